@@ -1,0 +1,108 @@
+"""Kalman filters and smoothers in JAX: batched, differentiable and fast."""
+
+from kfjax import datasets, models, plot
+from kfjax.estimators.batch_mmse import batch_mmse
+from kfjax.estimators.explain import explain
+from kfjax.estimators.filter import filter
+from kfjax.estimators.fixed_lag import fixed_lag
+from kfjax.estimators.fixed_lead import fixed_lead
+from kfjax.estimators.fixed_point import fixed_point
+from kfjax.estimators.forecast import forecast
+from kfjax.estimators.gains import Gains, gains
+from kfjax.estimators.kalman_bucy import ContinuousFiltered, RiccatiFlow, kalman_bucy, riccati_flow
+from kfjax.estimators.likelihood import log_likelihood
+from kfjax.estimators.linearization import Cubature, Extended, Unscented
+from kfjax.estimators.noise import StudentT
+from kfjax.estimators.online import predict, update
+from kfjax.estimators.results import Estimate, Explanation, Filtered, Forecast, Smoothed
+from kfjax.estimators.sample_posterior import sample_posterior
+from kfjax.estimators.smooth import smooth
+from kfjax.estimators.steady_state import SteadyState, steady_state
+from kfjax.learning.em import fit_em
+from kfjax.learning.fit import fit, fit_parameters
+from kfjax.learning.result import Fit
+from kfjax.learning.structures import Covariance, Positive
+from kfjax.models.axes import PerRun, PerStep
+from kfjax.models.continuous import ContinuousModel
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.riccati.discretize import discretize
+from kfjax.riccati.solvers import (
+    solve_care,
+    solve_continuous_lyapunov,
+    solve_dare,
+    solve_discrete_lyapunov,
+)
+from kfjax.storage import load, save
+from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
+from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
+from kfjax.studies.monte_carlo import monte_carlo
+from kfjax.studies.results import Comparison, Difference, Study
+from kfjax.studies.simulate import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "ContinuousFiltered",
+    "ContinuousModel",
+    "Covariance",
+    "Cubature",
+    "Diagnostics",
+    "Difference",
+    "ErrorAnalysis",
+    "Estimate",
+    "Explanation",
+    "Extended",
+    "Filtered",
+    "Fit",
+    "Forecast",
+    "Gains",
+    "Gaussian",
+    "InnovationTests",
+    "Model",
+    "NonlinearModel",
+    "PerRun",
+    "PerStep",
+    "Positive",
+    "RiccatiFlow",
+    "Smoothed",
+    "SteadyState",
+    "StudentT",
+    "Study",
+    "Unscented",
+    "batch_mmse",
+    "datasets",
+    "diagnose",
+    "discretize",
+    "error_analysis",
+    "explain",
+    "filter",
+    "fit",
+    "fit_em",
+    "fit_parameters",
+    "fixed_lag",
+    "fixed_lead",
+    "fixed_point",
+    "forecast",
+    "gains",
+    "kalman_bucy",
+    "load",
+    "log_likelihood",
+    "models",
+    "monte_carlo",
+    "plot",
+    "predict",
+    "riccati_flow",
+    "sample_posterior",
+    "save",
+    "simulate",
+    "smooth",
+    "solve_care",
+    "solve_continuous_lyapunov",
+    "solve_dare",
+    "solve_discrete_lyapunov",
+    "steady_state",
+    "update",
+]

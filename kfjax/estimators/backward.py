@@ -1,0 +1,228 @@
+"""The backward pass, which smoothers, `explain` and the likelihood's gradient share.
+
+The adjoint r[t] is the gradient of the log-likelihood in x[t+1], and N[t] is its variance.
+They give the smoothed estimate without inverting a predicted covariance, but by a subtraction
+that a vague prior ruins. The Rauch–Tung–Striebel recursion has no such subtraction, but it
+amplifies rounding where noise hardly reaches some state. Each step takes the one of the two
+whose estimated rounding error is smaller; in exact arithmetic they are equal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.estimators.forward import Covariances, Means
+from kfjax.estimators.problem import Fields, System
+from kfjax.estimators.step import Correction, Spread, from_root, joint_root, joseph
+from kfjax.estimators.sweeps import affine_sweep, all_steps, entering_covariances, sweep
+from kfjax.linalg import (
+    concatenate,
+    diagonal,
+    identity,
+    matmul,
+    psd_root,
+    regress,
+    sandwich,
+    solve_psd,
+    symmetrize,
+    transpose,
+    triangularize,
+)
+from kfjax.linalg.factors import differentiable
+
+
+class Reversal(NamedTuple):
+    """The law of x[t] given x[t+1] and the data up to t."""
+
+    gain: Array
+    spread: Spread
+    FP: Array
+    next_cov: Array
+
+
+class Future(NamedTuple):
+    """What the steps after t pass back to it."""
+
+    information: Array  # N
+    peak: Array  # the largest diagonal of N so far, which sizes its rounding error
+    smoothed: Spread
+    error: Array  # the rounding error of `smoothed`, in units of eps
+
+
+class Smoothing(NamedTuple):
+    """What the covariance half of a smoother finds at one step."""
+
+    cov: Array
+    cross_cov: Array
+    gain: Array
+    by_adjoint: Array
+
+
+def sensor_information(fields: Fields, correction: Correction) -> Array:
+    """``Hᵀ S⁻¹ H``."""
+    whitened = matmul(correction.factor.whitener, fields.H)
+    return matmul(transpose(whitened), correction.factor.weights * whitened)
+
+
+def information_step(N: Array, fields: Fields, correction: Correction) -> Array:
+    """N one step earlier."""
+    return sandwich(transpose(correction.transition), N, sensor_information(fields, correction))
+
+
+def entering_information(system: System, corrections: Correction) -> Array:
+    """N at every step, in logarithmic depth."""
+    A, own = transpose(corrections.transition), sensor_information(system.fields, corrections)
+    return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
+
+
+def adjoint_step(r: Array, fields: Fields, correction: Correction, whitened: Array) -> tuple:
+    """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
+    pulled = matmul(transpose(fields.F), r)
+    whitener, weights = correction.factor
+    own = matmul(transpose(whitener * weights), whitened)
+    error = matmul(-transpose(correction.gain), pulled, own)
+    return matmul(transpose(fields.H), error, pulled), pulled, error
+
+
+def reverse_transition(fields: Fields, correction: Correction) -> Reversal:
+    """Running a step backwards is an update in which x[t+1] is the observation."""
+    P, root = correction.filtered
+    FP = matmul(fields.F, P)
+    next_cov = matmul(FP, transpose(fields.F), fields.W)
+    if root is None:
+        solution = solve_psd(next_cov, FP)[1]
+    else:
+        joint = lax.stop_gradient(joint_root(fields.F, root, fields.W_root))
+        factor, solution, root = regress(joint, P.shape[-2])
+        solution = differentiable(next_cov, FP, factor, solution)[1]
+    J = transpose(solution)
+    cov = joseph(identity(P.shape[-2], P.dtype), J, fields.F, P, fields.W, None)[1]
+    return Reversal(J, Spread(cov, root), FP, next_cov)
+
+
+def no_future(system: System) -> Future:
+    """What enters the last step."""
+    zeros = jnp.zeros_like(system.P0[0])
+    return Future(zeros, diagonal(zeros), Spread(zeros, zeros if system.sqrt else None), zeros)
+
+
+def _choose(future: Future, P: Array, reversal: Reversal, bias: float) -> tuple[Array, Array]:
+    """Whether the adjoint form is the more accurate, and the error of the form chosen.
+
+    The adjoint form is taken until it is `bias` times worse.
+    """
+    future, P, reversal = lax.stop_gradient((future, P, reversal))
+    eye = identity(P.shape[-2], P.dtype).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
+    own = jnp.abs(diagonal(P))
+    adjoint = own + matmul(jnp.abs(transpose(reversal.FP)), jnp.sqrt(future.peak)) ** 2
+    passed_on = future.error + eye * diagonal(reversal.next_cov)
+    recursive = sandwich(reversal.gain, passed_on, eye * own)
+    ratio = adjoint / jnp.abs(diagonal(recursive))
+    ratio = jnp.where(own > 0, jnp.where(jnp.isnan(ratio), 0, ratio), 1)
+    extremes = ratio.max(-3, keepdims=True) * ratio.min(-3, keepdims=True).clip(max=1)
+    by_adjoint = (extremes <= bias) | (future.peak == 0).all(-3, keepdims=True)
+    return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
+
+
+def _by_adjoint(N: Array, P: Array, reversal: Reversal) -> tuple[Array, Array]:
+    """The smoothed covariance and the cross covariance, from N."""
+    PF = transpose(reversal.FP)
+    taken = matmul(-PF, N)
+    return matmul(taken, reversal.FP, P), matmul(taken, reversal.next_cov, PF)
+
+
+def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Future, Smoothing]:
+    """The covariance half, on rows `(fields, correction, reversal or None)`."""
+    fields, correction, reversal = row
+    reversal = reversal or reverse_transition(fields, correction)
+    P, J, later = correction.filtered.cov, reversal.gain, future.smoothed
+    # Only the recursion has a square-root form, so that form leaves it reluctantly.
+    bias = 4 if later.root is None else 1 / 64
+    by_adjoint, error = choice or _choose(future, P, reversal, bias)
+
+    direct, direct_cross = _by_adjoint(future.information, P, reversal)
+    cross = matmul(J, later.cov)
+    smoothed = Spread(matmul(cross, transpose(J), reversal.spread.cov))
+    root = None
+    if later.root is not None:
+        wide = concatenate([reversal.spread.root, matmul(J, later.root)], -2)
+        smoothed = from_root(smoothed.cov, triangularize(lax.stop_gradient(wide)))
+        unchanged = (future.peak == 0).all(-3, keepdims=True)
+        own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
+        root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))  # type: ignore[arg-type]
+    cov = symmetrize(jnp.where(by_adjoint, direct, smoothed.cov))
+
+    N = information_step(future.information, fields, correction)
+    peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
+    cross = jnp.where(by_adjoint, direct_cross, cross)
+    return Future(N, peak, Spread(cov, root), error), Smoothing(cov, cross, J, by_adjoint)
+
+
+def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
+    """The recursion's error cannot be followed along, so it is kept for plain emergencies."""
+    nothing, P = no_future(system), corrections.filtered.cov
+    reversal = reverse_transition(system.fields, corrections)
+    N = entering_information(system, corrections)
+    peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
+    future = Future(N, peak, nothing.smoothed, nothing.error[None])
+    choice = _choose(future, P, reversal, float(jnp.finfo(P.dtype).eps) ** -0.25)
+    A = jnp.where(choice[0], 0, reversal.gain)
+    own = jnp.where(choice[0], _by_adjoint(N, P, reversal)[0], reversal.spread.cov)
+    later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
+    future = future._replace(smoothed=Spread(later))
+    return smoothing_step(future, (system.fields, corrections, reversal), choice)[1]
+
+
+def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
+    """Smoothed covariances at every step."""
+    if system.parallel:
+        return _smooth_in_parallel(system, covariances.steps)
+    rows = (system.fields, covariances.steps, None)
+    return sweep(smoothing_step, no_future(system), rows, system.steps, reverse=True)[1]
+
+
+class Revision(NamedTuple):
+    """What the mean half of a smoother finds at one step."""
+
+    mean: Array
+    adjoint: Array
+    sensor_error: Array
+
+
+def revision_step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Revision]:
+    """The mean half. It carries r, and the smoothed less the predicted mean of the next step.
+
+    Without the smoother's covariances (`smoothing` is None) it always takes the adjoint form.
+    """
+    r, later = carry
+    (fields, correction, smoothing), (mean, innovation, whitened) = row
+    earlier, pulled, error = adjoint_step(r, fields, correction, whitened)
+    change = matmul(correction.filtered.cov, pulled)
+    if smoothing is not None:
+        change = jnp.where(smoothing.by_adjoint, change, matmul(smoothing.gain, later))
+        later = matmul(correction.gain, innovation, change)
+    return (earlier, later), Revision(mean + change, r, error)
+
+
+def backward_means(
+    system: System, corrections: Correction, smoothing: Smoothing | None, means: Means
+) -> tuple[Array, Revision]:
+    """The gradient of the log-likelihood in m0, and smoothed means at every step."""
+    zeros = jnp.zeros_like(means.next_mean)
+    inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
+    coefficients = (system.fields, corrections, smoothing)
+    carry, found = affine_sweep(revision_step, (zeros, zeros), coefficients, inputs, system, True)
+    return carry[0], found
+
+
+def information_sweep(system: System, corrections: Correction, emit: Any) -> tuple[Array, Any]:
+    """N before the first step, and `emit(N[t], fields, correction)` at every step."""
+
+    def step(N: Array, row: tuple[Fields, Correction]) -> tuple[Array, Any]:
+        return information_step(N, *row), emit(N, *row)
+
+    rows = (system.fields, corrections)
+    if system.parallel:
+        return all_steps(step, entering_information(system, corrections), rows, system.steps, True)
+    return sweep(step, jnp.zeros_like(system.P0[0]), rows, system.steps, reverse=True)

@@ -1,0 +1,109 @@
+"""Conditioning on all observations at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.problem import Data, System, observed, observed_block, pose
+from kfjax.estimators.results import Estimate
+from kfjax.estimators.sweeps import over_time, sweep
+from kfjax.linalg import (
+    all_finite,
+    concatenate,
+    identity,
+    matmul,
+    sandwich,
+    solve_psd,
+    symmetrize,
+    transpose,
+)
+from kfjax.models.axes import extent
+from kfjax.models.linear import Model, require
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+
+_MEMORY_LIMIT = 2 * 2**30
+_MATRICES_AT_ONCE = 8
+
+
+def _stack(rows: Array) -> Array:
+    return rows.reshape(-1, *rows.shape[2:])
+
+
+def _block_diagonal(rows: Array) -> Array:
+    steps, height, width, lanes = rows.shape
+    eye = jnp.eye(steps, dtype=rows.dtype)[:, None, :, None, None]
+    return (eye * rows[:, :, None]).reshape(steps * height, steps * width, lanes)
+
+
+def _covariance_half(system: System) -> tuple[Array, Any]:
+    steps, size = system.steps, system.P0.shape[-2]
+    fields = over_time(system.fields, steps)
+    # x = paths · (x[0], w[0], ..., w[T−2]), and those causes are independent.
+    eye = identity(steps * size, fields.F.dtype)
+    causes = eye.reshape(steps, size, -1, 1)
+    paths = sweep(
+        lambda x, row: (matmul(row[0], x, row[1]), x),
+        causes[0],
+        (fields.F, jnp.roll(causes, -1, 0)),
+        steps,
+    )[1]
+    prior = _block_diagonal(concatenate([system.P0, fields.W[:-1]], -4))
+    mask = None if fields.mask is None else _stack(fields.mask)
+    H, R = _stack(matmul(fields.H, paths)), _block_diagonal(fields.R)
+    HP = matmul(H, prior)
+    factor, solution = solve_psd(observed_block(mask, matmul(HP, transpose(H), R)), HP)
+    gain = matmul(_stack(paths), transpose(solution))
+
+    def by_step(matrix: Array) -> Array:
+        return matrix.reshape(steps, size, *matrix.shape[1:])
+
+    left = by_step(matmul(-gain, H, _stack(paths)))
+    cov = symmetrize(sandwich(left, prior, sandwich(by_step(gain), R)))
+    lost = observed(mask, (factor.weights == 0) & _stack(fields.noisy)).any(0, keepdims=True)
+    return cov, (by_step(gain), system.valid[0] & ~lost & all_finite(cov).all(0))
+
+
+def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
+    (gain, ok), rows = memo, (system.fields.F, data.inputs.drift)
+    x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
+    surprise = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
+    mean = matmul(gain, _stack(surprise), x)
+    return mean, ok & all_finite(mean).all(0)
+
+
+@jax.jit
+def _batch_mmse(model: Model, series: Series) -> Estimate:
+    layout, system, data = pose(model, series)
+    layout = layout._replace(size=layout.size * series.steps)
+    cov, (mean, ok) = run_halves(layout, system, data, _covariance_half, _mean_half)
+    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+
+
+def batch_mmse(model: Model, y: Any, *, u: Any = None, mask: Any = None) -> Estimate:
+    """The smoother's answer, by conditioning the joint Gaussian of all x and y in one go.
+
+    ```text
+    E[x | y] = E[x] + cov(x, y) cov(y)⁻¹ (y − E[y])
+    ```
+
+    It takes time T³ and memory T², so it is for checks and teaching, and refuses a problem that
+    needs over 2 GiB. The arguments are those of `filter`.
+
+    Example:
+        >>> np.round(kf.batch_mmse(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean, 6).tolist()
+        [[1.0], [2.0]]
+    """
+    require("batch_mmse", model, Model, diffuse=False)
+    series = read_series(model, y, u, mask)
+    rows = series.steps * max(model.state_size, model.observation_size)
+    copies = extent((model, series.mask), "runs") or 1
+    needed = _MATRICES_AT_ONCE * rows**2 * copies * series.dtype.itemsize
+    if needed > _MEMORY_LIMIT:
+        raise ValueError(
+            f"y has {series.steps} steps, for which batch_mmse would need {needed / 2**30:.3g} GiB "
+            "of memory; use kf.smooth, which gives the same answer in linear time."
+        )
+    return _batch_mmse(model, series)

@@ -1,0 +1,84 @@
+"""Willems's deterministic reading of the Kalman–Bucy filter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.kalman_bucy import (
+    Flow,
+    Intervals,
+    covariance_half,
+    mean_half,
+    pose_intervals,
+    read_grid,
+    with_held,
+)
+from kfjax.estimators.results import Explanation
+from kfjax.estimators.sweeps import sweep
+from kfjax.linalg import matmul, sandwich, symmetrize, transpose
+from kfjax.models.continuous import ContinuousModel
+from kfjax.models.lanes import canonical
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+from kfjax.riccati.discretize import fields_at
+
+
+def _covariance_half(parts: tuple[Intervals, ...]) -> tuple[Array, Flow]:
+    flow = covariance_half(parts[0])
+    n = flow.cov.shape[-2]
+
+    def step(N: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        P, transition, cost = row
+        N = sandwich(transpose(transition[:, :n]), N, cost[:n, :n])
+        return N, symmetrize(P - sandwich(P, N))
+
+    rows = (flow.cov, flow.transition, flow.cost)
+    return sweep(step, jnp.zeros_like(flow.cov[0]), rows, len(flow.cov), reverse=True)[1], flow
+
+
+def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
+    (intervals, G, Q, C, R), (filtered, ok) = parts, mean_half(flow, data)
+    n, z = filtered.shape[-3], with_held(filtered, data[1])
+    pull = matmul(flow.cost, z)
+
+    def step(costate: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        costate = matmul(transpose(row[0][:, :n]), costate, -row[1])
+        return costate, costate
+
+    rows = (flow.transition, pull[:, :n])
+    costate = sweep(step, jnp.zeros_like(filtered[0]), rows, len(z), reverse=True)[1]
+    x, pushed = matmul(flow.cov, costate, filtered), matmul(transpose(G), costate)
+    misfit, weight, coupling = intervals.sensors
+    error = matmul(-weight, matmul(misfit, with_held(x, data[1])))
+    error = matmul(-transpose(coupling), costate, error)
+    w, v = matmul(Q, pushed), matmul(R, error)
+    if C is not None:
+        w, v = matmul(C, error, w), matmul(transpose(C), pushed, v)
+    return (z * pull).sum((0, 1), keepdims=True), x, w, v, ok
+
+
+@jax.jit
+def _explain(model: ContinuousModel, series: Series, grid: tuple) -> Explanation:
+    noise = fields_at(model, canonical(grid[0], series.dtype), "G Q C R")
+
+    def least_cost(emphasis: Array) -> tuple[Array, tuple]:
+        layout, intervals, data = pose_intervals(model, series, grid, emphasis)
+        parts = (intervals, *noise)
+        cov, (cost, *paths, ok) = run_halves(layout, parts, data, _covariance_half, _mean_half)
+        x, w, v = map(layout.vectors, paths)
+        return layout.scalars(cost), (x, layout.matrices(cov), layout.scalars(ok), w, v)
+
+    # The envelope theorem: the least cost moves with the misfit's weight at the rate of the misfit.
+    one = jnp.ones((), series.dtype)
+    cost, misfit, paths = jax.jvp(least_cost, (one,), (one,), has_aux=True)
+    return Explanation(*paths, cost - misfit, misfit)  # type: ignore[call-arg]
+
+
+def explain_continuous(
+    model: ContinuousModel, y: Any, times: Any, u: Any, mask: Any
+) -> Explanation:
+    """`explain`, for a continuous model."""
+    grid = read_grid("explain", model, times)
+    return _explain(model, read_series(model, y, u, mask, times=grid[0]), grid)

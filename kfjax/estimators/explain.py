@@ -1,0 +1,85 @@
+"""The deterministic reading: estimation as least squares, with no probability."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from kfjax.estimators import smooth
+from kfjax.estimators.continuous_explain import explain_continuous
+from kfjax.estimators.problem import Data, System, noise_regression, pose
+from kfjax.estimators.results import Explanation
+from kfjax.linalg import matmul, transpose
+from kfjax.models.continuous import ContinuousModel
+from kfjax.models.lanes import canonical, canonical_fields
+from kfjax.models.linear import Model, require
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+
+
+def _cost(weights: Array, multipliers: Array) -> Array:
+    return (multipliers * matmul(weights, multipliers)).sum((0, 1), keepdims=True)
+
+
+def _mean_half(parts: tuple, memo: Any, data: Data) -> tuple:
+    """The smoother's adjoints are the Lagrange multipliers of the constraints."""
+    system, G, Q, C, regression = parts
+    found = smooth.mean_half(system, memo, data)
+    r, error = found.steps.adjoint, found.steps.sensor_error
+    pushed = matmul(transpose(G), r)
+    w, v = matmul(Q, pushed), matmul(system.fields.R, error)
+    if C is not None:
+        uncoupled = matmul(-transpose(regression), pushed, error)
+        w = matmul(C, uncoupled, w)
+        v = matmul(transpose(C), pushed, matmul(system.fields.R, uncoupled))
+    latency = _cost(system.P0, found.first_adjoint[None]) + _cost(system.fields.W, r)
+    return found.steps.mean, w, v, latency, _cost(system.fields.R, error), found.ok
+
+
+def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
+    smoothing, memo = smooth.covariance_half(parts[0])
+    return smoothing.cov, memo
+
+
+@jax.jit
+def _explain(model: Model, series: Series) -> Explanation:
+    layout, system, data = pose(model, series)
+    G, Q, C, R = canonical_fields(vars(model), "G Q C R", series.dtype)
+    regression = None if C is None else noise_regression(C, R, canonical(series.mask))
+    parts = (system, G, Q, C, regression)
+    cov, found = run_halves(layout, parts, data, _covariance_half, _mean_half)
+    mean, w, v = map(layout.vectors, found[:3])
+    latency, misfit, ok = map(layout.scalars, found[3:])
+    return Explanation(mean, layout.matrices(cov), ok, w, v, latency, misfit)
+
+
+def explain(
+    model: Model | ContinuousModel,
+    y: Any,
+    times: Any = None,
+    *,
+    u: Any = None,
+    mask: Any = None,
+) -> Explanation:
+    """Of all x[0], w and v that reproduce y exactly, the one of least latency plus misfit.
+
+    ```text
+    latency = (x[0] − m0)ᵀ P0⁻¹ (x[0] − m0) + Σ wᵀ Q⁻¹ w        misfit = Σ vᵀ R⁻¹ v
+    ```
+
+    A singular weight forbids the directions that it lacks. With C, the latency counts only the
+    part of w that v does not imply. For a `ContinuousModel` the sums are integrals, `times` is
+    as in `kalman_bucy`, and `w` and `v` hold their values at those times. The other arguments
+    are those of `filter`.
+
+    Example:
+        >>> reading = kf.explain(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])
+        >>> float(reading.latency), float(reading.misfit)
+        (0.25, 0.25)
+    """
+    require("explain", model, Model, ContinuousModel, diffuse=False)
+    if isinstance(model, ContinuousModel):
+        return explain_continuous(model, y, times, u, mask)
+    if times is not None:
+        raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
+    return _explain(model, read_series(model, y, u, mask))

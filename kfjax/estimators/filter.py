@@ -1,0 +1,144 @@
+"""The Kalman filter."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.estimators import diffuse, nonlinear
+from kfjax.estimators.forward import (
+    Covariances,
+    Means,
+    forward,
+    forward_covariances,
+    forward_means,
+)
+from kfjax.estimators.linearization import Method
+from kfjax.estimators.options import Options, read_options
+from kfjax.estimators.problem import Data, System, pose
+from kfjax.estimators.results import Filtered
+from kfjax.models.arrays import is_traced
+from kfjax.models.axes import value_of
+from kfjax.models.fields import read_field
+from kfjax.models.gaussian import Gaussian, read_belief
+from kfjax.models.linear import Model, require
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.records import assemble
+from kfjax.models.runs import Layout, run_halves
+from kfjax.models.series import Series, read_series
+
+
+def covariance_half(system: System) -> tuple[Covariances, Any]:
+    """The filter's covariances, under a proper or a diffuse prior."""
+    covariances = forward_covariances(system)
+    if not system.diffuse:
+        return covariances, (covariances, None)
+    response = diffuse.respond(system, covariances)
+    return diffuse.filtered_covariances(system, covariances, response), (covariances, response)
+
+
+def mean_half(system: System, memo: Any, data: Data) -> Means:
+    """The filter's means."""
+    covariances, response = memo
+    means = forward_means(system, covariances, data)
+    return means if response is None else diffuse.filtered_means(covariances, response, means)
+
+
+def run_filter(
+    model: Any, series: Series, options: Options, prior: Any = None, gain: Any = None
+) -> tuple[Layout, Covariances, Means]:
+    """The filter of any model, with its results runs first."""
+    if options.method is not None:
+        return nonlinear.run_filter(model, series, options.method, prior)
+    layout, system, data = pose(
+        model, series, prior=prior, gain=gain, form=options.form, parallel=options.parallel
+    )
+    fused = None if system.diffuse else forward
+    return layout, *run_halves(layout, system, data, covariance_half, mean_half, fused)
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _filter(model: Any, series: Series, options: Options, prior: Any, gain: Any) -> Filtered:
+    layout, covariances, means = run_filter(model, series, options, prior, gain)
+    following = {
+        "mean": layout.vectors(means.next_mean),
+        "cov": layout.matrices(covariances.next_cov),
+    }
+    return Filtered(
+        mean=layout.vectors(means.steps.mean),
+        cov=layout.matrices(covariances.steps.filtered.cov),
+        ok=layout.scalars(means.ok),
+        predicted_mean=layout.vectors(means.steps.predicted_mean),
+        predicted_cov=layout.matrices(covariances.steps.predicted_cov),
+        innovation=layout.vectors(means.steps.innovation),
+        innovation_cov=layout.matrices(covariances.steps.innovation_cov),
+        gain=layout.matrices(covariances.steps.gain),
+        log_likelihood=layout.scalars(means.steps.log_likelihood),
+        next=assemble(Gaussian, **following),
+        mask=value_of(series.mask),
+    )
+
+
+def read_gain(model: Any, gain: Any) -> Any:
+    """A given gain, checked like a field of the model."""
+    if gain is None:
+        return None
+    require("gain=", model, Model, diffuse=False)
+    sizes = {"n": model.state_size, "m": model.observation_size}
+    return read_field("gain", gain, sizes)
+
+
+def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
+    """A belief to go on from."""
+    fields = read_belief(name, prior, model.state_size)
+    if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
+        raise ValueError(
+            f"{name} still has an infinite variance; filter enough steps of the diffuse model "
+            "in the first piece to make every variance finite."
+        )
+    return fields
+
+
+def filter(
+    model: Model | NonlinearModel,
+    y: Any,
+    *,
+    u: Any = None,
+    mask: Any = None,
+    prior: Gaussian | None = None,
+    gain: Any = None,
+    form: str = "joseph",
+    parallel: bool = False,
+    method: Method | None = None,
+) -> Filtered:
+    """Estimate x[t] from y[0..t], for each t.
+
+    ```text
+    K = P Hᵀ (H P Hᵀ + R)⁻¹     x ← x + K (y − H x)     P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ
+    then                        x ← F x + B u + b       P ← F P Fᵀ + G Q Gᵀ
+    ```
+
+    Args:
+        model: A linear or nonlinear model.
+        y: ``(T, m)`` or ``(runs, T, m)``; ``(T,)`` if m = 1. In concrete data NaN is a gap.
+        u: Known inputs, ``(T, p)`` or ``(runs, T, p)``.
+        mask: True where y is observed, in the forms of y. Under `jit`, gaps must come this way.
+        prior: Replaces m0 and P0; pass an earlier result's `next` to go on from it.
+        gain: Use this K, ``(n, m)`` or marked, instead of the optimal one. `cov` is then the true
+            error covariance of that gain. Its innovations are not independent, so
+            `log_likelihood` is only the sum of their log-densities.
+        form: "joseph", or "sqrt" to propagate roots, which doubles the digits of a covariance.
+        parallel: Use an associative scan over time, of logarithmic depth.
+        method: How to linearise a nonlinear model; `Extended()` by default.
+
+    Example:
+        >>> result = kf.filter(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0])
+        >>> np.round(result.mean, 6).tolist()
+        [[0.5], [2.0]]
+    """
+    options = read_options("filter", model, form, parallel, method)
+    start = None if prior is None else read_prior("prior", model, prior)
+    gain = read_gain(model, gain)
+    series = read_series(model, y, u, mask, prior=start, gain=gain)
+    return _filter(model, series, options, start, gain)

@@ -1,0 +1,88 @@
+"""Smoothing with a fixed lag."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.estimators.backward import (
+    Smoothing,
+    no_future,
+    reverse_transition,
+    revision_step,
+    smoothing_step,
+)
+from kfjax.estimators.forward import forward_covariances, forward_means
+from kfjax.estimators.options import read_options
+from kfjax.estimators.problem import Data, System, pose
+from kfjax.estimators.results import Estimate
+from kfjax.estimators.smooth import smooth_series
+from kfjax.estimators.sweeps import over_time, shift, widen
+from kfjax.models.arrays import read_count
+from kfjax.models.linear import Model, require
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+
+# Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
+# rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
+
+
+def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
+    covariances = forward_covariances(system)
+    reversal = reverse_transition(system.fields, covariances.steps)
+    nothing = widen(no_future(system), covariances.next_cov)
+
+    def advance(state: tuple, _: None) -> tuple[tuple, Array]:
+        future, found = smoothing_step(state[0], (system.fields, covariances.steps, reversal))
+        return (shift(nothing, future, reverse=True), found.cov), found.by_adjoint
+
+    start = (over_time(nothing, system.steps), covariances.steps.filtered.cov)
+    (_, cov), choices = lax.scan(advance, start, length=lag + 1)
+    return cov, (covariances, reversal.gain, choices)
+
+
+def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
+    covariances, gain, choices = memo
+    means = forward_means(system, covariances, data)
+    inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
+    nothing = (jnp.zeros_like(means.next_mean),) * 2
+
+    def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, None]:
+        guide = Smoothing(None, None, gain, by_adjoint)  # type: ignore[arg-type]
+        carry, found = revision_step(state[0], ((system.fields, covariances.steps, guide), inputs))
+        return (shift(nothing, carry, reverse=True), found.mean), None
+
+    start = (over_time(nothing, system.steps), means.steps.mean)
+    return lax.scan(advance, start, choices)[0][1], means.ok
+
+
+@functools.partial(jax.jit, static_argnames=("lag", "form"))
+def _fixed_lag(model: Model, series: Series, lag: int, form: str) -> Estimate:
+    layout, system, data = pose(model, series, form=form)
+    covariance_half = functools.partial(_covariance_half, lag)
+    cov, (mean, ok) = run_halves(layout, system, data, covariance_half, _mean_half)
+    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+
+
+def fixed_lag(
+    model: Model, y: Any, lag: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+) -> Estimate:
+    """Smooth with a delay: row t is ``x[t]`` given ``y[0..min(t + lag, T − 1)]``.
+
+    A lag of 0 is the filter, and one of T − 1 or more is the smoother. The cost is T times the
+    lag. The other arguments are those of `filter`.
+
+    Example:
+        >>> late = kf.fixed_lag(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 1)
+        >>> round(float(late.mean[0, 0]), 6)
+        1.0
+    """
+    require("fixed_lag", model, Model, diffuse=False)
+    options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
+    series = read_series(model, y, u, mask)
+    if lag < series.steps - 1:
+        return _fixed_lag(model, series, lag, form)
+    smoothed = smooth_series(model, series, options)
+    return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)

@@ -1,0 +1,66 @@
+"""Prediction with a fixed lead."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from kfjax.estimators.forward import forward_covariances, forward_means
+from kfjax.estimators.options import read_options
+from kfjax.estimators.problem import Data, System, pose, pose_unobserved
+from kfjax.estimators.results import Estimate
+from kfjax.estimators.sweeps import shift, widen
+from kfjax.linalg import matmul, sandwich, symmetrize
+from kfjax.models.arrays import read_count
+from kfjax.models.linear import Model, require
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+
+
+def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offset: Any) -> Array:
+    """From one-step predictions to `lead`-step ones, moving all rows on together."""
+
+    def advance(_: int, rows: Array) -> Array:
+        return shift(prior[0], apply(F, rows, offset))
+
+    return lax.fori_loop(1, lead, advance, widen(rows, F, offset))
+
+
+@functools.partial(jax.jit, static_argnames=("lead", "form"))
+def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
+    def covariance_half(both: tuple[System, Array, Array]) -> tuple[Array, Any]:
+        system, F, W = both
+        covariances = forward_covariances(system)
+        ahead = _look_ahead(lead, sandwich, system.P0, covariances.steps.predicted_cov, F, W)
+        return symmetrize(ahead) if lead else covariances.steps.filtered.cov, covariances
+
+    def mean_half(both: tuple, covariances: Any, inputs: tuple[Data, Any]) -> tuple[Array, Array]:
+        (system, F, _), (data, drift) = both, inputs
+        means = forward_means(system, covariances, data)
+        ahead = _look_ahead(lead, matmul, data.m0, means.steps.predicted_mean, F, drift)
+        return ahead if lead else means.steps.mean, means.ok
+
+    layout, system, data = pose(model, series, form=form)
+    F, W, drift = pose_unobserved(model, series)
+    cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
+    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+
+
+def fixed_lead(
+    model: Model, y: Any, lead: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+) -> Estimate:
+    """Predict `lead` steps ahead: row t is ``x[t]`` given ``y[0..t − lead]``.
+
+    While t < lead that is the propagated prior. A lead of 0 is the filter. The cost is T times
+    the lead. The other arguments are those of `filter`.
+
+    Example:
+        >>> early = kf.fixed_lead(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 2)
+        >>> early.mean.ravel().tolist(), early.cov.ravel().tolist()
+        ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])
+    """
+    require("fixed_lead", model, Model, diffuse=False)
+    read_options("fixed_lead", model, form)
+    lead, series = read_count("lead", lead, 0), read_series(model, y, u, mask)
+    return _fixed_lead(model, series, min(lead, series.steps), form)

@@ -1,0 +1,107 @@
+"""The estimate of one state as the data come in."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.estimators.forward import forward_covariances, forward_means
+from kfjax.estimators.options import read_options
+from kfjax.estimators.problem import Data, System, pose, pose_unobserved
+from kfjax.estimators.results import Estimate
+from kfjax.estimators.sweeps import over_time, shift, sweep
+from kfjax.linalg import blocks, concatenate, identity, matmul, sandwich, symmetrize
+from kfjax.models.arrays import read_count
+from kfjax.models.linear import Model, require
+from kfjax.models.records import amend
+from kfjax.models.runs import run_halves
+from kfjax.models.series import Series, read_series
+
+
+def _with_copy(system: System, before: Array) -> tuple[System, Array]:
+    """Add a copy of the state, which follows it while `before` and then stands still.
+
+    Also returns the matrix that puts a push on the state onto both.
+    """
+    fields = system.fields
+    eye = identity(fields.F.shape[-2], fields.F.dtype)[None]
+    both, twice = concatenate([eye, before * eye], -3), concatenate([eye, eye], -3)
+    fields = fields._replace(
+        F=blocks([[fields.F, None], [before * fields.F, ~before * eye]]),
+        W=sandwich(both, fields.W),
+        H=concatenate([fields.H, jnp.zeros_like(fields.H)], -2),
+        W_root=matmul(both, fields.W_root) if system.sqrt else None,
+    )
+    return amend(system, fields=fields, P0=sandwich(twice, system.P0)), both
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estimate:
+    size, steps = model.state_size, series.steps
+    before = jnp.arange(steps).reshape(-1, 1, 1, 1) < step
+
+    def to_target(apply: Any, reach: Array, pushes: Array) -> Array:
+        """What the `pushes` of the steps after each one add up to at the target."""
+        arriving = jnp.where(before, apply(reach, pushes), 0)
+        return shift(0 * arriving[0], jnp.cumsum(arriving[::-1], 0)[::-1], reverse=True)
+
+    def following(rows: Array, last: Array) -> Array:
+        return shift(last, rows, reverse=True)
+
+    def covariance_half(parts: tuple[System, Array, Array]) -> tuple[Array, Any]:
+        system, both = _with_copy(parts[0], before)
+        covariances = forward_covariances(system)
+        eye = identity(size, system.P0.dtype)
+        # Row t takes x[t+1] to the target.
+        reach = sweep(
+            lambda later, F: (matmul(later, F), later),
+            eye,
+            jnp.where(before, over_time(parts[1], steps), eye[None]),
+            steps,
+            reverse=True,
+        )[1]
+        P = following(covariances.steps.predicted_cov, covariances.next_cov)[:, :size, :size]
+        predicted = symmetrize(sandwich(reach, P, to_target(sandwich, reach, parts[2])))
+        cov = jnp.where(before, predicted, covariances.steps.filtered.cov[:, size:, size:])
+        return cov, (system, both, covariances, reach)
+
+    def mean_half(_: Any, memo: Any, parts: tuple[Data, Any]) -> tuple[Array, Array]:
+        (system, both, covariances, reach), ((m0, inputs), drift) = memo, parts
+        if inputs.drift is not None:
+            inputs = inputs._replace(drift=matmul(both, inputs.drift))
+        means = forward_means(system, covariances, Data(concatenate([m0, m0], -3), inputs))
+        x = following(means.steps.predicted_mean, means.next_mean)[:, :size]
+        predicted = matmul(reach, x, None if drift is None else to_target(matmul, reach, drift))
+        return jnp.where(before, predicted, means.steps.mean[:, size:]), means.ok
+
+    layout, system, data = pose(model, series, form=form)
+    layout = layout._replace(size=max(layout.size, 2 * size))
+    F, W, drift = pose_unobserved(model, series)
+    cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
+    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+
+
+def fixed_point(
+    model: Model, y: Any, step: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+) -> Estimate:
+    """Follow one state: row t is ``x[step]`` given ``y[0..t]``.
+
+    That is a prediction while t < step and a smoothing after. The cost is linear in T. The
+    other arguments are those of `filter`.
+
+    Example:
+        >>> first = kf.fixed_point(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0], 0)
+        >>> np.round(first.mean, 6).tolist()
+        [[0.5], [1.0]]
+    """
+    require("fixed_point", model, Model, diffuse=False)
+    read_options("fixed_point", model, form)
+    step, series = read_count("step", step, 0), read_series(model, y, u, mask)
+    if step >= series.steps:
+        raise ValueError(
+            f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
+        )
+    return _fixed_point(model, series, np.int32(step), form)

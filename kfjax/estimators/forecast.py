@@ -1,0 +1,80 @@
+"""Prediction past the end of the data."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from kfjax.estimators.filter import run_filter
+from kfjax.estimators.linearization import Method
+from kfjax.estimators.options import Options, read_options
+from kfjax.estimators.results import Forecast
+from kfjax.models.arrays import read_count
+from kfjax.models.axes import marked, marked_fields, marks, select_steps
+from kfjax.models.lanes import canonical, canonical_fields, known_term
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.records import amend
+from kfjax.models.series import Series, read_inputs, read_sequence, read_series
+
+
+@functools.partial(jax.jit, static_argnames=("options", "steps"))
+def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) -> Forecast:
+    """The future is a gap in the data."""
+
+    def extend(field: Any) -> Any:
+        widths = [(0, 0)] * (field.value.ndim - 2) + [(0, steps), (0, 0)]
+        return marked(jnp.pad(field.value, widths), *marks(field))
+
+    past, total = series.steps, series.steps + steps
+    mask = series.mask or marked(jnp.ones(series.y.value.shape[-2:], bool), False, True)
+    model, u = select_steps((model, u), slice(total))
+    series = amend(series, y=extend(series.y), mask=extend(mask), u=u, steps=total)
+    layout, covariances, means = run_filter(model, series, options)
+    D, d = canonical_fields(vars(model), "D d", series.dtype)
+    offset, y_mean = known_term(D, canonical(u, series.dtype), d), means.steps.predicted_y
+    y_mean = y_mean if offset is None else y_mean + offset[..., 0]
+    return Forecast(
+        mean=layout.vectors(means.steps.predicted_mean[:, past:]),
+        cov=layout.matrices(covariances.steps.predicted_cov[:, past:]),
+        ok=layout.scalars(means.ok),
+        y_mean=layout.vectors(y_mean[:, past:]),
+        y_cov=layout.matrices(covariances.steps.innovation_cov[:, past:]),
+    )
+
+
+def forecast(
+    model: Model | NonlinearModel,
+    y: Any,
+    steps: int,
+    *,
+    u: Any = None,
+    mask: Any = None,
+    form: str = "joseph",
+    method: Method | None = None,
+) -> Forecast:
+    """Predict x and y for `steps` steps after the data: row j is ``x[T + j]`` given all of y.
+
+    `u` and `PerStep` fields must cover the T steps of y and the `steps` after them. The other
+    arguments are those of `filter`.
+
+    Example:
+        >>> ahead = kf.forecast(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0], 2)
+        >>> ahead.cov.ravel().tolist(), ahead.y_cov.ravel().tolist()
+        ([1.5, 2.5], [2.5, 3.5])
+    """
+    options = read_options("forecast", model, form, method=method)
+    steps, u = read_count("steps", steps, 1), read_inputs(model, u)
+    past = read_sequence("y", y, model.observation_size).value.shape[-2]
+    for name, field in marked_fields({**vars(model), "u": u}).items():
+        per_run, per_step = marks(field)
+        if per_step and field.value.shape[int(per_run)] < past + steps:
+            raise ValueError(
+                f"{name} has {field.value.shape[int(per_run)]} steps; expected {past + steps}, "
+                f"for the {past} steps of y and the {steps} to forecast."
+            )
+    with jax.ensure_compile_time_eval():
+        known_model, known_u = select_steps((model, u), slice(past))
+    series = read_series(known_model, y, known_u, mask)
+    return _forecast(model, series, u, options, steps)

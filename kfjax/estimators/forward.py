@@ -1,0 +1,184 @@
+"""The forward pass: the step taken through time, in whichever way suits the problem."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.estimators.problem import Data, Fields, System, reach
+from kfjax.estimators.step import Correction, Innovation, Spread, covariance_step, mean_step
+from kfjax.estimators.sweeps import (
+    Total,
+    affine_sweep,
+    all_steps,
+    at_step,
+    over_time,
+    shift,
+    sweep,
+    widen,
+)
+from kfjax.linalg import (
+    all_finite,
+    diagonal,
+    identity,
+    matmul,
+    psd_root,
+    symmetrize,
+    transpose,
+    tuning,
+)
+from kfjax.riccati.maps import RiccatiMap, compose
+
+_STRETCH = 127  # steps between looks at whether the covariance has settled
+
+
+class Covariances(NamedTuple):
+    """The covariance half at every step."""
+
+    steps: Correction
+    next_cov: Array
+    ok: Array
+
+
+class Means(NamedTuple):
+    """The mean half at every step, with the log-likelihood summed."""
+
+    steps: Innovation
+    next_mean: Array
+    ok: Array
+
+
+def _first_spread(system: System) -> Spread:
+    P0 = system.P0[0]
+    return Spread(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
+
+
+def _agree(a: Array, b: Array, variances: Array, tolerance: Any) -> Array:
+    """Whether two covariances are equal, relative to standard deviations."""
+    std = jnp.sqrt(jnp.abs(variances))
+    floor = jnp.finfo(a.dtype).tiny / jnp.finfo(a.dtype).eps
+    return (jnp.abs(a - b) <= tolerance * std * transpose(std) + floor).all((-3, -2), keepdims=True)
+
+
+def _in_order(start: Spread, fields: Fields, steps: int) -> tuple[Array, Correction]:
+    last, corrections = sweep(covariance_step, start, fields, steps)
+    return last.cov, corrections
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _until_settled(start: Spread, fields: Fields, steps: int) -> tuple[Array, Correction]:
+    """For constant fields: repeat the last step once only rounding still moves the covariance."""
+    start = widen(start, fields)
+    one_step = jax.jit(lambda spread: sweep(covariance_step, spread, fields, _STRETCH), inline=True)
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), one_step.eval_shape(start)[1])
+    rounding = 16 * jnp.finfo(start.cov.dtype).eps
+
+    def compute(spread: Spread, _: Correction) -> tuple[tuple, Correction]:
+        spread, rows = one_step(spread)
+        cov = symmetrize(spread.cov)
+        settled = _agree(rows.predicted_cov, cov[None], diagonal(cov)[None], rounding).all()
+        return (settled, spread, at_step(rows, -1)), rows
+
+    def repeat(spread: Spread, last: Correction) -> tuple[tuple, Correction]:
+        return (jnp.array(True), spread, last), over_time(last, _STRETCH)
+
+    def stretch(state: tuple, _: None) -> tuple[tuple, tuple[Array, Correction]]:
+        state, rows = lax.cond(state[0], repeat, compute, *state[1:])
+        return state, (rows.predicted_cov[steps % _STRETCH], rows)
+
+    count = math.ceil((steps + 1) / _STRETCH)
+    _, (ends, rows) = lax.scan(stretch, (jnp.array(False), start, blank), length=count)
+    return ends[-1], jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], rows)
+
+
+@_until_settled.defjvp
+def _until_settled_jvp(steps: int, primals: tuple, tangents: tuple) -> tuple:
+    # Derivatives settle later than values, so they take every step.
+    return jax.jvp(functools.partial(_in_order, steps=steps), primals, tangents)
+
+
+def _in_parallel(system: System) -> tuple[Array, Correction, Array]:
+    """Särkkä and García-Fernández's associative form, as departures from a nominal covariance.
+
+    Their elements start each step from the process noise alone. Adding a cushion where a sensor
+    is exact keeps the elements finite. The result is checked against the step itself.
+    """
+    fields, steps = system.fields, system.steps
+    exact = ~fields.noisy.all((0, 1), keepdims=True)
+    cushion = jnp.where(exact, reach(fields.F, fields.W), 0)
+    eye = identity(cushion.shape[-3], cushion.dtype)[None]
+    after = over_time(fields.W + eye * cushion, steps)
+    following, nominal = covariance_step(Spread(shift(system.P0[0], after)), fields)
+    information = matmul(transpose(fields.H), nominal.factor.solve(fields.H))
+    if fields.gain is not None:
+        information = jnp.zeros_like(information)
+    maps = RiccatiMap(nominal.transition, following.cov - after, information)
+    after = after + lax.associative_scan(compose, widen(over_time(maps, steps))).C
+
+    def checked_step(spread: Spread, fields: Fields) -> tuple[Spread, tuple[Correction, Array]]:
+        following, correction = covariance_step(spread, fields)
+        tolerance = jnp.finfo(after.dtype).eps ** 0.25
+        return following, (correction, _agree(following.cov, after, diagonal(after), tolerance))
+
+    entering = Spread(shift(system.P0[0], symmetrize(after)))
+    last, (corrections, agreed) = all_steps(checked_step, entering, fields, steps)
+    return last.cov, corrections, agreed.all(0)
+
+
+def _settles(system: System) -> bool:
+    constant = all(len(field) == 1 for field in jax.tree.leaves(system.fields))
+    return constant and system.steps >= tuning.SETTLE_STEPS
+
+
+def finish_covariances(system: System, last: Array, corrections: Correction) -> Covariances:
+    """Judge the covariances. Whatever is not finite at any step reaches the last one."""
+    return Covariances(corrections, symmetrize(last), system.valid[0] & all_finite(last))
+
+
+def forward_covariances(system: System) -> Covariances:
+    """Covariances and gains at every step."""
+    if system.parallel:
+        last, corrections, agreed = _in_parallel(system)
+        found = finish_covariances(system, last, corrections)
+        return found._replace(ok=found.ok & agreed)
+    run = _until_settled if _settles(system) else _in_order
+    return finish_covariances(system, *run(_first_spread(system), system.fields, system.steps))
+
+
+def _summing_mean_step(x: Array, row: Any) -> tuple[Array, Innovation]:
+    x, found = mean_step(x, row)
+    return x, found._replace(log_likelihood=Total(found.log_likelihood))  # type: ignore[arg-type]
+
+
+def finish_means(covariances: Covariances, last: Array, found: Innovation) -> Means:
+    """Judge each run, as `finish_covariances` does."""
+    total = jnp.where(covariances.ok, found.log_likelihood[0], jnp.nan)
+    ok = all_finite(last) & all_finite(total)
+    return Means(found._replace(log_likelihood=total), last, ok)
+
+
+def forward_means(system: System, covariances: Covariances, data: Data) -> Means:
+    """Means, innovations and the log-likelihood, for gains that are known."""
+    coefficients = (system.fields, covariances.steps)
+    found = affine_sweep(_summing_mean_step, data.m0[0], coefficients, data.inputs, system)
+    return finish_means(covariances, *found)
+
+
+def forward(system: System, data: Data) -> tuple[Covariances, Means]:
+    """Both halves; in a single sweep where possible, so that gains need not be stored."""
+    if system.parallel or _settles(system):
+        covariances = forward_covariances(system)
+        return covariances, forward_means(system, covariances, data)
+
+    def step(carry: tuple[Spread, Array], row: tuple[Fields, Any]) -> tuple[tuple, tuple]:
+        spread, correction = covariance_step(carry[0], row[0])
+        x, found = _summing_mean_step(carry[1], ((row[0], correction), row[1]))
+        return (spread, x), (correction, found)
+
+    start, rows = (_first_spread(system), data.m0[0]), (system.fields, data.inputs)
+    (spread, x), (corrections, found) = sweep(step, start, rows, system.steps)
+    covariances = finish_covariances(system, spread.cov, corrections)
+    return covariances, finish_means(covariances, x, found)

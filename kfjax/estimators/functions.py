@@ -1,0 +1,84 @@
+"""A nonlinear model's f and h, applied to runs in lanes."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.linearization import Affine, ColumnFunction, Method
+from kfjax.linalg import blocks, concatenate, sandwich
+from kfjax.models.axes import core_shape, is_marked, with_both_axes
+from kfjax.models.lanes import canonical
+from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
+from kfjax.models.series import Series
+
+
+class Arguments(NamedTuple):
+    """What f and h may ask for, each flattened to a column."""
+
+    t: Array
+    u: Array | None
+    params: list[Array]
+
+
+def pose_arguments(model: NonlinearModel, series: Series, first_step: Any = 0) -> Arguments:
+    """The arguments at every step, as canonical arrays."""
+
+    def column(leaf: Any) -> Array:
+        array = jnp.asarray(with_both_axes(leaf))
+        array = array.astype(series.dtype) if array.dtype.kind == "f" else array
+        return array.reshape(*array.shape[:2], math.prod(array.shape[2:]), 1, 1)
+
+    t = (jnp.arange(series.steps) + first_step).astype(jnp.int32).reshape(1, -1, 1, 1, 1)
+    params = [column(leaf) for leaf in jax.tree.leaves(model.params, is_leaf=is_marked)]
+    return Arguments(t, canonical(series.u, series.dtype), params)
+
+
+def takes_noise(model: NonlinearModel, name: str) -> bool:
+    """Whether noise enters through f or h instead of being added."""
+    return NOISE_OF[name] in arguments_of(name, getattr(model, name))
+
+
+def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFunction:
+    """f or h at one step, as a function of columns: the state, over any noise that it takes."""
+    leaves, structure = jax.tree.flatten(model.params, is_leaf=is_marked)
+    size = model.state_size
+
+    def at_point(point: Array, arguments: Arguments) -> Array:
+        shaped = [a.reshape(core_shape(b)) for a, b in zip(arguments.params, leaves, strict=True)]
+        offered = {
+            "t": arguments.t[0, 0],
+            "u": None if arguments.u is None else arguments.u[:, 0],
+            "params": structure.unflatten(shaped),
+            NOISE_OF[name]: point[size:],
+        }
+        return call(name, getattr(model, name), point[:size], offered)
+
+    lanes = jax.tree.map(lambda a: 2 if a.shape[-1] > 1 else None, arguments)
+    narrowed = jax.tree.map(lambda a: a if a.shape[-1] > 1 else a[..., 0], arguments)
+    in_lanes = jax.vmap(at_point, (1, lanes), 1)
+    return lambda columns: jax.vmap(in_lanes, (1, None), 1)(columns, narrowed)
+
+
+def linearize(
+    model: NonlinearModel,
+    method: Method,
+    name: str,
+    arguments: Arguments,
+    mean: Array,
+    cov: Array,
+    noise: Array,
+) -> Affine:
+    """f or h about ``N(mean, cov)``. The scatter includes the model's `noise`."""
+    function = bind(model, name, arguments)
+    periodic = model.periodic_x if name == "f" else model.periodic_y
+    if takes_noise(model, name):
+        size = mean.shape[-3]
+        joint_mean = concatenate([mean, jnp.zeros_like(noise[:, :1])], -3)
+        joint_cov = blocks([[cov, None], [None, noise]])
+        value, slope, scatter = method.linearize(function, joint_mean, joint_cov, periodic)
+        return Affine(value, slope[:, :size], sandwich(slope[:, size:], noise, scatter))
+    value, slope, scatter = method.linearize(function, mean, cov, periodic)
+    return Affine(value, slope, noise if scatter is None else noise + scatter)

@@ -1,0 +1,165 @@
+"""Ways to replace a function of a Gaussian by an affine map plus noise."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.linalg import materialize, matmul, transpose
+from kfjax.linalg.factors import factor_and_root
+from kfjax.models.arrays import read_count
+
+# Takes points as columns, ``(n, points, lanes)``, and returns ``(m, points, lanes)``.
+ColumnFunction = Callable[[Array], Array]
+
+
+class Affine(NamedTuple):
+    """``g(x) ≈ value + slope (x − centre) + noise``; `scatter` is that noise's covariance."""
+
+    value: Array
+    slope: Array
+    scatter: Array | None
+
+
+def wrap(angles: Array, periodic: tuple[int, ...], axis: int = -3) -> Array:
+    """Bring the `periodic` components along `axis` into [−π, π]."""
+    if not periodic:
+        return angles
+    shape = [1] * angles.ndim
+    shape[axis] = -1
+    chosen = np.isin(np.arange(angles.shape[axis]), periodic).reshape(shape)
+    return jnp.where(chosen, angles - 2 * math.pi * jnp.round(angles / (2 * math.pi)), angles)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A way to linearise. `iterations` above 1 linearises h again about each updated estimate."""
+
+    iterations: int = dataclasses.field(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        read_count("iterations", self.iterations, 1)
+
+    def linearize(
+        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+    ) -> Affine:
+        """Linearise about ``N(mean, cov)``. `periodic` lists the outputs that are angles."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True)
+class Extended(Method):
+    """Linearise by the Jacobian at the mean: ``g(x) ≈ g(m) + g′(m) (x − m)``.
+
+    Attributes:
+        iterations: Above 1, the iterated update, which is Gauss–Newton on each observation.
+
+    Example:
+        >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Extended(iterations=3)).mean.shape
+        (2, 2)
+    """
+
+    def linearize(
+        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+    ) -> Affine:
+        """The value and the Jacobian."""
+        size = mean.shape[-3]
+        value, derivative = jax.linearize(function, mean)
+        directions = np.eye(size, dtype=mean.dtype)[:, :, None, None]
+        slope = jax.vmap(derivative, out_axes=1)(jnp.broadcast_to(directions, (size, *mean.shape)))
+        return Affine(materialize(value), materialize(slope[:, :, 0]), None)
+
+
+def _regress_on_sigma_points(
+    function: ColumnFunction,
+    mean: Array,
+    cov: Array,
+    periodic: tuple[int, ...],
+    radius_squared: float,
+    centre_boost: float,
+) -> Affine:
+    """Statistical linearisation on the mean and the points ``± radius`` along each root column.
+
+    The odd part of each pair gives the slope, and the even part the shift and the scatter.
+    Working in differences from the centre makes angles wrap and spares float32 large weights.
+    """
+    size, radius = mean.shape[-3], math.sqrt(radius_squared)
+    inverse_root, root = factor_and_root(cov)
+    offsets = jnp.concatenate([jnp.zeros_like(root[:, :1]), radius * root, -radius * root], 1)
+    values = materialize(function(materialize(mean + offsets)))
+    changes = wrap(values[:, 1:] - values[:, :1], periodic)
+    odd, even = (materialize((changes[:, :size] + s * changes[:, size:]) / 2) for s in (-1, 1))
+    shift = matmul(even, jnp.full((size, 1, 1), 1 / radius_squared, mean.dtype))
+    residual = even - shift
+    centre_weight = 1 - size / radius_squared + centre_boost
+    scatter = matmul(
+        residual / radius_squared, transpose(residual), centre_weight * shift * transpose(shift)
+    )
+    return Affine(values[:, :1] + shift, matmul(odd / radius, inverse_root), scatter)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unscented(Method):
+    """Linearise by regression on 2n + 1 sigma points, ``m ± α √(n + κ)`` columns of √P.
+
+    The defaults give no point a negative weight, so they are safe in float32. The textbook
+    α = 0.001 is not.
+
+    Attributes:
+        alpha: Scales the spread of the points.
+        beta: Extra weight on the centre in the covariance; 2 is right for a Gaussian.
+        kappa: Widens the spread; n + κ must be positive.
+
+    Example:
+        >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Unscented()).mean.shape
+        (2, 2)
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("alpha", "beta", "kappa"):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} is {value!r}; expected a finite Python number.")
+            vars(self)[name] = float(value)
+        if self.alpha <= 0:
+            raise ValueError(f"alpha is {self.alpha}; expected a positive number.")
+
+    def linearize(
+        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+    ) -> Affine:
+        """The regression on the sigma points."""
+        size = mean.shape[-3]
+        if size + self.kappa <= 0:
+            raise ValueError(
+                f"kappa is {self.kappa}; expected more than {-size}, for {size} states."
+            )
+        radius_squared = self.alpha**2 * (size + self.kappa)
+        boost = 1 - self.alpha**2 + self.beta
+        return _regress_on_sigma_points(function, mean, cov, periodic, radius_squared, boost)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cubature(Method):
+    """Linearise by regression on 2n equally weighted points, ``m ± √n`` columns of √P.
+
+    Example:
+        >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Cubature()).mean.shape
+        (2, 2)
+    """
+
+    def linearize(
+        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+    ) -> Affine:
+        """The regression on the cubature points."""
+        return _regress_on_sigma_points(function, mean, cov, periodic, mean.shape[-3], 0)

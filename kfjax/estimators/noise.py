@@ -1,0 +1,111 @@
+"""Random keys, and white noise of unit variance."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Sampler = Callable[[Array, tuple[int, ...]], Array]
+
+# Noise is drawn in float32 whatever the precision of the model. That is several times faster,
+# gives float32 and float64 studies the same noise, and moves its variance by about 1e-6.
+
+
+def _gaussian(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, jnp.float32)
+
+
+def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32, -math.sqrt(3), math.sqrt(3))
+
+
+def _laplace(key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.laplace(key, shape, jnp.float32) / math.sqrt(2)
+
+
+@dataclasses.dataclass(frozen=True)
+class StudentT:
+    """Heavy-tailed noise for `simulate` and `monte_carlo`: Student's t times ``√((df − 2) / df)``.
+
+    Attributes:
+        df: Degrees of freedom, above 2. Standard errors of an MSE need more than 4.
+
+    Example:
+        >>> kf.simulate(0, kf.models.motion(), 5, noise=kf.StudentT(4.5))[1].shape
+        (5, 1)
+    """
+
+    df: float = 5.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.df, numbers.Real) or not 2 < self.df < math.inf:
+            raise ValueError(
+                f"df is {self.df!r}; expected a number above 2, for a finite variance."
+            )
+
+    def __call__(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draw, by Bailey's polar method, which needs no rejection loop."""
+        radius, turn = jax.random.uniform(key, (2, *shape), jnp.float32)
+        stretch = jnp.expm1(-2 / float(self.df) * jnp.log1p(-radius))
+        return jnp.sqrt((float(self.df) - 2) * stretch) * jnp.cos(2 * math.pi * turn)
+
+
+SAMPLERS: dict[str, Sampler] = {
+    "gaussian": _gaussian,
+    "uniform": _uniform,
+    "laplace": _laplace,
+    "student-t": StudentT(),
+}
+
+
+def read_noise(noise: Any) -> Sampler:
+    """A sampler, by name or as a function."""
+    if callable(noise):
+        return noise
+    if not isinstance(noise, str) or noise not in SAMPLERS:
+        raise ValueError(
+            f"noise is {noise!r}; expected {', '.join(map(repr, SAMPLERS))}, "
+            "or a function (key, shape) of independent draws with mean 0 and variance 1."
+        )
+    return SAMPLERS[noise]
+
+
+def read_key(key: Any) -> Array:
+    """A JAX key from a key of either style or an integer seed."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    elif (
+        shape == () and not isinstance(key, bool) and jnp.issubdtype(dtype or type(key), np.integer)
+    ):
+        return jax.random.key(key)
+    raise ValueError(f"key is {key!r:.60}; expected one JAX key or an integer seed, first.")
+
+
+def run_keys(key: Array, stream: int, runs: Array) -> Array:
+    """A key for each run number, in one of several independent streams."""
+    # Philox draws several times faster than JAX's default generator.
+    seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
+    root = jax.random.wrap_key_data(seed, impl="philox4x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(root, runs)
+
+
+def draw(sampler: Sampler, keys: Array, shape: tuple[int, ...]) -> Array:
+    """`shape` draws for each key, with the keys as lanes."""
+
+    def one(key: Array) -> Array:
+        values = jnp.asarray(sampler(key, shape))
+        if values.shape != shape:
+            raise ValueError(f"noise returned shape {values.shape}; expected {shape}, as asked.")
+        return values
+
+    return jax.vmap(one, out_axes=-1)(keys)

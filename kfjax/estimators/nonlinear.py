@@ -1,0 +1,163 @@
+"""Nonlinear filtering and smoothing: linearise, then take the linear step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.estimators.forward import Covariances, Means, finish_covariances, finish_means
+from kfjax.estimators.functions import Arguments, linearize, pose_arguments, takes_noise
+from kfjax.estimators.linearization import Affine, Method, wrap
+from kfjax.estimators.problem import (
+    Data,
+    Fields,
+    Inputs,
+    System,
+    layout_of,
+    noisy_sensors,
+    observed,
+)
+from kfjax.estimators.step import Spread, covariance_step, mean_step, propagate
+from kfjax.estimators.sweeps import Total, shift, sweep, widen
+from kfjax.linalg import identity, is_psd, matmul, sandwich
+from kfjax.models.lanes import canonical, canonical_fields
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.runs import Layout, map_runs
+from kfjax.models.series import Series
+
+
+class Row(NamedTuple):
+    """What a step reads."""
+
+    y: Array
+    mask: Array | None
+    W: Array
+    R: Array
+    noisy: Array
+    arguments: Arguments
+
+
+class Problem(NamedTuple):
+    """A nonlinear model and its data, as canonical arrays."""
+
+    m0: Array
+    P0: Array
+    valid: Array
+    rows: Row
+
+
+def _pose(
+    model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
+) -> tuple[Layout, Problem]:
+    given = {**vars(model), **(prior or {})}
+    G, Q, R, m0, P0 = canonical_fields(given, "G Q R m0 P0", series.dtype)
+    valid = is_psd(Q) & is_psd(R)
+    valid = (valid if prior else valid & is_psd(P0)).all(1, keepdims=True)
+    y, W = canonical(series.y, series.dtype), Q if G is None else sandwich(G, Q)
+    arguments = pose_arguments(model, series, first_step)
+    rows = Row(y, canonical(series.mask), W, R, noisy_sensors(R), arguments)
+    layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
+    return layout._replace(shared=layout.runs is None), Problem(m0, P0, valid, rows)
+
+
+def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> Fields:
+    R: Any = sensor.scatter
+    noisy = noisy_sensors(R) if takes_noise(model, "h") else row.noisy
+    return Fields(F, W, sensor.slope, R, noisy, row.mask)
+
+
+def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
+    return wrap(observed(row.mask, row.y - sensor.value), model.periodic_y)
+
+
+def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+    x, P = belief
+    eye = identity(P.shape[-2], P.dtype)
+
+    def update(centre: Array, spread: Array) -> tuple:
+        """The linear update, in departures from `centre`."""
+        sensor = linearize(model, method, "h", row.arguments, centre, spread, row.R)
+        fields = _fields(model, row, sensor, eye, None)
+        correction = covariance_step(Spread(P), fields)[1]
+        inputs = Inputs(_residual(model, row, sensor), None)
+        found = mean_step(x - centre, ((fields, correction), inputs))[1]
+        return (centre + found.mean, correction.filtered.cov), (sensor, correction, found)
+
+    about = belief
+    if method.iterations > 1:
+        about = lax.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
+    (mean, cov), (sensor, correction, found) = update(*about)
+    motion = linearize(model, method, "f", row.arguments, mean, cov, row.W)
+    following = wrap(motion.value, model.periodic_x), propagate(mean, cov, *motion[1:], None)[1]
+
+    linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
+    departures = Inputs(found.innovation, matmul(motion.slope, x - mean))
+    found = found._replace(
+        predicted_mean=x,
+        predicted_y=wrap(sensor.value + found.predicted_y, model.periodic_y),
+        mean=wrap(mean, model.periodic_x),
+        log_likelihood=Total(found.log_likelihood),
+    )
+    return following, (correction, found, linear, departures)
+
+
+def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
+    """The filter, and the linear problem in departures from its predictions that it solved."""
+    steps, start = len(problem.rows.y), (problem.m0[0], problem.P0[0])
+    (x, P), (corrections, found, fields, inputs) = sweep(
+        lambda belief, row: _filter_step(model, method, belief, row), start, problem.rows, steps
+    )
+    system = System(fields._replace(mask=problem.rows.mask), problem.P0, problem.valid, steps)
+    covariances = finish_covariances(system, P, corrections)
+    data = Data(jnp.zeros_like(problem.m0), inputs)
+    return covariances, finish_means(covariances, x, found), system, data
+
+
+def run_filter(
+    model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
+) -> tuple[Layout, Covariances, Means]:
+    """The filter, with its results runs first."""
+    layout, problem = _pose(model, series, prior, first_step)
+    return layout, *map_runs(layout, lambda part, _: _forward(model, method, part)[:2], problem)
+
+
+def _relinearize(
+    model: NonlinearModel, method: Method, problem: Problem, path: Array, cov: Array
+) -> tuple[System, Data]:
+    """The linear problem in departures from a smoothed `path`."""
+
+    def step(_: None, item: tuple[Row, Array, Array]) -> tuple[None, tuple]:
+        row, *belief = item
+        sensor = linearize(model, method, "h", row.arguments, *belief, row.R)  # type: ignore[call-arg, arg-type]
+        motion = linearize(model, method, "f", row.arguments, *belief, row.W)  # type: ignore[call-arg, arg-type]
+        fields = _fields(model, row, sensor, motion.slope, motion.scatter)
+        return None, (fields, _residual(model, row, sensor), motion.value)
+
+    fields, y, reached = sweep(step, None, (problem.rows, path, cov), len(path))[1]
+    drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
+    start = wrap(problem.m0 - path[:1], model.periodic_x)
+    return System(fields, problem.P0, problem.valid, len(path)), Data(start, Inputs(y, drift))
+
+
+def run_smoother(
+    model: NonlinearModel, series: Series, method: Method, iterations: int, smooth: Callable
+) -> tuple:
+    """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
+    layout, problem = _pose(model, series)
+
+    def about(path: Array, system: System, data: Data) -> tuple:
+        smoothing, means = smooth(system, data)
+        mean = wrap(path + means.steps.mean, model.periodic_x)
+        return widen((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
+
+    def work(problem: Problem, _: None) -> tuple:
+        def again(_: int, last: tuple) -> tuple:
+            path = last[1].steps.mean
+            return about(path, *_relinearize(model, method, problem, path, last[0].cov))
+
+        _, means, system, data = _forward(model, method, problem)
+        found = about(means.steps.predicted_mean, system, data)
+        return lax.fori_loop(1, iterations, again, found) if iterations > 1 else found
+
+    return layout, *map_runs(layout, work, problem)

@@ -1,0 +1,149 @@
+"""One step at a time, for a live feed or a scan of your own."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.estimators import nonlinear
+from kfjax.estimators.filter import read_prior, run_filter
+from kfjax.estimators.linearization import Method
+from kfjax.estimators.options import Options, read_options
+from kfjax.estimators.problem import pose
+from kfjax.estimators.step import propagate
+from kfjax.models.arrays import is_traced, precision, read_array, read_count
+from kfjax.models.axes import extent, select_steps
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.records import amend, assemble
+from kfjax.models.runs import Layout, map_runs
+from kfjax.models.series import Series, read_series
+
+
+def _one_step(name: str, value: Any, width: int) -> Any:
+    """A scalar, ``(width,)`` or ``(runs, width)`` as a series of one step."""
+    if value is None:
+        return None
+    array = read_array(name, value, keep_booleans=name == "mask")
+    if array.ndim > 2 or (name != "mask" and (array.shape or (1,))[-1] != width):
+        raise ValueError(f"{name} has shape {array.shape}; expected ({width},) or (runs, {width}).")
+    return array.reshape(1, 1) if array.ndim == 0 else array[..., None, :]
+
+
+def _at_step(model: Any, step: Any) -> Any:
+    steps = extent(model, "steps")
+    functions = [name for name in "fh" if isinstance(model, NonlinearModel)]
+    timed = any("t" in arguments_of(name, getattr(model, name)) for name in functions)
+    if step is None and (steps is not None or timed):
+        raise ValueError("step is missing; the model changes with time, so pass step=t.")
+    if step is not None and not is_traced(step):
+        if read_count("step", step, 0) >= (steps or np.inf):
+            raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")  # type: ignore[operator]
+    return model if steps is None else select_steps(model, step)
+
+
+def _read(
+    model: Any, state: Gaussian, y: Any, u: Any, mask: Any, step: Any, unused: str
+) -> tuple[Any, Series, dict[str, Any]]:
+    """The model at `step` without its `unused` fields, and the data as a series."""
+    prior = read_prior("state", model, state)
+    dtype = precision(state, y) or model.dtype
+    takes_inputs = model.input_size
+    if isinstance(model, Model):
+        model = amend(model, **dict.fromkeys(unused.split()))
+    model = _at_step(model, step)
+    u = None if takes_inputs and not model.input_size else u
+    size = model.observation_size
+    if y is None:
+        y, mask = np.zeros(size), False
+    y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
+    u = _one_step("u", u, model.input_size) if model.input_size else u
+    return model, amend(read_series(model, y, u, mask, state=prior), dtype=dtype), prior
+
+
+def _belief(layout: Layout, mean: Array, cov: Array, ok: Array) -> Gaussian:
+    mean = layout.vectors(jnp.where(ok, mean, jnp.nan))
+    return assemble(Gaussian, mean=mean, cov=layout.matrices(cov))
+
+
+@functools.partial(jax.jit, static_argnames=("options", "ahead"))
+def _advance(
+    model: Any, series: Series, prior: Any, step: Any, options: Options, ahead: bool
+) -> Gaussian:
+    if options.method is not None:
+        layout, covariances, means = nonlinear.run_filter(
+            model, series, options.method, prior, 0 if step is None else step
+        )
+    elif not ahead:
+        layout, covariances, means = run_filter(model, series, options, prior)
+    else:
+        layout, system, data = pose(model, series, prior=prior)
+        parts = (data.m0, system.P0, system.fields.F, system.fields.W, data.inputs.drift)
+        mean, cov = map_runs(layout, lambda parts, _: propagate(*parts), parts)
+        return _belief(layout, mean[:, 0], cov[:, 0], system.valid[:, 0, ..., 0])
+    if ahead:
+        return _belief(layout, means.next_mean, covariances.next_cov, means.ok)
+    return _belief(layout, means.steps.mean[:, 0], covariances.steps.filtered.cov[:, 0], means.ok)
+
+
+def update(
+    model: Model | NonlinearModel,
+    state: Gaussian,
+    y: Any,
+    *,
+    u: Any = None,
+    mask: Any = None,
+    step: Any = None,
+    method: Method | None = None,
+) -> Gaussian:
+    """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
+
+    Args:
+        model: A linear or nonlinear model. Its own prior is not used.
+        state: The belief before y.
+        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
+        u: This step's input, ``(p,)`` or ``(runs, p)``.
+        mask: True where y is observed.
+        step: The index t, for a model that changes with time. It may be traced.
+        method: How to linearise a nonlinear model.
+
+    Example:
+        >>> belief = kf.update(kf.Model(F=1, H=1, Q=1, R=1, P0=1), kf.Gaussian(0.0, 1.0), 1.0)
+        >>> belief.mean.tolist(), belief.cov.tolist()
+        ([0.5], [[0.5]])
+    """
+    options = read_options("update", model, method=method)
+    return _advance(*_read(model, state, y, u, mask, step, "B b C"), step, options, False)
+
+
+def predict(
+    model: Model | NonlinearModel,
+    state: Gaussian,
+    *,
+    u: Any = None,
+    y: Any = None,
+    mask: Any = None,
+    step: Any = None,
+    method: Method | None = None,
+) -> Gaussian:
+    """Carry a belief about x[t] to x[t+1]: ``x ← F x + B u + b``, ``P ← F P Fᵀ + G Q Gᵀ``.
+
+    The arguments are those of `update`. With correlated noise (C), y[t] says something about
+    w[t], so pass the same `y` and `mask` as to `update`; otherwise they are not used.
+
+    Example:
+        >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
+        [[5.0]]
+    """
+    options = read_options("predict", model, method=method)
+    correlated = getattr(model, "C", None) is not None
+    if correlated and y is None:
+        raise ValueError(
+            "y is missing; with C, predict needs the y that updated the state (NaN if none did)."
+        )
+    y, unused = (y, "") if correlated else (None, "D d")
+    return _advance(*_read(model, state, y, u, mask, step, unused), step, options, True)

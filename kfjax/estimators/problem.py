@@ -1,0 +1,184 @@
+"""A model and its data, reduced to the plain form that every estimator works on.
+
+```text
+y[t]   = H x[t] + v[t]                 cov(v) = R
+x[t+1] = F x[t] + drift[t] + w[t]      cov(w) = W, independent of v
+```
+
+Inputs and offsets are folded into y and the drift, G into W, and C into F, W and the drift.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.linalg import (
+    blocks,
+    diagonal,
+    factorize,
+    identity,
+    is_psd,
+    matmul,
+    psd_root,
+    sandwich,
+    solve_psd,
+    symmetrize,
+    transpose,
+)
+from kfjax.models.axes import extent
+from kfjax.models.lanes import canonical, canonical_fields, known_term
+from kfjax.models.records import Record, amend, static
+from kfjax.models.runs import Layout
+from kfjax.models.series import Series
+
+
+class Fields(NamedTuple):
+    """What the covariance half reads at each step. A constant has a time axis of length 1."""
+
+    F: Array
+    W: Array
+    H: Array
+    R: Array
+    noisy: Array  # the sensors that have noise of their own
+    mask: Any = None
+    gain: Any = None  # used instead of the Kalman gain
+    W_root: Any = None  # the roots are there in the square-root form only
+    R_root: Any = None
+
+
+class System(Record):
+    """All that covariances and gains depend on, and how to compute them."""
+
+    fields: Fields
+    P0: Array
+    valid: Array  # the covariances are covariances; traced ones were never checked
+    steps: int = static()
+    parallel: bool = static(False)
+    diffuse: tuple[int, ...] = static(())
+
+    @property
+    def sqrt(self) -> bool:
+        """Whether roots are propagated instead of covariances."""
+        return self.fields.W_root is not None
+
+
+class Inputs(NamedTuple):
+    """What the mean half reads at each step."""
+
+    y: Any
+    drift: Any
+
+
+class Data(NamedTuple):
+    """All that the means are linear in."""
+
+    m0: Array
+    inputs: Inputs
+
+
+def observed(mask: Array | None, rows: Array) -> Array:
+    """`rows` with zeros for the missing sensors."""
+    return rows if mask is None else jnp.where(mask, rows, 0)
+
+
+def observed_block(mask: Array | None, cov: Array) -> Array:
+    """`cov` with zero rows and columns for the missing sensors."""
+    return cov if mask is None else jnp.where(mask & transpose(mask), cov, 0)
+
+
+def noisy_sensors(R: Array) -> Array:
+    """Which sensors have noise that the ones before them do not share, as a column."""
+    return factorize(lax.stop_gradient(R)).weights > 0
+
+
+def joint_noise(Q: Array, C: Array, R: Array) -> Array:
+    """The covariance of w and v together."""
+    return blocks([[Q, C], [transpose(C), R]])
+
+
+def noise_regression(C: Array, R: Array, mask: Array | None) -> Array:
+    """``C R⁻``: the part of w that the observed components of v give away."""
+    return transpose(solve_psd(observed_block(mask, R), observed(mask, transpose(C)))[1])
+
+
+def reach(F: Array, W: Array) -> Array:
+    """The variance that noise gives each state on first arriving there, as a column.
+
+    It is in the state's units, so it serves where any positive variance would do.
+    """
+
+    def spread(_: int, variances: Array) -> Array:
+        return jnp.where(variances > 0, variances, matmul(F * F, variances))
+
+    start = diagonal(W) + 0 * diagonal(F)
+    return lax.stop_gradient(lax.fori_loop(0, F.shape[-2] - 1, spread, start))
+
+
+def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
+    """Which results have an axis of runs. Entries of `others` named m0 leave covariances alone."""
+    shaping = {**vars(model), "mask": series.mask, **others}
+    runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
+    if "m0" in others:
+        del shaping["m0"]
+    return Layout(runs, extent(shaping, "runs") is None, size, series.sharding)
+
+
+def pose(
+    model: Any,
+    series: Series,
+    *,
+    prior: dict[str, Any] | None = None,
+    gain: Any = None,
+    form: str = "joseph",
+    parallel: bool = False,
+) -> tuple[Layout, System, Data]:
+    """Reduce a linear model and its data. Arrays are `canonical`."""
+    dtype, given = series.dtype, {**vars(model), **(prior or {})}
+    F, G, Q, H, R, C, P0 = canonical_fields(given, "F G Q H R C P0", dtype)
+    B, D, b, d, m0 = canonical_fields(given, "B D b d m0", dtype)
+    y, u, mask = canonical(series.y, dtype), canonical(series.u, dtype), canonical(series.mask)
+    drift, offset = known_term(B, u, b), known_term(D, u, d)
+    if y is not None and offset is not None:
+        y = y - offset
+
+    valid = is_psd(Q) & is_psd(R) if C is None else is_psd(joint_noise(Q, C, R))
+    valid = valid if prior else valid & is_psd(P0)
+    if C is not None:
+        regression = noise_regression(C, R, mask)
+        Q, coupling = symmetrize(matmul(-regression, transpose(C), Q)), matmul(G, regression)
+        F = matmul(-coupling, H, F)
+        drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
+
+    fields = Fields(F, sandwich(G, Q), H, R, noisy_sensors(R), mask, canonical(gain, dtype))
+    if form == "sqrt":
+        W_root, R_root = lax.stop_gradient((matmul(G, psd_root(Q)), psd_root(R)))
+        fields = fields._replace(W_root=W_root, R_root=R_root)
+
+    flags = np.broadcast_to(False if prior else model.diffuse, model.state_size)
+    if flags.any():
+        P0 = _proper_part(fields, P0, flags.reshape(1, 1, -1, 1, 1))
+    diffuse = tuple(np.flatnonzero(flags).tolist())
+    system = System(fields, P0, valid.all(1, keepdims=True), series.steps, parallel, diffuse)
+    size = max(H.shape[-3:-1])
+    layout = layout_of(model, series, size, gain=gain, **(prior or {}))
+    return layout, system, Data(m0, Inputs(y, drift))
+
+
+def _proper_part(fields: Fields, P0: Array, flat: np.ndarray) -> Array:
+    """A finite prior to add the flat one to. Any gives the same answer.
+
+    This one keeps the innovations of exact sensors from having no variance.
+    """
+    variances = reach(fields.F[:, :1], fields.W[:, :1])
+    exact = ~fields.noisy.all((1, 2), keepdims=True)
+    variances = jnp.where((variances == 0) & exact, 1, variances)
+    on_diagonal = identity(P0.shape[-2], P0.dtype)[None, None] * variances
+    return jnp.where(flat | flat.swapaxes(-3, -2), on_diagonal, P0)
+
+
+def pose_unobserved(model: Any, series: Series) -> tuple[Array, Array, Any]:
+    """F, W and the drift for steps whose observation is not used, so that C plays no part."""
+    _, system, data = pose(amend(model, C=None), series)
+    return system.fields.F, system.fields.W, data.inputs.drift

@@ -1,0 +1,83 @@
+"""Running a model forward on random noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.functions import bind, pose_arguments, takes_noise
+from kfjax.estimators.linearization import wrap
+from kfjax.estimators.noise import Sampler, draw, run_keys
+from kfjax.estimators.problem import joint_noise
+from kfjax.estimators.sweeps import sweep
+from kfjax.linalg import concatenate, is_psd, materialize, matmul, psd_root
+from kfjax.models.lanes import canonical, canonical_fields, known_term
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.runs import Layout, map_runs
+from kfjax.models.series import Series
+
+
+def _root(cov: Array) -> Array:
+    """NaN for a traced matrix that is no covariance."""
+    return jnp.where(is_psd(cov), psd_root(cov), jnp.nan)
+
+
+def _linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+    (F, H, drift, offset), (w_root, v_root), noise = row
+    w = matmul(w_root, noise[: w_root.shape[-2]], drift)
+    v = matmul(v_root, noise[-v_root.shape[-2] :], offset)
+    return matmul(F, x, w), (x, matmul(H, x, v))
+
+
+def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array, tuple]:
+    arguments, (w_root, v_root), noise = row
+
+    def apply(name: str, disturbance: Array) -> Array:
+        function = bind(model, name, arguments)
+        if takes_noise(model, name):
+            return function(concatenate([x, disturbance], -3))
+        return function(x) + disturbance
+
+    w, v = matmul(w_root, noise[: w_root.shape[-2]]), matmul(v_root, noise[-v_root.shape[-2] :])
+    return apply("f", w), (wrap(x, model.periodic_x), wrap(apply("h", v), model.periodic_y))
+
+
+def roll_out(
+    key: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
+) -> tuple[Array, Array]:
+    """States and observations, runs first, for the runs with these `numbers`."""
+    dtype, steps, size = series.dtype, series.steps, model.state_size
+    G, Q, R, C, m0, P0 = canonical_fields(vars(model), "G Q R C m0 P0", dtype)
+    sources = Q.shape[-2] + R.shape[-2]
+    if C is None:
+        w_root, v_root = _root(Q), _root(R)
+    else:
+        root, q = _root(joint_noise(Q, C, R)), Q.shape[-2]
+        w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
+    roots = (w_root if G is None else matmul(G, w_root), v_root)
+    known: Any
+    if isinstance(model, NonlinearModel):
+        known, step = pose_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
+    else:
+        F, H, B, D, b, d = canonical_fields(vars(model), "F H B D b d", dtype)
+        u = canonical(series.u, dtype)
+        known, step = (F, H, known_term(B, u, b), known_term(D, u, d)), _linear_step
+
+    def work(parts: tuple, key_data: Array) -> tuple[Array, Array]:
+        numbers, m0, prior_root, known, roots = parts
+        root_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
+        keys = run_keys(root_key, stream, numbers[0, 0, 0])
+        noise = materialize(draw(sampler, keys, (size + steps * sources,)))
+        start = matmul(prior_root[0], noise[:size, None].astype(dtype), m0[0])
+        noise = noise[size:].reshape(steps, sources, 1, -1)
+
+        def typed_step(x: Array, row: tuple) -> tuple:
+            return step(x, (*row[:2], row[2].astype(dtype)))
+
+        return sweep(typed_step, start, (known, roots, noise), steps)[1]
+
+    parts = (numbers.reshape(-1, 1, 1, 1, 1), m0, _root(P0), known, roots)
+    layout = Layout(len(numbers), False, size, series.sharding)
+    x, y = map_runs(layout, work, parts, jax.random.key_data(key))
+    return x[..., 0], y[..., 0]

@@ -1,0 +1,60 @@
+"""Whole trajectories, drawn given the data."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.noise import SAMPLERS, read_key
+from kfjax.estimators.options import Options
+from kfjax.estimators.rollout import roll_out
+from kfjax.estimators.smooth import smooth_series
+from kfjax.models.arrays import read_count
+from kfjax.models.axes import extent, marked, select_runs
+from kfjax.models.linear import Model, require
+from kfjax.models.records import amend
+from kfjax.models.series import Series, read_series
+
+
+@functools.partial(jax.jit, static_argnames="samples")
+def _sample_posterior(key: Array, model: Model, series: Series, samples: int) -> Array:
+    """Durbin and Koopman's simulation smoother, with each sample of each run as one run."""
+    runs = extent((model, series), "runs")
+    numbers = jnp.arange((runs or 1) * samples, dtype=jnp.uint32)
+    model, series = select_runs((model, amend(series, sharding=None)), numbers // samples)
+    centred = amend(
+        model, m0=jax.tree.map(jnp.zeros_like, model.m0), B=None, D=None, b=None, d=None
+    )
+    x, y = roll_out(key, centred, series, numbers, SAMPLERS["gaussian"], stream=1)
+    real = series.y.value.astype(y.dtype)
+    difference = marked((real if real.ndim == 3 else real[None]) - y, True, True)
+    smoothed = smooth_series(model, amend(series, y=difference), Options())
+    usable = smoothed.ok[:, None, None]
+    if model.diffuse:  # a state that the data leave unknown has no law to draw from
+        usable &= jnp.isfinite(smoothed.std)
+    paths = jnp.where(usable, x + smoothed.mean, jnp.nan)
+    return paths if runs is None else paths.reshape(runs, samples, *paths.shape[1:])
+
+
+def sample_posterior(
+    key: Any, model: Model, y: Any, samples: int, *, u: Any = None, mask: Any = None
+) -> Array:
+    """Draw trajectories from p(x | y): ``(samples, T, n)``, or ``(runs, samples, T, n)``.
+
+    ```text
+    x̃ + E[x | y − ỹ]        for (x̃, ỹ) simulated from the model with its means set to zero
+    ```
+
+    Noise may be singular. A run that breaks down gives NaN. `key` is a JAX key or an integer,
+    and the other arguments are those of `filter`.
+
+    Example:
+        >>> kf.sample_posterior(0, kf.models.motion(), [0.1, 0.3, 0.2], 50).shape
+        (50, 3, 2)
+    """
+    key = read_key(key)
+    require("sample_posterior", model, Model)
+    samples = read_count("samples", samples, 1)
+    return _sample_posterior(key, model, read_series(model, y, u, mask), samples)

@@ -1,0 +1,90 @@
+"""The filter that a time-invariant model settles to."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.problem import Fields, joint_noise, noisy_sensors
+from kfjax.estimators.step import Spread, covariance_step
+from kfjax.estimators.sweeps import at_step, widen
+from kfjax.linalg import all_finite, is_psd, matmul, sandwich
+from kfjax.models.axes import extent, marked_fields, marks
+from kfjax.models.continuous import ContinuousModel, check_invertible_noise
+from kfjax.models.gaussian import standard_deviation
+from kfjax.models.lanes import canonical_fields
+from kfjax.models.linear import Model, require
+from kfjax.models.records import Record
+from kfjax.models.runs import Layout, map_runs
+from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
+
+
+class SteadyState(Record):
+    """The limits of a filter's covariances and gains. Each leads with runs for a `PerRun` model.
+
+    Attributes:
+        cov: Error covariance, ``(n, n)``; in discrete time, after the update.
+        gain: K of the update, or L of the Kalman–Bucy filter, ``(n, m)``.
+        ok: False if there is no stabilising solution; the rest is then NaN.
+        predicted_cov: Covariance before the update; None in continuous time.
+        predictor_gain: The observer's L, ``F K + G C S⁻¹``; None in continuous time.
+    """
+
+    cov: Array
+    gain: Array
+    ok: Array
+    predicted_cov: Any = None
+    predictor_gain: Any = None
+
+    @property
+    def std(self) -> Array:
+        """Standard deviations, ``(n,)``."""
+        return standard_deviation(self.cov[..., 0], self.cov)
+
+
+@jax.jit
+def _steady_state(model: Model | ContinuousModel) -> SteadyState:
+    continuous = isinstance(model, ContinuousModel)
+
+    def work(fields: list, _: None) -> SteadyState:
+        F, G, Q, H, R, C = at_step(fields, 0)
+        C = jnp.zeros((Q.shape[0], R.shape[0], 1), Q.dtype) if C is None else C
+        equation = widen(Equation(F, H, sandwich(G, Q), R, matmul(G, C)))
+        P = jnp.where(is_psd(joint_noise(Q, C, R)), solve_riccati(equation, continuous), jnp.nan)
+        L, ok = linearize(equation, P, continuous).gain, all_finite(P)[0, 0]
+        if continuous:
+            return SteadyState(P, L, ok)
+        update = covariance_step(Spread(P), Fields(F, equation.W, H, R, noisy_sensors(R)))[1]
+        return SteadyState(update.filtered.cov, update.gain, ok, P, L)
+
+    fields = canonical_fields(vars(model), f"{'A' if continuous else 'F'} G Q H R C", model.dtype)
+    layout = Layout(extent(model, "runs"), False, max(model.state_size, model.observation_size))
+    return jax.tree.map(layout.each_run, map_runs(layout, work, fields))
+
+
+def steady_state(model: Model | ContinuousModel) -> SteadyState:
+    """The covariances and gains that the filter tends to: what `dlqe` and `lqe` give.
+
+    ```text
+    discrete     P = F P Fᵀ − L (H P Hᵀ + R) Lᵀ + G Q Gᵀ     L = (F P Hᵀ + G C) (H P Hᵀ + R)⁻¹
+    continuous   0 = A P + P Aᵀ − L R Lᵀ + G Q Gᵀ            L = (P Hᵀ + G C) R⁻¹
+    ```
+
+    For a discrete model, `gain` is what `filter(gain=...)` takes; wrap a sweep's in `PerRun`.
+
+    Example:
+        >>> np.round(kf.steady_state(kf.models.motion()).gain, 4).tolist()
+        [[0.2226], [0.2788]]
+    """
+    require("steady_state", model, Model, ContinuousModel)
+    timed = [name for name, field in marked_fields(vars(model)).items() if marks(field)[1]]
+    timed += [name for name, field in vars(model).items() if callable(field)]
+    if timed:
+        raise ValueError(
+            f"{timed[0]} changes with time (PerStep, or a function), so there is no steady state; "
+            "expected constant fields. Use kf.gains or kf.riccati_flow."
+        )
+    if isinstance(model, ContinuousModel):
+        check_invertible_noise(model)
+    return _steady_state(model)

@@ -1,0 +1,148 @@
+"""Ways to take a step through time: in order, or all at once after an associative scan.
+
+A step is `step(carry, row) -> (carry, outputs)`, written with kernels that broadcast over
+leading axes. Given the carry that enters each step, it can therefore take all steps in one call.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.linalg import concatenate, identity, matmul, sandwich
+
+
+class Total(NamedTuple):
+    """Marks an output of a step to be summed over time, to a time axis of length 1."""
+
+    term: Array
+
+
+def _is_total(node: Any) -> bool:
+    return isinstance(node, Total)
+
+
+def widen(tree: Any, *others: Any) -> Any:
+    """`tree` with as many lanes as the widest of it and `others`."""
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
+
+
+def over_time(tree: Any, steps: int) -> Any:
+    """`tree` with constants repeated for each step."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (steps, *a.shape[-3:])), tree)
+
+
+def at_step(tree: Any, step: int) -> Any:
+    """The row of each sequence, constant or not, at one step."""
+    return jax.tree.map(lambda a: a[step if len(a) > 1 else 0], tree)
+
+
+def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
+    """`sequence` one step later with `first` in front; or one step earlier with it behind."""
+
+    def move(first: Array, rows: Array) -> Array:
+        return concatenate([rows[1:], first[None]] if reverse else [first[None], rows[:-1]], -4)
+
+    return jax.tree.map(move, first, sequence)
+
+
+def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
+    """Add, with Kahan's compensation in float32, where a long sum would lose most digits."""
+    value, lost = total
+    if term.dtype.itemsize > 4:
+        return value + term, lost
+    term = term - lost
+    grown = value + term
+    return grown, jnp.where(jnp.isfinite(grown), (grown - value) - term, 0)
+
+
+def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
+    """`lax.scan`, for rows that may be constant and outputs that may be a `Total`."""
+    leaves, structure = jax.tree.flatten(rows)
+    constants = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
+    varying = [leaf if len(leaf) > 1 else None for leaf in leaves]
+    step = jax.jit(step, inline=True)
+    start = widen(start, rows)
+    shapes = step.eval_shape(start, at_step(rows, 0))[1]
+    parts, outline = jax.tree.flatten(shapes, is_leaf=_is_total)
+    totals = {
+        i: (jnp.zeros(part.term.shape, part.term.dtype),) * 2
+        for i, part in enumerate(parts)
+        if _is_total(part)
+    }
+
+    def advance(state: tuple[Any, dict], row: list) -> tuple[tuple[Any, dict], list]:
+        merged = [b if a is None else a for a, b in zip(constants, row, strict=True)]
+        carry, outputs = step(state[0], structure.unflatten(merged))
+        outputs = outline.flatten_up_to(outputs)
+        sums = {i: _add(total, outputs[i].term) for i, total in state[1].items()}
+        stacked = [None if i in sums else output for i, output in enumerate(outputs)]
+        return (widen(carry, start), sums), stacked
+
+    (carry, totals), stacked = lax.scan(advance, (start, totals), varying, steps, reverse)
+    outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
+    return carry, outline.unflatten(outputs)
+
+
+def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
+    """What `sweep` returns, from the carry that enters each step."""
+    carry, outputs = step(entering, rows)
+
+    def finish(output: Any) -> Array:
+        if _is_total(output):
+            return over_time(output.term, steps).sum(0, keepdims=True)
+        return over_time(output, steps)
+
+    last = at_step(carry, 0 if reverse else -1)
+    return last, jax.tree.map(finish, outputs, is_leaf=_is_total)
+
+
+def entering_values(
+    apply: Callable, start: Array, A: Array, offset: Array, steps: int, reverse: bool
+) -> Array:
+    """The value before each step of ``x ← apply(A[t], x, offset[t])``, in logarithmic depth.
+
+    `apply` is `matmul` for vectors and `sandwich` for covariances.
+    """
+
+    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(second[0], first[0]), apply(second[0], first[1], second[1])
+
+    maps = over_time((A, widen(offset, A)), steps)
+    A, offset = lax.associative_scan(compose, maps, reverse=reverse)
+    return shift(start, apply(A, start[None], offset), reverse)
+
+
+def affine_sweep(
+    step: Callable, start: Any, coefficients: Any, inputs: Any, system: Any, reverse: bool = False
+) -> tuple:
+    """Sweep a mean half: a step on rows `(coefficients, inputs)`, linear in carry and inputs."""
+    rows = (coefficients, inputs)
+    if not system.parallel:
+        return sweep(step, start, rows, system.steps, reverse)
+
+    parts, structure = jax.tree.flatten(start)
+    edges = np.cumsum([part.shape[-3] for part in parts])
+
+    def split(stacked: Array) -> Any:
+        return structure.unflatten(jnp.split(stacked, edges[:-1], -3))
+
+    def image(stacked: Array, inputs: Any) -> Array:
+        carry = step(split(stacked[None]), (coefficients, inputs))[0]
+        return concatenate(jax.tree.leaves(carry), -3)
+
+    stacked = concatenate(parts, -3)
+    silence = jax.tree.map(lambda a: jnp.zeros((1, a.shape[-3], 1, 1), a.dtype), inputs)
+    A = image(identity(int(edges[-1]), stacked.dtype), silence)
+    offset = image(jnp.zeros_like(stacked), inputs)
+    entering = entering_values(matmul, stacked, A, offset, system.steps, reverse)
+    return all_steps(step, split(entering), rows, system.steps, reverse)
+
+
+def entering_covariances(start: Array, A: Array, W: Array, steps: int, reverse: bool) -> Array:
+    """`entering_values` for ``X ← A X Aᵀ + W``."""
+    return entering_values(sandwich, start, A, W, steps, reverse)

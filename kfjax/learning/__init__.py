@@ -1,0 +1,1 @@
+"""Parameterisations, gradient fits, EM and standard errors."""

@@ -1,0 +1,186 @@
+"""Maximum likelihood by gradient: for the fields of a model, or for any parameters of one."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from kfjax import progress as progress_bar
+from kfjax.estimators.linearization import Method
+from kfjax.estimators.noise import read_key
+from kfjax.estimators.options import read_options
+from kfjax.learning.descent import default_for_minibatches
+from kfjax.learning.driver import Plan, run_fit
+from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.result import Fit
+from kfjax.learning.selection import read_structures
+from kfjax.learning.structures import Free
+from kfjax.models.arrays import is_traced, on_device, read_array, read_choice, read_count
+from kfjax.models.fields import check_finite
+from kfjax.models.linear import Model
+from kfjax.models.meshes import read_mesh, spread_series
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.series import Series, read_series
+
+_minibatch_optimizer = functools.cache(default_for_minibatches)  # so that a second fit is cached
+
+
+def read_training_data(model: Any, y: Any, u: Any, mask: Any, mesh: Any = None) -> Series:
+    """The data, which must hold something to learn from."""
+    series = read_series(model, y, u, mask)
+    if series.mask is not None and not is_traced(series.mask):
+        with jax.ensure_compile_time_eval():
+            if not series.mask.value.any():
+                raise ValueError("y has nothing observed: all is NaN or masked. Check y and mask.")
+    if mesh is None and series.sharding is not None and not is_traced(series):
+        mesh = series.sharding[0]
+    sharding = read_mesh(mesh)
+    return series if sharding is None else spread_series(series, sharding)
+
+
+def read_tolerance(tolerance: Any) -> float | None:
+    """None, or a positive number of nats."""
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
+        raise ValueError(f"tolerance is {tolerance!r}; expected a positive number of nats.")
+    return None if tolerance is None else float(tolerance)
+
+
+def _read_plan(
+    objective: Objective,
+    per_run: Any,
+    optimizer: Any,
+    batch_size: Any,
+    max_steps: Any,
+    tolerance: Any,
+) -> Plan:
+    max_steps, runs = read_count("max_steps", max_steps, 0), objective.runs
+    if read_choice("per_run", per_run, (False, True)) and runs is None:
+        raise ValueError("per_run is True, but y has no axis of runs; expected (runs, T, m).")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            f"optimizer is {optimizer!r}; expected one of optax's, like optax.adam(0.1)."
+        )
+    polish = optimizer is None
+    if batch_size is not None:
+        batch_size = read_count("batch_size", batch_size, 1)
+        if per_run or batch_size > (runs or 0):
+            raise ValueError(
+                f"batch_size is {batch_size}; expected at most the {runs or 0} runs of y, "
+                "in a pooled fit."
+            )
+        optimizer = optimizer or _minibatch_optimizer(max_steps)
+    return Plan(bool(per_run), max_steps, read_tolerance(tolerance), optimizer, batch_size, polish)
+
+
+def at_precision(structures: Any, series: Series) -> Any:
+    """The starting values, at the precision of the data."""
+    return jax.tree.map(lambda a: on_device(read_array("params", a), series.dtype), structures)
+
+
+def fit(
+    model: Model | NonlinearModel,
+    y: Any,
+    learn: Any = ("Q", "R"),
+    *,
+    u: Any = None,
+    mask: Any = None,
+    per_run: bool = False,
+    optimizer: Any = None,
+    batch_size: int | None = None,
+    key: Any = 0,
+    max_steps: int = 500,
+    tolerance: float | None = None,
+    form: str = "joseph",
+    method: Method | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Learn fields of a model: maximise ``Σ log p(y[run] | model)``, starting from `model`.
+
+    Args:
+        model: The start. What is not learned comes back bit for bit.
+        y: The data; it, `u`, `mask`, `form` and `method` are as in `filter`.
+        learn: Field names, or a dict from name to structure: "full", "diagonal", "scale" (a
+            multiple of the start), or booleans that are True at the free entries.
+        per_run: Fit each run by itself, all in one program. Learned fields come back `PerRun`.
+        optimizer: Any optax optimiser, run for `max_steps` on the loss per observation. The
+            default is L-BFGS, which stops by itself.
+        batch_size: Draw this many runs for each step. Without `optimizer`, that is `max_steps`
+            of Adam, after which L-BFGS finishes on all runs.
+        key: The key or seed that minibatches are drawn with.
+        max_steps: The most steps to take.
+        tolerance: How near the maximum counts as converged, in nats of log-likelihood. By
+            default as near as rounding allows, or 0.01 with `optimizer`.
+        mesh: A `jax.sharding.Mesh` to spread the runs over.
+        progress: Show a bar; by default on a terminal or in a notebook.
+
+    Example:
+        >>> nile = kf.fit(kf.models.local_level(), kf.datasets.nile().volume)
+        >>> bool(nile.converged), round(float(nile.model.Q[0, 0])), round(float(nile.model.R[0, 0]))
+        (True, 1469, 15099)
+    """
+    options = read_options("fit", model, form, method=method)
+    series = read_training_data(model, y, u, mask, mesh)
+    structures = at_precision(read_structures(model, learn, per_run), series)
+    objective = Objective(structures, model, series, options)
+    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance)
+    return run_fit(objective, plan, read_key(key), progress_bar.wanted(progress))
+
+
+def _read_parameter(leaf: Any) -> Any:
+    if is_structure(leaf):
+        return leaf
+    start = read_array("params", leaf)
+    check_finite("params", start)
+    return Free(start * 1.0, tuple(range(start.size)))
+
+
+def fit_parameters(
+    build: Callable[[Any], Model | NonlinearModel],
+    params: Any,
+    y: Any,
+    *,
+    u: Any = None,
+    mask: Any = None,
+    penalty: Callable[[Any], Any] | None = None,
+    per_run: bool = False,
+    optimizer: Any = None,
+    batch_size: int | None = None,
+    key: Any = 0,
+    max_steps: int = 500,
+    tolerance: float | None = None,
+    form: str = "joseph",
+    method: Method | None = None,
+    mesh: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Learn any parameters: maximise ``Σ log p(y[run] | build(params)) − penalty(params)``.
+
+    Args:
+        build: A function, written with `jax.numpy`, from the parameters to a model.
+        params: A pytree of starting values. Wrap a leaf in `Positive` or `Covariance` to keep it
+            so; `build`, `penalty` and the result see the plain value.
+        y: The data. The options not listed here are those of `fit`.
+        penalty: Minus the log of a prior density, for a MAP estimate.
+
+    Example:
+        >>> build = lambda p: kf.models.arma([p["phi"]], Q=p["noise"])
+        >>> _, y = kf.simulate(0, kf.models.arma([0.8]), 100, runs=100)
+        >>> found = kf.fit_parameters(build, {"phi": 0.0, "noise": kf.Positive(5.0)}, y)
+        >>> round(float(found.params["phi"]), 1)
+        0.8
+    """
+    if not callable(build):
+        raise ValueError(f"build is a {type(build).__name__}; expected a function of params.")
+    structures = jax.tree.map(_read_parameter, params, is_leaf=is_structure)
+    if not jax.tree.leaves(structures):
+        raise ValueError("params is empty; expected a pytree of starting values.")
+    model = build(jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure))
+    options = read_options("fit_parameters, from build,", model, form, method=method)
+    series = read_training_data(model, y, u, mask, mesh)
+    objective = Objective(at_precision(structures, series), model, series, options, build, penalty)
+    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance)
+    return run_fit(objective, plan, read_key(key), progress_bar.wanted(progress))

@@ -1,0 +1,189 @@
+"""What a fit returns."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.learning.lbfgs import Status
+from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess, curvature
+from kfjax.models.frames import import_pandas
+from kfjax.models.records import Record, describe, static
+from kfjax.models.text import Report, table
+
+_REASONS = {
+    Status.RUNNING: "not finished",
+    Status.CONVERGED: "converged",
+    Status.OUT_OF_STEPS: "stopped short of the maximum; raise max_steps, or fit again from here",
+    Status.STALLED: "stalled short of a maximum; the likelihood may be unbounded or lost in rounding",
+    Status.NOT_FINITE: "the likelihood is not finite at the start; check y, and start with more noise",
+    Status.NO_DATA: "nothing was observed",
+}
+_FLAGS = np.array(["", "fixed", "boundary", "unidentified"])
+_Z95 = 1.959963984540054
+
+
+class Source(Record):
+    """What standard errors are computed from, when they are first asked for."""
+
+    objective: Objective
+    per_run: bool = static()
+
+
+@jax.jit
+def _curvature(source: Source, values: Any) -> Any:
+    found = over_runs(curvature, source.per_run, source.objective, values)
+    return (values, found) if source.per_run else jax.tree.map(lambda a: a[None], (values, found))
+
+
+class Fit(Record):
+    """The best model found. With `per_run=True`, each number here leads with runs.
+
+    Attributes:
+        model: The model, with the learned fields replaced.
+        params: The learned fields by name; for `fit_parameters`, the fitted pytree.
+        log_likelihood: At `model`, summed over runs, without any penalty.
+        status: A code for `reason`.
+        steps: How many steps the optimiser took.
+        history: The log-likelihood at the start and after each step.
+        observations: How many numbers were observed.
+        parameters: How many free parameters there are.
+    """
+
+    model: Any
+    params: Any
+    log_likelihood: Array
+    status: Array
+    steps: Array
+    history: Array
+    observations: Array
+    parameters: int = static()
+    _source: Source | Uncertainty  # type: ignore[misc]
+
+    @property
+    def converged(self) -> Array:
+        """Whether the model is at a maximum, as judged by probing each parameter."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def reason(self) -> Any:
+        """Why the fit ended, in words; a list of them with `per_run=True`."""
+        words = [_REASONS[Status(code)] for code in np.ravel(self.status)]
+        return words if self.status.ndim else words[0]
+
+    @functools.cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if isinstance(self._source, Uncertainty):
+            return self._source
+        values, found = _curvature(self._source, self.params)
+        found = assess(self._source.objective, values, found, np.ravel(self.converged))
+        return found if self._source.per_run else jax.tree.map(lambda a: a[0], found)
+
+    @property
+    def stderr(self) -> Any:
+        """Standard errors like `params`, from the Hessian: 0 where fixed, NaN where flagged."""
+        return self._uncertainty.stderr
+
+    @property
+    def flags(self) -> Any:
+        """For each entry of `params`: "", "fixed", "boundary" or "unidentified".
+
+        Nothing counts as identified in a fit that did not converge.
+        """
+        return jax.tree.map(lambda codes: _FLAGS[np.asarray(codes)], self._uncertainty.flags)
+
+    @property
+    def _charged(self) -> int:
+        """The free parameters, and the diffuse states as in Durbin and Koopman."""
+        flags = np.broadcast_to(getattr(self.model, "diffuse", False), self.model.state_size)
+        return self.parameters + int(flags.sum())
+
+    @property
+    def aic(self) -> Array:
+        """``2 k − 2 log_likelihood``, where k counts the parameters and the diffuse states."""
+        return 2 * self._charged - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Array:
+        """``k log(observations) − 2 log_likelihood``."""
+        return self._charged * jnp.log(self.observations) - 2 * self.log_likelihood
+
+    def _entries(self) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each free entry's name, and its estimate, standard error and flag for each run."""
+        runs, rows = self.status.size, []
+        named = jax.tree.leaves_with_path(self.params)
+        for (path, value), *rest in zip(
+            named, *map(jax.tree.leaves, self._uncertainty), strict=True
+        ):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+            shape = value.shape[self.status.ndim :]
+            value, error, flag = (np.reshape(a, (runs, *shape)) for a in (value, *rest))
+            symmetric = len(shape) == 2 and all(
+                np.array_equal(a, a.mT, True) for a in (value, error)
+            )
+            for index in np.ndindex(shape):
+                at = (slice(None), *index)
+                if (flag[at] != FIXED).any() and not (symmetric and index[0] < index[1]):
+                    label = name if value[0].size == 1 else f"{name}{list(index)}"
+                    rows.append((label, value[at], error[at], flag[at]))
+        return rows
+
+    def summary(self) -> Report:
+        """Estimates with 95% intervals, the log-likelihood, AIC and BIC, as text."""
+        if self.status.ndim:
+            good = np.asarray(self.converged)
+            head = [f"{good.sum()} of {len(good)} fits converged."]
+            head += [
+                f"{self.reason.count(r)}: {r}" for r in sorted(set(self.reason) - {"converged"})
+            ]
+            rows = [
+                (
+                    name,
+                    *np.percentile(value[good], [50, 2.5, 97.5]),
+                    int((flag[good] >= BOUNDARY).sum()),
+                )
+                for name, value, _, flag in (self._entries() if good.any() else [])
+            ]
+            body = table(("", "median", "2.5% of runs", "97.5% of runs", "flagged"), rows)
+        else:
+            head = [f"After {int(self.steps)} steps: {self.reason}."]
+            rows = [
+                (
+                    name,
+                    value[0],
+                    error[0],
+                    value[0] - _Z95 * error[0],
+                    value[0] + _Z95 * error[0],
+                    _FLAGS[flag[0]],
+                )
+                for name, value, error, flag in self._entries()
+            ]
+            body = table(("", "estimate", "std. error", "95% from", "95% to", ""), rows)
+        counted = np.asarray(self.converged) | (not self.status.ndim)
+        figures = (self.log_likelihood, self.aic, self.bic, self.observations)
+        totals = [np.sum(np.asarray(figure), where=counted) for figure in figures]
+        foot = "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}   observations {:.0f}"
+        return Report("\n".join([*head, body, foot.format(*totals)]))
+
+    def to_frame(self) -> Any:
+        """A pandas table of each free parameter's estimate, standard error and flag."""
+        pandas = import_pandas()
+        names, *columns = zip(*self._entries(), strict=True)
+        estimate, stderr, flag = (np.transpose(column).ravel() for column in columns)
+        index = pandas.Index(names, name="parameter")
+        if self.status.ndim:
+            runs = pandas.RangeIndex(self.status.size, name="run")
+            index = pandas.MultiIndex.from_product([runs, index])
+        return pandas.DataFrame(
+            {"estimate": estimate, "stderr": stderr, "flag": _FLAGS[flag]}, index
+        )
+
+    def __repr__(self) -> str:
+        shown = {"converged": self.converged, "log_likelihood": self.log_likelihood}
+        for path, value in jax.tree.leaves_with_path(self.params):
+            shown[jax.tree_util.keystr(path, simple=True, separator=".") or "params"] = value
+        return f"Fit({', '.join(f'{name}={describe(value)}' for name, value in shown.items())})"

@@ -1,0 +1,108 @@
+"""Reading `learn=`: which fields of a model are fitted, and with what structure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.learning.structures import Free, Pattern, Scale, Structure, check_definite, lower_entries
+from kfjax.models.arrays import is_traced
+from kfjax.models.axes import core_shape, is_marked, marks, value_of
+from kfjax.models.fields import COVARIANCES
+from kfjax.models.nonlinear import NonlinearModel
+
+_LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "m0", "P0")
+_NONLINEAR = ("G", "Q", "R", "m0", "P0", "params")
+
+
+def read_names(model: Any, learn: Any, allowed: tuple[str, ...]) -> dict[str, Any]:
+    """`learn` as a dict from name to structure, with each name checked."""
+    learn = [learn] if isinstance(learn, str) else learn
+    chosen = dict(learn) if isinstance(learn, Mapping) else dict.fromkeys(learn or (), "full")
+    if not chosen:
+        raise ValueError(f"learn is empty; expected some of {', '.join(allowed)}.")
+    for name in chosen:
+        if name not in allowed:
+            raise ValueError(
+                f"learn has {name!r}; expected some of {', '.join(allowed)}. "
+                "For anything else use kf.fit_parameters."
+            )
+        if getattr(model, name) is None:
+            raise ValueError(f"learn has {name!r}, but the model has none; give it a start value.")
+        if name in ("m0", "P0") and getattr(model, "diffuse", False) is True:
+            raise ValueError(f"learn has {name!r}, but the prior is diffuse; set diffuse=False.")
+    return chosen
+
+
+def _free_entries(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(structure, str) and structure == "full":
+        return np.ones(shape, bool)
+    if isinstance(structure, str) and structure == "diagonal" and len(shape) == 2:
+        return np.eye(shape[0], shape[1], dtype=bool)
+    free = np.asarray(structure)
+    if (
+        free.dtype != bool
+        or free.squeeze().shape != np.empty(shape).squeeze().shape
+        or not free.any()
+    ):
+        raise ValueError(
+            f"learn[{name!r}] is {structure!r}; expected 'full', 'diagonal' (for a matrix), "
+            f"'scale', or booleans of shape {shape} with at least one True."
+        )
+    return free.reshape(shape)
+
+
+def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
+    if (free != free.T).any():
+        raise ValueError(f"learn[{name!r}] is not symmetric; expected a mask like its transpose.")
+    touched = free.any(0)
+    in_blocks = bool(((free @ free) == free).all())
+    if not is_traced(start):
+        values = np.asarray(start)
+        in_blocks &= not values[..., touched[:, None] & ~free].any()
+        fix = "Start its free variances above 0, or learn it as 'scale', which keeps its rank."
+        check_definite(name, values[..., touched, :][..., touched], fix)
+    else:
+        in_blocks &= bool(free.all())
+    return Pattern(start, lower_entries(free), in_blocks)
+
+
+def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structure:
+    start, (has_runs, has_steps) = value_of(field), marks(field)
+    concrete = None if is_traced(start) else np.asarray(start)
+    if isinstance(structure, str) and structure == "scale":
+        if concrete is not None and not concrete.any():
+            raise ValueError(
+                f"{name} starts at 0, which no 'scale' can change; start it elsewhere."
+            )
+        return Scale(start, name in COVARIANCES)
+    if has_steps or (has_runs and not per_run):
+        raise ValueError(
+            f"{name} is {'PerStep' if has_steps else 'PerRun'}, so it can be learned only as "
+            f"'scale'; start from one matrix{'' if has_steps else ', or pass per_run=True'}."
+        )
+    free = _free_entries(name, structure, core_shape(field))
+    diagonal = isinstance(structure, str) and structure == "diagonal"
+    if diagonal and concrete is not None and concrete[..., ~free].any():
+        raise ValueError(
+            f"{name} starts with entries off its diagonal, which 'diagonal' cannot represent; "
+            "start from a diagonal matrix, or use 'full', 'scale' or a mask."
+        )
+    if name in COVARIANCES:
+        return _covariance(name, start, free)
+    return Free(start, tuple(np.flatnonzero(free).tolist()))
+
+
+def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
+    """A structure for each learned field; for `params`, a pytree of them."""
+    allowed = _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR
+
+    def read(name: str, structure: Any) -> Any:
+        return jax.tree.map(
+            lambda field: _structure(name, field, structure, per_run),
+            getattr(model, name),
+            is_leaf=is_marked,
+        )
+
+    return {name: read(name, s) for name, s in read_names(model, learn, allowed).items()}

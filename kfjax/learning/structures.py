@@ -1,0 +1,230 @@
+"""Structures: how a vector θ, free of constraints and zero at the start, gives a value."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.linalg import dense_matmul, psd_root
+from kfjax.models.arrays import is_traced, read_array
+from kfjax.models.fields import check_covariance, check_finite, check_invertible
+from kfjax.models.records import Record, static
+
+
+class Structure(Record):
+    """A starting value, and the family of values around it that a fit may reach."""
+
+    start: Any
+
+    @property
+    def size(self) -> int:
+        """The length of θ."""
+        return self.degrees
+
+    @property
+    def degrees(self) -> int:
+        """The number of free parameters."""
+        return int(self.start.size)
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        raise NotImplementedError
+
+    def change(self, natural: Array) -> Array:
+        """The change in the value for a step in its free parameters, in which it is linear."""
+        return natural.reshape(self.start.shape)
+
+    def edges(self, value: np.ndarray) -> list[tuple[np.ndarray, float, np.ndarray]]:
+        """The ways from `value` to the boundary of the family.
+
+        Each is a direction in the free parameters, the distance along it, and which parameters
+        lose their meaning there.
+        """
+        return []
+
+
+def _along_each(values: np.ndarray) -> list:
+    return [(row, value, row > 0) for row, value in zip(np.eye(len(values)), values, strict=True)]
+
+
+class Free(Structure):
+    """Any values at the flat indices `entries`."""
+
+    entries: tuple[int, ...] = static()
+
+    @property
+    def degrees(self) -> int:
+        """The number of free parameters."""
+        return len(self.entries)
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        flat = jnp.asarray(self.start).reshape(-1)
+        return flat.at[np.array(self.entries, int)].add(theta).reshape(self.start.shape)
+
+    def change(self, natural: Array) -> Array:
+        """See `Structure.change`."""
+        flat = jnp.zeros(self.start.size, natural.dtype)
+        return flat.at[np.array(self.entries, int)].set(natural).reshape(self.start.shape)
+
+
+class Scale(Structure):
+    """A multiple of the start; a positive one for a covariance."""
+
+    positive: bool = static()
+
+    @property
+    def degrees(self) -> int:
+        """The number of free parameters."""
+        return 1
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        return self.start * (jnp.exp(theta[0]) if self.positive else 1 + theta[0])
+
+    def change(self, natural: Array) -> Array:
+        """See `Structure.change`."""
+        return self.start * natural[0]
+
+    def edges(self, value: np.ndarray) -> list:
+        """See `Structure.edges`."""
+        multiple = np.abs(value).sum() / np.abs(self.start).sum()
+        return _along_each(np.array([multiple])) if self.positive else []
+
+
+class Positive(Structure):
+    """Marks a parameter of `fit_parameters` as positive; it is fitted as ``start · exp(θ)``.
+
+    Attributes:
+        start: The starting value, of any shape.
+
+    Example:
+        >>> params = {"q": kf.Positive(1000.0), "r": kf.Positive(1000.0)}
+        >>> build = lambda p: kf.models.local_level(Q=p["q"], R=p["r"])
+        >>> round(float(kf.fit_parameters(build, params, kf.datasets.nile().volume).params["q"]))
+        1469
+    """
+
+    def __post_init__(self) -> None:
+        start = vars(self)["start"] = read_array("Positive", self.start) * 1.0
+        check_finite("Positive", start)
+        if not is_traced(start) and not (np.asarray(start) > 0).all():
+            raise ValueError(f"Positive starts at {np.min(start)}; expected values above 0.")
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        return self.start * jnp.exp(theta).reshape(self.start.shape)
+
+    def edges(self, value: np.ndarray) -> list:
+        """See `Structure.edges`."""
+        return _along_each(value.ravel())
+
+
+class Pattern(Structure):
+    """A covariance whose `entries` in the lower triangle are free, and whose others are fixed.
+
+    Where the entries fill blocks, each is ``D M Mᵀ D``: D is diagonal and exponential in θ, for
+    any order of magnitude; M is triangular and linear in θ, so that a singular optimum is an
+    ordinary one. Other patterns move variances and covariances directly, and the fit backs out
+    of any step that leaves the covariances.
+    """
+
+    entries: tuple[tuple[int, int], ...] = static()
+    in_blocks: bool = static()
+
+    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.array(self.entries, int).T
+        return rows, columns
+
+    def _movable(self) -> np.ndarray:
+        """The entries of M that move; D already covers the first of each block."""
+        rows, columns = self._indices()
+        return np.isin(rows, rows[rows > columns]) if self.in_blocks else rows > columns
+
+    @property
+    def degrees(self) -> int:
+        """The number of free parameters."""
+        return len(self.entries)
+
+    @property
+    def size(self) -> int:
+        """The length of θ."""
+        return sum(row == column for row, column in self.entries) + int(self._movable().sum())
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        (rows, columns), movable = self._indices(), self._movable()
+        start, scaled = jnp.asarray(self.start), rows[rows == columns]
+        std = jnp.sqrt(jnp.diagonal(start))[:, None]
+        growth = jnp.ones_like(std).at[scaled, 0].set(jnp.exp(theta[: len(scaled)] / 2))
+        moved = jnp.zeros_like(start).at[rows[movable], columns[movable]].set(theta[len(scaled) :])
+        if self.in_blocks:
+            root = growth * (psd_root(start[..., None])[..., 0] + std * moved)
+            value = dense_matmul(root, root.T)
+        else:
+            value = growth * (start + std * (moved + moved.T) * std.T) * growth.T
+        free = np.zeros(start.shape, bool)
+        free[rows, columns] = free[columns, rows] = True
+        return jnp.where(free, (value + value.T) / 2, start)
+
+    def change(self, natural: Array) -> Array:
+        """See `Structure.change`."""
+        rows, columns = self._indices()
+        zeros = jnp.zeros(self.start.shape, natural.dtype)
+        return zeros.at[rows, columns].set(natural).at[columns, rows].set(natural)
+
+    def edges(self, value: np.ndarray) -> list:
+        """A variance may go to zero, or a combination of the components may lose its own."""
+        rows, columns = self._indices()
+        edges = [
+            ((rows == i) & (columns == i), value[i, i], (rows == i) | (columns == i))
+            for i in rows[rows == columns]
+        ]
+        std = np.sqrt(np.diagonal(value))
+        std = np.where(std > 0, std, 1)
+        sizes, directions = np.linalg.eigh(value / np.outer(std, std))
+        for size, direction in zip(sizes, directions.T, strict=True):
+            involved = np.abs(direction) > 0.01
+            if involved.sum() > 1 and size < 0.5:
+                step = (direction * std)[rows] * (direction * std)[columns]
+                edges.append((step, size, involved[rows] & involved[columns]))
+        return edges
+
+
+def lower_entries(free: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """Where `free` is True on or below its diagonal."""
+    return tuple((row, column) for row, column in np.argwhere(np.tril(free)).tolist())
+
+
+def check_definite(name: str, start: Any, fix: str) -> None:
+    """Raise if a visible covariance is singular, since no θ could then move it fully."""
+    if not is_traced(start):
+        try:
+            check_invertible(name, start)
+        except ValueError:
+            raise ValueError(
+                f"{name} starts singular; expected it positive definite. {fix}"
+            ) from None
+
+
+class Covariance(Pattern):
+    """Marks a parameter of `fit_parameters` as a full covariance; it stays ``L Lᵀ``.
+
+    Attributes:
+        start: The starting matrix, positive definite.
+
+    Example:
+        >>> kf.Covariance(np.eye(2)).degrees
+        3
+    """
+
+    def __init__(self, start: Any) -> None:
+        start = read_array("Covariance", start) * 1.0
+        if start.ndim != 2 or start.shape[0] != start.shape[1] or not start.size:
+            raise ValueError(f"Covariance has shape {start.shape}; expected a square matrix.")
+        check_finite("Covariance", start)
+        if not is_traced(start):
+            check_covariance("Covariance", start)
+        check_definite("Covariance", start, "Add a little to its diagonal.")
+        vars(self).update(start=start, entries=lower_entries(np.ones(start.shape)), in_blocks=True)

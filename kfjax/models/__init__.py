@@ -1,0 +1,36 @@
+"""Ready models, and ways to build larger ones from them."""
+
+from kfjax.models.augment import (
+    colored_measurement_noise,
+    colored_process_noise,
+    combine,
+    original_states,
+)
+from kfjax.models.ready import (
+    arma,
+    constant_acceleration,
+    constant_velocity,
+    local_level,
+    local_trend,
+    motion,
+    seasonal,
+    static,
+)
+from kfjax.models.ready_nonlinear import coordinated_turn, pendulum
+
+__all__ = [
+    "arma",
+    "colored_measurement_noise",
+    "colored_process_noise",
+    "combine",
+    "constant_acceleration",
+    "constant_velocity",
+    "coordinated_turn",
+    "local_level",
+    "local_trend",
+    "motion",
+    "original_states",
+    "pendulum",
+    "seasonal",
+    "static",
+]

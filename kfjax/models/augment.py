@@ -1,0 +1,158 @@
+"""Larger models from smaller ones: sums of components, and coloured noise."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.linalg import blocks, dense_matmul
+from kfjax.models.arrays import read_array
+from kfjax.models.axes import core_shape, map_fields
+from kfjax.models.linear import Model, require
+from kfjax.models.stationary import companion, stationary_covariance
+
+
+def _block(rows: Sequence[Sequence[Any]]) -> Any:
+    """A block matrix of marked fields, with zeros for None."""
+    places = [(i, j) for i, row in enumerate(rows) for j, a in enumerate(row) if a is not None]
+
+    def join(*arrays: Any) -> Any:
+        given = dict(zip(places, (jnp.asarray(a)[..., None] for a in arrays), strict=True))
+        layout = [[given.get((i, j)) for j in range(len(row))] for i, row in enumerate(rows)]
+        return blocks(layout)[..., 0]
+
+    return map_fields(join, *(rows[i][j] for i, j in places))
+
+
+def _diagonal(parts: Sequence[Any]) -> Any:
+    return _block([[a if i == j else None for j in range(len(parts))] for i, a in enumerate(parts)])
+
+
+def _stack(parts: Sequence[Any], shapes: Sequence[tuple[int, ...]], dtype: Any) -> Any:
+    """Vectors or matrices on top of each other; None counts as zeros, unless all are None."""
+    if all(part is None for part in parts):
+        return None
+    parts = [np.zeros(s, dtype) if a is None else a for a, s in zip(parts, shapes, strict=True)]
+    if len(shapes[0]) == 2:
+        return _block([[part] for part in parts])
+    columns = _block([[map_fields(lambda a: a[..., None], part)] for part in parts])
+    return map_fields(lambda a: a[..., 0], columns)
+
+
+def _sum(parts: Sequence[Any]) -> Any:
+    given = [part for part in parts if part is not None]
+    return map_fields(lambda *arrays: functools.reduce(jnp.add, arrays), *given) if given else None
+
+
+def combine(*components: Model) -> Model:
+    """The model of a sum of independent components: their states in order, their outputs added.
+
+    ```text
+    F = diag(F₁, F₂, ...)      H = [H₁, H₂, ...]      R = R₁ + R₂ + ...
+    ```
+
+    Components that take inputs share the same u.
+
+    Example:
+        >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
+        [[1.0, 0.0, 1.0, 0.0, 0.0]]
+    """
+    for component in components:
+        require("combine", component, Model)
+    sensors = {component.observation_size for component in components}
+    inputs = {component.input_size for component in components} - {0}
+    if len(sensors) != 1 or len(inputs) > 1:
+        raise ValueError(
+            f"components have {sorted(sensors)} sensors and {sorted(inputs)} inputs; "
+            "expected at least one component, all with the same sensors and inputs."
+        )
+
+    def each(name: str) -> list[Any]:
+        return [getattr(component, name) for component in components]
+
+    sizes, m, p, dtype = each("state_size"), min(sensors), max(inputs, default=0), each("dtype")[0]
+    sources = [core_shape(Q)[-1] for Q in each("Q")]
+    return Model(
+        **{name: _diagonal(each(name)) for name in ("F", "G", "Q", "P0")},
+        **{name: _stack(each(name), [(n,) for n in sizes], dtype) for name in ("m0", "b")},
+        **{name: _sum(each(name)) for name in ("R", "D", "d")},
+        H=_block([each("H")]),
+        B=_stack(each("B"), [(n, p) for n in sizes], dtype),
+        C=_stack(each("C"), [(q, m) for q in sources], dtype),
+        diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))),
+    )
+
+
+def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
+    """The model's white `noise`, Q or R, passed through an autoregression, as a component."""
+    require(verb, model, Model)
+    if model.C is not None:
+        raise ValueError(f"C ties white w to white v, so {verb} cannot keep it; leave it out.")
+    cov = getattr(model, noise)
+    size, ar = core_shape(cov)[-1], read_array("ar", ar)
+    ar = ar.reshape(1) if ar.ndim == 0 else ar
+    if not len(ar) or ar.shape[1:] not in ((), (size, size)):
+        raise ValueError(f"ar has shape {ar.shape}; expected (p,) or (p, {size}, {size}), p ≥ 1.")
+    F = companion(ar.astype(model.dtype), size)
+    G = np.eye(len(F), size, dtype=model.dtype)
+    H = np.zeros((model.observation_size, len(F)), model.dtype) if noise == "Q" else G.T
+    return Model(F=F, G=G, H=H, Q=cov, R=0, P0=stationary_covariance("ar", F, G, cov))
+
+
+def colored_process_noise(model: Model, ar: Any) -> Model:
+    """`model` with w an autoregression, in its stationary law, driven by white noise Q.
+
+    ```text
+    w[t] = ar[0] w[t−1] + ... + ar[p−1] w[t−p] + e[t]        cov(e) = Q
+    ```
+
+    `ar` is ``(p,)``, or ``(p, q, q)`` to mix the components. The states of `model` come first;
+    `original_states` gives the way back to them.
+
+    Example:
+        An acceleration with autocovariance σ² α^|k−l|:
+
+        >>> sigma, alpha = 2.0, 0.9
+        >>> white = kf.models.motion(Q=(1 - alpha**2) * sigma**2)
+        >>> round(float(kf.models.colored_process_noise(white, [alpha]).P0[2, 2]), 4)
+        4.0
+    """
+    noise = _autoregression("colored_process_noise", model, ar, "Q")
+    newest = map_fields(lambda G: dense_matmul(G, noise.G.T), model.G)
+    F = _block([[model.F, newest], [None, noise.F]])
+    G = np.eye(core_shape(F)[0], noise.G.shape[1], k=-model.state_size, dtype=model.dtype)
+    return combine(model, noise).replace(F=F, G=G, Q=model.Q)
+
+
+def colored_measurement_noise(model: Model, ar: Any) -> Model:
+    """`model` with v an autoregression, in its stationary law, driven by white noise R.
+
+    ```text
+    v[t] = ar[0] v[t−1] + ... + ar[p−1] v[t−p] + e[t]        cov(e) = R
+    ```
+
+    `ar` is ``(p,)`` or ``(p, m, m)``. The states of `model` come first, and the new R is 0.
+
+    Example:
+        >>> kf.models.colored_measurement_noise(kf.models.motion(), [0.8]).H.tolist()
+        [[1.0, 0.0, 1.0]]
+    """
+    noise = _autoregression("colored_measurement_noise", model, ar, "R")
+    return combine(model.replace(R=0), noise)
+
+
+def original_states(estimate: Any, model: Model) -> Any:
+    """The part of an augmented model's estimate that concerns the original `model`: ``[I, 0] x``.
+
+    Example:
+        >>> plain = kf.models.motion()
+        >>> found = kf.smooth(kf.models.colored_process_noise(plain, [0.9]), [0.1, 0.2, 0.4])
+        >>> kf.models.original_states(found, plain).mean.shape
+        (3, 2)
+    """
+    size = estimate.mean.shape[-1]
+    if model.state_size > size:
+        raise ValueError(f"model has {model.state_size} states; expected at most {size}.")
+    return estimate.project(np.eye(model.state_size, size))

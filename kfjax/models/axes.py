@@ -1,0 +1,160 @@
+"""Markers that declare what an array's leading axes mean."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from kfjax.models.arrays import read_array
+from kfjax.models.records import Record, amend, describe, static
+
+
+class PerStep(Record):
+    """Marks the leading axis of an array as time: row t applies at step t.
+
+    Attributes:
+        value: The array, of shape ``(T, ...)``.
+
+    Example:
+        >>> kf.Model(F=1, H=1, Q=1, R=kf.PerStep([1.0, 2.0, 4.0]), P0=1).R.value.shape
+        (3, 1, 1)
+    """
+
+    value: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.value, PerStep | PerRun):
+            raise ValueError("PerStep got a marked array; for both axes write PerRun(PerStep(a)).")
+        vars(self)["value"] = read_array("PerStep", self.value, keep_booleans=True)
+
+    def __repr__(self) -> str:
+        return f"PerStep({describe(self.value)})"
+
+
+class PerRun(Record):
+    """Marks the leading axis of an array as runs: row i applies to trajectory i.
+
+    ``PerRun(PerStep(a))`` marks the first two axes as runs and time.
+
+    Attributes:
+        value: The array, of shape ``(runs, ...)`` or ``(runs, T, ...)``.
+        per_step: Whether it has the time axis too.
+
+    Example:
+        >>> sweep = kf.Model(F=1, H=1, Q=kf.PerRun([0.1, 1.0, 10.0]), R=1, P0=1)
+        >>> kf.log_likelihood(sweep, [0.3, 0.1]).shape
+        (3,)
+    """
+
+    value: Any
+    per_step: bool = static(False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.value, PerRun):
+            raise ValueError("PerRun got a PerRun; there is one axis of runs. Use jax.vmap.")
+        if isinstance(self.value, PerStep):
+            vars(self).update(value=self.value.value, per_step=True)
+        vars(self)["value"] = read_array("PerRun", self.value, keep_booleans=True)
+
+    def __repr__(self) -> str:
+        inner = describe(self.value)
+        return f"PerRun(PerStep({inner}))" if self.per_step else f"PerRun({inner})"
+
+
+def is_marked(field: Any) -> bool:
+    """Whether `field` carries a marker."""
+    return isinstance(field, PerStep | PerRun)
+
+
+def marks(field: Any) -> tuple[bool, bool]:
+    """Whether `field` has an axis of runs, and one of steps."""
+    if isinstance(field, PerRun):
+        return True, field.per_step
+    return False, isinstance(field, PerStep)
+
+
+def value_of(field: Any) -> Any:
+    """The array, with or without a marker around it."""
+    return field.value if is_marked(field) else field
+
+
+def marked(value: Any, per_run: bool, per_step: bool) -> Any:
+    """`value` under the markers asked for."""
+    field = PerStep(value) if per_step else value
+    return PerRun(field) if per_run else field
+
+
+def with_marks_of(field: Any, value: Any) -> Any:
+    """`value` under the markers of `field`."""
+    return amend(field, value=value) if is_marked(field) else value
+
+
+def core_shape(field: Any) -> tuple[int, ...]:
+    """The shape at one step of one run."""
+    return tuple(value_of(field).shape[sum(marks(field)) :])
+
+
+def with_both_axes(field: Any) -> Any:
+    """The array with leading axes (runs, steps), of length 1 where it has none."""
+    per_run, per_step = marks(field)
+    return value_of(field)[slice(None) if per_run else None, slice(None) if per_step else None]
+
+
+def map_fields(function: Callable[..., Any], *fields: Any) -> Any:
+    """Apply `function`, which broadcasts over two leading axes, and mark its result."""
+    per_run, per_step = (any(flags) for flags in zip(*map(marks, fields), strict=True))
+    result = function(*map(with_both_axes, fields))
+    result = result[slice(None) if per_run else 0, slice(None) if per_step else 0]
+    return marked(result, per_run, per_step)
+
+
+def marked_fields(tree: Any) -> dict[str, PerStep | PerRun]:
+    """Every marked array in `tree`, by a name fit for an error message."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_marked)
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in leaves
+        if is_marked(leaf)
+    }
+
+
+def extent(tree: Any, axis: str, known: dict[str, int] | None = None) -> int | None:
+    """The number of "runs" or "steps" that `known` and the fields of `tree` agree on, if any."""
+    sizes = dict(known or {})
+    for name, field in marked_fields(tree).items():
+        per_run, per_step = marks(field)
+        if per_run if axis == "runs" else per_step:
+            sizes[name] = field.value.shape[0 if axis == "runs" else int(per_run)]
+    first = next(iter(sizes), None)
+    for name, size in sizes.items():
+        if first is not None and size != sizes[first]:
+            raise ValueError(
+                f"{name} has {size} {axis}, but {first} has {sizes[first]}; "
+                f"expected the same number of {axis} in both."
+            )
+    return None if first is None else sizes[first]
+
+
+def select_runs(tree: Any, index: Any) -> Any:
+    """Index every `PerRun` in `tree`. A scalar index leaves one run, so the marker goes."""
+
+    def select(field: Any) -> Any:
+        if not isinstance(field, PerRun):
+            return field
+        return marked(jax.numpy.asarray(field.value)[index], index.ndim > 0, field.per_step)
+
+    return jax.tree.map(select, tree, is_leaf=is_marked)
+
+
+def select_steps(tree: Any, index: Any) -> Any:
+    """Index every `PerStep` in `tree`, with a slice or with one step, which drops the marker."""
+
+    def select(field: Any) -> Any:
+        per_run, per_step = marks(field)
+        if not per_step:
+            return field
+        value = jax.numpy.asarray(field.value)
+        value = value[:, index] if per_run else value[index]
+        return marked(value, per_run, isinstance(index, slice))
+
+    return jax.tree.map(select, tree, is_leaf=is_marked)

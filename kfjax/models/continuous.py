@@ -1,0 +1,127 @@
+"""The linear model in continuous time, and its grids of times."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.models.arrays import is_traced, read_array
+from kfjax.models.axes import PerRun, core_shape, marked, value_of
+from kfjax.models.fields import check_finite, check_invertible, read_field
+from kfjax.models.linear import StateSpace, read_linear_model
+from kfjax.models.records import Record, fields_of, static
+
+_MAY_VARY = ("A", "B", "G", "H", "Q", "R")
+
+
+class FunctionOfTime(Record):
+    """A field given as a function, with the full shape that its values stand for."""
+
+    function: Callable = static()
+    name: str = static()
+    shape: tuple[int, ...] = static()
+    sizes: tuple[tuple[str, int], ...] = static()
+
+    def __call__(self, time: Array) -> Array:
+        """The field at one time."""
+        value = jnp.asarray(self.function(time)).astype(time.dtype)
+        return read_field(self.name, value, dict(self.sizes), time.dtype)
+
+
+class ContinuousModel(StateSpace, kw_only=True):
+    """A linear model in continuous time, driven by white noise.
+
+    ```text
+    x(times[0]) ~ N(m0, P0)
+    dx/dt = A x + B u + b + G w         E w(t) w(s)ᵀ = Q δ(t − s)
+    y     = H x + D u + d + v           E v(t) v(s)ᵀ = R δ(t − s),  E w(t) v(s)ᵀ = C δ(t − s)
+    ```
+
+    Q, R and C are intensities, not variances. Fields have the shapes, spellings and markers of
+    `Model`; row k of a `PerStep` field is held from ``times[k]`` to ``times[k+1]``. A, B, G, H,
+    Q and R may also be functions of time, written with `jax.numpy`.
+
+    Example:
+        >>> model = kf.ContinuousModel(A=[[0, 1], [0, 0]], G=[0, 1], Q=1, H=[1, 0], R=1, P0=1)
+        >>> np.round(kf.steady_state(model).gain, 3).tolist()
+        [[1.414], [1.0]]
+    """
+
+    A: Any
+    H: Any
+    Q: Any
+    R: Any
+    P0: Any = None
+    m0: Any = None
+    G: Any = None
+    B: Any = None
+    D: Any = None
+    b: Any = None
+    d: Any = None
+    C: Any = None
+    diffuse: Any = static(False)
+
+    def __post_init__(self) -> None:
+        given = fields_of(self)
+        functions = {
+            name: getattr(field, "function", field)
+            for name, field in given.items()
+            if callable(field)
+        }
+        stand_ins = {name: _stand_in(name, function) for name, function in functions.items()}
+        if "Q" in functions or "R" in functions:
+            stand_ins["C"] = None  # the joint covariance is checked as it is evaluated
+        read_linear_model(self, {**given, **stand_ins})
+        (n, q), m = core_shape(self.G), core_shape(self.R)[-1]
+        sizes = {"n": n, "q": q, "m": m, "p": self.input_size}
+        if given["C"] is not None:
+            vars(self)["C"] = read_field("C", given["C"], sizes, self.dtype)
+        for name, function in functions.items():
+            shape = core_shape(getattr(self, name))
+            vars(self)[name] = FunctionOfTime(function, name, shape, tuple(sizes.items()))
+
+
+def _stand_in(name: str, function: Callable) -> np.ndarray:
+    """Zeros of the function's shape, which go through the checks in its place."""
+    if name not in _MAY_VARY:
+        raise ValueError(f"{name} is a function; only {', '.join(_MAY_VARY)} may be one.")
+    try:
+        return np.zeros(jax.eval_shape(lambda time: jnp.asarray(function(time)), 0.0).shape, int)
+    except Exception as error:
+        raise ValueError(
+            f"{name} could not be traced as a function of one time. Write it with jax.numpy, "
+            f"and jnp.where instead of `if`. It raised {type(error).__name__}."
+        ) from error
+
+
+def read_times(times: Any) -> tuple[Any, Any]:
+    """The times and the length of the interval after each, both marked.
+
+    The last interval repeats the one before it. Differences are taken before any rounding to
+    float32, which would wipe out the digits of a timestamp.
+    """
+    per_run = isinstance(times, PerRun)
+    grid = read_array("times", value_of(times))
+    if grid.ndim != 1 + per_run or grid.size == 0:
+        raise ValueError(
+            f"times has shape {grid.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."
+        )
+    check_finite("times", grid)
+    xp = jnp if is_traced(grid) else np
+    grid = xp.asarray(grid, int if grid.dtype.kind == "u" else None)
+    lengths = xp.diff(grid, axis=-1)
+    if xp is np and (lengths < 0).any():
+        where = int(np.argwhere(lengths < 0)[0, -1])
+        raise ValueError(f"times decrease after index {where}; expected them sorted.")
+    last = lengths[..., -1:] if lengths.shape[-1] else xp.zeros_like(grid)
+    lengths = xp.concatenate([lengths, last], -1)
+    return marked(grid * 1.0, per_run, True), marked(lengths * 1.0, per_run, True)
+
+
+def check_invertible_noise(model: ContinuousModel) -> None:
+    """Raise if R is visibly singular."""
+    if not is_traced(model.R) and not callable(model.R):
+        check_invertible("R", value_of(model.R))

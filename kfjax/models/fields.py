@@ -1,0 +1,154 @@
+"""Model fields: from the spellings that people type to checked arrays of full shape."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.models.arrays import default_precision, is_traced, on_device, read_array
+from kfjax.models.axes import core_shape, is_marked, marks, value_of, with_marks_of
+
+# Axes: n states, m sensors, q noise sources, p inputs. Fields are read in this order, and the
+# first to use an axis sets its size.
+AXES = {
+    "F": "nn",
+    "A": "nn",
+    "H": "mn",
+    "G": "nq",
+    "B": "np",
+    "D": "mp",
+    "m0": "n",
+    "Q": "qq",
+    "R": "mm",
+    "C": "qm",
+    "P0": "nn",
+    "b": "n",
+    "d": "m",
+    "gain": "nm",
+    "cov": "nn",
+}
+COVARIANCES = ("Q", "R", "P0", "cov")
+_MEANINGS = {"n": "states", "m": "sensors", "q": "noise sources", "p": "inputs"}
+
+
+def _full_shape(name: str, given: tuple[int, ...], sizes: dict[str, int]) -> tuple[int, ...]:
+    """The shape that a short spelling stands for; anything else as it came."""
+    axes = AXES[name]
+    if len(axes) == 1:
+        if not given:
+            return (sizes.get(axes, 1),)
+        return given[:1] if given[1:] == (1,) else given
+    if not given:
+        return (sizes.get(axes[0], 1),) * 2 if name in COVARIANCES else (1, 1)
+    if len(given) > 1:
+        return given
+    if name in COVARIANCES:
+        return given * 2
+    rows, columns = (sizes.get(axis) for axis in axes)
+    return (1, *given) if rows is None or (rows == 1 and columns != 1) else (*given, 1)
+
+
+def _shape_error(name: str, field: Any, sizes: dict[str, int]) -> ValueError:
+    axes = AXES[name]
+    expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes) + "," * (len(axes) == 1)
+    meaning = " by ".join(_MEANINGS[axis] for axis in axes)
+    leading = ["runs"] * marks(field)[0] + ["steps"] * marks(field)[1]
+    after = f" after the axis of {' and '.join(leading)}" if leading else ""
+    return ValueError(
+        f"{name} has shape {value_of(field).shape}; expected ({expected}), {meaning}{after}. "
+        "Declare a leading axis of time with kf.PerStep(...) and one of runs with kf.PerRun(...)."
+    )
+
+
+def _tolerance(matrix: Any) -> float:
+    single = matrix.dtype.kind != "i" and matrix.dtype.itemsize < 8
+    return float(np.finfo(np.float32 if single else np.float64).eps ** 0.5 / 2)
+
+
+def _scale(matrix: np.ndarray, floor: float = 0) -> np.ndarray:
+    """The size that each entry has by the diagonal, which makes the checks free of units."""
+    variances = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
+    std = np.sqrt(variances + floor * variances.max(-1, keepdims=True))
+    return std[..., None] * std[..., None, :]
+
+
+def check_symmetric(name: str, matrix: Any, floor: float = 0) -> None:
+    """Raise unless each matrix is symmetric to rounding."""
+    tolerance, matrix = _tolerance(matrix), np.asarray(matrix, np.float64)
+    gap = np.abs(matrix - matrix.mT)
+    if (gap > tolerance * np.maximum(_scale(matrix, floor), np.abs(matrix))).any():
+        raise ValueError(
+            f"{name} is not symmetric (it differs from its transpose by {gap.max():.3g}); "
+            "expected a symmetric matrix. If this is a factor L, pass L @ L.T."
+        )
+
+
+def check_invertible(name: str, matrix: Any) -> None:
+    """Raise if the weight of a continuous sensor is singular: its gain would be infinite."""
+    rounding, matrix = (2 * _tolerance(matrix)) ** 2, np.asarray(matrix, np.float64)
+    scale = _scale(matrix)
+    sizes = np.abs(np.linalg.eigvalsh(matrix / np.where(scale > 0, scale, 1)))
+    if (sizes.min(-1) <= matrix.shape[-1] * rounding * sizes.max(-1)).any():
+        raise ValueError(
+            f"{name} is singular; in continuous time it must be invertible, since the gain holds "
+            f"{name}⁻¹. For exact samples, use kf.discretize with R_is='variance'."
+        )
+
+
+def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
+    """Raise unless each matrix is symmetric and PSD to rounding, in whatever units.
+
+    A `computed` matrix may also hold rounding errors of the size of its largest entry.
+    """
+    tolerance = _tolerance(matrix)
+    floor = 256 * tolerance * computed
+    check_symmetric(name, matrix, floor)
+    matrix = np.asarray(matrix, np.float64)
+    scale = _scale(matrix, floor)
+    lowest = np.linalg.eigvalsh(matrix / np.where(scale > 0, scale, 1))[..., 0]
+    bad = (lowest < -tolerance) | ((scale == 0) & (matrix != 0)).any((-2, -1))
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        raise ValueError(
+            f"{name}{list(index) or ''} is not positive semidefinite (it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix[index])[0]:.3g}); expected a covariance."
+        )
+
+
+def check_finite(name: str, array: Any) -> None:
+    """Raise if a concrete array holds NaN or an infinity."""
+    if not is_traced(array) and not np.isfinite(array := np.asarray(array)).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name}{index or ''} is {array[tuple(index)]}; expected a finite number.")
+
+
+def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) -> Any:
+    """One field at its full shape, under its markers. Adds the sizes that it sets to `sizes`."""
+    value = read_array(name, value_of(field))
+    value = value if is_traced(value) else np.asarray(value)
+    field = with_marks_of(field, value)
+    if name in ("m0", "P0") and marks(field)[1]:
+        raise ValueError(f"{name} is PerStep; the prior holds at step 0 only, so drop the marker.")
+    leading, given = value.shape[: sum(marks(field))], core_shape(field)
+    shape = _full_shape(name, given, sizes)
+    found = dict(sizes)
+    if (
+        value.size == 0
+        or (is_marked(field) and len(leading) < sum(marks(field)))
+        or len(shape) != len(AXES[name])
+        or any(found.setdefault(axis, size) != size for axis, size in zip(AXES[name], shape))  # noqa: B905
+    ):
+        raise _shape_error(name, field, sizes)
+    sizes.update(found)
+    check_finite(name, value)
+
+    xp = jnp if is_traced(value) else np
+    if name in COVARIANCES and len(given) < 2:
+        on_diagonal = np.eye(shape[0], dtype=bool).reshape((1,) * len(leading) + shape)
+        value = xp.where(on_diagonal, value.reshape(*leading, -1, 1), 0)
+    elif not given:
+        value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
+    value = value.reshape(leading + shape)
+    if name in COVARIANCES and xp is np:
+        check_covariance(name, value, computed=name == "cov")
+    return with_marks_of(field, on_device(value, dtype or default_precision()))

@@ -1,0 +1,65 @@
+"""Results as pandas tables. pandas is imported only when one is asked for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def import_pandas() -> Any:
+    """pandas, or an error that says how to get it."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas; install it with `pip install pandas`.") from error
+    return pandas
+
+
+def _as_index(labels: Any) -> Any:
+    """An index, also from the Series or DataFrame that has it."""
+    return labels.index if hasattr(labels, "iloc") else import_pandas().Index(labels)
+
+
+def frame(blocks: dict[str, Any], index: Any, names: Sequence[str] | None) -> Any:
+    """Arrays ``([runs,] T, k)`` side by side. Each key is a template for its columns' names."""
+    pandas = import_pandas()
+    arrays = [np.asarray(block) for block in blocks.values()]
+    *runs, steps, size = arrays[0].shape
+    names = [f"x{i}" for i in range(size)] if names is None else names
+    names = [names] if isinstance(names, str) else list(names)
+    if len(names) != size:
+        raise ValueError(f"names has {len(names)} entries; expected {size}, one for each state.")
+    index = pandas.RangeIndex(steps, name="step") if index is None else _as_index(index)
+    if len(index) != steps:
+        raise ValueError(f"index has {len(index)} entries; expected {steps}, one for each step.")
+    if runs:
+        levels = [pandas.RangeIndex(count, name="run") for count in runs]
+        index = pandas.MultiIndex.from_product([*levels, index])
+    columns = {
+        template.format(name): array[..., i].reshape(-1)
+        for template, array in zip(blocks, arrays, strict=True)
+        for i, name in enumerate(names[: array.shape[-1]])
+    }
+    return pandas.DataFrame(columns, index=index)
+
+
+def continue_index(past: Any, steps: int) -> Any:
+    """The `steps` labels that follow a regular index of dates, periods or numbers."""
+    pandas, past = import_pandas(), _as_index(past)
+    irregular = ValueError(
+        "index is not regular, so it cannot be continued; give it a frequency, "
+        "or call to_frame() without it and set the index yourself."
+    )
+    if isinstance(past, pandas.PeriodIndex):
+        return pandas.period_range(past[-1] + 1, periods=steps, name=past.name)
+    if isinstance(past, pandas.DatetimeIndex):
+        frequency = past.freq or (pandas.infer_freq(past) if len(past) > 2 else None)
+        if frequency is None:
+            raise irregular
+        return pandas.date_range(past[-1], periods=steps + 1, freq=frequency, name=past.name)[1:]
+    if past.dtype.kind not in "iufm" or len(past) < 2:
+        raise irregular
+    gaps = np.diff(past.to_numpy())
+    if not gaps[0] or not np.allclose(gaps / gaps[0], 1):
+        raise irregular
+    return pandas.Index(past.to_numpy()[-1] + gaps[0] * np.arange(1, steps + 1), name=past.name)

@@ -1,0 +1,169 @@
+"""The discrete linear model, and what the other kinds of model share with it."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from kfjax.models.arrays import is_traced, precision
+from kfjax.models.axes import core_shape, extent, with_both_axes
+from kfjax.models.fields import AXES, check_covariance, read_field
+from kfjax.models.records import Record, fields_of, static
+
+
+class StateSpace(Record):
+    """What every kind of model has."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, read and checked like a new model.
+
+        Example:
+            >>> kf.models.motion().replace(R=2.0).R.tolist()
+            [[2.0]]
+        """
+        unknown = [name for name in changes if name not in self.__dataclass_fields__]
+        if unknown:
+            raise ValueError(
+                f"{type(self).__name__} has no field {unknown[0]!r}; "
+                f"expected one of {', '.join(self.__dataclass_fields__)}."
+            )
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def state_size(self) -> int:
+        """n, the number of states."""
+        return core_shape(vars(self)["m0"])[-1]
+
+    @property
+    def observation_size(self) -> int:
+        """m, the number of components of y."""
+        return shape_of(vars(self)["R"])[-1]
+
+    @property
+    def input_size(self) -> int:
+        """p, the number of components of u; 0 if the model takes none."""
+        fields = [vars(self).get(name) for name in ("B", "D")]
+        return max((shape_of(field)[-1] for field in fields if field is not None), default=0)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the fields."""
+        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(vars(self)["m0"])[0].dtype)
+
+
+def shape_of(field: Any) -> tuple[int, ...]:
+    """The shape of a field at one step, also if it is a function of time."""
+    return field.shape if callable(field) else core_shape(field)
+
+
+def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
+    """The array fields of a model, with the defaults for G and m0, at one precision."""
+    given = {name: given[name] for name in AXES if name in given}
+    for name in ("F", "A", "H", "Q", "R", "P0"):
+        if given.get(name, 0) is None:
+            raise ValueError(f"{name} is missing; a model needs it.")
+    dtype = precision(given)
+    fields = {}
+    for name, field in given.items():
+        if field is None and name in ("G", "m0"):
+            field = np.eye(sizes["n"]) if name == "G" else 0
+        fields[name] = None if field is None else read_field(name, field, sizes, dtype)
+    extent(fields, "runs")
+    extent(fields, "steps")
+    noise = [fields.get(name) for name in ("Q", "C", "R")]
+    if noise[1] is not None and not is_traced(noise):
+        parts = [np.asarray(with_both_axes(jax.device_get(field))) for field in noise]
+        leading = np.broadcast_shapes(*(part.shape[:2] for part in parts))
+        Q, C, R = (np.broadcast_to(part, leading + part.shape[2:]) for part in parts)
+        joint = np.block([[Q, C], [C.mT, R]]).squeeze(tuple(i for i in (0, 1) if leading[i] == 1))
+        check_covariance("With this C, the joint noise covariance [[Q, C], [Cᵀ, R]]", joint)
+    return fields
+
+
+def _read_diffuse(diffuse: Any, size: int) -> bool | tuple[bool, ...]:
+    flags = None if is_traced(diffuse) else np.asarray(diffuse)
+    if flags is None or flags.dtype != bool or flags.shape not in ((), (size,)):
+        raise ValueError(
+            f"diffuse is {diffuse!r}; expected True, False or {size} booleans, one for each state."
+        )
+    return bool(flags.all()) if flags.all() or not flags.any() else tuple(flags.tolist())
+
+
+class Model(StateSpace, kw_only=True):
+    """A linear Gaussian state-space model in discrete time.
+
+    ```text
+    x[0]   ~ N(m0, P0)                        the prior at the first observation
+    y[t]   = H x[t] + D u[t] + d + v[t]       v ~ N(0, R)
+    x[t+1] = F x[t] + B u[t] + b + G w[t]     w ~ N(0, Q),  cov(w[t], v[t]) = C
+    ```
+
+    Any field may be wrapped in `PerRun`, and any but the prior in `PerStep`. A covariance may
+    be singular, and may be given as a scalar (times I) or a vector (the diagonal).
+
+    Attributes:
+        F: Transition, ``(n, n)``.
+        H: Sensors, ``(m, n)``; a vector is one row.
+        Q: Covariance of w, ``(q, q)``.
+        R: Covariance of v, ``(m, m)``.
+        P0: Prior covariance, ``(n, n)``. May be left out when every state is diffuse.
+        m0: Prior mean, ``(n,)``; 0 by default.
+        G: How w enters, ``(n, q)``; a vector is one column; I by default.
+        B: How u moves the state, ``(n, p)``.
+        D: How u reaches y, ``(m, p)``.
+        b: Constant drift, ``(n,)``.
+        d: Sensor offset, ``(m,)``.
+        C: Covariance of w with v, ``(q, m)``.
+        diffuse: True, or a boolean for each state: nothing is known of it before the data.
+
+    Example:
+        >>> model = kf.Model(F=[[1, 0.1], [0, 1]], G=[0, 0.1], Q=1, H=[1, 0], R=0.1, P0=1)
+        >>> model.G.shape, model.P0.shape
+        ((2, 1), (2, 2))
+    """
+
+    F: Any
+    H: Any
+    Q: Any
+    R: Any
+    P0: Any = None
+    m0: Any = None
+    G: Any = None
+    B: Any = None
+    D: Any = None
+    b: Any = None
+    d: Any = None
+    C: Any = None
+    diffuse: Any = static(False)
+
+    def __post_init__(self) -> None:
+        read_linear_model(self, fields_of(self))
+
+
+def read_linear_model(model: Any, given: dict[str, Any]) -> None:
+    """Fill in a discrete or continuous linear model from the fields that were `given`."""
+    if given["P0"] is None:
+        if is_traced(model.diffuse) or not np.all(model.diffuse):
+            raise ValueError("P0 is missing; give the prior covariance, or diffuse=True for none.")
+        given = {**given, "P0": 0}
+    sizes: dict[str, int] = {}
+    vars(model).update(read_fields(given, sizes))
+    vars(model)["diffuse"] = _read_diffuse(model.diffuse, sizes["n"])
+
+
+def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
+    """Raise unless `verb` can take `model`: one of `kinds`, and proper unless `diffuse`."""
+    if not isinstance(model, kinds):
+        hints = {
+            "ContinuousModel": " Convert it with kf.discretize.",
+            "NonlinearModel": f" {verb} needs a linear model.",
+        }
+        raise ValueError(
+            f"model is a {type(model).__name__}; {verb} expected a "
+            f"{' or '.join(kind.__name__ for kind in kinds)}.{hints.get(type(model).__name__, '')}"
+        )
+    if not diffuse and getattr(model, "diffuse", False):
+        raise ValueError(
+            f"{verb} cannot take a diffuse prior; use model.replace(diffuse=False, P0=...)."
+        )

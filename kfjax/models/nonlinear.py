@@ -1,0 +1,183 @@
+"""The nonlinear model, and how its functions are called."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.models.arrays import default_precision, precision, read_array, read_count
+from kfjax.models.axes import core_shape, extent, is_marked, value_of, with_marks_of
+from kfjax.models.fields import check_finite, read_field
+from kfjax.models.linear import StateSpace, read_fields
+from kfjax.models.records import fields_of, static
+
+NOISE_OF = {"f": "w", "h": "v"}
+
+
+def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
+    """Which of u, t, params and its noise `function` asks for after the state."""
+    if not callable(function):
+        raise ValueError(f"{name} is {function!r}; expected a function of the state.")
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return ()
+    offered = ("u", "t", "params", NOISE_OF[name])
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    for parameter in parameters:
+        variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if parameter.default is parameter.empty and not variadic and parameter.name not in offered:
+            raise ValueError(
+                f"{name} has an argument named {parameter.name!r}; after the state, expected "
+                f"only arguments named {', '.join(offered)}."
+            )
+    return tuple(p.name for p in parameters if p.name in offered and p.name not in bound)
+
+
+def call(name: str, function: Callable, x: Array, offered: dict[str, Any]) -> Array:
+    """`function` at one state, given the arguments that it names, as a vector."""
+    result = function(x, **{key: offered[key] for key in arguments_of(name, function)})
+    return jnp.atleast_1d(jnp.asarray(result)).astype(x.dtype)
+
+
+def _read_periodic(name: str, indices: Any, size: int) -> tuple[int, ...]:
+    array = np.atleast_1d(indices)
+    if array.dtype == bool and array.shape == (size,):
+        array = np.flatnonzero(array)
+    if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= size):
+        raise ValueError(f"{name} is {indices!r}; expected indices from 0 to {size - 1}.")
+    return tuple(sorted(set(array.tolist())))
+
+
+def _read_params(params: Any) -> Any:
+    def read(leaf: Any) -> Any:
+        value = read_array("params", value_of(leaf), keep_booleans=True)
+        check_finite("params", value)
+        return with_marks_of(leaf, value)
+
+    return jax.tree.map(read, params, is_leaf=is_marked)
+
+
+class NonlinearModel(StateSpace, kw_only=True):
+    """A state-space model with nonlinear dynamics or sensors.
+
+    ```text
+    x[0]   ~ N(m0, P0)
+    y[t]   = h(x[t]) + v[t]         v ~ N(0, R)
+    x[t+1] = f(x[t]) + G w[t]       w ~ N(0, Q)
+    ```
+
+    `f` and `h` take one state, ``(n,)``, and are written with `jax.numpy`. After it they may
+    name any of these arguments, which are then passed by name: `u`, the input ``(inputs,)``;
+    `t`, the step index; `params`; and `w` (for f) or `v` (for h), the noise, which then enters
+    through the function instead of being added.
+
+    Attributes:
+        f: The next state, ``(n,)``.
+        h: The observation, ``(m,)``.
+        Q: Covariance of w. Q, R, P0, m0 and G take the spellings and markers of `Model`.
+        R: Covariance of v.
+        m0: Prior mean, ``(n,)``; it sets the number of states.
+        P0: Prior covariance.
+        G: How added noise enters, ``(n, q)``; I by default.
+        params: Any pytree of arrays, marked or not. New values do not recompile.
+        inputs: The number of components of u.
+        periodic_x: Indices of the states that are angles, in radians.
+        periodic_y: Indices of the observations that are angles, in radians.
+
+    Example:
+        >>> model = kf.NonlinearModel(
+        ...     f=lambda x, params: params["rate"] * jnp.sin(x), h=lambda x: x**2,
+        ...     params={"rate": 0.9}, Q=0.1, R=0.1, m0=[1.0], P0=0.1)
+        >>> kf.filter(model, [1.1, 0.6]).mean.shape
+        (2, 1)
+    """
+
+    f: Callable = static()
+    h: Callable = static()
+    Q: Any
+    R: Any
+    m0: Any
+    P0: Any
+    G: Any = None
+    params: Any = None
+    inputs: int = static(0)
+    periodic_x: Any = static(())
+    periodic_y: Any = static(())
+
+    def __post_init__(self) -> None:
+        given = fields_of(self)
+        takes = {name: arguments_of(name, given[name]) for name in NOISE_OF}
+        vars(self).update(
+            params=_read_params(self.params), inputs=read_count("inputs", self.inputs, 0)
+        )
+        for name, arguments in takes.items():
+            if "u" in arguments and not self.inputs:
+                raise ValueError(f"{name} takes u; say how many components u has, with inputs=.")
+            if "params" in arguments and self.params is None:
+                raise ValueError(f"{name} takes params, but params is missing; pass params=.")
+        if self.inputs and "u" not in takes["f"] + takes["h"]:
+            raise ValueError(f"inputs is {self.inputs}, but neither f nor h has an argument u.")
+
+        sizes: dict[str, int] = {}
+        read_field("m0", self.m0, sizes)
+        noise = {}
+        for name, field in (("f", "Q"), ("h", "R")):
+            if NOISE_OF[name] in takes[name]:
+                noise[NOISE_OF[name]] = core_shape(read_field(field, given[field], {}))[-1]
+        if "w" in noise and given.pop("G") is not None:
+            raise ValueError("G is given, but f takes w; apply G inside f, and leave it out.")
+        dtype = precision(self.Q, self.R, self.m0, self.P0) or default_precision()
+        outputs = {name: self._output_size(name, sizes["n"], noise, dtype) for name in NOISE_OF}
+        vars(self).update(
+            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}),
+            periodic_x=_read_periodic("periodic_x", self.periodic_x, sizes["n"]),
+            periodic_y=_read_periodic("periodic_y", self.periodic_y, outputs["h"]),
+        )
+        extent(self, "runs")
+        extent(self, "steps")
+
+    def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: Any) -> int:
+        """Trace f or h once, to find its size and to fail early if it cannot be traced."""
+
+        def blank(shape: tuple[int, ...], kind: Any = dtype) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(shape, kind)
+
+        def blank_param(leaf: Any) -> jax.ShapeDtypeStruct:
+            kind = value_of(leaf).dtype
+            return blank(core_shape(leaf), dtype if kind.kind == "f" else kind)
+
+        offered = {key: blank((size,)) for key, size in {**noise, "u": self.inputs}.items()}
+        offered["t"] = blank((), np.int32)
+        offered["params"] = jax.tree.map(blank_param, self.params, is_leaf=is_marked)
+        function = functools.partial(call, name, getattr(self, name))
+        try:
+            shape = jax.eval_shape(function, blank((states,)), offered).shape
+        except Exception as error:
+            raise ValueError(
+                f"{name} could not be traced at a state of shape ({states},). Write it with "
+                "jax.numpy instead of numpy or math, and jnp.where instead of `if`. "
+                f"It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+        if len(shape) != 1 or (name == "f" and shape != (states,)):
+            expected = f"({states},), like m0" if name == "f" else "a vector (m,)"
+            raise ValueError(f"{name} returned shape {shape}; expected {expected}.")
+        return shape[0]
+
+    @property
+    def observation_size(self) -> int:
+        """m, the number of components of y."""
+        size = core_shape(self.R)[-1]
+        if "v" not in arguments_of("h", self.h):
+            return size
+        return self._output_size("h", self.state_size, {"v": size}, self.dtype)
+
+    @property
+    def input_size(self) -> int:
+        """p, the number of components of u; 0 if the model takes none."""
+        return self.inputs

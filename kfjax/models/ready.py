@@ -1,0 +1,147 @@
+"""Ready models. Every argument that is a number may be traced, so they serve `fit_parameters`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.models.arrays import is_traced, read_array, read_count
+from kfjax.models.axes import core_shape, is_marked
+from kfjax.models.linear import Model
+from kfjax.models.stationary import companion, stationary_covariance
+
+
+def _prior(P0: Any) -> dict[str, Any]:
+    return {"diffuse": True} if P0 is None else {"P0": P0}
+
+
+def motion(*, dt: Any = 0.1, Q: Any = 1.0, R: Any = 0.1, m0: Any = None, P0: Any = 1.0) -> Model:
+    """Motion on a line: a random acceleration of variance Q changes the velocity at each step.
+
+    ```text
+    F = [[1, dt], [0, 1]]      G = [0, dt]ᵀ      H = [1, 0]
+    ```
+
+    Example:
+        >>> kf.models.motion().F.shape
+        (2, 2)
+    """
+    return Model(F=[[1, dt], [0, 1]], G=[0, dt], H=[1, 0], Q=Q, R=R, m0=m0, P0=P0)
+
+
+def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
+    """A chain of integrators on each axis, whose input is held over each step."""
+    size = order * read_count("dims", dims, 1)
+
+    def entry(row: int, column: int, ahead: int) -> Any:
+        power = column // dims + ahead - row // dims
+        same_axis = row % dims == column % dims
+        return dt**power / math.factorial(power) if same_axis and power >= 0 else 0
+
+    F = [[entry(i, j, 0) for j in range(size)] for i in range(size)]
+    G = [[entry(i, j, 2) for j in range(dims)] for i in range(size)]
+    return Model(F=F, G=G, H=np.eye(dims, size, dtype=int), **fields)
+
+
+def constant_velocity(
+    dims: int = 1, *, dt: Any = 1.0, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = 1.0
+) -> Model:
+    """Positions, then velocities, in `dims` dimensions; the positions are measured.
+
+    Q is the covariance of an acceleration that is held over each step: ``G = [dt²/2, dt]ᵀ``.
+
+    Example:
+        >>> kf.models.constant_velocity(2, dt=0.1).H.shape
+        (2, 4)
+    """
+    return _kinematic(2, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
+
+
+def constant_acceleration(
+    dims: int = 1, *, dt: Any = 1.0, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = 1.0
+) -> Model:
+    """Positions, velocities, then accelerations; the positions are measured.
+
+    Q is the covariance of the acceleration's change in a step: ``G = [dt²/2, dt, 1]ᵀ``.
+
+    Example:
+        >>> kf.models.constant_acceleration(3).F.shape
+        (9, 9)
+    """
+    return _kinematic(3, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
+
+
+def static(H: Any, *, R: Any = 1.0, m0: Any = None, P0: Any = 1.0) -> Model:
+    """A parameter that never changes, ``y[t] = H[t] x + v[t]``: F = I and Q = 0.
+
+    Filtering it is sequential MMSE estimation. With a `PerStep` of regressors, ``(T, n)``, it is
+    recursive least squares; ``P0=None``, a diffuse prior, leaves that unregularised.
+
+    Example:
+        >>> line = kf.models.static(kf.PerStep([[1, 0], [1, 1], [1, 2]]), P0=None)
+        >>> np.round(kf.filter(line, [1.0, 3.0, 5.0]).mean[-1], 4).tolist()
+        [1.0, 2.0]
+    """
+    shape = core_shape(H) if is_marked(H) else read_array("H", H).shape
+    return Model(F=np.eye(shape[-1] if shape else 1, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
+
+
+def local_level(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+    """A random walk seen in noise: F = H = 1. The prior is diffuse unless P0 is given.
+
+    Example:
+        >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
+        [[5.0]]
+    """
+    return Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0))
+
+
+def local_trend(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+    """A level and its slope, each a random walk: ``F = [[1, 1], [0, 1]]``, ``H = [1, 0]``.
+
+    Q holds the two variances. The prior is diffuse unless P0 is given.
+
+    Example:
+        >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
+        (2, 2)
+    """
+    return Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
+
+
+def seasonal(period: int, *, Q: Any = 1.0, R: Any = 0.0, m0: Any = None, P0: Any = None) -> Model:
+    """Effects whose sum over any `period` steps is noise of variance Q; period − 1 states.
+
+    It has no sensor noise by default, since it is meant for `combine`. The prior is diffuse
+    unless P0 is given.
+
+    Example:
+        >>> kf.models.seasonal(4).F[0].tolist()
+        [-1.0, -1.0, -1.0]
+    """
+    size = read_count("period", period, 2) - 1
+    F, first = np.eye(size, k=-1, dtype=int), np.eye(size, dtype=int)[0]
+    F[0] = -1
+    return Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
+
+
+def arma(ar: Any = (), ma: Any = (), *, Q: Any = 1.0, R: Any = 0.0) -> Model:
+    """An ARMA(p, q) process in its stationary law, with max(p, q + 1) states; state 0 is z.
+
+    ```text
+    z[t] = ar[0] z[t−1] + ... + e[t] + ma[0] e[t−1] + ...      var(e) = Q,   y = z + v
+    ```
+
+    Example:
+        >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)
+        1.0
+    """
+    xp = jnp if is_traced(ar, ma) else np
+    ar, ma = (xp.atleast_1d(read_array(*item)) for item in (("ar", ar), ("ma", ma)))
+    if ar.ndim > 1 or ma.ndim > 1:
+        raise ValueError(f"ar and ma have shapes {ar.shape} and {ma.shape}; expected vectors.")
+    size = max(len(ar), len(ma) + 1)
+    F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
+    G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
+    model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
+    return model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))

@@ -1,0 +1,101 @@
+"""Ready nonlinear models. Their constants are `params`, so new values do not recompile."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.models.nonlinear import NonlinearModel
+
+
+def _swing(x: Array, params: dict[str, Array]) -> Array:
+    """The semi-implicit Euler step, which does not feed energy into the swing."""
+    rate = x[1] - params["dt"] * params["gravity"] / params["length"] * jnp.sin(x[0])
+    return jnp.stack([x[0] + params["dt"] * rate, rate])
+
+
+def _displacement(x: Array, params: dict[str, Array]) -> Array:
+    return params["length"] * jnp.sin(x[0])
+
+
+def pendulum(
+    *,
+    length: Any = 1.0,
+    gravity: Any = 9.81,
+    dt: Any = 0.02,
+    Q: Any = 1.0,
+    R: Any = 0.01,
+    m0: Any = (1.0, 0.0),
+    P0: Any = 0.01,
+) -> NonlinearModel:
+    """A pendulum with the state (angle, rate), seen by its sideways displacement.
+
+    ```text
+    rate ← rate − dt (gravity / length) sin(angle) + dt w      angle ← angle + dt rate
+    y = length sin(angle) + v
+    ```
+
+    Example:
+        >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
+        (100, 2)
+    """
+    params = {"length": length, "gravity": gravity, "dt": dt}
+    return NonlinearModel(
+        f=_swing, h=_displacement, params=params, G=[dt**2, dt], Q=Q, R=R, m0=m0, P0=P0
+    )
+
+
+def _sinc(angle: Array) -> Array:
+    """``sin(angle) / angle``, with accurate derivatives at and near 0."""
+    small = jnp.abs(angle) < 0.1
+    safe, square = jnp.where(small, 1, angle), angle**2
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72)))
+    return jnp.where(small, series, jnp.sin(safe) / safe)
+
+
+def _turn(x: Array, params: dict[str, Array]) -> Array:
+    east, north, v_east, v_north, rate = x
+    half = rate * params["dt"] / 2
+    cos, sin, chord = jnp.cos(half), jnp.sin(half), params["dt"] * _sinc(half)
+    # Half the turn gives the direction of the chord, and the other half the new heading.
+    a, b = cos * v_east - sin * v_north, sin * v_east + cos * v_north
+    return jnp.stack(
+        [east + chord * a, north + chord * b, cos * a - sin * b, sin * a + cos * b, rate]
+    )
+
+
+def _radar(x: Array) -> Array:
+    return jnp.stack([jnp.sqrt(x[0] ** 2 + x[1] ** 2), jnp.arctan2(x[1], x[0])])
+
+
+def coordinated_turn(
+    *,
+    dt: Any = 1.0,
+    Q: Any = (0.1, 0.1, 1e-5),
+    R: Any = (100.0, 1e-4),
+    m0: Any = (1000.0, 1000.0, 10.0, 0.0, 0.0),
+    P0: Any = (100.0, 100.0, 1.0, 1.0, 1e-4),
+) -> NonlinearModel:
+    """A target turning at a steady rate, seen by a radar at the origin.
+
+    The state is (east, north, their velocities, turn rate), and y is (range, bearing), with the
+    bearing in radians anticlockwise from east. Q is the covariance of the two accelerations and
+    of the turn rate's rate of change.
+
+    Example:
+        >>> kf.simulate(0, kf.models.coordinated_turn(), 30)[1].shape
+        (30, 2)
+    """
+    G = [[dt**2 / 2, 0, 0], [0, dt**2 / 2, 0], [dt, 0, 0], [0, dt, 0], [0, 0, dt]]
+    return NonlinearModel(
+        f=_turn, h=_radar, params={"dt": dt}, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
+    )
+
+
+# Files refer to these functions by these names.
+FUNCTIONS = {
+    "pendulum.f": _swing,
+    "pendulum.h": _displacement,
+    "coordinated_turn.f": _turn,
+    "coordinated_turn.h": _radar,
+}

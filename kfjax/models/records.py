@@ -1,0 +1,80 @@
+"""Frozen dataclasses that are pytrees: the base of every model and result."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+RecordType = TypeVar("RecordType", bound="Record")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A hashable field that selects a compiled program instead of being traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
+    """Make a record without running its checks, from parts that need none."""
+    record = object.__new__(cls)
+    vars(record).update(fields)
+    return record
+
+
+def fields_of(record: "Record") -> dict[str, Any]:
+    """The fields by name."""
+    return {name: getattr(record, name) for name in record.__dataclass_fields__}
+
+
+def amend(record: RecordType, **changes: Any) -> RecordType:
+    """A copy with some fields changed, unchecked."""
+    return assemble(type(record), **{**fields_of(record), **changes})
+
+
+def describe(value: Any) -> str:
+    """A value in a few characters: small arrays in full, large ones by shape."""
+    if not hasattr(value, "shape"):
+        return getattr(value, "__name__", None) or repr(value)
+    if value.size > 16 or isinstance(value, jax.core.Tracer):
+        return f"{value.dtype}{list(value.shape)}"
+    style: Any = {"float_kind": "{:.6g}".format}
+    return " ".join(np.array2string(np.asarray(value), separator=", ", formatter=style).split())
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Record:
+    """Subclasses become frozen dataclasses and pytrees.
+
+    JAX rebuilds pytrees around placeholders and tangents, so rebuilding skips `__post_init__`.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        options = {"init": "__init__" not in vars(cls), "kw_only": kw_only}
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, **options)(cls)
+        fields = cls.__dataclass_fields__
+        fixed = [name for name, field in fields.items() if field.metadata.get("static")]
+        traced = [name for name in fields if name not in fixed]
+
+        def flatten(record: Self) -> tuple[list, tuple]:
+            leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+            return leaves, tuple(getattr(record, name) for name in fixed)
+
+        def unflatten(settings: tuple, leaves: Iterable) -> Self:
+            return assemble(cls, **dict(zip(traced + fixed, (*leaves, *settings), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={describe(value)}"
+            for name, value in fields_of(self).items()
+            if value is not None and not name.startswith("_")
+            if not (value is False or (isinstance(value, tuple) and not value))
+        ]
+        line = f"{type(self).__name__}({', '.join(shown)})"
+        if len(line) <= 88:
+            return line
+        return "\n    ".join([f"{type(self).__name__}(", *(f"{s}," for s in shown)]) + "\n)"

@@ -1,0 +1,156 @@
+"""The one place that decides how runs are laid out, blocked and sharded."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from kfjax.linalg import tuning
+from kfjax.models.lanes import into_lanes, out_of_lanes
+
+
+class Layout(NamedTuple):
+    """What a call's runs look like."""
+
+    runs: int | None  # None: results have no axis of runs
+    shared: bool  # covariances are reported once
+    size: int  # rows of the largest matrix
+    sharding: tuple[Any, Any] | None = None
+
+    def each_run(self, array: Array) -> Array:
+        """A runs-first result, with the axis of runs that the caller expects."""
+        if self.runs is None:
+            return array[0]
+        return jnp.broadcast_to(array, (self.runs, *array.shape[1:]))
+
+    def vectors(self, columns: Array) -> Array:
+        """A result that depends on the data, as vectors."""
+        return self.each_run(columns[..., 0])
+
+    def scalars(self, array: Array) -> Array:
+        """One number for each run."""
+        return self.each_run(array.reshape(len(array)))
+
+    def matrices(self, array: Array) -> Array:
+        """A result of the covariance half."""
+        return array[0] if self.shared else self.each_run(array)
+
+
+def _count_runs(tree: Any) -> int:
+    return max((len(leaf) for leaf in jax.tree.leaves(tree)), default=1)
+
+
+def _all_at_once(work: Callable, split: Any, whole: Any) -> Any:
+    return jax.tree.map(out_of_lanes, work(jax.tree.map(into_lanes, split), whole))
+
+
+def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
+    """Blocks of about `target` runs. The last overlaps its neighbour, so nothing is padded."""
+    runs = _count_runs(split)
+    count = math.ceil(runs / target)
+    size = min(target, 8 * math.ceil(runs / count / 8))
+    starts = np.minimum(np.arange(count) * size, runs - size).astype(np.int32)
+    leaves, structure = jax.tree.flatten(split)
+    # Constants are dealt out ahead: the gradient of a slice would cost a whole array a block.
+    members = starts[:, None] + np.arange(size, dtype=np.int32)
+    dealt = [leaf[members] if len(leaf) > 1 and leaf.shape[1] == 1 else None for leaf in leaves]
+
+    @functools.partial(jax.jit, inline=True)
+    def block(start: Array, hands: list[Array | None], leaves: list[Array], whole: Any) -> Any:
+        def part(leaf: Array, hand: Array | None) -> Array:
+            if hand is not None:
+                return hand
+            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, start, size)
+
+        return _all_at_once(work, structure.unflatten(map(part, leaves, hands)), whole)
+
+    def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
+        def store(result: Array, part: Array) -> Array:
+            part = jnp.broadcast_to(part, (size, *part.shape[1:]))
+            return lax.dynamic_update_slice_in_dim(result, part, item[0], 0)
+
+        return jax.tree.map(store, results, block(*item, leaves, whole)), None
+
+    items = (jnp.asarray(starts), dealt)
+    shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), leaves, whole)
+    empty = jax.tree.map(lambda part: lax.empty((runs, *part.shape[1:]), part.dtype), shapes)
+    return lax.scan(advance, empty, items)[0]
+
+
+def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -> Any:
+    runs = _count_runs(split)
+
+    def together(split: Any, whole: Any) -> Any:
+        results = _all_at_once(work, split, whole)
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
+
+    if target is None or runs <= 1.5 * target:
+        return together(split, whole)
+    blocked = functools.partial(_in_blocks, work, target=target)
+    return lax.platform_dependent(split, whole, cpu=blocked, default=together)
+
+
+def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> Any:
+    """Call `work(split in lanes, whole)` for all runs, and return its results runs first.
+
+    `split` holds canonical arrays. `whole` holds what all runs share, already in lanes.
+    """
+    target = tuning.cpu_block(layout.size, shared=whole is not None)
+    if layout.sharding is None:
+        # With several devices, traced runs may be sharded unseen, and blocks would gather them.
+        return _on_one_device(work, split, whole, target if jax.device_count() == 1 else None)
+
+    mesh, axes = layout.sharding
+    runs = _count_runs(split)
+    devices = math.prod(mesh.shape[axis] for axis in np.atleast_1d(axes))
+    if runs == 1:
+        return _on_one_device(work, split, whole, None)
+    if runs % devices:
+        again = np.arange(runs + -runs % devices) % runs
+        split = jax.tree.map(lambda a: a[again] if len(a) > 1 else a, split)
+        return jax.tree.map(lambda a: a[:runs], map_runs(layout, work, split, whole))
+    specs = jax.tree.map(lambda a: PartitionSpec(axes if len(a) > 1 else None), split)
+    if jax.sharding.AxisType.Explicit in mesh.axis_types:
+        shardings = jax.tree.map(lambda spec: jax.NamedSharding(mesh, spec), specs)
+        split = jax.reshard(split, shardings)
+    return jax.shard_map(
+        functools.partial(_on_one_device, work, target=target),
+        mesh=mesh,
+        in_specs=(specs, PartitionSpec()),
+        out_specs=PartitionSpec(axes),
+        check_vma=False,
+    )(split, whole)
+
+
+def run_halves(
+    layout: Layout,
+    system: Any,
+    data: Any,
+    covariance_half: Callable,
+    mean_half: Callable,
+    fused: Callable | None = None,
+) -> tuple[Any, Any]:
+    """Run an estimator's two halves, the first only once if all runs share `system`.
+
+    `covariance_half(system)` returns its results and a memo; `mean_half(system, memo, data)`
+    returns the rest. `fused(system, data)` may do both in one pass when nothing is shared.
+    """
+    if _count_runs(system) == 1 < _count_runs(data):
+        system = jax.tree.map(into_lanes, system)
+        covariances, memo = covariance_half(system)
+        means = map_runs(layout, lambda data, both: mean_half(*both, data), data, (system, memo))
+        return jax.tree.map(out_of_lanes, covariances), means
+
+    def both_halves(problem: tuple[Any, Any], _: None) -> tuple[Any, Any]:
+        if fused is not None:
+            return fused(*problem)
+        covariances, memo = covariance_half(problem[0])
+        return covariances, mean_half(problem[0], memo, problem[1])
+
+    return map_runs(layout, both_halves, (system, data))

@@ -1,0 +1,51 @@
+"""Autoregressions as states, and the law that they settle to."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.linalg import dense_matmul
+from kfjax.models.arrays import is_traced
+from kfjax.models.axes import map_fields, marks
+
+
+def companion(coefficients: Any, size: int) -> Any:
+    """The transition of ``(z[t], ..., z[t−p+1])``, where z has `size` components.
+
+    `coefficients` is ``(p,)``, the same for each component, or ``(p, size, size)``.
+    """
+    xp = jnp if is_traced(coefficients) else np
+    coefficients = xp.asarray(coefficients)
+    if coefficients.ndim == 1:
+        coefficients = coefficients[:, None, None] * np.eye(size, dtype=coefficients.dtype)[None]
+    width = len(coefficients) * size
+    delay = np.eye(width - size, width, dtype=coefficients.dtype)
+    return xp.concatenate([xp.concatenate(list(coefficients), 1), delay])
+
+
+def stationary_covariance(name: str, F: Any, G: Any, Q: Any) -> Any:
+    """The covariance that ``x ← F x + G w`` settles to, marked like Q; NaN if traced and none.
+
+    The sum of ``F^k G Q Gᵀ F^kᵀ``, doubled, is PSD term by term, as a prior must be.
+    """
+    if marks(Q)[1]:
+        raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")
+    if not is_traced(F) and (radius := np.abs(np.linalg.eigvals(F)).max()) >= 1 - 1e-12:
+        raise ValueError(
+            f"{name} is not stationary (it has a root of modulus {radius:.6g}); "
+            "expected all roots inside the unit circle."
+        )
+
+    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, P = state
+        return dense_matmul(power, power), P + dense_matmul(power, P, power.mT)
+
+    def settle(Q: Array) -> Array:
+        A, B = jnp.asarray(F, Q.dtype), jnp.asarray(G, Q.dtype)
+        precision = jnp.finfo(Q.dtype)
+        power, P = lax.fori_loop(0, precision.nmant, double, (A, dense_matmul(B, Q, B.T)))
+        return jnp.where(jnp.abs(power).max() < precision.eps, (P + P.mT) / 2, jnp.nan)
+
+    return map_fields(settle, Q)

@@ -1,0 +1,29 @@
+"""Plain-text reports."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+
+class Report(str):
+    """Text that shows as itself at a prompt or in a notebook, without `print`."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str | int):
+        return str(value)
+    return "-" if math.isnan(value) else f"{float(value):.6g}"
+
+
+def table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip()
+        for first, *others in cells
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,228 @@
+"""Figures, with matplotlib (the `plot` extra). Each function takes `ax=` and returns it.
+
+Lines differ in style as well as in colour, and the colours are Okabe and Ito's, which people
+with any common colour blindness can tell apart.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfjax.models.arrays import read_array, read_choice, read_count
+from kfjax.studies.results import Comparison
+
+__all__ = ["estimate", "gains", "history", "innovations", "mse", "nees"]
+
+_COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_GREY = "#666666"
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib; install kfjax with its plot extra: pip install ".[plot]".'
+        ) from error
+    return pyplot
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot().subplots(figsize=(6.4, 3.6), layout="constrained")[1] if ax is None else ax
+
+
+def _styles() -> Iterator[dict[str, str]]:
+    for color, line in zip(itertools.cycle(_COLORS), itertools.cycle(("-", "--", "-.", ":"))):
+        yield {"color": color, "linestyle": line}
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
+    return ax
+
+
+def _pick(name: str, index: int, count: int) -> int:
+    if read_count(name, index, 0) >= count:
+        raise ValueError(f"{name} is {index}; expected 0 to {count - 1}.")
+    return index
+
+
+def _one_run(values: Any, rank: int, run: int) -> np.ndarray:
+    array = np.asarray(values)
+    return array[_pick("run", run, len(array))] if array.ndim > rank else array
+
+
+def _series(name: str, values: Any, run: int, column: int) -> np.ndarray:
+    array = _one_run(read_array(name, values), 2, run)
+    return (
+        array
+        if array.ndim == 1
+        else array[:, _pick(f"the column of {name}", column, array.shape[1])]
+    )
+
+
+def _clock(times: Any, steps: int) -> tuple[Any, str]:
+    if times is not None and len(times) != steps:
+        raise ValueError(f"times has {len(times)} entries; expected {steps}, one for each step.")
+    return (np.arange(steps), "step") if times is None else (times, "time")
+
+
+def _names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is not None and len(names) != count:
+        raise ValueError(f"names has {len(names)} entries; expected {count}, one for each state.")
+    return [f"x{i}" for i in range(count)] if names is None else list(names)
+
+
+def estimate(
+    result: Any,
+    *,
+    y: Any = None,
+    truth: Any = None,
+    state: int = 0,
+    sensor: int = 0,
+    run: int = 0,
+    times: Any = None,
+    ax: Any = None,
+) -> Any:
+    """One state's estimate with its 95% band, over a sensor's data and the true state.
+
+    Example:
+        >>> x, y = kf.simulate(0, kf.models.motion(), 50)
+        >>> ax = kf.plot.estimate(kf.filter(kf.models.motion(), y), y=y, truth=x)
+    """
+    ax, state = _axes(ax), _pick("state", state, result.mean.shape[-1])
+    mean, std = (_one_run(a, 2, run)[:, state] for a in (result.mean, result.std))
+    clock, label = _clock(times, len(mean))
+    if y is not None:
+        ax.plot(clock, _series("y", y, run, sensor), ".", color=_GREY, markersize=4, label="data")
+    if truth is not None:
+        ax.plot(clock, _series("truth", truth, run, state), "--", color=_COLORS[1], label="truth")
+    ax.plot(clock, mean, color=_COLORS[0], label="estimate")
+    band = (mean - 1.96 * std, mean + 1.96 * std)
+    ax.fill_between(clock, *band, color=_COLORS[0], alpha=0.2, linewidth=0, label="95% band")
+    return _finish(ax, label, f"x{state}")
+
+
+def gains(result: Any, *, run: int = 0, times: Any = None, ax: Any = None) -> Any:
+    """Each entry of the gain over time, from `gains`, `filter` or `kalman_bucy`.
+
+    Example:
+        >>> ax = kf.plot.gains(kf.gains(kf.models.motion(), 50))
+    """
+    ax, gain = _axes(ax), _one_run(result.gain, 3, run)
+    clock, label = _clock(times, len(gain))
+    for (i, j), style in zip(np.ndindex(gain.shape[1:]), _styles(), strict=False):
+        ax.plot(clock, gain[:, i, j], label=f"y{j} to x{i}", **style)
+    return _finish(ax, label, "gain")
+
+
+def _studies(study: Any) -> dict[str, Any]:
+    return {f"{k}: ": v for k, v in study.items()} if isinstance(study, Comparison) else {"": study}
+
+
+def mse(
+    study: Any,
+    *,
+    state: int | None = None,
+    names: Sequence[str] | None = None,
+    times: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The measured MSE (marks) against the claimed variance (lines), of all states or of one.
+
+    Example:
+        >>> ax = kf.plot.mse(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
+    """
+    ax, styles, markers = _axes(ax), _styles(), itertools.cycle("os^vDP")
+    for prefix, each in _studies(study).items():
+        steps, size = each.mse.shape
+        clock, label = _clock(times, steps)
+        for i in range(size) if state is None else [_pick("state", state, size)]:
+            style, name = next(styles), prefix + _names(names, size)[i]
+            marks = {"markersize": 3.5, "fillstyle": "none", "markevery": max(1, steps // 60)}
+            ax.plot(
+                clock,
+                each.mse[:, i],
+                next(markers),
+                color=style["color"],
+                label=f"{name} measured",
+                **marks,
+            )
+            ax.plot(clock, each.variance[:, i], label=f"{name} claimed", **style)
+    ax.set_yscale("log")
+    return _finish(ax, label, "mean squared error")
+
+
+def nees(study: Any, *, times: Any = None, ax: Any = None) -> Any:
+    """The mean NEES at each step, over the band that should hold it 95% of the time.
+
+    Example:
+        >>> ax = kf.plot.nees(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
+    """
+    ax = _axes(ax)
+    for (prefix, each), style in zip(_studies(study).items(), _styles(), strict=False):
+        clock, label = _clock(times, len(each.nees))
+        ax.plot(clock, each.nees, label=prefix + "NEES", **style)
+    ax.fill_between(
+        clock, *each.nees_bounds, color=_GREY, alpha=0.2, linewidth=0, label="95% bounds"
+    )
+    return _finish(ax, label, "normalised error squared")
+
+
+def history(fit: Any, *, run: int = 0, ax: Any = None) -> Any:
+    """How far a fit's log-likelihood was below its best, at each step.
+
+    Example:
+        >>> ax = kf.plot.history(kf.fit(kf.models.local_level(), kf.datasets.nile().volume))
+    """
+    ax, values = _axes(ax), _one_run(fit.history, 1, run)
+    ax.plot(np.max(values) - values, "o-", color=_COLORS[0], markersize=3)
+    ax.set_yscale("symlog", linthresh=0.01)
+    ax.set_ylim(bottom=-0.002)
+    ax.locator_params(axis="x", integer=True)
+    return _finish(ax, "optimiser step", "log-likelihood below the best")
+
+
+def innovations(
+    diagnostics: Any,
+    *,
+    kind: str = "series",
+    sensor: int = 0,
+    run: int = 0,
+    times: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A sensor's standardised innovations, against what the right model would give.
+
+    `kind` is "series" (one run over time), or, pooled over runs, "autocorrelation" or "histogram".
+
+    Example:
+        >>> found = kf.filter(kf.models.local_level(Q=1469, R=15099), kf.datasets.nile().volume)
+        >>> ax = kf.plot.innovations(kf.diagnose(found), kind="autocorrelation")
+    """
+    read_choice("kind", kind, ("series", "autocorrelation", "histogram"))
+    ax, z = _axes(ax), np.asarray(diagnostics.standardized)
+    z = z[..., _pick("sensor", sensor, z.shape[-1])]
+    seen, band = (
+        z[np.isfinite(z)],
+        {"color": _GREY, "alpha": 0.2, "linewidth": 0, "label": "95% band"},
+    )
+    if kind == "series":
+        clock, label = _clock(times, z.shape[-1])
+        ax.axhspan(-1.96, 1.96, **band)
+        ax.plot(clock, _one_run(z, 1, run), ".-", color=_COLORS[0], linewidth=0.7)
+        return _finish(ax, label, "standardised innovation")
+    if kind == "autocorrelation":
+        ax.axhspan(*(np.array([-1.96, 1.96]) / np.sqrt(seen.size)), **band)
+        values = np.asarray(diagnostics.pooled.autocorrelation)[:, sensor]
+        ax.bar(np.arange(1, len(values) + 1), values, width=0.4, color=_COLORS[0])
+        return _finish(ax, "lag", "autocorrelation")
+    grid = np.linspace(-4, 4, 200)
+    ax.hist(seen, bins="sturges", density=True, color=_COLORS[5], label="innovations")
+    ax.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="black", label="N(0, 1)")
+    return _finish(ax, "standardised innovation", "density")

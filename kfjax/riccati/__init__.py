@@ -1,0 +1,1 @@
+"""Algebraic and differential Riccati equations, Lyapunov equations, discretisation."""

@@ -1,0 +1,134 @@
+"""Algebraic Riccati equations, by doubling about a guess that each pass improves.
+
+Doubling follows the Riccati recursion from the guess for 2^k steps. From a positive definite
+guess that leads to the stabilising root, where doubling from zero may not; and the next pass,
+about the result, is at least a Newton step. Everything here is in the filter's form:
+
+    discrete     P = F P Fᵀ − (F P Hᵀ + X) (H P Hᵀ + R)⁻¹ (F P Hᵀ + X)ᵀ + W
+    continuous   0 = F P + P Fᵀ − (P Hᵀ + X) R⁻¹ (P Hᵀ + X)ᵀ + W
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.linalg import (
+    all_finite,
+    concatenate,
+    diagonal,
+    matmul,
+    sandwich,
+    solve,
+    symmetrize,
+    transpose,
+)
+from kfjax.linalg.factors import identity_like
+from kfjax.riccati.lyapunov import solve_stable_lyapunov
+from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
+
+_PASSES = 6
+
+
+class Equation(NamedTuple):
+    """The coefficients, in lanes."""
+
+    F: Array
+    H: Array
+    W: Array
+    R: Array
+    X: Array
+
+
+class Linearized(NamedTuple):
+    """The equation about a guess P: its gain, closed loop, residual and information."""
+
+    gain: Array
+    closed_loop: Array
+    residual: Array
+    information: Array
+    terms: Array  # the size of what was summed into each diagonal entry of the residual
+
+
+def linearize(equation: Equation, P: Array, continuous: bool) -> Linearized:
+    """The residual is in Joseph's form, so an error in the gain is of second order."""
+    F, H, W, R, X = equation
+    HP = matmul(H, P)
+    S = R if continuous else matmul(HP, transpose(H), R)
+    cross = HP + transpose(X) if continuous else matmul(HP, transpose(F), transpose(X))
+    both, size = solve(S, concatenate([cross, H], -2)), F.shape[-2]
+    L = transpose(both[..., :size, :])
+    A, LX = matmul(-L, H, F), matmul(L, transpose(X))
+    noise = sandwich(L, R, W) - LX - transpose(LX)
+    moved = 2 * matmul(A, P) if continuous else sandwich(A, P, -P)
+    terms = matmul(jnp.abs(F) + matmul(jnp.abs(L), jnp.abs(H)), jnp.abs(P))
+    terms = terms if continuous else matmul(terms, transpose(jnp.abs(A)), jnp.abs(P))
+    terms = diagonal(terms + sandwich(jnp.abs(L), jnp.abs(R), jnp.abs(W)))
+    information = symmetrize(matmul(transpose(H), both[..., size:, :]))
+    return Linearized(L, A, symmetrize(moved + noise), information, terms)
+
+
+def _first_guess(equation: Equation, continuous: bool) -> Array:
+    """A positive diagonal in the units of the answer: from the noise, or else from the sensors."""
+    F, H, W, R, _ = equation
+    R_size = jnp.abs(diagonal(R))
+    precision = matmul(transpose(H * H), jnp.where(R_size > 0, 1 / R_size, 0))
+    noise = jnp.abs(diagonal(W))
+    rate: Array | float = 1.0
+    if continuous:  # a rate that does not depend on the states' units
+        loops = jnp.abs(F * transpose(F)).max((-3, -2), keepdims=True)
+        rate = jnp.sqrt(loops + (noise * precision).max(-3, keepdims=True))
+        rate = jnp.where(rate > 0, rate, 1)
+    links = (F / rate) ** 2
+
+    def spread(_: int, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
+        noise, precision = sizes
+        return (
+            jnp.where(noise > 0, noise, matmul(links, noise)),
+            jnp.where(precision > 0, precision, matmul(transpose(links), precision)),
+        )
+
+    noise, precision = lax.fori_loop(1, F.shape[-2], spread, (noise / rate, precision / rate))
+    # An unstable mode has a variance of at least what its sensors allow, however quiet it is.
+    floor = jnp.where(precision > 0, 1 / precision, jnp.where(noise > 0, 0, 1))
+    return identity_like(F) * (noise + floor * jnp.finfo(F.dtype).eps ** 0.25)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def solve_riccati(equation: Equation, continuous: bool) -> Array:
+    """The stabilising solution in each lane, or NaN. All coefficients have all the lanes."""
+    eps = jnp.finfo(equation.F.dtype).eps
+    guess = _first_guess(equation, continuous)
+
+    def improve(state: tuple) -> tuple:
+        count, P, done, _ = state
+        about = linearize(equation, P, continuous)
+        stretch = RiccatiMap(about.closed_loop, about.residual, about.information)
+        stretch = cayley(stretch) if continuous else stretch
+        limit, stable = double_until_decayed(compose, stretch, ~done)
+        variances = jnp.abs(diagonal(P + limit.C)) + eps * diagonal(guess)
+        small = jnp.abs(diagonal(limit.C)) <= eps**0.5 * variances
+        std = jnp.sqrt(about.terms + eps**2 * about.terms.max(-3, keepdims=True))
+        solved = (jnp.abs(about.residual) <= eps**0.5 * std * transpose(std)).all(
+            (-3, -2), keepdims=True
+        )
+        settled = small.all(-3, keepdims=True)
+        P = jnp.where(done, P, jnp.where(stable, P + limit.C, jnp.nan))
+        return count + 1, P, done | settled | ~all_finite(P), done | settled | solved
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < _PASSES) & ~state[2].all()
+
+    no = jnp.zeros_like(all_finite(guess))
+    _, P, _, accepted = lax.while_loop(unfinished, improve, (0, guess, no, no))
+    return jnp.where(accepted & all_finite(P), P, jnp.nan)
+
+
+@solve_riccati.defjvp
+def _solve_riccati_jvp(continuous: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Implicit differentiation: the change in the residual drives the closed loop."""
+    P = solve_riccati(primals[0], continuous)
+    about, change = jax.jvp(lambda equation: linearize(equation, P, continuous), primals, tangents)
+    return P, solve_stable_lyapunov(about.closed_loop, change.residual, continuous)

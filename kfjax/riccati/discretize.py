@@ -1,0 +1,197 @@
+"""From a continuous model to the discrete one that its samples obey exactly."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.linalg import blocks, concatenate, is_psd, matmul, sandwich, transpose
+from kfjax.models.arrays import is_traced, read_array, read_choice
+from kfjax.models.axes import PerRun, extent, map_fields, marked, marks, value_of
+from kfjax.models.continuous import ContinuousModel, read_times
+from kfjax.models.lanes import canonical, canonical_fields
+from kfjax.models.linear import Model, require
+from kfjax.models.records import assemble, fields_of
+from kfjax.riccati.flow import constant_flow, varying_flow
+from kfjax.riccati.maps import RiccatiMap
+
+
+def fields_at(model: ContinuousModel, times: Array, names: str) -> list[Any]:
+    """Canonical fields, with functions evaluated at the canonical `times`.
+
+    Constants and inputs act alike, so B comes back as ``[B, b]`` and D as ``[D, d]``.
+    """
+    fields = fields_of(model)
+    for name, field in fields.items():
+        if callable(field):
+            fields[name] = marked(jax.vmap(jax.vmap(field))(times[:, :, 0, 0, 0]), True, True)
+    arrays = dict(
+        zip(
+            "ABDGHQRCbd", canonical_fields(fields, " ".join("ABDGHQRCbd"), times.dtype), strict=True
+        )
+    )
+    for matrix, constant, rows in (
+        ("B", "b", model.state_size),
+        ("D", "d", model.observation_size),
+    ):
+        parts = [
+            jnp.zeros((1, 1, rows, width, 1), times.dtype) if arrays[name] is None else arrays[name]
+            for name, width in ((matrix, model.input_size), (constant, 1))
+        ]
+        arrays[matrix] = concatenate(parts, -2)
+    arrays["W"] = jnp.where(is_psd(arrays["Q"]), sandwich(arrays["G"], arrays["Q"]), jnp.nan)
+    arrays["X"] = None if arrays["C"] is None else matmul(arrays["G"], arrays["C"])
+    return [arrays[name] for name in names.split()]
+
+
+def varies(model: ContinuousModel) -> bool:
+    """Whether any field is a function of time."""
+    return any(map(callable, fields_of(model).values()))
+
+
+def pad_square(matrix: Array, size: int) -> Array:
+    """`matrix` in the top left corner of zeros: the rest of the state is held constant."""
+    rows, columns = matrix.shape[-3:-1]
+    edges = [(0, 0)] * (matrix.ndim - 3) + [(0, size - rows), (0, size - columns), (0, 0)]
+    return jnp.pad(matrix, edges)
+
+
+def _unobserved_maps(
+    model: ContinuousModel, times: Any, lengths: Any, system_at: Callable
+) -> RiccatiMap:
+    def flow_at(times: Array) -> RiccatiMap:
+        A, W = system_at(times)
+        A = pad_square(A, A.shape[-2])
+        return RiccatiMap(A, pad_square(W, A.shape[-2]), jnp.zeros_like(A))
+
+    times, lengths = canonical(times, model.dtype), canonical(lengths, model.dtype)
+    if varies(model):
+        return varying_flow(flow_at, times, lengths)
+    return constant_flow(flow_at(times), lengths)
+
+
+def _remark(array: Array, *sources: Any) -> Any:
+    """A canonical array as a field, marked with each axis that any of its `sources` has."""
+    runs, steps = extent(sources, "runs"), extent(sources, "steps")
+    array = jnp.broadcast_to(array[..., 0], (runs or 1, steps or 1, *array.shape[2:4]))
+    array = array[slice(None) if runs else 0, slice(None) if steps else 0]
+    return marked(array, bool(runs), bool(steps))
+
+
+def _split_drive(drive: Any, names: str, present: Any) -> dict[str, Any]:
+    """The matrix and the constant again, from ``[B, b]`` or ``[D, d]``."""
+    parts = (map_fields(lambda a: a[..., :-1], drive), map_fields(lambda a: a[..., -1], drive))
+    return {
+        name: part if wanted else None
+        for name, part, wanted in zip(names, parts, present, strict=True)
+    }
+
+
+@functools.partial(jax.jit, static_argnames="R_is")
+def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> Model:
+    def system_at(times: Array) -> tuple[Array, Array]:
+        A, B, W = fields_at(model, times, "A B W")
+        return concatenate([A, B], -2), W
+
+    size, dtype = model.state_size, model.dtype
+    maps = _unobserved_maps(model, times, lengths, system_at)
+    sources = (model.A, model.G, model.Q, model.B, model.b, lengths)
+    fields = {name: field for name, field in fields_of(model).items() if name != "A"}
+    for name in ("H", "R"):
+        if callable(fields[name]):
+            fields[name] = _remark(fields_at(model, canonical(times, dtype), name)[0], times)
+    if R_is == "intensity":
+        fields["R"] = map_fields(
+            lambda R, dt: R / dt[..., None, None].astype(dtype), fields["R"], lengths
+        )
+    drive = _remark(maps.A[:, :, :size, size:], *sources)
+    fields |= _split_drive(drive, "Bb", (model.B is not None, model.b is not None))
+    fields["F"] = _remark(maps.A[:, :, :size, :size], *sources)
+    fields["Q"] = _remark(maps.C[:, :, :size, :size], *sources)
+    return assemble(Model, **fields | {"G": jnp.eye(size, dtype=dtype)})
+
+
+def discretize(model: ContinuousModel, dt: Any = None, *, times: Any = None, R_is: str) -> Model:
+    """The discrete model of the state at sample times, exact for inputs held in between.
+
+    ```text
+    F = exp(A dt)      B = ∫ exp(A s) ds B      Q = ∫ exp(A s) G Q Gᵀ exp(A s)ᵀ ds
+    ```
+
+    Args:
+        model: A continuous model without C.
+        dt: One step length, or a `PerRun` of them.
+        times: Instead of `dt`, the sample times, ``(T,)`` or `PerRun`. The fields come back
+            `PerStep`; the step after the last sample is as long as the one before it.
+        R_is: What the model's R means. "variance": that of one sample, as on a data sheet; it is
+            kept. "intensity": that of white noise averaged over each step; it becomes R / dt.
+
+    Example:
+        >>> stiff = kf.ContinuousModel(A=-1000, H=1, Q=1, R=1, P0=1)
+        >>> round(float(kf.discretize(stiff, 1.0, R_is="variance").Q[0, 0]), 9)
+        0.0005
+    """
+    require("discretize", model, ContinuousModel)
+    read_choice("R_is", R_is, ("variance", "intensity"))
+    if (dt is None) == (times is None):
+        raise ValueError("discretize expected exactly one of dt and times=.")
+    if model.C is not None:
+        raise ValueError("C has no meaning for samples; leave it out, or use kf.kalman_bucy.")
+    if times is not None:
+        times, lengths = read_times(times)
+    elif varies(model):
+        raise ValueError("dt is not enough for fields that are functions of time; pass times=.")
+    else:
+        length = read_array("dt", value_of(dt)) * 1.0
+        bad = not is_traced(length) and not (np.isfinite(length) & (np.asarray(length) > 0)).all()
+        if bad or np.ndim(length) != isinstance(dt, PerRun):
+            raise ValueError(
+                f"dt is {dt!r:.60}; expected a positive number. For a grid use times=."
+            )
+        times = lengths = marked(jnp.asarray(length), *marks(dt))
+    check_grid(model, lengths, positive=R_is == "intensity")
+    return _discretize(model, times, lengths, R_is)
+
+
+def check_grid(model: ContinuousModel, lengths: Any, positive: bool) -> None:
+    """Raise unless the grid fits the model, with `positive` steps if R is to be averaged."""
+    for axis in ("runs", "steps"):
+        extent({"times": lengths, **vars(model)}, axis)
+    if positive and not is_traced(lengths) and not np.asarray(value_of(lengths)).all():
+        raise ValueError(
+            "times has a step of length 0, over which an intensity R cannot be averaged; "
+            "expected at least two times, strictly increasing."
+        )
+
+
+@jax.jit
+def averaged_model(model: ContinuousModel, times: Any, lengths: Any) -> Model:
+    """The exact discrete model of x at `times` and of y averaged over the interval after each."""
+    n, m = model.state_size, model.observation_size
+
+    def system_at(times: Array) -> tuple[Array, Array]:
+        A, B, H, D, W, X, R = fields_at(model, times, "A B H D W X R")
+        still = jnp.zeros((n, m, 1), A.dtype)
+        noise = blocks([[W, X], [None if X is None else transpose(X), R]])
+        return blocks([[A, still, B], [H, None, D]]), noise
+
+    maps = _unobserved_maps(model, times, lengths, system_at)
+    dt, x, z, drive = canonical(lengths, model.dtype), slice(n), slice(n, n + m), slice(n + m, None)
+    arrays = {
+        "F": maps.A[:, :, x, x],
+        "B": maps.A[:, :, x, drive],
+        "H": maps.A[:, :, z, x] / dt,
+        "D": maps.A[:, :, z, drive] / dt,
+        "Q": maps.C[:, :, x, x],
+        "C": maps.C[:, :, x, z] / dt,
+        "R": maps.C[:, :, z, z] / dt**2,
+    }
+    fields = {name: _remark(array, model, lengths) for name, array in arrays.items()}
+    for names in ("Bb", "Dd"):
+        fields |= _split_drive(fields[names[0]], names, (model.input_size, True))
+    G = jnp.eye(n, dtype=model.dtype)
+    return assemble(Model, **fields, G=G, m0=model.m0, P0=model.P0, diffuse=False)

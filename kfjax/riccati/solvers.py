@@ -1,0 +1,127 @@
+"""Riccati and Lyapunov solvers with SciPy's arguments, batched over any leading axes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.linalg import symmetrize, transpose
+from kfjax.models.arrays import default_precision, is_traced, precision, read_array
+from kfjax.models.fields import check_finite, check_invertible, check_symmetric
+from kfjax.models.runs import Layout, map_runs
+from kfjax.riccati.algebraic import Equation, solve_riccati
+from kfjax.riccati.lyapunov import solve_lyapunov
+
+_AXES = {"a": "nn", "b": "nm", "q": "nn", "r": "mm", "s": "nm"}
+
+
+def _read(symmetric: str, **given: Any) -> tuple[dict[str, Any], Any]:
+    matrices, sizes = {}, {}  # type: ignore[var-annotated]
+    for name, value in given.items():
+        matrix = read_array(name, value)
+        matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
+        expected = tuple(map(sizes.setdefault, _AXES[name], matrix.shape[-2:]))
+        if matrix.shape[-2:] != expected or matrix.size == 0:
+            raise ValueError(f"{name} has shape {matrix.shape}; expected {expected}.")
+        check_finite(name, matrix)
+        if name in symmetric and not is_traced(matrix):
+            check_symmetric(name, matrix)
+        matrices[name] = matrix
+    batches = {name: matrix.shape[:-2] for name, matrix in matrices.items()}
+    try:
+        jnp.broadcast_shapes(*batches.values())
+    except ValueError:
+        raise ValueError(f"The leading axes are {batches}; expected them to broadcast.") from None
+    return matrices, precision(given) or default_precision()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 3))
+def _batched(solver: Callable, continuous: bool, matrices: dict[str, Array], dtype: Any) -> Array:
+    batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices.values()))
+
+    def canonical(matrix: Array) -> Array:
+        matrix = jnp.broadcast_to(matrix.astype(dtype), batch + matrix.shape[-2:])
+        return matrix.reshape(-1, 1, *matrix.shape[-2:], 1)
+
+    def work(parts: dict[str, Array], _: None) -> Array:
+        return solver(continuous, **{name: part[0] for name, part in parts.items()})
+
+    size = matrices["a"].shape[-1]
+    solution = map_runs(Layout(None, False, size), work, jax.tree.map(canonical, matrices))
+    return solution.reshape(*batch, size, size)
+
+
+def _riccati(continuous: bool, a: Array, b: Array, q: Array, r: Array, s: Any = None) -> Array:
+    s = jnp.zeros_like(b) if s is None else s
+    dual = Equation(transpose(a), transpose(b), symmetrize(q), symmetrize(r), s)
+    return solve_riccati(dual, continuous)
+
+
+def _lyapunov(continuous: bool, a: Array, q: Array) -> Array:
+    return solve_lyapunov(a, -q if continuous else q, continuous)
+
+
+def solve_dare(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
+    """The stabilising solution X of the discrete algebraic Riccati equation, or NaN.
+
+    ```text
+    aᵀ X a − X − (aᵀ X b + s) (r + bᵀ X b)⁻¹ (aᵀ X b + s)ᵀ + q = 0
+    ```
+
+    `a` and `q` are ``(n, n)``, `b` and `s` ``(n, m)``, and `r` ``(m, m)``; leading axes are
+    batches. `a` and `r` may be singular and `q` indefinite. Derivatives are implicit.
+
+    Example:
+        >>> round(float(kf.solve_dare(1, 1, 1, 1)[0, 0]), 6)
+        1.618034
+    """
+    cross = {} if s is None else {"s": s}
+    return _batched(_riccati, False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
+
+
+def solve_care(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
+    """The stabilising solution X of the continuous algebraic Riccati equation, or NaN.
+
+    ```text
+    aᵀ X + X a − (X b + s) r⁻¹ (X b + s)ᵀ + q = 0
+    ```
+
+    The arguments are those of `solve_dare`; `r` must be invertible.
+
+    Example:
+        >>> round(float(kf.solve_care(0, 1, 4, 1)[0, 0]), 6)
+        2.0
+    """
+    cross = {} if s is None else {"s": s}
+    matrices, dtype = _read("qr", a=a, b=b, q=q, r=r, **cross)
+    if not is_traced(matrices["r"]):
+        check_invertible("r", matrices["r"])
+    return _batched(_riccati, True, matrices, dtype)
+
+
+def solve_discrete_lyapunov(a: Any, q: Any) -> Array:
+    """The solution X of ``a X aᵀ − X + q = 0``; NaN if it is not unique.
+
+    `a` and `q` are ``(n, n)``, and leading axes are batches. An unstable `a` is solved for up to
+    32 states, and gives NaN beyond.
+
+    Example:
+        >>> round(float(kf.solve_discrete_lyapunov(0.5, 3)[0, 0]), 6)
+        4.0
+    """
+    return _batched(_lyapunov, False, *_read("", a=a, q=q))
+
+
+def solve_continuous_lyapunov(a: Any, q: Any) -> Array:
+    """The solution X of ``a X + X aᵀ = q``, with SciPy's sign; NaN if it is not unique.
+
+    Shapes and limits are those of `solve_discrete_lyapunov`.
+
+    Example:
+        >>> round(float(kf.solve_continuous_lyapunov(-1, -4)[0, 0]), 6)
+        2.0
+    """
+    return _batched(_lyapunov, True, *_read("", a=a, q=q))

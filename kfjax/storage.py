@@ -1,0 +1,134 @@
+"""Saving and loading models, fits and studies. ``docs/file-format.md`` describes the format."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax import archive
+from kfjax.learning.result import Fit
+from kfjax.learning.uncertainty import Uncertainty
+from kfjax.models import ready_nonlinear
+from kfjax.models.arrays import is_traced
+from kfjax.models.axes import PerRun, PerStep
+from kfjax.models.continuous import ContinuousModel, FunctionOfTime
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.records import Record, assemble, fields_of
+from kfjax.studies.results import Comparison, Difference, Study
+
+_SAVED = (Model, ContinuousModel, NonlinearModel, Fit, Study, Comparison)
+# These names, and those of the classes' fields, are part of the format.
+_TYPES: dict[str, type[Record]] = {
+    cls.__name__: cls for cls in (*_SAVED, Difference, FunctionOfTime, PerRun, PerStep)
+}
+
+
+def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
+    def each(fields: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {name: _encode(value, name, arrays) for name, value in fields.items()}
+
+    if isinstance(node, np.ndarray | np.generic | jax.Array):
+        arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+        return {"array": name}
+    if node is None or isinstance(node, bool | int | float | str):
+        return node
+    if type(node) in _TYPES.values():
+        fields = fields_of(node)
+        if isinstance(node, Fit):
+            del fields["_source"]
+            fields |= node._uncertainty._asdict()
+        if isinstance(node, FunctionOfTime):
+            fields[node.name] = fields.pop("function")
+        return {"type": type(node).__name__, "fields": each(fields)}
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_encode(item, role, arrays) for item in node]}
+    if type(node) is dict and all(isinstance(key, str | int) for key in node):
+        return {"dict": list(each(node).items())}
+    if callable(node):
+        ready = [name for name, function in ready_nonlinear.FUNCTIONS.items() if function is node]
+        return {"ready": ready[0]} if ready else {"function": role}
+    raise ValueError(
+        f"{role} holds a {type(node).__name__}, which cannot be saved without pickle; "
+        "expected arrays in dicts, lists and tuples."
+    )
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Callable]) -> Any:
+    def decode(node: Any) -> Any:
+        return _decode(node, arrays, functions)
+
+    match node:
+        case {"array": name}:
+            # Without jax_enable_x64, float64 stays in NumPy, so that no digit is lost.
+            whole = jax.dtypes.canonicalize_dtype(arrays[name].dtype) == arrays[name].dtype
+            return jnp.asarray(arrays[name]) if whole else arrays[name]
+        case {"type": name, "fields": stored}:
+            cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
+            if cls is Fit:
+                fields["_source"] = Uncertainty(fields.pop("stderr"), fields.pop("flags"))
+            if cls is FunctionOfTime:
+                fields["function"] = fields.pop(fields["name"])
+            return assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
+        case {"list": items}:
+            return list(map(decode, items))
+        case {"tuple": items}:
+            return tuple(map(decode, items))
+        case {"dict": items}:
+            return {key: decode(value) for key, value in items}
+        case {"ready": name}:
+            return ready_nonlinear.FUNCTIONS[name]
+        case {"function": role}:
+            if role not in functions:
+                raise ValueError(
+                    f"functions has no {role!r}; files hold no code, so pass the model's own: "
+                    f"kf.load(path, functions={{{role!r}: ...}})."
+                )
+            return functions[role]
+        case dict() | list():
+            raise KeyError(node)
+    return node
+
+
+def save(path: str | os.PathLike, value: Any) -> None:
+    """Write a model, a `Fit`, a `Study` or a `Comparison` to `path`, atomically, with no pickle.
+
+    A fit is saved with its standard errors and without its data. Your own functions (f, h, or a
+    field that is a function of time) are not saved; give them to `load`.
+
+    Example:
+        >>> kf.save("motion.npz", kf.models.motion())
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path is a {type(path).__name__}; expected save(path, value).")
+    if not isinstance(value, _SAVED) or is_traced(value):
+        raise ValueError(
+            f"value is a {type(value).__name__}; expected a model, a Fit, a Study or a "
+            "Comparison, outside jit."
+        )
+    arrays: dict[str, np.ndarray] = {}
+    archive.write(path, {"kind": "value", "value": _encode(value, "value", arrays)}, arrays)
+
+
+def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = None) -> Any:
+    """Read what `save` wrote, in this release or any earlier one.
+
+    Args:
+        path: The file.
+        functions: The model's own functions by field name, such as ``{"f": f, "h": h}``.
+
+    Example:
+        >>> kf.save("motion.npz", kf.models.motion(R=2.0))
+        >>> kf.load("motion.npz").R.tolist()
+        [[2.0]]
+    """
+    header, arrays = archive.read(path)
+    if header.get("kind") == "checkpoint":
+        raise ValueError(f"{path} is a checkpoint; pass it to kf.monte_carlo as checkpoint=.")
+    try:
+        return _decode(header["value"], arrays, functions or {})
+    except (AttributeError, KeyError, TypeError) as error:
+        raise archive.damaged(path) from error

@@ -1,0 +1,182 @@
+"""Checks of a filter against its own innovations, which need no truth."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammainc, gammaincc
+
+from kfjax.estimators.problem import observed_block
+from kfjax.estimators.results import Filtered
+from kfjax.linalg import diagonal, factorize, matmul
+from kfjax.models.arrays import read_count
+from kfjax.models.frames import frame
+from kfjax.models.records import Record, describe, static
+from kfjax.models.text import Report, table
+from kfjax.studies.results import chi_square_bounds
+
+_LEVEL = 0.01  # for each finding in a summary
+
+
+class InnovationTests(Record):
+    """Tests on standardised innovations, with gaps left out. Small p-values mean trouble.
+
+    Attributes:
+        nis: Their mean square, which is 1 for the right model.
+        nis_pvalue: Two-sided, from its chi-square law.
+        mean: Their mean, ``(m,)``.
+        mean_pvalue: For a mean of zero.
+        autocorrelation: At lags 1, 2, ..., ``(lags, m)``.
+        ljung_box: The Ljung–Box statistic of whiteness, ``(m,)``.
+        ljung_box_pvalue: Its p-value.
+        jarque_bera: The Jarque–Bera statistic of normality, ``(m,)``.
+        jarque_bera_pvalue: Its p-value.
+    """
+
+    nis: Array
+    nis_pvalue: Array
+    mean: Array
+    mean_pvalue: Array
+    autocorrelation: Array
+    ljung_box: Array
+    ljung_box_pvalue: Array
+    jarque_bera: Array
+    jarque_bera_pvalue: Array
+
+
+class Diagnostics(Record):
+    """How a filter's innovations behave. With many runs, all but `pooled` lead with runs.
+
+    Attributes:
+        standardized: ``S^(−1/2) ν``, with the lower Cholesky factor, ``(T, m)``; NaN at a gap,
+            where a diffuse prior leaves S infinite, and in a run that failed.
+        nis: The normalised innovation squared, ``νᵀ S⁻¹ ν``, ``(T,)``.
+        per_run: The tests for each run.
+        pooled: The tests on all runs together.
+        ok: The filter's.
+    """
+
+    standardized: Array
+    nis: Array
+    per_run: InnovationTests
+    pooled: InnovationTests
+    ok: Array
+    lags: int = static()
+
+    @property
+    def nis_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chi-square interval that holds each `nis` 95% of the time."""
+        return chi_square_bounds(np.isfinite(self.standardized).sum(-1), 1)
+
+    def summary(self) -> Report:
+        """The pooled tests, and what looks wrong in words."""
+        tests = jax.device_get(self.pooled)
+        pvalues = (tests.mean_pvalue, tests.ljung_box_pvalue, tests.jarque_bera_pvalue)
+        rows = [(f"y{i}", *row) for i, row in enumerate(zip(*pvalues, strict=True))]
+        findings = []
+        if tests.nis_pvalue < _LEVEL:
+            size, fix = ("larger", "small") if tests.nis > 1 else ("smaller", "large")
+            findings.append(f"The innovations are {size} than predicted: Q or R is too {fix}.")
+        meanings = (
+            "are biased: a drift, an offset or an input is missing.",
+            "are correlated in time, not white: the dynamics or the ratio of Q to R is wrong.",
+            "are not normal: look for outliers or a changing variance.",
+        )
+        for name, *found in rows:
+            bad = [m for m, p in zip(meanings, found, strict=True) if p < _LEVEL / len(rows)]
+            findings += [f"The innovations of {name} {meaning}" for meaning in bad]
+        if failed := int(np.sum(~self.ok)):
+            findings.append(f"The filter failed in {failed} runs, which are left out.")
+        if np.isnan(pvalues).any():
+            findings.append("Some sensors have too few observations to test.")
+        lines = [
+            f"NIS per observation {tests.nis:.4g}, against 1 (p = {tests.nis_pvalue:.3g}).",
+            table(("p-value of", "zero mean", f"white ({self.lags} lags)", "normal"), rows),
+        ]
+        return Report("\n".join(lines + (findings or ["Nothing looks wrong."])))
+
+    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+        """A pandas table of the standardised innovations and the NIS; `names` are the sensors'."""
+        names = [f"y{i}" for i in range(self.standardized.shape[-1])] if names is None else names
+        return frame({"{}": self.standardized, "nis": self.nis[..., None]}, index, names)
+
+    def __repr__(self) -> str:
+        return f"Diagnostics(standardized={describe(self.standardized)}, lags={self.lags})"
+
+
+def _tests(z: Array, used: Array, lags: int) -> InnovationTests:
+    """Pooled over ``(runs, T, m)``. An autocorrelation uses the pairs that were both observed."""
+    seen = used.astype(z.dtype)
+    count = seen.sum((0, 1))
+    mean = z.sum((0, 1)) / count
+    centred = seen * (z - mean[None, None])
+    second, third, fourth = ((centred**k).sum((0, 1)) / count for k in (2, 3, 4))
+    jarque_bera = count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
+
+    def at_lag(lag: Array) -> list[Array]:
+        inside = (jnp.arange(z.shape[1]) >= lag)[None, :, None]
+        return [jnp.where(inside, a * jnp.roll(a, lag, 1), 0).sum((0, 1)) for a in (centred, seen)]
+
+    products, pairs = lax.map(at_lag, jnp.arange(1, lags + 1))
+    autocorrelation = products / (second * count)[None]
+    ljung_box = count * (count + 2) * (autocorrelation**2 / jnp.maximum(pairs, 1)).sum(0)
+    lags_seen = (pairs > 0).sum(0).astype(z.dtype)
+    half_degrees, half_squares = count.sum() / 2, (z**2).sum() / 2
+    tails = gammainc(half_degrees, half_squares), gammaincc(half_degrees, half_squares)
+    return InnovationTests(
+        nis=half_squares / half_degrees,
+        nis_pvalue=2 * jnp.minimum(*tails),
+        mean=mean,
+        mean_pvalue=jax.scipy.special.erfc(jnp.abs(mean) * jnp.sqrt(count / second / 2)),
+        autocorrelation=autocorrelation,
+        ljung_box=ljung_box,
+        ljung_box_pvalue=jnp.where(lags_seen > 0, gammaincc(lags_seen / 2, ljung_box / 2), jnp.nan),
+        jarque_bera=jarque_bera,
+        jarque_bera_pvalue=jnp.exp(-jarque_bera / 2),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def _diagnose(innovation: Array, cov: Array, mask: Any, ok: Array, lags: int) -> Diagnostics:
+    def in_lanes(array: Array) -> Array:
+        return jnp.moveaxis(array.reshape(-1, *array.shape[-3:]), 0, -1)
+
+    cov = in_lanes(cov)
+    seen = jnp.isfinite(diagonal(cov))
+    seen = seen if mask is None else seen & in_lanes(mask[..., None])
+    whitener, weights = factorize(observed_block(seen, cov))
+    used = (weights > 0) & ok.reshape(1, 1, 1, -1)
+    z = jnp.sqrt(jnp.where(used, weights, 1)) * matmul(whitener, in_lanes(innovation[..., None]))
+    z, used = (jnp.moveaxis(a[:, :, 0], -1, 0) for a in (jnp.where(used, z, 0), used))
+    each = (
+        jnp.where(used, z, jnp.nan),
+        jnp.where(used.any(-1), (z**2).sum(-1), jnp.nan),
+        jax.vmap(lambda z, used: _tests(z[None], used[None], lags))(z, used),
+    )
+    each = each if ok.ndim else jax.tree.map(lambda a: a[0], each)
+    return Diagnostics(*each, _tests(z, used, lags), ok, lags)
+
+
+def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
+    """Test whether a filter's standardised innovations, ``S^(−1/2) ν``, are white N(0, I).
+
+    Args:
+        filtered: What `filter` returned.
+        lags: How many autocorrelations the Ljung–Box test uses; min(10, T / 5) by default.
+
+    Example:
+        >>> nile = kf.models.local_level(Q=1469.1, R=15099.0)
+        >>> kf.diagnose(kf.filter(nile, kf.datasets.nile().volume)).summary().splitlines()[-1]
+        'Nothing looks wrong.'
+    """
+    if not isinstance(filtered, Filtered):
+        raise ValueError(f"filtered is a {type(filtered).__name__}; expected kf.filter's result.")
+    steps = filtered.innovation.shape[-2]
+    lags = max(1, min(10, steps // 5)) if lags is None else read_count("lags", lags, 1)
+    if lags >= max(steps, 2):
+        raise ValueError(f"lags is {lags}; expected fewer than the {steps} steps.")
+    return _diagnose(filtered.innovation, filtered.innovation_cov, filtered.mask, filtered.ok, lags)

@@ -1,0 +1,124 @@
+"""The exact errors of a filter that is built on the wrong model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.filter import read_gain
+from kfjax.estimators.gains import series_gains
+from kfjax.estimators.options import Options
+from kfjax.estimators.problem import joint_noise
+from kfjax.estimators.step import propagate
+from kfjax.estimators.sweeps import sweep
+from kfjax.linalg import blocks, concatenate, diagonal, identity, is_psd, matmul, sandwich
+from kfjax.models.arrays import read_count
+from kfjax.models.axes import extent, marked
+from kfjax.models.frames import frame
+from kfjax.models.lanes import canonical, canonical_fields, known_term
+from kfjax.models.linear import Model, require
+from kfjax.models.records import Record
+from kfjax.models.runs import Layout, map_runs
+from kfjax.models.series import Series, blank_series, read_inputs
+
+
+class ErrorAnalysis(Record):
+    """A filter's exact errors at each step. Each leads with runs if anything is `PerRun`.
+
+    Attributes:
+        mse: ``bias² + diag(cov)``, ``(T, n)``.
+        bias: The mean of the estimate less the truth, ``(T, n)``.
+        cov: The covariance of the error about that mean, ``(T, n, n)``.
+        variance: The variance that the filter claims, ``(T, n)``.
+        ok: False if the recursion broke down.
+    """
+
+    mse: Array
+    bias: Array
+    cov: Array
+    variance: Array
+    ok: Array
+
+    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+        """A pandas table with a row for each step; the arguments are those of an estimate's."""
+        columns = {"{}_mse": self.mse, "{}_bias": self.bias, "{}_variance": self.variance}
+        return frame(columns, index, names)
+
+
+def _affine_parts(model: Model, series: Series, dtype: Any) -> list[Array]:
+    """F, H, the drift, the sensor offset and m0, with zeros for what is absent."""
+    F, H, B, D, b, d, m0 = canonical_fields(vars(model), "F H B D b d m0", dtype)
+    u = canonical(series.u, dtype)
+    b, d = (jnp.zeros_like(M[:1, :1, :, :1]) if c is None else c for c, M in ((b, F), (d, H)))
+    return [F, H, known_term(B, u, b), known_term(D, u, d), m0]  # type: ignore[list-item]
+
+
+def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+    """Advance the law of (x, e), where e is the prediction less x.
+
+    Carrying e rather than the prediction keeps a growing x from swamping it.
+    """
+    (F, drift, G, noise), (F_assumed, H_assumed), (F_off, H_off, drift_off, d_off), (K, L) = row
+    eye = identity(F.shape[-2], F.dtype)
+    # The innovation is −(H_off x + H_assumed e + d_off) + v.
+    output = concatenate([matmul(-K, H_off), matmul(-K, H_assumed, eye)], -2)
+    output_noise = sandwich(concatenate([jnp.zeros_like(G), K], -2), noise)
+    A = blocks([[F, None], [matmul(-L, H_off, F_off), matmul(-L, H_assumed, F_assumed)]])
+    W = sandwich(blocks([[G, None], [-G, L]]), noise)
+    push = concatenate([drift, matmul(-L, d_off, drift_off)], -3)
+    return propagate(*joint, A, W, push), propagate(*joint, output, output_noise, matmul(-K, d_off))
+
+
+@jax.jit
+def _error_analysis(truth: Model, assumed: Model, series: Series, gain: Any) -> ErrorAnalysis:
+    dtype = series.dtype
+    design = series_gains(assumed, series, Options(), gain)
+    K, L = (canonical(marked(a, a.ndim == 4, True)) for a in (design.gain, design.predictor_gain))
+    real, believed = (_affine_parts(model, series, dtype) for model in (truth, assumed))
+    *off, m0_off = (b - a for a, b in zip(real, believed, strict=True))
+    G, Q, R, C, P0 = canonical_fields(vars(truth), "G Q R C P0", dtype)
+    noise = blocks([[Q, None], [None, R]]) if C is None else joint_noise(Q, C, R)
+    noise = jnp.where(is_psd(noise) & is_psd(P0), noise, jnp.nan)
+    start = concatenate([real[4], m0_off], -3), blocks([[P0, -P0], [-P0, P0]])
+    rows = ((real[0], real[2], G, noise), believed[:2], off, (K, L))
+
+    def work(parts: tuple, _: None) -> tuple[Array, Array, Array]:
+        (mean, cov), rows = parts
+        bias, cov = sweep(_step, (mean[0], cov[0]), rows, series.steps)[1]
+        return (bias**2 + diagonal(cov))[:, :, 0], bias[:, :, 0], cov
+
+    layout = Layout(extent((truth, assumed, series, gain), "runs"), False, 2 * truth.state_size)
+    mse, bias, cov = map(layout.each_run, map_runs(layout, work, (start, rows)))
+    variance = jnp.broadcast_to(jnp.diagonal(design.cov, axis1=-2, axis2=-1), mse.shape)
+    return ErrorAnalysis(mse, bias, cov, variance, design.ok & jnp.isfinite(mse).all((-2, -1)))
+
+
+def error_analysis(
+    truth: Model, assumed: Model, steps: int, *, u: Any = None, mask: Any = None, gain: Any = None
+) -> ErrorAnalysis:
+    """The errors of the filter built on `assumed` when the data come from `truth`, exactly.
+
+    The state and the filter's error form one linear system, whose mean and covariance are
+    propagated; nothing is simulated. The models may differ in any field, but have the same
+    states and sensors. `u`, `mask` and `gain` are as in `filter`.
+
+    Example:
+        >>> truth = kf.Model(F=1, H=1, Q=1, R=3, P0=1)
+        >>> found = kf.error_analysis(truth, truth.replace(R=1), 1)
+        >>> found.mse.tolist(), found.variance.tolist()
+        ([[1.0]], [[0.5]])
+    """
+    require("error_analysis", truth, Model, diffuse=False)
+    require("error_analysis", assumed, Model)
+    sizes = [(m.state_size, m.observation_size, m.input_size) for m in (truth, assumed)]
+    if sizes[0][:2] != sizes[1][:2] or len({sizes[0][2], sizes[1][2]} - {0}) > 1:
+        raise ValueError(
+            f"assumed has {sizes[1]} states, sensors and inputs, but truth has {sizes[0]}; "
+            "expected the same. Pad the smaller model with states that do nothing."
+        )
+    u = read_inputs(truth if truth.input_size else assumed, u)
+    gain, steps = read_gain(assumed, gain), read_count("steps", steps, 1)
+    series = blank_series(assumed, steps, u, mask, truth=truth, gain=gain)
+    return _error_analysis(truth, assumed, series, gain)

@@ -1,0 +1,191 @@
+"""Monte Carlo studies, in chunks of runs."""
+
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax import progress as progress_bar
+from kfjax.estimators.noise import Sampler, read_key, read_noise
+from kfjax.linalg import tuning
+from kfjax.models.arrays import is_traced, read_array, read_count
+from kfjax.models.continuous import ContinuousModel
+from kfjax.models.linear import Model
+from kfjax.models.meshes import read_mesh
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.records import amend
+from kfjax.studies.checkpoint import Checkpoint
+from kfjax.studies.moments import Moments, merge
+from kfjax.studies.results import Comparison
+from kfjax.studies.simulate import read_truth
+from kfjax.studies.tally import (
+    Experiment,
+    Tally,
+    accepts,
+    conclude,
+    estimate,
+    reduce_chunk,
+    replicate,
+    simulate_chunk,
+)
+
+_SAVE_EVERY = 2.0  # seconds
+_STRETCH = 4_000_000  # steps of all runs, between two updates of the bar
+
+
+def _merge_tallies(a: Tally, b: Tally) -> Tally:
+    return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
+
+
+@functools.partial(jax.jit, inline=True)
+def _tally_chunk(experiment: Experiment, index: Array) -> Tally:
+    trial = simulate_chunk(experiment, index)
+    return reduce_chunk(trial, [estimate(each, trial) for each in experiment.estimators])
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _compiled(experiment: Experiment, tally: Tally, first: Any, last: Any, count: int) -> Tally:
+    """Add the chunks from `first` up to `last`, of which there are at most `count`."""
+
+    def add(offset: Array, tally: Tally) -> Tally:
+        index = (first + offset).astype(jnp.int32)
+        grown = lambda: _merge_tallies(tally, _tally_chunk(experiment, index))  # noqa: E731
+        return lax.cond(index < last, grown, lambda: tally)
+
+    return replicate(experiment, lax.fori_loop(0, count, add, tally))
+
+
+def _on_the_host(experiment: Experiment, tally: Any, first: Any, last: Any, count: int) -> Tally:
+    """The same for an estimator that JAX cannot trace, which is given NumPy arrays."""
+    for index in range(first, last):
+        trial = jax.jit(simulate_chunk)(experiment, np.int32(index))
+        arrays = jax.tree.map(np.array, trial)
+        found = jax.jit(reduce_chunk)(trial, [estimate(e, arrays) for e in experiment.estimators])
+        tally = found if tally is None else jax.jit(_merge_tallies)(tally, found)
+    return tally
+
+
+def _start(experiment: Experiment) -> tuple[Callable, Any]:
+    """How to add chunks, and a tally of none. Mistakes in an estimator show up here."""
+    try:
+        shapes = _tally_chunk.eval_shape(experiment, np.int32(0))
+    except (AttributeError, IndexError, TypeError, ValueError):
+        # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
+        if is_traced(experiment) or experiment.estimators == (None,):
+            raise
+        return _on_the_host, None
+    return _compiled, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+
+
+def _run(experiment: Experiment, runs: int, names: list, path: Any, show: bool) -> Tally:
+    add, tally = _start(experiment)
+    total, chunk = math.ceil(runs / experiment.chunk), experiment.chunk
+    if path is None and not show:
+        # Rounded up, so that most numbers of runs share one compiled program.
+        return add(experiment, tally, 0, total, 32 ** math.ceil(math.log(total + 0.5, 32)))
+
+    stretch = math.ceil(_STRETCH / (chunk * experiment.series.steps))
+    done, tally = 1, add(experiment, tally, 0, 1, stretch)
+    checkpoint = None if path is None else Checkpoint(path, experiment, names, tally)
+    if checkpoint is not None:
+        done, tally = checkpoint.restore(tally)
+        checkpoint.store(done, tally)
+    if is_traced(tally):
+        return add(experiment, tally, done, total, total)
+    saved = time.monotonic()
+    with progress_bar.bar(show, runs, "run", min(done * chunk, runs)) as bar:
+        while done < total:
+            last = min(done + stretch, total)
+            done, tally = last, jax.block_until_ready(add(experiment, tally, done, last, stretch))
+            bar.update(min(done * chunk, runs) - bar.n)
+            if checkpoint and (done == total or time.monotonic() > saved + _SAVE_EVERY):
+                checkpoint.store(done, tally)
+                saved = time.monotonic()
+    return tally
+
+
+def _read_estimators(estimator: Any, dropout: Any) -> dict[Any, Callable | None]:
+    named = dict(estimator) if isinstance(estimator, Mapping) else {None: estimator}
+    if not named or not all(each is None or callable(each) for each in named.values()):
+        raise ValueError(
+            f"estimator is {estimator!r:.60}; expected a function of y, or a dict of them by name."
+        )
+    for each in named.values():
+        if each is not None and dropout is not None and not accepts(each, "mask"):
+            raise ValueError(
+                "estimator must take mask= when there is dropout, as in "
+                "lambda y, mask: kf.smooth(model, y, mask=mask)."
+            )
+    return named
+
+
+def _read_dropout(dropout: Any, sensors: int) -> Any:
+    rate = read_array("dropout", dropout)
+    inside = is_traced(rate) or ((np.asarray(rate) >= 0) & (np.asarray(rate) <= 1)).all()
+    if not inside or rate.shape not in ((), (sensors,)):
+        raise ValueError(f"dropout is {dropout!r}; expected one or {sensors} rates from 0 to 1.")
+    return rate.astype(np.float32) if is_traced(rate) or np.any(np.asarray(rate)) else None
+
+
+def monte_carlo(
+    key: Any,
+    truth: Model | NonlinearModel | ContinuousModel,
+    *,
+    runs: int,
+    steps: int | None = None,
+    estimator: Any = None,
+    u: Any = None,
+    noise: str | Sampler = "gaussian",
+    dropout: Any = 0.0,
+    times: Any = None,
+    chunk: int | None = None,
+    mesh: Any = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Simulate, estimate and reduce to a `Study`: ``mse[t] = mean over runs of (x̂[t] − x[t])²``.
+
+    Args:
+        key: A JAX key or an integer seed. The runs are those that `simulate` gives for it.
+        truth: The model that makes the data; it, `steps`, `u`, `noise` and `times` are as in
+            `simulate`.
+        runs: How many trajectories. Memory does not grow with it.
+        estimator: A function from y, ``(chunk, T, m)``, to an estimate, a pair (mean, cov) or
+            an array of means; by default the truth's own filter. It is also passed `u=` if it
+            takes that, and `mask=` if there is dropout. A dict of them by name gives a
+            `Comparison` on the same noise.
+        dropout: The chance that a reading is lost; one for all sensors, or one for each.
+        chunk: How many runs to hold at once. It changes nothing beyond rounding.
+        mesh: A `jax.sharding.Mesh` to spread each chunk over.
+        checkpoint: A file to keep the progress in. The same call then goes on from it.
+        progress: Show a bar; by default on a terminal or in a notebook.
+
+    Example:
+        >>> study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)
+        >>> study.mse.shape, study.consistent
+        ((50, 2), True)
+    """
+    key, sampler, runs = read_key(key), read_noise(noise), read_count("runs", runs, 1)
+    if runs >= 2**31:
+        raise ValueError(f"runs is {runs}; expected fewer than 2**31.")
+    model, series, _ = read_truth("monte_carlo", truth, steps, times, runs, u)
+    dropout = _read_dropout(dropout, model.observation_size)
+    named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
+    devices = 1 if sharding is None else sharding[0].size
+    if chunk is None:
+        size = max(model.state_size, model.observation_size)
+        chunk = devices * tuning.study_chunk(series.steps, size)
+    chunk = devices * math.ceil(min(read_count("chunk", chunk, 1), runs) / devices)
+
+    series, count = amend(series, sharding=sharding), np.uint32(runs)
+    experiment = Experiment(key, model, series, dropout, count, chunk, sampler, (*named.values(),))
+    tally = _run(experiment, runs, list(named), checkpoint, progress_bar.wanted(progress))
+    studies, differences = conclude(tally, count)
+    return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

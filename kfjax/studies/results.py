@@ -1,0 +1,197 @@
+"""What a Monte Carlo study returns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from kfjax.models.frames import frame
+from kfjax.models.records import Record, describe, static
+from kfjax.models.text import Report, table
+
+_FALSE_ALARM = 1e-3
+
+
+def chi_square_bounds(degrees: Any, count: Any, level: float = 0.95) -> tuple[Any, Any]:
+    """The central interval of a chi-square with `degrees` degrees of freedom, over `count`."""
+    degrees, tail = np.asarray(degrees, float), (1 - level) / 2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        low, high = (special.chdtri(degrees, p) / np.asarray(count) for p in (1 - tail, tail))
+    return low, high
+
+
+def _time_average(values: Any) -> np.ndarray:
+    return np.asarray(values).mean(0)
+
+
+class Study(Record):
+    """An estimator's measured errors at each step, over the runs in which it did not fail.
+
+    Attributes:
+        mse: The mean squared error of each state, ``(T, n)``.
+        mse_stderr: Its standard error.
+        bias: The mean of the estimate less the truth, ``(T, n)``.
+        bias_stderr: Its standard error.
+        variance: The variance that the estimator claimed, ``(T, n)``; NaN if it claimed none.
+        nees: The mean of ``eᵀ P⁻¹ e``, ``(T,)``; `degrees` for a consistent estimator.
+        nees_stderr: Its standard error.
+        degrees: The mean rank of the claimed covariance, ``(T,)``; usually n.
+        runs: How many runs were simulated.
+        failed: How many of them were left out, for `ok` False or an error that is not finite.
+    """
+
+    mse: Array
+    mse_stderr: Array
+    bias: Array
+    bias_stderr: Array
+    variance: Array
+    nees: Array
+    nees_stderr: Array
+    degrees: Array
+    runs: Array
+    failed: Array
+
+    @property
+    def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chi-square interval that holds `nees` at 95% of steps, if errors are Gaussian."""
+        used = np.asarray(self.runs - self.failed, float)[..., None]
+        return chi_square_bounds(used * np.asarray(self.degrees), used)
+
+    def _complaints(self) -> list[str]:
+        if self.mse.ndim != 2:
+            raise ValueError(
+                "This is a sweep; pick one study: jax.tree.map(lambda a: a[i], study)."
+            )
+        used = int(self.runs - self.failed)
+        if used < 2 or np.isnan(self.variance).all():
+            return ["cannot be judged, without covariances from at least two runs"]
+        mse, variance, nees, degrees = map(
+            np.asarray, (self.mse, self.variance, self.nees, self.degrees)
+        )
+        # One test for each state at each step; Bonferroni's correction needs no independence.
+        level = 1 - _FALSE_ALARM / (2 * mse.size + nees.size)
+        z = -special.stdtrit(used - 1, (1 - level) / 2)
+        rounding = np.finfo(mse.dtype).eps * 1e3 * mse.max()
+        high = low = False
+        with np.errstate(invalid="ignore"):
+            for found, claimed, stderr, count, floor in (
+                (mse, variance, self.mse_stderr, 1, rounding),
+                (nees, degrees, self.nees_stderr, degrees, 0),
+            ):
+                # Either test may acquit: one is exact for Gaussian errors, one allows any tails.
+                below, above = chi_square_bounds(used * count, used * count, level)
+                margin = z * np.asarray(stderr) + floor
+                high |= bool((found > np.fmax(claimed * above, claimed + margin)).any())
+                shrunk = np.isfinite(claimed) & (found < np.fmin(claimed * below, claimed - margin))
+                low |= bool(shrunk.any())
+        biased = (np.abs(self.bias) > z * np.asarray(self.bias_stderr) + rounding**0.5).any()
+        findings = {
+            "is overconfident: its errors are larger than it claims": high,
+            "is underconfident: its errors are smaller than it claims": low,
+            "is biased": biased,
+            f"failed in {int(self.failed)} runs, which the figures leave out": self.failed > 0,
+        }
+        return [finding for finding, holds in findings.items() if holds]
+
+    @property
+    def consistent(self) -> bool:
+        """Whether no run failed and the errors match the claims, with 0.1% false alarms."""
+        return not self._complaints()
+
+    def summary(self) -> Report:
+        """The figures averaged over time, and whether the estimator is consistent, as text."""
+        complaints = self._complaints()
+        columns = map(_time_average, (self.mse, self.variance, self.bias))
+        rows = [(f"x{i}", *row) for i, row in enumerate(zip(*columns, strict=True))]
+        lines = [
+            f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.",
+            table(("state", "MSE", "claimed", "bias"), rows),
+        ]
+        if np.isfinite(self.nees).all():
+            low, high = self.nees_bounds
+            inside = np.mean((low <= self.nees) & (self.nees <= high))
+            lines.append(
+                f"NEES {_time_average(self.nees):.4g}, against {_time_average(self.degrees):.4g}; "
+                f"within its 95% bounds at {inside:.0%} of steps."
+            )
+        verdict = (
+            f"is not consistent. It {'; it '.join(complaints)}" if complaints else "is consistent"
+        )
+        if complaints and complaints[0].startswith("cannot"):
+            verdict = complaints[0]
+        return Report("\n".join([*lines, f"The estimator {verdict}."]))
+
+    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+        """A pandas table with a row for each step; the arguments are those of an estimate's."""
+        fields = ("mse", "mse_stderr", "bias", "variance")
+        blocks = {"{}_" + name: getattr(self, name) for name in fields}
+        return frame(blocks | {"nees": self.nees[..., None]}, index, names)
+
+    def __repr__(self) -> str:
+        shown = {"runs": self.runs, "failed": self.failed, "mse": self.mse}
+        return f"Study({', '.join(f'{k}={describe(v)}' for k, v in shown.items())})"
+
+
+class Difference(Record):
+    """One estimator's squared error less another's, on the runs in which neither failed.
+
+    Attributes:
+        mse: At each step, ``(T, n)``.
+        stderr: Its standard error, which pairing makes much smaller than either estimator's.
+        average: `mse` averaged over time, ``(n,)``.
+        average_stderr: Its standard error, allowing for the correlation between steps.
+    """
+
+    mse: Array
+    stderr: Array
+    average: Array
+    average_stderr: Array
+
+
+class Comparison(Record, Mapping[str, Study]):
+    """Several estimators on the same noise: a mapping from each one's name to its `Study`."""
+
+    names: tuple[str, ...] = static()
+    studies: tuple[Study, ...]
+    differences: tuple[tuple[Difference, ...], ...]  # [i][j] is i less j, for j < i
+
+    def _position(self, name: str) -> int:
+        if name not in self.names:
+            raise KeyError(f"There is no estimator {name!r}; expected one of {self.names}.")
+        return self.names.index(name)
+
+    def __getitem__(self, name: str) -> Study:
+        return self.studies[self._position(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def difference(self, first: str, second: str) -> Difference:
+        """The MSE of `first` less that of `second`."""
+        i, j = self._position(first), self._position(second)
+        if i == j:
+            raise ValueError(f"first and second are both {first!r}; expected two estimators.")
+        if j < i:
+            return self.differences[i][j]
+        other = self.differences[j][i]
+        return Difference(-other.mse, other.stderr, -other.average, other.average_stderr)
+
+    def summary(self) -> Report:
+        """Each estimator's summary, and how the others differ from the first, as text."""
+        parts = [f"{name}: {study.summary()}" for name, study in self.items()]
+        rows = [
+            (f"{name}, x{i}", *row)
+            for name in self.names[1:]
+            for gap in [self.difference(name, self.names[0])]
+            for i, row in enumerate(zip(gap.average, gap.average_stderr, strict=True))
+        ]
+        parts += [table((f"MSE less that of {self.names[0]}", "difference", "std. error"), rows)]
+        return Report("\n\n".join(parts[: None if rows else -1]))
+
+    def __repr__(self) -> str:
+        return f"Comparison({', '.join(self.names)})"

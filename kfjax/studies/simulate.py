@@ -1,0 +1,82 @@
+"""Trajectories drawn from a model."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.estimators.noise import Sampler, read_key, read_noise
+from kfjax.estimators.rollout import roll_out
+from kfjax.models.arrays import read_count
+from kfjax.models.axes import extent
+from kfjax.models.continuous import ContinuousModel, read_times
+from kfjax.models.linear import Model, require
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.series import Series, blank_series, read_inputs
+from kfjax.riccati.discretize import averaged_model, check_grid
+
+
+def read_truth(
+    verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any
+) -> tuple[Any, Series, int | None]:
+    """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
+    require(verb, model, Model, NonlinearModel, ContinuousModel, diffuse=False)
+    u = read_inputs(model, u)
+    if isinstance(model, ContinuousModel):
+        if times is None:
+            raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
+        times, lengths = read_times(times)
+        check_grid(model, lengths, positive=True)
+        model = averaged_model(model, times, lengths)
+    elif times is not None:
+        raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
+    steps = extent((model, u), "steps") if steps is None else steps
+    series = blank_series(model, read_count("steps", steps, 1), u)
+    asked = {} if runs is None else {"runs=": read_count("runs", runs, 1)}
+    return model, series, extent({**vars(model), "u": u}, "runs", asked)
+
+
+@functools.partial(jax.jit, static_argnames=("runs", "sampler"))
+def _simulate(
+    key: Array, model: Any, series: Series, runs: int | None, sampler: Sampler
+) -> tuple[Array, Array]:
+    x, y = roll_out(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32), sampler)
+    return (x, y) if runs else (x[0], y[0])
+
+
+def simulate(
+    key: Any,
+    model: Model | NonlinearModel | ContinuousModel,
+    steps: int | None = None,
+    *,
+    runs: int | None = None,
+    u: Any = None,
+    noise: str | Sampler = "gaussian",
+    times: Any = None,
+) -> tuple[Array, Array]:
+    """Draw states x and observations y from the model's equations.
+
+    Args:
+        key: A JAX key or an integer seed. Run i's noise depends on it and on i alone.
+        model: Any model with a proper prior.
+        steps: T. It may be left out if u, `times` or a `PerStep` field says it.
+        runs: How many trajectories. It may be left out for one, or for a `PerRun` model.
+        u: Known inputs, ``(T, p)`` or ``(runs, T, p)``.
+        noise: The law of x[0], w and v, at the model's covariances: "gaussian", "uniform",
+            "laplace", "student-t", a `StudentT`, or a function `(key, shape)` of independent
+            draws with mean 0 and variance 1.
+        times: The grid for a continuous model. ``x[k]`` is the state at ``times[k]``, and
+            ``y[k]`` the average of y from there to the next time.
+
+    Returns:
+        x, ``(T, n)``, and y, ``(T, m)``; with `runs`, each leads with that axis.
+
+    Example:
+        >>> x, y = kf.simulate(0, kf.models.motion(), steps=200, runs=10)
+        >>> x.shape, y.shape
+        ((10, 200, 2), (10, 200, 1))
+    """
+    key, sampler = read_key(key), read_noise(noise)
+    return _simulate(key, *read_truth("simulate", model, steps, times, runs, u), sampler)
