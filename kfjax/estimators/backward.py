@@ -19,12 +19,15 @@ from kfjax.estimators.sweeps import affine_sweep, all_steps, entering_covariance
 from kfjax.linalg import (
     concatenate,
     diagonal,
+    fold_rows,
     identity,
+    materialize,
     matmul,
     psd_root,
     regress,
     sandwich,
     solve_psd,
+    sum_rows,
     symmetrize,
     transpose,
     triangularize,
@@ -62,12 +65,13 @@ class Smoothing(NamedTuple):
 def sensor_information(fields: Fields, correction: Correction) -> Array:
     """``Hᵀ S⁻¹ H``."""
     whitened = matmul(correction.factor.whitener, fields.H)
-    return matmul(transpose(whitened), correction.factor.weights * whitened)
+    return matmul(transpose(whitened), correction.factor.weights * whitened, once=True)
 
 
 def information_step(N: Array, fields: Fields, correction: Correction) -> Array:
     """N one step earlier."""
-    return sandwich(transpose(correction.transition), N, sensor_information(fields, correction))
+    own = sensor_information(fields, correction)
+    return sandwich(transpose(correction.transition), N, own, once=True)
 
 
 def entering_information(system: System, corrections: Correction) -> Array:
@@ -80,9 +84,9 @@ def adjoint_step(r: Array, fields: Fields, correction: Correction, whitened: Arr
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
     pulled = matmul(transpose(fields.F), r)
     whitener, weights = correction.factor
-    own = matmul(transpose(whitener * weights), whitened)
+    own = matmul(transpose(whitener * weights), whitened, once=True)
     error = matmul(-transpose(correction.gain), pulled, own)
-    return matmul(transpose(fields.H), error, pulled), pulled, error
+    return matmul(transpose(fields.H), error, pulled, once=True), pulled, error
 
 
 def reverse_transition(fields: Fields, correction: Correction) -> Reversal:
@@ -120,8 +124,8 @@ def _choose(future: Future, P: Array, reversal: Reversal, bias: float) -> tuple[
     recursive = sandwich(reversal.gain, passed_on, eye * own)
     ratio = adjoint / jnp.abs(diagonal(recursive))
     ratio = jnp.where(own > 0, jnp.where(jnp.isnan(ratio), 0, ratio), 1)
-    extremes = ratio.max(-3, keepdims=True) * ratio.min(-3, keepdims=True).clip(max=1)
-    by_adjoint = (extremes <= bias) | (future.peak == 0).all(-3, keepdims=True)
+    extremes = fold_rows(jnp.maximum, ratio) * jnp.minimum(fold_rows(jnp.minimum, ratio), 1)
+    by_adjoint = (extremes <= bias) | (sum_rows(future.peak) == 0)
     return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
 
 
@@ -148,7 +152,7 @@ def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Futu
     if later.root is not None:
         wide = concatenate([reversal.spread.root, matmul(J, later.root)], -2)
         smoothed = from_root(smoothed.cov, triangularize(lax.stop_gradient(wide)))
-        unchanged = (future.peak == 0).all(-3, keepdims=True)
+        unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
         root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))  # type: ignore[arg-type]
     cov = symmetrize(jnp.where(by_adjoint, direct, smoothed.cov))
@@ -198,10 +202,11 @@ def revision_step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, 
     r, later = carry
     (fields, correction, smoothing), (mean, innovation, whitened) = row
     earlier, pulled, error = adjoint_step(r, fields, correction, whitened)
-    change = matmul(correction.filtered.cov, pulled)
+    change = matmul(correction.filtered.cov, pulled, once=True)
     if smoothing is not None:
-        change = jnp.where(smoothing.by_adjoint, change, matmul(smoothing.gain, later))
-        later = matmul(correction.gain, innovation, change)
+        change = jnp.where(smoothing.by_adjoint, change, matmul(smoothing.gain, later, once=True))
+        change = materialize(change)
+        later = matmul(correction.gain, innovation, change, once=True)
     return (earlier, later), Revision(mean + change, r, error)
 
 

@@ -46,7 +46,7 @@ def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores,
         AP = matmul(correction.transition, correction.predicted_cov)
         scores = {
             "W": -N / 2,
-            "R": -matmul(LN, L, correction.factor.inverse()) / 2,
+            "R": -matmul(LN, L, correction.factor.inverse(once=True), once=True) / 2,
             "F": matmul(-N, AP),
             "H": matmul(LN, AP, -transpose(correction.gain)),
         }

@@ -13,10 +13,12 @@ from kfjax.linalg import (
     concatenate,
     diagonal,
     identity,
+    materialize,
     matmul,
     regress,
     sandwich,
     solve_psd,
+    sum_rows,
     symmetrize,
     transpose,
     triangularize,
@@ -61,7 +63,7 @@ def joseph(
 ) -> tuple[Array, Array]:
     """``A = F − L H``, and the error covariance ``A P Aᵀ + L R Lᵀ + W`` of any gain L."""
     A = matmul(-L, H, F)
-    return A, sandwich(A, P, sandwich(L, R, W))
+    return A, sandwich(A, P, sandwich(L, R, W, once=True), once=True)
 
 
 def joint_root(M: Array, root: Array, noise_root: Array) -> Array:
@@ -80,7 +82,7 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
     P, root = predicted
     HP = matmul(H, P)
     S = matmul(HP, transpose(H), R)
-    scale = lax.stop_gradient(observed(mask, matmul(H * H, diagonal(P), diagonal(R))))
+    scale = lax.stop_gradient(observed(mask, matmul(H * H, diagonal(P), diagonal(R), once=True)))
     if root is None:
         factor, solution = solve_psd(observed_block(mask, S), HP, scale)
     else:
@@ -92,7 +94,7 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
 
     keep, cov = joseph(identity(P.shape[-2], P.dtype), K, H, P, R, None)
     transition, next_cov = joseph(F, matmul(F, K), H, P, R, W)
-    filtered, following = Spread(symmetrize(cov)), Spread(next_cov)
+    filtered, following = Spread(symmetrize(materialize(cov))), Spread(next_cov)
     if root is not None:
         if given:
             root = concatenate([matmul(keep, predicted.root), matmul(K, R_root)], -2)
@@ -103,7 +105,7 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
     dropped = factor.weights == 0
     exact = dropped if mask is None else dropped & mask
     constants = jnp.where(exact & noisy, jnp.nan, jnp.where(dropped, 0, math.log(2 * math.pi)))
-    normalizer = factor.log_det() + constants.astype(P.dtype).sum(-3, keepdims=True)
+    normalizer = factor.log_det() + sum_rows(constants.astype(P.dtype))
     slack = jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
     correction = Correction(
         symmetrize(P), symmetrize(S), factor, K, filtered, transition, normalizer, slack
@@ -126,14 +128,9 @@ def mean_step(x: Array, row: tuple[tuple[Fields, Correction], Inputs]) -> tuple[
     )
     log_likelihood = -(correction.normalizer + sum_rows(squares)) / 2
     found = Innovation(x, predicted_y, innovation, mean, whitened, log_likelihood)
-    return matmul(fields.F, mean, drift), found
+    return matmul(fields.F, mean, drift, once=True), found
 
 
 def propagate(mean: Array, cov: Array, F: Array, W: Array, drift: Array | None) -> tuple:
     """One step ahead with no observation."""
     return matmul(F, mean, drift), symmetrize(sandwich(F, cov, W))
-
-
-def sum_rows(a: Array) -> Array:
-    """The sum down each column. As a product it vectorises over lanes; a reduction does not."""
-    return matmul(jnp.ones((1, a.shape[-3], 1), a.dtype), a)

@@ -4,6 +4,7 @@ A step is `step(carry, row) -> (carry, outputs)`, written with kernels that broa
 leading axes. Given the carry that enters each step, it can therefore take all steps in one call.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.linalg import concatenate, identity, matmul, sandwich
+from kfjax.linalg.fusion import as_one_kernel
 
 
 class Total(NamedTuple):
@@ -62,11 +64,16 @@ def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
 
 def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
     """`lax.scan`, for rows that may be constant and outputs that may be a `Total`."""
+    loop = functools.partial(_scan, step, steps=steps, reverse=reverse)
+    start = widen(start, rows)
+    return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
+
+
+def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> tuple:
     leaves, structure = jax.tree.flatten(rows)
     constants = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
     varying = [leaf if len(leaf) > 1 else None for leaf in leaves]
     step = jax.jit(step, inline=True)
-    start = widen(start, rows)
     shapes = step.eval_shape(start, at_step(rows, 0))[1]
     parts, outline = jax.tree.flatten(shapes, is_leaf=_is_total)
     totals = {

@@ -7,6 +7,7 @@ across them. A matrix that all lanes share has one lane and broadcasts.
 
 from kfjax.linalg.elimination import solve
 from kfjax.linalg.factors import Factor, factorize, is_psd, psd_root, solve_psd
+from kfjax.linalg.fusion import materialize
 from kfjax.linalg.gram_schmidt import regress, triangularize
 from kfjax.linalg.products import (
     all_finite,
@@ -14,10 +15,11 @@ from kfjax.linalg.products import (
     concatenate,
     dense_matmul,
     diagonal,
+    fold_rows,
     identity,
-    materialize,
     matmul,
     sandwich,
+    sum_rows,
     symmetrize,
     transpose,
     with_value,
@@ -31,6 +33,7 @@ __all__ = [
     "dense_matmul",
     "diagonal",
     "factorize",
+    "fold_rows",
     "identity",
     "is_psd",
     "materialize",
@@ -40,6 +43,7 @@ __all__ = [
     "sandwich",
     "solve",
     "solve_psd",
+    "sum_rows",
     "symmetrize",
     "transpose",
     "triangularize",

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from kfjax.linalg import tuning
+from kfjax.linalg.fusion import materialize
 from kfjax.linalg.products import (
     diagonal,
     identity,
-    materialize,
     matmul,
     sandwich,
+    sum_rows,
     symmetrize,
     transpose,
 )
@@ -38,13 +39,13 @@ class Factor(NamedTuple):
         """``S⁻ b``."""
         return matmul(transpose(self.whitener), self.weights * matmul(self.whitener, b))
 
-    def inverse(self) -> Array:
+    def inverse(self, once: bool = False) -> Array:
         """``S⁻``."""
-        return matmul(transpose(self.whitener), self.weights * self.whitener)
+        return matmul(transpose(self.whitener), self.weights * self.whitener, once=once)
 
     def log_det(self) -> Array:
         """The logarithm of the product of the pivots that were kept."""
-        return -jnp.log(jnp.where(self.weights == 0, 1, self.weights)).sum(-3, keepdims=True)
+        return -sum_rows(jnp.log(jnp.where(self.weights == 0, 1, self.weights)))
 
 
 def for_each_pivot(size: int, body: Callable[..., Carry], carry: Carry) -> Carry:
@@ -93,7 +94,7 @@ def _eliminate(s: Array, floor: Array) -> Factor:
         multipliers = jnp.where(rows > j, column * weight, 0)
         rest = rest - multipliers * transpose(column)
         whitener = whitener - multipliers * take(whitener, j, -3)
-        return (materialize(rest) if size > 2 else rest), materialize(whitener), weights
+        return *(materialize(a) if size > 2 else a for a in (rest, whitener)), weights
 
     start = (s, identity_like(s), jnp.zeros_like(take(s, 0, -2)))
     return Factor(*for_each_pivot(size, step, start)[1:])

@@ -15,7 +15,8 @@ from kfjax.linalg.factors import (
     row_numbers,
     take,
 )
-from kfjax.linalg.products import materialize, transpose
+from kfjax.linalg.fusion import materialize
+from kfjax.linalg.products import sum_rows, transpose
 
 
 def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]:
@@ -23,12 +24,12 @@ def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]
     rows = row_numbers(root)
     columns = rows.swapaxes(-3, -2)[..., :count, :]
     rounding = (root.shape[-2] + 2) * jnp.finfo(root.dtype).eps
-    floor = rounding**2 * (root**2).sum(-2, keepdims=True)
+    floor = rounding**2 * transpose(sum_rows(transpose(root**2)))
 
     def step(j: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, inverse, lower, weights = carry
         row = take(rest, j, -3)
-        overlaps = (rest * row).sum(-2, keepdims=True)
+        overlaps = materialize(transpose(sum_rows(transpose(rest * row))))
         weight = inverse_or_zero(take(overlaps, j, -3), take(floor, j, -3))
         multipliers = materialize(jnp.where(rows > j, overlaps * weight, 0))
         return (

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from kfjax.linalg import tuning
+from kfjax.linalg.fusion import materialize
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:
@@ -33,6 +34,18 @@ def diagonal(a: Array) -> Array:
     *leading, size, _, lanes = a.shape
     flat = a.reshape(*leading, size * size, 1, lanes)
     return lax.slice_in_dim(flat, 0, size * size, size + 1, axis=flat.ndim - 3)
+
+
+def fold_rows(operation: Callable[[Array, Array], Array], a: Array) -> Array:
+    """Combine the rows into one. Written out, this vectorises over lanes; a reduction does not."""
+    rows = (lax.slice_in_dim(a, i, i + 1, axis=a.ndim - 3) for i in range(a.shape[-3]))
+    return functools.reduce(operation, rows)
+
+
+def sum_rows(a: Array) -> Array:
+    """The sum down each column."""
+    few = a.shape[-3] <= tuning.ELEMENTWISE_LANES
+    return fold_rows(operator.add, a) if few else a.sum(-3, keepdims=True)
 
 
 def all_finite(a: Array) -> Array:
@@ -76,35 +89,6 @@ def _with_value_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
     return with_value(*primals), jnp.broadcast_to(tangents[0], primals[1].shape)
 
 
-def _add_zero_in_place(a: Array) -> Array:
-    axes = tuple(range(a.ndim))
-    return lax.scatter_add(
-        a,
-        np.zeros((2, a.ndim), np.int32),  # one index would be rewritten into a fusible update
-        np.zeros(2, a.dtype),
-        lax.ScatterDimensionNumbers((), axes, axes),
-        mode="promise_in_bounds",
-    )
-
-
-@jax.custom_jvp
-def _unfusible(a: Array) -> Array:
-    return lax.platform_dependent(a, cpu=_add_zero_in_place, default=lax.optimization_barrier)
-
-
-@_unfusible.defjvp
-def _unfusible_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _unfusible(*primals), tangents[0]
-
-
-@functools.partial(jax.jit, inline=True)
-def materialize(a: Array) -> Array:
-    """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
-    if tuning.BARRIERS_STOP_FUSION or jax.device_count() > 1:
-        return lax.optimization_barrier(a)
-    return _unfusible(a)
-
-
 def dense_matmul(*matrices: Array) -> Array:
     """The product of ordinary ``(..., rows, cols)`` matrices, at full precision on any device."""
     in_lanes = [matrix[..., None] for matrix in matrices]
@@ -120,14 +104,15 @@ def _dot(a: Array, b: Array) -> Array:
     return contract("...ikl,...kjl->...ijl", a, b)
 
 
-@functools.partial(jax.jit, inline=True)
-def matmul(a: Array, b: Array, plus: Array | None = None) -> Array:
-    """``a @ b + plus`` in each lane."""
+@functools.partial(jax.jit, inline=True, static_argnames="once")
+def matmul(a: Array, b: Array, plus: Array | None = None, *, once: bool = False) -> Array:
+    """``a @ b + plus`` in each lane. Pass `once` if each entry is read once, so is not stored."""
     inner = a.shape[-2]
     limits = (tuning.ELEMENTWISE_SINGLE, tuning.ELEMENTWISE_SHARED, tuning.ELEMENTWISE_LANES)
     rank = max(a.ndim, b.ndim)
     a, b = (lax.expand_dims(x, range(rank - x.ndim)) for x in (a, b))
-    if inner > limits[(a.shape[-1] > 1) + (b.shape[-1] > 1)]:
+    by_library = inner > limits[(a.shape[-1] > 1) + (b.shape[-1] > 1)]
+    if by_library:
         terms = [_dot(a, b)]
     else:
         terms = [
@@ -138,9 +123,9 @@ def matmul(a: Array, b: Array, plus: Array | None = None) -> Array:
     if plus is not None:
         terms.append(lax.expand_dims(plus, range(max(rank - plus.ndim, 0))))
     total = functools.reduce(operator.add, terms)
-    return total if inner > limits[0] and len(terms) <= 2 else materialize(total)
+    return total if once or by_library else materialize(total)
 
 
-def sandwich(a: Array, x: Array, plus: Array | None = None) -> Array:
+def sandwich(a: Array, x: Array, plus: Array | None = None, *, once: bool = False) -> Array:
     """``a @ x @ a.T + plus`` in each lane."""
-    return matmul(matmul(a, x), transpose(a), plus)
+    return matmul(matmul(a, x), transpose(a), plus, once=once)

@@ -2,8 +2,8 @@
 
 import jax
 
-# XLA's CPU backend drops optimisation barriers before it fuses, up to JAX 0.12.
-BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
+# Before JAX 0.12 (see `fusion`): arrays of up to TINY entries are recomputed, not stored.
+TINY = 8
 
 # Longest inner dimension of a product that is written elementwise rather than as a `dot`.
 ELEMENTWISE_SINGLE = 6  # neither side has lanes
@@ -16,8 +16,7 @@ UNROLLED_FACTOR = 4
 OWN_FACTOR = 20
 
 # Runs that advance together on a CPU, so that a step's operands stay in cache.
-SMALL_BLOCK = 48 if BARRIERS_STOP_FUSION else 136
-SHARED_BLOCK = 136
+BLOCK = 48
 
 # From this many steps on, a time-invariant covariance recursion stops once it has settled.
 SETTLE_STEPS = 1024
@@ -25,11 +24,8 @@ SETTLE_STEPS = 1024
 
 def cpu_block(size: int, shared: bool) -> int:
     """Runs in a block, for matrices of up to `size` rows whose covariances are or aren't shared."""
-    if shared:
-        return SHARED_BLOCK
-    if size > OWN_FACTOR:
-        return 1  # the library routines, never batched: batched LAPACK can deadlock
-    return SMALL_BLOCK if size <= 8 else 40
+    # Large matrices go to the library one at a time, since batched LAPACK can deadlock.
+    return BLOCK if shared or size <= OWN_FACTOR else 1
 
 
 def study_chunk(steps: int, size: int) -> int:

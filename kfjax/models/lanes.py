@@ -1,5 +1,6 @@
 """From marked fields to the one array layout that inner code sees."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,11 +37,17 @@ def known_term(matrix: Array | None, u: Array | None, constant: Array | None) ->
     return constant if matrix is None or u is None else matmul(matrix, u, constant)
 
 
+def _swap(array: Array, rows: int) -> Array:
+    """The transpose of `array` as a matrix, which XLA does faster than one of more axes."""
+    matrix = array.reshape(rows, array.size // max(rows, 1))
+    return matrix.T
+
+
 def into_lanes(array: Array) -> Array:
     """Canonical ``(runs, steps, rows, cols, 1)`` to ``(steps, rows, cols, runs)``."""
-    return jnp.moveaxis(array[..., 0], 0, -1)
+    return _swap(array, len(array)).reshape(*array.shape[1:-1], len(array))
 
 
 def out_of_lanes(array: Array) -> Array:
     """Lanes back to the front."""
-    return jnp.moveaxis(array, -1, 0)
+    return _swap(array, math.prod(array.shape[:-1])).reshape(array.shape[-1], *array.shape[:-1])

@@ -57,30 +57,36 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
     size = min(target, 8 * math.ceil(runs / count / 8))
     starts = np.minimum(np.arange(count) * size, runs - size).astype(np.int32)
     leaves, structure = jax.tree.flatten(split)
+    # Sliced as flat rows: given axes of length 1, XLA would copy whole arrays to reorder them.
+    rows = [leaf.reshape(len(leaf), -1) for leaf in leaves]
     # Constants are dealt out ahead: the gradient of a slice would cost a whole array a block.
     members = starts[:, None] + np.arange(size, dtype=np.int32)
-    dealt = [leaf[members] if len(leaf) > 1 and leaf.shape[1] == 1 else None for leaf in leaves]
+    dealt = [
+        flat[members] if len(leaf) > 1 and leaf.shape[1] == 1 else None
+        for leaf, flat in zip(leaves, rows, strict=True)
+    ]
 
     @functools.partial(jax.jit, inline=True)
-    def block(start: Array, hands: list[Array | None], leaves: list[Array], whole: Any) -> Any:
-        def part(leaf: Array, hand: Array | None) -> Array:
-            if hand is not None:
-                return hand
-            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, start, size)
+    def block(start: Array, hands: list[Array | None], rows: list[Array], whole: Any) -> Any:
+        def part(leaf: Array, flat: Array, hand: Array | None) -> Array:
+            if hand is None:
+                hand = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
+            return hand.reshape(-1, *leaf.shape[1:])
 
-        return _all_at_once(work, structure.unflatten(map(part, leaves, hands)), whole)
+        return _all_at_once(work, structure.unflatten(map(part, leaves, rows, hands)), whole)
 
     def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
         def store(result: Array, part: Array) -> Array:
-            part = jnp.broadcast_to(part, (size, *part.shape[1:]))
+            part = jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, result.shape[1])
             return lax.dynamic_update_slice_in_dim(result, part, item[0], 0)
 
-        return jax.tree.map(store, results, block(*item, leaves, whole)), None
+        return jax.tree.map(store, results, block(*item, rows, whole)), None
 
     items = (jnp.asarray(starts), dealt)
-    shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), leaves, whole)
-    empty = jax.tree.map(lambda part: lax.empty((runs, *part.shape[1:]), part.dtype), shapes)
-    return lax.scan(advance, empty, items)[0]
+    shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), rows, whole)
+    empty = jax.tree.map(lambda a: lax.empty((runs, math.prod(a.shape[1:])), a.dtype), shapes)
+    results = lax.scan(advance, empty, items)[0]
+    return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
 def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -> Any:

@@ -1,0 +1,102 @@
+"""python -m benchmarks: check that kfjax and its peers agree, then time them in turn."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from benchmarks import report
+from benchmarks.cases import CASES, floor_bytes
+from benchmarks.worker import Worker
+
+_LONG = 5.0  # seconds; a call that takes longer is timed only once more
+_VERY_LONG = 30.0  # and here compilation is too small a part to be worth a second call
+
+
+def _first_calls(case, libraries, workers, limit):
+    """Each library's first call, and its disagreement with kfjax."""
+    found, ours = {}, None
+    for name in libraries:
+        worker = workers.setdefault(name, Worker(name))
+        try:
+            worker.ask(max(limit, 300), "prepare", case, ours)
+            seconds, result = worker.ask(limit, "first")
+        except (TimeoutError, ImportError) as error:
+            if name == "kfjax":
+                raise
+            found[name] = (
+                {"timeout": limit} if isinstance(error, TimeoutError) else {"missing": True}
+            )
+            continue
+        ours = result if name == "kfjax" else ours
+        error = 0 if name == "floor" else np.abs(result - ours).max() / np.abs(ours).max()
+        if not error <= case.tolerance:
+            sys.exit(f"{case.label}: {name} differs from kfjax by {error:.2g} of the largest value")
+        found[name] = {"first": seconds, "difference": float(error), "seconds": []}
+    return found
+
+
+def _time_in_turn(found, workers, repeats, limit):
+    for turn in range(repeats):
+        for name, entry in found.items():
+            if "first" not in entry or (turn and entry["seconds"][0] > _LONG):
+                continue
+            try:
+                slow = entry["first"] > _VERY_LONG and name != "kfjax"
+                entry["seconds"].append(
+                    entry["first"] if slow else workers[name].ask(limit, "time")
+                )
+            except TimeoutError:
+                found[name] = {"timeout": limit}
+    for name, entry in found.items():
+        if (
+            "first" in entry
+            and name != "floor"
+            and (name == "kfjax" or entry["seconds"][0] < _LONG)
+        ):
+            entry["memory"], entry["process_memory"] = workers[name].ask(limit, "memory")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("only", nargs="*", help="groups, or words in the label, of cases to run")
+    parser.add_argument("--quick", action="store_true", help="check agreement on small sizes only")
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--limit", type=float, default=120, help="seconds that one call may take")
+    parser.add_argument("--json", type=Path, help="write the raw figures here")
+    parser.add_argument("--plot", type=Path, help="draw the ratios here")
+    options = parser.parse_args()
+    # Several processes share the device.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+    cases = [
+        c for c in CASES if any(word in f"{c.group} {c.label}" for word in options.only or [""])
+    ]
+    cases = [case.quick() for case in cases if case.peers] if options.quick else cases
+    print(report.setting(), flush=True)
+    workers, results = {}, []
+    try:
+        for case in tqdm(cases, unit="case", disable=None, leave=False):
+            floor = ["floor"] if floor_bytes(case) and not options.quick else []
+            found = _first_calls(case, ["kfjax", *case.peers, *floor], workers, options.limit)
+            if not options.quick:
+                _time_in_turn(found, workers, options.repeats, options.limit)
+            results.append(
+                {"group": case.group, "label": case.label, "target": case.target, **found}
+            )
+            if options.json:
+                options.json.write_text(json.dumps(results, indent=1))
+    finally:
+        for worker in workers.values():
+            worker.stop()
+    print(report.agreement(results) if options.quick else report.table(results))
+    if options.plot and not options.quick:
+        report.plot(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()

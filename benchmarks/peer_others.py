@@ -1,0 +1,140 @@
+"""The work, done by the other peers. Each is imported only when it is measured."""
+
+import numpy as np
+
+from benchmarks.cases import linear_problem, riccati_problems
+
+
+def _unpack(case):
+    fields, y = linear_problem(case)
+    return *(fields[name] for name in ("F", "H", "Q", "R", "m0", "P0")), y
+
+
+def statsmodels(case):
+    from statsmodels.tsa.statespace import kalman_filter, structural
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+
+    def fit(series):
+        model = structural.UnobservedComponents(series, "llevel", loglikelihood_burn=0)
+        model.ssm.initialize_known(m0, P0)
+        start = [R.item(), Q.item()]
+        return model.loglike(model.fit(start, disp=False, return_params=True))
+
+    def run(series):
+        matrices = {"design": H, "transition": F, "state_cov": Q, "obs_cov": R}
+        model = kalman_filter.KalmanFilter(case.m, case.n, selection=np.eye(case.n), **matrices)
+        model.bind(series)
+        model.initialize_known(m0, P0)
+        return model.filter().filtered_state.T
+
+    return lambda: np.stack([(fit if case.work == "separate_fits" else run)(row) for row in y])
+
+
+def simdkalman(case):
+    import simdkalman
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+    model = simdkalman.KalmanFilter(F, Q, H, R)
+    wanted = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
+    return lambda: model.compute(y, 0, m0, P0, **wanted).filtered.states.mean
+
+
+def filterpy(case):
+    from filterpy.kalman import KalmanFilter
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+
+    def run(series):
+        model = KalmanFilter(case.n, case.m)
+        model.F, model.H, model.Q, model.R, model.x, model.P = F, H, Q, R, m0, P0
+        return model.batch_filter(series, update_first=True)[0]
+
+    return lambda: np.stack([run(row) for row in y])
+
+
+def _one_step_earlier(F, Q, m0, P0):
+    """The prior for a library that predicts before its first update."""
+    back = np.linalg.inv(F)
+    return back @ m0, back @ (P0 - Q) @ back.T
+
+
+def kalman_py(case):
+    import jax
+    from kalman_py import KalmanFilter
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+    start, rows = _one_step_earlier(F, Q, m0, P0), [jax.device_put(row) for row in y]
+    model = KalmanFilter(F, H, Q, R, *start)
+    return lambda: [model.filter(row, backend="jax").means for row in rows]
+
+
+def torch_kf(case):
+    import torch
+    import torch_kf
+
+    F, H, Q, R, m0, P0, y = map(torch.as_tensor, _unpack(case))
+    model, measures = torch_kf.KalmanFilter(F, H, Q, R), y.transpose(0, 1)[..., None].contiguous()
+    start = torch_kf.GaussianState(m0.expand(case.runs, -1)[..., None], P0[None])
+
+    def run():
+        found = model.filter(start, measures, update_first=True, return_all=True)
+        return found.mean[..., 0].transpose(0, 1).numpy()
+
+    return run
+
+
+def cuthbert(case):
+    import cuthbert
+    import jax
+    import jax.numpy as jnp
+    from cuthbert.gaussian import kalman
+
+    from benchmarks.ours import compiled
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+    m0, P0 = _one_step_earlier(F, Q, m0, P0)
+
+    def run(F, H, m0, roots, y):
+        Q_root, R_root, P0_root = roots
+        model = kalman.build_filter(
+            m0,
+            P0_root,
+            lambda t: (F, jnp.zeros(case.n), Q_root),
+            lambda t: (H, jnp.zeros(case.m), R_root, y[t]),
+        )
+        return cuthbert.filter(model, jnp.arange(case.steps), model.init_prepare()).mean[1:]
+
+    roots = [np.linalg.cholesky(cov) for cov in (Q, R, P0)]
+    return compiled(jax.vmap(run, (None, None, None, None, 0)), F, H, m0, roots, y)
+
+
+def scipy(case):
+    from scipy import integrate, linalg
+
+    if case.work == "dare":
+        a, b, q, r = riccati_problems(case)
+        return lambda: np.stack(
+            [linalg.solve_discrete_are(*ab, q, r) for ab in zip(a, b, strict=True)]
+        )
+
+    F, H, Q, R, m0, P0, y = _unpack(case)
+    n, A, weighted = case.n, (F - np.eye(case.n)) * 10, H.T @ np.linalg.inv(R)
+
+    def rates(_, state, held):
+        """All runs in one system, with one Riccati equation."""
+        P, x = state[: n * n].reshape(n, n), state[n * n :].reshape(-1, n)
+        L = P @ weighted
+        dP, dx = A @ P + P @ A.T + Q - L @ H @ P, x @ A.T + (held - x @ H.T) @ L.T
+        return np.concatenate([dP.ravel(), dx.ravel()])
+
+    def run():
+        states = [np.concatenate([P0.ravel(), np.tile(m0, case.runs)])]
+        for t in range(case.steps - 1):
+            options = {"args": (y[:, t],), "rtol": 1e-10, "atol": 1e-10, "first_step": 0.1}
+            states.append(
+                integrate.solve_ivp(rates, (0, 0.1), states[-1], "DOP853", **options).y[:, -1]
+            )
+        return np.array(states)[:, n * n :].reshape(case.steps, -1, n).swapaxes(0, 1)
+
+    return run

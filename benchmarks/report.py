@@ -1,0 +1,90 @@
+"""The benchmark's figures, as a Markdown table and as a plot."""
+
+import os
+import platform
+
+import numpy as np
+
+
+def setting():
+    import jax
+
+    device = jax.devices()[0]
+    return (
+        f"{device.device_kind} ({platform.machine()}, {os.cpu_count()} CPU cores), "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def _peers(result):
+    own = ("group", "label", "target", "kfjax", "floor")
+    return {name: entry for name, entry in result.items() if name not in own}
+
+
+def agreement(results):
+    def verdict(entry):
+        if "difference" in entry:
+            return f"{entry['difference']:.1e}"
+        return "timed out" if "timeout" in entry else "not installed"
+
+    return "\n".join(
+        f"{result['label']}: {name} {verdict(entry)}"
+        for result in results
+        for name, entry in _peers(result).items()
+    )
+
+
+def _median(entry):
+    return np.median(entry["seconds"])
+
+
+def _time(entry):
+    """The median in ms, with half the interquartile range."""
+    if "seconds" not in entry:
+        return f"timed out at {entry['timeout']:.0f} s" if "timeout" in entry else "not installed"
+    low, high = np.percentile(entry["seconds"], [25, 75])
+    spread = f" ±{(high - low) / 2 / _median(entry):.0%}" if len(entry["seconds"]) > 1 else ""
+    return f"{float(f'{1e3 * _median(entry):.3g}'):,g}{spread}"
+
+
+def ratio(result):
+    """How many times faster kfjax is than the fastest peer that finished."""
+    times = [_median(entry) for entry in _peers(result).values() if "seconds" in entry]
+    return min(times) / _median(result["kfjax"]) if times else None
+
+
+def table(results):
+    headings = ["work", "kfjax, ms", "peer", "peer, ms", "ratio", "target", "first call, s"]
+    rows = [[*headings, "peak memory, MB", "× floor"], ["---"] * 9]
+    for result in results:
+        ours = result["kfjax"]
+        floor = f"{_median(ours) / _median(result['floor']):.1f}" if "floor" in result else ""
+        for name, peer in (_peers(result) or {"": {}}).items():
+            firsts = [f"{e['first']:.1f}" for e in (ours, peer) if "first" in e]
+            memories = [f"{e['memory'] / 1e6:.0f}" for e in (ours, peer) if "memory" in e]
+            gain = f"{_median(peer) / _median(ours):.1f}×" if "seconds" in peer else ""
+            target = f"{result['target']}×" if result["target"] else ""
+            times = [_time(ours), name, _time(peer) if name else ""]
+            extras = [" / ".join(firsts), " / ".join(memories), floor]
+            rows.append([result["label"], *times, gain, target, *extras])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def plot(results, path):
+    from matplotlib import pyplot
+
+    shown = [r for r in results if ratio(r) and r["target"] and r["target"] > 1][::-1]
+    figure, ax = pyplot.subplots(figsize=(7.5, 0.3 * len(shown) + 1.2), layout="constrained")
+    labels, ratios = [r["label"] for r in shown], [ratio(r) for r in shown]
+    ax.plot(
+        [r["target"] for r in shown], labels, "|", color="#D55E00", markersize=12, label="target"
+    )
+    ax.plot(ratios, labels, "o", color="#0072B2", label="measured")
+    for label, value in zip(labels, ratios, strict=True):
+        ax.annotate(f"{value:.1f}×", (value, label), (7, -3), textcoords="offset points", size=8)
+    ax.set(xscale="log", xlim=(1, 2 * max(ratios)), xlabel="times faster than the fastest peer")
+    ax.set_title(setting(), fontsize="medium")
+    ax.grid(axis="y", alpha=0.2)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="upper right")
+    figure.savefig(path, dpi=110)

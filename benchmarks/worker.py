@@ -1,0 +1,115 @@
+"""Each library runs in a process of its own, so that one that hangs can be stopped."""
+
+import gc
+import multiprocessing
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def _memory(field):
+    """Bytes resident now (VmRSS) or at most (VmHWM); NaN where the system does not say."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((1024 * int(line.split()[1]) for line in lines if line.startswith(field)), np.nan)
+
+
+def _forget_peak():
+    import ctypes
+
+    try:
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    except (AttributeError, OSError, TypeError):
+        pass
+
+
+def _prepare(library, case, ours):
+    if library == "kfjax":
+        from benchmarks import ours
+
+        return ours.prepare(case)
+    if library == "floor":
+        import jax.numpy as jnp
+
+        from benchmarks.ours import compiled
+
+        def move(y):
+            total = sum(y[..., j : j + 1] for j in range(case.m))
+            return total * jnp.arange(case.n, dtype=y.dtype)
+
+        return compiled(move, np.ones((case.runs, case.steps, case.m), case.dtype))
+    if library.startswith("dynamax"):
+        from benchmarks import peer_dynamax
+
+        kind = library.partition("-")[2]
+        return peer_dynamax.prepare_fit(case, kind, ours[0]) if kind else peer_dynamax.prepare(case)
+    from benchmarks import peer_others
+
+    return getattr(peer_others, library.replace("-", "_"))(case)
+
+
+def _serve(library, pipe):
+    import warnings
+
+    import jax
+
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    work = None
+
+    def timed():
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        return time.perf_counter() - start, result
+
+    while True:
+        command, *arguments = pipe.recv()
+        try:
+            if command == "prepare":
+                work = None
+                jax.clear_caches()
+                gc.collect()
+                work = _prepare(library, *arguments)
+                reply = None
+            elif command == "first":
+                seconds, result = timed()
+                flat = np.concatenate([np.ravel(a) for a in jax.tree.leaves(result)])
+                reply = seconds, flat[:: 2 * (len(flat) // 200_000) + 1].astype(float)
+            elif command == "memory":
+                _forget_peak()
+                before = _memory("VmRSS")
+                timed()
+                reply = _memory("VmHWM") - before, _memory("VmHWM")
+            else:
+                reply = timed()[0]
+        except Exception as error:
+            reply = error if isinstance(error, ImportError) else RuntimeError(repr(error))
+        pipe.send(reply)
+
+
+class Worker:
+    def __init__(self, library):
+        self.library, self.process = library, None
+
+    def ask(self, limit, *message):
+        """The reply, or TimeoutError after `limit` seconds."""
+        if self.process is None:
+            context = multiprocessing.get_context("spawn")
+            self.pipe, theirs = context.Pipe()
+            self.process = context.Process(target=_serve, args=(self.library, theirs), daemon=True)
+            self.process.start()
+        self.pipe.send(message)
+        if not self.pipe.poll(limit):
+            self.stop()
+            raise TimeoutError
+        if isinstance(reply := self.pipe.recv(), Exception):
+            raise reply
+        return reply
+
+    def stop(self):
+        if self.process is not None:
+            self.process.kill()
+            self.process.join()
+            self.process = None

@@ -1,0 +1,83 @@
+"""Two hints to XLA about what to fuse. Neither changes any value.
+
+JAX 0.12 needs only an optimisation barrier, and compiles a loop into one kernel by itself. On
+earlier CPU backends the barrier is dropped before fusion and each operation is dispatched by
+itself, which together cost a factor of five; the stand-ins here are for those alone.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.linalg import tuning
+
+# What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
+_PLAIN = """
+    abs add add_any and atan2 broadcast_in_dim concatenate cond convert_element_type cos
+    custom_jvp_call div dynamic_slice eq exp ge gt integer_pow iota is_finite jit le log lt max min
+    mul ne neg not optimization_barrier or pad platform_index reshape round scan select_n sin slice
+    split sqrt square squeeze stack stop_gradient sub transpose unstack while
+""".split()  # noqa: SIM905
+
+
+def _needs_stand_ins() -> bool:
+    return jax.__version_info__ < (0, 12) and jax.device_count() == 1
+
+
+def _through_an_empty_loop(a: Array) -> Array:
+    never = lax.optimization_barrier(jnp.array(False))
+    return lax.while_loop(lambda _: never, jnp.negative, a)
+
+
+@jax.custom_jvp
+def _unfusible(a: Array) -> Array:
+    return lax.platform_dependent(a, cpu=_through_an_empty_loop, default=lax.optimization_barrier)
+
+
+@_unfusible.defjvp
+def _unfusible_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _unfusible(*primals), tangents[0]
+
+
+@functools.partial(jax.jit, inline=True)
+def materialize(a: Array) -> Array:
+    """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
+    if not _needs_stand_ins():
+        return lax.optimization_barrier(a)
+    return a if a.size <= tuning.TINY else _unfusible(a)
+
+
+def _is_plain(program: Any) -> bool:
+    """Whether a jaxpr, or a parameter of one of its equations, holds only plain operations."""
+    if isinstance(program, tuple | list):
+        return all(map(_is_plain, program))
+    return all(
+        equation.primitive.name in _PLAIN and _is_plain(list(equation.params.values()))
+        for equation in getattr(program, "eqns", ())
+    )
+
+
+def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
+    """`loop(carry, rows)`, compiled whole if it is plain arithmetic on small matrices."""
+    leaves = jax.tree.leaves((carry, rows))
+    small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_SINGLE for leaf in leaves)
+    # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
+    tiny = sum(leaf.size for leaf in jax.tree.leaves(carry)) < 2 * tuning.TINY
+    if not _needs_stand_ins() or tiny or not small:
+        return loop(carry, rows)
+
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    compiled = jax.jit(loop)
+    if not _is_plain(compiled.trace(carry, rows).jaxpr):
+        return compiled(carry, rows)
+
+    def tagged(carry: Any, rows: Any) -> Any:
+        results = compiled(carry, rows)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return lax.platform_dependent(carry, rows, cpu=tagged, default=compiled)
