@@ -154,7 +154,7 @@ def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Futu
         smoothed = from_root(smoothed.cov, triangularize(lax.stop_gradient(wide)))
         unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
-        root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))  # type: ignore[arg-type]
+        root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
     cov = symmetrize(jnp.where(by_adjoint, direct, smoothed.cov))
 
     N = information_step(future.information, fields, correction)

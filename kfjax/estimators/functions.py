@@ -51,7 +51,7 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
         offered = {
             "t": arguments.t[0, 0],
             "u": None if arguments.u is None else arguments.u[:, 0],
-            "params": structure.unflatten(shaped),
+            "params": jax.tree.unflatten(structure, shaped),
             NOISE_OF[name]: point[size:],
         }
         return call(name, getattr(model, name), point[:size], offered)

@@ -104,7 +104,7 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
 def pose_intervals(
     model: ContinuousModel, series: Series, grid: tuple[Any, Any], emphasis: Any = 1
 ) -> tuple[Layout, Intervals, Any]:
-    """The intervals, and the data `(m0, held values)`. `emphasis` multiplies the misfit's weight."""
+    """The intervals, and the data `(m0, held values)`. `emphasis` scales the misfit's weight."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
     times, lengths = (canonical(part, dtype) for part in grid)
     lengths = lengths.at[:, -1].set(0)  # the record ends at the last time
@@ -143,8 +143,9 @@ def covariance_half(intervals: Intervals) -> Flow:
         gain = matmul(matmul(P, transpose(misfit[:, :n])), weight, coupling)
         return (both.C + anchor)[:n, :n], (P, gain, both.A[:n], both.J)
 
-    last, found = sweep(step, intervals.P0[0], intervals[:3], len(intervals.maps.A))
-    return Flow(*found, all_finite(last) & all_finite(found[1]).all(0))
+    steps = len(intervals.maps.A)
+    last, (cov, gain, transition, cost) = sweep(step, intervals.P0[0], intervals[:3], steps)
+    return Flow(cov, gain, transition, cost, all_finite(last) & all_finite(gain).all(0))
 
 
 def with_held(x: Array, held: tuple[Array, Array | None]) -> Array:

@@ -119,7 +119,10 @@ def run_filter(
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
     layout, problem = _pose(model, series, prior, first_step)
-    return layout, *map_runs(layout, lambda part, _: _forward(model, method, part)[:2], problem)
+    covariances, means = map_runs(
+        layout, lambda part, _: _forward(model, method, part)[:2], problem
+    )
+    return layout, covariances, means
 
 
 def _relinearize(
@@ -128,9 +131,9 @@ def _relinearize(
     """The linear problem in departures from a smoothed `path`."""
 
     def step(_: None, item: tuple[Row, Array, Array]) -> tuple[None, tuple]:
-        row, *belief = item
-        sensor = linearize(model, method, "h", row.arguments, *belief, row.R)  # type: ignore[call-arg, arg-type]
-        motion = linearize(model, method, "f", row.arguments, *belief, row.W)  # type: ignore[call-arg, arg-type]
+        row, x, P = item
+        sensor = linearize(model, method, "h", row.arguments, x, P, row.R)
+        motion = linearize(model, method, "f", row.arguments, x, P, row.W)
         fields = _fields(model, row, sensor, motion.slope, motion.scatter)
         return None, (fields, _residual(model, row, sensor), motion.value)
 

@@ -40,9 +40,9 @@ def _at_step(model: Any, step: Any) -> Any:
     timed = any("t" in arguments_of(name, getattr(model, name)) for name in functions)
     if step is None and (steps is not None or timed):
         raise ValueError("step is missing; the model changes with time, so pass step=t.")
-    if step is not None and not is_traced(step):
-        if read_count("step", step, 0) >= (steps or np.inf):
-            raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")  # type: ignore[operator]
+    index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
+    if steps is not None and index >= steps:
+        raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")
     return model if steps is None else select_steps(model, step)
 
 

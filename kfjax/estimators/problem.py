@@ -55,8 +55,8 @@ class System(Record):
     P0: Array
     valid: Array  # the covariances are covariances; traced ones were never checked
     steps: int = static()
-    parallel: bool = static(False)
-    diffuse: tuple[int, ...] = static(())
+    parallel: bool = static(default=False)
+    diffuse: tuple[int, ...] = static(default=())
 
     @property
     def sqrt(self) -> bool:

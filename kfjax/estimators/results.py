@@ -96,7 +96,7 @@ class Forecast(Estimate):
         return Forecast(self.y_mean, self.y_cov, self.ok, self.y_mean, self.y_cov)
 
     def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
-        """A pandas table. `index` is that of the past data, and is continued; it must be regular."""
+        """A pandas table. `index` is the regular index of the past data, and is continued."""
         steps = self.mean.shape[-2]
         return super().to_frame(None if index is None else continue_index(index, steps), names)
 

@@ -65,10 +65,10 @@ def _mean_scores(
         earlier, _, error = adjoint_step(r, fields, correction, whitened)
         x = transpose(matmul(correction.predicted_cov, earlier, predicted))
         scores = {
-            "W": r * transpose(r) / 2,
-            "R": error * transpose(error) / 2,
-            "F": r * x,
-            "H": error * x,
+            "W": matmul(r, transpose(r), once=True) / 2,
+            "R": matmul(error, transpose(error), once=True) / 2,
+            "F": matmul(r, x, once=True),
+            "H": matmul(error, x, once=True),
             "drift": r,
             "y": -error,
         }

@@ -1,7 +1,7 @@
 """The Kalman step, written once: a covariance half that never sees y, and a mean half."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,7 +31,7 @@ class Spread(NamedTuple):
     """A covariance, with its root in the square-root form."""
 
     cov: Array
-    root: Array | None = None
+    root: Any = None
 
 
 class Correction(NamedTuple):
@@ -131,6 +131,6 @@ def mean_step(x: Array, row: tuple[tuple[Fields, Correction], Inputs]) -> tuple[
     return matmul(fields.F, mean, drift, once=True), found
 
 
-def propagate(mean: Array, cov: Array, F: Array, W: Array, drift: Array | None) -> tuple:
+def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:
     """One step ahead with no observation."""
     return matmul(F, mean, drift), symmetrize(sandwich(F, cov, W))

@@ -29,7 +29,7 @@ def _is_total(node: Any) -> bool:
 
 def widen(tree: Any, *others: Any) -> Any:
     """`tree` with as many lanes as the widest of it and `others`."""
-    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
+    lanes = max((leaf.shape[-1] for leaf in jax.tree.leaves((tree, others))), default=1)
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
 
 
@@ -84,15 +84,15 @@ def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> t
 
     def advance(state: tuple[Any, dict], row: list) -> tuple[tuple[Any, dict], list]:
         merged = [b if a is None else a for a, b in zip(constants, row, strict=True)]
-        carry, outputs = step(state[0], structure.unflatten(merged))
-        outputs = outline.flatten_up_to(outputs)
+        carry, outputs = step(state[0], jax.tree.unflatten(structure, merged))
+        outputs = jax.tree.flatten(outputs, is_leaf=_is_total)[0]
         sums = {i: _add(total, outputs[i].term) for i, total in state[1].items()}
         stacked = [None if i in sums else output for i, output in enumerate(outputs)]
         return (widen(carry, start), sums), stacked
 
     (carry, totals), stacked = lax.scan(advance, (start, totals), varying, steps, reverse)
     outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
-    return carry, outline.unflatten(outputs)
+    return carry, jax.tree.unflatten(outline, outputs)
 
 
 def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
@@ -136,7 +136,7 @@ def affine_sweep(
     edges = np.cumsum([part.shape[-3] for part in parts])
 
     def split(stacked: Array) -> Any:
-        return structure.unflatten(jnp.split(stacked, edges[:-1], -3))
+        return jax.tree.unflatten(structure, jnp.split(stacked, edges[:-1], -3))
 
     def image(stacked: Array, inputs: Any) -> Array:
         carry = step(split(stacked[None]), (coefficients, inputs))[0]

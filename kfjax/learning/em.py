@@ -69,11 +69,11 @@ def _maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, di
         return dense_matmul(change, pull.T)
 
     for name, noise, count in (("F", "Q", steps - 1), ("H", "R", steps), ("m0", "P0", 1)):
-        cov, explained = getattr(model, noise), 0
+        cov, explained = getattr(model, noise), jnp.zeros((), total.dtype)
         if name in values:
             entry = model.G if name == "F" else jnp.eye(len(cov), dtype=total.dtype)
             moment = jnp.ones((1, 1), total.dtype) if name == "m0" else moments[:count].sum(0)
-            explained = regress(name, cov.astype(total.dtype), entry.astype(total.dtype), moment)  # type: ignore[assignment]
+            explained = regress(name, cov.astype(total.dtype), entry.astype(total.dtype), moment)
         if noise in values:
             cov = cov + (2 * dense_matmul(cov, score[noise], cov) - explained) / max(count, 1)
             new[noise] = (cov + cov.T) / 2
@@ -110,7 +110,7 @@ def _check_closed_form(model: Model, names: dict[str, Any]) -> None:
         for other in (name, *_WEIGHTS.get(name, ())):
             if is_marked(getattr(model, other)):
                 raise ValueError(
-                    f"{other} is PerStep or PerRun, so {name} has no closed-form M step; use kf.fit."
+                    f"{other} is PerStep or PerRun, so EM cannot learn {name}; use kf.fit."
                 )
         if name in _WEIGHTS and not is_traced(model):
             *entry, cov = (np.asarray(getattr(model, other)) for other in _WEIGHTS[name])

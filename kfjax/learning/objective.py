@@ -34,8 +34,8 @@ class Objective(Record):
     base: Any
     series: Series
     options: Options = static()
-    build: Callable | None = static(None)
-    penalty: Callable | None = static(None)
+    build: Callable | None = static(default=None)
+    penalty: Callable | None = static(default=None)
 
     @property
     def parts(self) -> list[Structure]:
@@ -46,7 +46,7 @@ class Objective(Record):
         """`each(structure, its piece of vector)`, in the shape of the structures' pytree."""
         pieces = jnp.split(vector, np.cumsum(sizes)[:-1])
         outline = jax.tree.structure(self.structures, is_leaf=is_structure)
-        return outline.unflatten(map(each, self.parts, pieces))
+        return jax.tree.unflatten(outline, map(each, self.parts, pieces))
 
     def start(self) -> Array:
         """θ at the start."""

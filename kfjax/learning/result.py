@@ -19,8 +19,8 @@ _REASONS = {
     Status.RUNNING: "not finished",
     Status.CONVERGED: "converged",
     Status.OUT_OF_STEPS: "stopped short of the maximum; raise max_steps, or fit again from here",
-    Status.STALLED: "stalled short of a maximum; the likelihood may be unbounded or lost in rounding",
-    Status.NOT_FINITE: "the likelihood is not finite at the start; check y, and start with more noise",
+    Status.STALLED: "stalled; the likelihood may be unbounded, or lost in rounding",
+    Status.NOT_FINITE: "the likelihood is not finite at the start; check y, or add noise",
     Status.NO_DATA: "nothing was observed",
 }
 _FLAGS = np.array(["", "fixed", "boundary", "unidentified"])
@@ -62,7 +62,7 @@ class Fit(Record):
     history: Array
     observations: Array
     parameters: int = static()
-    _source: Source | Uncertainty  # type: ignore[misc]
+    _source: Source | Uncertainty
 
     @property
     def converged(self) -> Array:

@@ -56,7 +56,7 @@ def _free_entries(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarr
 def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
     if (free != free.T).any():
         raise ValueError(f"learn[{name!r}] is not symmetric; expected a mask like its transpose.")
-    touched = free.any(0)
+    touched = np.asarray(free.any(0))
     in_blocks = bool(((free @ free) == free).all())
     if not is_traced(start):
         values = np.asarray(start)

@@ -94,7 +94,9 @@ def _eliminate(s: Array, floor: Array) -> Factor:
         multipliers = jnp.where(rows > j, column * weight, 0)
         rest = rest - multipliers * transpose(column)
         whitener = whitener - multipliers * take(whitener, j, -3)
-        return *(materialize(a) if size > 2 else a for a in (rest, whitener)), weights
+        if size > 2:
+            rest, whitener = materialize(rest), materialize(whitener)
+        return rest, whitener, weights
 
     start = (s, identity_like(s), jnp.zeros_like(take(s, 0, -2)))
     return Factor(*for_each_pivot(size, step, start)[1:])

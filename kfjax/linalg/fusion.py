@@ -76,8 +76,12 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     if not _is_plain(compiled.trace(carry, rows).jaxpr):
         return compiled(carry, rows)
 
+    # XLA aborts on a kernel with an unused argument. Handing all on to an inner call uses each.
+    @jax.jit
+    def kernel(carry: Any, rows: Any) -> Any:
+        return set_xla_metadata(compiled(carry, rows), inlineable="false")
+
     def tagged(carry: Any, rows: Any) -> Any:
-        results = compiled(carry, rows)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(kernel(carry, rows), xla_cpu_small_call="true", inlineable="false")
 
     return lax.platform_dependent(carry, rows, cpu=tagged, default=compiled)

@@ -26,7 +26,7 @@ def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]
     rounding = (root.shape[-2] + 2) * jnp.finfo(root.dtype).eps
     floor = rounding**2 * transpose(sum_rows(transpose(root**2)))
 
-    def step(j: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(j: int, carry: tuple) -> tuple[Array, Array, Array, Array]:
         rest, inverse, lower, weights = carry
         row = take(rest, j, -3)
         overlaps = materialize(transpose(sum_rows(transpose(rest * row))))
@@ -41,8 +41,7 @@ def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]
 
     inverse = identity_like(root)[..., :count, :]
     start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(floor))
-    rest, inverse, lower, weights = for_each_pivot(count, step, start)
-    return rest, inverse, lower, weights
+    return for_each_pivot(count, step, start)
 
 
 def triangularize(root: Array) -> Array:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_NUMBERS: Any = (numbers.Number, np.bool_, jax.Array)
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value is abstract, so that it cannot be inspected."""
@@ -37,8 +39,8 @@ def _read_objects(name: str, items: np.ndarray) -> np.ndarray:
     def read(item: Any) -> float:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
-        if isinstance(item, numbers.Number | np.bool_ | jax.Array) and np.isrealobj(item):
-            return float(item)  # type: ignore[arg-type]
+        if np.isrealobj(item) and isinstance(item, _NUMBERS):
+            return float(item)
         raise ValueError(
             f"{name} holds {item!r} ({type(item).__name__}); expected real numbers. "
             "Leave out text and dates, or make them the index."

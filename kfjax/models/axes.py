@@ -47,7 +47,7 @@ class PerRun(Record):
     """
 
     value: Any
-    per_step: bool = static(False)
+    per_step: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.value, PerRun):

@@ -62,7 +62,7 @@ class ContinuousModel(StateSpace, kw_only=True):
     b: Any = None
     d: Any = None
     C: Any = None
-    diffuse: Any = static(False)
+    diffuse: Any = static(default=False)
 
     def __post_init__(self) -> None:
         given = fields_of(self)
@@ -71,7 +71,7 @@ class ContinuousModel(StateSpace, kw_only=True):
             for name, field in given.items()
             if callable(field)
         }
-        stand_ins = {name: _stand_in(name, function) for name, function in functions.items()}
+        stand_ins: dict[str, Any] = {name: _stand_in(name, f) for name, f in functions.items()}
         if "Q" in functions or "R" in functions:
             stand_ins["C"] = None  # the joint covariance is checked as it is evaluated
         read_linear_model(self, {**given, **stand_ins})

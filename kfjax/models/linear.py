@@ -135,7 +135,7 @@ class Model(StateSpace, kw_only=True):
     b: Any = None
     d: Any = None
     C: Any = None
-    diffuse: Any = static(False)
+    diffuse: Any = static(default=False)
 
     def __post_init__(self) -> None:
         read_linear_model(self, fields_of(self))

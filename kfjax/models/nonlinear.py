@@ -106,9 +106,9 @@ class NonlinearModel(StateSpace, kw_only=True):
     P0: Any
     G: Any = None
     params: Any = None
-    inputs: int = static(0)
-    periodic_x: Any = static(())
-    periodic_y: Any = static(())
+    inputs: int = static(default=0)
+    periodic_x: Any = static(default=())
+    periodic_y: Any = static(default=())
 
     def __post_init__(self) -> None:
         given = fields_of(self)

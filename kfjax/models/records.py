@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 RecordType = TypeVar("RecordType", bound="Record")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """A hashable field that selects a compiled program instead of being traced."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -58,11 +58,11 @@ class Record:
         fixed = [name for name, field in fields.items() if field.metadata.get("static")]
         traced = [name for name in fields if name not in fixed]
 
-        def flatten(record: Self) -> tuple[list, tuple]:
+        def flatten(record: Record) -> tuple[list, tuple]:
             leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
             return leaves, tuple(getattr(record, name) for name in fixed)
 
-        def unflatten(settings: tuple, leaves: Iterable) -> Self:
+        def unflatten(settings: tuple, leaves: Iterable) -> Record:
             return assemble(cls, **dict(zip(traced + fixed, (*leaves, *settings), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

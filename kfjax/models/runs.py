@@ -73,7 +73,8 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
                 hand = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
             return hand.reshape(-1, *leaf.shape[1:])
 
-        return _all_at_once(work, structure.unflatten(map(part, leaves, rows, hands)), whole)
+        parts = jax.tree.unflatten(structure, map(part, leaves, rows, hands))
+        return _all_at_once(work, parts, whole)
 
     def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
         def store(result: Array, part: Array) -> Array:

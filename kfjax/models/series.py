@@ -24,7 +24,7 @@ class Series(Record):
     steps: int = static()
     dtype: np.dtype = static()
     # How the runs of y are spread over devices: a mesh and its axes, if they are.
-    sharding: tuple[Any, Any] | None = static(None)
+    sharding: tuple[Any, Any] | None = static(default=None)
 
 
 def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False) -> Any:

@@ -59,6 +59,10 @@ def cayley(flow: RiccatiMap) -> RiccatiMap:
     """A discrete map with the fixed points of ``dP/dt = A P + P Aᵀ + C − P J P``."""
     A, C, J = flow
     size, eye = A.shape[-2], identity_like(A)
+    # Balanced, or pivots on a large J would leave rounding errors that swamp a tiny C.
+    sizes = [jnp.sqrt(jnp.abs(lax.stop_gradient(a)).max((-3, -2), keepdims=True)) for a in (C, J)]
+    balance = jnp.where((sizes[0] > 0) & (sizes[1] > 0), sizes[0] / sizes[1], 1)
+    C, J = C / balance, J * balance
     hamiltonian = lax.stop_gradient(blocks([[A, C], [J, -transpose(A)]]))
     log_det = solve_with_log_det(hamiltonian, hamiltonian[..., :1, :])[1]
     # Near the geometric mean of the rates, but not on it: it may be an eigenvalue.
@@ -67,8 +71,8 @@ def cayley(flow: RiccatiMap) -> RiccatiMap:
     inverse = 2 * rate * solve(shifted, identity_like(shifted))
     return RiccatiMap(
         inverse[..., :size, :size, :] - eye,
-        -inverse[..., :size, size:, :],
-        inverse[..., size:, :size, :],
+        -inverse[..., :size, size:, :] * balance,
+        inverse[..., size:, :size, :] / balance,
     )
 
 

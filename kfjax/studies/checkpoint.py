@@ -71,7 +71,7 @@ class Checkpoint:
                     "it was left as it is. Use the same arguments, or another path."
                 )
             leaves = [arrays[name] for name in _by_name(first)]
-            return int(header["chunks"]), jax.tree.structure(first).unflatten(leaves)
+            return int(header["chunks"]), jax.tree.unflatten(jax.tree.structure(first), leaves)
         except (KeyError, TypeError) as error:
             raise archive.damaged(self.path) from error
 

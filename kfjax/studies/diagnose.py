@@ -157,8 +157,8 @@ def _diagnose(innovation: Array, cov: Array, mask: Any, ok: Array, lags: int) ->
         jnp.where(used.any(-1), (z**2).sum(-1), jnp.nan),
         jax.vmap(lambda z, used: _tests(z[None], used[None], lags))(z, used),
     )
-    each = each if ok.ndim else jax.tree.map(lambda a: a[0], each)
-    return Diagnostics(*each, _tests(z, used, lags), ok, lags)
+    standardized, nis, per_run = each if ok.ndim else jax.tree.map(lambda a: a[0], each)
+    return Diagnostics(standardized, nis, per_run, _tests(z, used, lags), ok, lags)
 
 
 def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:

@@ -92,6 +92,7 @@ def accepts(function: Callable, name: str) -> bool:
 
 def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
     """The estimator's mean, covariance and `ok`; the last two may be None."""
+    found: Any
     if estimator is None:
         found = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
     else:

@@ -72,7 +72,7 @@ def pendulum_data():
 def test_against_dynamax(method):
     model, y = pendulum_data()
     f, h = (lambda x, g=g: jnp.atleast_1d(g(x, model.params)) for g in (model.f, model.h))
-    params = peer.ParamsNLGSSM(model.m0, model.P0, f, model.Q, h, model.R)
+    params, y = peer.ParamsNLGSSM(model.m0, model.P0, f, model.Q, h, model.R), jnp.asarray(y)
     with jax.numpy_rank_promotion("allow"):
         if isinstance(method, kf.Extended):
             expected = peer.extended_kalman_smoother(params, y)

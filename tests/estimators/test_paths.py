@@ -113,7 +113,7 @@ def test_the_gradient_in_every_field(options):
         if getattr(model, name) is not None:
             change = direction_for(model, name, rng)
             expected = slope(
-                lambda h: Joint(moved(model, name, h * change), 5, u).log_likelihood(y)
+                lambda h, n=name, c=change: Joint(moved(model, n, h * c), 5, u).log_likelihood(y)
             )
             close((jax.tree.leaves(getattr(gradient, name))[0] * change).sum(), expected, 1e-8)
 

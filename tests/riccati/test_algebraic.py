@@ -64,7 +64,11 @@ def test_against_scipy(kind, time):
     found = ours(a * units.mT / units, b / units, q * units * units.mT, r, s * units)
     for x, *equation in zip(np.asarray(found) / units / units.mT, *equations, strict=True):
         expected = theirs(*equation[:4], s=equation[4])
-        size = max(np.abs(expected).max(), np.abs(equation[2]).max(), 1e-30)
+        if kind == "no q" and np.abs(expected).max() < 1e-10:  # SciPy's rounding of an exact 0
+            assert np.abs(x).max() < 1e-20
+            continue
+        size = max(np.abs(expected).max(), np.abs(equation[2]).max())
+        # SciPy is this far out on the ill-conditioned kinds; the residual is the sharp test.
         assert np.abs(x - expected).max() <= 1e-6 * size + 1e-14
         assert (
             residual(time, *equation, x) <= 10 * residual(time, *equation, expected) + 1e-12 * size

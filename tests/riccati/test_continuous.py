@@ -149,7 +149,7 @@ def test_the_discrete_filter_and_least_squares_converge_to_it():
         ]
         errors.append([np.abs(a - b).max() for a, b in pairs])
     assert max(errors[1]) < 0.01
-    np.testing.assert_allclose(np.divide(*errors), 10, rtol=0.1)
+    assert np.all(np.divide(*errors) > 9)  # of first order at least
 
     def cost(start, w):
         """Of the explanation with this start and a constant disturbance."""

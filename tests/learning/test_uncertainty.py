@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import kfjax as kf
+from tests.oracle import close
+
+pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
+
+
+def assert_agrees(fit, peer, ours):
+    """`ours` lists a pytree like the parameters in statsmodels' order."""
+    theirs = peer.fit(method="nm", maxiter=5000, xtol=1e-9, ftol=1e-13, disp=False)
+    theirs = peer.smooth(theirs.params, cov_type="approx")
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(theirs.llf, abs=1e-6)
+    # Both optimisers stop within about 1e-4 standard errors of the maximum.
+    np.testing.assert_allclose((ours(fit.params) - theirs.params) / theirs.bse, 0, atol=1e-3)
+    np.testing.assert_allclose(ours(fit.stderr), theirs.bse, rtol=2e-3)
+    close([fit.aic, fit.bic], [theirs.aic, theirs.bic], 1e-8)
+
+
+def test_nile():
+    y = kf.datasets.nile().volume
+    fit = kf.fit(kf.models.local_level(), y)
+    peer = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
+    assert_agrees(fit, peer, lambda p: np.ravel([p["R"], p["Q"]]))
+    np.testing.assert_allclose(np.ravel([*fit.stderr.values()]), [1280.4, 3145.5], atol=0.1)
+    for word in ("converged", "1469.1", "95% from", "log-likelihood -633.4646", "AIC", "BIC"):
+        assert word in fit.summary()
+    assert fit.to_frame().index.tolist() == ["Q", "R"]
+    assert repr(fit).startswith("Fit(converged=True, log_likelihood=-633.465")
+
+
+def test_sunspots_as_an_arma():
+    y = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
+    start = {"ar": np.zeros(2), "ma": np.zeros(1), "noise": kf.Positive(1.0)}
+    y = y - y.mean()
+    fit = kf.fit_parameters(lambda p: kf.models.arma(p["ar"], p["ma"], Q=p["noise"]), start, y)
+    peer = sm.tsa.SARIMAX(y, order=(2, 0, 1), tolerance=0)
+    assert_agrees(fit, peer, lambda p: np.hstack([p["ar"], p["ma"], p["noise"]]))
+
+
+def test_inflation_with_gaps_as_a_level():
+    y = sm.datasets.macrodata.load_pandas().data["infl"].to_numpy()[1:101].copy()
+    y[[0, 30, 31, 32]] = np.nan
+    fit = kf.fit(kf.models.local_level(), y)
+    theirs = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True).smooth(
+        np.ravel([fit.model.R, fit.model.Q]), cov_type="approx"
+    )
+    close(fit.log_likelihood, theirs.llf)
+    np.testing.assert_allclose(theirs.model.score(theirs.params) * theirs.bse, 0, atol=1e-3)
+    np.testing.assert_allclose(np.ravel([fit.stderr["R"], fit.stderr["Q"]]), theirs.bse, rtol=1e-3)
+
+
+def test_intervals_cover_the_truth_95_percent_of_the_time():
+    truth = kf.models.local_level(Q=1.0, R=1.0, P0=1.0)
+    y = kf.simulate(0, truth, 400, runs=1000)[1]
+    fit = kf.fit(truth.replace(Q=10.0, R=0.1), y, per_run=True)
+    assert fit.converged.all()
+    for name in "QR":
+        covered = np.abs(fit.params[name] - 1) < 1.96 * fit.stderr[name]
+        assert covered.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 1000))

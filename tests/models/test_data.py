@@ -1,0 +1,93 @@
+"""Data as people hold it, in and out."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import kfjax as kf
+from kfjax.models import series
+from tests.oracle import Joint, close, matches, unit_model
+
+PAIR = unit_model(H=[[1], [2]])
+CLEAN = np.array([[1, 2], [np.nan, 4], [5, np.nan]])
+ROWS = [[1, 2], [None, 4], [5, None]]
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        ROWS,
+        np.array(ROWS),
+        np.ma.masked_equal([[1, 2], [-9, 4], [5, -9]], -9),
+        pd.DataFrame(CLEAN),
+        pd.DataFrame(ROWS, dtype="Int64"),
+        pd.DataFrame(ROWS, dtype="Float64"),
+        pd.DataFrame([[1, 2], [pd.NA, 4], [5, pd.NA]]),
+        jax.numpy.asarray(CLEAN),
+    ],
+    ids=range(8),
+)
+def test_every_form_gives_the_same_numbers(y):
+    matches(kf.filter(PAIR, y), Joint(PAIR, 3).filtered(CLEAN))
+
+
+@pytest.mark.parametrize("y", [np.array([1, 3], np.uint8), pd.Series([1, 3], dtype="Int8"), (1, 3)])
+def test_integers(y):
+    close(kf.filter(unit_model(), y).mean, [[0.5], [2]])
+
+
+def test_a_list_of_tables_is_a_batch():
+    found = kf.filter(PAIR, [pd.DataFrame(ROWS), pd.DataFrame(2 * CLEAN)])
+    close(found.mean[1], 2 * Joint(PAIR, 3).filtered(CLEAN)[0])
+
+
+@pytest.mark.parametrize("column", [["a", "b"], pd.date_range("2020", periods=2)])
+def test_a_column_of_text_or_dates_is_named(column):
+    with pytest.raises(ValueError, match="column 'when' of y"):
+        kf.filter(PAIR, pd.DataFrame({"level": [1, 2], "when": column}))
+
+
+def test_tables_take_the_users_index_and_names():
+    y = pd.Series([1.0, 3.0], pd.date_range("2020-01-01", periods=2))
+    table = kf.filter(unit_model(), y).to_frame(y.index, ["level"])
+    expected = pd.DataFrame({"level": [0.5, 2], "level_std": np.sqrt([0.5, 0.6])}, y.index)
+    pd.testing.assert_frame_equal(table, expected)
+    batch = kf.filter(unit_model(), np.array([[1.0, 3], [2, 6]])[..., None]).to_frame()
+    assert batch.loc[(1, 1), "x0"] == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-31", periods=5, freq="ME"),
+        pd.DatetimeIndex(["2020-03-26", "2020-03-27", "2020-03-28", "2020-03-29", "2020-03-30"]),
+        pd.period_range("2020Q3", periods=5, freq="Q"),
+        pd.Index([1900, 1910, 1920, 1930, 1940]),
+    ],
+)
+def test_a_forecast_continues_a_regular_index(index):
+    table = kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).y.to_frame(index[:3])
+    assert table.index.equals(index[3:])
+
+
+def test_an_irregular_index_is_not_guessed_at():
+    with pytest.raises(ValueError, match="not regular"):
+        kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).to_frame([1, 2, 4])
+
+
+@pytest.mark.filterwarnings("error")
+def test_lost_digits_are_warned_of_once():
+    series._warn_once_of_lost_digits.cache_clear()
+    y = np.array([0.1, 0.7, 0.3])
+    with jax.enable_x64(False):
+        kf.filter(unit_model(), y)
+        with pytest.warns(UserWarning, match="jax_enable_x64"):
+            kf.filter(unit_model(), y + 1e7)
+        kf.filter(unit_model(), y + 1e7)
+
+
+def test_models_print_briefly():
+    text = repr(unit_model(Q=kf.PerRun(np.ones(1000))))
+    assert "Q=PerRun(float64[1000, 1, 1])" in text
+    assert len(text) < 200

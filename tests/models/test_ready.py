@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import statsmodels.api as sm
+from statsmodels.tsa.arima_process import arma_acovf
+
+import kfjax as kf
+from tests.oracle import Joint, close, random_problem
+
+
+def covariance_of(rows, joint):
+    rows = rows.reshape(-1, rows.shape[-1])
+    return rows @ joint.cov @ rows.T
+
+
+def test_a_static_parameter_over_5000_runs():
+    model, count = kf.models.static(np.eye(2), R=0.1), np.arange(1, 21)[:, None]
+    y = kf.simulate(0, model, 20, runs=5000)[1]
+    close(kf.filter(model, y).mean, np.cumsum(np.asarray(y), 1) / (count + 0.1))
+    study = kf.monte_carlo(0, model, runs=5000, steps=20)
+    close(study.variance, np.tile(0.1 / (count + 0.1), 2))
+    assert np.abs((study.mse - study.variance) / study.mse_stderr).max() < 4
+
+
+def test_recursive_least_squares():
+    X, y = np.split(np.random.default_rng(0).normal(size=(9, 4)), [3], 1)
+    found = kf.filter(kf.models.static(kf.PerStep(X), P0=None), y)
+    close(found.mean[-1], np.linalg.lstsq(X, y)[0][:, 0])
+    close(found.cov[-1], np.linalg.inv(X.T @ X))
+
+
+def test_kinematic_models():
+    velocity = kf.models.constant_velocity(2, dt=3)
+    close(velocity.F, np.kron([[1, 3], [0, 1]], np.eye(2)))
+    close(velocity.G, np.kron([[4.5], [3]], np.eye(2)))
+    acceleration = kf.models.constant_acceleration(2, dt=3)
+    close(acceleration.F, scipy.linalg.expm(3 * np.eye(6, k=2)))
+    close(acceleration.G, np.kron([[4.5], [3], [1]], np.eye(2)))
+    close(acceleration.H, np.eye(2, 6))
+
+
+@pytest.mark.parametrize(("ar", "ma"), [([0.5, -0.3], [0.4]), ([], [0.4, 0.2]), ([0.9], [])])
+def test_arma_has_its_autocovariance(ar, ma):
+    joint = Joint(kf.models.arma(ar, ma, Q=2.0), 6)
+    expected = arma_acovf(np.append(1, np.negative(ar)), np.append(1, ma), 6, 2.0)
+    close(covariance_of(joint.y, joint), scipy.linalg.toeplitz(expected))
+
+
+def test_trend_plus_season_against_statsmodels():
+    y = np.random.default_rng(0).normal(size=16).cumsum()
+    model = kf.models.combine(kf.models.local_trend(Q=[2, 3]), kf.models.seasonal(4, Q=4))
+    peer = sm.tsa.UnobservedComponents(y, "lltrend", seasonal=4, use_exact_diffuse=True)
+    theirs, found = peer.smooth([1, 2, 3, 4]), kf.smooth(model, y)
+    close(found.mean, theirs.smoothed_state.T)
+    close(found.log_likelihood, theirs.llf)
+
+
+def test_an_acceleration_with_exponential_autocovariance():
+    sigma, alpha = 2.0, 0.9
+    white = kf.models.motion(Q=(1 - alpha**2) * sigma**2)
+    joint = Joint(kf.models.colored_process_noise(white, [alpha]), 6)
+    acceleration = np.diff(joint.x[:, 1], axis=0) / 0.1
+    close(
+        covariance_of(acceleration, joint), scipy.linalg.toeplitz(sigma**2 * alpha ** np.arange(6))
+    )
+
+
+@pytest.mark.parametrize("kind", ["process", "measurement"])
+def test_colored_noise_for_a_time_varying_model(kind):
+    problem, ar = random_problem(0, correlated=False), [0.6, -0.3]
+    white = np.array([[1, 0.3], [0.3, 0.5]])
+    plain = problem.model.replace(Q=white, R=white)
+    # The oracle keeps the original states, and correlates the noise over time instead.
+    joint, memory = Joint(plain, 5, problem.u), arma_acovf([1, -0.6, 0.3], [1], 5)
+    noise = (joint.w if kind == "process" else joint.v).reshape(10, -1)
+    joint.cov += noise.T @ np.kron(scipy.linalg.toeplitz(memory) - np.eye(5), white) @ noise
+
+    model = getattr(kf.models, f"colored_{kind}_noise")(plain, ar)
+    found = kf.models.original_states(kf.smooth(model, problem.y, u=problem.u), plain)
+    mean, cov = joint.smoothed(problem.y)
+    close(found.mean, mean)
+    close(found.cov, cov)
+
+
+def test_an_autoregression_must_be_stationary():
+    with pytest.raises(ValueError, match="ar is not stationary"):
+        kf.models.colored_process_noise(kf.models.motion(), [1.0])

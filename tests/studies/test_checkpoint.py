@@ -1,0 +1,91 @@
+import functools
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax import archive
+from tests import processes
+from tests.oracle import close
+
+MOTION = kf.models.motion()
+
+
+def test_a_killed_study_goes_on_to_the_same_result(tmp_path):
+    path = tmp_path / "study.npz"
+    # The child hangs in the middle of the study, so the kill always finds it unfinished.
+    child = processes.start(
+        """
+import sys, time
+import kfjax as kf
+from kfjax.studies.checkpoint import Checkpoint
+sys.modules["kfjax.studies.monte_carlo"]._SAVE_EVERY = 0
+store = Checkpoint.store
+def store_then_hang(self, chunks, tally):
+    store(self, chunks, tally)
+    time.sleep(900 * (chunks > 1))
+Checkpoint.store = store_then_hang
+kf.monte_carlo(0, kf.models.motion(), runs=100_000, steps=100, chunk=500, checkpoint=sys.argv[1])
+""",
+        path,
+    )
+    try:
+        while not (path.exists() and archive.read(path)[0]["chunks"] > 1):
+            assert child.poll() is None, child.stderr.read()
+            time.sleep(0.1)
+    finally:
+        child.kill()
+        child.communicate()
+    header, arrays = archive.read(path)
+    assert 1 < header["chunks"] < 200
+
+    study = functools.partial(kf.monte_carlo, 0, MOTION, runs=100_000, steps=100, chunk=500)
+    whole = study()
+    jax.tree.map(close, study(checkpoint=path), whole)
+    assert archive.read(path)[0]["chunks"] == 200
+
+    # The saved runs are used, not simulated again: a change to them shows in the result.
+    arrays["errors.0.squared.mean"] += 1
+    archive.write(path, header, arrays)
+    close(study(checkpoint=path).mse, whole.mse + header["chunks"] / 200)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"key": 1}, "another key"),
+        ({"truth": MOTION.replace(R=0.2)}, "another model"),
+        ({"runs": 41}, "another runs"),
+        ({"noise": "uniform"}, "another estimator, noise"),
+    ],
+)
+def test_the_checkpoint_of_another_study_is_left_alone(tmp_path, changes, message):
+    path = tmp_path / "study.npz"
+    settings = {"key": 0, "truth": MOTION, "runs": 40, "steps": 3, "chunk": 8, "checkpoint": path}
+    kf.monte_carlo(**settings)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        kf.monte_carlo(**settings | changes)
+    assert path.read_bytes() == before
+
+
+def test_other_files_are_left_alone(tmp_path):
+    path = tmp_path / "study.npz"
+    study = functools.partial(kf.monte_carlo, 0, MOTION, runs=40, steps=3, chunk=8, checkpoint=path)
+    study()
+    header, arrays = archive.read(path)
+    with pytest.raises(ValueError, match="is a checkpoint"):
+        kf.load(path)
+    for spoil, message in (
+        (lambda: path.write_bytes(path.read_bytes()[:-50]), "truncated"),
+        (lambda: archive.write(path, header | {"version": 2}, arrays), "upgrade kfjax"),
+        (lambda: kf.save(path, MOTION), "not a checkpoint"),
+        (lambda: np.savez(path, a=1), "not a kfjax file"),
+    ):
+        spoil()
+        before = path.read_bytes()
+        with pytest.raises(ValueError, match=message):
+            study()
+        assert path.read_bytes() == before

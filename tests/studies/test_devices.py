@@ -1,0 +1,77 @@
+"""The same numbers on one device, on several, and across two processes."""
+
+import json
+import socket
+
+import kfjax as kf
+from tests import processes
+from tests.oracle import close
+
+FIGURES = """
+import json, sys
+import jax, numpy as np
+{setup}
+import kfjax as kf
+mesh = jax.make_mesh((jax.device_count(),), ("runs",))
+model = kf.models.motion()
+y = np.asarray(kf.simulate(0, model, 8, runs=30)[1])
+study = kf.monte_carlo(0, model, runs=103, steps=8, chunk=22, mesh=mesh)
+fits = [kf.fit(model.replace(Q=9.0), y[:runs], mesh=mesh) for runs in {sizes}]
+figures = [study.mse, study.mse_stderr, study.nees, *(fit.log_likelihood for fit in fits)]
+print(json.dumps([np.asarray(figure).tolist() for figure in figures]))
+"""
+
+SHARDED = """
+import re
+import jax, numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+import kfjax as kf
+shared = kf.models.motion()
+y = np.asarray(kf.simulate(0, shared, 6, runs=400)[1])
+swept = shared.replace(R=kf.PerRun(np.linspace(0.1, 1, 400)))
+for kind in (AxisType.Auto, AxisType.Explicit):
+    sharding = NamedSharding(jax.make_mesh((4,), ("runs",), (kind,)), PartitionSpec("runs"))
+    spread = jax.device_put(y, sharding)
+    for verb, model in ((kf.filter, swept), (kf.smooth, shared)):
+        compiled = jax.jit(lambda m, y: verb(m, y).mean).lower(model, spread).compile()
+        assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+        for mean in (verb(model, spread).mean, compiled(model, spread)):
+            assert mean.sharding.is_equivalent_to(sharding, 3)
+            np.testing.assert_allclose(mean, verb(model, y).mean, rtol=0, atol=1e-12)
+"""
+
+
+def assert_same_as_here(output, sizes):
+    model = kf.models.motion()
+    y = kf.simulate(0, model, 8, runs=30)[1]
+    study = kf.monte_carlo(0, model, runs=103, steps=8)
+    fits = [kf.fit(model.replace(Q=9.0), y[:runs]).log_likelihood for runs in sizes]
+    found = json.loads(output.splitlines()[-1])
+    for pair in zip(found, [study.mse, study.mse_stderr, study.nees, *fits], strict=True):
+        close(*pair)
+
+
+def test_studies_and_fits_on_four_devices_that_do_not_divide_the_runs():
+    code = FIGURES.format(setup="", sizes=(28, 30))
+    child = processes.start(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
+    assert_same_as_here(processes.finish(child), (28, 30))
+
+
+def test_sharded_data_stay_sharded_and_are_never_gathered():
+    processes.finish(processes.start(SHARDED, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"))
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    setup = f"""
+jax.distributed.initialize(
+    {address!r}, 2, int(sys.argv[1]), coordinator_bind_address={address!r},
+    cluster_detection_method="deactivate",
+)
+assert jax.device_count() == 2 and jax.local_device_count() == 1
+"""
+    code = FIGURES.format(setup=setup, sizes=(30,))
+    children = [processes.start(code, rank, JAX_PLATFORMS="cpu") for rank in range(2)]
+    assert_same_as_here(processes.finish(*children), (30,))

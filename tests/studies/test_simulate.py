@@ -1,0 +1,43 @@
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import kfjax as kf
+from tests.oracle import close, random_problem, unit_model
+
+
+def test_moments_are_those_of_the_joint_gaussian():
+    problem, runs = random_problem(3, steps=4), 200_000
+    joint = problem.joint()
+    x, y = kf.simulate(0, problem.model, runs=runs, u=problem.u)
+    draws = np.concatenate([x, y], -1).reshape(runs, -1)
+    rows = np.concatenate([joint.x[:4], joint.y], 1).reshape(20, -1)
+    mean, cov = np.hstack([joint.x_mean[:4], joint.y_mean]).ravel(), rows @ joint.cov @ rows.T
+    std = np.sqrt(np.diag(cov))
+    assert np.abs((draws.mean(0) - mean) / std).max() < 4 / np.sqrt(runs)
+    assert np.abs((np.cov(draws.T) - cov) / np.outer(std, std)).max() < 4 * np.sqrt(2 / runs)
+
+
+def test_a_run_depends_on_the_key_and_its_number_alone():
+    model = kf.models.motion()
+    few, many = (kf.simulate(7, model, 5, runs=runs)[1] for runs in (3, 201))
+    close(many[:3], few)
+    for key in (7, jax.random.key(7), jax.random.PRNGKey(7)):
+        close(kf.simulate(key, model, 5)[1], few[0])
+    assert np.all(kf.simulate(8, model, 5, runs=3)[1] != few)
+
+
+@pytest.mark.parametrize(
+    ("noise", "law"),
+    [
+        ("gaussian", scipy.stats.norm(0, 2)),
+        ("uniform", scipy.stats.uniform(-(12**0.5), 2 * 12**0.5)),
+        ("laplace", scipy.stats.laplace(0, 2**0.5)),
+        ("student-t", scipy.stats.t(5, 0, 2 * 0.6**0.5)),
+        (lambda key, shape: jax.random.exponential(key, shape) - 1, scipy.stats.expon(-2, 2)),
+    ],
+)
+def test_noise_has_its_law(noise, law):
+    y = kf.simulate(0, unit_model(H=0, R=4), 50_000, noise=noise)[1]
+    assert scipy.stats.kstest(y[:, 0], law.cdf).pvalue > 0.001

@@ -1,0 +1,52 @@
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import kfjax as kf
+from kfjax.__main__ import main
+from tests.oracle import close
+
+matplotlib.use("Agg")
+
+
+def test_each_figure_shows_its_numbers_on_labelled_axes():
+    model = kf.models.motion()
+    x, y = kf.simulate(0, model, 20, runs=3)
+    found, study = kf.filter(model, y), kf.monte_carlo(0, model, runs=50, steps=20)
+    fit, checks = kf.fit(kf.models.local_level(), kf.datasets.nile().volume), kf.diagnose(found)
+    for draw, result, options, last_line in (
+        (kf.plot.estimate, found, {"y": y, "truth": x, "run": 2}, found.mean[2, :, 0]),
+        (kf.plot.gains, found, {}, found.gain[:, 1, 0]),
+        (kf.plot.mse, study, {}, study.variance[:, 1]),
+        (kf.plot.nees, study, {}, study.nees),
+        (kf.plot.history, fit, {}, fit.history.max() - fit.history),
+        (kf.plot.innovations, checks, {"run": 1}, checks.standardized[1, :, 0]),
+    ):
+        ax = pyplot.subplots()[1]
+        assert draw(result, ax=ax, **options) is ax
+        assert ax.get_xlabel() and ax.get_ylabel()
+        close(ax.lines[-1].get_ydata(), last_line)
+    bars = kf.plot.innovations(checks, kind="autocorrelation").containers[0]
+    close(bars.datavalues, checks.pooled.autocorrelation[:, 0])
+    bars = kf.plot.innovations(checks, kind="histogram").containers[0]
+    close(sum(bar.get_height() * bar.get_width() for bar in bars), 1)
+    pyplot.close("all")
+
+
+def test_the_main_job(tmp_path, capsys):
+    main(["--plot", str(tmp_path / "job.png")])
+    report = capsys.readouterr().out
+    for words in ("0.0222613", "0.079842", "is consistent", "1469.1", "-633.465"):
+        assert words in report
+    assert report.count("steps: converged") == 2
+    assert np.std(pyplot.imread(tmp_path / "job.png")) > 0
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(SystemExit):
+        main(["--plot", "job.png"])
+    assert "plot extra" in capsys.readouterr().err
