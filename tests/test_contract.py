@@ -23,6 +23,10 @@ def continuous(s):
     return kf.ContinuousModel(A=-s, H=1, Q=s, R=2 * s**2, P0=1)
 
 
+def swinging(s):
+    return kf.models.pendulum(length=s, Q=s)
+
+
 def level(p):
     return kf.Model(F=0, H=1, Q=1, R=p, P0=1)
 
@@ -36,9 +40,7 @@ CALLS = {
     "explain": lambda s, y: kf.explain(linear(s), y).w,
     "filter": lambda s, y: kf.filter(linear(s), y).mean,
     "filter, sqrt": lambda s, y: kf.filter(linear(s), y, form="sqrt").mean,
-    "filter, unscented": lambda s, y: (
-        kf.filter(kf.models.pendulum(length=s, Q=s), y, method=kf.Unscented()).mean
-    ),
+    "filter, unscented": lambda s, y: kf.filter(swinging(s), y, method=kf.Unscented()).mean,
     "fixed_lag": lambda s, y: kf.fixed_lag(linear(s), y, 1).mean,
     "fixed_lead": lambda s, y: kf.fixed_lead(linear(s), y, 2).mean,
     "fixed_point": lambda s, y: kf.fixed_point(linear(s), y, 1).mean,
@@ -75,11 +77,11 @@ def test_every_function_is_covered():
 
 @pytest.fixture
 def traces():
-    """Grows whenever JAX traces or compiles."""
+    """Grows whenever JAX makes a new program."""
     events = []
 
     def listen(event, _, **__):
-        events.extend([event] * ("/compile/" in event))
+        events.extend([event] * ("to_mlir" in event))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

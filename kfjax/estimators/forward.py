@@ -129,7 +129,8 @@ def _in_parallel(system: System) -> tuple[Array, Correction, Array]:
 
 
 def _settles(system: System) -> bool:
-    constant = all(len(field) == 1 for field in jax.tree.leaves(system.fields))
+    """Whether to watch for a steady state: in a long run whose fields are constant and shared."""
+    constant = all(len(a) == a.shape[-1] == 1 for a in jax.tree.leaves((system.fields, system.P0)))
     return constant and system.steps >= tuning.SETTLE_STEPS
 
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.estimators.philox import PHILOX
+
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 # Noise is drawn in float32 whatever the precision of the model. That is several times faster,
@@ -93,9 +95,8 @@ def read_key(key: Any) -> Array:
 
 def run_keys(key: Array, stream: int, runs: Array) -> Array:
     """A key for each run number, in one of several independent streams."""
-    # Philox draws several times faster than JAX's default generator.
     seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
-    root = jax.random.wrap_key_data(seed, impl="philox4x32")
+    root = jax.random.wrap_key_data(seed, impl=PHILOX)
     return jax.vmap(jax.random.fold_in, (None, 0))(root, runs)
 
 

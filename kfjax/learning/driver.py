@@ -123,12 +123,14 @@ def _per_run_model(objective: Objective, batched: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="per_run")
-def _outcome(objective: Objective, per_run: bool, theta: Array) -> tuple[Any, Any, Array]:
-    def outcome(objective: Objective, theta: Array) -> tuple[Any, Any, Array]:
+def _outcome(objective: Objective, per_run: bool, theta: Array, status: Array) -> tuple:
+    def outcome(objective: Objective, theta: Array, status: Array) -> tuple:
         values = objective.values(theta)
-        return values, objective.model(values), objective.observations()
+        spurious = (status == lbfgs.Status.CONVERGED.value) & objective.lost_in_rounding(values)
+        status = jnp.where(spurious, lbfgs.Status.STALLED.value, status)
+        return values, objective.model(values), objective.observations(), status
 
-    return over_runs(outcome, per_run, objective, theta)
+    return over_runs(outcome, per_run, objective, theta, status)
 
 
 def _trimmed(history: Array, steps: Array, last: Array) -> Array:
@@ -138,7 +140,7 @@ def _trimmed(history: Array, steps: Array, last: Array) -> Array:
     history = xp.where(
         rows > xp.asarray(steps)[..., None], xp.asarray(last)[..., None], xp.asarray(history)
     )
-    return jnp.asarray(history if xp is jnp else history[..., : int(np.max(steps)) + 1])
+    return history if xp is jnp else jax.device_put(history[..., : int(np.max(steps)) + 1])
 
 
 def finish(
@@ -146,7 +148,8 @@ def finish(
 ) -> Fit:
     """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
     state = _search_to_the_end(objective, plan, theta, show)
-    values, model, observations = _outcome(objective, plan.per_run, state.here.theta)
+    found = _outcome(objective, plan.per_run, state.here.theta, state.status)
+    values, model, observations, status = found
     if plan.per_run:
         model = _per_run_model(objective, model)
     elif objective.build is None:  # what was not learned comes back untouched
@@ -161,7 +164,7 @@ def finish(
         model=model,
         params=values,
         log_likelihood=state.here.log_likelihood,
-        status=state.status,
+        status=status,
         steps=steps,
         history=_trimmed(history, steps, state.here.log_likelihood),
         observations=observations,

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.estimators.filter import run_filter
 from kfjax.estimators.likelihood import series_log_likelihood
 from kfjax.estimators.options import Options
+from kfjax.estimators.problem import observed
 from kfjax.learning.structures import Structure
 from kfjax.linalg import dense_matmul
 from kfjax.models.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
+from kfjax.models.lanes import canonical
 from kfjax.models.linear import Model
 from kfjax.models.records import Record, amend, static
 from kfjax.models.series import Series
@@ -102,6 +105,17 @@ class Objective(Record):
             each = self.series.steps * self.series.y.value.shape[-1]
             return jnp.asarray(runs * each, self.series.dtype)
         return mask.value.sum(dtype=self.series.dtype) * (1 if isinstance(mask, PerRun) else runs)
+
+    def lost_in_rounding(self, values: Any) -> Array:
+        """Whether the model predicts some y to its last digits.
+
+        The likelihood of such data is unbounded, and a maximum is only rounding's.
+        """
+        series, digits = self.series, jnp.finfo(self.series.dtype)
+        weights = run_filter(self.model(values), series, self.options)[1].steps.factor.weights
+        y = observed(canonical(series.mask), canonical(series.y, series.dtype))[..., 0]
+        resolution = (4 * digits.eps * jnp.abs(y).max(1, keepdims=True)) ** 2
+        return (weights * (resolution + digits.tiny / digits.eps) > 1).any()
 
     def compressed(self) -> tuple["Objective", float]:
         """The same objective on fewer runs, where that pays, and the weight of each.

@@ -21,6 +21,7 @@ from kfjax.linalg.products import (
     symmetrize,
     transpose,
 )
+from kfjax.linalg.rules import with_derivative
 
 Carry = TypeVar("Carry")
 
@@ -128,23 +129,21 @@ def _solve_by_cholesky(s: Array, b: Array, floor: Array) -> tuple[Factor, Array]
     return factor, lax.cond(usable, lambda: solution, lambda: _eliminate(s, floor).solve(b))
 
 
-@jax.custom_jvp
 def differentiable(s: Array, b: Array, factor: Factor, solution: Array) -> tuple[Factor, Array]:
     """Give a factor of `s` and its solution for `b`, however computed, their derivatives."""
-    return factor, solution
+    return with_derivative(_solution_change, (s, b), (factor, solution))
 
 
-@differentiable.defjvp
-def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    factor, solution = differentiable(*primals)
-    ds, db = symmetrize(tangents[0]), tangents[1]
+def _solution_change(_: tuple, values: tuple[Factor, Array], changes: tuple) -> tuple:
+    factor, solution = values
+    ds, db = symmetrize(changes[0]), changes[1]
     rows = row_numbers(ds)
     whitened = sandwich(factor.whitener, ds)
     below = jnp.where(rows > rows.swapaxes(-3, -2), whitened * transpose(factor.weights), 0)
     d_factor = Factor(
         -matmul(below, factor.whitener), -(diagonal(whitened) * factor.weights) * factor.weights
     )
-    return (factor, solution), (d_factor, factor.solve(matmul(-ds, solution, db)))
+    return d_factor, factor.solve(matmul(-ds, solution, db))
 
 
 @functools.partial(jax.jit, inline=True)

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg import tuning
+from kfjax.linalg.rules import with_derivative
 
 # What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
 _PLAIN = """
     abs add add_any and atan2 broadcast_in_dim concatenate cond convert_element_type cos
     custom_jvp_call div dynamic_slice eq exp ge gt integer_pow iota is_finite jit le log lt max min
     mul ne neg not optimization_barrier or pad platform_index reshape round scan select_n sin slice
-    split sqrt square squeeze stack stop_gradient sub transpose unstack while
+    split sqrt square squeeze stack stop_gradient sub transpose unstack while with_derivative
 """.split()  # noqa: SIM905
 
 
@@ -33,14 +34,10 @@ def _through_an_empty_loop(a: Array) -> Array:
     return lax.while_loop(lambda _: never, jnp.negative, a)
 
 
-@jax.custom_jvp
 def _unfusible(a: Array) -> Array:
-    return lax.platform_dependent(a, cpu=_through_an_empty_loop, default=lax.optimization_barrier)
-
-
-@_unfusible.defjvp
-def _unfusible_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _unfusible(*primals), tangents[0]
+    ways = {"cpu": _through_an_empty_loop, "default": lax.optimization_barrier}
+    stored = lax.platform_dependent(lax.stop_gradient(a), **ways)
+    return with_derivative(lambda _a, _stored, change: change, a, stored)
 
 
 @functools.partial(jax.jit, inline=True)

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from kfjax.linalg import tuning
 from kfjax.linalg.fusion import materialize
+from kfjax.linalg.rules import with_derivative
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:
@@ -57,7 +58,7 @@ def concatenate(parts: Sequence[Array], axis: int) -> Array:
     """Join along rows (-3) or columns (-2), broadcasting all other axes."""
     rank = max(part.ndim for part in parts)
     shapes = [[1] * (rank - part.ndim) + list(part.shape) for part in parts]
-    common = np.max(shapes, axis=0).tolist()
+    common = [0 if 0 in sizes else max(sizes) for sizes in zip(*shapes, strict=True)]
     for shape in shapes:
         shape[:] = [*common[:axis], shape[axis], *common[axis + 1 :]]
     return jnp.concatenate(list(map(jnp.broadcast_to, parts, shapes)), axis)
@@ -78,15 +79,13 @@ def blocks(rows: Sequence[Sequence[Array | None]]) -> Array:
     return concatenate(joined, -3)
 
 
-@jax.custom_jvp
+def _same_change(_: Array, value: Array, change: Array) -> Array:
+    return jnp.broadcast_to(change, value.shape)
+
+
 def with_value(expression: Array, value: Array) -> Array:
     """`value`, a more accurate evaluation of `expression`, with the derivative of `expression`."""
-    return value
-
-
-@with_value.defjvp
-def _with_value_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return with_value(*primals), jnp.broadcast_to(tangents[0], primals[1].shape)
+    return with_derivative(_same_change, expression, lax.stop_gradient(value))
 
 
 def dense_matmul(*matrices: Array) -> Array:

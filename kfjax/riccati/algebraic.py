@@ -26,6 +26,7 @@ from kfjax.linalg import (
     transpose,
 )
 from kfjax.linalg.factors import identity_like
+from kfjax.linalg.rules import with_derivative
 from kfjax.riccati.lyapunov import solve_stable_lyapunov
 from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
 
@@ -96,9 +97,7 @@ def _first_guess(equation: Equation, continuous: bool) -> Array:
     return identity_like(F) * (noise + floor * jnp.finfo(F.dtype).eps ** 0.25)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def solve_riccati(equation: Equation, continuous: bool) -> Array:
-    """The stabilising solution in each lane, or NaN. All coefficients have all the lanes."""
+def _by_doubling(equation: Equation, continuous: bool) -> Array:
     eps = jnp.finfo(equation.F.dtype).eps
     guess = _first_guess(equation, continuous)
 
@@ -126,9 +125,13 @@ def solve_riccati(equation: Equation, continuous: bool) -> Array:
     return jnp.where(accepted & all_finite(P), P, jnp.nan)
 
 
-@solve_riccati.defjvp
-def _solve_riccati_jvp(continuous: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Implicit differentiation: the change in the residual drives the closed loop."""
-    P = solve_riccati(primals[0], continuous)
-    about, change = jax.jvp(lambda equation: linearize(equation, P, continuous), primals, tangents)
-    return P, solve_stable_lyapunov(about.closed_loop, change.residual, continuous)
+def _implicit_change(continuous: bool, equation: Equation, P: Array, change: Equation) -> Array:
+    """The change in the residual drives the closed loop."""
+    about, moved = jax.jvp(lambda each: linearize(each, P, continuous), (equation,), (change,))
+    return solve_stable_lyapunov(about.closed_loop, moved.residual, continuous)
+
+
+def solve_riccati(equation: Equation, continuous: bool) -> Array:
+    """The stabilising solution in each lane, or NaN. All coefficients have all the lanes."""
+    P = _by_doubling(lax.stop_gradient(equation), continuous)
+    return with_derivative(functools.partial(_implicit_change, continuous), equation, P)

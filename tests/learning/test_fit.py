@@ -181,7 +181,7 @@ def test_any_optimizer_and_minibatches_reach_the_same_maximum():
     best = kf.fit(start, y)
     adam = kf.fit(start, y, optimizer=optax.adam(0.1))
     assert adam.converged
-    assert adam.log_likelihood == pytest.approx(best.log_likelihood, abs=0.01)
+    assert adam.log_likelihood == pytest.approx(float(best.log_likelihood), abs=0.01)
     assert not kf.fit(start, y, optimizer=optax.sgd(1e-4)).converged
     batched = kf.fit(start, y, batch_size=8, max_steps=200)
     close(batched.log_likelihood, best.log_likelihood)

@@ -1,0 +1,60 @@
+"""Philox 4×32-10 (Salmon and others, 2011) as a kind of JAX key.
+
+It draws several times faster than JAX's default generator. JAX has its own Philox, but before
+0.12 that one does not compile for more than one device.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl
+
+_MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
+_KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
+_BITS, _SPLIT, _FOLD = range(3)  # the second word of the counter keeps the uses apart
+
+
+def _high_word(a: Any, b: Array) -> Array:
+    """The upper half of the 64-bit product."""
+    if jax.__version_info__ >= (0, 12) or jax.device_count() == 1:
+        return lax.mulhi(a, b)
+    (a1, a0), (b1, b0) = ((word >> 16, word & 0xFFFF) for word in (a, b))
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)
+
+
+@jax.jit
+def block(key: Array, counter: Array, use: Any) -> tuple[Array, ...]:
+    """The four words for the counter ``(counter, use, 0, 0)``."""
+    zeros, (k0, k1) = jnp.zeros_like(counter), jnp.asarray(key)
+    a, b, c, d = counter, zeros + jnp.uint32(use), zeros, zeros
+    for _ in range(10):
+        high = _high_word(_MULTIPLIERS[0], a), _high_word(_MULTIPLIERS[1], c)
+        a, b, c, d = high[1] ^ b ^ k0, _MULTIPLIERS[1] * c, high[0] ^ d ^ k1, _MULTIPLIERS[0] * a
+        k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
+    return a, b, c, d
+
+
+def _counters(shape: Any) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _bits(key: Array, width: int, shape: Any) -> Array:
+    words = block(key, _counters(shape), _BITS)
+    if width == 64:
+        return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
+    return words[0].astype(f"uint{width}")
+
+
+PHILOX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
+    split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
+    random_bits=_bits,
+    fold_in=lambda key, data: jnp.stack(block(key, data.astype(jnp.uint32), _FOLD)[:2]),
+    name="kfjax_philox",
+)
