@@ -20,8 +20,8 @@ from kfjax.estimators.smooth import smooth
 from kfjax.estimators.steady_state import SteadyState, steady_state
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
+from kfjax.learning.parameters import Covariance, Positive
 from kfjax.learning.result import Fit
-from kfjax.learning.structures import Covariance, Positive
 from kfjax.models.axes import PerRun, PerStep
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian

@@ -111,21 +111,27 @@ def no_future(system: System) -> Future:
     return Future(zeros, diagonal(zeros), Spread(zeros, zeros if system.sqrt else None), zeros)
 
 
-def _choose(future: Future, P: Array, reversal: Reversal, bias: float) -> tuple[Array, Array]:
-    """Whether the adjoint form is the more accurate, and the error of the form chosen.
+def _choose(
+    future: Future, P: Array, direct: Array, reversal: Reversal, bias: float
+) -> tuple[Array, Array]:
+    """Whether the adjoint form, `direct`, is the more accurate, and the error of the form chosen.
 
-    The adjoint form is taken until it is `bias` times worse.
+    Each is judged by its worst variance. The adjoint form is taken until it is `bias` times worse.
     """
-    future, P, reversal = lax.stop_gradient((future, P, reversal))
+    future, P, direct, reversal = lax.stop_gradient((future, P, direct, reversal))
     eye = identity(P.shape[-2], P.dtype).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
-    own = jnp.abs(diagonal(P))
+    own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
     adjoint = own + matmul(jnp.abs(transpose(reversal.FP)), jnp.sqrt(future.peak)) ** 2
     passed_on = future.error + eye * diagonal(reversal.next_cov)
     recursive = sandwich(reversal.gain, passed_on, eye * own)
-    ratio = adjoint / jnp.abs(diagonal(recursive))
-    ratio = jnp.where(own > 0, jnp.where(jnp.isnan(ratio), 0, ratio), 1)
-    extremes = fold_rows(jnp.maximum, ratio) * jnp.minimum(fold_rows(jnp.minimum, ratio), 1)
-    by_adjoint = (extremes <= bias) | (sum_rows(future.peak) == 0)
+    # A variance that smoothing takes to zero must not drown out the others.
+    variances = jnp.abs(diagonal(direct)) + eps**0.5 * own
+
+    def worst(errors: Array) -> Array:
+        return fold_rows(jnp.maximum, jnp.where(own > 0, errors / variances, 0))
+
+    by_recursion = worst(adjoint) > bias * worst(jnp.abs(diagonal(recursive)))
+    by_adjoint = ~by_recursion | (sum_rows(future.peak) == 0)
     return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
 
 
@@ -143,9 +149,9 @@ def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Futu
     P, J, later = correction.filtered.cov, reversal.gain, future.smoothed
     # Only the recursion has a square-root form, so that form leaves it reluctantly.
     bias = 4 if later.root is None else 1 / 64
-    by_adjoint, error = choice or _choose(future, P, reversal, bias)
-
     direct, direct_cross = _by_adjoint(future.information, P, reversal)
+    by_adjoint, error = choice or _choose(future, P, direct, reversal, bias)
+
     cross = matmul(J, later.cov)
     smoothed = Spread(matmul(cross, transpose(J), reversal.spread.cov))
     root = None
@@ -170,9 +176,10 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     N = entering_information(system, corrections)
     peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
     future = Future(N, peak, nothing.smoothed, nothing.error[None])
-    choice = _choose(future, P, reversal, float(jnp.finfo(P.dtype).eps) ** -0.25)
+    direct = _by_adjoint(N, P, reversal)[0]
+    choice = _choose(future, P, direct, reversal, float(jnp.finfo(P.dtype).eps) ** -0.25)
     A = jnp.where(choice[0], 0, reversal.gain)
-    own = jnp.where(choice[0], _by_adjoint(N, P, reversal)[0], reversal.spread.cov)
+    own = jnp.where(choice[0], direct, reversal.spread.cov)
     later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
     future = future._replace(smoothed=Spread(later))
     return smoothing_step(future, (system.fields, corrections, reversal), choice)[1]

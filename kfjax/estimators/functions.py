@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.estimators.linearization import Affine, ColumnFunction, Method
+from kfjax.estimators.linearization import Affine, ColumnFunction, Method, approximate
 from kfjax.linalg import blocks, concatenate, sandwich
 from kfjax.models.axes import core_shape, is_marked, with_both_axes
 from kfjax.models.lanes import canonical
@@ -78,7 +78,7 @@ def linearize(
         size = mean.shape[-3]
         joint_mean = concatenate([mean, jnp.zeros_like(noise[:, :1])], -3)
         joint_cov = blocks([[cov, None], [None, noise]])
-        value, slope, scatter = method.linearize(function, joint_mean, joint_cov, periodic)
+        value, slope, scatter = approximate(method, function, joint_mean, joint_cov, periodic)
         return Affine(value, slope[:, :size], sandwich(slope[:, size:], noise, scatter))
-    value, slope, scatter = method.linearize(function, mean, cov, periodic)
+    value, slope, scatter = approximate(method, function, mean, cov, periodic)
     return Affine(value, slope, noise if scatter is None else noise + scatter)

@@ -46,12 +46,6 @@ class Method:
     def __post_init__(self) -> None:
         read_count("iterations", self.iterations, 1)
 
-    def linearize(
-        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
-    ) -> Affine:
-        """Linearise about ``N(mean, cov)``. `periodic` lists the outputs that are angles."""
-        raise NotImplementedError
-
 
 @dataclasses.dataclass(frozen=True)
 class Extended(Method):
@@ -64,44 +58,6 @@ class Extended(Method):
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Extended(iterations=3)).mean.shape
         (2, 2)
     """
-
-    def linearize(
-        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
-    ) -> Affine:
-        """The value and the Jacobian."""
-        size = mean.shape[-3]
-        value, derivative = jax.linearize(function, mean)
-        directions = np.eye(size, dtype=mean.dtype)[:, :, None, None]
-        slope = jax.vmap(derivative, out_axes=1)(jnp.broadcast_to(directions, (size, *mean.shape)))
-        return Affine(materialize(value), materialize(slope[:, :, 0]), None)
-
-
-def _regress_on_sigma_points(
-    function: ColumnFunction,
-    mean: Array,
-    cov: Array,
-    periodic: tuple[int, ...],
-    radius_squared: float,
-    centre_boost: float,
-) -> Affine:
-    """Statistical linearisation on the mean and the points ``± radius`` along each root column.
-
-    The odd part of each pair gives the slope, and the even part the shift and the scatter.
-    Working in differences from the centre makes angles wrap and spares float32 large weights.
-    """
-    size, radius = mean.shape[-3], math.sqrt(radius_squared)
-    inverse_root, root = factor_and_root(cov)
-    offsets = jnp.concatenate([jnp.zeros_like(root[:, :1]), radius * root, -radius * root], 1)
-    values = materialize(function(materialize(mean + offsets)))
-    changes = wrap(values[:, 1:] - values[:, :1], periodic)
-    odd, even = (materialize((changes[:, :size] + s * changes[:, size:]) / 2) for s in (-1, 1))
-    shift = matmul(even, jnp.full((size, 1, 1), 1 / radius_squared, mean.dtype))
-    residual = even - shift
-    centre_weight = 1 - size / radius_squared + centre_boost
-    scatter = matmul(
-        residual / radius_squared, transpose(residual), centre_weight * shift * transpose(shift)
-    )
-    return Affine(values[:, :1] + shift, matmul(odd / radius, inverse_root), scatter)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,19 +91,6 @@ class Unscented(Method):
         if self.alpha <= 0:
             raise ValueError(f"alpha is {self.alpha}; expected a positive number.")
 
-    def linearize(
-        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
-    ) -> Affine:
-        """The regression on the sigma points."""
-        size = mean.shape[-3]
-        if size + self.kappa <= 0:
-            raise ValueError(
-                f"kappa is {self.kappa}; expected more than {-size}, for {size} states."
-            )
-        radius_squared = self.alpha**2 * (size + self.kappa)
-        boost = 1 - self.alpha**2 + self.beta
-        return _regress_on_sigma_points(function, mean, cov, periodic, radius_squared, boost)
-
 
 @dataclasses.dataclass(frozen=True)
 class Cubature(Method):
@@ -158,8 +101,53 @@ class Cubature(Method):
         (2, 2)
     """
 
-    def linearize(
-        self, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
-    ) -> Affine:
-        """The regression on the cubature points."""
-        return _regress_on_sigma_points(function, mean, cov, periodic, mean.shape[-3], 0)
+
+def _by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
+    size = mean.shape[-3]
+    value, derivative = jax.linearize(function, mean)
+    directions = np.eye(size, dtype=mean.dtype)[:, :, None, None]
+    slope = jax.vmap(derivative, out_axes=1)(jnp.broadcast_to(directions, (size, *mean.shape)))
+    return Affine(materialize(value), materialize(slope[:, :, 0]), None)
+
+
+def _regress_on_sigma_points(
+    function: ColumnFunction,
+    mean: Array,
+    cov: Array,
+    periodic: tuple[int, ...],
+    radius_squared: float,
+    centre_boost: float,
+) -> Affine:
+    """Statistical linearisation on the mean and the points ``± radius`` along each root column.
+
+    The odd part of each pair gives the slope, and the even part the shift and the scatter.
+    Working in differences from the centre makes angles wrap and spares float32 large weights.
+    """
+    size, radius = mean.shape[-3], math.sqrt(radius_squared)
+    inverse_root, root = factor_and_root(cov)
+    offsets = jnp.concatenate([jnp.zeros_like(root[:, :1]), radius * root, -radius * root], 1)
+    values = materialize(function(materialize(mean + offsets)))
+    changes = wrap(values[:, 1:] - values[:, :1], periodic)
+    odd, even = (materialize((changes[:, :size] + s * changes[:, size:]) / 2) for s in (-1, 1))
+    shift = matmul(even, jnp.full((size, 1, 1), 1 / radius_squared, mean.dtype))
+    residual = even - shift
+    centre_weight = 1 - size / radius_squared + centre_boost
+    scatter = matmul(
+        residual / radius_squared, transpose(residual), centre_weight * shift * transpose(shift)
+    )
+    return Affine(values[:, :1] + shift, matmul(odd / radius, inverse_root), scatter)
+
+
+def approximate(
+    method: Method, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+) -> Affine:
+    """Linearise about ``N(mean, cov)``. `periodic` lists the outputs that are angles."""
+    size = mean.shape[-3]
+    if isinstance(method, Extended):
+        return _by_jacobian(function, mean)
+    # The cubature rule is the unscented one with no weight on the centre.
+    rule = method if isinstance(method, Unscented) else Unscented(beta=0)
+    if size + rule.kappa <= 0:
+        raise ValueError(f"kappa is {rule.kappa}; expected more than {-size}, for {size} states.")
+    radius_squared, boost = rule.alpha**2 * (size + rule.kappa), 1 - rule.alpha**2 + rule.beta
+    return _regress_on_sigma_points(function, mean, cov, periodic, radius_squared, boost)

@@ -55,6 +55,6 @@ PHILOX = define_prng_impl(
     seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
     split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
     random_bits=_bits,
-    fold_in=lambda key, data: jnp.stack(block(key, data.astype(jnp.uint32), _FOLD)[:2]),
+    fold_in=lambda key, data: jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2]),
     name="kfjax_philox",
 )

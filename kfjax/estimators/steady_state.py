@@ -74,8 +74,8 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
     For a discrete model, `gain` is what `filter(gain=...)` takes; wrap a sweep's in `PerRun`.
 
     Example:
-        >>> np.round(kf.steady_state(kf.models.motion()).gain, 4).tolist()
-        [[0.2226], [0.2788]]
+        >>> print(kf.steady_state(kf.models.motion()).gain.ravel())
+        [0.22261291 0.27881662]
     """
     require("steady_state", model, Model, ContinuousModel)
     timed = [name for name, field in marked_fields(vars(model)).items() if marks(field)[1]]

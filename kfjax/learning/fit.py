@@ -15,11 +15,10 @@ from kfjax.estimators.options import read_options
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
 from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.parameters import read_parameters
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_structures
-from kfjax.learning.structures import Free
 from kfjax.models.arrays import is_traced, on_device, read_array, read_choice, read_count
-from kfjax.models.fields import check_finite
 from kfjax.models.linear import Model
 from kfjax.models.meshes import read_mesh, spread_series
 from kfjax.models.nonlinear import NonlinearModel
@@ -130,14 +129,6 @@ def fit(
     return run_fit(objective, plan, read_key(key), progress_bar.wanted(progress))
 
 
-def _read_parameter(leaf: Any) -> Any:
-    if is_structure(leaf):
-        return leaf
-    start = read_array("params", leaf)
-    check_finite("params", start)
-    return Free(start * 1.0, tuple(range(start.size)))
-
-
 def fit_parameters(
     build: Callable[[Any], Model | NonlinearModel],
     params: Any,
@@ -175,9 +166,7 @@ def fit_parameters(
     """
     if not callable(build):
         raise ValueError(f"build is a {type(build).__name__}; expected a function of params.")
-    structures = jax.tree.map(_read_parameter, params, is_leaf=is_structure)
-    if not jax.tree.leaves(structures):
-        raise ValueError("params is empty; expected a pytree of starting values.")
+    structures = read_parameters(params)
     model = build(jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure))
     options = read_options("fit_parameters, from build,", model, form, method=method)
     series = read_training_data(model, y, u, mask, mesh)

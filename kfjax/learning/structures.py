@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from kfjax.linalg import dense_matmul, psd_root
-from kfjax.models.arrays import is_traced, read_array
-from kfjax.models.fields import check_covariance, check_finite, check_invertible
+from kfjax.models.arrays import is_traced
+from kfjax.models.fields import check_invertible
 from kfjax.models.records import Record, static
 
 
@@ -93,24 +93,8 @@ class Scale(Structure):
         return _along_each(np.array([multiple])) if self.positive else []
 
 
-class Positive(Structure):
-    """Marks a parameter of `fit_parameters` as positive; it is fitted as ``start · exp(θ)``.
-
-    Attributes:
-        start: The starting value, of any shape.
-
-    Example:
-        >>> params = {"q": kf.Positive(1000.0), "r": kf.Positive(1000.0)}
-        >>> build = lambda p: kf.models.local_level(Q=p["q"], R=p["r"])
-        >>> round(float(kf.fit_parameters(build, params, kf.datasets.nile().volume).params["q"]))
-        1469
-    """
-
-    def __post_init__(self) -> None:
-        start = vars(self)["start"] = read_array("Positive", self.start) * 1.0
-        check_finite("Positive", start)
-        if not is_traced(start) and not (np.asarray(start) > 0).all():
-            raise ValueError(f"Positive starts at {np.min(start)}; expected values above 0.")
+class Exponential(Structure):
+    """Positive values, ``start · exp(θ)``."""
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
@@ -206,25 +190,3 @@ def check_definite(name: str, start: Any, fix: str) -> None:
             raise ValueError(
                 f"{name} starts singular; expected it positive definite. {fix}"
             ) from None
-
-
-class Covariance(Pattern):
-    """Marks a parameter of `fit_parameters` as a full covariance; it stays ``L Lᵀ``.
-
-    Attributes:
-        start: The starting matrix, positive definite.
-
-    Example:
-        >>> kf.Covariance(np.eye(2)).degrees
-        3
-    """
-
-    def __init__(self, start: Any) -> None:
-        start = read_array("Covariance", start) * 1.0
-        if start.ndim != 2 or start.shape[0] != start.shape[1] or not start.size:
-            raise ValueError(f"Covariance has shape {start.shape}; expected a square matrix.")
-        check_finite("Covariance", start)
-        if not is_traced(start):
-            check_covariance("Covariance", start)
-        check_definite("Covariance", start, "Add a little to its diagonal.")
-        vars(self).update(start=start, entries=lower_entries(np.ones(start.shape)), in_blocks=True)

@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg import tuning
-from kfjax.linalg.rules import with_derivative
 
 # What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
 _PLAIN = """
     abs add add_any and atan2 broadcast_in_dim concatenate cond convert_element_type cos
-    custom_jvp_call div dynamic_slice eq exp ge gt integer_pow iota is_finite jit le log lt max min
-    mul ne neg not optimization_barrier or pad platform_index reshape round scan select_n sin slice
-    split sqrt square squeeze stack stop_gradient sub transpose unstack while with_derivative
+    custom_jvp_call div dynamic_slice eq exp fence ge gt integer_pow iota is_finite jit le log lt
+    max min mul ne neg not or pad reshape round scan select_n sin slice split sqrt square squeeze
+    stack stop_gradient sub transpose unstack with_derivative
 """.split()  # noqa: SIM905
 
 
@@ -34,18 +33,28 @@ def _through_an_empty_loop(a: Array) -> Array:
     return lax.while_loop(lambda _: never, jnp.negative, a)
 
 
-def _unfusible(a: Array) -> Array:
-    ways = {"cpu": _through_an_empty_loop, "default": lax.optimization_barrier}
-    stored = lax.platform_dependent(lax.stop_gradient(a), **ways)
-    return with_derivative(lambda _a, _stored, change: change, a, stored)
+@functools.cache
+def _fence() -> Any:
+    """The identity, which XLA cannot fuse across and which derivatives pass straight through."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    fence = Primitive("fence")
+    fence.def_impl(lambda a: a)
+    fence.def_abstract_eval(lambda a: a)
+    mlir.register_lowering(fence, mlir.lower_fun(lax.optimization_barrier, False))
+    mlir.register_lowering(fence, mlir.lower_fun(_through_an_empty_loop, False), platform="cpu")
+    ad.primitive_jvps[fence] = lambda primals, tangents: (fence.bind(*primals), tangents[0])
+    ad.primitive_transposes[fence] = lambda cotangent, _: [cotangent]
+    batching.primitive_batchers[fence] = lambda arrays, axes: (fence.bind(*arrays), axes[0])
+    return fence
 
 
-@functools.partial(jax.jit, inline=True)
 def materialize(a: Array) -> Array:
     """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
     if not _needs_stand_ins():
         return lax.optimization_barrier(a)
-    return a if a.size <= tuning.TINY else _unfusible(a)
+    return a if a.size <= tuning.TINY else _fence().bind(a)
 
 
 def _is_plain(program: Any) -> bool:

@@ -1,5 +1,6 @@
 """Markers that declare what an array's leading axes mean."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,7 @@ class PerRun(Record):
     """
 
     value: Any
+    _: dataclasses.KW_ONLY
     per_step: bool = static(default=False)
 
     def __post_init__(self) -> None:

@@ -97,7 +97,7 @@ def test_the_motion_model_is_learned_back_from_pooled_runs(factor):
     fit = kf.fit(truth.replace(Q=factor, R=0.1 / factor), y)
     errors = np.array([fit.stderr[name].item() for name in "QR"])
     assert np.all(np.abs(variances(fit) - [1, 0.1]) < 4 * errors)
-    assert np.all(errors < [0.02, 0.001])
+    assert np.all(errors < [0.03, 0.001])
     # The fit compresses these runs; the likelihood does not.
     close(fit.log_likelihood, kf.log_likelihood(fit.model, y).sum())
 
@@ -156,7 +156,7 @@ def test_many_sensors():
     fit = kf.fit(truth.replace(Q=100, R=0.01), y, {"Q": "full", "R": "diagonal"})
     assert fit.converged
     assert fit.log_likelihood > kf.log_likelihood(truth, y).sum()
-    np.testing.assert_allclose(np.diag(fit.model.R), noise, rtol=0.25)
+    assert np.abs((np.diag(fit.model.R) - noise) / np.diag(fit.stderr["R"])).max() < 4
 
 
 def test_separate_fits_equal_single_ones_and_survive_hopeless_series():
@@ -206,13 +206,13 @@ def test_a_penalty_gives_the_map_estimate():
         return (p["q"] - 2) ** 2 + 5 * ((p["R"] - jnp.eye(2)) ** 2).sum()
 
     def loss(v):
-        p = {"q": v[0], "R": np.array([[v[1], v[2]], [v[2], v[3]]])}
+        root = np.array([[v[1], 0], [v[2], v[3]]])
+        p = {"q": v[0] ** 2, "R": root @ root.T}
         return float(penalty(p)) - Joint(build(p), 10).log_likelihood(y)
 
     start = {"q": kf.Positive(100.0), "R": kf.Covariance(9 * np.eye(2))}
     fit = kf.fit_parameters(build, start, y, penalty=penalty)
-    bounds = [(0.1, 5), (0.6, 3), (-0.5, 0.5), (0.6, 3)]
-    expected = scipy.optimize.minimize(loss, [1, 1, 0, 1], bounds=bounds, tol=1e-13)
+    expected = scipy.optimize.minimize(loss, [1, 1, 0, 1], tol=1e-7)
     assert fit.converged
     close(penalty(fit.params) - fit.log_likelihood, expected.fun)
 

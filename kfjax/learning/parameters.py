@@ -1,0 +1,79 @@
+"""Reading the `params` of `fit_parameters`, and the markers that keep one valid."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.learning.structures import (
+    Exponential,
+    Free,
+    Pattern,
+    Structure,
+    check_definite,
+    lower_entries,
+)
+from kfjax.models.arrays import is_traced, read_array
+from kfjax.models.fields import check_covariance, check_finite
+from kfjax.models.records import Record
+
+
+class Positive(Record):
+    """Marks a parameter of `fit_parameters` as positive; it is fitted as ``start · exp(θ)``.
+
+    Attributes:
+        start: The starting value, of any shape.
+
+    Example:
+        >>> params = {"q": kf.Positive(1000.0), "r": kf.Positive(1000.0)}
+        >>> build = lambda p: kf.models.local_level(Q=p["q"], R=p["r"])
+        >>> round(float(kf.fit_parameters(build, params, kf.datasets.nile().volume).params["q"]))
+        1469
+    """
+
+    start: Any
+
+    def __post_init__(self) -> None:
+        start = vars(self)["start"] = read_array("Positive", self.start) * 1.0
+        check_finite("Positive", start)
+        if not is_traced(start) and not (np.asarray(start) > 0).all():
+            raise ValueError(f"Positive starts at {np.min(start)}; expected values above 0.")
+
+
+class Covariance(Record):
+    """Marks a parameter of `fit_parameters` as a full covariance; it stays ``L Lᵀ``.
+
+    Attributes:
+        start: The starting matrix, positive definite.
+
+    Example:
+        >>> params = {"Q": kf.Covariance(np.eye(2)), "R": kf.Positive(1.0)}
+    """
+
+    start: Any
+
+    def __post_init__(self) -> None:
+        start = vars(self)["start"] = read_array("Covariance", self.start) * 1.0
+        if start.ndim != 2 or start.shape[0] != start.shape[1] or not start.size:
+            raise ValueError(f"Covariance has shape {start.shape}; expected a square matrix.")
+        check_finite("Covariance", start)
+        if not is_traced(start):
+            check_covariance("Covariance", start)
+        check_definite("Covariance", start, "Add a little to its diagonal.")
+
+
+def _structure(leaf: Any) -> Structure:
+    if isinstance(leaf, Positive):
+        return Exponential(leaf.start)
+    if isinstance(leaf, Covariance):
+        return Pattern(leaf.start, lower_entries(np.ones(leaf.start.shape)), True)
+    start = read_array("params", leaf)
+    check_finite("params", start)
+    return Free(start * 1.0, tuple(range(start.size)))
+
+
+def read_parameters(params: Any) -> Any:
+    """The pytree with a structure for each parameter."""
+    if not jax.tree.leaves(params):
+        raise ValueError("params is empty; expected a pytree of starting values.")
+    return jax.tree.map(_structure, params, is_leaf=lambda a: isinstance(a, Positive | Covariance))
