@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,9 @@ def _first_calls(case, libraries, workers, limit):
             continue
         ours = result if name == "kfjax" else ours
         error = 0 if name == "floor" else np.abs(result - ours).max() / np.abs(ours).max()
-        if not error <= case.tolerance:
-            sys.exit(f"{case.label}: {name} differs from kfjax by {error:.2g} of the largest value")
-        found[name] = {"first": seconds, "difference": float(error), "seconds": []}
+        found[name] = {"difference": float(error)}
+        if error <= case.tolerance:
+            found[name] |= {"first": seconds, "seconds": []}
     return found
 
 
@@ -76,7 +77,11 @@ def main():
     cases = [
         c for c in CASES if any(word in f"{c.group} {c.label}" for word in options.only or [""])
     ]
-    cases = [case.quick() for case in cases if case.peers] if options.quick else cases
+    if options.quick:  # cases that differ only in their runs become one
+        small = [case.quick() for case in cases if case.peers]
+        cases = list(
+            {replace(c, group="", label="", target=None): c for c in small[::-1]}.values()
+        )[::-1]
     print(report.setting(), flush=True)
     workers, results = {}, []
     try:
@@ -96,6 +101,8 @@ def main():
     print(report.agreement(results) if options.quick else report.table(results))
     if options.plot and not options.quick:
         report.plot(results, options.plot)
+    if report.any_disagree(results):
+        sys.exit("A peer's numbers differ from those of kfjax.")
 
 
 if __name__ == "__main__":

@@ -57,6 +57,8 @@ def prepare(case):
     if case.work in ("extended", "unscented"):
         return _radar(case)
     fields, y = linear_problem(case)
+    if case.varying:  # dynamax's row t acts on the way into step t
+        fields["F"] = np.roll(fields["F"], 1, 0)
     if case.work == "study":
 
         def squared_error(fields, key):

@@ -21,11 +21,20 @@ def _peers(result):
     return {name: entry for name, entry in result.items() if name not in own}
 
 
+def _why_untimed(entry):
+    if "difference" in entry:
+        return f"DIFFERS by {entry['difference']:.2g} of the largest value"
+    return f"timed out at {entry['timeout']:.0f} s" if "timeout" in entry else "not installed"
+
+
+def any_disagree(results):
+    entries = [entry for result in results for entry in _peers(result).values()]
+    return any("difference" in entry and "first" not in entry for entry in entries)
+
+
 def agreement(results):
     def verdict(entry):
-        if "difference" in entry:
-            return f"{entry['difference']:.1e}"
-        return "timed out" if "timeout" in entry else "not installed"
+        return f"agrees to {entry['difference']:.1e}" if "first" in entry else _why_untimed(entry)
 
     return "\n".join(
         f"{result['label']}: {name} {verdict(entry)}"
@@ -41,7 +50,7 @@ def _median(entry):
 def _time(entry):
     """The median in ms, with half the interquartile range."""
     if "seconds" not in entry:
-        return f"timed out at {entry['timeout']:.0f} s" if "timeout" in entry else "not installed"
+        return _why_untimed(entry)
     low, high = np.percentile(entry["seconds"], [25, 75])
     spread = f" ±{(high - low) / 2 / _median(entry):.0%}" if len(entry["seconds"]) > 1 else ""
     return f"{float(f'{1e3 * _median(entry):.3g}'):,g}{spread}"

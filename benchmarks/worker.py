@@ -3,26 +3,12 @@
 import gc
 import multiprocessing
 import time
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks import memory
 
-def _memory(field):
-    """Bytes resident now (VmRSS) or at most (VmHWM); NaN where the system does not say."""
-    status = Path("/proc/self/status")
-    lines = status.read_text().splitlines() if status.exists() else []
-    return next((1024 * int(line.split()[1]) for line in lines if line.startswith(field)), np.nan)
-
-
-def _forget_peak():
-    import ctypes
-
-    try:
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-    except (AttributeError, OSError, TypeError):
-        pass
+_SHORT = 1.0  # seconds
 
 
 def _prepare(library, case, ours):
@@ -56,7 +42,6 @@ def _serve(library, pipe):
     import jax
 
     warnings.simplefilter("ignore")
-    jax.config.update("jax_enable_x64", True)
     work = None
 
     def timed():
@@ -71,19 +56,20 @@ def _serve(library, pipe):
                 work = None
                 jax.clear_caches()
                 gc.collect()
+                jax.config.update("jax_enable_x64", arguments[0].dtype == "float64")
                 work = _prepare(library, *arguments)
                 reply = None
             elif command == "first":
                 seconds, result = timed()
                 flat = np.concatenate([np.ravel(a) for a in jax.tree.leaves(result)])
                 reply = seconds, flat[:: 2 * (len(flat) // 200_000) + 1].astype(float)
+                del result, flat
             elif command == "memory":
-                _forget_peak()
-                before = _memory("VmRSS")
-                timed()
-                reply = _memory("VmHWM") - before, _memory("VmHWM")
+                reply = memory.peak_of(timed), memory.resident()
             else:
                 reply = timed()[0]
+                if reply < _SHORT:  # again, now that the other processes' work has left the caches
+                    reply = timed()[0]
         except Exception as error:
             reply = error if isinstance(error, ImportError) else RuntimeError(repr(error))
         pipe.send(reply)

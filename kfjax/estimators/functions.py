@@ -1,5 +1,6 @@
 """A nonlinear model's f and h, applied to runs in lanes."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from kfjax.estimators.linearization import Affine, ColumnFunction, Method, approximate
 from kfjax.linalg import blocks, concatenate, sandwich
+from kfjax.linalg.fusion import storing_costly_terms
 from kfjax.models.axes import core_shape, is_marked, with_both_axes
 from kfjax.models.lanes import canonical
 from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
@@ -59,7 +61,11 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
     lanes = jax.tree.map(lambda a: 2 if a.shape[-1] > 1 else None, arguments)
     narrowed = jax.tree.map(lambda a: a if a.shape[-1] > 1 else a[..., 0], arguments)
     in_lanes = jax.vmap(at_point, (1, lanes), 1)
-    return lambda columns: jax.vmap(in_lanes, (1, None), 1)(columns, narrowed)
+
+    def at_columns(columns: Array) -> Array:
+        return jax.vmap(in_lanes, (1, None), 1)(columns, narrowed)
+
+    return functools.partial(storing_costly_terms, at_columns)
 
 
 def linearize(

@@ -105,6 +105,8 @@ class Cubature(Method):
 def _by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
     size = mean.shape[-3]
     value, derivative = jax.linearize(function, mean)
+    # Its leaves are the sines and the like, which XLA would compute again for each entry.
+    derivative = jax.tree.map(materialize, derivative)
     directions = np.eye(size, dtype=mean.dtype)[:, :, None, None]
     slope = jax.vmap(derivative, out_axes=1)(jnp.broadcast_to(directions, (size, *mean.shape)))
     return Affine(materialize(value), materialize(slope[:, :, 0]), None)

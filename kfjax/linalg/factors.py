@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from kfjax.linalg import tuning
@@ -160,12 +161,10 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
     operands = lax.stop_gradient((s, b, floor))
     if size <= tuning.OWN_FACTOR or (*b.shape[:-2], b.shape[-1]) != (*s.shape[:-2], lanes):
         result = _solve_by_elimination(*operands)
-    elif s.size == size * size:
-        result = _solve_by_cholesky(*operands)
-    else:  # batched LAPACK can deadlock on a CPU
-        result = lax.platform_dependent(
-            *operands, cpu=_solve_by_elimination, default=_solve_by_cholesky
-        )
+    else:  # batched LAPACK can deadlock on a CPU, so there it gets one matrix at a time
+        single = s.size == size * size
+        on_cpu = sequential_vmap(_solve_by_cholesky) if single else _solve_by_elimination
+        result = lax.platform_dependent(*operands, cpu=on_cpu, default=_solve_by_cholesky)
     return differentiable(s, b, *result)
 
 

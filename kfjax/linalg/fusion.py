@@ -1,4 +1,4 @@
-"""Two hints to XLA about what to fuse. Neither changes any value.
+"""Hints to XLA about what to fuse. None changes any value.
 
 JAX 0.12 needs only an optimisation barrier, and compiles a loop into one kernel by itself. On
 earlier CPU backends the barrier is dropped before fusion and each operation is dispatched by
@@ -12,16 +12,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Literal, Primitive
 
 from kfjax.linalg import tuning
 
+_COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
+_COSTLY |= {"logistic", "pow", "rsqrt", "sin", "sinh", "sqrt", "tan", "tanh"}
 # What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
-_PLAIN = """
-    abs add add_any and atan2 broadcast_in_dim concatenate cond convert_element_type cos
-    custom_jvp_call div dynamic_slice eq exp fence ge gt integer_pow iota is_finite jit le log lt
-    max min mul ne neg not or pad reshape round scan select_n sin slice split sqrt square squeeze
-    stack stop_gradient sub transpose unstack with_derivative
-""".split()  # noqa: SIM905
+_PLAIN = _COSTLY | set(
+    """
+    abs add add_any and broadcast_in_dim concatenate cond convert_element_type div dynamic_slice eq
+    fence ge gt integer_pow iota is_finite jit le lt max min mul ne neg not or pad reshape round
+    scan select_n slice split square squeeze stack stop_gradient sub transpose unstack
+    with_derivative
+    """.split()  # noqa: SIM905
+)
 
 
 def _needs_stand_ins() -> bool:
@@ -36,7 +41,6 @@ def _through_an_empty_loop(a: Array) -> Array:
 @functools.cache
 def _fence() -> Any:
     """The identity, which XLA cannot fuse across and which derivatives pass straight through."""
-    from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
 
     fence = Primitive("fence")
@@ -54,7 +58,27 @@ def materialize(a: Array) -> Array:
     """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
     if not _needs_stand_ins():
         return lax.optimization_barrier(a)
-    return a if a.size <= tuning.TINY else _fence().bind(a)
+    return a if a.size <= tuning.TINY or a.dtype.kind != "f" else _fence().bind(a)
+
+
+def storing_costly_terms(function: Callable[[Array], Array], argument: Array) -> Array:
+    """`function(argument)`, with each sine and the like stored, not recomputed for each result."""
+    program = jax.make_jaxpr(function)(argument)
+    jaxpr = program.jaxpr
+    if not all(equation.primitive.name in _PLAIN for equation in jaxpr.eqns):
+        return function(argument)
+    given = zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, argument), strict=True)
+    values = dict(given)
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        primitive = equation.primitive
+        found = primitive.bind(*map(read, equation.invars), **equation.params)
+        found = materialize(found) if primitive.name in _COSTLY else found
+        values.update(zip(equation.outvars, jax.tree.leaves(found), strict=True))
+    return read(jaxpr.outvars[0])
 
 
 def _is_plain(program: Any) -> bool:
@@ -70,7 +94,7 @@ def _is_plain(program: Any) -> bool:
 def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     """`loop(carry, rows)`, compiled whole if it is plain arithmetic on small matrices."""
     leaves = jax.tree.leaves((carry, rows))
-    small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_SINGLE for leaf in leaves)
+    small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
     tiny = sum(leaf.size for leaf in jax.tree.leaves(carry)) < 2 * tuning.TINY
     if not _needs_stand_ins() or tiny or not small:

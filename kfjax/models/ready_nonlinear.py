@@ -45,18 +45,19 @@ def pendulum(
     )
 
 
-def _sinc(angle: Array) -> Array:
-    """``sin(angle) / angle``, with accurate derivatives at and near 0."""
+def _sinc(angle: Array, sin: Array) -> Array:
+    """``sin / angle``, with accurate derivatives at and near 0."""
     small = jnp.abs(angle) < 0.1
     safe, square = jnp.where(small, 1, angle), angle**2
     series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42 * (1 - square / 72)))
-    return jnp.where(small, series, jnp.sin(safe) / safe)
+    return jnp.where(small, series, sin / safe)
 
 
 def _turn(x: Array, params: dict[str, Array]) -> Array:
     east, north, v_east, v_north, rate = x
     half = rate * params["dt"] / 2
-    cos, sin, chord = jnp.cos(half), jnp.sin(half), params["dt"] * _sinc(half)
+    cos, sin = jnp.cos(half), jnp.sin(half)
+    chord = params["dt"] * _sinc(half, sin)
     # Half the turn gives the direction of the chord, and the other half the new heading.
     a, b = cos * v_east - sin * v_north, sin * v_east + cos * v_north
     return jnp.stack(

@@ -97,7 +97,7 @@ def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -
         results = _all_at_once(work, split, whole)
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
 
-    if target is None or runs <= 1.5 * target:
+    if target is None or runs <= (tuning.UNSPLIT if target > 1 else 1):
         return together(split, whole)
     blocked = functools.partial(_in_blocks, work, target=target)
     return lax.platform_dependent(split, whole, cpu=blocked, default=together)

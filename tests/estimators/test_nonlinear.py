@@ -154,14 +154,14 @@ def test_the_turn_is_smooth_at_a_rate_of_zero():
 
 
 def test_a_pendulums_length_and_noise_are_learned():
-    y = kf.simulate(0, kf.models.pendulum(length=1.5), 150, runs=20)[1]
+    y = kf.simulate(0, kf.models.pendulum(length=1.5), 150, runs=200)[1]
     start = {"length": 1.4, "Q": 5.0, "R": 0.1}
     found = kf.fit_parameters(
         lambda p: kf.models.pendulum(**p), {k: kf.Positive(v) for k, v in start.items()}, y
     )
     assert found.converged
-    for name, truth, within in (("length", 1.5, 0.02), ("Q", 1.0, 0.4), ("R", 0.01, 0.1)):
-        assert found.params[name] == pytest.approx(truth, rel=within)
+    for name, truth, within in (("length", 1.5, 0.01), ("Q", 1.0, 0.3), ("R", 0.01, 0.001)):
+        assert abs(found.params[name] - truth) < 3 * found.stderr[name] < within
 
 
 def test_a_radar_study_compares_the_methods():

@@ -25,7 +25,7 @@ def check_runs(model, y, picks, u=None):
     return filtered
 
 
-@pytest.mark.parametrize("runs", [3 * tuning.BLOCK // 2, 2 * tuning.BLOCK + 5])
+@pytest.mark.parametrize("runs", [tuning.UNSPLIT, tuning.UNSPLIT + 5])
 @pytest.mark.parametrize("differs", ["nothing", "Q", "gaps"])
 def test_blocks_of_runs(runs, differs):
     rng, problem = np.random.default_rng(0), random_problem(0, correlated=False)
@@ -39,7 +39,7 @@ def test_blocks_of_runs(runs, differs):
 
 
 @pytest.mark.parametrize(
-    ("n", "m"), [(9, 5), (tuning.OWN_FACTOR + 1, 2), (2, tuning.OWN_FACTOR + 1)]
+    ("n", "m"), [(9, 7), (tuning.ELEMENTWISE_SHARED + 1, 2), (2, tuning.OWN_FACTOR + 1), (2, 25)]
 )
 @pytest.mark.parametrize("per_run", [False, True])
 def test_larger_matrices(n, m, per_run):
@@ -50,6 +50,17 @@ def test_larger_matrices(n, m, per_run):
     if per_run:
         y[:, 1, 0] = np.nan
     check_runs(kf.Model(F=F, H=H, Q=Q, R=random_covariance(rng, m), P0=1), y, range(3))
+
+
+def test_vmap_over_models_with_many_sensors():
+    rng, m = np.random.default_rng(0), tuning.OWN_FACTOR + 1
+    H, R, y = rng.normal(size=(m, 1)), random_covariance(rng, m, 2), rng.normal(size=(3, m))
+
+    def model(R):
+        return kf.Model(F=1, H=H, Q=1, R=R, P0=1)
+
+    found = jax.vmap(lambda R: kf.log_likelihood(model(R), y))(R)
+    close(found, [Joint(model(each), 3).log_likelihood(y) for each in R])
 
 
 @pytest.mark.parametrize("steps", [tuning.SETTLE_STEPS - 1, 127 * 9, 127 * 9 + 5])
@@ -119,7 +130,7 @@ def test_the_gradient_in_every_field(options):
 
 
 def test_gradients_through_blocks_of_runs():
-    runs = 2 * tuning.BLOCK + 5
+    runs = tuning.UNSPLIT + 5
     rng = np.random.default_rng(0)
     y, Q = rng.normal(size=(runs, 4, 1)), rng.uniform(1, 2, runs)
 
