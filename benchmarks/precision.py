@@ -25,10 +25,8 @@ def problems():
 
 def errors(model, y, form):
     """The worst over steps and states: of means in standard deviations, of variances relative."""
-    rough, exact = (
-        kf.smooth(model, y.astype(np.float32), form=form),
-        kf.smooth(model, y, form="sqrt"),
-    )
+    rough = kf.smooth(model, y.astype(np.float32), form=form)
+    exact = kf.smooth(model, y, form="sqrt")
     if not rough.ok:
         return ["`ok` False"] * 3
     found = (

@@ -111,7 +111,8 @@ def locate(
     squares = weights * matmul(columns, final, means.steps.whitened) ** 2
     total = squares.sum((0, 1), keepdims=True) + covariances.steps.normalizer.sum(0, keepdims=True)
     log_likelihood = -(total + response.final.log_det)[0] / 2
-    log_likelihood = jnp.where(means.ok, log_likelihood, means.steps.log_likelihood)
+    proper = means.steps.log_likelihood
+    log_likelihood = jnp.where(jnp.isfinite(proper), log_likelihood, proper)
     return matmul(response.knowledge.cov, evidence), final, log_likelihood
 
 

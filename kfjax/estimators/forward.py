@@ -157,7 +157,8 @@ def _summing_mean_step(x: Array, row: Any) -> tuple[Array, Innovation]:
 def finish_means(covariances: Covariances, last: Array, found: Innovation) -> Means:
     """Judge each run, as `finish_covariances` does."""
     total = jnp.where(covariances.ok, found.log_likelihood[0], jnp.nan)
-    ok = all_finite(last) & all_finite(total)
+    # Swamped variances spoil the estimates long before the likelihood, which a fit can still climb.
+    ok = all_finite(last) & all_finite(total) & ~covariances.steps.swamped.any(0)
     return Means(found._replace(log_likelihood=total), last, ok)
 
 

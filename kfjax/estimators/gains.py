@@ -57,7 +57,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
         system, coupling = parts
         steps, _next, ok = covariance_half(system)[0]
         predictor_gain = matmul(system.fields.F, steps.gain, coupling)
-        ok &= all_finite(steps.normalizer).all(0)
+        ok &= (all_finite(steps.normalizer) & ~steps.swamped).all(0)
         covariances = steps.filtered.cov, steps.predicted_cov, steps.innovation_cov
         return Gains(*covariances, steps.gain, predictor_gain, ok[0, 0])
 

@@ -12,6 +12,7 @@ from kfjax.linalg import (
     blocks,
     concatenate,
     diagonal,
+    fold_rows,
     identity,
     materialize,
     matmul,
@@ -45,6 +46,7 @@ class Correction(NamedTuple):
     transition: Array  # F − F K H, which carries one prediction error to the next
     normalizer: Array  # log det(2π S); NaN if a sensor was lost in rounding
     slack: Array  # for a sensor with no variance at all, its scale; else infinite
+    swamped: Array  # the update left a variance no larger than its own rounding error
 
 
 class Innovation(NamedTuple):
@@ -74,6 +76,13 @@ def joint_root(M: Array, root: Array, noise_root: Array) -> Array:
 def from_root(cov: Array, root: Array) -> Spread:
     """The value from `root`, with the derivative of `cov`: a singular root has none."""
     return Spread(with_value(cov, matmul(root, transpose(root))), root)
+
+
+def _swamped(keep: Array, P: Array, cov: Array, noisy: Array) -> Array:
+    """Whether ``keep P keepᵀ`` cancelled. With an exact sensor, a variance may truly vanish."""
+    terms = matmul(keep * keep, jnp.abs(diagonal(P)), once=True)
+    lost = 4 * jnp.finfo(P.dtype).eps * terms > jnp.abs(diagonal(cov))
+    return fold_rows(jnp.logical_or, lost) & fold_rows(jnp.logical_and, noisy)
 
 
 def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correction]:
@@ -107,8 +116,9 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
     constants = jnp.where(exact & noisy, jnp.nan, jnp.where(dropped, 0, math.log(2 * math.pi)))
     normalizer = factor.log_det() + sum_rows(constants.astype(P.dtype))
     slack = jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
+    swamped = _swamped(keep, P, filtered.cov, noisy) & (root is None)
     correction = Correction(
-        symmetrize(P), symmetrize(S), factor, K, filtered, transition, normalizer, slack
+        symmetrize(P), symmetrize(S), factor, K, filtered, transition, normalizer, slack, swamped
     )
     return following, correction
 

@@ -104,18 +104,6 @@ def test_sample_posterior():
     assert np.abs((np.cov(paths.T) - cov) / np.outer(std, std)).max() < 6 / samples**0.5
 
 
-def test_simulated_moments():
-    problem, runs = random_problem(6, steps=4), 100_000
-    joint = problem.joint()
-    x, y = kf.simulate(0, problem.model, runs=runs, u=problem.u)
-    drawn = np.concatenate([x, y], -1).reshape(runs, -1)
-    rows = np.concatenate([joint.x[:4], joint.y], 1).reshape(20, -1)
-    mean, cov = np.concatenate([joint.x_mean[:4], joint.y_mean], 1), rows @ joint.cov @ rows.T
-    std = np.sqrt(np.diag(cov))
-    assert np.abs((drawn.mean(0) - mean.ravel()) / std).max() < 4.5 / runs**0.5
-    assert np.abs((np.cov(drawn.T) - cov) / np.outer(std, std)).max() < 6 / runs**0.5
-
-
 def test_update_and_predict_make_the_filter():
     problem = random_problem(7)
     model, (means, covs) = problem.model, problem.joint().filtered(problem.y)

@@ -136,6 +136,8 @@ def test_the_square_root_form_rescues_a_vague_prior_in_float32():
     y = np.asarray(kf.simulate(0, TREND.replace(P0=1), 20)[1], np.float32)
     exact = kf.smooth(TREND.replace(diffuse=True), y.astype(float))
     matches(kf.smooth(TREND, y, form="sqrt"), (exact.mean, exact.cov), 2e-3)
+    assert not kf.smooth(TREND, y).ok
+    assert kf.filter(unit_model(P0=1e12), y).ok  # nothing cancels in a state that is measured
 
 
 def test_near_collinear_sensors():
