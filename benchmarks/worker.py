@@ -1,5 +1,6 @@
 """Each library runs in a process of its own, so that one that hangs can be stopped."""
 
+import contextlib
 import gc
 import multiprocessing
 import time
@@ -49,8 +50,7 @@ def _serve(library, pipe):
         result = jax.block_until_ready(work())
         return time.perf_counter() - start, result
 
-    while True:
-        command, *arguments = pipe.recv()
+    for command, *arguments in iter(pipe.recv, None):
         try:
             if command == "prepare":
                 work = None
@@ -96,6 +96,9 @@ class Worker:
 
     def stop(self):
         if self.process is not None:
+            with contextlib.suppress(OSError):
+                self.pipe.send(None)
+            self.process.join(3)
             self.process.kill()
             self.process.join()
             self.process = None

@@ -45,7 +45,7 @@ def test_the_table(name):
         if cell:
             assert jax.tree.leaves(trace(name, model))
         else:
-            with pytest.raises(ValueError, match="diffuse prior|expected a .*Model"):
+            with pytest.raises(ValueError, match=r"diffuse prior|expected a .*Model"):
                 trace(name, model)
     for (option, value), cell in zip(
         [("form", "sqrt"), ("parallel", True)], cells[3:], strict=True

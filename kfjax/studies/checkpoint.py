@@ -62,7 +62,8 @@ class Checkpoint:
             raise ValueError(f"{self.path} is not a checkpoint; it was left as it is.")
         try:
             other = [k for k, value in self.settings.items() if header["settings"][k] != value]
-            tolerance = np.finfo(self.witness.dtype).eps ** 0.5
+            # Noise is drawn in float32, whose last bit differs between compilers and processors.
+            tolerance = max(np.finfo(self.witness.dtype).eps ** 0.5, 1e-5)
             if not other and not np.allclose(arrays["witness"], self.witness, tolerance, 0, True):
                 other = ["estimator, noise or model function"]
             if other:
