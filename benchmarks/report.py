@@ -74,8 +74,6 @@ def table(results):
             if result["group"] == "scaling":
                 memories = [f"{memories[0]} (process: {ours['process_memory'] / 1e6:.0f})"]
             gain = f"{_median(peer) / _median(ours):.1f}×" if "seconds" in peer else ""
-            if "timeout" in peer:
-                gain = f"over {peer['timeout'] / _median(ours):.0f}×"
             target = f"{result['target']}×" if result["target"] else ""
             times = [_time(ours), name, _time(peer) if name else ""]
             extras = [" / ".join(firsts), " / ".join(memories), floor]
