@@ -83,6 +83,8 @@ def main():
             {replace(c, group="", label="", target=None): c for c in small[::-1]}.values()
         )[::-1]
     print(report.setting(), flush=True)
+    if options.quick:
+        print("Each case is cut down to a few runs and steps, whatever its label says.")
     workers, results = {}, []
     try:
         for case in tqdm(cases, unit="case", disable=None, leave=False):
