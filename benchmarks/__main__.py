@@ -62,6 +62,14 @@ def _time_in_turn(found, workers, repeats, limit):
             entry["memory"], entry["process_memory"] = workers[name].ask(limit, "memory")
 
 
+def _cut_down(cases):
+    """The small versions of the cases that have peers; of those that come out equal, the first."""
+    distinct = {}
+    for small in (case.quick() for case in cases if case.peers):
+        distinct.setdefault(replace(small, group="", label="", target=None), small)
+    return list(distinct.values())
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help="groups, or words in the label, of cases to run")
@@ -77,13 +85,9 @@ def main():
     cases = [
         c for c in CASES if any(word in f"{c.group} {c.label}" for word in options.only or [""])
     ]
-    if options.quick:  # cases that differ only in their runs become one
-        small = [case.quick() for case in cases if case.peers]
-        cases = list(
-            {replace(c, group="", label="", target=None): c for c in small[::-1]}.values()
-        )[::-1]
     print(report.setting(), flush=True)
     if options.quick:
+        cases = _cut_down(cases)
         print("Each case is cut down to a few runs and steps, whatever its label says.")
     workers, results = {}, []
     try:

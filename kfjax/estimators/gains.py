@@ -49,9 +49,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
     """`gains`, for a mask that has been read."""
     layout, system, _ = pose(model, series, gain=gain, form=options.form, parallel=options.parallel)
     G, C, R = canonical_fields(vars(model), "G C R", series.dtype)
-    coupling: Array | None = None
-    if C is not None:
-        coupling = matmul(G, noise_regression(C, R, canonical(series.mask)))
+    coupling = None if C is None else matmul(G, noise_regression(C, R, canonical(series.mask)))
 
     def work(parts: tuple[System, Array | None], _: None) -> Gains:
         system, coupling = parts
