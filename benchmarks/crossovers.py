@@ -6,7 +6,7 @@ import jax
 
 from benchmarks import ours, report
 from benchmarks.cases import Case
-from kfjax.linalg import tuning
+from kfjax.xla import tuning
 
 SIZES = (4, 8, 12, 16, 24, 32)
 KINDS = {

@@ -21,7 +21,6 @@ from kfjax.linalg import (
     diagonal,
     fold_rows,
     identity,
-    materialize,
     matmul,
     psd_root,
     regress,
@@ -33,6 +32,7 @@ from kfjax.linalg import (
     triangularize,
 )
 from kfjax.linalg.factors import differentiable
+from kfjax.xla.fusion import materialize
 
 
 class Reversal(NamedTuple):

@@ -20,17 +20,9 @@ from kfjax.estimators.sweeps import (
     sweep,
     widen,
 )
-from kfjax.linalg import (
-    all_finite,
-    diagonal,
-    identity,
-    matmul,
-    psd_root,
-    symmetrize,
-    transpose,
-    tuning,
-)
+from kfjax.linalg import all_finite, diagonal, identity, matmul, psd_root, symmetrize, transpose
 from kfjax.riccati.maps import RiccatiMap, compose
+from kfjax.xla import tuning
 
 _STRETCH = 127  # steps between looks at whether the covariance has settled
 

@@ -10,21 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.random import define_prng_impl
+
+from kfjax.xla.integers import high_word
 
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
 _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
 _BITS, _SPLIT, _FOLD = range(3)  # the second word of the counter keeps the uses apart
-
-
-def _high_word(a: Any, b: Array) -> Array:
-    """The upper half of the 64-bit product."""
-    if jax.__version_info__ >= (0, 12) or jax.device_count() == 1:
-        return lax.mulhi(a, b)
-    (a1, a0), (b1, b0) = ((word >> 16, word & 0xFFFF) for word in (a, b))
-    middle = a1 * b0 + (a0 * b0 >> 16)
-    return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)
 
 
 @jax.jit
@@ -33,7 +26,7 @@ def block(key: Array, counter: Array, use: Any) -> tuple[Array, ...]:
     zeros, (k0, k1) = jnp.zeros_like(counter), jnp.asarray(key)
     a, b, c, d = counter, zeros + jnp.uint32(use), zeros, zeros
     for _ in range(10):
-        high = _high_word(_MULTIPLIERS[0], a), _high_word(_MULTIPLIERS[1], c)
+        high = high_word(_MULTIPLIERS[0], a), high_word(_MULTIPLIERS[1], c)
         a, b, c, d = high[1] ^ b ^ k0, _MULTIPLIERS[1] * c, high[0] ^ d ^ k1, _MULTIPLIERS[0] * a
         k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
     return a, b, c, d

@@ -11,11 +11,12 @@ from kfjax.estimators.linearization import wrap
 from kfjax.estimators.noise import Sampler, draw, run_keys
 from kfjax.estimators.problem import joint_noise
 from kfjax.estimators.sweeps import sweep
-from kfjax.linalg import concatenate, is_psd, materialize, matmul, psd_root
+from kfjax.linalg import concatenate, is_psd, matmul, psd_root
 from kfjax.models.lanes import canonical, canonical_fields, known_term
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.runs import Layout, map_runs
 from kfjax.models.series import Series
+from kfjax.xla.fusion import materialize
 
 
 def _root(cov: Array) -> Array:

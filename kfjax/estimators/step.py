@@ -14,7 +14,6 @@ from kfjax.linalg import (
     diagonal,
     fold_rows,
     identity,
-    materialize,
     matmul,
     regress,
     sandwich,
@@ -26,6 +25,7 @@ from kfjax.linalg import (
     with_value,
 )
 from kfjax.linalg.factors import differentiable
+from kfjax.xla.fusion import materialize
 
 
 class Spread(NamedTuple):

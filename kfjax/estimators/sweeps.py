@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.linalg import concatenate, identity, matmul, sandwich
-from kfjax.linalg.fusion import as_one_kernel
+from kfjax.xla.fusion import as_one_kernel
 
 
 class Total(NamedTuple):

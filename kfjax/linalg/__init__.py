@@ -7,7 +7,6 @@ across them. A matrix that all lanes share has one lane and broadcasts.
 
 from kfjax.linalg.elimination import solve
 from kfjax.linalg.factors import Factor, factorize, is_psd, psd_root, solve_psd
-from kfjax.linalg.fusion import materialize
 from kfjax.linalg.gram_schmidt import regress, triangularize
 from kfjax.linalg.products import (
     all_finite,
@@ -36,7 +35,6 @@ __all__ = [
     "fold_rows",
     "identity",
     "is_psd",
-    "materialize",
     "matmul",
     "psd_root",
     "regress",

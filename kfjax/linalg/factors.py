@@ -11,8 +11,6 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from kfjax.linalg import tuning
-from kfjax.linalg.fusion import materialize
 from kfjax.linalg.products import (
     diagonal,
     identity,
@@ -22,7 +20,9 @@ from kfjax.linalg.products import (
     symmetrize,
     transpose,
 )
-from kfjax.linalg.rules import with_derivative
+from kfjax.xla import tuning
+from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.fusion import materialize
 
 Carry = TypeVar("Carry")
 

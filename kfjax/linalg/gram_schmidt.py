@@ -15,8 +15,8 @@ from kfjax.linalg.factors import (
     row_numbers,
     take,
 )
-from kfjax.linalg.fusion import materialize
 from kfjax.linalg.products import sum_rows, transpose
+from kfjax.xla.fusion import materialize
 
 
 def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]:

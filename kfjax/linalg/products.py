@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from kfjax.linalg import tuning
-from kfjax.linalg.fusion import materialize
-from kfjax.linalg.rules import with_derivative
+from kfjax.xla import tuning
+from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.fusion import materialize
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from kfjax.linalg import tuning
 from kfjax.models.lanes import into_lanes, out_of_lanes
+from kfjax.xla import tuning
 
 
 class Layout(NamedTuple):

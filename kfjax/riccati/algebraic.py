@@ -26,9 +26,9 @@ from kfjax.linalg import (
     transpose,
 )
 from kfjax.linalg.factors import identity_like
-from kfjax.linalg.rules import with_derivative
 from kfjax.riccati.lyapunov import solve_stable_lyapunov
 from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
+from kfjax.xla.derivatives import with_derivative
 
 _PASSES = 6
 

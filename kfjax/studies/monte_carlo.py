@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from kfjax import progress as progress_bar
 from kfjax.estimators.noise import Sampler, read_key, read_noise
-from kfjax.linalg import tuning
 from kfjax.models.arrays import is_traced, read_array, read_count
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
@@ -35,6 +34,7 @@ from kfjax.studies.tally import (
     replicate,
     simulate_chunk,
 )
+from kfjax.xla import tuning
 
 _SAVE_EVERY = 2.0  # seconds
 _STRETCH = 4_000_000  # steps of all runs, between two updates of the bar

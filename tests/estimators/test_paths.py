@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.linalg import tuning
+from kfjax.xla import tuning
 from tests.oracle import Joint, close, matches, random_covariance, random_problem, slope
 
 

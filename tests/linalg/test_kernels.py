@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from kfjax import linalg
-from kfjax.linalg import tuning
+from kfjax.xla import tuning
 from tests.oracle import close, random_covariance, slope
 
 

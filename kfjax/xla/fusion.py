@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, Primitive
 
-from kfjax.linalg import tuning
+from kfjax.xla import tuning, versions
 
 _COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
 _COSTLY |= {"logistic", "pow", "rsqrt", "sin", "sinh", "sqrt", "tan", "tanh"}
@@ -27,10 +27,6 @@ _PLAIN = _COSTLY | set(
     with_derivative
     """.split()  # noqa: SIM905
 )
-
-
-def _needs_stand_ins() -> bool:
-    return jax.__version_info__ < (0, 12) and jax.device_count() == 1
 
 
 def _through_an_empty_loop(a: Array) -> Array:
@@ -56,7 +52,7 @@ def _fence() -> Any:
 
 def materialize(a: Array) -> Array:
     """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
-    if not _needs_stand_ins():
+    if not versions.needs_fusion_hints():
         return lax.optimization_barrier(a)
     return a if a.size <= tuning.TINY or a.dtype.kind != "f" else _fence().bind(a)
 
@@ -97,7 +93,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
     tiny = sum(leaf.size for leaf in jax.tree.leaves(carry)) < 2 * tuning.TINY
-    if not _needs_stand_ins() or tiny or not small:
+    if not versions.needs_fusion_hints() or tiny or not small:
         return loop(carry, rows)
 
     from jax.experimental.xla_metadata import set_xla_metadata

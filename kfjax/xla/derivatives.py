@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from kfjax.xla import versions
+
 # `rule(inputs, values, tangents of the inputs)` gives the tangents of the values.
 Rule = Callable[[Any, Any, Any], Any]
 
@@ -63,7 +65,7 @@ def _primitive() -> Any:
 
 def with_derivative(rule: Rule, inputs: Any, values: Any) -> Any:
     """`values`, which `rule` differentiates. Compute them from `lax.stop_gradient(inputs)`."""
-    if jax.__version_info__ >= (0, 12):
+    if not versions.FORGETS_CUSTOM_JVP:
         return _by_custom_jvp(rule, inputs, values)
     trees = (jax.tree.structure(inputs), jax.tree.structure(values))
     leaves = _primitive().bind(*jax.tree.leaves((inputs, values)), rule=rule, trees=trees)
