@@ -18,11 +18,11 @@ from kfjax.estimators.results import Estimate, Explanation, Filtered, Forecast, 
 from kfjax.estimators.sample_posterior import sample_posterior
 from kfjax.estimators.smooth import smooth
 from kfjax.estimators.steady_state import SteadyState, steady_state
+from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
 from kfjax.learning.parameters import Covariance, Positive
 from kfjax.learning.result import Fit
-from kfjax.models.axes import PerRun, PerStep
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import kfjax as kf
-from kfjax.models.text import table
+from kfjax.reports.text import table
 
 _RUNS, _STEPS = 5000, 200
 _STATES = ("position", "velocity")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.models.arrays import read_array, read_choice, read_count
+from kfjax.inputs.arrays import read_array, read_choice, read_count
 from kfjax.studies.results import Comparison
 
 __all__ = ["estimate", "gains", "history", "innovations", "mse", "nees"]

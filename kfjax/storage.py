@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax import archive
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import PerRun, PerStep
+from kfjax.inputs.records import Record, assemble, fields_of
 from kfjax.learning.result import Fit
 from kfjax.learning.uncertainty import Uncertainty
-from kfjax.models import ready_nonlinear
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import PerRun, PerStep
+from kfjax.models import nonlinear_catalogue
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.records import Record, assemble, fields_of
 from kfjax.studies.results import Comparison, Difference, Study
 
 _SAVED = (Model, ContinuousModel, NonlinearModel, Fit, Study, Comparison)
@@ -49,7 +49,9 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
         return {"dict": list(each(node).items())}
     if callable(node):
-        ready = [name for name, function in ready_nonlinear.FUNCTIONS.items() if function is node]
+        ready = [
+            name for name, function in nonlinear_catalogue.FUNCTIONS.items() if function is node
+        ]
         return {"ready": ready[0]} if ready else {"function": role}
     raise ValueError(
         f"{role} holds a {type(node).__name__}, which cannot be saved without pickle; "
@@ -80,7 +82,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
         case {"dict": items}:
             return {key: decode(value) for key, value in items}
         case {"ready": name}:
-            return ready_nonlinear.FUNCTIONS[name]
+            return nonlinear_catalogue.FUNCTIONS[name]
         case {"function": role}:
             if role not in functions:
                 raise ValueError(

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.runs import run_halves
 from kfjax.estimators.problem import Data, System, observed, observed_block, pose
 from kfjax.estimators.results import Estimate
 from kfjax.estimators.sweeps import over_time, sweep
+from kfjax.inputs.axes import extent
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import (
     all_finite,
     concatenate,
@@ -19,10 +22,7 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
-from kfjax.models.axes import extent
 from kfjax.models.linear import Model, require
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 
 _MEMORY_LIMIT = 2 * 2**30
 _MATRICES_AT_ONCE = 8

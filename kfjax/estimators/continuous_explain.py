@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.lanes import canonical
+from kfjax.batching.runs import run_halves
 from kfjax.estimators.kalman_bucy import (
     Flow,
     Intervals,
@@ -17,11 +19,9 @@ from kfjax.estimators.kalman_bucy import (
 )
 from kfjax.estimators.results import Explanation
 from kfjax.estimators.sweeps import sweep
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import matmul, sandwich, symmetrize, transpose
 from kfjax.models.continuous import ContinuousModel
-from kfjax.models.lanes import canonical
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 from kfjax.riccati.discretize import fields_at
 
 

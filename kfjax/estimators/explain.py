@@ -5,16 +5,16 @@ from typing import Any
 import jax
 from jax import Array
 
+from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.runs import run_halves
 from kfjax.estimators import smooth
 from kfjax.estimators.continuous_explain import explain_continuous
 from kfjax.estimators.problem import Data, System, noise_regression, pose
 from kfjax.estimators.results import Explanation
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import matmul, transpose
 from kfjax.models.continuous import ContinuousModel
-from kfjax.models.lanes import canonical, canonical_fields
 from kfjax.models.linear import Model, require
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 
 
 def _cost(weights: Array, multipliers: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.batching.runs import Layout, run_halves
 from kfjax.estimators import diffuse, nonlinear
 from kfjax.estimators.forward import (
     Covariances,
@@ -18,15 +19,14 @@ from kfjax.estimators.linearization import Method
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.problem import Data, System, pose
 from kfjax.estimators.results import Filtered
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import value_of
-from kfjax.models.fields import read_field
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import value_of
+from kfjax.inputs.fields import read_field
+from kfjax.inputs.records import assemble
+from kfjax.inputs.series import Series, read_series
 from kfjax.models.gaussian import Gaussian, read_belief
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.records import assemble
-from kfjax.models.runs import Layout, run_halves
-from kfjax.models.series import Series, read_series
 
 
 def covariance_half(system: System) -> tuple[Covariances, Any]:

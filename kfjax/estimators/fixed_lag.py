@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.batching.runs import run_halves
 from kfjax.estimators.backward import (
     Smoothing,
     no_future,
@@ -20,10 +21,9 @@ from kfjax.estimators.problem import Data, System, pose
 from kfjax.estimators.results import Estimate
 from kfjax.estimators.smooth import smooth_series
 from kfjax.estimators.sweeps import over_time, shift, widen
-from kfjax.models.arrays import read_count
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.series import Series, read_series
 from kfjax.models.linear import Model, require
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
 # rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.

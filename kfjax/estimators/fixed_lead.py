@@ -6,16 +6,16 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from kfjax.batching.runs import run_halves
 from kfjax.estimators.forward import forward_covariances, forward_means
 from kfjax.estimators.options import read_options
 from kfjax.estimators.problem import Data, System, pose, pose_unobserved
 from kfjax.estimators.results import Estimate
 from kfjax.estimators.sweeps import shift, widen
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import matmul, sandwich, symmetrize
-from kfjax.models.arrays import read_count
 from kfjax.models.linear import Model, require
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 
 
 def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offset: Any) -> Array:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.runs import run_halves
 from kfjax.estimators.forward import forward_covariances, forward_means
 from kfjax.estimators.options import read_options
 from kfjax.estimators.problem import Data, System, pose, pose_unobserved
 from kfjax.estimators.results import Estimate
 from kfjax.estimators.sweeps import over_time, shift, sweep
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import blocks, concatenate, identity, matmul, sandwich, symmetrize
-from kfjax.models.arrays import read_count
 from kfjax.models.linear import Model, require
-from kfjax.models.records import amend
-from kfjax.models.runs import run_halves
-from kfjax.models.series import Series, read_series
 
 
 def _with_copy(system: System, before: Array) -> tuple[System, Array]:

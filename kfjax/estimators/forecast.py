@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from kfjax.batching.lanes import canonical, canonical_fields, known_term
 from kfjax.estimators.filter import run_filter
 from kfjax.estimators.linearization import Method
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.results import Forecast
-from kfjax.models.arrays import read_count
-from kfjax.models.axes import marked, marked_fields, marks, select_steps
-from kfjax.models.lanes import canonical, canonical_fields, known_term
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series, read_inputs, read_sequence, read_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.records import amend
-from kfjax.models.series import Series, read_inputs, read_sequence, read_series
 
 
 @functools.partial(jax.jit, static_argnames=("options", "steps"))

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 from jax import Array
 
+from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.runs import map_runs
 from kfjax.estimators.filter import covariance_half, read_gain
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.problem import System, noise_regression, pose
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.records import Record
+from kfjax.inputs.series import Series, blank_series
 from kfjax.linalg import all_finite, matmul
-from kfjax.models.arrays import read_count
 from kfjax.models.gaussian import standard_deviation
-from kfjax.models.lanes import canonical, canonical_fields
 from kfjax.models.linear import Model, require
-from kfjax.models.records import Record
-from kfjax.models.runs import map_runs
-from kfjax.models.series import Series, blank_series
 
 
 class Gains(Record):

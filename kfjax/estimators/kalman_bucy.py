@@ -10,9 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.estimators.problem import layout_of, observed, observed_block
 from kfjax.estimators.results import Estimate
 from kfjax.estimators.sweeps import sweep
+from kfjax.inputs.records import Record
+from kfjax.inputs.series import Series, blank_series, read_series
 from kfjax.linalg import (
     all_finite,
     concatenate,
@@ -25,11 +29,7 @@ from kfjax.linalg import (
 )
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise, read_times
 from kfjax.models.gaussian import standard_deviation
-from kfjax.models.lanes import canonical, canonical_fields
 from kfjax.models.linear import require
-from kfjax.models.records import Record
-from kfjax.models.runs import Layout, map_runs, run_halves
-from kfjax.models.series import Series, blank_series, read_series
 from kfjax.riccati.discretize import fields_at, pad_square, varies
 from kfjax.riccati.flow import anchored_flow, varying_flow
 from kfjax.riccati.maps import RiccatiMap, compose

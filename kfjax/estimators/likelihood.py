@@ -11,9 +11,9 @@ from kfjax.estimators.linearization import Method
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.problem import pose
 from kfjax.estimators.score import posed_log_likelihood
+from kfjax.inputs.series import Series, read_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.series import Series, read_series
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.arrays import read_count
 from kfjax.linalg import matmul, transpose
 from kfjax.linalg.factors import factor_and_root
-from kfjax.models.arrays import read_count
 from kfjax.xla.fusion import materialize
 
 # Takes points as columns, ``(n, points, lanes)``, and returns ``(m, points, lanes)``.

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.estimators.forward import Covariances, Means, finish_covariances, finish_means
 from kfjax.estimators.functions import Arguments, linearize, pose_arguments, takes_noise
 from kfjax.estimators.linearization import Affine, Method, wrap
@@ -20,11 +22,9 @@ from kfjax.estimators.problem import (
 )
 from kfjax.estimators.step import Spread, covariance_step, mean_step, propagate
 from kfjax.estimators.sweeps import Total, shift, sweep, widen
+from kfjax.inputs.series import Series
 from kfjax.linalg import identity, is_psd, matmul, sandwich
-from kfjax.models.lanes import canonical, canonical_fields
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.runs import Layout, map_runs
-from kfjax.models.series import Series
 
 
 class Row(NamedTuple):

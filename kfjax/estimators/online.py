@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.estimators import nonlinear
 from kfjax.estimators.filter import read_prior, run_filter
 from kfjax.estimators.linearization import Method
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.problem import pose
 from kfjax.estimators.step import propagate
-from kfjax.models.arrays import is_traced, precision, read_array, read_count
-from kfjax.models.axes import extent, select_steps
+from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
+from kfjax.inputs.axes import extent, select_steps
+from kfjax.inputs.records import amend, assemble
+from kfjax.inputs.series import Series, read_series
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
-from kfjax.models.records import amend, assemble
-from kfjax.models.runs import Layout, map_runs
-from kfjax.models.series import Series, read_series
 
 
 def _one_step(name: str, value: Any, width: int) -> Any:

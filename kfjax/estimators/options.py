@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from kfjax.estimators.linearization import Extended, Method
-from kfjax.models.arrays import read_choice
+from kfjax.inputs.arrays import read_choice
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 

@@ -14,6 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.runs import Layout
+from kfjax.inputs.axes import extent
+from kfjax.inputs.records import Record, amend, static
+from kfjax.inputs.series import Series
 from kfjax.linalg import (
     blocks,
     diagonal,
@@ -27,11 +32,6 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
-from kfjax.models.axes import extent
-from kfjax.models.lanes import canonical, canonical_fields, known_term
-from kfjax.models.records import Record, amend, static
-from kfjax.models.runs import Layout
-from kfjax.models.series import Series
 
 
 class Fields(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
-from kfjax.models.frames import continue_index, frame
+from kfjax.inputs.records import Record
 from kfjax.models.gaussian import Gaussian, project_moments, standard_deviation
-from kfjax.models.records import Record
+from kfjax.reports.frames import continue_index, frame
 
 
 class Estimate(Record):

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.estimators.functions import bind, pose_arguments, takes_noise
 from kfjax.estimators.linearization import wrap
 from kfjax.estimators.noise import Sampler, draw, run_keys
 from kfjax.estimators.problem import joint_noise
 from kfjax.estimators.sweeps import sweep
+from kfjax.inputs.series import Series
 from kfjax.linalg import concatenate, is_psd, matmul, psd_root
-from kfjax.models.lanes import canonical, canonical_fields, known_term
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.runs import Layout, map_runs
-from kfjax.models.series import Series
 from kfjax.xla.fusion import materialize
 
 

@@ -11,11 +11,11 @@ from kfjax.estimators.noise import SAMPLERS, read_key
 from kfjax.estimators.options import Options
 from kfjax.estimators.rollout import roll_out
 from kfjax.estimators.smooth import smooth_series
-from kfjax.models.arrays import read_count
-from kfjax.models.axes import extent, marked, select_runs
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.axes import extent, marked, select_runs
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series, read_series
 from kfjax.models.linear import Model, require
-from kfjax.models.records import amend
-from kfjax.models.series import Series, read_series
 
 
 @functools.partial(jax.jit, static_argnames="samples")

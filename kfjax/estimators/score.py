@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from kfjax.batching.runs import Layout, run_halves
 from kfjax.estimators.backward import adjoint_step, information_sweep
 from kfjax.estimators.forward import Covariances, forward, forward_covariances, forward_means
 from kfjax.estimators.problem import Data, Fields, System
 from kfjax.estimators.step import Correction
 from kfjax.estimators.sweeps import Total, affine_sweep
 from kfjax.linalg import matmul, transpose
-from kfjax.models.runs import Layout, run_halves
 
 Scores = dict[str, Any]
 

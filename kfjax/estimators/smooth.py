@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from kfjax.batching.runs import Layout, run_halves
 from kfjax.estimators import diffuse, nonlinear
 from kfjax.estimators.backward import Revision, Smoothing, backward_covariances, backward_means
 from kfjax.estimators.forward import forward_covariances, forward_means
@@ -13,12 +14,11 @@ from kfjax.estimators.linearization import Method
 from kfjax.estimators.options import Options, read_options
 from kfjax.estimators.problem import Data, System, pose
 from kfjax.estimators.results import Smoothed
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.series import Series, read_series
 from kfjax.linalg import all_finite, matmul
-from kfjax.models.arrays import read_count
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.runs import Layout, run_halves
-from kfjax.models.series import Series, read_series
 
 
 class SmoothedMeans(NamedTuple):

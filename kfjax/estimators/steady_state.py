@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.lanes import canonical_fields
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.estimators.problem import Fields, joint_noise, noisy_sensors
 from kfjax.estimators.step import Spread, covariance_step
 from kfjax.estimators.sweeps import at_step, widen
+from kfjax.inputs.axes import extent, marked_fields, marks
+from kfjax.inputs.records import Record
 from kfjax.linalg import all_finite, is_psd, matmul, sandwich
-from kfjax.models.axes import extent, marked_fields, marks
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.gaussian import standard_deviation
-from kfjax.models.lanes import canonical_fields
 from kfjax.models.linear import Model, require
-from kfjax.models.records import Record
-from kfjax.models.runs import Layout, map_runs
 from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
 
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax import progress
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import is_marked, marked, marks, value_of
+from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
 from kfjax.learning.descent import descend, initial_descent
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.result import Fit, Source
 from kfjax.learning.survey import Point
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import is_marked, marked, marks, value_of
-from kfjax.models.records import amend
+from kfjax.reports import progress
 
 _STRETCH = 5  # turns between two updates of a progress bar
 _UNLIMITED = np.int32(2**31 - 1)

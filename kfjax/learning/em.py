@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax import progress as progress_bar
 from kfjax.estimators.likelihood import series_log_likelihood
 from kfjax.estimators.options import Options
 from kfjax.estimators.smooth import smooth_series
+from kfjax.inputs.arrays import is_traced, read_count
+from kfjax.inputs.axes import is_marked
+from kfjax.inputs.records import amend
 from kfjax.learning.driver import Plan, finish, in_stretches
 from kfjax.learning.fit import at_precision, read_tolerance, read_training_data
 from kfjax.learning.lbfgs import choose
@@ -25,10 +27,8 @@ from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_names, read_structures
 from kfjax.learning.structures import check_definite
 from kfjax.linalg import dense_matmul, solve_psd
-from kfjax.models.arrays import is_traced, read_count
-from kfjax.models.axes import is_marked
 from kfjax.models.linear import Model, require
-from kfjax.models.records import amend
+from kfjax.reports import progress as progress_bar
 
 # The fields that weigh the errors of each learned mean; they must be the same throughout.
 _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}

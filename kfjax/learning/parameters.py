@@ -5,6 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.fields import check_covariance, check_finite
+from kfjax.inputs.records import Record
 from kfjax.learning.structures import (
     Exponential,
     Free,
@@ -13,9 +16,6 @@ from kfjax.learning.structures import (
     check_definite,
     lower_entries,
 )
-from kfjax.models.arrays import is_traced, read_array
-from kfjax.models.fields import check_covariance, check_finite
-from kfjax.models.records import Record
 
 
 class Positive(Record):

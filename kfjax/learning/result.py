@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.records import Record, describe, static
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess, curvature
-from kfjax.models.frames import import_pandas
-from kfjax.models.records import Record, describe, static
-from kfjax.models.text import Report, table
+from kfjax.reports.frames import import_pandas
+from kfjax.reports.text import Report, table
 
 _REASONS = {
     Status.RUNNING: "not finished",

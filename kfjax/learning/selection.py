@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import core_shape, is_marked, marks, value_of
+from kfjax.inputs.fields import COVARIANCES
 from kfjax.learning.structures import Free, Pattern, Scale, Structure, check_definite, lower_entries
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import core_shape, is_marked, marks, value_of
-from kfjax.models.fields import COVARIANCES
 from kfjax.models.nonlinear import NonlinearModel
 
 _LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "m0", "P0")

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.fields import check_invertible
+from kfjax.inputs.records import Record, static
 from kfjax.linalg import dense_matmul, psd_root
-from kfjax.models.arrays import is_traced
-from kfjax.models.fields import check_invertible
-from kfjax.models.records import Record, static
 
 
 class Structure(Record):

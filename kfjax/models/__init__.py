@@ -6,7 +6,7 @@ from kfjax.models.augment import (
     combine,
     original_states,
 )
-from kfjax.models.ready import (
+from kfjax.models.catalogue import (
     arma,
     constant_acceleration,
     constant_velocity,
@@ -16,7 +16,7 @@ from kfjax.models.ready import (
     seasonal,
     static,
 )
-from kfjax.models.ready_nonlinear import coordinated_turn, pendulum
+from kfjax.models.nonlinear_catalogue import coordinated_turn, pendulum
 
 __all__ = [
     "arma",

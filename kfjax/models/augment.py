@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.inputs.arrays import read_array
+from kfjax.inputs.axes import core_shape, map_fields
 from kfjax.linalg import blocks, dense_matmul
-from kfjax.models.arrays import read_array
-from kfjax.models.axes import core_shape, map_fields
 from kfjax.models.linear import Model, require
 from kfjax.models.stationary import companion, stationary_covariance
 

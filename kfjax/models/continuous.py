@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.models.arrays import is_traced, read_array
-from kfjax.models.axes import PerRun, core_shape, marked, value_of
-from kfjax.models.fields import check_finite, check_invertible, read_field
+from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.axes import PerRun, core_shape, marked, value_of
+from kfjax.inputs.fields import check_finite, check_invertible, read_field
+from kfjax.inputs.records import Record, fields_of, static
 from kfjax.models.linear import StateSpace, read_linear_model
-from kfjax.models.records import Record, fields_of, static
 
 _MAY_VARY = ("A", "B", "G", "H", "Q", "R")
 

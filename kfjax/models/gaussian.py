@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.inputs.arrays import default_precision, on_device, precision, read_array
+from kfjax.inputs.axes import PerRun, marked, value_of
+from kfjax.inputs.fields import check_finite, read_field
+from kfjax.inputs.records import Record, assemble
 from kfjax.linalg import dense_matmul
-from kfjax.models.arrays import default_precision, on_device, precision, read_array
-from kfjax.models.axes import PerRun, marked, value_of
-from kfjax.models.fields import check_finite, read_field
-from kfjax.models.records import Record, assemble
 
 
 def standard_deviation(mean: Array, cov: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from kfjax.models.arrays import is_traced, precision
-from kfjax.models.axes import core_shape, extent, with_both_axes
-from kfjax.models.fields import AXES, check_covariance, read_field
-from kfjax.models.records import Record, fields_of, static
+from kfjax.inputs.arrays import is_traced, precision
+from kfjax.inputs.axes import core_shape, extent, with_both_axes
+from kfjax.inputs.fields import AXES, check_covariance, read_field
+from kfjax.inputs.records import Record, fields_of, static
 
 
 class StateSpace(Record):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.models.arrays import default_precision, precision, read_array, read_count
-from kfjax.models.axes import core_shape, extent, is_marked, value_of, with_marks_of
-from kfjax.models.fields import check_finite, read_field
+from kfjax.inputs.arrays import default_precision, precision, read_array, read_count
+from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
+from kfjax.inputs.fields import check_finite, read_field
+from kfjax.inputs.records import fields_of, static
 from kfjax.models.linear import StateSpace, read_fields
-from kfjax.models.records import fields_of, static
 
 NOISE_OF = {"f": "w", "h": "v"}
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import map_fields, marks
 from kfjax.linalg import dense_matmul
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import map_fields, marks
 
 
 def companion(coefficients: Any, size: int) -> Any:

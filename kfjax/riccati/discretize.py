@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.inputs.arrays import is_traced, read_array, read_choice
+from kfjax.inputs.axes import PerRun, extent, map_fields, marked, marks, value_of
+from kfjax.inputs.records import assemble, fields_of
 from kfjax.linalg import blocks, concatenate, is_psd, matmul, sandwich, transpose
-from kfjax.models.arrays import is_traced, read_array, read_choice
-from kfjax.models.axes import PerRun, extent, map_fields, marked, marks, value_of
 from kfjax.models.continuous import ContinuousModel, read_times
-from kfjax.models.lanes import canonical, canonical_fields
 from kfjax.models.linear import Model, require
-from kfjax.models.records import assemble, fields_of
 from kfjax.riccati.flow import constant_flow, varying_flow
 from kfjax.riccati.maps import RiccatiMap
 

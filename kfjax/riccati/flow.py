@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.linalg import blocks, diagonal, matmul, sandwich, solve, symmetrize, transpose
 from kfjax.linalg.factors import identity_like
-from kfjax.models.runs import Layout, map_runs
 from kfjax.riccati.maps import RiccatiMap, compose, compose_with_loss
 
 _ORDER = 12  # of the series, on a sliver where the Hamiltonian's norm is below 1/16

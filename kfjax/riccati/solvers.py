@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.batching.runs import Layout, map_runs
+from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array
+from kfjax.inputs.fields import check_finite, check_invertible, check_symmetric
 from kfjax.linalg import symmetrize, transpose
-from kfjax.models.arrays import default_precision, is_traced, precision, read_array
-from kfjax.models.fields import check_finite, check_invertible, check_symmetric
-from kfjax.models.runs import Layout, map_runs
 from kfjax.riccati.algebraic import Equation, solve_riccati
 from kfjax.riccati.lyapunov import solve_lyapunov
 

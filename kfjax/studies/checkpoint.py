@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from kfjax import archive
-from kfjax.models.arrays import is_traced
-from kfjax.models.axes import is_marked, marks, value_of
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import is_marked, marks, value_of
 from kfjax.studies.tally import Experiment, Tally
 
 

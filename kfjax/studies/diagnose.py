@@ -12,11 +12,11 @@ from jax.scipy.special import gammainc, gammaincc
 
 from kfjax.estimators.problem import observed_block
 from kfjax.estimators.results import Filtered
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.records import Record, describe, static
 from kfjax.linalg import diagonal, factorize, matmul
-from kfjax.models.arrays import read_count
-from kfjax.models.frames import frame
-from kfjax.models.records import Record, describe, static
-from kfjax.models.text import Report, table
+from kfjax.reports.frames import frame
+from kfjax.reports.text import Report, table
 from kfjax.studies.results import chi_square_bounds
 
 _LEVEL = 0.01  # for each finding in a summary

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax import progress as progress_bar
+from kfjax.batching.meshes import read_mesh
 from kfjax.estimators.noise import Sampler, read_key, read_noise
-from kfjax.models.arrays import is_traced, read_array, read_count
+from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.records import amend
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
-from kfjax.models.meshes import read_mesh
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.records import amend
+from kfjax.reports import progress as progress_bar
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison

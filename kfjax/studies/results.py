@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from kfjax.models.frames import frame
-from kfjax.models.records import Record, describe, static
-from kfjax.models.text import Report, table
+from kfjax.inputs.records import Record, describe, static
+from kfjax.reports.frames import frame
+from kfjax.reports.text import Report, table
 
 _FALSE_ALARM = 1e-3
 

@@ -9,12 +9,12 @@ from jax import Array
 
 from kfjax.estimators.noise import Sampler, read_key, read_noise
 from kfjax.estimators.rollout import roll_out
-from kfjax.models.arrays import read_count
-from kfjax.models.axes import extent
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.axes import extent
+from kfjax.inputs.series import Series, blank_series, read_inputs
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.series import Series, blank_series, read_inputs
 from kfjax.riccati.discretize import averaged_model, check_grid
 
 

@@ -12,10 +12,10 @@ from kfjax.estimators.filter import filter
 from kfjax.estimators.linearization import wrap
 from kfjax.estimators.noise import Sampler, draw, run_keys
 from kfjax.estimators.rollout import roll_out
+from kfjax.inputs.axes import select_runs, value_of
+from kfjax.inputs.records import Record, static
+from kfjax.inputs.series import Series
 from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
-from kfjax.models.axes import select_runs, value_of
-from kfjax.models.records import Record, static
-from kfjax.models.series import Series
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.results import Difference, Study
 from kfjax.xla.fusion import materialize

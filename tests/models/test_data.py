@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import kfjax as kf
-from kfjax.models import series
+from kfjax.inputs import series
 from tests.oracle import Joint, close, matches, unit_model
 
 PAIR = unit_model(H=[[1], [2]])

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.models.arrays import is_traced, read_array, read_count
-from kfjax.models.axes import core_shape, is_marked
+from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.axes import core_shape, is_marked
 from kfjax.models.linear import Model
 from kfjax.models.stationary import companion, stationary_covariance
 

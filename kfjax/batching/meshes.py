@@ -5,9 +5,9 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from kfjax.models.axes import PerRun, is_marked, marked
-from kfjax.models.records import amend
-from kfjax.models.series import Series
+from kfjax.inputs.axes import PerRun, is_marked, marked
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
 
 
 def read_mesh(mesh: Any) -> tuple[Mesh, tuple[str, ...]] | None:

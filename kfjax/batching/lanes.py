@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.inputs.axes import with_both_axes
+from kfjax.inputs.fields import COVARIANCES
 from kfjax.linalg import matmul, symmetrize
-from kfjax.models.axes import with_both_axes
-from kfjax.models.fields import COVARIANCES
 
 
 def canonical(field: Any, dtype: Any = None) -> Any:

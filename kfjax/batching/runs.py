@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from kfjax.models.lanes import into_lanes, out_of_lanes
+from kfjax.batching.lanes import into_lanes, out_of_lanes
 from kfjax.xla import tuning
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from kfjax.models.arrays import read_array
-from kfjax.models.records import Record, amend, describe, static
+from kfjax.inputs.arrays import read_array
+from kfjax.inputs.records import Record, amend, describe, static
 
 
 class PerStep(Record):

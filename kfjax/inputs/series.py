@@ -2,17 +2,32 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.models.arrays import is_traced, precision, read_array
-from kfjax.models.axes import PerRun, extent, marked, marks, value_of
-from kfjax.models.fields import check_finite
-from kfjax.models.linear import StateSpace
-from kfjax.models.records import Record, static
+from kfjax.inputs.arrays import is_traced, precision, read_array
+from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of
+from kfjax.inputs.fields import check_finite
+from kfjax.inputs.records import Record, static
+
+
+class Sized(Protocol):
+    """What reading data needs to know of a model."""
+
+    @property
+    def observation_size(self) -> int:
+        """m."""
+
+    @property
+    def input_size(self) -> int:
+        """p."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Its precision."""
 
 
 class Series(Record):
@@ -44,7 +59,7 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
     return marked(array, array.ndim == 3, True)
 
 
-def read_inputs(model: StateSpace, u: Any) -> Any:
+def read_inputs(model: Sized, u: Any) -> Any:
     """u, marked; None for a model without inputs."""
     linear = hasattr(model, "B")
     if u is None:
@@ -62,7 +77,7 @@ def read_inputs(model: StateSpace, u: Any) -> Any:
     return u
 
 
-def read_mask(model: StateSpace, mask: Any) -> Any:
+def read_mask(model: Sized, mask: Any) -> Any:
     """The mask, marked; one flag for a step stands for all its components."""
     if mask is None:
         return None
@@ -130,7 +145,7 @@ def _with_gaps_of(y: Any, mask: Any) -> Any:
     return marked(both(observed, flags), observed.ndim == 3, True)
 
 
-def read_series(model: StateSpace, y: Any, u: Any, mask: Any, **others: Any) -> Series:
+def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """Read the data, and check that it, the model and `others` agree on steps and runs."""
     typed = not isinstance(y, list | tuple) or (y and hasattr(y[0], "dtype"))
     given = y
@@ -148,7 +163,7 @@ def read_series(model: StateSpace, y: Any, u: Any, mask: Any, **others: Any) -> 
 
 
 def blank_series(
-    model: StateSpace, steps: int, u: Any = None, mask: Any = None, **others: Any
+    model: Sized, steps: int, u: Any = None, mask: Any = None, **others: Any
 ) -> Series:
     """A series without observations, for work that comes ahead of the data."""
     data = {"u": u, "mask": read_mask(model, mask)}

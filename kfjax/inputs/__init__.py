@@ -1,0 +1,1 @@
+"""The boundary: lists, NumPy and pandas become checked arrays, with their axes declared."""
