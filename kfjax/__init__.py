@@ -1,6 +1,6 @@
 """Kalman filters and smoothers in JAX: batched, differentiable and fast."""
 
-from kfjax import datasets, models, plot
+from kfjax import datasets, models, plot, released
 from kfjax.estimators.batch_mmse import batch_mmse
 from kfjax.estimators.explain import explain
 from kfjax.estimators.filter import filter
@@ -8,17 +8,28 @@ from kfjax.estimators.fixed_lag import fixed_lag
 from kfjax.estimators.fixed_lead import fixed_lead
 from kfjax.estimators.fixed_point import fixed_point
 from kfjax.estimators.forecast import forecast
-from kfjax.estimators.gains import Gains, gains
-from kfjax.estimators.kalman_bucy import ContinuousFiltered, RiccatiFlow, kalman_bucy, riccati_flow
-from kfjax.estimators.likelihood import log_likelihood
-from kfjax.estimators.linearization import Cubature, Extended, Unscented
-from kfjax.estimators.noise import StudentT
-from kfjax.estimators.online import predict, update
-from kfjax.estimators.results import Estimate, Explanation, Filtered, Forecast, Smoothed
+from kfjax.estimators.gains import gains
+from kfjax.estimators.kalman_bucy import kalman_bucy
+from kfjax.estimators.log_likelihood import log_likelihood
+from kfjax.estimators.predict import predict
+from kfjax.estimators.riccati_flow import riccati_flow
 from kfjax.estimators.sample_posterior import sample_posterior
 from kfjax.estimators.smooth import smooth
-from kfjax.estimators.steady_state import SteadyState, steady_state
+from kfjax.estimators.steady_state import steady_state
+from kfjax.estimators.update import update
 from kfjax.inputs.axes import PerRun, PerStep
+from kfjax.kalman.nonlinear.linearization import Cubature, Extended, Unscented
+from kfjax.kalman.results import (
+    ContinuousFiltered,
+    Estimate,
+    Explanation,
+    Filtered,
+    Forecast,
+    Gains,
+    RiccatiFlow,
+    Smoothed,
+    SteadyState,
+)
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
 from kfjax.learning.parameters import Covariance, Positive
@@ -34,12 +45,15 @@ from kfjax.riccati.solvers import (
     solve_dare,
     solve_discrete_lyapunov,
 )
+from kfjax.simulation.noise import StudentT
 from kfjax.storage import load, save
 from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
 from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
 from kfjax.studies.monte_carlo import monte_carlo
 from kfjax.studies.results import Comparison, Difference, Study
 from kfjax.studies.simulate import simulate
+
+released.keep_old_paths()
 
 __version__ = "0.1.0"
 

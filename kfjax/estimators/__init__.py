@@ -1,1 +1,1 @@
-"""The step, the drivers that arrange it, and one file for each estimator."""
+"""One short file for each public verb."""

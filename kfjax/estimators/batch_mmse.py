@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.problem import Data, System, observed, observed_block, pose
-from kfjax.estimators.results import Estimate
-from kfjax.estimators.sweeps import over_time, sweep
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.problem import Data, System, observed, observed_block, pose
+from kfjax.kalman.results import Estimate
+from kfjax.kalman.sweeps import over_time, sweep
 from kfjax.linalg import (
     all_finite,
     concatenate,

@@ -7,11 +7,11 @@ from jax import Array
 
 from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import run_halves
-from kfjax.estimators import smooth
-from kfjax.estimators.continuous_explain import explain_continuous
-from kfjax.estimators.problem import Data, System, noise_regression, pose
-from kfjax.estimators.results import Explanation
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.continuous_reading import explain_continuous
+from kfjax.kalman.problem import Data, System, noise_regression, pose
+from kfjax.kalman.results import Explanation
+from kfjax.kalman.smoothing import smoother_covariances, smoother_means
 from kfjax.linalg import matmul, transpose
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model, require
@@ -24,7 +24,7 @@ def _cost(weights: Array, multipliers: Array) -> Array:
 def _mean_half(parts: tuple, memo: Any, data: Data) -> tuple:
     """The smoother's adjoints are the Lagrange multipliers of the constraints."""
     system, G, Q, C, regression = parts
-    found = smooth.mean_half(system, memo, data)
+    found = smoother_means(system, memo, data)
     r, error = found.steps.adjoint, found.steps.sensor_error
     pushed = matmul(transpose(G), r)
     w, v = matmul(Q, pushed), matmul(system.fields.R, error)
@@ -37,7 +37,7 @@ def _mean_half(parts: tuple, memo: Any, data: Data) -> tuple:
 
 
 def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
-    smoothing, memo = smooth.covariance_half(parts[0])
+    smoothing, memo = smoother_covariances(parts[0])
     return smoothing.cov, memo
 
 

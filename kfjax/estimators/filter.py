@@ -4,58 +4,17 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 
-from kfjax.batching.runs import Layout, run_halves
-from kfjax.estimators import diffuse, nonlinear
-from kfjax.estimators.forward import (
-    Covariances,
-    Means,
-    forward,
-    forward_covariances,
-    forward_means,
-)
-from kfjax.estimators.linearization import Method
-from kfjax.estimators.options import Options, read_options
-from kfjax.estimators.problem import Data, System, pose
-from kfjax.estimators.results import Filtered
-from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import value_of
-from kfjax.inputs.fields import read_field
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series, read_series
-from kfjax.models.gaussian import Gaussian, read_belief
-from kfjax.models.linear import Model, require
+from kfjax.kalman.arguments import Options, read_gain, read_options, read_prior
+from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.results import Filtered
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-
-
-def covariance_half(system: System) -> tuple[Covariances, Any]:
-    """The filter's covariances, under a proper or a diffuse prior."""
-    covariances = forward_covariances(system)
-    if not system.diffuse:
-        return covariances, (covariances, None)
-    response = diffuse.respond(system, covariances)
-    return diffuse.filtered_covariances(system, covariances, response), (covariances, response)
-
-
-def mean_half(system: System, memo: Any, data: Data) -> Means:
-    """The filter's means."""
-    covariances, response = memo
-    means = forward_means(system, covariances, data)
-    return means if response is None else diffuse.filtered_means(covariances, response, means)
-
-
-def run_filter(
-    model: Any, series: Series, options: Options, prior: Any = None, gain: Any = None
-) -> tuple[Layout, Covariances, Means]:
-    """The filter of any model, with its results runs first."""
-    if options.method is not None:
-        return nonlinear.run_filter(model, series, options.method, prior)
-    layout, system, data = pose(
-        model, series, prior=prior, gain=gain, form=options.form, parallel=options.parallel
-    )
-    fused = None if system.diffuse else forward
-    return layout, *run_halves(layout, system, data, covariance_half, mean_half, fused)
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -78,26 +37,6 @@ def _filter(model: Any, series: Series, options: Options, prior: Any, gain: Any)
         next=assemble(Gaussian, **following),
         mask=value_of(series.mask),
     )
-
-
-def read_gain(model: Any, gain: Any) -> Any:
-    """A given gain, checked like a field of the model."""
-    if gain is None:
-        return None
-    require("gain=", model, Model, diffuse=False)
-    sizes = {"n": model.state_size, "m": model.observation_size}
-    return read_field("gain", gain, sizes)
-
-
-def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
-    """A belief to go on from."""
-    fields = read_belief(name, prior, model.state_size)
-    if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
-        raise ValueError(
-            f"{name} still has an infinite variance; filter enough steps of the diffuse model "
-            "in the first piece to make every variance finite."
-        )
-    return fields
 
 
 def filter(

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.backward import (
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.backward import (
     Smoothing,
     no_future,
     reverse_transition,
     revision_step,
     smoothing_step,
 )
-from kfjax.estimators.forward import forward_covariances, forward_means
-from kfjax.estimators.options import read_options
-from kfjax.estimators.problem import Data, System, pose
-from kfjax.estimators.results import Estimate
-from kfjax.estimators.smooth import smooth_series
-from kfjax.estimators.sweeps import over_time, shift, widen
-from kfjax.inputs.arrays import read_count
-from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.problem import Data, System, pose
+from kfjax.kalman.results import Estimate
+from kfjax.kalman.smoothing import smooth_series
+from kfjax.kalman.sweeps import over_time, shift, widen
 from kfjax.models.linear import Model, require
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k

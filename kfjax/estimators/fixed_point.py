@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.forward import forward_covariances, forward_means
-from kfjax.estimators.options import read_options
-from kfjax.estimators.problem import Data, System, pose, pose_unobserved
-from kfjax.estimators.results import Estimate
-from kfjax.estimators.sweeps import over_time, shift, sweep
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.problem import Data, System, pose, pose_unobserved
+from kfjax.kalman.results import Estimate
+from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, matmul, sandwich, symmetrize
 from kfjax.models.linear import Model, require
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from kfjax.batching.lanes import canonical, canonical_fields, known_term
-from kfjax.estimators.filter import run_filter
-from kfjax.estimators.linearization import Method
-from kfjax.estimators.options import Options, read_options
-from kfjax.estimators.results import Forecast
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_inputs, read_sequence, read_series
+from kfjax.kalman.arguments import Options, read_options
+from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.estimators.noise import SAMPLERS, read_key
-from kfjax.estimators.options import Options
-from kfjax.estimators.rollout import roll_out
-from kfjax.estimators.smooth import smooth_series
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked, select_runs
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.arguments import Options
+from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model, require
+from kfjax.simulation.noise import SAMPLERS, read_key
+from kfjax.simulation.rollout import roll_out
 
 
 @functools.partial(jax.jit, static_argnames="samples")

@@ -1,46 +1,19 @@
 """The filter that a time-invariant model settles to."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from kfjax.batching.lanes import canonical_fields
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.estimators.problem import Fields, joint_noise, noisy_sensors
-from kfjax.estimators.step import Spread, covariance_step
-from kfjax.estimators.sweeps import at_step, widen
 from kfjax.inputs.axes import extent, marked_fields, marks
-from kfjax.inputs.records import Record
+from kfjax.kalman.problem import Fields, joint_noise, noisy_sensors
+from kfjax.kalman.results import SteadyState
+from kfjax.kalman.step import Spread, covariance_step
+from kfjax.kalman.sweeps import at_step, widen
 from kfjax.linalg import all_finite, is_psd, matmul, sandwich
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
-from kfjax.models.gaussian import standard_deviation
 from kfjax.models.linear import Model, require
 from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
-
-
-class SteadyState(Record):
-    """The limits of a filter's covariances and gains. Each leads with runs for a `PerRun` model.
-
-    Attributes:
-        cov: Error covariance, ``(n, n)``; in discrete time, after the update.
-        gain: K of the update, or L of the Kalman–Bucy filter, ``(n, m)``.
-        ok: False if there is no stabilising solution; the rest is then NaN.
-        predicted_cov: Covariance before the update; None in continuous time.
-        predictor_gain: The observer's L, ``F K + G C S⁻¹``; None in continuous time.
-    """
-
-    cov: Array
-    gain: Array
-    ok: Array
-    predicted_cov: Any = None
-    predictor_gain: Any = None
-
-    @property
-    def std(self) -> Array:
-        """Standard deviations, ``(n,)``."""
-        return standard_deviation(self.cov[..., 0], self.cov)
 
 
 @jax.jit

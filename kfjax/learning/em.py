@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.likelihood import series_log_likelihood
-from kfjax.estimators.options import Options
-from kfjax.estimators.smooth import smooth_series
 from kfjax.inputs.arrays import is_traced, read_count
 from kfjax.inputs.axes import is_marked
 from kfjax.inputs.records import amend
+from kfjax.kalman.arguments import Options
+from kfjax.kalman.filtering import series_log_likelihood
+from kfjax.kalman.smoothing import smooth_series
 from kfjax.learning.driver import Plan, finish, in_stretches
 from kfjax.learning.fit import at_precision, read_tolerance, read_training_data
 from kfjax.learning.lbfgs import choose

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from kfjax.batching.meshes import read_mesh, spread_series
-from kfjax.estimators.linearization import Method
-from kfjax.estimators.noise import read_key
-from kfjax.estimators.options import read_options
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
 from kfjax.learning.objective import Objective, is_structure
@@ -23,6 +22,7 @@ from kfjax.learning.selection import read_structures
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports import progress as progress_bar
+from kfjax.simulation.noise import read_key
 
 _minibatch_optimizer = functools.cache(default_for_minibatches)  # so that a second fit is cached
 

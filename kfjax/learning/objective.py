@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.lanes import canonical
-from kfjax.estimators.filter import run_filter
-from kfjax.estimators.likelihood import series_log_likelihood
-from kfjax.estimators.options import Options
-from kfjax.estimators.problem import observed
 from kfjax.inputs.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import Options
+from kfjax.kalman.filtering import run_filter, series_log_likelihood
+from kfjax.kalman.problem import observed
 from kfjax.learning.structures import Structure
 from kfjax.linalg import dense_matmul
 from kfjax.models.linear import Model

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc
 
-from kfjax.estimators.problem import observed_block
-from kfjax.estimators.results import Filtered
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import Record, describe, static
+from kfjax.kalman.problem import observed_block
+from kfjax.kalman.results import Filtered
 from kfjax.linalg import diagonal, factorize, matmul
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, table

@@ -9,16 +9,15 @@ from jax import Array
 
 from kfjax.batching.lanes import canonical, canonical_fields, known_term
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.estimators.filter import read_gain
-from kfjax.estimators.gains import series_gains
-from kfjax.estimators.options import Options
-from kfjax.estimators.problem import joint_noise
-from kfjax.estimators.step import propagate
-from kfjax.estimators.sweeps import sweep
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked
 from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series, blank_series, read_inputs
+from kfjax.kalman.arguments import Options, read_gain
+from kfjax.kalman.filtering import series_gains
+from kfjax.kalman.problem import joint_noise
+from kfjax.kalman.step import propagate
+from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import blocks, concatenate, diagonal, identity, is_psd, matmul, sandwich
 from kfjax.models.linear import Model, require
 from kfjax.reports.frames import frame

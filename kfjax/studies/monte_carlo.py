@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.batching.meshes import read_mesh
-from kfjax.estimators.noise import Sampler, read_key, read_noise
 from kfjax.inputs.arrays import is_traced, read_array, read_count
 from kfjax.inputs.records import amend
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports import progress as progress_bar
+from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison

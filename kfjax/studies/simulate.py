@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.estimators.noise import Sampler, read_key, read_noise
-from kfjax.estimators.rollout import roll_out
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, blank_series, read_inputs
@@ -16,6 +14,8 @@ from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.riccati.discretize import averaged_model, check_grid
+from kfjax.simulation.noise import Sampler, read_key, read_noise
+from kfjax.simulation.rollout import roll_out
 
 
 def read_truth(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.estimators.filter import filter
-from kfjax.estimators.linearization import wrap
-from kfjax.estimators.noise import Sampler, draw, run_keys
-from kfjax.estimators.rollout import roll_out
 from kfjax.inputs.axes import select_runs, value_of
 from kfjax.inputs.records import Record, static
 from kfjax.inputs.series import Series
+from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
+from kfjax.simulation.noise import Sampler, draw, run_keys
+from kfjax.simulation.rollout import roll_out
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.results import Difference, Study
 from kfjax.xla.fusion import materialize

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from kfjax.estimators import philox
+from kfjax.simulation import philox
 
 
 @pytest.mark.parametrize("devices", [1, 4])

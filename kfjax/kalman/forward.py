@@ -8,20 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.estimators.problem import Data, Fields, System, reach
-from kfjax.estimators.step import Correction, Innovation, Spread, covariance_step, mean_step
-from kfjax.estimators.sweeps import (
+from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
+from kfjax.kalman.problem import Data, Fields, System
+from kfjax.kalman.step import Correction, Innovation, Spread, covariance_step, mean_step
+from kfjax.kalman.sweeps import (
     Total,
     affine_sweep,
-    all_steps,
     at_step,
     over_time,
-    shift,
     sweep,
     widen,
 )
-from kfjax.linalg import all_finite, diagonal, identity, matmul, psd_root, symmetrize, transpose
-from kfjax.riccati.maps import RiccatiMap, compose
+from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
 from kfjax.xla import tuning
 
 _STRETCH = 127  # steps between looks at whether the covariance has settled
@@ -48,13 +46,6 @@ def _first_spread(system: System) -> Spread:
     return Spread(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
 
 
-def _agree(a: Array, b: Array, variances: Array, tolerance: Any) -> Array:
-    """Whether two covariances are equal, relative to standard deviations."""
-    std = jnp.sqrt(jnp.abs(variances))
-    floor = jnp.finfo(a.dtype).tiny / jnp.finfo(a.dtype).eps
-    return (jnp.abs(a - b) <= tolerance * std * transpose(std) + floor).all((-3, -2), keepdims=True)
-
-
 def _in_order(start: Spread, fields: Fields, steps: int) -> tuple[Array, Correction]:
     last, corrections = sweep(covariance_step, start, fields, steps)
     return last.cov, corrections
@@ -71,7 +62,9 @@ def _until_settled(start: Spread, fields: Fields, steps: int) -> tuple[Array, Co
     def compute(spread: Spread, _: Correction) -> tuple[tuple, Correction]:
         spread, rows = one_step(spread)
         cov = symmetrize(spread.cov)
-        settled = _agree(rows.predicted_cov, cov[None], diagonal(cov)[None], rounding).all()
+        settled = covariances_agree(
+            rows.predicted_cov, cov[None], diagonal(cov)[None], rounding
+        ).all()
         return (settled, spread, at_step(rows, -1)), rows
 
     def repeat(spread: Spread, last: Correction) -> tuple[tuple, Correction]:
@@ -92,34 +85,6 @@ def _until_settled_jvp(steps: int, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(functools.partial(_in_order, steps=steps), primals, tangents)
 
 
-def _in_parallel(system: System) -> tuple[Array, Correction, Array]:
-    """Särkkä and García-Fernández's associative form, as departures from a nominal covariance.
-
-    Their elements start each step from the process noise alone. Adding a cushion where a sensor
-    is exact keeps the elements finite. The result is checked against the step itself.
-    """
-    fields, steps = system.fields, system.steps
-    exact = ~fields.noisy.all((0, 1), keepdims=True)
-    cushion = jnp.where(exact, reach(fields.F, fields.W), 0)
-    eye = identity(cushion.shape[-3], cushion.dtype)[None]
-    after = over_time(fields.W + eye * cushion, steps)
-    following, nominal = covariance_step(Spread(shift(system.P0[0], after)), fields)
-    information = matmul(transpose(fields.H), nominal.factor.solve(fields.H))
-    if fields.gain is not None:
-        information = jnp.zeros_like(information)
-    maps = RiccatiMap(nominal.transition, following.cov - after, information)
-    after = after + lax.associative_scan(compose, widen(over_time(maps, steps))).C
-
-    def checked_step(spread: Spread, fields: Fields) -> tuple[Spread, tuple[Correction, Array]]:
-        following, correction = covariance_step(spread, fields)
-        tolerance = jnp.finfo(after.dtype).eps ** 0.25
-        return following, (correction, _agree(following.cov, after, diagonal(after), tolerance))
-
-    entering = Spread(shift(system.P0[0], symmetrize(after)))
-    last, (corrections, agreed) = all_steps(checked_step, entering, fields, steps)
-    return last.cov, corrections, agreed.all(0)
-
-
 def _settles(system: System) -> bool:
     """Whether to watch for a steady state: in a long run whose fields are constant and shared."""
     constant = all(len(a) == a.shape[-1] == 1 for a in jax.tree.leaves((system.fields, system.P0)))
@@ -134,7 +99,7 @@ def finish_covariances(system: System, last: Array, corrections: Correction) -> 
 def forward_covariances(system: System) -> Covariances:
     """Covariances and gains at every step."""
     if system.parallel:
-        last, corrections, agreed = _in_parallel(system)
+        last, corrections, agreed = covariances_in_parallel(system)
         found = finish_covariances(system, last, corrections)
         return found._replace(ok=found.ok & agreed)
     run = _until_settled if _settles(system) else _in_order

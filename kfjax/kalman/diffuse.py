@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.forward import Covariances, Means, forward_means
-from kfjax.estimators.problem import Data, Inputs, System
-from kfjax.estimators.sweeps import shift
+from kfjax.kalman.forward import Covariances, Means, forward_means
+from kfjax.kalman.problem import Data, Inputs, System
+from kfjax.kalman.sweeps import shift
 from kfjax.linalg import diagonal, factorize, matmul, sandwich, symmetrize, transpose
 from kfjax.linalg.factors import identity_like
 

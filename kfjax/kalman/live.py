@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.estimators import nonlinear
-from kfjax.estimators.filter import read_prior, run_filter
-from kfjax.estimators.linearization import Method
-from kfjax.estimators.options import Options, read_options
-from kfjax.estimators.problem import pose
-from kfjax.estimators.step import propagate
 from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
 from kfjax.inputs.axes import extent, select_steps
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.arguments import Options, read_prior
+from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.nonlinear.passes import filter_nonlinear
+from kfjax.kalman.problem import pose
+from kfjax.kalman.step import propagate
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
@@ -46,7 +45,7 @@ def _at_step(model: Any, step: Any) -> Any:
     return model if steps is None else select_steps(model, step)
 
 
-def _read(
+def read_step(
     model: Any, state: Gaussian, y: Any, u: Any, mask: Any, step: Any, unused: str
 ) -> tuple[Any, Series, dict[str, Any]]:
     """The model at `step` without its `unused` fields, and the data as a series."""
@@ -71,11 +70,12 @@ def _belief(layout: Layout, mean: Array, cov: Array, ok: Array) -> Gaussian:
 
 
 @functools.partial(jax.jit, static_argnames=("options", "ahead"))
-def _advance(
+def advance_belief(
     model: Any, series: Series, prior: Any, step: Any, options: Options, ahead: bool
 ) -> Gaussian:
+    """One update, or one prediction if `ahead`."""
     if options.method is not None:
-        layout, covariances, means = nonlinear.run_filter(
+        layout, covariances, means = filter_nonlinear(
             model, series, options.method, prior, 0 if step is None else step
         )
     elif not ahead:
@@ -88,62 +88,3 @@ def _advance(
     if ahead:
         return _belief(layout, means.next_mean, covariances.next_cov, means.ok)
     return _belief(layout, means.steps.mean[:, 0], covariances.steps.filtered.cov[:, 0], means.ok)
-
-
-def update(
-    model: Model | NonlinearModel,
-    state: Gaussian,
-    y: Any,
-    *,
-    u: Any = None,
-    mask: Any = None,
-    step: Any = None,
-    method: Method | None = None,
-) -> Gaussian:
-    """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
-
-    Args:
-        model: A linear or nonlinear model. Its own prior is not used.
-        state: The belief before y.
-        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
-        u: This step's input, ``(p,)`` or ``(runs, p)``.
-        mask: True where y is observed.
-        step: The index t, for a model that changes with time. It may be traced.
-        method: How to linearise a nonlinear model.
-
-    Example:
-        >>> belief = kf.update(kf.Model(F=1, H=1, Q=1, R=1, P0=1), kf.Gaussian(0.0, 1.0), 1.0)
-        >>> belief.mean.tolist(), belief.cov.tolist()
-        ([0.5], [[0.5]])
-    """
-    options = read_options("update", model, method=method)
-    return _advance(*_read(model, state, y, u, mask, step, "B b C"), step, options, False)
-
-
-def predict(
-    model: Model | NonlinearModel,
-    state: Gaussian,
-    *,
-    u: Any = None,
-    y: Any = None,
-    mask: Any = None,
-    step: Any = None,
-    method: Method | None = None,
-) -> Gaussian:
-    """Carry a belief about x[t] to x[t+1]: ``x ← F x + B u + b``, ``P ← F P Fᵀ + G Q Gᵀ``.
-
-    The arguments are those of `update`. With correlated noise (C), y[t] says something about
-    w[t], so pass the same `y` and `mask` as to `update`; otherwise they are not used.
-
-    Example:
-        >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
-        [[5.0]]
-    """
-    options = read_options("predict", model, method=method)
-    correlated = getattr(model, "C", None) is not None
-    if correlated and y is None:
-        raise ValueError(
-            "y is missing; with C, predict needs the y that updated the state (NaN if none did)."
-        )
-    y, unused = (y, "") if correlated else (None, "D d")
-    return _advance(*_read(model, state, y, u, mask, step, unused), step, options, True)

@@ -1,9 +1,13 @@
-"""The options that `filter`, `smooth` and `log_likelihood` share, checked in one place."""
+"""The arguments that the verbs share, checked in one place."""
 
 from typing import Any, NamedTuple
 
-from kfjax.estimators.linearization import Extended, Method
-from kfjax.inputs.arrays import read_choice
+import numpy as np
+
+from kfjax.inputs.arrays import is_traced, read_choice
+from kfjax.inputs.fields import read_field
+from kfjax.kalman.nonlinear.linearization import Extended, Method
+from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 
@@ -35,3 +39,23 @@ def read_options(
         option = "parallel=True" if parallel else "form='sqrt'"
         raise ValueError(f"{option} needs a linear model; drop it for a NonlinearModel.")
     return Options(method=method or Extended())
+
+
+def read_gain(model: Any, gain: Any) -> Any:
+    """A given gain, checked like a field of the model."""
+    if gain is None:
+        return None
+    require("gain=", model, Model, diffuse=False)
+    sizes = {"n": model.state_size, "m": model.observation_size}
+    return read_field("gain", gain, sizes)
+
+
+def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
+    """A belief to go on from."""
+    fields = read_belief(name, prior, model.state_size)
+    if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
+        raise ValueError(
+            f"{name} still has an infinite variance; filter enough steps of the diffuse model "
+            "in the first piece to make every variance finite."
+        )
+    return fields

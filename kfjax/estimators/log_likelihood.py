@@ -1,29 +1,15 @@
 """The innovation log-likelihood."""
 
-import functools
 from typing import Any
 
-import jax
 from jax import Array
 
-from kfjax.estimators.filter import run_filter
-from kfjax.estimators.linearization import Method
-from kfjax.estimators.options import Options, read_options
-from kfjax.estimators.problem import pose
-from kfjax.estimators.score import posed_log_likelihood
-from kfjax.inputs.series import Series, read_series
+from kfjax.inputs.series import read_series
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.filtering import series_log_likelihood
+from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def series_log_likelihood(model: Any, series: Series, options: Options) -> Array:
-    """`log_likelihood`, for data that have been read."""
-    if options.method is not None or model.diffuse:
-        layout, _, means = run_filter(model, series, options)
-        return layout.scalars(means.steps.log_likelihood)
-    layout, system, data = pose(model, series, form=options.form, parallel=options.parallel)
-    return layout.scalars(posed_log_likelihood(layout, system, data))
 
 
 def log_likelihood(

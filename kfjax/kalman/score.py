@@ -17,11 +17,11 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kfjax.batching.runs import Layout, run_halves
-from kfjax.estimators.backward import adjoint_step, information_sweep
-from kfjax.estimators.forward import Covariances, forward, forward_covariances, forward_means
-from kfjax.estimators.problem import Data, Fields, System
-from kfjax.estimators.step import Correction
-from kfjax.estimators.sweeps import Total, affine_sweep
+from kfjax.kalman.backward import adjoint_step, information_sweep
+from kfjax.kalman.forward import Covariances, forward, forward_covariances, forward_means
+from kfjax.kalman.problem import Data, Fields, System
+from kfjax.kalman.step import Correction
+from kfjax.kalman.sweeps import Total, affine_sweep
 from kfjax.linalg import matmul, transpose
 
 Scores = dict[str, Any]

@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.estimators.forward import Covariances, Means, finish_covariances, finish_means
-from kfjax.estimators.functions import Arguments, linearize, pose_arguments, takes_noise
-from kfjax.estimators.linearization import Affine, Method, wrap
-from kfjax.estimators.problem import (
+from kfjax.inputs.series import Series
+from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
+from kfjax.kalman.nonlinear.functions import Arguments, linearize, pose_arguments, takes_noise
+from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
+from kfjax.kalman.problem import (
     Data,
     Fields,
     Inputs,
@@ -20,9 +21,8 @@ from kfjax.estimators.problem import (
     noisy_sensors,
     observed,
 )
-from kfjax.estimators.step import Spread, covariance_step, mean_step, propagate
-from kfjax.estimators.sweeps import Total, shift, sweep, widen
-from kfjax.inputs.series import Series
+from kfjax.kalman.step import Spread, covariance_step, mean_step, propagate
+from kfjax.kalman.sweeps import Total, shift, sweep, widen
 from kfjax.linalg import identity, is_psd, matmul, sandwich
 from kfjax.models.nonlinear import NonlinearModel
 
@@ -114,7 +114,7 @@ def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     return covariances, finish_means(covariances, x, found), system, data
 
 
-def run_filter(
+def filter_nonlinear(
     model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
@@ -143,7 +143,7 @@ def _relinearize(
     return System(fields, problem.P0, problem.valid, len(path)), Data(start, Inputs(y, drift))
 
 
-def run_smoother(
+def smooth_nonlinear(
     model: NonlinearModel, series: Series, method: Method, iterations: int, smooth: Callable
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""

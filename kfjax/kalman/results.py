@@ -115,3 +115,80 @@ class Explanation(Estimate):
     v: Array
     latency: Array
     misfit: Array
+
+
+class Gains(Record):
+    """What the filter will do at each step, whatever the data. Each leads with runs if any do.
+
+    Attributes:
+        cov: Covariance after the update, ``(T, n, n)``.
+        predicted_cov: Covariance before it.
+        innovation_cov: ``(T, m, m)``.
+        gain: K in ``x[t|t] = x[t|t−1] + K ν``, ``(T, n, m)``.
+        predictor_gain: L in ``x[t+1|t] = F x[t|t−1] + B u + L ν``; ``F K + G C S⁻¹``.
+        ok: False if the recursion broke down.
+    """
+
+    cov: Array
+    predicted_cov: Array
+    innovation_cov: Array
+    gain: Array
+    predictor_gain: Array
+    ok: Array
+
+    @property
+    def std(self) -> Array:
+        """Standard deviations after the update, ``(T, n)``."""
+        return standard_deviation(self.cov[..., 0], self.cov)
+
+
+class SteadyState(Record):
+    """The limits of a filter's covariances and gains. Each leads with runs for a `PerRun` model.
+
+    Attributes:
+        cov: Error covariance, ``(n, n)``; in discrete time, after the update.
+        gain: K of the update, or L of the Kalman–Bucy filter, ``(n, m)``.
+        ok: False if there is no stabilising solution; the rest is then NaN.
+        predicted_cov: Covariance before the update; None in continuous time.
+        predictor_gain: The observer's L, ``F K + G C S⁻¹``; None in continuous time.
+    """
+
+    cov: Array
+    gain: Array
+    ok: Array
+    predicted_cov: Any = None
+    predictor_gain: Any = None
+
+    @property
+    def std(self) -> Array:
+        """Standard deviations, ``(n,)``."""
+        return standard_deviation(self.cov[..., 0], self.cov)
+
+
+class ContinuousFiltered(Estimate):
+    """The Kalman–Bucy estimate at each of the times.
+
+    Attributes:
+        gain: ``L = (P Hᵀ + G C) R⁻¹`` at each time, ``(T, n, m)``.
+    """
+
+    gain: Array
+
+
+class RiccatiFlow(Record):
+    """The Kalman–Bucy filter's covariance and gain. Each leads with runs if any field does.
+
+    Attributes:
+        cov: ``(T, n, n)``.
+        gain: ``(T, n, m)``.
+        ok: False if the flow broke down.
+    """
+
+    cov: Array
+    gain: Array
+    ok: Array
+
+    @property
+    def std(self) -> Array:
+        """Standard deviations, ``(T, n)``."""
+        return standard_deviation(self.cov[..., 0], self.cov)

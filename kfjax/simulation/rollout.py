@@ -8,14 +8,14 @@ from jax import Array
 
 from kfjax.batching.lanes import canonical, canonical_fields, known_term
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.estimators.functions import bind, pose_arguments, takes_noise
-from kfjax.estimators.linearization import wrap
-from kfjax.estimators.noise import Sampler, draw, run_keys
-from kfjax.estimators.problem import joint_noise
-from kfjax.estimators.sweeps import sweep
 from kfjax.inputs.series import Series
+from kfjax.kalman.nonlinear.functions import bind, pose_arguments, takes_noise
+from kfjax.kalman.nonlinear.linearization import wrap
+from kfjax.kalman.problem import joint_noise
+from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import concatenate, is_psd, matmul, psd_root
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import Sampler, draw, run_keys
 from kfjax.xla.fusion import materialize
 
 

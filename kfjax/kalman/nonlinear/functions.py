@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.batching.lanes import canonical
-from kfjax.estimators.linearization import Affine, ColumnFunction, Method, approximate
 from kfjax.inputs.axes import core_shape, is_marked, with_both_axes
 from kfjax.inputs.series import Series
+from kfjax.kalman.nonlinear.linearization import Affine, ColumnFunction, Method, approximate
 from kfjax.linalg import blocks, concatenate, sandwich
 from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
 from kfjax.xla.fusion import storing_costly_terms

@@ -8,25 +8,25 @@ from jax import Array
 
 from kfjax.batching.lanes import canonical
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.kalman_bucy import (
+from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.continuous import (
     Flow,
     Intervals,
-    covariance_half,
-    mean_half,
+    flow_covariances,
+    flow_means,
     pose_intervals,
     read_grid,
     with_held,
 )
-from kfjax.estimators.results import Explanation
-from kfjax.estimators.sweeps import sweep
-from kfjax.inputs.series import Series, read_series
+from kfjax.kalman.results import Explanation
+from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import matmul, sandwich, symmetrize, transpose
 from kfjax.models.continuous import ContinuousModel
 from kfjax.riccati.discretize import fields_at
 
 
 def _covariance_half(parts: tuple[Intervals, ...]) -> tuple[Array, Flow]:
-    flow = covariance_half(parts[0])
+    flow = flow_covariances(parts[0])
     n = flow.cov.shape[-2]
 
     def step(N: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -39,7 +39,7 @@ def _covariance_half(parts: tuple[Intervals, ...]) -> tuple[Array, Flow]:
 
 
 def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
-    (intervals, G, Q, C, R), (filtered, ok) = parts, mean_half(flow, data)
+    (intervals, G, Q, C, R), (filtered, ok) = parts, flow_means(flow, data)
     n, z = filtered.shape[-3], with_held(filtered, data[1])
     pull = matmul(flow.cost, z)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.estimators.philox import PHILOX
+from kfjax.simulation.philox import PHILOX
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 

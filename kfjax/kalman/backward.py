@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.estimators.forward import Covariances, Means
-from kfjax.estimators.problem import Fields, System
-from kfjax.estimators.step import Correction, Spread, from_root, joint_root, joseph
-from kfjax.estimators.sweeps import affine_sweep, all_steps, entering_covariances, sweep
+from kfjax.kalman.forward import Covariances, Means
+from kfjax.kalman.problem import Fields, System
+from kfjax.kalman.step import Correction, Spread, from_root, joint_root, joseph
+from kfjax.kalman.sweeps import affine_sweep, all_steps, entering_covariances, sweep
 from kfjax.linalg import (
     concatenate,
     diagonal,

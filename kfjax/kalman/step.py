@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.estimators.problem import Fields, Inputs, observed, observed_block
+from kfjax.kalman.problem import Fields, Inputs, observed, observed_block
 from kfjax.linalg import (
     Factor,
     blocks,

@@ -1,0 +1,38 @@
+"""The covariance of the Kalman–Bucy filter, ahead of any data."""
+
+from typing import Any
+
+import jax
+
+from kfjax.batching.runs import map_runs
+from kfjax.inputs.series import Series, blank_series
+from kfjax.kalman.continuous import Intervals, flow_covariances, pose_intervals, read_grid
+from kfjax.kalman.results import RiccatiFlow
+from kfjax.models.continuous import ContinuousModel
+
+
+@jax.jit
+def _riccati_flow(model: ContinuousModel, series: Series, grid: tuple) -> RiccatiFlow:
+    def work(intervals: Intervals, _: None) -> RiccatiFlow:
+        flow = flow_covariances(intervals)
+        return RiccatiFlow(flow.cov, flow.gain, flow.ok[0, 0])
+
+    layout, intervals, _ = pose_intervals(model, series, grid)
+    return jax.tree.map(layout.matrices, map_runs(layout, work, intervals))
+
+
+def riccati_flow(model: ContinuousModel, times: Any, *, mask: Any = None) -> RiccatiFlow:
+    """The covariance and gain of `kalman_bucy` at `times`, ahead of any data.
+
+    ```text
+    dP/dt = A P + P Aᵀ + G Q Gᵀ − P Hᵀ R⁻¹ H P
+    ```
+
+    Example:
+        >>> model = kf.ContinuousModel(A=0, H=1, Q=1, R=4, P0=0)
+        >>> round(float(kf.riccati_flow(model, [0.0, 100.0]).cov[1, 0, 0]), 6)
+        2.0
+    """
+    grid = read_grid("riccati_flow", model, times)
+    series = blank_series(model, grid[0].value.shape[-1], mask=mask, times=grid[0])
+    return _riccati_flow(model, series, grid)

@@ -1,0 +1,40 @@
+"""The measurement update, for a live feed or a scan of your own."""
+
+from typing import Any
+
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.live import advance_belief, read_step
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+
+
+def update(
+    model: Model | NonlinearModel,
+    state: Gaussian,
+    y: Any,
+    *,
+    u: Any = None,
+    mask: Any = None,
+    step: Any = None,
+    method: Method | None = None,
+) -> Gaussian:
+    """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
+
+    Args:
+        model: A linear or nonlinear model. Its own prior is not used.
+        state: The belief before y.
+        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
+        u: This step's input, ``(p,)`` or ``(runs, p)``.
+        mask: True where y is observed.
+        step: The index t, for a model that changes with time. It may be traced.
+        method: How to linearise a nonlinear model.
+
+    Example:
+        >>> belief = kf.update(kf.Model(F=1, H=1, Q=1, R=1, P0=1), kf.Gaussian(0.0, 1.0), 1.0)
+        >>> belief.mean.tolist(), belief.cov.tolist()
+        ([0.5], [[0.5]])
+    """
+    options = read_options("update", model, method=method)
+    return advance_belief(*read_step(model, state, y, u, mask, step, "B b C"), step, options, False)

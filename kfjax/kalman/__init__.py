@@ -1,0 +1,1 @@
+"""The Kalman filter itself. Start at `equations`; the rest wraps them or repeats them."""

@@ -1,0 +1,1 @@
+"""Nonlinear estimation: linearise, then take the linear step."""
