@@ -202,8 +202,8 @@ def innovations(
     `kind` is "series" (one run over time), or, pooled over runs, "autocorrelation" or "histogram".
 
     Example:
-        >>> found = kf.filter(kf.models.local_level(Q=1469, R=15099), kf.datasets.nile().volume)
-        >>> ax = kf.plot.innovations(kf.diagnose(found), kind="autocorrelation")
+        >>> result = kf.filter(kf.models.local_level(Q=1469, R=15099), kf.datasets.nile().volume)
+        >>> ax = kf.plot.innovations(kf.diagnose(result), kind="autocorrelation")
     """
     read_choice("kind", kind, ("series", "autocorrelation", "histogram"))
     ax, z = _axes(ax), np.asarray(diagnostics.standardized)

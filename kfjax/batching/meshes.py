@@ -23,7 +23,7 @@ def read_mesh(mesh: Any) -> tuple[Mesh, tuple[str, ...]] | None:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=automatic), mesh.axis_names
 
 
-def spread_series(series: Series, sharding: tuple[Mesh, Any]) -> Series:
+def shard_series(series: Series, sharding: tuple[Mesh, Any]) -> Series:
     """Put each array that has runs on the mesh. Runs that do not divide are left to `map_runs`."""
     mesh, axes = sharding
     if not isinstance(series.y, PerRun):

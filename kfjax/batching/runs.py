@@ -59,21 +59,23 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
     leaves, structure = jax.tree.flatten(split)
     # Sliced as flat rows: given axes of length 1, XLA would copy whole arrays to reorder them.
     rows = [leaf.reshape(len(leaf), -1) for leaf in leaves]
-    # Constants are dealt out ahead: the gradient of a slice would cost a whole array a block.
+    # Constants are gathered ahead: the gradient of a slice would cost a whole array a block.
     members = starts[:, None] + np.arange(size, dtype=np.int32)
-    dealt = [
+    constants = [
         flat[members] if len(leaf) > 1 and leaf.shape[1] == 1 else None
         for leaf, flat in zip(leaves, rows, strict=True)
     ]
 
     @functools.partial(jax.jit, inline=True)
-    def block(start: Array, hands: list[Array | None], rows: list[Array], whole: Any) -> Any:
-        def part(leaf: Array, flat: Array, hand: Array | None) -> Array:
-            if hand is None:
-                hand = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
-            return hand.reshape(-1, *leaf.shape[1:])
+    def block(
+        start: Array, own_constants: list[Array | None], rows: list[Array], whole: Any
+    ) -> Any:
+        def part(leaf: Array, flat: Array, own: Array | None) -> Array:
+            if own is None:
+                own = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
+            return own.reshape(-1, *leaf.shape[1:])
 
-        parts = jax.tree.unflatten(structure, map(part, leaves, rows, hands))
+        parts = jax.tree.unflatten(structure, map(part, leaves, rows, own_constants))
         return _all_at_once(work, parts, whole)
 
     def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
@@ -83,7 +85,7 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
 
         return jax.tree.map(store, results, block(*item, rows, whole)), None
 
-    items = (jnp.asarray(starts), dealt)
+    items = (jnp.asarray(starts), constants)
     shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), rows, whole)
     empty = jax.tree.map(lambda a: lax.empty((runs, math.prod(a.shape[1:])), a.dtype), shapes)
     results = lax.scan(advance, empty, items)[0]
@@ -145,19 +147,22 @@ def run_halves(
 ) -> tuple[Any, Any]:
     """Run an estimator's two halves, the first only once if all runs share `system`.
 
-    `covariance_half(system)` returns its results and a memo; `mean_half(system, memo, data)`
-    returns the rest. `fused(system, data)` may do both in one pass when nothing is shared.
+    `covariance_half(system)` returns its results and its intermediates, and
+    `mean_half(system, intermediates, data)` the rest. `fused(system, data)` may do both in one
+    pass when nothing is shared.
     """
     if _count_runs(system) == 1 < _count_runs(data):
         system = jax.tree.map(into_lanes, system)
-        covariances, memo = covariance_half(system)
-        means = map_runs(layout, lambda data, both: mean_half(*both, data), data, (system, memo))
+        covariances, intermediates = covariance_half(system)
+        means = map_runs(
+            layout, lambda data, both: mean_half(*both, data), data, (system, intermediates)
+        )
         return jax.tree.map(out_of_lanes, covariances), means
 
     def both_halves(problem: tuple[Any, Any], _: None) -> tuple[Any, Any]:
         if fused is not None:
             return fused(*problem)
-        covariances, memo = covariance_half(problem[0])
-        return covariances, mean_half(problem[0], memo, problem[1])
+        covariances, intermediates = covariance_half(problem[0])
+        return covariances, mean_half(problem[0], intermediates, problem[1])
 
     return map_runs(layout, both_halves, (system, data))

@@ -9,7 +9,7 @@ from jax import Array
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.problem import Data, System, observed, observed_block, pose
+from kfjax.kalman.problem import Data, System, observed, observed_block, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, sweep
 from kfjax.linalg import (
@@ -66,8 +66,8 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
     return cov, (by_step(gain), system.valid[0] & ~lost & all_finite(cov).all(0))
 
 
-def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
-    (gain, ok), rows = memo, (system.fields.F, data.inputs.drift)
+def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
+    (gain, ok), rows = intermediates, (system.fields.F, data.inputs.drift)
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
     surprise = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
     mean = matmul(gain, _stack(surprise), x)
@@ -76,7 +76,7 @@ def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
 
 @jax.jit
 def _batch_mmse(model: Model, series: Series) -> Estimate:
-    layout, system, data = pose(model, series)
+    layout, system, data = reduce_problem(model, series)
     layout = layout._replace(size=layout.size * series.steps)
     cov, (mean, ok) = run_halves(layout, system, data, _covariance_half, _mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))

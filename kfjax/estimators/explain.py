@@ -9,7 +9,7 @@ from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.continuous_reading import explain_continuous
-from kfjax.kalman.problem import Data, System, noise_regression, pose
+from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
 from kfjax.kalman.smoothing import smoother_covariances, smoother_means
 from kfjax.linalg import matmul, transpose
@@ -21,35 +21,35 @@ def _cost(weights: Array, multipliers: Array) -> Array:
     return (multipliers * matmul(weights, multipliers)).sum((0, 1), keepdims=True)
 
 
-def _mean_half(parts: tuple, memo: Any, data: Data) -> tuple:
+def _mean_half(parts: tuple, intermediates: Any, data: Data) -> tuple:
     """The smoother's adjoints are the Lagrange multipliers of the constraints."""
     system, G, Q, C, regression = parts
-    found = smoother_means(system, memo, data)
-    r, error = found.steps.adjoint, found.steps.sensor_error
+    smoothed = smoother_means(system, intermediates, data)
+    r, error = smoothed.steps.adjoint, smoothed.steps.sensor_error
     pushed = matmul(transpose(G), r)
     w, v = matmul(Q, pushed), matmul(system.fields.R, error)
     if C is not None:
         uncoupled = matmul(-transpose(regression), pushed, error)
         w = matmul(C, uncoupled, w)
         v = matmul(transpose(C), pushed, matmul(system.fields.R, uncoupled))
-    latency = _cost(system.P0, found.first_adjoint[None]) + _cost(system.fields.W, r)
-    return found.steps.mean, w, v, latency, _cost(system.fields.R, error), found.ok
+    latency = _cost(system.P0, smoothed.first_adjoint[None]) + _cost(system.fields.W, r)
+    return smoothed.steps.mean, w, v, latency, _cost(system.fields.R, error), smoothed.ok
 
 
 def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
-    smoothing, memo = smoother_covariances(parts[0])
-    return smoothing.cov, memo
+    smoothing, intermediates = smoother_covariances(parts[0])
+    return smoothing.cov, intermediates
 
 
 @jax.jit
 def _explain(model: Model, series: Series) -> Explanation:
-    layout, system, data = pose(model, series)
+    layout, system, data = reduce_problem(model, series)
     G, Q, C, R = canonical_fields(vars(model), "G Q C R", series.dtype)
     regression = None if C is None else noise_regression(C, R, canonical(series.mask))
     parts = (system, G, Q, C, regression)
-    cov, found = run_halves(layout, parts, data, _covariance_half, _mean_half)
-    mean, w, v = map(layout.vectors, found[:3])
-    latency, misfit, ok = map(layout.scalars, found[3:])
+    cov, smoothed = run_halves(layout, parts, data, _covariance_half, _mean_half)
+    mean, w, v = map(layout.vectors, smoothed[:3])
+    latency, misfit, ok = map(layout.scalars, smoothed[3:])
     return Explanation(mean, layout.matrices(cov), ok, w, v, latency, misfit)
 
 

@@ -13,46 +13,48 @@ from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.backward import (
     Smoothing,
-    no_future,
-    reverse_transition,
-    revision_step,
+    backward_kernel,
+    final_state,
+    smoothing_mean_step,
     smoothing_step,
 )
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, pose
+from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.smoothing import smooth_series
-from kfjax.kalman.sweeps import over_time, shift, widen
+from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.models.linear import Model, require
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
-# rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
+# rounds, row t has seen the k observations from t on; it then own_constants what it knows to row t − 1.
 
 
 def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
     covariances = forward_covariances(system)
-    reversal = reverse_transition(system.fields, covariances.steps)
-    nothing = widen(no_future(system), covariances.next_cov)
+    kernel = backward_kernel(system.fields, covariances.steps)
+    nothing = broadcast_lanes(final_state(system), covariances.next_cov)
 
     def advance(state: tuple, _: None) -> tuple[tuple, Array]:
-        future, found = smoothing_step(state[0], (system.fields, covariances.steps, reversal))
-        return (shift(nothing, future, reverse=True), found.cov), found.by_adjoint
+        future, smoothed = smoothing_step(state[0], (system.fields, covariances.steps, kernel))
+        return (shift(nothing, future, reverse=True), smoothed.cov), smoothed.by_adjoint
 
     start = (over_time(nothing, system.steps), covariances.steps.filtered.cov)
     (_, cov), choices = lax.scan(advance, start, length=lag + 1)
-    return cov, (covariances, reversal.gain, choices)
+    return cov, (covariances, kernel.gain, choices)
 
 
-def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
-    covariances, gain, choices = memo
+def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
+    covariances, gain, choices = intermediates
     means = forward_means(system, covariances, data)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
     nothing = (jnp.zeros_like(means.next_mean),) * 2
 
     def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, None]:
         guide = Smoothing(None, None, gain, by_adjoint)  # type: ignore[arg-type]
-        carry, found = revision_step(state[0], ((system.fields, covariances.steps, guide), inputs))
-        return (shift(nothing, carry, reverse=True), found.mean), None
+        carry, smoothed = smoothing_mean_step(
+            state[0], ((system.fields, covariances.steps, guide), inputs)
+        )
+        return (shift(nothing, carry, reverse=True), smoothed.mean), None
 
     start = (over_time(nothing, system.steps), means.steps.mean)
     return lax.scan(advance, start, choices)[0][1], means.ok
@@ -60,7 +62,7 @@ def _mean_half(system: System, memo: Any, data: Data) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnames=("lag", "form"))
 def _fixed_lag(model: Model, series: Series, lag: int, form: str) -> Estimate:
-    layout, system, data = pose(model, series, form=form)
+    layout, system, data = reduce_problem(model, series, form=form)
     covariance_half = functools.partial(_covariance_half, lag)
     cov, (mean, ok) = run_halves(layout, system, data, covariance_half, _mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))

@@ -11,9 +11,9 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, pose, pose_unobserved
+from kfjax.kalman.problem import Data, System, reduce_problem, reduce_unobserved
 from kfjax.kalman.results import Estimate
-from kfjax.kalman.sweeps import shift, widen
+from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
 from kfjax.models.linear import Model, require
 
@@ -24,7 +24,7 @@ def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offs
     def advance(_: int, rows: Array) -> Array:
         return shift(prior[0], apply(F, rows, offset))
 
-    return lax.fori_loop(1, lead, advance, widen(rows, F, offset))
+    return lax.fori_loop(1, lead, advance, broadcast_lanes(rows, F, offset))
 
 
 @functools.partial(jax.jit, static_argnames=("lead", "form"))
@@ -41,8 +41,8 @@ def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
         ahead = _look_ahead(lead, matmul, data.m0, means.steps.predicted_mean, F, drift)
         return ahead if lead else means.steps.mean, means.ok
 
-    layout, system, data = pose(model, series, form=form)
-    F, W, drift = pose_unobserved(model, series)
+    layout, system, data = reduce_problem(model, series, form=form)
+    F, W, drift = reduce_unobserved(model, series)
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 

@@ -14,7 +14,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, pose, pose_unobserved
+from kfjax.kalman.problem import Data, System, reduce_problem, reduce_unobserved
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, matmul, sandwich, symmetrize
@@ -43,9 +43,9 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
     size, steps = model.state_size, series.steps
     before = jnp.arange(steps).reshape(-1, 1, 1, 1) < step
 
-    def to_target(apply: Any, reach: Array, pushes: Array) -> Array:
+    def to_target(apply: Any, transfer: Array, pushes: Array) -> Array:
         """What the `pushes` of the steps after each one add up to at the target."""
-        arriving = jnp.where(before, apply(reach, pushes), 0)
+        arriving = jnp.where(before, apply(transfer, pushes), 0)
         return shift(0 * arriving[0], jnp.cumsum(arriving[::-1], 0)[::-1], reverse=True)
 
     def following(rows: Array, last: Array) -> Array:
@@ -56,7 +56,7 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
         covariances = forward_covariances(system)
         eye = identity(size, system.P0.dtype)
         # Row t takes x[t+1] to the target.
-        reach = sweep(
+        transfer = sweep(
             lambda later, F: (matmul(later, F), later),
             eye,
             jnp.where(before, over_time(parts[1], steps), eye[None]),
@@ -64,22 +64,24 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
             reverse=True,
         )[1]
         P = following(covariances.steps.predicted_cov, covariances.next_cov)[:, :size, :size]
-        predicted = symmetrize(sandwich(reach, P, to_target(sandwich, reach, parts[2])))
+        predicted = symmetrize(sandwich(transfer, P, to_target(sandwich, transfer, parts[2])))
         cov = jnp.where(before, predicted, covariances.steps.filtered.cov[:, size:, size:])
-        return cov, (system, both, covariances, reach)
+        return cov, (system, both, covariances, transfer)
 
-    def mean_half(_: Any, memo: Any, parts: tuple[Data, Any]) -> tuple[Array, Array]:
-        (system, both, covariances, reach), ((m0, inputs), drift) = memo, parts
+    def mean_half(_: Any, intermediates: Any, parts: tuple[Data, Any]) -> tuple[Array, Array]:
+        (system, both, covariances, transfer), ((m0, inputs), drift) = intermediates, parts
         if inputs.drift is not None:
             inputs = inputs._replace(drift=matmul(both, inputs.drift))
         means = forward_means(system, covariances, Data(concatenate([m0, m0], -3), inputs))
         x = following(means.steps.predicted_mean, means.next_mean)[:, :size]
-        predicted = matmul(reach, x, None if drift is None else to_target(matmul, reach, drift))
+        predicted = matmul(
+            transfer, x, None if drift is None else to_target(matmul, transfer, drift)
+        )
         return jnp.where(before, predicted, means.steps.mean[:, size:]), means.ok
 
-    layout, system, data = pose(model, series, form=form)
+    layout, system, data = reduce_problem(model, series, form=form)
     layout = layout._replace(size=max(layout.size, 2 * size))
-    F, W, drift = pose_unobserved(model, series)
+    F, W, drift = reduce_unobserved(model, series)
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 

@@ -28,8 +28,8 @@ def gains(
     The options are those of `filter`.
 
     Example:
-        >>> found = kf.gains(kf.Model(F=0, H=1, Q=1, R=1, P0=1), 1)
-        >>> float(found.gain[0, 0, 0]), float(found.predictor_gain[0, 0, 0])
+        >>> result = kf.gains(kf.Model(F=0, H=1, Q=1, R=1, P0=1), 1)
+        >>> float(result.gain[0, 0, 0]), float(result.predictor_gain[0, 0, 0])
         (0.5, 0.0)
     """
     require("gains", model, Model)

@@ -12,8 +12,8 @@ from kfjax.kalman.continuous import (
     Intervals,
     flow_covariances,
     flow_means,
-    pose_intervals,
     read_grid,
+    reduce_intervals,
 )
 from kfjax.kalman.results import ContinuousFiltered
 from kfjax.models.continuous import ContinuousModel
@@ -25,7 +25,7 @@ def _kalman_bucy(model: ContinuousModel, series: Series, grid: tuple) -> Continu
         flow = flow_covariances(intervals)
         return (flow.cov, flow.gain), flow
 
-    layout, intervals, data = pose_intervals(model, series, grid)
+    layout, intervals, data = reduce_intervals(model, series, grid)
     (cov, gain), (mean, ok) = run_halves(
         layout, intervals, data, covariances, lambda _, flow, data: flow_means(flow, data)
     )

@@ -6,7 +6,7 @@ import jax
 
 from kfjax.batching.runs import map_runs
 from kfjax.inputs.series import Series, blank_series
-from kfjax.kalman.continuous import Intervals, flow_covariances, pose_intervals, read_grid
+from kfjax.kalman.continuous import Intervals, flow_covariances, read_grid, reduce_intervals
 from kfjax.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel
 
@@ -17,7 +17,7 @@ def _riccati_flow(model: ContinuousModel, series: Series, grid: tuple) -> Riccat
         flow = flow_covariances(intervals)
         return RiccatiFlow(flow.cov, flow.gain, flow.ok[0, 0])
 
-    layout, intervals, _ = pose_intervals(model, series, grid)
+    layout, intervals, _ = reduce_intervals(model, series, grid)
     return jax.tree.map(layout.matrices, map_runs(layout, work, intervals))
 
 

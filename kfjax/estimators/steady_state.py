@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from kfjax.batching.lanes import canonical_fields
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.axes import extent, marked_fields, marks
-from kfjax.kalman.problem import Fields, joint_noise, noisy_sensors
+from kfjax.kalman.problem import StepModel, joint_noise, noisy_sensors
 from kfjax.kalman.results import SteadyState
-from kfjax.kalman.step import Spread, covariance_step
-from kfjax.kalman.sweeps import at_step, widen
+from kfjax.kalman.step import FactoredCov, covariance_step
+from kfjax.kalman.sweeps import at_step, broadcast_lanes
 from kfjax.linalg import all_finite, is_psd, matmul, sandwich
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.linear import Model, require
@@ -23,12 +23,14 @@ def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     def work(fields: list, _: None) -> SteadyState:
         F, G, Q, H, R, C = at_step(fields, 0)
         C = jnp.zeros((Q.shape[0], R.shape[0], 1), Q.dtype) if C is None else C
-        equation = widen(Equation(F, H, sandwich(G, Q), R, matmul(G, C)))
+        equation = broadcast_lanes(Equation(F, H, sandwich(G, Q), R, matmul(G, C)))
         P = jnp.where(is_psd(joint_noise(Q, C, R)), solve_riccati(equation, continuous), jnp.nan)
         L, ok = linearize(equation, P, continuous).gain, all_finite(P)[0, 0]
         if continuous:
             return SteadyState(P, L, ok)
-        update = covariance_step(Spread(P), Fields(F, equation.W, H, R, noisy_sensors(R)))[1]
+        update = covariance_step(FactoredCov(P), StepModel(F, equation.W, H, R, noisy_sensors(R)))[
+            1
+        ]
         return SteadyState(update.filtered.cov, update.gain, ok, P, L)
 
     fields = canonical_fields(vars(model), f"{'A' if continuous else 'F'} G Q H R C", model.dtype)

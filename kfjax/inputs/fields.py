@@ -8,7 +8,7 @@ import numpy as np
 from kfjax.inputs.arrays import default_precision, is_traced, on_device, read_array
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of, with_marks_of
 
-# Axes: n states, m sensors, q noise sources, p inputs. Fields are read in this order, and the
+# Axes: n states, m sensors, q noise sources, p inputs. StepModel are read in this order, and the
 # first to use an axis sets its size.
 AXES = {
     "F": "nn",
@@ -131,15 +131,15 @@ def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) 
         raise ValueError(f"{name} is PerStep; the prior holds at step 0 only, so drop the marker.")
     leading, given = value.shape[: sum(marks(field))], core_shape(field)
     shape = _full_shape(name, given, sizes)
-    found = dict(sizes)
+    extended = dict(sizes)
     if (
         value.size == 0
         or (is_marked(field) and len(leading) < sum(marks(field)))
         or len(shape) != len(AXES[name])
-        or any(found.setdefault(axis, size) != size for axis, size in zip(AXES[name], shape))  # noqa: B905
+        or any(extended.setdefault(axis, size) != size for axis, size in zip(AXES[name], shape))  # noqa: B905
     ):
         raise _shape_error(name, field, sizes)
-    sizes.update(found)
+    sizes.update(extended)
     check_finite(name, value)
 
     xp = jnp if is_traced(value) else np

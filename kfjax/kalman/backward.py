@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman.forward import Covariances, Means
-from kfjax.kalman.problem import Fields, System
-from kfjax.kalman.step import Correction, Spread, from_root, joint_root, joseph
+from kfjax.kalman.problem import StepModel, System
+from kfjax.kalman.step import Correction, FactoredCov, from_root, joint_root, joseph
 from kfjax.kalman.sweeps import affine_sweep, all_steps, entering_covariances, sweep
 from kfjax.linalg import (
     concatenate,
@@ -35,21 +35,21 @@ from kfjax.linalg.factors import differentiable
 from kfjax.xla.fusion import materialize
 
 
-class Reversal(NamedTuple):
+class BackwardKernel(NamedTuple):
     """The law of x[t] given x[t+1] and the data up to t."""
 
     gain: Array
-    spread: Spread
+    factored: FactoredCov
     FP: Array
     next_cov: Array
 
 
-class Future(NamedTuple):
+class BackwardState(NamedTuple):
     """What the steps after t pass back to it."""
 
     information: Array  # N
     peak: Array  # the largest diagonal of N so far, which sizes its rounding error
-    smoothed: Spread
+    smoothed: FactoredCov
     error: Array  # the rounding error of `smoothed`, in units of eps
 
 
@@ -62,13 +62,13 @@ class Smoothing(NamedTuple):
     by_adjoint: Array
 
 
-def sensor_information(fields: Fields, correction: Correction) -> Array:
+def sensor_information(fields: StepModel, correction: Correction) -> Array:
     """``Hᵀ S⁻¹ H``."""
     whitened = matmul(correction.factor.whitener, fields.H)
     return matmul(transpose(whitened), correction.factor.weights * whitened, once=True)
 
 
-def information_step(N: Array, fields: Fields, correction: Correction) -> Array:
+def information_step(N: Array, fields: StepModel, correction: Correction) -> Array:
     """N one step earlier."""
     own = sensor_information(fields, correction)
     return sandwich(transpose(correction.transition), N, own, once=True)
@@ -80,7 +80,7 @@ def entering_information(system: System, corrections: Correction) -> Array:
     return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
 
 
-def adjoint_step(r: Array, fields: Fields, correction: Correction, whitened: Array) -> tuple:
+def adjoint_step(r: Array, fields: StepModel, correction: Correction, whitened: Array) -> tuple:
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
     pulled = matmul(transpose(fields.F), r)
     whitener, weights = correction.factor
@@ -89,7 +89,7 @@ def adjoint_step(r: Array, fields: Fields, correction: Correction, whitened: Arr
     return matmul(transpose(fields.H), error, pulled, once=True), pulled, error
 
 
-def reverse_transition(fields: Fields, correction: Correction) -> Reversal:
+def backward_kernel(fields: StepModel, correction: Correction) -> BackwardKernel:
     """Running a step backwards is an update in which x[t+1] is the observation."""
     P, root = correction.filtered
     FP = matmul(fields.F, P)
@@ -102,28 +102,30 @@ def reverse_transition(fields: Fields, correction: Correction) -> Reversal:
         solution = differentiable(next_cov, FP, factor, solution)[1]
     J = transpose(solution)
     cov = joseph(identity(P.shape[-2], P.dtype), J, fields.F, P, fields.W, None)[1]
-    return Reversal(J, Spread(cov, root), FP, next_cov)
+    return BackwardKernel(J, FactoredCov(cov, root), FP, next_cov)
 
 
-def no_future(system: System) -> Future:
+def final_state(system: System) -> BackwardState:
     """What enters the last step."""
     zeros = jnp.zeros_like(system.P0[0])
-    return Future(zeros, diagonal(zeros), Spread(zeros, zeros if system.sqrt else None), zeros)
+    return BackwardState(
+        zeros, diagonal(zeros), FactoredCov(zeros, zeros if system.sqrt else None), zeros
+    )
 
 
 def _choose(
-    future: Future, P: Array, direct: Array, reversal: Reversal, bias: float
+    future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, bias: float
 ) -> tuple[Array, Array]:
     """Whether the adjoint form, `direct`, is the more accurate, and the error of the form chosen.
 
     Each is judged by its worst variance. The adjoint form is taken until it is `bias` times worse.
     """
-    future, P, direct, reversal = lax.stop_gradient((future, P, direct, reversal))
+    future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
     eye = identity(P.shape[-2], P.dtype).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
     own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
-    adjoint = own + matmul(jnp.abs(transpose(reversal.FP)), jnp.sqrt(future.peak)) ** 2
-    passed_on = future.error + eye * diagonal(reversal.next_cov)
-    recursive = sandwich(reversal.gain, passed_on, eye * own)
+    adjoint = own + matmul(jnp.abs(transpose(kernel.FP)), jnp.sqrt(future.peak)) ** 2
+    passed_on = future.error + eye * diagonal(kernel.next_cov)
+    recursive = sandwich(kernel.gain, passed_on, eye * own)
     # A variance that smoothing takes to zero must not drown out the others.
     variances = jnp.abs(diagonal(direct)) + eps**0.5 * own
 
@@ -135,28 +137,30 @@ def _choose(
     return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
 
 
-def _by_adjoint(N: Array, P: Array, reversal: Reversal) -> tuple[Array, Array]:
+def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> tuple[Array, Array]:
     """The smoothed covariance and the cross covariance, from N."""
-    PF = transpose(reversal.FP)
+    PF = transpose(kernel.FP)
     taken = matmul(-PF, N)
-    return matmul(taken, reversal.FP, P), matmul(taken, reversal.next_cov, PF)
+    return matmul(taken, kernel.FP, P), matmul(taken, kernel.next_cov, PF)
 
 
-def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Future, Smoothing]:
-    """The covariance half, on rows `(fields, correction, reversal or None)`."""
-    fields, correction, reversal = row
-    reversal = reversal or reverse_transition(fields, correction)
-    P, J, later = correction.filtered.cov, reversal.gain, future.smoothed
+def smoothing_step(
+    future: BackwardState, row: tuple, choice: Any = None
+) -> tuple[BackwardState, Smoothing]:
+    """The covariance half, on rows `(fields, correction, kernel or None)`."""
+    fields, correction, kernel = row
+    kernel = kernel or backward_kernel(fields, correction)
+    P, J, later = correction.filtered.cov, kernel.gain, future.smoothed
     # Only the recursion has a square-root form, so that form leaves it reluctantly.
     bias = 4 if later.root is None else 1 / 64
-    direct, direct_cross = _by_adjoint(future.information, P, reversal)
-    by_adjoint, error = choice or _choose(future, P, direct, reversal, bias)
+    direct, direct_cross = _by_adjoint(future.information, P, kernel)
+    by_adjoint, error = choice or _choose(future, P, direct, kernel, bias)
 
     cross = matmul(J, later.cov)
-    smoothed = Spread(matmul(cross, transpose(J), reversal.spread.cov))
+    smoothed = FactoredCov(matmul(cross, transpose(J), kernel.factored.cov))
     root = None
     if later.root is not None:
-        wide = concatenate([reversal.spread.root, matmul(J, later.root)], -2)
+        wide = concatenate([kernel.factored.root, matmul(J, later.root)], -2)
         smoothed = from_root(smoothed.cov, triangularize(lax.stop_gradient(wide)))
         unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
@@ -166,23 +170,25 @@ def smoothing_step(future: Future, row: tuple, choice: Any = None) -> tuple[Futu
     N = information_step(future.information, fields, correction)
     peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
     cross = jnp.where(by_adjoint, direct_cross, cross)
-    return Future(N, peak, Spread(cov, root), error), Smoothing(cov, cross, J, by_adjoint)
+    return BackwardState(N, peak, FactoredCov(cov, root), error), Smoothing(
+        cov, cross, J, by_adjoint
+    )
 
 
 def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     """The recursion's error cannot be followed along, so it is kept for plain emergencies."""
-    nothing, P = no_future(system), corrections.filtered.cov
-    reversal = reverse_transition(system.fields, corrections)
+    nothing, P = final_state(system), corrections.filtered.cov
+    kernel = backward_kernel(system.fields, corrections)
     N = entering_information(system, corrections)
     peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
-    future = Future(N, peak, nothing.smoothed, nothing.error[None])
-    direct = _by_adjoint(N, P, reversal)[0]
-    choice = _choose(future, P, direct, reversal, float(jnp.finfo(P.dtype).eps) ** -0.25)
-    A = jnp.where(choice[0], 0, reversal.gain)
-    own = jnp.where(choice[0], direct, reversal.spread.cov)
+    future = BackwardState(N, peak, nothing.smoothed, nothing.error[None])
+    direct = _by_adjoint(N, P, kernel)[0]
+    choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
+    A = jnp.where(choice[0], 0, kernel.gain)
+    own = jnp.where(choice[0], direct, kernel.factored.cov)
     later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
-    future = future._replace(smoothed=Spread(later))
-    return smoothing_step(future, (system.fields, corrections, reversal), choice)[1]
+    future = future._replace(smoothed=FactoredCov(later))
+    return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
 
 
 def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
@@ -190,10 +196,10 @@ def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
     if system.parallel:
         return _smooth_in_parallel(system, covariances.steps)
     rows = (system.fields, covariances.steps, None)
-    return sweep(smoothing_step, no_future(system), rows, system.steps, reverse=True)[1]
+    return sweep(smoothing_step, final_state(system), rows, system.steps, reverse=True)[1]
 
 
-class Revision(NamedTuple):
+class SmoothedStep(NamedTuple):
     """What the mean half of a smoother finds at one step."""
 
     mean: Array
@@ -201,7 +207,9 @@ class Revision(NamedTuple):
     sensor_error: Array
 
 
-def revision_step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Revision]:
+def smoothing_mean_step(
+    carry: tuple[Array, Array], row: tuple
+) -> tuple[tuple[Array, Array], SmoothedStep]:
     """The mean half. It carries r, and the smoothed less the predicted mean of the next step.
 
     Without the smoother's covariances (`smoothing` is None) it always takes the adjoint form.
@@ -214,24 +222,26 @@ def revision_step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, 
         change = jnp.where(smoothing.by_adjoint, change, matmul(smoothing.gain, later, once=True))
         change = materialize(change)
         later = matmul(correction.gain, innovation, change, once=True)
-    return (earlier, later), Revision(mean + change, r, error)
+    return (earlier, later), SmoothedStep(mean + change, r, error)
 
 
 def backward_means(
     system: System, corrections: Correction, smoothing: Smoothing | None, means: Means
-) -> tuple[Array, Revision]:
+) -> tuple[Array, SmoothedStep]:
     """The gradient of the log-likelihood in m0, and smoothed means at every step."""
     zeros = jnp.zeros_like(means.next_mean)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
     coefficients = (system.fields, corrections, smoothing)
-    carry, found = affine_sweep(revision_step, (zeros, zeros), coefficients, inputs, system, True)
-    return carry[0], found
+    carry, smoothed_steps = affine_sweep(
+        smoothing_mean_step, (zeros, zeros), coefficients, inputs, system, True
+    )
+    return carry[0], smoothed_steps
 
 
 def information_sweep(system: System, corrections: Correction, emit: Any) -> tuple[Array, Any]:
     """N before the first step, and `emit(N[t], fields, correction)` at every step."""
 
-    def step(N: Array, row: tuple[Fields, Correction]) -> tuple[Array, Any]:
+    def step(N: Array, row: tuple[StepModel, Correction]) -> tuple[Array, Any]:
         return information_step(N, *row), emit(N, *row)
 
     rows = (system.fields, corrections)

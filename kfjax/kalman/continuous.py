@@ -68,10 +68,10 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
     return Sensors(misfit, weight, matmul(X, weight))
 
 
-def pose_intervals(
-    model: ContinuousModel, series: Series, grid: tuple[Any, Any], emphasis: Any = 1
+def reduce_intervals(
+    model: ContinuousModel, series: Series, grid: tuple[Any, Any], misfit_weight: Any = 1
 ) -> tuple[Layout, Intervals, Any]:
-    """The intervals, and the data `(m0, held values)`. `emphasis` scales the misfit's weight."""
+    """The intervals, and the data `(m0, held values)`. `misfit_weight` scales the misfit's weight."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
     times, lengths = (canonical(part, dtype) for part in grid)
     lengths = lengths.at[:, -1].set(0)  # the record ends at the last time
@@ -83,7 +83,7 @@ def pose_intervals(
         if X is not None:
             W = matmul(-coupling, transpose(X), W)
         size = misfit.shape[-2]
-        information = emphasis * sandwich(transpose(misfit), weight)
+        information = misfit_weight * sandwich(transpose(misfit), weight)
         return RiccatiMap(pad_square(A, size), pad_square(W, size), information)
 
     if varies(model):

@@ -14,8 +14,8 @@ from kfjax.kalman.continuous import (
     Intervals,
     flow_covariances,
     flow_means,
-    pose_intervals,
     read_grid,
+    reduce_intervals,
     with_held,
 )
 from kfjax.kalman.results import Explanation
@@ -63,8 +63,8 @@ def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
 def _explain(model: ContinuousModel, series: Series, grid: tuple) -> Explanation:
     noise = fields_at(model, canonical(grid[0], series.dtype), "G Q C R")
 
-    def least_cost(emphasis: Array) -> tuple[Array, tuple]:
-        layout, intervals, data = pose_intervals(model, series, grid, emphasis)
+    def least_cost(misfit_weight: Array) -> tuple[Array, tuple]:
+        layout, intervals, data = reduce_intervals(model, series, grid, misfit_weight)
         parts = (intervals, *noise)
         cov, (cost, *paths, ok) = run_halves(layout, parts, data, _covariance_half, _mean_half)
         x, w, v = map(layout.vectors, paths)

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.kalman.forward import Covariances, Means, forward_means
-from kfjax.kalman.problem import Data, Inputs, System
+from kfjax.kalman.problem import Data, StepData, System
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import diagonal, factorize, matmul, sandwich, symmetrize, transpose
 from kfjax.linalg.factors import identity_like
 
 
-class Knowledge(NamedTuple):
+class StartEstimate(NamedTuple):
     """What the data so far say about δ."""
 
     cov: Array  # the pseudo-inverse of their information
@@ -33,21 +33,21 @@ class Response(NamedTuple):
     """How the filter answers to δ, and what is known of δ after each step."""
 
     means: Means
-    knowledge: Knowledge
-    final: Knowledge  # the last row again, so that smoothing need not compute the others
+    start: StartEstimate
+    final: StartEstimate  # the last row again, so that smoothing need not compute the others
 
-    def before(self) -> Knowledge:
+    def before(self) -> StartEstimate:
         """What is known just before each step."""
         last = jax.tree.map(lambda a: a[0], self.final)
         eye = identity_like(last.cov)
-        return shift(Knowledge(0 * eye, eye, eye, jnp.zeros_like(last.log_det)), self.knowledge)
+        return shift(StartEstimate(0 * eye, eye, eye, jnp.zeros_like(last.log_det)), self.start)
 
 
 def _tolerance(like: Array) -> Any:
     return jnp.finfo(like.dtype).eps ** 0.5
 
 
-def _knowledge(information: Array, scale: Array) -> Knowledge:
+def _knowledge(information: Array, scale: Array) -> StartEstimate:
     # Sums over time carry more rounding than the factorisation allows for by itself.
     factor = factorize(information, scale * jnp.finfo(scale.dtype).eps ** -0.2)
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
@@ -56,7 +56,7 @@ def _knowledge(information: Array, scale: Array) -> Knowledge:
     gram = factorize(matmul(transpose(unseen), unseen))
     metric = gram.inverse()
     seen = identity_like(unseen) - sandwich(unseen, metric)
-    return Knowledge(
+    return StartEstimate(
         sandwich(seen, factor.inverse()), unseen, metric, factor.log_det() + gram.log_det()
     )
 
@@ -65,8 +65,8 @@ def respond(system: System, covariances: Covariances) -> Response:
     """The covariance half of the diffuse prior."""
     H, factor = system.fields.H, covariances.steps.factor
     columns = np.eye(H.shape[-2], dtype=H.dtype)[None, :, system.diffuse, None]
-    silence = Inputs(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None)
-    means = forward_means(system, covariances, Data(jnp.asarray(columns), silence))
+    no_data = StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None)
+    means = forward_means(system, covariances, Data(jnp.asarray(columns), no_data))
     whitened = means.steps.whitened
     information = jnp.cumsum(matmul(transpose(whitened), factor.weights * whitened), 0)
     terms = matmul(
@@ -77,8 +77,8 @@ def respond(system: System, covariances: Covariances) -> Response:
     return Response(means, _knowledge(information, scale), _knowledge(information[-1:], scale[-1:]))
 
 
-def widen_cov(
-    cov: Array, knowledge: Knowledge, left: tuple[Array, Array], right: Any = None
+def add_diffuse_cov(
+    cov: Array, start: StartEstimate, left: tuple[Array, Array], right: Any = None
 ) -> Array:
     """Add the uncertainty of δ to the covariance of two estimates; infinite where it is unseen.
 
@@ -86,16 +86,16 @@ def widen_cov(
     """
 
     def exposure(response: Array, size: Array) -> tuple[Array, Array]:
-        response, size, unseen = lax.stop_gradient((response, size, knowledge.unseen))
+        response, size, unseen = lax.stop_gradient((response, size, start.unseen))
         part = matmul(response, unseen)
         rounding = _tolerance(part) * matmul(jnp.abs(size) + jnp.abs(response), jnp.abs(unseen))
         part = jnp.where(jnp.abs(part) > rounding, part, 0)
-        return part, jnp.sqrt(diagonal(sandwich(part, knowledge.unseen_metric)))
+        return part, jnp.sqrt(diagonal(sandwich(part, start.unseen_metric)))
 
     (a, a_norm), (b, b_norm) = exposure(*left), exposure(*(right or left))
-    growth = matmul(matmul(a, knowledge.unseen_metric), transpose(b))
+    growth = matmul(matmul(a, start.unseen_metric), transpose(b))
     infinite = jnp.abs(growth) > _tolerance(cov) * a_norm * transpose(b_norm)
-    finite = matmul(matmul(left[0], knowledge.cov), transpose((right or left)[0]), cov)
+    finite = matmul(matmul(left[0], start.cov), transpose((right or left)[0]), cov)
     finite = finite if right else symmetrize(finite)
     return jnp.where(infinite, jnp.where(growth > 0, jnp.inf, -jnp.inf).astype(cov.dtype), finite)
 
@@ -113,7 +113,7 @@ def locate(
     log_likelihood = -(total + response.final.log_det)[0] / 2
     proper = means.steps.log_likelihood
     log_likelihood = jnp.where(jnp.isfinite(proper), log_likelihood, proper)
-    return matmul(response.knowledge.cov, evidence), final, log_likelihood
+    return matmul(response.start.cov, evidence), final, log_likelihood
 
 
 def filtered_covariances(
@@ -122,18 +122,18 @@ def filtered_covariances(
     """The filter's covariances and gains in the diffuse limit."""
     steps, A, H = covariances.steps, response.means.steps, system.fields.H
     before, predicted = response.before(), (A.predicted_mean, A.predicted_mean)
-    cov = widen_cov(steps.filtered.cov, response.knowledge, (A.mean, A.predicted_mean))
+    cov = add_diffuse_cov(steps.filtered.cov, response.start, (A.mean, A.predicted_mean))
     sensed = (A.predicted_y, matmul(jnp.abs(H), jnp.abs(A.predicted_mean)))
     pull = transpose(steps.factor.solve(A.innovation))
     steps = steps._replace(
-        predicted_cov=widen_cov(steps.predicted_cov, before, predicted),
-        innovation_cov=widen_cov(steps.innovation_cov, before, sensed),
+        predicted_cov=add_diffuse_cov(steps.predicted_cov, before, predicted),
+        innovation_cov=add_diffuse_cov(steps.innovation_cov, before, sensed),
         filtered=steps.filtered._replace(cov=cov),
-        gain=matmul(-matmul(A.mean, response.knowledge.cov), pull, steps.gain),
+        gain=matmul(-matmul(A.mean, response.start.cov), pull, steps.gain),
     )
     size = matmul(jnp.abs(system.fields.F[-1:]), jnp.abs(A.predicted_mean[-1:]))
     last = (response.means.next_mean[None], size)
-    next_cov = widen_cov(covariances.next_cov[None], response.final, last)[0]
+    next_cov = add_diffuse_cov(covariances.next_cov[None], response.final, last)[0]
     return Covariances(steps, next_cov, covariances.ok)
 
 

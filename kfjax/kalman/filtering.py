@@ -13,9 +13,9 @@ from kfjax.kalman import diffuse
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
-from kfjax.kalman.problem import Data, System, noise_regression, pose
+from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
-from kfjax.kalman.score import posed_log_likelihood
+from kfjax.kalman.score import reduced_log_likelihood
 from kfjax.linalg import all_finite, matmul
 from kfjax.models.linear import Model
 
@@ -29,9 +29,9 @@ def filter_covariances(system: System) -> tuple[Covariances, Any]:
     return diffuse.filtered_covariances(system, covariances, response), (covariances, response)
 
 
-def filter_means(system: System, memo: Any, data: Data) -> Means:
+def filter_means(system: System, intermediates: Any, data: Data) -> Means:
     """The filter's means."""
-    covariances, response = memo
+    covariances, response = intermediates
     means = forward_means(system, covariances, data)
     return means if response is None else diffuse.filtered_means(covariances, response, means)
 
@@ -42,7 +42,7 @@ def run_filter(
     """The filter of any model, with its results runs first."""
     if options.method is not None:
         return filter_nonlinear(model, series, options.method, prior)
-    layout, system, data = pose(
+    layout, system, data = reduce_problem(
         model, series, prior=prior, gain=gain, form=options.form, parallel=options.parallel
     )
     fused = None if system.diffuse else forward
@@ -55,14 +55,18 @@ def series_log_likelihood(model: Any, series: Series, options: Options) -> Array
     if options.method is not None or model.diffuse:
         layout, _, means = run_filter(model, series, options)
         return layout.scalars(means.steps.log_likelihood)
-    layout, system, data = pose(model, series, form=options.form, parallel=options.parallel)
-    return layout.scalars(posed_log_likelihood(layout, system, data))
+    layout, system, data = reduce_problem(
+        model, series, form=options.form, parallel=options.parallel
+    )
+    return layout.scalars(reduced_log_likelihood(layout, system, data))
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def series_gains(model: Model, series: Series, options: Options, gain: Any) -> Gains:
     """`gains`, for a mask that has been read."""
-    layout, system, _ = pose(model, series, gain=gain, form=options.form, parallel=options.parallel)
+    layout, system, _ = reduce_problem(
+        model, series, gain=gain, form=options.form, parallel=options.parallel
+    )
     G, C, R = canonical_fields(vars(model), "G C R", series.dtype)
     coupling = None if C is None else matmul(G, noise_regression(C, R, canonical(series.mask)))
 
@@ -70,7 +74,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
         system, coupling = parts
         steps, _next, ok = filter_covariances(system)[0]
         predictor_gain = matmul(system.fields.F, steps.gain, coupling)
-        ok &= (all_finite(steps.normalizer) & ~steps.swamped).all(0)
+        ok &= (all_finite(steps.normalizer) & ~steps.cancelled).all(0)
         covariances = steps.filtered.cov, steps.predicted_cov, steps.innovation_cov
         return Gains(*covariances, steps.gain, predictor_gain, ok[0, 0])
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
-from kfjax.kalman.problem import Data, Fields, System
-from kfjax.kalman.step import Correction, Innovation, Spread, covariance_step, mean_step
+from kfjax.kalman.problem import Data, StepModel, System
+from kfjax.kalman.step import Correction, FactoredCov, Innovation, covariance_step, mean_step
 from kfjax.kalman.sweeps import (
     Total,
     affine_sweep,
     at_step,
+    broadcast_lanes,
     over_time,
     sweep,
-    widen,
 )
 from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
 from kfjax.xla import tuning
@@ -41,34 +41,36 @@ class Means(NamedTuple):
     ok: Array
 
 
-def _first_spread(system: System) -> Spread:
+def _prior_cov(system: System) -> FactoredCov:
     P0 = system.P0[0]
-    return Spread(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
+    return FactoredCov(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
 
 
-def _in_order(start: Spread, fields: Fields, steps: int) -> tuple[Array, Correction]:
+def _in_order(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array, Correction]:
     last, corrections = sweep(covariance_step, start, fields, steps)
     return last.cov, corrections
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _until_settled(start: Spread, fields: Fields, steps: int) -> tuple[Array, Correction]:
+def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array, Correction]:
     """For constant fields: repeat the last step once only rounding still moves the covariance."""
-    start = widen(start, fields)
-    one_step = jax.jit(lambda spread: sweep(covariance_step, spread, fields, _STRETCH), inline=True)
+    start = broadcast_lanes(start, fields)
+    one_step = jax.jit(
+        lambda factored: sweep(covariance_step, factored, fields, _STRETCH), inline=True
+    )
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), one_step.eval_shape(start)[1])
     rounding = 16 * jnp.finfo(start.cov.dtype).eps
 
-    def compute(spread: Spread, _: Correction) -> tuple[tuple, Correction]:
-        spread, rows = one_step(spread)
-        cov = symmetrize(spread.cov)
+    def compute(factored: FactoredCov, _: Correction) -> tuple[tuple, Correction]:
+        factored, rows = one_step(factored)
+        cov = symmetrize(factored.cov)
         settled = covariances_agree(
             rows.predicted_cov, cov[None], diagonal(cov)[None], rounding
         ).all()
-        return (settled, spread, at_step(rows, -1)), rows
+        return (settled, factored, at_step(rows, -1)), rows
 
-    def repeat(spread: Spread, last: Correction) -> tuple[tuple, Correction]:
-        return (jnp.array(True), spread, last), over_time(last, _STRETCH)
+    def repeat(factored: FactoredCov, last: Correction) -> tuple[tuple, Correction]:
+        return (jnp.array(True), factored, last), over_time(last, _STRETCH)
 
     def stretch(state: tuple, _: None) -> tuple[tuple, tuple[Array, Correction]]:
         state, rows = lax.cond(state[0], repeat, compute, *state[1:])
@@ -100,30 +102,30 @@ def forward_covariances(system: System) -> Covariances:
     """Covariances and gains at every step."""
     if system.parallel:
         last, corrections, agreed = covariances_in_parallel(system)
-        found = finish_covariances(system, last, corrections)
-        return found._replace(ok=found.ok & agreed)
+        updated = finish_covariances(system, last, corrections)
+        return updated._replace(ok=updated.ok & agreed)
     run = _until_settled if _settles(system) else _in_order
-    return finish_covariances(system, *run(_first_spread(system), system.fields, system.steps))
+    return finish_covariances(system, *run(_prior_cov(system), system.fields, system.steps))
 
 
 def _summing_mean_step(x: Array, row: Any) -> tuple[Array, Innovation]:
-    x, found = mean_step(x, row)
-    return x, found._replace(log_likelihood=Total(found.log_likelihood))  # type: ignore[arg-type]
+    x, updated = mean_step(x, row)
+    return x, updated._replace(log_likelihood=Total(updated.log_likelihood))  # type: ignore[arg-type]
 
 
-def finish_means(covariances: Covariances, last: Array, found: Innovation) -> Means:
+def finish_means(covariances: Covariances, last: Array, updated: Innovation) -> Means:
     """Judge each run, as `finish_covariances` does."""
-    total = jnp.where(covariances.ok, found.log_likelihood[0], jnp.nan)
-    # Swamped variances spoil the estimates long before the likelihood, which a fit can still climb.
-    ok = all_finite(last) & all_finite(total) & ~covariances.steps.swamped.any(0)
-    return Means(found._replace(log_likelihood=total), last, ok)
+    total = jnp.where(covariances.ok, updated.log_likelihood[0], jnp.nan)
+    # Cancelled variances spoil the estimates long before the likelihood, which a fit can still climb.
+    ok = all_finite(last) & all_finite(total) & ~covariances.steps.cancelled.any(0)
+    return Means(updated._replace(log_likelihood=total), last, ok)
 
 
 def forward_means(system: System, covariances: Covariances, data: Data) -> Means:
     """Means, innovations and the log-likelihood, for gains that are known."""
     coefficients = (system.fields, covariances.steps)
-    found = affine_sweep(_summing_mean_step, data.m0[0], coefficients, data.inputs, system)
-    return finish_means(covariances, *found)
+    updated = affine_sweep(_summing_mean_step, data.m0[0], coefficients, data.inputs, system)
+    return finish_means(covariances, *updated)
 
 
 def forward(system: System, data: Data) -> tuple[Covariances, Means]:
@@ -132,12 +134,12 @@ def forward(system: System, data: Data) -> tuple[Covariances, Means]:
         covariances = forward_covariances(system)
         return covariances, forward_means(system, covariances, data)
 
-    def step(carry: tuple[Spread, Array], row: tuple[Fields, Any]) -> tuple[tuple, tuple]:
-        spread, correction = covariance_step(carry[0], row[0])
-        x, found = _summing_mean_step(carry[1], ((row[0], correction), row[1]))
-        return (spread, x), (correction, found)
+    def step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> tuple[tuple, tuple]:
+        factored, correction = covariance_step(carry[0], row[0])
+        x, updated = _summing_mean_step(carry[1], ((row[0], correction), row[1]))
+        return (factored, x), (correction, updated)
 
-    start, rows = (_first_spread(system), data.m0[0]), (system.fields, data.inputs)
-    (spread, x), (corrections, found) = sweep(step, start, rows, system.steps)
-    covariances = finish_covariances(system, spread.cov, corrections)
-    return covariances, finish_means(covariances, x, found)
+    start, rows = (_prior_cov(system), data.m0[0]), (system.fields, data.inputs)
+    (factored, x), (corrections, updated) = sweep(step, start, rows, system.steps)
+    covariances = finish_covariances(system, factored.cov, corrections)
+    return covariances, finish_means(covariances, x, updated)

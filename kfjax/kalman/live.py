@@ -16,7 +16,7 @@ from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import Options, read_prior
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
-from kfjax.kalman.problem import pose
+from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.step import propagate
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -81,7 +81,7 @@ def advance_belief(
     elif not ahead:
         layout, covariances, means = run_filter(model, series, options, prior)
     else:
-        layout, system, data = pose(model, series, prior=prior)
+        layout, system, data = reduce_problem(model, series, prior=prior)
         parts = (data.m0, system.P0, system.fields.F, system.fields.W, data.inputs.drift)
         mean, cov = map_runs(layout, lambda parts, _: propagate(*parts), parts)
         return _belief(layout, mean[:, 0], cov[:, 0], system.valid[:, 0, ..., 0])

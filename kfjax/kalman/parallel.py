@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.kalman.problem import Fields, System, reach
-from kfjax.kalman.step import Correction, Spread, covariance_step
-from kfjax.kalman.sweeps import all_steps, over_time, shift, widen
+from kfjax.kalman.problem import StepModel, System, arrival_variances
+from kfjax.kalman.step import Correction, FactoredCov, covariance_step
+from kfjax.kalman.sweeps import all_steps, broadcast_lanes, over_time, shift
 from kfjax.linalg import diagonal, identity, matmul, symmetrize, transpose
 from kfjax.riccati.maps import RiccatiMap, compose
 
@@ -22,29 +22,31 @@ def covariances_agree(a: Array, b: Array, variances: Array, tolerance: Any) -> A
 def covariances_in_parallel(system: System) -> tuple[Array, Correction, Array]:
     """Särkkä and García-Fernández's associative form, as departures from a nominal covariance.
 
-    Their elements start each step from the process noise alone. Adding a cushion where a sensor
+    Their elements start each step from the process noise alone. Adding a variance where a sensor
     is exact keeps the elements finite. The result is checked against the step itself.
     """
     fields, steps = system.fields, system.steps
     exact = ~fields.noisy.all((0, 1), keepdims=True)
-    cushion = jnp.where(exact, reach(fields.F, fields.W), 0)
-    eye = identity(cushion.shape[-3], cushion.dtype)[None]
-    after = over_time(fields.W + eye * cushion, steps)
-    following, nominal = covariance_step(Spread(shift(system.P0[0], after)), fields)
+    offset_variance = jnp.where(exact, arrival_variances(fields.F, fields.W), 0)
+    eye = identity(offset_variance.shape[-3], offset_variance.dtype)[None]
+    after = over_time(fields.W + eye * offset_variance, steps)
+    following, nominal = covariance_step(FactoredCov(shift(system.P0[0], after)), fields)
     information = matmul(transpose(fields.H), nominal.factor.solve(fields.H))
     if fields.gain is not None:
         information = jnp.zeros_like(information)
     maps = RiccatiMap(nominal.transition, following.cov - after, information)
-    after = after + lax.associative_scan(compose, widen(over_time(maps, steps))).C
+    after = after + lax.associative_scan(compose, broadcast_lanes(over_time(maps, steps))).C
 
-    def checked_step(spread: Spread, fields: Fields) -> tuple[Spread, tuple[Correction, Array]]:
-        following, correction = covariance_step(spread, fields)
+    def checked_step(
+        factored: FactoredCov, fields: StepModel
+    ) -> tuple[FactoredCov, tuple[Correction, Array]]:
+        following, correction = covariance_step(factored, fields)
         tolerance = jnp.finfo(after.dtype).eps ** 0.25
         return following, (
             correction,
             covariances_agree(following.cov, after, diagonal(after), tolerance),
         )
 
-    entering = Spread(shift(system.P0[0], symmetrize(after)))
+    entering = FactoredCov(shift(system.P0[0], symmetrize(after)))
     last, (corrections, agreed) = all_steps(checked_step, entering, fields, steps)
     return last.cov, corrections, agreed.all(0)

@@ -5,7 +5,7 @@ y[t]   = H x[t] + v[t]                 cov(v) = R
 x[t+1] = F x[t] + drift[t] + w[t]      cov(w) = W, independent of v
 ```
 
-Inputs and offsets are folded into y and the drift, G into W, and C into F, W and the drift.
+StepData and offsets are folded into y and the drift, G into W, and C into F, W and the drift.
 """
 
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ from kfjax.linalg import (
 )
 
 
-class Fields(NamedTuple):
+class StepModel(NamedTuple):
     """What the covariance half reads at each step. A constant has a time axis of length 1."""
 
     F: Array
@@ -51,7 +51,7 @@ class Fields(NamedTuple):
 class System(Record):
     """All that covariances and gains depend on, and how to compute them."""
 
-    fields: Fields
+    fields: StepModel
     P0: Array
     valid: Array  # the covariances are covariances; traced ones were never checked
     steps: int = static()
@@ -64,7 +64,7 @@ class System(Record):
         return self.fields.W_root is not None
 
 
-class Inputs(NamedTuple):
+class StepData(NamedTuple):
     """What the mean half reads at each step."""
 
     y: Any
@@ -75,7 +75,7 @@ class Data(NamedTuple):
     """All that the means are linear in."""
 
     m0: Array
-    inputs: Inputs
+    inputs: StepData
 
 
 def observed(mask: Array | None, rows: Array) -> Array:
@@ -103,17 +103,17 @@ def noise_regression(C: Array, R: Array, mask: Array | None) -> Array:
     return transpose(solve_psd(observed_block(mask, R), observed(mask, transpose(C)))[1])
 
 
-def reach(F: Array, W: Array) -> Array:
+def arrival_variances(F: Array, W: Array) -> Array:
     """The variance that noise gives each state on first arriving there, as a column.
 
     It is in the state's units, so it serves where any positive variance would do.
     """
 
-    def spread(_: int, variances: Array) -> Array:
+    def pass_on(_: int, variances: Array) -> Array:
         return jnp.where(variances > 0, variances, matmul(F * F, variances))
 
     start = diagonal(W) + 0 * diagonal(F)
-    return lax.stop_gradient(lax.fori_loop(0, F.shape[-2] - 1, spread, start))
+    return lax.stop_gradient(lax.fori_loop(0, F.shape[-2] - 1, pass_on, start))
 
 
 def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
@@ -125,7 +125,7 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     return Layout(runs, extent(shaping, "runs") is None, size, series.sharding)
 
 
-def pose(
+def reduce_problem(
     model: Any,
     series: Series,
     *,
@@ -151,7 +151,7 @@ def pose(
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
-    fields = Fields(F, sandwich(G, Q), H, R, noisy_sensors(R), mask, canonical(gain, dtype))
+    fields = StepModel(F, sandwich(G, Q), H, R, noisy_sensors(R), mask, canonical(gain, dtype))
     if form == "sqrt":
         W_root, R_root = lax.stop_gradient((matmul(G, psd_root(Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)
@@ -163,22 +163,22 @@ def pose(
     system = System(fields, P0, valid.all(1, keepdims=True), series.steps, parallel, diffuse)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
-    return layout, system, Data(m0, Inputs(y, drift))
+    return layout, system, Data(m0, StepData(y, drift))
 
 
-def _proper_part(fields: Fields, P0: Array, flat: np.ndarray) -> Array:
+def _proper_part(fields: StepModel, P0: Array, flat: np.ndarray) -> Array:
     """A finite prior to add the flat one to. Any gives the same answer.
 
     This one keeps the innovations of exact sensors from having no variance.
     """
-    variances = reach(fields.F[:, :1], fields.W[:, :1])
+    variances = arrival_variances(fields.F[:, :1], fields.W[:, :1])
     exact = ~fields.noisy.all((1, 2), keepdims=True)
     variances = jnp.where((variances == 0) & exact, 1, variances)
     on_diagonal = identity(P0.shape[-2], P0.dtype)[None, None] * variances
     return jnp.where(flat | flat.swapaxes(-3, -2), on_diagonal, P0)
 
 
-def pose_unobserved(model: Any, series: Series) -> tuple[Array, Array, Any]:
+def reduce_unobserved(model: Any, series: Series) -> tuple[Array, Array, Any]:
     """F, W and the drift for steps whose observation is not used, so that C plays no part."""
-    _, system, data = pose(amend(model, C=None), series)
+    _, system, data = reduce_problem(amend(model, C=None), series)
     return system.fields.F, system.fields.W, data.inputs.drift

@@ -1,4 +1,4 @@
-"""The log-likelihood of a posed problem, with its gradient in closed form.
+"""The log-likelihood of a reduced problem, with its gradient in closed form.
 
 With the adjoint r, its variance N, the smoothed sensor error e and the smoothed state x:
 
@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from kfjax.batching.runs import Layout, run_halves
 from kfjax.kalman.backward import adjoint_step, information_sweep
 from kfjax.kalman.forward import Covariances, forward, forward_covariances, forward_means
-from kfjax.kalman.problem import Data, Fields, System
+from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep
 from kfjax.linalg import matmul, transpose
@@ -40,7 +40,7 @@ def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
 
 
 def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores, Covariances]:
-    def emit(N: Array, fields: Fields, correction: Correction) -> Scores:
+    def emit(N: Array, fields: StepModel, correction: Correction) -> Scores:
         L = matmul(fields.F, correction.gain)
         LN = matmul(transpose(L), N)
         AP = matmul(correction.transition, correction.predicted_cov)
@@ -82,7 +82,7 @@ def _mean_scores(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def posed_log_likelihood(layout: Layout, system: System, data: Data) -> Array:
+def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> Array:
     """One number for each run."""
     total = run_halves(
         layout,
@@ -112,4 +112,4 @@ def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tupl
     return total, change
 
 
-posed_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)
+reduced_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)

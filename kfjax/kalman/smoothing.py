@@ -10,10 +10,10 @@ from kfjax.batching.runs import Layout, run_halves
 from kfjax.inputs.series import Series
 from kfjax.kalman import diffuse
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.backward import Revision, Smoothing, backward_covariances, backward_means
+from kfjax.kalman.backward import SmoothedStep, Smoothing, backward_covariances, backward_means
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
-from kfjax.kalman.problem import Data, System, pose
+from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Smoothed
 from kfjax.linalg import all_finite, matmul
 
@@ -21,7 +21,7 @@ from kfjax.linalg import all_finite, matmul
 class SmoothedMeans(NamedTuple):
     """What the mean half finds."""
 
-    steps: Revision
+    steps: SmoothedStep
     first_adjoint: Array
     log_likelihood: Array
     ok: Array
@@ -40,25 +40,27 @@ def smoother_covariances(system: System) -> tuple[Smoothing, Any]:
     response = diffuse.respond(system, covariances)
     A = backward_means(system, covariances.steps, guide, response.means)[1].mean
     size = response.means.steps.predicted_mean
-    cov = diffuse.widen_cov(smoothing.cov, response.final, (A, size))
+    cov = diffuse.add_diffuse_cov(smoothing.cov, response.final, (A, size))
     now, later = (A[:-1], size[:-1]), (A[1:], size[1:])
-    cross = diffuse.widen_cov(smoothing.cross_cov[:-1], response.final, now, later)
+    cross = diffuse.add_diffuse_cov(smoothing.cross_cov[:-1], response.final, now, later)
     return smoothing._replace(cov=cov, cross_cov=cross), (covariances, guide, response, A)
 
 
-def smoother_means(system: System, memo: Any, data: Data) -> SmoothedMeans:
+def smoother_means(system: System, intermediates: Any, data: Data) -> SmoothedMeans:
     """Smoothed means."""
-    covariances, guide, response, A = memo
+    covariances, guide, response, A = intermediates
     means = forward_means(system, covariances, data)
-    first, found = backward_means(system, covariances.steps, guide, means)
+    first, smoothed_steps = backward_means(system, covariances.steps, guide, means)
     log_likelihood = means.steps.log_likelihood
     if response is not None:
         _, start, log_likelihood = diffuse.locate(covariances, response, means)
-        found = found._replace(mean=matmul(A, start, found.mean))
-    return SmoothedMeans(found, first, log_likelihood, means.ok & all_finite(found.mean[0]))
+        smoothed_steps = smoothed_steps._replace(mean=matmul(A, start, smoothed_steps.mean))
+    return SmoothedMeans(
+        smoothed_steps, first, log_likelihood, means.ok & all_finite(smoothed_steps.mean[0])
+    )
 
 
-def publish(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoothed:
+def as_smoothed(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoothed:
     """The halves' results, in the shapes that the caller expects."""
     steps = smoothing.cov.shape[1]
     return Smoothed(
@@ -74,14 +76,16 @@ def publish(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoot
 def smooth_series(model: Any, series: Series, options: Options, iterations: int = 1) -> Smoothed:
     """`smooth`, for data that have been read."""
     if options.method is None:
-        layout, system, data = pose(model, series, form=options.form, parallel=options.parallel)
-        return publish(
+        layout, system, data = reduce_problem(
+            model, series, form=options.form, parallel=options.parallel
+        )
+        return as_smoothed(
             layout, *run_halves(layout, system, data, smoother_covariances, smoother_means)
         )
 
     def smooth_linearized(system: System, data: Data) -> tuple[Smoothing, SmoothedMeans]:
-        smoothing, memo = smoother_covariances(system)
-        return smoothing, smoother_means(system, memo, data)
+        smoothing, intermediates = smoother_covariances(system)
+        return smoothing, smoother_means(system, intermediates, data)
 
-    found = smooth_nonlinear(model, series, options.method, iterations, smooth_linearized)
-    return publish(*found)
+    smoothed_steps = smooth_nonlinear(model, series, options.method, iterations, smooth_linearized)
+    return as_smoothed(*smoothed_steps)

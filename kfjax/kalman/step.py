@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.kalman.problem import Fields, Inputs, observed, observed_block
+from kfjax.kalman.problem import StepData, StepModel, observed, observed_block
 from kfjax.linalg import (
     Factor,
     blocks,
@@ -28,7 +28,7 @@ from kfjax.linalg.factors import differentiable
 from kfjax.xla.fusion import materialize
 
 
-class Spread(NamedTuple):
+class FactoredCov(NamedTuple):
     """A covariance, with its root in the square-root form."""
 
     cov: Array
@@ -42,11 +42,11 @@ class Correction(NamedTuple):
     innovation_cov: Array  # of all sensors, observed or not
     factor: Factor  # of the observed part of `innovation_cov`
     gain: Array
-    filtered: Spread
+    filtered: FactoredCov
     transition: Array  # F − F K H, which carries one prediction error to the next
     normalizer: Array  # log det(2π S); NaN if a sensor was lost in rounding
-    slack: Array  # for a sensor with no variance at all, its scale; else infinite
-    swamped: Array  # the update left a variance no larger than its own rounding error
+    tolerance_scale: Array  # for a sensor with no variance at all, its scale; else infinite
+    cancelled: Array  # the update left a variance no larger than its own rounding error
 
 
 class Innovation(NamedTuple):
@@ -73,19 +73,19 @@ def joint_root(M: Array, root: Array, noise_root: Array) -> Array:
     return blocks([[matmul(M, root), noise_root], [root, None]])
 
 
-def from_root(cov: Array, root: Array) -> Spread:
+def from_root(cov: Array, root: Array) -> FactoredCov:
     """The value from `root`, with the derivative of `cov`: a singular root has none."""
-    return Spread(with_value(cov, matmul(root, transpose(root))), root)
+    return FactoredCov(with_value(cov, matmul(root, transpose(root))), root)
 
 
-def _swamped(keep: Array, P: Array, cov: Array, noisy: Array) -> Array:
+def _cancelled(keep: Array, P: Array, cov: Array, noisy: Array) -> Array:
     """Whether ``keep P keepᵀ`` cancelled. With an exact sensor, a variance may truly vanish."""
     terms = matmul(keep * keep, jnp.abs(diagonal(P)), once=True)
     lost = 4 * jnp.finfo(P.dtype).eps * terms > jnp.abs(diagonal(cov))
     return fold_rows(jnp.logical_or, lost) & fold_rows(jnp.logical_and, noisy)
 
 
-def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correction]:
+def covariance_step(predicted: FactoredCov, fields: StepModel) -> tuple[FactoredCov, Correction]:
     """Update, then predict."""
     F, W, H, R, noisy, mask, K, W_root, R_root = fields
     P, root = predicted
@@ -103,7 +103,7 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
 
     keep, cov = joseph(identity(P.shape[-2], P.dtype), K, H, P, R, None)
     transition, next_cov = joseph(F, matmul(F, K), H, P, R, W)
-    filtered, following = Spread(symmetrize(materialize(cov))), Spread(next_cov)
+    filtered, following = FactoredCov(symmetrize(materialize(cov))), FactoredCov(next_cov)
     if root is not None:
         if given:
             root = concatenate([matmul(keep, predicted.root), matmul(K, R_root)], -2)
@@ -115,15 +115,25 @@ def covariance_step(predicted: Spread, fields: Fields) -> tuple[Spread, Correcti
     exact = dropped if mask is None else dropped & mask
     constants = jnp.where(exact & noisy, jnp.nan, jnp.where(dropped, 0, math.log(2 * math.pi)))
     normalizer = factor.log_det() + sum_rows(constants.astype(P.dtype))
-    slack = jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
-    swamped = _swamped(keep, P, filtered.cov, noisy) & (root is None)
+    tolerance_scale = jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
+    cancelled = _cancelled(keep, P, filtered.cov, noisy) & (root is None)
     correction = Correction(
-        symmetrize(P), symmetrize(S), factor, K, filtered, transition, normalizer, slack, swamped
+        symmetrize(P),
+        symmetrize(S),
+        factor,
+        K,
+        filtered,
+        transition,
+        normalizer,
+        tolerance_scale,
+        cancelled,
     )
     return following, correction
 
 
-def mean_step(x: Array, row: tuple[tuple[Fields, Correction], Inputs]) -> tuple[Array, Innovation]:
+def mean_step(
+    x: Array, row: tuple[tuple[StepModel, Correction], StepData]
+) -> tuple[Array, Innovation]:
     """Update, then predict. The next mean is linear in x and the inputs together."""
     (fields, correction), (y, drift) = row
     innovation = observed(fields.mask, matmul(-fields.H, x, y))
@@ -132,13 +142,13 @@ def mean_step(x: Array, row: tuple[tuple[Fields, Correction], Inputs]) -> tuple[
     predicted_y = matmul(fields.H, x)
     whitened = matmul(correction.factor.whitener, innovation)
     # A sensor with no variance at all must read what was predicted, or the data are impossible.
-    allowed = jnp.finfo(x.dtype).eps ** 0.5 * (correction.slack + jnp.abs(y))
+    allowed = jnp.finfo(x.dtype).eps ** 0.5 * (correction.tolerance_scale + jnp.abs(y))
     squares = jnp.where(
         jnp.abs(whitened) > allowed, jnp.inf, (whitened * correction.factor.weights) * whitened
     )
     log_likelihood = -(correction.normalizer + sum_rows(squares)) / 2
-    found = Innovation(x, predicted_y, innovation, mean, whitened, log_likelihood)
-    return matmul(fields.F, mean, drift, once=True), found
+    updated = Innovation(x, predicted_y, innovation, mean, whitened, log_likelihood)
+    return matmul(fields.F, mean, drift, once=True), updated
 
 
 def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:

@@ -27,7 +27,7 @@ def _is_total(node: Any) -> bool:
     return isinstance(node, Total)
 
 
-def widen(tree: Any, *others: Any) -> Any:
+def broadcast_lanes(tree: Any, *others: Any) -> Any:
     """`tree` with as many lanes as the widest of it and `others`."""
     lanes = max((leaf.shape[-1] for leaf in jax.tree.leaves((tree, others))), default=1)
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
@@ -65,7 +65,7 @@ def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
 def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
     """`lax.scan`, for rows that may be constant and outputs that may be a `Total`."""
     loop = functools.partial(_scan, step, steps=steps, reverse=reverse)
-    start = widen(start, rows)
+    start = broadcast_lanes(start, rows)
     return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
 
 
@@ -88,7 +88,7 @@ def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> t
         outputs = jax.tree.flatten(outputs, is_leaf=_is_total)[0]
         sums = {i: _add(total, outputs[i].term) for i, total in state[1].items()}
         stacked = [None if i in sums else output for i, output in enumerate(outputs)]
-        return (widen(carry, start), sums), stacked
+        return (broadcast_lanes(carry, start), sums), stacked
 
     (carry, totals), stacked = lax.scan(advance, (start, totals), varying, steps, reverse)
     outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
@@ -119,7 +119,7 @@ def entering_values(
     def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(second[0], first[0]), apply(second[0], first[1], second[1])
 
-    maps = over_time((A, widen(offset, A)), steps)
+    maps = over_time((A, broadcast_lanes(offset, A)), steps)
     A, offset = lax.associative_scan(compose, maps, reverse=reverse)
     return shift(start, apply(A, start[None], offset), reverse)
 
@@ -143,8 +143,8 @@ def affine_sweep(
         return concatenate(jax.tree.leaves(carry), -3)
 
     stacked = concatenate(parts, -3)
-    silence = jax.tree.map(lambda a: jnp.zeros((1, a.shape[-3], 1, 1), a.dtype), inputs)
-    A = image(identity(int(edges[-1]), stacked.dtype), silence)
+    no_data = jax.tree.map(lambda a: jnp.zeros((1, a.shape[-3], 1, 1), a.dtype), inputs)
+    A = image(identity(int(edges[-1]), stacked.dtype), no_data)
     offset = image(jnp.zeros_like(stacked), inputs)
     entering = entering_values(matmul, stacked, A, offset, system.steps, reverse)
     return all_steps(step, split(entering), rows, system.steps, reverse)

@@ -18,7 +18,7 @@ class Descent(NamedTuple):
     memory: Any
     best: Array
     best_loss: Array
-    caution: Array  # scales the steps; halved by each one that had to be taken back
+    damping: Array  # scales the steps; halved by each one that had to be taken back
     steps: Array
     history: Array
 
@@ -74,11 +74,11 @@ def descend(
         better = finite & ((loss < state.best_loss) | (batch is not None))
         logged = jnp.where(finite, log_likelihood, state.history[jnp.maximum(state.steps - 1, 0)])
         return Descent(
-            jnp.where(finite, state.theta + state.caution * change, state.best),
+            jnp.where(finite, state.theta + state.damping * change, state.best),
             choose(finite, memory, state.memory),
             jnp.where(better, state.theta, state.best),
             jnp.where(better, loss, state.best_loss),
-            jnp.where(finite, state.caution, state.caution / 2),
+            jnp.where(finite, state.damping, state.damping / 2),
             state.steps + 1,
             state.history.at[state.steps].set(logged),
         )

@@ -15,8 +15,8 @@ from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
 from kfjax.learning.descent import descend, initial_descent
 from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
-from kfjax.learning.survey import Point
 from kfjax.reports import progress
 
 _STRETCH = 5  # turns between two updates of a progress bar
@@ -148,8 +148,8 @@ def finish(
 ) -> Fit:
     """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
     state = _search_to_the_end(objective, plan, theta, show)
-    found = _outcome(objective, plan.per_run, state.here.theta, state.status)
-    values, model, observations, status = found
+    result = _outcome(objective, plan.per_run, state.here.theta, state.status)
+    values, model, observations, status = result
     if plan.per_run:
         model = _per_run_model(objective, model)
     elif objective.build is None:  # what was not learned comes back untouched

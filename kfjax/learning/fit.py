@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjax.batching.meshes import read_mesh, spread_series
+from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
@@ -37,7 +37,7 @@ def read_training_data(model: Any, y: Any, u: Any, mask: Any, mesh: Any = None) 
     if mesh is None and series.sharding is not None and not is_traced(series):
         mesh = series.sharding[0]
     sharding = read_mesh(mesh)
-    return series if sharding is None else spread_series(series, sharding)
+    return series if sharding is None else shard_series(series, sharding)
 
 
 def read_tolerance(tolerance: Any) -> float | None:
@@ -160,8 +160,8 @@ def fit_parameters(
     Example:
         >>> build = lambda p: kf.models.arma([p["phi"]], Q=p["noise"])
         >>> _, y = kf.simulate(0, kf.models.arma([0.8]), 100, runs=100)
-        >>> found = kf.fit_parameters(build, {"phi": 0.0, "noise": kf.Positive(5.0)}, y)
-        >>> round(float(found.params["phi"]), 1)
+        >>> result = kf.fit_parameters(build, {"phi": 0.0, "noise": kf.Positive(5.0)}, y)
+        >>> round(float(result.params["phi"]), 1)
         0.8
     """
     if not callable(build):

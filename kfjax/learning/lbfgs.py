@@ -1,4 +1,4 @@
-"""The default optimiser: rounds of optax's L-BFGS, each on the scales of a fresh survey.
+"""The default optimiser: rounds of optax's L-BFGS, each on the scales that probing has just found.
 
 It is a state machine that evaluates the objective once a turn. So the objective is compiled
 once, and under `vmap` no run waits for another's line search.
@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from kfjax.learning.survey import Point, Survey, first_survey, observe, probe
+from kfjax.learning.probing import Point, Probing, observe, probe, start_probing
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _LINE_TRIES = 20
-_START, _SURVEY, _LINE = range(3)
+_START, _PROBE, _LINE = range(3)
 
 
 class Status(enum.IntEnum):
@@ -47,7 +47,7 @@ class State(NamedTuple):
     status: Array
     phase: Array
     here: Point
-    survey: Survey
+    probing: Probing
     line: Line
     memory: Any
     origin: Array  # θ at the start of the round
@@ -75,7 +75,7 @@ def initial_state(theta: Array, max_steps: int) -> State:
         status=count,
         phase=count,
         here=Point(theta, zero, jnp.zeros_like(theta), zero),
-        survey=first_survey(theta),
+        probing=start_probing(theta),
         line=Line(jnp.zeros_like(theta), zero, zero, count, jnp.array(False)),
         memory=_direction_finder(len(theta)).init(theta),
         origin=theta,
@@ -114,7 +114,7 @@ def _search(line: Line, here: Point, there: Point, noise: Array) -> tuple[Line, 
 
 
 def _verdict(state: State, tolerance: float | None) -> Array:
-    """The status at the end of a survey."""
+    """The status at the end of a pass of probing."""
     _, accept, at_best = _tolerances(state.history.dtype)
     stuck = state.idle_rounds > 0
     if tolerance is None:
@@ -122,7 +122,7 @@ def _verdict(state: State, tolerance: float | None) -> Array:
     else:
         limit = jnp.asarray(tolerance, state.history.dtype)
     spent = state.steps >= len(state.history) - 1
-    conditions = [state.survey.shortfall <= limit, spent, state.idle_rounds > 2]
+    conditions = [state.probing.shortfall <= limit, spent, state.idle_rounds > 2]
     endings = [Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED]
     return jnp.select(conditions, list(map(jnp.int32, endings)), jnp.int32(Status.RUNNING))
 
@@ -130,26 +130,28 @@ def _verdict(state: State, tolerance: float | None) -> Array:
 def turn(evaluate: Callable[[Array], Point], count: Array, tolerance: Any, state: State) -> State:
     """One evaluation. `count` observations set the size of the loss's rounding error."""
     here, line, size = state.here, state.line, len(state.here.theta)
-    starting, surveying, searching = (state.phase == phase for phase in (_START, _SURVEY, _LINE))
+    starting, in_probing, searching = (state.phase == phase for phase in (_START, _PROBE, _LINE))
     trial = jnp.where(
-        surveying, probe(state.survey, here), here.theta + line.length * line.direction
+        in_probing, probe(state.probing, here), here.theta + line.length * line.direction
     )
     there = evaluate(trial)
     noise = jnp.maximum(4 * jnp.finfo(trial.dtype).eps * (jnp.abs(here.loss) + count), 1e-7)
 
-    survey, survey_moves = observe(state.survey, here, there, noise)
+    probing, probe_moves = observe(state.probing, here, there, noise)
     line, line_moves, line_over = _search(line, here, there, noise)
-    # With no steps allowed, a survey only passes judgement.
-    survey_moves &= len(state.history) > 1
-    here = choose(starting | (surveying & survey_moves) | (searching & line_moves), there, here)
-    survey = choose(surveying, survey, state.survey)
-    surveyed, searched = surveying & (survey.coordinate == size), searching & line_over
+    # With no steps allowed, probing only passes judgement.
+    probe_moves &= len(state.history) > 1
+    here = choose(starting | (in_probing & probe_moves) | (searching & line_moves), there, here)
+    probing = choose(in_probing, probing, state.probing)
+    probed, searched = in_probing & (probing.coordinate == size), searching & line_over
     steps = state.steps + searched
-    state = state._replace(here=here, survey=survey, line=line, steps=steps, turns=state.turns + 1)
+    state = state._replace(
+        here=here, probing=probing, line=line, steps=steps, turns=state.turns + 1
+    )
 
     idle = jnp.where(state.round_loss - here.loss <= noise, state.idle_rounds + 1, 0)
-    state = state._replace(idle_rounds=jnp.where(surveyed, idle, state.idle_rounds))
-    status = jnp.where(surveyed, _verdict(state, tolerance), state.status)
+    state = state._replace(idle_rounds=jnp.where(probed, idle, state.idle_rounds))
+    status = jnp.where(probed, _verdict(state, tolerance), state.status)
     status = jnp.where(starting & ~there.finite(), jnp.int32(Status.NOT_FINITE), status)
     status = jnp.where(count == 0, jnp.int32(Status.NO_DATA), status)
     finder = _direction_finder(size)
@@ -159,25 +161,25 @@ def turn(evaluate: Callable[[Array], Point], count: Array, tolerance: Any, state
         round_loss=here.loss,
         round_end=jnp.minimum(_FIRST_ROUND + 3 * steps, len(state.history) - 1),
     )
-    state = choose(surveyed, new_round, state)
+    state = choose(probed, new_round, state)
 
-    scales = survey.scales
+    scales = probing.scales
     scaled = scales * here.gradient
     position = (here.theta - state.origin) / jnp.where(scales > 0, scales, 1)
     ascent, memory = finder.update(scaled, state.memory, position)
     slope = -jnp.sum(scaled * ascent)
     # L-BFGS starts with a step of at most 1; on these scales the whole gradient is Newton's.
-    length = jnp.where(surveyed, jnp.clip(jnp.sqrt(jnp.sum(scaled**2)), 1, 30), 1)
+    length = jnp.where(probed, jnp.clip(jnp.sqrt(jnp.sum(scaled**2)), 1, 30), 1)
     useful = line.moved & (slope < -_tolerances(trial.dtype)[0]) & (steps < state.round_end)
     new_line = Line(-scales * ascent, slope, length, jnp.zeros_like(steps), jnp.array(False))
-    aiming, resurvey = surveyed | (searched & useful), starting | (searched & ~useful)
+    aiming, probe_again = probed | (searched & useful), starting | (searched & ~useful)
 
     logged = jnp.where(starting | (steps > 0), steps, len(state.history))
     history = state.history.at[logged].set(here.log_likelihood, mode="drop")
     return state._replace(
         status=status,
-        phase=jnp.where(aiming, _LINE, jnp.where(resurvey, _SURVEY, state.phase)),
-        survey=choose(resurvey, first_survey(trial, survey.steps), survey),
+        phase=jnp.where(aiming, _LINE, jnp.where(probe_again, _PROBE, state.phase)),
+        probing=choose(probe_again, start_probing(trial, probing.steps), probing),
         line=choose(aiming, new_line, line),
         memory=choose(aiming, memory, state.memory),
         history=history,

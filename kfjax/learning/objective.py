@@ -44,7 +44,7 @@ class Objective(Record):
         """The structures, in the order of θ."""
         return jax.tree.leaves(self.structures, is_leaf=is_structure)
 
-    def spread(self, vector: Array, sizes: list[int], each: Callable) -> Any:
+    def unflatten(self, vector: Array, sizes: list[int], each: Callable) -> Any:
         """`each(structure, its piece of vector)`, in the shape of the structures' pytree."""
         pieces = jnp.split(vector, np.cumsum(sizes)[:-1])
         outline = jax.tree.structure(self.structures, is_leaf=is_structure)
@@ -56,7 +56,7 @@ class Objective(Record):
 
     def values(self, theta: Array) -> Any:
         """The parameters at θ."""
-        return self.spread(theta, [part.size for part in self.parts], lambda s, t: s.value(t))
+        return self.unflatten(theta, [part.size for part in self.parts], lambda s, t: s.value(t))
 
     def model(self, values: Any) -> Any:
         """The model for these parameters."""
@@ -149,6 +149,6 @@ def over_runs(function: Callable, per_run: bool, objective: Objective, *states: 
     numbers = jnp.arange(objective.runs or 1)
     if objective.series.sharding is not None:
         mesh, axes = objective.series.sharding
-        spread = jax.NamedSharding(mesh, jax.sharding.PartitionSpec(axes))
-        numbers = jax.lax.with_sharding_constraint(numbers, spread)
+        unflatten = jax.NamedSharding(mesh, jax.sharding.PartitionSpec(axes))
+        numbers = jax.lax.with_sharding_constraint(numbers, unflatten)
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)

@@ -36,8 +36,12 @@ class Source(Record):
 
 @jax.jit
 def _curvature(source: Source, values: Any) -> Any:
-    found = over_runs(curvature, source.per_run, source.objective, values)
-    return (values, found) if source.per_run else jax.tree.map(lambda a: a[None], (values, found))
+    measured = over_runs(curvature, source.per_run, source.objective, values)
+    return (
+        (values, measured)
+        if source.per_run
+        else jax.tree.map(lambda a: a[None], (values, measured))
+    )
 
 
 class Fit(Record):
@@ -79,9 +83,9 @@ class Fit(Record):
     def _uncertainty(self) -> Uncertainty:
         if isinstance(self._source, Uncertainty):
             return self._source
-        values, found = _curvature(self._source, self.params)
-        found = assess(self._source.objective, values, found, np.ravel(self.converged))
-        return found if self._source.per_run else jax.tree.map(lambda a: a[0], found)
+        values, measured = _curvature(self._source, self.params)
+        measured = assess(self._source.objective, values, measured, np.ravel(self.converged))
+        return measured if self._source.per_run else jax.tree.map(lambda a: a[0], measured)
 
     @property
     def stderr(self) -> Any:

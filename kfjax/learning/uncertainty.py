@@ -36,7 +36,7 @@ def curvature(objective: Objective, values: Any) -> tuple[Array, Array, Any]:
     compact, weight = objective.compressed()
 
     def loss(natural: Array) -> Array:
-        changes = objective.spread(natural, _degrees(objective), lambda s, n: s.change(n))
+        changes = objective.unflatten(natural, _degrees(objective), lambda s, n: s.change(n))
         return compact.loss(jax.tree.map(jnp.add, values, changes), weight)[0]
 
     zero = jnp.zeros(sum(_degrees(objective)), objective.series.dtype)
@@ -78,10 +78,12 @@ def _errors(information: np.ndarray, boundary: np.ndarray, rounding: float) -> t
     return errors, flags
 
 
-def assess(objective: Objective, values: Any, found: tuple, converged: np.ndarray) -> Uncertainty:
+def assess(
+    objective: Objective, values: Any, measured: tuple, converged: np.ndarray
+) -> Uncertainty:
     """From the `curvature` of each run, or of the one pooled problem given an axis of runs."""
     rounding = 1e-5 if objective.series.dtype.itemsize > 4 else 3e-3
-    values, (information, rise, structures) = jax.device_get((values, found))
+    values, (information, rise, structures) = jax.device_get((values, measured))
     rows = []
     for run, matrix in enumerate(information.astype(np.float64)):
         own = jax.tree.map(lambda a: a[run], (structures, values))  # noqa: B023
@@ -95,12 +97,12 @@ def assess(objective: Objective, values: Any, found: tuple, converged: np.ndarra
     def in_shape(structures: Any, errors: Array, flags: Array) -> Uncertainty:
         own = type(objective)(structures, None, objective.series, objective.options)
 
-        def reach(natural: Array) -> Any:
+        def magnitudes(natural: Array) -> Any:
             natural = natural.astype(objective.series.dtype)
-            return own.spread(natural, _degrees(own), lambda s, n: jnp.abs(s.change(n)))
+            return own.unflatten(natural, _degrees(own), lambda s, n: jnp.abs(s.change(n)))
 
         free, edge, vague = (
-            reach(a) for a in (flags >= 0, flags == BOUNDARY, flags == UNIDENTIFIED)
+            magnitudes(a) for a in (flags >= 0, flags == BOUNDARY, flags == UNIDENTIFIED)
         )
         flags = jax.tree.map(
             lambda *a: jnp.select([x > 0 for x in a], [BOUNDARY, UNIDENTIFIED, ESTIMATED], FIXED),
@@ -108,7 +110,7 @@ def assess(objective: Objective, values: Any, found: tuple, converged: np.ndarra
             vague,
             free,
         )
-        stderr = jax.tree.map(lambda e, f: jnp.where(f == FIXED, 0, e), reach(errors), flags)
+        stderr = jax.tree.map(lambda e, f: jnp.where(f == FIXED, 0, e), magnitudes(errors), flags)
         return Uncertainty(stderr, jax.tree.map(lambda a: a.astype(jnp.int8), flags))
 
     return jax.jit(jax.vmap(in_shape))(structures, *map(np.array, zip(*rows, strict=True)))

@@ -192,6 +192,6 @@ def is_psd(s: Array) -> Array:
     """Whether each lane is finite and positive semidefinite to rounding, as a 1×1 matrix."""
     s = lax.stop_gradient(s)
     variances = diagonal(s)
-    slack = jnp.finfo(s.dtype).eps ** 0.5
-    kept = factorize(s + identity_like(s) * (slack * variances)).weights > 0
+    margin = jnp.finfo(s.dtype).eps ** 0.5
+    kept = factorize(s + identity_like(s) * (margin * variances)).weights > 0
     return (kept | (s == 0).all(-2, keepdims=True)).all(-3, keepdims=True)

@@ -104,8 +104,8 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 @functools.partial(jax.jit, inline=True, static_argnames="once")
-def matmul(a: Array, b: Array, plus: Array | None = None, *, once: bool = False) -> Array:
-    """``a @ b + plus`` in each lane. Pass `once` if each entry is read once, so is not stored."""
+def matmul(a: Array, b: Array, addend: Array | None = None, *, once: bool = False) -> Array:
+    """``a @ b + addend`` in each lane. Pass `once` if each entry is read once, so is not stored."""
     inner = a.shape[-2]
     limits = (tuning.ELEMENTWISE_SINGLE, tuning.ELEMENTWISE_SHARED, tuning.ELEMENTWISE_LANES)
     rank = max(a.ndim, b.ndim)
@@ -119,12 +119,12 @@ def matmul(a: Array, b: Array, plus: Array | None = None, *, once: bool = False)
             * lax.slice_in_dim(b, k, k + 1, axis=rank - 3)
             for k in range(inner)
         ]
-    if plus is not None:
-        terms.append(lax.expand_dims(plus, range(max(rank - plus.ndim, 0))))
+    if addend is not None:
+        terms.append(lax.expand_dims(addend, range(max(rank - addend.ndim, 0))))
     total = functools.reduce(operator.add, terms)
     return total if once or by_library else materialize(total)
 
 
-def sandwich(a: Array, x: Array, plus: Array | None = None, *, once: bool = False) -> Array:
-    """``a @ x @ a.T + plus`` in each lane."""
-    return matmul(matmul(a, x), transpose(a), plus, once=once)
+def sandwich(a: Array, x: Array, addend: Array | None = None, *, once: bool = False) -> Array:
+    """``a @ x @ a.T + addend`` in each lane."""
+    return matmul(matmul(a, x), transpose(a), addend, once=once)

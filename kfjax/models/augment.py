@@ -148,8 +148,8 @@ def original_states(estimate: Any, model: Model) -> Any:
 
     Example:
         >>> plain = kf.models.motion()
-        >>> found = kf.smooth(kf.models.colored_process_noise(plain, [0.9]), [0.1, 0.2, 0.4])
-        >>> kf.models.original_states(found, plain).mean.shape
+        >>> result = kf.smooth(kf.models.colored_process_noise(plain, [0.9]), [0.1, 0.2, 0.4])
+        >>> kf.models.original_states(result, plain).mean.shape
         (3, 2)
     """
     size = estimate.mean.shape[-1]

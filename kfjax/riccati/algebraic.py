@@ -84,14 +84,14 @@ def _first_guess(equation: Equation, continuous: bool) -> Array:
         rate = jnp.where(rate > 0, rate, 1)
     links = (F / rate) ** 2
 
-    def spread(_: int, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
+    def pass_on(_: int, sizes: tuple[Array, Array]) -> tuple[Array, Array]:
         noise, precision = sizes
         return (
             jnp.where(noise > 0, noise, matmul(links, noise)),
             jnp.where(precision > 0, precision, matmul(transpose(links), precision)),
         )
 
-    noise, precision = lax.fori_loop(1, F.shape[-2], spread, (noise / rate, precision / rate))
+    noise, precision = lax.fori_loop(1, F.shape[-2], pass_on, (noise / rate, precision / rate))
     # An unstable mode has a variance of at least what its sensors allow, however quiet it is.
     floor = jnp.where(precision > 0, 1 / precision, jnp.where(noise > 0, 0, 1))
     return identity_like(F) * (noise + floor * jnp.finfo(F.dtype).eps ** 0.25)

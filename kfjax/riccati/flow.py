@@ -1,6 +1,6 @@
 """The differential Riccati equation ``dP/dt = A P + P Aᵀ + C − P J P``, over whole intervals.
 
-With constant coefficients an interval's map is exact: a series over a sliver of it, doubled
+With constant coefficients an interval's map is exact: a series over a small part of it, doubled
 until it spans the interval. Unlike the exponential of the Hamiltonian, which holds each mode
 and its mirror image, nothing here grows when the system is stiff.
 """
@@ -17,7 +17,7 @@ from kfjax.linalg import blocks, diagonal, matmul, sandwich, solve, symmetrize, 
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.maps import RiccatiMap, compose, compose_with_loss
 
-_ORDER = 12  # of the series, on a sliver where the Hamiltonian's norm is below 1/16
+_ORDER = 12  # of the series, on an interval where the Hamiltonian's norm is below 1/16
 _MOST_DOUBLINGS = 96
 _MOST_SUBSTEPS = 512
 
@@ -26,7 +26,7 @@ _NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 _WEIGHTS = (0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6)
 
 
-def _sliver(hamiltonian: Array) -> tuple[RiccatiMap, Array]:
+def _short_interval(hamiltonian: Array) -> tuple[RiccatiMap, Array]:
     """The map of a short interval, and its transition's diagonal less 1."""
     size, eye = hamiltonian.shape[-2] // 2, identity_like(hamiltonian)
 
@@ -67,7 +67,7 @@ def _exponentiate(flow: RiccatiMap) -> RiccatiMap:
 
         return lax.cond(count < needed.max(), where_needed, lambda: state)
 
-    return lax.fori_loop(0, _MOST_DOUBLINGS, double, _sliver(hamiltonian * scale))[0]
+    return lax.fori_loop(0, _MOST_DOUBLINGS, double, _short_interval(hamiltonian * scale))[0]
 
 
 def constant_flow(flow: RiccatiMap, lengths: Array) -> RiccatiMap:
@@ -137,12 +137,12 @@ def _in_substeps(
 
 def _close(a: RiccatiMap, b: RiccatiMap) -> Array:
     """Whether two sets of maps agree for each run, relative to each entry's natural size."""
-    spread, grip = (jnp.sqrt(jnp.abs(diagonal(part))) for part in (a.C, a.J))
-    ratios = jnp.where(transpose(spread) > 0, spread / transpose(spread), 0)
+    noise_std, information_root = (jnp.sqrt(jnp.abs(diagonal(part))) for part in (a.C, a.J))
+    ratios = jnp.where(transpose(noise_std) > 0, noise_std / transpose(noise_std), 0)
     sizes = (
         jnp.abs(a.A) + identity_like(a.A) + ratios,
-        spread * transpose(spread),
-        grip * transpose(grip),
+        noise_std * transpose(noise_std),
+        information_root * transpose(information_root),
     )
     tolerance = jnp.finfo(a.A.dtype).eps ** 0.5
     agree = [

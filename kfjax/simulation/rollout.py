@@ -9,7 +9,7 @@ from jax import Array
 from kfjax.batching.lanes import canonical, canonical_fields, known_term
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
-from kfjax.kalman.nonlinear.functions import bind, pose_arguments, takes_noise
+from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.kalman.problem import joint_noise
 from kfjax.kalman.sweeps import sweep
@@ -59,7 +59,7 @@ def roll_out(
     roots = (w_root if G is None else matmul(G, w_root), v_root)
     known: Any
     if isinstance(model, NonlinearModel):
-        known, step = pose_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
+        known, step = canonical_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
     else:
         F, H, B, D, b, d = canonical_fields(vars(model), "F H B D b d", dtype)
         u = canonical(series.u, dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from kfjax import archive
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marks, value_of
-from kfjax.studies.tally import Experiment, Tally
+from kfjax.studies.chunks import Experiment, Statistics
 
 
 def _digest(tree: Any) -> str:
@@ -23,8 +23,8 @@ def _digest(tree: Any) -> str:
     return digest.hexdigest()
 
 
-def _by_name(tally: Tally) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tally)
+def _by_name(statistics: Statistics) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(statistics)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
@@ -35,7 +35,7 @@ class Checkpoint:
     results on the first chunk.
     """
 
-    def __init__(self, path: Any, experiment: Experiment, names: list, first: Tally) -> None:
+    def __init__(self, path: Any, experiment: Experiment, names: list, first: Statistics) -> None:
         if is_traced(experiment, first):
             raise ValueError("checkpoint cannot be written under jit or vmap; call it outside.")
         self.path = path
@@ -53,8 +53,8 @@ class Checkpoint:
             [(e.squared.mean, e.variance.mean) for e in jax.device_get(first.errors)]
         )
 
-    def restore(self, first: Tally) -> tuple[int, Tally]:
-        """The number of chunks done and their tally; just the first if there is no file."""
+    def restore(self, first: Statistics) -> tuple[int, Statistics]:
+        """The number of chunks done and their statistics; just the first if there is no file."""
         if not os.path.exists(self.path):
             return 1, first
         header, arrays = archive.read(self.path)
@@ -76,9 +76,9 @@ class Checkpoint:
         except (KeyError, TypeError) as error:
             raise archive.damaged(self.path) from error
 
-    def store(self, chunks: int, tally: Tally) -> None:
+    def store(self, chunks: int, statistics: Statistics) -> None:
         """Record that `chunks` chunks are done. Of several processes, the first writes."""
-        arrays = {"witness": self.witness, **jax.device_get(_by_name(tally))}
+        arrays = {"witness": self.witness, **jax.device_get(_by_name(statistics))}
         if jax.process_index() == 0:
             header = {"kind": "checkpoint", "settings": self.settings, "chunks": chunks}
             archive.write(self.path, header, arrays)

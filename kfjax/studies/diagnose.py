@@ -86,8 +86,10 @@ class Diagnostics(Record):
             "are correlated in time, not white: the dynamics or the ratio of Q to R is wrong.",
             "are not normal: look for outliers or a changing variance.",
         )
-        for name, *found in rows:
-            bad = [m for m, p in zip(meanings, found, strict=True) if p < _LEVEL / len(rows)]
+        for name, *sensor_pvalues in rows:
+            bad = [
+                m for m, p in zip(meanings, sensor_pvalues, strict=True) if p < _LEVEL / len(rows)
+            ]
             findings += [f"The innovations of {name} {meaning}" for meaning in bad]
         if failed := int(np.sum(~self.ok)):
             findings.append(f"The filter failed in {failed} runs, which are left out.")

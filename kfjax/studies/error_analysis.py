@@ -105,8 +105,8 @@ def error_analysis(
 
     Example:
         >>> truth = kf.Model(F=1, H=1, Q=1, R=3, P0=1)
-        >>> found = kf.error_analysis(truth, truth.replace(R=1), 1)
-        >>> found.mse.tolist(), found.variance.tolist()
+        >>> result = kf.error_analysis(truth, truth.replace(R=1), 1)
+        >>> result.mse.tolist(), result.variance.tolist()
         ([[1.0]], [[0.5]])
     """
     require("error_analysis", truth, Model, diffuse=False)

@@ -21,12 +21,9 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports import progress as progress_bar
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.studies.checkpoint import Checkpoint
-from kfjax.studies.moments import Moments, merge
-from kfjax.studies.results import Comparison
-from kfjax.studies.simulate import read_truth
-from kfjax.studies.tally import (
+from kfjax.studies.chunks import (
     Experiment,
-    Tally,
+    Statistics,
     accepts,
     conclude,
     estimate,
@@ -34,48 +31,57 @@ from kfjax.studies.tally import (
     replicate,
     simulate_chunk,
 )
+from kfjax.studies.moments import Moments, merge
+from kfjax.studies.results import Comparison
+from kfjax.studies.simulate import read_truth
 from kfjax.xla import tuning
 
 _SAVE_EVERY = 2.0  # seconds
 _STRETCH = 4_000_000  # steps of all runs, between two updates of the bar
 
 
-def _merge_tallies(a: Tally, b: Tally) -> Tally:
+def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
 
 @functools.partial(jax.jit, inline=True)
-def _tally_chunk(experiment: Experiment, index: Array) -> Tally:
+def _chunk_statistics(experiment: Experiment, index: Array) -> Statistics:
     trial = simulate_chunk(experiment, index)
     return reduce_chunk(trial, [estimate(each, trial) for each in experiment.estimators])
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _compiled(experiment: Experiment, tally: Tally, first: Any, last: Any, count: int) -> Tally:
+def _compiled(
+    experiment: Experiment, statistics: Statistics, first: Any, last: Any, count: int
+) -> Statistics:
     """Add the chunks from `first` up to `last`, of which there are at most `count`."""
 
-    def add(offset: Array, tally: Tally) -> Tally:
+    def add(offset: Array, statistics: Statistics) -> Statistics:
         index = (first + offset).astype(jnp.int32)
-        grown = lambda: _merge_tallies(tally, _tally_chunk(experiment, index))  # noqa: E731
-        return lax.cond(index < last, grown, lambda: tally)
+        grown = lambda: _merge_statistics(statistics, _chunk_statistics(experiment, index))  # noqa: E731
+        return lax.cond(index < last, grown, lambda: statistics)
 
-    return replicate(experiment, lax.fori_loop(0, count, add, tally))
+    return replicate(experiment, lax.fori_loop(0, count, add, statistics))
 
 
-def _on_the_host(experiment: Experiment, tally: Any, first: Any, last: Any, count: int) -> Tally:
+def _on_the_host(
+    experiment: Experiment, statistics: Any, first: Any, last: Any, count: int
+) -> Statistics:
     """The same for an estimator that JAX cannot trace, which is given NumPy arrays."""
     for index in range(first, last):
         trial = jax.jit(simulate_chunk)(experiment, np.int32(index))
         arrays = jax.tree.map(np.array, trial)
-        found = jax.jit(reduce_chunk)(trial, [estimate(e, arrays) for e in experiment.estimators])
-        tally = found if tally is None else jax.jit(_merge_tallies)(tally, found)
-    return tally
+        result = jax.jit(reduce_chunk)(trial, [estimate(e, arrays) for e in experiment.estimators])
+        statistics = (
+            result if statistics is None else jax.jit(_merge_statistics)(statistics, result)
+        )
+    return statistics
 
 
 def _start(experiment: Experiment) -> tuple[Callable, Any]:
-    """How to add chunks, and a tally of none. Mistakes in an estimator show up here."""
+    """How to add chunks, and the statistics of none. Mistakes in an estimator show up here."""
     try:
-        shapes = _tally_chunk.eval_shape(experiment, np.int32(0))
+        shapes = _chunk_statistics.eval_shape(experiment, np.int32(0))
     except (AttributeError, IndexError, TypeError, ValueError):
         # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
         if is_traced(experiment) or experiment.estimators == (None,):
@@ -84,31 +90,34 @@ def _start(experiment: Experiment) -> tuple[Callable, Any]:
     return _compiled, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
 
-def _run(experiment: Experiment, runs: int, names: list, path: Any, show: bool) -> Tally:
-    add, tally = _start(experiment)
+def _run(experiment: Experiment, runs: int, names: list, path: Any, show: bool) -> Statistics:
+    add, statistics = _start(experiment)
     total, chunk = math.ceil(runs / experiment.chunk), experiment.chunk
     if path is None and not show:
         # Rounded up, so that most numbers of runs share one compiled program.
-        return add(experiment, tally, 0, total, 32 ** math.ceil(math.log(total + 0.5, 32)))
+        return add(experiment, statistics, 0, total, 32 ** math.ceil(math.log(total + 0.5, 32)))
 
     stretch = math.ceil(_STRETCH / (chunk * experiment.series.steps))
-    done, tally = 1, add(experiment, tally, 0, 1, stretch)
-    checkpoint = None if path is None else Checkpoint(path, experiment, names, tally)
+    done, statistics = 1, add(experiment, statistics, 0, 1, stretch)
+    checkpoint = None if path is None else Checkpoint(path, experiment, names, statistics)
     if checkpoint is not None:
-        done, tally = checkpoint.restore(tally)
-        checkpoint.store(done, tally)
-    if is_traced(tally):
-        return add(experiment, tally, done, total, total)
+        done, statistics = checkpoint.restore(statistics)
+        checkpoint.store(done, statistics)
+    if is_traced(statistics):
+        return add(experiment, statistics, done, total, total)
     saved = time.monotonic()
     with progress_bar.bar(show, runs, "run", min(done * chunk, runs)) as bar:
         while done < total:
             last = min(done + stretch, total)
-            done, tally = last, jax.block_until_ready(add(experiment, tally, done, last, stretch))
+            done, statistics = (
+                last,
+                jax.block_until_ready(add(experiment, statistics, done, last, stretch)),
+            )
             bar.update(min(done * chunk, runs) - bar.n)
             if checkpoint and (done == total or time.monotonic() > saved + _SAVE_EVERY):
-                checkpoint.store(done, tally)
+                checkpoint.store(done, statistics)
                 saved = time.monotonic()
-    return tally
+    return statistics
 
 
 def _read_estimators(estimator: Any, dropout: Any) -> dict[Any, Callable | None]:
@@ -186,6 +195,6 @@ def monte_carlo(
 
     series, count = amend(series, sharding=sharding), np.uint32(runs)
     experiment = Experiment(key, model, series, dropout, count, chunk, sampler, (*named.values(),))
-    tally = _run(experiment, runs, list(named), checkpoint, progress_bar.wanted(progress))
-    studies, differences = conclude(tally, count)
+    statistics = _run(experiment, runs, list(named), checkpoint, progress_bar.wanted(progress))
+    studies, differences = conclude(statistics, count)
     return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

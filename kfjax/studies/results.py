@@ -76,15 +76,17 @@ class Study(Record):
         rounding = np.finfo(mse.dtype).eps * 1e3 * mse.max()
         high = low = False
         with np.errstate(invalid="ignore"):
-            for found, claimed, stderr, count, floor in (
+            for measured, claimed, stderr, count, floor in (
                 (mse, variance, self.mse_stderr, 1, rounding),
                 (nees, degrees, self.nees_stderr, degrees, 0),
             ):
                 # Either test may acquit: one is exact for Gaussian errors, one allows any tails.
                 below, above = chi_square_bounds(used * count, used * count, level)
                 margin = z * np.asarray(stderr) + floor
-                high |= bool((found > np.fmax(claimed * above, claimed + margin)).any())
-                shrunk = np.isfinite(claimed) & (found < np.fmin(claimed * below, claimed - margin))
+                high |= bool((measured > np.fmax(claimed * above, claimed + margin)).any())
+                shrunk = np.isfinite(claimed) & (
+                    measured < np.fmin(claimed * below, claimed - margin)
+                )
                 low |= bool(shrunk.any())
         biased = (np.abs(self.bias) > z * np.asarray(self.bias_stderr) + rounding**0.5).any()
         findings = {

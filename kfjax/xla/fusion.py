@@ -71,9 +71,9 @@ def storing_costly_terms(function: Callable[[Array], Array], argument: Array) ->
 
     for equation in jaxpr.eqns:
         primitive = equation.primitive
-        found = primitive.bind(*map(read, equation.invars), **equation.params)
-        found = materialize(found) if primitive.name in _COSTLY else found
-        values.update(zip(equation.outvars, jax.tree.leaves(found), strict=True))
+        result = primitive.bind(*map(read, equation.invars), **equation.params)
+        result = materialize(result) if primitive.name in _COSTLY else result
+        values.update(zip(equation.outvars, jax.tree.leaves(result), strict=True))
     return read(jaxpr.outvars[0])
 
 

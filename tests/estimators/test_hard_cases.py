@@ -1,4 +1,4 @@
-"""Inputs that break Kalman filters, with answers that are known."""
+"""StepData that break Kalman filters, with answers that are known."""
 
 import jax
 import jax.numpy as jnp

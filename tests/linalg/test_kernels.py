@@ -28,8 +28,8 @@ def batch(in_lanes):
 def test_products_on_both_sides_of_each_limit(left, right, limit, past):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(left, 2, limit + past)), rng.normal(size=(right, limit + past, 4))
-    plus = rng.normal(size=(1, 2, 4))
-    close(batch(linalg.matmul(lanes(a), lanes(b), lanes(plus))), a @ b + plus)
+    addend = rng.normal(size=(1, 2, 4))
+    close(batch(linalg.matmul(lanes(a), lanes(b), lanes(addend))), a @ b + addend)
 
 
 SIZES = [1, tuning.UNROLLED_FACTOR, tuning.UNROLLED_FACTOR + 1, tuning.OWN_FACTOR + 1]

@@ -23,8 +23,8 @@ import kfjax as kf
 from kfjax.studies.checkpoint import Checkpoint
 sys.modules["kfjax.studies.monte_carlo"]._SAVE_EVERY = 0
 store = Checkpoint.store
-def store_then_hang(self, chunks, tally):
-    store(self, chunks, tally)
+def store_then_hang(self, chunks, statistics):
+    store(self, chunks, statistics)
     time.sleep(900 * (chunks > 1))
 Checkpoint.store = store_then_hang
 kf.monte_carlo(0, kf.models.motion(), runs=100_000, steps=100, chunk=500, checkpoint=sys.argv[1])

@@ -25,7 +25,7 @@ class Arguments(NamedTuple):
     params: list[Array]
 
 
-def pose_arguments(model: NonlinearModel, series: Series, first_step: Any = 0) -> Arguments:
+def canonical_arguments(model: NonlinearModel, series: Series, first_step: Any = 0) -> Arguments:
     """The arguments at every step, as canonical arrays."""
 
     def column(leaf: Any) -> Array:

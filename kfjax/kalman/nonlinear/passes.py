@@ -10,19 +10,19 @@ from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
 from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
-from kfjax.kalman.nonlinear.functions import Arguments, linearize, pose_arguments, takes_noise
+from kfjax.kalman.nonlinear.functions import Arguments, canonical_arguments, linearize, takes_noise
 from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
 from kfjax.kalman.problem import (
     Data,
-    Fields,
-    Inputs,
+    StepData,
+    StepModel,
     System,
     layout_of,
     noisy_sensors,
     observed,
 )
-from kfjax.kalman.step import Spread, covariance_step, mean_step, propagate
-from kfjax.kalman.sweeps import Total, shift, sweep, widen
+from kfjax.kalman.step import FactoredCov, covariance_step, mean_step, propagate
+from kfjax.kalman.sweeps import Total, broadcast_lanes, shift, sweep
 from kfjax.linalg import identity, is_psd, matmul, sandwich
 from kfjax.models.nonlinear import NonlinearModel
 
@@ -47,7 +47,7 @@ class Problem(NamedTuple):
     rows: Row
 
 
-def _pose(
+def _reduce(
     model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
 ) -> tuple[Layout, Problem]:
     given = {**vars(model), **(prior or {})}
@@ -55,16 +55,16 @@ def _pose(
     valid = is_psd(Q) & is_psd(R)
     valid = (valid if prior else valid & is_psd(P0)).all(1, keepdims=True)
     y, W = canonical(series.y, series.dtype), Q if G is None else sandwich(G, Q)
-    arguments = pose_arguments(model, series, first_step)
+    arguments = canonical_arguments(model, series, first_step)
     rows = Row(y, canonical(series.mask), W, R, noisy_sensors(R), arguments)
     layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
     return layout._replace(shared=layout.runs is None), Problem(m0, P0, valid, rows)
 
 
-def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> Fields:
+def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
     R: Any = sensor.scatter
     noisy = noisy_sensors(R) if takes_noise(model, "h") else row.noisy
-    return Fields(F, W, sensor.slope, R, noisy, row.mask)
+    return StepModel(F, W, sensor.slope, R, noisy, row.mask)
 
 
 def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
@@ -79,46 +79,46 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
         """The linear update, in departures from `centre`."""
         sensor = linearize(model, method, "h", row.arguments, centre, spread, row.R)
         fields = _fields(model, row, sensor, eye, None)
-        correction = covariance_step(Spread(P), fields)[1]
-        inputs = Inputs(_residual(model, row, sensor), None)
-        found = mean_step(x - centre, ((fields, correction), inputs))[1]
-        return (centre + found.mean, correction.filtered.cov), (sensor, correction, found)
+        correction = covariance_step(FactoredCov(P), fields)[1]
+        inputs = StepData(_residual(model, row, sensor), None)
+        updated = mean_step(x - centre, ((fields, correction), inputs))[1]
+        return (centre + updated.mean, correction.filtered.cov), (sensor, correction, updated)
 
     about = belief
     if method.iterations > 1:
         about = lax.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
-    (mean, cov), (sensor, correction, found) = update(*about)
+    (mean, cov), (sensor, correction, updated) = update(*about)
     motion = linearize(model, method, "f", row.arguments, mean, cov, row.W)
     following = wrap(motion.value, model.periodic_x), propagate(mean, cov, *motion[1:], None)[1]
 
     linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
-    departures = Inputs(found.innovation, matmul(motion.slope, x - mean))
-    found = found._replace(
+    departures = StepData(updated.innovation, matmul(motion.slope, x - mean))
+    updated = updated._replace(
         predicted_mean=x,
-        predicted_y=wrap(sensor.value + found.predicted_y, model.periodic_y),
+        predicted_y=wrap(sensor.value + updated.predicted_y, model.periodic_y),
         mean=wrap(mean, model.periodic_x),
-        log_likelihood=Total(found.log_likelihood),
+        log_likelihood=Total(updated.log_likelihood),
     )
-    return following, (correction, found, linear, departures)
+    return following, (correction, updated, linear, departures)
 
 
 def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = len(problem.rows.y), (problem.m0[0], problem.P0[0])
-    (x, P), (corrections, found, fields, inputs) = sweep(
+    (x, P), (corrections, updated, fields, inputs) = sweep(
         lambda belief, row: _filter_step(model, method, belief, row), start, problem.rows, steps
     )
     system = System(fields._replace(mask=problem.rows.mask), problem.P0, problem.valid, steps)
     covariances = finish_covariances(system, P, corrections)
     data = Data(jnp.zeros_like(problem.m0), inputs)
-    return covariances, finish_means(covariances, x, found), system, data
+    return covariances, finish_means(covariances, x, updated), system, data
 
 
 def filter_nonlinear(
     model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
-    layout, problem = _pose(model, series, prior, first_step)
+    layout, problem = _reduce(model, series, prior, first_step)
     covariances, means = map_runs(
         layout, lambda part, _: _forward(model, method, part)[:2], problem
     )
@@ -140,19 +140,19 @@ def _relinearize(
     fields, y, reached = sweep(step, None, (problem.rows, path, cov), len(path))[1]
     drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
     start = wrap(problem.m0 - path[:1], model.periodic_x)
-    return System(fields, problem.P0, problem.valid, len(path)), Data(start, Inputs(y, drift))
+    return System(fields, problem.P0, problem.valid, len(path)), Data(start, StepData(y, drift))
 
 
 def smooth_nonlinear(
     model: NonlinearModel, series: Series, method: Method, iterations: int, smooth: Callable
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
-    layout, problem = _pose(model, series)
+    layout, problem = _reduce(model, series)
 
     def about(path: Array, system: System, data: Data) -> tuple:
         smoothing, means = smooth(system, data)
         mean = wrap(path + means.steps.mean, model.periodic_x)
-        return widen((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
+        return broadcast_lanes((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
 
     def work(problem: Problem, _: None) -> tuple:
         def again(_: int, last: tuple) -> tuple:
@@ -160,7 +160,7 @@ def smooth_nonlinear(
             return about(path, *_relinearize(model, method, problem, path, last[0].cov))
 
         _, means, system, data = _forward(model, method, problem)
-        found = about(means.steps.predicted_mean, system, data)
-        return lax.fori_loop(1, iterations, again, found) if iterations > 1 else found
+        updated = about(means.steps.predicted_mean, system, data)
+        return lax.fori_loop(1, iterations, again, updated) if iterations > 1 else updated
 
     return layout, *map_runs(layout, work, problem)

@@ -57,7 +57,7 @@ class Errors(NamedTuple):
     degrees: Moments
 
 
-class Tally(NamedTuple):
+class Statistics(NamedTuple):
     """The moments of each estimator, and of each pair's difference by step and on average."""
 
     errors: tuple[Errors, ...]
@@ -93,19 +93,19 @@ def accepts(function: Callable, name: str) -> bool:
 
 def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
     """The estimator's mean, covariance and `ok`; the last two may be None."""
-    found: Any
+    result: Any
     if estimator is None:
-        found = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
+        result = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
     else:
         extras = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
-        found = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
-    if hasattr(found, "shape"):
-        mean, cov, ok = found, None, None
-    elif hasattr(found, "mean"):
-        mean, cov, ok = found.mean, getattr(found, "cov", None), getattr(found, "ok", None)
+        result = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
+    if hasattr(result, "shape"):
+        mean, cov, ok = result, None, None
+    elif hasattr(result, "mean"):
+        mean, cov, ok = result.mean, getattr(result, "cov", None), getattr(result, "ok", None)
     else:
         mean, cov, ok = (
-            (*found, None) if isinstance(found, tuple) and len(found) == 2 else (None,) * 3
+            (*result, None) if isinstance(result, tuple) and len(result) == 2 else (None,) * 3
         )
     shape = trial.x.shape
     square = (*shape, shape[-1])
@@ -146,27 +146,29 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
     return Errors(*(summarize(a[:, :, 0], counted) for a in values)), squared[:, :, 0], counted
 
 
-def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Tally:
+def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
     """The moments of one chunk."""
-    errors, squares, counted = zip(*(_judge(trial, *found) for found in estimates), strict=True)
+    errors, squares, counted = zip(*(_judge(trial, *result) for result in estimates), strict=True)
 
     def pair(i: int, j: int) -> tuple[Moments, Moments]:
         gap, both = squares[i] - squares[j], counted[i] & counted[j]
         return summarize(gap, both), summarize(gap.mean(0), both)
 
-    return Tally(errors, tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors))))
+    return Statistics(
+        errors, tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors)))
+    )
 
 
-def replicate(experiment: Experiment, tally: Tally) -> Tally:
-    """Keep the tally whole on every device, so that every process can read it."""
+def replicate(experiment: Experiment, statistics: Statistics) -> Statistics:
+    """Keep the statistics whole on every device, so that every process can read it."""
     if experiment.series.sharding is None:
-        return tally
+        return statistics
     everywhere = jax.NamedSharding(experiment.series.sharding[0], jax.sharding.PartitionSpec())
-    return lax.with_sharding_constraint(tally, everywhere)
+    return lax.with_sharding_constraint(statistics, everywhere)
 
 
 @jax.jit
-def conclude(tally: Tally, runs: Array) -> tuple[tuple[Study, ...], tuple]:
+def conclude(statistics: Statistics, runs: Array) -> tuple[tuple[Study, ...], tuple]:
     """Each estimator's study, and each pair's difference."""
 
     def study(errors: Errors) -> Study:
@@ -186,5 +188,5 @@ def conclude(tally: Tally, runs: Array) -> tuple[tuple[Study, ...], tuple]:
     def difference(by_step: Moments, overall: Moments) -> Difference:
         return Difference(by_step.average(), by_step.stderr(), overall.average(), overall.stderr())
 
-    differences = tuple(tuple(difference(*pair) for pair in row) for row in tally.pairs)
-    return tuple(map(study, tally.errors)), differences
+    differences = tuple(tuple(difference(*pair) for pair in row) for row in statistics.pairs)
+    return tuple(map(study, statistics.errors)), differences
