@@ -9,7 +9,8 @@ from jax import Array
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.problem import Data, System, observed, observed_block, reduce_problem
+from kfjax.kalman.gaps import observed, observed_block
+from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, sweep
 from kfjax.linalg import (

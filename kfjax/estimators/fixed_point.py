@@ -17,7 +17,7 @@ from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem, reduce_unobserved
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, shift, sweep
-from kfjax.linalg import blocks, concatenate, identity, matmul, sandwich, symmetrize
+from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
 from kfjax.models.linear import Model, require
 
 
@@ -27,7 +27,7 @@ def _with_copy(system: System, before: Array) -> tuple[System, Array]:
     Also returns the matrix that puts a push on the state onto both.
     """
     fields = system.fields
-    eye = identity(fields.F.shape[-2], fields.F.dtype)[None]
+    eye = identity_for(fields.F)[None]
     both, twice = concatenate([eye, before * eye], -3), concatenate([eye, eye], -3)
     fields = fields._replace(
         F=blocks([[fields.F, None], [before * fields.F, ~before * eye]]),

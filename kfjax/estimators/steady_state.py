@@ -8,7 +8,8 @@ from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.axes import extent, marked_fields, marks
 from kfjax.kalman.problem import StepModel, joint_noise, noisy_sensors
 from kfjax.kalman.results import SteadyState
-from kfjax.kalman.step import FactoredCov, covariance_step
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import covariance_step
 from kfjax.kalman.sweeps import at_step, broadcast_lanes
 from kfjax.linalg import all_finite, is_psd, matmul, sandwich
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise

@@ -12,34 +12,34 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.kalman import equations, square_root
 from kfjax.kalman.forward import Covariances, Means
 from kfjax.kalman.problem import StepModel, System
-from kfjax.kalman.step import Correction, FactoredCov, from_root, joint_root, joseph
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import affine_sweep, all_steps, entering_covariances, sweep
 from kfjax.linalg import (
-    concatenate,
+    Inverse,
+    Matrix,
     diagonal,
     fold_rows,
-    identity,
+    identity_for,
     matmul,
+    matrices,
     psd_root,
-    regress,
     sandwich,
-    solve_psd,
     sum_rows,
     symmetrize,
     transpose,
     triangularize,
 )
-from kfjax.linalg.factors import differentiable
-from kfjax.xla.fusion import materialize
 
 
 class BackwardKernel(NamedTuple):
     """The law of x[t] given x[t+1] and the data up to t."""
 
     gain: Array
-    factored: FactoredCov
+    conditional: FactoredCov
     FP: Array
     next_cov: Array
 
@@ -62,47 +62,46 @@ class Smoothing(NamedTuple):
     by_adjoint: Array
 
 
-def sensor_information(fields: StepModel, correction: Correction) -> Array:
+def sensor_information(fields: StepModel, correction: Correction) -> Matrix:
     """``Hᵀ S⁻¹ H``."""
     whitened = matmul(correction.factor.whitener, fields.H)
-    return matmul(transpose(whitened), correction.factor.weights * whitened, once=True)
+    return Matrix(whitened).T @ Matrix(correction.factor.weights * whitened)
 
 
 def information_step(N: Array, fields: StepModel, correction: Correction) -> Array:
     """N one step earlier."""
     own = sensor_information(fields, correction)
-    return sandwich(transpose(correction.transition), N, own, once=True)
+    return equations.information_back(Matrix(N), Matrix(correction.transition), own).array
 
 
 def entering_information(system: System, corrections: Correction) -> Array:
     """N at every step, in logarithmic depth."""
-    A, own = transpose(corrections.transition), sensor_information(system.fields, corrections)
+    A, own = transpose(corrections.transition), sensor_information(system.fields, corrections).array
     return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
 
 
 def adjoint_step(r: Array, fields: StepModel, correction: Correction, whitened: Array) -> tuple:
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
-    pulled = matmul(transpose(fields.F), r)
     whitener, weights = correction.factor
-    own = matmul(transpose(whitener * weights), whitened, once=True)
-    error = matmul(-transpose(correction.gain), pulled, own)
-    return matmul(transpose(fields.H), error, pulled, once=True), pulled, error
+    weighted = Matrix(whitener * weights).T @ Matrix(whitened)
+    parts = equations.adjoint_back(*matrices(r, fields.F, fields.H, correction.gain), weighted)
+    return tuple(part.array for part in parts)
 
 
 def backward_kernel(fields: StepModel, correction: Correction) -> BackwardKernel:
     """Running a step backwards is an update in which x[t+1] is the observation."""
-    P, root = correction.filtered
-    FP = matmul(fields.F, P)
-    next_cov = matmul(FP, transpose(fields.F), fields.W)
+    cov, root = correction.filtered
+    P, F, W = matrices(cov, fields.F, fields.W)
+    next_cov, FP = equations.observe(P, F, W)
     if root is None:
-        solution = solve_psd(next_cov, FP)[1]
+        J = equations.gain(Inverse(next_cov.stored()), FP)
     else:
-        joint = lax.stop_gradient(joint_root(fields.F, root, fields.W_root))
-        factor, solution, root = regress(joint, P.shape[-2])
-        solution = differentiable(next_cov, FP, factor, solution)[1]
-    J = transpose(solution)
-    cov = joseph(identity(P.shape[-2], P.dtype), J, fields.F, P, fields.W, None)[1]
-    return BackwardKernel(J, FactoredCov(cov, root), FP, next_cov)
+        _, gain, root = square_root.condition(
+            root, F.array, fields.W_root, next_cov.stored(), FP.array
+        )
+        J = Matrix(gain)
+    conditional = equations.joseph(P, Matrix(identity_for(cov)), J, F, W)[1]
+    return BackwardKernel(J.array, FactoredCov(conditional.array, root), FP.array, next_cov.array)
 
 
 def final_state(system: System) -> BackwardState:
@@ -121,7 +120,7 @@ def _choose(
     Each is judged by its worst variance. The adjoint form is taken until it is `bias` times worse.
     """
     future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
-    eye = identity(P.shape[-2], P.dtype).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
+    eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
     own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
     adjoint = own + matmul(jnp.abs(transpose(kernel.FP)), jnp.sqrt(future.peak)) ** 2
     passed_on = future.error + eye * diagonal(kernel.next_cov)
@@ -137,11 +136,9 @@ def _choose(
     return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
 
 
-def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> tuple[Array, Array]:
-    """The smoothed covariance and the cross covariance, from N."""
-    PF = transpose(kernel.FP)
-    taken = matmul(-PF, N)
-    return matmul(taken, kernel.FP, P), matmul(taken, kernel.next_cov, PF)
+def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
+    parts = equations.smooth_covariance_by_adjoint(*matrices(P, kernel.FP, N, kernel.next_cov))
+    return [part.stored() for part in parts]
 
 
 def smoothing_step(
@@ -156,12 +153,15 @@ def smoothing_step(
     direct, direct_cross = _by_adjoint(future.information, P, kernel)
     by_adjoint, error = choice or _choose(future, P, direct, kernel, bias)
 
-    cross = matmul(J, later.cov)
-    smoothed = FactoredCov(matmul(cross, transpose(J), kernel.factored.cov))
+    recursive, cross = equations.smooth_back_covariance(
+        *matrices(J, later.cov, kernel.conditional.cov)
+    )
+    smoothed = FactoredCov(recursive.stored())
     root = None
     if later.root is not None:
-        wide = concatenate([kernel.factored.root, matmul(J, later.root)], -2)
-        smoothed = from_root(smoothed.cov, triangularize(lax.stop_gradient(wide)))
+        smoothed = square_root.from_parts(
+            smoothed.cov, kernel.conditional.root, matmul(J, later.root)
+        )
         unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
         root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
@@ -169,9 +169,9 @@ def smoothing_step(
 
     N = information_step(future.information, fields, correction)
     peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
-    cross = jnp.where(by_adjoint, direct_cross, cross)
+    cross_cov = jnp.where(by_adjoint, direct_cross, cross.array)
     return BackwardState(N, peak, FactoredCov(cov, root), error), Smoothing(
-        cov, cross, J, by_adjoint
+        cov, cross_cov, J, by_adjoint
     )
 
 
@@ -185,7 +185,7 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     direct = _by_adjoint(N, P, kernel)[0]
     choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
     A = jnp.where(choice[0], 0, kernel.gain)
-    own = jnp.where(choice[0], direct, kernel.factored.cov)
+    own = jnp.where(choice[0], direct, kernel.conditional.cov)
     later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
     future = future._replace(smoothed=FactoredCov(later))
     return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
@@ -217,11 +217,11 @@ def smoothing_mean_step(
     r, later = carry
     (fields, correction, smoothing), (mean, innovation, whitened) = row
     earlier, pulled, error = adjoint_step(r, fields, correction, whitened)
-    change = matmul(correction.filtered.cov, pulled, once=True)
+    change = equations.smooth_by_adjoint(*matrices(correction.filtered.cov, pulled)).array
     if smoothing is not None:
-        change = jnp.where(smoothing.by_adjoint, change, matmul(smoothing.gain, later, once=True))
-        change = materialize(change)
-        later = matmul(correction.gain, innovation, change, once=True)
+        recursive = equations.smooth_back(*matrices(smoothing.gain, later))
+        change = Matrix(jnp.where(smoothing.by_adjoint, change, recursive.array), True).stored()
+        later = equations.correct(*matrices(change, correction.gain, innovation)).array
     return (earlier, later), SmoothedStep(mean + change, r, error)
 
 

@@ -12,13 +12,15 @@ from jax import Array
 from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import Layout
 from kfjax.inputs.series import Series
-from kfjax.kalman.problem import layout_of, observed, observed_block
+from kfjax.kalman.gaps import observed, observed_block
+from kfjax.kalman.problem import layout_of
 from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import (
     all_finite,
     concatenate,
     factorize,
     identity,
+    identity_for,
     is_psd,
     matmul,
     sandwich,
@@ -64,7 +66,7 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
     regular = (factorize(R).weights > 0).all(-3, keepdims=True)
     weight = jnp.where(regular, weight, jnp.nan)
     X = jnp.zeros_like(transpose(H)) if X is None else X
-    misfit = concatenate([H, -identity(R.shape[-2], R.dtype), D], -2)
+    misfit = concatenate([H, -identity_for(R), D], -2)
     return Sensors(misfit, weight, matmul(X, weight))
 
 

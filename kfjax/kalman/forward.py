@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
 from kfjax.kalman.problem import Data, StepModel, System
-from kfjax.kalman.step import Correction, FactoredCov, Innovation, covariance_step, mean_step
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import Correction, Innovation, covariance_step, mean_step
 from kfjax.kalman.sweeps import (
     Total,
     affine_sweep,

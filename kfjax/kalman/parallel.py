@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman.problem import StepModel, System, arrival_variances
-from kfjax.kalman.step import Correction, FactoredCov, covariance_step
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import Correction, covariance_step
 from kfjax.kalman.sweeps import all_steps, broadcast_lanes, over_time, shift
-from kfjax.linalg import diagonal, identity, matmul, symmetrize, transpose
+from kfjax.linalg import diagonal, identity_for, matmul, symmetrize, transpose
 from kfjax.riccati.maps import RiccatiMap, compose
 
 
@@ -28,7 +29,7 @@ def covariances_in_parallel(system: System) -> tuple[Array, Correction, Array]:
     fields, steps = system.fields, system.steps
     exact = ~fields.noisy.all((0, 1), keepdims=True)
     offset_variance = jnp.where(exact, arrival_variances(fields.F, fields.W), 0)
-    eye = identity(offset_variance.shape[-3], offset_variance.dtype)[None]
+    eye = identity_for(offset_variance)[None]
     after = over_time(fields.W + eye * offset_variance, steps)
     following, nominal = covariance_step(FactoredCov(shift(system.P0[0], after)), fields)
     information = matmul(transpose(fields.H), nominal.factor.solve(fields.H))

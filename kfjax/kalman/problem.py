@@ -19,11 +19,12 @@ from kfjax.batching.runs import Layout
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
+from kfjax.kalman.gaps import observed, observed_block
 from kfjax.linalg import (
     blocks,
     diagonal,
     factorize,
-    identity,
+    identity_for,
     is_psd,
     matmul,
     psd_root,
@@ -76,16 +77,6 @@ class Data(NamedTuple):
 
     m0: Array
     inputs: StepData
-
-
-def observed(mask: Array | None, rows: Array) -> Array:
-    """`rows` with zeros for the missing sensors."""
-    return rows if mask is None else jnp.where(mask, rows, 0)
-
-
-def observed_block(mask: Array | None, cov: Array) -> Array:
-    """`cov` with zero rows and columns for the missing sensors."""
-    return cov if mask is None else jnp.where(mask & transpose(mask), cov, 0)
 
 
 def noisy_sensors(R: Array) -> Array:
@@ -174,7 +165,7 @@ def _proper_part(fields: StepModel, P0: Array, flat: np.ndarray) -> Array:
     variances = arrival_variances(fields.F[:, :1], fields.W[:, :1])
     exact = ~fields.noisy.all((1, 2), keepdims=True)
     variances = jnp.where((variances == 0) & exact, 1, variances)
-    on_diagonal = identity(P0.shape[-2], P0.dtype)[None, None] * variances
+    on_diagonal = identity_for(P0)[None, None] * variances
     return jnp.where(flat | flat.swapaxes(-3, -2), on_diagonal, P0)
 
 

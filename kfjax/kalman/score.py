@@ -22,7 +22,7 @@ from kfjax.kalman.forward import Covariances, forward, forward_covariances, forw
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep
-from kfjax.linalg import matmul, transpose
+from kfjax.linalg import Matrix, matmul, transpose
 
 Scores = dict[str, Any]
 
@@ -32,6 +32,10 @@ def _arguments(system: System, data: Data) -> dict[str, Any]:
     F, W, H, R = system.fields[:4]
     arrays = {"F": F, "W": W, "H": H, "R": R, "P0": system.P0, "m0": data.m0}
     return arrays | data.inputs._asdict()
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return (Matrix(a) @ Matrix(b).T).array
 
 
 def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
@@ -44,9 +48,11 @@ def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores,
         L = matmul(fields.F, correction.gain)
         LN = matmul(transpose(L), N)
         AP = matmul(correction.transition, correction.predicted_cov)
+        whitener, weights = correction.factor
         scores = {
             "W": -N / 2,
-            "R": -matmul(LN, L, correction.factor.inverse(once=True), once=True) / 2,
+            "R": -(Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)).array
+            / 2,
             "F": matmul(-N, AP),
             "H": matmul(LN, AP, -transpose(correction.gain)),
         }
@@ -63,12 +69,12 @@ def _mean_scores(
     def step(r: Array, row: tuple) -> tuple[Array, Scores]:
         (fields, correction), (predicted, whitened) = row
         earlier, _, error = adjoint_step(r, fields, correction, whitened)
-        x = transpose(matmul(correction.predicted_cov, earlier, predicted))
+        x = matmul(correction.predicted_cov, earlier, predicted)
         scores = {
-            "W": matmul(r, transpose(r), once=True) / 2,
-            "R": matmul(error, transpose(error), once=True) / 2,
-            "F": matmul(r, x, once=True),
-            "H": matmul(error, x, once=True),
+            "W": _outer(r, r) / 2,
+            "R": _outer(error, error) / 2,
+            "F": _outer(r, x),
+            "H": _outer(error, x),
             "drift": r,
             "y": -error,
         }
@@ -77,7 +83,7 @@ def _mean_scores(
     means = forward_means(system, covariances, data)
     rows = (system.fields, covariances.steps), (means.steps.predicted_mean, means.steps.whitened)
     first, scores = affine_sweep(step, jnp.zeros_like(means.next_mean), *rows, system, True)
-    prior = {"m0": first[None], "P0": (first * transpose(first))[None] / 2}
+    prior = {"m0": first[None], "P0": _outer(first, first)[None] / 2}
     return means.steps.log_likelihood, scores | prior
 
 

@@ -14,7 +14,7 @@ from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import run_filter, series_log_likelihood
-from kfjax.kalman.problem import observed
+from kfjax.kalman.gaps import observed
 from kfjax.learning.structures import Structure
 from kfjax.linalg import dense_matmul
 from kfjax.models.linear import Model

@@ -6,9 +6,10 @@ across them. A matrix that all lanes share has one lane and broadcasts.
 """
 
 from kfjax.linalg.elimination import solve
-from kfjax.linalg.factors import Factor, factorize, is_psd, psd_root, solve_psd
+from kfjax.linalg.factors import Factor, Inverse, factorize, is_psd, psd_root, solve_psd
 from kfjax.linalg.gram_schmidt import regress, triangularize
 from kfjax.linalg.products import (
+    Matrix,
     all_finite,
     blocks,
     concatenate,
@@ -16,7 +17,9 @@ from kfjax.linalg.products import (
     diagonal,
     fold_rows,
     identity,
+    identity_for,
     matmul,
+    matrices,
     sandwich,
     sum_rows,
     symmetrize,
@@ -26,6 +29,8 @@ from kfjax.linalg.products import (
 
 __all__ = [
     "Factor",
+    "Inverse",
+    "Matrix",
     "all_finite",
     "blocks",
     "concatenate",
@@ -34,8 +39,10 @@ __all__ = [
     "factorize",
     "fold_rows",
     "identity",
+    "identity_for",
     "is_psd",
     "matmul",
+    "matrices",
     "psd_root",
     "regress",
     "sandwich",

@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from kfjax.linalg.products import (
+    Matrix,
     diagonal,
     identity,
     matmul,
@@ -41,9 +42,9 @@ class Factor(NamedTuple):
         """``S⁻ b``."""
         return matmul(transpose(self.whitener), self.weights * matmul(self.whitener, b))
 
-    def inverse(self, once: bool = False) -> Array:
+    def inverse(self) -> Array:
         """``S⁻``."""
-        return matmul(transpose(self.whitener), self.weights * self.whitener, once=once)
+        return matmul(transpose(self.whitener), self.weights * self.whitener)
 
     def log_det(self) -> Array:
         """The logarithm of the product of the pivots that were kept."""
@@ -171,6 +172,19 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
 def factorize(s: Array, scale: Array | None = None) -> Factor:
     """The factor alone; see `solve_psd`."""
     return solve_psd(s, take(s, 0, -2), scale)[0]
+
+
+class Inverse:
+    """``S⁻`` as something to multiply by, which solves instead; `factor` is left by the solve."""
+
+    factor: Factor
+
+    def __init__(self, s: Array, scale: Array | None = None) -> None:
+        self._s, self._scale = s, scale
+
+    def __matmul__(self, b: Matrix) -> Matrix:
+        self.factor, solution = solve_psd(self._s, b.stored(), self._scale)
+        return Matrix(solution)
 
 
 def factor_and_root(s: Array) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,11 @@ from kfjax.xla.fusion import materialize
 def identity(size: int, dtype: DTypeLike) -> Array:
     """The identity, shared by all lanes."""
     return jnp.asarray(np.eye(size, dtype=dtype)[..., None])
+
+
+def identity_for(a: Array) -> Array:
+    """The shared identity with as many rows as `a`."""
+    return identity(a.shape[-3], a.dtype)
 
 
 def transpose(a: Array) -> Array:
@@ -103,28 +109,73 @@ def _dot(a: Array, b: Array) -> Array:
     return contract("...ikl,...kjl->...ijl", a, b)
 
 
-@functools.partial(jax.jit, inline=True, static_argnames="once")
-def matmul(a: Array, b: Array, addend: Array | None = None, *, once: bool = False) -> Array:
-    """``a @ b + addend`` in each lane. Pass `once` if each entry is read once, so is not stored."""
-    inner = a.shape[-2]
+def _by_library(a: Array, b: Array) -> bool:
     limits = (tuning.ELEMENTWISE_SINGLE, tuning.ELEMENTWISE_SHARED, tuning.ELEMENTWISE_LANES)
-    rank = max(a.ndim, b.ndim)
-    a, b = (lax.expand_dims(x, range(rank - x.ndim)) for x in (a, b))
-    by_library = inner > limits[(a.shape[-1] > 1) + (b.shape[-1] > 1)]
-    if by_library:
-        terms = [_dot(a, b)]
-    else:
-        terms = [
-            lax.slice_in_dim(a, k, k + 1, axis=rank - 2)
-            * lax.slice_in_dim(b, k, k + 1, axis=rank - 3)
-            for k in range(inner)
-        ]
-    if addend is not None:
-        terms.append(lax.expand_dims(addend, range(max(rank - addend.ndim, 0))))
-    total = functools.reduce(operator.add, terms)
-    return total if once or by_library else materialize(total)
+    return a.shape[-2] > limits[(a.shape[-1] > 1) + (b.shape[-1] > 1)]
 
 
-def sandwich(a: Array, x: Array, addend: Array | None = None, *, once: bool = False) -> Array:
+def _same_rank(a: Array, b: Array) -> Iterator[Array]:
+    return (lax.expand_dims(x, range(max(a.ndim, b.ndim) - x.ndim)) for x in (a, b))
+
+
+@functools.partial(jax.jit, inline=True)
+def _product(a: Array, b: Array) -> Array:
+    a, b = _same_rank(a, b)
+    if _by_library(a, b):
+        return _dot(a, b)
+    terms = (
+        lax.slice_in_dim(a, k, k + 1, axis=a.ndim - 2)
+        * lax.slice_in_dim(b, k, k + 1, axis=a.ndim - 3)
+        for k in range(a.shape[-2])
+    )
+    return functools.reduce(operator.add, terms)
+
+
+class Matrix:
+    """A matrix in lanes with the operators of the textbook, for `kalman.equations`.
+
+    XLA would recompute a product for each entry that reads it. So a product, with whatever has
+    been added to it, is stored when it first enters another.
+    """
+
+    def __init__(self, array: Array, fusible: bool = False) -> None:
+        self.array, self._fusible = array, fusible
+
+    def stored(self) -> Array:
+        """The array, for a caller that reads each entry more than once."""
+        if self._fusible:
+            self.array, self._fusible = materialize(self.array), False
+        return self.array
+
+    @property
+    def T(self) -> "Matrix":
+        """The transpose."""
+        return Matrix(transpose(self.stored()))
+
+    def __matmul__(self, other: "Matrix") -> "Matrix":
+        a, b = self.stored(), other.stored()
+        return Matrix(_product(a, b), not _by_library(a, b))
+
+    def __add__(self, other: "Matrix") -> "Matrix":
+        return Matrix(jnp.add(*_same_rank(self.array, other.array)), self._fusible | other._fusible)
+
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        return Matrix(
+            jnp.subtract(*_same_rank(self.array, other.array)), self._fusible | other._fusible
+        )
+
+
+def matrices(*arrays: Array | None) -> list[Any]:
+    """Each array as a `Matrix`; None stays None."""
+    return [None if array is None else Matrix(array) for array in arrays]
+
+
+def matmul(a: Array, b: Array, addend: Array | None = None) -> Array:
+    """``a @ b + addend`` in each lane."""
+    product = Matrix(a) @ Matrix(b)
+    return (product if addend is None else product + Matrix(addend)).stored()
+
+
+def sandwich(a: Array, x: Array, addend: Array | None = None) -> Array:
     """``a @ x @ a.T + addend`` in each lane."""
-    return matmul(matmul(a, x), transpose(a), addend, once=once)
+    return matmul(matmul(a, x), transpose(a), addend)

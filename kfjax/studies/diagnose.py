@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc, gammaincc
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import Record, describe, static
-from kfjax.kalman.problem import observed_block
+from kfjax.kalman.gaps import observed_block
 from kfjax.kalman.results import Filtered
 from kfjax.linalg import diagonal, factorize, matmul
 from kfjax.reports.frames import frame

@@ -18,7 +18,15 @@ from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.problem import joint_noise
 from kfjax.kalman.step import propagate
 from kfjax.kalman.sweeps import sweep
-from kfjax.linalg import blocks, concatenate, diagonal, identity, is_psd, matmul, sandwich
+from kfjax.linalg import (
+    blocks,
+    concatenate,
+    diagonal,
+    identity_for,
+    is_psd,
+    matmul,
+    sandwich,
+)
 from kfjax.models.linear import Model, require
 from kfjax.reports.frames import frame
 
@@ -60,7 +68,7 @@ def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
     Carrying e rather than the prediction keeps a growing x from swamping it.
     """
     (F, drift, G, noise), (F_assumed, H_assumed), (F_off, H_off, drift_off, d_off), (K, L) = row
-    eye = identity(F.shape[-2], F.dtype)
+    eye = identity_for(F)
     # The innovation is −(H_off x + H_assumed e + d_off) + v.
     output = concatenate([matmul(-K, H_off), matmul(-K, H_assumed, eye)], -2)
     output_noise = sandwich(concatenate([jnp.zeros_like(G), K], -2), noise)

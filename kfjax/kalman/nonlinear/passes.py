@@ -10,20 +10,14 @@ from kfjax.batching.lanes import canonical, canonical_fields
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
 from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
+from kfjax.kalman.gaps import observed
 from kfjax.kalman.nonlinear.functions import Arguments, canonical_arguments, linearize, takes_noise
 from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
-from kfjax.kalman.problem import (
-    Data,
-    StepData,
-    StepModel,
-    System,
-    layout_of,
-    noisy_sensors,
-    observed,
-)
-from kfjax.kalman.step import FactoredCov, covariance_step, mean_step, propagate
+from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, noisy_sensors
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import covariance_step, mean_step, propagate
 from kfjax.kalman.sweeps import Total, broadcast_lanes, shift, sweep
-from kfjax.linalg import identity, is_psd, matmul, sandwich
+from kfjax.linalg import identity_for, is_psd, matmul, sandwich
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -73,7 +67,7 @@ def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
 
 def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
     x, P = belief
-    eye = identity(P.shape[-2], P.dtype)
+    eye = identity_for(P)
 
     def update(centre: Array, spread: Array) -> tuple:
         """The linear update, in departures from `centre`."""
