@@ -1,11 +1,13 @@
 """General linear systems, by Gauss–Jordan elimination with scaled partial pivoting."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg.factors import row_numbers, take
-from kfjax.linalg.products import concatenate, matmul
+from kfjax.linalg.products import Matrix, concatenate, matmul
 
 
 @jax.custom_jvp
@@ -44,3 +46,12 @@ def solve_with_log_det(a: Array, b: Array) -> tuple[Array, Array]:
     start = (work / scales, jnp.log(scales).sum(-3, keepdims=True))
     work, log_det = lax.fori_loop(0, size, step, start)
     return work[..., size:, :], log_det
+
+
+class GeneralInverse(NamedTuple):
+    """``a⁻¹`` as something to multiply by, which solves instead."""
+
+    a: Array
+
+    def __matmul__(self, b: Matrix) -> Matrix:
+        return Matrix(solve(self.a, b.stored()))

@@ -15,16 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.kalman import equations
 from kfjax.linalg import (
     all_finite,
-    concatenate,
     diagonal,
     matmul,
+    matrices,
     sandwich,
-    solve,
     symmetrize,
     transpose,
 )
+from kfjax.linalg.elimination import GeneralInverse
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.lyapunov import solve_stable_lyapunov
 from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
@@ -53,22 +54,23 @@ class Linearized(NamedTuple):
     terms: Array  # the size of what was summed into each diagonal entry of the residual
 
 
-def linearize(equation: Equation, P: Array, continuous: bool) -> Linearized:
+def linearize(equation: Equation, solution: Array, continuous: bool) -> Linearized:
     """The residual is in Joseph's form, so an error in the gain is of second order."""
-    F, H, W, R, X = equation
-    HP = matmul(H, P)
-    S = R if continuous else matmul(HP, transpose(H), R)
-    cross = HP + transpose(X) if continuous else matmul(HP, transpose(F), transpose(X))
-    both, size = solve(S, concatenate([cross, H], -2)), F.shape[-2]
-    L = transpose(both[..., :size, :])
-    A, LX = matmul(-L, H, F), matmul(L, transpose(X))
-    noise = sandwich(L, R, W) - LX - transpose(LX)
-    moved = 2 * matmul(A, P) if continuous else sandwich(A, P, -P)
-    terms = matmul(jnp.abs(F) + matmul(jnp.abs(L), jnp.abs(H)), jnp.abs(P))
-    terms = terms if continuous else matmul(terms, transpose(jnp.abs(A)), jnp.abs(P))
-    terms = diagonal(terms + sandwich(jnp.abs(L), jnp.abs(R), jnp.abs(W)))
-    information = symmetrize(matmul(transpose(H), both[..., size:, :]))
-    return Linearized(L, A, symmetrize(moved + noise), information, terms)
+    P, F, H, W, R, X = matrices(solution, *equation)
+    S, cross = equations.observe(P, H, R)
+    S, cross = (R, cross + X.T) if continuous else (S, cross @ F.T + X.T)
+    S_inverse = GeneralInverse(S.stored())
+    L = equations.gain(S_inverse, cross)
+    coupled = (L @ X.T).T
+    A, noise = equations.closed_loop(F, L, H, R, W - coupled - coupled.T)
+    residual = A @ (P + P) + noise if continuous else equations.predict_covariance(P, A, noise - P)
+    information = symmetrize((H.T @ (S_inverse @ H)).stored())
+
+    P, F, H, W, R, gain, loop = (jnp.abs(part.array) for part in (P, F, H, W, R, L, A))
+    terms = matmul(matmul(gain, H, F), P)
+    terms = terms if continuous else matmul(terms, transpose(loop), P)
+    terms = diagonal(terms + sandwich(gain, R, W))
+    return Linearized(L.array, A.stored(), symmetrize(residual.stored()), information, terms)
 
 
 def _first_guess(equation: Equation, continuous: bool) -> Array:
