@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.linalg import concatenate, identity, matmul, sandwich
+from kfjax.linalg.affine import compose_affine
 from kfjax.xla.fusion import as_one_kernel
 
 
@@ -115,12 +116,10 @@ def entering_values(
 
     `apply` is `matmul` for vectors and `sandwich` for covariances.
     """
-
-    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matmul(second[0], first[0]), apply(second[0], first[1], second[1])
-
     maps = over_time((A, broadcast_lanes(offset, A)), steps)
-    A, offset = lax.associative_scan(compose, maps, reverse=reverse)
+    A, offset = lax.associative_scan(
+        functools.partial(compose_affine, apply), maps, reverse=reverse
+    )
     return shift(start, apply(A, start[None], offset), reverse)
 
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import map_fields, marks
-from kfjax.linalg import dense_matmul
+from kfjax.linalg import sandwich, symmetrize
+from kfjax.linalg.affine import compose_affine
 
 
 def companion(coefficients: Any, size: int) -> Any:
@@ -38,14 +39,12 @@ def stationary_covariance(name: str, F: Any, G: Any, Q: Any) -> Any:
             "expected all roots inside the unit circle."
         )
 
-    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        power, P = state
-        return dense_matmul(power, power), P + dense_matmul(power, P, power.mT)
-
     def settle(Q: Array) -> Array:
-        A, B = jnp.asarray(F, Q.dtype), jnp.asarray(G, Q.dtype)
-        precision = jnp.finfo(Q.dtype)
-        power, P = lax.fori_loop(0, precision.nmant, double, (A, dense_matmul(B, Q, B.T)))
-        return jnp.where(jnp.abs(power).max() < precision.eps, (P + P.mT) / 2, jnp.nan)
+        A, B = (jnp.asarray(matrix, Q.dtype)[..., None] for matrix in (F, G))
+        precision, step = jnp.finfo(Q.dtype), (A, sandwich(B, Q[..., None]))
+        power, P = lax.fori_loop(
+            0, precision.nmant, lambda _, both: compose_affine(sandwich, both, both), step
+        )
+        return jnp.where(jnp.abs(power).max() < precision.eps, symmetrize(P)[..., 0], jnp.nan)
 
     return map_fields(settle, Q)

@@ -1,11 +1,13 @@
 """Lyapunov equations: ``P = A P Aᵀ + W``, and ``0 = A P + P Aᵀ + W``."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg import all_finite, matmul, sandwich, solve, transpose
+from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.maps import RiccatiMap, cayley, double_until_decayed
 
@@ -22,11 +24,7 @@ def _by_doubling(A: Array, W: Array, continuous: bool) -> Array:
     """Smith's iteration; NaN unless A is stable."""
     if continuous:
         A, W, _ = cayley(RiccatiMap(A, W, jnp.zeros_like(A)))
-
-    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-        return matmul(second[0], first[0]), sandwich(second[0], first[1], second[1])
-
-    (_, P), stable = double_until_decayed(compose, (A, W))
+    (_, P), stable = double_until_decayed(functools.partial(compose_affine, sandwich), (A, W))
     return jnp.where(stable, P, jnp.nan)
 
 
