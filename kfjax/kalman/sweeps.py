@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from kfjax.linalg import concatenate, identity, matmul, sandwich
 from kfjax.linalg.affine import compose_affine
+from kfjax.linalg.summation import add_compensated
 from kfjax.xla.fusion import as_one_kernel
 
 
@@ -54,13 +55,8 @@ def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
 
 
 def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Add, with Kahan's compensation in float32, where a long sum would lose most digits."""
-    value, lost = total
-    if term.dtype.itemsize > 4:
-        return value + term, lost
-    term = term - lost
-    grown = value + term
-    return grown, jnp.where(jnp.isfinite(grown), (grown - value) - term, 0)
+    """Compensated in float32, where a long sum would lose most digits."""
+    return (total[0] + term, total[1]) if term.dtype.itemsize > 4 else add_compensated(*total, term)
 
 
 def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.linalg.summation import add_compensated
+
 
 class Moments(NamedTuple):
     """A count, a mean, and the sum of squares about that mean."""
@@ -44,8 +46,6 @@ def merge(a: Moments, b: Moments) -> Moments:
     share = b.runs.astype(a.mean.dtype) / jnp.maximum(runs, 1).astype(a.mean.dtype)
     finite = jnp.isfinite(a.mean + b.mean)
     gap = jnp.where(finite, b.mean - a.mean, 0)
-    step = share * gap - a.carry
-    mean = a.mean + step
+    mean, carry = add_compensated(a.mean, a.carry, share * gap)
     squares = a.squares + b.squares + gap**2 * share * a.runs.astype(share.dtype)
-    carry = jnp.where(finite, (mean - a.mean) - step, 0)
     return Moments(runs, jnp.where(finite, mean, a.mean + b.mean), squares, carry)
