@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.continuous_reading import explain_continuous
@@ -44,7 +44,8 @@ def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
 @jax.jit
 def _explain(model: Model, series: Series) -> Explanation:
     layout, system, data = reduce_problem(model, series)
-    G, Q, C, R = canonical_fields(vars(model), "G Q C R", series.dtype)
+    given = CanonicalModel(vars(model), series.dtype)
+    G, Q, C, R = given.G, given.Q, given.C, given.R
     regression = None if C is None else noise_regression(C, R, canonical(series.mask))
     parts = (system, G, Q, C, regression)
     cov, smoothed = run_halves(layout, parts, data, _covariance_half, _mean_half)

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, reduce_problem, reduce_unobserved
+from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
@@ -42,7 +43,8 @@ def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
         return ahead if lead else means.steps.mean, means.ok
 
     layout, system, data = reduce_problem(model, series, form=form)
-    F, W, drift = reduce_unobserved(model, series)
+    plain = CanonicalModel(vars(model), series.dtype, series.u)  # with no y, C plays no part
+    F, W, drift = plain.F, plain.W, plain.drift
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, reduce_problem, reduce_unobserved
+from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
@@ -81,7 +82,8 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
 
     layout, system, data = reduce_problem(model, series, form=form)
     layout = layout._replace(size=max(layout.size, 2 * size))
-    F, W, drift = reduce_unobserved(model, series)
+    plain = CanonicalModel(vars(model), series.dtype, series.u)  # with no y, C plays no part
+    F, W, drift = plain.F, plain.W, plain.drift
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
 from kfjax.inputs.records import amend
@@ -32,8 +32,7 @@ def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) 
     model, u = select_steps((model, u), slice(total))
     series = amend(series, y=extend(series.y), mask=extend(mask), u=u, steps=total)
     layout, covariances, means = run_filter(model, series, options)
-    D, d = canonical_fields(vars(model), "D d", series.dtype)
-    offset, y_mean = known_term(D, canonical(u, series.dtype), d), means.steps.predicted_y
+    offset, y_mean = CanonicalModel(vars(model), series.dtype, u).offset, means.steps.predicted_y
     y_mean = y_mean if offset is None else y_mean + offset[..., 0]
     return Forecast(
         mean=layout.vectors(means.steps.predicted_mean[:, past:]),

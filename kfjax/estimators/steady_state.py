@@ -2,16 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from kfjax.batching.lanes import canonical_fields
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.axes import extent, marked_fields, marks
-from kfjax.kalman.problem import StepModel, joint_noise, noisy_sensors
+from kfjax.kalman.problem import StepModel, noisy_sensors
 from kfjax.kalman.results import SteadyState
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step
 from kfjax.kalman.sweeps import at_step, broadcast_lanes
-from kfjax.linalg import all_finite, is_psd, matmul, sandwich
+from kfjax.linalg import all_finite, transpose
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.linear import Model, require
 from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
@@ -21,22 +22,21 @@ from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
 def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     continuous = isinstance(model, ContinuousModel)
 
-    def work(fields: list, _: None) -> SteadyState:
-        F, G, Q, H, R, C = at_step(fields, 0)
-        C = jnp.zeros((Q.shape[0], R.shape[0], 1), Q.dtype) if C is None else C
-        equation = broadcast_lanes(Equation(F, H, sandwich(G, Q), R, matmul(G, C)))
-        P = jnp.where(is_psd(joint_noise(Q, C, R)), solve_riccati(equation, continuous), jnp.nan)
+    def work(parts: tuple[Equation, Array], _: None) -> SteadyState:
+        equation, valid = broadcast_lanes(at_step(parts, 0))
+        P = jnp.where(valid, solve_riccati(equation, continuous), jnp.nan)
         L, ok = linearize(equation, P, continuous).gain, all_finite(P)[0, 0]
         if continuous:
             return SteadyState(P, L, ok)
-        update = covariance_step(FactoredCov(P), StepModel(F, equation.W, H, R, noisy_sensors(R)))[
-            1
-        ]
+        F, H, W, R, _X = equation
+        update = covariance_step(FactoredCov(P), StepModel(F, W, H, R, noisy_sensors(R)))[1]
         return SteadyState(update.filtered.cov, update.gain, ok, P, L)
 
-    fields = canonical_fields(vars(model), f"{'A' if continuous else 'F'} G Q H R C", model.dtype)
+    given = CanonicalModel(vars(model), model.dtype)
+    X = jnp.zeros_like(transpose(given.H)) if given.C is None else given.X
+    equation = Equation(given.A if continuous else given.F, given.H, given.W, given.R, X)
     layout = Layout(extent(model, "runs"), False, max(model.state_size, model.observation_size))
-    return jax.tree.map(layout.each_run, map_runs(layout, work, fields))
+    return jax.tree.map(layout.each_run, map_runs(layout, work, (equation, given.valid(False))))
 
 
 def steady_state(model: Model | ContinuousModel) -> SteadyState:

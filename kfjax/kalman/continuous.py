@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
 from kfjax.inputs.series import Series
 from kfjax.kalman.gaps import observed, observed_block
@@ -93,8 +93,8 @@ def reduce_intervals(
         anchor = jnp.zeros_like(maps.C[:1, :1])
     else:
         maps, anchor = anchored_flow(flow_at(times), lengths, n)
-    m0, P0 = canonical_fields(vars(model), "m0 P0", dtype)
-    P0 = jnp.where(is_psd(P0), P0, jnp.nan)
+    prior = CanonicalModel(vars(model), dtype)
+    m0, P0 = prior.m0, jnp.where(is_psd(prior.P0), prior.P0, jnp.nan)
     layout = layout_of(model, series, anchor.shape[-2], times=grid[0])
     y = None if series.y is None else observed(mask, canonical(series.y, dtype))
     data = (m0, (y, canonical(series.u, dtype)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.lanes import canonical
+from kfjax.batching.canonical import canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.continuous import (

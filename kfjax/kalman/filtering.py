@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.inputs.series import Series
 from kfjax.kalman import diffuse
@@ -67,8 +67,8 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
     layout, system, _ = reduce_problem(
         model, series, gain=gain, form=options.form, parallel=options.parallel
     )
-    G, C, R = canonical_fields(vars(model), "G C R", series.dtype)
-    coupling = None if C is None else matmul(G, noise_regression(C, R, canonical(series.mask)))
+    given, mask = CanonicalModel(vars(model), series.dtype), canonical(series.mask)
+    coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
 
     def work(parts: tuple[System, Array | None], _: None) -> Gains:
         system, coupling = parts

@@ -14,21 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
 from kfjax.inputs.axes import extent
-from kfjax.inputs.records import Record, amend, static
+from kfjax.inputs.records import Record, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.linalg import (
-    blocks,
     diagonal,
     factorize,
     identity_for,
-    is_psd,
     matmul,
     psd_root,
-    sandwich,
     solve_psd,
     symmetrize,
     transpose,
@@ -84,11 +81,6 @@ def noisy_sensors(R: Array) -> Array:
     return factorize(lax.stop_gradient(R)).weights > 0
 
 
-def joint_noise(Q: Array, C: Array, R: Array) -> Array:
-    """The covariance of w and v together."""
-    return blocks([[Q, C], [transpose(C), R]])
-
-
 def noise_regression(C: Array, R: Array, mask: Array | None) -> Array:
     """``C R⁻``: the part of w that the observed components of v give away."""
     return transpose(solve_psd(observed_block(mask, R), observed(mask, transpose(C)))[1])
@@ -126,35 +118,35 @@ def reduce_problem(
     parallel: bool = False,
 ) -> tuple[Layout, System, Data]:
     """Reduce a linear model and its data. Arrays are `canonical`."""
-    dtype, given = series.dtype, {**vars(model), **(prior or {})}
-    F, G, Q, H, R, C, P0 = canonical_fields(given, "F G Q H R C P0", dtype)
-    B, D, b, d, m0 = canonical_fields(given, "B D b d m0", dtype)
-    y, u, mask = canonical(series.y, dtype), canonical(series.u, dtype), canonical(series.mask)
-    drift, offset = known_term(B, u, b), known_term(D, u, d)
+    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series.u)
+    y, mask, valid = (
+        canonical(series.y, series.dtype),
+        canonical(series.mask),
+        given.valid(not prior),
+    )
+    F, H, R, P0, drift, offset = given.F, given.H, given.R, given.P0, given.drift, given.offset
     if y is not None and offset is not None:
         y = y - offset
-
-    valid = is_psd(Q) & is_psd(R) if C is None else is_psd(joint_noise(Q, C, R))
-    valid = valid if prior else valid & is_psd(P0)
-    if C is not None:
-        regression = noise_regression(C, R, mask)
-        Q, coupling = symmetrize(matmul(-regression, transpose(C), Q)), matmul(G, regression)
+    if given.C is not None:
+        regression = noise_regression(given.C, R, mask)
+        given.Q = symmetrize(matmul(-regression, transpose(given.C), given.Q))
+        coupling = matmul(given.G, regression)
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
-    fields = StepModel(F, sandwich(G, Q), H, R, noisy_sensors(R), mask, canonical(gain, dtype))
+    fields = StepModel(F, given.W, H, R, noisy_sensors(R), mask, canonical(gain, series.dtype))
     if form == "sqrt":
-        W_root, R_root = lax.stop_gradient((matmul(G, psd_root(Q)), psd_root(R)))
+        W_root, R_root = lax.stop_gradient((matmul(given.G, psd_root(given.Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)
 
     flags = np.broadcast_to(False if prior else model.diffuse, model.state_size)
     if flags.any():
         P0 = _proper_part(fields, P0, flags.reshape(1, 1, -1, 1, 1))
     diffuse = tuple(np.flatnonzero(flags).tolist())
-    system = System(fields, P0, valid.all(1, keepdims=True), series.steps, parallel, diffuse)
+    system = System(fields, P0, valid, series.steps, parallel, diffuse)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
-    return layout, system, Data(m0, StepData(y, drift))
+    return layout, system, Data(given.m0, StepData(y, drift))
 
 
 def _proper_part(fields: StepModel, P0: Array, flat: np.ndarray) -> Array:
@@ -167,9 +159,3 @@ def _proper_part(fields: StepModel, P0: Array, flat: np.ndarray) -> Array:
     variances = jnp.where((variances == 0) & exact, 1, variances)
     on_diagonal = identity_for(P0)[None, None] * variances
     return jnp.where(flat | flat.swapaxes(-3, -2), on_diagonal, P0)
-
-
-def reduce_unobserved(model: Any, series: Series) -> tuple[Array, Array, Any]:
-    """F, W and the drift for steps whose observation is not used, so that C plays no part."""
-    _, system, data = reduce_problem(amend(model, C=None), series)
-    return system.fields.F, system.fields.W, data.inputs.drift

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.lanes import canonical
+from kfjax.batching.canonical import canonical
 from kfjax.inputs.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series

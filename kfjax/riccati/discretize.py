@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.inputs.arrays import is_traced, read_array, read_choice
 from kfjax.inputs.axes import PerRun, extent, map_fields, marked, marks, value_of
 from kfjax.inputs.records import assemble, fields_of
-from kfjax.linalg import blocks, concatenate, is_psd, matmul, sandwich, transpose
+from kfjax.linalg import blocks, concatenate, is_psd, transpose
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.riccati.flow import constant_flow, varying_flow
@@ -29,23 +29,21 @@ def fields_at(model: ContinuousModel, times: Array, names: str) -> list[Any]:
     for name, field in fields.items():
         if callable(field):
             fields[name] = marked(jax.vmap(jax.vmap(field))(times[:, :, 0, 0, 0]), True, True)
-    arrays = dict(
-        zip(
-            "ABDGHQRCbd", canonical_fields(fields, " ".join("ABDGHQRCbd"), times.dtype), strict=True
-        )
-    )
-    for matrix, constant, rows in (
-        ("B", "b", model.state_size),
-        ("D", "d", model.observation_size),
-    ):
+    given = CanonicalModel(fields, times.dtype)
+
+    def joined(matrix: Array | None, constant: Array | None, rows: int) -> Array:
         parts = [
-            jnp.zeros((1, 1, rows, width, 1), times.dtype) if arrays[name] is None else arrays[name]
-            for name, width in ((matrix, model.input_size), (constant, 1))
+            jnp.zeros((1, 1, rows, width, 1), times.dtype) if part is None else part
+            for part, width in ((matrix, model.input_size), (constant, 1))
         ]
-        arrays[matrix] = concatenate(parts, -2)
-    arrays["W"] = jnp.where(is_psd(arrays["Q"]), sandwich(arrays["G"], arrays["Q"]), jnp.nan)
-    arrays["X"] = None if arrays["C"] is None else matmul(arrays["G"], arrays["C"])
-    return [arrays[name] for name in names.split()]
+        return concatenate(parts, -2)
+
+    arrays = {
+        "B": joined(given.B, given.b, model.state_size),
+        "D": joined(given.D, given.d, model.observation_size),
+        "W": jnp.where(is_psd(given.Q), given.W, jnp.nan),
+    }
+    return [arrays[name] if name in arrays else getattr(given, name) for name in names.split()]
 
 
 def varies(model: ContinuousModel) -> bool:

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import wrap
-from kfjax.kalman.problem import joint_noise
 from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import concatenate, is_psd, matmul, psd_root
 from kfjax.models.nonlinear import NonlinearModel
@@ -49,21 +48,20 @@ def roll_out(
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
-    G, Q, R, C, m0, P0 = canonical_fields(vars(model), "G Q R C m0 P0", dtype)
+    given = CanonicalModel(vars(model), dtype, series.u)
+    G, Q, R = given.G, given.Q, given.R
     sources = Q.shape[-2] + R.shape[-2]
-    if C is None:
+    if given.C is None:
         w_root, v_root = _root(Q), _root(R)
     else:
-        root, q = _root(joint_noise(Q, C, R)), Q.shape[-2]
+        root, q = _root(given.noise), Q.shape[-2]
         w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
     roots = (w_root if G is None else matmul(G, w_root), v_root)
     known: Any
     if isinstance(model, NonlinearModel):
         known, step = canonical_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
     else:
-        F, H, B, D, b, d = canonical_fields(vars(model), "F H B D b d", dtype)
-        u = canonical(series.u, dtype)
-        known, step = (F, H, known_term(B, u, b), known_term(D, u, d)), _linear_step
+        known, step = (given.F, given.H, given.drift, given.offset), _linear_step
 
     def work(parts: tuple, key_data: Array) -> tuple[Array, Array]:
         numbers, m0, prior_root, known, roots = parts
@@ -78,7 +76,7 @@ def roll_out(
 
         return sweep(typed_step, start, (known, roots, noise), steps)[1]
 
-    parts = (numbers.reshape(-1, 1, 1, 1, 1), m0, _root(P0), known, roots)
+    parts = (numbers.reshape(-1, 1, 1, 1, 1), given.m0, _root(given.P0), known, roots)
     layout = Layout(len(numbers), False, size, series.sharding)
     x, y = map_runs(layout, work, parts, jax.random.key_data(key))
     return x[..., 0], y[..., 0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.lanes import canonical, canonical_fields, known_term
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked
@@ -15,7 +15,6 @@ from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series, blank_series, read_inputs
 from kfjax.kalman.arguments import Options, read_gain
 from kfjax.kalman.filtering import series_gains
-from kfjax.kalman.problem import joint_noise
 from kfjax.kalman.step import propagate
 from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import (
@@ -23,7 +22,6 @@ from kfjax.linalg import (
     concatenate,
     diagonal,
     identity_for,
-    is_psd,
     matmul,
     sandwich,
 )
@@ -54,12 +52,11 @@ class ErrorAnalysis(Record):
         return frame(columns, index, names)
 
 
-def _affine_parts(model: Model, series: Series, dtype: Any) -> list[Array]:
+def _affine_parts(model: CanonicalModel) -> list[Array]:
     """F, H, the drift, the sensor offset and m0, with zeros for what is absent."""
-    F, H, B, D, b, d, m0 = canonical_fields(vars(model), "F H B D b d m0", dtype)
-    u = canonical(series.u, dtype)
-    b, d = (jnp.zeros_like(M[:1, :1, :, :1]) if c is None else c for c, M in ((b, F), (d, H)))
-    return [F, H, known_term(B, u, b), known_term(D, u, d), m0]  # type: ignore[list-item]
+    terms = ((model.drift, model.F), (model.offset, model.H))
+    known = [jnp.zeros_like(M[:1, :1, :, :1]) if term is None else term for term, M in terms]
+    return [model.F, model.H, *known, model.m0]
 
 
 def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
@@ -80,14 +77,12 @@ def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
 
 @jax.jit
 def _error_analysis(truth: Model, assumed: Model, series: Series, gain: Any) -> ErrorAnalysis:
-    dtype = series.dtype
+    true, wrong = (CanonicalModel(vars(m), series.dtype, series.u) for m in (truth, assumed))
     design = series_gains(assumed, series, Options(), gain)
     K, L = (canonical(marked(a, a.ndim == 4, True)) for a in (design.gain, design.predictor_gain))
-    real, believed = (_affine_parts(model, series, dtype) for model in (truth, assumed))
+    real, believed = _affine_parts(true), _affine_parts(wrong)
     *off, m0_off = (b - a for a, b in zip(real, believed, strict=True))
-    G, Q, R, C, P0 = canonical_fields(vars(truth), "G Q R C P0", dtype)
-    noise = blocks([[Q, None], [None, R]]) if C is None else joint_noise(Q, C, R)
-    noise = jnp.where(is_psd(noise) & is_psd(P0), noise, jnp.nan)
+    G, P0, noise = true.G, true.P0, jnp.where(true.valid(), true.noise, jnp.nan)
     start = concatenate([real[4], m0_off], -3), blocks([[P0, -P0], [-P0, P0]])
     rows = ((real[0], real[2], G, noise), believed[:2], off, (K, L))
 

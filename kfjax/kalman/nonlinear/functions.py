@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.lanes import canonical
+from kfjax.batching.canonical import canonical
 from kfjax.inputs.axes import core_shape, is_marked, with_both_axes
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import Affine, ColumnFunction, Method, approximate

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.batching.lanes import canonical, canonical_fields
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
 from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
@@ -17,7 +17,7 @@ from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, n
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step, mean_step, propagate
 from kfjax.kalman.sweeps import Total, broadcast_lanes, shift, sweep
-from kfjax.linalg import identity_for, is_psd, matmul, sandwich
+from kfjax.linalg import identity_for, matmul
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -44,15 +44,14 @@ class Problem(NamedTuple):
 def _reduce(
     model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
 ) -> tuple[Layout, Problem]:
-    given = {**vars(model), **(prior or {})}
-    G, Q, R, m0, P0 = canonical_fields(given, "G Q R m0 P0", series.dtype)
-    valid = is_psd(Q) & is_psd(R)
-    valid = (valid if prior else valid & is_psd(P0)).all(1, keepdims=True)
-    y, W = canonical(series.y, series.dtype), Q if G is None else sandwich(G, Q)
+    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype)
+    y, m0 = canonical(series.y, series.dtype), given.m0
     arguments = canonical_arguments(model, series, first_step)
-    rows = Row(y, canonical(series.mask), W, R, noisy_sensors(R), arguments)
+    rows = Row(y, canonical(series.mask), given.W, given.R, noisy_sensors(given.R), arguments)
     layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
-    return layout._replace(shared=layout.runs is None), Problem(m0, P0, valid, rows)
+    return layout._replace(shared=layout.runs is None), Problem(
+        m0, given.P0, given.valid(not prior), rows
+    )
 
 
 def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
