@@ -1,16 +1,23 @@
-"""Spreading runs over the devices of a mesh."""
+"""Spreading runs over the devices of a mesh. Nothing else knows how."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 
+Sharding = tuple[Any, Any]  # a mesh, and its axes that hold the runs
 
-def read_mesh(mesh: Any) -> tuple[Mesh, tuple[str, ...]] | None:
+
+def read_mesh(mesh: Any) -> Sharding | None:
     """The sharding that spreads runs over all axes of `mesh`."""
     if mesh is None:
         return None
@@ -23,7 +30,7 @@ def read_mesh(mesh: Any) -> tuple[Mesh, tuple[str, ...]] | None:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=automatic), mesh.axis_names
 
 
-def shard_series(series: Series, sharding: tuple[Mesh, Any]) -> Series:
+def shard_series(series: Series, sharding: Sharding) -> Series:
     """Put each array that has runs on the mesh. Runs that do not divide are left to `map_runs`."""
     mesh, axes = sharding
     if not isinstance(series.y, PerRun):
@@ -38,3 +45,43 @@ def shard_series(series: Series, sharding: tuple[Mesh, Any]) -> Series:
         return marked(jax.device_put(field.value, spread), True, True)
 
     return amend(jax.tree.map(place, series, is_leaf=is_marked), sharding=sharding)
+
+
+def with_own_sharding(series: Series) -> Series:
+    """`series`, marked with how the runs of its y are already spread, if they are."""
+    y = series.y
+    if not isinstance(y, PerRun) or not isinstance(y.value, jax.Array):
+        return series
+    sharding = (jax.typeof(y.value) if is_traced(y) else y.value).sharding
+    if isinstance(sharding, jax.NamedSharding) and len(sharding.spec) and sharding.spec[0]:
+        return amend(series, sharding=(sharding.mesh, sharding.spec[0]))
+    return series
+
+
+def device_count(sharding: Sharding | None) -> int:
+    """How many devices share the runs."""
+    return math.prod(sharding[0].shape[a] for a in np.atleast_1d(sharding[1])) if sharding else 1
+
+
+def constrain(tree: Any, sharding: Sharding | None, *, split: bool) -> Any:
+    """Keep `tree` split along its first axis, or else whole on every device and process."""
+    if sharding is None:
+        return tree
+    spec = PartitionSpec(sharding[1]) if split else PartitionSpec()
+    return lax.with_sharding_constraint(tree, jax.NamedSharding(sharding[0], spec))
+
+
+def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs: int) -> Any:
+    """`work(split, whole)` on each device's share of the runs; some are repeated to fill up."""
+    (mesh, axes), spare = sharding, -runs % device_count(sharding)
+    if spare:
+        again = np.arange(runs + spare) % runs
+        split = jax.tree.map(lambda a: a[again] if len(a) > 1 else a, split)
+        return jax.tree.map(
+            lambda a: a[:runs], map_shards(sharding, work, split, whole, len(again))
+        )
+    specs = jax.tree.map(lambda a: PartitionSpec(axes if len(a) > 1 else None), split)
+    if jax.sharding.AxisType.Explicit in mesh.axis_types:
+        split = jax.reshard(split, jax.tree.map(lambda spec: jax.NamedSharding(mesh, spec), specs))
+    options = {"in_specs": (specs, PartitionSpec()), "out_specs": PartitionSpec(axes)}
+    return jax.shard_map(work, mesh=mesh, check_vma=False, **options)(split, whole)

@@ -1,4 +1,4 @@
-"""The one place that decides how runs are laid out, blocked and sharded."""
+"""The one place that decides how runs are laid out and blocked."""
 
 import functools
 import math
@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 
+from kfjax.batching import meshes
 from kfjax.batching.lanes import into_lanes, out_of_lanes
+from kfjax.batching.meshes import Sharding
 from kfjax.xla import tuning
 
 
@@ -21,7 +22,7 @@ class Layout(NamedTuple):
     runs: int | None  # None: results have no axis of runs
     shared: bool  # covariances are reported once
     size: int  # rows of the largest matrix
-    sharding: tuple[Any, Any] | None = None
+    sharding: Sharding | None = None
 
     def each_run(self, array: Array) -> Array:
         """A runs-first result, with the axis of runs that the caller expects."""
@@ -115,26 +116,10 @@ def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> A
         # With several devices, traced runs may be sharded unseen, and blocks would gather them.
         return _on_one_device(work, split, whole, target if jax.device_count() == 1 else None)
 
-    mesh, axes = layout.sharding
-    runs = _count_runs(split)
-    devices = math.prod(mesh.shape[axis] for axis in np.atleast_1d(axes))
-    if runs == 1:
+    if (runs := _count_runs(split)) == 1:
         return _on_one_device(work, split, whole, None)
-    if runs % devices:
-        again = np.arange(runs + -runs % devices) % runs
-        split = jax.tree.map(lambda a: a[again] if len(a) > 1 else a, split)
-        return jax.tree.map(lambda a: a[:runs], map_runs(layout, work, split, whole))
-    specs = jax.tree.map(lambda a: PartitionSpec(axes if len(a) > 1 else None), split)
-    if jax.sharding.AxisType.Explicit in mesh.axis_types:
-        shardings = jax.tree.map(lambda spec: jax.NamedSharding(mesh, spec), specs)
-        split = jax.reshard(split, shardings)
-    return jax.shard_map(
-        functools.partial(_on_one_device, work, target=target),
-        mesh=mesh,
-        in_specs=(specs, PartitionSpec()),
-        out_specs=PartitionSpec(axes),
-        check_vma=False,
-    )(split, whole)
+    on_each = functools.partial(_on_one_device, work, target=target)
+    return meshes.map_shards(layout.sharding, on_each, split, whole, runs)
 
 
 def run_halves(

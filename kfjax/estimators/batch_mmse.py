@@ -8,7 +8,8 @@ from jax import Array
 
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
-from kfjax.inputs.series import Series, read_series
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -98,7 +99,7 @@ def batch_mmse(model: Model, y: Any, *, u: Any = None, mask: Any = None) -> Esti
         [[1.0], [2.0]]
     """
     require("batch_mmse", model, Model, diffuse=False)
-    series = read_series(model, y, u, mask)
+    series = read_data(model, y, u, mask)
     rows = series.steps * max(model.state_size, model.observation_size)
     copies = extent((model, series.mask), "runs") or 1
     needed = _MATRICES_AT_ONCE * rows**2 * copies * series.dtype.itemsize

@@ -7,7 +7,8 @@ from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import run_halves
-from kfjax.inputs.series import Series, read_series
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data
 from kfjax.kalman.continuous_reading import explain_continuous
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
@@ -83,4 +84,4 @@ def explain(
         return explain_continuous(model, y, times, u, mask)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    return _explain(model, read_series(model, y, u, mask))
+    return _explain(model, read_data(model, y, u, mask))

@@ -7,8 +7,8 @@ import jax
 
 from kfjax.inputs.axes import value_of
 from kfjax.inputs.records import assemble
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import Options, read_gain, read_options, read_prior
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
@@ -79,5 +79,5 @@ def filter(
     options = read_options("filter", model, form, parallel, method)
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
-    series = read_series(model, y, u, mask, prior=start, gain=gain)
+    series = read_data(model, y, u, mask, prior=start, gain=gain)
     return _filter(model, series, options, start, gain)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.backward import (
     Smoothing,
     backward_kernel,
@@ -83,7 +83,7 @@ def fixed_lag(
     """
     require("fixed_lag", model, Model, diffuse=False)
     options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
-    series = read_series(model, y, u, mask)
+    series = read_data(model, y, u, mask)
     if lag < series.steps - 1:
         return _fixed_lag(model, series, lag, form)
     smoothed = smooth_series(model, series, options)

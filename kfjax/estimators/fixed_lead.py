@@ -9,8 +9,8 @@ from jax import Array, lax
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -64,5 +64,5 @@ def fixed_lead(
     """
     require("fixed_lead", model, Model, diffuse=False)
     read_options("fixed_lead", model, form)
-    lead, series = read_count("lead", lead, 0), read_series(model, y, u, mask)
+    lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
     return _fixed_lead(model, series, min(lead, series.steps), form)

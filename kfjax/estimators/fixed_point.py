@@ -12,8 +12,8 @@ from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -103,7 +103,7 @@ def fixed_point(
     """
     require("fixed_point", model, Model, diffuse=False)
     read_options("fixed_point", model, form)
-    step, series = read_count("step", step, 0), read_series(model, y, u, mask)
+    step, series = read_count("step", step, 0), read_data(model, y, u, mask)
     if step >= series.steps:
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."

@@ -10,8 +10,8 @@ from kfjax.batching.canonical import CanonicalModel
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
 from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, read_inputs, read_sequence, read_series
-from kfjax.kalman.arguments import Options, read_options
+from kfjax.inputs.series import Series, read_inputs, read_sequence
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
@@ -75,5 +75,5 @@ def forecast(
             )
     with jax.ensure_compile_time_eval():
         known_model, known_u = select_steps((model, u), slice(past))
-    series = read_series(known_model, y, known_u, mask)
+    series = read_data(known_model, y, known_u, mask)
     return _forecast(model, series, u, options, steps)

@@ -6,7 +6,8 @@ import jax
 from jax import Array
 
 from kfjax.batching.runs import run_halves
-from kfjax.inputs.series import Series, read_series
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data
 from kfjax.kalman.continuous import (
     Flow,
     Intervals,
@@ -54,4 +55,4 @@ def kalman_bucy(
         0.76159
     """
     grid = read_grid("kalman_bucy", model, times)
-    return _kalman_bucy(model, read_series(model, y, u, mask, times=grid[0]), grid)
+    return _kalman_bucy(model, read_data(model, y, u, mask, times=grid[0]), grid)

@@ -4,8 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from kfjax.inputs.series import read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.filtering import series_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.linear import Model
@@ -36,4 +35,4 @@ def log_likelihood(
         -1.51551
     """
     options = read_options("log_likelihood", model, form, parallel, method)
-    return series_log_likelihood(model, read_series(model, y, u, mask), options)
+    return series_log_likelihood(model, read_data(model, y, u, mask), options)

@@ -10,8 +10,8 @@ from jax import Array
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked, select_runs
 from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import Options
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import Options, read_data
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model, require
 from kfjax.simulation.noise import SAMPLERS, read_key
@@ -57,4 +57,4 @@ def sample_posterior(
     key = read_key(key)
     require("sample_posterior", model, Model)
     samples = read_count("samples", samples, 1)
-    return _sample_posterior(key, model, read_series(model, y, u, mask), samples)
+    return _sample_posterior(key, model, read_data(model, y, u, mask), samples)

@@ -3,8 +3,7 @@
 from typing import Any
 
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.series import read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Smoothed
 from kfjax.kalman.smoothing import smooth_series
@@ -40,4 +39,4 @@ def smooth(
     """
     options = read_options("smooth", model, form, parallel, method)
     iterations = read_count("iterations", iterations, 1)
-    return smooth_series(model, read_series(model, y, u, mask), options, iterations)
+    return smooth_series(model, read_data(model, y, u, mask), options, iterations)

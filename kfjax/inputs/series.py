@@ -98,7 +98,7 @@ def _warn_once_of_lost_digits() -> None:
         "y is float64 with digits that matter, but JAX is computing in float32 and will round "
         "them away. Call jax.config.update('jax_enable_x64', True) at start-up, "
         "or subtract the offset from y and m0.",
-        stacklevel=5,
+        stacklevel=6,
     )
 
 
@@ -116,15 +116,6 @@ def _check_digits(model: Any, y: np.ndarray) -> None:
             detail = np.minimum(detail, np.sqrt(noise))
     if (lost > 1e-3 * detail).any():
         _warn_once_of_lost_digits()
-
-
-def _sharding_of_runs(y: Any) -> tuple[Any, Any] | None:
-    if not isinstance(y, PerRun) or not isinstance(y.value, jax.Array):
-        return None
-    sharding = (jax.typeof(y.value) if is_traced(y) else y.value).sharding
-    if isinstance(sharding, jax.NamedSharding) and len(sharding.spec) and sharding.spec[0]:
-        return sharding.mesh, sharding.spec[0]
-    return None
 
 
 def _with_gaps_of(y: Any, mask: Any) -> Any:
@@ -159,7 +150,7 @@ def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Serie
             _check_digits(model, y.value)
     if isinstance(y.value, np.ndarray):
         data["y"] = marked(y.value.astype(dtype, copy=False), *marks(y))
-    return Series(**data, steps=steps, dtype=dtype, sharding=_sharding_of_runs(y))
+    return Series(**data, steps=steps, dtype=dtype)
 
 
 def blank_series(

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
+from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.nonlinear.linearization import Extended, Method
 from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, require
@@ -59,3 +61,8 @@ def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
             "in the first piece to make every variance finite."
         )
     return fields
+
+
+def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:
+    """The data, checked against the model and `others`, and left on the devices that they are on."""
+    return meshes.with_own_sharding(read_series(model, y, u, mask, **others))

@@ -8,7 +8,8 @@ from jax import Array
 
 from kfjax.batching.canonical import canonical
 from kfjax.batching.runs import run_halves
-from kfjax.inputs.series import Series, read_series
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data
 from kfjax.kalman.continuous import (
     Flow,
     Intervals,
@@ -81,4 +82,4 @@ def explain_continuous(
 ) -> Explanation:
     """`explain`, for a continuous model."""
     grid = read_grid("explain", model, times)
-    return _explain(model, read_series(model, y, u, mask, times=grid[0]), grid)
+    return _explain(model, read_data(model, y, u, mask, times=grid[0]), grid)

@@ -12,8 +12,8 @@ from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
 from kfjax.inputs.axes import extent, select_steps
 from kfjax.inputs.records import amend, assemble
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import Options, read_prior
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import Options, read_data, read_prior
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import reduce_problem
@@ -61,7 +61,7 @@ def read_step(
         y, mask = np.zeros(size), False
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
-    return model, amend(read_series(model, y, u, mask, state=prior), dtype=dtype), prior
+    return model, amend(read_data(model, y, u, mask, state=prior), dtype=dtype), prior
 
 
 def _belief(layout: Layout, mean: Array, cov: Array, ok: Array) -> Gaussian:

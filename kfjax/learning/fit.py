@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
-from kfjax.inputs.series import Series, read_series
-from kfjax.kalman.arguments import read_options
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
@@ -29,7 +29,7 @@ _minibatch_optimizer = functools.cache(default_for_minibatches)  # so that a sec
 
 def read_training_data(model: Any, y: Any, u: Any, mask: Any, mesh: Any = None) -> Series:
     """The data, which must hold something to learn from."""
-    series = read_series(model, y, u, mask)
+    series = read_data(model, y, u, mask)
     if series.mask is not None and not is_traced(series.mask):
         with jax.ensure_compile_time_eval():
             if not series.mask.value.any():

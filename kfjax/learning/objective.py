@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching import meshes
 from kfjax.batching.canonical import canonical
 from kfjax.inputs.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
 from kfjax.inputs.records import Record, amend, static
@@ -146,9 +147,7 @@ def over_runs(function: Callable, per_run: bool, objective: Objective, *states: 
     """`function(objective, *states)`; with `per_run`, for each run's own problem."""
     if not per_run:
         return function(objective, *states)
-    numbers = jnp.arange(objective.runs or 1)
-    if objective.series.sharding is not None:
-        mesh, axes = objective.series.sharding
-        unflatten = jax.NamedSharding(mesh, jax.sharding.PartitionSpec(axes))
-        numbers = jax.lax.with_sharding_constraint(numbers, unflatten)
+    numbers = meshes.constrain(
+        jnp.arange(objective.runs or 1), objective.series.sharding, split=True
+    )
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)

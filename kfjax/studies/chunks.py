@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax.estimators.filter import filter
 from kfjax.inputs.axes import select_runs, value_of
@@ -157,14 +157,6 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
     return Statistics(
         errors, tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors)))
     )
-
-
-def replicate(experiment: Experiment, statistics: Statistics) -> Statistics:
-    """Keep the statistics whole on every device, so that every process can read it."""
-    if experiment.series.sharding is None:
-        return statistics
-    everywhere = jax.NamedSharding(experiment.series.sharding[0], jax.sharding.PartitionSpec())
-    return lax.with_sharding_constraint(statistics, everywhere)
 
 
 @jax.jit

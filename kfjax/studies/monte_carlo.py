@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh
 from kfjax.inputs.arrays import is_traced, read_array, read_count
 from kfjax.inputs.records import amend
@@ -28,7 +29,6 @@ from kfjax.studies.chunks import (
     conclude,
     estimate,
     reduce_chunk,
-    replicate,
     simulate_chunk,
 )
 from kfjax.studies.moments import Moments, merge
@@ -61,7 +61,8 @@ def _compiled(
         grown = lambda: _merge_statistics(statistics, _chunk_statistics(experiment, index))  # noqa: E731
         return lax.cond(index < last, grown, lambda: statistics)
 
-    return replicate(experiment, lax.fori_loop(0, count, add, statistics))
+    statistics = lax.fori_loop(0, count, add, statistics)
+    return meshes.constrain(statistics, experiment.series.sharding, split=False)
 
 
 def _on_the_host(
@@ -187,7 +188,7 @@ def monte_carlo(
     model, series, _ = read_truth("monte_carlo", truth, steps, times, runs, u)
     dropout = _read_dropout(dropout, model.observation_size)
     named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
-    devices = 1 if sharding is None else sharding[0].size
+    devices = meshes.device_count(sharding)
     if chunk is None:
         size = max(model.state_size, model.observation_size)
         chunk = devices * tuning.study_chunk(series.steps, size)
