@@ -26,7 +26,7 @@ from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.models.linear import Model, require
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
-# rounds, row t has seen the k observations from t on; it then own_constants what it knows to row t − 1.
+# rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
 
 
 def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:

@@ -64,5 +64,5 @@ def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
 
 
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:
-    """The data, checked against the model and `others`, and left on the devices that they are on."""
+    """The data, checked against the model and `others`, and left on their own devices."""
     return meshes.with_own_sharding(read_series(model, y, u, mask, **others))

@@ -73,7 +73,7 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
 def reduce_intervals(
     model: ContinuousModel, series: Series, grid: tuple[Any, Any], misfit_weight: Any = 1
 ) -> tuple[Layout, Intervals, Any]:
-    """The intervals, and the data `(m0, held values)`. `misfit_weight` scales the misfit's weight."""
+    """The intervals, and the data `(m0, held values)`. `misfit_weight` scales R⁻¹."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
     times, lengths = (canonical(part, dtype) for part in grid)
     lengths = lengths.at[:, -1].set(0)  # the record ends at the last time

@@ -117,7 +117,7 @@ def _summing_mean_step(x: Array, row: Any) -> tuple[Array, Innovation]:
 def finish_means(covariances: Covariances, last: Array, updated: Innovation) -> Means:
     """Judge each run, as `finish_covariances` does."""
     total = jnp.where(covariances.ok, updated.log_likelihood[0], jnp.nan)
-    # Cancelled variances spoil the estimates long before the likelihood, which a fit can still climb.
+    # Cancelled variances spoil the estimates long before the likelihood, which a fit can climb.
     ok = all_finite(last) & all_finite(total) & ~covariances.steps.cancelled.any(0)
     return Means(updated._replace(log_likelihood=total), last, ok)
 
