@@ -138,3 +138,19 @@ def slope(function, step=1e-3):
 
 def unit_model(**changes):
     return kf.Model(**{"F": 1, "H": 1, "Q": 1, "R": 1, "P0": 1} | changes)
+
+
+def check_runs(model, y, picks, u=None):
+    filtered, smoothed = kf.filter(model, y, u=u), kf.smooth(model, y, u=u)
+    for run in picks:
+        own = model.replace(Q=model.Q.value[run]) if isinstance(model.Q, kf.PerRun) else model
+        joint = Joint(own, y.shape[1], u)
+        for found, (mean, cov) in (
+            (filtered, joint.filtered(y[run])),
+            (smoothed, joint.smoothed(y[run])),
+        ):
+            close(found.mean[run], mean)
+            close(found.cov[run] if found.cov.ndim == 4 else found.cov, cov)
+            close(found.log_likelihood[run], joint.log_likelihood(y[run]))
+    assert filtered.ok.all()
+    return filtered
