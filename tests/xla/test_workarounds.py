@@ -1,0 +1,29 @@
+"""The workarounds change no value, and keep derivatives of every order."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.fusion import as_one_kernel, materialize, storing_costly_terms
+from tests.oracle import close
+
+X = np.linspace(0.1, 2, 48).reshape(4, 4, 3)
+
+
+def test_hints_change_neither_values_nor_derivatives():
+    def hinted(x):
+        squared = as_one_kernel(lambda a, b: a * b, materialize(x), x)
+        return storing_costly_terms(lambda a: jnp.sin(a) + a, squared).sum()
+
+    value, gradient = jax.jit(jax.value_and_grad(hinted))(X)
+    close(value, (np.sin(X**2) + X**2).sum())
+    close(gradient, 2 * X * (np.cos(X**2) + 1))
+
+
+def test_a_rule_survives_a_second_derivative_through_a_scan():
+    def exp(x):
+        return with_derivative(lambda _, value, dx: value * dx, x, jnp.exp(lax.stop_gradient(x)))
+
+    close(jax.hessian(lambda x: lax.map(exp, x * jnp.ones(2)).sum())(0.3), 2 * np.exp(0.3))
