@@ -1,5 +1,7 @@
 """Data as people hold it, in and out."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -76,15 +78,17 @@ def test_an_irregular_index_is_not_guessed_at():
         kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).to_frame([1, 2, 4])
 
 
-@pytest.mark.filterwarnings("error")
 def test_lost_digits_are_warned_of_once():
     series._warn_once_of_lost_digits.cache_clear()
-    y = np.array([0.1, 0.7, 0.3])
-    with jax.enable_x64(False):
-        kf.filter(unit_model(), y)
-        with pytest.warns(UserWarning, match="jax_enable_x64"):
-            kf.filter(unit_model(), y + 1e7)
-        kf.filter(unit_model(), y + 1e7)
+    y, counts = np.array([0.1, 0.7, 0.3]), []
+    with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for offset in (0, 1e7, 2e7):
+            kf.filter(unit_model(), y + offset)
+            counts.append(len(caught))
+    assert counts == [0, 1, 1]
+    assert "jax_enable_x64" in str(caught[0].message)
+    assert caught[0].filename == __file__
 
 
 def test_models_print_briefly():

@@ -18,19 +18,25 @@ def variances(fit):
 
 
 def assert_at_a_maximum(fit, y, moves, u=None):
-    """No small move of a field raises the oracle's likelihood."""
+    """No small move of the fields, alone or together, raises the oracle's likelihood."""
+    fields = {name: np.asarray(getattr(fit.model, name)) for name, _ in moves}
 
-    def total(model):
-        joint = Joint(model, y.shape[1], u)
+    def total(steps):
+        moved = dict(fields)
+        for (name, move), step in zip(moves, steps, strict=True):
+            moved[name] = moved[name] + step * np.asarray(move)
+        joint = Joint(fit.model.replace(**moved), y.shape[1], u)
         return sum(joint.log_likelihood(run) for run in y)
 
     assert fit.converged
-    best = total(fit.model)
+    axes = 1e-4 * np.eye(len(moves))
+    best = total(0 * axes[0])
     close(fit.log_likelihood, best)
-    for name, move in moves:
-        for step in (-1e-4, 1e-4):
-            moved = np.asarray(getattr(fit.model, name)) + step * np.asarray(move)
-            assert total(fit.model.replace(**{name: moved})) < best + 1e-9
+    rises = np.array([total(axis) - best for axis in axes])
+    hessian = np.array([[total(a + b) - best for a in axes] for b in axes]) - rises - rises[:, None]
+    # A saddle or a narrow valley would show along the Hessian's eigenvectors.
+    for direction in (*axes, *(1e-4 * np.linalg.eigh(hessian)[1].T)):
+        assert max(total(direction), total(-direction)) < best + 1e-9
 
 
 @pytest.mark.parametrize("Q", [1e-12, 1.0, 1e12])
