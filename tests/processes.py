@@ -10,7 +10,7 @@ def start(code, *arguments, **environment):
     settings = {"PYTHONPATH": str(Path(__file__).parents[1]), "JAX_ENABLE_X64": "1"}
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)],
-        env=os.environ | settings | {"JAX_OPTIMIZATION_LEVEL": "O0"} | environment,
+        env=os.environ | settings | environment,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -11,6 +11,7 @@ import pytest
 import kfjax as kf
 from tests import processes
 from tests.oracle import close, slope
+from tests.tiers import quick
 
 Y = np.array([0.3, -0.2, 0.9, 0.4])
 
@@ -88,7 +89,7 @@ def traces():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("name", CALLS | FITS)
+@pytest.mark.parametrize("name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update"))
 def test_transformations(name, traces):
     call, s = (CALLS | FITS)[name], np.array([0.8, 1.3])
     first = call(s[0], Y)
@@ -111,7 +112,9 @@ def test_transformations(name, traces):
         close(both, [expected, expected])
 
 
-@pytest.mark.parametrize("name", ["filter", "smooth", "steady_state", "kalman_bucy"])
+@pytest.mark.parametrize(
+    "name", quick(["filter", "smooth", "steady_state", "kalman_bucy"], "filter")
+)
 def test_second_derivatives(name):
     def total(s):
         return (CALLS[name](s, Y) ** 2).sum()
@@ -139,11 +142,12 @@ def lowered(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", quick(CALLS, "filter", "smooth", "solve_dare"))
 def test_lowering_for_accelerators(name):
     lowered(CALLS[name], np.float32(0.8), Y.astype(np.float32))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("per_run", [False, True])
 @pytest.mark.parametrize("verb", [kf.filter, kf.smooth])
 def test_large_matrices_lower_at_full_precision_with_all_runs_together(verb, per_run):

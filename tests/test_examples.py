@@ -39,12 +39,14 @@ def as_a_user(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
 def test_docstring(test):
     test.globs = {"kf": kf, "np": np, "jnp": jax.numpy}
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     """A page starts in float32, as a new process does."""
@@ -57,6 +59,7 @@ def test_page(page):
         jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

@@ -36,6 +36,7 @@ def test_each_figure_shows_its_numbers_on_labelled_axes():
     pyplot.close("all")
 
 
+@pytest.mark.full
 def test_the_main_job(tmp_path, capsys):
     main(["--plot", str(tmp_path / "job.png")])
     report = capsys.readouterr().out
@@ -50,3 +51,9 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch, capsys):
     with pytest.raises(SystemExit):
         main(["--plot", "job.png"])
     assert "plot extra" in capsys.readouterr().err
+
+
+def test_the_main_job_refuses_a_folder_that_is_not_there(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["--plot", str(tmp_path / "absent" / "job.png")])
+    assert "folder that exists" in capsys.readouterr().err

@@ -3,6 +3,8 @@
 import json
 import socket
 
+import pytest
+
 import kfjax as kf
 from tests import processes
 from tests.oracle import close
@@ -51,6 +53,7 @@ def assert_same_as_here(output, sizes):
         close(*pair)
 
 
+@pytest.mark.full
 def test_studies_and_fits_on_four_devices_that_do_not_divide_the_runs():
     code = FIGURES.format(setup="", sizes=(28, 30))
     child = processes.start(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4")
@@ -61,6 +64,7 @@ def test_sharded_data_stay_sharded_and_are_never_gathered():
     processes.finish(processes.start(SHARDED, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"))
 
 
+@pytest.mark.full
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -7,10 +7,11 @@ import pytest
 import kfjax as kf
 from kfjax.xla import tuning
 from tests.oracle import Joint, check_runs, close, matches, random_covariance, random_problem, slope
+from tests.tiers import quick
 
 
-@pytest.mark.parametrize("runs", [tuning.UNSPLIT, tuning.UNSPLIT + 5])
-@pytest.mark.parametrize("differs", ["nothing", "Q", "gaps"])
+@pytest.mark.parametrize("runs", quick([tuning.UNSPLIT, tuning.UNSPLIT + 5], tuning.UNSPLIT + 5))
+@pytest.mark.parametrize("differs", quick(["nothing", "Q", "gaps"], "nothing", "Q"))
 def test_blocks_of_runs(runs, differs):
     rng, problem = np.random.default_rng(0), random_problem(0, correlated=False)
     model, y = problem.model, rng.normal(size=(runs, 5, 2))
@@ -39,6 +40,7 @@ def test_every_field_per_run():
     matches(kf.smooth(kf.Model(**fields), y, u=u), list(zip(*expected, strict=True)))
 
 
+@pytest.mark.full
 def test_gradients_through_blocks_of_runs():
     runs = tuning.UNSPLIT + 5
     rng = np.random.default_rng(0)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import kfjax as kf
 from tests.oracle import close, matches, random_problem
+from tests.tiers import quick
 
 FORMS = [{}, {"form": "sqrt"}, {"parallel": True}]
 seeds = st.integers(0, 2**31)
@@ -49,7 +50,8 @@ def test_batch_mmse(seed):
 
 
 @pytest.mark.parametrize(
-    ("lag", "form"), [(0, "joseph"), (2, "joseph"), (2, "sqrt"), (9, "joseph")]
+    ("lag", "form"),
+    quick([(0, "joseph"), (2, "joseph"), (2, "sqrt"), (9, "joseph")], (2, "joseph")),
 )
 def test_fixed_lag(lag, form):
     problem = random_problem(1)
@@ -57,14 +59,14 @@ def test_fixed_lag(lag, form):
     matches(found, problem.joint().estimates(problem.y, [(t, t + lag) for t in range(5)]))
 
 
-@pytest.mark.parametrize("lead", [0, 1, 3, 9])
+@pytest.mark.parametrize("lead", quick([0, 1, 3, 9], 3))
 def test_fixed_lead(lead):
     problem = random_problem(2)
     found = kf.fixed_lead(problem.model, problem.y, lead, u=problem.u)
     matches(found, problem.joint().estimates(problem.y, [(t, t - lead) for t in range(5)]))
 
 
-@pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.parametrize("form", quick(["joseph", "sqrt"], "joseph"))
 @pytest.mark.parametrize("step", range(5))
 def test_fixed_point(step, form):
     problem = random_problem(3)
@@ -126,7 +128,7 @@ def test_the_observer_form_reproduces_the_predictions():
         x = F[t] @ x + B[t] @ u[t] + b[t] + L[t] @ innovation
 
 
-@pytest.mark.parametrize("options", FORMS, ids=str)
+@pytest.mark.parametrize("options", quick(FORMS, {}), ids=str)
 def test_a_given_gain_reports_its_true_error(options):
     problem = random_problem(9)
     joint, seen = problem.joint(), ~np.isnan(problem.y)

@@ -9,6 +9,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import kfjax as kf
 from tests.oracle import Joint, close, matches, random_problem, slope, unit_model
+from tests.tiers import quick
 
 TREND = kf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.01, R=0.01, P0=1e8)
 
@@ -56,6 +57,7 @@ def test_ragged_runs_equal_separate_calls():
         close(found.log_likelihood[run], joint.log_likelihood(y[run, :length]))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("steps", [1, 3])
 def test_sizes_that_could_be_mistaken_for_each_other(steps):
     rng = np.random.default_rng(0)
@@ -103,7 +105,7 @@ def test_singular_noise_and_a_known_start(form):
     close(jax.grad(total)(0.0), slope(oracle), 1e-8)
 
 
-@pytest.mark.parametrize("options", [{}, {"form": "sqrt"}, {"parallel": True}], ids=str)
+@pytest.mark.parametrize("options", quick([{}, {"form": "sqrt"}, {"parallel": True}], {}), ids=str)
 def test_an_exact_sensor(options):
     def autoregression(phi):
         F = [[phi, -0.3, 0.2], [1, 0, 0], [0, 1, 0]]
@@ -126,7 +128,7 @@ def test_models_on_which_the_textbook_recursion_is_unstable(form):
         matches(kf.smooth(model, y, form=form), Joint(model, 60).smoothed(y))
 
 
-@pytest.mark.parametrize("options", [{}, {"form": "sqrt"}, {"parallel": True}], ids=str)
+@pytest.mark.parametrize("options", quick([{}, {"form": "sqrt"}, {"parallel": True}], {}), ids=str)
 def test_a_vague_prior(options):
     variances = np.diag(kf.smooth(TREND, np.zeros(20), **options).cov[0])
     np.testing.assert_allclose(variances, [0.00821846, 0.00947123], rtol=0, atol=2e-8)
@@ -295,7 +297,7 @@ AGAINST_STATSMODELS = {
 }
 
 
-@pytest.mark.parametrize("name", AGAINST_STATSMODELS)
+@pytest.mark.parametrize("name", quick(AGAINST_STATSMODELS, "diffuse multivariate"))
 def test_against_statsmodels(name):
     model, y = AGAINST_STATSMODELS[name]()
     peer, filtered, smoothed = by_statsmodels(model, y), kf.filter(model, y), kf.smooth(model, y)

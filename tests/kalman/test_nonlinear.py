@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from dynamax import nonlinear_gaussian_ssm as peer
 from filterpy import kalman
 
 import kfjax as kf
 from tests.oracle import Joint, close, matches, random_problem
+from tests.tiers import quick
 
 METHODS = [kf.Extended(), kf.Unscented(), kf.Cubature(iterations=2)]
 
@@ -21,7 +21,7 @@ def as_nonlinear(model, **changes):
     return kf.NonlinearModel(**fields | changes, inputs=2)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize("method", quick(METHODS, METHODS[1]), ids=str)
 def test_on_a_linear_model_every_method_is_exact(method):
     problem = random_problem(0, correlated=False)
     linear, y = problem.model.replace(P0=[1, 0, 2]), problem.y
@@ -33,7 +33,7 @@ def test_on_a_linear_model_every_method_is_exact(method):
     matches(smoothed, joint.smoothed(y))
 
 
-@pytest.mark.parametrize("method", METHODS[:2], ids=str)
+@pytest.mark.parametrize("method", quick(METHODS[:2], METHODS[0]), ids=str)
 def test_noise_that_enters_through_the_functions(method):
     problem = random_problem(1, correlated=False)
     model = as_nonlinear(
@@ -68,8 +68,11 @@ def pendulum_data():
     return model, np.asarray(kf.simulate(0, model, 20)[1])
 
 
-@pytest.mark.parametrize("method", METHODS[:2], ids=str)
+@pytest.mark.full
+@pytest.mark.parametrize("method", quick(METHODS[:2], METHODS[0]), ids=str)
 def test_against_dynamax(method):
+    from dynamax import nonlinear_gaussian_ssm as peer  # slow to import
+
     model, y = pendulum_data()
     f, h = (lambda x, g=g: jnp.atleast_1d(g(x, model.params)) for g in (model.f, model.h))
     params, y = peer.ParamsNLGSSM(model.m0, model.P0, f, model.Q, h, model.R), jnp.asarray(y)
@@ -91,6 +94,7 @@ def test_against_dynamax(method):
     )
 
 
+@pytest.mark.full
 def test_against_filterpy():
     model, y = pendulum_data()
     points = kalman.MerweScaledSigmaPoints(2, alpha=0.8, beta=2, kappa=1)
@@ -131,7 +135,7 @@ def wrapped(angle):
     return jnp.arctan2(jnp.sin(angle), jnp.cos(angle))
 
 
-@pytest.mark.parametrize("method", METHODS[:2], ids=str)
+@pytest.mark.parametrize("method", quick(METHODS[:2], METHODS[0]), ids=str)
 def test_angles_wrap(method):
     fields = {"Q": 0.01, "R": 0.01, "m0": np.radians(179), "P0": 0.01}
     model = kf.NonlinearModel(f=wrapped, h=wrapped, periodic_x=0, periodic_y=0, **fields)
@@ -153,6 +157,7 @@ def test_the_turn_is_smooth_at_a_rate_of_zero():
         close(step(rate)[:4], 3 * np.array(circle))
 
 
+@pytest.mark.full
 def test_a_pendulums_length_and_noise_are_learned():
     y = kf.simulate(0, kf.models.pendulum(length=1.5), 150, runs=200)[1]
     start = {"length": 1.4, "Q": 5.0, "R": 0.1}
@@ -164,6 +169,7 @@ def test_a_pendulums_length_and_noise_are_learned():
         assert abs(found.params[name] - truth) < 3 * found.stderr[name] < within
 
 
+@pytest.mark.full
 def test_a_radar_study_compares_the_methods():
     truth = kf.models.coordinated_turn(R=[1.0, 0.01], P0=[1e4, 1e4, 1, 1, 1e-4])
     methods = {"extended": kf.Extended(), "unscented": kf.Unscented()}

@@ -7,10 +7,14 @@ import pytest
 import kfjax as kf
 from kfjax.xla import tuning
 from tests.oracle import Joint, check_runs, close, random_covariance, random_problem, slope
+from tests.tiers import quick
 
 
 @pytest.mark.parametrize(
-    ("n", "m"), [(9, 7), (tuning.ELEMENTWISE_SHARED + 1, 2), (2, tuning.OWN_FACTOR + 1), (2, 25)]
+    ("n", "m"),
+    quick(
+        [(9, 7), (tuning.ELEMENTWISE_SHARED + 1, 2), (2, tuning.OWN_FACTOR + 1), (2, 25)], (2, 25)
+    ),
 )
 @pytest.mark.parametrize("per_run", [False, True])
 def test_larger_matrices(n, m, per_run):
@@ -66,7 +70,11 @@ def moved(model, name, change):
     return model.replace(**{name: jax.tree.map(lambda a: a + change, getattr(model, name))})
 
 
-@pytest.mark.parametrize("options", [{}, {"form": "sqrt"}, {"parallel": True}, "constant"], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    quick([{}, {"form": "sqrt"}, {"parallel": True}, "constant"], {}, "constant"),
+    ids=str,
+)
 def test_the_gradient_in_every_field(options):
     rng, problem = np.random.default_rng(0), random_problem(0, correlated=options != "constant")
     model, y, u = problem.model, problem.y, problem.u
@@ -83,6 +91,7 @@ def test_the_gradient_in_every_field(options):
             close((jax.tree.leaves(getattr(gradient, name))[0] * change).sum(), expected, 1e-8)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("diffuse", [False, True])
 def test_forward_mode_and_the_hessian(diffuse):
     y = np.random.default_rng(0).normal(size=(2, 6, 1))

@@ -42,6 +42,7 @@ def test_one_iteration_is_the_textbook_m_step():
         close(getattr(fit.model, name), value)
 
 
+@pytest.mark.full
 def test_it_climbs_to_the_maximum_that_fit_finds():
     y, start, learn = data(), TRUTH.replace(H=np.eye(2), R=5), ("H", "R")
     em, best = kf.fit_em(start, y, learn, u=U), kf.fit(start, y, learn, u=U)

@@ -125,6 +125,7 @@ def test_full_and_diagonal_structures_on_ragged_runs_with_gaps():
     assert fit.observations == np.isfinite(y).sum()
 
 
+@pytest.mark.full
 def test_scale_and_masks_keep_the_rest_bit_for_bit():
     H = kf.PerStep(np.random.default_rng(0).normal(size=(12, 2, 2)))
     g = np.array([0.3, 0.7])
@@ -140,6 +141,7 @@ def test_scale_and_masks_keep_the_rest_bit_for_bit():
     np.testing.assert_array_equal(fit.model.R.ravel()[1:], start.R.ravel()[1:])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("names", ["F B D b d Q R m0 P0", "G H"])
 def test_every_field_can_be_learned(names):
     truth = unit_model(F=0.7, G=1, B=1, D=-0.5, b=0.3, d=1, m0=2)
@@ -154,6 +156,7 @@ def test_every_field_can_be_learned(names):
         assert np.isfinite(fit.stderr["F"])
 
 
+@pytest.mark.full
 def test_many_sensors():
     rng = np.random.default_rng(0)
     noise = rng.uniform(0.1, 10, 30)

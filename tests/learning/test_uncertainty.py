@@ -32,6 +32,7 @@ def test_nile():
     assert repr(fit).startswith("Fit(converged=True, log_likelihood=-633.465")
 
 
+@pytest.mark.full
 def test_sunspots_as_an_arma():
     y = sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
     start = {"ar": np.zeros(2), "ma": np.zeros(1), "noise": kf.Positive(1.0)}
@@ -41,6 +42,7 @@ def test_sunspots_as_an_arma():
     assert_agrees(fit, peer, lambda p: np.hstack([p["ar"], p["ma"], p["noise"]]))
 
 
+@pytest.mark.full
 def test_inflation_with_gaps_as_a_level():
     y = sm.datasets.macrodata.load_pandas().data["infl"].to_numpy()[1:101].copy()
     y[[0, 30, 31, 32]] = np.nan
@@ -53,6 +55,7 @@ def test_inflation_with_gaps_as_a_level():
     np.testing.assert_allclose(np.ravel([fit.stderr["R"], fit.stderr["Q"]]), theirs.bse, rtol=1e-3)
 
 
+@pytest.mark.full
 def test_intervals_cover_the_truth_95_percent_of_the_time():
     truth = kf.models.local_level(Q=1.0, R=1.0, P0=1.0)
     y = kf.simulate(0, truth, 400, runs=1000)[1]

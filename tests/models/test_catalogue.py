@@ -46,6 +46,7 @@ def test_arma_has_its_autocovariance(ar, ma):
     close(covariance_of(joint.y, joint), scipy.linalg.toeplitz(expected))
 
 
+@pytest.mark.full
 def test_trend_plus_season_against_statsmodels():
     y = np.random.default_rng(0).normal(size=16).cumsum()
     model = kf.models.combine(kf.models.local_trend(Q=[2, 3]), kf.models.seasonal(4, Q=4))

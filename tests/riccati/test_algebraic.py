@@ -104,6 +104,7 @@ def test_the_gradient_of_the_golden_ratio():
     close([value, *gradient], [(1 + 5**0.5) / 2, 0.5 + 1.5 / 5**0.5, 5**-0.5])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("time", SOLVERS)
 def test_derivatives_in_both_modes(time):
     (ours, theirs), equations = SOLVERS[time], random_equations("plain", time, 2)
@@ -151,6 +152,7 @@ def test_the_steady_state_is_the_limit_of_the_gains():
             close(getattr(found, name), getattr(limit, name)[-1])
 
 
+@pytest.mark.full
 def test_against_python_control():
     F, fields = random_model(False)
     G, H, Q, R = (fields[name] for name in "GHQR")
@@ -165,6 +167,7 @@ def test_against_python_control():
     close(found.cov, P)
 
 
+@pytest.mark.full
 def test_estimation_is_the_dual_of_control():
     A, fields = random_model(True)
     G, H, Q, R, C = (fields[name] for name in "GHQRC")

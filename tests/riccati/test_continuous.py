@@ -63,6 +63,7 @@ def test_kalman_bucy_and_its_reading_against_an_ode_solver():
     close(reading.latency + reading.misfit, cost)
 
 
+@pytest.mark.full
 def test_fields_that_are_functions_of_time():
     def build(rate):
         A = lambda t: jnp.array([[0, 1], [-1 - jnp.sin(rate * t), -0.1]])  # noqa: E731
@@ -89,6 +90,7 @@ def test_unstable_modes_without_noise_on_a_coarse_grid():
     close(found.cov[1:], [limit, limit])
 
 
+@pytest.mark.full
 def test_gradients_through_the_filter():
     model, y, u = problem(False)
 
@@ -130,6 +132,7 @@ def test_stiff_and_slow_modes_together():
 SPRING = kf.ContinuousModel(A=[[0, 1], [-1, -0.2]], G=[0, 1], H=[1, 0], Q=2, R=0.5, P0=1)
 
 
+@pytest.mark.full
 def test_the_discrete_filter_and_least_squares_converge_to_it():
     y, times = np.array([1.0, -0.5, 2.0, 0.0]), np.arange(4.0)
     filtered, reading = kf.kalman_bucy(SPRING, y, times), kf.explain(SPRING, y, times)
@@ -175,6 +178,7 @@ def test_simulation_has_the_exact_moments():
     close(np.cov(drawn), [[6, 3 + 1], [3 + 1, 2 + 2 + 1]], 0.01)
 
 
+@pytest.mark.full
 def test_irregular_samples_are_fitted_through_discretize():
     times = np.cumsum(np.random.default_rng(0).exponential(0.5, 60))
 

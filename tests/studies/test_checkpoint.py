@@ -13,6 +13,7 @@ from tests.oracle import close
 MOTION = kf.models.motion()
 
 
+@pytest.mark.full
 def test_a_killed_study_goes_on_to_the_same_result(tmp_path):
     path = tmp_path / "study.npz"
     # The child hangs in the middle of the study, so the kill always finds it unfinished.
