@@ -4,14 +4,23 @@ Lines differ in style as well as in colour, and the colours are Okabe and Ito's,
 with any common colour blindness can tell apart.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kfjax.inputs.arrays import read_array, read_choice, read_count
-from kfjax.studies.results import Comparison
+from kfjax.inputs.types import IndexLike, SeriesLike
+from kfjax.kalman.results import ContinuousFiltered, Estimate, Filtered, Gains, RiccatiFlow
+from kfjax.learning.result import Fit
+from kfjax.studies.diagnose import Diagnostics
+from kfjax.studies.results import Comparison, Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["estimate", "gains", "history", "innovations", "mse", "nees"]
 
@@ -79,17 +88,30 @@ def _names(names: Sequence[str] | None, count: int) -> list[str]:
 
 
 def estimate(
-    result: Any,
+    result: Estimate,
     *,
-    y: Any = None,
-    truth: Any = None,
+    y: SeriesLike | None = None,
+    truth: SeriesLike | None = None,
     state: int = 0,
     sensor: int = 0,
     run: int = 0,
-    times: Any = None,
-    ax: Any = None,
-) -> Any:
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """One state's estimate with its 95% band, over a sensor's data and the true state.
+
+    Args:
+        result: Any estimate.
+        y: Observations to draw as dots.
+        truth: True states to draw as a dashed line.
+        state: Which state to show.
+        sensor: Which sensor to show.
+        run: Which run to show, of a batch.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> x, y = kf.simulate(0, kf.models.motion(), 50)
@@ -108,8 +130,23 @@ def estimate(
     return _finish(ax, label, f"x{state}")
 
 
-def gains(result: Any, *, run: int = 0, times: Any = None, ax: Any = None) -> Any:
+def gains(
+    result: Gains | Filtered | ContinuousFiltered | RiccatiFlow,
+    *,
+    run: int = 0,
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Each entry of the gain over time, from `gains`, `filter` or `kalman_bucy`.
+
+    Args:
+        result: Anything with a `gain` for each step.
+        run: Which run to show, of a batch.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> ax = kf.plot.gains(kf.gains(kf.models.motion(), 50))
@@ -126,14 +163,24 @@ def _studies(study: Any) -> dict[str, Any]:
 
 
 def mse(
-    study: Any,
+    study: Study | Comparison,
     *,
     state: int | None = None,
     names: Sequence[str] | None = None,
-    times: Any = None,
-    ax: Any = None,
-) -> Any:
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The measured MSE (marks) against the claimed variance (lines), of all states or of one.
+
+    Args:
+        study: What `monte_carlo` returned.
+        state: The one state to show; all by default.
+        names: Names for the states.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> ax = kf.plot.mse(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
@@ -158,8 +205,18 @@ def mse(
     return _finish(ax, label, "mean squared error")
 
 
-def nees(study: Any, *, times: Any = None, ax: Any = None) -> Any:
+def nees(
+    study: Study | Comparison, *, times: IndexLike | None = None, ax: Axes | None = None
+) -> Axes:
     """The mean NEES at each step, over the band that should hold it 95% of the time.
+
+    Args:
+        study: What `monte_carlo` returned.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> ax = kf.plot.nees(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
@@ -174,8 +231,16 @@ def nees(study: Any, *, times: Any = None, ax: Any = None) -> Any:
     return _finish(ax, label, "normalised error squared")
 
 
-def history(fit: Any, *, run: int = 0, ax: Any = None) -> Any:
+def history(fit: Fit, *, run: int = 0, ax: Axes | None = None) -> Axes:
     """How far a fit's log-likelihood was below its best, at each step.
+
+    Args:
+        fit: What a fit returned.
+        run: Which run to show, of a batch.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> ax = kf.plot.history(kf.fit(kf.models.local_level(), kf.datasets.nile().volume))
@@ -189,17 +254,26 @@ def history(fit: Any, *, run: int = 0, ax: Any = None) -> Any:
 
 
 def innovations(
-    diagnostics: Any,
+    diagnostics: Diagnostics,
     *,
     kind: str = "series",
     sensor: int = 0,
     run: int = 0,
-    times: Any = None,
-    ax: Any = None,
-) -> Any:
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """A sensor's standardised innovations, against what the right model would give.
 
-    `kind` is "series" (one run over time), or, pooled over runs, "autocorrelation" or "histogram".
+    Args:
+        diagnostics: What `diagnose` returned.
+        kind: "series" (one run over time) or, pooled over runs, "autocorrelation" or "histogram".
+        sensor: Which sensor to show.
+        run: Which run to show, of a batch.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
 
     Example:
         >>> result = kf.filter(kf.models.local_level(Q=1469, R=15099), kf.datasets.nile().volume)

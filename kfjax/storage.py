@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.studies.results import Comparison, Difference, Study
+
+Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Fit | Study | Comparison
 
 _SAVED = (Model, ContinuousModel, NonlinearModel, Fit, Study, Comparison)
 # These names, and those of the classes' fields, are part of the format.
@@ -95,11 +97,18 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
     return node
 
 
-def save(path: str | os.PathLike, value: Any) -> None:
+def save(path: str | os.PathLike, value: Saved) -> None:
     """Write a model, a `Fit`, a `Study` or a `Comparison` to `path`, atomically, with no pickle.
 
     A fit is saved with its standard errors and without its data. Your own functions (f, h, or a
     field that is a function of time) are not saved; give them to `load`.
+
+    Args:
+        path: The file; it is replaced if it exists.
+        value: What to save.
+
+    Returns:
+        Nothing.
 
     Example:
         >>> kf.save("motion.npz", kf.models.motion())
@@ -121,6 +130,9 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
     Args:
         path: The file.
         functions: The model's own functions by field name, such as ``{"f": f, "h": h}``.
+
+    Returns:
+        The model, fit, study or comparison.
 
     Example:
         >>> kf.save("motion.npz", kf.models.motion(R=2.0))

@@ -2,6 +2,7 @@
 
 import inspect
 from pathlib import Path
+from typing import Any
 
 import kfjax as kf
 
@@ -39,7 +40,15 @@ def test_names_and_signatures_are_pinned():
     assert list(lines()) == (Path(__file__).parent / "api.txt").read_text().splitlines()
 
 
-def test_every_function_has_an_example():
+def test_every_function_documents_its_arguments_its_result_and_an_example():
     functions = {name: value for name, value in public() if inspect.isfunction(value)}
     assert functions
-    assert [name for name, value in functions.items() if ">>>" not in value.__doc__] == []
+    for name, function in functions.items():
+        wanted = [f"{argument}: " for argument in inspect.signature(function).parameters]
+        assert [w for w in (*wanted, "Returns:", ">>>") if w not in function.__doc__] == [], name
+
+
+def test_public_parameters_have_types_that_tell():
+    parameters = [p for _, value in public() for p in inspect.signature(value).parameters.values()]
+    vague = [p for p in parameters if p.annotation in (Any, "Any", p.empty)]
+    assert len(vague) < 0.02 * len(parameters)

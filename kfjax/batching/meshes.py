@@ -83,5 +83,6 @@ def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs:
     specs = jax.tree.map(lambda a: PartitionSpec(axes if len(a) > 1 else None), split)
     if jax.sharding.AxisType.Explicit in mesh.axis_types:
         split = jax.reshard(split, jax.tree.map(lambda spec: jax.NamedSharding(mesh, spec), specs))
-    options = {"in_specs": (specs, PartitionSpec()), "out_specs": PartitionSpec(axes)}
-    return jax.shard_map(work, mesh=mesh, check_vma=False, **options)(split, whole)
+    entering, leaving = (specs, PartitionSpec()), PartitionSpec(axes)
+    mapped = jax.shard_map(work, mesh=mesh, in_specs=entering, out_specs=leaving, check_vma=False)
+    return mapped(split, whole)

@@ -20,6 +20,9 @@ def nile() -> Nile:
 
     Public domain; from Cobb, Biometrika 65 (1978).
 
+    Returns:
+        The 100 years, and the flow in each.
+
     Example:
         >>> year, volume = kf.datasets.nile()
         >>> int(year[0]), float(volume[0]), volume.shape

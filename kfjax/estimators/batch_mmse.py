@@ -9,6 +9,7 @@ from jax import Array
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.problem import Data, System, reduce_problem
@@ -84,7 +85,9 @@ def _batch_mmse(model: Model, series: Series) -> Estimate:
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 
 
-def batch_mmse(model: Model, y: Any, *, u: Any = None, mask: Any = None) -> Estimate:
+def batch_mmse(
+    model: Model, y: SeriesLike, *, u: SeriesLike | None = None, mask: SeriesLike | None = None
+) -> Estimate:
     """The smoother's answer, by conditioning the joint Gaussian of all x and y in one go.
 
     ```text
@@ -92,7 +95,19 @@ def batch_mmse(model: Model, y: Any, *, u: Any = None, mask: Any = None) -> Esti
     ```
 
     It takes time T³ and memory T², so it is for checks and teaching, and refuses a problem that
-    needs over 2 GiB. The arguments are those of `filter`.
+    needs over 2 GiB.
+
+    Args:
+        model: A linear model with a proper prior.
+        y: The observations, as in `filter`.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+
+    Returns:
+        The estimate of each state from all of y.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), chapter 5.
 
     Example:
         >>> np.round(kf.batch_mmse(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean, 6).tolist()

@@ -8,6 +8,7 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.continuous_reading import explain_continuous
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
@@ -57,11 +58,11 @@ def _explain(model: Model, series: Series) -> Explanation:
 
 def explain(
     model: Model | ContinuousModel,
-    y: Any,
-    times: Any = None,
+    y: SeriesLike,
+    times: SeriesLike | None = None,
     *,
-    u: Any = None,
-    mask: Any = None,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
 ) -> Explanation:
     """Of all x[0], w and v that reproduce y exactly, the one of least latency plus misfit.
 
@@ -71,8 +72,20 @@ def explain(
 
     A singular weight forbids the directions that it lacks. With C, the latency counts only the
     part of w that v does not imply. For a `ContinuousModel` the sums are integrals, `times` is
-    as in `kalman_bucy`, and `w` and `v` hold their values at those times. The other arguments
-    are those of `filter`.
+    as in `kalman_bucy`, and `w` and `v` hold their values at those times.
+
+    Args:
+        model: A linear model with a proper prior, discrete or continuous.
+        y: The observations, as in `filter`.
+        times: For a continuous model, the time of each row of y.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+
+    Returns:
+        The states, the disturbances that give them, and their cost.
+
+    References:
+        Willems, Deterministic least squares filtering (2004).
 
     Example:
         >>> reading = kf.explain(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])

@@ -8,6 +8,7 @@ import jax
 from kfjax.inputs.axes import value_of
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
@@ -41,13 +42,13 @@ def _filter(model: Any, series: Series, options: Options, prior: Any, gain: Any)
 
 def filter(
     model: Model | NonlinearModel,
-    y: Any,
+    y: SeriesLike,
     *,
-    u: Any = None,
-    mask: Any = None,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
     prior: Gaussian | None = None,
-    gain: Any = None,
-    form: str = "joseph",
+    gain: FieldLike | None = None,
+    form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
 ) -> Filtered:
@@ -65,11 +66,19 @@ def filter(
         mask: True where y is observed, in the forms of y. Under `jit`, gaps must come this way.
         prior: Replaces m0 and P0; pass an earlier result's `next` to go on from it.
         gain: Use this K, ``(n, m)`` or marked, instead of the optimal one. `cov` is then the true
-            error covariance of that gain. Its innovations are not independent, so
-            `log_likelihood` is only the sum of their log-densities.
+            error covariance of that gain. Its innovations are not independent, so `log_likelihood`
+            is only the sum of their log-densities.
         form: "joseph", or "sqrt" to propagate roots, which doubles the digits of a covariance.
         parallel: Use an associative scan over time, of logarithmic depth.
         method: How to linearise a nonlinear model; `Extended()` by default.
+
+    Returns:
+        The estimates, with the predictions, innovations, gains and log-likelihood.
+
+    References:
+        Kalman, A new approach to linear filtering and prediction problems (1960).
+        De Jong, The diffuse Kalman filter (1991).
+        Särkkä and García-Fernández, Temporal parallelization of Bayesian smoothers (2021).
 
     Example:
         >>> result = kf.filter(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0])

@@ -10,6 +10,7 @@ from jax import Array, lax
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.backward import (
     Smoothing,
@@ -69,12 +70,36 @@ def _fixed_lag(model: Model, series: Series, lag: int, form: str) -> Estimate:
 
 
 def fixed_lag(
-    model: Model, y: Any, lag: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+    model: Model,
+    y: SeriesLike,
+    lag: int,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
 ) -> Estimate:
     """Smooth with a delay: row t is ``x[t]`` given ``y[0..min(t + lag, T − 1)]``.
 
+    ```text
+    x̂[t] = E[ x[t] | y[0], ..., y[t + lag] ]
+    ```
+
     A lag of 0 is the filter, and one of T − 1 or more is the smoother. The cost is T times the
-    lag. The other arguments are those of `filter`.
+    lag.
+
+    Args:
+        model: A linear model with a proper prior.
+        y: The observations, as in `filter`.
+        lag: How many later observations each estimate waits for.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+
+    Returns:
+        The delayed estimate of each state.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), section 7.3.
 
     Example:
         >>> late = kf.fixed_lag(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 1)

@@ -10,6 +10,7 @@ from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
@@ -50,12 +51,36 @@ def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
 
 
 def fixed_lead(
-    model: Model, y: Any, lead: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+    model: Model,
+    y: SeriesLike,
+    lead: int,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
 ) -> Estimate:
     """Predict `lead` steps ahead: row t is ``x[t]`` given ``y[0..t − lead]``.
 
+    ```text
+    x̂[t] = E[ x[t] | y[0], ..., y[t − lead] ]
+    ```
+
     While t < lead that is the propagated prior. A lead of 0 is the filter. The cost is T times
-    the lead. The other arguments are those of `filter`.
+    the lead.
+
+    Args:
+        model: A linear model with a proper prior.
+        y: The observations, as in `filter`.
+        lead: How many steps ahead to predict.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+
+    Returns:
+        The early prediction of each state.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), chapter 3.
 
     Example:
         >>> early = kf.fixed_lead(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 2)

@@ -13,6 +13,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
@@ -89,12 +90,35 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
 
 
 def fixed_point(
-    model: Model, y: Any, step: int, *, u: Any = None, mask: Any = None, form: str = "joseph"
+    model: Model,
+    y: SeriesLike,
+    step: int,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
 ) -> Estimate:
     """Follow one state: row t is ``x[step]`` given ``y[0..t]``.
 
-    That is a prediction while t < step and a smoothing after. The cost is linear in T. The
-    other arguments are those of `filter`.
+    ```text
+    x̂[t] = E[ x[step] | y[0], ..., y[t] ]
+    ```
+
+    That is a prediction while t < step and a smoothing after. The cost is linear in T.
+
+    Args:
+        model: A linear model with a proper prior.
+        y: The observations, as in `filter`.
+        step: The index of the state to follow.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+
+    Returns:
+        The estimate of that one state after each observation.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), section 7.2.
 
     Example:
         >>> first = kf.fixed_point(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0], 0)

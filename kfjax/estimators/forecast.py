@@ -11,6 +11,7 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_inputs, read_sequence
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
@@ -45,18 +46,37 @@ def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) 
 
 def forecast(
     model: Model | NonlinearModel,
-    y: Any,
+    y: SeriesLike,
     steps: int,
     *,
-    u: Any = None,
-    mask: Any = None,
-    form: str = "joseph",
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
     method: Method | None = None,
 ) -> Forecast:
     """Predict x and y for `steps` steps after the data: row j is ``x[T + j]`` given all of y.
 
-    `u` and `PerStep` fields must cover the T steps of y and the `steps` after them. The other
-    arguments are those of `filter`.
+    ```text
+    x ← F x + B u + b      P ← F P Fᵀ + G Q Gᵀ      ŷ = H x + D u + d      S = H P Hᵀ + R
+    ```
+
+    `u` and `PerStep` fields must cover the T steps of y and the `steps` after them.
+
+    Args:
+        model: The model, as in `filter`.
+        y: The observations, as in `filter`.
+        steps: How many steps to forecast.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        method: How to linearise a nonlinear model.
+
+    Returns:
+        The forecasts of the states and of the observations.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        4.11.
 
     Example:
         >>> ahead = kf.forecast(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0], 2)

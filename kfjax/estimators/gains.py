@@ -1,9 +1,8 @@
 """Covariances and gains, ahead of any data."""
 
-from typing import Any
-
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import blank_series
+from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import read_gain, read_options
 from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.results import Gains
@@ -14,9 +13,9 @@ def gains(
     model: Model,
     steps: int,
     *,
-    mask: Any = None,
-    gain: Any = None,
-    form: str = "joseph",
+    mask: SeriesLike | None = None,
+    gain: FieldLike | None = None,
+    form: Form = "joseph",
     parallel: bool = False,
 ) -> Gains:
     """The filter's covariances and gains for `steps` steps; they do not depend on y.
@@ -25,7 +24,19 @@ def gains(
     x̂[t+1] = F x̂[t] + B u[t] + L[t] (y[t] − H x̂[t])        L is `predictor_gain`
     ```
 
-    The options are those of `filter`.
+    Args:
+        model: A linear model.
+        steps: T, the number of steps.
+        mask: True where y is observed, as in `filter`.
+        gain: A gain to use instead of the optimal one, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+
+    Returns:
+        The covariances and gains at each step.
+
+    References:
+        Kalman, A new approach to linear filtering and prediction problems (1960).
 
     Example:
         >>> result = kf.gains(kf.Model(F=0, H=1, Q=1, R=1, P0=1), 1)

@@ -1,12 +1,11 @@
 """Filtering in continuous time."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.continuous import (
     Flow,
@@ -36,7 +35,12 @@ def _kalman_bucy(model: ContinuousModel, series: Series, grid: tuple) -> Continu
 
 
 def kalman_bucy(
-    model: ContinuousModel, y: Any, times: Any, *, u: Any = None, mask: Any = None
+    model: ContinuousModel,
+    y: SeriesLike,
+    times: SeriesLike,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
 ) -> ContinuousFiltered:
     """Filter in continuous time. Row k is the estimate at ``times[k]``, so row 0 is the prior.
 
@@ -46,8 +50,20 @@ def kalman_bucy(
     ```
 
     ``y[k]`` and ``u[k]`` are held from ``times[k]`` to ``times[k+1]``. With fields that are
-    constant over each interval the result is exact, on any grid. `times` is ``(T,)`` or
-    `PerRun`, and the other arguments are those of `filter`.
+    constant over each interval the result is exact, on any grid.
+
+    Args:
+        model: A continuous model with a proper prior and an invertible R.
+        y: The observations, as in `filter`.
+        times: The time of each step, ``(T,)`` or `PerRun`.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+
+    Returns:
+        The estimate and the gain at each time.
+
+    References:
+        Kalman and Bucy, New results in linear filtering and prediction theory (1961).
 
     Example:
         >>> model = kf.ContinuousModel(A=0, H=1, Q=1, R=1, P0=0)

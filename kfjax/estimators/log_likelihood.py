@@ -1,9 +1,9 @@
 """The innovation log-likelihood."""
 
-from typing import Any
-
 from jax import Array
+from jaxtyping import Float
 
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.filtering import series_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
@@ -13,22 +13,37 @@ from kfjax.models.nonlinear import NonlinearModel
 
 def log_likelihood(
     model: Model | NonlinearModel,
-    y: Any,
+    y: SeriesLike,
     *,
-    u: Any = None,
-    mask: Any = None,
-    form: str = "joseph",
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
-) -> Array:
+) -> Float[Array, "*runs"]:
     """The log-density of the observed y: a scalar, or ``(runs,)``.
 
     ```text
     −½ Σ_t [ log det(2π S[t]) + ν[t]ᵀ S[t]⁻¹ ν[t] ]      ν the innovation, S its covariance
     ```
 
-    It stores no trajectory, and is not finite for a run that broke down. The arguments are those
-    of `filter`.
+    It stores no trajectory, and is not finite for a run that broke down.
+
+    Args:
+        model: The model, as in `filter`.
+        y: The observations, as in `filter`.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
+
+    Returns:
+        One number for each run.
+
+    References:
+        Schweppe, Evaluation of likelihood functions for Gaussian signals (1965).
+        Koopman and Shephard, Exact score for time series models in state space form (1992).
 
     Example:
         >>> round(float(kf.log_likelihood(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])), 5)

@@ -1,7 +1,8 @@
 """The time update, for a live feed or a scan of your own."""
 
-from typing import Any
+from jax import Array
 
+from kfjax.inputs.arrays import ArrayLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.live import advance_belief, read_step
 from kfjax.kalman.nonlinear.linearization import Method
@@ -14,16 +15,31 @@ def predict(
     model: Model | NonlinearModel,
     state: Gaussian,
     *,
-    u: Any = None,
-    y: Any = None,
-    mask: Any = None,
-    step: Any = None,
+    u: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    step: int | Array | None = None,
     method: Method | None = None,
 ) -> Gaussian:
     """Carry a belief about x[t] to x[t+1]: ``x ← F x + B u + b``, ``P ← F P Fᵀ + G Q Gᵀ``.
 
-    The arguments are those of `update`. With correlated noise (C), y[t] says something about
+    With correlated noise (C), y[t] says something about
     w[t], so pass the same `y` and `mask` as to `update`; otherwise they are not used.
+
+    Args:
+        model: A linear or nonlinear model.
+        state: The belief after the update.
+        u: This step's input, as in `update`.
+        y: This step's observation, for a model with C.
+        mask: True where that y is observed.
+        step: The index t, for a model that changes with time.
+        method: How to linearise a nonlinear model.
+
+    Returns:
+        The belief about the next state.
+
+    References:
+        Kalman, A new approach to linear filtering and prediction problems (1960).
 
     Example:
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()

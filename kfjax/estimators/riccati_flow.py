@@ -1,11 +1,10 @@
 """The covariance of the Kalman–Bucy filter, ahead of any data."""
 
-from typing import Any
-
 import jax
 
 from kfjax.batching.runs import map_runs
 from kfjax.inputs.series import Series, blank_series
+from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.continuous import Intervals, flow_covariances, read_grid, reduce_intervals
 from kfjax.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel
@@ -21,12 +20,25 @@ def _riccati_flow(model: ContinuousModel, series: Series, grid: tuple) -> Riccat
     return jax.tree.map(layout.matrices, map_runs(layout, work, intervals))
 
 
-def riccati_flow(model: ContinuousModel, times: Any, *, mask: Any = None) -> RiccatiFlow:
+def riccati_flow(
+    model: ContinuousModel, times: SeriesLike, *, mask: SeriesLike | None = None
+) -> RiccatiFlow:
     """The covariance and gain of `kalman_bucy` at `times`, ahead of any data.
 
     ```text
     dP/dt = A P + P Aᵀ + G Q Gᵀ − P Hᵀ R⁻¹ H P
     ```
+
+    Args:
+        model: A continuous model, as in `kalman_bucy`.
+        times: The time of each step, ``(T,)`` or `PerRun`.
+        mask: True where y is observed, as in `filter`.
+
+    Returns:
+        The covariance and the gain at each time.
+
+    References:
+        Kalman and Bucy, New results in linear filtering and prediction theory (1961).
 
     Example:
         >>> model = kf.ContinuousModel(A=0, H=1, Q=1, R=4, P0=0)

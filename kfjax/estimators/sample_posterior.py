@@ -1,16 +1,17 @@
 """Whole trajectories, drawn given the data."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked, select_runs
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model, require
@@ -39,16 +40,36 @@ def _sample_posterior(key: Array, model: Model, series: Series, samples: int) ->
 
 
 def sample_posterior(
-    key: Any, model: Model, y: Any, samples: int, *, u: Any = None, mask: Any = None
-) -> Array:
+    key: KeyLike,
+    model: Model,
+    y: SeriesLike,
+    samples: int,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+) -> Float[Array, "*runs samples T n"]:
     """Draw trajectories from p(x | y): ``(samples, T, n)``, or ``(runs, samples, T, n)``.
 
     ```text
     x̃ + E[x | y − ỹ]        for (x̃, ỹ) simulated from the model with its means set to zero
     ```
 
-    Noise may be singular. A run that breaks down gives NaN. `key` is a JAX key or an integer,
-    and the other arguments are those of `filter`.
+    Noise may be singular. A run that breaks down gives NaN.
+
+    Args:
+        key: A JAX key or an integer seed.
+        model: A linear model.
+        y: The observations, as in `filter`.
+        samples: How many to draw for each run.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+
+    Returns:
+        The trajectories.
+
+    References:
+        Durbin and Koopman, A simple and efficient simulation smoother for state space time series
+        analysis (2002).
 
     Example:
         >>> kf.sample_posterior(0, kf.models.motion(), [0.1, 0.3, 0.2], 50).shape

@@ -1,8 +1,7 @@
 """The fixed-interval smoother."""
 
-from typing import Any
-
 from kfjax.inputs.arrays import read_count
+from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Smoothed
@@ -13,11 +12,11 @@ from kfjax.models.nonlinear import NonlinearModel
 
 def smooth(
     model: Model | NonlinearModel,
-    y: Any,
+    y: SeriesLike,
     *,
-    u: Any = None,
-    mask: Any = None,
-    form: str = "joseph",
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
     iterations: int = 1,
@@ -28,9 +27,25 @@ def smooth(
     J = P[t|t] Fᵀ P[t+1|t]⁻¹        x[t|T] = x[t|t] + J (x[t+1|T] − x[t+1|t])
     ```
 
-    The predicted covariance may be singular and the prior vague. The arguments are those of
-    `filter`. For a nonlinear model, each of the `iterations` after the first linearises again
-    about the last smoothed trajectory.
+    The predicted covariance may be singular and the prior vague.
+
+    Args:
+        model: The model, as in `filter`.
+        y: The observations, as in `filter`.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
+        iterations: For a nonlinear model, each after the first linearises again about the last
+            smoothed trajectory.
+
+    Returns:
+        The estimates, with their cross covariances and the log-likelihood.
+
+    References:
+        Rauch, Tung and Striebel, Maximum likelihood estimates of linear dynamic systems (1965).
+        Bierman, Fixed interval smoothing with discrete measurements (1973), for the adjoint form.
 
     Example:
         >>> result = kf.smooth(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0])

@@ -49,6 +49,15 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
 
     For a discrete model, `gain` is what `filter(gain=...)` takes; wrap a sweep's in `PerRun`.
 
+    Args:
+        model: A linear model with constant fields, discrete or continuous.
+
+    Returns:
+        The limiting covariances and gains.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), section 4.4.
+
     Example:
         >>> print(kf.steady_state(kf.models.motion()).gain.ravel())
         [0.22261291 0.27881662]

@@ -1,7 +1,8 @@
 """The measurement update, for a live feed or a scan of your own."""
 
-from typing import Any
+from jax import Array
 
+from kfjax.inputs.arrays import ArrayLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.live import advance_belief, read_step
 from kfjax.kalman.nonlinear.linearization import Method
@@ -13,11 +14,11 @@ from kfjax.models.nonlinear import NonlinearModel
 def update(
     model: Model | NonlinearModel,
     state: Gaussian,
-    y: Any,
+    y: ArrayLike | None,
     *,
-    u: Any = None,
-    mask: Any = None,
-    step: Any = None,
+    u: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    step: int | Array | None = None,
     method: Method | None = None,
 ) -> Gaussian:
     """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
@@ -30,6 +31,12 @@ def update(
         mask: True where y is observed.
         step: The index t, for a model that changes with time. It may be traced.
         method: How to linearise a nonlinear model.
+
+    Returns:
+        The belief after y.
+
+    References:
+        Kalman, A new approach to linear filtering and prediction problems (1960).
 
     Example:
         >>> belief = kf.update(kf.Model(F=1, H=1, Q=1, R=1, P0=1), kf.Gaussian(0.0, 1.0), 1.0)

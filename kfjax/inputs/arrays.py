@@ -2,11 +2,24 @@
 
 import numbers
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+
+class Table(Protocol):
+    """A pandas Series or DataFrame."""
+
+    @property
+    def iloc(self) -> Any:
+        """Its entries by position."""
+
+
+# Numbers as people hold them. In a nested list, None is a missing value.
+ArrayLike: TypeAlias = jax.Array | np.ndarray | np.generic | float | Sequence[Any] | Table
 
 _NUMBERS: Any = (numbers.Number, np.bool_, jax.Array)
 

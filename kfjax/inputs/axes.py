@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import Array
+from jaxtyping import Float
 
-from kfjax.inputs.arrays import read_array
+from kfjax.inputs.arrays import ArrayLike, read_array
 from kfjax.inputs.records import Record, amend, describe, static
 
 
@@ -21,12 +23,12 @@ class PerStep(Record):
         (3, 1, 1)
     """
 
-    value: Any
+    value: Float[Array, "T ..."]
 
-    def __post_init__(self) -> None:
-        if isinstance(self.value, PerStep | PerRun):
+    def __init__(self, value: ArrayLike) -> None:
+        if isinstance(value, PerStep | PerRun):
             raise ValueError("PerStep got a marked array; for both axes write PerRun(PerStep(a)).")
-        vars(self)["value"] = read_array("PerStep", self.value, keep_booleans=True)
+        vars(self)["value"] = read_array("PerStep", value, keep_booleans=True)
 
     def __repr__(self) -> str:
         return f"PerStep({describe(self.value)})"
@@ -47,16 +49,16 @@ class PerRun(Record):
         (3,)
     """
 
-    value: Any
+    value: Float[Array, "runs ..."]
     _: dataclasses.KW_ONLY
     per_step: bool = static(default=False)
 
-    def __post_init__(self) -> None:
-        if isinstance(self.value, PerRun):
+    def __init__(self, value: "ArrayLike | PerStep", *, per_step: bool = False) -> None:
+        if isinstance(value, PerRun):
             raise ValueError("PerRun got a PerRun; there is one axis of runs. Use jax.vmap.")
-        if isinstance(self.value, PerStep):
-            vars(self).update(value=self.value.value, per_step=True)
-        vars(self)["value"] = read_array("PerRun", self.value, keep_booleans=True)
+        if isinstance(value, PerStep):
+            value, per_step = value.value, True
+        vars(self).update(value=read_array("PerRun", value, keep_booleans=True), per_step=per_step)
 
     def __repr__(self) -> str:
         inner = describe(self.value)

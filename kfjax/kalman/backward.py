@@ -84,7 +84,8 @@ def adjoint_step(r: Array, fields: StepModel, correction: Correction, whitened: 
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
     whitener, weights = correction.factor
     weighted = Matrix(whitener * weights).T @ Matrix(whitened)
-    parts = equations.adjoint_back(*matrices(r, fields.F, fields.H, correction.gain), weighted)
+    F, H, K = matrices(fields.F, fields.H, correction.gain)
+    parts = equations.adjoint_back(Matrix(r), F, H, K, weighted)
     return tuple(part.array for part in parts)
 
 

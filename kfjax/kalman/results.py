@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
+from jaxtyping import Bool, Float
 
+from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.records import Record
+from kfjax.inputs.types import IndexLike
 from kfjax.models.gaussian import Gaussian, project_moments, standard_deviation
 from kfjax.reports.frames import continue_index, frame
 
@@ -20,20 +23,20 @@ class Estimate(Record):
         ok: False for a run that broke down; its numbers mean nothing.
     """
 
-    mean: Array
-    cov: Array
-    ok: Array
+    mean: Float[Array, "*runs T n"]
+    cov: Float[Array, "*#runs T n n"]
+    ok: Bool[Array, "*runs"]
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, shaped like `mean`."""
         return standard_deviation(self.mean, self.cov)
 
-    def project(self, L: Any) -> "Estimate":
+    def project(self, L: ArrayLike) -> "Estimate":
         """The estimate of ``z = L x``, for L of shape ``(k, n)``; a vector is one row."""
         return Estimate(*project_moments(L, self.mean, self.cov), self.ok)
 
-    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step (of each run), and means and `std` as columns.
 
         Args:
@@ -57,14 +60,14 @@ class Filtered(Estimate):
         mask: True where y was observed; None if it was everywhere.
     """
 
-    predicted_mean: Array
-    predicted_cov: Array
-    innovation: Array
-    innovation_cov: Array
-    gain: Array
-    log_likelihood: Array
+    predicted_mean: Float[Array, "*runs T n"]
+    predicted_cov: Float[Array, "*#runs T n n"]
+    innovation: Float[Array, "*runs T m"]
+    innovation_cov: Float[Array, "*#runs T m m"]
+    gain: Float[Array, "*#runs T n m"]
+    log_likelihood: Float[Array, "*runs"]
     next: Gaussian
-    mask: Array | None
+    mask: Bool[Array, "*#runs T m"] | None
 
 
 class Smoothed(Estimate):
@@ -75,8 +78,8 @@ class Smoothed(Estimate):
         log_likelihood: One number for each run.
     """
 
-    cross_cov: Array
-    log_likelihood: Array
+    cross_cov: Float[Array, "*#runs T-1 n n"]
+    log_likelihood: Float[Array, "*runs"]
 
 
 class Forecast(Estimate):
@@ -87,15 +90,15 @@ class Forecast(Estimate):
         y_cov: Its covariance, sensor noise included, ``(steps, m, m)``.
     """
 
-    y_mean: Array
-    y_cov: Array
+    y_mean: Float[Array, "*runs T m"]
+    y_cov: Float[Array, "*#runs T m m"]
 
     @property
     def y(self) -> "Forecast":
         """The forecast of y as the estimate, with its own `std` and `to_frame`."""
         return Forecast(self.y_mean, self.y_cov, self.ok, self.y_mean, self.y_cov)
 
-    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table. `index` is the regular index of the past data, and is continued."""
         steps = self.mean.shape[-2]
         return super().to_frame(None if index is None else continue_index(index, steps), names)
@@ -111,10 +114,10 @@ class Explanation(Estimate):
         misfit: The cost of v.
     """
 
-    w: Array
-    v: Array
-    latency: Array
-    misfit: Array
+    w: Float[Array, "*runs T q"]
+    v: Float[Array, "*runs T m"]
+    latency: Float[Array, "*runs"]
+    misfit: Float[Array, "*runs"]
 
 
 class Gains(Record):
@@ -129,15 +132,15 @@ class Gains(Record):
         ok: False if the recursion broke down.
     """
 
-    cov: Array
-    predicted_cov: Array
-    innovation_cov: Array
-    gain: Array
-    predictor_gain: Array
-    ok: Array
+    cov: Float[Array, "*runs T n n"]
+    predicted_cov: Float[Array, "*runs T n n"]
+    innovation_cov: Float[Array, "*runs T m m"]
+    gain: Float[Array, "*runs T n m"]
+    predictor_gain: Float[Array, "*runs T n m"]
+    ok: Bool[Array, "*runs"]
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations after the update, ``(T, n)``."""
         return standard_deviation(self.cov[..., 0], self.cov)
 
@@ -153,14 +156,14 @@ class SteadyState(Record):
         predictor_gain: The observer's L, ``F K + G C S⁻¹``; None in continuous time.
     """
 
-    cov: Array
-    gain: Array
-    ok: Array
-    predicted_cov: Any = None
-    predictor_gain: Any = None
+    cov: Float[Array, "*runs n n"]
+    gain: Float[Array, "*runs n m"]
+    ok: Bool[Array, "*runs"]
+    predicted_cov: Float[Array, "*runs n n"] | None = None
+    predictor_gain: Float[Array, "*runs n m"] | None = None
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Float[Array, "*runs n"]:
         """Standard deviations, ``(n,)``."""
         return standard_deviation(self.cov[..., 0], self.cov)
 
@@ -172,7 +175,7 @@ class ContinuousFiltered(Estimate):
         gain: ``L = (P Hᵀ + G C) R⁻¹`` at each time, ``(T, n, m)``.
     """
 
-    gain: Array
+    gain: Float[Array, "*#runs T n m"]
 
 
 class RiccatiFlow(Record):
@@ -184,11 +187,11 @@ class RiccatiFlow(Record):
         ok: False if the flow broke down.
     """
 
-    cov: Array
-    gain: Array
-    ok: Array
+    cov: Float[Array, "*runs T n n"]
+    gain: Float[Array, "*runs T n m"]
+    ok: Bool[Array, "*runs"]
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, ``(T, n)``."""
         return standard_deviation(self.cov[..., 0], self.cov)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from kfjax.inputs.arrays import is_traced, read_count
 from kfjax.inputs.axes import is_marked
 from kfjax.inputs.records import amend
+from kfjax.inputs.types import LearnLike, SeriesLike
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import series_log_likelihood
 from kfjax.kalman.smoothing import smooth_series
@@ -121,11 +122,11 @@ def _check_closed_form(model: Model, names: dict[str, Any]) -> None:
 
 def fit_em(
     model: Model,
-    y: Any,
-    learn: Any = ("Q", "R"),
+    y: SeriesLike,
+    learn: LearnLike = ("Q", "R"),
     *,
-    u: Any = None,
-    mask: Any = None,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
     max_steps: int = 5000,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -136,8 +137,24 @@ def fit_em(
     Q ← mean E[w wᵀ | y]      R ← mean E[v vᵀ | y]      F, H, m0 ← regressions on the smoothed x
     ```
 
-    It reaches the same maximum as `fit`, in many more steps. `tolerance` is 0.01 nats by
-    default, and the other arguments are those of `fit`.
+    It reaches the same maximum as `fit`, in many more steps.
+
+    Args:
+        model: The start, a linear model.
+        y: The observations, as in `filter`.
+        learn: The names of the fields to learn.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        max_steps: The most steps to take.
+        tolerance: How near the maximum counts as converged; 0.01 nats by default.
+        progress: Show a bar; by default on a terminal or in a notebook.
+
+    Returns:
+        The best model found, as from `fit`.
+
+    References:
+        Shumway and Stoffer, An approach to time series smoothing and forecasting using the EM
+        algorithm (1982).
 
     Example:
         >>> start = kf.models.local_level(Q=1000.0, R=10000.0)

@@ -7,10 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
 from kfjax.inputs.series import Series
+from kfjax.inputs.types import Form, KeyLike, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.descent import default_for_minibatches
@@ -81,40 +85,52 @@ def at_precision(structures: Any, series: Series) -> Any:
 
 def fit(
     model: Model | NonlinearModel,
-    y: Any,
-    learn: Any = ("Q", "R"),
+    y: SeriesLike,
+    learn: LearnLike = ("Q", "R"),
     *,
-    u: Any = None,
-    mask: Any = None,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
     per_run: bool = False,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     max_steps: int = 500,
     tolerance: float | None = None,
-    form: str = "joseph",
+    form: Form = "joseph",
     method: Method | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Learn fields of a model: maximise ``Σ log p(y[run] | model)``, starting from `model`.
 
     Args:
         model: The start. What is not learned comes back bit for bit.
-        y: The data; it, `u`, `mask`, `form` and `method` are as in `filter`.
+        y: The observations, as in `filter`.
         learn: Field names, or a dict from name to structure: "full", "diagonal", "scale" (a
             multiple of the start), or booleans that are True at the free entries.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
         per_run: Fit each run by itself, all in one program. Learned fields come back `PerRun`.
-        optimizer: Any optax optimiser, run for `max_steps` on the loss per observation. The
-            default is L-BFGS, which stops by itself.
-        batch_size: Draw this many runs for each step. Without `optimizer`, that is `max_steps`
-            of Adam, after which L-BFGS finishes on all runs.
+        optimizer: Any optax optimiser, run for `max_steps` on the loss per observation. The default
+            is L-BFGS, which stops by itself.
+        batch_size: Draw this many runs for each step. Without `optimizer`, that is `max_steps` of
+            Adam, after which L-BFGS finishes on all runs.
         key: The key or seed that minibatches are drawn with.
         max_steps: The most steps to take.
-        tolerance: How near the maximum counts as converged, in nats of log-likelihood. By
-            default as near as rounding allows, or 0.01 with `optimizer`.
+        tolerance: How near the maximum counts as converged, in nats of log-likelihood. By default
+            as near as rounding allows, or 0.01 with `optimizer`.
+        form: "joseph" or "sqrt", as in `filter`.
+        method: How to linearise a nonlinear model.
         mesh: A `jax.sharding.Mesh` to spread the runs over.
         progress: Show a bar; by default on a terminal or in a notebook.
+
+    Returns:
+        The best model found, with its standard errors and whether it is at a maximum.
+
+    References:
+        Liu and Nocedal, On the limited memory BFGS method for large scale optimization (1989).
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), chapter
+        7.
 
     Example:
         >>> nile = kf.fit(kf.models.local_level(), kf.datasets.nile().volume)
@@ -131,21 +147,21 @@ def fit(
 
 def fit_parameters(
     build: Callable[[Any], Model | NonlinearModel],
-    params: Any,
-    y: Any,
+    params: PyTree,
+    y: SeriesLike,
     *,
-    u: Any = None,
-    mask: Any = None,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
     penalty: Callable[[Any], Any] | None = None,
     per_run: bool = False,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
-    key: Any = 0,
+    key: KeyLike = 0,
     max_steps: int = 500,
     tolerance: float | None = None,
-    form: str = "joseph",
+    form: Form = "joseph",
     method: Method | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Learn any parameters: maximise ``Σ log p(y[run] | build(params)) − penalty(params)``.
@@ -154,8 +170,27 @@ def fit_parameters(
         build: A function, written with `jax.numpy`, from the parameters to a model.
         params: A pytree of starting values. Wrap a leaf in `Positive` or `Covariance` to keep it
             so; `build`, `penalty` and the result see the plain value.
-        y: The data. The options not listed here are those of `fit`.
+        y: The observations, as in `filter`.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
         penalty: Minus the log of a prior density, for a MAP estimate.
+        per_run: Fit each run by itself, as in `fit`.
+        optimizer: Any optax optimiser, as in `fit`.
+        batch_size: Runs in a minibatch, as in `fit`.
+        key: The key or seed that minibatches are drawn with.
+        max_steps: The most steps to take.
+        tolerance: How near the maximum counts as converged, in nats.
+        form: "joseph" or "sqrt", as in `filter`.
+        method: How to linearise a nonlinear model.
+        mesh: A `jax.sharding.Mesh` to spread the runs over.
+        progress: Show a bar; by default on a terminal or in a notebook.
+
+    Returns:
+        The best parameters found and their model, as from `fit`.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), chapter
+        7.
 
     Example:
         >>> build = lambda p: kf.models.arma([p["phi"]], Q=p["noise"])

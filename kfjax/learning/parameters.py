@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.fields import check_covariance, check_finite
 from kfjax.inputs.records import Record
 from kfjax.learning.structures import (
@@ -31,13 +33,13 @@ class Positive(Record):
         1469
     """
 
-    start: Any
+    start: Float[Array, "..."]
 
-    def __post_init__(self) -> None:
-        start = vars(self)["start"] = read_array("Positive", self.start) * 1.0
-        check_finite("Positive", start)
-        if not is_traced(start) and not (np.asarray(start) > 0).all():
-            raise ValueError(f"Positive starts at {np.min(start)}; expected values above 0.")
+    def __init__(self, start: ArrayLike) -> None:
+        array = vars(self)["start"] = read_array("Positive", start) * 1.0
+        check_finite("Positive", array)
+        if not is_traced(array) and not (np.asarray(array) > 0).all():
+            raise ValueError(f"Positive starts at {np.min(array)}; expected values above 0.")
 
 
 class Covariance(Record):
@@ -50,16 +52,16 @@ class Covariance(Record):
         >>> params = {"Q": kf.Covariance(np.eye(2)), "R": kf.Positive(1.0)}
     """
 
-    start: Any
+    start: Float[Array, "n n"]
 
-    def __post_init__(self) -> None:
-        start = vars(self)["start"] = read_array("Covariance", self.start) * 1.0
-        if start.ndim != 2 or start.shape[0] != start.shape[1] or not start.size:
-            raise ValueError(f"Covariance has shape {start.shape}; expected a square matrix.")
-        check_finite("Covariance", start)
-        if not is_traced(start):
-            check_covariance("Covariance", start)
-        check_definite("Covariance", start, "Add a little to its diagonal.")
+    def __init__(self, start: ArrayLike) -> None:
+        array = vars(self)["start"] = read_array("Covariance", start) * 1.0
+        if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+            raise ValueError(f"Covariance has shape {array.shape}; expected a square matrix.")
+        check_finite("Covariance", array)
+        if not is_traced(array):
+            check_covariance("Covariance", array)
+        check_definite("Covariance", array, "Add a little to its diagonal.")
 
 
 def _structure(leaf: Any) -> Structure:

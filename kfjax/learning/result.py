@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 
 from kfjax.inputs.records import Record, describe, static
 from kfjax.learning.lbfgs import Status
@@ -59,17 +60,17 @@ class Fit(Record):
     """
 
     model: Any
-    params: Any
-    log_likelihood: Array
-    status: Array
-    steps: Array
-    history: Array
-    observations: Array
+    params: PyTree
+    log_likelihood: Float[Array, "*runs"]
+    status: Int[Array, "*runs"]
+    steps: Int[Array, "*runs"]
+    history: Float[Array, "*runs iterations"]
+    observations: Float[Array, "*runs"]
     parameters: int = static()
     _source: Source | Uncertainty
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Bool[Array, "*runs"]:
         """Whether the model is at a maximum, as judged by probing each parameter."""
         return self.status == Status.CONVERGED.value
 
@@ -107,12 +108,12 @@ class Fit(Record):
         return self.parameters + int(flags.sum())
 
     @property
-    def aic(self) -> Array:
+    def aic(self) -> Float[Array, "*runs"]:
         """``2 k − 2 log_likelihood``, where k counts the parameters and the diffuse states."""
         return 2 * self._charged - 2 * self.log_likelihood
 
     @property
-    def bic(self) -> Array:
+    def bic(self) -> Float[Array, "*runs"]:
         """``k log(observations) − 2 log_likelihood``."""
         return self._charged * jnp.log(self.observations) - 2 * self.log_likelihood
 

@@ -2,16 +2,27 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import read_array
-from kfjax.inputs.axes import core_shape, map_fields
+from kfjax.inputs.arrays import ArrayLike, read_array
+from kfjax.inputs.axes import core_shape, map_fields, value_of
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
 from kfjax.models.stationary import companion, stationary_covariance
+
+
+class Projectable(Protocol):
+    """An estimate or a `Gaussian`."""
+
+    @property
+    def mean(self) -> Any:
+        """Its mean."""
+
+    def project(self, L: ArrayLike) -> Any:
+        """That of ``L x``."""
 
 
 def _block(rows: Sequence[Sequence[Any]]) -> Any:
@@ -55,6 +66,15 @@ def combine(*components: Model) -> Model:
 
     Components that take inputs share the same u.
 
+    Args:
+        *components: Linear models with the same sensors.
+
+    Returns:
+        The model of their sum.
+
+    References:
+        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
+
     Example:
         >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
         [[1.0, 0.0, 1.0, 0.0, 0.0]]
@@ -81,7 +101,7 @@ def combine(*components: Model) -> Model:
         H=_block([each("H")]),
         B=_stack(each("B"), [(n, p) for n in sizes], dtype),
         C=_stack(each("C"), [(q, m) for q in sources], dtype),
-        diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))),
+        diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
     )
 
 
@@ -101,7 +121,7 @@ def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
     return Model(F=F, G=G, H=H, Q=cov, R=0, P0=stationary_covariance("ar", F, G, cov))
 
 
-def colored_process_noise(model: Model, ar: Any) -> Model:
+def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
     """`model` with w an autoregression, in its stationary law, driven by white noise Q.
 
     ```text
@@ -110,6 +130,16 @@ def colored_process_noise(model: Model, ar: Any) -> Model:
 
     `ar` is ``(p,)``, or ``(p, q, q)`` to mix the components. The states of `model` come first;
     `original_states` gives the way back to them.
+
+    Args:
+        model: A linear model without C.
+        ar: The autoregressive coefficients.
+
+    Returns:
+        The model with the noise's states appended.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), chapter 11.
 
     Example:
         An acceleration with autocovariance σ² α^|k−l|:
@@ -120,13 +150,14 @@ def colored_process_noise(model: Model, ar: Any) -> Model:
         4.0
     """
     noise = _autoregression("colored_process_noise", model, ar, "Q")
-    newest = map_fields(lambda G: dense_matmul(G, noise.G.T), model.G)
+    entry = value_of(noise.G)
+    newest = map_fields(lambda G: dense_matmul(G, entry.T), model.G)
     F = _block([[model.F, newest], [None, noise.F]])
-    G = np.eye(core_shape(F)[0], noise.G.shape[1], k=-model.state_size, dtype=model.dtype)
+    G = np.eye(core_shape(F)[0], entry.shape[1], k=-model.state_size, dtype=model.dtype)
     return combine(model, noise).replace(F=F, G=G, Q=model.Q)
 
 
-def colored_measurement_noise(model: Model, ar: Any) -> Model:
+def colored_measurement_noise(model: Model, ar: ArrayLike) -> Model:
     """`model` with v an autoregression, in its stationary law, driven by white noise R.
 
     ```text
@@ -134,6 +165,16 @@ def colored_measurement_noise(model: Model, ar: Any) -> Model:
     ```
 
     `ar` is ``(p,)`` or ``(p, m, m)``. The states of `model` come first, and the new R is 0.
+
+    Args:
+        model: A linear model without C.
+        ar: The autoregressive coefficients.
+
+    Returns:
+        The model with the noise's states appended.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), chapter 11.
 
     Example:
         >>> kf.models.colored_measurement_noise(kf.models.motion(), [0.8]).H.tolist()
@@ -143,8 +184,15 @@ def colored_measurement_noise(model: Model, ar: Any) -> Model:
     return combine(model.replace(R=0), noise)
 
 
-def original_states(estimate: Any, model: Model) -> Any:
+def original_states(estimate: Projectable, model: Model) -> Any:
     """The part of an augmented model's estimate that concerns the original `model`: ``[I, 0] x``.
+
+    Args:
+        estimate: A result for the augmented model.
+        model: The model before it was augmented.
+
+    Returns:
+        The estimate of the first states.
 
     Example:
         >>> plain = kf.models.motion()

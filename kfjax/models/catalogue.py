@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.axes import core_shape, is_marked
+from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model
 from kfjax.models.stationary import companion, stationary_covariance
 
@@ -16,12 +17,29 @@ def _prior(P0: Any) -> dict[str, Any]:
     return {"diffuse": True} if P0 is None else {"P0": P0}
 
 
-def motion(*, dt: Any = 0.1, Q: Any = 1.0, R: Any = 0.1, m0: Any = None, P0: Any = 1.0) -> Model:
+def motion(
+    *,
+    dt: ScalarLike = 0.1,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 0.1,
+    m0: FieldLike | None = None,
+    P0: FieldLike = 1.0,
+) -> Model:
     """Motion on a line: a random acceleration of variance Q changes the velocity at each step.
 
     ```text
     F = [[1, dt], [0, 1]]      G = [0, dt]ᵀ      H = [1, 0]
     ```
+
+    Args:
+        dt: The length of a step.
+        Q: The variance of the acceleration.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance.
+
+    Returns:
+        A model of (position, velocity).
 
     Example:
         >>> kf.models.motion().F.shape
@@ -45,11 +63,32 @@ def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
 
 
 def constant_velocity(
-    dims: int = 1, *, dt: Any = 1.0, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = 1.0
+    dims: int = 1,
+    *,
+    dt: ScalarLike = 1.0,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 1.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike = 1.0,
 ) -> Model:
     """Positions, then velocities, in `dims` dimensions; the positions are measured.
 
     Q is the covariance of an acceleration that is held over each step: ``G = [dt²/2, dt]ᵀ``.
+
+    Args:
+        dims: The number of axes in space.
+        dt: The length of a step.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance.
+
+    Returns:
+        A model with 2 `dims` states.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
+        (2001), section 6.3.2.
 
     Example:
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
@@ -59,11 +98,32 @@ def constant_velocity(
 
 
 def constant_acceleration(
-    dims: int = 1, *, dt: Any = 1.0, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = 1.0
+    dims: int = 1,
+    *,
+    dt: ScalarLike = 1.0,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 1.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike = 1.0,
 ) -> Model:
     """Positions, velocities, then accelerations; the positions are measured.
 
     Q is the covariance of the acceleration's change in a step: ``G = [dt²/2, dt, 1]ᵀ``.
+
+    Args:
+        dims: The number of axes in space.
+        dt: The length of a step.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance.
+
+    Returns:
+        A model with 3 `dims` states.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
+        (2001), section 6.3.3.
 
     Example:
         >>> kf.models.constant_acceleration(3).F.shape
@@ -72,11 +132,22 @@ def constant_acceleration(
     return _kinematic(3, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
 
 
-def static(H: Any, *, R: Any = 1.0, m0: Any = None, P0: Any = 1.0) -> Model:
+def static(
+    H: FieldLike, *, R: FieldLike = 1.0, m0: FieldLike | None = None, P0: FieldLike | None = 1.0
+) -> Model:
     """A parameter that never changes, ``y[t] = H[t] x + v[t]``: F = I and Q = 0.
 
     Filtering it is sequential MMSE estimation. With a `PerStep` of regressors, ``(T, n)``, it is
     recursive least squares; ``P0=None``, a diffuse prior, leaves that unregularised.
+
+    Args:
+        H: The regressors, ``(m, n)`` or `PerStep`.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model whose state is the parameter.
 
     Example:
         >>> line = kf.models.static(kf.PerStep([[1, 0], [1, 1], [1, 2]]), P0=None)
@@ -87,8 +158,26 @@ def static(H: Any, *, R: Any = 1.0, m0: Any = None, P0: Any = 1.0) -> Model:
     return Model(F=np.eye(shape[-1] if shape else 1, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
 
 
-def local_level(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+def local_level(
+    *,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 1.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = None,
+) -> Model:
     """A random walk seen in noise: F = H = 1. The prior is diffuse unless P0 is given.
+
+    Args:
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model of the level.
+
+    References:
+        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
     Example:
         >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
@@ -97,10 +186,28 @@ def local_level(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -
     return Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0))
 
 
-def local_trend(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+def local_trend(
+    *,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 1.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = None,
+) -> Model:
     """A level and its slope, each a random walk: ``F = [[1, 1], [0, 1]]``, ``H = [1, 0]``.
 
     Q holds the two variances. The prior is diffuse unless P0 is given.
+
+    Args:
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model of (level, slope).
+
+    References:
+        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
     Example:
         >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
@@ -109,11 +216,35 @@ def local_trend(*, Q: Any = 1.0, R: Any = 1.0, m0: Any = None, P0: Any = None) -
     return Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
 
 
-def seasonal(period: int, *, Q: Any = 1.0, R: Any = 0.0, m0: Any = None, P0: Any = None) -> Model:
+def seasonal(
+    period: int,
+    *,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 0.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = None,
+) -> Model:
     """Effects whose sum over any `period` steps is noise of variance Q; period − 1 states.
+
+    ```text
+    s[t+1] = −s[t] − ... − s[t − period + 2] + w[t]
+    ```
 
     It has no sensor noise by default, since it is meant for `combine`. The prior is diffuse
     unless P0 is given.
+
+    Args:
+        period: The number of steps in a cycle.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model whose first state is the current effect.
+
+    References:
+        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
     Example:
         >>> kf.models.seasonal(4).F[0].tolist()
@@ -125,12 +256,27 @@ def seasonal(period: int, *, Q: Any = 1.0, R: Any = 0.0, m0: Any = None, P0: Any
     return Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
 
 
-def arma(ar: Any = (), ma: Any = (), *, Q: Any = 1.0, R: Any = 0.0) -> Model:
+def arma(
+    ar: ArrayLike = (), ma: ArrayLike = (), *, Q: FieldLike = 1.0, R: FieldLike = 0.0
+) -> Model:
     """An ARMA(p, q) process in its stationary law, with max(p, q + 1) states; state 0 is z.
 
     ```text
     z[t] = ar[0] z[t−1] + ... + e[t] + ma[0] e[t−1] + ...      var(e) = Q,   y = z + v
     ```
+
+    Args:
+        ar: The autoregressive coefficients, ``(p,)``.
+        ma: The moving-average coefficients, ``(q,)``.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+
+    Returns:
+        A model whose first state is z.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.4.
 
     Example:
         >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)

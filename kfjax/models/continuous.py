@@ -1,6 +1,6 @@
 """The linear model in continuous time, and its grids of times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from kfjax.inputs.arrays import is_traced, read_array
 from kfjax.inputs.axes import PerRun, core_shape, marked, value_of
 from kfjax.inputs.fields import check_finite, check_invertible, read_field
 from kfjax.inputs.records import Record, fields_of, static
+from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_linear_model
 
 _MAY_VARY = ("A", "B", "G", "H", "Q", "R")
@@ -50,19 +51,19 @@ class ContinuousModel(StateSpace, kw_only=True):
         [[1.414], [1.0]]
     """
 
-    A: Any
-    H: Any
-    Q: Any
-    R: Any
-    P0: Any = None
-    m0: Any = None
-    G: Any = None
-    B: Any = None
-    D: Any = None
-    b: Any = None
-    d: Any = None
-    C: Any = None
-    diffuse: Any = static(default=False)
+    A: FieldLike | Callable
+    H: FieldLike | Callable
+    Q: FieldLike | Callable
+    R: FieldLike | Callable
+    P0: FieldLike | None = None
+    m0: FieldLike | None = None
+    G: FieldLike | Callable | None = None
+    B: FieldLike | Callable | None = None
+    D: FieldLike | None = None
+    b: FieldLike | None = None
+    d: FieldLike | None = None
+    C: FieldLike | None = None
+    diffuse: bool | Sequence[bool] = static(default=False)
 
     def __post_init__(self) -> None:
         given = fields_of(self)

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
-from kfjax.inputs.arrays import default_precision, on_device, precision, read_array
+from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precision, read_array
 from kfjax.inputs.axes import PerRun, marked, value_of
 from kfjax.inputs.fields import check_finite, read_field
 from kfjax.inputs.records import Record, assemble
@@ -45,32 +46,32 @@ class Gaussian(Record):
         [2.0, 2.0]
     """
 
-    mean: Any
-    cov: Any
+    mean: Float[Array, "*runs n"]
+    cov: Float[Array, "*#runs n n"]
 
-    def __post_init__(self) -> None:
-        dtype = precision(self.mean, self.cov) or default_precision()
-        mean, cov = read_array("mean", value_of(self.mean)), read_array("cov", value_of(self.cov))
-        if mean.ndim > 2 or mean.size == 0:
-            raise ValueError(f"mean has shape {mean.shape}; expected (n,) or (runs, n).")
-        check_finite("mean", mean)
-        mean = mean.reshape(mean.shape or (1,))
-        field = marked(cov, cov.ndim == 3 or isinstance(self.cov, PerRun), False)
-        cov = value_of(read_field("cov", field, {"n": mean.shape[-1]}, dtype))
-        vars(self).update(mean=on_device(mean, dtype), cov=cov)
+    def __init__(self, mean: ArrayLike | PerRun, cov: ArrayLike | PerRun) -> None:
+        dtype = precision(mean, cov) or default_precision()
+        centre, spread = read_array("mean", value_of(mean)), read_array("cov", value_of(cov))
+        if centre.ndim > 2 or centre.size == 0:
+            raise ValueError(f"mean has shape {centre.shape}; expected (n,) or (runs, n).")
+        check_finite("mean", centre)
+        centre = centre.reshape(centre.shape or (1,))
+        field = marked(spread, spread.ndim == 3 or isinstance(cov, PerRun), False)
+        field = read_field("cov", field, {"n": centre.shape[-1]}, dtype)
+        vars(self).update(mean=on_device(centre, dtype), cov=value_of(field))
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Float[Array, "*runs n"]:
         """Standard deviations, shaped like `mean`."""
         shape = jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
         return standard_deviation(jnp.broadcast_to(self.mean, shape), self.cov)
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Bool[Array, "*runs"]:
         """False for a run whose numbers are not finite."""
         return jnp.isfinite(self.mean).all(-1) & jnp.isfinite(self.cov).all((-2, -1))
 
-    def project(self, L: Any) -> "Gaussian":
+    def project(self, L: ArrayLike) -> "Gaussian":
         """The belief about ``z = L x``, for L of shape ``(k, n)``."""
         mean, cov = project_moments(L, self.mean, self.cov)
         return assemble(Gaussian, mean=mean, cov=cov)

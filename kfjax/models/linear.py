@@ -1,6 +1,7 @@
 """The discrete linear model, and what the other kinds of model share with it."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,12 +11,13 @@ from kfjax.inputs.arrays import is_traced, precision
 from kfjax.inputs.axes import core_shape, extent, with_both_axes
 from kfjax.inputs.fields import AXES, check_covariance, read_field
 from kfjax.inputs.records import Record, fields_of, static
+from kfjax.inputs.types import FieldLike
 
 
 class StateSpace(Record):
     """What every kind of model has."""
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: FieldLike | Callable | None) -> Self:
         """A copy with some fields changed, read and checked like a new model.
 
         Example:
@@ -123,19 +125,19 @@ class Model(StateSpace, kw_only=True):
         ((2, 1), (2, 2))
     """
 
-    F: Any
-    H: Any
-    Q: Any
-    R: Any
-    P0: Any = None
-    m0: Any = None
-    G: Any = None
-    B: Any = None
-    D: Any = None
-    b: Any = None
-    d: Any = None
-    C: Any = None
-    diffuse: Any = static(default=False)
+    F: FieldLike
+    H: FieldLike
+    Q: FieldLike
+    R: FieldLike
+    P0: FieldLike | None = None
+    m0: FieldLike | None = None
+    G: FieldLike | None = None
+    B: FieldLike | None = None
+    D: FieldLike | None = None
+    b: FieldLike | None = None
+    d: FieldLike | None = None
+    C: FieldLike | None = None
+    diffuse: bool | Sequence[bool] = static(default=False)
 
     def __post_init__(self) -> None:
         read_linear_model(self, fields_of(self))

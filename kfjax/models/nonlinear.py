@@ -2,18 +2,20 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from kfjax.inputs.arrays import default_precision, precision, read_array, read_count
 from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
 from kfjax.inputs.fields import check_finite, read_field
 from kfjax.inputs.records import fields_of, static
+from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_fields
 
 NOISE_OF = {"f": "w", "h": "v"}
@@ -100,15 +102,15 @@ class NonlinearModel(StateSpace, kw_only=True):
 
     f: Callable = static()
     h: Callable = static()
-    Q: Any
-    R: Any
-    m0: Any
-    P0: Any
-    G: Any = None
-    params: Any = None
+    Q: FieldLike
+    R: FieldLike
+    m0: FieldLike
+    P0: FieldLike
+    G: FieldLike | None = None
+    params: PyTree | None = None
     inputs: int = static(default=0)
-    periodic_x: Any = static(default=())
-    periodic_y: Any = static(default=())
+    periodic_x: int | Sequence[int] = static(default=())
+    periodic_y: int | Sequence[int] = static(default=())
 
     def __post_init__(self) -> None:
         given = fields_of(self)

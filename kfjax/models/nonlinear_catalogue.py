@@ -1,10 +1,9 @@
 """Ready nonlinear models. Their constants are `params`, so new values do not recompile."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -20,13 +19,13 @@ def _displacement(x: Array, params: dict[str, Array]) -> Array:
 
 def pendulum(
     *,
-    length: Any = 1.0,
-    gravity: Any = 9.81,
-    dt: Any = 0.02,
-    Q: Any = 1.0,
-    R: Any = 0.01,
-    m0: Any = (1.0, 0.0),
-    P0: Any = 0.01,
+    length: ScalarLike = 1.0,
+    gravity: ScalarLike = 9.81,
+    dt: ScalarLike = 0.02,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 0.01,
+    m0: FieldLike = (1.0, 0.0),
+    P0: FieldLike = 0.01,
 ) -> NonlinearModel:
     """A pendulum with the state (angle, rate), seen by its sideways displacement.
 
@@ -34,6 +33,18 @@ def pendulum(
     rate ← rate − dt (gravity / length) sin(angle) + dt w      angle ← angle + dt rate
     y = length sin(angle) + v
     ```
+
+    Args:
+        length: Of the rod.
+        gravity: Its acceleration.
+        dt: The length of a step.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean.
+        P0: The prior covariance.
+
+    Returns:
+        A nonlinear model of (angle, rate).
 
     Example:
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
@@ -71,17 +82,35 @@ def _radar(x: Array) -> Array:
 
 def coordinated_turn(
     *,
-    dt: Any = 1.0,
-    Q: Any = (0.1, 0.1, 1e-5),
-    R: Any = (100.0, 1e-4),
-    m0: Any = (1000.0, 1000.0, 10.0, 0.0, 0.0),
-    P0: Any = (100.0, 100.0, 1.0, 1.0, 1e-4),
+    dt: ScalarLike = 1.0,
+    Q: FieldLike = (0.1, 0.1, 1e-5),
+    R: FieldLike = (100.0, 1e-4),
+    m0: FieldLike = (1000.0, 1000.0, 10.0, 0.0, 0.0),
+    P0: FieldLike = (100.0, 100.0, 1.0, 1.0, 1e-4),
 ) -> NonlinearModel:
     """A target turning at a steady rate, seen by a radar at the origin.
+
+    ```text
+    velocity ← rotation(rate dt) velocity      y = (|position|, angle of position) + v
+    ```
 
     The state is (east, north, their velocities, turn rate), and y is (range, bearing), with the
     bearing in radians anticlockwise from east. Q is the covariance of the two accelerations and
     of the turn rate's rate of change.
+
+    Args:
+        dt: The length of a step.
+        Q: The process noise's covariance.
+        R: The sensor noise's covariance.
+        m0: The prior mean.
+        P0: The prior covariance.
+
+    Returns:
+        A nonlinear model with five states.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
+        (2001), section 11.7.
 
     Example:
         >>> kf.simulate(0, kf.models.coordinated_turn(), 30)[1].shape

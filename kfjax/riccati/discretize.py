@@ -13,6 +13,7 @@ from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.inputs.arrays import is_traced, read_array, read_choice
 from kfjax.inputs.axes import PerRun, extent, map_fields, marked, marks, value_of
 from kfjax.inputs.records import assemble, fields_of
+from kfjax.inputs.types import ScalarLike, SeriesLike
 from kfjax.linalg import blocks, concatenate, is_psd, transpose
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
@@ -113,7 +114,13 @@ def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> 
     return assemble(Model, **fields | {"G": jnp.eye(size, dtype=dtype)})
 
 
-def discretize(model: ContinuousModel, dt: Any = None, *, times: Any = None, R_is: str) -> Model:
+def discretize(
+    model: ContinuousModel,
+    dt: ScalarLike | PerRun | None = None,
+    *,
+    times: SeriesLike | None = None,
+    R_is: str,
+) -> Model:
     """The discrete model of the state at sample times, exact for inputs held in between.
 
     ```text
@@ -127,6 +134,12 @@ def discretize(model: ContinuousModel, dt: Any = None, *, times: Any = None, R_i
             `PerStep`; the step after the last sample is as long as the one before it.
         R_is: What the model's R means. "variance": that of one sample, as on a data sheet; it is
             kept. "intensity": that of white noise averaged over each step; it becomes R / dt.
+
+    Returns:
+        The discrete model, with G = I.
+
+    References:
+        Van Loan, Computing integrals involving the matrix exponential (1978).
 
     Example:
         >>> stiff = kf.ContinuousModel(A=-1000, H=1, Q=1, R=1, P0=1)

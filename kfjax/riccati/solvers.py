@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array
+from kfjax.inputs.arrays import ArrayLike, default_precision, is_traced, precision, read_array
 from kfjax.inputs.fields import check_finite, check_invertible, check_symmetric
 from kfjax.linalg import symmetrize, transpose
 from kfjax.riccati.algebraic import Equation, solve_riccati
@@ -64,15 +65,30 @@ def _lyapunov(continuous: bool, a: Array, q: Array) -> Array:
     return solve_lyapunov(a, -q if continuous else q, continuous)
 
 
-def solve_dare(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
+def solve_dare(
+    a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, s: ArrayLike | None = None
+) -> Float[Array, "*batch n n"]:
     """The stabilising solution X of the discrete algebraic Riccati equation, or NaN.
 
     ```text
     aᵀ X a − X − (aᵀ X b + s) (r + bᵀ X b)⁻¹ (aᵀ X b + s)ᵀ + q = 0
     ```
 
-    `a` and `q` are ``(n, n)``, `b` and `s` ``(n, m)``, and `r` ``(m, m)``; leading axes are
-    batches. `a` and `r` may be singular and `q` indefinite. Derivatives are implicit.
+    `a` and `r` may be singular and `q` indefinite. Derivatives are implicit.
+
+    Args:
+        a: ``(n, n)``. Leading axes of any argument are batches.
+        b: ``(n, m)``.
+        q: ``(n, n)``.
+        r: ``(m, m)``.
+        s: The cross term, ``(n, m)``; 0 by default.
+
+    Returns:
+        X, or NaN where there is no stabilising solution.
+
+    References:
+        Chu, Fan, Lin and Wang, Structure-preserving algorithms for periodic discrete-time algebraic
+        Riccati equations (2004).
 
     Example:
         >>> round(float(kf.solve_dare(1, 1, 1, 1)[0, 0]), 6)
@@ -82,14 +98,28 @@ def solve_dare(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
     return _batched(_riccati, False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
 
 
-def solve_care(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
+def solve_care(
+    a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, s: ArrayLike | None = None
+) -> Float[Array, "*batch n n"]:
     """The stabilising solution X of the continuous algebraic Riccati equation, or NaN.
 
     ```text
     aᵀ X + X a − (X b + s) r⁻¹ (X b + s)ᵀ + q = 0
     ```
 
-    The arguments are those of `solve_dare`; `r` must be invertible.
+    Args:
+        a: ``(n, n)``. Leading axes of any argument are batches.
+        b: ``(n, m)``.
+        q: ``(n, n)``.
+        r: ``(m, m)``, invertible.
+        s: The cross term, ``(n, m)``; 0 by default.
+
+    Returns:
+        X, or NaN where there is no stabilising solution.
+
+    References:
+        Chu, Fan and Lin, A structure-preserving doubling algorithm for continuous-time algebraic
+        Riccati equations (2005).
 
     Example:
         >>> round(float(kf.solve_care(0, 1, 4, 1)[0, 0]), 6)
@@ -102,11 +132,21 @@ def solve_care(a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Array:
     return _batched(_riccati, True, matrices, dtype)
 
 
-def solve_discrete_lyapunov(a: Any, q: Any) -> Array:
+def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
     """The solution X of ``a X aᵀ − X + q = 0``; NaN if it is not unique.
 
-    `a` and `q` are ``(n, n)``, and leading axes are batches. An unstable `a` is solved for up to
+    An unstable `a` is solved for up to
     32 states, and gives NaN beyond.
+
+    Args:
+        a: ``(n, n)``. Leading axes of any argument are batches.
+        q: ``(n, n)``.
+
+    Returns:
+        X, or NaN.
+
+    References:
+        Smith, Matrix equation XA + BX = C (1968).
 
     Example:
         >>> round(float(kf.solve_discrete_lyapunov(0.5, 3)[0, 0]), 6)
@@ -115,10 +155,20 @@ def solve_discrete_lyapunov(a: Any, q: Any) -> Array:
     return _batched(_lyapunov, False, *_read("", a=a, q=q))
 
 
-def solve_continuous_lyapunov(a: Any, q: Any) -> Array:
+def solve_continuous_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
     """The solution X of ``a X + X aᵀ = q``, with SciPy's sign; NaN if it is not unique.
 
     Shapes and limits are those of `solve_discrete_lyapunov`.
+
+    Args:
+        a: ``(n, n)``. Leading axes of any argument are batches.
+        q: ``(n, n)``.
+
+    Returns:
+        X, or NaN.
+
+    References:
+        Smith, Matrix equation XA + BX = C (1968).
 
     Example:
         >>> round(float(kf.solve_continuous_lyapunov(-1, -4)[0, 0]), 6)

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc
+from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import Record, describe, static
+from kfjax.inputs.types import IndexLike
 from kfjax.kalman.gaps import observed_block
 from kfjax.kalman.results import Filtered
 from kfjax.linalg import diagonal, factorize, matmul
@@ -37,15 +39,15 @@ class InnovationTests(Record):
         jarque_bera_pvalue: Its p-value.
     """
 
-    nis: Array
-    nis_pvalue: Array
-    mean: Array
-    mean_pvalue: Array
-    autocorrelation: Array
-    ljung_box: Array
-    ljung_box_pvalue: Array
-    jarque_bera: Array
-    jarque_bera_pvalue: Array
+    nis: Float[Array, "*runs"]
+    nis_pvalue: Float[Array, "*runs"]
+    mean: Float[Array, "*runs m"]
+    mean_pvalue: Float[Array, "*runs m"]
+    autocorrelation: Float[Array, "*runs lags m"]
+    ljung_box: Float[Array, "*runs m"]
+    ljung_box_pvalue: Float[Array, "*runs m"]
+    jarque_bera: Float[Array, "*runs m"]
+    jarque_bera_pvalue: Float[Array, "*runs m"]
 
 
 class Diagnostics(Record):
@@ -60,11 +62,11 @@ class Diagnostics(Record):
         ok: The filter's.
     """
 
-    standardized: Array
-    nis: Array
+    standardized: Float[Array, "*runs T m"]
+    nis: Float[Array, "*runs T"]
     per_run: InnovationTests
     pooled: InnovationTests
-    ok: Array
+    ok: Bool[Array, "*runs"]
     lags: int = static()
 
     @property
@@ -101,7 +103,7 @@ class Diagnostics(Record):
         ]
         return Report("\n".join(lines + (findings or ["Nothing looks wrong."])))
 
-    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table of the standardised innovations and the NIS; `names` are the sensors'."""
         names = [f"y{i}" for i in range(self.standardized.shape[-1])] if names is None else names
         return frame({"{}": self.standardized, "nis": self.nis[..., None]}, index, names)
@@ -169,6 +171,13 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     Args:
         filtered: What `filter` returned.
         lags: How many autocorrelations the Ljung–Box test uses; min(10, T / 5) by default.
+
+    Returns:
+        The standardised innovations, and tests on them for each run and pooled.
+
+    References:
+        Ljung and Box, On a measure of lack of fit in time series models (1978).
+        Jarque and Bera, A test for normality of observations and regression residuals (1987).
 
     Example:
         >>> nile = kf.models.local_level(Q=1469.1, R=15099.0)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
@@ -13,6 +14,7 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked
 from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series, blank_series, read_inputs
+from kfjax.inputs.types import FieldLike, IndexLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_gain
 from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.step import propagate
@@ -40,13 +42,13 @@ class ErrorAnalysis(Record):
         ok: False if the recursion broke down.
     """
 
-    mse: Array
-    bias: Array
-    cov: Array
-    variance: Array
-    ok: Array
+    mse: Float[Array, "*runs T n"]
+    bias: Float[Array, "*runs T n"]
+    cov: Float[Array, "*runs T n n"]
+    variance: Float[Array, "*runs T n"]
+    ok: Bool[Array, "*runs"]
 
-    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step; the arguments are those of an estimate's."""
         columns = {"{}_mse": self.mse, "{}_bias": self.bias, "{}_variance": self.variance}
         return frame(columns, index, names)
@@ -98,13 +100,37 @@ def _error_analysis(truth: Model, assumed: Model, series: Series, gain: Any) -> 
 
 
 def error_analysis(
-    truth: Model, assumed: Model, steps: int, *, u: Any = None, mask: Any = None, gain: Any = None
+    truth: Model,
+    assumed: Model,
+    steps: int,
+    *,
+    u: SeriesLike | None = None,
+    mask: SeriesLike | None = None,
+    gain: FieldLike | None = None,
 ) -> ErrorAnalysis:
     """The errors of the filter built on `assumed` when the data come from `truth`, exactly.
 
+    ```text
+    e = x̂ − x      mse = E[e]² + diag cov(e)
+    ```
+
     The state and the filter's error form one linear system, whose mean and covariance are
     propagated; nothing is simulated. The models may differ in any field, but have the same
-    states and sensors. `u`, `mask` and `gain` are as in `filter`.
+    states and sensors.
+
+    Args:
+        truth: The model that makes the data.
+        assumed: The model that the filter is built on.
+        steps: T, the number of steps.
+        u: Known inputs, as in `filter`.
+        mask: True where y is observed, as in `filter`.
+        gain: A gain to use instead of the optimal one, as in `filter`.
+
+    Returns:
+        The bias, covariance and mean squared error at each step.
+
+    References:
+        Gelb (editor), Applied Optimal Estimation (1974), chapter 7.
 
     Example:
         >>> truth = kf.Model(F=1, H=1, Q=1, R=3, P0=1)

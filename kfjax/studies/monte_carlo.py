@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh
-from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
+from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -145,18 +147,18 @@ def _read_dropout(dropout: Any, sensors: int) -> Any:
 
 
 def monte_carlo(
-    key: Any,
+    key: KeyLike,
     truth: Model | NonlinearModel | ContinuousModel,
     *,
     runs: int,
     steps: int | None = None,
-    estimator: Any = None,
-    u: Any = None,
+    estimator: Callable | Mapping[Any, Callable | None] | None = None,
+    u: SeriesLike | None = None,
     noise: str | Sampler = "gaussian",
-    dropout: Any = 0.0,
-    times: Any = None,
+    dropout: ArrayLike = 0.0,
+    times: SeriesLike | None = None,
     chunk: int | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Any:
@@ -164,18 +166,28 @@ def monte_carlo(
 
     Args:
         key: A JAX key or an integer seed. The runs are those that `simulate` gives for it.
-        truth: The model that makes the data; it, `steps`, `u`, `noise` and `times` are as in
-            `simulate`.
+        truth: The model that makes the data.
         runs: How many trajectories. Memory does not grow with it.
-        estimator: A function from y, ``(chunk, T, m)``, to an estimate, a pair (mean, cov) or
-            an array of means; by default the truth's own filter. It is also passed `u=` if it
-            takes that, and `mask=` if there is dropout. A dict of them by name gives a
-            `Comparison` on the same noise.
+        steps: T, the number of steps.
+        estimator: A function from y, ``(chunk, T, m)``, to an estimate, a pair (mean, cov) or an
+            array of means; by default the truth's own filter. It is also passed `u=` if it takes
+            that, and `mask=` if there is dropout. A dict of them by name gives a `Comparison` on
+            the same noise.
+        u: Known inputs, as in `filter`.
+        noise: The law of the noise, as in `simulate`.
         dropout: The chance that a reading is lost; one for all sensors, or one for each.
+        times: The grid for a continuous model, as in `simulate`.
         chunk: How many runs to hold at once. It changes nothing beyond rounding.
         mesh: A `jax.sharding.Mesh` to spread each chunk over.
         checkpoint: A file to keep the progress in. The same call then goes on from it.
         progress: Show a bar; by default on a terminal or in a notebook.
+
+    Returns:
+        A `Study`; for a dict of estimators, a `Comparison`.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
+        (2001), section 5.4.
 
     Example:
         >>> study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from scipy import special
 
 from kfjax.inputs.records import Record, describe, static
+from kfjax.inputs.types import IndexLike
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, table
 
@@ -42,16 +44,16 @@ class Study(Record):
         failed: How many of them were left out, for `ok` False or an error that is not finite.
     """
 
-    mse: Array
-    mse_stderr: Array
-    bias: Array
-    bias_stderr: Array
-    variance: Array
-    nees: Array
-    nees_stderr: Array
-    degrees: Array
-    runs: Array
-    failed: Array
+    mse: Float[Array, "T n"]
+    mse_stderr: Float[Array, "T n"]
+    bias: Float[Array, "T n"]
+    bias_stderr: Float[Array, "T n"]
+    variance: Float[Array, "T n"]
+    nees: Float[Array, " T"]
+    nees_stderr: Float[Array, " T"]
+    degrees: Float[Array, " T"]
+    runs: Int[Array, ""]
+    failed: Int[Array, ""]
 
     @property
     def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +127,7 @@ class Study(Record):
             verdict = complaints[0]
         return Report("\n".join([*lines, f"The estimator {verdict}."]))
 
-    def to_frame(self, index: Any = None, names: Sequence[str] | None = None) -> Any:
+    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step; the arguments are those of an estimate's."""
         fields = ("mse", "mse_stderr", "bias", "variance")
         blocks = {"{}_" + name: getattr(self, name) for name in fields}
@@ -146,10 +148,10 @@ class Difference(Record):
         average_stderr: Its standard error, allowing for the correlation between steps.
     """
 
-    mse: Array
-    stderr: Array
-    average: Array
-    average_stderr: Array
+    mse: Float[Array, "T n"]
+    stderr: Float[Array, "T n"]
+    average: Float[Array, " n"]
+    average_stderr: Float[Array, " n"]
 
 
 class Comparison(Record, Mapping[str, Study]):

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, blank_series, read_inputs
+from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
@@ -47,16 +49,20 @@ def _simulate(
 
 
 def simulate(
-    key: Any,
+    key: KeyLike,
     model: Model | NonlinearModel | ContinuousModel,
     steps: int | None = None,
     *,
     runs: int | None = None,
-    u: Any = None,
+    u: SeriesLike | None = None,
     noise: str | Sampler = "gaussian",
-    times: Any = None,
-) -> tuple[Array, Array]:
+    times: SeriesLike | None = None,
+) -> tuple[Float[Array, "*runs T n"], Float[Array, "*runs T m"]]:
     """Draw states x and observations y from the model's equations.
+
+    ```text
+    y[t] = H x[t] + D u[t] + d + v[t]      x[t+1] = F x[t] + B u[t] + b + G w[t]
+    ```
 
     Args:
         key: A JAX key or an integer seed. Run i's noise depends on it and on i alone.
@@ -65,13 +71,16 @@ def simulate(
         runs: How many trajectories. It may be left out for one, or for a `PerRun` model.
         u: Known inputs, ``(T, p)`` or ``(runs, T, p)``.
         noise: The law of x[0], w and v, at the model's covariances: "gaussian", "uniform",
-            "laplace", "student-t", a `StudentT`, or a function `(key, shape)` of independent
-            draws with mean 0 and variance 1.
-        times: The grid for a continuous model. ``x[k]`` is the state at ``times[k]``, and
-            ``y[k]`` the average of y from there to the next time.
+            "laplace", "student-t", a `StudentT`, or a function `(key, shape)` of independent draws
+            with mean 0 and variance 1.
+        times: The grid for a continuous model. ``x[k]`` is the state at ``times[k]``, and ``y[k]``
+            the average of y from there to the next time.
 
     Returns:
-        x, ``(T, n)``, and y, ``(T, m)``; with `runs`, each leads with that axis.
+        x and y; with `runs`, each leads with that axis.
+
+    References:
+        Salmon, Moraes, Dror and Shaw, Parallel random numbers: as easy as 1, 2, 3 (2011).
 
     Example:
         >>> x, y = kf.simulate(0, kf.models.motion(), steps=200, runs=10)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,9 @@ from kfjax.xla.fusion import materialize
 ColumnFunction = Callable[[Array], Array]
 
 
+Indices = int | Sequence[int]  # a model has read them into a tuple
+
+
 class Affine(NamedTuple):
     """``g(x) ≈ value + slope (x − centre) + noise``; `scatter` is that noise's covariance."""
 
@@ -28,7 +31,7 @@ class Affine(NamedTuple):
     scatter: Array | None
 
 
-def wrap(angles: Array, periodic: tuple[int, ...], axis: int = -3) -> Array:
+def wrap(angles: Array, periodic: Indices, axis: int = -3) -> Array:
     """Bring the `periodic` components along `axis` into [−π, π]."""
     if not periodic:
         return angles
@@ -55,6 +58,9 @@ class Extended(Method):
     Attributes:
         iterations: Above 1, the iterated update, which is Gauss–Newton on each observation.
 
+    References:
+        Bell and Cathey, The iterated Kalman filter update as a Gauss–Newton method (1993).
+
     Example:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Extended(iterations=3)).mean.shape
         (2, 2)
@@ -72,6 +78,9 @@ class Unscented(Method):
         alpha: Scales the spread of the points.
         beta: Extra weight on the centre in the covariance; 2 is right for a Gaussian.
         kappa: Widens the spread; n + κ must be positive.
+
+    References:
+        Julier and Uhlmann, Unscented filtering and nonlinear estimation (2004).
 
     Example:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Unscented()).mean.shape
@@ -97,6 +106,9 @@ class Unscented(Method):
 class Cubature(Method):
     """Linearise by regression on 2n equally weighted points, ``m ± √n`` columns of √P.
 
+    References:
+        Arasaratnam and Haykin, Cubature Kalman filters (2009).
+
     Example:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Cubature()).mean.shape
         (2, 2)
@@ -117,7 +129,7 @@ def _regress_on_sigma_points(
     function: ColumnFunction,
     mean: Array,
     cov: Array,
-    periodic: tuple[int, ...],
+    periodic: Indices,
     radius_squared: float,
     centre_boost: float,
 ) -> Affine:
@@ -142,7 +154,7 @@ def _regress_on_sigma_points(
 
 
 def approximate(
-    method: Method, function: ColumnFunction, mean: Array, cov: Array, periodic: tuple[int, ...]
+    method: Method, function: ColumnFunction, mean: Array, cov: Array, periodic: Indices
 ) -> Affine:
     """Linearise about ``N(mean, cov)``. `periodic` lists the outputs that are angles."""
     size = mean.shape[-3]

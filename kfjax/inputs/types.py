@@ -1,0 +1,24 @@
+"""What users may pass. In shapes, T is steps, n states, m sensors, q noise sources and p inputs."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import ArrayLike, Table
+from kfjax.inputs.axes import PerRun, PerStep
+
+# A field of a model: the same for all steps and runs, or marked.
+FieldLike: TypeAlias = ArrayLike | PerStep | PerRun
+# A sequence over time, such as y, u or a mask: (T,), (T, k) or (runs, T, k).
+SeriesLike: TypeAlias = ArrayLike | PerStep | PerRun
+# One number, which may be traced.
+ScalarLike: TypeAlias = float | np.number | Array
+# An integer seed, or a JAX key of either style.
+KeyLike: TypeAlias = int | np.integer | Array
+# Labels for steps: a pandas index, the table that has it, or any sequence.
+IndexLike: TypeAlias = Table | Iterable[Hashable]
+Form: TypeAlias = Literal["joseph", "sqrt"]
+# Names of fields to learn, or the structure of each.
+LearnLike: TypeAlias = str | Sequence[str] | Mapping[str, str | ArrayLike]
