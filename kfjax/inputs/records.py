@@ -34,7 +34,7 @@ def amend(record: RecordType, **changes: Any) -> RecordType:
 
 def describe(value: Any) -> str:
     """A value in a few characters: small arrays in full, large ones by shape."""
-    if not hasattr(value, "shape"):
+    if not hasattr(value, "dtype"):
         return getattr(value, "__name__", None) or repr(value)
     if value.size > 16 or isinstance(value, jax.core.Tracer):
         return f"{value.dtype}{list(value.shape)}"

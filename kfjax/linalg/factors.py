@@ -40,7 +40,9 @@ class Factor(NamedTuple):
 
     def solve(self, b: Array) -> Array:
         """``S⁻ b``."""
-        return matmul(transpose(self.whitener), self.weights * matmul(self.whitener, b))
+        whitened = (Matrix(self.whitener) @ Matrix(b)).array
+        whitened = materialize(whitened, however_small=b.shape[-3] > 1)
+        return matmul(transpose(self.whitener), self.weights * whitened)
 
     def inverse(self) -> Array:
         """``S⁻``."""

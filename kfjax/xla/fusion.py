@@ -50,11 +50,15 @@ def _fence() -> Any:
     return fence
 
 
-def materialize(a: Array) -> Array:
-    """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers."""
+def materialize(a: Array, *, however_small: bool = False) -> Array:
+    """Store `a` once. Left alone, XLA recomputes a product inside each of its consumers.
+
+    Each copy may round differently, so a small array is worth storing too if its terms cancel.
+    """
     if not versions.needs_fusion_hints():
         return lax.optimization_barrier(a)
-    return a if a.size <= tuning.TINY or a.dtype.kind != "f" else _fence().bind(a)
+    cheap = a.size <= (1 if however_small else tuning.TINY)
+    return a if cheap or a.dtype.kind != "f" else _fence().bind(a)
 
 
 def storing_costly_terms(function: Callable[[Array], Array], argument: Array) -> Array:
