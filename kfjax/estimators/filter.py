@@ -34,9 +34,10 @@ def _filter(model: Any, series: Series, options: Options, prior: Any, gain: Any)
         innovation=layout.vectors(means.steps.innovation),
         innovation_cov=layout.matrices(covariances.steps.innovation_cov),
         gain=layout.matrices(covariances.steps.gain),
-        log_likelihood=layout.scalars(means.steps.log_likelihood),
+        log_likelihood=layout.scalars(means.log_likelihood),
         next=assemble(Gaussian, **following),
         mask=value_of(series.mask),
+        _unresolved=jax.tree.map(layout.matrices, covariances.unresolved[0]),
     )
 
 

@@ -11,10 +11,12 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
+from kfjax.kalman import health
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.backward import (
     Smoothing,
     backward_kernel,
+    differentiable_gain,
     final_state,
     smoothing_mean_step,
     smoothing_step,
@@ -37,11 +39,13 @@ def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
 
     def advance(state: tuple, _: None) -> tuple[tuple, Array]:
         future, smoothed = smoothing_step(state[0], (system.fields, covariances.steps, kernel))
-        return (shift(nothing, future, reverse=True), smoothed.cov), smoothed.by_adjoint
+        outputs = smoothed.by_adjoint, smoothed.variance_error.max(0)
+        return (shift(nothing, future, reverse=True), smoothed.cov), outputs
 
     start = (over_time(nothing, system.steps), covariances.steps.filtered.cov)
-    (_, cov), choices = lax.scan(advance, start, length=lag + 1)
-    return cov, (covariances, kernel.gain, choices)
+    (_, cov), (choices, errors) = lax.scan(advance, start, length=lag + 1)
+    covariances = covariances._replace(ok=covariances.ok & (errors.max(0) <= health.VARIANCE_LIMIT))
+    return cov, (covariances, differentiable_gain(kernel, choices.all(0)), choices)
 
 
 def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:

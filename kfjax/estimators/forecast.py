@@ -41,6 +41,7 @@ def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) 
         ok=layout.scalars(means.ok),
         y_mean=layout.vectors(y_mean[:, past:]),
         y_cov=layout.matrices(covariances.steps.innovation_cov[:, past:]),
+        _unresolved=jax.tree.map(lambda a: layout.matrices(a[:, past:]), covariances.unresolved[1]),
     )
 
 

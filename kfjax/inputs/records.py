@@ -42,7 +42,9 @@ def describe(value: Any) -> str:
     return " ".join(np.array2string(np.asarray(value), separator=", ", formatter=style).split())
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field)
+)
 class Record:
     """Subclasses become frozen dataclasses and pytrees.
 

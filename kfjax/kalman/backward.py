@@ -12,13 +12,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.kalman import equations, square_root
+from kfjax.kalman import equations, health, square_root
 from kfjax.kalman.forward import Covariances, Means
 from kfjax.kalman.problem import StepModel, System
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction
-from kfjax.kalman.sweeps import affine_sweep, all_steps, entering_covariances, sweep
+from kfjax.kalman.sweeps import (
+    affine_sweep,
+    all_steps,
+    broadcast_lanes,
+    entering_covariances,
+    sweep,
+)
 from kfjax.linalg import (
+    Factor,
     Inverse,
     Matrix,
     diagonal,
@@ -33,15 +40,17 @@ from kfjax.linalg import (
     transpose,
     triangularize,
 )
+from kfjax.linalg.factors import differentiable
 
 
 class BackwardKernel(NamedTuple):
     """The law of x[t] given x[t+1] and the data up to t."""
 
-    gain: Array
-    conditional: FactoredCov
+    gain: Array  # without a derivative; see `differentiable_gain`
+    root: Any  # of the covariance, in the square-root form
     FP: Array
     next_cov: Array
+    factor: Factor  # of `next_cov`
 
 
 class BackwardState(NamedTuple):
@@ -60,6 +69,8 @@ class Smoothing(NamedTuple):
     cross_cov: Array
     gain: Array
     by_adjoint: Array
+    variance_error: Any = None  # relative, of the worst variance
+    unresolved: Any = None
 
 
 def sensor_information(fields: StepModel, correction: Correction) -> Matrix:
@@ -89,20 +100,31 @@ def adjoint_step(r: Array, fields: StepModel, correction: Correction, whitened: 
     return tuple(part.array for part in parts)
 
 
+def _conditional_cov(fields: StepModel, cov: Array, gain: Array) -> Array:
+    P, eye, J, F, W = matrices(cov, identity_for(cov), gain, fields.F, fields.W)
+    return equations.joseph(P, eye, J, F, W)[1].array
+
+
 def backward_kernel(fields: StepModel, correction: Correction) -> BackwardKernel:
     """Running a step backwards is an update in which x[t+1] is the observation."""
     cov, root = correction.filtered
-    P, F, W = matrices(cov, fields.F, fields.W)
-    next_cov, FP = equations.observe(P, F, W)
+    next_cov, FP = (part.stored() for part in equations.observe(*matrices(cov, fields.F, fields.W)))
+    F, S, cross = lax.stop_gradient((fields.F, next_cov, FP))
     if root is None:
-        J = equations.gain(Inverse(next_cov.stored()), FP)
+        inverse = Inverse(S)
+        J, factor = equations.gain(inverse, Matrix(cross)).array, inverse.factor
     else:
-        _, gain, root = square_root.condition(
-            root, F.array, fields.W_root, next_cov.stored(), FP.array
-        )
-        J = Matrix(gain)
-    conditional = equations.joseph(P, Matrix(identity_for(cov)), J, F, W)[1]
-    return BackwardKernel(J.array, FactoredCov(conditional.array, root), FP.array, next_cov.array)
+        factor, J, root = square_root.condition(root, F, fields.W_root, S, cross)
+    return BackwardKernel(J, root, FP, next_cov, factor)
+
+
+def differentiable_gain(kernel: BackwardKernel, unused: Array) -> Array:
+    """J with its derivative, but for where it is `unused`: that of a dying state's overflows."""
+    factor = kernel.factor._replace(weights=jnp.where(unused, 0, kernel.factor.weights))
+    solution = broadcast_lanes(transpose(kernel.gain), unused)
+    return transpose(
+        differentiable(kernel.next_cov, kernel.FP, broadcast_lanes(factor), solution)[1]
+    )
 
 
 def final_state(system: System) -> BackwardState:
@@ -148,32 +170,33 @@ def smoothing_step(
     """The covariance half, on rows `(fields, correction, kernel or None)`."""
     fields, correction, kernel = row
     kernel = kernel or backward_kernel(fields, correction)
-    P, J, later = correction.filtered.cov, kernel.gain, future.smoothed
+    P, later = correction.filtered.cov, future.smoothed
     # Only the recursion has a square-root form, so that form leaves it reluctantly.
     bias = 4 if later.root is None else 1 / 64
     direct, direct_cross = _by_adjoint(future.information, P, kernel)
     by_adjoint, error = choice or _choose(future, P, direct, kernel, bias)
 
-    recursive, cross = equations.smooth_back_covariance(
-        *matrices(J, later.cov, kernel.conditional.cov)
-    )
+    J = differentiable_gain(kernel, by_adjoint)
+    conditional = _conditional_cov(fields, P, J)
+    recursive, cross = equations.smooth_back_covariance(*matrices(J, later.cov, conditional))
     smoothed = FactoredCov(recursive.stored())
     root = None
     if later.root is not None:
-        smoothed = square_root.from_parts(
-            smoothed.cov, kernel.conditional.root, matmul(J, later.root)
-        )
+        smoothed = square_root.from_parts(smoothed.cov, kernel.root, matmul(J, later.root))
         unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
         root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
     cov = symmetrize(jnp.where(by_adjoint, direct, smoothed.cov))
 
+    by_roots = ~by_adjoint & (later.root is not None)
+    terms = jnp.where(diagonal(P) > 0, diagonal(error), 0)
+    lost = health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
+
     N = information_step(future.information, fields, correction)
     peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
     cross_cov = jnp.where(by_adjoint, direct_cross, cross.array)
-    return BackwardState(N, peak, FactoredCov(cov, root), error), Smoothing(
-        cov, cross_cov, J, by_adjoint
-    )
+    state = BackwardState(N, peak, FactoredCov(cov, root), error)
+    return state, Smoothing(cov, cross_cov, J, by_adjoint, lost)
 
 
 def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
@@ -185,8 +208,9 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     future = BackwardState(N, peak, nothing.smoothed, nothing.error[None])
     direct = _by_adjoint(N, P, kernel)[0]
     choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
-    A = jnp.where(choice[0], 0, kernel.gain)
-    own = jnp.where(choice[0], direct, kernel.conditional.cov)
+    J = differentiable_gain(kernel, choice[0])
+    A = jnp.where(choice[0], 0, J)
+    own = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
     later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
     future = future._replace(smoothed=FactoredCov(later))
     return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]

@@ -4,150 +4,223 @@ Write x[0] = m0 + E δ + (a proper part), with δ flat. Every mean is linear in 
 mean half, run on the columns of E with no data, gives each estimate's response to it. The
 innovations are then a least-squares problem for δ. This equals Durbin and Koopman's exact
 recursions, and needs no second kind of update.
+
+The least-squares problem is solved by orthogonalising its rows, never by normal equations, and
+each column is held against its own rounding. So its rank depends on neither units nor origins.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from kfjax.kalman.forward import Covariances, Means, forward_means
+from kfjax.kalman import health
+from kfjax.kalman.forward import Covariances, Means, finish_means, forward_means
 from kfjax.kalman.problem import Data, StepData, System
-from kfjax.kalman.sweeps import shift
-from kfjax.linalg import diagonal, factorize, matmul, sandwich, symmetrize, transpose
-from kfjax.linalg.factors import identity_like
+from kfjax.kalman.step import Innovation
+from kfjax.kalman.sweeps import shift, sweep
+from kfjax.linalg import concatenate, matmul, sum_rows, symmetrize, transpose, triangularize
+from kfjax.linalg.factors import identity_like, safe_sqrt
+from kfjax.linalg.gram_schmidt import factorize_root
+from kfjax.models.gaussian import Unresolved, cancellation_limit, with_infinities
 
 
 class StartEstimate(NamedTuple):
     """What the data so far say about δ."""
 
-    cov: Array  # the pseudo-inverse of their information
+    root: Array  # of its covariance, the pseudo-inverse of their information
     unseen: Array  # columns that span the directions that they say nothing about
-    unseen_metric: Array  # the inverse of those columns' Gram matrix
+    unseen_error: Array  # a row: the rounding of each column, in standard deviations of δ
+    orthonormalizer: Array  # `unseen` times this has orthonormal columns
     log_det: Array  # of the information, within the directions seen
+
+    def project(self, delta: Array) -> Array:
+        """The part of `delta` that the data have seen."""
+        basis = matmul(self.unseen, self.orthonormalizer)
+        return matmul(-basis, matmul(transpose(basis), delta), delta)
+
+    def solve(self, evidence: Array) -> Array:
+        """The covariance times `evidence`, one root at a time."""
+        return matmul(self.root, matmul(transpose(self.root), evidence))
 
 
 class Response(NamedTuple):
-    """How the filter answers to δ, and what is known of δ after each step."""
+    """How the filter answers to δ, and what all the data say of it."""
 
     means: Means
-    start: StartEstimate
-    final: StartEstimate  # the last row again, so that smoothing need not compute the others
-
-    def before(self) -> StartEstimate:
-        """What is known just before each step."""
-        last = jax.tree.map(lambda a: a[0], self.final)
-        eye = identity_like(last.cov)
-        return shift(StartEstimate(0 * eye, eye, eye, jnp.zeros_like(last.log_det)), self.start)
+    design: Array  # the response of the standardised innovations
+    noise: Array  # the rounding of each column of the design, up to each step
+    final: StartEstimate
 
 
-def _tolerance(like: Array) -> Any:
-    return jnp.finfo(like.dtype).eps ** 0.5
-
-
-def _knowledge(information: Array, scale: Array) -> StartEstimate:
-    # Sums over time carry more rounding than the factorisation allows for by itself.
-    factor = factorize(information, scale * jnp.finfo(scale.dtype).eps ** -0.2)
+def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
+    """From a root of the information, whose rows have this much `noise`."""
+    factor = factorize_root(columns, noise)
+    root = transpose(factor.whitener * safe_sqrt(factor.weights))
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
-    size = jnp.sqrt(scale)
-    unseen = jnp.where(jnp.abs(unseen) * size < _tolerance(size) * transpose(size), 0, unseen)
-    gram = factorize(matmul(transpose(unseen), unseen))
-    metric = gram.inverse()
-    seen = identity_like(unseen) - sandwich(unseen, metric)
-    return StartEstimate(
-        sandwich(seen, factor.inverse()), unseen, metric, factor.log_det() + gram.log_det()
+    error = lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen)))
+    known = jnp.abs(unseen) <= error * jnp.linalg.norm(
+        lax.stop_gradient(root), axis=-2, keepdims=True
     )
+    unseen = jnp.where(known & (identity_like(unseen) == 0), 0, unseen)
+    gram = factorize_root(transpose(unseen))
+    orthonormalizer = transpose(gram.whitener * safe_sqrt(gram.weights))
+    start = StartEstimate(root, unseen, error, orthonormalizer, factor.log_det() + gram.log_det())
+    return start._replace(root=start.project(root))
 
 
 def respond(system: System, covariances: Covariances) -> Response:
     """The covariance half of the diffuse prior."""
-    H, factor = system.fields.H, covariances.steps.factor
-    columns = np.eye(H.shape[-2], dtype=H.dtype)[None, :, system.diffuse, None]
+    H, (whitener, weights) = system.fields.H, covariances.steps.factor
     no_data = StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None)
-    means = forward_means(system, covariances, Data(jnp.asarray(columns), no_data))
-    whitened = means.steps.whitened
-    information = jnp.cumsum(matmul(transpose(whitened), factor.weights * whitened), 0)
-    terms = matmul(
-        jnp.abs(factor.whitener), matmul(jnp.abs(H), jnp.abs(means.steps.predicted_mean))
-    )
-    scale = jnp.cumsum(transpose((factor.weights * terms**2).sum(-3, keepdims=True)), 0)
-    scale = lax.stop_gradient(scale)
-    return Response(means, _knowledge(information, scale), _knowledge(information[-1:], scale[-1:]))
+    means = forward_means(system, covariances, Data(system.diffuse, no_data))
+    design = safe_sqrt(weights) * means.steps.whitened
+    terms = matmul(jnp.abs(whitener), matmul(jnp.abs(H), jnp.abs(means.steps.predicted_mean)))
+    squares = lax.stop_gradient(transpose(sum_rows(weights * terms * terms)))
+    counts = jnp.cumsum((squares > 0).astype(H.dtype), 0)
+    noise = jnp.finfo(H.dtype).eps * (32 + 2 * jnp.sqrt(counts)) * jnp.sqrt(jnp.cumsum(squares, 0))
+    columns = transpose(design.reshape(1, -1, *design.shape[-2:]))
+    return Response(means, design, noise, _estimate_start(columns, noise[-1:]))
 
 
-def add_diffuse_cov(
-    cov: Array, start: StartEstimate, left: tuple[Array, Array], right: Any = None
-) -> Array:
+def running_estimates(system: System, response: Response) -> tuple[StartEstimate, StartEstimate]:
+    """What is known of δ just before each step, and just after it."""
+
+    def join(root: Array, columns: Array) -> Array:
+        return triangularize(concatenate([root, columns], -2))
+
+    columns = transpose(response.design)
+    eye = identity_like(columns[0])
+    if system.parallel:
+        roots = lax.associative_scan(join, triangularize(columns))
+    else:
+        roots = sweep(lambda *both: (join(*both),) * 2, 0 * eye, columns, system.steps)[1]
+    after = _estimate_start(roots, response.noise)
+    return shift(StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1]), after), after
+
+
+class Exposure(NamedTuple):
+    """How an estimate depends on δ."""
+
+    seen: Array  # a root of the variance that δ adds
+    unseen: Array  # its response to each direction that is still flat
+
+
+def expose(start: StartEstimate, response: Array, size: Array) -> Exposure:
+    """Of an estimate with this `response`, which was computed from terms of this `size`."""
+    seen = matmul(response, start.root)
+    start, response, size, root = lax.stop_gradient((start, response, size, seen))
+    part = matmul(response, start.unseen)
+    terms = matmul(jnp.abs(size) + jnp.abs(response), jnp.abs(start.unseen))
+    inherited = jnp.linalg.norm(root, axis=-2, keepdims=True) * start.unseen_error
+    real = jnp.abs(part) > cancellation_limit(part) * terms + inherited
+    return Exposure(seen, jnp.where(real, part, 0))
+
+
+def add_start(cov: Array, start: StartEstimate, left: Exposure, right: Any = None) -> tuple:
     """Add the uncertainty of δ to the covariance of two estimates; infinite where it is unseen.
 
-    Each side is a response to δ, and the size of the terms that it was computed from.
+    Also returns what `project` needs to tell which combinations are finite all the same.
     """
-
-    def exposure(response: Array, size: Array) -> tuple[Array, Array]:
-        response, size, unseen = lax.stop_gradient((response, size, start.unseen))
-        part = matmul(response, unseen)
-        rounding = _tolerance(part) * matmul(jnp.abs(size) + jnp.abs(response), jnp.abs(unseen))
-        part = jnp.where(jnp.abs(part) > rounding, part, 0)
-        return part, jnp.sqrt(diagonal(sandwich(part, start.unseen_metric)))
-
-    (a, a_norm), (b, b_norm) = exposure(*left), exposure(*(right or left))
-    growth = matmul(matmul(a, start.unseen_metric), transpose(b))
-    infinite = jnp.abs(growth) > _tolerance(cov) * a_norm * transpose(b_norm)
-    finite = matmul(matmul(left[0], start.cov), transpose((right or left)[0]), cov)
+    finite = matmul(left.seen, transpose((right or left).seen), cov)
     finite = finite if right else symmetrize(finite)
-    return jnp.where(infinite, jnp.where(growth > 0, jnp.inf, -jnp.inf).astype(cov.dtype), finite)
+    a, b = (matmul(side.unseen, start.orthonormalizer) for side in (left, right or left))
+    return with_infinities(finite, a, b), Unresolved(finite, left.unseen)
 
 
-def locate(
-    covariances: Covariances, response: Response, means: Means
-) -> tuple[Array, Array, Array]:
-    """The estimate of δ after each step and after all, and the diffuse log-likelihood."""
-    weights, columns = covariances.steps.factor.weights, response.means.steps.whitened
-    evidence = jnp.cumsum(matmul(-transpose(weights * columns), means.steps.whitened), 0)
-    final = matmul(response.final.cov, evidence[-1:])
+def locate(covariances: Covariances, response: Response, means: Means) -> tuple[Array, Means]:
+    """The best δ, and the means of a filter that starts from it, with the diffuse likelihood."""
+    weights, A = covariances.steps.factor.weights, response.means.steps
+    basis = matmul(response.design, response.final.root)
+    residuals, delta = safe_sqrt(weights) * means.steps.whitened, None
+    for _ in range(2):  # the second pass mends what a large offset cost the first
+        change = -matmul(transpose(basis), residuals).sum(0, keepdims=True)
+        residuals, delta = (
+            matmul(basis, change, residuals),
+            matmul(response.final.root, change, delta),
+        )
+    assert delta is not None
     # From the residuals, not as a difference of two large sums of squares.
-    squares = weights * matmul(columns, final, means.steps.whitened) ** 2
-    total = squares.sum((0, 1), keepdims=True) + covariances.steps.normalizer.sum(0, keepdims=True)
-    log_likelihood = -(total + response.final.log_det)[0] / 2
-    proper = means.steps.log_likelihood
-    log_likelihood = jnp.where(jnp.isfinite(proper), log_likelihood, proper)
-    return matmul(response.start.cov, evidence), final, log_likelihood
+    total = (residuals**2).sum((0, 1), keepdims=True) + covariances.steps.normalizer.sum(
+        0, keepdims=True
+    )
+    proper = means.steps.log_likelihood[None]
+    total = jnp.where(jnp.isfinite(proper), -(total + response.final.log_det) / 2, proper)
+    steps = _moved(means.steps, A, delta, delta)._replace(log_likelihood=total)
+    next_mean = matmul(response.means.next_mean, delta[0], means.next_mean)
+    return delta, means._replace(steps=steps, next_mean=next_mean)
+
+
+def _moved(steps: Innovation, A: Innovation, before: Array, after: Array) -> Innovation:
+    """`steps`, for δ at `before` in each prediction and at `after` in each update."""
+    names = ("predicted_mean", "predicted_y", "innovation", "whitened")
+    moved = {name: matmul(getattr(A, name), before, getattr(steps, name)) for name in names}
+    return steps._replace(mean=matmul(A.mean, after, steps.mean), **moved)
+
+
+def located_means(
+    system: System, covariances: Covariances, response: Response, data: Data
+) -> tuple[Array, Means]:
+    """The best δ, and the judged means of a filter that starts from it."""
+    delta, means = locate(covariances, response, forward_means(system, covariances, data))
+    steps, corrections = means.steps, covariances.steps
+    ends = steps.mean, shift(means.next_mean, steps.predicted_mean, True), data.inputs.offset
+    H, weights = system.fields.H, corrections.factor.weights
+    rounding = health.rounding(H, weights, corrections.sensitivity, *ends)
+    peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
+    # The states that never move have no variance but δ's.
+    std = jnp.linalg.norm(lax.stop_gradient(response.final.root), axis=-2, keepdims=True)
+    own = jnp.where(std > 0, jnp.finfo(std.dtype).eps * lax.stop_gradient(delta) / std, 0) ** 2
+    peaks = peaks._replace(sensors=jnp.maximum(peaks.sensors, own.max(-3, keepdims=True)))
+    return delta, finish_means(covariances, means.next_mean, steps._replace(rounding=peaks))
 
 
 def filtered_covariances(
-    system: System, covariances: Covariances, response: Response
+    system: System, covariances: Covariances, response: Response, running: tuple
 ) -> Covariances:
     """The filter's covariances and gains in the diffuse limit."""
-    steps, A, H = covariances.steps, response.means.steps, system.fields.H
-    before, predicted = response.before(), (A.predicted_mean, A.predicted_mean)
-    cov = add_diffuse_cov(steps.filtered.cov, response.start, (A.mean, A.predicted_mean))
-    sensed = (A.predicted_y, matmul(jnp.abs(H), jnp.abs(A.predicted_mean)))
-    pull = transpose(steps.factor.solve(A.innovation))
+    steps, A, H, (before, after) = covariances.steps, response.means.steps, system.fields.H, running
+
+    def widened(cov: Array, start: StartEstimate, response: Array, size: Array) -> tuple:
+        return add_start(cov, start, expose(start, response, size))
+
+    size = jnp.abs(A.predicted_mean)
+    cov, unresolved = widened(steps.filtered.cov, after, A.mean, size)
+    predicted_cov, unresolved_ahead = widened(steps.predicted_cov, before, A.predicted_mean, size)
+    pull = after.solve(transpose(steps.factor.solve(A.innovation)))
     steps = steps._replace(
-        predicted_cov=add_diffuse_cov(steps.predicted_cov, before, predicted),
-        innovation_cov=add_diffuse_cov(steps.innovation_cov, before, sensed),
+        predicted_cov=predicted_cov,
+        innovation_cov=widened(
+            steps.innovation_cov, before, A.predicted_y, matmul(jnp.abs(H), size)
+        )[0],
         filtered=steps.filtered._replace(cov=cov),
-        gain=matmul(-matmul(A.mean, response.start.cov), pull, steps.gain),
+        gain=matmul(-A.mean, pull, steps.gain),
     )
-    size = matmul(jnp.abs(system.fields.F[-1:]), jnp.abs(A.predicted_mean[-1:]))
-    last = (response.means.next_mean[None], size)
-    next_cov = add_diffuse_cov(covariances.next_cov[None], response.final, last)[0]
-    return Covariances(steps, next_cov, covariances.ok)
+    last = response.means.next_mean[None], matmul(jnp.abs(system.fields.F[-1:]), size[-1:])
+    next_cov = widened(covariances.next_cov[None], response.final, *last)[0][0]
+    return Covariances(steps, next_cov, covariances.ok, (unresolved, unresolved_ahead))
 
 
-def filtered_means(covariances: Covariances, response: Response, means: Means) -> Means:
-    """The filter's means and log-likelihood in the diffuse limit."""
-    after, final, log_likelihood = locate(covariances, response, means)
-    before = shift(jnp.zeros_like(after[0]), after)
-    A, steps = response.means.steps, means.steps
-    steps = steps._replace(
-        predicted_mean=matmul(A.predicted_mean, before, steps.predicted_mean),
-        predicted_y=matmul(A.predicted_y, before, steps.predicted_y),
-        innovation=matmul(A.innovation, before, steps.innovation),
-        mean=matmul(A.mean, after, steps.mean),
-        log_likelihood=log_likelihood,
-    )
-    next_mean = matmul(response.means.next_mean, final[0], means.next_mean)
-    return Means(steps, next_mean, means.ok & jnp.isfinite(log_likelihood))
+def filtered_means(
+    system: System, covariances: Covariances, response: Response, running: tuple, data: Data
+) -> Means:
+    """The filter's means and log-likelihood in the diffuse limit.
+
+    Each estimate of δ is found as a departure from the last one, whose residuals are small.
+    """
+    delta, means = located_means(system, covariances, response, data)
+    residuals = safe_sqrt(covariances.steps.factor.weights) * means.steps.whitened
+    evidence = jnp.cumsum(matmul(-transpose(response.design), residuals), 0)
+    after = running[1].solve(evidence) + (running[1].project(delta) - delta)
+    steps = _moved(means.steps, response.means.steps, shift(-delta[0], after), after)
+    return means._replace(steps=steps)
+
+
+def means_from_best_start(
+    system: System, covariances: Covariances, response: Response | None, data: Data
+) -> Means:
+    """The forward means that a backward pass starts from, whether or not the prior is diffuse."""
+    if response is None:
+        return forward_means(system, covariances, data)
+    return located_means(system, covariances, response, data)[1]

@@ -1,6 +1,7 @@
 """The filter of any model, under a proper or a diffuse prior."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse
+from kfjax.kalman import diffuse, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
@@ -23,17 +24,17 @@ from kfjax.models.linear import Model
 def filter_covariances(system: System) -> tuple[Covariances, Any]:
     """The filter's covariances, under a proper or a diffuse prior."""
     covariances = forward_covariances(system)
-    if not system.diffuse:
-        return covariances, (covariances, None)
+    if system.diffuse is None:
+        return covariances, (covariances,)
     response = diffuse.respond(system, covariances)
-    return diffuse.filtered_covariances(system, covariances, response), (covariances, response)
+    parts = covariances, response, diffuse.running_estimates(system, response)
+    return diffuse.filtered_covariances(system, *parts), parts
 
 
 def filter_means(system: System, intermediates: Any, data: Data) -> Means:
     """The filter's means."""
-    covariances, response = intermediates
-    means = forward_means(system, covariances, data)
-    return means if response is None else diffuse.filtered_means(covariances, response, means)
+    sweep: Callable = forward_means if system.diffuse is None else diffuse.filtered_means
+    return sweep(system, *intermediates, data)
 
 
 def run_filter(
@@ -45,20 +46,22 @@ def run_filter(
     layout, system, data = reduce_problem(
         model, series, prior=prior, gain=gain, form=options.form, parallel=options.parallel
     )
-    fused = None if system.diffuse else forward
+    fused = forward if system.diffuse is None else None
     return layout, *run_halves(layout, system, data, filter_covariances, filter_means, fused)
 
 
-@functools.partial(jax.jit, static_argnames="options")
-def series_log_likelihood(model: Any, series: Series, options: Options) -> Array:
-    """`log_likelihood`, for data that have been read."""
-    if options.method is not None or model.diffuse:
+@functools.partial(jax.jit, static_argnames=("options", "checked"))
+def series_log_likelihood(
+    model: Any, series: Series, options: Options, checked: bool = True
+) -> Array:
+    """`log_likelihood`, for data that have been read. A fit climbs it without the checks."""
+    if options.method is not None:
         layout, _, means = run_filter(model, series, options)
-        return layout.scalars(means.steps.log_likelihood)
+        return layout.scalars(means.log_likelihood if checked else means.steps.log_likelihood)
     layout, system, data = reduce_problem(
         model, series, form=options.form, parallel=options.parallel
     )
-    return layout.scalars(reduced_log_likelihood(layout, system, data))
+    return layout.scalars(reduced_log_likelihood(layout, checked, system, data))
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -72,9 +75,10 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
 
     def work(parts: tuple[System, Array | None], _: None) -> Gains:
         system, coupling = parts
-        steps, _next, ok = filter_covariances(system)[0]
+        steps, _next, ok, _ = filter_covariances(system)[0]
         predictor_gain = matmul(system.fields.F, steps.gain, coupling)
-        ok &= (all_finite(steps.normalizer) & ~steps.cancelled).all(0)
+        accurate = steps.sensitivity.variance_error <= health.VARIANCE_LIMIT
+        ok &= (all_finite(steps.normalizer) & accurate).all(0)
         covariances = steps.filtered.cov, steps.predicted_cov, steps.innovation_cov
         return Gains(*covariances, steps.gain, predictor_gain, ok[0, 0])
 

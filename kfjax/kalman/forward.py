@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.kalman import health
 from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction, Innovation, covariance_step, mean_step
 from kfjax.kalman.sweeps import (
-    Total,
     affine_sweep,
     at_step,
     broadcast_lanes,
@@ -22,6 +22,7 @@ from kfjax.kalman.sweeps import (
 )
 from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
 from kfjax.xla import tuning
+from kfjax.xla.derivatives import with_derivative
 
 _STRETCH = 127  # steps between looks at whether the covariance has settled
 
@@ -32,6 +33,7 @@ class Covariances(NamedTuple):
     steps: Correction
     next_cov: Array
     ok: Array
+    unresolved: Any = (None, None)  # under a diffuse prior, of the updates and the predictions
 
 
 class Means(NamedTuple):
@@ -40,6 +42,7 @@ class Means(NamedTuple):
     steps: Innovation
     next_mean: Array
     ok: Array
+    log_likelihood: Array  # NaN where rounding has spoiled it; that of `steps` is left as it is
 
 
 def _prior_cov(system: System) -> FactoredCov:
@@ -52,7 +55,6 @@ def _in_order(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array,
     return last.cov, corrections
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array, Correction]:
     """For constant fields: repeat the last step once only rounding still moves the covariance."""
     start = broadcast_lanes(start, fields)
@@ -82,10 +84,9 @@ def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[A
     return ends[-1], jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], rows)
 
 
-@_until_settled.defjvp
-def _until_settled_jvp(steps: int, primals: tuple, tangents: tuple) -> tuple:
-    # Derivatives settle later than values, so they take every step.
-    return jax.jvp(functools.partial(_in_order, steps=steps), primals, tangents)
+def _change_at_every_step(steps: int, problem: tuple, _: Any, change: tuple) -> Any:
+    """Derivatives settle later than values, so they take every step."""
+    return jax.jvp(functools.partial(_in_order, steps=steps), problem, change)[1]
 
 
 def _settles(system: System) -> bool:
@@ -105,27 +106,27 @@ def forward_covariances(system: System) -> Covariances:
         last, corrections, agreed = covariances_in_parallel(system)
         updated = finish_covariances(system, last, corrections)
         return updated._replace(ok=updated.ok & agreed)
-    run = _until_settled if _settles(system) else _in_order
-    return finish_covariances(system, *run(_prior_cov(system), system.fields, system.steps))
-
-
-def _summing_mean_step(x: Array, row: Any) -> tuple[Array, Innovation]:
-    x, updated = mean_step(x, row)
-    return x, updated._replace(log_likelihood=Total(updated.log_likelihood))  # type: ignore[arg-type]
+    problem, steps = (_prior_cov(system), system.fields), system.steps
+    if not _settles(system):
+        return finish_covariances(system, *_in_order(*problem, steps))
+    settled = _until_settled(*lax.stop_gradient(problem), steps)
+    rule = functools.partial(_change_at_every_step, steps)
+    return finish_covariances(system, *with_derivative(rule, problem, settled))
 
 
 def finish_means(covariances: Covariances, last: Array, updated: Innovation) -> Means:
     """Judge each run, as `finish_covariances` does."""
     total = jnp.where(covariances.ok, updated.log_likelihood[0], jnp.nan)
-    # Cancelled variances spoil the estimates long before the likelihood, which a fit can climb.
-    ok = all_finite(last) & all_finite(total) & ~covariances.steps.cancelled.any(0)
-    return Means(updated._replace(log_likelihood=total), last, ok)
+    accurate, likely = health.verdict(covariances.steps.sensitivity, updated.rounding)
+    ok = all_finite(last) & all_finite(total) & accurate
+    checked = total + jnp.where(likely | ~jnp.isfinite(total), 0, jnp.nan)
+    return Means(updated._replace(log_likelihood=total), last, ok, checked)
 
 
 def forward_means(system: System, covariances: Covariances, data: Data) -> Means:
     """Means, innovations and the log-likelihood, for gains that are known."""
     coefficients = (system.fields, covariances.steps)
-    updated = affine_sweep(_summing_mean_step, data.m0[0], coefficients, data.inputs, system)
+    updated = affine_sweep(mean_step, data.m0[0], coefficients, data.inputs, system)
     return finish_means(covariances, *updated)
 
 
@@ -137,7 +138,7 @@ def forward(system: System, data: Data) -> tuple[Covariances, Means]:
 
     def step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> tuple[tuple, tuple]:
         factored, correction = covariance_step(carry[0], row[0])
-        x, updated = _summing_mean_step(carry[1], ((row[0], correction), row[1]))
+        x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
         return (factored, x), (correction, updated)
 
     start, rows = (_prior_cov(system), data.m0[0]), (system.fields, data.inputs)

@@ -1,13 +1,53 @@
-"""Checks on a step: whether rounding, or data that cannot be, have spoiled its numbers."""
+"""Checks on a step: whether rounding, or data that cannot be, have spoiled its numbers.
+
+Rounding spoils a variance when it is what is left of much larger terms, and a mean when its last
+digit is comparable to its standard deviation. Both are measured in the computation, as ratios, so
+the verdict is the same in any units and under `jit`. ``docs/precision.md`` has the calibration.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.problem import StepModel
-from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, sum_rows
+from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, identity_for, matmul, sum_rows
+
+# The most that is let pass: of a variance, relative; of a mean, in standard deviations.
+VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
+# A likelihood sees only the innovations, and stays good for longer.
+_LIKELIHOOD_VARIANCE_LIMIT, _LIKELIHOOD_MEAN_LIMIT = 0.25, 0.2
+
+
+class Sensitivity(NamedTuple):
+    """How a step answers to rounding, as far as the covariance half can tell."""
+
+    variance_error: Array  # relative, of the worst variance
+    renewal: Array  # the share of each predicted variance that this step's noise brought
+    state_weights: Array  # inverse variances of the prediction; 0 for a state without noise
+    noise_weights: Array  # inverse variances of the sensors; 0 for an exact or a missing one
+
+
+class Rounding(NamedTuple):
+    """The squared rounding of means, over the variance of each thing that it disturbs."""
+
+    states: Any
+    sensors: Any
+    innovations: Any
+
+
+def _product(a: Array, b: Array) -> Array:
+    return (Matrix(a) @ Matrix(b)).array
+
+
+def _inverse(variances: Array, wanted: Array) -> Array:
+    return jnp.where(wanted & (variances > 0), 1 / variances, 0)
+
+
+def _largest(a: Array) -> Array:
+    return fold_rows(jnp.maximum, a)
 
 
 def innovation_scale(P: Array, model: StepModel) -> Array:
@@ -27,11 +67,74 @@ def judge_sensors(factor: Factor, scale: Array, model: StepModel) -> tuple[Array
     return normalizer, jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
 
 
-def cancelled(keep: Array, P: Array, cov: Array, noisy: Array) -> Array:
-    """Whether ``keep P keepᵀ`` cancelled. With an exact sensor, a variance may truly vanish."""
-    terms = (Matrix(keep * keep) @ Matrix(jnp.abs(diagonal(P)))).array
-    lost = 4 * jnp.finfo(P.dtype).eps * terms > jnp.abs(diagonal(cov))
-    return fold_rows(jnp.logical_or, lost) & fold_rows(jnp.logical_and, noisy)
+def variance_error(
+    terms: Array, variances: Array, model: StepModel, by_roots: Any = False
+) -> Array:
+    """The worst relative rounding error of `variances` that are sums of `terms`.
+
+    With an exact sensor a variance may truly vanish, so it is held against its process noise.
+    """
+    noise = diagonal(model.W)
+    noisy, variances = fold_rows(jnp.logical_and, model.noisy), jnp.abs(variances)
+    floor = jnp.where(noisy, 0, jnp.where(noise > 0, noise, jnp.inf))
+    ratio = _largest(jnp.where(terms > 0, terms / jnp.maximum(variances, floor), 0))
+    return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
+
+
+def sensitivity(
+    model: StepModel, P: Array, factor: Factor, K: Array, cov: Array, next_cov: Array
+) -> Sensitivity:
+    """Of the step from P to `cov` and on to `next_cov`, with the gain K."""
+    model, P, factor, K, cov, next_cov = lax.stop_gradient((model, P, factor, K, cov, next_cov))
+    digits, by_roots = jnp.finfo(P.dtype), model.W_root is not None
+    before, after, ahead, noise = (diagonal(a) for a in (P, cov, next_cov, model.R))
+    taken = matmul(K, model.H)
+    terms = _product((Matrix(identity_for(P)) - Matrix(taken)).array ** 2, jnp.abs(before))
+    pivots = _largest(innovation_scale(P, model) * factor.weights)
+    error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
+    error = jnp.maximum(error, variance_error(terms, after, model, by_roots))
+    # What an update takes from a variance may be too small to be a number at all.
+    share = jnp.abs(diagonal(taken))
+    underflow = (share > digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
+    underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.noisy)
+
+    process = diagonal(model.W)
+    fresh = _product(matmul(model.F, K) ** 2, noise) + process
+    # A state that only its dynamics move is as good as a deterministic computation can be.
+    state_weights = _inverse(ahead, fresh > 1e-3 * jnp.abs(ahead - before))
+    # So is a sensor whose noise vanishes beside the process noise: it is as good as exact.
+    counts = (noise > digits.eps * _product(model.H**2, process)) & (factor.weights > 0)
+    renewal = jnp.minimum(fresh * state_weights, 1)
+    return Sensitivity(
+        jnp.where(underflow, jnp.inf, error), renewal, state_weights, _inverse(noise, counts)
+    )
+
+
+def rounding(
+    H: Array, weights: Array, sensitivity: Sensitivity, mean: Array, ahead: Array, offset: Any
+) -> Rounding:
+    """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'."""
+    H, weights, mean, ahead, offset = lax.stop_gradient((H, weights, mean, ahead, offset))
+    eps, reading = jnp.finfo(mean.dtype).eps, Matrix(jnp.abs(H)) @ Matrix(jnp.abs(mean))
+    reading = eps * (reading if offset is None else reading + Matrix(jnp.abs(offset))).array
+    return Rounding(
+        (eps * ahead * sensitivity.state_weights) * (eps * ahead),
+        _largest(reading * sensitivity.noise_weights * reading),
+        _largest(reading * weights * reading),
+    )
+
+
+def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
+    """Whether the estimates can be trusted, and whether the likelihood can, after all steps."""
+    # Each step's rounding is remembered until fresh noise has replaced it.
+    counted = (sensitivity.state_weights > 0).sum(0, dtype=peaks.states.dtype)
+    memory = jnp.maximum(counted / (1 + sensitivity.renewal.sum(0)), 1)
+    shared = jnp.maximum(_largest(peaks.states[0] * memory), peaks.innovations[0])
+    variances = sensitivity.variance_error.max(0)
+    return (
+        (variances <= VARIANCE_LIMIT) & (jnp.maximum(shared, peaks.sensors[0]) <= MEAN_LIMIT**2),
+        (variances <= _LIKELIHOOD_VARIANCE_LIMIT) & (shared <= _LIKELIHOOD_MEAN_LIMIT**2),
+    )
 
 
 def squared_innovations(whitened: Array, weights: Array, y: Array, exact_scale: Array) -> Array:

@@ -16,7 +16,7 @@ from kfjax.riccati.maps import RiccatiMap, compose
 def covariances_agree(a: Array, b: Array, variances: Array, tolerance: Any) -> Array:
     """Whether two covariances are equal, relative to standard deviations."""
     std = jnp.sqrt(jnp.abs(variances))
-    floor = jnp.finfo(a.dtype).tiny / jnp.finfo(a.dtype).eps
+    floor = 4 * jnp.finfo(a.dtype).tiny  # what underflows may do so a step apart
     return (jnp.abs(a - b) <= tolerance * std * transpose(std) + floor).all((-3, -2), keepdims=True)
 
 
@@ -28,7 +28,7 @@ def covariances_in_parallel(system: System) -> tuple[Array, Correction, Array]:
     """
     fields, steps = system.fields, system.steps
     exact = ~fields.noisy.all((0, 1), keepdims=True)
-    offset_variance = jnp.where(exact, arrival_variances(fields.F, fields.W), 0)
+    offset_variance = jnp.where(exact, arrival_variances(fields.F, diagonal(fields.W)), 0)
     eye = identity_for(offset_variance)[None]
     after = over_time(fields.W + eye * offset_variance, steps)
     following, nominal = covariance_step(FactoredCov(shift(system.P0[0], after)), fields)

@@ -23,7 +23,6 @@ from kfjax.kalman.gaps import observed, observed_block
 from kfjax.linalg import (
     diagonal,
     factorize,
-    identity_for,
     matmul,
     psd_root,
     solve_psd,
@@ -54,7 +53,7 @@ class System(Record):
     valid: Array  # the covariances are covariances; traced ones were never checked
     steps: int = static()
     parallel: bool = static(default=False)
-    diffuse: tuple[int, ...] = static(default=())
+    diffuse: Any = None  # columns that span the flat part of the prior
 
     @property
     def sqrt(self) -> bool:
@@ -67,6 +66,7 @@ class StepData(NamedTuple):
 
     y: Any
     drift: Any
+    offset: Any = None  # what was taken from y, which its rounding goes by
 
 
 class Data(NamedTuple):
@@ -86,7 +86,7 @@ def noise_regression(C: Array, R: Array, mask: Array | None) -> Array:
     return transpose(solve_psd(observed_block(mask, R), observed(mask, transpose(C)))[1])
 
 
-def arrival_variances(F: Array, W: Array) -> Array:
+def arrival_variances(F: Array, noise: Array) -> Array:
     """The variance that noise gives each state on first arriving there, as a column.
 
     It is in the state's units, so it serves where any positive variance would do.
@@ -95,7 +95,7 @@ def arrival_variances(F: Array, W: Array) -> Array:
     def pass_on(_: int, variances: Array) -> Array:
         return jnp.where(variances > 0, variances, matmul(F * F, variances))
 
-    start = diagonal(W) + 0 * diagonal(F)
+    start = noise + 0 * diagonal(F)
     return lax.stop_gradient(lax.fori_loop(0, F.shape[-2] - 1, pass_on, start))
 
 
@@ -139,23 +139,29 @@ def reduce_problem(
         W_root, R_root = lax.stop_gradient((matmul(given.G, psd_root(given.Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)
 
-    flags = np.broadcast_to(False if prior else model.diffuse, model.state_size)
+    flags, diffuse = np.broadcast_to(False if prior else model.diffuse, model.state_size), given.E
     if flags.any():
-        P0 = _proper_part(fields, P0, flags.reshape(1, 1, -1, 1, 1))
-    diffuse = tuple(np.flatnonzero(flags).tolist())
+        diffuse = canonical(np.eye(len(flags))[:, flags], series.dtype)
+        P0 = jnp.where((flags | flags[:, None])[None, None, :, :, None], 0, P0)
+    if diffuse is not None:
+        P0 = P0 + _proper_part(fields, diffuse)
     system = System(fields, P0, valid, series.steps, parallel, diffuse)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
-    return layout, system, Data(given.m0, StepData(y, drift))
+    return layout, system, Data(given.m0, StepData(y, drift, offset))
 
 
-def _proper_part(fields: StepModel, P0: Array, flat: np.ndarray) -> Array:
-    """A finite prior to add the flat one to. Any gives the same answer.
+def _proper_part(fields: StepModel, E: Array) -> Array:
+    """A finite prior to add to the flat one on the columns of E. Any gives the same answer.
 
-    This one keeps the innovations of exact sensors from having no variance.
+    This one is in the states' own units, and leaves the innovations of exact sensors a variance.
     """
-    variances = arrival_variances(fields.F[:, :1], fields.W[:, :1])
+    F, W, H, R, E = lax.stop_gradient((fields.F[:, :1], fields.W[:, :1], fields.H, fields.R, E))
+    noise = arrival_variances(F, diagonal(W))
+    spread = matmul(H * H, noise, diagonal(R))
+    seen = matmul(transpose(H * H), 1 / jnp.where(spread > 0, spread, 1)).max(1, keepdims=True)
+    seen = arrival_variances(transpose(F), seen)
     exact = ~fields.noisy.all((1, 2), keepdims=True)
-    variances = jnp.where((variances == 0) & exact, 1, variances)
-    on_diagonal = identity_for(P0)[None, None] * variances
-    return jnp.where(flat | flat.swapaxes(-3, -2), on_diagonal, P0)
+    precisions = jnp.where(noise > 0, 1 / noise, jnp.where(exact, seen, jnp.inf))
+    total = jnp.where(E != 0, E * E * precisions, 0).sum(-3, keepdims=True)
+    return matmul(E * jnp.where(total > 0, 1 / total, 0), transpose(E))

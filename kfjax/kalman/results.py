@@ -1,5 +1,6 @@
 """What estimators return."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Bool, Float
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.records import Record
 from kfjax.inputs.types import IndexLike
-from kfjax.models.gaussian import Gaussian, project_moments, standard_deviation
+from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
 from kfjax.reports.frames import continue_index, frame
 
 
@@ -26,6 +27,7 @@ class Estimate(Record):
     mean: Float[Array, "*runs T n"]
     cov: Float[Array, "*#runs T n n"]
     ok: Bool[Array, "*runs"]
+    _unresolved: Unresolved | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:
@@ -34,7 +36,7 @@ class Estimate(Record):
 
     def project(self, L: ArrayLike) -> "Estimate":
         """The estimate of ``z = L x``, for L of shape ``(k, n)``; a vector is one row."""
-        return Estimate(*project_moments(L, self.mean, self.cov), self.ok)
+        return Estimate(**project_moments(L, self.mean, self.cov, self._unresolved), ok=self.ok)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step (of each run), and means and `std` as columns.

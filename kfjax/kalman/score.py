@@ -6,6 +6,8 @@ With the adjoint r, its variance N, the smoothed sensor error e and the smoothed
     ∂/∂F = r xᵀ − N A P      ∂/∂H = e xᵀ − Kᵀ + Lᵀ N A P
 
 where L = F K, A = F − L H and P is the predicted covariance. One backward pass gives them all.
+Under a diffuse prior they are averaged over the start given the data, which adds the same products
+for each column of the root of its covariance.
 """
 
 import functools
@@ -17,12 +19,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kfjax.batching.runs import Layout, run_halves
+from kfjax.kalman import diffuse
 from kfjax.kalman.backward import adjoint_step, information_sweep
-from kfjax.kalman.forward import Covariances, forward, forward_covariances, forward_means
+from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep
 from kfjax.linalg import Matrix, matmul, transpose
+from kfjax.xla.failures import nan_if_used
 
 Scores = dict[str, Any]
 
@@ -31,7 +35,7 @@ def _arguments(system: System, data: Data) -> dict[str, Any]:
     """Every array that the likelihood has a derivative in."""
     F, W, H, R = system.fields[:4]
     arrays = {"F": F, "W": W, "H": H, "R": R, "P0": system.P0, "m0": data.m0}
-    return arrays | data.inputs._asdict()
+    return arrays | {"y": data.inputs.y, "drift": data.inputs.drift}
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -43,29 +47,20 @@ def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
     return {k: v if wanted[k] else Total(v) for k, v in scores.items() if k in wanted}
 
 
-def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores, Covariances]:
-    def emit(N: Array, fields: StepModel, correction: Correction) -> Scores:
-        L = matmul(fields.F, correction.gain)
-        LN = matmul(transpose(L), N)
-        AP = matmul(correction.transition, correction.predicted_cov)
-        whitener, weights = correction.factor
-        scores = {
-            "W": -N / 2,
-            "R": -(Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)).array
-            / 2,
-            "F": matmul(-N, AP),
-            "H": matmul(LN, AP, -transpose(correction.gain)),
-        }
-        return _keep(scores, wanted)
-
+def _forward(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
-    first, scores = information_sweep(system, covariances.steps, emit)
-    return scores | {"P0": -first[None] / 2}, covariances
+    return covariances, None if system.diffuse is None else diffuse.respond(system, covariances)
 
 
-def _mean_scores(
-    wanted: dict[str, bool], system: System, covariances: Covariances, data: Data
-) -> tuple[Array, Scores]:
+def _quadratic_scores(
+    wanted: dict[str, bool],
+    system: System,
+    corrections: Correction,
+    predicted: Array,
+    whitened: Array,
+) -> Scores:
+    """The terms in r, e and x, summed over the columns of the forward means."""
+
     def step(r: Array, row: tuple) -> tuple[Array, Scores]:
         (fields, correction), (predicted, whitened) = row
         earlier, _, error = adjoint_step(r, fields, correction, whitened)
@@ -80,42 +75,79 @@ def _mean_scores(
         }
         return earlier, _keep(scores, wanted)
 
-    means = forward_means(system, covariances, data)
-    rows = (system.fields, covariances.steps), (means.steps.predicted_mean, means.steps.whitened)
-    first, scores = affine_sweep(step, jnp.zeros_like(means.next_mean), *rows, system, True)
-    prior = {"m0": first[None], "P0": _outer(first, first)[None] / 2}
-    return means.steps.log_likelihood, scores | prior
+    rows = (system.fields, corrections), (predicted, whitened)
+    first, scores = affine_sweep(step, jnp.zeros_like(predicted[0]), *rows, system, True)
+    return scores | {"m0": first[None], "P0": _outer(first, first)[None] / 2}
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> Array:
-    """One number for each run."""
-    total = run_halves(
-        layout,
-        system,
-        data,
-        lambda system: (None, forward_covariances(system)),
-        lambda *arguments: forward_means(*arguments).steps.log_likelihood,
-        lambda *arguments: (None, forward(*arguments)[1].steps.log_likelihood),
-    )[1]
-    return total[:, 0, 0]
+def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores, Any]:
+    def emit(N: Array, fields: StepModel, correction: Correction) -> Scores:
+        L = matmul(fields.F, correction.gain)
+        LN = matmul(transpose(L), N)
+        AP = matmul(correction.transition, correction.predicted_cov)
+        whitener, weights = correction.factor
+        scores = {
+            "W": -N / 2,
+            "R": -(Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)).array
+            / 2,
+            "F": matmul(-N, AP),
+            "H": matmul(LN, AP, -transpose(correction.gain)),
+        }
+        return _keep(scores, wanted)
+
+    covariances, response = _forward(system)
+    first, scores = information_sweep(system, covariances.steps, emit)
+    scores["P0"] = -first[None] / 2
+    if response is not None:
+        A = response.means.steps
+        columns = (matmul(part, response.final.root) for part in (A.predicted_mean, A.whitened))
+        start = _quadratic_scores(wanted, system, covariances.steps, *columns)
+        scores = {name: score + start[name] for name, score in scores.items()}
+    return scores, (covariances, response)
 
 
-def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _total(means: Means, checked: bool) -> Array:
+    return means.log_likelihood if checked else means.steps.log_likelihood
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def reduced_log_likelihood(layout: Layout, checked: bool, system: System, data: Data) -> Array:
+    """One number for each run; if `checked`, NaN where rounding has spoiled it."""
+
+    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> Array:
+        return _total(diffuse.means_from_best_start(system, *parts, data), checked)
+
+    def fused(system: System, data: Data) -> tuple[None, Array]:
+        return None, _total(forward(system, data)[1], checked)
+
+    halves = (lambda system: (None, _forward(system))), mean_half
+    return run_halves(layout, system, data, *halves, fused if system.diffuse is None else None)[1][
+        :, 0, 0
+    ]
+
+
+def _log_likelihood_jvp(
+    layout: Layout, checked: bool, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
-    wanted = {name: tangent.shape[1] > 1 for name, tangent in moved.items()}
-    halves = (functools.partial(half, wanted) for half in (_covariance_scores, _mean_scores))
-    from_covariances, (total, from_means) = run_halves(layout, *primals, *halves)
-    total = total[:, 0, 0]
-    change = jnp.zeros_like(total)
+    wanted = {name: tangent.shape[1] != 1 for name, tangent in moved.items()}
+
+    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
+        means = diffuse.means_from_best_start(system, *parts, data)
+        columns = means.steps.predicted_mean, means.steps.whitened
+        return _total(means, checked), _quadratic_scores(wanted, system, parts[0].steps, *columns)
+
+    covariance_half = functools.partial(_covariance_scores, wanted)
+    from_covariances, (total, from_means) = run_halves(layout, *primals, covariance_half, mean_half)
+    failed, change = ~jnp.isfinite(total[:, None]), jnp.zeros_like(total[:, 0, 0])
     for name, tangent in moved.items():
-        score = from_means[name] + from_covariances.get(name, 0)
+        score = jnp.where(failed, 0, from_means[name] + from_covariances.get(name, 0))
         change += (score * tangent[..., 0]).sum((1, 2, 3))
-    return total, change
+    return total[:, 0, 0], nan_if_used(change, failed[:, 0, 0, 0])
 
 
 reduced_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)

@@ -4,18 +4,21 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from kfjax.batching.runs import Layout, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse
+from kfjax.kalman import diffuse, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.backward import SmoothedStep, Smoothing, backward_covariances, backward_means
-from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.diffuse import means_from_best_start
+from kfjax.kalman.forward import forward_covariances
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Smoothed
-from kfjax.linalg import all_finite, matmul
+from kfjax.kalman.sweeps import shift
+from kfjax.linalg import all_finite, diagonal
 
 
 class SmoothedMeans(NamedTuple):
@@ -32,32 +35,33 @@ def smoother_covariances(system: System) -> tuple[Smoothing, Any]:
     covariances = forward_covariances(system)
     smoothing = backward_covariances(system, covariances)
     # Where each run has its own covariances, choosing a form for the means would triple their
-    # cost. They keep to the adjoint form, which loses no more digits than a Joseph filter.
+    # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
     guide = smoothing if system.sqrt or smoothing.cov.shape[-1] == 1 else None
-    if not system.diffuse:
-        return smoothing, (covariances, guide, None, None)
+    error = smoothing.variance_error
+    if guide is None:
+        variances = diagonal(covariances.steps.filtered.cov), diagonal(smoothing.cov), system.fields
+        error = jnp.maximum(error, health.variance_error(*lax.stop_gradient(variances)))
+    accurate = error.max(0) <= health.VARIANCE_LIMIT
+    if system.diffuse is None:
+        return smoothing, (covariances, guide, accurate, None)
 
     response = diffuse.respond(system, covariances)
-    A = backward_means(system, covariances.steps, guide, response.means)[1].mean
-    size = response.means.steps.predicted_mean
-    cov = diffuse.add_diffuse_cov(smoothing.cov, response.final, (A, size))
-    now, later = (A[:-1], size[:-1]), (A[1:], size[1:])
-    cross = diffuse.add_diffuse_cov(smoothing.cross_cov[:-1], response.final, now, later)
-    return smoothing._replace(cov=cov, cross_cov=cross), (covariances, guide, response, A)
+    start, A = response.final, backward_means(system, covariances.steps, guide, response.means)[1]
+    now = diffuse.expose(start, A.mean, response.means.steps.predicted_mean)
+    later = jax.tree.map(lambda a: shift(a[-1], a, reverse=True), now)
+    cov, unresolved = diffuse.add_start(smoothing.cov, start, now)
+    cross_cov = diffuse.add_start(smoothing.cross_cov, start, now, later)[0]
+    smoothing = smoothing._replace(cov=cov, cross_cov=cross_cov, unresolved=unresolved)
+    return smoothing, (covariances, guide, accurate, response)
 
 
 def smoother_means(system: System, intermediates: Any, data: Data) -> SmoothedMeans:
     """Smoothed means."""
-    covariances, guide, response, A = intermediates
-    means = forward_means(system, covariances, data)
-    first, smoothed_steps = backward_means(system, covariances.steps, guide, means)
-    log_likelihood = means.steps.log_likelihood
-    if response is not None:
-        _, start, log_likelihood = diffuse.locate(covariances, response, means)
-        smoothed_steps = smoothed_steps._replace(mean=matmul(A, start, smoothed_steps.mean))
-    return SmoothedMeans(
-        smoothed_steps, first, log_likelihood, means.ok & all_finite(smoothed_steps.mean[0])
-    )
+    covariances, guide, accurate, response = intermediates
+    means = means_from_best_start(system, covariances, response, data)
+    first, smoothed = backward_means(system, covariances.steps, guide, means)
+    ok = means.ok & accurate & all_finite(smoothed.mean[0])
+    return SmoothedMeans(smoothed, first, means.log_likelihood, ok)
 
 
 def as_smoothed(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoothed:
@@ -69,6 +73,7 @@ def as_smoothed(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> S
         ok=layout.scalars(means.ok),
         cross_cov=layout.matrices(smoothing.cross_cov[:, : steps - 1]),
         log_likelihood=layout.scalars(means.log_likelihood),
+        _unresolved=jax.tree.map(layout.matrices, smoothing.unresolved),
     )
 
 

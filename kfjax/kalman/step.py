@@ -1,13 +1,16 @@
 """One step: the equations, wrapped in gaps, square roots and health checks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from kfjax.kalman import equations, health, square_root
 from kfjax.kalman.gaps import observed, observed_block
+from kfjax.kalman.health import Rounding, Sensitivity
 from kfjax.kalman.problem import StepData, StepModel
 from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.sweeps import Peak, Total
 from kfjax.linalg import (
     Factor,
     Inverse,
@@ -32,18 +35,19 @@ class Correction(NamedTuple):
     transition: Array  # F − F K H, which carries one prediction error to the next
     normalizer: Array  # log det(2π S); NaN if a sensor was lost in rounding
     exact_scale: Array  # for a sensor with no variance at all, its scale; else infinite
-    cancelled: Array  # the update left a variance no larger than its own rounding error
+    sensitivity: Sensitivity
 
 
 class Innovation(NamedTuple):
-    """What the mean half finds at one step."""
+    """What the mean half finds at one step; the last two are reduced over time."""
 
     predicted_mean: Array
     predicted_y: Array
     innovation: Array
     mean: Array
     whitened: Array
-    log_likelihood: Array
+    log_likelihood: Any
+    rounding: Rounding
 
 
 def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredCov, Correction]:
@@ -81,7 +85,7 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         filtered,
         transition.array,
         *health.judge_sensors(factor, scale, model),
-        health.cancelled(keep.array, P.array, filtered.cov, model.noisy) & (root is None),
+        health.sensitivity(model, P.array, factor, K.array, filtered.cov, following.cov),
     )
 
 
@@ -90,7 +94,7 @@ def mean_step(
 ) -> tuple[Array, Innovation]:
     """The half that is linear in the prediction and the data together: update, then predict."""
     (model, correction), data = row
-    x, F, H, K, y, drift = matrices(predicted, model.F, model.H, correction.gain, *data)
+    x, F, H, K, y, drift = matrices(predicted, model.F, model.H, correction.gain, *data[:2])
     innovation = observed(model.mask, equations.innovate(x, y, H).stored())
     mean = equations.correct(x, K, Matrix(innovation))
     following = equations.predict(mean, F, drift)
@@ -98,9 +102,11 @@ def mean_step(
     whitener, weights = correction.factor
     whitened = matmul(whitener, innovation)
     squares = health.squared_innovations(whitened, weights, data.y, correction.exact_scale)
-    log_likelihood = -(correction.normalizer + squares) / 2
+    log_likelihood = Total(-(correction.normalizer + squares) / 2)
+    ends = mean.array, following.array, data.offset
+    rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
     return following.array, Innovation(
-        predicted, (H @ x).array, innovation, mean.array, whitened, log_likelihood
+        predicted, (H @ x).array, innovation, mean.array, whitened, log_likelihood, rounding
     )
 
 

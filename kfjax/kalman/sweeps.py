@@ -25,8 +25,14 @@ class Total(NamedTuple):
     term: Array
 
 
-def _is_total(node: Any) -> bool:
-    return isinstance(node, Total)
+class Peak(NamedTuple):
+    """Marks an output that is never negative, to be reduced to its largest value over time."""
+
+    term: Array
+
+
+def _is_reduced(node: Any) -> bool:
+    return isinstance(node, Total | Peak)
 
 
 def broadcast_lanes(tree: Any, *others: Any) -> Any:
@@ -54,13 +60,16 @@ def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
     return jax.tree.map(move, first, sequence)
 
 
-def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Compensated in float32, where a long sum would lose most digits."""
-    return (total[0] + term, total[1]) if term.dtype.itemsize > 4 else add_compensated(*total, term)
+def _accumulate(total: tuple[Array, Array], output: Total | Peak) -> tuple[Array, Array]:
+    if isinstance(output, Peak):
+        return jnp.maximum(total[0], output.term), total[1]
+    if output.term.dtype.itemsize > 4:
+        return total[0] + output.term, total[1]
+    return add_compensated(*total, output.term)  # a long sum in float32 would lose most digits
 
 
 def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
-    """`lax.scan`, for rows that may be constant and outputs that may be a `Total`."""
+    """`lax.scan`, for rows that may be constant and outputs that may be a `Total` or a `Peak`."""
     loop = functools.partial(_scan, step, steps=steps, reverse=reverse)
     start = broadcast_lanes(start, rows)
     return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
@@ -72,18 +81,18 @@ def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> t
     varying = [leaf if len(leaf) > 1 else None for leaf in leaves]
     step = jax.jit(step, inline=True)
     shapes = step.eval_shape(start, at_step(rows, 0))[1]
-    parts, outline = jax.tree.flatten(shapes, is_leaf=_is_total)
+    parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
     totals = {
         i: (jnp.zeros(part.term.shape, part.term.dtype),) * 2
         for i, part in enumerate(parts)
-        if _is_total(part)
+        if _is_reduced(part)
     }
 
     def advance(state: tuple[Any, dict], row: list) -> tuple[tuple[Any, dict], list]:
         merged = [b if a is None else a for a, b in zip(constants, row, strict=True)]
         carry, outputs = step(state[0], jax.tree.unflatten(structure, merged))
-        outputs = jax.tree.flatten(outputs, is_leaf=_is_total)[0]
-        sums = {i: _add(total, outputs[i].term) for i, total in state[1].items()}
+        outputs = jax.tree.flatten(outputs, is_leaf=_is_reduced)[0]
+        sums = {i: _accumulate(total, outputs[i]) for i, total in state[1].items()}
         stacked = [None if i in sums else output for i, output in enumerate(outputs)]
         return (broadcast_lanes(carry, start), sums), stacked
 
@@ -97,12 +106,13 @@ def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: boo
     carry, outputs = step(entering, rows)
 
     def finish(output: Any) -> Array:
-        if _is_total(output):
-            return over_time(output.term, steps).sum(0, keepdims=True)
+        if _is_reduced(output):
+            reduce = jnp.sum if isinstance(output, Total) else jnp.max
+            return reduce(over_time(output.term, steps), 0, keepdims=True)
         return over_time(output, steps)
 
     last = at_step(carry, 0 if reverse else -1)
-    return last, jax.tree.map(finish, outputs, is_leaf=_is_total)
+    return last, jax.tree.map(finish, outputs, is_leaf=_is_reduced)
 
 
 def entering_values(

@@ -57,7 +57,9 @@ def _maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, di
     """The log-likelihood of `values`, and the values after one iteration."""
     model, runs, steps = objective.model(values), objective.runs or 1, objective.series.steps
     total, score = jax.value_and_grad(
-        lambda v: series_log_likelihood(objective.model(v), objective.series, Options()).sum()
+        lambda v: series_log_likelihood(
+            objective.model(v), objective.series, Options(), False
+        ).sum()
     )(values)
     score, new = jax.tree.map(lambda a: a / runs, score), dict(values)
     moments = _second_moments(model, objective) if {"F", "H"} & set(values) else jnp.zeros(())

@@ -71,7 +71,7 @@ class Objective(Record):
         model, series = self.model(values), self.series
         if runs is not None:
             model, series = select_runs((model, amend(series, sharding=None)), runs)
-        return series_log_likelihood(model, series, self.options).sum()
+        return series_log_likelihood(model, series, self.options, False).sum()
 
     def loss(self, values: Any, weight: Any = 1, runs: Array | None = None) -> tuple[Array, Array]:
         """The penalty less the log-likelihood; and the log-likelihood, counted `weight` times."""

@@ -80,6 +80,11 @@ def identity_like(a: Array) -> Array:
     return jnp.broadcast_to(identity(size, a.dtype), (*a.shape[:-2], size, a.shape[-1]))
 
 
+def safe_sqrt(a: Array) -> Array:
+    """The square root, with 0 and a derivative of 0 for what is not positive."""
+    return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))
+
+
 def inverse_or_zero(pivot: Array, floor: Array) -> Array:
     """``1 / pivot``, or 0 for a pivot lost in rounding. A NaN stays a NaN."""
     dropped = pivot <= floor
@@ -193,9 +198,7 @@ def factor_and_root(s: Array) -> tuple[Array, Array]:
     """A generalised inverse of `psd_root(s)`, and that root."""
     whitener, weights = factorize(s)
     rows = row_numbers(s)
-    dropped = weights == 0
-    inverse = whitener * jnp.where(dropped, 0, jnp.sqrt(jnp.where(dropped, 1, weights)))
-    inverse = materialize(inverse)
+    inverse = materialize(whitener * safe_sqrt(weights))
     return inverse, jnp.where(rows >= rows.swapaxes(-3, -2), matmul(s, transpose(inverse)), 0)
 
 

@@ -4,6 +4,8 @@ Modified Gram–Schmidt is as stable here as Householder's method, and it passes
 row (a missing sensor, a known state) without spending a column on it.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,35 +15,55 @@ from kfjax.linalg.factors import (
     identity_like,
     inverse_or_zero,
     row_numbers,
+    safe_sqrt,
     take,
 )
-from kfjax.linalg.products import sum_rows, transpose
+from kfjax.linalg.products import matmul, sum_rows, transpose
+from kfjax.xla import tuning
 from kfjax.xla.fusion import materialize
 
 
-def _orthogonalize(root: Array, count: int) -> tuple[Array, Array, Array, Array]:
-    """Take the first `count` rows, in turn, out of the rows below them."""
+def _inner(a: Array, b: Array) -> Array:
+    """The inner product of each row of `a` with `b`."""
+    few = a.shape[-2] <= tuning.ELEMENTWISE_LANES
+    return transpose(sum_rows(transpose(a * b))) if few else (a * b).sum(-2, keepdims=True)
+
+
+def _orthogonalize(root: Array, count: int, noise: Any = None) -> tuple[Array, Array, Array, Array]:
+    """Take the first `count` rows, in turn, out of the rows below them.
+
+    What is left of a row counts as zero if it is within the `noise` of the rows that made it; by
+    default, within the rounding of the row itself.
+    """
     rows = row_numbers(root)
     columns = rows.swapaxes(-3, -2)[..., :count, :]
     rounding = (root.shape[-2] + 2) * jnp.finfo(root.dtype).eps
-    floor = rounding**2 * transpose(sum_rows(transpose(root**2)))
+    own_floor = rounding**2 * _inner(root, root)
 
     def step(j: int, carry: tuple) -> tuple[Array, Array, Array, Array]:
         rest, inverse, lower, weights = carry
-        row = take(rest, j, -3)
-        overlaps = materialize(transpose(sum_rows(transpose(rest * row))))
-        weight = inverse_or_zero(take(overlaps, j, -3), take(floor, j, -3))
+        row, combination = take(rest, j, -3), take(inverse, j, -3)
+        floor = (
+            take(own_floor, j, -3) if noise is None else matmul(jnp.abs(combination), noise) ** 2
+        )
+        overlaps = materialize(_inner(rest, row))
+        weight = inverse_or_zero(take(overlaps, j, -3), floor)
         multipliers = materialize(jnp.where(rows > j, overlaps * weight, 0))
         return (
             materialize(rest - multipliers * row),
-            materialize(inverse - multipliers * take(inverse, j, -3)),
-            jnp.where((columns == j) & (rows >= j), overlaps * jnp.sqrt(weight), lower),
+            materialize(inverse - multipliers * combination),
+            jnp.where((columns == j) & (rows >= j), overlaps * safe_sqrt(weight), lower),
             jnp.where(rows == j, weight, weights),
         )
 
     inverse = identity_like(root)[..., :count, :]
-    start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(floor))
+    start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(own_floor))
     return for_each_pivot(count, step, start)
+
+
+def factorize_root(root: Array, noise: Any = None) -> Factor:
+    """The factor of ``root rootᵀ``, given the size of the rounding errors in each row."""
+    return Factor(*_orthogonalize(root, root.shape[-3], noise)[1::2])
 
 
 def triangularize(root: Array) -> Array:

@@ -1,36 +1,78 @@
 """A belief about the state at one step."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precision, read_array
 from kfjax.inputs.axes import PerRun, marked, value_of
 from kfjax.inputs.fields import check_finite, read_field
 from kfjax.inputs.records import Record, assemble
-from kfjax.linalg import dense_matmul
+from kfjax.linalg import dense_matmul, matmul, sandwich, transpose
+from kfjax.linalg.factors import safe_sqrt
+
+
+class Unresolved(NamedTuple):
+    """A covariance under a diffuse prior: ``cov + ∞ · loadings loadingsᵀ``."""
+
+    cov: Array
+    loadings: Array
 
 
 def standard_deviation(mean: Array, cov: Array) -> Array:
     """The roots of the variances, shaped like `mean`. Rounding below zero counts as zero."""
-    variance = jnp.diagonal(cov, axis1=-2, axis2=-1)
-    known = variance <= 0
-    return jnp.broadcast_to(
-        jnp.where(known, 0, jnp.sqrt(jnp.where(known, 1, variance))), mean.shape
-    )
+    return jnp.broadcast_to(safe_sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)), mean.shape)
 
 
-def project_moments(L: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """The mean and covariance of ``L x``. What touches an infinite variance is infinite."""
+def cancellation_limit(like: Array) -> float:
+    """A sum this small beside its terms is taken to be zero."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75
+
+
+def with_infinities(cov: Array, left: Array, right: Array) -> Array:
+    """``cov + ∞ · left rightᵀ``, in lanes."""
+
+    def directions(rows: Array) -> Array:
+        rows = lax.stop_gradient(rows)
+        largest = jnp.abs(rows).max(-2, keepdims=True)
+        return rows / jnp.where(largest > 0, largest, 1)
+
+    growth = matmul(directions(left), transpose(directions(right)))
+    infinite = jnp.abs(growth) > jnp.finfo(cov.dtype).eps ** 0.5
+    return jnp.where(infinite, jnp.where(growth > 0, jnp.inf, -jnp.inf).astype(cov.dtype), cov)
+
+
+def carry_loadings(L: Array, loadings: Array) -> Array:
+    """``L @ loadings`` in lanes, with exact zeros where they cancel."""
+    moved, terms = matmul(L, loadings), matmul(jnp.abs(L), jnp.abs(loadings))
+    return jnp.where(jnp.abs(moved) > cancellation_limit(moved) * terms, moved, 0)
+
+
+def project_moments(
+    L: Any, mean: Array, cov: Array, unresolved: Unresolved | None
+) -> dict[str, Any]:
+    """The fields of the estimate of ``L x``, which is infinite unless the data determine it."""
     matrix = jnp.atleast_2d(jnp.asarray(read_array("L", L))).astype(mean.dtype)
     if matrix.ndim != 2 or matrix.shape[1] != mean.shape[-1]:
         raise ValueError(f"L has shape {matrix.shape}; expected (k, {mean.shape[-1]}).")
-    infinite, used = jnp.isinf(cov), (matrix != 0).astype(mean.dtype)
-    touched = dense_matmul(used, infinite.astype(mean.dtype), used.T) > 0
-    finite = dense_matmul(matrix, jnp.where(infinite, 0, cov), matrix.T)
-    return dense_matmul(matrix, mean[..., None])[..., 0], jnp.where(touched, jnp.inf, finite)
+    if unresolved is None:  # then an infinite variance could be in any direction
+        eye = jnp.eye(cov.shape[-1], dtype=cov.dtype).reshape(
+            (1,) * (cov.ndim - 2) + cov.shape[-2:]
+        )
+        parts = Unresolved(jnp.where(jnp.isinf(cov), 0, cov), eye * jnp.isinf(cov))
+    finite, loadings = (part[..., None] for part in unresolved or parts)
+    finite, loadings = (
+        sandwich(matrix[..., None], finite),
+        carry_loadings(matrix[..., None], loadings),
+    )
+    return {
+        "mean": dense_matmul(matrix, mean[..., None])[..., 0],
+        "cov": with_infinities(finite, loadings, loadings)[..., 0],
+        "_unresolved": unresolved and Unresolved(finite[..., 0], loadings[..., 0]),
+    }
 
 
 class Gaussian(Record):
@@ -48,6 +90,7 @@ class Gaussian(Record):
 
     mean: Float[Array, "*runs n"]
     cov: Float[Array, "*#runs n n"]
+    _unresolved: Unresolved | None = dataclasses.field(default=None, init=False)
 
     def __init__(self, mean: ArrayLike | PerRun, cov: ArrayLike | PerRun) -> None:
         dtype = precision(mean, cov) or default_precision()
@@ -68,24 +111,24 @@ class Gaussian(Record):
 
     @property
     def ok(self) -> Bool[Array, "*runs"]:
-        """False for a run whose numbers are not finite."""
-        return jnp.isfinite(self.mean).all(-1) & jnp.isfinite(self.cov).all((-2, -1))
+        """False for a run that broke down. A diffuse start may leave a variance infinite."""
+        cov = (self._unresolved or self).cov
+        return jnp.isfinite(self.mean).all(-1) & jnp.isfinite(cov).all((-2, -1))
 
     def project(self, L: ArrayLike) -> "Gaussian":
         """The belief about ``z = L x``, for L of shape ``(k, n)``."""
-        mean, cov = project_moments(L, self.mean, self.cov)
-        return assemble(Gaussian, mean=mean, cov=cov)
+        return assemble(Gaussian, **project_moments(L, self.mean, self.cov, self._unresolved))
 
 
 def read_belief(name: str, belief: Any, size: int) -> dict[str, Any]:
-    """A `Gaussian` as the fields m0 and P0 of a model with `size` states."""
+    """A `Gaussian` as the fields m0 and P0 of a model, and the columns E of what is still flat."""
     if not isinstance(belief, Gaussian):
         raise ValueError(f"{name} is a {type(belief).__name__}; expected kf.Gaussian(mean, cov).")
     if belief.mean.shape[-1:] != (size,) or belief.cov.shape[-2:] != (size, size):
         raise ValueError(
             f"{name} has a mean of shape {belief.mean.shape}; expected ({size},) or (runs, {size})."
         )
-    return {
-        "m0": marked(belief.mean, belief.mean.ndim == 2, False),
-        "P0": marked(belief.cov, belief.cov.ndim == 3, False),
-    }
+    cov, loadings = belief._unresolved or (belief.cov, None)
+    fields = {"m0": marked(belief.mean, belief.mean.ndim == 2, False)}
+    matrices = {"P0": cov} if loadings is None else {"P0": cov, "E": loadings}
+    return fields | {name: marked(a, a.ndim == 3, False) for name, a in matrices.items()}

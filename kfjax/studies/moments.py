@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.linalg.factors import safe_sqrt
 from kfjax.linalg.summation import add_compensated
 
 
@@ -24,8 +25,7 @@ class Moments(NamedTuple):
         """The standard error of the mean; NaN of fewer than two runs."""
         runs = self.runs.astype(self.mean.dtype)
         variance = self.squares / jnp.maximum(runs * (runs - 1), 1)
-        std = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-        return jnp.where(runs > 1, std, jnp.nan)
+        return jnp.where(runs > 1, safe_sqrt(variance), jnp.nan)
 
 
 def summarize(values: Array, counted: Array) -> Moments:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
+from kfjax.kalman import health
 from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.nonlinear.functions import Arguments, canonical_arguments, linearize, takes_noise
@@ -16,7 +18,7 @@ from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
 from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, noisy_sensors
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step, mean_step, propagate
-from kfjax.kalman.sweeps import Total, broadcast_lanes, shift, sweep
+from kfjax.kalman.sweeps import Peak, broadcast_lanes, shift, sweep
 from kfjax.linalg import identity_for, matmul
 from kfjax.models.nonlinear import NonlinearModel
 
@@ -71,7 +73,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
     def update(centre: Array, spread: Array) -> tuple:
         """The linear update, in departures from `centre`."""
         sensor = linearize(model, method, "h", row.arguments, centre, spread, row.R)
-        fields = _fields(model, row, sensor, eye, None)
+        fields = _fields(model, row, sensor, eye, 0 * eye)
         correction = covariance_step(FactoredCov(P), fields)[1]
         inputs = StepData(_residual(model, row, sensor), None)
         updated = mean_step(x - centre, ((fields, correction), inputs))[1]
@@ -86,11 +88,16 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
 
     linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
     departures = StepData(updated.innovation, matmul(motion.slope, x - mean))
+    factor, gain = correction.factor, correction.gain
+    sensitivity = health.sensitivity(linear, P, factor, gain, cov, following[1])
+    ends = mean, motion.value, sensor.value
+    rounding = health.rounding(linear.H, factor.weights, sensitivity, *ends)
+    correction = correction._replace(sensitivity=sensitivity)
     updated = updated._replace(
         predicted_mean=x,
         predicted_y=wrap(sensor.value + updated.predicted_y, model.periodic_y),
         mean=wrap(mean, model.periodic_x),
-        log_likelihood=Total(updated.log_likelihood),
+        rounding=jax.tree.map(Peak, rounding),
     )
     return following, (correction, updated, linear, departures)
 
@@ -153,7 +160,12 @@ def smooth_nonlinear(
             return about(path, *_relinearize(model, method, problem, path, last[0].cov))
 
         _, means, system, data = _forward(model, method, problem)
-        updated = about(means.steps.predicted_mean, system, data)
-        return lax.fori_loop(1, iterations, again, updated) if iterations > 1 else updated
+        first = about(means.steps.predicted_mean, system, data)
+        smoothing, last = lax.fori_loop(1, iterations, again, first) if iterations > 1 else first
+        # Departures are small, so only the filter has seen how large the states are.
+        log_likelihood = last.log_likelihood + jnp.where(
+            jnp.isnan(means.log_likelihood), jnp.nan, 0
+        )
+        return smoothing, last._replace(ok=last.ok & means.ok, log_likelihood=log_likelihood)
 
     return layout, *map_runs(layout, work, problem)
