@@ -17,8 +17,10 @@ from jax import Array, lax
 
 from kfjax.kalman import equations
 from kfjax.linalg import (
+    Matrix,
     all_finite,
     diagonal,
+    identity_for,
     matmul,
     matrices,
     sandwich,
@@ -31,7 +33,10 @@ from kfjax.riccati.lyapunov import solve_stable_lyapunov
 from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
 from kfjax.xla.derivatives import with_derivative
 
-_PASSES = 6
+_PASSES = 16
+# Powers of eps, by which the first guess and then each retry holds the sensors' share. Too vague a
+# guess cancels; too small a one cannot hold an unstable mode.
+_GUESSES = (0.25, 1.0, 2.0, -0.25)
 
 
 class Equation(NamedTuple):
@@ -62,8 +67,11 @@ def linearize(equation: Equation, solution: Array, continuous: bool) -> Lineariz
     S_inverse = GeneralInverse(S.stored())
     L = equations.gain(S_inverse, cross)
     coupled = (L @ X.T).T
-    A, noise = equations.closed_loop(F, L, H, R, W - coupled - coupled.T)
-    residual = A @ (P + P) + noise if continuous else equations.predict_covariance(P, A, noise - P)
+    # In discrete time the closed loop is I + E, and a slow filter's E would round away beside I.
+    eye = Matrix(identity_for(solution) * (not continuous))
+    E, noise = equations.closed_loop(F - eye, L, H, R, W - coupled - coupled.T)
+    residual, A = E @ (P + P) + noise, E + eye
+    residual = residual if continuous else equations.predict_covariance(P, E, residual)
     information = symmetrize((H.T @ (S_inverse @ H)).stored())
 
     P, F, H, W, R, gain, loop = (jnp.abs(part.array) for part in (P, F, H, W, R, L, A))
@@ -73,8 +81,8 @@ def linearize(equation: Equation, solution: Array, continuous: bool) -> Lineariz
     return Linearized(L.array, A.stored(), symmetrize(residual.stored()), information, terms)
 
 
-def _first_guess(equation: Equation, continuous: bool) -> Array:
-    """A positive diagonal in the units of the answer: from the noise, or else from the sensors."""
+def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
+    """Two guesses at the answer's diagonal, in its units: from the noise, and from the sensors."""
     F, H, W, R, _ = equation
     R_size = jnp.abs(diagonal(R))
     precision = matmul(transpose(H * H), jnp.where(R_size > 0, 1 / R_size, 0))
@@ -96,34 +104,40 @@ def _first_guess(equation: Equation, continuous: bool) -> Array:
     noise, precision = lax.fori_loop(1, F.shape[-2], pass_on, (noise / rate, precision / rate))
     # An unstable mode has a variance of at least what its sensors allow, however quiet it is.
     floor = jnp.where(precision > 0, 1 / precision, jnp.where(noise > 0, 0, 1))
-    return identity_like(F) * (noise + floor * jnp.finfo(F.dtype).eps ** 0.25)
+    return noise, floor
 
 
 def _by_doubling(equation: Equation, continuous: bool) -> Array:
-    eps = jnp.finfo(equation.F.dtype).eps
-    guess = _first_guess(equation, continuous)
+    eps, eye = jnp.finfo(equation.F.dtype).eps, identity_like(equation.F)
+    noise, floor = _scales(equation, continuous)
+
+    def guess(attempt: Array) -> Array:
+        power = jnp.select([attempt == i for i in range(len(_GUESSES))], _GUESSES, jnp.nan)
+        return eye * (noise + floor * eps ** power.astype(eye.dtype))
 
     def improve(state: tuple) -> tuple:
-        count, P, done, _ = state
+        count, P, attempt, done, _ = state
         about = linearize(equation, P, continuous)
         stretch = RiccatiMap(about.closed_loop, about.residual, about.information)
         stretch = cayley(stretch) if continuous else stretch
         limit, stable = double_until_decayed(compose, stretch, ~done)
-        variances = jnp.abs(diagonal(P + limit.C)) + eps * diagonal(guess)
-        small = jnp.abs(diagonal(limit.C)) <= eps**0.5 * variances
+        variances = jnp.abs(diagonal(P + limit.C)) + eps**2 * diagonal(guess(attempt))
+        change = (jnp.abs(diagonal(limit.C)) / variances).max(-3, keepdims=True)
         std = jnp.sqrt(about.terms + eps**2 * about.terms.max(-3, keepdims=True))
-        solved = (jnp.abs(about.residual) <= eps**0.5 * std * transpose(std)).all(
-            (-3, -2), keepdims=True
-        )
-        settled = small.all(-3, keepdims=True)
-        P = jnp.where(done, P, jnp.where(stable, P + limit.C, jnp.nan))
-        return count + 1, P, done | settled | ~all_finite(P), done | settled | solved
+        small = jnp.abs(about.residual) <= eps**0.5 * std * transpose(std)
+        # Rounding may keep an ill-conditioned solution from ever settling.
+        solved = stable & small.all((-3, -2), keepdims=True) & (change < 0.01)
+        attempt += ~done & ~stable
+        P = jnp.where(done, P, jnp.where(stable, P + limit.C, guess(attempt)))
+        done |= stable & (change <= eps**0.5) | ~all_finite(P)
+        return count + 1, P, attempt, done, done | solved
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] < _PASSES) & ~state[2].all()
+        return (state[0] < _PASSES) & ~state[3].all()
 
-    no = jnp.zeros_like(all_finite(guess))
-    _, P, _, accepted = lax.while_loop(unfinished, improve, (0, guess, no, no))
+    no = jnp.zeros_like(all_finite(eye))
+    first = no.astype(jnp.int32)
+    _, P, _, _, accepted = lax.while_loop(unfinished, improve, (0, guess(first), first, no, no))
     return jnp.where(accepted & all_finite(P), P, jnp.nan)
 
 

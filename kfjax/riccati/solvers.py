@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -65,6 +66,38 @@ def _lyapunov(continuous: bool, a: Array, q: Array) -> Array:
     return solve_lyapunov(a, -q if continuous else q, continuous)
 
 
+def _by_schur(continuous: bool, a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Any:
+    """SciPy's solution, if it is strictly stabilising and solves the equation; else NaN."""
+    from scipy import linalg
+
+    s, margin = np.zeros_like(b) if s is None else s, np.finfo(float).eps ** 0.5
+    solver = linalg.solve_continuous_are if continuous else linalg.solve_discrete_are
+    try:
+        x = solver(a, b, (q + q.T) / 2, (r + r.T) / 2, s=s)
+        cross, weight = (x @ b + s, r) if continuous else (a.T @ x @ b + s, r + b.T @ x @ b)
+        gain = np.linalg.solve(weight, cross.T)
+        poles = np.linalg.eigvals(a - b @ gain)
+    except (np.linalg.LinAlgError, ValueError):
+        return np.nan
+    stable = poles.real < -margin * np.abs(poles) if continuous else np.abs(poles) < 1 - margin
+    terms = np.array([*((a.T @ x, x @ a) if continuous else (a.T @ x @ a, -x)), -cross @ gain, q])
+    return x if stable.all() and np.abs(terms.sum(0)).max() < 1e-4 * np.abs(terms).max() else np.nan
+
+
+def _solve_riccati(continuous: bool, matrices: dict[str, Any], dtype: Any) -> Array:
+    """By doubling; concrete equations that defeat it get a second chance, one at a time."""
+    solutions = _batched(_riccati, continuous, matrices, dtype)
+    if is_traced(solutions) or not np.isnan(solutions).any():
+        return solutions
+    mended, batch = np.array(solutions), solutions.shape[:-2]
+    given = {
+        k: np.broadcast_to(np.asarray(m, float), batch + m.shape[-2:]) for k, m in matrices.items()
+    }
+    for index in map(tuple, np.argwhere(np.isnan(mended[..., 0, 0]))):
+        mended[index] = _by_schur(continuous, **{name: m[index] for name, m in given.items()})
+    return jnp.asarray(mended)
+
+
 def solve_dare(
     a: ArrayLike, b: ArrayLike, q: ArrayLike, r: ArrayLike, s: ArrayLike | None = None
 ) -> Float[Array, "*batch n n"]:
@@ -95,7 +128,7 @@ def solve_dare(
         1.618034
     """
     cross = {} if s is None else {"s": s}
-    return _batched(_riccati, False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
+    return _solve_riccati(False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
 
 
 def solve_care(
@@ -129,7 +162,7 @@ def solve_care(
     matrices, dtype = _read("qr", a=a, b=b, q=q, r=r, **cross)
     if not is_traced(matrices["r"]):
         check_invertible("r", matrices["r"])
-    return _batched(_riccati, True, matrices, dtype)
+    return _solve_riccati(True, matrices, dtype)
 
 
 def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
