@@ -1,15 +1,17 @@
 """Autoregressions as states, and the law that they settle to."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import map_fields, marks
-from kfjax.linalg import sandwich, symmetrize
-from kfjax.linalg.affine import compose_affine
+from kfjax.linalg import sandwich, symmetrize, transpose
+from kfjax.linalg.doubling import stationary_sum
 
 
 def companion(coefficients: Any, size: int) -> Any:
@@ -39,12 +41,13 @@ def stationary_covariance(name: str, F: Any, G: Any, Q: Any) -> Any:
             "expected all roots inside the unit circle."
         )
 
-    def settle(Q: Array) -> Array:
-        A, B = (jnp.asarray(matrix, Q.dtype)[..., None] for matrix in (F, G))
-        precision, step = jnp.finfo(Q.dtype), (A, sandwich(B, Q[..., None]))
-        power, P = lax.fori_loop(
-            0, precision.nmant, lambda _, both: compose_affine(sandwich, both, both), step
-        )
-        return jnp.where(jnp.abs(power).max() < precision.eps, symmetrize(P)[..., 0], jnp.nan)
+    return map_fields(functools.partial(_settle, F, G), Q)
 
-    return map_fields(settle, Q)
+
+@jax.jit
+def _settle(F: Array, G: Array, Q: Array) -> Array:
+    A, B = (jnp.asarray(matrix, Q.dtype)[..., None] for matrix in (F, G))
+    W = sandwich(B, Q[..., None])
+    A = jnp.broadcast_to(A, W.shape)
+    solvers = (lambda _, W, A=side: stationary_sum(A, W)[0] for side in (A, transpose(A)))
+    return symmetrize(lax.custom_linear_solve(lambda P: P - sandwich(A, P), W, *solvers))[..., 0]

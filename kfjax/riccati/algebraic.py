@@ -27,10 +27,11 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
+from kfjax.linalg.doubling import double_until_decayed
 from kfjax.linalg.elimination import GeneralInverse
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.lyapunov import solve_stable_lyapunov
-from kfjax.riccati.maps import RiccatiMap, cayley, compose, double_until_decayed
+from kfjax.riccati.maps import RiccatiMap, cayley, compose
 from kfjax.xla.derivatives import with_derivative
 
 _PASSES = 16

@@ -1,15 +1,14 @@
 """Lyapunov equations: ``P = A P Aᵀ + W``, and ``0 = A P + P Aᵀ + W``."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg import all_finite, matmul, sandwich, solve, transpose
-from kfjax.linalg.affine import compose_affine
+from kfjax.linalg.doubling import balance, stationary_sum
 from kfjax.linalg.factors import identity_like
-from kfjax.riccati.maps import RiccatiMap, cayley, double_until_decayed
+from kfjax.riccati.maps import RiccatiMap, cayley
 
 # Most states for which an unstable A is solved for, as a system in n² unknowns.
 LARGEST_UNSTABLE = 32
@@ -20,19 +19,22 @@ def _operator(A: Array, P: Array, continuous: bool) -> Array:
     return -matmul(A, P, matmul(P, transpose(A))) if continuous else P - sandwich(A, P)
 
 
-def _by_doubling(A: Array, W: Array, continuous: bool) -> Array:
-    """Smith's iteration; NaN unless A is stable."""
-    if continuous:
-        A, W, _ = cayley(RiccatiMap(A, W, jnp.zeros_like(A)))
-    (_, P), stable = double_until_decayed(functools.partial(compose_affine, sandwich), (A, W))
-    return jnp.where(stable, P, jnp.nan)
+def _by_doubling(A: Array, W: Array, continuous: bool) -> tuple[Array, Array]:
+    """Smith's iteration, NaN unless A is stable; and whether its residual is worth refining."""
+    return stationary_sum(
+        *(cayley(RiccatiMap(A, W, jnp.zeros_like(A)))[:2] if continuous else (A, W))
+    )
 
 
 def _refined(method: Callable, A: Array, W: Array, continuous: bool) -> Array:
-    def improve(_: int, P: Array) -> Array:
-        return P + method(A, W - _operator(A, P, continuous), continuous)
+    d = balance(A)
+    A, W = A * (transpose(d) / d), W / d / transpose(d)
 
-    return lax.fori_loop(0, 2, improve, jnp.zeros_like(W))
+    def improve(count: int, P: Array) -> Array:
+        change, refinable = method(A, W - _operator(A, P, continuous), continuous)
+        return P + jnp.where(refinable | (count == 0), change, 0)
+
+    return lax.fori_loop(0, 2, improve, jnp.zeros_like(W)) * d * transpose(d)
 
 
 def _by_kronecker(A: Array, W: Array, continuous: bool) -> Array:
@@ -52,14 +54,13 @@ def _by_kronecker(A: Array, W: Array, continuous: bool) -> Array:
     return jnp.where(meaningful, P.reshape(W.shape), jnp.nan)
 
 
-def _by_either(A: Array, W: Array, continuous: bool) -> Array:
-    P = _by_doubling(A, W, continuous)
-    if A.shape[-2] > LARGEST_UNSTABLE:
-        return P
+def _by_either(A: Array, W: Array, continuous: bool) -> tuple[Array, Array]:
+    P, refinable = _by_doubling(A, W, continuous)
     solved = all_finite(P)
-    return lax.cond(
-        solved.all(), lambda: P, lambda: jnp.where(solved, P, _by_kronecker(A, W, continuous))
-    )
+    if A.shape[-2] <= LARGEST_UNSTABLE:
+        mended = lambda: jnp.where(solved, P, _by_kronecker(A, W, continuous))  # noqa: E731
+        return lax.cond(solved.all(), lambda: P, mended), refinable | ~solved
+    return P, refinable
 
 
 def _implicitly(method: Callable, A: Array, W: Array, continuous: bool) -> Array:

@@ -8,14 +8,12 @@ Composing these maps is the parallel filter; composing one with itself is the do
 solves algebraic Riccati equations and integrates differential ones.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg import (
-    all_finite,
     blocks,
     concatenate,
     identity,
@@ -74,24 +72,3 @@ def cayley(flow: RiccatiMap) -> RiccatiMap:
         -inverse[..., :size, size:, :] * balance,
         inverse[..., size:, :size, :] / balance,
     )
-
-
-def double_until_decayed(compose: Callable, stretch: Any, active: Any = True) -> tuple[Any, Array]:
-    """Compose a map with itself until its transition has died out, and say where it did.
-
-    The number of doublings allows for any pole that rounding can tell from the boundary.
-    """
-    precision = jnp.finfo(stretch[0].dtype)
-
-    def size(stretch: Any) -> Array:
-        return jnp.abs(stretch[0]).max((-3, -2), keepdims=True)
-
-    def unfinished(state: tuple) -> Array:
-        pending = (size(state[1]) > precision.eps**2) & all_finite(state[1][0])
-        return (state[0] < precision.nmant + 2) & (active & pending).any()
-
-    def double(state: tuple) -> tuple:
-        return state[0] + 1, compose(state[1], state[1])
-
-    stretch = lax.while_loop(unfinished, double, (0, stretch))[1]
-    return stretch, (size(stretch) <= precision.eps**2) & all_finite(stretch[0])
