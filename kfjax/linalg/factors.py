@@ -194,9 +194,9 @@ class Inverse:
         return Matrix(solution)
 
 
-def factor_and_root(s: Array) -> tuple[Array, Array]:
+def factor_and_root(s: Array, scale: Array | None = None) -> tuple[Array, Array]:
     """A generalised inverse of `psd_root(s)`, and that root."""
-    whitener, weights = factorize(s)
+    whitener, weights = factorize(s, scale)
     rows = row_numbers(s)
     inverse = materialize(whitener * safe_sqrt(weights))
     return inverse, jnp.where(rows >= rows.swapaxes(-3, -2), matmul(s, transpose(inverse)), 0)

@@ -12,7 +12,7 @@ from kfjax.batching.canonical import canonical
 from kfjax.inputs.axes import core_shape, is_marked, with_both_axes
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import Affine, ColumnFunction, Method, approximate
-from kfjax.linalg import blocks, concatenate, sandwich
+from kfjax.linalg import blocks, concatenate, diagonal, sandwich
 from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
 from kfjax.xla.fusion import storing_costly_terms
 
@@ -76,15 +76,20 @@ def linearize(
     mean: Array,
     cov: Array,
     noise: Array,
+    predicted: Array,
 ) -> Affine:
-    """f or h about ``N(mean, cov)``. The scatter includes the model's `noise`."""
+    """f or h about ``N(mean, cov)``, which came of `predicted`. The scatter includes `noise`."""
+    earlier = jnp.abs(diagonal(predicted))
     function = bind(model, name, arguments)
     periodic = model.periodic_x if name == "f" else model.periodic_y
     if takes_noise(model, name):
         size = mean.shape[-3]
         joint_mean = concatenate([mean, jnp.zeros_like(noise[:, :1])], -3)
+        earlier = concatenate([earlier, diagonal(noise)], -3)
         joint_cov = blocks([[cov, None], [None, noise]])
-        value, slope, scatter = approximate(method, function, joint_mean, joint_cov, periodic)
+        value, slope, scatter = approximate(
+            method, function, joint_mean, joint_cov, earlier, periodic
+        )
         return Affine(value, slope[:, :size], sandwich(slope[:, size:], noise, scatter))
-    value, slope, scatter = approximate(method, function, mean, cov, periodic)
+    value, slope, scatter = approximate(method, function, mean, cov, earlier, periodic)
     return Affine(value, slope, noise if scatter is None else noise + scatter)

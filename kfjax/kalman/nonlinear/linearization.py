@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kfjax.inputs.arrays import read_count
-from kfjax.linalg import matmul, transpose
+from kfjax.linalg import diagonal, matmul, transpose
 from kfjax.linalg.factors import factor_and_root
 from kfjax.xla.fusion import materialize
 
@@ -31,13 +31,17 @@ class Affine(NamedTuple):
     scatter: Array | None
 
 
+def _chosen(angles: Array, periodic: Indices, axis: int) -> np.ndarray:
+    shape = [1] * angles.ndim
+    shape[axis] = -1
+    return np.isin(np.arange(angles.shape[axis]), periodic).reshape(shape)
+
+
 def wrap(angles: Array, periodic: Indices, axis: int = -3) -> Array:
     """Bring the `periodic` components along `axis` into [−π, π]."""
     if not periodic:
         return angles
-    shape = [1] * angles.ndim
-    shape[axis] = -1
-    chosen = np.isin(np.arange(angles.shape[axis]), periodic).reshape(shape)
+    chosen = _chosen(angles, periodic, axis)
     return jnp.where(chosen, angles - 2 * math.pi * jnp.round(angles / (2 * math.pi)), angles)
 
 
@@ -125,10 +129,42 @@ def _by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
     return Affine(materialize(value), materialize(slope[:, :, 0]), None)
 
 
+def _has_derivative(function: ColumnFunction, point: Array) -> bool:
+    try:
+        jax.eval_shape(lambda x: jax.jvp(function, (x,), (x,)), point)
+    except (NotImplementedError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _lost_turns(function: ColumnFunction, mean: Array, offsets: Array, changes: Array) -> Array:
+    """The whole turns that wrapping took from angles that are more than π from the centre.
+
+    They are counted by the slope at each point, where a point and its mirror image agree.
+    """
+    expected = jax.jvp(function, (mean + offsets,), (offsets,))[1]
+    turns = jnp.round(lax.stop_gradient(expected - changes) / (2 * math.pi))
+    return jnp.where(turns == -jnp.roll(turns, turns.shape[1] // 2, 1), turns, 0)
+
+
+def _complete_slope(
+    function: ColumnFunction, mean: Array, slope: Array, root: Array, inverse_root: Array
+) -> Array:
+    """Where the points have no spread they show no slope, so there the Jacobian gives it."""
+
+    def completed() -> Array:
+        jacobian = _by_jacobian(function, mean).slope
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        return slope + jacobian - matmul(matmul(jacobian, root), inverse_root)
+
+    return lax.cond((diagonal(inverse_root) == 0).any(), completed, lambda: slope)
+
+
 def _regress_on_sigma_points(
     function: ColumnFunction,
     mean: Array,
     cov: Array,
+    earlier: Array,
     periodic: Indices,
     radius_squared: float,
     centre_boost: float,
@@ -139,10 +175,17 @@ def _regress_on_sigma_points(
     Working in differences from the centre makes angles wrap and spares float32 large weights.
     """
     size, radius = mean.shape[-3], math.sqrt(radius_squared)
-    inverse_root, root = factor_and_root(cov)
+    # A spread counts as none if it is what rounding left of `earlier`, or is lost beside the mean.
+    eps = jnp.finfo(mean.dtype).eps
+    scale = jnp.abs(diagonal(cov)) + eps**0.25 * earlier + (64 * eps * mean) * mean
+    inverse_root, root = factor_and_root(cov, lax.stop_gradient(scale))
     offsets = jnp.concatenate([jnp.zeros_like(root[:, :1]), radius * root, -radius * root], 1)
     values = materialize(function(materialize(mean + offsets)))
     changes = wrap(values[:, 1:] - values[:, :1], periodic)
+    smooth = _has_derivative(function, mean)
+    if periodic and smooth:
+        turns = _lost_turns(function, mean, offsets[:, 1:], changes)
+        changes += jnp.where(_chosen(changes, periodic, -3), 2 * math.pi * turns, 0)
     odd, even = (materialize((changes[:, :size] + s * changes[:, size:]) / 2) for s in (-1, 1))
     shift = matmul(even, jnp.full((size, 1, 1), 1 / radius_squared, mean.dtype))
     residual = even - shift
@@ -150,13 +193,23 @@ def _regress_on_sigma_points(
     scatter = matmul(
         residual / radius_squared, transpose(residual), centre_weight * shift * transpose(shift)
     )
-    return Affine(values[:, :1] + shift, matmul(odd / radius, inverse_root), scatter)
+    slope = matmul(odd / radius, inverse_root)
+    slope = _complete_slope(function, mean, slope, root, inverse_root) if smooth else slope
+    return Affine(values[:, :1] + shift, slope, scatter)
 
 
 def approximate(
-    method: Method, function: ColumnFunction, mean: Array, cov: Array, periodic: Indices
+    method: Method,
+    function: ColumnFunction,
+    mean: Array,
+    cov: Array,
+    earlier: Array,
+    periodic: Indices,
 ) -> Affine:
-    """Linearise about ``N(mean, cov)``. `periodic` lists the outputs that are angles."""
+    """Linearise about ``N(mean, cov)``, whose variances were `earlier` before the data.
+
+    `periodic` lists the outputs that are angles.
+    """
     size = mean.shape[-3]
     if isinstance(method, Extended):
         return _by_jacobian(function, mean)
@@ -165,4 +218,4 @@ def approximate(
     if size + rule.kappa <= 0:
         raise ValueError(f"kappa is {rule.kappa}; expected more than {-size}, for {size} states.")
     radius_squared, boost = rule.alpha**2 * (size + rule.kappa), 1 - rule.alpha**2 + rule.beta
-    return _regress_on_sigma_points(function, mean, cov, periodic, radius_squared, boost)
+    return _regress_on_sigma_points(function, mean, cov, earlier, periodic, radius_squared, boost)

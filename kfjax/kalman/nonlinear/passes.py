@@ -72,7 +72,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
 
     def update(centre: Array, spread: Array) -> tuple:
         """The linear update, in departures from `centre`."""
-        sensor = linearize(model, method, "h", row.arguments, centre, spread, row.R)
+        sensor = linearize(model, method, "h", row.arguments, centre, spread, row.R, P)
         fields = _fields(model, row, sensor, eye, 0 * eye)
         correction = covariance_step(FactoredCov(P), fields)[1]
         inputs = StepData(_residual(model, row, sensor), None)
@@ -83,7 +83,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
     if method.iterations > 1:
         about = lax.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
     (mean, cov), (sensor, correction, updated) = update(*about)
-    motion = linearize(model, method, "f", row.arguments, mean, cov, row.W)
+    motion = linearize(model, method, "f", row.arguments, mean, cov, row.W, P)
     following = wrap(motion.value, model.periodic_x), propagate(mean, cov, *motion[1:], None)[1]
 
     linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
@@ -126,18 +126,18 @@ def filter_nonlinear(
 
 
 def _relinearize(
-    model: NonlinearModel, method: Method, problem: Problem, path: Array, cov: Array
+    model: NonlinearModel, method: Method, problem: Problem, path: Array, *covs: Array
 ) -> tuple[System, Data]:
-    """The linear problem in departures from a smoothed `path`."""
+    """The linear problem in departures from `path`, given its smoothed and predicted `covs`."""
 
-    def step(_: None, item: tuple[Row, Array, Array]) -> tuple[None, tuple]:
-        row, x, P = item
-        sensor = linearize(model, method, "h", row.arguments, x, P, row.R)
-        motion = linearize(model, method, "f", row.arguments, x, P, row.W)
+    def step(_: None, item: tuple[Row, Array, Array, Array]) -> tuple[None, tuple]:
+        row, x, P, predicted = item
+        sensor = linearize(model, method, "h", row.arguments, x, P, row.R, predicted)
+        motion = linearize(model, method, "f", row.arguments, x, P, row.W, predicted)
         fields = _fields(model, row, sensor, motion.slope, motion.scatter)
         return None, (fields, _residual(model, row, sensor), motion.value)
 
-    fields, y, reached = sweep(step, None, (problem.rows, path, cov), len(path))[1]
+    fields, y, reached = sweep(step, None, (problem.rows, path, *covs), len(path))[1]
     drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
     start = wrap(problem.m0 - path[:1], model.periodic_x)
     return System(fields, problem.P0, problem.valid, len(path)), Data(start, StepData(y, drift))
@@ -157,9 +157,10 @@ def smooth_nonlinear(
     def work(problem: Problem, _: None) -> tuple:
         def again(_: int, last: tuple) -> tuple:
             path = last[1].steps.mean
-            return about(path, *_relinearize(model, method, problem, path, last[0].cov))
+            return about(path, *_relinearize(model, method, problem, path, last[0].cov, predicted))
 
-        _, means, system, data = _forward(model, method, problem)
+        covariances, means, system, data = _forward(model, method, problem)
+        predicted = covariances.steps.predicted_cov
         first = about(means.steps.predicted_mean, system, data)
         smoothing, last = lax.fori_loop(1, iterations, again, first) if iterations > 1 else first
         # Departures are small, so only the filter has seen how large the states are.
