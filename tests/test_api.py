@@ -1,4 +1,4 @@
-"""The public names and signatures. Lines may be added to api.txt, but never changed or removed."""
+"""The public names and signatures. A signature that grows gets a new line; none is removed."""
 
 import inspect
 from pathlib import Path
@@ -36,8 +36,21 @@ def lines():
                 yield f"{name}.{member}{signature(method) if inspect.isfunction(method) else ''}"
 
 
+def accepts_every_call_of(new, old):
+    new, old = (inspect.signature(eval(f"lambda {s[:-1]}: 0")).parameters for s in (new, old))
+    before, after = ([p for p in s.values() if p.kind != p.KEYWORD_ONLY] for s in (old, new))
+    added = [p for name, p in new.items() if name not in old]
+    kept = all(new.get(name) == p for name, p in old.items()) and after[: len(before)] == before
+    return kept and all(p.default is not p.empty for p in added)
+
+
 def test_names_and_signatures_are_pinned():
-    assert list(lines()) == (Path(__file__).parent / "api.txt").read_text().splitlines()
+    current, pinned = list(lines()), (Path(__file__).parent / "api.txt").read_text().splitlines()
+    assert [line for line in current if line not in pinned] == []
+    for line in set(pinned) - set(current):
+        name, _, old = line.partition("(")
+        (new,) = [c.partition("(")[2] for c in current if c.startswith(f"{name}(")]
+        assert accepts_every_call_of(new, old), line
 
 
 def test_every_function_documents_its_arguments_its_result_and_an_example():

@@ -151,3 +151,8 @@ def run_halves(
         return covariances, mean_half(problem[0], intermediates, problem[1])
 
     return map_runs(layout, both_halves, (system, data))
+
+
+def is_covariance_field(path: tuple) -> bool:
+    """Whether a leaf of a result has an axis of runs only if `Layout.shared` is False."""
+    return path[-1].name.endswith(("cov", "gain", "mask", "loadings"))

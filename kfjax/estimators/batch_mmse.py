@@ -11,6 +11,7 @@ from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -123,4 +124,4 @@ def batch_mmse(
             f"y has {series.steps} steps, for which batch_mmse would need {needed / 2**30:.3g} GiB "
             "of memory; use kf.smooth, which gives the same answer in linear time."
         )
-    return _batch_mmse(model, series)
+    return run_estimator(_batch_mmse, model, series)

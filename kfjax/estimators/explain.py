@@ -10,6 +10,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous_reading import explain_continuous
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
@@ -97,4 +98,4 @@ def explain(
         return explain_continuous(model, y, times, u, mask)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    return _explain(model, read_data(model, y, u, mask))
+    return run_estimator(_explain, model, read_data(model, y, u, mask))

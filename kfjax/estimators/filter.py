@@ -10,6 +10,7 @@ from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
@@ -19,7 +20,7 @@ from kfjax.models.nonlinear import NonlinearModel
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _filter(model: Any, series: Series, options: Options, prior: Any, gain: Any) -> Filtered:
+def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options) -> Filtered:
     layout, covariances, means = run_filter(model, series, options, prior, gain)
     following = {
         "mean": layout.vectors(means.next_mean),
@@ -90,4 +91,4 @@ def filter(
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
     series = read_data(model, y, u, mask, prior=start, gain=gain)
-    return _filter(model, series, options, start, gain)
+    return run_estimator(_filter, model, series, start, gain, options=options)

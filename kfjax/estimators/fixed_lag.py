@@ -21,6 +21,7 @@ from kfjax.kalman.backward import (
     smoothing_mean_step,
     smoothing_step,
 )
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -114,6 +115,6 @@ def fixed_lag(
     options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
     series = read_data(model, y, u, mask)
     if lag < series.steps - 1:
-        return _fixed_lag(model, series, lag, form)
-    smoothed = smooth_series(model, series, options)
+        return run_estimator(_fixed_lag, model, series, lag=lag, form=form)
+    smoothed = run_estimator(smooth_series, model, series, options=options)
     return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)

@@ -12,6 +12,7 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -90,4 +91,4 @@ def fixed_lead(
     require("fixed_lead", model, Model, diffuse=False)
     read_options("fixed_lead", model, form)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
-    return _fixed_lead(model, series, min(lead, series.steps), form)
+    return run_estimator(_fixed_lead, model, series, lead=min(lead, series.steps), form=form)

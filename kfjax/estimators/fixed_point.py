@@ -15,6 +15,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -132,4 +133,4 @@ def fixed_point(
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
         )
-    return _fixed_point(model, series, np.int32(step), form)
+    return run_estimator(_fixed_point, model, series, np.int32(step), form=form)

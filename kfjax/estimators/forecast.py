@@ -13,6 +13,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_inputs, read_sequence
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
@@ -97,4 +98,4 @@ def forecast(
     with jax.ensure_compile_time_eval():
         known_model, known_u = select_steps((model, u), slice(past))
     series = read_data(known_model, y, known_u, mask)
-    return _forecast(model, series, u, options, steps)
+    return run_estimator(_forecast, model, series, u, options=options, steps=steps)

@@ -7,6 +7,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous import (
     Flow,
     Intervals,
@@ -71,4 +72,4 @@ def kalman_bucy(
         0.76159
     """
     grid = read_grid("kalman_bucy", model, times)
-    return _kalman_bucy(model, read_data(model, y, u, mask, times=grid[0]), grid)
+    return run_estimator(_kalman_bucy, model, read_data(model, y, u, mask, times=grid[0]), grid)

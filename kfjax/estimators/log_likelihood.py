@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import series_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.linear import Model
@@ -50,4 +51,7 @@ def log_likelihood(
         -1.51551
     """
     options = read_options("log_likelihood", model, form, parallel, method)
-    return series_log_likelihood(model, read_data(model, y, u, mask), options)
+    series = read_data(model, y, u, mask)
+    if isinstance(model, Model) and model.C is None:  # its closed-form gradient isolates failures
+        return series_log_likelihood(model, series, options)
+    return run_estimator(series_log_likelihood, model, series, options=options)

@@ -8,6 +8,7 @@ from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.continuous import Intervals, flow_covariances, read_grid, reduce_intervals
 from kfjax.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel
+from kfjax.models.staged import stage_model
 
 
 @jax.jit
@@ -47,4 +48,4 @@ def riccati_flow(
     """
     grid = read_grid("riccati_flow", model, times)
     series = blank_series(model, grid[0].value.shape[-1], mask=mask, times=grid[0])
-    return _riccati_flow(model, series, grid)
+    return _riccati_flow(stage_model(model, model.dtype), series, grid)

@@ -3,6 +3,7 @@
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Smoothed
 from kfjax.kalman.smoothing import smooth_series
@@ -54,4 +55,6 @@ def smooth(
     """
     options = read_options("smooth", model, form, parallel, method)
     iterations = read_count("iterations", iterations, 1)
-    return smooth_series(model, read_data(model, y, u, mask), options, iterations)
+    return run_estimator(
+        smooth_series, model, read_data(model, y, u, mask), options=options, iterations=iterations
+    )

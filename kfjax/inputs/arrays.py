@@ -118,6 +118,11 @@ def default_precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def own_copy(array: Any, dtype: Any = None) -> Any:
+    """`array`, safe from what the caller does to theirs, since JAX may read it after we return."""
+    return np.array(array, dtype, order="C") if isinstance(array, np.ndarray) else array
+
+
 def on_device(array: Any, dtype: Any) -> jax.Array:
     """`array` as a JAX array of `dtype`, still concrete if it was, even under `jit`."""
     with jax.ensure_compile_time_eval():

@@ -2,11 +2,13 @@
 
 import functools
 import warnings
+import weakref
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from kfjax.inputs.arrays import is_traced, precision, read_array
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of
@@ -42,8 +44,29 @@ class Series(Record):
     sharding: tuple[Any, Any] | None = static(default=None)
 
 
+_pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}
+
+
+def remember_pair(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Mark `(x, y)` as such, since with as many states as sensors it looks like two runs."""
+    key = id(pair[1])
+    _pairs[key] = weakref.ref(pair[0]), weakref.ref(pair[1], lambda _: _pairs.pop(key, None))
+    return pair
+
+
+def _is_pair(given: Any) -> bool:
+    if not isinstance(given, tuple) or len(given) != 2 or id(given[1]) not in _pairs:
+        return False
+    return _pairs[id(given[1])][0]() is given[0]
+
+
 def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False) -> Any:
     """``(T,)``, ``(T, width)`` or ``(runs, T, width)``, marked."""
+    if _is_pair(given):
+        raise ValueError(
+            f"{name} is the pair (x, y) that simulate returns; write x, y = kf.simulate(...), "
+            "and pass y."
+        )
     array = read_array(name, value_of(given), keep_booleans=name == "mask")
     if array.size == 0:
         raise ValueError(f"{name} is empty, of shape {array.shape}; expected at least one step.")

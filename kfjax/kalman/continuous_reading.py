@@ -10,6 +10,7 @@ from kfjax.batching.canonical import canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import read_data
+from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous import (
     Flow,
     Intervals,
@@ -82,4 +83,4 @@ def explain_continuous(
 ) -> Explanation:
     """`explain`, for a continuous model."""
     grid = read_grid("explain", model, times)
-    return _explain(model, read_data(model, y, u, mask, times=grid[0]), grid)
+    return run_estimator(_explain, model, read_data(model, y, u, mask, times=grid[0]), grid)

@@ -11,18 +11,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from kfjax.inputs.arrays import default_precision, precision, read_array, read_count
+from kfjax.inputs.arrays import default_precision, own_copy, precision, read_array, read_count
 from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
 from kfjax.inputs.fields import check_finite, read_field
 from kfjax.inputs.records import fields_of, static
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_fields
+from kfjax.xla.staging import Staged, Unrepeatable, stage_pure
 
 NOISE_OF = {"f": "w", "h": "v"}
 
 
 def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
     """Which of u, t, params and its noise `function` asks for after the state."""
+    if isinstance(function, Staged):
+        return function.keywords
     if not callable(function):
         raise ValueError(f"{name} is {function!r}; expected a function of the state.")
     try:
@@ -41,7 +44,7 @@ def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.name in offered and p.name not in bound)
 
 
-def call(name: str, function: Callable, x: Array, offered: dict[str, Any]) -> Array:
+def call(name: str, function: Callable, x: Array, **offered: Any) -> Array:
     """`function` at one state, given the arguments that it names, as a vector."""
     result = function(x, **{key: offered[key] for key in arguments_of(name, function)})
     return jnp.atleast_1d(jnp.asarray(result)).astype(x.dtype)
@@ -60,7 +63,7 @@ def _read_params(params: Any) -> Any:
     def read(leaf: Any) -> Any:
         value = read_array("params", value_of(leaf), keep_booleans=True)
         check_finite("params", value)
-        return with_marks_of(leaf, value)
+        return with_marks_of(leaf, own_copy(value))
 
     return jax.tree.map(read, params, is_leaf=is_marked)
 
@@ -144,28 +147,40 @@ class NonlinearModel(StateSpace, kw_only=True):
         extent(self, "runs")
         extent(self, "steps")
 
-    def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: Any) -> int:
-        """Trace f or h once, to find its size and to fail early if it cannot be traced."""
+    def _trace(self, name: str, tracer: Callable, states: int, noise: int, dtype: Any) -> Any:
+        """`tracer(f or h, x, **arguments)`, on blanks for the state and for what else it takes."""
 
         def blank(shape: tuple[int, ...], kind: Any = dtype) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(shape, kind)
+            return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
 
         def blank_param(leaf: Any) -> jax.ShapeDtypeStruct:
             kind = value_of(leaf).dtype
             return blank(core_shape(leaf), dtype if kind.kind == "f" else kind)
 
-        offered = {key: blank((size,)) for key, size in {**noise, "u": self.inputs}.items()}
-        offered["t"] = blank((), np.int32)
+        offered = {
+            NOISE_OF[name]: blank((noise,)),
+            "u": blank((self.inputs,)),
+            "t": blank((), np.int32),
+        }
         offered["params"] = jax.tree.map(blank_param, self.params, is_leaf=is_marked)
-        function = functools.partial(call, name, getattr(self, name))
+        function = getattr(self, name)
+        taken = {key: offered[key] for key in arguments_of(name, function)}
+        return tracer(functools.partial(call, name, function), blank((states,)), **taken)
+
+    def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: Any) -> int:
+        """Trace f or h, to find its size and to fail early if it cannot be traced."""
+        blanks = states, noise.get(NOISE_OF[name], 0), dtype
         try:
-            shape = jax.eval_shape(function, blank((states,)), offered).shape
+            staged = self._trace(name, functools.partial(stage_pure, name), *blanks)
+        except Unrepeatable:
+            raise
         except Exception as error:
             raise ValueError(
                 f"{name} could not be traced at a state of shape ({states},). Write it with "
                 "jax.numpy instead of numpy or math, and jnp.where instead of `if`. "
                 f"It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
             ) from error
+        shape = staged.program.jaxpr.outvars[0].aval.shape
         if len(shape) != 1 or (name == "f" and shape != (states,)):
             expected = f"({states},), like m0" if name == "f" else "a vector (m,)"
             raise ValueError(f"{name} returned shape {shape}; expected {expected}.")

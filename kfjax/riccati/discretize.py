@@ -17,6 +17,7 @@ from kfjax.inputs.types import ScalarLike, SeriesLike
 from kfjax.linalg import blocks, concatenate, is_psd, transpose
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
+from kfjax.models.staged import stage_model
 from kfjax.riccati.flow import constant_flow, varying_flow
 from kfjax.riccati.maps import RiccatiMap
 
@@ -165,7 +166,7 @@ def discretize(
             )
         times = lengths = marked(jnp.asarray(length), *marks(dt))
     check_grid(model, lengths, positive=R_is == "intensity")
-    return _discretize(model, times, lengths, R_is)
+    return _discretize(stage_model(model, model.dtype), times, lengths, R_is)
 
 
 def check_grid(model: ContinuousModel, lengths: Any, positive: bool) -> None:

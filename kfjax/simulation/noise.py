@@ -1,6 +1,7 @@
 """Random keys, and white noise of unit variance."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.arrays import is_traced
 from kfjax.simulation.philox import PHILOX
+from kfjax.xla.staging import Staged, stage_pure
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
@@ -66,16 +69,52 @@ SAMPLERS: dict[str, Sampler] = {
 }
 
 
-def read_noise(noise: Any) -> Sampler:
-    """A sampler, by name or as a function."""
+def _stage_sampler(noise: Sampler, count: int) -> Staged:
+    def with_philox(key: Array) -> Array:
+        return jnp.asarray(noise(key, (count,)))
+
+    def with_threefry(key: Array) -> Array:
+        return with_philox(jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32"))
+
+    blank = jax.eval_shape(lambda: jax.random.key(0, impl=PHILOX))
+    try:
+        staged = stage_pure("noise", with_philox, blank)
+    except NotImplementedError:  # some of JAX's samplers take only its own kind of key
+        staged = stage_pure("noise", with_threefry, blank)
+    if not staged.reads_first_argument() and any(
+        np.ptp(a) for a in staged.constants if not is_traced(a)
+    ):
+        raise ValueError(
+            "noise ignores its key, so all runs would be the same; draw with jax.random."
+        )
+    return staged
+
+
+def _draw_staged(staged: Staged, key: Array, _: tuple[int, ...]) -> Array:
+    return staged(key)
+
+
+def read_noise(noise: Any, count: int) -> Sampler:
+    """A sampler of `count` draws, by name or as a function, as a pytree."""
+    if type(noise) is StudentT:
+        return jax.tree_util.Partial(noise)
     if callable(noise):
-        return noise
+        return jax.tree_util.Partial(_draw_staged, _stage_sampler(noise, count))
     if not isinstance(noise, str) or noise not in SAMPLERS:
         raise ValueError(
             f"noise is {noise!r}; expected {', '.join(map(repr, SAMPLERS))}, "
             "or a function (key, shape) of independent draws with mean 0 and variance 1."
         )
-    return SAMPLERS[noise]
+    return jax.tree_util.Partial(SAMPLERS[noise])
+
+
+def _key_of_seed(seed: Any) -> Array:
+    """Without float64, `jax.random.key` would drop all but the low 32 bits."""
+    if is_traced(seed) or -(2**63) <= int(seed) < 2**32:
+        return jax.random.key(seed)
+    words = [int(seed) >> shift & 0xFFFFFFFF for shift in range(0, int(seed).bit_length() + 1, 32)]
+    key = jax.random.wrap_key_data(np.array(words[1::-1], np.uint32), impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, words[2:] if any(words[2:]) else (), key)
 
 
 def read_key(key: Any) -> Array:
@@ -89,7 +128,7 @@ def read_key(key: Any) -> Array:
     elif (
         shape == () and not isinstance(key, bool) and jnp.issubdtype(dtype or type(key), np.integer)
     ):
-        return jax.random.key(key)
+        return _key_of_seed(key)
     raise ValueError(f"key is {key!r:.60}; expected one JAX key or an integer seed, first.")
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import Layout, map_runs
+from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import wrap
@@ -43,6 +44,11 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
     return apply("f", w), (wrap(x, model.periodic_x), wrap(apply("h", v), model.periodic_y))
 
 
+def draws_per_run(model: Any, steps: int) -> int:
+    """How many numbers a run takes from its sampler: for x[0], then for w and v at each step."""
+    return model.state_size + steps * (core_shape(model.Q)[-1] + core_shape(model.R)[-1])
+
+
 def roll_out(
     key: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
 ) -> tuple[Array, Array]:
@@ -67,7 +73,7 @@ def roll_out(
         numbers, m0, prior_root, known, roots = parts
         root_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
         keys = run_keys(root_key, stream, numbers[0, 0, 0])
-        noise = materialize(draw(sampler, keys, (size + steps * sources,)))
+        noise = materialize(draw(sampler, keys, (draws_per_run(model, steps),)))
         start = matmul(prior_root[0], noise[:size, None].astype(dtype), m0[0])
         noise = noise[size:].reshape(steps, sources, 1, -1)
 

@@ -1,11 +1,13 @@
 """One chunk of a study: simulate it, estimate it, and reduce it to moments."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax.estimators.filter import filter
@@ -19,6 +21,7 @@ from kfjax.simulation.rollout import roll_out
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.results import Difference, Study
 from kfjax.xla.fusion import materialize
+from kfjax.xla.staging import inside_transformation, stage_pure
 
 _DROPOUT_STREAM = 2
 
@@ -31,12 +34,12 @@ class Experiment(Record):
     series: Series
     dropout: Any
     runs: Any
+    sampler: Sampler
     chunk: int = static()
-    sampler: Sampler = static()
-    estimators: tuple[Callable | None, ...] = static()  # None is the truth's own filter
+    states: tuple[int, ...] | None = static()  # those of the truth that are compared
 
 
-class Trial(NamedTuple):
+class Trial(Record):
     """A chunk of simulated runs."""
 
     model: Any
@@ -45,6 +48,8 @@ class Trial(NamedTuple):
     u: Array | None
     mask: Array | None
     counted: Array  # False for the runs that fill up the last chunk
+    periodic: tuple[int, ...] = static()
+    states: tuple[int, ...] | None = static()
 
 
 class Errors(NamedTuple):
@@ -64,9 +69,10 @@ class Statistics(NamedTuple):
     pairs: tuple[tuple[tuple[Moments, Moments], ...], ...]
 
 
-def simulate_chunk(experiment: Experiment, index: Array) -> Trial:
-    """The runs from ``index * chunk`` on."""
-    numbers = (index * experiment.chunk + jnp.arange(experiment.chunk)).astype(jnp.uint32)
+@functools.partial(jax.jit, inline=True)
+def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
+    """The runs from number `first` on."""
+    numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
     counted = numbers < experiment.runs
     numbers = jnp.where(counted, numbers, 0)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
@@ -79,7 +85,12 @@ def simulate_chunk(experiment: Experiment, index: Array) -> Trial:
         )
         mask = jnp.moveaxis(chance, -1, 0) >= jnp.reshape(experiment.dropout, (1, 1, -1))
         y = jnp.where(mask, y, jnp.nan)  # so that an estimator that ignores the mask fails
-    return Trial(model, x, y, value_of(series.u), mask, counted)
+    angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
+    compared = slice(None) if experiment.states is None else np.array(experiment.states)
+    periodic = tuple(np.flatnonzero(angles[compared]).tolist())
+    return Trial(
+        model, x[..., compared], y, value_of(series.u), mask, counted, periodic, experiment.states
+    )
 
 
 def accepts(function: Callable, name: str) -> bool:
@@ -91,43 +102,69 @@ def accepts(function: Callable, name: str) -> bool:
     return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
 
 
-def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
-    """The estimator's mean, covariance and `ok`; the last two may be None."""
-    result: Any
-    if estimator is None:
-        result = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
-    else:
-        extras = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
-        result = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
+def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any]:
     if hasattr(result, "shape"):
         mean, cov, ok = result, None, None
     elif hasattr(result, "mean"):
         mean, cov, ok = result.mean, getattr(result, "cov", None), getattr(result, "ok", None)
     else:
-        mean, cov, ok = (
-            (*result, None) if isinstance(result, tuple) and len(result) == 2 else (None,) * 3
-        )
+        pair = isinstance(result, tuple) and len(result) == 2
+        mean, cov, ok = (*result, None) if pair else (None,) * 3
     shape = trial.x.shape
+    if trial.states and np.shape(mean) == (*shape[:2], whole) and whole != shape[2]:
+        rows = np.array(trial.states)  # an estimate of all the truth's states is cut down like it
+        mean, cov = mean[..., rows], None if cov is None else cov[..., rows[:, None], rows]
     square = (*shape, shape[-1])
     for name, part, shapes in (
         ("mean", mean, [shape]),
         ("cov", cov, [None, square, square[1:], square[2:]]),
         ("ok", ok, [None, shape[:1], ()]),
     ):
-        if (got := None if part is None else jnp.shape(part)) not in shapes:
+        if (got := None if part is None else np.shape(part)) not in shapes:
             raise ValueError(
                 f"estimator returned a {name} of shape {got} for y of shape {trial.y.shape}; "
                 f"expected {' or '.join(str(s) for s in shapes if s is not None)}, in an estimate, "
-                "a pair (mean, cov) or an array of means."
+                "a pair (mean, cov) or an array of means. If it estimates only some of the "
+                "truth's states, list them in states=."
             )
     return mean, cov, ok
+
+
+def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
+    """The estimator's mean, covariance and `ok`; the last two may be None."""
+    size = trial.model.state_size
+    if estimator is None:
+        own = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
+        return _read_estimate(
+            own.project(np.eye(size)[list(trial.states)]) if trial.states else own, trial, size
+        )
+    extras = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
+    result = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
+    return _read_estimate(result, trial, size)
+
+
+def stage_estimator(estimator: Callable | None, experiment: Experiment) -> Callable | None:
+    """`estimate` for this estimator, as a pytree; None if it has to run on NumPy arrays.
+
+    That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.
+    """
+    if estimator is None:
+        return jax.tree_util.Partial(estimate, None)
+    trial = simulate_chunk.eval_shape(experiment, np.uint32(0))
+    try:
+        return stage_pure("estimator", functools.partial(estimate, estimator), trial)
+    except (AttributeError, IndexError, TypeError, ValueError):
+        # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
+        if inside_transformation():
+            raise
+        return None
 
 
 def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array, Array]:
     """One estimator's moments; and for pairing, its squared errors and the runs that count."""
     steps, size = trial.x.shape[1:]
     mean, x = (jnp.moveaxis(a, 0, -1)[:, :, None] for a in (mean.astype(trial.x.dtype), trial.x))
-    error = materialize(wrap(mean - x, getattr(trial.model, "periodic_x", ())))
+    error = materialize(wrap(mean - x, trial.periodic))
     squared = error**2
     counted = trial.counted & jnp.isfinite(squared.sum((0, 1, 2))) & (True if ok is None else ok)
     if cov is None:

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports import progress as progress_bar
 from kfjax.simulation.noise import Sampler, read_key, read_noise
+from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.chunks import (
     Experiment,
@@ -32,11 +33,13 @@ from kfjax.studies.chunks import (
     estimate,
     reduce_chunk,
     simulate_chunk,
+    stage_estimator,
 )
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
 from kfjax.xla import tuning
+from kfjax.xla.staging import inside_transformation
 
 _SAVE_EVERY = 2.0  # seconds
 _STRETCH = 4_000_000  # steps of all runs, between two updates of the bar
@@ -47,77 +50,79 @@ def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
 
 
 @functools.partial(jax.jit, inline=True)
-def _chunk_statistics(experiment: Experiment, index: Array) -> Statistics:
-    trial = simulate_chunk(experiment, index)
-    return reduce_chunk(trial, [estimate(each, trial) for each in experiment.estimators])
+def _chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
+    trial = simulate_chunk(experiment, first)
+    return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def _compiled(
-    experiment: Experiment, statistics: Statistics, first: Any, last: Any, count: int
+    estimators: list, experiment: Experiment, statistics: Statistics, first: Any, count: int
 ) -> Statistics:
-    """Add the chunks from `first` up to `last`, of which there are at most `count`."""
+    """Add the runs from `first` up to `experiment.runs`, which are at most `count` chunks."""
 
-    def add(offset: Array, statistics: Statistics) -> Statistics:
-        index = (first + offset).astype(jnp.int32)
-        grown = lambda: _merge_statistics(statistics, _chunk_statistics(experiment, index))  # noqa: E731
-        return lax.cond(index < last, grown, lambda: statistics)
+    def add(index: Array, statistics: Statistics) -> Statistics:
+        start = first + index.astype(jnp.uint32) * experiment.chunk
+
+        def grown() -> Statistics:
+            return _merge_statistics(statistics, _chunk_statistics(experiment, estimators, start))
+
+        needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
+        return lax.cond(index < needed.astype(index.dtype), grown, lambda: statistics)
 
     statistics = lax.fori_loop(0, count, add, statistics)
     return meshes.constrain(statistics, experiment.series.sharding, split=False)
 
 
 def _on_the_host(
-    experiment: Experiment, statistics: Any, first: Any, last: Any, count: int
+    estimators: list, experiment: Experiment, statistics: Any, first: Any, count: int
 ) -> Statistics:
-    """The same for an estimator that JAX cannot trace, which is given NumPy arrays."""
-    for index in range(first, last):
-        trial = jax.jit(simulate_chunk)(experiment, np.int32(index))
-        arrays = jax.tree.map(np.array, trial)
-        result = jax.jit(reduce_chunk)(trial, [estimate(e, arrays) for e in experiment.estimators])
-        statistics = (
-            result if statistics is None else jax.jit(_merge_statistics)(statistics, result)
-        )
+    """The same for estimators that JAX cannot compile, which are given NumPy arrays."""
+    for start in range(first, experiment.runs, experiment.chunk):
+        trial = simulate_chunk(experiment, np.uint32(start))
+        estimates = [estimate(each, jax.tree.map(np.array, trial)) for each in estimators]
+        own = jax.jit(reduce_chunk)(trial, estimates)
+        statistics = own if statistics is None else jax.jit(_merge_statistics)(statistics, own)
     return statistics
 
 
-def _start(experiment: Experiment) -> tuple[Callable, Any]:
-    """How to add chunks, and the statistics of none. Mistakes in an estimator show up here."""
-    try:
-        shapes = _chunk_statistics.eval_shape(experiment, np.int32(0))
-    except (AttributeError, IndexError, TypeError, ValueError):
-        # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
-        if is_traced(experiment) or experiment.estimators == (None,):
-            raise
-        return _on_the_host, None
-    return _compiled, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-
-
-def _run(experiment: Experiment, runs: int, names: list, path: Any, show: bool) -> Statistics:
-    add, statistics = _start(experiment)
-    total, chunk = math.ceil(runs / experiment.chunk), experiment.chunk
-    if path is None and not show:
-        # Rounded up, so that most numbers of runs share one compiled program.
-        return add(experiment, statistics, 0, total, 32 ** math.ceil(math.log(total + 0.5, 32)))
-
+def _run(experiment: Experiment, named: dict, runs: int, path: Any, show: bool) -> Statistics:
+    staged = [stage_estimator(each, experiment) for each in named.values()]
+    chunk, empty = experiment.chunk, None
+    if None not in staged:
+        shapes = _chunk_statistics.eval_shape(experiment, staged, np.uint32(0))
+        empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     stretch = math.ceil(_STRETCH / (chunk * experiment.series.steps))
-    done, statistics = 1, add(experiment, statistics, 0, 1, stretch)
-    checkpoint = None if path is None else Checkpoint(path, experiment, names, statistics)
-    if checkpoint is not None:
-        done, statistics = checkpoint.restore(statistics)
-        checkpoint.store(done, statistics)
-    if is_traced(statistics):
-        return add(experiment, statistics, done, total, total)
+
+    stepwise = path is not None or (show and not inside_transformation())
+
+    def add(statistics: Any, first: int, last: int) -> Statistics:
+        # Rounded up, so that most numbers of runs share one compiled program.
+        count = 32 ** math.ceil(math.log(max((last - first) / chunk, stretch * stepwise) + 1, 32))
+        loop, estimators = (
+            (_on_the_host, list(named.values())) if empty is None else (_compiled, staged)
+        )
+        return loop(
+            estimators, amend(experiment, runs=np.uint32(last)), statistics, np.uint32(first), count
+        )
+
+    if not stepwise:
+        return add(empty, 0, runs)
+    done, statistics, checkpoint = 0, empty, None
+    if path is not None:
+        identities = [
+            own if traced is None or own is None else traced
+            for own, traced in zip(named.values(), staged, strict=True)
+        ]
+        checkpoint = Checkpoint(path, experiment, dict(zip(named, identities, strict=True)))
+        done, statistics = checkpoint.resume(functools.partial(add, empty, 0))
     saved = time.monotonic()
-    with progress_bar.bar(show, runs, "run", min(done * chunk, runs)) as bar:
-        while done < total:
-            last = min(done + stretch, total)
-            done, statistics = (
-                last,
-                jax.block_until_ready(add(experiment, statistics, done, last, stretch)),
-            )
-            bar.update(min(done * chunk, runs) - bar.n)
-            if checkpoint and (done == total or time.monotonic() > saved + _SAVE_EVERY):
+    with progress_bar.bar(show, runs, "run", done) as bar:
+        while done < runs:
+            last = min(done + stretch * chunk, runs)
+            done, statistics = last, jax.block_until_ready(add(statistics, done, last))
+            bar.update(done - bar.n)
+            if checkpoint and (done == runs or time.monotonic() > saved + _SAVE_EVERY):
                 checkpoint.store(done, statistics)
                 saved = time.monotonic()
     return statistics
@@ -146,6 +151,15 @@ def _read_dropout(dropout: Any, sensors: int) -> Any:
     return rate.astype(np.float32) if is_traced(rate) or np.any(np.asarray(rate)) else None
 
 
+def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
+    if states is None:
+        return None
+    array = np.atleast_1d(states)
+    if array.ndim > 1 or array.dtype.kind not in "iu" or not np.isin(array, range(size)).all():
+        raise ValueError(f"states is {states!r}; expected indices from 0 to {size - 1}.")
+    return tuple(array.tolist())
+
+
 def monte_carlo(
     key: KeyLike,
     truth: Model | NonlinearModel | ContinuousModel,
@@ -157,6 +171,7 @@ def monte_carlo(
     noise: str | Sampler = "gaussian",
     dropout: ArrayLike = 0.0,
     times: SeriesLike | None = None,
+    states: int | Sequence[int] | None = None,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -177,9 +192,11 @@ def monte_carlo(
         noise: The law of the noise, as in `simulate`.
         dropout: The chance that a reading is lost; one for all sensors, or one for each.
         times: The grid for a continuous model, as in `simulate`.
+        states: The truth's states that are compared, in the estimator's order; all by default.
         chunk: How many runs to hold at once. It changes nothing beyond rounding.
         mesh: A `jax.sharding.Mesh` to spread each chunk over.
-        checkpoint: A file to keep the progress in. The same call then goes on from it.
+        checkpoint: A file to keep the progress in. The same call, or one for more runs, goes on
+            from it.
         progress: Show a bar; by default on a terminal or in a notebook.
 
     Returns:
@@ -194,10 +211,12 @@ def monte_carlo(
         >>> study.mse.shape, study.consistent
         ((50, 2), True)
     """
-    key, sampler, runs = read_key(key), read_noise(noise), read_count("runs", runs, 1)
+    key, runs = read_key(key), read_count("runs", runs, 1)
     if runs >= 2**31:
         raise ValueError(f"runs is {runs}; expected fewer than 2**31.")
     model, series, _ = read_truth("monte_carlo", truth, steps, times, runs, u)
+    sampler = read_noise(noise, draws_per_run(model, series.steps))
+    states = _read_states(states, model.state_size)
     dropout = _read_dropout(dropout, model.observation_size)
     named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
     devices = meshes.device_count(sharding)
@@ -207,7 +226,7 @@ def monte_carlo(
     chunk = devices * math.ceil(min(read_count("chunk", chunk, 1), runs) / devices)
 
     series, count = amend(series, sharding=sharding), np.uint32(runs)
-    experiment = Experiment(key, model, series, dropout, count, chunk, sampler, (*named.values(),))
-    statistics = _run(experiment, runs, list(named), checkpoint, progress_bar.wanted(progress))
+    experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)
+    statistics = _run(experiment, named, runs, checkpoint, progress_bar.wanted(progress))
     studies, differences = conclude(statistics, count)
     return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

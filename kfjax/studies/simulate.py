@@ -10,14 +10,15 @@ from jaxtyping import Float
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent
-from kfjax.inputs.series import Series, blank_series, read_inputs
+from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.staged import stage_model
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.simulation.noise import Sampler, read_key, read_noise
-from kfjax.simulation.rollout import roll_out
+from kfjax.simulation.rollout import draws_per_run, roll_out
 
 
 def read_truth(
@@ -31,16 +32,16 @@ def read_truth(
             raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
         times, lengths = read_times(times)
         check_grid(model, lengths, positive=True)
-        model = averaged_model(model, times, lengths)
+        model = averaged_model(stage_model(model, model.dtype), times, lengths)
     elif times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
     steps = extent((model, u), "steps") if steps is None else steps
     series = blank_series(model, read_count("steps", steps, 1), u)
     asked = {} if runs is None else {"runs=": read_count("runs", runs, 1)}
-    return model, series, extent({**vars(model), "u": u}, "runs", asked)
+    return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
 
 
-@functools.partial(jax.jit, static_argnames=("runs", "sampler"))
+@functools.partial(jax.jit, static_argnames="runs")
 def _simulate(
     key: Array, model: Any, series: Series, runs: int | None, sampler: Sampler
 ) -> tuple[Array, Array]:
@@ -87,5 +88,6 @@ def simulate(
         >>> x.shape, y.shape
         ((10, 200, 2), (10, 200, 1))
     """
-    key, sampler = read_key(key), read_noise(noise)
-    return _simulate(key, *read_truth("simulate", model, steps, times, runs, u), sampler)
+    key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
+    sampler = read_noise(noise, draws_per_run(model, series.steps))
+    return remember_pair(_simulate(key, model, series, runs, sampler))

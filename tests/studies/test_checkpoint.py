@@ -58,7 +58,7 @@ kf.monte_carlo(0, kf.models.motion(), runs=100_000, steps=100, chunk=500, checkp
     [
         ({"key": 1}, "another key"),
         ({"truth": MOTION.replace(R=0.2)}, "another model"),
-        ({"runs": 41}, "another runs"),
+        ({"runs": 39}, "another runs"),
         ({"estimator": lambda y: kf.smooth(MOTION, y)}, "another estimator"),
         ({"estimator": {"filter": None}}, "another estimator"),
         ({"noise": "uniform"}, "another estimator, noise"),

@@ -56,7 +56,7 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
             "params": jax.tree.unflatten(structure, shaped),
             NOISE_OF[name]: point[size:],
         }
-        return call(name, getattr(model, name), point[:size], offered)
+        return call(name, getattr(model, name), point[:size], **offered)
 
     lanes = jax.tree.map(lambda a: 2 if a.shape[-1] > 1 else None, arguments)
     narrowed = jax.tree.map(lambda a: a if a.shape[-1] > 1 else a[..., 0], arguments)

@@ -1,0 +1,74 @@
+"""Keeping one run's failure out of the other runs' gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from kfjax.batching.runs import is_covariance_field
+from kfjax.inputs.axes import PerRun, is_marked, with_marks_of
+from kfjax.inputs.records import amend
+from kfjax.xla.failures import nan_if_used
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _failed(result: Any) -> Array:
+    if isinstance(result, jax.Array):
+        return ~jnp.isfinite(result)
+    total = getattr(result, "log_likelihood", 0)
+    return ~(jnp.isfinite(result.mean).all((-2, -1)) & jnp.isfinite(total))
+
+
+def _repair(operands: tuple, failed: Array) -> tuple:
+    """Finite data, and a healthy run's numbers in place of each failed one's."""
+
+    def replace(field: Any) -> Any:
+        if not isinstance(field, PerRun) or not _is_float(field.value):
+            return field
+        bad = lax.expand_dims(failed, range(1, field.value.ndim))
+        first = ~bad & (jnp.cumsum(~bad, 0) == 1)
+        healthy = lax.stop_gradient(jnp.where(first, field.value, 0).sum(0, keepdims=True))
+        return with_marks_of(field, jnp.where(bad, healthy, field.value))
+
+    model, series, *others = jax.tree.map(replace, operands, is_leaf=is_marked)
+    y = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), series.y)
+    return model, amend(series, y=y), *others
+
+
+def isolating_failures(estimator: Callable, *operands: Any) -> Any:
+    """`estimator(model, series, ...)`, differentiated on repaired data where a run has failed.
+
+    A failed run's own derivative is NaN. Left alone, its zero cotangent would meet that NaN and
+    spoil whatever the runs share.
+    """
+    leaves, structure = jax.tree.flatten(operands)
+
+    @jax.custom_jvp
+    def call(*leaves: Any) -> Any:
+        return estimator(*structure.unflatten(leaves))
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        result = call(*primals)
+        failed = _failed(result)
+        moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def repaired(changed: dict) -> Any:
+            given = structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(primals))
+            return estimator(*_repair(given, failed))
+
+        def mark(path: tuple, change: Array) -> Array:
+            if not _is_float(change) or (path and is_covariance_field(path)):
+                return change
+            return nan_if_used(change, lax.expand_dims(failed, range(failed.ndim, change.ndim)))
+
+        change = jax.jvp(repaired, ({i: primals[i] for i in moved},), (moved,))[1]
+        return result, jax.tree.map_with_path(mark, change)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*leaves)
