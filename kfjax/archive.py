@@ -1,8 +1,12 @@
 """The file container: a NumPy ``.npz`` of plain arrays, one of which is a JSON header."""
 
+import contextlib
 import json
+import math
 import os
 import secrets
+import stat
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,6 +16,16 @@ import numpy as np
 
 VERSION = 1
 _HEADER = "kfjax"
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename last through a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -24,10 +38,13 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, np.
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # before any data are in it
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
             np.savez(file, allow_pickle=False, **contents)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+        _sync_folder(target.parent)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -40,12 +57,26 @@ def damaged(path: str | os.PathLike) -> ValueError:
     )
 
 
+def _fits(members: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
+    """Whether the array that a member declares is in it. NumPy would allocate it before looking."""
+    npy = np.lib.format
+    with members.open(member) as file:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        size = file.tell() + math.prod(shape) * dtype.itemsize
+    most = member.compress_size * (1 if member.compress_type == zipfile.ZIP_STORED else 1032)
+    return size == member.file_size <= most
+
+
 def read(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays. Every array is checked against its checksum."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:
-                if members.testzip() is not None:
+                listed = members.infolist()
+                honest = sum(m.compress_size for m in listed) <= os.fstat(file.fileno()).st_size
+                honest = honest and all(_fits(members, member) for member in listed)
+                if not honest or members.testzip() is not None:
                     raise damaged(path)
             file.seek(0)
             with np.load(file, allow_pickle=False) as contents:
@@ -59,6 +90,8 @@ def read(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]
             KeyError,
             OSError,
             RuntimeError,
+            SyntaxError,
+            tokenize.TokenError,
             TypeError,
             ValueError,
         ) as error:

@@ -29,6 +29,10 @@ _TYPES: dict[str, type[Record]] = {
 }
 
 
+def _as_python(name: Any) -> Any:
+    return name.item() if isinstance(name, np.generic) else name
+
+
 def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
     def each(fields: Mapping[Any, Any]) -> dict[Any, Any]:
         return {name: _encode(value, name, arrays) for name, value in fields.items()}
@@ -43,6 +47,8 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
         if isinstance(node, Fit):
             del fields["_source"]
             fields |= node._uncertainty._asdict()
+        if isinstance(node, Comparison):
+            fields["names"] = jax.tree.map(_as_python, node.names)
         if isinstance(node, FunctionOfTime):
             fields[node.name] = fields.pop("function")
         return {"type": type(node).__name__, "fields": each(fields)}
