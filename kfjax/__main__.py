@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     path = parser.parse_args(arguments).plot
     if path is not None:
         try:
-            figure, axes = kf.plot._pyplot().subplots(2, 2, figsize=(11, 6.5), layout="constrained")
+            figure, axes = kf.plot._pyplot().subplots(2, 2, figsize=(13, 6.5), layout="constrained")
         except ImportError as error:
             parser.error(str(error))
         if (

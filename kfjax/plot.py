@@ -16,7 +16,8 @@ from kfjax.inputs.arrays import read_array, read_choice, read_count
 from kfjax.inputs.types import IndexLike, SeriesLike
 from kfjax.kalman.results import ContinuousFiltered, Estimate, Filtered, Gains, RiccatiFlow
 from kfjax.learning.result import Fit
-from kfjax.studies.diagnose import Diagnostics
+from kfjax.reports.text import state_names
+from kfjax.studies.diagnose import Diagnostics, diagnose
 from kfjax.studies.results import Comparison, Study
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def _pyplot() -> Any:
 
 
 def _axes(ax: Any) -> Any:
-    return _pyplot().subplots(figsize=(6.4, 3.6), layout="constrained")[1] if ax is None else ax
+    return _pyplot().subplots(figsize=(7.6, 3.6), layout="constrained")[1] if ax is None else ax
 
 
 def _styles() -> Iterator[dict[str, str]]:
@@ -51,7 +52,8 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
+        # Beside the axes, where it can hide nothing.
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
     return ax
 
 
@@ -79,12 +81,6 @@ def _clock(times: Any, steps: int) -> tuple[Any, str]:
     if times is not None and len(times) != steps:
         raise ValueError(f"times has {len(times)} entries; expected {steps}, one for each step.")
     return (np.arange(steps), "step") if times is None else (times, "time")
-
-
-def _names(names: Sequence[str] | None, count: int) -> list[str]:
-    if names is not None and len(names) != count:
-        raise ValueError(f"names has {len(names)} entries; expected {count}, one for each state.")
-    return [f"x{i}" for i in range(count)] if names is None else list(names)
 
 
 def estimate(
@@ -190,7 +186,7 @@ def mse(
         steps, size = each.mse.shape
         clock, label = _clock(times, steps)
         for i in range(size) if state is None else [_pick("state", state, size)]:
-            style, name = next(styles), prefix + _names(names, size)[i]
+            style, name = next(styles), prefix + state_names(names, size)[i]
             marks = {"markersize": 3.5, "fillstyle": "none", "markevery": max(1, steps // 60)}
             ax.plot(
                 clock,
@@ -254,7 +250,7 @@ def history(fit: Fit, *, run: int = 0, ax: Axes | None = None) -> Axes:
 
 
 def innovations(
-    diagnostics: Diagnostics,
+    diagnostics: Diagnostics | Filtered,
     *,
     kind: str = "series",
     sensor: int = 0,
@@ -265,7 +261,7 @@ def innovations(
     """A sensor's standardised innovations, against what the right model would give.
 
     Args:
-        diagnostics: What `diagnose` returned.
+        diagnostics: What `diagnose` returned, or what `filter` did.
         kind: "series" (one run over time) or, pooled over runs, "autocorrelation" or "histogram".
         sensor: Which sensor to show.
         run: Which run to show, of a batch.
@@ -280,6 +276,7 @@ def innovations(
         >>> ax = kf.plot.innovations(kf.diagnose(result), kind="autocorrelation")
     """
     read_choice("kind", kind, ("series", "autocorrelation", "histogram"))
+    diagnostics = diagnose(diagnostics) if isinstance(diagnostics, Filtered) else diagnostics
     ax, z = _axes(ax), np.asarray(diagnostics.standardized)
     z = z[..., _pick("sensor", sensor, z.shape[-1])]
     seen, band = (

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from kfjax.reports.text import state_names
+
 
 def import_pandas() -> Any:
     """pandas, or an error that says how to get it."""
@@ -25,10 +27,7 @@ def frame(blocks: dict[str, Any], index: Any, names: Sequence[str] | None) -> An
     pandas = import_pandas()
     arrays = [np.asarray(block) for block in blocks.values()]
     *runs, steps, size = arrays[0].shape
-    names = [f"x{i}" for i in range(size)] if names is None else names
-    names = [names] if isinstance(names, str) else list(names)
-    if len(names) != size:
-        raise ValueError(f"names has {len(names)} entries; expected {size}, one for each state.")
+    names = state_names(names, size)
     index = pandas.RangeIndex(steps, name="step") if index is None else _as_index(index)
     if len(index) != steps:
         raise ValueError(f"index has {len(index)} entries; expected {steps}, one for each step.")

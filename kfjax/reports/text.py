@@ -27,3 +27,13 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
         for first, *others in cells
     ]
     return "\n".join(lines)
+
+
+def state_names(names: Sequence[str] | None, count: int) -> list[str]:
+    """A name for each state; x0, x1, ... by default."""
+    if names is None:
+        return [f"x{i}" for i in range(count)]
+    names = [names] if isinstance(names, str) else list(names)
+    if len(names) != count:
+        raise ValueError(f"names has {len(names)} entries; expected {count}, one for each state.")
+    return names

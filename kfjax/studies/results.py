@@ -11,7 +11,7 @@ from scipy import special
 from kfjax.inputs.records import Record, describe, static
 from kfjax.inputs.types import IndexLike
 from kfjax.reports.frames import frame
-from kfjax.reports.text import Report, table
+from kfjax.reports.text import Report, state_names, table
 
 _FALSE_ALARM = 1e-3
 
@@ -104,11 +104,11 @@ class Study(Record):
         """Whether no run failed and the errors match the claims, with 0.1% false alarms."""
         return not self._complaints()
 
-    def summary(self) -> Report:
-        """The figures averaged over time, and whether the estimator is consistent, as text."""
+    def summary(self, names: Sequence[str] | None = None) -> Report:
+        """The figures averaged over time and a verdict, as text; `names` are the states'."""
         complaints = self._complaints()
         columns = map(_time_average, (self.mse, self.variance, self.bias))
-        rows = [(f"x{i}", *row) for i, row in enumerate(zip(*columns, strict=True))]
+        rows = list(zip(state_names(names, self.mse.shape[-1]), *columns, strict=True))
         lines = [
             f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.",
             table(("state", "MSE", "claimed", "bias"), rows),
@@ -185,17 +185,18 @@ class Comparison(Record, Mapping[str, Study]):
         other = self.differences[j][i]
         return Difference(-other.mse, other.stderr, -other.average, other.average_stderr)
 
-    def summary(self) -> Report:
+    def summary(self, names: Sequence[str] | None = None) -> Report:
         """Each estimator's summary, and how the others differ from the first, as text."""
-        parts = [f"{name}: {study.summary()}" for name, study in self.items()]
+        states = state_names(names, self.studies[0].mse.shape[-1])
+        parts = [f"{name}: {study.summary(names)}" for name, study in self.items()]
         rows = [
-            (f"{name}, x{i}", *row)
+            (f"{name}, {state}", *row)
             for name in self.names[1:]
             for gap in [self.difference(name, self.names[0])]
-            for i, row in enumerate(zip(gap.average, gap.average_stderr, strict=True))
+            for state, *row in zip(states, gap.average, gap.average_stderr, strict=True)
         ]
         parts += [table((f"MSE less that of {self.names[0]}", "difference", "std. error"), rows)]
         return Report("\n\n".join(parts[: None if rows else -1]))
 
     def __repr__(self) -> str:
-        return f"Comparison({', '.join(self.names)})"
+        return f"Comparison({', '.join(map(str, self.names))})"
