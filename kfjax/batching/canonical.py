@@ -1,12 +1,15 @@
 """Any model as canonical arrays, and what its fields reduce to: W, a drift and an offset."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.inputs.axes import with_both_axes
-from kfjax.inputs.fields import COVARIANCES
+from kfjax.inputs.axes import marks, with_both_axes
+from kfjax.inputs.fields import AT_GAPS, COVARIANCES
+from kfjax.inputs.series import Series
 from kfjax.linalg import blocks, is_psd, matmul, sandwich, symmetrize, transpose
 
 
@@ -22,22 +25,42 @@ def canonical(field: Any, dtype: Any = None) -> Any:
     return array.reshape(array.shape + (1,) * (5 - array.ndim))
 
 
-def _known_term(matrix: Array | None, u: Array | None, constant: Array | None) -> Any:
-    return constant if matrix is None or u is None else matmul(matrix, u, constant)
-
-
 class CanonicalModel:
     """The fields under their own names, None where absent, with covariances exactly symmetric."""
 
     Q: Array
 
-    def __init__(self, fields: dict[str, Any], dtype: Any, u: Any = None) -> None:
-        self._fields, self._dtype = {**fields, "u": u}, dtype
+    def __init__(self, fields: dict[str, Any], dtype: Any, series: Series | None = None) -> None:
+        self._fields = {**fields, "u": series and series.u}
+        self._dtype = dtype
+        self._mask: Any = series and canonical(series.mask)
+        self._unknown: dict[str, Array] = {}  # where a field that may have gaps is NaN
 
     def __getattr__(self, name: str) -> Any:
-        array = canonical(self._fields.get(name), self._dtype)
+        field = self._fields.get(name)
+        array = canonical(field, self._dtype)
+        if self._mask is not None and name in (*AT_GAPS, "u") and marks(field)[1]:
+            self._unknown[name] = jnp.isnan(array)
+            array = jnp.where(self._unknown[name], 0, array)
         vars(self)[name] = symmetrize(array) if name in COVARIANCES and array is not None else array
         return vars(self)[name]
+
+    def _known_term(self, matrix: str, constant: str) -> Any:
+        """``matrix u + constant``, of whichever parts are there; NaN in rows that need a NaN."""
+        M, c = getattr(self, matrix), getattr(self, constant)
+        term = c if M is None or self.u is None else matmul(M, self.u, c)
+        needs = [self._unknown[name] for name in (matrix, constant) if name in self._unknown]
+        if M is not None and "u" in self._unknown:
+            needs.append((M != 0) & transpose(self._unknown["u"]))
+        for unknown in needs:
+            term = jnp.where(unknown.any(-2, keepdims=True), jnp.nan, term)
+        return term
+
+    def unknown_innovations(self) -> Array | None:
+        """The entries of S that a NaN in H or R leaves unknown, if there can be any."""
+        H, R = (None if getattr(self, name) is None else self._unknown.get(name) for name in "HR")
+        rows = ([] if H is None else [H.any(-2, keepdims=True)]) + ([] if R is None else [R])
+        return functools.reduce(operator.or_, (a | transpose(a) for a in rows)) if rows else None
 
     @property
     def W(self) -> Array:
@@ -52,12 +75,12 @@ class CanonicalModel:
     @property
     def drift(self) -> Any:
         """``B u + b``."""
-        return _known_term(self.B, self.u, self.b)
+        return self._known_term("B", "b")
 
     @property
     def offset(self) -> Any:
         """``D u + d``."""
-        return _known_term(self.D, self.u, self.d)
+        return self._known_term("D", "d")
 
     @property
     def noise(self) -> Array:
@@ -67,4 +90,6 @@ class CanonicalModel:
     def valid(self, prior: bool = True) -> Array:
         """For each run, whether the covariances are covariances; traced ones were never checked."""
         valid = is_psd(self.Q) & is_psd(self.R) if self.C is None else is_psd(self.noise)
+        if (unknown := self.unknown_innovations()) is not None:
+            valid &= ~(unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
         return (valid & is_psd(self.P0) if prior else valid).all(1, keepdims=True)

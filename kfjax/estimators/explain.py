@@ -47,7 +47,7 @@ def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
 @jax.jit
 def _explain(model: Model, series: Series) -> Explanation:
     layout, system, data = reduce_problem(model, series)
-    given = CanonicalModel(vars(model), series.dtype)
+    given = CanonicalModel(vars(model), series.dtype, series)
     G, Q, C, R = given.G, given.Q, given.C, given.R
     regression = None if C is None else noise_regression(C, R, canonical(series.mask))
     parts = (system, G, Q, C, regression)

@@ -4,7 +4,9 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from kfjax.batching.canonical import CanonicalModel
 from kfjax.inputs.axes import value_of
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
@@ -22,6 +24,9 @@ from kfjax.models.nonlinear import NonlinearModel
 @functools.partial(jax.jit, static_argnames="options")
 def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options) -> Filtered:
     layout, covariances, means = run_filter(model, series, options, prior, gain)
+    S = covariances.steps.innovation_cov
+    unknown = CanonicalModel(vars(model), series.dtype, series).unknown_innovations()
+    S = S if unknown is None or options.method else jnp.where(unknown[..., 0], jnp.nan, S)
     following = {
         "mean": layout.vectors(means.next_mean),
         "cov": layout.matrices(covariances.next_cov),
@@ -33,7 +38,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         predicted_mean=layout.vectors(means.steps.predicted_mean),
         predicted_cov=layout.matrices(covariances.steps.predicted_cov),
         innovation=layout.vectors(means.steps.innovation),
-        innovation_cov=layout.matrices(covariances.steps.innovation_cov),
+        innovation_cov=layout.matrices(S),
         gain=layout.matrices(covariances.steps.gain),
         log_likelihood=layout.scalars(means.log_likelihood),
         next=assemble(Gaussian, **following),

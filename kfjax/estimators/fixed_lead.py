@@ -45,7 +45,7 @@ def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
         return ahead if lead else means.steps.mean, means.ok
 
     layout, system, data = reduce_problem(model, series, form=form)
-    plain = CanonicalModel(vars(model), series.dtype, series.u)  # with no y, C plays no part
+    plain = CanonicalModel(vars(model), series.dtype, series)  # with no y, C plays no part
     F, W, drift = plain.F, plain.W, plain.drift
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))

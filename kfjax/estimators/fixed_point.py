@@ -84,7 +84,7 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
 
     layout, system, data = reduce_problem(model, series, form=form)
     layout = layout._replace(size=max(layout.size, 2 * size))
-    plain = CanonicalModel(vars(model), series.dtype, series.u)  # with no y, C plays no part
+    plain = CanonicalModel(vars(model), series.dtype, series)  # with no y, C plays no part
     F, W, drift = plain.F, plain.W, plain.drift
     cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))

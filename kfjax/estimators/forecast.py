@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from kfjax.batching.canonical import CanonicalModel
-from kfjax.inputs.arrays import read_count
-from kfjax.inputs.axes import marked, marked_fields, marks, select_steps
+from kfjax.inputs.arrays import is_traced, read_count
+from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
+from kfjax.inputs.fields import check_finite
+from kfjax.inputs.labels import align_data
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_inputs, read_sequence
 from kfjax.inputs.types import Form, SeriesLike
@@ -34,7 +37,10 @@ def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) 
     model, u = select_steps((model, u), slice(total))
     series = amend(series, y=extend(series.y), mask=extend(mask), u=u, steps=total)
     layout, covariances, means = run_filter(model, series, options)
-    offset, y_mean = CanonicalModel(vars(model), series.dtype, u).offset, means.steps.predicted_y
+    offset, y_mean = (
+        CanonicalModel(vars(model), series.dtype, series).offset,
+        means.steps.predicted_y,
+    )
     y_mean = y_mean if offset is None else y_mean + offset[..., 0]
     return Forecast(
         mean=layout.vectors(means.steps.predicted_mean[:, past:]),
@@ -86,7 +92,8 @@ def forecast(
         ([1.5, 2.5], [2.5, 3.5])
     """
     options = read_options("forecast", model, form, method=method)
-    steps, u = read_count("steps", steps, 1), read_inputs(model, u)
+    y, u, mask = align_data(model, y=y, u=u, mask=mask)
+    steps, u = read_count("steps", steps, 1), read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]
     for name, field in marked_fields({**vars(model), "u": u}).items():
         per_run, per_step = marks(field)
@@ -95,6 +102,9 @@ def forecast(
                 f"{name} has {field.value.shape[int(per_run)]} steps; expected {past + steps}, "
                 f"for the {past} steps of y and the {steps} to forecast."
             )
+        if per_step and not name.startswith("params") and not is_traced(field):
+            future = np.asarray(with_both_axes(field))[:, past : past + steps]
+            check_finite(f"After the data, {name}", future if per_run else future[0])
     with jax.ensure_compile_time_eval():
         known_model, known_u = select_steps((model, u), slice(past))
     series = read_data(known_model, y, known_u, mask)

@@ -1,5 +1,6 @@
 """Numbers as people hold them, read into arrays."""
 
+import datetime
 import numbers
 import operator
 from collections.abc import Sequence
@@ -34,6 +35,7 @@ def _read_columns(name: str, table: Any) -> np.ndarray:
     columns = list(table.items()) if table.ndim == 2 else [(table.name, table)]
     arrays = []
     for label, column in columns:
+        column = column.sparse.to_dense() if hasattr(column, "sparse") else column
         where = name if label is None else f"column {label!r} of {name}"
         if column.dtype.kind not in "biuf":
             items = column.astype(object).where(column.notna(), None)
@@ -67,6 +69,29 @@ def _holds_tables(value: Any) -> bool:
     return hasattr(first, "iloc") or (first is not None and any(map(np.ma.isMA, value)))
 
 
+def _holds_missing_rows(value: Any) -> bool:
+    """Whether a None, at any depth of a list, stands beside whole rows."""
+    if not isinstance(value, list | tuple) or not value or isinstance(value[0], float | int):
+        return False
+    rows = [row for row in value if isinstance(row, list | tuple) or getattr(row, "ndim", 0)]
+    return bool(rows) and any(row is None or _holds_missing_rows(row) for row in value)
+
+
+def in_seconds(value: Any) -> Any:
+    """Durations in seconds, and dates in seconds since the first; anything else as it came."""
+    if hasattr(value, "to_timestamp") and hasattr(value, "freqstr"):
+        value = value.to_timestamp()
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    kind = getattr(getattr(first, "dtype", None), "kind", None)
+    first = next(iter(np.ravel(value)), None) if kind == "O" else first
+    if kind not in ("m", "M") and not isinstance(first, datetime.date | datetime.timedelta):
+        return value
+    times = np.asarray(value)
+    if kind == "M" or isinstance(first, datetime.date):
+        times = times - times[..., :1]
+    return np.asarray(times).astype("timedelta64[ns]") / np.timedelta64(1, "s")
+
+
 def read_array(name: str, value: Any, *, keep_booleans: bool = False) -> Any:
     """A NumPy or JAX array of real numbers, with NaN for None, NA and masked entries.
 
@@ -78,6 +103,10 @@ def read_array(name: str, value: Any, *, keep_booleans: bool = False) -> Any:
     elif np.ma.isMA(value):
         gaps, value = np.ma.getmaskarray(value), read_array(name, value.data, keep_booleans=True)
         value = np.where(gaps, np.nan, value) if gaps.any() else value
+    elif _holds_missing_rows(value):
+        rows = [None if row is None else read_array(name, row) for row in value]
+        gap = np.full(next(row for row in rows if row is not None).shape, np.nan)
+        value = [gap if row is None else row for row in rows]
     elif _holds_tables(value):
         value = [read_array(name, part, keep_booleans=keep_booleans) for part in value]
     if not isinstance(value, jax.Array):

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.inputs.arrays import ArrayLike, read_array
+from kfjax.inputs.arrays import ArrayLike, in_seconds, read_array
 from kfjax.inputs.records import Record, amend, describe, static
 
 
@@ -28,7 +28,9 @@ class PerStep(Record):
     def __init__(self, value: ArrayLike) -> None:
         if isinstance(value, PerStep | PerRun):
             raise ValueError("PerStep got a marked array; for both axes write PerRun(PerStep(a)).")
-        vars(self)["value"] = read_array("PerStep", value, keep_booleans=True)
+        vars(self)["value"] = read_array("PerStep", in_seconds(value), keep_booleans=True)
+        if hasattr(value, "axes"):  # kept beside the pytree, for the model that this goes into
+            vars(self)["_labels"] = (*value.axes, None)[:2]
 
     def __repr__(self) -> str:
         return f"PerStep({describe(self.value)})"
@@ -58,7 +60,9 @@ class PerRun(Record):
             raise ValueError("PerRun got a PerRun; there is one axis of runs. Use jax.vmap.")
         if isinstance(value, PerStep):
             value, per_step = value.value, True
-        vars(self).update(value=read_array("PerRun", value, keep_booleans=True), per_step=per_step)
+        vars(self).update(
+            value=read_array("PerRun", in_seconds(value), keep_booleans=True), per_step=per_step
+        )
 
     def __repr__(self) -> str:
         inner = describe(self.value)

@@ -27,6 +27,7 @@ AXES = {
     "gain": "nm",
     "cov": "nn",
 }
+AT_GAPS = ("H", "R", "D", "d")  # if they change with time, they may be NaN where y is missing
 COVARIANCES = ("Q", "R", "P0", "cov")
 _MEANINGS = {"n": "states", "m": "sensors", "q": "noise sources", "p": "inputs"}
 
@@ -115,14 +116,17 @@ def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
         )
 
 
-def check_finite(name: str, array: Any) -> None:
-    """Raise if a concrete array holds NaN or an infinity."""
-    if not is_traced(array) and not np.isfinite(array := np.asarray(array)).all():
-        index = np.argwhere(~np.isfinite(array))[0].tolist()
+def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
+    """Raise if a concrete array holds an infinity, or a NaN unless it may have `gaps`."""
+    if is_traced(array):
+        return
+    bad = np.isinf(array := np.asarray(array)) if gaps else ~np.isfinite(array)
+    if bad.any():
+        index = np.argwhere(bad)[0].tolist()
         raise ValueError(f"{name}{index or ''} is {array[tuple(index)]}; expected a finite number.")
 
 
-def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) -> Any:
+def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
     """One field at its full shape, under its markers. Adds the sizes that it sets to `sizes`."""
     value = read_array(name, value_of(field))
     value = value if is_traced(value) else np.asarray(value)
@@ -140,7 +144,8 @@ def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) 
     ):
         raise _shape_error(name, field, sizes)
     sizes.update(extended)
-    check_finite(name, value)
+    gaps = name in AT_GAPS and marks(field)[1]
+    check_finite(name, value, gaps=gaps)
 
     xp = jnp if is_traced(value) else np
     if name in COVARIANCES and len(given) < 2:
@@ -150,5 +155,17 @@ def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) 
         value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
     value = value.reshape(leading + shape)
     if name in COVARIANCES and xp is np:
-        check_covariance(name, value, computed=name == "cov")
-    return with_marks_of(field, on_device(value, dtype or default_precision()))
+        known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None] if gaps else None
+        checked = value if known is None else np.where(known & known.mT, np.nan_to_num(value), 0)
+        check_covariance(name, checked, computed=name == "cov")
+    return with_marks_of(field, value)
+
+
+def place_field(field: Any, dtype: Any) -> Any:
+    """A shaped field at its precision, and no longer in the caller's memory."""
+    return with_marks_of(field, on_device(value_of(field), dtype or default_precision()))
+
+
+def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) -> Any:
+    """`shape_field`, then `place_field`."""
+    return place_field(shape_field(name, field, sizes), dtype)

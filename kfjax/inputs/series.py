@@ -1,7 +1,5 @@
 """The boundary for data: observations, inputs and gaps, read and checked against a model."""
 
-import functools
-import warnings
 import weakref
 from typing import Any, Protocol
 
@@ -10,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, precision, read_array
-from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of
-from kfjax.inputs.fields import check_finite
+from kfjax.inputs.arrays import is_traced, own_copy, precision, read_array
+from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
+from kfjax.inputs.digits import check_digits
+from kfjax.inputs.fields import AT_GAPS, check_finite
+from kfjax.inputs.labels import align_data, is_table
 from kfjax.inputs.records import Record, static
 
 
@@ -68,6 +68,14 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
             "and pass y."
         )
     array = read_array(name, value_of(given), keep_booleans=name == "mask")
+    if (
+        width == 1
+        and array.shape[1:] > (1,)
+        and array.ndim == 2
+        and isinstance(given, list | tuple)
+        and is_table(given[0])
+    ):
+        array = array[..., None]  # a Series is one run
     if array.size == 0:
         raise ValueError(f"{name} is empty, of shape {array.shape}; expected at least one step.")
     shape = array.shape
@@ -82,8 +90,8 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
     return marked(array, array.ndim == 3, True)
 
 
-def read_inputs(model: Sized, u: Any) -> Any:
-    """u, marked; None for a model without inputs."""
+def read_inputs(model: Sized, u: Any, *, gaps: bool = False) -> Any:
+    """u, marked; None for a model without inputs. With `gaps`, the caller checks its NaNs."""
     linear = hasattr(model, "B")
     if u is None:
         if model.input_size:
@@ -96,8 +104,8 @@ def read_inputs(model: Sized, u: Any) -> Any:
         fix = "B or D" if linear else "inputs=, and an argument u of f or h"
         raise ValueError(f"u is given, but the model has no use for it; expected {fix}.")
     u = read_sequence("u", u, model.input_size)
-    check_finite("u", u.value)
-    return u
+    check_finite("u", u.value, gaps=gaps)
+    return with_marks_of(u, own_copy(u.value))
 
 
 def read_mask(model: Sized, mask: Any) -> Any:
@@ -112,33 +120,7 @@ def read_mask(model: Sized, mask: Any) -> Any:
         flags = flags != 0
     if flags.shape[-1] != model.observation_size:
         flags = flags.repeat(model.observation_size, -1)
-    return marked(flags, *marks(mask))
-
-
-@functools.cache
-def _warn_once_of_lost_digits() -> None:
-    warnings.warn(
-        "y is float64 with digits that matter, but JAX is computing in float32 and will round "
-        "them away. Call jax.config.update('jax_enable_x64', True) at start-up, "
-        "or subtract the offset from y and m0.",
-        stacklevel=6,
-    )
-
-
-def _check_digits(model: Any, y: np.ndarray) -> None:
-    """Warn if float32 would move y by over a thousandth of its noise or its steps."""
-    y = np.where(np.isfinite(y), y, np.nan).reshape(-1, *y.shape[-2:])[:64]
-    with np.errstate(over="ignore"):
-        lost = np.fmax.reduce(np.abs(y - y.astype(np.float32)), (0, 1), initial=0)
-    detail = np.fmax.reduce(np.abs(np.diff(y, axis=1)), (0, 1), initial=0)
-    detail = np.where(detail > 0, detail, np.inf)
-    if not callable(model.R) and not is_traced(model.R):
-        noise = np.diagonal(np.asarray(value_of(model.R)), axis1=-2, axis2=-1)
-        if noise.shape[-1] == len(detail):
-            noise = np.where(noise > 0, noise, np.inf).reshape(-1, len(detail)).min(0)
-            detail = np.minimum(detail, np.sqrt(noise))
-    if (lost > 1e-3 * detail).any():
-        _warn_once_of_lost_digits()
+    return marked(own_copy(flags), *marks(mask))
 
 
 def _with_gaps_of(y: Any, mask: Any) -> Any:
@@ -159,20 +141,43 @@ def _with_gaps_of(y: Any, mask: Any) -> Any:
     return marked(both(observed, flags), observed.ndim == 3, True)
 
 
+def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
+    """Raise if a NaN in the sensors' fields or in u is needed: it may stand only at a gap."""
+    given = {name: getattr(model, name, None) for name in AT_GAPS} | {"u": u}
+    for name, field in given.items():
+        if not marks(field)[1] or is_traced(field, mask) or not np.isnan(field.value).any():
+            continue
+        unknown = np.isnan(with_both_axes(jax.device_get(field)))
+        seen = np.ones((1, 1, 1), bool) if mask is None else np.asarray(with_both_axes(mask))
+        if name != "u":
+            needed = seen[..., None] & seen[..., None, :] if name == "R" else seen[..., None]
+            needed = needed[..., 0] if name == "d" else needed
+        elif hasattr(model, "B") and not is_traced(model.B, model.D):
+            B, D = (
+                np.zeros((1, 1, 1, 1)) if M is None else with_both_axes(jax.device_get(M))
+                for M in (model.B, model.D)
+            )
+            needed = (B != 0).any(-2) | ((D != 0) & seen[..., None]).any(-2)
+        else:
+            needed = np.asarray(not hasattr(model, "B"))
+        bad = (unknown & needed).any(0, keepdims=True) if len(unknown) == 1 else unknown & needed
+        check_finite(name, np.where(bad.reshape(field.value.shape), np.nan, 0))
+
+
 def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """Read the data, and check that it, the model and `others` agree on steps and runs."""
     typed = not isinstance(y, list | tuple) or (y and hasattr(y[0], "dtype"))
-    given = y
+    dtype = (precision(y) if typed else None) or model.dtype
+    y, u, mask = align_data(model, y=y, u=u, mask=mask)
     y = read_sequence("y", y, model.observation_size)
-    dtype = (precision(given) if typed else None) or model.dtype
-    data = {"y": y, "u": read_inputs(model, u), "mask": read_mask(model, mask)}
+    data = {"y": y, "u": read_inputs(model, u, gaps=True), "mask": read_mask(model, mask)}
     steps = check_extents(model, data | others)
     if not is_traced(y):
         data["mask"] = _with_gaps_of(y, data["mask"])
-        if y.value.dtype.itemsize == 8 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            _check_digits(model, y.value)
-    if isinstance(y.value, np.ndarray):
-        data["y"] = marked(y.value.astype(dtype, copy=False), *marks(y))
+    if dtype.itemsize == 4:
+        check_digits(model, y, data["u"])
+    _check_unknowns(model, data["u"], data["mask"])
+    data["y"] = with_marks_of(y, own_copy(y.value, dtype))
     return Series(**data, steps=steps, dtype=dtype)
 
 
@@ -182,6 +187,7 @@ def blank_series(
     """A series without observations, for work that comes ahead of the data."""
     data = {"u": u, "mask": read_mask(model, mask)}
     check_extents(model, data | others, {"steps=": steps})
+    _check_unknowns(model, None, data["mask"])
     return Series(y=None, **data, steps=steps, dtype=model.dtype)
 
 

@@ -70,7 +70,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
     layout, system, _ = reduce_problem(
         model, series, gain=gain, form=options.form, parallel=options.parallel
     )
-    given, mask = CanonicalModel(vars(model), series.dtype), canonical(series.mask)
+    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
     coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
 
     def work(parts: tuple[System, Array | None], _: None) -> Gains:

@@ -118,7 +118,7 @@ def reduce_problem(
     parallel: bool = False,
 ) -> tuple[Layout, System, Data]:
     """Reduce a linear model and its data. Arrays are `canonical`."""
-    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series.u)
+    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y, mask, valid = (
         canonical(series.y, series.dtype),
         canonical(series.mask),
@@ -126,6 +126,7 @@ def reduce_problem(
     )
     F, H, R, P0, drift, offset = given.F, given.H, given.R, given.P0, given.drift, given.offset
     if y is not None and offset is not None:
+        offset = offset if offset.shape[1] == 1 and series.steps != 1 else observed(mask, offset)
         y = y - offset
     if given.C is not None:
         regression = noise_regression(given.C, R, mask)

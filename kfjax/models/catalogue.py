@@ -1,13 +1,14 @@
 """Ready models. Every argument that is a number may be traced, so they serve `fit_parameters`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
-from kfjax.inputs.axes import core_shape, is_marked
+from kfjax.inputs.arrays import ArrayLike, in_seconds, is_traced, read_array, read_count
+from kfjax.inputs.axes import PerRun, PerStep, core_shape, is_marked, with_marks_of
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model
 from kfjax.models.stationary import companion, stationary_covariance
@@ -17,9 +18,23 @@ def _prior(P0: Any) -> dict[str, Any]:
     return {"diffuse": True} if P0 is None else {"P0": P0}
 
 
+def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
+    """The matrix with these `entries` for each length of step, marked like `dt`."""
+    if not is_marked(dt):
+        length = in_seconds(dt)
+        if np.ndim(length):
+            raise ValueError(
+                f"dt has shape {np.shape(length)}; for uneven steps pass kf.PerStep(dt)."
+            )
+        return entries(length)
+    xp = jnp if is_traced(dt) else np
+    rows = [xp.stack([entry + 0 * dt.value for entry in row], -1) for row in entries(dt.value)]
+    return with_marks_of(dt, xp.stack(rows, -2))
+
+
 def motion(
     *,
-    dt: ScalarLike = 0.1,
+    dt: ScalarLike | PerStep | PerRun = 0.1,
     Q: FieldLike = 1.0,
     R: FieldLike = 0.1,
     m0: FieldLike | None = None,
@@ -32,7 +47,8 @@ def motion(
     ```
 
     Args:
-        dt: The length of a step.
+        dt: The time to the next step, in the unit of the other numbers; durations count in
+            seconds. A `PerStep` of them samples unevenly.
         Q: The variance of the acceleration.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
@@ -45,27 +61,28 @@ def motion(
         >>> kf.models.motion().F.shape
         (2, 2)
     """
-    return Model(F=[[1, dt], [0, 1]], G=[0, dt], H=[1, 0], Q=Q, R=R, m0=m0, P0=P0)
+    F, G = matrix_in(dt, lambda dt: [[1, dt], [0, 1]]), matrix_in(dt, lambda dt: [[0], [dt]])
+    return Model(F=F, G=G, H=[1, 0], Q=Q, R=R, m0=m0, P0=P0)
 
 
 def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
     """A chain of integrators on each axis, whose input is held over each step."""
     size = order * read_count("dims", dims, 1)
 
-    def entry(row: int, column: int, ahead: int) -> Any:
+    def entry(dt: Any, row: int, column: int, ahead: int) -> Any:
         power = column // dims + ahead - row // dims
         same_axis = row % dims == column % dims
         return dt**power / math.factorial(power) if same_axis and power >= 0 else 0
 
-    F = [[entry(i, j, 0) for j in range(size)] for i in range(size)]
-    G = [[entry(i, j, 2) for j in range(dims)] for i in range(size)]
+    F = matrix_in(dt, lambda dt: [[entry(dt, i, j, 0) for j in range(size)] for i in range(size)])
+    G = matrix_in(dt, lambda dt: [[entry(dt, i, j, 2) for j in range(dims)] for i in range(size)])
     return Model(F=F, G=G, H=np.eye(dims, size, dtype=int), **fields)
 
 
 def constant_velocity(
     dims: int = 1,
     *,
-    dt: ScalarLike = 1.0,
+    dt: ScalarLike | PerStep | PerRun = 1.0,
     Q: FieldLike = 1.0,
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
@@ -77,7 +94,8 @@ def constant_velocity(
 
     Args:
         dims: The number of axes in space.
-        dt: The length of a step.
+        dt: The time to the next step, in the unit of the other numbers; durations count in
+            seconds. A `PerStep` of them samples unevenly.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
@@ -100,7 +118,7 @@ def constant_velocity(
 def constant_acceleration(
     dims: int = 1,
     *,
-    dt: ScalarLike = 1.0,
+    dt: ScalarLike | PerStep | PerRun = 1.0,
     Q: FieldLike = 1.0,
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
@@ -112,7 +130,8 @@ def constant_acceleration(
 
     Args:
         dims: The number of axes in space.
-        dt: The length of a step.
+        dt: The time to the next step, in the unit of the other numbers; durations count in
+            seconds. A `PerStep` of them samples unevenly.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.arrays import in_seconds, is_traced, read_array
 from kfjax.inputs.axes import PerRun, core_shape, marked, value_of
 from kfjax.inputs.fields import check_finite, check_invertible, read_field
 from kfjax.inputs.records import Record, fields_of, static
@@ -101,11 +101,12 @@ def _stand_in(name: str, function: Callable) -> np.ndarray:
 def read_times(times: Any) -> tuple[Any, Any]:
     """The times and the length of the interval after each, both marked.
 
+    Dates count in seconds from the first.
     The last interval repeats the one before it. Differences are taken before any rounding to
     float32, which would wipe out the digits of a timestamp.
     """
     per_run = isinstance(times, PerRun)
-    grid = read_array("times", value_of(times))
+    grid = read_array("times", in_seconds(value_of(times)))
     if grid.ndim != 1 + per_run or grid.size == 0:
         raise ValueError(
             f"times has shape {grid.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precision, read_array
 from kfjax.inputs.axes import PerRun, marked, value_of
-from kfjax.inputs.fields import check_finite, read_field
+from kfjax.inputs.digits import offsets_need_float64
+from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.records import Record, assemble
 from kfjax.linalg import dense_matmul, matmul, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
@@ -100,8 +101,12 @@ class Gaussian(Record):
         check_finite("mean", centre)
         centre = centre.reshape(centre.shape or (1,))
         field = marked(spread, spread.ndim == 3 or isinstance(cov, PerRun), False)
-        field = read_field("cov", field, {"n": centre.shape[-1]}, dtype)
-        vars(self).update(mean=on_device(centre, dtype), cov=value_of(field))
+        field = shape_field("cov", field, {"n": centre.shape[-1]})
+        if dtype != default_precision() and offsets_need_float64(
+            {"m0": centre, "P0": field, "R": None}
+        ):
+            dtype = default_precision()
+        vars(self).update(mean=on_device(centre, dtype), cov=value_of(place_field(field, dtype)))
 
     @property
     def std(self) -> Float[Array, "*runs n"]:

@@ -7,9 +7,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, precision
+from kfjax.inputs.arrays import default_precision, is_traced, precision
 from kfjax.inputs.axes import core_shape, extent, with_both_axes
-from kfjax.inputs.fields import AXES, check_covariance, read_field
+from kfjax.inputs.digits import offsets_need_float64
+from kfjax.inputs.fields import AXES, check_covariance, place_field, shape_field
+from kfjax.inputs.labels import align_fields
 from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.types import FieldLike
 
@@ -30,7 +32,10 @@ class StateSpace(Record):
                 f"{type(self).__name__} has no field {unknown[0]!r}; "
                 f"expected one of {', '.join(self.__dataclass_fields__)}."
             )
-        return dataclasses.replace(self, **changes)
+        labels = dict(vars(self).get("_labels", {}))
+        model = dataclasses.replace(self, **align_fields(changes, labels))
+        vars(model).update({"_labels": labels} if labels else {})
+        return model
 
     @property
     def state_size(self) -> int:
@@ -61,7 +66,8 @@ def shape_of(field: Any) -> tuple[int, ...]:
 
 def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
     """The array fields of a model, with the defaults for G and m0, at one precision."""
-    given = {name: given[name] for name in AXES if name in given}
+    labels: dict[str, Any] = {}
+    given = align_fields({name: given[name] for name in AXES if name in given}, labels)
     for name in ("F", "A", "H", "Q", "R", "P0"):
         if given.get(name, 0) is None:
             raise ValueError(f"{name} is missing; a model needs it.")
@@ -70,7 +76,10 @@ def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
     for name, field in given.items():
         if field is None and name in ("G", "m0"):
             field = np.eye(sizes["n"]) if name == "G" else 0
-        fields[name] = None if field is None else read_field(name, field, sizes, dtype)
+        fields[name] = None if field is None else shape_field(name, field, sizes)
+    if dtype == np.float32 and default_precision() != dtype and offsets_need_float64(fields):
+        dtype = None
+    fields = {name: None if f is None else place_field(f, dtype) for name, f in fields.items()}
     extent(fields, "runs")
     extent(fields, "steps")
     noise = [fields.get(name) for name in ("Q", "C", "R")]
@@ -79,8 +88,9 @@ def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
         leading = np.broadcast_shapes(*(part.shape[:2] for part in parts))
         Q, C, R = (np.broadcast_to(part, leading + part.shape[2:]) for part in parts)
         joint = np.block([[Q, C], [C.mT, R]]).squeeze(tuple(i for i in (0, 1) if leading[i] == 1))
+        joint = np.where(np.isnan(joint).any((-2, -1), keepdims=True), 0, joint)
         check_covariance("With this C, the joint noise covariance [[Q, C], [Cᵀ, R]]", joint)
-    return fields
+    return fields | ({"_labels": labels} if labels else {})  # kept beside the pytree
 
 
 def _read_diffuse(diffuse: Any, size: int) -> bool | tuple[bool, ...]:

@@ -3,7 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.inputs.arrays import in_seconds
+from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.models.catalogue import matrix_in
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -21,7 +24,7 @@ def pendulum(
     *,
     length: ScalarLike = 1.0,
     gravity: ScalarLike = 9.81,
-    dt: ScalarLike = 0.02,
+    dt: ScalarLike | PerStep | PerRun = 0.02,
     Q: FieldLike = 1.0,
     R: FieldLike = 0.01,
     m0: FieldLike = (1.0, 0.0),
@@ -37,7 +40,8 @@ def pendulum(
     Args:
         length: Of the rod.
         gravity: Its acceleration.
-        dt: The length of a step.
+        dt: The time to the next step, in the unit of the other numbers; durations count in
+            seconds. A `PerStep` of them samples unevenly.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean.
@@ -50,10 +54,9 @@ def pendulum(
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
         (100, 2)
     """
-    params = {"length": length, "gravity": gravity, "dt": dt}
-    return NonlinearModel(
-        f=_swing, h=_displacement, params=params, G=[dt**2, dt], Q=Q, R=R, m0=m0, P0=P0
-    )
+    params = {"length": length, "gravity": gravity, "dt": in_seconds(dt)}
+    G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
+    return NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
 
 
 def _sinc(angle: Array, sin: Array) -> Array:
@@ -82,7 +85,7 @@ def _radar(x: Array) -> Array:
 
 def coordinated_turn(
     *,
-    dt: ScalarLike = 1.0,
+    dt: ScalarLike | PerStep | PerRun = 1.0,
     Q: FieldLike = (0.1, 0.1, 1e-5),
     R: FieldLike = (100.0, 1e-4),
     m0: FieldLike = (1000.0, 1000.0, 10.0, 0.0, 0.0),
@@ -99,7 +102,8 @@ def coordinated_turn(
     of the turn rate's rate of change.
 
     Args:
-        dt: The length of a step.
+        dt: The time to the next step, in the unit of the other numbers; durations count in
+            seconds. A `PerStep` of them samples unevenly.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean.
@@ -116,9 +120,11 @@ def coordinated_turn(
         >>> kf.simulate(0, kf.models.coordinated_turn(), 30)[1].shape
         (30, 2)
     """
-    G = [[dt**2 / 2, 0, 0], [0, dt**2 / 2, 0], [dt, 0, 0], [0, dt, 0], [0, 0, dt]]
+    G = matrix_in(
+        dt, lambda dt: [[dt**2 / 2, 0, 0], [0, dt**2 / 2, 0], [dt, 0, 0], [0, dt, 0], [0, 0, dt]]
+    )
     return NonlinearModel(
-        f=_turn, h=_radar, params={"dt": dt}, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
+        f=_turn, h=_radar, params={"dt": in_seconds(dt)}, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
     )
 
 

@@ -1,5 +1,6 @@
 """Results as pandas tables. pandas is imported only when one is asked for."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,8 +51,20 @@ def continue_index(past: Any, steps: int) -> Any:
         "or call to_frame() without it and set the index yourself."
     )
     if isinstance(past, pandas.PeriodIndex):
-        return pandas.period_range(past[-1] + 1, periods=steps, name=past.name)
+        strides = np.diff(past.asi8) if len(past) > 1 else [past.freq.n]
+        if strides[0] <= 0 or (strides != strides[0] * np.ones(1)).any():
+            raise irregular
+        ordinals = past.asi8[-1] + strides[0] * np.arange(1, steps + 1)
+        return pandas.PeriodIndex.from_ordinals(ordinals, freq=past.freq, name=past.name)
+    if past.inferred_type in ("date", "datetime"):
+        ahead = continue_index(pandas.DatetimeIndex(past), steps)
+        return pandas.Index(ahead.date, name=past.name) if past.inferred_type == "date" else ahead
     if isinstance(past, pandas.DatetimeIndex):
+        if not past.is_monotonic_increasing:
+            warnings.warn(
+                "index is not in increasing order, so the forecast is dated into the past.",
+                stacklevel=3,
+            )
         frequency = past.freq or (pandas.infer_freq(past) if len(past) > 2 else None)
         if frequency is None:
             raise irregular

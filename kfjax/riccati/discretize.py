@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.inputs.arrays import is_traced, read_array, read_choice
-from kfjax.inputs.axes import PerRun, extent, map_fields, marked, marks, value_of
+from kfjax.inputs.arrays import in_seconds, is_traced, read_array, read_choice
+from kfjax.inputs.axes import PerRun, PerStep, extent, map_fields, marked, marks, value_of
 from kfjax.inputs.records import assemble, fields_of
 from kfjax.inputs.types import ScalarLike, SeriesLike
 from kfjax.linalg import blocks, concatenate, is_psd, transpose
@@ -117,7 +117,7 @@ def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> 
 
 def discretize(
     model: ContinuousModel,
-    dt: ScalarLike | PerRun | None = None,
+    dt: ScalarLike | PerStep | PerRun | None = None,
     *,
     times: SeriesLike | None = None,
     R_is: str,
@@ -130,9 +130,10 @@ def discretize(
 
     Args:
         model: A continuous model without C.
-        dt: One step length, or a `PerRun` of them.
+        dt: One step length, or a `PerStep` or `PerRun` of them. Durations count in seconds.
         times: Instead of `dt`, the sample times, ``(T,)`` or `PerRun`. The fields come back
-            `PerStep`; the step after the last sample is as long as the one before it.
+            `PerStep`; the step after the last sample is as long as the one before it. Dates count in
+            seconds from the first.
         R_is: What the model's R means. "variance": that of one sample, as on a data sheet; it is
             kept. "intensity": that of white noise averaged over each step; it becomes R / dt.
 
@@ -158,11 +159,12 @@ def discretize(
     elif varies(model):
         raise ValueError("dt is not enough for fields that are functions of time; pass times=.")
     else:
-        length = read_array("dt", value_of(dt)) * 1.0
-        bad = not is_traced(length) and not (np.isfinite(length) & (np.asarray(length) > 0)).all()
-        if bad or np.ndim(length) != isinstance(dt, PerRun):
+        length = read_array("dt", in_seconds(value_of(dt))) * 1.0
+        bad = not is_traced(length) and not (np.isfinite(length) & (np.asarray(length) >= 0)).all()
+        if bad or np.ndim(length) != sum(marks(dt)):
             raise ValueError(
-                f"dt is {dt!r:.60}; expected a positive number. For a grid use times=."
+                f"dt is {dt!r:.60}; expected a number from 0 up, or a PerStep of them. "
+                "For a grid use times=."
             )
         times = lengths = marked(jnp.asarray(length), *marks(dt))
     check_grid(model, lengths, positive=R_is == "intensity")
@@ -175,7 +177,7 @@ def check_grid(model: ContinuousModel, lengths: Any, positive: bool) -> None:
         extent({"times": lengths, **vars(model)}, axis)
     if positive and not is_traced(lengths) and not np.asarray(value_of(lengths)).all():
         raise ValueError(
-            "times has a step of length 0, over which an intensity R cannot be averaged; "
+            "times or dt has a step of length 0, over which an intensity R cannot be averaged; "
             "expected at least two times, strictly increasing."
         )
 

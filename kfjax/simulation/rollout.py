@@ -54,7 +54,7 @@ def roll_out(
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
-    given = CanonicalModel(vars(model), dtype, series.u)
+    given = CanonicalModel(vars(model), dtype, series)
     G, Q, R = given.G, given.Q, given.R
     sources = Q.shape[-2] + R.shape[-2]
     if given.C is None:

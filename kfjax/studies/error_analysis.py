@@ -79,7 +79,7 @@ def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
 
 @jax.jit
 def _error_analysis(truth: Model, assumed: Model, series: Series, gain: Any) -> ErrorAnalysis:
-    true, wrong = (CanonicalModel(vars(m), series.dtype, series.u) for m in (truth, assumed))
+    true, wrong = (CanonicalModel(vars(m), series.dtype, series) for m in (truth, assumed))
     design = series_gains(assumed, series, Options(), gain)
     K, L = (canonical(marked(a, a.ndim == 4, True)) for a in (design.gain, design.predictor_gain))
     real, believed = _affine_parts(true), _affine_parts(wrong)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import kfjax as kf
-from kfjax.inputs import series
+from kfjax.inputs import digits
 from tests.oracle import Joint, close, matches, unit_model
 
 PAIR = unit_model(H=[[1], [2]])
@@ -79,7 +79,7 @@ def test_an_irregular_index_is_not_guessed_at():
 
 
 def test_lost_digits_are_warned_of_once():
-    series._warn_once_of_lost_digits.cache_clear()
+    digits._warn_once.cache_clear()
     y, counts = np.array([0.1, 0.7, 0.3]), []
     with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

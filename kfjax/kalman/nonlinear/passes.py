@@ -46,7 +46,7 @@ class Problem(NamedTuple):
 def _reduce(
     model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
 ) -> tuple[Layout, Problem]:
-    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype)
+    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y, m0 = canonical(series.y, series.dtype), given.m0
     arguments = canonical_arguments(model, series, first_step)
     rows = Row(y, canonical(series.mask), given.W, given.R, noisy_sensors(given.R), arguments)

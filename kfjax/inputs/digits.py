@@ -1,0 +1,74 @@
+"""Digits that float32 drops on the way in, while they can still be seen."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from kfjax.inputs.arrays import default_precision, is_traced
+from kfjax.inputs.axes import value_of
+from kfjax.inputs.notices import warn
+
+
+@functools.cache
+def _warn_once(name: str) -> None:
+    fix = "Call jax.config.update('jax_enable_x64', True) at start-up"
+    warn(
+        f"{name} has digits that matter, but the computation is in float32 and will round them away. "
+        f"{'Pass y in float64' if default_precision().itemsize > 4 else fix}, or subtract the offset."
+    )
+
+
+def _lost(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.abs(values - values.astype(np.float32))
+
+
+def _smallest_std(cov: Any) -> np.ndarray:
+    """Of each component, over steps and runs; infinite where there is none to see."""
+    if cov is None or callable(cov) or is_traced(cov):
+        return np.full(1, np.inf)
+    variances = np.diagonal(np.asarray(value_of(cov)), axis1=-2, axis2=-1)
+    return np.sqrt(
+        np.where(variances > 0, variances, np.inf).reshape(-1, variances.shape[-1]).min(0)
+    )
+
+
+def offsets_need_float64(fields: dict[str, Any]) -> bool:
+    """Whether float32 would move m0 or d by over a thousandth of the prior's or a sensor's noise."""
+    noise = _smallest_std(fields["R"])
+    scales = {"m0": np.minimum(_smallest_std(fields["P0"]), noise.min()), "d": noise}
+    given = {name: value_of(fields.get(name)) for name in scales}
+    return any(
+        (_lost(np.asarray(value)).reshape(-1, value.shape[-1]).max(0) > 1e-3 * scales[name]).any()
+        for name, value in given.items()
+        if value is not None and not is_traced(value) and value.dtype.itemsize > 4
+    )
+
+
+def _loses_detail(sequence: Any, noise: np.ndarray) -> bool:
+    """Whether float32 would move it by over a thousandth of its `noise` or of its steps."""
+    values = value_of(sequence)
+    if not isinstance(values, np.ndarray) or values.dtype == np.float32:
+        return False
+    values = values.reshape(-1, *values.shape[-2:])[:64]
+    values = np.where(np.isfinite(values), values, np.nan)
+    detail = np.fmax.reduce(np.abs(np.diff(values, axis=1)), (0, 1), initial=0)
+    detail = np.where(detail > 0, detail, np.inf)
+    detail = np.minimum(detail, noise) if noise.shape == detail.shape else detail
+    return bool((np.fmax.reduce(_lost(values), (0, 1), initial=0) > 1e-3 * detail).any())
+
+
+def inputs_lose_detail(u: Any) -> bool:
+    """Whether float32 would wipe out the changes in u, as it does in Unix times."""
+    return _loses_detail(u, np.full(1, np.inf))
+
+
+def check_digits(model: Any, y: Any, u: Any) -> None:
+    """Warn, once for each cause, of what a computation in float32 is about to lose."""
+    if _loses_detail(y, _smallest_std(model.R)):
+        _warn_once("y")
+    elif offsets_need_float64(vars(model)):
+        _warn_once("The model's m0 or d")
+    if inputs_lose_detail(u):
+        _warn_once("u")
