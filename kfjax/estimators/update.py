@@ -4,7 +4,7 @@ from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.kalman.arguments import read_options
-from kfjax.kalman.live import advance_belief, read_step
+from kfjax.kalman.live import advance_belief, once_determined, read_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -13,7 +13,7 @@ from kfjax.models.nonlinear import NonlinearModel
 
 def update(
     model: Model | NonlinearModel,
-    state: Gaussian,
+    state: Gaussian | None,
     y: ArrayLike | None,
     *,
     u: ArrayLike | None = None,
@@ -24,8 +24,8 @@ def update(
     """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
 
     Args:
-        model: A linear or nonlinear model. Its own prior is not used.
-        state: The belief before y.
+        model: A linear or nonlinear model.
+        state: The belief before y. None stands for the model's own prior, diffuse or not.
         y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
         u: This step's input, ``(p,)`` or ``(runs, p)``.
         mask: True where y is observed.
@@ -44,4 +44,5 @@ def update(
         ([0.5], [[0.5]])
     """
     options = read_options("update", model, method=method)
-    return advance_belief(*read_step(model, state, y, u, mask, step, "B b C"), step, options, False)
+    problem = read_step(model, state, y, u, mask, step, "B b C")
+    return once_determined(advance_belief(*problem, step, options, False))

@@ -137,3 +137,10 @@ def align_fields(given: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any
                     field = reorder(name, field, i, labels.setdefault(axis, own), "the model")
             aligned[name] = field
     return aligned
+
+
+def align_step(labels: dict[str, Any], axis: str, row: Any) -> Any:
+    """One step's Series, in the order of the sensors or inputs that came first."""
+    if not is_table(row):
+        return row
+    return reorder("a step", row, row.ndim - 1, labels.setdefault(axis, row.axes[-1]), "the model")

@@ -7,6 +7,7 @@ import numpy as np
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
+from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.nonlinear.linearization import Extended, Method
 from kfjax.models.gaussian import read_belief
@@ -52,15 +53,17 @@ def read_gain(model: Any, gain: Any) -> Any:
     return read_field("gain", gain, sizes)
 
 
-def read_prior(name: str, model: Any, prior: Any) -> dict[str, Any]:
-    """A belief to go on from."""
+def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -> dict[str, Any]:
+    """A belief to go on from. If `unresolved`, it may be one that a diffuse start left flat."""
     fields = read_belief(name, prior, model.state_size)
+    if "E" in fields and unresolved:
+        return fields
     if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
         raise ValueError(
-            f"{name} still has an infinite variance; filter enough steps of the diffuse model "
-            "in the first piece to make every variance finite."
+            f"{name} still has an infinite variance; filter enough steps of the diffuse model in "
+            "the first piece to make every variance finite, or start with kf.update(model, None, y)."
         )
-    return fields
+    return read_belief(name, amend(prior, _unresolved=None), model.state_size)
 
 
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:

@@ -10,7 +10,9 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
-from kfjax.inputs.axes import extent, select_steps
+from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
+from kfjax.inputs.labels import align_step
+from kfjax.inputs.notices import warn
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options, read_data, read_prior
@@ -18,9 +20,10 @@ from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.step import propagate
-from kfjax.models.gaussian import Gaussian
+from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.staged import stage_model
 
 
 def _one_step(name: str, value: Any, width: int) -> Any:
@@ -45,28 +48,62 @@ def _at_step(model: Any, step: Any) -> Any:
     return model if steps is None else select_steps(model, step)
 
 
+def _first_belief(model: Any) -> dict[str, Any]:
+    """The model's own prior, with the columns E of its diffuse states."""
+    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
+    if not flags.any():
+        return {"m0": model.m0, "P0": model.P0}
+    P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), model.P0)
+    return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
+
+
+def _read_state(model: Any, state: Gaussian) -> dict[str, Any]:
+    prior = read_prior("state", model, state, unresolved=True)
+    if getattr(model, "diffuse", False) and not is_traced(state, model.m0, model.P0):
+        own = ((state.mean, model.m0), (state.cov, model.P0))
+        if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
+            warn(
+                "state is the model's m0 and P0, but its prior is diffuse, which they do not say. "
+                "Start with kf.update(model, None, y)."
+            )
+    return prior
+
+
 def read_step(
-    model: Any, state: Gaussian, y: Any, u: Any, mask: Any, step: Any, unused: str
+    model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
 ) -> tuple[Any, Series, dict[str, Any]]:
-    """The model at `step` without its `unused` fields, and the data as a series."""
-    prior = read_prior("state", model, state)
+    """The model at `step` without its `unused` fields, the data as a series, and the belief."""
+    prior = _first_belief(model) if state is None else _read_state(model, state)
     dtype = precision(state, y) or model.dtype
-    takes_inputs = model.input_size
+    takes_inputs, known = model.input_size, dict(vars(model).get("_labels", {}))
     if isinstance(model, Model):
         model = amend(model, **dict.fromkeys(unused.split()))
-    model = _at_step(model, step)
+    steps, model = extent(model, "steps"), _at_step(model, step)
+    if steps is not None and is_traced(step):  # indexing would clamp it
+        inside = (step >= 0) & (step < steps)
+        prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
     u = None if takes_inputs and not model.input_size else u
     size = model.observation_size
+    y, u, mask = (align_step(known, *item) for item in (("m", y), ("p", u), ("m", mask)))
     if y is None:
         y, mask = np.zeros(size), False
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
-    return model, amend(read_data(model, y, u, mask, state=prior), dtype=dtype), prior
+    series = amend(read_data(model, y, u, mask, state=prior), dtype=dtype)
+    return stage_model(model, dtype), series, prior
 
 
-def _belief(layout: Layout, mean: Array, cov: Array, ok: Array) -> Gaussian:
-    mean = layout.vectors(jnp.where(ok, mean, jnp.nan))
-    return assemble(Gaussian, mean=mean, cov=layout.matrices(cov))
+def _belief(layout: Layout, mean: Array, cov: Array, ok: Array, unresolved: Any = None) -> Gaussian:
+    mean, matrices = jnp.where(ok, mean, jnp.nan), jax.tree.map(layout.matrices, (cov, unresolved))
+    return assemble(Gaussian, mean=layout.vectors(mean), cov=matrices[0], _unresolved=matrices[1])
+
+
+def _predict(parts: tuple, _: None) -> tuple:
+    (mean, cov), F, E = propagate(*parts[:-1]), parts[2], parts[-1]
+    if E is None:
+        return mean, cov, None
+    E = carry_loadings(F, E)
+    return mean, with_infinities(cov, E, E), Unresolved(cov, E)
 
 
 @functools.partial(jax.jit, static_argnames=("options", "ahead"))
@@ -83,8 +120,18 @@ def advance_belief(
     else:
         layout, system, data = reduce_problem(model, series, prior=prior)
         parts = (data.m0, system.P0, system.fields.F, system.fields.W, data.inputs.drift)
-        mean, cov = map_runs(layout, lambda parts, _: propagate(*parts), parts)
-        return _belief(layout, mean[:, 0], cov[:, 0], system.valid[:, 0, ..., 0])
+        ahead_of_it = map_runs(layout, _predict, (*parts, system.diffuse))
+        mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], ahead_of_it)
+        return _belief(layout, mean, cov, system.valid[:, 0, ..., 0], unresolved)
     if ahead:
         return _belief(layout, means.next_mean, covariances.next_cov, means.ok)
-    return _belief(layout, means.steps.mean[:, 0], covariances.steps.filtered.cov[:, 0], means.ok)
+    parts = means.steps.mean, covariances.steps.filtered.cov, covariances.unresolved[0]
+    mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], parts)
+    return _belief(layout, mean, cov, means.ok, unresolved)
+
+
+def once_determined(belief: Gaussian) -> Gaussian:
+    """`belief` as an ordinary one, as soon as it can be seen that the data have determined it."""
+    if belief._unresolved is None or is_traced(belief) or np.any(belief._unresolved.loadings):
+        return belief
+    return amend(belief, _unresolved=None)

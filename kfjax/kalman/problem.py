@@ -17,7 +17,7 @@ from jax import Array, lax
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
 from kfjax.inputs.axes import extent
-from kfjax.inputs.records import Record, static
+from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.linalg import (
@@ -101,7 +101,7 @@ def arrival_variances(F: Array, noise: Array) -> Array:
 
 def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     """Which results have an axis of runs. Entries of `others` named m0 leave covariances alone."""
-    shaping = {**vars(model), "mask": series.mask, **others}
+    shaping = {**fields_of(model), "mask": series.mask, **others}
     runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
     if "m0" in others:
         del shaping["m0"]
