@@ -53,3 +53,16 @@ def release_compiled_programs():
     """Thousands of programs in one process would exhaust its memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def traces():
+    """Grows whenever JAX makes a new program."""
+    events = []
+
+    def listen(event, _, **__):
+        events.extend([event] * ("to_mlir" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

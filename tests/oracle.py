@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -154,3 +155,13 @@ def check_runs(model, y, picks, u=None):
             close(found.log_likelihood[run], joint.log_likelihood(y[run]))
     assert filtered.ok.all()
     return filtered
+
+
+def direction_for(model, name, rng):
+    shape = jax.tree.leaves(getattr(model, name))[0].shape
+    change = 0.05 * rng.normal(size=shape)
+    return change + change.mT if name in ("Q", "R", "P0") else change
+
+
+def moved(model, name, change):
+    return model.replace(**{name: jax.tree.map(lambda a: a + change, getattr(model, name))})

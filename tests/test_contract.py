@@ -76,19 +76,6 @@ def test_every_function_is_covered():
     assert functions - {"save", "load"} == {name.split(",")[0] for name in CALLS | FITS}
 
 
-@pytest.fixture
-def traces():
-    """Grows whenever JAX makes a new program."""
-    events = []
-
-    def listen(event, _, **__):
-        events.extend([event] * ("to_mlir" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize("name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update"))
 def test_transformations(name, traces):
     call, s = (CALLS | FITS)[name], np.array([0.8, 1.3])

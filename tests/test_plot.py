@@ -24,9 +24,12 @@ def test_each_figure_shows_its_numbers_on_labelled_axes():
         (kf.plot.nees, study, {}, study.nees),
         (kf.plot.history, fit, {}, fit.history.max() - fit.history),
         (kf.plot.innovations, checks, {"run": 1}, checks.standardized[1, :, 0]),
+        (kf.plot.innovations, found, {"run": 1}, checks.standardized[1, :, 0]),
     ):
         ax = pyplot.subplots()[1]
         assert draw(result, ax=ax, **options) is ax
+        ax.figure.canvas.draw()
+        assert not (legend := ax.get_legend()) or legend.get_window_extent().x0 >= ax.bbox.x1
         assert ax.get_xlabel() and ax.get_ylabel()
         close(ax.lines[-1].get_ydata(), last_line)
     bars = kf.plot.innovations(checks, kind="autocorrelation").containers[0]

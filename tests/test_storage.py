@@ -1,4 +1,5 @@
 import os
+import zipfile
 from pathlib import Path
 
 import jax
@@ -126,3 +127,22 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     resumed = kf.monte_carlo(0, unit_model(), checkpoint=path, **settings)
     # Noise is drawn in float32, whose last bit may differ between processors.
     close(resumed.mse, kf.monte_carlo(0, unit_model(), **settings).mse, 1e-6)
+
+
+def test_saving_over_a_file_keeps_its_mode_and_syncs_the_folder(tmp_path, monkeypatch):
+    kf.save(path := tmp_path / "model", unit_model())
+    path.chmod(0o600)
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    kf.save(path, unit_model(R=2))
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert synced == [path.stat().st_ino, tmp_path.stat().st_ino]
+
+
+def test_an_array_that_claims_to_be_huge_is_not_allocated(tmp_path):
+    kf.save(path := tmp_path / "model", unit_model())
+    with zipfile.ZipFile(path, "a") as members, members.open("huge.npy", "w") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(ValueError, match="damaged"):
+        kf.load(path)

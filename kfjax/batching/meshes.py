@@ -1,5 +1,6 @@
 """Spreading runs over the devices of a mesh. Nothing else knows how."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
+from kfjax.xla.staging import inside_transformation
 
 Sharding = tuple[Any, Any]  # a mesh, and its axes that hold the runs
 
@@ -47,15 +49,19 @@ def shard_series(series: Series, sharding: Sharding) -> Series:
     return amend(jax.tree.map(place, series, is_leaf=is_marked), sharding=sharding)
 
 
+def sharding_of(array: Any) -> Sharding | None:
+    """How the first axis of `array` is spread, as far as can be seen."""
+    if not isinstance(array, jax.Array):
+        return None
+    sharding = (jax.typeof(array) if is_traced(array) else array).sharding
+    spread = isinstance(sharding, jax.NamedSharding) and len(sharding.spec) and sharding.spec[0]
+    return (sharding.mesh, sharding.spec[0]) if spread else None
+
+
 def with_own_sharding(series: Series) -> Series:
     """`series`, marked with how the runs of its y are already spread, if they are."""
-    y = series.y
-    if not isinstance(y, PerRun) or not isinstance(y.value, jax.Array):
-        return series
-    sharding = (jax.typeof(y.value) if is_traced(y) else y.value).sharding
-    if isinstance(sharding, jax.NamedSharding) and len(sharding.spec) and sharding.spec[0]:
-        return amend(series, sharding=(sharding.mesh, sharding.spec[0]))
-    return series
+    sharding = sharding_of(series.y.value) if isinstance(series.y, PerRun) else None
+    return series if sharding is None else amend(series, sharding=sharding)
 
 
 def device_count(sharding: Sharding | None) -> int:
@@ -86,3 +92,18 @@ def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs:
     entering, leaving = (specs, PartitionSpec()), PartitionSpec(axes)
     mapped = jax.shard_map(work, mesh=mesh, in_specs=entering, out_specs=leaving, check_vma=False)
     return mapped(split, whole)
+
+
+def mesh_of_operands(operands: Any) -> contextlib.AbstractContextManager:
+    """The mesh in the operands' types as the context, which `vmap` needs to spread constants."""
+    meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(operands) if is_traced(a))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
+    return jax.sharding.use_abstract_mesh(mesh) if unset else contextlib.nullcontext()
+
+
+def own_mesh(sharding: Sharding | None) -> contextlib.AbstractContextManager:
+    """In place of a mesh that the user has set, that of `sharding`, whose axes are automatic."""
+    if jax.sharding.get_abstract_mesh().empty or inside_transformation():
+        return contextlib.nullcontext()
+    return jax.set_mesh(sharding and sharding[0])

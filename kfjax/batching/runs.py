@@ -13,7 +13,8 @@ from jax import Array, lax
 from kfjax.batching import meshes
 from kfjax.batching.lanes import into_lanes, out_of_lanes
 from kfjax.batching.meshes import Sharding
-from kfjax.xla import tuning
+from kfjax.xla import loops, tuning
+from kfjax.xla.sizes import broadcast_size, is_symbolic
 
 
 class Layout(NamedTuple):
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
 
     def scalars(self, array: Array) -> Array:
         """One number for each run."""
-        return self.each_run(array.reshape(len(array)))
+        return self.each_run(array.reshape(array.shape[0]))
 
     def matrices(self, array: Array) -> Array:
         """A result of the covariance half."""
@@ -44,7 +45,7 @@ class Layout(NamedTuple):
 
 
 def _count_runs(tree: Any) -> int:
-    return max((len(leaf) for leaf in jax.tree.leaves(tree)), default=1)
+    return broadcast_size(leaf.shape[0] for leaf in jax.tree.leaves(tree))
 
 
 def _all_at_once(work: Callable, split: Any, whole: Any) -> Any:
@@ -89,7 +90,7 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
     items = (jnp.asarray(starts), constants)
     shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), rows, whole)
     empty = jax.tree.map(lambda a: lax.empty((runs, math.prod(a.shape[1:])), a.dtype), shapes)
-    results = lax.scan(advance, empty, items)[0]
+    results = loops.scan(advance, empty, items)[0]
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
@@ -100,7 +101,7 @@ def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -
         results = _all_at_once(work, split, whole)
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
 
-    if target is None or runs <= (tuning.UNSPLIT if target > 1 else 1):
+    if target is None or is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1):
         return together(split, whole)
     blocked = functools.partial(_in_blocks, work, target=target)
     return lax.platform_dependent(split, whole, cpu=blocked, default=together)
@@ -112,14 +113,15 @@ def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> A
     `split` holds canonical arrays. `whole` holds what all runs share, already in lanes.
     """
     target = tuning.cpu_block(layout.size, shared=whole is not None)
-    if layout.sharding is None:
+    own = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
+    if (sharding := layout.sharding or next(own, None)) is None:
         # With several devices, traced runs may be sharded unseen, and blocks would gather them.
         return _on_one_device(work, split, whole, target if jax.device_count() == 1 else None)
 
     if (runs := _count_runs(split)) == 1:
         return _on_one_device(work, split, whole, None)
     on_each = functools.partial(_on_one_device, work, target=target)
-    return meshes.map_shards(layout.sharding, on_each, split, whole, runs)
+    return meshes.map_shards(sharding, on_each, split, whole, runs)
 
 
 def run_halves(
@@ -136,7 +138,7 @@ def run_halves(
     `mean_half(system, intermediates, data)` the rest. `fused(system, data)` may do both in one
     pass when nothing is shared.
     """
-    if _count_runs(system) == 1 < _count_runs(data):
+    if _count_runs(system) == 1 != _count_runs(data):
         system = jax.tree.map(into_lanes, system)
         covariances, intermediates = covariance_half(system)
         means = map_runs(

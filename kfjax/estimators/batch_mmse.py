@@ -10,6 +10,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
+from kfjax.kalman import health
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.gaps import observed, observed_block
@@ -19,6 +20,7 @@ from kfjax.kalman.sweeps import over_time, sweep
 from kfjax.linalg import (
     all_finite,
     concatenate,
+    diagonal,
     identity,
     matmul,
     sandwich,
@@ -58,7 +60,11 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
     mask = None if fields.mask is None else _stack(fields.mask)
     H, R = _stack(matmul(fields.H, paths)), _block_diagonal(fields.R)
     HP = matmul(H, prior)
-    factor, solution = solve_psd(observed_block(mask, matmul(HP, transpose(H), R)), HP)
+    S = observed_block(mask, matmul(HP, transpose(H), R))
+    factor, solution = solve_psd(S, HP)
+    cancelled = (
+        jnp.finfo(S.dtype).eps * diagonal(S) * factor.weights > health.VARIANCE_LIMIT / steps
+    )
     gain = matmul(_stack(paths), transpose(solution))
 
     def by_step(matrix: Array) -> Array:
@@ -66,7 +72,9 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
 
     left = by_step(matmul(-gain, H, _stack(paths)))
     cov = symmetrize(sandwich(left, prior, sandwich(by_step(gain), R)))
-    lost = observed(mask, (factor.weights == 0) & _stack(fields.noisy)).any(0, keepdims=True)
+    lost = observed(mask, (factor.weights == 0) & _stack(fields.noisy) | cancelled).any(
+        0, keepdims=True
+    )
     return cov, (by_step(gain), system.valid[0] & ~lost & all_finite(cov).all(0))
 
 
@@ -75,7 +83,13 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
     surprise = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
     mean = matmul(gain, _stack(surprise), x)
-    return mean, ok & all_finite(mean).all(0)
+    H, R, noisy, mask = system.fields[2:6]
+    offset = None if data.inputs.offset is None else jnp.abs(data.inputs.offset)
+    weights = observed(mask, jnp.where(noisy, 1 / diagonal(R), 0))
+    rounding = health.last_digit(matmul(jnp.abs(H), jnp.abs(mean), offset), weights)
+    return mean, ok & all_finite(mean).all(0) & (
+        rounding.sum((0, 1), keepdims=True)[0] <= health.MEAN_LIMIT**2
+    )
 
 
 @jax.jit

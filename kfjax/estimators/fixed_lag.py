@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
@@ -28,6 +28,8 @@ from kfjax.kalman.results import Estimate
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.models.linear import Model, require
+from kfjax.xla import loops
+from kfjax.xla.sizes import at_most
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
 # rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
@@ -44,7 +46,7 @@ def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
         return (shift(nothing, future, reverse=True), smoothed.cov), outputs
 
     start = (over_time(nothing, system.steps), covariances.steps.filtered.cov)
-    (_, cov), (choices, errors) = lax.scan(advance, start, length=lag + 1)
+    (_, cov), (choices, errors) = loops.scan(advance, start, length=lag + 1)
     covariances = covariances._replace(ok=covariances.ok & (errors.max(0) <= health.VARIANCE_LIMIT))
     return cov, (covariances, differentiable_gain(kernel, choices.all(0)), choices)
 
@@ -63,7 +65,7 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
         return (shift(nothing, carry, reverse=True), smoothed.mean), None
 
     start = (over_time(nothing, system.steps), means.steps.mean)
-    return lax.scan(advance, start, choices)[0][1], means.ok
+    return loops.scan(advance, start, choices)[0][1], means.ok
 
 
 @functools.partial(jax.jit, static_argnames=("lag", "form"))
@@ -114,7 +116,7 @@ def fixed_lag(
     require("fixed_lag", model, Model, diffuse=False)
     options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
     series = read_data(model, y, u, mask)
-    if lag < series.steps - 1:
+    if not at_most(series.steps, lag + 1):
         return run_estimator(_fixed_lag, model, series, lag=lag, form=form)
     smoothed = run_estimator(smooth_series, model, series, options=options)
     return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
@@ -19,6 +19,8 @@ from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
 from kfjax.models.linear import Model, require
+from kfjax.xla import loops
+from kfjax.xla.sizes import at_most
 
 
 def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offset: Any) -> Array:
@@ -27,7 +29,7 @@ def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offs
     def advance(_: int, rows: Array) -> Array:
         return shift(prior[0], apply(F, rows, offset))
 
-    return lax.fori_loop(1, lead, advance, broadcast_lanes(rows, F, offset))
+    return loops.fori_loop(1, lead, advance, broadcast_lanes(rows, F, offset))
 
 
 @functools.partial(jax.jit, static_argnames=("lead", "form"))
@@ -91,4 +93,10 @@ def fixed_lead(
     require("fixed_lead", model, Model, diffuse=False)
     read_options("fixed_lead", model, form)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
-    return run_estimator(_fixed_lead, model, series, lead=min(lead, series.steps), form=form)
+    return run_estimator(
+        _fixed_lead,
+        model,
+        series,
+        lead=series.steps if at_most(series.steps, lead) else lead,
+        form=form,
+    )

@@ -22,6 +22,7 @@ from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
 from kfjax.models.linear import Model, require
+from kfjax.xla.sizes import at_most
 
 
 def _with_copy(system: System, before: Array) -> tuple[System, Array]:
@@ -129,7 +130,7 @@ def fixed_point(
     require("fixed_point", model, Model, diffuse=False)
     read_options("fixed_point", model, form)
     step, series = read_count("step", step, 0), read_data(model, y, u, mask)
-    if step >= series.steps:
+    if at_most(series.steps, step):
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
         )

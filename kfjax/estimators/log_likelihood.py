@@ -1,15 +1,25 @@
 """The innovation log-likelihood."""
 
+import functools
+from typing import Any
+
+import jax
 from jax import Array
 from jaxtyping import Float
 
+from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
-from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.filtering import series_log_likelihood
+from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _log_likelihood(model: Any, series: Series, options: Options) -> Array:
+    return log_likelihoods(model, series, options)[1]
 
 
 def log_likelihood(
@@ -28,7 +38,7 @@ def log_likelihood(
     −½ Σ_t [ log det(2π S[t]) + ν[t]ᵀ S[t]⁻¹ ν[t] ]      ν the innovation, S its covariance
     ```
 
-    It stores no trajectory, and is not finite for a run that broke down.
+    It stores no trajectory, and is not finite for a run that broke down or was lost in rounding.
 
     Args:
         model: The model, as in `filter`.
@@ -53,5 +63,5 @@ def log_likelihood(
     options = read_options("log_likelihood", model, form, parallel, method)
     series = read_data(model, y, u, mask)
     if isinstance(model, Model) and model.C is None:  # its closed-form gradient isolates failures
-        return series_log_likelihood(model, series, options)
-    return run_estimator(series_log_likelihood, model, series, options=options)
+        return _log_likelihood(model, series, options)
+    return run_estimator(_log_likelihood, model, series, options=options)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.axes import extent, marked, select_runs
+from kfjax.inputs.axes import extent, marked, repeat_runs
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import KeyLike, SeriesLike
@@ -24,7 +24,7 @@ def _sample_posterior(key: Array, model: Model, series: Series, samples: int) ->
     """Durbin and Koopman's simulation smoother, with each sample of each run as one run."""
     runs = extent((model, series), "runs")
     numbers = jnp.arange((runs or 1) * samples, dtype=jnp.uint32)
-    model, series = select_runs((model, amend(series, sharding=None)), numbers // samples)
+    model, series = repeat_runs((model, series), samples)
     centred = amend(
         model, m0=jax.tree.map(jnp.zeros_like, model.m0), B=None, D=None, b=None, d=None
     )

@@ -154,6 +154,20 @@ def select_runs(tree: Any, index: Any) -> Any:
     return jax.tree.map(select, tree, is_leaf=is_marked)
 
 
+def repeat_runs(tree: Any, count: int) -> Any:
+    """Each run of every `PerRun` in `tree`, `count` times in a row. Sharded runs stay in place."""
+
+    def repeat(field: Any) -> Any:
+        if not isinstance(field, PerRun):
+            return field
+        copies = field.value[:, None] + jax.numpy.zeros(
+            (1, count) + (1,) * (field.value.ndim - 1), field.value.dtype
+        )
+        return amend(field, value=copies.reshape(-1, *field.value.shape[1:]))
+
+    return jax.tree.map(repeat, tree, is_leaf=is_marked)
+
+
 def select_steps(tree: Any, index: Any) -> Any:
     """Index every `PerStep` in `tree`, with a slice or with one step, which drops the marker."""
 

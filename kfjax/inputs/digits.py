@@ -13,9 +13,10 @@ from kfjax.inputs.notices import warn
 @functools.cache
 def _warn_once(name: str) -> None:
     fix = "Call jax.config.update('jax_enable_x64', True) at start-up"
+    fix = "Pass y in float64" if default_precision().itemsize > 4 else fix
     warn(
-        f"{name} has digits that matter, but the computation is in float32 and will round them away. "
-        f"{'Pass y in float64' if default_precision().itemsize > 4 else fix}, or subtract the offset."
+        f"{name} has digits that matter, but the computation is in float32 and will round them "
+        f"away. {fix}, or subtract the offset."
     )
 
 
@@ -35,7 +36,7 @@ def _smallest_std(cov: Any) -> np.ndarray:
 
 
 def offsets_need_float64(fields: dict[str, Any]) -> bool:
-    """Whether float32 would move m0 or d by over a thousandth of the prior's or a sensor's noise."""
+    """Whether float32 would move m0 or d by over a thousandth of the prior's or the noise."""
     noise = _smallest_std(fields["R"])
     scales = {"m0": np.minimum(_smallest_std(fields["P0"]), noise.min()), "d": noise}
     given = {name: value_of(fields.get(name)) for name in scales}
@@ -46,8 +47,8 @@ def offsets_need_float64(fields: dict[str, Any]) -> bool:
     )
 
 
-def _loses_detail(sequence: Any, noise: np.ndarray) -> bool:
-    """Whether float32 would move it by over a thousandth of its `noise` or of its steps."""
+def _loses_detail(sequence: Any, noise: np.ndarray, share: float = 1e-3) -> bool:
+    """Whether float32 would move it by over this `share` of its `noise` or of its steps."""
     values = value_of(sequence)
     if not isinstance(values, np.ndarray) or values.dtype == np.float32:
         return False
@@ -56,12 +57,12 @@ def _loses_detail(sequence: Any, noise: np.ndarray) -> bool:
     detail = np.fmax.reduce(np.abs(np.diff(values, axis=1)), (0, 1), initial=0)
     detail = np.where(detail > 0, detail, np.inf)
     detail = np.minimum(detail, noise) if noise.shape == detail.shape else detail
-    return bool((np.fmax.reduce(_lost(values), (0, 1), initial=0) > 1e-3 * detail).any())
+    return bool((np.fmax.reduce(_lost(values), (0, 1), initial=0) > share * detail).any())
 
 
 def inputs_lose_detail(u: Any) -> bool:
     """Whether float32 would wipe out the changes in u, as it does in Unix times."""
-    return _loses_detail(u, np.full(1, np.inf))
+    return _loses_detail(u, np.full(1, np.inf), 0.1)
 
 
 def check_digits(model: Any, y: Any, u: Any) -> None:

@@ -31,14 +31,14 @@ def reorder(name: str, table: Any, axis: int, labels: Any, owner: str) -> Any:
         return table
     if _is_default(own):
         warn(
-            f"{owner}'s labels are those of {name} reordered, but {name} has only pandas' default "
-            f"ones, so it is read by position. Give it {owner}'s labels, or pass {name}.to_numpy()."
+            f"{name} has the labels of {owner} in another order, but only the default "
+            "ones, so it is read by position. Give it the same labels, or pass an array."
         )
         return table
     if not own.is_unique:
         raise ValueError(
-            f"{name} has the labels of {owner} in another order, and some repeat, so they cannot be "
-            "aligned; sort both the same way, or pass arrays to pair them by position."
+            f"{name} has the labels of {owner} in another order, and some repeat, so they cannot "
+            "be aligned; sort both the same way, or pass arrays to pair them by position."
         )
     return table.take(own.get_indexer(labels), axis=axis)
 
@@ -54,8 +54,8 @@ def _align_rows(name: str, table: Any, steps: Any) -> Any:
         table.index.equals(steps) or _is_default(own) or _is_default(steps)
     ):
         warn(
-            f"{name}'s index differs from y's, so their rows are paired by position. To align them, "
-            f"pass {name}.reindex(y.index); to keep the pairing, pass {name}.to_numpy()."
+            f"{name}'s index differs from y's, so their rows are paired by position. To align "
+            f"them, pass {name}.reindex(y.index); to keep the pairing, pass {name}.to_numpy()."
         )
     return table
 

@@ -68,13 +68,8 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
             "and pass y."
         )
     array = read_array(name, value_of(given), keep_booleans=name == "mask")
-    if (
-        width == 1
-        and array.shape[1:] > (1,)
-        and array.ndim == 2
-        and isinstance(given, list | tuple)
-        and is_table(given[0])
-    ):
+    listed = isinstance(given, list | tuple) and array.ndim == 2 and is_table(given[0])
+    if listed and width == 1 < array.shape[1]:
         array = array[..., None]  # a Series is one run
     if array.size == 0:
         raise ValueError(f"{name} is empty, of shape {array.shape}; expected at least one step.")
@@ -167,9 +162,9 @@ def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
 def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """Read the data, and check that it, the model and `others` agree on steps and runs."""
     typed = not isinstance(y, list | tuple) or (y and hasattr(y[0], "dtype"))
-    dtype = (precision(y) if typed else None) or model.dtype
-    y, u, mask = align_data(model, y=y, u=u, mask=mask)
-    y = read_sequence("y", y, model.observation_size)
+    given, u, mask = align_data(model, y=y, u=u, mask=mask)
+    y = read_sequence("y", given, model.observation_size)
+    dtype = (precision(given) if typed else None) or model.dtype
     data = {"y": y, "u": read_inputs(model, u, gaps=True), "mask": read_mask(model, mask)}
     steps = check_extents(model, data | others)
     if not is_traced(y):

@@ -61,7 +61,7 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
     if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
         raise ValueError(
             f"{name} still has an infinite variance; filter enough steps of the diffuse model in "
-            "the first piece to make every variance finite, or start with kf.update(model, None, y)."
+            "the first piece to make every variance finite, or use kf.update(model, None, y)."
         )
     return read_belief(name, amend(prior, _unresolved=None), model.state_size)
 

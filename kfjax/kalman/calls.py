@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from kfjax.batching import meshes
 from kfjax.batching.failures import isolating_failures
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.series import Series
@@ -16,5 +17,6 @@ def run_estimator(
     """`program(model, series, *others, **options)`, where the `options` are static."""
     operands = stage_model(model, series.dtype), series, *others
     if is_traced(operands):
-        return isolating_failures(functools.partial(program, **options), *operands)
+        with meshes.mesh_of_operands(operands):
+            return isolating_failures(functools.partial(program, **options), *operands)
     return program(*operands, **options)

@@ -7,17 +7,19 @@ interval then carries the covariance, the mean and the least-squares cost togeth
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
 from kfjax.inputs.series import Series
+from kfjax.kalman import health
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.problem import layout_of
-from kfjax.kalman.sweeps import sweep
+from kfjax.kalman.sweeps import Peak, shift, sweep
 from kfjax.linalg import (
     all_finite,
     concatenate,
+    diagonal,
     factorize,
     identity,
     identity_for,
@@ -58,6 +60,7 @@ class Flow(NamedTuple):
     transition: Array  # of z, under the filter
     cost: Array  # the interval's integrated squared innovation, as a quadratic form in z
     ok: Array
+    renewal: tuple[Array, Array]  # see `health.weigh_states`
 
 
 def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
@@ -114,7 +117,10 @@ def flow_covariances(intervals: Intervals) -> Flow:
 
     steps = len(intervals.maps.A)
     last, (cov, gain, transition, cost) = sweep(step, intervals.P0[0], intervals[:3], steps)
-    return Flow(cov, gain, transition, cost, all_finite(last) & all_finite(gain).all(0))
+    P, A = lax.stop_gradient((cov, transition[:, :, :n]))
+    ahead = diagonal(shift(lax.stop_gradient(last), P, reverse=True))
+    renewal = health.weigh_states(diagonal(P), ahead, ahead - diagonal(sandwich(A, P)))
+    return Flow(cov, gain, transition, cost, all_finite(last) & all_finite(gain).all(0), renewal)
 
 
 def with_held(x: Array, held: tuple[Array, Array | None]) -> Array:
@@ -127,10 +133,13 @@ def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
     """The estimate at each time, and whether all went well."""
 
     def step(x: Array, row: tuple) -> tuple[Array, Array]:
-        return matmul(row[0], with_held(x, row[1])), x
+        ahead = matmul(row[0], with_held(x, row[1]))
+        return ahead, (x, Peak(health.last_digit(ahead, row[2])))
 
-    last, means = sweep(step, data[0][0], (flow.transition, data[1]), len(flow.cov))
-    return means, flow.ok & all_finite(last)
+    rows = flow.transition, data[1], flow.renewal[1]
+    last, (means, peaks) = sweep(step, data[0][0], rows, len(flow.cov))
+    accurate = health.accumulated(peaks[0], *flow.renewal) <= health.MEAN_LIMIT**2
+    return means, flow.ok & all_finite(last) & accurate
 
 
 def read_grid(verb: str, model: Any, times: Any) -> tuple[Any, Any]:

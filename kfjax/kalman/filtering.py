@@ -50,18 +50,18 @@ def run_filter(
     return layout, *run_halves(layout, system, data, filter_covariances, filter_means, fused)
 
 
-@functools.partial(jax.jit, static_argnames=("options", "checked"))
-def series_log_likelihood(
-    model: Any, series: Series, options: Options, checked: bool = True
-) -> Array:
-    """`log_likelihood`, for data that have been read. A fit climbs it without the checks."""
+@functools.partial(jax.jit, static_argnames="options")
+def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array, Array]:
+    """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
     if options.method is not None:
         layout, _, means = run_filter(model, series, options)
-        return layout.scalars(means.log_likelihood if checked else means.steps.log_likelihood)
-    layout, system, data = reduce_problem(
-        model, series, form=options.form, parallel=options.parallel
-    )
-    return layout.scalars(reduced_log_likelihood(layout, checked, system, data))
+        totals = means.steps.log_likelihood, means.log_likelihood
+    else:
+        layout, *problem = reduce_problem(
+            model, series, form=options.form, parallel=options.parallel
+        )
+        totals = reduced_log_likelihood(layout, *problem)
+    return layout.scalars(totals[0]), layout.scalars(totals[1])
 
 
 @functools.partial(jax.jit, static_argnames="options")

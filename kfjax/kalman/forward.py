@@ -21,8 +21,9 @@ from kfjax.kalman.sweeps import (
     sweep,
 )
 from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
-from kfjax.xla import tuning
+from kfjax.xla import loops, tuning
 from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.sizes import is_symbolic
 
 _STRETCH = 127  # steps between looks at whether the covariance has settled
 
@@ -76,11 +77,11 @@ def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[A
         return (jnp.array(True), factored, last), over_time(last, _STRETCH)
 
     def stretch(state: tuple, _: None) -> tuple[tuple, tuple[Array, Correction]]:
-        state, rows = lax.cond(state[0], repeat, compute, *state[1:])
+        state, rows = loops.cond(state[0], repeat, compute, *state[1:])
         return state, (rows.predicted_cov[steps % _STRETCH], rows)
 
     count = math.ceil((steps + 1) / _STRETCH)
-    _, (ends, rows) = lax.scan(stretch, (jnp.array(False), start, blank), length=count)
+    _, (ends, rows) = loops.scan(stretch, (jnp.array(False), start, blank), length=count)
     return ends[-1], jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], rows)
 
 
@@ -91,8 +92,10 @@ def _change_at_every_step(steps: int, problem: tuple, _: Any, change: tuple) -> 
 
 def _settles(system: System) -> bool:
     """Whether to watch for a steady state: in a long run whose fields are constant and shared."""
-    constant = all(len(a) == a.shape[-1] == 1 for a in jax.tree.leaves((system.fields, system.P0)))
-    return constant and system.steps >= tuning.SETTLE_STEPS
+    constant = all(
+        a.shape[0] == a.shape[-1] == 1 for a in jax.tree.leaves((system.fields, system.P0))
+    )
+    return constant and not is_symbolic(system.steps) and system.steps >= tuning.SETTLE_STEPS
 
 
 def finish_covariances(system: System, last: Array, corrections: Correction) -> Covariances:

@@ -25,6 +25,7 @@ class Sensitivity(NamedTuple):
     """How a step answers to rounding, as far as the covariance half can tell."""
 
     variance_error: Array  # relative, of the worst variance
+    prediction_error: Array  # the same once process noise is added, which is all a likelihood sees
     renewal: Array  # the share of each predicted variance that this step's noise brought
     state_weights: Array  # inverse variances of the prediction; 0 for a state without noise
     noise_weights: Array  # inverse variances of the sensors; 0 for an exact or a missing one
@@ -81,6 +82,27 @@ def variance_error(
     return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
 
 
+def weigh_states(before: Array, ahead: Array, fresh: Array) -> tuple[Array, Array]:
+    """`Sensitivity.renewal` and `state_weights`, of variances that a step gave `fresh` noise.
+
+    A state that only its dynamics move is as good as a deterministic computation can be.
+    """
+    weights = _inverse(ahead, fresh > 1e-3 * jnp.abs(ahead - before))
+    return jnp.minimum(fresh * weights, 1), weights
+
+
+def last_digit(values: Array, weights: Array) -> Array:
+    """The squared rounding of `values`, times the inverse of the variance to hold it against."""
+    error = jnp.finfo(values.dtype).eps * lax.stop_gradient(values)
+    return (error * lax.stop_gradient(weights)) * error
+
+
+def accumulated(peaks: Array, renewal: Array, weights: Array) -> Array:
+    """The worst state's `last_digit`, over as many steps as it takes fresh noise to replace one."""
+    counted = (weights > 0).sum(0, dtype=peaks.dtype)
+    return _largest(peaks * jnp.maximum(counted / (1 + renewal.sum(0)), 1))
+
+
 def sensitivity(
     model: StepModel, P: Array, factor: Factor, K: Array, cov: Array, next_cov: Array
 ) -> Sensitivity:
@@ -92,22 +114,21 @@ def sensitivity(
     terms = _product((Matrix(identity_for(P)) - Matrix(taken)).array ** 2, jnp.abs(before))
     pivots = _largest(innovation_scale(P, model) * factor.weights)
     error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
-    error = jnp.maximum(error, variance_error(terms, after, model, by_roots))
     # What an update takes from a variance may be too small to be a number at all.
     share = jnp.abs(diagonal(taken))
     underflow = (share > digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
     underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.noisy)
 
     process = diagonal(model.W)
+    errors = [
+        jnp.maximum(jnp.where(underflow, jnp.inf, error), variance_error(terms, a, model, by_roots))
+        for a in (after, jnp.abs(after) + process)
+    ]
     fresh = _product(matmul(model.F, K) ** 2, noise) + process
-    # A state that only its dynamics move is as good as a deterministic computation can be.
-    state_weights = _inverse(ahead, fresh > 1e-3 * jnp.abs(ahead - before))
-    # So is a sensor whose noise vanishes beside the process noise: it is as good as exact.
+    # A sensor whose noise vanishes beside the process noise is as good as exact.
     counts = (noise > digits.eps * _product(model.H**2, process)) & (factor.weights > 0)
-    renewal = jnp.minimum(fresh * state_weights, 1)
-    return Sensitivity(
-        jnp.where(underflow, jnp.inf, error), renewal, state_weights, _inverse(noise, counts)
-    )
+    renewal, state_weights = weigh_states(before, ahead, fresh)
+    return Sensitivity(errors[0], errors[1], renewal, state_weights, _inverse(noise, counts))
 
 
 def rounding(
@@ -115,25 +136,23 @@ def rounding(
 ) -> Rounding:
     """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'."""
     H, weights, mean, ahead, offset = lax.stop_gradient((H, weights, mean, ahead, offset))
-    eps, reading = jnp.finfo(mean.dtype).eps, Matrix(jnp.abs(H)) @ Matrix(jnp.abs(mean))
-    reading = eps * (reading if offset is None else reading + Matrix(jnp.abs(offset))).array
+    reading = Matrix(jnp.abs(H)) @ Matrix(jnp.abs(mean))
+    reading = (reading if offset is None else reading + Matrix(jnp.abs(offset))).array
     return Rounding(
-        (eps * ahead * sensitivity.state_weights) * (eps * ahead),
-        _largest(reading * sensitivity.noise_weights * reading),
-        _largest(reading * weights * reading),
+        last_digit(ahead, sensitivity.state_weights),
+        _largest(last_digit(reading, sensitivity.noise_weights)),
+        _largest(last_digit(reading, weights)),
     )
 
 
 def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
     """Whether the estimates can be trusted, and whether the likelihood can, after all steps."""
-    # Each step's rounding is remembered until fresh noise has replaced it.
-    counted = (sensitivity.state_weights > 0).sum(0, dtype=peaks.states.dtype)
-    memory = jnp.maximum(counted / (1 + sensitivity.renewal.sum(0)), 1)
-    shared = jnp.maximum(_largest(peaks.states[0] * memory), peaks.innovations[0])
-    variances = sensitivity.variance_error.max(0)
+    states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.state_weights)
+    shared = jnp.maximum(states, peaks.innovations[0])
+    variances, predictions = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
     return (
         (variances <= VARIANCE_LIMIT) & (jnp.maximum(shared, peaks.sensors[0]) <= MEAN_LIMIT**2),
-        (variances <= _LIKELIHOOD_VARIANCE_LIMIT) & (shared <= _LIKELIHOOD_MEAN_LIMIT**2),
+        (predictions <= _LIKELIHOOD_VARIANCE_LIMIT) & (shared <= _LIKELIHOOD_MEAN_LIMIT**2),
     )
 
 

@@ -29,6 +29,7 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
+from kfjax.xla import loops
 
 
 class StepModel(NamedTuple):
@@ -96,7 +97,7 @@ def arrival_variances(F: Array, noise: Array) -> Array:
         return jnp.where(variances > 0, variances, matmul(F * F, variances))
 
     start = noise + 0 * diagonal(F)
-    return lax.stop_gradient(lax.fori_loop(0, F.shape[-2] - 1, pass_on, start))
+    return lax.stop_gradient(loops.fori_loop(0, F.shape[-2] - 1, pass_on, start))
 
 
 def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:

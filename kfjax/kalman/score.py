@@ -106,29 +106,25 @@ def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores,
     return scores, (covariances, response)
 
 
-def _total(means: Means, checked: bool) -> Array:
-    return means.log_likelihood if checked else means.steps.log_likelihood
+def _totals(means: Means) -> tuple[Array, Array]:
+    return means.steps.log_likelihood[0, 0], means.log_likelihood[0, 0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def reduced_log_likelihood(layout: Layout, checked: bool, system: System, data: Data) -> Array:
-    """One number for each run; if `checked`, NaN where rounding has spoiled it."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[Array, Array]:
+    """For each run, the value as computed, and the same with NaN where rounding has spoiled it."""
 
-    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> Array:
-        return _total(diffuse.means_from_best_start(system, *parts, data), checked)
+    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
+        return _totals(diffuse.means_from_best_start(system, *parts, data))
 
-    def fused(system: System, data: Data) -> tuple[None, Array]:
-        return None, _total(forward(system, data)[1], checked)
+    def fused(system: System, data: Data) -> tuple[None, tuple]:
+        return None, _totals(forward(system, data)[1])
 
     halves = (lambda system: (None, _forward(system))), mean_half
-    return run_halves(layout, system, data, *halves, fused if system.diffuse is None else None)[1][
-        :, 0, 0
-    ]
+    return run_halves(layout, system, data, *halves, fused if system.diffuse is None else None)[1]
 
 
-def _log_likelihood_jvp(
-    layout: Layout, checked: bool, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
+def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
@@ -139,15 +135,17 @@ def _log_likelihood_jvp(
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         means = diffuse.means_from_best_start(system, *parts, data)
         columns = means.steps.predicted_mean, means.steps.whitened
-        return _total(means, checked), _quadratic_scores(wanted, system, parts[0].steps, *columns)
+        return _totals(means), _quadratic_scores(wanted, system, parts[0].steps, *columns)
 
     covariance_half = functools.partial(_covariance_scores, wanted)
-    from_covariances, (total, from_means) = run_halves(layout, *primals, covariance_half, mean_half)
-    failed, change = ~jnp.isfinite(total[:, None]), jnp.zeros_like(total[:, 0, 0])
+    from_covariances, (totals, from_means) = run_halves(
+        layout, *primals, covariance_half, mean_half
+    )
+    failed, change = ~jnp.isfinite(totals[0])[:, None, None, None], jnp.zeros_like(totals[0])
     for name, tangent in moved.items():
         score = jnp.where(failed, 0, from_means[name] + from_covariances.get(name, 0))
         change += (score * tangent[..., 0]).sum((1, 2, 3))
-    return total[:, 0, 0], nan_if_used(change, failed[:, 0, 0, 0])
+    return totals, tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in totals)
 
 
 reduced_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)

@@ -16,7 +16,9 @@ from jax import Array, lax
 from kfjax.linalg import concatenate, identity, matmul, sandwich
 from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.summation import add_compensated
+from kfjax.xla import loops
 from kfjax.xla.fusion import as_one_kernel
+from kfjax.xla.sizes import broadcast_size
 
 
 class Total(NamedTuple):
@@ -37,7 +39,7 @@ def _is_reduced(node: Any) -> bool:
 
 def broadcast_lanes(tree: Any, *others: Any) -> Any:
     """`tree` with as many lanes as the widest of it and `others`."""
-    lanes = max((leaf.shape[-1] for leaf in jax.tree.leaves((tree, others))), default=1)
+    lanes = broadcast_size(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
 
 
@@ -48,7 +50,7 @@ def over_time(tree: Any, steps: int) -> Any:
 
 def at_step(tree: Any, step: int) -> Any:
     """The row of each sequence, constant or not, at one step."""
-    return jax.tree.map(lambda a: a[step if len(a) > 1 else 0], tree)
+    return jax.tree.map(lambda a: a[step if a.shape[0] != 1 else 0], tree)
 
 
 def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
@@ -77,8 +79,8 @@ def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = Fal
 
 def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> tuple:
     leaves, structure = jax.tree.flatten(rows)
-    constants = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
-    varying = [leaf if len(leaf) > 1 else None for leaf in leaves]
+    constants = [leaf[0] if leaf.shape[0] == 1 else None for leaf in leaves]
+    varying = [leaf if leaf.shape[0] != 1 else None for leaf in leaves]
     step = jax.jit(step, inline=True)
     shapes = step.eval_shape(start, at_step(rows, 0))[1]
     parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
@@ -96,7 +98,7 @@ def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> t
         stacked = [None if i in sums else output for i, output in enumerate(outputs)]
         return (broadcast_lanes(carry, start), sums), stacked
 
-    (carry, totals), stacked = lax.scan(advance, (start, totals), varying, steps, reverse)
+    (carry, totals), stacked = loops.scan(advance, (start, totals), varying, steps, reverse)
     outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
     return carry, jax.tree.unflatten(outline, outputs)
 

@@ -1,4 +1,4 @@
-"""Running a fit: pooled or for each run, in one compiled loop or in stretches under a bar."""
+"""Running a fit: a loop on the host around two small programs, or one program under `jit`."""
 
 import functools
 from collections.abc import Callable
@@ -13,96 +13,108 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
-from kfjax.learning.descent import descend, initial_descent
-from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
+from kfjax.learning.objective import Objective, evaluate, over_runs
 from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
 from kfjax.reports import progress
+from kfjax.xla import loops
+from kfjax.xla.staging import inside_transformation, run_staged, stage
 
-_STRETCH = 5  # turns between two updates of a progress bar
-_UNLIMITED = np.int32(2**31 - 1)
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01
+_JUDGING_STEPS = 500
 
 
 class Plan(NamedTuple):
     """How to fit."""
 
-    per_run: bool = False
     max_steps: int = 0
     tolerance: float | None = None
     optimizer: Any = None
     batch_size: int | None = None
-    polish: bool = True  # with L-BFGS
+    polish: bool = True  # with L-BFGS; if not, it only passes judgement
+    show: bool = False
 
 
-def in_stretches(advance: Callable, state: Any, finished: Callable, show: bool, total: Any) -> Any:
-    """`advance(state, turns)` to the end: in one call, unless there is progress to `show`."""
+def iterate(
+    advance: Callable, unfinished: Callable, state: Any, show: bool, total: Any = None
+) -> Any:
+    """`advance(state)` while it is `unfinished`, under a bar unless JAX is tracing."""
+    if inside_transformation():
+        return loops.while_loop(unfinished, advance, state)
     with progress.bar(show, total, "step") as bar:
-        turns = _STRETCH
-        while show and not is_traced(state) and not finished(state):
-            state, turns = advance(state, np.int32(turns)), turns + _STRETCH
-            if not is_traced(state):
-                bar.update(int(np.max(state.steps)) - bar.n)
-        return advance(state, _UNLIMITED)
+        while unfinished(state):
+            state = advance(state)
+            if show:
+                bar.update(max(int(np.max(state.steps)) - bar.n, 0))
+    return state
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-def _begin(objective: Objective, plan: Plan) -> Any:
-    def begin(objective: Objective) -> Any:
-        theta = objective.start()
-        if plan.optimizer is None:
-            return theta
-        return initial_descent(plan.optimizer, theta, plan.max_steps)
-
-    return over_runs(begin, plan.per_run, objective)
+def _visible(array: Any) -> Any:
+    """In NumPy if it can be, where small operations need no compiling."""
+    return array if is_traced(array) else np.asarray(array)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-def _descend(objective: Objective, plan: Plan, key: Array, state: Any, turns: Array) -> Any:
-    batch = None if plan.batch_size is None else (key, plan.batch_size)
-
-    def go(objective: Objective, state: Any) -> Any:
-        return descend(objective, plan.optimizer, batch, state, turns)
-
-    return over_runs(go, plan.per_run, objective, state)
+@jax.jit
+def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
+    return (jax.vmap(lbfgs.turn) if count.ndim else lbfgs.turn)(state, there, count, limits)
 
 
-@functools.partial(jax.jit, static_argnames=("per_run", "max_steps"))
-def _prepare(objective: Objective, theta: Array, per_run: bool, max_steps: int) -> tuple:
-    begin = functools.partial(lbfgs.initial_state, max_steps=max_steps)
-    if per_run:
-        return jax.vmap(begin)(theta), objective.series, 1.0
-    compact, weight = objective.compressed()
-    return begin(theta), compact.series, weight
+def _search(objective: Objective, plan: Plan, theta: Any) -> lbfgs.State:
+    """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
+    dtype, count, still = (
+        objective.series.dtype,
+        objective.observations(),
+        objective.zeros("degrees"),
+    )
+    accepted, at_best = (plan.tolerance,) * 2 if plan.tolerance else lbfgs.tolerances(dtype)[1:]
+    steps, floor = plan.max_steps, -np.inf
+    if not plan.polish:
+        margin, steps = plan.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
+        accepted, at_best = margin / 100, max(margin, at_best)
+        floor = _visible(evaluate(objective, theta, still).point.loss) - margin
+    xp = jnp if is_traced(floor) else np
+    given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
+    limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
+
+    def advance(state: lbfgs.State) -> lbfgs.State:
+        return _turn(state, evaluate(objective, state.trial, still).point, count, limits)
+
+    def unfinished(state: lbfgs.State) -> Any:
+        return (_visible(state.status) == lbfgs.Status.RUNNING.value).any()
+
+    return iterate(
+        advance, unfinished, lbfgs.initial_state(theta, steps), plan.show and plan.polish
+    )
 
 
-@functools.partial(jax.jit, static_argnames=("per_run", "tolerance"))
-def _search(
-    objective: Objective, weight: Any, per_run: bool, tolerance: Any, state: Any, turns: Array
-) -> lbfgs.State:
-    def go(objective: Objective, state: lbfgs.State) -> lbfgs.State:
-        def evaluate(theta: Array) -> Point:
-            (loss, log_likelihood), gradient = jax.value_and_grad(
-                lambda theta: objective.loss(objective.values(theta), weight), has_aux=True
-            )(theta)
-            return Point(theta, loss, gradient, log_likelihood)
+def _descend(objective: Objective, plan: Plan, key: Array) -> Descent:
+    theta, still, count = objective.zeros(), objective.zeros("degrees"), objective.observations()
 
-        return lbfgs.advance(evaluate, weight * objective.observations(), tolerance, state, turns)
+    def begin(objective: Objective, theta: Array) -> Descent:
+        return over_runs(
+            functools.partial(initial_descent, plan.optimizer, plan.max_steps), objective, theta
+        )
 
-    return over_runs(go, per_run, objective, state)
+    def update(runs: Any, objective: Objective, *rest: Any) -> Descent:
+        return over_runs(functools.partial(descend, plan.optimizer, runs), objective, *rest)
+
+    def arguments(state: Descent) -> tuple:
+        runs = plan.batch_size and minibatch(key, state.steps, objective.runs, plan.batch_size)
+        return runs, objective, state, evaluate(objective, state.trial, still, runs).point, count
+
+    def unfinished(state: Descent) -> Any:
+        return (_visible(state.steps) <= plan.max_steps).any()
+
+    state = run_staged(stage(begin, objective, theta), objective, theta)
+    step = stage(update, *arguments(state))
+    return iterate(
+        lambda s: run_staged(step, *arguments(s)), unfinished, state, plan.show, plan.max_steps + 1
+    )
 
 
-def _search_to_the_end(objective: Objective, plan: Plan, theta: Array, show: bool) -> lbfgs.State:
-    steps = plan.max_steps if plan.polish else 0
-    tolerance = plan.tolerance or (None if plan.polish else LOOSE_TOLERANCE)
-    state, series, weight = _prepare(objective, theta, plan.per_run, steps)
-    compact = amend(objective, series=series)
-    search = functools.partial(_search, compact, weight, plan.per_run, tolerance)
-    return in_stretches(search, state, lambda state: np.all(state.status), show, None)
-
-
-def _per_run_model(objective: Objective, batched: Any) -> Any:
+def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
     """The starting model, with the fields that differ between runs taken from `batched`."""
 
     def mark(field: Any, rows: Any) -> Any:
@@ -114,72 +126,67 @@ def _per_run_model(objective: Objective, batched: Any) -> Any:
         return marked(rows, True, marks(field)[1])
 
     def merge(name: str) -> Any:
-        pair = (getattr(model, name) for model in (objective.base, batched))
+        pair = (getattr(model, name) for model in (start, batched))
         return jax.tree.map(mark, *pair, is_leaf=is_marked)
 
-    everything = [path[0].name for path, _ in jax.tree.leaves_with_path(objective.base)]
+    everything = [path[0].name for path, _ in jax.tree.leaves_with_path(start)]
     names = objective.structures if objective.build is None else everything
-    return amend(objective.base, **{name: merge(name) for name in names})
+    return amend(start, **{name: merge(name) for name in names})
 
 
-@functools.partial(jax.jit, static_argnames="per_run")
-def _outcome(objective: Objective, per_run: bool, theta: Array, status: Array) -> tuple:
-    def outcome(objective: Objective, theta: Array, status: Array) -> tuple:
-        values = objective.values(theta)
-        spurious = (status == lbfgs.Status.CONVERGED.value) & objective.lost_in_rounding(values)
-        status = jnp.where(spurious, lbfgs.Status.STALLED.value, status)
-        return values, objective.model(values), objective.observations(), status
-
-    return over_runs(outcome, per_run, objective, theta, status)
+@jax.jit
+def _built(objective: Objective, values: Any) -> Any:
+    return over_runs(Objective.model, objective, values)
 
 
-def _trimmed(history: Array, steps: Array, last: Array) -> Array:
+def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
+    """What was not learned comes back untouched, and with the user's own functions."""
+    model = (
+        _built(objective, values) if objective.build else amend(objective, base=start).model(values)
+    )
+    return _per_run_model(objective, start, model) if objective.per_run else model
+
+
+def _trimmed(history: Any, steps: Any, last: Any) -> Any:
     """The history up to the last step of any run, and level after that of each."""
-    xp = jnp if is_traced(history) else np
-    rows = xp.arange(history.shape[-1]).reshape((1,) * steps.ndim + (-1,))
-    history = xp.where(
-        rows > xp.asarray(steps)[..., None], xp.asarray(last)[..., None], xp.asarray(history)
-    )
-    return history if xp is jnp else jax.device_put(history[..., : int(np.max(steps)) + 1])
+    xp = jnp if is_traced(history, steps) else np
+    rows = np.arange(history.shape[-1]).reshape((1,) * steps.ndim + (-1,))
+    history = xp.where(rows > steps[..., None], last[..., None], history)
+    return history if xp is jnp else history[..., : int(np.max(steps)) + 1]
 
 
-def finish(
-    objective: Objective, plan: Plan, theta: Array, earlier: tuple[Array, Array] | None, show: bool
-) -> Fit:
+def finish(objective: Objective, plan: Plan, start: Any, theta: Any, earlier: tuple | None) -> Fit:
     """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
-    state = _search_to_the_end(objective, plan, theta, show)
-    result = _outcome(objective, plan.per_run, state.here.theta, state.status)
-    values, model, observations, status = result
-    if plan.per_run:
-        model = _per_run_model(objective, model)
-    elif objective.build is None:  # what was not learned comes back untouched
-        model = objective.model(values)
-
-    history, steps = state.history, state.steps
+    state = _search(objective, plan, theta)
+    point, values, _ = evaluate(
+        objective, state.here.theta if plan.polish else theta, objective.zeros("degrees")
+    )
+    history, steps, total = map(_visible, (state.history, state.steps, point.log_likelihood))
+    history = history[..., : plan.max_steps + 1]
     if earlier is not None and plan.polish:
-        history, steps = jnp.concatenate([earlier[0], history[..., 1:]], -1), earlier[1] + steps
+        join = jnp.concatenate if is_traced(history) else np.concatenate
+        history, steps = join([_visible(earlier[0]), history[..., 1:]], -1), earlier[1] + steps
     elif earlier is not None:
-        history, steps = earlier
+        history, steps = map(_visible, earlier)
+    elif not plan.polish:
+        steps = 0 * steps
     return Fit(
-        model=model,
+        model=_fitted_model(objective, start, values),
         params=values,
-        log_likelihood=state.here.log_likelihood,
-        status=status,
-        steps=steps,
-        history=_trimmed(history, steps, state.here.log_likelihood),
-        observations=observations,
+        log_likelihood=point.log_likelihood,
+        status=state.status,
+        steps=jax.device_put(steps),
+        history=jax.device_put(_trimmed(history, steps, total)),
+        observations=jax.device_put(objective.observations()),
         parameters=sum(part.degrees for part in objective.parts),
-        _source=Source(objective, plan.per_run),
+        _source=Source(objective, objective.per_run),
     )
 
 
-def run_fit(objective: Objective, plan: Plan, key: Array, show: bool) -> Fit:
-    """Fit from the start."""
-    state = _begin(objective, plan)
+def run_fit(objective: Objective, plan: Plan, start: Any, key: Array) -> Fit:
+    """Fit from the `start`, which is the model as the user gave it."""
+    compact = objective.compressed().on_device()
     if plan.optimizer is None:
-        return finish(objective, plan, state, None, show)
-    advance = functools.partial(_descend, objective, plan, key)
-    state = in_stretches(
-        advance, state, lambda state: np.all(state.steps > plan.max_steps), show, plan.max_steps + 1
-    )
-    return finish(objective, plan, state.best, (state.history, state.steps - 1), show)
+        return finish(compact, plan, start, compact.zeros(), None)
+    state = _descend(objective.on_device() if plan.batch_size else compact, plan, key)
+    return finish(compact, plan, start, state.best, (state.history, _visible(state.steps) - 1))

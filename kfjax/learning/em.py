@@ -11,28 +11,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kfjax.inputs.arrays import is_traced, read_count
 from kfjax.inputs.axes import is_marked
-from kfjax.inputs.records import amend
 from kfjax.inputs.types import LearnLike, SeriesLike
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.filtering import series_log_likelihood
+from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.smoothing import smooth_series
-from kfjax.learning.driver import Plan, finish, in_stretches
+from kfjax.learning.driver import Plan, finish, iterate
 from kfjax.learning.fit import at_precision, read_tolerance, read_training_data
-from kfjax.learning.lbfgs import choose
 from kfjax.learning.objective import Objective
+from kfjax.learning.probing import choose
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_names, read_structures
 from kfjax.learning.structures import check_definite
 from kfjax.linalg import dense_matmul, solve_psd
 from kfjax.models.linear import Model, require
 from kfjax.reports import progress as progress_bar
+from kfjax.xla import loops
 
 # The fields that weigh the errors of each learned mean; they must be the same throughout.
 _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}
+
+_STRETCH = 20  # iterations between two updates of a progress bar
 
 
 class Iterate(NamedTuple):
@@ -57,9 +59,7 @@ def _maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, di
     """The log-likelihood of `values`, and the values after one iteration."""
     model, runs, steps = objective.model(values), objective.runs or 1, objective.series.steps
     total, score = jax.value_and_grad(
-        lambda v: series_log_likelihood(
-            objective.model(v), objective.series, Options(), False
-        ).sum()
+        lambda v: log_likelihoods(objective.model(v), objective.series, Options())[0].sum()
     )(values)
     score, new = jax.tree.map(lambda a: a / runs, score), dict(values)
     moments = _second_moments(model, objective) if {"F", "H"} & set(values) else jnp.zeros(())
@@ -84,22 +84,26 @@ def _maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, di
 
 
 @functools.partial(jax.jit, static_argnames="tolerance")
-def _iterate(objective: Objective, tolerance: float, state: Iterate, turns: Array) -> Iterate:
-    objective, weight = objective.compressed()
-
+def _iterate(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
     def step(state: Iterate) -> Iterate:
         total, proposal = _maximize(objective, state.proposal)
-        total, k, history = weight * total, state.steps + 1, state.history
+        total, k, history = (
+            (objective.weight * total).astype(total.dtype),
+            state.steps + 1,
+            state.history,
+        )
         gain, last_gain = total - history[k - 1], history[k - 1] - history[k - 2]
         # Gains shrink geometrically near the end, which says how much is left (Aitken).
         near = (k > 1) & (gain < last_gain) & (gain * last_gain / (last_gain - gain) < tolerance)
         taken = Iterate(state.proposal, proposal, near, k, history.at[k].set(total))
         return choose((k == 0) | (gain >= 0), taken, state._replace(done=jnp.array(True)))
 
-    def unfinished(state: Iterate) -> Array:
-        return ~state.done & (state.steps < jnp.minimum(turns, len(state.history) - 1))
+    last = jnp.minimum(state.steps + _STRETCH, len(state.history) - 1)
 
-    return lax.while_loop(unfinished, step, state)
+    def unfinished(state: Iterate) -> Array:
+        return ~state.done & (state.steps < last)
+
+    return loops.while_loop(unfinished, step, state)
 
 
 def _check_closed_form(model: Model, names: dict[str, Any]) -> None:
@@ -167,19 +171,18 @@ def fit_em(
     _check_closed_form(model, read_names(model, learn, ("Q", "R", "F", "H", "m0", "P0")))
     series = read_training_data(model, y, u, mask)
     structures = at_precision(read_structures(model, learn, False), series)
-    objective = Objective(structures, model, series, Options())
+    objective = Objective(structures, model, series, Options()).compressed().on_device()
     plan = Plan(tolerance=read_tolerance(tolerance), polish=False)
     max_steps, show = read_count("max_steps", max_steps, 0), progress_bar.wanted(progress)
 
     values = {name: structure.start for name, structure in structures.items()}
     history = jnp.zeros(max_steps + 1, series.dtype)
-    state = in_stretches(
+    state = iterate(
         functools.partial(_iterate, objective, 1e-10 if tolerance is None else tolerance / 100),
-        Iterate(values, values, jnp.array(False), jnp.int32(-1), history),
-        lambda state: state.done or state.steps >= max_steps,
+        lambda state: ~state.done & (state.steps < max_steps),
+        Iterate(values, values, np.array(False), np.int32(-1), history),
         show,
         max_steps,
     )
-    moved = {name: amend(part, start=state.values[name]) for name, part in structures.items()}
-    objective = amend(objective, structures=moved)
-    return finish(objective, plan, objective.start(), (state.history, state.steps), False)
+    objective = objective.started_at(state.values)
+    return finish(objective, plan, model, objective.zeros(), (state.history, state.steps))

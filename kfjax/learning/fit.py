@@ -1,6 +1,5 @@
 """Maximum likelihood by gradient: for the fields of a model, or for any parameters of one."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -11,24 +10,28 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
+from kfjax.inputs.digits import inputs_lose_detail
+from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
+from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.parameters import read_parameters
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_structures
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.staged import StagedModel, stage_model
 from kfjax.reports import progress as progress_bar
 from kfjax.simulation.noise import read_key
-
-_minibatch_optimizer = functools.cache(default_for_minibatches)  # so that a second fit is cached
+from kfjax.xla.staging import stage_pure
 
 
 def read_training_data(model: Any, y: Any, u: Any, mask: Any, mesh: Any = None) -> Series:
@@ -58,6 +61,7 @@ def _read_plan(
     batch_size: Any,
     max_steps: Any,
     tolerance: Any,
+    progress: bool | None,
 ) -> Plan:
     max_steps, runs = read_count("max_steps", max_steps, 0), objective.runs
     if read_choice("per_run", per_run, (False, True)) and runs is None:
@@ -74,13 +78,26 @@ def _read_plan(
                 f"batch_size is {batch_size}; expected at most the {runs or 0} runs of y, "
                 "in a pooled fit."
             )
-        optimizer = optimizer or _minibatch_optimizer(max_steps)
-    return Plan(bool(per_run), max_steps, read_tolerance(tolerance), optimizer, batch_size, polish)
+        optimizer = optimizer or default_for_minibatches(max_steps)
+    tolerance = read_tolerance(tolerance)
+    if optimizer is None and not max_steps:  # there is only the start to judge
+        polish, tolerance = False, tolerance or tolerances(objective.series.dtype)[2]
+    return Plan(max_steps, tolerance, optimizer, batch_size, polish, progress_bar.wanted(progress))
 
 
 def at_precision(structures: Any, series: Series) -> Any:
     """The starting values, at the precision of the data."""
     return jax.tree.map(lambda a: on_device(read_array("params", a), series.dtype), structures)
+
+
+def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) -> Fit:
+    series, key = objective.series, read_key(key)
+    with meshes.own_mesh(series.sharding):
+        result = run_fit(objective.separated() if per_run else objective, plan, model, key)
+    if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):
+        return result
+    # The maximum is that of inputs which rounding has changed.
+    return amend(result, status=jnp.where(result.converged, Status.STALLED.value, result.status))
 
 
 def fit(
@@ -140,9 +157,9 @@ def fit(
     options = read_options("fit", model, form, method=method)
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(read_structures(model, learn, per_run), series)
-    objective = Objective(structures, model, series, options)
-    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance)
-    return run_fit(objective, plan, read_key(key), progress_bar.wanted(progress))
+    objective = Objective(structures, stage_model(model, series.dtype), series, options)
+    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance, progress)
+    return _run(objective, plan, per_run, model, key)
 
 
 def fit_parameters(
@@ -205,6 +222,18 @@ def fit_parameters(
     model = build(jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure))
     options = read_options("fit_parameters, from build,", model, form, method=method)
     series = read_training_data(model, y, u, mask, mesh)
-    objective = Objective(at_precision(structures, series), model, series, options, build, penalty)
-    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance)
-    return run_fit(objective, plan, read_key(key), progress_bar.wanted(progress))
+    structures = at_precision(structures, series)
+    values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
+    staged = stage_pure("build", lambda values: stage_model(build(values), series.dtype), values)
+    charged = penalty and stage_pure("penalty", penalty, values)
+    objective = Objective(
+        structures, stage_model(model, series.dtype), series, options, staged, charged
+    )
+    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance, progress)
+    result = _run(objective, plan, per_run, model, key)
+    # Its f and h may close over the parameters, so they have to be made again.
+    return (
+        amend(result, model=build(result.params))
+        if isinstance(result.model, StagedModel)
+        else result
+    )

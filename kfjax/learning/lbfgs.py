@@ -1,22 +1,24 @@
-"""The default optimiser: rounds of optax's L-BFGS, each on the scales that probing has just found.
+"""The default optimiser: rounds of optax's L-BFGS, each in the basis that probing has just found.
 
-It is a state machine that evaluates the objective once a turn. So the objective is compiled
-once, and under `vmap` no run waits for another's line search.
+It is a state machine that takes in one evaluation a turn and names the next. So the likelihood is
+compiled once and apart from it, and under `vmap` no run waits for another's line search.
 """
 
 import enum
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from kfjax.learning.probing import Point, Probing, observe, probe, start_probing
+from kfjax.learning.probing import Point, Probing, blank_probing, choose, observe, probe, restart
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _LINE_TRIES = 20
+_MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further
 _START, _PROBE, _LINE = range(3)
 
 
@@ -31,10 +33,20 @@ class Status(enum.IntEnum):
     NO_DATA = 5
 
 
+class Limits(NamedTuple):
+    """When to stop. Shortfalls and gains are in nats."""
+
+    accepted: Any  # the shortfall that counts as converged
+    at_best: Any  # the same once a round has gained nothing, so that rounding allows no better
+    steps: Any
+    floor: Any  # a loss below this shows that the start was no maximum, which ends a judgement
+
+
 class Line(NamedTuple):
     """A line search in progress."""
 
     direction: Array
+    coordinates: Array  # of the direction, in the round's basis
     slope: Array  # where the search began
     length: Array
     tries: Array
@@ -46,49 +58,58 @@ class State(NamedTuple):
 
     status: Array
     phase: Array
+    trial: Array  # where to evaluate next
     here: Point
     probing: Probing
     line: Line
     memory: Any
-    origin: Array  # θ at the start of the round
+    position: Array  # in the round's basis, from its start
     round_loss: Array
     round_end: Array
     idle_rounds: Array  # in a row, that gained nothing
     steps: Array
-    turns: Array
     history: Array
-
-
-def choose(condition: Array, a: Any, b: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def _direction_finder(size: int) -> optax.GradientTransformation:
     return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 30))
 
 
-def initial_state(theta: Array, max_steps: int) -> State:
-    """The state before the first evaluation."""
-    zero, count = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32)
+def _blank_state(theta: Array, history: int) -> State:
+    zero, count, no = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     return State(
         status=count,
         phase=count,
-        here=Point(theta, zero, jnp.zeros_like(theta), zero),
-        probing=start_probing(theta),
-        line=Line(jnp.zeros_like(theta), zero, zero, count, jnp.array(False)),
+        trial=theta,
+        here=Point(theta, zero, theta, zero, no),
+        probing=blank_probing(theta),
+        line=Line(theta, theta, zero, zero, count, no),
         memory=_direction_finder(len(theta)).init(theta),
-        origin=theta,
-        round_loss=zero + jnp.inf,
+        position=theta,
+        round_loss=zero,
         round_end=count,
         idle_rounds=count,
         steps=count,
-        turns=count,
-        history=jnp.zeros(max_steps + 1, theta.dtype),
+        history=jnp.zeros(history, theta.dtype),
     )
 
 
-def _tolerances(dtype: Any) -> tuple[float, float, float]:
+@functools.cache
+def _shapes(size: int, dtype: Any, history: int) -> State:
+    blank = functools.partial(_blank_state, history=history)
+    return jax.eval_shape(blank, jax.ShapeDtypeStruct((size,), dtype))
+
+
+def initial_state(theta: Any, max_steps: int) -> State:
+    """The state before the first evaluation, with the leading axes of θ. It compiles nothing."""
+    *runs, size = theta.shape
+    shapes = _shapes(size, theta.dtype, max(max_steps, 500) + 1)
+    return jax.tree.map(lambda a: np.zeros((*runs, *a.shape), a.dtype), shapes)._replace(
+        trial=theta
+    )
+
+
+def tolerances(dtype: Any) -> tuple[float, float, float]:
     """Shortfalls in nats: to aim for, to accept, and to accept where rounding allows no more."""
     return (1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else (1e-6, 1e-4, 3e-2)
 
@@ -113,85 +134,90 @@ def _search(line: Line, here: Point, there: Point, noise: Array) -> tuple[Line, 
     return line._replace(length=length, tries=line.tries + 1, moved=line.moved | move), move, over
 
 
-def _verdict(state: State, tolerance: float | None) -> Array:
+def _verdict(state: State, limits: Limits) -> Array:
     """The status at the end of a pass of probing."""
-    _, accept, at_best = _tolerances(state.history.dtype)
-    stuck = state.idle_rounds > 0
-    if tolerance is None:
-        limit = jnp.where(stuck, at_best, accept)
-    else:
-        limit = jnp.asarray(tolerance, state.history.dtype)
-    spent = state.steps >= len(state.history) - 1
-    conditions = [state.probing.shortfall <= limit, spent, state.idle_rounds > 2]
-    endings = [Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED]
+    near = state.probing.shortfall <= jnp.where(
+        state.idle_rounds > 0, limits.at_best, limits.accepted
+    )
+    # A maximum that rounding made, as of data that the model reproduces exactly, is none.
+    conditions = [
+        near & state.here.accurate,
+        near,
+        state.steps >= limits.steps,
+        state.idle_rounds > 2,
+    ]
+    endings = [Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS, Status.STALLED]
     return jnp.select(conditions, list(map(jnp.int32, endings)), jnp.int32(Status.RUNNING))
 
 
-def turn(evaluate: Callable[[Array], Point], count: Array, tolerance: Any, state: State) -> State:
-    """One evaluation. `count` observations set the size of the loss's rounding error."""
-    here, line, size = state.here, state.line, len(state.here.theta)
-    starting, in_probing, searching = (state.phase == phase for phase in (_START, _PROBE, _LINE))
-    trial = jnp.where(
-        in_probing, probe(state.probing, here), here.theta + line.length * line.direction
-    )
-    there = evaluate(trial)
-    noise = jnp.maximum(4 * jnp.finfo(trial.dtype).eps * (jnp.abs(here.loss) + count), 1e-7)
-
-    probing, probe_moves = observe(state.probing, here, there, noise)
-    line, line_moves, line_over = _search(line, here, there, noise)
-    # With no steps allowed, probing only passes judgement.
-    probe_moves &= len(state.history) > 1
-    here = choose(starting | (in_probing & probe_moves) | (searching & line_moves), there, here)
-    probing = choose(in_probing, probing, state.probing)
-    probed, searched = in_probing & (probing.coordinate == size), searching & line_over
-    steps = state.steps + searched
-    state = state._replace(
-        here=here, probing=probing, line=line, steps=steps, turns=state.turns + 1
-    )
-
-    idle = jnp.where(state.round_loss - here.loss <= noise, state.idle_rounds + 1, 0)
-    state = state._replace(idle_rounds=jnp.where(probed, idle, state.idle_rounds))
-    status = jnp.where(probed, _verdict(state, tolerance), state.status)
-    status = jnp.where(starting & ~there.finite(), jnp.int32(Status.NOT_FINITE), status)
-    status = jnp.where(count == 0, jnp.int32(Status.NO_DATA), status)
-    finder = _direction_finder(size)
-    new_round = state._replace(
-        memory=finder.init(trial),
-        origin=here.theta,
-        round_loss=here.loss,
-        round_end=jnp.minimum(_FIRST_ROUND + 3 * steps, len(state.history) - 1),
-    )
-    state = choose(probed, new_round, state)
-
-    scales = probing.scales
-    scaled = scales * here.gradient
-    position = (here.theta - state.origin) / jnp.where(scales > 0, scales, 1)
-    ascent, memory = finder.update(scaled, state.memory, position)
+def _aim(state: State, first: Array) -> tuple[Line, Any]:
+    """The next line of L-BFGS, and its memory."""
+    scales, basis, gradient = state.probing.scales, state.probing.basis, state.here.gradient
+    whole = len(basis) == len(scales)
+    scaled = scales * ((basis * gradient[None]).sum(1) if whole else gradient)
+    ascent, memory = _direction_finder(len(scales)).update(scaled, state.memory, state.position)
+    direction = -(basis * (scales * ascent)[:, None]).sum(0) if whole else -scales * ascent
+    # L-BFGS starts with a step of at most 1; in this basis the whole gradient is Newton's.
+    length = jnp.where(first, jnp.clip(jnp.sqrt(jnp.sum(scaled**2)), 1, 30), 1)
     slope = -jnp.sum(scaled * ascent)
-    # L-BFGS starts with a step of at most 1; on these scales the whole gradient is Newton's.
-    length = jnp.where(probed, jnp.clip(jnp.sqrt(jnp.sum(scaled**2)), 1, 30), 1)
-    useful = line.moved & (slope < -_tolerances(trial.dtype)[0]) & (steps < state.round_end)
-    new_line = Line(-scales * ascent, slope, length, jnp.zeros_like(steps), jnp.array(False))
-    aiming, probe_again = probed | (searched & useful), starting | (searched & ~useful)
+    return Line(direction, -ascent, slope, length, 0 * state.steps, jnp.array(False)), memory
 
-    logged = jnp.where(starting | (steps > 0), steps, len(state.history))
-    history = state.history.at[logged].set(here.log_likelihood, mode="drop")
-    return state._replace(
+
+def turn(old: State, there: Point, count: Array, limits: Limits) -> State:
+    """Take in the evaluation at `trial`. `count` observations size the loss's rounding error."""
+    starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
+    many, eps = len(there.theta) > _MOST_PROBED_FIRST, jnp.finfo(there.theta.dtype).eps
+    noise = jnp.maximum(4 * eps * (jnp.abs(old.here.loss) + count), 1e-7)
+
+    probing, probe_moves = observe(old.probing, old.here, there, noise)
+    line, line_moves, line_over = _search(old.line, old.here, there, noise)
+    line_moves &= searching
+    here = choose(starting | (in_probing & probe_moves) | line_moves, there, old.here)
+    probing = choose(starting, blank_probing(there.theta), choose(in_probing, probing, old.probing))
+    probed, searched = in_probing & probing.finished(), searching & line_over
+    steps = old.steps + searched
+    idle = jnp.where(old.round_loss - here.loss <= noise, old.idle_rounds + 1, 0)
+    state = old._replace(
+        here=here,
+        probing=probing,
+        steps=steps,
+        position=old.position + jnp.where(line_moves, old.line.length * old.line.coordinates, 0),
+        idle_rounds=jnp.where(probed, idle, old.idle_rounds),
+        round_loss=jnp.where(starting, jnp.inf, old.round_loss),
+    )
+    status = jnp.where(probed, _verdict(state, limits), state.status)
+
+    begun = probed | (starting & many)
+    new_round = state._replace(
+        memory=_direction_finder(len(here.theta)).init(here.theta),
+        position=jnp.zeros_like(here.theta),
+        round_loss=here.loss,
+        round_end=limits.steps if many else jnp.minimum(_FIRST_ROUND + 3 * steps, limits.steps),
+    )
+    state = choose(begun, new_round, state)
+    new_line, memory = _aim(state, begun)
+    promising = line.moved & (new_line.slope < -tolerances(here.theta.dtype)[0])
+    useful = promising & (steps < state.round_end)
+    aiming, probe_again = begun | (searched & useful), (starting & ~begun) | (searched & ~useful)
+    # Probing many parameters is dear, and needless where L-BFGS is plainly still gaining.
+    cut_short = many & searched & ~useful & promising & (new_line.slope < -2 * limits.at_best)
+    status = jnp.where(cut_short | (here.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
+    status = jnp.where(starting & ~there.finite(), Status.NOT_FINITE.value, status)
+    status = jnp.where(count == 0, Status.NO_DATA.value, status)
+
+    phase = jnp.where(aiming, _LINE, jnp.where(probe_again, _PROBE, state.phase))
+    probing, line = choose(probe_again, restart(probing), probing), choose(aiming, new_line, line)
+    logged = (starting | (steps > 0)) & (jnp.arange(len(state.history)) == steps)
+    state = state._replace(
         status=status,
-        phase=jnp.where(aiming, _LINE, jnp.where(probe_again, _PROBE, state.phase)),
-        probing=choose(probe_again, start_probing(trial, probing.steps), probing),
-        line=choose(aiming, new_line, line),
+        phase=phase,
+        trial=jnp.where(
+            phase == _PROBE, probe(probing, here), here.theta + line.length * line.direction
+        ),
+        probing=probing,
+        line=line,
         memory=choose(aiming, memory, state.memory),
-        history=history,
+        history=jnp.where(logged, here.log_likelihood, state.history),
     )
-
-
-def advance(
-    evaluate: Callable[[Array], Point], count: Array, tolerance: Any, state: State, turns: Any
-) -> State:
-    """Go on until the fit ends or has had `turns` evaluations in all."""
-    return lax.while_loop(
-        lambda state: (state.status == Status.RUNNING.value) & (state.turns < turns),
-        lambda state: turn(evaluate, count, tolerance, state),
-        state,
-    )
+    state = choose(old.status == Status.RUNNING.value, state, old)
+    return jax.tree.map(lambda new, like: new.astype(like.dtype), state, old)

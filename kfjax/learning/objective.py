@@ -1,23 +1,23 @@
 """What a fit maximises: the log-likelihood as a function of one flat vector."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kfjax.batching import meshes
-from kfjax.batching.canonical import canonical
+from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.filtering import run_filter, series_log_likelihood
-from kfjax.kalman.gaps import observed
+from kfjax.kalman.filtering import log_likelihoods
+from kfjax.learning.probing import Point
 from kfjax.learning.structures import Structure
-from kfjax.linalg import dense_matmul
 from kfjax.models.linear import Model
 
 
@@ -37,23 +37,69 @@ class Objective(Record):
     base: Any
     series: Series
     options: Options = static()
-    build: Callable | None = static(default=None)
-    penalty: Callable | None = static(default=None)
+    build: Any = None  # staged, like the penalty
+    penalty: Any = None
+    weight: Any = 1.0  # how many runs each one stands for
+    per_run: bool = static(default=False)  # if so, each structure's start leads with runs
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of the first release hold the user's functions themselves."""
+        wrapped = {k: state[k] and jax.tree_util.Partial(state[k]) for k in ("build", "penalty")}
+        vars(self).update(state | wrapped)
 
     @property
     def parts(self) -> list[Structure]:
-        """The structures, in the order of θ."""
-        return jax.tree.leaves(self.structures, is_leaf=is_structure)
+        """The structures, in the order of θ. With `per_run`, only their shapes mean anything."""
+        parts = jax.tree.leaves(self.structures, is_leaf=is_structure)
+        if not self.per_run:
+            return parts
+        return jax.tree.map(lambda a: np.empty(a.shape[1:], a.dtype), parts)
 
     def unflatten(self, vector: Array, sizes: list[int], each: Callable) -> Any:
         """`each(structure, its piece of vector)`, in the shape of the structures' pytree."""
-        pieces = jnp.split(vector, np.cumsum(sizes)[:-1])
+        pieces = [
+            vector[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+        ]
         outline = jax.tree.structure(self.structures, is_leaf=is_structure)
         return jax.tree.unflatten(outline, map(each, self.parts, pieces))
 
-    def start(self) -> Array:
-        """θ at the start."""
-        return jnp.zeros(sum(part.size for part in self.parts), self.series.dtype)
+    def zeros(self, size: str = "size") -> np.ndarray:
+        """θ at the start; or for "degrees", no change in the free parameters."""
+        leading = (self.runs or 1,) * self.per_run
+        return np.zeros(
+            (*leading, sum(getattr(part, size) for part in self.parts)), self.series.dtype
+        )
+
+    def started_at(self, values: Any) -> "Objective":
+        """The same objective, with θ = 0 at these values."""
+        moved = jax.tree.map(
+            lambda part, a: amend(part, start=a), self.structures, values, is_leaf=is_structure
+        )
+        return amend(self, structures=moved)
+
+    def separated(self) -> "Objective":
+        """One objective for each run."""
+        if self.per_run:
+            return self
+
+        def for_each(field: Any, part: Structure) -> Any:
+            start, xp = part.start, jnp if is_traced(part) else np
+            return (
+                start
+                if isinstance(field, PerRun)
+                else xp.broadcast_to(start, (self.runs, *start.shape))
+            )
+
+        fields = (
+            self.structures
+            if self.build
+            else {name: getattr(self.base, name) for name in self.structures}
+        )
+        leaf = lambda node: is_marked(node) or is_structure(node)  # noqa: E731
+        return amend(
+            self.started_at(jax.tree.map(for_each, fields, self.structures, is_leaf=leaf)),
+            per_run=True,
+        )
 
     def values(self, theta: Array) -> Any:
         """The parameters at θ."""
@@ -66,59 +112,53 @@ class Objective(Record):
         old = {name: getattr(self.base, name) for name in values}
         return amend(self.base, **jax.tree.map(with_marks_of, old, values, is_leaf=is_marked))
 
-    def log_likelihood(self, values: Any, runs: Array | None = None) -> Array:
-        """Summed over all runs, or over those numbered `runs`."""
-        model, series = self.model(values), self.series
+    def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+        """The penalty less the log-likelihood, the log-likelihood, and whether that is accurate.
+
+        Given the numbers of some `runs`, those stand for all.
+        """
+        model, series, weight = self.model(values), self.series, self.weight
         if runs is not None:
             model, series = select_runs((model, amend(series, sharding=None)), runs)
-        return series_log_likelihood(model, series, self.options, False).sum()
-
-    def loss(self, values: Any, weight: Any = 1, runs: Array | None = None) -> tuple[Array, Array]:
-        """The penalty less the log-likelihood; and the log-likelihood, counted `weight` times."""
-        log_likelihood = weight * self.log_likelihood(values, runs)
+            weight = weight * self.runs / len(runs)
+        totals, checked = log_likelihoods(model, series, self.options)
+        log_likelihood = (weight * totals.sum()).astype(series.dtype)
         penalty = 0 if self.penalty is None else self.penalty(values)
-        return (penalty - log_likelihood).astype(self.series.dtype), log_likelihood
+        accurate = jnp.isfinite(lax.stop_gradient(checked)).all()
+        return (penalty - log_likelihood).astype(series.dtype), (log_likelihood, accurate)
 
     def run(self, index: Array) -> "Objective":
         """The problem of one run by itself."""
-        structures = self.structures
-        if self.build is None:
-
-            def own_start(field: Any, part: Structure) -> Structure:
-                return amend(part, start=part.start[index]) if isinstance(field, PerRun) else part
-
-            fields = {name: getattr(self.base, name) for name in structures}
-            structures = jax.tree.map(own_start, fields, structures, is_leaf=is_marked)
+        structures = jax.tree.map(lambda start: jnp.asarray(start)[index], self.structures)
         base, series = select_runs((self.base, amend(self.series, sharding=None)), index)
         build = self.build and (lambda values: select_runs(self.model(values), index))
-        return amend(self, structures=structures, base=base, series=series, build=build)
+        return amend(
+            self, structures=structures, base=base, series=series, build=build, per_run=False
+        )
 
     @property
     def runs(self) -> int | None:
         """The number of runs, if there is such an axis."""
         return extent((self.base, self.series), "runs")
 
-    def observations(self) -> Array:
-        """How many numbers were observed in all."""
-        mask, runs = self.series.mask, self.runs or 1
-        if mask is None:
-            each = self.series.steps * self.series.y.value.shape[-1]
-            return jnp.asarray(runs * each, self.series.dtype)
-        return mask.value.sum(dtype=self.series.dtype) * (1 if isinstance(mask, PerRun) else runs)
+    def on_device(self) -> "Objective":
+        """With its NumPy arrays moved over once, instead of at each evaluation."""
+        if self.series.sharding is not None:
+            return self
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, self)
 
-    def lost_in_rounding(self, values: Any) -> Array:
-        """Whether the model predicts some y to its last digits.
+    def observations(self) -> Any:
+        """How many numbers were observed in all; with `per_run`, in each run."""
+        mask, shape = self.series.mask, self.series.y.value.shape[-2:]
+        xp = jnp if is_traced(mask, self.weight) else np
+        seen = math.prod(shape) if mask is None else xp.asarray(mask.value).sum((-2, -1))
+        each = xp.broadcast_to(seen, (self.runs or 1,))
+        return xp.asarray(
+            each if self.per_run else xp.round(self.weight * each.sum()), self.series.dtype
+        )
 
-        The likelihood of such data is unbounded, and a maximum is only rounding's.
-        """
-        series, digits = self.series, jnp.finfo(self.series.dtype)
-        weights = run_filter(self.model(values), series, self.options)[1].steps.factor.weights
-        y = observed(canonical(series.mask), canonical(series.y, series.dtype))[..., 0]
-        resolution = (4 * digits.eps * jnp.abs(y).max(1, keepdims=True)) ** 2
-        return (weights * (resolution + digits.tiny / digits.eps) > 1).any()
-
-    def compressed(self) -> tuple["Objective", float]:
-        """The same objective on fewer runs, where that pays, and the weight of each.
+    def compressed(self) -> "Objective":
+        """The same objective on fewer runs, where that pays.
 
         When only y differs between runs, the pooled likelihood is quadratic in it. Then any runs
         with the same mean and scatter will do, and T m + 1 are enough.
@@ -126,28 +166,63 @@ class Objective(Record):
         series = self.series
         *_, steps, sensors = series.y.value.shape
         size, runs = steps * sensors, self.runs or 1
-        alike = extent((self.base, series.u, series.mask), "runs") is None
-        if not (isinstance(self.base, Model) and alike and 2 * size < runs) or series.sharding:
-            return self, 1.0
-        y = series.y.value.astype(series.dtype)
-        y = (y if series.mask is None else jnp.where(series.mask.value[None], y, 0)).reshape(
+        alike = (
+            isinstance(self.base, Model)
+            and extent((self.base, series.u, series.mask), "runs") is None
+        )
+        if not (alike and 2 * size < runs) or series.sharding or self.per_run:
+            return self
+        xp, dtype = (jnp, series.dtype) if is_traced(series) else (np, np.float64)
+        y = xp.asarray(series.y.value, dtype)
+        y = (y if series.mask is None else xp.where(series.mask.value[None], y, 0)).reshape(
             runs, -1
         )
-        mean = y.mean(0, keepdims=True)
-        root = jnp.linalg.qr(y - mean, mode="r")
-        # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
-        share = (size + 1) ** -0.5
-        total = dense_matmul(jnp.ones((1, size), y.dtype), root)
-        rows = jnp.concatenate([root - total * share**2 / (1 - share), total * share])
-        y = (mean + rows * ((size + 1) / runs) ** 0.5).reshape(-1, steps, sensors)
-        return amend(self, series=amend(series, y=marked(y, True, True))), runs / (size + 1)
+        with np.errstate(invalid="ignore"):
+            # About one of the runs first: the rounding of a large mean would pass for scatter.
+            origin, y = y[:1], y - y[:1]
+            mean = y.mean(0, keepdims=True)
+            root = xp.linalg.qr(y - mean, mode="r")
+            # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
+            share, total = (size + 1) ** -0.5, root.sum(0, keepdims=True)
+            rows = xp.concatenate([root - total * share**2 / (1 - share), total * share])
+            y = origin + (mean + rows * ((size + 1) / runs) ** 0.5)
+        y = marked(y.reshape(-1, steps, sensors).astype(series.dtype), True, True)
+        return amend(self, series=amend(series, y=y), weight=self.weight * runs / (size + 1))
 
 
-def over_runs(function: Callable, per_run: bool, objective: Objective, *states: Any) -> Any:
+def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:
     """`function(objective, *states)`; with `per_run`, for each run's own problem."""
-    if not per_run:
+    if not objective.per_run:
         return function(objective, *states)
     numbers = meshes.constrain(
         jnp.arange(objective.runs or 1), objective.series.sharding, split=True
     )
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)
+
+
+class Evaluation(NamedTuple):
+    """All that a fit and its standard errors ask of the likelihood."""
+
+    point: Point
+    values: Any
+    slope: Array  # the gradient in the free parameters themselves
+
+
+@jax.jit
+def evaluate(objective: Objective, theta: Array, shift: Array, runs: Any = None) -> Evaluation:
+    """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
+
+    def one(objective: Objective, theta: Array, shift: Array) -> Evaluation:
+        def loss(theta: Array, shift: Array) -> tuple[Array, tuple]:
+            degrees = [part.degrees for part in objective.parts]
+            changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
+            values = jax.tree.map(jnp.add, objective.values(theta), changes)
+            total, extras = objective.loss(values, runs)
+            return total, (values, extras)
+
+        (total, (values, extras)), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
+            theta, shift
+        )
+        return Evaluation(Point(theta, total, slopes[0], *extras), values, slopes[1])
+
+    return over_runs(one, objective, theta, shift)

@@ -1,18 +1,28 @@
-"""Probing one coordinate at a time, to scale the problem and to certify a maximum.
+"""Probing one direction at a time, to scale the problem and to certify a maximum.
 
-For each coordinate probing looks for the step at which the loss starts to curve. That gives
-the coordinate's scale, whatever its units. It also carries a variance off the flat part of its
+For each coordinate, probing looks for the step at which the loss starts to curve. That gives the
+coordinate's scale, whatever its units. It also carries a variance off the flat part of its
 transform, where the gradient alone is too small to move it or to show that it should.
+
+The change in the gradient then shows how much of that curvature earlier directions explain. The
+direction is made conjugate to them, and probed again if little is left. So a pass factorises the
+Hessian with each pivot measured at its own scale, and finds what a Newton step could still gain
+down the narrowest valley. A negative pivot is a way out of a saddle.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _BEND = 1e-3  # the wanted change in slope times the step, in nats
 _WINDOW = 30.0
 _TRIES = 24
+_REDIRECTIONS = 8
+_ESCAPES = 3
+MOST_CONJUGATE = 512  # later directions are made conjugate to this many
 
 
 class Point(NamedTuple):
@@ -22,82 +32,176 @@ class Point(NamedTuple):
     loss: Array
     gradient: Array
     log_likelihood: Array
+    accurate: Array  # rounding has not spoiled the likelihood
 
     def finite(self) -> Array:
         """Whether the loss and its gradient are numbers."""
         return jnp.isfinite(self.loss) & jnp.isfinite(self.gradient).all()
 
 
+class Search(NamedTuple):
+    """The search for the right step along one direction."""
+
+    direction: Array  # its own coordinate is 1
+    step: Array
+    short: Array  # the longest step found too short, or 0
+    long: Array  # the shortest step found too long, or infinity
+    tries: Array
+    redirections: Array
+    width: Array  # a standard deviation along the coordinate's own axis, once redirected
+
+
 class Probing(NamedTuple):
     """A pass over the coordinates in progress, and what it has found."""
 
     coordinate: Array
-    tries: Array
-    short: Array  # the longest step found too short, or 0
-    long: Array  # the shortest step found too long, or infinity
-    steps: Array
-    scales: Array
+    search: Search
+    steps: Array  # along each axis, for the next pass to start from
+    basis: Array  # the directions, as rows
+    widths: Array  # a standard deviation along each, or 0 where the loss is not convex
+    scales: Array  # how far each can be trusted
+    dead: Array  # the coordinates that change nothing by themselves
+    escapes: Array
     shortfall: Array  # an estimate of the log-likelihood still to be had
 
+    def finished(self) -> Array:
+        """Whether all coordinates are done, and then the dead ones together."""
+        return self.coordinate >= len(self.steps) + (self.dead.any() & (self.escapes < _ESCAPES))
 
-def start_probing(theta: Array, steps: Array | None = None) -> Probing:
-    """A pass about to start, from the `steps` of an earlier one if there was one."""
-    zero, count = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32)
-    steps = jnp.full_like(theta, 0.01) if steps is None else steps
-    return Probing(count, count, zero, zero + jnp.inf, steps, jnp.zeros_like(theta), zero)
+
+def choose(condition: Array, a: Any, b: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def curvature_reach(dtype: Any) -> float:
+    """How many of an axis's widths a step can span before rounding fakes a curvature."""
+    eps = float(np.finfo(dtype).eps)
+    return min(3e-6 / eps, eps**-0.5)
+
+
+def _axis(steps: Array, coordinate: Array) -> Search:
+    chosen, zero = jnp.arange(len(steps)) == coordinate, jnp.zeros((), steps.dtype)
+    count, step = jnp.zeros((), jnp.int32), jnp.where(chosen, steps, 0).sum()
+    return Search(
+        chosen.astype(steps.dtype), step, zero, zero + jnp.inf, count, count, zero + jnp.inf
+    )
+
+
+def blank_probing(theta: Array) -> Probing:
+    """What there is before any pass: the coordinates as they are."""
+    size, count = len(theta), jnp.zeros((), jnp.int32)
+    steps, basis = (
+        jnp.full_like(theta, 0.01),
+        jnp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype),
+    )
+    zeros = jnp.zeros_like(theta)
+    return Probing(
+        count, _axis(steps, count), steps, basis, zeros, zeros + 1, zeros > 0, count, zeros[0]
+    )
+
+
+def restart(probing: Probing) -> Probing:
+    """A pass about to start, from the steps of the last."""
+    first, zeros = 0 * probing.coordinate, jnp.zeros_like(probing.widths)
+    fresh = {"widths": zeros, "dead": zeros > 0, "shortfall": zeros[0]}
+    return probing._replace(coordinate=first, search=_axis(probing.steps, first), **fresh)
+
+
+def _downhill(search: Search, here: Point) -> Array:
+    return jnp.where(jnp.sum(here.gradient * search.direction) > 0, -1, 1) * search.direction
 
 
 def probe(probing: Probing, here: Point) -> Array:
-    """Where to look next: downhill, or upwards if there is no slope at all."""
-    chosen = jnp.arange(len(here.theta), dtype=jnp.int32) == probing.coordinate
-    return here.theta + jnp.where(chosen, jnp.where(here.gradient > 0, -1, 1) * probing.steps, 0)
+    """Where to look next: downhill, or upwards if there is no slope at all.
+
+    Last, the dead coordinates move together, as the factors of a product at zero must.
+    """
+    size = len(here.theta)
+    together = probing.dead * (0.01 + 0.01 * np.sin(np.arange(size)) ** 2).astype(here.theta.dtype)
+    along = probing.search.step * _downhill(probing.search, here)
+    return here.theta + jnp.where(probing.coordinate == size, together, along)
 
 
 def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[Probing, Array]:
     """Take in a probe. Also says whether to move to it."""
-    chosen = jnp.arange(len(here.theta), dtype=jnp.int32) == probing.coordinate
-
-    def pick(vector: Array) -> Array:
-        return jnp.where(chosen, vector, 0).sum()
-
-    step = pick(probing.steps)
-    direction = jnp.where(pick(here.gradient) > 0, -1, 1)
-    before, after = direction * pick(here.gradient), direction * pick(there.gradient)
+    search, size, kept = probing.search, len(here.theta), len(probing.basis)
+    step, direction, chosen = (
+        search.step,
+        _downhill(search, here),
+        jnp.arange(size) == probing.coordinate,
+    )
+    before, after = (jnp.sum(direction * point.gradient) for point in (here, there))
     bend = step * jnp.abs(after - before)
     # The slope dies out on the way to a variance of zero; going on would only underflow it.
-    faded = (before < 0) & (after <= 0) & (after > 0.02 * before)
+    faded = (before < 0) & (after <= 0) & (after > 0.02 * before) & (search.redirections == 0)
     rose = there.loss > here.loss + noise + _WINDOW * _BEND
     too_long = ~there.finite() | (bend > _WINDOW * _BEND) | faded | rose
     too_short = ~too_long & (bend < _BEND / _WINDOW)
-    short = jnp.where(too_short, step, probing.short)
-    long = jnp.where(too_long, step, probing.long)
+    in_window = ~too_long & ~too_short
+    short, long = jnp.where(too_short, step, search.short), jnp.where(too_long, step, search.long)
     bracketed = (short > 0) & jnp.isfinite(long)
 
     factor = jnp.clip(jnp.sqrt(_BEND / jnp.where(jnp.isfinite(bend), bend, jnp.inf)), 0.01, 100)
     guess = step * jnp.where(too_long, jnp.minimum(factor, 0.25), factor)
     guess = jnp.where(bracketed, jnp.sqrt(short) * jnp.sqrt(long), guess)
+    reach = search.width * curvature_reach(step.dtype)
+    flat = too_short & (step >= reach)
     narrow = (long < 1.002 * short) | (faded & (long < 2 * short))
-    in_window = ~too_long & ~too_short
-    done = (
-        in_window | narrow | (probing.tries >= _TRIES) | (guess > jnp.finfo(step.dtype).max ** 0.4)
+    exhausted = (search.tries >= _TRIES) | (guess > jnp.finfo(step.dtype).max ** 0.4)
+
+    convex, steeper = in_window & (after > before), in_window & (after < before)
+    change = jnp.where(convex | flat, there.gradient - here.gradient, 0)
+    overlaps = probing.widths[:kept] * (probing.basis * change[None]).sum(1)
+    conjugate = (
+        direction - (probing.basis * (probing.widths[:kept] * overlaps)[:, None]).sum(0) / step
     )
+    left = bend - jnp.sum(overlaps**2)
+    again = convex & (left < bend / 4) & (search.redirections < _REDIRECTIONS)
+    done = (in_window & ~again) | flat | (~in_window & (narrow | exhausted))
 
+    width = jnp.where(convex, step / jnp.sqrt(jnp.maximum(left, bend / 4)), 0)
+    # A large gradient has large rounding errors, so far from the maximum a step can span less.
+    own_width = step / jnp.sqrt(bend)
+    own_width /= 1 + jnp.sqrt(2 * probing.shortfall) + jnp.abs(before) * own_width
+    own_width = jnp.where(search.redirections == 0, own_width, search.width)
     # A bracket means that the loss is far from quadratic: trust it no farther than the step.
-    scale = jnp.where(in_window & ~bracketed, step / jnp.sqrt(bend), step)
-    scale = jnp.where(in_window | bracketed | (before < 0), scale, 0)
-    steeper = in_window & (after < before)
-    move = done & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
+    scale = jnp.where(in_window & ~bracketed, jnp.where(convex, width, step / jnp.sqrt(bend)), step)
+    scale = jnp.where(~flat & (in_window | bracketed | (before < 0)), scale, 0)
+    scale = scale if kept == size else jnp.minimum(scale, search.width)
+    slope = jnp.abs(jnp.sum(conjugate * here.gradient))
+    # A slope where no curvature could be measured is a valley too narrow for this precision.
+    sloping = flat & (slope * step > _BEND / _WINDOW)
+    gain = jnp.where(sloping | steeper, 1, (slope * jnp.where(convex, width, scale)) ** 2 / 2)
+    move = done & ~flat & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
     move &= steeper | (there.loss < here.loss - noise)
-    shortfall = jnp.where(steeper, 1, (before * scale) ** 2 / 2)
 
-    kept = jnp.where(in_window & ~bracketed, step, jnp.minimum(step, 4))
+    last = probing.coordinate == size
+    escaped = last & there.finite() & (there.gradient != here.gradient).any()
+    done, move, gain = done | last, jnp.where(last, escaped, move), jnp.where(last, escaped, gain)
+
+    on_axis = chosen & (search.redirections == 0)
+    remembered = jnp.where(in_window & ~bracketed, step, jnp.minimum(step, 4))
+    steps = jnp.where(on_axis & (done | again), remembered, probing.steps)
+    longer = step * jnp.clip(jnp.sqrt(bend / jnp.abs(left)), 1, 100)
+    redirected = _axis(steps, probing.coordinate)._replace(
+        direction=conjugate,
+        step=jnp.minimum(longer, own_width * curvature_reach(step.dtype)),
+        redirections=search.redirections + 1,
+        width=own_width,
+    )
+    search = search._replace(
+        step=jnp.minimum(guess, reach), short=short, long=long, tries=search.tries + 1
+    )
     following = Probing(
         probing.coordinate + done,
-        jnp.where(done, 0, probing.tries + 1),
-        jnp.where(done, 0, short),
-        jnp.where(done, jnp.inf, long),
-        jnp.where(chosen, jnp.where(done, kept, guess), probing.steps),
+        choose(done, _axis(steps, probing.coordinate + 1), choose(again, redirected, search)),
+        steps,
+        jnp.where((chosen & done)[:kept, None], conjugate[None], probing.basis),
+        jnp.where(chosen & done, width, probing.widths),
         jnp.where(chosen & done, scale, probing.scales),
-        probing.shortfall + jnp.where(done, shortfall, 0),
+        probing.dead | (on_axis & (search.tries == 1) & (before == 0) & (after == 0)),
+        probing.escapes + escaped,
+        probing.shortfall + jnp.where(done, gain, 0),
     )
     return following, move

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kfjax.inputs.records import Record, describe, static
+from kfjax.batching import meshes
+from kfjax.inputs.arrays import default_precision
+from kfjax.inputs.records import Record, describe, fields_of, static
 from kfjax.learning.lbfgs import Status
-from kfjax.learning.objective import Objective, over_runs
-from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess, curvature
+from kfjax.learning.objective import Objective
+from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
 from kfjax.reports.frames import import_pandas
 from kfjax.reports.text import Report, table
 
@@ -33,16 +35,6 @@ class Source(Record):
 
     objective: Objective
     per_run: bool = static()
-
-
-@jax.jit
-def _curvature(source: Source, values: Any) -> Any:
-    measured = over_runs(curvature, source.per_run, source.objective, values)
-    return (
-        (values, measured)
-        if source.per_run
-        else jax.tree.map(lambda a: a[None], (values, measured))
-    )
 
 
 class Fit(Record):
@@ -71,7 +63,7 @@ class Fit(Record):
 
     @property
     def converged(self) -> Bool[Array, "*runs"]:
-        """Whether the model is at a maximum, as judged by probing each parameter."""
+        """Whether the model is at a maximum, as judged by what a Newton step could still gain."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -84,9 +76,19 @@ class Fit(Record):
     def _uncertainty(self) -> Uncertainty:
         if isinstance(self._source, Uncertainty):
             return self._source
-        values, measured = _curvature(self._source, self.params)
-        measured = assess(self._source.objective, values, measured, np.ravel(self.converged))
-        return measured if self._source.per_run else jax.tree.map(lambda a: a[0], measured)
+        objective = self._source.objective
+        objective = objective.separated() if self._source.per_run else objective.compressed()
+        double = max(objective.series.dtype.itemsize, default_precision().itemsize) > 4
+        with (
+            jax.core.eval_context(),
+            jax.enable_x64(double),
+            meshes.own_mesh(objective.series.sharding),
+        ):
+            return assess(objective, self.params, np.ravel(self.status) == Status.CONVERGED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the standard errors in place of the data and the traced functions."""
+        return fields_of(self) | {"_source": self._uncertainty}
 
     @property
     def stderr(self) -> Any:

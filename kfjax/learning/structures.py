@@ -1,5 +1,6 @@
 """Structures: how a vector θ, free of constraints and zero at the start, gives a value."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,6 +36,11 @@ class Structure(Record):
         """The change in the value for a step in its free parameters, in which it is linear."""
         return natural.reshape(self.start.shape)
 
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        """The free parameters of `value`."""
+        labels, places = np.unique(self.change(np.arange(1, self.degrees + 1)), return_index=True)
+        return np.ravel(value)[places[labels > 0]]
+
     def edges(self, value: np.ndarray) -> list[tuple[np.ndarray, float, np.ndarray]]:
         """The ways from `value` to the boundary of the family.
 
@@ -42,6 +48,17 @@ class Structure(Record):
         lose their meaning there.
         """
         return []
+
+
+def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
+    """Zeros of `shape`, with `values` at each set of flat `places`. It keeps NumPy in NumPy."""
+    source = np.full(math.prod(shape), -1)
+    for each in places:
+        source[each] = np.arange(len(values))
+    if np.array_equal(source, np.arange(len(values))):
+        return values.reshape(shape)
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
 
 
 def _along_each(values: np.ndarray) -> list:
@@ -60,13 +77,11 @@ class Free(Structure):
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
-        flat = jnp.asarray(self.start).reshape(-1)
-        return flat.at[np.array(self.entries, int)].add(theta).reshape(self.start.shape)
+        return self.start + self.change(theta)
 
     def change(self, natural: Array) -> Array:
         """See `Structure.change`."""
-        flat = jnp.zeros(self.start.size, natural.dtype)
-        return flat.at[np.array(self.entries, int)].set(natural).reshape(self.start.shape)
+        return _place(natural, self.start.shape, np.array(self.entries, int))
 
 
 class Scale(Structure):
@@ -87,10 +102,13 @@ class Scale(Structure):
         """See `Structure.change`."""
         return self.start * natural[0]
 
+    def coordinates(self, value: np.ndarray) -> np.ndarray:
+        """See `Structure.coordinates`."""
+        return np.array([np.abs(value).sum() / np.abs(self.start).sum()])
+
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
-        multiple = np.abs(value).sum() / np.abs(self.start).sum()
-        return _along_each(np.array([multiple])) if self.positive else []
+        return _along_each(self.coordinates(value)) if self.positive else []
 
 
 class Exponential(Structure):
@@ -141,8 +159,11 @@ class Pattern(Structure):
         (rows, columns), movable = self._indices(), self._movable()
         start, scaled = jnp.asarray(self.start), rows[rows == columns]
         std = jnp.sqrt(jnp.diagonal(start))[:, None]
-        growth = jnp.ones_like(std).at[scaled, 0].set(jnp.exp(theta[: len(scaled)] / 2))
-        moved = jnp.zeros_like(start).at[rows[movable], columns[movable]].set(theta[len(scaled) :])
+        growth = jnp.exp(_place(theta[: len(scaled)], std.shape, scaled) / 2)
+        if len(scaled) == len(rows):  # only variances are free
+            fixed = np.diag(np.isin(range(len(start)), scaled)) == 0
+            return jnp.where(fixed, start, start * growth**2)
+        moved = _place(theta[len(scaled) :], start.shape, (rows * len(start) + columns)[movable])
         if self.in_blocks:
             root = growth * (psd_root(start[..., None])[..., 0] + std * moved)
             value = dense_matmul(root, root.T)
@@ -155,8 +176,8 @@ class Pattern(Structure):
     def change(self, natural: Array) -> Array:
         """See `Structure.change`."""
         rows, columns = self._indices()
-        zeros = jnp.zeros(self.start.shape, natural.dtype)
-        return zeros.at[rows, columns].set(natural).at[columns, rows].set(natural)
+        size = len(self.start)
+        return _place(natural, self.start.shape, rows * size + columns, columns * size + rows)
 
     def edges(self, value: np.ndarray) -> list:
         """A variance may go to zero, or a combination of the components may lose its own."""

@@ -1,14 +1,15 @@
-"""Standard errors from the Hessian, in the parameters' own units."""
+"""Standard errors in the parameters' own units, and which parameters have none."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from kfjax.learning.objective import Objective, is_structure
-from kfjax.learning.structures import Free
+from kfjax.inputs.records import amend
+from kfjax.learning.information import Neighbourhood, standard_errors
+from kfjax.learning.objective import Objective
+from kfjax.learning.structures import Free, Structure
 
 # Flags, which are part of the file format.
 ESTIMATED, FIXED, BOUNDARY, UNIDENTIFIED = range(4)
@@ -23,94 +24,107 @@ class Uncertainty(NamedTuple):
     flags: Any
 
 
-def _degrees(objective: Objective) -> list[int]:
-    return [part.degrees for part in objective.parts]
+def _free_values(parts: list[Structure], values: list) -> np.ndarray:
+    """The size of each free parameter."""
+    return np.concatenate(
+        [part.coordinates(value) for part, value in zip(parts, values, strict=True)]
+    )
 
 
-def curvature(objective: Objective, values: Any) -> tuple[Array, Array, Any]:
-    """The observed information in the free parameters, and how far the loss is from flat.
-
-    The second is the loss's least rise over one standard error either way, which is ½ for a
-    quadratic. It is only needed where a user's own transform may hide a boundary.
-    """
-    compact, weight = objective.compressed()
-
-    def loss(natural: Array) -> Array:
-        changes = objective.unflatten(natural, _degrees(objective), lambda s, n: s.change(n))
-        return compact.loss(jax.tree.map(jnp.add, values, changes), weight)[0]
-
-    zero = jnp.zeros(sum(_degrees(objective)), objective.series.dtype)
-    eye = jnp.eye(len(zero), dtype=zero.dtype)
-    information = lax.map(lambda row: jax.jvp(jax.grad(loss), (zero,), (row,))[1], eye)
-    rise = jnp.full_like(zero, 0.5)
-    if objective.build is not None and any(isinstance(part, Free) for part in objective.parts):
-        steps = eye * jnp.abs(jnp.diagonal(information))[None] ** -0.5
-        losses = lax.map(loss, jnp.concatenate([zero[None], steps, -steps]))
-        rise = jnp.fmin(*jnp.split(losses[1:] - losses[0], 2))
-    return information, rise, objective.structures
-
-
-def _on_boundary(parts: list, values: list, information: np.ndarray) -> np.ndarray:
-    flagged, first = np.zeros(len(information), bool), 0
+def _edges(parts: list[Structure], values: list, size: int) -> list[tuple]:
+    """`Structure.edges`, over all the free parameters."""
+    edges, first = [], 0
     for part, value in zip(parts, values, strict=True):
-        own = slice(first, first := first + part.degrees)
-        for direction, distance, involved in part.edges(value):
-            stiffness = abs(direction @ information[own, own] @ direction)
-            if stiffness > 0 and distance * stiffness**0.5 < _ON_EDGE:
-                flagged[own] |= involved
+        margins = (first, size - (first := first + part.degrees))
+        edges += [
+            (np.pad(d * 1.0, margins), gap, np.pad(i, margins)) for d, gap, i in part.edges(value)
+        ]
+    return edges
+
+
+def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> np.ndarray:
+    flagged, none = (
+        np.zeros(widths.shape, bool),
+        (np.zeros(near.size), np.inf, np.zeros(near.size, bool)),
+    )
+    for same in itertools.zip_longest(*edges, fillvalue=none):
+        direction, distance, involved = map(np.array, zip(*same, strict=True))
+        width = np.where(direction != 0, widths / np.abs(direction), np.inf).min(1)
+        if ((direction != 0).sum(1) > 1).any():
+            width = near.search(
+                direction, near.reach * np.where(np.isfinite(width), width, 1)
+            ).width
+        flagged |= involved & (np.isfinite(width) & (distance < _ON_EDGE * width))[:, None]
     return flagged
 
 
-def _errors(information: np.ndarray, boundary: np.ndarray, rounding: float) -> tuple:
-    """Standard errors with the parameters on a boundary held there, and the flags."""
-    flags = np.where(boundary, BOUNDARY, UNIDENTIFIED)
-    errors = np.full(len(flags), np.nan)
-    inside = ~boundary & (np.diagonal(information) > 0)
-    block = information[np.ix_(inside, inside)]
-    if inside.any() and np.isfinite(block).all():
-        scale = np.diagonal(block) ** -0.5
-        sizes, directions = np.linalg.eigh((block + block.T) / 2 * np.outer(scale, scale))
-        firm = sizes > rounding
-        identified = (directions[:, ~firm] ** 2).sum(1) < 1e-4
-        variances = (directions[:, firm] ** 2 / sizes[firm]).sum(1)
-        errors[inside] = np.where(identified, scale * np.sqrt(variances), np.nan)
-        flags[inside] = np.where(identified, ESTIMATED, UNIDENTIFIED)
-    return errors, flags
+def _behind_a_transform(near: Neighbourhood, widths: np.ndarray, k: int) -> np.ndarray:
+    """Whether the loss hardly rises over a standard error one way, as far down a user's exp."""
+    step = np.eye(1, near.size, k) * np.where(np.isfinite(widths), widths, 0)
+    return np.isfinite(widths[:, k]) & (
+        np.fmin(near.at(step)[0], near.at(-step)[0]) - near.loss < 0.02
+    )
 
 
-def assess(
-    objective: Objective, values: Any, measured: tuple, converged: np.ndarray
-) -> Uncertainty:
-    """From the `curvature` of each run, or of the one pooled problem given an axis of runs."""
-    rounding = 1e-5 if objective.series.dtype.itemsize > 4 else 3e-3
-    values, (information, rise, structures) = jax.device_get((values, measured))
-    rows = []
-    for run, matrix in enumerate(information.astype(np.float64)):
-        own = jax.tree.map(lambda a: a[run], (structures, values))  # noqa: B023
-        parts = jax.tree.leaves(own[0], is_leaf=is_structure)
-        matrix = matrix if converged[run] else np.full_like(matrix, np.nan)
-        boundary = converged[run] and _on_boundary(parts, jax.tree.leaves(own[1]), matrix)
-        free = np.repeat([isinstance(part, Free) for part in parts], _degrees(objective))
-        boundary = boundary | (free & (rise[run] < 0.02) & (np.diagonal(matrix) != 0))
-        rows.append(_errors(matrix, boundary, rounding))
+def _measure(objective: Objective, each: list[Objective], converged: np.ndarray) -> tuple:
+    """Each run's standard errors and flags, over the free parameters."""
+    near = Neighbourhood(objective)
+    near.loss = np.where(converged, near.loss, np.nan)
+    starts = [(own.parts, [part.start for part in own.parts]) for own in each]
+    sizes = np.abs([_free_values(*start) for start in starts])
+    eye, guesses = np.ones((near.runs, 1)), np.where(sizes > 0, sizes, 1) * near.reach[:, None] / 4
+    axes = [near.search(eye * np.eye(1, near.size, k), guesses[:, k]) for k in range(near.size)]
+    widths = np.stack([axis.width for axis in axes], 1)
+    # A value that is many widths from zero needs a longer step to show in its digits.
+    needed = np.minimum(3e3 * np.finfo(near.dtype).eps * (sizes / widths).max(1), 0.3)
+    if (converged & (needed > 2 * near.reach)).any():
+        near.reach = np.fmax(near.reach, needed)
+        axes = [near.search(eye * np.eye(1, near.size, k), axes[k].step) for k in range(near.size)]
 
-    def in_shape(structures: Any, errors: Array, flags: Array) -> Uncertainty:
-        own = type(objective)(structures, None, objective.series, objective.options)
+    boundary = _on_boundary(near, widths, [_edges(*start, near.size) for start in starts])
+    bare = np.repeat(
+        [isinstance(p, Free) for p in each[0].parts], [p.degrees for p in each[0].parts]
+    )
+    for k in np.flatnonzero(bare & (objective.build is not None)):
+        boundary[:, k] |= _behind_a_transform(near, widths, k)
+    boundary &= converged[:, None]
+    errors = standard_errors(near, axes, ~boundary & converged[:, None])
+    return errors, np.select([boundary, np.isnan(errors)], [BOUNDARY, UNIDENTIFIED], ESTIMATED)
 
-        def magnitudes(natural: Array) -> Any:
-            natural = natural.astype(objective.series.dtype)
-            return own.unflatten(natural, _degrees(own), lambda s, n: jnp.abs(s.change(n)))
 
-        free, edge, vague = (
-            magnitudes(a) for a in (flags >= 0, flags == BOUNDARY, flags == UNIDENTIFIED)
-        )
-        flags = jax.tree.map(
-            lambda *a: jnp.select([x > 0 for x in a], [BOUNDARY, UNIDENTIFIED, ESTIMATED], FIXED),
-            edge,
-            vague,
-            free,
-        )
-        stderr = jax.tree.map(lambda e, f: jnp.where(f == FIXED, 0, e), magnitudes(errors), flags)
-        return Uncertainty(stderr, jax.tree.map(lambda a: a.astype(jnp.int8), flags))
+def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray) -> Uncertainty:
+    def magnitudes(natural: np.ndarray) -> Any:
+        degrees = [part.degrees for part in own.parts]
+        return own.unflatten(natural * 1.0, degrees, lambda part, piece: np.abs(part.change(piece)))
 
-    return jax.jit(jax.vmap(in_shape))(structures, *map(np.array, zip(*rows, strict=True)))
+    def flag(*reached: np.ndarray) -> np.ndarray:
+        codes = np.select([a > 0 for a in reached], [BOUNDARY, UNIDENTIFIED, ESTIMATED], FIXED)
+        return codes.astype(np.int8)
+
+    codes = jax.tree.map(
+        flag, *map(magnitudes, (flags == BOUNDARY, flags == UNIDENTIFIED, flags >= 0))
+    )
+    stderr = jax.tree.map(
+        lambda e, f: np.where(f == FIXED, 0, e).astype(own.series.dtype), magnitudes(errors), codes
+    )
+    return Uncertainty(stderr, codes)
+
+
+def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertainty:
+    """Of the estimate `values`; nothing is measured for a fit that has not `converged`."""
+    placed = objective.started_at(values)
+    structures = jax.device_get(placed.structures)
+    runs = range(len(converged)) if objective.per_run else [...]
+    each = [
+        amend(objective, structures=jax.tree.map(lambda a, i=i: a[i], structures), per_run=False)
+        for i in runs
+    ]
+    with np.errstate(all="ignore"):
+        if converged.any():
+            errors, flags = _measure(placed, each, converged)
+        else:
+            errors = np.full_like(np.atleast_2d(objective.zeros("degrees")), np.nan)
+            flags = np.full(errors.shape, UNIDENTIFIED)
+    rows = list(map(_in_shape, each, errors, flags))
+    stacked = jax.tree.map(lambda *a: np.stack(a), *rows) if objective.per_run else rows[0]
+    return jax.device_put(stacked)

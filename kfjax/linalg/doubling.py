@@ -9,6 +9,7 @@ from jax import Array, lax
 from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.factors import factor_and_root, identity_like
 from kfjax.linalg.products import all_finite, diagonal, matmul, sandwich, transpose
+from kfjax.xla import loops
 
 _MILD_GROWTH = 1e3  # of the product of two entries of a power, which has no units
 
@@ -30,7 +31,7 @@ def double_until_decayed(compose: Callable, stretch: Any, active: Any = True) ->
     def double(state: tuple) -> tuple:
         return state[0] + 1, compose(state[1], state[1])
 
-    stretch = lax.while_loop(unfinished, double, (0, stretch))[1]
+    stretch = loops.while_loop(unfinished, double, (0, stretch))[1]
     return stretch, (size(stretch) <= precision.eps**2) & all_finite(stretch[0])
 
 
@@ -44,7 +45,7 @@ def balance(A: Array) -> Array:
         rows, columns = scaled.sum(-2, keepdims=True), transpose(scaled.sum(-3, keepdims=True))
         return d * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** 0.25
 
-    return jnp.exp2(jnp.round(jnp.log2(lax.fori_loop(0, 24, adjust, jnp.ones_like(diagonal(A))))))
+    return jnp.exp2(jnp.round(jnp.log2(loops.fori_loop(0, 24, adjust, jnp.ones_like(diagonal(A))))))
 
 
 def _double_plainly(first: tuple, second: tuple) -> tuple:
@@ -68,8 +69,8 @@ def stationary_sum(A: Array, W: Array) -> tuple[Array, Array]:
     With repeated roots the powers of A grow before they decay, and squaring them cancels. They are
     then squared in a basis that follows their growth.
     """
-    (_, P, loops), stable = double_until_decayed(_double_plainly, (A, W, jnp.zeros_like(A)))
-    plain = (loops < _MILD_GROWTH).all((-3, -2), keepdims=True)
+    (_, P, growth), stable = double_until_decayed(_double_plainly, (A, W, jnp.zeros_like(A)))
+    plain = (growth < _MILD_GROWTH).all((-3, -2), keepdims=True)
 
     def with_change_of_basis() -> Array:
         d = balance(A)
@@ -78,6 +79,6 @@ def stationary_sum(A: Array, W: Array) -> tuple[Array, Array]:
         return jnp.where(decayed, sandwich(basis, inner), jnp.nan)
 
     P = jnp.where(stable, P, jnp.nan)
-    return lax.cond(
+    return loops.cond(
         plain.all(), lambda: P, lambda: jnp.where(plain, P, with_change_of_basis())
     ), plain

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from kfjax.linalg.factors import row_numbers, take
 from kfjax.linalg.products import Matrix, concatenate, matmul
+from kfjax.xla import loops
 
 
 @jax.custom_jvp
@@ -44,7 +45,7 @@ def solve_with_log_det(a: Array, b: Array) -> tuple[Array, Array]:
         return work, log_det + jnp.log(jnp.abs(pivot))
 
     start = (work / scales, jnp.log(scales).sum(-3, keepdims=True))
-    work, log_det = lax.fori_loop(0, size, step, start)
+    work, log_det = loops.fori_loop(0, size, step, start)
     return work[..., size:, :], log_det
 
 

@@ -21,9 +21,10 @@ from kfjax.linalg.products import (
     symmetrize,
     transpose,
 )
-from kfjax.xla import tuning
+from kfjax.xla import loops, tuning
 from kfjax.xla.derivatives import with_derivative
 from kfjax.xla.fusion import materialize
+from kfjax.xla.sizes import broadcast_size
 
 Carry = TypeVar("Carry")
 
@@ -56,7 +57,7 @@ class Factor(NamedTuple):
 def for_each_pivot(size: int, body: Callable[..., Carry], carry: Carry) -> Carry:
     """Run `body(j, carry)` for each j: in straight-line code when small, else in a loop."""
     if size > tuning.UNROLLED_FACTOR:
-        return lax.fori_loop(0, size, body, carry)
+        return loops.fori_loop(0, size, body, carry)
     for j in range(size):
         carry = body(j, carry)
     return carry
@@ -134,8 +135,8 @@ def _solve_by_cholesky(s: Array, b: Array, floor: Array) -> tuple[Factor, Array]
     weights = jnp.where(empty, 0, roots**-2)
     solution = jnp.where(empty, 0, in_lanes(cho_solve((root, True), dense(b))))
     # One `cond` for each result, so that an unused one is never computed.
-    factor = lax.cond(usable, lambda: Factor(whitener, weights), lambda: _eliminate(s, floor))
-    return factor, lax.cond(usable, lambda: solution, lambda: _eliminate(s, floor).solve(b))
+    factor = loops.cond(usable, lambda: Factor(whitener, weights), lambda: _eliminate(s, floor))
+    return factor, loops.cond(usable, lambda: solution, lambda: _eliminate(s, floor).solve(b))
 
 
 def differentiable(s: Array, b: Array, factor: Factor, solution: Array) -> tuple[Factor, Array]:
@@ -163,7 +164,7 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
     made each diagonal entry (by default the entry itself). The test has no units.
     """
     size = s.shape[-3]
-    lanes = max(s.shape[-1], 1 if scale is None else scale.shape[-1])
+    lanes = broadcast_size(a.shape[-1] for a in (s, scale) if a is not None)
     s = jnp.broadcast_to(s, (*s.shape[:-1], lanes))
     floor = (size + 2) * jnp.finfo(s.dtype).eps * jnp.abs(diagonal(s) if scale is None else scale)
     operands = lax.stop_gradient((s, b, floor))

@@ -21,11 +21,12 @@ from kfjax.linalg.factors import (
 from kfjax.linalg.products import matmul, sum_rows, transpose
 from kfjax.xla import tuning
 from kfjax.xla.fusion import materialize
+from kfjax.xla.sizes import at_most
 
 
 def _inner(a: Array, b: Array) -> Array:
     """The inner product of each row of `a` with `b`."""
-    few = a.shape[-2] <= tuning.ELEMENTWISE_LANES
+    few = at_most(a.shape[-2], tuning.ELEMENTWISE_LANES)
     return transpose(sum_rows(transpose(a * b))) if few else (a * b).sum(-2, keepdims=True)
 
 
@@ -37,7 +38,7 @@ def _orthogonalize(root: Array, count: int, noise: Any = None) -> tuple[Array, A
     """
     rows = row_numbers(root)
     columns = rows.swapaxes(-3, -2)[..., :count, :]
-    rounding = (root.shape[-2] + 2) * jnp.finfo(root.dtype).eps
+    rounding = jnp.asarray(root.shape[-2] + 2, root.dtype) * jnp.finfo(root.dtype).eps
     own_floor = rounding**2 * _inner(root, root)
 
     def step(j: int, carry: tuple) -> tuple[Array, Array, Array, Array]:

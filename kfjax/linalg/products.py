@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from kfjax.xla import tuning
 from kfjax.xla.derivatives import with_derivative
 from kfjax.xla.fusion import materialize
+from kfjax.xla.sizes import at_most, broadcast_size
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:
@@ -64,7 +65,7 @@ def concatenate(parts: Sequence[Array], axis: int) -> Array:
     """Join along rows (-3) or columns (-2), broadcasting all other axes."""
     rank = max(part.ndim for part in parts)
     shapes = [[1] * (rank - part.ndim) + list(part.shape) for part in parts]
-    common = [0 if 0 in sizes else max(sizes) for sizes in zip(*shapes, strict=True)]
+    common = [broadcast_size(sizes) for sizes in zip(*shapes, strict=True)]
     for shape in shapes:
         shape[:] = [*common[:axis], shape[axis], *common[axis + 1 :]]
     return jnp.concatenate(list(map(jnp.broadcast_to, parts, shapes)), axis)
@@ -111,7 +112,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 def _by_library(a: Array, b: Array) -> bool:
     limits = (tuning.ELEMENTWISE_SINGLE, tuning.ELEMENTWISE_SHARED, tuning.ELEMENTWISE_LANES)
-    return a.shape[-2] > limits[(a.shape[-1] > 1) + (b.shape[-1] > 1)]
+    return not at_most(a.shape[-2], limits[(a.shape[-1] != 1) + (b.shape[-1] != 1)])
 
 
 def _same_rank(a: Array, b: Array) -> Iterator[Array]:

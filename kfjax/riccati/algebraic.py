@@ -32,6 +32,7 @@ from kfjax.linalg.elimination import GeneralInverse
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.lyapunov import solve_stable_lyapunov
 from kfjax.riccati.maps import RiccatiMap, cayley, compose
+from kfjax.xla import loops
 from kfjax.xla.derivatives import with_derivative
 
 _PASSES = 16
@@ -90,8 +91,8 @@ def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
     noise = jnp.abs(diagonal(W))
     rate: Array | float = 1.0
     if continuous:  # a rate that does not depend on the states' units
-        loops = jnp.abs(F * transpose(F)).max((-3, -2), keepdims=True)
-        rate = jnp.sqrt(loops + (noise * precision).max(-3, keepdims=True))
+        cycles = jnp.abs(F * transpose(F)).max((-3, -2), keepdims=True)
+        rate = jnp.sqrt(cycles + (noise * precision).max(-3, keepdims=True))
         rate = jnp.where(rate > 0, rate, 1)
     links = (F / rate) ** 2
 
@@ -102,7 +103,7 @@ def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
             jnp.where(precision > 0, precision, matmul(transpose(links), precision)),
         )
 
-    noise, precision = lax.fori_loop(1, F.shape[-2], pass_on, (noise / rate, precision / rate))
+    noise, precision = loops.fori_loop(1, F.shape[-2], pass_on, (noise / rate, precision / rate))
     # An unstable mode has a variance of at least what its sensors allow, however quiet it is.
     floor = jnp.where(precision > 0, 1 / precision, jnp.where(noise > 0, 0, 1))
     return noise, floor
@@ -138,7 +139,7 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
 
     no = jnp.zeros_like(all_finite(eye))
     first = no.astype(jnp.int32)
-    _, P, _, _, accepted = lax.while_loop(unfinished, improve, (0, guess(first), first, no, no))
+    _, P, _, _, accepted = loops.while_loop(unfinished, improve, (0, guess(first), first, no, no))
     return jnp.where(accepted & all_finite(P), P, jnp.nan)
 
 

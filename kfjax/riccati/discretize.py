@@ -130,10 +130,10 @@ def discretize(
 
     Args:
         model: A continuous model without C.
-        dt: One step length, or a `PerStep` or `PerRun` of them. Durations count in seconds.
+        dt: A step length, or a `PerStep` or `PerRun` of them. Durations count in seconds.
         times: Instead of `dt`, the sample times, ``(T,)`` or `PerRun`. The fields come back
-            `PerStep`; the step after the last sample is as long as the one before it. Dates count in
-            seconds from the first.
+            `PerStep`; the step after the last sample is as long as the one before it. Dates count
+            in seconds from the first.
         R_is: What the model's R means. "variance": that of one sample, as on a data sheet; it is
             kept. "intensity": that of white noise averaged over each step; it becomes R / dt.
 

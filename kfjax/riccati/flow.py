@@ -14,8 +14,10 @@ from jax import Array, lax
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.linalg import blocks, diagonal, matmul, sandwich, solve, symmetrize, transpose
+from kfjax.linalg.doubling import balance
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.maps import RiccatiMap, compose, compose_with_loss
+from kfjax.xla import loops
 
 _ORDER = 12  # of the series, on an interval where the Hamiltonian's norm is below 1/16
 _MOST_DOUBLINGS = 96
@@ -33,7 +35,7 @@ def _short_interval(hamiltonian: Array) -> tuple[RiccatiMap, Array]:
     def horner(k: int, tail: Array) -> Array:
         return matmul(hamiltonian, eye + tail) / jnp.asarray(_ORDER - k, tail.dtype)
 
-    excess = lax.fori_loop(0, _ORDER, horner, jnp.zeros_like(hamiltonian))
+    excess = loops.fori_loop(0, _ORDER, horner, jnp.zeros_like(hamiltonian))
     corner, eye = excess[size:, size:], eye[:size, :size]
     inverse = solve(eye + corner, eye)
     C, J = matmul(excess[:size, size:], inverse), matmul(inverse, excess[size:, :size])
@@ -52,9 +54,25 @@ def _double(stretch: RiccatiMap, excess: Array) -> tuple[RiccatiMap, Array]:
     return doubled._replace(A=A), jnp.where(near_one, excess, diagonal(doubled.A) - 1)
 
 
+def _hamiltonian(flow: RiccatiMap) -> Array:
+    return blocks([[flow.A, flow.C], [flow.J, -transpose(flow.A)]])
+
+
+def _in_units(flow: RiccatiMap, d: Array) -> RiccatiMap:
+    """For the states divided by d."""
+    return RiccatiMap(
+        flow.A * (transpose(d) / d), flow.C / d / transpose(d), flow.J * d * transpose(d)
+    )
+
+
 def _exponentiate(flow: RiccatiMap) -> RiccatiMap:
     """The map of one unit of time, in lanes."""
-    hamiltonian = blocks([[flow.A, flow.C], [flow.J, -transpose(flow.A)]])
+    size = flow.A.shape[-2]
+    d = balance(_hamiltonian(flow))
+    d = jnp.exp2(jnp.round(jnp.log2(d[:size] / d[size:]) / 2))
+    # Left alone unless the units are far apart, so that released runs keep their last bit.
+    d = jnp.where(jnp.maximum(d, 1 / d).max(0, keepdims=True) > 2**7, d, 1)
+    hamiltonian = _hamiltonian(_in_units(flow, d))
     norm = jnp.abs(lax.stop_gradient(hamiltonian)).sum(0, keepdims=True).max(1, keepdims=True)
     needed = jnp.maximum(jnp.frexp(norm)[1] + 4, 0)
     scale = jnp.where(needed > _MOST_DOUBLINGS, jnp.nan, jnp.ldexp(jnp.ones_like(norm), -needed))
@@ -65,9 +83,10 @@ def _exponentiate(flow: RiccatiMap) -> RiccatiMap:
             pending = count < needed
             return jax.tree.map(lambda a, b: jnp.where(pending, a, b), _double(*state), state)
 
-        return lax.cond(count < needed.max(), where_needed, lambda: state)
+        return loops.cond(count < needed.max(), where_needed, lambda: state)
 
-    return lax.fori_loop(0, _MOST_DOUBLINGS, double, _short_interval(hamiltonian * scale))[0]
+    doubled = loops.fori_loop(0, _MOST_DOUBLINGS, double, _short_interval(hamiltonian * scale))[0]
+    return _in_units(doubled, 1 / d)
 
 
 def constant_flow(flow: RiccatiMap, lengths: Array) -> RiccatiMap:
@@ -93,7 +112,7 @@ def anchored_flow(flow: RiccatiMap, lengths: Array, states: int) -> tuple[Riccat
     eye = identity_like(A)
     rate = jnp.sqrt(jnp.abs(A * transpose(A)).max((-3, -2), keepdims=True))
     links = transpose(A / jnp.where(rate > 0, rate, 1)) ** 2
-    seen = lax.fori_loop(
+    seen = loops.fori_loop(
         1, states, lambda _, a: jnp.where(a > 0, a, matmul(links, a)), diagonal(J + 0 * A)
     )
     is_state = jnp.arange(A.shape[-2]).reshape(1, 1, -1, 1, 1) < states
@@ -127,10 +146,10 @@ def _in_substeps(
 
     @jax.checkpoint
     def extend(index: Array, so_far: RiccatiMap) -> RiccatiMap:
-        return lax.cond(index < 2 * count, lambda: compose(so_far, piece(index)), lambda: so_far)
+        return loops.cond(index < 2 * count, lambda: compose(so_far, piece(index)), lambda: so_far)
 
     zeros = jnp.zeros(jax.eval_shape(piece, 0).A.shape, step.dtype)
-    return lax.fori_loop(
+    return loops.fori_loop(
         0, 2 * _MOST_SUBSTEPS, extend, RiccatiMap(identity_like(zeros), zeros, zeros)
     )
 
@@ -170,7 +189,7 @@ def varying_flow(
         return count, maps, _close(maps, state[1])
 
     blank = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), jax.eval_shape(trial, 1))
-    count, _, close = lax.while_loop(
+    count, _, close = loops.while_loop(
         lambda state: (state[0] < _MOST_SUBSTEPS) & ~state[2].all(),
         refine,
         (jnp.int32(0), blank, _close(blank, blank)),

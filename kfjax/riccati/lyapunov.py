@@ -9,6 +9,7 @@ from kfjax.linalg import all_finite, matmul, sandwich, solve, transpose
 from kfjax.linalg.doubling import balance, stationary_sum
 from kfjax.linalg.factors import identity_like
 from kfjax.riccati.maps import RiccatiMap, cayley
+from kfjax.xla import loops
 
 # Most states for which an unstable A is solved for, as a system in n² unknowns.
 LARGEST_UNSTABLE = 32
@@ -34,7 +35,7 @@ def _refined(method: Callable, A: Array, W: Array, continuous: bool) -> Array:
         change, refinable = method(A, W - _operator(A, P, continuous), continuous)
         return P + jnp.where(refinable | (count == 0), change, 0)
 
-    return lax.fori_loop(0, 2, improve, jnp.zeros_like(W)) * d * transpose(d)
+    return loops.fori_loop(0, 2, improve, jnp.zeros_like(W)) * d * transpose(d)
 
 
 def _by_kronecker(A: Array, W: Array, continuous: bool) -> Array:
@@ -59,7 +60,7 @@ def _by_either(A: Array, W: Array, continuous: bool) -> tuple[Array, Array]:
     solved = all_finite(P)
     if A.shape[-2] <= LARGEST_UNSTABLE:
         mended = lambda: jnp.where(solved, P, _by_kronecker(A, W, continuous))  # noqa: E731
-        return lax.cond(solved.all(), lambda: P, mended), refinable | ~solved
+        return loops.cond(solved.all(), lambda: P, mended), refinable | ~solved
     return P, refinable
 
 

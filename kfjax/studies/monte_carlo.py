@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from kfjax.batching import meshes
@@ -38,7 +38,7 @@ from kfjax.studies.chunks import (
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
-from kfjax.xla import tuning
+from kfjax.xla import loops, tuning
 from kfjax.xla.staging import inside_transformation
 
 _SAVE_EVERY = 2.0  # seconds
@@ -68,9 +68,9 @@ def _compiled(
             return _merge_statistics(statistics, _chunk_statistics(experiment, estimators, start))
 
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
-        return lax.cond(index < needed.astype(index.dtype), grown, lambda: statistics)
+        return loops.cond(index < needed.astype(index.dtype), grown, lambda: statistics)
 
-    statistics = lax.fori_loop(0, count, add, statistics)
+    statistics = loops.fori_loop(0, count, add, statistics)
     return meshes.constrain(statistics, experiment.series.sharding, split=False)
 
 
@@ -227,6 +227,7 @@ def monte_carlo(
 
     series, count = amend(series, sharding=sharding), np.uint32(runs)
     experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)
-    statistics = _run(experiment, named, runs, checkpoint, progress_bar.wanted(progress))
-    studies, differences = conclude(statistics, count)
+    with meshes.own_mesh(sharding):
+        statistics = _run(experiment, named, runs, checkpoint, progress_bar.wanted(progress))
+        studies, differences = conclude(statistics, count)
     return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

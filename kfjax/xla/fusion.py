@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive
 
 from kfjax.xla import tuning, versions
+from kfjax.xla.sizes import at_most
 
 _COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
 _COSTLY |= {"logistic", "pow", "rsqrt", "sin", "sinh", "sqrt", "tan", "tanh"}
@@ -57,7 +58,7 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
     """
     if not versions.needs_fusion_hints():
         return lax.optimization_barrier(a)
-    cheap = a.size <= (1 if however_small else tuning.TINY)
+    cheap = at_most(a.size, 1 if however_small else tuning.TINY)
     return a if cheap or a.dtype.kind != "f" else _fence().bind(a)
 
 
@@ -96,7 +97,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     leaves = jax.tree.leaves((carry, rows))
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
-    tiny = sum(leaf.size for leaf in jax.tree.leaves(carry)) < 2 * tuning.TINY
+    tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), 2 * tuning.TINY - 1)
     if not versions.needs_fusion_hints() or tiny or not small:
         return loop(carry, rows)
 

@@ -151,3 +151,9 @@ def inside_transformation() -> bool:
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return now != get_opaque_trace_state()
+
+
+@jax.jit
+def run_staged(function: Staged, *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled once for all functions with its trace."""
+    return function(*arguments)

@@ -9,7 +9,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.inputs import digits
-from tests.oracle import Joint, close, matches, unit_model
+from tests.oracle import Joint, close, matches, slope, unit_model
 
 PAIR = unit_model(H=[[1], [2]])
 CLEAN = np.array([[1, 2], [np.nan, 4], [5, np.nan]])
@@ -95,3 +95,36 @@ def test_models_print_briefly():
     text = repr(unit_model(Q=kf.PerRun(np.ones(1000))))
     assert "Q=PerRun(float64[1000, 1, 1])" in text
     assert len(text) < 200
+
+
+@pytest.mark.parametrize("name", ["H", "R", "D", "d", "u"])
+def test_nan_is_ignored_where_nothing_is_observed(name):
+    fields = {"H": np.ones((3, 2, 1)), "R": np.ones((3, 2, 2)) + np.eye(2), "d": np.ones((3, 2))}
+    fields |= {"D": np.tile(np.eye(2), (3, 1, 1)), "u": np.ones((3, 2))}
+
+    def problem(fields):
+        return unit_model(**{k: kf.PerStep(a) for k, a in fields.items() if k != "u"}), fields["u"]
+
+    clean, u = problem(fields)
+    joint = Joint(clean, 3, u)
+    fields[name] = fields[name].copy()
+    fields[name][1, 0] = np.nan
+    model, u = problem(fields)
+    matches(kf.smooth(model, CLEAN, u=u), joint.smoothed(CLEAN))
+    gradient = jax.grad(lambda Q: kf.log_likelihood(model.replace(Q=Q), CLEAN, u=u))(1.0)
+    expected = slope(
+        lambda h: Joint(clean.replace(Q=1 + h), 3, np.ones((3, 2))).log_likelihood(CLEAN)
+    )
+    close(gradient, expected)
+    with pytest.raises(ValueError, match=rf"{name}\[1, 0.*is nan"):
+        kf.smooth(model, np.ones((3, 2)), u=u)
+    seen = np.ones((3, 2), bool)
+    assert not jax.jit(lambda mask: kf.smooth(model, np.ones((3, 2)), u=u, mask=mask).ok)(seen)
+
+
+def test_a_traced_step_out_of_range_is_flagged():
+    model, belief = unit_model(R=kf.PerStep([1.0, 2.0])), kf.Gaussian(0.0, 1.0)
+    ok = jax.jit(
+        lambda t: (kf.update(model, belief, 1.0, step=t).ok, kf.predict(model, belief, step=t).ok)
+    )
+    assert [list(map(bool, ok(t))) for t in (-1, 1, 2)] == [[False] * 2, [True] * 2, [False] * 2]

@@ -187,3 +187,24 @@ def test_a_run_that_diverges_is_counted():
     study = kf.monte_carlo(0, model, runs=400, steps=2, estimator=lambda y: kf.filter(model, y))
     assert study.failed == (x[:, 0] < 0).sum() > 0
     assert np.isfinite(study.mse).all()
+
+
+@pytest.mark.parametrize("method", quick([kf.Unscented(), kf.Cubature()], kf.Unscented()), ids=str)
+def test_sigma_points_that_span_more_than_a_turn(method):
+    fields = {"Q": 0.01, "R": 0.01, "m0": np.zeros(5), "P0": [np.pi**2 / 3, 1, 1, 1, 1]}
+    model = kf.NonlinearModel(
+        f=lambda x: x, h=lambda x: wrapped(x[0]), periodic_x=0, periodic_y=0, **fields
+    )
+    y = np.array([[np.nan], [0.5]])
+    linear = kf.Model(F=np.eye(5), H=np.eye(5)[0], **fields)
+    matches(kf.filter(model, y, method=method), Joint(linear, 2).filtered(y))
+
+
+@pytest.mark.parametrize("iterations", quick([1, 2], 1))
+def test_sigma_points_with_an_exact_sensor(iterations):
+    linear = kf.models.constant_velocity(dt=0.7, R=0, m0=[3, 1]).replace(G=np.eye(2), Q=[0.1, 1])
+    fields = {name: getattr(linear, name) for name in ("Q", "R", "m0", "P0")}
+    model = kf.NonlinearModel(f=lambda x: linear.F @ x, h=lambda x: linear.H @ x, **fields)
+    y = 3 * np.random.default_rng(0).normal(size=(8, 1)).cumsum(0)
+    result = kf.smooth(model, y, method=kf.Unscented(iterations=iterations), iterations=iterations)
+    matches(result, Joint(linear, 8).smoothed(y))

@@ -6,7 +6,16 @@ import pytest
 
 import kfjax as kf
 from kfjax.xla import tuning
-from tests.oracle import Joint, check_runs, close, random_covariance, random_problem, slope
+from tests.oracle import (
+    Joint,
+    check_runs,
+    close,
+    direction_for,
+    moved,
+    random_covariance,
+    random_problem,
+    slope,
+)
 from tests.tiers import quick
 
 
@@ -58,16 +67,6 @@ def test_the_derivative_of_a_settled_covariance():
         return kf.gains(model, tuning.SETTLE_STEPS).predicted_cov[-1, 0, 0]
 
     close(jax.grad(last)(1.0), 0.5 + 1.5 / 5**0.5)
-
-
-def direction_for(model, name, rng):
-    shape = jax.tree.leaves(getattr(model, name))[0].shape
-    change = 0.05 * rng.normal(size=shape)
-    return change + change.mT if name in ("Q", "R", "P0") else change
-
-
-def moved(model, name, change):
-    return model.replace(**{name: jax.tree.map(lambda a: a + change, getattr(model, name))})
 
 
 @pytest.mark.parametrize(

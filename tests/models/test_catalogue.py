@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.special
 import statsmodels.api as sm
 from statsmodels.tsa.arima_process import arma_acovf
 
@@ -86,3 +88,37 @@ def test_colored_noise_for_a_time_varying_model(kind):
 def test_an_autoregression_must_be_stationary():
     with pytest.raises(ValueError, match="ar is not stationary"):
         kf.models.colored_process_noise(kf.models.motion(), [1.0])
+
+
+@pytest.mark.parametrize("root", [0.9, 0.94, 0.95, 0.96])
+def test_repeated_roots_near_the_unit_circle(root):
+    weights = scipy.special.comb(np.arange(5000) + 4, 4) * root ** np.arange(5000)
+    model = kf.models.arma(-np.poly([root] * 5)[1:])
+    close(model.P0[0, 0], weights @ weights, 1e-6)
+    close(kf.solve_discrete_lyapunov(model.F, model.G @ model.G.T)[0, 0], weights @ weights, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["motion", "constant_velocity", "constant_acceleration", "pendulum", "coordinated_turn"]
+)
+def test_uneven_steps(name):
+    make, lengths = getattr(kf.models, name), [0.5, 0.0, 2.0]
+    for dt in (lengths, pd.to_timedelta(lengths, "s")):
+        model = make(dt=kf.PerStep(dt))
+        for field in "FG" if isinstance(model, kf.Model) else "G":
+            close(getattr(model, field).value, [getattr(make(dt=d), field) for d in lengths])
+
+
+def test_dates_count_in_seconds_and_a_step_may_be_empty():
+    model = kf.ContinuousModel(A=-0.1, H=1, Q=1, R=1, P0=1)
+    times = pd.to_datetime(["2024-03-31 00:59:58", "2024-03-31 01:00:00", "2024-03-31 01:00:00"])
+    for grid in (
+        times,
+        times.tz_localize("UTC").tz_convert("Europe/Paris"),
+        list(times.to_pydatetime()),
+    ):
+        close(
+            kf.discretize(model, times=grid, R_is="variance").F.value[:, 0, 0], np.exp([-0.2, 0, 0])
+        )
+    still = kf.discretize(model, 0, R_is="variance")
+    assert (still.F.item(), still.Q.item()) == (1, 0)

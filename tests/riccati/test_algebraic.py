@@ -186,3 +186,33 @@ def test_a_sweep_has_ok_for_each():
     found = kf.steady_state(unit_model(F=2, H=kf.PerRun([1, 0])))
     assert found.ok.tolist() == [True, False]
     close(found.predicted_cov[0], [[2 + 5**0.5]])
+
+
+def test_a_slow_filter_in_float32():
+    with jax.enable_x64(False):
+        result = kf.steady_state(kf.models.constant_velocity(dt=0.005))
+    close(result.gain[:, 0], [0.00704612, 0.00498235], 1e-5)
+
+
+def test_entries_from_a_third_to_a_million():
+    a = np.array([[0, 0.4, 0, 0], [0, 0, 0.345, 0], [0, -5.24e5, -4.65e5, 2.62e5], [0, 0, 0, -1e6]])
+    equation = a, np.array([[0], [0], [0], [1e6]]), np.diag([1.0, 0, 1, 0]), np.eye(1)
+    close(jax.jit(kf.solve_care)(*equation), scipy.linalg.solve_continuous_are(*equation))
+
+
+@pytest.mark.full
+def test_a_hundred_states_with_an_unstable_and_ill_conditioned_a():
+    rng = np.random.default_rng(0)
+    U, V = np.linalg.qr(rng.normal(size=(2, 100, 100)))[0]
+    equation = U * np.logspace(-5, 3, 100) @ V, rng.normal(size=(100, 50)), np.eye(100), np.eye(50)
+    close(kf.solve_care(*equation), scipy.linalg.solve_continuous_are(*equation), 1e-8)
+
+
+@pytest.mark.parametrize("time", SOLVERS)
+def test_lyapunov_equations_in_any_units(time):
+    ours, theirs = (getattr(module, f"solve_{time}_lyapunov") for module in (kf, scipy.linalg))
+    a, q = np.random.default_rng(0).normal(size=(2, 4, 3, 3))
+    a[:2] = a[:2] / 10 - 0.5 * np.eye(3)
+    units = np.array([[1e-6], [1], [1e6]])
+    for x, *equation in zip(ours(a * units / units.T, q * units * units.T), a, q, strict=True):
+        close(np.asarray(x) / units / units.T, theirs(*equation))

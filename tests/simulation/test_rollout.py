@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -41,3 +43,33 @@ def test_a_run_depends_on_the_key_and_its_number_alone():
 def test_noise_has_its_law(noise, law):
     y = kf.simulate(0, unit_model(H=0, R=4), 50_000, noise=noise)[1]
     assert scipy.stats.kstest(y[:, 0], law.cdf).pvalue > 0.001
+
+
+def test_samplers_that_need_jaxs_own_key_or_have_no_hash():
+    @dataclasses.dataclass
+    class Poisson:
+        rate: float
+
+        def __call__(self, key, shape):
+            return (jax.random.poisson(key, self.rate, shape) - self.rate) / self.rate**0.5
+
+    y = np.asarray(kf.simulate(0, unit_model(H=0), 5000, runs=2, noise=Poisson(4.0))[1])
+    counts = 2 * y + 4
+    assert (counts == counts.round()).all() and (counts[0] != counts[1]).any()
+    close([y.mean(), y.var()], [0, 1], 0.05)
+
+
+def test_seeds_keep_all_their_bits():
+    seeds = (0, 2**32, 2**40, 2**63, 2**64, 2**100)
+    wide = kf.simulate(2**40, unit_model(), 2)[1]
+    with jax.enable_x64(False):
+        runs = [kf.simulate(seed, unit_model(), 2)[1] for seed in seeds]
+    assert len({float(y[0, 0]) for y in runs}) == len(seeds)
+    close(runs[2], wide, 1e-6)
+
+
+def test_the_pair_from_simulate_is_not_taken_for_two_runs():
+    x, y = pair = kf.simulate(0, unit_model(), 3)
+    with pytest.raises(ValueError, match=r"x, y = kf\.simulate"):
+        kf.filter(unit_model(), pair)
+    assert kf.filter(unit_model(), (y, x + 0)).mean.shape == (2, 3, 1)

@@ -8,7 +8,7 @@ import pytest
 import kfjax as kf
 from kfjax import archive
 from tests import processes
-from tests.oracle import close
+from tests.oracle import close, unit_model
 
 MOTION = kf.models.motion()
 
@@ -24,9 +24,9 @@ import kfjax as kf
 from kfjax.studies.checkpoint import Checkpoint
 sys.modules["kfjax.studies.monte_carlo"]._SAVE_EVERY = 0
 store = Checkpoint.store
-def store_then_hang(self, chunks, statistics):
-    store(self, chunks, statistics)
-    time.sleep(900 * (chunks > 1))
+def store_then_hang(self, done, statistics):
+    store(self, done, statistics)
+    time.sleep(900 * (done > 500))
 Checkpoint.store = store_then_hang
 kf.monte_carlo(0, kf.models.motion(), runs=100_000, steps=100, chunk=500, checkpoint=sys.argv[1])
 """,
@@ -92,3 +92,26 @@ def test_other_files_are_left_alone(tmp_path):
         with pytest.raises(ValueError, match=message):
             study()
         assert path.read_bytes() == before
+
+
+def test_an_estimator_that_differs_only_on_rare_runs_is_refused(tmp_path):
+    study = functools.partial(kf.monte_carlo, 0, unit_model(), runs=40, steps=3, chunk=8)
+    for clip, path in (
+        (jax.numpy.clip, tmp_path / "traced"),
+        (np.vectorize(np.clip), tmp_path / "host"),
+    ):
+        study(estimator=lambda y, clip=clip: clip(y, -50, 50), checkpoint=path)
+        study(estimator=lambda y, clip=clip: clip(y, -50, 50), checkpoint=path)
+        with pytest.raises(ValueError, match="another estimator"):
+            study(estimator=lambda y, clip=clip: clip(y, -50, 60), checkpoint=path)
+
+
+def test_a_finished_study_goes_on_to_more_runs_whatever_its_names(tmp_path):
+    estimators = {("raw", 1): abs, np.int64(2): None}
+    study = functools.partial(kf.monte_carlo, 0, unit_model(), steps=3, estimator=estimators)
+    study(runs=13, checkpoint=tmp_path / "study")
+    longer = study(runs=30, checkpoint=tmp_path / "study")
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-9), longer, study(runs=30))
+    kf.save(tmp_path / "saved", longer)
+    assert list(kf.load(tmp_path / "saved")) == [("raw", 1), 2]
+    assert "('raw', 1)" in repr(longer)

@@ -137,3 +137,15 @@ def test_mistakes_are_caught_before_long_work(options, message):
 def test_a_diffuse_truth_cannot_be_simulated():
     with pytest.raises(ValueError, match="diffuse"):
         kf.monte_carlo(0, kf.models.local_level(), runs=10, steps=5)
+
+
+def test_a_smaller_filter_is_scored_on_the_states_that_it_has():
+    truth, small = kf.models.constant_acceleration(Q=0.01), kf.models.constant_velocity()
+    x, y = kf.simulate(0, truth, 6, runs=20)
+    estimators = {"small": functools.partial(kf.filter, small), "whole": None}
+    both = kf.monte_carlo(0, truth, runs=20, steps=6, estimator=estimators, states=[0, 1])
+    for name, model in (("small", small), ("whole", truth)):
+        close(both[name].mse, ((kf.filter(model, y).mean[..., :2] - x[..., :2]) ** 2).mean(0))
+    assert "whole, speed" in both.summary(["place", "speed"])
+    with pytest.raises(ValueError, match="list them in states="):
+        kf.monte_carlo(0, truth, runs=20, steps=6, estimator=estimators)

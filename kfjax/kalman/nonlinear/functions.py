@@ -58,8 +58,8 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
         }
         return call(name, getattr(model, name), point[:size], **offered)
 
-    lanes = jax.tree.map(lambda a: 2 if a.shape[-1] > 1 else None, arguments)
-    narrowed = jax.tree.map(lambda a: a if a.shape[-1] > 1 else a[..., 0], arguments)
+    lanes = jax.tree.map(lambda a: 2 if a.shape[-1] != 1 else None, arguments)
+    narrowed = jax.tree.map(lambda a: a if a.shape[-1] != 1 else a[..., 0], arguments)
     in_lanes = jax.vmap(at_point, (1, lanes), 1)
 
     def at_columns(columns: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from kfjax.inputs.arrays import read_count
 from kfjax.linalg import diagonal, matmul, transpose
 from kfjax.linalg.factors import factor_and_root
+from kfjax.xla import loops
 from kfjax.xla.fusion import materialize
 
 # Takes points as columns, ``(n, points, lanes)``, and returns ``(m, points, lanes)``.
@@ -125,7 +126,9 @@ def _by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
     # Its leaves are the sines and the like, which XLA would compute again for each entry.
     derivative = jax.tree.map(materialize, derivative)
     directions = np.eye(size, dtype=mean.dtype)[:, :, None, None]
-    slope = jax.vmap(derivative, out_axes=1)(jnp.broadcast_to(directions, (size, *mean.shape)))
+    slope = jax.vmap(derivative, out_axes=1)(
+        loops.varying_like(jnp.broadcast_to(directions, (size, *mean.shape)), mean)
+    )
     return Affine(materialize(value), materialize(slope[:, :, 0]), None)
 
 
@@ -157,7 +160,7 @@ def _complete_slope(
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
         return slope + jacobian - matmul(matmul(jacobian, root), inverse_root)
 
-    return lax.cond((diagonal(inverse_root) == 0).any(), completed, lambda: slope)
+    return loops.cond((diagonal(inverse_root) == 0).any(), completed, lambda: slope)
 
 
 def _regress_on_sigma_points(

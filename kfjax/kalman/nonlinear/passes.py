@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
@@ -21,6 +21,7 @@ from kfjax.kalman.step import covariance_step, mean_step, propagate
 from kfjax.kalman.sweeps import Peak, broadcast_lanes, shift, sweep
 from kfjax.linalg import identity_for, matmul
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.xla import loops
 
 
 class Row(NamedTuple):
@@ -81,7 +82,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
 
     about = belief
     if method.iterations > 1:
-        about = lax.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
+        about = loops.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
     (mean, cov), (sensor, correction, updated) = update(*about)
     motion = linearize(model, method, "f", row.arguments, mean, cov, row.W, P)
     following = wrap(motion.value, model.periodic_x), propagate(mean, cov, *motion[1:], None)[1]
@@ -104,7 +105,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
 
 def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
-    steps, start = len(problem.rows.y), (problem.m0[0], problem.P0[0])
+    steps, start = problem.rows.y.shape[0], (problem.m0[0], problem.P0[0])
     (x, P), (corrections, updated, fields, inputs) = sweep(
         lambda belief, row: _filter_step(model, method, belief, row), start, problem.rows, steps
     )
@@ -137,10 +138,10 @@ def _relinearize(
         fields = _fields(model, row, sensor, motion.slope, motion.scatter)
         return None, (fields, _residual(model, row, sensor), motion.value)
 
-    fields, y, reached = sweep(step, None, (problem.rows, path, *covs), len(path))[1]
+    fields, y, reached = sweep(step, None, (problem.rows, path, *covs), path.shape[0])[1]
     drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
     start = wrap(problem.m0 - path[:1], model.periodic_x)
-    return System(fields, problem.P0, problem.valid, len(path)), Data(start, StepData(y, drift))
+    return System(fields, problem.P0, problem.valid, path.shape[0]), Data(start, StepData(y, drift))
 
 
 def smooth_nonlinear(
@@ -162,7 +163,7 @@ def smooth_nonlinear(
         covariances, means, system, data = _forward(model, method, problem)
         predicted = covariances.steps.predicted_cov
         first = about(means.steps.predicted_mean, system, data)
-        smoothing, last = lax.fori_loop(1, iterations, again, first) if iterations > 1 else first
+        smoothing, last = loops.fori_loop(1, iterations, again, first) if iterations > 1 else first
         # Departures are small, so only the filter has seen how large the states are.
         log_likelihood = last.log_likelihood + jnp.where(
             jnp.isnan(means.log_likelihood), jnp.nan, 0

@@ -1,0 +1,106 @@
+"""Where float32 is not enough, `ok` says so; where it is, `ok` stays True."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax.inputs import digits
+from tests.oracle import close, unit_model
+from tests.tiers import quick
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*has digits that matter")
+NOISE = 0.1 * np.random.default_rng(0).normal(size=(30, 1))
+
+
+def level(offset, **changes):
+    return unit_model(**{"Q": 1e-4, "R": 0.01, "m0": offset} | changes)
+
+
+def as_float32(tree):
+    return jax.tree.map(lambda a: np.asarray(a, np.float32), tree)
+
+
+VERBS = {
+    "filter": kf.filter,
+    "smooth": kf.smooth,
+    "sqrt": functools.partial(kf.smooth, form="sqrt"),
+    "parallel": functools.partial(kf.filter, parallel=True),
+    "fixed_lag": functools.partial(kf.fixed_lag, lag=2),
+    "fixed_lead": functools.partial(kf.fixed_lead, lead=2),
+    "fixed_point": functools.partial(kf.fixed_point, step=2),
+    "forecast": functools.partial(kf.forecast, steps=2),
+    "explain": kf.explain,
+    "batch_mmse": kf.batch_mmse,
+}
+
+
+@pytest.mark.parametrize("name", quick(VERBS, "filter", "smooth", "batch_mmse"))
+def test_an_offset_is_flagged_once_it_matters_and_not_before(name):
+    for offset in 10.0 ** np.arange(8):
+        exact = VERBS[name](level(offset), offset + NOISE)
+        rough = VERBS[name](*as_float32((level(offset), offset + NOISE)))
+        assert exact.ok
+        assert not rough.ok or np.abs((rough.mean - exact.mean) / exact.std).max() < 0.2
+        assert rough.ok == (offset <= 1e3) or offset == 1e4
+
+
+def test_a_large_offset_is_flagged_however_it_came():
+    y = 6.4e6 + NOISE
+    nonlinear = {"f": lambda x: x, "h": lambda x: x, "Q": 1e-4, "R": 0.01, "P0": 1}
+    with jax.enable_x64(False):
+        results = [
+            kf.filter(level(6.4e6), jnp.asarray(y)),
+            jax.jit(kf.filter)(level(6.4e6), y),
+            kf.filter(level(6.4e6), y.astype(int)),
+            kf.filter(level(6.4e6, d=-6.4e6), NOISE),
+            kf.filter(level(0, d=6.4e6), y),
+            kf.filter(kf.models.local_level(Q=1e-4, R=0.01), y),
+            kf.smooth(kf.NonlinearModel(**nonlinear, m0=6.4e6), y),
+            kf.update(level(0), kf.Gaussian(6.4e6, 1), y[0]),
+            kf.kalman_bucy(
+                kf.ContinuousModel(A=0, H=1, Q=1e-4, R=0.01, P0=1, m0=6.4e6), y, range(30)
+            ),
+        ]
+        assert [bool(result.ok) for result in results] == [False] * len(results)
+        assert np.isnan(kf.log_likelihood(level(6.4e6), y))
+        assert np.isnan(jax.grad(lambda R: kf.log_likelihood(level(6.4e6, R=R), y))(0.01))
+
+
+def test_states_and_sensors_without_noise_raise_no_alarm():
+    for model in (level(1000, R=0, Q=1), level(1000, F=0.5, b=500, Q=0), level(1000, P0=0, Q=0.01)):
+        assert kf.smooth(*as_float32((model, 1000 + NOISE))).ok
+
+
+def test_digits_that_matter_are_kept_or_announced():
+    model = unit_model(m0=6400000.3, R=np.float32(0.01))
+    assert model.m0.item() == kf.Gaussian(6400000.3, np.float32(0.01)).mean.item() == 6400000.3
+    assert unit_model(m0=0.3, R=np.float32(0.01)).dtype == np.float32
+    digits._warn_once.cache_clear()
+    with pytest.warns(UserWarning, match="m0 or d has digits"):
+        assert not kf.filter(model, np.float32([6400000.3])).ok
+
+
+@pytest.mark.parametrize("per_run", quick([False, True], False))
+def test_a_vague_prior_is_smoothed_as_in_float64_or_flagged(per_run):
+    k = np.arange(30.0)
+    y, flags = (0.3 * k + 0.1 * np.sin(k))[:, None], []
+    for P0 in (1, 10, 1e2, 1e3, 2e4, 1e6, 1e9):
+        model = kf.models.local_trend(Q=1e-4, R=kf.PerRun([0.01] * 2) if per_run else 0.01, P0=P0)
+        exact, rough = kf.smooth(model, y, form="sqrt"), kf.smooth(*as_float32((model, y)))
+        flags.append(bool(rough.ok.all()))
+        assert not flags[-1] or np.abs((rough.mean - exact.mean) / exact.std).max() < 0.1
+        assert not flags[-1] or np.abs(rough.std / exact.std - 1).max() < 0.02
+    assert flags[:2] == [True, True]
+
+
+@pytest.mark.parametrize("sigma", [1.0, 1e-14, 1e-16])
+def test_tiny_units_change_nothing_until_they_underflow(sigma):
+    y = sigma * np.random.default_rng(0).normal(size=20_000)
+    result = kf.filter(*as_float32((unit_model(Q=0, R=sigma**2, P0=sigma**2), y)))
+    assert result.ok == (sigma > 1e-15)
+    if result.ok:
+        close(result.cov[-1] / sigma**2, [[1 / 20_001]], 1e-3)

@@ -1,0 +1,130 @@
+"""`converged` on problems that are hard to judge along the axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import kfjax as kf
+from tests.oracle import close, unit_model
+from tests.tiers import quick
+
+K = np.arange(40.0)
+WIGGLE = (-1) ** K
+REGRESSION = kf.Model(F=0, H=0, Q=1, R=1, P0=1, D=[0, 0])
+
+
+def least_squares(u, y):
+    """The coefficients, their standard errors and the log-likelihood, from centred data."""
+    z = u[:, 1] - u[:, 1].mean()
+    slope = z @ y / (z @ z)
+    variance = np.var(y - slope * z)
+    errors = np.sqrt(variance * np.array([1 / len(z) + u[:, 1].mean() ** 2 / (z @ z), 1 / (z @ z)]))
+    total = -len(z) / 2 * (np.log(2 * np.pi * variance) + 1)
+    return np.array([y.mean() - slope * u[:, 1].mean(), slope]), errors, total
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("origin", [0, 2005, 1.7e9])
+def test_a_narrow_valley_is_followed_to_its_end(origin, unit):
+    u, y = np.stack([K**0, unit * (origin + K)], 1), 3 + 0.5 * K + WIGGLE
+    fit, (coefficients, errors, total) = kf.fit(REGRESSION, y, ("D", "R"), u=u), least_squares(u, y)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(total, abs=1e-4)
+    assert total == pytest.approx(-56.72, abs=0.005)
+    np.testing.assert_allclose((fit.model.D[0] - coefficients) / errors, 0, atol=0.01)
+    np.testing.assert_allclose(fit.stderr["D"][0], errors, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:u has digits")
+@pytest.mark.parametrize("origin", [2005, 1e5, 1e7, 1.7e9])
+def test_in_float32_a_valley_is_followed_or_owned_up_to(origin):
+    u, y = np.stack([K**0, origin + K], 1), 3 + 0.5 * K + WIGGLE
+    with jax.enable_x64(False):
+        fit = kf.fit(REGRESSION, y, ("D", "R"), u=u)
+    assert fit.converged or origin > 2005
+    assert not fit.converged or abs(fit.log_likelihood + 56.72) < 0.1
+
+
+def test_regressors_that_repeat_each_other_are_unidentified_and_stay_small():
+    u, y = np.stack([K / 3, K / 7], 1), 0.5 * K + WIGGLE
+    fit = kf.fit(REGRESSION, y, ("D", "R"), u=u)
+    assert fit.converged
+    close(u @ fit.model.D[0], K * (K @ y) / (K @ K), 1e-5)
+    assert np.abs(fit.model.D).max() < 10
+    assert (fit.flags["D"] == "unidentified").all()
+    assert np.isfinite(fit.stderr["R"])
+
+
+def test_a_users_optimizer_is_judged_in_all_directions():
+    z = 30 + (-1) ** (K // 2)
+    u, y = np.stack([K**0, z], 1), z - 20 + WIGGLE
+    fit = kf.fit(REGRESSION, y, ("D", "R"), u=u, optimizer=optax.adam(0.1))
+    assert fit.log_likelihood < least_squares(u, y)[2] - 0.1
+    assert not fit.converged
+
+
+@pytest.mark.parametrize("factors", quick([2, 3], 2))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_saddle_is_left(factors, sign):
+    def build(p):
+        return unit_model(F=0, H=0, D=jnp.prod(p))
+
+    fit = kf.fit_parameters(build, np.zeros(factors), sign * 2 + WIGGLE, u=K**0)
+    assert fit.converged
+    close(fit.model.D, [[2 * sign]], 1e-4)
+    assert (fit.flags == "unidentified").all()
+    assert not kf.fit_parameters(
+        build, np.zeros(factors), sign * 2 + WIGGLE, u=K**0, max_steps=0
+    ).converged
+
+
+def test_a_saddle_that_curves_upwards_along_both_axes():
+    def build(p):
+        return unit_model(F=0, H=0, D=p[0] * p[1])
+
+    fit = kf.fit_parameters(build, np.zeros(2), 2 + WIGGLE, u=K**0, penalty=lambda p: p @ p)
+    assert fit.converged
+    close(fit.model.D, [[2 - 2 / 40]], 1e-4)
+
+
+def test_runs_far_from_the_origin_are_compressed_about_their_centre():
+    with jax.enable_x64(False):
+        y = kf.simulate(0, unit_model(Q=0.09, m0=3e4), 10, runs=20_000)[1]
+        fit = kf.fit(kf.models.local_level(Q=0.5, R=2.0), y)
+        assert fit.converged
+        np.testing.assert_allclose([fit.model.Q.item(), fit.model.R.item()], [0.09, 1], rtol=0.03)
+
+
+def test_data_lost_in_rounding_never_converge():
+    y = (6.4e6 + 0.1 * np.random.default_rng(0).normal(size=100)).astype(np.float32)
+    assert not kf.fit(kf.models.local_level(), y).converged
+
+
+def test_standard_errors_are_those_of_the_fit_whatever_changes_later():
+    y, scale = 2 + WIGGLE, [1.0]
+
+    def build(p):
+        return unit_model(F=0, H=0, d=scale[0] * p)
+
+    first = kf.fit_parameters(build, 0.0, y)
+    scale[0] = 4.0
+    second = kf.fit_parameters(build, 0.0, y)
+    own = kf.fit(unit_model(F=0, H=0, d=2), y, "R")
+    y *= 10
+    close([first.params, second.params], [2, 0.5], 1e-6)
+    close([first.stderr, second.stderr], np.array([1, 0.25]) / 40**0.5, 1e-6)
+    close(own.stderr["R"], [[(2 / 40) ** 0.5]], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.05, weight_decay=0)],
+    ids=["lookahead", "sophia"],
+)
+@pytest.mark.full
+def test_optimizers_with_needs_of_their_own(optimizer):
+    fit = kf.fit(unit_model(F=0, H=0, d=0), 2 + WIGGLE, "d", optimizer=optimizer)
+    assert fit.converged
+    close(fit.model.d, [2], 0.01)

@@ -1,0 +1,79 @@
+"""A user's function computes what it would now, and its twin compiles nothing."""
+
+import jax
+import numpy as np
+import pytest
+
+import kfjax as kf
+from tests.oracle import Joint, close, matches, unit_model
+
+
+def test_an_estimator_that_reads_a_variable():
+    gain, (x, y) = 0.0, kf.simulate(0, unit_model(), 3, runs=50)
+
+    def estimator(y):
+        return gain * y
+
+    for gain in (0.1, 0.6, 5):
+        study = kf.monte_carlo(0, unit_model(), runs=50, steps=3, estimator=estimator)
+        close(study.mse, ((gain * y - x) ** 2).mean(0))
+
+
+def test_f_h_noise_and_fields_that_read_an_array():
+    value = np.ones(1)
+    model = kf.NonlinearModel(f=lambda x: value * x, h=lambda x: x / value, Q=1, R=1, m0=1, P0=1)
+    y = np.array([[1.0], [2.0]])
+
+    def noise(key, shape):
+        return value[0] * jax.random.rademacher(key, shape)
+
+    for value[0] in (1.0, 3.0):
+        linear = unit_model(F=value[0], H=1 / value[0], m0=1)
+        matches(kf.filter(model, y), Joint(linear, 2).filtered(y))
+        close(kf.predict(model, kf.Gaussian(1.0, 1.0)).mean, value)
+        close(np.abs(kf.simulate(0, unit_model(H=0), 2, noise=noise)[1]), [value, value])
+
+
+@pytest.mark.full
+def test_a_function_of_time_that_reads_an_array():
+    value = np.ones(1)
+    model = kf.ContinuousModel(A=lambda t: -value + 0 * t, H=1, Q=1, R=1, P0=1)
+    for value[0] in (1.0, 3.0):
+        close(kf.discretize(model, times=[0, 1], R_is="variance").F.value[0, 0], np.exp(-value))
+
+
+def test_a_new_function_object_compiles_nothing(traces):
+    def work(R):
+        assumed = unit_model(R=R)
+        model = kf.NonlinearModel(f=lambda x: assumed.R[0] * x, h=lambda x: x, Q=1, R=1, m0=1, P0=1)
+        study = kf.monte_carlo(
+            0, unit_model(), runs=9, steps=2, estimator=lambda y: kf.filter(assumed, y)
+        )
+        return float(study.mse[0, 0]), float(kf.filter(model, [1.0, 2.0]).mean[1, 0])
+
+    first = work(2.0)
+    traces.clear()
+    second = work(3.0)
+    assert not traces
+    assert first[0] != second[0] and first[1] != second[1]
+
+
+def test_draws_from_numpy_are_fresh_or_refused():
+    rng, seen = np.random.default_rng(0), []
+
+    def estimator(y):
+        seen.append(rng.normal())
+        return 0 * y + seen[-1]
+
+    study = kf.monte_carlo(
+        0, unit_model(Q=0, P0=0), runs=30, steps=1, chunk=10, estimator=estimator
+    )
+    close(study.bias, [[np.mean(seen[-3:])]])
+    with pytest.raises(ValueError, match="noise gives other numbers each time"):
+        kf.simulate(0, unit_model(), 3, noise=lambda key, shape: rng.normal(size=shape))
+    with pytest.raises(ValueError, match="noise ignores its key"):
+        kf.simulate(
+            0, unit_model(), 3, noise=lambda _, shape: np.random.default_rng(0).normal(size=shape)
+        )
+    with pytest.raises(ValueError, match="f gives other numbers each time"):
+        kf.NonlinearModel(f=lambda x: x + rng.normal(), h=abs, Q=1, R=1, m0=0, P0=1)
