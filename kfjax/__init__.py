@@ -1,6 +1,7 @@
 """Kalman filters and smoothers in JAX: batched, differentiable and fast."""
 
 from kfjax import datasets, models, plot, released
+from kfjax.batching.threads import threads
 from kfjax.estimators.batch_mmse import batch_mmse
 from kfjax.estimators.explain import explain
 from kfjax.estimators.filter import filter
@@ -118,5 +119,6 @@ __all__ = [
     "solve_dare",
     "solve_discrete_lyapunov",
     "steady_state",
+    "threads",
     "update",
 ]

@@ -15,6 +15,7 @@ from kfjax.batching.lanes import into_lanes, out_of_lanes
 from kfjax.batching.meshes import Sharding
 from kfjax.xla import loops, tuning
 from kfjax.xla.sizes import broadcast_size, is_symbolic
+from kfjax.xla.versions import may_be_partitioned
 
 
 class Layout(NamedTuple):
@@ -115,8 +116,7 @@ def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> A
     target = tuning.cpu_block(layout.size, shared=whole is not None)
     own = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
     if (sharding := layout.sharding or next(own, None)) is None:
-        # With several devices, traced runs may be sharded unseen, and blocks would gather them.
-        return _on_one_device(work, split, whole, target if jax.device_count() == 1 else None)
+        return _on_one_device(work, split, whole, None if may_be_partitioned(split) else target)
 
     if (runs := _count_runs(split)) == 1:
         return _on_one_device(work, split, whole, None)
@@ -157,4 +157,6 @@ def run_halves(
 
 def is_covariance_field(path: tuple) -> bool:
     """Whether a leaf of a result has an axis of runs only if `Layout.shared` is False."""
-    return path[-1].name.endswith(("cov", "gain", "mask", "loadings"))
+    return jax.tree_util.keystr(path[-1:], simple=True).endswith(
+        ("cov", "gain", "mask", "loadings")
+    )

@@ -138,4 +138,4 @@ def batch_mmse(
             f"y has {series.steps} steps, for which batch_mmse would need {needed / 2**30:.3g} GiB "
             "of memory; use kf.smooth, which gives the same answer in linear time."
         )
-    return run_estimator(_batch_mmse, model, series)
+    return run_estimator(Estimate, _batch_mmse, model, series, pad=False)

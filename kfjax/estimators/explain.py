@@ -98,4 +98,4 @@ def explain(
         return explain_continuous(model, y, times, u, mask)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    return run_estimator(_explain, model, read_data(model, y, u, mask))
+    return run_estimator(Explanation, _explain, model, read_data(model, y, u, mask))

@@ -96,4 +96,4 @@ def filter(
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
     series = read_data(model, y, u, mask, prior=start, gain=gain)
-    return run_estimator(_filter, model, series, start, gain, options=options)
+    return run_estimator(Filtered, _filter, model, series, start, gain, options=options)

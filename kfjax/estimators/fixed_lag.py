@@ -12,7 +12,7 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman import health
-from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.backward import (
     Smoothing,
     backward_kernel,
@@ -76,6 +76,12 @@ def _fixed_lag(model: Model, series: Series, lag: int, form: str) -> Estimate:
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 
 
+@functools.partial(jax.jit, static_argnames="options")
+def _whole_interval(model: Model, series: Series, options: Options) -> Estimate:
+    smoothed = smooth_series(model, series, options)
+    return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)
+
+
 def fixed_lag(
     model: Model,
     y: SeriesLike,
@@ -117,6 +123,5 @@ def fixed_lag(
     options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
     series = read_data(model, y, u, mask)
     if not at_most(series.steps, lag + 1):
-        return run_estimator(_fixed_lag, model, series, lag=lag, form=form)
-    smoothed = run_estimator(smooth_series, model, series, options=options)
-    return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)
+        return run_estimator(Estimate, _fixed_lag, model, series, lag=lag, form=form)
+    return run_estimator(Estimate, _whole_interval, model, series, options=options)

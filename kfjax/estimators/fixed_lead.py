@@ -94,6 +94,7 @@ def fixed_lead(
     read_options("fixed_lead", model, form)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
     return run_estimator(
+        Estimate,
         _fixed_lead,
         model,
         series,

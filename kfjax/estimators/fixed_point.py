@@ -134,4 +134,4 @@ def fixed_point(
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
         )
-    return run_estimator(_fixed_point, model, series, np.int32(step), form=form)
+    return run_estimator(Estimate, _fixed_point, model, series, np.int32(step), form=form)

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel
+from kfjax.batching.chunks import on_host, to_numpy
 from kfjax.inputs.arrays import is_traced, read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.fields import check_finite
@@ -22,20 +24,27 @@ from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.xla.sizes import is_symbolic
+
+
+def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
+    def extend(field: Any) -> Any:
+        xp, widths = np if isinstance(field.value, np.ndarray) else jnp, [(0, steps), (0, 0)]
+        return amend(field, value=xp.pad(field.value, [(0, 0)] * (field.value.ndim - 2) + widths))
+
+    xp = jnp if is_symbolic(series.steps) else np
+    mask = series.mask or marked(xp.ones(series.y.value.shape[-2:], bool), False, True)
+    y = to_numpy(series.y) if on_host(series.y) else series.y
+    return amend(series, y=extend(y), mask=extend(mask), u=u, steps=series.steps + steps)
 
 
 @functools.partial(jax.jit, static_argnames=("options", "steps"))
-def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) -> Forecast:
-    """The future is a gap in the data."""
+def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forecast:
+    past = (series.steps if series.active is None else series.active.value.sum()) - steps
 
-    def extend(field: Any) -> Any:
-        widths = [(0, 0)] * (field.value.ndim - 2) + [(0, steps), (0, 0)]
-        return marked(jnp.pad(field.value, widths), *marks(field))
+    def future(rows: Array) -> Array:
+        return lax.dynamic_slice_in_dim(rows, past, steps, 1)
 
-    past, total = series.steps, series.steps + steps
-    mask = series.mask or marked(jnp.ones(series.y.value.shape[-2:], bool), False, True)
-    model, u = select_steps((model, u), slice(total))
-    series = amend(series, y=extend(series.y), mask=extend(mask), u=u, steps=total)
     layout, covariances, means = run_filter(model, series, options)
     offset, y_mean = (
         CanonicalModel(vars(model), series.dtype, series).offset,
@@ -43,12 +52,12 @@ def _forecast(model: Any, series: Series, u: Any, options: Options, steps: int) 
     )
     y_mean = y_mean if offset is None else y_mean + offset[..., 0]
     return Forecast(
-        mean=layout.vectors(means.steps.predicted_mean[:, past:]),
-        cov=layout.matrices(covariances.steps.predicted_cov[:, past:]),
+        mean=layout.vectors(future(means.steps.predicted_mean)),
+        cov=layout.matrices(future(covariances.steps.predicted_cov)),
         ok=layout.scalars(means.ok),
-        y_mean=layout.vectors(y_mean[:, past:]),
-        y_cov=layout.matrices(covariances.steps.innovation_cov[:, past:]),
-        _unresolved=jax.tree.map(lambda a: layout.matrices(a[:, past:]), covariances.unresolved[1]),
+        y_mean=layout.vectors(future(y_mean)),
+        y_cov=layout.matrices(future(covariances.steps.innovation_cov)),
+        _unresolved=jax.tree.map(lambda a: layout.matrices(future(a)), covariances.unresolved[1]),
     )
 
 
@@ -105,7 +114,8 @@ def forecast(
         if per_step and not name.startswith("params") and not is_traced(field):
             future = np.asarray(with_both_axes(field))[:, past : past + steps]
             check_finite(f"After the data, {name}", future if per_run else future[0])
-    with jax.ensure_compile_time_eval():
-        known_model, known_u = select_steps((model, u), slice(past))
+    known_model, known_u = select_steps((model, u), slice(past))
     series = read_data(known_model, y, known_u, mask)
-    return run_estimator(_forecast, model, series, u, options=options, steps=steps)
+    model, u = select_steps((model, u), slice(past + steps))
+    series = _with_the_future_as_a_gap(series, u, steps)
+    return run_estimator(Forecast, _forecast, model, series, options=options, steps=steps)

@@ -72,4 +72,11 @@ def kalman_bucy(
         0.76159
     """
     grid = read_grid("kalman_bucy", model, times)
-    return run_estimator(_kalman_bucy, model, read_data(model, y, u, mask, times=grid[0]), grid)
+    return run_estimator(
+        ContinuousFiltered,
+        _kalman_bucy,
+        model,
+        read_data(model, y, u, mask, times=grid[0]),
+        grid,
+        pad=False,
+    )

@@ -56,5 +56,10 @@ def smooth(
     options = read_options("smooth", model, form, parallel, method)
     iterations = read_count("iterations", iterations, 1)
     return run_estimator(
-        smooth_series, model, read_data(model, y, u, mask), options=options, iterations=iterations
+        Smoothed,
+        smooth_series,
+        model,
+        read_data(model, y, u, mask),
+        options=options,
+        iterations=iterations,
     )

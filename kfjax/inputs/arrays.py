@@ -178,3 +178,9 @@ def read_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         raise ValueError(f"{name} is {value!r}; expected {' or '.join(map(repr, choices))}.")
     return value
+
+
+def is_on_one_cpu(array: Any) -> bool:
+    """Whether NumPy can read `array` where it is, which compiles nothing."""
+    devices = array.devices() if isinstance(array, jax.Array) else ()
+    return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)

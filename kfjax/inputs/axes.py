@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.inputs.arrays import ArrayLike, in_seconds, read_array
+from kfjax.inputs.arrays import ArrayLike, in_seconds, is_on_one_cpu, is_traced, read_array
 from kfjax.inputs.records import Record, amend, describe, static
 
 
@@ -128,19 +129,21 @@ def marked_fields(tree: Any) -> dict[str, PerStep | PerRun]:
 
 def extent(tree: Any, axis: str, known: dict[str, int] | None = None) -> int | None:
     """The number of "runs" or "steps" that `known` and the fields of `tree` agree on, if any."""
+    place = 0 if axis == "runs" else 1
+    fields = [field for field in jax.tree.leaves(tree, is_leaf=is_marked) if marks(field)[place]]
+    seen = {field.value.shape[place * marks(field)[0]] for field in fields}
+    if len(seen := seen.union((known or {}).values())) <= 1:
+        return next(iter(seen), None)
     sizes = dict(known or {})
     for name, field in marked_fields(tree).items():
-        per_run, per_step = marks(field)
-        if per_run if axis == "runs" else per_step:
-            sizes[name] = field.value.shape[0 if axis == "runs" else int(per_run)]
-    first = next(iter(sizes), None)
-    for name, size in sizes.items():
-        if first is not None and size != sizes[first]:
-            raise ValueError(
-                f"{name} has {size} {axis}, but {first} has {sizes[first]}; "
-                f"expected the same number of {axis} in both."
-            )
-    return None if first is None else sizes[first]
+        if marks(field)[place]:
+            sizes[name] = field.value.shape[place * marks(field)[0]]
+    first = next(iter(sizes))
+    name = next(name for name in sizes if sizes[name] != sizes[first])
+    raise ValueError(
+        f"{name} has {sizes[name]} {axis}, but {first} has {sizes[first]}; "
+        f"expected the same number of {axis} in both."
+    )
 
 
 def select_runs(tree: Any, index: Any) -> Any:
@@ -175,7 +178,8 @@ def select_steps(tree: Any, index: Any) -> Any:
         per_run, per_step = marks(field)
         if not per_step:
             return field
-        value = jax.numpy.asarray(field.value)
+        visible = not is_traced(field, index) and is_on_one_cpu(field.value)
+        value = (np if visible else jax.numpy).asarray(field.value)
         value = value[:, index] if per_run else value[index]
         return marked(value, per_run, isinstance(index, slice))
 

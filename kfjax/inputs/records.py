@@ -24,6 +24,7 @@ def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
 
 def fields_of(record: "Record") -> dict[str, Any]:
     """The fields by name."""
+    record._resolve(record.__dataclass_fields__)
     return {name: getattr(record, name) for name in record.__dataclass_fields__}
 
 
@@ -60,14 +61,24 @@ class Record:
         fixed = [name for name, field in fields.items() if field.metadata.get("static")]
         traced = [name for name in fields if name not in fixed]
 
+        keys = list(map(jax.tree_util.GetAttrKey, traced))
+
         def flatten(record: Record) -> tuple[list, tuple]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
-            return leaves, tuple(getattr(record, name) for name in fixed)
+            record._resolve(traced)
+            settings = tuple([getattr(record, name) for name in fixed])
+            return [getattr(record, name) for name in traced], settings
+
+        def flatten_with_keys(record: Record) -> tuple[list, tuple]:
+            leaves, settings = flatten(record)
+            return list(zip(keys, leaves, strict=True)), settings
 
         def unflatten(settings: tuple, leaves: Iterable) -> Record:
             return assemble(cls, **dict(zip(traced + fixed, (*leaves, *settings), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _resolve(self, names: Iterable[str]) -> None:
+        """Compute at once those of these fields that were put off."""
 
     def __repr__(self) -> str:
         shown = [

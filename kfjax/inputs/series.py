@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, own_copy, precision, read_array
+from kfjax.inputs.arrays import is_on_one_cpu, is_traced, own_copy, precision, read_array
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
 from kfjax.inputs.digits import check_digits
 from kfjax.inputs.fields import AT_GAPS, check_finite
@@ -42,6 +42,7 @@ class Series(Record):
     dtype: np.dtype = static()
     # How the runs of y are spread over devices: a mesh and its axes, if they are.
     sharding: tuple[Any, Any] | None = static(default=None)
+    active: Any = None  # of a padded series: False at the steps that were added
 
 
 _pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}
@@ -121,7 +122,10 @@ def read_mask(model: Sized, mask: Any) -> Any:
 def _with_gaps_of(y: Any, mask: Any) -> Any:
     """The mask, less the entries of a concrete y that are NaN."""
     with jax.ensure_compile_time_eval():
-        present = y.value == y.value
+        values = np.asarray(y.value) if is_on_one_cpu(y.value) else y.value
+        if isinstance(values, np.ndarray) and not np.isnan(values.min()):
+            return mask
+        present = values == values
         if present.all():
             return mask
     if mask is None:

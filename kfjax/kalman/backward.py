@@ -221,7 +221,7 @@ def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
     if system.parallel:
         return _smooth_in_parallel(system, covariances.steps)
     rows = (system.fields, covariances.steps, None)
-    return sweep(smoothing_step, final_state(system), rows, system.steps, reverse=True)[1]
+    return sweep(smoothing_step, final_state(system), rows, system.steps, True, system.active)[1]
 
 
 class SmoothedStep(NamedTuple):
@@ -272,4 +272,4 @@ def information_sweep(system: System, corrections: Correction, emit: Any) -> tup
     rows = (system.fields, corrections)
     if system.parallel:
         return all_steps(step, entering_information(system, corrections), rows, system.steps, True)
-    return sweep(step, jnp.zeros_like(system.P0[0]), rows, system.steps, reverse=True)
+    return sweep(step, jnp.zeros_like(system.P0[0]), rows, system.steps, True, system.active)

@@ -1,22 +1,131 @@
-"""The way from a verb's checked arguments to its compiled program."""
+"""The way from a verb's checked arguments to its compiled program.
+
+Under a transformation that is one program, from which XLA drops what goes unused. A plain call
+would have to compute and store everything, so it returns at once, and computes a group of fields
+when one of them is first read.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
+from jax import Array
+
 from kfjax.batching import meshes
+from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
 from kfjax.batching.failures import isolating_failures
+from kfjax.batching.runs import is_covariance_field
+from kfjax.batching.threads import Settings
 from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import extent
+from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
+from kfjax.models.linear import Model
 from kfjax.models.staged import stage_model
+from kfjax.xla.programs import HostProgram
+from kfjax.xla.staging import inside_transformation
+
+# Fields that are computed together. Each group is one more program to compile.
+_GROUPS = (
+    ("mean",),
+    ("ok", "log_likelihood", "next", "latency", "misfit"),
+    ("cov", "_unresolved"),
+    ("predicted_mean", "innovation", "y_mean", "w", "v"),
+    ("predicted_cov", "innovation_cov", "gain", "cross_cov", "y_cov"),
+)
+_TIMELESS = _GROUPS[1]
+_SMALL = 2**16  # entries of all covariances; below it, compiling costs more than computing
+
+
+@HostProgram
+def _select(operands: tuple, *, program: Callable, names: tuple, options: tuple) -> dict[str, Any]:
+    result = program(*operands, **dict(options))
+    return {name: getattr(result, name, result) for name in names}
+
+
+class Deferred:
+    """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
+
+    def __init__(
+        self, program: Callable, operands: tuple, options: dict, pad: bool, names: Iterable[str]
+    ) -> None:
+        model, series = operands[:2]
+        self._run = functools.partial(_select, program=program, options=tuple(options.items()))
+        self._settings, self._waiting = Settings.now(), set(names)
+        self._steps, self._chunks, self._ready = series.steps, None, {}
+        if on_host(operands):
+            operands = to_numpy(operands)
+            self._chunks = cut_into_chunks(operands, model, series, pad)
+        else:
+            self._operands = jax.device_put(operands, may_alias=False)
+        self._small = (extent(operands, "runs") or 1) * series.steps * model.state_size**2 < _SMALL
+        self._cut = "steps" not in options  # a forecast's rows are not those of the data
+        if not isinstance(model, Model):  # so that a mistake in it shows now
+            program.eval_shape(*(self._chunks.at(0) if self._chunks else operands), **options)
+
+    def _axes(self, path: tuple, leaf: Array) -> tuple[bool, int]:
+        assert self._chunks is not None
+        timed, length = path[0].key not in _TIMELESS, self._chunks.length
+        per_run = (
+            leaf.ndim > 2 + timed if is_covariance_field(path) else self._chunks.runs is not None
+        )
+        return per_run, length - self._steps if timed and length and self._cut else 0
+
+    def _compute(self, names: tuple[str, ...]) -> dict[str, Any]:
+        if (chunks := self._chunks) is None:
+            return self._run(self._operands, names=names)
+        return chunks.gather(lambda start: self._run(chunks.at(start), names=names), self._axes)
+
+    def take(self, names: Iterable[str]) -> dict[str, Any]:
+        """These fields, each of which is asked for once."""
+        with self._settings.applied():
+            if missing := self._waiting.intersection(names):
+                groups = (_GROUPS[0], sum(_GROUPS[1:], ())) if self._small else _GROUPS
+                touched = (
+                    name for group in groups if missing.intersection(group) for name in group
+                )
+                together = tuple(name for name in touched if name in self._waiting)
+                self._ready |= self._compute(together)
+                self._waiting -= set(together)
+            return jax.device_put({name: self._ready[name] for name in names})
+
+
+def _is_plain(operands: tuple) -> bool:
+    spread = any(
+        len(a.devices()) > 1
+        for a in jax.tree.leaves(operands)
+        if isinstance(a, jax.Array) and not is_traced(a)
+    )
+    return not (inside_transformation() or spread) and jax.sharding.get_abstract_mesh().empty
 
 
 def run_estimator(
-    program: Callable, model: Any, series: Series, *others: Any, **options: Any
+    kind: type | None,
+    program: Callable,
+    model: Any,
+    series: Series,
+    *others: Any,
+    pad: bool = True,
+    **options: Any,
 ) -> Any:
-    """`program(model, series, *others, **options)`, where the `options` are static."""
+    """`program(model, series, *others, **options)`, which gives a `kind` of result or an array.
+
+    The `options` are static. Unless `pad` is False, the program allows for `series.active`.
+    """
     operands = stage_model(model, series.dtype), series, *others
     if is_traced(operands):
         with meshes.mesh_of_operands(operands):
             return isolating_failures(functools.partial(program, **options), *operands)
-    return program(*operands, **options)
+    if not _is_plain(operands):
+        return program(*operands, **options)
+    pad = pad and not getattr(options.get("options"), "parallel", False)
+    if kind is None:
+        names = ["log_likelihood"]
+        return Deferred(program, operands, options, pad, names).take(names)[names[0]]
+    fields = kind.__dataclass_fields__  # type: ignore[attr-defined]
+    known = {"mask": series.mask and jax.device_put(series.mask.value)} if "mask" in fields else {}
+    known |= {} if getattr(model, "diffuse", False) else {"_unresolved": None}
+    return assemble(
+        kind, **known, _deferred=Deferred(program, operands, options, pad, fields.keys() - known)
+    )

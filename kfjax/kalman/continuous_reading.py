@@ -83,4 +83,6 @@ def explain_continuous(
 ) -> Explanation:
     """`explain`, for a continuous model."""
     grid = read_grid("explain", model, times)
-    return run_estimator(_explain, model, read_data(model, y, u, mask, times=grid[0]), grid)
+    return run_estimator(
+        Explanation, _explain, model, read_data(model, y, u, mask, times=grid[0]), grid, pad=False
+    )

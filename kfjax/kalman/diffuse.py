@@ -165,15 +165,19 @@ def located_means(
     """The best δ, and the judged means of a filter that starts from it."""
     delta, means = locate(covariances, response, forward_means(system, covariances, data))
     steps, corrections = means.steps, covariances.steps
-    ends = steps.mean, shift(means.next_mean, steps.predicted_mean, True), data.inputs.offset
-    H, weights = system.fields.H, corrections.factor.weights
-    rounding = health.rounding(H, weights, corrections.sensitivity, *ends)
-    peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
-    # The states that never move have no variance but δ's.
-    std = jnp.linalg.norm(lax.stop_gradient(response.final.root), axis=-2, keepdims=True)
-    own = jnp.where(std > 0, jnp.finfo(std.dtype).eps * lax.stop_gradient(delta) / std, 0) ** 2
-    peaks = peaks._replace(sensors=jnp.maximum(peaks.sensors, own.max(-3, keepdims=True)))
-    return delta, finish_means(covariances, means.next_mean, steps._replace(rounding=peaks))
+    if health.is_single(delta):  # then the checks read the means, which δ has moved
+        ends = steps.mean, shift(means.next_mean, steps.predicted_mean, True), data.inputs
+        rounding = health.rounding(
+            system.fields.H, corrections.factor.weights, corrections.sensitivity, *ends
+        )
+        peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
+        # The states that never move have no variance but δ's.
+        variances = (response.final.root**2).sum(-2, keepdims=True)
+        own = jnp.where(variances > 0, health.last_digit(delta, 1 / variances), 0).max(
+            -3, keepdims=True
+        )
+        steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
+    return delta, finish_means(covariances, means.next_mean, steps)
 
 
 def filtered_covariances(

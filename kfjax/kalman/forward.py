@@ -19,6 +19,7 @@ from kfjax.kalman.sweeps import (
     broadcast_lanes,
     over_time,
     sweep,
+    zero_unless,
 )
 from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
 from kfjax.xla import loops, tuning
@@ -51,18 +52,23 @@ def _prior_cov(system: System) -> FactoredCov:
     return FactoredCov(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
 
 
-def _in_order(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array, Correction]:
-    last, corrections = sweep(covariance_step, start, fields, steps)
+def _in_order(
+    start: FactoredCov, fields: StepModel, active: Any, steps: int
+) -> tuple[Array, Correction]:
+    last, corrections = sweep(covariance_step, start, fields, steps, active=active)
     return last.cov, corrections
 
 
-def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[Array, Correction]:
+def _until_settled(
+    start: FactoredCov, fields: StepModel, active: Any, steps: int
+) -> tuple[Array, Correction]:
     """For constant fields: repeat the last step once only rounding still moves the covariance."""
     start = broadcast_lanes(start, fields)
     one_step = jax.jit(
         lambda factored: sweep(covariance_step, factored, fields, _STRETCH), inline=True
     )
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), one_step.eval_shape(start)[1])
+    end = steps if active is None else active.sum()
     rounding = 16 * jnp.finfo(start.cov.dtype).eps
 
     def compute(factored: FactoredCov, _: Correction) -> tuple[tuple, Correction]:
@@ -78,11 +84,12 @@ def _until_settled(start: FactoredCov, fields: StepModel, steps: int) -> tuple[A
 
     def stretch(state: tuple, _: None) -> tuple[tuple, tuple[Array, Correction]]:
         state, rows = loops.cond(state[0], repeat, compute, *state[1:])
-        return state, (rows.predicted_cov[steps % _STRETCH], rows)
+        return state, (rows.predicted_cov[end % _STRETCH], rows)
 
     count = math.ceil((steps + 1) / _STRETCH)
     _, (ends, rows) = loops.scan(stretch, (jnp.array(False), start, blank), length=count)
-    return ends[-1], jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], rows)
+    rows = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:steps], rows)
+    return ends[end // _STRETCH], zero_unless(active, rows)
 
 
 def _change_at_every_step(steps: int, problem: tuple, _: Any, change: tuple) -> Any:
@@ -109,7 +116,7 @@ def forward_covariances(system: System) -> Covariances:
         last, corrections, agreed = covariances_in_parallel(system)
         updated = finish_covariances(system, last, corrections)
         return updated._replace(ok=updated.ok & agreed)
-    problem, steps = (_prior_cov(system), system.fields), system.steps
+    problem, steps = (_prior_cov(system), system.fields, system.active), system.steps
     if not _settles(system):
         return finish_covariances(system, *_in_order(*problem, steps))
     settled = _until_settled(*lax.stop_gradient(problem), steps)
@@ -145,6 +152,8 @@ def forward(system: System, data: Data) -> tuple[Covariances, Means]:
         return (factored, x), (correction, updated)
 
     start, rows = (_prior_cov(system), data.m0[0]), (system.fields, data.inputs)
-    (factored, x), (corrections, updated) = sweep(step, start, rows, system.steps)
+    (factored, x), (corrections, updated) = sweep(
+        step, start, rows, system.steps, active=system.active
+    )
     covariances = finish_covariances(system, factored.cov, corrections)
     return covariances, finish_means(covariances, x, updated)

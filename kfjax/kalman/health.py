@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman.gaps import observed
-from kfjax.kalman.problem import StepModel
-from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, identity_for, matmul, sum_rows
+from kfjax.kalman.problem import StepData, StepModel
+from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, matmul, sum_rows
 
 # The most that is let pass: of a variance, relative; of a mean, in standard deviations.
 VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
 # A likelihood sees only the innovations, and stays good for longer.
 _LIKELIHOOD_VARIANCE_LIMIT, _LIKELIHOOD_MEAN_LIMIT = 0.25, 0.2
+_FLOAT64_MARGIN = 100  # stands in for the checks on the states
 
 
 class Sensitivity(NamedTuple):
@@ -26,9 +27,9 @@ class Sensitivity(NamedTuple):
 
     variance_error: Array  # relative, of the worst variance
     prediction_error: Array  # the same once process noise is added, which is all a likelihood sees
-    renewal: Array  # the share of each predicted variance that this step's noise brought
-    state_weights: Array  # inverse variances of the prediction; 0 for a state without noise
-    noise_weights: Array  # inverse variances of the sensors; 0 for an exact or a missing one
+    renewal: Any = None  # the share of each predicted variance that this step's noise brought
+    state_weights: Any = None  # inverse variances of the prediction; 0 for a state without noise
+    noise_weights: Any = None  # inverse variances of the sensors; 0 for an exact or a missing one
 
 
 class Rounding(NamedTuple):
@@ -103,56 +104,71 @@ def accumulated(peaks: Array, renewal: Array, weights: Array) -> Array:
     return _largest(peaks * jnp.maximum(counted / (1 + renewal.sum(0)), 1))
 
 
+def is_single(array: Array) -> bool:
+    """Whether it is in float32. In float64 only the cheaper checks are made; see `rounding`."""
+    return array.dtype.itemsize <= 4
+
+
 def sensitivity(
-    model: StepModel, P: Array, factor: Factor, K: Array, cov: Array, next_cov: Array
+    model: StepModel, P: Array, factor: Factor, K: Array, keep: Array, cov: Array, next_cov: Array
 ) -> Sensitivity:
-    """Of the step from P to `cov` and on to `next_cov`, with the gain K."""
-    model, P, factor, K, cov, next_cov = lax.stop_gradient((model, P, factor, K, cov, next_cov))
+    """Of the step from P to `cov` and on to `next_cov`, with the gain K and ``keep = I − K H``."""
+    model, P, factor, K, keep, cov, next_cov = lax.stop_gradient(
+        (model, P, factor, K, keep, cov, next_cov)
+    )
     digits, by_roots = jnp.finfo(P.dtype), model.W_root is not None
-    before, after, ahead, noise = (diagonal(a) for a in (P, cov, next_cov, model.R))
-    taken = matmul(K, model.H)
-    terms = _product((Matrix(identity_for(P)) - Matrix(taken)).array ** 2, jnp.abs(before))
+    before, after, process = jnp.abs(diagonal(P)), jnp.abs(diagonal(cov)), diagonal(model.W)
     pivots = _largest(innovation_scale(P, model) * factor.weights)
     error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
     # What an update takes from a variance may be too small to be a number at all.
-    share = jnp.abs(diagonal(taken))
-    underflow = (share > digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
+    share = jnp.abs(1 - diagonal(keep))
+    underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
     underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.noisy)
+    error, terms = jnp.where(underflow, jnp.inf, error), _product(keep * keep, before)
+    updated, predicted = (
+        jnp.maximum(error, variance_error(terms, a, model, by_roots))
+        for a in (after, after + process)
+    )
+    if not is_single(P):
+        return Sensitivity(updated, predicted)
 
-    process = diagonal(model.W)
-    errors = [
-        jnp.maximum(jnp.where(underflow, jnp.inf, error), variance_error(terms, a, model, by_roots))
-        for a in (after, jnp.abs(after) + process)
-    ]
+    noise = diagonal(model.R)
     fresh = _product(matmul(model.F, K) ** 2, noise) + process
     # A sensor whose noise vanishes beside the process noise is as good as exact.
     counts = (noise > digits.eps * _product(model.H**2, process)) & (factor.weights > 0)
-    renewal, state_weights = weigh_states(before, ahead, fresh)
-    return Sensitivity(errors[0], errors[1], renewal, state_weights, _inverse(noise, counts))
+    states = weigh_states(before, diagonal(next_cov), fresh)
+    return Sensitivity(updated, predicted, *states, _inverse(noise, counts))
 
 
 def rounding(
-    H: Array, weights: Array, sensitivity: Sensitivity, mean: Array, ahead: Array, offset: Any
+    H: Array, weights: Array, sensitivity: Sensitivity, mean: Array, ahead: Array, data: StepData
 ) -> Rounding:
-    """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'."""
-    H, weights, mean, ahead, offset = lax.stop_gradient((H, weights, mean, ahead, offset))
-    reading = Matrix(jnp.abs(H)) @ Matrix(jnp.abs(mean))
-    reading = (reading if offset is None else reading + Matrix(jnp.abs(offset))).array
-    return Rounding(
-        last_digit(ahead, sensitivity.state_weights),
-        _largest(last_digit(reading, sensitivity.noise_weights)),
-        _largest(last_digit(reading, weights)),
-    )
+    """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'.
+
+    Float64 has so many digits to spare that it is enough to look at the readings, strictly.
+    """
+    reading = _product(jnp.abs(H), jnp.abs(mean)) if is_single(mean) else jnp.abs(data.y)
+    reading = reading if data.offset is None else reading + jnp.abs(data.offset)
+    innovations = _largest(jnp.where(weights > 0, last_digit(reading, weights), 0))
+    if not is_single(mean):
+        return Rounding(None, None, innovations)
+    sensors = _largest(last_digit(reading, sensitivity.noise_weights))
+    return Rounding(last_digit(ahead, sensitivity.state_weights), sensors, innovations)
 
 
 def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
     """Whether the estimates can be trusted, and whether the likelihood can, after all steps."""
-    states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.state_weights)
-    shared = jnp.maximum(states, peaks.innovations[0])
-    variances, predictions = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
+    predictions = estimates = peaks.innovations[0]
+    if peaks.states is None:
+        estimates = estimates * _FLOAT64_MARGIN**2
+    else:
+        states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.state_weights)
+        predictions = jnp.maximum(states, predictions)
+        estimates = jnp.maximum(predictions, peaks.sensors[0])
+    variances = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
     return (
-        (variances <= VARIANCE_LIMIT) & (jnp.maximum(shared, peaks.sensors[0]) <= MEAN_LIMIT**2),
-        (predictions <= _LIKELIHOOD_VARIANCE_LIMIT) & (shared <= _LIKELIHOOD_MEAN_LIMIT**2),
+        (variances[0] <= VARIANCE_LIMIT) & (estimates <= MEAN_LIMIT**2),
+        (variances[1] <= _LIKELIHOOD_VARIANCE_LIMIT) & (predictions <= _LIKELIHOOD_MEAN_LIMIT**2),
     )
 
 

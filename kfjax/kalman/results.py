@@ -1,14 +1,14 @@
 """What estimators return."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jax import Array
 from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike
-from kfjax.inputs.records import Record
+from kfjax.inputs.records import Record, fields_of
 from kfjax.inputs.types import IndexLike
 from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
 from kfjax.reports.frames import continue_index, frame
@@ -29,6 +29,23 @@ class Estimate(Record):
     ok: Bool[Array, "*runs"]
     _unresolved: Unresolved | None = dataclasses.field(default=None, kw_only=True)
 
+    def __getattr__(self, name: str) -> Any:
+        """A field of a plain call that has not been read yet; see `kalman.calls`."""
+        if name not in self.__dataclass_fields__:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._resolve([name])
+        return vars(self).get(name)  # older pickles have no `_unresolved`
+
+    def _resolve(self, names: Iterable[str]) -> None:
+        state = vars(self)
+        if (deferred := state.get("_deferred")) is not None:
+            state.update(deferred.take([name for name in names if name not in state]))
+            if state.keys() >= self.__dataclass_fields__.keys():
+                state.pop("_deferred", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return fields_of(self)
+
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, shaped like `mean`."""
@@ -46,6 +63,9 @@ class Estimate(Record):
             names: Names for the states.
         """
         return frame({"{}": self.mean, "{}_std": self.std}, index, names)
+
+
+del Estimate._unresolved  # its default would hide it from `__getattr__`
 
 
 class Filtered(Estimate):

@@ -18,15 +18,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from kfjax.batching.chunks import Chunks, on_host, to_numpy
 from kfjax.batching.runs import Layout, run_halves
-from kfjax.kalman import diffuse
+from kfjax.batching.threads import Settings
+from kfjax.inputs.axes import is_marked, marked, value_of
+from kfjax.kalman import diffuse, health
 from kfjax.kalman.backward import adjoint_step, information_sweep
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep
 from kfjax.linalg import Matrix, matmul, transpose
+from kfjax.xla import tuning
 from kfjax.xla.failures import nan_if_used
+from kfjax.xla.programs import HostProgram
 
 Scores = dict[str, Any]
 
@@ -124,28 +129,63 @@ def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[
     return run_halves(layout, system, data, *halves, fused if system.diffuse is None else None)[1]
 
 
+@HostProgram
+def _scores(system: System, data: Data, *, layout: Layout, wanted: tuple) -> tuple[tuple, Scores]:
+    """Each run's log-likelihoods, and their gradients; zero for a run that failed."""
+
+    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
+        means = diffuse.means_from_best_start(system, *parts, data)
+        columns = means.steps.predicted_mean, means.steps.whitened
+        return _totals(means), _quadratic_scores(dict(wanted), system, parts[0].steps, *columns)
+
+    covariance_half = functools.partial(_covariance_scores, dict(wanted))
+    from_covariances, (totals, from_means) = run_halves(
+        layout, system, data, covariance_half, mean_half
+    )
+    failed = ~jnp.isfinite(totals[0])[:, None, None, None]
+    return totals, {
+        name: jnp.where(failed, 0, from_means[name] + from_covariances.get(name, 0))
+        for name, _ in wanted
+    }
+
+
+def _scores_in_threads(problem: tuple[System, Data], layout: Layout, wanted: tuple) -> tuple:
+    system, runs = problem[0], layout.runs or 1
+    shared = all(len(a) == 1 for a in jax.tree.leaves(system))
+    marked_runs = jax.tree.map(lambda a: marked(a, len(a) > 1, False), to_numpy(problem))
+    chunks = Chunks(
+        marked_runs, runs, tuning.chunk_runs(runs, system.steps, layout.size, shared), None
+    )
+
+    def work(start: int) -> tuple:
+        part = jax.tree.map(value_of, chunks.at(start), is_leaf=is_marked)
+        return _scores(*part, layout=layout._replace(runs=chunks.size), wanted=wanted)
+
+    with Settings.now().applied():
+        return jax.device_put(chunks.gather(work, lambda *_: (True, 0)))
+
+
+@jax.jit
+def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
+    terms = ((scores[name] * tangent[..., 0]).sum((1, 2, 3)) for name, tangent in moved.items())
+    change = sum(terms, jnp.zeros_like(totals[0]))
+    # In float64, a gradient alone does not pay for the checks.
+    judged = totals if health.is_single(change) else (totals[0],) * 2
+    return tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
+
+
 def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
-    wanted = {name: tangent.shape[1] != 1 for name, tangent in moved.items()}
-
-    def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
-        means = diffuse.means_from_best_start(system, *parts, data)
-        columns = means.steps.predicted_mean, means.steps.whitened
-        return _totals(means), _quadratic_scores(wanted, system, parts[0].steps, *columns)
-
-    covariance_half = functools.partial(_covariance_scores, wanted)
-    from_covariances, (totals, from_means) = run_halves(
-        layout, *primals, covariance_half, mean_half
-    )
-    failed, change = ~jnp.isfinite(totals[0])[:, None, None, None], jnp.zeros_like(totals[0])
-    for name, tangent in moved.items():
-        score = jnp.where(failed, 0, from_means[name] + from_covariances.get(name, 0))
-        change += (score * tangent[..., 0]).sum((1, 2, 3))
-    return totals, tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in totals)
+    wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
+    if on_host(primals):
+        totals, scores = _scores_in_threads(primals, layout, wanted)
+    else:
+        totals, scores = _scores.traceable(*primals, layout=layout, wanted=wanted)
+    return totals, _changes(totals, scores, moved)
 
 
 reduced_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)

@@ -85,7 +85,9 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         filtered,
         transition.array,
         *health.judge_sensors(factor, scale, model),
-        health.sensitivity(model, P.array, factor, K.array, filtered.cov, following.cov),
+        health.sensitivity(
+            model, P.array, factor, K.array, keep.array, filtered.cov, following.cov
+        ),
     )
 
 
@@ -103,7 +105,7 @@ def mean_step(
     whitened = matmul(whitener, innovation)
     squares = health.squared_innovations(whitened, weights, data.y, correction.exact_scale)
     log_likelihood = Total(-(correction.normalizer + squares) / 2)
-    ends = mean.array, following.array, data.offset
+    ends = mean.array, following.array, data
     rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
     return following.array, Innovation(
         predicted, (H @ x).array, innovation, mean.array, whitened, log_likelihood, rounding

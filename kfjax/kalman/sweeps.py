@@ -70,11 +70,39 @@ def _accumulate(total: tuple[Array, Array], output: Total | Peak) -> tuple[Array
     return add_compensated(*total, output.term)  # a long sum in float32 would lose most digits
 
 
-def sweep(step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
-    """`lax.scan`, for rows that may be constant and outputs that may be a `Total` or a `Peak`."""
+def sweep(
+    step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False, active: Any = None
+) -> tuple:
+    """`lax.scan`, for rows that may be constant and outputs that may be a `Total` or a `Peak`.
+
+    A step that is not `active` leaves the carry as it is, and gives zeros.
+    """
+    if active is not None:
+        step, rows = functools.partial(_if_active, step), (rows, active)
     loop = functools.partial(_scan, step, steps=steps, reverse=reverse)
     start = broadcast_lanes(start, rows)
     return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
+
+
+def zero_unless(active: Any, tree: Any) -> Any:
+    """`tree`, with zeros at the steps that padding added."""
+    return (
+        tree
+        if active is None
+        else jax.tree.map(lambda a: _select(active, a, jnp.zeros((), a.dtype)), tree)
+    )
+
+
+@functools.partial(jax.jit, inline=True)
+def _select(condition: Array, a: Array, b: Array) -> Array:
+    return jnp.where(condition, a, b)
+
+
+def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
+    following, outputs = step(carry, row[0])
+    return jax.tree.map(functools.partial(_select, row[1]), following, carry), zero_unless(
+        row[1], outputs
+    )
 
 
 def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> tuple:
@@ -137,7 +165,7 @@ def affine_sweep(
     """Sweep a mean half: a step on rows `(coefficients, inputs)`, linear in carry and inputs."""
     rows = (coefficients, inputs)
     if not system.parallel:
-        return sweep(step, start, rows, system.steps, reverse)
+        return sweep(step, start, rows, system.steps, reverse, system.active)
 
     parts, structure = jax.tree.flatten(start)
     edges = np.cumsum([part.shape[-3] for part in parts])

@@ -56,7 +56,7 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
 
     Each copy may round differently, so a small array is worth storing too if its terms cancel.
     """
-    if not versions.needs_fusion_hints():
+    if not versions.needs_fusion_hints(a):
         return lax.optimization_barrier(a)
     cheap = at_most(a.size, 1 if however_small else tuning.TINY)
     return a if cheap or a.dtype.kind != "f" else _fence().bind(a)
@@ -98,7 +98,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
     tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), 2 * tuning.TINY - 1)
-    if not versions.needs_fusion_hints() or tiny or not small:
+    if not versions.needs_fusion_hints(carry, rows) or tiny or not small:
         return loop(carry, rows)
 
     from jax.experimental.xla_metadata import set_xla_metadata

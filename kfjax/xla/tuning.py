@@ -1,5 +1,7 @@
 """Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
 
+import math
+
 import jax
 
 # Before JAX 0.12 (see `fusion`): arrays of up to TINY entries are recomputed, not stored.
@@ -35,3 +37,38 @@ def study_chunk(steps: int, size: int) -> int:
     on_cpu = jax.default_backend() == "cpu"
     fitting = (2**24 if on_cpu else 2**27) // (steps * size**2)
     return max(1, min(UNSPLIT if on_cpu else 2**16, fitting))
+
+
+# Runs in a chunk of a plain call on a CPU: few sizes, so that few programs serve all.
+CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
+# In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
+_CHUNK_WORK, _SLIGHT_WORK = 6e7, 1e5
+
+
+def _work(steps: int, size: int, shared: bool) -> int:
+    """Roughly the operations of one run."""
+    return steps * (4 * size**2 + 10 if shared else 6 * size**3 + 20)
+
+
+def chunk_runs(runs: int, steps: int, size: int, shared: bool) -> int:
+    """Runs in each chunk of a plain call."""
+    work = _work(steps, size, shared)
+    if runs == 1 or cpu_block(size, shared) == 1:
+        return 1
+    if runs < CHUNKS[0] and work > _CHUNK_WORK:
+        return runs
+    # Each chunk finds shared covariances again, so it has to hold enough runs to pay for that.
+    least = CHUNKS[1 + shared]
+    allowed = [count for count in CHUNKS if count <= least or count * work <= _CHUNK_WORK]
+    return next((count for count in allowed if 2 * count >= runs), allowed[-1])
+
+
+def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
+    """The length that a series is padded to: the more work there is, the less is added."""
+    each = _work(1, size, False) + (runs - 1) * _work(1, size, shared)
+    for length in (128, 512):
+        if steps <= length and each * length <= _SLIGHT_WORK:
+            return length
+    octave = 2 ** (steps - 1).bit_length()
+    stride = octave if each * octave <= _CHUNK_WORK / 12 else max(octave // 8, 1)
+    return max(stride * math.ceil(steps / stride), 2)

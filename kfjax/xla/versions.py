@@ -1,5 +1,7 @@
 """Which workarounds the installed JAX needs. Each can be deleted with the versions that need it."""
 
+from typing import Any
+
 import jax
 
 _BEFORE_0_12 = jax.__version_info__ < (0, 12)
@@ -8,11 +10,28 @@ _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 FORGETS_CUSTOM_JVP = _BEFORE_0_12
 
 
-def needs_fusion_hints() -> bool:
+def may_be_partitioned(tree: Any) -> bool:
+    """Whether XLA may spread these arrays over devices, which blocks and hints would undo."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return jax.device_count() > 1 and any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
+def needs_fusion_hints(*arrays: Any) -> bool:
     """Before 0.12, the CPU backend drops barriers and dispatches a loop's operations one by one."""
-    return _BEFORE_0_12 and jax.device_count() == 1
+    return _BEFORE_0_12 and not may_be_partitioned(arrays)
 
 
 def lacks_mulhi() -> bool:
     """Before 0.12, `lax.mulhi` does not compile for more than one device."""
     return _BEFORE_0_12 and jax.device_count() > 1
+
+
+def host_options() -> dict[str, Any]:
+    """Compiler options for a program on a CPU, whose chunks the host's threads share out."""
+    options = {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    if jax.__version_info__ < (0, 11):  # its older code generator is as good, and quicker
+        return options | {"xla_cpu_use_fusion_emitters": False}
+    return options if jax.__version_info__ < (0, 13) else {}  # an unknown option is an error

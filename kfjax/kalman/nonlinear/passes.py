@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     P0: Array
     valid: Array
     rows: Row
+    active: Any
 
 
 def _reduce(
@@ -53,7 +54,7 @@ def _reduce(
     rows = Row(y, canonical(series.mask), given.W, given.R, noisy_sensors(given.R), arguments)
     layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
     return layout._replace(shared=layout.runs is None), Problem(
-        m0, given.P0, given.valid(not prior), rows
+        m0, given.P0, given.valid(not prior), rows, canonical(series.active)
     )
 
 
@@ -89,9 +90,9 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
 
     linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
     departures = StepData(updated.innovation, matmul(motion.slope, x - mean))
-    factor, gain = correction.factor, correction.gain
-    sensitivity = health.sensitivity(linear, P, factor, gain, cov, following[1])
-    ends = mean, motion.value, sensor.value
+    factor, gain, keep = correction.factor, correction.gain, correction.transition
+    sensitivity = health.sensitivity(linear, P, factor, gain, keep, cov, following[1])
+    ends = mean, motion.value, StepData(updated.innovation, None, sensor.value)
     rounding = health.rounding(linear.H, factor.weights, sensitivity, *ends)
     correction = correction._replace(sensitivity=sensitivity)
     updated = updated._replace(
@@ -107,9 +108,19 @@ def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], problem.P0[0])
     (x, P), (corrections, updated, fields, inputs) = sweep(
-        lambda belief, row: _filter_step(model, method, belief, row), start, problem.rows, steps
+        lambda belief, row: _filter_step(model, method, belief, row),
+        start,
+        problem.rows,
+        steps,
+        active=problem.active,
     )
-    system = System(fields._replace(mask=problem.rows.mask), problem.P0, problem.valid, steps)
+    system = System(
+        fields._replace(mask=problem.rows.mask),
+        problem.P0,
+        problem.valid,
+        steps,
+        active=problem.active,
+    )
     covariances = finish_covariances(system, P, corrections)
     data = Data(jnp.zeros_like(problem.m0), inputs)
     return covariances, finish_means(covariances, x, updated), system, data
@@ -141,7 +152,9 @@ def _relinearize(
     fields, y, reached = sweep(step, None, (problem.rows, path, *covs), path.shape[0])[1]
     drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
     start = wrap(problem.m0 - path[:1], model.periodic_x)
-    return System(fields, problem.P0, problem.valid, path.shape[0]), Data(start, StepData(y, drift))
+    return System(fields, problem.P0, problem.valid, path.shape[0], active=problem.active), Data(
+        start, StepData(y, drift)
+    )
 
 
 def smooth_nonlinear(

@@ -1,0 +1,118 @@
+"""Host threads, since XLA runs a filter's loop on one core."""
+
+import collections
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from kfjax.batching import meshes
+from kfjax.inputs.arrays import read_count
+
+_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """How many threads a call may use now."""
+    limit, text = _limit.get(), os.environ.get("KFJAX_THREADS", "")
+    if limit is None and text:
+        limit = read_count("KFJAX_THREADS", int(text) if text.isdecimal() else text, 1)
+    return min(limit or _cores(), _cores())
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limit the threads that plain calls, fits and studies use on a CPU; no number changes.
+
+    By default there is one for each core that the process may run on, or as many as the environment
+    variable ``KFJAX_THREADS`` says.
+
+    Args:
+        count: The most threads to use, the caller's own included.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with kf.threads(1):
+        ...     study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)
+    """
+    token = _limit.set(read_count("count", count, 1))
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+@functools.cache
+def _pool() -> concurrent.futures.ThreadPoolExecutor:
+    return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), "kfjax")
+
+
+class Settings(NamedTuple):
+    """What is set for each thread, and has to be carried from a call to its work."""
+
+    double: bool
+    device: Any
+    threads: int
+
+    @classmethod
+    def now(cls) -> "Settings":
+        """Those of this thread."""
+        config: Any = jax.config
+        return cls(config.jax_enable_x64, config.jax_default_device, thread_count())
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Work as under these, and outside any transformation or mesh."""
+        with (
+            jax.core.eval_context(),
+            meshes.own_mesh(None),
+            threads(self.threads),
+            jax.enable_x64(self.double),
+            jax.default_device(self.device),
+        ):
+            yield
+
+
+def _submit(work: Callable[[], Any]) -> concurrent.futures.Future:
+    settings, promotion = Settings.now()._replace(threads=1), jax.numpy_rank_promotion.value
+
+    def as_the_caller() -> Any:
+        with settings.applied(), jax.numpy_rank_promotion(promotion):
+            return work()
+
+    return _pool().submit(as_the_caller)
+
+
+def map_in_threads(work: Callable[[Any], Any], items: Sequence) -> list:
+    """`work` on each item. The caller takes part, so Ctrl-C stops all after the items in hand."""
+    results: list = [None] * len(items)
+    pending = collections.deque(range(len(items)))
+
+    def take_items() -> None:
+        try:
+            while True:
+                try:
+                    index = pending.popleft()
+                except IndexError:
+                    return
+                results[index] = work(items[index])
+        finally:
+            pending.clear()
+
+    helpers = [_submit(take_items) for _ in range(min(thread_count(), len(items)) - 1)]
+    take_items()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results

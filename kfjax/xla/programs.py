@@ -1,0 +1,41 @@
+"""Programs that are compiled once, however many threads first ask for them."""
+
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.xla import versions
+from kfjax.xla.staging import inside_transformation
+
+
+class HostProgram:
+    """`jax.jit(function)` for calls from the host, with its keyword arguments static.
+
+    Inside a transformation, and on other devices, it is an ordinary `jit`.
+    """
+
+    def __init__(self, function: Callable, **options: Any) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+        self.traceable = jax.jit(function, static_argnames=static)
+        options = versions.host_options() | options
+        self._on_cpu = jax.jit(function, static_argnames=static, compiler_options=options)
+        self._lock = threading.Lock()
+        self._ready: set[int] = set()
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        """Run it."""
+        if inside_transformation() or jax.default_backend() != "cpu":
+            return self.traceable(*arguments, **static)
+        leaves, structure = jax.tree.flatten(arguments)
+        key = hash((structure, *map(np.shape, leaves), *static.values()))
+        if key not in self._ready:
+            with self._lock:
+                result = self._on_cpu(*arguments, **static)
+            self._ready.add(key)
+            return result
+        return self._on_cpu(*arguments, **static)
