@@ -3,8 +3,7 @@
 from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.live import advance_belief, read_step
+from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -45,11 +44,4 @@ def predict(
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
         [[5.0]]
     """
-    options = read_options("predict", model, method=method)
-    correlated = getattr(model, "C", None) is not None
-    if correlated and y is None:
-        raise ValueError(
-            "y is missing; with C, predict needs the y that updated the state (NaN if none did)."
-        )
-    y, unused = (y, "") if correlated else (None, "D d")
-    return advance_belief(*read_step(model, state, y, u, mask, step, unused), step, options, True)
+    return live_step(model, state, y, u, mask, step, method, ahead=True)

@@ -3,8 +3,7 @@
 from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.live import advance_belief, once_determined, read_step
+from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -43,6 +42,4 @@ def update(
         >>> belief.mean.tolist(), belief.cov.tolist()
         ([0.5], [[0.5]])
     """
-    options = read_options("update", model, method=method)
-    problem = read_step(model, state, y, u, mask, step, "B b C")
-    return once_determined(advance_belief(*problem, step, options, False))
+    return live_step(model, state, y, u, mask, step, method, ahead=False)

@@ -1,5 +1,6 @@
 """Model fields: from the spellings that people type to checked arrays of full shape."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -96,11 +97,24 @@ def check_invertible(name: str, matrix: Any) -> None:
         )
 
 
+def is_plainly_definite(matrix: np.ndarray) -> bool:
+    """A quick test that most covariances pass, which then need no other."""
+    if not (matrix == matrix.mT).all() or not math.isfinite(matrix.sum()):
+        return False
+    try:
+        np.linalg.cholesky(matrix * (1 + 1e-12 * np.eye(matrix.shape[-1])))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
     """Raise unless each matrix is symmetric and PSD to rounding, in whatever units.
 
     A `computed` matrix may also hold rounding errors of the size of its largest entry.
     """
+    if is_plainly_definite(np.asarray(matrix, np.float64)):
+        return
     tolerance = _tolerance(matrix)
     floor = 256 * tolerance * computed
     check_symmetric(name, matrix, floor)

@@ -15,6 +15,13 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Remembered:
+    """Something worked out from a record and kept on it, where no walk over pytrees will enter."""
+
+    value: Any
+
+
 def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
     """Make a record without running its checks, from parts that need none."""
     record = object.__new__(cls)

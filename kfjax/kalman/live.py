@@ -15,13 +15,14 @@ from kfjax.inputs.labels import align_step
 from kfjax.inputs.notices import warn
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import Options, read_data, read_prior
+from kfjax.kalman.arguments import Options, read_data, read_options, read_prior
 from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.step import propagate
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
-from kfjax.models.linear import Model
+from kfjax.models.linear import Model, flattened
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
 from kfjax.models.staged import stage_model
 
@@ -69,7 +70,7 @@ def _read_state(model: Any, state: Gaussian) -> dict[str, Any]:
     return prior
 
 
-def read_step(
+def _read_step(
     model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
 ) -> tuple[Any, Series, dict[str, Any]]:
     """The model at `step` without its `unused` fields, the data as a series, and the belief."""
@@ -107,7 +108,7 @@ def _predict(parts: tuple, _: None) -> tuple:
 
 
 @functools.partial(jax.jit, static_argnames=("options", "ahead"))
-def advance_belief(
+def _advance(
     model: Any, series: Series, prior: Any, step: Any, options: Options, ahead: bool
 ) -> Gaussian:
     """One update, or one prediction if `ahead`."""
@@ -130,8 +131,92 @@ def advance_belief(
     return _belief(layout, mean, cov, means.ok, unresolved)
 
 
-def once_determined(belief: Gaussian) -> Gaussian:
+def _once_determined(belief: Gaussian) -> Gaussian:
     """`belief` as an ordinary one, as soon as it can be seen that the data have determined it."""
     if belief._unresolved is None or is_traced(belief) or np.any(belief._unresolved.loadings):
         return belief
     return amend(belief, _unresolved=None)
+
+
+@functools.partial(jax.jit, static_argnums=(6, 7, 8))
+def _step(
+    fields: list,
+    mean: Array,
+    cov: Array,
+    y: Any,
+    u: Any,
+    step: Any,
+    structure: Any,
+    method: Any,
+    ahead: bool,
+) -> tuple[Array, Array]:
+    """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
+    state = assemble(Gaussian, mean=mean, cov=cov)
+    mask = None if y is None or y.ndim > 1 else y == y
+    belief = checked_step(structure.unflatten(fields), state, y, u, mask, step, method, ahead)
+    return belief.mean, belief.cov
+
+
+def checked_step(
+    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, method: Any, ahead: bool
+) -> Gaussian:
+    """An update, or a prediction if `ahead`, for arguments in any form."""
+    options = read_options("predict" if ahead else "update", model, method=method)
+    correlated = getattr(model, "C", None) is not None
+    if ahead and correlated and y is None:
+        raise ValueError(
+            "y is missing; with C, predict needs the y that updated the state (NaN if none did)."
+        )
+    unused = "B b C" if not ahead else "" if correlated else "D d"
+    y, mask = (None, None) if unused == "D d" else (y, mask)
+    problem = _read_step(model, state, y, u, mask, step, unused)
+    return _once_determined(_advance(*problem, step, options, ahead))
+
+
+def _plain_numbers(value: Any, dtype: Any) -> Any:
+    """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
+    if value is None or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
+        return value
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return np.array(value) if value.dtype.kind == "f" else NotImplemented
+    plain = type(value) in (float, int) or (
+        type(value) in (list, tuple) and all(type(a) is float for a in value)
+    )
+    return np.array(value, dtype) if plain else NotImplemented
+
+
+def live_step(
+    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, method: Any, ahead: bool
+) -> Gaussian:
+    """`checked_step`, straight to its compiled program when no value needs looking at."""
+    arguments = model, state, y, u, mask, step, method, ahead
+    if (
+        mask is not None
+        or type(state) is not Gaussian
+        or state._unresolved
+        or not isinstance(model, Model | NonlinearModel)
+    ):
+        return checked_step(*arguments)
+    mean, cov = state.mean, state.cov
+    y, u = _plain_numbers(y, mean.dtype), _plain_numbers(u, mean.dtype)
+    if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
+        return checked_step(*arguments)
+    if getattr(model, "diffuse", False) and "_stepped" not in vars(state):
+        _read_state(model, state)
+    dtype = (
+        mean.dtype
+        if y is None
+        else jax.dtypes.canonicalize_dtype(np.promote_types(mean.dtype, y.dtype))
+    )
+    fields, structure, steps = flattened(
+        model if type(model) is Model else stage_model(model, dtype)
+    )
+    if (
+        (step is not None and not (type(step) is int and 0 <= step < (steps or 2**31)))
+        or (u is not None and not np.isfinite(np.asarray(u)).all())
+        or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
+        or not isinstance(method, Method | None)
+    ):
+        return checked_step(*arguments)
+    mean, cov = _step(fields, mean, cov, y, u, step, structure, method, ahead)
+    return assemble(Gaussian, mean=mean, cov=cov, _stepped=True)

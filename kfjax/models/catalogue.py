@@ -1,17 +1,27 @@
 """Ready models. Every argument that is a number may be traced, so they serve `fit_parameters`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import ArrayLike, in_seconds, is_traced, read_array, read_count
+from kfjax.inputs.arrays import (
+    ArrayLike,
+    default_precision,
+    in_seconds,
+    is_traced,
+    read_array,
+    read_count,
+)
 from kfjax.inputs.axes import PerRun, PerStep, core_shape, is_marked, with_marks_of
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model
 from kfjax.models.stationary import companion, stationary_covariance
+from kfjax.xla.staging import inside_transformation
 
 
 def _prior(P0: Any) -> dict[str, Any]:
@@ -20,6 +30,8 @@ def _prior(P0: Any) -> dict[str, Any]:
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     """The matrix with these `entries` for each length of step, marked like `dt`."""
+    if type(dt) is float:
+        return entries(dt)
     if not is_marked(dt):
         length = in_seconds(dt)
         if np.ndim(length):
@@ -30,6 +42,31 @@ def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     xp = jnp if is_traced(dt) else np
     rows = [xp.stack([entry + 0 * dt.value for entry in row], -1) for row in entries(dt.value)]
     return with_marks_of(dt, xp.stack(rows, -2))
+
+
+_latest: dict[tuple, Model] = {}
+
+
+def _moving(F: Any, G: Any, sensors: tuple[int, int], fields: dict[str, Any]) -> Model:
+    """A model whose first states are measured.
+
+    A live loop makes one for each dt, so the last is kept, to be given only a new F and G.
+    """
+    numbers = type(F) is list and all(
+        type(a) in (int, float, type(None)) for a in (G[0][0], G[-1][-1], *fields.values())
+    )
+    key = (
+        (sensors, default_precision(), jax.config.jax_default_device, *fields.values())
+        if numbers
+        else ()
+    )  # type: ignore[attr-defined]
+    if (model := _latest.get(key)) is not None:
+        return model.replace(F=F, G=G)
+    model = Model(F=F, G=G, H=np.eye(*sensors, dtype=int), **fields)
+    if numbers and not inside_transformation():
+        _latest.clear()
+        _latest[key] = model
+    return model
 
 
 def motion(
@@ -62,21 +99,31 @@ def motion(
         (2, 2)
     """
     F, G = matrix_in(dt, lambda dt: [[1, dt], [0, 1]]), matrix_in(dt, lambda dt: [[0], [dt]])
-    return Model(F=F, G=G, H=[1, 0], Q=Q, R=R, m0=m0, P0=P0)
+    return _moving(F, G, (1, 2), {"Q": Q, "R": R, "m0": m0, "P0": P0})
 
 
 def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
     """A chain of integrators on each axis, whose input is held over each step."""
     size = order * read_count("dims", dims, 1)
 
-    def entry(dt: Any, row: int, column: int, ahead: int) -> Any:
-        power = column // dims + ahead - row // dims
-        same_axis = row % dims == column % dims
-        return dt**power / math.factorial(power) if same_axis and power >= 0 else 0
+    def entries(dt: Any, columns: int, ahead: int) -> list[list]:
+        terms = [dt**power / math.factorial(power) for power in range(max(order, 3))] + [0]
+        return [[terms[power] for power in row] for row in _powers(size, dims, columns, ahead)]
 
-    F = matrix_in(dt, lambda dt: [[entry(dt, i, j, 0) for j in range(size)] for i in range(size)])
-    G = matrix_in(dt, lambda dt: [[entry(dt, i, j, 2) for j in range(dims)] for i in range(size)])
-    return Model(F=F, G=G, H=np.eye(dims, size, dtype=int), **fields)
+    F, G = (
+        matrix_in(dt, lambda dt: entries(dt, size, 0)),
+        matrix_in(dt, lambda dt: entries(dt, dims, 2)),
+    )
+    return _moving(F, G, (dims, size), fields)
+
+
+@functools.cache
+def _powers(size: int, dims: int, columns: int, ahead: int) -> list[list[int]]:
+    """Of dt in each entry of F or G; −1 for an entry that is zero."""
+    i, j = np.indices((size, columns))
+    return np.where(
+        i % dims == j % dims, np.maximum(j // dims + ahead - i // dims, -1), -1
+    ).tolist()
 
 
 def constant_velocity(

@@ -1,6 +1,7 @@
 """The discrete linear model, and what the other kinds of model share with it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -10,10 +11,18 @@ import numpy as np
 from kfjax.inputs.arrays import default_precision, is_traced, precision
 from kfjax.inputs.axes import core_shape, extent, with_both_axes
 from kfjax.inputs.digits import offsets_need_float64
-from kfjax.inputs.fields import AXES, check_covariance, place_field, shape_field
+from kfjax.inputs.fields import (
+    AXES,
+    COVARIANCES,
+    check_covariance,
+    is_plainly_definite,
+    place_field,
+    shape_field,
+)
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, fields_of, static
+from kfjax.inputs.records import Record, Remembered, amend, assemble, fields_of, static
 from kfjax.inputs.types import FieldLike
+from kfjax.xla.staging import inside_transformation
 
 
 class StateSpace(Record):
@@ -32,10 +41,18 @@ class StateSpace(Record):
                 f"{type(self).__name__} has no field {unknown[0]!r}; "
                 f"expected one of {', '.join(self.__dataclass_fields__)}."
             )
+        if (quick := _replace_alike(self, changes)) is not None:
+            return quick
         labels = dict(vars(self).get("_labels", {}))
         model = dataclasses.replace(self, **align_fields(changes, labels))
         vars(model).update({"_labels": labels} if labels else {})
         return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is only remembered."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_flat", "_staged")
+        }
 
     @property
     def state_size(self) -> int:
@@ -179,3 +196,50 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
         raise ValueError(
             f"{verb} cannot take a diffuse prior; use model.replace(diffuse=False, P0=...)."
         )
+
+
+def flattened(model: StateSpace) -> tuple[list, Any, int | None]:
+    """The model's arrays, their structure and its number of steps, found once for a live loop."""
+    if (known := vars(model).get("_flat")) is None:
+        known = vars(model)["_flat"] = Remembered(
+            (*jax.tree.flatten(model), extent(model, "steps"))
+        )
+    return known.value
+
+
+_to_device = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`
+
+
+def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
+    """`replace`, for small matrices of the shapes that the fields have; otherwise None.
+
+    A live loop with a new dt does this at each step.
+    """
+    state, arrays = vars(model), []
+    if type(model) is not Model or state["C"] is not None or "m0" in changes or "_labels" in state:
+        return None
+    for name, value in changes.items():
+        old = state[name]
+        if type(value) not in (np.ndarray, list) or not isinstance(old, jax.Array):
+            return None
+        try:
+            array = np.array(value)
+        except (TypeError, ValueError):
+            return None
+        if (
+            array.dtype != np.float64
+            or array.shape != old.shape
+            or old.dtype != default_precision()
+        ):
+            return None
+        if not (is_plainly_definite(array) if name in COVARIANCES else math.isfinite(array.sum())):
+            return None
+        arrays.append(array)
+    if not arrays or inside_transformation():
+        return None
+    placed = dict(zip(changes, _to_device(*arrays), strict=True))
+    fields, *layout = flattened(model)
+    replaced = {id(state[name]): array for name, array in placed.items()}
+    flat = {"_flat": Remembered(([replaced.get(id(a), a) for a in fields], *layout))}
+    unique = len(set(map(id, fields))) == len(fields)
+    return assemble(Model, **state | placed | flat) if unique else amend(model, **placed)

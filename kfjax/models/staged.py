@@ -4,13 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from kfjax.inputs.arrays import default_precision
 from kfjax.inputs.axes import core_shape
-from kfjax.inputs.records import amend, assemble, fields_of
+from kfjax.inputs.records import Remembered, amend, assemble, fields_of
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
-from kfjax.xla.staging import Staged, stage
+from kfjax.xla.staging import Staged, inside_transformation, snapshot, stage
 
 
 class StagedModel(NonlinearModel, kw_only=True):
@@ -26,16 +28,31 @@ class StagedFunctionOfTime(FunctionOfTime):
     function: Staged
 
 
+def _stage_nonlinear(model: NonlinearModel, dtype: Any) -> StagedModel:
+    """Tracing takes far longer than a live step, so it is skipped where plainly nothing changed."""
+    try:
+        key = snapshot((model.f, model.h)), np.dtype(dtype), default_precision()
+    except (LookupError, ValueError):
+        key = None
+    last = vars(model).get("_staged")
+    if key is not None and last is not None and last.value[0] == key:
+        return last.value[1]
+    sizes = {"f": core_shape(model.Q)[-1], "h": core_shape(model.R)[-1]}
+    functions = {
+        name: model._trace(name, stage, model.state_size, sizes[name], dtype) for name in sizes
+    }
+    staged = assemble(StagedModel, **fields_of(model) | functions)
+    if not inside_transformation():
+        vars(model)["_staged"] = Remembered((key, staged))
+    return staged
+
+
 def stage_model(model: Any, dtype: Any) -> Any:
     """`model`, ready to be compiled for data of `dtype`."""
     if type(model) is NonlinearModel and not all(
         g in FUNCTIONS.values() for g in (model.f, model.h)
     ):
-        sizes = {"f": core_shape(model.Q)[-1], "h": core_shape(model.R)[-1]}
-        staged = {
-            name: model._trace(name, stage, model.state_size, sizes[name], dtype) for name in sizes
-        }
-        return assemble(StagedModel, **fields_of(model) | staged)
+        return _stage_nonlinear(model, dtype)
     if not isinstance(model, ContinuousModel):
         return model
 
