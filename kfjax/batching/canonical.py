@@ -41,7 +41,9 @@ class CanonicalModel:
         array = canonical(field, self._dtype)
         if self._mask is not None and name in (*AT_GAPS, "u") and marks(field)[1]:
             self._unknown[name] = jnp.isnan(array)
-            array = jnp.where(self._unknown[name], 0, array)
+            unknown = self._unknown[name]
+            # Half a row of R would leave it no covariance.
+            array = jnp.where(unknown | transpose(unknown) if name == "R" else unknown, 0, array)
         vars(self)[name] = symmetrize(array) if name in COVARIANCES and array is not None else array
         return vars(self)[name]
 
