@@ -70,10 +70,12 @@ class Chunks:
 
     def __init__(self, operands: Any, runs: int | None, size: int, length: int | None) -> None:
         def for_all(field: Any) -> Any:
-            if isinstance(field, Series) and length is not None:
+            if not isinstance(field, Series):
+                return field
+            if length is not None:
                 active = marked(np.arange(length)[:, None] < field.steps, False, True)
-                return amend(field, steps=length, active=active)
-            return field
+                field = amend(field, steps=length, active=active)
+            return amend(field, on_cpu=True)
 
         operands = jax.tree.map(for_all, operands, is_leaf=lambda node: isinstance(node, Series))
         self._fields, self._structure = jax.tree.flatten(operands, is_leaf=is_marked)
@@ -136,10 +138,13 @@ class Chunks:
 
 
 def cut_into_chunks(
-    operands: Any, model: Any, series: Series, pad: bool = True, size: int = 0
+    operands: Any, model: Any, series: Series, pad: bool, own: bool = False
 ) -> Chunks:
-    """`operands`, which hold `model` and `series`, in chunks that suit matrices of their `size`."""
-    runs, size = extent(operands, "runs"), max(size, model.state_size, series.y.value.shape[-1])
-    shared = isinstance(model, Model) and extent((model, series.mask), "runs") is None
+    """`operands`, which hold `model` and `series`, in chunks that suit their sizes.
+
+    With `own`, each run will have its own covariances, whatever the model says.
+    """
+    runs, size = extent(operands, "runs"), max(model.state_size, series.y.value.shape[-1])
+    shared = not own and isinstance(model, Model) and extent((model, series.mask), "runs") is None
     length = tuning.padded_steps(series.steps, runs or 1, size, shared) if pad else None
     return Chunks(operands, runs, tuning.chunk_runs(runs or 1, series.steps, size, shared), length)

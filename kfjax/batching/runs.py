@@ -25,6 +25,7 @@ class Layout(NamedTuple):
     shared: bool  # covariances are reported once
     size: int  # rows of the largest matrix
     sharding: Sharding | None = None
+    on_cpu: bool = False  # known to be
 
     def each_run(self, array: Array) -> Array:
         """A runs-first result, with the axis of runs that the caller expects."""
@@ -95,7 +96,9 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
-def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -> Any:
+def _on_one_device(
+    work: Callable, split: Any, whole: Any, target: int | None, on_cpu: bool = False
+) -> Any:
     runs = _count_runs(split)
 
     def together(split: Any, whole: Any) -> Any:
@@ -105,6 +108,8 @@ def _on_one_device(work: Callable, split: Any, whole: Any, target: int | None) -
     if target is None or is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1):
         return together(split, whole)
     blocked = functools.partial(_in_blocks, work, target=target)
+    if on_cpu:
+        return blocked(split, whole)
     return lax.platform_dependent(split, whole, cpu=blocked, default=together)
 
 
@@ -116,7 +121,9 @@ def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> A
     target = tuning.cpu_block(layout.size, shared=whole is not None)
     own = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
     if (sharding := layout.sharding or next(own, None)) is None:
-        return _on_one_device(work, split, whole, None if may_be_partitioned(split) else target)
+        return _on_one_device(
+            work, split, whole, None if may_be_partitioned(split) else target, layout.on_cpu
+        )
 
     if (runs := _count_runs(split)) == 1:
         return _on_one_device(work, split, whole, None)

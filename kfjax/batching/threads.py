@@ -116,3 +116,9 @@ def map_in_threads(work: Callable[[Any], Any], items: Sequence) -> list:
         if not helper.cancel():
             helper.result()
     return results
+
+
+def in_background(work: Callable[[], Any]) -> None:
+    """Start `work`, such as a compilation, if there is a core to spare. Its outcome is dropped."""
+    if thread_count() > 1:
+        _submit(work)

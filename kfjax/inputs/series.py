@@ -42,6 +42,7 @@ class Series(Record):
     dtype: np.dtype = static()
     # How the runs of y are spread over devices: a mesh and its axes, if they are.
     sharding: tuple[Any, Any] | None = static(default=None)
+    on_cpu: bool = static(default=False)  # known to be, so no other device's path need be traced
     active: Any = None  # of a padded series: False at the steps that were added
 
 

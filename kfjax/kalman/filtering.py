@@ -50,7 +50,6 @@ def run_filter(
     return layout, *run_halves(layout, system, data, filter_covariances, filter_means, fused)
 
 
-@functools.partial(jax.jit, static_argnames="options")
 def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
     if options.method is not None:

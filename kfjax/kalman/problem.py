@@ -107,7 +107,7 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
     if "m0" in others:
         del shaping["m0"]
-    return Layout(runs, extent(shaping, "runs") is None, size, series.sharding)
+    return Layout(runs, extent(shaping, "runs") is None, size, series.sharding, series.on_cpu)
 
 
 def reduce_problem(

@@ -159,7 +159,7 @@ def _scores_in_threads(problem: tuple[System, Data], layout: Layout, wanted: tup
 
     def work(start: int) -> tuple:
         part = jax.tree.map(value_of, chunks.at(start), is_leaf=is_marked)
-        return _scores(*part, layout=layout._replace(runs=chunks.size), wanted=wanted)
+        return _scores(*part, layout=layout._replace(runs=chunks.size, on_cpu=True), wanted=wanted)
 
     with Settings.now().applied():
         return jax.device_put(chunks.gather(work, lambda *_: (True, 0)))

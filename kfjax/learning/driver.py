@@ -9,21 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.chunks import on_host
+from kfjax.batching.threads import in_background
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
-from kfjax.learning.objective import Objective, evaluate, over_runs
+from kfjax.learning.evaluation import Evaluator
+from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
 from kfjax.reports import progress
 from kfjax.xla import loops
+from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation, run_staged, stage
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01
 _JUDGING_STEPS = 500
+_FEW = 40  # parameters, in all the runs of a chunk
 
 
 class Plan(NamedTuple):
@@ -53,44 +58,56 @@ def iterate(
 
 def _visible(array: Any) -> Any:
     """In NumPy if it can be, where small operations need no compiling."""
-    return array if is_traced(array) else np.asarray(array)
+    return array if is_traced(array) else np.asarray(jax.block_until_ready(array))
 
 
-@jax.jit
 def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
     return (jax.vmap(lbfgs.turn) if count.ndim else lbfgs.turn)(state, there, count, limits)
 
 
-def _search(objective: Objective, plan: Plan, theta: Any) -> lbfgs.State:
-    """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
-    dtype, count, still = (
-        objective.series.dtype,
-        objective.observations(),
-        objective.zeros("degrees"),
-    )
+# On a few numbers a turn takes no time, so there it is compiled with no effort.
+_large_turn, _small_turn = HostProgram(_turn), HostProgram(_turn, xla_backend_optimization_level=0)
+
+
+def _search(plan: Plan, evaluate: Callable, theta: Any, still: Any, count: Any) -> tuple:
+    """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance.
+
+    Returns where it ended, its status, its steps and its history.
+    """
+    dtype = count.dtype
     accepted, at_best = (plan.tolerance,) * 2 if plan.tolerance else lbfgs.tolerances(dtype)[1:]
     steps, floor = plan.max_steps, -np.inf
     if not plan.polish:
         margin, steps = plan.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
         accepted, at_best = margin / 100, max(margin, at_best)
-        floor = _visible(evaluate(objective, theta, still).point.loss) - margin
+        floor = _visible(evaluate(theta, still, None).point.loss) - margin
     xp = jnp if is_traced(floor) else np
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
+    start, turn = (
+        lbfgs.initial_state(theta, steps),
+        _small_turn if theta.size <= _FEW else _large_turn,
+    )
+    if (
+        not inside_transformation()
+        and on_host(theta)
+        and not turn.is_ready(start, start.here, count, limits)
+    ):
+        in_background(lambda: turn(start, start.here, count, limits))  # while the filter is traced
 
     def advance(state: lbfgs.State) -> lbfgs.State:
-        return _turn(state, evaluate(objective, state.trial, still).point, count, limits)
+        return turn(state, evaluate(state.trial, still, None).point, count, limits)
 
     def unfinished(state: lbfgs.State) -> Any:
         return (_visible(state.status) == lbfgs.Status.RUNNING.value).any()
 
-    return iterate(
-        advance, unfinished, lbfgs.initial_state(theta, steps), plan.show and plan.polish
-    )
+    state = iterate(advance, unfinished, start, plan.show and plan.polish)
+    return state.here.theta, state.status, state.steps, state.history
 
 
-def _descend(objective: Objective, plan: Plan, key: Array) -> Descent:
-    theta, still, count = objective.zeros(), objective.zeros("degrees"), objective.observations()
+def _descend(evaluate: Evaluator, plan: Plan, key: Array) -> Descent:
+    objective = evaluate.objective
+    theta, count = objective.zeros(), objective.observations()
 
     def begin(objective: Objective, theta: Array) -> Descent:
         return over_runs(
@@ -102,7 +119,7 @@ def _descend(objective: Objective, plan: Plan, key: Array) -> Descent:
 
     def arguments(state: Descent) -> tuple:
         runs = plan.batch_size and minibatch(key, state.steps, objective.runs, plan.batch_size)
-        return runs, objective, state, evaluate(objective, state.trial, still, runs).point, count
+        return runs, objective, state, evaluate(state.trial, runs=runs).point, count
 
     def unfinished(state: Descent) -> Any:
         return (_visible(state.steps) <= plan.max_steps).any()
@@ -155,13 +172,21 @@ def _trimmed(history: Any, steps: Any, last: Any) -> Any:
     return history if xp is jnp else history[..., : int(np.max(steps)) + 1]
 
 
-def finish(objective: Objective, plan: Plan, start: Any, theta: Any, earlier: tuple | None) -> Fit:
+def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tuple | None) -> Fit:
     """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
-    state = _search(objective, plan, theta)
-    point, values, _ = evaluate(
-        objective, state.here.theta if plan.polish else theta, objective.zeros("degrees")
-    )
-    history, steps, total = map(_visible, (state.history, state.steps, point.log_likelihood))
+    objective, count = evaluate.objective, evaluate.objective.observations()
+    in_chunks = objective.per_run and len(evaluate.parts) > 1
+    with progress.bar(plan.show and in_chunks, len(evaluate.parts), "chunk") as bar:
+
+        def search(*arguments: Any) -> tuple:
+            result = _search(plan._replace(show=plan.show and not in_chunks), *arguments)
+            bar.update()
+            return result
+
+        best, status, steps, history = evaluate.each_part(search, theta, evaluate.still, count)
+    point, values, _ = evaluate(best if plan.polish else theta)
+    history, steps, total = map(_visible, (history, steps, point.log_likelihood))
+    values, status, log_likelihood = jax.device_put((values, status, point.log_likelihood))
     history = history[..., : plan.max_steps + 1]
     if earlier is not None and plan.polish:
         join = jnp.concatenate if is_traced(history) else np.concatenate
@@ -173,20 +198,20 @@ def finish(objective: Objective, plan: Plan, start: Any, theta: Any, earlier: tu
     return Fit(
         model=_fitted_model(objective, start, values),
         params=values,
-        log_likelihood=point.log_likelihood,
-        status=state.status,
+        log_likelihood=log_likelihood,
+        status=status,
         steps=jax.device_put(steps),
         history=jax.device_put(_trimmed(history, steps, total)),
-        observations=jax.device_put(objective.observations()),
+        observations=jax.device_put(count),
         parameters=sum(part.degrees for part in objective.parts),
         _source=Source(objective, objective.per_run),
     )
 
 
-def run_fit(objective: Objective, plan: Plan, start: Any, key: Array) -> Fit:
+def run_fit(objective: Objective, plan: Plan, start: Any, key: Any) -> Fit:
     """Fit from the `start`, which is the model as the user gave it."""
-    compact = objective.compressed().on_device()
+    evaluate = Evaluator(objective.compressed())
     if plan.optimizer is None:
-        return finish(compact, plan, start, compact.zeros(), None)
-    state = _descend(objective.on_device() if plan.batch_size else compact, plan, key)
-    return finish(compact, plan, start, state.best, (state.history, _visible(state.steps) - 1))
+        return finish(evaluate, plan, start, evaluate.objective.zeros(), None)
+    state = _descend(Evaluator(objective, whole=True) if plan.batch_size else evaluate, plan, key)
+    return finish(evaluate, plan, start, state.best, (state.history, _visible(state.steps) - 1))

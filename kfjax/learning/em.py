@@ -20,6 +20,7 @@ from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.learning.driver import Plan, finish, iterate
+from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.fit import at_precision, read_tolerance, read_training_data
 from kfjax.learning.objective import Objective
 from kfjax.learning.probing import choose
@@ -171,7 +172,7 @@ def fit_em(
     _check_closed_form(model, read_names(model, learn, ("Q", "R", "F", "H", "m0", "P0")))
     series = read_training_data(model, y, u, mask)
     structures = at_precision(read_structures(model, learn, False), series)
-    objective = Objective(structures, model, series, Options()).compressed().on_device()
+    objective = Objective(structures, model, series, Options()).compressed()
     plan = Plan(tolerance=read_tolerance(tolerance), polish=False)
     max_steps, show = read_count("max_steps", max_steps, 0), progress_bar.wanted(progress)
 
@@ -185,4 +186,6 @@ def fit_em(
         max_steps,
     )
     objective = objective.started_at(state.values)
-    return finish(objective, plan, model, objective.zeros(), (state.history, state.steps))
+    return finish(
+        Evaluator(objective), plan, model, objective.zeros(), (state.history, state.steps)
+    )

@@ -91,7 +91,11 @@ def at_precision(structures: Any, series: Series) -> Any:
 
 
 def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) -> Fit:
-    series, key = objective.series, read_key(key)
+    # Making a key compiles, and only minibatches need it.
+    series, key = (
+        objective.series,
+        key if type(key) is int and not plan.batch_size else read_key(key),
+    )
     with meshes.own_mesh(series.sharding):
         result = run_fit(objective.separated() if per_run else objective, plan, model, key)
     if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):

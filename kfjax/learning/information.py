@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax.learning.objective import Objective, evaluate
+from kfjax.learning.evaluation import Evaluator
+from kfjax.learning.objective import Objective
 from kfjax.learning.probing import curvature_reach
 
 _TRIES = 12
@@ -33,7 +34,7 @@ class Neighbourhood:
     """The loss about the estimate, as a function of a change in the free parameters."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._theta = objective, objective.zeros()
+        self._evaluate, self._theta = Evaluator(objective), objective.zeros()
         self.dtype, self.size = objective.series.dtype, objective.zeros("degrees").shape[-1]
         self.runs = len(np.atleast_2d(self._theta))
         self.loss, self._slope = self.at(np.zeros((self.runs, self.size)))
@@ -43,7 +44,7 @@ class Neighbourhood:
     def at(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loss and its gradient."""
         shift = shift.reshape(*self._theta.shape[:-1], -1).astype(self.dtype)
-        result = evaluate(self._objective, self._theta, shift)
+        result = self._evaluate(self._theta, shift)
         loss, slope = np.asarray(result.point.loss, float), np.asarray(result.slope, float)
         return loss.reshape(-1), np.where(np.isfinite(loss)[..., None], slope, np.nan).reshape(
             self.runs, -1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import log_likelihoods
-from kfjax.learning.probing import Point
 from kfjax.learning.structures import Structure
 from kfjax.models.linear import Model
 
@@ -40,6 +39,7 @@ class Objective(Record):
     build: Any = None  # staged, like the penalty
     penalty: Any = None
     weight: Any = 1.0  # how many runs each one stands for
+    penalty_weight: Any = 1.0  # of a pooled fit's chunks, only the first counts the penalty
     per_run: bool = static(default=False)  # if so, each structure's start leads with runs
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -122,8 +122,8 @@ class Objective(Record):
             model, series = select_runs((model, amend(series, sharding=None)), runs)
             weight = weight * self.runs / len(runs)
         totals, checked = log_likelihoods(model, series, self.options)
-        log_likelihood = (weight * totals.sum()).astype(series.dtype)
-        penalty = 0 if self.penalty is None else self.penalty(values)
+        log_likelihood = (weight * totals).sum().astype(series.dtype)
+        penalty = 0 if self.penalty is None else self.penalty_weight * self.penalty(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked)).all()
         return (penalty - log_likelihood).astype(series.dtype), (log_likelihood, accurate)
 
@@ -140,12 +140,6 @@ class Objective(Record):
     def runs(self) -> int | None:
         """The number of runs, if there is such an axis."""
         return extent((self.base, self.series), "runs")
-
-    def on_device(self) -> "Objective":
-        """With its NumPy arrays moved over once, instead of at each evaluation."""
-        if self.series.sharding is not None:
-            return self
-        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, self)
 
     def observations(self) -> Any:
         """How many numbers were observed in all; with `per_run`, in each run."""
@@ -198,31 +192,3 @@ def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:
         jnp.arange(objective.runs or 1), objective.series.sharding, split=True
     )
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)
-
-
-class Evaluation(NamedTuple):
-    """All that a fit and its standard errors ask of the likelihood."""
-
-    point: Point
-    values: Any
-    slope: Array  # the gradient in the free parameters themselves
-
-
-@jax.jit
-def evaluate(objective: Objective, theta: Array, shift: Array, runs: Any = None) -> Evaluation:
-    """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
-
-    def one(objective: Objective, theta: Array, shift: Array) -> Evaluation:
-        def loss(theta: Array, shift: Array) -> tuple[Array, tuple]:
-            degrees = [part.degrees for part in objective.parts]
-            changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
-            values = jax.tree.map(jnp.add, objective.values(theta), changes)
-            total, extras = objective.loss(values, runs)
-            return total, (values, extras)
-
-        (total, (values, extras)), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
-            theta, shift
-        )
-        return Evaluation(Point(theta, total, slopes[0], *extras), values, slopes[1])
-
-    return over_runs(one, objective, theta, shift)

@@ -27,7 +27,13 @@ _REASONS = {
     Status.NO_DATA: "nothing was observed",
 }
 _FLAGS = np.array(["", "fixed", "boundary", "unidentified"])
+_MOST_ROWS = 20
 _Z95 = 1.959963984540054
+
+
+def _criteria(parameters: int, log_likelihood: Any, log_count: Any) -> tuple[Any, Any]:
+    """AIC and BIC."""
+    return 2 * parameters - 2 * log_likelihood, parameters * log_count - 2 * log_likelihood
 
 
 class Source(Record):
@@ -69,7 +75,7 @@ class Fit(Record):
     @property
     def reason(self) -> Any:
         """Why the fit ended, in words; a list of them with `per_run=True`."""
-        words = [_REASONS[Status(code)] for code in np.ravel(self.status)]
+        words = [_REASONS[Status(code)] for code in np.asarray(self.status).ravel()]
         return words if self.status.ndim else words[0]
 
     @functools.cached_property
@@ -84,7 +90,9 @@ class Fit(Record):
             jax.enable_x64(double),
             meshes.own_mesh(objective.series.sharding),
         ):
-            return assess(objective, self.params, np.ravel(self.status) == Status.CONVERGED)
+            return assess(
+                objective, self.params, np.asarray(self.status).ravel() == Status.CONVERGED
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the standard errors in place of the data and the traced functions."""
@@ -112,12 +120,12 @@ class Fit(Record):
     @property
     def aic(self) -> Float[Array, "*runs"]:
         """``2 k − 2 log_likelihood``, where k counts the parameters and the diffuse states."""
-        return 2 * self._charged - 2 * self.log_likelihood
+        return _criteria(self._charged, self.log_likelihood, 0)[0]
 
     @property
     def bic(self) -> Float[Array, "*runs"]:
         """``k log(observations) − 2 log_likelihood``."""
-        return self._charged * jnp.log(self.observations) - 2 * self.log_likelihood
+        return _criteria(self._charged, self.log_likelihood, jnp.log(self.observations))[1]
 
     def _entries(self) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
         """Each free entry's name, and its estimate, standard error and flag for each run."""
@@ -128,7 +136,7 @@ class Fit(Record):
         ):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
             shape = value.shape[self.status.ndim :]
-            value, error, flag = (np.reshape(a, (runs, *shape)) for a in (value, *rest))
+            value, error, flag = (np.asarray(a).reshape(runs, *shape) for a in (value, *rest))
             symmetric = len(shape) == 2 and all(
                 np.array_equal(a, a.mT, True) for a in (value, error)
             )
@@ -140,9 +148,9 @@ class Fit(Record):
         return rows
 
     def summary(self) -> Report:
-        """Estimates with 95% intervals, the log-likelihood, AIC and BIC, as text."""
+        """Estimates with 95% intervals, the log-likelihood, AIC and BIC, as a screen of text."""
         if self.status.ndim:
-            good = np.asarray(self.converged)
+            good = np.asarray(self.status) == Status.CONVERGED
             head = [f"{good.sum()} of {len(good)} fits converged."]
             head += [
                 f"{self.reason.count(r)}: {r}" for r in sorted(set(self.reason) - {"converged"})
@@ -155,7 +163,9 @@ class Fit(Record):
                 )
                 for name, value, _, flag in (self._entries() if good.any() else [])
             ]
-            body = table(("", "median", "2.5% of runs", "97.5% of runs", "flagged"), rows)
+            body = table(
+                ("", "median", "2.5% of runs", "97.5% of runs", "flagged"), rows[:_MOST_ROWS]
+            )
         else:
             head = [f"After {int(self.steps)} steps: {self.reason}."]
             rows = [
@@ -169,9 +179,14 @@ class Fit(Record):
                 )
                 for name, value, error, flag in self._entries()
             ]
-            body = table(("", "estimate", "std. error", "95% from", "95% to", ""), rows)
-        counted = np.asarray(self.converged) | (not self.status.ndim)
-        figures = (self.log_likelihood, self.aic, self.bic, self.observations)
+            body = table(
+                ("", "estimate", "std. error", "95% from", "95% to", ""), rows[:_MOST_ROWS]
+            )
+        if len(rows) > _MOST_ROWS:
+            body += f"\n... and {len(rows) - _MOST_ROWS} more; to_frame() lists them all."
+        counted = (np.asarray(self.status) == Status.CONVERGED) | (not self.status.ndim)
+        total, count = np.asarray(self.log_likelihood), np.asarray(self.observations)
+        figures = (total, *_criteria(self._charged, total, np.log(np.maximum(count, 1))), count)
         totals = [np.sum(np.asarray(figure), where=counted) for figure in figures]
         foot = "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}   observations {:.0f}"
         return Report("\n".join([*head, body, foot.format(*totals)]))

@@ -83,6 +83,6 @@ def roll_out(
         return sweep(typed_step, start, (known, roots, noise), steps)[1]
 
     parts = (numbers.reshape(-1, 1, 1, 1, 1), given.m0, _root(given.P0), known, roots)
-    layout = Layout(len(numbers), False, size, series.sharding)
+    layout = Layout(len(numbers), False, size, series.sharding, series.on_cpu)
     x, y = map_runs(layout, work, parts, jax.random.key_data(key))
     return x[..., 0], y[..., 0]

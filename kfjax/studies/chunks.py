@@ -21,6 +21,7 @@ from kfjax.simulation.rollout import roll_out
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.results import Difference, Study
 from kfjax.xla.fusion import materialize
+from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation, stage_pure
 
 _DROPOUT_STREAM = 2
@@ -196,7 +197,7 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
     )
 
 
-@jax.jit
+@HostProgram
 def conclude(statistics: Statistics, runs: Array) -> tuple[tuple[Study, ...], tuple]:
     """Each estimator's study, and each pair's difference."""
 

@@ -14,7 +14,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from kfjax.batching import meshes
+from kfjax.batching.chunks import on_host
 from kfjax.batching.meshes import read_mesh
+from kfjax.batching.threads import map_in_threads
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
@@ -39,12 +41,15 @@ from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
 from kfjax.xla import loops, tuning
+from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation
 
 _SAVE_EVERY = 2.0  # seconds
-_STRETCH = 4_000_000  # steps of all runs, between two updates of the bar
+_TASK = 100_000  # steps of all runs, that a thread takes at a time
+_STRETCH = 40  # tasks between two updates of the bar
 
 
+@HostProgram
 def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
@@ -55,9 +60,9 @@ def _chunk_statistics(experiment: Experiment, estimators: list, first: Array) ->
     return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@HostProgram
 def _compiled(
-    estimators: list, experiment: Experiment, statistics: Statistics, first: Any, count: int
+    estimators: list, experiment: Experiment, statistics: Statistics, first: Any, *, count: int
 ) -> Statistics:
     """Add the runs from `first` up to `experiment.runs`, which are at most `count` chunks."""
 
@@ -75,14 +80,14 @@ def _compiled(
 
 
 def _on_the_host(
-    estimators: list, experiment: Experiment, statistics: Any, first: Any, count: int
+    estimators: list, experiment: Experiment, statistics: Any, first: Any
 ) -> Statistics:
     """The same for estimators that JAX cannot compile, which are given NumPy arrays."""
     for start in range(first, experiment.runs, experiment.chunk):
         trial = simulate_chunk(experiment, np.uint32(start))
         estimates = [estimate(each, jax.tree.map(np.array, trial)) for each in estimators]
         own = jax.jit(reduce_chunk)(trial, estimates)
-        statistics = own if statistics is None else jax.jit(_merge_statistics)(statistics, own)
+        statistics = own if statistics is None else _merge_statistics(statistics, own)
     return statistics
 
 
@@ -92,34 +97,43 @@ def _run(experiment: Experiment, named: dict, runs: int, path: Any, show: bool) 
     if None not in staged:
         shapes = _chunk_statistics.eval_shape(experiment, staged, np.uint32(0))
         empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-    stretch = math.ceil(_STRETCH / (chunk * experiment.series.steps))
+    task = chunk * math.ceil(_TASK / (chunk * experiment.series.steps))
 
-    stepwise = path is not None or (show and not inside_transformation())
+    def run_task(first: int, last: int, count: int) -> Statistics:
+        ending = amend(experiment, runs=np.uint32(last))
+        return jax.block_until_ready(
+            _compiled(staged, ending, empty, np.uint32(first), count=count)
+        )
 
     def add(statistics: Any, first: int, last: int) -> Statistics:
-        # Rounded up, so that most numbers of runs share one compiled program.
-        count = 32 ** math.ceil(math.log(max((last - first) / chunk, stretch * stepwise) + 1, 32))
-        loop, estimators = (
-            (_on_the_host, list(named.values())) if empty is None else (_compiled, staged)
+        if empty is None:
+            return _on_the_host(
+                list(named.values()), amend(experiment, runs=np.uint32(last)), statistics, first
+            )
+        threaded = experiment.series.sharding is None and on_host((experiment, staged))
+        parts = (map_in_threads if threaded else map)(
+            lambda start: run_task(start, min(start + task, last), task // chunk),
+            range(first, last, task),
         )
-        return loop(
-            estimators, amend(experiment, runs=np.uint32(last)), statistics, np.uint32(first), count
+        # In order, so that the number of threads changes nothing.
+        return functools.reduce(
+            _merge_statistics, parts if statistics is None else [statistics, *parts]
         )
 
-    if not stepwise:
-        return add(empty, 0, runs)
-    done, statistics, checkpoint = 0, empty, None
+    if path is None and inside_transformation():
+        return run_task(0, runs, math.ceil(runs / chunk))
+    done, statistics, checkpoint = 0, None, None
     if path is not None:
         identities = [
             own if traced is None or own is None else traced
             for own, traced in zip(named.values(), staged, strict=True)
         ]
         checkpoint = Checkpoint(path, experiment, dict(zip(named, identities, strict=True)))
-        done, statistics = checkpoint.resume(functools.partial(add, empty, 0))
+        done, statistics = checkpoint.resume(functools.partial(add, None, 0))
     saved = time.monotonic()
     with progress_bar.bar(show, runs, "run", done) as bar:
         while done < runs:
-            last = min(done + stretch * chunk, runs)
+            last = min(done + _STRETCH * task, runs)
             done, statistics = last, jax.block_until_ready(add(statistics, done, last))
             bar.update(done - bar.n)
             if checkpoint and (done == runs or time.monotonic() > saved + _SAVE_EVERY):
@@ -222,8 +236,13 @@ def monte_carlo(
     devices = meshes.device_count(sharding)
     if chunk is None:
         size = max(model.state_size, model.observation_size)
-        chunk = devices * tuning.study_chunk(series.steps, size)
-    chunk = devices * math.ceil(min(read_count("chunk", chunk, 1), runs) / devices)
+        # With few runs, only a power of two's worth, so that few programs serve all.
+        chunk = min(
+            devices * tuning.study_chunk(series.steps, size), max(2 ** (runs - 1).bit_length(), 32)
+        )
+    else:
+        chunk = min(read_count("chunk", chunk, 1), runs)
+    chunk = devices * math.ceil(chunk / devices)
 
     series, count = amend(series, sharding=sharding), np.uint32(runs)
     experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -62,6 +63,7 @@ class Study(Record):
         return chi_square_bounds(used * np.asarray(self.degrees), used)
 
     def _complaints(self) -> list[str]:
+        self = jax.device_get(self)
         if self.mse.ndim != 2:
             raise ValueError(
                 "This is a sweep; pick one study: jax.tree.map(lambda a: a[i], study)."
@@ -106,6 +108,7 @@ class Study(Record):
 
     def summary(self, names: Sequence[str] | None = None) -> Report:
         """The figures averaged over time and a verdict, as text; `names` are the states'."""
+        self = jax.device_get(self)  # where small operations compile nothing
         complaints = self._complaints()
         columns = map(_time_average, (self.mse, self.variance, self.bias))
         rows = list(zip(state_names(names, self.mse.shape[-1]), *columns, strict=True))

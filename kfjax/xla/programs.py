@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from kfjax.xla import versions
 from kfjax.xla.staging import inside_transformation
@@ -27,15 +26,23 @@ class HostProgram:
         self._lock = threading.Lock()
         self._ready: set[int] = set()
 
+    @staticmethod
+    def _key(arguments: tuple, static: dict[str, Any]) -> int:
+        leaves, structure = jax.tree.flatten(arguments)
+        types = [(getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves]
+        return hash((structure, *types, *static.values()))
+
+    def is_ready(self, *arguments: Any, **static: Any) -> bool:
+        """Whether it has been run on such arguments."""
+        return self._key(arguments, static) in self._ready
+
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         """Run it."""
         if inside_transformation() or jax.default_backend() != "cpu":
             return self.traceable(*arguments, **static)
-        leaves, structure = jax.tree.flatten(arguments)
-        key = hash((structure, *map(np.shape, leaves), *static.values()))
-        if key not in self._ready:
-            with self._lock:
-                result = self._on_cpu(*arguments, **static)
-            self._ready.add(key)
-            return result
-        return self._on_cpu(*arguments, **static)
+        if (key := self._key(arguments, static)) in self._ready:
+            return self._on_cpu(*arguments, **static)
+        with self._lock:
+            result = self._on_cpu(*arguments, **static)
+        self._ready.add(key)
+        return result

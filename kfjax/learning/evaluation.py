@@ -1,0 +1,124 @@
+"""The objective and its gradient: one compiled program, run on chunks of the runs in threads."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
+from kfjax.batching.threads import map_in_threads
+from kfjax.inputs.axes import extent
+from kfjax.inputs.records import amend
+from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.probing import Point
+from kfjax.xla.programs import HostProgram
+from kfjax.xla.staging import inside_transformation
+
+
+class Evaluation(NamedTuple):
+    """All that a fit and its standard errors ask of the likelihood."""
+
+    point: Point
+    values: Any
+    slope: Array  # the gradient in the free parameters themselves
+
+
+@HostProgram
+def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
+    """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
+
+    def one(objective: Objective, theta: Array, shift: Array) -> Evaluation:
+        def loss(theta: Array, shift: Array) -> tuple[Array, tuple]:
+            degrees = [part.degrees for part in objective.parts]
+            changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
+            values = jax.tree.map(jnp.add, objective.values(theta), changes)
+            total, extras = objective.loss(values, runs)
+            return total, (values, extras)
+
+        (total, (values, extras)), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
+            theta, shift
+        )
+        return Evaluation(Point(theta, total, slopes[0], *extras), values, slopes[1])
+
+    return over_runs(one, objective, theta, shift)
+
+
+def _on_device(objective: Objective) -> Objective:
+    """With its NumPy arrays moved over once, instead of at each evaluation."""
+    if objective.series.sharding is not None or inside_transformation():
+        return objective
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, objective)
+
+
+class Evaluator:
+    """Evaluates an objective, in padded chunks where a few programs can then serve all sizes."""
+
+    def __init__(self, objective: Objective, *, whole: bool = False) -> None:
+        self.objective, self.chunks = objective, None
+        self.still = objective.zeros("degrees")
+        # What a start or `build` holds for each step or each run cannot be cut or padded.
+        base, series = objective.base, objective.series
+        fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
+        tied = extent(fixed, "runs") is not None and (objective.build or not objective.per_run)
+        if whole or tied or inside_transformation() or series.sharding or not on_host(objective):
+            self.parts = [_on_device(objective)]
+            return
+        operands = to_numpy((base, series))
+        self.chunks = cut_into_chunks(
+            operands, *operands, extent(fixed, "steps") is None, own=objective.per_run
+        )
+        self.parts = [_on_device(self._part(start)) for start in self.chunks.starts]
+
+    def _part(self, start: int) -> Objective:
+        objective, chunks = self.objective, self.chunks
+        assert chunks is not None
+        part = amend(objective, **dict(zip(("base", "series"), chunks.at(start), strict=True)))
+        if objective.per_run:
+            return amend(part, structures=self.rows(to_numpy(objective.structures), start))
+        counted = start + np.arange(chunks.size) < (chunks.runs or 1)
+        weight = (objective.weight * counted).astype(objective.series.dtype)
+        return amend(
+            part, weight=weight if chunks.runs else weight[0], penalty_weight=float(not start)
+        )
+
+    def rows(self, tree: Any, start: int) -> Any:
+        """One chunk's rows of arrays that lead with runs."""
+        chunks = self.chunks
+        return (
+            tree
+            if chunks is None
+            else jax.tree.map(lambda a: chunks.rows(np.asarray(a), start), tree)
+        )
+
+    def each_part(self, work: Callable, *arrays: Any) -> Any:
+        """`work(evaluate, *arrays)`. Separate fits take it chunk by chunk, each in a thread."""
+        if self.chunks is None or not self.objective.per_run:
+            return work(self._pooled, *arrays)
+        size = self.chunks.size
+
+        def on_chunk(start: int) -> Any:
+            evaluate = functools.partial(_evaluate, self.parts[start // size])
+            return work(evaluate, *self.rows(arrays, start))
+
+        return self.chunks.gather(on_chunk, lambda *_: (True, 0))
+
+    def _pooled(self, *arguments: Any) -> Evaluation:
+        if len(self.parts) == 1:
+            return _evaluate(self.parts[0], *arguments)
+        each = map_in_threads(
+            lambda part: jax.block_until_ready(_evaluate(part, *arguments)), self.parts
+        )
+        point, slope = jax.tree.map(lambda *a: np.stack(a), *((e.point, e.slope) for e in each))
+        totals = (a.sum(0) for a in point[1:4])
+        return Evaluation(
+            Point(point.theta[0], *totals, point.accurate.all()), each[0].values, slope.sum(0)
+        )  # type: ignore[call-arg]
+
+    def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
+        """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""
+        shift = self.still if shift is None else shift
+        return self.each_part(lambda evaluate, *a: evaluate(*a, runs), theta, shift)
