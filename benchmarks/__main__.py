@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks import report
-from benchmarks.cases import CASES, floor_bytes
+from benchmarks.cases import CASES
 from benchmarks.worker import Worker
 
 _LONG = 5.0  # seconds; a call that takes longer is timed only once more
@@ -23,6 +23,8 @@ def _first_calls(case, libraries, workers, limit):
     found, ours = {}, None
     for name in libraries:
         worker = workers.setdefault(name, Worker(name))
+        if case.fresh:
+            worker.stop()
         try:
             worker.ask(max(limit, 300), "prepare", case, ours)
             seconds, result = worker.ask(limit, "first")
@@ -34,9 +36,9 @@ def _first_calls(case, libraries, workers, limit):
             )
             continue
         ours = result if name == "kfjax" else ours
-        error = 0 if name == "floor" else np.abs(result - ours).max() / np.abs(ours).max()
+        error = 0 if case.tolerance is None else np.abs(result - ours).max() / np.abs(ours).max()
         found[name] = {"difference": float(error)}
-        if error <= case.tolerance:
+        if error <= (case.tolerance or 0):
             found[name] |= {"first": seconds, "seconds": []}
     return found
 
@@ -54,19 +56,26 @@ def _time_in_turn(found, workers, repeats, limit):
             except TimeoutError:
                 found[name] = {"timeout": limit}
     for name, entry in found.items():
-        if (
-            "first" in entry
-            and name != "floor"
-            and (name == "kfjax" or entry["seconds"][0] < _LONG)
-        ):
-            entry["memory"], entry["process_memory"] = workers[name].ask(limit, "memory")
+        if "first" in entry and (name == "kfjax" or entry["seconds"][0] < _LONG):
+            figures = workers[name].ask(limit, "memory")
+            entry["memory"], entry["process_memory"], entry["cores"] = figures
+
+
+def _time_first_calls(case, found, workers, repeats, limit):
+    """Each timing in a new process."""
+    trials = [found] + [
+        _first_calls(case, list(found), workers, limit) for _ in range(repeats // 2)
+    ]
+    for name, entry in found.items():
+        if "first" in entry:
+            entry["seconds"] = [trial[name]["first"] for trial in trials if "first" in trial[name]]
 
 
 def _cut_down(cases):
     """The small versions of the cases that have peers; of those that come out equal, the first."""
     distinct = {}
-    for small in (case.quick() for case in cases if case.peers):
-        distinct.setdefault(replace(small, group="", label="", target=None), small)
+    for small in (case.quick() for case in cases if case.peers and not case.fresh):
+        distinct.setdefault(replace(small, group="", label=""), small)
     return list(distinct.values())
 
 
@@ -92,13 +101,12 @@ def main():
     workers, results = {}, []
     try:
         for case in tqdm(cases, unit="case", disable=None, leave=False):
-            floor = ["floor"] if floor_bytes(case) and not options.quick else []
-            found = _first_calls(case, ["kfjax", *case.peers, *floor], workers, options.limit)
-            if not options.quick:
+            found = _first_calls(case, ["kfjax", *case.peers], workers, options.limit)
+            if case.fresh:
+                _time_first_calls(case, found, workers, options.repeats, options.limit)
+            elif not options.quick:
                 _time_in_turn(found, workers, options.repeats, options.limit)
-            results.append(
-                {"group": case.group, "label": case.label, "target": case.target, **found}
-            )
+            results.append({"group": case.group, "label": case.label, **found})
             if options.json:
                 options.json.write_text(json.dumps(results, indent=1))
     finally:

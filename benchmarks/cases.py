@@ -1,5 +1,6 @@
 """What is measured, and the data that every library is given."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,6 @@ class Case:
     label: str
     work: str
     peers: tuple[str, ...] = BATCHED
-    target: float | None = 1  # the ratio to the fastest peer that must be reached
     runs: int = 4096
     steps: int = 200
     n: int = 4
@@ -22,7 +22,9 @@ class Case:
     gaps: bool = False
     varying: bool = False
     dtype: str = "float64"
-    tolerance: float = 1e-6  # dynamax adds 1e-9 to what it inverts
+    tolerance: float | None = 1e-6  # dynamax adds 1e-9 to what it inverts; None for a yardstick
+    jit: bool = False  # kfjax is called under the user's own jit, as the JAX peers always are
+    fresh: bool = False  # each timing is the first call of a new process
 
     def quick(self):
         """Small enough for a check of agreement."""
@@ -34,15 +36,30 @@ class Case:
         )
 
 
-def _cases():
+def _main_works(group, **options):
     works = {"filter": "filtered means", "smooth": "smoothed means", "gradient": "gradient"}
-    for per_run, targets in ((False, (2, 2, 3)), (True, (12, 10, 10))):
-        kind = "Q, R per run" if per_run else "shared model"
-        for (work, what), target in zip(works.items(), targets, strict=True):
-            yield Case("headline", f"{kind}: {what}", work, target=target, per_run=per_run)
+    for per_run, (work, what) in itertools.product((False, True), works.items()):
+        label = f"{'Q, R per run' if per_run else 'shared model'}: {what}"
+        yield Case(group, label + ", under jit" * bool(options), work, per_run=per_run, **options)
+
+
+def _cases():
+    yield from _main_works("headline")
     singles = ("dynamax", "statsmodels", "kalman-py")
-    yield Case("headline", "one run of 200,000 steps", "filter", singles, 5, runs=1, steps=200_000)
-    yield Case("headline", "a whole study", "study", target=4, tolerance=0.2)
+    yield Case("headline", "one run of 200,000 steps", "filter", singles, runs=1, steps=200_000)
+    yield Case("headline", "a whole study", "study", tolerance=0.2)
+    yield from _main_works("jit", jit=True)
+
+    yield Case("first", "first smooth", "smooth", fresh=True)
+    yardstick = {"peers": ("dynamax-gradient",), "fresh": True, "tolerance": None}
+    yield Case("first", "first Nile fit, with its summary", "nile", **yardstick)
+    yield Case("first", "the same again, one step shorter", "nile_again", **yardstick)
+    yield Case("first", "the README's example", "readme", **yardstick)
+
+    live = {"peers": ("numpy",), "runs": 1, "steps": 1000, "tolerance": 1e-9}
+    yield Case("live", "1000 live steps", "live", **live)
+    yield Case("live", "with a new dt, by replace", "live_replace", **live)
+    yield Case("live", "with a new dt, by a ready model", "live_ready", **live)
 
     others = ("statsmodels", "simdkalman", "filterpy", "kalman-py", "torch-kf", "cuthbert")
     yield Case("peers", "256 runs, shared model", "filter", ("dynamax", *others), runs=256)
@@ -64,28 +81,30 @@ def _cases():
     yield Case("sizes", "gaps per run", "filter", gaps=True)
     yield Case("sizes", "n = 12, per run: gradient", "gradient", n=12, m=6, runs=256, per_run=True)
 
-    yield Case("forms", "shared model: fixed_lag, lag 5", "fixed_lag", (), None)
+    yield Case("forms", "shared model: every field", "everything", ())
+    yield Case("forms", "Q, R per run: every field", "everything", (), per_run=True)
+    yield Case("forms", "shared model: fixed_lag, lag 5", "fixed_lag", ())
     yield Case("forms", "shared model: square-root filter", "sqrt")
     yield Case("forms", "Q, R per run: square-root filter", "sqrt", per_run=True)
 
     fitters = ("dynamax-em", "dynamax-sgd")
-    yield Case("learning", "pooled Q and R", "pooled_fit", fitters, 10, tolerance=1e-5)
+    yield Case("learning", "pooled Q and R", "pooled_fit", fitters, tolerance=1e-5)
     separate = {"runs": 1000, "n": 1, "m": 1, "tolerance": 1e-4}
-    yield Case(
-        "learning", "1000 local-level fits", "separate_fits", ("statsmodels",), 20, **separate
-    )
+    yield Case("learning", "1000 local-level fits", "separate_fits", ("statsmodels",), **separate)
+    network = {"runs": 32, "steps": 50, "n": 2, "m": 1, "fresh": True, "tolerance": 1e-3}
+    yield Case("learning", "2,000 network weights, first call", "network", ("optax",), **network)
 
-    yield Case("riccati", "4096 DAREs", "dare", ("scipy",), 20, steps=1, tolerance=1e-9)
+    yield Case("riccati", "4096 DAREs", "dare", ("scipy",), steps=1, tolerance=1e-9)
     yield Case("riccati", "Kalman–Bucy", "kalman_bucy", ("scipy",), tolerance=1e-8)
 
     for work in ("extended", "unscented"):
-        yield Case("nonlinear", f"{work} filter, radar", work, target=5, n=5, tolerance=1e-4)
+        yield Case("nonlinear", f"{work} filter, radar", work, n=5, tolerance=1e-4)
 
     for runs in (10**4, 10**5, 10**6):
-        yield Case("scaling", f"study of {runs:,} runs", "study", (), None, runs=runs, n=2, m=1)
+        yield Case("scaling", f"study of {runs:,} runs", "study", (), runs=runs, n=2, m=1)
     for runs, steps in ((4096, 200), (40_960, 200), (4096, 2000)):
         for work in ("filter", "likelihood"):
-            yield Case("scaling", f"{work}, {runs:,} × {steps}", work, (), None, runs, steps)
+            yield Case("scaling", f"{work}, {runs:,} × {steps}", work, (), runs, steps)
 
 
 CASES = list(_cases())
@@ -134,7 +153,39 @@ def radar_problem(case):
     return model, kf.simulate(0, model, case.steps, runs=case.runs)[1]
 
 
-def floor_bytes(case):
-    """What any filter must move: read y and write the means."""
-    moved = case.runs * case.steps * (case.m + case.n) * np.dtype(case.dtype).itemsize
-    return moved if case.work in ("filter", "smooth", "sqrt", "fixed_lag") else None
+NETWORK_STEPS = 200
+
+
+def network_problem(case):
+    """A small network as the dynamics: its weights, the model that they give, and data."""
+    import jax.numpy as jnp
+
+    import kfjax as kf
+
+    rng, hidden = np.random.default_rng(0), 400
+    weights = {name: 0.05 * rng.normal(size=(hidden, 2)) for name in ("into", "out")}
+    weights["bias"] = np.zeros(hidden)
+
+    def f(x, params):
+        return 0.9 * x + 0.1 * jnp.tanh(params["into"] @ x + params["bias"]) @ params["out"]
+
+    def build(params):
+        fields = {"Q": 0.1, "R": 0.5, "m0": np.zeros(2), "P0": 1}
+        return kf.NonlinearModel(f=f, h=lambda x: x[:1], params=params, **fields)
+
+    return weights, build, linear_problem(case)[1] / 10
+
+
+def live_problem(case):
+    """The length of each step, the readings, and F and G of constant velocity for a length."""
+    lengths = np.random.default_rng(0).uniform(0.05, 0.15, case.steps).tolist()
+    eye, ahead, held = np.eye(4), np.eye(4, k=2), (np.eye(4, 2), np.eye(4, 2, k=-2))
+
+    def matrices(dt):
+        return eye + dt * ahead, dt**2 / 2 * held[0] + dt * held[1]
+
+    return (
+        lengths if case.work != "live" else [0.1] * case.steps,
+        linear_problem(case)[1][0],
+        matrices,
+    )

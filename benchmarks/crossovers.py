@@ -32,7 +32,9 @@ def main():
     print(f"| library time over elementwise time, n = | {' | '.join(map(str, SIZES))} |")
     print("| --- " * (len(SIZES) + 1) + "|")
     for kind, (options, limits) in KINDS.items():
-        cases = [Case("", "", "filter", steps=100, n=n, m=n // 2, **options) for n in SIZES]
+        cases = [
+            Case("", "", "filter", steps=100, n=n, m=n // 2, jit=True, **options) for n in SIZES
+        ]
         ratios = [seconds(c, limits, c.n - 1) / seconds(c, limits, c.n) for c in cases]
         print(f"| {kind} | {' | '.join(f'{ratio:.1f}' for ratio in ratios)} |", flush=True)
 

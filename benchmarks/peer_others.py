@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from benchmarks.cases import linear_problem, riccati_problems
+from benchmarks.cases import (
+    NETWORK_STEPS,
+    linear_problem,
+    live_problem,
+    network_problem,
+    riccati_problems,
+)
 
 
 def _unpack(case):
@@ -21,12 +27,15 @@ def statsmodels(case):
         start = [R.item(), Q.item()]
         return model.loglike(model.fit(start, disp=False, return_params=True))
 
+    matrices = {"design": H, "transition": F, "state_cov": Q, "obs_cov": R}
+
     def run(series):
-        matrices = {"design": H, "transition": F, "state_cov": Q, "obs_cov": R}
+        """It stores nothing but the filtered means."""
         model = kalman_filter.KalmanFilter(case.m, case.n, selection=np.eye(case.n), **matrices)
         model.bind(series)
         model.initialize_known(m0, P0)
-        return model.filter().filtered_state.T
+        model.set_conserve_memory(kalman_filter.MEMORY_CONSERVE, memory_no_filtered_mean=False)
+        return np.asarray(model.filter().filtered_state.T)
 
     return lambda: np.stack([(fit if case.work == "separate_fits" else run)(row) for row in y])
 
@@ -107,6 +116,54 @@ def cuthbert(case):
 
     roots = [np.linalg.cholesky(cov) for cov in (Q, R, P0)]
     return compiled(jax.vmap(run, (None, None, None, None, 0)), F, H, m0, roots, y)
+
+
+def numpy(case):
+    """The loop that one writes by hand, with the short form of the update."""
+    lengths, y, matrices = live_problem(case)
+    H, R, fixed = np.eye(2, 4), np.eye(2), matrices(0.1)
+    fixed = fixed[0], fixed[1] @ fixed[1].T
+
+    def run():
+        x, P, (F, W) = np.zeros(4), np.eye(4), fixed
+        for dt, reading in zip(lengths, y, strict=True):
+            if case.work != "live":
+                F, G = matrices(dt)
+                W = G @ G.T
+            S = H @ P @ H.T + R
+            K = np.linalg.solve(S, H @ P).T
+            x, P = F @ (x + K @ (reading - H @ x)), F @ (P - K @ S @ K.T) @ F.T + W
+        return x
+
+    return run
+
+
+def optax(case):
+    """A user's own loop over kfjax's likelihood."""
+    import jax
+    import optax
+
+    import kfjax as kf
+
+    weights, build, y = network_problem(case)
+    optimizer = optax.adam(0.01)
+
+    @jax.jit
+    def step(params, memory):
+        loss, slope = jax.value_and_grad(lambda p: -kf.log_likelihood(build(p), y).sum() / y.size)(
+            params
+        )
+        change, memory = optimizer.update(slope, memory)
+        return optax.apply_updates(params, change), memory, loss
+
+    def run():
+        state, losses = (weights, optimizer.init(weights)), []
+        for _ in range(NETWORK_STEPS + 1):
+            *state, loss = step(*state)
+            losses.append(loss)
+        return -min(map(float, losses)) * y.size
+
+    return run
 
 
 def scipy(case):

@@ -17,7 +17,7 @@ def setting():
 
 
 def _peers(result):
-    own = ("group", "label", "target", "kfjax", "floor")
+    own = ("group", "label", "kfjax")
     return {name: entry for name, entry in result.items() if name not in own}
 
 
@@ -63,39 +63,34 @@ def ratio(result):
 
 
 def table(results):
-    headings = ["work", "kfjax, ms", "peer", "peer, ms", "ratio", "target", "first call, s"]
-    rows = [[*headings, "peak memory, MB", "× floor"], ["---"] * 9]
+    headings = ["work", "kfjax, ms", "peer", "peer, ms", "ratio", "first call, s"]
+    rows = [[*headings, "peak memory, MB", "cores"], ["---"] * 8]
     for result in results:
         ours = result["kfjax"]
-        floor = f"{_median(ours) / _median(result['floor']):.1f}" if "floor" in result else ""
+        cores = f"{ours['cores']:.1f}" if "cores" in ours else ""
         for name, peer in (_peers(result) or {"": {}}).items():
-            firsts = [f"{e['first']:.1f}" for e in (ours, peer) if "first" in e]
+            firsts = [f"{e['first']:.1f}" for e in (ours, peer) if "first" in e and cores]
             memories = [f"{e['memory'] / 1e6:.0f}" for e in (ours, peer) if "memory" in e]
             if result["group"] == "scaling":
                 memories = [f"{memories[0]} (process: {ours['process_memory'] / 1e6:.0f})"]
-            gain = f"{_median(peer) / _median(ours):.1f}×" if "seconds" in peer else ""
-            target = f"{result['target']}×" if result["target"] else ""
+            gain = f"{_median(peer) / _median(ours):.3g}×" if "seconds" in peer else ""
             times = [_time(ours), name, _time(peer) if name else ""]
-            extras = [" / ".join(firsts), " / ".join(memories), floor]
-            rows.append([result["label"], *times, gain, target, *extras])
+            extras = [" / ".join(firsts), " / ".join(memories), cores]
+            rows.append([result["label"], *times, gain, *extras])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def plot(results, path):
     from matplotlib import pyplot
 
-    shown = [r for r in results if ratio(r) and r["target"] and r["target"] > 1][::-1]
+    shown = [r for r in results if ratio(r) and r["group"] in ("headline", "nonlinear")][::-1]
     figure, ax = pyplot.subplots(figsize=(7.5, 0.3 * len(shown) + 1.2), layout="constrained")
     labels, ratios = [r["label"] for r in shown], [ratio(r) for r in shown]
-    ax.plot(
-        [r["target"] for r in shown], labels, "|", color="#D55E00", markersize=12, label="target"
-    )
-    ax.plot(ratios, labels, "o", color="#0072B2", label="measured")
+    ax.plot(ratios, labels, "o", color="#0072B2")
     for label, value in zip(labels, ratios, strict=True):
         ax.annotate(f"{value:.1f}×", (value, label), (7, -3), textcoords="offset points", size=8)
     ax.set(xscale="log", xlim=(1, 2 * max(ratios)), xlabel="times faster than the fastest peer")
     ax.set_title(setting(), fontsize="medium")
     ax.grid(axis="y", alpha=0.2)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="upper right")
     figure.savefig(path, dpi=110)

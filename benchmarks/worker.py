@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from benchmarks import memory
+from benchmarks.cases import Case
 
 _SHORT = 1.0  # seconds
 
@@ -17,20 +18,12 @@ def _prepare(library, case, ours):
         from benchmarks import ours
 
         return ours.prepare(case)
-    if library == "floor":
-        import jax.numpy as jnp
-
-        from benchmarks.ours import compiled
-
-        def move(y):
-            total = sum(y[..., j : j + 1] for j in range(case.m))
-            return total * jnp.arange(case.n, dtype=y.dtype)
-
-        return compiled(move, np.ones((case.runs, case.steps, case.m), case.dtype))
     if library.startswith("dynamax"):
         from benchmarks import peer_dynamax
 
         kind = library.partition("-")[2]
+        if kind == "gradient":
+            return peer_dynamax.prepare(Case("", "", "gradient"))
         return peer_dynamax.prepare_fit(case, kind, ours[0]) if kind else peer_dynamax.prepare(case)
     from benchmarks import peer_others
 
@@ -65,7 +58,10 @@ def _serve(library, pipe):
                 reply = seconds, flat[:: 2 * (len(flat) // 200_000) + 1].astype(float)
                 del result, flat
             elif command == "memory":
-                reply = memory.peak_of(timed), memory.resident()
+                start = time.process_time()
+                seconds = timed()[0]
+                cores = (time.process_time() - start) / seconds
+                reply = memory.peak_of(timed), memory.resident(), cores
             else:
                 reply = timed()[0]
                 if reply < _SHORT:  # again, now that the other processes' work has left the caches
