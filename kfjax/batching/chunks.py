@@ -52,7 +52,7 @@ def to_numpy(tree: Any) -> Any:
     return jax.tree.map(view, tree)
 
 
-def _padded(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
+def _padded(array: Any, leading: tuple[int, ...]) -> np.ndarray:
     """`array`, with its last row repeated along each of its `leading` axes to make them so long."""
     if array.shape[: len(leading)] == leading:
         return array
@@ -100,7 +100,7 @@ class Chunks:
                 field, value=_padded(field.value[start : start + self.size], (self.size, *steps))
             )
 
-        return self._structure.unflatten(map(part, self._fields))
+        return jax.tree.unflatten(self._structure, map(part, self._fields))
 
     def gather(
         self, work: Callable[[int], Any], axes: Callable[[tuple, Any], tuple[bool, int]]
@@ -109,7 +109,8 @@ class Chunks:
 
         `axes(path, leaf)` says whether a result leads with runs, and how many steps to cut off.
         """
-        lock, whole = threading.Lock(), []
+        lock = threading.Lock()
+        whole: list = []
 
         def trimmed(path: tuple, leaf: Array) -> tuple[bool, np.ndarray]:
             (per_run, spare), part = axes(path, leaf), np.asarray(leaf)
@@ -121,7 +122,7 @@ class Chunks:
             parts = [trimmed(*leaf) for leaf in leaves]
             with lock:
                 if not whole:
-                    shapes = [
+                    shapes: list = [
                         (self.runs, *a.shape[1:]) if per_run else a.shape for per_run, a in parts
                     ]
                     whole.extend(

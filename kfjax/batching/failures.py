@@ -51,7 +51,7 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
 
     @jax.custom_jvp
     def call(*leaves: Any) -> Any:
-        return estimator(*structure.unflatten(leaves))
+        return estimator(*jax.tree.unflatten(structure, leaves))
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
         result = call(*primals)
@@ -59,7 +59,9 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
         moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
         def repaired(changed: dict) -> Any:
-            given = structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(primals))
+            given = jax.tree.unflatten(
+                structure, [changed.get(i, a) for i, a in enumerate(primals)]
+            )
             return estimator(*_repair(given, failed))
 
         def mark(path: tuple, change: Array) -> Array:

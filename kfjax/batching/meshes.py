@@ -53,7 +53,7 @@ def sharding_of(array: Any) -> Sharding | None:
     """How the first axis of `array` is spread, as far as can be seen."""
     if not isinstance(array, jax.Array):
         return None
-    sharding = (jax.typeof(array) if is_traced(array) else array).sharding
+    sharding: Any = (jax.typeof(array) if is_traced(array) else array).sharding
     spread = isinstance(sharding, jax.NamedSharding) and len(sharding.spec) and sharding.spec[0]
     return (sharding.mesh, sharding.spec[0]) if spread else None
 
@@ -97,7 +97,7 @@ def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs:
 def mesh_of_operands(operands: Any) -> contextlib.AbstractContextManager:
     """The mesh in the operands' types as the context, which `vmap` needs to spread constants."""
     meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(operands) if is_traced(a))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    mesh: Any = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
     return jax.sharding.use_abstract_mesh(mesh) if unset else contextlib.nullcontext()
 

@@ -40,7 +40,7 @@ def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
     kernel = backward_kernel(system.fields, covariances.steps)
     nothing = broadcast_lanes(final_state(system), covariances.next_cov)
 
-    def advance(state: tuple, _: None) -> tuple[tuple, Array]:
+    def advance(state: tuple, _: None) -> tuple[tuple, tuple]:
         future, smoothed = smoothing_step(state[0], (system.fields, covariances.steps, kernel))
         outputs = smoothed.by_adjoint, smoothed.variance_error.max(0)
         return (shift(nothing, future, reverse=True), smoothed.cov), outputs

@@ -73,7 +73,7 @@ def _holds_missing_rows(value: Any) -> bool:
     """Whether a None, at any depth of a list, stands beside whole rows."""
     if not isinstance(value, list | tuple) or not value or isinstance(value[0], float | int):
         return False
-    rows = [row for row in value if isinstance(row, list | tuple) or getattr(row, "ndim", 0)]
+    rows = [row for row in value if isinstance(row, list | tuple) or np.ndim(row)]
     return bool(rows) and any(row is None or _holds_missing_rows(row) for row in value)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from kfjax.inputs.arrays import default_precision, is_traced, on_device, read_array
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of, with_marks_of
 
-# Axes: n states, m sensors, q noise sources, p inputs. StepModel are read in this order, and the
+# Axes: n states, m sensors, q noise sources, p inputs. Fields are read in this order, and the
 # first to use an axis sets its size.
 AXES = {
     "F": "nn",

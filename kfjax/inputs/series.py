@@ -143,7 +143,7 @@ def _with_gaps_of(y: Any, mask: Any) -> Any:
 
 def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
     """Raise if a NaN in the sensors' fields or in u is needed: it may stand only at a gap."""
-    given = {name: getattr(model, name, None) for name in AT_GAPS} | {"u": u}
+    given: dict[str, Any] = {name: getattr(model, name, None) for name in AT_GAPS} | {"u": u}
     for name, field in given.items():
         if not marks(field)[1] or is_traced(field, mask) or not np.isnan(field.value).any():
             continue

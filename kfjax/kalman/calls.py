@@ -48,12 +48,13 @@ class Deferred:
     """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
 
     def __init__(
-        self, program: Callable, operands: tuple, options: dict, pad: bool, names: Iterable[str]
+        self, program: Any, operands: tuple, options: dict, pad: bool, names: Iterable[str]
     ) -> None:
         model, series = operands[:2]
         self._run = functools.partial(_select, program=program, options=tuple(options.items()))
         self._settings, self._waiting = Settings.now(), set(names)
-        self._steps, self._chunks, self._ready = series.steps, None, {}
+        self._steps, self._chunks = series.steps, None
+        self._ready: dict[str, Any] = {}
         if on_host(operands):
             operands = to_numpy(operands)
             self._chunks = cut_into_chunks(operands, model, series, pad)

@@ -132,7 +132,7 @@ def with_held(x: Array, held: tuple[Array, Array | None]) -> Array:
 def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
     """The estimate at each time, and whether all went well."""
 
-    def step(x: Array, row: tuple) -> tuple[Array, Array]:
+    def step(x: Array, row: tuple) -> tuple[Array, tuple]:
         ahead = matmul(row[0], with_held(x, row[1]))
         return ahead, (x, Peak(health.last_digit(ahead, row[2])))
 

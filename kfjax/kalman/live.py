@@ -126,8 +126,8 @@ def _advance(
         return _belief(layout, mean, cov, system.valid[:, 0, ..., 0], unresolved)
     if ahead:
         return _belief(layout, means.next_mean, covariances.next_cov, means.ok)
-    parts = means.steps.mean, covariances.steps.filtered.cov, covariances.unresolved[0]
-    mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], parts)
+    rows = means.steps.mean, covariances.steps.filtered.cov, covariances.unresolved[0]
+    mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], rows)
     return _belief(layout, mean, cov, means.ok, unresolved)
 
 

@@ -5,7 +5,7 @@ y[t]   = H x[t] + v[t]                 cov(v) = R
 x[t+1] = F x[t] + drift[t] + w[t]      cov(w) = W, independent of v
 ```
 
-StepData and offsets are folded into y and the drift, G into W, and C into F, W and the drift.
+Inputs and offsets are folded into y and the drift, G into W, and C into F, W and the drift.
 """
 
 from typing import Any, NamedTuple

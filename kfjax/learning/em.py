@@ -43,8 +43,8 @@ class Iterate(NamedTuple):
 
     values: dict[str, Array]
     proposal: dict[str, Array]
-    done: Array
-    steps: Array
+    done: Any
+    steps: Any
     history: Array
 
 

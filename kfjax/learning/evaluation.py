@@ -67,10 +67,8 @@ class Evaluator:
         if whole or tied or inside_transformation() or series.sharding or not on_host(objective):
             self.parts = [_on_device(objective)]
             return
-        operands = to_numpy((base, series))
-        self.chunks = cut_into_chunks(
-            operands, *operands, extent(fixed, "steps") is None, own=objective.per_run
-        )
+        operands, pad = to_numpy((base, series)), extent(fixed, "steps") is None
+        self.chunks = cut_into_chunks(operands, base, series, pad, own=objective.per_run)
         self.parts = [_on_device(self._part(start)) for start in self.chunks.starts]
 
     def _part(self, start: int) -> Objective:
@@ -113,10 +111,9 @@ class Evaluator:
             lambda part: jax.block_until_ready(_evaluate(part, *arguments)), self.parts
         )
         point, slope = jax.tree.map(lambda *a: np.stack(a), *((e.point, e.slope) for e in each))
-        totals = (a.sum(0) for a in point[1:4])
-        return Evaluation(
-            Point(point.theta[0], *totals, point.accurate.all()), each[0].values, slope.sum(0)
-        )  # type: ignore[call-arg]
+        loss, gradient, total = (a.sum(0) for a in point[1:4])
+        point = Point(point.theta[0], loss, gradient, total, point.accurate.all())
+        return Evaluation(point, each[0].values, slope.sum(0))
 
     def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
         """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""

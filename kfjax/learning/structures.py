@@ -38,7 +38,8 @@ class Structure(Record):
 
     def coordinates(self, value: np.ndarray) -> np.ndarray:
         """The free parameters of `value`."""
-        labels, places = np.unique(self.change(np.arange(1, self.degrees + 1)), return_index=True)
+        numbers: Any = np.arange(1, self.degrees + 1)
+        labels, places = np.unique(np.asarray(self.change(numbers)), return_index=True)
         return np.ravel(value)[places[labels > 0]]
 
     def edges(self, value: np.ndarray) -> list[tuple[np.ndarray, float, np.ndarray]]:

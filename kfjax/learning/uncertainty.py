@@ -85,7 +85,7 @@ def _measure(objective: Objective, each: list[Objective], converged: np.ndarray)
     bare = np.repeat(
         [isinstance(p, Free) for p in each[0].parts], [p.degrees for p in each[0].parts]
     )
-    for k in np.flatnonzero(bare & (objective.build is not None)):
+    for k in np.flatnonzero(bare & (objective.build is not None)).tolist():
         boundary[:, k] |= _behind_a_transform(near, widths, k)
     boundary &= converged[:, None]
     errors = standard_errors(near, axes, ~boundary & converged[:, None])

@@ -55,11 +55,8 @@ def _moving(F: Any, G: Any, sensors: tuple[int, int], fields: dict[str, Any]) ->
     numbers = type(F) is list and all(
         type(a) in (int, float, type(None)) for a in (G[0][0], G[-1][-1], *fields.values())
     )
-    key = (
-        (sensors, default_precision(), jax.config.jax_default_device, *fields.values())
-        if numbers
-        else ()
-    )  # type: ignore[attr-defined]
+    device = jax.default_device.value
+    key = (sensors, default_precision(), device, *fields.values()) if numbers else ()
     if (model := _latest.get(key)) is not None:
         return model.replace(F=F, G=G)
     model = Model(F=F, G=G, H=np.eye(*sensors, dtype=int), **fields)

@@ -41,7 +41,7 @@ class ContinuousModel(StateSpace, kw_only=True):
     y     = H x + D u + d + v           E v(t) v(s)ᵀ = R δ(t − s),  E w(t) v(s)ᵀ = C δ(t − s)
     ```
 
-    Q, R and C are intensities, not variances. StepModel have the shapes, spellings and markers of
+    Q, R and C are intensities, not variances. Fields have the shapes, spellings and markers of
     `Model`; row k of a `PerStep` field is held from ``times[k]`` to ``times[k+1]``. A, B, G, H,
     Q and R may also be functions of time, written with `jax.numpy`.
 

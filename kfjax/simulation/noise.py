@@ -113,7 +113,7 @@ def _key_of_seed(seed: Any) -> Array:
     if is_traced(seed) or -(2**63) <= int(seed) < 2**32:
         return jax.random.key(seed)
     words = [int(seed) >> shift & 0xFFFFFFFF for shift in range(0, int(seed).bit_length() + 1, 32)]
-    key = jax.random.wrap_key_data(np.array(words[1::-1], np.uint32), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.array(words[1::-1], np.uint32), impl="threefry2x32")
     return functools.reduce(jax.random.fold_in, words[2:] if any(words[2:]) else (), key)
 
 

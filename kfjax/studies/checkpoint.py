@@ -50,9 +50,9 @@ def _describe_python(value: Any, depth: int = 0) -> str:
         read = inspect.getclosurevars(value)
         # A list or a dict may be the function's log of its own calls.
         names = [
-            v for v in (read.nonlocals | read.globals).values() if not isinstance(v, list | dict)
+            v for v in {**read.nonlocals, **read.globals}.values() if not isinstance(v, list | dict)
         ]
-        parts = [value.__code__, value.__defaults__, value.__kwdefaults__, names]
+        parts: list[Any] = [value.__code__, value.__defaults__, value.__kwdefaults__, names]
     elif isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
     elif not jax.tree_util.all_leaves([value]):

@@ -122,7 +122,8 @@ def _run(experiment: Experiment, named: dict, runs: int, path: Any, show: bool) 
 
     if path is None and inside_transformation():
         return run_task(0, runs, math.ceil(runs / chunk))
-    done, statistics, checkpoint = 0, None, None
+    statistics: Any = None
+    done, checkpoint = 0, None
     if path is not None:
         identities = [
             own if traced is None or own is None else traced

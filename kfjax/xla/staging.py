@@ -128,7 +128,7 @@ def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
     """Trace `function` now, for arguments of these shapes and types."""
     fresh = lambda arguments, keywords: function(*arguments, **keywords)  # noqa: E731
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(arguments, keywords)
-    trees = map(jax.tree.structure, ((arguments, keywords), shapes))
+    trees = jax.tree.structure((arguments, keywords)), jax.tree.structure(shapes)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
     return Staged(constants, _Program(*_describe_jaxpr(closed.jaxpr), *trees, closed.jaxpr))
 
@@ -161,7 +161,7 @@ def run_staged(function: Staged, *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def snapshot(value: Any, depth: int = 0) -> Hashable:
+def snapshot(value: Any, depth: int = 0) -> Any:
     """What a plain function reads, which is equal for as long as its trace would be.
 
     Raises LookupError if that cannot be told without tracing it.
