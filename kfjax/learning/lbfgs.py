@@ -167,7 +167,7 @@ def turn(old: State, there: Point, count: Array, limits: Limits) -> State:
     """Take in the evaluation at `trial`. `count` observations size the loss's rounding error."""
     starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
     many, eps = len(there.theta) > _MOST_PROBED_FIRST, jnp.finfo(there.theta.dtype).eps
-    noise = jnp.maximum(4 * eps * (jnp.abs(old.here.loss) + count), 1e-7)
+    noise = jnp.maximum(4 * eps * (jnp.abs(old.here.loss) + count), 1e-7) * old.probing.jitter
 
     probing, probe_moves = observe(old.probing, old.here, there, noise)
     line, line_moves, line_over = _search(old.line, old.here, there, noise)
@@ -182,7 +182,8 @@ def turn(old: State, there: Point, count: Array, limits: Limits) -> State:
         probing=probing,
         steps=steps,
         position=old.position + jnp.where(line_moves, old.line.length * old.line.coordinates, 0),
-        idle_rounds=jnp.where(probed, idle, old.idle_rounds),
+        idle_rounds=jnp.where(probed, idle, old.idle_rounds)
+        * (probing.jitter == old.probing.jitter),
         round_loss=jnp.where(starting, jnp.inf, old.round_loss),
     )
     status = jnp.where(probed, _verdict(state, limits), state.status)

@@ -46,6 +46,7 @@ class Search(NamedTuple):
     step: Array
     short: Array  # the longest step found too short, or 0
     long: Array  # the shortest step found too long, or infinity
+    rise: Array  # of the loss at `long`, if that was all that was wrong there
     tries: Array
     redirections: Array
     width: Array  # a standard deviation along the coordinate's own axis, once redirected
@@ -63,6 +64,7 @@ class Probing(NamedTuple):
     dead: Array  # the coordinates that change nothing by themselves
     escapes: Array
     shortfall: Array  # an estimate of the log-likelihood still to be had
+    jitter: Array  # the loss's rounding error as seen so far, over what its size suggests
 
     def finished(self) -> Array:
         """Whether all coordinates are done, and then the dead ones together."""
@@ -84,7 +86,7 @@ def _axis(steps: Array, coordinate: Array) -> Search:
     chosen, zero = jnp.arange(len(steps)) == coordinate, jnp.zeros((), steps.dtype)
     count, step = jnp.zeros((), jnp.int32), jnp.where(chosen, steps, 0).sum()
     return Search(
-        chosen.astype(steps.dtype), step, zero, zero + jnp.inf, count, count, zero + jnp.inf
+        chosen.astype(steps.dtype), step, zero, zero + jnp.inf, zero, count, count, zero + jnp.inf
     )
 
 
@@ -95,10 +97,9 @@ def blank_probing(theta: Array) -> Probing:
         jnp.full_like(theta, 0.01),
         jnp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype),
     )
-    zeros = jnp.zeros_like(theta)
-    return Probing(
-        count, _axis(steps, count), steps, basis, zeros, zeros + 1, zeros > 0, count, zeros[0]
-    )
+    zeros, ones = jnp.zeros_like(theta), jnp.ones_like(theta)
+    first = _axis(steps, count)
+    return Probing(count, first, steps, basis, zeros, ones, zeros > 0, count, zeros[0], ones[0])
 
 
 def restart(probing: Probing) -> Probing:
@@ -150,6 +151,10 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
     narrow = (long < 1.002 * short) | (faded & (long < 2 * short))
     exhausted = (search.tries >= _TRIES) | (guess > jnp.finfo(step.dtype).max ** 0.4)
 
+    only_rose = rose & there.finite() & (bend <= _WINDOW * _BEND)
+    rise = jnp.where(too_long, jnp.where(only_rose, there.loss - here.loss, 0), search.rise)
+    # A rise that no shorter step makes smaller is rounding, and hid the curvature.
+    jumped = ~in_window & (narrow | exhausted) & (rise > 0)
     convex, steeper = in_window & (after > before), in_window & (after < before)
     change = jnp.where(convex | flat, there.gradient - here.gradient, 0)
     overlaps = probing.widths[:kept] * (probing.basis * change[None]).sum(1)
@@ -172,7 +177,9 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
     slope = jnp.abs(jnp.sum(conjugate * here.gradient))
     # A slope where no curvature could be measured is a valley too narrow for this precision.
     sloping = flat & (slope * step > _BEND / _WINDOW)
-    gain = jnp.where(sloping | steeper, 1, (slope * jnp.where(convex, width, scale)) ** 2 / 2)
+    gain = jnp.where(
+        sloping | steeper | jumped, 1, (slope * jnp.where(convex, width, scale)) ** 2 / 2
+    )
     move = done & ~flat & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
     move &= steeper | (there.loss < here.loss - noise)
 
@@ -191,7 +198,7 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         width=own_width,
     )
     search = search._replace(
-        step=jnp.minimum(guess, reach), short=short, long=long, tries=search.tries + 1
+        step=jnp.minimum(guess, reach), short=short, long=long, rise=rise, tries=search.tries + 1
     )
     following = Probing(
         probing.coordinate + done,
@@ -203,5 +210,6 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         probing.dead | (on_axis & (search.tries == 1) & (before == 0) & (after == 0)),
         probing.escapes + escaped,
         probing.shortfall + jnp.where(done, gain, 0),
+        probing.jitter * jnp.where(jumped & ~last, 8 * rise / noise, 1),
     )
     return following, move

@@ -128,3 +128,15 @@ def test_optimizers_with_needs_of_their_own(optimizer):
     fit = kf.fit(unit_model(F=0, H=0, d=0), 2 + WIGGLE, "d", optimizer=optimizer)
     assert fit.converged
     close(fit.model.d, [2], 0.01)
+
+
+@pytest.mark.parametrize("offset", [3e3, 3e4, 1e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loss_that_jitters_is_climbed_or_owned_up_to(offset, seed):
+    rng = np.random.default_rng(seed)
+    y = (offset + rng.normal(size=2000).cumsum() / 3 + rng.normal(size=2000)).astype(np.float32)
+    start = kf.models.local_level(Q=0.5, R=2.0)
+    rough, exact = kf.fit(start, y), kf.fit(start, y.astype(float))
+    assert rough.converged or offset > 3e4
+    for name in "QR" if rough.converged else "":
+        assert abs(rough.params[name] - exact.params[name]) < 0.5 * exact.stderr[name]
