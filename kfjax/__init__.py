@@ -18,6 +18,7 @@ from kfjax.estimators.sample_posterior import sample_posterior
 from kfjax.estimators.smooth import smooth
 from kfjax.estimators.steady_state import steady_state
 from kfjax.estimators.update import update
+from kfjax.fused.choice import kernels
 from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.kalman.nonlinear.linearization import Cubature, Extended, Unscented
 from kfjax.kalman.results import (
@@ -103,6 +104,7 @@ __all__ = [
     "forecast",
     "gains",
     "kalman_bucy",
+    "kernels",
     "load",
     "log_likelihood",
     "models",

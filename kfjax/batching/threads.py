@@ -13,6 +13,7 @@ import jax
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import read_count
+from kfjax.xla.modes import kernel_mode
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
@@ -64,12 +65,15 @@ class Settings(NamedTuple):
     double: bool
     device: Any
     threads: int
+    kernels: str
 
     @classmethod
     def now(cls) -> "Settings":
         """Those of this thread."""
         config: Any = jax.config
-        return cls(config.jax_enable_x64, config.jax_default_device, thread_count())
+        return cls(
+            config.jax_enable_x64, config.jax_default_device, thread_count(), kernel_mode.value
+        )
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
@@ -80,6 +84,7 @@ class Settings(NamedTuple):
             threads(self.threads),
             jax.enable_x64(self.double),
             jax.default_device(self.device),
+            kernel_mode(self.kernels),
         ):
             yield
 

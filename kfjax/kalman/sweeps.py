@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.fused.primitive import sweep_on_any_device
 from kfjax.linalg import concatenate, identity, matmul, sandwich
 from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.summation import add_compensated
@@ -79,9 +80,28 @@ def sweep(
     """
     if active is not None:
         step, rows = functools.partial(_if_active, step), (rows, active)
-    loop = functools.partial(_scan, step, steps=steps, reverse=reverse)
-    start = broadcast_lanes(start, rows)
-    return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
+    start, step = broadcast_lanes(start, rows), jax.jit(step, inline=True)
+    shapes = step.eval_shape(start, at_step(rows, 0))[1]
+    parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
+    advance = functools.partial(_with_totals, step)
+
+    def with_no_totals(start: Any) -> tuple[Any, dict]:
+        reduced = {i: part.term for i, part in enumerate(parts) if _is_reduced(part)}
+        return start, {i: (jnp.zeros(term.shape, term.dtype),) * 2 for i, term in reduced.items()}
+
+    def loop(start: Any, rows: Any) -> tuple:
+        return _scan(advance, with_no_totals(start), rows, steps, reverse)
+
+    def reference(state: tuple, rows: Any) -> tuple:
+        return as_one_kernel(loop, state[0], rows)
+
+    (carry, totals), stacked = (
+        loop(start, rows)
+        if steps == 1
+        else sweep_on_any_device(reference, advance, with_no_totals(start), rows, steps, reverse)
+    )
+    outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
+    return carry, jax.tree.unflatten(outline, outputs)
 
 
 def zero_unless(active: Any, tree: Any) -> Any:
@@ -105,30 +125,24 @@ def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
     )
 
 
-def _scan(step: Callable, start: Any, rows: Any, steps: int, reverse: bool) -> tuple:
+def _with_totals(step: Callable, state: tuple[Any, dict], row: Any) -> tuple[tuple, list]:
+    carry, outputs = step(state[0], row)
+    outputs = jax.tree.flatten(outputs, is_leaf=_is_reduced)[0]
+    sums = {i: _accumulate(total, outputs[i]) for i, total in state[1].items()}
+    stacked = [None if i in sums else output for i, output in enumerate(outputs)]
+    return (broadcast_lanes(carry, state[0]), sums), stacked
+
+
+def _scan(advance: Callable, state: Any, rows: Any, steps: int, reverse: bool) -> tuple:
     leaves, structure = jax.tree.flatten(rows)
     constants = [leaf[0] if leaf.shape[0] == 1 else None for leaf in leaves]
     varying = [leaf if leaf.shape[0] != 1 else None for leaf in leaves]
-    step = jax.jit(step, inline=True)
-    shapes = step.eval_shape(start, at_step(rows, 0))[1]
-    parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
-    totals = {
-        i: (jnp.zeros(part.term.shape, part.term.dtype),) * 2
-        for i, part in enumerate(parts)
-        if _is_reduced(part)
-    }
 
-    def advance(state: tuple[Any, dict], row: list) -> tuple[tuple[Any, dict], list]:
+    def with_constants(state: Any, row: list) -> tuple:
         merged = [b if a is None else a for a, b in zip(constants, row, strict=True)]
-        carry, outputs = step(state[0], jax.tree.unflatten(structure, merged))
-        outputs = jax.tree.flatten(outputs, is_leaf=_is_reduced)[0]
-        sums = {i: _accumulate(total, outputs[i]) for i, total in state[1].items()}
-        stacked = [None if i in sums else output for i, output in enumerate(outputs)]
-        return (broadcast_lanes(carry, start), sums), stacked
+        return advance(state, jax.tree.unflatten(structure, merged))
 
-    (carry, totals), stacked = loops.scan(advance, (start, totals), varying, steps, reverse)
-    outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
-    return carry, jax.tree.unflatten(outline, outputs)
+    return loops.scan(with_constants, state, varying, steps, reverse)
 
 
 def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:

@@ -4,6 +4,7 @@ There a carry's type says which axes of the mesh it varies over, and must be the
 on exit. A start such as zeros varies over none, so it is marked as what the loop will make it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import is_symbolic
 
 
@@ -60,6 +62,8 @@ def scan(
 
 def fori_loop(lower: Any, upper: Any, step: Callable, carry: Any) -> Any:
     """`lax.fori_loop`."""
+    if entrywise.value and isinstance(lower, int) and isinstance(upper, int):
+        return functools.reduce(lambda old, i: step(i, old), range(lower, upper), carry)
     carry = _steady(lambda carry: step(jnp.asarray(lower), carry), carry)
     return lax.fori_loop(lower, upper, lambda i, old: varying_like(step(i, old), old), carry)
 

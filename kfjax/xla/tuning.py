@@ -1,6 +1,7 @@
 """Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
 
 import math
+import os
 
 import jax
 
@@ -24,6 +25,15 @@ UNSPLIT = 120
 
 # From this many steps on, a time-invariant covariance recursion stops once it has settled.
 SETTLE_STEPS = 1024
+
+# The largest step that is taken apart into entries for an accelerator, whose registers must hold
+# it; and the bytes that filling up a kernel's lanes may waste.
+KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
+
+
+def unrolled_steps(operations: int) -> int:
+    """Steps in each pass of a scan over entries: more launch less, and compile for longer."""
+    return max(1, min(int(os.environ.get("U", 4)), 4000 // operations))
 
 
 def cpu_block(size: int, shared: bool) -> int:

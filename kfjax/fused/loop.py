@@ -1,0 +1,136 @@
+"""A sweep in entries, cut down to what its used results need. Each backend takes one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.fused.entries import Entry, Graph, Unsupported, evaluate, needed_for
+from kfjax.xla import tuning
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedStep:
+    """A step for one run: the jaxpr of `(*carry, *row, *constants) -> (*carry, *outputs)`."""
+
+    jaxpr: Any
+    carries: int
+    rows: int
+    reverse: bool
+
+    @functools.cached_property
+    def in_entries(self) -> tuple[list[list], list[list]]:
+        """The entries of each argument, and of each result."""
+        graph = Graph()
+        arguments = [graph.inputs(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
+        results = graph.run(self.jaxpr, arguments)
+        return [list(a.flat) for a in arguments], [list(a.flat) for a in results]
+
+
+class Stream(NamedTuple):
+    """A sequence that a loop reads or writes."""
+
+    size: int  # entries at each step
+    dtype: Any
+    vector: bool  # it has one column, like the data and the means
+
+
+class Loop:
+    """The arrays that a sweep reads, and its step as a function of their entries."""
+
+    def __init__(
+        self, step: TracedStep, operands: Sequence, used: Sequence[bool], steps: int, lanes: int
+    ) -> None:
+        arguments, results = step.in_entries
+        self.steps, self.lanes, self.reverse = steps, lanes, step.reverse
+        self._step, self._used, self._operands = step, used, operands
+        carries, outputs = step.carries, range(step.carries, len(results))
+        self._outputs = [results[i] for i in outputs if used[i]]
+        self._following = {
+            old: new
+            for i in range(carries)
+            for old, new in zip(arguments[i], results[i], strict=True)
+        }
+        roots = [e for i in range(carries) if used[i] for e in arguments[i]]
+        needed = self._live(roots + [e for output in self._outputs for e in output])
+        if len(needed) > tuning.KERNEL_OPERATIONS:
+            raise Unsupported(f"its step takes {len(needed)} operations")
+        self.operations = len(needed)
+        self._carried = [e for i in range(carries) for e in arguments[i] if e in needed]
+        self._read = [
+            i for i in range(carries, len(arguments)) if not needed.isdisjoint(arguments[i])
+        ]
+        self._places = {
+            e: (k, j) for k, i in enumerate(self._read) for j, e in enumerate(arguments[i])
+        }
+        self.reads = [self._stream(step.jaxpr.invars[i].aval) for i in self._read]
+        self.writes = [self._stream(step.jaxpr.outvars[i].aval) for i in outputs if used[i]]
+        if len({entry.dtype for entry in self._carried}) != 1:
+            raise Unsupported("it carries nothing, or numbers of several types")
+
+    @staticmethod
+    def _stream(aval: Any) -> Stream:
+        return Stream(aval.size, aval.dtype, aval.shape[-2:] == (1, 1))
+
+    def _live(self, roots: list) -> set[Entry]:
+        needed = needed_for(roots)
+        while more := needed_for([self._following.get(e) for e in needed]) - needed:
+            needed |= more
+        return needed
+
+    def start(self) -> Array:
+        """The entries that are carried, ``(entries, lanes)``; lanes may be 1."""
+        carries = self._operands[: self._step.carries]
+        arguments, live = self._step.in_entries[0], set(self._carried)
+        lanes = max(a.shape[-1] for a in carries)
+        rows = (
+            jnp.broadcast_to(a.reshape(-1, a.shape[-1])[j], lanes)
+            for a, entries in zip(carries, arguments, strict=False)
+            for j, entry in enumerate(entries)
+            if entry in live
+        )
+        return jnp.stack(list(rows))
+
+    def inputs(self) -> list[Array]:
+        """The sequences that are read, ``(steps, entries, lanes)``; steps and lanes may be 1."""
+        rows = self._step.carries + self._step.rows
+        arrays = [(self._operands[i], i < rows) for i in self._read]
+        return [a.reshape((len(a), -1, a.shape[-1]) if row else (1, -1, 1)) for a, row in arrays]
+
+    def advance(self, carry: list, read: Callable[[int, int], Array]) -> tuple[list, list[list]]:
+        """The next carry and the outputs' entries, where `read(i, j)` is entry j of input i."""
+        given = dict(zip(self._carried, carry, strict=True))
+        results = [self._following[entry] for entry in self._carried]
+        results += [entry for output in self._outputs for entry in output]
+        values = iter(
+            evaluate(
+                results,
+                lambda e: given[e] if e in given else read(*self._places[e]),
+                carry[0].shape,
+            )
+        )
+        carry = [next(values) for _ in carry]
+        return carry, [[next(values) for _ in output] for output in self._outputs]
+
+    def results(self, last: Array, outputs: list[Array], avals: Sequence) -> list[Array]:
+        """The used results at their shapes, from the last carry and ``(steps, entries, lanes)``."""
+        rows = {entry: i for i, entry in enumerate(self._carried)}
+        carries = zip(self._step.in_entries[0][: self._step.carries], self._used, strict=False)
+        firsts = [(rows[entries[0]], len(entries)) for entries, used in carries if used]
+        arrays = [last[first : first + size] for first, size in firsts] + outputs
+        return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(arrays, avals, strict=True)]
+
+    def check_padding(self, lanes: int) -> None:
+        """Raise if filling up to these `lanes` would waste too much memory."""
+        size = sum(stream.size * stream.dtype.itemsize for stream in self.writes)
+        if (lanes - self.lanes) * self.steps * size > tuning.KERNEL_PADDING:
+            raise Unsupported("it has too few runs for its length")
+
+
+def padded(array: Array, lanes: int) -> Array:
+    """`array` with zeros added up to these `lanes`, unless it has one for all."""
+    spare = [(0, 0)] * (array.ndim - 1) + [(0, lanes - array.shape[-1])]
+    return array if array.shape[-1] == 1 else jnp.pad(array, spare)

@@ -1,0 +1,187 @@
+"""A sweep whose form is chosen when it is lowered, once the device and the used results are known.
+
+It holds the scan over matrices, which is what it means and what derivatives go through, and its
+step for one run, from which the other forms are made.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+
+from kfjax.fused.choice import KERNELS, choose, no_kernel
+from kfjax.fused.entries import Unsupported
+from kfjax.fused.loop import Loop, TracedStep
+from kfjax.xla import modes, tuning
+from kfjax.xla.sizes import is_symbolic
+from kfjax.xla.versions import may_be_partitioned
+
+# Parameters: `reference`, a jaxpr of the operands; `step`; `places`, the operand for each argument
+# of the step, or None once dropped; `used`, which of its results are left; `steps`; and `mode`.
+_sweep = Primitive("sweep")
+_sweep.multiple_results = True
+
+
+def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
+    """A jaxpr of the arguments and then of what `function` closes over; that; and its results."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    count = len(arguments)
+
+    def opened(*operands: Any) -> list:
+        return jax.core.eval_jaxpr(closed.jaxpr, operands[count:], *operands[:count])
+
+    return jax.make_jaxpr(opened)(*arguments, *closed.consts).jaxpr, list(closed.consts), shapes
+
+
+def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(reference, (), *operands)
+
+
+def _on_platform(
+    platform: str, *operands: Array, step: TracedStep, places: tuple, used: tuple, **params: Any
+) -> list[Array]:
+    avals = [variable.aval for variable in params["reference"].outvars]
+    given = [None if place is None else operands[place] for place in places]
+    if params["mode"] in ("auto", "scan") and platform not in KERNELS:
+        return _by_reference(*operands, **params)
+    try:
+        lanes = max(aval.shape[-1] for aval in avals)
+        loop = Loop(step, given, used, params["steps"], lanes)
+        return loop.results(*choose(params["mode"], platform, step, used, given, loop), avals)
+    except Unsupported as reason:
+        if params["mode"] == "fused":
+            raise no_kernel(reason) from None
+        return _by_reference(*operands, **params)
+
+
+def _lower(platform: str, context: Any, *operands: Any, mode: str, **params: Any) -> Any:
+    module = context.module_context
+    # XLA cannot partition a kernel, and an exported program may run on any device.
+    shared_out = getattr(module.axis_context, "num_devices", 1) > 1
+    if mode == "auto" and (shared_out or module.lowering_parameters.for_export):
+        mode = "scan"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The Pallas Triton backend", DeprecationWarning)
+        lower = mlir.lower_fun(functools.partial(_on_platform, platform))
+        return lower(context, *operands, mode=mode, **params)
+
+
+def _drop_unused(wanted: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    """XLA cannot see into a kernel, so results that nobody reads have to go here."""
+    equation = others[-1]  # from JAX 0.12 on, another argument comes before it
+    if not any(wanted):
+        return [False] * len(equation.invars), None
+    params, step = equation.params, equation.params["step"]
+    own = {*params["places"][: step.carries], *params["places"][step.carries + step.rows :]}
+    keep = [i in own for i in range(len(equation.invars))]
+    reference, needed = pe.dce_jaxpr(params["reference"], wanted, instantiate=keep)
+    renumbered = {old: new for new, old in enumerate(i for i, n in enumerate(needed) if n)}
+    still = iter(wanted)
+    changed = {
+        "reference": reference,
+        "places": tuple(map(renumbered.get, params["places"])),
+        "used": tuple(used and next(still) for used in params["used"]),
+    }
+    return needed, equation.replace(
+        invars=[v for v, n in zip(equation.invars, needed, strict=True) if n],
+        outvars=[v for v, w in zip(equation.outvars, wanted, strict=True) if w],
+        params=params | changed,
+    )
+
+
+def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
+    moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def of_moved(changed: dict) -> list:
+        return _by_reference(*(changed.get(i, a) for i, a in enumerate(primals)), **params)
+
+    return jax.jvp(of_moved, ({i: primals[i] for i in moved},), (moved,))
+
+
+def _batch(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
+    """A batch of single runs becomes lanes, which is how separate fits get kernels."""
+    step, places = params["step"], params["places"]
+    mapped = functools.partial(_by_reference, **params)
+    in_lanes = set(places[: step.carries + step.rows])
+    single = all(v.aval.shape[-1] == 1 for v in params["reference"].outvars)
+    if not single or any(axis is not None and i not in in_lanes for i, axis in enumerate(axes)):
+        results = jax.vmap(mapped, tuple(axes))(*operands)
+        return results, [0] * len(results)
+
+    def of_lanes(*operands: Array) -> list[Array]:
+        pairs = list(zip(operands, axes, strict=True))
+        apart = (a if axis is None else a[..., None] for a, axis in pairs)
+        in_axes = tuple(None if axis is None else a.ndim - 1 for a, axis in pairs)
+        return [a[..., 0, :] for a in jax.vmap(mapped, in_axes, -1)(*apart)]
+
+    moved = [
+        a if i is None else jnp.moveaxis(a, i, -1)[..., 0, :]
+        for a, i in zip(operands, axes, strict=True)
+    ]
+    reference, constants, _ = _open_jaxpr(of_lanes, *moved)
+    results = _sweep.bind(*moved, *constants, **params | {"reference": reference})
+    return [a[..., None] for a in results], [a.ndim - 1 for a in results]
+
+
+_sweep.def_impl(lambda *a, **params: jax.jit(functools.partial(_sweep.bind, **params))(*a))
+_sweep.def_abstract_eval(lambda *_, reference, **__: [v.aval for v in reference.outvars])
+for _platform in (None, *KERNELS):
+    mlir.register_lowering(_sweep, functools.partial(_lower, _platform or "cpu"), _platform)
+pe.dce_rules[_sweep] = _drop_unused
+ad.primitive_jvps[_sweep], batching.primitive_batchers[_sweep] = _jvp, _batch
+
+
+def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: bool) -> tuple:
+    """The step for one run, and the arrays that it closes over."""
+    carries, sequences = jax.tree.leaves(state), jax.tree.leaves(rows)
+    if any(is_symbolic(size) for a in carries + sequences for size in (steps, *a.shape)):
+        raise Unsupported("its sizes are symbols")
+    if may_be_partitioned((state, rows)):
+        raise Unsupported("its runs are spread over devices outside shard_map")
+    if max(a.shape[-3] for a in carries) > tuning.KERNEL_STATES or any(
+        max(a.shape[-3:-1]) > 2 * tuning.KERNEL_STATES for a in sequences
+    ):
+        raise Unsupported(f"it has over {tuning.KERNEL_STATES} states, or twice as many sensors")
+    structure = jax.tree.structure((state, rows))
+    blanks = [jax.ShapeDtypeStruct((*a.shape[-3:-1], 1), a.dtype) for a in carries + sequences]
+    with modes.entrywise(True):
+        jaxpr, constants, _ = _open_jaxpr(
+            lambda *a: advance(*jax.tree.unflatten(structure, a)), *blanks
+        )
+    if any(v.aval.shape[-1] != 1 for v in jaxpr.outvars) or jaxpr.effects:
+        raise Unsupported("its step reads other runs, or has effects")
+    return TracedStep(jaxpr, len(carries), len(sequences), reverse), constants
+
+
+def sweep_on_any_device(
+    reference: Callable, advance: Callable, state: Any, rows: Any, steps: Any, reverse: bool
+) -> Any:
+    """`reference(state, rows)`, a scan of `advance`, in whichever form suits the device."""
+    mode = modes.kernel_mode.value
+    if mode == "auto" and not modes.knows_accelerators():
+        return reference(state, rows)
+    try:
+        step, own = _trace_step(advance, state, rows, steps, reverse)
+    except Unsupported as reason:
+        if mode == "fused":
+            raise no_kernel(reason) from None
+        return reference(state, rows)
+    leaves, structure = jax.tree.flatten((state, rows))
+    operands = [*leaves, *own]
+    jaxpr, constants, shapes = _open_jaxpr(
+        lambda *a: reference(*jax.tree.unflatten(structure, a[: len(leaves)])), *operands
+    )
+    if jaxpr.effects:
+        return reference(state, rows)
+    whole = {"places": tuple(range(len(operands))), "used": (True,) * len(jaxpr.outvars)}
+    results = _sweep.bind(
+        *operands, *constants, reference=jaxpr, step=step, steps=steps, mode=mode, **whole
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,0 +1,17 @@
+"""Settings that change what is traced, and are therefore part of `jit`'s key."""
+
+import functools
+import importlib.util
+
+import jax
+
+kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
+# Set while a step is traced to be taken apart into entries, which needs its loops written out.
+entrywise = jax.make_user_context(False)
+
+
+@functools.cache
+def knows_accelerators() -> bool:
+    """Whether this installation of JAX could compile for anything but a CPU."""
+    plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    return plugins or jax.default_backend() != "cpu"
