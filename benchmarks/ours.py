@@ -25,7 +25,7 @@ def compiled(function, *arguments):
     return functools.partial(jax.jit(function), *jax.block_until_ready(jax.device_put(arguments)))
 
 
-def _model(case, fields):
+def model_of(case, fields):
     markers = dict.fromkeys("QR" if case.per_run else "", kf.PerRun)
     markers |= dict.fromkeys("FH" if case.varying else "", kf.PerStep)
     return kf.Model(**{name: markers.get(name, lambda a: a)(a) for name, a in fields.items()})
@@ -118,7 +118,7 @@ def prepare(case):
 
     fields, y = linear_problem(case)
     mask = fields.pop("seen", None)
-    model = _model(case, fields)
+    model = model_of(case, fields)
     if case.work == "study":
         noise = _gaussian if case.peers else "gaussian"
         return lambda: kf.monte_carlo(0, model, runs=case.runs, steps=case.steps, noise=noise).mse

@@ -53,12 +53,8 @@ def _radar(case):
     return compiled(jax.vmap(run, (None, 0)), model, y)
 
 
-def prepare(case):
-    if case.work in ("extended", "unscented"):
-        return _radar(case)
-    fields, y = linear_problem(case)
-    if case.varying:  # dynamax's row t acts on the way into step t
-        fields["F"] = np.roll(fields["F"], 1, 0)
+def function(case):
+    """The work, as a function of the fields and of y; for a study, of the fields and a key."""
     if case.work == "study":
 
         def squared_error(fields, key):
@@ -66,11 +62,11 @@ def prepare(case):
             return (linear.lgssm_filter(_params(fields), y).filtered_means - x) ** 2
 
         def study(fields, key):
-            return jax.vmap(squared_error, (None, 0))(
-                fields, jax.random.split(key, case.runs)
-            ).mean(0)
+            axes = {name: 0 if case.per_run and name in "QR" else None for name in fields}
+            keys = jax.random.split(key, case.runs)
+            return jax.vmap(squared_error, (axes, 0))(fields, keys).mean(0)
 
-        return compiled(study, fields, jax.random.key(0))
+        return study
     if case.work == "gradient":
         likelihood = _over_runs(case, lambda p, y: linear.lgssm_filter(p, y).marginal_loglik)
 
@@ -78,12 +74,19 @@ def prepare(case):
             found = jax.grad(lambda Q, R: likelihood({**fields, "Q": Q, "R": R}, y).sum(), (0, 1))
             return [(a + a.mT) / 2 for a in found(fields["Q"], fields["R"])]
 
-        return compiled(gradient, fields, y)
+        return gradient
     if case.work == "smooth":
-        return compiled(
-            _over_runs(case, lambda *a: linear.lgssm_smoother(*a).smoothed_means), fields, y
-        )
-    return compiled(_over_runs(case, lambda *a: linear.lgssm_filter(*a).filtered_means), fields, y)
+        return _over_runs(case, lambda *a: linear.lgssm_smoother(*a).smoothed_means)
+    return _over_runs(case, lambda *a: linear.lgssm_filter(*a).filtered_means)
+
+
+def prepare(case):
+    if case.work in ("extended", "unscented"):
+        return _radar(case)
+    fields, y = linear_problem(case)
+    if case.varying:  # dynamax's row t acts on the way into step t
+        fields["F"] = np.roll(fields["F"], 1, 0)
+    return compiled(function(case), fields, jax.random.key(0) if case.work == "study" else y)
 
 
 def _em_step(case, fields, y):
