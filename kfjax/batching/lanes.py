@@ -4,9 +4,16 @@ import math
 
 from jax import Array
 
+from kfjax.xla.modes import may_be_accelerated
+
 
 def _swap(array: Array, axes: int) -> Array:
-    """The first `axes` moved to the back, as a matrix's transpose, which XLA does faster."""
+    """The first `axes` moved to the back.
+
+    A CPU does it faster as a matrix's transpose. On a TPU that would copy what is otherwise free.
+    """
+    if may_be_accelerated():
+        return array.transpose(*range(axes, array.ndim), *range(axes))
     front, back = array.shape[:axes], array.shape[axes:]
     return array.reshape(math.prod(front), math.prod(back)).T.reshape(*back, *front)
 

@@ -54,7 +54,7 @@ def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
 def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
     covariances, gain, choices = intermediates
     means = forward_means(system, covariances, data)
-    inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
+    inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     nothing = (jnp.zeros_like(means.next_mean),) * 2
 
     def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, None]:

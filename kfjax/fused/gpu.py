@@ -25,7 +25,7 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
 
     def by_run(stream: Stream, shape: tuple) -> bool:
         """Data and means stay runs first, as the caller has them, which saves two transposes."""
-        return stream.vector and shape[0] > 1 and shape[2] > 1
+        return stream.columns == 1 and shape[0] > 1 and shape[2] > 1
 
     def place(stream: Stream, shape: tuple, t: Array, j: int, own: Any) -> tuple:
         if by_run(stream, shape):
@@ -67,6 +67,9 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
     )
     pairs = zip(inputs, loop.reads, strict=True)
     last, *outputs = call(
-        start, *(a.reshape(-1, lanes).T if by_run(s, a.shape) else a for a, s in pairs)
+        start,
+        *(a.transpose(2, 0, 1).reshape(lanes, -1) if by_run(s, a.shape) else a for a, s in pairs),
     )
-    return last, [a.T.reshape(steps, -1, lanes) if a.ndim == 2 else a for a in outputs]
+    return last, [
+        a.reshape(lanes, steps, -1).transpose(1, 2, 0) if a.ndim == 2 else a for a in outputs
+    ]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.fused.entries import Entry, Graph, Unsupported, evaluate, needed_for
+from kfjax.linalg import concatenate
 from kfjax.xla import tuning
 
 
@@ -31,11 +32,16 @@ class TracedStep:
 
 
 class Stream(NamedTuple):
-    """A sequence that a loop reads or writes."""
+    """The matrix that a loop reads or writes at each step."""
 
-    size: int  # entries at each step
+    rows: int
+    columns: int
     dtype: Any
-    vector: bool  # it has one column, like the data and the means
+
+    @property
+    def size(self) -> int:
+        """Its entries."""
+        return self.rows * self.columns
 
 
 class Loop:
@@ -59,7 +65,9 @@ class Loop:
         if len(needed) > tuning.KERNEL_OPERATIONS:
             raise Unsupported(f"its step takes {len(needed)} operations")
         self.operations = len(needed)
-        self._carried = [e for i in range(carries) for e in arguments[i] if e in needed]
+        self._carries = [i for i in range(carries) if not needed.isdisjoint(arguments[i])]
+        self._carried = [e for i in self._carries for e in arguments[i]]
+        self._following = {e: self._following[e] if e in needed else e for e in self._carried}
         self._read = [
             i for i in range(carries, len(arguments)) if not needed.isdisjoint(arguments[i])
         ]
@@ -73,7 +81,8 @@ class Loop:
 
     @staticmethod
     def _stream(aval: Any) -> Stream:
-        return Stream(aval.size, aval.dtype, aval.shape[-2:] == (1, 1))
+        rows = aval.shape[0] if aval.shape else 1
+        return Stream(rows, aval.size // rows, aval.dtype)
 
     def _live(self, roots: list) -> set[Entry]:
         needed = needed_for(roots)
@@ -83,16 +92,8 @@ class Loop:
 
     def start(self) -> Array:
         """The entries that are carried, ``(entries, lanes)``; lanes may be 1."""
-        carries = self._operands[: self._step.carries]
-        arguments, live = self._step.in_entries[0], set(self._carried)
-        lanes = max(a.shape[-1] for a in carries)
-        rows = (
-            jnp.broadcast_to(a.reshape(-1, a.shape[-1])[j], lanes)
-            for a, entries in zip(carries, arguments, strict=False)
-            for j, entry in enumerate(entries)
-            if entry in live
-        )
-        return jnp.stack(list(rows))
+        arrays = [self._operands[i] for i in self._carries]
+        return concatenate([a.reshape(-1, 1, a.shape[-1]) for a in arrays], -3)[:, 0]
 
     def inputs(self) -> list[Array]:
         """The sequences that are read, ``(steps, entries, lanes)``; steps and lanes may be 1."""

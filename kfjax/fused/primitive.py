@@ -145,7 +145,7 @@ def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: b
         raise Unsupported("its sizes are symbols")
     if may_be_partitioned((state, rows)):
         raise Unsupported("its runs are spread over devices outside shard_map")
-    if max(a.shape[-3] for a in carries) > tuning.KERNEL_STATES or any(
+    if any(a.shape[-3] > tuning.KERNEL_STATES for a in carries) or any(
         max(a.shape[-3:-1]) > 2 * tuning.KERNEL_STATES for a in sequences
     ):
         raise Unsupported(f"it has over {tuning.KERNEL_STATES} states, or twice as many sensors")
@@ -165,7 +165,7 @@ def sweep_on_any_device(
 ) -> Any:
     """`reference(state, rows)`, a scan of `advance`, in whichever form suits the device."""
     mode = modes.kernel_mode.value
-    if mode == "auto" and not modes.knows_accelerators():
+    if steps == 1 or not modes.may_be_accelerated():
         return reference(state, rows)
     try:
         step, own = _trace_step(advance, state, rows, steps, reverse)

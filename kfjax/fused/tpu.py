@@ -1,6 +1,7 @@
 """The sweep as one TPU kernel: a vector register for each entry, and time in stretches in VMEM."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.fused.entries import Unsupported
-from kfjax.fused.loop import Loop, padded
+from kfjax.fused.loop import Loop, Stream, padded
 
 _ROWS, _COLUMNS = 8, 128  # of a vector register
 _VMEM = 4 * 2**20  # bytes for the stretches in hand; as much again is being fetched
@@ -16,6 +17,45 @@ _VMEM = 4 * 2**20  # bytes for the stretches in hand; as much again is being fet
 
 def _stored(dtype: Any) -> Any:
     return np.dtype(np.int32) if dtype == np.bool_ else dtype
+
+
+class _Layout(NamedTuple):
+    """A sequence as XLA tiles it, so that it need not be copied: a matrix's rows by 128 runs.
+
+    What all runs share goes to scalar memory instead.
+    """
+
+    steps: int
+    stream: Stream
+    lanes: int
+
+    @property
+    def height(self) -> int:
+        return self.stream.columns if self.stream.columns > 1 else self.stream.rows
+
+    @property
+    def groups(self) -> int:
+        return self.stream.size // self.height
+
+    @property
+    def padded_size(self) -> int:
+        return self.groups * _ROWS * math.ceil(self.height / _ROWS) if self.lanes > 1 else 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.steps, self.groups, self.lanes // _COLUMNS, self.height, _COLUMNS
+
+    def place(self, t: Any, j: int) -> tuple:
+        t = t if self.steps > 1 else 0
+        return (t, j) if self.lanes == 1 else (t, j // self.height, slice(None), j % self.height)
+
+    def store(self, array: Array) -> Array:
+        if self.lanes == 1:
+            return array[..., 0]
+        return array.reshape(self.steps, self.groups, self.height, -1, _COLUMNS).swapaxes(2, 3)
+
+    def restore(self, array: Array) -> Array:
+        return array.swapaxes(2, 3).reshape(self.steps, -1, self.lanes).astype(self.stream.dtype)
 
 
 def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
@@ -31,30 +71,35 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
     if start.dtype.itemsize > 4 and not interpret:
         raise Unsupported("a TPU has no float64")
     inputs = [padded(a, lanes).astype(_stored(a.dtype)) for a in loop.inputs()]
-    moving = [a.shape[1] for a in inputs if len(a) > 1] + [s.size for s in loop.writes]
-    fitting = _VMEM // (4 * _ROWS * _COLUMNS * max(sum(moving), 1))
+    state = _Layout(1, Stream(start.shape[1], 1, start.dtype), lanes)
+    reads = [_Layout(len(a), s, a.shape[2]) for a, s in zip(inputs, loop.reads, strict=True)]
+    writes = [_Layout(steps, stream, lanes) for stream in loop.writes]
+    initial = state._replace(lanes=start.shape[2])
+    moving = sum(each.padded_size for each in reads + writes if each.steps > 1)
+    fitting = _VMEM // (4 * _ROWS * _COLUMNS * max(moving, 1))
     stretch = min(steps, 8 * min(max(fitting // 8, 1), 8))
     stretches = pl.cdiv(steps, stretch)
 
     def in_order(k: Array) -> Array:
         return np.int32(stretches - 1) - k if loop.reverse else k
 
-    def spec(length: int, size: int, width: int) -> Any:
-        """What all runs share goes to scalar memory."""
+    def spec(layout: _Layout) -> Any:
         zero = np.int32(0)
-        span, when = (stretch, in_order) if length > 1 else (1, lambda _: zero)
-        if width == 1:
-            return pl.BlockSpec((span, size), lambda _, k: (when(k), zero), memory_space=tpu.SMEM)
-        return pl.BlockSpec((span, size, *tile), lambda i, k: (when(k), zero, i, zero))
+        span, when = (stretch, in_order) if layout.steps > 1 else (1, lambda _: zero)
+        if layout.lanes == 1:
+            block = (span, layout.stream.size)
+            return pl.BlockSpec(block, lambda _, k: (when(k), zero), memory_space=tpu.SMEM)
+        block = (span, layout.groups, rows, layout.height, _COLUMNS)
+        return pl.BlockSpec(block, lambda i, k: (when(k), zero, i, zero, zero))
 
     def kernel(first: Any, *refs: Any) -> None:
         last, sources, targets = refs[len(inputs)], refs[: len(inputs)], refs[len(inputs) + 1 :]
-        entries = range(start.shape[1])
+        entries = range(state.stream.size)
 
         @pl.when(pl.program_id(1) == 0)
         def _() -> None:
             for j in entries:
-                last[0, j] = jnp.broadcast_to(first[0, j], tile)
+                last[state.place(0, j)] = jnp.broadcast_to(first[initial.place(0, j)], tile)
 
         begun = in_order(pl.program_id(1)) * np.int32(stretch)
         length = jnp.minimum(np.int32(steps) - begun, np.int32(stretch))
@@ -63,34 +108,28 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
             t = length - np.int32(1) - count if loop.reverse else count
 
             def read(i: int, j: int) -> Array:
-                entry = jnp.broadcast_to(sources[i][t if len(inputs[i]) > 1 else 0, j], tile)
-                return entry.astype(loop.reads[i].dtype)
+                entry = jnp.broadcast_to(sources[i][reads[i].place(t, j)], tile)
+                return entry.astype(reads[i].stream.dtype)
 
             carry, outputs = loop.advance(carry, read)
-            for target, output in zip(targets, outputs, strict=True):
+            for target, layout, output in zip(targets, writes, outputs, strict=True):
                 for j, entry in enumerate(output):
-                    target[t, j] = entry.astype(target.dtype)
+                    target[layout.place(t, j)] = entry.astype(target.dtype)
             return carry
 
-        carry = lax.fori_loop(np.int32(0), length, advance, [last[0, j] for j in entries])
-        for j in entries:
-            last[0, j] = carry[j]
+        carry = [last[state.place(0, j)] for j in entries]
+        for j, entry in enumerate(lax.fori_loop(np.int32(0), length, advance, carry)):
+            last[state.place(0, j)] = entry
 
-    def tiled(a: Array) -> Array:
-        return a[..., 0] if a.shape[2] == 1 else a.reshape(*a.shape[:2], -1, _COLUMNS)
-
-    results = [(1, start.shape[1], start.dtype)] + [(steps, s.size, s.dtype) for s in loop.writes]
     arrays = pl.pallas_call(
         kernel,
-        [jax.ShapeDtypeStruct((*r[:2], tiles * rows, _COLUMNS), _stored(r[2])) for r in results],
+        [jax.ShapeDtypeStruct(each.shape, _stored(each.stream.dtype)) for each in (state, *writes)],
         grid=(tiles, stretches),
-        in_specs=[spec(*a.shape) for a in (start, *inputs)],
-        out_specs=[spec(*result[:2], lanes) for result in results],
+        in_specs=list(map(spec, (initial, *reads))),
+        out_specs=list(map(spec, (state, *writes))),
         compiler_params=tpu.CompilerParams(dimension_semantics=("parallel", "arbitrary")),
         interpret=interpret,
         name="kfjax_sweep",
-    )(*map(tiled, (start, *inputs)))
-    last, *outputs = (
-        a.reshape(*r[:2], lanes).astype(r[2]) for a, r in zip(arrays, results, strict=True)
-    )
+    )(*map(_Layout.store, (initial, *reads), (start, *inputs)))
+    last, *outputs = map(_Layout.restore, (state, *writes), arrays)
     return last[0], outputs

@@ -91,12 +91,9 @@ def entering_information(system: System, corrections: Correction) -> Array:
     return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
 
 
-def adjoint_step(r: Array, fields: StepModel, correction: Correction, whitened: Array) -> tuple:
+def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: Array) -> tuple:
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
-    whitener, weights = correction.factor
-    weighted = Matrix(whitener * weights).T @ Matrix(whitened)
-    F, H, K = matrices(fields.F, fields.H, correction.gain)
-    parts = equations.adjoint_back(Matrix(r), F, H, K, weighted)
+    parts = equations.adjoint_back(*matrices(r, fields.F, fields.H, correction.gain, weighted))
     return tuple(part.array for part in parts)
 
 
@@ -240,8 +237,8 @@ def smoothing_mean_step(
     Without the smoother's covariances (`smoothing` is None) it always takes the adjoint form.
     """
     r, later = carry
-    (fields, correction, smoothing), (mean, innovation, whitened) = row
-    earlier, pulled, error = adjoint_step(r, fields, correction, whitened)
+    (fields, correction, smoothing), (mean, innovation, weighted) = row
+    earlier, pulled, error = adjoint_step(r, fields, correction, weighted)
     change = equations.smooth_by_adjoint(*matrices(correction.filtered.cov, pulled)).array
     if smoothing is not None:
         recursive = equations.smooth_back(*matrices(smoothing.gain, later))
@@ -255,7 +252,7 @@ def backward_means(
 ) -> tuple[Array, SmoothedStep]:
     """The gradient of the log-likelihood in m0, and smoothed means at every step."""
     zeros = jnp.zeros_like(means.next_mean)
-    inputs = (means.steps.mean, means.steps.innovation, means.steps.whitened)
+    inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     coefficients = (system.fields, corrections, smoothing)
     carry, smoothed_steps = affine_sweep(
         smoothing_mean_step, (zeros, zeros), coefficients, inputs, system, True

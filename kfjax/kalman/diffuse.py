@@ -154,7 +154,7 @@ def locate(covariances: Covariances, response: Response, means: Means) -> tuple[
 
 def _moved(steps: Innovation, A: Innovation, before: Array, after: Array) -> Innovation:
     """`steps`, for δ at `before` in each prediction and at `after` in each update."""
-    names = ("predicted_mean", "predicted_y", "innovation", "whitened")
+    names = ("predicted_mean", "predicted_y", "innovation", "whitened", "weighted")
     moved: Any = {name: matmul(getattr(A, name), before, getattr(steps, name)) for name in names}
     return steps._replace(mean=matmul(A.mean, after, steps.mean), **moved)
 

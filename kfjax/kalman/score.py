@@ -23,11 +23,11 @@ from kfjax.batching.runs import Layout, run_halves
 from kfjax.batching.threads import Settings
 from kfjax.inputs.axes import is_marked, marked, value_of
 from kfjax.kalman import diffuse, health
-from kfjax.kalman.backward import adjoint_step, information_sweep
+from kfjax.kalman.backward import adjoint_step, information_step, information_sweep
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
-from kfjax.kalman.sweeps import Total, affine_sweep
+from kfjax.kalman.sweeps import Total, affine_sweep, sweep
 from kfjax.linalg import Matrix, matmul, transpose
 from kfjax.xla import tuning
 from kfjax.xla.failures import nan_if_used
@@ -57,58 +57,78 @@ def _forward(system: System) -> tuple[Covariances, Any]:
     return covariances, None if system.diffuse is None else diffuse.respond(system, covariances)
 
 
+def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
+    """The terms in r, e and x, summed over the columns of the forward means."""
+    (fields, correction), (predicted, weighted) = row
+    earlier, _, error = adjoint_step(r, fields, correction, weighted)
+    x = matmul(correction.predicted_cov, earlier, predicted)
+    scores = {"W": _outer(r, r) / 2, "R": _outer(error, error) / 2, "drift": r, "y": -error}
+    return earlier, scores | {"F": _outer(r, x), "H": _outer(error, x)}
+
+
+def _covariance_terms(N: Array, fields: StepModel, correction: Correction) -> Scores:
+    """The terms in N."""
+    L = matmul(fields.F, correction.gain)
+    LN = matmul(transpose(L), N)
+    AP = matmul(correction.transition, correction.predicted_cov)
+    whitener, weights = correction.factor
+    sensors = Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)
+    H = matmul(LN, AP, -transpose(correction.gain))
+    return {"W": -N / 2, "R": -sensors.array / 2, "F": matmul(-N, AP), "H": H}
+
+
+def _of_the_prior(r: Array) -> Scores:
+    return {"m0": r[None], "P0": _outer(r, r)[None] / 2}
+
+
+def _add(scores: Scores, others: Scores) -> Scores:
+    return scores | {name: scores[name] + score for name, score in others.items()}
+
+
 def _quadratic_scores(
     wanted: dict[str, bool],
     system: System,
     corrections: Correction,
     predicted: Array,
-    whitened: Array,
+    weighted: Array,
 ) -> Scores:
-    """The terms in r, e and x, summed over the columns of the forward means."""
-
     def step(r: Array, row: tuple) -> tuple[Array, Scores]:
-        (fields, correction), (predicted, whitened) = row
-        earlier, _, error = adjoint_step(r, fields, correction, whitened)
-        x = matmul(correction.predicted_cov, earlier, predicted)
-        scores = {
-            "W": _outer(r, r) / 2,
-            "R": _outer(error, error) / 2,
-            "F": _outer(r, x),
-            "H": _outer(error, x),
-            "drift": r,
-            "y": -error,
-        }
+        earlier, scores = _quadratic_step(r, row)
         return earlier, _keep(scores, wanted)
 
-    rows = (system.fields, corrections), (predicted, whitened)
+    rows = (system.fields, corrections), (predicted, weighted)
     first, scores = affine_sweep(step, jnp.zeros_like(predicted[0]), *rows, system, True)
-    return scores | {"m0": first[None], "P0": _outer(first, first)[None] / 2}
+    return scores | _of_the_prior(first)
 
 
 def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores, Any]:
-    def emit(N: Array, fields: StepModel, correction: Correction) -> Scores:
-        L = matmul(fields.F, correction.gain)
-        LN = matmul(transpose(L), N)
-        AP = matmul(correction.transition, correction.predicted_cov)
-        whitener, weights = correction.factor
-        scores = {
-            "W": -N / 2,
-            "R": -(Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)).array
-            / 2,
-            "F": matmul(-N, AP),
-            "H": matmul(LN, AP, -transpose(correction.gain)),
-        }
-        return _keep(scores, wanted)
-
     covariances, response = _forward(system)
-    first, scores = information_sweep(system, covariances.steps, emit)
+    first, scores = information_sweep(
+        system, covariances.steps, lambda *step: _keep(_covariance_terms(*step), wanted)
+    )
     scores["P0"] = -first[None] / 2
     if response is not None:
         A = response.means.steps
-        columns = (matmul(part, response.final.root) for part in (A.predicted_mean, A.whitened))
+        columns = (matmul(part, response.final.root) for part in (A.predicted_mean, A.weighted))
         start = _quadratic_scores(wanted, system, covariances.steps, *columns)
         scores = {name: score + start[name] for name, score in scores.items()}
     return scores, (covariances, response)
+
+
+def _in_two_sweeps(wanted: dict[str, bool], system: System, data: Data) -> tuple[Scores, tuple]:
+    """Both halves together, forward and then back, for runs that share nothing."""
+
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, Scores]:
+        (N, r), (fields, correction) = carry, row[0]
+        earlier, scores = _quadratic_step(r, row)
+        scores = _add(scores, _covariance_terms(N, fields, correction))
+        return (information_step(N, fields, correction), earlier), _keep(scores, wanted)
+
+    covariances, means = forward(system, data)
+    rows = (system.fields, covariances.steps), (means.steps.predicted_mean, means.steps.weighted)
+    zeros = jnp.zeros_like(system.P0[0]), jnp.zeros_like(data.m0[0])
+    (N, r), scores = sweep(step, zeros, rows, system.steps, True, system.active)
+    return {"P0": -N[None] / 2}, (_totals(means), scores | _of_the_prior(r))
 
 
 def _totals(means: Means) -> tuple[Array, Array]:
@@ -135,12 +155,14 @@ def _scores(system: System, data: Data, *, layout: Layout, wanted: tuple) -> tup
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         means = diffuse.means_from_best_start(system, *parts, data)
-        columns = means.steps.predicted_mean, means.steps.whitened
+        columns = means.steps.predicted_mean, means.steps.weighted
         return _totals(means), _quadratic_scores(dict(wanted), system, parts[0].steps, *columns)
 
     covariance_half = functools.partial(_covariance_scores, dict(wanted))
+    plain = system.diffuse is None and not system.parallel
+    fused = functools.partial(_in_two_sweeps, dict(wanted)) if plain else None
     from_covariances, (totals, from_means) = run_halves(
-        layout, system, data, covariance_half, mean_half
+        layout, system, data, covariance_half, mean_half, fused
     )
     failed = ~jnp.isfinite(totals[0])[:, None, None, None]
     return totals, {

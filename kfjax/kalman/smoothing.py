@@ -13,7 +13,7 @@ from kfjax.kalman import diffuse, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.backward import SmoothedStep, Smoothing, backward_covariances, backward_means
 from kfjax.kalman.diffuse import means_from_best_start
-from kfjax.kalman.forward import forward_covariances
+from kfjax.kalman.forward import forward, forward_covariances
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Smoothed
@@ -30,9 +30,9 @@ class SmoothedMeans(NamedTuple):
     ok: Array
 
 
-def smoother_covariances(system: System) -> tuple[Smoothing, Any]:
-    """Smoothed covariances, under a proper or a diffuse prior."""
-    covariances = forward_covariances(system)
+def smoother_covariances(system: System, covariances: Any = None) -> tuple[Smoothing, Any]:
+    """Smoothed covariances, under a proper or a diffuse prior; from the filter's, if given."""
+    covariances = covariances or forward_covariances(system)
     smoothing = backward_covariances(system, covariances)
     # Where each run has its own covariances, choosing a form for the means would triple their
     # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
@@ -55,13 +55,22 @@ def smoother_covariances(system: System) -> tuple[Smoothing, Any]:
     return smoothing, (covariances, guide, accurate, response)
 
 
-def smoother_means(system: System, intermediates: Any, data: Data) -> SmoothedMeans:
-    """Smoothed means."""
+def smoother_means(
+    system: System, intermediates: Any, data: Data, means: Any = None
+) -> SmoothedMeans:
+    """Smoothed means; from the filter's, if given."""
     covariances, guide, accurate, response = intermediates
-    means = means_from_best_start(system, covariances, response, data)
+    means = means or means_from_best_start(system, covariances, response, data)
     first, smoothed = backward_means(system, covariances.steps, guide, means)
     ok = means.ok & accurate & all_finite(smoothed.mean[0])
     return SmoothedMeans(smoothed, first, means.log_likelihood, ok)
+
+
+def smooth_together(system: System, data: Data) -> tuple[Smoothing, SmoothedMeans]:
+    """Both halves, with one forward sweep where that will do."""
+    covariances, means = forward(system, data) if system.diffuse is None else (None, None)
+    smoothing, intermediates = smoother_covariances(system, covariances)
+    return smoothing, smoother_means(system, intermediates, data, means)
 
 
 def as_smoothed(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoothed:
@@ -85,12 +94,11 @@ def smooth_series(model: Any, series: Series, options: Options, iterations: int 
             model, series, form=options.form, parallel=options.parallel
         )
         return as_smoothed(
-            layout, *run_halves(layout, system, data, smoother_covariances, smoother_means)
+            layout,
+            *run_halves(
+                layout, system, data, smoother_covariances, smoother_means, smooth_together
+            ),
         )
 
-    def smooth_linearized(system: System, data: Data) -> tuple[Smoothing, SmoothedMeans]:
-        smoothing, intermediates = smoother_covariances(system)
-        return smoothing, smoother_means(system, intermediates, data)
-
-    smoothed_steps = smooth_nonlinear(model, series, options.method, iterations, smooth_linearized)
+    smoothed_steps = smooth_nonlinear(model, series, options.method, iterations, smooth_together)
     return as_smoothed(*smoothed_steps)

@@ -46,6 +46,7 @@ class Innovation(NamedTuple):
     innovation: Array
     mean: Array
     whitened: Array
+    weighted: Array  # S⁻¹ times the innovation
     log_likelihood: Any
     rounding: Rounding
 
@@ -107,9 +108,9 @@ def mean_step(
     log_likelihood = Total(-(correction.normalizer + squares) / 2)
     ends = mean.array, following.array, data
     rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
-    return following.array, Innovation(
-        predicted, (H @ x).array, innovation, mean.array, whitened, log_likelihood, rounding
-    )
+    weighted = (Matrix(whitener * weights).T @ Matrix(whitened)).array
+    updated = predicted, (H @ x).array, innovation, mean.array, whitened, weighted
+    return following.array, Innovation(*updated, log_likelihood, rounding)
 
 
 def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:

@@ -80,25 +80,24 @@ def sweep(
     """
     if active is not None:
         step, rows = functools.partial(_if_active, step), (rows, active)
-    start, step = broadcast_lanes(start, rows), jax.jit(step, inline=True)
-    shapes = step.eval_shape(start, at_step(rows, 0))[1]
+    step = jax.jit(step, inline=True)
+    shapes = step.eval_shape(broadcast_lanes(start, rows), at_step(rows, 0))[1]
     parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
     advance = functools.partial(_with_totals, step)
 
-    def with_no_totals(start: Any) -> tuple[Any, dict]:
-        reduced = {i: part.term for i, part in enumerate(parts) if _is_reduced(part)}
-        return start, {i: (jnp.zeros(term.shape, term.dtype),) * 2 for i, term in reduced.items()}
+    terms = {i: part.term for i, part in enumerate(parts) if _is_reduced(part)}
 
     def loop(start: Any, rows: Any) -> tuple:
-        return _scan(advance, with_no_totals(start), rows, steps, reverse)
+        totals = {i: (jnp.zeros(term.shape, term.dtype),) * 2 for i, term in terms.items()}
+        return _scan(advance, (start, totals), rows, steps, reverse)
 
     def reference(state: tuple, rows: Any) -> tuple:
-        return as_one_kernel(loop, state[0], rows)
+        start = broadcast_lanes(state[0], rows)
+        return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
 
-    (carry, totals), stacked = (
-        loop(start, rows)
-        if steps == 1
-        else sweep_on_any_device(reference, advance, with_no_totals(start), rows, steps, reverse)
+    zeros = {i: (np.zeros((*a.shape[:-1], 1), a.dtype),) * 2 for i, a in terms.items()}
+    (carry, totals), stacked = sweep_on_any_device(
+        reference, advance, (start, zeros), rows, steps, reverse
     )
     outputs = [totals[i][0][None] if i in totals else rows for i, rows in enumerate(stacked)]
     return carry, jax.tree.unflatten(outline, outputs)

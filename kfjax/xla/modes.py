@@ -11,7 +11,11 @@ entrywise = jax.make_user_context(False)
 
 
 @functools.cache
-def knows_accelerators() -> bool:
-    """Whether this installation of JAX could compile for anything but a CPU."""
+def _knows_accelerators() -> bool:
     plugins = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
     return plugins or jax.default_backend() != "cpu"
+
+
+def may_be_accelerated() -> bool:
+    """Whether what is being traced may be compiled for anything but a CPU."""
+    return kernel_mode.value != "auto" or _knows_accelerators()

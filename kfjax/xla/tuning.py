@@ -1,7 +1,6 @@
 """Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
 
 import math
-import os
 
 import jax
 
@@ -33,7 +32,7 @@ KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
 
 def unrolled_steps(operations: int) -> int:
     """Steps in each pass of a scan over entries: more launch less, and compile for longer."""
-    return max(1, min(int(os.environ.get("U", 4)), 4000 // operations))
+    return max(1, min(8, 1800 // operations))
 
 
 def cpu_block(size: int, shared: bool) -> int:
