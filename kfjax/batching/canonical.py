@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import marks, with_both_axes
 from kfjax.inputs.fields import AT_GAPS, COVARIANCES
 from kfjax.inputs.series import Series
@@ -91,7 +92,8 @@ class CanonicalModel:
 
     def valid(self, prior: bool = True) -> Array:
         """For each run, whether the covariances are covariances; traced ones were never checked."""
-        valid = is_psd(self.Q) & is_psd(self.R) if self.C is None else is_psd(self.noise)
+        check = functools.partial(by_entries, is_psd)
+        valid = check(self.Q) & check(self.R) if self.C is None else check(self.noise)
         if (unknown := self.unknown_innovations()) is not None:
             valid &= ~(unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
-        return (valid & is_psd(self.P0) if prior else valid).all(1, keepdims=True)
+        return (valid & check(self.P0) if prior else valid).all(1, keepdims=True)

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from kfjax.xla import modes, tuning
+
 
 class Unsupported(Exception):
     """The step has no form in entries, or no kernel; the message says why."""
@@ -109,7 +111,8 @@ _ARITHMETIC: dict[str, Any] = {
     "ge": np.greater_equal,
     **dict.fromkeys("div sqrt rsqrt square integer_pow pow exp expm1 log log1p".split()),  # noqa: SIM905
     **dict.fromkeys("sin cos tan tanh atan2 logistic round floor sign select_n".split()),  # noqa: SIM905
-    "convert_element_type": None,
+    **dict.fromkeys("xor shift_left shift_right_logical erf_inv".split()),  # noqa: SIM905
+    **dict.fromkeys(("convert_element_type", "bitcast_convert_type")),
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}
 _NEUTRAL = {"add": 0, "mul": 1, "and": True, "or": False}
@@ -265,3 +268,19 @@ def evaluate(results: Sequence, read: Callable[[Entry], Any], shape: tuple) -> l
         own = read(entry) if entry.apply is None else entry.apply(*map(value, entry.operands))
         values[entry] = own if own.shape == shape else jnp.broadcast_to(own, shape)
     return list(map(value, results))
+
+
+def by_entries(function: Callable[[jax.Array], jax.Array], array: jax.Array) -> jax.Array:
+    """A test on small matrices, in a form that an accelerator fuses into one launch."""
+    *leading, rows, columns, lanes = array.shape
+    if not modes.may_be_accelerated() or max(rows, columns) > tuning.KERNEL_STATES:
+        return function(array)
+    with modes.entrywise(True):
+        program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((rows, columns, 1), array.dtype))
+    graph = Graph()
+    inputs = graph.inputs((rows, columns, 1), array.dtype)
+    (result,) = graph.run(program, [inputs])
+    array = lax.stop_gradient(array)
+    given = {entry: array[..., i, j, :] for (i, j, _), entry in np.ndenumerate(inputs)}
+    values = evaluate(list(result.flat), given.__getitem__, (*leading, lanes))
+    return jnp.stack(values, -2).reshape(*leading, *result.shape[:2], lanes)

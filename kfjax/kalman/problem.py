@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
+from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series
@@ -80,7 +81,7 @@ class Data(NamedTuple):
 
 def noisy_sensors(R: Array) -> Array:
     """Which sensors have noise that the ones before them do not share, as a column."""
-    return factorize(lax.stop_gradient(R)).weights > 0
+    return by_entries(lambda R: factorize(R).weights > 0, lax.stop_gradient(R))
 
 
 def noise_regression(C: Array, R: Array, mask: Array | None) -> Array:
