@@ -111,7 +111,7 @@ _ARITHMETIC: dict[str, Any] = {
     "ge": np.greater_equal,
     **dict.fromkeys("div sqrt rsqrt square integer_pow pow exp expm1 log log1p".split()),  # noqa: SIM905
     **dict.fromkeys("sin cos tan tanh atan2 logistic round floor sign select_n".split()),  # noqa: SIM905
-    **dict.fromkeys("xor shift_left shift_right_logical erf_inv".split()),  # noqa: SIM905
+    **dict.fromkeys("xor shift_left shift_right_logical".split()),  # noqa: SIM905
     **dict.fromkeys(("convert_element_type", "bitcast_convert_type")),
 }
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "eq", "ne"}

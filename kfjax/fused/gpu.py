@@ -12,7 +12,7 @@ from kfjax.fused.loop import Loop, Stream, padded
 _WARP, _BLOCK = 32, 128
 
 
-def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
+def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
     """The last carry, and the outputs."""
     from jax.experimental import pallas as pl
     from jax.experimental.pallas import triton
@@ -70,6 +70,6 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
         start,
         *(a.transpose(2, 0, 1).reshape(lanes, -1) if by_run(s, a.shape) else a for a, s in pairs),
     )
-    return last, [
+    return loop.split(last), [
         a.reshape(lanes, steps, -1).transpose(1, 2, 0) if a.ndim == 2 else a for a in outputs
     ]

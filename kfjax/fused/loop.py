@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -74,6 +75,7 @@ class Loop:
         self._places = {
             e: (k, j) for k, i in enumerate(self._read) for j, e in enumerate(arguments[i])
         }
+        self.carries = [self._stream(step.jaxpr.invars[i].aval) for i in self._carries]
         self.reads = [self._stream(step.jaxpr.invars[i].aval) for i in self._read]
         self.writes = [self._stream(step.jaxpr.outvars[i].aval) for i in outputs if used[i]]
         if len({entry.dtype for entry in self._carried}) != 1:
@@ -116,12 +118,14 @@ class Loop:
         carry = [next(values) for _ in carry]
         return carry, [[next(values) for _ in output] for output in self._outputs]
 
-    def results(self, last: Array, outputs: list[Array], avals: Sequence) -> list[Array]:
-        """The used results at their shapes, from the last carry and ``(steps, entries, lanes)``."""
-        rows = {entry: i for i, entry in enumerate(self._carried)}
-        carries = zip(self._step.in_entries[0][: self._step.carries], self._used, strict=False)
-        firsts = [(rows[entries[0]], len(entries)) for entries, used in carries if used]
-        arrays = [last[first : first + size] for first, size in firsts] + outputs
+    def split(self, carry: Any) -> list:
+        """The entries that are carried, matrix by matrix."""
+        ends = itertools.accumulate(stream.size for stream in self.carries)
+        return [carry[end - s.size : end] for s, end in zip(self.carries, ends, strict=True)]
+
+    def results(self, last: list[Array], outputs: list[Array], avals: Sequence) -> list[Array]:
+        """The used results at their shapes, from arrays of ``([steps,] entries, lanes)``."""
+        arrays = [a for a, i in zip(last, self._carries, strict=True) if self._used[i]] + outputs
         return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(arrays, avals, strict=True)]
 
     def check_padding(self, lanes: int) -> None:

@@ -7,7 +7,7 @@ from kfjax.fused.loop import Loop
 from kfjax.xla import loops, tuning
 
 
-def run(loop: Loop) -> tuple[Array, list[Array]]:
+def run(loop: Loop) -> tuple[list[Array], list[Array]]:
     """The last carry, and the outputs."""
     inputs, lanes = loop.inputs(), loop.lanes
     stride = min(tuning.unrolled_steps(loop.operations), loop.steps)
@@ -36,4 +36,4 @@ def run(loop: Loop) -> tuple[Array, list[Array]]:
     state = loops.fori_loop(0, whole, advance, state)
     if spare:
         state = stretch(state, 0 if loop.reverse else whole * stride, spare)
-    return jnp.stack(state[0]), state[1]
+    return list(map(jnp.stack, loop.split(state[0]))), state[1]

@@ -58,7 +58,7 @@ class _Layout(NamedTuple):
         return array.swapaxes(2, 3).reshape(self.steps, -1, self.lanes).astype(self.stream.dtype)
 
 
-def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
+def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
     """The last carry, and the outputs."""
     from jax.experimental import pallas as pl
     from jax.experimental.pallas import tpu
@@ -71,10 +71,10 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
     if start.dtype.itemsize > 4 and not interpret:
         raise Unsupported("a TPU has no float64")
     inputs = [padded(a, lanes).astype(_stored(a.dtype)) for a in loop.inputs()]
-    state = _Layout(1, Stream(start.shape[1], 1, start.dtype), lanes)
+    initial = _Layout(1, Stream(start.shape[1], 1, start.dtype), start.shape[2])
+    state = [_Layout(1, stream, lanes) for stream in loop.carries]
     reads = [_Layout(len(a), s, a.shape[2]) for a, s in zip(inputs, loop.reads, strict=True)]
     writes = [_Layout(steps, stream, lanes) for stream in loop.writes]
-    initial = state._replace(lanes=start.shape[2])
     moving = sum(each.padded_size for each in reads + writes if each.steps > 1)
     fitting = _VMEM // (4 * _ROWS * _COLUMNS * max(moving, 1))
     stretch = min(steps, 8 * min(max(fitting // 8, 1), 8))
@@ -93,13 +93,14 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
         return pl.BlockSpec(block, lambda i, k: (when(k), zero, i, zero, zero))
 
     def kernel(first: Any, *refs: Any) -> None:
-        last, sources, targets = refs[len(inputs)], refs[: len(inputs)], refs[len(inputs) + 1 :]
-        entries = range(state.stream.size)
+        sources, results = refs[: len(inputs)], refs[len(inputs) :]
+        pairs, targets = zip(results, state, strict=False), results[len(state) :]
+        last = [(ref, each.place(0, j)) for ref, each in pairs for j in range(each.stream.size)]
 
         @pl.when(pl.program_id(1) == 0)
         def _() -> None:
-            for j in entries:
-                last[state.place(0, j)] = jnp.broadcast_to(first[initial.place(0, j)], tile)
+            for j, (ref, place) in enumerate(last):
+                ref[place] = jnp.broadcast_to(first[initial.place(0, j)], tile)
 
         begun = in_order(pl.program_id(1)) * np.int32(stretch)
         length = jnp.minimum(np.int32(steps) - begun, np.int32(stretch))
@@ -117,19 +118,22 @@ def run(loop: Loop, interpret: bool = False) -> tuple[Array, list[Array]]:
                     target[layout.place(t, j)] = entry.astype(target.dtype)
             return carry
 
-        carry = [last[state.place(0, j)] for j in entries]
-        for j, entry in enumerate(lax.fori_loop(np.int32(0), length, advance, carry)):
-            last[state.place(0, j)] = entry
+        carry = lax.fori_loop(np.int32(0), length, advance, [ref[place] for ref, place in last])
+        for (ref, place), entry in zip(last, carry, strict=True):
+            ref[place] = entry
 
     arrays = pl.pallas_call(
         kernel,
-        [jax.ShapeDtypeStruct(each.shape, _stored(each.stream.dtype)) for each in (state, *writes)],
+        [
+            jax.ShapeDtypeStruct(each.shape, _stored(each.stream.dtype))
+            for each in (*state, *writes)
+        ],
         grid=(tiles, stretches),
         in_specs=list(map(spec, (initial, *reads))),
-        out_specs=list(map(spec, (state, *writes))),
+        out_specs=list(map(spec, (*state, *writes))),
         compiler_params=tpu.CompilerParams(dimension_semantics=("parallel", "arbitrary")),
         interpret=interpret,
         name="kfjax_sweep",
     )(*map(_Layout.store, (initial, *reads), (start, *inputs)))
-    last, *outputs = map(_Layout.restore, (state, *writes), arrays)
-    return last[0], outputs
+    arrays = list(map(_Layout.restore, (*state, *writes), arrays))
+    return [a[0] for a in arrays[: len(state)]], arrays[len(state) :]

@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from kfjax.xla.integers import high_word
+from kfjax.xla.special import inverse_erf
 
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
 _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
@@ -51,3 +52,11 @@ PHILOX = define_prng_impl(
     fold_in=lambda key, data: jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2]),
     name="kfjax_philox",
 )
+
+
+def normal_at(key: Array, positions: Array) -> Array:
+    """What `jax.random.normal` draws at these positions in float32, from the key's two words."""
+    words = block(key, positions, _BITS)[0] >> 9 | np.uint32(0x3F800000)
+    lowest = np.nextafter(np.float32(-1), np.float32(0))
+    uniform = (lax.bitcast_convert_type(words, np.float32) - 1) * (1 - lowest) + lowest
+    return np.float32(math.sqrt(2)) * inverse_erf(jnp.maximum(lowest, uniform))

@@ -8,6 +8,7 @@ from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import Layout, map_runs
+from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
@@ -21,10 +22,21 @@ from kfjax.xla.fusion import materialize
 
 def _root(cov: Array) -> Array:
     """NaN for a traced matrix that is no covariance."""
-    return jnp.where(is_psd(cov), psd_root(cov), jnp.nan)
+    return jnp.where(by_entries(is_psd, cov), psd_root(cov), jnp.nan)
 
 
-def _linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+def noise_roots(given: CanonicalModel) -> tuple[Array, Array, Array]:
+    """What turns white noise into the prior's error, the push on the state and the sensor noise."""
+    if given.C is None:
+        w_root, v_root = _root(given.Q), _root(given.R)
+    else:
+        root, q = _root(given.noise), given.Q.shape[-2]
+        w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
+    return _root(given.P0), w_root if given.G is None else matmul(given.G, w_root), v_root
+
+
+def linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+    """The next state, and this step's x and y, from white noise of unit variance."""
     (F, H, drift, offset), (w_root, v_root), noise = row
     w = matmul(w_root, noise[: w_root.shape[-2]], drift)
     v = matmul(v_root, noise[-v_root.shape[-2] :], offset)
@@ -55,19 +67,13 @@ def roll_out(
     """States and observations, runs first, for the runs with these `numbers`."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
     given = CanonicalModel(vars(model), dtype, series)
-    G, Q, R = given.G, given.Q, given.R
-    sources = Q.shape[-2] + R.shape[-2]
-    if given.C is None:
-        w_root, v_root = _root(Q), _root(R)
-    else:
-        root, q = _root(given.noise), Q.shape[-2]
-        w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
-    roots = (w_root if G is None else matmul(G, w_root), v_root)
+    prior_root, *roots = noise_roots(given)
+    sources = given.Q.shape[-2] + given.R.shape[-2]
     known: Any
     if isinstance(model, NonlinearModel):
         known, step = canonical_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
     else:
-        known, step = (given.F, given.H, given.drift, given.offset), _linear_step
+        known, step = (given.F, given.H, given.drift, given.offset), linear_step
 
     def work(parts: tuple, key_data: Array) -> tuple[Array, Array]:
         numbers, m0, prior_root, known, roots = parts
@@ -82,7 +88,7 @@ def roll_out(
 
         return sweep(typed_step, start, (known, roots, noise), steps)[1]
 
-    parts = (numbers.reshape(-1, 1, 1, 1, 1), given.m0, _root(given.P0), known, roots)
+    parts = (numbers.reshape(-1, 1, 1, 1, 1), given.m0, prior_root, known, roots)
     layout = Layout(len(numbers), False, size, series.sharding, series.on_cpu)
     x, y = map_runs(layout, work, parts, jax.random.key_data(key))
     return x[..., 0], y[..., 0]

@@ -12,15 +12,18 @@ from jax import Array
 
 from kfjax.estimators.filter import filter
 from kfjax.inputs.axes import select_runs, value_of
-from kfjax.inputs.records import Record, static
+from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
-from kfjax.simulation.noise import Sampler, draw, run_keys
+from kfjax.models.linear import Model
+from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
 from kfjax.simulation.rollout import roll_out
 from kfjax.studies.moments import Moments, summarize
+from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
 from kfjax.xla.fusion import materialize
+from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation, stage_pure
 
@@ -70,12 +73,16 @@ class Statistics(NamedTuple):
     pairs: tuple[tuple[tuple[Moments, Moments], ...], ...]
 
 
+def _run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
+    numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
+    counted = numbers < experiment.runs
+    return jnp.where(counted, numbers, 0), counted
+
+
 @functools.partial(jax.jit, inline=True)
 def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
     """The runs from number `first` on."""
-    numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
-    counted = numbers < experiment.runs
-    numbers = jnp.where(counted, numbers, 0)
+    numbers, counted = _run_numbers(experiment, first)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
     x, y = roll_out(experiment.key, model, series, numbers, experiment.sampler)
     mask = None
@@ -144,13 +151,17 @@ def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
     return _read_estimate(result, trial, size)
 
 
+def _own_filter(trial: Trial) -> tuple[Any, Any, Any]:
+    return estimate(None, trial)
+
+
 def stage_estimator(estimator: Callable | None, experiment: Experiment) -> Callable | None:
     """`estimate` for this estimator, as a pytree; None if it has to run on NumPy arrays.
 
     That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.
     """
     if estimator is None:
-        return jax.tree_util.Partial(estimate, None)
+        return jax.tree_util.Partial(_own_filter)
     trial = simulate_chunk.eval_shape(experiment, np.uint32(0))
     try:
         return stage_pure("estimator", functools.partial(estimate, estimator), trial)
@@ -195,6 +206,27 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
     return Statistics(
         errors, tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors)))
     )
+
+
+def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
+    """Whether it is a linear truth's own filter on Gaussian noise, and not for a CPU."""
+    truth, own = experiment.truth, getattr(estimators[0], "func", None) is _own_filter
+    plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
+    gaussian = getattr(experiment.sampler, "func", None) is SAMPLERS["gaussian"]
+    accelerated = kernel_mode.value != "auto" or jax.default_backend() != "cpu"
+    return own and len(estimators) == 1 and plain and gaussian and accelerated
+
+
+@functools.partial(jax.jit, inline=True)
+def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
+    """The moments of the runs from number `first` on, for staged estimators."""
+    trial = simulate_chunk(experiment, first)
+    if experiment.states or not _suits_one_sweep(experiment, estimators):
+        return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
+    numbers = _run_numbers(experiment, first)[0]
+    model, series = select_runs((experiment.truth, experiment.series), numbers)
+    errors = filter_errors(experiment.key, model, series, numbers)
+    return reduce_chunk(amend(trial, x=jnp.zeros_like(errors[0])), [errors])
 
 
 @HostProgram

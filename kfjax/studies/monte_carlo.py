@@ -31,6 +31,7 @@ from kfjax.studies.chunks import (
     Experiment,
     Statistics,
     accepts,
+    chunk_statistics,
     conclude,
     estimate,
     reduce_chunk,
@@ -54,12 +55,6 @@ def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
 
-@functools.partial(jax.jit, inline=True)
-def _chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
-    trial = simulate_chunk(experiment, first)
-    return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
-
-
 @HostProgram
 def _compiled(
     estimators: list, experiment: Experiment, statistics: Statistics, first: Any, *, count: int
@@ -70,7 +65,7 @@ def _compiled(
         start = first + index.astype(jnp.uint32) * experiment.chunk
 
         def grown() -> Statistics:
-            return _merge_statistics(statistics, _chunk_statistics(experiment, estimators, start))
+            return _merge_statistics(statistics, chunk_statistics(experiment, estimators, start))
 
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
         return loops.cond(index < needed.astype(index.dtype), grown, lambda: statistics)
@@ -95,7 +90,7 @@ def _run(experiment: Experiment, named: dict, runs: int, path: Any, show: bool) 
     staged = [stage_estimator(each, experiment) for each in named.values()]
     chunk, empty = experiment.chunk, None
     if None not in staged:
-        shapes = _chunk_statistics.eval_shape(experiment, staged, np.uint32(0))
+        shapes = chunk_statistics.eval_shape(experiment, staged, np.uint32(0))
         empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
     task = chunk * math.ceil(_TASK / (chunk * experiment.series.steps))
 
