@@ -160,6 +160,11 @@ def on_device(array: Any, dtype: Any) -> jax.Array:
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
 
 
+def to_jax(tree: Any) -> Any:
+    """`tree` with its NumPy arrays handed to JAX; JAX's own stay on their devices."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
+
+
 def read_count(name: str, value: Any, least: int) -> int:
     """A Python integer of at least `least`."""
     if is_traced(value):

@@ -17,7 +17,7 @@ from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
 from kfjax.batching.failures import isolating_failures
 from kfjax.batching.runs import is_covariance_field
 from kfjax.batching.threads import Settings
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
@@ -89,7 +89,7 @@ class Deferred:
                 together = tuple(name for name in touched if name in self._waiting)
                 self._ready |= self._compute(together)
                 self._waiting -= set(together)
-            return jax.device_put({name: self._ready[name] for name in names})
+            return to_jax({name: self._ready[name] for name in names})
 
 
 def _is_plain(operands: tuple) -> bool:

@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax.batching.chunks import on_host
 from kfjax.batching.threads import in_background
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
@@ -186,7 +186,7 @@ def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tup
         best, status, steps, history = evaluate.each_part(search, theta, evaluate.still, count)
     point, values, _ = evaluate(best if plan.polish else theta)
     history, steps, total = map(_visible, (history, steps, point.log_likelihood))
-    values, status, log_likelihood = jax.device_put((values, status, point.log_likelihood))
+    values, status, log_likelihood = to_jax((values, status, point.log_likelihood))
     history = history[..., : plan.max_steps + 1]
     if earlier is not None and plan.polish:
         join = jnp.concatenate if is_traced(history) else np.concatenate
@@ -200,9 +200,9 @@ def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tup
         params=values,
         log_likelihood=log_likelihood,
         status=status,
-        steps=jax.device_put(steps),
-        history=jax.device_put(_trimmed(history, steps, total)),
-        observations=jax.device_put(count),
+        steps=to_jax(steps),
+        history=to_jax(_trimmed(history, steps, total)),
+        observations=to_jax(count),
         parameters=sum(part.degrees for part in objective.parts),
         _source=Source(objective, objective.per_run),
     )
