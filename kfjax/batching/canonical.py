@@ -11,7 +11,7 @@ from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import marks, with_both_axes
 from kfjax.inputs.fields import AT_GAPS, COVARIANCES
 from kfjax.inputs.series import Series
-from kfjax.linalg import blocks, is_psd, matmul, sandwich, symmetrize, transpose
+from kfjax.linalg import blocks, diagonal, is_psd, matmul, sandwich, symmetrize, transpose
 
 
 def canonical(field: Any, dtype: Any = None) -> Any:
@@ -34,6 +34,7 @@ class CanonicalModel:
     def __init__(self, fields: dict[str, Any], dtype: Any, series: Series | None = None) -> None:
         self._fields = {**fields, "u": series and series.u}
         self._dtype = dtype
+        self.independent_sensors = bool(series and series.structure and series.structure.sensors)
         self._mask: Any = series and canonical(series.mask)
         self._unknown: dict[str, Array] = {}  # where a field that may have gaps is NaN
 
@@ -93,7 +94,10 @@ class CanonicalModel:
     def valid(self, prior: bool = True) -> Array:
         """For each run, whether the covariances are covariances; traced ones were never checked."""
         check = functools.partial(by_entries, is_psd)
-        valid = check(self.Q) & check(self.R) if self.C is None else check(self.noise)
+        if self.independent_sensors:
+            valid = check(self.Q) & (diagonal(self.R) >= 0).all(-3, keepdims=True)
+        else:
+            valid = check(self.Q) & check(self.R) if self.C is None else check(self.noise)
         if (unknown := self.unknown_innovations()) is not None:
             valid &= ~(unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
         return (valid & check(self.P0) if prior else valid).all(1, keepdims=True)

@@ -21,6 +21,7 @@ from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.problem import Data, System, layout_of, reduce_problem
 from kfjax.kalman.score import reduced_log_likelihood
+from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla import tuning
@@ -99,8 +100,13 @@ def log_likelihood(
     series = read_data(model, y, u, mask)
     if isinstance(model, Model) and model.C is None and is_traced(model, series):
         # Its closed-form gradient isolates failures by itself.
-        if _is_plain_gradient(model, series):
+        series = with_structure(model, series)
+        if _is_plain_gradient(model, series) and not (
+            series.structure and series.structure.sensors
+        ):
             return _in_stages(model, series, options)
         with meshes.mesh_of_operands((model, series)):
-            return _log_likelihood(model, series, options)
+            return run_with_structure(
+                functools.partial(_log_likelihood, options=options), model, series
+            )
     return run_estimator(None, _log_likelihood, model, series, options=options)

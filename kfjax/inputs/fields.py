@@ -168,7 +168,7 @@ def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
     elif not given:
         value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
     value = value.reshape(leading + shape)
-    if name in COVARIANCES and xp is np:
+    if name in COVARIANCES and xp is np and (len(given) == 2 or (value < 0).any()):
         known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None] if gaps else None
         checked = value if known is None else np.where(known & known.mT, np.nan_to_num(value), 0)
         check_covariance(name, checked, computed=name == "cov")

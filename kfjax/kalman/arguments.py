@@ -21,6 +21,7 @@ class Options(NamedTuple):
     form: str = "joseph"
     parallel: bool = False
     method: Method | None = None
+    handover: int | None = None  # the step at which a diffuse start becomes an ordinary prior
 
 
 def read_options(

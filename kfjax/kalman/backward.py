@@ -67,8 +67,8 @@ class Smoothing(NamedTuple):
 
     cov: Array
     cross_cov: Array
-    gain: Array
-    by_adjoint: Array
+    gain: Any
+    by_adjoint: Any
     variance_error: Any = None  # relative, of the worst variance
     unresolved: Any = None
 
@@ -81,6 +81,13 @@ def sensor_information(fields: StepModel, correction: Correction) -> Matrix:
 
 def information_step(N: Array, fields: StepModel, correction: Correction) -> Array:
     """N one step earlier."""
+    if fields.large:  # the dual of the update
+        (F, H), K = fields.operators(), Matrix(correction.gain)
+        pulled, S_inverse = (
+            equations.predict_covariance(Matrix(N), F.T),
+            Matrix(correction.factor.inverse()),
+        )
+        return equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
     own = sensor_information(fields, correction)
     return equations.information_back(Matrix(N), Matrix(correction.transition), own).array
 
@@ -93,7 +100,9 @@ def entering_information(system: System, corrections: Correction) -> Array:
 
 def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: Array) -> tuple:
     """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
-    parts = equations.adjoint_back(*matrices(r, fields.F, fields.H, correction.gain, weighted))
+    parts = equations.adjoint_back(
+        Matrix(r), *fields.operators(), *matrices(correction.gain, weighted)
+    )
     return tuple(part.array for part in parts)
 
 
@@ -105,7 +114,10 @@ def _conditional_cov(fields: StepModel, cov: Array, gain: Array) -> Array:
 def backward_kernel(fields: StepModel, correction: Correction) -> BackwardKernel:
     """Running a step backwards is an update in which x[t+1] is the observation."""
     cov, root = correction.filtered
-    next_cov, FP = (part.stored() for part in equations.observe(*matrices(cov, fields.F, fields.W)))
+    next_cov, FP = (
+        part.stored()
+        for part in equations.observe(Matrix(cov), fields.operators()[0], Matrix(fields.W))
+    )
     F, S, cross = lax.stop_gradient((fields.F, next_cov, FP))
     if root is None:
         inverse = Inverse(S)
@@ -132,6 +144,11 @@ def final_state(system: System) -> BackwardState:
     )
 
 
+def _adjoint_terms(P: Array, FP: Array, peak: Array) -> Array:
+    """The size of the terms in each variance of the adjoint form."""
+    return jnp.abs(diagonal(P)) + transpose(matmul(transpose(jnp.sqrt(peak)), jnp.abs(FP))) ** 2
+
+
 def _choose(
     future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, bias: float
 ) -> tuple[Array, Array]:
@@ -142,7 +159,7 @@ def _choose(
     future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
     eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
     own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
-    adjoint = own + matmul(jnp.abs(transpose(kernel.FP)), jnp.sqrt(future.peak)) ** 2
+    adjoint = _adjoint_terms(P, kernel.FP, future.peak)
     passed_on = future.error + eye * diagonal(kernel.next_cov)
     recursive = sandwich(kernel.gain, passed_on, eye * own)
     # A variance that smoothing takes to zero must not drown out the others.
@@ -221,6 +238,27 @@ def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
     return sweep(smoothing_step, final_state(system), rows, system.steps, True, system.active)[1]
 
 
+def covariances_by_adjoint(system: System, covariances: Covariances) -> tuple[Array, Smoothing]:
+    """N before the first step; and smoothed covariances by the adjoint form alone, for less work."""
+
+    def step(future: tuple[Array, Array], row: tuple[StepModel, Correction]) -> tuple:
+        (N, peak), (fields, correction) = future, row
+        P = correction.filtered.cov
+        next_cov, FP = equations.observe(Matrix(P), fields.operators()[0], Matrix(fields.W))
+        cov, cross = equations.smooth_covariance_by_adjoint(Matrix(P), FP, Matrix(N), next_cov)
+        terms = jnp.where(diagonal(P) > 0, _adjoint_terms(P, FP.stored(), peak), 0)
+        lost = health.variance_error(terms, diagonal(cov.stored()), fields)
+        N = information_step(N, fields, correction)
+        smoothing = Smoothing(symmetrize(cov.stored()), cross.array, None, None, lost)
+        return (N, jnp.maximum(peak, jnp.abs(diagonal(N)))), smoothing
+
+    rows = system.fields, covariances.steps
+    (N, _), smoothing = sweep(
+        step, final_state(system)[:2], rows, system.steps, True, system.active
+    )
+    return N, smoothing
+
+
 class SmoothedStep(NamedTuple):
     """What the mean half of a smoother finds at one step."""
 
@@ -248,14 +286,26 @@ def smoothing_mean_step(
 
 
 def backward_means(
-    system: System, corrections: Correction, smoothing: Smoothing | None, means: Means
+    system: System,
+    corrections: Correction,
+    smoothing: Smoothing | None,
+    means: Means,
+    last: Any = None,
 ) -> tuple[Array, SmoothedStep]:
-    """The gradient of the log-likelihood in m0, and smoothed means at every step."""
+    """The gradient of the log-likelihood in m0, and smoothed means at every step.
+
+    `last` is the adjoint that later data pass back, if there are any.
+    """
     zeros = jnp.zeros_like(means.next_mean)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     coefficients = (system.fields, corrections, smoothing)
     carry, smoothed_steps = affine_sweep(
-        smoothing_mean_step, (zeros, zeros), coefficients, inputs, system, True
+        smoothing_mean_step,
+        (zeros if last is None else last, zeros),
+        coefficients,
+        inputs,
+        system,
+        True,
     )
     return carry[0], smoothed_steps
 

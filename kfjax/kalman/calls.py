@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from kfjax.batching import meshes
@@ -17,12 +18,16 @@ from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
 from kfjax.batching.failures import isolating_failures
 from kfjax.batching.runs import is_covariance_field
 from kfjax.batching.threads import Settings
+from kfjax.fused.choice import no_kernel
 from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
+from kfjax.kalman.shortcuts import Shortcut, find_shortcut
+from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
 from kfjax.models.staged import stage_model
+from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation
 
@@ -30,18 +35,26 @@ from kfjax.xla.staging import inside_transformation
 _GROUPS = (
     ("mean",),
     ("ok", "log_likelihood", "next", "latency", "misfit"),
-    ("cov", "_unresolved"),
+    ("cov",),
+    ("_unresolved",),
     ("predicted_mean", "innovation", "y_mean", "w", "v"),
     ("predicted_cov", "innovation_cov", "gain", "cross_cov", "y_cov"),
 )
-_TIMELESS = _GROUPS[1]
+_TIMELESS = (*_GROUPS[1], "sound")
 _SMALL = 2**16  # entries of all covariances; below it, compiling costs more than computing
 
 
 @HostProgram
-def _select(operands: tuple, *, program: Callable, names: tuple, options: tuple) -> dict[str, Any]:
-    result = program(*operands, **dict(options))
-    return {name: getattr(result, name, result) for name in names}
+def _select(
+    operands: tuple, *, program: Callable, names: tuple, options: tuple, shortcut: Shortcut | None
+) -> dict[str, Any]:
+    if shortcut is None:
+        result, verdict = program(*operands, **dict(options)), {}
+    else:
+        settings = dict(options) | {"options": shortcut.options}
+        result, means, rest = shortcut.run(program, *operands, **settings)
+        verdict = {"sound": means if names == _GROUPS[0] else means & rest}
+    return {name: getattr(result, name, result) for name in names} | verdict
 
 
 class Deferred:
@@ -55,6 +68,9 @@ class Deferred:
         self._settings, self._waiting = Settings.now(), set(names)
         self._steps, self._chunks = series.steps, None
         self._ready: dict[str, Any] = {}
+        self._shortcut = find_shortcut(
+            program, model, series, operands[2:], options.get("options"), on_host(operands)
+        )
         if on_host(operands):
             operands = to_numpy(operands)
             self._chunks = cut_into_chunks(operands, model, series, pad)
@@ -73,10 +89,18 @@ class Deferred:
         )
         return per_run, length - self._steps if timed and length and self._cut else 0
 
-    def _compute(self, names: tuple[str, ...]) -> dict[str, Any]:
+    def _attempt(self, names: tuple[str, ...], shortcut: Shortcut | None) -> dict[str, Any]:
+        run = functools.partial(self._run, names=names, shortcut=shortcut)
         if (chunks := self._chunks) is None:
-            return self._run(self._operands, names=names)
-        return chunks.gather(lambda start: self._run(chunks.at(start), names=names), self._axes)
+            return run(self._operands)
+        return chunks.gather(lambda start: run(chunks.at(start)), self._axes)
+
+    def _compute(self, names: tuple[str, ...]) -> dict[str, Any]:
+        if (shortcut := self._shortcut) and (names == _GROUPS[0] or not shortcut.means_only):
+            if np.all((fields := self._attempt(names, shortcut)).pop("sound")):
+                return fields
+            self._shortcut = None
+        return self._attempt(names, None)
 
     def take(self, names: Iterable[str]) -> dict[str, Any]:
         """These fields, each of which is asked for once."""
@@ -117,9 +141,14 @@ def run_estimator(
     operands = stage_model(model, series.dtype), series, *others
     if is_traced(operands):
         with meshes.mesh_of_operands(operands):
-            return isolating_failures(functools.partial(program, **options), *operands)
+            estimator = functools.partial(program, **options)
+            return run_with_structure(functools.partial(isolating_failures, estimator), *operands)
+    series = with_structure(model, series)
+    operands = operands[0], series, *others
     if not _is_plain(operands):
         return program(*operands, **options)
+    if kernel_mode.value == "fused" and on_host(operands):
+        raise no_kernel("it runs on a CPU")
     pad = pad and not getattr(options.get("options"), "parallel", False)
     if kind is None:
         names = ["log_likelihood"]

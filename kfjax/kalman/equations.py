@@ -57,6 +57,12 @@ def joseph(P: M, F: M, L: M, H: M, R: M, W: M | None = None) -> tuple[M, M]:
     return A, A @ P @ A.T + noise
 
 
+def joseph_by_corrections(P: M, cross: M, K: M, H: M, R: M) -> M:
+    """``(I − K H) P (I − K H)ᵀ + K R Kᵀ`` from ``cross = H P``, with no product of two squares."""
+    half = P - K @ cross
+    return half - (half @ H.T - K @ R) @ K.T
+
+
 def closed_loop(F: M, L: M, H: M, R: M, W: M | None = None) -> tuple[M, M]:
     """The transition of an observer's error, and the covariance of the noise that drives it."""
     noise = L @ R @ L.T

@@ -10,14 +10,16 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse, health
+from kfjax.kalman import diffuse, equations, handover, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
+from kfjax.kalman.gaps import observed
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
 from kfjax.kalman.score import reduced_log_likelihood
-from kfjax.linalg import all_finite, matmul
+from kfjax.kalman.sensors import Restore, reduce_sensors
+from kfjax.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.models.linear import Model
 
 
@@ -37,29 +39,67 @@ def filter_means(system: System, intermediates: Any, data: Data) -> Means:
     return sweep(system, *intermediates, data)
 
 
+def _with_all_sensors(
+    original: tuple[System, Data], covariances: Covariances, means: Means, restore: Restore
+) -> tuple[Covariances, Means]:
+    """What the filter of the original problem finds, from that of one with fewer sensors."""
+    fields, y = original[0].fields, original[1].inputs.y
+    before = restore.before((means.steps.predicted_mean, covariances.steps.predicted_cov))
+    after = restore.after((means.steps.mean, covariances.steps.filtered))
+    x, P, H, R = matrices(before[0][..., None], before[1][..., None], fields.H, fields.R)
+    weighted = observed(fields.mask, fields.H / diagonal(fields.R))
+    corrections = covariances.steps._replace(
+        predicted_cov=before[1],
+        filtered=after[1],
+        innovation_cov=symmetrize(equations.observe(P, H, R)[0].array)[..., 0],
+        gain=matmul(after[1].cov[..., None], transpose(weighted))[..., 0],
+    )
+    updated = means.steps._replace(
+        predicted_mean=before[0],
+        mean=after[0],
+        predicted_y=(H @ x).array[..., 0],
+        innovation=observed(fields.mask, equations.innovate(x, Matrix(y), H).array)[..., 0],
+    )
+    total = restore.total(means.log_likelihood)
+    return covariances._replace(steps=corrections), means._replace(
+        steps=updated, log_likelihood=total
+    )
+
+
 def run_filter(
     model: Any, series: Series, options: Options, prior: Any = None, gain: Any = None
 ) -> tuple[Layout, Covariances, Means]:
     """The filter of any model, with its results runs first."""
     if options.method is not None:
         return filter_nonlinear(model, series, options.method, prior)
-    layout, system, data = reduce_problem(
-        model, series, prior=prior, gain=gain, form=options.form, parallel=options.parallel
-    )
-    fused = forward if system.diffuse is None else None
-    return layout, *run_halves(layout, system, data, filter_covariances, filter_means, fused)
+    settings: Any = {
+        "prior": prior,
+        "gain": gain,
+        "form": options.form,
+        "parallel": options.parallel,
+    }
+    layout, system, data = reduce_problem(model, series, **settings)
+    if system.diffuse is not None:
+        halves: tuple = filter_covariances, filter_means
+        halves = handover.filter_halves(options.handover, *halves) if options.handover else halves
+        return layout, *run_halves(layout, system, data, *halves)
+    if gain is not None or not (series.structure and series.structure.sensors):
+        return layout, *run_halves(layout, system, data, filter_covariances, filter_means, forward)
+    layout, few, collapsed, restore = reduce_sensors(model, series, **settings)
+    results = run_halves(layout, few, collapsed, filter_covariances, filter_means, forward)
+    return layout, *_with_all_sensors((system, data), *results, restore)
 
 
 def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
-    if options.method is not None:
+    if options.method is not None or options.handover:
         layout, _, means = run_filter(model, series, options)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
-        layout, *problem = reduce_problem(
+        layout, system, data, restore = reduce_sensors(
             model, series, form=options.form, parallel=options.parallel
         )
-        totals = reduced_log_likelihood(layout, *problem)
+        totals = jax.tree.map(restore.total, reduced_log_likelihood(layout, system, data))
     return layout.scalars(totals[0]), layout.scalars(totals[1])
 
 

@@ -125,6 +125,8 @@ def sensitivity(
     underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
     underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.noisy)
     error, terms = jnp.where(underflow, jnp.inf, error), _product(keep * keep, before)
+    if model.large:  # the corrections damp their rounding from one side only
+        terms = jnp.maximum(terms, jnp.sqrt(terms) * jnp.sqrt(before))
     updated, predicted = (
         jnp.maximum(error, variance_error(terms, a, model, by_roots))
         for a in (after, after + process)

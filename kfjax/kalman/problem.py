@@ -22,6 +22,7 @@ from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.linalg import (
+    Matrix,
     diagonal,
     factorize,
     matmul,
@@ -30,7 +31,8 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
-from kfjax.xla import loops
+from kfjax.linalg.sparse import with_cover
+from kfjax.xla import loops, tuning
 
 
 class StepModel(NamedTuple):
@@ -45,6 +47,18 @@ class StepModel(NamedTuple):
     gain: Any = None  # used instead of the Kalman gain
     W_root: Any = None  # the roots are there in the square-root form only
     R_root: Any = None
+    F_cover: Any = None  # where a large F or H may be nonzero
+    H_cover: Any = None
+
+    def operators(self) -> tuple[Matrix, Matrix]:
+        """F and H, for the equations."""
+        return with_cover(self.F, self.F_cover), with_cover(self.H, self.H_cover)
+
+    @property
+    def large(self) -> bool:
+        """Whether products of two n × n matrices are worth avoiding."""
+        m, n = self.H.shape[-3:-1]
+        return n > max(tuning.FEW_STATES, m)
 
 
 class System(Record):
@@ -138,7 +152,10 @@ def reduce_problem(
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
-    fields = StepModel(F, given.W, H, R, noisy_sensors(R), mask, canonical(gain, series.dtype))
+    noisy = diagonal(R) > 0 if given.independent_sensors else noisy_sensors(R)
+    fields = StepModel(F, given.W, H, R, noisy, mask, canonical(gain, series.dtype))
+    if series.structure:
+        fields = fields._replace(F_cover=series.structure.F, H_cover=series.structure.H)
     if form == "sqrt":
         W_root, R_root = lax.stop_gradient((matmul(given.G, psd_root(given.Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)

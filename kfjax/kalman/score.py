@@ -68,9 +68,10 @@ def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
 
 def _covariance_terms(N: Array, fields: StepModel, correction: Correction) -> Scores:
     """The terms in N."""
-    L = matmul(fields.F, correction.gain)
+    F = fields.operators()[0]
+    L = (F @ Matrix(correction.gain)).stored()
     LN = matmul(transpose(L), N)
-    AP = matmul(correction.transition, correction.predicted_cov)
+    AP = (F @ Matrix(correction.filtered.cov)).stored()
     whitener, weights = correction.factor
     sensors = Matrix(LN) @ Matrix(L) + Matrix(whitener * weights).T @ Matrix(whitener)
     H = matmul(LN, AP, -transpose(correction.gain))

@@ -11,12 +11,19 @@ from kfjax.batching.runs import Layout, run_halves
 from kfjax.inputs.series import Series
 from kfjax.kalman import diffuse, health
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.backward import SmoothedStep, Smoothing, backward_covariances, backward_means
+from kfjax.kalman.backward import (
+    SmoothedStep,
+    Smoothing,
+    backward_covariances,
+    backward_means,
+    covariances_by_adjoint,
+)
 from kfjax.kalman.diffuse import means_from_best_start
 from kfjax.kalman.forward import forward, forward_covariances
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
-from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Smoothed
+from kfjax.kalman.sensors import Restore, reduce_sensors
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import all_finite, diagonal
 
@@ -30,13 +37,18 @@ class SmoothedMeans(NamedTuple):
     ok: Array
 
 
-def smoother_covariances(system: System, covariances: Any = None) -> tuple[Smoothing, Any]:
+def smoother_covariances(
+    system: System, covariances: Any = None, by_adjoint: bool = False
+) -> tuple[Smoothing, Any]:
     """Smoothed covariances, under a proper or a diffuse prior; from the filter's, if given."""
     covariances = covariances or forward_covariances(system)
-    smoothing = backward_covariances(system, covariances)
+    if by_adjoint:
+        smoothing = covariances_by_adjoint(system, covariances)[1]
+    else:
+        smoothing = backward_covariances(system, covariances)
     # Where each run has its own covariances, choosing a form for the means would triple their
     # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
-    guide = smoothing if system.sqrt or smoothing.cov.shape[-1] == 1 else None
+    guide = smoothing if not by_adjoint and (system.sqrt or smoothing.cov.shape[-1] == 1) else None
     error = smoothing.variance_error
     if guide is None:
         variances = diagonal(covariances.steps.filtered.cov), diagonal(smoothing.cov), system.fields
@@ -73,32 +85,34 @@ def smooth_together(system: System, data: Data) -> tuple[Smoothing, SmoothedMean
     return smoothing, smoother_means(system, intermediates, data, means)
 
 
-def as_smoothed(layout: Layout, smoothing: Smoothing, means: SmoothedMeans) -> Smoothed:
+def as_smoothed(
+    layout: Layout,
+    smoothing: Smoothing,
+    means: SmoothedMeans,
+    restore: Restore = Restore(),  # noqa: B008
+) -> Smoothed:
     """The halves' results, in the shapes that the caller expects."""
-    steps = smoothing.cov.shape[1]
+    parts = means.steps.mean, smoothing.cov, smoothing.cross_cov, smoothing.unresolved
+    mean, cov, cross_cov, unresolved = restore.after(parts)
     return Smoothed(
-        mean=layout.vectors(means.steps.mean),
-        cov=layout.matrices(smoothing.cov),
+        mean=layout.vectors(mean),
+        cov=layout.matrices(cov),
         ok=layout.scalars(means.ok),
-        cross_cov=layout.matrices(smoothing.cross_cov[:, : steps - 1]),
-        log_likelihood=layout.scalars(means.log_likelihood),
-        _unresolved=jax.tree.map(layout.matrices, smoothing.unresolved),
+        cross_cov=layout.matrices(cross_cov[:, : cov.shape[1] - 1]),
+        log_likelihood=layout.scalars(restore.total(means.log_likelihood)),
+        _unresolved=jax.tree.map(layout.matrices, unresolved),
     )
 
 
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
 def smooth_series(model: Any, series: Series, options: Options, iterations: int = 1) -> Smoothed:
     """`smooth`, for data that have been read."""
-    if options.method is None:
-        layout, system, data = reduce_problem(
-            model, series, form=options.form, parallel=options.parallel
-        )
+    if options.method is not None:
         return as_smoothed(
-            layout,
-            *run_halves(
-                layout, system, data, smoother_covariances, smoother_means, smooth_together
-            ),
+            *smooth_nonlinear(model, series, options.method, iterations, smooth_together)
         )
-
-    smoothed_steps = smooth_nonlinear(model, series, options.method, iterations, smooth_together)
-    return as_smoothed(*smoothed_steps)
+    layout, system, data, restore = reduce_sensors(
+        model, series, form=options.form, parallel=options.parallel
+    )
+    halves = run_halves(layout, system, data, smoother_covariances, smoother_means, smooth_together)
+    return as_smoothed(layout, *halves, restore)

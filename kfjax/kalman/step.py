@@ -54,7 +54,7 @@ class Innovation(NamedTuple):
 def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredCov, Correction]:
     """The half of a step that never sees y: update, then predict."""
     mask, root = model.mask, predicted.root
-    P, F, W, H, R = matrices(predicted.cov, *model[:4])
+    (F, H), (P, W, R) = model.operators(), matrices(predicted.cov, model.W, model.R)
     S, cross = equations.observe(P, H, R)
     seen, scale = observed_block(mask, S.stored()), health.innovation_scale(P.array, model)
     if root is None:
@@ -69,6 +69,9 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
 
     keep, cov = equations.joseph(P, Matrix(identity_for(P.array)), K, H, R)
     transition, next_cov = equations.joseph(P, F, F @ K, H, R, W)
+    if model.large:
+        cov = equations.joseph_by_corrections(P, cross, K, H, R)
+        next_cov = equations.predict_covariance(cov, F, W)
     filtered, following = FactoredCov(symmetrize(cov.stored())), FactoredCov(next_cov.array)
     if root is not None:
         if model.gain is not None:
@@ -97,7 +100,7 @@ def mean_step(
 ) -> tuple[Array, Innovation]:
     """The half that is linear in the prediction and the data together: update, then predict."""
     (model, correction), data = row
-    x, F, H, K, y, drift = matrices(predicted, model.F, model.H, correction.gain, *data[:2])
+    (F, H), (x, K, y, drift) = model.operators(), matrices(predicted, correction.gain, *data[:2])
     innovation = observed(model.mask, equations.innovate(x, y, H).stored())
     mean = equations.correct(x, K, Matrix(innovation))
     following = equations.predict(mean, F, drift)

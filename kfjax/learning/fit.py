@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
@@ -13,12 +14,14 @@ from jaxtyping import PyTree
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
+from kfjax.inputs.axes import core_shape
 from kfjax.inputs.digits import inputs_lose_detail
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.structure import with_structure
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
 from kfjax.learning.lbfgs import Status, tolerances
@@ -88,6 +91,19 @@ def _read_plan(
 def at_precision(structures: Any, series: Series) -> Any:
     """The starting values, at the precision of the data."""
     return jax.tree.map(lambda a: on_device(read_array("params", a), series.dtype), structures)
+
+
+def with_learned_structure(model: Any, series: Series, structures: dict[str, Any]) -> Series:
+    """`series`, marked with the structure that the model keeps while these fields are learned."""
+
+    def free(name: str, part: Any) -> Any:
+        if is_traced(part) or np.ndim(part.start) > 2:
+            return np.ones(core_shape(getattr(model, name)), bool)
+        return np.asarray(part.change(np.ones(part.degrees))) != 0
+
+    return with_structure(
+        model, series, {k: free(k, structures[k]) for k in "FHR" if k in structures}
+    )
 
 
 def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) -> Fit:
@@ -161,6 +177,7 @@ def fit(
     options = read_options("fit", model, form, method=method)
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(read_structures(model, learn, per_run), series)
+    series = with_learned_structure(model, series, structures)
     objective = Objective(structures, stage_model(model, series.dtype), series, options)
     plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance, progress)
     return _run(objective, plan, per_run, model, key)
@@ -228,7 +245,16 @@ def fit_parameters(
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(structures, series)
     values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
-    staged = stage_pure("build", lambda values: stage_model(build(values), series.dtype), values)
+    marked_series = []
+
+    def staged_build(values: Any) -> Any:
+        marked_series.append(with_structure(built := build(values), series))
+        return stage_model(built, series.dtype)
+
+    staged, structure = stage_pure("build", staged_build, values), marked_series[0].structure
+    if structure and not getattr(with_structure(model, series).structure, "sensors", None):
+        structure = structure._replace(sensors=None)  # the start shows an exact sensor
+    series = amend(series, structure=structure)
     charged = penalty and stage_pure("penalty", penalty, values)
     objective = Objective(
         structures, stage_model(model, series.dtype), series, options, staged, charged

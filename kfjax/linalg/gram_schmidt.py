@@ -72,6 +72,14 @@ def triangularize(root: Array) -> Array:
     return _orthogonalize(root, root.shape[-3])[2]
 
 
+def orthonormal_rows(a: Array) -> Array:
+    """A basis for the rows of `a`, with a row of zeros for each that adds nothing."""
+    for _ in range(2):  # the second pass mends what nearly parallel rows cost the first
+        rest, _, _, weights = _orthogonalize(a, a.shape[-3])
+        a = rest * safe_sqrt(weights)
+    return a
+
+
 def regress(root: Array, count: int) -> tuple[Factor, Array, Array]:
     """Condition the later components of a Gaussian on its first `count`, given a joint factor.
 

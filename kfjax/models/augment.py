@@ -1,17 +1,21 @@
 """Larger models from smaller ones: sums of components, and coloured noise."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from kfjax.inputs.arrays import ArrayLike, read_array
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.axes import core_shape, map_fields, value_of
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
 from kfjax.models.stationary import companion, stationary_covariance
+from kfjax.models.zeros import nonzero, with_nonzero
 
 
 class Projectable(Protocol):
@@ -25,16 +29,35 @@ class Projectable(Protocol):
         """That of ``L x``."""
 
 
+def _visible(fields: list) -> list:
+    """In NumPy if they can be, where nothing compiles and the result is concrete under `jit`."""
+    return fields if is_traced(fields) else jax.tree.map(np.asarray, fields)
+
+
+def _block_on_host(given: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
+    heights = {i: a.shape[-2] for (i, _), a in given.items()}
+    widths = {j: a.shape[-1] for (_, j), a in given.items()}
+    leading = np.broadcast_shapes(*(a.shape[:2] for a in given.values()))
+    zero = np.zeros((), np.result_type(*given.values()))
+
+    def filled(i: int, j: int) -> np.ndarray:
+        return np.broadcast_to(given.get((i, j), zero), (*leading, heights[i], widths[j]))
+
+    return np.block([[filled(i, j) for j in sorted(widths)] for i in sorted(heights)])
+
+
 def _block(rows: Sequence[Sequence[Any]]) -> Any:
     """A block matrix of marked fields, with zeros for None."""
     places = [(i, j) for i, row in enumerate(rows) for j, a in enumerate(row) if a is not None]
 
     def join(*arrays: Any) -> Any:
+        if not is_traced(arrays):
+            return _block_on_host(dict(zip(places, arrays, strict=True)))
         given = dict(zip(places, (jnp.asarray(a)[..., None] for a in arrays), strict=True))
         layout = [[given.get((i, j)) for j in range(len(row))] for i, row in enumerate(rows)]
         return blocks(layout)[..., 0]
 
-    return map_fields(join, *(rows[i][j] for i, j in places))
+    return map_fields(join, *_visible([rows[i][j] for i, j in places]))
 
 
 def _diagonal(parts: Sequence[Any]) -> Any:
@@ -48,13 +71,17 @@ def _stack(parts: Sequence[Any], shapes: Sequence[tuple[int, ...]], dtype: Any) 
     parts = [np.zeros(s, dtype) if a is None else a for a, s in zip(parts, shapes, strict=True)]
     if len(shapes[0]) == 2:
         return _block([[part] for part in parts])
-    columns = _block([[map_fields(lambda a: a[..., None], part)] for part in parts])
+    columns = _block([[map_fields(lambda a: a[..., None], part)] for part in _visible(parts)])
     return map_fields(lambda a: a[..., 0], columns)
 
 
 def _sum(parts: Sequence[Any]) -> Any:
     given = [part for part in parts if part is not None]
-    return map_fields(lambda *arrays: functools.reduce(jnp.add, arrays), *given) if given else None
+    return (
+        map_fields(lambda *arrays: functools.reduce(operator.add, arrays), *_visible(given))
+        if given
+        else None
+    )
 
 
 def combine(*components: Model) -> Model:
@@ -94,7 +121,8 @@ def combine(*components: Model) -> Model:
 
     sizes, m, p, dtype = each("state_size"), min(sensors), max(inputs, default=0), each("dtype")[0]
     sources = [core_shape(Q)[-1] for Q in each("Q")]
-    return Model(
+    patterns = {name: [nonzero(component, name) for component in components] for name in "FHR"}
+    model = Model(
         **{name: _diagonal(each(name)) for name in ("F", "G", "Q", "P0")},
         **{name: _stack(each(name), [(n,) for n in sizes], dtype) for name in ("m0", "b")},
         **{name: _sum(each(name)) for name in ("R", "D", "d")},
@@ -103,6 +131,8 @@ def combine(*components: Model) -> Model:
         C=_stack(each("C"), [(q, m) for q in sources], dtype),
         diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
     )
+    F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
+    return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
 
 
 def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:

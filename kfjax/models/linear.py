@@ -22,6 +22,7 @@ from kfjax.inputs.fields import (
 from kfjax.inputs.labels import align_fields
 from kfjax.inputs.records import Record, Remembered, amend, assemble, fields_of, static
 from kfjax.inputs.types import FieldLike
+from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
 from kfjax.xla.staging import inside_transformation
 
 
@@ -46,12 +47,13 @@ class StateSpace(Record):
         labels = dict(vars(self).get("_labels", {}))
         model = dataclasses.replace(self, **align_fields(changes, labels))
         vars(model).update({"_labels": labels} if labels else {})
+        keep_notes(self, model, changes)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is only remembered."""
         return {
-            name: value for name, value in vars(self).items() if name not in ("_flat", "_staged")
+            name: value for name, value in vars(self).items() if not isinstance(value, Remembered)
         }
 
     @property
@@ -167,7 +169,8 @@ class Model(StateSpace, kw_only=True):
     diffuse: bool | Sequence[bool] = static(default=False)
 
     def __post_init__(self) -> None:
-        read_linear_model(self, fields_of(self))
+        read_linear_model(self, given := fields_of(self))
+        with_nonzero(self, **spelled_nonzero(self, given))
 
 
 def read_linear_model(model: Any, given: dict[str, Any]) -> None:
@@ -241,5 +244,6 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
     fields, *layout = flattened(model)
     replaced = {id(state[name]): array for name, array in placed.items()}
     flat = {"_flat": Remembered(([replaced.get(id(a), a) for a in fields], *layout))}
+    flat["_nonzero"] = Remembered({})
     unique = len(set(map(id, fields))) == len(fields)
     return assemble(Model, **state | placed | flat) if unique else amend(model, **placed)

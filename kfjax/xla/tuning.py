@@ -17,6 +17,11 @@ UNROLLED_FACTOR = 6
 # Largest matrix that is factorised without the library's Cholesky.
 OWN_FACTOR = 12
 
+# With more states than this, a step is taken by low-rank corrections and passes over known zeros.
+FEW_STATES = 8
+# Independent sensors are collapsed from this many on, or else taken in turn from this many.
+COLLAPSED_SENSORS, SEQUENTIAL_SENSORS = 9, 32
+
 # Runs that advance together on a CPU, so that a step's operands stay in cache; and the most that
 # are not worth splitting.
 BLOCK = 48
@@ -24,6 +29,8 @@ UNSPLIT = 120
 
 # From this many steps on, a time-invariant covariance recursion stops once it has settled.
 SETTLE_STEPS = 1024
+# On an accelerator, so few runs of so many steps are tried in the parallel form first.
+PARALLEL_RUNS, PARALLEL_STEPS = 64, 2048
 
 # The largest step that is taken apart into entries for an accelerator, whose registers must hold
 # it; and the bytes that filling up a kernel's lanes may waste.

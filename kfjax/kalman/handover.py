@@ -1,0 +1,110 @@
+"""Once the data have determined a diffuse start, the ordinary recursions take over from it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.inputs.records import amend
+from kfjax.kalman.backward import Smoothing, backward_means, covariances_by_adjoint
+from kfjax.kalman.diffuse import means_from_best_start
+from kfjax.kalman.forward import Covariances, Means, forward_covariances, forward_means
+from kfjax.kalman.problem import Data, System
+from kfjax.kalman.smoothing import SmoothedMeans, smoother_covariances, smoother_means
+from kfjax.kalman.sweeps import shift
+from kfjax.linalg import concatenate, diagonal, identity_for, matmul, symmetrize, transpose
+from kfjax.models.gaussian import Unresolved
+
+
+def _rows(tree: Any, rows: slice) -> Any:
+    return jax.tree.map(lambda a: a if len(a) == 1 else a[rows], tree)
+
+
+def _join(early: Any, late: Any) -> Any:
+    return jax.tree.map(lambda a, b: concatenate([a, b], -4), early, late)
+
+
+def _head(system: System, step: int) -> System:
+    return amend(system, fields=_rows(system.fields, slice(step)), steps=step, active=None)
+
+
+def _tail(system: System, step: int, P: Array) -> System:
+    fields, active = _rows((system.fields, system.active), slice(step, None))
+    return amend(
+        system, fields=fields, P0=P[None], steps=system.steps - step, active=active, diffuse=None
+    )
+
+
+def _data(data: Data, rows: slice, m0: Array) -> Data:
+    return Data(m0, _rows(data.inputs, rows))
+
+
+def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> tuple:
+    """The halves of a filter that has these diffuse ones up to `step`."""
+
+    def covariances(system: System) -> tuple[Covariances, tuple]:
+        early, parts = covariance_half(_head(system, step))
+        late = forward_covariances(_tail(system, step, early.next_cov))
+        nothing = jnp.zeros((system.steps - step, *system.diffuse.shape[1:]), system.P0.dtype)
+        known = tuple(
+            Unresolved(P, nothing) for P in (late.steps.filtered.cov, late.steps.predicted_cov)
+        )
+        rows, unresolved = _join((early.steps, early.unresolved), (late.steps, known))
+        return Covariances(rows, late.next_cov, late.ok, unresolved), (parts, early.next_cov, late)
+
+    def means(system: System, intermediates: tuple, data: Data) -> Means:
+        parts, P, later = intermediates
+        early = mean_half(_head(system, step), parts, _data(data, slice(step), data.m0))
+        rest = _data(data, slice(step, None), early.next_mean[None])
+        late = forward_means(_tail(system, step, P), later, rest)
+        total = early.steps.log_likelihood + late.steps.log_likelihood
+        rows = _join(early.steps, late.steps)._replace(log_likelihood=total)
+        return Means(
+            rows, late.next_mean, early.ok & late.ok, early.log_likelihood + late.log_likelihood
+        )
+
+    return covariances, means
+
+
+def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, tuple]:
+    """The early states learn from the later data through their covariance C with x[step]."""
+    head = _head(system, step)
+    early, parts = smoother_covariances(head, by_adjoint=True)
+    first, response = parts[0], parts[-1]
+    A = response.means
+    delta = response.final.solve(transpose(A.next_mean))
+    P = symmetrize(matmul(A.next_mean, delta, first.next_cov))
+    tail = _tail(system, step, P)
+    later = forward_covariances(tail)
+    N, late = covariances_by_adjoint(tail, later)
+    moved = {
+        name: matmul(getattr(A.steps, name), delta) for name in ("mean", "innovation", "weighted")
+    }
+    columns = A._replace(steps=A.steps._replace(**moved), next_mean=P)
+    C = backward_means(head, first.steps, None, columns, identity_for(P))[1].mean
+    taken = matmul(-C, N)
+    cov = symmetrize(matmul(taken, transpose(C), early.cov))
+    # The last row of a smoother's cross covariance is not that with the state after its data.
+    cross_cov = matmul(
+        taken, transpose(shift(P, C, True)), shift(C[-1], shift(C[-1], early.cross_cov), True)
+    )
+    cancelled = jnp.where(diagonal(early.cov) > 0, diagonal(early.cov) / jnp.abs(diagonal(cov)), 0)
+    lost = jnp.maximum(
+        early.variance_error, jnp.finfo(P.dtype).eps * cancelled.max(1, keepdims=True)
+    )
+    return _join(Smoothing(cov, cross_cov, None, None, lost), late), (later, parts, P, C)
+
+
+def smoothed_means(step: int, system: System, intermediates: tuple, data: Data) -> SmoothedMeans:
+    """The mean half."""
+    (later, parts, P, C), head = intermediates, _head(system, step)
+    first = _data(data, slice(step), data.m0)
+    filtered = means_from_best_start(head, parts[0], parts[-1], first)
+    early = smoother_means(head, parts, first, filtered)
+    rest = _data(data, slice(step, None), filtered.next_mean[None])
+    late = smoother_means(_tail(system, step, P), (later, None, True, None), rest)
+    steps = early.steps._replace(mean=matmul(C, late.first_adjoint, early.steps.mean))
+    total = early.log_likelihood + late.log_likelihood
+    return SmoothedMeans(_join(steps, late.steps), early.first_adjoint, total, early.ok & late.ok)

@@ -1,0 +1,130 @@
+"""Many independent sensors, at a cost that is linear in their number.
+
+*Collapsed* (Jungbacker and Koopman, 2015): the readings of a step are projected onto as many
+combinations as there are states, and the rest of them says nothing about the state.
+*Sequential*: each sensor gets a step of its own, between which the state stands still. That is
+slower, and has derivatives at any rank of H.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.batching.runs import Layout
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
+from kfjax.kalman.gaps import observed
+from kfjax.kalman.problem import Data, StepData, System, reduce_problem
+from kfjax.linalg import diagonal, identity, matmul, transpose
+from kfjax.linalg.factors import factor_and_root
+from kfjax.linalg.gram_schmidt import orthonormal_rows
+
+_einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+class Restore(NamedTuple):
+    """The way back from the results of a problem with fewer sensors, which lead with runs."""
+
+    stride: int = 1
+    remainder: Any = None  # of each run's log-likelihood
+
+    def before(self, tree: Any) -> Any:
+        """The rows ahead of each step's first sensor."""
+        return jax.tree.map(lambda a: a[:, :: self.stride], tree)
+
+    def after(self, tree: Any) -> Any:
+        """The rows after each step's last sensor."""
+        return jax.tree.map(lambda a: a[:, self.stride - 1 :: self.stride], tree)
+
+    def total(self, log_likelihood: Array) -> Array:
+        """That of the original readings."""
+        if self.remainder is None:
+            return log_likelihood
+        return log_likelihood + lax.expand_dims(self.remainder, range(1, log_likelihood.ndim))
+
+
+def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
+    fields, (y, drift, offset) = system.fields, data.inputs
+    mask, n = fields.mask, fields.H.shape[-2]
+    std = jnp.sqrt(diagonal(fields.R))
+    basis = orthonormal_rows(transpose(fields.H / std))
+    H, basis, std = matmul(basis, fields.H / std), basis[:, 0, ..., 0], std[..., 0, 0]
+
+    def project(rows: Array, readings: Array) -> Array:
+        return _einsum("...im,...tm->...ti", rows, observed(mask, readings)[..., 0, 0])[
+            ..., None, None
+        ]
+
+    few = fitted = project(basis / std, y)
+    offset = None if offset is None else project(jnp.abs(basis) / std, jnp.abs(offset))
+    seen = jnp.ones_like(std) if mask is None else mask[..., 0, 0].astype(std.dtype)
+    if mask is not None:
+        gram = _einsum("...ijm,...tm->...tij", basis[:, :, None] * basis[:, None], seen)[..., None]
+        inverse, root = factor_and_root(gram, jnp.full_like(diagonal(gram), 16))
+        few, H = matmul(inverse, few), matmul(transpose(root), H)
+        fitted = matmul(transpose(inverse), few)
+    rest = y[..., 0, 0] / std - _einsum("...im,...ti->...tm", basis, fitted[..., 0, 0])
+    terms = jnp.where(seen > 0, rest**2 + jnp.log(2 * math.pi * std**2), 0).sum(-1)
+    terms -= n * math.log(2 * math.pi)
+    terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
+    eye = identity(n, y.dtype)[None, None]
+    unit = {"R": eye, "R_root": eye if system.sqrt else None, "noisy": diagonal(eye) > 0}
+    fields = fields._replace(H=H, mask=None, H_cover=None, **unit)
+    inputs = StepData(few, drift, offset)
+    return amend(system, fields=fields), Data(data.m0, inputs), Restore(1, -terms.sum(1) / 2)
+
+
+def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
+    fields, (y, drift, offset), steps = system.fields, data.inputs, system.steps
+    m, n = fields.H.shape[-3:-1]
+
+    def spread(array: Array) -> Array:
+        """From ``(runs, steps, sensors, rows, columns, 1)``."""
+        shape = array.shape[3:]
+        return jnp.broadcast_to(array, (len(array), steps, m, *shape)).reshape(
+            len(array), -1, *shape
+        )
+
+    def row_by_row(array: Any) -> Any:
+        return None if array is None else spread(array[:, :, :, None])
+
+    def at_the_end(array: Any, otherwise: Any = 0) -> Any:
+        last = (jnp.arange(m) == m - 1).reshape(1, 1, m, 1, 1, 1)
+        return None if array is None else spread(jnp.where(last, array[:, :, None], otherwise))
+
+    R = row_by_row(diagonal(fields.R))
+    fields = fields._replace(
+        F=at_the_end(fields.F, identity(n, y.dtype)[None, None, None]),
+        W=at_the_end(fields.W),
+        W_root=at_the_end(fields.W_root),
+        H=row_by_row(fields.H),
+        R=R,
+        R_root=lax.stop_gradient(jnp.sqrt(R)) if system.sqrt else None,
+        noisy=jnp.ones((1,) * 5, bool),
+        mask=row_by_row(fields.mask),
+        F_cover=None,
+        H_cover=None,
+    )
+    active = None if system.active is None else spread(system.active[:, :, None])
+    inputs = StepData(row_by_row(y), at_the_end(drift), row_by_row(offset))
+    return (
+        amend(system, fields=fields, steps=steps * m, active=active),
+        Data(data.m0, inputs),
+        Restore(m),
+    )
+
+
+def reduce_sensors(
+    model: Any, series: Series, **options: Any
+) -> tuple[Layout, System, Data, Restore]:
+    """`reduce_problem`, with many independent sensors made into few."""
+    layout, system, data = reduce_problem(model, series, **options)
+    form = series.structure and series.structure.sensors
+    if form is None or options.get("gain") is not None:
+        return layout, system, data, Restore()
+    reduced = (_collapse if form == "collapsed" else _in_turn)(system, data)
+    return layout._replace(size=model.state_size), *reduced

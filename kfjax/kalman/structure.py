@@ -1,0 +1,100 @@
+"""What can be seen of a model before tracing that lets its steps be taken more cheaply."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import is_marked, marks, value_of
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
+from kfjax.linalg.sparse import Cover, find_cover
+from kfjax.models.linear import Model
+from kfjax.models.zeros import nonzero
+from kfjax.xla import loops, tuning
+
+
+class ModelStructure(NamedTuple):
+    """It selects a program, so it is hashable."""
+
+    F: Cover | None = None
+    H: Cover | None = None
+    sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.sensors`
+
+
+def _variances(model: Model) -> Any:
+    R = value_of(model.R)
+    return (jnp if is_traced(R) else np).diagonal(R, axis1=-2, axis2=-1)
+
+
+def _weigh_alike(model: Model, dtype: Any) -> bool:
+    """Whether no sensors are so much sharper than the rest that those would round away."""
+    H = np.asarray(value_of(model.H), float)
+    H = H.reshape(-1, *H.shape[-2:]) / np.sqrt(_variances(model)).reshape(-1, H.shape[-2], 1)
+    columns = np.linalg.norm(H, axis=1, keepdims=True)
+    rows = np.linalg.norm(H / np.where(columns > 0, columns, 1), axis=2)
+    return bool((rows.max(1) <= np.finfo(dtype).eps ** -0.25 * np.median(rows, 1)).all())
+
+
+def _sensor_form(model: Model, series: Series, free: dict[str, Any]) -> str | None:
+    n, m = model.state_size, model.observation_size
+    if m < max(tuning.COLLAPSED_SENSORS, 2 * n) or model.C is not None:
+        return None
+    pattern = nonzero(model, "R") | free["R"] if "R" in free else nonzero(model, "R")
+    if np.count_nonzero(pattern) != np.count_nonzero(pattern.diagonal()):
+        return None
+    if not is_traced(model.R) and (_variances(model) <= 0).any():
+        return None  # exact sensors may repeat each other, which only the whole of S shows
+    fixed = not any(k in free or is_traced(a := getattr(model, k)) or marks(a)[1] for k in "HR")
+    # With gaps, collapsing goes through normal equations, for which only float64 has the digits.
+    if (
+        fixed
+        and (series.mask is None or series.dtype.itemsize > 4)
+        and _weigh_alike(model, series.dtype)
+    ):
+        return "collapsed"
+    return "sequential" if m >= max(tuning.SEQUENTIAL_SENSORS, 4 * n) else None
+
+
+def with_structure(model: Any, series: Series, free: dict[str, Any] | None = None) -> Series:
+    """`series`, marked with the structure that `model` has whatever its `free` entries become."""
+    if not isinstance(model, Model):
+        return series
+    free, large = free or {}, model.state_size > tuning.FEW_STATES
+    F, H = (find_cover(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
+    structure = ModelStructure(F if model.C is None else None, H, _sensor_form(model, series, free))
+    return amend(series, structure=structure if any(structure) else None)
+
+
+def run_with_structure(program: Callable, model: Any, series: Series, *others: Any) -> Any:
+    """`program` on traced arguments, where only running it shows whether a sensor is exact."""
+    series = with_structure(model, series)
+    if not (series.structure and series.structure.sensors and is_traced(model.R)):
+        return program(model, series, *others)
+    together = amend(series, structure=series.structure._replace(sensors=None))
+    branches = (lambda each=each: program(model, each, *others) for each in (series, together))
+    return loops.cond(~(_variances(model) <= 0).any(), *branches)
+
+
+def steps_to_determine(model: Any, series: Series) -> int | None:
+    """When the data will have determined a large diffuse start well, if that is early on."""
+    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
+    size, mask = int(flags.sum()), series.mask
+    if size <= tuning.FEW_STATES or is_marked(model.F) or is_marked(model.H) or marks(mask)[0]:
+        return None
+    F, H = np.asarray(model.F, float), np.asarray(model.H, float)
+    response, rows = np.eye(len(flags))[:, flags], []
+    for step in range(1, min(series.steps // 4, 8 * size) + 1):
+        rows.append((H if mask is None else H[np.asarray(mask.value)[step - 1]]) @ response)
+        response = F @ response
+        if step % 32 == 0 and len(design := np.concatenate(rows)) >= size:
+            lengths = np.linalg.norm(design, axis=0)
+            if (
+                np.isfinite(lengths).all()
+                and lengths.all()
+                and np.linalg.cond(design / lengths) < 300
+            ):
+                return step
+    return None
