@@ -73,7 +73,9 @@ FITS = {
 
 def test_every_function_is_covered():
     functions = {name for name in kf.__all__ if inspect.isfunction(getattr(kf, name))}
-    assert functions - {"save", "load", "threads"} == {name.split(",")[0] for name in CALLS | FITS}
+    assert functions - {"save", "load", "threads", "kernels"} == {
+        name.split(",")[0] for name in CALLS | FITS
+    }
 
 
 @pytest.mark.parametrize("name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update"))

@@ -58,7 +58,7 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
     nothing = (jnp.zeros_like(means.next_mean),) * 2
 
     def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, None]:
-        guide = Smoothing(None, None, gain, by_adjoint)  # type: ignore[arg-type]
+        guide = Smoothing(None, None, gain, by_adjoint)
         carry, smoothed = smoothing_mean_step(
             state[0], ((system.fields, covariances.steps, guide), inputs)
         )

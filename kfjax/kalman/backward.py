@@ -239,7 +239,7 @@ def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
 
 
 def covariances_by_adjoint(system: System, covariances: Covariances) -> tuple[Array, Smoothing]:
-    """N before the first step; and smoothed covariances by the adjoint form alone, for less work."""
+    """N before the first step; and smoothed covariances, cheaply, by the adjoint form alone."""
 
     def step(future: tuple[Array, Array], row: tuple[StepModel, Correction]) -> tuple:
         (N, peak), (fields, correction) = future, row

@@ -58,6 +58,7 @@ def _with_all_sensors(
         predicted_mean=before[0],
         mean=after[0],
         predicted_y=(H @ x).array[..., 0],
+        log_likelihood=restore.total(means.steps.log_likelihood),
         innovation=observed(fields.mask, equations.innovate(x, Matrix(y), H).array)[..., 0],
     )
     total = restore.total(means.log_likelihood)

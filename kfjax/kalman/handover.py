@@ -74,7 +74,7 @@ def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, tuple]:
     early, parts = smoother_covariances(head, by_adjoint=True)
     first, response = parts[0], parts[-1]
     A = response.means
-    delta = response.final.solve(transpose(A.next_mean))
+    delta = response.final.solve(transpose(A.next_mean))[0]
     P = symmetrize(matmul(A.next_mean, delta, first.next_cov))
     tail = _tail(system, step, P)
     later = forward_covariances(tail)
@@ -87,9 +87,8 @@ def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, tuple]:
     taken = matmul(-C, N)
     cov = symmetrize(matmul(taken, transpose(C), early.cov))
     # The last row of a smoother's cross covariance is not that with the state after its data.
-    cross_cov = matmul(
-        taken, transpose(shift(P, C, True)), shift(C[-1], shift(C[-1], early.cross_cov), True)
-    )
+    given_the_head = concatenate([early.cross_cov[:-1], C[-1:]], -4)
+    cross_cov = matmul(taken, transpose(shift(P, C, True)), given_the_head)
     cancelled = jnp.where(diagonal(early.cov) > 0, diagonal(early.cov) / jnp.abs(diagonal(cov)), 0)
     lost = jnp.maximum(
         early.variance_error, jnp.finfo(P.dtype).eps * cancelled.max(1, keepdims=True)

@@ -11,7 +11,7 @@ from kfjax.inputs.records import Remembered
 
 
 def _known(model: Any) -> dict[str, np.ndarray]:
-    """Kept beside the pytree, so it is gone once a transformation could have changed the entries."""
+    """Kept beside the pytree, so it is gone once a transformation could have changed them."""
     return vars(model).setdefault("_nonzero", Remembered({})).value
 
 
