@@ -20,8 +20,9 @@ _MOVED = {
     "estimators.steady_state": {"kalman.results": "SteadyState"},
     "models.axes": {"inputs.axes": "PerRun PerStep"},
     "models.ready": {
-        "models.catalogue": "arma constant_acceleration constant_velocity local_level "
-        "local_trend motion seasonal static"
+        "models.autoregressions": "arma",
+        "models.catalogue": "constant_acceleration constant_velocity motion",
+        "models.components": "local_level local_trend seasonal static",
     },
     "models.ready_nonlinear": {
         "models.nonlinear_catalogue": "_displacement _radar _swing _turn coordinated_turn pendulum"

@@ -6,16 +6,9 @@ from kfjax.models.augment import (
     combine,
     original_states,
 )
-from kfjax.models.catalogue import (
-    arma,
-    constant_acceleration,
-    constant_velocity,
-    local_level,
-    local_trend,
-    motion,
-    seasonal,
-    static,
-)
+from kfjax.models.autoregressions import arma
+from kfjax.models.catalogue import constant_acceleration, constant_velocity, motion
+from kfjax.models.components import local_level, local_trend, seasonal, static
 from kfjax.models.nonlinear_catalogue import coordinated_turn, pendulum
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Ready models. Every argument that is a number may be traced, so they serve `fit_parameters`."""
+"""Ready models of motion. Their numbers may be traced, for `fit_parameters`."""
 
 import functools
 import math
@@ -10,22 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs.arrays import (
-    ArrayLike,
     default_precision,
     in_seconds,
     is_traced,
-    read_array,
     read_count,
 )
-from kfjax.inputs.axes import PerRun, PerStep, core_shape, is_marked, with_marks_of
+from kfjax.inputs.axes import PerRun, PerStep, is_marked, with_marks_of
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model
-from kfjax.models.stationary import companion, stationary_covariance
 from kfjax.xla.staging import inside_transformation
-
-
-def _prior(P0: Any) -> dict[str, Any]:
-    return {"diffuse": True} if P0 is None else {"P0": P0}
 
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
@@ -193,164 +186,3 @@ def constant_acceleration(
         (9, 9)
     """
     return _kinematic(3, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
-
-
-def static(
-    H: FieldLike, *, R: FieldLike = 1.0, m0: FieldLike | None = None, P0: FieldLike | None = 1.0
-) -> Model:
-    """A parameter that never changes, ``y[t] = H[t] x + v[t]``: F = I and Q = 0.
-
-    Filtering it is sequential MMSE estimation. With a `PerStep` of regressors, ``(T, n)``, it is
-    recursive least squares; ``P0=None``, a diffuse prior, leaves that unregularised.
-
-    Args:
-        H: The regressors, ``(m, n)`` or `PerStep`.
-        R: The sensor noise's covariance.
-        m0: The prior mean; 0 by default.
-        P0: The prior covariance; None for a diffuse prior.
-
-    Returns:
-        A model whose state is the parameter.
-
-    Example:
-        >>> line = kf.models.static(kf.PerStep([[1, 0], [1, 1], [1, 2]]), P0=None)
-        >>> np.round(kf.filter(line, [1.0, 3.0, 5.0]).mean[-1], 4).tolist()
-        [1.0, 2.0]
-    """
-    shape = core_shape(H) if is_marked(H) else read_array("H", H).shape
-    return Model(F=np.eye(shape[-1] if shape else 1, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
-
-
-def local_level(
-    *,
-    Q: FieldLike = 1.0,
-    R: FieldLike = 1.0,
-    m0: FieldLike | None = None,
-    P0: FieldLike | None = None,
-) -> Model:
-    """A random walk seen in noise: F = H = 1. The prior is diffuse unless P0 is given.
-
-    Args:
-        Q: The process noise's covariance.
-        R: The sensor noise's covariance.
-        m0: The prior mean; 0 by default.
-        P0: The prior covariance; None for a diffuse prior.
-
-    Returns:
-        A model of the level.
-
-    References:
-        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
-
-    Example:
-        >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
-        [[5.0]]
-    """
-    return Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0))
-
-
-def local_trend(
-    *,
-    Q: FieldLike = 1.0,
-    R: FieldLike = 1.0,
-    m0: FieldLike | None = None,
-    P0: FieldLike | None = None,
-) -> Model:
-    """A level and its slope, each a random walk: ``F = [[1, 1], [0, 1]]``, ``H = [1, 0]``.
-
-    Q holds the two variances. The prior is diffuse unless P0 is given.
-
-    Args:
-        Q: The process noise's covariance.
-        R: The sensor noise's covariance.
-        m0: The prior mean; 0 by default.
-        P0: The prior covariance; None for a diffuse prior.
-
-    Returns:
-        A model of (level, slope).
-
-    References:
-        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
-
-    Example:
-        >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
-        (2, 2)
-    """
-    return Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
-
-
-def seasonal(
-    period: int,
-    *,
-    Q: FieldLike = 1.0,
-    R: FieldLike = 0.0,
-    m0: FieldLike | None = None,
-    P0: FieldLike | None = None,
-) -> Model:
-    """Effects whose sum over any `period` steps is noise of variance Q; period − 1 states.
-
-    ```text
-    s[t+1] = −s[t] − ... − s[t − period + 2] + w[t]
-    ```
-
-    It has no sensor noise by default, since it is meant for `combine`. The prior is diffuse
-    unless P0 is given.
-
-    Args:
-        period: The number of steps in a cycle.
-        Q: The process noise's covariance.
-        R: The sensor noise's covariance.
-        m0: The prior mean; 0 by default.
-        P0: The prior covariance; None for a diffuse prior.
-
-    Returns:
-        A model whose first state is the current effect.
-
-    References:
-        Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
-
-    Example:
-        >>> kf.models.seasonal(4).F[0].tolist()
-        [-1.0, -1.0, -1.0]
-    """
-    size = read_count("period", period, 2) - 1
-    F, first = np.eye(size, k=-1, dtype=int), np.eye(size, dtype=int)[0]
-    F[0] = -1
-    return Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
-
-
-def arma(
-    ar: ArrayLike = (), ma: ArrayLike = (), *, Q: FieldLike = 1.0, R: FieldLike = 0.0
-) -> Model:
-    """An ARMA(p, q) process in its stationary law, with max(p, q + 1) states; state 0 is z.
-
-    ```text
-    z[t] = ar[0] z[t−1] + ... + e[t] + ma[0] e[t−1] + ...      var(e) = Q,   y = z + v
-    ```
-
-    Args:
-        ar: The autoregressive coefficients, ``(p,)``.
-        ma: The moving-average coefficients, ``(q,)``.
-        Q: The process noise's covariance.
-        R: The sensor noise's covariance.
-
-    Returns:
-        A model whose first state is z.
-
-    References:
-        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
-        3.4.
-
-    Example:
-        >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)
-        1.0
-    """
-    xp = jnp if is_traced(ar, ma) else np
-    ar, ma = (xp.atleast_1d(read_array(*item)) for item in (("ar", ar), ("ma", ma)))
-    if ar.ndim > 1 or ma.ndim > 1:
-        raise ValueError(f"ar and ma have shapes {ar.shape} and {ma.shape}; expected vectors.")
-    size = max(len(ar), len(ma) + 1)
-    F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
-    G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
-    model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
-    return model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
