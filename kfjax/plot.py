@@ -16,6 +16,7 @@ from kfjax.inputs.arrays import read_array, read_choice, read_count
 from kfjax.inputs.types import IndexLike, SeriesLike
 from kfjax.kalman.results import ContinuousFiltered, Estimate, Filtered, Gains, RiccatiFlow
 from kfjax.learning.result import Fit
+from kfjax.models.names import position, shown_names
 from kfjax.reports.text import state_names
 from kfjax.studies.diagnose import Diagnostics, diagnose
 from kfjax.studies.results import Comparison, Study
@@ -63,6 +64,14 @@ def _pick(name: str, index: int, count: int) -> int:
     return index
 
 
+def _pick_state(state: int | str, result: Any, size: int) -> int:
+    return (
+        position("state", state, result, size)
+        if isinstance(state, str)
+        else _pick("state", state, size)
+    )
+
+
 def _one_run(values: Any, rank: int, run: int) -> np.ndarray:
     array = np.asarray(values)
     return array[_pick("run", run, len(array))] if array.ndim > rank else array
@@ -88,7 +97,7 @@ def estimate(
     *,
     y: SeriesLike | None = None,
     truth: SeriesLike | None = None,
-    state: int = 0,
+    state: int | str = 0,
     sensor: int = 0,
     run: int = 0,
     times: IndexLike | None = None,
@@ -100,7 +109,7 @@ def estimate(
         result: Any estimate.
         y: Observations to draw as dots.
         truth: True states to draw as a dashed line.
-        state: Which state to show.
+        state: Which state to show, by index or by name.
         sensor: Which sensor to show.
         run: Which run to show, of a batch.
         times: Labels for the horizontal axis, one for each step.
@@ -113,7 +122,8 @@ def estimate(
         >>> x, y = kf.simulate(0, kf.models.motion(), 50)
         >>> ax = kf.plot.estimate(kf.filter(kf.models.motion(), y), y=y, truth=x)
     """
-    ax, state = _axes(ax), _pick("state", state, result.mean.shape[-1])
+    size = result.mean.shape[-1]
+    ax, state = _axes(ax), _pick_state(state, result, size)
     mean, std = (_one_run(a, 2, run)[:, state] for a in (result.mean, result.std))
     clock, label = _clock(times, len(mean))
     if y is not None:
@@ -123,7 +133,7 @@ def estimate(
     ax.plot(clock, mean, color=_COLORS[0], label="estimate")
     band = (mean - 1.96 * std, mean + 1.96 * std)
     ax.fill_between(clock, *band, color=_COLORS[0], alpha=0.2, linewidth=0, label="95% band")
-    return _finish(ax, label, f"x{state}")
+    return _finish(ax, label, state_names(shown_names(result, None), size)[state])
 
 
 def gains(
@@ -161,7 +171,7 @@ def _studies(study: Any) -> dict[str, Any]:
 def mse(
     study: Study | Comparison,
     *,
-    state: int | None = None,
+    state: int | str | None = None,
     names: Sequence[str] | None = None,
     times: IndexLike | None = None,
     ax: Axes | None = None,
@@ -185,8 +195,8 @@ def mse(
     for prefix, each in _studies(study).items():
         steps, size = each.mse.shape
         clock, label = _clock(times, steps)
-        for i in range(size) if state is None else [_pick("state", state, size)]:
-            style, name = next(styles), prefix + state_names(names, size)[i]
+        for i in range(size) if state is None else [_pick_state(state, each, size)]:
+            style, name = next(styles), prefix + state_names(shown_names(each, names), size)[i]
             marks = {"markersize": 3.5, "fillstyle": "none", "markevery": max(1, steps // 60)}
             ax.plot(
                 clock,

@@ -1,5 +1,6 @@
 """Saving and loading models, fits and studies. ``docs/file-format.md`` describes the format."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -17,6 +18,7 @@ from kfjax.learning.uncertainty import Uncertainty
 from kfjax.models import nonlinear_catalogue
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.linear import Model
+from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.studies.results import Comparison, Difference, Study
 
@@ -51,7 +53,9 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
             fields["names"] = jax.tree.map(_as_python, node.names)
         if isinstance(node, FunctionOfTime):
             fields[node.name] = fields.pop("function")
-        return {"type": type(node).__name__, "fields": each(fields)}
+        record = {"type": type(node).__name__, "fields": each(fields)}
+        names = names_of(node)
+        return record | {"names": each(dataclasses.asdict(names))} if names else record
     if type(node) in (list, tuple):
         return {type(node).__name__: [_encode(item, role, arrays) for item in node]}
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
@@ -82,7 +86,9 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
                 fields["_source"] = Uncertainty(fields.pop("stderr"), fields.pop("flags"))
             if cls is FunctionOfTime:
                 fields["function"] = fields.pop(fields["name"])
-            return assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
+            names = {key: decode(value) for key, value in node.get("names", {}).items()}
+            record = assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
+            return with_names(record, Names(**names) if names else None)
         case {"list": items}:
             return list(map(decode, items))
         case {"tuple": items}:

@@ -26,6 +26,7 @@ from kfjax.inputs.series import Series
 from kfjax.kalman.shortcuts import Shortcut, find_shortcut
 from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
+from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import stage_model
 from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
@@ -125,20 +126,8 @@ def _is_plain(operands: tuple) -> bool:
     return not (inside_transformation() or spread) and jax.sharding.get_abstract_mesh().empty
 
 
-def run_estimator(
-    kind: type | None,
-    program: Callable,
-    model: Any,
-    series: Series,
-    *others: Any,
-    pad: bool = True,
-    **options: Any,
-) -> Any:
-    """`program(model, series, *others, **options)`, which gives a `kind` of result or an array.
-
-    The `options` are static. Unless `pad` is False, the program allows for `series.active`.
-    """
-    operands = stage_model(model, series.dtype), series, *others
+def _run(kind: type | None, program: Callable, operands: tuple, pad: bool, options: dict) -> Any:
+    model, series, *others = operands
     if is_traced(operands):
         with meshes.mesh_of_operands(operands):
             estimator = functools.partial(program, **options)
@@ -159,3 +148,21 @@ def run_estimator(
     return assemble(
         kind, **known, _deferred=Deferred(program, operands, options, pad, fields.keys() - known)
     )
+
+
+def run_estimator(
+    kind: type | None,
+    program: Callable,
+    model: Any,
+    series: Series,
+    *others: Any,
+    pad: bool = True,
+    **options: Any,
+) -> Any:
+    """`program(model, series, *others, **options)`, which gives a `kind` of result or an array.
+
+    The `options` are static. Unless `pad` is False, the program allows for `series.active`.
+    """
+    operands = stage_model(model, series.dtype), series, *others
+    result = _run(kind, program, operands, pad, options)
+    return with_names(result, kind and names_of(model))

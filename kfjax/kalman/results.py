@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike
+from kfjax.inputs.axes import PerStep
 from kfjax.inputs.records import Record, fields_of
 from kfjax.inputs.types import IndexLike
 from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
+from kfjax.models.names import Names, names_of, position, shown_names, with_names
 from kfjax.reports.frames import continue_index, frame
 
 
@@ -44,24 +47,33 @@ class Estimate(Record):
                 state.pop("_deferred", None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return fields_of(self)
+        return fields_of(self) | {"_names": names_of(self)}
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, shaped like `mean`."""
         return standard_deviation(self.mean, self.cov)
 
-    def project(self, L: ArrayLike) -> "Estimate":
-        """The estimate of ``z = L x``, for L of shape ``(k, n)``; a vector is one row."""
-        return Estimate(**project_moments(L, self.mean, self.cov, self._unresolved), ok=self.ok)
+    def project(self, L: ArrayLike | PerStep | str) -> "Estimate":
+        """The estimate of ``z = L x``.
+
+        Args:
+            L: ``(k, n)``, or a `PerStep` of such; a vector is one row. Or the name of a state.
+        """
+        size, names = self.mean.shape[-1], None
+        if isinstance(L, str):
+            L, names = np.eye(size)[position("L", L, self, size)], Names((L,), chosen=True)
+        moments = project_moments(L, self.mean, self.cov, self._unresolved)
+        return with_names(Estimate(**moments, ok=self.ok), names)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step (of each run), and means and `std` as columns.
 
         Args:
             index: Labels for the steps, such as the data's own index.
-            names: Names for the states.
+            names: Names for the states; by default those that you gave the model's.
         """
+        names = shown_names(self, names, table=True)
         return frame({"{}": self.mean, "{}_std": self.std}, index, names)
 
 

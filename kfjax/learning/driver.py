@@ -20,6 +20,7 @@ from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
+from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
 from kfjax.xla import loops
 from kfjax.xla.programs import HostProgram
@@ -196,7 +197,7 @@ def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tup
     elif not plan.polish:
         steps = 0 * steps
     return Fit(
-        model=_fitted_model(objective, start, values),
+        model=with_names(_fitted_model(objective, start, values), names_of(start)),
         params=values,
         log_likelihood=log_likelihood,
         status=status,

@@ -11,10 +11,13 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision
+from kfjax.inputs.axes import is_marked
+from kfjax.inputs.fields import AXES
 from kfjax.inputs.records import Record, describe, fields_of, static
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
+from kfjax.models.names import distinct, shown_names
 from kfjax.reports.frames import import_pandas
 from kfjax.reports.text import Report, table
 
@@ -127,7 +130,15 @@ class Fit(Record):
         """``k log(observations) − 2 log_likelihood``."""
         return _criteria(self._charged, self.log_likelihood, jnp.log(self.observations))[1]
 
-    def _entries(self) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    def _axis_names(self, field: str, table: bool) -> list[Any]:
+        """For each axis of a learned field, the names of its entries, or None."""
+        states, G = shown_names(self.model, None, table=table), self.model.G
+        if states is None or field not in AXES or G is None or is_marked(G):
+            return []
+        driven = distinct([states[i] for i in np.argmax(np.asarray(G) != 0, 0)])
+        return [{"n": states, "q": driven}.get(axis) for axis in AXES[field]]
+
+    def _entries(self, table: bool = False) -> list[tuple]:
         """Each free entry's name, and its estimate, standard error and flag for each run."""
         runs, rows = self.status.size, []
         named = jax.tree.leaves_with_path(self.params)
@@ -143,7 +154,10 @@ class Fit(Record):
             for index in np.ndindex(shape):
                 at = (slice(None), *index)
                 if (flag[at] != FIXED).any() and not (symmetric and index[0] < index[1]):
-                    label = name if value[0].size == 1 else f"{name}{list(index)}"
+                    axes = self._axis_names(name, table)
+                    axes = axes if len(axes) == len(index) else [None] * len(index)
+                    words = (own[i] if own else str(i) for own, i in zip(axes, index, strict=True))
+                    label = name if value[0].size == 1 else f"{name}[{', '.join(words)}]"
                     rows.append((label, value[at], error[at], flag[at]))
         return rows
 
@@ -194,7 +208,7 @@ class Fit(Record):
     def to_frame(self) -> Any:
         """A pandas table of each free parameter's estimate, standard error and flag."""
         pandas = import_pandas()
-        names, *columns = zip(*self._entries(), strict=True)
+        names, *columns = zip(*self._entries(table=True), strict=True)
         estimate, stderr, flag = (np.transpose(column).ravel() for column in columns)
         index = pandas.Index(names, name="parameter")
         if self.status.ndim:

@@ -4,6 +4,7 @@ from kfjax.models.augment import (
     colored_measurement_noise,
     colored_process_noise,
     combine,
+    decompose,
     original_states,
 )
 from kfjax.models.autoregressions import arma
@@ -19,6 +20,7 @@ __all__ = [
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
+    "decompose",
     "local_level",
     "local_trend",
     "motion",

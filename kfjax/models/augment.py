@@ -11,9 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
-from kfjax.inputs.axes import core_shape, map_fields, value_of
+from kfjax.inputs.axes import core_shape, map_fields, marks, value_of
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
+from kfjax.models.names import Names, distinct, names_of, with_names
 from kfjax.models.stationary import companion, stationary_covariance
 from kfjax.models.zeros import nonzero, with_nonzero
 
@@ -25,7 +26,7 @@ class Projectable(Protocol):
     def mean(self) -> Any:
         """Its mean."""
 
-    def project(self, L: ArrayLike) -> Any:
+    def project(self, L: Any) -> Any:
         """That of ``L x``."""
 
 
@@ -84,7 +85,24 @@ def _sum(parts: Sequence[Any]) -> Any:
     )
 
 
-def combine(*components: Model) -> Model:
+def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names:
+    """The last components have `labels`, which go to them and to their first states."""
+    states: list[str] = []
+    parts: list[tuple[str, int]] = []
+    for i, component in enumerate(components):
+        size = component.state_size
+        own = names_of(component) or Names(tuple(f"x{len(states) + k}" for k in range(size)))
+        if (k := i - len(components) + len(labels)) >= 0:
+            others = (name.rpartition(".")[2] for name in component.state_names[1:])
+            own = Names((labels[k], *(f"{labels[k]}.{name}" for name in others)))
+        states += own.states
+        parts += own.components or [(own.states[0], size)]
+    names, sizes = zip(*parts, strict=True)
+    chosen = bool(labels) or any((own := names_of(each)) and own.chosen for each in components)
+    return Names(distinct(states), tuple(zip(distinct(names), sizes, strict=True)), chosen)
+
+
+def combine(*components: Model, **named: Model) -> Model:
     """The model of a sum of independent components: their states in order, their outputs added.
 
     ```text
@@ -95,6 +113,7 @@ def combine(*components: Model) -> Model:
 
     Args:
         *components: Linear models with the same sensors.
+        **named: More of them, under names that tables, summaries and plots will use.
 
     Returns:
         The model of their sum.
@@ -106,6 +125,7 @@ def combine(*components: Model) -> Model:
         >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
         [[1.0, 0.0, 1.0, 0.0, 0.0]]
     """
+    components = (*components, *named.values())
     for component in components:
         require("combine", component, Model)
     sensors = {component.observation_size for component in components}
@@ -132,6 +152,7 @@ def combine(*components: Model) -> Model:
         diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
     )
     F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
+    model = with_names(model, _combined_names(components, list(named)))
     return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
 
 
@@ -234,3 +255,36 @@ def original_states(estimate: Projectable, model: Model) -> Any:
     if model.state_size > size:
         raise ValueError(f"model has {model.state_size} states; expected at most {size}.")
     return estimate.project(np.eye(model.state_size, size))
+
+
+def decompose(estimate: Projectable, model: Model) -> Any:
+    """What each component of a combined model adds to y: ``H₁ x₁``, ``H₂ x₂``, and so on.
+
+    Args:
+        estimate: A result for `model`.
+        model: What `combine` returned, or a fit of it.
+
+    Returns:
+        An estimate with a named state for each component; with several sensors, for each pair.
+
+    Example:
+        >>> model = kf.models.combine(level=kf.models.local_level(), season=kf.models.seasonal(2))
+        >>> parts = kf.models.decompose(kf.smooth(model, [6.0, 4.0, 6.0, 4.0]), model)
+        >>> np.round(parts.project("season").mean.ravel(), 6).tolist()
+        [1.0, -1.0, 1.0, -1.0]
+    """
+    require("decompose", model, Model)
+    if not ((own := names_of(model)) and own.components) or marks(model.H)[0]:
+        raise ValueError(
+            "model has no components, or an H for each run; expected one from kf.models.combine "
+            "that has not passed through a JAX transformation. Otherwise use estimate.project."
+        )
+    labels, sizes = zip(*own.components, strict=True)
+    members = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)[None, None, :, None]
+    L = map_fields(
+        lambda H: jnp.where(members, H[:, :, None], 0).reshape(*H.shape[:2], -1, H.shape[-1]),
+        model.H,
+    )
+    m = model.observation_size
+    names = tuple(f"{label}.y{i}" if m > 1 else label for label in labels for i in range(m))
+    return with_names(estimate.project(L), Names(names, chosen=True))

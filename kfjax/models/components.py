@@ -8,6 +8,7 @@ from kfjax.inputs.arrays import read_array, read_count
 from kfjax.inputs.axes import core_shape, is_marked
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import Model
+from kfjax.models.names import as_component
 
 
 def _prior(P0: Any) -> dict[str, Any]:
@@ -65,7 +66,7 @@ def local_level(
         >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
         [[5.0]]
     """
-    return Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0))
+    return as_component(Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0)), "level", "level")
 
 
 def local_trend(
@@ -95,7 +96,8 @@ def local_trend(
         >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
         (2, 2)
     """
-    return Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
+    model = Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
+    return as_component(model, "trend", "level", "slope")
 
 
 def seasonal(
@@ -135,4 +137,5 @@ def seasonal(
     size = read_count("period", period, 2) - 1
     F, first = np.eye(size, k=-1, dtype=int), np.eye(size, dtype=int)[0]
     F[0] = -1
-    return Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
+    model = Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
+    return as_component(model, "seasonal", "seasonal")

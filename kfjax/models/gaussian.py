@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precision, read_array
-from kfjax.inputs.axes import PerRun, marked, value_of
+from kfjax.inputs.axes import PerRun, PerStep, marked, value_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.records import Record, assemble
@@ -56,9 +56,12 @@ def project_moments(
     L: Any, mean: Array, cov: Array, unresolved: Unresolved | None
 ) -> dict[str, Any]:
     """The fields of the estimate of ``L x``, which is infinite unless the data determine it."""
-    matrix = jnp.atleast_2d(jnp.asarray(read_array("L", L))).astype(mean.dtype)
-    if matrix.ndim != 2 or matrix.shape[1] != mean.shape[-1]:
-        raise ValueError(f"L has shape {matrix.shape}; expected (k, {mean.shape[-1]}).")
+    matrix = jnp.atleast_2d(jnp.asarray(read_array("L", value_of(L)))).astype(mean.dtype)
+    steps = mean.shape[-2:-1] if isinstance(L, PerStep) else ()
+    matrix = matrix[:, None] if steps and matrix.ndim == 2 else matrix
+    if matrix.shape[:-2] != steps or matrix.shape[-1] != mean.shape[-1]:
+        expected = ", ".join(map(str, (*steps, "k", mean.shape[-1])))
+        raise ValueError(f"L has shape {matrix.shape}; expected ({expected}).")
     if unresolved is None:  # then an infinite variance could be in any direction
         eye = jnp.eye(cov.shape[-1], dtype=cov.dtype).reshape(
             (1,) * (cov.ndim - 2) + cov.shape[-2:]

@@ -1,5 +1,6 @@
 """The discrete linear model, and what the other kinds of model share with it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -20,9 +21,11 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, Remembered, amend, assemble, fields_of, static
+from kfjax.inputs.records import Record, Remembered, assemble, fields_of, static
 from kfjax.inputs.types import FieldLike
+from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
 from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
+from kfjax.reports.text import state_names
 from kfjax.xla.staging import inside_transformation
 
 
@@ -48,7 +51,24 @@ class StateSpace(Record):
         model = dataclasses.replace(self, **align_fields(changes, labels))
         vars(model).update({"_labels": labels} if labels else {})
         keep_notes(self, model, changes)
-        return model
+        return with_names(model, names_of(self) if model.state_size == self.state_size else None)
+
+    def named(self, *names: str) -> Self:
+        """A copy whose states have these names, in its results' tables, summaries and plots.
+
+        Example:
+            >>> kf.models.motion().named("height", "climb").state_names
+            ('height', 'climb')
+        """
+        if not all(isinstance(name, str) for name in names) or distinct(names) != names:
+            raise ValueError(f"names are {names}; expected a different string for each state.")
+        states, own = tuple(state_names(names, self.state_size)), names_of(self)
+        return with_names(copy.copy(self), Names(states, own.components if own else (), True))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A name for each state; x0, x1, ... unless it has another."""
+        return tuple(state_names(shown_names(self, None), self.state_size))
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is only remembered."""
@@ -246,4 +266,4 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
     flat = {"_flat": Remembered(([replaced.get(id(a), a) for a in fields], *layout))}
     flat["_nonzero"] = Remembered({})
     unique = len(set(map(id, fields))) == len(fields)
-    return assemble(Model, **state | placed | flat) if unique else amend(model, **placed)
+    return assemble(Model, **state | placed | flat) if unique else None

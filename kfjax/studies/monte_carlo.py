@@ -22,6 +22,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
+from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports import progress as progress_bar
 from kfjax.simulation.noise import Sampler, read_key, read_noise
@@ -245,4 +246,7 @@ def monte_carlo(
     with meshes.own_mesh(sharding):
         statistics = _run(experiment, named, runs, checkpoint, progress_bar.wanted(progress))
         studies, differences = conclude(statistics, count)
+    if (names := names_of(truth)) and states:
+        names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
+    studies = tuple(with_names(study, names) for study in studies)
     return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

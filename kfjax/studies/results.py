@@ -11,6 +11,7 @@ from scipy import special
 
 from kfjax.inputs.records import Record, describe, static
 from kfjax.inputs.types import IndexLike
+from kfjax.models.names import shown_names
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, state_names, table
 
@@ -108,6 +109,7 @@ class Study(Record):
 
     def summary(self, names: Sequence[str] | None = None) -> Report:
         """The figures averaged over time and a verdict, as text; `names` are the states'."""
+        names = shown_names(self, names)
         self = jax.device_get(self)  # where small operations compile nothing
         complaints = self._complaints()
         columns = map(_time_average, (self.mse, self.variance, self.bias))
@@ -134,6 +136,7 @@ class Study(Record):
         """A pandas table with a row for each step; the arguments are those of an estimate's."""
         fields = ("mse", "mse_stderr", "bias", "variance")
         blocks = {"{}_" + name: getattr(self, name) for name in fields}
+        names = shown_names(self, names, table=True)
         return frame(blocks | {"nees": self.nees[..., None]}, index, names)
 
     def __repr__(self) -> str:
@@ -190,7 +193,7 @@ class Comparison(Record, Mapping[str, Study]):
 
     def summary(self, names: Sequence[str] | None = None) -> Report:
         """Each estimator's summary, and how the others differ from the first, as text."""
-        states = state_names(names, self.studies[0].mse.shape[-1])
+        states = state_names(shown_names(self.studies[0], names), self.studies[0].mse.shape[-1])
         parts = [f"{name}: {study.summary(names)}" for name, study in self.items()]
         rows = [
             (f"{name}, {state}", *row)

@@ -1,0 +1,61 @@
+"""Names of states. They are kept beside the pytree, so they never select a compiled program."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from kfjax.reports.text import state_names
+
+Named = TypeVar("Named")
+
+
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """Those of the states, and of the components of a sum, each with its number of states."""
+
+    states: tuple[str, ...]
+    components: tuple[tuple[str, int], ...] = ()
+    chosen: bool = False  # by the user; only then do they replace the column names of tables
+
+
+def names_of(record: Any) -> Names | None:
+    """Of a model or a result."""
+    return getattr(record, "__dict__", {}).get("_names")
+
+
+def with_names(record: Named, names: Names | None) -> Named:
+    """A new `record`, given these names."""
+    if names is not None:
+        vars(record)["_names"] = names
+    return record
+
+
+def as_component(model: Named, name: str, *states: str) -> Named:
+    """A new `model`, whose first states are `states`. The others are numbered after `name`."""
+    size = model.state_size  # type: ignore[attr-defined]
+    numbered = (f"{name}.{i}" for i in range(len(states), size))
+    return with_names(model, Names((*states, *numbered), ((name, size),)))
+
+
+def shown_names(record: Any, given: Sequence[str] | None, *, table: bool = False) -> Any:
+    """The `given` names, or else the record's own, if any."""
+    own = names_of(record)
+    return own.states if given is None and own and (own.chosen or not table) else given
+
+
+def distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """`names`, with a number after each repeat."""
+    result: list[str] = []
+    for name in names:
+        candidates = (f"{name}_{k}" if k > 1 else name for k in itertools.count(1))
+        result.append(next(each for each in candidates if each not in result))
+    return tuple(result)
+
+
+def position(argument: str, name: str, record: Any, size: int) -> int:
+    """The index of the state of this name."""
+    known = state_names(shown_names(record, None), size)
+    if name not in known:
+        raise ValueError(f"{argument} is {name!r}; expected one of {', '.join(known)}.")
+    return known.index(name)
