@@ -7,9 +7,17 @@ from kfjax.models.augment import (
     decompose,
     original_states,
 )
-from kfjax.models.autoregressions import arma
+from kfjax.models.autoregressions import arma, dynamic_factor, sarima
 from kfjax.models.catalogue import constant_acceleration, constant_velocity, motion
-from kfjax.models.components import local_level, local_trend, seasonal, static
+from kfjax.models.components import (
+    cycle,
+    local_level,
+    local_trend,
+    regression,
+    seasonal,
+    static,
+    trigonometric_seasonal,
+)
 from kfjax.models.nonlinear_catalogue import coordinated_turn, pendulum
 
 __all__ = [
@@ -20,12 +28,17 @@ __all__ = [
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
+    "cycle",
     "decompose",
+    "dynamic_factor",
     "local_level",
     "local_trend",
     "motion",
     "original_states",
     "pendulum",
+    "regression",
+    "sarima",
     "seasonal",
     "static",
+    "trigonometric_seasonal",
 ]

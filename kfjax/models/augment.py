@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
+from kfjax.inputs.arrays import ArrayLike, is_traced
 from kfjax.inputs.axes import core_shape, map_fields, marks, value_of
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
 from kfjax.models.names import Names, distinct, names_of, with_names
-from kfjax.models.stationary import companion, stationary_covariance
+from kfjax.models.stationary import companion, read_autoregression, stationary_covariance
 from kfjax.models.zeros import nonzero, with_nonzero
 
 
@@ -162,11 +162,8 @@ def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
     if model.C is not None:
         raise ValueError(f"C ties white w to white v, so {verb} cannot keep it; leave it out.")
     cov = getattr(model, noise)
-    size, ar = core_shape(cov)[-1], read_array("ar", ar)
-    ar = ar.reshape(1) if ar.ndim == 0 else ar
-    if not len(ar) or ar.shape[1:] not in ((), (size, size)):
-        raise ValueError(f"ar has shape {ar.shape}; expected (p,) or (p, {size}, {size}), p ≥ 1.")
-    F = companion(ar.astype(model.dtype), size)
+    size = core_shape(cov)[-1]
+    F = companion(read_autoregression(ar, size).astype(model.dtype), size)
     G = np.eye(len(F), size, dtype=model.dtype)
     H = np.zeros((model.observation_size, len(F)), model.dtype) if noise == "Q" else G.T
     return Model(F=F, G=G, H=H, Q=cov, R=0, P0=stationary_covariance("ar", F, G, cov))

@@ -1,12 +1,46 @@
 """Ready autoregressive models. Their numbers may be traced, for `fit_parameters`."""
 
+import functools
+import operator
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.types import FieldLike
+from kfjax.models.augment import combine
 from kfjax.models.linear import Model
-from kfjax.models.stationary import companion, stationary_covariance
+from kfjax.models.names import as_component
+from kfjax.models.stationary import companion, read_autoregression, stationary_covariance
+from kfjax.models.zeros import nonzero, with_nonzero
+
+
+def _read_coefficients(name: str, values: Any) -> Any:
+    array = read_array(name, values)
+    if array.ndim > 1:
+        raise ValueError(f"{name} has shape {array.shape}; expected a vector.")
+    return (array if is_traced(array) else np.asarray(array)).reshape(array.size)
+
+
+def _arma(ar: Any, ma: Any, Q: Any, R: Any) -> Model:
+    xp, size = jnp if is_traced(ar, ma) else np, max(len(ar), len(ma) + 1)
+    F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
+    G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
+    model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
+    model = model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
+    return with_nonzero(model, F=companion(np.ones(size), 1).T != 0)
+
+
+def _with_season(short: Any, seasonal: Any, period: int, sign: int) -> Any:
+    """The coefficients c of ``1 + sign Σ c Lᵏ``, the product of two such polynomials."""
+    if not len(seasonal):
+        return short
+    xp = jnp if is_traced(short, seasonal) else np
+    first, second = (xp.concatenate([np.ones(1, a.dtype), sign * a]) for a in (short, seasonal))
+    reach = period * len(seasonal)
+    terms = (c * xp.pad(first, (k * period, reach - k * period)) for k, c in enumerate(second))
+    return sign * functools.reduce(operator.add, terms)[1:]
 
 
 def arma(
@@ -35,12 +69,113 @@ def arma(
         >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)
         1.0
     """
-    xp = jnp if is_traced(ar, ma) else np
-    ar, ma = (xp.atleast_1d(read_array(*item)) for item in (("ar", ar), ("ma", ma)))
-    if ar.ndim > 1 or ma.ndim > 1:
-        raise ValueError(f"ar and ma have shapes {ar.shape} and {ma.shape}; expected vectors.")
-    size = max(len(ar), len(ma) + 1)
-    F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
-    G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
-    model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
-    return model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
+    return as_component(
+        _arma(_read_coefficients("ar", ar), _read_coefficients("ma", ma), Q, R), "arma", "arma"
+    )
+
+
+def sarima(
+    ar: ArrayLike = (),
+    ma: ArrayLike = (),
+    *,
+    differences: int = 0,
+    period: int | None = None,
+    seasonal_ar: ArrayLike = (),
+    seasonal_ma: ArrayLike = (),
+    seasonal_differences: int = 0,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 0.0,
+) -> Model:
+    """A seasonal ARIMA process z. What differencing removes has an exact diffuse prior.
+
+    ```text
+    φ(L) Φ(Lˢ) (1 − L)ᵈ (1 − Lˢ)ᴰ z = θ(L) Θ(Lˢ) e      var(e) = Q,   y = z + v
+    φ(L) = 1 − ar[0] L − ...      θ(L) = 1 + ma[0] L + ...
+    ```
+
+    Args:
+        ar: The autoregressive coefficients; `kf.Stationary` keeps them so in a fit.
+        ma: The moving-average coefficients; see `kf.Invertible`.
+        differences: d.
+        period: s, the number of steps in a season.
+        seasonal_ar: The coefficients of Φ.
+        seasonal_ma: The coefficients of Θ.
+        seasonal_differences: D.
+        Q: The variance of e.
+        R: The sensor noise's covariance.
+
+    Returns:
+        A model whose first state is z, undifferenced.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.4.
+
+    Example:
+        >>> airline = kf.models.sarima(
+        ...     ma=[-0.4], differences=1, period=12, seasonal_ma=[-0.6], seasonal_differences=1)
+        >>> airline.state_size
+        27
+    """
+    given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+    phi, theta, Phi, Theta = (_read_coefficients(*item) for item in given.items())
+    d = read_count("differences", differences, 0)
+    D = read_count("seasonal_differences", seasonal_differences, 0)
+    s = read_count("period", period, 2) if D or len(Phi) or len(Theta) else 1
+    model = _arma(_with_season(phi, Phi, s, -1), _with_season(theta, Theta, s, 1), Q, R)
+    delta = np.zeros(0, int)
+    for lag in [1] * d + [s] * D:
+        delta = _with_season(delta, np.ones(1, int), lag, -1)
+    if not len(delta):
+        return as_component(model, "arima", "arima")
+    # The recent values of z come first. The newest takes in the differenced process.
+    F = companion(delta.astype(model.dtype), 1)
+    both = combine(Model(F=F, H=F[0], Q=0, R=0, diffuse=True), model)
+    xp, size = jnp if is_traced(model) else np, len(delta)
+    newest = np.eye(both.state_size, 1, dtype=bool)
+    F, G = xp.asarray(both.F), xp.asarray(both.G)[:, size:]
+    pattern = nonzero(both, "F")
+    fields = {"F": F + newest * F[size : size + 1], "G": G + newest, "H": newest.T, "Q": model.Q}
+    integrated = with_nonzero(both.replace(**fields), F=pattern | newest & pattern[size])
+    return as_component(integrated, "arima", "arima")
+
+
+def dynamic_factor(
+    loadings: ArrayLike, ar: ArrayLike, *, Q: FieldLike = 1.0, R: FieldLike = 1.0
+) -> Model:
+    """Many series that follow a few stationary factors.
+
+    ```text
+    y[t] = loadings f[t] + v[t]      f[t] = ar[0] f[t−1] + ... + ar[p−1] f[t−p] + w[t]
+    ```
+
+    Only products of the loadings and Q reach y, so hold one of them while the other is learned.
+
+    Args:
+        loadings: ``(m, k)``; a vector for one factor.
+        ar: ``(p,)``, the same for each factor, or ``(p, k, k)``.
+        Q: The covariance of w.
+        R: The covariance of v. With a scalar or a vector, the cost is linear in m.
+
+    Returns:
+        A model whose first k states are the factors.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.7.
+
+    Example:
+        >>> kf.models.dynamic_factor([1.0, 0.5, -0.2], [0.6, 0.2]).H.shape
+        (3, 2)
+    """
+    H = read_array("loadings", loadings)
+    if H.ndim not in (1, 2):
+        raise ValueError(f"loadings has shape {H.shape}; expected (m, k), or (m,) for one factor.")
+    H = H.reshape(len(H), -1)
+    k = H.shape[1]
+    F = companion(read_autoregression(ar, k), k)
+    H = (jnp if is_traced(H) else np).pad(H, [(0, 0), (0, len(F) - k)])
+    model = Model(F=F, G=np.eye(len(F), k, dtype=int), H=H, Q=Q, R=R, P0=0)
+    model = model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
+    model = with_nonzero(model, F=companion(np.ones((len(F) // k, k, k)), k) != 0)
+    return as_component(model, "factor", *["factor"] * (k == 1))

@@ -1,14 +1,18 @@
 """Ready components of a time series. Their numbers may be traced, for `fit_parameters`."""
 
+import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from kfjax.inputs.arrays import read_array, read_count
-from kfjax.inputs.axes import core_shape, is_marked
-from kfjax.inputs.types import FieldLike
+from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.axes import core_shape, is_marked, marked, value_of
+from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
 from kfjax.models.linear import Model
-from kfjax.models.names import as_component
+from kfjax.models.names import as_component, distinct
+from kfjax.models.stationary import stationary_covariance
 
 
 def _prior(P0: Any) -> dict[str, Any]:
@@ -139,3 +143,142 @@ def seasonal(
     F[0] = -1
     model = Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
     return as_component(model, "seasonal", "seasonal")
+
+
+def _rotation(period: Any, scale: Any = 1) -> list[list]:
+    xp = jnp if is_traced(period, scale) else np
+    cos, sin = (scale * f(2 * math.pi / period) for f in (xp.cos, xp.sin))
+    return [[cos, sin], [-sin, cos]]
+
+
+def _check_period(period: Any) -> None:
+    if np.ndim(period) or not (is_traced(period) or 2 <= period < math.inf):
+        raise ValueError(f"period is {period!r}; expected a number of steps, at least 2.")
+
+
+def cycle(
+    period: ScalarLike, damping: ScalarLike = 0.9, *, Q: FieldLike = 1.0, R: FieldLike = 0.0
+) -> Model:
+    """A wave that noise keeps alive, in its stationary law; without damping, from a diffuse prior.
+
+    ```text
+    F = damping [[cos λ, sin λ], [−sin λ, cos λ]]      λ = 2π / period      H = [1, 0]
+    ```
+
+    Args:
+        period: The steps in a cycle, whole or not.
+        damping: From 0 to 1. To learn it, start from ``kf.Between(0.9, 0, 1)``.
+        Q: The variance of the noise on each of the two states.
+        R: The sensor noise's covariance; none by default, since it is meant for `combine`.
+
+    Returns:
+        A model whose first state is the cycle.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.2.
+
+    Example:
+        >>> round(float(kf.models.cycle(8.5, 0.5, Q=0.75).P0[0, 0]), 6)
+        1.0
+    """
+    _check_period(period)
+    if np.ndim(damping) or not (is_traced(damping) or 0 <= damping <= 1):
+        raise ValueError(f"damping is {damping!r}; expected a number from 0 to 1.")
+    model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, diffuse=True)
+    if is_traced(damping) or damping < 1:
+        P0 = stationary_covariance("cycle", model.F, model.G, model.Q)
+        model = model.replace(P0=P0, diffuse=False)
+    return as_component(model, "cycle", "cycle")
+
+
+def trigonometric_seasonal(
+    period: float,
+    harmonics: int | None = None,
+    *,
+    Q: FieldLike = 1.0,
+    R: FieldLike = 0.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = None,
+) -> Model:
+    """A season of any period, as a sum of undamped cycles at its first harmonics.
+
+    ```text
+    F = diag(rotation(2π / period), rotation(4π / period), ...)      H = [1, 0, 1, 0, ...]
+    ```
+
+    Args:
+        period: The steps in a cycle, whole or not, such as 365.25.
+        harmonics: How many; by default all, which is half the period. Each takes two states, but
+            one with a period of two steps takes one.
+        Q: The variance of the noise on each state.
+        R: The sensor noise's covariance; none by default, since it is meant for `combine`.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model of the harmonics; `decompose` gives their sum.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.2.
+
+    Example:
+        >>> kf.models.trigonometric_seasonal(365.25, 2).H.tolist()
+        [[1.0, 0.0, 1.0, 0.0]]
+    """
+    if is_traced(period):
+        raise ValueError("period is traced, but it sets the number of states; use kf.models.cycle.")
+    _check_period(period)
+    most = int(period // 2)
+    harmonics = most if harmonics is None else read_count("harmonics", harmonics, 1)
+    if harmonics > most:
+        raise ValueError(f"harmonics is {harmonics}; expected at most {most}, half the period.")
+    waves = [[[-1]] if period == 2 * k else _rotation(period / k) for k in range(1, harmonics + 1)]
+    F = scipy.linalg.block_diag(*waves).tolist()
+    model = Model(F=F, H=1 - np.arange(len(F)) % 2, Q=Q, R=R, m0=m0, **_prior(P0))
+    return as_component(model, "seasonal")
+
+
+def regression(
+    X: SeriesLike,
+    *,
+    Q: FieldLike = 0.0,
+    R: FieldLike = 0.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = None,
+) -> Model:
+    """Coefficients on known regressors, fixed or drifting.
+
+    ```text
+    y[t] = X[t] β[t] + v[t]      β[t+1] = β[t] + w[t]
+    ```
+
+    Args:
+        X: The regressors, ``(T,)``, ``(T, k)`` or ``(runs, T, k)``. A table's columns name the
+            states. For a forecast, include the future rows.
+        Q: The covariance of the drift; 0 keeps a coefficient fixed.
+        R: The sensor noise's covariance; none by default, since it is meant for `combine`.
+        m0: The prior mean; 0 by default.
+        P0: The prior covariance; None for a diffuse prior.
+
+    Returns:
+        A model of the coefficients.
+
+    References:
+        Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
+        3.6.
+
+    Example:
+        >>> line = kf.models.regression([[1, 0], [1, 1], [1, 2]], R=1.0)
+        >>> np.round(kf.smooth(line, [1.0, 3.0, 5.0]).mean[0], 4).tolist()
+        [1.0, 2.0]
+    """
+    values = read_array("X", value_of(X))
+    if not 1 <= values.ndim <= 3:
+        raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
+    H = marked(values if values.ndim == 3 else value_of(X), values.ndim == 3, True)
+    model = static(H, R=R, m0=m0, P0=P0).replace(Q=Q)
+    labels = getattr(X, "columns", [getattr(X, "name", None)])
+    names = distinct(labels) if all(isinstance(label, str) for label in labels) else ()
+    return as_component(model, "regression", *names)

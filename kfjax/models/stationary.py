@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, read_array
 from kfjax.inputs.axes import map_fields, marks
 from kfjax.linalg import sandwich, symmetrize, transpose
 from kfjax.linalg.doubling import stationary_sum
+
+
+def read_autoregression(ar: Any, size: int) -> Any:
+    """The coefficients of an autoregression with `size` components."""
+    ar = read_array("ar", ar)
+    ar = ar.reshape(1) if ar.ndim == 0 else ar
+    if not len(ar) or ar.shape[1:] not in ((), (size, size)):
+        raise ValueError(f"ar has shape {ar.shape}; expected (p,) or (p, {size}, {size}), p ≥ 1.")
+    return ar
 
 
 def companion(coefficients: Any, size: int) -> Any:
