@@ -34,7 +34,7 @@ from kfjax.kalman.results import (
 )
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
-from kfjax.learning.parameters import Covariance, Positive
+from kfjax.learning.parameters import Between, Covariance, Invertible, Positive, Stationary
 from kfjax.learning.result import Fit
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
@@ -60,6 +60,7 @@ released.keep_old_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Between",
     "Comparison",
     "ContinuousFiltered",
     "ContinuousModel",
@@ -77,6 +78,7 @@ __all__ = [
     "Gains",
     "Gaussian",
     "InnovationTests",
+    "Invertible",
     "Model",
     "NonlinearModel",
     "PerRun",
@@ -84,6 +86,7 @@ __all__ = [
     "Positive",
     "RiccatiFlow",
     "Smoothed",
+    "Stationary",
     "SteadyState",
     "StudentT",
     "Study",

@@ -206,8 +206,9 @@ def fit_parameters(
 
     Args:
         build: A function, written with `jax.numpy`, from the parameters to a model.
-        params: A pytree of starting values. Wrap a leaf in `Positive` or `Covariance` to keep it
-            so; `build`, `penalty` and the result see the plain value.
+        params: A pytree of starting values. Wrap a leaf in `Positive`, `Between`, `Covariance`,
+            `Probabilities`, `Stationary` or `Invertible` to keep it so; `build`, `penalty` and the
+            result see the plain value.
         y: The observations, as in `filter`.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.fields import check_covariance, check_finite
-from kfjax.inputs.records import Record
+from kfjax.inputs.records import Record, static
+from kfjax.learning.constraints import Interval, StablePolynomial, partial_autocorrelations
 from kfjax.learning.structures import (
     Exponential,
     Free,
@@ -64,9 +65,94 @@ class Covariance(Record):
         check_definite("Covariance", array, "Add a little to its diagonal.")
 
 
+class Between(Record):
+    """Marks a parameter of `fit_parameters` as lying strictly between two limits.
+
+    Attributes:
+        start: The starting value, of any shape.
+        low: The lower limit, a number.
+        high: The upper limit.
+
+    Example:
+        >>> params = {"damping": kf.Between(0.9, 0, 1), "period": kf.Between(20.0, 6, 48)}
+    """
+
+    start: Float[Array, "..."]
+    low: float = static()
+    high: float = static()
+
+    def __init__(self, start: ArrayLike, low: float, high: float) -> None:
+        array, low, high = read_array("Between", start) * 1.0, float(low), float(high)
+        inside = is_traced(array) or (low < np.min(array) and np.max(array) < high)
+        if not (inside and 0 < high - low < np.inf):
+            raise ValueError(
+                f"Between has the start {array} and the limits {low} and {high}; expected "
+                "low < start < high, all finite. For one limit at 0 use kf.Positive."
+            )
+        vars(self).update(start=array, low=low, high=high)
+
+
+def _read_polynomial(name: str, start: Any, sign: int) -> Any:
+    array = read_array(name, start) * 1.0
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}; expected a vector of coefficients.")
+    with np.errstate(all="ignore"):
+        if (
+            not is_traced(array)
+            and not (abs(partial_autocorrelations(sign * np.ravel(array))) < 1).all()
+        ):
+            raise ValueError(f"{name} starts at {array}, which is not {name.lower()}; try zeros.")
+    return array
+
+
+class Stationary(Record):
+    """Marks the coefficients of an autoregression, which `fit_parameters` then keeps stationary.
+
+    They are fitted through their partial autocorrelations.
+
+    Attributes:
+        start: The starting coefficients, ``(p,)``.
+
+    References:
+        Jones, Maximum likelihood fitting of ARMA models to time series with missing observations
+        (1980).
+
+    Example:
+        >>> params = {"ar": kf.Stationary([0.0, 0.0]), "Q": kf.Positive(1.0)}
+    """
+
+    start: Float[Array, " p"]
+
+    def __init__(self, start: ArrayLike) -> None:
+        vars(self)["start"] = _read_polynomial("Stationary", start, 1)
+
+
+class Invertible(Record):
+    """Marks the coefficients of a moving average, which `fit_parameters` then keeps invertible.
+
+    Attributes:
+        start: The starting coefficients, ``(q,)``.
+
+    Example:
+        >>> params = {"ma": kf.Invertible([0.0]), "Q": kf.Positive(1.0)}
+    """
+
+    start: Float[Array, " q"]
+
+    def __init__(self, start: ArrayLike) -> None:
+        vars(self)["start"] = _read_polynomial("Invertible", start, -1)
+
+
+_MARKERS = (Between, Covariance, Invertible, Positive, Stationary)
+
+
 def _structure(leaf: Any) -> Structure:
     if isinstance(leaf, Positive):
         return Exponential(leaf.start)
+    if isinstance(leaf, Between):
+        return Interval(leaf.start, leaf.low, leaf.high)
+    if isinstance(leaf, Stationary | Invertible):
+        return StablePolynomial(leaf.start, 1 if isinstance(leaf, Stationary) else -1)
     if isinstance(leaf, Covariance):
         return Pattern(leaf.start, lower_entries(np.ones(leaf.start.shape)), True)
     start = read_array("params", leaf)
@@ -78,4 +164,4 @@ def read_parameters(params: Any) -> Any:
     """The pytree with a structure for each parameter."""
     if not jax.tree.leaves(params):
         raise ValueError("params is empty; expected a pytree of starting values.")
-    return jax.tree.map(_structure, params, is_leaf=lambda a: isinstance(a, Positive | Covariance))
+    return jax.tree.map(_structure, params, is_leaf=lambda a: isinstance(a, _MARKERS))

@@ -62,7 +62,8 @@ def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     return xp.where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
 
 
-def _along_each(values: np.ndarray) -> list:
+def along_each(values: np.ndarray) -> list:
+    """The `Structure.edges` of parameters that are each this far from their own."""
     return [(row, value, row > 0) for row, value in zip(np.eye(len(values)), values, strict=True)]
 
 
@@ -109,7 +110,7 @@ class Scale(Structure):
 
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
-        return _along_each(self.coordinates(value)) if self.positive else []
+        return along_each(self.coordinates(value)) if self.positive else []
 
 
 class Exponential(Structure):
@@ -121,7 +122,7 @@ class Exponential(Structure):
 
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
-        return _along_each(value.ravel())
+        return along_each(value.ravel())
 
 
 class Pattern(Structure):

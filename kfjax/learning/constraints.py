@@ -1,0 +1,72 @@
+"""Structures for the bounded parameters of time series."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.records import static
+from kfjax.learning.structures import Structure, along_each
+
+
+def _squash(free: Array) -> Array:
+    """Onto (−1, 1). Unlike tanh it nears the ends slowly, so a fit can come back from them."""
+    return free / jnp.sqrt(1 + free * free)
+
+
+def _moved(start: Array, theta: Array) -> Array:
+    return _squash(start / jnp.sqrt(1 - start * start) + theta)
+
+
+def partial_autocorrelations(ar: Any) -> Any:
+    """Of an autoregression, which is stationary if all lie in (−1, 1)."""
+    xp, found = jnp if is_traced(ar) else np, []
+    while len(ar):
+        found.append(last := ar[-1])
+        ar = (ar[:-1] + last * ar[-2::-1]) / (1 - last * last)
+    return xp.stack(found[::-1])
+
+
+def _autoregression(partials: Any) -> Any:
+    """Durbin and Levinson's recursion, the inverse of `partial_autocorrelations`."""
+    xp, ar = jnp if is_traced(partials) else np, partials[:1]
+    for k in range(1, len(partials)):
+        ar = xp.concatenate([ar - partials[k] * ar[::-1], partials[k : k + 1]])
+    return ar
+
+
+class Interval(Structure):
+    """Values strictly between two limits."""
+
+    low: float = static()
+    high: float = static()
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
+        return centre + radius * _moved((self.start - centre) / radius, self.change(theta))
+
+    def edges(self, value: np.ndarray) -> list:
+        """See `Structure.edges`."""
+        return along_each(np.minimum(value - self.low, self.high - value).ravel())
+
+
+class StablePolynomial(Structure):
+    """Coefficients c for which ``1 − sign Σ c zᵏ`` has its roots outside the unit circle."""
+
+    sign: int = static()
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        partials = _moved(partial_autocorrelations(self.sign * self.start.ravel()), theta)
+        return self.change(self.sign * _autoregression(partials))
+
+    def edges(self, value: np.ndarray) -> list:
+        """A partial autocorrelation may reach ±1. The coefficients are linear in each."""
+        partials = partial_autocorrelations(self.sign * value.ravel())
+        steps = (
+            _autoregression(partials + e) - _autoregression(partials) for e in np.eye(value.size)
+        )
+        return [(step, 1 - abs(r), step != 0) for step, r in zip(steps, partials, strict=True)]
