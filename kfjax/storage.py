@@ -83,7 +83,9 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
         case {"type": name, "fields": stored}:
             cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
             if cls is Fit:
-                fields["_source"] = Uncertainty(fields.pop("stderr"), fields.pop("flags"))
+                fields["_source"] = Uncertainty(
+                    fields["stderr"], fields["flags"], fields.get("positive")
+                )
             if cls is FunctionOfTime:
                 fields["function"] = fields.pop(fields["name"])
             names = {key: decode(value) for key, value in node.get("names", {}).items()}

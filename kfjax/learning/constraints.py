@@ -52,6 +52,10 @@ class Interval(Structure):
         """See `Structure.edges`."""
         return along_each(np.minimum(value - self.low, self.high - value).ravel())
 
+    def positive_entries(self) -> np.ndarray:
+        """See `Structure.positive_entries`."""
+        return np.full(self.start.shape, self.low >= 0)
+
 
 class StablePolynomial(Structure):
     """Coefficients c for which ``1 − sign Σ c zᵏ`` has its roots outside the unit circle."""

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision
 from kfjax.inputs.axes import is_marked
-from kfjax.inputs.fields import AXES
+from kfjax.inputs.fields import AXES, COVARIANCES
 from kfjax.inputs.records import Record, describe, fields_of, static
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective
@@ -115,6 +115,31 @@ class Fit(Record):
         return jax.tree.map(lambda codes: _FLAGS[np.asarray(codes)], self._uncertainty.flags)
 
     @property
+    def interval(self) -> tuple[Any, Any]:
+        """The ends of 95% intervals, each like `params`: ``estimate ± 1.96 stderr``.
+
+        For a positive parameter they are found on the scale of its logarithm, so they stay positive.
+        """
+
+        def of_covariance(path: tuple, value: Any) -> Any:
+            name = jax.tree_util.keystr(path, simple=True)
+            return name in COVARIANCES and np.ndim(value) > 1 and np.eye(value.shape[-1]) > 0
+
+        def end(z: float, value: Any, error: Any, positive: Any) -> np.ndarray:
+            value, step = np.asarray(value), z * np.asarray(error)
+            with np.errstate(all="ignore"):
+                logged = np.asarray(positive) & (value > 0)
+                return np.where(logged, value * np.exp(step / value), value + step)
+
+        if (positive := self._uncertainty.positive) is None:
+            positive = jax.tree.map_with_path(of_covariance, self.params)
+        low, high = (
+            jax.tree.map(functools.partial(end, z), self.params, self.stderr, positive)
+            for z in (-_Z95, _Z95)
+        )
+        return low, high
+
+    @property
     def _charged(self) -> int:
         """The free parameters, and the diffuse states as in Durbin and Koopman."""
         flags = np.broadcast_to(getattr(self.model, "diffuse", False), self.model.state_size)
@@ -139,15 +164,16 @@ class Fit(Record):
         return [{"n": states, "q": driven}.get(axis) for axis in AXES[field]]
 
     def _entries(self, table: bool = False) -> list[tuple]:
-        """Each free entry's name, and its estimate, standard error and flag for each run."""
+        """Each free entry's name; and for each run its estimate, error, flag and interval."""
         runs, rows = self.status.size, []
         named = jax.tree.leaves_with_path(self.params)
-        for (path, value), *rest in zip(
-            named, *map(jax.tree.leaves, self._uncertainty), strict=True
-        ):
+        columns = map(jax.tree.leaves, (*self._uncertainty[:2], *self.interval))
+        for (path, value), *rest in zip(named, *columns, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
             shape = value.shape[self.status.ndim :]
-            value, error, flag = (np.asarray(a).reshape(runs, *shape) for a in (value, *rest))
+            value, error, flag, low, high = (
+                np.asarray(a).reshape(runs, *shape) for a in (value, *rest)
+            )
             symmetric = len(shape) == 2 and all(
                 np.array_equal(a, a.mT, True) for a in (value, error)
             )
@@ -158,7 +184,7 @@ class Fit(Record):
                     axes = axes if len(axes) == len(index) else [None] * len(index)
                     words = (own[i] if own else str(i) for own, i in zip(axes, index, strict=True))
                     label = name if value[0].size == 1 else f"{name}[{', '.join(words)}]"
-                    rows.append((label, value[at], error[at], flag[at]))
+                    rows.append((label, value[at], error[at], flag[at], low[at], high[at]))
         return rows
 
     def summary(self) -> Report:
@@ -175,7 +201,7 @@ class Fit(Record):
                     *np.percentile(value[good], [50, 2.5, 97.5]),
                     int((flag[good] >= BOUNDARY).sum()),
                 )
-                for name, value, _, flag in (self._entries() if good.any() else [])
+                for name, value, _, flag, *_ in (self._entries() if good.any() else [])
             ]
             body = table(
                 ("", "median", "2.5% of runs", "97.5% of runs", "flagged"), rows[:_MOST_ROWS]
@@ -183,15 +209,8 @@ class Fit(Record):
         else:
             head = [f"After {int(self.steps)} steps: {self.reason}."]
             rows = [
-                (
-                    name,
-                    value[0],
-                    error[0],
-                    value[0] - _Z95 * error[0],
-                    value[0] + _Z95 * error[0],
-                    _FLAGS[flag[0]],
-                )
-                for name, value, error, flag in self._entries()
+                (name, value[0], error[0], low[0], high[0], _FLAGS[flag[0]])
+                for name, value, error, flag, low, high in self._entries()
             ]
             body = table(
                 ("", "estimate", "std. error", "95% from", "95% to", ""), rows[:_MOST_ROWS]
@@ -209,7 +228,7 @@ class Fit(Record):
         """A pandas table of each free parameter's estimate, standard error and flag."""
         pandas = import_pandas()
         names, *columns = zip(*self._entries(table=True), strict=True)
-        estimate, stderr, flag = (np.transpose(column).ravel() for column in columns)
+        estimate, stderr, flag = (np.transpose(column).ravel() for column in columns[:3])
         index = pandas.Index(names, name="parameter")
         if self.status.ndim:
             runs = pandas.RangeIndex(self.status.size, name="run")

@@ -50,6 +50,10 @@ class Structure(Record):
         """
         return []
 
+    def positive_entries(self) -> np.ndarray:
+        """Where the value cannot be negative."""
+        return np.zeros(self.start.shape, bool)
+
 
 def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     """Zeros of `shape`, with `values` at each set of flat `places`. It keeps NumPy in NumPy."""
@@ -112,6 +116,10 @@ class Scale(Structure):
         """See `Structure.edges`."""
         return along_each(self.coordinates(value)) if self.positive else []
 
+    def positive_entries(self) -> np.ndarray:
+        """See `Structure.positive_entries`."""
+        return (np.asarray(self.start) > 0) & self.positive
+
 
 class Exponential(Structure):
     """Positive values, ``start · exp(θ)``."""
@@ -123,6 +131,10 @@ class Exponential(Structure):
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
         return along_each(value.ravel())
+
+    def positive_entries(self) -> np.ndarray:
+        """See `Structure.positive_entries`."""
+        return np.ones(self.start.shape, bool)
 
 
 class Pattern(Structure):
@@ -197,6 +209,10 @@ class Pattern(Structure):
                 step = (direction * std)[rows] * (direction * std)[columns]
                 edges.append((step, size, involved[rows] & involved[columns]))
         return edges
+
+    def positive_entries(self) -> np.ndarray:
+        """See `Structure.positive_entries`."""
+        return np.eye(len(self.start), dtype=bool)
 
 
 def lower_entries(free: np.ndarray) -> tuple[tuple[int, int], ...]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfjax.inputs.records import amend
 from kfjax.learning.information import Neighbourhood, standard_errors
-from kfjax.learning.objective import Objective
+from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.structures import Free, Structure
 
 # Flags, which are part of the file format.
@@ -22,6 +22,7 @@ class Uncertainty(NamedTuple):
 
     stderr: Any
     flags: Any
+    positive: Any = None  # which entries cannot be negative; the first release did not record it
 
 
 def _free_values(parts: list[Structure], values: list) -> np.ndarray:
@@ -107,7 +108,8 @@ def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray) -> Uncertai
     stderr = jax.tree.map(
         lambda e, f: np.where(f == FIXED, 0, e).astype(own.series.dtype), magnitudes(errors), codes
     )
-    return Uncertainty(stderr, codes)
+    positive = jax.tree.map(lambda s: s.positive_entries(), own.structures, is_leaf=is_structure)
+    return Uncertainty(stderr, codes, positive)
 
 
 def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertainty:
