@@ -118,7 +118,7 @@ class Fit(Record):
     def interval(self) -> tuple[Any, Any]:
         """The ends of 95% intervals, each like `params`: ``estimate ± 1.96 stderr``.
 
-        For a positive parameter they are found on the scale of its logarithm, so they stay positive.
+        Those of a positive parameter are found for its logarithm, so they stay positive.
         """
 
         def of_covariance(path: tuple, value: Any) -> Any:

@@ -64,3 +64,14 @@ def test_intervals_cover_the_truth_95_percent_of_the_time():
     for name in "QR":
         covered = np.abs(fit.params[name] - 1) < 1.96 * fit.stderr[name]
         assert covered.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / 1000))
+
+
+def test_the_interval_of_a_variance_stays_positive(tmp_path):
+    fit = kf.fit(kf.models.local_level(), kf.datasets.nile().volume)
+    Q, error = fit.params["Q"].item(), fit.stderr["Q"].item()
+    assert 2 * error > Q
+    kf.save(tmp_path / "fit.npz", fit)
+    for each in (fit, kf.load(tmp_path / "fit.npz")):
+        ends = [end["Q"].item() for end in each.interval]
+        close(ends, Q * np.exp(np.array([-1, 1]) * 1.959963984540054 * error / Q))
+        assert f"{ends[0]:.6g}" in each.summary()
