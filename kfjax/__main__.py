@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import kfjax as kf
+from kfjax.check import check
 from kfjax.reports.text import table
 
 _RUNS, _STEPS = 5000, 200
@@ -41,7 +42,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the main job."""
     parser = argparse.ArgumentParser(prog="python -m kfjax", description=__doc__)
     parser.add_argument("--plot", metavar="FILE", type=Path, help="also draw it, to this image")
-    path = parser.parse_args(arguments).plot
+    parser.add_argument(
+        "--check", action="store_true", help="instead, check and time the GPU or TPU kernels"
+    )
+    options = parser.parse_args(arguments)
+    path = options.plot
     if path is not None:
         try:
             figure, axes = kf.plot._pyplot().subplots(2, 2, figsize=(13, 6.5), layout="constrained")
@@ -55,8 +60,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 f"--plot is {path}; expected a .png, .svg or .pdf in a folder that exists."
             )
 
-    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     print(f"kfjax {kf.__version__}, JAX {jax.__version__}, on {jax.devices()[0].device_kind}\n")
+    if options.check:
+        with jax.enable_x64(False):
+            agreed = check()
+        if not agreed:
+            parser.exit(1, "Do not use the kernels here: run under kf.kernels('scan').\n")
+        return
+    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
     model, (year, flow) = kf.models.motion(), kf.datasets.nile()
     study = _measure(model)
     x, y = kf.simulate(0, model, _STEPS, runs=_RUNS)

@@ -1,0 +1,71 @@
+"""``python -m kfjax --check``: the fused kernels against the scan, on this machine's device."""
+
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+import kfjax as kf
+from kfjax.reports import progress
+from kfjax.reports.text import table
+
+_TOLERANCE = 1e-3  # of the largest entry, in float32
+
+
+def _gradient(model: kf.Model, y: Array) -> Array:
+    gradient = jax.grad(lambda model: kf.log_likelihood(model, y).sum())(model)
+    return jax.tree.leaves(gradient.R)[0]
+
+
+def _study(model: kf.Model, y: Array) -> Array:
+    return kf.monte_carlo(0, model, runs=len(y), steps=y.shape[1]).mse
+
+
+_WORKS: dict[str, tuple[Callable, bool]] = {
+    "filter, shared model": (lambda model, y: kf.filter(model, y).mean, False),
+    "filter, R for each run": (lambda model, y: kf.filter(model, y).mean, True),
+    "smoother, R for each run": (lambda model, y: kf.smooth(model, y).mean, True),
+    "gradient, R for each run": (_gradient, True),
+    "study, shared model": (_study, False),
+}
+
+
+def _run(mode: Any, work: Callable, *arguments: Any) -> tuple[np.ndarray, float]:
+    """The result, and the least of three times in ms."""
+    with kf.kernels(mode):
+        compiled = jax.jit(work)
+        result = np.asarray(compiled(*arguments))
+        times = timeit.repeat(lambda: compiled(*arguments).block_until_ready(), number=1, repeat=3)
+    return result, 1e3 * min(times)
+
+
+def check() -> bool:
+    """Print a table, and return whether every kernel agreed with the scan."""
+    on_cpu = jax.default_backend() == "cpu"
+    runs, steps = (40, 12) if on_cpu else (2**16, 200)
+    print(f"{runs} runs of {steps} steps, in float32.")
+    if on_cpu:
+        print("There is no GPU or TPU, so the kernels are interpreted, and not timed.")
+    shared = kf.models.motion()
+    own = shared.replace(R=kf.PerRun(np.linspace(0.1, 1, runs)))
+    with kf.kernels("scan"):
+        y = kf.simulate(0, shared, steps, runs=runs)[1]
+    rows, faults = [], []
+    with progress.bar(progress.wanted(None), len(_WORKS), "check") as bar:
+        for name, (work, per_run) in _WORKS.items():
+            arguments = work, own if per_run else shared, y
+            expected, scan = _run("scan", *arguments)
+            try:
+                found, fused = _run("interpret" if on_cpu else "fused", *arguments)
+            except Exception as error:  # whatever the device's compiler raises
+                found, fused = np.full(1, np.nan), np.nan
+                faults.append(f"{name}: {type(error).__name__}: {error!s:.200}")
+            difference = np.abs(found - expected).max() / np.abs(expected).max()
+            times = (np.nan,) * 2 if on_cpu else (scan, fused)
+            rows.append((name, "yes" if difference <= _TOLERANCE else "NO", difference, *times))
+            bar.update()
+    print(table(("", "agrees", "difference", "scan, ms", "kernel, ms"), rows), *faults, sep="\n")
+    return all(row[1] == "yes" for row in rows)

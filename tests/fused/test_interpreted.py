@@ -1,0 +1,186 @@
+"""The GPU and TPU kernels, interpreted, against dense conditioning; and when they are used."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax.__main__ import main
+from kfjax.fused import choice
+from tests.oracle import (
+    Joint,
+    close,
+    direction_for,
+    moved,
+    random_fields,
+    slope,
+    unit_model,
+)
+from tests.tiers import quick
+
+RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
+
+
+@pytest.fixture(params=quick(["cuda", "tpu"], "cuda"))
+def launches(request, monkeypatch):
+    """Interprets one platform's kernels, and grows with each that is lowered."""
+    kernel, loops = choice.KERNELS[request.param], []
+
+    def counted(loop, **options):
+        loops.append(loop)
+        return kernel(loop, **options)
+
+    monkeypatch.setitem(choice.KERNELS, "cuda", counted)
+    jax.clear_caches()
+    with kf.kernels("interpret"):
+        yield loops
+    assert loops
+
+
+def problem(per_run, **changes):
+    rng = np.random.default_rng(0)
+    fields = random_fields(rng, STEPS, n=2, m=2, q=1, p=1, correlated=False) | changes
+    fields["Q"] = kf.PerRun(rng.uniform(0.5, 2, RUNS)) if per_run else 1.0
+    y = rng.normal(size=(RUNS, STEPS, 2))
+    y[:, 2, 0] = y[:, 5] = np.nan
+    return kf.Model(**fields), y, rng.normal(size=(STEPS, 1))
+
+
+@pytest.mark.parametrize(
+    ("per_run", "changes"),
+    quick([(True, {}), (False, {}), (True, {"R": [0, 1]})], (True, {})),
+    ids=str,
+)
+def test_filter_and_smoother_with_a_failing_run(launches, per_run, changes):
+    model, y, u = problem(per_run, **changes)
+    y[7, 3, 1] = np.inf
+    found = jax.jit(lambda: [verb(model, y, u=u) for verb in (kf.filter, kf.smooth)])()
+    for run in (0, RUNS - 1):
+        joint = Joint(model.replace(Q=model.Q.value[run]) if per_run else model, STEPS, u)
+        for each, expected in zip(found, (joint.filtered, joint.smoothed), strict=True):
+            mean, cov = expected(y[run])
+            close(each.mean[run], mean)
+            close(each.cov[run] if per_run else each.cov, cov)
+            close(each.log_likelihood[run], joint.log_likelihood(y[run]))
+            np.testing.assert_array_equal(each.ok, np.arange(RUNS) != 7)
+
+
+@pytest.mark.parametrize("per_run", quick([False, True], True))
+def test_gradient(launches, per_run):
+    model, y, u = problem(per_run)
+    change = direction_for(model, "R", np.random.default_rng(0))
+
+    def ours(s):
+        return kf.log_likelihood(moved(model, "R", s * change), y, u=u)[-1]
+
+    def dense(s):
+        last = model.replace(Q=model.Q.value[-1]) if per_run else model
+        return Joint(moved(last, "R", s * change), STEPS, u).log_likelihood(y[-1])
+
+    close(jax.jit(jax.value_and_grad(ours))(0.0), [dense(0), slope(dense)])
+
+
+@pytest.mark.full
+def test_a_study_draws_the_same_runs(launches):
+    model = kf.models.motion()
+    study = kf.monte_carlo(0, model, runs=RUNS, steps=STEPS)
+    with kf.kernels("auto"):
+        x, y = kf.simulate(0, model, STEPS, runs=RUNS)
+    errors = np.array([Joint(model, STEPS).filtered(np.asarray(run))[0] for run in y]) - x
+    close(study.mse, (errors**2).mean(0), 1e-6)  # the noise is drawn in float32
+
+
+@pytest.mark.full
+def test_vmap_forward_mode_hessians_and_fits(launches):
+    y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
+
+    def ours(R):
+        return kf.filter(unit_model(R=R), y[0]).mean[-1, 0]
+
+    def dense(R):
+        return Joint(unit_model(R=R), STEPS).filtered(y[0])[0][-1, 0]
+
+    close(jax.vmap(ours)(np.array([1.0, 2.0])), [dense(1.0), dense(2.0)])
+    close(jax.jvp(ours, (1.0,), (1.0,))[1], slope(lambda s: dense(1 + s)))
+    close(
+        jax.hessian(ours)(1.0), slope(lambda s: slope(lambda t: dense(1 + s + t), 0.01), 0.01), 1e-7
+    )
+    fit = kf.fit(unit_model(F=0, Q=0, P0=0), y, "R", per_run=True)
+    close(fit.params["R"].ravel(), (y**2).mean((1, 2)), 1e-5)
+
+
+def wrong_numbers(loop):
+    last, outputs = choice.gpu.run(loop, interpret=True)
+    return last, [1.1 * a for a in outputs]
+
+
+def no_pallas(loop):
+    raise ImportError("no Pallas")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "fault"),
+    [
+        (wrong_numbers, "disagrees"),
+        (no_pallas, "ImportError"),
+        (lambda loop: choice.gpu.run(loop, interpret=True), None),
+    ],
+)
+def test_a_kernel_is_used_only_after_it_passes_its_check(kernel, fault, monkeypatch):
+    """The CPU stands in for an accelerator."""
+    scans, scan = [], choice.scan.run
+    monkeypatch.setattr(choice.scan, "run", lambda loop: scans.append(loop) or scan(loop))
+    monkeypatch.setitem(choice.KERNELS, "cpu", kernel)
+    monkeypatch.setattr("kfjax.xla.modes._knows_accelerators", lambda: True)
+    choice._warn_once.cache_clear()
+    jax.clear_caches()
+    y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mean = jax.jit(lambda y: kf.filter(unit_model(), y).mean)(y)
+    jax.clear_caches()
+    close(mean[2], Joint(unit_model(), STEPS).filtered(y[2])[0])
+    said = [str(each.message) for each in caught if "kernel" in str(each.message)]
+    assert [fault in message for message in said] == [True] * bool(fault)
+    assert bool(scans) == bool(fault)
+
+
+def test_fused_raises_where_there_is_no_kernel():
+    with kf.kernels("fused"):
+        with pytest.raises(ValueError, match="runs on a CPU"):
+            kf.filter(unit_model(), [1.0, 2.0])
+        with pytest.raises(ValueError, match="over 8 states"):
+            jax.eval_shape(kf.filter, kf.models.seasonal(12, P0=1), np.ones(5))
+    with pytest.raises(ValueError, match="mode is 'fast'"), kf.kernels("fast"):
+        pass
+
+
+WORKS = {
+    "filter": lambda model, y: kf.filter(model, y).mean,
+    "smooth": lambda model, y: kf.smooth(model, y).mean,
+    "gradient": jax.grad(lambda model, y: kf.log_likelihood(model, y).sum()),
+    "study": lambda model, y: kf.monte_carlo(0, model, runs=2000, steps=20, chunk=2000).mse,
+}
+
+
+@pytest.mark.parametrize(("platform", "call"), [("cuda", "triton"), ("tpu", "tpu_custom_call")])
+@pytest.mark.parametrize("per_run", quick([False, True], True))
+@pytest.mark.parametrize("work", quick(WORKS, "filter"))
+def test_the_kernels_lower(work, per_run, platform, call):
+    with jax.enable_x64(False), kf.kernels("fused"):
+        model = kf.models.motion(R=kf.PerRun(np.ones(2000)) if per_run else 1.0)
+        traced = jax.jit(WORKS[work]).trace(model, np.ones((2000, 20, 1), np.float32))
+        assert call in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.full
+def test_the_check_of_a_device(capsys, monkeypatch):
+    main(["--check"])
+    assert capsys.readouterr().out.count(" yes ") == 5
+    monkeypatch.setitem(choice.KERNELS, "cuda", lambda loop, **_: no_pallas(loop))
+    jax.clear_caches()
+    with pytest.raises(SystemExit):
+        main(["--check"])
+    assert "no Pallas" in capsys.readouterr().out
