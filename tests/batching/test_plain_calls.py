@@ -1,0 +1,102 @@
+"""A plain call: it computes what is read, on any number of threads, in a few sizes."""
+
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import kfjax as kf
+from kfjax.batching.threads import map_in_threads
+from tests.oracle import (
+    Joint,
+    close,
+    matches,
+    unit_model,
+)
+
+RNG = np.random.default_rng(0)
+Y = RNG.normal(size=(1300, 30, 1))
+MODEL = kf.models.motion(Q=kf.PerRun(RNG.uniform(1, 2, 1300)))
+
+
+def test_fields_wait_until_they_are_read_and_ignore_what_the_caller_does_meanwhile():
+    y, mask = Y.copy(), np.ones(30, bool)
+    found = kf.filter(MODEL, y, mask=mask)
+    y[:], mask[:] = 0, False
+    mean, cov = Joint(MODEL.replace(Q=MODEL.Q.value[-1]), 30).filtered(Y[-1])
+    close(found.mean[-1], mean)
+    assert "cov" not in vars(found)
+    close(found.cov[-1], cov)
+
+
+def test_a_result_outlives_its_data_and_its_settings():
+    y = jax.device_put(Y[0].copy())
+    found = kf.filter(kf.models.motion(), y)
+    y.delete()
+    with jax.enable_x64(False):
+        leaves = jax.tree.leaves(found)
+    close(leaves[0], Joint(kf.models.motion(), 30).filtered(Y[0])[0])
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: kf.filter(MODEL, Y).mean,
+        lambda: kf.monte_carlo(0, kf.models.motion(), runs=9000, steps=30).mse,
+        pytest.param(lambda: kf.fit(MODEL, Y, "R").params["R"], marks=pytest.mark.full),
+    ],
+)
+def test_the_number_of_threads_changes_no_bit(work):
+    with kf.threads(1):
+        alone = work()
+    np.testing.assert_array_equal(work(), alone)
+
+
+def test_an_interrupt_stops_the_other_threads():
+    started, interrupted = [], threading.Event()
+
+    def work(item):
+        started.append(item)
+        if threading.current_thread() is threading.main_thread():
+            interrupted.set()
+            raise KeyboardInterrupt
+        interrupted.wait(5)
+        threading.Event().wait(0.05)
+
+    with pytest.raises(KeyboardInterrupt):
+        map_in_threads(work, range(1000))
+    threading.Event().wait(0.3)
+    assert len(started) < 200
+
+
+def test_nearby_sizes_share_a_program(traces):
+    model = kf.models.motion()
+    assert kf.filter(model, Y[:20]).mean.shape == (20, 30, 2)
+    traces.clear()
+    for runs, steps in ((21, 29), (33, 25)):
+        found = np.asarray(kf.filter(model, Y[:runs, :steps]).mean)
+        assert not traces
+        close(found[-1], Joint(model, steps).filtered(Y[runs - 1, :steps])[0])
+
+
+def test_a_live_loop_with_a_new_dt_compiles_once(traces):
+    lengths, belief = RNG.uniform(0.1, 0.2, 6), kf.Gaussian([0.0, 0.0], 1.0)
+    for t, dt in enumerate(lengths.tolist()):
+        traces.clear()
+        model = kf.models.motion(dt=dt)
+        belief = kf.predict(model, kf.update(model, belief, Y[0, t]))
+    assert not traces
+    mean, cov = Joint(kf.models.motion(dt=kf.PerStep(lengths)), 6).estimates(Y[0, :6], [(6, 5)])
+    matches(belief, (mean[0], cov[0]))
+
+
+@pytest.mark.full
+def test_a_summary_of_many_parameters_stays_one_screen():
+    def build(p):
+        return unit_model(F=0, d=kf.PerStep(p))
+
+    fit = kf.fit_parameters(build, np.zeros(30), Y[:3])
+    close(fit.params, Y[:3, :, 0].mean(0), 1e-6)
+    assert len(fit.summary().splitlines()) <= 24
+    assert len(fit.to_frame()) == 30
