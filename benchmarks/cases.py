@@ -94,6 +94,14 @@ def _cases():
     network = {"runs": 32, "steps": 50, "n": 2, "m": 1, "fresh": True, "tolerance": 1e-3}
     yield Case("learning", "2,000 network weights, first call", "network", ("optax",), **network)
 
+    statistics = {"peers": ("statsmodels",), "runs": 1}
+    yield Case("series", "monthly CO2, 13 states: fit with errors", "co2_fit", **statistics)
+    yield Case("series", "weekly CO2, 53 states: smooth", "co2_smooth", **statistics)
+    yield Case("series", "a drifting regression: fit", "regression", steps=500, **statistics)
+    yield Case("series", "200 ARMA(2, 1) fits", "arma", ("statsmodels",), 200, tolerance=1e-4)
+    sensors = {"steps": 500, "n": 5, "m": 200, "tolerance": 1e-9}
+    yield Case("series", "200 sensors with gaps: likelihood", "sensors", **sensors, **statistics)
+    yield Case("tracking", "IMM of 3 modes, 64 runs", "imm", ("filterpy",), 64, tolerance=1e-9)
     yield Case("riccati", "4096 DAREs", "dare", ("scipy",), steps=1, tolerance=1e-9)
     yield Case("riccati", "Kalman–Bucy", "kalman_bucy", ("scipy",), tolerance=1e-8)
 
@@ -189,3 +197,8 @@ def live_problem(case):
         linear_problem(case)[1][0],
         matrices,
     )
+
+
+def switching_problem(case):
+    """The scale of Q in each mode, and the chances of going from one to another."""
+    return (0.1, 1.0, 10.0), 0.85 * np.eye(3) + 0.05

@@ -17,6 +17,7 @@ from benchmarks.cases import (
     network_problem,
     radar_problem,
     riccati_problems,
+    switching_problem,
 )
 
 
@@ -122,6 +123,10 @@ def prepare(case):
     if case.work == "study":
         noise = _gaussian if case.peers else "gaussian"
         return lambda: kf.monte_carlo(0, model, runs=case.runs, steps=case.steps, noise=noise).mse
+    if case.work == "imm":
+        scales, transition = switching_problem(case)
+        modes = [model.replace(Q=scale * fields["Q"]) for scale in scales]
+        return lambda: kf.imm(modes, y, transition=transition).mean
     if case.work == "pooled_fit":
         y = jnp.asarray(y)
         return lambda: kf.fit(model, y).log_likelihood

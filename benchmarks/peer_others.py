@@ -8,6 +8,7 @@ from benchmarks.cases import (
     live_problem,
     network_problem,
     riccati_problems,
+    switching_problem,
 )
 
 
@@ -50,16 +51,28 @@ def simdkalman(case):
 
 
 def filterpy(case):
-    from filterpy.kalman import KalmanFilter
+    from filterpy.kalman import IMMEstimator, KalmanFilter
 
     F, H, Q, R, m0, P0, y = _unpack(case)
 
-    def run(series):
+    def one_filter(scale=1):
         model = KalmanFilter(case.n, case.m)
-        model.F, model.H, model.Q, model.R, model.x, model.P = F, H, Q, R, m0, P0
-        return model.batch_filter(series, update_first=True)[0]
+        model.F, model.H, model.Q, model.R, model.x, model.P = F, H, scale * Q, R, m0, P0
+        return model
 
-    return lambda: np.stack([run(row) for row in y])
+    def run(series):
+        return one_filter().batch_filter(series, update_first=True)[0]
+
+    def interact(series):
+        scales, transition = switching_problem(case)
+        bank, means = IMMEstimator(list(map(one_filter, scales)), np.ones(3), transition), []
+        for reading in series:
+            bank.update(reading)
+            means.append(bank.x.copy())
+            bank.predict()
+        return means
+
+    return lambda: np.stack([(interact if case.work == "imm" else run)(row) for row in y])
 
 
 def _one_step_earlier(F, Q, m0, P0):

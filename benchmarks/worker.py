@@ -14,6 +14,10 @@ _SHORT = 1.0  # seconds
 
 
 def _prepare(library, case, ours):
+    if case.group == "series":
+        from benchmarks import series
+
+        return (series.ours if library == "kfjax" else series.statsmodels)(case)
     if library == "kfjax":
         from benchmarks import ours
 
