@@ -18,7 +18,7 @@ from jax import Array, lax
 from kfjax.kalman import health
 from kfjax.kalman.forward import Covariances, Means, finish_means, forward_means
 from kfjax.kalman.problem import Data, StepData, System
-from kfjax.kalman.step import Innovation
+from kfjax.kalman.step import MeanUpdate
 from kfjax.kalman.sweeps import shift, sweep
 from kfjax.linalg import concatenate, matmul, sum_rows, symmetrize, transpose, triangularize
 from kfjax.linalg.factors import identity_like, safe_sqrt
@@ -152,7 +152,7 @@ def locate(covariances: Covariances, response: Response, means: Means) -> tuple[
     return delta, means._replace(steps=steps, next_mean=next_mean)
 
 
-def _moved(steps: Innovation, A: Innovation, before: Array, after: Array) -> Innovation:
+def _moved(steps: MeanUpdate, A: MeanUpdate, before: Array, after: Array) -> MeanUpdate:
     """`steps`, for δ at `before` in each prediction and at `after` in each update."""
     names = ("predicted_mean", "predicted_y", "innovation", "whitened", "weighted")
     moved: Any = {name: matmul(getattr(A, name), before, getattr(steps, name)) for name in names}

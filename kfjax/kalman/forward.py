@@ -12,7 +12,7 @@ from kfjax.kalman import health
 from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.square_root import FactoredCov
-from kfjax.kalman.step import Correction, Innovation, covariance_step, mean_step
+from kfjax.kalman.step import Correction, MeanUpdate, covariance_step, mean_step
 from kfjax.kalman.sweeps import (
     affine_sweep,
     at_step,
@@ -41,7 +41,7 @@ class Covariances(NamedTuple):
 class Means(NamedTuple):
     """The mean half at every step, with the log-likelihood summed."""
 
-    steps: Innovation
+    steps: MeanUpdate
     next_mean: Array
     ok: Array
     log_likelihood: Array  # NaN where rounding has spoiled it; that of `steps` is left as it is
@@ -124,7 +124,7 @@ def forward_covariances(system: System) -> Covariances:
     return finish_covariances(system, *with_derivative(rule, problem, settled))
 
 
-def finish_means(covariances: Covariances, last: Array, updated: Innovation) -> Means:
+def finish_means(covariances: Covariances, last: Array, updated: MeanUpdate) -> Means:
     """Judge each run, as `finish_covariances` does."""
     total = jnp.where(covariances.ok, updated.log_likelihood[0], jnp.nan)
     accurate, likely = health.verdict(covariances.steps.sensitivity, updated.rounding)

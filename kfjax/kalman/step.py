@@ -38,7 +38,7 @@ class Correction(NamedTuple):
     sensitivity: Sensitivity
 
 
-class Innovation(NamedTuple):
+class MeanUpdate(NamedTuple):
     """What the mean half finds at one step; the last two are reduced over time."""
 
     predicted_mean: Array
@@ -97,7 +97,7 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
 
 def mean_step(
     predicted: Array, row: tuple[tuple[StepModel, Correction], StepData]
-) -> tuple[Array, Innovation]:
+) -> tuple[Array, MeanUpdate]:
     """The half that is linear in the prediction and the data together: update, then predict."""
     (model, correction), data = row
     (F, H), (x, K, y, drift) = model.operators(), matrices(predicted, correction.gain, *data[:2])
@@ -113,7 +113,7 @@ def mean_step(
     rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
     weighted = (Matrix(whitener * weights).T @ Matrix(whitened)).array
     updated = predicted, (H @ x).array, innovation, mean.array, whitened, weighted
-    return following.array, Innovation(*updated, log_likelihood, rounding)
+    return following.array, MeanUpdate(*updated, log_likelihood, rounding)
 
 
 def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:
