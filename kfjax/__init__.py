@@ -10,6 +10,7 @@ from kfjax.estimators.fixed_lead import fixed_lead
 from kfjax.estimators.fixed_point import fixed_point
 from kfjax.estimators.forecast import forecast
 from kfjax.estimators.gains import gains
+from kfjax.estimators.imm import imm
 from kfjax.estimators.kalman_bucy import kalman_bucy
 from kfjax.estimators.log_likelihood import log_likelihood
 from kfjax.estimators.predict import predict
@@ -28,18 +29,28 @@ from kfjax.kalman.results import (
     Filtered,
     Forecast,
     Gains,
+    Innovation,
+    ModeEstimate,
     RiccatiFlow,
     Smoothed,
     SteadyState,
 )
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
-from kfjax.learning.parameters import Between, Covariance, Invertible, Positive, Stationary
+from kfjax.learning.parameters import (
+    Between,
+    Covariance,
+    Invertible,
+    Positive,
+    Probabilities,
+    Stationary,
+)
 from kfjax.learning.result import Fit
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
 from kfjax.riccati.discretize import discretize
 from kfjax.riccati.solvers import (
     solve_care,
@@ -53,7 +64,7 @@ from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
 from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
 from kfjax.studies.monte_carlo import monte_carlo
 from kfjax.studies.results import Comparison, Difference, Study
-from kfjax.studies.simulate import simulate
+from kfjax.studies.simulate import simulate, simulate_modes
 
 released.keep_old_paths()
 
@@ -77,19 +88,23 @@ __all__ = [
     "Forecast",
     "Gains",
     "Gaussian",
+    "Innovation",
     "InnovationTests",
     "Invertible",
+    "ModeEstimate",
     "Model",
     "NonlinearModel",
     "PerRun",
     "PerStep",
     "Positive",
+    "Probabilities",
     "RiccatiFlow",
     "Smoothed",
     "Stationary",
     "SteadyState",
     "StudentT",
     "Study",
+    "Switching",
     "Unscented",
     "batch_mmse",
     "datasets",
@@ -106,6 +121,7 @@ __all__ = [
     "fixed_point",
     "forecast",
     "gains",
+    "imm",
     "kalman_bucy",
     "kernels",
     "load",
@@ -118,6 +134,7 @@ __all__ = [
     "sample_posterior",
     "save",
     "simulate",
+    "simulate_modes",
     "smooth",
     "solve_care",
     "solve_continuous_lyapunov",

@@ -20,11 +20,12 @@ from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.linear import Model
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
 from kfjax.studies.results import Comparison, Difference, Study
 
-Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Fit | Study | Comparison
+Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Switching | Fit | Study | Comparison
 
-_SAVED = (Model, ContinuousModel, NonlinearModel, Fit, Study, Comparison)
+_SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Comparison)
 # These names, and those of the classes' fields, are part of the format.
 _TYPES: dict[str, type[Record]] = {
     cls.__name__: cls for cls in (*_SAVED, Difference, FunctionOfTime, PerRun, PerStep)
@@ -35,9 +36,9 @@ def _as_python(name: Any) -> Any:
     return name.item() if isinstance(name, np.generic) else name
 
 
-def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "") -> Any:
     def each(fields: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {name: _encode(value, name, arrays) for name, value in fields.items()}
+        return {name: _encode(value, name, arrays, mode) for name, value in fields.items()}
 
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(node)
@@ -57,14 +58,16 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray]) -> Any:
         names = names_of(node)
         return record | {"names": each(dataclasses.asdict(names))} if names else record
     if type(node) in (list, tuple):
-        return {type(node).__name__: [_encode(item, role, arrays) for item in node]}
+        modes = (f"{i}." if role == "models" else mode for i in range(len(node)))
+        items = [_encode(item, role, arrays, next(modes)) for item in node]
+        return {type(node).__name__: items}
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
         return {"dict": list(each(node).items())}
     if callable(node):
         ready = [
             name for name, function in nonlinear_catalogue.FUNCTIONS.items() if function is node
         ]
-        return {"ready": ready[0]} if ready else {"function": role}
+        return {"ready": ready[0]} if ready else {"function": mode + role}
     raise ValueError(
         f"{role} holds a {type(node).__name__}, which cannot be saved without pickle; "
         "expected arrays in dicts, lists and tuples."
@@ -83,6 +86,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
         case {"type": name, "fields": stored}:
             cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
             if cls is Fit:
+                fields.setdefault("rejected", None)
                 fields["_source"] = Uncertainty(
                     fields["stderr"], fields["flags"], fields.get("positive")
                 )
@@ -144,6 +148,7 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
     Args:
         path: The file.
         functions: The model's own functions by field name, such as ``{"f": f, "h": h}``.
+            Those of a `Switching` have their mode's index in front: "1.f".
 
     Returns:
         The model, fit, study or comparison.

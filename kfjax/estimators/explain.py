@@ -1,5 +1,6 @@
 """The deterministic reading: estimation as least squares, with no probability."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,8 +9,8 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
-from kfjax.inputs.types import SeriesLike
-from kfjax.kalman.arguments import read_data
+from kfjax.inputs.types import Form, SeriesLike
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous_reading import explain_continuous
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
@@ -39,22 +40,23 @@ def _mean_half(parts: tuple, intermediates: Any, data: Data) -> tuple:
     return smoothed.steps.mean, w, v, latency, _cost(system.fields.R, error), smoothed.ok
 
 
-def _covariance_half(parts: tuple[System, ...]) -> tuple[Array, Any]:
+def _covariance_half(parts: tuple[System, ...]) -> tuple[tuple, Any]:
     smoothing, intermediates = smoother_covariances(parts[0])
-    return smoothing.cov, intermediates
+    return (smoothing.cov, smoothing.unresolved), intermediates
 
 
-@jax.jit
-def _explain(model: Model, series: Series) -> Explanation:
-    layout, system, data = reduce_problem(model, series)
+@functools.partial(jax.jit, static_argnames="options")
+def _explain(model: Model, series: Series, options: Options) -> Explanation:
+    layout, system, data = reduce_problem(model, series, **options.numerics)
     given = CanonicalModel(vars(model), series.dtype, series)
     G, Q, C, R = given.G, given.Q, given.C, given.R
     regression = None if C is None else noise_regression(C, R, canonical(series.mask))
     parts = (system, G, Q, C, regression)
-    cov, smoothed = run_halves(layout, parts, data, _covariance_half, _mean_half)
+    found, smoothed = run_halves(layout, parts, data, _covariance_half, _mean_half)
+    cov, unresolved = jax.tree.map(layout.matrices, found)
     mean, w, v = map(layout.vectors, smoothed[:3])
     latency, misfit, ok = map(layout.scalars, smoothed[3:])
-    return Explanation(mean, layout.matrices(cov), ok, w, v, latency, misfit)
+    return Explanation(mean, cov, ok, w, v, latency, misfit, _unresolved=unresolved)
 
 
 def explain(
@@ -64,6 +66,8 @@ def explain(
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
+    form: Form = "joseph",
+    parallel: bool = False,
 ) -> Explanation:
     """Of all x[0], w and v that reproduce y exactly, the one of least latency plus misfit.
 
@@ -76,11 +80,13 @@ def explain(
     as in `kalman_bucy`, and `w` and `v` hold their values at those times.
 
     Args:
-        model: A linear model with a proper prior, discrete or continuous.
+        model: A linear model, discrete or continuous. A diffuse start costs nothing.
         y: The observations, as in `filter`.
         times: For a continuous model, the time of each row of y.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
 
     Returns:
         The states, the disturbances that give them, and their cost.
@@ -93,9 +99,12 @@ def explain(
         >>> float(reading.latency), float(reading.misfit)
         (0.25, 0.25)
     """
-    require("explain", model, Model, ContinuousModel, diffuse=False)
+    require("explain", model, Model, ContinuousModel)
     if isinstance(model, ContinuousModel):
+        if form != "joseph" or parallel:
+            raise ValueError("form and parallel are for discrete models; leave them out.")
         return explain_continuous(model, y, times, u, mask)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    return run_estimator(Explanation, _explain, model, read_data(model, y, u, mask))
+    options, series = read_options("explain", model, form, parallel), read_data(model, y, u, mask)
+    return run_estimator(Explanation, _explain, model, series, options=options)

@@ -14,15 +14,19 @@ from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options) -> Filtered:
+    mask = value_of(series.mask)
+    model, series, screening = screen(model, series, options, prior, gain)
     layout, covariances, means = run_filter(model, series, options, prior, gain)
     S = covariances.steps.innovation_cov
     unknown = CanonicalModel(vars(model), series.dtype, series).unknown_innovations()
@@ -31,7 +35,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         "mean": layout.vectors(means.next_mean),
         "cov": layout.matrices(covariances.next_cov),
     }
-    return Filtered(
+    filtered = Filtered(
         mean=layout.vectors(means.steps.mean),
         cov=layout.matrices(covariances.steps.filtered.cov),
         ok=layout.scalars(means.ok),
@@ -42,9 +46,10 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         gain=layout.matrices(covariances.steps.gain),
         log_likelihood=layout.scalars(means.log_likelihood),
         next=assemble(Gaussian, **following),
-        mask=value_of(series.mask),
+        mask=mask,
         _unresolved=jax.tree.map(layout.matrices, covariances.unresolved[0]),
     )
+    return screening.annotate(filtered)
 
 
 def filter(
@@ -58,6 +63,7 @@ def filter(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Filtered:
     """Estimate x[t] from y[0..t], for each t.
 
@@ -78,6 +84,9 @@ def filter(
         form: "joseph", or "sqrt" to propagate roots, which doubles the digits of a covariance.
         parallel: Use an associative scan over time, of logarithmic depth.
         method: How to linearise a nonlinear model; `Extended()` by default.
+        gate: A probability, such as 0.999: a step whose NIS is beyond that chi-square quantile, for
+            the sensors seen, becomes a gap and is marked in `rejected`. Or `StudentT(df)`: each
+            step's R is divided by its weight ``(df + sensors) / (df + NIS)``. See `log_likelihood`.
 
     Returns:
         The estimates, with the predictions, innovations, gains and log-likelihood.
@@ -92,7 +101,7 @@ def filter(
         >>> np.round(result.mean, 6).tolist()
         [[0.5], [2.0]]
     """
-    options = read_options("filter", model, form, parallel, method)
+    options = read_options("filter", model, form, parallel, method, gate)
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
     series = read_data(model, y, u, mask, prior=start, gain=gain)

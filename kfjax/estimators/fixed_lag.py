@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
@@ -23,11 +22,15 @@ from kfjax.kalman.backward import (
 )
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.horizons import Horizon, run_horizon
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.nonlinear.linearized import about_path, linearized
+from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
-from kfjax.models.linear import Model, require
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
 
@@ -35,7 +38,7 @@ from kfjax.xla.sizes import at_most
 # rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
 
 
-def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
+def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
     covariances = forward_covariances(system)
     kernel = backward_kernel(system.fields, covariances.steps)
     nothing = broadcast_lanes(final_state(system), covariances.next_cov)
@@ -51,14 +54,16 @@ def _covariance_half(lag: int, system: System) -> tuple[Array, Any]:
     return cov, (covariances, differentiable_gain(kernel, choices.all(0)), choices)
 
 
-def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
+def _mean_half(
+    system: System, _: Array, intermediates: Any, data: Data, __: Any
+) -> tuple[Array, Array]:
     covariances, gain, choices = intermediates
     means = forward_means(system, covariances, data)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     nothing = (jnp.zeros_like(means.next_mean),) * 2
 
     def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, None]:
-        guide = Smoothing(None, None, gain, by_adjoint)
+        guide = Smoothing(None, None, gain, by_adjoint)  # type: ignore[arg-type]
         carry, smoothed = smoothing_mean_step(
             state[0], ((system.fields, covariances.steps, guide), inputs)
         )
@@ -68,28 +73,31 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
     return loops.scan(advance, start, choices)[0][1], means.ok
 
 
-@functools.partial(jax.jit, static_argnames=("lag", "form"))
-def _fixed_lag(model: Model, series: Series, lag: int, form: str) -> Estimate:
-    layout, system, data = reduce_problem(model, series, form=form)
-    covariance_half = functools.partial(_covariance_half, lag)
-    cov, (mean, ok) = run_halves(layout, system, data, covariance_half, _mean_half)
-    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+@functools.partial(jax.jit, static_argnames=("lag", "options"))
+def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estimate:
+    horizon = Horizon(functools.partial(_covariance_half, lag), _mean_half, lag)
+    if options.method is None:
+        return run_horizon(horizon, model, series, options)
+    linear, data, path, ok = linearized(model, series, options.method)
+    return about_path(model, run_horizon(horizon, linear, data, Options()), path, ok)
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _whole_interval(model: Model, series: Series, options: Options) -> Estimate:
-    smoothed = smooth_series(model, series, options)
-    return Estimate(smoothed.mean, smoothed.cov, smoothed.ok)
+def _whole_interval(model: Any, series: Series, options: Options) -> Estimate:
+    found = smooth_series(model, series, options)
+    return Estimate(found.mean, found.cov, found.ok, _unresolved=found._unresolved)
 
 
 def fixed_lag(
-    model: Model,
+    model: Model | NonlinearModel,
     y: SeriesLike,
     lag: int,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
+    method: Method | None = None,
 ) -> Estimate:
     """Smooth with a delay: row t is ``x[t]`` given ``y[0..min(t + lag, T − 1)]``.
 
@@ -101,12 +109,14 @@ def fixed_lag(
     lag.
 
     Args:
-        model: A linear model with a proper prior.
+        model: The model, as in `filter`.
         y: The observations, as in `filter`.
         lag: How many later observations each estimate waits for.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
 
     Returns:
         The delayed estimate of each state.
@@ -119,9 +129,8 @@ def fixed_lag(
         >>> round(float(late.mean[0, 0]), 6)
         1.0
     """
-    require("fixed_lag", model, Model, diffuse=False)
-    options, lag = read_options("fixed_lag", model, form), read_count("lag", lag, 0)
-    series = read_data(model, y, u, mask)
+    options = read_options("fixed_lag", model, form, parallel, method)
+    lag, series = read_count("lag", lag, 0), read_data(model, y, u, mask)
     if not at_most(series.steps, lag + 1):
-        return run_estimator(Estimate, _fixed_lag, model, series, lag=lag, form=form)
+        return run_estimator(Estimate, _fixed_lag, model, series, lag=lag, options=options)
     return run_estimator(Estimate, _whole_interval, model, series, options=options)

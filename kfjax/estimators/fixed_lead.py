@@ -6,19 +6,22 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax.batching.canonical import CanonicalModel
-from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
-from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
+from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.horizons import Horizon, run_horizon
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.nonlinear.linearized import predictions
+from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
-from kfjax.models.linear import Model, require
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
 
@@ -32,35 +35,38 @@ def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offs
     return loops.fori_loop(1, lead, advance, broadcast_lanes(rows, F, offset))
 
 
-@functools.partial(jax.jit, static_argnames=("lead", "form"))
-def _fixed_lead(model: Model, series: Series, lead: int, form: str) -> Estimate:
-    def covariance_half(both: tuple[System, Array, Array]) -> tuple[Array, Any]:
-        system, F, W = both
+@functools.partial(jax.jit, static_argnames=("lead", "options"))
+def _fixed_lead(model: Any, series: Series, lead: int, options: Options) -> Estimate:
+    if options.method is not None and lead:
+        return predictions(model, series, options.method, lead)
+    if options.method is not None:
+        layout, covariances, means = run_filter(model, series, options)
+        cov = layout.matrices(covariances.steps.filtered.cov)
+        return Estimate(layout.vectors(means.steps.mean), cov, layout.scalars(means.ok))
+
+    def covariance_half(system: System, F: Array, W: Array) -> tuple[Array, Any]:
         covariances = forward_covariances(system)
         ahead = _look_ahead(lead, sandwich, system.P0, covariances.steps.predicted_cov, F, W)
         return symmetrize(ahead) if lead else covariances.steps.filtered.cov, covariances
 
-    def mean_half(both: tuple, covariances: Any, inputs: tuple[Data, Any]) -> tuple[Array, Array]:
-        (system, F, _), (data, drift) = both, inputs
+    def mean_half(system: System, F: Array, covariances: Any, data: Data, drift: Any) -> tuple:
         means = forward_means(system, covariances, data)
         ahead = _look_ahead(lead, matmul, data.m0, means.steps.predicted_mean, F, drift)
         return ahead if lead else means.steps.mean, means.ok
 
-    layout, system, data = reduce_problem(model, series, form=form)
-    plain = CanonicalModel(vars(model), series.dtype, series)  # with no y, C plays no part
-    F, W, drift = plain.F, plain.W, plain.drift
-    cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
-    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+    return run_horizon(Horizon(covariance_half, mean_half, -lead), model, series, options)
 
 
 def fixed_lead(
-    model: Model,
+    model: Model | NonlinearModel,
     y: SeriesLike,
     lead: int,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
+    method: Method | None = None,
 ) -> Estimate:
     """Predict `lead` steps ahead: row t is ``x[t]`` given ``y[0..t − lead]``.
 
@@ -72,12 +78,14 @@ def fixed_lead(
     the lead.
 
     Args:
-        model: A linear model with a proper prior.
+        model: The model, as in `filter`.
         y: The observations, as in `filter`.
         lead: How many steps ahead to predict.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
 
     Returns:
         The early prediction of each state.
@@ -90,14 +98,7 @@ def fixed_lead(
         >>> early.mean.ravel().tolist(), early.cov.ravel().tolist()
         ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])
     """
-    require("fixed_lead", model, Model, diffuse=False)
-    read_options("fixed_lead", model, form)
+    options = read_options("fixed_lead", model, form, parallel, method)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
-    return run_estimator(
-        Estimate,
-        _fixed_lead,
-        model,
-        series,
-        lead=series.steps if at_most(series.steps, lead) else lead,
-        form=form,
-    )
+    lead = series.steps if at_most(series.steps, lead) else lead
+    return run_estimator(Estimate, _fixed_lead, model, series, lead=lead, options=options)

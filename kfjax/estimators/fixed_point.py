@@ -8,20 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.canonical import CanonicalModel
-from kfjax.batching.runs import run_halves
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
-from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.horizons import Horizon, run_horizon
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.nonlinear.linearized import about_path, linearized, predictions
+from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
-from kfjax.models.linear import Model, require
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla.sizes import at_most
 
 
@@ -44,8 +46,8 @@ def _with_copy(system: System, before: Array) -> tuple[System, Array]:
     return amend(system, fields=fields, P0=sandwich(twice, system.P0)), both
 
 
-@functools.partial(jax.jit, static_argnames="form")
-def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estimate:
+@functools.partial(jax.jit, static_argnames="options")
+def _fixed_point(model: Model, series: Series, step: Array, options: Options) -> Estimate:
     size, steps = model.state_size, series.steps
     before = jnp.arange(steps).reshape(-1, 1, 1, 1) < step
 
@@ -57,25 +59,25 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
     def following(rows: Array, last: Array) -> Array:
         return shift(last, rows, reverse=True)
 
-    def covariance_half(parts: tuple[System, Array, Array]) -> tuple[Array, Any]:
-        system, both = _with_copy(parts[0], before)
+    def covariance_half(system: System, F: Array, W: Array) -> tuple[Array, Any]:
+        system, both = _with_copy(system, before)
         covariances = forward_covariances(system)
         eye = identity(size, system.P0.dtype)
         # Row t takes x[t+1] to the target.
         transfer = sweep(
             lambda later, F: (matmul(later, F), later),
             eye,
-            jnp.where(before, over_time(parts[1], steps), eye[None]),
+            jnp.where(before, over_time(F, steps), eye[None]),
             steps,
             reverse=True,
         )[1]
         P = following(covariances.steps.predicted_cov, covariances.next_cov)[:, :size, :size]
-        predicted = symmetrize(sandwich(transfer, P, to_target(sandwich, transfer, parts[2])))
+        predicted = symmetrize(sandwich(transfer, P, to_target(sandwich, transfer, W)))
         cov = jnp.where(before, predicted, covariances.steps.filtered.cov[:, size:, size:])
         return cov, (system, both, covariances, transfer)
 
-    def mean_half(_: Any, intermediates: Any, parts: tuple[Data, Any]) -> tuple[Array, Array]:
-        (system, both, covariances, transfer), ((m0, inputs), drift) = intermediates, parts
+    def mean_half(_: System, __: Array, intermediates: Any, data: Data, drift: Any) -> tuple:
+        (system, both, covariances, transfer), (m0, inputs) = intermediates, data
         if inputs.drift is not None:
             inputs = inputs._replace(drift=matmul(both, inputs.drift))
         means = forward_means(system, covariances, Data(concatenate([m0, m0], -3), inputs))
@@ -85,22 +87,36 @@ def _fixed_point(model: Model, series: Series, step: Array, form: str) -> Estima
         )
         return jnp.where(before, predicted, means.steps.mean[:, size:]), means.ok
 
-    layout, system, data = reduce_problem(model, series, form=form)
-    layout = layout._replace(size=max(layout.size, 2 * size))
-    plain = CanonicalModel(vars(model), series.dtype, series)  # with no y, C plays no part
-    F, W, drift = plain.F, plain.W, plain.drift
-    cov, (mean, ok) = run_halves(layout, (system, F, W), (data, drift), covariance_half, mean_half)
-    return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
+    return run_horizon(Horizon(covariance_half, mean_half, 0, 2), model, series, options)
+
+
+@functools.partial(jax.jit, static_argnames=("step", "options"))
+def _nonlinear(model: Any, series: Series, step: int, options: Options) -> Estimate:
+    """The filter's linearisation has seen later data, so the early rows are predicted afresh."""
+    assert options.method is not None
+    linear, data, path, ok = linearized(model, series, options.method)
+    departures = _fixed_point(linear, data, np.int32(step), Options())
+    late = about_path(model, departures, path[..., step : step + 1, :], ok)
+    if not step:
+        return late
+    early = predictions(model, series, options.method, step, target=step)
+    mean, cov = (
+        late.mean.at[..., :step, :].set(early.mean),
+        late.cov.at[..., :step, :, :].set(early.cov),
+    )
+    return Estimate(mean, cov, late.ok & early.ok)
 
 
 def fixed_point(
-    model: Model,
+    model: Model | NonlinearModel,
     y: SeriesLike,
     step: int,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
+    method: Method | None = None,
 ) -> Estimate:
     """Follow one state: row t is ``x[step]`` given ``y[0..t]``.
 
@@ -108,15 +124,18 @@ def fixed_point(
     x̂[t] = E[ x[step] | y[0], ..., y[t] ]
     ```
 
-    That is a prediction while t < step and a smoothing after. The cost is linear in T.
+    That is a prediction while t < step and a smoothing after. The cost is linear in T; for a
+    nonlinear model it is T times `step`.
 
     Args:
-        model: A linear model with a proper prior.
+        model: The model, as in `filter`.
         y: The observations, as in `filter`.
         step: The index of the state to follow.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
 
     Returns:
         The estimate of that one state after each observation.
@@ -129,11 +148,12 @@ def fixed_point(
         >>> np.round(first.mean, 6).tolist()
         [[0.5], [1.0]]
     """
-    require("fixed_point", model, Model, diffuse=False)
-    read_options("fixed_point", model, form)
+    options = read_options("fixed_point", model, form, parallel, method)
     step, series = read_count("step", step, 0), read_data(model, y, u, mask)
     if at_most(series.steps, step):
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
         )
-    return run_estimator(Estimate, _fixed_point, model, series, np.int32(step), form=form)
+    if options.method is not None:
+        return run_estimator(Estimate, _nonlinear, model, series, step=step, options=options)
+    return run_estimator(Estimate, _fixed_point, model, series, np.int32(step), options=options)

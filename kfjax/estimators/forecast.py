@@ -69,6 +69,7 @@ def forecast(
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
     method: Method | None = None,
 ) -> Forecast:
     """Predict x and y for `steps` steps after the data: row j is ``x[T + j]`` given all of y.
@@ -86,6 +87,7 @@ def forecast(
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
 
     Returns:
@@ -100,7 +102,7 @@ def forecast(
         >>> ahead.cov.ravel().tolist(), ahead.y_cov.ravel().tolist()
         ([1.5, 2.5], [2.5, 3.5])
     """
-    options = read_options("forecast", model, form, method=method)
+    options = read_options("forecast", model, form, parallel, method)
     y, u, mask = align_data(model, y=y, u=u, mask=mask)
     steps, u = read_count("steps", steps, 1), read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]

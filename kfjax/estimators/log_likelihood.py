@@ -24,6 +24,8 @@ from kfjax.kalman.score import reduced_log_likelihood
 from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
+from kfjax.simulation.noise import StudentT
 from kfjax.xla import tuning
 from kfjax.xla.sizes import at_most
 
@@ -44,7 +46,7 @@ def _is_plain_gradient(model: Model, series: Series) -> bool:
 
 @functools.partial(jax.jit, static_argnames="options")
 def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Data]:
-    return reduce_problem(model, series, form=options.form, parallel=options.parallel)[1:]
+    return reduce_problem(model, series, **options.numerics)[1:]
 
 
 def _in_stages(model: Model, series: Series, options: Options) -> Array:
@@ -59,7 +61,7 @@ def _in_stages(model: Model, series: Series, options: Options) -> Array:
 
 
 def log_likelihood(
-    model: Model | NonlinearModel,
+    model: Model | NonlinearModel | Switching,
     y: SeriesLike,
     *,
     u: SeriesLike | None = None,
@@ -67,6 +69,7 @@ def log_likelihood(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Float[Array, "*runs"]:
     """The log-density of the observed y: a scalar, or ``(runs,)``.
 
@@ -76,14 +79,19 @@ def log_likelihood(
 
     It stores no trajectory, and is not finite for a run that broke down or was lost in rounding.
 
+    Under a gate it is the density of the same data for innovations with heavy tails: Student's t
+    with the scale S, or a Gaussian whose NIS counts as ``c + (k + 1) log(NIS / c)`` beyond the
+    threshold c for k sensors. A rejected step is thus charged for, and rejecting more never pays.
+
     Args:
-        model: The model, as in `filter`.
+        model: The model, as in `filter`; for a `Switching`, the likelihood is that of `imm`.
         y: The observations, as in `filter`.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         One number for each run.
@@ -96,9 +104,9 @@ def log_likelihood(
         >>> round(float(kf.log_likelihood(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])), 5)
         -1.51551
     """
-    options = read_options("log_likelihood", model, form, parallel, method)
+    options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
     series = read_data(model, y, u, mask)
-    if isinstance(model, Model) and model.C is None and is_traced(model, series):
+    if isinstance(model, Model) and model.C is None and gate is None and is_traced(model, series):
         # Its closed-form gradient isolates failures by itself.
         series = with_structure(model, series)
         if _is_plain_gradient(model, series) and not (
@@ -109,4 +117,5 @@ def log_likelihood(
             return run_with_structure(
                 functools.partial(_log_likelihood, options=options), model, series
             )
-    return run_estimator(None, _log_likelihood, model, series, options=options)
+    pad = not isinstance(model, Switching)
+    return run_estimator(None, _log_likelihood, model, series, pad=pad, options=options)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
+from kfjax.inputs.types import Form
 from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
@@ -19,6 +20,7 @@ def predict(
     mask: ArrayLike | None = None,
     step: int | Array | None = None,
     method: Method | None = None,
+    form: Form = "joseph",
 ) -> Gaussian:
     """Carry a belief about x[t] to x[t+1]: ``x ← F x + B u + b``, ``P ← F P Fᵀ + G Q Gᵀ``.
 
@@ -33,6 +35,7 @@ def predict(
         mask: True where that y is observed.
         step: The index t, for a model that changes with time.
         method: How to linearise a nonlinear model.
+        form: "joseph" or "sqrt", as in `update`.
 
     Returns:
         The belief about the next state.
@@ -44,4 +47,4 @@ def predict(
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
         [[5.0]]
     """
-    return live_step(model, state, y, u, mask, step, method, ahead=True)
+    return live_step(model, state, y, u, mask, step, (form, method, None), ahead=True)

@@ -1,6 +1,7 @@
 """Whole trajectories, drawn given the data."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,19 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked, repeat_runs
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
-from kfjax.inputs.types import KeyLike, SeriesLike
-from kfjax.kalman.arguments import Options, read_data
+from kfjax.inputs.types import Form, KeyLike, SeriesLike
+from kfjax.kalman.arguments import Options, read_data, read_options
+from kfjax.kalman.nonlinear.linearization import Method, wrap
+from kfjax.kalman.nonlinear.linearized import linearized
 from kfjax.kalman.smoothing import smooth_series
-from kfjax.models.linear import Model, require
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.staged import stage_model
 from kfjax.simulation.noise import SAMPLERS, read_key
 from kfjax.simulation.rollout import roll_out
 
 
-@functools.partial(jax.jit, static_argnames="samples")
-def _sample_posterior(key: Array, model: Model, series: Series, samples: int) -> Array:
+def _of_linear(key: Array, model: Model, series: Series, samples: int, options: Options) -> Array:
     """Durbin and Koopman's simulation smoother, with each sample of each run as one run."""
     runs = extent((model, series), "runs")
     numbers = jnp.arange((runs or 1) * samples, dtype=jnp.uint32)
@@ -31,7 +35,7 @@ def _sample_posterior(key: Array, model: Model, series: Series, samples: int) ->
     x, y = roll_out(key, centred, series, numbers, SAMPLERS["gaussian"], stream=1)
     real = series.y.value.astype(y.dtype)
     difference = marked((real if real.ndim == 3 else real[None]) - y, True, True)
-    smoothed = smooth_series(model, amend(series, y=difference), Options())
+    smoothed = smooth_series(model, amend(series, y=difference), options)
     usable = smoothed.ok[:, None, None]
     if model.diffuse:  # a state that the data leave unknown has no law to draw from
         usable &= jnp.isfinite(smoothed.std)
@@ -39,14 +43,28 @@ def _sample_posterior(key: Array, model: Model, series: Series, samples: int) ->
     return paths if runs is None else paths.reshape(runs, samples, *paths.shape[1:])
 
 
+@functools.partial(jax.jit, static_argnames=("samples", "options"))
+def _sample_posterior(
+    key: Array, model: Any, series: Series, samples: int, options: Options
+) -> Array:
+    if options.method is None:
+        return _of_linear(key, model, series, samples, options)
+    linear, data, path, ok = linearized(model, series, options.method)
+    paths = path[..., None, :, :] + _of_linear(key, linear, data, samples, Options())
+    return jnp.where(ok[..., None, None, None], wrap(paths, model.periodic_x, -1), jnp.nan)
+
+
 def sample_posterior(
     key: KeyLike,
-    model: Model,
+    model: Model | NonlinearModel,
     y: SeriesLike,
     samples: int,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
+    form: Form = "joseph",
+    parallel: bool = False,
+    method: Method | None = None,
 ) -> Float[Array, "*runs samples T n"]:
     """Draw trajectories from p(x | y): ``(samples, T, n)``, or ``(runs, samples, T, n)``.
 
@@ -54,15 +72,19 @@ def sample_posterior(
     x̃ + E[x | y − ỹ]        for (x̃, ỹ) simulated from the model with its means set to zero
     ```
 
-    Noise may be singular. A run that breaks down gives NaN.
+    Noise may be singular. A run that breaks down gives NaN. For a nonlinear model the draws are
+    from the Gaussian whose moments `smooth` returns.
 
     Args:
         key: A JAX key or an integer seed.
-        model: A linear model.
+        model: The model, as in `filter`.
         y: The observations, as in `filter`.
         samples: How many to draw for each run.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
+        form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
+        method: How to linearise a nonlinear model.
 
     Returns:
         The trajectories.
@@ -76,6 +98,7 @@ def sample_posterior(
         (50, 3, 2)
     """
     key = read_key(key)
-    require("sample_posterior", model, Model)
+    options = read_options("sample_posterior", model, form, parallel, method)
     samples = read_count("samples", samples, 1)
-    return _sample_posterior(key, model, read_data(model, y, u, mask), samples)
+    series = read_data(model, y, u, mask)
+    return _sample_posterior(key, stage_model(model, series.dtype), series, samples, options)

@@ -9,6 +9,7 @@ from kfjax.kalman.results import Smoothed
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 
 
 def smooth(
@@ -21,6 +22,7 @@ def smooth(
     parallel: bool = False,
     method: Method | None = None,
     iterations: int = 1,
+    gate: float | StudentT | None = None,
 ) -> Smoothed:
     """Estimate x[t] from all of y, for each t: the Rauch–Tung–Striebel estimate.
 
@@ -40,6 +42,7 @@ def smooth(
         method: How to linearise a nonlinear model.
         iterations: For a nonlinear model, each after the first linearises again about the last
             smoothed trajectory.
+        gate: How to treat outliers, as in `filter`, whose decisions the smoother keeps.
 
     Returns:
         The estimates, with their cross covariances and the log-likelihood.
@@ -53,7 +56,7 @@ def smooth(
         >>> np.round(result.mean, 6).tolist()
         [[1.0], [2.0]]
     """
-    options = read_options("smooth", model, form, parallel, method)
+    options = read_options("smooth", model, form, parallel, method, gate)
     iterations = read_count("iterations", iterations, 1)
     return run_estimator(
         Smoothed,

@@ -3,11 +3,13 @@
 from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
+from kfjax.inputs.types import Form
 from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 
 
 def update(
@@ -19,6 +21,8 @@ def update(
     mask: ArrayLike | None = None,
     step: int | Array | None = None,
     method: Method | None = None,
+    form: Form = "joseph",
+    gate: float | StudentT | None = None,
 ) -> Gaussian:
     """Condition a belief about x[t] on y[t]: ``x ← x + K (y − H x)``, and P in Joseph's form.
 
@@ -30,6 +34,9 @@ def update(
         mask: True where y is observed.
         step: The index t, for a model that changes with time. It may be traced.
         method: How to linearise a nonlinear model.
+        form: With "sqrt" the belief carries a root of its covariance, for the next step to use.
+        gate: How to treat an outlier, as in `filter`. The belief then has `rejected` and `weight`,
+            which `predict` drops; so in a `lax.scan`, carry the prediction.
 
     Returns:
         The belief after y.
@@ -42,4 +49,4 @@ def update(
         >>> belief.mean.tolist(), belief.cov.tolist()
         ([0.5], [[0.5]])
     """
-    return live_step(model, state, y, u, mask, step, method, ahead=False)
+    return live_step(model, state, y, u, mask, step, (form, method, gate), ahead=False)

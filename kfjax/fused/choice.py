@@ -62,7 +62,7 @@ def _trial_operands(step: TracedStep, operands: Sequence) -> list[np.ndarray]:
             continue
         steps, lanes = (1, 1) if given is None else (len(given), given.shape[-1])
         size = (min(steps, _CHECK_STEPS), *shape[:-1], 1 if lanes == 1 else _CHECK_LANES)
-        values = rng.uniform(0.02, 0.1, size)
+        values: Any = rng.uniform(0.02, 0.1, size)
         if shape[0] == shape[1]:
             values = (values + values.swapaxes(1, 2)) / 2 + np.eye(shape[0])[..., None]
         values = values > 0.03 if dtype == np.bool_ else values
@@ -82,11 +82,11 @@ def _by_plain_scan(step: TracedStep, *operands: Array) -> list[Array]:
 
         return jax.tree.leaves(lax.scan(advance, start, rows, _CHECK_STEPS, step.reverse))
 
-    start = [jnp.broadcast_to(a, (*a.shape[:-1], _CHECK_LANES))[..., None] for a in start]
-    rows = [
+    firsts = [jnp.broadcast_to(a, (*a.shape[:-1], _CHECK_LANES))[..., None] for a in start]
+    sequences = [
         jnp.broadcast_to(a, (_CHECK_STEPS, *a.shape[1:-1], _CHECK_LANES))[..., None] for a in rows
     ]
-    return [a[..., 0] for a in jax.vmap(one_run, (2, 3), -2)(start, rows)]
+    return [a[..., 0] for a in jax.vmap(one_run, (2, 3), -2)(firsts, sequences)]
 
 
 def _disagreement(kernel: Callable, step: TracedStep, used: tuple, trial: list) -> str | None:
@@ -96,7 +96,7 @@ def _disagreement(kernel: Callable, step: TracedStep, used: tuple, trial: list) 
     @jax.jit
     def fused(*operands: Array) -> list[Array]:
         loop = Loop(step, operands, used, _CHECK_STEPS, _CHECK_LANES)
-        return loop.results(*kernel(loop), expected)
+        return loop.results(kernel(loop), expected)
 
     for ours, theirs in zip(fused(*trial), expected, strict=True):
         ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)

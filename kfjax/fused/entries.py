@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import Var
 
 from kfjax.xla import modes, tuning
 
@@ -36,7 +36,8 @@ def _broadcast(a: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_:
 
 
 def _slice(a: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: Any) -> Any:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    return a[index]
 
 
 def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: tuple) -> np.ndarray:
@@ -232,9 +233,7 @@ class Graph:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *arguments], strict=True))
 
         def read(atom: Any) -> Any:
-            return (
-                _constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            return values[atom] if isinstance(atom, Var) else _constants(atom.val, atom.aval.dtype)
 
         for equation in filter(lambda equation: equation.outvars, jaxpr.eqns):
             results = self._equation(equation, list(map(read, equation.invars)))

@@ -123,8 +123,9 @@ class Loop:
         ends = itertools.accumulate(stream.size for stream in self.carries)
         return [carry[end - s.size : end] for s, end in zip(self.carries, ends, strict=True)]
 
-    def results(self, last: list[Array], outputs: list[Array], avals: Sequence) -> list[Array]:
+    def results(self, found: tuple, avals: Sequence) -> list[Array]:
         """The used results at their shapes, from arrays of ``([steps,] entries, lanes)``."""
+        last, outputs = found
         arrays = [a for a, i in zip(last, self._carries, strict=True) if self._used[i]] + outputs
         return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(arrays, avals, strict=True)]
 

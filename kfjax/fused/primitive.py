@@ -54,7 +54,7 @@ def _on_platform(
     try:
         lanes = max(aval.shape[-1] for aval in avals)
         loop = Loop(step, given, used, params["steps"], lanes)
-        return loop.results(*choose(params["mode"], platform, step, used, given, loop), avals)
+        return loop.results(choose(params["mode"], platform, step, used, given, loop), avals)
     except Unsupported as reason:
         if params["mode"] == "fused":
             raise no_kernel(reason) from None
@@ -143,6 +143,8 @@ def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: b
     carries, sequences = jax.tree.leaves(state), jax.tree.leaves(rows)
     if any(is_symbolic(size) for a in carries + sequences for size in (steps, *a.shape)):
         raise Unsupported("its sizes are symbols")
+    if any(a.ndim != 3 for a in carries):
+        raise Unsupported("it carries several modes")
     if may_be_partitioned((state, rows)):
         raise Unsupported("its runs are spread over devices outside shard_map")
     if any(a.shape[-3] > tuning.KERNEL_STATES for a in carries) or any(

@@ -1,10 +1,16 @@
 """`lax.scan` over entries, a few steps at a time, which XLA fuses into a few kernels."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.fused.loop import Loop
 from kfjax.xla import loops, tuning
+
+
+def _entry(rows: list[Array], t: int, i: int, j: int) -> Array:
+    return rows[i][t % len(rows[i]), j]
 
 
 def run(loop: Loop) -> tuple[list[Array], list[Array]]:
@@ -16,7 +22,7 @@ def run(loop: Loop) -> tuple[list[Array], list[Array]]:
         rows = [a if len(a) == 1 else lax.dynamic_slice_in_dim(a, first, count) for a in inputs]
         carry, steps = state[0], {}
         for t in range(count)[:: -1 if loop.reverse else 1]:
-            carry, steps[t] = loop.advance(carry, lambda i, j, t=t: rows[i][t % len(rows[i]), j])
+            carry, steps[t] = loop.advance(carry, functools.partial(_entry, rows, t))
         parts = (
             jnp.stack([entry for t in range(count) for entry in steps[t][i]])
             for i in range(len(loop.writes))

@@ -87,7 +87,7 @@ def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
         zero = np.int32(0)
         span, when = (stretch, in_order) if layout.steps > 1 else (1, lambda _: zero)
         if layout.lanes == 1:
-            block = (span, layout.stream.size)
+            block: tuple = (span, layout.stream.size)
             return pl.BlockSpec(block, lambda _, k: (when(k), zero), memory_space=tpu.SMEM)
         block = (span, layout.groups, rows, layout.height, _COLUMNS)
         return pl.BlockSpec(block, lambda i, k: (when(k), zero, i, zero, zero))

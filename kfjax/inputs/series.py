@@ -45,6 +45,7 @@ class Series(Record):
     on_cpu: bool = static(default=False)  # known to be, so no other device's path need be traced
     structure: Any = static(default=None)  # of the model; see `kalman.structure`
     active: Any = None  # of a padded series: False at the steps that were added
+    rejected: Any = None  # a gate's decisions, while a fit holds them fixed
 
 
 _pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}

@@ -1,5 +1,6 @@
 """The arguments that the verbs share, checked in one place."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,25 @@ from kfjax.kalman.nonlinear.linearization import Extended, Method
 from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
+
+
+class Gate(NamedTuple):
+    """How to treat outliers: reject beyond a chi-square quantile, or weigh by Student's t."""
+
+    probability: float | None = None
+    df: float | None = None
+
+
+def _read_gate(gate: Any) -> Gate | None:
+    if gate is None or hasattr(gate, "df"):
+        return gate and Gate(df=float(gate.df))
+    if isinstance(gate, bool) or not isinstance(gate, numbers.Real) or not 0 < float(gate) <= 1:
+        raise ValueError(
+            f"gate is {gate!r}; expected the chance that a good reading passes, a Python number "
+            "such as 0.999, or kf.StudentT(df) to down-weight outliers instead."
+        )
+    return Gate(probability=float(gate))
 
 
 class Options(NamedTuple):
@@ -22,13 +42,26 @@ class Options(NamedTuple):
     parallel: bool = False
     method: Method | None = None
     handover: int | None = None  # the step at which a diffuse start becomes an ordinary prior
+    gate: Gate | None = None
+
+    @property
+    def numerics(self) -> dict[str, Any]:
+        """The keywords of `reduce_problem`."""
+        return {"form": self.form, "parallel": self.parallel}
 
 
 def read_options(
-    verb: str, model: Any, form: str = "joseph", parallel: bool = False, method: Any = None
+    verb: str,
+    model: Any,
+    form: str = "joseph",
+    parallel: bool = False,
+    method: Any = None,
+    gate: Any = None,
+    *,
+    switching: bool = False,
 ) -> Options:
     """Check that the model and the options go together."""
-    require(verb, model, Model, NonlinearModel)
+    require(verb, model, Model, NonlinearModel, *[Switching] * switching)
     read_choice("form", form, ("joseph", "sqrt"))
     read_choice("parallel", parallel, (False, True))
     if method is not None and not isinstance(method, Method):
@@ -37,12 +70,15 @@ def read_options(
         )
     if parallel and form == "sqrt":
         raise ValueError("form='sqrt' has no parallel version; drop it or parallel=True.")
+    if (gate := _read_gate(gate)) and (parallel or isinstance(model, Switching)):
+        other = "parallel=True" if parallel else "a Switching model"
+        raise ValueError(f"gate does not go with {other}; drop it, or mask the outliers first.")
     if isinstance(model, Model):
-        return Options(form, bool(parallel))  # every method is exact for a linear model
+        return Options(form, bool(parallel), gate=gate)  # every method is exact for it
     if parallel or form == "sqrt":
         option = "parallel=True" if parallel else "form='sqrt'"
-        raise ValueError(f"{option} needs a linear model; drop it for a NonlinearModel.")
-    return Options(method=method or Extended())
+        raise ValueError(f"{option} needs a linear model; drop it for a {type(model).__name__}.")
+    return Options(method=method or Extended(), gate=gate)
 
 
 def read_gain(model: Any, gain: Any) -> Any:
@@ -69,4 +105,6 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
 
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """The data, checked against the model and `others`, and left on their own devices."""
+    if isinstance(model, Switching):
+        model, others = model._representative, others | {"model": model}
     return meshes.with_own_sharding(read_series(model, y, u, mask, **others))

@@ -38,6 +38,7 @@ _GROUPS = (
     ("ok", "log_likelihood", "next", "latency", "misfit"),
     ("cov",),
     ("_unresolved",),
+    ("weights", "probabilities"),
     ("predicted_mean", "innovation", "y_mean", "w", "v"),
     ("predicted_cov", "innovation_cov", "gain", "cross_cov", "y_cov"),
 )
@@ -145,6 +146,7 @@ def _run(kind: type | None, program: Callable, operands: tuple, pad: bool, optio
     fields = kind.__dataclass_fields__  # type: ignore[attr-defined]
     known = {"mask": series.mask and jax.device_put(series.mask.value)} if "mask" in fields else {}
     known |= {} if getattr(model, "diffuse", False) else {"_unresolved": None}
+    known |= {"weights": None} if "weights" in fields and not options["options"].gate else {}
     return assemble(
         kind, **known, _deferred=Deferred(program, operands, options, pad, fields.keys() - known)
     )
@@ -165,4 +167,4 @@ def run_estimator(
     """
     operands = stage_model(model, series.dtype), series, *others
     result = _run(kind, program, operands, pad, options)
-    return with_names(result, kind and names_of(model))
+    return result if kind is None else with_names(result, names_of(model))

@@ -70,11 +70,16 @@ def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     return start._replace(root=start.project(root))
 
 
+def start_alone(system: System) -> Data:
+    """The data for which a mean half gives its response to δ."""
+    H = system.fields.H
+    return Data(system.diffuse, StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None))
+
+
 def respond(system: System, covariances: Covariances) -> Response:
     """The covariance half of the diffuse prior."""
     H, (whitener, weights) = system.fields.H, covariances.steps.factor
-    no_data = StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None)
-    means = forward_means(system, covariances, Data(system.diffuse, no_data))
+    means = forward_means(system, covariances, start_alone(system))
     design = safe_sqrt(weights) * means.steps.whitened
     terms = matmul(jnp.abs(whitener), matmul(jnp.abs(H), jnp.abs(means.steps.predicted_mean)))
     squares = lax.stop_gradient(transpose(sum_rows(weights * terms * terms)))
@@ -206,17 +211,21 @@ def filtered_covariances(
     return Covariances(steps, next_cov, covariances.ok, (unresolved, unresolved_ahead))
 
 
+def running_departures(
+    covariances: Covariances, response: Response, after: StartEstimate, delta: Array, means: Means
+) -> Array:
+    """Each step's estimate of δ less the last one, `delta`, whose residuals are small."""
+    residuals = safe_sqrt(covariances.steps.factor.weights) * means.steps.whitened
+    evidence = jnp.cumsum(matmul(-transpose(response.design), residuals), 0)
+    return after.solve(evidence) + (after.project(delta) - delta)
+
+
 def filtered_means(
     system: System, covariances: Covariances, response: Response, running: tuple, data: Data
 ) -> Means:
-    """The filter's means and log-likelihood in the diffuse limit.
-
-    Each estimate of δ is found as a departure from the last one, whose residuals are small.
-    """
+    """The filter's means and log-likelihood in the diffuse limit."""
     delta, means = located_means(system, covariances, response, data)
-    residuals = safe_sqrt(covariances.steps.factor.weights) * means.steps.whitened
-    evidence = jnp.cumsum(matmul(-transpose(response.design), residuals), 0)
-    after = running[1].solve(evidence) + (running[1].project(delta) - delta)
+    after = running_departures(covariances, response, running[1], delta, means)
     steps = _moved(means.steps, response.means.steps, shift(-delta[0], after), after)
     return means._replace(steps=steps)
 

@@ -14,6 +14,8 @@ from kfjax.kalman import diffuse, equations, handover, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
 from kfjax.kalman.gaps import observed
+from kfjax.kalman.gating import screen
+from kfjax.kalman.modes import run_modes
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
@@ -21,6 +23,7 @@ from kfjax.kalman.score import reduced_log_likelihood
 from kfjax.kalman.sensors import Restore, reduce_sensors
 from kfjax.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.models.linear import Model
+from kfjax.models.switching import Switching
 
 
 def filter_covariances(system: System) -> tuple[Covariances, Any]:
@@ -73,12 +76,7 @@ def run_filter(
     """The filter of any model, with its results runs first."""
     if options.method is not None:
         return filter_nonlinear(model, series, options.method, prior)
-    settings: Any = {
-        "prior": prior,
-        "gain": gain,
-        "form": options.form,
-        "parallel": options.parallel,
-    }
+    settings = {"prior": prior, "gain": gain, **options.numerics}
     layout, system, data = reduce_problem(model, series, **settings)
     if system.diffuse is not None:
         halves: tuple = filter_covariances, filter_means
@@ -93,23 +91,23 @@ def run_filter(
 
 def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
+    if isinstance(model, Switching) and options.method:
+        estimate, total = run_modes(model, series, options.method)
+        return total, estimate.log_likelihood
+    model, series, screening = screen(model, series, options)
     if options.method is not None or options.handover:
         layout, _, means = run_filter(model, series, options)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
-        layout, system, data, restore = reduce_sensors(
-            model, series, form=options.form, parallel=options.parallel
-        )
+        layout, system, data, restore = reduce_sensors(model, series, **options.numerics)
         totals = jax.tree.map(restore.total, reduced_log_likelihood(layout, system, data))
-    return layout.scalars(totals[0]), layout.scalars(totals[1])
+    return screening.total(layout.scalars(totals[0])), screening.total(layout.scalars(totals[1]))
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def series_gains(model: Model, series: Series, options: Options, gain: Any) -> Gains:
     """`gains`, for a mask that has been read."""
-    layout, system, _ = reduce_problem(
-        model, series, gain=gain, form=options.form, parallel=options.parallel
-    )
+    layout, system, _ = reduce_problem(model, series, gain=gain, **options.numerics)
     given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
     coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
 

@@ -47,9 +47,14 @@ class Means(NamedTuple):
     log_likelihood: Array  # NaN where rounding has spoiled it; that of `steps` is left as it is
 
 
-def _prior_cov(system: System) -> FactoredCov:
-    P0 = system.P0[0]
-    return FactoredCov(P0, psd_root(lax.stop_gradient(P0)) if system.sqrt else None)
+def prior_cov(system: System) -> FactoredCov:
+    """P0, with its root in the square-root form."""
+    if not system.sqrt:
+        return FactoredCov(system.P0)
+    given = system.P0_root
+    return FactoredCov(
+        system.P0, psd_root(lax.stop_gradient(system.P0)) if given is None else given
+    )
 
 
 def _in_order(
@@ -116,7 +121,7 @@ def forward_covariances(system: System) -> Covariances:
         last, corrections, agreed = covariances_in_parallel(system)
         updated = finish_covariances(system, last, corrections)
         return updated._replace(ok=updated.ok & agreed)
-    problem, steps = (_prior_cov(system), system.fields, system.active), system.steps
+    problem, steps = (at_step(prior_cov(system), 0), system.fields, system.active), system.steps
     if not _settles(system):
         return finish_covariances(system, *_in_order(*problem, steps))
     settled = _until_settled(*lax.stop_gradient(problem), steps)
@@ -151,7 +156,7 @@ def forward(system: System, data: Data) -> tuple[Covariances, Means]:
         x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
         return (factored, x), (correction, updated)
 
-    start, rows = (_prior_cov(system), data.m0[0]), (system.fields, data.inputs)
+    start, rows = (at_step(prior_cov(system), 0), data.m0[0]), (system.fields, data.inputs)
     (factored, x), (corrections, updated) = sweep(
         step, start, rows, system.steps, active=system.active
     )

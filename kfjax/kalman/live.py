@@ -1,6 +1,7 @@
 """One step at a time, for a live feed or a scan of your own."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -9,126 +10,91 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
-from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
-from kfjax.inputs.labels import align_step
-from kfjax.inputs.notices import warn
+from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import Options, read_data, read_options, read_prior
+from kfjax.kalman import square_root
+from kfjax.kalman.arguments import Options, read_options
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.forward import prior_cov
+from kfjax.kalman.gating import first_pass, screen, with_weights
+from kfjax.kalman.live_arguments import read_state, read_step
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
-from kfjax.kalman.problem import reduce_problem
+from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.results import Innovation
 from kfjax.kalman.step import propagate
+from kfjax.linalg import matmul, triangularize
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.models.linear import Model, flattened
-from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 
-
-def _one_step(name: str, value: Any, width: int) -> Any:
-    """A scalar, ``(width,)`` or ``(runs, width)`` as a series of one step."""
-    if value is None:
-        return None
-    array = read_array(name, value, keep_booleans=name == "mask")
-    if array.ndim > 2 or (name != "mask" and (array.shape or (1,))[-1] != width):
-        raise ValueError(f"{name} has shape {array.shape}; expected ({width},) or (runs, {width}).")
-    return array.reshape(1, 1) if array.ndim == 0 else array[..., None, :]
+_CARRIED = ("mean", "cov", "_root", "weight")
 
 
-def _at_step(model: Any, step: Any) -> Any:
-    steps = extent(model, "steps")
-    functions = [name for name in "fh" if isinstance(model, NonlinearModel)]
-    timed = any("t" in arguments_of(name, getattr(model, name)) for name in functions)
-    if step is None and (steps is not None or timed):
-        raise ValueError("step is missing; the model changes with time, so pass step=t.")
-    index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
-    if steps is not None and index >= steps:
-        raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")
-    return model if steps is None else select_steps(model, step)
+def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
+    """From the mean; and the covariance, what is unresolved in it, and its root."""
+    mean, matrices = moments
+    cov, unresolved, root = jax.tree.map(layout.matrices, matrices)
+    mean = layout.vectors(jnp.where(ok, mean, jnp.nan))
+    root = root if unresolved is None else None
+    return assemble(Gaussian, mean=mean, cov=cov, _unresolved=unresolved, _root=root)
 
 
-def _first_belief(model: Any) -> dict[str, Any]:
-    """The model's own prior, with the columns E of its diffuse states."""
-    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
-    if not flags.any():
-        return {"m0": model.m0, "P0": model.P0}
-    P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), model.P0)
-    return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
+def _predict(parts: tuple[System, Data], _: None) -> tuple:
+    system, data = parts
+    F, E = system.fields.F, system.diffuse
+    mean, cov = propagate(data.m0, system.P0, F, system.fields.W, data.inputs.drift)
+    if E is not None:
+        E = carry_loadings(F, E)
+        return mean, (with_infinities(cov, E, E), Unresolved(cov, E), None)
+    root = None
+    if system.sqrt:
+        cov, root = square_root.from_parts(
+            cov, matmul(F, prior_cov(system).root), system.fields.W_root
+        )
+    return mean, (cov, None, root)
 
 
-def _read_state(model: Any, state: Gaussian) -> dict[str, Any]:
-    prior = read_prior("state", model, state, unresolved=True)
-    if getattr(model, "diffuse", False) and not is_traced(state, model.m0, model.P0):
-        own = ((state.mean, model.m0), (state.cov, model.P0))
-        if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
-            warn(
-                "state is the model's m0 and P0, but its prior is diffuse, which they do not say. "
-                "Start with kf.update(model, None, y)."
-            )
-    return prior
-
-
-def _read_step(
-    model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
-) -> tuple[Any, Series, dict[str, Any]]:
-    """The model at `step` without its `unused` fields, the data as a series, and the belief."""
-    prior = _first_belief(model) if state is None else _read_state(model, state)
-    dtype = precision(state, y) or model.dtype
-    takes_inputs, known = model.input_size, dict(vars(model).get("_labels", {}))
-    if isinstance(model, Model):
-        model = amend(model, **dict.fromkeys(unused.split()))
-    steps, model = extent(model, "steps"), _at_step(model, step)
-    if steps is not None and is_traced(step):  # indexing would clamp it
-        inside = (step >= 0) & (step < steps)
-        prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
-    u = None if takes_inputs and not model.input_size else u
-    size = model.observation_size
-    y, u, mask = (align_step(known, *item) for item in (("m", y), ("p", u), ("m", mask)))
-    if y is None:
-        y, mask = np.zeros(size), False
-    y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
-    u = _one_step("u", u, model.input_size) if model.input_size else u
-    series = amend(read_data(model, y, u, mask, state=prior), dtype=dtype)
-    return stage_model(model, dtype), series, prior
-
-
-def _belief(layout: Layout, mean: Array, cov: Array, ok: Array, unresolved: Any = None) -> Gaussian:
-    mean, matrices = jnp.where(ok, mean, jnp.nan), jax.tree.map(layout.matrices, (cov, unresolved))
-    return assemble(Gaussian, mean=layout.vectors(mean), cov=matrices[0], _unresolved=matrices[1])
-
-
-def _predict(parts: tuple, _: None) -> tuple:
-    (mean, cov), F, E = propagate(*parts[:-1]), parts[2], parts[-1]
-    if E is None:
-        return mean, cov, None
-    E = carry_loadings(F, E)
-    return mean, with_infinities(cov, E, E), Unresolved(cov, E)
+def _filter_one(model: Any, series: Series, prior: Any, step: Any, options: Options) -> tuple:
+    if options.method is None:
+        return run_filter(model, series, options, prior)
+    return filter_nonlinear(model, series, options.method, prior, step)
 
 
 @functools.partial(jax.jit, static_argnames=("options", "ahead"))
-def _advance(
+def advance(
     model: Any, series: Series, prior: Any, step: Any, options: Options, ahead: bool
 ) -> Gaussian:
-    """One update, or one prediction if `ahead`."""
-    if options.method is not None:
-        layout, covariances, means = filter_nonlinear(
-            model, series, options.method, prior, 0 if step is None else step
-        )
-    elif not ahead:
-        layout, covariances, means = run_filter(model, series, options, prior)
-    else:
-        layout, system, data = reduce_problem(model, series, prior=prior)
-        parts = (data.m0, system.P0, system.fields.F, system.fields.W, data.inputs.drift)
-        ahead_of_it = map_runs(layout, _predict, (*parts, system.diffuse))
-        mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], ahead_of_it)
-        return _belief(layout, mean, cov, system.valid[:, 0, ..., 0], unresolved)
+    """One update, or one prediction if `ahead`, for arguments that have been read."""
+    step = 0 if step is None else step
+    if ahead and options.method is None:
+        layout, system, data = reduce_problem(model, series, prior=prior, form=options.form)
+        moments = jax.tree.map(lambda a: a[:, 0], map_runs(layout, _predict, (system, data)))
+        return _belief(layout, moments, system.valid[:, 0, ..., 0])
+    model, series, screening = screen(model, series, options, prior, None, step)
+    layout, covariances, means = _filter_one(model, series, prior, step, options)
     if ahead:
-        return _belief(layout, means.next_mean, covariances.next_cov, means.ok)
-    rows = means.steps.mean, covariances.steps.filtered.cov, covariances.unresolved[0]
-    mean, cov, unresolved = jax.tree.map(lambda a: a[:, 0], rows)
-    return _belief(layout, mean, cov, means.ok, unresolved)
+        return _belief(layout, (means.next_mean, (covariances.next_cov, None, None)), means.ok)
+    cov, root = covariances.steps.filtered
+    root = None if root is None else triangularize(root[..., None])[..., 0]
+    rows = means.steps.mean, (cov, covariances.unresolved[0], root)
+    belief = _belief(layout, jax.tree.map(lambda a: a[:, 0], rows), means.ok)
+    return belief if options.gate is None else amend(belief, weight=screening.weights[..., 0])
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def compare(model: Any, series: Series, prior: Any, step: Any, options: Options) -> Innovation:
+    """`innovate`, for arguments that have been read."""
+    step = 0 if step is None else step
+    layout, covariances, means = _filter_one(model, series, prior, step, options)
+    return Innovation(
+        innovation=layout.vectors(means.steps.innovation[:, 0]),
+        cov=layout.matrices(covariances.steps.innovation_cov[:, 0]),
+        nis=first_pass(model, series, options, prior, None, step)[1][..., 0],
+        log_likelihood=layout.scalars(means.log_likelihood),
+        ok=layout.scalars(means.ok),
+    )
 
 
 def _once_determined(belief: Gaussian) -> Gaussian:
@@ -138,30 +104,11 @@ def _once_determined(belief: Gaussian) -> Gaussian:
     return amend(belief, _unresolved=None)
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8))
-def _step(
-    fields: list,
-    mean: Array,
-    cov: Array,
-    y: Any,
-    u: Any,
-    step: Any,
-    structure: Any,
-    method: Any,
-    ahead: bool,
-) -> tuple[Array, Array]:
-    """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
-    state = assemble(Gaussian, mean=mean, cov=cov)
-    mask = None if y is None or y.ndim > 1 else y == y
-    belief = checked_step(structure.unflatten(fields), state, y, u, mask, step, method, ahead)
-    return belief.mean, belief.cov
-
-
 def checked_step(
-    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, method: Any, ahead: bool
+    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
 ) -> Gaussian:
-    """An update, or a prediction if `ahead`, for arguments in any form."""
-    options = read_options("predict" if ahead else "update", model, method=method)
+    """An update, or a prediction if `ahead`. The `choices` are the form, method and gate."""
+    options = read_options("predict" if ahead else "update", model, choices[0], False, *choices[1:])
     correlated = getattr(model, "C", None) is not None
     if ahead and correlated and y is None:
         raise ValueError(
@@ -169,8 +116,29 @@ def checked_step(
         )
     unused = "B b C" if not ahead else "" if correlated else "D d"
     y, mask = (None, None) if unused == "D d" else (y, mask)
-    problem = _read_step(model, state, y, u, mask, step, unused)
-    return _once_determined(_advance(*problem, step, options, ahead))
+    model, series, prior = read_step(model, state, y, u, mask, step, unused)
+    if ahead and correlated and (weight := getattr(state, "weight", None)) is not None:
+        for soft in (False, True):  # y says as much of w as the gate let it say of x
+            model, series = with_weights(model, series, weight[..., None], soft)
+    return _once_determined(advance(model, series, prior, step, options, ahead))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _step(
+    fields: list,
+    state: tuple,
+    y: Any,
+    u: Any,
+    step: Any,
+    structure: Any,
+    choices: tuple,
+    ahead: bool,
+) -> tuple:
+    """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
+    belief = assemble(Gaussian, **dict(zip(_CARRIED, state, strict=True)))
+    mask = None if y is None or y.ndim > 1 else y == y
+    belief = checked_step(structure.unflatten(fields), belief, y, u, mask, step, choices, ahead)
+    return tuple(getattr(belief, name) for name in _CARRIED)
 
 
 def _plain_numbers(value: Any, dtype: Any) -> Any:
@@ -186,10 +154,10 @@ def _plain_numbers(value: Any, dtype: Any) -> Any:
 
 
 def live_step(
-    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, method: Any, ahead: bool
+    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
 ) -> Gaussian:
     """`checked_step`, straight to its compiled program when no value needs looking at."""
-    arguments = model, state, y, u, mask, step, method, ahead
+    arguments = model, state, y, u, mask, step, choices, ahead
     if (
         mask is not None
         or type(state) is not Gaussian
@@ -197,12 +165,12 @@ def live_step(
         or not isinstance(model, Model | NonlinearModel)
     ):
         return checked_step(*arguments)
-    mean, cov = state.mean, state.cov
+    mean = state.mean
     y, u = _plain_numbers(y, mean.dtype), _plain_numbers(u, mean.dtype)
     if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
         return checked_step(*arguments)
     if getattr(model, "diffuse", False) and "_stepped" not in vars(state):
-        _read_state(model, state)
+        read_state(model, state)
     dtype = (
         mean.dtype
         if y is None
@@ -215,8 +183,9 @@ def live_step(
         (step is not None and not (type(step) is int and 0 <= step < (steps or 2**31)))
         or (u is not None and not np.isfinite(np.asarray(u)).all())
         or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
-        or not isinstance(method, Method | None)
+        or not all(isinstance(choice, Hashable) for choice in choices)
     ):
         return checked_step(*arguments)
-    mean, cov = _step(fields, mean, cov, y, u, step, structure, method, ahead)
-    return assemble(Gaussian, mean=mean, cov=cov, _stepped=True)
+    carried = mean, state.cov, state._root, state.weight
+    mean, cov, root, weight = _step(fields, carried, y, u, step, structure, choices, ahead)
+    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True)

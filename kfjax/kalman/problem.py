@@ -71,6 +71,7 @@ class System(Record):
     parallel: bool = static(default=False)
     diffuse: Any = None  # columns that span the flat part of the prior
     active: Any = None  # False at the steps that padding added
+    P0_root: Any = None  # as a live loop hands it on
 
     @property
     def sqrt(self) -> bool:
@@ -166,7 +167,9 @@ def reduce_problem(
         P0 = jnp.where((flags | flags[:, None])[None, None, :, :, None], 0, P0)
     if diffuse is not None:
         P0 = P0 + _proper_part(fields, diffuse)
-    system = System(fields, P0, valid, series.steps, parallel, diffuse, canonical(series.active))
+    root = lax.stop_gradient(given.root) if form == "sqrt" and diffuse is None else None
+    active = canonical(series.active)
+    system = System(fields, P0, valid, series.steps, parallel, diffuse, active, root)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
     return layout, system, Data(given.m0, StepData(y, drift, offset))

@@ -80,7 +80,25 @@ class Estimate(Record):
 del Estimate._unresolved  # its default would hide it from `__getattr__`
 
 
-class Filtered(Estimate):
+class Screened(Estimate):
+    """An estimate from data that may have passed through a gate.
+
+    Attributes:
+        weights: What each step counted for, ``(T,)``: 0 or 1 under a hard gate. None with no gate.
+    """
+
+    weights: Float[Array, "*runs T"] | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def rejected(self) -> Bool[Array, "*runs T"] | None:
+        """True at the steps that the gate turned into gaps; None with no gate."""
+        return None if self.weights is None else self.weights == 0
+
+
+del Screened.weights
+
+
+class Filtered(Screened):
     """x[t] given y[0..t], and what the filter found on the way.
 
     Attributes:
@@ -104,7 +122,7 @@ class Filtered(Estimate):
     mask: Bool[Array, "*#runs T m"] | None
 
 
-class Smoothed(Estimate):
+class Smoothed(Screened):
     """x[t] given all of y.
 
     Attributes:
@@ -114,6 +132,36 @@ class Smoothed(Estimate):
 
     cross_cov: Float[Array, "*#runs T-1 n n"]
     log_likelihood: Float[Array, "*runs"]
+
+
+class ModeEstimate(Estimate):
+    """x[t] given y[0..t], over all the modes of a switching system.
+
+    Attributes:
+        probabilities: Of each mode given y[0..t], ``(T, modes)``.
+        log_likelihood: One number for each run.
+    """
+
+    probabilities: Float[Array, "*runs T modes"]
+    log_likelihood: Float[Array, "*runs"]
+
+
+class Innovation(Record):
+    """How a reading compares with its prediction. With many readings, each leads with that axis.
+
+    Attributes:
+        innovation: y less its prediction, ``(m,)``; 0 at a gap.
+        cov: Its covariance S, ``(m, m)``, of all sensors.
+        nis: ``νᵀ S⁻¹ ν`` over the observed sensors: chi-square, with as many degrees of freedom.
+        log_likelihood: The log-density of the observed y.
+        ok: False if the computation broke down.
+    """
+
+    innovation: Float[Array, "*runs m"]
+    cov: Float[Array, "*#runs m m"]
+    nis: Float[Array, "*runs"]
+    log_likelihood: Float[Array, "*runs"]
+    ok: Bool[Array, "*runs"]
 
 
 class Forecast(Estimate):

@@ -72,7 +72,7 @@ def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
     terms -= n * math.log(2 * math.pi)
     terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
     eye = identity(n, y.dtype)[None, None]
-    unit = {"R": eye, "R_root": eye if system.sqrt else None, "noisy": diagonal(eye) > 0}
+    unit: Any = {"R": eye, "R_root": eye if system.sqrt else None, "noisy": diagonal(eye) > 0}
     fields = fields._replace(H=H, mask=None, H_cover=None, **unit)
     inputs = StepData(few, drift, offset)
     return amend(system, fields=fields), Data(data.m0, inputs), Restore(1, -terms.sum(1) / 2)

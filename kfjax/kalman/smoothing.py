@@ -20,12 +20,14 @@ from kfjax.kalman.backward import (
 )
 from kfjax.kalman.diffuse import means_from_best_start
 from kfjax.kalman.forward import forward, forward_covariances
+from kfjax.kalman.gating import screen
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Smoothed
 from kfjax.kalman.sensors import Restore, reduce_sensors
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import all_finite, diagonal
+from kfjax.models.linear import Model
 
 
 class SmoothedMeans(NamedTuple):
@@ -104,15 +106,18 @@ def as_smoothed(
     )
 
 
+def smooth_linear(model: Model, series: Series, options: Options, prior: Any = None) -> Smoothed:
+    """The smoother of a linear model, from its own prior or another."""
+    layout, system, data, restore = reduce_sensors(model, series, prior=prior, **options.numerics)
+    halves = run_halves(layout, system, data, smoother_covariances, smoother_means, smooth_together)
+    return as_smoothed(layout, *halves, restore)
+
+
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
 def smooth_series(model: Any, series: Series, options: Options, iterations: int = 1) -> Smoothed:
     """`smooth`, for data that have been read."""
+    model, series, screening = screen(model, series, options)
     if options.method is not None:
-        return as_smoothed(
-            *smooth_nonlinear(model, series, options.method, iterations, smooth_together)
-        )
-    layout, system, data, restore = reduce_sensors(
-        model, series, form=options.form, parallel=options.parallel
-    )
-    halves = run_halves(layout, system, data, smoother_covariances, smoother_means, smooth_together)
-    return as_smoothed(layout, *halves, restore)
+        parts = smooth_nonlinear(model, series, options.method, iterations, smooth_together)
+        return screening.annotate(as_smoothed(*parts))
+    return screening.annotate(smooth_linear(model, series, options))

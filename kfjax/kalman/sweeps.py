@@ -89,7 +89,7 @@ def sweep(
 
     def loop(start: Any, rows: Any) -> tuple:
         totals = {i: (jnp.zeros(term.shape, term.dtype),) * 2 for i, term in terms.items()}
-        return _scan(advance, (start, totals), rows, steps, reverse)
+        return scan_rows(advance, (start, totals), rows, steps, reverse)
 
     def reference(state: tuple, rows: Any) -> tuple:
         start = broadcast_lanes(state[0], rows)
@@ -132,7 +132,8 @@ def _with_totals(step: Callable, state: tuple[Any, dict], row: Any) -> tuple[tup
     return (broadcast_lanes(carry, state[0]), sums), stacked
 
 
-def _scan(advance: Callable, state: Any, rows: Any, steps: int, reverse: bool) -> tuple:
+def scan_rows(advance: Callable, state: Any, rows: Any, steps: int, reverse: bool) -> tuple:
+    """`lax.scan`, for rows that may be constant. Unlike in `sweep`, a step may mix lanes."""
     leaves, structure = jax.tree.flatten(rows)
     constants = [leaf[0] if leaf.shape[0] == 1 else None for leaf in leaves]
     varying = [leaf if leaf.shape[0] != 1 else None for leaf in leaves]

@@ -74,3 +74,59 @@ class StablePolynomial(Structure):
             _autoregression(partials + e) - _autoregression(partials) for e in np.eye(value.size)
         )
         return [(step, 1 - abs(r), step != 0) for step, r in zip(steps, partials, strict=True)]
+
+
+class Simplex(Structure):
+    """Rows that sum to one. Zeros stay, and one entry of each is what the free `entries` leave."""
+
+    entries: tuple[int, ...] = static()
+    remainders: tuple[int, ...] = static()  # for each of `entries`, that of its row
+
+    @property
+    def degrees(self) -> int:
+        """The number of free parameters."""
+        return len(self.entries)
+
+    def _basis(self) -> np.ndarray:
+        eye = np.eye(self.start.size, dtype=self.start.dtype)
+        return eye[list(self.entries)] - eye[list(self.remainders)]
+
+    def value(self, theta: Array) -> Array:
+        """The value at θ."""
+        growth = jnp.exp((theta[:, None] * (self._basis() > 0)).sum(0))
+        weights = self.start * growth.reshape(self.start.shape)
+        return weights / weights.sum(-1, keepdims=True)
+
+    def change(self, natural: Array) -> Array:
+        """See `Structure.change`."""
+        return (natural[:, None] * self._basis()).sum(0).reshape(self.start.shape)
+
+    def errors(self, natural: np.ndarray) -> np.ndarray:
+        """That of a remainder of several would need their correlations, so it is NaN."""
+        errors = np.zeros(self.start.size)
+        errors[list(self.entries)] = errors[list(self.remainders)] = natural
+        errors[np.bincount(self.remainders, minlength=errors.size) > 1] = np.nan
+        return errors.reshape(self.start.shape)
+
+    def edges(self, value: np.ndarray) -> list:
+        """See `Structure.edges`."""
+        flat = value.ravel()
+        return along_each(np.minimum(flat[list(self.entries)], flat[list(self.remainders)]))
+
+    def positive_entries(self) -> np.ndarray:
+        """See `Structure.positive_entries`."""
+        return np.ones(self.start.shape, bool)
+
+
+def simplex(name: str, start: Any) -> Simplex:
+    """The structure of chances that start so."""
+    rows = (np.ones(start.shape) if is_traced(start) else np.asarray(start)).reshape(
+        -1, start.shape[-1]
+    )
+    remainders = (np.arange(len(rows)) * rows.shape[1] + rows.argmax(1)).repeat(rows.shape[1])
+    free = np.flatnonzero((rows.ravel() > 0) & (np.arange(rows.size) != remainders))
+    if not len(free):
+        raise ValueError(
+            f"{name} starts with only zeros and ones, which stay; start it in between."
+        )
+    return Simplex(start, tuple(free.tolist()), tuple(remainders[free].tolist()))

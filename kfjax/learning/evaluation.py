@@ -15,6 +15,7 @@ from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
+from kfjax.models.switching import Switching
 from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation
 
@@ -68,6 +69,7 @@ class Evaluator:
             self.parts = [_on_device(objective)]
             return
         operands, pad = to_numpy((base, series)), extent(fixed, "steps") is None
+        pad &= not (objective.options.parallel or isinstance(base, Switching))
         self.chunks = cut_into_chunks(operands, base, series, pad, own=objective.per_run)
         self.parts = [_on_device(self._part(start)) for start in self.chunks.starts]
 

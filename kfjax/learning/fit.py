@@ -26,14 +26,16 @@ from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.parameters import read_parameters
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_structures
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import StagedModel, stage_model
+from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
-from kfjax.simulation.noise import read_key
+from kfjax.simulation.noise import StudentT, read_key
 from kfjax.xla.staging import stage_pure
 
 
@@ -57,6 +59,13 @@ def read_tolerance(tolerance: Any) -> float | None:
     return None if tolerance is None else float(tolerance)
 
 
+def read_per_run(per_run: Any, objective: Objective) -> bool:
+    """Whether each run is fitted by itself."""
+    if read_choice("per_run", per_run, (False, True)) and objective.runs is None:
+        raise ValueError("per_run is True, but y has no axis of runs; expected (runs, T, m).")
+    return per_run
+
+
 def _read_plan(
     objective: Objective,
     per_run: Any,
@@ -67,8 +76,7 @@ def _read_plan(
     progress: bool | None,
 ) -> Plan:
     max_steps, runs = read_count("max_steps", max_steps, 0), objective.runs
-    if read_choice("per_run", per_run, (False, True)) and runs is None:
-        raise ValueError("per_run is True, but y has no axis of runs; expected (runs, T, m).")
+    read_per_run(per_run, objective)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer is {optimizer!r}; expected one of optax's, like optax.adam(0.1)."
@@ -113,7 +121,10 @@ def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) 
         key if type(key) is int and not plan.batch_size else read_key(key),
     )
     with meshes.own_mesh(series.sharding):
-        result = run_fit(objective.separated() if per_run else objective, plan, model, key)
+        hard = objective.options.gate and objective.options.gate.probability
+        result = (fit_with_gate if hard else run_fit)(
+            objective.separated() if per_run else objective, plan, model, key
+        )
     if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):
         return result
     # The maximum is that of inputs which rounding has changed.
@@ -121,7 +132,7 @@ def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) 
 
 
 def fit(
-    model: Model | NonlinearModel,
+    model: Model | NonlinearModel | Switching,
     y: SeriesLike,
     learn: LearnLike = ("Q", "R"),
     *,
@@ -134,7 +145,9 @@ def fit(
     max_steps: int = 500,
     tolerance: float | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -157,7 +170,9 @@ def fit(
         tolerance: How near the maximum counts as converged, in nats of log-likelihood. By default
             as near as rounding allows, or 0.01 with `optimizer`.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`; the fit maximises that `log_likelihood`.
         mesh: A `jax.sharding.Mesh` to spread the runs over.
         progress: Show a bar; by default on a terminal or in a notebook.
 
@@ -174,7 +189,7 @@ def fit(
         >>> bool(nile.converged), round(float(nile.model.Q[0, 0])), round(float(nile.model.R[0, 0]))
         (True, 1469, 15099)
     """
-    options = read_options("fit", model, form, method=method)
+    options = read_options("fit", model, form, parallel, method, gate, switching=True)
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(read_structures(model, learn, per_run), series)
     series = with_learned_structure(model, series, structures)
@@ -184,7 +199,7 @@ def fit(
 
 
 def fit_parameters(
-    build: Callable[[Any], Model | NonlinearModel],
+    build: Callable[[Any], Model | NonlinearModel | Switching],
     params: PyTree,
     y: SeriesLike,
     *,
@@ -198,7 +213,9 @@ def fit_parameters(
     max_steps: int = 500,
     tolerance: float | None = None,
     form: Form = "joseph",
+    parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -220,7 +237,9 @@ def fit_parameters(
         max_steps: The most steps to take.
         tolerance: How near the maximum counts as converged, in nats.
         form: "joseph" or "sqrt", as in `filter`.
+        parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`; the fit maximises that `log_likelihood`.
         mesh: A `jax.sharding.Mesh` to spread the runs over.
         progress: Show a bar; by default on a terminal or in a notebook.
 
@@ -242,7 +261,9 @@ def fit_parameters(
         raise ValueError(f"build is a {type(build).__name__}; expected a function of params.")
     structures = read_parameters(params)
     model = build(jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure))
-    options = read_options("fit_parameters, from build,", model, form, method=method)
+    options = read_options(
+        "fit_parameters, from build,", model, form, parallel, method, gate, switching=True
+    )
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(structures, series)
     values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
@@ -265,6 +286,6 @@ def fit_parameters(
     # Its f and h may close over the parameters, so they have to be made again.
     return (
         amend(result, model=build(result.params))
-        if isinstance(result.model, StagedModel)
+        if any(isinstance(mode, StagedModel) for mode in modes_of(result.model))
         else result
     )

@@ -55,7 +55,7 @@ class Objective(Record):
             return parts
         return jax.tree.map(lambda a: np.empty(a.shape[1:], a.dtype), parts)
 
-    def unflatten(self, vector: Array, sizes: list[int], each: Callable) -> Any:
+    def unflatten(self, vector: Any, sizes: list[int], each: Callable) -> Any:
         """`each(structure, its piece of vector)`, in the shape of the structures' pytree."""
         pieces = [
             vector[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)
@@ -162,6 +162,7 @@ class Objective(Record):
         size, runs = steps * sensors, self.runs or 1
         alike = (
             isinstance(self.base, Model)
+            and self.options.gate is None
             and extent((self.base, series.u, series.mask), "runs") is None
         )
         if not (alike and 2 * size < runs) or series.sharding or self.per_run:

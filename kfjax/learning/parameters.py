@@ -10,7 +10,7 @@ from jaxtyping import Float
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.fields import check_covariance, check_finite
 from kfjax.inputs.records import Record, static
-from kfjax.learning.constraints import Interval, StablePolynomial, partial_autocorrelations
+from kfjax.learning.constraints import Interval, StablePolynomial, partial_autocorrelations, simplex
 from kfjax.learning.structures import (
     Exponential,
     Free,
@@ -19,6 +19,7 @@ from kfjax.learning.structures import (
     check_definite,
     lower_entries,
 )
+from kfjax.models.switching import read_probabilities
 
 
 class Positive(Record):
@@ -143,7 +144,24 @@ class Invertible(Record):
         vars(self)["start"] = _read_polynomial("Invertible", start, -1)
 
 
-_MARKERS = (Between, Covariance, Invertible, Positive, Stationary)
+class Probabilities(Record):
+    """Marks chances whose last axis sums to one, for `fit_parameters`. A chance of zero stays so.
+
+    Attributes:
+        start: The starting vector, or a transition matrix.
+
+    Example:
+        >>> params = {"transition": kf.Probabilities([[0.9, 0.1], [0.2, 0.8]])}
+    """
+
+    start: Float[Array, "*rows modes"]
+
+    def __init__(self, start: ArrayLike) -> None:
+        array = vars(self)["start"] = read_array("Probabilities", start) * 1.0
+        read_probabilities("Probabilities", array, array.shape or (1,), None)
+
+
+_MARKERS = (Between, Covariance, Invertible, Positive, Probabilities, Stationary)
 
 
 def _structure(leaf: Any) -> Structure:
@@ -153,6 +171,8 @@ def _structure(leaf: Any) -> Structure:
         return Interval(leaf.start, leaf.low, leaf.high)
     if isinstance(leaf, Stationary | Invertible):
         return StablePolynomial(leaf.start, 1 if isinstance(leaf, Stationary) else -1)
+    if isinstance(leaf, Probabilities):
+        return simplex("Probabilities", leaf.start)
     if isinstance(leaf, Covariance):
         return Pattern(leaf.start, lower_entries(np.ones(leaf.start.shape)), True)
     start = read_array("params", leaf)

@@ -58,6 +58,7 @@ class Fit(Record):
         history: The log-likelihood at the start and after each step.
         observations: How many numbers were observed.
         parameters: How many free parameters there are.
+        rejected: Under a hard gate, True at the steps that `model` rejects; otherwise None.
     """
 
     model: Any
@@ -69,6 +70,7 @@ class Fit(Record):
     observations: Float[Array, "*runs"]
     parameters: int = static()
     _source: Source | Uncertainty
+    rejected: Bool[Array, "*runs T"] | None = None
 
     @property
     def converged(self) -> Bool[Array, "*runs"]:
@@ -157,7 +159,7 @@ class Fit(Record):
 
     def _axis_names(self, field: str, table: bool) -> list[Any]:
         """For each axis of a learned field, the names of its entries, or None."""
-        states, G = shown_names(self.model, None, table=table), self.model.G
+        states, G = shown_names(self.model, None, table=table), getattr(self.model, "G", None)
         if states is None or field not in AXES or G is None or is_marked(G):
             return []
         driven = distinct([states[i] for i in np.argmax(np.asarray(G) != 0, 0)])

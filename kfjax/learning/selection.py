@@ -9,11 +9,14 @@ import numpy as np
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of
 from kfjax.inputs.fields import COVARIANCES
+from kfjax.learning.constraints import simplex
 from kfjax.learning.structures import Free, Pattern, Scale, Structure, check_definite, lower_entries
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
 
-_LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "m0", "P0")
+_LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "C", "m0", "P0")
 _NONLINEAR = ("G", "Q", "R", "m0", "P0", "params")
+_CHANCES = ("transition", "probabilities")
 
 
 def read_names(model: Any, learn: Any, allowed: tuple[str, ...]) -> dict[str, Any]:
@@ -71,6 +74,10 @@ def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
 def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structure:
     start, (has_runs, has_steps) = value_of(field), marks(field)
     concrete = None if is_traced(start) else np.asarray(start)
+    if name in _CHANCES:
+        if not isinstance(structure, str) or structure != "full" or has_runs or has_steps:
+            raise ValueError(f"{name} is learned whole and unmarked; start at 0 what is to stay 0.")
+        return simplex(name, start)
     if isinstance(structure, str) and structure == "scale":
         if concrete is not None and not concrete.any():
             raise ValueError(
@@ -96,7 +103,7 @@ def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structur
 
 def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
     """A structure for each learned field; for `params`, a pytree of them."""
-    allowed = _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR
+    allowed = {NonlinearModel: _NONLINEAR, Switching: _CHANCES}.get(type(model), _LINEAR)
 
     def read(name: str, structure: Any) -> Any:
         return jax.tree.map(

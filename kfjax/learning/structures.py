@@ -36,6 +36,10 @@ class Structure(Record):
         """The change in the value for a step in its free parameters, in which it is linear."""
         return natural.reshape(self.start.shape)
 
+    def errors(self, natural: np.ndarray) -> np.ndarray:
+        """The standard errors of the value's entries, from those of the free parameters."""
+        return np.abs(self.change(natural))  # type: ignore[arg-type]
+
     def coordinates(self, value: np.ndarray) -> np.ndarray:
         """The free parameters of `value`."""
         numbers: Any = np.arange(1, self.degrees + 1)

@@ -94,8 +94,9 @@ def _measure(objective: Objective, each: list[Objective], converged: np.ndarray)
 
 
 def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray) -> Uncertainty:
+    degrees = [part.degrees for part in own.parts]
+
     def magnitudes(natural: np.ndarray) -> Any:
-        degrees = [part.degrees for part in own.parts]
         return own.unflatten(natural * 1.0, degrees, lambda part, piece: np.abs(part.change(piece)))
 
     def flag(*reached: np.ndarray) -> np.ndarray:
@@ -105,8 +106,9 @@ def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray) -> Uncertai
     codes = jax.tree.map(
         flag, *map(magnitudes, (flags == BOUNDARY, flags == UNIDENTIFIED, flags >= 0))
     )
+    placed = own.unflatten(errors, degrees, lambda part, piece: part.errors(piece))
     stderr = jax.tree.map(
-        lambda e, f: np.where(f == FIXED, 0, e).astype(own.series.dtype), magnitudes(errors), codes
+        lambda e, f: np.where(f == FIXED, 0, e).astype(own.series.dtype), placed, codes
     )
     positive = jax.tree.map(lambda s: s.positive_entries(), own.structures, is_leaf=is_structure)
     return Uncertainty(stderr, codes, positive)

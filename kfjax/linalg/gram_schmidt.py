@@ -67,9 +67,9 @@ def factorize_root(root: Array, noise: Any = None) -> Factor:
     return Factor(*_orthogonalize(root, root.shape[-3], noise)[1::2])
 
 
-def triangularize(root: Array) -> Array:
-    """A square, lower triangular Z with ``Z Zᵀ = root rootᵀ``."""
-    return _orthogonalize(root, root.shape[-3])[2]
+def triangularize(root: Array, noise: Any = None) -> Array:
+    """A square, lower triangular Z with ``Z Zᵀ = root rootᵀ``; see `factorize_root`."""
+    return _orthogonalize(root, root.shape[-3], noise)[2]
 
 
 def orthonormal_rows(a: Array) -> Array:

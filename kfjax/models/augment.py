@@ -98,7 +98,7 @@ def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names
         states += own.states
         parts += own.components or [(own.states[0], size)]
     names, sizes = zip(*parts, strict=True)
-    chosen = bool(labels) or any((own := names_of(each)) and own.chosen for each in components)
+    chosen = bool(labels) or any(each and each.chosen for each in map(names_of, components))
     return Names(distinct(states), tuple(zip(distinct(names), sizes, strict=True)), chosen)
 
 

@@ -11,8 +11,8 @@ from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precisi
 from kfjax.inputs.axes import PerRun, PerStep, marked, value_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import check_finite, place_field, shape_field
-from kfjax.inputs.records import Record, assemble
-from kfjax.linalg import dense_matmul, matmul, sandwich, transpose
+from kfjax.inputs.records import Record, amend, assemble
+from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
 
 
@@ -86,6 +86,7 @@ class Gaussian(Record):
         mean: ``(n,)`` or ``(runs, n)``.
         cov: ``(n, n)`` or ``(runs, n, n)``; a scalar stands for that times I, a vector for
             the diagonal.
+        weight: After an `update` with a gate, what the reading counted for; otherwise None.
 
     Example:
         >>> kf.Gaussian([0.0, 1.0], 4.0).std.tolist()
@@ -95,6 +96,8 @@ class Gaussian(Record):
     mean: Float[Array, "*runs n"]
     cov: Float[Array, "*#runs n n"]
     _unresolved: Unresolved | None = dataclasses.field(default=None, init=False)
+    _root: Array | None = dataclasses.field(default=None, init=False)
+    weight: Float[Array, "*runs"] | None = dataclasses.field(default=None, init=False)
 
     def __init__(self, mean: ArrayLike | PerRun, cov: ArrayLike | PerRun) -> None:
         dtype = precision(mean, cov) or default_precision()
@@ -123,6 +126,15 @@ class Gaussian(Record):
         cov = (self._unresolved or self).cov
         return jnp.isfinite(self.mean).all(-1) & jnp.isfinite(cov).all((-2, -1))
 
+    @property
+    def rejected(self) -> Bool[Array, "*runs"] | None:
+        """After an `update` with a gate, whether the reading was left out; otherwise None."""
+        return None if self.weight is None else self.weight == 0
+
+    def with_root(self) -> "Gaussian":
+        """The same belief as ``form="sqrt"`` returns it, for the first carry of a `lax.scan`."""
+        return amend(self, _root=psd_root(self.cov[..., None])[..., 0])
+
     def project(self, L: ArrayLike) -> "Gaussian":
         """The belief about ``z = L x``, for L of shape ``(k, n)``."""
         return assemble(Gaussian, **project_moments(L, self.mean, self.cov, self._unresolved))
@@ -139,4 +151,5 @@ def read_belief(name: str, belief: Any, size: int) -> dict[str, Any]:
     cov, loadings = belief._unresolved or (belief.cov, None)
     fields = {"m0": marked(belief.mean, belief.mean.ndim == 2, False)}
     matrices = {"P0": cov} if loadings is None else {"P0": cov, "E": loadings}
+    matrices |= {} if belief._root is None else {"root": belief._root}
     return fields | {name: marked(a, a.ndim == 3, False) for name, a in matrices.items()}

@@ -210,6 +210,7 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
         hints = {
             "ContinuousModel": " Convert it with kf.discretize.",
             "NonlinearModel": f" {verb} needs a linear model.",
+            "Switching": " Estimate its states with kf.imm.",
         }
         raise ValueError(
             f"model is a {type(model).__name__}; {verb} expected a "

@@ -12,6 +12,7 @@ from kfjax.inputs.records import Remembered, amend, assemble, fields_of
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
+from kfjax.models.switching import Switching
 from kfjax.xla.staging import Staged, inside_transformation, snapshot, stage
 
 
@@ -53,6 +54,8 @@ def stage_model(model: Any, dtype: Any) -> Any:
         g in FUNCTIONS.values() for g in (model.f, model.h)
     ):
         return _stage_nonlinear(model, dtype)
+    if isinstance(model, Switching):
+        return amend(model, models=tuple(stage_model(mode, dtype) for mode in model.models))
     if not isinstance(model, ContinuousModel):
         return model
 

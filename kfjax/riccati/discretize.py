@@ -94,12 +94,13 @@ def _split_drive(drive: Any, names: str, present: Any) -> dict[str, Any]:
 @functools.partial(jax.jit, static_argnames="R_is")
 def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> Model:
     def system_at(times: Array) -> tuple[Array, Array]:
-        A, B, W = fields_at(model, times, "A B W")
-        return concatenate([A, B], -2), W
+        # The sensor noise's share in w is carried to the step's end as an input would be.
+        A, B, W, X = fields_at(model, times, "A B W X")
+        return concatenate([A, B] if X is None else [A, B, X], -2), W
 
     size, dtype = model.state_size, model.dtype
     maps = _unobserved_maps(model, times, lengths, system_at)
-    sources = (model.A, model.G, model.Q, model.B, model.b, lengths)
+    sources = (model.A, model.G, model.Q, model.B, model.b, model.C, lengths)
     fields = {name: field for name, field in fields_of(model).items() if name != "A"}
     for name in ("H", "R"):
         if callable(fields[name]):
@@ -108,7 +109,10 @@ def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> 
         fields["R"] = map_fields(
             lambda R, dt: R / dt[..., None, None].astype(dtype), fields["R"], lengths
         )
-    drive = _remark(maps.A[:, :, :size, size:], *sources)
+    end = size + model.input_size + 1
+    if model.C is not None:
+        fields["C"] = _remark(maps.A[:, :, :size, end:] / canonical(lengths, dtype), *sources)
+    drive = _remark(maps.A[:, :, :size, size:end], *sources)
     fields |= _split_drive(drive, "Bb", (model.B is not None, model.b is not None))
     fields["F"] = _remark(maps.A[:, :, :size, :size], *sources)
     fields["Q"] = _remark(maps.C[:, :, :size, :size], *sources)
@@ -129,7 +133,7 @@ def discretize(
     ```
 
     Args:
-        model: A continuous model without C.
+        model: A continuous model. Its C becomes ``∫ exp(A s) ds G C / dt``, for an intensity R.
         dt: A step length, or a `PerStep` or `PerRun` of them. Durations count in seconds.
         times: Instead of `dt`, the sample times, ``(T,)`` or `PerRun`. The fields come back
             `PerStep`; the step after the last sample is as long as the one before it. Dates count
@@ -152,8 +156,11 @@ def discretize(
     read_choice("R_is", R_is, ("variance", "intensity"))
     if (dt is None) == (times is None):
         raise ValueError("discretize expected exactly one of dt and times=.")
-    if model.C is not None:
-        raise ValueError("C has no meaning for samples; leave it out, or use kf.kalman_bucy.")
+    if model.C is not None and R_is == "variance":
+        raise ValueError(
+            "C has no meaning for readings at an instant, whose noise cannot be correlated with "
+            "white noise; leave it out, or pass R_is='intensity'."
+        )
     if times is not None:
         times, lengths = read_times(times)
     elif varies(model):

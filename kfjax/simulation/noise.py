@@ -38,6 +38,8 @@ def _laplace(key: Array, shape: tuple[int, ...]) -> Array:
 class StudentT:
     """Heavy-tailed noise for `simulate` and `monte_carlo`: Student's t times ``√((df − 2) / df)``.
 
+    As a filter's `gate`, it down-weights outliers. R is then the scale of ordinary readings.
+
     Attributes:
         df: Degrees of freedom, above 2. Standard errors of an MSE need more than 4.
 

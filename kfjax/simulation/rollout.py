@@ -1,23 +1,29 @@
 """Running a model forward on random noise."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.batching.canonical import CanonicalModel
+from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import wrap
-from kfjax.kalman.sweeps import sweep
+from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import concatenate, is_psd, matmul, psd_root
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching, chain_of, modes_of
 from kfjax.simulation.noise import Sampler, draw, run_keys
+from kfjax.xla import loops
 from kfjax.xla.fusion import materialize
+
+_MODE_STREAM = 3
 
 
 def _root(cov: Array) -> Array:
@@ -56,9 +62,63 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
     return apply("f", w), (wrap(x, model.periodic_x), wrap(apply("h", v), model.periodic_y))
 
 
+def _sources(model: Any) -> int:
+    return sum(
+        max(core_shape(getattr(mode, name))[-1] for mode in modes_of(model)) for name in "QR"
+    )
+
+
 def draws_per_run(model: Any, steps: int) -> int:
     """How many numbers a run takes from its sampler: for x[0], then for w and v at each step."""
-    return model.state_size + steps * (core_shape(model.Q)[-1] + core_shape(model.R)[-1])
+    return model.state_size + steps * _sources(model)
+
+
+def draw_modes(key: Array, model: Switching, series: Series, numbers: Array) -> Array:
+    """The mode at each step and at the one after the last, ``(runs, steps + 1)``."""
+
+    def pick(chances: Array, uniform: Array) -> Array:
+        """The first whose running sum passes the draw, never one of no chance; −1 if any is NaN."""
+        sums = jnp.cumsum(chances, -1)
+        mode = (sums <= uniform[:, None] * sums[:, -1:]).sum(-1, dtype=jnp.int32)
+        return jnp.where(jnp.isnan(sums[:, -1]), -1, mode)
+
+    def step(mode: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        chances = transition[:, row[0] % transition.shape[1]]
+        following = pick(jnp.take_along_axis(chances, mode[:, None, None], 1)[:, 0], row[1])
+        return (jnp.where(mode < 0, mode, following),) * 2
+
+    transition, first = (canonical(a)[..., 0] for a in chain_of(model, series.dtype))
+    keys = run_keys(key, _MODE_STREAM, numbers)
+    uniform = draw(
+        functools.partial(jax.random.uniform, dtype=jnp.float32), keys, (series.steps + 1,)
+    )
+    start = pick(first[:, 0, :, 0], uniform[0])
+    later = loops.scan(step, start, (jnp.arange(series.steps), uniform[1:]))[1]
+    return jnp.concatenate([start[None], later]).T
+
+
+def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
+    """A mode's step, its prior's mean and root, and what the step reads besides the noise."""
+    given = CanonicalModel(vars(model), series.dtype, series)
+    prior_root, *roots = noise_roots(given)
+    if isinstance(model, NonlinearModel):
+        step = functools.partial(_nonlinear_step, model)
+        return step, (given.m0, prior_root), (canonical_arguments(model, series), roots)
+    return (
+        linear_step,
+        (given.m0, prior_root),
+        ((given.F, given.H, given.drift, given.offset), roots),
+    )
+
+
+def _of_mode(mode: Any, each: list[Array]) -> Array:
+    if mode is None:
+        return each[0]
+    return functools.reduce(
+        lambda a, i: jnp.where(mode == i, each[i], a),
+        range(len(each)),
+        jnp.array(jnp.nan, each[0].dtype),
+    )
 
 
 def roll_out(
@@ -66,29 +126,28 @@ def roll_out(
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
-    given = CanonicalModel(vars(model), dtype, series)
-    prior_root, *roots = noise_roots(given)
-    sources = given.Q.shape[-2] + given.R.shape[-2]
-    known: Any
-    if isinstance(model, NonlinearModel):
-        known, step = canonical_arguments(model, series), lambda *a: _nonlinear_step(model, *a)
-    else:
-        known, step = (given.F, given.H, given.drift, given.offset), linear_step
+    takes, priors, rows = zip(*(_reduce(mode, series) for mode in modes_of(model)), strict=True)
+    modes: tuple = None, None  # at each step, and at the next
+    if isinstance(model, Switching):
+        chain = draw_modes(key, model, series, numbers)[..., None, None, None]
+        modes = chain[:, :-1], chain[:, 1:]
+
+    def step(x: Array, row: tuple) -> tuple:
+        rows, (now, following), noise = row
+        each = [take(x, (*own, noise.astype(dtype))) for take, own in zip(takes, rows, strict=True)]
+        seen = (_of_mode(now, [found[1][i] for found in each]) for i in (0, 1))
+        return _of_mode(following, [found[0] for found in each]), tuple(seen)
 
     def work(parts: tuple, key_data: Array) -> tuple[Array, Array]:
-        numbers, m0, prior_root, known, roots = parts
+        numbers, priors, rows, modes = parts
         root_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
         keys = run_keys(root_key, stream, numbers[0, 0, 0])
         noise = materialize(draw(sampler, keys, (draws_per_run(model, steps),)))
-        start = matmul(prior_root[0], noise[:size, None].astype(dtype), m0[0])
-        noise = noise[size:].reshape(steps, sources, 1, -1)
+        starts = [matmul(root[0], noise[:size, None].astype(dtype), m0[0]) for m0, root in priors]
+        noise = noise[size:].reshape(steps, _sources(model), 1, -1)
+        return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
-        def typed_step(x: Array, row: tuple) -> tuple:
-            return step(x, (*row[:2], row[2].astype(dtype)))
-
-        return sweep(typed_step, start, (known, roots, noise), steps)[1]
-
-    parts = (numbers.reshape(-1, 1, 1, 1, 1), given.m0, prior_root, known, roots)
+    parts = (numbers.reshape(-1, 1, 1, 1, 1), priors, rows, modes)
     layout = Layout(len(numbers), False, size, series.sharding, series.on_cpu)
     x, y = map_runs(layout, work, parts, jax.random.key_data(key))
     return x[..., 0], y[..., 0]

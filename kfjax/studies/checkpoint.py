@@ -19,6 +19,7 @@ from kfjax import archive
 from kfjax.inputs.axes import is_marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
+from kfjax.models.switching import Switching
 from kfjax.studies.chunks import Experiment, Statistics
 from kfjax.xla.staging import Staged, digest_of, inside_transformation
 
@@ -112,7 +113,8 @@ class Checkpoint:
             "runs": int(experiment.runs),
             "chunk": experiment.chunk,
         }
-        code = _digest_of_code((list(estimators.values()), experiment.sampler, functions))
+        modes = truth.models if isinstance(truth, Switching) else None
+        code = _digest_of_code((list(estimators.values()), experiment.sampler, functions, modes))
         toolchain = f"{_toolchain()}, chunks of {experiment.chunk}"  # a trace holds their size
         self.header = {"kind": "checkpoint", "code": code, "toolchain": toolchain}
 

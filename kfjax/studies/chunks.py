@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from kfjax.estimators.filter import filter
+from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import select_runs, value_of
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
 from kfjax.models.linear import Model
+from kfjax.models.switching import Switching
 from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
 from kfjax.simulation.rollout import roll_out
 from kfjax.studies.moments import Moments, summarize
@@ -142,7 +144,9 @@ def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
     """The estimator's mean, covariance and `ok`; the last two may be None."""
     size = trial.model.state_size
     if estimator is None:
-        own = filter(trial.model, trial.y, u=trial.u, mask=trial.mask)
+        own = (imm if isinstance(trial.model, Switching) else filter)(
+            trial.model, trial.y, u=trial.u, mask=trial.mask
+        )
         return _read_estimate(
             own.project(np.eye(size)[list(trial.states)]) if trial.states else own, trial, size
         )

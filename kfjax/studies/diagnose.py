@@ -190,4 +190,8 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     lags = max(1, min(10, steps // 5)) if lags is None else read_count("lags", lags, 1)
     if lags >= max(steps, 2):
         raise ValueError(f"lags is {lags}; expected fewer than the {steps} steps.")
-    return _diagnose(filtered.innovation, filtered.innovation_cov, filtered.mask, filtered.ok, lags)
+    mask = filtered.mask
+    if filtered.rejected is not None:
+        kept = jnp.broadcast_to(~filtered.rejected[..., None], filtered.innovation.shape)
+        mask = kept if mask is None else kept & jnp.broadcast_to(mask, kept.shape)
+    return _diagnose(filtered.innovation, filtered.innovation_cov, mask, filtered.ok, lags)

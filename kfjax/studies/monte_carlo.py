@@ -24,6 +24,7 @@ from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching
 from kfjax.reports import progress as progress_bar
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draws_per_run
@@ -173,7 +174,7 @@ def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
 
 def monte_carlo(
     key: KeyLike,
-    truth: Model | NonlinearModel | ContinuousModel,
+    truth: Model | NonlinearModel | ContinuousModel | Switching,
     *,
     runs: int,
     steps: int | None = None,

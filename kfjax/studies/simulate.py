@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent
@@ -16,16 +17,17 @@ from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.models.switching import Switching
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.simulation.noise import Sampler, read_key, read_noise
-from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
 
 
 def read_truth(
     verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any
 ) -> tuple[Any, Series, int | None]:
     """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
-    require(verb, model, Model, NonlinearModel, ContinuousModel, diffuse=False)
+    require(verb, model, Model, NonlinearModel, ContinuousModel, Switching, diffuse=False)
     u = read_inputs(model, u)
     if isinstance(model, ContinuousModel):
         if times is None:
@@ -51,7 +53,7 @@ def _simulate(
 
 def simulate(
     key: KeyLike,
-    model: Model | NonlinearModel | ContinuousModel,
+    model: Model | NonlinearModel | ContinuousModel | Switching,
     steps: int | None = None,
     *,
     runs: int | None = None,
@@ -91,3 +93,35 @@ def simulate(
     key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     return remember_pair(_simulate(key, model, series, runs, sampler))
+
+
+@functools.partial(jax.jit, static_argnames="runs")
+def _simulate_modes(key: Array, model: Switching, series: Series, runs: int | None) -> Array:
+    modes = draw_modes(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32))[:, :-1]
+    return modes if runs else modes[0]
+
+
+def simulate_modes(
+    key: KeyLike, model: Switching, steps: int, *, runs: int | None = None
+) -> Int[Array, "*runs T"]:
+    """The modes behind the runs that `simulate` and `monte_carlo` draw with the same key.
+
+    Args:
+        key: A JAX key or an integer seed.
+        model: The switching model.
+        steps: T, the number of steps.
+        runs: How many trajectories, as in `simulate`.
+
+    Returns:
+        The index of the mode at each step.
+
+    Example:
+        >>> flip = kf.Switching([kf.models.motion()] * 2, [[0, 1], [1, 0]], [1, 0])
+        >>> kf.simulate_modes(0, flip, 4).tolist()
+        [0, 1, 0, 1]
+    """
+    require("simulate_modes", model, Switching)
+    u = np.zeros((read_count("steps", steps, 1), model.input_size)) if model.input_size else None
+    return _simulate_modes(
+        read_key(key), *read_truth("simulate_modes", model, steps, None, runs, u)
+    )

@@ -74,7 +74,7 @@ def test_nearby_sizes_share_a_program(traces):
     model = kf.models.motion()
     assert kf.filter(model, Y[:20]).mean.shape == (20, 30, 2)
     traces.clear()
-    for runs, steps in ((21, 29), (33, 25)):
+    for runs, steps in ((21, 29), (24, 25)):
         found = np.asarray(kf.filter(model, Y[:runs, :steps]).mean)
         assert not traces
         close(found[-1], Joint(model, steps).filtered(Y[runs - 1, :steps])[0])

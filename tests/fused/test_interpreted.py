@@ -56,7 +56,8 @@ def problem(per_run, **changes):
 def test_filter_and_smoother_with_a_failing_run(launches, per_run, changes):
     model, y, u = problem(per_run, **changes)
     y[7, 3, 1] = np.inf
-    found = jax.jit(lambda: [verb(model, y, u=u) for verb in (kf.filter, kf.smooth)])()
+    verbs, mask = (kf.filter, kf.smooth), ~np.isnan(y[0])
+    found = jax.jit(lambda y: [verb(model, y, u=u, mask=mask) for verb in verbs])(y)
     for run in (0, RUNS - 1):
         joint = Joint(model.replace(Q=model.Q.value[run]) if per_run else model, STEPS, u)
         for each, expected in zip(found, (joint.filtered, joint.smoothed), strict=True):

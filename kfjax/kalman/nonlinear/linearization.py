@@ -120,7 +120,8 @@ class Cubature(Method):
     """
 
 
-def _by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
+def by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
+    """The value and the Jacobian at `mean`."""
     size = mean.shape[-3]
     value, derivative = jax.linearize(function, mean)
     # Its leaves are the sines and the like, which XLA would compute again for each entry.
@@ -156,7 +157,7 @@ def _complete_slope(
     """Where the points have no spread they show no slope, so there the Jacobian gives it."""
 
     def completed() -> Array:
-        jacobian = _by_jacobian(function, mean).slope
+        jacobian = by_jacobian(function, mean).slope
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
         return slope + jacobian - matmul(matmul(jacobian, root), inverse_root)
 
@@ -215,7 +216,7 @@ def approximate(
     """
     size = mean.shape[-3]
     if isinstance(method, Extended):
-        return _by_jacobian(function, mean)
+        return by_jacobian(function, mean)
     # The cubature rule is the unscented one with no weight on the centre.
     rule = method if isinstance(method, Unscented) else Unscented(beta=0)
     if size + rule.kappa <= 0:

@@ -45,9 +45,10 @@ class Problem(NamedTuple):
     active: Any
 
 
-def _reduce(
+def reduce_nonlinear(
     model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
 ) -> tuple[Layout, Problem]:
+    """`reduce_problem`, for a nonlinear model."""
     given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y, m0 = canonical(series.y, series.dtype), given.m0
     arguments = canonical_arguments(model, series, first_step)
@@ -68,7 +69,18 @@ def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
     return wrap(observed(row.mask, row.y - sensor.value), model.periodic_y)
 
 
-def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+def predict_step(
+    model: NonlinearModel, method: Method, belief: tuple, row: Row, earlier: Array
+) -> tuple[tuple, Affine]:
+    """The belief one step on, and f as linearised. `earlier` is its covariance before any data."""
+    x, P = belief
+    motion = linearize(model, method, "f", row.arguments, x, P, row.W, earlier)
+    cov = propagate(x, P, motion.slope, motion.scatter, None)[1]
+    return (wrap(motion.value, model.periodic_x), cov), motion
+
+
+def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+    """The next prediction; and this step's two halves, its linear model, and that model's data."""
     x, P = belief
     eye = identity_for(P)
 
@@ -85,8 +97,7 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
     if method.iterations > 1:
         about = loops.fori_loop(1, method.iterations, lambda _, about: update(*about)[0], about)
     (mean, cov), (sensor, correction, updated) = update(*about)
-    motion = linearize(model, method, "f", row.arguments, mean, cov, row.W, P)
-    following = wrap(motion.value, model.periodic_x), propagate(mean, cov, *motion[1:], None)[1]
+    following, motion = predict_step(model, method, (mean, cov), row, P)
 
     linear = _fields(model, row, sensor, motion.slope, motion.scatter)._replace(mask=None)
     departures = StepData(updated.innovation, matmul(motion.slope, x - mean))
@@ -104,11 +115,11 @@ def _filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row)
     return following, (correction, updated, linear, departures)
 
 
-def _forward(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
+def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], problem.P0[0])
     (x, P), (corrections, updated, fields, inputs) = sweep(
-        lambda belief, row: _filter_step(model, method, belief, row),
+        lambda belief, row: filter_step(model, method, belief, row),
         start,
         problem.rows,
         steps,
@@ -130,9 +141,9 @@ def filter_nonlinear(
     model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
-    layout, problem = _reduce(model, series, prior, first_step)
+    layout, problem = reduce_nonlinear(model, series, prior, first_step)
     covariances, means = map_runs(
-        layout, lambda part, _: _forward(model, method, part)[:2], problem
+        layout, lambda part, _: forward_nonlinear(model, method, part)[:2], problem
     )
     return layout, covariances, means
 
@@ -161,7 +172,7 @@ def smooth_nonlinear(
     model: NonlinearModel, series: Series, method: Method, iterations: int, smooth: Callable
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
-    layout, problem = _reduce(model, series)
+    layout, problem = reduce_nonlinear(model, series)
 
     def about(path: Array, system: System, data: Data) -> tuple:
         smoothing, means = smooth(system, data)
@@ -173,7 +184,7 @@ def smooth_nonlinear(
             path = last[1].steps.mean
             return about(path, *_relinearize(model, method, problem, path, last[0].cov, predicted))
 
-        covariances, means, system, data = _forward(model, method, problem)
+        covariances, means, system, data = forward_nonlinear(model, method, problem)
         predicted = covariances.steps.predicted_cov
         first = about(means.steps.predicted_mean, system, data)
         smoothing, last = loops.fori_loop(1, iterations, again, first) if iterations > 1 else first

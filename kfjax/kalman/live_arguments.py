@@ -1,0 +1,87 @@
+"""The arguments of a single step, read as a series of one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
+from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
+from kfjax.inputs.labels import align_step
+from kfjax.inputs.notices import warn
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import read_data, read_prior
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.staged import stage_model
+
+
+def _one_step(name: str, value: Any, width: int) -> Any:
+    """A scalar, ``(width,)`` or ``(runs, width)`` as a series of one step."""
+    if value is None:
+        return None
+    array = read_array(name, value, keep_booleans=name == "mask")
+    if array.ndim > 2 or (name != "mask" and (array.shape or (1,))[-1] != width):
+        raise ValueError(f"{name} has shape {array.shape}; expected ({width},) or (runs, {width}).")
+    return array.reshape(1, 1) if array.ndim == 0 else array[..., None, :]
+
+
+def _at_step(model: Any, step: Any) -> Any:
+    steps = extent(model, "steps")
+    functions = [name for name in "fh" if isinstance(model, NonlinearModel)]
+    timed = any("t" in arguments_of(name, getattr(model, name)) for name in functions)
+    if step is None and (steps is not None or timed):
+        raise ValueError("step is missing; the model changes with time, so pass step=t.")
+    index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
+    if steps is not None and index >= steps:
+        raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")
+    return model if steps is None else select_steps(model, step)
+
+
+def first_belief(model: Any) -> dict[str, Any]:
+    """The model's own prior, with the columns E of its diffuse states."""
+    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
+    if not flags.any():
+        return {"m0": model.m0, "P0": model.P0}
+    P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), model.P0)
+    return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
+
+
+def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
+    """A belief, as the fields of a prior."""
+    prior = read_prior("state", model, state, unresolved=True)
+    if getattr(model, "diffuse", False) and not is_traced(state, model.m0, model.P0):
+        own = ((state.mean, model.m0), (state.cov, model.P0))
+        if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
+            warn(
+                "state is the model's m0 and P0, but its prior is diffuse, which they do not say. "
+                "Start with kf.update(model, None, y)."
+            )
+    return prior
+
+
+def read_step(
+    model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
+) -> tuple[Any, Series, dict[str, Any]]:
+    """The model at `step` without its `unused` fields, the data as a series, and the belief."""
+    prior = first_belief(model) if state is None else read_state(model, state)
+    dtype = precision(state, y) or model.dtype
+    takes_inputs, known = model.input_size, dict(vars(model).get("_labels", {}))
+    if isinstance(model, Model):
+        model = amend(model, **dict.fromkeys(unused.split()))
+    steps, model = extent(model, "steps"), _at_step(model, step)
+    if steps is not None and is_traced(step):  # indexing would clamp it
+        inside = (step >= 0) & (step < steps)
+        prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
+    u = None if takes_inputs and not model.input_size else u
+    size = model.observation_size
+    y, u, mask = (align_step(known, *item) for item in (("m", y), ("p", u), ("m", mask)))
+    if y is None:
+        y, mask = np.zeros(size), False
+    y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
+    u = _one_step("u", u, model.input_size) if model.input_size else u
+    series = amend(read_data(model, y, u, mask, state=prior), dtype=dtype)
+    return stage_model(model, dtype), series, prior

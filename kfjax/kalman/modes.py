@@ -1,0 +1,138 @@
+"""Interacting multiple models: each mode takes the one step, and their beliefs are mixed between.
+
+Modes are a leading axis of every matrix, over which the step broadcasts.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.batching.canonical import canonical
+from kfjax.batching.runs import map_runs
+from kfjax.inputs.series import Series
+from kfjax.kalman import health
+from kfjax.kalman.nonlinear.linearization import Method, wrap
+from kfjax.kalman.nonlinear.passes import Row, filter_step, predict_step, reduce_nonlinear
+from kfjax.kalman.problem import StepData, layout_of, reduce_problem
+from kfjax.kalman.results import ModeEstimate
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import covariance_step, mean_step, propagate
+from kfjax.kalman.sweeps import Total, at_step, sweep
+from kfjax.linalg import all_finite, transpose
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import Switching, chain_of
+from kfjax.xla.fusion import materialize
+
+
+def _logarithm(chances: Array) -> Array:
+    """With a finite stand-in for that of zero, so that no difference or derivative is NaN."""
+    least = -(float(jnp.finfo(chances.dtype).max) ** 0.5)
+    return jnp.where(chances == 0, least, jnp.log(jnp.where(chances == 0, 1, chances)))
+
+
+def _normalize(logarithms: Array) -> tuple[Array, Array]:
+    """Weights along the first axis that sum to one, and the logarithm of what they summed to."""
+    peak = lax.stop_gradient(functools.reduce(jnp.maximum, logarithms))
+    weights = jnp.exp(logarithms - peak[None])
+    total = functools.reduce(operator.add, weights)
+    return materialize(weights / total[None]), peak + jnp.log(total)
+
+
+def _merge(weights: Array, x: Array, P: Array, periodic: tuple[int, ...]) -> tuple[Array, Array]:
+    """The mean and the covariance of a mixture along the first axis."""
+
+    def average(terms: Array) -> Array:
+        return materialize(functools.reduce(operator.add, weights * terms))
+
+    if periodic:  # angles are averaged about that of the likeliest mode
+        likeliest = jnp.argmax(weights, 0, keepdims=True)
+        centre = jnp.take_along_axis(x, likeliest, 0)
+        x = centre + wrap(x - centre, periodic)
+    mean = average(x)
+    spread = x - mean[None]
+    return wrap(mean, periodic), average(P + spread * transpose(spread))
+
+
+def _stack(trees: Sequence, axis: int = 0) -> Any:
+    return jax.tree.map(lambda *arrays: jnp.stack(jnp.broadcast_arrays(*arrays), axis), *trees)
+
+
+def _update(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
+    """Of the step's results, those that are read here; they are alike for any kind of model."""
+    if isinstance(row, Row):
+        correction, updated = filter_step(mode, method, belief, row)[1][:2]
+    else:
+        correction = covariance_step(FactoredCov(belief[1]), row[0])[1]
+        updated = mean_step(belief[0], ((row[0], correction), row[1]))[1]
+    health_checks = correction.sensitivity, updated.rounding
+    return updated.mean, correction.filtered.cov, updated.log_likelihood.term, health_checks
+
+
+def _predict(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
+    if isinstance(row, Row):
+        return predict_step(mode, method, belief, row, belief[1])[0]
+    return propagate(belief[0], belief[1], row[0].F, row[0].W, row[1].drift)
+
+
+def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
+    (beliefs, log_prior), (rows, log_transition) = state, row
+
+    def in_each_mode(take: Callable, beliefs: tuple) -> tuple:
+        if not isinstance(rows, list):
+            return take(None, method, beliefs, rows)
+        each = enumerate(zip(model.models, rows, strict=True))
+        return _stack([take(mode, method, at_step(beliefs, i), own) for i, (mode, own) in each])
+
+    x, P, log_density, health_checks = in_each_mode(_update, beliefs)
+    probabilities, total = _normalize(log_prior + log_density)
+    log_posterior = log_prior + log_density - total[None]
+    # Entry [i, j] weighs mode i's belief in the start of mode j's next step.
+    weights, log_prior = _normalize(log_posterior[:, None] + log_transition[:, :, None, None])
+    mixed = _merge(weights, x[:, None], P[:, None], model.periodic_x)
+    estimate = _merge(probabilities, x, P, model.periodic_x)
+    outputs = estimate, probabilities[:, 0], Total(total), health_checks
+    return (in_each_mode(_predict, mixed), log_prior), outputs
+
+
+def _reduce_mode(mode: Any, series: Series) -> tuple[tuple, Array, Any]:
+    """Its prior, whether it is valid, and what its steps read."""
+    if isinstance(mode, NonlinearModel):
+        problem = reduce_nonlinear(mode, series)[1]
+        return (problem.m0, problem.P0), problem.valid, problem.rows
+    _, system, (m0, (y, drift, offset)) = reduce_problem(mode, series)
+    drift, offset = (
+        jnp.zeros_like(like[:1, :1]) if a is None else a for a, like in ((drift, m0), (offset, y))
+    )
+    return (m0, system.P0), system.valid, (system.fields, StepData(y, drift, offset))
+
+
+def run_modes(model: Switching, series: Series, method: Method) -> tuple[ModeEstimate, Array]:
+    """The estimate, and the log-likelihood as computed, whether or not rounding spoiled it."""
+    priors, valid, rows = zip(*(_reduce_mode(mode, series) for mode in model.models), strict=True)
+    linear = all(isinstance(mode, Model) for mode in model.models)
+    transition, first = (_logarithm(canonical(a)) for a in chain_of(model, series.dtype))
+
+    def work(parts: tuple, _: None) -> tuple:
+        priors, valid, rows, transition, first = parts
+        start = _stack(at_step(priors, 0)), first[0][:, None]
+        rows = _stack(rows, 1) if linear else list(rows)
+        step = functools.partial(_step, model, method)
+        last, (estimate, chances, total, checks) = sweep(
+            step, start, (rows, transition), series.steps
+        )
+        accurate, likely = (verdict.all(0) for verdict in health.verdict(*checks))
+        total = jnp.where(_stack(valid)[:, 0].all(0), total[0], jnp.nan)
+        ok = accurate & all_finite(total) & all_finite(last[0][0]).all(0)
+        return *estimate, chances, ok, total, total + jnp.where(likely, 0, jnp.nan)
+
+    layout = layout_of(model, series, max(model.state_size, model.observation_size))
+    mean, cov, chances, *verdicts = map_runs(layout, work, (priors, valid, rows, transition, first))
+    ok, total, checked = map(layout.scalars, verdicts)
+    mean, chances = layout.vectors(mean), layout.vectors(chances)
+    return ModeEstimate(mean, layout.each_run(cov), ok, chances, checked), total

@@ -1,0 +1,60 @@
+"""Fitting under a hard gate, whose likelihood jumps wherever a step crosses the threshold.
+
+A smooth fit with heavy tails comes first, since a gate at a poor start would reject good data. Then
+the gate's decisions are held while the parameters are fitted, and made afresh, until they repeat.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import marked
+from kfjax.inputs.records import amend
+from kfjax.kalman.arguments import Gate
+from kfjax.kalman.filtering import log_likelihoods
+from kfjax.kalman.gating import screen
+from kfjax.learning.driver import LOOSE_TOLERANCE, Plan, run_fit
+from kfjax.learning.lbfgs import Status
+from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.result import Fit
+from kfjax.xla.staging import inside_transformation
+
+_ROUNDS, _TRACED_ROUNDS = 12, 3
+_FIRST = Gate(df=4.0)
+
+
+@jax.jit
+def _decide(objective: Objective, values: Any) -> tuple[Array, Array]:
+    """The steps that the gate rejects at these values, and the log-likelihood."""
+
+    def one(own: Objective, values: Any) -> tuple[Array, Array]:
+        problem = own.model(values), own.series, own.options
+        return screen(*problem)[2].weights == 0, log_likelihoods(*problem)[0].sum()
+
+    return over_runs(one, objective, values)
+
+
+def fit_with_gate(objective: Objective, plan: Plan, start: Any, key: Any) -> Fit:
+    """`run_fit`, in rounds. It has converged if the last did, and changed no decision."""
+    soft = amend(objective, options=objective.options._replace(gate=_FIRST))
+    fit = run_fit(soft, plan, start, key)
+    steps, rejected = fit.steps, _decide(objective, fit.params)[0]
+    for _ in range(_TRACED_ROUNDS if inside_transformation() else _ROUNDS):
+        held = marked(rejected[..., None], rejected.ndim > 1, True)
+        frozen = amend(
+            objective.started_at(fit.params), series=amend(objective.series, rejected=held)
+        )
+        fit = run_fit(frozen, plan, start, key)
+        (rejected, total), steps = _decide(objective, fit.params), steps + fit.steps
+        same = (rejected == held.value[..., 0]).reshape(*fit.status.shape, -1).all(-1)
+        # In much data a few steps lie on the threshold, and make no difference either way.
+        settled = same | (
+            fit.log_likelihood - fit.history[..., 0] < (plan.tolerance or LOOSE_TOLERANCE)
+        )
+        if not is_traced(settled) and settled.all():
+            break
+    status = jnp.where(fit.converged & ~settled, Status.STALLED.value, fit.status)
+    return amend(fit, status=status, steps=steps, log_likelihood=total, rejected=rejected)

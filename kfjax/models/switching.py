@@ -1,0 +1,132 @@
+"""A model that jumps between modes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_marks_of
+from kfjax.inputs.fields import place_field
+from kfjax.inputs.types import FieldLike
+from kfjax.models.linear import Model, StateSpace, require
+from kfjax.models.names import names_of, with_names
+from kfjax.models.nonlinear import NonlinearModel
+
+
+def read_probabilities(name: str, field: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """A field whose last axis sums to one, checked where it can be seen."""
+    field = with_marks_of(field, read_array(name, value_of(field)))
+    if core_shape(field) != shape:
+        raise ValueError(
+            f"{name} has shape {value_of(field).shape}; expected {shape}, for the modes."
+        )
+    if not is_traced(field):
+        values = np.asarray(value_of(field), float)
+        if not ((values >= 0).all() and (np.abs(values.sum(-1) - 1) < 1e-5).all()):
+            raise ValueError(
+                f"{name} has the sums {values.sum(-1)} and a least entry of {values.min()}; "
+                f"expected chances from 0 up that sum to 1{' along each row' * (len(shape) > 1)}."
+            )
+    return place_field(field, dtype)
+
+
+class Switching(StateSpace):
+    """A Markov chain of modes, each with its own model of the same states and sensors.
+
+    The mode at step t gives y[t], and the dynamics on the way *into* step t; so x[0] has the prior
+    of the first mode. `imm` estimates it, and `simulate`, `monte_carlo`, `log_likelihood` and the
+    gradient fits take it too.
+
+    Attributes:
+        models: One for each mode, linear or not, with a proper prior and without C.
+        transition: Entry [i, j] is the chance of going from mode i to mode j. By default modes
+            never change. It may be `PerStep` or `PerRun`.
+        probabilities: Of each mode at the first observation; equal by default.
+
+    Example:
+        >>> quiet = kf.models.motion(Q=0.01)
+        >>> truth = kf.Switching([quiet, quiet.replace(Q=9.0)], [[0.98, 0.02], [0.1, 0.9]])
+        >>> kf.simulate(0, truth, 50)[0].shape
+        (50, 2)
+    """
+
+    models: Sequence[Model | NonlinearModel]
+    transition: FieldLike | None = None
+    probabilities: FieldLike | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.models, list | tuple) or not self.models:
+            raise ValueError(f"models is {self.models!r:.60}; expected a list, one for each mode.")
+        models, count = tuple(self.models), len(self.models)
+        for model in models:
+            require("A mode", model, Model, NonlinearModel, diffuse=False)
+            if getattr(model, "C", None) is not None:
+                raise ValueError(
+                    "C ties v to a w of the next mode, so no mode can have it; leave it out."
+                )
+        sizes = [(each.state_size, each.observation_size, each.input_size) for each in models]
+        if len({size[:2] for size in sizes}) > 1 or len({size[2] for size in sizes} - {0}) > 1:
+            raise ValueError(
+                f"models have {sizes} states, sensors and inputs; expected the same in each. "
+                "Pad the smaller ones with states that do nothing."
+            )
+        if marks(self.probabilities)[1]:
+            raise ValueError("probabilities is PerStep; they hold at step 0, so drop the marker.")
+        defaults = {"transition": np.eye(count), "probabilities": np.full(count, 1 / count)}
+        vars(self)["models"] = models
+        for name, default in defaults.items():
+            given = default if getattr(self, name) is None else getattr(self, name)
+            vars(self)[name] = read_probabilities(name, given, default.shape, self.dtype)
+        extent(self, "runs")
+        extent(self, "steps")
+        with_names(self, names_of(models[0]))
+
+    @property
+    def _representative(self) -> Any:
+        """The mode that data are read against."""
+        return max(self.models, key=lambda model: model.input_size)
+
+    @property
+    def state_size(self) -> int:
+        """n, the number of states."""
+        return self._representative.state_size
+
+    @property
+    def observation_size(self) -> int:
+        """m, the number of components of y."""
+        return self._representative.observation_size
+
+    @property
+    def input_size(self) -> int:
+        """p, the number of components of u; 0 if no mode takes any."""
+        return self._representative.input_size
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the fields."""
+        return np.result_type(*(model.dtype for model in self.models))
+
+    @property
+    def periodic_x(self) -> tuple[int, ...]:
+        """The states that any mode takes for angles."""
+        return tuple(sorted({i for model in self.models for i in getattr(model, "periodic_x", ())}))
+
+
+def modes_of(model: Any) -> Sequence:
+    """The models of a `Switching`; any other is its own only mode."""
+    return model.models if isinstance(model, Switching) else (model,)
+
+
+def chain_of(model: Switching, dtype: Any) -> tuple[Any, Any]:
+    """The transition and the first probabilities; NaN where traced ones are no chances."""
+
+    def checked(chances: Array) -> Array:
+        chances = jnp.asarray(chances, dtype)
+        total = chances.sum(-1, keepdims=True)
+        return jnp.where((chances >= 0) & (jnp.abs(total - 1) < 1e-3), chances / total, jnp.nan)
+
+    return jax.tree.map(checked, (model.transition, model.probabilities))
