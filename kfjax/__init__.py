@@ -11,6 +11,7 @@ from kfjax.estimators.fixed_point import fixed_point
 from kfjax.estimators.forecast import forecast
 from kfjax.estimators.gains import gains
 from kfjax.estimators.imm import imm
+from kfjax.estimators.innovate import innovate
 from kfjax.estimators.kalman_bucy import kalman_bucy
 from kfjax.estimators.log_likelihood import log_likelihood
 from kfjax.estimators.predict import predict
@@ -122,6 +123,7 @@ __all__ = [
     "forecast",
     "gains",
     "imm",
+    "innovate",
     "kalman_bucy",
     "kernels",
     "load",

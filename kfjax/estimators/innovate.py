@@ -1,0 +1,57 @@
+"""A reading against its prediction, for gating and for association."""
+
+from jax import Array
+
+from kfjax.inputs.arrays import ArrayLike
+from kfjax.inputs.types import Form
+from kfjax.kalman.arguments import read_options
+from kfjax.kalman.live import compare
+from kfjax.kalman.live_arguments import read_step
+from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.results import Innovation
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+
+
+def innovate(
+    model: Model | NonlinearModel,
+    state: Gaussian | None,
+    y: ArrayLike | None,
+    *,
+    u: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    step: int | Array | None = None,
+    method: Method | None = None,
+    form: Form = "joseph",
+) -> Innovation:
+    """What `update` would see in y, without updating. Many rows of y score one track against each.
+
+    ```text
+    ν = y − H x      S = H P Hᵀ + R      nis = νᵀ S⁻¹ ν      log_likelihood = log N(ν; 0, S)
+    ```
+
+    Args:
+        model: A linear or nonlinear model.
+        state: The belief before y. None stands for the model's own prior.
+        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
+        u: This step's input, ``(p,)`` or ``(runs, p)``.
+        mask: True where y is observed.
+        step: The index t, for a model that changes with time. It may be traced.
+        method: How to linearise a nonlinear model.
+        form: "joseph" or "sqrt", as in `update`.
+
+    Returns:
+        The innovation, its covariance, and its two scores.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
+        (2001), section 5.4.
+
+    Example:
+        >>> model = kf.Model(F=1, H=1, Q=1, R=1, P0=1)
+        >>> kf.innovate(model, kf.Gaussian(0.0, 3.0), [[2.0], [-6.0]]).nis.tolist()
+        [1.0, 9.0]
+    """
+    options = read_options("innovate", model, form, method=method)
+    return compare(*read_step(model, state, y, u, mask, step, "B b C"), step, options)
