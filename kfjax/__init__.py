@@ -17,6 +17,7 @@ from kfjax.estimators.log_likelihood import log_likelihood
 from kfjax.estimators.predict import predict
 from kfjax.estimators.riccati_flow import riccati_flow
 from kfjax.estimators.sample_posterior import sample_posterior
+from kfjax.estimators.slide import Window, slide
 from kfjax.estimators.smooth import smooth
 from kfjax.estimators.steady_state import steady_state
 from kfjax.estimators.update import update
@@ -107,6 +108,7 @@ __all__ = [
     "Study",
     "Switching",
     "Unscented",
+    "Window",
     "batch_mmse",
     "datasets",
     "diagnose",
@@ -137,6 +139,7 @@ __all__ = [
     "save",
     "simulate",
     "simulate_modes",
+    "slide",
     "smooth",
     "solve_care",
     "solve_continuous_lyapunov",

@@ -1,0 +1,178 @@
+"""Fixed-lag smoothing on a live feed."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import ArrayLike, read_count
+from kfjax.inputs.axes import map_fields, marked, select_steps
+from kfjax.inputs.records import amend, assemble
+from kfjax.inputs.series import Series
+from kfjax.inputs.types import Form
+from kfjax.kalman.arguments import Options, read_options
+from kfjax.kalman.live import advance
+from kfjax.kalman.live_arguments import read_step
+from kfjax.kalman.nonlinear.linearization import Method, wrap
+from kfjax.kalman.nonlinear.linearized import as_linear, linearized
+from kfjax.kalman.problem import reduce_problem
+from kfjax.kalman.results import Estimate
+from kfjax.kalman.smoothing import smooth_linear
+from kfjax.models.gaussian import Gaussian, read_belief
+from kfjax.models.linear import Model
+from kfjax.models.names import names_of, with_names
+from kfjax.models.nonlinear import NonlinearModel
+
+_ROWS = ("F", "Q", "H", "R", "b", "y", "mask", "path")
+
+
+class Memory(NamedTuple):
+    """What a window needs for its next step."""
+
+    rows: dict[str, Any]  # the linear problem of each of its steps, in departures from `path`
+    start: Gaussian  # of that problem, before its first step
+    ahead: Gaussian  # the filter's prediction for the step after its last
+
+
+class Window(Estimate):
+    """The last ``lag + 1`` states, oldest first, given all the readings so far.
+
+    Until there have been so many, the rows before the first step repeat it.
+    """
+
+    _memory: Memory
+
+    @property
+    def oldest(self) -> Gaussian:
+        """``x[t − lag]`` given ``y[0..t]``: the fixed-lag estimate."""
+        mean = jnp.where(self.ok[..., None], self.mean[..., 0, :], jnp.nan)
+        cov, unresolved = jax.tree.map(lambda a: a[..., 0, :, :], (self.cov, self._unresolved))
+        return assemble(Gaussian, mean=mean, cov=cov, _unresolved=unresolved)
+
+
+def _before_the_feed(row: dict[str, Any], count: int) -> dict[str, Any]:
+    """Steps that see nothing and change nothing."""
+
+    def idle(name: str, a: Array) -> Array:
+        value = np.eye(a.shape[-1], dtype=a.dtype) if name == "F" else np.zeros((), a.dtype)
+        return jnp.broadcast_to(
+            a if name in ("R", "path") else value, (len(a), count, *a.shape[2:])
+        )
+
+    return {name: map_fields(functools.partial(idle, name), field) for name, field in row.items()}
+
+
+def _append(earlier: Array, row: Array) -> Array:
+    runs = max(len(earlier), len(row))
+    return jnp.concatenate([jnp.broadcast_to(a, (runs, *a.shape[1:])) for a in (earlier, row)], 1)
+
+
+def _step_through(model: Any, series: Series, prior: Any, step: Any, options: Options) -> Gaussian:
+    """An update and a prediction."""
+    updated = advance(model, series, prior, step, options, False)
+    unread = series if options.method is None else amend(series, mask=_nothing_seen(series))
+    return advance(
+        model, unread, read_belief("state", updated, model.state_size), step, options, True
+    )
+
+
+def _nothing_seen(series: Series) -> Any:
+    return marked(np.zeros((1, series.y.value.shape[-1]), bool), False, True)
+
+
+@functools.partial(jax.jit, static_argnames=("lag", "options"))
+def _slide(
+    model: Any, series: Series, prior: Any, step: Any, memory: Any, lag: int, options: Options
+) -> Window:
+    if options.method is None:
+        layout, *problem = reduce_problem(model, series, prior=prior)
+        system, inputs = jax.tree.map(lambda a: a[..., 0], problem)
+        linear, data = as_linear(layout, system, inputs, series)
+        path, first = jnp.zeros((1, model.state_size), series.dtype), prior
+    else:
+        first_step = 0 if step is None else step
+        linear, data, path, _ = linearized(model, series, options.method, prior, first_step)
+        first = {"m0": linear.m0, "P0": linear.P0}
+    seen = data.mask or jax.tree.map(np.logical_not, _nothing_seen(data))
+    row = {name: getattr(linear, name) for name in _ROWS[:5]}
+    row |= {"y": data.y, "mask": seen, "path": marked(path, path.ndim > 2, True)}
+    earlier = _before_the_feed(row, lag + 1) if memory is None else memory.rows
+    rows = {name: map_fields(_append, earlier[name], row[name]) for name in _ROWS}
+
+    def over(steps: slice, count: int) -> tuple[Model, Series]:
+        own = select_steps(rows, steps)
+        fields = {name: own[name] for name in _ROWS[:5]}
+        return amend(linear, **fields), amend(data, y=own["y"], mask=own["mask"], steps=count)
+
+    size, plain = model.state_size, Options(options.form)
+    first = first if memory is None else read_belief("window", memory.start, size)
+    start = _step_through(*over(slice(1), 1), first, None, plain)
+    found = smooth_linear(*over(slice(1, None), lag + 1), plain, read_belief("window", start, size))
+    rows, ahead = (
+        select_steps(rows, slice(1, None)),
+        _step_through(model, series, prior, step, options),
+    )
+    mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
+    mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
+    return Window(mean, found.cov, ok, Memory(rows, start, ahead), _unresolved=found._unresolved)
+
+
+def slide(
+    model: Model | NonlinearModel,
+    window: Window | None,
+    y: ArrayLike | None,
+    *,
+    lag: int | None = None,
+    u: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    step: int | Array | None = None,
+    method: Method | None = None,
+    form: Form = "joseph",
+) -> Window:
+    """Take in one reading, and smooth the last ``lag + 1`` states. Memory and work go with the lag.
+
+    ```text
+    window.oldest = p( x[t − lag] | y[0], ..., y[t] )      row t − lag of `fixed_lag`
+    ```
+
+    The model may differ from call to call, as for a new dt. The window is a pytree of fixed shapes,
+    so after the first call it can be the carry of a `lax.scan`.
+
+    Args:
+        model: A linear or nonlinear model. Its F leads on to the next reading.
+        window: What the last call returned; None to start from the model's prior, diffuse or not.
+        lag: How many steps to look back. Only the first call needs it.
+        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
+        u: This step's input, ``(p,)`` or ``(runs, p)``.
+        mask: True where y is observed.
+        step: The index t, for a model that changes with time. It may be traced.
+        method: How to linearise a nonlinear model.
+        form: "joseph" or "sqrt", as in `update`.
+
+    Returns:
+        The window, one step on.
+
+    References:
+        Anderson and Moore, Optimal Filtering (1979), section 7.3.
+
+    Example:
+        >>> model, window = kf.Model(F=1, H=1, Q=1, R=1, P0=1), None
+        >>> for reading in [1.0, 3.0]:
+        ...     window = kf.slide(model, window, reading, lag=1)
+        >>> round(float(window.oldest.mean[0]), 6)
+        1.0
+    """
+    options = read_options("slide", model, form, method=method)
+    if window is not None and not isinstance(window, Window):
+        raise ValueError(
+            f"window is a {type(window).__name__}; expected what slide returned, or None."
+        )
+    own = read_count("lag", lag, 0) if window is None else window.mean.shape[-2] - 1
+    if lag not in (None, own):
+        raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
+    memory: Any = window and window._memory
+    problem = read_step(model, memory and memory.ahead, y, u, mask, step, "")
+    return with_names(_slide(*problem, step, memory, own, options), names_of(model))
