@@ -62,6 +62,7 @@ from kfjax.riccati.solvers import (
 )
 from kfjax.simulation.noise import StudentT
 from kfjax.storage import load, save
+from kfjax.studies.cramer_rao import Bound, cramer_rao
 from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
 from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
 from kfjax.studies.monte_carlo import monte_carlo
@@ -74,6 +75,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Between",
+    "Bound",
     "Comparison",
     "ContinuousFiltered",
     "ContinuousModel",
@@ -110,6 +112,7 @@ __all__ = [
     "Unscented",
     "Window",
     "batch_mmse",
+    "cramer_rao",
     "datasets",
     "diagnose",
     "discretize",

@@ -18,6 +18,7 @@ from kfjax.kalman.results import ContinuousFiltered, Estimate, Filtered, Gains, 
 from kfjax.learning.result import Fit
 from kfjax.models.names import position, shown_names
 from kfjax.reports.text import state_names
+from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.diagnose import Diagnostics, diagnose
 from kfjax.studies.results import Comparison, Study
 
@@ -173,6 +174,7 @@ def mse(
     *,
     state: int | str | None = None,
     names: Sequence[str] | None = None,
+    bound: Bound | None = None,
     times: IndexLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -182,6 +184,7 @@ def mse(
         study: What `monte_carlo` returned.
         state: The one state to show; all by default.
         names: Names for the states.
+        bound: What `cramer_rao` returned, to draw underneath.
         times: Labels for the horizontal axis, one for each step.
         ax: The axes to draw on; a new figure by default.
 
@@ -207,6 +210,14 @@ def mse(
                 **marks,
             )
             ax.plot(clock, each.variance[:, i], label=f"{name} claimed", **style)
+    if bound is not None:
+        if bound.std.shape != (steps, size):
+            raise ValueError(
+                f"bound has shape {bound.std.shape}; expected the study's, {steps, size}."
+            )
+        floors = np.asarray(bound.std)[:, slice(None) if state is None else [i]] ** 2
+        lines = ax.plot(clock, floors, color="black", linewidth=1, zorder=1)
+        lines[0].set_label("Cramér–Rao bound")
     ax.set_yscale("log")
     return _finish(ax, label, "mean squared error")
 
