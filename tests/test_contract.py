@@ -13,7 +13,7 @@ from tests import processes
 from tests.oracle import close, slope
 from tests.tiers import quick
 
-Y = np.array([0.3, -0.2, 0.9, 0.4])
+Y, SWITCHES = np.array([0.3, -0.2, 0.9, 0.4]), [[0.9, 0.1], [0.2, 0.8]]
 
 
 def linear(s):
@@ -45,6 +45,11 @@ CALLS = {
     "fixed_lag": lambda s, y: kf.fixed_lag(linear(s), y, 1).mean,
     "fixed_lead": lambda s, y: kf.fixed_lead(linear(s), y, 2).mean,
     "fixed_point": lambda s, y: kf.fixed_point(linear(s), y, 1).mean,
+    "filter, gated": lambda s, y: kf.filter(linear(s), 9 * y, gate=kf.StudentT(4)).mean,
+    "cramer_rao": lambda s, y: kf.cramer_rao(0, swinging(s), runs=5, steps=3).cov,
+    "imm": lambda s, y: kf.imm([linear(s), linear(2 * s)], y, transition=SWITCHES).mean,
+    "innovate": lambda s, y: kf.innovate(linear(s), kf.Gaussian(y[0], s), y[1]).nis,
+    "slide": lambda s, y: kf.slide(linear(s), kf.slide(linear(s), None, y[0], lag=1), y[1]).mean,
     "forecast": lambda s, y: kf.forecast(linear(s), y, 2).y_mean,
     "gains": lambda s, y: kf.gains(linear(s), 3).gain,
     "kalman_bucy": lambda s, y: kf.kalman_bucy(continuous(s), y, [0, 0.5, 1, 3]).mean,
@@ -73,9 +78,8 @@ FITS = {
 
 def test_every_function_is_covered():
     functions = {name for name in kf.__all__ if inspect.isfunction(getattr(kf, name))}
-    assert functions - {"save", "load", "threads", "kernels"} == {
-        name.split(",")[0] for name in CALLS | FITS
-    }
+    without_derivatives = {"save", "load", "threads", "kernels", "simulate_modes"}
+    assert functions - without_derivatives == {name.split(",")[0] for name in CALLS | FITS}
 
 
 @pytest.mark.parametrize("name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update"))

@@ -62,8 +62,6 @@ def test_nile_with_a_diffuse_prior():
 @pytest.mark.parametrize(
     ("model", "learn", "message"),
     [
-        (unit_model(C=0.5), "Q", "use kf.fit"),
-        (unit_model(), {"Q": "diagonal"}, "whole fields"),
         (unit_model(B=1), "B", "learn has 'B'"),
         (kf.models.motion(), "F", "no noise"),
     ],
@@ -71,3 +69,55 @@ def test_nile_with_a_diffuse_prior():
 def test_what_has_no_closed_form_is_refused(model, learn, message):
     with pytest.raises(ValueError, match=message):
         kf.fit_em(model, [1.0, 2.0], learn)
+
+
+def test_a_structured_step_is_the_textbook_one():
+    y, start = data(), TRUTH.replace(Q=[3, 1], R=[[2, 0.5], [0.5, 1]])
+    joint = Joint(start, 10, U)
+    moments = np.mean(
+        [np.outer(m, m) + P for m, P in (joint.causes_given(run, 10) for run in y)], 0
+    )
+    Q, R = ((noise @ moments @ noise.mT).mean(0) for noise in (joint.w[:-1], joint.v))
+    fit = kf.fit_em(start, y, {"Q": "diagonal", "R": "scale"}, u=U, max_steps=1)
+    close(fit.model.Q, np.diag(np.diag(Q)))
+    close(fit.model.R, start.R * np.trace(np.linalg.solve(start.R, R)) / 2)
+
+
+def correlated():
+    truth = unit_model(F=0.8, C=0.6)
+    return (
+        truth.replace(C=0, R=2, F=0.5),
+        kf.simulate(0, truth, 30, runs=40)[1],
+        ("F", "C", "R"),
+        {},
+    )
+
+
+def companion():
+    truth = kf.Model(F=[[0.5, 0.3], [1, 0]], G=[1, 0], H=[1, 0], Q=1, R=0.2, P0=1)
+    learn = {"F": np.array([[True, True], [False, False]]), "Q": "full"}
+    return truth.replace(F=[[0, 0], [1, 0]]), kf.simulate(0, truth, 30, runs=40)[1], learn, {}
+
+
+def separate():
+    return (
+        unit_model(F=0.9, Q=3),
+        kf.simulate(0, unit_model(F=0.9), 100, runs=3)[1],
+        ("Q", "R"),
+        {"per_run": True},
+    )
+
+
+def nonlinear():
+    truth = kf.models.pendulum(dt=0.2)
+    return truth.replace(Q=3.0, R=0.1), kf.simulate(0, truth, 30, runs=8)[1], ("Q", "R"), {}
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("problem", [correlated, companion, separate, nonlinear])
+def test_every_option_reaches_the_maximum_that_fit_finds(problem):
+    start, y, learn, options = problem()
+    em, best = (verb(start, y, learn, **options) for verb in (kf.fit_em, kf.fit))
+    assert np.all(em.converged & best.converged)
+    assert np.all(np.diff(em.history) >= -1e-9)
+    close(em.log_likelihood, best.log_likelihood)

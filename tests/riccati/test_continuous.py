@@ -190,3 +190,12 @@ def test_irregular_samples_are_fitted_through_discretize():
     found = kf.fit_parameters(build, {"rate": kf.Positive(0.1), "Q": kf.Positive(0.1)}, y)
     assert found.converged
     close([found.params["rate"] / 0.7, found.params["Q"] / 2], [1, 1], 0.1)
+
+
+def test_discretizing_correlated_noise():
+    model = kf.ContinuousModel(A=-2, G=3, B=1, H=1, Q=1, R=4, C=0.5, P0=1)
+    sampled = kf.discretize(model, 0.3, R_is="intensity")
+    close(sampled.C, [[3 * 0.5 * -np.expm1(-0.6) / 2 / 0.3]])
+    close(sampled.B, [[-np.expm1(-0.6) / 2]])
+    with pytest.raises(ValueError, match="at an instant"):
+        kf.discretize(model, 0.3, R_is="variance")
