@@ -39,7 +39,7 @@ def lines():
 def accepts_every_call_of(new, old):
     new, old = (inspect.signature(eval(f"lambda {s[:-1]}: 0")).parameters for s in (new, old))
     before, after = ([p for p in s.values() if p.kind != p.KEYWORD_ONLY] for s in (old, new))
-    added = [p for name, p in new.items() if name not in old]
+    added = [p for name, p in new.items() if name not in old and p.kind != p.VAR_KEYWORD]
     kept = all(new.get(name) == p for name, p in old.items()) and after[: len(before)] == before
     return kept and all(p.default is not p.empty for p in added)
 
@@ -65,3 +65,9 @@ def test_public_parameters_have_types_that_tell():
     parameters = [p for _, value in public() for p in inspect.signature(value).parameters.values()]
     vague = [p for p in parameters if p.annotation in (Any, "Any", p.empty)]
     assert len(vague) < 0.02 * len(parameters)
+
+
+def test_the_reference_lists_each_name_once():
+    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
+    listed = [line[4:] for p in pages for line in p.read_text().splitlines() if line[:3] == ":::"]
+    assert sorted(listed) == sorted(name for name, _ in public())

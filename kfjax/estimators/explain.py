@@ -13,12 +13,14 @@ from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous_reading import explain_continuous
+from kfjax.kalman.gating import gated
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
 from kfjax.kalman.smoothing import smoother_covariances, smoother_means
 from kfjax.linalg import matmul, transpose
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model, require
+from kfjax.simulation.noise import StudentT
 
 
 def _cost(weights: Array, multipliers: Array) -> Array:
@@ -46,6 +48,7 @@ def _covariance_half(parts: tuple[System, ...]) -> tuple[tuple, Any]:
 
 
 @functools.partial(jax.jit, static_argnames="options")
+@gated
 def _explain(model: Model, series: Series, options: Options) -> Explanation:
     layout, system, data = reduce_problem(model, series, **options.numerics)
     given = CanonicalModel(vars(model), series.dtype, series)
@@ -68,6 +71,7 @@ def explain(
     mask: SeriesLike | None = None,
     form: Form = "joseph",
     parallel: bool = False,
+    gate: float | StudentT | None = None,
 ) -> Explanation:
     """Of all x[0], w and v that reproduce y exactly, the one of least latency plus misfit.
 
@@ -87,6 +91,7 @@ def explain(
         mask: True where y is observed, as in `filter`.
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The states, the disturbances that give them, and their cost.
@@ -101,10 +106,13 @@ def explain(
     """
     require("explain", model, Model, ContinuousModel)
     if isinstance(model, ContinuousModel):
-        if form != "joseph" or parallel:
-            raise ValueError("form and parallel are for discrete models; leave them out.")
+        if form != "joseph" or parallel or gate is not None:
+            raise ValueError("form, parallel and gate are for discrete models; leave them out.")
         return explain_continuous(model, y, times, u, mask)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    options, series = read_options("explain", model, form, parallel), read_data(model, y, u, mask)
+    options, series = (
+        read_options("explain", model, form, parallel, gate=gate),
+        read_data(model, y, u, mask),
+    )
     return run_estimator(Explanation, _explain, model, series, options=options)

@@ -22,6 +22,7 @@ from kfjax.kalman.backward import (
 )
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.gating import gated
 from kfjax.kalman.horizons import Horizon, run_horizon
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.linearized import about_path, linearized
@@ -31,6 +32,7 @@ from kfjax.kalman.smoothing import smooth_series
 from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
 
@@ -74,6 +76,7 @@ def _mean_half(
 
 
 @functools.partial(jax.jit, static_argnames=("lag", "options"))
+@gated
 def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estimate:
     horizon = Horizon(functools.partial(_covariance_half, lag), _mean_half, lag)
     if options.method is None:
@@ -83,6 +86,7 @@ def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estima
 
 
 @functools.partial(jax.jit, static_argnames="options")
+@gated
 def _whole_interval(model: Any, series: Series, options: Options) -> Estimate:
     found = smooth_series(model, series, options)
     return Estimate(found.mean, found.cov, found.ok, _unresolved=found._unresolved)
@@ -98,6 +102,7 @@ def fixed_lag(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Estimate:
     """Smooth with a delay: row t is ``x[t]`` given ``y[0..min(t + lag, T − 1)]``.
 
@@ -117,6 +122,7 @@ def fixed_lag(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The delayed estimate of each state.
@@ -129,7 +135,7 @@ def fixed_lag(
         >>> round(float(late.mean[0, 0]), 6)
         1.0
     """
-    options = read_options("fixed_lag", model, form, parallel, method)
+    options = read_options("fixed_lag", model, form, parallel, method, gate)
     lag, series = read_count("lag", lag, 0), read_data(model, y, u, mask)
     if not at_most(series.steps, lag + 1):
         return run_estimator(Estimate, _fixed_lag, model, series, lag=lag, options=options)

@@ -13,6 +13,7 @@ from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.gating import gated
 from kfjax.kalman.horizons import Horizon, run_horizon
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.linearized import predictions
@@ -22,6 +23,7 @@ from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
 
@@ -36,6 +38,7 @@ def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offs
 
 
 @functools.partial(jax.jit, static_argnames=("lead", "options"))
+@gated
 def _fixed_lead(model: Any, series: Series, lead: int, options: Options) -> Estimate:
     if options.method is not None and lead:
         return predictions(model, series, options.method, lead)
@@ -67,6 +70,7 @@ def fixed_lead(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Estimate:
     """Predict `lead` steps ahead: row t is ``x[t]`` given ``y[0..t − lead]``.
 
@@ -86,6 +90,7 @@ def fixed_lead(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The early prediction of each state.
@@ -98,7 +103,7 @@ def fixed_lead(
         >>> early.mean.ravel().tolist(), early.cov.ravel().tolist()
         ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])
     """
-    options = read_options("fixed_lead", model, form, parallel, method)
+    options = read_options("fixed_lead", model, form, parallel, method, gate)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
     lead = series.steps if at_most(series.steps, lead) else lead
     return run_estimator(Estimate, _fixed_lead, model, series, lead=lead, options=options)

@@ -15,6 +15,7 @@ from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.forward import forward_covariances, forward_means
+from kfjax.kalman.gating import gated
 from kfjax.kalman.horizons import Horizon, run_horizon
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.linearized import about_path, linearized, predictions
@@ -24,6 +25,7 @@ from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 from kfjax.xla.sizes import at_most
 
 
@@ -47,6 +49,7 @@ def _with_copy(system: System, before: Array) -> tuple[System, Array]:
 
 
 @functools.partial(jax.jit, static_argnames="options")
+@gated
 def _fixed_point(model: Model, series: Series, step: Array, options: Options) -> Estimate:
     size, steps = model.state_size, series.steps
     before = jnp.arange(steps).reshape(-1, 1, 1, 1) < step
@@ -91,11 +94,12 @@ def _fixed_point(model: Model, series: Series, step: Array, options: Options) ->
 
 
 @functools.partial(jax.jit, static_argnames=("step", "options"))
+@gated
 def _nonlinear(model: Any, series: Series, step: int, options: Options) -> Estimate:
     """The filter's linearisation has seen later data, so the early rows are predicted afresh."""
     assert options.method is not None
     linear, data, path, ok = linearized(model, series, options.method)
-    departures = _fixed_point(linear, data, np.int32(step), Options())
+    departures = _fixed_point(linear, data, np.int32(step), options=Options())
     late = about_path(model, departures, path[..., step : step + 1, :], ok)
     if not step:
         return late
@@ -117,6 +121,7 @@ def fixed_point(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Estimate:
     """Follow one state: row t is ``x[step]`` given ``y[0..t]``.
 
@@ -136,6 +141,7 @@ def fixed_point(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The estimate of that one state after each observation.
@@ -148,7 +154,7 @@ def fixed_point(
         >>> np.round(first.mean, 6).tolist()
         [[0.5], [1.0]]
     """
-    options = read_options("fixed_point", model, form, parallel, method)
+    options = read_options("fixed_point", model, form, parallel, method, gate)
     step, series = read_count("step", step, 0), read_data(model, y, u, mask)
     if at_most(series.steps, step):
         raise ValueError(

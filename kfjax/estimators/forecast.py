@@ -20,10 +20,12 @@ from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
+from kfjax.kalman.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 from kfjax.xla.sizes import is_symbolic
 
 
@@ -45,6 +47,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
     def future(rows: Array) -> Array:
         return lax.dynamic_slice_in_dim(rows, past, steps, 1)
 
+    model, series, _ = screen(model, series, options)
     layout, covariances, means = run_filter(model, series, options)
     offset, y_mean = (
         CanonicalModel(vars(model), series.dtype, series).offset,
@@ -71,6 +74,7 @@ def forecast(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Forecast:
     """Predict x and y for `steps` steps after the data: row j is ``x[T + j]`` given all of y.
 
@@ -89,6 +93,7 @@ def forecast(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`, which also shows the steps rejected.
 
     Returns:
         The forecasts of the states and of the observations.
@@ -102,7 +107,7 @@ def forecast(
         >>> ahead.cov.ravel().tolist(), ahead.y_cov.ravel().tolist()
         ([1.5, 2.5], [2.5, 3.5])
     """
-    options = read_options("forecast", model, form, parallel, method)
+    options = read_options("forecast", model, form, parallel, method, gate)
     y, u, mask = align_data(model, y=y, u=u, mask=mask)
     steps, u = read_count("steps", steps, 1), read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]

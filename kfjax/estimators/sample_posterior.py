@@ -14,13 +14,14 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
+from kfjax.kalman.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import linearized
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
-from kfjax.simulation.noise import SAMPLERS, read_key
+from kfjax.simulation.noise import SAMPLERS, StudentT, read_key
 from kfjax.simulation.rollout import roll_out
 
 
@@ -47,6 +48,8 @@ def _of_linear(key: Array, model: Model, series: Series, samples: int, options: 
 def _sample_posterior(
     key: Array, model: Any, series: Series, samples: int, options: Options
 ) -> Array:
+    model, series, _ = screen(model, series, options)
+    options = options._replace(gate=None)
     if options.method is None:
         return _of_linear(key, model, series, samples, options)
     linear, data, path, ok = linearized(model, series, options.method)
@@ -65,6 +68,7 @@ def sample_posterior(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
 ) -> Float[Array, "*runs samples T n"]:
     """Draw trajectories from p(x | y): ``(samples, T, n)``, or ``(runs, samples, T, n)``.
 
@@ -85,6 +89,7 @@ def sample_posterior(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The trajectories.
@@ -98,7 +103,7 @@ def sample_posterior(
         (50, 3, 2)
     """
     key = read_key(key)
-    options = read_options("sample_posterior", model, form, parallel, method)
+    options = read_options("sample_posterior", model, form, parallel, method, gate)
     samples = read_count("samples", samples, 1)
     series = read_data(model, y, u, mask)
     return _sample_posterior(key, stage_model(model, series.dtype), series, samples, options)

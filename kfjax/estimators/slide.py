@@ -14,6 +14,7 @@ from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import Options, read_options
+from kfjax.kalman.gating import screen
 from kfjax.kalman.live import advance
 from kfjax.kalman.live_arguments import read_step
 from kfjax.kalman.nonlinear.linearization import Method, wrap
@@ -25,8 +26,9 @@ from kfjax.models.gaussian import Gaussian, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.simulation.noise import StudentT
 
-_ROWS = ("F", "Q", "H", "R", "b", "y", "mask", "path")
+_ROWS = ("F", "Q", "H", "R", "b", "y", "mask", "path", "weight")
 
 
 class Memory(NamedTuple):
@@ -57,7 +59,9 @@ def _before_the_feed(row: dict[str, Any], count: int) -> dict[str, Any]:
     """Steps that see nothing and change nothing."""
 
     def idle(name: str, a: Array) -> Array:
-        value = np.eye(a.shape[-1], dtype=a.dtype) if name == "F" else np.zeros((), a.dtype)
+        value = (
+            np.eye(a.shape[-1], dtype=a.dtype) if name == "F" else a.dtype.type(name == "weight")
+        )
         return jnp.broadcast_to(
             a if name in ("R", "path") else value, (len(a), count, *a.shape[2:])
         )
@@ -87,18 +91,22 @@ def _nothing_seen(series: Series) -> Any:
 def _slide(
     model: Any, series: Series, prior: Any, step: Any, memory: Any, lag: int, options: Options
 ) -> Window:
+    first_step = 0 if step is None else step
+    model, series, screening = screen(model, series, options, prior, None, first_step)
+    weight = jnp.ones(1, series.dtype) if options.gate is None else screening.weights
+    gate, options = options.gate, options._replace(gate=None)
     if options.method is None:
         layout, *problem = reduce_problem(model, series, prior=prior)
         system, inputs = jax.tree.map(lambda a: a[..., 0], problem)
         linear, data = as_linear(layout, system, inputs, series)
         path, first = jnp.zeros((1, model.state_size), series.dtype), prior
     else:
-        first_step = 0 if step is None else step
         linear, data, path, _ = linearized(model, series, options.method, prior, first_step)
         first = {"m0": linear.m0, "P0": linear.P0}
     seen = data.mask or jax.tree.map(np.logical_not, _nothing_seen(data))
     row = {name: getattr(linear, name) for name in _ROWS[:5]}
     row |= {"y": data.y, "mask": seen, "path": marked(path, path.ndim > 2, True)}
+    row["weight"] = marked(weight[..., None], weight.ndim > 1, True)
     earlier = _before_the_feed(row, lag + 1) if memory is None else memory.rows
     rows = {name: map_fields(_append, earlier[name], row[name]) for name in _ROWS}
 
@@ -117,7 +125,8 @@ def _slide(
     )
     mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
     mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
-    return Window(mean, found.cov, ok, Memory(rows, start, ahead), _unresolved=found._unresolved)
+    optional = {"_unresolved": found._unresolved, "weights": gate and rows["weight"].value[..., 0]}
+    return Window(mean, found.cov, ok, Memory(rows, start, ahead), **optional)
 
 
 def slide(
@@ -131,6 +140,7 @@ def slide(
     step: int | Array | None = None,
     method: Method | None = None,
     form: Form = "joseph",
+    gate: float | StudentT | None = None,
 ) -> Window:
     """Take in one reading, and smooth the last ``lag + 1`` states. Memory and work go with the lag.
 
@@ -151,6 +161,7 @@ def slide(
         step: The index t, for a model that changes with time. It may be traced.
         method: How to linearise a nonlinear model.
         form: "joseph" or "sqrt", as in `update`.
+        gate: How to treat outliers, as in `filter`.
 
     Returns:
         The window, one step on.
@@ -165,7 +176,7 @@ def slide(
         >>> round(float(window.oldest.mean[0]), 6)
         1.0
     """
-    options = read_options("slide", model, form, method=method)
+    options = read_options("slide", model, form, method=method, gate=gate)
     if window is not None and not isinstance(window, Window):
         raise ValueError(
             f"window is a {type(window).__name__}; expected what slide returned, or None."

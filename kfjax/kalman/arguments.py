@@ -106,5 +106,5 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """The data, checked against the model and `others`, and left on their own devices."""
     if isinstance(model, Switching):
-        model, others = model._representative, others | {"model": model}
+        model, others = model._representative, others | {"switching": model}
     return meshes.with_own_sharding(read_series(model, y, u, mask, **others))

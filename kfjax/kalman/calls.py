@@ -23,6 +23,7 @@ from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
+from kfjax.kalman.arguments import Options
 from kfjax.kalman.shortcuts import Shortcut, find_shortcut
 from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
@@ -146,7 +147,7 @@ def _run(kind: type | None, program: Callable, operands: tuple, pad: bool, optio
     fields = kind.__dataclass_fields__  # type: ignore[attr-defined]
     known = {"mask": series.mask and jax.device_put(series.mask.value)} if "mask" in fields else {}
     known |= {} if getattr(model, "diffuse", False) else {"_unresolved": None}
-    known |= {"weights": None} if "weights" in fields and not options["options"].gate else {}
+    known |= {} if options.get("options", Options()).gate else {"weights": None}
     return assemble(
         kind, **known, _deferred=Deferred(program, operands, options, pad, fields.keys() - known)
     )

@@ -53,11 +53,12 @@ class Screening(NamedTuple):
         return log_likelihood if self.excess is None else log_likelihood + self.excess
 
     def annotate(self, result: Any) -> Any:
-        """A filter's or a smoother's `result`, with what the gate did."""
+        """An estimate, with what the gate did."""
         if self.weights is None:
             return result
-        total, ok = self.total(result.log_likelihood), result.ok & jnp.isfinite(self.excess)
-        return amend(result, weights=self.weights, log_likelihood=total, ok=ok)
+        if hasattr(result, "log_likelihood"):
+            result = amend(result, log_likelihood=self.total(result.log_likelihood))
+        return amend(result, weights=self.weights, ok=result.ok & jnp.isfinite(self.excess))
 
 
 def _surprise(correction: Correction, updated: MeanUpdate, y: Array) -> Surprise:
@@ -233,3 +234,17 @@ def screen(
         return model, series, Screening()
     screening = first_pass(model, series, options, prior, *rest)[0]
     return *with_weights(model, series, screening.weights, options.gate.df is not None), screening
+
+
+def gated(estimator: Callable) -> Callable:
+    """`estimator(model, series, ..., options=)`, on the data that its gate leaves."""
+
+    @functools.wraps(estimator)
+    def behind_the_gate(
+        model: Any, series: Series, *others: Any, options: Options, **rest: Any
+    ) -> Any:
+        model, series, screening = screen(model, series, options)
+        ordinary = options._replace(gate=None)
+        return screening.annotate(estimator(model, series, *others, options=ordinary, **rest))
+
+    return behind_the_gate

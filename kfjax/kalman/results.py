@@ -25,19 +25,21 @@ class Estimate(Record):
         cov: Error covariance, ``(T, n, n)``. It leads with runs only if the model or the mask
             differs between them, and broadcasts against `mean` either way.
         ok: False for a run that broke down; its numbers mean nothing.
+        weights: Under a gate, what each step's reading counted for, ``(T,)``; otherwise None.
     """
 
     mean: Float[Array, "*runs T n"]
     cov: Float[Array, "*#runs T n n"]
     ok: Bool[Array, "*runs"]
     _unresolved: Unresolved | None = dataclasses.field(default=None, kw_only=True)
+    weights: Float[Array, "*runs T"] | None = dataclasses.field(default=None, kw_only=True)
 
     def __getattr__(self, name: str) -> Any:
         """A field of a plain call that has not been read yet; see `kalman.calls`."""
         if name not in self.__dataclass_fields__:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         self._resolve([name])
-        return vars(self).get(name)  # older pickles have no `_unresolved`
+        return vars(self).get(name)  # older pickles lack the optional fields
 
     def _resolve(self, names: Iterable[str]) -> None:
         state = vars(self)
@@ -54,6 +56,11 @@ class Estimate(Record):
         """Standard deviations, shaped like `mean`."""
         return standard_deviation(self.mean, self.cov)
 
+    @property
+    def rejected(self) -> Bool[Array, "*runs T"] | None:
+        """True at the steps that a gate turned into gaps; None with no gate."""
+        return None if self.weights is None else self.weights == 0
+
     def project(self, L: ArrayLike | PerStep | str) -> "Estimate":
         """The estimate of ``z = L x``.
 
@@ -64,7 +71,7 @@ class Estimate(Record):
         if isinstance(L, str):
             L, names = np.eye(size)[position("L", L, self, size)], Names((L,), chosen=True)
         moments = project_moments(L, self.mean, self.cov, self._unresolved)
-        return with_names(Estimate(**moments, ok=self.ok), names)
+        return with_names(Estimate(**moments, ok=self.ok, weights=self.weights), names)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step (of each run), and means and `std` as columns.
@@ -77,28 +84,10 @@ class Estimate(Record):
         return frame({"{}": self.mean, "{}_std": self.std}, index, names)
 
 
-del Estimate._unresolved  # its default would hide it from `__getattr__`
+del Estimate._unresolved, Estimate.weights  # their defaults would hide them from `__getattr__`
 
 
-class Screened(Estimate):
-    """An estimate from data that may have passed through a gate.
-
-    Attributes:
-        weights: What each step counted for, ``(T,)``: 0 or 1 under a hard gate. None with no gate.
-    """
-
-    weights: Float[Array, "*runs T"] | None = dataclasses.field(default=None, kw_only=True)
-
-    @property
-    def rejected(self) -> Bool[Array, "*runs T"] | None:
-        """True at the steps that the gate turned into gaps; None with no gate."""
-        return None if self.weights is None else self.weights == 0
-
-
-del Screened.weights
-
-
-class Filtered(Screened):
+class Filtered(Estimate):
     """x[t] given y[0..t], and what the filter found on the way.
 
     Attributes:
@@ -122,7 +111,7 @@ class Filtered(Screened):
     mask: Bool[Array, "*#runs T m"] | None
 
 
-class Smoothed(Screened):
+class Smoothed(Estimate):
     """x[t] given all of y.
 
     Attributes:

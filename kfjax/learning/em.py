@@ -23,6 +23,7 @@ from kfjax.learning.fit import (
 )
 from kfjax.learning.maximization import check_movable, maximize
 from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.probing import choose
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_names, read_structures
@@ -30,6 +31,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.reports import progress as progress_bar
+from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 
 _HALVINGS = 10
@@ -77,6 +79,23 @@ def _iterate(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
     return over_runs(stretch, objective, state)
 
 
+def _run(objective: Objective, plan: Plan, start: Any) -> Fit:
+    values = {name: structure.start for name, structure in objective.structures.items()}
+    count = np.zeros(objective.zeros().shape[:-1], np.int32)
+    history = np.zeros((*count.shape, plan.max_steps + 1), objective.series.dtype)
+    state = iterate(
+        functools.partial(_iterate, objective, plan.tolerance / 100 if plan.tolerance else 1e-10),
+        lambda state: (~state.done & (state.steps < plan.max_steps)).any(),
+        Iterate(values, values, count > 0, count - 1, count, history),
+        plan.show,
+        plan.max_steps,
+    )
+    objective, earlier = objective.started_at(state.values), (state.history, state.steps)
+    return finish(
+        Evaluator(objective), plan._replace(show=False), start, objective.zeros(), earlier
+    )
+
+
 def fit_em(
     model: Model | NonlinearModel,
     y: SeriesLike,
@@ -90,6 +109,7 @@ def fit_em(
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
+    gate: float | StudentT | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Learn any of Q, R, C, F, H, m0 and P0 by EM. The likelihood never falls.
@@ -113,6 +133,7 @@ def fit_em(
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
+        gate: How to treat outliers, as in `filter`.
         progress: Show a bar; by default on a terminal or in a notebook.
 
     Returns:
@@ -127,7 +148,7 @@ def fit_em(
         >>> round(float(kf.fit_em(start, kf.datasets.nile().volume).log_likelihood), 3)
         -633.465
     """
-    options = read_options("fit_em", model, form, parallel, method)
+    options = read_options("fit_em", model, form, parallel, method, gate)
     read_names(model, learn, ("Q", "R", "m0", "P0", *"CFH" * isinstance(model, Model)))
     series = read_training_data(model, y, u, mask)
     structures = at_precision(read_structures(model, learn, per_run), series)
@@ -137,19 +158,6 @@ def fit_em(
     objective = (
         objective.separated() if read_per_run(per_run, objective) else objective.compressed()
     )
-    plan = Plan(tolerance=read_tolerance(tolerance), polish=False)
     max_steps, show = read_count("max_steps", max_steps, 0), progress_bar.wanted(progress)
-    values = {name: structure.start for name, structure in objective.structures.items()}
-    count = np.zeros(objective.zeros().shape[:-1], np.int32)
-    history = np.zeros((*count.shape, max_steps + 1), series.dtype)
-    state = iterate(
-        functools.partial(_iterate, objective, 1e-10 if tolerance is None else tolerance / 100),
-        lambda state: (~state.done & (state.steps < max_steps)).any(),
-        Iterate(values, values, count > 0, count - 1, count, history),
-        show,
-        max_steps,
-    )
-    objective = objective.started_at(state.values)
-    return finish(
-        Evaluator(objective), plan, model, objective.zeros(), (state.history, state.steps)
-    )
+    plan = Plan(max_steps, read_tolerance(tolerance), polish=False, show=show)
+    return fit_with_gate(functools.partial(_run, plan=plan, start=model), objective, plan.tolerance)

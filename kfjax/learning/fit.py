@@ -1,5 +1,6 @@
 """Maximum likelihood by gradient: for the fields of a model, or for any parameters of one."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -121,10 +122,8 @@ def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) 
         key if type(key) is int and not plan.batch_size else read_key(key),
     )
     with meshes.own_mesh(series.sharding):
-        hard = objective.options.gate and objective.options.gate.probability
-        result = (fit_with_gate if hard else run_fit)(
-            objective.separated() if per_run else objective, plan, model, key
-        )
+        run = functools.partial(run_fit, plan=plan, start=model, key=key)
+        result = fit_with_gate(run, objective.separated() if per_run else objective, plan.tolerance)
     if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):
         return result
     # The maximum is that of inputs which rounding has changed.

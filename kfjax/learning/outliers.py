@@ -4,6 +4,7 @@ A smooth fit with heavy tails comes first, since a gate at a poor start would re
 the gate's decisions are held while the parameters are fitted, and made afresh, until they repeat.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from kfjax.inputs.records import amend
 from kfjax.kalman.arguments import Gate
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.gating import screen
-from kfjax.learning.driver import LOOSE_TOLERANCE, Plan, run_fit
+from kfjax.learning.driver import LOOSE_TOLERANCE
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.result import Fit
@@ -37,23 +38,23 @@ def _decide(objective: Objective, values: Any) -> tuple[Array, Array]:
     return over_runs(one, objective, values)
 
 
-def fit_with_gate(objective: Objective, plan: Plan, start: Any, key: Any) -> Fit:
-    """`run_fit`, in rounds. It has converged if the last did, and changed no decision."""
+def fit_with_gate(run: Callable[[Objective], Fit], objective: Objective, tolerance: Any) -> Fit:
+    """`run(objective)`; under a hard gate, in rounds, until one changes no decision."""
+    if not (objective.options.gate and objective.options.gate.probability):
+        return run(objective)
     soft = amend(objective, options=objective.options._replace(gate=_FIRST))
-    fit = run_fit(soft, plan, start, key)
+    fit = run(soft)
     steps, rejected = fit.steps, _decide(objective, fit.params)[0]
     for _ in range(_TRACED_ROUNDS if inside_transformation() else _ROUNDS):
         held = marked(rejected[..., None], rejected.ndim > 1, True)
         frozen = amend(
             objective.started_at(fit.params), series=amend(objective.series, rejected=held)
         )
-        fit = run_fit(frozen, plan, start, key)
+        fit = run(frozen)
         (rejected, total), steps = _decide(objective, fit.params), steps + fit.steps
         same = (rejected == held.value[..., 0]).reshape(*fit.status.shape, -1).all(-1)
         # In much data a few steps lie on the threshold, and make no difference either way.
-        settled = same | (
-            fit.log_likelihood - fit.history[..., 0] < (plan.tolerance or LOOSE_TOLERANCE)
-        )
+        settled = same | (fit.log_likelihood - fit.history[..., 0] < (tolerance or LOOSE_TOLERANCE))
         if not is_traced(settled) and settled.all():
             break
     status = jnp.where(fit.converged & ~settled, Status.STALLED.value, fit.status)

@@ -1,5 +1,6 @@
 """The exact errors of a filter that is built on the wrong model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,8 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent, marked
 from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series, blank_series, read_inputs
-from kfjax.inputs.types import FieldLike, IndexLike, SeriesLike
-from kfjax.kalman.arguments import Options, read_gain
+from kfjax.inputs.types import FieldLike, Form, IndexLike, SeriesLike
+from kfjax.kalman.arguments import Options, read_gain, read_options
 from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.step import propagate
 from kfjax.kalman.sweeps import sweep
@@ -77,10 +78,12 @@ def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
     return propagate(*joint, A, W, push), propagate(*joint, output, output_noise, matmul(-K, d_off))
 
 
-@jax.jit
-def _error_analysis(truth: Model, assumed: Model, series: Series, gain: Any) -> ErrorAnalysis:
+@functools.partial(jax.jit, static_argnames="options")
+def _error_analysis(
+    truth: Model, assumed: Model, series: Series, gain: Any, options: Options
+) -> ErrorAnalysis:
     true, wrong = (CanonicalModel(vars(m), series.dtype, series) for m in (truth, assumed))
-    design = series_gains(assumed, series, Options(), gain)
+    design = series_gains(assumed, series, options, gain)
     K, L = (canonical(marked(a, a.ndim == 4, True)) for a in (design.gain, design.predictor_gain))
     real, believed = _affine_parts(true), _affine_parts(wrong)
     *off, m0_off = (b - a for a, b in zip(real, believed, strict=True))
@@ -107,6 +110,8 @@ def error_analysis(
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     gain: FieldLike | None = None,
+    form: Form = "joseph",
+    parallel: bool = False,
 ) -> ErrorAnalysis:
     """The errors of the filter built on `assumed` when the data come from `truth`, exactly.
 
@@ -125,6 +130,8 @@ def error_analysis(
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
         gain: A gain to use instead of the optimal one, as in `filter`.
+        form: How the filter finds its gains, as in `filter`.
+        parallel: Find them by an associative scan, as in `filter`.
 
     Returns:
         The bias, covariance and mean squared error at each step.
@@ -149,4 +156,5 @@ def error_analysis(
     u = read_inputs(truth if truth.input_size else assumed, u)
     gain, steps = read_gain(assumed, gain), read_count("steps", steps, 1)
     series = blank_series(assumed, steps, u, mask, truth=truth, gain=gain)
-    return _error_analysis(truth, assumed, series, gain)
+    options = read_options("error_analysis", assumed, form, parallel)
+    return _error_analysis(truth, assumed, series, gain, options)

@@ -169,3 +169,18 @@ def test_innovate_scores_one_track_against_many_detections():
         found.nis, [*(e @ np.linalg.solve(S, e) for e in errors[:3]), errors[3, 1] ** 2 / S[1, 1]]
     )
     close(found.log_likelihood, [Joint(model, 1, u).log_likelihood(row[None]) for row in y])
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("gate", GATES, ids=str)
+def test_the_other_estimators_take_the_same_weights(gate):
+    model, y, u = spoiled()
+    (joint, kept, weights, _), window = by_hand(model, y, u, gate), None
+    late = joint.estimates(kept, [(t, t + 2) for t in range(STEPS)])
+    matches(kf.fixed_lag(model, y, 2, u=u, gate=gate), late)
+    matches(kf.explain(model, y, u=u, gate=gate), joint.smoothed(kept))
+    matches(kf.forecast(model, y[:6], 2, u=u, gate=gate), joint.estimates(kept, [(6, 5), (7, 5)]))
+    for t in range(6):
+        window = kf.slide(model, window, y[t], u=u[t], step=t, lag=2, gate=gate)
+    matches(window.oldest, (late[0][3], late[1][3]))
+    close(window.weights, weights[3:6])
