@@ -1,25 +1,60 @@
 site_name: kfjax
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+use_directory_urls: false
+extra_css: [extra.css]
+hooks: [docs/_hooks.py]
+exclude_docs: |
+  _*
 validation:
   anchors: warn
   omitted_files: warn
+markdown_extensions:
+  - codehilite: {guess_lang: false}
 nav:
-  - index.md
-  - model.md
-  - shapes.md
-  - estimators.md
-  - learning.md
-  - studies.md
-  - continuous.md
-  - nonlinear.md
-  - precision.md
-  - accelerators.md
-  - performance.md
-  - file-format.md
-  - limits.md
-  - translation.md
-  - architecture.md
-  - reference.md
+  - Start:
+      - index.md
+      - tutorial.md
+      - mathematics.md
+  - Guide:
+      - model.md
+      - shapes.md
+      - estimators.md
+      - tracking.md
+      - time-series.md
+      - learning.md
+      - studies.md
+      - nonlinear.md
+      - continuous.md
+      - precision.md
+      - accelerators.md
+      - performance.md
+      - limits.md
+      - translation.md
+      - upgrading.md
+  - Notebooks:
+      - notebooks/1_motion.md
+      - notebooks/2_prediction_and_smoothing.md
+      - notebooks/3_what_ignoring_costs.md
+      - notebooks/4_best_linear_estimator.md
+      - notebooks/5_learning.md
+      - notebooks/6_continuous_time.md
+      - notebooks/7_radar.md
+      - notebooks/8_large_study.md
+  - Reference:
+      - reference/models.md
+      - reference/catalogue.md
+      - reference/estimation.md
+      - reference/tracking.md
+      - reference/learning.md
+      - reference/studies.md
+      - reference/riccati.md
+      - reference/tools.md
+  - Inside:
+      - architecture.md
+      - file-format.md
 plugins:
   - search
   - mkdocstrings:
@@ -30,4 +65,3 @@ plugins:
             show_source: false
             show_bases: false
             inherited_members: true
-            members_order: __all__
