@@ -28,24 +28,25 @@ class Evaluation(NamedTuple):
     slope: Array  # the gradient in the free parameters themselves
 
 
+def _shifted(objective: Objective, theta: Array, shift: Array) -> Any:
+    degrees = [part.degrees for part in objective.parts]
+    changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
+    return jax.tree.map(jnp.add, objective.values(theta), changes)
+
+
 @HostProgram
 def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
     """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
 
-    def one(objective: Objective, theta: Array, shift: Array) -> Evaluation:
-        def loss(theta: Array, shift: Array) -> tuple[Array, tuple]:
-            degrees = [part.degrees for part in objective.parts]
-            changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
-            values = jax.tree.map(jnp.add, objective.values(theta), changes)
-            total, extras = objective.loss(values, runs)
-            return total, (values, extras)
-
-        (total, (values, extras)), slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)(
-            theta, shift
+    def total(theta: Array, shift: Array) -> tuple[Array, tuple]:
+        values = over_runs(_shifted, objective, theta, shift)
+        loss, extras = (
+            objective.losses(values) if objective.per_run else objective.loss(values, runs)
         )
-        return Evaluation(Point(theta, total, slopes[0], *extras), values, slopes[1])
+        return loss.sum(), (values, loss, extras)
 
-    return over_runs(one, objective, theta, shift)
+    slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
+    return Evaluation(Point(theta, loss, slopes[0], *extras), values, slopes[1])
 
 
 def _on_device(objective: Objective) -> Objective:

@@ -11,8 +11,16 @@ from jax import Array, lax
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import PerRun, extent, is_marked, marked, select_runs, with_marks_of
-from kfjax.inputs.records import Record, amend, static
+from kfjax.inputs.axes import (
+    PerRun,
+    extent,
+    is_marked,
+    marked,
+    select_runs,
+    value_of,
+    with_marks_of,
+)
+from kfjax.inputs.records import Record, amend, fields_of, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import log_likelihoods
@@ -126,6 +134,21 @@ class Objective(Record):
         penalty = 0 if self.penalty is None else self.penalty_weight * self.penalty(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked)).all()
         return (penalty - log_likelihood).astype(series.dtype), (log_likelihood, accurate)
+
+    def losses(self, values: Any) -> tuple[Array, tuple[Array, Array]]:
+        """`loss` for each run. Linear models go through the filter side by side, as `PerRun`."""
+        if not isinstance(self.base, Model) or self.series.sharding is not None:
+            return over_runs(Objective.loss, self, values)
+        models = over_runs(Objective.model, self, values)
+        names = fields_of(models) if self.build else self.structures
+        fields = {name: getattr(models, name) for name in names if name != "diffuse"}
+        fields = jax.tree.map(
+            lambda a: marked(value_of(a), True, is_marked(a)), fields, is_leaf=is_marked
+        )
+        totals, checked = log_likelihoods(amend(self.base, **fields), self.series, self.options)
+        penalty = 0 if self.penalty is None else jax.vmap(self.penalty)(values)
+        accurate = jnp.isfinite(lax.stop_gradient(checked))
+        return (penalty - totals).astype(self.series.dtype), (totals, accurate)
 
     def run(self, index: Array) -> "Objective":
         """The problem of one run by itself."""
