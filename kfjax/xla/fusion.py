@@ -97,7 +97,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     leaves = jax.tree.leaves((carry, rows))
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
-    tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), 2 * tuning.TINY - 1)
+    tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), tuning.TINY)
     if not versions.needs_fusion_hints(carry, rows) or tiny or not small:
         return loop(carry, rows)
 
