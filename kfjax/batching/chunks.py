@@ -148,5 +148,11 @@ def cut_into_chunks(
     runs, size = extent(operands, "runs"), max(model.state_size, series.y.value.shape[-1])
     size = model.state_size if series.structure and series.structure.sensors else size
     shared = not own and isinstance(model, Model) and extent((model, series.mask), "runs") is None
+    pad &= series.y.value.size <= tuning.MOST_PADDED
     length = tuning.padded_steps(series.steps, runs or 1, size, shared) if pad else None
-    return Chunks(operands, runs, tuning.chunk_runs(runs or 1, series.steps, size, shared), length)
+    return Chunks(
+        operands,
+        runs,
+        tuning.chunk_runs(runs or 1, series.steps, size, shared, series.y.value.shape[-1]),
+        length,
+    )

@@ -57,6 +57,8 @@ def study_chunk(steps: int, size: int) -> int:
 
 # Runs in a chunk of a plain call on a CPU: few sizes, so that few programs serve all.
 CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
+# Data of more numbers than this keep their length, since padding would copy them.
+MOST_PADDED = 2**23
 # In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
 _CHUNK_WORK, _SLIGHT_WORK = 6e7, 1e5
 
@@ -66,7 +68,7 @@ def _work(steps: int, size: int, shared: bool) -> int:
     return steps * (4 * size**2 + 10 if shared else 6 * size**3 + 20)
 
 
-def chunk_runs(runs: int, steps: int, size: int, shared: bool) -> int:
+def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1) -> int:
     """Runs in each chunk of a plain call."""
     work = _work(steps, size, shared)
     if runs == 1 or cpu_block(size, shared) == 1:
@@ -75,6 +77,7 @@ def chunk_runs(runs: int, steps: int, size: int, shared: bool) -> int:
         return runs
     # Each chunk finds shared covariances again, so it has to hold enough runs to pay for that.
     least = CHUNKS[1 + shared]
+    work += 30 * steps * sensors * (sensors > size)  # they are read, though never squared
     allowed = [count for count in CHUNKS if count <= least or count * work <= _CHUNK_WORK]
     return next((count for count in allowed if 2 * count >= runs), allowed[-1])
 
