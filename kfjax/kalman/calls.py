@@ -29,6 +29,7 @@ from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import stage_model
+from kfjax.xla import tuning
 from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation
@@ -45,6 +46,14 @@ _GROUPS = (
 )
 _TIMELESS = (*_GROUPS[1], "sound")
 _SMALL = 2**16  # entries of all covariances; below it, compiling costs more than computing
+
+
+def _groups_for(runs: int, steps: int, states: int) -> tuple[tuple[str, ...], ...]:
+    if runs * steps * states**2 < _SMALL:
+        return _GROUPS[0], sum(_GROUPS[1:], ())
+    if runs == 1 and states > tuning.FEW_STATES:  # its means wait for its covariances anyway
+        return sum(_GROUPS[:3], ()), *_GROUPS[3:]
+    return _GROUPS
 
 
 @HostProgram
@@ -79,7 +88,7 @@ class Deferred:
             self._chunks = cut_into_chunks(operands, model, series, pad)
         else:
             self._operands = jax.device_put(operands, may_alias=False)
-        self._small = (extent(operands, "runs") or 1) * series.steps * model.state_size**2 < _SMALL
+        self._groups = _groups_for(extent(operands, "runs") or 1, series.steps, model.state_size)
         self._cut = "steps" not in options  # a forecast's rows are not those of the data
         if not isinstance(model, Model):  # so that a mistake in it shows now
             program.eval_shape(*(self._chunks.at(0) if self._chunks else operands), **options)
@@ -109,9 +118,8 @@ class Deferred:
         """These fields, each of which is asked for once."""
         with self._settings.applied():
             if missing := self._waiting.intersection(names):
-                groups = (_GROUPS[0], sum(_GROUPS[1:], ())) if self._small else _GROUPS
                 touched = (
-                    name for group in groups if missing.intersection(group) for name in group
+                    name for group in self._groups if missing.intersection(group) for name in group
                 )
                 together = tuple(name for name in touched if name in self._waiting)
                 self._ready |= self._compute(together)
