@@ -134,6 +134,8 @@ class Chunks:
                 elif not start:
                     result[...] = part
 
+        if self.runs is None:  # then trimming leaves each array in one piece, with nothing to copy
+            return jax.tree.map_with_path(lambda *leaf: trimmed(*leaf)[1], work(0))
         map_in_threads(fill, self.starts)
         return whole[0].unflatten(whole[1])
 
