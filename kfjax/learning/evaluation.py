@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
+from kfjax.batching.chunks import Chunks, cut_into_chunks, on_host, to_numpy
 from kfjax.batching.threads import map_in_threads
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
+from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.xla import tuning
 from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import inside_transformation
 
@@ -71,7 +73,10 @@ class Evaluator:
             return
         operands, pad = to_numpy((base, series)), extent(fixed, "steps") is None
         pad &= not (objective.options.parallel or isinstance(base, Switching))
-        self.chunks = cut_into_chunks(operands, base, series, pad, own=objective.per_run)
+        if isinstance(base, NonlinearModel) and self.still.shape[-1] > tuning.COSTLY_PARAMETERS:
+            self.chunks = Chunks(operands, objective.runs, tuning.CHUNKS[0], None)
+        else:
+            self.chunks = cut_into_chunks(operands, base, series, pad, own=objective.per_run)
         self.parts = [_on_device(self._part(start)) for start in self.chunks.starts]
 
     def _part(self, start: int) -> Objective:

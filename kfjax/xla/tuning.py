@@ -57,6 +57,8 @@ def study_chunk(steps: int, size: int) -> int:
 
 # Runs in a chunk of a plain call on a CPU: few sizes, so that few programs serve all.
 CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
+# A nonlinear model with more parameters is too costly to pad, and fills a thread with few runs.
+COSTLY_PARAMETERS = 200
 # Data of more numbers than this keep their length, since padding would copy them.
 MOST_PADDED = 2**23
 # In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
