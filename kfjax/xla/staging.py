@@ -148,11 +148,13 @@ def stage_pure(name: str, function: Callable, *arguments: Any, **keywords: Any) 
     return first
 
 
+with jax.core.eval_context():
+    _EVALUATING = get_opaque_trace_state()
+
+
 def inside_transformation() -> bool:
     """Whether JAX is tracing, even if the arrays at hand are all concrete."""
-    now = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now != get_opaque_trace_state()
+    return get_opaque_trace_state() != _EVALUATING
 
 
 @jax.jit
