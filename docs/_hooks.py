@@ -12,6 +12,8 @@ _NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 _STYLE = """
 math[display="block"] { margin: 0.6em 0 1em; font-size: 1.1em; overflow: auto hidden; }
 .wy-table-responsive table td, .wy-table-responsive table th { white-space: normal; }
+.wy-nav-content { max-width: 960px; }
+.rst-content table.docutils td, .rst-content table.docutils th { padding: 6px 9px; }
 .wy-table-responsive table code { white-space: nowrap; }
 .rst-content .codehilite { border: 1px solid #e1e4e5; margin-bottom: 24px; }
 .rst-content .codehilite pre { margin: 0; padding: 12px; overflow-x: auto; }
@@ -49,7 +51,7 @@ def on_files(files, config):
 def _typeset(match):
     if match[1]:
         return f"<div>{convert(match[1], display='block')}</div>"
-    return convert(match[2]) if match[2] else match[0]
+    return f"<span>{convert(match[2])}</span>" if match[2] else match[0]
 
 
 def on_page_markdown(markdown, **_):

@@ -119,7 +119,7 @@ def estimate(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x, y = kf.simulate(0, kf.models.motion(), 50)
         >>> ax = kf.plot.estimate(kf.filter(kf.models.motion(), y), y=y, truth=x)
     """
@@ -155,7 +155,7 @@ def gains(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = kf.plot.gains(kf.gains(kf.models.motion(), 50))
     """
     ax, gain = _axes(ax), _one_run(result.gain, 3, run)
@@ -191,7 +191,7 @@ def mse(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = kf.plot.mse(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
     ax, styles, markers = _axes(ax), _styles(), itertools.cycle("os^vDP")
@@ -235,7 +235,7 @@ def nees(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = kf.plot.nees(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
     ax = _axes(ax)
@@ -259,7 +259,7 @@ def history(fit: Fit, *, run: int = 0, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = kf.plot.history(kf.fit(kf.models.local_level(), kf.datasets.nile().volume))
     """
     ax, values = _axes(ax), _one_run(fit.history, 1, run)
@@ -292,7 +292,7 @@ def innovations(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> result = kf.filter(kf.models.local_level(Q=1469, R=15099), kf.datasets.nile().volume)
         >>> ax = kf.plot.innovations(kf.diagnose(result), kind="autocorrelation")
     """

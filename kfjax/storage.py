@@ -128,7 +128,7 @@ def save(path: str | os.PathLike, value: Saved) -> None:
     Returns:
         Nothing.
 
-    Example:
+    Examples:
         >>> kf.save("motion.npz", kf.models.motion())
     """
     if not isinstance(path, str | os.PathLike):
@@ -153,7 +153,7 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
     Returns:
         The model, fit, study or comparison.
 
-    Example:
+    Examples:
         >>> kf.save("motion.npz", kf.models.motion(R=2.0))
         >>> kf.load("motion.npz").R.tolist()
         [[2.0]]

@@ -43,7 +43,7 @@ def threads(count: int) -> Iterator[None]:
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> with kf.threads(1):
         ...     study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)
     """

@@ -23,7 +23,7 @@ def nile() -> Nile:
     Returns:
         The 100 years, and the flow in each.
 
-    Example:
+    Examples:
         >>> year, volume = kf.datasets.nile()
         >>> int(year[0]), float(volume[0]), volume.shape
         (1871, 1120.0, (100,))

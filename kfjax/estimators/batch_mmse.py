@@ -124,7 +124,7 @@ def batch_mmse(
     References:
         Anderson and Moore, Optimal Filtering (1979), chapter 5.
 
-    Example:
+    Examples:
         >>> np.round(kf.batch_mmse(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean, 6).tolist()
         [[1.0], [2.0]]
     """

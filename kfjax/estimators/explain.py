@@ -99,7 +99,7 @@ def explain(
     References:
         Willems, Deterministic least squares filtering (2004).
 
-    Example:
+    Examples:
         >>> reading = kf.explain(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])
         >>> float(reading.latency), float(reading.misfit)
         (0.25, 0.25)

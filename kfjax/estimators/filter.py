@@ -96,7 +96,7 @@ def filter(
         De Jong, The diffuse Kalman filter (1991).
         Särkkä and García-Fernández, Temporal parallelization of Bayesian smoothers (2021).
 
-    Example:
+    Examples:
         >>> result = kf.filter(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0])
         >>> np.round(result.mean, 6).tolist()
         [[0.5], [2.0]]

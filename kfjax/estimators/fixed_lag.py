@@ -130,7 +130,7 @@ def fixed_lag(
     References:
         Anderson and Moore, Optimal Filtering (1979), section 7.3.
 
-    Example:
+    Examples:
         >>> late = kf.fixed_lag(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 1)
         >>> round(float(late.mean[0, 0]), 6)
         1.0

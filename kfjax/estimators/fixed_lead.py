@@ -98,7 +98,7 @@ def fixed_lead(
     References:
         Anderson and Moore, Optimal Filtering (1979), chapter 3.
 
-    Example:
+    Examples:
         >>> early = kf.fixed_lead(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0, 9.0], 2)
         >>> early.mean.ravel().tolist(), early.cov.ravel().tolist()
         ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])

@@ -149,7 +149,7 @@ def fixed_point(
     References:
         Anderson and Moore, Optimal Filtering (1979), section 7.2.
 
-    Example:
+    Examples:
         >>> first = kf.fixed_point(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0], 0)
         >>> np.round(first.mean, 6).tolist()
         [[0.5], [1.0]]

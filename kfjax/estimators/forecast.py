@@ -102,7 +102,7 @@ def forecast(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         4.11.
 
-    Example:
+    Examples:
         >>> ahead = kf.forecast(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0], 2)
         >>> ahead.cov.ravel().tolist(), ahead.y_cov.ravel().tolist()
         ([1.5, 2.5], [2.5, 3.5])

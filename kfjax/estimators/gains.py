@@ -38,7 +38,7 @@ def gains(
     References:
         Kalman, A new approach to linear filtering and prediction problems (1960).
 
-    Example:
+    Examples:
         >>> result = kf.gains(kf.Model(F=0, H=1, Q=1, R=1, P0=1), 1)
         >>> float(result.gain[0, 0, 0]), float(result.predictor_gain[0, 0, 0])
         (0.5, 0.0)

@@ -58,7 +58,7 @@ def imm(
         Blom and Bar-Shalom, The interacting multiple model algorithm for systems with Markovian
         switching coefficients (1988).
 
-    Example:
+    Examples:
         >>> still, moving = (kf.models.local_level(Q=Q, P0=1.0) for Q in (0.01, 100.0))
         >>> found = kf.imm([still, moving], [0.0, 0.1, 9.0], transition=[[0.9, 0.1], [0.5, 0.5]])
         >>> int(found.probabilities[-1].argmax())

@@ -48,7 +48,7 @@ def innovate(
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
         (2001), section 5.4.
 
-    Example:
+    Examples:
         >>> model = kf.Model(F=1, H=1, Q=1, R=1, P0=1)
         >>> kf.innovate(model, kf.Gaussian(0.0, 3.0), [[2.0], [-6.0]]).nis.tolist()
         [1.0, 9.0]

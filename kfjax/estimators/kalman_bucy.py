@@ -66,7 +66,7 @@ def kalman_bucy(
     References:
         Kalman and Bucy, New results in linear filtering and prediction theory (1961).
 
-    Example:
+    Examples:
         >>> model = kf.ContinuousModel(A=0, H=1, Q=1, R=1, P0=0)
         >>> round(float(kf.kalman_bucy(model, [1.0, 1.0], [0.0, 1.0]).cov[1, 0, 0]), 5)  # tanh 1
         0.76159

@@ -100,7 +100,7 @@ def log_likelihood(
         Schweppe, Evaluation of likelihood functions for Gaussian signals (1965).
         Koopman and Shephard, Exact score for time series models in state space form (1992).
 
-    Example:
+    Examples:
         >>> round(float(kf.log_likelihood(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])), 5)
         -1.51551
     """

@@ -43,7 +43,7 @@ def predict(
     References:
         Kalman, A new approach to linear filtering and prediction problems (1960).
 
-    Example:
+    Examples:
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
         [[5.0]]
     """

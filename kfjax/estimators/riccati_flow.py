@@ -41,7 +41,7 @@ def riccati_flow(
     References:
         Kalman and Bucy, New results in linear filtering and prediction theory (1961).
 
-    Example:
+    Examples:
         >>> model = kf.ContinuousModel(A=0, H=1, Q=1, R=4, P0=0)
         >>> round(float(kf.riccati_flow(model, [0.0, 100.0]).cov[1, 0, 0]), 6)
         2.0

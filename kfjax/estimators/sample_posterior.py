@@ -98,7 +98,7 @@ def sample_posterior(
         Durbin and Koopman, A simple and efficient simulation smoother for state space time series
         analysis (2002).
 
-    Example:
+    Examples:
         >>> kf.sample_posterior(0, kf.models.motion(), [0.1, 0.3, 0.2], 50).shape
         (50, 3, 2)
     """

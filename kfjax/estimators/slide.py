@@ -169,7 +169,7 @@ def slide(
     References:
         Anderson and Moore, Optimal Filtering (1979), section 7.3.
 
-    Example:
+    Examples:
         >>> model, window = kf.Model(F=1, H=1, Q=1, R=1, P0=1), None
         >>> for reading in [1.0, 3.0]:
         ...     window = kf.slide(model, window, reading, lag=1)

@@ -51,7 +51,7 @@ def smooth(
         Rauch, Tung and Striebel, Maximum likelihood estimates of linear dynamic systems (1965).
         Bierman, Fixed interval smoothing with discrete measurements (1973), for the adjoint form.
 
-    Example:
+    Examples:
         >>> result = kf.smooth(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0])
         >>> np.round(result.mean, 6).tolist()
         [[1.0], [2.0]]

@@ -58,7 +58,7 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
     References:
         Anderson and Moore, Optimal Filtering (1979), section 4.4.
 
-    Example:
+    Examples:
         >>> print(kf.steady_state(kf.models.motion()).gain.ravel())
         [0.22261291 0.27881662]
     """

@@ -44,7 +44,7 @@ def update(
     References:
         Kalman, A new approach to linear filtering and prediction problems (1960).
 
-    Example:
+    Examples:
         >>> belief = kf.update(kf.Model(F=1, H=1, Q=1, R=1, P0=1), kf.Gaussian(0.0, 1.0), 1.0)
         >>> belief.mean.tolist(), belief.cov.tolist()
         ([0.5], [[0.5]])

@@ -36,7 +36,7 @@ def kernels(mode: Literal["auto", "scan", "fused", "interpret"]) -> Iterator[Non
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> with kf.kernels("interpret"):
         ...     print(kf.filter(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean.ravel())
         [0.5 2. ]

@@ -19,7 +19,7 @@ class PerStep(Record):
     Attributes:
         value: The array, of shape ``(T, ...)``.
 
-    Example:
+    Examples:
         >>> kf.Model(F=1, H=1, Q=1, R=kf.PerStep([1.0, 2.0, 4.0]), P0=1).R.value.shape
         (3, 1, 1)
     """
@@ -46,7 +46,7 @@ class PerRun(Record):
         value: The array, of shape ``(runs, ...)`` or ``(runs, T, ...)``.
         per_step: Whether it has the time axis too.
 
-    Example:
+    Examples:
         >>> sweep = kf.Model(F=1, H=1, Q=kf.PerRun([0.1, 1.0, 10.0]), R=1, P0=1)
         >>> kf.log_likelihood(sweep, [0.3, 0.1]).shape
         (3,)

@@ -143,7 +143,7 @@ def fit_em(
         Shumway and Stoffer, An approach to time series smoothing and forecasting using the EM
         algorithm (1982).
 
-    Example:
+    Examples:
         >>> start = kf.models.local_level(Q=1000.0, R=10000.0)
         >>> round(float(kf.fit_em(start, kf.datasets.nile().volume).log_likelihood), 3)
         -633.465

@@ -183,7 +183,7 @@ def fit(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), chapter
         7.
 
-    Example:
+    Examples:
         >>> nile = kf.fit(kf.models.local_level(), kf.datasets.nile().volume)
         >>> bool(nile.converged), round(float(nile.model.Q[0, 0])), round(float(nile.model.R[0, 0]))
         (True, 1469, 15099)
@@ -249,7 +249,7 @@ def fit_parameters(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), chapter
         7.
 
-    Example:
+    Examples:
         >>> build = lambda p: kf.models.arma([p["phi"]], Q=p["noise"])
         >>> _, y = kf.simulate(0, kf.models.arma([0.8]), 100, runs=100)
         >>> result = kf.fit_parameters(build, {"phi": 0.0, "noise": kf.Positive(5.0)}, y)

@@ -28,7 +28,7 @@ class Positive(Record):
     Attributes:
         start: The starting value, of any shape.
 
-    Example:
+    Examples:
         >>> params = {"q": kf.Positive(1000.0), "r": kf.Positive(1000.0)}
         >>> build = lambda p: kf.models.local_level(Q=p["q"], R=p["r"])
         >>> round(float(kf.fit_parameters(build, params, kf.datasets.nile().volume).params["q"]))
@@ -50,7 +50,7 @@ class Covariance(Record):
     Attributes:
         start: The starting matrix, positive definite.
 
-    Example:
+    Examples:
         >>> params = {"Q": kf.Covariance(np.eye(2)), "R": kf.Positive(1.0)}
     """
 
@@ -74,7 +74,7 @@ class Between(Record):
         low: The lower limit, a number.
         high: The upper limit.
 
-    Example:
+    Examples:
         >>> params = {"damping": kf.Between(0.9, 0, 1), "period": kf.Between(20.0, 6, 48)}
     """
 
@@ -118,7 +118,7 @@ class Stationary(Record):
         Jones, Maximum likelihood fitting of ARMA models to time series with missing observations
         (1980).
 
-    Example:
+    Examples:
         >>> params = {"ar": kf.Stationary([0.0, 0.0]), "Q": kf.Positive(1.0)}
     """
 
@@ -134,7 +134,7 @@ class Invertible(Record):
     Attributes:
         start: The starting coefficients, ``(q,)``.
 
-    Example:
+    Examples:
         >>> params = {"ma": kf.Invertible([0.0]), "Q": kf.Positive(1.0)}
     """
 
@@ -150,7 +150,7 @@ class Probabilities(Record):
     Attributes:
         start: The starting vector, or a transition matrix.
 
-    Example:
+    Examples:
         >>> params = {"transition": kf.Probabilities([[0.9, 0.1], [0.2, 0.8]])}
     """
 

@@ -121,7 +121,7 @@ def combine(*components: Model, **named: Model) -> Model:
     References:
         Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
-    Example:
+    Examples:
         >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
         [[1.0, 0.0, 1.0, 0.0, 0.0]]
     """
@@ -189,7 +189,7 @@ def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
     References:
         Anderson and Moore, Optimal Filtering (1979), chapter 11.
 
-    Example:
+    Examples:
         An acceleration with autocovariance σ² α^|k−l|:
 
         >>> sigma, alpha = 2.0, 0.9
@@ -224,7 +224,7 @@ def colored_measurement_noise(model: Model, ar: ArrayLike) -> Model:
     References:
         Anderson and Moore, Optimal Filtering (1979), chapter 11.
 
-    Example:
+    Examples:
         >>> kf.models.colored_measurement_noise(kf.models.motion(), [0.8]).H.tolist()
         [[1.0, 0.0, 1.0]]
     """
@@ -242,7 +242,7 @@ def original_states(estimate: Projectable, model: Model) -> Any:
     Returns:
         The estimate of the first states.
 
-    Example:
+    Examples:
         >>> plain = kf.models.motion()
         >>> result = kf.smooth(kf.models.colored_process_noise(plain, [0.9]), [0.1, 0.2, 0.4])
         >>> kf.models.original_states(result, plain).mean.shape
@@ -264,7 +264,7 @@ def decompose(estimate: Projectable, model: Model) -> Any:
     Returns:
         An estimate with a named state for each component; with several sensors, for each pair.
 
-    Example:
+    Examples:
         >>> model = kf.models.combine(level=kf.models.local_level(), season=kf.models.seasonal(2))
         >>> parts = kf.models.decompose(kf.smooth(model, [6.0, 4.0, 6.0, 4.0]), model)
         >>> np.round(parts.project("season").mean.ravel(), 6).tolist()

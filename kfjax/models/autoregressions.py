@@ -65,7 +65,7 @@ def arma(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.4.
 
-    Example:
+    Examples:
         >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)
         1.0
     """
@@ -111,7 +111,7 @@ def sarima(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.4.
 
-    Example:
+    Examples:
         >>> airline = kf.models.sarima(
         ...     ma=[-0.4], differences=1, period=12, seasonal_ma=[-0.6], seasonal_differences=1)
         >>> airline.state_size
@@ -164,7 +164,7 @@ def dynamic_factor(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.7.
 
-    Example:
+    Examples:
         >>> kf.models.dynamic_factor([1.0, 0.5, -0.2], [0.6, 0.2]).H.shape
         (3, 2)
     """

@@ -84,7 +84,7 @@ def motion(
     Returns:
         A model of (position, velocity).
 
-    Example:
+    Examples:
         >>> kf.models.motion().F.shape
         (2, 2)
     """
@@ -145,7 +145,7 @@ def constant_velocity(
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
         (2001), section 6.3.2.
 
-    Example:
+    Examples:
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
         (2, 4)
     """
@@ -181,7 +181,7 @@ def constant_acceleration(
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
         (2001), section 6.3.3.
 
-    Example:
+    Examples:
         >>> kf.models.constant_acceleration(3).F.shape
         (9, 9)
     """

@@ -36,7 +36,7 @@ def static(
     Returns:
         A model whose state is the parameter.
 
-    Example:
+    Examples:
         >>> line = kf.models.static(kf.PerStep([[1, 0], [1, 1], [1, 2]]), P0=None)
         >>> np.round(kf.filter(line, [1.0, 3.0, 5.0]).mean[-1], 4).tolist()
         [1.0, 2.0]
@@ -66,7 +66,7 @@ def local_level(
     References:
         Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
-    Example:
+    Examples:
         >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
         [[5.0]]
     """
@@ -96,7 +96,7 @@ def local_trend(
     References:
         Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
-    Example:
+    Examples:
         >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
         (2, 2)
     """
@@ -134,7 +134,7 @@ def seasonal(
     References:
         Harvey, Forecasting, Structural Time Series Models and the Kalman Filter (1989).
 
-    Example:
+    Examples:
         >>> kf.models.seasonal(4).F[0].tolist()
         [-1.0, -1.0, -1.0]
     """
@@ -178,7 +178,7 @@ def cycle(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.2.
 
-    Example:
+    Examples:
         >>> round(float(kf.models.cycle(8.5, 0.5, Q=0.75).P0[0, 0]), 6)
         1.0
     """
@@ -223,7 +223,7 @@ def trigonometric_seasonal(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.2.
 
-    Example:
+    Examples:
         >>> kf.models.trigonometric_seasonal(365.25, 2).H.tolist()
         [[1.0, 0.0, 1.0, 0.0]]
     """
@@ -269,7 +269,7 @@ def regression(
         Durbin and Koopman, Time Series Analysis by State Space Methods, 2nd edition (2012), section
         3.6.
 
-    Example:
+    Examples:
         >>> line = kf.models.regression([[1, 0], [1, 1], [1, 2]], R=1.0)
         >>> np.round(kf.smooth(line, [1.0, 3.0, 5.0]).mean[0], 4).tolist()
         [1.0, 2.0]

@@ -45,7 +45,7 @@ class ContinuousModel(StateSpace, kw_only=True):
     `Model`; row k of a `PerStep` field is held from ``times[k]`` to ``times[k+1]``. A, B, G, H,
     Q and R may also be functions of time, written with `jax.numpy`.
 
-    Example:
+    Examples:
         >>> model = kf.ContinuousModel(A=[[0, 1], [0, 0]], G=[0, 1], Q=1, H=[1, 0], R=1, P0=1)
         >>> np.round(kf.steady_state(model).gain, 3).tolist()
         [[1.414], [1.0]]

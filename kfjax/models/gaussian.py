@@ -88,7 +88,7 @@ class Gaussian(Record):
             the diagonal.
         weight: After an `update` with a gate, what the reading counted for; otherwise None.
 
-    Example:
+    Examples:
         >>> kf.Gaussian([0.0, 1.0], 4.0).std.tolist()
         [2.0, 2.0]
     """

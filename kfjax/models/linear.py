@@ -35,7 +35,7 @@ class StateSpace(Record):
     def replace(self, **changes: FieldLike | Callable | None) -> Self:
         """A copy with some fields changed, read and checked like a new model.
 
-        Example:
+        Examples:
             >>> kf.models.motion().replace(R=2.0).R.tolist()
             [[2.0]]
         """
@@ -56,7 +56,7 @@ class StateSpace(Record):
     def named(self, *names: str) -> Self:
         """A copy whose states have these names, in its results' tables, summaries and plots.
 
-        Example:
+        Examples:
             >>> kf.models.motion().named("height", "climb").state_names
             ('height', 'climb')
         """
@@ -168,7 +168,7 @@ class Model(StateSpace, kw_only=True):
         C: Covariance of w with v, ``(q, m)``.
         diffuse: True, or a boolean for each state: nothing is known of it before the data.
 
-    Example:
+    Examples:
         >>> model = kf.Model(F=[[1, 0.1], [0, 1]], G=[0, 0.1], Q=1, H=[1, 0], R=0.1, P0=1)
         >>> model.G.shape, model.P0.shape
         ((2, 1), (2, 2))

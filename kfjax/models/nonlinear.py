@@ -95,7 +95,7 @@ class NonlinearModel(StateSpace, kw_only=True):
         periodic_x: Indices of the states that are angles, in radians.
         periodic_y: Indices of the observations that are angles, in radians.
 
-    Example:
+    Examples:
         >>> model = kf.NonlinearModel(
         ...     f=lambda x, params: params["rate"] * jnp.sin(x), h=lambda x: x**2,
         ...     params={"rate": 0.9}, Q=0.1, R=0.1, m0=[1.0], P0=0.1)

@@ -50,7 +50,7 @@ def pendulum(
     Returns:
         A nonlinear model of (angle, rate).
 
-    Example:
+    Examples:
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
         (100, 2)
     """
@@ -116,7 +116,7 @@ def coordinated_turn(
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
         (2001), section 11.7.
 
-    Example:
+    Examples:
         >>> kf.simulate(0, kf.models.coordinated_turn(), 30)[1].shape
         (30, 2)
     """

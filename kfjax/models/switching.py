@@ -47,7 +47,7 @@ class Switching(StateSpace):
             never change. It may be `PerStep` or `PerRun`.
         probabilities: Of each mode at the first observation; equal by default.
 
-    Example:
+    Examples:
         >>> quiet = kf.models.motion(Q=0.01)
         >>> truth = kf.Switching([quiet, quiet.replace(Q=9.0)], [[0.98, 0.02], [0.1, 0.9]])
         >>> kf.simulate(0, truth, 50)[0].shape

@@ -147,7 +147,7 @@ def discretize(
     References:
         Van Loan, Computing integrals involving the matrix exponential (1978).
 
-    Example:
+    Examples:
         >>> stiff = kf.ContinuousModel(A=-1000, H=1, Q=1, R=1, P0=1)
         >>> round(float(kf.discretize(stiff, 1.0, R_is="variance").Q[0, 0]), 9)
         0.0005

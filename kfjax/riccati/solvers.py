@@ -123,7 +123,7 @@ def solve_dare(
         Chu, Fan, Lin and Wang, Structure-preserving algorithms for periodic discrete-time algebraic
         Riccati equations (2004).
 
-    Example:
+    Examples:
         >>> round(float(kf.solve_dare(1, 1, 1, 1)[0, 0]), 6)
         1.618034
     """
@@ -154,7 +154,7 @@ def solve_care(
         Chu, Fan and Lin, A structure-preserving doubling algorithm for continuous-time algebraic
         Riccati equations (2005).
 
-    Example:
+    Examples:
         >>> round(float(kf.solve_care(0, 1, 4, 1)[0, 0]), 6)
         2.0
     """
@@ -181,7 +181,7 @@ def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch 
     References:
         Smith, Matrix equation XA + BX = C (1968).
 
-    Example:
+    Examples:
         >>> round(float(kf.solve_discrete_lyapunov(0.5, 3)[0, 0]), 6)
         4.0
     """
@@ -203,7 +203,7 @@ def solve_continuous_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batc
     References:
         Smith, Matrix equation XA + BX = C (1968).
 
-    Example:
+    Examples:
         >>> round(float(kf.solve_continuous_lyapunov(-1, -4)[0, 0]), 6)
         2.0
     """

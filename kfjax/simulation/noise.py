@@ -43,7 +43,7 @@ class StudentT:
     Attributes:
         df: Degrees of freedom, above 2. Standard errors of an MSE need more than 4.
 
-    Example:
+    Examples:
         >>> kf.simulate(0, kf.models.motion(), 5, noise=kf.StudentT(4.5))[1].shape
         (5, 1)
     """

@@ -157,7 +157,7 @@ def cramer_rao(
         Tichavský, Muravchik and Nehorai, Posterior Cramér–Rao bounds for discrete-time nonlinear
         filtering (1998).
 
-    Example:
+    Examples:
         >>> kf.cramer_rao(0, kf.models.pendulum(), runs=500, steps=30).std.shape
         (30, 2)
     """

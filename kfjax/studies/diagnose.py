@@ -179,7 +179,7 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
         Ljung and Box, On a measure of lack of fit in time series models (1978).
         Jarque and Bera, A test for normality of observations and regression residuals (1987).
 
-    Example:
+    Examples:
         >>> nile = kf.models.local_level(Q=1469.1, R=15099.0)
         >>> kf.diagnose(kf.filter(nile, kf.datasets.nile().volume)).summary().splitlines()[-1]
         'Nothing looks wrong.'

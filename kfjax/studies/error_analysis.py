@@ -139,7 +139,7 @@ def error_analysis(
     References:
         Gelb (editor), Applied Optimal Estimation (1974), chapter 7.
 
-    Example:
+    Examples:
         >>> truth = kf.Model(F=1, H=1, Q=1, R=3, P0=1)
         >>> result = kf.error_analysis(truth, truth.replace(R=1), 1)
         >>> result.mse.tolist(), result.variance.tolist()

@@ -218,7 +218,7 @@ def monte_carlo(
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
         (2001), section 5.4.
 
-    Example:
+    Examples:
         >>> study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)
         >>> study.mse.shape, study.consistent
         ((50, 2), True)

@@ -85,7 +85,7 @@ def simulate(
     References:
         Salmon, Moraes, Dror and Shaw, Parallel random numbers: as easy as 1, 2, 3 (2011).
 
-    Example:
+    Examples:
         >>> x, y = kf.simulate(0, kf.models.motion(), steps=200, runs=10)
         >>> x.shape, y.shape
         ((10, 200, 2), (10, 200, 1))
@@ -115,7 +115,7 @@ def simulate_modes(
     Returns:
         The index of the mode at each step.
 
-    Example:
+    Examples:
         >>> flip = kf.Switching([kf.models.motion()] * 2, [[0, 1], [1, 0]], [1, 0])
         >>> kf.simulate_modes(0, flip, 4).tolist()
         [0, 1, 0, 1]

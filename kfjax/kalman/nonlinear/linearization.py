@@ -66,7 +66,7 @@ class Extended(Method):
     References:
         Bell and Cathey, The iterated Kalman filter update as a Gauss–Newton method (1993).
 
-    Example:
+    Examples:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Extended(iterations=3)).mean.shape
         (2, 2)
     """
@@ -87,7 +87,7 @@ class Unscented(Method):
     References:
         Julier and Uhlmann, Unscented filtering and nonlinear estimation (2004).
 
-    Example:
+    Examples:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Unscented()).mean.shape
         (2, 2)
     """
@@ -114,7 +114,7 @@ class Cubature(Method):
     References:
         Arasaratnam and Haykin, Cubature Kalman filters (2009).
 
-    Example:
+    Examples:
         >>> kf.filter(kf.models.pendulum(), [0.8, 0.8], method=kf.Cubature()).mean.shape
         (2, 2)
     """
