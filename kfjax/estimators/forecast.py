@@ -24,6 +24,7 @@ from kfjax.kalman.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
+from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.simulation.noise import StudentT
 from kfjax.xla.sizes import is_symbolic
@@ -123,6 +124,7 @@ def forecast(
             check_finite(f"After the data, {name}", future if per_run else future[0])
     known_model, known_u = select_steps((model, u), slice(past))
     series = read_data(known_model, y, known_u, mask)
-    model, u = select_steps((model, u), slice(past + steps))
+    whole, u = select_steps((model, u), slice(past + steps))
+    model = with_names(whole, names_of(model))
     series = _with_the_future_as_a_gap(series, u, steps)
     return run_estimator(Forecast, _forecast, model, series, options=options, steps=steps)

@@ -60,7 +60,8 @@ def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> 
         rest = _data(data, slice(step, None), early.next_mean[None])
         late = forward_means(_tail(system, step, P), later, rest)
         total = early.steps.log_likelihood + late.steps.log_likelihood
-        rows = _join(early.steps, late.steps)._replace(log_likelihood=total)
+        parts = (each.steps._replace(log_likelihood=None) for each in (early, late))
+        rows = _join(*parts)._replace(log_likelihood=total)
         return Means(
             rows, late.next_mean, early.ok & late.ok, early.log_likelihood + late.log_likelihood
         )

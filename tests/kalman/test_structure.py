@@ -106,3 +106,16 @@ def test_a_diffuse_start_hands_over_to_the_ordinary_recursions():
     close(filtered.cov[30:], theirs.filtered_state_cov.T[30:])
     totals = smoothed.log_likelihood, filtered.log_likelihood, kf.log_likelihood(model, y)
     close(totals, [theirs.llf_obs.sum()] * 3)
+
+
+@pytest.mark.full
+def test_a_handover_in_a_batch_and_before_a_forecast():
+    model = kf.models.combine(kf.models.local_trend(Q=0.1), kf.models.seasonal(12, Q=0.1))
+    y = np.random.default_rng(0).normal(size=(2, 140, 1)).cumsum(1)
+    swept = model.replace(R=kf.PerRun([1.0, 2.0]))
+    for found, expected in (
+        [kf.forecast(model, y, 3, form=form) for form in ("joseph", "sqrt")],
+        [kf.smooth(swept, y, form=form) for form in ("joseph", "sqrt")],
+    ):
+        matches(found, (expected.mean, expected.cov))
+        close(found.project("level").std, expected.std[..., :1])
