@@ -70,9 +70,13 @@ def main():
     print("| --- " * 8 + "|")
     for device in devices:
         for row in _rows(device, options.python or _interpreter(device), cases):
-            work, per_run, library, launches, traffic, least, peak, seconds = row
-            excess = "" if work == "study" else f"{traffic / least:.1f}×"
+            work, per_run, library, *figures = row
             cells = [device, f"{work}, {'per run' if per_run else 'shared'}", library]
+            if not figures:
+                print(f"| {' | '.join(cells)} | out of memory | | | | |", flush=True)
+                continue
+            launches, traffic, least, peak, seconds = figures
+            excess = "" if work == "study" else f"{traffic / least:.1f}×"
             cells += [f"{launches:,}", f"{traffic / 1e6:,.0f}", excess, f"{peak / 1e6:,.0f}"]
             print(f"| {' | '.join(cells)} | {seconds:.0f} |", flush=True)
 

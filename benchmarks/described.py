@@ -92,7 +92,13 @@ def main():
     mesh = mesh_of(sys.argv[1])
     for work, per_run, library in json.loads(sys.argv[2]):
         start = time.perf_counter()
-        compiled = compile_case(mesh, work, per_run, library)
+        try:
+            compiled = compile_case(mesh, work, per_run, library)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            print(json.dumps([work, per_run, library]), flush=True)
+            continue
         seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
         launches, traffic = Counter(compiled.as_text()).totals()
         least = memory.argument_size_in_bytes + memory.output_size_in_bytes
