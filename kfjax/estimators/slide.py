@@ -125,8 +125,9 @@ def _slide(
     )
     mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
     mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
-    optional = {"_unresolved": found._unresolved, "weights": gate and rows["weight"].value[..., 0]}
-    return Window(mean, found.cov, ok, Memory(rows, start, ahead), **optional)
+    weights = None if gate is None else rows["weight"].value[..., 0]
+    memory = Memory(rows, start, ahead)
+    return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)
 
 
 def slide(
