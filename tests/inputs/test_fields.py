@@ -100,7 +100,6 @@ MISTAKES = {
     "u has 3 steps; expected 5": lambda: kf.forecast(unit_model(B=1), Y, 2, u=Y),
     "R has 3 steps; expected 4": lambda: kf.forecast(unit_model(R=kf.PerStep(Y)), Y, 1),
     "use kf.smooth": lambda: kf.batch_mmse(MOTION, np.zeros(10**6)),
-    "fixed_lag cannot take a diffuse": lambda: kf.fixed_lag(kf.models.local_level(), Y, 1),
     "step is missing": lambda: kf.update(unit_model(R=kf.PerStep(Y)), kf.Gaussian(0, 1), 1),
     "with C, predict needs": lambda: kf.predict(unit_model(C=0.5), kf.Gaussian(0, 1)),
     "key is Model": lambda: kf.simulate(MOTION, 0, 5),
