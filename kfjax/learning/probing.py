@@ -8,6 +8,9 @@ The change in the gradient then shows how much of that curvature earlier directi
 direction is made conjugate to them, and probed again if little is left. So a pass factorises the
 Hessian with each pivot measured at its own scale, and finds what a Newton step could still gain
 down the narrowest valley. A negative pivot is a way out of a saddle.
+
+A step along a curved ridge leaves the ridge, which one probe cannot tell from a direction that is
+not yet conjugate. Where that matters, the mirror image of the step is probed too.
 """
 
 from typing import Any, NamedTuple
@@ -50,6 +53,8 @@ class Search(NamedTuple):
     tries: Array
     redirections: Array
     width: Array  # a standard deviation along the coordinate's own axis, once redirected
+    mirrored: Array  # the next probe is the step backwards
+    forward: Array  # then, what the step forwards did to the gradient
 
 
 class Probing(NamedTuple):
@@ -85,9 +90,8 @@ def curvature_reach(dtype: Any) -> float:
 def _axis(steps: Array, coordinate: Array) -> Search:
     chosen, zero = jnp.arange(len(steps)) == coordinate, jnp.zeros((), steps.dtype)
     count, step = jnp.zeros((), jnp.int32), jnp.where(chosen, steps, 0).sum()
-    return Search(
-        chosen.astype(steps.dtype), step, zero, zero + jnp.inf, zero, count, count, zero + jnp.inf
-    )
+    axis, endless = chosen.astype(steps.dtype), zero + jnp.inf
+    return Search(axis, step, zero, endless, zero, count, count, endless, count > 0, axis)
 
 
 def blank_probing(theta: Array) -> Probing:
@@ -120,8 +124,18 @@ def probe(probing: Probing, here: Point) -> Array:
     """
     size = len(here.theta)
     together = probing.dead * (0.01 + 0.01 * np.sin(np.arange(size)) ** 2).astype(here.theta.dtype)
-    along = probing.search.step * _downhill(probing.search, here)
+    search = probing.search
+    along = jnp.where(search.mirrored, -1, 1) * search.step * _downhill(search, here)
     return here.theta + jnp.where(probing.coordinate == size, together, along)
+
+
+def _central(search: Search, here: Point, back: Point) -> Point:
+    """The probe forwards, as a central difference with the one `back` gives it."""
+    backward = here.gradient - back.gradient
+    bend = search.step * jnp.abs(jnp.sum(backward * search.direction))
+    usable = back.finite() & (bend < _WINDOW**2 * _BEND)
+    change = jnp.where(usable, (search.forward + backward) / 2, search.forward)
+    return here._replace(gradient=here.gradient + change)
 
 
 def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[Probing, Array]:
@@ -132,13 +146,14 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         _downhill(search, here),
         jnp.arange(size) == probing.coordinate,
     )
+    there = choose(search.mirrored, _central(search, here, there), there)
     before, after = (jnp.sum(direction * point.gradient) for point in (here, there))
     bend = step * jnp.abs(after - before)
     # The slope dies out on the way to a variance of zero; going on would only underflow it.
     faded = (before < 0) & (after <= 0) & (after > 0.02 * before) & (search.redirections == 0)
     rose = there.loss > here.loss + noise + _WINDOW * _BEND
-    too_long = ~there.finite() | (bend > _WINDOW * _BEND) | faded | rose
-    too_short = ~too_long & (bend < _BEND / _WINDOW)
+    too_long = ~search.mirrored & (~there.finite() | (bend > _WINDOW * _BEND) | faded | rose)
+    too_short = ~search.mirrored & ~too_long & (bend < _BEND / _WINDOW)
     in_window = ~too_long & ~too_short
     short, long = jnp.where(too_short, step, search.short), jnp.where(too_long, step, search.long)
     bracketed = (short > 0) & jnp.isfinite(long)
@@ -158,10 +173,13 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
     convex, steeper = in_window & (after > before), in_window & (after < before)
     change = jnp.where(convex | flat, there.gradient - here.gradient, 0)
     overlaps = probing.widths[:kept] * (probing.basis * change[None]).sum(1)
+    explained = jnp.sum(overlaps**2)
+    # Directions that are not quite conjugate explain a curvature twice, and would overshoot.
+    overlaps *= jnp.where(convex & (explained > 1.5 * bend), bend / explained, 1)
     conjugate = (
         direction - (probing.basis * (probing.widths[:kept] * overlaps)[:, None]).sum(0) / step
     )
-    left = bend - jnp.sum(overlaps**2)
+    left = bend - explained
     again = convex & (left < bend / 4) & (search.redirections < _REDIRECTIONS)
     done = (in_window & ~again) | flat | (~in_window & (narrow | exhausted))
 
@@ -181,7 +199,10 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         sloping | steeper | jumped, 1, (slope * jnp.where(convex, width, scale)) ** 2 / 2
     )
     move = done & ~flat & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
-    move &= steeper | (there.loss < here.loss - noise)
+    move &= ~search.mirrored & (steeper | (there.loss < here.loss - noise))
+    doubtful = (search.redirections > 0) & (steeper | (convex & (explained > bend / 16)))
+    mirror = done & doubtful & ~move & ~search.mirrored
+    done &= ~mirror
 
     last = probing.coordinate == size
     escaped = last & there.finite() & (there.gradient != here.gradient).any()
@@ -198,7 +219,13 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         width=own_width,
     )
     search = search._replace(
-        step=jnp.minimum(guess, reach), short=short, long=long, rise=rise, tries=search.tries + 1
+        step=jnp.where(mirror, step, jnp.minimum(guess, reach)),
+        short=short,
+        long=long,
+        rise=rise,
+        tries=search.tries + 1,
+        mirrored=mirror,
+        forward=there.gradient - here.gradient,
     )
     following = Probing(
         probing.coordinate + done,

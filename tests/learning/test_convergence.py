@@ -57,6 +57,17 @@ def test_regressors_that_repeat_each_other_are_unidentified_and_stay_small():
     assert np.isfinite(fit.stderr["R"])
 
 
+@pytest.mark.parametrize("prior", quick([1e3, 1.0], 1e3))
+def test_several_curved_ridges_do_not_hide_the_maximum(prior):
+    """Only the prior tells the noise of a position from its covariance with the velocity's."""
+    truth = kf.Model(F=np.eye(4) + 0.1 * np.eye(4, k=2), H=np.eye(2, 4), Q=0.1, R=0.5, P0=1.0)
+    y = kf.simulate(0, truth, 50, runs=3000)[1]
+    near, far = (kf.fit(truth.replace(Q=Q, R=R, P0=prior), y) for Q, R in ((0.1, 0.5), (1.0, 0.05)))
+    assert near.converged and far.converged
+    assert far.log_likelihood == pytest.approx(float(near.log_likelihood), abs=1e-3)
+    assert (np.abs(far.model.R - truth.R) < 4 * far.stderr["R"]).all()
+
+
 def test_a_users_optimizer_is_judged_in_all_directions():
     z = 30 + (-1) ** (K // 2)
     u, y = np.stack([K**0, z], 1), z - 20 + WIGGLE
