@@ -123,7 +123,8 @@ for name in sys.argv[1:] or calls:
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((2,), ("runs",), (kind,))
         spread = jax.device_put(y, jax.NamedSharding(mesh, jax.P("runs")))
-        check(call(spread))
+        # With no mesh set, JAX takes no eager gradient over explicit axes, even of a plain sum.
+        check((jax.jit(call) if name == "gradient" else call)(spread))
         with jax.set_mesh(mesh):
             check(call(y))
             check(call(spread))
