@@ -1,6 +1,7 @@
 """How much host memory a call takes. NaN where the system does not say."""
 
 import ctypes
+import gc
 import threading
 import time
 from pathlib import Path
@@ -30,6 +31,9 @@ def _heap_reader():
 def peak_of(call):
     """The most bytes allocated during `call`, above those before it; sampled every 0.2 ms."""
     in_use, finished = _heap_reader(), threading.Event()
+    # JAX lets go of an earlier result late, which would hide as much of this call's memory.
+    time.sleep(0.1)
+    gc.collect()
     samples = [in_use()]
 
     def sample():
