@@ -18,6 +18,7 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, PerStep, extent, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
+from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.xla import tuning
 
@@ -152,9 +153,8 @@ def cut_into_chunks(
     shared = not own and isinstance(model, Model) and extent((model, series.mask), "runs") is None
     pad &= series.y.value.size <= tuning.MOST_PADDED
     length = tuning.padded_steps(series.steps, runs or 1, size, shared) if pad else None
-    return Chunks(
-        operands,
-        runs,
-        tuning.chunk_runs(runs or 1, series.steps, size, shared, series.y.value.shape[-1]),
-        length,
-    )
+    chunk = tuning.chunk_runs(runs or 1, series.steps, size, shared, series.y.value.shape[-1])
+    grid = operands[2:]
+    if isinstance(model, ContinuousModel) and extent((model, series.mask, grid), "runs") is None:
+        chunk = tuning.shared_flow_runs(runs or 1)
+    return Chunks(operands, runs, chunk, length)

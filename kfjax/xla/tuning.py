@@ -84,6 +84,11 @@ def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1)
     return next((count for count in allowed if 2 * count >= runs), allowed[-1])
 
 
+def shared_flow_runs(runs: int) -> int:
+    """The same in continuous time, where shared covariances cost as much as thousands of means."""
+    return next((count for count in (1, *CHUNKS) if count >= runs), 4 * CHUNKS[-1])
+
+
 def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
     """The length that a series is padded to: the more work there is, the less is added."""
     each = _work(1, size, False) + (runs - 1) * _work(1, size, shared)

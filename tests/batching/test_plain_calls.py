@@ -53,6 +53,12 @@ def test_the_number_of_threads_changes_no_bit(work):
     np.testing.assert_array_equal(work(), alone)
 
 
+def test_continuous_runs_in_several_chunks_follow_the_closed_form():
+    """From its steady state, this filter is a lag of unit time constant."""
+    y, model = RNG.normal(size=(2200, 2, 1)), kf.ContinuousModel(A=0, H=1, Q=1, R=1, P0=1)
+    close(kf.kalman_bucy(model, y, [0.0, 1.0]).mean[:, 1], (1 - np.exp(-1)) * y[:, 0])
+
+
 def test_an_interrupt_stops_the_other_threads():
     started, interrupted = [], threading.Event()
 
