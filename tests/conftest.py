@@ -4,6 +4,7 @@ import gc
 import os
 import shutil
 import tempfile
+import time
 
 import jax
 import pytest
@@ -15,10 +16,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+STARTED = time.monotonic()
+
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="add notebooks, peers and wide sweeps")
     parser.addoption("--optimized", action="store_true", help="compile as a user's process does")
+    parser.addoption("--full-for", type=float, metavar="SECONDS", help="then skip what --full adds")
 
 
 def set_everywhere(name, value):
@@ -46,6 +50,12 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("full"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("full")])
         items[:] = [item for item in items if not item.get_closest_marker("full")]
+
+
+def pytest_runtest_setup(item):
+    limit = item.config.getoption("full_for")
+    if limit is not None and item.get_closest_marker("full") and time.monotonic() - STARTED > limit:
+        pytest.skip("NOT RUN: the time given by --full-for is over")
 
 
 @pytest.fixture(autouse=True, scope="module")
