@@ -173,6 +173,25 @@ def _choose(
     return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
 
 
+def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Array:
+    """The recursion's `terms`, without what Joseph's form cancels of this step's own.
+
+    Rounding reaches `cov` through J alone, so its relative error is at most twice the geometric mean
+    of what the terms suggest and of what inverting the predicted covariance loses.
+    """
+    terms, P, cov, kernel = lax.stop_gradient((terms, P, cov, kernel))
+    whitener, weights, spread = (
+        kernel.factor.whitener,
+        kernel.factor.weights,
+        diagonal(kernel.next_cov),
+    )
+    condition = sum_rows(weights * matmul(whitener**2, spread))
+    own = matmul(kernel.gain**2, spread) + jnp.abs(diagonal(P))
+    bound = 2 * jnp.sqrt(own) * jnp.sqrt(condition * jnp.abs(diagonal(cov)))
+    invertible = fold_rows(jnp.logical_and, weights > 0)
+    return jnp.where(invertible & (bound < own), jnp.maximum(terms - own, 0) + bound, terms)
+
+
 def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
     parts = equations.smooth_covariance_by_adjoint(*matrices(P, kernel.FP, N, kernel.next_cov))
     return [part.stored() for part in parts]
@@ -204,6 +223,8 @@ def smoothing_step(
 
     by_roots = ~by_adjoint & (later.root is not None)
     terms = jnp.where(diagonal(P) > 0, diagonal(error), 0)
+    if health.is_single(P) and later.root is None and not fields.large:
+        terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
     lost = health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
 
     N = information_step(future.information, fields, correction)

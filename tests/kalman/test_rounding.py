@@ -97,6 +97,13 @@ def test_a_vague_prior_is_smoothed_as_in_float64_or_flagged(per_run):
     assert flags[:2] == [True, True]
 
 
+def test_an_ordinary_wide_prior_stays_ok():
+    model = kf.models.motion(P0=1e4)
+    y = np.float32(kf.simulate(0, model, 30)[1])
+    exact, rough = kf.smooth(model, np.float64(y)), kf.smooth(model, y)
+    assert rough.ok and np.abs((rough.mean - exact.mean) / exact.std).max() < 0.01
+
+
 @pytest.mark.parametrize("sigma", [1.0, 1e-14, 1e-16])
 def test_tiny_units_change_nothing_until_they_underflow(sigma):
     y = sigma * np.random.default_rng(0).normal(size=20_000)
