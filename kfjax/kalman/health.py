@@ -20,6 +20,8 @@ VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
 # A likelihood sees only the innovations, and stays good for longer.
 _LIKELIHOOD_VARIANCE_LIMIT, _LIKELIHOOD_MEAN_LIMIT = 0.25, 0.2
 _FLOAT64_MARGIN = 100  # stands in for the checks on the states
+# Of the rounding in the variance of a sum of states, the part that shows in estimates and likelihoods.
+_SUM_SHARE, _LIKELIHOOD_SUM_SHARE = 0.5, 0.1
 
 
 class Sensitivity(NamedTuple):
@@ -131,13 +133,19 @@ def sensitivity(
         jnp.maximum(error, variance_error(terms, a, model, by_roots))
         for a in (after, after + process)
     )
+    noise, driven = diagonal(model.R), _product(model.H**2, process)
+    if not by_roots:
+        # A sensor of several states pins their sum, whose variance no diagonal entry shows.
+        weights = _inverse(noise + driven, model.noisy & (factor.weights > 0))
+        sums = digits.eps * _largest(_product(model.H**2, terms) * weights)
+        updated = jnp.maximum(updated, _SUM_SHARE * sums)
+        predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)
     if not is_single(P):
         return Sensitivity(updated, predicted)
 
-    noise = diagonal(model.R)
     fresh = _product(matmul(model.F, K) ** 2, noise) + process
     # A sensor whose noise vanishes beside the process noise is as good as exact.
-    counts = (noise > digits.eps * _product(model.H**2, process)) & (factor.weights > 0)
+    counts = (noise > digits.eps * driven) & (factor.weights > 0)
     states = weigh_states(before, diagonal(next_cov), fresh)
     return Sensitivity(updated, predicted, *states, _inverse(noise, counts))
 

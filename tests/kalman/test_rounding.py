@@ -104,6 +104,21 @@ def test_an_ordinary_wide_prior_stays_ok():
     assert rough.ok and np.abs((rough.mean - exact.mean) / exact.std).max() < 0.01
 
 
+@pytest.mark.parametrize("verb", [kf.filter, kf.smooth])
+def test_a_vague_prior_under_a_sensor_of_several_states_is_right_or_flagged(verb):
+    rng, runs = np.random.default_rng(0), 500
+    dt, P0 = (10 ** rng.uniform(*span, (runs, 1, 1)) for span in ((-3, 0), (0, 6)))
+    fields = {"F": np.eye(2) + dt * np.eye(2, k=1), "H": rng.normal(size=(runs, 1, 2))}
+    fields = {name: kf.PerRun(a) for name, a in (fields | {"P0": P0 * np.eye(2)}).items()}
+    model = kf.Model(**fields, Q=1e-3, R=0.1)
+    y = np.float32(kf.simulate(0, model, 30)[1])
+    exact, rough = verb(model, np.float64(y)), verb(model, y)
+    ok = np.asarray(rough.ok)
+    assert exact.ok.all() and ok[P0.ravel() < 10].all()
+    assert np.abs((rough.mean - exact.mean) / exact.std)[ok].max() < 0.1
+    assert np.abs(rough.std / exact.std - 1)[ok].max() < 0.02
+
+
 @pytest.mark.parametrize("sigma", [1.0, 1e-14, 1e-16])
 def test_tiny_units_change_nothing_until_they_underflow(sigma):
     y = sigma * np.random.default_rng(0).normal(size=20_000)
