@@ -176,8 +176,8 @@ def _choose(
 def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Array:
     """The recursion's `terms`, without what Joseph's form cancels of this step's own.
 
-    Rounding reaches `cov` through J alone, so its relative error is at most twice the geometric mean
-    of what the terms suggest and of what inverting the predicted covariance loses.
+    Rounding reaches `cov` through J alone, so its relative error is at most twice the geometric
+    mean of what the terms suggest and of what inverting the predicted covariance loses.
     """
     terms, P, cov, kernel = lax.stop_gradient((terms, P, cov, kernel))
     whitener, weights, spread = (

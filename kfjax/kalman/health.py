@@ -20,7 +20,7 @@ VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
 # A likelihood sees only the innovations, and stays good for longer.
 _LIKELIHOOD_VARIANCE_LIMIT, _LIKELIHOOD_MEAN_LIMIT = 0.25, 0.2
 _FLOAT64_MARGIN = 100  # stands in for the checks on the states
-# Of the rounding in the variance of a sum of states, the part that shows in estimates and likelihoods.
+# How much of the rounding in the variance of a sum of states is found to show in the results.
 _SUM_SHARE, _LIKELIHOOD_SUM_SHARE = 0.5, 0.1
 
 
