@@ -170,7 +170,10 @@ WORKS = {
 @pytest.mark.parametrize("per_run", quick([False, True], True))
 @pytest.mark.parametrize("work", quick(WORKS, "filter"))
 def test_the_kernels_lower(work, per_run, platform, call):
-    with jax.enable_x64(False), kf.kernels("fused"):
+    # From JAX 0.12 on, Triton's lowering has to be told which GPU it is for.
+    gpu = jax.sharding.AbstractDevice("NVIDIA H100 80GB HBM3", None, "cuda")
+    mesh = jax.sharding.AbstractMesh((), (), abstract_device=gpu if platform == "cuda" else None)
+    with jax.enable_x64(False), kf.kernels("fused"), jax.sharding.use_abstract_mesh(mesh):
         model = kf.models.motion(R=kf.PerRun(np.ones(2000)) if per_run else 1.0)
         traced = jax.jit(WORKS[work]).trace(model, np.ones((2000, 20, 1), np.float32))
         assert call in traced.lower(lowering_platforms=(platform,)).as_text()
