@@ -69,6 +69,7 @@ class Loop:
         self._carries = [i for i in range(carries) if not needed.isdisjoint(arguments[i])]
         self._carried = [e for i in self._carries for e in arguments[i]]
         self._following = {e: self._following[e] if e in needed else e for e in self._carried}
+        self.recursion_operations = len(needed_for(list(self._following.values())))
         self._read = [
             i for i in range(carries, len(arguments)) if not needed.isdisjoint(arguments[i])
         ]

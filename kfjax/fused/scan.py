@@ -1,45 +1,83 @@
 """`lax.scan` over entries, a few steps at a time, which XLA fuses into a few kernels."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.fused.loop import Loop
+from kfjax.fused.loop import Loop, Stream
 from kfjax.xla import loops, tuning
+
+_rows = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_with_rows = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
 def _entry(rows: list[Array], t: int, i: int, j: int) -> Array:
     return rows[i][t % len(rows[i]), j]
 
 
-def run(loop: Loop) -> tuple[list[Array], list[Array]]:
-    """The last carry, and the outputs."""
+def _size(streams: list[Stream]) -> int:
+    return sum(stream.size for stream in streams)
+
+
+def _in_order(
+    loop: Loop, advance: Callable, writes: list[Stream], operations: int
+) -> tuple[Array, list[Array]]:
+    """The last carry and the outputs of `advance`, which is called like `Loop.advance`."""
     inputs, lanes = loop.inputs(), loop.lanes
-    stride = min(tuning.unrolled_steps(loop.operations), loop.steps)
+    stride = min(tuning.unrolled_steps(operations, lanes), loop.steps)
+    # Entries that are kept apart are updated in place, if one kernel can make them all. If it takes
+    # several, each is first copied in a launch of its own, so they are then kept in one array.
+    arrays = len(inputs) + 2 * _size(loop.carries) + stride * _size(writes)
+    apart = lanes > tuning.PARALLEL_RUNS and arrays <= tuning.FUSION_ARRAYS
 
     def stretch(state: tuple, first: Array | int, count: int) -> tuple:
-        rows = [a if len(a) == 1 else lax.dynamic_slice_in_dim(a, first, count) for a in inputs]
-        carry, steps = state[0], {}
+        rows = [a if len(a) == 1 else _rows(a, first, count) for a in inputs]
+        carry, steps = list(state[0]), {}
         for t in range(count)[:: -1 if loop.reverse else 1]:
-            carry, steps[t] = loop.advance(carry, functools.partial(_entry, rows, t))
+            carry, steps[t] = advance(carry, functools.partial(_entry, rows, t))
+        if apart:
+            carry, steps = lax.optimization_barrier((carry, steps))
         parts = (
             jnp.stack([entry for t in range(count) for entry in steps[t][i]])
-            for i in range(len(loop.writes))
+            for i in range(len(writes))
         )
-        return carry, [
-            lax.dynamic_update_slice_in_dim(whole, part.reshape(count, -1, lanes), first, 0)
+        return carry if apart else jnp.stack(carry), [
+            _with_rows(whole, part.reshape(count, -1, lanes), first, 0)
             for whole, part in zip(state[1], parts, strict=True)
         ]
 
-    whole, spare = divmod(loop.steps, stride)
-    carry = [jnp.broadcast_to(entry, lanes) for entry in loop.start()]
-    state = carry, [lax.empty((loop.steps, s.size, lanes), s.dtype) for s in loop.writes]
-
-    def advance(i: Array, state: tuple) -> tuple:
+    def next_stretch(i: Array, state: tuple) -> tuple:
         return stretch(state, loop.steps - (i + 1) * stride if loop.reverse else i * stride, stride)
 
-    state = loops.fori_loop(0, whole, advance, state)
+    whole, spare = divmod(loop.steps, stride)
+    carry = jnp.broadcast_to(loop.start(), (_size(loop.carries), lanes))
+    outputs = [lax.empty((loop.steps, stream.size, lanes), stream.dtype) for stream in writes]
+    state = loops.fori_loop(0, whole, next_stretch, (list(carry) if apart else carry, outputs))
     if spare:
         state = stretch(state, 0 if loop.reverse else whole * stride, spare)
-    return list(map(jnp.stack, loop.split(state[0]))), state[1]
+    return jnp.asarray(state[0]), state[1]
+
+
+def _recursion_first(loop: Loop) -> tuple[Array, list[Array]]:
+    """Only the carry goes step by step. The outputs then follow from it, for all steps at once."""
+
+    def advance(carry: list, read: Callable) -> tuple[list, list[list]]:
+        return loop.advance(carry, read)[0], [carry]
+
+    carried = Stream(_size(loop.carries), 1, loop.carries[0].dtype)
+    last, (entering,) = _in_order(loop, advance, [carried], loop.recursion_operations)
+    inputs = loop.inputs()
+    outputs = loop.advance(list(entering.swapaxes(0, 1)), lambda i, j: inputs[i][:, j])[1]
+    return last, [jnp.stack(entries, 1) for entries in outputs]
+
+
+def run(loop: Loop) -> tuple[list[Array], list[Array]]:
+    """The last carry, and the outputs."""
+    # Each output costs a launch in every pass, which is all the cost there is with few runs.
+    if loop.lanes <= tuning.PARALLEL_RUNS and len(loop.writes) > 2:
+        last, outputs = _recursion_first(loop)
+    else:
+        last, outputs = _in_order(loop, loop.advance, loop.writes, loop.operations)
+    return loop.split(last), outputs

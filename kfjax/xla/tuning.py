@@ -35,11 +35,14 @@ PARALLEL_RUNS, PARALLEL_STEPS = 64, 2048
 # The largest step that is taken apart into entries for an accelerator, whose registers must hold
 # it; and the bytes that filling up a kernel's lanes may waste.
 KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
+# The most arrays that XLA lets one fusion on a GPU read and write.
+FUSION_ARRAYS = 96
 
 
-def unrolled_steps(operations: int) -> int:
+def unrolled_steps(operations: int, lanes: int) -> int:
     """Steps in each pass of a scan over entries: more launch less, and compile for longer."""
-    return max(1, min(8, 1800 // operations))
+    fewest = 2 if lanes <= PARALLEL_RUNS and operations <= 1400 else 1
+    return max(fewest, min(8, 1800 // operations))
 
 
 def cpu_block(size: int, shared: bool) -> int:

@@ -9,6 +9,7 @@ import pytest
 import kfjax as kf
 from kfjax.__main__ import main
 from kfjax.fused import choice
+from kfjax.xla import tuning
 from tests.oracle import (
     Joint,
     close,
@@ -110,6 +111,27 @@ def test_vmap_forward_mode_hessians_and_fits(launches):
     )
     fit = kf.fit(unit_model(F=0, Q=0, P0=0), y, "R", per_run=True)
     close(fit.params["R"].ravel(), (y**2).mean((1, 2)), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("few_runs", "fusion_arrays"), quick([(64, 96), (1, 96), (1, 0)], (64, 96)), ids=str
+)
+def test_each_layout_of_the_scan(few_runs, fusion_arrays, monkeypatch):
+    """With the recursion first; with the carry's entries apart; and with them in one array."""
+    monkeypatch.setattr(tuning, "PARALLEL_RUNS", few_runs)
+    monkeypatch.setattr(tuning, "FUSION_ARRAYS", fusion_arrays)
+    monkeypatch.setitem(choice.KERNELS, "cuda", lambda loop, **_: choice.scan.run(loop))
+    jax.clear_caches()
+    y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
+    with kf.kernels("interpret"):
+        found = jax.jit(kf.smooth)(unit_model(Q=kf.PerRun([1.0, 2.0, 3.0])), y)
+    jax.clear_caches()
+    joint = Joint(unit_model(Q=3.0), STEPS)
+    mean, cov = joint.smoothed(y[-1])
+    close(found.mean[-1], mean)
+    close(found.cov[-1], cov)
+    close(found.log_likelihood[-1], joint.log_likelihood(y[-1]))
+    assert found.ok.all()
 
 
 def wrong_numbers(loop):
