@@ -60,7 +60,7 @@ class Flow(NamedTuple):
     transition: Array  # of z, under the filter
     cost: Array  # the interval's integrated squared innovation, as a quadratic form in z
     ok: Array
-    renewal: tuple[Array, Array]  # see `health.weigh_states`
+    renewal: tuple[Array, Array, Array]  # see `health.weigh_states`
 
 
 def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
@@ -136,9 +136,10 @@ def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
         ahead = matmul(row[0], with_held(x, row[1]))
         return ahead, (x, Peak(health.last_digit(ahead, row[2])))
 
-    rows = flow.transition, data[1], flow.renewal[1]
+    renewal, weights, weighed = flow.renewal
+    rows = flow.transition, data[1], weights
     last, (means, peaks) = sweep(step, data[0][0], rows, len(flow.cov))
-    accurate = health.accumulated(peaks[0], *flow.renewal) <= health.MEAN_LIMIT**2
+    accurate = health.accumulated(peaks[0], renewal, weighed) <= health.MEAN_LIMIT**2
     return means, flow.ok & all_finite(last) & accurate
 
 

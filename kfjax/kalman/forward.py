@@ -14,6 +14,8 @@ from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction, MeanUpdate, covariance_step, mean_step
 from kfjax.kalman.sweeps import (
+    Peak,
+    Total,
     affine_sweep,
     at_step,
     broadcast_lanes,
@@ -145,20 +147,26 @@ def forward_means(system: System, covariances: Covariances, data: Data) -> Means
     return finish_means(covariances, *updated)
 
 
+def whole_step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> tuple[tuple, tuple]:
+    """Both halves. The sensitivities, which only the verdict reads then, are reduced over time."""
+    factored, correction = covariance_step(carry[0], row[0])
+    x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
+    own = correction.sensitivity
+    errors = jax.tree.map(Peak, (own.variance_error, own.prediction_error))
+    renewal, weighed = jax.tree.map(Total, (own.renewal, own.weighed))
+    reduced = health.Sensitivity(*errors, renewal, weighed=weighed)
+    return (factored, x), (correction._replace(sensitivity=reduced), updated)
+
+
 def forward(system: System, data: Data) -> tuple[Covariances, Means]:
     """Both halves; in a single sweep where possible, so that gains need not be stored."""
     if system.parallel or _settles(system):
         covariances = forward_covariances(system)
         return covariances, forward_means(system, covariances, data)
 
-    def step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> tuple[tuple, tuple]:
-        factored, correction = covariance_step(carry[0], row[0])
-        x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
-        return (factored, x), (correction, updated)
-
     start, rows = (at_step(prior_cov(system), 0), data.m0[0]), (system.fields, data.inputs)
     (factored, x), (corrections, updated) = sweep(
-        step, start, rows, system.steps, active=system.active
+        whole_step, start, rows, system.steps, active=system.active
     )
     covariances = finish_covariances(system, factored.cov, corrections)
     return covariances, finish_means(covariances, x, updated)

@@ -31,6 +31,7 @@ class Sensitivity(NamedTuple):
     prediction_error: Array  # the same once process noise is added, which is all a likelihood sees
     renewal: Any = None  # the share of each predicted variance that this step's noise brought
     state_weights: Any = None  # inverse variances of the prediction; 0 for a state without noise
+    weighed: Any = None  # 1 for a state that has such a weight, and else 0
     noise_weights: Any = None  # inverse variances of the sensors; 0 for an exact or a missing one
 
 
@@ -85,13 +86,13 @@ def variance_error(
     return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
 
 
-def weigh_states(before: Array, ahead: Array, fresh: Array) -> tuple[Array, Array]:
-    """`Sensitivity.renewal` and `state_weights`, of variances that a step gave `fresh` noise.
+def weigh_states(before: Array, ahead: Array, fresh: Array) -> tuple[Array, Array, Array]:
+    """`renewal`, `state_weights` and `weighed`, of variances that a step gave `fresh` noise.
 
     A state that only its dynamics move is as good as a deterministic computation can be.
     """
     weights = _inverse(ahead, fresh > 1e-3 * jnp.abs(ahead - before))
-    return jnp.minimum(fresh * weights, 1), weights
+    return jnp.minimum(fresh * weights, 1), weights, (weights > 0).astype(weights.dtype)
 
 
 def last_digit(values: Array, weights: Array) -> Array:
@@ -100,10 +101,9 @@ def last_digit(values: Array, weights: Array) -> Array:
     return (error * lax.stop_gradient(weights)) * error
 
 
-def accumulated(peaks: Array, renewal: Array, weights: Array) -> Array:
+def accumulated(peaks: Array, renewal: Array, weighed: Array) -> Array:
     """The worst state's `last_digit`, over as many steps as it takes fresh noise to replace one."""
-    counted = (weights > 0).sum(0, dtype=peaks.dtype)
-    return _largest(peaks * jnp.maximum(counted / (1 + renewal.sum(0)), 1))
+    return _largest(peaks * jnp.maximum(weighed.sum(0) / (1 + renewal.sum(0)), 1))
 
 
 def is_single(array: Array) -> bool:
@@ -172,7 +172,7 @@ def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
     if peaks.states is None:
         estimates = estimates * _FLOAT64_MARGIN**2
     else:
-        states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.state_weights)
+        states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.weighed)
         predictions = jnp.maximum(states, predictions)
         estimates = jnp.maximum(predictions, peaks.sensors[0])
     variances = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
