@@ -13,14 +13,14 @@ from jax import Array
 from kfjax.estimators.filter import filter
 from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import select_runs, value_of
-from kfjax.inputs.records import Record, amend, static
+from kfjax.inputs.records import Record, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import wrap
-from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
 from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
 from kfjax.simulation.rollout import roll_out
+from kfjax.studies.consistency import normalized_square, read_claim
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
@@ -176,27 +176,33 @@ def stage_estimator(estimator: Callable | None, experiment: Experiment) -> Calla
         return None
 
 
-def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array, Array]:
+def _summarize_errors(
+    counted: Array, error: Array, variance: Array, nees: Array, degrees: Array
+) -> tuple[Errors, Array, Array]:
     """One estimator's moments; and for pairing, its squared errors and the runs that count."""
+    squared = error**2
+    counted &= jnp.isfinite(squared.sum((0, 1, 2)))
+    values = (error, squared, variance, nees, degrees)
+    return Errors(*(summarize(a[:, :, 0], counted) for a in values)), squared[:, :, 0], counted
+
+
+def _has_nees(nees: Array) -> Array:
+    return ~jnp.isnan(nees.sum((0, 1, 2)))
+
+
+def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array, Array]:
+    """`_summarize_errors` for an estimate of these runs."""
     steps, size = trial.x.shape[1:]
     mean, x = (jnp.moveaxis(a, 0, -1)[:, :, None] for a in (mean.astype(trial.x.dtype), trial.x))
     error = materialize(wrap(mean - x, trial.periodic))
-    squared = error**2
-    counted = trial.counted & jnp.isfinite(squared.sum((0, 1, 2))) & (True if ok is None else ok)
+    counted = trial.counted if ok is None else trial.counted & ok
     if cov is None:
-        variance = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
-        nees = degrees = variance[:, :1]
-    else:
-        cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
-        cov = jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:]))
-        variance = diagonal(cov)
-        known = ~jnp.isinf(variance)
-        whitener, weights = factorize(jnp.where(known & transpose(known), cov, 0))
-        nees = sum_rows(weights * matmul(whitener, error) ** 2)
-        degrees = sum_rows((weights > 0).astype(error.dtype))
-        counted &= ~jnp.isnan(nees.sum((0, 1, 2)))
-    values = (error, squared, variance, nees, degrees)
-    return Errors(*(summarize(a[:, :, 0], counted) for a in values)), squared[:, :, 0], counted
+        unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
+        return _summarize_errors(counted, error, unknown, unknown[:, :1], unknown[:, :1])
+    cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
+    claim = read_claim(jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:])))
+    nees = normalized_square(claim, error)
+    return _summarize_errors(counted & _has_nees(nees), error, claim.variance, nees, claim.degrees)
 
 
 def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
@@ -224,13 +230,14 @@ def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
 @functools.partial(jax.jit, inline=True)
 def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
     """The moments of the runs from number `first` on, for staged estimators."""
-    trial = simulate_chunk(experiment, first)
     if experiment.states or not _suits_one_sweep(experiment, estimators):
+        trial = simulate_chunk(experiment, first)
         return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
-    numbers = _run_numbers(experiment, first)[0]
+    numbers, counted = _run_numbers(experiment, first)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
-    errors = filter_errors(experiment.key, model, series, numbers)
-    return reduce_chunk(amend(trial, x=jnp.zeros_like(errors[0])), [errors])
+    error, variance, nees, degrees, ok = filter_errors(experiment.key, model, series, numbers)
+    errors = _summarize_errors(counted & ok & _has_nees(nees), error, variance, nees, degrees)[0]
+    return Statistics((errors,), ((),))
 
 
 @HostProgram

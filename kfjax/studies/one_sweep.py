@@ -1,5 +1,6 @@
-"""A study of the truth's own filter in one sweep, which stores no noise, state or observation."""
+"""A study of the truth's own filter in one sweep, which stores only what it has to average."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,23 +11,27 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman.forward import Covariances, finish_means, forward_covariances
-from kfjax.kalman.problem import StepData, System, reduce_problem
+from kfjax.kalman.forward import (
+    Covariances,
+    finish_covariances,
+    finish_means,
+    forward_covariances,
+    prior_cov,
+    whole_step,
+)
+from kfjax.kalman.problem import StepData, StepModel, System, reduce_problem
 from kfjax.kalman.step import mean_step
-from kfjax.kalman.sweeps import sweep
+from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import matmul
 from kfjax.models.linear import Model
 from kfjax.simulation.noise import run_keys
 from kfjax.simulation.philox import normal_at
 from kfjax.simulation.rollout import linear_step, noise_roots
+from kfjax.studies.consistency import Claim, normalized_square, read_claim
 
 
-def _covariance_half(system: System) -> tuple[Array, Covariances]:
-    covariances = forward_covariances(system)
-    return covariances.steps.filtered.cov, covariances
-
-
-def _mean_half(system: System, covariances: Covariances, data: tuple) -> tuple[Array, Array]:
+def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows: Any) -> tuple:
+    """Sweep `step((carry, mean), rows, inputs, x)` beside the truth, which is drawn as it goes."""
     keys, m0, (prior_root, *roots), (_, drift, offset) = data
     size, sources = m0.shape[-3], sum(root.shape[-2] for root in roots)
 
@@ -34,27 +39,63 @@ def _mean_half(system: System, covariances: Covariances, data: tuple) -> tuple[A
         positions = first + np.arange(count, dtype=np.uint32).reshape(-1, 1, 1)
         return normal_at(keys[:, None], positions).astype(m0.dtype)
 
-    def step(carry: tuple[Array, Array], row: tuple) -> tuple:
-        (fields, correction), roots, (drift, offset), keys, first = row
-        known = fields.F, fields.H, drift, offset
+    def both(carry: tuple, row: tuple) -> tuple:
+        own, known, roots, keys, first = row
         following, (x, y) = linear_step(carry[0], (known, roots, draw(keys, first, sources)))
+        drift, offset = known[2:]
         inputs = StepData(y if offset is None else y - offset, drift, offset)
-        predicted, updated = mean_step(carry[1], ((fields, correction), inputs))
-        return (following, predicted), updated._replace(mean=updated.mean - x)
+        belief, outputs = step(carry[1], own, inputs, x)
+        return (following, belief), outputs
 
     firsts = (size + sources * jnp.arange(system.steps, dtype=jnp.uint32)).reshape(-1, 1, 1, 1)
-    start = matmul(prior_root[0], draw(keys[0], 0, size), m0[0]), m0[0]
-    rows = (system.fields, covariances.steps), roots, (drift, offset), keys, firsts
-    (_, last), updated = sweep(step, start, rows, system.steps)
-    return updated.mean, finish_means(covariances, last, updated).ok
+    carry = matmul(prior_root[0], draw(keys[0], 0, size), m0[0]), (start, m0[0])
+    rows = rows, (system.fields.F, system.fields.H, drift, offset), roots, keys, firsts
+    (_, last), outputs = sweep(both, carry, rows, system.steps)
+    return last, outputs
+
+
+def _covariance_half(system: System) -> tuple[tuple, tuple[Covariances, Claim]]:
+    covariances = forward_covariances(system)
+    claim = read_claim(covariances.steps.filtered.cov)
+    return (claim.variance, claim.degrees), (covariances, claim)
+
+
+def _mean_half(system: System, shared: tuple[Covariances, Claim], data: tuple) -> tuple:
+    def step(belief: tuple, coefficients: tuple, inputs: StepData, x: Array) -> tuple:
+        predicted, updated = mean_step(belief[1], (coefficients, inputs))
+        return (None, predicted), (updated, updated.mean - x)
+
+    covariances, claim = shared
+    rows = system.fields, covariances.steps
+    (_, last), (updated, error) = _on_drawn_data(system, data, step, None, rows)
+    return error, normalized_square(claim, error), finish_means(covariances, last, updated).ok
+
+
+def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
+    def step(belief: tuple, fields: StepModel, inputs: StepData, x: Array) -> tuple:
+        belief, (correction, updated) = whole_step(belief, (fields, inputs))
+        claim, error = read_claim(correction.filtered.cov), updated.mean - x
+        judged = (claim.variance, claim.degrees), error, normalized_square(claim, error)
+        return belief, (correction, updated, judged)
+
+    start = at_step(prior_cov(system), 0)
+    (factored, last), outputs = _on_drawn_data(system, data, step, start, system.fields)
+    corrections, updated, (claimed, error, nees) = outputs
+    covariances = finish_covariances(system, factored.cov, corrections)
+    return claimed, (error, nees, finish_means(covariances, last, updated).ok)
 
 
 def filter_errors(key: Array, model: Model, series: Series, numbers: Array) -> tuple:
-    """The errors, covariances and `ok` of the runs that `roll_out` makes with Gaussian noise."""
+    """Of the runs that `roll_out` makes with Gaussian noise, and with the runs last.
+
+    The errors, the variances, the NEES, its degrees of freedom, and `ok`.
+    """
     layout, system, data = reduce_problem(model, series)
     layout = layout._replace(runs=len(numbers))
     keys = jax.random.key_data(run_keys(key, 0, numbers))[:, None, :, None, None]
     roots = noise_roots(CanonicalModel(vars(model), series.dtype, series))
     inputs = keys, data.m0, roots, data.inputs
-    cov, (errors, ok) = run_halves(layout, system, inputs, _covariance_half, _mean_half)
-    return layout.vectors(errors), layout.matrices(cov), layout.scalars(ok)
+    (variance, degrees), (error, nees, ok) = run_halves(
+        layout, system, inputs, _covariance_half, _mean_half, _both_halves
+    )
+    return *(jnp.moveaxis(a, 0, -1) for a in (error, variance, nees, degrees)), layout.scalars(ok)

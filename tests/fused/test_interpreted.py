@@ -84,14 +84,27 @@ def test_gradient(launches, per_run):
     close(jax.jit(jax.value_and_grad(ours))(0.0), [dense(0), slope(dense)])
 
 
-@pytest.mark.full
-def test_a_study_draws_the_same_runs(launches):
-    model = kf.models.motion()
+def check_study(per_run):
+    noise = np.linspace(0.5, 2, RUNS) if per_run else np.ones(RUNS)
+    model = kf.models.motion(R=kf.PerRun(noise) if per_run else 1.0)
     study = kf.monte_carlo(0, model, runs=RUNS, steps=STEPS)
     with kf.kernels("auto"):
-        x, y = kf.simulate(0, model, STEPS, runs=RUNS)
-    errors = np.array([Joint(model, STEPS).filtered(np.asarray(run))[0] for run in y]) - x
+        x, y = map(np.asarray, kf.simulate(0, model, STEPS, runs=RUNS))
+    joints = (Joint(model.replace(R=R), STEPS) for R in noise)
+    means, covs = map(np.array, zip(*map(Joint.filtered, joints, y), strict=True))
+    errors = means - x
+    nees = np.einsum("rti,rtij,rtj->rt", errors, np.linalg.inv(covs), errors)
     close(study.mse, (errors**2).mean(0), 1e-6)  # the noise is drawn in float32
+    close(study.nees, nees.mean(0), 1e-6)
+    close(study.variance, np.einsum("rtii->ti", covs) / RUNS)
+    close(study.degrees, np.full(STEPS, 2))
+    assert study.failed == 0
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("per_run", [False, True])
+def test_a_study_draws_the_same_runs(launches, per_run):
+    check_study(per_run)
 
 
 @pytest.mark.full
