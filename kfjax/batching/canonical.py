@@ -71,10 +71,14 @@ class CanonicalModel:
         """``G Q Gᵀ``, the process noise as the state feels it."""
         return self.Q if self.G is None else sandwich(self.G, self.Q)
 
+    def pushed(self, columns: Array) -> Array:
+        """``G columns``: values of w, as the state feels them."""
+        return columns if self.G is None else matmul(self.G, columns)
+
     @property
     def X(self) -> Any:
         """``G C``, its covariance with the sensor noise."""
-        return None if self.C is None else matmul(self.G, self.C)
+        return None if self.C is None else self.pushed(self.C)
 
     @property
     def drift(self) -> Any:

@@ -21,7 +21,7 @@ from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.problem import Data, System, layout_of, reduce_problem
 from kfjax.kalman.score import reduced_log_likelihood
-from kfjax.kalman.structure import run_with_structure, with_structure
+from kfjax.kalman.structure import run_with_structure, with_structure, without_identity
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
@@ -108,7 +108,7 @@ def log_likelihood(
     series = read_data(model, y, u, mask)
     if isinstance(model, Model) and model.C is None and gate is None and is_traced(model, series):
         # Its closed-form gradient isolates failures by itself.
-        series = with_structure(model, series)
+        series, model = with_structure(model, series), without_identity(model)
         if _is_plain_gradient(model, series) and not (
             series.structure and series.structure.sensors
         ):

@@ -149,7 +149,7 @@ def reduce_problem(
     if given.C is not None:
         regression = noise_regression(given.C, R, mask)
         given.Q = symmetrize(matmul(-regression, transpose(given.C), given.Q))
-        coupling = matmul(given.G, regression)
+        coupling = given.pushed(regression)
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
@@ -158,7 +158,7 @@ def reduce_problem(
     if series.structure:
         fields = fields._replace(F_cover=series.structure.F, H_cover=series.structure.H)
     if form == "sqrt":
-        W_root, R_root = lax.stop_gradient((matmul(given.G, psd_root(given.Q)), psd_root(R)))
+        W_root, R_root = lax.stop_gradient((given.pushed(psd_root(given.Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)
 
     flags, diffuse = np.broadcast_to(False if prior else model.diffuse, model.state_size), given.E

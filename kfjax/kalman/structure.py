@@ -68,6 +68,13 @@ def with_structure(model: Any, series: Series, free: dict[str, Any] | None = Non
     return amend(series, structure=structure if any(structure) else None)
 
 
+def without_identity(model: Model) -> Model:
+    """`model` with no G, if that is plainly I, which saves two products and their derivatives."""
+    G = model.G
+    plain = not (is_traced(G) or is_marked(G)) and np.array_equal(G, np.eye(model.state_size))
+    return amend(model, G=None) if plain else model
+
+
 def run_with_structure(program: Callable, model: Any, series: Series, *others: Any) -> Any:
     """`program` on traced arguments, where only running it shows whether a sensor is exact."""
     series = with_structure(model, series)

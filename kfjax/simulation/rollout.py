@@ -38,7 +38,7 @@ def noise_roots(given: CanonicalModel) -> tuple[Array, Array, Array]:
     else:
         root, q = _root(given.noise), given.Q.shape[-2]
         w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
-    return _root(given.P0), w_root if given.G is None else matmul(given.G, w_root), v_root
+    return _root(given.P0), given.pushed(w_root), v_root
 
 
 def linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
