@@ -152,9 +152,9 @@ def whole_step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> 
     factored, correction = covariance_step(carry[0], row[0])
     x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
     own = correction.sensitivity
-    errors = jax.tree.map(Peak, (own.variance_error, own.prediction_error))
+    estimates, predictions = jax.tree.map(Peak, (own.variance_error, own.prediction_error))
     renewal, weighed = jax.tree.map(Total, (own.renewal, own.weighed))
-    reduced = health.Sensitivity(*errors, renewal, weighed=weighed)
+    reduced = health.Sensitivity(estimates, predictions, renewal, weighed=weighed)
     return (factored, x), (correction._replace(sensitivity=reduced), updated)
 
 

@@ -70,7 +70,7 @@ def with_structure(model: Any, series: Series, free: dict[str, Any] | None = Non
 
 def without_identity(model: Model) -> Model:
     """`model` with no G, if that is plainly I, which saves two products and their derivatives."""
-    G = model.G
+    G: Any = model.G
     plain = not (is_traced(G) or is_marked(G)) and np.array_equal(G, np.eye(model.state_size))
     return amend(model, G=None) if plain else model
 
