@@ -7,7 +7,7 @@ side, which is what a GPU thread or a TPU vector register can hold.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -242,19 +242,21 @@ class Graph:
         return list(map(read, jaxpr.outvars))
 
 
-def needed_for(results: Sequence) -> set[Entry]:
-    """The entries that `results` are computed from, themselves included."""
+def needed_for(results: Sequence, known: Container = ()) -> set[Entry]:
+    """The entries that `results` are computed from, themselves included, as far back as `known`."""
     needed: set[Entry] = set()
     pending = list(results)
     while pending:
         if isinstance(entry := pending.pop(), Entry) and entry not in needed:
             needed.add(entry)
-            pending += entry.operands
+            pending += () if entry in known else entry.operands
     return needed
 
 
-def evaluate(results: Sequence, read: Callable[[Entry], Any], shape: tuple) -> list[jax.Array]:
-    """`results` as arrays of `shape`, from the inputs that `read` gives."""
+def evaluate(
+    results: Sequence, read: Callable[[Entry], Any], shape: tuple, known: Container = ()
+) -> list[jax.Array]:
+    """`results` as arrays of `shape`, from the inputs and the `known` entries that `read` gives."""
     values: dict[Any, Any] = {}
 
     def value(entry: Any) -> Any:
@@ -263,8 +265,9 @@ def evaluate(results: Sequence, read: Callable[[Entry], Any], shape: tuple) -> l
             values[key] = jnp.full(shape, entry, entry.dtype)
         return values[key]
 
-    for entry in sorted(needed_for(results), key=lambda entry: entry.number):
-        own = read(entry) if entry.apply is None else entry.apply(*map(value, entry.operands))
+    for entry in sorted(needed_for(results, known), key=lambda entry: entry.number):
+        given = entry.apply is None or entry in known
+        own = read(entry) if given else entry.apply(*map(value, entry.operands))
         values[entry] = own if own.shape == shape else jnp.broadcast_to(own, shape)
     return list(map(value, results))
 

@@ -104,16 +104,41 @@ class Loop:
         arrays = [(self._operands[i], i < rows) for i in self._read]
         return [a.reshape((len(a), -1, a.shape[-1]) if row else (1, -1, 1)) for a, row in arrays]
 
-    def advance(self, carry: list, read: Callable[[int, int], Array]) -> tuple[list, list[list]]:
+    def _results(self) -> list:
+        following = [self._following[entry] for entry in self._carried]
+        return following + [entry for output in self._outputs for entry in output]
+
+    def independent(self) -> list[Entry]:
+        """The last entries on the way from the inputs that the carry has had no part in."""
+        dependent, found = set(self._carried), []
+        for entry in sorted(needed_for(self._results()), key=lambda entry: entry.number):
+            operands = [a for a in entry.operands if isinstance(a, Entry)]
+            if not dependent.isdisjoint(operands):
+                dependent.add(entry)
+                found += [a for a in operands if a not in dependent and a.apply is not None]
+        return list(dict.fromkeys(found))
+
+    def at_every_step(self, entries: Sequence[Entry]) -> list[Array]:
+        """Entries that are `independent`, each ``(steps, lanes)``."""
+        inputs = self.inputs()
+
+        def read(entry: Entry) -> Array:
+            i, j = self._places[entry]
+            return inputs[i][:, j]
+
+        return evaluate(entries, read, (self.steps, self.lanes))
+
+    def advance(
+        self, carry: list, read: Callable[[int, int], Array], known: dict | None = None
+    ) -> tuple[list, list[list]]:
         """The next carry and the outputs' entries, where `read(i, j)` is entry j of input i."""
-        given = dict(zip(self._carried, carry, strict=True))
-        results = [self._following[entry] for entry in self._carried]
-        results += [entry for output in self._outputs for entry in output]
+        given = dict(zip(self._carried, carry, strict=True)) | (known or {})
         values = iter(
             evaluate(
-                results,
+                self._results(),
                 lambda e: given[e] if e in given else read(*self._places[e]),
                 carry[0].shape,
+                given,
             )
         )
         carry = [next(values) for _ in carry]

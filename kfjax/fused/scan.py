@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.fused.entries import Entry, needed_for
 from kfjax.fused.loop import Loop, Stream
 from kfjax.xla import loops, tuning
 
@@ -22,10 +23,10 @@ def _size(streams: list[Stream]) -> int:
 
 
 def _in_order(
-    loop: Loop, advance: Callable, writes: list[Stream], operations: int
+    loop: Loop, advance: Callable, inputs: list[Array], writes: list[Stream], operations: int
 ) -> tuple[Array, list[Array]]:
     """The last carry and the outputs of `advance`, which is called like `Loop.advance`."""
-    inputs, lanes = loop.inputs(), loop.lanes
+    lanes = loop.lanes
     stride = min(tuning.unrolled_steps(operations, lanes), loop.steps)
     # Entries that are kept apart are updated in place, if one kernel can make them all. If it takes
     # several, each is first copied in a launch of its own, so they are then kept in one array.
@@ -67,10 +68,31 @@ def _recursion_first(loop: Loop) -> tuple[Array, list[Array]]:
         return loop.advance(carry, read)[0], [carry]
 
     carried = Stream(_size(loop.carries), 1, loop.carries[0].dtype)
-    last, (entering,) = _in_order(loop, advance, [carried], loop.recursion_operations)
     inputs = loop.inputs()
+    last, (entering,) = _in_order(loop, advance, inputs, [carried], loop.recursion_operations)
     outputs = loop.advance(list(entering.swapaxes(0, 1)), lambda i, j: inputs[i][:, j])[1]
     return last, [jnp.stack(entries, 1) for entries in outputs]
+
+
+def _recursion_last(loop: Loop, early: list[Entry]) -> tuple[Array, list[Array]]:
+    """These entries, which do not wait for the carry, are first found for all steps at once."""
+    inputs = [*loop.inputs(), jnp.stack(loop.at_every_step(early), 1)]
+
+    def advance(carry: list, read: Callable) -> tuple[list, list[list]]:
+        return loop.advance(carry, read, {e: read(-1, j) for j, e in enumerate(early)})
+
+    return _in_order(loop, advance, inputs, loop.writes, loop.operations - len(needed_for(early)))
+
+
+def _worth_finding_early(loop: Loop) -> list[Entry]:
+    """A few entries that take most of a step without the carry, as a study's random numbers do."""
+    early = [
+        entry
+        for entry in loop.independent()
+        if entry.dtype == loop.carries[0].dtype and len(needed_for([entry])) > tuning.WORTH_STORING
+    ]
+    few = len(early) <= 2 * _size(loop.carries)
+    return early if few and 2 * len(needed_for(early)) > loop.operations else []
 
 
 def run(loop: Loop) -> tuple[list[Array], list[Array]]:
@@ -78,6 +100,8 @@ def run(loop: Loop) -> tuple[list[Array], list[Array]]:
     # Each output costs a launch in every pass, which is all the cost there is with few runs.
     if loop.lanes <= tuning.PARALLEL_RUNS and len(loop.writes) > 2:
         last, outputs = _recursion_first(loop)
+    elif early := _worth_finding_early(loop):
+        last, outputs = _recursion_last(loop, early)
     else:
-        last, outputs = _in_order(loop, loop.advance, loop.writes, loop.operations)
+        last, outputs = _in_order(loop, loop.advance, loop.inputs(), loop.writes, loop.operations)
     return loop.split(last), outputs

@@ -37,6 +37,8 @@ PARALLEL_RUNS, PARALLEL_STEPS = 64, 2048
 KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
 # The most arrays that XLA lets one fusion on a GPU read and write.
 FUSION_ARRAYS = 96
+# Operations behind an entry of a step, from which it is cheaper to store than to wait for.
+WORTH_STORING = 200
 
 
 def unrolled_steps(operations: int, lanes: int) -> int:

@@ -147,6 +147,19 @@ def test_each_layout_of_the_scan(few_runs, fusion_arrays, monkeypatch):
     assert found.ok.all()
 
 
+@pytest.mark.full
+def test_the_scan_draws_a_studys_noise_ahead(monkeypatch):
+    found, form = [], choice.scan._recursion_last
+    monkeypatch.setattr(tuning, "PARALLEL_RUNS", 1)
+    monkeypatch.setattr(choice.scan, "_recursion_last", lambda *a: found.append(a) or form(*a))
+    monkeypatch.setitem(choice.KERNELS, "cuda", lambda loop, **_: choice.scan.run(loop))
+    jax.clear_caches()
+    with kf.kernels("interpret"):
+        check_study(per_run=False)
+    jax.clear_caches()
+    assert len(found) == 1
+
+
 def wrong_numbers(loop):
     last, outputs = choice.gpu.run(loop, interpret=True)
     return last, [1.1 * a for a in outputs]
