@@ -35,6 +35,12 @@ def fields_of(record: "Record") -> dict[str, Any]:
     return {name: getattr(record, name) for name in record.__dataclass_fields__}
 
 
+def lasting_state(record: "Record") -> dict[str, Any]:
+    """What a copy or a pickle holds: all that is not `Remembered`."""
+    kept = (name for name, value in vars(record).items() if not isinstance(value, Remembered))
+    return {name: getattr(record, name) for name in list(kept)}
+
+
 def amend(record: RecordType, **changes: Any) -> RecordType:
     """A copy with some fields changed, unchecked."""
     return assemble(type(record), **{**fields_of(record), **changes})

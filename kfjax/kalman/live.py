@@ -1,7 +1,7 @@
 """One step at a time, for a live feed or a scan of your own."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import amend, assemble
+from kfjax.inputs.records import Remembered, amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
@@ -28,8 +28,11 @@ from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_inf
 from kfjax.models.linear import Model, flattened
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.xla import versions
+from kfjax.xla.staging import inside_transformation
 
 _CARRIED = ("mean", "cov", "_root", "weight")
+_STEPPED_MODELS = Model, NonlinearModel
 
 
 def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
@@ -141,7 +144,27 @@ def _step(
     return tuple(getattr(belief, name) for name in _CARRIED)
 
 
-def _plain_numbers(value: Any, dtype: Any) -> Any:
+def _update_and_predict(
+    fields: list, state: tuple, y: Any, structure: Any, choices: tuple
+) -> tuple:
+    """An update, and the prediction that usually follows: reaching a program costs more than it."""
+    updated = _step(fields, state, y, None, None, structure, choices, False)
+    form = choices[0], None, None
+    return updated, _step(fields, updated, None, None, None, structure, form, True)
+
+
+@functools.cache
+def _compiled_pair() -> Callable:
+    options = versions.host_options() if jax.default_backend() == "cpu" else None
+    return jax.jit(_update_and_predict, static_argnums=(3, 4), compiler_options=options)
+
+
+def _stepped(carried: tuple, **notes: Any) -> Gaussian:
+    mean, cov, root, weight = carried
+    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True, **notes)
+
+
+def _plain_numbers(value: Any, like: Array) -> Any:
     """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
     if value is None or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
         return value
@@ -150,42 +173,59 @@ def _plain_numbers(value: Any, dtype: Any) -> Any:
     plain = type(value) in (float, int) or (
         type(value) in (list, tuple) and all(type(a) is float for a in value)
     )
-    return np.array(value, dtype) if plain else NotImplemented
+    return np.array(value, like.dtype) if plain else NotImplemented
+
+
+def _prediction_in_hand(model: Any, state: Any, form: Any) -> Gaussian | None:
+    """The prediction that came with the update to `state`, if it is the one that is asked for."""
+    if type(state) is not Gaussian or (known := vars(state).get("_predicted")) is None:
+        return None
+    updated_by, its_form, carried = known.value
+    if updated_by is not model or its_form is not form:
+        return None
+    vars(state).pop("_predicted", None)  # handed out once, since its owner may donate its arrays
+    return _stepped(carried)
+
+
+def _flat_model(model: Any, mean: Array, y: Any) -> tuple[list, Any, int | None]:
+    if type(model) is Model:
+        return flattened(model)
+    dtype = mean.dtype if y is None else np.promote_types(mean.dtype, y.dtype)
+    return flattened(stage_model(model, jax.dtypes.canonicalize_dtype(dtype)))
 
 
 def live_step(
     model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
 ) -> Gaussian:
     """`checked_step`, straight to its compiled program when no value needs looking at."""
+    bare = ahead and y is u is mask is step is choices[1] is None
+    if bare and (predicted := _prediction_in_hand(model, state, choices[0])):
+        return predicted
     arguments = model, state, y, u, mask, step, choices, ahead
     if (
         mask is not None
         or type(state) is not Gaussian
         or state._unresolved
-        or not isinstance(model, Model | NonlinearModel)
+        or not isinstance(model, _STEPPED_MODELS)
     ):
         return checked_step(*arguments)
     mean = state.mean
-    y, u = _plain_numbers(y, mean.dtype), _plain_numbers(u, mean.dtype)
+    y, u = _plain_numbers(y, mean), _plain_numbers(u, mean)
     if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
         return checked_step(*arguments)
     if getattr(model, "diffuse", False) and "_stepped" not in vars(state):
         read_state(model, state)
-    dtype = (
-        mean.dtype
-        if y is None
-        else jax.dtypes.canonicalize_dtype(np.promote_types(mean.dtype, y.dtype))
-    )
-    fields, structure, steps = flattened(
-        model if type(model) is Model else stage_model(model, dtype)
-    )
+    fields, structure, steps = _flat_model(model, mean, y)
     if (
         (step is not None and not (type(step) is int and 0 <= step < (steps or 2**31)))
         or (u is not None and not np.isfinite(np.asarray(u)).all())
         or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
-        or not all(isinstance(choice, Hashable) for choice in choices)
+        or None in [type(choice).__hash__ for choice in choices]
     ):
         return checked_step(*arguments)
     carried = mean, state.cov, state._root, state.weight
-    mean, cov, root, weight = _step(fields, carried, y, u, step, structure, choices, ahead)
-    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True)
+    self_contained = type(model) is Model and u is model.B is model.C is steps is None
+    if ahead or not self_contained or inside_transformation():
+        return _stepped(_step(fields, carried, y, u, step, structure, choices, ahead))
+    updated, following = _compiled_pair()(fields, carried, y, structure, choices)
+    return _stepped(updated, _predicted=Remembered((model, choices[0], following)))
