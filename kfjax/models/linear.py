@@ -21,8 +21,9 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, Remembered, assemble, fields_of, static
+from kfjax.inputs.records import Record, Remembered, assemble, fields_of, lasting_state, static
 from kfjax.inputs.types import FieldLike
+from kfjax.inputs.unplaced import PlacedWhenRead, Unplaced
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
 from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
 from kfjax.reports.text import state_names
@@ -72,9 +73,7 @@ class StateSpace(Record):
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is only remembered."""
-        return {
-            name: value for name, value in vars(self).items() if not isinstance(value, Remembered)
-        }
+        return lasting_state(self)
 
     @property
     def state_size(self) -> int:
@@ -231,7 +230,14 @@ def flattened(model: StateSpace) -> tuple[list, Any, int | None]:
     return known.value
 
 
+_ARRAYS = [name for name in Model.__dataclass_fields__ if name != "diffuse"]
+for _name in _ARRAYS:
+    setattr(Model, _name, PlacedWhenRead(_name))
 _to_device = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`
+
+
+def _is_plainly_finite(array: np.ndarray) -> bool:
+    return math.isfinite(sum(array.ravel().tolist()) if array.size < 100 else array.sum())
 
 
 def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
@@ -239,32 +245,30 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
 
     A live loop with a new dt does this at each step.
     """
-    state, arrays = vars(model), []
+    state, arrays, dtype = vars(model), {}, default_precision()
     if type(model) is not Model or state["C"] is not None or "m0" in changes or "_labels" in state:
         return None
     for name, value in changes.items():
         old = state[name]
-        if type(value) not in (np.ndarray, list) or not isinstance(old, jax.Array):
+        if type(value) not in (np.ndarray, list) or not isinstance(old, (Unplaced, jax.Array)):
             return None
         try:
             array = np.array(value)
         except (TypeError, ValueError):
             return None
-        if (
-            array.dtype != np.float64
-            or array.shape != old.shape
-            or old.dtype != default_precision()
-        ):
+        if array.dtype != np.float64 or array.shape != old.shape or old.dtype != dtype:
             return None
-        if not (is_plainly_definite(array) if name in COVARIANCES else math.isfinite(array.sum())):
+        if not (is_plainly_definite if name in COVARIANCES else _is_plainly_finite)(array):
             return None
-        arrays.append(array)
+        arrays[name] = array.astype(dtype, copy=False)
     if not arrays or inside_transformation():
         return None
-    placed = dict(zip(changes, _to_device(*arrays), strict=True))
+    if jax.default_backend() == "cpu" and jax.default_device.value is None:
+        stored: dict = {name: array.view(Unplaced) for name, array in arrays.items()}
+    else:
+        stored = arrays = dict(zip(arrays, _to_device(*arrays.values()), strict=True))
     fields, *layout = flattened(model)
-    replaced = {id(state[name]): array for name, array in placed.items()}
-    flat = {"_flat": Remembered(([replaced.get(id(a), a) for a in fields], *layout))}
-    flat["_nonzero"] = Remembered({})
-    unique = len(set(map(id, fields))) == len(fields)
-    return assemble(Model, **state | placed | flat) if unique else None
+    present = [name for name in _ARRAYS if state[name] is not None]
+    fields = list(map(arrays.get, present, fields))
+    notes = {"_flat": Remembered((fields, *layout)), "_nonzero": Remembered({})}
+    return assemble(Model, **state | stored | notes)

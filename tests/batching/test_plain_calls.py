@@ -1,5 +1,6 @@
 """A plain call: it computes what is read, on any number of threads, in a few sizes."""
 
+import pickle
 import threading
 
 import jax
@@ -95,6 +96,27 @@ def test_a_live_loop_with_a_new_dt_compiles_once(traces):
     assert not traces
     mean, cov = Joint(kf.models.motion(dt=kf.PerStep(lengths)), 6).estimates(Y[0, :6], [(6, 5)])
     matches(belief, (mean[0], cov[0]))
+
+
+def test_a_prediction_is_by_the_model_that_it_is_given():
+    model = unit_model()
+    updated = kf.update(model, kf.Gaussian([0.0], 1.0), [2.0])
+    assert b"Model" not in pickle.dumps(updated)
+    close(kf.predict(model.replace(F=[[3.0]]), updated).cov, [[5.5]])
+    kf.predict(model, updated).mean.delete()
+    close(kf.predict(model, updated).mean, [1.0])
+
+
+def test_a_quickly_replaced_field_is_a_jax_array_of_the_callers_numbers():
+    F = np.array([[2.0]])
+    first = unit_model().replace(F=F)
+    F[...] = np.nan
+    for model in (pickle.loads(pickle.dumps(first)), first):
+        with jax.enable_x64(False):
+            assert isinstance(model.F, jax.Array) and model.F.dtype == np.float64
+    belief = kf.Gaussian([1.0], 1.0)
+    close(kf.predict(first, belief).mean, [2.0])
+    close(kf.predict(first.replace(F=[[3.0]]).replace(Q=[[2.0]]), belief).cov, [[11.0]])
 
 
 @pytest.mark.full
