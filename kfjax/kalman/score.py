@@ -30,6 +30,7 @@ from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep, sweep
 from kfjax.linalg import Matrix, matmul, transpose
 from kfjax.xla import tuning
+from kfjax.xla.derivatives import in_one_piece
 from kfjax.xla.failures import nan_if_used
 from kfjax.xla.programs import HostProgram
 
@@ -207,7 +208,8 @@ def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tupl
     if on_host(primals):
         totals, scores = _scores_in_threads(primals, layout, wanted)
     else:
-        totals, scores = _scores.traceable(*primals, layout=layout, wanted=wanted)
+        program = functools.partial(_scores.traceable, layout=layout, wanted=wanted)
+        totals, scores = in_one_piece(program, *primals)
     return totals, _changes(totals, scores, moved)
 
 

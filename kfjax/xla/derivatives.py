@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from kfjax.xla import versions
 
@@ -70,3 +71,27 @@ def with_derivative(rule: Rule, inputs: Any, values: Any) -> Any:
     trees = (jax.tree.structure(inputs), jax.tree.structure(values))
     leaves = _primitive().bind(*jax.tree.leaves((inputs, values)), rule=rule, trees=trees)
     return jax.tree.unflatten(trees[1], leaves)
+
+
+def in_one_piece(function: Callable, *arguments: Any) -> Any:
+    """`function(*arguments)`, for use in a derivative's rule.
+
+    JAX splits a rule into what is known and what is linear, and goes through every loop to do so.
+    It passes over a call like this one, whose arguments are all known.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def flat(*leaves: Any) -> Any:
+        return function(*structure.unflatten(leaves))
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def of_moved(changed: dict) -> Any:
+            return flat(*(changed.get(i, a) for i, a in enumerate(primals)))
+
+        return jax.jvp(of_moved, ({i: primals[i] for i in moved},), (moved,))
+
+    whole = jax.custom_jvp(flat)
+    whole.defjvp(rule, symbolic_zeros=True)
+    return whole(*leaves)
