@@ -21,6 +21,7 @@ from kfjax.models.switching import Switching
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
+from kfjax.xla.programs import HostProgram
 
 
 def read_truth(
@@ -43,9 +44,9 @@ def read_truth(
     return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
 
 
-@functools.partial(jax.jit, static_argnames="runs")
+@HostProgram
 def _simulate(
-    key: Array, model: Any, series: Series, runs: int | None, sampler: Sampler
+    key: Array, model: Any, series: Series, sampler: Sampler, *, runs: int | None
 ) -> tuple[Array, Array]:
     x, y = roll_out(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32), sampler)
     return (x, y) if runs else (x[0], y[0])
@@ -92,7 +93,7 @@ def simulate(
     """
     key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
-    return remember_pair(_simulate(key, model, series, runs, sampler))
+    return remember_pair(_simulate(key, model, series, sampler, runs=runs))
 
 
 @functools.partial(jax.jit, static_argnames="runs")
