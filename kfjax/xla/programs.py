@@ -1,14 +1,28 @@
 """Programs that are compiled once, however many threads first ask for them."""
 
+import contextlib
+import gc
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from kfjax.xla import versions
 from kfjax.xla.staging import inside_transformation
+
+
+@contextlib.contextmanager
+def _collection_paused() -> Iterator[None]:
+    """Tracing makes many objects that last, and each sweep for garbage among them is in vain."""
+    pausing = gc.isenabled()  # if not, whoever paused it will resume it
+    gc.disable()
+    try:
+        yield
+    finally:
+        if pausing:
+            gc.enable()
 
 
 class HostProgram:
@@ -42,7 +56,7 @@ class HostProgram:
             return self.traceable(*arguments, **static)
         if (key := self._key(arguments, static)) in self._ready:
             return self._on_cpu(*arguments, **static)
-        with self._lock:
+        with self._lock, _collection_paused():
             result = self._on_cpu(*arguments, **static)
         self._ready.add(key)
         return result
