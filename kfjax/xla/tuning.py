@@ -1,7 +1,5 @@
 """Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
 
-import math
-
 import jax
 
 # Before JAX 0.12 (see `fusion`): arrays of up to TINY entries are recomputed, not stored.
@@ -68,6 +66,9 @@ COSTLY_PARAMETERS = 200
 MOST_PADDED = 2**23
 # In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
 _CHUNK_WORK, _SLIGHT_WORK = 6e7, 1e5
+# Where padding is dear, it goes to a power of two or to one of these, times a power of ten. Series
+# are often just so long, and then need no copying.
+_ROUND_LENGTHS = (100, 120, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800, 1000)
 
 
 def _work(steps: int, size: int, shared: bool) -> int:
@@ -101,5 +102,8 @@ def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
         if steps <= length and each * length <= _SLIGHT_WORK:
             return length
     octave = 2 ** (steps - 1).bit_length()
-    stride = octave if each * octave <= _CHUNK_WORK / 12 else max(octave // 8, 1)
-    return max(stride * math.ceil(steps / stride), 2)
+    if each * octave <= _CHUNK_WORK / 12:
+        return max(octave, 2)
+    decade = 10 ** (len(str(steps)) - 1)
+    lengths = [octave, *(decade * share // 100 for share in _ROUND_LENGTHS)]
+    return min(length for length in lengths if length >= max(steps, 2))
