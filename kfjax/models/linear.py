@@ -191,6 +191,9 @@ class Model(StateSpace, kw_only=True):
         read_linear_model(self, given := fields_of(self))
         with_nonzero(self, **spelled_nonzero(self, given))
 
+    def _linear_size(self) -> int:
+        return max(core_shape(self.H))
+
 
 def read_linear_model(model: Any, given: dict[str, Any]) -> None:
     """Fill in a discrete or continuous linear model from the fields that were `given`."""

@@ -9,8 +9,18 @@ from typing import Any
 
 import jax
 
-from kfjax.xla import versions
+from kfjax.xla import tuning, versions
 from kfjax.xla.staging import inside_transformation
+
+# For small linear models, LLVM's highest level compiles for longer, and to slower code.
+_LIGHTLY = {"xla_backend_optimization_level": 2}
+
+
+def _is_small_and_linear(arguments: tuple) -> bool:
+    """As the models and systems among them say, through `_linear_size`."""
+    nodes = jax.tree.leaves(arguments, lambda node: hasattr(type(node), "_linear_size"))
+    sizes = [node._linear_size() for node in nodes if hasattr(type(node), "_linear_size")]
+    return bool(sizes) and max(sizes) <= tuning.FEW_STATES
 
 
 @contextlib.contextmanager
@@ -35,10 +45,12 @@ class HostProgram:
         parameters = inspect.signature(function).parameters.values()
         static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
         self.traceable = jax.jit(function, static_argnames=static)
-        options = versions.host_options() | options
-        self._on_cpu = jax.jit(function, static_argnames=static, compiler_options=options)
+        self._in_full, self._lightly = (
+            jax.jit(function, static_argnames=static, compiler_options=effort | options)
+            for effort in (versions.host_options(), versions.host_options() | _LIGHTLY)
+        )
         self._lock = threading.Lock()
-        self._ready: set[int] = set()
+        self._ready: dict[int, Callable] = {}
 
     @staticmethod
     def _key(arguments: tuple, static: dict[str, Any]) -> int:
@@ -55,8 +67,9 @@ class HostProgram:
         if inside_transformation() or jax.default_backend() != "cpu":
             return self.traceable(*arguments, **static)
         if (key := self._key(arguments, static)) in self._ready:
-            return self._on_cpu(*arguments, **static)
+            return self._ready[key](*arguments, **static)
+        program = self._lightly if _is_small_and_linear(arguments) else self._in_full
         with self._lock, _collection_paused():
-            result = self._on_cpu(*arguments, **static)
-        self._ready.add(key)
+            result = program(*arguments, **static)
+        self._ready[key] = program
         return result
