@@ -62,8 +62,9 @@ def _serve(library, pipe):
                 reply = seconds, flat[:: 2 * (len(flat) // 200_000) + 1].astype(float)
                 del result, flat
             elif command == "memory":
-                start = time.process_time()
-                seconds = timed()[0]
+                start, seconds = time.process_time(), 0.0
+                while seconds < 0.3:  # one short call may be over before an idle core has woken
+                    seconds += timed()[0]
                 cores = (time.process_time() - start) / seconds
                 reply = memory.peak_of(timed), memory.resident(), cores
             else:
