@@ -82,7 +82,7 @@ def in_one_piece(function: Callable, *arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*leaves: Any) -> Any:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
         moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
