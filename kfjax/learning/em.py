@@ -52,11 +52,7 @@ class Iterate(NamedTuple):
 
 def _step(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
     total, proposal = maximize(objective, state.proposal)
-    total, k, history = (
-        (objective.weight * total).astype(total.dtype),
-        state.steps + 1,
-        state.history,
-    )
+    k, history = state.steps + 1, state.history
     gain, last_gain = total - history[k - 1], history[k - 1] - history[k - 2]
     # Gains shrink geometrically near the end, which says how much is left (Aitken).
     near = (k > 1) & (gain < last_gain) & (gain * last_gain / (last_gain - gain) < tolerance)

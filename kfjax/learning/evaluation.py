@@ -86,7 +86,8 @@ class Evaluator:
         if objective.per_run:
             return amend(part, structures=self.rows(to_numpy(objective.structures), start))
         counted = start + np.arange(chunks.size) < (chunks.runs or 1)
-        weight = (objective.weight * counted).astype(objective.series.dtype)
+        weight = chunks.rows(np.broadcast_to(objective.weight, chunks.runs or 1), start)
+        weight = (weight * counted).astype(objective.series.dtype)
         return amend(
             part, weight=weight if chunks.runs else weight[0], penalty_weight=float(not start)
         )

@@ -29,12 +29,12 @@ from kfjax.models.linear import Model
 _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}
 
 
-def _second_moments(model: Model, objective: Objective) -> Array:
-    """``E[x xᵀ | y]`` at each step, averaged over the runs."""
+def _second_moments(model: Model, objective: Objective, shares: Array) -> Array:
+    """``E[x xᵀ | y]`` at each step, averaged over the runs with these `shares`."""
     smoothed = smooth_series(model, objective.series, objective.options)
     mean = jnp.moveaxis(smoothed.mean.reshape(-1, *smoothed.mean.shape[-2:]), 0, -1)
     cov = smoothed.cov.reshape(-1, *smoothed.cov.shape[-3:]).mean(0)
-    return cov + dense_matmul(mean, mean.mT) / mean.shape[-1]
+    return cov + dense_matmul(mean * shares[None, None], mean.mT)
 
 
 def _closed_form(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
@@ -127,13 +127,16 @@ def _is_textbook(objective: Objective) -> bool:
 def maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
     """The log-likelihood of `values`, and the values after one iteration."""
     series, size = objective.series, objective.base.state_size
+    weights = jnp.broadcast_to(objective.weight, (objective.runs or 1,)).astype(series.dtype)
     total, score = jax.value_and_grad(
-        lambda v: log_likelihoods(objective.model(v), series, objective.options)[0].sum()
+        lambda v: (
+            weights * log_likelihoods(objective.model(v), series, objective.options)[0]
+        ).sum()
     )(values)
-    score = jax.tree.map(lambda a: a / (objective.runs or 1), score)
+    score = jax.tree.map(lambda a: a / weights.sum(), score)
     moments = jnp.zeros((1, size, size), series.dtype)
     if {"F", "H"} & set(values):
-        moments = _second_moments(objective.model(values), objective)
+        moments = _second_moments(objective.model(values), objective, weights / weights.sum())
     step = _closed_form if _is_textbook(objective) else _by_scoring
     return total, step(objective, values, score, moments)
 

@@ -24,6 +24,7 @@ from kfjax.inputs.records import Record, amend, fields_of, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import log_likelihoods
+from kfjax.learning.compression import equivalent_runs
 from kfjax.learning.structures import Structure
 from kfjax.models.linear import Model
 
@@ -46,7 +47,7 @@ class Objective(Record):
     options: Options = static()
     build: Any = None  # staged, like the penalty
     penalty: Any = None
-    weight: Any = 1.0  # how many runs each one stands for
+    weight: Any = 1.0  # how many runs each one stands for: a number, or one for each
     penalty_weight: Any = 1.0  # of a pooled fit's chunks, only the first counts the penalty
     per_run: bool = static(default=False)  # if so, each structure's start leads with runs
 
@@ -171,41 +172,24 @@ class Objective(Record):
         seen = math.prod(shape) if mask is None else xp.asarray(mask.value).sum((-2, -1))
         each = xp.broadcast_to(seen, (self.runs or 1,))
         return xp.asarray(
-            each if self.per_run else xp.round(self.weight * each.sum()), self.series.dtype
+            each if self.per_run else xp.round((self.weight * each).sum()), self.series.dtype
         )
 
     def compressed(self) -> "Objective":
-        """The same objective on fewer runs, where that pays.
-
-        When only y differs between runs, the pooled likelihood is quadratic in it. Then any runs
-        with the same mean and scatter will do, and T m + 1 are enough.
-        """
+        """The same objective on fewer runs, if only y differs between them and that pays."""
         series = self.series
-        *_, steps, sensors = series.y.value.shape
-        size, runs = steps * sensors, self.runs or 1
+        size, runs = math.prod(series.y.value.shape[-2:]), self.runs or 1
         alike = (
             isinstance(self.base, Model)
             and self.options.gate is None
+            and np.ndim(self.weight) == 0  # or they have been compressed already
             and extent((self.base, series.u, series.mask), "runs") is None
         )
         if not (alike and 2 * size < runs) or series.sharding or self.per_run:
             return self
-        xp, dtype = (jnp, series.dtype) if is_traced(series) else (np, np.float64)
-        y = xp.asarray(series.y.value, dtype)
-        y = (y if series.mask is None else xp.where(series.mask.value[None], y, 0)).reshape(
-            runs, -1
-        )
-        with np.errstate(invalid="ignore"):
-            # About one of the runs first: the rounding of a large mean would pass for scatter.
-            origin, y = y[:1], y - y[:1]
-            mean = y.mean(0, keepdims=True)
-            root = xp.linalg.qr(y - mean, mode="r")
-            # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
-            share, total = (size + 1) ** -0.5, root.sum(0, keepdims=True)
-            rows = xp.concatenate([root - total * share**2 / (1 - share), total * share])
-            y = origin + (mean + rows * ((size + 1) / runs) ** 0.5)
-        y = marked(y.reshape(-1, steps, sensors).astype(series.dtype), True, True)
-        return amend(self, series=amend(series, y=y), weight=self.weight * runs / (size + 1))
+        y, weights = equivalent_runs(series)
+        series = amend(series, y=marked(y, True, True))
+        return amend(self, series=series, weight=self.weight * weights)
 
 
 def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:

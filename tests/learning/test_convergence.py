@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 import kfjax as kf
 from tests.oracle import close, unit_model
@@ -100,12 +101,46 @@ def test_a_saddle_that_curves_upwards_along_both_axes():
     close(fit.model.D, [[2 - 2 / 40]], 1e-4)
 
 
-def test_runs_far_from_the_origin_are_compressed_about_their_centre():
+@pytest.mark.parametrize("seed", range(6))
+def test_runs_far_from_the_origin_are_compressed_about_their_centre(seed):
     with jax.enable_x64(False):
-        y = kf.simulate(0, unit_model(Q=0.09, m0=3e4), 10, runs=20_000)[1]
+        y = kf.simulate(seed, unit_model(Q=0.09, m0=3e4), 10, runs=20_000)[1]
         fit = kf.fit(kf.models.local_level(Q=0.5, R=2.0), y)
         assert fit.converged
-        np.testing.assert_allclose([fit.model.Q.item(), fit.model.R.item()], [0.09, 1], rtol=0.03)
+        assert fit.observations == y.size
+        Q, R, found = fit.model.Q.item(), fit.model.R.item(), float(fit.log_likelihood)
+
+    def exact(Q, R):
+        """Under a flat prior only the differences count, and they are an MA(1)."""
+        cov = (Q + 2 * R) * np.eye(9) - R * (np.eye(9, k=1) + np.eye(9, k=-1))
+        differences = np.diff(np.asarray(y, float)[..., 0])
+        densities = scipy.stats.multivariate_normal(cov=cov).logpdf(differences)
+        return np.sum(densities - np.log(2 * np.pi) / 2)
+
+    # Rounding at 3e4 is 1e-3 of a deviation, which is half a nat over 200,000 readings.
+    assert abs(found - exact(Q, R)) < 2
+    for nearby in ((1.01 * Q, R), (0.99 * Q, R), (Q, 1.002 * R), (Q, 0.998 * R)):
+        assert exact(*nearby) < exact(Q, R)
+
+
+def test_runs_of_one_reading_are_compressed_only_once():
+    y = 5 + np.random.default_rng(0).normal(size=(50, 1, 1))
+    fit = kf.fit(unit_model(H=0, d=0.0), y, ("d", "R"))
+    close(fit.model.R.item(), y.var(), 2e-5)  # a fit stops within 1e-9 nats, or 1e-5 of R
+    close(fit.stderr["d"].item(), y.std() / 50**0.5, 2e-5)
+
+
+@pytest.mark.full
+def test_em_weighs_compressed_runs():
+    model = unit_model(F=0.9, m0=300.0)
+    y = np.asarray(kf.simulate(0, model, 5, runs=500)[1], np.float32)
+    start, learn = model.replace(F=0.89, Q=2.0), ("F", "Q", "R")
+    uncompressed = start.replace(m0=kf.PerRun(np.full((500, 1), 300.0)))
+    expected = kf.fit_em(uncompressed, y.astype(float), learn, max_steps=3)
+    found = kf.fit_em(start, y, learn, max_steps=3)
+    assert found.log_likelihood.dtype == np.float32
+    for name in learn:
+        np.testing.assert_allclose(found.params[name], expected.params[name], rtol=1e-4)
 
 
 def test_data_lost_in_rounding_never_converge():

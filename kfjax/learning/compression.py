@@ -1,0 +1,46 @@
+"""Few runs that stand for many.
+
+When only y differs between runs, the pooled likelihood is quadratic in it. Then any weighted runs
+with the same mean and scatter will do: the T m + 1 corners of a simplex, and its centre.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.series import Series
+
+_MOST_DOUBLINGS = 5
+
+
+def _magnification(xp: Any, centre: Any, corners: Any) -> Any:
+    """A power of two to move the corners out by, with no sensor's readings more than doubled.
+
+    Far from the origin, float32 rounds a corner coarsely, and its weight multiplies that error.
+    """
+    level, spread = (xp.abs(a).max((0, 1)) for a in (centre, corners))
+    room = xp.where(spread > 0, level / spread, xp.inf).min()
+    return 2 ** xp.clip(xp.nan_to_num(xp.floor(xp.log2(room))), 0, _MOST_DOUBLINGS)
+
+
+def equivalent_runs(series: Series) -> tuple[Any, Any]:
+    """T m + 2 runs in place of those of `series`, and how many each stands for."""
+    xp, dtype = (jnp, series.dtype) if is_traced(series) else (np, np.float64)
+    y = xp.asarray(series.y.value, dtype)
+    y = y if series.mask is None else xp.where(series.mask.value[None], y, 0)
+    runs, count = len(y), y[0].size + 1
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # About one of the runs first: the rounding of a large mean would pass for scatter.
+        origin, y = y[:1], y - y[:1]
+        mean = y.mean(0, keepdims=True)
+        root = xp.linalg.qr((y - mean).reshape(runs, -1), mode="r")
+        # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
+        share, total = count**-0.5, root.sum(0, keepdims=True)
+        corners = xp.concatenate([root - total * share**2 / (1 - share), total * share])
+        corners = corners.reshape(count, *y.shape[1:]) * (count / runs) ** 0.5
+        scale = _magnification(xp, origin + mean, corners) if series.dtype.itemsize <= 4 else 1
+        y = origin + xp.concatenate([mean + scale * corners, mean])
+    weights = xp.where(xp.arange(count + 1) < count, 1 / (count * scale**2), 1 - 1 / scale**2)
+    return y.astype(series.dtype), runs * weights
