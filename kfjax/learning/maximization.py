@@ -19,7 +19,6 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import core_shape, is_marked
 from kfjax.inputs.fields import COVARIANCES
 from kfjax.inputs.series import Series
-from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.learning.objective import Objective
 from kfjax.linalg import concatenate, dense_matmul, factorize, matmul, solve_psd, transpose
@@ -127,12 +126,8 @@ def _is_textbook(objective: Objective) -> bool:
 def maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
     """The log-likelihood of `values`, and the values after one iteration."""
     series, size = objective.series, objective.base.state_size
+    total, score = jax.value_and_grad(lambda v: objective.loss(v)[1][0])(values)
     weights = jnp.broadcast_to(objective.weight, (objective.runs or 1,)).astype(series.dtype)
-    total, score = jax.value_and_grad(
-        lambda v: (
-            weights * log_likelihoods(objective.model(v), series, objective.options)[0]
-        ).sum()
-    )(values)
     score = jax.tree.map(lambda a: a / weights.sum(), score)
     moments = jnp.zeros((1, size, size), series.dtype)
     if {"F", "H"} & set(values):
