@@ -109,6 +109,8 @@ def test_runs_far_from_the_origin_are_compressed_about_their_centre(seed):
         assert fit.converged
         assert fit.observations == y.size
         Q, R, found = fit.model.Q.item(), fit.model.R.item(), float(fit.log_likelihood)
+    if seed == 0:  # Q's standard error is 2%, so other draws may lie farther from the truth
+        np.testing.assert_allclose([Q, R], [0.09, 1], rtol=0.03)
 
     def exact(Q, R):
         """Under a flat prior only the differences count, and they are an MA(1)."""
