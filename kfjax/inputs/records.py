@@ -15,18 +15,25 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Remembered:
     """Something worked out from a record and kept on it, where no walk over pytrees will enter."""
 
-    value: Any
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def from_state(cls: type[RecordType], state: dict[str, Any]) -> RecordType:
+    """A record that takes `state` over as its attributes, unchecked."""
+    record = object.__new__(cls)
+    object.__setattr__(record, "__dict__", state)
+    return record
 
 
 def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
     """Make a record without running its checks, from parts that need none."""
-    record = object.__new__(cls)
-    vars(record).update(fields)
-    return record
+    return from_state(cls, fields)
 
 
 def fields_of(record: "Record") -> dict[str, Any]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import Remembered, amend, assemble
+from kfjax.inputs.records import Remembered, amend, assemble, from_state
 from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
@@ -24,8 +24,9 @@ from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation
 from kfjax.kalman.step import propagate
 from kfjax.linalg import matmul, triangularize
+from kfjax.models.flat import Packing, flattened
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
-from kfjax.models.linear import Model, flattened
+from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.xla import versions
@@ -128,29 +129,29 @@ def checked_step(
 
 @functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _step(
-    fields: list,
+    numbers: Any,
     state: tuple,
     y: Any,
     u: Any,
     step: Any,
-    structure: Any,
+    packing: Packing,
     choices: tuple,
     ahead: bool,
 ) -> tuple:
     """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
     belief = assemble(Gaussian, **dict(zip(_CARRIED, state, strict=True)))
     mask = None if y is None or y.ndim > 1 else y == y
-    belief = checked_step(structure.unflatten(fields), belief, y, u, mask, step, choices, ahead)
+    belief = checked_step(packing.unpack(numbers), belief, y, u, mask, step, choices, ahead)
     return tuple(getattr(belief, name) for name in _CARRIED)
 
 
 def _update_and_predict(
-    fields: list, state: tuple, y: Any, structure: Any, choices: tuple
+    numbers: Any, state: tuple, y: Any, packing: Packing, choices: tuple
 ) -> tuple:
     """An update, and the prediction that usually follows: reaching a program costs more than it."""
-    updated = _step(fields, state, y, None, None, structure, choices, False)
+    updated = _step(numbers, state, y, None, None, packing, choices, False)
     form = choices[0], None, None
-    return updated, _step(fields, updated, None, None, None, structure, form, True)
+    return updated, _step(numbers, updated, None, None, None, packing, form, True)
 
 
 @functools.cache
@@ -159,21 +160,24 @@ def _compiled_pair() -> Callable:
     return jax.jit(_update_and_predict, static_argnums=(3, 4), compiler_options=options)
 
 
-def _stepped(carried: tuple, **notes: Any) -> Gaussian:
+def _stepped(carried: tuple) -> Gaussian:
     mean, cov, root, weight = carried
-    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True, **notes)
+    state = {"mean": mean, "cov": cov, "_root": root, "weight": weight, "_stepped": True}
+    return from_state(Gaussian, state)
 
 
 def _plain_numbers(value: Any, like: Array) -> Any:
     """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
-    if value is None or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
-        return value
+    if value is None:
+        return None
     if type(value) is np.ndarray or isinstance(value, np.generic):
         return np.array(value) if value.dtype.kind == "f" else NotImplemented
-    plain = type(value) in (float, int) or (
+    if type(value) in (float, int) or (
         type(value) in (list, tuple) and all(type(a) is float for a in value)
-    )
-    return np.array(value, like.dtype) if plain else NotImplemented
+    ):
+        return np.array(value, like.dtype)
+    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return value if concrete else NotImplemented
 
 
 def _prediction_in_hand(model: Any, state: Any, form: Any) -> Gaussian | None:
@@ -187,11 +191,19 @@ def _prediction_in_hand(model: Any, state: Any, form: Any) -> Gaussian | None:
     return _stepped(carried)
 
 
-def _flat_model(model: Any, mean: Array, y: Any) -> tuple[list, Any, int | None]:
+def _flat_model(model: Any, mean: Array, y: Any) -> tuple[Any, Packing]:
     if type(model) is Model:
         return flattened(model)
     dtype = mean.dtype if y is None else np.promote_types(mean.dtype, y.dtype)
-    return flattened(stage_model(model, jax.dtypes.canonicalize_dtype(dtype)))
+    return flattened(stage_model(model, jax.dtypes.canonicalize_dtype(dtype)), pack=False)
+
+
+def _is_hashable(choices: tuple) -> bool:
+    try:
+        hash(choices)
+    except TypeError:
+        return False
+    return True
 
 
 def live_step(
@@ -213,19 +225,21 @@ def live_step(
     y, u = _plain_numbers(y, mean), _plain_numbers(u, mean)
     if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
         return checked_step(*arguments)
-    if getattr(model, "diffuse", False) and "_stepped" not in vars(state):
+    if "_stepped" not in vars(state) and getattr(model, "diffuse", False):
         read_state(model, state)
-    fields, structure, steps = _flat_model(model, mean, y)
+    numbers, packing = _flat_model(model, mean, y)
     if (
-        (step is not None and not (type(step) is int and 0 <= step < (steps or 2**31)))
+        (step is not None and not (type(step) is int and 0 <= step < (packing.steps or 2**31)))
         or (u is not None and not np.isfinite(np.asarray(u)).all())
         or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
-        or None in [type(choice).__hash__ for choice in choices]
+        or not _is_hashable(choices)
     ):
         return checked_step(*arguments)
-    carried = mean, state.cov, state._root, state.weight
-    self_contained = type(model) is Model and u is model.B is model.C is steps is None
-    if ahead or not self_contained or inside_transformation():
-        return _stepped(_step(fields, carried, y, u, step, structure, choices, ahead))
-    updated, following = _compiled_pair()(fields, carried, y, structure, choices)
-    return _stepped(updated, _predicted=Remembered((model, choices[0], following)))
+    carried, fields = (mean, state.cov, state._root, state.weight), vars(model)
+    self_contained = type(model) is Model and u is fields["B"] is fields["C"] is None
+    if ahead or not self_contained or packing.steps or inside_transformation():
+        return _stepped(_step(numbers, carried, y, u, step, packing, choices, ahead))
+    updated, following = _compiled_pair()(numbers, carried, y, packing, choices)
+    belief = _stepped(updated)
+    vars(belief)["_predicted"] = Remembered((model, choices[0], following))
+    return belief

@@ -21,9 +21,10 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, Remembered, assemble, fields_of, lasting_state, static
+from kfjax.inputs.records import Record, Remembered, fields_of, from_state, lasting_state, static
 from kfjax.inputs.types import FieldLike
 from kfjax.inputs.unplaced import PlacedWhenRead, Unplaced
+from kfjax.models.flat import flattened
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
 from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
 from kfjax.reports.text import state_names
@@ -224,23 +225,28 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
         )
 
 
-def flattened(model: StateSpace) -> tuple[list, Any, int | None]:
-    """The model's arrays, their structure and its number of steps, found once for a live loop."""
-    if (known := vars(model).get("_flat")) is None:
-        known = vars(model)["_flat"] = Remembered(
-            (*jax.tree.flatten(model), extent(model, "steps"))
-        )
-    return known.value
-
-
-_ARRAYS = [name for name in Model.__dataclass_fields__ if name != "diffuse"]
-for _name in _ARRAYS:
+for _name in Model.__dataclass_fields__.keys() - {"diffuse"}:
     setattr(Model, _name, PlacedWhenRead(_name))
 _to_device = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`
 
 
 def _is_plainly_finite(array: np.ndarray) -> bool:
     return math.isfinite(sum(array.ravel().tolist()) if array.size < 100 else array.sum())
+
+
+def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
+    """A copy with new values for some fields: valid, of the same type, and held by nobody else."""
+    numbers, packing = flattened(model)
+    state = vars(model).copy()
+    if jax.default_device.value is None and (packing.shapes or jax.default_backend() == "cpu"):
+        for name, array in arrays.items():
+            state[name] = array.view(Unplaced)
+    else:
+        placed = dict(zip(arrays, _to_device(*arrays.values()), strict=True))
+        state, arrays = state | placed, arrays if packing.shapes else placed
+    state["_flat"] = Remembered((packing.changed(numbers, arrays), packing))
+    state.pop("_nonzero", None)
+    return from_state(Model, state)
 
 
 def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
@@ -259,19 +265,9 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
             array = np.array(value)
         except (TypeError, ValueError):
             return None
-        if array.dtype != np.float64 or array.shape != old.shape or old.dtype != dtype:
+        if array.dtype.char != "d" or array.shape != old.shape or old.dtype != dtype:
             return None
         if not (is_plainly_definite if name in COVARIANCES else _is_plainly_finite)(array):
             return None
         arrays[name] = array.astype(dtype, copy=False)
-    if not arrays or inside_transformation():
-        return None
-    if jax.default_backend() == "cpu" and jax.default_device.value is None:
-        stored: dict = {name: array.view(Unplaced) for name, array in arrays.items()}
-    else:
-        stored = arrays = dict(zip(arrays, _to_device(*arrays.values()), strict=True))
-    fields, *layout = flattened(model)
-    present = [name for name in _ARRAYS if state[name] is not None]
-    fields = list(map(arrays.get, present, fields))
-    notes = {"_flat": Remembered((fields, *layout)), "_nonzero": Remembered({})}
-    return assemble(Model, **state | stored | notes)
+    return with_checked_arrays(model, arrays) if arrays and not inside_transformation() else None
