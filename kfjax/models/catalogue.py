@@ -1,7 +1,6 @@
 """Ready models of motion. Their numbers may be traced, for `fit_parameters`."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,47 +12,62 @@ from kfjax.inputs.arrays import (
     default_precision,
     in_seconds,
     is_traced,
+    read_array,
     read_count,
 )
 from kfjax.inputs.axes import PerRun, PerStep, is_marked, with_marks_of
+from kfjax.inputs.fields import check_finite
 from kfjax.inputs.types import FieldLike, ScalarLike
-from kfjax.models.linear import Model
+from kfjax.models.linear import Model, with_checked_arrays
 from kfjax.xla.staging import inside_transformation
 
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     """The matrix with these `entries` for each length of step, marked like `dt`."""
-    if type(dt) is float:
-        return entries(dt)
     if not is_marked(dt):
         length = in_seconds(dt)
         if np.ndim(length):
             raise ValueError(
                 f"dt has shape {np.shape(length)}; for uneven steps pass kf.PerStep(dt)."
             )
+        check_finite("dt", read_array("dt", length))
         return entries(length)
     xp = jnp if is_traced(dt) else np
     rows = [xp.stack([entry + 0 * dt.value for entry in row], -1) for row in entries(dt.value)]
     return with_marks_of(dt, xp.stack(rows, -2))
 
 
+_MOTION_POWERS = np.array([[0, 1], [-1, 0]]), np.array([[-1], [1]])
+_LONGEST = 1e19  # a step whose square is finite in either precision
 _latest: dict[tuple, Model] = {}
 
 
-def _moving(F: Any, G: Any, sensors: tuple[int, int], fields: dict[str, Any]) -> Model:
-    """A model whose first states are measured.
+def _terms(dt: Any) -> list:
+    """``dtᵏ / k!`` for each power k, and last a zero, for which the power −1 stands."""
+    return [1, dt, dt * dt / 2, 0]
+
+
+def _with_powers(powers: np.ndarray, dt: Any) -> list[list]:
+    terms = _terms(dt)
+    return [[terms[power] for power in row] for row in powers]
+
+
+def _moving(F: np.ndarray, G: np.ndarray, sensors: int, dt: Any, fields: dict[str, Any]) -> Model:
+    """A model whose first states are measured, from the power of dt in each entry of F and G.
 
     A live loop makes one for each dt, so the last is kept, to be given only a new F and G.
     """
-    numbers = type(F) is list and all(
-        type(a) in (int, float, type(None)) for a in (G[0][0], G[-1][-1], *fields.values())
-    )
-    device = jax.default_device.value
-    key = (sensors, default_precision(), device, *fields.values()) if numbers else ()
-    if (model := _latest.get(key)) is not None:
-        return model.replace(F=F, G=G)
-    model = Model(F=F, G=G, H=np.eye(*sensors, dtype=int), **fields)
-    if numbers and not inside_transformation():
+    plain = {int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
+    key: tuple = ()
+    if plain and dt is not None and abs(dt) < _LONGEST and not inside_transformation():
+        dtype = default_precision()
+        key = (F.tobytes(), G.tobytes(), dtype, jax.default_device.value, *fields.values())
+        if (model := _latest.get(key)) is not None:
+            terms = np.array(_terms(dt), dtype)
+            return with_checked_arrays(model, {"F": terms[F], "G": terms[G]})
+    moves, pushes = (matrix_in(dt, functools.partial(_with_powers, powers)) for powers in (F, G))
+    model = Model(F=moves, G=pushes, H=np.eye(sensors, len(F), dtype=int), **fields)
+    if key:
         _latest.clear()
         _latest[key] = model
     return model
@@ -88,32 +102,22 @@ def motion(
         >>> kf.models.motion().F.shape
         (2, 2)
     """
-    F, G = matrix_in(dt, lambda dt: [[1, dt], [0, 1]]), matrix_in(dt, lambda dt: [[0], [dt]])
-    return _moving(F, G, (1, 2), {"Q": Q, "R": R, "m0": m0, "P0": P0})
+    return _moving(*_MOTION_POWERS, 1, dt, {"Q": Q, "R": R, "m0": m0, "P0": P0})
 
 
 def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
     """A chain of integrators on each axis, whose input is held over each step."""
-    size = order * read_count("dims", dims, 1)
-
-    def entries(dt: Any, columns: int, ahead: int) -> list[list]:
-        terms = [dt**power / math.factorial(power) for power in range(max(order, 3))] + [0]
-        return [[terms[power] for power in row] for row in _powers(size, dims, columns, ahead)]
-
-    F, G = (
-        matrix_in(dt, lambda dt: entries(dt, size, 0)),
-        matrix_in(dt, lambda dt: entries(dt, dims, 2)),
-    )
-    return _moving(F, G, (dims, size), fields)
+    dims = dims if type(dims) is int and dims > 0 else read_count("dims", dims, 1)
+    return _moving(*_powers(order, dims), dims, dt, fields)
 
 
 @functools.cache
-def _powers(size: int, dims: int, columns: int, ahead: int) -> list[list[int]]:
-    """Of dt in each entry of F or G; −1 for an entry that is zero."""
-    i, j = np.indices((size, columns))
-    return np.where(
-        i % dims == j % dims, np.maximum(j // dims + ahead - i // dims, -1), -1
-    ).tolist()
+def _powers(order: int, dims: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of dt in each entry of F and of G."""
+    i, j = np.indices((order * dims,) * 2)
+    same_axis, gap = i % dims == j % dims, j // dims - i // dims
+    F, G = (np.where(same_axis, np.maximum(gap + ahead, -1), -1) for ahead in (0, 2))
+    return F, G[:, :dims]
 
 
 def constant_velocity(

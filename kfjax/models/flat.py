@@ -70,10 +70,9 @@ def _can_be_packed(arrays: list) -> bool:
 def flattened(model: Any, *, pack: bool = True) -> tuple[Any, Packing]:
     """Its numbers and their packing, found once. To `pack` pays only for a model that lasts."""
     if (known := vars(model).get("_flat")) is None:
-        (numbers, structure), shapes = jax.tree.flatten(model), None
-        if pack and _can_be_packed(numbers):
-            shapes = tuple(a.shape for a in numbers)
-            numbers = np.concatenate([np.asarray(a).ravel() for a in numbers])
+        arrays, structure = jax.tree.flatten(model)
+        shapes = tuple(a.shape for a in arrays) if pack and _can_be_packed(arrays) else None
+        numbers = np.concatenate([np.asarray(a).ravel() for a in arrays]) if shapes else arrays
         packing = _packing(structure, shapes, extent(model, "steps"))
         known = vars(model)["_flat"] = Remembered((numbers, packing))
     return known.value

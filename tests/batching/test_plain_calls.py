@@ -98,6 +98,30 @@ def test_a_live_loop_with_a_new_dt_compiles_once(traces):
     matches(belief, (mean[0], cov[0]))
 
 
+@pytest.mark.parametrize("dt", [0.3, 2])
+def test_a_ready_model_for_a_new_dt_leaves_the_last_one_as_it_was(dt):
+    first, second = (kf.models.constant_acceleration(2, dt=length) for length in (1.0, dt))
+    for model, h in ((first, 1.0), (second, dt)):
+        F = np.kron([[1, h, h**2 / 2], [0, 1, h], [0, 0, 1]], np.eye(2))
+        G = np.kron([[h**2 / 2], [h], [1]], np.eye(2))
+        close(kf.predict(model, kf.Gaussian(np.zeros(6), 1.0)).cov, F @ F.T + G @ G.T)
+        close(model.F, F)
+
+
+@pytest.mark.parametrize("dt", [None, np.nan, "0.1"])
+def test_a_ready_model_names_a_bad_dt(dt):
+    kf.models.motion()
+    with pytest.raises(ValueError, match=r"^dt "):
+        kf.models.motion(dt=dt)
+
+
+def test_a_live_step_takes_a_model_that_is_tied_to_a_device():
+    model = jax.device_put(unit_model(), jax.devices()[0]).replace(F=np.array([[3.0]]))
+    predicted = kf.predict(model, kf.update(model, kf.Gaussian([0.0], 1.0), [2.0]))
+    close(predicted.cov, [[5.5]])
+    assert predicted.cov.committed
+
+
 def test_a_prediction_is_by_the_model_that_it_is_given():
     model = unit_model()
     updated = kf.update(model, kf.Gaussian([0.0], 1.0), [2.0])
