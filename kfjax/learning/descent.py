@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from kfjax.learning.branches import choose
 from kfjax.learning.objective import Objective
-from kfjax.learning.probing import Point, choose
+from kfjax.learning.probing import Point
 
 
 class Descent(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.chunks import on_host
+from kfjax.batching.chunks import on_host, to_numpy
 from kfjax.batching.threads import in_background
 from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
@@ -59,7 +59,9 @@ def iterate(
 
 def _visible(array: Any) -> Any:
     """In NumPy if it can be, where small operations need no compiling."""
-    return array if is_traced(array) else np.asarray(jax.block_until_ready(array))
+    if isinstance(array, np.ndarray | np.generic) or is_traced(array):
+        return array
+    return np.asarray(jax.block_until_ready(array))
 
 
 def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
@@ -68,6 +70,25 @@ def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) 
 
 # On a few numbers a turn takes no time, so there it is compiled with no effort.
 _large_turn, _small_turn = HostProgram(_turn), HostProgram(_turn, xla_backend_optimization_level=0)
+
+
+def _turn_in_numpy(state: lbfgs.State, there: Point, *rest: Any) -> lbfgs.State:
+    with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
+        return lbfgs.turn(state, jax.tree.map(lambda a: np.asarray(a)[()], there), *rest)
+
+
+def _choose_turn(start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
+    """How to take turns. What that has to compile is begun now, while the filter is traced."""
+    few = start.trial.size <= _FEW
+    turn = _small_turn if few else _large_turn
+    if inside_transformation() or not on_host(start):
+        return turn
+    if few and not count.ndim:
+        in_background(lambda: lbfgs.prepare_directions(start))
+        return _turn_in_numpy
+    if not turn.is_ready(start, start.here, count, limits):
+        in_background(lambda: turn(start, start.here, count, limits))
+    return turn
 
 
 def _search(plan: Plan, evaluate: Callable, theta: Any, still: Any, count: Any) -> tuple:
@@ -85,16 +106,9 @@ def _search(plan: Plan, evaluate: Callable, theta: Any, still: Any, count: Any) 
     xp = jnp if is_traced(floor) else np
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
-    start, turn = (
-        lbfgs.initial_state(theta, steps),
-        _small_turn if theta.size <= _FEW else _large_turn,
-    )
-    if (
-        not inside_transformation()
-        and on_host(theta)
-        and not turn.is_ready(start, start.here, count, limits)
-    ):
-        in_background(lambda: turn(start, start.here, count, limits))  # while the filter is traced
+    start = lbfgs.initial_state(theta, steps)
+    if (turn := _choose_turn(start, count, limits)) is _turn_in_numpy:
+        start, count = to_numpy((start, count))
 
     def advance(state: lbfgs.State) -> lbfgs.State:
         return turn(state, evaluate(state.trial, still, None).point, count, limits)

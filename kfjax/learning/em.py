@@ -12,6 +12,7 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.types import Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.learning.branches import choose
 from kfjax.learning.driver import Plan, finish, iterate
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.fit import (
@@ -24,7 +25,6 @@ from kfjax.learning.fit import (
 from kfjax.learning.maximization import check_movable, maximize
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.outliers import fit_with_gate
-from kfjax.learning.probing import choose
 from kfjax.learning.result import Fit
 from kfjax.learning.selection import read_names, read_structures
 from kfjax.models.linear import Model

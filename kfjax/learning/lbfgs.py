@@ -1,7 +1,8 @@
 """The default optimiser: rounds of optax's L-BFGS, each in the basis that probing has just found.
 
 It is a state machine that takes in one evaluation a turn and names the next. So the likelihood is
-compiled once and apart from it, and under `vmap` no run waits for another's line search.
+compiled once and apart from it, and under `vmap` no run waits for another's line search. Given
+NumPy's arrays it runs in NumPy, which spares a small fit half of its compiling.
 """
 
 import enum
@@ -14,7 +15,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from kfjax.learning.probing import Point, Probing, blank_probing, choose, observe, probe, restart
+from kfjax.learning.branches import choose, namespace, only_if
+from kfjax.learning.probing import Point, Probing, blank_probing, observe, probe, restart
+from kfjax.xla.programs import HostProgram
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _LINE_TRIES = 20
@@ -119,24 +122,24 @@ def _search(line: Line, here: Point, there: Point, noise: Array) -> tuple[Line, 
 
     Returns the line, whether to move to the probe, and whether the search is over.
     """
-    before, after = (jnp.sum(point.gradient * line.direction) for point in (here, there))
+    xp = namespace(here.theta)
+    before, after = (xp.sum(point.gradient * line.direction) for point in (here, there))
     change = there.loss - here.loss
     lower = (change < 1e-4 * line.length * before - noise) | (change <= noise) & (
         after < -0.8 * before
     )
     move = there.finite() & lower
     flattened = after >= 0.9 * line.slope
-    secant = jnp.where(there.finite() & (after > before), before / (before - after), 0.2)
-    length = line.length * jnp.where(
-        move, jnp.where(line.tries > 0, 2, 4), jnp.clip(secant, 0.1, 0.5)
-    )
+    secant = xp.where(there.finite() & (after > before), before / (before - after), 0.2)
+    length = line.length * xp.where(move, xp.where(line.tries > 0, 2, 4), xp.clip(secant, 0.1, 0.5))
     over = (move & flattened) | (line.tries >= _LINE_TRIES)
     return line._replace(length=length, tries=line.tries + 1, moved=line.moved | move), move, over
 
 
 def _verdict(state: State, limits: Limits) -> Array:
     """The status at the end of a pass of probing."""
-    near = state.probing.shortfall <= jnp.where(
+    xp = namespace(state.trial)
+    near = state.probing.shortfall <= xp.where(
         state.idle_rounds > 0, limits.at_best, limits.accepted
     )
     # A maximum that rounding made, as of data that the model reproduces exactly, is none.
@@ -147,78 +150,100 @@ def _verdict(state: State, limits: Limits) -> Array:
         state.idle_rounds > 2,
     ]
     endings = [Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS, Status.STALLED]
-    return jnp.select(conditions, list(map(jnp.int32, endings)), jnp.int32(Status.RUNNING))
+    return xp.select(conditions, list(map(xp.int32, endings)), xp.int32(Status.RUNNING))
+
+
+@functools.partial(HostProgram, xla_backend_optimization_level=0)
+def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+    return _direction_finder(len(gradient)).update(gradient, memory, position)
+
+
+def prepare_directions(state: State) -> None:
+    """Compile the one part of a turn in NumPy that is JAX's."""
+    _ascent(state.position, state.memory, state.position)
 
 
 def _aim(state: State, first: Array) -> tuple[Line, Any]:
     """The next line of L-BFGS, and its memory."""
     scales, basis, gradient = state.probing.scales, state.probing.basis, state.here.gradient
-    whole = len(basis) == len(scales)
+    xp, whole = namespace(gradient), len(basis) == len(scales)
     scaled = scales * ((basis * gradient[None]).sum(1) if whole else gradient)
-    ascent, memory = _direction_finder(len(scales)).update(scaled, state.memory, state.position)
+    scaled, position = scaled.astype(gradient.dtype), state.position.astype(gradient.dtype)
+    ascent, memory = jax.tree.map(xp.asarray, _ascent(scaled, state.memory, position))
     direction = -(basis * (scales * ascent)[:, None]).sum(0) if whole else -scales * ascent
     # L-BFGS starts with a step of at most 1; in this basis the whole gradient is Newton's.
-    length = jnp.where(first, jnp.clip(jnp.sqrt(jnp.sum(scaled**2)), 1, 30), 1)
-    slope = -jnp.sum(scaled * ascent)
-    return Line(direction, -ascent, slope, length, 0 * state.steps, jnp.array(False)), memory
+    length = xp.where(first, xp.clip(xp.sqrt(xp.sum(scaled**2)), 1, 30), 1)
+    slope = -xp.sum(scaled * ascent)
+    return Line(direction, -ascent, slope, length, 0 * state.steps, xp.array(False)), memory
+
+
+def _new_round(state: State, end: Array) -> State:
+    blank = namespace(state.trial).zeros_like
+    memory, position = jax.tree.map(blank, (state.memory, state.trial))
+    return state._replace(
+        memory=memory, position=position, round_loss=state.here.loss, round_end=end
+    )
 
 
 def turn(old: State, there: Point, count: Array, limits: Limits) -> State:
     """Take in the evaluation at `trial`. `count` observations size the loss's rounding error."""
+    xp = namespace(there.theta)
     starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
-    many, eps = len(there.theta) > _MOST_PROBED_FIRST, jnp.finfo(there.theta.dtype).eps
-    noise = jnp.maximum(4 * eps * (jnp.abs(old.here.loss) + count), 1e-7) * old.probing.jitter
+    many, eps = len(there.theta) > _MOST_PROBED_FIRST, xp.finfo(there.theta.dtype).eps
+    noise = xp.maximum(4 * eps * (xp.abs(old.here.loss) + count), 1e-7) * old.probing.jitter
 
-    probing, probe_moves = observe(old.probing, old.here, there, noise)
-    line, line_moves, line_over = _search(old.line, old.here, there, noise)
-    line_moves &= searching
-    here = choose(starting | (in_probing & probe_moves) | line_moves, there, old.here)
-    probing = choose(starting, blank_probing(there.theta), choose(in_probing, probing, old.probing))
-    probed, searched = in_probing & probing.finished(), searching & line_over
+    evidence = old.here, there, noise
+    probing, probe_moves = only_if(
+        in_probing, lambda: observe(old.probing, *evidence), (old.probing, np.False_)
+    )
+    line, line_moves, searched = only_if(
+        searching, lambda: _search(old.line, *evidence), (old.line, np.False_, np.False_)
+    )
+    here = choose(starting | probe_moves | line_moves, there, old.here)
+    probing = only_if(starting, lambda: blank_probing(there.theta), probing)
+    probed = in_probing & probing.finished()
     steps = old.steps + searched
-    idle = jnp.where(old.round_loss - here.loss <= noise, old.idle_rounds + 1, 0)
+    idle = xp.where(old.round_loss - here.loss <= noise, old.idle_rounds + 1, 0)
     state = old._replace(
         here=here,
         probing=probing,
         steps=steps,
-        position=old.position + jnp.where(line_moves, old.line.length * old.line.coordinates, 0),
-        idle_rounds=jnp.where(probed, idle, old.idle_rounds)
+        position=old.position + xp.where(line_moves, old.line.length * old.line.coordinates, 0),
+        idle_rounds=xp.where(probed, idle, old.idle_rounds)
         * (probing.jitter == old.probing.jitter),
-        round_loss=jnp.where(starting, jnp.inf, old.round_loss),
+        round_loss=xp.where(starting, xp.inf, old.round_loss),
     )
-    status = jnp.where(probed, _verdict(state, limits), state.status)
+    status = only_if(probed, lambda: _verdict(state, limits), state.status)
 
     begun = probed | (starting & many)
-    new_round = state._replace(
-        memory=_direction_finder(len(here.theta)).init(here.theta),
-        position=jnp.zeros_like(here.theta),
-        round_loss=here.loss,
-        round_end=limits.steps if many else jnp.minimum(_FIRST_ROUND + 3 * steps, limits.steps),
-    )
-    state = choose(begun, new_round, state)
-    new_line, memory = _aim(state, begun)
+    end = limits.steps if many else xp.minimum(_FIRST_ROUND + 3 * steps, limits.steps)
+    state = only_if(begun, lambda: _new_round(state, end), state)
+    new_line, memory = only_if(begun | searched, lambda: _aim(state, begun), (line, state.memory))
     promising = line.moved & (new_line.slope < -tolerances(here.theta.dtype)[0])
     useful = promising & (steps < state.round_end)
     aiming, probe_again = begun | (searched & useful), (starting & ~begun) | (searched & ~useful)
     # Probing many parameters is dear, and needless where L-BFGS is plainly still gaining.
     cut_short = many & searched & ~useful & promising & (new_line.slope < -2 * limits.at_best)
-    status = jnp.where(cut_short | (here.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
-    status = jnp.where(starting & ~there.finite(), Status.NOT_FINITE.value, status)
-    status = jnp.where(count == 0, Status.NO_DATA.value, status)
+    status = xp.where(cut_short | (here.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
+    status = xp.where(starting & ~there.finite(), Status.NOT_FINITE.value, status)
+    status = xp.where(count == 0, Status.NO_DATA.value, status)
 
-    phase = jnp.where(aiming, _LINE, jnp.where(probe_again, _PROBE, state.phase))
-    probing, line = choose(probe_again, restart(probing), probing), choose(aiming, new_line, line)
-    logged = (starting | (steps > 0)) & (jnp.arange(len(state.history)) == steps)
+    phase = xp.where(aiming, _LINE, xp.where(probe_again, _PROBE, state.phase))
+    probing = only_if(probe_again, lambda: restart(probing), probing)
+    line = choose(aiming, new_line, line)
+    logged = (starting | (steps > 0)) & (xp.arange(len(state.history)) == steps)
     state = state._replace(
         status=status,
         phase=phase,
-        trial=jnp.where(
-            phase == _PROBE, probe(probing, here), here.theta + line.length * line.direction
+        trial=only_if(
+            phase == _PROBE, lambda: probe(probing, here), here.theta + line.length * line.direction
         ),
         probing=probing,
         line=line,
         memory=choose(aiming, memory, state.memory),
-        history=jnp.where(logged, here.log_likelihood, state.history),
+        history=xp.where(logged, here.log_likelihood, state.history),
     )
     state = choose(old.status == Status.RUNNING.value, state, old)
-    return jax.tree.map(lambda new, like: new.astype(like.dtype), state, old)
+    return jax.tree.map(
+        lambda new, like: like if new is like else xp.asarray(new, like.dtype)[()], state, old
+    )

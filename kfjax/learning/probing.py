@@ -15,10 +15,10 @@ not yet conjugate. Where that matters, the mirror image of the step is probed to
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from kfjax.learning.branches import choose, namespace
 
 _BEND = 1e-3  # the wanted change in slope times the step, in nats
 _WINDOW = 30.0
@@ -39,7 +39,8 @@ class Point(NamedTuple):
 
     def finite(self) -> Array:
         """Whether the loss and its gradient are numbers."""
-        return jnp.isfinite(self.loss) & jnp.isfinite(self.gradient).all()
+        xp = namespace(self.gradient)
+        return xp.isfinite(self.loss) & xp.isfinite(self.gradient).all()
 
 
 class Search(NamedTuple):
@@ -76,11 +77,6 @@ class Probing(NamedTuple):
         return self.coordinate >= len(self.steps) + (self.dead.any() & (self.escapes < _ESCAPES))
 
 
-def choose(condition: Array, a: Any, b: Any) -> Any:
-    """`jnp.where` over pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
 def curvature_reach(dtype: Any) -> float:
     """How many of an axis's widths a step can span before rounding fakes a curvature."""
     eps = float(np.finfo(dtype).eps)
@@ -88,33 +84,36 @@ def curvature_reach(dtype: Any) -> float:
 
 
 def _axis(steps: Array, coordinate: Array) -> Search:
-    chosen, zero = jnp.arange(len(steps)) == coordinate, jnp.zeros((), steps.dtype)
-    count, step = jnp.zeros((), jnp.int32), jnp.where(chosen, steps, 0).sum()
-    axis, endless = chosen.astype(steps.dtype), zero + jnp.inf
+    xp = namespace(steps)
+    chosen, zero = xp.arange(len(steps)) == coordinate, xp.zeros((), steps.dtype)
+    count, step = xp.zeros((), xp.int32), xp.where(chosen, steps, 0).sum()
+    axis, endless = chosen.astype(steps.dtype), zero + xp.inf
     return Search(axis, step, zero, endless, zero, count, count, endless, count > 0, axis)
 
 
 def blank_probing(theta: Array) -> Probing:
     """What there is before any pass: the coordinates as they are."""
-    size, count = len(theta), jnp.zeros((), jnp.int32)
+    xp = namespace(theta)
+    size, count = len(theta), xp.zeros((), xp.int32)
     steps, basis = (
-        jnp.full_like(theta, 0.01),
-        jnp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype),
+        xp.full_like(theta, 0.01),
+        xp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype),
     )
-    zeros, ones = jnp.zeros_like(theta), jnp.ones_like(theta)
+    zeros, ones = xp.zeros_like(theta), xp.ones_like(theta)
     first = _axis(steps, count)
     return Probing(count, first, steps, basis, zeros, ones, zeros > 0, count, zeros[0], ones[0])
 
 
 def restart(probing: Probing) -> Probing:
     """A pass about to start, from the steps of the last."""
-    first, zeros = 0 * probing.coordinate, jnp.zeros_like(probing.widths)
+    first, zeros = 0 * probing.coordinate, namespace(probing.widths).zeros_like(probing.widths)
     fresh = {"widths": zeros, "dead": zeros > 0, "shortfall": zeros[0]}
     return probing._replace(coordinate=first, search=_axis(probing.steps, first), **fresh)
 
 
 def _downhill(search: Search, here: Point) -> Array:
-    return jnp.where(jnp.sum(here.gradient * search.direction) > 0, -1, 1) * search.direction
+    direction = search.direction
+    return choose((here.gradient * direction).sum() > 0, -direction, direction)
 
 
 def probe(probing: Probing, here: Point) -> Array:
@@ -122,60 +121,61 @@ def probe(probing: Probing, here: Point) -> Array:
 
     Last, the dead coordinates move together, as the factors of a product at zero must.
     """
-    size = len(here.theta)
+    xp, size = namespace(here.theta), len(here.theta)
     together = probing.dead * (0.01 + 0.01 * np.sin(np.arange(size)) ** 2).astype(here.theta.dtype)
     search = probing.search
-    along = jnp.where(search.mirrored, -1, 1) * search.step * _downhill(search, here)
-    return here.theta + jnp.where(probing.coordinate == size, together, along)
+    along = choose(search.mirrored, -search.step, search.step) * _downhill(search, here)
+    return here.theta + xp.where(probing.coordinate == size, together, along)
 
 
 def _central(search: Search, here: Point, back: Point) -> Point:
     """The probe forwards, as a central difference with the one `back` gives it."""
-    backward = here.gradient - back.gradient
-    bend = search.step * jnp.abs(jnp.sum(backward * search.direction))
+    xp, backward = namespace(here.theta), here.gradient - back.gradient
+    bend = search.step * xp.abs(xp.sum(backward * search.direction))
     usable = back.finite() & (bend < _WINDOW**2 * _BEND)
-    change = jnp.where(usable, (search.forward + backward) / 2, search.forward)
+    change = xp.where(usable, (search.forward + backward) / 2, search.forward)
     return here._replace(gradient=here.gradient + change)
 
 
 def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[Probing, Array]:
     """Take in a probe. Also says whether to move to it."""
+    xp = namespace(here.theta)
     search, size, kept = probing.search, len(here.theta), len(probing.basis)
     step, direction, chosen = (
         search.step,
         _downhill(search, here),
-        jnp.arange(size) == probing.coordinate,
+        xp.arange(size) == probing.coordinate,
     )
     there = choose(search.mirrored, _central(search, here, there), there)
-    before, after = (jnp.sum(direction * point.gradient) for point in (here, there))
-    bend = step * jnp.abs(after - before)
+    before, after = (xp.sum(direction * point.gradient) for point in (here, there))
+    bend = step * xp.abs(after - before)
     # The slope dies out on the way to a variance of zero; going on would only underflow it.
     faded = (before < 0) & (after <= 0) & (after > 0.02 * before) & (search.redirections == 0)
     rose = there.loss > here.loss + noise + _WINDOW * _BEND
     too_long = ~search.mirrored & (~there.finite() | (bend > _WINDOW * _BEND) | faded | rose)
     too_short = ~search.mirrored & ~too_long & (bend < _BEND / _WINDOW)
     in_window = ~too_long & ~too_short
-    short, long = jnp.where(too_short, step, search.short), jnp.where(too_long, step, search.long)
-    bracketed = (short > 0) & jnp.isfinite(long)
+    short, long = xp.where(too_short, step, search.short), xp.where(too_long, step, search.long)
+    bracketed = (short > 0) & xp.isfinite(long)
 
-    factor = jnp.clip(jnp.sqrt(_BEND / jnp.where(jnp.isfinite(bend), bend, jnp.inf)), 0.01, 100)
-    guess = step * jnp.where(too_long, jnp.minimum(factor, 0.25), factor)
-    guess = jnp.where(bracketed, jnp.sqrt(short) * jnp.sqrt(long), guess)
+    factor = xp.clip(xp.sqrt(_BEND / xp.where(xp.isfinite(bend), bend, xp.inf)), 0.01, 100)
+    guess = step * xp.where(too_long, xp.minimum(factor, 0.25), factor)
+    guess = xp.where(bracketed, xp.sqrt(short) * xp.sqrt(long), guess)
     reach = search.width * curvature_reach(step.dtype)
     flat = too_short & (step >= reach)
     narrow = (long < 1.002 * short) | (faded & (long < 2 * short))
-    exhausted = (search.tries >= _TRIES) | (guess > jnp.finfo(step.dtype).max ** 0.4)
+    exhausted = (search.tries >= _TRIES) | (guess > xp.finfo(step.dtype).max ** 0.4)
 
     only_rose = rose & there.finite() & (bend <= _WINDOW * _BEND)
-    rise = jnp.where(too_long, jnp.where(only_rose, there.loss - here.loss, 0), search.rise)
+    rise = xp.where(too_long, xp.where(only_rose, there.loss - here.loss, 0), search.rise)
     # A rise that no shorter step makes smaller is rounding, and hid the curvature.
     jumped = ~in_window & (narrow | exhausted) & (rise > 0)
     convex, steeper = in_window & (after > before), in_window & (after < before)
-    change = jnp.where(convex | flat, there.gradient - here.gradient, 0)
+    change = xp.where(convex | flat, there.gradient - here.gradient, 0)
     overlaps = probing.widths[:kept] * (probing.basis * change[None]).sum(1)
-    explained = jnp.sum(overlaps**2)
+    explained = xp.sum(overlaps**2)
     # Directions that are not quite conjugate explain a curvature twice, and would overshoot.
-    overlaps *= jnp.where(convex & (explained > 1.5 * bend), bend / explained, 1)
+    overlaps *= xp.where(convex & (explained > 1.5 * bend), bend / explained, 1)
     conjugate = (
         direction - (probing.basis * (probing.widths[:kept] * overlaps)[:, None]).sum(0) / step
     )
@@ -183,20 +183,20 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
     again = convex & (left < bend / 4) & (search.redirections < _REDIRECTIONS)
     done = (in_window & ~again) | flat | (~in_window & (narrow | exhausted))
 
-    width = jnp.where(convex, step / jnp.sqrt(jnp.maximum(left, bend / 4)), 0)
+    width = xp.where(convex, step / xp.sqrt(xp.maximum(left, bend / 4)), 0)
     # A large gradient has large rounding errors, so far from the maximum a step can span less.
-    own_width = step / jnp.sqrt(bend)
-    own_width /= 1 + jnp.sqrt(2 * probing.shortfall) + jnp.abs(before) * own_width
-    own_width = jnp.where(search.redirections == 0, own_width, search.width)
+    own_width = step / xp.sqrt(bend)
+    own_width /= 1 + xp.sqrt(2 * probing.shortfall) + xp.abs(before) * own_width
+    own_width = xp.where(search.redirections == 0, own_width, search.width)
     # A bracket means that the loss is far from quadratic: trust it no farther than the step.
-    scale = jnp.where(in_window & ~bracketed, jnp.where(convex, width, step / jnp.sqrt(bend)), step)
-    scale = jnp.where(~flat & (in_window | bracketed | (before < 0)), scale, 0)
-    scale = scale if kept == size else jnp.minimum(scale, search.width)
-    slope = jnp.abs(jnp.sum(conjugate * here.gradient))
+    scale = xp.where(in_window & ~bracketed, xp.where(convex, width, step / xp.sqrt(bend)), step)
+    scale = xp.where(~flat & (in_window | bracketed | (before < 0)), scale, 0)
+    scale = scale if kept == size else xp.minimum(scale, search.width)
+    slope = xp.abs(xp.sum(conjugate * here.gradient))
     # A slope where no curvature could be measured is a valley too narrow for this precision.
     sloping = flat & (slope * step > _BEND / _WINDOW)
-    gain = jnp.where(
-        sloping | steeper | jumped, 1, (slope * jnp.where(convex, width, scale)) ** 2 / 2
+    gain = xp.where(
+        sloping | steeper | jumped, 1, (slope * xp.where(convex, width, scale)) ** 2 / 2
     )
     move = done & ~flat & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
     move &= ~search.mirrored & (steeper | (there.loss < here.loss - noise))
@@ -206,20 +206,20 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
 
     last = probing.coordinate == size
     escaped = last & there.finite() & (there.gradient != here.gradient).any()
-    done, move, gain = done | last, jnp.where(last, escaped, move), jnp.where(last, escaped, gain)
+    done, move, gain = done | last, xp.where(last, escaped, move), xp.where(last, escaped, gain)
 
     on_axis = chosen & (search.redirections == 0)
-    remembered = jnp.where(in_window & ~bracketed, step, jnp.minimum(step, 4))
-    steps = jnp.where(on_axis & (done | again), remembered, probing.steps)
-    longer = step * jnp.clip(jnp.sqrt(bend / jnp.abs(left)), 1, 100)
+    remembered = xp.where(in_window & ~bracketed, step, xp.minimum(step, 4))
+    steps = xp.where(on_axis & (done | again), remembered, probing.steps)
+    longer = step * xp.clip(xp.sqrt(bend / xp.abs(left)), 1, 100)
     redirected = _axis(steps, probing.coordinate)._replace(
         direction=conjugate,
-        step=jnp.minimum(longer, own_width * curvature_reach(step.dtype)),
+        step=xp.minimum(longer, own_width * curvature_reach(step.dtype)),
         redirections=search.redirections + 1,
         width=own_width,
     )
     search = search._replace(
-        step=jnp.where(mirror, step, jnp.minimum(guess, reach)),
+        step=xp.where(mirror, step, xp.minimum(guess, reach)),
         short=short,
         long=long,
         rise=rise,
@@ -231,12 +231,12 @@ def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[
         probing.coordinate + done,
         choose(done, _axis(steps, probing.coordinate + 1), choose(again, redirected, search)),
         steps,
-        jnp.where((chosen & done)[:kept, None], conjugate[None], probing.basis),
-        jnp.where(chosen & done, width, probing.widths),
-        jnp.where(chosen & done, scale, probing.scales),
+        xp.where((chosen & done)[:kept, None], conjugate[None], probing.basis),
+        xp.where(chosen & done, width, probing.widths),
+        xp.where(chosen & done, scale, probing.scales),
         probing.dead | (on_axis & (search.tries == 1) & (before == 0) & (after == 0)),
         probing.escapes + escaped,
-        probing.shortfall + jnp.where(done, gain, 0),
-        probing.jitter * jnp.where(jumped & ~last, 8 * rise / noise, 1),
+        probing.shortfall + xp.where(done, gain, 0),
+        probing.jitter * xp.where(jumped & ~last, 8 * rise / noise, 1),
     )
     return following, move
