@@ -1,4 +1,4 @@
-"""Running a fit: a loop on the host around two small programs, or one program under `jit`."""
+"""Running a fit: a loop on the host around the compiled likelihood, or one program under `jit`."""
 
 import functools
 from collections.abc import Callable

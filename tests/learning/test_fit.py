@@ -232,6 +232,14 @@ def test_a_fit_under_jit_and_with_a_bar_is_the_same():
     close(jax.jit(lambda y: kf.fit(LEVEL, y).log_likelihood)(NILE), plain.log_likelihood)
 
 
+def test_a_fit_in_numpy_takes_the_steps_of_a_compiled_one():
+    alone, batched = (
+        kf.fit(LEVEL, NILE),
+        kf.fit(LEVEL, np.stack([NILE] * 2)[..., None], per_run=True),
+    )
+    close(alone.history[:10], batched.history[0, :10])
+
+
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
