@@ -36,6 +36,16 @@ def _shifted(objective: Objective, theta: Array, shift: Array) -> Any:
     return jax.tree.map(jnp.add, objective.values(theta), changes)
 
 
+def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Array:
+    """Whether a parameter is almost too small to hold, and the likelihood still wants it less."""
+    limits, sizes = jnp.finfo(gradient.dtype), [part.size for part in objective.parts]
+    steep = objective.unflatten(gradient, sizes, lambda _, piece: (jnp.abs(piece) > 0.1).any())
+    held = jax.tree.map(
+        lambda a, pushed: pushed & ((a > 0) & (a < limits.tiny / limits.eps)).any(), values, steep
+    )
+    return jax.tree.reduce(jnp.logical_or, held)
+
+
 @HostProgram
 def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
     """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
@@ -48,7 +58,8 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
         return loss.sum(), (values, loss, extras)
 
     slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
-    return Evaluation(Point(theta, loss, slopes[0], *extras), values, slopes[1])
+    accurate = extras[1] & ~over_runs(_held_by_underflow, objective, values, slopes[0])
+    return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
 
 
 def _on_device(objective: Objective) -> Objective:

@@ -70,6 +70,14 @@ def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     return xp.where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
 
 
+def _unless_underflowed(value: Array, positive: Any) -> Array:
+    """NaN where a `positive` entry has reached zero, so that a fit backs out of the step.
+
+    Readings with no variance left would drop out of the likelihood, which then looks level.
+    """
+    return jnp.where(positive & (value == 0), jnp.nan, value)
+
+
 def along_each(values: np.ndarray) -> list:
     """The `Structure.edges` of parameters that are each this far from their own."""
     return [(row, value, row > 0) for row, value in zip(np.eye(len(values)), values, strict=True)]
@@ -106,7 +114,9 @@ class Scale(Structure):
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
-        return self.start * (jnp.exp(theta[0]) if self.positive else 1 + theta[0])
+        if not self.positive:
+            return self.start * (1 + theta[0])
+        return _unless_underflowed(self.start * jnp.exp(theta[0]), self.start > 0)
 
     def change(self, natural: Array) -> Array:
         """See `Structure.change`."""
@@ -130,7 +140,8 @@ class Exponential(Structure):
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
-        return self.start * jnp.exp(theta).reshape(self.start.shape)
+        value = self.start * jnp.exp(theta).reshape(self.start.shape)
+        return _unless_underflowed(value, self.start > 0)
 
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
@@ -174,6 +185,10 @@ class Pattern(Structure):
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
+        variances = self.positive_entries() & (self.start > 0)
+        return _unless_underflowed(self._covariance(theta), variances)
+
+    def _covariance(self, theta: Array) -> Array:
         (rows, columns), movable = self._indices(), self._movable()
         start, scaled = jnp.asarray(self.start), rows[rows == columns]
         std = jnp.sqrt(jnp.diagonal(start))[:, None]

@@ -232,6 +232,14 @@ def test_a_fit_under_jit_and_with_a_bar_is_the_same():
     close(jax.jit(lambda y: kf.fit(LEVEL, y).log_likelihood)(NILE), plain.log_likelihood)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("steps", [30, 80])
+def test_variances_that_underflow_are_no_maximum(dtype, steps):
+    y = np.outer([0, 1, 5], np.ones(steps)).astype(dtype)
+    assert not any(kf.fit(LEVEL, constant).converged for constant in y)
+    assert not kf.fit(LEVEL, y[..., None], per_run=True).converged.any()
+
+
 def test_a_fit_in_numpy_takes_the_steps_of_a_compiled_one():
     alone, batched = (
         kf.fit(LEVEL, NILE),
