@@ -24,16 +24,11 @@ class Remembered:
         self.value = value
 
 
-def from_state(cls: type[RecordType], state: dict[str, Any]) -> RecordType:
-    """A record that takes `state` over as its attributes, unchecked."""
-    record = object.__new__(cls)
-    object.__setattr__(record, "__dict__", state)
-    return record
-
-
 def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
     """Make a record without running its checks, from parts that need none."""
-    return from_state(cls, fields)
+    record = object.__new__(cls)
+    object.__setattr__(record, "__dict__", fields)
+    return record
 
 
 def fields_of(record: "Record") -> dict[str, Any]:

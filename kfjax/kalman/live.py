@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import Remembered, amend, assemble, from_state
+from kfjax.inputs.records import Remembered, amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
@@ -160,10 +160,9 @@ def _compiled_pair() -> Callable:
     return jax.jit(_update_and_predict, static_argnums=(3, 4), compiler_options=options)
 
 
-def _stepped(carried: tuple) -> Gaussian:
+def _stepped(carried: tuple, **notes: Any) -> Gaussian:
     mean, cov, root, weight = carried
-    state = {"mean": mean, "cov": cov, "_root": root, "weight": weight, "_stepped": True}
-    return from_state(Gaussian, state)
+    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True, **notes)
 
 
 def _plain_numbers(value: Any, like: Array) -> Any:
@@ -240,6 +239,4 @@ def live_step(
     if ahead or not self_contained or packing.steps or inside_transformation():
         return _stepped(_step(numbers, carried, y, u, step, packing, choices, ahead))
     updated, following = _compiled_pair()(numbers, carried, y, packing, choices)
-    belief = _stepped(updated)
-    vars(belief)["_predicted"] = Remembered((model, choices[0], following))
-    return belief
+    return _stepped(updated, _predicted=Remembered((model, choices[0], following)))

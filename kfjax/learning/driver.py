@@ -59,9 +59,7 @@ def iterate(
 
 def _visible(array: Any) -> Any:
     """In NumPy if it can be, where small operations need no compiling."""
-    if isinstance(array, np.ndarray | np.generic) or is_traced(array):
-        return array
-    return np.asarray(jax.block_until_ready(array))
+    return array if is_traced(array) else np.asarray(jax.block_until_ready(array))
 
 
 def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:

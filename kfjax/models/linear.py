@@ -21,7 +21,7 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, Remembered, fields_of, from_state, lasting_state, static
+from kfjax.inputs.records import Record, Remembered, assemble, fields_of, lasting_state, static
 from kfjax.inputs.types import FieldLike
 from kfjax.inputs.unplaced import PlacedWhenRead, Unplaced
 from kfjax.models.flat import flattened
@@ -238,7 +238,7 @@ def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     """A copy with new values for some fields: valid, of the same type, and held by nobody else."""
     numbers, packing = flattened(model)
     state = vars(model).copy()
-    if jax.default_device.value is None and (packing.shapes or jax.default_backend() == "cpu"):
+    if jax.default_backend() == "cpu" and jax.default_device.value is None:
         for name, array in arrays.items():
             state[name] = array.view(Unplaced)
     else:
@@ -246,7 +246,7 @@ def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
         state, arrays = state | placed, arrays if packing.shapes else placed
     state["_flat"] = Remembered((packing.changed(numbers, arrays), packing))
     state.pop("_nonzero", None)
-    return from_state(Model, state)
+    return assemble(Model, **state)
 
 
 def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
