@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.chunks import on_host, to_numpy
-from kfjax.inputs.arrays import is_traced, read_count
+from kfjax.inputs.arrays import is_traced, namespace, read_count
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.labels import align_data
@@ -32,7 +32,7 @@ from kfjax.xla.sizes import is_symbolic
 
 def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
     def extend(field: Any) -> Any:
-        xp, widths = np if isinstance(field.value, np.ndarray) else jnp, [(0, steps), (0, 0)]
+        xp, widths = namespace(field.value), [(0, steps), (0, 0)]
         return amend(field, value=xp.pad(field.value, [(0, 0)] * (field.value.ndim - 2) + widths))
 
     xp = jnp if is_symbolic(series.steps) else np

@@ -147,6 +147,11 @@ def default_precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def namespace(array: Any) -> Any:
+    """NumPy for one of its arrays, and otherwise `jax.numpy`."""
+    return np if isinstance(array, (np.ndarray, np.generic)) else jnp
+
+
 def own_copy(array: Any, dtype: Any = None) -> Any:
     """`array`, safe from what the caller does to theirs, since JAX may read it after we return."""
     return np.array(array, dtype, order="C") if isinstance(array, np.ndarray) else array
@@ -167,7 +172,7 @@ def to_jax(tree: Any) -> Any:
 
 def read_count(name: str, value: Any, least: int) -> int:
     """A Python integer of at least `least`."""
-    if is_traced(value):
+    if type(value) is not int and is_traced(value):
         raise ValueError(f"{name} is traced; it sets array shapes, so pass a Python integer.")
     try:
         count = operator.index(value)

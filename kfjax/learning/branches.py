@@ -11,11 +11,6 @@ Tree = TypeVar("Tree")
 _NUMPY = np.ndarray, np.generic
 
 
-def namespace(array: Any) -> Any:
-    """NumPy for one of its arrays, and otherwise `jax.numpy`."""
-    return np if isinstance(array, _NUMPY) else jnp
-
-
 def choose(condition: Any, a: Tree, b: Tree) -> Tree:
     """`a` if the scalar `condition` holds, else `b`."""
     if isinstance(condition, _NUMPY):

@@ -15,7 +15,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from kfjax.learning.branches import choose, namespace, only_if
+from kfjax.inputs.arrays import namespace
+from kfjax.learning.branches import choose, only_if
 from kfjax.learning.probing import Point, Probing, blank_probing, observe, probe, restart
 from kfjax.xla.programs import HostProgram
 

@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from kfjax.learning.branches import choose, namespace
+from kfjax.inputs.arrays import namespace
+from kfjax.learning.branches import choose
 
 _BEND = 1e-3  # the wanted change in slope times the step, in nats
 _WINDOW = 30.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, namespace
 from kfjax.inputs.fields import check_invertible
 from kfjax.inputs.records import Record, static
 from kfjax.linalg import dense_matmul, psd_root
@@ -66,8 +66,7 @@ def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
         source[each] = np.arange(len(values))
     if np.array_equal(source, np.arange(len(values))):
         return values.reshape(shape)
-    xp = np if isinstance(values, np.ndarray) else jnp
-    return xp.where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
+    return namespace(values).where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
 
 
 def _unless_underflowed(value: Array, positive: Any) -> Array:

@@ -107,7 +107,7 @@ def motion(
 
 def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
     """A chain of integrators on each axis, whose input is held over each step."""
-    dims = dims if type(dims) is int and dims > 0 else read_count("dims", dims, 1)
+    dims = read_count("dims", dims, 1)
     return _moving(*_powers(order, dims), dims, dt, fields)
 
 
