@@ -68,7 +68,8 @@ class HostProgram:
             return self.traceable(*arguments, **static)
         if (key := self._key(arguments, static)) in self._ready:
             return self._ready[key](*arguments, **static)
-        program = self._lightly if _is_small_and_linear(arguments) else self._in_full
+        lightly = _is_small_and_linear(arguments) and not versions.effort_is_set()
+        program = self._lightly if lightly else self._in_full
         with self._lock, _collection_paused():
             result = program(*arguments, **static)
         self._ready[key] = program

@@ -1,5 +1,6 @@
 """Which workarounds the installed JAX needs. Each can be deleted with the versions that need it."""
 
+import os
 from typing import Any
 
 import jax
@@ -35,3 +36,8 @@ def host_options() -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):  # its older code generator is as good, and quicker
         return options | {"xla_cpu_use_fusion_emitters": False}
     return options if jax.__version_info__ < (0, 13) else {}  # an unknown option is an error
+
+
+def effort_is_set() -> bool:
+    """Whether the user has told XLA how hard to optimise, which then stands."""
+    return "--xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
