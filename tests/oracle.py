@@ -19,6 +19,12 @@ def close(actual, expected, tolerance=1e-9):
     )
 
 
+def assert_identical(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for pair in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(*pair, strict=True)
+
+
 def random_covariance(rng, size, *leading):
     root = rng.normal(size=(*leading, size, size + 2))
     return root @ root.mT / (size + 2)

@@ -9,15 +9,9 @@ import pytest
 
 import kfjax as kf
 from kfjax import archive
-from tests.oracle import close, random_problem, unit_model
+from tests.oracle import assert_identical, close, random_problem, unit_model
 
 FORMAT_1 = Path(__file__).parent / "format_1"
-
-
-def assert_identical(a, b):
-    assert jax.tree.structure(a) == jax.tree.structure(b)
-    for pair in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-        np.testing.assert_array_equal(*pair, strict=True)
 
 
 @pytest.mark.parametrize(
