@@ -1,10 +1,9 @@
-"""Two tiers, and settings that keep compilation, which is most of the time, short."""
+"""Three tiers, and settings that keep compilation, which is most of the time, short."""
 
 import gc
 import os
 import shutil
-import tempfile
-import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -16,13 +15,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-STARTED = time.monotonic()
+COMPILED = Path(__file__).parents[1] / ".compiled"
+MOST_COMPILED = 2**30  # bytes; a change to the equations leaves all earlier programs unused
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="add notebooks, peers and wide sweeps")
+    parser.addoption("--full", action="store_true", help="add the manual, notebooks and peers")
+    parser.addoption("--exhaustive", action="store_true", help="--full, and the wide sweeps")
     parser.addoption("--optimized", action="store_true", help="compile as a user's process does")
-    parser.addoption("--full-for", type=float, metavar="SECONDS", help="then skip what --full adds")
 
 
 def set_everywhere(name, value):
@@ -33,29 +33,28 @@ def set_everywhere(name, value):
 
 def pytest_configure(config):
     gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and few cycles
-    if not config.getoption("optimized"):
-        set_everywhere("jax_optimization_level", "O0")
-        flags = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_llvm_disable_expensive_passes"]
-        if jax.__version_info__ < (0, 11):
-            flags.append("--xla_cpu_use_fusion_emitters=false")
+    if not config.getoption("optimized") and not hasattr(config, "workerinput"):
+        flags = [
+            "--xla_backend_optimization_level=0",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_llvm_disable_expensive_passes",
+            *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+        ]
         os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
-    # Workers and modules share compiled programs. Name a folder to keep them between runs too.
+    # Workers, modules and later runs share compiled programs.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        set_everywhere("jax_compilation_cache_dir", folder := tempfile.mkdtemp())
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        if sum(file.stat().st_size for file in COMPILED.glob("*")) > MOST_COMPILED:
+            shutil.rmtree(COMPILED)
+        set_everywhere("jax_compilation_cache_dir", str(COMPILED))
     set_everywhere("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("full"):
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("full")])
-        items[:] = [item for item in items if not item.get_closest_marker("full")]
-
-
-def pytest_runtest_setup(item):
-    limit = item.config.getoption("full_for")
-    if limit is not None and item.get_closest_marker("full") and time.monotonic() - STARTED > limit:
-        pytest.skip("NOT RUN: the time given by --full-for is over")
+    tier = 2 if config.getoption("exhaustive") else config.getoption("full")
+    left_out = {"full", "exhaustive"} - {*("full", "exhaustive")[:tier]}
+    wanted = {item: left_out.isdisjoint(m.name for m in item.iter_markers()) for item in items}
+    config.hook.pytest_deselected(items=[item for item in items if not wanted[item]])
+    items[:] = filter(wanted.get, items)
 
 
 @pytest.fixture(autouse=True, scope="module")
