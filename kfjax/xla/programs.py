@@ -1,10 +1,8 @@
 """Programs that are compiled once, however many threads first ask for them."""
 
-import contextlib
-import gc
 import inspect
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,18 +19,6 @@ def _is_small_and_linear(arguments: tuple) -> bool:
     nodes = jax.tree.leaves(arguments, lambda node: hasattr(type(node), "_linear_size"))
     sizes = [node._linear_size() for node in nodes if hasattr(type(node), "_linear_size")]
     return bool(sizes) and max(sizes) <= tuning.FEW_STATES
-
-
-@contextlib.contextmanager
-def _collection_paused() -> Iterator[None]:
-    """Tracing makes many objects that last, and each sweep for garbage among them is in vain."""
-    pausing = gc.isenabled()  # if not, whoever paused it will resume it
-    gc.disable()
-    try:
-        yield
-    finally:
-        if pausing:
-            gc.enable()
 
 
 class HostProgram:
@@ -70,7 +56,7 @@ class HostProgram:
             return self._ready[key](*arguments, **static)
         lightly = _is_small_and_linear(arguments) and not versions.effort_is_set()
         program = self._lightly if lightly else self._in_full
-        with self._lock, _collection_paused():
+        with self._lock:
             result = program(*arguments, **static)
         self._ready[key] = program
         return result
