@@ -4,60 +4,27 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from kfjax.batching import meshes
-from kfjax.batching.chunks import on_host, to_numpy
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import extent, with_both_axes
-from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.problem import Data, System, layout_of, reduce_problem
-from kfjax.kalman.score import reduced_log_likelihood
 from kfjax.kalman.structure import run_with_structure, with_structure, without_identity
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.simulation.noise import StudentT
-from kfjax.xla import tuning
-from kfjax.xla.sizes import at_most
 
 
 @functools.partial(jax.jit, static_argnames="options")
 def _log_likelihood(model: Any, series: Series, options: Options) -> Array:
     return log_likelihoods(model, series, options)[1]
-
-
-def _is_plain_gradient(model: Model, series: Series) -> bool:
-    """Whether a derivative is being taken outside `jit`, of enough runs for several threads."""
-    runs = extent((model, series), "runs") or 1
-    many = not at_most(runs, tuning.UNSPLIT) and series.sharding is None
-    traced = [leaf for leaf in jax.tree.leaves((model, series)) if is_traced(leaf)]
-    fixed = [leaf for leaf in jax.tree.leaves((model, series)) if not is_traced(leaf)]
-    return many and on_host((lax.stop_gradient(traced), fixed))
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Data]:
-    return reduce_problem(model, series, **options.numerics)[1:]
-
-
-def _in_stages(model: Model, series: Series, options: Options) -> Array:
-    """With the gradient's rule outside any program, where it can give its work to threads."""
-    untouched = model.D is None and model.d is None and not is_traced(series.y)
-    system, data = _reduce(model, amend(series, y=None) if untouched else series, options)
-    if untouched:  # passing through a program would copy it
-        y = np.asarray(with_both_axes(to_numpy(series.y)), series.dtype)[..., None, None]
-        data = data._replace(inputs=data.inputs._replace(y=y))
-    layout = layout_of(model, series, max(model.state_size, model.observation_size))
-    return reduced_log_likelihood(layout, system, data)[1]
 
 
 def log_likelihood(
@@ -109,10 +76,6 @@ def log_likelihood(
     if isinstance(model, Model) and model.C is None and gate is None and is_traced(model, series):
         # Its closed-form gradient isolates failures by itself.
         series, model = with_structure(model, series), without_identity(model)
-        if _is_plain_gradient(model, series) and not (
-            series.structure and series.structure.sensors
-        ):
-            return _in_stages(model, series, options)
         with meshes.mesh_of_operands((model, series)):
             return run_with_structure(
                 functools.partial(_log_likelihood, options=options), model, series

@@ -18,10 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from kfjax.batching.chunks import Chunks, on_host, to_numpy
 from kfjax.batching.runs import Layout, run_halves
-from kfjax.batching.threads import Settings
-from kfjax.inputs.axes import is_marked, marked, value_of
 from kfjax.kalman import diffuse, health
 from kfjax.kalman.backward import adjoint_step, information_step, information_sweep
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances
@@ -29,10 +26,8 @@ from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep, sweep
 from kfjax.linalg import Matrix, matmul, transpose
-from kfjax.xla import tuning
 from kfjax.xla.derivatives import in_one_piece
 from kfjax.xla.failures import nan_if_used
-from kfjax.xla.programs import HostProgram
 
 Scores = dict[str, Any]
 
@@ -151,8 +146,8 @@ def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[
     return run_halves(layout, system, data, *halves, fused if system.diffuse is None else None)[1]
 
 
-@HostProgram
-def _scores(system: System, data: Data, *, layout: Layout, wanted: tuple) -> tuple[tuple, Scores]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[tuple, Scores]:
     """Each run's log-likelihoods, and their gradients; zero for a run that failed."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
@@ -173,22 +168,6 @@ def _scores(system: System, data: Data, *, layout: Layout, wanted: tuple) -> tup
     }
 
 
-def _scores_in_threads(problem: tuple[System, Data], layout: Layout, wanted: tuple) -> tuple:
-    system, runs = problem[0], layout.runs or 1
-    shared = all(len(a) == 1 for a in jax.tree.leaves(system))
-    marked_runs = jax.tree.map(lambda a: marked(a, len(a) > 1, False), to_numpy(problem))
-    chunks = Chunks(
-        marked_runs, runs, tuning.chunk_runs(runs, system.steps, layout.size, shared), None
-    )
-
-    def work(start: int) -> tuple:
-        part = jax.tree.map(value_of, chunks.at(start), is_leaf=is_marked)
-        return _scores(*part, layout=layout._replace(runs=chunks.size, on_cpu=True), wanted=wanted)
-
-    with Settings.now().applied():
-        return jax.device_put(chunks.gather(work, lambda *_: (True, 0)))
-
-
 @jax.jit
 def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
     terms = ((scores[name] * tangent[..., 0]).sum((1, 2, 3)) for name, tangent in moved.items())
@@ -205,11 +184,7 @@ def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tupl
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
     wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
-    if on_host(primals):
-        totals, scores = _scores_in_threads(primals, layout, wanted)
-    else:
-        program = functools.partial(_scores.traceable, layout=layout, wanted=wanted)
-        totals, scores = in_one_piece(program, *primals)
+    totals, scores = in_one_piece(functools.partial(_scores, layout, wanted), *primals)
     return totals, _changes(totals, scores, moved)
 
 
