@@ -4,16 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from kfjax.inputs.arrays import default_precision
 from kfjax.inputs.axes import core_shape
-from kfjax.inputs.records import Remembered, amend, assemble, fields_of
+from kfjax.inputs.records import amend, assemble, fields_of
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
 from kfjax.models.switching import Switching
-from kfjax.xla.staging import Staged, inside_transformation, snapshot, stage
+from kfjax.xla.staging import Staged, stage
 
 
 class StagedModel(NonlinearModel, kw_only=True):
@@ -30,22 +28,11 @@ class StagedFunctionOfTime(FunctionOfTime):
 
 
 def _stage_nonlinear(model: NonlinearModel, dtype: Any) -> StagedModel:
-    """Tracing takes far longer than a live step, so it is skipped where plainly nothing changed."""
-    try:
-        key = snapshot((model.f, model.h)), np.dtype(dtype), default_precision()
-    except (LookupError, ValueError):
-        key = None
-    last = vars(model).get("_staged")
-    if key is not None and last is not None and last.value[0] == key:
-        return last.value[1]
     sizes = {"f": core_shape(model.Q)[-1], "h": core_shape(model.R)[-1]}
     functions = {
         name: model._trace(name, stage, model.state_size, sizes[name], dtype) for name in sizes
     }
-    staged = assemble(StagedModel, **fields_of(model) | functions)
-    if not inside_transformation():
-        vars(model)["_staged"] = Remembered((key, staged))
-    return staged
+    return assemble(StagedModel, **fields_of(model) | functions)
 
 
 def stage_model(model: Any, dtype: Any) -> Any:

@@ -8,8 +8,6 @@ the compiled program is found by the trace.
 import dataclasses
 import functools
 import hashlib
-import inspect
-import numbers
 import re
 import weakref
 from collections.abc import Callable, Hashable
@@ -161,39 +159,3 @@ def inside_transformation() -> bool:
 def run_staged(function: Staged, *arguments: Any) -> Any:
     """`function(*arguments)`, compiled once for all functions with its trace."""
     return function(*arguments)
-
-
-def snapshot(value: Any, depth: int = 0) -> Any:
-    """What a plain function reads, which is equal for as long as its trace would be.
-
-    Raises LookupError if that cannot be told without tracing it.
-    """
-    if isinstance(value, numbers.Number | str | None):
-        return type(value), value
-    if isinstance(value, np.ndarray | jax.Array):
-        if (
-            isinstance(value, jax.core.Tracer)
-            or value.size > 1024
-            or getattr(value.dtype, "kind", "key") not in "biuf"
-        ):
-            raise LookupError
-        return value.dtype, value.shape, np.asarray(value).tobytes()
-    if type(value) in (tuple, list):
-        return tuple(snapshot(item, depth) for item in value)
-    home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None) or ""
-    if home.partition(".")[0] in ("jax", "math", "numpy") and (
-        callable(value) or inspect.ismodule(value)
-    ):
-        return id(value)
-    if inspect.isfunction(value) and depth < 4 and not vars(value):
-        names = (value.__globals__[n] for n in _names_in(value.__code__) if n in value.__globals__)
-        cells = (cell.cell_contents for cell in value.__closure__ or ())
-        read = (*names, *cells, value.__defaults__, tuple((value.__kwdefaults__ or {}).values()))
-        return value.__code__, snapshot(read, depth + 1)
-    raise LookupError
-
-
-@functools.lru_cache(256)
-def _names_in(code: Any) -> tuple[str, ...]:
-    inner = (name for part in code.co_consts if inspect.iscode(part) for name in _names_in(part))
-    return (*code.co_names, *inner)

@@ -34,6 +34,15 @@ def test_f_h_noise_and_fields_that_read_an_array():
         close(np.abs(kf.simulate(0, unit_model(H=0), 2, noise=noise)[1]), [value, value])
 
 
+def test_a_partial_whose_array_is_changed_in_place():
+    A, y = np.ones((1, 1)), np.array([[1.0], [2.0]])
+    f = jax.tree_util.Partial(lambda A, x: A @ x, A)
+    model = kf.NonlinearModel(f=f, h=lambda x: x, Q=1, R=1, m0=1, P0=1)
+    for A[0, 0] in (1.0, 3.0):
+        matches(kf.filter(model, y), Joint(unit_model(F=A, m0=1), 2).filtered(y))
+        close(kf.predict(model, kf.Gaussian(1.0, 1.0)).mean, A[0])
+
+
 @pytest.mark.full
 def test_a_function_of_time_that_reads_an_array():
     value = np.ones(1)
