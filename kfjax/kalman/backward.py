@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.kalman import equations, health, square_root
+from kfjax import equations
+from kfjax.kalman import health, square_root
 from kfjax.kalman.forward import Covariances, Means
 from kfjax.kalman.problem import StepModel, System
 from kfjax.kalman.square_root import FactoredCov

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from kfjax import equations
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse, equations, handover, health
+from kfjax.kalman import diffuse, handover, health
 from kfjax.kalman.arguments import Options
 from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
 from kfjax.kalman.gaps import observed

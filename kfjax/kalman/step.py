@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from kfjax.kalman import equations, health, square_root
+from kfjax import equations
+from kfjax.kalman import health, square_root
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.health import Rounding, Sensitivity
 from kfjax.kalman.problem import StepData, StepModel

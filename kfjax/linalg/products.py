@@ -133,7 +133,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 class Matrix:
-    """A matrix in lanes with the operators of the textbook, for `kalman.equations`.
+    """A matrix in lanes with the operators of the textbook, for `kfjax.equations`.
 
     XLA would recompute a product for each entry that reads it. So a product, with whatever has
     been added to it, is stored when it first enters another.

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.kalman import equations
+from kfjax import equations
 from kfjax.linalg import (
     Matrix,
     all_finite,

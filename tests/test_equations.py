@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.kalman import equations
+from kfjax import equations
 from kfjax.linalg import Inverse, Matrix
 from tests.oracle import Joint, close, random_covariance
 
