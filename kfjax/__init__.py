@@ -1,6 +1,7 @@
 """Kalman filters and smoothers in JAX: batched, differentiable and fast."""
 
 from kfjax import datasets, models, plot, released
+from kfjax.backends.choice import kernels
 from kfjax.batching.threads import threads
 from kfjax.estimators.batch_mmse import batch_mmse
 from kfjax.estimators.explain import explain
@@ -21,7 +22,6 @@ from kfjax.estimators.slide import Window, slide
 from kfjax.estimators.smooth import smooth
 from kfjax.estimators.steady_state import steady_state
 from kfjax.estimators.update import update
-from kfjax.fused.choice import kernels
 from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.kalman.nonlinear.linearization import Cubature, Extended, Unscented
 from kfjax.kalman.results import (

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from kfjax.backends.choice import no_kernel
 from kfjax.batching import meshes
 from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
 from kfjax.batching.failures import isolating_failures
 from kfjax.batching.runs import is_covariance_field
 from kfjax.batching.threads import Settings
-from kfjax.fused.choice import no_kernel
 from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import assemble

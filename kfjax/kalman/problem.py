@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.backends.entries import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout
-from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.fused.primitive import sweep_on_any_device
+from kfjax.backends.primitive import sweep_on_any_device
 from kfjax.linalg import concatenate, identity, matmul, sandwich
 from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.summation import add_compensated

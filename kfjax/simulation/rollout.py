@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.backends.entries import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.fused.entries import by_entries
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise

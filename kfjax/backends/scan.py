@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.fused.entries import Entry, needed_for
-from kfjax.fused.loop import Loop, Stream
+from kfjax.backends.entries import Entry, needed_for
+from kfjax.backends.loop import Loop, Stream
 from kfjax.xla import loops, tuning
 
 _rows = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

@@ -16,9 +16,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
-from kfjax.fused.choice import KERNELS, choose, no_kernel
-from kfjax.fused.entries import Unsupported
-from kfjax.fused.loop import Loop, TracedStep
+from kfjax.backends.choice import KERNELS, choose, no_kernel
+from kfjax.backends.entries import Unsupported
+from kfjax.backends.loop import Loop, TracedStep
 from kfjax.xla import modes, tuning
 from kfjax.xla.sizes import is_symbolic
 from kfjax.xla.versions import may_be_partitioned

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.fused import gpu, scan, tpu
-from kfjax.fused.entries import Unsupported
-from kfjax.fused.loop import Loop, TracedStep
+from kfjax.backends import gpu, scan, tpu
+from kfjax.backends.entries import Unsupported
+from kfjax.backends.loop import Loop, TracedStep
 from kfjax.inputs.arrays import read_choice
 from kfjax.inputs.notices import warn
 from kfjax.xla.modes import kernel_mode

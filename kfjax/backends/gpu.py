@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.fused.loop import Loop, Stream, padded
+from kfjax.backends.loop import Loop, Stream, padded
 
 _WARP, _BLOCK = 32, 128
 

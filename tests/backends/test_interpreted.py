@@ -8,7 +8,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.__main__ import main
-from kfjax.fused import choice
+from kfjax.backends import choice
 from kfjax.xla import tuning
 from tests.oracle import (
     Joint,

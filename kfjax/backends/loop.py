@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.fused.entries import Entry, Graph, Unsupported, evaluate, needed_for
+from kfjax.backends.entries import Entry, Graph, Unsupported, evaluate, needed_for
 from kfjax.linalg import concatenate
 from kfjax.xla import tuning
 
