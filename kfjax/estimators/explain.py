@@ -12,8 +12,8 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.continuous_reading import explain_continuous
-from kfjax.kalman.gating import gated
+from kfjax.kalman.continuous.least_squares import explain_continuous
+from kfjax.kalman.non_gaussian.gating import gated
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
 from kfjax.kalman.smoothing import smoother_covariances, smoother_means

@@ -14,7 +14,7 @@ from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.gating import screen
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
 from kfjax.models.gaussian import Gaussian

@@ -12,7 +12,8 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman import health
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.backward import (
+from kfjax.kalman.calls import run_estimator
+from kfjax.kalman.linear.backward import (
     Smoothing,
     backward_kernel,
     differentiable_gain,
@@ -20,10 +21,9 @@ from kfjax.kalman.backward import (
     smoothing_mean_step,
     smoothing_step,
 )
-from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.gating import gated
-from kfjax.kalman.horizons import Horizon, run_horizon
+from kfjax.kalman.linear.forward import forward_covariances, forward_means
+from kfjax.kalman.linear.horizons import Horizon, run_horizon
+from kfjax.kalman.non_gaussian.gating import gated
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.linearized import about_path, linearized
 from kfjax.kalman.problem import Data, System

@@ -12,9 +12,9 @@ from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.forward import forward_covariances, forward_means
-from kfjax.kalman.gating import gated
-from kfjax.kalman.horizons import Horizon, run_horizon
+from kfjax.kalman.linear.forward import forward_covariances, forward_means
+from kfjax.kalman.linear.horizons import Horizon, run_horizon
+from kfjax.kalman.non_gaussian.gating import gated
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.nonlinear.linearized import predictions
 from kfjax.kalman.problem import Data, System

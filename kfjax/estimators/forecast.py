@@ -20,7 +20,7 @@ from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.gating import screen
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model

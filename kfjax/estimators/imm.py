@@ -9,7 +9,7 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import FieldLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.modes import run_modes
+from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import ModeEstimate
 from kfjax.models.linear import Model

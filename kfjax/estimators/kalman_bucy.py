@@ -8,7 +8,7 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.continuous import (
+from kfjax.kalman.continuous.filtering import (
     Flow,
     Intervals,
     flow_covariances,

@@ -5,7 +5,12 @@ import jax
 from kfjax.batching.runs import map_runs
 from kfjax.inputs.series import Series, blank_series
 from kfjax.inputs.types import SeriesLike
-from kfjax.kalman.continuous import Intervals, flow_covariances, read_grid, reduce_intervals
+from kfjax.kalman.continuous.filtering import (
+    Intervals,
+    flow_covariances,
+    read_grid,
+    reduce_intervals,
+)
 from kfjax.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.staged import stage_model

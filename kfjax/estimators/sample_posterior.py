@@ -14,7 +14,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.gating import screen
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import linearized
 from kfjax.kalman.smoothing import smooth_series

@@ -14,9 +14,9 @@ from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import Options, read_options
-from kfjax.kalman.gating import screen
 from kfjax.kalman.live import advance
 from kfjax.kalman.live_arguments import read_step
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import as_linear, linearized
 from kfjax.kalman.problem import reduce_problem

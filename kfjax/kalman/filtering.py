@@ -11,17 +11,24 @@ from kfjax import equations
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse, handover, health
+from kfjax.kalman import health
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances, forward_means
+from kfjax.kalman.diffuse import augmented, handover
 from kfjax.kalman.gaps import observed
-from kfjax.kalman.gating import screen
-from kfjax.kalman.modes import run_modes
+from kfjax.kalman.linear.forward import (
+    Covariances,
+    Means,
+    forward,
+    forward_covariances,
+    forward_means,
+)
+from kfjax.kalman.linear.score import reduced_log_likelihood
+from kfjax.kalman.linear.sensors import Restore, reduce_sensors
+from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
-from kfjax.kalman.score import reduced_log_likelihood
-from kfjax.kalman.sensors import Restore, reduce_sensors
 from kfjax.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
@@ -32,14 +39,14 @@ def filter_covariances(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
     if system.diffuse is None:
         return covariances, (covariances,)
-    response = diffuse.respond(system, covariances)
-    parts = covariances, response, diffuse.running_estimates(system, response)
-    return diffuse.filtered_covariances(system, *parts), parts
+    response = augmented.respond(system, covariances)
+    parts = covariances, response, augmented.running_estimates(system, response)
+    return augmented.filtered_covariances(system, *parts), parts
 
 
 def filter_means(system: System, intermediates: Any, data: Data) -> Means:
     """The filter's means."""
-    sweep: Callable = forward_means if system.diffuse is None else diffuse.filtered_means
+    sweep: Callable = forward_means if system.diffuse is None else augmented.filtered_means
     return sweep(system, *intermediates, data)
 
 

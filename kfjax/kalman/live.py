@@ -16,9 +16,9 @@ from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.forward import prior_cov
-from kfjax.kalman.gating import first_pass, screen, with_weights
+from kfjax.kalman.linear.forward import prior_cov
 from kfjax.kalman.live_arguments import read_state, read_step
+from kfjax.kalman.non_gaussian.gating import first_pass, screen, with_weights
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation

@@ -9,22 +9,23 @@ from jax import Array, lax
 
 from kfjax.batching.runs import Layout, run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse, health
+from kfjax.kalman import health
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.backward import (
+from kfjax.kalman.diffuse import augmented
+from kfjax.kalman.diffuse.augmented import means_from_best_start
+from kfjax.kalman.linear.backward import (
     SmoothedStep,
     Smoothing,
     backward_covariances,
     backward_means,
     covariances_by_adjoint,
 )
-from kfjax.kalman.diffuse import means_from_best_start
-from kfjax.kalman.forward import forward, forward_covariances
-from kfjax.kalman.gating import screen
+from kfjax.kalman.linear.forward import forward, forward_covariances
+from kfjax.kalman.linear.sensors import Restore, reduce_sensors
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Smoothed
-from kfjax.kalman.sensors import Restore, reduce_sensors
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import all_finite, diagonal
 from kfjax.models.linear import Model
@@ -59,12 +60,12 @@ def smoother_covariances(
     if system.diffuse is None:
         return smoothing, (covariances, guide, accurate, None)
 
-    response = diffuse.respond(system, covariances)
+    response = augmented.respond(system, covariances)
     start, A = response.final, backward_means(system, covariances.steps, guide, response.means)[1]
-    now = diffuse.expose(start, A.mean, response.means.steps.predicted_mean)
+    now = augmented.expose(start, A.mean, response.means.steps.predicted_mean)
     later = jax.tree.map(lambda a: shift(a[-1], a, reverse=True), now)
-    cov, unresolved = diffuse.add_start(smoothing.cov, start, now)
-    cross_cov = diffuse.add_start(smoothing.cross_cov, start, now, later)[0]
+    cov, unresolved = augmented.add_start(smoothing.cov, start, now)
+    cross_cov = augmented.add_start(smoothing.cross_cov, start, now, later)[0]
     smoothing = smoothing._replace(cov=cov, cross_cov=cross_cov, unresolved=unresolved)
     return smoothing, (covariances, guide, accurate, response)
 

@@ -21,7 +21,7 @@ class ModelStructure(NamedTuple):
 
     F: Cover | None = None
     H: Cover | None = None
-    sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.sensors`
+    sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.linear.sensors`
 
 
 def _variances(model: Model) -> Any:

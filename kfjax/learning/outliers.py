@@ -16,7 +16,7 @@ from kfjax.inputs.axes import marked
 from kfjax.inputs.records import amend
 from kfjax.kalman.arguments import Gate
 from kfjax.kalman.filtering import log_likelihoods
-from kfjax.kalman.gating import screen
+from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.learning.driver import LOOSE_TOLERANCE
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs

@@ -11,7 +11,7 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman.forward import (
+from kfjax.kalman.linear.forward import (
     Covariances,
     finish_covariances,
     finish_means,

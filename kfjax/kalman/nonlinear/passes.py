@@ -11,8 +11,8 @@ from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
-from kfjax.kalman.forward import Covariances, Means, finish_covariances, finish_means
 from kfjax.kalman.gaps import observed
+from kfjax.kalman.linear.forward import Covariances, Means, finish_covariances, finish_means
 from kfjax.kalman.nonlinear.functions import Arguments, canonical_arguments, linearize, takes_noise
 from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
 from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, noisy_sensors

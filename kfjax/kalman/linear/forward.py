@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman import health
-from kfjax.kalman.parallel import covariances_agree, covariances_in_parallel
+from kfjax.kalman.linear.parallel import covariances_agree, covariances_in_parallel
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction, MeanUpdate, covariance_step, mean_step

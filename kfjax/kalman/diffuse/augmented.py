@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.kalman import health
-from kfjax.kalman.forward import Covariances, Means, finish_means, forward_means
+from kfjax.kalman.linear.forward import Covariances, Means, finish_means, forward_means
 from kfjax.kalman.problem import Data, StepData, System
 from kfjax.kalman.step import MeanUpdate
 from kfjax.kalman.sweeps import shift, sweep

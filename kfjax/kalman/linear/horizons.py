@@ -11,9 +11,9 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman import diffuse
 from kfjax.kalman.arguments import Options
-from kfjax.kalman.forward import forward_covariances
+from kfjax.kalman.diffuse import augmented
+from kfjax.kalman.linear.forward import forward_covariances
 from kfjax.kalman.problem import System, reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.linalg import concatenate, matmul
@@ -45,12 +45,12 @@ def _covariance_half(horizon: Horizon, parts: tuple[System, Array, Array]) -> tu
     if system.diffuse is None:
         return (cov, None), (own, None)
     covariances = forward_covariances(system)
-    response = diffuse.respond(system, covariances)
-    before, after = diffuse.running_estimates(system, response)
+    response = augmented.respond(system, covariances)
+    before, after = augmented.running_estimates(system, response)
     start = _after_seeing(horizon, system.steps, before, after)
-    A = horizon.mean_half(system, F, own, diffuse.start_alone(system), None)[0]
-    exposure = diffuse.expose(start, A, response.means.steps.predicted_mean)
-    return diffuse.add_start(cov, start, exposure), (own, (covariances, response, after, A))
+    A = horizon.mean_half(system, F, own, augmented.start_alone(system), None)[0]
+    exposure = augmented.expose(start, A, response.means.steps.predicted_mean)
+    return augmented.add_start(cov, start, exposure), (own, (covariances, response, after, A))
 
 
 def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tuple) -> tuple:
@@ -58,8 +58,8 @@ def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tup
     if flat is None:
         return horizon.mean_half(system, F, own, data, drift)
     covariances, response, after, A = flat
-    delta, means = diffuse.located_means(system, covariances, response, data)
-    departures = diffuse.running_departures(covariances, response, after, delta, means)
+    delta, means = augmented.located_means(system, covariances, response, data)
+    departures = augmented.running_departures(covariances, response, after, delta, means)
     located = data._replace(m0=matmul(system.diffuse, delta, data.m0))
     mean, ok = horizon.mean_half(system, F, own, located, drift)
     return matmul(A, _after_seeing(horizon, system.steps, -delta, departures), mean), ok & means.ok

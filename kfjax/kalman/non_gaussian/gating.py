@@ -24,7 +24,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
 from kfjax.kalman.arguments import Gate, Options
-from kfjax.kalman.forward import prior_cov
+from kfjax.kalman.linear.forward import prior_cov
 from kfjax.kalman.nonlinear.passes import filter_step, reduce_nonlinear
 from kfjax.kalman.problem import StepData, reduce_problem
 from kfjax.kalman.step import Correction, MeanUpdate, covariance_step, mean_step

@@ -11,7 +11,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import read_data
 from kfjax.kalman.calls import run_estimator
-from kfjax.kalman.continuous import (
+from kfjax.kalman.continuous.filtering import (
     Flow,
     Intervals,
     flow_covariances,

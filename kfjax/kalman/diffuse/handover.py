@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.inputs.records import amend
-from kfjax.kalman.backward import Smoothing, backward_means, covariances_by_adjoint
-from kfjax.kalman.diffuse import means_from_best_start
-from kfjax.kalman.forward import Covariances, Means, forward_covariances, forward_means
+from kfjax.kalman.diffuse.augmented import means_from_best_start
+from kfjax.kalman.linear.backward import Smoothing, backward_means, covariances_by_adjoint
+from kfjax.kalman.linear.forward import Covariances, Means, forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System
 from kfjax.kalman.smoothing import SmoothedMeans, smoother_covariances, smoother_means
 from kfjax.kalman.sweeps import shift

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from kfjax import equations
 from kfjax.kalman import health, square_root
-from kfjax.kalman.forward import Covariances, Means
+from kfjax.kalman.linear.forward import Covariances, Means
 from kfjax.kalman.problem import StepModel, System
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction

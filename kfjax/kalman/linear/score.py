@@ -19,9 +19,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kfjax.batching.runs import Layout, run_halves
-from kfjax.kalman import diffuse, health
-from kfjax.kalman.backward import adjoint_step, information_step, information_sweep
-from kfjax.kalman.forward import Covariances, Means, forward, forward_covariances
+from kfjax.kalman import health
+from kfjax.kalman.diffuse import augmented
+from kfjax.kalman.linear.backward import adjoint_step, information_step, information_sweep
+from kfjax.kalman.linear.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep, sweep
@@ -50,7 +51,7 @@ def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
 
 def _forward(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
-    return covariances, None if system.diffuse is None else diffuse.respond(system, covariances)
+    return covariances, None if system.diffuse is None else augmented.respond(system, covariances)
 
 
 def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
@@ -137,7 +138,7 @@ def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[
     """For each run, the value as computed, and the same with NaN where rounding has spoiled it."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
-        return _totals(diffuse.means_from_best_start(system, *parts, data))
+        return _totals(augmented.means_from_best_start(system, *parts, data))
 
     def fused(system: System, data: Data) -> tuple[None, tuple]:
         return None, _totals(forward(system, data)[1])
@@ -151,7 +152,7 @@ def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[
     """Each run's log-likelihoods, and their gradients; zero for a run that failed."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
-        means = diffuse.means_from_best_start(system, *parts, data)
+        means = augmented.means_from_best_start(system, *parts, data)
         columns = means.steps.predicted_mean, means.steps.weighted
         return _totals(means), _quadratic_scores(dict(wanted), system, parts[0].steps, *columns)
 

@@ -1,0 +1,1 @@
+"""Estimation in continuous time."""

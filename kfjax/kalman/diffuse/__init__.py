@@ -1,0 +1,1 @@
+"""A start of which nothing is known."""

@@ -1,0 +1,1 @@
+"""The passes of a linear model through time."""

@@ -1,0 +1,1 @@
+"""Outliers and switching modes, by Gaussian steps that are weighted or mixed."""
