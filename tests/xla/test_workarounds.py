@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.failures import nan_if_used
 from kfjax.xla.fusion import as_one_kernel, materialize, storing_costly_terms
 from tests.oracle import close
 
@@ -27,3 +29,24 @@ def test_a_rule_survives_a_second_derivative_through_a_scan():
         return with_derivative(lambda _, value, dx: value * dx, x, jnp.exp(lax.stop_gradient(x)))
 
     close(jax.hessian(lambda x: lax.map(exp, x * jnp.ones(2)).sum())(0.3), 2 * np.exp(0.3))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_failed_runs_derivative_is_nan_only_where_it_is_used(dtype):
+    @jax.custom_jvp
+    def square(x):
+        return x * x
+
+    failed = np.array([False, True])
+    square.defjvp(lambda x, dx: (square(*x), nan_if_used(2 * x[0] * dx[0], failed)))
+
+    @jax.jit
+    def derivatives(x, weight):
+        return jax.grad(lambda x: square(x) @ jnp.stack([1, weight]))(x), jax.jacfwd(square)(x)[
+            :, 0
+        ]
+
+    for weight in np.array([0, np.finfo(dtype).tiny, -1, np.finfo(dtype).max], dtype):
+        backward, forward = derivatives(np.ones(2, dtype), weight)
+        np.testing.assert_array_equal(backward, [2, np.nan if weight else 0])
+        np.testing.assert_array_equal(forward, [2, np.nan])
