@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Var
 
 from kfjax.xla import modes, tuning
+from kfjax.xla.extensions import is_literal
 
 
 class Unsupported(Exception):
@@ -233,7 +233,7 @@ class Graph:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *arguments], strict=True))
 
         def read(atom: Any) -> Any:
-            return values[atom] if isinstance(atom, Var) else _constants(atom.val, atom.aval.dtype)
+            return _constants(atom.val, atom.aval.dtype) if is_literal(atom) else values[atom]
 
         for equation in filter(lambda equation: equation.outvars, jaxpr.eqns):
             results = self._equation(equation, list(map(read, equation.invars)))

@@ -12,21 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 
 from kfjax.backends.choice import KERNELS, choose, no_kernel
 from kfjax.backends.entries import Unsupported
 from kfjax.backends.loop import Loop, TracedStep
-from kfjax.xla import modes, tuning
+from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.derivatives import partial_jvp
 from kfjax.xla.sizes import is_symbolic
 from kfjax.xla.versions import may_be_partitioned
-
-# Parameters: `reference`, a jaxpr of the operands; `step`; `places`, the operand for each argument
-# of the step, or None once dropped; `used`, which of its results are left; `steps`; and `mode`.
-_sweep = Primitive("sweep")
-_sweep.multiple_results = True
 
 
 def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
@@ -44,44 +37,32 @@ def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
     return jax.core.eval_jaxpr(reference, (), *operands)
 
 
-def _on_platform(
-    platform: str, *operands: Array, step: TracedStep, places: tuple, used: tuple, **params: Any
-) -> list[Array]:
-    avals = [variable.aval for variable in params["reference"].outvars]
-    given = [None if place is None else operands[place] for place in places]
-    if params["mode"] in ("auto", "scan") and platform not in KERNELS:
+def _lower(platform: str, context: Any, *operands: Array, mode: str, **params: Any) -> list[Array]:
+    # XLA cannot partition a kernel, and an exported program may run on any device.
+    if mode == "auto" and not extensions.for_one_known_device(context):
+        mode = "scan"
+    if mode in ("auto", "scan") and platform not in KERNELS:
         return _by_reference(*operands, **params)
+    step, used = params["step"], params["used"]
+    avals = [variable.aval for variable in params["reference"].outvars]
+    given = [None if place is None else operands[place] for place in params["places"]]
     try:
-        lanes = max(aval.shape[-1] for aval in avals)
-        loop = Loop(step, given, used, params["steps"], lanes)
-        return loop.results(choose(params["mode"], platform, step, used, given, loop), avals)
+        loop = Loop(step, given, used, params["steps"], max(aval.shape[-1] for aval in avals))
+        return loop.results(choose(mode, platform, step, used, given, loop), avals)
     except Unsupported as reason:
-        if params["mode"] == "fused":
+        if mode == "fused":
             raise no_kernel(reason) from None
         return _by_reference(*operands, **params)
 
 
-def _lower(platform: str, context: Any, *operands: Any, mode: str, **params: Any) -> Any:
-    module = context.module_context
-    # XLA cannot partition a kernel, and an exported program may run on any device.
-    shared_out = getattr(module.axis_context, "num_devices", 1) > 1
-    if mode == "auto" and (shared_out or module.lowering_parameters.for_export):
-        mode = "scan"
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The Pallas Triton backend", DeprecationWarning)
-        lower = mlir.lower_fun(functools.partial(_on_platform, platform))
-        return lower(context, *operands, mode=mode, **params)
-
-
-def _drop_unused(wanted: list[bool], *others: Any) -> tuple[list[bool], Any]:
+def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
     """XLA cannot see into a kernel, so results that nobody reads have to go here."""
-    equation = others[-1]  # from JAX 0.12 on, another argument comes before it
     if not any(wanted):
         return [False] * len(equation.invars), None
     params, step = equation.params, equation.params["step"]
     own = {*params["places"][: step.carries], *params["places"][step.carries + step.rows :]}
     keep = [i in own for i in range(len(equation.invars))]
-    reference, needed = pe.dce_jaxpr(params["reference"], wanted, instantiate=keep)
+    reference, needed = extensions.pieces.dce_jaxpr(params["reference"], wanted, instantiate=keep)
     renumbered = {old: new for new, old in enumerate(i for i, n in enumerate(needed) if n)}
     still = iter(wanted)
     changed = {
@@ -96,13 +77,8 @@ def _drop_unused(wanted: list[bool], *others: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
-    moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
-
-    def of_moved(changed: dict) -> list:
-        return _by_reference(*(changed.get(i, a) for i, a in enumerate(primals)), **params)
-
-    return jax.jvp(of_moved, ({i: primals[i] for i in moved},), (moved,))
+def _jvp(primals: Sequence, moved: dict, **params: Any) -> tuple[list, list]:
+    return partial_jvp(functools.partial(_by_reference, **params), primals, moved)
 
 
 def _batch(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
@@ -126,21 +102,30 @@ def _batch(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, lis
         for a, i in zip(operands, axes, strict=True)
     ]
     reference, constants, _ = _open_jaxpr(of_lanes, *moved)
-    results = _sweep.bind(*moved, *constants, **params | {"reference": reference})
+    results = _sweep(*moved, *constants, **params | {"reference": reference})
     return [a[..., None] for a in results], [a.ndim - 1 for a in results]
 
 
-_sweep.def_impl(lambda *a, **params: jax.jit(functools.partial(_sweep.bind, **params))(*a))
-_sweep.def_abstract_eval(lambda *_, reference, **__: [v.aval for v in reference.outvars])
-for _platform in (None, *KERNELS):
-    mlir.register_lowering(_sweep, functools.partial(_lower, _platform or "cpu"), _platform)
-pe.dce_rules[_sweep] = _drop_unused
-ad.primitive_jvps[_sweep], batching.primitive_batchers[_sweep] = _jvp, _batch
+# Parameters: `reference`, a jaxpr of the operands; `step`; `places`, the operand for each argument
+# of the step, or None once dropped; `used`, which of its results are left; `steps`; and `mode`.
+_sweep: Any = extensions.define(
+    "sweep",
+    evaluate=lambda *operands, **params: jax.jit(functools.partial(_sweep, **params))(*operands),
+    result_types=lambda *_, reference, **__: [v.aval for v in reference.outvars],
+    lowerings={each: functools.partial(_lower, each or "cpu") for each in (None, *KERNELS)},
+    jvp=_jvp,
+    batch=_batch,
+    drop_unused=_drop_unused,
+    # Pallas warns of its Triton backend, which is nothing that a user can act on.
+    around_lowering=lambda: warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+)
 
 
 def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: bool) -> tuple:
     """The step for one run, and the arrays that it closes over."""
     carries, sequences = jax.tree.leaves(state), jax.tree.leaves(rows)
+    if _sweep is None:
+        raise Unsupported(f"this JAX lacks {', '.join(extensions.MISSING)}")
     if any(is_symbolic(size) for a in carries + sequences for size in (steps, *a.shape)):
         raise Unsupported("its sizes are symbols")
     if any(a.ndim != 3 for a in carries):
@@ -183,7 +168,7 @@ def sweep_on_any_device(
     if jaxpr.effects:
         return reference(state, rows)
     whole = {"places": tuple(range(len(operands))), "used": (True,) * len(jaxpr.outvars)}
-    results = _sweep.bind(
+    results = _sweep(
         *operands, *constants, reference=jaxpr, step=step, steps=steps, mode=mode, **whole
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

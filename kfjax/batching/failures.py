@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from kfjax.batching.runs import is_covariance_field
 from kfjax.inputs.axes import PerRun, is_marked, with_marks_of
 from kfjax.inputs.records import amend
+from kfjax.xla.derivatives import nonzero_tangents, partial_jvp
 from kfjax.xla.failures import nan_if_used
 
 
@@ -56,20 +56,16 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
     def rule(primals: tuple, tangents: tuple) -> tuple:
         result = call(*primals)
         failed = _failed(result)
-        moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
-        def repaired(changed: dict) -> Any:
-            given = jax.tree.unflatten(
-                structure, [changed.get(i, a) for i, a in enumerate(primals)]
-            )
-            return estimator(*_repair(given, failed))
+        def repaired(*leaves: Any) -> Any:
+            return estimator(*_repair(jax.tree.unflatten(structure, leaves), failed))
 
         def mark(path: tuple, change: Array) -> Array:
             if not _is_float(change) or (path and is_covariance_field(path)):
                 return change
             return nan_if_used(change, lax.expand_dims(failed, range(failed.ndim, change.ndim)))
 
-        change = jax.jvp(repaired, ({i: primals[i] for i in moved},), (moved,))[1]
+        change = partial_jvp(repaired, primals, nonzero_tangents(tangents))[1]
         return result, jax.tree.map_with_path(mark, change)
 
     call.defjvp(rule, symbolic_zeros=True)

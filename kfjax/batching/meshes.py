@@ -14,7 +14,7 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 Sharding = tuple[Any, Any]  # a mesh, and its axes that hold the runs
 

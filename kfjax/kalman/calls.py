@@ -30,9 +30,9 @@ from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import stage_model
 from kfjax.xla import tuning
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
-from kfjax.xla.staging import inside_transformation
 
 # Fields that are computed together. Each group is one more program to compile.
 _GROUPS = (

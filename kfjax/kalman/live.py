@@ -30,7 +30,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.xla import versions
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 _CARRIED = ("mean", "cov", "_root", "weight")
 _STEPPED_MODELS = Model, NonlinearModel

@@ -23,8 +23,9 @@ from kfjax.learning.result import Fit, Source
 from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
 from kfjax.xla import loops
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.programs import HostProgram
-from kfjax.xla.staging import inside_transformation, run_staged, stage
+from kfjax.xla.staging import run_staged, stage
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01

@@ -18,8 +18,8 @@ from kfjax.learning.probing import Point
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.xla import tuning
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.programs import HostProgram
-from kfjax.xla.staging import inside_transformation
 
 
 class Evaluation(NamedTuple):

@@ -21,7 +21,7 @@ from kfjax.learning.driver import LOOSE_TOLERANCE
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.result import Fit
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 _ROUNDS, _TRACED_ROUNDS = 12, 3
 _FIRST = Gate(df=4.0)

@@ -19,7 +19,7 @@ from kfjax.inputs.axes import PerRun, PerStep, is_marked, with_marks_of
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model, with_checked_arrays
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:

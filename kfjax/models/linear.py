@@ -28,7 +28,7 @@ from kfjax.models.flat import flattened
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
 from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
 from kfjax.reports.text import state_names
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 
 class StateSpace(Record):

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import is_traced
-from kfjax.simulation.philox import PHILOX
+from kfjax.simulation.philox import key_type
 from kfjax.xla.staging import Staged, stage_pure
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -78,7 +78,7 @@ def _stage_sampler(noise: Sampler, count: int) -> Staged:
     def with_threefry(key: Array) -> Array:
         return with_philox(jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32"))
 
-    blank = jax.eval_shape(lambda: jax.random.key(0, impl=PHILOX))
+    blank = jax.eval_shape(lambda: jax.random.key(0, impl=key_type()))
     try:
         staged = stage_pure("noise", with_philox, blank)
     except NotImplementedError:  # some of JAX's samplers take only its own kind of key
@@ -137,7 +137,7 @@ def read_key(key: Any) -> Array:
 def run_keys(key: Array, stream: int, runs: Array) -> Array:
     """A key for each run number, in one of several independent streams."""
     seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
-    root = jax.random.wrap_key_data(seed, impl=PHILOX)
+    root = jax.random.wrap_key_data(seed, impl=key_type())
     return jax.vmap(jax.random.fold_in, (None, 0))(root, runs)
 
 

@@ -4,6 +4,7 @@ It draws several times faster than JAX's default generator. JAX has its own Phil
 0.12 that one does not compile for more than one device.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl
 
+from kfjax.xla.extensions import pieces
 from kfjax.xla.integers import high_word
 from kfjax.xla.special import inverse_erf
 
@@ -44,14 +45,19 @@ def _bits(key: Array, width: int, shape: Any) -> Array:
     return words[0].astype(f"uint{width}")
 
 
-PHILOX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
-    split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
-    random_bits=_bits,
-    fold_in=lambda key, data: jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2]),
-    name="kfjax_philox",
-)
+@functools.cache
+def key_type() -> Any:
+    """The generator, as the `impl` of a JAX key."""
+    if pieces.define_prng_impl is None:  # any other generator would give each seed other runs
+        raise RuntimeError("This JAX cannot draw kfjax's noise; upgrade kfjax, or go back a JAX.")
+    return pieces.define_prng_impl(
+        key_shape=(2,),
+        seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
+        split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
+        random_bits=_bits,
+        fold_in=lambda key, data: jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2]),
+        name="kfjax_philox",
+    )
 
 
 def normal_at(key: Array, positions: Array) -> Array:

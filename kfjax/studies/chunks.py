@@ -24,10 +24,11 @@ from kfjax.studies.consistency import normalized_square, read_claim
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.fusion import materialize
 from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import HostProgram
-from kfjax.xla.staging import inside_transformation, stage_pure
+from kfjax.xla.staging import stage_pure
 
 _DROPOUT_STREAM = 2
 

@@ -44,8 +44,8 @@ from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
 from kfjax.xla import loops, tuning
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.programs import HostProgram
-from kfjax.xla.staging import inside_transformation
 
 _SAVE_EVERY = 2.0  # seconds
 _TASK = 100_000  # steps of all runs, that a thread takes at a time

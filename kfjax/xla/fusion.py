@@ -5,16 +5,14 @@ earlier CPU backends the barrier is dropped before fusion and each operation is 
 itself, which together cost a factor of five; the stand-ins here are for those alone.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, Primitive
 
-from kfjax.xla import tuning, versions
+from kfjax.xla import extensions, tuning, versions
 from kfjax.xla.sizes import at_most
 
 _COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
@@ -30,25 +28,21 @@ _PLAIN = _COSTLY | set(
 )
 
 
-def _through_an_empty_loop(a: Array) -> Array:
+def _through_an_empty_loop(_: Any, a: Array) -> list[Array]:
     never = lax.optimization_barrier(jnp.array(False))
-    return lax.while_loop(lambda _: never, jnp.negative, a)
+    return [lax.while_loop(lambda _: never, jnp.negative, a)]
 
 
-@functools.cache
-def _fence() -> Any:
-    """The identity, which XLA cannot fuse across and which derivatives pass straight through."""
-    from jax.interpreters import ad, batching, mlir
-
-    fence = Primitive("fence")
-    fence.def_impl(lambda a: a)
-    fence.def_abstract_eval(lambda a: a)
-    mlir.register_lowering(fence, mlir.lower_fun(lax.optimization_barrier, False))
-    mlir.register_lowering(fence, mlir.lower_fun(_through_an_empty_loop, False), platform="cpu")
-    ad.primitive_jvps[fence] = lambda primals, tangents: (fence.bind(*primals), tangents[0])
-    ad.primitive_transposes[fence] = lambda cotangent, _: [cotangent]
-    batching.primitive_batchers[fence] = lambda arrays, axes: (fence.bind(*arrays), axes[0])
-    return fence
+# The identity, which XLA cannot fuse across and which derivatives pass straight through.
+_fence: Any = extensions.define(
+    "fence",
+    evaluate=lambda a: [a],
+    result_types=lambda a: [a],
+    lowerings={None: lambda _, a: [lax.optimization_barrier(a)], "cpu": _through_an_empty_loop},
+    jvp=lambda primals, moved: (_fence(*primals), [moved[0]]),
+    transpose=lambda cotangents, _: cotangents,
+    batch=lambda arrays, axes: (_fence(*arrays), axes),
+)
 
 
 def materialize(a: Array, *, however_small: bool = False) -> Array:
@@ -59,7 +53,7 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
     if not versions.needs_fusion_hints(a):
         return lax.optimization_barrier(a)
     cheap = at_most(a.size, 1 if however_small else tuning.TINY)
-    return a if cheap or a.dtype.kind != "f" else _fence().bind(a)
+    return a if cheap or a.dtype.kind != "f" else _fence(a)[0]
 
 
 def storing_costly_terms(function: Callable[[Array], Array], argument: Array) -> Array:
@@ -72,7 +66,7 @@ def storing_costly_terms(function: Callable[[Array], Array], argument: Array) ->
     values = dict(given)
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if extensions.is_literal(atom) else values[atom]
 
     for equation in jaxpr.eqns:
         primitive = equation.primitive
@@ -101,9 +95,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     if not versions.needs_fusion_hints(carry, rows) or tiny or not small:
         return loop(carry, rows)
 
-    from jax.experimental.xla_metadata import set_xla_metadata
-
-    compiled = jax.jit(loop)
+    compiled, set_xla_metadata = jax.jit(loop), extensions.pieces.set_xla_metadata
     if not _is_plain(compiled.trace(carry, rows).jaxpr):
         return compiled(carry, rows)
 

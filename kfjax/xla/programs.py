@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from kfjax.xla import tuning, versions
-from kfjax.xla.staging import inside_transformation
+from kfjax.xla.extensions import inside_transformation
 
 # For small linear models, LLVM's highest level compiles for longer, and to slower code.
 _LIGHTLY = {"xla_backend_optimization_level": 2}

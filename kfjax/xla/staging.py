@@ -16,7 +16,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, get_opaque_trace_state
+
+from kfjax.xla.extensions import is_literal
 
 # Derivative rules are new objects at each trace, so they are known by where they were written.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
@@ -46,11 +47,7 @@ def _describe_jaxpr(jaxpr: Any) -> tuple[str, tuple]:
     callables: list = []
 
     def label(atom: Any) -> Any:
-        return (
-            digest_of(atom.val)
-            if isinstance(atom, Literal)
-            else numbers.setdefault(atom, len(numbers))
-        )
+        return digest_of(atom.val) if is_literal(atom) else numbers.setdefault(atom, len(numbers))
 
     def atoms(*each: Any) -> str:
         return " ".join(f"{label(atom)}{atom.aval}" for atom in each)
@@ -144,15 +141,6 @@ def stage_pure(name: str, function: Callable, *arguments: Any, **keywords: Any) 
             "would freeze one of them. Draw with jax.random, or draw outside it."
         )
     return first
-
-
-with jax.core.eval_context():
-    _EVALUATING = get_opaque_trace_state()
-
-
-def inside_transformation() -> bool:
-    """Whether JAX is tracing, even if the arrays at hand are all concrete."""
-    return get_opaque_trace_state() != _EVALUATING
 
 
 @jax.jit

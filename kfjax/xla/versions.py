@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from kfjax.xla import extensions
+
 _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 
 # Before 0.12, `custom_jvp` rules are dropped inside a `scan` that has been differentiated.
@@ -19,7 +21,7 @@ def may_be_partitioned(tree: Any) -> bool:
 
 def needs_fusion_hints(*arrays: Any) -> bool:
     """Before 0.12, the CPU backend drops barriers and dispatches a loop's operations one by one."""
-    return _BEFORE_0_12 and not may_be_partitioned(arrays)
+    return _BEFORE_0_12 and not extensions.MISSING and not may_be_partitioned(arrays)
 
 
 def lacks_mulhi() -> bool:

@@ -18,7 +18,7 @@ def test_it_is_the_philox_of_jax(monkeypatch, devices):
 
 
 def test_derived_keys_give_independent_streams():
-    key = jax.random.key(0, impl=philox.PHILOX)
+    key = jax.random.key(0, impl=philox.key_type())
     keys = [key, *jax.random.split(key), *(jax.random.fold_in(key, i) for i in range(2))]
     draws = np.array([jax.random.normal(each, (40_000,)) for each in keys])
     assert np.abs(np.cov(draws) - np.eye(5)).max() < 0.025

@@ -27,7 +27,7 @@ from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
 from kfjax.kalman.sweeps import Total, affine_sweep, sweep
 from kfjax.linalg import Matrix, matmul, transpose
-from kfjax.xla.derivatives import in_one_piece
+from kfjax.xla.derivatives import opaque_call
 from kfjax.xla.failures import nan_if_used
 
 Scores = dict[str, Any]
@@ -185,7 +185,7 @@ def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tupl
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
     wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
-    totals, scores = in_one_piece(functools.partial(_scores, layout, wanted), *primals)
+    totals, scores = opaque_call(functools.partial(_scores, layout, wanted), *primals)
     return totals, _changes(totals, scores, moved)
 
 

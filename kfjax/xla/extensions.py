@@ -1,0 +1,122 @@
+"""All contact with the parts of JAX that are meant for extending it, and that may change.
+
+If one is missing, `define` makes no primitives, and their callers use plain JAX instead.
+"""
+
+import contextlib
+import functools
+import importlib
+import types
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+PIECES = {
+    "jax.extend.core": ("Primitive", "get_opaque_trace_state"),
+    "jax.extend.random": ("define_prng_impl",),
+    "jax.experimental.xla_metadata": ("set_xla_metadata",),
+    "jax.interpreters.ad": ("Zero", "primitive_jvps", "primitive_transposes"),
+    "jax.interpreters.batching": ("fancy_primitive_batchers",),
+    "jax.interpreters.mlir": ("lower_fun", "register_lowering"),
+    "jax.interpreters.partial_eval": ("dce_jaxpr", "dce_rules"),
+}
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+pieces = types.SimpleNamespace(**{n: _find(home, n) for home in PIECES for n in PIECES[home]})
+MISSING = [name for name, piece in vars(pieces).items() if piece is None]
+if MISSING:
+    warnings.warn(
+        f"JAX {jax.__version__} lacks {', '.join(MISSING)}, so kfjax runs the plain scan, which is "
+        "slower. Upgrade kfjax, or install an earlier JAX.",
+        stacklevel=2,
+    )
+
+with jax.core.eval_context():
+    _EVALUATING = pieces.get_opaque_trace_state and pieces.get_opaque_trace_state()
+
+
+def inside_transformation() -> bool:
+    """Whether JAX is tracing, even if the arrays at hand are concrete. True if it cannot say."""
+    return _EVALUATING is None or pieces.get_opaque_trace_state() != _EVALUATING
+
+
+def is_literal(atom: Any) -> bool:
+    """Whether an operand in a jaxpr is a constant, not a variable."""
+    return hasattr(atom, "val")
+
+
+def for_one_known_device(context: Any) -> bool:
+    """Whether the program of a lowering `context` is neither exported nor spread over devices."""
+    module = context.module_context
+    spread = getattr(module.axis_context, "num_devices", 1) > 1
+    return not (spread or module.lowering_parameters.for_export)
+
+
+def define(
+    name: str,
+    *,
+    evaluate: Callable,
+    result_types: Callable,
+    lowerings: dict[str | None, Callable],
+    jvp: Callable,
+    batch: Callable,
+    transpose: Callable | None = None,
+    drop_unused: Callable | None = None,
+    around_lowering: Callable = contextlib.nullcontext,
+) -> Callable | None:
+    """A primitive that returns a list of arrays, as a function; None if JAX lacks a piece.
+
+    Every rule is also given the primitive's parameters, by name.
+
+    Args:
+        name: What jaxprs call it.
+        evaluate: Computes it outside any program.
+        result_types: The abstract results, from the abstract operands.
+        lowerings: For each platform, and under None for all others, a function of the lowering's
+            context and the operands that computes it with JAX.
+        jvp: The results and their tangents, from the operands and the nonzero tangents by index.
+        batch: The results and their mapped axes, from the operands and theirs.
+        transpose: If it is linear: the operands' cotangents, from those of the results.
+        drop_unused: Which operands are needed, and the smaller equation, from which results are
+            wanted and the equation.
+        around_lowering: Makes a context manager for each lowering.
+    """
+    if MISSING:
+        return None
+    primitive = pieces.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(evaluate)
+    primitive.def_abstract_eval(result_types)
+
+    def lower(rule: Callable, context: Any, /, *operands: Any, **params: Any) -> Any:
+        with around_lowering():
+            return pieces.lower_fun(functools.partial(rule, context))(context, *operands, **params)
+
+    def jvp_rule(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
+        moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, pieces.Zero)}
+        return jvp(primals, moved, **params)
+
+    def batch_rule(_: Any, operands: Sequence, axes: Sequence, **params: Any) -> tuple:
+        if any(axis is not None for axis in axes):
+            return batch(operands, axes, **params)
+        results = primitive.bind(*operands, **params)
+        return results, [None] * len(results)
+
+    for platform, rule in lowerings.items():
+        pieces.register_lowering(primitive, functools.partial(lower, rule), platform)
+    pieces.primitive_jvps[primitive] = jvp_rule
+    pieces.fancy_primitive_batchers[primitive] = batch_rule
+    if transpose:
+        pieces.primitive_transposes[primitive] = transpose
+    if drop_unused:  # from JAX 0.12 on, another argument comes before the equation
+        pieces.dce_rules[primitive] = lambda wanted, *rest: drop_unused(wanted, rest[-1])
+    return primitive.bind
