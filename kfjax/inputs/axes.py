@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from kfjax.inputs.arrays import ArrayLike, in_seconds, is_on_one_cpu, is_traced, read_array
-from kfjax.inputs.records import Record, amend, describe, static
+from kfjax.inputs.records import Notes, Record, amend, describe, static
 
 
 class PerStep(Record):
@@ -30,8 +30,9 @@ class PerStep(Record):
         if isinstance(value, PerStep | PerRun):
             raise ValueError("PerStep got a marked array; for both axes write PerRun(PerStep(a)).")
         vars(self)["value"] = read_array("PerStep", in_seconds(value), keep_booleans=True)
-        if hasattr(value, "axes"):  # kept beside the pytree, for the model that this goes into
-            vars(self)["_labels"] = (*value.axes, None)[:2]
+        if hasattr(value, "axes"):  # a table, whose labels go to the model
+            labels = dict(zip(("steps", "columns"), value.axes, strict=False))
+            vars(self)["_notes"] = Notes(labels=labels)
 
     def __repr__(self) -> str:
         return f"PerStep({describe(self.value)})"
@@ -72,7 +73,7 @@ class PerRun(Record):
 
 def is_marked(field: Any) -> bool:
     """Whether `field` carries a marker."""
-    return isinstance(field, PerStep | PerRun)
+    return isinstance(field, (PerStep, PerRun))
 
 
 def marks(field: Any) -> tuple[bool, bool]:

@@ -78,7 +78,7 @@ def align_data(model: Any, **data: Any) -> list[Any]:
     """y, u and the mask with their rows in the order of y, and their columns in the model's."""
     if not any(map(_tables, data.values())):
         return list(data.values())
-    known = vars(model).get("_labels", {})
+    known = model._notes.labels
     columns = {axis: known.get(axis) for axis in "mp"}
     steps: list = []
     for name, value in data.items():
@@ -120,7 +120,7 @@ def align_fields(given: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any
         field, axes = given[name], AXES[name]
         if is_marked(field):
             labels.pop(f"steps of {name}", None)
-            steps, columns = vars(field).get("_labels", (None, None))
+            steps, columns = map(field._notes.labels.get, ("steps", "columns"))
             labels |= {} if steps is None else {f"steps of {name}": steps}
             # The columns of a sequence of vectors, such as regressors, are its last axis.
             if columns is not None and not _is_default(columns):

@@ -1,7 +1,7 @@
 """Frozen dataclasses that are pytrees: the base of every model and result."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -15,13 +15,17 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-class Remembered:
-    """Something worked out from a record and kept on it, where no walk over pytrees will enter."""
+@dataclasses.dataclass(frozen=True)
+class Notes:
+    """What is known of a record besides its fields.
 
-    __slots__ = ("value",)
+    Notes are no part of the pytree, so they never select a compiled program, and they are gone once
+    a transformation could have made them untrue.
+    """
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    names: Any = None  # of the states
+    labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # pandas indices, by axis
+    nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
 
 
 def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
@@ -37,15 +41,15 @@ def fields_of(record: "Record") -> dict[str, Any]:
     return {name: getattr(record, name) for name in record.__dataclass_fields__}
 
 
-def lasting_state(record: "Record") -> dict[str, Any]:
-    """What a copy or a pickle holds: all that is not `Remembered`."""
-    kept = (name for name, value in vars(record).items() if not isinstance(value, Remembered))
-    return {name: getattr(record, name) for name in list(kept)}
-
-
 def amend(record: RecordType, **changes: Any) -> RecordType:
     """A copy with some fields changed, unchecked."""
     return assemble(type(record), **{**fields_of(record), **changes})
+
+
+def with_notes(record: RecordType, **notes: Any) -> RecordType:
+    """A copy with some of its `Notes` changed."""
+    changed = dataclasses.replace(record._notes, **notes)
+    return assemble(type(record), **vars(record) | {"_notes": changed})
 
 
 def describe(value: Any) -> str:
@@ -68,6 +72,7 @@ class Record:
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
+    _notes = Notes()
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         options = {"init": "__init__" not in vars(cls), "kw_only": kw_only}
@@ -94,6 +99,17 @@ class Record:
 
     def _resolve(self, names: Iterable[str]) -> None:
         """Compute at once those of these fields that were put off."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, names and labels, under the keys that every release has pickled them with."""
+        return fields_of(self) | {"_names": self._notes.names, "_labels": self._notes.labels}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take what any release has pickled."""
+        fields = {name: state[name] for name in state.keys() - {"_names", "_labels", "_stepped"}}
+        if type(labels := state.get("_labels", {})) is tuple:  # those of a `PerStep`
+            labels = dict(zip(("steps", "columns"), labels, strict=True))
+        vars(self).update(fields, _notes=Notes(state.get("_names"), labels))
 
     def __repr__(self) -> str:
         shown = [

@@ -1,7 +1,6 @@
 """One step at a time, for a live feed or a scan of your own."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +10,8 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import Remembered, amend, assemble
+from kfjax.inputs.axes import extent
+from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
@@ -24,15 +24,11 @@ from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation
 from kfjax.kalman.step import propagate
 from kfjax.linalg import matmul, triangularize
-from kfjax.models.flat import Packing, flattened
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
-from kfjax.xla import versions
-from kfjax.xla.extensions import inside_transformation
 
-_CARRIED = ("mean", "cov", "_root", "weight")
 _STEPPED_MODELS = Model, NonlinearModel
 
 
@@ -127,42 +123,13 @@ def checked_step(
     return _once_determined(advance(model, series, prior, step, options, ahead))
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _step(
-    numbers: Any,
-    state: tuple,
-    y: Any,
-    u: Any,
-    step: Any,
-    packing: Packing,
-    choices: tuple,
-    ahead: bool,
-) -> tuple:
+    model: Any, state: Gaussian, y: Any, u: Any, step: Any, choices: tuple, ahead: bool
+) -> Gaussian:
     """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
-    belief = assemble(Gaussian, **dict(zip(_CARRIED, state, strict=True)))
     mask = None if y is None or y.ndim > 1 else y == y
-    belief = checked_step(packing.unpack(numbers), belief, y, u, mask, step, choices, ahead)
-    return tuple(getattr(belief, name) for name in _CARRIED)
-
-
-def _update_and_predict(
-    numbers: Any, state: tuple, y: Any, packing: Packing, choices: tuple
-) -> tuple:
-    """An update, and the prediction that usually follows: reaching a program costs more than it."""
-    updated = _step(numbers, state, y, None, None, packing, choices, False)
-    form = choices[0], None, None
-    return updated, _step(numbers, updated, None, None, None, packing, form, True)
-
-
-@functools.cache
-def _compiled_pair() -> Callable:
-    options = versions.host_options() if jax.default_backend() == "cpu" else None
-    return jax.jit(_update_and_predict, static_argnums=(3, 4), compiler_options=options)
-
-
-def _stepped(carried: tuple, **notes: Any) -> Gaussian:
-    mean, cov, root, weight = carried
-    return assemble(Gaussian, mean=mean, cov=cov, _root=root, weight=weight, _stepped=True, **notes)
+    return checked_step(model, state, y, u, mask, step, choices, ahead)
 
 
 def _plain_numbers(value: Any, like: Array) -> Any:
@@ -179,24 +146,6 @@ def _plain_numbers(value: Any, like: Array) -> Any:
     return value if concrete else NotImplemented
 
 
-def _prediction_in_hand(model: Any, state: Any, form: Any) -> Gaussian | None:
-    """The prediction that came with the update to `state`, if it is the one that is asked for."""
-    if type(state) is not Gaussian or (known := vars(state).get("_predicted")) is None:
-        return None
-    updated_by, its_form, carried = known.value
-    if updated_by is not model or its_form is not form:
-        return None
-    vars(state).pop("_predicted", None)  # handed out once, since its owner may donate its arrays
-    return _stepped(carried)
-
-
-def _flat_model(model: Any, mean: Array, y: Any) -> tuple[Any, Packing]:
-    if type(model) is Model:
-        return flattened(model)
-    dtype = mean.dtype if y is None else np.promote_types(mean.dtype, y.dtype)
-    return flattened(stage_model(model, jax.dtypes.canonicalize_dtype(dtype)), pack=False)
-
-
 def _is_hashable(choices: tuple) -> bool:
     try:
         hash(choices)
@@ -209,9 +158,6 @@ def live_step(
     model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
 ) -> Gaussian:
     """`checked_step`, straight to its compiled program when no value needs looking at."""
-    bare = ahead and y is u is mask is step is choices[1] is None
-    if bare and (predicted := _prediction_in_hand(model, state, choices[0])):
-        return predicted
     arguments = model, state, y, u, mask, step, choices, ahead
     if (
         mask is not None
@@ -224,19 +170,19 @@ def live_step(
     y, u = _plain_numbers(y, mean), _plain_numbers(u, mean)
     if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
         return checked_step(*arguments)
-    if "_stepped" not in vars(state) and getattr(model, "diffuse", False):
+    if getattr(model, "diffuse", False):
         read_state(model, state)
-    numbers, packing = _flat_model(model, mean, y)
     if (
-        (step is not None and not (type(step) is int and 0 <= step < (packing.steps or 2**31)))
+        (
+            step is not None
+            and not (type(step) is int and 0 <= step < (extent(model, "steps") or 2**31))
+        )
         or (u is not None and not np.isfinite(np.asarray(u)).all())
         or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
         or not _is_hashable(choices)
     ):
         return checked_step(*arguments)
-    carried, fields = (mean, state.cov, state._root, state.weight), vars(model)
-    self_contained = type(model) is Model and u is fields["B"] is fields["C"] is None
-    if ahead or not self_contained or packing.steps or inside_transformation():
-        return _stepped(_step(numbers, carried, y, u, step, packing, choices, ahead))
-    updated, following = _compiled_pair()(numbers, carried, y, packing, choices)
-    return _stepped(updated, _predicted=Remembered((model, choices[0], following)))
+    if type(model) is not Model:
+        dtype = mean.dtype if y is None else np.promote_types(mean.dtype, y.dtype)
+        model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype))
+    return _step(model, state, y, u, step, choices, ahead)

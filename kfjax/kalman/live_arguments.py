@@ -69,7 +69,7 @@ def read_step(
     """The model at `step` without its `unused` fields, the data as a series, and the belief."""
     prior = first_belief(model) if state is None else read_state(model, state)
     dtype = precision(state, y) or model.dtype
-    takes_inputs, known = model.input_size, dict(vars(model).get("_labels", {}))
+    takes_inputs, known = model.input_size, dict(model._notes.labels)
     if isinstance(model, Model):
         model = amend(model, **dict.fromkeys(unused.split()))
     steps, model = extent(model, "steps"), _at_step(model, step)

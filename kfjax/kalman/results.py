@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.axes import PerStep
-from kfjax.inputs.records import Record, fields_of
+from kfjax.inputs.records import Record
 from kfjax.inputs.types import IndexLike
 from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
-from kfjax.models.names import Names, names_of, position, shown_names, with_names
+from kfjax.models.names import Names, position, shown_names, with_names
 from kfjax.reports.frames import continue_index, frame
 
 
@@ -47,9 +47,6 @@ class Estimate(Record):
             state.update(deferred.take([name for name in names if name not in state]))
             if state.keys() >= self.__dataclass_fields__.keys():
                 state.pop("_deferred", None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return fields_of(self) | {"_names": names_of(self)}
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:

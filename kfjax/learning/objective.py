@@ -54,7 +54,7 @@ class Objective(Record):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of the first release hold the user's functions themselves."""
         wrapped = {k: state[k] and jax.tree_util.Partial(state[k]) for k in ("build", "penalty")}
-        vars(self).update(state | wrapped)
+        super().__setstate__(state | wrapped)
 
     @property
     def parts(self) -> list[Structure]:

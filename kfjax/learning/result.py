@@ -13,7 +13,7 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision
 from kfjax.inputs.axes import is_marked
 from kfjax.inputs.fields import AXES, COVARIANCES
-from kfjax.inputs.records import Record, describe, fields_of, static
+from kfjax.inputs.records import Record, describe, static
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
@@ -101,7 +101,7 @@ class Fit(Record):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the standard errors in place of the data and the traced functions."""
-        return fields_of(self) | {"_source": self._uncertainty}
+        return super().__getstate__() | {"_source": self._uncertainty}
 
     @property
     def stderr(self) -> Any:

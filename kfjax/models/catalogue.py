@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +37,7 @@ def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     return with_marks_of(dt, xp.stack(rows, -2))
 
 
-_MOTION_POWERS = np.array([[0, 1], [-1, 0]]), np.array([[-1], [1]])
 _LONGEST = 1e19  # a step whose square is finite in either precision
-_latest: dict[tuple, Model] = {}
 
 
 def _terms(dt: Any) -> list:
@@ -52,25 +50,41 @@ def _with_powers(powers: np.ndarray, dt: Any) -> list[list]:
     return [[terms[power] for power in row] for row in powers]
 
 
-def _moving(F: np.ndarray, G: np.ndarray, sensors: int, dt: Any, fields: dict[str, Any]) -> Model:
-    """A model whose first states are measured, from the power of dt in each entry of F and G.
+class _Chain(NamedTuple):
+    """Integrators in a row on each of `dims` axes, whose first states are measured."""
 
-    A live loop makes one for each dt, so the last is kept, to be given only a new F and G.
-    """
+    order: int
+    dims: int
+    held: bool = True  # the input is held over each step; if not, it changes only the last state
+
+    def model(self, dt: Any, **fields: Any) -> Model:
+        F, G = (matrix_in(dt, functools.partial(_with_powers, each)) for each in _powers(self))
+        return Model(F=F, G=G, H=np.eye(self.dims, self.order * self.dims, dtype=int), **fields)
+
+
+@functools.cache
+def _powers(chain: _Chain) -> tuple[np.ndarray, np.ndarray]:
+    """The power of dt in each entry of F and of G."""
+    i, j = np.indices((chain.order * chain.dims,) * 2)
+    same_axis, gap = i % chain.dims == j % chain.dims, j // chain.dims - i // chain.dims
+    F, G = (np.where(same_axis, np.maximum(gap + ahead, -1), -1) for ahead in (0, 2))
+    return F, G[:, : chain.dims] if chain.held else np.array([[-1], [1]])
+
+
+@functools.lru_cache(16)
+def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
+    return jax.tree.map(lambda a: np.array(a, dtype), chain.model(1.0, **fields))
+
+
+def _kinematic(chain: _Chain, dt: Any, **fields: Any) -> Model:
+    """A live loop makes a model for each dt, so fields that are plain numbers are checked once."""
     plain = {int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
-    key: tuple = ()
-    if plain and dt is not None and abs(dt) < _LONGEST and not inside_transformation():
-        dtype = default_precision()
-        key = (F.tobytes(), G.tobytes(), dtype, jax.default_device.value, *fields.values())
-        if (model := _latest.get(key)) is not None:
-            terms = np.array(_terms(dt), dtype)
-            return with_checked_arrays(model, {"F": terms[F], "G": terms[G]})
-    moves, pushes = (matrix_in(dt, functools.partial(_with_powers, powers)) for powers in (F, G))
-    model = Model(F=moves, G=pushes, H=np.eye(sensors, len(F), dtype=int), **fields)
-    if key:
-        _latest.clear()
-        _latest[key] = model
-    return model
+    if not plain or dt is None or not abs(dt) < _LONGEST or inside_transformation():
+        return chain.model(dt, **fields)
+    model = _checked_in_numpy(chain, dtype := default_precision(), **fields)
+    terms, (F, G) = np.array(_terms(dt), dtype), _powers(chain)
+    unchanged = {name: getattr(model, name) for name in ("H", *fields)}
+    return with_checked_arrays(model, {"F": terms[F], "G": terms[G], **unchanged})
 
 
 def motion(
@@ -102,22 +116,7 @@ def motion(
         >>> kf.models.motion().F.shape
         (2, 2)
     """
-    return _moving(*_MOTION_POWERS, 1, dt, {"Q": Q, "R": R, "m0": m0, "P0": P0})
-
-
-def _kinematic(order: int, dims: int, dt: Any, **fields: Any) -> Model:
-    """A chain of integrators on each axis, whose input is held over each step."""
-    dims = read_count("dims", dims, 1)
-    return _moving(*_powers(order, dims), dims, dt, fields)
-
-
-@functools.cache
-def _powers(order: int, dims: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of dt in each entry of F and of G."""
-    i, j = np.indices((order * dims,) * 2)
-    same_axis, gap = i % dims == j % dims, j // dims - i // dims
-    F, G = (np.where(same_axis, np.maximum(gap + ahead, -1), -1) for ahead in (0, 2))
-    return F, G[:, :dims]
+    return _kinematic(_Chain(2, 1, held=False), dt, Q=Q, R=R, m0=m0, P0=P0)
 
 
 def constant_velocity(
@@ -153,7 +152,7 @@ def constant_velocity(
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
         (2, 4)
     """
-    return _kinematic(2, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(_Chain(2, read_count("dims", dims, 1)), dt, Q=Q, R=R, m0=m0, P0=P0)
 
 
 def constant_acceleration(
@@ -189,4 +188,4 @@ def constant_acceleration(
         >>> kf.models.constant_acceleration(3).F.shape
         (9, 9)
     """
-    return _kinematic(3, dims, dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(_Chain(3, read_count("dims", dims, 1)), dt, Q=Q, R=R, m0=m0, P0=P0)

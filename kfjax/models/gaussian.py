@@ -11,7 +11,7 @@ from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precisi
 from kfjax.inputs.axes import PerRun, PerStep, marked, value_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import check_finite, place_field, shape_field
-from kfjax.inputs.records import Record, amend, assemble, lasting_state
+from kfjax.inputs.records import Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
 
@@ -113,10 +113,6 @@ class Gaussian(Record):
         ):
             dtype = default_precision()
         vars(self).update(mean=on_device(centre, dtype), cov=value_of(place_field(field, dtype)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is only remembered."""
-        return lasting_state(self)
 
     @property
     def std(self) -> Float[Array, "*runs n"]:

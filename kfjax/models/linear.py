@@ -1,6 +1,5 @@
 """The discrete linear model, and what the other kinds of model share with it."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -21,12 +20,10 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Record, Remembered, assemble, fields_of, lasting_state, static
+from kfjax.inputs.records import Notes, Record, assemble, fields_of, static, with_notes
 from kfjax.inputs.types import FieldLike
-from kfjax.inputs.unplaced import PlacedWhenRead, Unplaced
-from kfjax.models.flat import flattened
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
-from kfjax.models.zeros import keep_notes, spelled_nonzero, with_nonzero
+from kfjax.models.zeros import spelled_nonzero
 from kfjax.reports.text import state_names
 from kfjax.xla.extensions import inside_transformation
 
@@ -49,11 +46,13 @@ class StateSpace(Record):
             )
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
-        labels = dict(vars(self).get("_labels", {}))
+        labels = dict(self._notes.labels)
         model = dataclasses.replace(self, **align_fields(changes, labels))
-        vars(model).update({"_labels": labels} if labels else {})
-        keep_notes(self, model, changes)
-        return with_names(model, names_of(self) if model.state_size == self.state_size else None)
+        kept = {name: known for name, known in self._notes.nonzero.items() if name not in changes}
+        names = names_of(self) if model.state_size == self.state_size else None
+        return with_notes(
+            model, names=names, labels=labels, nonzero={**model._notes.nonzero, **kept}
+        )
 
     def named(self, *names: str) -> Self:
         """A copy whose states have these names, in its results' tables, summaries and plots.
@@ -65,16 +64,12 @@ class StateSpace(Record):
         if not all(isinstance(name, str) for name in names) or distinct(names) != names:
             raise ValueError(f"names are {names}; expected a different string for each state.")
         states, own = tuple(state_names(names, self.state_size)), names_of(self)
-        return with_names(copy.copy(self), Names(states, own.components if own else (), True))
+        return with_names(self, Names(states, own.components if own else (), True))
 
     @property
     def state_names(self) -> tuple[str, ...]:
         """A name for each state; x0, x1, ... unless it has another."""
         return tuple(state_names(shown_names(self, None), self.state_size))
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is only remembered."""
-        return lasting_state(self)
 
     @property
     def state_size(self) -> int:
@@ -104,7 +99,7 @@ def shape_of(field: Any) -> tuple[int, ...]:
 
 
 def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
-    """The array fields of a model, with the defaults for G and m0, at one precision."""
+    """A model's arrays, with the defaults for G and m0, at one precision; and their labels."""
     labels: dict[str, Any] = {}
     given = align_fields({name: given[name] for name in AXES if name in given}, labels)
     for name in ("F", "A", "H", "Q", "R", "P0"):
@@ -129,7 +124,7 @@ def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
         joint = np.block([[Q, C], [C.mT, R]]).squeeze(tuple(i for i in (0, 1) if leading[i] == 1))
         joint = np.where(np.isnan(joint).any((-2, -1), keepdims=True), 0, joint)
         check_covariance("With this C, the joint noise covariance [[Q, C], [Cᵀ, R]]", joint)
-    return fields | ({"_labels": labels} if labels else {})  # kept beside the pytree
+    return fields | {"_notes": Notes(labels=labels)}
 
 
 def _read_diffuse(diffuse: Any, size: int) -> bool | tuple[bool, ...]:
@@ -190,7 +185,7 @@ class Model(StateSpace, kw_only=True):
 
     def __post_init__(self) -> None:
         read_linear_model(self, given := fields_of(self))
-        with_nonzero(self, **spelled_nonzero(self, given))
+        vars(self)["_notes"] = Notes(None, self._notes.labels, spelled_nonzero(self, given))
 
     def _linear_size(self) -> int:
         return max(core_shape(self.H))
@@ -225,8 +220,6 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
         )
 
 
-for _name in Model.__dataclass_fields__.keys() - {"diffuse"}:
-    setattr(Model, _name, PlacedWhenRead(_name))
 _to_device = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`
 
 
@@ -235,18 +228,9 @@ def _is_plainly_finite(array: np.ndarray) -> bool:
 
 
 def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
-    """A copy with new values for some fields: valid, of the same type, and held by nobody else."""
-    numbers, packing = flattened(model)
-    state = vars(model).copy()
-    if jax.default_backend() == "cpu" and jax.default_device.value is None:
-        for name, array in arrays.items():
-            state[name] = array.view(Unplaced)
-    else:
-        placed = dict(zip(arrays, _to_device(*arrays.values()), strict=True))
-        state, arrays = state | placed, arrays if packing.shapes else placed
-    state["_flat"] = Remembered((packing.changed(numbers, arrays), packing))
-    state.pop("_nonzero", None)
-    return assemble(Model, **state)
+    """A copy with new values for some fields, which are valid and will not be changed."""
+    placed = zip(arrays, _to_device(*arrays.values()), strict=True)
+    return assemble(Model, **vars(model) | dict(placed))
 
 
 def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
@@ -255,11 +239,11 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
     A live loop with a new dt does this at each step.
     """
     state, arrays, dtype = vars(model), {}, default_precision()
-    if type(model) is not Model or state["C"] is not None or "m0" in changes or "_labels" in state:
+    if type(model) is not Model or state["C"] is not None or "m0" in changes or model._notes.labels:
         return None
     for name, value in changes.items():
         old = state[name]
-        if type(value) not in (np.ndarray, list) or not isinstance(old, (Unplaced, jax.Array)):
+        if type(value) not in (np.ndarray, list) or not isinstance(old, jax.Array):
             return None
         try:
             array = np.array(value)

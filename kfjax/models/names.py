@@ -1,13 +1,14 @@
-"""Names of states. They are kept beside the pytree, so they never select a compiled program."""
+"""Names of states, which models and results keep in their `Notes`."""
 
 import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+from kfjax.inputs.records import Record, with_notes
 from kfjax.reports.text import state_names
 
-Named = TypeVar("Named")
+Named = TypeVar("Named", bound=Record)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,18 +22,16 @@ class Names:
 
 def names_of(record: Any) -> Names | None:
     """Of a model or a result."""
-    return getattr(record, "__dict__", {}).get("_names")
+    return record._notes.names if isinstance(record, Record) else None
 
 
 def with_names(record: Named, names: Names | None) -> Named:
-    """A new `record`, given these names."""
-    if names is not None:
-        vars(record)["_names"] = names
-    return record
+    """`record`, with these names if there are any."""
+    return record if names is None else with_notes(record, names=names)
 
 
 def as_component(model: Named, name: str, *states: str) -> Named:
-    """A new `model`, whose first states are `states`. The others are numbered after `name`."""
+    """`model`, whose first states are `states`. The others are numbered after `name`."""
     size = model.state_size  # type: ignore[attr-defined]
     numbered = (f"{name}.{i}" for i in range(len(states), size))
     return with_names(model, Names((*states, *numbered), ((name, size),)))

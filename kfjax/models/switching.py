@@ -11,9 +11,10 @@ from jax import Array
 from kfjax.inputs.arrays import is_traced, read_array
 from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_marks_of
 from kfjax.inputs.fields import place_field
+from kfjax.inputs.records import Notes
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import Model, StateSpace, require
-from kfjax.models.names import names_of, with_names
+from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -83,7 +84,7 @@ class Switching(StateSpace):
             vars(self)[name] = read_probabilities(name, given, default.shape, self.dtype)
         extent(self, "runs")
         extent(self, "steps")
-        with_names(self, names_of(models[0]))
+        vars(self)["_notes"] = Notes(names_of(models[0]))
 
     @property
     def _representative(self) -> Any:

@@ -25,9 +25,6 @@ COLLAPSED_SENSORS, SEQUENTIAL_SENSORS = 9, 32
 BLOCK = 48
 UNSPLIT = 120
 
-# The most numbers of a model that a live step on a CPU is handed in one vector.
-MOST_PACKED = 2**12
-
 # From this many steps on, a time-invariant covariance recursion stops once it has settled.
 SETTLE_STEPS = 1024
 # On an accelerator, so few runs of so many steps are tried in the parallel form first.

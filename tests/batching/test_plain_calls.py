@@ -152,3 +152,26 @@ def test_a_summary_of_many_parameters_stays_one_screen():
     close(fit.params, Y[:3, :, 0].mean(0), 1e-6)
     assert len(fit.summary().splitlines()) <= 24
     assert len(fit.to_frame()) == 30
+
+
+def test_ready_models_share_no_memory():
+    first, second = (kf.models.motion(dt=0.5) for _ in range(2))
+    jax.tree.map(lambda a: a.delete(), first)
+    for model in (second, kf.models.motion(dt=0.5)):
+        close(np.hstack([model.F[0], model.R[0], model.P0[0]]), [1, 0.5, 0.1, 1, 0])
+
+
+def test_using_a_record_leaves_it_as_it_was():
+    models = kf.models.seasonal(12, P0=1), unit_model()
+    beliefs = [kf.update(model, None, 1.0) for model in models]
+    beliefs[1] = kf.update(models[1], beliefs[1], 1.0)
+    before = [dict(vars(record)) for record in (*models, *beliefs)]
+    for model, belief in zip(models, beliefs, strict=True):
+        (
+            kf.predict(model, belief),
+            kf.filter(model, [1.0]),
+            model.named(*"abcdefghijk"[: len(model.F)]),
+        )
+    for record, state in zip((*models, *beliefs), before, strict=True):
+        assert vars(record).keys() == state.keys() <= {*record.__dataclass_fields__, "_notes"}
+        assert all(vars(record)[name] is value for name, value in state.items())
