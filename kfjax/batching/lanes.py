@@ -1,7 +1,9 @@
 """Moving the axis of runs to the back, where kernels vectorise over it, and forward again."""
 
 import math
+from typing import Any
 
+import jax
 from jax import Array
 
 from kfjax.xla.modes import may_be_accelerated
@@ -18,11 +20,11 @@ def _swap(array: Array, axes: int) -> Array:
     return array.reshape(math.prod(front), math.prod(back)).T.reshape(*back, *front)
 
 
-def into_lanes(array: Array) -> Array:
-    """Canonical ``(runs, steps, rows, cols, 1)`` to ``(steps, rows, cols, runs)``."""
-    return _swap(array.reshape(array.shape[:-1]), 1)
+def into_lanes(tree: Any) -> Any:
+    """Each array from ``(runs, steps, rows, cols, 1)`` to ``(steps, rows, cols, runs)``."""
+    return jax.tree.map(lambda a: _swap(a.reshape(a.shape[:-1]), 1), tree)
 
 
-def out_of_lanes(array: Array) -> Array:
-    """Lanes back to the front."""
-    return _swap(array, array.ndim - 1)
+def out_of_lanes(tree: Any) -> Any:
+    """Each array with its lanes back at the front."""
+    return jax.tree.map(lambda a: _swap(a, a.ndim - 1), tree)

@@ -50,11 +50,12 @@ def _count_runs(tree: Any) -> int:
     return broadcast_size(leaf.shape[0] for leaf in jax.tree.leaves(tree))
 
 
-def _all_at_once(work: Callable, split: Any, whole: Any) -> Any:
-    return jax.tree.map(out_of_lanes, work(jax.tree.map(into_lanes, split), whole))
+def _all_at_once(work: Callable, split: tuple, shared: tuple) -> Any:
+    results, runs = out_of_lanes(work(*shared, *into_lanes(split))), _count_runs(split)
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
 
 
-def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
+def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> Any:
     """Blocks of about `target` runs. The last overlaps its neighbour, so nothing is padded."""
     runs = _count_runs(split)
     count = math.ceil(runs / target)
@@ -71,64 +72,50 @@ def _in_blocks(work: Callable, split: Any, whole: Any, *, target: int) -> Any:
     ]
 
     @functools.partial(jax.jit, inline=True)
-    def block(
-        start: Array, own_constants: list[Array | None], rows: list[Array], whole: Any
-    ) -> Any:
+    def block(start: Array, own_constants: list, rows: list[Array], shared: tuple) -> Any:
         def part(leaf: Array, flat: Array, own: Array | None) -> Array:
             if own is None:
                 own = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
             return own.reshape(-1, *leaf.shape[1:])
 
         parts = jax.tree.unflatten(structure, map(part, leaves, rows, own_constants))
-        return _all_at_once(work, parts, whole)
+        return out_of_lanes(work(*shared, *into_lanes(parts)))
 
     def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
         def store(result: Array, part: Array) -> Array:
             part = jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, result.shape[1])
             return lax.dynamic_update_slice_in_dim(result, part, item[0], 0)
 
-        return jax.tree.map(store, results, block(*item, rows, whole)), None
+        return jax.tree.map(store, results, block(*item, rows, shared)), None
 
     items = (jnp.asarray(starts), constants)
-    shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), rows, whole)
+    shapes = block.eval_shape(*jax.tree.map(lambda a: a[0], items), rows, shared)
     empty = jax.tree.map(lambda a: lax.empty((runs, math.prod(a.shape[1:])), a.dtype), shapes)
     results = loops.scan(advance, empty, items)[0]
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
-def _on_one_device(
-    work: Callable, split: Any, whole: Any, target: int | None, on_cpu: bool = False
-) -> Any:
-    runs = _count_runs(split)
+def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) -> Any:
+    """Call `work(*shared, *split)` for all runs, in lanes, and return its results runs first.
 
-    def together(split: Any, whole: Any) -> Any:
-        results = _all_at_once(work, split, whole)
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
-
-    if target is None or is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1):
-        return together(split, whole)
-    blocked = functools.partial(_in_blocks, work, target=target)
-    if on_cpu:
-        return blocked(split, whole)
-    return lax.platform_dependent(split, whole, cpu=blocked, default=together)
-
-
-def map_runs(layout: Layout, work: Callable, split: Any, whole: Any = None) -> Any:
-    """Call `work(split in lanes, whole)` for all runs, and return its results runs first.
-
-    `split` holds canonical arrays. `whole` holds what all runs share, already in lanes.
+    `split` holds canonical arrays. `shared` holds what all runs have in common, already in lanes.
     """
-    target = tuning.cpu_block(layout.size, shared=whole is not None)
+    runs, target = _count_runs(split), tuning.cpu_block(layout.size, bool(shared))
     own = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
-    if (sharding := layout.sharding or next(own, None)) is None:
-        return _on_one_device(
-            work, split, whole, None if may_be_partitioned(split) else target, layout.on_cpu
-        )
+    if (sharding := layout.sharding or next(own, None)) and runs != 1:
 
-    if (runs := _count_runs(split)) == 1:
-        return _on_one_device(work, split, whole, None)
-    on_each = functools.partial(_on_one_device, work, target=target)
-    return meshes.map_shards(sharding, on_each, split, whole, runs)
+        def on_each_device(split: tuple, shared: tuple) -> Any:
+            return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
+
+        return meshes.map_shards(sharding, on_each_device, split, shared, runs)
+    few = is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1)
+    if few or may_be_partitioned(split):
+        return _all_at_once(work, split, shared)
+    blocked = functools.partial(_in_blocks, work, target=target)
+    if layout.on_cpu:
+        return blocked(split, shared)
+    together = functools.partial(_all_at_once, work)
+    return lax.platform_dependent(split, shared, cpu=blocked, default=together)
 
 
 def run_halves(
@@ -146,20 +133,15 @@ def run_halves(
     pass when nothing is shared.
     """
     if _count_runs(system) == 1 != _count_runs(data):
-        system = jax.tree.map(into_lanes, system)
+        covariances, intermediates = covariance_half(system := into_lanes(system))
+        means = map_runs(layout, mean_half, data, shared=(system, intermediates))
+        return out_of_lanes(covariances), means
+
+    def both_halves(system: Any, data: Any) -> tuple[Any, Any]:
         covariances, intermediates = covariance_half(system)
-        means = map_runs(
-            layout, lambda data, both: mean_half(*both, data), data, (system, intermediates)
-        )
-        return jax.tree.map(out_of_lanes, covariances), means
+        return covariances, mean_half(system, intermediates, data)
 
-    def both_halves(problem: tuple[Any, Any], _: None) -> tuple[Any, Any]:
-        if fused is not None:
-            return fused(*problem)
-        covariances, intermediates = covariance_half(problem[0])
-        return covariances, mean_half(problem[0], intermediates, problem[1])
-
-    return map_runs(layout, both_halves, (system, data))
+    return map_runs(layout, fused or both_halves, system, data)
 
 
 def is_covariance_field(path: tuple) -> bool:

@@ -18,7 +18,7 @@ from kfjax.models.staged import stage_model
 
 @jax.jit
 def _riccati_flow(model: ContinuousModel, series: Series, grid: tuple) -> RiccatiFlow:
-    def work(intervals: Intervals, _: None) -> RiccatiFlow:
+    def work(intervals: Intervals) -> RiccatiFlow:
         flow = flow_covariances(intervals)
         return RiccatiFlow(flow.cov, flow.gain, flow.ok[0, 0])
 

@@ -22,7 +22,7 @@ from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
 def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     continuous = isinstance(model, ContinuousModel)
 
-    def work(parts: tuple[Equation, Array], _: None) -> SteadyState:
+    def work(*parts: Equation | Array) -> SteadyState:
         equation, valid = broadcast_lanes(at_step(parts, 0))
         P = jnp.where(valid, solve_riccati(equation, continuous), jnp.nan)
         L, ok = linearize(equation, P, continuous).gain, all_finite(P)[0, 0]
@@ -36,7 +36,7 @@ def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     X = jnp.zeros_like(transpose(given.H)) if given.C is None else given.X
     equation = Equation(given.A if continuous else given.F, given.H, given.W, given.R, X)
     layout = Layout(extent(model, "runs"), False, max(model.state_size, model.observation_size))
-    return jax.tree.map(layout.each_run, map_runs(layout, work, (equation, given.valid(False))))
+    return jax.tree.map(layout.each_run, map_runs(layout, work, equation, given.valid(False)))
 
 
 def steady_state(model: Model | ContinuousModel) -> SteadyState:

@@ -119,8 +119,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
     given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
     coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
 
-    def work(parts: tuple[System, Array | None], _: None) -> Gains:
-        system, coupling = parts
+    def work(system: System, coupling: Array | None) -> Gains:
         steps, _next, ok, _ = filter_covariances(system)[0]
         predictor_gain = matmul(system.fields.F, steps.gain, coupling)
         accurate = steps.sensitivity.variance_error <= health.VARIANCE_LIMIT
@@ -128,4 +127,4 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
         covariances = steps.filtered.cov, steps.predicted_cov, steps.innovation_cov
         return Gains(*covariances, steps.gain, predictor_gain, ok[0, 0])
 
-    return jax.tree.map(layout.matrices, map_runs(layout, work, (system, coupling)))
+    return jax.tree.map(layout.matrices, map_runs(layout, work, system, coupling))

@@ -41,8 +41,7 @@ def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
     return assemble(Gaussian, mean=mean, cov=cov, _unresolved=unresolved, _root=root)
 
 
-def _predict(parts: tuple[System, Data], _: None) -> tuple:
-    system, data = parts
+def _predict(system: System, data: Data) -> tuple:
     F, E = system.fields.F, system.diffuse
     mean, cov = propagate(data.m0, system.P0, F, system.fields.W, data.inputs.drift)
     if E is not None:
@@ -70,7 +69,7 @@ def advance(
     step = 0 if step is None else step
     if ahead and options.method is None:
         layout, system, data = reduce_problem(model, series, prior=prior, form=options.form)
-        moments = jax.tree.map(lambda a: a[:, 0], map_runs(layout, _predict, (system, data)))
+        moments = jax.tree.map(lambda a: a[:, 0], map_runs(layout, _predict, system, data))
         return _belief(layout, moments, system.valid[:, 0, ..., 0])
     model, series, screening = screen(model, series, options, prior, None, step)
     layout, covariances, means = _filter_one(model, series, prior, step, options)

@@ -78,10 +78,10 @@ def sweep(
 
     A step that is not `active` leaves the carry as it is, and gives zeros.
     """
-    if active is not None:
-        step, rows = functools.partial(_if_active, step), (rows, active)
     step = jax.jit(step, inline=True)
     shapes = step.eval_shape(broadcast_lanes(start, rows), at_step(rows, 0))[1]
+    if active is not None:
+        step, rows = jax.jit(functools.partial(_if_active, step), inline=True), (rows, active)
     parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)
     advance = functools.partial(_with_totals, step)
 
@@ -105,11 +105,9 @@ def sweep(
 
 def zero_unless(active: Any, tree: Any) -> Any:
     """`tree`, with zeros at the steps that padding added."""
-    return (
-        tree
-        if active is None
-        else jax.tree.map(lambda a: _select(active, a, jnp.zeros((), a.dtype)), tree)
-    )
+    if active is None:
+        return tree
+    return jax.tree.map(lambda a: _select(active, a, jnp.zeros((), a.dtype)), tree)
 
 
 @functools.partial(jax.jit, inline=True)
@@ -119,9 +117,8 @@ def _select(condition: Array, a: Array, b: Array) -> Array:
 
 def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
     following, outputs = step(carry, row[0])
-    return jax.tree.map(functools.partial(_select, row[1]), following, carry), zero_unless(
-        row[1], outputs
-    )
+    kept = jax.tree.map(functools.partial(_select, row[1]), following, carry)
+    return kept, zero_unless(row[1], outputs)
 
 
 def _with_totals(step: Callable, state: tuple[Any, dict], row: Any) -> tuple[tuple, list]:

@@ -96,7 +96,7 @@ def constant_flow(flow: RiccatiMap, lengths: Array) -> RiccatiMap:
     intervals = jax.tree.map(lambda a: a.reshape(-1, 1, *shape[2:]), scaled)
     maps = map_runs(
         Layout(None, False, shape[2]),
-        lambda part, _: _exponentiate(jax.tree.map(lambda a: a[0], part)),
+        lambda part: _exponentiate(jax.tree.map(lambda a: a[0], part)),
         intervals,
     )
     return jax.tree.map(lambda a: a.reshape(shape), maps)

@@ -48,7 +48,7 @@ def _batched(solver: Callable, continuous: bool, matrices: dict[str, Array], dty
         matrix = jnp.broadcast_to(matrix.astype(dtype), batch + matrix.shape[-2:])
         return matrix.reshape(-1, 1, *matrix.shape[-2:], 1)
 
-    def work(parts: dict[str, Array], _: None) -> Array:
+    def work(parts: dict[str, Array]) -> Array:
         return solver(continuous, **{name: part[0] for name, part in parts.items()})
 
     size = matrices["a"].shape[-1]

@@ -138,8 +138,7 @@ def roll_out(
         seen = (_of_mode(now, [found[1][i] for found in each]) for i in (0, 1))
         return _of_mode(following, [found[0] for found in each]), tuple(seen)
 
-    def work(parts: tuple, key_data: Array) -> tuple[Array, Array]:
-        numbers, priors, rows, modes = parts
+    def work(key_data: Array, numbers: Array, priors: tuple, rows: tuple, modes: tuple) -> tuple:
         root_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
         keys = run_keys(root_key, stream, numbers[0, 0, 0])
         noise = materialize(draw(sampler, keys, (draws_per_run(model, steps),)))
@@ -149,5 +148,5 @@ def roll_out(
 
     parts = (numbers.reshape(-1, 1, 1, 1, 1), priors, rows, modes)
     layout = Layout(len(numbers), False, size, series.sharding, series.on_cpu)
-    x, y = map_runs(layout, work, parts, jax.random.key_data(key))
+    x, y = map_runs(layout, work, *parts, shared=(jax.random.key_data(key),))
     return x[..., 0], y[..., 0]

@@ -113,7 +113,7 @@ def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
     given = CanonicalModel(vars(model), series.dtype, series)
     prior_root, noise_root, _ = noise_roots(given)
     parts = (given.m0, prior_root), (canonical_arguments(model, series), noise_root, given.R)
-    (m0, prior_root), rows = jax.tree.map(into_lanes, parts)
+    (m0, prior_root), rows = into_lanes(parts)
     first, later = jax.random.split(jax.random.fold_in(key, _STREAM))
     white = jax.random.normal(first, (model.state_size, 1, runs), jnp.float32)
     start = matmul(prior_root[0], white.astype(series.dtype), m0[0]), prior_root[0]

@@ -91,13 +91,12 @@ def _error_analysis(
     start = concatenate([real[4], m0_off], -3), blocks([[P0, -P0], [-P0, P0]])
     rows = ((real[0], real[2], G, noise), believed[:2], off, (K, L))
 
-    def work(parts: tuple, _: None) -> tuple[Array, Array, Array]:
-        (mean, cov), rows = parts
+    def work(mean: Array, cov: Array, rows: tuple) -> tuple[Array, Array, Array]:
         bias, cov = sweep(_step, (mean[0], cov[0]), rows, series.steps)[1]
         return (bias**2 + diagonal(cov))[:, :, 0], bias[:, :, 0], cov
 
     layout = Layout(extent((truth, assumed, series, gain), "runs"), False, 2 * truth.state_size)
-    mse, bias, cov = map(layout.each_run, map_runs(layout, work, (start, rows)))
+    mse, bias, cov = map(layout.each_run, map_runs(layout, work, *start, rows))
     variance = jnp.broadcast_to(jnp.diagonal(design.cov, axis1=-2, axis2=-1), mse.shape)
     return ErrorAnalysis(mse, bias, cov, variance, design.ok & jnp.isfinite(mse).all((-2, -1)))
 

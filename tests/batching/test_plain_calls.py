@@ -167,11 +167,9 @@ def test_using_a_record_leaves_it_as_it_was():
     beliefs[1] = kf.update(models[1], beliefs[1], 1.0)
     before = [dict(vars(record)) for record in (*models, *beliefs)]
     for model, belief in zip(models, beliefs, strict=True):
-        (
-            kf.predict(model, belief),
-            kf.filter(model, [1.0]),
-            model.named(*"abcdefghijk"[: len(model.F)]),
-        )
+        kf.predict(model, belief)
+        kf.filter(model, [1.0])
+        model.named(*"abcdefghijk"[: model.state_size])
     for record, state in zip((*models, *beliefs), before, strict=True):
         assert vars(record).keys() == state.keys() <= {*record.__dataclass_fields__, "_notes"}
         assert all(vars(record)[name] is value for name, value in state.items())

@@ -197,12 +197,11 @@ def first_pass(
         excess = excess if gate.df else jnp.where(weight == 0, excess, 0)
         return state, (weight, surprise.nis, Total(excess))
 
-    def work(parts: tuple, _: None) -> tuple:
-        start, rows, active = parts
+    def work(start: tuple, rows: tuple, active: Array | None) -> tuple:
         return sweep(step, at_step(start, 0), rows, series.steps, active=active)[1]
 
     parts = start, (rows, canonical(series.rejected)), canonical(series.active)
-    weights, nis, excess = map_runs(layout, work, parts)
+    weights, nis, excess = map_runs(layout, work, *parts)
     weights, nis = (layout.each_run(a[..., 0, 0]) for a in (weights, nis))
     return Screening(weights, layout.scalars(excess)), nis
 

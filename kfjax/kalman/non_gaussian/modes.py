@@ -118,8 +118,7 @@ def run_modes(model: Switching, series: Series, method: Method) -> tuple[ModeEst
     linear = all(isinstance(mode, Model) for mode in model.models)
     transition, first = (_logarithm(canonical(a)) for a in chain_of(model, series.dtype))
 
-    def work(parts: tuple, _: None) -> tuple:
-        priors, valid, rows, transition, first = parts
+    def work(priors: tuple, valid: tuple, rows: Any, transition: Array, first: Array) -> tuple:
         start = _stack(at_step(priors, 0)), first[0][:, None]
         rows = _stack(rows, 1) if linear else list(rows)
         step = functools.partial(_step, model, method)
@@ -132,7 +131,7 @@ def run_modes(model: Switching, series: Series, method: Method) -> tuple[ModeEst
         return *estimate, chances, ok, total, total + jnp.where(likely, 0, jnp.nan)
 
     layout = layout_of(model, series, max(model.state_size, model.observation_size))
-    mean, cov, chances, *verdicts = map_runs(layout, work, (priors, valid, rows, transition, first))
+    mean, cov, chances, *verdicts = map_runs(layout, work, priors, valid, rows, transition, first)
     ok, total, checked = map(layout.scalars, verdicts)
     mean, chances = layout.vectors(mean), layout.vectors(chances)
     return ModeEstimate(mean, layout.each_run(cov), ok, chances, checked), total

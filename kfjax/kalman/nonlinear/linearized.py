@@ -56,7 +56,7 @@ def linearized(
     """Run the filter, and keep its linearisation of each step."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
 
-    def work(problem: Problem, _: None) -> tuple:
+    def work(problem: Problem) -> tuple:
         _, means, system, data = forward_nonlinear(model, method, problem)
         return system, data, means.steps.predicted_mean, means.ok
 
@@ -72,7 +72,7 @@ def predictions(
     """Each state from the data `lead` steps before; or state `target` from each step before it."""
     layout, problem = reduce_nonlinear(model, series)
 
-    def work(problem: Problem, _: None) -> tuple:
+    def work(problem: Problem) -> tuple:
         covariances, means = forward_nonlinear(model, method, problem)[:2]
         rows, prior = problem.rows, (problem.m0[0], problem.P0[0])
 

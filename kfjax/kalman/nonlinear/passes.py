@@ -142,10 +142,7 @@ def filter_nonlinear(
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
-    covariances, means = map_runs(
-        layout, lambda part, _: forward_nonlinear(model, method, part)[:2], problem
-    )
-    return layout, covariances, means
+    return layout, *map_runs(layout, lambda own: forward_nonlinear(model, method, own)[:2], problem)
 
 
 def _relinearize(
@@ -179,7 +176,7 @@ def smooth_nonlinear(
         mean = wrap(path + means.steps.mean, model.periodic_x)
         return broadcast_lanes((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
 
-    def work(problem: Problem, _: None) -> tuple:
+    def work(problem: Problem) -> tuple:
         def again(_: int, last: tuple) -> tuple:
             path = last[1].steps.mean
             return about(path, *_relinearize(model, method, problem, path, last[0].cov, predicted))
