@@ -2,7 +2,6 @@
 
 from kfjax import datasets, models, plot, released
 from kfjax.backends.choice import kernels
-from kfjax.batching.threads import threads
 from kfjax.estimators.batch_mmse import batch_mmse
 from kfjax.estimators.explain import explain
 from kfjax.estimators.filter import filter
@@ -60,6 +59,7 @@ from kfjax.riccati.solvers import (
     solve_dare,
     solve_discrete_lyapunov,
 )
+from kfjax.runtime.threads import threads
 from kfjax.simulation.noise import StudentT
 from kfjax.storage import load, save
 from kfjax.studies.cramer_rao import Bound, cramer_rao

@@ -15,7 +15,7 @@ _MOVED = {
     "estimators.linearization": {"kalman.nonlinear.linearization": "Cubature Extended Unscented"},
     "estimators.noise": {"simulation.noise": "StudentT"},
     "estimators.online": {"estimators.predict": "predict", "estimators.update": "update"},
-    "estimators.options": {"kalman.arguments": "Options"},
+    "estimators.options": {"inputs.options": "Options"},
     "estimators.results": {"kalman.results": "Estimate Explanation Filtered Forecast Smoothed"},
     "estimators.steady_state": {"kalman.results": "SteadyState"},
     "models.axes": {"inputs.axes": "PerRun PerStep"},

@@ -1,1 +1,1 @@
-"""The only code that knows of lanes, blocks, chunks and meshes."""
+"""The only code that knows of lanes, blocks and meshes."""

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.threads import map_in_threads
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, PerStep, extent, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
+from kfjax.runtime.threads import map_in_threads
 from kfjax.xla import tuning
 
 _ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy

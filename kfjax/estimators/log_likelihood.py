@@ -15,10 +15,10 @@ from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.structure import run_with_structure, with_structure, without_identity
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.runtime.structure import run_with_structure, with_structure, without_identity
 from kfjax.simulation.noise import StudentT
 
 

@@ -43,7 +43,7 @@ class Series(Record):
     # How the runs of y are spread over devices: a mesh and its axes, if they are.
     sharding: tuple[Any, Any] | None = static(default=None)
     on_cpu: bool = static(default=False)  # known to be, so no other device's path need be traced
-    structure: Any = static(default=None)  # of the model; see `kalman.structure`
+    structure: Any = static(default=None)  # of the model; see `runtime.structure`
     active: Any = None  # of a padded series: False at the steps that were added
     rejected: Any = None  # a gate's decisions, while a fit holds them fixed
 

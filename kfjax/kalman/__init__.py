@@ -1,1 +1,1 @@
-"""The Kalman filter itself. Start at `equations`; the rest wraps them or repeats them."""
+"""The Kalman filter itself: `kfjax.equations`, wrapped in checks and taken through time."""

@@ -1,13 +1,14 @@
 """The arguments that the verbs share, checked in one place."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
+from kfjax.inputs.options import Gate, Options
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.nonlinear.linearization import Extended, Method
@@ -15,13 +16,6 @@ from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
-
-
-class Gate(NamedTuple):
-    """How to treat outliers: reject beyond a chi-square quantile, or weigh by Student's t."""
-
-    probability: float | None = None
-    df: float | None = None
 
 
 def _read_gate(gate: Any) -> Gate | None:
@@ -33,21 +27,6 @@ def _read_gate(gate: Any) -> Gate | None:
             "such as 0.999, or kf.StudentT(df) to down-weight outliers instead."
         )
     return Gate(probability=float(gate))
-
-
-class Options(NamedTuple):
-    """How to estimate. `method` is None for a linear model."""
-
-    form: str = "joseph"
-    parallel: bool = False
-    method: Method | None = None
-    handover: int | None = None  # the step at which a diffuse start becomes an ordinary prior
-    gate: Gate | None = None
-
-    @property
-    def numerics(self) -> dict[str, Any]:
-        """The keywords of `reduce_problem`."""
-        return {"form": self.form, "parallel": self.parallel}
 
 
 def read_options(

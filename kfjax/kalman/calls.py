@@ -16,19 +16,19 @@ from jax import Array
 from kfjax.backends.choice import no_kernel
 from kfjax.batching import meshes
 from kfjax.batching.chunks import cut_into_chunks, on_host, to_numpy
-from kfjax.batching.failures import isolating_failures
 from kfjax.batching.runs import is_covariance_field
-from kfjax.batching.threads import Settings
 from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import extent
+from kfjax.inputs.options import Options
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.shortcuts import Shortcut, find_shortcut
-from kfjax.kalman.structure import run_with_structure, with_structure
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import stage_model
+from kfjax.runtime.failures import isolating_failures
+from kfjax.runtime.structure import run_with_structure, with_structure
+from kfjax.runtime.threads import Settings
 from kfjax.xla import tuning
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import kernel_mode

@@ -10,9 +10,9 @@ from jax import Array
 from kfjax import equations
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, run_halves
+from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.diffuse import augmented, handover
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.linear.forward import (

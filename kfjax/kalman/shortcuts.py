@@ -12,16 +12,16 @@ import jax.numpy as jnp
 
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.axes import extent
+from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.diffuse import handover
 from kfjax.kalman.linear.sensors import reduce_sensors
 from kfjax.kalman.problem import System
 from kfjax.kalman.smoothing import as_smoothed, smooth_series, smoother_covariances, smoother_means
-from kfjax.kalman.structure import steps_to_determine
 from kfjax.linalg import diagonal
 from kfjax.models.linear import Model
+from kfjax.runtime.structure import steps_to_determine
 from kfjax.xla import tuning
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.batching.runs import Layout, run_halves
+from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.diffuse import augmented
 from kfjax.kalman.diffuse.augmented import means_from_best_start
 from kfjax.kalman.linear.backward import (

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.chunks import on_host, to_numpy
-from kfjax.batching.threads import in_background
 from kfjax.inputs.arrays import is_traced, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
@@ -22,6 +21,7 @@ from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
 from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
+from kfjax.runtime.threads import in_background
 from kfjax.xla import loops
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.programs import HostProgram

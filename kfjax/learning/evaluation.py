@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.chunks import Chunks, cut_into_chunks, on_host, to_numpy
-from kfjax.batching.threads import map_in_threads
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.runtime.threads import map_in_threads
 from kfjax.xla import tuning
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.programs import HostProgram

@@ -22,7 +22,6 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.structure import with_structure
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.driver import Plan, run_fit
 from kfjax.learning.lbfgs import Status, tolerances
@@ -36,6 +35,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
+from kfjax.runtime.structure import with_structure
 from kfjax.simulation.noise import StudentT, read_key
 from kfjax.xla.staging import stage_pure
 

@@ -20,9 +20,9 @@ from kfjax.inputs.axes import (
     value_of,
     with_marks_of,
 )
+from kfjax.inputs.options import Options
 from kfjax.inputs.records import Record, amend, fields_of, static
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.learning.compression import equivalent_runs
 from kfjax.learning.structures import Structure

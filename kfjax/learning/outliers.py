@@ -13,8 +13,8 @@ from jax import Array
 
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import marked
+from kfjax.inputs.options import Gate
 from kfjax.inputs.records import amend
-from kfjax.kalman.arguments import Gate
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.learning.driver import LOOSE_TOLERANCE

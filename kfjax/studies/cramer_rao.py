@@ -23,10 +23,10 @@ from kfjax.batching.lanes import into_lanes
 from kfjax.inputs.arrays import is_traced, read_count
 from kfjax.inputs.axes import value_of
 from kfjax.inputs.fields import is_plainly_definite
+from kfjax.inputs.options import Options
 from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import IndexLike, KeyLike, SeriesLike
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import by_jacobian, wrap

@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from kfjax.batching import meshes
 from kfjax.batching.chunks import on_host
 from kfjax.batching.meshes import read_mesh
-from kfjax.batching.threads import map_in_threads
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
@@ -26,6 +25,7 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.reports import progress as progress_bar
+from kfjax.runtime.threads import map_in_threads
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies.checkpoint import Checkpoint

@@ -6,7 +6,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.kalman.arguments import read_data
-from kfjax.kalman.structure import steps_to_determine
+from kfjax.runtime.structure import steps_to_determine
 from tests.oracle import Joint, close, direction_for, field_at, matches, moved, slope
 from tests.tiers import quick
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import run_halves
+from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import Options
 from kfjax.kalman.diffuse import augmented
 from kfjax.kalman.linear.forward import forward_covariances
 from kfjax.kalman.problem import System, reduce_problem

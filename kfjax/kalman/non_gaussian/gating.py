@@ -20,10 +20,10 @@ from scipy import special
 from kfjax.batching.canonical import canonical
 from kfjax.batching.runs import map_runs
 from kfjax.inputs.axes import map_fields, marked
+from kfjax.inputs.options import Gate, Options
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
-from kfjax.kalman.arguments import Gate, Options
 from kfjax.kalman.linear.forward import prior_cov
 from kfjax.kalman.nonlinear.passes import filter_step, reduce_nonlinear
 from kfjax.kalman.problem import StepData, reduce_problem

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.batching.threads import map_in_threads
+from kfjax.runtime.threads import map_in_threads
 from tests.oracle import (
     Joint,
     close,

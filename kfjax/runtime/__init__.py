@@ -1,0 +1,1 @@
+"""How a call is run: `plan` decides, and `execute` carries it out. None of it is mathematics."""
