@@ -142,10 +142,3 @@ def run_halves(
         return covariances, mean_half(system, intermediates, data)
 
     return map_runs(layout, fused or both_halves, system, data)
-
-
-def is_covariance_field(path: tuple) -> bool:
-    """Whether a leaf of a result has an axis of runs only if `Layout.shared` is False."""
-    return jax.tree_util.keystr(path[-1:], simple=True).endswith(
-        ("cov", "gain", "mask", "loadings")
-    )

@@ -12,7 +12,6 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman import health
 from kfjax.kalman.arguments import read_data
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.gaps import observed, observed_block
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Estimate
@@ -29,6 +28,7 @@ from kfjax.linalg import (
     transpose,
 )
 from kfjax.models.linear import Model, require
+from kfjax.runtime.estimate import Estimator, run_estimator
 
 _MEMORY_LIMIT = 2 * 2**30
 _MATRICES_AT_ONCE = 8
@@ -138,4 +138,6 @@ def batch_mmse(
             f"y has {series.steps} steps, for which batch_mmse would need {needed / 2**30:.3g} GiB "
             "of memory; use kf.smooth, which gives the same answer in linear time."
         )
-    return run_estimator(Estimate, _batch_mmse, model, series, pad=False)
+    return run_estimator(
+        Estimator("batch_mmse", _batch_mmse, Estimate, paddable=False), model, series
+    )

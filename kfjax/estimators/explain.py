@@ -11,7 +11,7 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
+from kfjax.kalman.continuous.filtering import read_grid
 from kfjax.kalman.continuous.least_squares import explain_continuous
 from kfjax.kalman.non_gaussian.gating import gated
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
@@ -20,6 +20,7 @@ from kfjax.kalman.smoothing import smoother_covariances, smoother_means
 from kfjax.linalg import matmul, transpose
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model, require
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
@@ -108,11 +109,11 @@ def explain(
     if isinstance(model, ContinuousModel):
         if form != "joseph" or parallel or gate is not None:
             raise ValueError("form, parallel and gate are for discrete models; leave them out.")
-        return explain_continuous(model, y, times, u, mask)
+        grid = read_grid("explain", model, times)
+        estimator = Estimator("explain", explain_continuous, Explanation, paddable=False)
+        return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid[0]), grid)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
-    options, series = (
-        read_options("explain", model, form, parallel, gate=gate),
-        read_data(model, y, u, mask),
-    )
-    return run_estimator(Explanation, _explain, model, series, options=options)
+    options = read_options("explain", model, form, parallel, gate=gate)
+    estimator = Estimator("explain", _explain, Explanation)
+    return run_estimator(estimator, model, read_data(model, y, u, mask), options=options)

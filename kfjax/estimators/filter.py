@@ -12,7 +12,6 @@ from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
@@ -20,6 +19,7 @@ from kfjax.kalman.results import Filtered
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
@@ -105,4 +105,5 @@ def filter(
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
     series = read_data(model, y, u, mask, prior=start, gain=gain)
-    return run_estimator(Filtered, _filter, model, series, start, gain, options=options)
+    estimator = Estimator("filter", _filter, Filtered, hands_over=True)
+    return run_estimator(estimator, model, series, start, gain, options=options)

@@ -12,7 +12,6 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman import health
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.linear.backward import (
     Smoothing,
     backward_kernel,
@@ -32,6 +31,7 @@ from kfjax.kalman.smoothing import smooth_series
 from kfjax.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
@@ -137,6 +137,9 @@ def fixed_lag(
     """
     options = read_options("fixed_lag", model, form, parallel, method, gate)
     lag, series = read_count("lag", lag, 0), read_data(model, y, u, mask)
-    if not at_most(series.steps, lag + 1):
-        return run_estimator(Estimate, _fixed_lag, model, series, lag=lag, options=options)
-    return run_estimator(Estimate, _whole_interval, model, series, options=options)
+    if at_most(series.steps, lag + 1):
+        return run_estimator(
+            Estimator("fixed_lag", _whole_interval, Estimate), model, series, options=options
+        )
+    estimator = Estimator("fixed_lag", _fixed_lag, Estimate)
+    return run_estimator(estimator, model, series, lag=lag, options=options)

@@ -10,7 +10,6 @@ from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.linear.forward import forward_covariances, forward_means
 from kfjax.kalman.linear.horizons import Horizon, run_horizon
@@ -23,6 +22,7 @@ from kfjax.kalman.sweeps import broadcast_lanes, shift
 from kfjax.linalg import matmul, sandwich, symmetrize
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 from kfjax.xla.sizes import at_most
@@ -106,4 +106,5 @@ def fixed_lead(
     options = read_options("fixed_lead", model, form, parallel, method, gate)
     lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
     lead = series.steps if at_most(series.steps, lead) else lead
-    return run_estimator(Estimate, _fixed_lead, model, series, lead=lead, options=options)
+    estimator = Estimator("fixed_lead", _fixed_lead, Estimate)
+    return run_estimator(estimator, model, series, lead=lead, options=options)

@@ -13,7 +13,6 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.linear.forward import forward_covariances, forward_means
 from kfjax.kalman.linear.horizons import Horizon, run_horizon
 from kfjax.kalman.non_gaussian.gating import gated
@@ -25,6 +24,7 @@ from kfjax.kalman.sweeps import over_time, shift, sweep
 from kfjax.linalg import blocks, concatenate, identity, identity_for, matmul, sandwich, symmetrize
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 from kfjax.xla.sizes import at_most
 
@@ -160,6 +160,7 @@ def fixed_point(
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."
         )
-    if options.method is not None:
-        return run_estimator(Estimate, _nonlinear, model, series, step=step, options=options)
-    return run_estimator(Estimate, _fixed_point, model, series, np.int32(step), options=options)
+    estimator = Estimator("fixed_point", _nonlinear if options.method else _fixed_point, Estimate)
+    if options.method:
+        return run_estimator(estimator, model, series, step=step, options=options)
+    return run_estimator(estimator, model, series, np.int32(step), options=options)

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel
-from kfjax.batching.chunks import on_host, to_numpy
-from kfjax.inputs.arrays import is_traced, namespace, read_count
+from kfjax.inputs.arrays import is_on_one_cpu, is_traced, namespace, read_count, to_host
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.labels import align_data
@@ -18,7 +17,6 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_inputs, read_sequence
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method
@@ -26,6 +24,7 @@ from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 from kfjax.xla.sizes import is_symbolic
 
@@ -37,7 +36,7 @@ def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
 
     xp = jnp if is_symbolic(series.steps) else np
     mask = series.mask or marked(xp.ones(series.y.value.shape[-2:], bool), False, True)
-    y = to_numpy(series.y) if on_host(series.y) else series.y
+    y = series.y if is_traced(series.y) or not is_on_one_cpu(series.y.value) else to_host(series.y)
     return amend(series, y=extend(y), mask=extend(mask), u=u, steps=series.steps + steps)
 
 
@@ -127,4 +126,5 @@ def forecast(
     whole, u = select_steps((model, u), slice(past + steps))
     model = with_names(whole, names_of(model))
     series = _with_the_future_as_a_gap(series, u, steps)
-    return run_estimator(Forecast, _forecast, model, series, options=options, steps=steps)
+    estimator = Estimator("forecast", _forecast, Forecast, rows=steps, hands_over=True)
+    return run_estimator(estimator, model, series, options=options, steps=steps)

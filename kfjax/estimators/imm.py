@@ -8,13 +8,13 @@ import jax
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import FieldLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import ModeEstimate
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.runtime.estimate import Estimator, run_estimator
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -70,4 +70,5 @@ def imm(
         raise ValueError("models is a Switching, which has its own chances; use its replace().")
     options = read_options("imm", models, method=method, switching=True)
     series = read_data(models, y, u, mask)
-    return run_estimator(ModeEstimate, _imm, models, series, pad=False, options=options)
+    estimator = Estimator("imm", _imm, ModeEstimate, paddable=False)
+    return run_estimator(estimator, models, series, options=options)

@@ -7,7 +7,6 @@ from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import SeriesLike
 from kfjax.kalman.arguments import read_data
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous.filtering import (
     Flow,
     Intervals,
@@ -18,6 +17,7 @@ from kfjax.kalman.continuous.filtering import (
 )
 from kfjax.kalman.results import ContinuousFiltered
 from kfjax.models.continuous import ContinuousModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 
 
 @jax.jit
@@ -72,11 +72,5 @@ def kalman_bucy(
         0.76159
     """
     grid = read_grid("kalman_bucy", model, times)
-    return run_estimator(
-        ContinuousFiltered,
-        _kalman_bucy,
-        model,
-        read_data(model, y, u, mask, times=grid[0]),
-        grid,
-        pad=False,
-    )
+    estimator = Estimator("kalman_bucy", _kalman_bucy, ContinuousFiltered, paddable=False)
+    return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid[0]), grid)

@@ -1,30 +1,54 @@
 """The innovation log-likelihood."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.batching import meshes
+from kfjax.batching.runs import Layout
 from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import is_marked
+from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.filtering import log_likelihoods
+from kfjax.kalman.linear.score import reduced_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.problem import Data, System, reduce_problem
+from kfjax.kalman.results import Likelihood
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
-from kfjax.runtime.structure import run_with_structure, with_structure, without_identity
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _log_likelihood(model: Any, series: Series, options: Options) -> Array:
-    return log_likelihoods(model, series, options)[1]
+def _log_likelihood(model: Any, series: Series, options: Options) -> Likelihood:
+    return Likelihood(log_likelihoods(model, series, options)[1])
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Data]:
+    return reduce_problem(model, series, **options.numerics)[1:]
+
+
+def _in_stages(evaluate: Callable, model: Model, series: Series, options: Options) -> Likelihood:
+    """With the gradient's rule outside any program, where `evaluate` is given concrete arrays."""
+    layout = Layout(None, False, max(model.state_size, model.observation_size), on_cpu=True)
+    return Likelihood(reduced_log_likelihood(layout, *_reduce(model, series, options), evaluate)[1])
+
+
+def _without_identity(model: Any) -> Model:
+    """`model` with no G, if that is plainly I, which saves two products and their derivatives."""
+    G = model.G
+    plain = not (is_traced(G) or is_marked(G)) and np.array_equal(G, np.eye(model.state_size))
+    return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
 
 def log_likelihood(
@@ -73,12 +97,9 @@ def log_likelihood(
     """
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
     series = read_data(model, y, u, mask)
-    if isinstance(model, Model) and model.C is None and gate is None and is_traced(model, series):
-        # Its closed-form gradient isolates failures by itself.
-        series, model = with_structure(model, series), without_identity(model)
-        with meshes.mesh_of_operands((model, series)):
-            return run_with_structure(
-                functools.partial(_log_likelihood, options=options), model, series
-            )
-    pad = not isinstance(model, Switching)
-    return run_estimator(None, _log_likelihood, model, series, pad=pad, options=options)
+    closed_form = isinstance(model, Model) and model.C is None and gate is None
+    estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
+    estimator = estimator._replace(paddable=not isinstance(model, Switching))
+    if closed_form and is_traced(model, series):
+        model, estimator = _without_identity(model), estimator._replace(with_scores_by=_in_stages)
+    return run_estimator(estimator, model, series, options=options).log_likelihood

@@ -2,13 +2,14 @@
 
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.types import Form, SeriesLike
+from kfjax.kalman.adjoint import smooth_by_adjoint
 from kfjax.kalman.arguments import read_data, read_options
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Smoothed
 from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
@@ -57,12 +58,8 @@ def smooth(
         [[1.0], [2.0]]
     """
     options = read_options("smooth", model, form, parallel, method, gate)
-    iterations = read_count("iterations", iterations, 1)
-    return run_estimator(
-        Smoothed,
-        smooth_series,
-        model,
-        read_data(model, y, u, mask),
-        options=options,
-        iterations=iterations,
+    iterations, series = read_count("iterations", iterations, 1), read_data(model, y, u, mask)
+    estimator = Estimator(
+        "smooth", smooth_series, Smoothed, hands_over=True, by_adjoint=smooth_by_adjoint
     )
+    return run_estimator(estimator, model, series, options=options, iterations=iterations)

@@ -170,6 +170,19 @@ def to_jax(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
+def to_host(tree: Any) -> Any:
+    """NumPy views of the concrete arrays, which keep their memory even if JAX's are deleted."""
+
+    def view(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+            return leaf
+        # Waited for first, since NumPy would hold the interpreter's lock while it waited.
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else np.asarray(leaf.block_until_ready())
+
+    return jax.tree.map(view, tree)
+
+
 def read_count(name: str, value: Any, least: int) -> int:
     """A Python integer of at least `least`."""
     if type(value) is not int and is_traced(value):

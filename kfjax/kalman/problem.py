@@ -78,9 +78,6 @@ class System(Record):
         """Whether roots are propagated instead of covariances."""
         return self.fields.W_root is not None
 
-    def _linear_size(self) -> int:
-        return max(self.fields.H.shape[-3:-1])
-
 
 class StepData(NamedTuple):
     """What the mean half reads at each step."""

@@ -1,23 +1,27 @@
 """What estimators return."""
 
-import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike
-from kfjax.inputs.axes import PerStep
+from kfjax.inputs.axes import PerStep, value_of
 from kfjax.inputs.records import Record
 from kfjax.inputs.types import IndexLike
+from kfjax.kalman.health import MEAN_LIMIT
+from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
 from kfjax.models.names import Names, position, shown_names, with_names
 from kfjax.reports.frames import continue_index, frame
+from kfjax.runtime.calls import Use
+from kfjax.runtime.lazy import LazyRecord, output
 
 
-class Estimate(Record):
+class Estimate(LazyRecord):
     """An estimate of the state at each step. With many runs, `mean` and `ok` lead with runs.
 
     Attributes:
@@ -28,25 +32,27 @@ class Estimate(Record):
         weights: Under a gate, what each step's reading counted for, ``(T,)``; otherwise None.
     """
 
-    mean: Float[Array, "*runs T n"]
-    cov: Float[Array, "*#runs T n n"]
-    ok: Bool[Array, "*runs"]
-    _unresolved: Unresolved | None = dataclasses.field(default=None, kw_only=True)
-    weights: Float[Array, "*runs T"] | None = dataclasses.field(default=None, kw_only=True)
+    mean: Float[Array, "*runs T n"] = output("runs T n", use=Use.MEAN)
+    cov: Float[Array, "*#runs T n n"] = output("#runs T n n")
+    ok: Bool[Array, "*runs"] = output("runs")
+    _unresolved: Unresolved | None = output("#runs T n n", default=None, kw_only=True)
+    weights: Float[Array, "*runs T"] | None = output("runs T", default=None, kw_only=True)
 
-    def __getattr__(self, name: str) -> Any:
-        """A field of a plain call that has not been read yet; see `kalman.calls`."""
-        if name not in self.__dataclass_fields__:
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        self._resolve([name])
-        return vars(self).get(name)  # older pickles lack the optional fields
+    @classmethod
+    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+        known: dict[str, Any] = {} if getattr(model, "diffuse", False) else {"_unresolved": None}
+        known |= {} if options and options.gate else {"weights": None}
+        has_mask = "mask" in cls.__dataclass_fields__
+        return known | ({"mask": value_of(series.mask)} if has_mask else {})
 
-    def _resolve(self, names: Iterable[str]) -> None:
-        state = vars(self)
-        if (deferred := state.get("_deferred")) is not None:
-            state.update(deferred.take([name for name in names if name not in state]))
-            if state.keys() >= self.__dataclass_fields__.keys():
-                state.pop("_deferred", None)
+    def _confirms(self, mean: Array, model: Any, active: Array | None) -> Array:
+        """For each run, whether another program's `mean` agrees with this at `active` steps."""
+        gap = jnp.abs(wrap(mean - self.mean, getattr(model, "periodic_x", ()), -1))
+        # A state that is known exactly still has the rounding of the others.
+        rounding = 64 * jnp.finfo(gap.dtype).eps * jnp.abs(self.mean).max((-2, -1), keepdims=True)
+        near = gap <= MEAN_LIMIT * self.std + rounding
+        near = near if active is None else near | ~jnp.broadcast_to(active, gap.shape)
+        return near.all((-2, -1))
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:
@@ -81,9 +87,6 @@ class Estimate(Record):
         return frame({"{}": self.mean, "{}_std": self.std}, index, names)
 
 
-del Estimate._unresolved, Estimate.weights  # their defaults would hide them from `__getattr__`
-
-
 class Filtered(Estimate):
     """x[t] given y[0..t], and what the filter found on the way.
 
@@ -98,13 +101,13 @@ class Filtered(Estimate):
         mask: True where y was observed; None if it was everywhere.
     """
 
-    predicted_mean: Float[Array, "*runs T n"]
-    predicted_cov: Float[Array, "*#runs T n n"]
-    innovation: Float[Array, "*runs T m"]
-    innovation_cov: Float[Array, "*#runs T m m"]
-    gain: Float[Array, "*#runs T n m"]
-    log_likelihood: Float[Array, "*runs"]
-    next: Gaussian
+    predicted_mean: Float[Array, "*runs T n"] = output("runs T n", use=Use.DETAIL)
+    predicted_cov: Float[Array, "*#runs T n n"] = output("#runs T n n", use=Use.DETAIL)
+    innovation: Float[Array, "*runs T m"] = output("runs T m", use=Use.DETAIL)
+    innovation_cov: Float[Array, "*#runs T m m"] = output("#runs T m m", use=Use.DETAIL)
+    gain: Float[Array, "*#runs T n m"] = output("#runs T n m", use=Use.DETAIL)
+    log_likelihood: Float[Array, "*runs"] = output("runs")
+    next: Gaussian = output("runs n", "#runs n n")
     mask: Bool[Array, "*#runs T m"] | None
 
 
@@ -116,8 +119,8 @@ class Smoothed(Estimate):
         log_likelihood: One number for each run.
     """
 
-    cross_cov: Float[Array, "*#runs T-1 n n"]
-    log_likelihood: Float[Array, "*runs"]
+    cross_cov: Float[Array, "*#runs T-1 n n"] = output("#runs T n n", use=Use.DETAIL)
+    log_likelihood: Float[Array, "*runs"] = output("runs")
 
 
 class ModeEstimate(Estimate):
@@ -128,8 +131,19 @@ class ModeEstimate(Estimate):
         log_likelihood: One number for each run.
     """
 
-    probabilities: Float[Array, "*runs T modes"]
-    log_likelihood: Float[Array, "*runs"]
+    probabilities: Float[Array, "*runs T modes"] = output("runs T modes")
+    log_likelihood: Float[Array, "*runs"] = output("runs")
+
+
+class Likelihood(LazyRecord):
+    """What `log_likelihood` computes."""
+
+    log_likelihood: Float[Array, "*runs"] = output("runs", use=Use.MEAN)
+
+    @property
+    def ok(self) -> Bool[Array, "*runs"]:
+        """False for a run that broke down."""
+        return jnp.isfinite(self.log_likelihood)
 
 
 class Innovation(Record):
@@ -158,8 +172,8 @@ class Forecast(Estimate):
         y_cov: Its covariance, sensor noise included, ``(steps, m, m)``.
     """
 
-    y_mean: Float[Array, "*runs T m"]
-    y_cov: Float[Array, "*#runs T m m"]
+    y_mean: Float[Array, "*runs T m"] = output("runs T m")
+    y_cov: Float[Array, "*#runs T m m"] = output("#runs T m m")
 
     @property
     def y(self) -> "Forecast":
@@ -182,10 +196,10 @@ class Explanation(Estimate):
         misfit: The cost of v.
     """
 
-    w: Float[Array, "*runs T q"]
-    v: Float[Array, "*runs T m"]
-    latency: Float[Array, "*runs"]
-    misfit: Float[Array, "*runs"]
+    w: Float[Array, "*runs T q"] = output("runs T q")
+    v: Float[Array, "*runs T m"] = output("runs T m")
+    latency: Float[Array, "*runs"] = output("runs")
+    misfit: Float[Array, "*runs"] = output("runs")
 
 
 class Gains(Record):
@@ -243,7 +257,7 @@ class ContinuousFiltered(Estimate):
         gain: ``L = (P Hᵀ + G C) R⁻¹`` at each time, ``(T, n, m)``.
     """
 
-    gain: Float[Array, "*#runs T n m"]
+    gain: Float[Array, "*#runs T n m"] = output("#runs T n m", use=Use.DETAIL)
 
 
 class RiccatiFlow(Record):

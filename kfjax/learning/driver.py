@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.chunks import on_host, to_numpy
-from kfjax.inputs.arrays import is_traced, to_jax
+from kfjax.inputs.arrays import is_traced, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
@@ -21,21 +20,22 @@ from kfjax.learning.probing import Point
 from kfjax.learning.result import Fit, Source
 from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
+from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.threads import in_background
-from kfjax.xla import loops
+from kfjax.xla import loops, tuning
 from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.programs import HostProgram
+from kfjax.xla.programs import compiled
 from kfjax.xla.staging import run_staged, stage
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01
 _JUDGING_STEPS = 500
-_FEW = 40  # parameters, in all the runs of a chunk
 
 
-class Plan(NamedTuple):
+class FitOptions(NamedTuple):
     """How to fit."""
 
+    verb: str
     max_steps: int = 0
     tolerance: float | None = None
     optimizer: Any = None
@@ -58,90 +58,91 @@ def iterate(
     return state
 
 
-def _visible(array: Any) -> Any:
-    """In NumPy if it can be, where small operations need no compiling."""
-    return array if is_traced(array) else np.asarray(jax.block_until_ready(array))
+def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
+    return (jax.vmap(lbfgs.turn) if count.ndim else lbfgs.turn)(state, trial, count, limits)
 
 
-def _turn(state: lbfgs.State, there: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
-    return (jax.vmap(lbfgs.turn) if count.ndim else lbfgs.turn)(state, there, count, limits)
-
-
-# On a few numbers a turn takes no time, so there it is compiled with no effort.
-_large_turn, _small_turn = HostProgram(_turn), HostProgram(_turn, xla_backend_optimization_level=0)
-
-
-def _turn_in_numpy(state: lbfgs.State, there: Point, *rest: Any) -> lbfgs.State:
+def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
     with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
-        return lbfgs.turn(state, jax.tree.map(lambda a: np.asarray(a)[()], there), *rest)
+        return lbfgs.turn(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
 
 
-def _choose_turn(start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
-    """How to take turns. What that has to compile is begun now, while the filter is traced."""
-    few = start.trial.size <= _FEW
-    turn = _small_turn if few else _large_turn
-    if inside_transformation() or not on_host(start):
-        return turn
-    if few and not count.ndim:
+def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
+    """The optimiser's step. What it has to compile is begun now, while the filter is traced."""
+    if plan.steps_in_numpy:
         in_background(lambda: lbfgs.prepare_directions(start))
-        return _turn_in_numpy
-    if not turn.is_ready(start, start.here, count, limits):
-        in_background(lambda: turn(start, start.here, count, limits))
-    return turn
+        return _step_in_numpy
+    few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
+    step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
+    if plan.route is Route.HOST:
+        in_background(lambda: step(start, start.here, count, limits))
+    return step
 
 
-def _search(plan: Plan, evaluate: Callable, theta: Any, still: Any, count: Any) -> tuple:
+def _search(
+    plan: Plan, options: FitOptions, evaluate: Callable, theta: Any, zero_shift: Any, count: Any
+) -> tuple:
     """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance.
 
     Returns where it ended, its status, its steps and its history.
     """
     dtype = count.dtype
-    accepted, at_best = (plan.tolerance,) * 2 if plan.tolerance else lbfgs.tolerances(dtype)[1:]
-    steps, floor = plan.max_steps, -np.inf
-    if not plan.polish:
-        margin, steps = plan.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
+    accepted, at_best = (
+        (options.tolerance,) * 2 if options.tolerance else lbfgs.tolerances(dtype)[1:]
+    )
+    steps, floor = options.max_steps, -np.inf
+    if not options.polish:
+        margin, steps = options.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
         accepted, at_best = margin / 100, max(margin, at_best)
-        floor = _visible(evaluate(theta, still, None).point.loss) - margin
+        floor = to_host(evaluate(theta, zero_shift, None).point.loss) - margin
     xp = jnp if is_traced(floor) else np
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
     start = lbfgs.initial_state(theta, steps)
-    if (turn := _choose_turn(start, count, limits)) is _turn_in_numpy:
-        start, count = to_numpy((start, count))
+    step = _prepare_step(plan, start, count, limits)
+    start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)
 
     def advance(state: lbfgs.State) -> lbfgs.State:
-        return turn(state, evaluate(state.trial, still, None).point, count, limits)
+        return step(state, evaluate(state.trial, zero_shift, None).point, count, limits)
 
     def unfinished(state: lbfgs.State) -> Any:
-        return (_visible(state.status) == lbfgs.Status.RUNNING.value).any()
+        return (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
 
-    state = iterate(advance, unfinished, start, plan.show and plan.polish)
+    state = iterate(advance, unfinished, start, options.show and options.polish)
     return state.here.theta, state.status, state.steps, state.history
 
 
-def _descend(evaluate: Evaluator, plan: Plan, key: Array) -> Descent:
+def _descend(evaluate: Evaluator, options: FitOptions, key: Array) -> Descent:
     objective = evaluate.objective
     theta, count = objective.zeros(), objective.observations()
 
     def begin(objective: Objective, theta: Array) -> Descent:
         return over_runs(
-            functools.partial(initial_descent, plan.optimizer, plan.max_steps), objective, theta
+            functools.partial(initial_descent, options.optimizer, options.max_steps),
+            objective,
+            theta,
         )
 
     def update(runs: Any, objective: Objective, *rest: Any) -> Descent:
-        return over_runs(functools.partial(descend, plan.optimizer, runs), objective, *rest)
+        return over_runs(functools.partial(descend, options.optimizer, runs), objective, *rest)
 
     def arguments(state: Descent) -> tuple:
-        runs = plan.batch_size and minibatch(key, state.steps, objective.runs, plan.batch_size)
+        runs = options.batch_size and minibatch(
+            key, state.steps, objective.runs, options.batch_size
+        )
         return runs, objective, state, evaluate(state.trial, runs=runs).point, count
 
     def unfinished(state: Descent) -> Any:
-        return (_visible(state.steps) <= plan.max_steps).any()
+        return (to_host(state.steps) <= options.max_steps).any()
 
     state = run_staged(stage(begin, objective, theta), objective, theta)
     step = stage(update, *arguments(state))
     return iterate(
-        lambda s: run_staged(step, *arguments(s)), unfinished, state, plan.show, plan.max_steps + 1
+        lambda s: run_staged(step, *arguments(s)),
+        unfinished,
+        state,
+        options.show,
+        options.max_steps + 1,
     )
 
 
@@ -186,28 +187,32 @@ def _trimmed(history: Any, steps: Any, last: Any) -> Any:
     return history if xp is jnp else history[..., : int(np.max(steps)) + 1]
 
 
-def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tuple | None) -> Fit:
+def finish(
+    evaluate: Evaluator, options: FitOptions, start: Any, theta: Any, earlier: tuple | None
+) -> Fit:
     """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
     objective, count = evaluate.objective, evaluate.objective.observations()
     in_chunks = objective.per_run and len(evaluate.parts) > 1
-    with progress.bar(plan.show and in_chunks, len(evaluate.parts), "chunk") as bar:
+    with progress.bar(options.show and in_chunks, len(evaluate.parts), "chunk") as bar:
 
         def search(*arguments: Any) -> tuple:
-            result = _search(plan._replace(show=plan.show and not in_chunks), *arguments)
+            result = _search(
+                evaluate.plan, options._replace(show=options.show and not in_chunks), *arguments
+            )
             bar.update()
             return result
 
-        best, status, steps, history = evaluate.each_part(search, theta, evaluate.still, count)
-    point, values, _ = evaluate(best if plan.polish else theta)
-    history, steps, total = map(_visible, (history, steps, point.log_likelihood))
+        best, status, steps, history = evaluate.each_part(search, theta, evaluate.zero_shift, count)
+    point, values, _ = evaluate(best if options.polish else theta)
+    history, steps, total = map(to_host, (history, steps, point.log_likelihood))
     values, status, log_likelihood = to_jax((values, status, point.log_likelihood))
-    history = history[..., : plan.max_steps + 1]
-    if earlier is not None and plan.polish:
+    history = history[..., : options.max_steps + 1]
+    if earlier is not None and options.polish:
         join = jnp.concatenate if is_traced(history) else np.concatenate
-        history, steps = join([_visible(earlier[0]), history[..., 1:]], -1), earlier[1] + steps
+        history, steps = join([to_host(earlier[0]), history[..., 1:]], -1), earlier[1] + steps
     elif earlier is not None:
-        history, steps = map(_visible, earlier)
-    elif not plan.polish:
+        history, steps = map(to_host, earlier)
+    elif not options.polish:
         steps = 0 * steps
     return Fit(
         model=with_names(_fitted_model(objective, start, values), names_of(start)),
@@ -222,10 +227,11 @@ def finish(evaluate: Evaluator, plan: Plan, start: Any, theta: Any, earlier: tup
     )
 
 
-def run_fit(objective: Objective, plan: Plan, start: Any, key: Any) -> Fit:
+def run_fit(objective: Objective, options: FitOptions, start: Any, key: Any) -> Fit:
     """Fit from the `start`, which is the model as the user gave it."""
-    evaluate = Evaluator(objective.compressed())
-    if plan.optimizer is None:
-        return finish(evaluate, plan, start, evaluate.objective.zeros(), None)
-    state = _descend(Evaluator(objective, whole=True) if plan.batch_size else evaluate, plan, key)
-    return finish(evaluate, plan, start, state.best, (state.history, _visible(state.steps) - 1))
+    minibatches = options.batch_size and Evaluator(objective, options.verb, divisible=False)
+    evaluate = Evaluator(objective.compressed(), options.verb)
+    if options.optimizer is None:
+        return finish(evaluate, options, start, evaluate.objective.zeros(), None)
+    state = _descend(minibatches or evaluate, options, key)
+    return finish(evaluate, options, start, state.best, (state.history, to_host(state.steps) - 1))

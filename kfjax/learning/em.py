@@ -13,7 +13,7 @@ from kfjax.inputs.types import Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.branches import choose
-from kfjax.learning.driver import Plan, finish, iterate
+from kfjax.learning.driver import FitOptions, finish, iterate
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.fit import (
     at_precision,
@@ -31,6 +31,8 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.reports import progress as progress_bar
+from kfjax.runtime.calls import Call
+from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 
@@ -75,20 +77,23 @@ def _iterate(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
     return over_runs(stretch, objective, state)
 
 
-def _run(objective: Objective, plan: Plan, start: Any) -> Fit:
+def _run(objective: Objective, fitting: FitOptions, start: Any) -> Fit:
+    decide(Call(fitting.verb, objective.base, objective.series))
     values = {name: structure.start for name, structure in objective.structures.items()}
     count = np.zeros(objective.zeros().shape[:-1], np.int32)
-    history = np.zeros((*count.shape, plan.max_steps + 1), objective.series.dtype)
+    history = np.zeros((*count.shape, fitting.max_steps + 1), objective.series.dtype)
     state = iterate(
-        functools.partial(_iterate, objective, plan.tolerance / 100 if plan.tolerance else 1e-10),
-        lambda state: (~state.done & (state.steps < plan.max_steps)).any(),
+        functools.partial(
+            _iterate, objective, fitting.tolerance / 100 if fitting.tolerance else 1e-10
+        ),
+        lambda state: (~state.done & (state.steps < fitting.max_steps)).any(),
         Iterate(values, values, count > 0, count - 1, count, history),
-        plan.show,
-        plan.max_steps,
+        fitting.show,
+        fitting.max_steps,
     )
     objective, earlier = objective.started_at(state.values), (state.history, state.steps)
     return finish(
-        Evaluator(objective), plan._replace(show=False), start, objective.zeros(), earlier
+        Evaluator(objective), fitting._replace(show=False), start, objective.zeros(), earlier
     )
 
 
@@ -155,5 +160,7 @@ def fit_em(
         objective.separated() if read_per_run(per_run, objective) else objective.compressed()
     )
     max_steps, show = read_count("max_steps", max_steps, 0), progress_bar.wanted(progress)
-    plan = Plan(max_steps, read_tolerance(tolerance), polish=False, show=show)
-    return fit_with_gate(functools.partial(_run, plan=plan, start=model), objective, plan.tolerance)
+    fitting = FitOptions("fit_em", max_steps, read_tolerance(tolerance), polish=False, show=show)
+    return fit_with_gate(
+        functools.partial(_run, fitting=fitting, start=model), objective, fitting.tolerance
+    )

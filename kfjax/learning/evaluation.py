@@ -1,4 +1,4 @@
-"""The objective and its gradient: one compiled program, run on chunks of the runs in threads."""
+"""The objective and its gradient, as one compiled program."""
 
 import functools
 from collections.abc import Callable
@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.chunks import Chunks, cut_into_chunks, on_host, to_numpy
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.probing import Point
-from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
-from kfjax.runtime.threads import map_in_threads
-from kfjax.xla import tuning
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.programs import HostProgram
+from kfjax.runtime import execute
+from kfjax.runtime.calls import Fitting
+from kfjax.runtime.plan import Route
+from kfjax.xla.programs import compiled
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +45,6 @@ def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Ar
     return jax.tree.reduce(jnp.logical_or, held)
 
 
-@HostProgram
 def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
     """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
 
@@ -62,80 +60,72 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
     return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
 
 
-def _on_device(objective: Objective) -> Objective:
-    """With its NumPy arrays moved over once, instead of at each evaluation."""
-    if objective.series.sharding is not None or inside_transformation():
-        return objective
-    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, objective)
+def _as_call(objective: Objective, verb: str, divisible: bool) -> Fitting:
+    # What a start or `build` holds for each step or each run cannot be cut or padded.
+    base = objective.base
+    fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
+    tied = extent(fixed, "runs") is not None and (objective.build or not objective.per_run)
+    paddable = not (objective.options.parallel or isinstance(base, Switching))
+    return Fitting(
+        verb,
+        base,
+        objective.series,
+        (objective.structures, objective.build, objective.penalty),
+        parameters=objective.zeros("degrees").shape[-1],
+        per_run=objective.per_run,
+        divisible=divisible and not tied,
+        paddable=paddable and extent(fixed, "steps") is None,
+    )
 
 
 class Evaluator:
-    """Evaluates an objective, in padded chunks where a few programs can then serve all sizes."""
+    """Evaluates an objective, in the chunks that its plan gives."""
 
-    def __init__(self, objective: Objective, *, whole: bool = False) -> None:
-        self.objective, self.chunks = objective, None
-        self.still = objective.zeros("degrees")
-        # What a start or `build` holds for each step or each run cannot be cut or padded.
-        base, series = objective.base, objective.series
-        fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
-        tied = extent(fixed, "runs") is not None and (objective.build or not objective.per_run)
-        if whole or tied or inside_transformation() or series.sharding or not on_host(objective):
-            self.parts = [_on_device(objective)]
-            return
-        operands, pad = to_numpy((base, series)), extent(fixed, "steps") is None
-        pad &= not (objective.options.parallel or isinstance(base, Switching))
-        if isinstance(base, NonlinearModel) and self.still.shape[-1] > tuning.COSTLY_PARAMETERS:
-            self.chunks = Chunks(operands, objective.runs, tuning.CHUNKS[0], None)
-        else:
-            self.chunks = cut_into_chunks(operands, base, series, pad, own=objective.per_run)
-        self.parts = [_on_device(self._part(start)) for start in self.chunks.starts]
+    def __init__(self, objective: Objective, verb: str = "fit", *, divisible: bool = True) -> None:
+        self.objective, self.zero_shift = objective, objective.zeros("degrees")
+        self.plan = plan = execute.decide(_as_call(objective, verb, divisible))
+        self._program = compiled(_evaluate, plan.effort)
+        chunk = execute.cut(plan, (objective.base, objective.series))
+        self.parts = {start: self._part(start, *chunk(start)) for start in execute.starts(plan)}
 
-    def _part(self, start: int) -> Objective:
-        objective, chunks = self.objective, self.chunks
-        assert chunks is not None
-        part = amend(objective, **dict(zip(("base", "series"), chunks.at(start), strict=True)))
-        if objective.per_run:
-            return amend(part, structures=self.rows(to_numpy(objective.structures), start))
-        counted = start + np.arange(chunks.size) < (chunks.runs or 1)
-        weight = chunks.rows(np.broadcast_to(objective.weight, chunks.runs or 1), start)
-        weight = (weight * counted).astype(objective.series.dtype)
-        return amend(
-            part, weight=weight if chunks.runs else weight[0], penalty_weight=float(not start)
-        )
-
-    def rows(self, tree: Any, start: int) -> Any:
-        """One chunk's rows of arrays that lead with runs."""
-        chunks = self.chunks
-        return (
-            tree
-            if chunks is None
-            else jax.tree.map(lambda a: chunks.rows(np.asarray(a), start), tree)
-        )
+    def _part(self, start: int, base: Any, series: Series) -> Objective:
+        """The objective of one chunk, moved to its device once instead of at each evaluation."""
+        plan, part = self.plan, amend(self.objective, base=base, series=series)
+        if plan.chunk and part.per_run:
+            part = amend(part, structures=execute.chunk_rows(plan, part.structures, start))
+        elif plan.chunk:
+            weight = execute.chunk_rows(plan, np.broadcast_to(part.weight, plan.runs or 1), start)
+            weight = np.where(start + np.arange(plan.chunk) < (plan.runs or 1), weight, 0)
+            weight = weight.astype(series.dtype) if plan.runs else series.dtype.type(weight[0])
+            part = amend(part, weight=weight, penalty_weight=float(not start))
+        if series.sharding is not None or plan.route is Route.TRACED:
+            return part
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, part)
 
     def each_part(self, work: Callable, *arrays: Any) -> Any:
-        """`work(evaluate, *arrays)`. Separate fits take it chunk by chunk, each in a thread."""
-        if self.chunks is None or not self.objective.per_run:
+        """`work(evaluate, *arrays)`. Separate fits take it chunk by chunk."""
+        if not self.objective.per_run:
             return work(self._pooled, *arrays)
-        size = self.chunks.size
 
         def on_chunk(start: int) -> Any:
-            evaluate = functools.partial(_evaluate, self.parts[start // size])
-            return work(evaluate, *self.rows(arrays, start))
+            evaluate = functools.partial(self._program, self.parts[start])
+            return work(evaluate, *execute.chunk_rows(self.plan, arrays, start))
 
-        return self.chunks.gather(on_chunk, lambda *_: (True, 0))
+        return execute.gather(self.plan, on_chunk)
 
     def _pooled(self, *arguments: Any) -> Evaluation:
         if len(self.parts) == 1:
-            return _evaluate(self.parts[0], *arguments)
-        each = map_in_threads(
-            lambda part: jax.block_until_ready(_evaluate(part, *arguments)), self.parts
-        )
+            return self._program(self.parts[0], *arguments)
+        parts = list(self.parts.values())
+        each = execute.in_threads(self.plan, lambda part: self._program(part, *arguments), parts)
         point, slope = jax.tree.map(lambda *a: np.stack(a), *((e.point, e.slope) for e in each))
-        loss, gradient, total = (a.sum(0) for a in point[1:4])
+        loss, gradient, total = (
+            a.sum(0) for a in (point.loss, point.gradient, point.log_likelihood)
+        )
         point = Point(point.theta[0], loss, gradient, total, point.accurate.all())
         return Evaluation(point, each[0].values, slope.sum(0))
 
     def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
         """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""
-        shift = self.still if shift is None else shift
+        shift = self.zero_shift if shift is None else shift
         return self.each_part(lambda evaluate, *a: evaluate(*a, runs), theta, shift)

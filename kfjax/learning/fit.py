@@ -23,7 +23,7 @@ from kfjax.inputs.types import Form, KeyLike, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.descent import default_for_minibatches
-from kfjax.learning.driver import Plan, run_fit
+from kfjax.learning.driver import FitOptions, run_fit
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.outliers import fit_with_gate
@@ -35,7 +35,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
-from kfjax.runtime.structure import with_structure
+from kfjax.runtime.structure import find_structure
 from kfjax.simulation.noise import StudentT, read_key
 from kfjax.xla.staging import stage_pure
 
@@ -67,7 +67,8 @@ def read_per_run(per_run: Any, objective: Objective) -> bool:
     return per_run
 
 
-def _read_plan(
+def _read_fit_options(
+    verb: str,
     objective: Objective,
     per_run: Any,
     optimizer: Any,
@@ -75,7 +76,7 @@ def _read_plan(
     max_steps: Any,
     tolerance: Any,
     progress: bool | None,
-) -> Plan:
+) -> FitOptions:
     max_steps, runs = read_count("max_steps", max_steps, 0), objective.runs
     read_per_run(per_run, objective)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -94,7 +95,9 @@ def _read_plan(
     tolerance = read_tolerance(tolerance)
     if optimizer is None and not max_steps:  # there is only the start to judge
         polish, tolerance = False, tolerance or tolerances(objective.series.dtype)[2]
-    return Plan(max_steps, tolerance, optimizer, batch_size, polish, progress_bar.wanted(progress))
+    return FitOptions(
+        verb, max_steps, tolerance, optimizer, batch_size, polish, progress_bar.wanted(progress)
+    )
 
 
 def at_precision(structures: Any, series: Series) -> Any:
@@ -110,20 +113,21 @@ def with_learned_structure(model: Any, series: Series, structures: dict[str, Any
             return np.ones(core_shape(getattr(model, name)), bool)
         return np.asarray(part.change(np.ones(part.degrees))) != 0
 
-    return with_structure(
-        model, series, {k: free(k, structures[k]) for k in "FHR" if k in structures}
-    )
+    learned = {name: free(name, structures[name]) for name in "FHR" if name in structures}
+    return amend(series, structure=find_structure(model, series, learned))
 
 
-def _run(objective: Objective, plan: Plan, per_run: bool, model: Any, key: Any) -> Fit:
+def _run(objective: Objective, fitting: FitOptions, per_run: bool, model: Any, key: Any) -> Fit:
     # Making a key compiles, and only minibatches need it.
     series, key = (
         objective.series,
-        key if type(key) is int and not plan.batch_size else read_key(key),
+        key if type(key) is int and not fitting.batch_size else read_key(key),
     )
     with meshes.own_mesh(series.sharding):
-        run = functools.partial(run_fit, plan=plan, start=model, key=key)
-        result = fit_with_gate(run, objective.separated() if per_run else objective, plan.tolerance)
+        run = functools.partial(run_fit, options=fitting, start=model, key=key)
+        result = fit_with_gate(
+            run, objective.separated() if per_run else objective, fitting.tolerance
+        )
     if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):
         return result
     # The maximum is that of inputs which rounding has changed.
@@ -193,8 +197,10 @@ def fit(
     structures = at_precision(read_structures(model, learn, per_run), series)
     series = with_learned_structure(model, series, structures)
     objective = Objective(structures, stage_model(model, series.dtype), series, options)
-    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance, progress)
-    return _run(objective, plan, per_run, model, key)
+    fitting = _read_fit_options(
+        "fit", objective, per_run, optimizer, batch_size, max_steps, tolerance, progress
+    )
+    return _run(objective, fitting, per_run, model, key)
 
 
 def fit_parameters(
@@ -266,22 +272,24 @@ def fit_parameters(
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(structures, series)
     values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
-    marked_series = []
+    found = []
 
     def staged_build(values: Any) -> Any:
-        marked_series.append(with_structure(built := build(values), series))
+        found.append(find_structure(built := build(values), series))
         return stage_model(built, series.dtype)
 
-    staged, structure = stage_pure("build", staged_build, values), marked_series[0].structure
-    if structure and not getattr(with_structure(model, series).structure, "sensors", None):
+    staged, structure = stage_pure("build", staged_build, values), found[0]
+    if structure and not getattr(find_structure(model, series), "sensors", None):
         structure = structure._replace(sensors=None)  # the start shows an exact sensor
     series = amend(series, structure=structure)
     charged = penalty and stage_pure("penalty", penalty, values)
     objective = Objective(
         structures, stage_model(model, series.dtype), series, options, staged, charged
     )
-    plan = _read_plan(objective, per_run, optimizer, batch_size, max_steps, tolerance, progress)
-    result = _run(objective, plan, per_run, model, key)
+    fitting = _read_fit_options(
+        "fit_parameters", objective, per_run, optimizer, batch_size, max_steps, tolerance, progress
+    )
+    result = _run(objective, fitting, per_run, model, key)
     # Its f and h may close over the parameters, so they have to be made again.
     return (
         amend(result, model=build(result.params))

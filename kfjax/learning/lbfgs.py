@@ -18,7 +18,8 @@ from jax import Array
 from kfjax.inputs.arrays import namespace
 from kfjax.learning.branches import choose, only_if
 from kfjax.learning.probing import Point, Probing, blank_probing, observe, probe, restart
-from kfjax.xla.programs import HostProgram
+from kfjax.xla import tuning
+from kfjax.xla.programs import compiled
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _LINE_TRIES = 20
@@ -154,13 +155,18 @@ def _verdict(state: State, limits: Limits) -> Array:
     return xp.select(conditions, list(map(xp.int32, endings)), xp.int32(Status.RUNNING))
 
 
-@functools.partial(HostProgram, xla_backend_optimization_level=0)
-def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+def _update_direction(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
     return _direction_finder(len(gradient)).update(gradient, memory, position)
 
 
+def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+    """The inverse Hessian of L-BFGS times the gradient, and its new memory."""
+    effort = tuning.NO_EFFORT if namespace(gradient) is np else None
+    return compiled(_update_direction, effort)(gradient, memory, position)
+
+
 def prepare_directions(state: State) -> None:
-    """Compile the one part of a turn in NumPy that is JAX's."""
+    """Compile the one part of a step in NumPy that is JAX's."""
     _ascent(state.position, state.memory, state.position)
 
 

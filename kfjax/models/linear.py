@@ -187,9 +187,6 @@ class Model(StateSpace, kw_only=True):
         read_linear_model(self, given := fields_of(self))
         vars(self)["_notes"] = Notes(None, self._notes.labels, spelled_nonzero(self, given))
 
-    def _linear_size(self) -> int:
-        return max(core_shape(self.H))
-
 
 def read_linear_model(model: Any, given: dict[str, Any]) -> None:
     """Fill in a discrete or continuous linear model from the fields that were `given`."""

@@ -1,5 +1,6 @@
 """Keeping one run's failure out of the other runs' gradient."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.batching.runs import is_covariance_field
 from kfjax.inputs.axes import PerRun, is_marked, with_marks_of
 from kfjax.inputs.records import amend
+from kfjax.runtime.calls import Output
 from kfjax.xla.derivatives import nonzero_tangents, partial_jvp
 from kfjax.xla.failures import nan_if_used
 
@@ -19,10 +20,8 @@ def _is_float(leaf: Any) -> bool:
 
 
 def _failed(result: Any) -> Array:
-    if isinstance(result, jax.Array):
-        return ~jnp.isfinite(result)
-    total = getattr(result, "log_likelihood", 0)
-    return ~(jnp.isfinite(result.mean).all((-2, -1)) & jnp.isfinite(total))
+    finite = jnp.isfinite(result.mean).all((-2, -1)) if hasattr(result, "mean") else True
+    return ~(finite & jnp.isfinite(getattr(result, "log_likelihood", 0)))
 
 
 def _repair(operands: tuple, failed: Array) -> tuple:
@@ -60,13 +59,22 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
         def repaired(*leaves: Any) -> Any:
             return estimator(*_repair(jax.tree.unflatten(structure, leaves), failed))
 
-        def mark(path: tuple, change: Array) -> Array:
-            if not _is_float(change) or (path and is_covariance_field(path)):
-                return change
-            return nan_if_used(change, lax.expand_dims(failed, range(failed.ndim, change.ndim)))
+        def mark(output: Output, tangents: Any) -> Any:
+            """Covariances do not depend on the data, so a failure leaves theirs as they are."""
+            arrays, outline = jax.tree.flatten(tangents)
+            return jax.tree.unflatten(
+                outline,
+                [
+                    nan_if_used(a, lax.expand_dims(failed, range(failed.ndim, a.ndim)))
+                    if _is_float(a) and axes[0] == "runs"
+                    else a
+                    for a, axes in zip(arrays, itertools.cycle(output.axes))
+                ],
+            )
 
         change = partial_jvp(repaired, primals, nonzero_tangents(tangents))[1]
-        return result, jax.tree.map_with_path(mark, change)
+        fields = {name: mark(out, getattr(change, name)) for name, out in result._outputs.items()}
+        return result, amend(change, **fields)
 
     call.defjvp(rule, symbolic_zeros=True)
     return call(*leaves)

@@ -16,8 +16,8 @@ from kfjax.models.zeros import nonzero
 from kfjax.xla import loops, tuning
 
 
-class ModelStructure(NamedTuple):
-    """It selects a program, so it is hashable."""
+class Structure(NamedTuple):
+    """Where F and H may be nonzero, and how to take the sensors. It selects a program."""
 
     F: Cover | None = None
     H: Cover | None = None
@@ -58,31 +58,23 @@ def _sensor_form(model: Model, series: Series, free: dict[str, Any]) -> str | No
     return "sequential" if m >= max(tuning.SEQUENTIAL_SENSORS, 4 * n) else None
 
 
-def with_structure(model: Any, series: Series, free: dict[str, Any] | None = None) -> Series:
-    """`series`, marked with the structure that `model` has whatever its `free` entries become."""
+def find_structure(model: Any, series: Any, free: dict[str, Any] | None = None) -> Structure | None:
+    """The structure that `model` has whatever its `free` entries become, if any."""
     if not isinstance(model, Model):
-        return series
+        return None
     free, large = free or {}, model.state_size > tuning.FEW_STATES
     F, H = (find_cover(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
-    structure = ModelStructure(F if model.C is None else None, H, _sensor_form(model, series, free))
-    return amend(series, structure=structure if any(structure) else None)
+    structure = Structure(F if model.C is None else None, H, _sensor_form(model, series, free))
+    return structure if any(structure) else None
 
 
-def without_identity(model: Model) -> Model:
-    """`model` with no G, if that is plainly I, which saves two products and their derivatives."""
-    G: Any = model.G
-    plain = not (is_traced(G) or is_marked(G)) and np.array_equal(G, np.eye(model.state_size))
-    return amend(model, G=None) if plain else model
-
-
-def run_with_structure(program: Callable, model: Any, series: Series, *others: Any) -> Any:
-    """`program` on traced arguments, where only running it shows whether a sensor is exact."""
-    series = with_structure(model, series)
+def unless_a_sensor_is_exact(program: Callable, model: Any, series: Series, *_: Any) -> Callable:
+    """`program`, made to drop its form for many sensors if a traced R turns out to hold a zero."""
     if not (series.structure and series.structure.sensors and is_traced(model.R)):
-        return program(model, series, *others)
+        return program
     together = amend(series, structure=series.structure._replace(sensors=None))
-    branches = (lambda each=each: program(model, each, *others) for each in (series, together))
-    return loops.cond(~(_variances(model) <= 0).any(), *branches)
+    branches = (lambda *rest, own=own: program(model, own, *rest) for own in (series, together))
+    return lambda *operands: loops.cond(~(_variances(model) <= 0).any(), *branches, *operands[2:])
 
 
 def steps_to_determine(model: Any, series: Series) -> int | None:

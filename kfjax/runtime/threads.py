@@ -13,6 +13,7 @@ import jax
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import read_count
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import kernel_mode
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
@@ -22,12 +23,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_count() -> int:
-    """How many threads a call may use now."""
+def _thread_count() -> int:
     limit, text = _limit.get(), os.environ.get("KFJAX_THREADS", "")
     if limit is None and text:
         limit = read_count("KFJAX_THREADS", int(text) if text.isdecimal() else text, 1)
-    return min(limit or _cores(), _cores())
+    return min(limit, _cores()) if limit else _cores()
 
 
 @contextlib.contextmanager
@@ -66,13 +66,22 @@ class Settings(NamedTuple):
     device: Any
     threads: int
     kernels: str
+    platform: str
+    tracing: bool
+    mesh_is_set: bool
 
     @classmethod
     def now(cls) -> "Settings":
         """Those of this thread."""
         config: Any = jax.config
         return cls(
-            config.jax_enable_x64, config.jax_default_device, thread_count(), kernel_mode.value
+            config.jax_enable_x64,
+            config.jax_default_device,
+            _thread_count(),
+            kernel_mode.value,
+            jax.default_backend(),
+            inside_transformation(),
+            not jax.sharding.get_abstract_mesh().empty,
         )
 
     @contextlib.contextmanager
@@ -96,10 +105,13 @@ def _submit(work: Callable[[], Any]) -> concurrent.futures.Future:
         with settings.applied(), jax.numpy_rank_promotion(promotion):
             return work()
 
-    return _pool().submit(as_the_caller)
+    try:
+        return _pool().submit(as_the_caller)
+    except RuntimeError:  # the main thread has ended, and Python starts no more
+        return concurrent.futures.Future()
 
 
-def map_in_threads(work: Callable[[Any], Any], items: Sequence) -> list:
+def map_in_threads(work: Callable[[Any], Any], items: Sequence, count: int) -> list:
     """`work` on each item. The caller takes part, so Ctrl-C stops all after the items in hand."""
     results: list = [None] * len(items)
     pending = collections.deque(range(len(items)))
@@ -115,7 +127,7 @@ def map_in_threads(work: Callable[[Any], Any], items: Sequence) -> list:
         finally:
             pending.clear()
 
-    helpers = [_submit(take_items) for _ in range(min(thread_count(), len(items)) - 1)]
+    helpers = [_submit(take_items) for _ in range(min(count, len(items)) - 1)]
     take_items()
     for helper in helpers:
         if not helper.cancel():
@@ -125,5 +137,5 @@ def map_in_threads(work: Callable[[Any], Any], items: Sequence) -> list:
 
 def in_background(work: Callable[[], Any]) -> None:
     """Start `work`, such as a compilation, if there is a core to spare. Its outcome is dropped."""
-    if thread_count() > 1:
+    if _thread_count() > 1:
         _submit(work)

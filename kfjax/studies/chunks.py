@@ -27,7 +27,6 @@ from kfjax.studies.results import Difference, Study
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.fusion import materialize
 from kfjax.xla.modes import kernel_mode
-from kfjax.xla.programs import HostProgram
 from kfjax.xla.staging import stage_pure
 
 _DROPOUT_STREAM = 2
@@ -241,7 +240,6 @@ def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> 
     return Statistics((errors,), ((),))
 
 
-@HostProgram
 def conclude(statistics: Statistics, runs: Array) -> tuple[tuple[Study, ...], tuple]:
     """Each estimator's study, and each pair's difference."""
 

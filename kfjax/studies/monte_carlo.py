@@ -1,7 +1,7 @@
 """Monte Carlo studies, in chunks of runs."""
 
+import dataclasses
 import functools
-import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,6 @@ from jax import Array
 from jax.sharding import Mesh
 
 from kfjax.batching import meshes
-from kfjax.batching.chunks import on_host
 from kfjax.batching.meshes import read_mesh
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
@@ -25,7 +24,10 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.reports import progress as progress_bar
-from kfjax.runtime.threads import map_in_threads
+from kfjax.runtime.calls import Studying
+from kfjax.runtime.execute import decide, reduce_runs
+from kfjax.runtime.plan import Plan, Route, make_plan
+from kfjax.runtime.threads import Settings
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies.checkpoint import Checkpoint
@@ -43,22 +45,18 @@ from kfjax.studies.chunks import (
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
-from kfjax.xla import loops, tuning
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.programs import HostProgram
+from kfjax.xla import loops
+from kfjax.xla.programs import compiled
 
 _SAVE_EVERY = 2.0  # seconds
-_TASK = 100_000  # steps of all runs, that a thread takes at a time
 _STRETCH = 40  # tasks between two updates of the bar
 
 
-@HostProgram
 def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
 
-@HostProgram
-def _compiled(
+def _add_runs(
     estimators: list, experiment: Experiment, statistics: Statistics, first: Any, *, count: int
 ) -> Statistics:
     """Add the runs from `first` up to `experiment.runs`, which are at most `count` chunks."""
@@ -76,64 +74,52 @@ def _compiled(
     return meshes.constrain(statistics, experiment.series.sharding, split=False)
 
 
-def _on_the_host(
-    estimators: list, experiment: Experiment, statistics: Any, first: Any
-) -> Statistics:
+def _compiled_task(plan: Plan, estimators: list, experiment: Experiment) -> Callable:
+    """A function from a task's first and last runs to their statistics."""
+    shapes = chunk_statistics.eval_shape(experiment, estimators, np.uint32(0))
+    empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+    program, count = compiled(_add_runs, plan.effort), (plan.task or 0) // experiment.chunk
+    return lambda first, last: program(
+        estimators, amend(experiment, runs=np.uint32(last)), empty, np.uint32(first), count=count
+    )
+
+
+def _host_task(estimators: list, experiment: Experiment, first: int, last: int) -> Statistics:
     """The same for estimators that JAX cannot compile, which are given NumPy arrays."""
-    for start in range(first, experiment.runs, experiment.chunk):
-        trial = simulate_chunk(experiment, np.uint32(start))
+
+    def of_chunk(start: int) -> Statistics:
+        trial = simulate_chunk(amend(experiment, runs=np.uint32(last)), np.uint32(start))
         estimates = [estimate(each, jax.tree.map(np.array, trial)) for each in estimators]
-        own = jax.jit(reduce_chunk)(trial, estimates)
-        statistics = own if statistics is None else _merge_statistics(statistics, own)
-    return statistics
+        return compiled(reduce_chunk, None)(trial, estimates)
+
+    chunks = map(of_chunk, range(first, last, experiment.chunk))
+    return functools.reduce(compiled(_merge_statistics, None), chunks)
 
 
-def _run(experiment: Experiment, named: dict, runs: int, path: Any, show: bool) -> Statistics:
-    staged = [stage_estimator(each, experiment) for each in named.values()]
-    chunk, empty = experiment.chunk, None
-    if None not in staged:
-        shapes = chunk_statistics.eval_shape(experiment, staged, np.uint32(0))
-        empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-    task = chunk * math.ceil(_TASK / (chunk * experiment.series.steps))
-
-    def run_task(first: int, last: int, count: int) -> Statistics:
-        ending = amend(experiment, runs=np.uint32(last))
-        return jax.block_until_ready(
-            _compiled(staged, ending, empty, np.uint32(first), count=count)
-        )
-
-    def add(statistics: Any, first: int, last: int) -> Statistics:
-        if empty is None:
-            return _on_the_host(
-                list(named.values()), amend(experiment, runs=np.uint32(last)), statistics, first
-            )
-        threaded = experiment.series.sharding is None and on_host((experiment, staged))
-        parts = (map_in_threads if threaded else map)(
-            lambda start: run_task(start, min(start + task, last), task // chunk),
-            range(first, last, task),
-        )
-        # In order, so that the number of threads changes nothing.
-        return functools.reduce(
-            _merge_statistics, parts if statistics is None else [statistics, *parts]
-        )
-
-    if path is None and inside_transformation():
-        return run_task(0, runs, math.ceil(runs / chunk))
+def _run(
+    plan: Plan, experiment: Experiment, named: dict, staged: list, path: Any, show: bool
+) -> Statistics:
+    """All runs, under a bar, from and to the checkpoint at `path` if there is one."""
+    if None in staged:
+        task: Callable = functools.partial(_host_task, list(named.values()), experiment)
+    else:
+        task = _compiled_task(plan, staged, experiment)
+    add = functools.partial(reduce_runs, plan, task, compiled(_merge_statistics, plan.effort))
     statistics: Any = None
-    done, checkpoint = 0, None
+    runs, done, checkpoint = plan.runs or 0, 0, None
     if path is not None:
         identities = [
             own if traced is None or own is None else traced
             for own, traced in zip(named.values(), staged, strict=True)
         ]
         checkpoint = Checkpoint(path, experiment, dict(zip(named, identities, strict=True)))
-        done, statistics = checkpoint.resume(functools.partial(add, None, 0))
+        done, statistics = checkpoint.resume(lambda count: add(None, range(count)))
     saved = time.monotonic()
-    with progress_bar.bar(show, runs, "run", done) as bar:
+    with progress_bar.bar(show and plan.route is not Route.TRACED, runs, "run", done) as bar:
         while done < runs:
-            last = min(done + _STRETCH * task, runs)
-            done, statistics = last, jax.block_until_ready(add(statistics, done, last))
-            bar.update(done - bar.n)
+            stretch = range(done, min(done + _STRETCH * (plan.task or runs), runs))
+            done, statistics = stretch.stop, add(statistics, stretch)
+            bar.update(len(stretch))
             if checkpoint and (done == runs or time.monotonic() > saved + _SAVE_EVERY):
                 checkpoint.store(done, statistics)
                 saved = time.monotonic()
@@ -231,22 +217,18 @@ def monte_carlo(
     states = _read_states(states, model.state_size)
     dropout = _read_dropout(dropout, model.observation_size)
     named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
-    devices = meshes.device_count(sharding)
-    if chunk is None:
-        size = max(model.state_size, model.observation_size)
-        # With few runs, only a power of two's worth, so that few programs serve all.
-        chunk = min(
-            devices * tuning.study_chunk(series.steps, size), max(2 ** (runs - 1).bit_length(), 32)
-        )
-    else:
-        chunk = min(read_count("chunk", chunk, 1), runs)
-    chunk = devices * math.ceil(chunk / devices)
-
     series, count = amend(series, sharding=sharding), np.uint32(runs)
-    experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)
+    chunk = chunk if chunk is None else read_count("chunk", chunk, 1)
+    call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs=runs, chunk=chunk)
     with meshes.own_mesh(sharding):
-        statistics = _run(experiment, named, runs, checkpoint, progress_bar.wanted(progress))
-        studies, differences = conclude(statistics, count)
+        chunk = make_plan(call, Settings.now()).chunk or runs  # the estimators are traced for it
+        experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)
+        staged = [stage_estimator(each, experiment) for each in named.values()]
+        plan = decide(dataclasses.replace(call, compiled=None not in staged))
+        statistics = _run(
+            plan, experiment, named, staged, checkpoint, progress_bar.wanted(progress)
+        )
+        studies, differences = compiled(conclude, plan.effort)(statistics, count)
     if (names := names_of(truth)) and states:
         names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
     studies = tuple(with_names(study, names) for study in studies)

@@ -19,9 +19,11 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
 from kfjax.riccati.discretize import averaged_model, check_grid
+from kfjax.runtime.calls import Call
+from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
-from kfjax.xla.programs import HostProgram
+from kfjax.xla.programs import compiled
 
 
 def read_truth(
@@ -44,7 +46,6 @@ def read_truth(
     return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
 
 
-@HostProgram
 def _simulate(
     key: Array, model: Any, series: Series, sampler: Sampler, *, runs: int | None
 ) -> tuple[Array, Array]:
@@ -93,7 +94,8 @@ def simulate(
     """
     key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
-    return remember_pair(_simulate(key, model, series, sampler, runs=runs))
+    program = compiled(_simulate, decide(Call("simulate", model, series, (key, sampler))).effort)
+    return remember_pair(program(key, model, series, sampler, runs=runs))
 
 
 @functools.partial(jax.jit, static_argnames="runs")

@@ -1,7 +1,5 @@
 """Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
 
-import jax
-
 # Before JAX 0.12 (see `fusion`): arrays of up to TINY entries are recomputed, not stored.
 TINY = 8
 
@@ -51,9 +49,13 @@ def cpu_block(size: int, shared: bool) -> int:
     return BLOCK if shared or size <= ELEMENTWISE_LANES else 1
 
 
-def study_chunk(steps: int, size: int) -> int:
+# Steps of all runs that a thread of a study takes at a time.
+STUDY_TASK = 100_000
+
+
+def study_chunk(steps: int, size: int, platform: str) -> int:
     """Runs for each device in a chunk of a study: a CPU's cache, or enough to fill another."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform == "cpu"
     fitting = (2**24 if on_cpu else 2**27) // (steps * size**2)
     return max(1, min(UNSPLIT if on_cpu else 2**16, fitting))
 
@@ -62,6 +64,14 @@ def study_chunk(steps: int, size: int) -> int:
 CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
 # A nonlinear model with more parameters is too costly to pad, and fills a thread with few runs.
 COSTLY_PARAMETERS = 200
+# A fit of no more parameters takes its steps in NumPy, or compiles them with no effort.
+FEW_PARAMETERS = 40
+# LLVM's levels. For small linear models, the highest compiles for longer, and to slower code.
+NO_EFFORT, SMALL_LINEAR_EFFORT, FULL_EFFORT = 0, 2, 3
+# The most bytes of a field that are computed, or stored, before anyone has read it.
+MOST_UNASKED = 2**26
+# How many times less often than its covariances a result's details, such as gains, are read.
+RARITY = 10
 # Data of more numbers than this keep their length, since padding would copy them.
 MOST_PADDED = 2**23
 # In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
@@ -107,3 +117,12 @@ def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
     decade = 10 ** (len(str(steps)) - 1)
     lengths = [octave, *(decade * share // 100 for share in _ROUND_LENGTHS)]
     return min(length for length in lengths if length >= max(steps, 2))
+
+
+def worth_a_program(stored: int, steps: int, n: int, m: int, shared: bool, linear: bool) -> bool:
+    """Whether to spare the means these `stored` numbers, and the checks of so many `steps`.
+
+    That is so once they take a five-hundredth of the time that one more program takes to compile.
+    """
+    checks = 4 * (m + 1) if shared else 2 * (n + m) ** 2
+    return 500 * 1e-9 * (3 * stored + checks * steps) > (1 if linear else 12)

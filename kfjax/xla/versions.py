@@ -29,17 +29,13 @@ def lacks_mulhi() -> bool:
     return _BEFORE_0_12 and jax.device_count() > 1
 
 
-def host_options() -> dict[str, Any]:
+def host_options(effort: int) -> dict[str, Any]:
     """Compiler options for a program on a CPU, whose chunks the host's threads share out."""
+    level = "xla_backend_optimization_level"
     options = {
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_prefer_vector_width": 512,
-    }
+    } | ({} if level in os.environ.get("XLA_FLAGS", "") else {level: effort})  # the user's stands
     if jax.__version_info__ < (0, 11):  # its older code generator is as good, and quicker
         return options | {"xla_cpu_use_fusion_emitters": False}
     return options if jax.__version_info__ < (0, 13) else {}  # an unknown option is an error
-
-
-def effort_is_set() -> bool:
-    """Whether the user has told XLA how hard to optimise, which then stands."""
-    return "--xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")

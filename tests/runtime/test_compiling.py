@@ -7,7 +7,7 @@ import pytest
 import kfjax as kf
 from tests.oracle import unit_model
 
-Y = np.random.default_rng(0).normal(size=(1000, 200, 1))
+Y = np.random.default_rng(0).normal(size=(2000, 200, 1))
 
 
 def read(result, *names):
@@ -23,9 +23,9 @@ def live_loop():
 USUAL = "mean", "cov", "ok", "log_likelihood"
 PROGRAMS = {
     "nothing read": (lambda: kf.filter(unit_model(), Y), 0),
-    "a small filter": (lambda: read(kf.filter(unit_model(), Y[0]), *USUAL), 2),
-    "a small smoother": (lambda: read(kf.smooth(unit_model(), Y[0]), *USUAL), 2),
-    "a large filter": (lambda: read(kf.filter(unit_model(), Y), *USUAL), 3),
+    "a small filter": (lambda: read(kf.filter(unit_model(), Y[0]), *USUAL), 1),
+    "a small smoother": (lambda: read(kf.smooth(unit_model(), Y[0]), *USUAL), 1),
+    "a large filter": (lambda: read(kf.filter(unit_model(), Y), *USUAL), 2),
     "every field": (lambda: jax.tree.leaves(kf.filter(unit_model(), Y)), 1),
     "a likelihood": (lambda: kf.log_likelihood(unit_model(), Y), 1),
     "a fit": (lambda: kf.fit(unit_model(), Y[0]).stderr, 2),

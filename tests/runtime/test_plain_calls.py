@@ -27,7 +27,7 @@ def test_fields_wait_until_they_are_read_and_ignore_what_the_caller_does_meanwhi
     y[:], mask[:] = 0, False
     mean, cov = Joint(MODEL.replace(Q=MODEL.Q.value[-1]), 30).filtered(Y[-1])
     close(found.mean[-1], mean)
-    assert "cov" not in vars(found)
+    assert not isinstance(vars(found)["cov"], jax.Array)
     close(found.cov[-1], cov)
 
 
@@ -72,7 +72,7 @@ def test_an_interrupt_stops_the_other_threads():
         threading.Event().wait(0.05)
 
     with pytest.raises(KeyboardInterrupt):
-        map_in_threads(work, range(1000))
+        map_in_threads(work, range(1000), 2)
     threading.Event().wait(0.3)
     assert len(started) < 200
 

@@ -38,8 +38,7 @@ ROUTES = {
 def test_the_route(name):
     verb, model, shape, options, expected = ROUTES[name]
     sensors = (model[0] if verb is kf.imm else model).observation_size
-    call = vars(verb(model, np.zeros((*shape, sensors)), **options))["_deferred"]
-    chunks, shortcut = call._chunks, call._shortcut
-    structure = chunks.at(0)[1].structure
-    shortcut = shortcut and ("adjoint" if "adjoint" in shortcut.run.__name__ else "handover")
-    assert (chunks.size, chunks.length, shortcut, structure and structure.sensors) == expected
+    plan = vars(verb(model, np.zeros((*shape, sensors)), **options))["mean"]._plan
+    shortcut = plan.shortcut and ("adjoint" if plan.shortcut.by_adjoint else "handover")
+    sensors = plan.structure and plan.structure.sensors
+    assert (plan.chunk, plan.padded_steps, shortcut, sensors) == expected

@@ -1,7 +1,5 @@
 """Willems's deterministic reading of the Kalman–Bucy filter."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +7,11 @@ from jax import Array
 from kfjax.batching.canonical import canonical
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.series import Series
-from kfjax.kalman.arguments import read_data
-from kfjax.kalman.calls import run_estimator
 from kfjax.kalman.continuous.filtering import (
     Flow,
     Intervals,
     flow_covariances,
     flow_means,
-    read_grid,
     reduce_intervals,
     with_held,
 )
@@ -62,7 +57,8 @@ def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
 
 
 @jax.jit
-def _explain(model: ContinuousModel, series: Series, grid: tuple) -> Explanation:
+def explain_continuous(model: ContinuousModel, series: Series, grid: tuple) -> Explanation:
+    """`explain`, for a continuous model."""
     noise = fields_at(model, canonical(grid[0], series.dtype), "G Q C R")
 
     def least_cost(misfit_weight: Array) -> tuple[Array, tuple]:
@@ -76,13 +72,3 @@ def _explain(model: ContinuousModel, series: Series, grid: tuple) -> Explanation
     one = jnp.ones((), series.dtype)
     cost, misfit, paths = jax.jvp(least_cost, (one,), (one,), has_aux=True)
     return Explanation(*paths, cost - misfit, misfit)  # type: ignore[call-arg]
-
-
-def explain_continuous(
-    model: ContinuousModel, y: Any, times: Any, u: Any, mask: Any
-) -> Explanation:
-    """`explain`, for a continuous model."""
-    grid = read_grid("explain", model, times)
-    return run_estimator(
-        Explanation, _explain, model, read_data(model, y, u, mask, times=grid[0]), grid, pad=False
-    )

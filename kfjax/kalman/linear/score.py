@@ -11,6 +11,7 @@ for each column of the root of its covariance.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -133,9 +134,18 @@ def _totals(means: Means) -> tuple[Array, Array]:
     return means.steps.log_likelihood[0, 0], means.log_likelihood[0, 0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[Array, Array]:
-    """For each run, the value as computed, and the same with NaN where rounding has spoiled it."""
+def _evaluate_whole(program: Callable, static: tuple, *problem: Any) -> Any:
+    return opaque_call(functools.partial(program, *static), *problem)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
+def reduced_log_likelihood(
+    layout: Layout, system: System, data: Data, evaluate: Callable = _evaluate_whole
+) -> tuple[Array, Array]:
+    """For each run, the value as computed, and the same with NaN where rounding has spoiled it.
+
+    Its derivative calls `evaluate(program, static arguments, system, data)` for the scores.
+    """
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         return _totals(augmented.means_from_best_start(system, *parts, data))
@@ -178,14 +188,16 @@ def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
     return tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
 
 
-def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
+def _log_likelihood_jvp(
+    layout: Layout, evaluate: Callable, primals: tuple, tangents: tuple
+) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
     wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
-    totals, scores = opaque_call(functools.partial(_scores, layout, wanted), *primals)
+    totals, scores = evaluate(_scores, (layout, wanted), *primals)
     return totals, _changes(totals, scores, moved)
 
 

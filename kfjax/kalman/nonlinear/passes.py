@@ -142,7 +142,8 @@ def filter_nonlinear(
 ) -> tuple[Layout, Covariances, Means]:
     """The filter, with its results runs first."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
-    return layout, *map_runs(layout, lambda own: forward_nonlinear(model, method, own)[:2], problem)
+    found = map_runs(layout, lambda own: forward_nonlinear(model, method, own)[:2], problem)
+    return layout, found[0], found[1]
 
 
 def _relinearize(

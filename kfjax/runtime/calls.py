@@ -1,0 +1,96 @@
+"""What a verb asks of the runtime, once its arguments are checked."""
+
+import dataclasses
+import enum
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from kfjax.inputs.options import Options
+
+
+class Use(enum.Enum):
+    """How readily a field is worth computing before anyone has asked for it."""
+
+    MEAN = enum.auto()  # often the only field that is read
+    USUAL = enum.auto()
+    DETAIL = enum.auto()
+
+
+class Output(NamedTuple):
+    """A field of a result: the axes of each of its arrays, and how much it is used.
+
+    The first axis is "runs", which one run lacks, or "#runs", which shared covariances lack too.
+    """
+
+    axes: tuple[tuple[str, ...], ...]
+    use: Use
+
+    def leading_axes(self, value: Any) -> list[tuple[bool, bool]]:
+        """For each array of its `value`, whether that has an axis of runs, and one of steps."""
+        pairs = zip(jax.tree.leaves(value), itertools.cycle(self.axes))
+        return [(array.ndim == len(axes), "T" in axes) for array, axes in pairs]
+
+    def size(self, sizes: Mapping[str, int]) -> int:
+        """How many numbers it holds. An axis that `sizes` lacks counts as n."""
+        return sum(math.prod(sizes.get(axis, sizes["n"]) for axis in axes) for axes in self.axes)
+
+
+class Estimator(NamedTuple):
+    """A verb's mathematics, and the ways of running it that it allows."""
+
+    verb: str
+    program: Callable  # jitted: `(model, series, *others, **static)` to a result
+    result: Any  # its class
+    paddable: bool = True  # it passes over the steps that are not `series.active`
+    rows: int | None = None  # of the result, unless they are the steps of the data
+    hands_over: bool = False  # it heeds `Options.handover`
+    by_adjoint: Callable | None = None  # a cheaper program; see `kalman.adjoint`
+    # A program with a closed-form gradient, which it lets a given function evaluate.
+    with_scores_by: Callable | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """Work that is one program as it stands."""
+
+    verb: str
+    model: Any = None
+    series: Any = None
+    others: tuple = ()
+
+    @property
+    def operands(self) -> tuple:
+        """All its arrays."""
+        return self.model, self.series, *self.others
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Estimation(Call):
+    """An estimator on data."""
+
+    estimator: Estimator
+    options: Options | None
+    outputs: Mapping[str, Output]  # the fields that are not known without computing
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Fitting(Call):
+    """A likelihood and its gradient, many times over. The series carries its own structure."""
+
+    parameters: int
+    per_run: bool
+    divisible: bool  # its runs can be evaluated in chunks
+    paddable: bool
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Studying(Call):
+    """Runs that are simulated, estimated and reduced, a chunk at a time."""
+
+    runs: int
+    chunk: int | None  # as the user asked
+    compiled: bool = True  # False if an estimator has to be given NumPy arrays

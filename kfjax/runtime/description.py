@@ -1,0 +1,52 @@
+"""A plan in a few plain lines."""
+
+from typing import Any
+
+_SENSORS = {
+    "collapsed": "independent sensors, collapsed to as many as there are states",
+    "sequential": "independent sensors, taken in turn",
+}
+
+
+def _count(number: Any, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _route(plan: Any) -> list[str]:
+    words = [plan.route.value]
+    if plan.chunk and plan.runs:
+        words += [f"chunks of {_count(plan.chunk, 'run')}", _count(plan.threads, "thread")]
+    if plan.padded_steps not in (None, plan.steps):
+        words.append(f"padded to {plan.padded_steps} steps")
+    return words + ["the optimiser's steps are chosen in NumPy"] * plan.steps_in_numpy
+
+
+def _structure(plan: Any) -> list[str]:
+    words = ["covariances shared by all runs"] * bool(plan.shared and plan.runs)
+    if found := plan.structure:
+        words += [f"known zeros in {name}" for name in "FH" if getattr(found, name)]
+        words += [_SENSORS[found.sensors]] if found.sensors else []
+    return words or ["none found"]
+
+
+def _shortcut(shortcut: Any) -> list[str]:
+    words = ["the parallel form"] * shortcut.options.parallel
+    words += ["the adjoint form" + " for the means" * shortcut.means_only] * shortcut.by_adjoint
+    if step := shortcut.options.handover:
+        words.append(f"the diffuse start handed over at step {step}")
+    return words
+
+
+def describe_plan(plan: Any) -> str:
+    """The size of the call, and then a line for each decision that was made."""
+    sizes = (_count(plan.runs or 1, "run"), _count(plan.steps, "step")) if plan.steps else ()
+    public = ([name for name in group if not name.startswith("_")] for group in plan.groups)
+    rows = {
+        "route": _route(plan),
+        "structure": _structure(plan),
+        "tried first": plan.shortcut and _shortcut(plan.shortcut),
+        "programs": [f"({', '.join(group)})" for group in public if group],
+        "kernel": plan.kernel and [plan.kernel],
+    }
+    lines = [f"  {label}: {'; '.join(words)}" for label, words in rows.items() if words]
+    return "\n".join([f"{plan.verb}: {' of '.join(sizes)}".removesuffix(": "), *lines])

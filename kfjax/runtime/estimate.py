@@ -1,0 +1,68 @@
+"""The way from an estimator's checked arguments to its result."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from kfjax.backends.choice import no_kernel
+from kfjax.batching import meshes
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import is_marked, marked, value_of
+from kfjax.inputs.records import amend, assemble
+from kfjax.inputs.series import Series
+from kfjax.models.linear import Model
+from kfjax.models.names import names_of, with_names
+from kfjax.models.staged import stage_model
+from kfjax.runtime.calls import Estimation, Estimator
+from kfjax.runtime.execute import cut, decide, run_in_chunks
+from kfjax.runtime.failures import isolating_failures
+from kfjax.runtime.lazy import Deferred
+from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.structure import unless_a_sensor_is_exact
+from kfjax.xla.programs import compiled
+
+
+def _on_unmarked(*fields: Any, program: Callable, static: tuple) -> Any:
+    return program(*static, *jax.tree.map(value_of, fields, is_leaf=is_marked))
+
+
+def _scores_in_chunks(plan: Plan, program: Callable, static: tuple, *canonical: Any) -> Any:
+    """`program(*static, *canonical)`. A higher derivative traces it, and so gets it whole."""
+    if is_traced(canonical):
+        return program(*static, *canonical)
+    fields = jax.tree.map(lambda a: marked(a, len(a) > 1, False), canonical)
+    each = functools.partial(compiled(_on_unmarked, plan.effort), program=program, static=static)
+    with plan.settings.applied():
+        return jax.device_put(run_in_chunks(plan, each, fields))
+
+
+def run_estimator(
+    estimator: Estimator, model: Any, series: Series, *others: Any, **static: Any
+) -> Any:
+    """The result of `estimator.program(model, series, *others, **static)`, as the plan says."""
+    names, kind, options = names_of(model), estimator.result, static.get("options")
+    model, known = stage_model(model, series.dtype), kind._known_fields(model, series, options)
+    outputs = {name: output for name, output in kind._outputs.items() if name not in known}
+    asked: Any = {"estimator": estimator, "options": options, "outputs": outputs}
+    plan = decide(Estimation(estimator.verb, model, series, others, **asked))
+    operands = model, amend(series, structure=plan.structure), *others
+    program: Callable = functools.partial(estimator.program, **static)
+
+    if plan.route is Route.GRADIENT and estimator.with_scores_by:
+        in_chunks = functools.partial(_scores_in_chunks, plan)
+        result = estimator.with_scores_by(in_chunks, *operands, **static)
+    elif not plan.groups:
+        if is_traced(operands) and not estimator.with_scores_by:
+            program = functools.partial(isolating_failures, program)
+        with meshes.mesh_of_operands(operands):
+            result = unless_a_sensor_is_exact(program, *operands)(*operands)
+    elif plan.route is Route.HOST and plan.settings.kernels == "fused":
+        raise no_kernel("it runs on a CPU")
+    else:
+        if not isinstance(model, Model):  # so that a mistake in it shows now
+            estimator.program.eval_shape(*cut(plan, operands)(0), **static)  # type: ignore[attr-defined]
+        waiting = dict.fromkeys(outputs, Deferred(plan, estimator, operands, static))
+        result = assemble(kind, **jax.device_put(known), **waiting)
+    return with_names(result, names)

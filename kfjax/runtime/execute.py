@@ -1,0 +1,165 @@
+"""Carrying out a plan: the only chunking, padding and threading, for calls, fits and studies.
+
+Chunks depend on the problem alone, so any number of threads gives the same numbers.
+"""
+
+import contextvars
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.inputs.arrays import to_host
+from kfjax.inputs.axes import PerRun, PerStep, is_marked, marked
+from kfjax.inputs.records import amend
+from kfjax.inputs.series import Series
+from kfjax.models.linear import StateSpace
+from kfjax.runtime.calls import Call
+from kfjax.runtime.plan import Plan, make_plan
+from kfjax.runtime.threads import Settings, map_in_threads
+
+# For each array of some results, whether it has an axis of runs, and one of padded steps.
+LeadingAxes = Callable[[Any], list[tuple[bool, bool]]]
+
+_ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
+dry_run: contextvars.ContextVar[str | None] = contextvars.ContextVar("dry_run", default=None)
+
+
+class Planned(BaseException):
+    """Stops the verb that `dry_run` names, with its plan, before it computes anything."""
+
+
+def decide(call: Call) -> Plan:
+    """The plan for `call`, under this thread's settings. Every verb comes through here."""
+    plan = make_plan(call, Settings.now())
+    if dry_run.get() == call.verb:
+        raise Planned(plan)
+    return plan
+
+
+def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
+    """`program(*arguments)`, for a verb that leaves nothing to decide."""
+    if dry_run.get() == verb:
+        model = next((a for a in arguments if isinstance(a, StateSpace)), None)
+        series = next((a for a in arguments if isinstance(a, Series)), None)
+        decide(Call(verb, model, series, arguments))
+    return program(*arguments)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
+
+
+def _padded(array: Any, leading: tuple[int, ...]) -> np.ndarray:
+    """`array`, with its last row repeated along each of its `leading` axes to make them so long."""
+    if array.shape[: len(leading)] == leading:
+        return array
+    result = _aligned_empty((*leading, *array.shape[len(leading) :]), array.dtype)
+    inside = tuple(map(slice, array.shape[: len(leading)]))
+    result[inside] = array
+    for axis in reversed(range(len(leading))):
+        end = array.shape[axis]
+        result[(*inside[:axis], slice(end, None))] = result[(*inside[:axis], slice(end - 1, end))]
+    return result
+
+
+def starts(plan: Plan) -> range:
+    """The first run of each chunk."""
+    return range(0, plan.runs or 1, plan.chunk) if plan.chunk else range(1)
+
+
+def chunk_rows(plan: Plan, tree: Any, start: int) -> Any:
+    """The chunk from `start` of arrays that lead with runs."""
+    if not (size := plan.chunk):
+        return tree
+    return jax.tree.map(lambda a: _padded(np.asarray(a)[start : start + size], (size,)), tree)
+
+
+def cut(plan: Plan, operands: tuple) -> Callable[[int], tuple]:
+    """A function from a chunk's first run to its share of the marked `operands`, padded."""
+    if not (size := plan.chunk):
+        return lambda _: operands
+    steps = (plan.padded_steps,) if plan.padded_steps else ()
+
+    def announced(series: Series) -> Series:
+        if not steps:
+            return amend(series, on_cpu=True)
+        active = marked(np.arange(*steps)[:, None] < series.steps, False, True)
+        return amend(series, on_cpu=True, steps=steps[0], active=active)
+
+    operands = tuple(announced(a) if isinstance(a, Series) else a for a in operands)
+    fields, structure = jax.tree.flatten(to_host(operands), is_leaf=is_marked)
+    fields = [amend(f, value=_padded(f.value, steps)) if type(f) is PerStep else f for f in fields]
+
+    def share(start: int, field: PerRun) -> PerRun:
+        leading = (size, *steps * field.per_step)
+        return amend(field, value=_padded(field.value[start : start + size], leading))
+
+    return lambda start: jax.tree.unflatten(
+        structure, [share(start, field) if type(field) is PerRun else field for field in fields]
+    )
+
+
+def in_threads(plan: Plan, work: Callable[[Any], Any], items: Sequence) -> list:
+    """`work` on each item, finished, on the plan's threads."""
+    return map_in_threads(lambda item: jax.block_until_ready(work(item)), items, plan.threads)
+
+
+def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = None) -> Any:
+    """`work(start)` for each chunk, joined in NumPy and without the padding.
+
+    Without `axes`, every array of the results leads with runs, and none has steps.
+    """
+    if not (size := plan.chunk):
+        return work(0)
+    spare = plan.padded_steps - plan.steps if plan.padded_steps and plan.steps else 0
+    lock, joined = threading.Lock(), list[Any]()
+
+    def store(start: int) -> Any:
+        # Waited for first, since NumPy would hold the interpreter's lock while it waited.
+        arrays, structure = jax.tree.flatten(results := jax.block_until_ready(work(start)))
+        leading = axes(results) if axes else [(True, False)] * len(arrays)
+        for i, (array, (per_run, timed)) in enumerate(zip(arrays, leading, strict=True)):
+            part = np.asarray(array)
+            part = part[(slice(None),) * per_run + (slice(-spare),)] if timed and spare else part
+            with lock:
+                if len(joined) == i:
+                    shape = (plan.runs or 1, *part.shape[1:])
+                    joined.append(_aligned_empty(shape, part.dtype) if per_run else part)
+            if per_run:
+                joined[i][start : start + size] = part[: len(joined[i]) - start]
+        return structure
+
+    return map_in_threads(store, starts(plan), plan.threads)[0].unflatten(joined)
+
+
+def run_in_chunks(
+    plan: Plan,
+    program: Callable,
+    operands: tuple,
+    axes: LeadingAxes | None = None,
+    keep: Any = None,
+) -> Any:
+    """`gather` of a compiled `program` of the `operands`; of a dict, only the names to `keep`."""
+    chunk = cut(plan, operands)
+    first = [program(*chunk(0))]  # compiled in the caller's thread, and left running
+
+    def work(start: int) -> Any:
+        results = program(*chunk(start)) if start else first.pop()
+        return results if keep is None else {name: results[name] for name in keep}
+
+    return gather(plan, work, axes)
+
+
+def reduce_runs(plan: Plan, work: Callable, merge: Callable, total: Any, runs: range) -> Any:
+    """`total` merged with `work(first, last)` of each task, in the order of the runs."""
+    size = plan.task or len(runs)
+    parts = in_threads(plan, lambda first: work(first, min(first + size, runs.stop)), runs[::size])
+    return functools.reduce(merge, parts if total is None else [total, *parts])

@@ -1,0 +1,144 @@
+"""Fields on demand: a plain call returns at once, and computes a field when it is first read."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, dataclass_transform
+
+import jax
+import numpy as np
+
+from kfjax.inputs.arrays import to_host, to_jax
+from kfjax.inputs.axes import marked, value_of
+from kfjax.inputs.records import Record
+from kfjax.runtime.calls import Estimator, Output, Use
+from kfjax.runtime.execute import run_in_chunks
+from kfjax.runtime.plan import Plan, Route, Shortcut
+from kfjax.xla.programs import compiled
+
+_SOUND = Output((("runs",),), Use.USUAL)  # whether a shortcut vouches for each run
+
+
+def output(*axes: str, use: Use = Use.USUAL, **options: Any) -> Any:
+    """Declare a field that may wait until it is read, with the `Output.axes` of its arrays."""
+    declared = Output(tuple(tuple(each.split()) for each in axes), use)
+    return dataclasses.field(metadata={"output": declared}, **options)
+
+
+class _OnDemand:
+    """A field that holds either its value or the `Deferred` that will give it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, record: Any, _: type | None = None) -> Any:
+        value = record and vars(record).get(self._name)  # old pickles lack the optional fields
+        if type(value) is Deferred:
+            vars(record).update(value.read([self._name]))
+            return vars(record)[self._name]
+        return value
+
+    def __set__(self, record: Any, value: Any) -> None:
+        vars(record)[self._name] = value
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(output,))
+class LazyRecord(Record):
+    """A result whose `output` fields may wait until they are read."""
+
+    _outputs = types.MappingProxyType[str, Output]({})
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        fields = cls.__dataclass_fields__.values()
+        declared = {f.name: f.metadata["output"] for f in fields if "output" in f.metadata}
+        cls._outputs = types.MappingProxyType(declared)
+        for name in cls._outputs:
+            setattr(cls, name, _OnDemand(name))
+
+    @classmethod
+    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+        """Those that a call knows without computing."""
+        return {}
+
+    def _resolve(self, names: Iterable[str]) -> None:
+        if waiting := [name for name in names if type(vars(self).get(name)) is Deferred]:
+            vars(self).update(vars(self)[waiting[0]].read(waiting))
+
+
+def _fields(
+    model: Any,
+    series: Any,
+    returned: Any,
+    *others: Any,
+    estimator: Estimator,
+    static: tuple,
+    names: tuple[str, ...],
+    shortcut: Shortcut | None,
+) -> dict[str, Any]:
+    """These fields of the result. Its `ok` also answers for the means already `returned`."""
+    settings, verdict = dict(static) | ({"options": shortcut.options} if shortcut else {}), {}
+    if shortcut and shortcut.by_adjoint and estimator.by_adjoint:
+        result, means, rest = estimator.by_adjoint(model, series, shortcut.options)
+        verdict["sound"] = means if names == ("mean",) else means & rest
+    else:
+        result = estimator.program(model, series, *others, **settings)
+        verdict = {"sound": result.ok} if shortcut else {}
+    if returned is not None:
+        active = None if estimator.rows else value_of(series.active)
+        verdict["ok"] = result.ok & result._confirms(value_of(returned), model, active)
+    return {name: getattr(result, name) for name in names} | verdict
+
+
+class Deferred:
+    """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
+
+    def __init__(self, plan: Plan, estimator: Estimator, operands: tuple, static: dict) -> None:
+        self._plan, self._estimator, self._static = plan, estimator, tuple(static.items())
+        on_host = plan.route is Route.HOST
+        self._operands = to_host(operands) if on_host else jax.device_put(operands, may_alias=False)
+        self._shortcut, self._groups = plan.shortcut, plan.groups
+        self._computed: dict[str, Any] = {}
+        self._unconfirmed: Any = None  # means that came from a program without `ok`
+
+    def _group_for(self, names: Sequence[str]) -> tuple[str, ...]:
+        """The fields to compute, by the program that ran last if that has them."""
+        group = next((g for g in self._groups if set(names) <= set(g)), tuple(names))
+        self._groups = group, *self._groups
+        return group
+
+    def _leading_axes(self, fields: dict[str, Any]) -> list[tuple[bool, bool]]:
+        outputs, padded = self._estimator.result._outputs, self._estimator.rows is None
+        each = (outputs.get(name, _SOUND).leading_axes(fields[name]) for name in sorted(fields))
+        return [(per_run, timed and padded) for axes in each for per_run, timed in axes]
+
+    def _program(self, group: tuple[str, ...], shortcut: Shortcut | None) -> tuple[Callable, tuple]:
+        model, series, *others = self._operands
+        means = self._unconfirmed if "ok" in group else None
+        if means is not None:
+            donated = isinstance(means, jax.Array) and means.is_deleted()
+            means = None if donated else marked(means, means.ndim > 2, not self._estimator.rows)
+        choices = {"estimator": self._estimator, "static": self._static, "shortcut": shortcut}
+        program = functools.partial(compiled(_fields, self._plan.effort), names=group, **choices)
+        return program, (model, series, means, *others)
+
+    def read(self, names: Sequence[str]) -> dict[str, Any]:
+        """These fields, as JAX arrays."""
+        plan = self._plan
+        with plan.settings.applied():
+            while missing := [name for name in names if name not in self._computed]:
+                group, shortcut = self._group_for(missing), self._shortcut
+                if shortcut and shortcut.means_only and group != ("mean",):
+                    shortcut = None
+                keep = (set(group) & {*missing, *plan.kept}) - self._computed.keys()
+                keep |= {"sound"} if shortcut else set()
+                program, operands = self._program(group, shortcut)
+                found = run_in_chunks(plan, program, operands, self._leading_axes, keep)
+                if shortcut and not np.all(found.pop("sound")):
+                    self._shortcut = None
+                    continue
+                if "mean" in found and "ok" not in group:
+                    self._unconfirmed = found["mean"]
+                self._computed |= found
+            return to_jax({name: self._computed[name] for name in names})

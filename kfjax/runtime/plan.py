@@ -1,0 +1,225 @@
+"""The one place that decides how a call runs. It computes nothing, and changes nothing."""
+
+import dataclasses
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from kfjax.batching import meshes
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import extent
+from kfjax.inputs.options import Options
+from kfjax.models.continuous import ContinuousModel
+from kfjax.models.linear import Model
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import modes_of
+from kfjax.runtime.calls import Call, Estimation, Fitting, Studying, Use
+from kfjax.runtime.description import describe_plan
+from kfjax.runtime.structure import Structure, find_structure, steps_to_determine
+from kfjax.runtime.threads import Settings
+from kfjax.xla import tuning
+
+
+class Route(enum.Enum):
+    """Where a call's programs run, and on how much of the data at a time."""
+
+    TRACED = "part of your own transformation, from which XLA drops what goes unused"
+    WHOLE = "all runs at once"
+    ON_DEVICE = "on the data's device"
+    HOST = "on the CPU"
+    GRADIENT = "a derivative outside jit, on the CPU"
+
+
+class Shortcut(NamedTuple):
+    """A cheaper program to try first. Where it cannot vouch for its numbers, the usual one runs."""
+
+    options: Options
+    by_adjoint: bool = False
+    means_only: bool = False
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    """How a call runs."""
+
+    verb: str
+    route: Route
+    settings: Settings
+    runs: int | None
+    steps: int | None
+    shared: bool  # all runs have the same covariances
+    effort: int | None  # LLVM's level for programs that the host starts; None leaves all to XLA
+    structure: Structure | None = None
+    shortcut: Shortcut | None = None
+    chunk: int | None = None  # runs in one program; None for all
+    task: int | None = None  # runs that a thread of a study takes at a time
+    padded_steps: int | None = None
+    threads: int = 1
+    groups: tuple[tuple[str, ...], ...] = ()  # the fields of each program that a result may need
+    kept: frozenset[str] = frozenset()  # those that are stored even when only another was read
+    steps_in_numpy: bool = False  # a fit's optimiser is not compiled
+    kernel: str = ""  # only `kfjax.plan` fills it in, since that takes tracing
+
+    def __repr__(self) -> str:
+        return describe_plan(self)
+
+
+def make_plan(call: Call, settings: Settings) -> Plan:
+    """The plan for `call`, which depends on these arguments alone."""
+    model, series = call.model, call.series
+    route = _find_route(call.operands, settings)
+    linear = isinstance(model, Model)
+    shared = linear and extent((model, series and series.mask), "runs") is None
+    runs, effort = extent(call.operands, "runs"), None
+    if route is not Route.TRACED and settings.platform == "cpu":
+        small = all(isinstance(m, Model) and _size(m) <= tuning.FEW_STATES for m in modes_of(model))
+        effort = tuning.SMALL_LINEAR_EFFORT if small else tuning.FULL_EFFORT
+    plan = Plan(call.verb, route, settings, runs, series and series.steps, shared, effort)
+    match call:
+        case Estimation():
+            return _plan_estimation(call, plan)
+        case Fitting():
+            return _plan_fit(call, plan)
+        case Studying():
+            return _plan_study(call, plan)
+    return plan if route is Route.TRACED else dataclasses.replace(plan, route=Route.WHOLE)
+
+
+def _find_route(operands: Any, settings: Settings) -> Route:
+    arrays = [leaf for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.Array)]
+    if settings.tracing or is_traced(arrays):
+        return Route.TRACED
+    homes = [array.devices() for array in arrays if array.committed]
+    if settings.mesh_is_set or any(len(home) > 1 for home in homes):
+        return Route.WHOLE
+    usual = settings.platform == "cpu" and all(home == {jax.local_devices()[0]} for home in homes)
+    return Route.HOST if usual else Route.ON_DEVICE
+
+
+def _size(model: Any, structure: Structure | None = None) -> int:
+    """Rows of the largest matrix that a step squares."""
+    few_sensors = structure and structure.sensors
+    return model.state_size if few_sensors else max(model.state_size, model.observation_size)
+
+
+def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None) -> Plan:
+    """With chunks and padded steps of a few sizes, so that a few programs serve all calls."""
+    y, runs, size = call.series.y.value, plan.runs or 1, _size(call.model, plan.structure)
+    steps, padded = call.series.steps, None
+    if paddable and y.size <= tuning.MOST_PADDED:
+        padded = tuning.padded_steps(steps, runs, size, plan.shared)
+    chunk = chunk or tuning.chunk_runs(runs, steps, size, plan.shared, y.shape[-1])
+    threads = min(plan.settings.threads, math.ceil(runs / chunk))
+    return dataclasses.replace(plan, chunk=chunk, padded_steps=padded, threads=threads)
+
+
+def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
+    plan = dataclasses.replace(plan, structure=find_structure(call.model, call.series))
+    if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
+        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.SMALL_LINEAR_EFFORT)
+        return _in_chunks(call, plan, paddable=False)
+    if plan.route is Route.HOST:
+        paddable = call.estimator.paddable and not (call.options and call.options.parallel)
+        own_flow = extent((call.model, call.series.mask, call.others), "runs") is not None
+        one_flow = isinstance(call.model, ContinuousModel) and not own_flow
+        chunk = tuning.shared_flow_runs(plan.runs or 1) if one_flow else None
+        plan = _in_chunks(call, plan, paddable, chunk)
+    elif plan.route is not Route.ON_DEVICE:
+        return plan
+    groups, kept = _group_fields(call, plan)
+    shortcut = _find_shortcut(call, plan)
+    if shortcut and shortcut.means_only and ("mean",) not in groups:
+        shortcut = None
+    return dataclasses.replace(plan, groups=groups, kept=kept, shortcut=shortcut)
+
+
+def _suits_a_gradient_in_chunks(call: Estimation, plan: Plan) -> bool:
+    """Whether many runs with their own covariances are being differentiated outside `jit`."""
+    runs, sensors = plan.runs, plan.structure and plan.structure.sensors
+    many = isinstance(runs, int) and runs > tuning.UNSPLIT and not plan.shared
+    if not (call.estimator.with_scores_by and many) or sensors or call.series.sharding:
+        return False
+    values = [lax.stop_gradient(a) if is_traced(a) else a for a in jax.tree.leaves(call.operands)]
+    concrete = _find_route(values, plan.settings._replace(tracing=False)) is Route.HOST
+    return concrete and is_traced(call.operands) and plan.settings.kernels == "auto"
+
+
+def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
+    model, estimator = call.model, call.estimator
+    if call.options != Options() or not isinstance(model, Model):
+        return None
+    if any(other is not None for other in call.others):
+        return None
+    few, long = (plan.runs or 1) <= tuning.PARALLEL_RUNS, call.series.steps >= tuning.PARALLEL_STEPS
+    if plan.route is Route.ON_DEVICE and few and long:
+        return Shortcut(Options(parallel=True))
+    hands_over = estimator.hands_over and not (plan.structure and plan.structure.sensors)
+    options = Options(handover=steps_to_determine(model, call.series) if hands_over else None)
+    small = model.state_size <= tuning.FEW_STATES
+    if estimator.by_adjoint and (plan.shared or not small):
+        return Shortcut(options, by_adjoint=True, means_only=small)
+    return Shortcut(options) if options.handover else None
+
+
+def _group_fields(call: Estimation, plan: Plan) -> tuple[tuple[tuple[str, ...], ...], frozenset]:
+    """The fields of each program, and those that are small enough to store unasked.
+
+    Each further program is a wait, and each further field in the first costs time at every call.
+    So the means get a program to themselves only where the other fields would cost too much.
+    """
+    model, series, runs = call.model, call.series, plan.runs or 1
+    n, m, linear = model.state_size, series.y.value.shape[-1], isinstance(model, Model)
+
+    def numbers(name: str, runs: int) -> int:
+        rows, own = call.estimator.rows or series.steps, 1 if plan.shared else runs
+        return call.outputs[name].size({"runs": runs, "#runs": own, "T": rows, "n": n, "m": m})
+
+    def small(name: str, runs: int) -> bool:
+        return numbers(name, runs) * series.dtype.itemsize <= tuning.MOST_UNASKED
+
+    names = {use: tuple(k for k, out in call.outputs.items() if out.use is use) for use in Use}
+    fitting = {use: tuple(k for k in names[use] if small(k, plan.chunk or runs)) for use in Use}
+    means, usual, details = names[Use.MEAN], fitting[Use.USUAL], fitting[Use.DETAIL]
+    alone = [(name,) for name in call.outputs if name not in (*means, *usual, *details)]
+
+    def worth_a_wait(extra: tuple[str, ...]) -> bool:
+        stored = sum(numbers(k, runs) * (tuning.RARITY if k in details else 1) for k in extra)
+        return tuning.worth_a_program(stored, runs * series.steps, n, m, plan.shared, linear)
+
+    groups = [means + usual, details]
+    if not worth_a_wait(usual + details):
+        groups = [means + usual + details]
+    elif worth_a_wait(usual) and not (runs == 1 and n > tuning.FEW_STATES):
+        groups.insert(0, means)  # one large run spends its time on covariances in any case
+    kept = frozenset(name for name in call.outputs if small(name, runs))
+    return tuple(filter(None, groups + alone)), kept
+
+
+def _plan_fit(call: Fitting, plan: Plan) -> Plan:
+    shared = plan.shared and not call.per_run
+    plan = dataclasses.replace(plan, structure=call.series.structure, shared=shared)
+    if plan.route is Route.HOST:
+        in_numpy = not call.per_run and call.parameters <= tuning.FEW_PARAMETERS
+        plan = dataclasses.replace(plan, steps_in_numpy=in_numpy)
+    if plan.route is not Route.HOST or call.series.sharding or not call.divisible:
+        return plan
+    if isinstance(call.model, NonlinearModel) and call.parameters > tuning.COSTLY_PARAMETERS:
+        return _in_chunks(call, plan, False, tuning.CHUNKS[0])
+    return _in_chunks(call, plan, call.paddable)
+
+
+def _plan_study(call: Studying, plan: Plan) -> Plan:
+    runs, steps, devices = call.runs, call.series.steps, meshes.device_count(call.series.sharding)
+    # With few runs, only a power of two's worth, so that few programs serve all.
+    enough = max(2 ** (runs - 1).bit_length(), 32)
+    fitting = devices * tuning.study_chunk(steps, _size(call.model), plan.settings.platform)
+    chunk = min(call.chunk, runs) if call.chunk else min(fitting, enough)
+    chunk = devices * math.ceil(chunk / devices)
+    task = runs if plan.route is Route.TRACED else tuning.STUDY_TASK / steps
+    task = chunk * math.ceil(task / chunk)
+    threaded = plan.route is Route.HOST and call.compiled and call.series.sharding is None
+    threads = min(plan.settings.threads, math.ceil(runs / task)) if threaded else 1
+    return dataclasses.replace(plan, runs=runs, chunk=chunk, task=task, threads=threads)
