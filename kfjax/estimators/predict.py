@@ -4,11 +4,12 @@ from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
-from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.single_step import checked_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.live import run_step
 
 
 def predict(
@@ -47,4 +48,4 @@ def predict(
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
         [[5.0]]
     """
-    return live_step(model, state, y, u, mask, step, (form, method, None), ahead=True)
+    return run_step(checked_step, ("predict", form, method, None), model, state, y, u, mask, step)

@@ -4,11 +4,12 @@ from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
-from kfjax.kalman.live import live_step
 from kfjax.kalman.nonlinear.linearization import Method
+from kfjax.kalman.single_step import checked_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.live import run_step
 from kfjax.simulation.noise import StudentT
 
 
@@ -49,4 +50,4 @@ def update(
         >>> belief.mean.tolist(), belief.cov.tolist()
         ([0.5], [[0.5]])
     """
-    return live_step(model, state, y, u, mask, step, (form, method, gate), ahead=False)
+    return run_step(checked_step, ("update", form, method, gate), model, state, y, u, mask, step)

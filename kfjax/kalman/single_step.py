@@ -10,26 +10,20 @@ from jax import Array
 
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.linear.forward import prior_cov
-from kfjax.kalman.live_arguments import read_state, read_step
 from kfjax.kalman.non_gaussian.gating import first_pass, screen, with_weights
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation
 from kfjax.kalman.step import propagate
+from kfjax.kalman.step_arguments import read_step
 from kfjax.linalg import matmul, triangularize
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
-from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.staged import stage_model
-
-_STEPPED_MODELS = Model, NonlinearModel
 
 
 def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
@@ -104,10 +98,11 @@ def _once_determined(belief: Gaussian) -> Gaussian:
 
 
 def checked_step(
-    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
+    choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
 ) -> Gaussian:
-    """An update, or a prediction if `ahead`. The `choices` are the form, method and gate."""
-    options = read_options("predict" if ahead else "update", model, choices[0], False, *choices[1:])
+    """An update or a prediction. The `choices` are that verb, the form, the method and the gate."""
+    verb, form, method, gate = choices
+    options, ahead = read_options(verb, model, form, False, method, gate), verb == "predict"
     correlated = getattr(model, "C", None) is not None
     if ahead and correlated and y is None:
         raise ValueError(
@@ -120,68 +115,3 @@ def checked_step(
         for soft in (False, True):  # y says as much of w as the gate let it say of x
             model, series = with_weights(model, series, weight[..., None], soft)
     return _once_determined(advance(model, series, prior, step, options, ahead))
-
-
-@functools.partial(jax.jit, static_argnums=(5, 6))
-def _step(
-    model: Any, state: Gaussian, y: Any, u: Any, step: Any, choices: tuple, ahead: bool
-) -> Gaussian:
-    """`checked_step`, traced. Its checks of shapes thus run once, and a step is only arithmetic."""
-    mask = None if y is None or y.ndim > 1 else y == y
-    return checked_step(model, state, y, u, mask, step, choices, ahead)
-
-
-def _plain_numbers(value: Any, like: Array) -> Any:
-    """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
-    if value is None:
-        return None
-    if type(value) is np.ndarray or isinstance(value, np.generic):
-        return np.array(value) if value.dtype.kind == "f" else NotImplemented
-    if type(value) in (float, int) or (
-        type(value) in (list, tuple) and all(type(a) is float for a in value)
-    ):
-        return np.array(value, like.dtype)
-    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    return value if concrete else NotImplemented
-
-
-def _is_hashable(choices: tuple) -> bool:
-    try:
-        hash(choices)
-    except TypeError:
-        return False
-    return True
-
-
-def live_step(
-    model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any, choices: tuple, ahead: bool
-) -> Gaussian:
-    """`checked_step`, straight to its compiled program when no value needs looking at."""
-    arguments = model, state, y, u, mask, step, choices, ahead
-    if (
-        mask is not None
-        or type(state) is not Gaussian
-        or state._unresolved
-        or not isinstance(model, _STEPPED_MODELS)
-    ):
-        return checked_step(*arguments)
-    mean = state.mean
-    y, u = _plain_numbers(y, mean), _plain_numbers(u, mean)
-    if y is NotImplemented or u is NotImplemented or isinstance(mean, jax.core.Tracer):
-        return checked_step(*arguments)
-    if getattr(model, "diffuse", False):
-        read_state(model, state)
-    if (
-        (
-            step is not None
-            and not (type(step) is int and 0 <= step < (extent(model, "steps") or 2**31))
-        )
-        or (u is not None and not np.isfinite(np.asarray(u)).all())
-        or (y is not None and y.ndim > 1 and np.isnan(np.asarray(y)).any())
-        or not _is_hashable(choices)
-    ):
-        return checked_step(*arguments)
-    if type(model) is not Model:
-        dtype = mean.dtype if y is None else np.promote_types(mean.dtype, y.dtype)
-        model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype))
-    return _step(model, state, y, u, step, choices, ahead)
