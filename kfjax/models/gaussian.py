@@ -3,11 +3,21 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from kfjax.inputs.arrays import ArrayLike, default_precision, on_device, precision, read_array
+from kfjax.inputs.arrays import (
+    ArrayLike,
+    default_precision,
+    is_on_one_cpu,
+    is_traced,
+    on_device,
+    precision,
+    read_array,
+)
 from kfjax.inputs.axes import PerRun, PerStep, marked, value_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import check_finite, place_field, shape_field
@@ -25,6 +35,13 @@ class Unresolved(NamedTuple):
 
 def standard_deviation(mean: Array, cov: Array) -> Array:
     """The roots of the variances, shaped like `mean`. Rounding below zero counts as zero."""
+    if (
+        not is_traced(mean, cov) and is_on_one_cpu(cov) and is_on_one_cpu(mean)
+    ):  # so as not to compile
+        variances = np.asarray(cov).diagonal(0, -2, -1)
+        std = np.broadcast_to(np.sqrt(np.maximum(variances, 0)), mean.shape)
+        with jax.enable_x64(std.itemsize > 4):
+            return jax.device_put(std, cov.sharding if getattr(cov, "committed", False) else None)
     return jnp.broadcast_to(safe_sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)), mean.shape)
 
 
