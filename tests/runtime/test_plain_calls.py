@@ -1,5 +1,6 @@
 """A plain call: it computes what is read, on any number of threads, in a few sizes."""
 
+import concurrent.futures
 import pickle
 import threading
 
@@ -9,6 +10,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.runtime.threads import map_in_threads
+from tests import processes
 from tests.oracle import (
     Joint,
     close,
@@ -48,10 +50,42 @@ def test_a_result_outlives_its_data_and_its_settings():
         pytest.param(lambda: kf.fit(MODEL, Y, "R").params["R"], marks=pytest.mark.full),
     ],
 )
-def test_the_number_of_threads_changes_no_bit(work):
+def test_the_number_of_threads_changes_no_bit(work, monkeypatch):
+    """Three threads are made to take part, however many cores there are."""
     with kf.threads(1):
         alone = work()
-    np.testing.assert_array_equal(work(), alone)
+    teams = []
+
+    def with_all_threads(each, items, count):
+        team, started = set(), threading.Barrier(min(count, len(items)), timeout=600)
+
+        def once_all_have_started(item):
+            if threading.get_ident() not in team:
+                team.add(threading.get_ident())
+                started.wait()
+            return each(item)
+
+        teams.append(team)
+        return map_in_threads(once_all_have_started, items, count)
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        monkeypatch.setattr("kfjax.runtime.threads._pool", lambda: pool)
+        monkeypatch.setattr("kfjax.runtime.threads._cores", lambda: 3)
+        monkeypatch.setattr("kfjax.runtime.execute.map_in_threads", with_all_threads)
+        monkeypatch.delenv("KFJAX_THREADS", raising=False)
+        np.testing.assert_array_equal(work(), alone)
+    assert max(map(len, teams)) == 3
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_filter():
+    code = """
+import threading, numpy as np, kfjax as kf
+def work():
+    threading.main_thread().join()
+    print(np.asarray(kf.filter(kf.models.local_level(P0=1), np.ones((2000, 1, 1))).mean).sum())
+threading.Thread(target=work).start()
+"""
+    assert processes.finish(processes.start(code)) == "1000.0\n"
 
 
 def test_continuous_runs_in_several_chunks_follow_the_closed_form():
