@@ -52,6 +52,7 @@ from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.planning import plan
 from kfjax.riccati.discretize import discretize
 from kfjax.riccati.solvers import (
     solve_care,
@@ -135,6 +136,7 @@ __all__ = [
     "log_likelihood",
     "models",
     "monte_carlo",
+    "plan",
     "plot",
     "predict",
     "riccati_flow",

@@ -78,7 +78,7 @@ FITS = {
 
 def test_every_function_is_covered():
     functions = {name for name in kf.__all__ if inspect.isfunction(getattr(kf, name))}
-    without_derivatives = {"save", "load", "threads", "kernels", "simulate_modes"}
+    without_derivatives = {"save", "load", "plan", "threads", "kernels", "simulate_modes"}
     assert functions - without_derivatives == {name.split(",")[0] for name in CALLS | FITS}
 
 

@@ -5,8 +5,9 @@ step for one run, from which the other forms are made.
 """
 
 import functools
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -37,22 +38,26 @@ def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
     return jax.core.eval_jaxpr(reference, (), *operands)
 
 
+def _in_entries(platform: str, *operands: Array, mode: str, **params: Any) -> list[Array]:
+    """By a kernel, or by the scan over entries. Raises `Unsupported` if there is neither."""
+    step, used = params["step"], params["used"]
+    avals = [variable.aval for variable in params["reference"].outvars]
+    given = [None if place is None else operands[place] for place in params["places"]]
+    loop = Loop(step, given, used, params["steps"], max(aval.shape[-1] for aval in avals))
+    return loop.results(choose(mode, platform, step, used, given, loop), avals)
+
+
 def _lower(platform: str, context: Any, *operands: Array, mode: str, **params: Any) -> list[Array]:
     # XLA cannot partition a kernel, and an exported program may run on any device.
     if mode == "auto" and not extensions.for_one_known_device(context):
         mode = "scan"
-    if mode in ("auto", "scan") and platform not in KERNELS:
-        return _by_reference(*operands, **params)
-    step, used = params["step"], params["used"]
-    avals = [variable.aval for variable in params["reference"].outvars]
-    given = [None if place is None else operands[place] for place in params["places"]]
     try:
-        loop = Loop(step, given, used, params["steps"], max(aval.shape[-1] for aval in avals))
-        return loop.results(choose(mode, platform, step, used, given, loop), avals)
+        if mode not in ("auto", "scan") or platform in KERNELS:
+            return _in_entries(platform, *operands, mode=mode, **params)
     except Unsupported as reason:
         if mode == "fused":
-            raise no_kernel(reason) from None
-        return _by_reference(*operands, **params)
+            raise no_kernel(reason) from reason
+    return _by_reference(*operands, **params)
 
 
 def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
@@ -158,7 +163,7 @@ def sweep_on_any_device(
         step, own = _trace_step(advance, state, rows, steps, reverse)
     except Unsupported as reason:
         if mode == "fused":
-            raise no_kernel(reason) from None
+            raise no_kernel(reason) from reason
         return reference(state, rows)
     leaves, structure = jax.tree.flatten((state, rows))
     operands = [*leaves, *own]
@@ -172,3 +177,38 @@ def sweep_on_any_device(
         *operands, *constants, reference=jaxpr, step=step, steps=steps, mode=mode, **whole
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _sweeps_in(jaxpr: Any) -> Iterator:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "sweep":
+            yield equation
+        else:
+            inner = (a for a in jax.tree.leaves(dict(equation.params)) if hasattr(a, "eqns"))
+            yield from itertools.chain.from_iterable(map(_sweeps_in, inner))
+
+
+def describe_kernels(work: Callable[[], Any], platform: str) -> str:
+    """Which kernel the sweeps of `work()` get on `platform`, or why they get none."""
+    mode, platform = modes.kernel_mode.value, "cuda" if platform == "gpu" else platform
+    if mode == "scan" or (mode != "interpret" and platform not in KERNELS):
+        cause = (
+            "kf.kernels('scan') is set" if mode == "scan" else f"it runs on a {platform.upper()}"
+        )
+        return f"none, since {cause}"
+    try:
+        with modes.kernel_mode("fused"):
+            sweeps = list(_sweeps_in(jax.make_jaxpr(work)()))
+        for each in sweeps:
+            params = {**each.params, "mode": mode if mode == "interpret" else "fused"}
+            operands = (variable.aval for variable in each.invars)
+            jax.eval_shape(functools.partial(_in_entries, platform, **params), *operands)
+    except Exception as error:  # whatever Pallas or a user's function raises
+        reason = error.__cause__ if isinstance(error.__cause__, Unsupported) else error
+        if not isinstance(reason, Unsupported):
+            return f"not known, since tracing it alone raises {type(error).__name__}"
+        return f"none, since {reason}"
+    if not sweeps:
+        return "none, since it has no sweep over time"
+    checked = ", once that has agreed with the scan" * (mode == "auto")
+    return "Pallas, interpreted" if mode == "interpret" else f"Pallas for {platform}{checked}"

@@ -7,6 +7,7 @@ from kfjax.kalman.arguments import read_gain, read_options
 from kfjax.kalman.filtering import series_gains
 from kfjax.kalman.results import Gains
 from kfjax.models.linear import Model, require
+from kfjax.runtime.execute import run_whole
 
 
 def gains(
@@ -46,4 +47,4 @@ def gains(
     require("gains", model, Model)
     options, gain = read_options("gains", model, form, parallel), read_gain(model, gain)
     series = blank_series(model, read_count("steps", steps, 1), mask=mask, gain=gain)
-    return series_gains(model, series, options, gain)
+    return run_whole("gains", series_gains, model, series, options, gain)

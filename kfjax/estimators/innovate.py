@@ -5,13 +5,14 @@ from jax import Array
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import read_options
-from kfjax.kalman.live import compare
-from kfjax.kalman.live_arguments import read_step
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Innovation
+from kfjax.kalman.single_step import compare
+from kfjax.kalman.step_arguments import read_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.execute import run_whole
 
 
 def innovate(
@@ -54,4 +55,5 @@ def innovate(
         [1.0, 9.0]
     """
     options = read_options("innovate", model, form, method=method)
-    return compare(*read_step(model, state, y, u, mask, step, "B b C"), step, options)
+    problem = read_step(model, state, y, u, mask, step, "B b C")
+    return run_whole("innovate", compare, *problem, step, options)

@@ -14,6 +14,7 @@ from kfjax.kalman.continuous.filtering import (
 from kfjax.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.staged import stage_model
+from kfjax.runtime.execute import run_whole
 
 
 @jax.jit
@@ -53,4 +54,4 @@ def riccati_flow(
     """
     grid = read_grid("riccati_flow", model, times)
     series = blank_series(model, grid[0].value.shape[-1], mask=mask, times=grid[0])
-    return _riccati_flow(stage_model(model, model.dtype), series, grid)
+    return run_whole("riccati_flow", _riccati_flow, stage_model(model, model.dtype), series, grid)

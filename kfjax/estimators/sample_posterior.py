@@ -21,6 +21,7 @@ from kfjax.kalman.smoothing import smooth_series
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.runtime.execute import run_whole
 from kfjax.simulation.noise import SAMPLERS, StudentT, read_key
 from kfjax.simulation.rollout import roll_out
 
@@ -106,4 +107,5 @@ def sample_posterior(
     options = read_options("sample_posterior", model, form, parallel, method, gate)
     samples = read_count("samples", samples, 1)
     series = read_data(model, y, u, mask)
-    return _sample_posterior(key, stage_model(model, series.dtype), series, samples, options)
+    model = stage_model(model, series.dtype)
+    return run_whole("sample_posterior", _sample_posterior, key, model, series, samples, options)

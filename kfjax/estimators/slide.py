@@ -14,18 +14,19 @@ from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import Options, read_options
-from kfjax.kalman.live import advance
-from kfjax.kalman.live_arguments import read_step
 from kfjax.kalman.non_gaussian.gating import screen
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import as_linear, linearized
 from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.results import Estimate
+from kfjax.kalman.single_step import advance
 from kfjax.kalman.smoothing import smooth_linear
+from kfjax.kalman.step_arguments import read_step
 from kfjax.models.gaussian import Gaussian, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.execute import run_whole
 from kfjax.simulation.noise import StudentT
 
 _ROWS = ("F", "Q", "H", "R", "b", "y", "mask", "path", "weight")
@@ -187,4 +188,5 @@ def slide(
         raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
     memory: Any = window and window._memory
     problem = read_step(model, memory and memory.ahead, y, u, mask, step, "")
-    return with_names(_slide(*problem, step, memory, own, options), names_of(model))
+    moved = run_whole("slide", _slide, *problem, step, memory, own, options)
+    return with_names(moved, names_of(model))

@@ -16,6 +16,7 @@ from kfjax.linalg import all_finite, transpose
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.linear import Model, require
 from kfjax.riccati.algebraic import Equation, linearize, solve_riccati
+from kfjax.runtime.execute import run_whole
 
 
 @jax.jit
@@ -72,4 +73,4 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
         )
     if isinstance(model, ContinuousModel):
         check_invertible_noise(model)
-    return _steady_state(model)
+    return run_whole("steady_state", _steady_state, model)

@@ -78,7 +78,7 @@ def _iterate(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
 
 
 def _run(objective: Objective, fitting: FitOptions, start: Any) -> Fit:
-    decide(Call(fitting.verb, objective.base, objective.series))
+    decide(Call(fitting.verb, objective.base, objective.series, compressed=objective.is_compressed))
     values = {name: structure.start for name, structure in objective.structures.items()}
     count = np.zeros(objective.zeros().shape[:-1], np.int32)
     history = np.zeros((*count.shape, fitting.max_steps + 1), objective.series.dtype)

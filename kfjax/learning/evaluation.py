@@ -71,6 +71,7 @@ def _as_call(objective: Objective, verb: str, divisible: bool) -> Fitting:
         base,
         objective.series,
         (objective.structures, objective.build, objective.penalty),
+        compressed=objective.is_compressed,
         parameters=objective.zeros("degrees").shape[-1],
         per_run=objective.per_run,
         divisible=divisible and not tied,

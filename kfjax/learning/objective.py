@@ -175,6 +175,11 @@ class Objective(Record):
             each if self.per_run else xp.round((self.weight * each).sum()), self.series.dtype
         )
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether its runs stand for others."""
+        return np.ndim(self.weight) > 0
+
     def compressed(self) -> "Objective":
         """The same objective on fewer runs, if only y differs between them and that pays."""
         series = self.series
@@ -182,7 +187,7 @@ class Objective(Record):
         alike = (
             isinstance(self.base, Model)
             and self.options.gate is None
-            and np.ndim(self.weight) == 0  # or they have been compressed already
+            and not self.is_compressed
             and extent((self.base, series.u, series.mask), "runs") is None
         )
         if not (alike and 2 * size < runs) or series.sharding or self.per_run:

@@ -20,6 +20,7 @@ from kfjax.models.linear import Model, require
 from kfjax.models.staged import stage_model
 from kfjax.riccati.flow import constant_flow, varying_flow
 from kfjax.riccati.maps import RiccatiMap
+from kfjax.runtime.execute import run_whole
 
 
 def fields_at(model: ContinuousModel, times: Array, names: str) -> list[Any]:
@@ -175,7 +176,9 @@ def discretize(
             )
         times = lengths = marked(jnp.asarray(length), *marks(dt))
     check_grid(model, lengths, positive=R_is == "intensity")
-    return _discretize(stage_model(model, model.dtype), times, lengths, R_is)
+    return run_whole(
+        "discretize", _discretize, stage_model(model, model.dtype), times, lengths, R_is
+    )
 
 
 def check_grid(model: ContinuousModel, lengths: Any, positive: bool) -> None:

@@ -16,6 +16,7 @@ from kfjax.inputs.fields import check_finite, check_invertible, check_symmetric
 from kfjax.linalg import symmetrize, transpose
 from kfjax.riccati.algebraic import Equation, solve_riccati
 from kfjax.riccati.lyapunov import solve_lyapunov
+from kfjax.runtime.execute import run_whole
 
 _AXES = {"a": "nn", "b": "nm", "q": "nn", "r": "mm", "s": "nm"}
 
@@ -128,7 +129,7 @@ def solve_dare(
         1.618034
     """
     cross = {} if s is None else {"s": s}
-    return _solve_riccati(False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
+    return run_whole("solve_dare", _solve_riccati, False, *_read("qr", a=a, b=b, q=q, r=r, **cross))
 
 
 def solve_care(
@@ -162,7 +163,7 @@ def solve_care(
     matrices, dtype = _read("qr", a=a, b=b, q=q, r=r, **cross)
     if not is_traced(matrices["r"]):
         check_invertible("r", matrices["r"])
-    return _solve_riccati(True, matrices, dtype)
+    return run_whole("solve_care", _solve_riccati, True, matrices, dtype)
 
 
 def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
@@ -185,7 +186,7 @@ def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch 
         >>> round(float(kf.solve_discrete_lyapunov(0.5, 3)[0, 0]), 6)
         4.0
     """
-    return _batched(_lyapunov, False, *_read("", a=a, q=q))
+    return run_whole("solve_discrete_lyapunov", _batched, _lyapunov, False, *_read("", a=a, q=q))
 
 
 def solve_continuous_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
@@ -207,4 +208,4 @@ def solve_continuous_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batc
         >>> round(float(kf.solve_continuous_lyapunov(-1, -4)[0, 0]), 6)
         2.0
     """
-    return _batched(_lyapunov, True, *_read("", a=a, q=q))
+    return run_whole("solve_continuous_lyapunov", _batched, _lyapunov, True, *_read("", a=a, q=q))

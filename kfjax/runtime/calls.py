@@ -61,6 +61,8 @@ class Call:
     model: Any = None
     series: Any = None
     others: tuple = ()
+    runs: int | None = None  # if the arrays do not show them
+    compressed: bool = False  # these few runs stand for more
 
     @property
     def operands(self) -> tuple:
@@ -91,6 +93,5 @@ class Fitting(Call):
 class Studying(Call):
     """Runs that are simulated, estimated and reduced, a chunk at a time."""
 
-    runs: int
     chunk: int | None  # as the user asked
     compiled: bool = True  # False if an estimator has to be given NumPy arrays

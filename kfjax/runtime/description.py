@@ -23,6 +23,7 @@ def _route(plan: Any) -> list[str]:
 
 def _structure(plan: Any) -> list[str]:
     words = ["covariances shared by all runs"] * bool(plan.shared and plan.runs)
+    words += ["these runs stand for yours, with the same likelihood"] * plan.compressed
     if found := plan.structure:
         words += [f"known zeros in {name}" for name in "FH" if getattr(found, name)]
         words += [_SENSORS[found.sensors]] if found.sensors else []

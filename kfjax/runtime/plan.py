@@ -52,6 +52,7 @@ class Plan:
     steps: int | None
     shared: bool  # all runs have the same covariances
     effort: int | None  # LLVM's level for programs that the host starts; None leaves all to XLA
+    compressed: bool
     structure: Structure | None = None
     shortcut: Shortcut | None = None
     chunk: int | None = None  # runs in one program; None for all
@@ -73,11 +74,12 @@ def make_plan(call: Call, settings: Settings) -> Plan:
     route = _find_route(call.operands, settings)
     linear = isinstance(model, Model)
     shared = linear and extent((model, series and series.mask), "runs") is None
-    runs, effort = extent(call.operands, "runs"), None
+    runs, effort = call.runs or extent(call.operands, "runs"), None
     if route is not Route.TRACED and settings.platform == "cpu":
         small = all(isinstance(m, Model) and _size(m) <= tuning.FEW_STATES for m in modes_of(model))
         effort = tuning.SMALL_LINEAR_EFFORT if small else tuning.FULL_EFFORT
-    plan = Plan(call.verb, route, settings, runs, series and series.steps, shared, effort)
+    steps = series and series.steps
+    plan = Plan(call.verb, route, settings, runs, steps, shared, effort, call.compressed)
     match call:
         case Estimation():
             return _plan_estimation(call, plan)
@@ -195,7 +197,7 @@ def _group_fields(call: Estimation, plan: Plan) -> tuple[tuple[tuple[str, ...], 
     elif worth_a_wait(usual) and not (runs == 1 and n > tuning.FEW_STATES):
         groups.insert(0, means)  # one large run spends its time on covariances in any case
     kept = frozenset(name for name in call.outputs if small(name, runs))
-    return tuple(filter(None, groups + alone)), kept
+    return tuple(dict.fromkeys(filter(None, groups + alone))), kept
 
 
 def _plan_fit(call: Fitting, plan: Plan) -> Plan:
@@ -212,7 +214,8 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
 
 
 def _plan_study(call: Studying, plan: Plan) -> Plan:
-    runs, steps, devices = call.runs, call.series.steps, meshes.device_count(call.series.sharding)
+    runs, steps = plan.runs or 1, call.series.steps
+    devices = meshes.device_count(call.series.sharding)
     # With few runs, only a power of two's worth, so that few programs serve all.
     enough = max(2 ** (runs - 1).bit_length(), 32)
     fitting = devices * tuning.study_chunk(steps, _size(call.model), plan.settings.platform)
@@ -222,4 +225,4 @@ def _plan_study(call: Studying, plan: Plan) -> Plan:
     task = chunk * math.ceil(task / chunk)
     threaded = plan.route is Route.HOST and call.compiled and call.series.sharding is None
     threads = min(plan.settings.threads, math.ceil(runs / task)) if threaded else 1
-    return dataclasses.replace(plan, runs=runs, chunk=chunk, task=task, threads=threads)
+    return dataclasses.replace(plan, chunk=chunk, task=task, threads=threads)

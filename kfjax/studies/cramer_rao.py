@@ -40,6 +40,7 @@ from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, shown_names, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports.frames import frame
+from kfjax.runtime.execute import run_whole
 from kfjax.simulation.noise import read_key
 from kfjax.simulation.rollout import noise_roots
 from kfjax.studies.simulate import read_truth
@@ -171,4 +172,5 @@ def cramer_rao(
             )
     runs = read_count("runs", runs, 1)
     model, series, _ = read_truth("cramer_rao", truth, steps, times, runs, u)
-    return with_names(_cramer_rao(read_key(key), model, series, runs), names_of(truth))
+    bound = run_whole("cramer_rao", _cramer_rao, read_key(key), model, series, runs)
+    return with_names(bound, names_of(truth))

@@ -19,6 +19,7 @@ from kfjax.kalman.results import Filtered
 from kfjax.linalg import diagonal, factorize, matmul
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, table
+from kfjax.runtime.execute import run_whole
 from kfjax.studies.results import chi_square_bounds
 
 _LEVEL = 0.01  # for each finding in a summary
@@ -194,4 +195,5 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     if filtered.rejected is not None:
         kept = jnp.broadcast_to(~filtered.rejected[..., None], filtered.innovation.shape)
         mask = kept if mask is None else kept & jnp.broadcast_to(mask, kept.shape)
-    return _diagnose(filtered.innovation, filtered.innovation_cov, mask, filtered.ok, lags)
+    innovations = filtered.innovation, filtered.innovation_cov
+    return run_whole("diagnose", _diagnose, *innovations, mask, filtered.ok, lags)

@@ -30,6 +30,7 @@ from kfjax.linalg import (
 )
 from kfjax.models.linear import Model, require
 from kfjax.reports.frames import frame
+from kfjax.runtime.execute import run_whole
 
 
 class ErrorAnalysis(Record):
@@ -156,4 +157,4 @@ def error_analysis(
     gain, steps = read_gain(assumed, gain), read_count("steps", steps, 1)
     series = blank_series(assumed, steps, u, mask, truth=truth, gain=gain)
     options = read_options("error_analysis", assumed, form, parallel)
-    return _error_analysis(truth, assumed, series, gain, options)
+    return run_whole("error_analysis", _error_analysis, truth, assumed, series, gain, options)

@@ -219,7 +219,7 @@ def monte_carlo(
     named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
     series, count = amend(series, sharding=sharding), np.uint32(runs)
     chunk = chunk if chunk is None else read_count("chunk", chunk, 1)
-    call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs=runs, chunk=chunk)
+    call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs, chunk=chunk)
     with meshes.own_mesh(sharding):
         chunk = make_plan(call, Settings.now()).chunk or runs  # the estimators are traced for it
         experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)

@@ -20,7 +20,7 @@ from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide
+from kfjax.runtime.execute import decide, run_whole
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
 from kfjax.xla.programs import compiled
@@ -94,8 +94,8 @@ def simulate(
     """
     key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
-    program = compiled(_simulate, decide(Call("simulate", model, series, (key, sampler))).effort)
-    return remember_pair(program(key, model, series, sampler, runs=runs))
+    plan = decide(Call("simulate", model, series, (key, sampler), runs))
+    return remember_pair(compiled(_simulate, plan.effort)(key, model, series, sampler, runs=runs))
 
 
 @functools.partial(jax.jit, static_argnames="runs")
@@ -125,6 +125,5 @@ def simulate_modes(
     """
     require("simulate_modes", model, Switching)
     u = np.zeros((read_count("steps", steps, 1), model.input_size)) if model.input_size else None
-    return _simulate_modes(
-        read_key(key), *read_truth("simulate_modes", model, steps, None, runs, u)
-    )
+    truth = read_truth("simulate_modes", model, steps, None, runs, u)
+    return run_whole("simulate_modes", _simulate_modes, read_key(key), *truth)

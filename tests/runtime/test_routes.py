@@ -1,9 +1,20 @@
 """Which way each kind of call is run. A change here is a change in speed, and needs measuring."""
 
+import dataclasses
+import functools
+import inspect
+
+import jax
 import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.inputs.options import Options
+from kfjax.kalman.arguments import read_data
+from kfjax.runtime.calls import Estimation, Estimator
+from kfjax.runtime.plan import Route, make_plan
+from kfjax.runtime.threads import Settings
+from tests.oracle import unit_model
 
 TRACK, RADAR = kf.models.constant_velocity(2), kf.models.coordinated_turn()
 SWEPT = TRACK.replace(R=kf.PerRun(np.ones(4096)))
@@ -38,7 +49,96 @@ ROUTES = {
 def test_the_route(name):
     verb, model, shape, options, expected = ROUTES[name]
     sensors = (model[0] if verb is kf.imm else model).observation_size
-    plan = vars(verb(model, np.zeros((*shape, sensors)), **options))["mean"]._plan
+    plan = kf.plan(verb, model, np.zeros((*shape, sensors)), **options)
     shortcut = plan.shortcut and ("adjoint" if plan.shortcut.by_adjoint else "handover")
     sensors = plan.structure and plan.structure.sensors
     assert (plan.chunk, plan.padded_steps, shortcut, sensors) == expected
+
+
+def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
+    series = read_data(TRACK, np.zeros((8, 4096, 2)), None, None)
+    estimator = Estimator("filter", print, kf.Filtered)
+    call = Estimation("filter", TRACK, series, estimator=estimator, options=Options(), outputs={})
+    settings = Settings.now()._replace(threads=5)
+    with kf.threads(1):
+        plan = make_plan(call, settings)
+    assert plan == make_plan(call, settings)
+    assert (plan.route, plan.shortcut) == (Route.HOST, None)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        plan.chunk = 1
+    on_gpu = make_plan(call, settings._replace(platform="gpu"))
+    assert (on_gpu.route, on_gpu.chunk, on_gpu.effort) == (Route.ON_DEVICE, None, None)
+    assert on_gpu.shortcut.options.parallel
+
+
+def test_fits_and_studies():
+    y = np.zeros((4096, 20, 2))
+    pooled, separate = (kf.plan(kf.fit, TRACK, y, per_run=each) for each in (False, True))
+    assert (pooled.runs, pooled.compressed, pooled.steps_in_numpy) == (42, True, True)
+    assert (separate.runs, separate.chunk, separate.steps_in_numpy) == (4096, 528, False)
+    study = functools.partial(kf.plan, kf.monte_carlo, 0, TRACK, runs=10_000, steps=100)
+    assert (study().chunk, study().task, study(chunk=7).chunk) == (120, 1080, 7)
+    assert study(estimator=lambda y: np.tile(y, 2)).threads == 1
+
+
+def test_routes_under_transformations():
+    y, routes = np.zeros((4096, 3, 2)), []
+
+    def note(model):
+        routes.append(kf.plan(kf.log_likelihood, model, y).route)
+        return 0.0
+
+    jax.grad(note)(SWEPT)
+    jax.grad(note)(TRACK)
+    jax.eval_shape(jax.grad(note), SWEPT)
+    assert routes == [Route.GRADIENT, Route.TRACED, Route.TRACED]
+
+
+NOT_VERBS = {"save", "load", "plan", "threads", "kernels"}
+VERBS = [name for name in kf.__all__ if inspect.isfunction(getattr(kf, name))]
+
+
+@pytest.mark.parametrize("name", sorted(set(VERBS) - NOT_VERBS))
+def test_every_verb_has_a_plan_that_computes_nothing(name, tmp_path):
+    verb, model = getattr(kf, name), unit_model()
+    if name in ("kalman_bucy", "riccati_flow", "discretize"):
+        model = kf.ContinuousModel(A=0, H=1, Q=1, R=1, P0=1)
+    if name == "simulate_modes":
+        model = kf.Switching([model, model])
+    given = dict.fromkeys(("model", "truth", "assumed"), model) | dict.fromkeys("abqr", 0.5)
+    given |= {"y": 1.0 if name in ("update", "innovate", "slide") else np.ones(3), "key": 0}
+    given |= {"lag": 1, "lead": 1, "step": 1, "samples": 2, "runs": 2, "steps": 3, "params": 1.0}
+    given |= {"state": kf.Gaussian(0.0, 1.0), "window": None, "models": [model], "R_is": "variance"}
+    given |= {"filtered": kf.filter(unit_model(), np.ones(3)), "checkpoint": tmp_path / "study"}
+    given |= {"times": np.arange(3.0)} if isinstance(model, kf.ContinuousModel) else {}
+    given["build"] = lambda _: model.replace(P0=kf.solve_discrete_lyapunov(0.5, 1.0))
+    wanted = {k: v for k, v in given.items() if k in inspect.signature(verb).parameters}
+    lines = str(kf.plan(verb, **wanted)).splitlines()
+    assert lines[0].startswith(name) and 4 <= len(lines) <= 6
+    assert "CPU" in lines[-1]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_plan_checks_its_arguments(tmp_path):
+    for other in (kf.save, kf.models.motion, kf.Estimate, "filter", lambda: None):
+        with pytest.raises(ValueError, match="verb is"):
+            kf.plan(other, tmp_path / "model", TRACK)
+    assert not list(tmp_path.iterdir())
+    for verb, data in ((kf.filter, [np.ones(3)]), (kf.update, [None, np.ones(3)])):
+        with pytest.raises(ValueError, match="y has shape"):
+            kf.plan(verb, TRACK, *data)
+    assert kf.plan(functools.partial(kf.fixed_lag, TRACK, lag=1), np.ones((3, 2))).steps == 3
+
+
+@pytest.mark.parametrize(
+    ("mode", "model", "options", "said"),
+    [
+        ("interpret", unit_model(), {}, "Pallas"),
+        ("scan", unit_model(), {}, "'scan'"),
+        ("interpret", SEASONAL.replace(diffuse=False, P0=1), {}, "over 8 states"),
+        ("interpret", kf.models.pendulum(), {"method": kf.Unscented()}, "uses cond"),
+    ],
+)
+def test_the_kernel_or_why_there_is_none(mode, model, options, said):
+    with kf.kernels(mode):
+        assert said in kf.plan(kf.log_likelihood, model, np.ones(3), **options).kernel
