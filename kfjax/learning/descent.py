@@ -10,7 +10,7 @@ from jax import Array
 
 from kfjax.learning.branches import choose
 from kfjax.learning.objective import Objective
-from kfjax.learning.probing import Point
+from kfjax.learning.point import Point
 
 
 class Descent(NamedTuple):

@@ -16,7 +16,7 @@ from kfjax.learning import lbfgs
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.objective import Objective, over_runs
-from kfjax.learning.probing import Point
+from kfjax.learning.point import Point
 from kfjax.learning.result import Fit, Source
 from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
@@ -59,23 +59,23 @@ def iterate(
 
 
 def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) -> lbfgs.State:
-    return (jax.vmap(lbfgs.turn) if count.ndim else lbfgs.turn)(state, trial, count, limits)
+    return (jax.vmap(lbfgs.step) if count.ndim else lbfgs.step)(state, trial, count, limits)
 
 
 def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
     with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
-        return lbfgs.turn(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
+        return lbfgs.step(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
 
 
 def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
     """The optimiser's step. What it has to compile is begun now, while the filter is traced."""
     if plan.steps_in_numpy:
-        in_background(lambda: lbfgs.prepare_directions(start))
+        in_background(lambda: lbfgs.compile_directions(start))
         return _step_in_numpy
     few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
     step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
     if plan.route is Route.HOST:
-        in_background(lambda: step(start, start.here, count, limits))
+        in_background(lambda: step(start, start.current, count, limits))
     return step
 
 
@@ -87,9 +87,8 @@ def _search(
     Returns where it ended, its status, its steps and its history.
     """
     dtype = count.dtype
-    accepted, at_best = (
-        (options.tolerance,) * 2 if options.tolerance else lbfgs.tolerances(dtype)[1:]
-    )
+    usual = lbfgs.tolerances(dtype)
+    accepted, at_best = options.tolerance or usual.accepted, options.tolerance or usual.at_best
     steps, floor = options.max_steps, -np.inf
     if not options.polish:
         margin, steps = options.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
@@ -109,7 +108,7 @@ def _search(
         return (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
 
     state = iterate(advance, unfinished, start, options.show and options.polish)
-    return state.here.theta, state.status, state.steps, state.history
+    return state.current.theta, state.status, state.steps, state.history
 
 
 def _descend(evaluate: Evaluator, options: FitOptions, key: Array) -> Descent:

@@ -13,7 +13,7 @@ from kfjax.inputs.axes import extent
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.learning.objective import Objective, over_runs
-from kfjax.learning.probing import Point
+from kfjax.learning.point import Point
 from kfjax.models.switching import Switching
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting

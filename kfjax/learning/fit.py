@@ -94,7 +94,7 @@ def _read_fit_options(
         optimizer = optimizer or default_for_minibatches(max_steps)
     tolerance = read_tolerance(tolerance)
     if optimizer is None and not max_steps:  # there is only the start to judge
-        polish, tolerance = False, tolerance or tolerances(objective.series.dtype)[2]
+        polish, tolerance = False, tolerance or tolerances(objective.series.dtype).at_best
     return FitOptions(
         verb, max_steps, tolerance, optimizer, batch_size, polish, progress_bar.wanted(progress)
     )

@@ -1,33 +1,27 @@
 """The observed information, from differences of the gradient that the fit has already compiled.
 
-As in `probing`, each free parameter's direction is made conjugate to those before it and measured
-again at its own scale. The variance along a narrow valley thus keeps its digits. All arrays here
-are NumPy's and lead with runs; a pooled fit has one.
+Each free parameter's direction is made conjugate to those before it, as in `probing`. All arrays
+here are NumPy's and lead with runs; a pooled fit has one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Difference, curvature_reach, make_conjugate
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.objective import Objective
-from kfjax.learning.probing import curvature_reach
 
 _TRIES = 12
-_REDIRECTIONS = 8
 
 
-class Measurement(NamedTuple):
-    """A step along a direction, and what it did to the gradient."""
+def width_of(found: Difference) -> np.ndarray:
+    """A standard deviation along the direction; infinite unless the loss curves upwards."""
+    return np.where(found.curvature > 0, np.abs(found.step) / np.sqrt(found.curvature), np.inf)
 
-    step: np.ndarray
-    change: np.ndarray
-    bend: np.ndarray  # the change along the direction, times the step
 
-    @property
-    def width(self) -> np.ndarray:
-        """A standard deviation along the direction; infinite unless the loss curves upwards."""
-        return np.where(self.bend > 0, np.abs(self.step) / np.sqrt(self.bend), np.inf)
+def _difference(direction: np.ndarray, step: np.ndarray, change: np.ndarray) -> Difference:
+    return Difference(direction, step, change, step * (change * direction).sum(1))
 
 
 class Neighbourhood:
@@ -46,80 +40,67 @@ class Neighbourhood:
         shift = shift.reshape(*self._theta.shape[:-1], -1).astype(self.dtype)
         result = self._evaluate(self._theta, shift)
         loss, slope = np.asarray(result.point.loss, float), np.asarray(result.slope, float)
-        return loss.reshape(-1), np.where(np.isfinite(loss)[..., None], slope, np.nan).reshape(
-            self.runs, -1
-        )
+        slope = np.where(np.isfinite(loss)[..., None], slope, np.nan)
+        return loss.reshape(-1), slope.reshape(self.runs, -1)
 
-    def _difference(self, direction: np.ndarray, step: np.ndarray) -> Measurement:
-        change = self.at(step[:, None] * direction)[1] - self._slope
-        return Measurement(step, change, step * (change * direction).sum(1))
+    def _forward(self, direction: np.ndarray, step: np.ndarray) -> Difference:
+        return _difference(direction, step, self.at(step[:, None] * direction)[1] - self._slope)
 
-    def central(self, direction: np.ndarray, forward: Measurement) -> Measurement:
+    def central(self, forward: Difference) -> Difference:
         """`forward`, averaged with the step back wherever that is allowed."""
-        back = self._difference(direction, -forward.step)
-        change = np.where(
-            np.isfinite(back.change), (forward.change - back.change) / 2, forward.change
-        )
-        return Measurement(forward.step, change, forward.step * (change * direction).sum(1))
+        back = self._forward(forward.direction, -forward.step).change
+        change = np.where(np.isfinite(back), (forward.change - back) / 2, forward.change)
+        return _difference(forward.direction, forward.step, change)
 
-    def search(self, direction: np.ndarray, step: np.ndarray, longest: Any = np.inf) -> Measurement:
-        """The step, from this guess, over which the loss bends by about `reach` squared."""
+    def search(self, direction: np.ndarray, step: np.ndarray, longest: Any = np.inf) -> Difference:
+        """The step, from this guess, over which the loss curves by about `reach` squared."""
         longest = np.minimum(longest, np.finfo(self.dtype).max ** 0.4)
         short, long = np.zeros(self.runs), np.full(self.runs, np.inf)
         done = ~direction.any(1) | ~np.isfinite(self.loss)
         for attempt in range(2 * _TRIES):
-            result = self._difference(direction, step)
-            factor, size = self.reach / np.sqrt(np.abs(result.bend)), np.abs(step)
+            result = self._forward(direction, step)
+            factor, size = self.reach / np.sqrt(np.abs(result.curvature)), np.abs(step)
             blocked = np.isnan(factor)
             done |= (factor > 0.5) & ((factor < 2) | (size >= longest) | (long < 1.1 * size))
             if done.all():
                 break
-            turn = blocked & (attempt == 0)  # against a boundary, perhaps, so try the other way
-            short, long = (
-                np.where(factor > 1, size, short),
-                np.where((factor > 1) | turn, long, size),
-            )
+            reverse = blocked & (attempt == 0)  # against a boundary, perhaps, so try the other way
+            short = np.where(factor > 1, size, short)
+            long = np.where((factor > 1) | reverse, long, size)
             guess = size * np.where(blocked, 0.01, np.clip(factor, 1e-4, 1e4))
             guess = np.where((guess <= short) | (guess >= long), np.sqrt(short * long), guess)
-            step = np.where(
-                done, step, np.where(turn, -step, np.sign(step) * np.minimum(guess, longest))
-            )
+            guess = np.where(reverse, -step, np.sign(step) * np.minimum(guess, longest))
+            step = np.where(done, step, guess)
         return result
 
-    def is_quadratic(self, direction: np.ndarray, measured: Measurement) -> np.ndarray:
-        """Whether twice the step bends four times as much. Along a curved ridge it is sixteen."""
-        twice = self.central(direction, self._difference(direction, 2 * measured.step))
-        return np.abs(twice.bend / measured.bend - 4) < 1.5
+    def is_quadratic(self, found: Difference) -> np.ndarray:
+        """Whether twice the step curves four times as much. Along a curved ridge it is sixteen."""
+        twice = self.central(self._forward(found.direction, 2 * found.step))
+        return np.abs(twice.curvature / found.curvature - 4) < 1.5
 
 
-def standard_errors(near: Neighbourhood, axes: list[Measurement], free: np.ndarray) -> np.ndarray:
+def standard_errors(near: Neighbourhood, axes: list[Difference], free: np.ndarray) -> np.ndarray:
     """Of the `free` parameters, with the others held; NaN for one that a flat direction moves."""
-    widths = np.stack([axis.width for axis in axes], 1)
+    widths = np.stack(list(map(width_of, axes)), 1)
     root = np.zeros((near.runs, near.size, near.size))  # rows of unit curvature, conjugate
     unidentified = ~free | np.isinf(widths)
-    for k, measured in enumerate(axes):
-        direction = np.eye(1, near.size, k) * ~unidentified[:, k : k + 1]
-        pending, longest = direction.any(1), widths[:, k] * curvature_reach(near.dtype)
-        for count in range(_REDIRECTIONS if pending.any() else 0):
-            measured = near.central(direction, measured)
-            overlaps = np.einsum("rij,rj->ri", root[:, :k], measured.change)
-            left = measured.bend - (overlaps**2).sum(1)
-            conjugate = (
-                direction - np.einsum("ri,rij->rj", overlaps, root[:, :k]) / measured.step[:, None]
-            )
-            curved = measured.bend > near.reach**2 / 16
-            again = pending & curved & (left < measured.bend / 4) & (count < _REDIRECTIONS - 1)
-            firm = pending & curved & (left >= measured.bend / 4)
+    for k, found in enumerate(axes):
+        pending, longest = ~unidentified[:, k], widths[:, k] * curvature_reach(near.dtype)
+        found = found._replace(direction=found.direction * pending[:, None])
+        for count in range((MOST_REDIRECTIONS + 1) * bool(pending.any())):
+            found = near.central(found)
+            convex = pending & (found.curvature > near.reach**2 / 16)
+            conjugate = make_conjugate(found, convex, root[:, :k], 1, count)
+            firm = convex & (conjugate.remaining >= found.curvature / 4)
             if count and firm.any():
-                firm &= near.is_quadratic(direction, measured)
-            root[firm, k] = (conjugate * (measured.step / np.sqrt(left))[:, None])[firm]
-            moved = np.abs(np.nan_to_num(conjugate, nan=1.0)) / widths
-            unidentified |= (pending & ~firm & ~again)[:, None] & (
-                moved > 0.01 * moved[:, k : k + 1]
-            )
-            if not (pending := again).any():
+                firm &= near.is_quadratic(found)
+            width = found.step / np.sqrt(conjugate.remaining)
+            root[firm, k] = (conjugate.direction * width[:, None])[firm]
+            flat = pending & ~firm & ~conjugate.redirect
+            moved = np.abs(np.nan_to_num(conjugate.direction, nan=1.0)) / widths
+            unidentified |= flat[:, None] & (moved > 0.01 * moved[:, k : k + 1])
+            if not (pending := conjugate.redirect).any():
                 break
-            direction = np.where(pending[:, None], conjugate, 0)
-            longer = np.clip(np.sqrt(measured.bend / np.abs(left)), 1, 1e3)
-            measured = near.search(direction, np.where(pending, measured.step * longer, 1), longest)
+            direction = np.where(pending[:, None], conjugate.direction, 0)
+            found = near.search(direction, np.where(pending, conjugate.next_step, 1), longest)
     return np.where(unidentified, np.nan, np.sqrt((root**2).sum(1)))

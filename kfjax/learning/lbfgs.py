@@ -1,8 +1,12 @@
 """The default optimiser: rounds of optax's L-BFGS, each in the basis that probing has just found.
 
-It is a state machine that takes in one evaluation a turn and names the next. So the likelihood is
-compiled once and apart from it, and under `vmap` no run waits for another's line search. Given
+Its phases are the start, a pass of `probing` that ends in a verdict, and the `line_search`es of a
+round. It is a state machine that takes in one evaluation a step and names the next. So the
+likelihood is compiled once and apart from it, and under `vmap` no run waits for another. Given
 NumPy's arrays it runs in NumPy, which spares a small fit half of its compiling.
+
+A library's optimiser will not do. On the nine regressions of the convergence tests, SciPy's
+L-BFGS-B with its defaults found the maximum once and reported success nine times.
 """
 
 import enum
@@ -16,13 +20,15 @@ import optax
 from jax import Array
 
 from kfjax.inputs.arrays import namespace
+from kfjax.learning import line_search
 from kfjax.learning.branches import choose, only_if
-from kfjax.learning.probing import Point, Probing, blank_probing, observe, probe, restart
+from kfjax.learning.line_search import Line
+from kfjax.learning.point import Point
+from kfjax.learning.probing import Probing, blank_probing, next_probe, observe, restart
 from kfjax.xla import tuning
 from kfjax.xla.programs import compiled
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
-_LINE_TRIES = 20
 _MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further
 _START, _PROBE, _LINE = range(3)
 
@@ -38,6 +44,14 @@ class Status(enum.IntEnum):
     NO_DATA = 5
 
 
+class Tolerances(NamedTuple):
+    """Shortfalls from the maximum, in nats."""
+
+    aimed_for: float
+    accepted: float
+    at_best: float  # accepted where rounding allows no better
+
+
 class Limits(NamedTuple):
     """When to stop. Shortfalls and gains are in nats."""
 
@@ -47,24 +61,13 @@ class Limits(NamedTuple):
     floor: Any  # a loss below this shows that the start was no maximum, which ends a judgement
 
 
-class Line(NamedTuple):
-    """A line search in progress."""
-
-    direction: Array
-    coordinates: Array  # of the direction, in the round's basis
-    slope: Array  # where the search began
-    length: Array
-    tries: Array
-    moved: Array
-
-
 class State(NamedTuple):
     """Everything between two evaluations."""
 
     status: Array
     phase: Array
     trial: Array  # where to evaluate next
-    here: Point
+    current: Point
     probing: Probing
     line: Line
     memory: Any
@@ -86,7 +89,7 @@ def _blank_state(theta: Array, history: int) -> State:
         status=count,
         phase=count,
         trial=theta,
-        here=Point(theta, zero, theta, zero, no),
+        current=Point(theta, zero, theta, zero, no),
         probing=blank_probing(theta),
         line=Line(theta, theta, zero, zero, count, no),
         memory=_direction_finder(len(theta)).init(theta),
@@ -109,50 +112,29 @@ def initial_state(theta: Any, max_steps: int) -> State:
     """The state before the first evaluation, with the leading axes of θ. It compiles nothing."""
     *runs, size = theta.shape
     shapes = _shapes(size, theta.dtype, max(max_steps, 500) + 1)
-    return jax.tree.map(lambda a: np.zeros((*runs, *a.shape), a.dtype), shapes)._replace(
-        trial=theta
-    )
+    zeros = jax.tree.map(lambda a: np.zeros((*runs, *a.shape), a.dtype), shapes)
+    return zeros._replace(trial=theta)
 
 
-def tolerances(dtype: Any) -> tuple[float, float, float]:
-    """Shortfalls in nats: to aim for, to accept, and to accept where rounding allows no more."""
-    return (1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else (1e-6, 1e-4, 3e-2)
+def tolerances(dtype: Any) -> Tolerances:
+    """Those of this precision."""
+    return Tolerances(1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else Tolerances(1e-6, 1e-4, 3e-2)
 
 
-def _search(line: Line, here: Point, there: Point, noise: Array) -> tuple[Line, Array, Array]:
-    """Wolfe's conditions; where rounding hides the decrease, slopes decide (Hager and Zhang).
-
-    Returns the line, whether to move to the probe, and whether the search is over.
-    """
-    xp = namespace(here.theta)
-    before, after = (xp.sum(point.gradient * line.direction) for point in (here, there))
-    change = there.loss - here.loss
-    lower = (change < 1e-4 * line.length * before - noise) | (change <= noise) & (
-        after < -0.8 * before
-    )
-    move = there.finite() & lower
-    flattened = after >= 0.9 * line.slope
-    secant = xp.where(there.finite() & (after > before), before / (before - after), 0.2)
-    length = line.length * xp.where(move, xp.where(line.tries > 0, 2, 4), xp.clip(secant, 0.1, 0.5))
-    over = (move & flattened) | (line.tries >= _LINE_TRIES)
-    return line._replace(length=length, tries=line.tries + 1, moved=line.moved | move), move, over
-
-
-def _verdict(state: State, limits: Limits) -> Array:
-    """The status at the end of a pass of probing."""
+def verdict(state: State, limits: Limits) -> Array:
+    """The status at the end of a pass of probing; the first that applies."""
     xp = namespace(state.trial)
     near = state.probing.shortfall <= xp.where(
         state.idle_rounds > 0, limits.at_best, limits.accepted
     )
-    # A maximum that rounding made, as of data that the model reproduces exactly, is none.
-    conditions = [
-        near & state.here.accurate,
-        near,
-        state.steps >= limits.steps,
-        state.idle_rounds > 2,
-    ]
-    endings = [Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS, Status.STALLED]
-    return xp.select(conditions, list(map(xp.int32, endings)), xp.int32(Status.RUNNING))
+    endings = (
+        (near & state.current.accurate, Status.CONVERGED),
+        (near, Status.STALLED),  # a maximum that rounding made, as of data fitted exactly, is none
+        (state.steps >= limits.steps, Status.OUT_OF_STEPS),
+        (state.idle_rounds > 2, Status.STALLED),
+    )
+    conditions, statuses = zip(*endings, strict=True)
+    return xp.select(conditions, list(map(xp.int32, statuses)), xp.int32(Status.RUNNING))
 
 
 def _update_direction(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
@@ -165,14 +147,14 @@ def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
     return compiled(_update_direction, effort)(gradient, memory, position)
 
 
-def prepare_directions(state: State) -> None:
+def compile_directions(state: State) -> None:
     """Compile the one part of a step in NumPy that is JAX's."""
     _ascent(state.position, state.memory, state.position)
 
 
-def _aim(state: State, first: Array) -> tuple[Line, Any]:
+def _search_direction(state: State, first: Array) -> tuple[Line, Any]:
     """The next line of L-BFGS, and its memory."""
-    scales, basis, gradient = state.probing.scales, state.probing.basis, state.here.gradient
+    scales, basis, gradient = state.probing.scales, state.probing.basis, state.current.gradient
     xp, whole = namespace(gradient), len(basis) == len(scales)
     scaled = scales * ((basis * gradient[None]).sum(1) if whole else gradient)
     scaled, position = scaled.astype(gradient.dtype), state.position.astype(gradient.dtype)
@@ -188,67 +170,94 @@ def _new_round(state: State, end: Array) -> State:
     blank = namespace(state.trial).zeros_like
     memory, position = jax.tree.map(blank, (state.memory, state.trial))
     return state._replace(
-        memory=memory, position=position, round_loss=state.here.loss, round_end=end
+        memory=memory, position=position, round_loss=state.current.loss, round_end=end
     )
 
 
-def turn(old: State, there: Point, count: Array, limits: Limits) -> State:
-    """Take in the evaluation at `trial`. `count` observations size the loss's rounding error."""
-    xp = namespace(there.theta)
-    starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
-    many, eps = len(there.theta) > _MOST_PROBED_FIRST, xp.finfo(there.theta.dtype).eps
-    noise = xp.maximum(4 * eps * (xp.abs(old.here.loss) + count), 1e-7) * old.probing.jitter
+class Progress(NamedTuple):
+    """Which phase an evaluation has ended, if any."""
 
-    evidence = old.here, there, noise
+    started: Array
+    probed: Array
+    searched: Array
+
+
+def _rounding_of_loss(state: State, count: Array) -> Array:
+    """From the size of the loss and the `count` of its terms, or as probing has seen it."""
+    xp = namespace(state.current.theta)
+    size = xp.abs(state.current.loss) + count
+    return xp.maximum(4 * xp.finfo(state.trial.dtype).eps * size, 1e-7) * state.probing.jitter
+
+
+def _take_in(old: State, trial: Point, noise: Array) -> tuple[State, Progress]:
+    """Hand the evaluation to the phase that asked for it."""
+    xp, evidence = namespace(trial.theta), (old.current, trial, noise)
+    starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
+    no = np.False_
     probing, probe_moves = only_if(
-        in_probing, lambda: observe(old.probing, *evidence), (old.probing, np.False_)
+        in_probing, lambda: observe(old.probing, *evidence), (old.probing, no)
     )
     line, line_moves, searched = only_if(
-        searching, lambda: _search(old.line, *evidence), (old.line, np.False_, np.False_)
+        searching, lambda: line_search.advance(old.line, *evidence), (old.line, no, no)
     )
-    here = choose(starting | probe_moves | line_moves, there, old.here)
-    probing = only_if(starting, lambda: blank_probing(there.theta), probing)
+    current = choose(starting | probe_moves | line_moves, trial, old.current)
+    probing = only_if(starting, lambda: blank_probing(trial.theta), probing)
     probed = in_probing & probing.finished()
-    steps = old.steps + searched
-    idle = xp.where(old.round_loss - here.loss <= noise, old.idle_rounds + 1, 0)
-    state = old._replace(
-        here=here,
-        probing=probing,
-        steps=steps,
-        position=old.position + xp.where(line_moves, old.line.length * old.line.coordinates, 0),
-        idle_rounds=xp.where(probed, idle, old.idle_rounds)
-        * (probing.jitter == old.probing.jitter),
-        round_loss=xp.where(starting, xp.inf, old.round_loss),
-    )
-    status = only_if(probed, lambda: _verdict(state, limits), state.status)
-
-    begun = probed | (starting & many)
-    end = limits.steps if many else xp.minimum(_FIRST_ROUND + 3 * steps, limits.steps)
-    state = only_if(begun, lambda: _new_round(state, end), state)
-    new_line, memory = only_if(begun | searched, lambda: _aim(state, begun), (line, state.memory))
-    promising = line.moved & (new_line.slope < -tolerances(here.theta.dtype)[0])
-    useful = promising & (steps < state.round_end)
-    aiming, probe_again = begun | (searched & useful), (starting & ~begun) | (searched & ~useful)
-    # Probing many parameters is dear, and needless where L-BFGS is plainly still gaining.
-    cut_short = many & searched & ~useful & promising & (new_line.slope < -2 * limits.at_best)
-    status = xp.where(cut_short | (here.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
-    status = xp.where(starting & ~there.finite(), Status.NOT_FINITE.value, status)
-    status = xp.where(count == 0, Status.NO_DATA.value, status)
-
-    phase = xp.where(aiming, _LINE, xp.where(probe_again, _PROBE, state.phase))
-    probing = only_if(probe_again, lambda: restart(probing), probing)
-    line = choose(aiming, new_line, line)
-    logged = (starting | (steps > 0)) & (xp.arange(len(state.history)) == steps)
-    state = state._replace(
-        status=status,
-        phase=phase,
-        trial=only_if(
-            phase == _PROBE, lambda: probe(probing, here), here.theta + line.length * line.direction
-        ),
+    idle = xp.where(old.round_loss - current.loss <= noise, old.idle_rounds + 1, 0)
+    # A round that looked idle under too low an estimate of rounding does not count.
+    idle = xp.where(probed, idle, old.idle_rounds) * (probing.jitter == old.probing.jitter)
+    return old._replace(
+        current=current,
         probing=probing,
         line=line,
-        memory=choose(aiming, memory, state.memory),
-        history=xp.where(logged, here.log_likelihood, state.history),
+        steps=old.steps + searched,
+        position=old.position + xp.where(line_moves, old.line.length * old.line.coordinates, 0),
+        idle_rounds=idle,
+        round_loss=xp.where(starting, xp.inf, old.round_loss),
+    ), Progress(starting, probed, searched)
+
+
+def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[State, Array]:
+    """A round follows probing, and goes on while its lines promise a gain; then probing again.
+
+    Also says whether the steps ran out while L-BFGS was plainly still gaining. With many
+    parameters that is worth knowing, since probing them is dear.
+    """
+    xp, many = namespace(state.current.theta), len(state.trial) > _MOST_PROBED_FIRST
+    begun = ended.probed | (ended.started & many)
+    end = limits.steps if many else xp.minimum(_FIRST_ROUND + 3 * state.steps, limits.steps)
+    state = only_if(begun, lambda: _new_round(state, end), state)
+    old = state.line, state.memory
+    line, memory = only_if(begun | ended.searched, lambda: _search_direction(state, begun), old)
+    promising = state.line.moved & (line.slope < -tolerances(state.trial.dtype).aimed_for)
+    round_over = ended.searched & ~(promising & (state.steps < state.round_end))
+    to_line = begun | (ended.searched & ~round_over)
+    to_probing = (ended.started & ~begun) | round_over
+    cut_short = many & round_over & promising & (line.slope < -2 * limits.at_best)
+    line, memory = choose(to_line, (line, memory), old)
+    return state._replace(
+        phase=xp.where(to_line, _LINE, xp.where(to_probing, _PROBE, state.phase)),
+        probing=only_if(to_probing, lambda: restart(state.probing), state.probing),
+        line=line,
+        memory=memory,
+    ), cut_short
+
+
+def step(old: State, trial: Point, count: Array, limits: Limits) -> State:
+    """Take in the evaluation at `old.trial`, of `count` observations, and name the next."""
+    xp = namespace(trial.theta)
+    seen, ended = _take_in(old, trial, _rounding_of_loss(old, count))
+    status = only_if(ended.probed, lambda: verdict(seen, limits), seen.status)
+    state, cut_short = _begin_next_phase(seen, ended, limits)
+    current, line = state.current, state.line
+    status = xp.where(cut_short | (current.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
+    status = xp.where(ended.started & ~trial.finite(), Status.NOT_FINITE.value, status)
+    on_line = current.theta + line.length * line.direction
+    logged = (ended.started | (state.steps > 0)) & (xp.arange(len(state.history)) == state.steps)
+    state = state._replace(
+        status=xp.where(count == 0, Status.NO_DATA.value, status),
+        trial=only_if(state.phase == _PROBE, lambda: next_probe(state.probing, current), on_line),
+        history=xp.where(logged, current.log_likelihood, state.history),
     )
     state = choose(old.status == Status.RUNNING.value, state, old)
     return jax.tree.map(

@@ -105,9 +105,9 @@ def _by_scoring(objective: Objective, values: dict, score: dict, moments: Array)
     def length(step: Array) -> Array:
         return _complete_information(model, objective.model(moved(step)), objective.series, moments)
 
-    still = jnp.asarray(objective.zeros("degrees"))
-    (slope,) = jax.vjp(moved, still)[1](score)
-    information = jax.jacfwd(jax.grad(length))(still)
+    zero_shift = jnp.asarray(objective.zeros("degrees"))
+    (slope,) = jax.vjp(moved, zero_shift)[1](score)
+    information = jax.jacfwd(jax.grad(length))(zero_shift)
     return moved(solve_psd(information[..., None], slope[:, None, None])[1][:, 0, 0])
 
 

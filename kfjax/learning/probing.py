@@ -1,47 +1,26 @@
 """Probing one direction at a time, to scale the problem and to certify a maximum.
 
-For each coordinate, probing looks for the step at which the loss starts to curve. That gives the
-coordinate's scale, whatever its units. It also carries a variance off the flat part of its
-transform, where the gradient alone is too small to move it or to show that it should.
-
-The change in the gradient then shows how much of that curvature earlier directions explain. The
-direction is made conjugate to them, and probed again if little is left. So a pass factorises the
-Hessian with each pivot measured at its own scale, and finds what a Newton step could still gain
-down the narrowest valley. A negative pivot is a way out of a saddle.
-
-A step along a curved ridge leaves the ridge, which one probe cannot tell from a direction that is
-not yet conjugate. Where that matters, the mirror image of the step is probed too.
+For each coordinate, `step_sizing` finds the step at which the loss starts to curve. That also
+carries a variance off the flat part of its transform, where the gradient alone is too small to move
+it or to show that it should. `conjugacy` then takes the earlier directions out, and the direction
+is probed again if little is left. So a pass finds what a Newton step could still gain, down the
+narrowest valley: half the squared Newton decrement (Boyd and Vandenberghe, Convex Optimization,
+2004, section 9.5).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import namespace
 from kfjax.learning.branches import choose
+from kfjax.learning.conjugacy import Conjugate, Difference, curvature_reach, make_conjugate
+from kfjax.learning.point import Point
+from kfjax.learning.step_sizing import CURVATURE, WINDOW, Bracket, Probe, Sizing, judge, measure
 
-_BEND = 1e-3  # the wanted change in slope times the step, in nats
-_WINDOW = 30.0
-_TRIES = 24
-_REDIRECTIONS = 8
 _ESCAPES = 3
 MOST_CONJUGATE = 512  # later directions are made conjugate to this many
-
-
-class Point(NamedTuple):
-    """A place in θ, and what the objective is there."""
-
-    theta: Array
-    loss: Array
-    gradient: Array
-    log_likelihood: Array
-    accurate: Array  # rounding has not spoiled the likelihood
-
-    def finite(self) -> Array:
-        """Whether the loss and its gradient are numbers."""
-        xp = namespace(self.gradient)
-        return xp.isfinite(self.loss) & xp.isfinite(self.gradient).all()
 
 
 class Search(NamedTuple):
@@ -49,10 +28,7 @@ class Search(NamedTuple):
 
     direction: Array  # its own coordinate is 1
     step: Array
-    short: Array  # the longest step found too short, or 0
-    long: Array  # the shortest step found too long, or infinity
-    rise: Array  # of the loss at `long`, if that was all that was wrong there
-    tries: Array
+    bracket: Bracket
     redirections: Array
     width: Array  # a standard deviation along the coordinate's own axis, once redirected
     mirrored: Array  # the next probe is the step backwards
@@ -78,30 +54,33 @@ class Probing(NamedTuple):
         return self.coordinate >= len(self.steps) + (self.dead.any() & (self.escapes < _ESCAPES))
 
 
-def curvature_reach(dtype: Any) -> float:
-    """How many of an axis's widths a step can span before rounding fakes a curvature."""
-    eps = float(np.finfo(dtype).eps)
-    return min(3e-6 / eps, eps**-0.5)
+class Finding(NamedTuple):
+    """All that one probe says of its direction."""
+
+    probe: Probe
+    sizing: Sizing
+    conjugate: Conjugate
+
+    def settled(self) -> Array:
+        """Whether the direction needs neither another step nor another heading."""
+        sizing = self.sizing
+        return (sizing.right & ~self.conjugate.redirect) | sizing.flat | sizing.given_up
 
 
-def _axis(steps: Array, coordinate: Array) -> Search:
+def _along_axis(steps: Array, coordinate: Array) -> Search:
     xp = namespace(steps)
     chosen, zero = xp.arange(len(steps)) == coordinate, xp.zeros((), steps.dtype)
     count, step = xp.zeros((), xp.int32), xp.where(chosen, steps, 0).sum()
     axis, endless = chosen.astype(steps.dtype), zero + xp.inf
-    return Search(axis, step, zero, endless, zero, count, count, endless, count > 0, axis)
+    return Search(axis, step, Bracket(zero, endless, zero, count), count, endless, count > 0, axis)
 
 
 def blank_probing(theta: Array) -> Probing:
     """What there is before any pass: the coordinates as they are."""
-    xp = namespace(theta)
-    size, count = len(theta), xp.zeros((), xp.int32)
-    steps, basis = (
-        xp.full_like(theta, 0.01),
-        xp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype),
-    )
-    zeros, ones = xp.zeros_like(theta), xp.ones_like(theta)
-    first = _axis(steps, count)
+    xp, size = namespace(theta), len(theta)
+    basis = xp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype)
+    zeros, ones, count = xp.zeros_like(theta), xp.ones_like(theta), xp.zeros((), xp.int32)
+    first = _along_axis(steps := xp.full_like(theta, 0.01), count)
     return Probing(count, first, steps, basis, zeros, ones, zeros > 0, count, zeros[0], ones[0])
 
 
@@ -109,135 +88,150 @@ def restart(probing: Probing) -> Probing:
     """A pass about to start, from the steps of the last."""
     first, zeros = 0 * probing.coordinate, namespace(probing.widths).zeros_like(probing.widths)
     fresh = {"widths": zeros, "dead": zeros > 0, "shortfall": zeros[0]}
-    return probing._replace(coordinate=first, search=_axis(probing.steps, first), **fresh)
+    return probing._replace(coordinate=first, search=_along_axis(probing.steps, first), **fresh)
 
 
-def _downhill(search: Search, here: Point) -> Array:
-    direction = search.direction
-    return choose((here.gradient * direction).sum() > 0, -direction, direction)
+def _downhill(search: Search, current: Point) -> Array:
+    return choose(
+        (current.gradient * search.direction).sum() > 0, -search.direction, search.direction
+    )
 
 
-def probe(probing: Probing, here: Point) -> Array:
+def next_probe(probing: Probing, current: Point) -> Array:
     """Where to look next: downhill, or upwards if there is no slope at all.
 
     Last, the dead coordinates move together, as the factors of a product at zero must.
     """
-    xp, size = namespace(here.theta), len(here.theta)
-    together = probing.dead * (0.01 + 0.01 * np.sin(np.arange(size)) ** 2).astype(here.theta.dtype)
-    search = probing.search
-    along = choose(search.mirrored, -search.step, search.step) * _downhill(search, here)
-    return here.theta + xp.where(probing.coordinate == size, together, along)
+    xp, size, search = namespace(current.theta), len(current.theta), probing.search
+    uneven = (0.01 + 0.01 * np.sin(np.arange(size)) ** 2).astype(current.theta.dtype)
+    along = choose(search.mirrored, -search.step, search.step) * _downhill(search, current)
+    return current.theta + xp.where(probing.coordinate == size, probing.dead * uneven, along)
 
 
-def _central(search: Search, here: Point, back: Point) -> Point:
+def _central_difference(search: Search, current: Point, back: Point) -> Point:
     """The probe forwards, as a central difference with the one `back` gives it."""
-    xp, backward = namespace(here.theta), here.gradient - back.gradient
-    bend = search.step * xp.abs(xp.sum(backward * search.direction))
-    usable = back.finite() & (bend < _WINDOW**2 * _BEND)
+    xp, backward = namespace(current.theta), current.gradient - back.gradient
+    curvature = search.step * xp.abs(xp.sum(backward * search.direction))
+    usable = back.finite() & (curvature < WINDOW**2 * CURVATURE)
     change = xp.where(usable, (search.forward + backward) / 2, search.forward)
-    return here._replace(gradient=here.gradient + change)
+    return current._replace(gradient=current.gradient + change)
 
 
-def observe(probing: Probing, here: Point, there: Point, noise: Array) -> tuple[Probing, Array]:
-    """Take in a probe. Also says whether to move to it."""
-    xp = namespace(here.theta)
-    search, size, kept = probing.search, len(here.theta), len(probing.basis)
-    step, direction, chosen = (
-        search.step,
-        _downhill(search, here),
-        xp.arange(size) == probing.coordinate,
+def _examine(probing: Probing, current: Point, trial: Point, noise: Array) -> Finding:
+    xp, search = namespace(current.theta), probing.search
+    direction, basis = _downhill(search, current), probing.basis
+    probe = measure(direction, search.step, current, trial, noise, search.redirections == 0)
+    sizing = judge(search.bracket, search.step, probe, search.width, search.mirrored)
+    change = xp.where(sizing.convex | sizing.flat, trial.gradient - current.gradient, 0)
+    found, widths = Difference(direction, search.step, change, probe.curvature), probing.widths
+    conjugate = make_conjugate(
+        found, sizing.convex, basis, widths[: len(basis)], search.redirections
     )
-    there = choose(search.mirrored, _central(search, here, there), there)
-    before, after = (xp.sum(direction * point.gradient) for point in (here, there))
-    bend = step * xp.abs(after - before)
-    # The slope dies out on the way to a variance of zero; going on would only underflow it.
-    faded = (before < 0) & (after <= 0) & (after > 0.02 * before) & (search.redirections == 0)
-    rose = there.loss > here.loss + noise + _WINDOW * _BEND
-    too_long = ~search.mirrored & (~there.finite() | (bend > _WINDOW * _BEND) | faded | rose)
-    too_short = ~search.mirrored & ~too_long & (bend < _BEND / _WINDOW)
-    in_window = ~too_long & ~too_short
-    short, long = xp.where(too_short, step, search.short), xp.where(too_long, step, search.long)
-    bracketed = (short > 0) & xp.isfinite(long)
+    return Finding(probe, sizing, conjugate)
 
-    factor = xp.clip(xp.sqrt(_BEND / xp.where(xp.isfinite(bend), bend, xp.inf)), 0.01, 100)
-    guess = step * xp.where(too_long, xp.minimum(factor, 0.25), factor)
-    guess = xp.where(bracketed, xp.sqrt(short) * xp.sqrt(long), guess)
-    reach = search.width * curvature_reach(step.dtype)
-    flat = too_short & (step >= reach)
-    narrow = (long < 1.002 * short) | (faded & (long < 2 * short))
-    exhausted = (search.tries >= _TRIES) | (guess > xp.finfo(step.dtype).max ** 0.4)
 
-    only_rose = rose & there.finite() & (bend <= _WINDOW * _BEND)
-    rise = xp.where(too_long, xp.where(only_rose, there.loss - here.loss, 0), search.rise)
-    # A rise that no shorter step makes smaller is rounding, and hid the curvature.
-    jumped = ~in_window & (narrow | exhausted) & (rise > 0)
-    convex, steeper = in_window & (after > before), in_window & (after < before)
-    change = xp.where(convex | flat, there.gradient - here.gradient, 0)
-    overlaps = probing.widths[:kept] * (probing.basis * change[None]).sum(1)
-    explained = xp.sum(overlaps**2)
-    # Directions that are not quite conjugate explain a curvature twice, and would overshoot.
-    overlaps *= xp.where(convex & (explained > 1.5 * bend), bend / explained, 1)
-    conjugate = (
-        direction - (probing.basis * (probing.widths[:kept] * overlaps)[:, None]).sum(0) / step
-    )
-    left = bend - explained
-    again = convex & (left < bend / 4) & (search.redirections < _REDIRECTIONS)
-    done = (in_window & ~again) | flat | (~in_window & (narrow | exhausted))
-
-    width = xp.where(convex, step / xp.sqrt(xp.maximum(left, bend / 4)), 0)
-    # A large gradient has large rounding errors, so far from the maximum a step can span less.
-    own_width = step / xp.sqrt(bend)
-    own_width /= 1 + xp.sqrt(2 * probing.shortfall) + xp.abs(before) * own_width
-    own_width = xp.where(search.redirections == 0, own_width, search.width)
+def _width_and_scale(probing: Probing, finding: Finding) -> tuple[Array, Array]:
+    """A standard deviation along the conjugate direction, and how far the probe can be trusted."""
+    (probe, sizing, conjugate), step = finding, probing.search.step
+    xp, bracketed = namespace(step), sizing.bracket.closed()
+    width = step / xp.sqrt(xp.maximum(conjugate.remaining, probe.curvature / 4))
+    width = xp.where(sizing.convex, width, 0)
+    quadratic = xp.where(sizing.convex, width, step / xp.sqrt(probe.curvature))
     # A bracket means that the loss is far from quadratic: trust it no farther than the step.
-    scale = xp.where(in_window & ~bracketed, xp.where(convex, width, step / xp.sqrt(bend)), step)
-    scale = xp.where(~flat & (in_window | bracketed | (before < 0)), scale, 0)
-    scale = scale if kept == size else xp.minimum(scale, search.width)
-    slope = xp.abs(xp.sum(conjugate * here.gradient))
-    # A slope where no curvature could be measured is a valley too narrow for this precision.
-    sloping = flat & (slope * step > _BEND / _WINDOW)
-    gain = xp.where(
-        sloping | steeper | jumped, 1, (slope * xp.where(convex, width, scale)) ** 2 / 2
-    )
-    move = done & ~flat & there.finite() & ~faded & (after < 0) & (there.loss <= here.loss + noise)
-    move &= ~search.mirrored & (steeper | (there.loss < here.loss - noise))
-    doubtful = (search.redirections > 0) & (steeper | (convex & (explained > bend / 16)))
-    mirror = done & doubtful & ~move & ~search.mirrored
-    done &= ~mirror
+    scale = xp.where(sizing.right & ~bracketed, quadratic, step)
+    scale = xp.where(~sizing.flat & (sizing.right | bracketed | (probe.before < 0)), scale, 0)
+    whole = len(probing.basis) == len(probing.steps)
+    return width, scale if whole else xp.minimum(scale, probing.search.width)
 
-    last = probing.coordinate == size
-    escaped = last & there.finite() & (there.gradient != here.gradient).any()
-    done, move, gain = done | last, xp.where(last, escaped, move), xp.where(last, escaped, gain)
 
-    on_axis = chosen & (search.redirections == 0)
-    remembered = xp.where(in_window & ~bracketed, step, xp.minimum(step, 4))
-    steps = xp.where(on_axis & (done | again), remembered, probing.steps)
-    longer = step * xp.clip(xp.sqrt(bend / xp.abs(left)), 1, 100)
-    redirected = _axis(steps, probing.coordinate)._replace(
-        direction=conjugate,
-        step=xp.minimum(longer, own_width * curvature_reach(step.dtype)),
+def newton_gain(finding: Finding, slope: Array, step: Array, reach: Array) -> Array:
+    """What a `slope` could still gain over its `reach`; a whole nat if no maximum can be near.
+
+    That is so where the loss curves down, where rounding made it jump, and where it slopes with no
+    curvature that could be measured, which is a valley too narrow for this precision.
+    """
+    sizing = finding.sizing
+    sloping = sizing.flat & (slope * step > CURVATURE / WINDOW)
+    unbounded = sloping | sizing.concave | sizing.jumped
+    return namespace(slope).where(unbounded, 1, (slope * reach) ** 2 / 2)
+
+
+def worth_moving(finding: Finding, current: Point, trial: Point, noise: Array) -> Array:
+    """Whether the probe is lower and still descends, as one of negative curvature always is.
+
+    Moré and Sorensen, On the use of directions of negative curvature (1979).
+    """
+    probe, sizing, _ = finding
+    descends = ~sizing.flat & probe.finite & ~probe.faded & (probe.after < 0)
+    lower = sizing.concave | (trial.loss < current.loss - noise)
+    return finding.settled() & descends & lower & (trial.loss <= current.loss + noise)
+
+
+def may_have_left_a_ridge(finding: Finding, redirections: Array) -> Array:
+    """Whether the mirror image of the step has to be probed too.
+
+    A step along a curved ridge leaves it, which one probe cannot tell from a direction that is not
+    yet conjugate. A central difference cancels that term.
+    """
+    probe, sizing, conjugate = finding
+    unexplained = sizing.convex & (conjugate.explained > probe.curvature / 16)
+    return finding.settled() & (redirections > 0) & (sizing.concave | unexplained)
+
+
+def _redirected(probing: Probing, finding: Finding) -> Search:
+    """A search along the conjugate direction, within the reach of the coordinate's own axis."""
+    (probe, _, conjugate), search, xp = finding, probing.search, namespace(probing.steps)
+    # A large gradient has large rounding errors, so far from the maximum a step can span less.
+    width = search.step / xp.sqrt(probe.curvature)
+    width /= 1 + xp.sqrt(2 * probing.shortfall) + xp.abs(probe.before) * width
+    width = xp.where(search.redirections == 0, width, search.width)
+    return _along_axis(probing.steps, probing.coordinate)._replace(
+        direction=conjugate.direction,
+        step=xp.minimum(conjugate.next_step, width * curvature_reach(width.dtype)),
         redirections=search.redirections + 1,
-        width=own_width,
+        width=width,
     )
-    search = search._replace(
-        step=xp.where(mirror, step, xp.minimum(guess, reach)),
-        short=short,
-        long=long,
-        rise=rise,
-        tries=search.tries + 1,
+
+
+def observe(probing: Probing, current: Point, trial: Point, noise: Array) -> tuple[Probing, Array]:
+    """Take in a probe. Also says whether to move to it."""
+    xp, search, size = namespace(current.theta), probing.search, len(current.theta)
+    trial = choose(search.mirrored, _central_difference(search, current, trial), trial)
+    probe, sizing, conjugate = finding = _examine(probing, current, trial, noise)
+    width, scale = _width_and_scale(probing, finding)
+    slope = xp.abs(xp.sum(conjugate.direction * current.gradient))
+    gain = newton_gain(finding, slope, search.step, xp.where(sizing.convex, width, scale))
+    move = worth_moving(finding, current, trial, noise) & ~search.mirrored
+    mirror = may_have_left_a_ridge(finding, search.redirections) & ~move & ~search.mirrored
+
+    together = probing.coordinate == size  # the probe of all the dead coordinates
+    escaped = together & trial.finite() & (trial.gradient != current.gradient).any()
+    done = (finding.settled() & ~mirror) | together
+
+    chosen = xp.arange(size) == probing.coordinate
+    on_axis, found = chosen & (search.redirections == 0), chosen & done
+    scaled = xp.where(
+        sizing.right & ~sizing.bracket.closed(), search.step, xp.minimum(search.step, 4)
+    )
+    steps = xp.where(on_axis & (done | conjugate.redirect), scaled, probing.steps)
+    again = search._replace(
+        step=xp.where(mirror, search.step, sizing.next_step),
+        bracket=sizing.bracket,
         mirrored=mirror,
-        forward=there.gradient - here.gradient,
+        forward=trial.gradient - current.gradient,
     )
-    following = Probing(
-        probing.coordinate + done,
-        choose(done, _axis(steps, probing.coordinate + 1), choose(again, redirected, search)),
-        steps,
-        xp.where((chosen & done)[:kept, None], conjugate[None], probing.basis),
-        xp.where(chosen & done, width, probing.widths),
-        xp.where(chosen & done, scale, probing.scales),
-        probing.dead | (on_axis & (search.tries == 1) & (before == 0) & (after == 0)),
-        probing.escapes + escaped,
-        probing.shortfall + xp.where(done, gain, 0),
-        probing.jitter * xp.where(jumped & ~last, 8 * rise / noise, 1),
-    )
-    return following, move
+    again = choose(conjugate.redirect, _redirected(probing, finding), again)
+    no_slope = (sizing.bracket.tries == 1) & (probe.before == 0) & (probe.after == 0)
+    return Probing(
+        coordinate=probing.coordinate + done,
+        search=choose(done, _along_axis(steps, probing.coordinate + 1), again),
+        steps=steps,
+        basis=xp.where(found[: len(probing.basis), None], conjugate.direction[None], probing.basis),
+        widths=xp.where(found, width, probing.widths),
+        scales=xp.where(found, scale, probing.scales),
+        dead=probing.dead | (on_axis & no_slope),
+        escapes=probing.escapes + escaped,
+        shortfall=probing.shortfall + xp.where(done, xp.where(together, escaped, gain), 0),
+        jitter=probing.jitter
+        * xp.where(sizing.jumped & ~together, 8 * sizing.bracket.rise / noise, 1),
+    ), xp.where(together, escaped, move)

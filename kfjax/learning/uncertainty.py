@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from kfjax.inputs.records import amend
-from kfjax.learning.information import Neighbourhood, standard_errors
+from kfjax.learning.information import Neighbourhood, standard_errors, width_of
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.structures import Free, Structure
 
@@ -52,9 +52,8 @@ def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> 
         direction, distance, involved = map(np.array, zip(*same, strict=True))
         width = np.where(direction != 0, widths / np.abs(direction), np.inf).min(1)
         if ((direction != 0).sum(1) > 1).any():
-            width = near.search(
-                direction, near.reach * np.where(np.isfinite(width), width, 1)
-            ).width
+            guess = near.reach * np.where(np.isfinite(width), width, 1)
+            width = width_of(near.search(direction, guess))
         flagged |= involved & (np.isfinite(width) & (distance < _ON_EDGE * width))[:, None]
     return flagged
 
@@ -75,7 +74,7 @@ def _measure(objective: Objective, each: list[Objective], converged: np.ndarray)
     sizes = np.abs([_free_values(*start) for start in starts])
     eye, guesses = np.ones((near.runs, 1)), np.where(sizes > 0, sizes, 1) * near.reach[:, None] / 4
     axes = [near.search(eye * np.eye(1, near.size, k), guesses[:, k]) for k in range(near.size)]
-    widths = np.stack([axis.width for axis in axes], 1)
+    widths = np.stack(list(map(width_of, axes)), 1)
     # A value that is many widths from zero needs a longer step to show in its digits.
     needed = np.minimum(3e3 * np.finfo(near.dtype).eps * (sizes / widths).max(1), 0.3)
     if (converged & (needed > 2 * near.reach)).any():
