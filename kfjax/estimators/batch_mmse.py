@@ -72,7 +72,7 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
 
     left = by_step(matmul(-gain, H, _stack(paths)))
     cov = symmetrize(sandwich(left, prior, sandwich(by_step(gain), R)))
-    lost = observed(mask, (factor.weights == 0) & _stack(fields.noisy) | cancelled).any(
+    lost = observed(mask, (factor.weights == 0) & _stack(fields.has_noise) | cancelled).any(
         0, keepdims=True
     )
     return cov, (by_step(gain), system.valid[0] & ~lost & all_finite(cov).all(0))
@@ -81,11 +81,11 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
 def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
     (gain, ok), rows = intermediates, (system.fields.F, data.inputs.drift)
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
-    surprise = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
-    mean = matmul(gain, _stack(surprise), x)
-    H, R, noisy, mask = system.fields[2:6]
+    innovation = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
+    mean = matmul(gain, _stack(innovation), x)
+    H, R, has_noise, mask = system.fields[2:6]
     offset = None if data.inputs.offset is None else jnp.abs(data.inputs.offset)
-    weights = observed(mask, jnp.where(noisy, 1 / diagonal(R), 0))
+    weights = observed(mask, jnp.where(has_noise, 1 / diagonal(R), 0))
     rounding = health.last_digit(matmul(jnp.abs(H), jnp.abs(mean), offset), weights)
     return mean, ok & all_finite(mean).all(0) & (
         rounding.sum((0, 1), keepdims=True)[0] <= health.MEAN_LIMIT**2

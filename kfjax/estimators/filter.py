@@ -13,7 +13,7 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
 from kfjax.models.gaussian import Gaussian
@@ -26,7 +26,7 @@ from kfjax.simulation.noise import StudentT
 @functools.partial(jax.jit, static_argnames="options")
 def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options) -> Filtered:
     mask = value_of(series.mask)
-    model, series, screening = screen(model, series, options, prior, gain)
+    model, series, gating = apply_gate(model, series, options, prior, gain)
     layout, covariances, means = run_filter(model, series, options, prior, gain)
     S = covariances.steps.innovation_cov
     unknown = CanonicalModel(vars(model), series.dtype, series).unknown_innovations()
@@ -49,7 +49,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         mask=mask,
         _unresolved=jax.tree.map(layout.matrices, covariances.unresolved[0]),
     )
-    return screening.annotate(filtered)
+    return gating.annotate(filtered)
 
 
 def filter(

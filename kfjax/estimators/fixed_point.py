@@ -42,8 +42,8 @@ def _with_copy(system: System, before: Array) -> tuple[System, Array]:
         W=sandwich(both, fields.W),
         H=concatenate([fields.H, jnp.zeros_like(fields.H)], -2),
         W_root=matmul(both, fields.W_root) if system.sqrt else None,
-        F_cover=None,
-        H_cover=None,
+        F_pattern=None,
+        H_pattern=None,
     )
     return amend(system, fields=fields, P0=sandwich(twice, system.P0)), both
 

@@ -18,7 +18,7 @@ from kfjax.inputs.series import Series, read_inputs, read_sequence
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.filtering import run_filter
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
@@ -47,7 +47,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
     def future(rows: Array) -> Array:
         return lax.dynamic_slice_in_dim(rows, past, steps, 1)
 
-    model, series, _ = screen(model, series, options)
+    model, series, _ = apply_gate(model, series, options)
     layout, covariances, means = run_filter(model, series, options)
     offset, y_mean = (
         CanonicalModel(vars(model), series.dtype, series).offset,

@@ -14,7 +14,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, KeyLike, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import linearized
 from kfjax.kalman.smoothing import smooth_series
@@ -49,7 +49,7 @@ def _of_linear(key: Array, model: Model, series: Series, samples: int, options: 
 def _sample_posterior(
     key: Array, model: Any, series: Series, samples: int, options: Options
 ) -> Array:
-    model, series, _ = screen(model, series, options)
+    model, series, _ = apply_gate(model, series, options)
     options = options._replace(gate=None)
     if options.method is None:
         return _of_linear(key, model, series, samples, options)

@@ -14,7 +14,7 @@ from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import Options, read_options
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.linearized import as_linear, linearized
 from kfjax.kalman.problem import reduce_problem
@@ -93,8 +93,8 @@ def _slide(
     model: Any, series: Series, prior: Any, step: Any, memory: Any, lag: int, options: Options
 ) -> Window:
     first_step = 0 if step is None else step
-    model, series, screening = screen(model, series, options, prior, None, first_step)
-    weight = jnp.ones(1, series.dtype) if options.gate is None else screening.weights
+    model, series, gating = apply_gate(model, series, options, prior, None, first_step)
+    weight = jnp.ones(1, series.dtype) if options.gate is None else gating.weights
     gate, options = options.gate, options._replace(gate=None)
     if options.method is None:
         layout, *problem = reduce_problem(model, series, prior=prior)

@@ -7,7 +7,7 @@ from jax import Array
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.axes import extent, marked_fields, marks
-from kfjax.kalman.problem import StepModel, noisy_sensors
+from kfjax.kalman.problem import StepModel, sensors_with_noise
 from kfjax.kalman.results import SteadyState
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step
@@ -30,7 +30,7 @@ def _steady_state(model: Model | ContinuousModel) -> SteadyState:
         if continuous:
             return SteadyState(P, L, ok)
         F, H, W, R, _X = equation
-        update = covariance_step(FactoredCov(P), StepModel(F, W, H, R, noisy_sensors(R)))[1]
+        update = covariance_step(FactoredCov(P), StepModel(F, W, H, R, sensors_with_noise(R)))[1]
         return SteadyState(update.filtered.cov, update.gain, ok, P, L)
 
     given = CanonicalModel(vars(model), model.dtype)

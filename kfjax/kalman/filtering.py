@@ -24,7 +24,7 @@ from kfjax.kalman.linear.forward import (
 )
 from kfjax.kalman.linear.score import reduced_log_likelihood
 from kfjax.kalman.linear.sensors import Restore, reduce_sensors
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
@@ -39,7 +39,7 @@ def filter_covariances(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
     if system.diffuse is None:
         return covariances, (covariances,)
-    response = augmented.respond(system, covariances)
+    response = augmented.diffuse_response(system, covariances)
     parts = covariances, response, augmented.running_estimates(system, response)
     return augmented.filtered_covariances(system, *parts), parts
 
@@ -102,14 +102,14 @@ def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array
     if isinstance(model, Switching) and options.method:
         estimate, total = run_modes(model, series, options.method)
         return total, estimate.log_likelihood
-    model, series, screening = screen(model, series, options)
+    model, series, gating = apply_gate(model, series, options)
     if options.method is not None or options.handover:
         layout, _, means = run_filter(model, series, options)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
         layout, system, data, restore = reduce_sensors(model, series, **options.numerics)
         totals = jax.tree.map(restore.total, reduced_log_likelihood(layout, system, data))
-    return screening.total(layout.scalars(totals[0])), screening.total(layout.scalars(totals[1]))
+    return gating.total(layout.scalars(totals[0])), gating.total(layout.scalars(totals[1]))
 
 
 @functools.partial(jax.jit, static_argnames="options")

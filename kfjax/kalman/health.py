@@ -66,7 +66,7 @@ def judge_sensors(factor: Factor, scale: Array, model: StepModel) -> tuple[Array
     dropped = factor.weights == 0
     exact = dropped if model.mask is None else dropped & model.mask
     constants = jnp.where(
-        exact & model.noisy, jnp.nan, jnp.where(dropped, 0, math.log(2 * math.pi))
+        exact & model.has_noise, jnp.nan, jnp.where(dropped, 0, math.log(2 * math.pi))
     )
     normalizer = factor.log_det() + sum_rows(constants.astype(scale.dtype))
     return normalizer, jnp.where(exact, jnp.sqrt(jnp.abs(scale)), jnp.inf)
@@ -80,8 +80,8 @@ def variance_error(
     With an exact sensor a variance may truly vanish, so it is held against its process noise.
     """
     noise = diagonal(model.W)
-    noisy, variances = fold_rows(jnp.logical_and, model.noisy), jnp.abs(variances)
-    floor = jnp.where(noisy, 0, jnp.where(noise > 0, noise, jnp.inf))
+    has_noise, variances = fold_rows(jnp.logical_and, model.has_noise), jnp.abs(variances)
+    floor = jnp.where(has_noise, 0, jnp.where(noise > 0, noise, jnp.inf))
     ratio = _largest(jnp.where(terms > 0, terms / jnp.maximum(variances, floor), 0))
     return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
 
@@ -125,7 +125,7 @@ def sensitivity(
     # What an update takes from a variance may be too small to be a number at all.
     share = jnp.abs(1 - diagonal(keep))
     underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
-    underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.noisy)
+    underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.has_noise)
     error, terms = jnp.where(underflow, jnp.inf, error), _product(keep * keep, before)
     if model.large:  # the corrections damp their rounding from one side only
         terms = jnp.maximum(terms, jnp.sqrt(terms) * jnp.sqrt(before))
@@ -136,7 +136,7 @@ def sensitivity(
     noise, driven = diagonal(model.R), _product(model.H**2, process)
     if not by_roots:
         # A sensor of several states pins their sum, whose variance no diagonal entry shows.
-        weights = _inverse(noise + driven, model.noisy & (factor.weights > 0))
+        weights = _inverse(noise + driven, model.has_noise & (factor.weights > 0))
         sums = digits.eps * _largest(_product(model.H**2, terms) * weights)
         updated = jnp.maximum(updated, _SUM_SHARE * sums)
         predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)

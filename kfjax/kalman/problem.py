@@ -31,7 +31,7 @@ from kfjax.linalg import (
     symmetrize,
     transpose,
 )
-from kfjax.linalg.sparse import with_cover
+from kfjax.linalg.sparse import with_pattern
 from kfjax.xla import loops, tuning
 
 
@@ -42,17 +42,17 @@ class StepModel(NamedTuple):
     W: Array
     H: Array
     R: Array
-    noisy: Array  # the sensors that have noise of their own
+    has_noise: Array  # the sensors that have noise of their own
     mask: Any = None
     gain: Any = None  # used instead of the Kalman gain
     W_root: Any = None  # the roots are there in the square-root form only
     R_root: Any = None
-    F_cover: Any = None  # where a large F or H may be nonzero
-    H_cover: Any = None
+    F_pattern: Any = None  # where a large F or H may be nonzero
+    H_pattern: Any = None
 
     def operators(self) -> tuple[Matrix, Matrix]:
         """F and H, for the equations."""
-        return with_cover(self.F, self.F_cover), with_cover(self.H, self.H_cover)
+        return with_pattern(self.F, self.F_pattern), with_pattern(self.H, self.H_pattern)
 
     @property
     def large(self) -> bool:
@@ -94,7 +94,7 @@ class Data(NamedTuple):
     inputs: StepData
 
 
-def noisy_sensors(R: Array) -> Array:
+def sensors_with_noise(R: Array) -> Array:
     """Which sensors have noise that the ones before them do not share, as a column."""
     return by_entries(lambda R: factorize(R).weights > 0, lax.stop_gradient(R))
 
@@ -153,10 +153,10 @@ def reduce_problem(
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
-    noisy = diagonal(R) > 0 if given.independent_sensors else noisy_sensors(R)
-    fields = StepModel(F, given.W, H, R, noisy, mask, canonical(gain, series.dtype))
+    has_noise = diagonal(R) > 0 if given.independent_sensors else sensors_with_noise(R)
+    fields = StepModel(F, given.W, H, R, has_noise, mask, canonical(gain, series.dtype))
     if series.structure:
-        fields = fields._replace(F_cover=series.structure.F, H_cover=series.structure.H)
+        fields = fields._replace(F_pattern=series.structure.F, H_pattern=series.structure.H)
     if form == "sqrt":
         W_root, R_root = lax.stop_gradient((given.pushed(psd_root(given.Q)), psd_root(R)))
         fields = fields._replace(W_root=W_root, R_root=R_root)
@@ -185,7 +185,7 @@ def _proper_part(fields: StepModel, E: Array) -> Array:
     spread = matmul(H * H, noise, diagonal(R))
     seen = matmul(transpose(H * H), 1 / jnp.where(spread > 0, spread, 1)).max(1, keepdims=True)
     seen = arrival_variances(transpose(F), seen)
-    exact = ~fields.noisy.all((1, 2), keepdims=True)
+    exact = ~fields.has_noise.all((1, 2), keepdims=True)
     precisions = jnp.where(noise > 0, 1 / noise, jnp.where(exact, seen, jnp.inf))
     total = jnp.where(E != 0, E * E * precisions, 0).sum(-3, keepdims=True)
     return matmul(E * jnp.where(total > 0, 1 / total, 0), transpose(E))

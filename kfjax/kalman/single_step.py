@@ -16,7 +16,7 @@ from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.linear.forward import prior_cov
-from kfjax.kalman.non_gaussian.gating import first_pass, screen, with_weights
+from kfjax.kalman.non_gaussian.gating import apply_gate, first_pass, with_weights
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation
@@ -65,7 +65,7 @@ def advance(
         layout, system, data = reduce_problem(model, series, prior=prior, form=options.form)
         moments = jax.tree.map(lambda a: a[:, 0], map_runs(layout, _predict, system, data))
         return _belief(layout, moments, system.valid[:, 0, ..., 0])
-    model, series, screening = screen(model, series, options, prior, None, step)
+    model, series, gating = apply_gate(model, series, options, prior, None, step)
     layout, covariances, means = _filter_one(model, series, prior, step, options)
     if ahead:
         return _belief(layout, (means.next_mean, (covariances.next_cov, None, None)), means.ok)
@@ -73,7 +73,7 @@ def advance(
     root = None if root is None else triangularize(root[..., None])[..., 0]
     rows = means.steps.mean, (cov, covariances.unresolved[0], root)
     belief = _belief(layout, jax.tree.map(lambda a: a[:, 0], rows), means.ok)
-    return belief if options.gate is None else amend(belief, weight=screening.weights[..., 0])
+    return belief if options.gate is None else amend(belief, weight=gating.weights[..., 0])
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -22,7 +22,7 @@ from kfjax.kalman.linear.backward import (
 )
 from kfjax.kalman.linear.forward import forward, forward_covariances
 from kfjax.kalman.linear.sensors import Restore, reduce_sensors
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Smoothed
@@ -60,7 +60,7 @@ def smoother_covariances(
     if system.diffuse is None:
         return smoothing, (covariances, guide, accurate, None)
 
-    response = augmented.respond(system, covariances)
+    response = augmented.diffuse_response(system, covariances)
     start, A = response.final, backward_means(system, covariances.steps, guide, response.means)[1]
     now = augmented.expose(start, A.mean, response.means.steps.predicted_mean)
     later = jax.tree.map(lambda a: shift(a[-1], a, reverse=True), now)
@@ -117,8 +117,8 @@ def smooth_linear(model: Model, series: Series, options: Options, prior: Any = N
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
 def smooth_series(model: Any, series: Series, options: Options, iterations: int = 1) -> Smoothed:
     """`smooth`, for data that have been read."""
-    model, series, screening = screen(model, series, options)
+    model, series, gating = apply_gate(model, series, options)
     if options.method is not None:
         parts = smooth_nonlinear(model, series, options.method, iterations, smooth_together)
-        return screening.annotate(as_smoothed(*parts))
-    return screening.annotate(smooth_linear(model, series, options))
+        return gating.annotate(as_smoothed(*parts))
+    return gating.annotate(smooth_linear(model, series, options))

@@ -16,7 +16,7 @@ from kfjax.inputs.axes import marked
 from kfjax.inputs.options import Gate
 from kfjax.inputs.records import amend
 from kfjax.kalman.filtering import log_likelihoods
-from kfjax.kalman.non_gaussian.gating import screen
+from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.learning.driver import LOOSE_TOLERANCE
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
@@ -33,7 +33,7 @@ def _decide(objective: Objective, values: Any) -> tuple[Array, Array]:
 
     def one(own: Objective, values: Any) -> tuple[Array, Array]:
         problem = own.model(values), own.series, own.options
-        return screen(*problem)[2].weights == 0, log_likelihoods(*problem)[0].sum()
+        return apply_gate(*problem)[2].weights == 0, log_likelihoods(*problem)[0].sum()
 
     return over_runs(one, objective, values)
 

@@ -16,7 +16,7 @@ _MOST_LINES = 12
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Cover:
+class SparsityPattern:
     """Lines that hold all nonzero entries. A companion matrix has a diagonal and a row."""
 
     diagonals: tuple[int, ...]  # column less row
@@ -24,12 +24,12 @@ class Cover:
     columns: tuple[int, ...]
 
     @property
-    def T(self) -> "Cover":
+    def T(self) -> "SparsityPattern":
         """That of the transpose."""
-        return Cover(tuple(-k for k in self.diagonals), self.columns, self.rows)
+        return SparsityPattern(tuple(-k for k in self.diagonals), self.columns, self.rows)
 
 
-def find_cover(nonzero: np.ndarray) -> Cover | None:
+def find_pattern(nonzero: np.ndarray) -> SparsityPattern | None:
     """Greedily; None unless it leaves out most of the matrix."""
     i, j = np.nonzero(nonzero)
     lines: list[list[int]] = [[], [], []]
@@ -41,7 +41,7 @@ def find_cover(nonzero: np.ndarray) -> Cover | None:
         kind = int(np.argmax([counts.max() for _, counts in tallies]))
         lines[kind].append(int(tallies[kind][0][tallies[kind][1].argmax()]))
         i, j = (a[labels[kind] != lines[kind][-1]] for a in (i, j))
-    return Cover(*(tuple(sorted(each)) for each in lines)) if any(lines) else None
+    return SparsityPattern(*(tuple(sorted(each)) for each in lines)) if any(lines) else None
 
 
 def _part(a: Array, first: int, count: int, axis: int) -> Array:
@@ -49,7 +49,7 @@ def _part(a: Array, first: int, count: int, axis: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3), inline=True)
-def _product(a: Array, b: Array, cover: Cover, axis: int) -> Array:
+def _product(a: Array, b: Array, pattern: SparsityPattern, axis: int) -> Array:
     """`a` applied along an `axis` of `b`: ``a b`` for its rows (-3), ``b aᵀ`` for its columns."""
     a, b = (lax.expand_dims(x, range(max(a.ndim, b.ndim) - x.ndim)) for x in (a, b))
     height, width = a.shape[-3:-1]
@@ -60,17 +60,17 @@ def _product(a: Array, b: Array, cover: Cover, axis: int) -> Array:
     def flags(values: np.ndarray) -> Array:
         return along(jnp.asarray(values).reshape((1,) * (a.ndim - 3) + (-1, 1, 1)))
 
-    terms = [along(_part(a, j, 1, -2)) * _part(b, j, 1, axis) for j in cover.columns]
-    for k in cover.diagonals:
+    terms = [along(_part(a, j, 1, -2)) * _part(b, j, 1, axis) for j in pattern.columns]
+    for k in pattern.diagonals:
         row, column = max(-k, 0), max(k, 0)
         count = min(height - row, width - column)
         entries = along(diagonal(_part(_part(a, row, count, -3), column, count, -2)))
-        entries = jnp.where(flags(np.isin(column + np.arange(count), cover.columns)), 0, entries)
+        entries = jnp.where(flags(np.isin(column + np.arange(count), pattern.columns)), 0, entries)
         edges = [(0, 0)] * a.ndim
         edges[axis] = row, height - row - count
         terms.append(jnp.pad(entries * _part(b, column, count, axis), edges))
     total = functools.reduce(operator.add, terms) if terms else 0
-    for i in cover.rows:
+    for i in pattern.rows:
         row_of_a = Matrix(_part(a, i, 1, -3))
         whole = row_of_a @ Matrix(b) if axis == -3 else Matrix(b) @ row_of_a.T
         total = jnp.where(flags(np.arange(height) == i), whole.stored(), total)
@@ -78,20 +78,20 @@ def _product(a: Array, b: Array, cover: Cover, axis: int) -> Array:
 
 
 class Sparse(Matrix):
-    """A `Matrix` that is zero outside its `cover`."""
+    """A `Matrix` that is zero outside its `pattern`."""
 
-    def __init__(self, array: Array, cover: Cover, transposed: bool = False) -> None:
+    def __init__(self, array: Array, pattern: SparsityPattern, transposed: bool = False) -> None:
         super().__init__(transpose(array) if transposed else array)
-        self._given, self._cover, self._transposed = array, cover, transposed
+        self._given, self._pattern, self._transposed = array, pattern, transposed
 
     @property
     def T(self) -> "Sparse":
         """The transpose."""
-        return Sparse(self._given, self._cover, not self._transposed)
+        return Sparse(self._given, self._pattern, not self._transposed)
 
     def _apply(self, other: Matrix, axis: int) -> Matrix:
-        cover = self._cover.T if self._transposed else self._cover
-        return Matrix(_product(self.array, other.stored(), cover, axis), True)
+        pattern = self._pattern.T if self._transposed else self._pattern
+        return Matrix(_product(self.array, other.stored(), pattern, axis), True)
 
     def __matmul__(self, other: Matrix) -> Matrix:
         return self._apply(other, -3)
@@ -100,6 +100,6 @@ class Sparse(Matrix):
         return self.T._apply(other, -2)
 
 
-def with_cover(array: Array, cover: Cover | None) -> Matrix:
-    """`array` as a `Matrix`, sparse if it has a cover."""
-    return Matrix(array) if cover is None else Sparse(array, cover)
+def with_pattern(array: Array, pattern: SparsityPattern | None) -> Matrix:
+    """`array` as a `Matrix`, sparse if it has a pattern."""
+    return Matrix(array) if pattern is None else Sparse(array, pattern)

@@ -30,7 +30,7 @@ class Projectable(Protocol):
         """That of ``L x``."""
 
 
-def _visible(fields: list) -> list:
+def _in_numpy_if_concrete(fields: list) -> list:
     """In NumPy if they can be, where nothing compiles and the result is concrete under `jit`."""
     return fields if is_traced(fields) else jax.tree.map(np.asarray, fields)
 
@@ -58,7 +58,7 @@ def _block(rows: Sequence[Sequence[Any]]) -> Any:
         layout = [[given.get((i, j)) for j in range(len(row))] for i, row in enumerate(rows)]
         return blocks(layout)[..., 0]
 
-    return map_fields(join, *_visible([rows[i][j] for i, j in places]))
+    return map_fields(join, *_in_numpy_if_concrete([rows[i][j] for i, j in places]))
 
 
 def _diagonal(parts: Sequence[Any]) -> Any:
@@ -72,14 +72,18 @@ def _stack(parts: Sequence[Any], shapes: Sequence[tuple[int, ...]], dtype: Any) 
     parts = [np.zeros(s, dtype) if a is None else a for a, s in zip(parts, shapes, strict=True)]
     if len(shapes[0]) == 2:
         return _block([[part] for part in parts])
-    columns = _block([[map_fields(lambda a: a[..., None], part)] for part in _visible(parts)])
+    columns = _block(
+        [[map_fields(lambda a: a[..., None], part)] for part in _in_numpy_if_concrete(parts)]
+    )
     return map_fields(lambda a: a[..., 0], columns)
 
 
 def _sum(parts: Sequence[Any]) -> Any:
     given = [part for part in parts if part is not None]
     return (
-        map_fields(lambda *arrays: functools.reduce(operator.add, arrays), *_visible(given))
+        map_fields(
+            lambda *arrays: functools.reduce(operator.add, arrays), *_in_numpy_if_concrete(given)
+        )
         if given
         else None
     )

@@ -199,9 +199,9 @@ def averaged_model(model: ContinuousModel, times: Any, lengths: Any) -> Model:
 
     def system_at(times: Array) -> tuple[Array, Array]:
         A, B, H, D, W, X, R = fields_at(model, times, "A B H D W X R")
-        still = jnp.zeros((n, m, 1), A.dtype)
+        zeros = jnp.zeros((n, m, 1), A.dtype)
         noise = blocks([[W, X], [None if X is None else transpose(X), R]])
-        return blocks([[A, still, B], [H, None, D]]), noise
+        return blocks([[A, zeros, B], [H, None, D]]), noise
 
     maps = _unobserved_maps(model, times, lengths, system_at)
     dt, x, z, drive = canonical(lengths, model.dtype), slice(n), slice(n, n + m), slice(n + m, None)

@@ -10,7 +10,7 @@ from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
-from kfjax.linalg.sparse import Cover, find_cover
+from kfjax.linalg.sparse import SparsityPattern, find_pattern
 from kfjax.models.linear import Model
 from kfjax.models.zeros import nonzero
 from kfjax.xla import loops, tuning
@@ -19,8 +19,8 @@ from kfjax.xla import loops, tuning
 class Structure(NamedTuple):
     """Where F and H may be nonzero, and how to take the sensors. It selects a program."""
 
-    F: Cover | None = None
-    H: Cover | None = None
+    F: SparsityPattern | None = None
+    H: SparsityPattern | None = None
     sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.linear.sensors`
 
 
@@ -63,7 +63,7 @@ def find_structure(model: Any, series: Any, free: dict[str, Any] | None = None) 
     if not isinstance(model, Model):
         return None
     free, large = free or {}, model.state_size > tuning.FEW_STATES
-    F, H = (find_cover(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
+    F, H = (find_pattern(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
     structure = Structure(F if model.C is None else None, H, _sensor_form(model, series, free))
     return structure if any(structure) else None
 

@@ -20,7 +20,7 @@ from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
 from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
 from kfjax.simulation.rollout import roll_out
-from kfjax.studies.consistency import normalized_square, read_claim
+from kfjax.studies.consistency import normalized_square, read_reported
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
@@ -200,9 +200,11 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
         return _summarize_errors(counted, error, unknown, unknown[:, :1], unknown[:, :1])
     cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
-    claim = read_claim(jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:])))
-    nees = normalized_square(claim, error)
-    return _summarize_errors(counted & _has_nees(nees), error, claim.variance, nees, claim.degrees)
+    reported = read_reported(jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:])))
+    nees = normalized_square(reported, error)
+    return _summarize_errors(
+        counted & _has_nees(nees), error, reported.variance, nees, reported.degrees
+    )
 
 
 def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:

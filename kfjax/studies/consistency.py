@@ -1,4 +1,4 @@
-"""What a covariance claims about an error, and the error measured by that claim."""
+"""What a covariance claims about an error, and the error measured by that reported."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from kfjax.linalg import Factor, diagonal, factorize, matmul, sum_rows, transpose
 
 
-class Claim(NamedTuple):
+class ReportedCovariance(NamedTuple):
     """A covariance, in the forms that a study needs."""
 
     variance: Array
@@ -16,14 +16,14 @@ class Claim(NamedTuple):
     factor: Factor
 
 
-def read_claim(cov: Array) -> Claim:
-    """The claim of each lane's covariance."""
+def read_reported(cov: Array) -> ReportedCovariance:
+    """Each lane's covariance, in those forms."""
     variance = diagonal(cov)
     known = ~jnp.isinf(variance)
     factor = factorize(jnp.where(known & transpose(known), cov, 0))
-    return Claim(variance, sum_rows((factor.weights > 0).astype(cov.dtype)), factor)
+    return ReportedCovariance(variance, sum_rows((factor.weights > 0).astype(cov.dtype)), factor)
 
 
-def normalized_square(claim: Claim, error: Array) -> Array:
+def normalized_square(reported: ReportedCovariance, error: Array) -> Array:
     """The NEES, ``eᵀ P⁻¹ e``."""
-    return sum_rows(claim.factor.weights * matmul(claim.factor.whitener, error) ** 2)
+    return sum_rows(reported.factor.weights * matmul(reported.factor.whitener, error) ** 2)

@@ -164,8 +164,8 @@ def cramer_rao(
     """
     require("cramer_rao", truth, Model, NonlinearModel, ContinuousModel, diffuse=False)
     if isinstance(truth, NonlinearModel):
-        noisy = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
-        if takes_noise(truth, "h") or not noisy:
+        has_noise = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
+        if takes_noise(truth, "h") or not has_noise:
             raise ValueError(
                 "truth has a singular R, or an h that takes v, so the information in y is infinite "
                 "or unknown; expected sensor noise that is added and of full rank."

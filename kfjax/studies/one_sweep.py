@@ -27,7 +27,7 @@ from kfjax.models.linear import Model
 from kfjax.simulation.noise import run_keys
 from kfjax.simulation.philox import normal_at
 from kfjax.simulation.rollout import linear_step, noise_roots
-from kfjax.studies.consistency import Claim, normalized_square, read_claim
+from kfjax.studies.consistency import ReportedCovariance, normalized_square, read_reported
 
 
 def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows: Any) -> tuple:
@@ -54,35 +54,37 @@ def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows
     return last, outputs
 
 
-def _covariance_half(system: System) -> tuple[tuple, tuple[Covariances, Claim]]:
+def _covariance_half(system: System) -> tuple[tuple, tuple[Covariances, ReportedCovariance]]:
     covariances = forward_covariances(system)
-    claim = read_claim(covariances.steps.filtered.cov)
-    return (claim.variance, claim.degrees), (covariances, claim)
+    reported = read_reported(covariances.steps.filtered.cov)
+    return (reported.variance, reported.degrees), (covariances, reported)
 
 
-def _mean_half(system: System, shared: tuple[Covariances, Claim], data: tuple) -> tuple:
+def _mean_half(
+    system: System, shared: tuple[Covariances, ReportedCovariance], data: tuple
+) -> tuple:
     def step(belief: tuple, coefficients: tuple, inputs: StepData, x: Array) -> tuple:
         predicted, updated = mean_step(belief[1], (coefficients, inputs))
         return (None, predicted), (updated, updated.mean - x)
 
-    covariances, claim = shared
+    covariances, reported = shared
     rows = system.fields, covariances.steps
     (_, last), (updated, error) = _on_drawn_data(system, data, step, None, rows)
-    return error, normalized_square(claim, error), finish_means(covariances, last, updated).ok
+    return error, normalized_square(reported, error), finish_means(covariances, last, updated).ok
 
 
 def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
     def step(belief: tuple, fields: StepModel, inputs: StepData, x: Array) -> tuple:
         belief, (correction, updated) = whole_step(belief, (fields, inputs))
-        claim, error = read_claim(correction.filtered.cov), updated.mean - x
-        judged = (claim.variance, claim.degrees), error, normalized_square(claim, error)
+        reported, error = read_reported(correction.filtered.cov), updated.mean - x
+        judged = (reported.variance, reported.degrees), error, normalized_square(reported, error)
         return belief, (correction, updated, judged)
 
     start = at_step(prior_cov(system), 0)
     (factored, last), outputs = _on_drawn_data(system, data, step, start, system.fields)
-    corrections, updated, (claimed, error, nees) = outputs
+    corrections, updated, (reported, error, nees) = outputs
     covariances = finish_covariances(system, factored.cov, corrections)
-    return claimed, (error, nees, finish_means(covariances, last, updated).ok)
+    return reported, (error, nees, finish_means(covariances, last, updated).ok)
 
 
 def filter_errors(key: Array, model: Model, series: Series, numbers: Array) -> tuple:

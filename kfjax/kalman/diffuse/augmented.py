@@ -76,7 +76,7 @@ def start_alone(system: System) -> Data:
     return Data(system.diffuse, StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None))
 
 
-def respond(system: System, covariances: Covariances) -> Response:
+def diffuse_response(system: System, covariances: Covariances) -> Response:
     """The covariance half of the diffuse prior."""
     H, (whitener, weights) = system.fields.H, covariances.steps.factor
     means = forward_means(system, covariances, start_alone(system))
@@ -134,7 +134,9 @@ def add_start(cov: Array, start: StartEstimate, left: Exposure, right: Any = Non
     return with_infinities(finite, a, b), Unresolved(finite, left.unseen)
 
 
-def locate(covariances: Covariances, response: Response, means: Means) -> tuple[Array, Means]:
+def estimate_initial_state(
+    covariances: Covariances, response: Response, means: Means
+) -> tuple[Array, Means]:
     """The best δ, and the means of a filter that starts from it, with the diffuse likelihood."""
     weights, A = covariances.steps.factor.weights, response.means.steps
     basis = matmul(response.design, response.final.root)
@@ -164,11 +166,13 @@ def _moved(steps: MeanUpdate, A: MeanUpdate, before: Array, after: Array) -> Mea
     return steps._replace(mean=matmul(A.mean, after, steps.mean), **moved)
 
 
-def located_means(
+def means_from_estimated_start(
     system: System, covariances: Covariances, response: Response, data: Data
 ) -> tuple[Array, Means]:
     """The best δ, and the judged means of a filter that starts from it."""
-    delta, means = locate(covariances, response, forward_means(system, covariances, data))
+    delta, means = estimate_initial_state(
+        covariances, response, forward_means(system, covariances, data)
+    )
     steps, corrections = means.steps, covariances.steps
     if health.is_single(delta):  # then the checks read the means, which δ has moved
         ends = steps.mean, shift(means.next_mean, steps.predicted_mean, True), data.inputs
@@ -224,7 +228,7 @@ def filtered_means(
     system: System, covariances: Covariances, response: Response, running: tuple, data: Data
 ) -> Means:
     """The filter's means and log-likelihood in the diffuse limit."""
-    delta, means = located_means(system, covariances, response, data)
+    delta, means = means_from_estimated_start(system, covariances, response, data)
     after = running_departures(covariances, response, running[1], delta, means)
     steps = _moved(means.steps, response.means.steps, shift(-delta[0], after), after)
     return means._replace(steps=steps)
@@ -236,4 +240,4 @@ def means_from_best_start(
     """The forward means that a backward pass starts from, whether or not the prior is diffuse."""
     if response is None:
         return forward_means(system, covariances, data)
-    return located_means(system, covariances, response, data)[1]
+    return means_from_estimated_start(system, covariances, response, data)[1]

@@ -45,7 +45,7 @@ def _covariance_half(horizon: Horizon, parts: tuple[System, Array, Array]) -> tu
     if system.diffuse is None:
         return (cov, None), (own, None)
     covariances = forward_covariances(system)
-    response = augmented.respond(system, covariances)
+    response = augmented.diffuse_response(system, covariances)
     before, after = augmented.running_estimates(system, response)
     start = _after_seeing(horizon, system.steps, before, after)
     A = horizon.mean_half(system, F, own, augmented.start_alone(system), None)[0]
@@ -58,7 +58,7 @@ def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tup
     if flat is None:
         return horizon.mean_half(system, F, own, data, drift)
     covariances, response, after, A = flat
-    delta, means = augmented.located_means(system, covariances, response, data)
+    delta, means = augmented.means_from_estimated_start(system, covariances, response, data)
     departures = augmented.running_departures(covariances, response, after, delta, means)
     located = data._replace(m0=matmul(system.diffuse, delta, data.m0))
     mean, ok = horizon.mean_half(system, F, own, located, drift)

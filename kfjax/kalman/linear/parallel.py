@@ -27,7 +27,7 @@ def covariances_in_parallel(system: System) -> tuple[Array, Correction, Array]:
     is exact keeps the elements finite. The result is checked against the step itself.
     """
     fields, steps = system.fields, system.steps
-    exact = ~fields.noisy.all((0, 1), keepdims=True)
+    exact = ~fields.has_noise.all((0, 1), keepdims=True)
     offset_variance = jnp.where(exact, arrival_variances(fields.F, diagonal(fields.W)), 0)
     eye = identity_for(offset_variance)[None]
     after = over_time(fields.W + eye * offset_variance, steps)

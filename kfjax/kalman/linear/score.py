@@ -52,7 +52,9 @@ def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
 
 def _forward(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
-    return covariances, None if system.diffuse is None else augmented.respond(system, covariances)
+    return covariances, None if system.diffuse is None else augmented.diffuse_response(
+        system, covariances
+    )
 
 
 def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:

@@ -72,8 +72,8 @@ def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
     terms -= n * math.log(2 * math.pi)
     terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
     eye = identity(n, y.dtype)[None, None]
-    unit: Any = {"R": eye, "R_root": eye if system.sqrt else None, "noisy": diagonal(eye) > 0}
-    fields = fields._replace(H=H, mask=None, H_cover=None, **unit)
+    unit: Any = {"R": eye, "R_root": eye if system.sqrt else None, "has_noise": diagonal(eye) > 0}
+    fields = fields._replace(H=H, mask=None, H_pattern=None, **unit)
     inputs = StepData(few, drift, offset)
     return amend(system, fields=fields), Data(data.m0, inputs), Restore(1, -terms.sum(1) / 2)
 
@@ -104,10 +104,10 @@ def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
         H=row_by_row(fields.H),
         R=R,
         R_root=lax.stop_gradient(jnp.sqrt(R)) if system.sqrt else None,
-        noisy=jnp.ones((1,) * 5, bool),
+        has_noise=jnp.ones((1,) * 5, bool),
         mask=row_by_row(fields.mask),
-        F_cover=None,
-        H_cover=None,
+        F_pattern=None,
+        H_pattern=None,
     )
     active = None if system.active is None else spread(system.active[:, :, None])
     inputs = StepData(row_by_row(y), at_the_end(drift), row_by_row(offset))

@@ -34,7 +34,7 @@ from kfjax.linalg.factors import row_numbers, safe_sqrt
 from kfjax.models.linear import Model
 
 
-class Surprise(NamedTuple):
+class InnovationStats(NamedTuple):
     """An innovation's Gaussian density, in parts: ``exp(−(normalizer + nis) / 2)``."""
 
     nis: Array
@@ -42,7 +42,7 @@ class Surprise(NamedTuple):
     normalizer: Array
 
 
-class Screening(NamedTuple):
+class Gating(NamedTuple):
     """What the first pass found, in the shapes of a result."""
 
     weights: Any = None
@@ -61,10 +61,10 @@ class Screening(NamedTuple):
         return amend(result, weights=self.weights, ok=result.ok & jnp.isfinite(self.excess))
 
 
-def _surprise(correction: Correction, updated: MeanUpdate, y: Array) -> Surprise:
+def _innovation_stats(correction: Correction, updated: MeanUpdate, y: Array) -> InnovationStats:
     weights = correction.factor.weights
     nis = health.squared_innovations(updated.whitened, weights, y, correction.exact_scale)
-    return Surprise(nis, sum_rows((weights > 0).astype(nis.dtype)), correction.normalizer)
+    return InnovationStats(nis, sum_rows((weights > 0).astype(nis.dtype)), correction.normalizer)
 
 
 def _by_degrees(function: Callable, degrees: Array, most: int) -> Array:
@@ -75,9 +75,9 @@ def _by_degrees(function: Callable, degrees: Array, most: int) -> Array:
     return values
 
 
-def _weigh(gate: Gate, surprise: Surprise, sensors: int, rejected: Any) -> tuple[Array, Array]:
+def _weigh(gate: Gate, stats: InnovationStats, sensors: int, rejected: Any) -> tuple[Array, Array]:
     """The step's weight, and the log-density of its innovation."""
-    nis, k, normalizer = surprise
+    nis, k, normalizer = stats
     if (df := gate.df) is not None:
 
         def constant(k: int) -> float:
@@ -106,7 +106,9 @@ def _weighted(gate: Gate, sensors: Any, weight: Array) -> Any:
     )
 
 
-def _with_flat_start(root: Array, whitened: Array, weights: Array, proper: Surprise) -> tuple:
+def _with_flat_start(
+    root: Array, whitened: Array, weights: Array, proper: InnovationStats
+) -> tuple:
     """Under a diffuse prior, the NIS is what a step adds to the residual of the start's regression.
 
     `root` is that of the information about the start, with a last row for the data.
@@ -122,12 +124,14 @@ def _with_flat_start(root: Array, whitened: Array, weights: Array, proper: Surpr
     )
     degrees = proper.degrees - (ranks[0] - ranks[1])
     nis = jnp.where(degrees > 0, grown[size:, size:] ** 2, 0)
-    return grown * start.swapaxes(0, 1), Surprise(
+    return grown * start.swapaxes(0, 1), InnovationStats(
         nis, degrees, proper.normalizer + 2 * (logs[0] - logs[1])
     )
 
 
-def _linear_step(gate: Gate, state: tuple, row: tuple, weight: Any) -> tuple[tuple, Surprise]:
+def _linear_step(
+    gate: Gate, state: tuple, row: tuple, weight: Any
+) -> tuple[tuple, InnovationStats]:
     (factored, x, flat), (fields, inputs, uncoupled) = state, row
     if weight is not None:
         fields = _weighted(gate, fields, weight)
@@ -141,15 +145,15 @@ def _linear_step(gate: Gate, state: tuple, row: tuple, weight: Any) -> tuple[tup
         inputs = inputs._replace(drift=drift + share * (inputs.drift - drift))
     factored, correction = covariance_step(factored, fields)
     x, updated = mean_step(x, ((fields, correction), inputs))
-    surprise = _surprise(correction, updated, inputs.y)
+    stats = _innovation_stats(correction, updated, inputs.y)
     if flat is None:
-        return (factored, x, None), surprise
+        return (factored, x, None), stats
     A, response = mean_step(
         flat[0], ((fields, correction), StepData(jnp.zeros_like(inputs.y), None))
     )
     whitened = concatenate([response.whitened, updated.whitened], -2)
-    root, surprise = _with_flat_start(flat[1], whitened, correction.factor.weights, surprise)
-    return (factored, x, (A, root)), surprise
+    root, stats = _with_flat_start(flat[1], whitened, correction.factor.weights, stats)
+    return (factored, x, (A, root)), stats
 
 
 def _linear_pass(model: Model, series: Series, options: Any, prior: Any, gain: Any) -> tuple:
@@ -166,10 +170,10 @@ def _linear_pass(model: Model, series: Series, options: Any, prior: Any, gain: A
 
 
 def _nonlinear_pass(model: Any, series: Series, options: Any, prior: Any, first: Any) -> tuple:
-    def take(belief: tuple, row: Any, weight: Any) -> tuple[tuple, Surprise]:
+    def take(belief: tuple, row: Any, weight: Any) -> tuple[tuple, InnovationStats]:
         row = row if weight is None else _weighted(options.gate, row, weight)
         following, (correction, updated, *_) = filter_step(model, options.method, belief, row)
-        return following, _surprise(correction, updated, row.y)
+        return following, _innovation_stats(correction, updated, row.y)
 
     layout, problem = reduce_nonlinear(model, series, prior, first)
     return layout, take, (problem.m0, problem.P0), problem.rows
@@ -177,7 +181,7 @@ def _nonlinear_pass(model: Any, series: Series, options: Any, prior: Any, first:
 
 def first_pass(
     model: Any, series: Series, options: Options, prior: Any, gain: Any = None, first_step: Any = 0
-) -> tuple[Screening, Array]:
+) -> tuple[Gating, Array]:
     """The weights, and each step's NIS. Without a gate, all weights are 1."""
     gate, sensors = options.gate or Gate(probability=1.0), series.y.value.shape[-1]
     if options.method is None:
@@ -190,12 +194,12 @@ def first_pass(
         )
 
     def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
-        surprise = take(state, row[0], None)[1]
-        weight, density = _weigh(gate, surprise, sensors, row[1])
+        stats = take(state, row[0], None)[1]
+        weight, density = _weigh(gate, stats, sensors, row[1])
         state, weighted = take(state, row[0], weight)
         excess = density + (weighted.normalizer + weighted.nis) / 2
         excess = excess if gate.df else jnp.where(weight == 0, excess, 0)
-        return state, (weight, surprise.nis, Total(excess))
+        return state, (weight, stats.nis, Total(excess))
 
     def work(start: tuple, rows: tuple, active: Array | None) -> tuple:
         return sweep(step, at_step(start, 0), rows, series.steps, active=active)[1]
@@ -203,7 +207,7 @@ def first_pass(
     parts = start, (rows, canonical(series.rejected)), canonical(series.active)
     weights, nis, excess = map_runs(layout, work, *parts)
     weights, nis = (layout.each_run(a[..., 0, 0]) for a in (weights, nis))
-    return Screening(weights, layout.scalars(excess)), nis
+    return Gating(weights, layout.scalars(excess)), nis
 
 
 def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tuple[Any, Series]:
@@ -225,14 +229,14 @@ def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tupl
     return amend(model, R=divided("R", 1), **correlated), series
 
 
-def screen(
+def apply_gate(
     model: Any, series: Series, options: Options, prior: Any = None, *rest: Any
-) -> tuple[Any, Series, Screening]:
+) -> tuple[Any, Series, Gating]:
     """The ordinary problem that the gate leaves, if there is a gate. See `first_pass`."""
     if options.gate is None:
-        return model, series, Screening()
-    screening = first_pass(model, series, options, prior, *rest)[0]
-    return *with_weights(model, series, screening.weights, options.gate.df is not None), screening
+        return model, series, Gating()
+    gating = first_pass(model, series, options, prior, *rest)[0]
+    return *with_weights(model, series, gating.weights, options.gate.df is not None), gating
 
 
 def gated(estimator: Callable) -> Callable:
@@ -242,8 +246,8 @@ def gated(estimator: Callable) -> Callable:
     def behind_the_gate(
         model: Any, series: Series, *others: Any, options: Options, **rest: Any
     ) -> Any:
-        model, series, screening = screen(model, series, options)
+        model, series, gating = apply_gate(model, series, options)
         ordinary = options._replace(gate=None)
-        return screening.annotate(estimator(model, series, *others, options=ordinary, **rest))
+        return gating.annotate(estimator(model, series, *others, options=ordinary, **rest))
 
     return behind_the_gate

@@ -15,7 +15,7 @@ from kfjax.kalman.gaps import observed
 from kfjax.kalman.linear.forward import Covariances, Means, finish_covariances, finish_means
 from kfjax.kalman.nonlinear.functions import Arguments, canonical_arguments, linearize, takes_noise
 from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
-from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, noisy_sensors
+from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, sensors_with_noise
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step, mean_step, propagate
 from kfjax.kalman.sweeps import Peak, broadcast_lanes, shift, sweep
@@ -31,7 +31,7 @@ class Row(NamedTuple):
     mask: Array | None
     W: Array
     R: Array
-    noisy: Array
+    has_noise: Array
     arguments: Arguments
 
 
@@ -52,7 +52,7 @@ def reduce_nonlinear(
     given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y, m0 = canonical(series.y, series.dtype), given.m0
     arguments = canonical_arguments(model, series, first_step)
-    rows = Row(y, canonical(series.mask), given.W, given.R, noisy_sensors(given.R), arguments)
+    rows = Row(y, canonical(series.mask), given.W, given.R, sensors_with_noise(given.R), arguments)
     layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
     return layout._replace(shared=layout.runs is None), Problem(
         m0, given.P0, given.valid(not prior), rows, canonical(series.active)
@@ -61,8 +61,8 @@ def reduce_nonlinear(
 
 def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
     R: Any = sensor.scatter
-    noisy = noisy_sensors(R) if takes_noise(model, "h") else row.noisy
-    return StepModel(F, W, sensor.slope, R, noisy, row.mask)
+    has_noise = sensors_with_noise(R) if takes_noise(model, "h") else row.has_noise
+    return StepModel(F, W, sensor.slope, R, has_noise, row.mask)
 
 
 def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
