@@ -83,13 +83,12 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
     innovation = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
     mean = matmul(gain, _stack(innovation), x)
-    H, R, has_noise, mask = system.fields[2:6]
+    H, R, mask = system.fields.H, system.fields.R, system.fields.mask
     offset = None if data.inputs.offset is None else jnp.abs(data.inputs.offset)
-    weights = observed(mask, jnp.where(has_noise, 1 / diagonal(R), 0))
+    weights = observed(mask, jnp.where(system.fields.has_noise, 1 / diagonal(R), 0))
     rounding = health.last_digit(matmul(jnp.abs(H), jnp.abs(mean), offset), weights)
-    return mean, ok & all_finite(mean).all(0) & (
-        rounding.sum((0, 1), keepdims=True)[0] <= health.MEAN_LIMIT**2
-    )
+    accurate = rounding.sum((0, 1), keepdims=True)[0] <= health.MEAN_LIMIT**2
+    return mean, ok & all_finite(mean).all(0) & accurate
 
 
 @jax.jit

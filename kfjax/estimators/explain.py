@@ -1,7 +1,7 @@
 """The deterministic reading: estimation as least squares, with no probability."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -16,7 +16,7 @@ from kfjax.kalman.continuous.least_squares import explain_continuous
 from kfjax.kalman.non_gaussian.gating import gated
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Explanation
-from kfjax.kalman.smoothing import smoother_covariances, smoother_means
+from kfjax.kalman.smoothing import SmootherGains, smoother_covariances, smoother_means
 from kfjax.linalg import matmul, transpose
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model, require
@@ -24,14 +24,24 @@ from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
+class _Problem(NamedTuple):
+    """The reduced system, and the fields that give w and v back from its adjoints."""
+
+    system: System
+    G: Array
+    Q: Array
+    C: Array | None
+    regression: Any  # of w on v
+
+
 def _cost(weights: Array, multipliers: Array) -> Array:
     return (multipliers * matmul(weights, multipliers)).sum((0, 1), keepdims=True)
 
 
-def _mean_half(parts: tuple, intermediates: Any, data: Data) -> tuple:
-    """The smoother's adjoints are the Lagrange multipliers of the constraints."""
-    system, G, Q, C, regression = parts
-    smoothed = smoother_means(system, intermediates, data)
+def _mean_half(problem: _Problem, gains: SmootherGains, data: Data) -> tuple[tuple, tuple]:
+    """The paths x, w and v; and both costs and `ok`. The adjoints are the Lagrange multipliers."""
+    system, G, Q, C, regression = problem
+    smoothed = smoother_means(system, gains, data)
     r, error = smoothed.steps.adjoint, smoothed.steps.sensor_error
     pushed = matmul(transpose(G), r)
     w, v = matmul(Q, pushed), matmul(system.fields.R, error)
@@ -40,26 +50,25 @@ def _mean_half(parts: tuple, intermediates: Any, data: Data) -> tuple:
         w = matmul(C, uncoupled, w)
         v = matmul(transpose(C), pushed, matmul(system.fields.R, uncoupled))
     latency = _cost(system.P0, smoothed.first_adjoint[None]) + _cost(system.fields.W, r)
-    return smoothed.steps.mean, w, v, latency, _cost(system.fields.R, error), smoothed.ok
+    return (smoothed.steps.mean, w, v), (latency, _cost(system.fields.R, error), smoothed.ok)
 
 
-def _covariance_half(parts: tuple[System, ...]) -> tuple[tuple, Any]:
-    smoothing, intermediates = smoother_covariances(parts[0])
-    return (smoothing.cov, smoothing.unresolved), intermediates
+def _covariance_half(problem: _Problem) -> tuple[tuple, SmootherGains]:
+    smoothing, gains = smoother_covariances(problem.system)
+    return (smoothing.cov, smoothing.unresolved), gains
 
 
 @functools.partial(jax.jit, static_argnames="options")
 @gated
 def _explain(model: Model, series: Series, options: Options) -> Explanation:
     layout, system, data = reduce_problem(model, series, **options.numerics)
-    given = CanonicalModel(vars(model), series.dtype, series)
-    G, Q, C, R = given.G, given.Q, given.C, given.R
-    regression = None if C is None else noise_regression(C, R, canonical(series.mask))
-    parts = (system, G, Q, C, regression)
-    found, smoothed = run_halves(layout, parts, data, _covariance_half, _mean_half)
+    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
+    regression = None if given.C is None else noise_regression(given.C, given.R, mask)
+    problem = _Problem(system, given.G, given.Q, given.C, regression)
+    found, (paths, totals) = run_halves(layout, problem, data, _covariance_half, _mean_half)
     cov, unresolved = jax.tree.map(layout.matrices, found)
-    mean, w, v = map(layout.vectors, smoothed[:3])
-    latency, misfit, ok = map(layout.scalars, smoothed[3:])
+    mean, w, v = map(layout.vectors, paths)
+    latency, misfit, ok = map(layout.scalars, totals)
     return Explanation(mean, cov, ok, w, v, latency, misfit, _unresolved=unresolved)
 
 
@@ -111,7 +120,7 @@ def explain(
             raise ValueError("form, parallel and gate are for discrete models; leave them out.")
         grid = read_grid("explain", model, times)
         estimator = Estimator("explain", explain_continuous, Explanation, paddable=False)
-        return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid[0]), grid)
+        return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid.times), grid)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
     options = read_options("explain", model, form, parallel, gate=gate)

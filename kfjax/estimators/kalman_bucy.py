@@ -16,12 +16,12 @@ from kfjax.kalman.continuous.filtering import (
     reduce_intervals,
 )
 from kfjax.kalman.results import ContinuousFiltered
-from kfjax.models.continuous import ContinuousModel
+from kfjax.models.continuous import ContinuousModel, Grid
 from kfjax.runtime.estimate import Estimator, run_estimator
 
 
 @jax.jit
-def _kalman_bucy(model: ContinuousModel, series: Series, grid: tuple) -> ContinuousFiltered:
+def _kalman_bucy(model: ContinuousModel, series: Series, grid: Grid) -> ContinuousFiltered:
     def covariances(intervals: Intervals) -> tuple[tuple[Array, Array], Flow]:
         flow = flow_covariances(intervals)
         return (flow.cov, flow.gain), flow
@@ -73,4 +73,4 @@ def kalman_bucy(
     """
     grid = read_grid("kalman_bucy", model, times)
     estimator = Estimator("kalman_bucy", _kalman_bucy, ContinuousFiltered, paddable=False)
-    return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid[0]), grid)
+    return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid.times), grid)

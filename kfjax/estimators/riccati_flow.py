@@ -12,13 +12,13 @@ from kfjax.kalman.continuous.filtering import (
     reduce_intervals,
 )
 from kfjax.kalman.results import RiccatiFlow
-from kfjax.models.continuous import ContinuousModel
+from kfjax.models.continuous import ContinuousModel, Grid
 from kfjax.models.staged import stage_model
 from kfjax.runtime.execute import run_whole
 
 
 @jax.jit
-def _riccati_flow(model: ContinuousModel, series: Series, grid: tuple) -> RiccatiFlow:
+def _riccati_flow(model: ContinuousModel, series: Series, grid: Grid) -> RiccatiFlow:
     def work(intervals: Intervals) -> RiccatiFlow:
         flow = flow_covariances(intervals)
         return RiccatiFlow(flow.cov, flow.gain, flow.ok[0, 0])
@@ -53,5 +53,5 @@ def riccati_flow(
         2.0
     """
     grid = read_grid("riccati_flow", model, times)
-    series = blank_series(model, grid[0].value.shape[-1], mask=mask, times=grid[0])
+    series = blank_series(model, grid.times.value.shape[-1], mask=mask, times=grid.times)
     return run_whole("riccati_flow", _riccati_flow, stage_model(model, model.dtype), series, grid)

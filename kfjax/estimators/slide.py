@@ -29,7 +29,8 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.execute import run_whole
 from kfjax.simulation.noise import StudentT
 
-_ROWS = ("F", "Q", "H", "R", "b", "y", "mask", "path", "weight")
+_FIELDS = ("F", "Q", "H", "R", "b")
+_ROWS = (*_FIELDS, "y", "mask", "path", "weight")
 
 
 class Memory(NamedTuple):
@@ -105,7 +106,7 @@ def _slide(
         linear, data, path, _ = linearized(model, series, options.method, prior, first_step)
         first = {"m0": linear.m0, "P0": linear.P0}
     seen = data.mask or jax.tree.map(np.logical_not, _nothing_seen(data))
-    row = {name: getattr(linear, name) for name in _ROWS[:5]}
+    row = {name: getattr(linear, name) for name in _FIELDS}
     row |= {"y": data.y, "mask": seen, "path": marked(path, path.ndim > 2, True)}
     row["weight"] = marked(weight[..., None], weight.ndim > 1, True)
     earlier = _before_the_feed(row, lag + 1) if memory is None else memory.rows
@@ -113,17 +114,15 @@ def _slide(
 
     def over(steps: slice, count: int) -> tuple[Model, Series]:
         own = select_steps(rows, steps)
-        fields = {name: own[name] for name in _ROWS[:5]}
+        fields = {name: own[name] for name in _FIELDS}
         return amend(linear, **fields), amend(data, y=own["y"], mask=own["mask"], steps=count)
 
     size, plain = model.state_size, Options(options.form)
     first = first if memory is None else read_belief("window", memory.start, size)
     start = _step_through(*over(slice(1), 1), first, None, plain)
     found = smooth_linear(*over(slice(1, None), lag + 1), plain, read_belief("window", start, size))
-    rows, ahead = (
-        select_steps(rows, slice(1, None)),
-        _step_through(model, series, prior, step, options),
-    )
+    rows = select_steps(rows, slice(1, None))
+    ahead = _step_through(model, series, prior, step, options)
     mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
     mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
     weights = None if gate is None else rows["weight"].value[..., 0]

@@ -25,14 +25,14 @@ def smooth_by_adjoint(model: Model, series: Series, options: Options) -> tuple:
         halves = tuple(functools.partial(half, options.handover) for half in pair)
 
     def judged(system: System) -> tuple[tuple, Any]:
-        smoothing, intermediates = halves[0](system)
+        smoothing, gains = halves[0](system)
         # It loses the digits that a variance loses, as from a vague prior.
-        variances = diagonal(intermediates[0].steps.filtered.cov)
+        variances = diagonal((gains.late if options.handover else gains).forward.steps.filtered.cov)
         least = jnp.where(variances > 0, variances, jnp.inf).min(0, keepdims=True)
         span = health.variance_error(variances.max(0, keepdims=True), least, system.fields).max(0)
         eps = jnp.finfo(span.dtype).eps
         sound = span <= eps**0.75, smoothing.variance_error.max(0) <= eps**0.5
-        return (smoothing, *sound), intermediates
+        return (smoothing, *sound), gains
 
     layout, system, data, restore = reduce_sensors(model, series)
     (smoothing, *sound), means = run_halves(layout, system, data, judged, halves[1])

@@ -12,7 +12,6 @@ from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
 from kfjax.kalman.diffuse import augmented
-from kfjax.kalman.diffuse.augmented import means_from_best_start
 from kfjax.kalman.linear.backward import (
     SmoothedStep,
     Smoothing,
@@ -20,7 +19,7 @@ from kfjax.kalman.linear.backward import (
     backward_means,
     covariances_by_adjoint,
 )
-from kfjax.kalman.linear.forward import forward, forward_covariances
+from kfjax.kalman.linear.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.linear.sensors import Restore, reduce_sensors
 from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.passes import smooth_nonlinear
@@ -40,9 +39,18 @@ class SmoothedMeans(NamedTuple):
     ok: Array
 
 
+class SmootherGains(NamedTuple):
+    """What the covariance half hands to the mean half."""
+
+    forward: Covariances
+    backward: Smoothing | None = None  # without it, the means keep to the adjoint form
+    accurate: Any = True
+    response: augmented.Response | None = None  # to a diffuse start
+
+
 def smoother_covariances(
-    system: System, covariances: Any = None, by_adjoint: bool = False
-) -> tuple[Smoothing, Any]:
+    system: System, covariances: Covariances | None = None, by_adjoint: bool = False
+) -> tuple[Smoothing, SmootherGains]:
     """Smoothed covariances, under a proper or a diffuse prior; from the filter's, if given."""
     covariances = covariances or forward_covariances(system)
     if by_adjoint:
@@ -58,7 +66,7 @@ def smoother_covariances(
         error = jnp.maximum(error, health.variance_error(*lax.stop_gradient(variances)))
     accurate = error.max(0) <= health.VARIANCE_LIMIT
     if system.diffuse is None:
-        return smoothing, (covariances, guide, accurate, None)
+        return smoothing, SmootherGains(covariances, guide, accurate)
 
     response = augmented.diffuse_response(system, covariances)
     start, A = response.final, backward_means(system, covariances.steps, guide, response.means)[1]
@@ -67,25 +75,24 @@ def smoother_covariances(
     cov, unresolved = augmented.add_start(smoothing.cov, start, now)
     cross_cov = augmented.add_start(smoothing.cross_cov, start, now, later)[0]
     smoothing = smoothing._replace(cov=cov, cross_cov=cross_cov, unresolved=unresolved)
-    return smoothing, (covariances, guide, accurate, response)
+    return smoothing, SmootherGains(covariances, guide, accurate, response)
 
 
 def smoother_means(
-    system: System, intermediates: Any, data: Data, means: Any = None
+    system: System, gains: SmootherGains, data: Data, means: Means | None = None
 ) -> SmoothedMeans:
     """Smoothed means; from the filter's, if given."""
-    covariances, guide, accurate, response = intermediates
-    means = means or means_from_best_start(system, covariances, response, data)
-    first, smoothed = backward_means(system, covariances.steps, guide, means)
-    ok = means.ok & accurate & all_finite(smoothed.mean[0])
+    means = means or augmented.means_from_best_start(system, gains.forward, gains.response, data)
+    first, smoothed = backward_means(system, gains.forward.steps, gains.backward, means)
+    ok = means.ok & gains.accurate & all_finite(smoothed.mean[0])
     return SmoothedMeans(smoothed, first, means.log_likelihood, ok)
 
 
 def smooth_together(system: System, data: Data) -> tuple[Smoothing, SmoothedMeans]:
     """Both halves, with one forward sweep where that will do."""
     covariances, means = forward(system, data) if system.diffuse is None else (None, None)
-    smoothing, intermediates = smoother_covariances(system, covariances)
-    return smoothing, smoother_means(system, intermediates, data, means)
+    smoothing, gains = smoother_covariances(system, covariances)
+    return smoothing, smoother_means(system, gains, data, means)
 
 
 def as_smoothed(

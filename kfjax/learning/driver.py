@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, to_host, to_jax
+from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.learning import lbfgs
@@ -42,6 +42,15 @@ class FitOptions(NamedTuple):
     batch_size: int | None = None
     polish: bool = True  # with L-BFGS; if not, it only passes judgement
     show: bool = False
+
+
+class Ascent(NamedTuple):
+    """Where an optimiser ended, and how it got there."""
+
+    theta: Any
+    history: Any
+    steps: Any
+    status: Any = None
 
 
 def iterate(
@@ -81,11 +90,8 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
 
 def _search(
     plan: Plan, options: FitOptions, evaluate: Callable, theta: Any, zero_shift: Any, count: Any
-) -> tuple:
-    """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance.
-
-    Returns where it ended, its status, its steps and its history.
-    """
+) -> Ascent:
+    """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
     dtype = count.dtype
     usual = lbfgs.tolerances(dtype)
     accepted, at_best = options.tolerance or usual.accepted, options.tolerance or usual.at_best
@@ -108,7 +114,7 @@ def _search(
         return (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
 
     state = iterate(advance, unfinished, start, options.show and options.polish)
-    return state.current.theta, state.status, state.steps, state.history
+    return Ascent(state.current.theta, state.history, state.steps, state.status)
 
 
 def _descend(evaluate: Evaluator, options: FitOptions, key: Array) -> Descent:
@@ -186,31 +192,29 @@ def _trimmed(history: Any, steps: Any, last: Any) -> Any:
     return history if xp is jnp else history[..., : int(np.max(steps)) + 1]
 
 
-def finish(
-    evaluate: Evaluator, options: FitOptions, start: Any, theta: Any, earlier: tuple | None
-) -> Fit:
-    """Polish or judge θ, and report. `earlier` is the history and steps that led to it."""
+def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent | None) -> Fit:
+    """Polish or judge where an `earlier` optimiser ended, or else the start, and report."""
     objective, count = evaluate.objective, evaluate.objective.observations()
+    theta = objective.zeros() if earlier is None else earlier.theta
     in_chunks = objective.per_run and len(evaluate.parts) > 1
+    quieter = options._replace(show=options.show and not in_chunks)
     with progress.bar(options.show and in_chunks, len(evaluate.parts), "chunk") as bar:
 
-        def search(*arguments: Any) -> tuple:
-            result = _search(
-                evaluate.plan, options._replace(show=options.show and not in_chunks), *arguments
-            )
+        def search(*arguments: Any) -> Ascent:
+            result = _search(evaluate.plan, quieter, *arguments)
             bar.update()
             return result
 
-        best, status, steps, history = evaluate.each_part(search, theta, evaluate.zero_shift, count)
+        best, history, steps, status = evaluate.each_part(search, theta, evaluate.zero_shift, count)
     point, values, _ = evaluate(best if options.polish else theta)
-    history, steps, total = map(to_host, (history, steps, point.log_likelihood))
+    history, steps, total, earlier = to_host((history, steps, point.log_likelihood, earlier))
     values, status, log_likelihood = to_jax((values, status, point.log_likelihood))
     history = history[..., : options.max_steps + 1]
     if earlier is not None and options.polish:
-        join = jnp.concatenate if is_traced(history) else np.concatenate
-        history, steps = join([to_host(earlier[0]), history[..., 1:]], -1), earlier[1] + steps
+        history = namespace(history).concatenate([earlier.history, history[..., 1:]], -1)
+        steps = earlier.steps + steps
     elif earlier is not None:
-        history, steps = map(to_host, earlier)
+        history, steps = earlier.history, earlier.steps
     elif not options.polish:
         steps = 0 * steps
     return Fit(
@@ -231,6 +235,8 @@ def run_fit(objective: Objective, options: FitOptions, start: Any, key: Any) -> 
     minibatches = options.batch_size and Evaluator(objective, options.verb, divisible=False)
     evaluate = Evaluator(objective.compressed(), options.verb)
     if options.optimizer is None:
-        return finish(evaluate, options, start, evaluate.objective.zeros(), None)
+        return finish(evaluate, options, start, None)
     state = _descend(minibatches or evaluate, options, key)
-    return finish(evaluate, options, start, state.best, (state.history, to_host(state.steps) - 1))
+    return finish(
+        evaluate, options, start, Ascent(state.best, state.history, to_host(state.steps) - 1)
+    )

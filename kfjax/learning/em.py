@@ -13,7 +13,7 @@ from kfjax.inputs.types import Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.branches import choose
-from kfjax.learning.driver import FitOptions, finish, iterate
+from kfjax.learning.driver import Ascent, FitOptions, finish, iterate
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.fit import (
     at_precision,
@@ -91,10 +91,9 @@ def _run(objective: Objective, fitting: FitOptions, start: Any) -> Fit:
         fitting.show,
         fitting.max_steps,
     )
-    objective, earlier = objective.started_at(state.values), (state.history, state.steps)
-    return finish(
-        Evaluator(objective), fitting._replace(show=False), start, objective.zeros(), earlier
-    )
+    objective = objective.started_at(state.values)
+    earlier = Ascent(objective.zeros(), state.history, state.steps)
+    return finish(Evaluator(objective), fitting._replace(show=False), start, earlier)
 
 
 def fit_em(

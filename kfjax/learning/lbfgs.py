@@ -193,7 +193,7 @@ def _take_in(old: State, trial: Point, noise: Array) -> tuple[State, Progress]:
     """Hand the evaluation to the phase that asked for it."""
     xp, evidence = namespace(trial.theta), (old.current, trial, noise)
     starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
-    no = np.False_
+    no: Any = np.False_
     probing, probe_moves = only_if(
         in_probing, lambda: observe(old.probing, *evidence), (old.probing, no)
     )

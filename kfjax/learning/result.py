@@ -169,7 +169,7 @@ class Fit(Record):
         """Each free entry's name; and for each run its estimate, error, flag and interval."""
         runs, rows = self.status.size, []
         named = jax.tree.leaves_with_path(self.params)
-        columns = map(jax.tree.leaves, (*self._uncertainty[:2], *self.interval))
+        columns = map(jax.tree.leaves, (self.stderr, self._uncertainty.flags, *self.interval))
         for (path, value), *rest in zip(named, *columns, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
             shape = value.shape[self.status.ndim :]

@@ -1,7 +1,7 @@
 """The linear model in continuous time, and its grids of times."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,10 +98,15 @@ def _stand_in(name: str, function: Callable) -> np.ndarray:
         ) from error
 
 
-def read_times(times: Any) -> tuple[Any, Any]:
-    """The times and the length of the interval after each, both marked.
+class Grid(NamedTuple):
+    """The times, and the length of the interval after each; both are marked."""
 
-    Dates count in seconds from the first.
+    times: Any
+    lengths: Any
+
+
+def read_times(times: Any) -> Grid:
+    """The grid of these times. Dates count in seconds from the first.
     The last interval repeats the one before it. Differences are taken before any rounding to
     float32, which would wipe out the digits of a timestamp.
     """
@@ -120,7 +125,7 @@ def read_times(times: Any) -> tuple[Any, Any]:
         raise ValueError(f"times decrease after index {where}; expected them sorted.")
     last = lengths[..., -1:] if lengths.shape[-1] else xp.zeros_like(grid)
     lengths = xp.concatenate([lengths, last], -1)
-    return marked(grid * 1.0, per_run, True), marked(lengths * 1.0, per_run, True)
+    return Grid(marked(grid * 1.0, per_run, True), marked(lengths * 1.0, per_run, True))
 
 
 def check_invertible_noise(model: ContinuousModel) -> None:

@@ -9,7 +9,7 @@ about the result, is at least a Newton step. Everything here is in the filter's 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,6 +109,16 @@ def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
     return noise, floor
 
 
+class _Refinement(NamedTuple):
+    """The state between two passes of doubling."""
+
+    passes: Any
+    P: Array
+    attempt: Array  # which of `_GUESSES` it came from
+    done: Array
+    accepted: Array
+
+
 def _by_doubling(equation: Equation, continuous: bool) -> Array:
     eps, eye = jnp.finfo(equation.F.dtype).eps, identity_like(equation.F)
     noise, floor = _scales(equation, continuous)
@@ -117,7 +127,7 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
         power = jnp.select([attempt == i for i in range(len(_GUESSES))], _GUESSES, jnp.nan)
         return eye * (noise + floor * eps ** power.astype(eye.dtype))
 
-    def improve(state: tuple) -> tuple:
+    def improve(state: _Refinement) -> _Refinement:
         count, P, attempt, done, _ = state
         about = linearize(equation, P, continuous)
         stretch = RiccatiMap(about.closed_loop, about.residual, about.information)
@@ -132,15 +142,15 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
         attempt += ~done & ~stable
         P = jnp.where(done, P, jnp.where(stable, P + limit.C, guess(attempt)))
         done |= stable & (change <= eps**0.5) | ~all_finite(P)
-        return count + 1, P, attempt, done, done | solved
+        return _Refinement(count + 1, P, attempt, done, done | solved)
 
-    def unfinished(state: tuple) -> Array:
-        return (state[0] < _PASSES) & ~state[3].all()
+    def unfinished(state: _Refinement) -> Array:
+        return (state.passes < _PASSES) & ~state.done.all()
 
     no = jnp.zeros_like(all_finite(eye))
     first = no.astype(jnp.int32)
-    _, P, _, _, accepted = loops.while_loop(unfinished, improve, (0, guess(first), first, no, no))
-    return jnp.where(accepted & all_finite(P), P, jnp.nan)
+    last = loops.while_loop(unfinished, improve, _Refinement(0, guess(first), first, no, no))
+    return jnp.where(last.accepted & all_finite(last.P), last.P, jnp.nan)
 
 
 def _implicit_change(continuous: bool, equation: Equation, P: Array, change: Equation) -> Array:

@@ -1,4 +1,4 @@
-"""What a covariance claims about an error, and the error measured by that reported."""
+"""The covariance that an estimator reports, and its error measured by that."""
 
 from typing import NamedTuple
 

@@ -28,7 +28,7 @@ from kfjax.linalg import (
     sandwich,
     transpose,
 )
-from kfjax.models.continuous import ContinuousModel, check_invertible_noise, read_times
+from kfjax.models.continuous import ContinuousModel, Grid, check_invertible_noise, read_times
 from kfjax.models.linear import require
 from kfjax.riccati.discretize import fields_at, pad_square, varies
 from kfjax.riccati.flow import anchored_flow, varying_flow
@@ -74,7 +74,7 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
 
 
 def reduce_intervals(
-    model: ContinuousModel, series: Series, grid: tuple[Any, Any], misfit_weight: Any = 1
+    model: ContinuousModel, series: Series, grid: Grid, misfit_weight: Any = 1
 ) -> tuple[Layout, Intervals, Any]:
     """The intervals, and the data `(m0, held values)`. `misfit_weight` scales R⁻¹."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
@@ -98,7 +98,7 @@ def reduce_intervals(
         maps, anchor = anchored_flow(flow_at(times), lengths, n)
     prior = CanonicalModel(vars(model), dtype)
     m0, P0 = prior.m0, jnp.where(is_psd(prior.P0), prior.P0, jnp.nan)
-    layout = layout_of(model, series, anchor.shape[-2], times=grid[0])
+    layout = layout_of(model, series, anchor.shape[-2], times=grid.times)
     y = None if series.y is None else observed(mask, canonical(series.y, dtype))
     data = (m0, (y, canonical(series.u, dtype)))
     return layout, Intervals(maps, anchor, _sensors(model, times, mask), P0), data
@@ -115,8 +115,8 @@ def flow_covariances(intervals: Intervals) -> Flow:
         gain = matmul(matmul(P, transpose(misfit[:, :n])), weight, coupling)
         return (both.C + anchor)[:n, :n], (P, gain, both.A[:n], both.J)
 
-    steps = len(intervals.maps.A)
-    last, (cov, gain, transition, cost) = sweep(step, intervals.P0[0], intervals[:3], steps)
+    steps, rows = len(intervals.maps.A), (intervals.maps, intervals.anchor, intervals.sensors)
+    last, (cov, gain, transition, cost) = sweep(step, intervals.P0[0], rows, steps)
     P, A = lax.stop_gradient((cov, transition[:, :, :n]))
     ahead = diagonal(shift(lax.stop_gradient(last), P, reverse=True))
     renewal = health.weigh_states(diagonal(P), ahead, ahead - diagonal(sandwich(A, P)))
@@ -143,7 +143,7 @@ def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
     return means, flow.ok & all_finite(last) & accurate
 
 
-def read_grid(verb: str, model: Any, times: Any) -> tuple[Any, Any]:
+def read_grid(verb: str, model: Any, times: Any) -> Grid:
     """Check a continuous model for filtering, and read its times."""
     require(verb, model, ContinuousModel, diffuse=False)
     check_invertible_noise(model)

@@ -18,7 +18,7 @@ from kfjax.kalman.continuous.filtering import (
 from kfjax.kalman.results import Explanation
 from kfjax.kalman.sweeps import sweep
 from kfjax.linalg import matmul, sandwich, symmetrize, transpose
-from kfjax.models.continuous import ContinuousModel
+from kfjax.models.continuous import ContinuousModel, Grid
 from kfjax.riccati.discretize import fields_at
 
 
@@ -57,9 +57,9 @@ def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
 
 
 @jax.jit
-def explain_continuous(model: ContinuousModel, series: Series, grid: tuple) -> Explanation:
+def explain_continuous(model: ContinuousModel, series: Series, grid: Grid) -> Explanation:
     """`explain`, for a continuous model."""
-    noise = fields_at(model, canonical(grid[0], series.dtype), "G Q C R")
+    noise = fields_at(model, canonical(grid.times, series.dtype), "G Q C R")
 
     def least_cost(misfit_weight: Array) -> tuple[Array, tuple]:
         layout, intervals, data = reduce_intervals(model, series, grid, misfit_weight)

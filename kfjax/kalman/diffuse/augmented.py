@@ -54,15 +54,21 @@ class Response(NamedTuple):
     final: StartEstimate
 
 
+class RunningEstimates(NamedTuple):
+    """What is known of δ just before each step, and just after it."""
+
+    before: StartEstimate
+    after: StartEstimate
+
+
 def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     """From a root of the information, whose rows have this much `noise`."""
     factor = factorize_root(columns, noise)
     root = transpose(factor.whitener * safe_sqrt(factor.weights))
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
     error = lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen)))
-    known = jnp.abs(unseen) <= error * jnp.linalg.norm(
-        lax.stop_gradient(root), axis=-2, keepdims=True
-    )
+    std = jnp.linalg.norm(lax.stop_gradient(root), axis=-2, keepdims=True)
+    known = jnp.abs(unseen) <= error * std
     unseen = jnp.where(known & (identity_like(unseen) == 0), 0, unseen)
     gram = factorize_root(transpose(unseen))
     orthonormalizer = transpose(gram.whitener * safe_sqrt(gram.weights))
@@ -89,8 +95,8 @@ def diffuse_response(system: System, covariances: Covariances) -> Response:
     return Response(means, design, noise, _estimate_start(columns, noise[-1:]))
 
 
-def running_estimates(system: System, response: Response) -> tuple[StartEstimate, StartEstimate]:
-    """What is known of δ just before each step, and just after it."""
+def running_estimates(system: System, response: Response) -> RunningEstimates:
+    """The least-squares estimates of δ from the data up to each step."""
 
     def join(root: Array, columns: Array) -> Array:
         return triangularize(concatenate([root, columns], -2))
@@ -102,7 +108,8 @@ def running_estimates(system: System, response: Response) -> tuple[StartEstimate
     else:
         roots = sweep(lambda *both: (join(*both),) * 2, 0 * eye, columns, system.steps)[1]
     after = _estimate_start(roots, response.noise)
-    return shift(StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1]), after), after
+    nothing = StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1])
+    return RunningEstimates(shift(nothing, after), after)
 
 
 class Exposure(NamedTuple):
@@ -143,15 +150,12 @@ def estimate_initial_state(
     residuals, delta = safe_sqrt(weights) * means.steps.whitened, None
     for _ in range(2):  # the second pass mends what a large offset cost the first
         change = -matmul(transpose(basis), residuals).sum(0, keepdims=True)
-        residuals, delta = (
-            matmul(basis, change, residuals),
-            matmul(response.final.root, change, delta),
-        )
+        residuals = matmul(basis, change, residuals)
+        delta = matmul(response.final.root, change, delta)
     assert delta is not None
     # From the residuals, not as a difference of two large sums of squares.
-    total = (residuals**2).sum((0, 1), keepdims=True) + covariances.steps.normalizer.sum(
-        0, keepdims=True
-    )
+    total = (residuals**2).sum((0, 1), keepdims=True)
+    total += covariances.steps.normalizer.sum(0, keepdims=True)
     proper = means.steps.log_likelihood[None]
     total = jnp.where(jnp.isfinite(proper), -(total + response.final.log_det) / 2, proper)
     steps = _moved(means.steps, A, delta, delta)._replace(log_likelihood=total)
@@ -182,15 +186,14 @@ def means_from_estimated_start(
         peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
         # The states that never move have no variance but δ's.
         variances = (response.final.root**2).sum(-2, keepdims=True)
-        own = jnp.where(variances > 0, health.last_digit(delta, 1 / variances), 0).max(
-            -3, keepdims=True
-        )
+        own = jnp.where(variances > 0, health.last_digit(delta, 1 / variances), 0)
+        own = own.max(-3, keepdims=True)
         steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
     return delta, finish_means(covariances, means.next_mean, steps)
 
 
 def filtered_covariances(
-    system: System, covariances: Covariances, response: Response, running: tuple
+    system: System, covariances: Covariances, response: Response, running: RunningEstimates
 ) -> Covariances:
     """The filter's covariances and gains in the diffuse limit."""
     steps, A, H, (before, after) = covariances.steps, response.means.steps, system.fields.H, running
@@ -225,11 +228,15 @@ def running_departures(
 
 
 def filtered_means(
-    system: System, covariances: Covariances, response: Response, running: tuple, data: Data
+    system: System,
+    covariances: Covariances,
+    response: Response,
+    running: RunningEstimates,
+    data: Data,
 ) -> Means:
     """The filter's means and log-likelihood in the diffuse limit."""
     delta, means = means_from_estimated_start(system, covariances, response, data)
-    after = running_departures(covariances, response, running[1], delta, means)
+    after = running_departures(covariances, response, running.after, delta, means)
     steps = _moved(means.steps, response.means.steps, shift(-delta[0], after), after)
     return means._replace(steps=steps)
 

@@ -1,7 +1,7 @@
 """Once the data have determined a diffuse start, the ordinary recursions take over from it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,12 @@ from kfjax.kalman.diffuse.augmented import means_from_best_start
 from kfjax.kalman.linear.backward import Smoothing, backward_means, covariances_by_adjoint
 from kfjax.kalman.linear.forward import Covariances, Means, forward_covariances, forward_means
 from kfjax.kalman.problem import Data, System
-from kfjax.kalman.smoothing import SmoothedMeans, smoother_covariances, smoother_means
+from kfjax.kalman.smoothing import (
+    SmoothedMeans,
+    SmootherGains,
+    smoother_covariances,
+    smoother_means,
+)
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import concatenate, diagonal, identity_for, matmul, symmetrize, transpose
 from kfjax.models.gaussian import Unresolved
@@ -69,20 +74,29 @@ def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> 
     return covariances, means
 
 
-def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, tuple]:
-    """The early states learn from the later data through their covariance C with x[step]."""
+class Junction(NamedTuple):
+    """The smoothers' gains on both sides of the handover, and what joins them."""
+
+    early: SmootherGains
+    late: SmootherGains
+    P: Array  # the covariance of x[step], given the data before it
+    C: Array  # that of each early state with x[step]
+
+
+def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, Junction]:
+    """The early states learn from the later data through their covariance with x[step]."""
     head = _head(system, step)
-    early, parts = smoother_covariances(head, by_adjoint=True)
-    first, response = parts[0], parts[-1]
+    early, gains = smoother_covariances(head, by_adjoint=True)
+    first, response = gains.forward, gains.response
+    assert response is not None
     A = response.means
     delta = response.final.solve(transpose(A.next_mean))[0]
     P = symmetrize(matmul(A.next_mean, delta, first.next_cov))
     tail = _tail(system, step, P)
     later = forward_covariances(tail)
     N, late = covariances_by_adjoint(tail, later)
-    moved = {
-        name: matmul(getattr(A.steps, name), delta) for name in ("mean", "innovation", "weighted")
-    }
+    names = "mean", "innovation", "weighted"
+    moved: Any = {name: matmul(getattr(A.steps, name), delta) for name in names}
     columns = A._replace(steps=A.steps._replace(**moved), next_mean=P)
     C = backward_means(head, first.steps, None, columns, identity_for(P))[1].mean
     taken = matmul(-C, N)
@@ -91,20 +105,21 @@ def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, tuple]:
     given_the_head = concatenate([early.cross_cov[:-1], C[-1:]], -4)
     cross_cov = matmul(taken, transpose(shift(P, C, True)), given_the_head)
     cancelled = jnp.where(diagonal(early.cov) > 0, diagonal(early.cov) / jnp.abs(diagonal(cov)), 0)
-    lost = jnp.maximum(
-        early.variance_error, jnp.finfo(P.dtype).eps * cancelled.max(1, keepdims=True)
+    lost = jnp.finfo(P.dtype).eps * cancelled.max(1, keepdims=True)
+    joined = _join(
+        Smoothing(cov, cross_cov, None, None, jnp.maximum(early.variance_error, lost)), late
     )
-    return _join(Smoothing(cov, cross_cov, None, None, lost), late), (later, parts, P, C)
+    return joined, Junction(gains, SmootherGains(later), P, C)
 
 
-def smoothed_means(step: int, system: System, intermediates: tuple, data: Data) -> SmoothedMeans:
+def smoothed_means(step: int, system: System, junction: Junction, data: Data) -> SmoothedMeans:
     """The mean half."""
-    (later, parts, P, C), head = intermediates, _head(system, step)
+    (gains, later, P, C), head = junction, _head(system, step)
     first = _data(data, slice(step), data.m0)
-    filtered = means_from_best_start(head, parts[0], parts[-1], first)
-    early = smoother_means(head, parts, first, filtered)
+    filtered = means_from_best_start(head, gains.forward, gains.response, first)
+    early = smoother_means(head, gains, first, filtered)
     rest = _data(data, slice(step, None), filtered.next_mean[None])
-    late = smoother_means(_tail(system, step, P), (later, None, True, None), rest)
+    late = smoother_means(_tail(system, step, P), later, rest)
     steps = early.steps._replace(mean=matmul(C, late.first_adjoint, early.steps.mean))
     total = early.log_likelihood + late.log_likelihood
     return SmoothedMeans(_join(steps, late.steps), early.first_adjoint, total, early.ok & late.ok)

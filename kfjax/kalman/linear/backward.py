@@ -84,10 +84,8 @@ def information_step(N: Array, fields: StepModel, correction: Correction) -> Arr
     """N one step earlier."""
     if fields.large:  # the dual of the update
         (F, H), K = fields.operators(), Matrix(correction.gain)
-        pulled, S_inverse = (
-            equations.predict_covariance(Matrix(N), F.T),
-            Matrix(correction.factor.inverse()),
-        )
+        pulled = equations.predict_covariance(Matrix(N), F.T)
+        S_inverse = Matrix(correction.factor.inverse())
         return equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
     own = sensor_information(fields, correction)
     return equations.information_back(Matrix(N), Matrix(correction.transition), own).array
@@ -181,11 +179,7 @@ def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Ar
     mean of what the terms suggest and of what inverting the predicted covariance loses.
     """
     terms, P, cov, kernel = lax.stop_gradient((terms, P, cov, kernel))
-    whitener, weights, spread = (
-        kernel.factor.whitener,
-        kernel.factor.weights,
-        diagonal(kernel.next_cov),
-    )
+    (whitener, weights), spread = kernel.factor, diagonal(kernel.next_cov)
     condition = sum_rows(weights * matmul(whitener**2, spread))
     own = matmul(kernel.gain**2, spread) + jnp.abs(diagonal(P))
     bound = 2 * jnp.sqrt(own) * jnp.sqrt(condition * jnp.abs(diagonal(cov)))
@@ -236,7 +230,7 @@ def smoothing_step(
 
 
 def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
-    """The recursion's error cannot be followed along, so it is kept for plain emergencies."""
+    """The recursion's error cannot be tracked in parallel, so only a far worse adjoint yields."""
     nothing, P = final_state(system), corrections.filtered.cov
     kernel = backward_kernel(system.fields, corrections)
     N = entering_information(system, corrections)
@@ -274,10 +268,9 @@ def covariances_by_adjoint(system: System, covariances: Covariances) -> tuple[Ar
         smoothing = Smoothing(symmetrize(cov.stored()), cross.array, None, None, lost)
         return (N, jnp.maximum(peak, jnp.abs(diagonal(N)))), smoothing
 
-    rows = system.fields, covariances.steps
-    (N, _), smoothing = sweep(
-        step, final_state(system)[:2], rows, system.steps, True, system.active
-    )
+    last, rows = final_state(system), (system.fields, covariances.steps)
+    start = last.information, last.peak
+    (N, _), smoothing = sweep(step, start, rows, system.steps, True, system.active)
     return N, smoothing
 
 
@@ -321,15 +314,9 @@ def backward_means(
     zeros = jnp.zeros_like(means.next_mean)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     coefficients = (system.fields, corrections, smoothing)
-    carry, smoothed_steps = affine_sweep(
-        smoothing_mean_step,
-        (zeros if last is None else last, zeros),
-        coefficients,
-        inputs,
-        system,
-        True,
-    )
-    return carry[0], smoothed_steps
+    start = zeros if last is None else last, zeros
+    (r, _), smoothed = affine_sweep(smoothing_mean_step, start, coefficients, inputs, system, True)
+    return r, smoothed
 
 
 def information_sweep(system: System, corrections: Correction, emit: Any) -> tuple[Array, Any]:

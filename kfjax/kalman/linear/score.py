@@ -36,9 +36,8 @@ Scores = dict[str, Any]
 
 def _arguments(system: System, data: Data) -> dict[str, Any]:
     """Every array that the likelihood has a derivative in."""
-    F, W, H, R = system.fields[:4]
-    arrays = {"F": F, "W": W, "H": H, "R": R, "P0": system.P0, "m0": data.m0}
-    return arrays | {"y": data.inputs.y, "drift": data.inputs.drift}
+    arrays = {name: getattr(system.fields, name) for name in "FWHR"}
+    return arrays | {"P0": system.P0, "m0": data.m0, "y": data.inputs.y, "drift": data.inputs.drift}
 
 
 def _outer(a: Array, b: Array) -> Array:

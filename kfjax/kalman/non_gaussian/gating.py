@@ -27,6 +27,7 @@ from kfjax.kalman import health
 from kfjax.kalman.linear.forward import prior_cov
 from kfjax.kalman.nonlinear.passes import filter_step, reduce_nonlinear
 from kfjax.kalman.problem import StepData, reduce_problem
+from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import Correction, MeanUpdate, covariance_step, mean_step
 from kfjax.kalman.sweeps import Total, at_step, sweep
 from kfjax.linalg import concatenate, diagonal, sum_rows, transpose, triangularize
@@ -129,9 +130,17 @@ def _with_flat_start(
     )
 
 
+class _Belief(NamedTuple):
+    """What the linear pass carries."""
+
+    cov: FactoredCov
+    mean: Array
+    flat: tuple[Array, Array] | None  # the response to a diffuse start, and its information's root
+
+
 def _linear_step(
-    gate: Gate, state: tuple, row: tuple, weight: Any
-) -> tuple[tuple, InnovationStats]:
+    gate: Gate, state: _Belief, row: tuple, weight: Any
+) -> tuple[_Belief, InnovationStats]:
     (factored, x, flat), (fields, inputs, uncoupled) = state, row
     if weight is not None:
         fields = _weighted(gate, fields, weight)
@@ -147,13 +156,13 @@ def _linear_step(
     x, updated = mean_step(x, ((fields, correction), inputs))
     stats = _innovation_stats(correction, updated, inputs.y)
     if flat is None:
-        return (factored, x, None), stats
+        return _Belief(factored, x, None), stats
     A, response = mean_step(
         flat[0], ((fields, correction), StepData(jnp.zeros_like(inputs.y), None))
     )
     whitened = concatenate([response.whitened, updated.whitened], -2)
     root, stats = _with_flat_start(flat[1], whitened, correction.factor.weights, stats)
-    return (factored, x, (A, root)), stats
+    return _Belief(factored, x, (A, root)), stats
 
 
 def _linear_pass(model: Model, series: Series, options: Any, prior: Any, gain: Any) -> tuple:
@@ -165,7 +174,7 @@ def _linear_pass(model: Model, series: Series, options: Any, prior: Any, gain: A
         uncoupled = plain.fields.F, plain.fields.W, plain.fields.W_root, inputs.inputs.drift
     if (E := system.diffuse) is not None:
         flat = E, jnp.zeros((1, 1, E.shape[-2] + 1, E.shape[-2] + 1, 1), E.dtype)
-    start, rows = (prior_cov(system), data.m0, flat), (system.fields, data.inputs, uncoupled)
+    start, rows = _Belief(prior_cov(system), data.m0, flat), (system.fields, data.inputs, uncoupled)
     return layout, functools.partial(_linear_step, options.gate), start, rows
 
 
@@ -184,14 +193,11 @@ def first_pass(
 ) -> tuple[Gating, Array]:
     """The weights, and each step's NIS. Without a gate, all weights are 1."""
     gate, sensors = options.gate or Gate(probability=1.0), series.y.value.shape[-1]
+    options = options._replace(gate=gate)
     if options.method is None:
-        layout, take, start, rows = _linear_pass(
-            model, series, options._replace(gate=gate), prior, gain
-        )
+        layout, take, start, rows = _linear_pass(model, series, options, prior, gain)
     else:
-        layout, take, start, rows = _nonlinear_pass(
-            model, series, options._replace(gate=gate), prior, first_step
-        )
+        layout, take, start, rows = _nonlinear_pass(model, series, options, prior, first_step)
 
     def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
         stats = take(state, row[0], None)[1]

@@ -40,9 +40,9 @@ def as_linear(layout: Layout, system: System, data: Data, series: Series) -> tup
     def vector(columns: Any, per_step: bool = True) -> Any:
         return jax.tree.map(lambda a: a[..., 0], field(columns, per_step))
 
-    F, W, H, R = system.fields[:4]
-    y, drift = data.inputs[:2]
-    fields = dict(zip("FQHR", map(field, (F, W, H, R)), strict=True))
+    F, y, drift = system.fields.F, data.inputs.y, data.inputs.drift
+    fields = {name: field(getattr(system.fields, name)) for name in "FHR"}
+    fields["Q"] = field(system.fields.W)
     fields |= {"b": vector(jnp.zeros_like(F[:1, ..., :1]) if drift is None else drift)}
     fields |= {"m0": vector(data.m0, False), "P0": field(system.P0, False)}
     absent = dict.fromkeys("BDdC") | {"G": jnp.eye(F.shape[-1], dtype=F.dtype)}
