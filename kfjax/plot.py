@@ -300,10 +300,8 @@ def innovations(
     diagnostics = diagnose(diagnostics) if isinstance(diagnostics, Filtered) else diagnostics
     ax, z = _axes(ax), np.asarray(diagnostics.standardized)
     z = z[..., _pick("sensor", sensor, z.shape[-1])]
-    seen, band = (
-        z[np.isfinite(z)],
-        {"color": _GREY, "alpha": 0.2, "linewidth": 0, "label": "95% band"},
-    )
+    seen = z[np.isfinite(z)]
+    band = {"color": _GREY, "alpha": 0.2, "linewidth": 0, "label": "95% band"}
     if kind == "series":
         clock, label = _clock(times, z.shape[-1])
         ax.axhspan(-1.96, 1.96, **band)

@@ -24,7 +24,7 @@ from kfjax.xla.versions import may_be_partitioned
 
 
 def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
-    """A jaxpr of the arguments and then of what `function` closes over; that; and its results."""
+    """A jaxpr of the arguments and then of the closed-over arrays; those arrays; its shapes."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     count = len(arguments)
 
@@ -39,7 +39,7 @@ def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
 
 
 def _in_entries(platform: str, *operands: Array, mode: str, **params: Any) -> list[Array]:
-    """By a kernel, or by the scan over entries. Raises `Unsupported` if there is neither."""
+    """Run a sweep as a kernel, or as the scan over entries; `Unsupported` if neither applies."""
     step, used = params["step"], params["used"]
     avals = [variable.aval for variable in params["reference"].outvars]
     given = [None if place is None else operands[place] for place in params["places"]]
@@ -61,7 +61,7 @@ def _lower(platform: str, context: Any, *operands: Array, mode: str, **params: A
 
 
 def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
-    """XLA cannot see into a kernel, so results that nobody reads have to go here."""
+    """Remove the results that nobody reads, which XLA cannot do inside a kernel."""
     if not any(wanted):
         return [False] * len(equation.invars), None
     params, step = equation.params, equation.params["step"]

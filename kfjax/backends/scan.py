@@ -62,7 +62,7 @@ def _in_order(
 
 
 def _recursion_first(loop: Loop) -> tuple[Array, list[Array]]:
-    """Only the carry goes step by step. The outputs then follow from it, for all steps at once."""
+    """Scan the carry alone, and then compute the outputs from it for all steps at once."""
 
     def advance(carry: list, read: Callable) -> tuple[list, list[list]]:
         return loop.advance(carry, read)[0], [carry]
@@ -75,7 +75,7 @@ def _recursion_first(loop: Loop) -> tuple[Array, list[Array]]:
 
 
 def _recursion_last(loop: Loop, early: list[Entry]) -> tuple[Array, list[Array]]:
-    """These entries, which do not wait for the carry, are first found for all steps at once."""
+    """Compute the `early` entries, which need no carry, for all steps at once; scan the rest."""
     inputs = [*loop.inputs(), jnp.stack(loop.at_every_step(early), 1)]
 
     def advance(carry: list, read: Callable) -> tuple[list, list[list]]:

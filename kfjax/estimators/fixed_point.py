@@ -96,18 +96,17 @@ def _fixed_point(model: Model, series: Series, step: Array, options: Options) ->
 @functools.partial(jax.jit, static_argnames=("step", "options"))
 @gated
 def _nonlinear(model: Any, series: Series, step: int, options: Options) -> Estimate:
-    """The filter's linearisation has seen later data, so the early rows are predicted afresh."""
+    """`fixed_point` for a nonlinear model. Rows before `step` are predicted by the model itself."""
     assert options.method is not None
+    # The filter's linearisation has seen later data, so it cannot serve for those rows.
     linear, data, path, ok = linearized(model, series, options.method)
     departures = _fixed_point(linear, data, np.int32(step), options=Options())
     late = about_path(model, departures, path[..., step : step + 1, :], ok)
     if not step:
         return late
     early = predictions(model, series, options.method, step, target=step)
-    mean, cov = (
-        late.mean.at[..., :step, :].set(early.mean),
-        late.cov.at[..., :step, :, :].set(early.cov),
-    )
+    mean = late.mean.at[..., :step, :].set(early.mean)
+    cov = late.cov.at[..., :step, :, :].set(early.cov)
     return Estimate(mean, cov, late.ok & early.ok)
 
 

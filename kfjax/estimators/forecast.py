@@ -49,10 +49,8 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
 
     model, series, _ = apply_gate(model, series, options)
     layout, covariances, means = run_filter(model, series, options)
-    offset, y_mean = (
-        CanonicalModel(vars(model), series.dtype, series).offset,
-        means.steps.predicted_y,
-    )
+    offset = CanonicalModel(vars(model), series.dtype, series).offset
+    y_mean = means.steps.predicted_y
     y_mean = y_mean if offset is None else y_mean + offset[..., 0]
     return Forecast(
         mean=layout.vectors(future(means.steps.predicted_mean)),

@@ -39,7 +39,7 @@ def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Dat
 
 
 def _in_stages(evaluate: Callable, model: Model, series: Series, options: Options) -> Likelihood:
-    """With the gradient's rule outside any program, where `evaluate` is given concrete arrays."""
+    """The likelihood with its gradient's rule outside any program, so `evaluate` sees arrays."""
     layout = Layout(None, False, max(model.state_size, model.observation_size), on_cpu=True)
     return Likelihood(reduced_log_likelihood(layout, *_reduce(model, series, options), evaluate)[1])
 

@@ -58,7 +58,7 @@ class Window(Estimate):
 
 
 def _before_the_feed(row: dict[str, Any], count: int) -> dict[str, Any]:
-    """Steps that see nothing and change nothing."""
+    """`count` filler steps for the start of a window, which see nothing and change nothing."""
 
     def idle(name: str, a: Array) -> Array:
         value = (

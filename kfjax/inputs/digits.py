@@ -26,7 +26,7 @@ def _lost(values: np.ndarray) -> np.ndarray:
 
 
 def _smallest_std(cov: Any) -> np.ndarray:
-    """Of each component, over steps and runs; infinite where there is none to see."""
+    """Each component's least standard deviation over steps and runs; infinite if none is known."""
     if cov is None or callable(cov) or is_traced(cov):
         return np.full(1, np.inf)
     variances = np.diagonal(np.asarray(value_of(cov)), axis1=-2, axis2=-1)
@@ -48,7 +48,7 @@ def offsets_need_float64(fields: dict[str, Any]) -> bool:
 
 
 def _loses_detail(sequence: Any, noise: np.ndarray, share: float = 1e-3) -> bool:
-    """Whether float32 would move it by over this `share` of its `noise` or of its steps."""
+    """Whether float32 would move a sequence by over this `share` of its `noise` or its changes."""
     values = value_of(sequence)
     if not isinstance(values, np.ndarray) or values.dtype == np.float32:
         return False

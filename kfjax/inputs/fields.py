@@ -68,7 +68,7 @@ def _tolerance(matrix: Any) -> float:
 
 
 def _scale(matrix: np.ndarray, floor: float = 0) -> np.ndarray:
-    """The size that each entry has by the diagonal, which makes the checks free of units."""
+    """The product of the standard deviations of each entry, which frees the checks of units."""
     variances = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
     std = np.sqrt(variances + floor * variances.max(-1, keepdims=True))
     return std[..., None] * std[..., None, :]

@@ -69,7 +69,7 @@ def _check_order(index: Any) -> None:
 
 
 def _tables(value: Any) -> list:
-    """The runs of `value`, if they are tables."""
+    """A list with the table of each run of `value`; empty if it holds no tables."""
     many = isinstance(value, list | tuple) and len(value) and all(map(is_table, value))
     return list(value) if many else [value] * is_table(value)
 

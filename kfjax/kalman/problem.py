@@ -137,11 +137,9 @@ def reduce_problem(
 ) -> tuple[Layout, System, Data]:
     """Reduce a linear model and its data. Arrays are `canonical`."""
     given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
-    y, mask, valid = (
-        canonical(series.y, series.dtype),
-        canonical(series.mask),
-        given.valid(not prior),
-    )
+    y = canonical(series.y, series.dtype)
+    mask = canonical(series.mask)
+    valid = given.valid(not prior)
     F, H, R, P0, drift, offset = given.F, given.H, given.R, given.P0, given.drift, given.offset
     if y is not None and offset is not None:
         offset = offset if offset.shape[1] == 1 and series.steps != 1 else observed(mask, offset)

@@ -27,7 +27,7 @@ from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_inf
 
 
 def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
-    """From the mean; and the covariance, what is unresolved in it, and its root."""
+    """A `Gaussian` from `moments`: the mean, and the covariance with its flat part and its root."""
     mean, matrices = moments
     cov, unresolved, root = jax.tree.map(layout.matrices, matrices)
     mean = layout.vectors(jnp.where(ok, mean, jnp.nan))

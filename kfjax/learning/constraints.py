@@ -12,7 +12,7 @@ from kfjax.learning.structures import Structure, along_each
 
 
 def _squash(free: Array) -> Array:
-    """Onto (−1, 1). Unlike tanh it nears the ends slowly, so a fit can come back from them."""
+    """Map the line onto (−1, 1). Unlike tanh it nears the ends slowly, so a fit can come back."""
     return free / jnp.sqrt(1 + free * free)
 
 

@@ -177,7 +177,7 @@ def _built(objective: Objective, values: Any) -> Any:
 
 
 def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
-    """What was not learned comes back untouched, and with the user's own functions."""
+    """The model at these values, with the user's own functions and unlearned fields untouched."""
     model = (
         _built(objective, values) if objective.build else amend(objective, base=start).model(values)
     )

@@ -46,7 +46,7 @@ def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Ar
 
 
 def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
-    """At θ, with the free parameters then moved by `shift`: the only program with the filter."""
+    """The loss and its gradients at θ, with the free parameters then moved by `shift`."""
 
     def total(theta: Array, shift: Array) -> tuple[Array, tuple]:
         values = over_runs(_shifted, objective, theta, shift)

@@ -119,10 +119,8 @@ def with_learned_structure(model: Any, series: Series, structures: dict[str, Any
 
 def _run(objective: Objective, fitting: FitOptions, per_run: bool, model: Any, key: Any) -> Fit:
     # Making a key compiles, and only minibatches need it.
-    series, key = (
-        objective.series,
-        key if type(key) is int and not fitting.batch_size else read_key(key),
-    )
+    series = objective.series
+    key = key if type(key) is int and not fitting.batch_size else read_key(key)
     with meshes.own_mesh(series.sharding):
         run = functools.partial(run_fit, options=fitting, start=model, key=key)
         result = fit_with_gate(

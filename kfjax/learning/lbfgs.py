@@ -183,7 +183,7 @@ class Progress(NamedTuple):
 
 
 def _rounding_of_loss(state: State, count: Array) -> Array:
-    """From the size of the loss and the `count` of its terms, or as probing has seen it."""
+    """The loss's rounding error, from its size and its `count` of terms, or as probing saw it."""
     xp = namespace(state.current.theta)
     size = xp.abs(state.current.loss) + count
     return xp.maximum(4 * xp.finfo(state.trial.dtype).eps * size, 1e-7) * state.probing.jitter

@@ -37,7 +37,7 @@ def _second_moments(model: Model, objective: Objective, shares: Array) -> Array:
 
 
 def _closed_form(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
-    """For whole, constant fields."""
+    """The textbook M step, for fields that are constant and learned whole."""
     model, steps, new = objective.model(values), objective.series.steps, dict(values)
     dtype = objective.series.dtype
 
@@ -95,7 +95,7 @@ def _complete_information(model: Any, changed: Any, series: Series, moments: Arr
 
 
 def _by_scoring(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
-    """Exact for blocks and scales of a covariance, and for any pattern of a mean; else uphill."""
+    """The M step by Fisher scoring: exact for blocks, scales and means, and otherwise uphill."""
     model, degrees = objective.model(values), [part.degrees for part in objective.parts]
 
     def moved(step: Array) -> dict:

@@ -44,10 +44,8 @@ def _edges(parts: list[Structure], values: list, size: int) -> list[tuple]:
 
 
 def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> np.ndarray:
-    flagged, none = (
-        np.zeros(widths.shape, bool),
-        (np.zeros(near.size), np.inf, np.zeros(near.size, bool)),
-    )
+    flagged = np.zeros(widths.shape, bool)
+    none = (np.zeros(near.size), np.inf, np.zeros(near.size, bool))
     for same in itertools.zip_longest(*edges, fillvalue=none):
         direction, distance, involved = map(np.array, zip(*same, strict=True))
         width = np.where(direction != 0, widths / np.abs(direction), np.inf).min(1)
@@ -59,7 +57,7 @@ def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> 
 
 
 def _behind_a_transform(near: Neighbourhood, widths: np.ndarray, k: int) -> np.ndarray:
-    """Whether the loss hardly rises over a standard error one way, as far down a user's exp."""
+    """Whether parameter k is at a boundary inside `build`: one way, the loss hardly rises."""
     step = np.eye(1, near.size, k) * np.where(np.isfinite(widths), widths, 0)
     return np.isfinite(widths[:, k]) & (
         np.fmin(near.at(step)[0], near.at(-step)[0]) - near.loss < 0.02

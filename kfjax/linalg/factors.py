@@ -119,7 +119,7 @@ def _solve_by_elimination(s: Array, b: Array, floor: Array) -> tuple[Factor, Arr
 
 
 def _solve_by_cholesky(s: Array, b: Array, floor: Array) -> tuple[Factor, Array]:
-    """The library's routines, unless they meet a pivot that has to be dropped."""
+    """Factorise and solve by the library's Cholesky, or by elimination if a pivot is dropped."""
 
     def dense(a: Array) -> Array:
         return jnp.moveaxis(a, -1, -3)

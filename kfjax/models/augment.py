@@ -31,7 +31,7 @@ class Projectable(Protocol):
 
 
 def _in_numpy_if_concrete(fields: list) -> list:
-    """In NumPy if they can be, where nothing compiles and the result is concrete under `jit`."""
+    """The fields as NumPy arrays unless traced, so that joining them compiles nothing."""
     return fields if is_traced(fields) else jax.tree.map(np.asarray, fields)
 
 
@@ -90,7 +90,7 @@ def _sum(parts: Sequence[Any]) -> Any:
 
 
 def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names:
-    """The last components have `labels`, which go to them and to their first states."""
+    """The names in a sum. `labels` name the last components, and the first state of each."""
     states: list[str] = []
     parts: list[tuple[str, int]] = []
     for i, component in enumerate(components):

@@ -77,7 +77,7 @@ def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
 
 
 def _kinematic(chain: _Chain, dt: Any, **fields: Any) -> Model:
-    """A live loop makes a model for each dt, so fields that are plain numbers are checked once."""
+    """The chain's model. Plain numbers are checked once, for a live loop's many dts."""
     plain = {int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
     if not plain or dt is None or not abs(dt) < _LONGEST or inside_transformation():
         return chain.model(dt, **fields)

@@ -85,10 +85,8 @@ def project_moments(
         )
         parts = Unresolved(jnp.where(jnp.isinf(cov), 0, cov), eye * jnp.isinf(cov))
     finite, loadings = (part[..., None] for part in unresolved or parts)
-    finite, loadings = (
-        sandwich(matrix[..., None], finite),
-        carry_loadings(matrix[..., None], loadings),
-    )
+    finite = sandwich(matrix[..., None], finite)
+    loadings = carry_loadings(matrix[..., None], loadings)
     return {
         "mean": dense_matmul(matrix, mean[..., None])[..., 0],
         "cov": with_infinities(finite, loadings, loadings)[..., 0],

@@ -154,7 +154,7 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
 
 
 def _implicit_change(continuous: bool, equation: Equation, P: Array, change: Equation) -> Array:
-    """The change in the residual drives the closed loop."""
+    """The solution's tangent, from the closed loop's Lyapunov equation in the residual's change."""
     about, moved = jax.jvp(lambda each: linearize(each, P, continuous), (equation,), (change,))
     return solve_stable_lyapunov(about.closed_loop, moved.residual, continuous)
 

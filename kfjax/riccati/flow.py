@@ -44,7 +44,7 @@ def _short_interval(hamiltonian: Array) -> tuple[RiccatiMap, Array]:
 
 
 def _double(stretch: RiccatiMap, excess: Array) -> tuple[RiccatiMap, Array]:
-    """Twice the interval. A slow mode would round away next to 1, so its excess is kept apart."""
+    """The map of twice the interval. Its diagonal's excess over 1 is kept apart from rounding."""
     doubled, loss = compose_with_loss(stretch, stretch)
     on_diagonal = identity_like(stretch.A) > 0
     E = jnp.where(on_diagonal, excess, stretch.A)
@@ -59,7 +59,7 @@ def _hamiltonian(flow: RiccatiMap) -> Array:
 
 
 def _in_units(flow: RiccatiMap, d: Array) -> RiccatiMap:
-    """For the states divided by d."""
+    """The same flow, for the states divided by d."""
     return RiccatiMap(
         flow.A * (transpose(d) / d), flow.C / d / transpose(d), flow.J * d * transpose(d)
     )

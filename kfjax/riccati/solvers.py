@@ -86,7 +86,7 @@ def _by_schur(continuous: bool, a: Any, b: Any, q: Any, r: Any, s: Any = None) -
 
 
 def _solve_riccati(continuous: bool, matrices: dict[str, Any], dtype: Any) -> Array:
-    """By doubling; concrete equations that defeat it get a second chance, one at a time."""
+    """Solve by doubling, and then give each concrete equation that defeated it to SciPy."""
     solutions = _batched(_riccati, continuous, matrices, dtype)
     if is_traced(solutions) or not np.isnan(solutions).any():
         return solutions

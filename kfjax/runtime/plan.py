@@ -108,7 +108,7 @@ def _size(model: Any, structure: Structure | None = None) -> int:
 
 
 def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None) -> Plan:
-    """With chunks and padded steps of a few sizes, so that a few programs serve all calls."""
+    """The plan with chunks and padded steps of a few sizes, so that a few programs serve all."""
     y, runs, size = call.series.y.value, plan.runs or 1, _size(call.model, plan.structure)
     steps, padded = call.series.steps, None
     if paddable and y.size <= tuning.MOST_PADDED:

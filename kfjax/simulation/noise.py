@@ -111,7 +111,7 @@ def read_noise(noise: Any, count: int) -> Sampler:
 
 
 def _key_of_seed(seed: Any) -> Array:
-    """Without float64, `jax.random.key` would drop all but the low 32 bits."""
+    """A key from all of a seed's bits. Without float64, `jax.random.key` keeps only 32."""
     if is_traced(seed) or -(2**63) <= int(seed) < 2**32:
         return jax.random.key(seed)
     words = [int(seed) >> shift & 0xFFFFFFFF for shift in range(0, int(seed).bit_length() + 1, 32)]

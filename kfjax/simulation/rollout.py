@@ -27,7 +27,7 @@ _MODE_STREAM = 3
 
 
 def _root(cov: Array) -> Array:
-    """NaN for a traced matrix that is no covariance."""
+    """A root of the covariance; NaN for a traced matrix that is no covariance."""
     return jnp.where(by_entries(is_psd, cov), psd_root(cov), jnp.nan)
 
 

@@ -41,7 +41,7 @@ def _by_name(statistics: Statistics) -> dict[str, Any]:
 
 
 def _describe_python(value: Any, depth: int = 0) -> str:
-    """An estimator that cannot be traced, by its code and by the numbers that the code reads."""
+    """A text that identifies an untraceable estimator by its code and the numbers that it reads."""
     if isinstance(value, np.ndarray | np.generic | jax.Array | numbers.Number | str):
         return digest_of(value)
     if isinstance(value, types.CodeType):
@@ -84,7 +84,7 @@ def _toolchain() -> str:
 
 
 def _plain_name(name: Any) -> Any:
-    """As JSON gives it back."""
+    """An estimator's name as it comes back from JSON."""
     if isinstance(name, tuple):
         return list(map(_plain_name, name))
     name = name.item() if isinstance(name, np.generic) else name

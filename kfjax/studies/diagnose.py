@@ -114,7 +114,7 @@ class Diagnostics(Record):
 
 
 def _tests(z: Array, used: Array, lags: int) -> InnovationTests:
-    """Pooled over ``(runs, T, m)``. An autocorrelation uses the pairs that were both observed."""
+    """The tests, pooled over ``(runs, T, m)``. Autocorrelations use pairs that were both seen."""
     seen = used.astype(z.dtype)
     count = seen.sum((0, 1))
     mean = z.sum((0, 1)) / count

@@ -85,7 +85,7 @@ def _compiled_task(plan: Plan, estimators: list, experiment: Experiment) -> Call
 
 
 def _host_task(estimators: list, experiment: Experiment, first: int, last: int) -> Statistics:
-    """The same for estimators that JAX cannot compile, which are given NumPy arrays."""
+    """A task's statistics for estimators that JAX cannot compile, which are given NumPy arrays."""
 
     def of_chunk(start: int) -> Statistics:
         trial = simulate_chunk(amend(experiment, runs=np.uint32(last)), np.uint32(start))
@@ -99,7 +99,7 @@ def _host_task(estimators: list, experiment: Experiment, first: int, last: int) 
 def _run(
     plan: Plan, experiment: Experiment, named: dict, staged: list, path: Any, show: bool
 ) -> Statistics:
-    """All runs, under a bar, from and to the checkpoint at `path` if there is one."""
+    """The statistics of all runs, resumed from and saved to the checkpoint at `path`, if any."""
     if None in staged:
         task: Callable = functools.partial(_host_task, list(named.values()), experiment)
     else:

@@ -42,7 +42,7 @@ def _describe_value(value: Any, callables: list) -> str:
 
 
 def _describe_jaxpr(jaxpr: Any) -> tuple[str, tuple]:
-    """A digest that holds between processes, and the callbacks, which no digest can."""
+    """A jaxpr's digest, which holds between processes; and its callbacks, which have none."""
     numbers: dict[Any, int] = {}
     callables: list = []
 

@@ -62,7 +62,7 @@ class RunningEstimates(NamedTuple):
 
 
 def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
-    """From a root of the information, whose rows have this much `noise`."""
+    """The estimate of δ, from a root of its information whose rows have this much `noise`."""
     factor = factorize_root(columns, noise)
     root = transpose(factor.whitener * safe_sqrt(factor.weights))
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))

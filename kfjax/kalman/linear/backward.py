@@ -230,7 +230,7 @@ def smoothing_step(
 
 
 def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
-    """The recursion's error cannot be tracked in parallel, so only a far worse adjoint yields."""
+    """Smoothed covariances in logarithmic depth, by the adjoint form unless that is far worse."""
     nothing, P = final_state(system), corrections.filtered.cov
     kernel = backward_kernel(system.fields, corrections)
     N = entering_information(system, corrections)

@@ -100,7 +100,7 @@ def _until_settled(
 
 
 def _change_at_every_step(steps: int, problem: tuple, _: Any, change: tuple) -> Any:
-    """Derivatives settle later than values, so they take every step."""
+    """The covariances' tangents, found at every step, since they settle later than the values."""
     return jax.jvp(functools.partial(_in_order, steps=steps), problem, change)[1]
 
 

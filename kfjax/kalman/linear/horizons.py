@@ -34,7 +34,7 @@ class Horizon(NamedTuple):
 
 
 def _after_seeing(horizon: Horizon, steps: int, nothing: Any, after: Any) -> Any:
-    """For each row, the one of `after` at its last observation, or else `nothing`."""
+    """For each row, the entry of `after` at its last observation; `nothing` if it has none."""
     seen = jnp.clip(jnp.arange(steps) + horizon.offset + 1, 0, steps)
     return jax.tree.map(lambda a, b: concatenate([a[:1], b], -4)[seen], nothing, after)
 

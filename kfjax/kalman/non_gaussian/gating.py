@@ -97,7 +97,7 @@ def _weigh(gate: Gate, stats: InnovationStats, sensors: int, rejected: Any) -> t
 
 
 def _weighted(gate: Gate, sensors: Any, weight: Array) -> Any:
-    """Anything with a `mask` and an R, at this weight."""
+    """The sensors' fields, with R divided by a soft `weight`, or masked by a hard one."""
     if gate.df is not None:
         root = getattr(sensors, "R_root", None)
         roots = {} if root is None else {"R_root": root / jnp.sqrt(lax.stop_gradient(weight))}
@@ -110,9 +110,10 @@ def _weighted(gate: Gate, sensors: Any, weight: Array) -> Any:
 def _with_flat_start(
     root: Array, whitened: Array, weights: Array, proper: InnovationStats
 ) -> tuple:
-    """Under a diffuse prior, the NIS is what a step adds to the residual of the start's regression.
+    """The start's information after a step, and the step's NIS, under a diffuse prior.
 
-    `root` is that of the information about the start, with a last row for the data.
+    The NIS is what the step adds to the residual of the start's regression. `root` is that of the
+    information, with a last row for the data.
     """
     joined = concatenate([root, transpose(safe_sqrt(weights) * whitened)], -2)
     size, start = len(root) - 1, row_numbers(root) < len(root) - 1

@@ -31,7 +31,7 @@ from kfjax.xla.fusion import materialize
 
 
 def _logarithm(chances: Array) -> Array:
-    """With a finite stand-in for that of zero, so that no difference or derivative is NaN."""
+    """The logarithm, with a finite stand-in for log 0 so that no derivative is NaN."""
     least = -(float(jnp.finfo(chances.dtype).max) ** 0.5)
     return jnp.where(chances == 0, least, jnp.log(jnp.where(chances == 0, 1, chances)))
 
@@ -64,7 +64,7 @@ def _stack(trees: Sequence, axis: int = 0) -> Any:
 
 
 def _update(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
-    """Of the step's results, those that are read here; they are alike for any kind of model."""
+    """One mode's updated mean and covariance, the log-density of y, and its health checks."""
     if isinstance(row, Row):
         correction, updated = filter_step(mode, method, belief, row)[1][:2]
     else:
@@ -101,7 +101,7 @@ def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
 
 
 def _reduce_mode(mode: Any, series: Series) -> tuple[tuple, Array, Any]:
-    """Its prior, whether it is valid, and what its steps read."""
+    """A mode's prior, whether its covariances are valid, and the rows that its steps read."""
     if isinstance(mode, NonlinearModel):
         problem = reduce_nonlinear(mode, series)[1]
         return (problem.m0, problem.P0), problem.valid, problem.rows

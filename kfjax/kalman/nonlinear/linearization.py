@@ -154,7 +154,7 @@ def _lost_turns(function: ColumnFunction, mean: Array, offsets: Array, changes: 
 def _complete_slope(
     function: ColumnFunction, mean: Array, slope: Array, root: Array, inverse_root: Array
 ) -> Array:
-    """Where the points have no spread they show no slope, so there the Jacobian gives it."""
+    """The slope, with the Jacobian filling in the directions where the points have no spread."""
 
     def completed() -> Array:
         jacobian = by_jacobian(function, mean).slope
