@@ -155,14 +155,20 @@ def as_continuous(model):
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("name", quick(AHEAD, "steady_state"))
-@given(seed=st.integers(0, 2**31))
-def test_covariances_ahead_of_the_data(name, dtype, seed):
-    (plain, _), change, (model, _) = changed_problem(seed, dtype)
-    result = AHEAD[name](model)
-    assert result.ok or dtype == np.float32
-    if result.ok:
-        cov = np.asarray(result.cov) / np.outer(change.states, change.states)
-        close(cov, AHEAD[name](plain).cov, 1e-8 if dtype == np.float64 else 0.01)
+def test_covariances_ahead_of_the_data(name, dtype):
+    flags = []
+
+    @given(seed=st.integers(0, 2**31))
+    def check(seed):
+        (plain, _), change, (model, _) = changed_problem(seed, dtype)
+        result = AHEAD[name](model)
+        flags.append(bool(result.ok))
+        if result.ok:
+            cov = np.asarray(result.cov) / np.outer(change.states, change.states)
+            close(cov, AHEAD[name](plain).cov, 1e-8 if dtype == np.float64 else 0.01)
+
+    check()
+    assert np.mean(flags) >= (1 if dtype == np.float64 else 0.5)
 
 
 @pytest.mark.full
@@ -180,3 +186,5 @@ def test_fits(dtype, seed):
     assert fit.converged or dtype == np.float32
     if fit.converged:
         assert fit.log_likelihood == pytest.approx(total, abs=1e-4 if dtype == np.float64 else 1)
+    else:
+        assert np.isnan(fit.stderr["D"]).all() and fit.reason in fit.summary()

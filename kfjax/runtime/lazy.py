@@ -33,7 +33,9 @@ class _OnDemand:
         self._name = name
 
     def __get__(self, record: Any, _: type | None = None) -> Any:
-        value = record and vars(record).get(self._name)  # old pickles lack the optional fields
+        if record is None:  # or a subclass's dataclass would take this for a default
+            raise AttributeError(self._name)
+        value = vars(record).get(self._name)  # old pickles lack the optional fields
         if type(value) is Deferred:
             vars(record).update(value.read([self._name]))
             return vars(record)[self._name]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent, value_of
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -43,7 +44,9 @@ def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> boo
     ):
         return True
     if getattr(model, "diffuse", False) and (
-        np.isinf(state.cov).any() or np.array_equal(state.cov, value_of(model.P0))
+        is_traced(state)
+        or np.isinf(state.cov).any()
+        or np.array_equal(state.cov, value_of(model.P0))
     ):
         return True
     gaps_by_run = y is not None and y.ndim > 1 and np.isnan(y).any()

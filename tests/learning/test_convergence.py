@@ -38,6 +38,14 @@ def test_a_narrow_valley_is_followed_to_its_end(origin, unit):
     np.testing.assert_allclose(fit.stderr["D"][0], errors, rtol=1e-3)
 
 
+def assert_owned_up_to(fit, total):
+    """A fit that gave up says why, claims no errors, and has a better model with its `total`."""
+    assert "stalled" in fit.reason and fit.reason in fit.summary()
+    assert all(np.isnan(errors).all() for errors in fit.stderr.values())
+    assert fit.log_likelihood > fit.history[0]
+    assert fit.log_likelihood == pytest.approx(float(total), rel=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore:u has digits")
 @pytest.mark.parametrize("origin", [2005, 1e5, 1e7, 1.7e9])
 def test_in_float32_a_valley_is_followed_or_owned_up_to(origin):
@@ -45,7 +53,13 @@ def test_in_float32_a_valley_is_followed_or_owned_up_to(origin):
     with jax.enable_x64(False):
         fit = kf.fit(REGRESSION, y, ("D", "R"), u=u)
     assert fit.converged or origin > 2005
-    assert not fit.converged or abs(fit.log_likelihood + 56.72) < 0.1
+    if fit.converged:
+        assert abs(fit.log_likelihood + 56.72) < 0.1
+    else:
+        residuals = y - u @ np.asarray(fit.model.D[0], float)
+        assert_owned_up_to(
+            fit, scipy.stats.norm(0, fit.model.R.item() ** 0.5).logpdf(residuals).sum()
+        )
 
 
 def test_regressors_that_repeat_each_other_are_unidentified_and_stay_small():
@@ -147,7 +161,8 @@ def test_em_weighs_compressed_runs():
 
 def test_data_lost_in_rounding_never_converge():
     y = (6.4e6 + 0.1 * np.random.default_rng(0).normal(size=100)).astype(np.float32)
-    assert not kf.fit(kf.models.local_level(), y).converged
+    fit = kf.fit(kf.models.local_level(), y)
+    assert not fit.converged and "rounding" in fit.reason
 
 
 def test_standard_errors_are_those_of_the_fit_whatever_changes_later():
@@ -186,5 +201,8 @@ def test_a_loss_that_jitters_is_climbed_or_owned_up_to(offset, seed):
     start = kf.models.local_level(Q=0.5, R=2.0)
     rough, exact = kf.fit(start, y), kf.fit(start, y.astype(float))
     assert rough.converged or offset > 3e4
-    for name in "QR" if rough.converged else "":
+    assert exact.converged
+    for name in "QR":
         assert abs(rough.params[name] - exact.params[name]) < 0.5 * exact.stderr[name]
+    if not rough.converged:
+        assert_owned_up_to(rough, kf.log_likelihood(rough.model, y.astype(float)))
