@@ -182,6 +182,14 @@ def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
     )
 
 
+def smoothed_accurately(sensitivity: Sensitivity, error: Array) -> Array:
+    """Whether smoothed variances can be trusted, given the backward pass's `error` at each step.
+
+    The filter's own error adds to that twice, since the smoother's correction is quadratic in P.
+    """
+    return error.max(0) + 2 * sensitivity.variance_error.max(0) <= VARIANCE_LIMIT
+
+
 def squared_innovations(whitened: Array, weights: Array, y: Array, exact_scale: Array) -> Array:
     """``νᵀ S⁻¹ ν``. A sensor with no variance must read what was predicted, or it is infinite."""
     allowed = jnp.finfo(y.dtype).eps ** 0.5 * (exact_scale + jnp.abs(y))
