@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees: the base of every model and result."""
 
 import dataclasses
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -81,19 +82,24 @@ class Record:
         fixed = [name for name, field in fields.items() if field.metadata.get("static")]
         traced = [name for name in fields if name not in fixed]
 
-        keys = list(map(jax.tree_util.GetAttrKey, traced))
+        keys, names = list(map(jax.tree_util.GetAttrKey, traced)), (*traced, *fixed)
+        read = operator.attrgetter(*names, "__class__")  # so that it always gives a tuple
+        count, resolve = len(traced), cls._resolve is not Record._resolve
 
-        def flatten(record: Record) -> tuple[list, tuple]:
-            record._resolve(traced)
-            settings = tuple([getattr(record, name) for name in fixed])
-            return [getattr(record, name) for name in traced], settings
+        def flatten(record: Record) -> tuple[tuple, tuple]:
+            if resolve:
+                record._resolve(traced)
+            values = read(record)
+            return values[:count], values[count:-1]
 
         def flatten_with_keys(record: Record) -> tuple[list, tuple]:
             leaves, settings = flatten(record)
             return list(zip(keys, leaves, strict=True)), settings
 
         def unflatten(settings: tuple, leaves: Iterable) -> Record:
-            return assemble(cls, **dict(zip(traced + fixed, (*leaves, *settings), strict=True)))
+            record = object.__new__(cls)
+            vars(record).update(zip(names, (*leaves, *settings)))  # noqa: B905
+            return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
