@@ -74,6 +74,10 @@ FITS = {
     "fit_em": lambda s, y: kf.fit_em(linear(s), 9 * y, "R").log_likelihood,
     "fit_parameters": lambda s, y: kf.fit_parameters(level, kf.Positive(s), 9 * y).log_likelihood,
 }
+# Each of these runs on the parts of another, whose transformations the full tier checks.
+ALIKE = ["filter, sqrt", "smooth, parallel", "fixed_lead", "fixed_point", "forecast", "explain"]
+ALIKE += ["riccati_flow", "solve_care", "solve_continuous_lyapunov", "innovate", "slide"]
+ALIKE += ["sample_posterior", "error_analysis", "cramer_rao"]
 
 
 def test_every_function_is_covered():
@@ -82,7 +86,9 @@ def test_every_function_is_covered():
     assert functions - without_derivatives == {name.split(",")[0] for name in CALLS | FITS}
 
 
-@pytest.mark.parametrize("name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update"))
+@pytest.mark.parametrize(
+    "name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update", exhaustive=ALIKE)
+)
 def test_transformations(name, traces):
     call, s = (CALLS | FITS)[name], np.array([0.8, 1.3])
     first = call(s[0], Y)
@@ -106,7 +112,10 @@ def test_transformations(name, traces):
 
 
 @pytest.mark.parametrize(
-    "name", quick(["filter", "smooth", "steady_state", "kalman_bucy"], "filter")
+    "name",
+    quick(
+        ["filter", "smooth", "steady_state", "kalman_bucy"], "filter", exhaustive=["kalman_bucy"]
+    ),
 )
 def test_second_derivatives(name):
     def total(s):
@@ -135,7 +144,7 @@ def lowered(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize("name", quick(CALLS, "filter", "smooth", "solve_dare"))
+@pytest.mark.parametrize("name", quick(CALLS, "filter", "smooth", "solve_dare", exhaustive=ALIKE))
 def test_lowering_for_accelerators(name):
     lowered(CALLS[name], np.float32(0.8), Y.astype(np.float32))
 

@@ -90,6 +90,7 @@ VERBS = {
     ),
     "live": live,
 }
+ALIKE = ["parallel", "diffuse smooth", "fixed_lead", "fixed_point", "explain", "extended"]
 PRECISIONS = [np.float64, np.float32]
 
 
@@ -107,7 +108,7 @@ def with_gaps(verb, model, y):
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
-@pytest.mark.parametrize("name", quick(VERBS, "smooth", "diffuse filter"))
+@pytest.mark.parametrize("name", quick(VERBS, "smooth", exhaustive=ALIKE))
 @given(seed=st.integers(0, 2**31))
 def test_estimators(name, dtype, seed):
     plain, change, problem = changed_problem(seed, dtype)

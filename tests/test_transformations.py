@@ -72,6 +72,7 @@ def test_one_bad_run_leaves_the_others_gradient_alone(name):
     assert np.isnan(gradient(1.0, y, ~others))
 
 
+SHAPES = ["runs, T, 1", "runs, 6, 1", "3, T, 1"]
 EXPORTS = {
     "filter": lambda y: kf.filter(kf.models.motion(), y).mean,
     "smooth": lambda y: kf.smooth(kf.models.motion(), y).cross_cov,
@@ -87,7 +88,7 @@ EXPORTS = {
 
 
 @pytest.mark.parametrize("name", quick(EXPORTS, "filter"))
-@pytest.mark.parametrize("shape", quick(["runs, 6, 1", "3, T, 1", "runs, T, 1"], "runs, T, 1"))
+@pytest.mark.parametrize("shape", quick(SHAPES, SHAPES[0], exhaustive=SHAPES[1:]))
 def test_export_with_symbolic_sizes(name, shape):
     blank = jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape), np.float64)
     y = RNG.normal(size=(3, 6, 1))
@@ -116,7 +117,7 @@ calls = {
     "study": lambda y: kf.monte_carlo(0, model, runs=9, steps=3).mse,
     "simulate": lambda y: kf.simulate(0, model, 3, runs=4)[1],
 }
-for name in sys.argv[1:] or calls:
+for name in sys.argv[1:]:
     call, expected = calls[name], calls[name](y)
     def check(found):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12, err_msg=name)
@@ -134,7 +135,15 @@ for name in sys.argv[1:] or calls:
 """
 
 
-@pytest.mark.parametrize("names", quick(["filter", ""], "filter"))
+ON_MESHES = [
+    "filter",
+    "gradient study",
+    "smooth nonlinear vmap update forecast",
+    "diagnose dare sample fit simulate",
+]
+
+
+@pytest.mark.parametrize("names", quick(ON_MESHES, "filter", exhaustive=ON_MESHES[2:]))
 def test_meshes_give_the_numbers_of_one_device(names):
     child = processes.start(MESHES, *names.split(), JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
     processes.finish(child)

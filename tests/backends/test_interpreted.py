@@ -21,6 +21,7 @@ from tests.oracle import (
 )
 from tests.tiers import quick
 
+PROBLEMS = [(True, {}), (False, {}), (True, {"R": [0, 1]})]
 RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
 
 
@@ -51,7 +52,7 @@ def problem(per_run, **changes):
 
 @pytest.mark.parametrize(
     ("per_run", "changes"),
-    quick([(True, {}), (False, {}), (True, {"R": [0, 1]})], (True, {})),
+    quick(PROBLEMS, PROBLEMS[0], exhaustive=PROBLEMS[2:]),
     ids=str,
 )
 def test_filter_and_smoother_with_a_failing_run(launches, per_run, changes):
@@ -101,8 +102,7 @@ def check_study(per_run):
     assert study.failed == 0
 
 
-@pytest.mark.full
-@pytest.mark.parametrize("per_run", [False, True])
+@pytest.mark.parametrize("per_run", quick([False, True], exhaustive=[False]))
 def test_a_study_draws_the_same_runs(launches, per_run):
     check_study(per_run)
 

@@ -41,7 +41,10 @@ def with_flat_start(joint, y, pairs):
     return rows
 
 
-@pytest.mark.parametrize("options", quick([{}, {"form": "sqrt"}, {"parallel": True}], {}), ids=str)
+FORMS = [{}, {"form": "sqrt"}, {"parallel": True}]
+
+
+@pytest.mark.parametrize("options", quick(FORMS, {}, exhaustive=FORMS[1:]), ids=str)
 @pytest.mark.parametrize("verb", VERBS)
 def test_a_diffuse_prior(verb, options):
     problem = random_problem(0, STEPS)
@@ -105,10 +108,10 @@ def test_nonlinear_draws_have_the_moments_of_the_smoother():
     assert np.abs(paths.std(1) / found.std - 1).max() < 4 / samples**0.5
 
 
-@pytest.mark.parametrize(
-    ("diffuse", "form"),
-    quick([(False, "joseph"), (False, "sqrt"), (True, "joseph")], (False, "joseph")),
-)
+WINDOWS = [(False, "joseph"), (True, "joseph"), (False, "sqrt")]
+
+
+@pytest.mark.parametrize(("diffuse", "form"), quick(WINDOWS, WINDOWS[0], exhaustive=WINDOWS[2:]))
 def test_a_live_window(diffuse, form):
     problem, window = random_problem(0, STEPS), None
     joint, model = problem.joint(), problem.model.replace(diffuse=diffuse)

@@ -53,13 +53,11 @@ def by_hand(model, y, u, gate):
 
 
 GATES = [0.999, kf.StudentT(4)]
+FORMS = [(True, "joseph"), (False, "joseph"), (True, "sqrt")]
 
 
-@pytest.mark.parametrize("gate", GATES, ids=str)
-@pytest.mark.parametrize(
-    ("correlated", "form"),
-    quick([(True, "joseph"), (False, "joseph"), (True, "sqrt")], (True, "joseph")),
-)
+@pytest.mark.parametrize("gate", quick(GATES, 0.999), ids=str)
+@pytest.mark.parametrize(("correlated", "form"), quick(FORMS, FORMS[0], exhaustive=FORMS[2:]))
 def test_filter_smoother_and_likelihood(gate, correlated, form):
     model, y, u = spoiled(correlated=correlated)
     joint, kept, weights, total = by_hand(model, y, u, gate)
@@ -137,8 +135,7 @@ def test_rejecting_everything_loses():
     assert totals == sorted(totals, reverse=True)
 
 
-@pytest.mark.full
-@pytest.mark.parametrize("per_run", [False, True])
+@pytest.mark.parametrize("per_run", quick([False, True], exhaustive=[True]))
 def test_a_fit_from_a_start_that_rejects_nearly_everything(per_run, tmp_path):
     y, start = cluttered(3), kf.models.motion(Q=1e-4, R=1e-5)
     fit = kf.fit(start, y, gate=0.9999, per_run=per_run)
@@ -171,8 +168,7 @@ def test_innovate_scores_one_track_against_many_detections():
     close(found.log_likelihood, [Joint(model, 1, u).log_likelihood(row[None]) for row in y])
 
 
-@pytest.mark.full
-@pytest.mark.parametrize("gate", GATES, ids=str)
+@pytest.mark.parametrize("gate", quick(GATES, exhaustive=GATES[1:]), ids=str)
 def test_the_other_estimators_take_the_same_weights(gate):
     model, y, u = spoiled()
     (joint, kept, weights, _), window = by_hand(model, y, u, gate), None

@@ -43,8 +43,14 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(PROBLEMS, "collapsed", "sequential", "sparse"))
-@pytest.mark.parametrize("form", quick(["joseph", "sqrt"], "joseph"))
+CASES = [(name, form) for form in ("joseph", "sqrt") for name in PROBLEMS]
+MAIN = [(name, "joseph") for name in ("collapsed", "sequential", "sparse")]
+ROOTS = [
+    (name, "sqrt") for name in ("rank 1", "an exact sensor", "sparse, exact", "large and dense")
+]
+
+
+@pytest.mark.parametrize(("name", "form"), quick(CASES, *MAIN, exhaustive=ROOTS))
 def test_estimates(name, form):
     model, y = PROBLEMS[name]()
     joint = Joint(model, STEPS)
@@ -108,7 +114,7 @@ def test_a_diffuse_start_hands_over_to_the_ordinary_recursions():
     close(totals, [theirs.llf_obs.sum()] * 3)
 
 
-@pytest.mark.full
+@pytest.mark.exhaustive
 def test_a_handover_in_a_batch_and_before_a_forecast():
     model = kf.models.combine(kf.models.local_trend(Q=0.1), kf.models.seasonal(12, Q=0.1))
     y = np.random.default_rng(0).normal(size=(2, 140, 1)).cumsum(1)

@@ -29,7 +29,9 @@ def likelihood(theirs, params):
     return theirs.filter(params).llf_obs.sum()
 
 
-@pytest.mark.parametrize(("d", "D"), quick([(1, 1), (2, 0), (0, 1), (0, 0)], (1, 1)))
+@pytest.mark.parametrize(
+    ("d", "D"), quick([(1, 1), (2, 0), (0, 1), (0, 0)], (1, 1), exhaustive=[(2, 0)])
+)
 def test_sarima(d, D):
     seasons = {"period": 4, "seasonal_ar": [0.3], "seasonal_ma": [-0.5], "seasonal_differences": D}
     model = kf.models.sarima([0.5, -0.2], [0.4], differences=d, Q=1.5, **seasons)

@@ -118,6 +118,7 @@ def test_the_adjoint_form_gives_the_means_unless_the_prior_is_too_vague(large, p
 def test_a_large_diffuse_start_is_handed_over(programs):
     model = kf.models.combine(kf.models.local_trend(Q=0.1), kf.models.seasonal(12, Q=0.1))
     y = np.random.default_rng(0).normal(size=300).cumsum()
+    y[[2, 3, 17, 63, 64, 200]] = np.nan  # as in the test against statsmodels, whose programs serve
     found = kf.filter(model, y), kf.smooth(model, y)
     assert found[0].ok and found[1].ok
     close(found[0].mean[-1], found[1].mean[-1])
