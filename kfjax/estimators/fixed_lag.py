@@ -52,7 +52,7 @@ def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
 
     start = (over_time(nothing, system.steps), covariances.steps.filtered.cov)
     (_, cov), (choices, errors) = loops.scan(advance, start, length=lag + 1)
-    accurate = health.smoothed_accurately(covariances.steps.sensitivity, errors)
+    accurate = health.smoothed_accurately(covariances.steps.sensitivity, errors, system.sqrt)
     covariances = covariances._replace(ok=covariances.ok & accurate)
     return cov, (covariances, differentiable_gain(kernel, choices.all(0)), choices)
 

@@ -182,12 +182,14 @@ def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
     )
 
 
-def smoothed_accurately(sensitivity: Sensitivity, error: Array) -> Array:
+def smoothed_accurately(sensitivity: Sensitivity, error: Array, by_roots: bool) -> Array:
     """Whether smoothed variances can be trusted, given the backward pass's `error` at each step.
 
     The filter's own error adds to that twice, since the smoother's correction is quadratic in P.
+    The square-root form's estimate is high enough without it.
     """
-    return error.max(0) + 2 * sensitivity.variance_error.max(0) <= VARIANCE_LIMIT
+    inherited = 0 if by_roots else 2 * sensitivity.variance_error.max(0)
+    return error.max(0) + inherited <= VARIANCE_LIMIT
 
 
 def squared_innovations(whitened: Array, weights: Array, y: Array, exact_scale: Array) -> Array:

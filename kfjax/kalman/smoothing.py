@@ -64,7 +64,7 @@ def smoother_covariances(
     if guide is None:
         variances = diagonal(covariances.steps.filtered.cov), diagonal(smoothing.cov), system.fields
         error = jnp.maximum(error, health.variance_error(*lax.stop_gradient(variances)))
-    accurate = health.smoothed_accurately(covariances.steps.sensitivity, error)
+    accurate = health.smoothed_accurately(covariances.steps.sensitivity, error, system.sqrt)
     if system.diffuse is None:
         return smoothing, SmootherGains(covariances, guide, accurate)
 
