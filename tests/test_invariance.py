@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import kfjax as kf
@@ -174,8 +174,7 @@ def test_covariances_ahead_of_the_data(name, dtype):
 
 @pytest.mark.full
 @pytest.mark.parametrize("dtype", PRECISIONS)
-@settings(max_examples=10)
-@given(seed=st.integers(0, 2**31))
+@pytest.mark.parametrize("seed", [*range(13), 56, 953921786])  # the last run out of digits
 def test_fits(dtype, seed):
     rng = np.random.default_rng(seed)
     u, y = np.stack([np.ones(30), rng.normal(size=30)], 1), rng.normal(size=30)

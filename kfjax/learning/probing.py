@@ -156,6 +156,18 @@ def newton_gain(finding: Finding, slope: Array, step: Array, reach: Array) -> Ar
     return namespace(slope).where(unbounded, 1, (slope * reach) ** 2 / 2)
 
 
+def lost_in_last_digits(finding: Finding, search: Search, current: Point) -> Array:
+    """Whether a step of only the last few digits of its coordinate leaves a maximum in doubt.
+
+    The loss then moves in stairs, which hide how the coordinate trades off against the others. That
+    matters if no step was right, or if some such trade has shown itself.
+    """
+    (probe, sizing, conjugate), xp = finding, namespace(current.theta)
+    last_digit = xp.finfo(current.theta.dtype).eps * xp.abs(search.direction * current.theta).sum()
+    few_digits = (search.redirections == 0) & (search.step < 4 * last_digit)
+    return few_digits & (sizing.given_up | (conjugate.explained > probe.curvature / 16))
+
+
 def worth_moving(finding: Finding, current: Point, trial: Point, noise: Array) -> Array:
     """Whether the probe is lower and still descends, as one of negative curvature always is.
 
@@ -201,6 +213,7 @@ def observe(probing: Probing, current: Point, trial: Point, noise: Array) -> tup
     width, scale = _width_and_scale(probing, finding)
     slope = xp.abs(xp.sum(conjugate.direction * current.gradient))
     gain = newton_gain(finding, slope, search.step, xp.where(sizing.convex, width, scale))
+    gain = xp.where(lost_in_last_digits(finding, search, current), xp.maximum(gain, 1), gain)
     move = worth_moving(finding, current, trial, noise) & ~search.mirrored
     mirror = may_have_left_a_ridge(finding, search.redirections) & ~move & ~search.mirrored
 

@@ -120,6 +120,12 @@ def test_a_step_off_a_curved_ridge_is_mirrored():
     assert not any(search.mirrored for search in one_pass(straight, [0, 0])[2])
 
 
+@pytest.mark.parametrize(("centre", "doubtful"), [(1e9, False), (1e16, True)])
+def test_a_maximum_narrower_than_the_last_digit_is_in_doubt(centre, doubtful):
+    state = one_pass(quadratic(np.eye(1), centre), [centre])[0]
+    assert (state.shortfall >= 1) == doubtful
+
+
 def test_a_rise_that_no_shorter_step_lessens_is_rounding():
     state = one_pass(lambda x: (0.5 * x.any(), 1e-9 * x), [0])[0]
     close(state.jitter * NOISE, 8 * 0.5)
