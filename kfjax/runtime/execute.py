@@ -123,8 +123,7 @@ def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = No
     lock, joined = threading.Lock(), list[Any]()
 
     def store(start: int) -> Any:
-        # Waited for first, since NumPy would hold the interpreter's lock while it waited.
-        arrays, structure = jax.tree.flatten(results := jax.block_until_ready(work(start)))
+        arrays, structure = jax.tree.flatten(results := to_host(work(start)))
         leading = axes(results) if axes else [(True, False)] * len(arrays)
         for i, (array, (per_run, timed)) in enumerate(zip(arrays, leading, strict=True)):
             part = np.asarray(array)
