@@ -66,6 +66,10 @@ class Finding(NamedTuple):
         sizing = self.sizing
         return (sizing.right & ~self.conjugate.redirect) | sizing.flat | sizing.given_up
 
+    def trades_off(self) -> Array:
+        """Whether earlier directions explain a noticeable part of the curvature."""
+        return self.conjugate.explained > self.probe.curvature / 16
+
 
 def _along_axis(steps: Array, coordinate: Array) -> Search:
     xp = namespace(steps)
@@ -162,10 +166,10 @@ def lost_in_last_digits(finding: Finding, search: Search, current: Point) -> Arr
     The loss then moves in stairs, which hide how the coordinate trades off against the others. That
     matters if no step was right, or if some such trade has shown itself.
     """
-    (probe, sizing, conjugate), xp = finding, namespace(current.theta)
+    xp = namespace(current.theta)
     last_digit = xp.finfo(current.theta.dtype).eps * xp.abs(search.direction * current.theta).sum()
     few_digits = (search.redirections == 0) & (search.step < 4 * last_digit)
-    return few_digits & (sizing.given_up | (conjugate.explained > probe.curvature / 16))
+    return few_digits & (finding.sizing.given_up | finding.trades_off())
 
 
 def worth_moving(finding: Finding, current: Point, trial: Point, noise: Array) -> Array:
@@ -185,8 +189,8 @@ def may_have_left_a_ridge(finding: Finding, redirections: Array) -> Array:
     A step along a curved ridge leaves it, which one probe cannot tell from a direction that is not
     yet conjugate. A central difference cancels that term.
     """
-    probe, sizing, conjugate = finding
-    unexplained = sizing.convex & (conjugate.explained > probe.curvature / 16)
+    sizing = finding.sizing
+    unexplained = sizing.convex & finding.trades_off()
     return finding.settled() & (redirections > 0) & (sizing.concave | unexplained)
 
 
