@@ -1,6 +1,6 @@
 """Numbers as people hold them, read into arrays."""
 
-import datetime
+import itertools
 import numbers
 import operator
 from collections.abc import Sequence
@@ -10,19 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.inputs.columns import is_table, split_columns
+
 
 class Table(Protocol):
-    """A pandas Series or DataFrame."""
+    """A column or a table of pandas, polars or Arrow."""
 
-    @property
-    def iloc(self) -> Any:
-        """Its entries by position."""
+    def __array__(self) -> Any: ...
 
 
 # Numbers as people hold them. In a nested list, None is a missing value.
 ArrayLike: TypeAlias = jax.Array | np.ndarray | np.generic | float | Sequence[Any] | Table
 
 _NUMBERS: Any = (numbers.Number, np.bool_, jax.Array)
+_PLAIN: Any = (float, int, np.number, np.bool_, jax.Array, jax.core.Tracer)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -30,101 +31,127 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def _read_columns(name: str, table: Any) -> np.ndarray:
-    """A pandas Series or DataFrame, without importing pandas."""
-    columns = list(table.items()) if table.ndim == 2 else [(table.name, table)]
-    arrays = []
-    for label, column in columns:
-        column = column.sparse.to_dense() if hasattr(column, "sparse") else column
-        where = name if label is None else f"column {label!r} of {name}"
-        if column.dtype.kind not in "biuf":
-            items = column.astype(object).where(column.notna(), None)
-            arrays.append(_read_objects(where, items.to_numpy()))
-        elif column.dtype.kind == "b" and not column.isna().any():
-            arrays.append(column.to_numpy(dtype=bool))
-        else:
-            single = column.dtype.kind == "f" and column.dtype.itemsize <= 4
-            arrays.append(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
-    if not arrays:
-        return np.empty(table.shape)
-    return np.stack(arrays, -1) if table.ndim == 2 else arrays[0]
-
-
-def _read_objects(name: str, items: np.ndarray) -> np.ndarray:
+def _read_objects(name: str, items: Any) -> np.ndarray:
     def read(item: Any) -> float:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
-        if np.isrealobj(item) and isinstance(item, _NUMBERS):
+        number = isinstance(item, _NUMBERS) and not isinstance(item, np.timedelta64)
+        if number and np.isrealobj(item):
             return float(item)
         raise ValueError(
-            f"{name} holds {item!r} ({type(item).__name__}); expected real numbers. "
+            f"{name} holds {item!r:.60} ({type(item).__name__}); expected real numbers. "
             "Leave out text and dates, or make them the index."
         )
 
-    return np.array([read(item) for item in items.flat]).reshape(items.shape)
+    return np.fromiter(map(read, items), float)
 
 
-def _holds_tables(value: Any) -> bool:
-    first = value[0] if isinstance(value, list | tuple) and value else None
-    return hasattr(first, "iloc") or (first is not None and any(map(np.ma.isMA, value)))
+def _read_columns(name: str, columns: list[tuple], stacked: bool) -> np.ndarray:
+    arrays = [
+        read_as_given(name if label is None else f"column {label!r} of {name}", column)
+        for label, column in columns
+    ]
+    if not stacked:
+        return arrays[0]
+    return _stack(name, arrays, -1) if arrays else np.empty((0, 0))
 
 
-def _holds_missing_rows(value: Any) -> bool:
-    """Whether a None, at any depth of a list, stands beside whole rows."""
-    if not isinstance(value, list | tuple) or not value or isinstance(value[0], float | int):
-        return False
-    rows = [row for row in value if isinstance(row, list | tuple) or np.ndim(row)]
-    return bool(rows) and any(row is None or _holds_missing_rows(row) for row in value)
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def in_seconds(value: Any) -> Any:
-    """Durations in seconds, and dates in seconds since the first; anything else as it came."""
-    if hasattr(value, "to_timestamp") and hasattr(value, "freqstr"):
-        value = value.to_timestamp()
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    kind = getattr(getattr(first, "dtype", None), "kind", None)
-    first = next(iter(np.ravel(value)), None) if kind == "O" else first
-    if kind not in ("m", "M") and not isinstance(first, datetime.date | datetime.timedelta):
-        return value
-    times = np.asarray(value)
-    if kind == "M" or isinstance(first, datetime.date):
-        times = times - times[..., :1]
-    return np.asarray(times).astype("timedelta64[ns]") / np.timedelta64(1, "s")
+def _is_plain(rows: Sequence) -> bool:
+    """Whether nested lists hold, at every depth, only what NumPy reads as it is meant."""
+    while True:
+        kinds = set(map(type, rows))
+        if not all(kind in (list, tuple, np.ndarray) or issubclass(kind, _PLAIN) for kind in kinds):
+            return False
+        if kinds.isdisjoint((list, tuple)):
+            return True
+        rows = list(itertools.chain.from_iterable(a for a in rows if type(a) in (list, tuple)))
 
 
-def read_array(name: str, value: Any, *, keep_booleans: bool = False) -> Any:
-    """A NumPy or JAX array of real numbers, with NaN for None, NA and masked entries.
-
-    Floats keep their precision. Integers stay integers, since they have none to keep, and so
-    lists of Python floats are the only input that is read as float64 without being so.
-    """
-    if hasattr(value, "iloc"):
-        value = _read_columns(name, value)
-    elif np.ma.isMA(value):
-        gaps, value = np.ma.getmaskarray(value), read_array(name, value.data, keep_booleans=True)
-        value = np.where(gaps, np.nan, value) if gaps.any() else value
-    elif _holds_missing_rows(value):
-        rows = [None if row is None else read_array(name, row) for row in value]
-        gap = np.full(next(row for row in rows if row is not None).shape, np.nan)
-        value = [gap if row is None else row for row in rows]
-    elif _holds_tables(value):
-        value = [read_array(name, part, keep_booleans=keep_booleans) for part in value]
-    if not isinstance(value, jax.Array):
+def _stack(name: str, rows: Sequence, axis: int = 0) -> Any:
+    try:
         try:
-            value = np.asarray(value)
+            return np.stack(rows, axis) if axis else np.asarray(rows)
         except jax.errors.TracerArrayConversionError:
-            value = jnp.asarray(value)
-        except ValueError as error:
-            raise ValueError(
-                f"{name} has rows of different lengths; expected a rectangular array. "
-                "Pad short runs with NaN."
-            ) from error
-    if value.dtype.kind in "OUSMm":
-        shown = value.astype(str) if value.dtype.kind in "Mm" else value
-        return _read_objects(name, shown.astype(object))
-    if value.dtype.kind == "c":
+            return jnp.asarray(rows)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} has rows of different lengths; expected a rectangular array. "
+            "Pad short runs with NaN."
+        ) from error
+
+
+def _read_rows(name: str, rows: Sequence) -> Any:
+    """Each by itself, so that none loses its mask. A None beside whole rows is a row of gaps."""
+    if _is_plain(rows):
+        return _stack(name, rows)
+    if not any(_is_sequence(row) or hasattr(row, "__array__") for row in rows):
+        return _read_objects(name, rows)
+    arrays = [None if row is None else read_as_given(name, row) for row in rows]
+    like = next(array for array in arrays if array is not None)
+    gap = np.full(like.shape, np.nan, np.result_type(like.dtype, 1.0))
+    return _stack(name, [gap if array is None else array for array in arrays])
+
+
+def read_as_given(name: str, value: Any) -> Any:
+    """A NumPy or JAX array, with NaN for None, NA and masked entries.
+
+    Floats keep their precision, or get the nearest that kfjax computes in. Integers and booleans
+    stay as they are, for masks and indices.
+    """
+    if isinstance(value, jax.Array | float | int):
+        pass
+    elif table := split_columns(value):
+        value = _read_columns(name, *table)
+    elif np.ma.isMA(value):
+        gaps = np.ma.getmaskarray(value)
+        value = read_as_given(name, value.filled(0) if value.dtype == object else value.data)
+        value = np.where(gaps, np.nan, value) if gaps.any() else value
+    elif _is_sequence(value):
+        value = _read_rows(name, value)
+    value = value if isinstance(value, jax.Array) else np.asarray(value)
+    dtype = value.dtype
+    if dtype.kind == "O" and value.ndim:
+        return _read_rows(name, value.tolist()) if _is_nested(value) else _read_flat(name, value)
+    if dtype.kind in "OUSMm":
+        return _read_flat(name, value.astype(str) if dtype.kind in "Mm" else value)
+    if dtype.kind == "c":
         raise ValueError(f"{name} is complex; expected real numbers. Stack the two parts.")
-    return value.astype(np.int32) if value.dtype == bool and not keep_booleans else value
+    if dtype.names:
+        return read_as_given(name, value)
+    if dtype not in (np.float32, np.float64) and jnp.issubdtype(dtype, jnp.floating):
+        return _cast(value, np.float64 if dtype.itemsize > 4 else np.float32)
+    return value if dtype.isnative else value.astype(dtype.newbyteorder())
+
+
+def _is_nested(items: np.ndarray) -> bool:
+    return any(_is_sequence(item) or getattr(item, "ndim", 0) for item in items.flat)
+
+
+def _read_flat(name: str, items: np.ndarray) -> np.ndarray:
+    return _read_objects(name, items.astype(object).flat).reshape(items.shape)
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        return array.astype(dtype)
+    return on_device(array, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def read_array(name: str, value: Any) -> Any:
+    """`read_as_given`, in floats, so that no arithmetic is done in the caller's integers."""
+    array = read_as_given(name, value)
+    return array if array.dtype.kind == "f" else _cast(array, np.float64)
+
+
+def read_number(name: str, value: Any) -> Any:
+    """One real number, which takes the precision of what it meets unless it has its own."""
+    if (array := read_array(name, value)).ndim:
+        raise ValueError(f"{name} has shape {array.shape}; expected one number.")
+    return array if is_traced(array) or precision(value) else float(array)
 
 
 def precision(*values: Any) -> Any:
@@ -134,12 +161,25 @@ def precision(*values: Any) -> Any:
     """
     types = []
     for leaf in jax.tree.leaves(values):
-        if hasattr(leaf, "iloc"):
-            leaf = _read_columns("data", leaf)
-        floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-        if floating and not getattr(leaf, "weak_type", False):
-            types.append(np.float64 if leaf.dtype.itemsize > 4 else np.float32)
+        if type(leaf) in (float, int, bool) or _is_sequence(leaf):
+            continue
+        dtype = getattr(leaf, "dtype", None)
+        if is_table(leaf) or not isinstance(dtype, np.dtype) or dtype.names:
+            dtype = _precision_of_table(leaf)
+        if (
+            dtype is not None
+            and jnp.issubdtype(dtype, jnp.floating)
+            and not getattr(leaf, "weak_type", False)
+        ):
+            types.append(np.float64 if dtype.itemsize > 4 else np.float32)
     return jax.dtypes.canonicalize_dtype(np.result_type(*types)) if types else None
+
+
+def _precision_of_table(table: Any) -> np.dtype | None:
+    try:
+        return read_as_given("", table).dtype
+    except ValueError:  # it comes up again when the table is read under its name
+        return None
 
 
 def default_precision() -> np.dtype:

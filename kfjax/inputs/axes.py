@@ -9,8 +9,27 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.inputs.arrays import ArrayLike, in_seconds, is_on_one_cpu, is_traced, read_array
+from kfjax.inputs.arrays import (
+    ArrayLike,
+    is_on_one_cpu,
+    is_traced,
+    read_array,
+    read_as_given,
+    read_number,
+)
+from kfjax.inputs.columns import is_table
 from kfjax.inputs.records import Notes, Record, amend, describe, static
+from kfjax.inputs.times import as_times, in_seconds
+
+
+def _read_marked(name: str, value: Any) -> dict[str, Any]:
+    """A marker's array; and in its notes the labels of a table, and times before any rounding."""
+    labels = dict(zip(("steps", "columns"), value.axes, strict=False)) if is_table(value) else {}
+    if (times := as_times(name, value)) is not None:
+        value, labels["times"] = in_seconds(times), times
+    return {"value": read_as_given(name, value)} | (
+        {"_notes": Notes(None, labels)} if labels else {}
+    )
 
 
 class PerStep(Record):
@@ -29,10 +48,7 @@ class PerStep(Record):
     def __init__(self, value: ArrayLike) -> None:
         if isinstance(value, PerStep | PerRun):
             raise ValueError("PerStep got a marked array; for both axes write PerRun(PerStep(a)).")
-        vars(self)["value"] = read_array("PerStep", in_seconds(value), keep_booleans=True)
-        if hasattr(value, "axes"):  # a table, whose labels go to the model
-            labels = dict(zip(("steps", "columns"), value.axes, strict=False))
-            vars(self)["_notes"] = Notes(labels=labels)
+        vars(self).update(_read_marked("PerStep", value))
 
     def __repr__(self) -> str:
         return f"PerStep({describe(self.value)})"
@@ -60,10 +76,11 @@ class PerRun(Record):
     def __init__(self, value: "ArrayLike | PerStep", *, per_step: bool = False) -> None:
         if isinstance(value, PerRun):
             raise ValueError("PerRun got a PerRun; there is one axis of runs. Use jax.vmap.")
-        if isinstance(value, PerStep):
-            value, per_step = value.value, True
+        timed = isinstance(value, PerStep)
+        state = vars(value) if timed else _read_marked("PerRun", value)
+        times = {k: v for k, v in state.get("_notes", Notes()).labels.items() if k == "times"}
         vars(self).update(
-            value=read_array("PerRun", in_seconds(value), keep_booleans=True), per_step=per_step
+            value=state["value"], per_step=per_step or timed, _notes=Notes(None, times)
         )
 
     def __repr__(self) -> str:
@@ -97,6 +114,21 @@ def marked(value: Any, per_run: bool, per_step: bool) -> Any:
 def with_marks_of(field: Any, value: Any) -> Any:
     """`value` under the markers of `field`."""
     return amend(field, value=value) if is_marked(field) else value
+
+
+def read_durations(name: str, field: Any) -> Any:
+    """Lengths of time as floats, under the markers of `field`. Durations count in seconds."""
+    times = field._notes.labels.get("times") if is_marked(field) else as_times(name, field)
+    if times is not None and times.dtype.kind == "M":
+        raise ValueError(
+            f"{name} holds dates; expected the durations between them, as from np.diff."
+        )
+    if is_marked(field):
+        return with_marks_of(field, read_array(name, field.value))
+    length = field if times is None else in_seconds(times).tolist()
+    if shape := read_array(name, length).shape:
+        raise ValueError(f"{name} has shape {shape}; for uneven steps pass kf.PerStep({name}).")
+    return read_number(name, length)
 
 
 def core_shape(field: Any) -> tuple[int, ...]:

@@ -5,15 +5,11 @@ from typing import Any
 import numpy as np
 
 from kfjax.inputs.axes import is_marked, with_marks_of
+from kfjax.inputs.columns import is_table
 from kfjax.inputs.fields import AXES
 from kfjax.inputs.notices import warn
 
 _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
-
-
-def is_table(value: Any) -> bool:
-    """Whether `value` is a Series or a DataFrame."""
-    return hasattr(value, "iloc")
 
 
 def _is_default(labels: Any) -> bool:

@@ -8,11 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_on_one_cpu, is_traced, own_copy, precision, read_array
+from kfjax.inputs.arrays import (
+    is_on_one_cpu,
+    is_traced,
+    own_copy,
+    precision,
+    read_array,
+    read_as_given,
+)
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
+from kfjax.inputs.columns import split_columns
 from kfjax.inputs.digits import check_digits
 from kfjax.inputs.fields import AT_GAPS, check_finite
-from kfjax.inputs.labels import align_data, is_table
+from kfjax.inputs.labels import align_data
 from kfjax.inputs.records import Record, static
 
 
@@ -71,8 +79,8 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
             f"{name} is the pair (x, y) that simulate returns; write x, y = kf.simulate(...), "
             "and pass y."
         )
-    array = read_array(name, value_of(given), keep_booleans=name == "mask")
-    listed = isinstance(given, list | tuple) and array.ndim == 2 and is_table(given[0])
+    array = (read_as_given if name == "mask" else read_array)(name, value_of(given))
+    listed = isinstance(given, list | tuple) and array.ndim == 2 and bool(split_columns(given[0]))
     if listed and width == 1 < array.shape[1]:
         array = array[..., None]  # a Series is one run
     if array.size == 0:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, precision, read_array, read_count
+from kfjax.inputs.arrays import is_traced, precision, read_array, read_as_given, read_count
 from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
 from kfjax.inputs.labels import align_step
 from kfjax.inputs.notices import warn
@@ -23,7 +23,7 @@ def _one_step(name: str, value: Any, width: int) -> Any:
     """A scalar, ``(width,)`` or ``(runs, width)`` as a series of one step."""
     if value is None:
         return None
-    array = read_array(name, value, keep_booleans=name == "mask")
+    array = (read_as_given if name == "mask" else read_array)(name, value)
     if array.ndim > 2 or (name != "mask" and (array.shape or (1,))[-1] != width):
         raise ValueError(f"{name} has shape {array.shape}; expected ({width},) or (runs, {width}).")
     return array.reshape(1, 1) if array.ndim == 0 else array[..., None, :]

@@ -38,7 +38,7 @@ class Positive(Record):
     start: Float[Array, "..."]
 
     def __init__(self, start: ArrayLike) -> None:
-        array = vars(self)["start"] = read_array("Positive", start) * 1.0
+        array = vars(self)["start"] = read_array("Positive", start)
         check_finite("Positive", array)
         if not is_traced(array) and not (np.asarray(array) > 0).all():
             raise ValueError(f"Positive starts at {np.min(array)}; expected values above 0.")
@@ -57,7 +57,7 @@ class Covariance(Record):
     start: Float[Array, "n n"]
 
     def __init__(self, start: ArrayLike) -> None:
-        array = vars(self)["start"] = read_array("Covariance", start) * 1.0
+        array = vars(self)["start"] = read_array("Covariance", start)
         if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
             raise ValueError(f"Covariance has shape {array.shape}; expected a square matrix.")
         check_finite("Covariance", array)
@@ -83,7 +83,7 @@ class Between(Record):
     high: float = static()
 
     def __init__(self, start: ArrayLike, low: float, high: float) -> None:
-        array, low, high = read_array("Between", start) * 1.0, float(low), float(high)
+        array, low, high = read_array("Between", start), float(low), float(high)
         inside = is_traced(array) or (low < np.min(array) and np.max(array) < high)
         if not (inside and 0 < high - low < np.inf):
             raise ValueError(
@@ -94,7 +94,7 @@ class Between(Record):
 
 
 def _read_polynomial(name: str, start: Any, sign: int) -> Any:
-    array = read_array(name, start) * 1.0
+    array = read_array(name, start)
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{name} has shape {array.shape}; expected a vector of coefficients.")
     with np.errstate(all="ignore"):
@@ -157,7 +157,7 @@ class Probabilities(Record):
     start: Float[Array, "*rows modes"]
 
     def __init__(self, start: ArrayLike) -> None:
-        array = vars(self)["start"] = read_array("Probabilities", start) * 1.0
+        array = vars(self)["start"] = read_array("Probabilities", start)
         read_probabilities("Probabilities", array, array.shape or (1,), None)
 
 
@@ -177,7 +177,7 @@ def _structure(leaf: Any) -> Structure:
         return Pattern(leaf.start, lower_entries(np.ones(leaf.start.shape)), True)
     start = read_array("params", leaf)
     check_finite("params", start)
-    return Free(start * 1.0, tuple(range(start.size)))
+    return Free(start, tuple(range(start.size)))
 
 
 def read_parameters(params: Any) -> Any:

@@ -10,12 +10,10 @@ import numpy as np
 
 from kfjax.inputs.arrays import (
     default_precision,
-    in_seconds,
     is_traced,
-    read_array,
     read_count,
 )
-from kfjax.inputs.axes import PerRun, PerStep, is_marked, with_marks_of
+from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model, with_checked_arrays
@@ -24,14 +22,10 @@ from kfjax.xla.extensions import inside_transformation
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     """The matrix with these `entries` for each length of step, marked like `dt`."""
+    dt = read_durations("dt", dt)
     if not is_marked(dt):
-        length = in_seconds(dt)
-        if np.ndim(length):
-            raise ValueError(
-                f"dt has shape {np.shape(length)}; for uneven steps pass kf.PerStep(dt)."
-            )
-        check_finite("dt", read_array("dt", length))
-        return entries(length)
+        check_finite("dt", dt)
+        return entries(dt)
     xp = jnp if is_traced(dt) else np
     rows = [xp.stack([entry + 0 * dt.value for entry in row], -1) for row in entries(dt.value)]
     return with_marks_of(dt, xp.stack(rows, -2))

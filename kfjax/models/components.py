@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from kfjax.inputs.arrays import is_traced, read_array, read_count
+from kfjax.inputs.arrays import is_traced, read_array, read_count, read_number
 from kfjax.inputs.axes import core_shape, is_marked, marked, value_of
+from kfjax.inputs.columns import column_labels
 from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component, distinct
@@ -151,9 +152,11 @@ def _rotation(period: Any, scale: Any = 1) -> list[list]:
     return [[cos, sin], [-sin, cos]]
 
 
-def _check_period(period: Any) -> None:
-    if np.ndim(period) or not (is_traced(period) or 2 <= period < math.inf):
-        raise ValueError(f"period is {period!r}; expected a number of steps, at least 2.")
+def _read_period(period: Any) -> Any:
+    period = read_number("period", period)
+    if not (is_traced(period) or 2 <= period < math.inf):
+        raise ValueError(f"period is {period}; expected a number of steps, at least 2.")
+    return period
 
 
 def cycle(
@@ -182,9 +185,9 @@ def cycle(
         >>> round(float(kf.models.cycle(8.5, 0.5, Q=0.75).P0[0, 0]), 6)
         1.0
     """
-    _check_period(period)
-    if np.ndim(damping) or not (is_traced(damping) or 0 <= damping <= 1):
-        raise ValueError(f"damping is {damping!r}; expected a number from 0 to 1.")
+    period, damping = _read_period(period), read_number("damping", damping)
+    if not (is_traced(damping) or 0 <= damping <= 1):
+        raise ValueError(f"damping is {damping}; expected a number from 0 to 1.")
     model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, diffuse=True)
     if is_traced(damping) or damping < 1:
         P0 = stationary_covariance("cycle", model.F, model.G, model.Q)
@@ -229,7 +232,7 @@ def trigonometric_seasonal(
     """
     if is_traced(period):
         raise ValueError("period is traced, but it sets the number of states; use kf.models.cycle.")
-    _check_period(period)
+    period = _read_period(period)
     most = int(period // 2)
     harmonics = most if harmonics is None else read_count("harmonics", harmonics, 1)
     if harmonics > most:
@@ -279,6 +282,6 @@ def regression(
         raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
     H = marked(values if values.ndim == 3 else value_of(X), values.ndim == 3, True)
     model = static(H, R=R, m0=m0, P0=P0).replace(Q=Q)
-    labels = getattr(X, "columns", [getattr(X, "name", None)])
+    labels = column_labels(X)
     names = distinct(labels) if all(isinstance(label, str) for label in labels) else ()
     return as_component(model, "regression", *names)

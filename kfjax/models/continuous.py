@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import in_seconds, is_traced, read_array
-from kfjax.inputs.axes import PerRun, core_shape, marked, value_of
+from kfjax.inputs.arrays import is_traced, read_array, read_as_given
+from kfjax.inputs.axes import PerRun, core_shape, is_marked, marked, value_of
 from kfjax.inputs.fields import check_finite, check_invertible, read_field
 from kfjax.inputs.records import Record, fields_of, static
+from kfjax.inputs.times import as_times, difference, in_seconds
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_linear_model
 
@@ -111,21 +112,25 @@ def read_times(times: Any) -> Grid:
     float32, which would wipe out the digits of a timestamp.
     """
     per_run = isinstance(times, PerRun)
-    grid = read_array("times", in_seconds(value_of(times)))
-    if grid.ndim != 1 + per_run or grid.size == 0:
+    dates = times._notes.labels.get("times") if is_marked(times) else as_times("times", times)
+    given = read_as_given("times", value_of(times)) if dates is None else dates
+    if given.ndim != 1 + per_run or given.size == 0:
         raise ValueError(
-            f"times has shape {grid.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."
+            f"times has shape {given.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."
         )
+    grid = read_array("times", given) if dates is None else in_seconds(dates)
     check_finite("times", grid)
-    xp = jnp if is_traced(grid) else np
-    grid = xp.asarray(grid, int if grid.dtype.kind == "u" else None)
-    lengths = xp.diff(grid, axis=-1)
-    if xp is np and (lengths < 0).any():
-        where = int(np.argwhere(lengths < 0)[0, -1])
-        raise ValueError(f"times decrease after index {where}; expected them sorted.")
+    if is_traced(given):
+        xp, lengths = jnp, jnp.diff(given.astype(int) if given.dtype.kind != "f" else given) * 1.0
+    else:
+        xp, given = np, np.asarray(given)
+        lengths = difference(given[..., 1:], given[..., :-1])
+        if (lengths < 0).any():
+            where = int(np.argwhere(lengths < 0)[0, -1])
+            raise ValueError(f"times decrease after index {where}; expected them sorted.")
     last = lengths[..., -1:] if lengths.shape[-1] else xp.zeros_like(grid)
     lengths = xp.concatenate([lengths, last], -1)
-    return Grid(marked(grid * 1.0, per_run, True), marked(lengths * 1.0, per_run, True))
+    return Grid(marked(xp.asarray(grid), per_run, True), marked(lengths, per_run, True))
 
 
 def check_invertible_noise(model: ContinuousModel) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import default_precision, is_traced, precision
+from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array
 from kfjax.inputs.axes import core_shape, extent, with_both_axes
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
@@ -243,7 +243,7 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
         if type(value) not in (np.ndarray, list) or not isinstance(old, jax.Array):
             return None
         try:
-            array = np.array(value)
+            array = np.array(value if type(value) is np.ndarray else read_array(name, value))
         except (TypeError, ValueError):
             return None
         if array.dtype.char != "d" or array.shape != old.shape or old.dtype != dtype:

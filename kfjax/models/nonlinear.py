@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from kfjax.inputs.arrays import default_precision, own_copy, precision, read_array, read_count
+from kfjax.inputs.arrays import default_precision, own_copy, precision, read_as_given, read_count
 from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
 from kfjax.inputs.fields import check_finite, read_field
 from kfjax.inputs.records import fields_of, static
@@ -61,7 +61,7 @@ def _read_periodic(name: str, indices: Any, size: int) -> tuple[int, ...]:
 
 def _read_params(params: Any) -> Any:
     def read(leaf: Any) -> Any:
-        value = read_array("params", value_of(leaf), keep_booleans=True)
+        value = read_as_given("params", value_of(leaf))
         check_finite("params", value)
         return with_marks_of(leaf, own_copy(value))
 

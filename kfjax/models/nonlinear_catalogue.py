@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.inputs.arrays import in_seconds
-from kfjax.inputs.axes import PerRun, PerStep
+from kfjax.inputs.arrays import read_array
+from kfjax.inputs.axes import PerRun, PerStep, read_durations, value_of, with_marks_of
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.catalogue import matrix_in
 from kfjax.models.nonlinear import NonlinearModel
@@ -54,7 +54,9 @@ def pendulum(
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
         (100, 2)
     """
-    params = {"length": length, "gravity": gravity, "dt": in_seconds(dt)}
+    given = {"length": length, "gravity": gravity}
+    params = {k: with_marks_of(a, read_array(k, value_of(a))) for k, a in given.items()}
+    params["dt"] = read_durations("dt", dt)
     G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
     return NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
 
@@ -123,8 +125,9 @@ def coordinated_turn(
     G = matrix_in(
         dt, lambda dt: [[dt**2 / 2, 0, 0], [0, dt**2 / 2, 0], [dt, 0, 0], [0, dt, 0], [0, 0, dt]]
     )
+    params = {"dt": read_durations("dt", dt)}
     return NonlinearModel(
-        f=_turn, h=_radar, params={"dt": in_seconds(dt)}, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
+        f=_turn, h=_radar, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
     )
 
 

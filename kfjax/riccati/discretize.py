@@ -10,8 +10,17 @@ import numpy as np
 from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.inputs.arrays import in_seconds, is_traced, read_array, read_choice
-from kfjax.inputs.axes import PerRun, PerStep, extent, map_fields, marked, marks, value_of
+from kfjax.inputs.arrays import is_traced, read_choice
+from kfjax.inputs.axes import (
+    PerRun,
+    PerStep,
+    extent,
+    map_fields,
+    marked,
+    marks,
+    read_durations,
+    value_of,
+)
 from kfjax.inputs.records import assemble, fields_of
 from kfjax.inputs.types import ScalarLike, SeriesLike
 from kfjax.linalg import blocks, concatenate, is_psd, transpose
@@ -167,7 +176,7 @@ def discretize(
     elif varies(model):
         raise ValueError("dt is not enough for fields that are functions of time; pass times=.")
     else:
-        length = read_array("dt", in_seconds(value_of(dt))) * 1.0
+        length = value_of(read_durations("dt", dt))
         bad = not is_traced(length) and not (np.isfinite(length) & (np.asarray(length) >= 0)).all()
         if bad or np.ndim(length) != sum(marks(dt)):
             raise ValueError(

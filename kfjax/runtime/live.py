@@ -28,7 +28,7 @@ def _plain_numbers(value: Any, state: Gaussian) -> Any:
     """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
     kind = type(value)
     if kind is np.ndarray or isinstance(value, np.generic):
-        return np.array(value) if value.dtype.kind == "f" else NotImplemented
+        return np.array(value) if value.dtype in (np.float64, np.float32) else NotImplemented
     if kind in (float, int) or (kind in (list, tuple) and all(type(a) is float for a in value)):
         return np.array(value, state.mean.dtype)
     concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)

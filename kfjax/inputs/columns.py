@@ -1,0 +1,55 @@
+"""The columns of a table, from whichever library holds it. Nothing here imports pandas."""
+
+from typing import Any
+
+import numpy as np
+
+_READ_BY_NUMPY = {"builtins", "jax", "jaxlib", "numpy", "pandas"}
+
+
+def is_table(value: Any) -> bool:
+    """Whether `value` is a pandas Series or DataFrame."""
+    return hasattr(value, "iloc")
+
+
+def _of_pandas(column: Any) -> np.ndarray:
+    column = column.sparse.to_dense() if hasattr(column, "sparse") else column
+    if column.dtype.kind not in "biuf":
+        return column.astype(object).where(column.notna(), None).to_numpy()
+    if column.dtype.kind == "b" and not column.isna().any():
+        return column.to_numpy(dtype=bool)
+    single = column.dtype.kind == "f" and column.dtype.itemsize <= 4
+    return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+
+
+def _of_another_library(value: Any) -> tuple[list, bool] | None:
+    import narwhals as nw
+
+    def numbers(column: Any) -> np.ndarray:
+        if not column.dtype.is_numeric():
+            return np.fromiter(column.to_list(), object)
+        return (column if column.dtype == nw.Float32 else column.cast(nw.Float64)).to_numpy()
+
+    table = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(table, nw.DataFrame):
+        return [(name, numbers(table[name])) for name in table.columns], True
+    return ([(table.name or None, numbers(table))], False) if isinstance(table, nw.Series) else None
+
+
+def split_columns(value: Any) -> tuple[list[tuple[Any, np.ndarray]], bool] | None:
+    """Each column's label and entries, and whether they make an axis; None for what is no table."""
+    if is_table(value):
+        columns = value.items() if value.ndim == 2 else [(value.name, value)]
+        return [(label, _of_pandas(column)) for label, column in columns], value.ndim == 2
+    if isinstance(value, np.ndarray | np.void):
+        names = value.dtype.names
+        return names and ([(name, value[name]) for name in names], True)
+    usual = type(value).__module__.partition(".")[0] in _READ_BY_NUMPY
+    return None if usual else _of_another_library(value)
+
+
+def column_labels(value: Any) -> list:
+    """Those of a table or of a single column; none for anything else."""
+    if is_table(value):
+        return list(value.columns) if value.ndim == 2 else [value.name]
+    return [label for label, _ in (split_columns(value) or [()])[0]]
