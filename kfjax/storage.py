@@ -30,6 +30,8 @@ _SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Compari
 _TYPES: dict[str, type[Record]] = {
     cls.__name__: cls for cls in (*_SAVED, Difference, FunctionOfTime, PerRun, PerStep)
 }
+# Fields that earlier files lack, and what stands for them.
+_ADDED: dict[type, dict[str, Any]] = {Fit: {"rejected": None}, Model: {"stationary": False}}
 
 
 def _as_python(name: Any) -> Any:
@@ -86,13 +88,13 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
         case {"type": name, "fields": stored}:
             cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
             if cls is Fit:
-                fields.setdefault("rejected", None)
                 fields["_source"] = Uncertainty(
                     fields["stderr"], fields["flags"], fields.get("positive")
                 )
             if cls is FunctionOfTime:
                 fields["function"] = fields.pop(fields["name"])
             names = {key: decode(value) for key, value in node.get("names", {}).items()}
+            fields = _ADDED.get(cls, {}) | fields
             record = assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
             return with_names(record, Names(**names) if names else None)
         case {"list": items}:

@@ -11,9 +11,9 @@ import numpy as np
 RecordType = TypeVar("RecordType", bound="Record")
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
     """A hashable field that selects a compiled program instead of being traced."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, init=init, metadata={"static": True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +47,14 @@ def amend(record: RecordType, **changes: Any) -> RecordType:
     return assemble(type(record), **{**fields_of(record), **changes})
 
 
+def with_fields(record: RecordType, **changes: Any) -> RecordType:
+    """`amend`, for changes that leave the `Notes` true."""
+    return assemble(type(record), **vars(record) | changes)
+
+
 def with_notes(record: RecordType, **notes: Any) -> RecordType:
     """A copy with some of its `Notes` changed."""
-    changed = dataclasses.replace(record._notes, **notes)
-    return assemble(type(record), **vars(record) | {"_notes": changed})
+    return with_fields(record, _notes=dataclasses.replace(record._notes, **notes))
 
 
 def describe(value: Any) -> str:

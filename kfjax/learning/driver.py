@@ -166,9 +166,7 @@ def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
         pair = (getattr(model, name) for model in (start, batched))
         return jax.tree.map(mark, *pair, is_leaf=is_marked)
 
-    everything = [path[0].name for path, _ in jax.tree.leaves_with_path(start)]
-    names = objective.structures if objective.build is None else everything
-    return amend(start, **{name: merge(name) for name in names})
+    return amend(start, **{name: merge(name) for name in objective.changed_fields})
 
 
 @jax.jit
@@ -178,10 +176,10 @@ def _built(objective: Objective, values: Any) -> Any:
 
 def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
     """The model at these values, with the user's own functions and unlearned fields untouched."""
-    model = (
-        _built(objective, values) if objective.build else amend(objective, base=start).model(values)
-    )
-    return _per_run_model(objective, start, model) if objective.per_run else model
+    if objective.build or objective.per_run:
+        model = _built(objective, values)
+        return _per_run_model(objective, start, model) if objective.per_run else model
+    return amend(objective, base=start).model(values)
 
 
 def _trimmed(history: Any, steps: Any, last: Any) -> Any:

@@ -26,7 +26,7 @@ from kfjax.learning.maximization import check_movable, maximize
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.result import Fit
-from kfjax.learning.selection import read_names, read_structures
+from kfjax.learning.selection import read_names, read_structures, with_learned_prior
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
@@ -153,6 +153,7 @@ def fit_em(
     series = read_training_data(model, y, u, mask)
     structures = at_precision(read_structures(model, learn, per_run), series)
     check_movable(model, structures)
+    model = with_learned_prior(model, structures)
     series = with_learned_structure(model, series, structures)
     objective = Objective(structures, stage_model(model, series.dtype), series, options)
     objective = (

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
@@ -15,7 +14,6 @@ from jaxtyping import PyTree
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
-from kfjax.inputs.axes import core_shape
 from kfjax.inputs.digits import inputs_lose_detail
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
@@ -29,7 +27,7 @@ from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.parameters import read_parameters
 from kfjax.learning.result import Fit
-from kfjax.learning.selection import read_structures
+from kfjax.learning.selection import free_entries, read_structures, with_learned_prior
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import StagedModel, stage_model
@@ -107,13 +105,7 @@ def at_precision(structures: Any, series: Series) -> Any:
 
 def with_learned_structure(model: Any, series: Series, structures: dict[str, Any]) -> Series:
     """`series`, marked with the structure that the model keeps while these fields are learned."""
-
-    def free(name: str, part: Any) -> Any:
-        if is_traced(part) or np.ndim(part.start) > 2:
-            return np.ones(core_shape(getattr(model, name)), bool)
-        return np.asarray(part.change(np.ones(part.degrees))) != 0
-
-    learned = {name: free(name, structures[name]) for name in "FHR" if name in structures}
+    learned = {k: free_entries(model, k, structures[k]) for k in "FHR" if k in structures}
     return amend(series, structure=find_structure(model, series, learned))
 
 
@@ -155,7 +147,8 @@ def fit(
     """Learn fields of a model: maximise ``Σ log p(y[run] | model)``, starting from `model`.
 
     Args:
-        model: The start. What is not learned comes back bit for bit.
+        model: The start. What is not learned comes back bit for bit, but for P0 of states that
+            start stationary, which follows F, G and Q.
         y: The observations, as in `filter`.
         learn: Field names, or a dict from name to structure: "full", "diagonal", "scale" (a
             multiple of the start), or booleans that are True at the free entries.
@@ -193,6 +186,7 @@ def fit(
     options = read_options("fit", model, form, parallel, method, gate, switching=True)
     series = read_training_data(model, y, u, mask, mesh)
     structures = at_precision(read_structures(model, learn, per_run), series)
+    model = with_learned_prior(model, structures)
     series = with_learned_structure(model, series, structures)
     objective = Objective(structures, stage_model(model, series.dtype), series, options)
     fitting = _read_fit_options(

@@ -120,7 +120,7 @@ def _is_textbook(objective: Objective) -> bool:
             is_marked(getattr(model, k)) for k in (name, *_WEIGHTS.get(name, ()))
         ):
             return False
-    return getattr(model, "C", None) is None
+    return getattr(model, "C", None) is None and not objective.moves_the_prior
 
 
 def maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:

@@ -21,12 +21,13 @@ from kfjax.inputs.axes import (
     with_marks_of,
 )
 from kfjax.inputs.options import Options
-from kfjax.inputs.records import Record, amend, fields_of, static
+from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series
 from kfjax.kalman.filtering import log_likelihoods
 from kfjax.learning.compression import equivalent_runs
 from kfjax.learning.structures import Structure
 from kfjax.models.linear import Model
+from kfjax.models.stationary import with_stationary_prior
 
 
 def is_structure(node: Any) -> bool:
@@ -119,7 +120,21 @@ class Objective(Record):
         if self.build is not None:
             return self.build(values)
         old = {name: getattr(self.base, name) for name in values}
-        return amend(self.base, **jax.tree.map(with_marks_of, old, values, is_leaf=is_marked))
+        model = amend(self.base, **jax.tree.map(with_marks_of, old, values, is_leaf=is_marked))
+        return with_stationary_prior(model) if self.moves_the_prior else model
+
+    @property
+    def moves_the_prior(self) -> bool:
+        """Whether states that start stationary depend on a learned field."""
+        stationary = self.build is None and getattr(self.base, "stationary", False)
+        return bool(stationary) and not self.structures.keys().isdisjoint("FGQ")
+
+    @property
+    def changed_fields(self) -> list[str]:
+        """Those of the model that the parameters can change."""
+        if self.build is None:
+            return [*self.structures, *["P0"] * self.moves_the_prior]
+        return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
     def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
         """The penalty less the log-likelihood, the log-likelihood, and whether that is accurate.
@@ -141,8 +156,7 @@ class Objective(Record):
         if not isinstance(self.base, Model) or self.series.sharding is not None:
             return over_runs(Objective.loss, self, values)
         models = over_runs(Objective.model, self, values)
-        names = fields_of(models) if self.build else self.structures
-        fields = {name: getattr(models, name) for name in names if name != "diffuse"}
+        fields = {name: getattr(models, name) for name in self.changed_fields}
         fields = jax.tree.map(
             lambda a: marked(value_of(a), True, is_marked(a)), fields, is_leaf=is_marked
         )

@@ -12,6 +12,7 @@ from kfjax.inputs.fields import COVARIANCES
 from kfjax.learning.constraints import simplex
 from kfjax.learning.structures import Free, Pattern, Scale, Structure, check_definite, lower_entries
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.stationary import stationary_states, warn_of_a_moved_mean, with_stationary_states
 from kfjax.models.switching import Switching
 
 _LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "C", "m0", "P0")
@@ -99,6 +100,23 @@ def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structur
     if name in COVARIANCES:
         return _covariance(name, start, free)
     return Free(start, tuple(np.flatnonzero(free).tolist()))
+
+
+def free_entries(model: Any, name: str, part: Any) -> np.ndarray:
+    """Where a learned field may change."""
+    if is_traced(part) or np.ndim(part.start) > len(core_shape(getattr(model, name))):
+        return np.ones(core_shape(getattr(model, name)), bool)
+    return np.asarray(part.change(np.ones(part.degrees))) != 0
+
+
+def with_learned_prior(model: Any, structures: dict[str, Any]) -> Any:
+    """`model`, whose states no longer start stationary if their P0 is learned by itself."""
+    inside = stationary_states(model)
+    if "P0" in structures and free_entries(model, "P0", structures["P0"])[inside].any():
+        return with_stationary_states(model, False)
+    if "b" in structures and "m0" not in structures:
+        warn_of_a_moved_mean(model, free_entries(model, "b", structures["b"]))
+    return model
 
 
 def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:

@@ -15,7 +15,13 @@ from kfjax.inputs.axes import core_shape, map_fields, marks, value_of
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
 from kfjax.models.names import Names, distinct, names_of, with_names
-from kfjax.models.stationary import companion, read_autoregression, stationary_covariance
+from kfjax.models.stationary import (
+    companion,
+    read_autoregression,
+    started_stationary,
+    stationary_states,
+    with_stationary_states,
+)
 from kfjax.models.zeros import nonzero, with_nonzero
 
 
@@ -155,6 +161,7 @@ def combine(*components: Model, **named: Model) -> Model:
         C=_stack(each("C"), [(q, m) for q in sources], dtype),
         diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
     )
+    model = with_stationary_states(model, np.concatenate(list(map(stationary_states, components))))
     F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
     model = with_names(model, _combined_names(components, list(named)))
     return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
@@ -170,7 +177,7 @@ def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
     F = companion(read_autoregression(ar, size).astype(model.dtype), size)
     G = np.eye(len(F), size, dtype=model.dtype)
     H = np.zeros((model.observation_size, len(F)), model.dtype) if noise == "Q" else G.T
-    return Model(F=F, G=G, H=H, Q=cov, R=0, P0=stationary_covariance("ar", F, G, cov))
+    return started_stationary("ar", Model(F=F, G=G, H=H, Q=cov, R=0, P0=0), F)
 
 
 def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
@@ -206,7 +213,9 @@ def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
     newest = map_fields(lambda G: dense_matmul(G, entry.T), model.G)
     F = _block([[model.F, newest], [None, noise.F]])
     G = np.eye(core_shape(F)[0], entry.shape[1], k=-model.state_size, dtype=model.dtype)
-    return combine(model, noise).replace(F=F, G=G, Q=model.Q)
+    # The model's own states keep their prior, since white noise no longer drives them.
+    both = combine(with_stationary_states(model, False), noise)
+    return with_stationary_states(both.replace(F=F, G=G, Q=model.Q, P0=both.P0), both.stationary)
 
 
 def colored_measurement_noise(model: Model, ar: ArrayLike) -> Model:

@@ -12,7 +12,12 @@ from kfjax.inputs.types import FieldLike
 from kfjax.models.augment import combine
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component
-from kfjax.models.stationary import companion, read_autoregression, stationary_covariance
+from kfjax.models.stationary import (
+    companion,
+    read_autoregression,
+    started_stationary,
+    with_stationary_states,
+)
 from kfjax.models.zeros import nonzero, with_nonzero
 
 
@@ -28,7 +33,7 @@ def _arma(ar: Any, ma: Any, Q: Any, R: Any) -> Model:
     F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
     G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
     model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
-    model = model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
+    model = started_stationary("ar", model, F)
     return with_nonzero(model, F=companion(np.ones(size), 1).T != 0)
 
 
@@ -136,7 +141,8 @@ def sarima(
     F, G = xp.asarray(both.F), xp.asarray(both.G)[:, size:]
     pattern = nonzero(both, "F")
     fields = {"F": F + newest * F[size : size + 1], "G": G + newest, "H": newest.T, "Q": model.Q}
-    integrated = with_nonzero(both.replace(**fields), F=pattern | newest & pattern[size])
+    integrated = with_stationary_states(both.replace(**fields, P0=both.P0), both.stationary)
+    integrated = with_nonzero(integrated, F=pattern | newest & pattern[size])
     return as_component(integrated, "arima", "arima")
 
 
@@ -176,6 +182,6 @@ def dynamic_factor(
     F = companion(read_autoregression(ar, k), k)
     H = (jnp if is_traced(H) else np).pad(H, [(0, 0), (0, len(F) - k)])
     model = Model(F=F, G=np.eye(len(F), k, dtype=int), H=H, Q=Q, R=R, P0=0)
-    model = model.replace(P0=stationary_covariance("ar", F, model.G, model.Q))
+    model = started_stationary("ar", model, F)
     model = with_nonzero(model, F=companion(np.ones((len(F) // k, k, k)), k) != 0)
     return as_component(model, "factor", *["factor"] * (k == 1))

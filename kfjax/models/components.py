@@ -13,7 +13,7 @@ from kfjax.inputs.columns import column_labels
 from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component, distinct
-from kfjax.models.stationary import stationary_covariance
+from kfjax.models.stationary import started_stationary
 
 
 def _prior(P0: Any) -> dict[str, Any]:
@@ -188,10 +188,9 @@ def cycle(
     period, damping = _read_period(period), read_number("damping", damping)
     if not (is_traced(damping) or 0 <= damping <= 1):
         raise ValueError(f"damping is {damping}; expected a number from 0 to 1.")
-    model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, diffuse=True)
-    if is_traced(damping) or damping < 1:
-        P0 = stationary_covariance("cycle", model.F, model.G, model.Q)
-        model = model.replace(P0=P0, diffuse=False)
+    damped = is_traced(damping) or damping < 1
+    model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, **_prior(0 if damped else None))
+    model = started_stationary("cycle", model, model.F) if damped else model
     return as_component(model, "cycle", "cycle")
 
 

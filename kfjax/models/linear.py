@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array
-from kfjax.inputs.axes import core_shape, extent, with_both_axes
+from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array, read_choice
+from kfjax.inputs.axes import core_shape, extent, marks, with_both_axes
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
     AXES,
@@ -20,10 +20,20 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import Notes, Record, assemble, fields_of, static, with_notes
+from kfjax.inputs.notices import warn
+from kfjax.inputs.records import Notes, Record, fields_of, static, with_fields, with_notes
 from kfjax.inputs.types import FieldLike
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
-from kfjax.models.zeros import spelled_nonzero
+from kfjax.models.stationary import (
+    compact_flags,
+    instability,
+    stationary_states,
+    stationary_transition,
+    warn_of_a_moved_mean,
+    with_stationary_prior,
+    with_stationary_states,
+)
+from kfjax.models.zeros import nonzero, spelled_nonzero
 from kfjax.reports.text import state_names
 from kfjax.xla.extensions import inside_transformation
 
@@ -31,24 +41,28 @@ from kfjax.xla.extensions import inside_transformation
 class StateSpace(Record):
     """What every kind of model has."""
 
-    def replace(self, **changes: FieldLike | Callable | None) -> Self:
+    def replace(self, **changes: FieldLike | Callable | str | None) -> Self:
         """A copy with some fields changed, read and checked like a new model.
+
+        States that start stationary stay so under a new F, G or Q, unless P0 is given too.
 
         Examples:
             >>> kf.models.motion().replace(R=2.0).R.tolist()
             [[2.0]]
         """
-        unknown = [name for name in changes if name not in self.__dataclass_fields__]
-        if unknown:
+        known = [name for name, field in self.__dataclass_fields__.items() if field.init]
+        if unknown := [name for name in changes if name not in known]:
             raise ValueError(
                 f"{type(self).__name__} has no field {unknown[0]!r}; "
-                f"expected one of {', '.join(self.__dataclass_fields__)}."
+                f"expected one of {', '.join(known)}."
             )
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
         labels = dict(self._notes.labels)
         model = dataclasses.replace(self, **align_fields(changes, labels))
-        kept = {name: known for name, known in self._notes.nonzero.items() if name not in changes}
+        if getattr(self, "stationary", False) and "P0" not in changes:
+            model = _still_stationary(self, model, changes)
+        kept = {name: zeros for name, zeros in self._notes.nonzero.items() if name not in changes}
         names = names_of(self) if model.state_size == self.state_size else None
         return with_notes(
             model, names=names, labels=labels, nonzero={**model._notes.nonzero, **kept}
@@ -133,7 +147,7 @@ def _read_diffuse(diffuse: Any, size: int) -> bool | tuple[bool, ...]:
         raise ValueError(
             f"diffuse is {diffuse!r}; expected True, False or {size} booleans, one for each state."
         )
-    return bool(flags.all()) if flags.all() or not flags.any() else tuple(flags.tolist())
+    return compact_flags(flags)
 
 
 class Model(StateSpace, kw_only=True):
@@ -154,6 +168,8 @@ class Model(StateSpace, kw_only=True):
         Q: Covariance of w, ``(q, q)``.
         R: Covariance of v, ``(m, m)``.
         P0: Prior covariance, ``(n, n)``. May be left out when every state is diffuse.
+            "stationary" starts the other states at the covariance that F, G and Q (of the first
+            step) settle to.
         m0: Prior mean, ``(n,)``; 0 by default.
         G: How w enters, ``(n, q)``; a vector is one column; I by default.
         B: How u moves the state, ``(n, p)``.
@@ -162,6 +178,8 @@ class Model(StateSpace, kw_only=True):
         d: Sensor offset, ``(m,)``.
         C: Covariance of w with v, ``(q, m)``.
         diffuse: True, or a boolean for each state: nothing is known of it before the data.
+        stationary: Likewise, the states whose P0 follows F, G and Q through `replace` and fits. It
+            is set by ``P0="stationary"`` and by ready models.
 
     Examples:
         >>> model = kf.Model(F=[[1, 0.1], [0, 1]], G=[0, 0.1], Q=1, H=[1, 0], R=0.1, P0=1)
@@ -173,7 +191,7 @@ class Model(StateSpace, kw_only=True):
     H: FieldLike
     Q: FieldLike
     R: FieldLike
-    P0: FieldLike | None = None
+    P0: FieldLike | Literal["stationary"] | None = None
     m0: FieldLike | None = None
     G: FieldLike | None = None
     B: FieldLike | None = None
@@ -182,10 +200,39 @@ class Model(StateSpace, kw_only=True):
     d: FieldLike | None = None
     C: FieldLike | None = None
     diffuse: bool | Sequence[bool] = static(default=False)
+    stationary: bool | tuple[bool, ...] = static(default=False, init=False)
 
     def __post_init__(self) -> None:
-        read_linear_model(self, given := fields_of(self))
+        given = fields_of(self)
+        settles = isinstance(self.P0, str) and read_choice("P0", self.P0, ("stationary",))
+        read_linear_model(self, given | {"P0": 0} if settles else given)
         vars(self)["_notes"] = Notes(None, self._notes.labels, spelled_nonzero(self, given))
+        if settles:
+            marked = with_stationary_states(self, np.logical_not(self.diffuse))
+            if reason := instability("F", stationary_transition(marked)):
+                raise ValueError(f"{reason}; mark the states that drift as diffuse, or give a P0.")
+            vars(self).update(vars(with_stationary_prior(marked)))
+
+
+def _still_stationary(old: Any, new: Any, changes: dict[str, Any]) -> Any:
+    """`new`, whose states start stationary where those of `old` did, if they can."""
+    inside = stationary_states(old)
+    if not (inside & np.logical_not(new.diffuse)).any():
+        return new
+    marked = with_stationary_states(new, inside)
+    if changes.get("b") is not None and "m0" not in changes:
+        warn_of_a_moved_mean(marked, nonzero(new, "b"))
+    if not (moved := changes.keys() & set("FGQ")):
+        return marked
+    reasons = [f"{k} is PerStep" for k in moved if marks(vars(new)[k])[1] > marks(vars(old)[k])[1]]
+    reasons.append(instability("F", stationary_transition(marked)) or "")
+    if not reasons[0]:
+        return with_stationary_prior(marked)
+    warn(
+        f"{reasons[0]}, so the states that started stationary keep their old P0. "
+        "Pass P0 or diffuse too, to say how they start."
+    )
+    return new
 
 
 def read_linear_model(model: Any, given: dict[str, Any]) -> None:
@@ -227,7 +274,7 @@ def _is_plainly_finite(array: np.ndarray) -> bool:
 def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     """A copy with new values for some fields, which are valid and will not be changed."""
     placed = zip(arrays, _to_device(*arrays.values()), strict=True)
-    return assemble(Model, **vars(model) | dict(placed))
+    return with_fields(model, **dict(placed))
 
 
 def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
@@ -237,6 +284,8 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
     """
     state, arrays, dtype = vars(model), {}, default_precision()
     if type(model) is not Model or state["C"] is not None or "m0" in changes or model._notes.labels:
+        return None
+    if model.stationary and changes.keys() & {"F", "G", "Q", "P0", "b"}:
         return None
     for name, value in changes.items():
         old = state[name]

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.inputs.arrays import is_traced, read_array
-from kfjax.inputs.axes import map_fields, marks
+from kfjax.inputs.arrays import is_traced, read_array, to_host
+from kfjax.inputs.axes import map_fields, marks, select_steps, with_both_axes
+from kfjax.inputs.notices import warn
+from kfjax.inputs.records import with_fields
 from kfjax.linalg import sandwich, symmetrize, transpose
 from kfjax.linalg.doubling import stationary_sum
 
@@ -37,26 +39,76 @@ def companion(coefficients: Any, size: int) -> Any:
     return xp.concatenate([xp.concatenate(list(coefficients), 1), delay])
 
 
-def stationary_covariance(name: str, F: Any, G: Any, Q: Any) -> Any:
-    """The covariance that ``x ← F x + G w`` settles to, marked like Q; NaN if traced and none.
+def stationary_states(model: Any) -> np.ndarray:
+    """For each state, whether it starts in its stationary law."""
+    return np.broadcast_to(getattr(model, "stationary", False), model.state_size)
 
-    The sum of ``F^k G Q Gᵀ F^kᵀ``, doubled, is PSD term by term, as a prior must be.
-    """
-    if marks(Q)[1]:
+
+def with_stationary_states(model: Any, flags: Any) -> Any:
+    """`model`, with these states marked as starting stationary. Its P0 is left as it is."""
+    return with_fields(model, stationary=compact_flags(np.asarray(flags)))
+
+
+def compact_flags(flags: np.ndarray) -> bool | tuple[bool, ...]:
+    """A flag for each state, or one for all if they agree."""
+    return bool(flags.all()) if flags.all() or not flags.any() else tuple(flags.tolist())
+
+
+def instability(name: str, F: Any) -> str | None:
+    """Why a visible transition has no stationary law, if it has none."""
+    if is_traced(F) or (radius := np.abs(np.linalg.eigvals(F)).max(initial=0)) < 1 - 1e-12:
+        return None
+    return f"{name} is not stationary (it has a root of modulus {radius:.6g})"
+
+
+def stationary_transition(model: Any) -> Any:
+    """The block of F that moves the stationary states, at the first step."""
+    F, inside = with_both_axes(to_host(model.F))[:, 0], stationary_states(model)
+    return F[:, inside][:, :, inside]
+
+
+def with_stationary_prior(model: Any) -> Any:
+    """`model`, with P0 of its stationary states at the law that they settle to; NaN if none."""
+    inside = tuple(np.flatnonzero(stationary_states(model)).tolist())
+    if not inside:
+        return model
+    fields = select_steps((model.F, model.G, model.Q), 0)
+    given = () if model.stationary is True else (model.P0,)
+    return with_fields(model, P0=map_fields(functools.partial(_settle, inside), *fields, *given))
+
+
+def started_stationary(name: str, model: Any, F: Any) -> Any:
+    """A ready `model` in its stationary law. `F` is its transition before any rounding."""
+    if marks(model.Q)[1]:
         raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")
-    if not is_traced(F) and (radius := np.abs(np.linalg.eigvals(F)).max()) >= 1 - 1e-12:
-        raise ValueError(
-            f"{name} is not stationary (it has a root of modulus {radius:.6g}); "
-            "expected all roots inside the unit circle."
+    if reason := instability(name, F):
+        raise ValueError(f"{reason}; expected all roots inside the unit circle.")
+    return with_stationary_prior(with_stationary_states(model, True))
+
+
+def warn_of_a_moved_mean(model: Any, moved: Any) -> None:
+    """Warn if b is `moved` at a stationary state, since only P0 follows the dynamics."""
+    if (stationary_states(model) & moved).any():
+        warn(
+            "b changes the mean that the stationary states settle to, but they still start at m0. "
+            "Give m0 too, as (I − F)⁻¹ b, or put the mean in d."
         )
 
-    return map_fields(functools.partial(_settle, F, G), Q)
 
-
-@jax.jit
-def _settle(F: Array, G: Array, Q: Array) -> Array:
-    A, B = (jnp.asarray(matrix, Q.dtype)[..., None] for matrix in (F, G))
-    W = sandwich(B, Q[..., None])
-    A = jnp.broadcast_to(A, W.shape)
+@functools.partial(jax.jit, static_argnums=0)
+def _settle(
+    inside: tuple[int, ...], F: Array, G: Array, Q: Array, P0: Array | None = None
+) -> Array:
+    """The sum of ``F^k G Q Gᵀ F^kᵀ``, doubled, which is PSD term by term, as a prior must be."""
+    rows = np.array(inside)
+    if P0 is not None:
+        F, G = F[..., rows[:, None], rows], G[..., rows, :]
+    A, B = (matrix.astype(Q.dtype)[..., None] for matrix in (F, G))
+    A, W = jnp.broadcast_arrays(A, sandwich(B, Q[..., None]))
     solvers = (lambda _, W, A=side: stationary_sum(A, W)[0] for side in (A, transpose(A)))
-    return symmetrize(lax.custom_linear_solve(lambda P: P - sandwich(A, P), W, *solvers))[..., 0]
+    P = symmetrize(lax.custom_linear_solve(lambda P: P - sandwich(A, P), W, *solvers))[..., 0]
+    if P0 is None:
+        return P
+    others = ~np.isin(np.arange(P0.shape[-1]), rows)
+    P0 = jnp.where((others & others[:, None])[None, None], P0, jnp.zeros_like(P[..., :1, :1]))
+    return P0.at[..., rows[:, None], rows].set(P)
