@@ -65,13 +65,27 @@ def continue_index(past: Any, steps: int) -> Any:
                 "index is not in increasing order, so the forecast is dated into the past.",
                 stacklevel=3,
             )
-        frequency = past.freq or (pandas.infer_freq(past) if len(past) > 2 else None)
+        frequency = past.freq or pandas.DatetimeIndex(past, freq="infer").freq
         if frequency is None:
             raise irregular
         return pandas.date_range(past[-1], periods=steps + 1, freq=frequency, name=past.name)[1:]
     if past.dtype.kind not in "iufm" or len(past) < 2:
         raise irregular
-    gaps = np.diff(past.to_numpy())
-    if not gaps[0] or not np.allclose(gaps / gaps[0], 1):
+    if (ahead := _continue_numbers(np.asarray(past), steps)) is None:
         raise irregular
-    return pandas.Index(past.to_numpy()[-1] + gaps[0] * np.arange(1, steps + 1), name=past.name)
+    return pandas.Index(ahead, name=past.name)
+
+
+def _continue_numbers(past: np.ndarray, steps: int) -> np.ndarray | None:
+    """None unless they are evenly spaced, as far as their own precision can show."""
+    counts = np.arange(1, steps + 1)
+    if past.dtype.kind != "f":
+        past = past if past.dtype.kind == "m" else past.astype(np.int64)
+        gaps = np.diff(past)
+        return past[-1] + gaps[0] * counts if gaps[0] and (gaps == gaps[0]).all() else None
+    # As they were typed: in float32, 2000.1 is 2000.0999756.
+    first, last = (float(str(end)) for end in past[[0, -1]])
+    stride = (last - first) / (len(past) - 1)
+    slack = min(2 * float(np.spacing(np.abs(past).max())), abs(stride) / 2) + 1e-5 * abs(stride)
+    regular = stride and (np.abs(np.diff(past.astype(float)) - stride) <= slack).all()
+    return (last + stride * counts).astype(past.dtype) if regular else None

@@ -66,16 +66,21 @@ def test_tables_take_the_users_index_and_names():
         pd.DatetimeIndex(["2020-03-26", "2020-03-27", "2020-03-28", "2020-03-29", "2020-03-30"]),
         pd.period_range("2020Q3", periods=5, freq="Q"),
         pd.Index([1900, 1910, 1920, 1930, 1940]),
+        pd.Index(np.float32([2000.0, 2000.1, 2000.2, 2000.3, 2000.4])),
+        pd.Index(np.uint8([50, 40, 30, 20, 10])),
+        pd.Index([-100, 0, 100, 200, 300]),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_a_forecast_continues_a_regular_index(index):
     table = kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).y.to_frame(index[:3])
     assert table.index.equals(index[3:])
 
 
 def test_an_irregular_index_is_not_guessed_at():
-    with pytest.raises(ValueError, match="not regular"):
-        kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).to_frame([1, 2, 4])
+    for index in ([1, 2, 4], np.float32([2000.0, 2000.1, 2000.3]), [0, 10**6, 2 * 10**6 + 1]):
+        with pytest.raises(ValueError, match="not regular"):
+            kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).to_frame(index)
 
 
 def test_lost_digits_are_warned_of_once():
