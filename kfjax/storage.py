@@ -1,6 +1,7 @@
 """Saving and loading models, fits and studies. ``docs/file-format.md`` describes the format."""
 
 import dataclasses
+import importlib.util
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -12,15 +13,17 @@ import numpy as np
 from kfjax import archive
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, PerStep
-from kfjax.inputs.records import Record, assemble, fields_of
+from kfjax.inputs.records import Record, assemble, fields_of, with_notes
+from kfjax.inputs.stored_labels import decode_index, encode_index
 from kfjax.learning.result import Fit
 from kfjax.learning.uncertainty import Uncertainty
 from kfjax.models import nonlinear_catalogue
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
-from kfjax.models.linear import Model
+from kfjax.models.linear import Model, StateSpace
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.reports.frames import import_pandas
 from kfjax.studies.results import Comparison, Difference, Study
 
 Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Switching | Fit | Study | Comparison
@@ -31,7 +34,10 @@ _TYPES: dict[str, type[Record]] = {
     cls.__name__: cls for cls in (*_SAVED, Difference, FunctionOfTime, PerRun, PerStep)
 }
 # Fields that earlier files lack, and what stands for them.
-_ADDED: dict[type, dict[str, Any]] = {Fit: {"rejected": None}, Model: {"stationary": False}}
+_ADDED: dict[type, dict[str, Any]] = {
+    Fit: {"rejected": None},
+    Model: {"stationary": False, "_open_ended": False},
+}
 
 
 def _as_python(name: Any) -> Any:
@@ -57,6 +63,8 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
         if isinstance(node, FunctionOfTime):
             fields[node.name] = fields.pop("function")
         record = {"type": type(node).__name__, "fields": each(fields)}
+        if isinstance(node, StateSpace) and (labels := node._notes.labels):
+            record["labels"] = each({axis: encode_index(labels[axis]) for axis in labels})
         names = names_of(node)
         return record | {"names": each(dataclasses.asdict(names))} if names else record
     if type(node) in (list, tuple):
@@ -76,14 +84,25 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
     )
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Callable]) -> Any:
+def _with_labels(model: Record, stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+    """Without pandas, no data can have an index to pair with them."""
+    if importlib.util.find_spec("pandas") is None:
+        return model
+    plain = {axis: _decode(node, arrays, None) for axis, node in stored.items()}
+    return with_notes(model, labels={k: decode_index(v, import_pandas()) for k, v in plain.items()})
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
+    """Without `functions`, arrays stay in NumPy."""
+
     def decode(node: Any) -> Any:
         return _decode(node, arrays, functions)
 
     match node:
         case {"array": name}:
             # Without jax_enable_x64, float64 stays in NumPy, so that no digit is lost.
-            whole = jax.dtypes.canonicalize_dtype(arrays[name].dtype) == arrays[name].dtype
+            dtype = arrays[name].dtype
+            whole = functions is not None and jax.dtypes.canonicalize_dtype(dtype) == dtype
             return jnp.asarray(arrays[name]) if whole else arrays[name]
         case {"type": name, "fields": stored}:
             cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
@@ -96,7 +115,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Mapping[str, Ca
             names = {key: decode(value) for key, value in node.get("names", {}).items()}
             fields = _ADDED.get(cls, {}) | fields
             record = assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
-            return with_names(record, Names(**names) if names else None)
+            record = with_names(record, Names(**names) if names else None)
+            return _with_labels(record, node["labels"], arrays) if "labels" in node else record
         case {"list": items}:
             return list(map(decode, items))
         case {"tuple": items}:

@@ -128,7 +128,7 @@ def batch_mmse(
         [[1.0], [2.0]]
     """
     require("batch_mmse", model, Model, diffuse=False)
-    series = read_data(model, y, u, mask)
+    model, series = read_data(model, y, u, mask)
     rows = series.steps * max(model.state_size, model.observation_size)
     copies = extent((model, series.mask), "runs") or 1
     needed = _MATRICES_AT_ONCE * rows**2 * copies * series.dtype.itemsize

@@ -120,9 +120,9 @@ def explain(
             raise ValueError("form, parallel and gate are for discrete models; leave them out.")
         grid = read_grid("explain", model, times)
         estimator = Estimator("explain", explain_continuous, Explanation, paddable=False)
-        return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid.times), grid)
+        return run_estimator(estimator, *read_data(model, y, u, mask, times=grid.times), grid)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")
     options = read_options("explain", model, form, parallel, gate=gate)
     estimator = Estimator("explain", _explain, Explanation)
-    return run_estimator(estimator, model, read_data(model, y, u, mask), options=options)
+    return run_estimator(estimator, *read_data(model, y, u, mask), options=options)

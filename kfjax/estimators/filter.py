@@ -104,6 +104,6 @@ def filter(
     options = read_options("filter", model, form, parallel, method, gate)
     start = None if prior is None else read_prior("prior", model, prior)
     gain = read_gain(model, gain)
-    series = read_data(model, y, u, mask, prior=start, gain=gain)
+    model, series = read_data(model, y, u, mask, prior=start, gain=gain)
     estimator = Estimator("filter", _filter, Filtered, hands_over=True)
     return run_estimator(estimator, model, series, start, gain, options=options)

@@ -137,7 +137,8 @@ def fixed_lag(
         1.0
     """
     options = read_options("fixed_lag", model, form, parallel, method, gate)
-    lag, series = read_count("lag", lag, 0), read_data(model, y, u, mask)
+    lag = read_count("lag", lag, 0)
+    model, series = read_data(model, y, u, mask)
     if at_most(series.steps, lag + 1):
         return run_estimator(
             Estimator("fixed_lag", _whole_interval, Estimate), model, series, options=options

@@ -104,7 +104,8 @@ def fixed_lead(
         ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])
     """
     options = read_options("fixed_lead", model, form, parallel, method, gate)
-    lead, series = read_count("lead", lead, 0), read_data(model, y, u, mask)
+    lead = read_count("lead", lead, 0)
+    model, series = read_data(model, y, u, mask)
     lead = series.steps if at_most(series.steps, lead) else lead
     estimator = Estimator("fixed_lead", _fixed_lead, Estimate)
     return run_estimator(estimator, model, series, lead=lead, options=options)

@@ -154,7 +154,8 @@ def fixed_point(
         [[0.5], [1.0]]
     """
     options = read_options("fixed_point", model, form, parallel, method, gate)
-    step, series = read_count("step", step, 0), read_data(model, y, u, mask)
+    step = read_count("step", step, 0)
+    model, series = read_data(model, y, u, mask)
     if at_most(series.steps, step):
         raise ValueError(
             f"step is {step}; expected 0 to {series.steps - 1}. Use kf.forecast for later states."

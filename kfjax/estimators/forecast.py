@@ -12,8 +12,8 @@ from kfjax.batching.canonical import CanonicalModel
 from kfjax.inputs.arrays import is_on_one_cpu, is_traced, namespace, read_count, to_host
 from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.fields import check_finite
-from kfjax.inputs.labels import align_data
-from kfjax.inputs.records import amend
+from kfjax.inputs.pairing import pair_data
+from kfjax.inputs.records import amend, with_notes
 from kfjax.inputs.series import Series, read_inputs, read_sequence
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
@@ -22,7 +22,6 @@ from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Forecast
 from kfjax.models.linear import Model
-from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
@@ -80,7 +79,8 @@ def forecast(
     x ← F x + B u + b      P ← F P Fᵀ + G Q Gᵀ      ŷ = H x + D u + d      S = H P Hᵀ + R
     ```
 
-    `u` and `PerStep` fields must cover the T steps of y and the `steps` after them.
+    `u` and `PerStep` fields must cover the T steps of y and the `steps` after them. Tables are
+    paired with y by their labels.
 
     Args:
         model: The model, as in `filter`.
@@ -106,8 +106,9 @@ def forecast(
         ([1.5, 2.5], [2.5, 3.5])
     """
     options = read_options("forecast", model, form, parallel, method, gate)
-    y, u, mask = align_data(model, y=y, u=u, mask=mask)
-    steps, u = read_count("steps", steps, 1), read_inputs(model, u, gaps=True)
+    steps = read_count("steps", steps, 1)
+    model, y, u, mask, rows = pair_data(model, y, u, mask, steps)
+    u = read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]
     for name, field in marked_fields({**vars(model), "u": u}).items():
         per_run, per_step = marks(field)
@@ -120,9 +121,9 @@ def forecast(
             future = np.asarray(with_both_axes(field))[:, past : past + steps]
             check_finite(f"After the data, {name}", future if per_run else future[0])
     known_model, known_u = select_steps((model, u), slice(past))
-    series = read_data(known_model, y, known_u, mask)
-    whole, u = select_steps((model, u), slice(past + steps))
-    model = with_names(whole, names_of(model))
-    series = _with_the_future_as_a_gap(series, u, steps)
+    series = read_data(known_model, y, known_u, mask)[1]
+    series = _with_the_future_as_a_gap(series, select_steps(u, slice(past + steps)), steps)
+    series = amend(series, rows=select_steps(rows, slice(-steps, None)))
     estimator = Estimator("forecast", _forecast, Forecast, rows=steps, hands_over=True)
-    return run_estimator(estimator, model, series, options=options, steps=steps)
+    result = run_estimator(estimator, model, series, options=options, steps=steps)
+    return with_notes(result, labels={**result._notes.labels, "past": past})

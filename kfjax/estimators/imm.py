@@ -69,6 +69,6 @@ def imm(
     elif transition is not None or probabilities is not None:
         raise ValueError("models is a Switching, which has its own chances; use its replace().")
     options = read_options("imm", models, method=method, switching=True)
-    series = read_data(models, y, u, mask)
+    models, series = read_data(models, y, u, mask)
     estimator = Estimator("imm", _imm, ModeEstimate, paddable=False)
     return run_estimator(estimator, models, series, options=options)

@@ -73,4 +73,4 @@ def kalman_bucy(
     """
     grid = read_grid("kalman_bucy", model, times)
     estimator = Estimator("kalman_bucy", _kalman_bucy, ContinuousFiltered, paddable=False)
-    return run_estimator(estimator, model, read_data(model, y, u, mask, times=grid.times), grid)
+    return run_estimator(estimator, *read_data(model, y, u, mask, times=grid.times), grid)

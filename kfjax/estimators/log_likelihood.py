@@ -96,7 +96,7 @@ def log_likelihood(
         -1.51551
     """
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
-    series = read_data(model, y, u, mask)
+    model, series = read_data(model, y, u, mask)
     closed_form = isinstance(model, Model) and model.C is None and gate is None
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
     estimator = estimator._replace(paddable=not isinstance(model, Switching))

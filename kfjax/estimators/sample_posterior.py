@@ -106,6 +106,6 @@ def sample_posterior(
     key = read_key(key)
     options = read_options("sample_posterior", model, form, parallel, method, gate)
     samples = read_count("samples", samples, 1)
-    series = read_data(model, y, u, mask)
+    model, series = read_data(model, y, u, mask)
     model = stage_model(model, series.dtype)
     return run_whole("sample_posterior", _sample_posterior, key, model, series, samples, options)

@@ -58,7 +58,8 @@ def smooth(
         [[1.0], [2.0]]
     """
     options = read_options("smooth", model, form, parallel, method, gate)
-    iterations, series = read_count("iterations", iterations, 1), read_data(model, y, u, mask)
+    iterations = read_count("iterations", iterations, 1)
+    model, series = read_data(model, y, u, mask)
     estimator = Estimator(
         "smooth", smooth_series, Smoothed, hands_over=True, by_adjoint=smooth_by_adjoint
     )

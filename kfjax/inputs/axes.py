@@ -217,3 +217,19 @@ def select_steps(tree: Any, index: Any) -> Any:
         return marked(value, per_run, isinstance(index, slice))
 
     return jax.tree.map(select, tree, is_leaf=is_marked)
+
+
+def take_steps(tree: Any, rows: PerStep | PerRun | None) -> Any:
+    """Every `PerStep` in `tree` at these marked `rows`, which may differ between runs."""
+
+    def take(field: Any) -> Any:
+        per_run, per_step = marks(field)
+        if rows is None or not per_step:
+            return field
+        visible = not is_traced(field, rows) and is_on_one_cpu(field.value)
+        value = (np if visible else jax.numpy).asarray(field.value)
+        runs = np.arange(len(value))[:, None] if isinstance(rows, PerRun) else slice(None)
+        value = value[runs, rows.value] if per_run else value[rows.value]
+        return marked(value, per_run or isinstance(rows, PerRun), True)
+
+    return jax.tree.map(take, tree, is_leaf=is_marked)

@@ -43,7 +43,7 @@ def split_columns(value: Any) -> tuple[list[tuple[Any, np.ndarray]], bool] | Non
         return [(label, _of_pandas(column)) for label, column in columns], value.ndim == 2
     if isinstance(value, np.ndarray | np.void):
         names = value.dtype.names
-        return names and ([(name, value[name]) for name in names], True)
+        return ([(name, value[name]) for name in names], True) if names else None
     usual = type(value).__module__.partition(".")[0] in _READ_BY_NUMPY
     return None if usual else _of_another_library(value)
 

@@ -1,142 +1,137 @@
-"""pandas data are read by their labels. Nothing here imports pandas."""
+"""The labels that a model keeps from its fields, by which they are put in one order."""
 
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
+import jax
 
-from kfjax.inputs.axes import is_marked, with_marks_of
-from kfjax.inputs.columns import is_table
+from kfjax.inputs.arrays import read_as_given
+from kfjax.inputs.axes import extent, is_marked, marked, take_steps, value_of, with_marks_of
+from kfjax.inputs.columns import column_labels, is_table
+from kfjax.inputs.dates import find_order, find_rows, is_default
 from kfjax.inputs.fields import AXES
 from kfjax.inputs.notices import warn
+from kfjax.inputs.records import with_fields, with_notes
 
-_TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
-
-
-def _is_default(labels: Any) -> bool:
-    return labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
+_STEPS = "steps of "
 
 
-def _is_reordering(own: Any, labels: Any) -> bool:
-    return not own.equals(labels) and len(own) == len(labels) and set(own) == set(labels)
+def steps_in(labels: Mapping[str, Any]) -> Any:
+    """The labels of a model's steps, on which all its fields agree; None if it has none."""
+    found = [index for axis, index in labels.items() if axis.startswith(_STEPS)]
+    return min(found, key=is_default, default=None)
+
+
+def at_rows(model: Any, rows: Any) -> Any:
+    """`model` at these marked `rows` of its steps, with its notes but for their labels."""
+    labels = {k: index for k, index in model._notes.labels.items() if not k.startswith(_STEPS)}
+    return with_notes(take_steps(model, rows), **vars(model._notes) | {"labels": labels})
 
 
 def reorder(name: str, table: Any, axis: int, labels: Any, owner: str) -> Any:
     """`table`, in the order of `labels` along `axis` if it has the same labels in another."""
-    own = table.axes[axis]
-    if labels is None or not _is_reordering(own, labels):
+    order = find_order(name, table.axes[axis], labels, owner)
+    return table if order is None else table.take(order, axis=axis)
+
+
+def in_column_order(name: str, table: Any, labels: dict[str, Any], axis: str) -> Any:
+    """A table or a row with its columns in the order of `labels[axis]`, which it sets if first."""
+    if is_table(table):
+        order = labels.setdefault(axis, table.axes[-1])
+        return reorder(name, table, table.ndim - 1, order, "the model or y")
+    if len(own := column_labels(table)) < 2:
         return table
-    if _is_default(own):
-        warn(
-            f"{name} has the labels of {owner} in another order, but only the default "
-            "ones, so it is read by position. Give it the same labels, or pass an array."
-        )
+    order = list(labels.setdefault(axis, own))
+    if order == own or len(order) != len(own) or set(order) != set(own):
         return table
-    if not own.is_unique:
-        raise ValueError(
-            f"{name} has the labels of {owner} in another order, and some repeat, so they cannot "
-            "be aligned; sort both the same way, or pass arrays to pair them by position."
-        )
-    return table.take(own.get_indexer(labels), axis=axis)
+    return read_as_given(name, table)[..., list(map(own.index, order))]
 
 
-def _align_rows(name: str, table: Any, steps: Any) -> Any:
-    own = table.index
-    if len(own) > len(steps) and own.is_unique and not _is_default(own) and steps.isin(own).all():
-        rest = own[~own.isin(steps)]  # what a forecast runs on into
-        in_place = own[: len(steps)].equals(steps)
-        return table if in_place else table.loc[steps.append(rest.sort_values())]
-    table = reorder(name, table, 0, steps, "y")
-    if len(own) == len(steps) and not (
-        table.index.equals(steps) or _is_default(own) or _is_default(steps)
-    ):
-        warn(
-            f"{name}'s index differs from y's, so their rows are paired by position. To align "
-            f"them, pass {name}.reindex(y.index); to keep the pairing, pass {name}.to_numpy()."
-        )
-    return table
+def _align_steps(name: str, labels: dict[str, Any], field: Any) -> Any:
+    if not is_marked(field) or (own := field._notes.labels.get("steps")) is None:
+        return field
+    known = steps_in(labels)
+    rows = None if known is None else find_rows(name, own, known, owner="the model")
+    labels[_STEPS + name] = own if rows is None else known
+    return field if rows is None else take_steps(field, marked(rows, False, True))
 
 
-def _check_order(index: Any) -> None:
-    if index.inferred_type in _TIMES and not index.dropna().is_monotonic_increasing:
-        warn(
-            "y's index of times is not in increasing order, and its rows are taken as they stand. "
-            "Pass y.sort_index() to sort them, or y.to_numpy() to keep this order."
-        )
-
-
-def _tables(value: Any) -> list:
-    """A list with the table of each run of `value`; empty if it holds no tables."""
-    many = isinstance(value, list | tuple) and len(value) and all(map(is_table, value))
-    return list(value) if many else [value] * is_table(value)
-
-
-def align_data(model: Any, **data: Any) -> list[Any]:
-    """y, u and the mask with their rows in the order of y, and their columns in the model's."""
-    if not any(map(_tables, data.values())):
-        return list(data.values())
-    known = model._notes.labels
-    columns = {axis: known.get(axis) for axis in "mp"}
-    steps: list = []
-    for name, value in data.items():
-        tables, axis = _tables(value), "p" if name == "u" else "m"
-        width = model.input_size if name == "u" else model.observation_size
-        for i, table in enumerate(tables):
-            # With several sensors, a list of Series is a list of rows.
-            rows = table.ndim == 1 and not is_table(value) and width > 1
-            if rows or table.ndim == 2:
-                columns[axis] = table.axes[-1] if columns[axis] is None else columns[axis]
-                table = reorder(name, table, table.ndim - 1, columns[axis], "the model or y")
-            if not rows and name == "y":
-                steps.append(
-                    (table := reorder(name, table, 0, steps[0] if steps else None, "y")).index
-                )
-                _check_order(table.index)
-            elif not rows and steps:
-                table = _align_rows(name, table, steps[min(i, len(steps) - 1)])
-            tables[i] = table
-        data[name] = value if not tables else tables[0] if is_table(value) else tables
-    for name, index in known.items():
-        if (
-            steps
-            and name.startswith("steps")
-            and not _is_default(index)
-            and _is_reordering(index, steps[0])
-        ):
-            raise ValueError(
-                f"The {name} have the labels of y in another order; build the model from data in "
-                "y's order, as with .reindex(y.index), or pass arrays to pair them by position."
-            )
-    return list(data.values())
+def _align_axes(name: str, labels: dict[str, Any], field: Any, columns: Any) -> Any:
+    axes = AXES[name]
+    # The columns of a sequence of vectors, such as regressors, are its last axis.
+    if columns is not None and not is_default(columns) and columns.is_unique:
+        order = find_order(name, columns, labels.setdefault(axes[-1], columns), "the model")
+        return field if order is None else with_marks_of(field, field.value[:, order])
+    for i, own in enumerate(field.axes if is_table(field) else ()):
+        if not is_default(own):
+            shared = [a for a in axes if a in labels and set(labels[a]) == set(own)]
+            ambiguous = field.ndim < len(set(axes))  # a vector for a row or a column
+            usual = axes[-1] if name in "HD" else axes[0]
+            axis = [*shared, usual][0] if ambiguous else axes[i]
+            field = reorder(name, field, i, labels.setdefault(axis, own), "the model")
+    return field
 
 
 def align_fields(given: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any]:
     """Fields whose labelled axes agree, in the order of `labels`, to which new ones are added."""
     aligned = dict(given)
+    for name in given:
+        labels.pop(_STEPS + name, None)
     for name in filter(given.__contains__, AXES):
-        field, axes = given[name], AXES[name]
-        if is_marked(field):
-            labels.pop(f"steps of {name}", None)
-            steps, columns = map(field._notes.labels.get, ("steps", "columns"))
-            labels |= {} if steps is None else {f"steps of {name}": steps}
-            # The columns of a sequence of vectors, such as regressors, are its last axis.
-            if columns is not None and not _is_default(columns):
-                order = labels.setdefault(axes[-1], columns)
-                if _is_reordering(columns, order) and columns.is_unique:
-                    aligned[name] = with_marks_of(field, field.value[:, columns.get_indexer(order)])
-        elif is_table(field):
-            for i, own in enumerate(field.axes):
-                if not _is_default(own):
-                    shared = [a for a in axes if a in labels and set(labels[a]) == set(own)]
-                    ambiguous = field.ndim < len(set(axes))  # a vector for a row or a column
-                    usual = axes[-1] if name in "HD" else axes[0]
-                    axis = [*shared, usual][0] if ambiguous else axes[i]
-                    field = reorder(name, field, i, labels.setdefault(axis, own), "the model")
-            aligned[name] = field
+        columns = given[name]._notes.labels.get("columns") if is_marked(given[name]) else None
+        aligned[name] = _align_axes(name, labels, _align_steps(name, labels, given[name]), columns)
+    if "params" in given:
+        align = functools.partial(_align_steps, "params", labels)
+        aligned["params"] = jax.tree.map(align, given["params"], is_leaf=is_marked)
     return aligned
 
 
-def align_step(labels: dict[str, Any], axis: str, row: Any) -> Any:
-    """One step's Series, in the order of the sensors or inputs that came first."""
-    if not is_table(row):
-        return row
-    return reorder("a step", row, row.ndim - 1, labels.setdefault(axis, row.axes[-1]), "the model")
+def _in_order(model: Any, axis: str, labels: Any) -> Any:
+    """`model` with its sensors or its inputs in the order of `labels`."""
+    own = model._notes.labels.get(axis)
+    if own is None or (order := find_order("A model", own, labels, "another")) is None:
+        return model
+    fields = {name: field for name in AXES if (field := getattr(model, name, None)) is not None}
+    for name, field in fields.items():
+        for place in (k - len(AXES[name]) for k, each in enumerate(AXES[name]) if each == axis):
+            fields[name] = with_marks_of(field, value_of(fields[name]).take(order, place))
+    return with_notes(
+        with_fields(model, **fields), labels={**model._notes.labels, axis: labels}, nonzero={}
+    )
+
+
+def _common_steps(indexes: list) -> Any:
+    """The labels that all have; None if they are to be paired by position."""
+    if all(index.equals(indexes[0]) for index in indexes):
+        return None
+    common = functools.reduce(lambda kept, index: kept[kept.isin(index)], indexes)
+    if len(common) and all(index.is_unique for index in indexes):
+        return common
+    warn(
+        "The models' steps have different labels, so they are paired by position. "
+        "Build them from tables with the same kind of index, or from arrays."
+    )
+    return None
+
+
+def align_models(models: Sequence) -> tuple[list, dict[str, Any]]:
+    """Models with their sensors and inputs in one order, on the steps that all have; and those."""
+    labels: dict[str, Any] = {}
+    for model in reversed(models):
+        labels |= {k: v for k, v in model._notes.labels.items() if k not in ("n", "q")}
+    for axis in labels.keys() & {"m", "p"}:
+        models = [_in_order(model, axis, labels[axis]) for model in models]
+    own = [steps_in(model._notes.labels) for model in models]
+    dated = [index for index in own if index is not None and not is_default(index)]
+    if (common := _common_steps(dated)) is not None:
+
+        def cut(model: Any, index: Any) -> Any:
+            if index is None or is_default(index):
+                index = dated[0] if extent(model, "steps") == len(dated[0]) else None
+            rows = None if index is None else marked(index.get_indexer(common), False, True)
+            return model if rows is None else at_rows(model, rows)
+
+        models, dated = list(map(cut, models, own)), [common]
+    steps = {axis: dated[0] for axis in labels if dated and axis.startswith(_STEPS)}
+    return list(models), labels | steps

@@ -20,7 +20,6 @@ from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both
 from kfjax.inputs.columns import split_columns
 from kfjax.inputs.digits import check_digits
 from kfjax.inputs.fields import AT_GAPS, check_finite
-from kfjax.inputs.labels import align_data
 from kfjax.inputs.records import Record, static
 
 
@@ -54,6 +53,7 @@ class Series(Record):
     structure: Any = static(default=None)  # of the model; see `runtime.structure`
     active: Any = None  # of a padded series: False at the steps that were added
     rejected: Any = None  # a gate's decisions, while a fit holds them fixed
+    rows: Any = None  # which of the given model's steps these are, if not just all
 
 
 _pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}
@@ -177,8 +177,7 @@ def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
 def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """Read the data, and check that it, the model and `others` agree on steps and runs."""
     typed = not isinstance(y, list | tuple) or (y and hasattr(y[0], "dtype"))
-    given, u, mask = align_data(model, y=y, u=u, mask=mask)
-    y = read_sequence("y", given, model.observation_size)
+    given, y = y, read_sequence("y", y, model.observation_size)
     dtype = (precision(given) if typed else None) or model.dtype
     data = {"y": y, "u": read_inputs(model, u, gaps=True), "mask": read_mask(model, mask)}
     steps = check_extents(model, data | others)

@@ -63,10 +63,12 @@ def as_times(name: str, value: Any) -> np.ndarray | None:
     return times.astype(f"{times.dtype.kind}8[s]") if calendar else times
 
 
-def difference(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def difference(later: Any, earlier: Any) -> Any:
     """Of numbers, or of times in seconds, as floats. It neither overflows nor rounds its terms."""
     if later.dtype.kind == "f":
         return later - earlier
+    if not isinstance(later, np.ndarray):  # traced, where JAX may have no wider integers
+        return (later.astype(int) - earlier.astype(int)) * 1.0
     kind = np.uint64 if later.dtype.kind == "u" else np.int64
     (a1, a0), (b1, b0) = (np.divmod(a.astype(kind), 2**32) for a in (later, earlier))
     ticks = (a1 * 1.0 - b1) * 2**32 + (a0 * 1.0 - b0)

@@ -9,6 +9,7 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
 from kfjax.inputs.options import Gate, Options
+from kfjax.inputs.pairing import pair_data
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.nonlinear.linearization import Extended, Method
@@ -82,8 +83,11 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
     return read_belief(name, amend(prior, _unresolved=None), model.state_size)
 
 
-def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> Series:
-    """The data, checked against the model and `others`, and left on their own devices."""
+def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any, Series]:
+    """The model on y's steps; and the data, checked and left on their own devices."""
+    model, y, u, mask, rows = pair_data(model, y, u, mask)
     if isinstance(model, Switching):
-        model, others = model._representative, others | {"switching": model}
-    return meshes.with_own_sharding(read_series(model, y, u, mask, **others))
+        series = read_series(model._representative, y, u, mask, **others, switching=model)
+    else:
+        series = read_series(model, y, u, mask, **others)
+    return model, meshes.with_own_sharding(series if rows is None else amend(series, rows=rows))

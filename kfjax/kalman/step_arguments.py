@@ -8,7 +8,7 @@ import numpy as np
 
 from kfjax.inputs.arrays import is_traced, precision, read_array, read_as_given, read_count
 from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
-from kfjax.inputs.labels import align_step
+from kfjax.inputs.labels import in_column_order
 from kfjax.inputs.notices import warn
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
@@ -78,10 +78,11 @@ def read_step(
         prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
     u = None if takes_inputs and not model.input_size else u
     size = model.observation_size
-    y, u, mask = (align_step(known, *item) for item in (("m", y), ("p", u), ("m", mask)))
+    given = (("y", y, "m"), ("u", u, "p"), ("mask", mask, "m"))
+    y, u, mask = (in_column_order(name, row, known, axis) for name, row, axis in given)
     if y is None:
         y, mask = np.zeros(size), False
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
-    series = amend(read_data(model, y, u, mask, state=prior), dtype=dtype)
+    series = amend(read_data(model, y, u, mask, state=prior)[1], dtype=dtype)
     return stage_model(model, dtype), series, prior

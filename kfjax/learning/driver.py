@@ -11,14 +11,13 @@ from jax import Array
 
 from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
-from kfjax.inputs.records import amend
+from kfjax.inputs.records import amend, with_notes
 from kfjax.learning import lbfgs
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
 from kfjax.learning.result import Fit, Source
-from kfjax.models.names import names_of, with_names
 from kfjax.reports import progress
 from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.threads import in_background
@@ -171,7 +170,7 @@ def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
 
 @jax.jit
 def _built(objective: Objective, values: Any) -> Any:
-    return over_runs(Objective.model, objective, values)
+    return over_runs(Objective.whole_model, objective, values)
 
 
 def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
@@ -179,7 +178,7 @@ def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
     if objective.build or objective.per_run:
         model = _built(objective, values)
         return _per_run_model(objective, start, model) if objective.per_run else model
-    return amend(objective, base=start).model(values)
+    return amend(objective, base=start).whole_model(values)
 
 
 def _trimmed(history: Any, steps: Any, last: Any) -> Any:
@@ -215,8 +214,9 @@ def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent
         history, steps = earlier.history, earlier.steps
     elif not options.polish:
         steps = 0 * steps
+    model = _fitted_model(objective, start, values)
     return Fit(
-        model=with_names(_fitted_model(objective, start, values), names_of(start)),
+        model=with_notes(model, names=start._notes.names, labels=start._notes.labels),
         params=values,
         log_likelihood=log_likelihood,
         status=status,

@@ -75,7 +75,7 @@ def _as_call(objective: Objective, verb: str, divisible: bool) -> Fitting:
         parameters=objective.zeros("degrees").shape[-1],
         per_run=objective.per_run,
         divisible=divisible and not tied,
-        paddable=paddable and extent(fixed, "steps") is None,
+        paddable=paddable and objective.series.rows is None and extent(fixed, "steps") is None,
     )
 
 

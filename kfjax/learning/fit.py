@@ -40,7 +40,7 @@ from kfjax.xla.staging import stage_pure
 
 def read_training_data(model: Any, y: Any, u: Any, mask: Any, mesh: Any = None) -> Series:
     """The data, which must hold something to learn from."""
-    series = read_data(model, y, u, mask)
+    series = read_data(model, y, u, mask)[1]
     if series.mask is not None and not is_traced(series.mask):
         with jax.ensure_compile_time_eval():
             if not series.mask.value.any():

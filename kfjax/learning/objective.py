@@ -17,6 +17,7 @@ from kfjax.inputs.axes import (
     is_marked,
     marked,
     select_runs,
+    take_steps,
     value_of,
     with_marks_of,
 )
@@ -115,13 +116,17 @@ class Objective(Record):
         """The parameters at θ."""
         return self.unflatten(theta, [part.size for part in self.parts], lambda s, t: s.value(t))
 
-    def model(self, values: Any) -> Any:
-        """The model for these parameters."""
+    def whole_model(self, values: Any) -> Any:
+        """The model for these parameters, with any steps that it has beyond the data's."""
         if self.build is not None:
             return self.build(values)
         old = {name: getattr(self.base, name) for name in values}
         model = amend(self.base, **jax.tree.map(with_marks_of, old, values, is_leaf=is_marked))
         return with_stationary_prior(model) if self.moves_the_prior else model
+
+    def model(self, values: Any) -> Any:
+        """The same on the steps of the data."""
+        return take_steps(self.whole_model(values), self.series.rows)
 
     @property
     def moves_the_prior(self) -> bool:
@@ -160,7 +165,8 @@ class Objective(Record):
         fields = jax.tree.map(
             lambda a: marked(value_of(a), True, is_marked(a)), fields, is_leaf=is_marked
         )
-        totals, checked = log_likelihoods(amend(self.base, **fields), self.series, self.options)
+        model = amend(take_steps(self.base, self.series.rows), **fields)
+        totals, checked = log_likelihoods(model, self.series, self.options)
         penalty = 0 if self.penalty is None else jax.vmap(self.penalty)(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked))
         return (penalty - totals).astype(self.series.dtype), (totals, accurate)
@@ -169,7 +175,7 @@ class Objective(Record):
         """The problem of one run by itself."""
         structures = jax.tree.map(lambda start: jnp.asarray(start)[index], self.structures)
         base, series = select_runs((self.base, amend(self.series, sharding=None)), index)
-        build = self.build and (lambda values: select_runs(self.model(values), index))
+        build = self.build and (lambda values: select_runs(self.build(values), index))
         return amend(
             self, structures=structures, base=base, series=series, build=build, per_run=False
         )
@@ -202,7 +208,7 @@ class Objective(Record):
             isinstance(self.base, Model)
             and self.options.gate is None
             and not self.is_compressed
-            and extent((self.base, series.u, series.mask), "runs") is None
+            and extent((self.base, series.u, series.mask, series.rows), "runs") is None
         )
         if not (alike and 2 * size < runs) or series.sharding or self.per_run:
             return self

@@ -11,7 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from kfjax.inputs.arrays import ArrayLike, is_traced
-from kfjax.inputs.axes import core_shape, map_fields, marks, value_of
+from kfjax.inputs.axes import core_shape, map_fields, marks, select_steps, take_steps, value_of
+from kfjax.inputs.labels import align_models, steps_in
+from kfjax.inputs.records import with_fields, with_notes
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.linear import Model, require
 from kfjax.models.names import Names, distinct, names_of, with_names
@@ -135,23 +137,24 @@ def combine(*components: Model, **named: Model) -> Model:
         >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
         [[1.0, 0.0, 1.0, 0.0, 0.0]]
     """
-    components = (*components, *named.values())
-    for component in components:
+    given = (*components, *named.values())
+    for component in given:
         require("combine", component, Model)
-    sensors = {component.observation_size for component in components}
-    inputs = {component.input_size for component in components} - {0}
+    sensors = {component.observation_size for component in given}
+    inputs = {component.input_size for component in given} - {0}
     if len(sensors) != 1 or len(inputs) > 1:
         raise ValueError(
             f"components have {sorted(sensors)} sensors and {sorted(inputs)} inputs; "
             "expected at least one component, all with the same sensors and inputs."
         )
+    parts, labels = align_models(given)
 
     def each(name: str) -> list[Any]:
-        return [getattr(component, name) for component in components]
+        return [getattr(part, name) for part in parts]
 
     sizes, m, p, dtype = each("state_size"), min(sensors), max(inputs, default=0), each("dtype")[0]
     sources = [core_shape(Q)[-1] for Q in each("Q")]
-    patterns = {name: [nonzero(component, name) for component in components] for name in "FHR"}
+    patterns = {name: [nonzero(part, name) for part in parts] for name in "FHR"}
     model = Model(
         **{name: _diagonal(each(name)) for name in ("F", "G", "Q", "P0")},
         **{name: _stack(each(name), [(n,) for n in sizes], dtype) for name in ("m0", "b")},
@@ -161,9 +164,10 @@ def combine(*components: Model, **named: Model) -> Model:
         C=_stack(each("C"), [(q, m) for q in sources], dtype),
         diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
     )
-    model = with_stationary_states(model, np.concatenate(list(map(stationary_states, components))))
+    model = with_stationary_states(model, np.concatenate(list(map(stationary_states, parts))))
     F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
-    model = with_names(model, _combined_names(components, list(named)))
+    model = with_fields(model, _open_ended=any(each("_open_ended")))
+    model = with_notes(model, names=_combined_names(parts, list(named)), labels=labels)
     return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
 
 
@@ -267,6 +271,19 @@ def original_states(estimate: Projectable, model: Model) -> Any:
     return estimate.project(np.eye(model.state_size, size))
 
 
+def _sensors_of(estimate: Any, model: Model) -> Any:
+    """H at the steps of the `estimate`, which a model with regressors may have more of."""
+    if not marks(model.H)[1]:
+        return model.H
+    rows, length = estimate._notes.labels.get("rows"), len(value_of(model.H))
+    if rows is not None and rows.value.max() < length:
+        return take_steps(model.H, rows)
+    # Without its notes, an estimate can be placed only if it must start at the first row.
+    from_the_first = steps_in(model._notes.labels) is None and not hasattr(estimate, "y_mean")
+    steps = slice(estimate.mean.shape[-2] if model._open_ended and from_the_first else None)
+    return select_steps(model.H, steps)
+
+
 def decompose(estimate: Projectable, model: Model) -> Any:
     """What each component of a combined model adds to y: ``H₁ x₁``, ``H₂ x₂``, and so on.
 
@@ -284,7 +301,10 @@ def decompose(estimate: Projectable, model: Model) -> Any:
         [1.0, -1.0, 1.0, -1.0]
     """
     require("decompose", model, Model)
-    if not ((own := names_of(model)) and own.components) or marks(model.H)[0]:
+    if (
+        not ((own := names_of(model)) and own.components)
+        or marks(H := _sensors_of(estimate, model))[0]
+    ):
         raise ValueError(
             "model has no components, or an H for each run; expected one from kf.models.combine "
             "that has not passed through a JAX transformation. Otherwise use estimate.project."
@@ -293,7 +313,7 @@ def decompose(estimate: Projectable, model: Model) -> Any:
     members = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)[None, None, :, None]
     L = map_fields(
         lambda H: jnp.where(members, H[:, :, None], 0).reshape(*H.shape[:2], -1, H.shape[-1]),
-        model.H,
+        H,
     )
     m = model.observation_size
     names = tuple(f"{label}.y{i}" if m > 1 else label for label in labels for i in range(m))

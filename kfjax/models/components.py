@@ -8,8 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from kfjax.inputs.arrays import is_traced, read_array, read_count, read_number
-from kfjax.inputs.axes import core_shape, is_marked, marked, value_of
-from kfjax.inputs.columns import column_labels
+from kfjax.inputs.axes import PerStep, core_shape, is_marked, marked, value_of
+from kfjax.inputs.columns import column_labels, is_table
+from kfjax.inputs.labels import in_column_order
+from kfjax.inputs.notices import warn
+from kfjax.inputs.records import with_fields, with_notes
 from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component, distinct
@@ -242,6 +245,28 @@ def trigonometric_seasonal(
     return as_component(model, "seasonal")
 
 
+def _read_regressors(X: Any) -> tuple[Any, list]:
+    """X as the field H, with the labels of its rows in its notes; and those of its columns."""
+    tables = X if isinstance(X, list | tuple) and X and all(map(column_labels, X)) else ()
+    if tables := [table for table in tables if np.ndim(table) == 2]:
+        order: dict[str, Any] = {}
+        X = [in_column_order("X", table, order, "n") for table in tables]
+    values = read_array("X", value_of(X))
+    if not 1 <= values.ndim <= 3:
+        raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
+    if values.ndim < 3:
+        return X if isinstance(X, PerStep) else PerStep(value_of(X)), column_labels(X)
+    H, indexes = (
+        marked(X if tables else value_of(X), True, True),
+        [a.index for a in tables if is_table(a)],
+    )
+    if indexes and all(index.equals(indexes[0]) for index in indexes):
+        H = with_notes(H, labels={"steps": indexes[0]})
+    elif indexes:
+        warn("X's tables have different indexes, so each is paired with its run of y by position.")
+    return H, []
+
+
 def regression(
     X: SeriesLike,
     *,
@@ -258,7 +283,8 @@ def regression(
 
     Args:
         X: The regressors, ``(T,)``, ``(T, k)`` or ``(runs, T, k)``. A table's columns name the
-            states. For a forecast, include the future rows.
+            states. Its index pairs its rows with y's. It may have more rows than y, for a
+            forecast; without labels, y starts at the first.
         Q: The covariance of the drift; 0 keeps a coefficient fixed.
         R: The sensor noise's covariance; none by default, since it is meant for `combine`.
         m0: The prior mean; 0 by default.
@@ -276,11 +302,7 @@ def regression(
         >>> np.round(kf.smooth(line, [1.0, 3.0, 5.0]).mean[0], 4).tolist()
         [1.0, 2.0]
     """
-    values = read_array("X", value_of(X))
-    if not 1 <= values.ndim <= 3:
-        raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
-    H = marked(values if values.ndim == 3 else value_of(X), values.ndim == 3, True)
-    model = static(H, R=R, m0=m0, P0=P0).replace(Q=Q)
-    labels = column_labels(X)
+    H, labels = _read_regressors(X)
+    model = with_fields(static(H, R=R, m0=m0, P0=P0).replace(Q=Q), _open_ended=True)
     names = distinct(labels) if all(isinstance(label, str) for label in labels) else ()
     return as_component(model, "regression", *names)

@@ -120,14 +120,12 @@ def read_times(times: Any) -> Grid:
         )
     grid = read_array("times", given) if dates is None else in_seconds(dates)
     check_finite("times", grid)
-    if is_traced(given):
-        xp, lengths = jnp, jnp.diff(given.astype(int) if given.dtype.kind != "f" else given) * 1.0
-    else:
-        xp, given = np, np.asarray(given)
-        lengths = difference(given[..., 1:], given[..., :-1])
-        if (lengths < 0).any():
-            where = int(np.argwhere(lengths < 0)[0, -1])
-            raise ValueError(f"times decrease after index {where}; expected them sorted.")
+    xp = jnp if is_traced(given) else np
+    given = xp.asarray(given)
+    lengths = difference(given[..., 1:], given[..., :-1])
+    if xp is np and (lengths < 0).any():
+        where = int(np.argwhere(lengths < 0)[0, -1])
+        raise ValueError(f"times decrease after index {where}; expected them sorted.")
     last = lengths[..., -1:] if lengths.shape[-1] else xp.zeros_like(grid)
     lengths = xp.concatenate([lengths, last], -1)
     return Grid(marked(xp.asarray(grid), per_run, True), marked(lengths, per_run, True))

@@ -58,14 +58,19 @@ class StateSpace(Record):
             )
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
-        labels = dict(self._notes.labels)
+        labels = {} if "models" in changes else dict(self._notes.labels)
         model = dataclasses.replace(self, **align_fields(changes, labels))
         if getattr(self, "stationary", False) and "P0" not in changes:
             model = _still_stationary(self, model, changes)
+        if getattr(self, "_open_ended", False):
+            model = with_fields(model, _open_ended=True)
         kept = {name: zeros for name, zeros in self._notes.nonzero.items() if name not in changes}
         names = names_of(self) if model.state_size == self.state_size else None
         return with_notes(
-            model, names=names, labels=labels, nonzero={**model._notes.nonzero, **kept}
+            model,
+            names=names,
+            labels={**model._notes.labels, **labels},
+            nonzero={**model._notes.nonzero, **kept},
         )
 
     def named(self, *names: str) -> Self:
@@ -112,9 +117,10 @@ def shape_of(field: Any) -> tuple[int, ...]:
     return field.shape if callable(field) else core_shape(field)
 
 
-def read_fields(given: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
+def read_fields(
+    given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any]
+) -> dict[str, Any]:
     """A model's arrays, with the defaults for G and m0, at one precision; and their labels."""
-    labels: dict[str, Any] = {}
     given = align_fields({name: given[name] for name in AXES if name in given}, labels)
     for name in ("F", "A", "H", "Q", "R", "P0"):
         if given.get(name, 0) is None:
@@ -201,6 +207,8 @@ class Model(StateSpace, kw_only=True):
     C: FieldLike | None = None
     diffuse: bool | Sequence[bool] = static(default=False)
     stationary: bool | tuple[bool, ...] = static(default=False, init=False)
+    # Its steps may run on past those of y, as regressors do for a forecast.
+    _open_ended: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
         given = fields_of(self)
@@ -242,7 +250,7 @@ def read_linear_model(model: Any, given: dict[str, Any]) -> None:
             raise ValueError("P0 is missing; give the prior covariance, or diffuse=True for none.")
         given = {**given, "P0": 0}
     sizes: dict[str, int] = {}
-    vars(model).update(read_fields(given, sizes))
+    vars(model).update(read_fields(given, sizes, {}))
     vars(model)["diffuse"] = _read_diffuse(model.diffuse, sizes["n"])
 
 

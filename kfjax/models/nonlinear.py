@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from kfjax.inputs.arrays import default_precision, own_copy, precision, read_as_given, read_count
 from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
 from kfjax.inputs.fields import check_finite, read_field
+from kfjax.inputs.labels import align_fields
 from kfjax.inputs.records import fields_of, static
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_fields
@@ -118,9 +119,9 @@ class NonlinearModel(StateSpace, kw_only=True):
     def __post_init__(self) -> None:
         given = fields_of(self)
         takes = {name: arguments_of(name, given[name]) for name in NOISE_OF}
-        vars(self).update(
-            params=_read_params(self.params), inputs=read_count("inputs", self.inputs, 0)
-        )
+        labels: dict[str, Any] = {}
+        params = align_fields({"params": self.params}, labels)["params"]
+        vars(self).update(params=_read_params(params), inputs=read_count("inputs", self.inputs, 0))
         for name, arguments in takes.items():
             if "u" in arguments and not self.inputs:
                 raise ValueError(f"{name} takes u; say how many components u has, with inputs=.")
@@ -140,7 +141,7 @@ class NonlinearModel(StateSpace, kw_only=True):
         dtype = precision(self.Q, self.R, self.m0, self.P0) or default_precision()
         outputs = {name: self._output_size(name, sizes["n"], noise, dtype) for name in NOISE_OF}
         vars(self).update(
-            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}),
+            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}, labels),
             periodic_x=_read_periodic("periodic_x", self.periodic_x, sizes["n"]),
             periodic_y=_read_periodic("periodic_y", self.periodic_y, outputs["h"]),
         )

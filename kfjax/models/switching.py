@@ -11,6 +11,7 @@ from jax import Array
 from kfjax.inputs.arrays import is_traced, read_array
 from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_marks_of
 from kfjax.inputs.fields import place_field
+from kfjax.inputs.labels import align_models
 from kfjax.inputs.records import Notes
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import Model, StateSpace, require
@@ -78,13 +79,18 @@ class Switching(StateSpace):
         if marks(self.probabilities)[1]:
             raise ValueError("probabilities is PerStep; they hold at step 0, so drop the marker.")
         defaults = {"transition": np.eye(count), "probabilities": np.full(count, 1 / count)}
-        vars(self)["models"] = models
+        aligned, labels = align_models(models)
+        vars(self)["models"] = tuple(aligned)
         for name, default in defaults.items():
             given = default if getattr(self, name) is None else getattr(self, name)
             vars(self)[name] = read_probabilities(name, given, default.shape, self.dtype)
         extent(self, "runs")
         extent(self, "steps")
-        vars(self)["_notes"] = Notes(names_of(models[0]))
+        vars(self)["_notes"] = Notes(names_of(models[0]), labels)
+
+    @property
+    def _open_ended(self) -> bool:
+        return any(getattr(model, "_open_ended", False) for model in self.models)
 
     @property
     def _representative(self) -> Any:

@@ -10,7 +10,7 @@ from kfjax.backends.choice import no_kernel
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marked, value_of
-from kfjax.inputs.records import amend, assemble
+from kfjax.inputs.records import amend, assemble, with_notes
 from kfjax.inputs.series import Series
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
@@ -43,6 +43,8 @@ def run_estimator(
 ) -> Any:
     """The result of `estimator.program(model, series, *others, **static)`, as the plan says."""
     names, kind, options = names_of(model), estimator.result, static.get("options")
+    if (rows := series.rows) is not None:
+        series = amend(series, rows=None)
     model, known = stage_model(model, series.dtype), kind._known_fields(model, series, options)
     outputs = {name: output for name, output in kind._outputs.items() if name not in known}
     asked: Any = {"estimator": estimator, "options": options, "outputs": outputs}
@@ -65,4 +67,4 @@ def run_estimator(
             estimator.program.eval_shape(*cut(plan, operands)(0), **static)  # type: ignore[attr-defined]
         waiting = dict.fromkeys(outputs, Deferred(plan, estimator, operands, static))
         result = assemble(kind, **jax.device_put(known), **waiting)
-    return with_names(result, names)
+    return with_names(result if rows is None else with_notes(result, labels={"rows": rows}), names)

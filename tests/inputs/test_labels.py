@@ -38,8 +38,6 @@ def test_columns_in_another_order():
 
 
 def test_what_cannot_be_aligned_is_refused_or_warned_of():
-    with pytest.raises(ValueError, match="steps of R have the labels of y in another order"):
-        kf.filter(unit_model(R=kf.PerStep(U[::-1])), Y)
     with pytest.raises(ValueError, match="some repeat"):
         kf.filter(unit_model(D=1), Y.iloc[[0, 0, 1]], u=U.iloc[[1, 0, 0]])
     with pytest.warns(UserWarning, match="u's index differs"):

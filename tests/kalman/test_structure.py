@@ -103,7 +103,7 @@ def test_a_diffuse_start_hands_over_to_the_ordinary_recursions():
     theirs = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
     theirs = theirs.smooth([1.0, 0.5, 0.01, 0.1])
     model = kf.models.combine(kf.models.local_trend(Q=[0.5, 0.01]), kf.models.seasonal(12, Q=0.1))
-    assert steps_to_determine(model, read_data(model, y, None, None)) is not None
+    assert steps_to_determine(model, read_data(model, y, None, None)[1]) is not None
     smoothed, filtered = kf.smooth(model, y), kf.filter(model, y)
     matches(smoothed, (theirs.smoothed_state.T, theirs.smoothed_state_cov.T))
     close(smoothed.cross_cov[16:], theirs.smoothed_state_autocov.T[16:-1])  # it has none before

@@ -56,7 +56,7 @@ def test_the_route(name):
 
 
 def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
-    series = read_data(TRACK, np.zeros((8, 4096, 2)), None, None)
+    series = read_data(TRACK, np.zeros((8, 4096, 2)), None, None)[1]
     estimator = Estimator("filter", print, kf.Filtered)
     call = Estimation("filter", TRACK, series, estimator=estimator, options=Options(), outputs={})
     settings = Settings.now()._replace(threads=5)
