@@ -97,6 +97,18 @@ def _sum(parts: Sequence[Any]) -> Any:
     )
 
 
+def _under_a_keyword(keyword: str, component: Model) -> tuple[str, ...]:
+    """The names of its states, with `keyword` in place of the component's own name.
+
+    The first is the keyword itself, unless the names have parts, which it would cut off.
+    """
+    own, names = names_of(component), list(component.state_names)
+    for prefix, _ in own.components if own else ():
+        names = [name.removeprefix(f"{prefix}.") for name in names]
+    whole = tuple(f"{keyword}.{name}" for name in names)
+    return whole if any("." in name for name in names) else (keyword, *whole[1:])
+
+
 def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names:
     """The names in a sum. `labels` name the last components, and the first state of each."""
     states: list[str] = []
@@ -105,8 +117,7 @@ def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names
         size = component.state_size
         own = names_of(component) or Names(tuple(f"x{len(states) + k}" for k in range(size)))
         if (k := i - len(components) + len(labels)) >= 0:
-            others = (name.rpartition(".")[2] for name in component.state_names[1:])
-            own = Names((labels[k], *(f"{labels[k]}.{name}" for name in others)))
+            own = Names(_under_a_keyword(labels[k], component), ((labels[k], size),))
         states += own.states
         parts += own.components or [(own.states[0], size)]
     names, sizes = zip(*parts, strict=True)

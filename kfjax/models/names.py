@@ -53,8 +53,10 @@ def distinct(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def position(argument: str, name: str, record: Any, size: int) -> int:
-    """The index of the state of this name."""
-    known = state_names(shown_names(record, None), size)
+    """The index of the state of this name, or of the first state of this component."""
+    known, own = state_names(shown_names(record, None), size), names_of(record)
+    if own and name not in known and name in (sizes := dict(own.components)):
+        return sum(list(sizes.values())[: list(sizes).index(name)])
     if name not in known:
         raise ValueError(f"{argument} is {name!r}; expected one of {', '.join(known)}.")
     return known.index(name)

@@ -147,3 +147,14 @@ def test_names_that_nobody_chose_leave_columns_and_pytrees_alone():
     assert model.state_names == ("level",)
     assert list(kf.filter(model, Y).to_frame()) == ["x0", "x0_std"]
     assert jax.tree.structure(model) == jax.tree.structure(unit_model(diffuse=True))
+
+
+def test_columns_keep_their_whole_names():
+    columns = ["price.usd", "price.eur", "tax.usd"]
+    table = pd.DataFrame(RNG.normal(size=(60, 3)), columns=columns)
+    model = kf.models.combine(kf.models.local_level(), b=kf.models.regression(table))
+    assert model.state_names == ("level", *(f"b.{name}" for name in columns))
+    found = kf.filter(model, Y)
+    close(found.project("b").mean, found.mean[:, 1:2])
+    nested = kf.models.combine(a=kf.models.combine(kf.models.local_trend(), kf.models.seasonal(3)))
+    assert nested.state_names == ("a", "a.slope", "a.seasonal", "a.1")
