@@ -1,8 +1,11 @@
 """A reading against its prediction, for gating and for association."""
 
+import jax
+import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import ArrayLike
+from kfjax.inputs.arrays import ArrayLike, precision, read_array
+from kfjax.inputs.records import amend
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
@@ -35,7 +38,8 @@ def innovate(
     Args:
         model: A linear or nonlinear model.
         state: The belief before y. None stands for the model's own prior.
-        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap.
+        y: ``(m,)`` or ``(runs, m)``; a scalar if m = 1. NaN or None is a gap. No rows give
+            no scores.
         u: This step's input, ``(p,)`` or ``(runs, p)``.
         mask: True where y is observed.
         step: The index t, for a model that changes with time. It may be traced.
@@ -55,5 +59,13 @@ def innovate(
         [1.0, 9.0]
     """
     options = read_options("innovate", model, form, method=method)
+    size = model.observation_size
+    nothing = y is not None and read_array("y", y).shape in ((0,), (0, size))
+    if nothing:
+        y, mask = np.zeros((1, size), precision(y) or model.dtype), None
     problem = read_step(model, state, y, u, mask, step, "B b C")
-    return run_whole("innovate", compare, *problem, step, options)
+    found = run_whole("innovate", compare, *problem, step, options)
+    if not nothing:
+        return found
+    empty = jax.tree.map(lambda a: a[:0], found)
+    return amend(empty, cov=found.cov) if found.cov.ndim == 2 else empty

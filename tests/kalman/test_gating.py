@@ -180,3 +180,12 @@ def test_the_other_estimators_take_the_same_weights(gate):
         window = kf.slide(model, window, y[t], u=u[t], step=t, lag=2, gate=gate)
     matches(window.oldest, (late[0][3], late[1][3]))
     close(window.weights, weights[3:6])
+
+
+def test_nothing_this_frame():
+    model = kf.models.constant_velocity(2)
+    for score in (kf.innovate, jax.jit(kf.innovate)):
+        found = score(model, None, np.zeros((0, 2)))
+        assert (found.innovation.shape, found.nis.shape, found.ok.shape) == ((0, 2), (0,), (0,))
+        close(found.cov, 2 * np.eye(2))
+    assert kf.innovate(model, None, []).log_likelihood.shape == (0,)
