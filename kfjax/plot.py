@@ -14,9 +14,17 @@ import numpy as np
 
 from kfjax.inputs.arrays import read_array, read_choice, read_count
 from kfjax.inputs.types import IndexLike, SeriesLike
-from kfjax.kalman.results import ContinuousFiltered, Estimate, Filtered, Gains, RiccatiFlow
+from kfjax.kalman.results import (
+    ContinuousFiltered,
+    Estimate,
+    Filtered,
+    Forecast,
+    Gains,
+    RiccatiFlow,
+)
 from kfjax.learning.result import Fit
 from kfjax.models.names import position, shown_names
+from kfjax.reports.frames import continue_index, import_pandas
 from kfjax.reports.text import state_names
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.diagnose import Diagnostics, diagnose
@@ -29,6 +37,10 @@ __all__ = ["estimate", "gains", "history", "innovations", "mse", "nees"]
 
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _GREY = "#666666"
+_DATA_STYLES: dict[str, Any] = {
+    "y": {"marker": ".", "linestyle": "", "color": _GREY, "markersize": 4, "label": "data"},
+    "truth": {"linestyle": "--", "color": _COLORS[1], "label": "truth"},
+}
 
 
 def _pyplot() -> Any:
@@ -90,7 +102,29 @@ def _series(name: str, values: Any, run: int, column: int) -> np.ndarray:
 def _clock(times: Any, steps: int) -> tuple[Any, str]:
     if times is not None and len(times) != steps:
         raise ValueError(f"times has {len(times)} entries; expected {steps}, one for each step.")
+    times = times.to_timestamp() if hasattr(times, "start_time") else times  # periods have no axis
     return (np.arange(steps), "step") if times is None else (times, "time")
+
+
+def _steps_before(result: Estimate, steps: int, data: dict[str, np.ndarray]) -> int:
+    """How many steps of `data` come before the result's own, as a forecast's history does."""
+    lengths = [len(values) for values in data.values() if len(values) != steps]
+    past = result._notes.labels.get("past")
+    if past is None and lengths and isinstance(result, Forecast):
+        past = lengths[0]
+    for name, values in data.items():
+        if past is None and len(values) != steps:
+            raise ValueError(f"{name} has {len(values)} steps; expected the estimate's {steps}.")
+    return max((past if length == past + steps else length for length in lengths), default=0)
+
+
+def _long_clock(times: Any, past: int, steps: int) -> tuple[Any, str]:
+    """The clock of a history and the `steps` after it, for which the history's will do."""
+    if past and times is not None and len(times) == past:
+        ahead = continue_index(times, steps)
+        times = import_pandas().Index(times).append(ahead)
+    clock, label = _clock(times, past + steps)
+    return getattr(clock, "array", clock), label  # which is sliced by position
 
 
 def estimate(
@@ -108,12 +142,13 @@ def estimate(
 
     Args:
         result: Any estimate.
-        y: Observations to draw as dots.
+        y: Observations to draw as dots. For a forecast: its history, which is drawn before it;
+            what came true, if it is as long as the forecast; or both in one series.
         truth: True states to draw as a dashed line.
         state: Which state to show, by index or by name.
         sensor: Which sensor to show.
         run: Which run to show, of a batch.
-        times: Labels for the horizontal axis, one for each step.
+        times: Labels for the horizontal axis, one for each step. A history's are continued.
         ax: The axes to draw on; a new figure by default.
 
     Returns:
@@ -126,11 +161,14 @@ def estimate(
     size = result.mean.shape[-1]
     ax, state = _axes(ax), _pick_state(state, result, size)
     mean, std = (_one_run(a, 2, run)[:, state] for a in (result.mean, result.std))
-    clock, label = _clock(times, len(mean))
-    if y is not None:
-        ax.plot(clock, _series("y", y, run, sensor), ".", color=_GREY, markersize=4, label="data")
-    if truth is not None:
-        ax.plot(clock, _series("truth", truth, run, state), "--", color=_COLORS[1], label="truth")
+    given = {"y": (y, sensor), "truth": (truth, state)}
+    data = {name: _series(name, a, run, k) for name, (a, k) in given.items() if a is not None}
+    past = _steps_before(result, len(mean), data)
+    clock, label = _long_clock(times, past, len(mean))
+    for name, values in data.items():
+        end = past if past and len(values) not in (len(mean), len(clock)) else len(clock)
+        ax.plot(clock[end - len(values) : end], values, **_DATA_STYLES[name])
+    clock = clock[past:]
     ax.plot(clock, mean, color=_COLORS[0], label="estimate")
     band = (mean - 1.96 * std, mean + 1.96 * std)
     ax.fill_between(clock, *band, color=_COLORS[0], alpha=0.2, linewidth=0, label="95% band")

@@ -2,6 +2,7 @@ import sys
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -60,3 +61,15 @@ def test_the_main_job_refuses_a_folder_that_is_not_there(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["--plot", str(tmp_path / "absent" / "job.png")])
     assert "folder that exists" in capsys.readouterr().err
+
+
+def test_a_forecast_follows_its_history():
+    y = pd.Series([1.0, 2, 4, 3, 5, 6], pd.period_range("2020Q1", periods=6, freq="Q"))
+    ahead = kf.forecast(kf.models.local_level(), y[:4], 2).y
+    for data, seen, forecast in ((y[:4], 4, [4, 5]), (y, 6, [4, 5]), (y[4:], 2, [0, 1])):
+        dots, line = kf.plot.estimate(ahead, y=data).lines
+        assert (list(dots.get_xdata()), list(line.get_xdata())) == (list(range(seen)), forecast)
+    line = kf.plot.estimate(ahead, y=y[:4], times=y.index[:4]).lines[1]
+    assert list(line.get_xdata()) == list(y.index[4:].to_timestamp())
+    with pytest.raises(ValueError, match="y has 4 steps; expected the estimate's 6"):
+        kf.plot.estimate(kf.filter(kf.models.local_level(), y), y=y[:4])

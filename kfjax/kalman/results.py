@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.axes import PerStep, value_of
-from kfjax.inputs.records import Record
+from kfjax.inputs.records import Record, with_notes
 from kfjax.inputs.types import IndexLike
 from kfjax.kalman.health import MEAN_LIMIT
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
-from kfjax.models.names import Names, position, shown_names, with_names
+from kfjax.models.names import Names, position, shown_names
 from kfjax.reports.frames import continue_index, frame
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import LazyRecord, output
@@ -74,7 +74,8 @@ class Estimate(LazyRecord):
         if isinstance(L, str):
             L, names = np.eye(size)[position("L", L, self, size)], Names((L,), chosen=True)
         moments = project_moments(L, self.mean, self.cov, self._unresolved)
-        return with_names(Estimate(**moments, ok=self.ok, weights=self.weights), names)
+        projected = Estimate(**moments, ok=self.ok, weights=self.weights)
+        return with_notes(projected, names=names, labels=self._notes.labels)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table with a row for each step (of each run), and means and `std` as columns.
@@ -178,7 +179,8 @@ class Forecast(Estimate):
     @property
     def y(self) -> "Forecast":
         """The forecast of y as the estimate, with its own `std` and `to_frame`."""
-        return Forecast(self.y_mean, self.y_cov, self.ok, self.y_mean, self.y_cov)
+        sensors = Forecast(self.y_mean, self.y_cov, self.ok, self.y_mean, self.y_cov)
+        return with_notes(sensors, labels=self._notes.labels)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table. `index` is the regular index of the past data, and is continued."""
