@@ -37,6 +37,7 @@ _TYPES: dict[str, type[Record]] = {
 _ADDED: dict[type, dict[str, Any]] = {
     Fit: {"rejected": None},
     Model: {"stationary": False, "_open_ended": False},
+    Study: {"_noise_power": None, "_switching": False},
 }
 
 

@@ -156,7 +156,9 @@ class Checkpoint:
             tolerance = max(np.finfo(self.witness.dtype).eps ** 0.5, 1e-5)
             if not (same and np.allclose(self._witness(first), self.witness, tolerance, 0, True)):
                 raise self._refuse("estimator, noise or model function")
-            leaves = [arrays[name] for name in _by_name(first)]
+            # Earlier releases kept no moments of the noise, which then cover the later runs.
+            blank = {k: 0 * a for k, a in _by_name(first).items() if k.startswith("noise.")}
+            leaves = [(blank | arrays)[name] for name in _by_name(first)]
             return done, jax.tree.unflatten(jax.tree.structure(first), leaves)
         except (KeyError, TypeError) as error:
             raise archive.damaged(self.path) from error

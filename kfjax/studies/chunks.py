@@ -19,8 +19,8 @@ from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
 from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
-from kfjax.simulation.rollout import roll_out
-from kfjax.studies.consistency import normalized_square, read_reported
+from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.studies.consistency import certain_and_wrong, normalized_square, read_reported
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
@@ -54,6 +54,7 @@ class Trial(Record):
     u: Array | None
     mask: Array | None
     counted: Array  # False for the runs that fill up the last chunk
+    noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
     periodic: tuple[int, ...] = static()
     states: tuple[int, ...] | None = static()
 
@@ -73,6 +74,11 @@ class Statistics(NamedTuple):
 
     errors: tuple[Errors, ...]
     pairs: tuple[tuple[tuple[Moments, Moments], ...], ...]
+    noise: Moments | None = None
+
+
+def _is_gaussian(experiment: Experiment) -> bool:
+    return getattr(experiment.sampler, "func", None) is SAMPLERS["gaussian"]
 
 
 def _run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
@@ -98,9 +104,12 @@ def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
     angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
     compared = slice(None) if experiment.states is None else np.array(experiment.states)
     periodic = tuple(np.flatnonzero(angles[compared]).tolist())
-    return Trial(
-        model, x[..., compared], y, value_of(series.u), mask, counted, periodic, experiment.states
-    )
+    noise = None
+    if not _is_gaussian(experiment):
+        keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
+        noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
+    data = x[..., compared], y, value_of(series.u), mask
+    return Trial(model, *data, counted, noise, periodic, experiment.states)
 
 
 def accepts(function: Callable, name: str) -> bool:
@@ -202,6 +211,8 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
     cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
     reported = read_reported(jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:])))
     nees = normalized_square(reported, error)
+    if cov.shape[-1] > 1:  # a variance of 0 in all runs is judged by the MSE
+        nees = jnp.where(certain_and_wrong(reported, error, x), jnp.inf, nees)
     return _summarize_errors(
         counted & _has_nees(nees), error, reported.variance, nees, reported.degrees
     )
@@ -215,18 +226,16 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
         gap, both = squares[i] - squares[j], counted[i] & counted[j]
         return summarize(gap, both), summarize(gap.mean(0), both)
 
-    return Statistics(
-        errors, tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors)))
-    )
+    pairs = tuple(tuple(pair(i, j) for j in range(i)) for i in range(len(errors)))
+    return Statistics(errors, pairs, trial.noise)
 
 
 def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
     """Whether it is a linear truth's own filter on Gaussian noise, and not for a CPU."""
     truth, own = experiment.truth, getattr(estimators[0], "func", None) is _own_filter
     plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
-    gaussian = getattr(experiment.sampler, "func", None) is SAMPLERS["gaussian"]
     accelerated = kernel_mode.value != "auto" or jax.default_backend() != "cpu"
-    return own and len(estimators) == 1 and plain and gaussian and accelerated
+    return own and len(estimators) == 1 and plain and _is_gaussian(experiment) and accelerated
 
 
 @functools.partial(jax.jit, inline=True)
@@ -242,8 +251,11 @@ def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> 
     return Statistics((errors,), ((),))
 
 
-def conclude(statistics: Statistics, runs: Array) -> tuple[tuple[Study, ...], tuple]:
+def conclude(
+    statistics: Statistics, runs: Array, *, switching: bool
+) -> tuple[tuple[Study, ...], tuple]:
     """Each estimator's study, and each pair's difference."""
+    power = jnp.ones(1, jnp.float32) if statistics.noise is None else statistics.noise.average()
 
     def study(errors: Errors) -> Study:
         return Study(
@@ -257,6 +269,8 @@ def conclude(statistics: Statistics, runs: Array) -> tuple[tuple[Study, ...], tu
             degrees=errors.degrees.average()[:, 0],
             runs=runs.astype(jnp.int32),
             failed=runs.astype(jnp.int32) - errors.error.runs,
+            _noise_power=jnp.stack([power.min(), power.max()]),
+            _switching=switching,
         )
 
     def difference(by_step: Moments, overall: Moments) -> Difference:

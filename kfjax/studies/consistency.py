@@ -27,3 +27,9 @@ def read_reported(cov: Array) -> ReportedCovariance:
 def normalized_square(reported: ReportedCovariance, error: Array) -> Array:
     """The NEES, ``eᵀ P⁻¹ e``."""
     return sum_rows(reported.factor.weights * matmul(reported.factor.whitener, error) ** 2)
+
+
+def certain_and_wrong(reported: ReportedCovariance, error: Array, x: Array) -> Array:
+    """Whether a state that has no variance, and so no part in the NEES, is off beyond rounding."""
+    rounding = jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(x).max((0, 1), keepdims=True)
+    return ((reported.variance <= 0) & (jnp.abs(error) > rounding)).any(1, keepdims=True)

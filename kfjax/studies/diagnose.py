@@ -20,7 +20,7 @@ from kfjax.linalg import diagonal, factorize, matmul
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, table
 from kfjax.runtime.execute import run_whole
-from kfjax.studies.results import chi_square_bounds
+from kfjax.studies.verdict import chi_square_bounds
 
 _LEVEL = 0.01  # for each finding in a summary
 

@@ -228,7 +228,10 @@ def monte_carlo(
         statistics = _run(
             plan, experiment, named, staged, checkpoint, progress_bar.wanted(progress)
         )
-        studies, differences = compiled(conclude, plan.effort)(statistics, count)
+        switching = isinstance(model, Switching)
+        studies, differences = compiled(conclude, plan.effort)(
+            statistics, count, switching=switching
+        )
     if (names := names_of(truth)) and states:
         names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
     studies = tuple(with_names(study, names) for study in studies)

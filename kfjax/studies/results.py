@@ -7,23 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
-from scipy import special
 
 from kfjax.inputs.records import Record, describe, static
 from kfjax.inputs.types import IndexLike
 from kfjax.models.names import shown_names
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, state_names, table
-
-_FALSE_ALARM = 1e-3
-
-
-def chi_square_bounds(degrees: Any, count: Any, level: float = 0.95) -> tuple[Any, Any]:
-    """The central interval of a chi-square with `degrees` degrees of freedom, over `count`."""
-    degrees, tail = np.asarray(degrees, float), (1 - level) / 2
-    with np.errstate(invalid="ignore", divide="ignore"):
-        low, high = (special.chdtri(degrees, p) / np.asarray(count) for p in (1 - tail, tail))
-    return low, high
+from kfjax.studies.verdict import Verdict, chi_square_bounds, judge
 
 
 def _time_average(values: Any) -> np.ndarray:
@@ -56,6 +46,9 @@ class Study(Record):
     degrees: Float[Array, " T"]
     runs: Int[Array, ""]
     failed: Int[Array, ""]
+    # The least and the greatest mean square, over the runs, of any one draw of the noise.
+    _noise_power: Float[Array, " 2"] | None = None
+    _switching: bool = static(default=False)  # whether the truth has modes
 
     @property
     def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,55 +56,23 @@ class Study(Record):
         used = np.asarray(self.runs - self.failed, float)[..., None]
         return chi_square_bounds(used * np.asarray(self.degrees), used)
 
-    def _complaints(self) -> list[str]:
-        self = jax.device_get(self)
+    def _verdict(self) -> Verdict:
         if self.mse.ndim != 2:
             raise ValueError(
                 "This is a sweep; pick one study: jax.tree.map(lambda a: a[i], study)."
             )
-        used = int(self.runs - self.failed)
-        if used < 2 or np.isnan(self.variance).all():
-            return ["cannot be judged, without covariances from at least two runs"]
-        mse, variance, nees, degrees = map(
-            np.asarray, (self.mse, self.variance, self.nees, self.degrees)
-        )
-        # One test for each state at each step; Bonferroni's correction needs no independence.
-        level = 1 - _FALSE_ALARM / (2 * mse.size + nees.size)
-        z = -special.stdtrit(used - 1, (1 - level) / 2)
-        rounding = np.finfo(mse.dtype).eps * 1e3 * mse.max()
-        high = low = False
-        with np.errstate(invalid="ignore"):
-            for measured, claimed, stderr, count, floor in (
-                (mse, variance, self.mse_stderr, 1, rounding),
-                (nees, degrees, self.nees_stderr, degrees, 0),
-            ):
-                # Either test may acquit: one is exact for Gaussian errors, one allows any tails.
-                below, above = chi_square_bounds(used * count, used * count, level)
-                margin = z * np.asarray(stderr) + floor
-                high |= bool((measured > np.fmax(claimed * above, claimed + margin)).any())
-                shrunk = np.isfinite(claimed) & (
-                    measured < np.fmin(claimed * below, claimed - margin)
-                )
-                low |= bool(shrunk.any())
-        biased = (np.abs(self.bias) > z * np.asarray(self.bias_stderr) + rounding**0.5).any()
-        findings = {
-            "is overconfident: its errors are larger than it claims": high,
-            "is underconfident: its errors are smaller than it claims": low,
-            "is biased": biased,
-            f"failed in {int(self.failed)} runs, which the figures leave out": self.failed > 0,
-        }
-        return [finding for finding, holds in findings.items() if holds]
+        return judge(jax.device_get(self))
 
     @property
     def consistent(self) -> bool:
-        """Whether no run failed and the errors match the claims, with 0.1% false alarms."""
-        return not self._complaints()
+        """Whether the runs show that the errors match the claims; `summary` says why not."""
+        return not any(self._verdict())
 
     def summary(self, names: Sequence[str] | None = None) -> Report:
         """The figures averaged over time and a verdict, as text; `names` are the states'."""
         names = shown_names(self, names)
         self = jax.device_get(self)  # where small operations compile nothing
-        complaints = self._complaints()
+        complaints, doubt = self._verdict()
         columns = map(_time_average, (self.mse, self.variance, self.bias))
         rows = list(zip(state_names(names, self.mse.shape[-1]), *columns, strict=True))
         lines = [
@@ -125,11 +86,8 @@ class Study(Record):
                 f"NEES {_time_average(self.nees):.4g}, against {_time_average(self.degrees):.4g}; "
                 f"within its 95% bounds at {inside:.0%} of steps."
             )
-        verdict = (
-            f"is not consistent. It {'; it '.join(complaints)}" if complaints else "is consistent"
-        )
-        if complaints and complaints[0].startswith("cannot"):
-            verdict = complaints[0]
+        wrong = complaints and f"is not consistent. It {'; it '.join(complaints)}"
+        verdict = wrong or doubt or "is consistent"
         return Report("\n".join([*lines, f"The estimator {verdict}."]))
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
