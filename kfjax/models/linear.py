@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array, read_choice
-from kfjax.inputs.axes import core_shape, extent, marks, with_both_axes
+from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_both_axes
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
     AXES,
@@ -252,6 +252,15 @@ def read_linear_model(model: Any, given: dict[str, Any]) -> None:
     sizes: dict[str, int] = {}
     vars(model).update(read_fields(given, sizes, {}))
     vars(model)["diffuse"] = _read_diffuse(model.diffuse, sizes["n"])
+
+
+def has_exact_sensors(model: Any) -> bool:
+    """Whether it can be seen that a sensor, or a combination of them, has no noise."""
+    if is_traced(model.R):
+        return False
+    R = np.asarray(value_of(model.R), float)
+    R = np.where(np.isnan(R).any((-2, -1), keepdims=True), np.eye(R.shape[-1]), R)
+    return not is_plainly_definite(R * (1 - 2e-12 * np.eye(R.shape[-1])))
 
 
 def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:

@@ -20,7 +20,12 @@ from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
 from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
 from kfjax.simulation.rollout import draws_per_run, roll_out
-from kfjax.studies.consistency import certain_and_wrong, normalized_square, read_reported
+from kfjax.studies.consistency import (
+    certain_and_wrong,
+    lost_variances,
+    normalized_square,
+    read_reported,
+)
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
@@ -43,6 +48,7 @@ class Experiment(Record):
     sampler: Sampler
     chunk: int = static()
     states: tuple[int, ...] | None = static()  # those of the truth that are compared
+    exact: bool = static(default=False)  # some of its sensors have no noise
 
 
 class Trial(Record):
@@ -57,6 +63,7 @@ class Trial(Record):
     noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
     periodic: tuple[int, ...] = static()
     states: tuple[int, ...] | None = static()
+    exact: bool = static()
 
 
 class Errors(NamedTuple):
@@ -109,7 +116,7 @@ def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
         keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
         noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
     data = x[..., compared], y, value_of(series.u), mask
-    return Trial(model, *data, counted, noise, periodic, experiment.states)
+    return Trial(model, *data, counted, noise, periodic, experiment.states, experiment.exact)
 
 
 def accepts(function: Callable, name: str) -> bool:
@@ -209,7 +216,8 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
         return _summarize_errors(counted, error, unknown, unknown[:, :1], unknown[:, :1])
     cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
-    reported = read_reported(jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:])))
+    cov = jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:]))
+    reported = read_reported(cov, lost_variances(x) if trial.exact else None)
     nees = normalized_square(reported, error)
     if cov.shape[-1] > 1:  # a variance of 0 in all runs is judged by the MSE
         nees = jnp.where(certain_and_wrong(reported, error, x), jnp.inf, nees)
@@ -241,7 +249,7 @@ def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
 @functools.partial(jax.jit, inline=True)
 def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
     """The moments of the runs from number `first` on, for staged estimators."""
-    if experiment.states or not _suits_one_sweep(experiment, estimators):
+    if experiment.states or experiment.exact or not _suits_one_sweep(experiment, estimators):
         trial = simulate_chunk(experiment, first)
         return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
     numbers, counted = _run_numbers(experiment, first)

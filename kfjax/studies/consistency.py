@@ -16,11 +16,22 @@ class ReportedCovariance(NamedTuple):
     factor: Factor
 
 
-def read_reported(cov: Array) -> ReportedCovariance:
-    """Each lane's covariance, in those forms."""
+def lost_variances(x: Array) -> Array:
+    """For each state, the size of the terms that an exact sensor cancels in its variance.
+
+    What is left of them is rounding, as is the error, and the ratio of the two means nothing.
+    """
+    change = (jnp.diff(x, axis=0) ** 2).sum(0, keepdims=True) / max(len(x) - 1, 1)
+    level = jnp.finfo(x.dtype).eps * (x**2).mean(0, keepdims=True)
+    return jnp.nanmean(100 * change + 1e3 * level, -1, keepdims=True)
+
+
+def read_reported(cov: Array, lost: Array | None = None) -> ReportedCovariance:
+    """Each lane's covariance, in those forms. Variances within rounding of `lost` count as 0."""
     variance = diagonal(cov)
     known = ~jnp.isinf(variance)
-    factor = factorize(jnp.where(known & transpose(known), cov, 0))
+    finite = jnp.where(known & transpose(known), cov, 0)
+    factor = factorize(finite, None if lost is None else jnp.abs(diagonal(finite)) + lost)
     return ReportedCovariance(variance, sum_rows((factor.weights > 0).astype(cov.dtype)), factor)
 
 

@@ -19,10 +19,10 @@ from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel
-from kfjax.models.linear import Model
+from kfjax.models.linear import Model, has_exact_sensors
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.switching import Switching
+from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
 from kfjax.runtime.calls import Studying
 from kfjax.runtime.execute import decide, reduce_runs
@@ -222,7 +222,8 @@ def monte_carlo(
     call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs, chunk=chunk)
     with meshes.own_mesh(sharding):
         chunk = make_plan(call, Settings.now()).chunk or runs  # the estimators are traced for it
-        experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states)
+        exact = any(map(has_exact_sensors, modes_of(model)))
+        experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
         staged = [stage_estimator(each, experiment) for each in named.values()]
         plan = decide(dataclasses.replace(call, compiled=None not in staged))
         statistics = _run(

@@ -86,3 +86,11 @@ def test_a_study_of_an_earlier_release_is_judged_afresh():
     for factor in (1, 1e-6):
         study = kf.monte_carlo(0, MOTION, runs=500, steps=50, estimator=scaled(2, factor))
         assert dataclasses.replace(study, _noise_power=None).consistent == (factor == 1)
+
+
+@pytest.mark.parametrize("dropout", quick([0, 0.3], 0))
+def test_the_rounding_that_an_exact_sensor_leaves_is_no_claim(dropout):
+    arma = kf.models.arma([0.5], [0.3])
+    assert verdicts(5, arma, dropout=dropout) == {"is consistent": 5}
+    timid = lambda y, mask=None: kf.filter(arma.replace(Q=4), y, mask=mask)  # noqa: E731
+    assert verdicts(1, arma, dropout=dropout, estimator=timid) == {"underconfident": 1}
