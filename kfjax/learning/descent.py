@@ -55,6 +55,17 @@ def minibatch(key: Array, step: Array, runs: int, size: int) -> Array:
     return jax.random.choice(jax.random.fold_in(key, step), runs, (size,), replace=False)
 
 
+def _update(optimizer: Any, arguments: tuple, extras: dict[str, Any]) -> tuple:
+    """Its update, with those `extras` that it takes. No signature shows them for a chain."""
+    try:
+        return optax.with_extra_args_support(optimizer).update(*arguments, **extras)
+    except TypeError as error:
+        taken = {k: v for k, v in extras.items() if f"keyword argument {k!r}" not in str(error)}
+        if len(taken) == len(extras):
+            raise
+    return _update(optimizer, arguments, taken)
+
+
 def descend(
     optimizer: Any,
     runs: Array | None,
@@ -69,13 +80,14 @@ def descend(
     amount of data.
     """
 
-    def mean_loss(theta: Array) -> Array:
+    # A line search hands it the other extras, and refuses any that it does not name.
+    def mean_loss(theta: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
         return objective.loss(objective.values(theta), runs)[0] / count
 
     loss, gradient, finite = point.loss / count, point.gradient / count, point.finite()
     extras = {"value": loss, "grad": gradient, "value_fn": mean_loss, "obj_fn": mean_loss}
-    update = optax.with_extra_args_support(optimizer).update
-    change, memory = update(gradient, state.memory, state.theta, **extras)
+    extras["grad_fn"] = lambda theta, _: jax.grad(mean_loss)(theta)
+    change, memory = _update(optimizer, (gradient, state.memory, state.theta), extras)
     moved = jax.tree.map(lambda a, b: a + state.damping * b, state.theta, change)
     # The losses of two minibatches cannot be compared, so there the latest point counts.
     better = finite & ((loss < state.best_loss) | (runs is not None))

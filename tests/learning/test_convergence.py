@@ -183,7 +183,13 @@ def test_standard_errors_are_those_of_the_fit_whatever_changes_later():
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.05, weight_decay=0)],
+    [
+        optax.lookahead(optax.adam(0.1), 5, 0.5),
+        optax.contrib.sophia(0.05, weight_decay=0),
+        optax.lbfgs(),
+        optax.chain(optax.clip(9), optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01))),
+        optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
+    ],
     ids=["lookahead", "sophia"],
 )
 @pytest.mark.full
