@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, namespace
 from kfjax.inputs.records import static
 from kfjax.learning.structures import Structure, along_each
 
@@ -16,8 +16,11 @@ def _squash(free: Array) -> Array:
     return free / jnp.sqrt(1 + free * free)
 
 
-def _moved(start: Array, theta: Array) -> Array:
-    return _squash(start / jnp.sqrt(1 - start * start) + theta)
+def _stretch(inside: Any) -> Any:
+    """The inverse of `_squash`, as far out as rounding leaves its first digit alone."""
+    xp = namespace(inside)
+    least = (10 * float(xp.finfo(inside.dtype).eps)) ** (2 / 3)
+    return inside / xp.sqrt(xp.maximum((1 - inside) * (1 + inside), least))
 
 
 def partial_autocorrelations(ar: Any) -> Any:
@@ -37,7 +40,15 @@ def _autoregression(partials: Any) -> Any:
     return ar
 
 
-class Interval(Structure):
+class Bounded(Structure):
+    """Values whose θ is squashed between limits."""
+
+    def unbounded(self, entries: Any) -> Any:
+        """What is squashed to give the value whose `entries` are along the first axis."""
+        raise NotImplementedError
+
+
+class Interval(Bounded):
     """Values strictly between two limits."""
 
     low: float = static()
@@ -46,7 +57,11 @@ class Interval(Structure):
     def value(self, theta: Array) -> Array:
         """The value at θ."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
-        return centre + radius * _moved((self.start - centre) / radius, self.change(theta))
+        return centre + radius * _squash(self.unbounded(self.start) + self.change(theta))
+
+    def unbounded(self, entries: Any) -> Any:
+        """See `Bounded.unbounded`."""
+        return _stretch((entries - (self.high + self.low) / 2) / ((self.high - self.low) / 2))
 
     def edges(self, value: np.ndarray) -> list:
         """See `Structure.edges`."""
@@ -57,15 +72,19 @@ class Interval(Structure):
         return np.full(self.start.shape, self.low >= 0)
 
 
-class StablePolynomial(Structure):
+class StablePolynomial(Bounded):
     """Coefficients c for which ``1 − sign Σ c zᵏ`` has its roots outside the unit circle."""
 
     sign: int = static()
 
     def value(self, theta: Array) -> Array:
         """The value at θ."""
-        partials = _moved(partial_autocorrelations(self.sign * self.start.ravel()), theta)
+        partials = _squash(self.unbounded(self.start.ravel()) + theta)
         return self.change(self.sign * _autoregression(partials))
+
+    def unbounded(self, entries: Any) -> Any:
+        """See `Bounded.unbounded`."""
+        return _stretch(partial_autocorrelations(self.sign * entries))
 
     def edges(self, value: np.ndarray) -> list:
         """A partial autocorrelation may reach ±1. The coefficients are linear in each."""

@@ -15,9 +15,11 @@ from kfjax.inputs.records import amend, with_notes
 from kfjax.learning import lbfgs
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator
+from kfjax.learning.hints import Hints, find_hints
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
 from kfjax.learning.result import Fit, Source
+from kfjax.learning.scales import Scales
 from kfjax.reports import progress
 from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.threads import in_background
@@ -28,7 +30,8 @@ from kfjax.xla.staging import run_staged, stage
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01
-_JUDGING_STEPS = 500
+_JUDGING_STEPS = _USUAL_STEPS = 500
+_TRACED_HISTORY = 10_000
 
 
 class FitOptions(NamedTuple):
@@ -41,6 +44,7 @@ class FitOptions(NamedTuple):
     batch_size: int | None = None
     polish: bool = True  # with L-BFGS; if not, it only passes judgement
     show: bool = False
+    scales: Scales = Scales()
 
 
 class Ascent(NamedTuple):
@@ -52,15 +56,37 @@ class Ascent(NamedTuple):
     status: Any = None
 
 
+def first_history(max_steps: int, usual: int) -> int:
+    """The length that a history starts with. Under a trace, where it cannot grow, it is longer."""
+    return 1 + (min(max(max_steps, usual), _TRACED_HISTORY) if inside_transformation() else usual)
+
+
+def _with_room(state: Any, ahead: int) -> Any:
+    """`state`, with a history that holds `ahead` more steps."""
+    length = state.history.shape[-1]
+    if np.max(to_host(state.steps)) + ahead < length:
+        return state
+    widths = [(0, 0)] * (state.history.ndim - 1) + [(0, 7 * length)]
+    return state._replace(history=np.pad(state.history, widths))
+
+
 def iterate(
-    advance: Callable, unfinished: Callable, state: Any, show: bool, total: Any = None
+    advance: Callable,
+    unfinished: Callable,
+    state: Any,
+    show: bool,
+    total: Any = None,
+    ahead: int = 0,
 ) -> Any:
-    """`advance(state)` while it is `unfinished`, under a bar unless JAX is tracing."""
+    """`advance(state)` while it is `unfinished`, under a bar unless JAX is tracing.
+
+    The history grows whenever it has no room for `ahead` steps.
+    """
     if inside_transformation():
         return loops.while_loop(unfinished, advance, state)
     with progress.bar(show, total, "step") as bar:
         while unfinished(state):
-            state = advance(state)
+            state = advance(_with_room(state, ahead) if ahead else state)
             if show:
                 bar.update(max(int(np.max(state.steps)) - bar.n, 0))
     return state
@@ -88,7 +114,13 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
 
 
 def _search(
-    plan: Plan, options: FitOptions, evaluate: Callable, theta: Any, zero_shift: Any, count: Any
+    plan: Plan,
+    options: FitOptions,
+    evaluate: Callable,
+    theta: Any,
+    zero_shift: Any,
+    count: Any,
+    hints: Hints,
 ) -> Ascent:
     """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
     dtype = count.dtype
@@ -102,7 +134,7 @@ def _search(
     xp = jnp if is_traced(floor) else np
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
-    start = lbfgs.initial_state(theta, steps)
+    start = lbfgs.initial_state(theta, first_history(steps, _USUAL_STEPS), hints)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)
 
@@ -112,7 +144,9 @@ def _search(
     def unfinished(state: lbfgs.State) -> Any:
         return (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
 
-    state = iterate(advance, unfinished, start, options.show and options.polish)
+    state = iterate(
+        advance, unfinished, start, options.show and options.polish, ahead=int(steps > _USUAL_STEPS)
+    )
     return Ascent(state.current.theta, state.history, state.steps, state.status)
 
 
@@ -202,7 +236,9 @@ def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent
             bar.update()
             return result
 
-        best, history, steps, status = evaluate.each_part(search, theta, evaluate.zero_shift, count)
+        hints = find_hints(objective, options.scales if options.polish else Scales())
+        arguments = theta, evaluate.zero_shift, count, hints
+        best, history, steps, status = evaluate.each_part(search, *arguments)
     point, values, _ = evaluate(best if options.polish else theta)
     history, steps, total, earlier = to_host((history, steps, point.log_likelihood, earlier))
     values, status, log_likelihood = to_jax((values, status, point.log_likelihood))

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import read_count
 from kfjax.inputs.types import Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.learning.branches import choose
-from kfjax.learning.driver import Ascent, FitOptions, finish, iterate
+from kfjax.learning.driver import Ascent, FitOptions, finish, first_history, iterate
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.fit import (
     at_precision,
+    read_max_steps,
     read_per_run,
     read_tolerance,
     read_training_data,
@@ -36,7 +36,7 @@ from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
 
-_HALVINGS = 10
+_HALVINGS, _USUAL_STEPS = 10, 5000
 
 _STRETCH = 20  # iterations between two updates of a progress bar
 
@@ -46,6 +46,8 @@ class Iterate(NamedTuple):
 
     values: dict[str, Array]
     proposal: dict[str, Array]
+    total: Any  # the log-likelihood of `values`
+    gain: Any  # of their step
     done: Any
     steps: Any
     halvings: Any  # of the proposal, which had lost likelihood
@@ -55,10 +57,11 @@ class Iterate(NamedTuple):
 def _step(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
     total, proposal = maximize(objective, state.proposal)
     k, history = state.steps + 1, state.history
-    gain, last_gain = total - history[k - 1], history[k - 1] - history[k - 2]
+    gain = total - state.total
     # Gains shrink geometrically near the end, which says how much is left (Aitken).
-    near = (k > 1) & (gain < last_gain) & (gain * last_gain / (last_gain - gain) < tolerance)
-    taken = Iterate(state.proposal, proposal, near, k, 0 * k, history.at[k].set(total))
+    near = (k > 1) & (gain < state.gain) & (gain * state.gain / (state.gain - gain) < tolerance)
+    history = history.at[jnp.minimum(k, len(history) - 1)].set(total)
+    taken = Iterate(state.proposal, proposal, total, gain, near, k, 0 * k, history)
     shorter = state._replace(
         proposal=jax.tree.map(lambda a, b: (a + b) / 2, state.values, state.proposal),
         done=state.halvings >= _HALVINGS,
@@ -68,9 +71,9 @@ def _step(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
 
 
 @functools.partial(jax.jit, static_argnames="tolerance")
-def _iterate(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
+def _iterate(objective: Objective, most: Array, tolerance: float, state: Iterate) -> Iterate:
     def stretch(own: Objective, state: Iterate) -> Iterate:
-        last = jnp.minimum(state.steps + _STRETCH, len(state.history) - 1)
+        last = jnp.minimum(state.steps + _STRETCH, most)
         step = functools.partial(_step, own, tolerance)
         return loops.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
 
@@ -81,15 +84,24 @@ def _run(objective: Objective, fitting: FitOptions, start: Any) -> Fit:
     decide(Call(fitting.verb, objective.base, objective.series, compressed=objective.is_compressed))
     values = {name: structure.start for name, structure in objective.structures.items()}
     count = np.zeros(objective.zeros().shape[:-1], np.int32)
-    history = np.zeros((*count.shape, fitting.max_steps + 1), objective.series.dtype)
+    usual = min(fitting.max_steps, _USUAL_STEPS)
+    history = np.zeros(
+        (*count.shape, first_history(fitting.max_steps, usual)), objective.series.dtype
+    )
     state = iterate(
         functools.partial(
-            _iterate, objective, fitting.tolerance / 100 if fitting.tolerance else 1e-10
+            _iterate,
+            objective,
+            np.int32(fitting.max_steps),
+            fitting.tolerance / 100 if fitting.tolerance else 1e-10,
         ),
         lambda state: (~state.done & (state.steps < fitting.max_steps)).any(),
-        Iterate(values, values, count > 0, count - 1, count, history),
+        Iterate(
+            values, values, history[..., 0], history[..., 0], count > 0, count - 1, count, history
+        ),
         fitting.show,
         fitting.max_steps,
+        _STRETCH * (fitting.max_steps > usual),
     )
     objective = objective.started_at(state.values)
     earlier = Ascent(objective.zeros(), state.history, state.steps)
@@ -159,7 +171,7 @@ def fit_em(
     objective = (
         objective.separated() if read_per_run(per_run, objective) else objective.compressed()
     )
-    max_steps, show = read_count("max_steps", max_steps, 0), progress_bar.wanted(progress)
+    max_steps, show = read_max_steps(max_steps), progress_bar.wanted(progress)
     fitting = FitOptions("fit_em", max_steps, read_tolerance(tolerance), polish=False, show=show)
     return fit_with_gate(
         functools.partial(_run, fitting=fitting, start=model), objective, fitting.tolerance

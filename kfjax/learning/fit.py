@@ -1,5 +1,6 @@
 """Maximum likelihood by gradient: for the fields of a model, or for any parameters of one."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.parameters import read_parameters
 from kfjax.learning.result import Fit
+from kfjax.learning.scales import scales_of_fields, scales_of_parameters
 from kfjax.learning.selection import free_entries, read_structures, with_learned_prior
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -35,6 +37,7 @@ from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
 from kfjax.runtime.structure import find_structure
 from kfjax.simulation.noise import StudentT, read_key
+from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import stage_pure
 
 
@@ -58,6 +61,11 @@ def read_tolerance(tolerance: Any) -> float | None:
     return None if tolerance is None else float(tolerance)
 
 
+def read_max_steps(max_steps: Any) -> int:
+    """A count of steps. One that no fit could reach stands for the most that can be counted."""
+    return min(read_count("max_steps", max_steps, 0), 2**31 - 2**10)
+
+
 def read_per_run(per_run: Any, objective: Objective) -> bool:
     """Whether each run is fitted by itself."""
     if read_choice("per_run", per_run, (False, True)) and objective.runs is None:
@@ -75,7 +83,7 @@ def _read_fit_options(
     tolerance: Any,
     progress: bool | None,
 ) -> FitOptions:
-    max_steps, runs = read_count("max_steps", max_steps, 0), objective.runs
+    max_steps, runs = read_max_steps(max_steps), objective.runs
     read_per_run(per_run, objective)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
@@ -192,7 +200,8 @@ def fit(
     fitting = _read_fit_options(
         "fit", objective, per_run, optimizer, batch_size, max_steps, tolerance, progress
     )
-    return _run(objective, fitting, per_run, model, key)
+    scales = scales_of_fields(objective.separated() if per_run else objective)
+    return _run(objective, fitting._replace(scales=scales), per_run, model, key)
 
 
 def fit_parameters(
@@ -257,11 +266,17 @@ def fit_parameters(
     if not callable(build):
         raise ValueError(f"build is a {type(build).__name__}; expected a function of params.")
     structures = read_parameters(params)
-    model = build(jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure))
+    # Under `jit` too, the start is built from plain numbers, which shows the scales among them.
+    eagerly = jax.ensure_compile_time_eval if inside_transformation() else contextlib.nullcontext
+    with eagerly():
+        starts = jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure)
+        model = build(starts)
     options = read_options(
         "fit_parameters, from build,", model, form, parallel, method, gate, switching=True
     )
     series = read_training_data(model, y, u, mask, mesh)
+    with eagerly():
+        scales = scales_of_parameters(build, structures, model)
     structures = at_precision(structures, series)
     values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
     found = []
@@ -281,7 +296,7 @@ def fit_parameters(
     fitting = _read_fit_options(
         "fit_parameters", objective, per_run, optimizer, batch_size, max_steps, tolerance, progress
     )
-    result = _run(objective, fitting, per_run, model, key)
+    result = _run(objective, fitting._replace(scales=scales), per_run, model, key)
     # Its f and h may close over the parameters, so they have to be made again.
     return (
         amend(result, model=build(result.params))

@@ -1,7 +1,9 @@
 """The default optimiser: rounds of optax's L-BFGS, each in the basis that probing has just found.
 
-Its phases are the start, a pass of `probing` that ends in a verdict, and the `line_search`es of a
-round. It is a state machine that takes in one evaluation a step and names the next. So the
+Its phases are `rescaling` at the start, a pass of `probing` that ends in a verdict, the
+`line_search`es of a round, and last a look back from `saturation`.
+
+It is a state machine that takes in one evaluation a step and names the next. So the
 likelihood is compiled once and apart from it, and under `vmap` no run waits for another. Given
 NumPy's arrays it runs in NumPy, which spares a small fit half of its compiling.
 
@@ -20,17 +22,20 @@ import optax
 from jax import Array
 
 from kfjax.inputs.arrays import namespace
-from kfjax.learning import line_search
+from kfjax.learning import line_search, rescaling, saturation
 from kfjax.learning.branches import choose, only_if
+from kfjax.learning.hints import Hints
 from kfjax.learning.line_search import Line
 from kfjax.learning.point import Point
 from kfjax.learning.probing import Probing, blank_probing, next_probe, observe, restart
+from kfjax.learning.rescaling import Rescaling
+from kfjax.learning.saturation import Retreat
 from kfjax.xla import tuning
 from kfjax.xla.programs import compiled
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further
-_START, _PROBE, _LINE = range(3)
+_START, _PROBE, _LINE, _RETREAT = range(4)
 
 
 class Status(enum.IntEnum):
@@ -68,8 +73,12 @@ class State(NamedTuple):
     phase: Array
     trial: Array  # where to evaluate next
     current: Point
+    origin: Array  # θ at the start
+    rescaling: Rescaling
     probing: Probing
     line: Line
+    retreat: Retreat
+    ending: Array  # the status, unless the retreat finds a way on
     memory: Any
     position: Array  # in the round's basis, from its start
     round_loss: Array
@@ -90,6 +99,10 @@ def _blank_state(theta: Array, history: int) -> State:
         phase=count,
         trial=theta,
         current=Point(theta, zero, theta, zero, no),
+        origin=theta,
+        rescaling=Rescaling(theta, theta, zero, zero, zero, count),
+        retreat=Retreat(theta, theta > 0, theta > 0, theta > 0, count, zero),
+        ending=count,
         probing=blank_probing(theta),
         line=Line(theta, theta, zero, zero, count, no),
         memory=_direction_finder(len(theta)).init(theta),
@@ -108,12 +121,19 @@ def _shapes(size: int, dtype: Any, history: int) -> State:
     return jax.eval_shape(blank, jax.ShapeDtypeStruct((size,), dtype))
 
 
-def initial_state(theta: Any, max_steps: int) -> State:
+def initial_state(theta: Any, history: int, hints: Hints | None = None) -> State:
     """The state before the first evaluation, with the leading axes of θ. It compiles nothing."""
     *runs, size = theta.shape
-    shapes = _shapes(size, theta.dtype, max(max_steps, 500) + 1)
+    shapes = _shapes(size, theta.dtype, history)
     zeros = jax.tree.map(lambda a: np.zeros((*runs, *a.shape), a.dtype), shapes)
-    return zeros._replace(trial=theta)
+    state = zeros._replace(trial=theta, origin=theta)
+    if hints is None:
+        return state
+    rescaling, retreat = (
+        each._replace(**{k: a for k, a in hints._asdict().items() if k in each._fields})
+        for each in (state.rescaling, state.retreat)
+    )
+    return state._replace(rescaling=rescaling, retreat=retreat)
 
 
 def tolerances(dtype: Any) -> Tolerances:
@@ -189,7 +209,52 @@ def _rounding_of_loss(state: State, count: Array) -> Array:
     return xp.maximum(4 * xp.finfo(state.trial.dtype).eps * size, 1e-7) * state.probing.jitter
 
 
-def _take_in(old: State, trial: Point, noise: Array) -> tuple[State, Progress]:
+def _rescale(old: State, trial: Point, count: Array) -> tuple[State, Array]:
+    """Take in a trial of the first phase, and say whether that is over."""
+    first = old.rescaling.tries == 0
+    search, over = rescaling.advance(old.rescaling, trial, count)
+    gains = ~first & trial.finite() & ((trial.loss < old.current.loss) | ~old.current.finite())
+    current, steps = choose(first | gains, trial, old.current), old.steps | gains
+    return old._replace(rescaling=search, current=current, steps=steps), over
+
+
+def _look_back(old: State, trial: Point, least_gain: Array) -> State:
+    """Take in a trial of the last phase. After a gain, the fit goes on from there."""
+    xp = namespace(trial.theta)
+    retreat, over = saturation.advance(old.retreat, old.current.theta)
+    ended = old._replace(retreat=retreat, status=xp.where(over, old.ending, old.status))
+    resumed = old._replace(
+        phase=0 * old.phase + _PROBE,
+        current=trial,
+        probing=restart(old.probing),
+        idle_rounds=0 * old.idle_rounds,
+        steps=old.steps + 1,
+    )
+    return choose(trial.finite() & (trial.loss < old.current.loss - least_gain), resumed, ended)
+
+
+def _conclude(state: State, status: Array) -> State:
+    """End with this `status`, unless some transform has saturated."""
+    xp = namespace(state.trial)
+    retreat, none = saturation.begin(state.retreat, state.current.theta, state.probing.widths == 0)
+    final = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
+    looking = state._replace(phase=xp.int32(_RETREAT), retreat=retreat, ending=status)
+    return choose(final & ~none, looking, state._replace(status=status))
+
+
+def _next_trial(state: State) -> Array:
+    current, line, phase = state.current, state.line, state.phase
+    trial = current.theta + line.length * line.direction
+    trial = only_if(phase == _PROBE, lambda: next_probe(state.probing, current), trial)
+    trial = only_if(
+        phase == _START, lambda: rescaling.theta_at(state.rescaling, state.origin), trial
+    )
+    return only_if(
+        phase == _RETREAT, lambda: saturation.theta_at(state.retreat, current.theta), trial
+    )
+
+
+def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[State, Progress]:
     """Hand the evaluation to the phase that asked for it."""
     xp, evidence = namespace(trial.theta), (old.current, trial, noise)
     starting, in_probing, searching = (old.phase == phase for phase in (_START, _PROBE, _LINE))
@@ -200,7 +265,8 @@ def _take_in(old: State, trial: Point, noise: Array) -> tuple[State, Progress]:
     line, line_moves, searched = only_if(
         searching, lambda: line_search.advance(old.line, *evidence), (old.line, no, no)
     )
-    current = choose(starting | probe_moves | line_moves, trial, old.current)
+    old, started = only_if(starting, lambda: _rescale(old, trial, count), (old, no))
+    current = choose(probe_moves | line_moves, trial, old.current)
     probing = only_if(starting, lambda: blank_probing(trial.theta), probing)
     probed = in_probing & probing.finished()
     idle = xp.where(old.round_loss - current.loss <= noise, old.idle_rounds + 1, 0)
@@ -214,7 +280,7 @@ def _take_in(old: State, trial: Point, noise: Array) -> tuple[State, Progress]:
         position=old.position + xp.where(line_moves, old.line.length * old.line.coordinates, 0),
         idle_rounds=idle,
         round_loss=xp.where(starting, xp.inf, old.round_loss),
-    ), Progress(starting, probed, searched)
+    ), Progress(started, probed, searched)
 
 
 def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[State, Array]:
@@ -246,18 +312,21 @@ def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[St
 def step(old: State, trial: Point, count: Array, limits: Limits) -> State:
     """Take in the evaluation at `old.trial`, of `count` observations, and name the next."""
     xp = namespace(trial.theta)
-    seen, ended = _take_in(old, trial, _rounding_of_loss(old, count))
-    status = only_if(ended.probed, lambda: verdict(seen, limits), seen.status)
+    noise, first = _rounding_of_loss(old, count), old.rescaling.tries == 0
+    seen, ended = _take_in(old, trial, noise, count)
     state, cut_short = _begin_next_phase(seen, ended, limits)
-    current, line = state.current, state.line
-    status = xp.where(cut_short | (current.loss < limits.floor), Status.OUT_OF_STEPS.value, status)
-    status = xp.where(ended.started & ~trial.finite(), Status.NOT_FINITE.value, status)
-    on_line = current.theta + line.length * line.direction
-    logged = (ended.started | (state.steps > 0)) & (xp.arange(len(state.history)) == state.steps)
+    state = only_if(ended.probed, lambda: _conclude(state, verdict(seen, limits)), state)
+    least_gain = xp.clip(noise, limits.accepted, limits.at_best)
+    state = only_if(old.phase == _RETREAT, lambda: _look_back(old, trial, least_gain), state)
+    spent = cut_short | (state.current.loss < limits.floor)
+    status = xp.where(spent, Status.OUT_OF_STEPS.value, state.status)
+    status = xp.where(ended.started & ~state.current.finite(), Status.NOT_FINITE.value, status)
+    rows = xp.arange(len(state.history))
+    logged = (first | (state.steps > 0)) & (rows == xp.minimum(state.steps, rows[-1]))
     state = state._replace(
         status=xp.where(count == 0, Status.NO_DATA.value, status),
-        trial=only_if(state.phase == _PROBE, lambda: next_probe(state.probing, current), on_line),
-        history=xp.where(logged, current.log_likelihood, state.history),
+        trial=_next_trial(state),
+        history=xp.where(logged, state.current.log_likelihood, state.history),
     )
     state = choose(old.status == Status.RUNNING.value, state, old)
     return jax.tree.map(

@@ -58,6 +58,10 @@ class Structure(Record):
         """Where the value cannot be negative."""
         return np.zeros(self.start.shape, bool)
 
+    def log_scales(self) -> np.ndarray:
+        """The direction in θ that adds to the logarithm of a positive value, or of a covariance."""
+        return np.zeros(self.size)
+
 
 def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     """Zeros of `shape`, with `values` at each set of flat `places`. It keeps NumPy in NumPy."""
@@ -133,6 +137,10 @@ class Scale(Structure):
         """See `Structure.positive_entries`."""
         return (np.asarray(self.start) > 0) & self.positive
 
+    def log_scales(self) -> np.ndarray:
+        """See `Structure.log_scales`."""
+        return np.full(1, float(self.positive))
+
 
 class Exponential(Structure):
     """Positive values, ``start · exp(θ)``."""
@@ -149,6 +157,10 @@ class Exponential(Structure):
     def positive_entries(self) -> np.ndarray:
         """See `Structure.positive_entries`."""
         return np.ones(self.start.shape, bool)
+
+    def log_scales(self) -> np.ndarray:
+        """See `Structure.log_scales`."""
+        return np.ones(self.size)
 
 
 class Pattern(Structure):
@@ -231,6 +243,10 @@ class Pattern(Structure):
     def positive_entries(self) -> np.ndarray:
         """See `Structure.positive_entries`."""
         return np.eye(len(self.start), dtype=bool)
+
+    def log_scales(self) -> np.ndarray:
+        """See `Structure.log_scales`."""
+        return 1.0 * (np.arange(self.size) < self.size - self._movable().sum())
 
 
 def lower_entries(free: np.ndarray) -> tuple[tuple[int, int], ...]:

@@ -115,12 +115,13 @@ def in_threads(plan: Plan, work: Callable[[Any], Any], items: Sequence) -> list:
 def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = None) -> Any:
     """`work(start)` for each chunk, joined in NumPy and without the padding.
 
-    Without `axes`, every array of the results leads with runs, and none has steps.
+    Without `axes`, every array of the results leads with runs, and none has steps. Rows of
+    different lengths are filled up with their last entries.
     """
     if not (size := plan.chunk):
         return work(0)
     spare = plan.padded_steps - plan.steps if plan.padded_steps and plan.steps else 0
-    lock, joined = threading.Lock(), list[Any]()
+    lock, joined, uneven = threading.Lock(), list[Any](), dict[tuple[int, int], Any]()
 
     def store(start: int) -> Any:
         arrays, structure = jax.tree.flatten(results := to_host(work(start)))
@@ -132,11 +133,19 @@ def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = No
                 if len(joined) == i:
                     shape = (plan.runs or 1, *part.shape[1:])
                     joined.append(_aligned_empty(shape, part.dtype) if per_run else part)
+                if per_run and part.shape[1:] != joined[i].shape[1:]:  # as a fit's history grew
+                    uneven[start, i] = part
+                    continue
             if per_run:
                 joined[i][start : start + size] = part[: len(joined[i]) - start]
         return structure
 
-    return map_in_threads(store, starts(plan), plan.threads)[0].unflatten(joined)
+    structure = map_in_threads(store, starts(plan), plan.threads)[0]
+    for (start, i), part in uneven.items():
+        width = max(part.shape[1], joined[i].shape[1])
+        joined[i], part = (_padded(a, (len(a), width)) for a in (joined[i], part))
+        joined[i][start : start + size] = part[: len(joined[i]) - start]
+    return structure.unflatten(joined)
 
 
 def run_in_chunks(

@@ -190,7 +190,7 @@ def test_standard_errors_are_those_of_the_fit_whatever_changes_later():
         optax.chain(optax.clip(9), optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01))),
         optax.contrib.sam(optax.adam(0.1), optax.sgd(0.01), opaque_mode=True),
     ],
-    ids=["lookahead", "sophia"],
+    ids=["lookahead", "sophia", "lbfgs", "sam", "opaque sam"],
 )
 @pytest.mark.full
 def test_optimizers_with_needs_of_their_own(optimizer):
