@@ -85,4 +85,4 @@ def read_step(
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
     series = amend(read_data(model, y, u, mask, state=prior)[1], dtype=dtype)
-    return stage_model(model, dtype), series, prior
+    return stage_model(model, dtype, live=True), series, prior

@@ -1,5 +1,6 @@
 """Models whose functions have been traced, so that they compute what they would today."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
 from kfjax.models.switching import Switching
-from kfjax.xla.staging import Staged, stage
+from kfjax.xla.staging import Staged, stage, stage_live
 
 
 class StagedModel(NonlinearModel, kw_only=True):
@@ -27,20 +28,26 @@ class StagedFunctionOfTime(FunctionOfTime):
     function: Staged
 
 
-def _stage_nonlinear(model: NonlinearModel, dtype: Any) -> StagedModel:
+def _stage_nonlinear(model: NonlinearModel, dtype: Any, tracer: Callable) -> StagedModel:
     sizes = {"f": core_shape(model.Q)[-1], "h": core_shape(model.R)[-1]}
     functions = {
-        name: model._trace(name, stage, model.state_size, sizes[name], dtype) for name in sizes
+        name: model._trace(name, tracer, model.state_size, sizes[name], dtype) for name in sizes
     }
     return assemble(StagedModel, **fields_of(model) | functions)
 
 
-def stage_model(model: Any, dtype: Any) -> Any:
-    """`model`, ready to be compiled for data of `dtype`."""
+def calls_back(model: Any) -> bool:
+    """Whether a function of a staged model runs Python."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Staged))
+    return any(isinstance(node, Staged) and node.calls_back for node in nodes)
+
+
+def stage_model(model: Any, dtype: Any, *, live: bool = False) -> Any:
+    """`model`, ready to be compiled for data of `dtype`; if `live`, for a single step."""
     if type(model) is NonlinearModel and not all(
         g in FUNCTIONS.values() for g in (model.f, model.h)
     ):
-        return _stage_nonlinear(model, dtype)
+        return _stage_nonlinear(model, dtype, stage_live if live else stage)
     if isinstance(model, Switching):
         return amend(model, models=tuple(stage_model(mode, dtype) for mode in model.models))
     if not isinstance(model, ContinuousModel):

@@ -14,7 +14,7 @@ from kfjax.inputs.records import amend, assemble, with_notes
 from kfjax.inputs.series import Series
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
-from kfjax.models.staged import stage_model
+from kfjax.models.staged import calls_back, stage_model
 from kfjax.runtime.calls import Estimation, Estimator
 from kfjax.runtime.execute import cut, decide, run_in_chunks
 from kfjax.runtime.failures import isolating_failures
@@ -67,4 +67,6 @@ def run_estimator(
             estimator.program.eval_shape(*cut(plan, operands)(0), **static)  # type: ignore[attr-defined]
         waiting = dict.fromkeys(outputs, Deferred(plan, estimator, operands, static))
         result = assemble(kind, **jax.device_put(known), **waiting)
+        if not isinstance(model, Model) and calls_back(model):  # what it reads may change
+            result._resolve(outputs)
     return with_names(result if rows is None else with_notes(result, labels={"rows": rows}), names)

@@ -67,7 +67,7 @@ def run_step(
         if not _needs_a_look(model, state, reading, inputs, step):
             if type(model) is not Model:
                 dtype = np.result_type(*(a.dtype for a in (state.mean, reading) if a is not None))
-                model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype))
+                model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype), live=True)
             return _step(checked, choices, model, state, reading, inputs, step)
     return checked(choices, model, state, y, u, mask, step)
 

@@ -21,8 +21,9 @@ from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
 from kfjax.models.switching import Switching
 from kfjax.studies.chunks import Experiment, Statistics
+from kfjax.xla.digests import digest_of
 from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import Staged, digest_of
+from kfjax.xla.staging import Staged
 
 
 def _digest(tree: Any) -> str:

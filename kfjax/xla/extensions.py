@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 PIECES = {
-    "jax.extend.core": ("Primitive", "get_opaque_trace_state"),
+    "jax.extend.core": ("Primitive", "Var", "get_opaque_trace_state"),
     "jax.extend.random": ("define_prng_impl",),
     "jax.experimental.xla_metadata": ("set_xla_metadata",),
     "jax.interpreters.ad": ("Zero", "primitive_jvps", "primitive_transposes"),

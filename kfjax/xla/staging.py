@@ -8,74 +8,21 @@ the compiled program is found by the trace.
 import dataclasses
 import functools
 import hashlib
-import re
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.xla.extensions import is_literal
-
-# Derivative rules are new objects at each trace, so they are known by where they were written.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
-_described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-def _describe_value(value: Any, callables: list) -> str:
-    if hasattr(value, "eqns"):
-        inner = getattr(value, "jaxpr", value)
-        text, own = _described.get(inner) or _described.setdefault(inner, _describe_jaxpr(inner))
-        callables.extend(own)
-        return text + _describe_value(list(getattr(value, "consts", ())), callables)
-    if isinstance(value, tuple | list):
-        return "".join(f"({_describe_value(item, callables)})" for item in value)
-    if isinstance(value, jax.core.Tracer):
-        callables.append(id(value))
-    elif hasattr(value, "__array__"):
-        return digest_of(value)
-    elif callable(value) and isinstance(value, Hashable):
-        callables.append(value)
-    return re.sub(r"0x[0-9a-f]+", "", repr(value))
-
-
-def _describe_jaxpr(jaxpr: Any) -> tuple[str, tuple]:
-    """A jaxpr's digest, which holds between processes; and its callbacks, which have none."""
-    numbers: dict[Any, int] = {}
-    callables: list = []
-
-    def label(atom: Any) -> Any:
-        return digest_of(atom.val) if is_literal(atom) else numbers.setdefault(atom, len(numbers))
-
-    def atoms(*each: Any) -> str:
-        return " ".join(f"{label(atom)}{atom.aval}" for atom in each)
-
-    lines = [atoms(*jaxpr.constvars, *jaxpr.invars)]
-    for equation in jaxpr.eqns:
-        lines += [equation.primitive.name, atoms(*equation.invars, *equation.outvars)]
-        for name, value in sorted(equation.params.items()):
-            if name in _RULES:
-                lines.append(getattr(getattr(value, "debug_info", None), "func_name", ""))
-            elif name != "name":
-                lines.append(_describe_value(value, callables))
-    lines.append(atoms(*jaxpr.outvars))
-    return hashlib.sha256("\n".join(lines).encode()).hexdigest(), tuple(callables)
-
-
-def digest_of(array: Any) -> str:
-    """Of an array's type, shape and bytes."""
-    if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
-    return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).hexdigest()
+from kfjax.xla.digests import describe_jaxpr, digest_of
+from kfjax.xla.extensions import is_literal, pieces
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     digest: str
-    callables: tuple
+    objects: tuple
     inputs: Any  # the trees of arguments and results
     outputs: Any
     jaxpr: Any = dataclasses.field(compare=False)
@@ -96,14 +43,20 @@ class Staged:
         jaxpr, leaves = self.program.jaxpr, self.program.inputs.flatten_up_to((arguments, keywords))
         leaves = [
             jnp.asarray(a, var.aval.dtype) if a.dtype != var.aval.dtype else a
-            for a, var in zip(leaves, jaxpr.invars, strict=True)
+            for a, var in zip(leaves, jaxpr.invars, strict=False)
         ]
-        return self.program.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, self.constants, *leaves))
+        arrays, numbers = self.constants[: (count := len(jaxpr.constvars))], self.constants[count:]
+        return self.program.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, arrays, *leaves, *numbers))
 
     @property
     def keywords(self) -> tuple[str, ...]:
         """The names of the arguments that it takes by name."""
         return tuple(self.program.inputs.children()[1].node_data()[1])
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it runs Python, which reads its variables only then."""
+        return any(map(callable, self.program.objects))
 
     def reads_first_argument(self) -> bool:
         """Whether anything is computed from it."""
@@ -119,13 +72,42 @@ class Staged:
         return hashlib.sha256("".join([self.program.digest, *values]).encode()).hexdigest()
 
 
-def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
-    """Trace `function` now, for arguments of these shapes and types."""
+def _with_numbers_as_constants(jaxpr: Any) -> tuple[Any, list]:
+    """`jaxpr`, with one more argument for each number that its own equations hold; and those numbers."""
+    numbers = {}
+
+    def lift(atom: Any) -> Any:
+        if not (is_literal(atom) and jnp.issubdtype(atom.aval.dtype, np.number)):
+            return atom
+        numbers[variable := pieces.Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)
+        return variable
+
+    equations = [each.replace(invars=list(map(lift, each.invars))) for each in jaxpr.eqns]
+    lifted = jaxpr.replace(invars=[*jaxpr.invars, *numbers], eqns=equations)
+    return lifted, list(numbers.values())
+
+
+def _stage(function: Callable, arguments: tuple, keywords: dict, live: bool) -> Staged:
     fresh = lambda arguments, keywords: function(*arguments, **keywords)  # noqa: E731
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(arguments, keywords)
     trees = jax.tree.structure((arguments, keywords)), jax.tree.structure(shapes)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
-    return Staged(constants, _Program(*_describe_jaxpr(closed.jaxpr), *trees, closed.jaxpr))
+    lifts = live and pieces.Var
+    jaxpr, numbers = _with_numbers_as_constants(closed.jaxpr) if lifts else (closed.jaxpr, [])
+    return Staged(constants + numbers, _Program(*describe_jaxpr(jaxpr), *trees, jaxpr))
+
+
+def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+    """Trace `function` now, for arguments of these shapes and types."""
+    return _stage(function, arguments, keywords, False)
+
+
+def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+    """`stage`, with plain numbers as data too, such as a dt that is new at each step.
+
+    A whole call keeps them in its program, where XLA can simplify with them.
+    """
+    return _stage(function, arguments, keywords, True)
 
 
 class Unrepeatable(ValueError):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.xla.staging import stage
 from tests.oracle import Joint, close, matches, unit_model
 
 
@@ -86,3 +87,85 @@ def test_draws_from_numpy_are_fresh_or_refused():
         )
     with pytest.raises(ValueError, match="f gives other numbers each time"):
         kf.NonlinearModel(f=lambda x: x + rng.normal(), h=abs, Q=1, R=1, m0=0, P0=1)
+
+
+def with_jvp(value, slope):
+    f = jax.custom_jvp(lambda x: value * x)
+    f.defjvp(lambda x, dx: (f(*x), slope * dx[0]))
+    return f
+
+
+def with_jvps(value, slope):
+    f = jax.custom_jvp(lambda x: value * x)
+    f.defjvps(lambda dx, _, x: slope * dx)
+    return f
+
+
+def rule_in_a_loop(value, slope):
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: with_jvp(value, slope)(x), x)
+
+
+def model_of(f):
+    return kf.NonlinearModel(f=f, h=lambda x: x, Q=1, R=1, m0=1, P0=1)
+
+
+@pytest.mark.parametrize("make", [with_jvp, with_jvps, rule_in_a_loop])
+@pytest.mark.parametrize("kind", [float, np.atleast_1d, jax.numpy.atleast_1d])
+def test_a_derivative_rule_that_reads_a_variable(make, kind):
+    y = np.array([[1.0], [2.0], [3.0]])
+    for k in (1.0, 3.0):
+        model = model_of(make(kind(k), kind(k)))
+        matches(kf.filter(model, y), Joint(unit_model(F=k, m0=1), 3).filtered(y))
+        model = model_of(make(1.0, kind(k)))  # only the rule differs
+        close(kf.predict(model, kf.Gaussian(1.0, 1.0)).cov, [[k**2 + 1]])
+
+
+def test_rules_are_told_apart_to_any_order_and_their_twins_are_not():
+    def inner(k):
+        f = jax.custom_jvp(lambda x: x)
+        f.defjvp(lambda x, dx: (f(*x), with_jvp(1.0, k)(*x) * dx[0]))
+        return f
+
+    def backward(k):
+        f = jax.custom_vjp(lambda x: x)
+        f.defvjp(lambda x: (f(x), None), lambda _, dx: (k * dx,))
+        return f
+
+    def mapped(k):
+        f = jax.custom_batching.custom_vmap(lambda x: x)
+        f.def_vmap(lambda _, axes, x: (k * x, True))
+        return f
+
+    def unknowable(_):
+        f = jax.custom_jvp(lambda x: x)
+        f.defjvp(lambda x, dx: 1 / 0)
+        return f
+
+    for make in (inner, backward, mapped, lambda k: lambda x: k * jax.nn.softplus(x), unknowable):
+        first, twin, other = (stage(make(k), 1.0).program for k in (2.0, 2.0, 3.0))
+        assert first != other and (first == twin) == (make is not unknowable)
+
+
+def test_what_is_read_after_the_call_returns_is_what_it_was_then():
+    k, y = np.ones(1), np.array([[1.0], [2.0], [3.0]])
+
+    def by_callback(x):
+        return x * jax.pure_callback(lambda: k.copy(), jax.ShapeDtypeStruct((1,), k.dtype))
+
+    for f in (with_jvp(k, k), by_callback):
+        k[0] = 2
+        found = kf.filter(model_of(f), y)
+        k[0] = 5
+        matches(found, Joint(unit_model(F=2, m0=1), 3).filtered(y))
+
+
+def test_a_live_step_that_closes_over_a_new_number_compiles_once(traces):
+    def step(dt):
+        model, belief = model_of(lambda x: x + dt * x), kf.Gaussian(1.0, 1.0)
+        return kf.predict(model, belief).cov, kf.innovate(model, belief, 1.0).nis
+
+    step(0.1)
+    traces.clear()
+    found = [step(dt)[0] for dt in (0.25, 0.5)]
+    assert not traces
+    close(found, [[[2.5625]], [[3.25]]])
