@@ -1,6 +1,5 @@
 """Fixed-lag smoothing on a live feed."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import ArrayLike, read_count
-from kfjax.inputs.axes import map_fields, marked, select_steps
+from kfjax.inputs.arrays import ArrayLike, is_traced, namespace, read_count
+from kfjax.inputs.axes import map_fields, marked, select_steps, value_of
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
@@ -21,13 +20,15 @@ from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.single_step import advance
 from kfjax.kalman.smoothing import smooth_linear
-from kfjax.kalman.step_arguments import read_step
-from kfjax.models.gaussian import Gaussian, read_belief
+from kfjax.kalman.step_arguments import first_belief, read_step
+from kfjax.models.gaussian import Gaussian, Unresolved, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.calls import Call
+from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import StudentT
+from kfjax.xla.programs import compiled
 
 _FIELDS = ("F", "Q", "H", "R", "b")
 _ROWS = (*_FIELDS, "y", "mask", "path", "weight")
@@ -52,23 +53,37 @@ class Window(Estimate):
     @property
     def oldest(self) -> Gaussian:
         """``x[t − lag]`` given ``y[0..t]``: the fixed-lag estimate."""
-        mean = jnp.where(self.ok[..., None], self.mean[..., 0, :], jnp.nan)
-        cov, unresolved = jax.tree.map(lambda a: a[..., 0, :, :], (self.cov, self._unresolved))
-        return assemble(Gaussian, mean=mean, cov=cov, _unresolved=unresolved)
+        return _belief_at(self, 0)
 
 
-def _before_the_feed(row: dict[str, Any], count: int) -> dict[str, Any]:
-    """`count` filler steps for the start of a window, which see nothing and change nothing."""
+def _belief_at(estimate: Estimate, row: int) -> Gaussian:
+    mean = jnp.where(estimate.ok[..., None], estimate.mean[..., row, :], jnp.nan)
+    cov, flat = jax.tree.map(lambda a: a[..., row, :, :], (estimate.cov, estimate._unresolved))
+    return assemble(Gaussian, mean=mean, cov=cov, _unresolved=flat)
 
-    def idle(name: str, a: Array) -> Array:
-        value = (
-            np.eye(a.shape[-1], dtype=a.dtype) if name == "F" else a.dtype.type(name == "weight")
-        )
-        return jnp.broadcast_to(
-            a if name in ("R", "path") else value, (len(a), count, *a.shape[2:])
-        )
 
-    return {name: map_fields(functools.partial(idle, name), field) for name, field in row.items()}
+def _before_the_feed(model: Any, dtype: Any, count: int, form: str) -> Memory:
+    """The model's prior, after `count` filler steps that see nothing and change nothing."""
+    n, m, prior = model.state_size, model.observation_size, first_belief(model)
+    xp, linear = jnp if is_traced(prior) else np, isinstance(model, Model)
+    mean, cov = (xp.asarray(value_of(prior[name]), dtype) for name in ("m0", "P0"))
+    idle = {"F": np.eye(n), "Q": np.zeros((n, n)), "H": np.zeros((m, n)), "R": np.eye(m)}
+    idle |= {"b": np.zeros(n), "y": np.zeros(m), "weight": np.ones(1), "path": np.zeros(n)}
+    idle = {name: a.astype(dtype) for name, a in idle.items()} | {"mask": np.zeros(m, bool)}
+    rows = {name: marked(np.repeat(a[None], count, 0), False, True) for name, a in idle.items()}
+    if not linear:
+        rows["path"] = marked(xp.repeat(mean[..., None, :], count, -2), mean.ndim > 1, True)
+    flat = Unresolved(cov, prior["E"].astype(dtype)) if "E" in prior else None
+    ahead = assemble(Gaussian, mean=mean, cov=cov, _unresolved=flat)
+    ahead = ahead.with_root() if form == "sqrt" and flat is None else ahead
+    return Memory(rows, ahead if linear else amend(ahead, mean=0 * mean), ahead)
+
+
+def _broadcast_like(memory: Memory, like: Memory) -> Memory:
+    """`memory` with the axes of runs that it will have, so that one program serves every step."""
+    pairs = zip(jax.tree.leaves(memory), jax.tree.leaves(like), strict=True)
+    leaves = [namespace(a).broadcast_to(a, shaped.shape) for a, shaped in pairs]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _append(earlier: Array, row: Array) -> Array:
@@ -89,11 +104,10 @@ def _nothing_seen(series: Series) -> Any:
     return marked(np.zeros((1, series.y.value.shape[-1]), bool), False, True)
 
 
-@functools.partial(jax.jit, static_argnames=("lag", "options"))
 def _slide(
-    model: Any, series: Series, prior: Any, step: Any, memory: Any, lag: int, options: Options
+    model: Any, series: Series, prior: Any, step: Any, memory: Memory, *, options: Options
 ) -> Window:
-    first_step = 0 if step is None else step
+    first_step, count = 0 if step is None else step, memory.rows["y"].value.shape[-2]
     model, series, gating = apply_gate(model, series, options, prior, None, first_step)
     weight = jnp.ones(1, series.dtype) if options.gate is None else gating.weights
     gate, options = options.gate, options._replace(gate=None)
@@ -101,16 +115,13 @@ def _slide(
         layout, *problem = reduce_problem(model, series, prior=prior)
         system, inputs = jax.tree.map(lambda a: a[..., 0], problem)
         linear, data = as_linear(layout, system, inputs, series)
-        path, first = jnp.zeros((1, model.state_size), series.dtype), prior
+        path = jnp.zeros((1, model.state_size), series.dtype)
     else:
         linear, data, path, _ = linearized(model, series, options.method, prior, first_step)
-        first = {"m0": linear.m0, "P0": linear.P0}
-    seen = data.mask or jax.tree.map(np.logical_not, _nothing_seen(data))
     row = {name: getattr(linear, name) for name in _FIELDS}
-    row |= {"y": data.y, "mask": seen, "path": marked(path, path.ndim > 2, True)}
+    row |= {"y": data.y, "mask": data.mask, "path": marked(path, path.ndim > 2, True)}
     row["weight"] = marked(weight[..., None], weight.ndim > 1, True)
-    earlier = _before_the_feed(row, lag + 1) if memory is None else memory.rows
-    rows = {name: map_fields(_append, earlier[name], row[name]) for name in _ROWS}
+    rows = {name: map_fields(_append, memory.rows[name], row[name]) for name in _ROWS}
 
     def over(steps: slice, count: int) -> tuple[Model, Series]:
         own = select_steps(rows, steps)
@@ -118,11 +129,15 @@ def _slide(
         return amend(linear, **fields), amend(data, y=own["y"], mask=own["mask"], steps=count)
 
     size, plain = model.state_size, Options(options.form)
-    first = first if memory is None else read_belief("window", memory.start, size)
+    first = read_belief("window", memory.start, size)
     start = _step_through(*over(slice(1), 1), first, None, plain)
-    found = smooth_linear(*over(slice(1, None), lag + 1), plain, read_belief("window", start, size))
+    found = smooth_linear(*over(slice(1, None), count), plain, read_belief("window", start, size))
     rows = select_steps(rows, slice(1, None))
-    ahead = _step_through(model, series, prior, step, options)
+    if options.method is None:  # the smoother's last row is the filter's
+        latest = read_belief("window", _belief_at(found, -1), size)
+        ahead = advance(model, series, latest, step, options, True)
+    else:
+        ahead = _step_through(model, series, prior, step, options)
     mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
     mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
     weights = None if gate is None else rows["weight"].value[..., 0]
@@ -185,7 +200,20 @@ def slide(
     own = read_count("lag", lag, 0) if window is None else window.mean.shape[-2] - 1
     if lag not in (None, own):
         raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
-    memory: Any = window and window._memory
-    problem = read_step(model, memory and memory.ahead, y, u, mask, step, "")
-    moved = run_whole("slide", _slide, *problem, step, memory, own, options)
+
+    def arguments(memory: Memory | None) -> tuple:
+        now, series, prior = read_step(model, memory and memory.ahead, y, u, mask, step, "")
+        # A gap then needs no program of its own.
+        seen = series.mask or jax.tree.map(np.logical_not, _nothing_seen(series))
+        return now, amend(series, mask=seen), prior, step, memory
+
+    given = arguments(window and window._memory)
+    plan = decide(Call("slide", *given[:2], given[2:]))
+    program = compiled(_slide, plan.effort)
+    if window is None:
+        given = arguments(_before_the_feed(model, given[1].dtype, own + 1, form))
+        if plan.runs:
+            like = program.eval_shape(*given, options=options)._memory
+            given = arguments(_broadcast_like(given[-1], like))
+    moved = program(*given, options=options)
     return with_names(moved, names_of(model))

@@ -73,7 +73,7 @@ class Staged:
 
 
 def _with_numbers_as_constants(jaxpr: Any) -> tuple[Any, list]:
-    """`jaxpr`, with one more argument for each number that its own equations hold; and those numbers."""
+    """`jaxpr`, with an argument for each number that its own equations hold; and those numbers."""
     numbers = {}
 
     def lift(atom: Any) -> Any:

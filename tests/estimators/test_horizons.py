@@ -151,3 +151,20 @@ def test_roots_in_a_live_loop_keep_the_digits_that_a_covariance_loses():
         assert std.dtype == np.float32
         np.testing.assert_allclose([std, scanned[t]], [exact.std[t]] * 2, 0.01)
     assert not kf.filter(model, y).ok
+
+
+@pytest.mark.parametrize("runs", quick([0, 3], 0))
+def test_a_window_compiles_once(runs, traces):
+    model, y = kf.models.local_level(), np.array([[1.0], [3.0], [np.nan], [2.0]])
+    readings = np.repeat(y[:, None], runs, 1) if runs else y
+    window = kf.slide(model, None, readings[0], lag=1)
+    traces.clear()
+    for reading in readings[1:]:
+        window = kf.slide(
+            model,
+            window,
+            np.nan_to_num(reading) if runs else reading,
+            mask=~np.isnan(reading.flat[0]) if runs else None,
+        )
+    assert not traces
+    close(np.reshape(window.mean, (-1, 2, 1))[0], kf.smooth(model, y).mean[2:])
