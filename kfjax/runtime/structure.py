@@ -48,12 +48,7 @@ def _sensor_form(model: Model, series: Series, free: dict[str, Any]) -> str | No
     if not is_traced(model.R) and (_variances(model) <= 0).any():
         return None  # exact sensors may repeat each other, which only the whole of S shows
     fixed = not any(k in free or is_traced(a := getattr(model, k)) or marks(a)[1] for k in "HR")
-    # With gaps, collapsing goes through normal equations, for which only float64 has the digits.
-    if (
-        fixed
-        and (series.mask is None or series.dtype.itemsize > 4)
-        and _weigh_alike(model, series.dtype)
-    ):
+    if fixed and _weigh_alike(model, series.dtype):
         return "collapsed"
     return "sequential" if m >= max(tuning.SEQUENTIAL_SENSORS, 4 * n) else None
 

@@ -125,3 +125,15 @@ def test_a_handover_in_a_batch_and_before_a_forecast():
     ):
         matches(found, (expected.mean, expected.cov))
         close(found.project("level").std, expected.std[..., :1])
+
+
+def test_the_sensors_that_are_seen_may_be_nearly_collinear():
+    H = np.vander(np.geomspace(1e-3, 1, 40), 6, increasing=True)
+    model = kf.models.static(H, R=1e-4, P0=100)
+    y = np.array(kf.simulate(0, model, 2)[1])
+    assert kf.plan(kf.filter, model, y).structure.sensors == "collapsed"
+    for seen in (3, 8, 16, 38):
+        alone = Joint(kf.models.static(H[:seen], R=1e-4, P0=100), 2)
+        found = kf.smooth(model, np.where(np.arange(40) < seen, y, np.nan))
+        close(found.log_likelihood, alone.log_likelihood(y[:, :seen]), 1e-8)
+        matches(found, alone.smoothed(y[:, :seen]), 1e-7)  # the oracle's S has a condition of 1e8

@@ -8,6 +8,7 @@ slower, and has derivatives at any rank of H.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +20,12 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.problem import Data, StepData, System, reduce_problem
+from kfjax.kalman.sweeps import scan_rows
 from kfjax.linalg import diagonal, identity, matmul, transpose
 from kfjax.linalg.factors import factor_and_root
 from kfjax.linalg.gram_schmidt import orthonormal_rows
+from kfjax.xla import loops
+from kfjax.xla.sizes import broadcast_size
 
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -47,28 +51,49 @@ class Restore(NamedTuple):
         return log_likelihood + lax.expand_dims(self.remainder, range(1, log_likelihood.ndim))
 
 
-def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
-    fields, (y, drift, offset) = system.fields, data.inputs
-    mask, n = fields.mask, fields.H.shape[-2]
-    std = jnp.sqrt(diagonal(fields.R))
-    basis = orthonormal_rows(transpose(fields.H / std))
-    H, basis, std = matmul(basis, fields.H / std), basis[:, 0, ..., 0], std[..., 0, 0]
+def _project(H: Array, std: Array, mask: Any, y: Array, offset: Any, *, seen: Any = None) -> tuple:
+    """H, y and its offset in an orthonormal basis of the weighted H, and −2 log p of the rest.
 
-    def project(rows: Array, readings: Array) -> Array:
-        return _einsum("...im,...tm->...ti", rows, observed(mask, readings)[..., 0, 0])[
-            ..., None, None
-        ]
-
-    few = fitted = project(basis / std, y)
-    offset = None if offset is None else project(jnp.abs(basis) / std, jnp.abs(offset))
-    seen = jnp.ones_like(std) if mask is None else mask[..., 0, 0].astype(std.dtype)
-    if mask is not None:
-        gram = _einsum("...ijm,...tm->...tij", basis[:, :, None] * basis[:, None], seen)[..., None]
-        inverse, root = factor_and_root(gram, jnp.full_like(diagonal(gram), 16))
+    The basis is that of the sensors `seen` in one step. Or it is that of all, and each step's gaps
+    are allowed for by normal equations; the last result says whether those kept their digits.
+    """
+    weighted = observed(seen, H / std)
+    basis = orthonormal_rows(transpose(weighted))
+    H, basis, std = matmul(basis, weighted), basis[:, 0, ..., 0], std[..., 0, 0]
+    y, accurate = observed(mask, y)[..., 0, 0] / std, True
+    few = fitted = _einsum("...im,...tm->...ti", basis, y)[..., None, None]
+    if offset is not None:
+        sizes = observed(mask, jnp.abs(offset))[..., 0, 0] / std
+        offset = _einsum("...im,...tm->...ti", jnp.abs(basis), sizes)[..., None, None]
+    if mask is not None and seen is None:
+        products, present = basis[:, :, None] * basis[:, None], mask[..., 0, 0].astype(y.dtype)
+        gram = _einsum("...ijm,...tm->...tij", products, present)[..., None]
+        inverse, root = factor_and_root(gram)
         few, H = matmul(inverse, few), matmul(transpose(root), H)
         fitted = matmul(transpose(inverse), few)
-    rest = y[..., 0, 0] / std - _einsum("...im,...ti->...tm", basis, fitted[..., 0, 0])
-    terms = jnp.where(seen > 0, rest**2 + jnp.log(2 * math.pi * std**2), 0).sum(-1)
+        kept = ((diagonal(inverse) > 0) | (diagonal(gram) == 0)).all()
+        accurate = kept & ((inverse**2).sum((2, 3)) < jnp.finfo(y.dtype).eps ** -0.25).all()
+    rest = y - _einsum("...im,...ti->...tm", basis, fitted[..., 0, 0])
+    terms = observed(mask, (rest**2 + jnp.log(2 * math.pi * std**2))[..., None, None])
+    return (H, few, offset, terms.sum((2, 3, 4))), accurate
+
+
+def _step_by_step(function: Callable, *arrays: Any) -> Any:
+    """`function` of canonical arrays, for one step at a time, which bounds its memory."""
+    rows = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0)[:, :, None], arrays)
+    steps = broadcast_size(a.shape[0] for a in jax.tree.leaves(rows))
+    found = scan_rows(lambda _, row: (None, function(*row)), None, rows, steps, False)[1]
+    return jax.tree.map(lambda a: jnp.moveaxis(a[:, :, 0], 0, 1), found)
+
+
+def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
+    fields, (y, drift, offset) = system.fields, data.inputs
+    n, parts = fields.H.shape[-2], (fields.H, jnp.sqrt(diagonal(fields.R)), fields.mask, y, offset)
+    found, accurate = _project(*parts)
+    if fields.mask is not None:
+        afresh = functools.partial(_step_by_step, lambda *a: _project(*a, seen=a[2])[0], *parts)
+        found = loops.cond(accurate, lambda: found, afresh)
+    H, few, offset, terms = found
     terms -= n * math.log(2 * math.pi)
     terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
     eye = identity(n, y.dtype)[None, None]
