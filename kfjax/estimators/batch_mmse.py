@@ -75,11 +75,14 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
     lost = observed(mask, (factor.weights == 0) & _stack(fields.has_noise) | cancelled).any(
         0, keepdims=True
     )
-    return cov, (by_step(gain), system.valid[0] & ~lost & all_finite(cov).all(0))
+    ok = system.valid[0] & ~lost & all_finite(cov).all(0)
+    passed_on = health.variance_error(by_step(matmul(gain**2, diagonal(S))), diagonal(cov), fields)
+    gain_error = jnp.finfo(S.dtype).eps * passed_on.max(0) * diagonal(S)
+    return cov, (by_step(gain), ok, factor, gain_error)
 
 
 def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
-    (gain, ok), rows = intermediates, (system.fields.F, data.inputs.drift)
+    (gain, ok, factor, gain_error), rows = intermediates, (system.fields.F, data.inputs.drift)
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
     innovation = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))
     mean = matmul(gain, _stack(innovation), x)
@@ -88,6 +91,8 @@ def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, A
     weights = observed(mask, jnp.where(system.fields.has_noise, 1 / diagonal(R), 0))
     rounding = health.last_digit(matmul(jnp.abs(H), jnp.abs(mean), offset), weights)
     accurate = rounding.sum((0, 1), keepdims=True)[0] <= health.MEAN_LIMIT**2
+    weighted = factor.solve(_stack(innovation))
+    accurate &= (weighted * gain_error * weighted).sum(0, keepdims=True) <= health.MEAN_LIMIT**2
     return mean, ok & all_finite(mean).all(0) & accurate
 
 

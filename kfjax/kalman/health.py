@@ -29,6 +29,8 @@ class Sensitivity(NamedTuple):
 
     variance_error: Array  # relative, of the worst variance
     prediction_error: Array  # the same once process noise is added, which is all a likelihood sees
+    gain_error: Any = None  # squared, in a mean's standard deviations, for a unit of each S⁻¹ ν
+    residual_error: Any = None  # the same for a residual that collapsing has taken out
     renewal: Any = None  # the share of each predicted variance that this step's noise brought
     state_weights: Any = None  # inverse variances of the prediction; 0 for a state without noise
     weighed: Any = None  # 1 for a state that has such a weight, and else 0
@@ -41,6 +43,7 @@ class Rounding(NamedTuple):
     states: Any
     sensors: Any
     innovations: Any
+    gains: Any  # their error times the innovation, which may be far larger than the model expects
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -120,8 +123,16 @@ def sensitivity(
     )
     digits, by_roots = jnp.finfo(P.dtype), model.W_root is not None
     before, after, process = jnp.abs(diagonal(P)), jnp.abs(diagonal(cov)), diagonal(model.W)
-    pivots = _largest(innovation_scale(P, model) * factor.weights)
+    scale = innovation_scale(P, model)
+    pivots = _largest(scale * factor.weights)
     error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
+    # Rounding S by δ moves a mean by K δ S⁻¹ ν. A root's rounding is not passed through K.
+    passed_on = variance_error(_product(K * K, scale) + before, after, model)
+    passed_on = digits.eps if by_roots or model.gain is not None else passed_on
+    carried = (
+        digits.eps * (passed_on * scale),
+        digits.eps**2 * sum_rows(_product(model.H**2, after)),
+    )
     # What an update takes from a variance may be too small to be a number at all.
     share = jnp.abs(1 - diagonal(keep))
     underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
@@ -141,17 +152,30 @@ def sensitivity(
         updated = jnp.maximum(updated, _SUM_SHARE * sums)
         predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)
     if not is_single(P):
-        return Sensitivity(updated, predicted)
+        return Sensitivity(updated, predicted, *carried)
 
     fresh = _product(matmul(model.F, K) ** 2, noise) + process
     # A sensor whose noise vanishes beside the process noise is as good as exact.
     counts = (noise > digits.eps * driven) & (factor.weights > 0)
     states = weigh_states(before, diagonal(next_cov), fresh)
-    return Sensitivity(updated, predicted, *states, _inverse(noise, counts))
+    return Sensitivity(updated, predicted, *carried, *states, _inverse(noise, counts))
+
+
+def gain_rounding(sensitivity: Sensitivity, weighted: Array, data: StepData) -> Array:
+    """`Rounding.gains`, for the innovation `weighted` by the inverse of its covariance."""
+    weighted, residual = lax.stop_gradient((weighted, data.residual))
+    error = sum_rows((weighted * sensitivity.gain_error) * weighted)
+    return error if residual is None else error + sensitivity.residual_error * residual
 
 
 def rounding(
-    H: Array, weights: Array, sensitivity: Sensitivity, mean: Array, ahead: Array, data: StepData
+    H: Array,
+    weights: Array,
+    sensitivity: Sensitivity,
+    weighted: Array,
+    mean: Array,
+    ahead: Array,
+    data: StepData,
 ) -> Rounding:
     """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'.
 
@@ -160,10 +184,11 @@ def rounding(
     reading = _product(jnp.abs(H), jnp.abs(mean)) if is_single(mean) else jnp.abs(data.y)
     reading = reading if data.offset is None else reading + jnp.abs(data.offset)
     innovations = _largest(jnp.where(weights > 0, last_digit(reading, weights), 0))
+    gains = gain_rounding(sensitivity, weighted, data)
     if not is_single(mean):
-        return Rounding(None, None, innovations)
+        return Rounding(None, None, innovations, gains)
     sensors = _largest(last_digit(reading, sensitivity.noise_weights))
-    return Rounding(last_digit(ahead, sensitivity.state_weights), sensors, innovations)
+    return Rounding(last_digit(ahead, sensitivity.state_weights), sensors, innovations, gains)
 
 
 def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
@@ -175,6 +200,7 @@ def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
         states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.weighed)
         predictions = jnp.maximum(states, predictions)
         estimates = jnp.maximum(predictions, peaks.sensors[0])
+    estimates = jnp.maximum(estimates, peaks.gains[0])
     variances = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
     return (
         (variances[0] <= VARIANCE_LIMIT) & (estimates <= MEAN_LIMIT**2),

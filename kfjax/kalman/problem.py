@@ -85,6 +85,7 @@ class StepData(NamedTuple):
     y: Any
     drift: Any
     offset: Any = None  # what was taken from y, which its rounding goes by
+    residual: Any = None  # the squares that collapsing took from y, which its rounding goes by too
 
 
 class Data(NamedTuple):

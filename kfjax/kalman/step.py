@@ -110,9 +110,9 @@ def mean_step(
     whitened = matmul(whitener, innovation)
     squares = health.squared_innovations(whitened, weights, data.y, correction.exact_scale)
     log_likelihood = Total(-(correction.normalizer + squares) / 2)
-    ends = mean.array, following.array, data
-    rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
     weighted = (Matrix(whitener * weights).T @ Matrix(whitened)).array
+    ends = weighted, mean.array, following.array, data
+    rounding = jax.tree.map(Peak, health.rounding(model.H, weights, correction.sensitivity, *ends))
     updated = predicted, (H @ x).array, innovation, mean.array, whitened, weighted
     return following.array, MeanUpdate(*updated, log_likelihood, rounding)
 

@@ -32,7 +32,7 @@ from kfjax.studies.consistency import ReportedCovariance, normalized_square, rea
 
 def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows: Any) -> tuple:
     """Sweep `step((carry, mean), rows, inputs, x)` beside the truth, which is drawn as it goes."""
-    keys, m0, (prior_root, *roots), (_, drift, offset) = data
+    keys, m0, (prior_root, *roots), (_, drift, offset, _) = data
     size, sources = m0.shape[-3], sum(root.shape[-2] for root in roots)
 
     def draw(keys: Array, first: Any, count: int) -> Array:

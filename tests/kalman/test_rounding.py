@@ -1,6 +1,8 @@
 """Where float32 is not enough, `ok` says so; where it is, `ok` stays True."""
 
 import functools
+import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.inputs import digits
-from tests.oracle import close, unit_model
+from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has digits that matter")
@@ -126,3 +128,29 @@ def test_tiny_units_change_nothing_until_they_underflow(sigma):
     assert result.ok == (sigma > 1e-15)
     if result.ok:
         close(result.cov[-1] / sigma**2, [[1 / 20_001]], 1e-3)
+
+
+def test_large_innovations_are_followed_as_in_float64_or_flagged():
+    case = json.loads((Path(__file__).parent / "large_innovations.json").read_text())
+    model, y = as_float32(kf.Model(**case["model"])), np.float32(case["y"])
+    exact = Joint(model, len(y)).filtered(np.float64(y))
+    for verb in (kf.filter, jax.jit(kf.filter)):
+        rough = verb(model, y)
+        assert not rough.ok or np.abs((rough.mean - exact[0]) / rough.std).max() < 0.1
+    assert kf.filter(model, np.float64(y)).ok
+
+
+REDUNDANT = ["filter", "smooth", "sqrt", "batch_mmse"]
+
+
+@pytest.mark.parametrize("dtype", quick([np.float32, np.float64], np.float32))
+@pytest.mark.parametrize("name", quick(REDUNDANT, "filter", exhaustive=REDUNDANT[1:3]))
+def test_sharp_sensors_that_disagree_are_averaged_or_flagged(name, dtype):
+    rng, digits = np.random.default_rng(0), np.finfo(dtype).precision
+    R = dtype(10 ** (rng.uniform(1 - digits, 0, (500, 1)) + rng.uniform(-1, 1, (500, 2))))
+    y = dtype(rng.normal(size=(500, 1, 2)) * 10 ** rng.uniform(-2, 1, (500, 1, 1)))
+    variance = 1 / (1 + (1 / np.float64(R)).sum(1))
+    rough = VERBS[name](unit_model(H=[[1], [1]], R=kf.PerRun(R)), y)
+    errors = (np.ravel(rough.mean) - variance * (y[:, 0] / np.float64(R)).sum(1)) / variance**0.5
+    assert 0.4 < rough.ok.mean() < 1
+    assert np.abs(errors[rough.ok]).max() < 0.2

@@ -179,7 +179,8 @@ def means_from_estimated_start(
     )
     steps, corrections = means.steps, covariances.steps
     if health.is_single(delta):  # then the checks read the means, which δ has moved
-        ends = steps.mean, shift(means.next_mean, steps.predicted_mean, True), data.inputs
+        ahead = shift(means.next_mean, steps.predicted_mean, True)
+        ends = steps.weighted, steps.mean, ahead, data.inputs
         rounding = health.rounding(
             system.fields.H, corrections.factor.weights, corrections.sensitivity, *ends
         )
@@ -189,6 +190,9 @@ def means_from_estimated_start(
         own = jnp.where(variances > 0, health.last_digit(delta, 1 / variances), 0)
         own = own.max(-3, keepdims=True)
         steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
+    else:
+        gains = health.gain_rounding(corrections.sensitivity, steps.weighted, data.inputs)
+        steps = steps._replace(rounding=steps.rounding._replace(gains=gains.max(0, keepdims=True)))
     return delta, finish_means(covariances, means.next_mean, steps)
 
 

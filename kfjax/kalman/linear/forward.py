@@ -154,7 +154,7 @@ def whole_step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> 
     own = correction.sensitivity
     estimates, predictions = jax.tree.map(Peak, (own.variance_error, own.prediction_error))
     renewal, weighed = jax.tree.map(Total, (own.renewal, own.weighed))
-    reduced = health.Sensitivity(estimates, predictions, renewal, weighed=weighed)
+    reduced = health.Sensitivity(estimates, predictions, renewal=renewal, weighed=weighed)
     return (factored, x), (correction._replace(sensitivity=reduced), updated)
 
 

@@ -74,8 +74,11 @@ def _project(H: Array, std: Array, mask: Any, y: Array, offset: Any, *, seen: An
         kept = ((diagonal(inverse) > 0) | (diagonal(gram) == 0)).all()
         accurate = kept & ((inverse**2).sum((2, 3)) < jnp.finfo(y.dtype).eps ** -0.25).all()
     rest = y - _einsum("...im,...ti->...tm", basis, fitted[..., 0, 0])
-    terms = observed(mask, (rest**2 + jnp.log(2 * math.pi * std**2))[..., None, None])
-    return (H, few, offset, terms.sum((2, 3, 4))), accurate
+    squares, constants = (
+        observed(mask, a[..., None, None]).sum(2, keepdims=True)
+        for a in (rest**2, jnp.log(2 * math.pi * std**2))
+    )
+    return (H, StepData(few, None, offset, squares), (squares + constants)[..., 0, 0, 0]), accurate
 
 
 def _step_by_step(function: Callable, *arrays: Any) -> Any:
@@ -87,24 +90,24 @@ def _step_by_step(function: Callable, *arrays: Any) -> Any:
 
 
 def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
-    fields, (y, drift, offset) = system.fields, data.inputs
+    fields, (y, drift, offset, _) = system.fields, data.inputs
     n, parts = fields.H.shape[-2], (fields.H, jnp.sqrt(diagonal(fields.R)), fields.mask, y, offset)
     found, accurate = _project(*parts)
     if fields.mask is not None:
         afresh = functools.partial(_step_by_step, lambda *a: _project(*a, seen=a[2])[0], *parts)
         found = loops.cond(accurate, lambda: found, afresh)
-    H, few, offset, terms = found
+    H, inputs, terms = found
     terms -= n * math.log(2 * math.pi)
     terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
     eye = identity(n, y.dtype)[None, None]
     unit: Any = {"R": eye, "R_root": eye if system.sqrt else None, "has_noise": diagonal(eye) > 0}
     fields = fields._replace(H=H, mask=None, H_pattern=None, **unit)
-    inputs = StepData(few, drift, offset)
+    inputs = inputs._replace(drift=drift)
     return amend(system, fields=fields), Data(data.m0, inputs), Restore(1, -terms.sum(1) / 2)
 
 
 def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
-    fields, (y, drift, offset), steps = system.fields, data.inputs, system.steps
+    fields, (y, drift, offset, _), steps = system.fields, data.inputs, system.steps
     m, n = fields.H.shape[-3:-1]
 
     def spread(array: Array) -> Array:

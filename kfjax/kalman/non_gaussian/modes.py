@@ -105,7 +105,7 @@ def _reduce_mode(mode: Any, series: Series) -> tuple[tuple, Array, Any]:
     if isinstance(mode, NonlinearModel):
         problem = reduce_nonlinear(mode, series)[1]
         return (problem.m0, problem.P0), problem.valid, problem.rows
-    _, system, (m0, (y, drift, offset)) = reduce_problem(mode, series)
+    _, system, (m0, (y, drift, offset, _)) = reduce_problem(mode, series)
     drift, offset = (
         jnp.zeros_like(like[:1, :1]) if a is None else a for a, like in ((drift, m0), (offset, y))
     )

@@ -103,7 +103,7 @@ def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) 
     departures = StepData(updated.innovation, matmul(motion.slope, x - mean))
     factor, gain, keep = correction.factor, correction.gain, correction.transition
     sensitivity = health.sensitivity(linear, P, factor, gain, keep, cov, following[1])
-    ends = mean, motion.value, StepData(updated.innovation, None, sensor.value)
+    ends = updated.weighted, mean, motion.value, StepData(updated.innovation, None, sensor.value)
     rounding = health.rounding(linear.H, factor.weights, sensitivity, *ends)
     correction = correction._replace(sensitivity=sensitivity)
     updated = updated._replace(
