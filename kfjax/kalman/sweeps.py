@@ -76,7 +76,7 @@ def sweep(
 ) -> tuple:
     """`lax.scan`, for rows that may be constant and outputs that may be a `Total` or a `Peak`.
 
-    A step that is not `active` leaves the carry as it is, and gives zeros.
+    A step that is not `active` leaves the carry as it is, gives zeros, and has no derivative.
     """
     step = jax.jit(step, inline=True)
     shapes = step.eval_shape(broadcast_lanes(start, rows), at_step(rows, 0))[1]
@@ -115,8 +115,19 @@ def _select(condition: Array, a: Array, b: Array) -> Array:
     return jnp.where(condition, a, b)
 
 
+def _without_derivative_unless(active: Array, a: Array) -> Array:
+    if not jnp.issubdtype(a.dtype, jnp.floating):
+        return a
+    return lax.select(active.reshape(()), a, lax.stop_gradient(a))
+
+
 def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
-    following, outputs = step(carry, row[0])
+    # Whatever it reads is cut off as well, or a NaN in it would meet the zero cotangent.
+    closed, constants = jax.closure_convert(step, carry, row[0])
+    read = jax.tree.map(
+        functools.partial(_without_derivative_unless, row[1]), (carry, row[0], *constants)
+    )
+    following, outputs = closed(*read)
     kept = jax.tree.map(functools.partial(_select, row[1]), following, carry)
     return kept, zero_unless(row[1], outputs)
 

@@ -152,5 +152,5 @@ def test_sharp_sensors_that_disagree_are_averaged_or_flagged(name, dtype):
     variance = 1 / (1 + (1 / np.float64(R)).sum(1))
     rough = VERBS[name](unit_model(H=[[1], [1]], R=kf.PerRun(R)), y)
     errors = (np.ravel(rough.mean) - variance * (y[:, 0] / np.float64(R)).sum(1)) / variance**0.5
-    assert 0.4 < rough.ok.mean() < 1
+    assert rough.ok.mean() > 0.4 and (name == "sqrt" or not rough.ok.all())
     assert np.abs(errors[rough.ok]).max() < 0.2

@@ -33,7 +33,9 @@ def canonical_arguments(model: NonlinearModel, series: Series, first_step: Any =
         array = array.astype(series.dtype) if array.dtype.kind == "f" else array
         return array.reshape(*array.shape[:2], math.prod(array.shape[2:]), 1, 1)
 
-    t = (jnp.arange(series.steps) + first_step).astype(jnp.int32).reshape(1, -1, 1, 1, 1)
+    # Steps that padding added repeat the last one, so f and h are never asked about a later time.
+    t = jnp.arange(series.steps) if series.active is None else series.active.value.cumsum() - 1
+    t = (t + first_step).astype(jnp.int32).reshape(1, -1, 1, 1, 1)
     params = [column(leaf) for leaf in jax.tree.leaves(model.params, is_leaf=is_marked)]
     return Arguments(t, canonical(series.u, series.dtype), params)
 

@@ -14,7 +14,7 @@ from kfjax.kalman.nonlinear.linearization import Method, wrap
 from kfjax.kalman.nonlinear.passes import Problem, forward_nonlinear, predict_step, reduce_nonlinear
 from kfjax.kalman.problem import Data, System
 from kfjax.kalman.results import Estimate
-from kfjax.kalman.sweeps import at_step, broadcast_lanes, shift, sweep
+from kfjax.kalman.sweeps import at_step, broadcast_lanes, shift, sweep, zero_unless
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla import loops
@@ -86,7 +86,9 @@ def predictions(
 
         first = broadcast_lanes((means.steps.predicted_mean, covariances.steps.predicted_cov))
         last, aimed = loops.scan(advance, first, length=lead - (target is None))
-        return last if target is None else jax.tree.map(lambda a: a[::-1], aimed), means.ok
+        if target is None:
+            return zero_unless(problem.active, last), means.ok
+        return jax.tree.map(lambda a: a[::-1], aimed), means.ok
 
     (mean, cov), ok = map_runs(layout, work, problem)
     ok = layout.scalars(ok) & layout.each_run(jnp.isfinite(mean).all((1, 2, 3)))

@@ -158,8 +158,12 @@ def _relinearize(
         fields = _fields(model, row, sensor, motion.slope, motion.scatter)
         return None, (fields, _residual(model, row, sensor), motion.value)
 
-    fields, y, reached = sweep(step, None, (problem.rows, path, *covs), path.shape[0])[1]
-    drift = wrap(reached - shift(reached[-1], path, reverse=True), model.periodic_x)
+    rows, active = (problem.rows, path, *covs), problem.active
+    fields, y, reached = sweep(step, None, rows, path.shape[0], active=active)[1]
+    following = shift(reached[-1], path, reverse=True)
+    if active is not None:  # the last step of the data has no path to lead on to
+        following = jnp.where(shift(active[0] & False, active, reverse=True), following, reached)
+    drift = wrap(reached - following, model.periodic_x)
     start = wrap(problem.m0 - path[:1], model.periodic_x)
     return System(fields, problem.P0, problem.valid, path.shape[0], active=problem.active), Data(
         start, StepData(y, drift)
