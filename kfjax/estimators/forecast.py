@@ -46,7 +46,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
     def future(rows: Array) -> Array:
         return lax.dynamic_slice_in_dim(rows, past, steps, 1)
 
-    model, series, _ = apply_gate(model, series, options)
+    model, series, gating = apply_gate(model, series, options)
     layout, covariances, means = run_filter(model, series, options)
     offset = CanonicalModel(vars(model), series.dtype, series).offset
     y_mean = means.steps.predicted_y
@@ -54,7 +54,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
     return Forecast(
         mean=layout.vectors(future(means.steps.predicted_mean)),
         cov=layout.matrices(future(covariances.steps.predicted_cov)),
-        ok=layout.scalars(means.ok),
+        ok=layout.scalars(means.ok) & gating.resisted,
         y_mean=layout.vectors(future(y_mean)),
         y_cov=layout.matrices(future(covariances.steps.innovation_cov)),
         _unresolved=jax.tree.map(lambda a: layout.matrices(future(a)), covariances.unresolved[1]),

@@ -4,6 +4,7 @@ from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
+from kfjax.kalman.arguments import check_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.single_step import checked_step
 from kfjax.models.gaussian import Gaussian
@@ -50,4 +51,6 @@ def update(
         >>> belief.mean.tolist(), belief.cov.tolist()
         ([0.5], [[0.5]])
     """
+    if gate is not None:  # the compiled step cannot see R
+        check_gate(model, gate)
     return run_step(checked_step, ("update", form, method, gate), model, state, y, u, mask, step)

@@ -8,13 +8,14 @@ import numpy as np
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
+from kfjax.inputs.notices import warn
 from kfjax.inputs.options import Gate, Options
 from kfjax.inputs.pairing import pair_data
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, read_series
 from kfjax.kalman.nonlinear.linearization import Extended, Method
 from kfjax.models.gaussian import read_belief
-from kfjax.models.linear import Model, require
+from kfjax.models.linear import Model, has_exact_sensors, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 
@@ -28,6 +29,20 @@ def _read_gate(gate: Any) -> Gate | None:
             "such as 0.999, or kf.StudentT(df) to down-weight outliers instead."
         )
     return Gate(probability=float(gate))
+
+
+def check_gate(model: Any, gate: Any) -> None:
+    """Warn of a soft gate that has no noise to inflate."""
+    if (
+        hasattr(gate, "df")
+        and isinstance(model, Model | NonlinearModel)
+        and has_exact_sensors(model)
+    ):
+        warn(
+            "gate=StudentT resists an outlier by inflating R, but R is singular, so a sensor "
+            "without noise is followed in full. Give it some noise, or use a hard gate, as in "
+            "gate=0.999."
+        )
 
 
 def read_options(
@@ -50,6 +65,7 @@ def read_options(
         )
     if parallel and form == "sqrt":
         raise ValueError("form='sqrt' has no parallel version; drop it or parallel=True.")
+    check_gate(model, gate)
     if (gate := _read_gate(gate)) and (parallel or isinstance(model, Switching)):
         other = "parallel=True" if parallel else "a Switching model"
         raise ValueError(f"gate does not go with {other}; drop it, or mask the outliers first.")

@@ -34,6 +34,8 @@ from kfjax.linalg import concatenate, diagonal, sum_rows, transpose, triangulari
 from kfjax.linalg.factors import row_numbers, safe_sqrt
 from kfjax.models.linear import Model
 
+_OUTLIER = 0.05  # a weight below this
+
 
 class InnovationStats(NamedTuple):
     """An innovation's Gaussian density, in parts: ``exp(−(normalizer + nis) / 2)``."""
@@ -48,6 +50,7 @@ class Gating(NamedTuple):
 
     weights: Any = None
     excess: Any = None  # of the log-likelihood, over the Gaussian one of the weighted data
+    resisted: Any = True  # no outlier came through a sensor that has no noise to inflate
 
     def total(self, log_likelihood: Array) -> Array:
         """The log-likelihood under the gate."""
@@ -59,7 +62,8 @@ class Gating(NamedTuple):
             return result
         if hasattr(result, "log_likelihood"):
             result = amend(result, log_likelihood=self.total(result.log_likelihood))
-        return amend(result, weights=self.weights, ok=result.ok & jnp.isfinite(self.excess))
+        ok = result.ok & jnp.isfinite(self.excess) & self.resisted
+        return amend(result, weights=self.weights, ok=ok)
 
 
 def _innovation_stats(correction: Correction, updated: MeanUpdate, y: Array) -> InnovationStats:
@@ -201,20 +205,23 @@ def first_pass(
         layout, take, start, rows = _nonlinear_pass(model, series, options, prior, first_step)
 
     def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
+        own = row[0] if options.method else row[0][0]
         stats = take(state, row[0], None)[1]
         weight, density = _weigh(gate, stats, sensors, row[1])
         state, weighted = take(state, row[0], weight)
         excess = density + (weighted.normalizer + weighted.nis) / 2
         excess = excess if gate.df else jnp.where(weight == 0, excess, 0)
-        return state, (weight, stats.nis, Total(excess))
+        exact = ~own.has_noise if own.mask is None else own.mask & ~own.has_noise
+        followed = sum_rows(exact.astype(weight.dtype)) * (weight < _OUTLIER) * bool(gate.df)
+        return state, (weight, stats.nis, Total(excess), Total(followed))
 
     def work(start: tuple, rows: tuple, active: Array | None) -> tuple:
         return sweep(step, at_step(start, 0), rows, series.steps, active=active)[1]
 
     parts = start, (rows, canonical(series.rejected)), canonical(series.active)
-    weights, nis, excess = map_runs(layout, work, *parts)
+    weights, nis, excess, followed = map_runs(layout, work, *parts)
     weights, nis = (layout.each_run(a[..., 0, 0]) for a in (weights, nis))
-    return Gating(weights, layout.scalars(excess)), nis
+    return Gating(weights, layout.scalars(excess), layout.scalars(followed) == 0), nis
 
 
 def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tuple[Any, Series]:
