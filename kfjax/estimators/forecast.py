@@ -25,6 +25,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
+from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.sizes import is_symbolic
 
 
@@ -61,6 +62,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
     )
 
 
+@with_own_transfers
 def forecast(
     model: Model | NonlinearModel,
     y: SeriesLike,

@@ -28,6 +28,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.calls import Call
 from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import StudentT
+from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
 
 _FIELDS = ("F", "Q", "H", "R", "b")
@@ -51,6 +52,7 @@ class Window(Estimate):
     _memory: Memory
 
     @property
+    @with_own_transfers
     def oldest(self) -> Gaussian:
         """``x[t − lag]`` given ``y[0..t]``: the fixed-lag estimate."""
         return _belief_at(self, 0)
@@ -145,6 +147,7 @@ def _slide(
     return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)
 
 
+@with_own_transfers
 def slide(
     model: Model | NonlinearModel,
     window: Window | None,

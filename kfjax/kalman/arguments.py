@@ -18,6 +18,7 @@ from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, has_exact_sensors, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.xla.debugging import with_own_transfers
 
 
 def _read_gate(gate: Any) -> Gate | None:
@@ -99,6 +100,7 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
     return read_belief(name, amend(prior, _unresolved=None), model.state_size)
 
 
+@with_own_transfers
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any, Series]:
     """The model on y's steps; and the data, checked and left on their own devices."""
     model, y, u, mask, rows = pair_data(model, y, u, mask)

@@ -19,6 +19,7 @@ from kfjax.models.names import Names, position, shown_names
 from kfjax.reports.frames import continue_index, frame
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import LazyRecord, output
+from kfjax.xla.debugging import with_own_transfers
 
 
 class Estimate(LazyRecord):
@@ -57,9 +58,10 @@ class Estimate(LazyRecord):
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, shaped like `mean`."""
-        return standard_deviation(self.mean, self.cov)
+        return standard_deviation(self.cov, self.mean.shape)
 
     @property
+    @with_own_transfers
     def rejected(self) -> Bool[Array, "*runs T"] | None:
         """True at the steps that a gate turned into gaps; None with no gate."""
         return None if self.weights is None else self.weights == 0
@@ -226,7 +228,7 @@ class Gains(Record):
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations after the update, ``(T, n)``."""
-        return standard_deviation(self.cov[..., 0], self.cov)
+        return standard_deviation(self.cov)
 
 
 class SteadyState(Record):
@@ -249,7 +251,7 @@ class SteadyState(Record):
     @property
     def std(self) -> Float[Array, "*runs n"]:
         """Standard deviations, ``(n,)``."""
-        return standard_deviation(self.cov[..., 0], self.cov)
+        return standard_deviation(self.cov)
 
 
 class ContinuousFiltered(Estimate):
@@ -278,4 +280,4 @@ class RiccatiFlow(Record):
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, ``(T, n)``."""
-        return standard_deviation(self.cov[..., 0], self.cov)
+        return standard_deviation(self.cov)

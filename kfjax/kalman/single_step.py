@@ -24,6 +24,7 @@ from kfjax.kalman.step import propagate
 from kfjax.kalman.step_arguments import read_step
 from kfjax.linalg import matmul, triangularize
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
+from kfjax.xla.debugging import with_own_transfers
 
 
 def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
@@ -97,6 +98,7 @@ def _once_determined(belief: Gaussian) -> Gaussian:
     return amend(belief, _unresolved=None)
 
 
+@with_own_transfers
 def checked_step(
     choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
 ) -> Gaussian:

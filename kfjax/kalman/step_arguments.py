@@ -17,6 +17,7 @@ from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
 from kfjax.models.staged import stage_model
+from kfjax.xla.debugging import with_own_transfers
 
 
 def _one_step(name: str, value: Any, width: int) -> Any:
@@ -63,6 +64,7 @@ def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
     return prior
 
 
+@with_own_transfers
 def read_step(
     model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
 ) -> tuple[Any, Series, dict[str, Any]]:

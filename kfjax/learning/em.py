@@ -35,6 +35,7 @@ from kfjax.runtime.calls import Call
 from kfjax.runtime.execute import decide
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
+from kfjax.xla.debugging import searching
 
 _HALVINGS, _USUAL_STEPS = 10, 5000
 
@@ -108,6 +109,7 @@ def _run(objective: Objective, fitting: FitOptions, start: Any) -> Fit:
     return finish(Evaluator(objective), fitting._replace(show=False), start, earlier)
 
 
+@searching
 def fit_em(
     model: Model | NonlinearModel,
     y: SeriesLike,

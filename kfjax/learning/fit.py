@@ -37,6 +37,7 @@ from kfjax.models.switching import Switching, modes_of
 from kfjax.reports import progress as progress_bar
 from kfjax.runtime.structure import find_structure
 from kfjax.simulation.noise import StudentT, read_key
+from kfjax.xla.debugging import searching
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import stage_pure
 
@@ -132,6 +133,7 @@ def _run(objective: Objective, fitting: FitOptions, per_run: bool, model: Any, k
     return amend(result, status=jnp.where(result.converged, Status.STALLED.value, result.status))
 
 
+@searching
 def fit(
     model: Model | NonlinearModel | Switching,
     y: SeriesLike,
@@ -204,6 +206,7 @@ def fit(
     return _run(objective, fitting._replace(scales=scales), per_run, model, key)
 
 
+@searching
 def fit_parameters(
     build: Callable[[Any], Model | NonlinearModel | Switching],
     params: PyTree,

@@ -20,6 +20,7 @@ from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
 from kfjax.models.names import distinct, shown_names
 from kfjax.reports.frames import import_pandas
 from kfjax.reports.text import Report, table
+from kfjax.xla.debugging import searching, with_own_transfers
 
 _REASONS = {
     Status.RUNNING: "not finished",
@@ -73,6 +74,7 @@ class Fit(Record):
     rejected: Bool[Array, "*runs T"] | None = None
 
     @property
+    @with_own_transfers
     def converged(self) -> Bool[Array, "*runs"]:
         """Whether the model is at a maximum, as judged by what a Newton step could still gain."""
         return self.status == Status.CONVERGED.value
@@ -84,6 +86,7 @@ class Fit(Record):
         return words if self.status.ndim else words[0]
 
     @functools.cached_property
+    @searching
     def _uncertainty(self) -> Uncertainty:
         if isinstance(self._source, Uncertainty):
             return self._source
@@ -148,11 +151,13 @@ class Fit(Record):
         return self.parameters + int(flags.sum())
 
     @property
+    @with_own_transfers
     def aic(self) -> Float[Array, "*runs"]:
         """``2 k − 2 log_likelihood``, where k counts the parameters and the diffuse states."""
         return _criteria(self._charged, self.log_likelihood, 0)[0]
 
     @property
+    @with_own_transfers
     def bic(self) -> Float[Array, "*runs"]:
         """``k log(observations) − 2 log_likelihood``."""
         return _criteria(self._charged, self.log_likelihood, jnp.log(self.observations))[1]

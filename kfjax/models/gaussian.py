@@ -24,6 +24,7 @@ from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.records import Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
+from kfjax.xla.debugging import with_own_transfers
 
 
 class Unresolved(NamedTuple):
@@ -33,16 +34,16 @@ class Unresolved(NamedTuple):
     loadings: Array
 
 
-def standard_deviation(mean: Array, cov: Array) -> Array:
-    """The roots of the variances, shaped like `mean`. Rounding below zero counts as zero."""
-    if (
-        not is_traced(mean, cov) and is_on_one_cpu(cov) and is_on_one_cpu(mean)
-    ):  # so as not to compile
-        variances = np.asarray(cov).diagonal(0, -2, -1)
-        std = np.broadcast_to(np.sqrt(np.maximum(variances, 0)), mean.shape)
-        with jax.enable_x64(std.itemsize > 4):
-            return jax.device_put(std, cov.sharding if getattr(cov, "committed", False) else None)
-    return jnp.broadcast_to(safe_sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)), mean.shape)
+@with_own_transfers
+def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
+    """The roots of the variances, broadcast against `shape`. Rounding below zero counts as zero."""
+    shape = jnp.broadcast_shapes(shape, cov.shape[:-1])
+    if is_traced(cov) or not is_on_one_cpu(cov):
+        return jnp.broadcast_to(safe_sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)), shape)
+    std = np.sqrt(np.maximum(np.asarray(cov).diagonal(0, -2, -1), 0))  # which compiles nothing
+    with jax.enable_x64(std.itemsize > 4):
+        home = cov.sharding if getattr(cov, "committed", False) else None
+        return jax.device_put(np.broadcast_to(std, shape), home)
 
 
 def cancellation_limit(like: Array) -> float:
@@ -69,6 +70,7 @@ def carry_loadings(L: Array, loadings: Array) -> Array:
     return jnp.where(jnp.abs(moved) > cancellation_limit(moved) * terms, moved, 0)
 
 
+@with_own_transfers
 def project_moments(
     L: Any, mean: Array, cov: Array, unresolved: Unresolved | None
 ) -> dict[str, Any]:
@@ -132,8 +134,7 @@ class Gaussian(Record):
     @property
     def std(self) -> Float[Array, "*runs n"]:
         """Standard deviations, shaped like `mean`."""
-        shape = jnp.broadcast_shapes(self.mean.shape, self.cov.shape[:-1])
-        return standard_deviation(jnp.broadcast_to(self.mean, shape), self.cov)
+        return standard_deviation(self.cov, self.mean.shape)
 
     @property
     def ok(self) -> Bool[Array, "*runs"]:
@@ -142,6 +143,7 @@ class Gaussian(Record):
         return jnp.isfinite(self.mean).all(-1) & jnp.isfinite(cov).all((-2, -1))
 
     @property
+    @with_own_transfers
     def rejected(self) -> Bool[Array, "*runs"] | None:
         """After an `update` with a gate, whether the reading was left out; otherwise None."""
         return None if self.weight is None else self.weight == 0

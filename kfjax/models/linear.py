@@ -35,6 +35,7 @@ from kfjax.models.stationary import (
 )
 from kfjax.models.zeros import nonzero, spelled_nonzero
 from kfjax.reports.text import state_names
+from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.extensions import inside_transformation
 
 
@@ -117,6 +118,7 @@ def shape_of(field: Any) -> tuple[int, ...]:
     return field.shape if callable(field) else core_shape(field)
 
 
+@with_own_transfers
 def read_fields(
     given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any]
 ) -> dict[str, Any]:
@@ -288,6 +290,7 @@ def _is_plainly_finite(array: np.ndarray) -> bool:
     return math.isfinite(sum(array.ravel().tolist()) if array.size < 100 else array.sum())
 
 
+@with_own_transfers
 def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     """A copy with new values for some fields, which are valid and will not be changed."""
     placed = zip(arrays, _to_device(*arrays.values()), strict=True)

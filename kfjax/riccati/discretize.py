@@ -30,6 +30,7 @@ from kfjax.models.staged import stage_model
 from kfjax.riccati.flow import constant_flow, varying_flow
 from kfjax.riccati.maps import RiccatiMap
 from kfjax.runtime.execute import run_whole
+from kfjax.xla.debugging import with_own_transfers
 
 
 def fields_at(model: ContinuousModel, times: Array, names: str) -> list[Any]:
@@ -129,6 +130,7 @@ def _discretize(model: ContinuousModel, times: Any, lengths: Any, R_is: str) -> 
     return assemble(Model, **fields | {"G": jnp.eye(size, dtype=dtype)})
 
 
+@with_own_transfers
 def discretize(
     model: ContinuousModel,
     dt: ScalarLike | PerStep | PerRun | None = None,

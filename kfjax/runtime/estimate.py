@@ -21,6 +21,7 @@ from kfjax.runtime.failures import isolating_failures
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.structure import unless_a_sensor_is_exact
+from kfjax.xla.debugging import own_transfers
 from kfjax.xla.programs import compiled
 
 
@@ -58,7 +59,7 @@ def run_estimator(
     elif not plan.groups:
         if is_traced(operands) and not estimator.with_scores_by:
             program = functools.partial(isolating_failures, program)
-        with meshes.mesh_of_operands(operands):
+        with meshes.mesh_of_operands(operands), own_transfers():
             result = unless_a_sensor_is_exact(program, *operands)(*operands)
     elif plan.route is Route.HOST and plan.settings.kernels == "fused":
         raise no_kernel("it runs on a CPU")

@@ -21,6 +21,7 @@ from kfjax.models.linear import StateSpace
 from kfjax.runtime.calls import Call
 from kfjax.runtime.plan import Plan, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
+from kfjax.xla.debugging import own_transfers
 
 # For each array of some results, whether it has an axis of runs, and one of padded steps.
 LeadingAxes = Callable[[Any], list[tuple[bool, bool]]]
@@ -35,7 +36,8 @@ class Planned(BaseException):
 
 def decide(call: Call) -> Plan:
     """The plan for `call`, under this thread's settings. Every verb comes through here."""
-    plan = make_plan(call, Settings.now())
+    with own_transfers():
+        plan = make_plan(call, Settings.now())
     if dry_run.get() == call.verb:
         raise Planned(plan)
     return plan
@@ -47,7 +49,8 @@ def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
         model = next((a for a in arguments if isinstance(a, StateSpace)), None)
         series = next((a for a in arguments if isinstance(a, Series)), None)
         decide(Call(verb, model, series, arguments))
-    return program(*arguments)
+    with own_transfers():
+        return program(*arguments)
 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -95,7 +95,7 @@ def _find_route(operands: Any, settings: Settings) -> Route:
     if settings.tracing or is_traced(arrays):
         return Route.TRACED
     homes = [array.devices() for array in arrays if array.committed]
-    if settings.mesh_is_set or any(len(home) > 1 for home in homes):
+    if settings.debugging or settings.mesh_is_set or any(len(home) > 1 for home in homes):
         return Route.WHOLE
     usual = settings.platform == "cpu" and all(home == {jax.local_devices()[0]} for home in homes)
     return Route.HOST if usual else Route.ON_DEVICE

@@ -13,6 +13,7 @@ import jax
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import read_count
+from kfjax.xla.debugging import is_debugging, own_transfers
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import kernel_mode
 
@@ -69,6 +70,7 @@ class Settings(NamedTuple):
     platform: str
     tracing: bool
     mesh_is_set: bool
+    debugging: bool
 
     @classmethod
     def now(cls) -> "Settings":
@@ -82,11 +84,12 @@ class Settings(NamedTuple):
             jax.default_backend(),
             inside_transformation(),
             not jax.sharding.get_abstract_mesh().empty,
+            is_debugging(),
         )
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Work as under these, and outside any transformation or mesh."""
+        """Work as under these, and outside any transformation, mesh or switch for debugging."""
         with (
             jax.core.eval_context(),
             meshes.own_mesh(None),
@@ -94,7 +97,11 @@ class Settings(NamedTuple):
             jax.enable_x64(self.double),
             jax.default_device(self.device),
             kernel_mode(self.kernels),
+            own_transfers(),
+            contextlib.ExitStack() as switches,
         ):
+            for switch in (jax.disable_jit, jax.debug_nans, jax.debug_infs) * is_debugging():
+                switches.enter_context(switch(False))
             yield
 
 

@@ -62,7 +62,7 @@ class Bound(Record):
     @property
     def std(self) -> Float[Array, "T n"]:
         """The floor under each state's root mean squared error."""
-        return standard_deviation(self.cov[..., 0], self.cov)
+        return standard_deviation(self.cov)
 
     def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
         """A pandas table of `std`, with a row for each step."""

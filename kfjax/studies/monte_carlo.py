@@ -46,6 +46,7 @@ from kfjax.studies.moments import Moments, merge
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
 from kfjax.xla import loops
+from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
 
 _SAVE_EVERY = 2.0  # seconds
@@ -62,13 +63,13 @@ def _add_runs(
     """Add the runs from `first` up to `experiment.runs`, which are at most `count` chunks."""
 
     def add(index: Array, statistics: Statistics) -> Statistics:
-        start = first + index.astype(jnp.uint32) * experiment.chunk
+        start = first + jnp.uint32(index) * experiment.chunk
 
         def grown() -> Statistics:
             return _merge_statistics(statistics, chunk_statistics(experiment, estimators, start))
 
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
-        return loops.cond(index < needed.astype(index.dtype), grown, lambda: statistics)
+        return loops.cond(jnp.uint32(index) < needed, grown, lambda: statistics)
 
     statistics = loops.fori_loop(0, count, add, statistics)
     return meshes.constrain(statistics, experiment.series.sharding, split=False)
@@ -158,6 +159,7 @@ def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
     return tuple(array.tolist())
 
 
+@with_own_transfers
 def monte_carlo(
     key: KeyLike,
     truth: Model | NonlinearModel | ContinuousModel | Switching,

@@ -23,6 +23,7 @@ from kfjax.runtime.calls import Call
 from kfjax.runtime.execute import decide, run_whole
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
+from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
 
 
@@ -53,6 +54,7 @@ def _simulate(
     return (x, y) if runs else (x[0], y[0])
 
 
+@with_own_transfers
 def simulate(
     key: KeyLike,
     model: Model | NonlinearModel | ContinuousModel | Switching,

@@ -15,4 +15,7 @@ def nan_if_used(change: Array, failed: Array) -> Array:
     up, down = change, -change
     for _ in range(3):  # the `where` keeps XLA from multiplying the factors together first
         up, down = (jnp.where(failed, huge * each, 0) for each in (up, down))
-    return jnp.where(failed, jnp.nan, change) + (up + down)
+    # A constant NaN would be kept for the backward pass, where `jax.debug_nans` would find it.
+    return jnp.where(failed, jnp.where(failed, jnp.nan, 0).astype(change.dtype), change) + (
+        up + down
+    )
