@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc
 from jaxtyping import Bool, Float
 
+from kfjax.batching.runs import Layout, map_runs
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.records import Record, describe, static
 from kfjax.inputs.types import IndexLike
@@ -113,24 +114,40 @@ class Diagnostics(Record):
         return f"Diagnostics(standardized={describe(self.standardized)}, lags={self.lags})"
 
 
-def _tests(z: Array, used: Array, lags: int) -> InnovationTests:
-    """The tests, pooled over ``(runs, T, m)``. Autocorrelations use pairs that were both seen."""
-    seen = used.astype(z.dtype)
-    count = seen.sum((0, 1))
-    mean = z.sum((0, 1)) / count
-    centred = seen * (z - mean[None, None])
-    second, third, fourth = ((centred**k).sum((0, 1)) / count for k in (2, 3, 4))
-    jarque_bera = count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
+class _Sums(NamedTuple):
+    """What the tests need of some runs, about a common centre. Each is a column for the sensors."""
+
+    count: Array
+    total: Array
+    squares: Array
+    central: tuple[Array, ...]  # powers 2, 3 and 4
+    products: Array  # at each lag, of the pairs that were both seen
+    pairs: Array
+
+
+def _sums(z: Array, centre: Array | None, lags: int) -> _Sums:
+    """Of each lane of z, which is NaN where unseen; by default about its own mean."""
+    seen = (z == z).astype(z.dtype)
+    z = jnp.where(z == z, z, 0)
+    count, total = seen.sum(0), z.sum(0)
+    centred = seen * (z - (total / count if centre is None else centre)[None])
 
     def at_lag(lag: Array) -> list[Array]:
-        inside = (jnp.arange(z.shape[1]) >= lag)[None, :, None]
-        return [jnp.where(inside, a * jnp.roll(a, lag, 1), 0).sum((0, 1)) for a in (centred, seen)]
+        inside = (jnp.arange(len(z)) >= lag).reshape(-1, 1, 1, 1)
+        return [jnp.where(inside, a * jnp.roll(a, lag, 0), 0).sum(0) for a in (centred, seen)]
 
-    products, pairs = lax.map(at_lag, jnp.arange(1, lags + 1))
+    central = tuple((centred**k).sum(0) for k in (2, 3, 4))
+    return _Sums(count, total, (z**2).sum(0), central, *lax.map(at_lag, jnp.arange(1, lags + 1)))
+
+
+def _tests(sums: _Sums) -> InnovationTests:
+    count, total, squares, central, products, pairs = jax.tree.map(lambda a: a[..., 0], sums)
+    mean, (second, third, fourth) = total / count, (a / count for a in central)
+    jarque_bera = count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
     autocorrelation = products / (second * count)[None]
     ljung_box = count * (count + 2) * (autocorrelation**2 / jnp.maximum(pairs, 1)).sum(0)
-    lags_seen = (pairs > 0).sum(0).astype(z.dtype)
-    half_degrees, half_squares = count.sum() / 2, (z**2).sum() / 2
+    lags_seen = (pairs > 0).sum(0).astype(count.dtype)
+    half_degrees, half_squares = count.sum() / 2, squares.sum() / 2
     tails = gammainc(half_degrees, half_squares), gammaincc(half_degrees, half_squares)
     return InnovationTests(
         nis=half_squares / half_degrees,
@@ -145,25 +162,42 @@ def _tests(z: Array, used: Array, lags: int) -> InnovationTests:
     )
 
 
-@functools.partial(jax.jit, static_argnames="lags")
-def _diagnose(innovation: Array, cov: Array, mask: Any, ok: Array, lags: int) -> Diagnostics:
-    def in_lanes(array: Array) -> Array:
-        return jnp.moveaxis(array.reshape(-1, *array.shape[-3:]), 0, -1)
-
-    cov = in_lanes(cov)
-    seen = jnp.isfinite(diagonal(cov))
-    seen = seen if mask is None else seen & in_lanes(mask[..., None])
-    whitener, weights = factorize(observed_block(seen, cov))
-    used = (weights > 0) & ok.reshape(1, 1, 1, -1)
-    z = jnp.sqrt(jnp.where(used, weights, 1)) * matmul(whitener, in_lanes(innovation[..., None]))
-    z, used = (jnp.moveaxis(a[:, :, 0], -1, 0) for a in (jnp.where(used, z, 0), used))
-    each = (
-        jnp.where(used, z, jnp.nan),
-        jnp.where(used.any(-1), (z**2).sum(-1), jnp.nan),
-        jax.vmap(lambda z, used: _tests(z[None], used[None], lags))(z, used),
+def _standardize(
+    lags: int, innovation: Array, cov: Array, mask: Any, kept: Any, ok: Array
+) -> tuple:
+    """In lanes: the standardised innovations, the NIS, and each run's own sums."""
+    seen = functools.reduce(
+        jnp.logical_and, (a for a in (mask, kept) if a is not None), jnp.isfinite(diagonal(cov))
     )
-    standardized, nis, per_run = each if ok.ndim else jax.tree.map(lambda a: a[0], each)
-    return Diagnostics(standardized, nis, per_run, _tests(z, used, lags), ok, lags)
+    whitener, weights = factorize(observed_block(seen, cov))
+    used = (weights > 0) & ok
+    z = jnp.where(used, jnp.sqrt(jnp.where(used, weights, 1)) * matmul(whitener, innovation), 0)
+    nis = jnp.where(used.any(1), (z**2).sum(1), jnp.nan)
+    z = jnp.where(used, z, jnp.nan)
+    return z, nis, _sums(z, None, lags)
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+def _diagnose(
+    innovation: Array, cov: Array, mask: Any, weights: Any, ok: Array, lags: int
+) -> Diagnostics:
+    """In blocks of runs, so that nothing as large as the data is held besides the result."""
+
+    def canonical(array: Any, axes: int) -> Any:
+        """With its runs first, and its last `axes` as steps, rows and columns."""
+        shape = array.shape[array.ndim - axes :]
+        return array.reshape(-1, *shape, *(1,) * (4 - axes))
+
+    layout = Layout(len(ok) if ok.ndim else None, False, 1)
+    given = innovation, cov, mask, None if weights is None else weights > 0, ok
+    parts = [
+        None if a is None else canonical(a, k) for a, k in zip(given, (2, 3, 2, 1, 0), strict=True)
+    ]
+    z, nis, own = map_runs(layout, functools.partial(_standardize, lags), *parts)
+    centre = jnp.nan_to_num(own.total.sum(0) / own.count.sum(0))[..., None]
+    pooled = map_runs(layout, lambda z: _sums(z, centre, lags), z[..., None])
+    each = jax.tree.map(layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(own)))
+    return Diagnostics(*each, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags)
 
 
 def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
@@ -191,9 +225,5 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     lags = max(1, min(10, steps // 5)) if lags is None else read_count("lags", lags, 1)
     if lags >= max(steps, 2):
         raise ValueError(f"lags is {lags}; expected fewer than the {steps} steps.")
-    mask = filtered.mask
-    if filtered.rejected is not None:
-        kept = jnp.broadcast_to(~filtered.rejected[..., None], filtered.innovation.shape)
-        mask = kept if mask is None else kept & jnp.broadcast_to(mask, kept.shape)
-    innovations = filtered.innovation, filtered.innovation_cov
-    return run_whole("diagnose", _diagnose, *innovations, mask, filtered.ok, lags)
+    fields = filtered.innovation, filtered.innovation_cov, filtered.mask, filtered.weights
+    return run_whole("diagnose", _diagnose, *fields, filtered.ok, lags)
