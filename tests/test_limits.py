@@ -6,9 +6,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import kfjax as kf
+from kfjax.inputs import limits
 from tests.oracle import unit_model
 from tests.tiers import quick
 
@@ -73,3 +75,64 @@ def test_the_table(name):
         else:
             with pytest.raises(ValueError, match=r"diffuse prior|expected a .*Model|no mode can"):
                 trace(name, model, options)
+
+
+MOTION, HUGE = kf.models.motion(), 10**12
+WIDE = np.broadcast_to(0.0, 10**6)
+TOO_LARGE = {
+    "steps is": [
+        lambda: kf.simulate(0, MOTION, HUGE),
+        lambda: kf.simulate_modes(0, kf.Switching([MOTION]), HUGE),
+        lambda: kf.monte_carlo(0, MOTION, runs=9, steps=HUGE),
+        lambda: kf.cramer_rao(0, MOTION, runs=9, steps=HUGE),
+        lambda: kf.forecast(MOTION, [1.0], 10**9),
+        lambda: kf.gains(MOTION, HUGE),
+        lambda: kf.error_analysis(MOTION, MOTION, HUGE),
+    ],
+    "runs is": [
+        lambda: kf.simulate(0, MOTION, 9, runs=HUGE),
+        lambda: kf.monte_carlo(0, MOTION, runs=2**31, steps=9),
+    ],
+    "samples is": [lambda: kf.sample_posterior(0, MOTION, [1.0], HUGE)],
+    "lag is": [lambda: kf.slide(MOTION, None, 1.0, lag=HUGE)],
+    "iterations is": [
+        lambda: kf.Extended(iterations=HUGE),
+        lambda: kf.smooth(MOTION, [1.0], iterations=HUGE),
+    ],
+    "max_steps is": [lambda: kf.fit(MOTION, [1.0], optimizer=optax.sgd(1), max_steps=10**9)],
+    "period (is|asks for)": [
+        lambda: kf.models.seasonal(10**6),
+        lambda: kf.models.trigonometric_seasonal(1e9),
+        lambda: kf.models.sarima(period=10**6, seasonal_differences=1),
+    ],
+    "(dims|differences) is": [
+        lambda: kf.models.constant_velocity(10**6),
+        lambda: kf.models.sarima(differences=10**6),
+    ],
+    "(H|X|ar|cov) asks for 1,000,000": [
+        lambda: unit_model(H=WIDE[:, None]),
+        lambda: kf.models.regression(WIDE[None]),
+        lambda: kf.models.arma(WIDE),
+        lambda: kf.Gaussian(WIDE, 1.0),
+    ],
+    "GiB": [
+        lambda: kf.simulate(0, MOTION, 10**7, runs=10**7),
+        lambda: kf.monte_carlo(0, MOTION, runs=10**7, steps=10**7, chunk=10**7),
+        lambda: kf.sample_posterior(0, MOTION, WIDE, 10**7),
+        lambda: kf.gains(kf.models.seasonal(300), 10**7),
+        lambda: unit_model(H=np.ones((3000, 1)), R=kf.PerStep(WIDE)),
+        lambda: kf.filter(kf.models.seasonal(2000, P0=1), WIDE).cov,
+    ],
+}
+
+
+@pytest.mark.parametrize("message", TOO_LARGE)
+def test_a_size_past_its_limit_is_refused_before_anything_is_allocated(message):
+    for call in TOO_LARGE[message]:
+        with pytest.raises(ValueError, match=f"{message}.*expected at most.*limit"):
+            call()
+
+
+def test_the_manual_states_the_limits():
+    sizes = limits.STEPS, limits.RUNS, limits.DIMENSION, limits.REPEATS, limits.OPTIMIZER_STEPS
+    assert all(f"| {size:,} |" in MANUAL for size in sizes)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.batching.canonical import CanonicalModel
-from kfjax.inputs.arrays import is_on_one_cpu, is_traced, namespace, read_count, to_host
-from kfjax.inputs.axes import marked, marked_fields, marks, select_steps, with_both_axes
+from kfjax.inputs import limits
+from kfjax.inputs.arrays import is_on_one_cpu, is_traced, namespace, to_host
+from kfjax.inputs.axes import extent, marked, marked_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.pairing import pair_data
 from kfjax.inputs.records import amend, with_notes
@@ -108,7 +109,7 @@ def forecast(
         ([1.5, 2.5], [2.5, 3.5])
     """
     options = read_options("forecast", model, form, parallel, method, gate)
-    steps = read_count("steps", steps, 1)
+    steps = limits.read_size("steps", steps, 1, limits.STEPS)
     model, y, u, mask, rows = pair_data(model, y, u, mask, steps)
     u = read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]
@@ -124,6 +125,12 @@ def forecast(
             check_finite(f"After the data, {name}", future if per_run else future[0])
     known_model, known_u = select_steps((model, u), slice(past))
     series = read_data(known_model, y, known_u, mask)[1]
+    numbers = (
+        (extent((model, series), "runs") or 1)
+        * steps
+        * (model.state_size + 2 * model.observation_size)
+    )
+    limits.check_memory(f"A forecast of {steps:,} steps", numbers, series.dtype, "Lower steps.")
     series = _with_the_future_as_a_gap(series, select_steps(u, slice(past + steps)), steps)
     series = amend(series, rows=select_steps(rows, slice(-steps, None)))
     estimator = Estimator("forecast", _forecast, Forecast, rows=steps, hands_over=True)

@@ -1,6 +1,7 @@
 """Covariances and gains, ahead of any data."""
 
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
+from kfjax.inputs.axes import extent
 from kfjax.inputs.series import blank_series
 from kfjax.inputs.types import FieldLike, Form, SeriesLike
 from kfjax.kalman.arguments import read_gain, read_options
@@ -46,5 +47,16 @@ def gains(
     """
     require("gains", model, Model)
     options, gain = read_options("gains", model, form, parallel), read_gain(model, gain)
-    series = blank_series(model, read_count("steps", steps, 1), mask=mask, gain=gain)
+    series = blank_series(
+        model, limits.read_size("steps", steps, 1, limits.STEPS), mask=mask, gain=gain
+    )
+    numbers = (
+        4
+        * series.steps
+        * max(model.state_size, model.observation_size) ** 2
+        * (extent((model, series), "runs") or 1)
+    )
+    limits.check_memory(
+        f"The covariances of {series.steps:,} steps", numbers, series.dtype, "See kf.steady_state."
+    )
     return run_whole("gains", series_gains, model, series, options, gain)

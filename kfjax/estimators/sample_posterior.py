@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
 from kfjax.inputs.axes import extent, marked, repeat_runs
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
@@ -105,7 +105,9 @@ def sample_posterior(
     """
     key = read_key(key)
     options = read_options("sample_posterior", model, form, parallel, method, gate)
-    samples = read_count("samples", samples, 1)
+    samples = limits.read_size("samples", samples, 1, limits.RUNS)
     model, series = read_data(model, y, u, mask)
+    numbers = (extent((model, series), "runs") or 1) * samples * series.steps * model.state_size
+    limits.check_memory(f"{samples:,} samples", 3 * numbers, series.dtype, "Draw them in parts.")
     model = stage_model(model, series.dtype)
     return run_whole("sample_posterior", _sample_posterior, key, model, series, samples, options)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, namespace, read_count
+from kfjax.inputs import limits
+from kfjax.inputs.arrays import ArrayLike, is_traced, namespace
 from kfjax.inputs.axes import map_fields, marked, select_steps, value_of
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
@@ -200,7 +201,7 @@ def slide(
         raise ValueError(
             f"window is a {type(window).__name__}; expected what slide returned, or None."
         )
-    own = read_count("lag", lag, 0) if window is None else window.mean.shape[-2] - 1
+    own = window.mean.shape[-2] - 1 if window else limits.read_size("lag", lag, 0, limits.REPEATS)
     if lag not in (None, own):
         raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
 
@@ -214,6 +215,8 @@ def slide(
     plan = decide(Call("slide", *given[:2], given[2:]))
     program = compiled(_slide, plan.effort)
     if window is None:
+        numbers = 8 * (plan.runs or 1) * own * max(model.state_size, model.observation_size) ** 2
+        limits.check_memory(f"A lag of {own:,}", numbers, given[1].dtype, "Lower lag.")
         given = arguments(_before_the_feed(model, given[1].dtype, own + 1, form))
         if plan.runs:
             like = program.eval_shape(*given, options=options)._memory

@@ -1,6 +1,6 @@
 """The fixed-interval smoother."""
 
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
 from kfjax.inputs.types import Form, SeriesLike
 from kfjax.kalman.adjoint import smooth_by_adjoint
 from kfjax.kalman.arguments import read_data, read_options
@@ -58,7 +58,7 @@ def smooth(
         [[1.0], [2.0]]
     """
     options = read_options("smooth", model, form, parallel, method, gate)
-    iterations = read_count("iterations", iterations, 1)
+    iterations = limits.read_size("iterations", iterations, 1, limits.REPEATS)
     model, series = read_data(model, y, u, mask)
     estimator = Estimator(
         "smooth", smooth_series, Smoothed, hands_over=True, by_adjoint=smooth_by_adjoint

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import default_precision, is_traced, on_device, read_array
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of, with_marks_of
 
@@ -157,6 +158,10 @@ def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
         or any(extended.setdefault(axis, size) != size for axis, size in zip(AXES[name], shape))  # noqa: B905
     ):
         raise _shape_error(name, field, sizes)
+    for axis in set(AXES[name]) - {"p"}:
+        limits.check_size(name, extended[axis], limits.DIMENSION, _MEANINGS[axis])
+    fix = "A scalar or a vector is stored as a whole matrix, for each step and run."
+    limits.check_memory(name, math.prod(leading + shape), value.dtype, fix)
     sizes.update(extended)
     gaps = name in AT_GAPS and marks(field)[1]
     check_finite(name, value, gaps=gaps)

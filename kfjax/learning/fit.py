@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh, shard_series
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, on_device, read_array, read_choice, read_count
 from kfjax.inputs.digits import inputs_lose_detail
 from kfjax.inputs.records import amend
@@ -99,6 +100,10 @@ def _read_fit_options(
                 "in a pooled fit."
             )
         optimizer = optimizer or default_for_minibatches(max_steps)
+    if optimizer is not None:  # which takes them all
+        limits.check_size("max_steps", max_steps, limits.OPTIMIZER_STEPS)
+        numbers = max_steps * (runs if per_run and runs else 1)
+        limits.check_memory("The history", numbers, objective.series.dtype, "Lower max_steps.")
     tolerance = read_tolerance(tolerance)
     if optimizer is None and not max_steps:  # there is only the start to judge
         polish, tolerance = False, tolerance or tolerances(objective.series.dtype).at_best

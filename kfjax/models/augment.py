@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced
 from kfjax.inputs.axes import core_shape, map_fields, marks, select_steps, take_steps, value_of
 from kfjax.inputs.labels import align_models, steps_in
@@ -164,6 +165,7 @@ def combine(*components: Model, **named: Model) -> Model:
         return [getattr(part, name) for part in parts]
 
     sizes, m, p, dtype = each("state_size"), min(sensors), max(inputs, default=0), each("dtype")[0]
+    limits.check_size("combine", sum(sizes), limits.DIMENSION, "states")
     sources = [core_shape(Q)[-1] for Q in each("Q")]
     patterns = {name: [nonzero(part, name) for part in parts] for name in "FHR"}
     model = Model(

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.types import FieldLike
 from kfjax.models.augment import combine
@@ -20,11 +21,14 @@ from kfjax.models.stationary import (
 )
 from kfjax.models.zeros import nonzero, with_nonzero
 
+_MOST_DIFFERENCES = 20
+
 
 def _read_coefficients(name: str, values: Any) -> Any:
     array = read_array(name, values)
     if array.ndim > 1:
         raise ValueError(f"{name} has shape {array.shape}; expected a vector.")
+    limits.check_size(name, array.size, limits.DIMENSION, "states")
     return (array if is_traced(array) else np.asarray(array)).reshape(array.size)
 
 
@@ -124,9 +128,11 @@ def sarima(
     """
     given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
     phi, theta, Phi, Theta = (_read_coefficients(*item) for item in given.items())
-    d = read_count("differences", differences, 0)
-    D = read_count("seasonal_differences", seasonal_differences, 0)
+    d = limits.read_size("differences", differences, 0, _MOST_DIFFERENCES)
+    D = limits.read_size("seasonal_differences", seasonal_differences, 0, _MOST_DIFFERENCES)
     s = read_count("period", period, 2) if D or len(Phi) or len(Theta) else 1
+    size = d + s * D + max(len(phi) + s * len(Phi), len(theta) + s * len(Theta) + 1)
+    limits.check_size("period", size, limits.DIMENSION, "states")
     model = _arma(_with_season(phi, Phi, s, -1), _with_season(theta, Theta, s, 1), Q, R)
     delta = np.zeros(0, int)
     for lag in [1] * d + [s] * D:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import (
     default_precision,
     is_traced,
-    read_count,
 )
 from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
 from kfjax.inputs.fields import check_finite
@@ -146,7 +146,14 @@ def constant_velocity(
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
         (2, 4)
     """
-    return _kinematic(_Chain(2, read_count("dims", dims, 1)), dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(
+        _Chain(2, limits.read_size("dims", dims, 1, limits.DIMENSION // 2)),
+        dt,
+        Q=Q,
+        R=R,
+        m0=m0,
+        P0=P0,
+    )
 
 
 def constant_acceleration(
@@ -182,4 +189,11 @@ def constant_acceleration(
         >>> kf.models.constant_acceleration(3).F.shape
         (9, 9)
     """
-    return _kinematic(_Chain(3, read_count("dims", dims, 1)), dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(
+        _Chain(3, limits.read_size("dims", dims, 1, limits.DIMENSION // 3)),
+        dt,
+        Q=Q,
+        R=R,
+        m0=m0,
+        P0=P0,
+    )

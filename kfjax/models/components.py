@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, read_array, read_count, read_number
 from kfjax.inputs.axes import PerStep, core_shape, is_marked, marked, value_of
 from kfjax.inputs.columns import column_labels, is_table
@@ -46,7 +47,8 @@ def static(
         [1.0, 2.0]
     """
     shape = core_shape(H) if is_marked(H) else read_array("H", H).shape
-    return Model(F=np.eye(shape[-1] if shape else 1, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
+    limits.check_size("H", size := shape[-1] if shape else 1, limits.DIMENSION, "states")
+    return Model(F=np.eye(size, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
 
 
 def local_level(
@@ -142,7 +144,7 @@ def seasonal(
         >>> kf.models.seasonal(4).F[0].tolist()
         [-1.0, -1.0, -1.0]
     """
-    size = read_count("period", period, 2) - 1
+    size = limits.read_size("period", period, 2, limits.DIMENSION) - 1
     F, first = np.eye(size, k=-1, dtype=int), np.eye(size, dtype=int)[0]
     F[0] = -1
     model = Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
@@ -239,6 +241,8 @@ def trigonometric_seasonal(
     harmonics = most if harmonics is None else read_count("harmonics", harmonics, 1)
     if harmonics > most:
         raise ValueError(f"harmonics is {harmonics}; expected at most {most}, half the period.")
+    name = "period" if harmonics == most else "harmonics"
+    limits.check_size(name, 2 * harmonics, limits.DIMENSION, "states")
     waves = [[[-1]] if period == 2 * k else _rotation(period / k) for k in range(1, harmonics + 1)]
     F = scipy.linalg.block_diag(*waves).tolist()
     model = Model(F=F, H=1 - np.arange(len(F)) % 2, Q=Q, R=R, m0=m0, **_prior(P0))
@@ -254,6 +258,7 @@ def _read_regressors(X: Any) -> tuple[Any, list]:
     values = read_array("X", value_of(X))
     if not 1 <= values.ndim <= 3:
         raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
+    limits.check_size("X", values.shape[-1] * (values.ndim > 1), limits.DIMENSION, "states")
     if values.ndim < 3:
         return X if isinstance(X, PerStep) else PerStep(value_of(X)), column_labels(X)
     H, indexes = (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, read_array, to_host
 from kfjax.inputs.axes import map_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.notices import warn
@@ -22,6 +23,7 @@ def read_autoregression(ar: Any, size: int) -> Any:
     ar = ar.reshape(1) if ar.ndim == 0 else ar
     if not len(ar) or ar.shape[1:] not in ((), (size, size)):
         raise ValueError(f"ar has shape {ar.shape}; expected (p,) or (p, {size}, {size}), p ≥ 1.")
+    limits.check_size("ar", len(ar) * size, limits.DIMENSION, "states")
     return ar
 
 

@@ -9,6 +9,7 @@ from typing import Any, dataclass_transform
 import jax
 import numpy as np
 
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import to_host, to_jax
 from kfjax.inputs.axes import marked, value_of
 from kfjax.inputs.records import Record
@@ -101,6 +102,7 @@ class Deferred:
         on_host = plan.route is Route.HOST
         self._operands = to_host(operands) if on_host else jax.device_put(operands, may_alias=False)
         self._shortcut, self._groups = plan.shortcut, plan.groups
+        self._dtype = operands[1].dtype
         self._computed: dict[str, Any] = {}
         self._unconfirmed: Any = None  # means that came from a program without `ok`
 
@@ -130,6 +132,9 @@ class Deferred:
         plan = self._plan
         with plan.settings.applied():
             while missing := [name for name in names if name not in self._computed]:
+                for name in missing:
+                    fix = "Read only the fields that you need, or pass the data in pieces."
+                    limits.check_memory(name, plan.sizes.get(name, 0), self._dtype, fix)
                 group, shortcut = self._group_for(missing), self._shortcut
                 if shortcut and shortcut.means_only and group != ("mean",):
                     shortcut = None

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,7 @@ class Plan:
     threads: int = 1
     groups: tuple[tuple[str, ...], ...] = ()  # the fields of each program that a result may need
     kept: frozenset[str] = frozenset()  # those that are stored even when only another was read
+    sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # numbers in each field
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
     kernel: str = ""  # only `kfjax.plan` fills it in, since that takes tracing
 
@@ -131,11 +133,12 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         plan = _in_chunks(call, plan, paddable, chunk)
     elif plan.route is not Route.ON_DEVICE:
         return plan
-    groups, kept = _group_fields(call, plan)
+    sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
+    groups, kept = _group_fields(call, plan, sizes)
     shortcut = _find_shortcut(call, plan)
     if shortcut and shortcut.means_only and ("mean",) not in groups:
         shortcut = None
-    return dataclasses.replace(plan, groups=groups, kept=kept, shortcut=shortcut)
+    return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes, shortcut=shortcut)
 
 
 def _suits_a_gradient_in_chunks(call: Estimation, plan: Plan) -> bool:
@@ -166,7 +169,16 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
     return Shortcut(options) if options.handover else None
 
 
-def _group_fields(call: Estimation, plan: Plan) -> tuple[tuple[tuple[str, ...], ...], frozenset]:
+def _numbers(call: Estimation, plan: Plan, name: str, runs: int, rows: int | None = None) -> int:
+    """In a field, for so many runs."""
+    sizes = {"n": call.model.state_size, "m": call.series.y.value.shape[-1]}
+    sizes["T"] = rows or call.estimator.rows or call.series.steps
+    return call.outputs[name].size(sizes | {"runs": runs, "#runs": 1 if plan.shared else runs})
+
+
+def _group_fields(
+    call: Estimation, plan: Plan, sizes: dict[str, int]
+) -> tuple[tuple[tuple[str, ...], ...], frozenset]:
     """The fields of each program, and those that are small enough to store unasked.
 
     Each further program is a wait, and each further field in the first costs time at every call.
@@ -175,20 +187,20 @@ def _group_fields(call: Estimation, plan: Plan) -> tuple[tuple[tuple[str, ...], 
     model, series, runs = call.model, call.series, plan.runs or 1
     n, m, linear = model.state_size, series.y.value.shape[-1], isinstance(model, Model)
 
-    def numbers(name: str, runs: int) -> int:
-        rows, own = call.estimator.rows or series.steps, 1 if plan.shared else runs
-        return call.outputs[name].size({"runs": runs, "#runs": own, "T": rows, "n": n, "m": m})
+    def small(numbers: int) -> bool:
+        return numbers * series.dtype.itemsize <= tuning.MOST_UNASKED
 
-    def small(name: str, runs: int) -> bool:
-        return numbers(name, runs) * series.dtype.itemsize <= tuning.MOST_UNASKED
+    def fits(name: str) -> bool:
+        """A forecast, too, finds its fields at every step."""
+        return small(_numbers(call, plan, name, plan.chunk or runs, series.steps))
 
     names = {use: tuple(k for k, out in call.outputs.items() if out.use is use) for use in Use}
-    fitting = {use: tuple(k for k in names[use] if small(k, plan.chunk or runs)) for use in Use}
+    fitting = {use: tuple(filter(fits, names[use])) for use in Use}
     means, usual, details = names[Use.MEAN], fitting[Use.USUAL], fitting[Use.DETAIL]
     alone = [(name,) for name in call.outputs if name not in (*means, *usual, *details)]
 
     def worth_a_wait(extra: tuple[str, ...]) -> bool:
-        stored = sum(numbers(k, runs) * (tuning.RARITY if k in details else 1) for k in extra)
+        stored = sum(sizes[k] * (tuning.RARITY if k in details else 1) for k in extra)
         return tuning.worth_a_program(stored, runs * series.steps, n, m, plan.shared, linear)
 
     groups = [means + usual, details]
@@ -196,7 +208,7 @@ def _group_fields(call: Estimation, plan: Plan) -> tuple[tuple[tuple[str, ...], 
         groups = [means + usual + details]
     elif worth_a_wait(usual) and not (runs == 1 and n > tuning.FEW_STATES):
         groups.insert(0, means)  # one large run spends its time on covariances in any case
-    kept = frozenset(name for name in call.outputs if small(name, runs))
+    kept = frozenset(name for name in call.outputs if small(sizes[name]))
     return tuple(dict.fromkeys(filter(None, groups + alone))), kept
 
 

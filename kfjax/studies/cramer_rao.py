@@ -20,7 +20,8 @@ from jaxtyping import Bool, Float
 
 from kfjax.batching.canonical import CanonicalModel
 from kfjax.batching.lanes import into_lanes
-from kfjax.inputs.arrays import is_traced, read_count
+from kfjax.inputs import limits
+from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import value_of
 from kfjax.inputs.fields import is_plainly_definite
 from kfjax.inputs.options import Options
@@ -170,7 +171,9 @@ def cramer_rao(
                 "truth has a singular R, or an h that takes v, so the information in y is infinite "
                 "or unknown; expected sensor noise that is added and of full rank."
             )
-    runs = read_count("runs", runs, 1)
+    runs = limits.read_size("runs", runs, 1, limits.RUNS)
     model, series, _ = read_truth("cramer_rao", truth, steps, times, runs, u)
+    numbers = (series.steps + 8 * runs * isinstance(model, NonlinearModel)) * model.state_size**2
+    limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
     bound = run_whole("cramer_rao", _cramer_rao, read_key(key), model, series, runs)
     return with_names(bound, names_of(truth))

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
 from kfjax.inputs.axes import extent, marked
 from kfjax.inputs.records import Record
 from kfjax.inputs.series import Series, blank_series, read_inputs
@@ -154,7 +154,11 @@ def error_analysis(
             "expected the same. Pad the smaller model with states that do nothing."
         )
     u = read_inputs(truth if truth.input_size else assumed, u)
-    gain, steps = read_gain(assumed, gain), read_count("steps", steps, 1)
+    gain, steps = read_gain(assumed, gain), limits.read_size("steps", steps, 1, limits.STEPS)
     series = blank_series(assumed, steps, u, mask, truth=truth, gain=gain)
+    numbers = 4 * steps * truth.state_size**2 * (extent((truth, assumed, series), "runs") or 1)
+    limits.check_memory(
+        f"The covariances of {steps:,} steps", numbers, series.dtype, "Lower steps."
+    )
     options = read_options("error_analysis", assumed, form, parallel)
     return run_whole("error_analysis", _error_analysis, truth, assumed, series, gain, options)

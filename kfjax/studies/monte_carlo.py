@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh
+from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
@@ -211,9 +212,7 @@ def monte_carlo(
         >>> study.mse.shape, study.consistent
         ((50, 2), True)
     """
-    key, runs = read_key(key), read_count("runs", runs, 1)
-    if runs >= 2**31:
-        raise ValueError(f"runs is {runs}; expected fewer than 2**31.")
+    key, runs = read_key(key), limits.read_size("runs", runs, 1, limits.RUNS)
     model, series, _ = read_truth("monte_carlo", truth, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     states = _read_states(states, model.state_size)
@@ -224,6 +223,9 @@ def monte_carlo(
     call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs, chunk=chunk)
     with meshes.own_mesh(sharding):
         chunk = make_plan(call, Settings.now()).chunk or runs  # the estimators are traced for it
+        numbers = series.steps * (2 * chunk + 16 * len(named)) * (model.state_size + 1)
+        what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
+        limits.check_memory(what, numbers + series.steps * model.state_size**2, series.dtype, fix)
         exact = any(map(has_exact_sensors, modes_of(model)))
         experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
         staged = [stage_estimator(each, experiment) for each in named.values()]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
 from kfjax.inputs.axes import extent
 from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.inputs.types import KeyLike, SeriesLike
@@ -42,8 +42,9 @@ def read_truth(
     elif times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
     steps = extent((model, u), "steps") if steps is None else steps
-    series = blank_series(model, read_count("steps", steps, 1), u)
-    asked = {} if runs is None else {"runs=": read_count("runs", runs, 1)}
+    series = blank_series(model, limits.read_size("steps", steps, 1, limits.STEPS), u)
+    limits.check_size("steps", draws_per_run(model, series.steps), 2**32, "random numbers a run")
+    asked = {} if runs is None else {"runs=": limits.read_size("runs", runs, 1, limits.RUNS)}
     return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
 
 
@@ -95,6 +96,9 @@ def simulate(
         ((10, 200, 2), (10, 200, 1))
     """
     key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
+    numbers = (runs or 1) * series.steps * (model.state_size + model.observation_size)
+    fix = "Draw fewer, or use kf.monte_carlo, whose memory does not grow with the runs."
+    limits.check_memory(f"{runs or 1:,} runs of {series.steps:,} steps", numbers, series.dtype, fix)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     plan = decide(Call("simulate", model, series, (key, sampler), runs))
     return remember_pair(compiled(_simulate, plan.effort)(key, model, series, sampler, runs=runs))
@@ -126,6 +130,12 @@ def simulate_modes(
         [0, 1, 0, 1]
     """
     require("simulate_modes", model, Switching)
-    u = np.zeros((read_count("steps", steps, 1), model.input_size)) if model.input_size else None
+    u = (
+        np.zeros((limits.read_size("steps", steps, 1, limits.STEPS), model.input_size))
+        if model.input_size
+        else None
+    )
     truth = read_truth("simulate_modes", model, steps, None, runs, u)
+    numbers = (truth[2] or 1) * truth[1].steps
+    limits.check_memory("So many runs and steps", numbers, truth[1].dtype, "Draw fewer.")
     return run_whole("simulate_modes", _simulate_modes, read_key(key), *truth)

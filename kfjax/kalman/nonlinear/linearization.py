@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.inputs.arrays import read_count
+from kfjax.inputs import limits
 from kfjax.linalg import diagonal, matmul, transpose
 from kfjax.linalg.factors import factor_and_root
 from kfjax.xla import loops
@@ -53,7 +53,7 @@ class Method:
     iterations: int = dataclasses.field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        read_count("iterations", self.iterations, 1)
+        limits.read_size("iterations", self.iterations, 1, limits.REPEATS)
 
 
 @dataclasses.dataclass(frozen=True)
