@@ -16,11 +16,13 @@ from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
+from kfjax.linalg import diagonal
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
+from kfjax.xla import tuning
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -35,6 +37,9 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         "mean": layout.vectors(means.next_mean),
         "cov": layout.matrices(covariances.next_cov),
     }
+    variances = covariances.steps.variances
+    if variances is None and model.state_size > tuning.FEW_STATES:
+        variances = diagonal(covariances.steps.filtered.cov[..., None])[..., 0]
     filtered = Filtered(
         mean=layout.vectors(means.steps.mean),
         cov=layout.matrices(covariances.steps.filtered.cov),
@@ -47,6 +52,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
         log_likelihood=layout.scalars(means.log_likelihood),
         next=assemble(Gaussian, **following),
         mask=mask,
+        _variances=None if variances is None else layout.matrices(variances[..., 0]),
         _unresolved=jax.tree.map(layout.matrices, covariances.unresolved[0]),
     )
     return gating.annotate(filtered)

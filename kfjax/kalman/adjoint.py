@@ -5,21 +5,56 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from kfjax import equations
 from kfjax.batching.runs import run_halves
 from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman import health
 from kfjax.kalman.diffuse import handover
+from kfjax.kalman.linear.forward import forward_means, prior_cov
 from kfjax.kalman.linear.sensors import reduce_sensors
-from kfjax.kalman.problem import System
-from kfjax.kalman.smoothing import as_smoothed, smoother_covariances, smoother_means
-from kfjax.linalg import diagonal
+from kfjax.kalman.problem import Data, System
+from kfjax.kalman.smoothing import (
+    SmoothedMeans,
+    SmootherGains,
+    as_smoothed,
+    smoother_covariances,
+    smoother_means,
+)
+from kfjax.kalman.square_root import FactoredCov
+from kfjax.kalman.step import covariance_step
+from kfjax.kalman.sweeps import at_step, sweep
+from kfjax.linalg import Matrix, diagonal
 from kfjax.models.linear import Model
 
 
-def smooth_by_adjoint(model: Model, series: Series, options: Options) -> tuple:
-    """The estimate; and for each run, whether its means are sound, and whether the rest is."""
-    halves: tuple = functools.partial(smoother_covariances, by_adjoint=True), smoother_means
+def _means_without_storing(system: System, gains: SmootherGains, data: Data) -> SmoothedMeans:
+    """`smoother_means` of a proper prior, which finds each covariance again as it needs it."""
+
+    def step(predicted: FactoredCov, row: tuple) -> tuple:
+        fields, mean, r = row
+        following, correction = covariance_step(predicted, fields)
+        pulled = fields.operators()[0].T @ Matrix(r)
+        return following, mean + equations.smooth_by_adjoint(
+            Matrix(correction.filtered.cov), pulled
+        ).array
+
+    filtered = forward_means(system, gains.forward, data)
+    found = smoother_means(system, gains, data, filtered)
+    rows = system.fields, filtered.steps.mean, found.steps.adjoint
+    mean = sweep(step, at_step(prior_cov(system), 0), rows, system.steps, active=system.active)[1]
+    return found._replace(steps=found.steps._replace(mean=mean))
+
+
+def smooth_by_adjoint(model: Model, series: Series, options: Options, again: bool) -> tuple:
+    """The estimate; and for each run, whether its means are sound, and whether the rest is.
+
+    The means read no stored covariance if they are to find them `again`.
+    """
+    halves: tuple = (
+        functools.partial(smoother_covariances, by_adjoint=True),
+        _means_without_storing if again else smoother_means,
+    )
     if options.handover:
         pair = handover.smoothed_covariances, handover.smoothed_means
         halves = tuple(functools.partial(half, options.handover) for half in pair)
@@ -27,7 +62,8 @@ def smooth_by_adjoint(model: Model, series: Series, options: Options) -> tuple:
     def judged(system: System) -> tuple[tuple, Any]:
         smoothing, gains = halves[0](system)
         # It loses the digits that a variance loses, as from a vague prior.
-        variances = diagonal((gains.late if options.handover else gains).forward.steps.filtered.cov)
+        steps = (gains.late if options.handover else gains).forward.steps
+        variances = diagonal(steps.filtered.cov) if steps.variances is None else steps.variances
         least = jnp.where(variances > 0, variances, jnp.inf).min(0, keepdims=True)
         span = health.variance_error(variances.max(0, keepdims=True), least, system.fields).max(0)
         eps = jnp.finfo(span.dtype).eps

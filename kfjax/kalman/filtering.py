@@ -62,6 +62,7 @@ def _with_all_sensors(
     corrections = covariances.steps._replace(
         predicted_cov=before[1],
         filtered=after[1],
+        variances=None,
         innovation_cov=symmetrize(equations.observe(P, H, R)[0].array)[..., 0],
         gain=matmul(after[1].cov[..., None], transpose(weighted))[..., 0],
     )

@@ -14,11 +14,18 @@ from kfjax.inputs.records import Record, with_notes
 from kfjax.inputs.types import IndexLike
 from kfjax.kalman.health import MEAN_LIMIT
 from kfjax.kalman.nonlinear.linearization import wrap
-from kfjax.models.gaussian import Gaussian, Unresolved, project_moments, standard_deviation
+from kfjax.models.gaussian import (
+    Gaussian,
+    Unresolved,
+    project_moments,
+    roots_of,
+    standard_deviation,
+)
 from kfjax.models.names import Names, position, shown_names
 from kfjax.reports.frames import continue_index, frame
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import LazyRecord, output
+from kfjax.xla import tuning
 from kfjax.xla.debugging import with_own_transfers
 
 
@@ -51,14 +58,18 @@ class Estimate(LazyRecord):
         gap = jnp.abs(wrap(mean - self.mean, getattr(model, "periodic_x", ()), -1))
         # A state that is known exactly still has the rounding of the others.
         rounding = 64 * jnp.finfo(gap.dtype).eps * jnp.abs(self.mean).max((-2, -1), keepdims=True)
-        near = gap <= MEAN_LIMIT * self.std + rounding
+        near = gap <= MEAN_LIMIT * self._stored_std() + rounding
         near = near if active is None else near | ~jnp.broadcast_to(active, gap.shape)
         return near.all((-2, -1))
+
+    def _stored_std(self) -> Array:
+        """`std`, from the least that has to be stored for it."""
+        return standard_deviation(self.cov, self.mean.shape)
 
     @property
     def std(self) -> Float[Array, "*runs T n"]:
         """Standard deviations, shaped like `mean`."""
-        return standard_deviation(self.cov, self.mean.shape)
+        return self._stored_std() if self._waits("cov") else Estimate._stored_std(self)
 
     @property
     @with_own_transfers
@@ -112,6 +123,18 @@ class Filtered(Estimate):
     log_likelihood: Float[Array, "*runs"] = output("runs")
     next: Gaussian = output("runs n", "#runs n n")
     mask: Bool[Array, "*#runs T m"] | None
+    # Of a large model, so that `std` need not store `cov`.
+    _variances: Float[Array, "*#runs T n"] | None = output("#runs T n", default=None, kw_only=True)
+
+    @classmethod
+    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+        known = super()._known_fields(model, series, options)
+        return known if model.state_size > tuning.FEW_STATES else known | {"_variances": None}
+
+    def _stored_std(self) -> Array:
+        if self._variances is None:
+            return super()._stored_std()
+        return roots_of(self._variances, self.mean.shape)
 
 
 class Smoothed(Estimate):

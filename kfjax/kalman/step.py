@@ -17,6 +17,7 @@ from kfjax.linalg import (
     Inverse,
     Matrix,
     concatenate,
+    diagonal,
     identity_for,
     matmul,
     matrices,
@@ -37,6 +38,7 @@ class Correction(NamedTuple):
     normalizer: Array  # log det(2π S); NaN if a sensor was lost in rounding
     exact_scale: Array  # for a sensor with no variance at all, its scale; else infinite
     sensitivity: Sensitivity
+    variances: Any  # of the step's own `filtered`, so that they can be stored without it
 
 
 class MeanUpdate(NamedTuple):
@@ -93,6 +95,7 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         health.sensitivity(
             model, P.array, factor, K.array, keep.array, filtered.cov, following.cov
         ),
+        diagonal(filtered.cov) if model.large else None,
     )
 
 

@@ -35,15 +35,23 @@ class Unresolved(NamedTuple):
 
 
 @with_own_transfers
-def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
-    """The roots of the variances, broadcast against `shape`. Rounding below zero counts as zero."""
-    shape = jnp.broadcast_shapes(shape, cov.shape[:-1])
-    if is_traced(cov) or not is_on_one_cpu(cov):
-        return jnp.broadcast_to(safe_sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1)), shape)
-    std = np.sqrt(np.maximum(np.asarray(cov).diagonal(0, -2, -1), 0))  # which compiles nothing
+def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> Array:
+    """Standard deviations, broadcast against `shape`. Rounding below zero counts as zero."""
+    shape = jnp.broadcast_shapes(shape, variances.shape)
+    if is_traced(variances) or not is_on_one_cpu(variances):
+        return jnp.broadcast_to(safe_sqrt(variances), shape)
+    std = np.sqrt(np.maximum(np.asarray(variances), 0))  # which compiles nothing
     with jax.enable_x64(std.itemsize > 4):
-        home = cov.sharding if getattr(cov, "committed", False) else None
         return jax.device_put(np.broadcast_to(std, shape), home)
+
+
+@with_own_transfers
+def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
+    """`roots_of` the diagonal."""
+    if is_traced(cov) or not is_on_one_cpu(cov):
+        return roots_of(jnp.diagonal(cov, axis1=-2, axis2=-1), shape)
+    home = cov.sharding if getattr(cov, "committed", False) else None
+    return roots_of(np.asarray(cov).diagonal(0, -2, -1), shape, home)
 
 
 def cancellation_limit(like: Array) -> float:

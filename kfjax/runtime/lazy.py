@@ -65,8 +65,11 @@ class LazyRecord(Record):
         """Those that a call knows without computing."""
         return {}
 
+    def _waits(self, name: str) -> bool:
+        return type(vars(self).get(name)) is Deferred
+
     def _resolve(self, names: Iterable[str]) -> None:
-        if waiting := [name for name in names if type(vars(self).get(name)) is Deferred]:
+        if waiting := list(filter(self._waits, names)):
             vars(self).update(vars(self)[waiting[0]].read(waiting))
 
 
@@ -83,7 +86,8 @@ def _fields(
     """These fields of the result. Its `ok` also answers for the means already `returned`."""
     settings, verdict = dict(static) | ({"options": shortcut.options} if shortcut else {}), {}
     if shortcut and shortcut.by_adjoint and estimator.by_adjoint:
-        result, means, rest = estimator.by_adjoint(model, series, shortcut.options)
+        again = shortcut.recomputes and names == ("mean",)
+        result, means, rest = estimator.by_adjoint(model, series, shortcut.options, again)
         verdict["sound"] = means if names == ("mean",) else means & rest
     else:
         result = estimator.program(model, series, *others, **settings)

@@ -40,6 +40,7 @@ class Shortcut(NamedTuple):
     options: Options
     by_adjoint: bool = False
     means_only: bool = False
+    recomputes: bool = False  # the means alone are found without storing the covariances
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -136,6 +137,8 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
     groups, kept = _group_fields(call, plan, sizes)
     shortcut = _find_shortcut(call, plan)
+    if shortcut and shortcut.recomputes:
+        groups = tuple(dict.fromkeys([("mean",), *groups]))
     if shortcut and shortcut.means_only and ("mean",) not in groups:
         shortcut = None
     return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes, shortcut=shortcut)
@@ -165,7 +168,9 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
     options = Options(handover=steps_to_determine(model, call.series) if hands_over else None)
     small = model.state_size <= tuning.FEW_STATES
     if estimator.by_adjoint and (plan.shared or not small):
-        return Shortcut(options, by_adjoint=True, means_only=small)
+        stored = call.series.steps * model.state_size**2 * call.series.dtype.itemsize
+        alone = (plan.chunk or plan.runs or 1) == 1 and not (small or model.diffuse)
+        return Shortcut(options, True, small, alone and stored > tuning.MOST_STORED)
     return Shortcut(options) if options.handover else None
 
 

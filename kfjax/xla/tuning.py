@@ -70,6 +70,8 @@ FEW_PARAMETERS = 40
 NO_EFFORT, SMALL_LINEAR_EFFORT, FULL_EFFORT = 0, 2, 3
 # The most bytes of a field that are computed, or stored, before anyone has read it.
 MOST_UNASKED = 2**26
+# The most bytes of covariances that a smoother's means store; beyond, they are found twice.
+MOST_STORED = 2**28
 # How many times less often than its covariances a result's details, such as gains, are read.
 RARITY = 10
 # Data of more numbers than this keep their length, since padding would copy them.

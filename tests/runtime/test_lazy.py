@@ -12,8 +12,10 @@ import kfjax as kf
 from kfjax import equations
 from kfjax.inputs.records import amend
 from kfjax.runtime import lazy, threads
+from kfjax.runtime.execute import cut
 from kfjax.xla import tuning
 from tests.oracle import Joint, close, matches, slope, unit_model
+from tests.tiers import quick
 
 Y = np.random.default_rng(0).normal(size=(20, 5, 1))
 MODEL = unit_model()
@@ -175,3 +177,48 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
         with pytest.raises(Reached) as caught:
             call(y)
         assert caught.value.args[0] <= 15
+
+
+def temporary_bytes(monkeypatch, read):
+    """The most that a program takes, besides its arguments and results, for `read()`."""
+    sizes, run_in_chunks = [], lazy.run_in_chunks
+
+    def noted(plan, program, operands, *rest):
+        lowered = program.func.lower(*cut(plan, operands)(0), **program.keywords)
+        sizes.append(lowered.compile().memory_analysis().temp_size_in_bytes)
+        return run_in_chunks(plan, program, operands, *rest)
+
+    monkeypatch.setattr(lazy, "run_in_chunks", noted)
+    return read(), max(sizes)
+
+
+LARGE_READS = {
+    "std": (lambda *given: kf.filter(*given).std),
+    "smooth": (lambda *given: kf.smooth(*given).mean),
+    "forecast": (lambda *given: kf.forecast(*given, 2).mean),
+}
+
+
+@pytest.mark.parametrize("name", quick(LARGE_READS, "std"))
+def test_many_states_store_no_covariance_that_is_not_read(name, monkeypatch):
+    n, steps, rng = 60, 500, np.random.default_rng(0)
+    model = kf.Model(F=rng.normal(size=(n, n)) / 12, H=rng.normal(size=n), Q=1, R=1, P0=1)
+    y, read = rng.normal(size=steps), LARGE_READS[name]
+    expected = jax.jit(read)(model, y)
+    for limit in ("MOST_UNASKED", "MOST_STORED"):
+        monkeypatch.setattr(tuning, limit, 2**20)
+    found, size = temporary_bytes(monkeypatch, lambda: read(model, y))
+    close(found, expected)
+    assert size < 0.3 * steps * n * n * 8
+
+
+def test_many_sensors_take_memory_in_proportion(monkeypatch):
+    model = kf.models.dynamic_factor(np.random.default_rng(0).normal(size=(500, 3)), [0.5])
+    found = kf.filter(model, np.ones((200, 500)))
+    assert temporary_bytes(monkeypatch, lambda: (found.ok, found.std))[1] < 20 * 200 * 500 * 8
+
+
+def test_std_compiles_nothing_for_a_new_length(traces):
+    assert kf.filter(MODEL, np.ones(5)).std.shape == (5, 1)
+    traces.clear()
+    assert kf.filter(MODEL, np.ones(6)).std.shape == (6, 1) and not traces

@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
 import kfjax as kf
+from kfjax.studies.diagnose import _diagnose
 from tests.oracle import close, random_problem, unit_model
 
 
@@ -51,3 +53,10 @@ def test_the_summary_says_what_is_wrong(changes, noise, words):
     if words.startswith("Nothing"):
         for pvalues in (found.per_run.nis_pvalue, found.per_run.ljung_box_pvalue):
             assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.035)
+
+
+def test_memory_is_bounded_by_the_result():
+    innovations = jax.ShapeDtypeStruct((40_960, 200, 2), float)
+    given = innovations, np.ones((200, 2, 2)), None, None, np.ones(40_960, bool)
+    memory = _diagnose.lower(*given, 10).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1.5 * memory.output_size_in_bytes

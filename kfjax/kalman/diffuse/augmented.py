@@ -20,7 +20,15 @@ from kfjax.kalman.linear.forward import Covariances, Means, finish_means, forwar
 from kfjax.kalman.problem import Data, StepData, System
 from kfjax.kalman.step import MeanUpdate
 from kfjax.kalman.sweeps import shift, sweep
-from kfjax.linalg import concatenate, matmul, sum_rows, symmetrize, transpose, triangularize
+from kfjax.linalg import (
+    concatenate,
+    diagonal,
+    matmul,
+    sum_rows,
+    symmetrize,
+    transpose,
+    triangularize,
+)
 from kfjax.linalg.factors import identity_like, safe_sqrt
 from kfjax.linalg.gram_schmidt import factorize_root
 from kfjax.models.gaussian import Unresolved, cancellation_limit, with_infinities
@@ -215,6 +223,7 @@ def filtered_covariances(
             steps.innovation_cov, before, A.predicted_y, matmul(jnp.abs(H), size)
         )[0],
         filtered=steps.filtered._replace(cov=cov),
+        variances=None if steps.variances is None else diagonal(cov),
         gain=matmul(-A.mean, pull, steps.gain),
     )
     last = response.means.next_mean[None], matmul(jnp.abs(system.fields.F[-1:]), size[-1:])
