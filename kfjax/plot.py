@@ -109,7 +109,7 @@ def _clock(times: Any, steps: int) -> tuple[Any, str]:
 def _steps_before(result: Estimate, steps: int, data: dict[str, np.ndarray]) -> int:
     """How many steps of `data` come before the result's own, as a forecast's history does."""
     lengths = [len(values) for values in data.values() if len(values) != steps]
-    past = result._notes.labels.get("past")
+    past: Any = result._notes.labels.get("past")
     if past is None and lengths and isinstance(result, Forecast):
         past = lengths[0]
     for name, values in data.items():

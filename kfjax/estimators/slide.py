@@ -211,8 +211,8 @@ def slide(
         seen = series.mask or jax.tree.map(np.logical_not, _nothing_seen(series))
         return now, amend(series, mask=seen), prior, step, memory
 
-    given = arguments(window and window._memory)
-    plan = decide(Call("slide", *given[:2], given[2:]))
+    given = arguments(None if window is None else window._memory)
+    plan = decide(Call("slide", given[0], given[1], given[2:]))
     program = compiled(_slide, plan.effort)
     if window is None:
         numbers = 8 * (plan.runs or 1) * own * max(model.state_size, model.observation_size) ** 2

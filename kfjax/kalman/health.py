@@ -127,8 +127,9 @@ def sensitivity(
     pivots = _largest(scale * factor.weights)
     error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
     # Rounding S by δ moves a mean by K δ S⁻¹ ν. A root's rounding is not passed through K.
-    passed_on = variance_error(_product(K * K, scale) + before, after, model)
-    passed_on = digits.eps if by_roots or model.gain is not None else passed_on
+    passed_on: Any = digits.eps
+    if not by_roots and model.gain is None:
+        passed_on = variance_error(_product(K * K, scale) + before, after, model)
     carried = (
         digits.eps * (passed_on * scale),
         digits.eps**2 * sum_rows(_product(model.H**2, after)),

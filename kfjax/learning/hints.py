@@ -64,4 +64,4 @@ def find_hints(objective: Objective, scales: Scales) -> Hints:
     step = zeros[..., 0] + (_first_step(objective) if rates.any() else 0)
     # An amplitude that starts at 0 has no logarithm to move.
     numbers = rates * (~added | (starts != 0)), starts * added, step, centres
-    return Hints(*(a.astype(zeros.dtype) for a in numbers), bounded > 0, unknown > 0)
+    return Hints._make([*(a.astype(zeros.dtype) for a in numbers), bounded > 0, unknown > 0])

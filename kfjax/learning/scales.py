@@ -121,7 +121,7 @@ def scales_of_parameters(build: Callable, structures: Any, model: Any) -> Scales
         values = [part.start for part in parts]
         values[k] = value.astype(values[k].dtype)
         try:
-            return _growth(model, build(outline.unflatten(map(jnp.asarray, values))))
+            return _growth(model, build(jax.tree.unflatten(outline, map(jnp.asarray, values))))
         except ValueError:  # it has left its domain, which no scale does
             return None
 

@@ -117,7 +117,7 @@ class Diagnostics(Record):
 class _Sums(NamedTuple):
     """What the tests need of some runs, about a common centre. Each is a column for the sensors."""
 
-    count: Array
+    seen: Array
     total: Array
     squares: Array
     central: tuple[Array, ...]  # powers 2, 3 and 4
@@ -194,10 +194,10 @@ def _diagnose(
         None if a is None else canonical(a, k) for a, k in zip(given, (2, 3, 2, 1, 0), strict=True)
     ]
     z, nis, own = map_runs(layout, functools.partial(_standardize, lags), *parts)
-    centre = jnp.nan_to_num(own.total.sum(0) / own.count.sum(0))[..., None]
+    centre = jnp.nan_to_num(own.total.sum(0) / own.seen.sum(0))[..., None]
     pooled = map_runs(layout, lambda z: _sums(z, centre, lags), z[..., None])
-    each = jax.tree.map(layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(own)))
-    return Diagnostics(*each, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags)
+    z, nis, each = jax.tree.map(layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(own)))
+    return Diagnostics(z, nis, each, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags)
 
 
 def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
