@@ -135,7 +135,8 @@ def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
     """Raise if a concrete array holds an infinity, or a NaN unless it may have `gaps`."""
     if is_traced(array):
         return
-    bad = np.isinf(array := np.asarray(array)) if gaps else ~np.isfinite(array)
+    array = np.asarray(array)
+    bad = np.isinf(array) if gaps else ~np.isfinite(array)
     if bad.any():
         index = np.argwhere(bad)[0].tolist()
         raise ValueError(f"{name}{index or ''} is {array[tuple(index)]}; expected a finite number.")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import is_traced, to_host
 from kfjax.inputs.axes import with_both_axes
 from kfjax.learning.constraints import Bounded
 from kfjax.learning.objective import Objective
@@ -37,8 +37,9 @@ def _first_step(objective: Objective) -> Any:
     if not isinstance(model, NonlinearModel) or "v" in arguments_of("h", model.h):
         return 0
     xp = jnp if is_traced(model.R, series) else np
-    y, R = (xp.asarray(with_both_axes(field)) for field in (series.y, model.R))
-    y = y if series.mask is None else xp.where(with_both_axes(series.mask), y, np.nan)
+    fields = to_host((series.y, model.R, series.mask))
+    y, R, mask = (None if a is None else xp.asarray(with_both_axes(a)) for a in fields)
+    y = y if mask is None else xp.where(mask, y, np.nan)
     squares, axes = xp.diff(y, axis=1) ** 2 / 2, 1 if objective.per_run else (0, 1)
     with np.errstate(all="ignore"):
         ratios = squares / xp.diagonal(R, axis1=-2, axis2=-1).mean(1, keepdims=True)

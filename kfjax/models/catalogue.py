@@ -31,6 +31,7 @@ def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     return with_marks_of(dt, xp.stack(rows, -2))
 
 
+_MOST_DIMS = 1000
 _LONGEST = 1e19  # a step whose square is finite in either precision
 
 
@@ -147,7 +148,7 @@ def constant_velocity(
         (2, 4)
     """
     return _kinematic(
-        _Chain(2, limits.read_size("dims", dims, 1, limits.DIMENSION // 2)),
+        _Chain(2, limits.read_size("dims", dims, 1, _MOST_DIMS)),
         dt,
         Q=Q,
         R=R,
@@ -190,7 +191,7 @@ def constant_acceleration(
         (9, 9)
     """
     return _kinematic(
-        _Chain(3, limits.read_size("dims", dims, 1, limits.DIMENSION // 3)),
+        _Chain(3, limits.read_size("dims", dims, 1, _MOST_DIMS)),
         dt,
         Q=Q,
         R=R,

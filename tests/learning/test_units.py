@@ -168,3 +168,14 @@ def test_steps_cost_nothing_until_they_are_taken(monkeypatch):
     monkeypatch.setattr(driver, "_USUAL_STEPS", 1)
     for most in (10**9, 10**20):
         close(kf.fit(start, y[0], max_steps=most).history, usual.history)
+
+
+@pytest.mark.full
+def test_histories_that_grew_in_some_chunks_only(monkeypatch):
+    y = np.tile(np.cumsum(X[:, :1], 0), (1100, 1, 1))
+    y[-1] = np.cumsum(X[:, 1:], 0) + 3 * X[:, :1]
+    y[:1056], start = np.nan, models.local_level(Q=1e-3)
+    usual = kf.fit(start, y, per_run=True)
+    monkeypatch.setattr(driver, "_USUAL_STEPS", 1)
+    close(kf.fit(start, y, per_run=True, max_steps=10**9).history, usual.history)
+    assert kf.fit_em(start, y[-1], max_steps=10**9, tolerance=1).steps < 10**4
