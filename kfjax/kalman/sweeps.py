@@ -19,6 +19,7 @@ from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.summation import add_compensated
 from kfjax.xla import loops
 from kfjax.xla.fusion import as_one_kernel
+from kfjax.xla.modes import differentiated
 from kfjax.xla.sizes import broadcast_size
 
 
@@ -115,19 +116,21 @@ def _select(condition: Array, a: Array, b: Array) -> Array:
     return jnp.where(condition, a, b)
 
 
-def _without_derivative_unless(active: Array, a: Array) -> Array:
-    if not jnp.issubdtype(a.dtype, jnp.floating):
-        return a
-    return lax.select(active.reshape(()), a, lax.stop_gradient(a))
+def _without_derivative_unless(active: Array, step: Callable, *arguments: Any) -> tuple:
+    """All that `step` reads is cut off, or a NaN in it would meet the zero cotangent."""
+
+    def cut_off(a: Array) -> Array:
+        floating = jnp.issubdtype(a.dtype, jnp.floating)
+        return lax.select(active.reshape(()), a, lax.stop_gradient(a)) if floating else a
+
+    closed, constants = jax.closure_convert(step, *arguments)
+    return closed(*jax.tree.map(cut_off, (*arguments, *constants)))
 
 
 def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
-    # Whatever it reads is cut off as well, or a NaN in it would meet the zero cotangent.
-    closed, constants = jax.closure_convert(step, carry, row[0])
-    read = jax.tree.map(
-        functools.partial(_without_derivative_unless, row[1]), (carry, row[0], *constants)
-    )
-    following, outputs = closed(*read)
+    if differentiated.value:
+        step = functools.partial(_without_derivative_unless, row[1], step)
+    following, outputs = step(carry, row[0])
     kept = jax.tree.map(functools.partial(_select, row[1]), following, carry)
     return kept, zero_unless(row[1], outputs)
 

@@ -18,6 +18,7 @@ from kfjax.models.switching import Switching
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting
 from kfjax.runtime.plan import Route
+from kfjax.xla.modes import differentiated
 from kfjax.xla.programs import compiled
 
 
@@ -55,7 +56,9 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
         )
         return loss.sum(), (values, loss, extras)
 
-    slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
+    # A plain linear model's gradient has a closed form, which passes over padded steps by itself.
+    with differentiated(bool(objective.options.method or objective.options.gate)):
+        slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
     accurate = extras[1] & ~over_runs(_held_by_underflow, objective, values, slopes[0])
     return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
 

@@ -8,6 +8,8 @@ import jax
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
 # Set while a step is traced to be taken apart into entries, which needs its loops written out.
 entrywise = jax.make_user_context(False)
+# Set while padded steps are traced to be differentiated, which only a fit does.
+differentiated = jax.make_user_context(False)
 
 
 @functools.cache
