@@ -143,6 +143,7 @@ def _slide(
         ahead = _step_through(model, series, prior, step, options)
     mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
     mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
+    ok &= gating.resisted
     weights = None if gate is None else rows["weight"].value[..., 0]
     memory = Memory(rows, start, ahead)
     return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)
