@@ -81,7 +81,7 @@ class State(NamedTuple):
     ending: Array  # the status, unless the retreat finds a way on
     memory: Any
     position: Array  # in the round's basis, from its start
-    round_loss: Array
+    round_loss: Array  # the least at any round's start; in rounding, the loss goes up and down
     round_end: Array
     idle_rounds: Array  # in a row, that gained nothing
     steps: Array
@@ -189,9 +189,8 @@ def _search_direction(state: State, first: Array) -> tuple[Line, Any]:
 def _new_round(state: State, end: Array) -> State:
     blank = namespace(state.trial).zeros_like
     memory, position = jax.tree.map(blank, (state.memory, state.trial))
-    return state._replace(
-        memory=memory, position=position, round_loss=state.current.loss, round_end=end
-    )
+    best = namespace(state.trial).minimum(state.round_loss, state.current.loss)
+    return state._replace(memory=memory, position=position, round_loss=best, round_end=end)
 
 
 class Progress(NamedTuple):
