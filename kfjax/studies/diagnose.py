@@ -194,8 +194,8 @@ def _diagnose(
         None if a is None else canonical(a, k) for a, k in zip(given, (2, 3, 2, 1, 0), strict=True)
     ]
     z, nis, own = map_runs(layout, functools.partial(_standardize, lags), *parts)
-    centre = jnp.nan_to_num(own.total.sum(0) / own.seen.sum(0))[..., None]
-    pooled = map_runs(layout, lambda z: _sums(z, centre, lags), z[..., None])
+    centre = jnp.nan_to_num(own.total.sum(0) / own.seen.sum(0))[None, None, ..., None]
+    pooled = map_runs(layout, lambda z, centre: _sums(z, centre[0], lags), z[..., None], centre)
     z, nis, each = jax.tree.map(layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(own)))
     return Diagnostics(z, nis, each, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags)
 
