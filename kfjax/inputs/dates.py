@@ -69,6 +69,8 @@ def find_rows(name: str, own: Any, steps: Any, ahead: int = 0, owner: str = "y")
         if rows is None and not (own.equals(steps) or is_default(own) or is_default(steps)):
             _warn_of_pairing(name, owner)
         return rows
+    if is_default(own) and is_default(steps):  # which says nothing of where y starts
+        return None
     if not own.is_unique:
         if own[: len(steps)].equals(steps) or is_default(steps):
             return None
@@ -76,7 +78,7 @@ def find_rows(name: str, own: Any, steps: Any, ahead: int = 0, owner: str = "y")
     rows = own.get_indexer(steps)
     if (rows >= 0).all():
         if is_default(own) and len(own) == len(steps) + ahead:
-            return None if is_default(steps) else _warn_of_pairing(name, owner)
+            return _warn_of_pairing(name, owner)
         return np.concatenate([rows, _rows_after(name, own, steps, ahead)]) if ahead else rows
     if is_default(own) or is_default(steps):
         return None

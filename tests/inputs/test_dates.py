@@ -74,8 +74,9 @@ def test_future_rows_under_jit_and_with_inputs():
     model = models.regression(X.to_numpy(), R=1.0).replace(D=1)
     found = jax.jit(lambda model, y: kf.smooth(model, y, u=np.arange(8)).mean[0])
     close(found(model, NOISY[:4].to_numpy() + np.arange(4)), least_squares(slice(4))[0])
-    with pytest.raises(ValueError, match="R has 8 steps, but y has 4"):
-        kf.filter(unit_model(R=kf.PerStep(np.ones(8))), np.ones(4))
+    for kind in (np.array, pd.Series):
+        with pytest.raises(ValueError, match="R has 8 steps, but y has 4"):
+            kf.filter(unit_model(R=kf.PerStep(kind(np.ones(8)))), kind(np.ones(4)))
 
 
 def test_components_with_different_dates_and_their_parts():
