@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import (
-    default_precision,
-    is_traced,
-)
+from kfjax.inputs.arrays import default_precision, is_traced
 from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.types import FieldLike, ScalarLike
@@ -33,6 +30,10 @@ def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
 
 _MOST_DIMS = 1000
 _LONGEST = 1e19  # a step whose square is finite in either precision
+
+
+def _read_dims(dims: Any) -> int:
+    return limits.read_size("dims", dims, 1, _MOST_DIMS)
 
 
 def _terms(dt: Any) -> list:
@@ -147,14 +148,7 @@ def constant_velocity(
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
         (2, 4)
     """
-    return _kinematic(
-        _Chain(2, limits.read_size("dims", dims, 1, _MOST_DIMS)),
-        dt,
-        Q=Q,
-        R=R,
-        m0=m0,
-        P0=P0,
-    )
+    return _kinematic(_Chain(2, _read_dims(dims)), dt, Q=Q, R=R, m0=m0, P0=P0)
 
 
 def constant_acceleration(
@@ -190,11 +184,4 @@ def constant_acceleration(
         >>> kf.models.constant_acceleration(3).F.shape
         (9, 9)
     """
-    return _kinematic(
-        _Chain(3, limits.read_size("dims", dims, 1, _MOST_DIMS)),
-        dt,
-        Q=Q,
-        R=R,
-        m0=m0,
-        P0=P0,
-    )
+    return _kinematic(_Chain(3, _read_dims(dims)), dt, Q=Q, R=R, m0=m0, P0=P0)
