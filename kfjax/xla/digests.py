@@ -5,6 +5,7 @@ of the trace. It is traced here, and known by that. What cannot be known equals 
 """
 
 import hashlib
+import os
 import re
 import weakref
 from collections.abc import Callable, Hashable
@@ -19,7 +20,7 @@ from kfjax.xla.extensions import is_literal, pieces
 
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
 _HIGHEST_ORDER = 4  # of rules within rules; the Hessian of an extended filter takes three
-_PACKAGE = str(Path(__file__).parents[1])
+PACKAGE_FOLDER = str(Path(__file__).parents[1]) + os.sep
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 _described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -91,7 +92,7 @@ def _describe_rule(jaxpr: Any, equation: Any, call: str, objects: list, rules: t
     sources = [info.func_src_info for info in written if info]
     # kfjax's own rules follow from the calls that they belong to.
     own = equation.primitive.name == "with_derivative" or (
-        sources and all(_PACKAGE in source for source in sources)
+        sources and all(PACKAGE_FOLDER in source for source in sources)
     )
     key = call, *sources
     if own or key in rules or len(rules) == _HIGHEST_ORDER:

@@ -1,5 +1,7 @@
 """A user's function computes what it would now, and its twin compiles nothing."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -117,6 +119,14 @@ def test_a_derivative_rule_that_reads_a_variable(make, kind):
         model = model_of(make(kind(k), kind(k)))
         matches(kf.filter(model, y), Joint(unit_model(F=k, m0=1), 3).filtered(y))
         model = model_of(make(1.0, kind(k)))  # only the rule differs
+        close(kf.predict(model, kf.Gaussian(1.0, 1.0)).cov, [[k**2 + 1]])
+
+
+def test_a_rule_from_a_package_beside_kfjax_is_not_taken_for_its_own():
+    scope = {"jax": jax}
+    exec(compile(inspect.getsource(with_jvp), kf.__path__[0] + "_models/rules.py", "exec"), scope)
+    for k in (1.0, 3.0):
+        model = model_of(scope["with_jvp"](1.0, k))
         close(kf.predict(model, kf.Gaussian(1.0, 1.0)).cov, [[k**2 + 1]])
 
 
