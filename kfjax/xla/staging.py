@@ -72,7 +72,7 @@ class Staged:
         return hashlib.sha256("".join([self.program.digest, *values]).encode()).hexdigest()
 
 
-def _with_numbers_as_constants(jaxpr: Any) -> tuple[Any, list]:
+def _with_numbers_as_arguments(jaxpr: Any) -> tuple[Any, list]:
     """`jaxpr`, with an argument for each number that its own equations hold; and those numbers."""
     numbers = {}
 
@@ -93,7 +93,7 @@ def _stage(function: Callable, arguments: tuple, keywords: dict, live: bool) -> 
     trees = jax.tree.structure((arguments, keywords)), jax.tree.structure(shapes)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
     lifts = live and pieces.Var
-    jaxpr, numbers = _with_numbers_as_constants(closed.jaxpr) if lifts else (closed.jaxpr, [])
+    jaxpr, numbers = _with_numbers_as_arguments(closed.jaxpr) if lifts else (closed.jaxpr, [])
     return Staged(constants + numbers, _Program(*describe_jaxpr(jaxpr), *trees, jaxpr))
 
 
