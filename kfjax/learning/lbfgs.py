@@ -3,9 +3,9 @@
 Its phases are `rescaling` at the start, a pass of `probing` that ends in a verdict, the
 `line_search`es of a round, and last a look back from `saturation`.
 
-It is a state machine that takes in one evaluation a step and names the next. So the
-likelihood is compiled once and apart from it, and under `vmap` no run waits for another. Given
-NumPy's arrays it runs in NumPy, which spares a small fit half of its compiling.
+It is a state machine that takes in one evaluation a step and names the next. So the likelihood is
+compiled once and apart from it, and under `vmap` no run waits for another. Given NumPy's arrays it
+runs in NumPy, which spares a small fit half of its compiling.
 
 A library's optimiser will not do. On the nine regressions of the convergence tests, SciPy's
 L-BFGS-B with its defaults found the maximum once and reported success nine times.
