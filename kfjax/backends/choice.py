@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.backends import gpu, scan, tpu
-from kfjax.backends.entries import Unsupported
 from kfjax.backends.loop import Loop, TracedStep
+from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import read_choice
 from kfjax.inputs.notices import warn
 from kfjax.xla.modes import kernel_mode

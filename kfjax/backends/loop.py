@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.backends.entries import Entry, Graph, Unsupported, evaluate, needed_for
+from kfjax.backends.evaluation import check_operations, evaluate, in_entries, needed_for
+from kfjax.entries.graph import Entry, Unsupported
 from kfjax.linalg import concatenate
 from kfjax.xla import tuning
 
@@ -26,10 +27,7 @@ class TracedStep:
     @functools.cached_property
     def in_entries(self) -> tuple[list[list], list[list]]:
         """The entries of each argument, and of each result."""
-        graph = Graph()
-        arguments = [graph.inputs(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
-        results = graph.run(self.jaxpr, arguments)
-        return [list(a.flat) for a in arguments], [list(a.flat) for a in results]
+        return in_entries(self.jaxpr)
 
 
 class Stream(NamedTuple):
@@ -65,6 +63,7 @@ class Loop:
         needed = self._live(roots + [e for output in self._outputs for e in output])
         if len(needed) > tuning.KERNEL_OPERATIONS:
             raise Unsupported(f"its step takes {len(needed)} operations")
+        check_operations(needed)
         self.operations = len(needed)
         self._carries = [i for i in range(carries) if not needed.isdisjoint(arguments[i])]
         self._carried = [e for i in self._carries for e in arguments[i]]
@@ -112,10 +111,10 @@ class Loop:
         """The last entries on the way from the inputs that the carry has had no part in."""
         dependent, found = set(self._carried), []
         for entry in sorted(needed_for(self._results()), key=lambda entry: entry.number):
-            operands = [a for a in entry.operands if isinstance(a, Entry)]
+            operands = [a for a in entry.operands if a.value is None]
             if not dependent.isdisjoint(operands):
                 dependent.add(entry)
-                found += [a for a in operands if a not in dependent and a.apply is not None]
+                found += [a for a in operands if a not in dependent and a.operands]
         return list(dict.fromkeys(found))
 
     def at_every_step(self, entries: Sequence[Entry]) -> list[Array]:

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.backends.choice import KERNELS, choose, no_kernel
-from kfjax.backends.entries import Unsupported
 from kfjax.backends.loop import Loop, TracedStep
+from kfjax.entries.graph import Unsupported
 from kfjax.xla import extensions, modes, tuning
 from kfjax.xla.derivatives import partial_jvp
 from kfjax.xla.sizes import is_symbolic

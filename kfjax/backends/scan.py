@@ -6,8 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.backends.entries import Entry, needed_for
+from kfjax.backends.evaluation import needed_for
 from kfjax.backends.loop import Loop, Stream
+from kfjax.entries.graph import Entry
 from kfjax.xla import loops, tuning
 
 _rows = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.backends.entries import Unsupported
 from kfjax.backends.loop import Loop, Stream, padded
+from kfjax.entries.graph import Unsupported
 
 _ROWS, _COLUMNS = 8, 128  # of a vector register
 _VMEM = 4 * 2**20  # bytes for the stretches in hand; as much again is being fetched

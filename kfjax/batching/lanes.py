@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax.xla.modes import may_be_accelerated
+from kfjax.xla.modes import entrywise, may_be_accelerated
 
 
 def _swap(array: Array, axes: int) -> Array:
@@ -14,7 +14,7 @@ def _swap(array: Array, axes: int) -> Array:
 
     A CPU does it faster as a matrix's transpose. On a TPU that would copy what is otherwise free.
     """
-    if may_be_accelerated():
+    if entrywise.value or may_be_accelerated():
         return array.transpose(*range(axes, array.ndim), *range(axes))
     front, back = array.shape[:axes], array.shape[axes:]
     return array.reshape(math.prod(front), math.prod(back)).T.reshape(*back, *front)

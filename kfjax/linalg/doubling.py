@@ -40,12 +40,14 @@ def balance(A: Array) -> Array:
     links = lax.stop_gradient(jnp.abs(A))
     links += identity_like(A) * jnp.sqrt(links * transpose(links)).max((-3, -2), keepdims=True)
 
-    def adjust(_: int, d: Array) -> Array:
+    def adjust(d: Array, _: None) -> tuple[Array, None]:
         scaled = links * (transpose(d) / d)
         rows, columns = scaled.sum(-2, keepdims=True), transpose(scaled.sum(-3, keepdims=True))
-        return d * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** 0.25
+        return d * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** 0.25, None
 
-    return jnp.exp2(jnp.round(jnp.log2(loops.fori_loop(0, 24, adjust, jnp.ones_like(diagonal(A))))))
+    return jnp.exp2(
+        jnp.round(jnp.log2(loops.scan(adjust, jnp.ones_like(diagonal(A)), length=24)[0]))
+    )
 
 
 def _double_plainly(first: tuple, second: tuple) -> tuple:

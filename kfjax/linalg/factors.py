@@ -24,6 +24,7 @@ from kfjax.linalg.products import (
 from kfjax.xla import loops, tuning
 from kfjax.xla.derivatives import with_derivative
 from kfjax.xla.fusion import materialize
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import broadcast_size
 
 Carry = TypeVar("Carry")
@@ -168,7 +169,11 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
     s = jnp.broadcast_to(s, (*s.shape[:-1], lanes))
     floor = (size + 2) * jnp.finfo(s.dtype).eps * jnp.abs(diagonal(s) if scale is None else scale)
     operands = lax.stop_gradient((s, b, floor))
-    if size <= tuning.OWN_FACTOR or (*b.shape[:-2], b.shape[-1]) != (*s.shape[:-2], lanes):
+    if (
+        size <= tuning.OWN_FACTOR
+        or entrywise.value
+        or (*b.shape[:-2], b.shape[-1]) != (*s.shape[:-2], lanes)
+    ):
         result = _solve_by_elimination(*operands)
     else:  # batched LAPACK can deadlock on a CPU, so there it gets one matrix at a time
         single = s.size == size * size

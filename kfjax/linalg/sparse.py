@@ -24,6 +24,11 @@ class SparsityPattern:
     columns: tuple[int, ...]
 
     @property
+    def lines(self) -> int:
+        """How many there are."""
+        return len(self.diagonals) + len(self.rows) + len(self.columns)
+
+    @property
     def T(self) -> "SparsityPattern":
         """That of the transpose."""
         return SparsityPattern(tuple(-k for k in self.diagonals), self.columns, self.rows)

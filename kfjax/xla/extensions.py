@@ -54,6 +54,28 @@ def is_literal(atom: Any) -> bool:
     return hasattr(atom, "val")
 
 
+def opened(closed: Any) -> tuple[Any, list]:
+    """A jaxpr that takes the constants of a `closed` one ahead of its arguments; and those."""
+    jaxpr = closed.jaxpr
+    return with_arguments(jaxpr, [*jaxpr.constvars, *jaxpr.invars]), list(closed.consts)
+
+
+def with_arguments(jaxpr: Any, variables: list) -> Any:
+    """`jaxpr`, taking these and closing over nothing."""
+    unnamed = jaxpr.debug_info._replace(arg_names=None)
+    return jaxpr.replace(constvars=[], invars=variables, debug_info=unnamed)
+
+
+def prune(jaxpr: Any, wanted: Sequence[bool], keep_arguments: bool = False) -> tuple[Any, list]:
+    """An open jaxpr with the `wanted` results alone; and which arguments it still takes."""
+    return pieces.dce_jaxpr(jaxpr, list(wanted), instantiate=keep_arguments)
+
+
+def zero_tangent(array: Any) -> Any:
+    """The symbol for a tangent that is zero."""
+    return pieces.Zero(jax.typeof(array).to_tangent_aval())
+
+
 def for_one_known_device(context: Any) -> bool:
     """Whether the program of a lowering `context` is neither exported nor spread over devices."""
     module = context.module_context

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.xla import extensions, tuning, versions
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import at_most
 
 _COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
@@ -50,6 +51,8 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
 
     Each copy may round differently, so a small array is worth storing too if its terms cancel.
     """
+    if entrywise.value:
+        return a
     if not versions.needs_fusion_hints(a):
         return lax.optimization_barrier(a)
     cheap = at_most(a.size, 1 if however_small else tuning.TINY)
@@ -58,6 +61,8 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
 
 def storing_costly_terms(function: Callable[[Array], Array], argument: Array) -> Array:
     """`function(argument)`, with each sine and the like stored, not recomputed for each result."""
+    if entrywise.value:
+        return function(argument)
     program = jax.make_jaxpr(function)(argument)
     jaxpr = program.jaxpr
     if not all(equation.primitive.name in _PLAIN for equation in jaxpr.eqns):
@@ -92,7 +97,7 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
     tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), tuning.TINY)
-    if not versions.needs_fusion_hints(carry, rows) or tiny or not small:
+    if entrywise.value or not versions.needs_fusion_hints(carry, rows) or tiny or not small:
         return loop(carry, rows)
 
     compiled, set_xla_metadata = jax.jit(loop), extensions.pieces.set_xla_metadata

@@ -6,8 +6,11 @@ import importlib.util
 import jax
 
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
-# Set while a step is traced to be taken apart into entries, which needs its loops written out.
+thread_limit = jax.make_user_context(None)  # see `kfjax.threads`
+# Set while one run is traced to be taken apart into entries, which needs no hints for XLA.
 entrywise = jax.make_user_context(False)
+# Set while that run stands for many, which do not share their covariances.
+among_many = jax.make_user_context(False)
 # Set while padded steps are traced to be differentiated, which only a fit does.
 differentiated = jax.make_user_context(False)
 
@@ -20,4 +23,6 @@ def _knows_accelerators() -> bool:
 
 def may_be_accelerated() -> bool:
     """Whether what is being traced may be compiled for anything but a CPU."""
-    return kernel_mode.value != "auto" or _knows_accelerators()
+    return not entrywise.value and (
+        kernel_mode.value in ("fused", "interpret") or _knows_accelerators()
+    )

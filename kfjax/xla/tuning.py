@@ -31,10 +31,24 @@ PARALLEL_RUNS, PARALLEL_STEPS = 64, 2048
 # The largest step that is taken apart into entries for an accelerator, whose registers must hold
 # it; and the bytes that filling up a kernel's lanes may waste.
 KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
+# The most entries that a program may make, and the most that are then compiled.
+MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
+# The longest axis that is written out entry by entry, where its steps meet each other.
+LONGEST_WRITTEN_OUT = 64
+# The most entries of an array whose zeros and ones are looked for, and the work that pays for a
+# kernel that holds only for them.
+LARGEST_PATTERN, WORTH_A_PATTERN = 2048, 2e7
+# Operations on a vector of runs: those that are worth waking a thread, and the most in one task.
+WORTH_A_THREAD, LONGEST_TASK = 400_000, 50_000_000
 # The most arrays that XLA lets one fusion on a GPU read and write.
 FUSION_ARRAYS = 96
 # Operations behind an entry of a step, from which it is cheaper to store than to wait for.
 WORTH_STORING = 200
+
+
+def suits_a_cpu_kernel(n: int, m: int, nonzeros: int) -> bool:
+    """Whether a step with so many states, sensors and entries in F is quick enough to compile."""
+    return 2 * n * nonzeros + 4 * n**2 * m + m**3 <= 9000
 
 
 def unrolled_steps(operations: int, lanes: int) -> int:
@@ -86,6 +100,11 @@ _ROUND_LENGTHS = (100, 120, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 80
 def _work(steps: int, size: int, shared: bool) -> int:
     """Roughly the operations of one run."""
     return steps * (4 * size**2 + 10 if shared else 6 * size**3 + 20)
+
+
+def worth_a_pattern(runs: int, steps: int, size: int, shared: bool) -> bool:
+    """Whether to compile for a model's own zeros and ones, and so again for one with others."""
+    return size > FEW_STATES or runs * _work(steps, size, shared) > WORTH_A_PATTERN
 
 
 def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1) -> int:

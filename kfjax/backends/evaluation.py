@@ -1,0 +1,93 @@
+"""Entries as JAX's operations on arrays of runs, for Pallas and for the scan over them."""
+
+import functools
+from collections.abc import Callable, Container, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjax.entries import arrays, graph, interpreter
+from kfjax.entries.arrays import EntryArray
+from kfjax.entries.graph import Entry, Unsupported
+from kfjax.entries.recursion import LoopGraph
+from kfjax.xla import modes, tuning
+from kfjax.xla.integers import high_word_by_halves
+
+_SAME_NAMES = """
+    abs add atan2 cos div eq exp expm1 floor is_finite le log log1p logistic lt max min mul ne neg
+    pow shift_left shift_right_logical sign sin sqrt sub tan tanh
+""".split()  # noqa: SIM905
+_OPERATIONS: dict[str, Callable] = {
+    **{name: getattr(lax, name) for name in _SAME_NAMES},
+    **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "not", "or", "xor")},
+    "bitcast": lax.bitcast_convert_type,
+    "convert": lax.convert_element_type,
+    "rint": functools.partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN),
+    "select": lax.select,
+}
+
+
+def in_entries(program: Any) -> tuple[list[list[Entry]], list[list[Entry]]]:
+    """The entries of each argument of a jaxpr, and of each result."""
+    made = LoopGraph({"mulhi": high_word_by_halves})  # no kernel language has it
+
+    def given(i: int, aval: Any) -> EntryArray:
+        inputs = (made.make("input", aval.dtype, (), (i, j)) for j in range(aval.size))
+        return EntryArray(arrays.objects(inputs, aval.shape))
+
+    variables = getattr(program, "jaxpr", program).invars
+    arguments = [given(i, variable.aval) for i, variable in enumerate(variables)]
+    results = interpreter.run(made, program, arguments)
+    return [list(a.entries.flat) for a in arguments], [list(a.entries.flat) for a in results]
+
+
+def needed_for(results: Sequence, known: Container = ()) -> set[Entry]:
+    """The entries that `results` are computed from, themselves included, as far back as `known`."""
+    found = graph.needed_for(filter(None, results), lambda e: () if e in known else e.operands)
+    return {entry for entry in found if entry.value is None}
+
+
+def check_operations(entries: set[Entry]) -> None:
+    """Raise `Unsupported` unless `evaluate` can compute them all."""
+    if lacking := {entry.op for entry in entries} - {"input", *_OPERATIONS}:
+        raise Unsupported(f"it uses {min(lacking)}".replace("uses last", "holds a loop"))
+
+
+def evaluate(
+    results: Sequence, read: Callable[[Entry], Any], shape: tuple, known: Container = ()
+) -> list[jax.Array]:
+    """`results` as arrays of `shape`, from the inputs and the `known` entries that `read` gives."""
+    values: dict[Entry, Any] = {}
+
+    def value(entry: Entry) -> Any:
+        if entry not in values:
+            values[entry] = jnp.full(shape, entry.value, entry.dtype)
+        return values[entry]
+
+    for entry in sorted(needed_for(results, known), key=lambda entry: entry.number):
+        if not entry.operands or entry in known:
+            own = read(entry)
+        else:
+            types = [entry.dtype] * (entry.op in ("bitcast", "convert"))
+            own = _OPERATIONS[entry.op](*map(value, entry.operands), *types)
+        values[entry] = own if own.shape == shape else jnp.broadcast_to(own, shape)
+    return list(map(value, results))
+
+
+def by_entries(function: Callable[[jax.Array], jax.Array], array: jax.Array) -> jax.Array:
+    """A test on small matrices, in a form that an accelerator fuses into one launch."""
+    *leading, rows, columns, lanes = array.shape
+    if not modes.may_be_accelerated() or max(rows, columns) > tuning.KERNEL_STATES:
+        return function(array)
+    with modes.entrywise(True):
+        program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((rows, columns, 1), array.dtype))
+    (inputs,), (result,) = in_entries(program)
+    array = lax.stop_gradient(array)
+    given = {
+        e: array[..., i, j, :] for (i, j), e in zip(np.ndindex(rows, columns), inputs, strict=True)
+    }
+    values = evaluate(result, given.__getitem__, (*leading, lanes))
+    return jnp.stack(values, -2).reshape(*leading, *program.out_avals[0].shape[:2], lanes)

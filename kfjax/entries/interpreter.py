@@ -1,0 +1,181 @@
+"""Running a jaxpr on arrays of entries, its calls, branches and loops included."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from kfjax.entries import arrays
+from kfjax.entries.arrays import EntryArray, written_out
+from kfjax.entries.graph import Entry, Unsupported, where
+from kfjax.entries.operations import RULES, constants, stack, unstack
+from kfjax.entries.recursion import LoopGraph, Recursion
+from kfjax.xla.extensions import is_literal
+from kfjax.xla.sizes import at_most
+
+Arrays = Sequence[EntryArray]
+
+# Their results are their last operands.
+_IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "pvary"}
+_IDENTITIES |= {"stop_gradient", "with_derivative"}
+_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
+_CALLS |= {"remat2"}
+_CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
+
+
+def _flat(parts: Arrays) -> list[Entry]:
+    return [entry for a in parts for entry in a.entries.flat]
+
+
+def _shaped(entries: Sequence[Entry], like: Arrays) -> list[EntryArray]:
+    remaining = iter(entries)
+    return [a.with_entries(remaining) for a in like]
+
+
+def _carried(graph: LoopGraph, parts: Arrays) -> list[EntryArray]:
+    return [written_out(graph, a) for a in parts]
+
+
+def _unrolled(graph: LoopGraph, step: Callable, carry: Arrays, xs: Arrays, params: dict) -> list:
+    rows, outputs, count = [unstack(graph, a, 0) for a in xs], {}, len(carry)
+    for t in range(params["length"])[:: -1 if params["reverse"] else 1]:
+        results = step([*carry, *(row[t] for row in rows)])
+        carry, outputs[t] = results[:count], results[count:]
+    each = zip(*(outputs[t] for t in sorted(outputs)), strict=True)
+    return [*carry, *(stack(graph, parts, 0) for parts in each)]
+
+
+def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    inner = getattr(body, "jaxpr", body)
+    # JAX's versions count the kinds of operand in different ways. A sequence has an axis more.
+    pairs = (equation.invars, inner.invars), (equation.outvars, inner.outvars)
+    if length == 0 or any(len(a) != len(b) for a, b in pairs):
+        raise Unsupported("it has a scan of no steps, or of an unknown form")
+    end, count = (sum(a.aval.ndim == b.aval.ndim for a, b in zip(*p, strict=True)) for p in pairs)
+    known, start, xs = operands[: end - count], operands[end - count : end], operands[end:]
+
+    def step(given: Arrays) -> list[EntryArray]:
+        return run(graph, body, [*known, *given])
+
+    if length == 1 or graph.steps is None:
+        return _unrolled(graph, step, start, xs, equation.params)
+
+    def row(a: EntryArray, index: Entry) -> EntryArray:
+        if a.time == 0:
+            return EntryArray(arrays.at(graph, a, index)[0, ...])
+        rows = written_out(graph, a).entries
+        return EntryArray(arrays.choose(index, [rows[t, ...] for t in range(length)]))
+
+    start = _carried(graph, start)
+    with graph.loop(length, equation.params["reverse"]) as recursion:
+        carry = list(map(recursion.carry, _flat(start)))
+        results = step([*_shaped(carry, start), *(row(a, recursion.index) for a in xs)])
+        results = _carried(graph, results)
+        recursion.following = dict(zip(carry, _flat(results[:count]), strict=True))
+        entries = recursion.drop_repeats(carry + _flat(results[count:]))
+    last = _shaped(list(map(recursion.last, entries[: len(carry)])), start)
+    recalled = [recursion.recall(entry, graph.time) for entry in entries[len(carry) :]]
+    return last + [
+        EntryArray(a.entries[None], 0, length) for a in _shaped(recalled, results[count:])
+    ]
+
+
+def _while(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    params = equation.params
+    first, second = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
+    start = _carried(graph, operands[second:])
+
+    def test(carry: list[Entry]) -> Entry:
+        (going,) = run(graph, params["cond_jaxpr"], [*operands[:first], *_shaped(carry, start)])
+        if going.time is not None or going.entries.size != 1:
+            raise Unsupported("it has a while loop under a vmap")
+        return going.entries.item()
+
+    def step(_: Recursion, carry: list[Entry]) -> list[Entry]:
+        given = [*operands[first:second], *_shaped(carry, start)]
+        return _flat(_carried(graph, run(graph, params["body_jaxpr"], given)))
+
+    return _shaped(graph.repeat(_flat(start), test, step), start)
+
+
+def _only_if(
+    graph: LoopGraph, taken: Entry, branch: Any, operands: Arrays, otherwise: Arrays
+) -> list[EntryArray]:
+    """A branch, as a loop of at most one step, so that it costs nothing where no run takes it."""
+    otherwise = _carried(graph, otherwise)
+
+    def step(recursion: Recursion, _: list[Entry]) -> list[Entry]:
+        given = _shaped(list(map(recursion.inside, _flat(operands))), operands)
+        return [taken.like(False), *_flat(_carried(graph, run(graph, branch, given)))]
+
+    return _shaped(graph.repeat([taken, *_flat(otherwise)], lambda c: c[0], step)[1:], otherwise)
+
+
+def _cond(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    branches, index, operands = equation.params["branches"], operands[0].entries[()], operands[1:]
+    if index.value is not None:
+        return run(graph, branches[min(max(index.value, 0), len(branches) - 1)], operands)
+    shapes = [variable.aval.shape for variable in equation.outvars]
+    long = any(arrays.time_axis(graph, shape, range(len(shape))) is not None for shape in shapes)
+    in_place = graph.steps is None or long or any(a.time is not None for a in operands)
+    zeros = (constants(graph, 0, variable.aval.dtype) for variable in equation.outvars)
+    results = [
+        arrays.broadcast(graph, a, shape, ()) for a, shape in zip(zeros, shapes, strict=True)
+    ]
+    index = index.apply("max", 0).apply("min", len(branches) - 1)
+    for i, branch in enumerate(branches):
+        taken = index.apply("eq", i)
+        if in_place or at_most(len(branch.eqns), _CHEAP_BRANCH):
+            pairs = zip(run(graph, branch, operands), results, strict=True)
+            choose = functools.partial(where, taken) if i else lambda new, _: new
+            results = [arrays.elementwise(graph, choose, *pair) for pair in pairs]
+        else:
+            results = _only_if(graph, taken, branch, operands, results)
+    return results
+
+
+def _linear_solve(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    _, first, end, rest = itertools.accumulate(equation.params["const_lengths"])
+    return run(graph, equation.params["jaxprs"].solve, [*operands[first:end], *operands[rest:]])
+
+
+_CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}
+
+
+def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Arrays:
+    name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
+    if (rule := RULES.get(name)) is not None:
+        graph.constant(0, out.dtype)  # which refuses other types
+        results = rule(graph, out, *operands, params)
+        results = results if equation.primitive.multiple_results else [results]
+        if name == "bitcast_convert_type" and results[0].shape != out.shape:
+            raise Unsupported("it reads the bits of a number as several")
+        return results
+    if name in _IDENTITIES:
+        return operands[-len(equation.outvars) :]
+    if name in _CALLS:
+        return run(graph, params.get("jaxpr") or params["call_jaxpr"], operands)
+    if name in _CONTROL:
+        return _CONTROL[name](graph, equation, operands)
+    raise Unsupported(f"it uses {name}")
+
+
+def run(graph: LoopGraph, program: Any, arguments: Arrays) -> list[EntryArray]:
+    """The results of a jaxpr."""
+    jaxpr, given = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    if jaxpr.effects or any(isinstance(a, jax.core.Tracer) for a in given):
+        raise Unsupported("it has effects, such as printing")
+    known = [constants(graph, a, a.dtype) for a in given]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *arguments], strict=True))
+
+    def read(atom: Any) -> EntryArray:
+        return constants(graph, atom.val, atom.aval.dtype) if is_literal(atom) else values[atom]
+
+    for equation in jaxpr.eqns:
+        if equation.outvars:
+            results = _equation(graph, equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

@@ -1,0 +1,264 @@
+"""What each of JAX's primitives is in entries, apart from those that hold a program."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from kfjax.entries import arrays, windows
+from kfjax.entries.arrays import EntryArray, each, elementwise, written_out
+from kfjax.entries.graph import BOOL, Entry, Unsupported, where
+from kfjax.entries.recursion import LoopGraph
+from kfjax.xla import tuning
+
+# These keep their names as entries; each target computes them in its own way, or refuses them.
+PLAIN = """
+    abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil cos cosh div eq erf erfc exp exp2
+    expm1 floor is_finite le lgamma log log1p logistic lt max min mul mulhi ne neg not or rem
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt sub tan tanh xor
+""".split()  # noqa: SIM905
+_FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_ON_FLAGS = {"max": "or", "min": "and"}
+
+
+def constants(graph: LoopGraph, value: Any, dtype: Any) -> EntryArray:
+    """An array that is known."""
+    graph.constant(0, dtype)  # which refuses other types
+    if (value := np.asarray(value, dtype)).size > tuning.MOST_COMPILED:
+        raise Unsupported(f"it holds an array of shape {value.shape}")
+    return EntryArray(arrays.objects((graph.constant(a, dtype) for a in value.flat), value.shape))
+
+
+def _integer_power(x: Entry, y: int) -> Entry:
+    if y < 2:
+        return x if y == 1 else 1 / _integer_power(x, -y) if y else x.like(1)
+    half = _integer_power(x, y // 2)
+    return half * half * x if y % 2 else half * half
+
+
+def _select(which: Entry, *cases: Entry) -> Entry:
+    if which.dtype == BOOL:
+        return where(which, cases[-1], cases[0])
+    earlier = reversed(list(enumerate(cases[:-1])))
+    return functools.reduce(lambda later, c: where(which <= c[0], c[1], later), earlier, cases[-1])
+
+
+def _round(x: Entry, rounding_method: Any) -> Entry:
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return x.apply("rint")
+    down = abs(x).apply("floor")
+    return x.apply("sign") * where(abs(x) - down >= 0.5, down + 1, down)
+
+
+# Functions of entries, and of the parameters that are named.
+_SPELLED: dict[str, tuple[Callable, tuple[str, ...]]] = {
+    "add_any": (Entry.__add__, ()),
+    "bitcast_convert_type": (Entry.view, ("new_dtype",)),
+    "clamp": (lambda low, x, high: x.apply("max", low).apply("min", high), ()),
+    "convert_element_type": (Entry.astype, ("new_dtype",)),
+    "ge": (Entry.__ge__, ()),
+    "gt": (Entry.__gt__, ()),
+    "integer_pow": (_integer_power, ("y",)),
+    "log2": (lambda x: x.apply("log") / math.log(2), ()),
+    "one_minus_square": (lambda x: (1 + x) * (1 - x), ()),
+    "pow": (lambda x, y: x.apply("pow", y.astype(x.dtype)), ()),
+    "round": (_round, ("rounding_method",)),
+    "rsqrt": (lambda x: 1 / x.apply("sqrt"), ()),
+    "select_n": (_select, ()),
+    "square": (lambda x: x * x, ()),
+}
+
+
+def _neutral(graph: LoopGraph, op: str, dtype: np.dtype) -> Entry:
+    if op in ("add", "mul", "and", "or"):
+        value: Any = np.invert(dtype.type(0)) if op == "and" else op == "mul"
+    else:
+        limits = (
+            (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
+        value = limits[op == "min"]
+    return graph.constant(value, dtype)
+
+
+def _over_time(
+    graph: LoopGraph, op: str, a: EntryArray, dtype: np.dtype, reverse: bool | None
+) -> np.ndarray:
+    """`op` of all steps; or, given a direction, of those up to each."""
+    # A long sum in float32 would lose most of its digits.
+    wide = np.dtype(np.float64) if op == "add" and dtype.kind == "f" else dtype
+    start, terms = _neutral(graph, op, wide), [entry.astype(wide) for entry in a.entries.flat]
+    recursion, totals = graph.accumulate(op, start, terms, a.length, reverse)
+
+    def result(term: Entry, total: Entry) -> Entry:
+        if term is start or (op not in ("add", "mul") and term.value is not None):
+            return term.astype(dtype)
+        if reverse is None:
+            return recursion.last(total).astype(dtype)
+        return recursion.recall(recursion.following[total].astype(dtype), graph.time)
+
+    return arrays.objects(map(result, terms, totals), a.entries.shape)
+
+
+def reduce(graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype: Any) -> EntryArray:
+    """`op` along `axes`."""
+    op = _ON_FLAGS.get(op, op) if dtype == BOOL else op
+    kept = [i for i in range(a.entries.ndim) if i not in axes]
+    shape = [a.entries.shape[i] for i in kept]
+    rows = a.entries.transpose(*kept, *axes).reshape(math.prod(shape), -1) if a.entries.size else []
+    fold = functools.partial(functools.reduce, functools.partial(graph.apply, op))
+    empty = itertools.repeat(_neutral(graph, op, dtype))
+    entries = arrays.objects(map(fold, rows) if len(rows) else empty, shape)
+    if a.time in axes:
+        return EntryArray(_over_time(graph, op, a._replace(entries=entries), dtype, None))
+    return EntryArray(entries, None if a.time is None else kept.index(a.time), a.length)
+
+
+def _running(op: str, graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+    axis, order = params["axis"], -1 if params["reverse"] else 1
+    if axis == a.time:
+        return a._replace(entries=_over_time(graph, op, a, out.dtype, params["reverse"]))
+    rows = np.split(a.entries, a.shape[axis], axis)[::order]
+    step = functools.partial(each, functools.partial(graph.apply, op))
+    return a._replace(entries=np.concatenate(list(itertools.accumulate(rows, step))[::order], axis))
+
+
+def _best(beats: Callable, graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+    """The index of the first NaN, or else of the first entry that no other `beats`."""
+
+    def along(row: np.ndarray) -> Entry:
+        best, index = row[0], graph.constant(0, out.dtype)
+        for i, entry in enumerate(row[1:], 1):
+            better = (beats(entry, best) | entry.apply("ne", entry)) & best.apply("eq", best)
+            best, index = where(better, entry, best), where(better, i, index)
+        return index
+
+    (axis,) = params["axes"]
+    a = written_out(graph, a) if a.time == axis else a
+    rows = np.moveaxis(a.entries, axis, -1)
+    entries = arrays.objects(map(along, rows.reshape(-1, rows.shape[-1])), rows.shape[:-1])
+    return EntryArray(entries, None if a.time is None else a.time - (a.time > axis), a.length)
+
+
+def _dot(graph: LoopGraph, out: Any, a: EntryArray, b: EntryArray, params: dict) -> EntryArray:
+    summed, paired = params["dimension_numbers"]
+    shared, factors = len(summed[0]) + len(paired[0]), []
+    for x, inner, batch, first in zip((a, b), summed, paired, (True, False), strict=True):
+        own = [i for i in range(x.entries.ndim) if i not in (*inner, *batch)]
+        x = arrays.transpose(x, [*inner, *batch, *own])
+        x = x._replace(entries=each(lambda entry: entry.astype(out.dtype), x.entries))
+        gap = [1] * (len(out.shape) - len(paired[0]) - len(own))
+        cut = len(x.shape) if first else shared
+        factors.append(arrays.reshape(graph, x, [*x.shape[:cut], *gap, *x.shape[cut:]]))
+    terms = elementwise(graph, Entry.__mul__, *factors)
+    return reduce(graph, "add", terms, range(len(summed[0])), out.dtype)
+
+
+def _iota(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
+    axis = params["dimension"]
+    if arrays.time_axis(graph, out.shape, [axis]) is None:
+        line = constants(
+            graph, np.arange(*arrays.stored_shape(out.shape[axis:][:1], None)), out.dtype
+        )
+    else:
+        line = EntryArray(arrays.objects([graph.time.astype(out.dtype)], [1]), 0, out.shape[axis])
+    return arrays.broadcast(graph, line, out.shape, [axis])
+
+
+def _reshape(graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+    order = params["dimensions"]
+    return arrays.reshape(graph, arrays.transpose(a, order) if order else a, out.shape)
+
+
+def _split(graph: LoopGraph, a: EntryArray, sizes: Sequence, axis: int) -> list[EntryArray]:
+    def piece(first: Any, end: Any) -> EntryArray:
+        starts, ends = [0] * a.entries.ndim, list(a.shape)
+        starts[axis], ends[axis] = first, end
+        return windows.part(graph, a, starts, ends, None)
+
+    return list(itertools.starmap(piece, itertools.pairwise(itertools.accumulate((0, *sizes)))))
+
+
+def stack(graph: LoopGraph, parts: Sequence[EntryArray], axis: int) -> EntryArray:
+    """`parts`, along a new axis."""
+    shape = [*parts[0].shape[:axis], 1, *parts[0].shape[axis:]]
+    return windows.concatenate(graph, [arrays.reshape(graph, a, shape) for a in parts], axis)
+
+
+def unstack(graph: LoopGraph, a: EntryArray, axis: int) -> list[EntryArray]:
+    """The parts along an axis, without it."""
+    shape = [*a.shape[:axis], *a.shape[axis + 1 :]]
+    return [arrays.reshape(graph, x, shape) for x in _split(graph, a, [1] * a.shape[axis], axis)]
+
+
+def _tile(graph: LoopGraph, _: Any, a: EntryArray, params: dict) -> EntryArray:
+    for axis, count in enumerate(params["reps"]):
+        a = windows.concatenate(graph, [a] * count, axis) if count != 1 else a
+    return a
+
+
+def _scalars(operands: Sequence[EntryArray]) -> list[Entry]:
+    return [a.entries[()] for a in operands]
+
+
+def _elementwise(function: Callable, names: tuple[str, ...]) -> Callable:
+    def rule(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
+        settings = [operands[-1][name] for name in names]
+        given = (lambda *entries: function(*entries, *settings)) if names else function
+        return elementwise(graph, given, *operands[:-1])
+
+    return rule
+
+
+def _plain(op: str) -> Callable:
+    return lambda graph, _, *a: elementwise(graph, functools.partial(graph.apply, op), *a[:-1])
+
+
+def _reduction(op: str) -> Callable:
+    return lambda graph, out, a, p: reduce(graph, op, a, p["axes"], out.dtype)
+
+
+def _scattering(combine: Callable) -> Callable:
+    return lambda graph, _, *operands: windows.scatter(graph, combine, *operands)
+
+
+# Each is called with the graph, the type of the first result, the operands, and the parameters.
+RULES: dict[str, Callable] = {
+    **{op: _plain(op) for op in PLAIN},
+    **{name: _elementwise(*spelling) for name, spelling in _SPELLED.items()},
+    **{f"reduce_{name}": _reduction(op) for name, op in _FOLDS.items()},
+    **{f"cum{name}": functools.partial(_running, op) for name, op in list(_FOLDS.items())[:4]},
+    "argmax": functools.partial(_best, Entry.__gt__),
+    "argmin": functools.partial(_best, Entry.__lt__),
+    "broadcast_in_dim": lambda g, out, a, p: arrays.broadcast(
+        g, a, out.shape, p["broadcast_dimensions"]
+    ),
+    "concatenate": lambda g, _, *a: windows.concatenate(g, a[:-1], a[-1]["dimension"]),
+    "dim_as_value": lambda g, out, p: EntryArray(
+        arrays.objects([g.size(p["dim"]).astype(out.dtype)], ())
+    ),
+    "dot_general": _dot,
+    "dynamic_slice": lambda g, out, a, *rest: windows.read(g, a, _scalars(rest[:-1]), out.shape),
+    "dynamic_update_slice": lambda g, _, a, b, *rest: windows.write(g, a, b, _scalars(rest[:-1])),
+    "empty": lambda g, out, _: arrays.broadcast(g, constants(g, 0, out.dtype), out.shape, ()),
+    "gather": lambda g, _, *operands: windows.gather(g, *operands),
+    "iota": _iota,
+    "pad": lambda g, _, a, fill, p: windows.pad(g, a, fill, p["padding_config"]),
+    "reshape": _reshape,
+    "rev": lambda g, _, a, p: arrays.reverse(g, a, p["dimensions"]),
+    "scatter": _scattering(lambda _, new: new),
+    "scatter-add": _scattering(Entry.__add__),
+    "scatter-mul": _scattering(Entry.__mul__),
+    "slice": lambda g, _, a, p: windows.part(
+        g, a, p["start_indices"], p["limit_indices"], p["strides"]
+    ),
+    "split": lambda g, _, a, p: _split(g, a, p["sizes"], p["axis"]),
+    "squeeze": lambda g, out, a, _: arrays.reshape(g, a, out.shape),
+    "stack": lambda g, _, *a: stack(g, a[:-1], a[-1]["axis"]),
+    "tile": _tile,
+    "transpose": lambda g, _, a, p: arrays.transpose(a, p["permutation"]),
+    "unstack": lambda g, _, a, p: unstack(g, a, p["axis"]),
+}
