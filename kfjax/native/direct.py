@@ -1,0 +1,83 @@
+"""A kernel called on NumPy arrays, with no XLA between, for any number of runs and steps."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kfjax.entries.graph import Unsupported
+from kfjax.native.kernel import compile_kernel
+from kfjax.native.program import Program
+
+_ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
+_STAGE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4, ctypes.c_void_p)
+
+
+def address_of(array: np.ndarray) -> int:
+    """Of its first byte."""
+    return array.__array_interface__["data"][0]
+
+
+def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """A new array, at an address that suits JAX and any vector."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -address_of(memory) % _ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
+
+
+class DirectKernel:
+    """`program`, compiled. An operand or a result that is for each run leads with that axis.
+
+    `results` are those of one run, as `jax.ShapeDtypeStruct`s whose sizes may be symbols.
+    """
+
+    def __init__(
+        self, program: Program, per_run: Sequence[bool], results: Sequence, each: Sequence[bool]
+    ) -> None:
+        self._kernel = kernel = compile_kernel(program, per_run, each)
+        self._shared, self._runs = _STAGE(kernel.shared), _STAGE(kernel.runs)
+        affine, self._each = program.graph.affine, each
+        self._results = [(list(map(affine, a.shape)), a.dtype) for a in results]
+        read = ((program.operands[i], per_run[i]) for i in kernel.operands)
+        self._operands = [(a.dtype, a.groups * a.width, affine(a.length), own) for a, own in read]
+
+    def _given(self, operands: Sequence, runs: int, steps: int) -> list[np.ndarray]:
+        """Those that it reads, which must be of just the size that it will."""
+        given = []
+        for i, (dtype, size, (slope, rest), own) in zip(
+            self._kernel.operands, self._operands, strict=True
+        ):
+            given.append(array := np.ascontiguousarray(operands[i], dtype))
+            if array.size != size * (slope * steps + rest) * (runs if own else 1):
+                raise Unsupported("its arrays differ in their runs or steps")
+        return given
+
+    def __call__(
+        self, operands: Sequence, runs: int, steps: int, threads: int, share_out: Callable
+    ) -> list[np.ndarray]:
+        """The results. `share_out(work, items, threads)` calls `work` on each item."""
+        launch, results = self._kernel.launch(steps, runs, threads), []
+        for (sizes, dtype), own in zip(self._results, self._each, strict=True):
+            shape = [slope * steps + rest for slope, rest in sizes]
+            results.append(aligned_empty([runs, *shape[1:]] if own else shape, dtype))
+        memory = aligned_empty([launch.shared + launch.threads * launch.own], np.uint8)
+        arrays = [*self._given(operands, runs, steps), *results, memory]
+        table = (ctypes.c_uint64 * len(arrays))(*map(address_of, arrays))
+        self._shared(table, steps, runs, 0, 0, None)
+        spare = [table[-1] + launch.shared + i * launch.own for i in range(launch.threads)]
+        if any(self._each):
+            work = functools.partial(self._take, table, arrays, spare, steps, runs, launch.task)
+            share_out(work, range(0, runs, launch.task), launch.threads)
+        return results
+
+    def _take(
+        self, table: Any, _: list, spare: list, steps: int, runs: int, task: int, first: int
+    ) -> None:
+        """A thread holds on to the arrays, since an interrupt may end the call before it."""
+        own = spare.pop()
+        self._runs(table, steps, runs, first, min(first + task, runs), own)
+        spare.append(own)

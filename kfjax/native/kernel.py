@@ -1,0 +1,126 @@
+"""A kernel for a CPU: a function for what all runs share, and one for a range of runs."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kfjax.native import machine
+from kfjax.native.emitter import emit
+from kfjax.native.instructions import Instructions
+from kfjax.native.program import Program
+from kfjax.native.schedule import Schedule
+from kfjax.xla import tuning
+
+# The table holds the addresses of the operands that are read, the results, and the shared memory.
+ARGUMENTS = "i64* %table, i64 %steps, i64 %runs, i64 %start, i64 %stop, i8* %own"
+
+_BLOCKS = """
+br label %block
+block:
+%first = phi i64 [%start, %entry], [%next, %finished]
+{}
+br label %finished
+finished:
+%next = add i64 %first, {}
+%more = icmp slt i64 %next, %stop
+br i1 %more, label %block, label %done
+done:"""
+
+# XLA takes subnormal numbers for zero, and so must a kernel, on whichever thread it runs.
+_X86 = (
+    "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)",
+    """%word = alloca i32
+%bytes = bitcast i32* %word to i8*
+call void @llvm.x86.sse.stmxcsr(i8* %bytes)
+%old = load i32, i32* %word
+%new = or i32 %old, 32832
+store i32 %new, i32* %word
+call void @llvm.x86.sse.ldmxcsr(i8* %bytes)""",
+    "store i32 %old, i32* %word\ncall void @llvm.x86.sse.ldmxcsr(i8* %bytes)",
+)
+_ARM = (
+    "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+    """%old = call i64 @llvm.aarch64.get.fpcr()
+%new = or i64 %old, 16777216
+call void @llvm.aarch64.set.fpcr(i64 %new)""",
+    "call void @llvm.aarch64.set.fpcr(i64 %old)",
+)
+
+
+def schedule_for(
+    processor: machine.Machine, program: Program, per_run: Sequence[bool], results: Sequence[bool]
+) -> Schedule:
+    """With as many lanes as the processor has for the program's widest floats."""
+    buffers = [*program.operands, *(result.buffer for result in program.results)]
+    size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
+    return Schedule(program, per_run, results, processor.vector_bytes // size)
+
+
+def as_text(processor: machine.Machine, schedule: Schedule) -> str:
+    """A module with the functions `NAME.shared` and `NAME.runs`."""
+    instructions, lines = Instructions(), []
+    declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
+    for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
+        body = "\n".join(emit(schedule, stage, instructions))
+        body = _BLOCKS.format(body, schedule.lanes) if stage is schedule.runs else body
+        lines += f"define internal void @{name}({ARGUMENTS}) #0 {{\nentry:", body, "ret void\n}"
+        lines += f"define void @NAME.{name}({ARGUMENTS}) #0 {{", flush
+        lines += f"call void @{name}({ARGUMENTS})", restore, "ret void\n}"
+    lines += declarations, *instructions.functions.values()
+    lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
+    return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
+
+
+@functools.cache
+def _addresses(name: str) -> list[int]:
+    """Filled in by whoever first needs the kernel of this name."""
+    return []
+
+
+class Launch(NamedTuple):
+    """How a call's runs are shared out, and the bytes that it needs."""
+
+    task: int  # runs that a thread takes at a time
+    threads: int
+    shared: int
+    own: int  # for each thread
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """Loaded code, and what a caller has to know of it. Sizes are ``a · steps + b``."""
+
+    name: str
+    shared: int
+    runs: int
+    operands: tuple[int, ...]  # those that it reads
+    lanes: int
+    memory: tuple[tuple[int, int], tuple[int, int]]
+    operations: tuple[int, int]  # for a block of runs
+
+    def launch(self, steps: int, runs: int, threads: int) -> Launch:
+        """For a call of this size. No number depends on it."""
+        blocks, each = (
+            math.ceil(runs / self.lanes),
+            1 + self.operations[0] * steps + self.operations[1],
+        )
+        threads = max(1, min(threads, blocks, blocks * each // tuning.WORTH_A_THREAD))
+        task = max(1, min(math.ceil(blocks / (4 * threads)), tuning.LONGEST_TASK // each))
+        sizes = (-(-(slope * steps + rest) // 64) * 64 for slope, rest in self.memory)
+        return Launch(task * self.lanes, threads, *sizes)
+
+
+def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
+    """For this processor, given which operands and which results have an axis of runs."""
+    schedule = schedule_for(processor := machine.host(), program, per_run, results)
+    text = as_text(processor, schedule)
+    name = "kfjax_" + hashlib.sha256(text.encode()).hexdigest()[:24]
+    if not (addresses := _addresses(name)):
+        names = [f"{name}.shared", f"{name}.runs"]
+        addresses[:] = machine.load(text.replace("@NAME.", f"@{name}."), names)
+    memory = schedule.shared.memory.size, schedule.runs.memory.size
+    figures = tuple(schedule.operands), schedule.lanes, memory, schedule.runs.operations(program)
+    return Kernel(name, addresses[0], addresses[1], *figures)

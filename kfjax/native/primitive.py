@@ -1,0 +1,283 @@
+"""One run's work, for many runs, as a primitive that becomes a kernel under any transformation.
+
+It means `jax.vmap` of its jaxpr, and is just that wherever no kernel can run. Its derivatives are
+of the same kind. One finds again, in the cache, whatever it needs of the values.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.entries.graph import Unsupported
+from kfjax.inputs.cores import thread_count
+from kfjax.native import handler, machine
+from kfjax.native.kernel import Kernel, compile_kernel, schedule_for
+from kfjax.native.program import Program, translate
+from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.derivatives import partial_jvp
+
+
+def _like(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def _is_float(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.floating)
+
+
+class Work:
+    """An open jaxpr for one run of so many steps, whose first arguments are `known`.
+
+    It keeps what has been derived from it.
+    """
+
+    def __init__(self, jaxpr: Any, known: list, steps: int) -> None:
+        self.jaxpr, self.known, self.steps = jaxpr, known, steps
+        self.operands = [_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
+        self.results = [_like(atom.aval) for atom in jaxpr.outvars]
+        self.pruned, self.kernel = functools.cache(self._pruned), functools.cache(self._kernel)
+        self.tangent, self.cotangent = map(functools.cache, (self._tangent, self._cotangent))
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+    def __call__(self, *operands: Any) -> list[Array]:
+        """Its results for one run."""
+        return jax.core.eval_jaxpr(self.jaxpr, (), *self.known, *operands)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        """In entries."""
+        return translate(self.jaxpr, self.known, self.steps, {})
+
+    def _kernel(self, per_run: tuple[bool, ...], many: bool) -> Kernel:
+        own = [many and flag for flag in per_run]
+        return compile_kernel(self.program, own, [many] * len(self.results))
+
+    def _pruned(self, wanted: tuple[bool, ...]) -> tuple["Work", list[bool]]:
+        jaxpr, needed = extensions.prune(self.jaxpr, wanted)
+        known, needed = _kept(self.known, needed[: len(self.known)]), needed[len(self.known) :]
+        return self if all(wanted) and all(needed) else Work(jaxpr, known, self.steps), needed
+
+    def _derived(self, function: Callable, added: Sequence) -> "Work":
+        count = len(self.operands)
+        with modes.entrywise(True):
+            traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
+            return Work(*extensions.opened(traced(*self.operands, *added)), self.steps)
+
+    def _tangent(self, moved: tuple[int, ...]) -> "Work":
+        def change(primals: tuple, tangents: tuple) -> list:
+            return partial_jvp(self, primals, dict(zip(moved, tangents, strict=True)))[1]
+
+        return self._derived(change, [self.operands[i] for i in moved])
+
+    def _cotangent(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Work":
+        def pull_back(primals: tuple, cotangents: tuple) -> tuple:
+            def of_moved(*changed: Array) -> list:
+                new = dict(zip(moved, changed, strict=True))
+                results = self(*(new.get(i, a) for i, a in enumerate(primals)))
+                return [results[i] for i in given]
+
+            return jax.vjp(of_moved, *(primals[i] for i in moved))[1](list(cotangents))
+
+        return self._derived(pull_back, [self.results[i] for i in given])
+
+
+@dataclass(frozen=True)
+class Call:
+    """The parameters of the primitive. Each result has an axis of runs.
+
+    With `moved`, it gives the work's tangents, and takes those of these operands after them all.
+    """
+
+    work: Work
+    per_run: tuple[bool, ...]
+    runs: int
+    alone: bool  # it keeps to the thread that calls it
+    moved: tuple[int, ...] = ()
+
+    def __call__(self, *operands: Any) -> list[Array]:
+        """Bind the primitive."""
+        return _for_each_run(*operands, call=self)
+
+    def plain(self) -> "Call":
+        """The same, with a work of its own for any tangents."""
+        return replace(self, work=self.work.tangent(self.moved), moved=()) if self.moved else self
+
+    def kernel(self) -> Kernel:
+        """What it runs as on this CPU; `Unsupported` if it cannot."""
+        found = (plain := self.plain()).work.kernel(plain.per_run, self.runs > 1)
+        handler.register(found)
+        return found
+
+    def results(self) -> list:
+        """Their types."""
+        return [jax.core.ShapedArray((self.runs, *a.shape), a.dtype) for a in self.work.results]
+
+    def keeping(self, wanted: Sequence[bool]) -> tuple["Call", list[bool]]:
+        """With these results alone; and which operands it then takes."""
+        work, needed = self.work.pruned(tuple(wanted))
+        moved = tuple(sum(needed[:i]) for i in self.moved if needed[i])
+        if self.moved and not moved:
+            return self.plain().keeping(wanted)
+        needed = needed + [needed[i] for i in self.moved]
+        return replace(
+            self, work=work, per_run=tuple(_kept(self.per_run, needed)), moved=moved
+        ), needed
+
+
+def _kept(items: Sequence, flags: Sequence[bool]) -> list:
+    return [item for item, flag in zip(items, flags, strict=True) if flag]
+
+
+def _by_vmap(_: Any, *operands: Array, call: Call) -> list[Array]:
+    axes = tuple(0 if flag else None for flag in call.per_run)
+    return jax.vmap(call.plain().work, axes, axis_size=call.runs)(*operands)
+
+
+def _on_cpu(context: Any, *operands: Array, call: Call) -> list[Array]:
+    # XLA cannot partition a kernel, and an exported program may run in any process.
+    if extensions.for_one_known_device(context):
+        with contextlib.suppress(Unsupported):
+            results = list(map(_like, call.results()))
+            threads = 1 if call.alone else thread_count(modes.thread_limit.value)
+            return handler.call(call.kernel(), operands, results, call.runs, threads)
+    return _by_vmap(context, *operands, call=call)
+
+
+def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    if not any(wanted):
+        return [False] * len(equation.invars), None
+    call, needed = equation.params["call"].keeping(wanted)
+    kept = {"invars": _kept(equation.invars, needed), "outvars": _kept(equation.outvars, wanted)}
+    return needed, equation.replace(params={"call": call}, **kept)
+
+
+def _jvp(primals: Sequence, moved: dict, *, call: Call) -> tuple[list, list]:
+    results, floats = call(*primals), list(map(_is_float, call.results()))
+    linear, needed = call.plain().keeping(floats)
+    places = [i for i in moved if needed[i]]
+    changes: list = [None] * sum(floats)
+    if places:
+        per_run = (*linear.per_run, *(call.per_run[i] for i in places))
+        linear = replace(linear, per_run=per_run, moved=tuple(sum(needed[:i]) for i in places))
+        changes = linear(*_kept(primals, needed), *(moved[i] for i in places))
+    found = iter(changes)
+    tangents = (next(found) if flag else None for flag in floats)
+    return results, [
+        extensions.zero_tangent(a) if t is None else t
+        for a, t in zip(results, tangents, strict=True)
+    ]
+
+
+def _transpose(cotangents: Sequence, *operands: Any, call: Call) -> list:
+    count = len(operands) - len(call.moved)
+    unknown = [i for i, a in enumerate(operands) if not hasattr(a, "dtype")]
+    if call.moved and min(unknown) >= count:  # the pullback of the work itself is traced sooner
+        work, primals, moved = call.work, operands[:count], [call.moved[i - count] for i in unknown]
+    else:
+        work, moved = call.plain().work, unknown
+        primals = tuple(
+            jnp.zeros_like(a.aval) if i in unknown else a for i, a in enumerate(operands)
+        )
+    given = tuple(i for i, a in enumerate(cotangents) if not isinstance(a, extensions.pieces.Zero))
+    found: list = [None] * len(operands)
+    if given:
+        per_run = call.per_run[: len(primals)] + (True,) * len(given)
+        pull_back = Call(work.cotangent(tuple(moved), given), per_run, call.runs, call.alone)
+        for i, a in zip(unknown, pull_back(*primals, *(cotangents[i] for i in given)), strict=True):
+            found[i] = a if call.per_run[i] else a.sum(0)
+    return found
+
+
+def _batch(operands: Sequence, axes: Sequence, *, call: Call) -> tuple[list, list]:
+    """The longer of the two axes goes into the lanes, and the other is a loop around the kernel."""
+    batched = tuple(axis is not None for axis in axes)
+    front = [a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes, strict=True)]
+    size, outer = len(_kept(front, batched)[0]), batched
+    if size == 0:
+        return [jnp.zeros((0, *a.shape), a.dtype) for a in call.results()], [0] * len(
+            call.results()
+        )
+    if swap := not jax.export.is_symbolic_dim(size) and size > call.runs:
+        both = zip(front, batched, call.per_run, strict=True)
+        front = [a.swapaxes(0, 1) if one and other else a for a, one, other in both]
+        call, outer, size = replace(call, per_run=batched, runs=size), call.per_run, call.runs
+
+    def one(_: None, rows: list) -> tuple[None, list]:
+        return None, call(*(a if row is None else row for a, row in zip(front, rows, strict=True)))
+
+    rows = [a if flag else None for a, flag in zip(front, outer, strict=True)]
+    if size == 1 or not any(outer):
+        results = one(None, jax.tree.map(lambda a: a[0], rows))[1]
+        results = [lax.broadcast(a, (size,)) for a in results]
+    else:
+        results = lax.scan(one, None, rows)[1]
+    return results, [int(swap)] * len(results)
+
+
+@functools.partial(jax.jit, static_argnames="call")
+def _evaluate(*operands: Array, call: Call) -> list[Array]:
+    return call(*operands)
+
+
+def _outside_a_program(*operands: Array, call: Call) -> list[Array]:
+    with jax.disable_jit(False):
+        return _evaluate(*operands, call=call)
+
+
+_for_each_run: Any = extensions.define(
+    "for_each_run",
+    evaluate=_outside_a_program,
+    result_types=lambda *_, call: call.results(),
+    lowerings={None: _by_vmap, "cpu": _on_cpu},
+    jvp=_jvp,
+    batch=_batch,
+    transpose=_transpose,
+    drop_unused=_drop_unused,
+)
+
+
+def why_no_kernel() -> str | None:
+    """What keeps this process, as it is set now, from running any kernel on its CPU."""
+    if (mode := modes.kernel_mode.value) in ("scan", "interpret"):
+        return f"kf.kernels({mode!r}) is set"
+    if _for_each_run is None:
+        return f"this JAX lacks {', '.join(extensions.MISSING)}"
+    return machine.why_none()
+
+
+def as_kernel(
+    function: Callable, each: Any, shared: Any, runs: int, steps: int, alone: bool
+) -> Any:
+    """`function(one run of each, shared)` for all runs, runs first; `Unsupported` without a kernel.
+
+    The arrays of `each` lead with the runs, or with 1.
+    """
+    leaves, structure = jax.tree.flatten((each, shared))
+    count = len(jax.tree.leaves(each))
+    per_run = [i < count and len(a) > 1 for i, a in enumerate(leaves)]
+    leaves = [a[0] if i < count and len(a) == 1 else jnp.asarray(a) for i, a in enumerate(leaves)]
+    blanks = [
+        jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
+    ]
+    with modes.entrywise(True), modes.among_many(runs > 1):
+        traced = jax.make_jaxpr(lambda *a: function(*structure.unflatten(a)), return_shape=True)
+        closed, shapes = traced(*blanks)
+    jaxpr, constants = extensions.opened(closed)
+    small = [
+        not isinstance(a, jax.core.Tracer) and a.size <= tuning.LARGEST_PATTERN for a in constants
+    ]
+    large = [not flag for flag in small]
+    inner, outer = jaxpr.invars[: len(small)], jaxpr.invars[len(small) :]
+    jaxpr = extensions.with_arguments(jaxpr, [*_kept(inner, small), *outer, *_kept(inner, large)])
+    work, per_run = Work(jaxpr, _kept(constants, small), steps), per_run + [False] * sum(large)
+    schedule_for(machine.host(), work.program, per_run, [True] * len(work.results))
+    results = Call(work, tuple(per_run), runs, alone)(*leaves, *_kept(constants, large))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,0 +1,79 @@
+"""A jaxpr for one run, as entries that read and write buffers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kfjax.entries import arrays, interpreter
+from kfjax.entries.arrays import EntryArray
+from kfjax.entries.elementary import DEFINITIONS
+from kfjax.entries.graph import Entry
+from kfjax.entries.operations import constants
+from kfjax.entries.recursion import LoopGraph, Recursion
+
+
+class Buffer(NamedTuple):
+    """One run's array, which lies in memory as ``(groups, length, width)``, with time between."""
+
+    dtype: np.dtype
+    groups: int
+    length: Any
+    width: int
+
+    @classmethod
+    def of(cls, dtype: np.dtype, shape: Sequence, time: int | None) -> "Buffer":
+        """For an array with this axis of `time`, if it has one."""
+        if time is None:
+            return cls(dtype, 1, 1, math.prod(shape))
+        return cls(dtype, math.prod(shape[:time]), shape[time], math.prod(shape[time + 1 :]))
+
+
+class Result(NamedTuple):
+    """The entries to write: at each step of a recursion, or once."""
+
+    buffer: Buffer
+    recursion: Recursion | None
+    entries: list[Entry]
+
+
+class Program(NamedTuple):
+    """What one run computes."""
+
+    graph: LoopGraph
+    operands: list[Buffer]
+    results: list[Result]
+
+
+def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int]) -> Program:
+    """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
+
+    Its first arguments are `known`. `times` has the axis of time of any other that declares one.
+    """
+    graph, operands = LoopGraph(DEFINITIONS, steps), []
+    given = [constants(graph, a, v.aval.dtype) for a, v in zip(known, jaxpr.invars, strict=False)]
+    for i, variable in enumerate(jaxpr.invars[len(known) :]):
+        shape, dtype = variable.aval.shape, variable.aval.dtype
+        graph.constant(0, dtype)  # which refuses other types
+        time = times.get(i, arrays.time_axis(graph, shape, range(len(shape))))
+        stored, step = (
+            arrays.stored_shape(shape, time),
+            graph.size(0) if time is None else graph.time,
+        )
+        reads = (graph.make("read", dtype, (step,), (i, j)) for j in range(math.prod(stored)))
+        given.append(
+            EntryArray(arrays.objects(reads, stored), time, time is not None and shape[time])
+        )
+        operands.append(Buffer.of(dtype, shape, time))
+
+    def written(a: EntryArray, aval: Any) -> Result:
+        buffer, entries = Buffer.of(aval.dtype, a.shape, a.time), list(a.entries.flat)
+        if a.time is None:
+            return Result(buffer, None, entries)
+        return Result(buffer, *graph.over_time(entries, a.length))
+
+    found = interpreter.run(graph, jaxpr, given)
+    return Program(
+        graph, operands, list(map(written, found, (atom.aval for atom in jaxpr.outvars)))
+    )
