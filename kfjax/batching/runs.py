@@ -13,7 +13,9 @@ from jax import Array, lax
 from kfjax.batching import meshes
 from kfjax.batching.lanes import into_lanes, out_of_lanes
 from kfjax.batching.meshes import Sharding
-from kfjax.xla import loops, tuning
+from kfjax.entries.graph import Unsupported
+from kfjax.native.primitive import as_kernel, why_no_kernel
+from kfjax.xla import loops, modes, tuning
 from kfjax.xla.sizes import broadcast_size, is_symbolic
 from kfjax.xla.versions import may_be_partitioned
 
@@ -25,7 +27,8 @@ class Layout(NamedTuple):
     shared: bool  # covariances are reported once
     size: int  # rows of the largest matrix
     sharding: Sharding | None = None
-    on_cpu: bool = False  # known to be
+    in_chunks: bool = False  # these runs are one of the chunks of a CPU's threads
+    steps: Any = None  # of a sweep whose step is small enough for a kernel
 
     def each_run(self, array: Array) -> Array:
         """A runs-first result, with the axis of runs that the caller expects."""
@@ -44,6 +47,14 @@ class Layout(NamedTuple):
     def matrices(self, array: Array) -> Array:
         """A result of the covariance half."""
         return array[0] if self.shared else self.each_run(array)
+
+
+def steps_for_a_kernel(model: Any, series: Any) -> Any:
+    """The length of the series, if a step of `model` is small enough for a CPU's kernel."""
+    n, m, structure = model.state_size, model.observation_size, series.structure
+    lines = structure and structure.F and structure.F.lines
+    sensors = min(m, n) if structure and structure.sensors else m
+    return series.steps if tuning.suits_a_cpu_kernel(n, sensors, n * (lines or n)) else None
 
 
 def _count_runs(tree: Any) -> int:
@@ -95,6 +106,35 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
+def _why_no_kernel(layout: Layout, arrays: Any) -> str | None:
+    if jax.default_backend() != "cpu":
+        return f"it runs on a {jax.default_backend().upper()}"
+    if layout.steps is None or layout.steps == 1:
+        return "it has no sweep over time, or too large a step"
+    if any(
+        is_symbolic(size) for a in jax.tree.leaves(arrays) for size in (layout.steps, *np.shape(a))
+    ):
+        return "its sizes are symbols"
+    if may_be_partitioned(arrays) or not jax.sharding.get_abstract_mesh().empty:
+        return "its runs are spread over devices"
+    return why_no_kernel()
+
+
+def _natively(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any:
+    """`work(*shared, *split)` of each run in a CPU's kernel, runs first; None if it has none."""
+    if modes.entrywise.value or modes.kernel_mode.value == "fused":
+        return None
+    try:
+        if reason := _why_no_kernel(layout, (split, shared)):
+            raise Unsupported(reason)
+        one_run = lambda split, shared: work(*shared, *split)  # noqa: E731
+        return as_kernel(one_run, split, shared, _count_runs(split), layout.steps, layout.in_chunks)
+    except Unsupported:
+        if modes.kernel_mode.value == "native":
+            raise
+        return None
+
+
 def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) -> Any:
     """Call `work(*shared, *split)` for all runs, in lanes, and return its results runs first.
 
@@ -108,11 +148,13 @@ def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) ->
             return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
 
         return meshes.map_shards(sharding, on_each_device, split, shared, runs)
+    if (results := _natively(layout, work, split, shared)) is not None:
+        return jax.tree.map(lambda a: a[..., 0], results)
     few = is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1)
     if few or may_be_partitioned(split):
         return _all_at_once(work, split, shared)
     blocked = functools.partial(_in_blocks, work, target=target)
-    if layout.on_cpu:
+    if layout.in_chunks:
         return blocked(split, shared)
     together = functools.partial(_all_at_once, work)
     return lax.platform_dependent(split, shared, cpu=blocked, default=together)
@@ -133,7 +175,11 @@ def run_halves(
     pass when nothing is shared.
     """
     if _count_runs(system) == 1 != _count_runs(data):
-        covariances, intermediates = covariance_half(system := into_lanes(system))
+        found = _natively(layout, covariance_half, (system,), ())
+        system = into_lanes(system)
+        covariances, intermediates = (
+            covariance_half(system) if found is None else jax.tree.map(lambda a: a[0], found)
+        )
         means = map_runs(layout, mean_half, data, shared=(system, intermediates))
         return out_of_lanes(covariances), means
 

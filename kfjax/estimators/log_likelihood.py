@@ -40,7 +40,7 @@ def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Dat
 
 def _in_stages(evaluate: Callable, model: Model, series: Series, options: Options) -> Likelihood:
     """The likelihood with its gradient's rule outside any program, so `evaluate` sees arrays."""
-    layout = Layout(None, False, max(model.state_size, model.observation_size), on_cpu=True)
+    layout = Layout(None, False, max(model.state_size, model.observation_size), in_chunks=True)
     return Likelihood(reduced_log_likelihood(layout, *_reduce(model, series, options), evaluate)[1])
 
 

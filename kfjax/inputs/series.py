@@ -49,7 +49,7 @@ class Series(Record):
     dtype: np.dtype = static()
     # How the runs of y are spread over devices: a mesh and its axes, if they are.
     sharding: tuple[Any, Any] | None = static(default=None)
-    on_cpu: bool = static(default=False)  # known to be, so no other device's path need be traced
+    in_chunks: bool = static(default=False)  # one of those that the threads of a CPU share out
     structure: Any = static(default=None)  # of the model; see `runtime.structure`
     active: Any = None  # of a padded series: False at the steps that were added
     rejected: Any = None  # a gate's decisions, while a fit holds them fixed

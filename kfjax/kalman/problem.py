@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.backends.entries import by_entries
+from kfjax.backends.evaluation import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout
+from kfjax.batching.runs import Layout, steps_for_a_kernel
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series
@@ -124,7 +124,8 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
     if "m0" in others:
         del shaping["m0"]
-    return Layout(runs, extent(shaping, "runs") is None, size, series.sharding, series.on_cpu)
+    shared, steps = extent(shaping, "runs") is None, steps_for_a_kernel(model, series)
+    return Layout(runs, shared, size, series.sharding, series.in_chunks, steps)
 
 
 def reduce_problem(
@@ -171,6 +172,7 @@ def reduce_problem(
     system = System(fields, P0, valid, series.steps, parallel, diffuse, active, root)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
+    layout = layout._replace(steps=None) if parallel else layout
     return layout, system, Data(given.m0, StepData(y, drift, offset))
 
 

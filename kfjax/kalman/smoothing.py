@@ -28,6 +28,7 @@ from kfjax.kalman.results import Smoothed
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import all_finite, diagonal
 from kfjax.models.linear import Model
+from kfjax.xla.modes import among_many
 
 
 class SmoothedMeans(NamedTuple):
@@ -59,7 +60,8 @@ def smoother_covariances(
         smoothing = backward_covariances(system, covariances)
     # Where each run has its own covariances, choosing a form for the means would triple their
     # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
-    guide = smoothing if not by_adjoint and (system.sqrt or smoothing.cov.shape[-1] == 1) else None
+    shared = smoothing.cov.shape[-1] == 1 and not among_many.value
+    guide = smoothing if not by_adjoint and (system.sqrt or shared) else None
     error = smoothing.variance_error
     if guide is None:
         variances = diagonal(covariances.steps.filtered.cov), diagonal(smoothing.cov), system.fields

@@ -15,8 +15,9 @@ from kfjax.inputs.series import Series
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import calls_back, stage_model
+from kfjax.native.primitive import why_no_kernel
 from kfjax.runtime.calls import Estimation, Estimator
-from kfjax.runtime.execute import cut, decide, run_in_chunks
+from kfjax.runtime.execute import decide, run_in_chunks
 from kfjax.runtime.failures import isolating_failures
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Route
@@ -61,12 +62,13 @@ def run_estimator(
             program = functools.partial(isolating_failures, program)
         with meshes.mesh_of_operands(operands), own_transfers():
             result = unless_a_sensor_is_exact(program, *operands)(*operands)
-    elif plan.route is Route.HOST and plan.settings.kernels == "fused":
-        raise no_kernel("it runs on a CPU")
+    elif plan.route is Route.HOST and plan.settings.kernels == "fused" and not plan.direct:
+        raise no_kernel(why_no_kernel() or "its step is too large")
     else:
-        if not isinstance(model, Model):  # so that a mistake in it shows now
-            estimator.program.eval_shape(*cut(plan, operands)(0), **static)  # type: ignore[attr-defined]
-        waiting = dict.fromkeys(outputs, Deferred(plan, estimator, operands, static))
+        deferred = Deferred(plan, estimator, operands, static)
+        if not isinstance(model, Model):
+            deferred.rehearse()
+        waiting = dict.fromkeys(outputs, deferred)
         result = assemble(kind, **jax.device_put(known), **waiting)
         if not isinstance(model, Model) and calls_back(model):  # what it reads may change
             result._resolve(outputs)

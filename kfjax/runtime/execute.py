@@ -5,7 +5,6 @@ Chunks depend on the problem alone, so any number of threads gives the same numb
 
 import contextvars
 import functools
-import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +17,7 @@ from kfjax.inputs.axes import PerRun, PerStep, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.models.linear import StateSpace
+from kfjax.native.direct import aligned_empty
 from kfjax.runtime.calls import Call
 from kfjax.runtime.plan import Plan, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
@@ -26,7 +26,6 @@ from kfjax.xla.debugging import own_transfers
 # For each array of some results, whether it has an axis of runs, and one of padded steps.
 LeadingAxes = Callable[[Any], list[tuple[bool, bool]]]
 
-_ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
 dry_run: contextvars.ContextVar[str | None] = contextvars.ContextVar("dry_run", default=None)
 
 
@@ -53,18 +52,11 @@ def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
         return program(*arguments)
 
 
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -memory.ctypes.data % _ALIGNMENT
-    return memory[first : first + size].view(dtype).reshape(shape)
-
-
 def _padded(array: Any, leading: tuple[int, ...]) -> np.ndarray:
     """`array`, with its last row repeated along each of its `leading` axes to make them so long."""
     if array.shape[: len(leading)] == leading:
         return array
-    result = _aligned_empty((*leading, *array.shape[len(leading) :]), array.dtype)
+    result = aligned_empty((*leading, *array.shape[len(leading) :]), array.dtype)
     inside = tuple(map(slice, array.shape[: len(leading)]))
     result[inside] = array
     for axis in reversed(range(len(leading))):
@@ -93,9 +85,9 @@ def cut(plan: Plan, operands: tuple) -> Callable[[int], tuple]:
 
     def announced(series: Series) -> Series:
         if not steps:
-            return amend(series, on_cpu=True)
+            return amend(series, in_chunks=True)
         active = marked(np.arange(*steps)[:, None] < series.steps, False, True)
-        return amend(series, on_cpu=True, steps=steps[0], active=active)
+        return amend(series, in_chunks=True, steps=steps[0], active=active)
 
     operands = tuple(announced(a) if isinstance(a, Series) else a for a in operands)
     fields, structure = jax.tree.flatten(to_host(operands), is_leaf=is_marked)
@@ -135,7 +127,7 @@ def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = No
             with lock:
                 if len(joined) == i:
                     shape = (plan.runs or 1, *part.shape[1:])
-                    joined.append(_aligned_empty(shape, part.dtype) if per_run else part)
+                    joined.append(aligned_empty(shape, part.dtype) if per_run else part)
                 if per_run and part.shape[1:] != joined[i].shape[1:]:  # as a fit's history grew
                     uneven[start, i] = part
                     continue

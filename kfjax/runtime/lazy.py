@@ -1,21 +1,26 @@
 """Fields on demand: a plain call returns at once, and computes a field when it is first read."""
 
+import contextlib
 import dataclasses
 import functools
 import types
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, dataclass_transform
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, dataclass_transform
 
 import jax
 import numpy as np
 
+from kfjax.backends.choice import no_kernel
+from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import to_host, to_jax
 from kfjax.inputs.axes import marked, value_of
 from kfjax.inputs.records import Record
 from kfjax.runtime.calls import Estimator, Output, Use
-from kfjax.runtime.execute import run_in_chunks
+from kfjax.runtime.direct import DirectCall, Task
+from kfjax.runtime.execute import cut, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
+from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import compiled
 
 _SOUND = Output((("runs",),), Use.USUAL)  # whether a shortcut vouches for each run
@@ -98,6 +103,21 @@ def _fields(
     return {name: getattr(result, name) for name in names} | verdict
 
 
+def _leading_axes(estimator: Estimator, fields: dict[str, Any]) -> list[tuple[bool, bool]]:
+    outputs, padded = estimator.result._outputs, estimator.rows is None
+    each = (outputs.get(name, _SOUND).leading_axes(fields[name]) for name in sorted(fields))
+    return [(per_run, timed and padded) for axes in each for per_run, timed in axes]
+
+
+class _PerRun(NamedTuple):
+    """Says which arrays of some fields lead with runs, and equals any other that would."""
+
+    estimator: Estimator
+
+    def __call__(self, fields: dict[str, Any]) -> list[bool]:
+        return [per_run for per_run, _ in _leading_axes(self.estimator, fields)]
+
+
 class Deferred:
     """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
 
@@ -116,20 +136,49 @@ class Deferred:
         self._groups = group, *self._groups
         return group
 
-    def _leading_axes(self, fields: dict[str, Any]) -> list[tuple[bool, bool]]:
-        outputs, padded = self._estimator.result._outputs, self._estimator.rows is None
-        each = (outputs.get(name, _SOUND).leading_axes(fields[name]) for name in sorted(fields))
-        return [(per_run, timed and padded) for axes in each for per_run, timed in axes]
-
-    def _program(self, group: tuple[str, ...], shortcut: Shortcut | None) -> tuple[Callable, tuple]:
+    def _program(self, group: tuple[str, ...], shortcut: Shortcut | None) -> tuple[dict, tuple]:
+        """The static arguments of `_fields`, and the others."""
         model, series, *others = self._operands
         means = self._unconfirmed if "ok" in group else None
         if means is not None:
             donated = isinstance(means, jax.Array) and means.is_deleted()
             means = None if donated else marked(means, means.ndim > 2, not self._estimator.rows)
         choices = {"estimator": self._estimator, "static": self._static, "shortcut": shortcut}
-        program = functools.partial(compiled(_fields, self._plan.effort), names=group, **choices)
-        return program, (model, series, means, *others)
+        return choices | {"names": group}, (model, series, means, *others)
+
+    def _directly(self, choices: dict, operands: tuple, keep: set[str]) -> DirectCall:
+        how, shortcut = self._plan.direct, choices["shortcut"]
+        assert how is not None
+        how = how._replace(any_length=False) if shortcut and shortcut.options.handover else how
+        task = Task(_fields, tuple(choices.items()), frozenset(keep), _PerRun(self._estimator))
+        return DirectCall(task, operands, operands[1].steps, how)
+
+    def _compute(self, group: tuple[str, ...], shortcut: Shortcut | None, keep: set[str]) -> dict:
+        plan, (choices, operands) = self._plan, self._program(group, shortcut)
+        mode = plan.settings.kernels
+        if plan.direct:
+            try:
+                return self._directly(choices, operands, keep)(
+                    plan.runs or 1, plan.settings.threads
+                )
+            except Unsupported as reason:
+                if mode == "fused":
+                    raise no_kernel(reason) from reason
+                mode = "scan"
+        program = functools.partial(compiled(_fields, plan.effort), **choices)
+        with kernel_mode(mode):
+            axes = functools.partial(_leading_axes, self._estimator)
+            return run_in_chunks(plan, program, operands, axes, keep)
+
+    def rehearse(self) -> None:
+        """Trace the estimator, so that a mistake in a function of the model shows now."""
+        if self._plan.direct:
+            with contextlib.suppress(Unsupported):
+                group = self._groups[0]
+                self._directly(*self._program(group, None), set(group))
+                return
+        program: Any = self._estimator.program
+        program.eval_shape(*cut(self._plan, self._operands)(0), **dict(self._static))
 
     def read(self, names: Sequence[str]) -> dict[str, Any]:
         """These fields, as JAX arrays."""
@@ -144,8 +193,7 @@ class Deferred:
                     shortcut = None
                 keep = (set(group) & {*missing, *plan.kept}) - self._computed.keys()
                 keep |= {"sound"} if shortcut else set()
-                program, operands = self._program(group, shortcut)
-                found = run_in_chunks(plan, program, operands, self._leading_axes, keep)
+                found = self._compute(group, shortcut, keep)
                 if shortcut and not np.all(found.pop("sound")):
                     self._shortcut = None
                     continue

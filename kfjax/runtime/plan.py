@@ -10,15 +10,18 @@ import jax
 from jax import lax
 
 from kfjax.batching import meshes
+from kfjax.batching.runs import steps_for_a_kernel
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent
 from kfjax.inputs.options import Options
+from kfjax.inputs.records import amend
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.runtime.calls import Call, Estimation, Fitting, Studying, Use
 from kfjax.runtime.description import describe_plan
+from kfjax.runtime.direct import Specialization
 from kfjax.runtime.structure import Structure, find_structure, steps_to_determine
 from kfjax.runtime.threads import Settings
 from kfjax.xla import tuning
@@ -57,6 +60,7 @@ class Plan:
     compressed: bool
     structure: Structure | None = None
     shortcut: Shortcut | None = None
+    direct: Specialization | None = None  # of a kernel for the whole program, to be tried first
     chunk: int | None = None  # runs in one program; None for all
     task: int | None = None  # runs that a thread of a study takes at a time
     padded_steps: int | None = None
@@ -121,6 +125,21 @@ def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None)
     return dataclasses.replace(plan, chunk=chunk, padded_steps=padded, threads=threads)
 
 
+def _has_a_kernel(call: Call, plan: Plan) -> bool:
+    """Whether its sweeps are small enough for a kernel on this CPU."""
+    series = amend(call.series, structure=plan.structure)
+    return plan.settings.native and steps_for_a_kernel(call.model, series) is not None
+
+
+def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Plan:
+    """The plan with the whole program as a kernel, unless XLA has to collapse its sensors."""
+    if not _has_a_kernel(call, plan) or (plan.structure and plan.structure.sensors):
+        return plan
+    many = (plan.runs or 1) > 1
+    how = Specialization(many, many and not plan.shared, any_length, int(known))
+    return dataclasses.replace(plan, direct=how)
+
+
 def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     plan = dataclasses.replace(plan, structure=find_structure(call.model, call.series))
     if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
@@ -132,6 +151,11 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         one_flow = isinstance(call.model, ContinuousModel) and not own_flow
         chunk = tuning.shared_flow_runs(plan.runs or 1) if one_flow else None
         plan = _in_chunks(call, plan, paddable, chunk)
+        if not (
+            isinstance(call.model, ContinuousModel) or (call.options and call.options.parallel)
+        ):
+            work = plan.runs or 1, call.series.steps, _size(call.model), plan.shared
+            plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work))
     elif plan.route is not Route.ON_DEVICE:
         return plan
     sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
@@ -148,11 +172,16 @@ def _suits_a_gradient_in_chunks(call: Estimation, plan: Plan) -> bool:
     """Whether many runs with their own covariances are being differentiated outside `jit`."""
     runs, sensors = plan.runs, plan.structure and plan.structure.sensors
     many = isinstance(runs, int) and runs > tuning.UNSPLIT and not plan.shared
-    if not (call.estimator.with_scores_by and many) or sensors or call.series.sharding:
+    if (
+        not (call.estimator.with_scores_by and many)
+        or sensors
+        or call.series.sharding
+        or _has_a_kernel(call, plan)
+    ):
         return False
     values = [lax.stop_gradient(a) if is_traced(a) else a for a in jax.tree.leaves(call.operands)]
     concrete = _find_route(values, plan.settings._replace(tracing=False)) is Route.HOST
-    return concrete and is_traced(call.operands) and plan.settings.kernels == "auto"
+    return concrete and is_traced(call.operands) and plan.settings.kernels in ("auto", "scan")
 
 
 def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
@@ -167,7 +196,7 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
     hands_over = estimator.hands_over and not (plan.structure and plan.structure.sensors)
     options = Options(handover=steps_to_determine(model, call.series) if hands_over else None)
     small = model.state_size <= tuning.FEW_STATES
-    if estimator.by_adjoint and (plan.shared or not small):
+    if estimator.by_adjoint and ((plan.shared and not plan.direct) or not small):
         stored = call.series.steps * model.state_size**2 * call.series.dtype.itemsize
         alone = (plan.chunk or plan.runs or 1) == 1 and not (small or model.diffuse)
         return Shortcut(options, True, small, alone and stored > tuning.MOST_STORED)
@@ -197,7 +226,9 @@ def _group_fields(
 
     def fits(name: str) -> bool:
         """A forecast, too, finds its fields at every step."""
-        return small(_numbers(call, plan, name, plan.chunk or runs, series.steps))
+        return small(
+            _numbers(call, plan, name, runs if plan.direct else plan.chunk or runs, series.steps)
+        )
 
     names = {use: tuple(k for k, out in call.outputs.items() if out.use is use) for use in Use}
     fitting = {use: tuple(filter(fits, names[use])) for use in Use}

@@ -13,30 +13,21 @@ import jax
 
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import read_count
+from kfjax.inputs.cores import thread_count
+from kfjax.native.primitive import why_no_kernel
 from kfjax.xla.debugging import is_debugging, own_transfers
 from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.modes import kernel_mode
+from kfjax.xla.modes import kernel_mode, thread_limit
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _thread_count() -> int:
-    limit, text = _limit.get(), os.environ.get("KFJAX_THREADS", "")
-    if limit is None and text:
-        limit = read_count("KFJAX_THREADS", int(text) if text.isdecimal() else text, 1)
-    return min(limit, _cores()) if limit else _cores()
-
-
 @contextlib.contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Limit the threads that plain calls, fits and studies use on a CPU; no number changes.
+    """Limit the threads that kfjax uses on a CPU; no number changes.
 
     By default there is one for each core that the process may run on, or as many as the environment
-    variable ``KFJAX_THREADS`` says.
+    variable ``KFJAX_THREADS`` says. A function under `jit` is compiled again for each limit.
 
     Args:
         count: The most threads to use, the caller's own included.
@@ -48,7 +39,15 @@ def threads(count: int) -> Iterator[None]:
         >>> with kf.threads(1):
         ...     study = kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50)
     """
-    token = _limit.set(read_count("count", count, 1))
+    count = read_count("count", count, 1)
+    with _at_most(count), thread_limit(count):
+        yield
+
+
+@contextlib.contextmanager
+def _at_most(count: int) -> Iterator[None]:
+    """The limit on the host's threads alone, which selects no compiled program."""
+    token = _limit.set(count)
     try:
         yield
     finally:
@@ -71,6 +70,7 @@ class Settings(NamedTuple):
     tracing: bool
     mesh_is_set: bool
     debugging: bool
+    native: bool  # kernels can be compiled for the CPU
 
     @classmethod
     def now(cls) -> "Settings":
@@ -79,12 +79,13 @@ class Settings(NamedTuple):
         return cls(
             config.jax_enable_x64,
             config.jax_default_device,
-            _thread_count(),
+            thread_count(_limit.get()),
             kernel_mode.value,
             jax.default_backend(),
             inside_transformation(),
             not jax.sharding.get_abstract_mesh().empty,
             is_debugging(),
+            jax.default_backend() == "cpu" and why_no_kernel() is None,
         )
 
     @contextlib.contextmanager
@@ -93,7 +94,8 @@ class Settings(NamedTuple):
         with (
             jax.core.eval_context(),
             meshes.own_mesh(None),
-            threads(self.threads),
+            _at_most(self.threads),
+            thread_limit(None),
             jax.enable_x64(self.double),
             jax.default_device(self.device),
             kernel_mode(self.kernels),
@@ -107,9 +109,10 @@ class Settings(NamedTuple):
 
 def _submit(work: Callable[[], Any]) -> concurrent.futures.Future:
     settings, promotion = Settings.now()._replace(threads=1), jax.numpy_rank_promotion.value
+    limit = thread_limit.value
 
     def as_the_caller() -> Any:
-        with settings.applied(), jax.numpy_rank_promotion(promotion):
+        with settings.applied(), jax.numpy_rank_promotion(promotion), thread_limit(limit):
             return work()
 
     try:
@@ -144,5 +147,5 @@ def map_in_threads(work: Callable[[Any], Any], items: Sequence, count: int) -> l
 
 def in_background(work: Callable[[], Any]) -> None:
     """Start `work`, such as a compilation, if there is a core to spare. Its outcome is dropped."""
-    if _thread_count() > 1:
+    if thread_count(_limit.get()) > 1:
         _submit(work)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.backends.entries import by_entries
+from kfjax.backends.evaluation import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout, map_runs
+from kfjax.batching.runs import Layout, map_runs, steps_for_a_kernel
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
@@ -147,6 +147,7 @@ def roll_out(
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
     parts = (numbers.reshape(-1, 1, 1, 1, 1), priors, rows, modes)
-    layout = Layout(len(numbers), False, size, series.sharding, series.on_cpu)
+    layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
+    layout = layout._replace(steps=steps_for_a_kernel(model, series))
     x, y = map_runs(layout, work, *parts, shared=(jax.random.key_data(key),))
     return x[..., 0], y[..., 0]

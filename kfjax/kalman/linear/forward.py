@@ -26,6 +26,7 @@ from kfjax.kalman.sweeps import (
 from kfjax.linalg import all_finite, diagonal, psd_root, symmetrize
 from kfjax.xla import loops, tuning
 from kfjax.xla.derivatives import with_derivative
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import is_symbolic
 
 _STRETCH = 127  # steps between looks at whether the covariance has settled
@@ -109,7 +110,8 @@ def _settles(system: System) -> bool:
     constant = all(
         a.shape[0] == a.shape[-1] == 1 for a in jax.tree.leaves((system.fields, system.P0))
     )
-    return constant and not is_symbolic(system.steps) and system.steps >= tuning.SETTLE_STEPS
+    long = not is_symbolic(system.steps) and system.steps >= tuning.SETTLE_STEPS
+    return constant and long and not entrywise.value
 
 
 def finish_covariances(system: System, last: Array, corrections: Correction) -> Covariances:
