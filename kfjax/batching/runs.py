@@ -106,9 +106,8 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
-def _why_no_kernel(layout: Layout, arrays: Any) -> str | None:
-    if jax.default_backend() != "cpu":
-        return f"it runs on a {jax.default_backend().upper()}"
+def why_not_in_a_kernel(layout: Layout, arrays: Any) -> str | None:
+    """What keeps work on these arrays out of a CPU's kernel, as far as is known before tracing."""
     if layout.steps is None or layout.steps == 1:
         return "it has no sweep over time, or too large a step"
     if any(
@@ -125,7 +124,7 @@ def _natively(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any:
     if modes.entrywise.value or modes.kernel_mode.value == "fused":
         return None
     try:
-        if reason := _why_no_kernel(layout, (split, shared)):
+        if reason := why_not_in_a_kernel(layout, (split, shared)):
             raise Unsupported(reason)
         one_run = lambda split, shared: work(*shared, *split)  # noqa: E731
         return as_kernel(one_run, split, shared, _count_runs(split), layout.steps, layout.in_chunks)

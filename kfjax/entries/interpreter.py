@@ -22,6 +22,7 @@ _IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "p
 _IDENTITIES |= {"stop_gradient", "with_derivative"}
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
 _CALLS |= {"remat2"}
+_MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
 
 
@@ -94,10 +95,17 @@ def _while(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray
             raise Unsupported("it has a while loop under a vmap")
         return going.entries.item()
 
-    def step(_: Recursion, carry: list[Entry]) -> list[Entry]:
+    def step(_: Recursion | None, carry: list[Entry]) -> list[Entry]:
         given = [*operands[first:second], *_shaped(carry, start)]
         return _flat(_carried(graph, run(graph, params["body_jaxpr"], given)))
 
+    carry = _flat(start)
+    for _ in range(_MOST_FORESEEN):
+        if (going := test(carry).value) is None:
+            break
+        if not going:
+            return _shaped(carry, start)
+        carry = step(None, carry)
     return _shaped(graph.repeat(_flat(start), test, step), start)
 
 

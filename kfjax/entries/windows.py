@@ -70,25 +70,29 @@ def write(
         return a
     if a.time is None or new.time not in (None, a.time):
         a, new = written_out(graph, a), written_out(graph, new)
-    index, inside, values = [], graph.constant(True, BOOL), new.entries
+    inside, values, places = graph.constant(True, BOOL), new.entries, []
     for axis, (whole, size) in enumerate(zip(a.shape, new.shape, strict=True)):
         start = _clamped(graph, starts[axis], whole - size)
         if axis != a.time:
-            if start.value is None:
-                raise Unsupported("it writes at a computed index")
-            index.append(slice(start.value, start.value + size))
+            firsts = range(whole - size + 1) if start.value is None else [start.value]
+            places.append([(slice(i, i + size), start.apply("eq", i)) for i in firsts])
             continue
-        index.append(slice(None))
         step = graph.time - start
         if size != whole:
             inside = (step >= 0) & (step < graph.size(size))
             step = _clamped(graph, step, size - 1)
+        places.append([(slice(None), inside)])
         timed = new.time is not None
         values = (
             at(graph, new, step) if timed else arrays.choose(step, np.split(values, size, axis))
         )
-    entries, window = a.entries.copy(), (*index, ...)
-    entries[window] = each(lambda x, y: where(inside, combine(x, y), x), entries[window], values)
+    entries = a.entries.copy()
+    for place in itertools.product(*places):
+        window = (*(part for part, _ in place), ...)
+        here = functools.reduce(Entry.__and__, (test for _, test in place), inside)
+        entries[window] = each(
+            lambda x, y, here=here: where(here, combine(x, y), x), entries[window], values
+        )
     return a._replace(entries=entries)
 
 

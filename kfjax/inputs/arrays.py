@@ -247,3 +247,13 @@ def is_on_one_cpu(array: Any) -> bool:
     """Whether NumPy can read `array` where it is, which compiles nothing."""
     devices = array.devices() if isinstance(array, jax.Array) else ()
     return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
+
+
+def is_usual_array(array: Any) -> bool:
+    """Whether it is NumPy's, or a concrete one of JAX's that is tied to no device."""
+    if isinstance(array, jax.Array):
+        return not (isinstance(array, jax.core.Tracer) or array.committed)
+    return isinstance(array, np.ndarray | np.generic)
+
+
+quickly_to_jax = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -27,6 +27,35 @@ class Notes:
     names: Any = None  # of the states
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # pandas indices, by axis
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
+
+
+class Pending:
+    """What stands in a record for some fields until they are read."""
+
+    __slots__ = ()
+
+    def read(self, names: Sequence[str]) -> dict[str, Any]:
+        """These fields."""
+        raise NotImplementedError
+
+
+class OnDemand:
+    """A field that holds either its value or the `Pending` that will give it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, record: Any, _: type | None = None) -> Any:
+        if record is None:  # or a subclass's dataclass would take this for a default
+            raise AttributeError(self._name)
+        value = vars(record).get(self._name)  # old pickles lack the optional fields
+        if isinstance(value, Pending):
+            vars(record).update(value.read([self._name]))
+            return vars(record)[self._name]
+        return value
+
+    def __set__(self, record: Any, value: Any) -> None:
+        vars(record)[self._name] = value
 
 
 def assemble(cls: type[RecordType], **fields: Any) -> RecordType:

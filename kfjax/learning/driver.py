@@ -1,5 +1,6 @@
 """Running a fit: a loop on the host around the compiled likelihood, or one program under `jit`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend, with_notes
-from kfjax.learning import lbfgs
+from kfjax.learning import lbfgs, separate
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.hints import Hints, find_hints
@@ -114,7 +116,7 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
 
 
 def _search(
-    plan: Plan,
+    evaluator: Evaluator,
     options: FitOptions,
     evaluate: Callable,
     theta: Any,
@@ -123,7 +125,7 @@ def _search(
     hints: Hints,
 ) -> Ascent:
     """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
-    dtype = count.dtype
+    plan, dtype = evaluator.plan, count.dtype
     usual = lbfgs.tolerances(dtype)
     accepted, at_best = options.tolerance or usual.accepted, options.tolerance or usual.at_best
     steps, floor = options.max_steps, -np.inf
@@ -135,6 +137,11 @@ def _search(
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
     start = lbfgs.initial_state(theta, first_history(steps, _USUAL_STEPS), hints)
+    if evaluator.direct and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
+        with contextlib.suppress(Unsupported):
+            show = options.show and options.polish
+            state = separate.search(evaluator.of_some, *to_host((start, count, limits)), show)
+            return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)
 
@@ -232,7 +239,7 @@ def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent
     with progress.bar(options.show and in_chunks, len(evaluate.parts), "chunk") as bar:
 
         def search(*arguments: Any) -> Ascent:
-            result = _search(evaluate.plan, quieter, *arguments)
+            result = _search(evaluate, quieter, *arguments)
             bar.update()
             return result
 

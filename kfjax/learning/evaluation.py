@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.axes import extent
+from kfjax.entries.graph import Unsupported
+from kfjax.inputs.arrays import to_host
+from kfjax.inputs.axes import PerRun, extent, is_marked, value_of
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
+from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
+from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting
-from kfjax.runtime.plan import Route
+from kfjax.runtime.plan import Plan, Route
 from kfjax.xla.modes import differentiated
 from kfjax.xla.programs import compiled
 
@@ -57,7 +61,8 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
         return loss.sum(), (values, loss, extras)
 
     # A plain linear model's gradient has a closed form, which passes over padded steps by itself.
-    with differentiated(bool(objective.options.method or objective.options.gate)):
+    padded = objective.series.active is not None
+    with differentiated(padded and bool(objective.options.method or objective.options.gate)):
         slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
     accurate = extras[1] & ~over_runs(_held_by_underflow, objective, values, slopes[0])
     return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
@@ -78,16 +83,69 @@ def _as_call(objective: Objective, verb: str, divisible: bool) -> Fitting:
         parameters=objective.zeros("degrees").shape[-1],
         per_run=objective.per_run,
         divisible=divisible and not tied,
+        parallel=objective.options.parallel,
         paddable=paddable and objective.series.rows is None and extent(fixed, "steps") is None,
     )
 
 
+def _of_one_run(fixed: Any, objective: Objective, *given: Any) -> Evaluation:
+    """`_evaluate`, with each result leading with the one run. See `_as_one_kernel`."""
+    weight, penalty_weight, structures, theta, shift = jax.tree.map(
+        value_of, given, is_leaf=is_marked
+    )
+    part = amend(objective, build=fixed[0], base=amend(objective.base, **fixed[1]))
+    part = amend(part, structures=structures, weight=weight, penalty_weight=penalty_weight)
+    if objective.per_run:
+        return _evaluate(part, theta, shift, None)
+    part = amend(part, penalty_weight=penalty_weight.reshape(()))
+    return jax.tree.map(lambda a: a[None], _evaluate(part, theta, shift, None))
+
+
+def _as_one_kernel(objective: Objective, plan: Plan) -> DirectCall | None:
+    """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
+    if plan.direct is None:
+        return None
+    objective, runs, dtype = to_host(objective), plan.runs or 1, objective.series.dtype
+    names = [
+        k
+        for k in "FGHQR"
+        if isinstance(objective.base, Model) and k not in objective.changed_fields
+    ]
+    fixed = objective.build, {name: getattr(objective.base, name) for name in names}
+    bare = amend(objective, build=None, structures=None, weight=None, penalty_weight=None)
+    bare = amend(bare, base=amend(objective.base, **dict.fromkeys(names)))
+    moving = objective.structures, objective.zeros(), objective.zeros("degrees")
+    if objective.per_run:
+        given = objective.weight, objective.penalty_weight, *jax.tree.map(PerRun, moving)
+    else:
+        weights = np.broadcast_to(objective.weight, runs), np.arange(runs) == 0
+        given = *(PerRun(a.astype(dtype)) for a in weights), *moving
+    try:
+        call = DirectCall(Task(_of_one_run), (fixed, bare, *given), plan.steps or 1, plan.direct)
+        call.kernel()
+    except Unsupported:
+        return None
+    return call
+
+
+def _pool(each: Evaluation) -> Evaluation:
+    """The sum of evaluations along a first axis."""
+    point, dtype = each.point, each.slope.dtype
+    terms = point.loss, point.gradient, point.log_likelihood, each.slope
+    loss, gradient, total, slope = (a.sum(0, np.float64).astype(dtype) for a in terms)
+    point = Point(point.theta[0], loss, gradient, total, point.accurate.all())
+    return Evaluation(point, jax.tree.map(lambda a: a[0], each.values), slope)
+
+
 class Evaluator:
-    """Evaluates an objective, in the chunks that its plan gives."""
+    """Evaluates an objective: by one kernel, or else in the chunks that its plan gives."""
 
     def __init__(self, objective: Objective, verb: str = "fit", *, divisible: bool = True) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self.plan = plan = execute.decide(_as_call(objective, verb, divisible))
+        self.direct, self.parts = _as_one_kernel(objective, plan), dict[int, Objective]()
+        if self.direct:
+            return
         self._program = compiled(_evaluate, plan.effort)
         chunk = execute.cut(plan, (objective.base, objective.series))
         self.parts = {start: self._part(start, *chunk(start)) for start in execute.starts(plan)}
@@ -108,6 +166,8 @@ class Evaluator:
 
     def each_part(self, work: Callable, *arrays: Any) -> Any:
         """`work(evaluate, *arrays)`. Separate fits take it chunk by chunk."""
+        if self.direct:
+            return work(self._directly, *arrays)
         if not self.objective.per_run:
             return work(self._pooled, *arrays)
 
@@ -117,17 +177,24 @@ class Evaluator:
 
         return execute.gather(self.plan, on_chunk)
 
+    def _directly(self, theta: Any, shift: Any, _: None) -> Evaluation:
+        assert self.direct
+        found = execute.run_directly(self.plan, self.direct, self.plan.runs or 1, theta, shift)
+        with np.errstate(all="ignore"):
+            return found if self.objective.per_run else _pool(found)
+
+    def of_some(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
+        """For separate fits by one kernel, the objective of these runs as a function of their θ."""
+        assert self.direct
+        call, shift = self.direct.of_runs(numbers), self.zero_shift[numbers]
+        return lambda theta: execute.run_directly(self.plan, call, len(theta), theta, shift).point
+
     def _pooled(self, *arguments: Any) -> Evaluation:
         if len(self.parts) == 1:
             return self._program(self.parts[0], *arguments)
         parts = list(self.parts.values())
         each = execute.in_threads(self.plan, lambda part: self._program(part, *arguments), parts)
-        point, slope = jax.tree.map(lambda *a: np.stack(a), *((e.point, e.slope) for e in each))
-        loss, gradient, total = (
-            a.sum(0) for a in (point.loss, point.gradient, point.log_likelihood)
-        )
-        point = Point(point.theta[0], loss, gradient, total, point.accurate.all())
-        return Evaluation(point, each[0].values, slope.sum(0))
+        return _pool(jax.tree.map(lambda *a: np.stack(a), *each))
 
     def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
         """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""

@@ -21,7 +21,7 @@ from kfjax.inputs.arrays import (
 from kfjax.inputs.axes import PerRun, PerStep, marked, value_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import check_finite, place_field, shape_field
-from kfjax.inputs.records import Record, amend, assemble
+from kfjax.inputs.records import OnDemand, Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
 from kfjax.xla.debugging import with_own_transfers
@@ -163,6 +163,10 @@ class Gaussian(Record):
     def project(self, L: ArrayLike) -> "Gaussian":
         """The belief about ``z = L x``, for L of shape ``(k, n)``."""
         return assemble(Gaussian, **project_moments(L, self.mean, self.cov, self._unresolved))
+
+
+for _name in ("mean", "cov", "_root", "weight"):  # a live step's kernel leaves them as bytes
+    setattr(Gaussian, _name, OnDemand(_name))
 
 
 def read_belief(name: str, belief: Any, size: int) -> dict[str, Any]:

@@ -8,7 +8,14 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import default_precision, is_traced, precision, read_array, read_choice
+from kfjax.inputs.arrays import (
+    default_precision,
+    is_traced,
+    precision,
+    quickly_to_jax,
+    read_array,
+    read_choice,
+)
 from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_both_axes
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
@@ -283,9 +290,6 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
         )
 
 
-_to_device = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`
-
-
 def _is_plainly_finite(array: np.ndarray) -> bool:
     return math.isfinite(sum(array.ravel().tolist()) if array.size < 100 else array.sum())
 
@@ -293,7 +297,7 @@ def _is_plainly_finite(array: np.ndarray) -> bool:
 @with_own_transfers
 def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     """A copy with new values for some fields, which are valid and will not be changed."""
-    placed = zip(arrays, _to_device(*arrays.values()), strict=True)
+    placed = zip(arrays, quickly_to_jax(*arrays.values()), strict=True)
     return with_fields(model, **dict(placed))
 
 

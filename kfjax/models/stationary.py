@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, read_array, to_host
-from kfjax.inputs.axes import map_fields, marks, select_steps, with_both_axes
+from kfjax.inputs.axes import is_marked, map_fields, marks, select_steps, with_both_axes
 from kfjax.inputs.notices import warn
 from kfjax.inputs.records import with_fields
 from kfjax.linalg import sandwich, symmetrize, transpose
 from kfjax.linalg.doubling import stationary_sum
+from kfjax.native.tasks import call_small
+from kfjax.xla import tuning
 
 
 def read_autoregression(ar: Any, size: int) -> Any:
@@ -76,7 +78,9 @@ def with_stationary_prior(model: Any) -> Any:
         return model
     fields = select_steps((model.F, model.G, model.Q), 0)
     given = () if model.stationary is True else (model.P0,)
-    return with_fields(model, P0=map_fields(functools.partial(_settle, inside), *fields, *given))
+    small = model.state_size <= tuning.FEW_STATES and not any(map(is_marked, (*fields, *given)))
+    settle = functools.partial(*[call_small] * small, _settle, inside=inside)
+    return with_fields(model, P0=map_fields(settle, *fields, *given))
 
 
 def started_stationary(name: str, model: Any, F: Any) -> Any:
@@ -97,9 +101,9 @@ def warn_of_a_moved_mean(model: Any, moved: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnames="inside")
 def _settle(
-    inside: tuple[int, ...], F: Array, G: Array, Q: Array, P0: Array | None = None
+    F: Array, G: Array, Q: Array, P0: Array | None = None, *, inside: tuple[int, ...]
 ) -> Array:
     """The sum of ``F^k G Q Gᵀ F^kᵀ``, doubled, which is PSD term by term, as a prior must be."""
     rows = np.array(inside)

@@ -70,6 +70,7 @@ def _host() -> tuple[Machine, Any] | str:
     return machine, engine
 
 
+@functools.cache
 def why_none() -> str | None:
     """Why no kernel can run on this processor, if none can."""
     with _lock:

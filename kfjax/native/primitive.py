@@ -250,6 +250,8 @@ def why_no_kernel() -> str | None:
         return f"kf.kernels({mode!r}) is set"
     if _for_each_run is None:
         return f"this JAX lacks {', '.join(extensions.MISSING)}"
+    if (platform := jax.default_backend()) != "cpu":
+        return f"it runs on a {platform.upper()}"
     return machine.why_none()
 
 

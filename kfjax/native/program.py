@@ -46,7 +46,7 @@ class Program(NamedTuple):
     results: list[Result]
 
 
-def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int]) -> Program:
+def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int | None]) -> Program:
     """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
 
     Its first arguments are `known`. `times` has the axis of time of any other that declares one.

@@ -87,6 +87,7 @@ class Fitting(Call):
     per_run: bool
     divisible: bool  # its runs can be evaluated in chunks
     paddable: bool
+    parallel: bool  # in time
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -18,6 +18,7 @@ from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.models.linear import StateSpace
 from kfjax.native.direct import aligned_empty
+from kfjax.native.tasks import DirectCall
 from kfjax.runtime.calls import Call
 from kfjax.runtime.plan import Plan, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
@@ -159,6 +160,11 @@ def run_in_chunks(
         return results if keep is None else {name: results[name] for name in keep}
 
     return gather(plan, work, axes)
+
+
+def run_directly(plan: Plan, call: DirectCall, runs: int, *last: Any) -> Any:
+    """The results of a kernel, on the plan's threads; with other values for its `last` operands."""
+    return call(runs, last, plan.settings.threads, map_in_threads)
 
 
 def reduce_runs(plan: Plan, work: Callable, merge: Callable, total: Any, runs: range) -> Any:

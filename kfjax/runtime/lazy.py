@@ -15,10 +15,10 @@ from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import to_host, to_jax
 from kfjax.inputs.axes import marked, value_of
-from kfjax.inputs.records import Record
+from kfjax.inputs.records import OnDemand, Pending, Record
+from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime.calls import Estimator, Output, Use
-from kfjax.runtime.direct import DirectCall, Task
-from kfjax.runtime.execute import cut, run_in_chunks
+from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
 from kfjax.xla.modes import kernel_mode
 from kfjax.xla.programs import compiled
@@ -30,25 +30,6 @@ def output(*axes: str, use: Use = Use.USUAL, **options: Any) -> Any:
     """Declare a field that may wait until it is read, with the `Output.axes` of its arrays."""
     declared = Output(tuple(tuple(each.split()) for each in axes), use)
     return dataclasses.field(metadata={"output": declared}, **options)
-
-
-class _OnDemand:
-    """A field that holds either its value or the `Deferred` that will give it."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __get__(self, record: Any, _: type | None = None) -> Any:
-        if record is None:  # or a subclass's dataclass would take this for a default
-            raise AttributeError(self._name)
-        value = vars(record).get(self._name)  # old pickles lack the optional fields
-        if type(value) is Deferred:
-            vars(record).update(value.read([self._name]))
-            return vars(record)[self._name]
-        return value
-
-    def __set__(self, record: Any, value: Any) -> None:
-        vars(record)[self._name] = value
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(output,))
@@ -63,7 +44,7 @@ class LazyRecord(Record):
         declared = {f.name: f.metadata["output"] for f in fields if "output" in f.metadata}
         cls._outputs = types.MappingProxyType(declared)
         for name in cls._outputs:
-            setattr(cls, name, _OnDemand(name))
+            setattr(cls, name, OnDemand(name))
 
     @classmethod
     def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
@@ -118,7 +99,7 @@ class _PerRun(NamedTuple):
         return [per_run for per_run, _ in _leading_axes(self.estimator, fields)]
 
 
-class Deferred:
+class Deferred(Pending):
     """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
 
     def __init__(self, plan: Plan, estimator: Estimator, operands: tuple, static: dict) -> None:
@@ -158,9 +139,7 @@ class Deferred:
         mode = plan.settings.kernels
         if plan.direct:
             try:
-                return self._directly(choices, operands, keep)(
-                    plan.runs or 1, plan.settings.threads
-                )
+                return run_directly(plan, self._directly(choices, operands, keep), plan.runs or 1)
             except Unsupported as reason:
                 if mode == "fused":
                     raise no_kernel(reason) from reason

@@ -14,39 +14,52 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.runtime.execute import dry_run, run_whole
+from kfjax.runtime.live_kernel import is_packed, precision_of, step_by_kernel
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _step(
+def _traced_step(
     checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, step: Any
 ) -> Any:
     """The `checked` step, traced. Its checks of shapes thus run once, and a step is arithmetic."""
     return checked(choices, model, state, y, u, None if y is None or y.ndim > 1 else y == y, step)
 
 
+_step = jax.jit(_traced_step, static_argnums=(0, 1))
+
+
 def _plain_numbers(value: Any, state: Gaussian) -> Any:
     """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
     kind = type(value)
     if kind is np.ndarray or isinstance(value, np.generic):
-        return np.array(value) if value.dtype in (np.float64, np.float32) else NotImplemented
+        return (
+            np.array(value) if value.dtype.char in "df" and value.dtype.isnative else NotImplemented
+        )
     if kind in (float, int) or (kind in (list, tuple) and all(type(a) is float for a in value)):
-        return np.array(value, state.mean.dtype)
+        return np.array(value, precision_of(state))
     concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
     return value if concrete else NotImplemented
 
 
 def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> bool:
     """Whether the checks might raise or warn at these values, which tracing would hide."""
-    if y is NotImplemented or u is NotImplemented or isinstance(state.mean, jax.core.Tracer):
+    if (
+        y is NotImplemented
+        or u is NotImplemented
+        or isinstance(vars(state)["mean"], jax.core.Tracer)
+    ):
         return True
     if step is not None and not (
         type(step) is int and 0 <= step < (extent(model, "steps") or 2**31)
     ):
         return True
-    if getattr(model, "diffuse", False) and (
-        is_traced(state)
-        or np.isinf(state.cov).any()
-        or np.array_equal(state.cov, value_of(model.P0))
+    if (
+        getattr(model, "diffuse", False)
+        and not is_packed(state)
+        and (
+            is_traced(state)
+            or np.isinf(state.cov).any()
+            or np.array_equal(state.cov, value_of(model.P0))
+        )
     ):
         return True
     gaps_by_run = y is not None and y.ndim > 1 and np.isnan(y).any()
@@ -66,9 +79,14 @@ def run_step(
         inputs = None if u is None else _plain_numbers(u, state)
         if not _needs_a_look(model, state, reading, inputs, step):
             if type(model) is not Model:
-                dtype = np.result_type(*(a.dtype for a in (state.mean, reading) if a is not None))
+                dtype = np.result_type(
+                    precision_of(state), *([] if reading is None else [reading.dtype])
+                )
                 model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype), live=True)
-            return _step(checked, choices, model, state, reading, inputs, step)
+            given = model, state, reading, inputs, step
+            return step_by_kernel(_traced_step, (checked, choices), *given) or _step(
+                checked, choices, *given
+            )
     return checked(choices, model, state, y, u, mask, step)
 
 

@@ -19,9 +19,9 @@ from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
+from kfjax.native.tasks import Specialization
 from kfjax.runtime.calls import Call, Estimation, Fitting, Studying, Use
 from kfjax.runtime.description import describe_plan
-from kfjax.runtime.direct import Specialization
 from kfjax.runtime.structure import Structure, find_structure, steps_to_determine
 from kfjax.runtime.threads import Settings
 from kfjax.xla import tuning
@@ -258,7 +258,8 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
         return plan
     if isinstance(call.model, NonlinearModel) and call.parameters > tuning.COSTLY_PARAMETERS:
         return _in_chunks(call, plan, False, tuning.CHUNKS[0])
-    return _in_chunks(call, plan, call.paddable)
+    plan = _in_chunks(call, plan, call.paddable)
+    return plan if call.parallel else _as_one_kernel(call, plan, call.paddable, known=True)
 
 
 def _plan_study(call: Studying, plan: Plan) -> Plan:

@@ -85,7 +85,7 @@ class Settings(NamedTuple):
             inside_transformation(),
             not jax.sharding.get_abstract_mesh().empty,
             is_debugging(),
-            jax.default_backend() == "cpu" and why_no_kernel() is None,
+            why_no_kernel() is None,
         )
 
     @contextlib.contextmanager

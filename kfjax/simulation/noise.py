@@ -134,11 +134,26 @@ def read_key(key: Any) -> Array:
     raise ValueError(f"key is {key!r:.60}; expected one JAX key or an integer seed, first.")
 
 
+def stream_seed(key: Array, stream: int) -> Array:
+    """The two words from which all runs get their keys, in one of several independent streams."""
+    return jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
+
+
+def seeded_keys(seed: Array, runs: Array) -> Array:
+    """A key for each run number."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(
+        jax.random.wrap_key_data(seed, impl=key_type()), runs
+    )
+
+
 def run_keys(key: Array, stream: int, runs: Array) -> Array:
     """A key for each run number, in one of several independent streams."""
-    seed = jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)
-    root = jax.random.wrap_key_data(seed, impl=key_type())
-    return jax.vmap(jax.random.fold_in, (None, 0))(root, runs)
+    return seeded_keys(stream_seed(key, stream), runs)
+
+
+def is_gaussian(sampler: Sampler) -> bool:
+    """Whether it is the default, which `philox.normal_at` draws too."""
+    return getattr(sampler, "func", None) is _gaussian
 
 
 def draw(sampler: Sampler, keys: Array, shape: tuple[int, ...]) -> Array:

@@ -45,6 +45,11 @@ def _bits(key: Array, width: int, shape: Any) -> Array:
     return words[0].astype(f"uint{width}")
 
 
+def fold_in(key: Array, data: Any) -> Array:
+    """The two words of the key that `jax.random.fold_in` gives, along a new first axis."""
+    return jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2])
+
+
 @functools.cache
 def key_type() -> Any:
     """The generator, as the `impl` of a JAX key."""
@@ -55,7 +60,7 @@ def key_type() -> Any:
         seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
         split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
         random_bits=_bits,
-        fold_in=lambda key, data: jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2]),
+        fold_in=fold_in,
         name="kfjax_philox",
     )
 

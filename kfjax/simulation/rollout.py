@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax.backends.evaluation import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout, map_runs, steps_for_a_kernel
+from kfjax.batching.runs import Layout, map_runs, steps_for_a_kernel, why_not_in_a_kernel
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
@@ -19,9 +20,11 @@ from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import concatenate, is_psd, matmul, psd_root
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, chain_of, modes_of
-from kfjax.simulation.noise import Sampler, draw, run_keys
+from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, seeded_keys, stream_seed
+from kfjax.simulation.philox import fold_in, normal_at
 from kfjax.xla import loops
 from kfjax.xla.fusion import materialize
+from kfjax.xla.modes import entrywise
 
 _MODE_STREAM = 3
 
@@ -132,22 +135,45 @@ def roll_out(
         chain = draw_modes(key, model, series, numbers)[..., None, None, None]
         modes = chain[:, :-1], chain[:, 1:]
 
+    sources, count = _sources(model), draws_per_run(model, steps)
+
     def step(x: Array, row: tuple) -> tuple:
         rows, (now, following), noise = row
         each = [take(x, (*own, noise.astype(dtype))) for take, own in zip(takes, rows, strict=True)]
         seen = (_of_mode(now, [found[1][i] for found in each]) for i in (0, 1))
         return _of_mode(following, [found[0] for found in each]), tuple(seen)
 
-    def work(key_data: Array, numbers: Array, priors: tuple, rows: tuple, modes: tuple) -> tuple:
-        root_key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(key))
-        keys = run_keys(root_key, stream, numbers[0, 0, 0])
-        noise = materialize(draw(sampler, keys, (draws_per_run(model, steps),)))
-        starts = [matmul(root[0], noise[:size, None].astype(dtype), m0[0]) for m0, root in priors]
-        noise = noise[size:].reshape(steps, _sources(model), 1, -1)
+    def split(noise: Array) -> tuple[Array, Array]:
+        """From ``(draws, lanes)``, that of x[0] and that of each step."""
+        return noise[:size, None], noise[size:].reshape(steps, sources, 1, -1)
+
+    def white_noise(seed: Array, numbers: Array) -> tuple[Array, Array]:
+        if not entrywise.value:
+            return split(materialize(draw(sampler, seeded_keys(seed, numbers), (count,))))
+        key, firsts = (
+            fold_in(seed, numbers[0]),
+            size + sources * jnp.arange(steps, dtype=jnp.uint32),
+        )
+        positions = firsts[:, None] + np.arange(sources, dtype=np.uint32)[None]
+        start = normal_at(key, np.arange(size, dtype=np.uint32))
+        return start[:, None, None], normal_at(key, positions)[..., None, None]
+
+    def work(
+        seed: Array, numbers: Array, drawn: Any, priors: tuple, rows: tuple, modes: tuple
+    ) -> tuple:
+        first, noise = (drawn[0][0], drawn[1]) if drawn else white_noise(seed, numbers[0, 0, 0])
+        starts = [matmul(root[0], first.astype(dtype), m0[0]) for m0, root in priors]
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
-    parts = (numbers.reshape(-1, 1, 1, 1, 1), priors, rows, modes)
     layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
-    layout = layout._replace(steps=steps_for_a_kernel(model, series))
-    x, y = map_runs(layout, work, *parts, shared=(jax.random.key_data(key),))
+    layout, seed, drawn = (
+        layout._replace(steps=steps_for_a_kernel(model, series)),
+        stream_seed(key, stream),
+        None,
+    )
+    if not is_gaussian(sampler) and not why_not_in_a_kernel(layout, numbers):  # it has no keys
+        first, later = split(draw(sampler, seeded_keys(seed, numbers), (count,)))
+        drawn = tuple(jnp.moveaxis(a, -1, 0)[..., None] for a in (first[None], later))
+    parts = (numbers.reshape(-1, 1, 1, 1, 1), drawn, priors, rows, modes)
+    x, y = map_runs(layout, work, *parts, shared=(seed,))
     return x[..., 0], y[..., 0]

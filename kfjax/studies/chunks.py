@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.batching.runs import Layout, steps_for_a_kernel, why_not_in_a_kernel
 from kfjax.estimators.filter import filter
 from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import select_runs, value_of
@@ -18,7 +19,7 @@ from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
-from kfjax.simulation.noise import SAMPLERS, Sampler, draw, run_keys
+from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys
 from kfjax.simulation.rollout import draws_per_run, roll_out
 from kfjax.studies.consistency import (
     certain_and_wrong,
@@ -84,10 +85,6 @@ class Statistics(NamedTuple):
     noise: Moments | None = None
 
 
-def _is_gaussian(experiment: Experiment) -> bool:
-    return getattr(experiment.sampler, "func", None) is SAMPLERS["gaussian"]
-
-
 def _run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
     numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
     counted = numbers < experiment.runs
@@ -112,7 +109,7 @@ def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
     compared = slice(None) if experiment.states is None else np.array(experiment.states)
     periodic = tuple(np.flatnonzero(angles[compared]).tolist())
     noise = None
-    if not _is_gaussian(experiment):
+    if not is_gaussian(experiment.sampler):
         keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
         noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
     data = x[..., compared], y, value_of(series.u), mask
@@ -239,11 +236,18 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
 
 
 def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
-    """Whether it is a linear truth's own filter on Gaussian noise, and not for a CPU."""
+    """Whether it is a linear truth's own filter on Gaussian noise, and has a kernel."""
     truth, own = experiment.truth, getattr(estimators[0], "func", None) is _own_filter
     plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
-    accelerated = kernel_mode.value != "auto" or jax.default_backend() != "cpu"
-    return own and len(estimators) == 1 and plain and _is_gaussian(experiment) and accelerated
+    series = experiment.series
+    on_cpu = kernel_mode.value in ("auto", "scan") and jax.default_backend() == "cpu"
+    layout = Layout(None, False, 0, steps=steps_for_a_kernel(truth, series))
+    accelerated = not (
+        on_cpu and (series.sharding or why_not_in_a_kernel(layout, experiment.dropout))
+    )
+    return (
+        own and len(estimators) == 1 and plain and is_gaussian(experiment.sampler) and accelerated
+    )
 
 
 @functools.partial(jax.jit, inline=True)

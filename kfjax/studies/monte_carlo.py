@@ -227,6 +227,7 @@ def monte_carlo(
         what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
         limits.check_memory(what, numbers + series.steps * model.state_size**2, series.dtype, fix)
         exact = any(map(has_exact_sensors, modes_of(model)))
+        series = amend(series, in_chunks=make_plan(call, Settings.now()).route is Route.HOST)
         experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
         staged = [stage_estimator(each, experiment) for each in named.values()]
         plan = decide(dataclasses.replace(call, compiled=None not in staged))

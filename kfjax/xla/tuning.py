@@ -71,7 +71,7 @@ def study_chunk(steps: int, size: int, platform: str) -> int:
     """Runs for each device in a chunk of a study: a CPU's cache, or enough to fill another."""
     on_cpu = platform == "cpu"
     fitting = (2**24 if on_cpu else 2**27) // (steps * size**2)
-    return max(1, min(UNSPLIT if on_cpu else 2**16, fitting))
+    return max(1, min(128 if on_cpu else 2**16, fitting))
 
 
 # Runs in a chunk of a plain call on a CPU: few sizes, so that few programs serve all.
@@ -80,6 +80,8 @@ CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
 COSTLY_PARAMETERS = 200
 # A fit of no more parameters takes its steps in NumPy, or compiles them with no effort.
 FEW_PARAMETERS = 40
+# Separate fits of no more parameters take their steps in a kernel.
+KERNEL_PARAMETERS = 12
 # LLVM's levels. For small linear models, the highest compiles for longer, and to slower code.
 NO_EFFORT, SMALL_LINEAR_EFFORT, FULL_EFFORT = 0, 2, 3
 # The most bytes of a field that are computed, or stored, before anyone has read it.

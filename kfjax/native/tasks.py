@@ -1,20 +1,24 @@
 """A plain call's whole program as one kernel: traced for one run, of any length if it can be."""
 
+import contextlib
+import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from kfjax.entries.graph import Unsupported
+from kfjax.inputs.arrays import is_usual_array, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.native.direct import DirectKernel
-from kfjax.native.program import translate
-from kfjax.runtime.threads import map_in_threads
+from kfjax.native.primitive import why_no_kernel
+from kfjax.native.program import Program, translate
 from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.debugging import is_debugging
 
 _UNKNOWN = 2  # in a pattern, beside the known 0 and 1
 
@@ -34,10 +38,10 @@ class Task(NamedTuple):
 class Specialization(NamedTuple):
     """What a kernel is made for, besides the types of its operands."""
 
-    many: bool  # several runs
-    among_many: bool  # which have their own covariances
-    any_length: bool
-    known: int  # the zeros and ones of so many operands, from the first on
+    many: bool = False  # several runs
+    among_many: bool = False  # which have their own covariances
+    any_length: bool = False
+    known: int = 0  # the zeros and ones of so many operands, from the first on
 
 
 class _Operand(NamedTuple):
@@ -85,6 +89,13 @@ def _as_field(operand: _Operand, array: Any) -> Any:
     return marked(array, *operand.marks)
 
 
+def program_of(jaxpr: Any, known: list, steps: Any, times: Mapping[int, int | None]) -> Program:
+    """`translate`, of what the results need."""
+    return translate(
+        extensions.prune(jaxpr, [True] * len(jaxpr.outvars), True)[0], known, steps, times
+    )
+
+
 class _Traced:
     """A task's jaxpr for one run, and then its kernel."""
 
@@ -111,8 +122,7 @@ class _Traced:
     def kernel(self) -> DirectKernel | str:
         """Or why there is none."""
         try:
-            jaxpr = extensions.prune(self._jaxpr, [True] * len(self._results), True)[0]
-            program = translate(jaxpr, self._constants, self._steps, self._times)
+            program = program_of(self._jaxpr, self._constants, self._steps, self._times)
             return DirectKernel(program, self._per_run, self._results, self._each)
         except Unsupported as reason:
             return str(reason)
@@ -154,7 +164,8 @@ class DirectCall:
         if traced is None:
             traced = DirectCall(task, operands, steps, how._replace(any_length=False))._traced
         self._traced: _Traced = traced
-        self.arrays, self._steps = list(map(value_of, fields)), steps
+        self._arrays, self._steps = list(map(value_of, fields)), steps
+        self._per_run = [operand.marks[0] for operand in described]
 
     def kernel(self) -> DirectKernel:
         """`Unsupported` if it has none."""
@@ -162,8 +173,35 @@ class DirectCall:
             raise Unsupported(kernel)
         return kernel
 
-    def __call__(self, runs: int, threads: int, *last: np.ndarray) -> Any:
+    def of_runs(self, numbers: np.ndarray) -> "DirectCall":
+        """The same for some of its runs."""
+        some, pairs = copy.copy(self), zip(self._arrays, self._per_run, strict=True)
+        some._arrays = [array[numbers] if own else array for array, own in pairs]
+        return some
+
+    def __call__(
+        self, runs: int, last: Sequence = (), threads: int = 1, share_out: Callable | None = None
+    ) -> Any:
         """The results, in NumPy; with other values for the `last` operands, if they are given."""
-        arrays = [*self.arrays[: len(self.arrays) - len(last)], *last]
-        found = self.kernel()(arrays, runs, self._steps, threads, map_in_threads)
+        arrays = [*self._arrays[: len(self._arrays) - len(last)], *last]
+        found = self.kernel()(arrays, runs, self._steps, threads, share_out or _in_turn)
         return self._traced.tree.unflatten(found)
+
+
+def _in_turn(work: Callable, items: Sequence, _: int) -> None:
+    for item in items:
+        work(item)
+
+
+def _no_runs(results: Any) -> list[bool]:
+    return [False] * len(jax.tree.leaves(results))
+
+
+def call_small(program: Callable, *operands: Any, **static: Any) -> Any:
+    """A small jitted `program` of unmarked arrays; on a CPU as a kernel, which compiles sooner."""
+    plain = not (extensions.inside_transformation() or is_debugging() or why_no_kernel())
+    if plain and all(map(is_usual_array, jax.tree.leaves(operands))):
+        with contextlib.suppress(Unsupported):
+            task = Task(program, tuple(static.items()), per_run=_no_runs)
+            return to_jax(DirectCall(task, to_host(operands), 1, Specialization())(1))
+    return program(*operands, **static)

@@ -1,0 +1,77 @@
+"""Separate fits side by side on a CPU, with the optimiser's step as a kernel like the likelihood.
+
+Runs that have finished drop out, so that the last few do not keep all the others computing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.axes import PerRun
+from kfjax.learning import lbfgs
+from kfjax.learning.point import Point
+from kfjax.native.tasks import DirectCall, Specialization, Task
+from kfjax.reports import progress
+
+
+def _pack(tree: Any, dtype: Any) -> Any:
+    """A row for each run, since a kernel's call costs time for each of its arrays."""
+    leaves = jax.tree.leaves(tree)
+    xp = jnp if isinstance(leaves[0], jax.core.Tracer) else np
+    return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in leaves], 1)
+
+
+def _unpack(rows: Any, tree: Any, types: tuple) -> Any:
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape, _ in types])
+    parts = (rows[:, first:end] for first, end in zip([0, *ends], ends, strict=False))
+    typed = zip(parts, types, strict=True)
+    return tree.unflatten(a.reshape(len(a), *shape).astype(dtype) for a, (shape, dtype) in typed)
+
+
+def _step(rows: PerRun, *trial: PerRun, tree: Any, types: tuple) -> tuple[Array, ...]:
+    """The new rows; and what the host has to know of them."""
+    state, count, limits = jax.tree.map(lambda a: a[0], _unpack(rows.value, tree, types))
+    new = lbfgs.step(state, Point(*(field.value[0] for field in trial)), count, limits)
+    new, count, limits = jax.tree.map(lambda a: a[None], (new, count, limits))
+    packed = _pack((new, count, limits), rows.value.dtype)
+    return packed, new.trial, new.status, new.steps, new.history[:, 0]
+
+
+def search(
+    evaluate_some: Callable[[np.ndarray], Callable[[np.ndarray], Point]],
+    start: lbfgs.State,
+    count: np.ndarray,
+    limits: lbfgs.Limits,
+    show: bool,
+) -> lbfgs.State:
+    """The state in which each run ends; `Unsupported` if the step has no kernel.
+
+    `evaluate_some(numbers)` is a function from the θ of these runs to what the objective is there.
+    """
+    history, runs = np.zeros_like(start.history), len(count)
+    # The kernel's history is of the latest step alone.
+    leaves, tree = jax.tree.flatten((start._replace(history=history[:, :1]), count, limits))
+    types = tuple((a.shape[1:], a.dtype) for a in leaves)
+    final = rows = _pack(leaves, count.dtype)
+    numbers, theta = np.arange(runs), start.trial
+    evaluate = evaluate_some(numbers)
+    operands = tuple(map(PerRun, (rows, *start.current)))
+    task = Task(_step, (("tree", tree), ("types", types)))
+    step = DirectCall(task, operands, 1, Specialization(many=True))
+    step.kernel()
+    with progress.bar(show, runs, "fit") as bar:
+        while len(numbers):
+            rows, theta, status, steps, latest = step(len(numbers), (rows, *evaluate(theta)))
+            if steps.max() >= history.shape[1]:
+                history = np.pad(history, [(0, 0), (0, 7 * history.shape[1])])
+            history[numbers, steps] = latest
+            if (running := status == lbfgs.Status.RUNNING.value).mean() <= 7 / 8:
+                final[numbers] = rows
+                numbers, rows, theta = numbers[running], rows[running], theta[running]
+                evaluate = evaluate_some(numbers)
+                bar.update(len(running) - len(numbers))
+    return _unpack(final, tree, types)[0]._replace(history=history)

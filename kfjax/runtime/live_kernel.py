@@ -1,0 +1,146 @@
+"""The live step of one small run on a CPU, as a kernel whose belief is bytes until it is read."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from kfjax.entries.graph import Unsupported
+from kfjax.inputs.arrays import is_usual_array, quickly_to_jax
+from kfjax.inputs.axes import is_marked
+from kfjax.inputs.records import Pending, assemble
+from kfjax.models.gaussian import Gaussian
+from kfjax.native.live import PackedKernel, unpack
+from kfjax.native.primitive import why_no_kernel
+from kfjax.xla import tuning
+from kfjax.xla.debugging import is_debugging, own_transfers
+from kfjax.xla.extensions import inside_transformation
+
+_FIELDS = "mean", "cov", "_root", "weight"
+_EXACT_STEPS = 2**24  # an index goes in as a float
+
+
+class _Form(NamedTuple):
+    """Which fields a belief has, their shapes, and their type."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+
+class _Packed(Pending):
+    __slots__ = "form", "numbers"
+
+    def __init__(self, numbers: bytes, form: _Form) -> None:
+        self.numbers, self.form = numbers, form
+
+    def read(self, names: Sequence[str]) -> dict[str, Any]:
+        fields, shapes, dtype = self.form
+        arrays = dict(zip(fields, unpack(np.frombuffer(self.numbers, dtype), shapes), strict=True))
+        with jax.core.eval_context(), jax.enable_x64(dtype.itemsize > 4), own_transfers():
+            return dict(zip(names, quickly_to_jax(*(arrays[k].copy() for k in names)), strict=True))
+
+
+def is_packed(state: Gaussian) -> bool:
+    """Whether a kernel made it, and its covariance has not been read."""
+    return type(vars(state)["cov"]) is _Packed
+
+
+def precision_of(state: Gaussian) -> np.dtype:
+    """That of its mean, which is left unread."""
+    return vars(state)["cov"].form.dtype if is_packed(state) else state.mean.dtype
+
+
+def _packed(state: Gaussian) -> _Packed | None:
+    if is_packed(state):
+        return vars(state)["cov"]
+    arrays = {name: a for name in _FIELDS if (a := getattr(state, name)) is not None}
+    dtype = state.mean.dtype
+    if state.mean.ndim != 1 or not all(
+        is_usual_array(a) and a.dtype == dtype for a in arrays.values()
+    ):
+        return None
+    form = _Form(tuple(arrays), tuple(a.shape for a in arrays.values()), dtype)
+    return _Packed(b"".join(np.asarray(a).tobytes() for a in arrays.values()), form)
+
+
+class _Steps:
+    """The kernels for models of one structure, by the choices and the shapes of a call."""
+
+    def __init__(self, tree: Any, shapes: tuple, dtype: np.dtype) -> None:
+        self._tree, self._shapes, self.dtype = tree, shapes, dtype
+        self.kernels: dict[tuple, tuple[PackedKernel, _Form] | None] = {}
+
+    def compile(
+        self, step: Callable, form: _Form, given: tuple
+    ) -> tuple[PackedKernel, _Form] | None:
+        def on_arrays(*arrays: Any) -> Gaussian:
+            rest = iter(arrays)
+            model = self._tree.unflatten([next(rest) for _ in self._shapes])
+            state = assemble(Gaussian, **{name: next(rest) for name in form.names})
+            y, u, index = (None if shape is None else next(rest) for shape in given)
+            return step(model, state, y, u, None if index is None else index.astype(np.int32))
+
+        shapes = [*self._shapes, *form.shapes, *(shape for shape in given if shape is not None)]
+        try:
+            kernel = PackedKernel(on_arrays, shapes, self.dtype)
+        except Unsupported:
+            return None
+        found = {k: a.shape for k in _FIELDS if (a := getattr(kernel.results, k)) is not None}
+        plain = kernel.results._unresolved is None
+        return (kernel, _Form(tuple(found), tuple(found.values()), self.dtype)) if plain else None
+
+
+_steps_for = functools.lru_cache(256)(lambda tree, shapes, dtype, _: _Steps(tree, shapes, dtype))
+
+
+@functools.lru_cache(16)
+def _read_model(model: Any, double: bool) -> tuple[_Steps, bytes] | None:
+    """A model never changes, so a loop reads its own only once."""
+    n, m = model.state_size, model.observation_size
+    leaves, tree = jax.tree.flatten(model, is_leaf=is_marked)
+    if not (tuning.suits_a_cpu_kernel(n, m, n * n) and all(map(is_usual_array, leaves))):
+        return None
+    arrays = list(map(np.asarray, leaves))
+    if any(a.dtype != model.dtype or a.size > tuning.LARGEST_PATTERN for a in arrays):
+        return None
+    steps = _steps_for(tree, tuple(a.shape for a in arrays), model.dtype, double)
+    return steps, b"".join(map(np.ndarray.tobytes, arrays))
+
+
+def forget() -> None:
+    """Compile each step again when it is next needed."""
+    _steps_for.cache_clear()
+    _read_model.cache_clear()
+
+
+def step_by_kernel(
+    step: Callable, choices: tuple, model: Any, state: Gaussian, y: Any, u: Any, index: int | None
+) -> Gaussian | None:
+    """`step(*choices, model, state, y, u, index)`, or None if it has no kernel."""
+    if why_no_kernel() or is_debugging() or (index or 0) >= _EXACT_STEPS:
+        return None
+    if inside_transformation():
+        return None
+    if not (known := _read_model(model, jax.enable_x64.value)) or not (packed := _packed(state)):
+        return None
+    (steps, numbers), dtype = known, packed.form.dtype
+    numbers, given = numbers + packed.numbers, []
+    for array in (y, u, None if index is None else dtype.type(index)):
+        given.append(None if array is None else array.shape)
+        if array is not None:
+            other_type = array.dtype != dtype and (jax.enable_x64.value or array.dtype.kind != "f")
+            if array.ndim > 1 or other_type or not is_usual_array(array):
+                return None
+            numbers += np.asarray(array, dtype).tobytes()
+    if dtype != steps.dtype:
+        return None
+    if (key := (choices, packed.form, *given)) not in steps.kernels:
+        steps.kernels[key] = steps.compile(functools.partial(step, *choices), packed.form, key[2:])
+    if (found := steps.kernels[key]) is None:
+        return None
+    belief, form = object.__new__(Gaussian), found[1]
+    vars(belief).update(dict.fromkeys(form.names, _Packed(found[0](numbers), form)))
+    return belief
