@@ -200,6 +200,14 @@ def _tile(graph: LoopGraph, _: Any, a: EntryArray, params: dict) -> EntryArray:
     return a
 
 
+def _platform_index(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
+    each = params["platforms"]
+    fitting = [i for i, names in enumerate(each) if names is None or graph.platform in names]
+    if not fitting:
+        raise Unsupported("it is written for other platforms")
+    return constants(graph, fitting[0], out.dtype)
+
+
 def _scalars(operands: Sequence[EntryArray]) -> list[Entry]:
     return [a.entries[()] for a in operands]
 
@@ -247,6 +255,7 @@ RULES: dict[str, Callable] = {
     "gather": lambda g, _, *operands: windows.gather(g, *operands),
     "iota": _iota,
     "pad": lambda g, _, a, fill, p: windows.pad(g, a, fill, p["padding_config"]),
+    "platform_index": _platform_index,
     "reshape": _reshape,
     "rev": lambda g, _, a, p: arrays.reverse(g, a, p["dimensions"]),
     "scatter": _scattering(lambda _, new: new),

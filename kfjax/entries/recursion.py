@@ -93,8 +93,9 @@ class Recursion:
 class LoopGraph(Graph):
     """A graph with loops. `steps` is the length of a series: a number, or one of JAX's symbols."""
 
-    def __init__(self, definitions: Any, steps: Any = None) -> None:
+    def __init__(self, definitions: Any, steps: Any = None, platform: str | None = None) -> None:
         super().__init__(definitions)
+        self.platform = platform
         self.steps, self.recursions = steps, list[Recursion]()
         self.scopes = 0  # of the loops that are being made
         self.affine = functools.cache(self._affine)

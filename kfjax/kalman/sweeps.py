@@ -52,7 +52,7 @@ def over_time(tree: Any, steps: int) -> Any:
 
 def at_step(tree: Any, step: int) -> Any:
     """The row of each sequence, constant or not, at one step."""
-    return jax.tree.map(lambda a: a[step if a.shape[0] != 1 else 0], tree)
+    return jax.tree.map(lambda a: lax.index_in_dim(a, step if a.shape[0] != 1 else 0, 0, False), tree)
 
 
 def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from kfjax.xla import tuning
 from kfjax.xla.derivatives import with_derivative
 from kfjax.xla.fusion import materialize
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import at_most, broadcast_size
 
 
@@ -122,6 +123,10 @@ def _same_rank(a: Array, b: Array) -> Iterator[Array]:
 @functools.partial(jax.jit, inline=True)
 def _product(a: Array, b: Array) -> Array:
     a, b = _same_rank(a, b)
+    if entrywise.value and a.ndim == 3 and a.shape[-1] == b.shape[-1] == 1 and a.dtype == b.dtype:
+        # The fewest equations, since tracing them is most of the wait for a kernel.
+        numbers = ((1,), (0,)), ((), ())
+        return lax.dot_general(lax.squeeze(a, [2]), b, numbers, lax.Precision.HIGHEST)
     if _by_library(a, b):
         return _dot(a, b)
     terms = (

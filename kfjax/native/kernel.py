@@ -13,6 +13,7 @@ from kfjax.native.instructions import Instructions
 from kfjax.native.program import Program
 from kfjax.native.schedule import Schedule
 from kfjax.xla import tuning
+from kfjax.xla.modes import without_collecting
 
 # The table holds the addresses of the operands that are read, the results, and the shared memory.
 ARGUMENTS = "i64* %table, i64 %steps, i64 %runs, i64 %start, i64 %stop, i8* %own"
@@ -113,6 +114,7 @@ class Kernel:
         return Launch(task * self.lanes, threads, *sizes)
 
 
+@without_collecting()
 def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
     """For this processor, given which operands and which results have an axis of runs."""
     schedule = schedule_for(processor := machine.host(), program, per_run, results)

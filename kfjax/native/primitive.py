@@ -67,7 +67,7 @@ class Work:
 
     def _derived(self, function: Callable, added: Sequence) -> "Work":
         count = len(self.operands)
-        with modes.entrywise(True):
+        with modes.entrywise(True), modes.without_collecting():
             traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
             return Work(*extensions.opened(traced(*self.operands, *added)), self.steps)
 
@@ -255,6 +255,7 @@ def why_no_kernel() -> str | None:
     return machine.why_none()
 
 
+@modes.without_collecting()
 def as_kernel(
     function: Callable, each: Any, shared: Any, runs: int, steps: int, alone: bool
 ) -> Any:

@@ -12,6 +12,7 @@ from kfjax.entries.elementary import DEFINITIONS
 from kfjax.entries.graph import Entry
 from kfjax.entries.operations import constants
 from kfjax.entries.recursion import LoopGraph, Recursion
+from kfjax.xla.modes import without_collecting
 
 
 class Buffer(NamedTuple):
@@ -46,12 +47,13 @@ class Program(NamedTuple):
     results: list[Result]
 
 
+@without_collecting()
 def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int | None]) -> Program:
     """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
 
     Its first arguments are `known`. `times` has the axis of time of any other that declares one.
     """
-    graph, operands = LoopGraph(DEFINITIONS, steps), []
+    graph, operands = LoopGraph(DEFINITIONS, steps, "cpu"), []
     given = [constants(graph, a, v.aval.dtype) for a, v in zip(known, jaxpr.invars, strict=False)]
     for i, variable in enumerate(jaxpr.invars[len(known) :]):
         shape, dtype = variable.aval.shape, variable.aval.dtype

@@ -108,7 +108,7 @@ class _Traced:
             return results if task.keep is None else {name: results[name] for name in task.keep}
 
         blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in operands]
-        with modes.entrywise(True), modes.among_many(how.among_many):
+        with modes.entrywise(True), modes.among_many(how.among_many), modes.without_collecting():
             closed, shapes = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
         self._jaxpr, self._constants = extensions.opened(closed)
         self._results, self.tree = jax.tree.flatten(shapes)

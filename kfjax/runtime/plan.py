@@ -237,7 +237,8 @@ def _group_fields(
 
     def worth_a_wait(extra: tuple[str, ...]) -> bool:
         stored = sum(sizes[k] * (tuning.RARITY if k in details else 1) for k in extra)
-        return tuning.worth_a_program(stored, runs * series.steps, n, m, plan.shared, linear)
+        checked = 0 if plan.direct and plan.shared else runs * series.steps
+        return tuning.worth_a_program(stored, checked, n, m, plan.shared, linear)
 
     groups = [means + usual, details]
     if not worth_a_wait(usual + details):

@@ -1,7 +1,11 @@
 """Settings that change what is traced, and are therefore part of `jit`'s key."""
 
+import contextlib
 import functools
+import gc
 import importlib.util
+
+from collections.abc import Iterator
 
 import jax
 
@@ -26,3 +30,15 @@ def may_be_accelerated() -> bool:
     return not entrywise.value and (
         kernel_mode.value in ("fused", "interpret") or _knows_accelerators()
     )
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """Put off Python's search for cycles, which takes a quarter of the time that tracing does."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
