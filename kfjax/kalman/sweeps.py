@@ -19,7 +19,7 @@ from kfjax.linalg.affine import compose_affine
 from kfjax.linalg.summation import add_compensated
 from kfjax.xla import loops
 from kfjax.xla.fusion import as_one_kernel
-from kfjax.xla.modes import differentiated
+from kfjax.xla.modes import differentiated, keeping_its_form
 from kfjax.xla.sizes import broadcast_size
 
 
@@ -52,7 +52,9 @@ def over_time(tree: Any, steps: int) -> Any:
 
 def at_step(tree: Any, step: int) -> Any:
     """The row of each sequence, constant or not, at one step."""
-    return jax.tree.map(lambda a: lax.index_in_dim(a, step if a.shape[0] != 1 else 0, 0, False), tree)
+    return jax.tree.map(
+        lambda a: lax.index_in_dim(a, step if a.shape[0] != 1 else 0, 0, False), tree
+    )
 
 
 def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
@@ -79,8 +81,8 @@ def sweep(
 
     A step that is not `active` leaves the carry as it is, gives zeros, and has no derivative.
     """
-    step = jax.jit(step, inline=True)
-    shapes = step.eval_shape(broadcast_lanes(start, rows), at_step(rows, 0))[1]
+    step = keeping_its_form(functools.partial(jax.jit, inline=True), step)
+    shapes = jax.eval_shape(step, broadcast_lanes(start, rows), at_step(rows, 0))[1]
     if active is not None:
         step, rows = jax.jit(functools.partial(_if_active, step), inline=True), (rows, active)
     parts, outline = jax.tree.flatten(shapes, is_leaf=_is_reduced)

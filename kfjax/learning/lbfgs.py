@@ -164,7 +164,8 @@ def _update_direction(gradient: Array, memory: Any, position: Array) -> tuple[Ar
 def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
     """The inverse Hessian of L-BFGS times the gradient, and its new memory."""
     effort = tuning.NO_EFFORT if namespace(gradient) is np else None
-    return compiled(_update_direction, effort)(gradient, memory, position)
+    with jax.disable_jit(False):  # its loops stay loops in a kernel too
+        return compiled(_update_direction, effort)(gradient, memory, position)
 
 
 def compile_directions(state: State) -> None:

@@ -59,7 +59,7 @@ class PackedKernel:
             return jnp.concatenate([a.ravel() for a in jax.tree.leaves(found)])
 
         blank = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), dtype)
-        with modes.entrywise(True):
+        with modes.tracing_one_run():
             closed = jax.make_jaxpr(packed)(blank)
         program = program_of(*extensions.opened(closed), 1, {0: None})
         kernel = compile_kernel(program, [False], [False])

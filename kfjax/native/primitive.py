@@ -270,7 +270,7 @@ def as_kernel(
     blanks = [
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
     ]
-    with modes.entrywise(True), modes.among_many(runs > 1):
+    with modes.tracing_one_run(runs > 1):
         traced = jax.make_jaxpr(lambda *a: function(*structure.unflatten(a)), return_shape=True)
         closed, shapes = traced(*blanks)
     jaxpr, constants = extensions.opened(closed)

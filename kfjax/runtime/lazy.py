@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import types
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, dataclass_transform
 
 import jax
@@ -20,7 +20,7 @@ from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime.calls import Estimator, Output, Use
 from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
-from kfjax.xla.modes import kernel_mode
+from kfjax.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.xla.programs import compiled
 
 _SOUND = Output((("runs",),), Use.USUAL)  # whether a shortcut vouches for each run
@@ -59,6 +59,12 @@ class LazyRecord(Record):
             vars(self).update(vars(self)[waiting[0]].read(waiting))
 
 
+@functools.cache
+def _traced_once(program: Callable, *settings: tuple[str, Any]) -> Callable:
+    """So that the kernels for several groups of fields share a trace."""
+    return keeping_its_form(jax.jit, functools.partial(program, **dict(settings)))
+
+
 def _fields(
     model: Any,
     series: Any,
@@ -76,7 +82,10 @@ def _fields(
         result, means, rest = estimator.by_adjoint(model, series, shortcut.options, again)
         verdict["sound"] = means if names == ("mean",) else means & rest
     else:
-        result = estimator.program(model, series, *others, **settings)
+        program = _traced_once(estimator.program, *settings.items()) if entrywise.value else None
+        result = (program or functools.partial(estimator.program, **settings))(
+            model, series, *others
+        )
         verdict = {"sound": result.ok} if shortcut else {}
     if returned is not None:
         active = None if estimator.rows else value_of(series.active)

@@ -12,8 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.xla.modes import entrywise
+from kfjax.xla.modes import entrywise, keeping_its_form
 from kfjax.xla.sizes import is_symbolic
+
+
+def _kept(loop: Callable, *functions: Callable) -> Callable:
+    return keeping_its_form(functools.partial(functools.partial, loop), *functions)
 
 
 def _axes(value: Any) -> frozenset:
@@ -54,10 +58,9 @@ def scan(
         return varying_like(new, old), outputs
 
     if is_symbolic(length):  # then only a row can give it
-        return lax.scan(
-            lambda old, row: typed(old, row[0]), carry, (rows, jnp.arange(length)), None, reverse
-        )
-    return lax.scan(typed, carry, rows, length, reverse)
+        counted = (rows, jnp.arange(length))
+        return _kept(lax.scan, lambda old, row: typed(old, row[0]))(carry, counted, None, reverse)
+    return _kept(lax.scan, typed)(carry, rows, length, reverse)
 
 
 def fori_loop(lower: Any, upper: Any, step: Callable, carry: Any) -> Any:

@@ -4,8 +4,7 @@ import contextlib
 import functools
 import gc
 import importlib.util
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 
@@ -42,3 +41,20 @@ def without_collecting() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def tracing_one_run(many: bool = False) -> Iterator[None]:
+    """While a run, which may stand for `many`, is traced for a kernel.
+
+    Each function of `jax.numpy` is jitted, and tracing those apart would double the wait.
+    """
+    with entrywise(True), among_many(many), jax.disable_jit(True), without_collecting():
+        yield
+
+
+def keeping_its_form(transform: Callable, *functions: Callable) -> Callable:
+    """`transform(*functions)`, a `jit` or a loop, which `tracing_one_run` would write out."""
+    if not (entrywise.value and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
+        return transform(*functions)
+    return jax.disable_jit(False)(transform(*map(jax.disable_jit(True), functions)))
