@@ -21,6 +21,7 @@ from kfjax.linalg import (
     identity_for,
     matmul,
     matrices,
+    mirrored,
     symmetrize,
     transpose,
 )
@@ -75,7 +76,10 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
     if model.large:
         cov = equations.joseph_by_corrections(P, cross, K, H, R)
         next_cov = equations.predict_covariance(cov, F, W)
-    filtered, following = FactoredCov(symmetrize(cov.stored())), FactoredCov(next_cov.array)
+    filtered, following = (
+        FactoredCov(symmetrize(mirrored(cov.stored()))),
+        FactoredCov(mirrored(next_cov.array)),
+    )
     if root is not None:
         if model.gain is not None:
             root = concatenate(
@@ -123,4 +127,6 @@ def mean_step(
 def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:
     """One step ahead with no observation."""
     ahead = equations.predict(*matrices(mean, F, drift))
-    return ahead.stored(), symmetrize(equations.predict_covariance(*matrices(cov, F, W)).stored())
+    return ahead.stored(), symmetrize(
+        mirrored(equations.predict_covariance(*matrices(cov, F, W)).stored())
+    )

@@ -38,6 +38,14 @@ def symmetrize(a: Array) -> Array:
     return (a + transpose(a)) / 2
 
 
+def mirrored(a: Array) -> Array:
+    """A matrix that is symmetric but for rounding. A kernel computes only its lower triangle."""
+    if not entrywise.value:
+        return a
+    lower = np.tri(a.shape[-3], dtype=bool)[..., None]
+    return lax.select(jnp.broadcast_to(lower, a.shape), a, transpose(a))
+
+
 def diagonal(a: Array) -> Array:
     """The diagonal, as a column."""
     *leading, size, _, lanes = a.shape

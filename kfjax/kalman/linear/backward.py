@@ -34,6 +34,7 @@ from kfjax.linalg import (
     identity_for,
     matmul,
     matrices,
+    mirrored,
     psd_root,
     sandwich,
     sum_rows,
@@ -86,9 +87,11 @@ def information_step(N: Array, fields: StepModel, correction: Correction) -> Arr
         (F, H), K = fields.operators(), Matrix(correction.gain)
         pulled = equations.predict_covariance(Matrix(N), F.T)
         S_inverse = Matrix(correction.factor.inverse())
-        return equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
+        return mirrored(
+            equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
+        )
     own = sensor_information(fields, correction)
-    return equations.information_back(Matrix(N), Matrix(correction.transition), own).array
+    return mirrored(equations.information_back(Matrix(N), Matrix(correction.transition), own).array)
 
 
 def entering_information(system: System, corrections: Correction) -> Array:
@@ -214,7 +217,7 @@ def smoothing_step(
         unchanged = sum_rows(future.peak) == 0
         own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
         root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
-    cov = symmetrize(jnp.where(by_adjoint, direct, smoothed.cov))
+    cov = symmetrize(mirrored(jnp.where(by_adjoint, direct, smoothed.cov)))
 
     by_roots = ~by_adjoint & (later.root is not None)
     terms = jnp.where(diagonal(P) > 0, diagonal(error), 0)
