@@ -163,11 +163,20 @@ def _shift(op: str, a: Entry, count: Entry) -> Entry | None:
     return shifted if op == "shift_right_arithmetic" else where(inside, shifted, 0)
 
 
-def _high_word(a: Entry, b: Entry) -> Entry | None:
-    if a.dtype.itemsize > 4:
+def _low_half(word: Entry) -> Entry:
+    """64 bits that end in those of `word`, without narrowing what was 64 bits wide before."""
+    if word.op == "xor":
+        return _low_half(word.operands[0]) ^ _low_half(word.operands[1])
+    if word.op == "convert" and word.operands[0].dtype == np.uint64:
+        return word.operands[0]
+    return word.astype(np.uint64)
+
+
+def _half_of_product(shift: int, a: Entry, b: Entry) -> Entry | None:
+    """Both halves come from one instruction, which is what Philox spends its time on."""
+    if a.dtype.char != "I":
         return None
-    wide = f"{a.dtype.kind}8"
-    return (a.astype(wide) * b.astype(wide) >> 8 * a.dtype.itemsize).astype(a.dtype)
+    return ((_low_half(a) & 0xFFFFFFFF) * (_low_half(b) & 0xFFFFFFFF) >> shift).astype(a.dtype)
 
 
 DEFINITIONS: dict[str, Callable[..., Entry | None]] = {
@@ -184,7 +193,8 @@ DEFINITIONS: dict[str, Callable[..., Entry | None]] = {
     "logistic": lambda x: 1 / (1 + _exp(-x)),
     "max": functools.partial(_extremum, Entry.__gt__, "or"),
     "min": functools.partial(_extremum, Entry.__lt__, "and"),
-    "mulhi": _high_word,
+    "mul": functools.partial(_half_of_product, 0),
+    "mulhi": functools.partial(_half_of_product, 32),
     "sign": _sign,
     "sin": lambda x: _sine(x, 0),
     "tan": lambda x: _sine(x, 0) / _sine(x, 1),

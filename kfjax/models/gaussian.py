@@ -24,6 +24,7 @@ from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.records import OnDemand, Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
+from kfjax.native.direct import aligned_empty
 from kfjax.xla.debugging import with_own_transfers
 
 
@@ -42,7 +43,9 @@ def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> A
         return jnp.broadcast_to(safe_sqrt(variances), shape)
     std = np.sqrt(np.maximum(np.asarray(variances), 0))  # which compiles nothing
     with jax.enable_x64(std.itemsize > 4):
-        return jax.device_put(np.broadcast_to(std, shape), home)
+        whole = aligned_empty(shape, std.dtype)
+        whole[...] = std
+        return jax.device_put(whole, home)
 
 
 @with_own_transfers

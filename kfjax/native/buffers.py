@@ -95,6 +95,8 @@ class Buffers:
         """A result's entries, in their stored type: for `each` lane, or for all runs."""
         code, buffer, lanes = self._code, self._schedule.program.results[result].buffer, self._lanes
         place, element = len(self._schedule.operands) + result, stored_type(buffer.dtype)
+        if self._schedule.program.summed:
+            return self._add(scope, result, values, step)
 
         def store(lane: int | None, group: int, first: int, size: int, value: str) -> None:
             row, kind = self._row(scope, place, buffer, lane, group, step), vector(element, size)
@@ -117,6 +119,22 @@ class Buffers:
                 part = shuffle(kind, whole, "undef", range(i * size, (i + 1) * size))
                 part = part if size > 1 else f"extractelement {kind} {whole}, i32 {i}"
                 store(i, group, piece[0], size, code.value(scope, part))
+
+    def _add(self, scope: Scope, result: int, values: Sequence[str], step: str) -> None:
+        """The same for a sum, which lies as ``(groups, length, width, lanes)``."""
+        code, buffer, lanes = self._code, self._schedule.program.results[result].buffer, self._lanes
+        kind, own = vector("double", lanes), stored_type(buffer.dtype, lanes)
+        start = self._address(len(self._schedule.operands) + result, kind)
+        for number, value in enumerate(values):
+            group, column = divmod(number, buffer.width)
+            place = code.index(
+                scope, step, buffer.width, self._size(buffer.length, group * buffer.width)
+            )
+            pointer = code.advance(scope, kind, code.advance(scope, kind, start, place), column)
+            term = value if own == kind else code.value(scope, f"fpext {own} {value} to {kind}")
+            total = code.value(scope, f"load {kind}, {kind}* {pointer}, align 1")
+            total = code.value(scope, f"fadd {kind} {total}, {term}")
+            code.add(scope, f"store {kind} {total}, {kind}* {pointer}, align 1")
 
     def stored(self, scope: Scope, memory: Memory, entry: Entry, step: str, kind: str) -> str:
         """A pointer to where `memory` keeps `entry` at a `step`."""

@@ -40,7 +40,7 @@ class DirectKernel:
     ) -> None:
         self._kernel = kernel = compile_kernel(program, per_run, each)
         self._shared, self._runs = _STAGE(kernel.shared), _STAGE(kernel.runs)
-        affine, self._each = program.graph.affine, each
+        affine, self._each, self._summed = program.graph.affine, each, program.summed
         self._results = [(list(map(affine, a.shape)), a.dtype) for a in results]
         read = ((program.operands[i], per_run[i]) for i in kernel.operands)
         self._operands = [(a.dtype, a.groups * a.width, affine(a.length), own) for a, own in read]
@@ -60,10 +60,15 @@ class DirectKernel:
         self, operands: Sequence, runs: int, steps: int, threads: int, share_out: Callable
     ) -> list[np.ndarray]:
         """The results. `share_out(work, items, threads)` calls `work` on each item."""
+        assert not self._summed or (threads == 1 and runs % self._kernel.lanes == 0)
         launch, results = self._kernel.launch(steps, runs, threads), []
         for (sizes, dtype), own in zip(self._results, self._each, strict=True):
             shape = [slope * steps + rest for slope, rest in sizes]
-            results.append(aligned_empty([runs, *shape[1:]] if own else shape, dtype))
+            if self._summed:
+                results.append(aligned_empty([*shape[1:], self._kernel.lanes], np.float64))
+                results[-1][...] = 0
+            else:
+                results.append(aligned_empty([runs, *shape[1:]] if own else shape, dtype))
         memory = aligned_empty([launch.shared + launch.threads * launch.own], np.uint8)
         arrays = [*self._given(operands, runs, steps), *results, memory]
         table = (ctypes.c_uint64 * len(arrays))(*map(address_of, arrays))
@@ -72,7 +77,7 @@ class DirectKernel:
         if any(self._each):
             work = functools.partial(self._take, table, arrays, spare, steps, runs, launch.task)
             share_out(work, range(0, runs, launch.task), launch.threads)
-        return results
+        return [a.sum(-1) for a in results] if self._summed else results
 
     def _take(
         self, table: Any, _: list, spare: list, steps: int, runs: int, task: int, first: int

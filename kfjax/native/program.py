@@ -45,6 +45,7 @@ class Program(NamedTuple):
     graph: LoopGraph
     operands: list[Buffer]
     results: list[Result]
+    summed: bool = False  # each lane adds its runs' results up, in float64
 
 
 @without_collecting()

@@ -33,6 +33,7 @@ class Task(NamedTuple):
     static: tuple = ()
     keep: frozenset | None = None
     per_run: Callable[[Any], list[bool]] | None = None
+    summed: bool = False  # over whole vectors of runs, on one thread
 
 
 class Specialization(NamedTuple):
@@ -108,7 +109,7 @@ class _Traced:
             return results if task.keep is None else {name: results[name] for name in task.keep}
 
         blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in operands]
-        with modes.entrywise(True), modes.among_many(how.among_many), modes.without_collecting():
+        with modes.tracing_one_run(how.among_many):
             closed, shapes = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
         self._jaxpr, self._constants = extensions.opened(closed)
         self._results, self.tree = jax.tree.flatten(shapes)
@@ -116,6 +117,7 @@ class _Traced:
         self._each, self._steps = [how.many and flag for flag in each], steps
         timed = ((i, a, int(a.marks[0])) for i, a in enumerate(operands) if a.marks[1])
         self._times = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
+        self._summed = task.summed
         self._per_run = [how.many and operand.marks[0] for operand in operands]
 
     @functools.cached_property
@@ -123,6 +125,7 @@ class _Traced:
         """Or why there is none."""
         try:
             program = program_of(self._jaxpr, self._constants, self._steps, self._times)
+            program = program._replace(summed=self._summed)
             return DirectKernel(program, self._per_run, self._results, self._each)
         except Unsupported as reason:
             return str(reason)
@@ -173,10 +176,13 @@ class DirectCall:
             raise Unsupported(kernel)
         return kernel
 
-    def of_runs(self, numbers: np.ndarray) -> "DirectCall":
-        """The same for some of its runs."""
-        some, pairs = copy.copy(self), zip(self._arrays, self._per_run, strict=True)
-        some._arrays = [array[numbers] if own else array for array, own in pairs]
+    def of_runs(self, numbers: np.ndarray, later: int = 0) -> "DirectCall":
+        """The same for some of its runs, without so many last operands, which are given `later`."""
+        some, pairs = (
+            copy.copy(self),
+            zip(self._arrays, self._per_run[: -later or None], strict=False),
+        )
+        some._arrays = [array[numbers] if own else array for array, own in pairs] + [None] * later
         return some
 
     def __call__(

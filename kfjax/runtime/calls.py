@@ -91,8 +91,16 @@ class Fitting(Call):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Simulating(Call):
+    """Runs that are drawn and kept."""
+
+    gaussian: bool  # all that is drawn is the default noise, which a kernel draws as it goes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Studying(Call):
     """Runs that are simulated, estimated and reduced, a chunk at a time."""
 
     chunk: int | None  # as the user asked
     compiled: bool = True  # False if an estimator has to be given NumPy arrays
+    own_filter: bool = False  # see `studies.chunks.is_own_filter`

@@ -20,7 +20,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.native.tasks import Specialization
-from kfjax.runtime.calls import Call, Estimation, Fitting, Studying, Use
+from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
 from kfjax.runtime.structure import Structure, find_structure, steps_to_determine
 from kfjax.runtime.threads import Settings
@@ -94,6 +94,8 @@ def make_plan(call: Call, settings: Settings) -> Plan:
             return _plan_fit(call, plan)
         case Studying():
             return _plan_study(call, plan)
+        case Simulating(gaussian=True) if route is Route.HOST:
+            plan = _as_one_kernel(call, plan, any_length=True, known=False)
     return plan if route is Route.TRACED else dataclasses.replace(plan, route=Route.WHOLE)
 
 
@@ -271,8 +273,14 @@ def _plan_study(call: Studying, plan: Plan) -> Plan:
     fitting = devices * tuning.study_chunk(steps, _size(call.model), plan.settings.platform)
     chunk = min(call.chunk, runs) if call.chunk else min(fitting, enough)
     chunk = devices * math.ceil(chunk / devices)
-    task = runs if plan.route is Route.TRACED else tuning.STUDY_TASK / steps
+    size, on_host = _size(call.model), plan.route is Route.HOST and call.series.sharding is None
+    if call.own_filter and on_host and runs > 1 and steps * size <= tuning.LONGEST_SUMS:
+        plan = _as_one_kernel(
+            call, plan, True, tuning.worth_a_pattern(runs, steps, size, plan.shared)
+        )
+    work = tuning.KERNEL_STUDY_TASK if plan.direct else tuning.STUDY_TASK
+    task = runs if plan.route is Route.TRACED else work / steps
     task = chunk * math.ceil(task / chunk)
-    threaded = plan.route is Route.HOST and call.compiled and call.series.sharding is None
+    threaded = on_host and call.compiled
     threads = min(plan.settings.threads, math.ceil(runs / task)) if threaded else 1
     return dataclasses.replace(plan, chunk=chunk, task=task, threads=threads)

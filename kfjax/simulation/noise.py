@@ -134,6 +134,7 @@ def read_key(key: Any) -> Array:
     raise ValueError(f"key is {key!r:.60}; expected one JAX key or an integer seed, first.")
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def stream_seed(key: Array, stream: int) -> Array:
     """The two words from which all runs get their keys, in one of several independent streams."""
     return jax.random.bits(jax.random.fold_in(key, stream), (2,), jnp.uint32)

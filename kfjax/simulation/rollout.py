@@ -128,11 +128,19 @@ def roll_out(
     key: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
+    chain = draw_modes(key, model, series, numbers) if isinstance(model, Switching) else None
+    return roll_out_seeded(stream_seed(key, stream), model, series, numbers, sampler, chain)
+
+
+def roll_out_seeded(
+    seed: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, chain: Any = None
+) -> tuple[Array, Array]:
+    """`roll_out`, from the noise's `seed` and any `chain` of modes."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
     takes, priors, rows = zip(*(_reduce(mode, series) for mode in modes_of(model)), strict=True)
     modes: tuple = None, None  # at each step, and at the next
-    if isinstance(model, Switching):
-        chain = draw_modes(key, model, series, numbers)[..., None, None, None]
+    if chain is not None:
+        chain = chain[..., None, None, None]
         modes = chain[:, :-1], chain[:, 1:]
 
     sources, count = _sources(model), draws_per_run(model, steps)
@@ -166,11 +174,7 @@ def roll_out(
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
     layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
-    layout, seed, drawn = (
-        layout._replace(steps=steps_for_a_kernel(model, series)),
-        stream_seed(key, stream),
-        None,
-    )
+    layout, drawn = layout._replace(steps=steps_for_a_kernel(model, series)), None
     if not is_gaussian(sampler) and not why_not_in_a_kernel(layout, numbers):  # it has no keys
         first, later = split(draw(sampler, seeded_keys(seed, numbers), (count,)))
         drawn = tuple(jnp.moveaxis(a, -1, 0)[..., None] for a in (first[None], later))

@@ -19,7 +19,7 @@ from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
-from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys
+from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
 from kfjax.simulation.rollout import draws_per_run, roll_out
 from kfjax.studies.consistency import (
     certain_and_wrong,
@@ -194,13 +194,14 @@ def _summarize_errors(
 ) -> tuple[Errors, Array, Array]:
     """One estimator's moments; and for pairing, its squared errors and the runs that count."""
     squared = error**2
-    counted &= jnp.isfinite(squared.sum((0, 1, 2)))
     values = (error, squared, variance, nees, degrees)
     return Errors(*(summarize(a[:, :, 0], counted) for a in values)), squared[:, :, 0], counted
 
 
-def _has_nees(nees: Array) -> Array:
-    return ~jnp.isnan(nees.sum((0, 1, 2)))
+def counts(wanted: Array, error: Array, nees: Array | None) -> Array:
+    """Which of the `wanted` runs have errors that are finite, and a NEES if there is to be one."""
+    wanted &= jnp.isfinite((error**2).sum((0, 1, 2)))
+    return wanted if nees is None else wanted & ~jnp.isnan(nees.sum((0, 1, 2)))
 
 
 def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array, Array]:
@@ -211,7 +212,9 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
     counted = trial.counted if ok is None else trial.counted & ok
     if cov is None:
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
-        return _summarize_errors(counted, error, unknown, unknown[:, :1], unknown[:, :1])
+        return _summarize_errors(
+            counts(counted, error, None), error, unknown, unknown[:, :1], unknown[:, :1]
+        )
     cov = jnp.moveaxis(cov, 0, -1) if cov.ndim == 4 else cov[..., None]
     cov = jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:]))
     reported = read_reported(cov, lost_variances(x) if trial.exact else None)
@@ -219,7 +222,7 @@ def _judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> tuple[Errors, Array,
     if cov.shape[-1] > 1:  # a variance of 0 in all runs is judged by the MSE
         nees = jnp.where(certain_and_wrong(reported, error, x), jnp.inf, nees)
     return _summarize_errors(
-        counted & _has_nees(nees), error, reported.variance, nees, reported.degrees
+        counts(counted, error, nees), error, reported.variance, nees, reported.degrees
     )
 
 
@@ -235,31 +238,33 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
     return Statistics(errors, pairs, trial.noise)
 
 
-def _suits_one_sweep(experiment: Experiment, estimators: list) -> bool:
-    """Whether it is a linear truth's own filter on Gaussian noise, and has a kernel."""
+def is_own_filter(experiment: Experiment, estimators: list) -> bool:
+    """Whether it is a linear truth's own filter of all its states, on Gaussian noise."""
     truth, own = experiment.truth, getattr(estimators[0], "func", None) is _own_filter
     plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
-    series = experiment.series
-    on_cpu = kernel_mode.value in ("auto", "scan") and jax.default_backend() == "cpu"
-    layout = Layout(None, False, 0, steps=steps_for_a_kernel(truth, series))
-    accelerated = not (
-        on_cpu and (series.sharding or why_not_in_a_kernel(layout, experiment.dropout))
-    )
-    return (
-        own and len(estimators) == 1 and plain and is_gaussian(experiment.sampler) and accelerated
-    )
+    whole = not (experiment.states or experiment.exact)
+    return own and len(estimators) == 1 and plain and whole and is_gaussian(experiment.sampler)
+
+
+def _has_a_kernel(experiment: Experiment) -> bool:
+    if kernel_mode.value in ("fused", "interpret") or jax.default_backend() != "cpu":
+        return True
+    layout = Layout(None, False, 0, steps=steps_for_a_kernel(experiment.truth, experiment.series))
+    return not (experiment.series.sharding or why_not_in_a_kernel(layout, ()))
 
 
 @functools.partial(jax.jit, inline=True)
 def chunk_statistics(experiment: Experiment, estimators: list, first: Array) -> Statistics:
     """The moments of the runs from number `first` on, for staged estimators."""
-    if experiment.states or experiment.exact or not _suits_one_sweep(experiment, estimators):
+    if not (is_own_filter(experiment, estimators) and _has_a_kernel(experiment)):
         trial = simulate_chunk(experiment, first)
         return reduce_chunk(trial, [estimator(trial) for estimator in estimators])
     numbers, counted = _run_numbers(experiment, first)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
-    error, variance, nees, degrees, ok = filter_errors(experiment.key, model, series, numbers)
-    errors = _summarize_errors(counted & ok & _has_nees(nees), error, variance, nees, degrees)[0]
+    error, variance, nees, degrees, ok = filter_errors(
+        stream_seed(experiment.key, 0), model, series, numbers
+    )
+    errors = _summarize_errors(counts(counted & ok, error, nees), error, variance, nees, degrees)[0]
     return Statistics((errors,), ((),))
 
 

@@ -24,6 +24,7 @@ from kfjax.models.linear import Model, has_exact_sensors
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, modes_of
+from kfjax.native.tasks import call_small
 from kfjax.reports import progress as progress_bar
 from kfjax.runtime.calls import Studying
 from kfjax.runtime.execute import decide, reduce_runs
@@ -39,11 +40,13 @@ from kfjax.studies.chunks import (
     chunk_statistics,
     conclude,
     estimate,
+    is_own_filter,
     reduce_chunk,
     simulate_chunk,
     stage_estimator,
 )
 from kfjax.studies.moments import Moments, merge
+from kfjax.studies.own_filter import task_by_kernel
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
 from kfjax.xla import loops
@@ -56,6 +59,12 @@ _STRETCH = 40  # tasks between two updates of the bar
 
 def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
+
+
+def _small(plan: Plan, function: Callable) -> Callable:
+    """`function`, compiled; by XLA, unless the study is one kernel and has no other need of it."""
+    program = compiled(function, plan.effort)
+    return functools.partial(call_small, program) if plan.direct else program
 
 
 def _add_runs(
@@ -105,8 +114,9 @@ def _run(
     if None in staged:
         task: Callable = functools.partial(_host_task, list(named.values()), experiment)
     else:
-        task = _compiled_task(plan, staged, experiment)
-    add = functools.partial(reduce_runs, plan, task, compiled(_merge_statistics, plan.effort))
+        by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
+        task = by_kernel or _compiled_task(plan, staged, experiment)
+    add = functools.partial(reduce_runs, plan, task, _small(plan, _merge_statistics))
     statistics: Any = None
     runs, done, checkpoint = plan.runs or 0, 0, None
     if path is not None:
@@ -230,14 +240,16 @@ def monte_carlo(
         series = amend(series, in_chunks=make_plan(call, Settings.now()).route is Route.HOST)
         experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
         staged = [stage_estimator(each, experiment) for each in named.values()]
-        plan = decide(dataclasses.replace(call, compiled=None not in staged))
+        plan = decide(
+            dataclasses.replace(
+                call, compiled=None not in staged, own_filter=is_own_filter(experiment, staged)
+            )
+        )
         statistics = _run(
             plan, experiment, named, staged, checkpoint, progress_bar.wanted(progress)
         )
         switching = isinstance(model, Switching)
-        studies, differences = compiled(conclude, plan.effort)(
-            statistics, count, switching=switching
-        )
+        studies, differences = _small(plan, conclude)(statistics, count, switching=switching)
     if (names := names_of(truth)) and states:
         names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
     studies = tuple(with_names(study, names) for study in studies)

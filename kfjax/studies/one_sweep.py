@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,8 +23,7 @@ from kfjax.kalman.step import mean_step
 from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import matmul
 from kfjax.models.linear import Model
-from kfjax.simulation.noise import run_keys
-from kfjax.simulation.philox import normal_at
+from kfjax.simulation.philox import fold_in, normal_at
 from kfjax.simulation.rollout import linear_step, noise_roots
 from kfjax.studies.consistency import ReportedCovariance, normalized_square, read_reported
 
@@ -87,14 +85,14 @@ def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
     return reported, (error, nees, finish_means(covariances, last, updated).ok)
 
 
-def filter_errors(key: Array, model: Model, series: Series, numbers: Array) -> tuple:
-    """Of the runs that `roll_out` makes with Gaussian noise, and with the runs last.
+def filter_errors(seed: Array, model: Model, series: Series, numbers: Array) -> tuple:
+    """Of the runs that `roll_out` makes from this `seed` of Gaussian noise, with the runs last.
 
     The errors, the variances, the NEES, its degrees of freedom, and `ok`.
     """
     layout, system, data = reduce_problem(model, series)
     layout = layout._replace(runs=len(numbers))
-    keys = jax.random.key_data(run_keys(key, 0, numbers))[:, None, :, None, None]
+    keys = fold_in(seed, numbers).T[:, None, :, None, None]
     roots = noise_roots(CanonicalModel(vars(model), series.dtype, series))
     inputs = keys, data.m0, roots, data.inputs
     (variance, degrees), (error, nees, ok) = run_halves(

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
-from kfjax.inputs.axes import extent
+from kfjax.inputs.arrays import to_host, to_jax
+from kfjax.inputs.axes import PerRun, extent
 from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel, read_times
@@ -18,11 +20,13 @@ from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
+from kfjax.native.tasks import DirectCall, Task
 from kfjax.riccati.discretize import averaged_model, check_grid
-from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide, run_whole
-from kfjax.simulation.noise import Sampler, read_key, read_noise
-from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out
+from kfjax.runtime.calls import Simulating
+from kfjax.runtime.execute import decide, run_directly, run_whole
+from kfjax.runtime.plan import Plan
+from kfjax.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
+from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
 
@@ -53,6 +57,24 @@ def _simulate(
 ) -> tuple[Array, Array]:
     x, y = roll_out(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32), sampler)
     return (x, y) if runs else (x[0], y[0])
+
+
+def _one_run(model: Any, series: Series, seed: Array, number: PerRun, sampler: Sampler) -> tuple:
+    return roll_out_seeded(seed, model, series, number.value, sampler)
+
+
+def _by_kernel(plan: Plan, key: Array, model: Any, series: Series, sampler: Sampler) -> Any:
+    """x and y; None if there is no kernel."""
+    if plan.direct is None:
+        return None
+    numbers = PerRun(np.arange(plan.runs or 1, dtype=np.uint32))
+    given = to_host((model, series, stream_seed(key, 0), numbers, sampler))
+    try:
+        call = DirectCall(Task(_one_run), given, series.steps, plan.direct)
+        found = run_directly(plan, call, plan.runs or 1)
+    except Unsupported:
+        return None
+    return to_jax(tuple(a if plan.runs else a[0] for a in found))
 
 
 @with_own_transfers
@@ -100,8 +122,12 @@ def simulate(
     fix = "Draw fewer, or use kf.monte_carlo, whose memory does not grow with the runs."
     limits.check_memory(f"{runs or 1:,} runs of {series.steps:,} steps", numbers, series.dtype, fix)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
-    plan = decide(Call("simulate", model, series, (key, sampler), runs))
-    return remember_pair(compiled(_simulate, plan.effort)(key, model, series, sampler, runs=runs))
+    plain = is_gaussian(sampler) and not isinstance(model, Switching)
+    plan = decide(Simulating("simulate", model, series, (key, sampler), runs, gaussian=plain))
+    program = functools.partial(compiled(_simulate, plan.effort), runs=runs)
+    return remember_pair(
+        _by_kernel(plan, key, model, series, sampler) or program(key, model, series, sampler)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="runs")

@@ -64,7 +64,9 @@ def cpu_block(size: int, shared: bool) -> int:
 
 
 # Steps of all runs that a thread of a study takes at a time.
-STUDY_TASK = 100_000
+STUDY_TASK, KERNEL_STUDY_TASK = 100_000, 1_000_000
+# The most steps times states for which a study's kernel keeps a sum in each lane.
+LONGEST_SUMS = 100_000
 
 
 def study_chunk(steps: int, size: int, platform: str) -> int:
