@@ -44,11 +44,8 @@ def _run(mode: Any, work: Callable, *arguments: Any) -> tuple[np.ndarray, float]
 
 def check() -> bool:
     """Print a table, and return whether every kernel agreed with the scan."""
-    on_cpu = jax.default_backend() == "cpu"
-    runs, steps = (40, 12) if on_cpu else (2**16, 200)
+    runs, steps = 2**12 if jax.default_backend() == "cpu" else 2**16, 200
     print(f"{runs} runs of {steps} steps, in float32.")
-    if on_cpu:
-        print("There is no GPU or TPU, so the kernels are interpreted, and not timed.")
     shared = kf.models.motion()
     own = shared.replace(R=kf.PerRun(np.linspace(0.1, 1, runs)))
     with kf.kernels("scan"):
@@ -59,13 +56,14 @@ def check() -> bool:
             arguments = work, own if per_run else shared, y
             expected, scan = _run("scan", *arguments)
             try:
-                found, fused = _run("interpret" if on_cpu else "fused", *arguments)
+                found, fused = _run("fused", *arguments)
             except Exception as error:  # whatever the device's compiler raises
                 found, fused = np.full(1, np.nan), np.nan
                 faults.append(f"{name}: {type(error).__name__}: {error!s:.200}")
             difference = np.abs(found - expected).max() / np.abs(expected).max()
-            times = (np.nan,) * 2 if on_cpu else (scan, fused)
-            rows.append((name, "yes" if difference <= _TOLERANCE else "NO", difference, *times))
+            rows.append(
+                (name, "yes" if difference <= _TOLERANCE else "NO", difference, scan, fused)
+            )
             bar.update()
     print(table(("", "agrees", "difference", "scan, ms", "kernel, ms"), rows), *faults, sep="\n")
     return all(row[1] == "yes" for row in rows)

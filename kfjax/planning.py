@@ -5,13 +5,39 @@ import functools
 import inspect
 from collections.abc import Callable
 
+import jax
+
 from kfjax.backends.primitive import describe_kernels
+from kfjax.entries.graph import Unsupported
+from kfjax.native import machine
+from kfjax.native.primitive import kernels_in, why_no_kernel
 from kfjax.runtime.execute import Planned, dry_run
 from kfjax.runtime.plan import Plan
+from kfjax.xla.modes import kernel_mode
 
 _HOMES_OF_VERBS = tuple(
     f"kfjax.{home}." for home in ("estimators", "learning", "riccati", "studies")
 )
+
+
+def _describe_cpu_kernel(work: Callable[[], object], found: Plan) -> str:
+    """Which kernel `work()` gets on the CPU, or why it gets none."""
+    try:
+        if reason := why_no_kernel():
+            raise Unsupported(reason)
+        if not (found.direct and found.steps is None):  # a live step's has been compiled
+            with kernel_mode("native"):
+                calls = kernels_in(jax.make_jaxpr(work)())
+            if not calls and not found.direct:
+                raise Unsupported("it has no sweep over time")
+            if calls:  # a failure of LLVM itself shows with any of them
+                min(calls, key=lambda call: len(call.work.jaxpr.eqns)).kernel()
+    except Unsupported as reason:
+        return f"none on this CPU, since {reason}"
+    except Exception as error:  # whatever a user's function raises
+        return f"not known for this CPU, since tracing it alone raises {type(error).__name__}"
+    processor = machine.host()
+    return f"LLVM's for this CPU ({processor.cpu}), in vectors of {processor.vector_bytes} bytes"
 
 
 def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
@@ -51,5 +77,7 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
     finally:
         dry_run.reset(token)
     traceable = {name: value for name, value in options.items() if name != "checkpoint"}
-    kernel = describe_kernels(lambda: verb(*arguments, **traceable), found.settings.platform)
-    return dataclasses.replace(found, kernel=kernel)
+    work, settings = functools.partial(verb, *arguments, **traceable), found.settings
+    if settings.platform == "cpu" and settings.kernels != "interpret":
+        return dataclasses.replace(found, kernel=_describe_cpu_kernel(work, found))
+    return dataclasses.replace(found, kernel=describe_kernels(work, settings.platform))

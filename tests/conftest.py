@@ -23,6 +23,7 @@ def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="add the manual, notebooks and peers")
     parser.addoption("--exhaustive", action="store_true", help="--full, and the wide sweeps")
     parser.addoption("--optimized", action="store_true", help="compile as a user's process does")
+    parser.addoption("--scan", action="store_true", help="use no kernel, as without llvmlite")
 
 
 def set_everywhere(name, value):
@@ -65,9 +66,27 @@ def release_compiled_programs():
 
 
 @pytest.fixture
-def traces():
-    """Grows whenever JAX makes a new program."""
-    events = []
+def by_scan():
+    """The way that a call takes where it has no kernel."""
+    import kfjax as kf
+
+    with kf.kernels("scan"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def as_the_options_say(request):
+    if request.config.getoption("scan"):
+        request.getfixturevalue("by_scan")
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """Grows whenever JAX makes a new program, or kfjax a kernel that it calls by itself."""
+    from kfjax.native import tasks
+
+    events, translate = [], tasks.translate
+    monkeypatch.setattr(tasks, "translate", lambda *a: events.append("kernel") or translate(*a))
 
     def listen(event, _, **__):
         events.extend([event] * ("to_mlir" in event))

@@ -25,12 +25,12 @@ _CHECK_STEPS, _CHECK_LANES = 3, 1100  # more than one block or tile, and not a w
 
 @contextlib.contextmanager
 def kernels(mode: Literal["auto", "scan", "fused", "interpret"]) -> Iterator[None]:
-    """Choose between `lax.scan` and the fused kernels for GPUs and TPUs, for the calls inside.
+    """Choose between `lax.scan` and the fused kernels, for the calls inside.
 
     Args:
-        mode: "auto", the default, uses a kernel once it has compiled on the data's device and has
+        mode: "auto", the default, uses a kernel wherever there is one; on a GPU or TPU, once it has
             agreed there with the scan. "scan" uses none. "fused" skips that check, for compiling
-            ahead of time, and raises where no kernel applies. "interpret" runs the kernels as
+            ahead of time, and raises where no kernel applies. "interpret" runs a GPU's kernels as
             ordinary JAX, slowly, on any device.
 
     Returns:
@@ -151,7 +151,7 @@ def choose(
     if mode == "interpret":
         return KERNELS[INTERPRETED](loop, interpret=True)
     if (kernel := KERNELS.get(platform)) is None:
-        raise Unsupported(f"it runs on a {platform.upper()}")
+        raise Unsupported(f"it has none on this {platform.upper()}; kf.plan says why")
     if mode == "fused":
         return kernel(loop)
     if mode == "auto":

@@ -5,9 +5,8 @@ step for one run, from which the other forms are made.
 """
 
 import functools
-import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -179,26 +178,14 @@ def sweep_on_any_device(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _sweeps_in(jaxpr: Any) -> Iterator:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "sweep":
-            yield equation
-        else:
-            inner = (a for a in jax.tree.leaves(dict(equation.params)) if hasattr(a, "eqns"))
-            yield from itertools.chain.from_iterable(map(_sweeps_in, inner))
-
-
 def describe_kernels(work: Callable[[], Any], platform: str) -> str:
-    """Which kernel the sweeps of `work()` get on `platform`, or why they get none."""
+    """Which kernel the sweeps of `work()` get on an accelerator, or why they get none."""
     mode, platform = modes.kernel_mode.value, "cuda" if platform == "gpu" else platform
-    if mode == "scan" or (mode != "interpret" and platform not in KERNELS):
-        cause = (
-            "kf.kernels('scan') is set" if mode == "scan" else f"it runs on a {platform.upper()}"
-        )
-        return f"none, since {cause}"
+    if mode == "scan":
+        return "none, since kf.kernels('scan') is set"
     try:
         with modes.kernel_mode("fused"):
-            sweeps = list(_sweeps_in(jax.make_jaxpr(work)()))
+            sweeps = list(extensions.equations_named("sweep", jax.make_jaxpr(work)()))
         for each in sweeps:
             params = {**each.params, "mode": mode if mode == "interpret" else "fused"}
             operands = (variable.aval for variable in each.invars)

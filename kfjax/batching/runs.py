@@ -28,7 +28,12 @@ class Layout(NamedTuple):
     size: int  # rows of the largest matrix
     sharding: Sharding | None = None
     in_chunks: bool = False  # these runs are one of the chunks of a CPU's threads
-    steps: Any = None  # of a sweep whose step is small enough for a kernel
+    steps: Any = None  # of the work's sweep, if it has one
+    small: bool = False  # and its step is small enough for a CPU's kernel
+
+    def sweeping(self, model: Any, series: Any) -> "Layout":
+        """The same, for a sweep of `model` over `series`."""
+        return self._replace(steps=series.steps, small=has_a_small_step(model, series.structure))
 
     def each_run(self, array: Array) -> Array:
         """A runs-first result, with the axis of runs that the caller expects."""
@@ -49,12 +54,12 @@ class Layout(NamedTuple):
         return array[0] if self.shared else self.each_run(array)
 
 
-def steps_for_a_kernel(model: Any, series: Any) -> Any:
-    """The length of the series, if a step of `model` is small enough for a CPU's kernel."""
-    n, m, structure = model.state_size, model.observation_size, series.structure
+def has_a_small_step(model: Any, structure: Any) -> bool:
+    """Whether it is quick enough to compile as a CPU's kernel."""
+    n, m = model.state_size, model.observation_size
     lines = structure and structure.F and structure.F.lines
     sensors = min(m, n) if structure and structure.sensors else m
-    return series.steps if tuning.suits_a_cpu_kernel(n, sensors, n * (lines or n)) else None
+    return tuning.suits_a_cpu_kernel(n, sensors, n * (lines or n))
 
 
 def _count_runs(tree: Any) -> int:
@@ -108,30 +113,36 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
 
 def why_not_in_a_kernel(layout: Layout, arrays: Any) -> str | None:
     """What keeps work on these arrays out of a CPU's kernel, as far as is known before tracing."""
-    if layout.steps is None or layout.steps == 1:
-        return "it has no sweep over time, or too large a step"
+    if not layout.small:
+        return "its step takes too many operations"
     if any(
-        is_symbolic(size) for a in jax.tree.leaves(arrays) for size in (layout.steps, *np.shape(a))
+        map(is_symbolic, (layout.steps, *(n for a in jax.tree.leaves(arrays) for n in np.shape(a))))
     ):
         return "its sizes are symbols"
-    if may_be_partitioned(arrays) or not jax.sharding.get_abstract_mesh().empty:
+    if layout.sharding or may_be_partitioned(arrays) or not jax.sharding.get_abstract_mesh().empty:
         return "its runs are spread over devices"
     return why_no_kernel()
 
 
-def _natively(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any:
+def _by_kernel(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any:
     """`work(*shared, *split)` of each run in a CPU's kernel, runs first; None if it has none."""
-    if modes.entrywise.value or modes.kernel_mode.value == "fused":
+    if modes.entrywise.value or layout.steps in (None, 1):
         return None
     try:
         if reason := why_not_in_a_kernel(layout, (split, shared)):
             raise Unsupported(reason)
-        one_run = lambda split, shared: work(*shared, *split)  # noqa: E731
-        return as_kernel(one_run, split, shared, _count_runs(split), layout.steps, layout.in_chunks)
+        return as_kernel(work, shared, split, _count_runs(split), layout.steps, layout.in_chunks)
     except Unsupported:
-        if modes.kernel_mode.value == "native":
+        if modes.kernel_mode.value == "native":  # `kf.plan` asks why
             raise
         return None
+
+
+def _or_on_another_device(found: Any, in_lanes: Callable[[], Any]) -> Any:
+    """What a CPU's kernel has `found`, unless this may be compiled ahead for an accelerator."""
+    if modes.kernel_mode.value != "fused":
+        return found
+    return lax.platform_dependent(cpu=lambda: found, default=in_lanes)
 
 
 def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) -> Any:
@@ -147,8 +158,9 @@ def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) ->
             return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
 
         return meshes.map_shards(sharding, on_each_device, split, shared, runs)
-    if (results := _natively(layout, work, split, shared)) is not None:
-        return jax.tree.map(lambda a: a[..., 0], results)
+    if (found := _by_kernel(layout, work, split, shared)) is not None:
+        found = jax.tree.map(lambda a: a[..., 0], found)
+        return _or_on_another_device(found, lambda: _all_at_once(work, split, shared))
     few = is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1)
     if few or may_be_partitioned(split):
         return _all_at_once(work, split, shared)
@@ -174,11 +186,14 @@ def run_halves(
     pass when nothing is shared.
     """
     if _count_runs(system) == 1 != _count_runs(data):
-        found = _natively(layout, covariance_half, (system,), ())
-        system = into_lanes(system)
-        covariances, intermediates = (
-            covariance_half(system) if found is None else jax.tree.map(lambda a: a[0], found)
-        )
+        found, system = _by_kernel(layout, covariance_half, (system,), ()), into_lanes(system)
+        if found is None:
+            covariances, intermediates = covariance_half(system)
+        else:
+            found = jax.tree.map(lambda a: a[0], found)
+            covariances, intermediates = _or_on_another_device(
+                found, lambda: covariance_half(system)
+            )
         means = map_runs(layout, mean_half, data, shared=(system, intermediates))
         return out_of_lanes(covariances), means
 
@@ -186,4 +201,6 @@ def run_halves(
         covariances, intermediates = covariance_half(system)
         return covariances, mean_half(system, intermediates, data)
 
+    if modes.entrywise.value and _count_runs((system, data)) == 1:  # a kernel parts them by itself
+        return out_of_lanes((fused or both_halves)(*into_lanes((system, data))))
     return map_runs(layout, fused or both_halves, system, data)

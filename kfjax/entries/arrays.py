@@ -69,7 +69,7 @@ def aligned(graph: LoopGraph, arrays: Sequence[EntryArray]) -> tuple[list[np.nda
     timed = [a for a in arrays if a.time is not None]
     if not timed:
         return [a.entries for a in arrays], ()
-    axis, length = timed[0][1:]
+    axis, length = timed[0].time or 0, timed[0].length
 
     def agrees(a: EntryArray) -> bool:
         if a.time is not None:
@@ -159,4 +159,4 @@ def reverse(graph: LoopGraph, a: EntryArray, axes: Sequence[int]) -> EntryArray:
     """`a` backwards along `axes`."""
     if a.time in axes:
         a = a._replace(entries=at(graph, a, graph.size(a.length - 1) - graph.time))
-    return a._replace(entries=np.flip(a.entries, axes))
+    return a._replace(entries=np.flip(a.entries, tuple(axes)))

@@ -100,7 +100,7 @@ def _unless_extreme(extreme: Entry, value: Entry, name: str, *arguments: Entry) 
 def _sine(x: Entry, quarter_turns: int) -> Entry:
     wide = x.astype(np.float64)
     k = (wide * float(2 / _PI)).apply("rint")
-    r = _less_multiples(wide, k, _pieces(_PI / 2, 30, 2 + (wide is x))).astype(x.dtype)
+    r = _less_multiples(wide, k, _pieces(_PI / 2, 30, 4 if wide is x else 2)).astype(x.dtype)
     z, quadrant = r * r, _low_bits(k) + quarter_turns
     sine = r - r * z * _series(z, 0.62, lambda i: (-1) ** i / math.factorial(2 * i + 3))
     cosine = 1 - z * _series(z, 0.62, lambda i: (-1) ** i / math.factorial(2 * i + 2))

@@ -22,6 +22,7 @@ _IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "p
 _IDENTITIES |= {"stop_gradient", "with_derivative"}
 _CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
 _CALLS |= {"remat2"}
+_LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
 
@@ -36,6 +37,8 @@ def _shaped(entries: Sequence[Entry], like: Arrays) -> list[EntryArray]:
 
 
 def _carried(graph: LoopGraph, parts: Arrays) -> list[EntryArray]:
+    if not all(a.time is None or at_most(a.length, _LONGEST_CARRIED) for a in parts):
+        raise Unsupported("it has a loop that carries a whole series")
     return [written_out(graph, a) for a in parts]
 
 
@@ -74,7 +77,9 @@ def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]
     with graph.loop(length, equation.params["reverse"]) as recursion:
         carry = list(map(recursion.carry, _flat(start)))
         results = step([*_shaped(carry, start), *(row(a, recursion.index) for a in xs)])
-        results = _carried(graph, results)
+        results = _carried(graph, results[:count]) + [
+            written_out(graph, a) for a in results[count:]
+        ]
         recursion.following = dict(zip(carry, _flat(results[:count]), strict=True))
         entries = recursion.drop_repeats(carry + _flat(results[count:]))
     last = _shaped(list(map(recursion.last, entries[: len(carry)])), start)
@@ -123,12 +128,18 @@ def _only_if(
 
 
 def _cond(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
-    branches, index, operands = equation.params["branches"], operands[0].entries[()], operands[1:]
+    branches, index, operands = (
+        equation.params["branches"],
+        operands[0].entries.item(),
+        operands[1:],
+    )
     if index.value is not None:
         return run(graph, branches[min(max(index.value, 0), len(branches) - 1)], operands)
+    if graph.steps is None:  # a target without loops would pay for every branch at every step
+        raise Unsupported("it uses cond")
     shapes = [variable.aval.shape for variable in equation.outvars]
     long = any(arrays.time_axis(graph, shape, range(len(shape))) is not None for shape in shapes)
-    in_place = graph.steps is None or long or any(a.time is not None for a in operands)
+    in_place = long or any(a.time is not None for a in operands)
     zeros = (constants(graph, 0, variable.aval.dtype) for variable in equation.outvars)
     results = [
         arrays.broadcast(graph, a, shape, ()) for a, shape in zip(zeros, shapes, strict=True)

@@ -108,7 +108,9 @@ def reduce(graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype:
     op = _ON_FLAGS.get(op, op) if dtype == BOOL else op
     kept = [i for i in range(a.entries.ndim) if i not in axes]
     shape = [a.entries.shape[i] for i in kept]
-    rows = a.entries.transpose(*kept, *axes).reshape(math.prod(shape), -1) if a.entries.size else []
+    rows: Any = (
+        a.entries.transpose(*kept, *axes).reshape(math.prod(shape), -1) if a.entries.size else []
+    )
     fold = functools.partial(functools.reduce, functools.partial(graph.apply, op))
     empty = itertools.repeat(_neutral(graph, op, dtype))
     entries = arrays.objects(map(fold, rows) if len(rows) else empty, shape)
@@ -209,7 +211,7 @@ def _platform_index(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
 
 
 def _scalars(operands: Sequence[EntryArray]) -> list[Entry]:
-    return [a.entries[()] for a in operands]
+    return [a.entries.item() for a in operands]
 
 
 def _elementwise(function: Callable, names: tuple[str, ...]) -> Callable:

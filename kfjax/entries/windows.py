@@ -49,7 +49,7 @@ def part(graph: LoopGraph, a: EntryArray, starts: Sequence, ends: Sequence, stri
     strides = strides or [1] * len(starts)
     if a.time is not None and strides[a.time] != 1:
         a = written_out(graph, a)
-    index = list(map(slice, starts, ends, strides))
+    index: Any = list(map(slice, starts, ends, strides))
     if a.time is None:
         return EntryArray(a.entries[(*index, ...)])
     index[a.time], firsts = slice(None), [graph.size(starts[a.time])] * len(starts)
@@ -88,7 +88,7 @@ def write(
         )
     entries = a.entries.copy()
     for place in itertools.product(*places):
-        window = (*(part for part, _ in place), ...)
+        window: Any = (*(part for part, _ in place), ...)
         here = functools.reduce(Entry.__and__, (test for _, test in place), inside)
         entries[window] = each(
             lambda x, y, here=here: where(here, combine(x, y), x), entries[window], values

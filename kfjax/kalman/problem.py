@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from kfjax.backends.evaluation import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout, steps_for_a_kernel
+from kfjax.batching.runs import Layout
 from kfjax.inputs.axes import extent
 from kfjax.inputs.records import Record, fields_of, static
 from kfjax.inputs.series import Series
@@ -124,8 +124,8 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
     if "m0" in others:
         del shaping["m0"]
-    shared, steps = extent(shaping, "runs") is None, steps_for_a_kernel(model, series)
-    return Layout(runs, shared, size, series.sharding, series.in_chunks, steps)
+    shared = extent(shaping, "runs") is None
+    return Layout(runs, shared, size, series.sharding, series.in_chunks).sweeping(model, series)
 
 
 def reduce_problem(

@@ -109,7 +109,7 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
         in_background(lambda: lbfgs.compile_directions(start))
         return _step_in_numpy
     few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
-    step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
+    step = compiled(_step, tuning.NO_EFFORT if few else plan.effort)
     if plan.route is Route.HOST:
         in_background(lambda: step(start, start.current, count, limits))
     return step
@@ -140,7 +140,8 @@ def _search(
     if evaluator.direct and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
         with contextlib.suppress(Unsupported):
             show = options.show and options.polish
-            state = separate.search(evaluator.of_some, *to_host((start, count, limits)), show)
+            start, count, limits = to_host((start, count, limits))
+            state = separate.search(evaluator.of_some, start, count, limits, show)
             return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)

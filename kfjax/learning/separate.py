@@ -42,7 +42,7 @@ def _step(rows: PerRun, *trial: PerRun, tree: Any, types: tuple) -> tuple[Array,
 
 
 def search(
-    evaluate_some: Callable[[np.ndarray], Callable[[np.ndarray], Point]],
+    evaluate_some: Callable[[np.ndarray], Callable[[Any], Point]],
     start: lbfgs.State,
     count: np.ndarray,
     limits: lbfgs.Limits,
@@ -52,7 +52,8 @@ def search(
 
     `evaluate_some(numbers)` is a function from the θ of these runs to what the objective is there.
     """
-    history, runs = np.zeros_like(start.history), len(count)
+    history: Any = np.zeros_like(start.history)
+    runs = len(count)
     # The kernel's history is of the latest step alone.
     leaves, tree = jax.tree.flatten((start._replace(history=history[:, :1]), count, limits))
     types = tuple((a.shape[1:], a.dtype) for a in leaves)

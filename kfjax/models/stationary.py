@@ -1,6 +1,7 @@
 """Autoregressions as states, and the law that they settle to."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -79,7 +80,8 @@ def with_stationary_prior(model: Any) -> Any:
     fields = select_steps((model.F, model.G, model.Q), 0)
     given = () if model.stationary is True else (model.P0,)
     small = model.state_size <= tuning.FEW_STATES and not any(map(is_marked, (*fields, *given)))
-    settle = functools.partial(*[call_small] * small, _settle, inside=inside)
+    program: Callable = functools.partial(call_small, _settle) if small else _settle
+    settle = functools.partial(program, inside=inside)
     return with_fields(model, P0=map_fields(settle, *fields, *given))
 
 

@@ -117,7 +117,9 @@ class _Emitter:
             return self.names[entry.detail[1]]
         given = [self._widened(a, lanes if op != "read" else 1) for a in entry.operands]
         if op == "read":
-            return self._loaded(entry, self.buffers.read(scope, *entry.detail, given[0]))
+            return self._loaded(
+                entry, self.buffers.read(scope, entry.detail[0], entry.detail[1], given[0])
+            )
         if op == "library_if":
             return self._library_if(entry, scope, lanes, given)
         return self.code.value(scope, self.instructions.operation(entry, lanes, given))

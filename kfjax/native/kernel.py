@@ -62,7 +62,7 @@ def schedule_for(
 
 def as_text(processor: machine.Machine, schedule: Schedule) -> str:
     """A module with the functions `NAME.shared` and `NAME.runs`."""
-    instructions, lines = Instructions(), []
+    instructions, lines = Instructions(), list[str]()
     declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
     for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
         body = "\n".join(emit(schedule, stage, instructions))

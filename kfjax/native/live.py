@@ -14,7 +14,7 @@ from kfjax.entries.graph import Unsupported
 from kfjax.native import machine
 from kfjax.native.kernel import compile_kernel
 from kfjax.native.tasks import program_of
-from kfjax.xla import extensions, modes
+from kfjax.xla import modes
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
@@ -61,7 +61,7 @@ class PackedKernel:
         blank = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), dtype)
         with modes.tracing_one_run():
             closed = jax.make_jaxpr(packed)(blank)
-        program = program_of(*extensions.opened(closed), 1, {0: None})
+        program = program_of(closed, 1, {0: None})
         kernel = compile_kernel(program, [False], [False])
         if not kernel.operands:
             raise Unsupported("it reads nothing")

@@ -20,6 +20,7 @@ from kfjax.native import handler, machine
 from kfjax.native.kernel import Kernel, compile_kernel, schedule_for
 from kfjax.native.program import Program, translate
 from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.debugging import is_debugging
 from kfjax.xla.derivatives import partial_jvp
 
 
@@ -42,7 +43,10 @@ class Work:
         self.operands = [_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
         self.results = [_like(atom.aval) for atom in jaxpr.outvars]
         self.pruned, self.kernel = functools.cache(self._pruned), functools.cache(self._kernel)
-        self.tangent, self.cotangent = map(functools.cache, (self._tangent, self._cotangent))
+        self.tangent, self.cotangent = (
+            functools.cache(self._tangent),
+            functools.cache(self._cotangent),
+        )
 
     def __repr__(self) -> str:
         return str(self.jaxpr)
@@ -248,6 +252,8 @@ def why_no_kernel() -> str | None:
     """What keeps this process, as it is set now, from running any kernel on its CPU."""
     if (mode := modes.kernel_mode.value) in ("scan", "interpret"):
         return f"kf.kernels({mode!r}) is set"
+    if is_debugging():
+        return "one of JAX's switches for debugging is on"
     if _for_each_run is None:
         return f"this JAX lacks {', '.join(extensions.MISSING)}"
     if (platform := jax.default_backend()) != "cpu":
@@ -257,21 +263,23 @@ def why_no_kernel() -> str | None:
 
 @modes.without_collecting()
 def as_kernel(
-    function: Callable, each: Any, shared: Any, runs: int, steps: int, alone: bool
+    function: Callable, shared: tuple, each: tuple, runs: int, steps: int, alone: bool
 ) -> Any:
-    """`function(one run of each, shared)` for all runs, runs first; `Unsupported` without a kernel.
+    """`function(*shared, *each)` for each run, runs first; `Unsupported` without a kernel.
 
     The arrays of `each` lead with the runs, or with 1.
     """
-    leaves, structure = jax.tree.flatten((each, shared))
-    count = len(jax.tree.leaves(each))
-    per_run = [i < count and len(a) > 1 for i, a in enumerate(leaves)]
-    leaves = [a[0] if i < count and len(a) == 1 else jnp.asarray(a) for i, a in enumerate(leaves)]
+    leaves, structure = jax.tree.flatten((*shared, *each))
+    count = len(jax.tree.leaves(shared))
+    per_run = [i >= count and len(a) > 1 for i, a in enumerate(leaves)]
+    leaves = [a[0] if i >= count and len(a) == 1 else jnp.asarray(a) for i, a in enumerate(leaves)]
     blanks = [
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
     ]
     with modes.tracing_one_run(runs > 1):
-        traced = jax.make_jaxpr(lambda *a: function(*structure.unflatten(a)), return_shape=True)
+        traced = jax.make_jaxpr(
+            lambda *a: function(*jax.tree.unflatten(structure, a)), return_shape=True
+        )
         closed, shapes = traced(*blanks)
     jaxpr, constants = extensions.opened(closed)
     small = [
@@ -284,3 +292,8 @@ def as_kernel(
     schedule_for(machine.host(), work.program, per_run, [True] * len(work.results))
     results = Call(work, tuple(per_run), runs, alone)(*leaves, *_kept(constants, large))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def kernels_in(jaxpr: Any) -> list[Call]:
+    """Those that a program calls."""
+    return [each.params["call"] for each in extensions.equations_named("for_each_run", jaxpr)]

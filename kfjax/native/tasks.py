@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +19,6 @@ from kfjax.native.direct import DirectKernel
 from kfjax.native.primitive import why_no_kernel
 from kfjax.native.program import Program, translate
 from kfjax.xla import extensions, modes, tuning
-from kfjax.xla.debugging import is_debugging
 
 _UNKNOWN = 2  # in a pattern, beside the known 0 and 1
 
@@ -90,62 +90,59 @@ def _as_field(operand: _Operand, array: Any) -> Any:
     return marked(array, *operand.marks)
 
 
-def program_of(jaxpr: Any, known: list, steps: Any, times: Mapping[int, int | None]) -> Program:
-    """`translate`, of what the results need."""
+def program_of(closed: Any, steps: Any, times: Mapping[int, int | None]) -> Program:
+    """`translate`, of as much of a closed jaxpr as its results need."""
+    jaxpr, known = extensions.opened(closed)
     return translate(
         extensions.prune(jaxpr, [True] * len(jaxpr.outvars), True)[0], known, steps, times
     )
 
 
+@dataclasses.dataclass
 class _Traced:
     """A task's jaxpr for one run, and then its kernel."""
 
-    def __init__(
-        self, task: Task, tree: Any, operands: tuple, steps: Any, how: Specialization
-    ) -> None:
-        def one_run(*arrays: Any) -> Any:
-            fields = tree.unflatten(map(_as_field, operands, arrays))
-            results = task.function(*fields, **dict(task.static))
-            return results if task.keep is None else {name: results[name] for name in task.keep}
-
-        blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in operands]
-        with modes.tracing_one_run(how.among_many):
-            closed, shapes = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
-        self._jaxpr, self._constants = extensions.opened(closed)
-        self._results, self.tree = jax.tree.flatten(shapes)
-        each = task.per_run(shapes) if task.per_run else [True] * len(self._results)
-        self._each, self._steps = [how.many and flag for flag in each], steps
-        timed = ((i, a, int(a.marks[0])) for i, a in enumerate(operands) if a.marks[1])
-        self._times = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
-        self._summed = task.summed
-        self._per_run = [how.many and operand.marks[0] for operand in operands]
+    task: Task
+    closed: Any
+    results: Any
+    operands: tuple[_Operand, ...]
+    steps: Any
+    many: bool
 
     @functools.cached_property
     def kernel(self) -> DirectKernel | str:
         """Or why there is none."""
+        task, results = self.task, jax.tree.leaves(self.results)
+        each = task.per_run(self.results) if task.per_run else [True] * len(results)
+        per_run = [self.many and operand.marks[0] for operand in self.operands]
+        timed = ((i, a, int(a.marks[0])) for i, a in enumerate(self.operands) if a.marks[1])
+        times = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
         try:
-            program = program_of(self._jaxpr, self._constants, self._steps, self._times)
-            program = program._replace(summed=self._summed)
-            return DirectKernel(program, self._per_run, self._results, self._each)
+            program = program_of(self.closed, self.steps, times)._replace(summed=task.summed)
+            return DirectKernel(program, per_run, results, [self.many and flag for flag in each])
         except Unsupported as reason:
             return str(reason)
 
 
-@functools.lru_cache(256)
+@extensions.cached(256)
 def _trace(
-    task: Task, tree: Any, operands: tuple, steps: Any, how: Specialization, _: Any
+    task: Task, tree: Any, operands: tuple, steps: Any, how: Specialization, _: bool
 ) -> _Traced | None:
+    def one_run(*arrays: Any) -> Any:
+        results = task.function(
+            *tree.unflatten(map(_as_field, operands, arrays)), **dict(task.static)
+        )
+        return results if task.keep is None else {name: results[name] for name in task.keep}
+
+    blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in operands]
     try:
-        return _Traced(task, tree, operands, steps, how)
+        with modes.tracing_one_run(how.among_many):
+            closed, results = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
     except Exception:
         if how.any_length:  # it needs to know the length; any real mistake comes up again then
             return None
         raise
-
-
-def forget() -> None:
-    """Trace each program again when it is next needed, as JAX does after `jax.clear_caches`."""
-    _trace.cache_clear()
+    return _Traced(task, closed, results, operands, steps, how.many)
 
 
 class DirectCall:
@@ -178,10 +175,8 @@ class DirectCall:
 
     def of_runs(self, numbers: np.ndarray, later: int = 0) -> "DirectCall":
         """The same for some of its runs, without so many last operands, which are given `later`."""
-        some, pairs = (
-            copy.copy(self),
-            zip(self._arrays, self._per_run[: -later or None], strict=False),
-        )
+        some, per_run = copy.copy(self), self._per_run[: -later or None]
+        pairs = zip(self._arrays, per_run, strict=False)
         some._arrays = [array[numbers] if own else array for array, own in pairs] + [None] * later
         return some
 
@@ -191,7 +186,7 @@ class DirectCall:
         """The results, in NumPy; with other values for the `last` operands, if they are given."""
         arrays = [*self._arrays[: len(self._arrays) - len(last)], *last]
         found = self.kernel()(arrays, runs, self._steps, threads, share_out or _in_turn)
-        return self._traced.tree.unflatten(found)
+        return jax.tree.unflatten(jax.tree.structure(self._traced.results), found)
 
 
 def _in_turn(work: Callable, items: Sequence, _: int) -> None:
@@ -205,7 +200,7 @@ def _no_runs(results: Any) -> list[bool]:
 
 def call_small(program: Callable, *operands: Any, **static: Any) -> Any:
     """A small jitted `program` of unmarked arrays; on a CPU as a kernel, which compiles sooner."""
-    plain = not (extensions.inside_transformation() or is_debugging() or why_no_kernel())
+    plain = not (extensions.inside_transformation() or why_no_kernel())
     if plain and all(map(is_usual_array, jax.tree.leaves(operands))):
         with contextlib.suppress(Unsupported):
             task = Task(program, tuple(static.items()), per_run=_no_runs)

@@ -63,6 +63,7 @@ class Call:
     others: tuple = ()
     runs: int | None = None  # if the arrays do not show them
     compressed: bool = False  # these few runs stand for more
+    by_kernel: bool = False  # a live step that has one
 
     @property
     def operands(self) -> tuple:

@@ -13,10 +13,14 @@ def _count(number: Any, noun: str) -> str:
 
 
 def _route(plan: Any) -> list[str]:
-    words = [plan.route.value]
-    if plan.chunk and plan.runs:
+    words, whole = [plan.route.value], plan.direct and not plan.kernel.startswith("none")
+    if whole:
+        words += ["all in one kernel"] + [
+            f"up to {_count(plan.settings.threads, 'thread')}"
+        ] * plan.direct.many
+    elif plan.chunk and plan.runs:
         words += [f"chunks of {_count(plan.chunk, 'run')}", _count(plan.threads, "thread")]
-    if plan.padded_steps not in (None, plan.steps):
+    if not whole and plan.padded_steps not in (None, plan.steps):
         words.append(f"padded to {plan.padded_steps} steps")
     return words + ["the optimiser's steps are chosen in NumPy"] * plan.steps_in_numpy
 
@@ -24,6 +28,7 @@ def _route(plan: Any) -> list[str]:
 def _structure(plan: Any) -> list[str]:
     words = ["covariances shared by all runs"] * bool(plan.shared and plan.runs)
     words += ["these runs stand for yours, with the same likelihood"] * plan.compressed
+    words += ["the model's zeros and ones"] * bool(plan.direct and plan.direct.known)
     if found := plan.structure:
         words += [f"known zeros in {name}" for name in "FH" if getattr(found, name)]
         words += [_SENSORS[found.sensors]] if found.sensors else []

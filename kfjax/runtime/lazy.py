@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, dataclass_transform
+from typing import Any, dataclass_transform
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime.calls import Estimator, Output, Use
 from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
+from kfjax.xla.extensions import cached
 from kfjax.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.xla.programs import compiled
 
@@ -59,7 +60,7 @@ class LazyRecord(Record):
             vars(self).update(vars(self)[waiting[0]].read(waiting))
 
 
-@functools.cache
+@cached(256)
 def _traced_once(program: Callable, *settings: tuple[str, Any]) -> Callable:
     """So that the kernels for several groups of fields share a trace."""
     return keeping_its_form(jax.jit, functools.partial(program, **dict(settings)))
@@ -99,13 +100,10 @@ def _leading_axes(estimator: Estimator, fields: dict[str, Any]) -> list[tuple[bo
     return [(per_run, timed and padded) for axes in each for per_run, timed in axes]
 
 
-class _PerRun(NamedTuple):
-    """Says which arrays of some fields lead with runs, and equals any other that would."""
-
-    estimator: Estimator
-
-    def __call__(self, fields: dict[str, Any]) -> list[bool]:
-        return [per_run for per_run, _ in _leading_axes(self.estimator, fields)]
+@functools.lru_cache(256)
+def _per_run(estimator: Estimator) -> Callable[[dict[str, Any]], list[bool]]:
+    """Says which arrays of some fields lead with runs. It is part of the key to a kernel."""
+    return lambda fields: [per_run for per_run, _ in _leading_axes(estimator, fields)]
 
 
 class Deferred(Pending):
@@ -136,19 +134,21 @@ class Deferred(Pending):
         choices = {"estimator": self._estimator, "static": self._static, "shortcut": shortcut}
         return choices | {"names": group}, (model, series, means, *others)
 
-    def _directly(self, choices: dict, operands: tuple, keep: set[str]) -> DirectCall:
+    def _task(self, choices: dict, operands: tuple, keep: set[str]) -> tuple:
+        """The arguments of a `DirectCall`."""
         how, shortcut = self._plan.direct, choices["shortcut"]
         assert how is not None
         how = how._replace(any_length=False) if shortcut and shortcut.options.handover else how
-        task = Task(_fields, tuple(choices.items()), frozenset(keep), _PerRun(self._estimator))
-        return DirectCall(task, operands, operands[1].steps, how)
+        task = Task(_fields, tuple(choices.items()), frozenset(keep), _per_run(self._estimator))
+        return task, operands, operands[1].steps, how
 
     def _compute(self, group: tuple[str, ...], shortcut: Shortcut | None, keep: set[str]) -> dict:
         plan, (choices, operands) = self._plan, self._program(group, shortcut)
         mode = plan.settings.kernels
         if plan.direct:
             try:
-                return run_directly(plan, self._directly(choices, operands, keep), plan.runs or 1)
+                call = DirectCall(*self._task(choices, operands, keep))
+                return run_directly(plan, call, plan.runs or 1)
             except Unsupported as reason:
                 if mode == "fused":
                     raise no_kernel(reason) from reason
@@ -163,7 +163,7 @@ class Deferred(Pending):
         if self._plan.direct:
             with contextlib.suppress(Unsupported):
                 group = self._groups[0]
-                self._directly(*self._program(group, None), set(group))
+                DirectCall(*self._task(*self._program(group, None), set(group)))
                 return
         program: Any = self._estimator.program
         program.eval_shape(*cut(self._plan, self._operands)(0), **dict(self._static))

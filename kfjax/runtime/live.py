@@ -13,8 +13,9 @@ from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
-from kfjax.runtime.execute import dry_run, run_whole
-from kfjax.runtime.live_kernel import is_packed, precision_of, step_by_kernel
+from kfjax.runtime.calls import Call
+from kfjax.runtime.execute import decide, dry_run
+from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
 
 
 def _traced_step(
@@ -66,27 +67,37 @@ def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> boo
     return bool(gaps_by_run or (u is not None and not np.isfinite(u).all()))
 
 
+def _plain_arguments(model: Any, state: Any, y: Any, u: Any, step: Any) -> tuple | None:
+    """They, as a compiled step takes them, if no value needs looking at."""
+    if type(state) is not Gaussian or state._unresolved is not None:
+        return None
+    reading = None if y is None else _plain_numbers(y, state)
+    inputs = None if u is None else _plain_numbers(u, state)
+    if not isinstance(model, (Model, NonlinearModel)) or _needs_a_look(
+        model, state, reading, inputs, step
+    ):
+        return None
+    if type(model) is not Model:
+        dtypes = [precision_of(state)] + ([] if reading is None else [reading.dtype])
+        model = stage_model(
+            model, jax.dtypes.canonicalize_dtype(np.result_type(*dtypes)), live=True
+        )
+    return model, state, reading, inputs, step
+
+
 def run_step(
     checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
 ) -> Gaussian:
     """`checked(choices, model, state, y, u, mask, step)`. The first choice is the verb."""
-    ordinary = mask is None and type(state) is Gaussian and state._unresolved is None
+    plain = mask is None and _is_hashable(choices) and _plain_arguments(model, state, y, u, step)
+    prepared = plain and prepare_step(_traced_step, (checked, choices), *plain)
     if dry_run.get() == choices[0]:
         jax.eval_shape(functools.partial(checked, choices, model, state, y, u, mask, step))
-        return run_whole(choices[0], checked, model)
-    if ordinary and isinstance(model, (Model, NonlinearModel)) and _is_hashable(choices):
-        reading = None if y is None else _plain_numbers(y, state)
-        inputs = None if u is None else _plain_numbers(u, state)
-        if not _needs_a_look(model, state, reading, inputs, step):
-            if type(model) is not Model:
-                dtype = np.result_type(
-                    precision_of(state), *([] if reading is None else [reading.dtype])
-                )
-                model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype), live=True)
-            given = model, state, reading, inputs, step
-            return step_by_kernel(_traced_step, (checked, choices), *given) or _step(
-                checked, choices, *given
-            )
+        decide(Call(choices[0], model, by_kernel=bool(prepared)))
+    if prepared:
+        return take_step(*prepared)
+    if plain:
+        return _step(checked, choices, *plain)
     return checked(choices, model, state, y, u, mask, step)
 
 

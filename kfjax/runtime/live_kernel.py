@@ -15,8 +15,8 @@ from kfjax.models.gaussian import Gaussian
 from kfjax.native.live import PackedKernel, unpack
 from kfjax.native.primitive import why_no_kernel
 from kfjax.xla import tuning
-from kfjax.xla.debugging import is_debugging, own_transfers
-from kfjax.xla.extensions import inside_transformation
+from kfjax.xla.debugging import own_transfers
+from kfjax.xla.extensions import cached, inside_transformation
 
 _FIELDS = "mean", "cov", "_root", "weight"
 _EXACT_STEPS = 2**24  # an index goes in as a float
@@ -93,10 +93,12 @@ class _Steps:
         return (kernel, _Form(tuple(found), tuple(found.values()), self.dtype)) if plain else None
 
 
-_steps_for = functools.lru_cache(256)(lambda tree, shapes, dtype, _: _Steps(tree, shapes, dtype))
+@cached(256)
+def _steps_for(tree: Any, shapes: tuple, dtype: np.dtype, _: bool) -> _Steps:
+    return _Steps(tree, shapes, dtype)
 
 
-@functools.lru_cache(16)
+@cached(16)
 def _read_model(model: Any, double: bool) -> tuple[_Steps, bytes] | None:
     """A model never changes, so a loop reads its own only once."""
     n, m = model.state_size, model.observation_size
@@ -110,37 +112,32 @@ def _read_model(model: Any, double: bool) -> tuple[_Steps, bytes] | None:
     return steps, b"".join(map(np.ndarray.tobytes, arrays))
 
 
-def forget() -> None:
-    """Compile each step again when it is next needed."""
-    _steps_for.cache_clear()
-    _read_model.cache_clear()
-
-
-def step_by_kernel(
+def prepare_step(
     step: Callable, choices: tuple, model: Any, state: Gaussian, y: Any, u: Any, index: int | None
-) -> Gaussian | None:
-    """`step(*choices, model, state, y, u, index)`, or None if it has no kernel."""
-    if why_no_kernel() or is_debugging() or (index or 0) >= _EXACT_STEPS:
+) -> tuple[PackedKernel, _Form, bytes] | None:
+    """The arguments of `take_step` for `step(*choices, model, state, y, u, index)`, or None."""
+    if why_no_kernel() or inside_transformation() or (index or 0) >= _EXACT_STEPS:
         return None
-    if inside_transformation():
+    known, packed = _read_model(model, double := jax.enable_x64.value), _packed(state)
+    if not (known and packed and packed.form.dtype == known[0].dtype):
         return None
-    if not (known := _read_model(model, jax.enable_x64.value)) or not (packed := _packed(state)):
-        return None
-    (steps, numbers), dtype = known, packed.form.dtype
-    numbers, given = numbers + packed.numbers, []
+    steps, numbers, dtype, shapes = known[0], known[1] + packed.numbers, packed.form.dtype, []
     for array in (y, u, None if index is None else dtype.type(index)):
-        given.append(None if array is None else array.shape)
+        shapes.append(None if array is None else array.shape)
         if array is not None:
-            other_type = array.dtype != dtype and (jax.enable_x64.value or array.dtype.kind != "f")
+            other_type = array.dtype != dtype and (double or array.dtype.kind != "f")
             if array.ndim > 1 or other_type or not is_usual_array(array):
                 return None
             numbers += np.asarray(array, dtype).tobytes()
-    if dtype != steps.dtype:
-        return None
-    if (key := (choices, packed.form, *given)) not in steps.kernels:
-        steps.kernels[key] = steps.compile(functools.partial(step, *choices), packed.form, key[2:])
-    if (found := steps.kernels[key]) is None:
-        return None
-    belief, form = object.__new__(Gaussian), found[1]
-    vars(belief).update(dict.fromkeys(form.names, _Packed(found[0](numbers), form)))
+    if (found := steps.kernels.get(key := (choices, packed.form, *shapes), False)) is False:
+        found = steps.kernels[key] = steps.compile(
+            functools.partial(step, *choices), packed.form, key[2:]
+        )
+    return (*found, numbers) if isinstance(found, tuple) else None
+
+
+def take_step(kernel: PackedKernel, form: _Form, numbers: bytes) -> Gaussian:
+    """The next belief."""
+    belief = object.__new__(Gaussian)
+    vars(belief).update(dict.fromkeys(form.names, _Packed(kernel(numbers), form)))
     return belief

@@ -10,15 +10,13 @@ import jax
 from jax import lax
 
 from kfjax.batching import meshes
-from kfjax.batching.runs import steps_for_a_kernel
+from kfjax.batching.runs import has_a_small_step
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent
 from kfjax.inputs.options import Options
-from kfjax.inputs.records import amend
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.switching import modes_of
 from kfjax.native.tasks import Specialization
 from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
@@ -83,8 +81,7 @@ def make_plan(call: Call, settings: Settings) -> Plan:
     shared = linear and extent((model, series and series.mask), "runs") is None
     runs, effort = call.runs or extent(call.operands, "runs"), None
     if route is not Route.TRACED and settings.platform == "cpu":
-        small = all(isinstance(m, Model) and _size(m) <= tuning.FEW_STATES for m in modes_of(model))
-        effort = tuning.SMALL_LINEAR_EFFORT if small else tuning.FULL_EFFORT
+        effort = tuning.FULL_EFFORT
     steps = series and series.steps
     plan = Plan(call.verb, route, settings, runs, steps, shared, effort, call.compressed)
     match call:
@@ -96,6 +93,8 @@ def make_plan(call: Call, settings: Settings) -> Plan:
             return _plan_study(call, plan)
         case Simulating(gaussian=True) if route is Route.HOST:
             plan = _as_one_kernel(call, plan, any_length=True, known=False)
+        case Call(by_kernel=True):
+            plan = dataclasses.replace(plan, direct=Specialization())
     return plan if route is Route.TRACED else dataclasses.replace(plan, route=Route.WHOLE)
 
 
@@ -129,8 +128,7 @@ def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None)
 
 def _has_a_kernel(call: Call, plan: Plan) -> bool:
     """Whether its sweeps are small enough for a kernel on this CPU."""
-    series = amend(call.series, structure=plan.structure)
-    return plan.settings.native and steps_for_a_kernel(call.model, series) is not None
+    return plan.settings.native and has_a_small_step(call.model, plan.structure)
 
 
 def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Plan:
@@ -145,7 +143,7 @@ def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Pla
 def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     plan = dataclasses.replace(plan, structure=find_structure(call.model, call.series))
     if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
-        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.SMALL_LINEAR_EFFORT)
+        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.FULL_EFFORT)
         return _in_chunks(call, plan, paddable=False)
     if plan.route is Route.HOST:
         paddable = call.estimator.paddable and not (call.options and call.options.parallel)

@@ -65,7 +65,7 @@ def key_type() -> Any:
     )
 
 
-def normal_at(key: Array, positions: Array) -> Array:
+def normal_at(key: Array, positions: Any) -> Array:
     """What `jax.random.normal` draws at these positions in float32, from the key's two words."""
     words = block(key, positions, _BITS)[0] >> 9 | np.uint32(0x3F800000)
     lowest = np.nextafter(np.float32(-1), np.float32(0))

@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax.backends.evaluation import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout, map_runs, steps_for_a_kernel, why_not_in_a_kernel
+from kfjax.batching.runs import Layout, map_runs, why_not_in_a_kernel
 from kfjax.inputs.axes import core_shape
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
@@ -174,8 +174,10 @@ def roll_out_seeded(
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
     layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
-    layout, drawn = layout._replace(steps=steps_for_a_kernel(model, series)), None
-    if not is_gaussian(sampler) and not why_not_in_a_kernel(layout, numbers):  # it has no keys
+    layout, drawn = layout.sweeping(model, series), None
+    if (
+        not is_gaussian(sampler) and steps > 1 and not why_not_in_a_kernel(layout, numbers)
+    ):  # it has no keys
         first, later = split(draw(sampler, seeded_keys(seed, numbers), (count,)))
         drawn = tuple(jnp.moveaxis(a, -1, 0)[..., None] for a in (first[None], later))
     parts = (numbers.reshape(-1, 1, 1, 1, 1), drawn, priors, rows, modes)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.runs import Layout, steps_for_a_kernel, why_not_in_a_kernel
+from kfjax.batching.runs import Layout, why_not_in_a_kernel
 from kfjax.estimators.filter import filter
 from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import select_runs, value_of
@@ -249,8 +249,8 @@ def is_own_filter(experiment: Experiment, estimators: list) -> bool:
 def _has_a_kernel(experiment: Experiment) -> bool:
     if kernel_mode.value in ("fused", "interpret") or jax.default_backend() != "cpu":
         return True
-    layout = Layout(None, False, 0, steps=steps_for_a_kernel(experiment.truth, experiment.series))
-    return not (experiment.series.sharding or why_not_in_a_kernel(layout, ()))
+    layout = Layout(None, False, 0, experiment.series.sharding)
+    return not why_not_in_a_kernel(layout.sweeping(experiment.truth, experiment.series), ())
 
 
 @functools.partial(jax.jit, inline=True)

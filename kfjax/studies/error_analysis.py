@@ -31,6 +31,7 @@ from kfjax.linalg import (
 from kfjax.models.linear import Model, require
 from kfjax.reports.frames import frame
 from kfjax.runtime.execute import run_whole
+from kfjax.xla import tuning
 
 
 class ErrorAnalysis(Record):
@@ -97,6 +98,7 @@ def _error_analysis(
         return (bias**2 + diagonal(cov))[:, :, 0], bias[:, :, 0], cov
 
     layout = Layout(extent((truth, assumed, series, gain), "runs"), False, 2 * truth.state_size)
+    layout = layout._replace(steps=series.steps, small=layout.size <= tuning.FEW_STATES)
     mse, bias, cov = map(layout.each_run, map_runs(layout, work, *start, rows))
     variance = jnp.broadcast_to(jnp.diagonal(design.cov, axis1=-2, axis2=-1), mse.shape)
     return ErrorAnalysis(mse, bias, cov, variance, design.ok & jnp.isfinite(mse).all((-2, -1)))

@@ -44,12 +44,12 @@ def _powers(model: Model, series: Series, seed: Array, number: PerRun, real: Per
 
 
 def _statistics(dtype: Any, count: Any, *sums: np.ndarray) -> Statistics:
+    runs: Any = np.int32(count)
+
     def moments(total: np.ndarray, squares: Any = 0) -> Moments:
         mean = total / max(count, 1)
         spread = np.maximum(squares - np.where(np.isfinite(total), total * mean, 0), 0)
-        return Moments(
-            np.int32(count), *(a.astype(dtype) for a in (mean, spread, np.zeros_like(mean)))
-        )
+        return Moments(runs, *(a.astype(dtype) for a in (mean, spread, np.zeros_like(mean))))
 
     first, second, fourth, nees, nees_squared, variance, degrees = sums
     pairs = (first, second), (second, fourth), (variance,), (nees, nees_squared), (degrees,)

@@ -8,7 +8,7 @@ import functools
 import importlib
 import types
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -49,9 +49,31 @@ def inside_transformation() -> bool:
     return _EVALUATING is None or pieces.get_opaque_trace_state() != _EVALUATING
 
 
+def cached(size: int) -> Callable[[Callable], Any]:
+    """`functools.lru_cache`, for what `jax.clear_caches` is to clear too."""
+
+    def decorate(function: Callable) -> Any:
+        cache = functools.lru_cache(size)(function)
+        if register := _find("jax.extend.backend", "register_backend_cache"):
+            register(cache, f"kfjax.{function.__name__}")
+        return cache
+
+    return decorate
+
+
 def is_literal(atom: Any) -> bool:
     """Whether an operand in a jaxpr is a constant, not a variable."""
     return hasattr(atom, "val")
+
+
+def equations_named(name: str, jaxpr: Any) -> Iterator:
+    """Those of a primitive, at any depth."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == name:
+            yield equation
+            continue
+        for inner in jax.tree.leaves(dict(equation.params)):
+            yield from equations_named(name, inner) if hasattr(inner, "eqns") else ()
 
 
 def opened(closed: Any) -> tuple[Any, list]:

@@ -5,6 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.xla import versions
+
 # Giles, Approximating the erfinv function (2012), which is also what XLA computes in float32.
 _CENTRE = (2.81022636e-8, 3.43273939e-7, -3.5233877e-6, -4.39150654e-6, 2.1858087e-4)
 _CENTRE_END = (-1.25372503e-3, -4.17768164e-3, 0.246640727, 1.50140941)
@@ -18,6 +20,6 @@ def inverse_erf(x: Array) -> Array:
     def polynomial(coefficients: tuple, at: Array) -> Array:
         return functools.reduce(lambda total, c: total * at + c, coefficients)
 
-    w = -jnp.log1p(-x * x)
+    w = -jnp.log1p(-x * x) if versions.ROUNDS_SQUARE_IN_ERF_INV else -jnp.log((1 - x) * (1 + x))
     centre = polynomial(_CENTRE + _CENTRE_END, w - 2.5)
     return x * jnp.where(w < 5, centre, polynomial(_TAIL + _TAIL_END, jnp.sqrt(w) - 3))

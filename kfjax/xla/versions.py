@@ -11,6 +11,8 @@ _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 
 # Before 0.12, `custom_jvp` rules are dropped inside a `scan` that has been differentiated.
 FORGETS_CUSTOM_JVP = _BEFORE_0_12
+# Before 0.12, `erf_inv` rounds x² before taking it from 1, which moves the tails of a seed's noise.
+ROUNDS_SQUARE_IN_ERF_INV = _BEFORE_0_12
 
 
 def may_be_partitioned(tree: Any) -> bool:

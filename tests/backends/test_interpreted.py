@@ -183,6 +183,7 @@ def test_a_kernel_is_used_only_after_it_passes_its_check(kernel, fault, monkeypa
     monkeypatch.setattr(choice.scan, "run", lambda loop: scans.append(loop) or scan(loop))
     monkeypatch.setitem(choice.KERNELS, "cpu", kernel)
     monkeypatch.setattr("kfjax.xla.modes._knows_accelerators", lambda: True)
+    monkeypatch.setattr("kfjax.batching.runs._by_kernel", lambda *_: None)
     choice._warn_once.cache_clear()
     jax.clear_caches()
     y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
@@ -198,8 +199,8 @@ def test_a_kernel_is_used_only_after_it_passes_its_check(kernel, fault, monkeypa
 
 def test_fused_raises_where_there_is_no_kernel():
     with kf.kernels("fused"):
-        with pytest.raises(ValueError, match="runs on a CPU"):
-            kf.filter(unit_model(), [1.0, 2.0])
+        with pytest.raises(ValueError, match="too large"):
+            kf.filter(kf.models.seasonal(99, P0=1), [1.0, 2.0])
         with pytest.raises(ValueError, match="over 8 states"):
             jax.eval_shape(kf.filter, kf.models.seasonal(12, P0=1), np.ones(5))
     with pytest.raises(ValueError, match="mode is 'fast'"), kf.kernels("fast"):
@@ -231,7 +232,7 @@ def test_the_kernels_lower(work, per_run, platform, call):
 def test_the_check_of_a_device(capsys, monkeypatch):
     main(["--check"])
     assert capsys.readouterr().out.count(" yes ") == 5
-    monkeypatch.setitem(choice.KERNELS, "cuda", lambda loop, **_: no_pallas(loop))
+    monkeypatch.setattr("kfjax.native.handler.call", lambda *_: no_pallas(None))
     jax.clear_caches()
     with pytest.raises(SystemExit):
         main(["--check"])

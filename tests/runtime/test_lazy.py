@@ -30,13 +30,13 @@ def large(monkeypatch):
 @pytest.fixture
 def programs(monkeypatch):
     """The fields of each program that is run, and whether that was a shortcut."""
-    runs, run_in_chunks = [], lazy.run_in_chunks
+    runs, compute = [], lazy.Deferred._compute
 
-    def noted(plan, program, *rest):
-        runs.append((program.keywords["names"], bool(program.keywords["shortcut"])))
-        return run_in_chunks(plan, program, *rest)
+    def noted(deferred, group, shortcut, keep):
+        runs.append((group, bool(shortcut)))
+        return compute(deferred, group, shortcut, keep)
 
-    monkeypatch.setattr(lazy, "run_in_chunks", noted)
+    monkeypatch.setattr(lazy.Deferred, "_compute", noted)
     return runs
 
 
@@ -66,7 +66,7 @@ def test_the_means_of_something_large_are_all_that_is_stored():
 
 
 def test_a_field_too_large_to_store_unasked_is_computed_again_without_a_wait(
-    large, monkeypatch, programs, traces
+    large, monkeypatch, programs, traces, by_scan
 ):
     model = unit_model(R=kf.PerRun(np.linspace(1, 2, 200)))
     monkeypatch.setattr(tuning, "MOST_UNASKED", 7000)  # a chunk's covariances, but not all
@@ -78,7 +78,7 @@ def test_a_field_too_large_to_store_unasked_is_computed_again_without_a_wait(
     jax.tree.map(close, last, list(Joint(unit_model(R=2), 5).filtered(Y[-1])))
 
 
-def test_ok_answers_for_means_that_another_program_returned(large, monkeypatch):
+def test_ok_answers_for_means_that_another_program_returned(large, monkeypatch, by_scan):
     verb = sys.modules["kfjax.estimators.smooth"]
 
     def wrong_in_one_run(*arguments, right=verb.smooth_by_adjoint):
@@ -106,7 +106,7 @@ def test_right_means_from_another_program_stay_ok(large, programs, call):
     assert len(programs) == 2
 
 
-def test_the_adjoint_form_gives_the_means_unless_the_prior_is_too_vague(large, programs):
+def test_the_adjoint_form_gives_the_means_unless_the_prior_is_too_vague(large, programs, by_scan):
     for P0, expected in ((1.0, [True]), (1e12, [True, False])):
         programs.clear()
         model, y = unit_model(P0=P0), np.where(np.arange(5)[:, None] == 0, np.nan, Y[0])
@@ -130,14 +130,14 @@ def test_a_large_diffuse_start_is_handed_over(programs):
 
 def test_an_accelerator_tries_the_parallel_form_on_a_long_run(programs, monkeypatch):
     """The CPU stands in for it."""
-    settings = threads.Settings.now()._replace(platform="gpu")
+    settings = threads.Settings.now()._replace(platform="gpu", native=False)
     monkeypatch.setattr(threads.Settings, "now", lambda: settings)
     monkeypatch.setattr(tuning, "PARALLEL_STEPS", 5)
     matches(kf.filter(MODEL, Y[0]), Joint(MODEL, 5).filtered(Y[0]))
     assert [shortcut for _, shortcut in programs] == [True]
 
 
-def test_a_gradient_in_chunks_and_its_own_derivative():
+def test_a_gradient_in_chunks_and_its_own_derivative(by_scan):
     R, y = np.linspace(1, 2, 200), np.tile(Y, (10, 1, 1))
 
     def total(R, Q):
@@ -168,7 +168,9 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
 
     def count_frames(*_):
         home = str(Path(kf.__file__).parent)
-        raise Reached(1 + sum(frame.filename.startswith(home) for frame in inspect.stack(0)))
+        raise Reached(
+            [frame.function for frame in inspect.stack(0) if frame.filename.startswith(home)]
+        )
 
     monkeypatch.setattr(equations, "joseph", count_frames)
     model, y = unit_model(R=kf.PerRun(np.ones(runs)) if own else 1), np.ones((runs, 7, 1))
@@ -176,7 +178,7 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
         jax.clear_caches()
         with pytest.raises(Reached) as caught:
             call(y)
-        assert caught.value.args[0] <= 15
+        assert 1 + len(caught.value.args[0]) <= 15
 
 
 def temporary_bytes(monkeypatch, read):

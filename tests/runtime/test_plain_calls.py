@@ -10,6 +10,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.runtime.threads import map_in_threads
+from kfjax.xla import tuning
 from tests import processes
 from tests.oracle import (
     Joint,
@@ -50,8 +51,12 @@ def test_a_result_outlives_its_data_and_its_settings():
         pytest.param(lambda: kf.fit(MODEL, Y, "R").params["R"], marks=pytest.mark.full),
     ],
 )
-def test_the_number_of_threads_changes_no_bit(work, monkeypatch):
+@pytest.mark.parametrize("mode", ["auto", "scan"])
+def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
     """Three threads are made to take part, however many cores there are."""
+    monkeypatch.setattr(tuning, "WORTH_A_THREAD", 1)
+    monkeypatch.setattr(tuning, "KERNEL_STUDY_TASK", tuning.STUDY_TASK)
+    work = kf.kernels(mode)(work)
     with kf.threads(1):
         alone = work()
     teams = []
@@ -70,7 +75,7 @@ def test_the_number_of_threads_changes_no_bit(work, monkeypatch):
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         monkeypatch.setattr("kfjax.runtime.threads._pool", lambda: pool)
-        monkeypatch.setattr("kfjax.runtime.threads._cores", lambda: 3)
+        monkeypatch.setattr("kfjax.inputs.cores._cores", lambda: 3)
         monkeypatch.setattr("kfjax.runtime.execute.map_in_threads", with_all_threads)
         monkeypatch.delenv("KFJAX_THREADS", raising=False)
         np.testing.assert_array_equal(work(), alone)
@@ -111,7 +116,7 @@ def test_an_interrupt_stops_the_other_threads():
     assert len(started) < 200
 
 
-def test_nearby_sizes_share_a_program(traces):
+def test_nearby_sizes_share_a_program(traces, by_scan):
     model = kf.models.motion()
     assert kf.filter(model, Y[:20]).mean.shape == (20, 30, 2)
     traces.clear()

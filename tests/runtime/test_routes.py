@@ -14,6 +14,7 @@ from kfjax.kalman.arguments import read_data
 from kfjax.runtime.calls import Estimation, Estimator
 from kfjax.runtime.plan import Route, make_plan
 from kfjax.runtime.threads import Settings
+from tests.kernels import execute_plan
 from tests.oracle import unit_model
 
 TRACK, RADAR = kf.models.constant_velocity(2), kf.models.coordinated_turn()
@@ -46,13 +47,22 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("name", ROUTES)
-def test_the_route(name):
+def test_the_route_without_kernels(name, by_scan):
     verb, model, shape, options, expected = ROUTES[name]
     sensors = (model[0] if verb is kf.imm else model).observation_size
     plan = kf.plan(verb, model, np.zeros((*shape, sensors)), **options)
     shortcut = plan.shortcut and ("adjoint" if plan.shortcut.by_adjoint else "handover")
     sensors = plan.structure and plan.structure.sensors
     assert (plan.chunk, plan.padded_steps, shortcut, sensors) == expected
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_which_calls_are_one_kernel(name):
+    verb, model, shape, options, (*_, sensors) = ROUTES[name]
+    y = np.zeros((*shape, (model[0] if verb is kf.imm else model).observation_size))
+    assert bool(execute_plan(verb, model, y, **options).direct) == (
+        not sensors and name != "parallel"
+    )
 
 
 def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
@@ -77,11 +87,11 @@ def test_fits_and_studies():
     assert (pooled.runs, pooled.compressed, pooled.steps_in_numpy) == (42, True, True)
     assert (separate.runs, separate.chunk, separate.steps_in_numpy) == (4096, 528, False)
     study = functools.partial(kf.plan, kf.monte_carlo, 0, TRACK, runs=10_000, steps=100)
-    assert (study().chunk, study().task, study(chunk=7).chunk) == (120, 1080, 7)
+    assert (study().chunk, study().task, study(chunk=7).chunk) == (128, 10112, 7)
     assert study(estimator=lambda y: np.tile(y, 2)).threads == 1
 
 
-def test_routes_under_transformations():
+def test_routes_under_transformations(by_scan):
     y, routes = np.zeros((4096, 3, 2)), []
 
     def note(model):
@@ -134,6 +144,8 @@ def test_a_plan_checks_its_arguments(tmp_path):
     ("mode", "model", "options", "said"),
     [
         ("interpret", unit_model(), {}, "Pallas"),
+        ("auto", SEASONAL, {}, "LLVM"),
+        ("auto", kf.models.seasonal(99, P0=1), {}, "too many operations"),
         ("scan", unit_model(), {}, "'scan'"),
         ("interpret", SEASONAL.replace(diffuse=False, P0=1), {}, "over 8 states"),
         ("interpret", kf.models.pendulum(), {"method": kf.Unscented()}, "uses cond"),

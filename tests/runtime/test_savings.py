@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import kfjax as kf
 from kfjax.learning.evaluation import Evaluator
-from kfjax.runtime import execute
 from kfjax.runtime.plan import Route
 from kfjax.xla import tuning
+from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
 from tests.tiers import quick
 
@@ -53,14 +53,22 @@ def on_a_device(monkeypatch):
     monkeypatch.setattr(tuning, "PARALLEL_STEPS", 1)
 
 
+def without_kernels(monkeypatch):
+    monkeypatch.setattr("kfjax.runtime.plan._has_a_kernel", lambda *_: False)
+    monkeypatch.setattr("kfjax.batching.runs._by_kernel", lambda *_: None)
+
+
 def with_means_apart(monkeypatch):
+    without_kernels(monkeypatch)
     monkeypatch.setattr(tuning, "worth_a_program", lambda *_: True)
 
 
 # A verb, its problem, what the plan has to say, and what makes it choose so at a small size.
 ROUTES = {
-    "padded": (kf.filter, {}, "padded to", None),
-    "chunks": (kf.smooth, {"runs": 600, "own": True}, "chunks of 528 runs", None),
+    "padded": (kf.filter, {}, "padded to", without_kernels),
+    "chunks": (kf.smooth, {"runs": 600, "own": True}, "chunks of 528 runs", without_kernels),
+    "kernel": (kf.smooth, {"runs": 21, "own": True}, "all in one kernel", None),
+    "shared kernel": (kf.smooth, {}, "all in one kernel", None),
     "collapsed": (kf.smooth, {"n": 5, "m": 16}, "collapsed", None),
     "collapsed filter": (kf.filter, {"n": 5, "m": 16, "own": True}, "collapsed", None),
     "in turn": (kf.smooth, {"m": 32, "moving": True}, "taken in turn", None),
@@ -70,9 +78,13 @@ ROUTES = {
 }
 
 
+def scanned(function):
+    return kf.kernels("scan")(jax.jit(function))
+
+
 def plainly(verb):
     """Under `jit` a model is traced, so none of its structure is seen, and nothing is padded."""
-    compiled = jax.jit(lambda model, y, mask: verb(model, y, mask=mask))
+    compiled = scanned(lambda model, y, mask: verb(model, y, mask=mask))
     return lambda model, y: compiled(model, np.nan_to_num(y, posinf=np.inf), ~np.isnan(y[0]))
 
 
@@ -85,7 +97,7 @@ def assert_same_estimates(found, expected, tolerance):
 
 
 @pytest.mark.parametrize(
-    "name", quick(ROUTES, "padded", "collapsed", exhaustive=["collapsed filter"])
+    "name", quick(ROUTES, "padded", "kernel", "collapsed", exhaustive=["collapsed filter"])
 )
 def test_values_and_flags(name, monkeypatch):
     (verb, options, said, arrange), plain = ROUTES[name], plainly(ROUTES[name][0])
@@ -99,7 +111,7 @@ def test_values_and_flags(name, monkeypatch):
         with monkeypatch.context() as patched:
             if arrange:
                 arrange(patched)
-            assert said in str(execute_plan(verb, model, y))
+            assert said in str(plan_for(verb, model, y))
             found = verb(model, np.nan_to_num(y, posinf=np.inf), mask=~np.isnan(y[0]))
         assert_same_estimates(found, expected, 1e-8)
         assert np.asarray(found.ok).tolist() == [True] * (len(y) - 1) + [False]
@@ -111,13 +123,8 @@ def test_values_and_flags(name, monkeypatch):
     check()
 
 
-def execute_plan(verb, model, y):
-    """The plan, without the tracing that `kf.plan` does to name the kernel."""
-    token = execute.dry_run.set(verb.__name__)
-    with pytest.raises(execute.Planned) as planned:
-        verb(model, np.nan_to_num(y, posinf=np.inf), mask=~np.isnan(y[0]))
-    execute.dry_run.reset(token)
-    return planned.value.args[0]
+def plan_for(verb, model, y):
+    return execute_plan(verb, model, np.nan_to_num(y, posinf=np.inf), mask=~np.isnan(y[0]))
 
 
 def first_evaluation(monkeypatch, *arguments, **options):
@@ -136,20 +143,24 @@ def first_evaluation(monkeypatch, *arguments, **options):
     return str(plan), point.log_likelihood, -point.gradient[0]
 
 
-FITS = {name: ROUTES[name][1:3] for name in ("padded", "collapsed", "in turn", "known zeros")}
-FITS |= {"compressed": ({"runs": 30}, "stand for yours"), "chunks": ROUTES["chunks"][1:3]}
+FITS = {k: ROUTES[k][1:] for k in ("padded", "kernel", "collapsed", "in turn", "known zeros")}
+FITS |= {"compressed": ({"runs": 30}, "stand for yours", None), "chunks": ROUTES["chunks"][1:]}
 
 
-@pytest.mark.parametrize("name", quick(FITS, "padded", exhaustive=["known zeros", "in turn"]))
+@pytest.mark.parametrize(
+    "name", quick(FITS, "padded", "kernel", exhaustive=["known zeros", "in turn"])
+)
 def test_gradients(name, monkeypatch):
-    options, said = FITS[name]
+    options, said, arrange = FITS[name]
+    if arrange:
+        arrange(monkeypatch)
 
     def total(s, model, y):
         return kf.log_likelihood(
             model.replace(P0=jnp.exp(s) * model.P0), jnp.nan_to_num(y), mask=y[0] == y[0]
         ).sum()
 
-    plain = jax.jit(jax.value_and_grad(total))
+    plain = scanned(jax.value_and_grad(total))
 
     @few
     @seeds
@@ -173,11 +184,11 @@ def test_gradients(name, monkeypatch):
 
 @pytest.mark.full
 @pytest.mark.parametrize(
-    ("states", "steps", "said"), [(12, 130, "handed over"), (2, 1030, "padded")]
+    ("states", "steps", "said"), [(12, 130, "handed over"), (2, 1030, "one kernel")]
 )
 def test_long_series(states, steps, said):
-    """A diffuse start is handed over, and covariances that have settled are repeated."""
-    plain = jax.jit(functools.partial(kf.smooth, parallel=False))
+    """A diffuse start is handed over, and the scan repeats covariances that have settled."""
+    plain = scanned(functools.partial(kf.smooth, parallel=False))
 
     @few
     @seeds
@@ -188,7 +199,7 @@ def test_long_series(states, steps, said):
         )
         y = rng.normal(size=(2, steps, 1))
         y[1, -1] = np.inf
-        assert said in str(execute_plan(kf.smooth, model, y))
+        assert said in str(plan_for(kf.smooth, model, y))
         assert_same_estimates(kf.smooth(model, y), plain(model, y, mask=np.ones(steps, bool)), 1e-9)
 
     check()
@@ -224,8 +235,11 @@ def draw_failing(seed):
 
 
 @pytest.mark.parametrize("name", quick(NONLINEAR, "filter", exhaustive=list(NONLINEAR)[3::2]))
-def test_functions_that_fail_past_the_data(name):
-    plain = jax.jit(lambda p, late, y: NONLINEAR[name](failing(p, late), y))
+@pytest.mark.parametrize("padded", [False, True])
+def test_functions_that_fail_past_the_data(name, padded, monkeypatch):
+    if padded:
+        without_kernels(monkeypatch)
+    plain = scanned(lambda p, late, y: NONLINEAR[name](failing(p, late), y))
 
     @few
     @seeds
@@ -239,8 +253,11 @@ def test_functions_that_fail_past_the_data(name):
 
 
 @pytest.mark.parametrize("gate", quick([None, kf.StudentT(4)], None))
-def test_their_gradients(gate, monkeypatch):
-    plain = jax.jit(
+@pytest.mark.parametrize("said", ["one kernel", "padded to"])
+def test_their_gradients(gate, said, monkeypatch):
+    if said == "padded to":
+        without_kernels(monkeypatch)
+    plain = scanned(
         jax.value_and_grad(
             lambda p, late, y: kf.log_likelihood(failing(p, late), y, gate=gate).sum()
         )
@@ -251,7 +268,7 @@ def test_their_gradients(gate, monkeypatch):
     def check(seed):
         p, late, y = draw_failing(seed)
         plan, *found = first_evaluation(monkeypatch, lambda p: failing(p, late), p, y, gate=gate)
-        assert "padded to" in plan
+        assert said in plan
         close(found, np.hstack(plain(p, late, y)))
 
     check()
