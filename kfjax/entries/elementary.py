@@ -193,7 +193,7 @@ DEFINITIONS: dict[str, Callable[..., Entry | None]] = {
     "logistic": lambda x: 1 / (1 + _exp(-x)),
     "max": functools.partial(_extremum, Entry.__gt__, "or"),
     "min": functools.partial(_extremum, Entry.__lt__, "and"),
-    "mul": functools.partial(_half_of_product, 0),
+    "mul": lambda a, b: _half_of_product(0, a, b) if a.dtype.kind == "u" else None,
     "mulhi": functools.partial(_half_of_product, 32),
     "sign": _sign,
     "sin": lambda x: _sine(x, 0),

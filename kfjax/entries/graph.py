@@ -40,6 +40,13 @@ class Unsupported(Exception):
     """The program has no form in entries, or no kernel; the message says why."""
 
 
+def check_type(dtype: Any) -> np.dtype:
+    """`dtype`, if entries can have it."""
+    if not isinstance(dtype, np.dtype) or dtype.char not in "?bBhHiIlLqQfd":
+        raise Unsupported(f"it computes in {dtype}")
+    return dtype
+
+
 def _operator(op: str, reflected: bool = False) -> Callable[["Entry", Any], "Entry"]:
     def method(self: "Entry", other: Any) -> "Entry":
         other = other if type(other) is Entry else self.like(other)
@@ -186,9 +193,7 @@ class Graph:
 
     def constant(self, value: Any, dtype: Any) -> Entry:
         """A number that is known."""
-        if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf" or dtype == np.float16:
-            raise Unsupported(f"it computes in {dtype}")
-        value = dtype.type(value)
+        value = check_type(dtype).type(value)
         entry = self.make("constant", dtype, (), value.tobytes())
         entry.value = value
         return entry
@@ -198,7 +203,8 @@ class Graph:
         a, b = operands[0], operands[-1]
         if op in _COMMUTATIVE and b.value is None and (a.value is not None or a.number > b.number):
             operands = b, a
-        if (simple := _simplified(op, operands, detail)) is not None:
+        plain = a.value is None and b.value is None and op in ("add", "mul")  # most are
+        if not plain and (simple := _simplified(op, operands, detail)) is not None:
             return simple
         if op in self._definitions and (spelled := self._definitions[op](*operands)) is not None:
             return spelled

@@ -9,7 +9,7 @@ import jax
 
 from kfjax.entries import arrays
 from kfjax.entries.arrays import EntryArray, written_out
-from kfjax.entries.graph import Entry, Unsupported, where
+from kfjax.entries.graph import Entry, Unsupported, check_type, where
 from kfjax.entries.operations import RULES, constants, stack, unstack
 from kfjax.entries.recursion import LoopGraph, Recursion
 from kfjax.xla.extensions import is_literal
@@ -167,7 +167,7 @@ _CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, 
 def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Arrays:
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
     if (rule := RULES.get(name)) is not None:
-        graph.constant(0, out.dtype)  # which refuses other types
+        check_type(out.dtype)
         results = rule(graph, out, *operands, params)
         results = results if equation.primitive.multiple_results else [results]
         if name == "bitcast_convert_type" and results[0].shape != out.shape:

@@ -11,7 +11,7 @@ from jax import lax
 
 from kfjax.entries import arrays, windows
 from kfjax.entries.arrays import EntryArray, each, elementwise, written_out
-from kfjax.entries.graph import BOOL, Entry, Unsupported, where
+from kfjax.entries.graph import BOOL, Entry, Unsupported, check_type, where
 from kfjax.entries.recursion import LoopGraph
 from kfjax.xla import tuning
 
@@ -27,8 +27,7 @@ _ON_FLAGS = {"max": "or", "min": "and"}
 
 def constants(graph: LoopGraph, value: Any, dtype: Any) -> EntryArray:
     """An array that is known."""
-    graph.constant(0, dtype)  # which refuses other types
-    if (value := np.asarray(value, dtype)).size > tuning.MOST_COMPILED:
+    if (value := np.asarray(value, check_type(dtype))).size > tuning.MOST_COMPILED:
         raise Unsupported(f"it holds an array of shape {value.shape}")
     return EntryArray(arrays.objects((graph.constant(a, dtype) for a in value.flat), value.shape))
 
@@ -145,18 +144,38 @@ def _best(beats: Callable, graph: LoopGraph, out: Any, a: EntryArray, params: di
     return EntryArray(entries, None if a.time is None else a.time - (a.time > axis), a.length)
 
 
+def _product(zero: Entry, row: np.ndarray, columns: list[list[Entry]]) -> list[Entry]:
+    """Of a row and a matrix, in a time that goes by the row's nonzero entries."""
+    apply, factors = zero.graph.apply, [(k, a) for k, a in enumerate(row) if a is not zero]
+    sums = []
+    for column in columns:
+        terms = [apply("mul", a, column[k]) for k, a in factors if column[k] is not zero]
+        sums.append(functools.reduce(functools.partial(apply, "add"), terms) if terms else zero)
+    return sums
+
+
 def _dot(graph: LoopGraph, out: Any, a: EntryArray, b: EntryArray, params: dict) -> EntryArray:
     summed, paired = params["dimension_numbers"]
     shared, factors = len(summed[0]) + len(paired[0]), []
-    for x, inner, batch, first in zip((a, b), summed, paired, (True, False), strict=True):
+    for x, inner, batch in zip((a, b), summed, paired, strict=True):
         own = [i for i in range(x.entries.ndim) if i not in (*inner, *batch)]
         x = arrays.transpose(x, [*inner, *batch, *own])
-        x = x._replace(entries=each(lambda entry: entry.astype(out.dtype), x.entries))
-        gap = [1] * (len(out.shape) - len(paired[0]) - len(own))
-        cut = len(x.shape) if first else shared
-        factors.append(arrays.reshape(graph, x, [*x.shape[:cut], *gap, *x.shape[cut:]]))
-    terms = elementwise(graph, Entry.__mul__, *factors)
-    return reduce(graph, "add", terms, range(len(summed[0])), out.dtype)
+        mixed = x.entries.size and x.entries.flat[0].dtype != out.dtype
+        factors.append(
+            x._replace(entries=each(lambda e: e.astype(out.dtype), x.entries)) if mixed else x
+        )
+    a, b = factors
+    if a.time is None and b.time is None and not paired[0] and a.entries.size and b.entries.size:
+        count, zero = math.prod(a.shape[:shared]), graph.constant(0, out.dtype)
+        rows, columns = a.entries.reshape(count, -1).T, b.entries.reshape(count, -1).T.tolist()
+        sums = itertools.chain.from_iterable(_product(zero, row, columns) for row in rows)
+        return EntryArray(arrays.objects(sums, out.shape))
+    left, right = ([1] * (len(x.shape) - shared) for x in factors)
+    a = arrays.reshape(graph, a, [*a.shape, *right])
+    b = arrays.reshape(graph, b, [*b.shape[:shared], *left, *b.shape[shared:]])
+    return reduce(
+        graph, "add", elementwise(graph, Entry.__mul__, a, b), range(len(summed[0])), out.dtype
+    )
 
 
 def _iota(graph: LoopGraph, out: Any, params: dict) -> EntryArray:

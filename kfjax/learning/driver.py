@@ -210,15 +210,10 @@ def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
     return amend(start, **{name: merge(name) for name in objective.changed_fields})
 
 
-@jax.jit
-def _built(objective: Objective, values: Any) -> Any:
-    return over_runs(Objective.whole_model, objective, values)
-
-
-def _fitted_model(objective: Objective, start: Any, values: Any) -> Any:
+def _fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
     """The model at these values, with the user's own functions and unlearned fields untouched."""
-    if objective.build or objective.per_run:
-        model = _built(objective, values)
+    if (objective := evaluate.objective).build or objective.per_run:
+        model = evaluate.models(values)
         return _per_run_model(objective, start, model) if objective.per_run else model
     return amend(objective, base=start).whole_model(values)
 
@@ -258,7 +253,7 @@ def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent
         history, steps = earlier.history, earlier.steps
     elif not options.polish:
         steps = 0 * steps
-    model = _fitted_model(objective, start, values)
+    model = _fitted_model(evaluate, start, values)
     return Fit(
         model=with_notes(model, names=start._notes.names, labels=start._notes.labels),
         params=values,

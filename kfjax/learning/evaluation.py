@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import to_host
+from kfjax.inputs.arrays import to_host, to_jax
 from kfjax.inputs.axes import PerRun, extent, is_marked, value_of
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
-from kfjax.learning.objective import Objective, over_runs
+from kfjax.learning.objective import Objective, is_structure, over_runs
 from kfjax.learning.point import Point
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
@@ -88,20 +88,22 @@ def _as_call(objective: Objective, verb: str, divisible: bool) -> Fitting:
     )
 
 
-def _of_one_run(fixed: Any, objective: Objective, *given: Any) -> Evaluation:
-    """`_evaluate`, with each result leading with the one run. See `_as_one_kernel`."""
+def _of_one_run(fixed: Any, objective: Objective, *given: Any, work: Callable) -> Any:
+    """`work`, with each result leading with the one run. See `_as_one_kernel`."""
     weight, penalty_weight, structures, theta, shift = jax.tree.map(
         value_of, given, is_leaf=is_marked
     )
     part = amend(objective, build=fixed[0], base=amend(objective.base, **fixed[1]))
     part = amend(part, structures=structures, weight=weight, penalty_weight=penalty_weight)
     if objective.per_run:
-        return _evaluate(part, theta, shift, None)
+        return work(part, theta, shift, None)
     part = amend(part, penalty_weight=penalty_weight.reshape(()))
-    return jax.tree.map(lambda a: a[None], _evaluate(part, theta, shift, None))
+    return jax.tree.map(lambda a: a[None], work(part, theta, shift, None))
 
 
-def _as_one_kernel(objective: Objective, plan: Plan) -> DirectCall | None:
+def _as_one_kernel(
+    objective: Objective, plan: Plan, work: Callable = _evaluate
+) -> DirectCall | None:
     """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
     if plan.direct is None:
         return None
@@ -121,11 +123,25 @@ def _as_one_kernel(objective: Objective, plan: Plan) -> DirectCall | None:
         weights = np.broadcast_to(objective.weight, runs), np.arange(runs) == 0
         given = *(PerRun(a.astype(dtype)) for a in weights), *moving
     try:
-        call = DirectCall(Task(_of_one_run), (fixed, bare, *given), plan.steps or 1, plan.direct)
+        call = DirectCall(
+            Task(_of_one_run, (("work", work),)),
+            (fixed, bare, *given),
+            plan.steps or 1,
+            plan.direct,
+        )
         call.kernel()
     except Unsupported:
         return None
     return call
+
+
+def _starting_models(objective: Objective, *_: Any) -> Any:
+    def model(own: Objective) -> Any:
+        return own.whole_model(
+            jax.tree.map(lambda s: s.start, own.structures, is_leaf=is_structure)
+        )
+
+    return over_runs(model, objective)
 
 
 def _pool(each: Evaluation) -> Evaluation:
@@ -182,6 +198,13 @@ class Evaluator:
         found = execute.run_directly(self.plan, self.direct, self.plan.runs or 1, theta, shift)
         with np.errstate(all="ignore"):
             return found if self.objective.per_run else _pool(found)
+
+    def models(self, values: Any) -> Any:
+        """The model at these values; for separate fits, with each field leading with runs."""
+        placed = self.objective.started_at(values)
+        if placed.per_run and (call := _as_one_kernel(placed, self.plan, _starting_models)):
+            return to_jax(execute.run_directly(self.plan, call, self.plan.runs or 1))
+        return compiled(_starting_models, None)(placed)
 
     def of_some(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
         """For separate fits by one kernel, the objective of these runs as a function of their θ."""

@@ -61,7 +61,7 @@ def search(
     numbers, theta = np.arange(runs), start.trial
     evaluate = evaluate_some(numbers)
     operands = tuple(map(PerRun, (rows, *start.current)))
-    task = Task(_step, (("tree", tree), ("types", types)))
+    task = Task(_step, (("tree", tree), ("types", types)), written_out=True)
     step = DirectCall(task, operands, 1, Specialization(many=True))
     step.kernel()
     with progress.bar(show, runs, "fit") as bar:

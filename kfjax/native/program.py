@@ -9,7 +9,7 @@ import numpy as np
 from kfjax.entries import arrays, interpreter
 from kfjax.entries.arrays import EntryArray
 from kfjax.entries.elementary import DEFINITIONS
-from kfjax.entries.graph import Entry
+from kfjax.entries.graph import Entry, check_type
 from kfjax.entries.operations import constants
 from kfjax.entries.recursion import LoopGraph, Recursion
 from kfjax.xla.modes import without_collecting
@@ -57,8 +57,7 @@ def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int |
     graph, operands = LoopGraph(DEFINITIONS, steps, "cpu"), []
     given = [constants(graph, a, v.aval.dtype) for a, v in zip(known, jaxpr.invars, strict=False)]
     for i, variable in enumerate(jaxpr.invars[len(known) :]):
-        shape, dtype = variable.aval.shape, variable.aval.dtype
-        graph.constant(0, dtype)  # which refuses other types
+        shape, dtype = variable.aval.shape, check_type(variable.aval.dtype)
         time = times.get(i, arrays.time_axis(graph, shape, range(len(shape))))
         stored, step = (
             arrays.stored_shape(shape, time),

@@ -33,6 +33,7 @@ class Task(NamedTuple):
     static: tuple = ()
     keep: frozenset | None = None
     per_run: Callable[[Any], list[bool]] | None = None
+    written_out: bool = False  # no long axis of an operand is to be a loop
     summed: bool = False  # over whole vectors of runs, on one thread
 
 
@@ -116,7 +117,8 @@ class _Traced:
         each = task.per_run(self.results) if task.per_run else [True] * len(results)
         per_run = [self.many and operand.marks[0] for operand in self.operands]
         timed = ((i, a, int(a.marks[0])) for i, a in enumerate(self.operands) if a.marks[1])
-        times = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
+        times: dict[int, Any] = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
+        times = dict.fromkeys(range(len(self.operands))) if task.written_out else times
         try:
             program = program_of(self.closed, self.steps, times)._replace(summed=task.summed)
             return DirectKernel(program, per_run, results, [self.many and flag for flag in each])
