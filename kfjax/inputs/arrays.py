@@ -251,9 +251,11 @@ def is_on_one_cpu(array: Any) -> bool:
 
 def is_usual_array(array: Any) -> bool:
     """Whether it is NumPy's, or a concrete one of JAX's that is tied to no device."""
-    if isinstance(array, jax.Array):
-        return not (isinstance(array, jax.core.Tracer) or array.committed)
-    return isinstance(array, np.ndarray | np.generic)
+    if isinstance(array, (np.ndarray, np.generic)):
+        return True
+    return isinstance(array, jax.Array) and not (
+        isinstance(array, jax.core.Tracer) or array.committed
+    )
 
 
 quickly_to_jax = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`

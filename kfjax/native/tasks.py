@@ -147,25 +147,26 @@ def _trace(
     return _Traced(task, closed, results, operands, steps, how.many)
 
 
+def _of_length(operands: tuple, steps: Any) -> tuple:
+    def change(node: Any) -> Any:
+        return amend(node, steps=steps) if type(node) is Series else node
+
+    return jax.tree.map(change, operands, is_leaf=lambda node: type(node) is Series)
+
+
 class DirectCall:
     """A task on marked NumPy operands of so many steps: traced now, and compiled when called."""
 
     def __init__(self, task: Task, operands: tuple, steps: int, how: Specialization) -> None:
-        length = _any_length() if how.any_length and steps > 1 else steps
-        given = jax.tree.map(
-            lambda a: amend(a, steps=length) if type(a) is Series else a,
-            operands,
-            is_leaf=lambda node: type(node) is Series,
-        )
-        fields, tree = jax.tree.flatten(given, is_leaf=is_marked)
         known = len(jax.tree.leaves(operands[: how.known], is_leaf=is_marked))
-        rows = () if length is steps else (length,)
-        described = tuple(_describe(field, rows, i < known) for i, field in enumerate(fields))
-        how = how._replace(any_length=bool(rows))
-        traced = _trace(task, tree, described, length, how, jax.enable_x64.value)
-        if traced is None:
-            traced = DirectCall(task, operands, steps, how._replace(any_length=False))._traced
-        self._traced: _Traced = traced
+        for length in (_any_length(), steps) if how.any_length and steps > 1 else (steps,):
+            fields, tree = jax.tree.flatten(_of_length(operands, length), is_leaf=is_marked)
+            rows = () if length is steps else (length,)
+            described = tuple(_describe(field, rows, i < known) for i, field in enumerate(fields))
+            how = how._replace(any_length=bool(rows))
+            if traced := _trace(task, tree, described, length, how, jax.enable_x64.value):
+                self._traced: _Traced = traced
+                break
         self._arrays, self._steps = list(map(value_of, fields)), steps
         self._per_run = [operand.marks[0] for operand in described]
 

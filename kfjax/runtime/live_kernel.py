@@ -8,15 +8,16 @@ import jax
 import numpy as np
 
 from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_usual_array, quickly_to_jax
+from kfjax.inputs.arrays import is_traced, is_usual_array, quickly_to_jax
 from kfjax.inputs.axes import is_marked
 from kfjax.inputs.records import Pending, assemble
 from kfjax.models.gaussian import Gaussian
 from kfjax.native.live import PackedKernel, unpack
 from kfjax.native.primitive import why_no_kernel
 from kfjax.xla import tuning
-from kfjax.xla.debugging import own_transfers
-from kfjax.xla.extensions import cached, inside_transformation
+from kfjax.xla.debugging import is_debugging, own_transfers
+from kfjax.xla.extensions import cached
+from kfjax.xla.modes import kernel_mode
 
 _FIELDS = "mean", "cov", "_root", "weight"
 _EXACT_STEPS = 2**24  # an index goes in as a float
@@ -99,11 +100,15 @@ def _steps_for(tree: Any, shapes: tuple, dtype: np.dtype, _: bool) -> _Steps:
 
 
 @cached(16)
-def _read_model(model: Any, double: bool) -> tuple[_Steps, bytes] | None:
+def _read_model(model: Any, double: bool, _: str) -> tuple[_Steps, bytes] | None:
     """A model never changes, so a loop reads its own only once."""
+    if is_traced(model):  # which must not be kept
+        raise Unsupported("its model is traced")
     n, m = model.state_size, model.observation_size
     leaves, tree = jax.tree.flatten(model, is_leaf=is_marked)
-    if not (tuning.suits_a_cpu_kernel(n, m, n * n) and all(map(is_usual_array, leaves))):
+    if why_no_kernel() or not (
+        tuning.suits_a_cpu_kernel(n, m, n * n) and all(map(is_usual_array, leaves))
+    ):
         return None
     arrays = list(map(np.asarray, leaves))
     if any(a.dtype != model.dtype or a.size > tuning.LARGEST_PATTERN for a in arrays):
@@ -116,19 +121,27 @@ def prepare_step(
     step: Callable, choices: tuple, model: Any, state: Gaussian, y: Any, u: Any, index: int | None
 ) -> tuple[PackedKernel, _Form, bytes] | None:
     """The arguments of `take_step` for `step(*choices, model, state, y, u, index)`, or None."""
-    if why_no_kernel() or inside_transformation() or (index or 0) >= _EXACT_STEPS:
+    if is_debugging() or (index or 0) >= _EXACT_STEPS:
         return None
-    known, packed = _read_model(model, double := jax.enable_x64.value), _packed(state)
+    try:
+        known = _read_model(model, double := jax.enable_x64.value, kernel_mode.value)
+    except Unsupported:
+        return None
+    packed = _packed(state)
     if not (known and packed and packed.form.dtype == known[0].dtype):
         return None
     steps, numbers, dtype, shapes = known[0], known[1] + packed.numbers, packed.form.dtype, []
     for array in (y, u, None if index is None else dtype.type(index)):
         shapes.append(None if array is None else array.shape)
         if array is not None:
-            other_type = array.dtype != dtype and (double or array.dtype.kind != "f")
-            if array.ndim > 1 or other_type or not is_usual_array(array):
+            if type(array) is not np.ndarray or array.dtype != dtype:
+                other_type = array.dtype != dtype and (double or array.dtype.kind != "f")
+                if other_type or not is_usual_array(array):
+                    return None
+                array = np.asarray(array, dtype)
+            if array.ndim > 1:
                 return None
-            numbers += np.asarray(array, dtype).tobytes()
+            numbers += array.tobytes()
     if (found := steps.kernels.get(key := (choices, packed.form, *shapes), False)) is False:
         found = steps.kernels[key] = steps.compile(
             functools.partial(step, *choices), packed.form, key[2:]

@@ -154,8 +154,9 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         if not (
             isinstance(call.model, ContinuousModel) or (call.options and call.options.parallel)
         ):
-            work = plan.runs or 1, call.series.steps, _size(call.model), plan.shared
-            plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work))
+            # Shared covariances are computed once, and the means wait for memory in any case.
+            work = 1 if plan.shared else plan.runs or 1, call.series.steps, _size(call.model)
+            plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work, False))
     elif plan.route is not Route.ON_DEVICE:
         return plan
     sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
