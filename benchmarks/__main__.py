@@ -18,6 +18,12 @@ _LONG = 5.0  # seconds; a call that takes longer is timed only once more
 _VERY_LONG = 30.0  # and here compilation is too small a part to be worth a second call
 
 
+def _difference(theirs, ours, misses):
+    """The largest, relative to our largest entry, apart from so many that fall short of ours."""
+    kept = np.argsort(theirs - ours)[misses:]
+    return np.abs(theirs - ours)[kept].max() / np.abs(ours).max()
+
+
 def _first_calls(case, libraries, workers, limit):
     """Each library's first call, and its disagreement with kfjax."""
     found, ours = {}, None
@@ -36,7 +42,7 @@ def _first_calls(case, libraries, workers, limit):
             )
             continue
         ours = result if name == "kfjax" else ours
-        error = 0 if case.tolerance is None else np.abs(result - ours).max() / np.abs(ours).max()
+        error = 0 if case.tolerance is None else _difference(result, ours, case.misses.count(name))
         found[name] = {"difference": float(error)}
         if error <= (case.tolerance or 0):
             found[name] |= {"first": seconds, "seconds": []}

@@ -23,6 +23,7 @@ class Case:
     varying: bool = False
     dtype: str = "float64"
     tolerance: float | None = 1e-6  # dynamax adds 1e-9 to what it inverts; None for a yardstick
+    misses: tuple[str, ...] = ()  # a peer for each fit in which it stops short of the maximum
     jit: bool = False  # kfjax is called under the user's own jit, as the JAX peers always are
     fresh: bool = False  # each timing is the first call of a new process
 
@@ -32,7 +33,9 @@ class Case:
         return replace(
             self,
             runs=min(self.runs, 2000 if statistical else 8),
-            steps=min(self.steps, 1100 if self.steps > 1000 else 30),
+            steps=min(
+                self.steps, 1100 if self.steps > 1000 else 144 if "airline" in self.work else 30
+            ),
         )
 
 
@@ -50,19 +53,22 @@ def _cases():
     yield Case("headline", "a whole study", "study", tolerance=0.2)
     yield from _main_works("jit", jit=True)
 
-    yield Case("first", "first smooth", "smooth", fresh=True)
+    yield Case("first", "first smooth: mean, std and ok", "smooth_usual", fresh=True)
     yardstick = {"peers": ("dynamax-gradient",), "fresh": True, "tolerance": None}
     yield Case("first", "first Nile fit, with its summary", "nile", **yardstick)
     yield Case("first", "the same again, one step shorter", "nile_again", **yardstick)
     yield Case("first", "the README's example", "readme", **yardstick)
+    yield Case("first", "first unscented radar: mean, std and ok", "radar_usual", **yardstick)
+    yield Case("first", "first 200 ARMA(2, 1) fits", "arma", runs=200, **yardstick)
 
     live = {"peers": ("numpy",), "runs": 1, "steps": 1000, "tolerance": 1e-9}
-    yield Case("live", "1000 live steps", "live", **live)
+    yield Case("live", "1000 live steps", "live", **live | {"peers": ("numpy", "fast-kalman")})
     yield Case("live", "with a new dt, by replace", "live_replace", **live)
     yield Case("live", "with a new dt, by a ready model", "live_ready", **live)
 
     others = ("statsmodels", "simdkalman", "filterpy", "kalman-py", "torch-kf", "cuthbert")
     yield Case("peers", "256 runs, shared model", "filter", ("dynamax", *others), runs=256)
+    yield Case("peers", "the same, the last state alone", "last", ("fast-kalman",), runs=256)
 
     for per_run in (False, True):
         kind = "per run" if per_run else "shared"
@@ -99,7 +105,11 @@ def _cases():
     yield Case("series", "monthly CO2, 13 states: fit with errors", "co2_fit", **statistics)
     yield Case("series", "weekly CO2, 53 states: smooth", "co2_smooth", **statistics)
     yield Case("series", "a drifting regression: fit", "regression", steps=500, **statistics)
-    yield Case("series", "200 ARMA(2, 1) fits", "arma", ("statsmodels",), 200, tolerance=1e-4)
+    arma = {"runs": 200, "tolerance": 1e-4, "misses": ("rustima",)}
+    yield Case("series", "200 ARMA(2, 1) fits", "arma", ("statsmodels", "rustima"), **arma)
+    airline = {"peers": ("rustima",), "runs": 48, "steps": 144, "tolerance": 1e-4}
+    yield Case("series", "48 airline fits", "airline", **airline)
+    yield Case("series", "the same, differenced first", "airline_differenced", **airline)
     sensors = {"steps": 500, "n": 5, "m": 200, "tolerance": 1e-9}
     yield Case("series", "200 sensors with gaps: likelihood", "sensors", **sensors, **statistics)
     yield Case("tracking", "IMM of 3 modes, 64 runs", "imm", ("filterpy",), 64, tolerance=1e-9)

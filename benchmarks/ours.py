@@ -39,8 +39,16 @@ def _gradient(model, y, mask):
     return jax.tree.leaves(jax.grad(total, (0, 1))(model.Q, model.R))
 
 
+def _usual_fields(estimate):
+    mean, std = estimate.mean, estimate.std
+    assert np.all(estimate.ok)
+    return mean, std
+
+
 _LINEAR = {
+    "smooth_usual": lambda model, y, mask: _usual_fields(kf.smooth(model, y, mask=mask)),
     "filter": lambda model, y, mask: kf.filter(model, y, mask=mask).mean,
+    "last": lambda model, y, mask: kf.filter(model, y, mask=mask).next.mean,
     "sqrt": lambda model, y, mask: kf.filter(model, y, mask=mask, form="sqrt").mean,
     "smooth": lambda model, y, mask: kf.smooth(model, y, mask=mask).mean,
     "fixed_lag": lambda model, y, mask: kf.fixed_lag(model, y, 5, mask=mask).mean,
@@ -113,6 +121,10 @@ def prepare(case):
         return _network(case)
     if case.work == "dare":
         return call(kf.solve_dare, *riccati_problems(case))
+    if case.work == "radar_usual":
+        return call(
+            lambda m, y: _usual_fields(kf.filter(m, y, method=kf.Unscented())), *radar_problem(case)
+        )
     if case.work in ("extended", "unscented"):
         method = kf.Extended() if case.work == "extended" else kf.Unscented()
         return call(lambda m, y: kf.filter(m, y, method=method).mean, *radar_problem(case))

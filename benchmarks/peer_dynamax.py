@@ -75,6 +75,13 @@ def function(case):
             return [(a + a.mT) / 2 for a in found(fields["Q"], fields["R"])]
 
         return gradient
+    if case.work == "smooth_usual":
+
+        def moments(*problem):
+            found = linear.lgssm_smoother(*problem)
+            return found.smoothed_means, jnp.sqrt(found.smoothed_covariances.diagonal(0, 1, 2))
+
+        return _over_runs(case, moments)
     if case.work == "smooth":
         return _over_runs(case, lambda *a: linear.lgssm_smoother(*a).smoothed_means)
     return _over_runs(case, lambda *a: linear.lgssm_filter(*a).filtered_means)

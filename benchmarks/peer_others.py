@@ -91,6 +91,42 @@ def kalman_py(case):
     return lambda: [model.filter(row, backend="jax").means for row in rows]
 
 
+def fast_kalman(case):
+    """Its loop in C++ keeps only the last state, so that is all that it is compared on."""
+    from kalman import LinearKalmanFilter
+
+    def live():
+        _, y, matrices = live_problem(case)
+        F, G = matrices(0.1)
+        flat = [
+            a.ravel().tolist()
+            for a in (np.zeros(4), np.eye(4), F, G @ G.T, np.eye(2, 4), np.eye(2))
+        ]
+        rows = y.tolist()
+
+        def run():
+            model = LinearKalmanFilter(4, 2, *flat)
+            for reading in rows:
+                model.correct(reading)
+                model.predict()
+            return np.array(model.x)
+
+        return run
+
+    if case.work == "live":
+        return live()
+    F, H, Q, R, m0, P0, y = _unpack(case)
+    flat = [a.ravel().tolist() for a in (*_one_step_earlier(F, Q, m0, P0), F, Q, H, R)]
+
+    def last(series):
+        model = LinearKalmanFilter(case.n, case.m, *flat)
+        model.update_many(series)
+        model.predict()
+        return model.x
+
+    return lambda: np.array([last(series) for series in y])
+
+
 def torch_kf(case):
     import torch
     import torch_kf

@@ -1,4 +1,4 @@
-"""Statisticians' work, done by kfjax and by statsmodels. Each returns a function that does it."""
+"""Statisticians' work, done by kfjax and by its peers. Each returns a function that does it."""
 
 import numpy as np
 from scipy import signal
@@ -21,6 +21,11 @@ def _data(case):
         return X, (X * 0.1 * rng.normal(size=X.shape).cumsum(0)).sum(1) + rng.normal(size=len(X))
     if case.work == "arma":
         return signal.lfilter([1, 0.4], [1, -1.0, 0.5], rng.normal(size=(case.runs, case.steps)))
+    if case.work.startswith("airline"):
+        ma, differences = (
+            np.convolve([1, -a], [1, *[0] * 11, -b]) for a, b in ((0.4, 0.6), (1, 1))
+        )
+        return signal.lfilter(ma, differences, rng.normal(size=(case.runs, case.steps)))
     H, R = rng.normal(size=(case.m, case.n)), rng.uniform(0.5, 2, case.m)
     x = signal.lfilter([1], [1, -0.9], rng.normal(size=(case.steps, case.n)), 0)
     y = x @ H.T + R**0.5 * rng.normal(size=(case.steps, case.m))
@@ -49,10 +54,33 @@ def ours(case):
         fit = kf.fit_parameters(lambda p: models.arma(**p), start, data[..., None], per_run=True)
         return fit.log_likelihood
 
+    def fit_airlines(y, **differences):
+        start = {"ma": kf.Invertible([0]), "seasonal_ma": kf.Invertible([0]), "Q": kf.Positive(1)}
+        build = lambda p: models.sarima(**p, **differences, period=12)  # noqa: E731
+        return kf.fit_parameters(build, start, y[..., None], per_run=True).log_likelihood
+
+    def airline():
+        """rustima leaves out the constant of the 13 readings that the diffuse start takes."""
+        return fit_airlines(data, differences=1, seasonal_differences=1) + 6.5 * np.log(2 * np.pi)
+
+    def airline_differenced():
+        return fit_airlines(np.diff(data[:, 12:] - data[:, :-12]))
+
     if case.work == "sensors":
         model = kf.Model(F=0.9 * np.eye(case.n), H=data[0], Q=1, R=data[1], P0=1)
         return lambda: kf.log_likelihood(model, data[2])
-    return {f.__name__: f for f in (co2_fit, co2_smooth, regression, arma)}[case.work]
+    works = co2_fit, co2_smooth, regression, arma, airline, airline_differenced
+    return {f.__name__: f for f in works}[case.work]
+
+
+def rustima(case):
+    """On all cores, with the scale concentrated out, which is its quickest."""
+    from rustima import sarimax_batch_fit
+
+    orders = ((2, 0, 1), (0, 0, 0, 0)) if case.work == "arma" else ((0, 1, 1), (0, 1, 1, 12))
+    options = {"concentrate_scale": True, "simple_differencing": case.work.endswith("differenced")}
+    data = list(_data(case))
+    return lambda: np.array([fit["loglike"] for fit in sarimax_batch_fit(data, *orders, **options)])
 
 
 def statsmodels(case):

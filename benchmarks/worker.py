@@ -14,10 +14,10 @@ _SHORT = 1.0  # seconds
 
 
 def _prepare(library, case, ours):
-    if case.group == "series":
+    if (case.group == "series" or case.work == "arma") and library != "dynamax-gradient":
         from benchmarks import series
 
-        return (series.ours if library == "kfjax" else series.statsmodels)(case)
+        return getattr(series, "ours" if library == "kfjax" else library)(case)
     if library == "kfjax":
         from benchmarks import ours
 

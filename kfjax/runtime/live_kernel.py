@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from kfjax.batching.runs import has_a_small_step
 from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_traced, is_usual_array, quickly_to_jax
+from kfjax.inputs.arrays import is_usual_array, quickly_to_jax
 from kfjax.inputs.axes import is_marked
 from kfjax.inputs.records import Pending, assemble
 from kfjax.models.gaussian import Gaussian
@@ -95,26 +96,27 @@ class _Steps:
 
 
 @cached(256)
-def _steps_for(tree: Any, shapes: tuple, dtype: np.dtype, _: bool) -> _Steps:
-    return _Steps(tree, shapes, dtype)
+def _steps_for(tree: Any, types: tuple, _: bool) -> _Steps | None:
+    model = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in types)
+    plain = not any(map(is_marked, jax.tree.leaves(model, is_leaf=is_marked)))
+    if not (plain and has_a_small_step(model, None) and all(a == model.dtype for _, a in types)):
+        return None
+    return _Steps(tree, tuple(shape for shape, _ in types), model.dtype)
 
 
 @cached(16)
 def _read_model(model: Any, double: bool, _: str) -> tuple[_Steps, bytes] | None:
     """A model never changes, so a loop reads its own only once."""
-    if is_traced(model):  # which must not be kept
+    leaves, tree = jax.tree.flatten(model)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # which must not be kept
         raise Unsupported("its model is traced")
-    n, m = model.state_size, model.observation_size
-    leaves, tree = jax.tree.flatten(model, is_leaf=is_marked)
-    if why_no_kernel() or not (
-        tuning.suits_a_cpu_kernel(n, m, n * n) and all(map(is_usual_array, leaves))
-    ):
+    if why_no_kernel() or not all(map(is_usual_array, leaves)):
+        return None
+    if any(a.size > tuning.LARGEST_PATTERN for a in leaves):
         return None
     arrays = list(map(np.asarray, leaves))
-    if any(a.dtype != model.dtype or a.size > tuning.LARGEST_PATTERN for a in arrays):
-        return None
-    steps = _steps_for(tree, tuple(a.shape for a in arrays), model.dtype, double)
-    return steps, b"".join(map(np.ndarray.tobytes, arrays))
+    steps = _steps_for(tree, tuple((a.shape, a.dtype) for a in arrays), double)
+    return steps and (steps, b"".join(map(np.ndarray.tobytes, arrays)))
 
 
 def prepare_step(
