@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form, SeriesLike
@@ -34,13 +35,20 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 from kfjax.xla import loops
+from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import at_most
 
 # Both halves apply the smoother's backward step to all rows at once, lag + 1 times. After k
 # rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
 
 
+def _leave_to_xla() -> None:
+    if entrywise.value:  # which spares tracing all the rest to find that out
+        raise Unsupported("it has a loop that carries a whole series")
+
+
 def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
+    _leave_to_xla()
     covariances = forward_covariances(system)
     kernel = backward_kernel(system.fields, covariances.steps)
     nothing = broadcast_lanes(final_state(system), covariances.next_cov)
@@ -60,6 +68,7 @@ def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
 def _mean_half(
     system: System, _: Array, intermediates: Any, data: Data, __: Any
 ) -> tuple[Array, Array]:
+    _leave_to_xla()
     covariances, gain, choices = intermediates
     means = forward_means(system, covariances, data)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)

@@ -109,7 +109,7 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
         in_background(lambda: lbfgs.compile_directions(start))
         return _step_in_numpy
     few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
-    step = compiled(_step, tuning.NO_EFFORT if few else plan.effort)
+    step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
     if plan.route is Route.HOST:
         in_background(lambda: step(start, start.current, count, limits))
     return step

@@ -129,7 +129,9 @@ class _Traced:
 @extensions.cached(256)
 def _trace(
     task: Task, tree: Any, operands: tuple, steps: Any, how: Specialization, _: bool
-) -> _Traced | None:
+) -> _Traced | str | None:
+    """Or why it has no kernel; None if it needs to know the length of the series."""
+
     def one_run(*arrays: Any) -> Any:
         results = task.function(
             *tree.unflatten(map(_as_field, operands, arrays)), **dict(task.static)
@@ -140,8 +142,10 @@ def _trace(
     try:
         with modes.tracing_one_run(how.among_many):
             closed, results = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
+    except Unsupported as reason:
+        return str(reason)
     except Exception:
-        if how.any_length:  # it needs to know the length; any real mistake comes up again then
+        if how.any_length:  # any real mistake comes up again with a length
             return None
         raise
     return _Traced(task, closed, results, operands, steps, how.many)
@@ -165,8 +169,10 @@ class DirectCall:
             described = tuple(_describe(field, rows, i < known) for i, field in enumerate(fields))
             how = how._replace(any_length=bool(rows))
             if traced := _trace(task, tree, described, length, how, jax.enable_x64.value):
-                self._traced: _Traced = traced
                 break
+        if not isinstance(traced, _Traced):
+            raise Unsupported(traced)
+        self._traced = traced
         self._arrays, self._steps = list(map(value_of, fields)), steps
         self._per_run = [operand.marks[0] for operand in described]
 

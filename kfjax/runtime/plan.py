@@ -17,6 +17,7 @@ from kfjax.inputs.options import Options
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import modes_of
 from kfjax.native.tasks import Specialization
 from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
@@ -81,7 +82,8 @@ def make_plan(call: Call, settings: Settings) -> Plan:
     shared = linear and extent((model, series and series.mask), "runs") is None
     runs, effort = call.runs or extent(call.operands, "runs"), None
     if route is not Route.TRACED and settings.platform == "cpu":
-        effort = tuning.FULL_EFFORT
+        small = all(isinstance(m, Model) and _size(m) <= tuning.FEW_STATES for m in modes_of(model))
+        effort = tuning.SMALL_LINEAR_EFFORT if small else tuning.FULL_EFFORT
     steps = series and series.steps
     plan = Plan(call.verb, route, settings, runs, steps, shared, effort, call.compressed)
     match call:
@@ -143,7 +145,7 @@ def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Pla
 def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     plan = dataclasses.replace(plan, structure=find_structure(call.model, call.series))
     if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
-        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.FULL_EFFORT)
+        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.SMALL_LINEAR_EFFORT)
         return _in_chunks(call, plan, paddable=False)
     if plan.route is Route.HOST:
         paddable = call.estimator.paddable and not (call.options and call.options.parallel)

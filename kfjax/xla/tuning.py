@@ -84,8 +84,8 @@ COSTLY_PARAMETERS = 200
 FEW_PARAMETERS = 40
 # Separate fits of no more parameters take their steps in a kernel.
 KERNEL_PARAMETERS = 12
-# LLVM's levels, for XLA's programs.
-NO_EFFORT, FULL_EFFORT = 0, 3
+# LLVM's levels in XLA. For small linear models, the highest compiles for longer, to slower code.
+NO_EFFORT, SMALL_LINEAR_EFFORT, FULL_EFFORT = 0, 2, 3
 # The most bytes of a field that are computed, or stored, before anyone has read it.
 MOST_UNASKED = 2**26
 # The most bytes of covariances that a smoother's means store; beyond, they are found twice.
