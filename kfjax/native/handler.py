@@ -222,7 +222,8 @@ def _register(name: str, once: int, each: int) -> None:
 
 def register(kernel: Kernel) -> None:
     """Make the kernel known to XLA."""
-    _register(kernel.name, kernel.shared, kernel.runs)
+    with machine.lock:
+        _register(kernel.name, kernel.shared, kernel.runs)
 
 
 def call(

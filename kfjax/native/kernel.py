@@ -1,7 +1,6 @@
 """A kernel for a CPU: a function for what all runs share, and one for a range of runs."""
 
 import dataclasses
-import functools
 import hashlib
 import math
 from collections.abc import Sequence
@@ -49,6 +48,7 @@ _ARM = (
 call void @llvm.aarch64.set.fpcr(i64 %new)""",
     "call void @llvm.aarch64.set.fpcr(i64 %old)",
 )
+_loaded: dict[str, list[int]] = {}
 
 
 def schedule_for(
@@ -73,12 +73,6 @@ def as_text(processor: machine.Machine, schedule: Schedule) -> str:
     lines += declarations, *instructions.functions.values()
     lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
     return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
-
-
-@functools.cache
-def _addresses(name: str) -> list[int]:
-    """Filled in by whoever first needs the kernel of this name."""
-    return []
 
 
 class Launch(NamedTuple):
@@ -119,10 +113,12 @@ def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[
     """For this processor, given which operands and which results have an axis of runs."""
     schedule = schedule_for(processor := machine.host(), program, per_run, results)
     text = as_text(processor, schedule)
-    name = "kfjax_" + hashlib.sha256(text.encode()).hexdigest()[:24]
-    if not (addresses := _addresses(name)):
-        names = [f"{name}.shared", f"{name}.runs"]
-        addresses[:] = machine.load(text.replace("@NAME.", f"@{name}."), names)
+    name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]
+    with machine.lock:
+        if name not in _loaded:
+            names = [f"{name}.shared", f"{name}.runs"]
+            _loaded[name] = machine.load(text.replace("@NAME.", f"@{name}."), names)
+        addresses = _loaded[name]
     memory = schedule.shared.memory.size, schedule.runs.memory.size
     figures = tuple(schedule.operands), schedule.lanes, memory, schedule.runs.operations(program)
     return Kernel(name, addresses[0], addresses[1], *figures)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from kfjax.entries.graph import Unsupported
 
-_lock = threading.Lock()
+lock = threading.RLock()  # held while code is loaded, so that no name is loaded twice
 
 
 class Machine(NamedTuple):
@@ -73,7 +73,7 @@ def _host() -> tuple[Machine, Any] | str:
 @functools.cache
 def why_none() -> str | None:
     """Why no kernel can run on this processor, if none can."""
-    with _lock:
+    with lock:
         return found if isinstance(found := _host(), str) else None
 
 
@@ -92,7 +92,7 @@ def load(text: str, names: list[str], effort: int = 1) -> list[int]:
             address = ctypes.cast(getattr(ctypes.CDLL(None), name), ctypes.c_void_p).value
             llvm.add_symbol(f"kfjax.{name}", address)
         code = machine.compile(text, effort)
-        with _lock:
+        with lock:
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))  # type: ignore[union-attr]
             engine.finalize_object()  # type: ignore[union-attr]
             addresses = list(map(engine.get_function_address, names))  # type: ignore[union-attr]

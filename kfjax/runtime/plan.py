@@ -138,6 +138,7 @@ def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Pla
     if not _has_a_kernel(call, plan) or (plan.structure and plan.structure.sensors):
         return plan
     many = (plan.runs or 1) > 1
+    known &= isinstance(call.model, Model)  # a zero may meet a NaN in a function of the user's
     how = Specialization(many, many and not plan.shared, any_length, int(known))
     return dataclasses.replace(plan, direct=how)
 

@@ -127,7 +127,7 @@ def test_where_llvm_fails_the_scan_runs_and_the_plan_says_why(monkeypatch):
         raise RuntimeError("no such instruction")
 
     monkeypatch.setattr(machine.Machine, "compile", fail)
-    monkeypatch.setattr(kernel, "_addresses", lambda _: [])
+    monkeypatch.setattr(kernel, "_loaded", {})
     jax.clear_caches()
     for work in (kf.filter, jax.jit(kf.filter)):
         close(work(unit_model(), Y).mean[-1], Joint(unit_model(), 6).filtered(Y[-1])[0])
