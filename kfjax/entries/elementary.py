@@ -93,6 +93,15 @@ def _log1p(x: Entry) -> Entry:
     return _log(whole) + where((whole > 0) & (x < 2.0**60), (x - (whole - 1)) / whole, 0)
 
 
+def _flushed(arguments: Iterable[Entry]) -> tuple[Entry, ...]:
+    """With true zeros for subnormals, which the C library gets wrong while those count as zero."""
+    return tuple(where(x.apply("eq", 0), x + x, x) for x in arguments)
+
+
+def _by_library(name: str, *arguments: Entry) -> Entry:
+    return arguments[0].graph.make(name, arguments[0].dtype, _flushed(arguments))
+
+
 def _unless_extreme(extreme: Entry, value: Entry, name: str, *arguments: Entry) -> Entry:
     return extreme.apply("library_if", value, *arguments, detail=name)
 
@@ -126,7 +135,7 @@ def _atan2(y: Entry, x: Entry) -> Entry:
     negative = y.view(f"i{y.dtype.itemsize}") < 0
     digits = np.finfo(x.dtype)
     extreme = (high < digits.tiny / digits.eps) | (high > digits.max / 2)
-    return _unless_extreme(extreme, where(negative, -angle, angle), "atan2", y, x)
+    return _unless_extreme(extreme, where(negative, -angle, angle), "atan2", *_flushed((y, x)))
 
 
 def _extremum(beats: Callable[[Entry, Entry], Entry], on_flags: str, a: Entry, b: Entry) -> Entry:
@@ -199,6 +208,7 @@ DEFINITIONS: dict[str, Callable[..., Entry | None]] = {
     "sin": lambda x: _sine(x, 0),
     "tan": lambda x: _sine(x, 0) / _sine(x, 1),
     "tanh": _tanh,
+    **{name: functools.partial(_by_library, name) for name in LIBRARY},
     **{op: functools.partial(_integer_division, op) for op in ("div", "rem")},
     **{
         op: functools.partial(_shift, op)

@@ -89,8 +89,13 @@ def test_exact_functions(dtype):
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_functions_at_special_values(dtype):
     values = special(dtype)
-    # JAX's own are out by more here: its lgamma near its zeros, and its erfc far out.
-    check(named(set(ROUNDED) - {"lgamma"}), values[np.abs(values) != np.finfo(dtype).max], units=16)
+    # JAX's own lgamma is further out near its zeros; before 0.12, its cbrt is for tiny numbers.
+    inside = values[np.abs(values) != np.finfo(dtype).max]
+    check(named(set(ROUNDED) - {"lgamma", "cbrt"}), inside, units=16)
+    flushed = np.where(np.abs(values) < np.finfo(dtype).tiny, 0, values)
+    np.testing.assert_allclose(
+        in_a_kernel(lax.cbrt, values), np.cbrt(flushed), 4 * np.finfo(dtype).eps
+    )
     check({n: lambda x, n=n: x**n for n in (-3, -1, 0, 1, 2, 5)}, values, units=4)
     normal = values[(values == 0) | ~(np.abs(values) < np.finfo(dtype).tiny)]
     check(named(["atan2", "pow"]), *pairs(normal), units=4)
@@ -134,13 +139,15 @@ def test_flags():
     check(functions | {"and not": lambda a, b: a & ~b}, *pairs(np.array([False, True])))
 
 
-def test_a_seed_draws_the_same_noise_in_a_kernel():
+@pytest.mark.parametrize("double", [False, True])
+def test_a_seed_draws_the_same_noise_in_a_kernel(double):
     """To the last digits of float32, in which XLA's own versions differ too."""
     words, key = np.arange(2**20, dtype=np.uint32), np.array([7, 11], np.uint32)
     expected = jax.random.normal(
         jax.random.wrap_key_data(key, impl=philox.key_type()), words.shape, "float32"
     )
-    found = in_a_kernel(lambda place: philox.normal_at(key, place), words)
+    with jax.enable_x64(double):
+        found = in_a_kernel(lambda place: philox.normal_at(key, place), words)
     np.testing.assert_allclose(found, expected, 5e-7)
 
 
