@@ -277,10 +277,8 @@ def as_kernel(
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
     ]
     with modes.tracing_one_run(runs > 1):
-        traced = jax.make_jaxpr(
-            lambda *a: function(*jax.tree.unflatten(structure, a)), return_shape=True
-        )
-        closed, shapes = traced(*blanks)
+        traced = jax.make_jaxpr(function, return_shape=True)
+        closed, shapes = traced(*jax.tree.unflatten(structure, blanks))
     jaxpr, constants = extensions.opened(closed)
     small = [
         not isinstance(a, jax.core.Tracer) and a.size <= tuning.LARGEST_PATTERN for a in constants

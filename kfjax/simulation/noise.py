@@ -13,17 +13,20 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import is_traced
-from kfjax.simulation.philox import key_type
+from kfjax.simulation.philox import key_type, normal_at, normal_type
 from kfjax.xla.staging import Staged, stage_pure
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
 
-# Noise is drawn in float32 whatever the precision of the model. That is several times faster,
+# Noise has the digits of float32 whatever the precision of the model. That is much faster,
 # gives float32 and float64 studies the same noise, and moves its variance by about 1e-6.
 
 
 def _gaussian(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.normal(key, shape, jnp.float32)
+    if normal_type() == np.float32:
+        return jax.random.normal(key, shape, jnp.float32)
+    positions = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return normal_at(jax.random.key_data(key), positions)
 
 
 def _uniform(key: Array, shape: tuple[int, ...]) -> Array:

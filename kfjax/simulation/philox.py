@@ -65,9 +65,17 @@ def key_type() -> Any:
     )
 
 
+def normal_type() -> Any:
+    """What `normal_at` computes in.
+
+    In float32, a CPU's kernels and XLA would round a draw differently, which float64 would show.
+    """
+    return jax.dtypes.canonicalize_dtype(float if jax.default_backend() == "cpu" else np.float32)
+
+
 def normal_at(key: Array, positions: Any) -> Array:
     """What `jax.random.normal` draws at these positions in float32, from the key's two words."""
     words = block(key, positions, _BITS)[0] >> 9 | np.uint32(0x3F800000)
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = (lax.bitcast_convert_type(words, np.float32) - 1) * (1 - lowest) + lowest
-    return np.float32(math.sqrt(2)) * inverse_erf(jnp.maximum(lowest, uniform))
+    return math.sqrt(2) * inverse_erf(jnp.maximum(lowest, uniform), normal_type())

@@ -156,7 +156,7 @@ def roll_out_seeded(
         return noise[:size, None], noise[size:].reshape(steps, sources, 1, -1)
 
     def white_noise(seed: Array, numbers: Array) -> tuple[Array, Array]:
-        if not entrywise.value:
+        if not (entrywise.value and is_gaussian(sampler)):
             return split(materialize(draw(sampler, seeded_keys(seed, numbers), (count,))))
         key, firsts = (
             fold_in(seed, numbers[0]),

@@ -1,6 +1,7 @@
 """Special functions in plain arithmetic. JAX 0.12.1 cannot lower its own for a GPU kernel."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,12 +15,13 @@ _TAIL = (-2.00214257e-4, 1.00950558e-4, 1.34934322e-3, -3.67342844e-3, 5.7395077
 _TAIL_END = (-7.6224613e-3, 9.43887047e-3, 1.00167406, 2.83297682)
 
 
-def inverse_erf(x: Array) -> Array:
-    """For float32 strictly between −1 and 1."""
+def inverse_erf(x: Array, dtype: Any) -> Array:
+    """For float32 strictly between −1 and 1, and as accurate as that; but computed in `dtype`."""
 
     def polynomial(coefficients: tuple, at: Array) -> Array:
         return functools.reduce(lambda total, c: total * at + c, coefficients)
 
-    w = -jnp.log1p(-x * x) if versions.ROUNDS_SQUARE_IN_ERF_INV else -jnp.log((1 - x) * (1 + x))
+    square, x = (x * x).astype(dtype), x.astype(dtype)
+    w = -jnp.log1p(-square) if versions.ROUNDS_SQUARE_IN_ERF_INV else -jnp.log((1 - x) * (1 + x))
     centre = polynomial(_CENTRE + _CENTRE_END, w - 2.5)
     return x * jnp.where(w < 5, centre, polynomial(_TAIL + _TAIL_END, jnp.sqrt(w) - 3))

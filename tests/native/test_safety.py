@@ -104,7 +104,7 @@ def test_code_for_an_older_x86_gives_the_same_numbers(name, monkeypatch):
     jax.clear_caches()
     found = work()
     jax.clear_caches()
-    jax.tree.map(lambda a, b: close(a, b, 1e-6), found, expected)  # the noise is in float32
+    jax.tree.map(close, found, expected)
 
 
 def test_without_llvmlite_the_scan_runs_and_the_plan_says_why():

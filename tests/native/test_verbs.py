@@ -56,13 +56,12 @@ def direct_calls(monkeypatch):
 @pytest.mark.parametrize("name", quick(WORKS, "filter", "sigma points", "study"))
 def test_it_has_a_kernel_with_the_numbers_of_the_scan(name, direct_calls):
     work = WORKS[name]
-    tolerance = 1e-6 if name in ("simulation", "study") else 1e-9  # the noise is in float32
     with kf.kernels("scan"):
         expected = work(Y)
         assert not direct_calls and not kernel_calls(work, Y)
-    close(work(Y), expected, tolerance)
+    close(work(Y), expected)
     assert max(direct_calls) >= RUNS
-    close(jax.jit(work)(Y), expected, tolerance)
+    close(jax.jit(work)(Y), expected)
     assert kernel_calls(work, Y)
 
 
