@@ -29,6 +29,7 @@ nav:
       - nonlinear.md
       - continuous.md
       - precision.md
+      - kernels.md
       - accelerators.md
       - performance.md
       - limits.md
