@@ -30,8 +30,9 @@ def _describe_cpu_kernel(work: Callable[[], object], found: Plan) -> str:
                 calls = kernels_in(jax.make_jaxpr(work)())
             if not calls and not found.direct:
                 raise Unsupported("it has no sweep over time")
-            if calls:  # a failure of LLVM itself shows with any of them
-                min(calls, key=lambda call: len(call.work.jaxpr.eqns)).kernel()
+            programs = [(len(call.plain().work.program.results), call) for call in calls]
+            if programs:  # a failure of LLVM itself shows with any of them
+                min(programs, key=lambda pair: pair[0])[1].kernel()
     except Unsupported as reason:
         return f"none on this CPU, since {reason}"
     except Exception as error:  # whatever a user's function raises

@@ -17,80 +17,15 @@ from jax import Array, lax
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs.cores import thread_count
 from kfjax.native import handler, machine
-from kfjax.native.kernel import Kernel, compile_kernel, schedule_for
-from kfjax.native.program import Program, translate
-from kfjax.xla import extensions, modes, tuning
+from kfjax.native.kernel import Kernel, schedule_for
+from kfjax.native.work import Work, blank_like, kept, trace_work
+from kfjax.xla import extensions, modes
 from kfjax.xla.debugging import is_debugging
-from kfjax.xla.derivatives import partial_jvp
-
-
-def _like(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+from kfjax.xla.sizes import is_symbolic
 
 
 def _is_float(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.floating)
-
-
-class Work:
-    """An open jaxpr for one run of so many steps, whose first arguments are `known`.
-
-    It keeps what has been derived from it.
-    """
-
-    def __init__(self, jaxpr: Any, known: list, steps: int) -> None:
-        self.jaxpr, self.known, self.steps = jaxpr, known, steps
-        self.operands = [_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
-        self.results = [_like(atom.aval) for atom in jaxpr.outvars]
-        self.pruned, self.kernel = functools.cache(self._pruned), functools.cache(self._kernel)
-        self.tangent, self.cotangent = (
-            functools.cache(self._tangent),
-            functools.cache(self._cotangent),
-        )
-
-    def __repr__(self) -> str:
-        return str(self.jaxpr)
-
-    def __call__(self, *operands: Any) -> list[Array]:
-        """Its results for one run."""
-        return jax.core.eval_jaxpr(self.jaxpr, (), *self.known, *operands)
-
-    @functools.cached_property
-    def program(self) -> Program:
-        """In entries."""
-        return translate(self.jaxpr, self.known, self.steps, {})
-
-    def _kernel(self, per_run: tuple[bool, ...], many: bool) -> Kernel:
-        own = [many and flag for flag in per_run]
-        return compile_kernel(self.program, own, [many] * len(self.results))
-
-    def _pruned(self, wanted: tuple[bool, ...]) -> tuple["Work", list[bool]]:
-        jaxpr, needed = extensions.prune(self.jaxpr, wanted)
-        known, needed = _kept(self.known, needed[: len(self.known)]), needed[len(self.known) :]
-        return self if all(wanted) and all(needed) else Work(jaxpr, known, self.steps), needed
-
-    def _derived(self, function: Callable, added: Sequence) -> "Work":
-        count = len(self.operands)
-        with modes.entrywise(True), modes.without_collecting():
-            traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
-            return Work(*extensions.opened(traced(*self.operands, *added)), self.steps)
-
-    def _tangent(self, moved: tuple[int, ...]) -> "Work":
-        def change(primals: tuple, tangents: tuple) -> list:
-            return partial_jvp(self, primals, dict(zip(moved, tangents, strict=True)))[1]
-
-        return self._derived(change, [self.operands[i] for i in moved])
-
-    def _cotangent(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Work":
-        def pull_back(primals: tuple, cotangents: tuple) -> tuple:
-            def of_moved(*changed: Array) -> list:
-                new = dict(zip(moved, changed, strict=True))
-                results = self(*(new.get(i, a) for i, a in enumerate(primals)))
-                return [results[i] for i in given]
-
-            return jax.vjp(of_moved, *(primals[i] for i in moved))[1](list(cotangents))
-
-        return self._derived(pull_back, [self.results[i] for i in given])
 
 
 @dataclass(frozen=True)
@@ -132,12 +67,8 @@ class Call:
             return self.plain().keeping(wanted)
         needed = needed + [needed[i] for i in self.moved]
         return replace(
-            self, work=work, per_run=tuple(_kept(self.per_run, needed)), moved=moved
+            self, work=work, per_run=tuple(kept(self.per_run, needed)), moved=moved
         ), needed
-
-
-def _kept(items: Sequence, flags: Sequence[bool]) -> list:
-    return [item for item, flag in zip(items, flags, strict=True) if flag]
 
 
 def _by_vmap(_: Any, *operands: Array, call: Call) -> list[Array]:
@@ -149,7 +80,7 @@ def _on_cpu(context: Any, *operands: Array, call: Call) -> list[Array]:
     # XLA cannot partition a kernel, and an exported program may run in any process.
     if extensions.for_one_known_device(context):
         with contextlib.suppress(Unsupported):
-            results = list(map(_like, call.results()))
+            results = list(map(blank_like, call.results()))
             threads = 1 if call.alone else thread_count(modes.thread_limit.value)
             return handler.call(call.kernel(), operands, results, call.runs, threads)
     return _by_vmap(context, *operands, call=call)
@@ -159,8 +90,8 @@ def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
     if not any(wanted):
         return [False] * len(equation.invars), None
     call, needed = equation.params["call"].keeping(wanted)
-    kept = {"invars": _kept(equation.invars, needed), "outvars": _kept(equation.outvars, wanted)}
-    return needed, equation.replace(params={"call": call}, **kept)
+    atoms = {"invars": kept(equation.invars, needed), "outvars": kept(equation.outvars, wanted)}
+    return needed, equation.replace(params={"call": call}, **atoms)
 
 
 def _jvp(primals: Sequence, moved: dict, *, call: Call) -> tuple[list, list]:
@@ -171,7 +102,7 @@ def _jvp(primals: Sequence, moved: dict, *, call: Call) -> tuple[list, list]:
     if places:
         per_run = (*linear.per_run, *(call.per_run[i] for i in places))
         linear = replace(linear, per_run=per_run, moved=tuple(sum(needed[:i]) for i in places))
-        changes = linear(*_kept(primals, needed), *(moved[i] for i in places))
+        changes = linear(*kept(primals, needed), *(moved[i] for i in places))
     found = iter(changes)
     tangents = (next(found) if flag else None for flag in floats)
     return results, [
@@ -204,12 +135,11 @@ def _batch(operands: Sequence, axes: Sequence, *, call: Call) -> tuple[list, lis
     """The longer of the two axes goes into the lanes, and the other is a loop around the kernel."""
     batched = tuple(axis is not None for axis in axes)
     front = [a if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes, strict=True)]
-    size, outer = len(_kept(front, batched)[0]), batched
-    if size == 0:
-        return [jnp.zeros((0, *a.shape), a.dtype) for a in call.results()], [0] * len(
-            call.results()
-        )
-    if swap := not jax.export.is_symbolic_dim(size) and size > call.runs:
+    size, outer = len(kept(front, batched)[0]), batched
+    if is_symbolic(size) or size == 0:
+        results = jax.vmap(functools.partial(_by_vmap, None, call=call), tuple(axes))(*operands)
+        return results, [0] * len(results)
+    if swap := size > call.runs:
         both = zip(front, batched, call.per_run, strict=True)
         front = [a.swapaxes(0, 1) if one and other else a for a, one, other in both]
         call, outer, size = replace(call, per_run=batched, runs=size), call.per_run, call.runs
@@ -276,19 +206,12 @@ def as_kernel(
     blanks = [
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
     ]
-    with modes.tracing_one_run(runs > 1):
-        traced = jax.make_jaxpr(function, return_shape=True)
-        closed, shapes = traced(*jax.tree.unflatten(structure, blanks))
-    jaxpr, constants = extensions.opened(closed)
-    small = [
-        not isinstance(a, jax.core.Tracer) and a.size <= tuning.LARGEST_PATTERN for a in constants
-    ]
-    large = [not flag for flag in small]
-    inner, outer = jaxpr.invars[: len(small)], jaxpr.invars[len(small) :]
-    jaxpr = extensions.with_arguments(jaxpr, [*_kept(inner, small), *outer, *_kept(inner, large)])
-    work, per_run = Work(jaxpr, _kept(constants, small), steps), per_run + [False] * sum(large)
+    work, constants, shapes = trace_work(
+        function, jax.tree.unflatten(structure, blanks), runs, steps
+    )
+    per_run += [False] * len(constants)
     schedule_for(machine.host(), work.program, per_run, [True] * len(work.results))
-    results = Call(work, tuple(per_run), runs, alone)(*leaves, *_kept(constants, large))
+    results = Call(work, tuple(per_run), runs, alone)(*leaves, *constants)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -1,0 +1,99 @@
+"""The traced work of one run, and the works and kernels that are derived from it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from kfjax.native.kernel import Kernel, compile_kernel
+from kfjax.native.program import Program, translate
+from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.derivatives import partial_jvp
+
+
+def blank_like(aval: Any) -> jax.ShapeDtypeStruct:
+    """Its shape and type alone."""
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def kept(items: Sequence, flags: Sequence[bool]) -> list:
+    """The items whose flags are set."""
+    return [item for item, flag in zip(items, flags, strict=True) if flag]
+
+
+class Work:
+    """An open jaxpr for one run of so many steps, whose first arguments are `known`.
+
+    It keeps what has been derived from it.
+    """
+
+    def __init__(self, jaxpr: Any, known: list, steps: int) -> None:
+        self.jaxpr, self.known, self.steps = jaxpr, known, steps
+        self.operands = [blank_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
+        self.results = [blank_like(atom.aval) for atom in jaxpr.outvars]
+        self.pruned, self.kernel = functools.cache(self._pruned), functools.cache(self._kernel)
+        self.tangent, self.cotangent = (
+            functools.cache(self._tangent),
+            functools.cache(self._cotangent),
+        )
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+    def __call__(self, *operands: Any) -> list[Array]:
+        """Its results for one run."""
+        return jax.core.eval_jaxpr(self.jaxpr, (), *self.known, *operands)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        """In entries."""
+        return translate(self.jaxpr, self.known, self.steps, {})
+
+    def _kernel(self, per_run: tuple[bool, ...], many: bool) -> Kernel:
+        own = [many and flag for flag in per_run]
+        return compile_kernel(self.program, own, [many] * len(self.results))
+
+    def _pruned(self, wanted: tuple[bool, ...]) -> tuple["Work", list[bool]]:
+        jaxpr, needed = extensions.prune(self.jaxpr, wanted)
+        known, needed = kept(self.known, needed[: len(self.known)]), needed[len(self.known) :]
+        return self if all(wanted) and all(needed) else Work(jaxpr, known, self.steps), needed
+
+    def _derived(self, function: Callable, added: Sequence) -> "Work":
+        count = len(self.operands)
+        with modes.entrywise(True), modes.without_collecting():
+            traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
+            return Work(*extensions.opened(traced(*self.operands, *added)), self.steps)
+
+    def _tangent(self, moved: tuple[int, ...]) -> "Work":
+        def change(primals: tuple, tangents: tuple) -> list:
+            return partial_jvp(self, primals, dict(zip(moved, tangents, strict=True)))[1]
+
+        return self._derived(change, [self.operands[i] for i in moved])
+
+    def _cotangent(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Work":
+        def pull_back(primals: tuple, cotangents: tuple) -> tuple:
+            def of_moved(*changed: Array) -> list:
+                new = dict(zip(moved, changed, strict=True))
+                results = self(*(new.get(i, a) for i, a in enumerate(primals)))
+                return [results[i] for i in given]
+
+            return jax.vjp(of_moved, *(primals[i] for i in moved))[1](list(cotangents))
+
+        return self._derived(pull_back, [self.results[i] for i in given])
+
+
+def trace_work(function: Callable, blanks: tuple, runs: int, steps: int) -> tuple[Work, list, Any]:
+    """That of one of so many runs; the arrays that it takes after its arguments; and its results.
+
+    Small constants that it closes over are known to it instead.
+    """
+    with modes.tracing_one_run(runs > 1):
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*blanks)
+    jaxpr, constants = extensions.opened(closed)
+    taken = [isinstance(a, jax.core.Tracer) or a.size > tuning.LARGEST_PATTERN for a in constants]
+    known = [not flag for flag in taken]
+    inner, outer = jaxpr.invars[: len(known)], jaxpr.invars[len(known) :]
+    jaxpr = extensions.with_arguments(jaxpr, [*kept(inner, known), *outer, *kept(inner, taken)])
+    return Work(jaxpr, kept(constants, known), steps), kept(constants, taken), results
