@@ -77,5 +77,7 @@ jax.distributed.initialize(
 assert jax.device_count() == 2 and jax.local_device_count() == 1
 """
     code = FIGURES.format(setup=setup, sizes=(30,))
-    children = [processes.start(code, rank, JAX_PLATFORMS="cpu") for rank in range(2)]
+    # JAX's cache serves the first process alone, and their collectives then hang.
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    children = [processes.start(code, rank, **settings) for rank in range(2)]
     assert_same_as_here(processes.finish(*children), (30,))
