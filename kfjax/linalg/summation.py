@@ -1,6 +1,5 @@
 """Long sums that keep their digits."""
 
-import jax.numpy as jnp
 from jax import Array
 
 
@@ -8,4 +7,5 @@ def add_compensated(total: Array, lost: Array, term: Array) -> tuple[Array, Arra
     """Kahan's step: the new total, and what rounding has taken from it so far."""
     term = term - lost
     grown = total + term
-    return grown, jnp.where(jnp.isfinite(grown), (grown - total) - term, 0)
+    xp = grown.__array_namespace__()  # a study on the host merges in NumPy
+    return grown, xp.where(xp.isfinite(grown), (grown - total) - term, 0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax.inputs.arrays import namespace
 from kfjax.linalg.factors import safe_sqrt
 from kfjax.linalg.summation import add_compensated
 
@@ -42,10 +43,10 @@ def summarize(values: Array, counted: Array) -> Moments:
 
 def merge(a: Moments, b: Moments) -> Moments:
     """Chan's update. An infinite mean, such as a diffuse filter's variance, stays infinite."""
-    runs = a.runs + b.runs
-    share = b.runs.astype(a.mean.dtype) / jnp.maximum(runs, 1).astype(a.mean.dtype)
-    finite = jnp.isfinite(a.mean + b.mean)
-    gap = jnp.where(finite, b.mean - a.mean, 0)
+    xp, runs = namespace(a.mean), a.runs + b.runs
+    share = b.runs.astype(a.mean.dtype) / xp.maximum(runs, 1).astype(a.mean.dtype)
+    finite = xp.isfinite(a.mean + b.mean)
+    gap = xp.where(finite, b.mean - a.mean, 0)
     mean, carry = add_compensated(a.mean, a.carry, share * gap)
     squares = a.squares + b.squares + gap**2 * share * a.runs.astype(share.dtype)
-    return Moments(runs, jnp.where(finite, mean, a.mean + b.mean), squares, carry)
+    return Moments(runs, xp.where(finite, mean, a.mean + b.mean), squares, carry)

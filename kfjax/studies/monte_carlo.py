@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
+from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count, to_host
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel
@@ -54,17 +54,16 @@ from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
 
 _SAVE_EVERY = 2.0  # seconds
-_STRETCH = 40  # tasks between two updates of the bar
+_STRETCH = 40  # of XLA's tasks, which are short, between two updates of the bar
 
 
 def _merge_statistics(a: Statistics, b: Statistics) -> Statistics:
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
 
-def _small(plan: Plan, function: Callable) -> Callable:
-    """`function`, compiled; by XLA, unless the study is one kernel and has no other need of it."""
-    program = compiled(function, plan.effort)
-    return functools.partial(call_small, program) if plan.direct else program
+def _merge_on_host(a: Statistics, b: Statistics) -> Statistics:
+    with np.errstate(all="ignore"):
+        return _merge_statistics(*to_host((a, b)))
 
 
 def _add_runs(
@@ -116,7 +115,8 @@ def _run(
     else:
         by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
         task = by_kernel or _compiled_task(plan, staged, experiment)
-    add = functools.partial(reduce_runs, plan, task, _small(plan, _merge_statistics))
+    merged = _merge_on_host if plan.direct else compiled(_merge_statistics, plan.effort)
+    add = functools.partial(reduce_runs, plan, task, merged)
     statistics: Any = None
     runs, done, checkpoint = plan.runs or 0, 0, None
     if path is not None:
@@ -126,10 +126,10 @@ def _run(
         ]
         checkpoint = Checkpoint(path, experiment, dict(zip(named, identities, strict=True)))
         done, statistics = checkpoint.resume(lambda count: add(None, range(count)))
-    saved = time.monotonic()
+    saved, tasks = time.monotonic(), 2 * plan.threads if plan.direct else _STRETCH
     with progress_bar.bar(show and plan.route is not Route.TRACED, runs, "run", done) as bar:
         while done < runs:
-            stretch = range(done, min(done + _STRETCH * (plan.task or runs), runs))
+            stretch = range(done, min(done + tasks * (plan.task or runs), runs))
             done, statistics = stretch.stop, add(statistics, stretch)
             bar.update(len(stretch))
             if checkpoint and (done == runs or time.monotonic() > saved + _SAVE_EVERY):
@@ -249,7 +249,9 @@ def monte_carlo(
             plan, experiment, named, staged, checkpoint, progress_bar.wanted(progress)
         )
         switching = isinstance(model, Switching)
-        studies, differences = _small(plan, conclude)(statistics, count, switching=switching)
+        program = compiled(conclude, plan.effort)
+        program = functools.partial(call_small, program) if plan.direct else program
+        studies, differences = program(statistics, count, switching=switching)
     if (names := names_of(truth)) and states:
         names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
     studies = tuple(with_names(study, names) for study in studies)
