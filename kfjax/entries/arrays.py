@@ -45,7 +45,8 @@ def each(function: Callable[..., Entry], *entries: np.ndarray) -> np.ndarray:
     """`function` of each entry, with broadcasting."""
     if (count := np.broadcast(*entries).size) > 4 * tuning.MOST_ENTRIES:
         raise Unsupported(f"it has an operation on {count:,} numbers")
-    return np.asarray(np.frompyfunc(function, len(entries), 1)(*entries), object)
+    with np.errstate(all="ignore"):  # constants that are folded may be infinite
+        return np.asarray(np.frompyfunc(function, len(entries), 1)(*entries), object)
 
 
 def at(graph: LoopGraph, a: EntryArray, step: Entry) -> np.ndarray:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -61,9 +62,10 @@ def _any_length() -> Any:
 
 def _pattern(array: np.ndarray, leading: int) -> bytes | None:
     """Which entries are 0, or 1, at all steps of all runs."""
-    rows = array.reshape(-1, np.prod(array.shape[leading:], dtype=int)) if array.size else array
-    if array.dtype.kind != "f" or not 0 < rows.shape[-1] <= tuning.LARGEST_PATTERN:
+    size = math.prod(array.shape[leading:])
+    if array.dtype.kind != "f" or not array.size or size > tuning.LARGEST_PATTERN:
         return None
+    rows = array.reshape(-1, size)
     pattern = np.full(rows.shape[1], _UNKNOWN, np.int8)
     for value in (0, 1):
         if (places := np.flatnonzero(rows[0] == value)).size:
