@@ -16,15 +16,13 @@ from kfjax.xla import extensions, tuning, versions
 from kfjax.xla.modes import entrywise
 from kfjax.xla.sizes import at_most
 
-_COSTLY = {"acos", "asin", "atan", "atan2", "cos", "cosh", "exp", "expm1", "log", "log1p"}
-_COSTLY |= {"logistic", "pow", "rsqrt", "sin", "sinh", "sqrt", "tan", "tanh"}
 # What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
-_PLAIN = _COSTLY | set(
+_PLAIN = set(
     """
-    abs add add_any and broadcast_in_dim concatenate cond convert_element_type div dynamic_slice eq
-    fence ge gt integer_pow iota is_finite jit le lt max min mul ne neg not or pad reshape round
-    scan select_n slice split square squeeze stack stop_gradient sub transpose unstack
-    with_derivative
+    abs acos add add_any and asin atan atan2 broadcast_in_dim concatenate cond convert_element_type
+    cos cosh div dynamic_slice eq exp expm1 fence ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad pow reshape round rsqrt scan select_n sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack with_derivative
     """.split()  # noqa: SIM905
 )
 
@@ -57,28 +55,6 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
         return lax.optimization_barrier(a)
     cheap = at_most(a.size, 1 if however_small else tuning.TINY)
     return a if cheap or a.dtype.kind != "f" else _fence(a)[0]
-
-
-def storing_costly_terms(function: Callable[[Array], Array], argument: Array) -> Array:
-    """`function(argument)`, with each sine and the like stored, not recomputed for each result."""
-    if entrywise.value:
-        return function(argument)
-    program = jax.make_jaxpr(function)(argument)
-    jaxpr = program.jaxpr
-    if not all(equation.primitive.name in _PLAIN for equation in jaxpr.eqns):
-        return function(argument)
-    given = zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, argument), strict=True)
-    values = dict(given)
-
-    def read(atom: Any) -> Any:
-        return atom.val if extensions.is_literal(atom) else values[atom]
-
-    for equation in jaxpr.eqns:
-        primitive = equation.primitive
-        result = primitive.bind(*map(read, equation.invars), **equation.params)
-        result = materialize(result) if primitive.name in _COSTLY else result
-        values.update(zip(equation.outvars, jax.tree.leaves(result), strict=True))
-    return read(jaxpr.outvars[0])
 
 
 def _is_plain(program: Any) -> bool:

@@ -8,7 +8,7 @@ from jax import lax
 
 from kfjax.xla.derivatives import with_derivative
 from kfjax.xla.failures import nan_if_used
-from kfjax.xla.fusion import as_one_kernel, materialize, storing_costly_terms
+from kfjax.xla.fusion import as_one_kernel, materialize
 from tests.oracle import close
 
 X = np.linspace(0.1, 2, 48).reshape(4, 4, 3)
@@ -17,7 +17,7 @@ X = np.linspace(0.1, 2, 48).reshape(4, 4, 3)
 def test_hints_change_neither_values_nor_derivatives():
     def hinted(x):
         squared = as_one_kernel(lambda a, b: a * b, materialize(x), x)
-        return storing_costly_terms(lambda a: jnp.sin(a) + a, squared).sum()
+        return (jnp.sin(squared) + squared).sum()
 
     value, gradient = jax.jit(jax.value_and_grad(hinted))(X)
     close(value, (np.sin(X**2) + X**2).sum())

@@ -1,6 +1,5 @@
 """A nonlinear model's f and h, applied to runs in lanes."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.linearization import Affine, ColumnFunction, Method, approximate
 from kfjax.linalg import blocks, concatenate, diagonal, sandwich
 from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
-from kfjax.xla.fusion import storing_costly_terms
 
 
 class Arguments(NamedTuple):
@@ -67,7 +65,7 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
     def at_columns(columns: Array) -> Array:
         return jax.vmap(in_lanes, (1, None), 1)(columns, narrowed)
 
-    return functools.partial(storing_costly_terms, at_columns)
+    return at_columns
 
 
 def linearize(
