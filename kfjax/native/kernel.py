@@ -57,6 +57,7 @@ def schedule_for(
     """With as many lanes as the processor has for the program's widest floats."""
     buffers = [*program.operands, *(result.buffer for result in program.results)]
     size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
+    size = 4 if program.summed else size  # a study spends its time on words of noise
     return Schedule(program, per_run, results, processor.vector_bytes // size)
 
 
