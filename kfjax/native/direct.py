@@ -13,17 +13,21 @@ from kfjax.native.kernel import compile_kernel
 from kfjax.native.program import Program
 
 _ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
+_WORTH_ALIGNING = 2**14  # bytes
 _STAGE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4, ctypes.c_void_p)
 
 
 def address_of(array: np.ndarray) -> int:
     """Of its first byte."""
+    if array.flags.writeable and array.size:  # several times quicker
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.__array_interface__["data"][0]
 
 
 def aligned_empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
-    """A new array, at an address that suits JAX and any vector."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    """A new array; unless it is small, at an address that suits JAX and any vector."""
+    if (size := math.prod(shape) * np.dtype(dtype).itemsize) < _WORTH_ALIGNING:
+        return np.empty(shape, dtype)
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     first = -address_of(memory) % _ALIGNMENT
     return memory[first : first + size].view(dtype).reshape(shape)

@@ -104,7 +104,9 @@ class Kernel:
             1 + self.operations[0] * steps + self.operations[1],
         )
         threads = max(1, min(threads, blocks, blocks * each // tuning.WORTH_A_THREAD))
-        task = max(1, min(math.ceil(blocks / (4 * threads)), tuning.LONGEST_TASK // each))
+        # Several tasks for each thread make up for one that starts late, if they are long enough.
+        tasks = threads * min(4, max(1, blocks * each // (4 * threads * tuning.WORTH_A_THREAD)))
+        task = max(1, min(math.ceil(blocks / tasks), tuning.LONGEST_TASK // each))
         sizes = (-(-(slope * steps + rest) // 64) * 64 for slope, rest in self.memory)
         return Launch(task * self.lanes, threads, *sizes)
 

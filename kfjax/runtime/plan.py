@@ -157,9 +157,8 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         if not (
             isinstance(call.model, ContinuousModel) or (call.options and call.options.parallel)
         ):
-            # Shared covariances are computed once, and the means wait for memory in any case.
-            work = 1 if plan.shared else plan.runs or 1, call.series.steps, _size(call.model)
-            plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work, False))
+            work = plan.runs or 1, call.series.steps, _size(call.model), plan.shared
+            plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work))
     elif plan.route is not Route.ON_DEVICE:
         return plan
     sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
@@ -241,7 +240,9 @@ def _group_fields(
 
     def worth_a_wait(extra: tuple[str, ...]) -> bool:
         stored = sum(sizes[k] * (tuning.RARITY if k in details else 1) for k in extra)
-        checked = 0 if plan.direct and plan.shared else runs * series.steps
+        # The means of a shared smoother take nearly all of its kernel's compiling in any case.
+        free = plan.direct and plan.shared and call.estimator.by_adjoint
+        checked = 0 if free else runs * series.steps
         return tuning.worth_a_program(stored, checked, n, m, plan.shared, linear)
 
     groups = [means + usual, details]

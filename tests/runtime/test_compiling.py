@@ -25,7 +25,7 @@ PROGRAMS = {
     "nothing read": (lambda: kf.filter(unit_model(), Y), 0),
     "a small filter": (lambda: read(kf.filter(unit_model(), Y[0]), *USUAL), 1),
     "a small smoother": (lambda: read(kf.smooth(unit_model(), Y[0]), *USUAL), 1),
-    "a large filter": (lambda: read(kf.filter(unit_model(), Y), *USUAL), 1),
+    "a large filter": (lambda: read(kf.filter(unit_model(), Y), *USUAL), 2),
     "every field": (lambda: jax.tree.leaves(kf.filter(unit_model(), Y)), 1),
     "a likelihood": (lambda: kf.log_likelihood(unit_model(), Y), 1),
     "a fit": (lambda: kf.fit(unit_model(), Y[0]).stderr, 2),
