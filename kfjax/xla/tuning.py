@@ -108,7 +108,8 @@ def _work(steps: int, size: int, shared: bool) -> int:
 
 def worth_a_pattern(runs: int, steps: int, size: int, shared: bool) -> bool:
     """Whether to compile for a model's own zeros and ones, and so again for one with others."""
-    return size > FEW_STATES or runs * _work(steps, size, shared) > WORTH_A_PATTERN
+    work = _work(steps, size, False) + (runs - 1) * _work(steps, size, shared)
+    return size > FEW_STATES or work > WORTH_A_PATTERN
 
 
 def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1) -> int:
