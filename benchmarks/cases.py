@@ -80,7 +80,7 @@ def _cases():
             "time-varying": {"varying": True},
             "float32": {"dtype": "float32", "tolerance": 1e-3},
             "64 runs": {"runs": 64},
-            "201 steps": {"steps": 201},  # padded by a quarter, the worst case
+            "201 steps": {"steps": 201},  # without a kernel, padded by a quarter
             "100,000 runs of 20 steps": {"runs": 100_000, "steps": 20},
         }.items():
             yield Case("sizes", f"{label}, {kind}", "filter", per_run=per_run, **sizes)

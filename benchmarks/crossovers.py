@@ -4,6 +4,7 @@ import timeit
 
 import jax
 
+import kfjax as kf
 from benchmarks import ours, report
 from benchmarks.cases import Case
 from kfjax.xla import tuning
@@ -16,6 +17,7 @@ KINDS = {
 }
 
 
+@kf.kernels("scan")
 def seconds(case, limits, limit):
     usual = {name: getattr(tuning, name) for name in limits}
     vars(tuning).update(dict.fromkeys(limits, limit))
