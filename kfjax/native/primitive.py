@@ -18,7 +18,7 @@ from kfjax.entries.graph import Unsupported
 from kfjax.inputs.cores import thread_count
 from kfjax.native import handler, machine
 from kfjax.native.kernel import Kernel, schedule_for
-from kfjax.native.work import Work, blank_like, kept, trace_work
+from kfjax.native.work import Work, blank_like, kept, work_of
 from kfjax.xla import extensions, modes
 from kfjax.xla.debugging import is_debugging
 from kfjax.xla.sizes import is_symbolic
@@ -206,9 +206,10 @@ def as_kernel(
     blanks = [
         jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(leaves, per_run, strict=True)
     ]
-    work, constants, shapes = trace_work(
-        function, jax.tree.unflatten(structure, blanks), runs, steps
-    )
+    with modes.tracing_one_run(runs > 1):
+        traced = jax.make_jaxpr(function, return_shape=True)
+        closed, shapes = traced(*jax.tree.unflatten(structure, blanks))
+    work, constants = work_of(closed, steps)
     per_run += [False] * len(constants)
     schedule_for(machine.host(), work.program, per_run, [True] * len(work.results))
     results = Call(work, tuple(per_run), runs, alone)(*leaves, *constants)

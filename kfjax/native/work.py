@@ -84,16 +84,14 @@ class Work:
         return self._derived(pull_back, [self.results[i] for i in given])
 
 
-def trace_work(function: Callable, blanks: tuple, runs: int, steps: int) -> tuple[Work, list, Any]:
-    """That of one of so many runs; the arrays that it takes after its arguments; and its results.
+def work_of(closed: Any, steps: int) -> tuple[Work, list]:
+    """That of a closed jaxpr, and the arrays that it takes after its arguments.
 
     Small constants that it closes over are known to it instead.
     """
-    with modes.tracing_one_run(runs > 1):
-        closed, results = jax.make_jaxpr(function, return_shape=True)(*blanks)
     jaxpr, constants = extensions.opened(closed)
     taken = [isinstance(a, jax.core.Tracer) or a.size > tuning.LARGEST_PATTERN for a in constants]
     known = [not flag for flag in taken]
     inner, outer = jaxpr.invars[: len(known)], jaxpr.invars[len(known) :]
     jaxpr = extensions.with_arguments(jaxpr, [*kept(inner, known), *outer, *kept(inner, taken)])
-    return Work(jaxpr, kept(constants, known), steps), kept(constants, taken), results
+    return Work(jaxpr, kept(constants, known), steps), kept(constants, taken)
