@@ -232,12 +232,13 @@ def monte_carlo(
     chunk = chunk if chunk is None else read_count("chunk", chunk, 1)
     call = Studying("monte_carlo", model, series, (key, dropout, sampler), runs, chunk=chunk)
     with meshes.own_mesh(sharding):
-        chunk = make_plan(call, Settings.now()).chunk or runs  # the estimators are traced for it
+        early = make_plan(call, Settings.now())  # the estimators are traced for its chunk
+        chunk = early.chunk or runs
         numbers = series.steps * (2 * chunk + 16 * len(named)) * (model.state_size + 1)
         what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
         limits.check_memory(what, numbers + series.steps * model.state_size**2, series.dtype, fix)
         exact = any(map(has_exact_sensors, modes_of(model)))
-        series = amend(series, in_chunks=make_plan(call, Settings.now()).route is Route.HOST)
+        series = amend(series, in_chunks=early.route is Route.HOST)
         experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
         staged = [stage_estimator(each, experiment) for each in named.values()]
         plan = decide(
