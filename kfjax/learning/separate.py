@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.arrays import namespace
 from kfjax.inputs.axes import PerRun
 from kfjax.learning import lbfgs
 from kfjax.learning.point import Point
@@ -21,7 +21,7 @@ from kfjax.reports import progress
 def _pack(tree: Any, dtype: Any) -> Any:
     """A row for each run, since a kernel's call costs time for each of its arrays."""
     leaves = jax.tree.leaves(tree)
-    xp = jnp if isinstance(leaves[0], jax.core.Tracer) else np
+    xp = namespace(leaves[0])
     return xp.concatenate([xp.asarray(a, dtype).reshape(len(a), -1) for a in leaves], 1)
 
 

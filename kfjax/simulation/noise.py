@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import is_traced
-from kfjax.simulation.philox import key_type, normal_at, normal_type
+from kfjax.simulation.philox import counters, key_type, normal_at, normal_type
 from kfjax.xla.staging import Staged, stage_pure
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -25,8 +25,7 @@ Sampler = Callable[[Array, tuple[int, ...]], Array]
 def _gaussian(key: Array, shape: tuple[int, ...]) -> Array:
     if normal_type() == np.float32:
         return jax.random.normal(key, shape, jnp.float32)
-    positions = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return normal_at(jax.random.key_data(key), positions)
+    return normal_at(jax.random.key_data(key), counters(shape))
 
 
 def _uniform(key: Array, shape: tuple[int, ...]) -> Array:

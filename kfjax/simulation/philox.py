@@ -34,12 +34,13 @@ def block(key: Array, counter: Array, use: Any) -> tuple[Array, ...]:
     return a, b, c, d
 
 
-def _counters(shape: Any) -> Array:
+def counters(shape: Any) -> Array:
+    """The position of each draw in an array of this shape."""
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
 def _bits(key: Array, width: int, shape: Any) -> Array:
-    words = block(key, _counters(shape), _BITS)
+    words = block(key, counters(shape), _BITS)
     if width == 64:
         return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
     return words[0].astype(f"uint{width}")
@@ -58,7 +59,7 @@ def key_type() -> Any:
     return pieces.define_prng_impl(
         key_shape=(2,),
         seed=lambda seed: jnp.stack([seed, 0 * seed]).astype(jnp.uint32),
-        split=lambda key, shape: jnp.stack(block(key, _counters(shape), _SPLIT)[:2], -1),
+        split=lambda key, shape: jnp.stack(block(key, counters(shape), _SPLIT)[:2], -1),
         random_bits=_bits,
         fold_in=fold_in,
         name="kfjax_philox",
