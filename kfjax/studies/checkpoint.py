@@ -20,7 +20,8 @@ from kfjax.inputs.axes import is_marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
 from kfjax.models.switching import Switching
-from kfjax.studies.chunks import Experiment, Statistics
+from kfjax.studies.chunks import Statistics
+from kfjax.studies.trials import Experiment
 from kfjax.xla.digests import digest_of
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import Staged

@@ -1,70 +1,30 @@
 """One chunk of a study: simulate it, estimate it, and reduce it to moments."""
 
 import functools
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from kfjax.batching.runs import Layout, why_not_in_a_kernel
-from kfjax.estimators.filter import filter
-from kfjax.estimators.imm import imm
-from kfjax.inputs.axes import select_runs, value_of
-from kfjax.inputs.records import Record, static
-from kfjax.inputs.series import Series
+from kfjax.inputs.axes import select_runs
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.linear import Model
-from kfjax.models.switching import Switching
-from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
-from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.simulation.noise import is_gaussian, stream_seed
 from kfjax.studies.consistency import (
     certain_and_wrong,
     lost_variances,
     normalized_square,
     read_reported,
 )
+from kfjax.studies.estimating import own_filter
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.results import Difference, Study
-from kfjax.xla.extensions import inside_transformation
+from kfjax.studies.trials import Experiment, Trial, run_numbers, simulate_chunk
 from kfjax.xla.fusion import materialize
 from kfjax.xla.modes import kernel_mode, target
-from kfjax.xla.staging import stage_pure
-
-_DROPOUT_STREAM = 2
-
-
-class Experiment(Record):
-    """Everything that defines a study."""
-
-    key: Array
-    truth: Any
-    series: Series
-    dropout: Any
-    runs: Any
-    sampler: Sampler
-    chunk: int = static()
-    states: tuple[int, ...] | None = static()  # those of the truth that are compared
-    exact: bool = static(default=False)  # some of its sensors have no noise
-
-
-class Trial(Record):
-    """A chunk of simulated runs."""
-
-    model: Any
-    x: Array
-    y: Array
-    u: Array | None
-    mask: Array | None
-    counted: Array  # False for the runs that fill up the last chunk
-    noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
-    periodic: tuple[int, ...] = static()
-    states: tuple[int, ...] | None = static()
-    exact: bool = static()
 
 
 class Errors(NamedTuple):
@@ -83,111 +43,6 @@ class Statistics(NamedTuple):
     errors: tuple[Errors, ...]
     pairs: tuple[tuple[tuple[Moments, Moments], ...], ...]
     noise: Moments | None = None
-
-
-def run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
-    """Those of a chunk, and which of them are not just filling it up."""
-    numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
-    counted = numbers < experiment.runs
-    return jnp.where(counted, numbers, 0), counted
-
-
-@functools.partial(jax.jit, inline=True)
-def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
-    """The runs from number `first` on."""
-    numbers, counted = run_numbers(experiment, first)
-    model, series = select_runs((experiment.truth, experiment.series), numbers)
-    x, y = roll_out(experiment.key, model, series, numbers, experiment.sampler)
-    mask = None
-    if experiment.dropout is not None:
-        keys = run_keys(experiment.key, _DROPOUT_STREAM, numbers)
-        chance = draw(
-            lambda key, shape: jax.random.uniform(key, shape, jnp.float32), keys, y.shape[1:]
-        )
-        mask = jnp.moveaxis(chance, -1, 0) >= jnp.reshape(experiment.dropout, (1, 1, -1))
-        y = jnp.where(mask, y, jnp.nan)  # so that an estimator that ignores the mask fails
-    angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
-    compared = slice(None) if experiment.states is None else np.array(experiment.states)
-    periodic = tuple(np.flatnonzero(angles[compared]).tolist())
-    noise = None
-    if not is_gaussian(experiment.sampler):
-        keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
-        noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
-    data = x[..., compared], y, value_of(series.u), mask
-    return Trial(model, *data, counted, noise, periodic, experiment.states, experiment.exact)
-
-
-def accepts(function: Callable, name: str) -> bool:
-    """Whether `function` takes the keyword `name`."""
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return False
-    return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-
-
-def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any]:
-    if hasattr(result, "shape"):
-        mean, cov, ok = result, None, None
-    elif hasattr(result, "mean"):
-        mean, cov, ok = result.mean, getattr(result, "cov", None), getattr(result, "ok", None)
-    else:
-        pair = isinstance(result, tuple) and len(result) == 2
-        mean, cov, ok = (*result, None) if pair else (None,) * 3
-    shape = trial.x.shape
-    if trial.states and np.shape(mean) == (*shape[:2], whole) and whole != shape[2]:
-        rows = np.array(trial.states)  # an estimate of all the truth's states is cut down like it
-        mean, cov = mean[..., rows], None if cov is None else cov[..., rows[:, None], rows]
-    square = (*shape, shape[-1])
-    for name, part, shapes in (
-        ("mean", mean, [shape]),
-        ("cov", cov, [None, square, square[1:], square[2:]]),
-        ("ok", ok, [None, shape[:1], ()]),
-    ):
-        if (got := None if part is None else np.shape(part)) not in shapes:
-            raise ValueError(
-                f"estimator returned a {name} of shape {got} for y of shape {trial.y.shape}; "
-                f"expected {' or '.join(str(s) for s in shapes if s is not None)}, in an estimate, "
-                "a pair (mean, cov) or an array of means. If it estimates only some of the "
-                "truth's states, list them in states=."
-            )
-    return mean, cov, ok
-
-
-def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
-    """The estimator's mean, covariance and `ok`; the last two may be None."""
-    size = trial.model.state_size
-    if estimator is None:
-        own = (imm if isinstance(trial.model, Switching) else filter)(
-            trial.model, trial.y, u=trial.u, mask=trial.mask
-        )
-        return _read_estimate(
-            own.project(np.eye(size)[list(trial.states)]) if trial.states else own, trial, size
-        )
-    extras = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
-    result = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
-    return _read_estimate(result, trial, size)
-
-
-def _own_filter(trial: Trial) -> tuple[Any, Any, Any]:
-    return estimate(None, trial)
-
-
-def stage_estimator(estimator: Callable | None, experiment: Experiment) -> Callable | None:
-    """`estimate` for this estimator, as a pytree; None if it has to run on NumPy arrays.
-
-    That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.
-    """
-    if estimator is None:
-        return jax.tree_util.Partial(_own_filter)
-    trial = simulate_chunk.eval_shape(experiment, np.uint32(0))
-    try:
-        return stage_pure("estimator", functools.partial(estimate, estimator), trial)
-    except (AttributeError, IndexError, TypeError, ValueError):
-        # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
-        if inside_transformation():
-            raise
-        return None
 
 
 def _summarize_errors(
@@ -241,7 +96,7 @@ def reduce_chunk(trial: Trial, estimates: list[tuple]) -> Statistics:
 
 def is_own_filter(experiment: Experiment, estimators: list) -> bool:
     """Whether it is a linear truth's own filter of all its states, on Gaussian noise."""
-    truth, own = experiment.truth, getattr(estimators[0], "func", None) is _own_filter
+    truth, own = experiment.truth, getattr(estimators[0], "func", None) is own_filter
     plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
     whole = not (experiment.states or experiment.exact)
     return own and len(estimators) == 1 and plain and whole and is_gaussian(experiment.sampler)

@@ -35,22 +35,13 @@ from kfjax.runtime.threads import Settings
 from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies.checkpoint import Checkpoint
-from kfjax.studies.chunks import (
-    Experiment,
-    Statistics,
-    accepts,
-    chunk_statistics,
-    conclude,
-    estimate,
-    is_own_filter,
-    reduce_chunk,
-    simulate_chunk,
-    stage_estimator,
-)
+from kfjax.studies.chunks import Statistics, chunk_statistics, conclude, is_own_filter, reduce_chunk
+from kfjax.studies.estimating import accepts, estimate, stage_estimator
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.own_filter import statistics_on_the_chip, task_by_kernel
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
+from kfjax.studies.trials import Experiment, simulate_chunk
 from kfjax.xla import loops
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled

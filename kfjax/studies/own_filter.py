@@ -20,9 +20,10 @@ from kfjax.models.linear import Model
 from kfjax.native.primitive import as_kernel
 from kfjax.native.tasks import DirectCall, Specialization, Task
 from kfjax.simulation.noise import stream_seed
-from kfjax.studies.chunks import Errors, Experiment, Statistics, counts, run_numbers
+from kfjax.studies.chunks import Errors, Statistics, counts
 from kfjax.studies.moments import Moments
 from kfjax.studies.one_sweep import filter_errors
+from kfjax.studies.trials import Experiment, run_numbers
 from kfjax.xla import loops
 
 _MOST_LANES = 16  # a task is filled up to a multiple of this with runs that do not count

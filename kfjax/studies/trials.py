@@ -1,0 +1,79 @@
+"""What defines a study, and its simulated runs, a chunk at a time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.axes import select_runs, value_of
+from kfjax.inputs.records import Record, static
+from kfjax.inputs.series import Series
+from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys
+from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.studies.moments import Moments, summarize
+
+_DROPOUT_STREAM = 2
+
+
+class Experiment(Record):
+    """Everything that defines a study."""
+
+    key: Array
+    truth: Any
+    series: Series
+    dropout: Any
+    runs: Any
+    sampler: Sampler
+    chunk: int = static()
+    states: tuple[int, ...] | None = static()  # those of the truth that are compared
+    exact: bool = static(default=False)  # some of its sensors have no noise
+
+
+class Trial(Record):
+    """A chunk of simulated runs."""
+
+    model: Any
+    x: Array
+    y: Array
+    u: Array | None
+    mask: Array | None
+    counted: Array  # False for the runs that fill up the last chunk
+    noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
+    periodic: tuple[int, ...] = static()
+    states: tuple[int, ...] | None = static()
+    exact: bool = static()
+
+
+def run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
+    """Those of a chunk, and which of them are not just filling it up."""
+    numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
+    counted = numbers < experiment.runs
+    return jnp.where(counted, numbers, 0), counted
+
+
+@functools.partial(jax.jit, inline=True)
+def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
+    """The runs from number `first` on."""
+    numbers, counted = run_numbers(experiment, first)
+    model, series = select_runs((experiment.truth, experiment.series), numbers)
+    x, y = roll_out(experiment.key, model, series, numbers, experiment.sampler)
+    mask = None
+    if experiment.dropout is not None:
+        keys = run_keys(experiment.key, _DROPOUT_STREAM, numbers)
+        chance = draw(
+            lambda key, shape: jax.random.uniform(key, shape, jnp.float32), keys, y.shape[1:]
+        )
+        mask = jnp.moveaxis(chance, -1, 0) >= jnp.reshape(experiment.dropout, (1, 1, -1))
+        y = jnp.where(mask, y, jnp.nan)  # so that an estimator that ignores the mask fails
+    angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
+    compared = slice(None) if experiment.states is None else np.array(experiment.states)
+    periodic = tuple(np.flatnonzero(angles[compared]).tolist())
+    noise = None
+    if not is_gaussian(experiment.sampler):
+        keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
+        noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
+    data = x[..., compared], y, value_of(series.u), mask
+    return Trial(model, *data, counted, noise, periodic, experiment.states, experiment.exact)
