@@ -116,7 +116,8 @@ def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names
     parts: list[tuple[str, int]] = []
     for i, component in enumerate(components):
         size = component.state_size
-        own = names_of(component) or Names(tuple(f"x{len(states) + k}" for k in range(size)))
+        if not ((own := names_of(component)) and own.states):
+            own = Names(tuple(f"x{len(states) + k}" for k in range(size)))
         if (k := i - len(components) + len(labels)) >= 0:
             own = Names(_under_a_keyword(labels[k], component), ((labels[k], size),))
         states += own.states

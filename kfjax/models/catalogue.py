@@ -14,6 +14,7 @@ from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_m
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.linear import Model, with_checked_arrays
+from kfjax.models.names import names_of, with_groups, with_names
 from kfjax.xla.extensions import inside_transformation
 
 
@@ -28,6 +29,7 @@ def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
     return with_marks_of(dt, xp.stack(rows, -2))
 
 
+_DERIVATIVES = "position", "velocity", "acceleration"
 _MOST_DIMS = 1000
 _LONGEST = 1e19  # a step whose square is finite in either precision
 
@@ -55,7 +57,9 @@ class _Chain(NamedTuple):
 
     def model(self, dt: Any, **fields: Any) -> Model:
         F, G = (matrix_in(dt, functools.partial(_with_powers, each)) for each in _powers(self))
-        return Model(F=F, G=G, H=np.eye(self.dims, self.order * self.dims, dtype=int), **fields)
+        model = Model(F=F, G=G, H=np.eye(self.dims, self.order * self.dims, dtype=int), **fields)
+        states = np.arange(self.order * self.dims).reshape(self.order, -1).tolist()
+        return with_groups(model, **dict(zip(_DERIVATIVES, states, strict=False)))
 
 
 @functools.cache
@@ -69,7 +73,8 @@ def _powers(chain: _Chain) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(16)
 def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
-    return jax.tree.map(lambda a: np.array(a, dtype), chain.model(1.0, **fields))
+    model = chain.model(1.0, **fields)
+    return with_names(jax.tree.map(lambda a: np.array(a, dtype), model), names_of(model))
 
 
 def _kinematic(chain: _Chain, dt: Any, **fields: Any) -> Model:
@@ -106,7 +111,7 @@ def motion(
         P0: The prior covariance.
 
     Returns:
-        A model of (position, velocity).
+        A model of (position, velocity), which are also its groups in a study.
 
     Examples:
         >>> kf.models.motion().F.shape
@@ -138,7 +143,7 @@ def constant_velocity(
         P0: The prior covariance.
 
     Returns:
-        A model with 2 `dims` states.
+        A model with 2 `dims` states, in the groups "position" and "velocity".
 
     References:
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
@@ -174,7 +179,7 @@ def constant_acceleration(
         P0: The prior covariance.
 
     Returns:
-        A model with 3 `dims` states.
+        A model with 3 `dims` states, in the groups "position", "velocity" and "acceleration".
 
     References:
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation

@@ -90,8 +90,8 @@ class StateSpace(Record):
         """
         if not all(isinstance(name, str) for name in names) or distinct(names) != names:
             raise ValueError(f"names are {names}; expected a different string for each state.")
-        states, own = tuple(state_names(names, self.state_size)), names_of(self)
-        return with_names(self, Names(states, own.components if own else (), True))
+        states, own = tuple(state_names(names, self.state_size)), names_of(self) or Names(())
+        return with_names(self, dataclasses.replace(own, states=states, chosen=True))
 
     @property
     def state_names(self) -> tuple[str, ...]:

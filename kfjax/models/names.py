@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 from kfjax.inputs.records import Record, with_notes
@@ -15,9 +15,10 @@ Named = TypeVar("Named", bound=Record)
 class Names:
     """Those of the states, and of the components of a sum, each with its number of states."""
 
-    states: tuple[str, ...]
+    states: tuple[str, ...]  # none if only groups of them have names
     components: tuple[tuple[str, int], ...] = ()
     chosen: bool = False  # by the user; only then do they replace the column names of tables
+    groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # states that a study judges together
 
 
 def names_of(record: Any) -> Names | None:
@@ -37,10 +38,16 @@ def as_component(model: Named, name: str, *states: str) -> Named:
     return with_names(model, Names((*states, *numbered), ((name, size),)))
 
 
+def with_groups(model: Named, **groups: Iterable[int]) -> Named:
+    """A ready `model`, with these groups of states."""
+    return with_names(model, Names((), groups=tuple((k, tuple(v)) for k, v in groups.items())))
+
+
 def shown_names(record: Any, given: Sequence[str] | None, *, table: bool = False) -> Any:
     """The `given` names, or else the record's own, if any."""
     own = names_of(record)
-    return own.states if given is None and own and (own.chosen or not table) else given
+    wanted = given is None and own and own.states and (own.chosen or not table)
+    return own.states if own and wanted else given
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:

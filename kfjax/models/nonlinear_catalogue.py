@@ -7,6 +7,7 @@ from kfjax.inputs.arrays import read_array
 from kfjax.inputs.axes import PerRun, PerStep, read_durations, value_of, with_marks_of
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models.catalogue import matrix_in
+from kfjax.models.names import with_groups
 from kfjax.models.nonlinear import NonlinearModel
 
 
@@ -48,7 +49,7 @@ def pendulum(
         P0: The prior covariance.
 
     Returns:
-        A nonlinear model of (angle, rate).
+        A nonlinear model of (angle, rate), which are also its groups in a study.
 
     Examples:
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
@@ -58,7 +59,8 @@ def pendulum(
     params = {k: with_marks_of(a, read_array(k, value_of(a))) for k, a in given.items()}
     params["dt"] = read_durations("dt", dt)
     G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
-    return NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
+    model = NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
+    return with_groups(model, angle=[0], rate=[1])
 
 
 def _sinc(angle: Array, sin: Array) -> Array:
@@ -112,7 +114,7 @@ def coordinated_turn(
         P0: The prior covariance.
 
     Returns:
-        A nonlinear model with five states.
+        A nonlinear model with five states, in the groups "position", "velocity" and "turn".
 
     References:
         Bar-Shalom, Li and Kirubarajan, Estimation with Applications to Tracking and Navigation
@@ -126,9 +128,10 @@ def coordinated_turn(
         dt, lambda dt: [[dt**2 / 2, 0, 0], [0, dt**2 / 2, 0], [dt, 0, 0], [0, dt, 0], [0, 0, dt]]
     )
     params = {"dt": read_durations("dt", dt)}
-    return NonlinearModel(
+    model = NonlinearModel(
         f=_turn, h=_radar, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
     )
+    return with_groups(model, position=[0, 1], velocity=[2, 3], turn=[4])
 
 
 # Files refer to these functions by these names.

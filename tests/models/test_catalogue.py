@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from statsmodels.tsa.arima_process import arma_acovf
 
 import kfjax as kf
+from kfjax.models.names import names_of
 from tests.oracle import Joint, close, random_problem
 
 
@@ -122,3 +123,12 @@ def test_dates_count_in_seconds_and_a_step_may_be_empty():
         )
     still = kf.discretize(model, 0, R_is="variance")
     assert (still.F.item(), still.Q.item()) == (1, 0)
+
+
+def test_groups_stay_with_a_model_and_name_no_state(tmp_path):
+    model = kf.models.constant_velocity(2)
+    kf.save(tmp_path / "model", model)
+    copies = model.replace(R=2), model.named(*"abcd"), kf.Switching([model] * 2)
+    for each in (*copies, kf.load(tmp_path / "model"), kf.models.constant_velocity(2, Q=[1, 2])):
+        assert names_of(each).groups == (("position", (0, 1)), ("velocity", (2, 3)))
+    assert kf.models.combine(model, model).state_names == tuple(f"x{i}" for i in range(8))
