@@ -68,7 +68,7 @@ from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
 from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
 from kfjax.studies.monte_carlo import monte_carlo
 from kfjax.studies.results import Comparison, Difference, Study
-from kfjax.studies.simulate import simulate, simulate_modes
+from kfjax.studies.simulate import simulate, simulate_keys, simulate_modes
 
 released.keep_old_paths()
 
@@ -143,6 +143,7 @@ __all__ = [
     "sample_posterior",
     "save",
     "simulate",
+    "simulate_keys",
     "simulate_modes",
     "slide",
     "smooth",

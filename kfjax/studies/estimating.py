@@ -69,6 +69,7 @@ def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
 
 
 def own_filter(trial: Trial) -> tuple[Any, Any, Any]:
+    """The default estimator."""
     return estimate(None, trial)
 
 

@@ -18,7 +18,7 @@ from kfjax.batching import meshes
 from kfjax.batching.meshes import read_mesh
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count, to_host
+from kfjax.inputs.arrays import ArrayLike, read_count, to_host
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel
@@ -41,7 +41,7 @@ from kfjax.studies.moments import Moments, merge
 from kfjax.studies.own_filter import statistics_on_the_chip, task_by_kernel
 from kfjax.studies.results import Comparison
 from kfjax.studies.simulate import read_truth
-from kfjax.studies.trials import Experiment, simulate_chunk
+from kfjax.studies.trials import Experiment, read_dropout, simulate_chunk
 from kfjax.xla import loops
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
@@ -167,14 +167,6 @@ def _read_estimators(estimator: Any, dropout: Any) -> dict[Any, Callable | None]
     return named
 
 
-def _read_dropout(dropout: Any, sensors: int) -> Any:
-    rate = read_array("dropout", dropout)
-    inside = is_traced(rate) or ((np.asarray(rate) >= 0) & (np.asarray(rate) <= 1)).all()
-    if not inside or rate.shape not in ((), (sensors,)):
-        raise ValueError(f"dropout is {dropout!r}; expected one or {sensors} rates from 0 to 1.")
-    return rate.astype(np.float32) if is_traced(rate) or np.any(np.asarray(rate)) else None
-
-
 def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
     if states is None:
         return None
@@ -240,7 +232,7 @@ def monte_carlo(
     model, series, _ = read_truth("monte_carlo", truth, steps, times, runs, u)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     states = _read_states(states, model.state_size)
-    dropout = _read_dropout(dropout, model.observation_size)
+    dropout = read_dropout(dropout, model.observation_size)
     named, sharding = _read_estimators(estimator, dropout), read_mesh(mesh)
     series, count = amend(series, sharding=sharding), np.uint32(runs)
     chunk = chunk if chunk is None else read_count("chunk", chunk, 1)
@@ -267,7 +259,7 @@ def monte_carlo(
         program = compiled(conclude, plan.effort)
         program = functools.partial(call_small, program) if plan.direct else program
         studies, differences = program(statistics, count, switching=switching)
-    if (names := names_of(truth)) and states:
+    if (names := names_of(truth)) and names.states and states:
         names = Names(tuple(names.states[i] for i in states), chosen=names.chosen)
     studies = tuple(with_names(study, names) for study in studies)
     return Comparison(tuple(named), studies, differences) if None not in named else studies[0]

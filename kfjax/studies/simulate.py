@@ -1,18 +1,19 @@
 """Trajectories drawn from a model."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Key
 
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import to_host, to_jax
-from kfjax.inputs.axes import PerRun, extent
+from kfjax.inputs.arrays import ArrayLike, is_traced, to_host, to_jax
+from kfjax.inputs.axes import PerRun, extent, select_runs
 from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel, read_times
@@ -27,8 +28,11 @@ from kfjax.runtime.execute import decide, run_directly, run_whole
 from kfjax.runtime.plan import Plan
 from kfjax.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
+from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
+
+RunNumbers: TypeAlias = Sequence[int] | np.ndarray | Array
 
 
 def read_truth(
@@ -52,10 +56,49 @@ def read_truth(
     return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
 
 
+def read_numbers(runs: Any) -> Any:
+    """The numbers of the runs, if `runs` lists them; None if it is a count."""
+    if not (isinstance(runs, list | tuple | range) or np.ndim(runs)):
+        return None
+    numbers: Any = jnp.asarray(runs) if is_traced(runs) else np.asarray(runs)
+    whole = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu"
+    if not whole or not (is_traced(numbers) or 0 <= numbers.min() <= numbers.max() < limits.RUNS):
+        raise ValueError(
+            f"runs is {runs!r:.60}; expected a count, or a list of one or more numbers of runs, "
+            "from 0 up."
+        )
+    return numbers.astype(np.uint32)
+
+
+class _Runs(NamedTuple):
+    """Those that are to be drawn."""
+
+    model: Any
+    series: Series
+    count: int | None  # None for one run that has no axis
+    listed: Any  # their numbers, unless they are the first
+
+    def numbers(self) -> Any:
+        return np.arange(self.count or 1, dtype=np.uint32) if self.listed is None else self.listed
+
+
+def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any) -> _Runs:
+    if (listed := read_numbers(runs)) is None:
+        return _Runs(*read_truth(verb, model, steps, times, runs, u), None)
+    model, series, own = read_truth(verb, model, steps, times, None, u)
+    if own is not None and not is_traced(listed) and listed.max() >= own:
+        raise ValueError(
+            f"runs lists run {listed.max()}, but the model or u has {own} runs; expected numbers "
+            f"from 0 to {own - 1}."
+        )
+    return _Runs(*select_runs((model, series), listed), len(listed), listed)
+
+
 def _simulate(
-    key: Array, model: Any, series: Series, sampler: Sampler, *, runs: int | None
+    key: Array, model: Any, series: Series, sampler: Sampler, listed: Any, *, runs: int | None
 ) -> tuple[Array, Array]:
-    x, y = roll_out(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32), sampler)
+    numbers = jnp.arange(runs or 1, dtype=jnp.uint32) if listed is None else listed
+    x, y = roll_out(key, model, series, numbers, sampler)
     return (x, y) if runs else (x[0], y[0])
 
 
@@ -63,18 +106,17 @@ def _one_run(model: Any, series: Series, seed: Array, number: PerRun, sampler: S
     return roll_out_seeded(seed, model, series, number.value, sampler)
 
 
-def _by_kernel(plan: Plan, key: Array, model: Any, series: Series, sampler: Sampler) -> Any:
-    """x and y; None if there is no kernel."""
-    if plan.direct is None:
-        return None
-    numbers = PerRun(np.arange(plan.runs or 1, dtype=np.uint32))
-    given = to_host((model, series, stream_seed(key, 0), numbers, sampler))
+def simulate_by_kernel(
+    plan: Plan, key: Array, model: Any, series: Series, sampler: Sampler, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """x and y of the runs with these `numbers`; None if there is no kernel."""
+    assert plan.direct
+    given = to_host((model, series, stream_seed(key, 0), PerRun(numbers), sampler))
     try:
         call = DirectCall(Task(_one_run), given, series.steps, plan.direct)
-        found = run_directly(plan, call, plan.runs or 1)
+        return run_directly(plan, call, len(numbers))
     except Unsupported:
         return None
-    return to_jax(tuple(a if plan.runs else a[0] for a in found))
 
 
 @with_own_transfers
@@ -83,10 +125,11 @@ def simulate(
     model: Model | NonlinearModel | ContinuousModel | Switching,
     steps: int | None = None,
     *,
-    runs: int | None = None,
+    runs: int | RunNumbers | None = None,
     u: SeriesLike | None = None,
     noise: str | Sampler = "gaussian",
     times: SeriesLike | None = None,
+    dropout: ArrayLike = 0.0,
 ) -> tuple[Float[Array, "*runs T n"], Float[Array, "*runs T m"]]:
     """Draw states x and observations y from the model's equations.
 
@@ -98,13 +141,15 @@ def simulate(
         key: A JAX key or an integer seed. Run i's noise depends on it and on i alone.
         model: Any model with a proper prior.
         steps: T. It may be left out if u, `times` or a `PerStep` field says it.
-        runs: How many trajectories. It may be left out for one, or for a `PerRun` model.
+        runs: How many trajectories. It may be left out for one, or for a `PerRun` model. Or a
+            list of the numbers of those that you want, such as a study's worst.
         u: Known inputs, ``(T, p)`` or ``(runs, T, p)``.
         noise: The law of x[0], w and v, at the model's covariances: "gaussian", "uniform",
             "laplace", "student-t", a `StudentT`, or a function `(key, shape)` of independent draws
             with mean 0 and variance 1.
         times: The grid for a continuous model. ``x[k]`` is the state at ``times[k]``, and ``y[k]``
             the average of y from there to the next time.
+        dropout: The chance that a reading is lost, and so NaN; one for all sensors, or one each.
 
     Returns:
         x and y; with `runs`, each leads with that axis.
@@ -117,27 +162,40 @@ def simulate(
         >>> x.shape, y.shape
         ((10, 200, 2), (10, 200, 1))
     """
-    key, (model, series, runs) = read_key(key), read_truth("simulate", model, steps, times, runs, u)
-    numbers = (runs or 1) * series.steps * (model.state_size + model.observation_size)
+    key, wanted = read_key(key), _read_runs("simulate", model, steps, times, runs, u)
+    model, series, count, listed = wanted
+    size = (count or 1) * series.steps * (model.state_size + model.observation_size)
     fix = "Draw fewer, or use kf.monte_carlo, whose memory does not grow with the runs."
-    limits.check_memory(f"{runs or 1:,} runs of {series.steps:,} steps", numbers, series.dtype, fix)
+    limits.check_memory(f"{count or 1:,} runs of {series.steps:,} steps", size, series.dtype, fix)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
+    rate = read_dropout(dropout, model.observation_size)
     plain = is_gaussian(sampler) and not isinstance(model, Switching)
-    plan = decide(Simulating("simulate", model, series, (key, sampler), runs, gaussian=plain))
-    program = functools.partial(compiled(_simulate, plan.effort), runs=runs)
-    return remember_pair(
-        _by_kernel(plan, key, model, series, sampler) or program(key, model, series, sampler)
+    plan = decide(
+        Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
     )
+    if plan.direct and (
+        found := simulate_by_kernel(plan, key, model, series, sampler, wanted.numbers())
+    ):
+        x, y = to_jax(tuple(a if count else a[0] for a in found))
+    else:
+        x, y = compiled(_simulate, plan.effort)(key, model, series, sampler, listed, runs=count)
+    if rate is not None:
+        each = y.reshape(-1, *y.shape[-2:])
+        y = drop_readings(key, rate, wanted.numbers(), each)[0].reshape(y.shape)
+    return remember_pair((x, y))
 
 
 @functools.partial(jax.jit, static_argnames="runs")
-def _simulate_modes(key: Array, model: Switching, series: Series, runs: int | None) -> Array:
-    modes = draw_modes(key, model, series, jnp.arange(runs or 1, dtype=jnp.uint32))[:, :-1]
+def _simulate_modes(
+    key: Array, model: Switching, series: Series, runs: int | None, listed: Any
+) -> Array:
+    numbers = jnp.arange(runs or 1, dtype=jnp.uint32) if listed is None else listed
+    modes = draw_modes(key, model, series, numbers)[:, :-1]
     return modes if runs else modes[0]
 
 
 def simulate_modes(
-    key: KeyLike, model: Switching, steps: int, *, runs: int | None = None
+    key: KeyLike, model: Switching, steps: int, *, runs: int | RunNumbers | None = None
 ) -> Int[Array, "*runs T"]:
     """The modes behind the runs that `simulate` and `monte_carlo` draw with the same key.
 
@@ -145,7 +203,7 @@ def simulate_modes(
         key: A JAX key or an integer seed.
         model: The switching model.
         steps: T, the number of steps.
-        runs: How many trajectories, as in `simulate`.
+        runs: How many trajectories, or which, as in `simulate`.
 
     Returns:
         The index of the mode at each step.
@@ -161,7 +219,28 @@ def simulate_modes(
         if model.input_size
         else None
     )
-    truth = read_truth("simulate_modes", model, steps, None, runs, u)
-    numbers = (truth[2] or 1) * truth[1].steps
-    limits.check_memory("So many runs and steps", numbers, truth[1].dtype, "Draw fewer.")
+    truth = _read_runs("simulate_modes", model, steps, None, runs, u)
+    numbers = (truth.count or 1) * truth.series.steps
+    limits.check_memory("So many runs and steps", numbers, truth.series.dtype, "Draw fewer.")
     return run_whole("simulate_modes", _simulate_modes, read_key(key), *truth)
+
+
+def simulate_keys(key: KeyLike, runs: int | RunNumbers) -> Key[Array, " runs"]:
+    """The keys that `monte_carlo` and `sweep` give to an estimator that takes `key=`.
+
+    Args:
+        key: The study's JAX key or integer seed.
+        runs: How many runs, or which, as in `simulate`.
+
+    Returns:
+        A JAX key for each run, which is independent of that run's noise.
+
+    Examples:
+        >>> kf.simulate_keys(0, runs=[650, 17]).shape
+        (2,)
+    """
+    if (numbers := read_numbers(runs)) is None:
+        count = limits.read_size("runs", runs, 1, limits.RUNS)
+        limits.check_memory("So many runs", 3 * count, np.dtype(np.uint32), "List fewer.")
+        numbers = np.arange(count, dtype=np.uint32)
+    return run_whole("simulate_keys", keys_for_estimators, read_key(key), numbers)

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.inputs.arrays import is_traced, read_array
 from kfjax.inputs.axes import select_runs, value_of
 from kfjax.inputs.records import Record, static
 from kfjax.inputs.series import Series
-from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys
+from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
 from kfjax.simulation.rollout import draws_per_run, roll_out
 from kfjax.studies.moments import Moments, summarize
 
-_DROPOUT_STREAM = 2
+_DROPOUT_STREAM, _ESTIMATOR_STREAM = 2, 5
 
 
 class Experiment(Record):
@@ -54,6 +55,31 @@ def run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
     return jnp.where(counted, numbers, 0), counted
 
 
+def read_dropout(dropout: Any, sensors: int) -> Any:
+    """The chance that each sensor's reading is lost; None if none is."""
+    rate = read_array("dropout", dropout)
+    inside = is_traced(rate) or ((np.asarray(rate) >= 0) & (np.asarray(rate) <= 1)).all()
+    if not inside or rate.shape not in ((), (sensors,)):
+        raise ValueError(f"dropout is {dropout!r}; expected one or {sensors} rates from 0 to 1.")
+    return rate.astype(np.float32) if is_traced(rate) or np.any(np.asarray(rate)) else None
+
+
+@functools.partial(jax.jit, inline=True)
+def drop_readings(key: Array, dropout: Any, numbers: Array, y: Array) -> tuple[Array, Array]:
+    """y with NaN for the readings that these runs lose, and the mask of the others."""
+    keys = run_keys(key, _DROPOUT_STREAM, numbers)
+    chance = draw(lambda key, shape: jax.random.uniform(key, shape, jnp.float32), keys, y.shape[1:])
+    mask = jnp.moveaxis(chance, -1, 0) >= jnp.reshape(dropout, (1, 1, -1))
+    return jnp.where(mask, y, jnp.nan), mask  # so that an estimator that ignores the mask fails
+
+
+@functools.partial(jax.jit, inline=True)
+def keys_for_estimators(key: Array, numbers: Array) -> Array:
+    """One for each run, independent of its noise, and of the kind that all JAX's samplers take."""
+    own = jax.random.wrap_key_data(stream_seed(key, _ESTIMATOR_STREAM), impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(own, numbers)
+
+
 @functools.partial(jax.jit, inline=True)
 def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
     """The runs from number `first` on."""
@@ -62,12 +88,7 @@ def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
     x, y = roll_out(experiment.key, model, series, numbers, experiment.sampler)
     mask = None
     if experiment.dropout is not None:
-        keys = run_keys(experiment.key, _DROPOUT_STREAM, numbers)
-        chance = draw(
-            lambda key, shape: jax.random.uniform(key, shape, jnp.float32), keys, y.shape[1:]
-        )
-        mask = jnp.moveaxis(chance, -1, 0) >= jnp.reshape(experiment.dropout, (1, 1, -1))
-        y = jnp.where(mask, y, jnp.nan)  # so that an estimator that ignores the mask fails
+        y, mask = drop_readings(experiment.key, experiment.dropout, numbers, y)
     angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
     compared = slice(None) if experiment.states is None else np.array(experiment.states)
     periodic = tuple(np.flatnonzero(angles[compared]).tolist())

@@ -73,3 +73,39 @@ def test_the_pair_from_simulate_is_not_taken_for_two_runs():
     with pytest.raises(ValueError, match=r"x, y = kf\.simulate"):
         kf.filter(unit_model(), pair)
     assert kf.filter(unit_model(), (y, x + 0)).mean.shape == (2, 3, 1)
+
+
+SWITCHING = kf.Switching([unit_model(), unit_model(R=9)], [[0.6, 0.4], [0.4, 0.6]])
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (kf.models.motion(), {}),
+        (
+            unit_model(R=kf.PerRun(np.arange(1.0, 21)), B=1),
+            {"u": np.arange(80.0).reshape(20, 4, 1)},
+        ),
+        (SWITCHING, {"noise": "laplace", "dropout": 0.4}),
+    ],
+)
+def test_listed_runs_are_those_of_the_whole(model, options):
+    whole = np.concatenate(kf.simulate(3, model, 4, runs=20, **options), -1)
+    for listed in ([19, 2, 2], np.array([7])):
+        some = np.concatenate(kf.simulate(3, model, 4, runs=listed, **options), -1)
+        np.testing.assert_allclose(some, whole[listed], 1e-9)
+    assert np.isnan(whole).any() == ("dropout" in options)
+
+
+def test_listed_runs_under_jit_and_their_modes():
+    listed, model = np.array([5, 1]), kf.models.motion()
+    traced = jax.jit(lambda runs: kf.simulate(0, model, 3, runs=runs)[1])(listed)
+    close(traced, kf.simulate(0, model, 3, runs=6)[1][listed], 1e-6)
+    modes = kf.simulate_modes(0, SWITCHING, 9, runs=6)
+    close(kf.simulate_modes(0, SWITCHING, 9, runs=listed), modes[listed])
+
+
+@pytest.mark.parametrize("runs", [[], [-1], [0.5], [[1]], [True], [2**32], [3]])
+def test_runs_that_do_not_exist_are_refused(runs):
+    with pytest.raises(ValueError, match=r"runs (is|lists)"):
+        kf.simulate(0, unit_model(R=kf.PerRun([1.0, 2, 3])), 2, runs=runs)
