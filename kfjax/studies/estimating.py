@@ -2,18 +2,42 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+import numbers
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from kfjax.estimators.filter import filter
 from kfjax.estimators.imm import imm
+from kfjax.inputs.axes import extent
+from kfjax.models.continuous import ContinuousModel
 from kfjax.models.switching import Switching
-from kfjax.studies.trials import Experiment, Trial, simulate_chunk
+from kfjax.studies.trials import Trial
 from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import stage_pure
+from kfjax.xla.staging import Staged, repeatable, stage, stage_floats
+
+RESERVED = ("y", "u", "mask", "key", "truth", "model")
+
+
+class Cell(NamedTuple):
+    """A study's truth as its user built it, and its place in the grid of a sweep."""
+
+    truth: Any
+    values: Mapping[str, Any]
+
+
+def parameters_of(function: Callable) -> list[inspect.Parameter]:
+    """Those that a `functools.partial` has left open; none if Python cannot say."""
+    try:
+        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
+        if any(p.kind == p.VAR_POSITIONAL for p in parameters):  # it passes all on, as `jit` does
+            parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    return [p for p in parameters if p.name not in bound]
 
 
 def accepts(function: Callable, name: str) -> bool:
@@ -23,6 +47,45 @@ def accepts(function: Callable, name: str) -> bool:
     except (TypeError, ValueError):
         return False
     return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+
+
+def _leaves_its_model_open(estimator: Callable) -> bool:
+    return [p.name for p in parameters_of(estimator)[:2]] == ["model", "y"]
+
+
+def _after_y(estimator: Any) -> list[inspect.Parameter]:
+    later = parameters_of(estimator)[1 + _leaves_its_model_open(estimator) :]
+    return [p for p in later if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+
+
+def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:
+    """Which of `key`, `truth` and a sweep's `axes` it names.
+
+    A key or a truth that it holds as a default is its own.
+    """
+    return [
+        p.name
+        for p in _after_y(estimator)
+        if p.name in axes
+        or (p.name in ("key", "truth") and (p.default is p.empty or p.default is None))
+    ]
+
+
+def read_estimators(estimator: Any, axes: Collection[str]) -> dict[Any, Callable | None]:
+    """By name, which is None for a single one."""
+    named = dict(estimator) if isinstance(estimator, Mapping) else {None: estimator}
+    if not named or not all(each is None or callable(each) for each in named.values()):
+        raise ValueError(
+            f"estimator is {estimator!r:.60}; expected a function of y, or a dict of them by name."
+        )
+    offered = ("u", "mask", "key", "truth", *axes)
+    for parameter in (p for each in named.values() for p in _after_y(each)):
+        if parameter.default is parameter.empty and parameter.name not in offered:
+            raise ValueError(
+                f"estimator has an argument named {parameter.name!r}; after y, expected only "
+                f"arguments named {', '.join(offered)}."
+            )
+    return named
 
 
 def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any]:
@@ -53,8 +116,11 @@ def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any
     return mean, cov, ok
 
 
-def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
-    """The estimator's mean, covariance and `ok`; the last two may be None."""
+def estimate(estimator: Callable | None, known: Mapping[str, Any], trial: Trial) -> tuple:
+    """The estimator's mean, covariance and `ok`; the last two may be None.
+
+    What it asks for by name comes from `known`, or else from the trial, where it is traced.
+    """
     size = trial.model.state_size
     if estimator is None:
         own = (imm if isinstance(trial.model, Switching) else filter)(
@@ -63,28 +129,51 @@ def estimate(estimator: Callable | None, trial: Trial) -> tuple[Any, Any, Any]:
         return _read_estimate(
             own.project(np.eye(size)[list(trial.states)]) if trial.states else own, trial, size
         )
-    extras = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
-    result = estimator(trial.y, **{k: v for k, v in extras.items() if v is not None})
+    data = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
+    offered = {**trial.values, "key": trial.keys, "truth": trial.model, **known}
+    asked = {name: offered[name] for name in asked_by(estimator, offered.keys() - RESERVED)}
+    if "key" in asked:
+        asked["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
+    first = [trial.model] * _leaves_its_model_open(estimator)
+    result = estimator(*first, trial.y, **{k: v for k, v in data.items() if v is not None}, **asked)
     return _read_estimate(result, trial, size)
 
 
-def own_filter(trial: Trial) -> tuple[Any, Any, Any]:
+def own_filter(trial: Trial) -> tuple:
     """The default estimator."""
-    return estimate(None, trial)
+    return estimate(None, {}, trial)
 
 
-def stage_estimator(estimator: Callable | None, experiment: Experiment) -> Callable | None:
-    """`estimate` for this estimator, as a pytree; None if it has to run on NumPy arrays.
+def untraced(cell: Cell) -> dict[str, Any]:
+    """All that an estimator can be given just as its user wrote it."""
+    own_models = extent(cell.truth, "runs") is not None  # each chunk has some of them
+    return {**cell.values} | ({} if own_models else {"truth": cell.truth})
+
+
+def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict[str, Any]]:
+    """What to leave untraced, in turn: the less that is, the more cells share a program."""
+    asked = asked_by(estimator, cell.values)
+    most = {name: value for name, value in untraced(cell).items() if name in asked}
+    least = {name for name in most.keys() - {"truth"} if name not in trial.values}
+    least |= most.keys() & {"truth"} if isinstance(cell.truth, ContinuousModel) else set()
+    whole = {name for name, value in most.items() if isinstance(value, numbers.Integral)}
+    sets = dict.fromkeys(map(frozenset, (least, least | whole, most)))
+    return [{name: most[name] for name in most if name in names} for names in sets]
+
+
+def stage_estimator(estimator: Callable | None, cell: Cell, trial: Trial) -> Staged | None:
+    """`estimate` for this estimator and the shapes of `trial`; None if it needs NumPy arrays.
 
     That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.
     """
-    if estimator is None:
-        return jax.tree_util.Partial(own_filter)
-    trial = simulate_chunk.eval_shape(experiment, np.uint32(0))
-    try:
-        return stage_pure("estimator", functools.partial(estimate, estimator), trial)
-    except (AttributeError, IndexError, TypeError, ValueError):
-        # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
-        if inside_transformation():
-            raise
-        return None
+    tracer, attempts = stage_floats if cell.values else stage, _attempts(estimator, cell, trial)
+    for known in attempts:
+        try:
+            return repeatable(
+                "estimator", tracer, functools.partial(estimate, estimator, known), trial
+            )
+        except (AttributeError, IndexError, TypeError, ValueError):
+            # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
+            if known is attempts[-1] and inside_transformation():
+                raise
+    return None

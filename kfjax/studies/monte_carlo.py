@@ -36,7 +36,15 @@ from kfjax.simulation.noise import Sampler, read_key, read_noise
 from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.chunks import Statistics, chunk_statistics, conclude, is_own_filter, reduce_chunk
-from kfjax.studies.estimating import accepts, estimate, stage_estimator
+from kfjax.studies.estimating import (
+    Cell,
+    accepts,
+    estimate,
+    own_filter,
+    read_estimators,
+    stage_estimator,
+    untraced,
+)
 from kfjax.studies.moments import Moments, merge
 from kfjax.studies.own_filter import statistics_on_the_chip, task_by_kernel
 from kfjax.studies.results import Comparison
@@ -113,7 +121,7 @@ def _host_task(estimators: list, experiment: Experiment, first: int, last: int) 
 
     def of_chunk(start: int) -> Statistics:
         trial = simulate_chunk(amend(experiment, runs=np.uint32(last)), np.uint32(start))
-        estimates = [estimate(each, jax.tree.map(np.array, trial)) for each in estimators]
+        estimates = [each(jax.tree.map(np.array, trial)) for each in estimators]
         return compiled(reduce_chunk, None)(trial, estimates)
 
     chunks = map(of_chunk, range(first, last, experiment.chunk))
@@ -121,11 +129,12 @@ def _host_task(estimators: list, experiment: Experiment, first: int, last: int) 
 
 
 def _run(
-    plan: Plan, experiment: Experiment, named: dict, staged: list, path: Any, show: bool
+    plan: Plan, experiment: Experiment, cell: Cell, named: dict, staged: list, path: Any, show: bool
 ) -> Statistics:
     """The statistics of all runs, resumed from and saved to the checkpoint at `path`, if any."""
     if None in staged:
-        task: Callable = functools.partial(_host_task, list(named.values()), experiment)
+        on_host = [functools.partial(estimate, each, untraced(cell)) for each in named.values()]
+        task: Callable = functools.partial(_host_task, on_host, experiment)
     else:
         by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
         task = by_kernel or _compiled_task(plan, staged, experiment)
@@ -153,11 +162,7 @@ def _run(
 
 
 def _read_estimators(estimator: Any, dropout: Any) -> dict[Any, Callable | None]:
-    named = dict(estimator) if isinstance(estimator, Mapping) else {None: estimator}
-    if not named or not all(each is None or callable(each) for each in named.values()):
-        raise ValueError(
-            f"estimator is {estimator!r:.60}; expected a function of y, or a dict of them by name."
-        )
+    named = read_estimators(estimator, ())
     for each in named.values():
         if each is not None and dropout is not None and not accepts(each, "mask"):
             raise ValueError(
@@ -202,9 +207,10 @@ def monte_carlo(
         runs: How many trajectories. Memory does not grow with it.
         steps: T, the number of steps.
         estimator: A function from y, ``(chunk, T, m)``, to an estimate, a pair (mean, cov) or an
-            array of means; by default the truth's own filter. It is also passed `u=` if it takes
-            that, and `mask=` if there is dropout. A dict of them by name gives a `Comparison` on
-            the same noise.
+            array of means; by default the truth's own filter. It is passed `mask=` if there is
+            dropout, and whichever it names of `u`, `truth` and `key`, a key for each run. A verb
+            whose model is left open, such as `kf.smooth`, gets the truth. A dict of them by name
+            gives a `Comparison` on the same noise.
         u: Known inputs, as in `filter`.
         noise: The law of the noise, as in `simulate`.
         dropout: The chance that a reading is lost; one for all sensors, or one for each.
@@ -245,15 +251,21 @@ def monte_carlo(
         limits.check_memory(what, numbers + series.steps * model.state_size**2, series.dtype, fix)
         exact = any(map(has_exact_sensors, modes_of(model)))
         series = amend(series, in_chunks=early.route is Route.HOST)
-        experiment = Experiment(key, model, series, dropout, count, sampler, chunk, states, exact)
-        staged = [stage_estimator(each, experiment) for each in named.values()]
+        experiment = Experiment(
+            key, model, series, dropout, count, sampler, {}, chunk, states, exact
+        )
+        cell, trial = Cell(truth, {}), simulate_chunk.eval_shape(experiment, np.uint32(0))
+        staged = [
+            stage_estimator(each, cell, trial) if each else jax.tree_util.Partial(own_filter)
+            for each in named.values()
+        ]
         plan = decide(
             dataclasses.replace(
                 call, compiled=None not in staged, own_filter=is_own_filter(experiment, staged)
             )
         )
         statistics = _run(
-            plan, experiment, named, staged, checkpoint, progress_bar.wanted(progress)
+            plan, experiment, cell, named, staged, checkpoint, progress_bar.wanted(progress)
         )
         switching = isinstance(model, Switching)
         program = compiled(conclude, plan.effort)

@@ -28,6 +28,7 @@ class Experiment(Record):
     dropout: Any
     runs: Any
     sampler: Sampler
+    values: dict[str, Array]  # those of a sweep's cell that are numbers
     chunk: int = static()
     states: tuple[int, ...] | None = static()  # those of the truth that are compared
     exact: bool = static(default=False)  # some of its sensors have no noise
@@ -41,6 +42,8 @@ class Trial(Record):
     y: Array
     u: Array | None
     mask: Array | None
+    keys: Array  # the data of each run's key for the estimators
+    values: dict[str, Array]
     counted: Array  # False for the runs that fill up the last chunk
     noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
     periodic: tuple[int, ...] = static()
@@ -97,4 +100,7 @@ def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
         keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
         noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
     data = x[..., compared], y, value_of(series.u), mask
-    return Trial(model, *data, counted, noise, periodic, experiment.states, experiment.exact)
+    offered = jax.random.key_data(keys_for_estimators(experiment.key, numbers)), experiment.values
+    return Trial(
+        model, *data, *offered, counted, noise, periodic, experiment.states, experiment.exact
+    )

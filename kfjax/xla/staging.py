@@ -72,12 +72,12 @@ class Staged:
         return hashlib.sha256("".join([self.program.digest, *values]).encode()).hexdigest()
 
 
-def _with_numbers_as_arguments(jaxpr: Any) -> tuple[Any, list]:
-    """`jaxpr`, with an argument for each number that its own equations hold; and those numbers."""
+def _with_numbers_as_arguments(jaxpr: Any, kind: type) -> tuple[Any, list]:
+    """`jaxpr`, with an argument for each number of this `kind` in its own equations; and those."""
     numbers = {}
 
     def lift(atom: Any) -> Any:
-        if not (is_literal(atom) and jnp.issubdtype(atom.aval.dtype, np.number)):
+        if not (is_literal(atom) and jnp.issubdtype(atom.aval.dtype, kind)):
             return atom
         numbers[variable := pieces.Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)
         return variable
@@ -87,19 +87,20 @@ def _with_numbers_as_arguments(jaxpr: Any) -> tuple[Any, list]:
     return lifted, list(numbers.values())
 
 
-def _stage(function: Callable, arguments: tuple, keywords: dict, live: bool) -> Staged:
+def _stage(function: Callable, arguments: tuple, keywords: dict, lifted: type | None) -> Staged:
     fresh = lambda arguments, keywords: function(*arguments, **keywords)  # noqa: E731
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(arguments, keywords)
     trees = jax.tree.structure((arguments, keywords)), jax.tree.structure(shapes)
     constants = [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
-    lifts = live and pieces.Var
-    jaxpr, numbers = _with_numbers_as_arguments(closed.jaxpr) if lifts else (closed.jaxpr, [])
+    jaxpr, numbers = closed.jaxpr, list[Any]()
+    if lifted and pieces.Var:
+        jaxpr, numbers = _with_numbers_as_arguments(jaxpr, lifted)
     return Staged(constants + numbers, _Program(*describe_jaxpr(jaxpr), *trees, jaxpr))
 
 
 def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
     """Trace `function` now, for arguments of these shapes and types."""
-    return _stage(function, arguments, keywords, False)
+    return _stage(function, arguments, keywords, None)
 
 
 def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
@@ -107,7 +108,12 @@ def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
 
     A whole call keeps them in its program, where XLA can simplify with them.
     """
-    return _stage(function, arguments, keywords, True)
+    return _stage(function, arguments, keywords, np.number)
+
+
+def stage_floats(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+    """`stage_live` for floats alone, which differ between a sweep's cells as indices seldom do."""
+    return _stage(function, arguments, keywords, np.floating)
 
 
 class Unrepeatable(ValueError):
@@ -116,7 +122,12 @@ class Unrepeatable(ValueError):
 
 def stage_pure(name: str, function: Callable, *arguments: Any, **keywords: Any) -> Staged:
     """`stage`, for a function that must trace the same way twice."""
-    first, second = (stage(function, *arguments, **keywords) for _ in range(2))
+    return repeatable(name, stage, function, *arguments, **keywords)
+
+
+def repeatable(name: str, tracer: Callable, /, *arguments: Any, **keywords: Any) -> Staged:
+    """The same for any `tracer`."""
+    first, second = (tracer(*arguments, **keywords) for _ in range(2))
     if first.digest() != second.digest():
         raise Unrepeatable(
             f"{name} gives other numbers each time, as NumPy's random draws do, and compiling it "
