@@ -95,7 +95,7 @@ class Buffers:
         values = list(values)
         code, buffer, lanes = self.code, self._schedule.program.results[result].buffer, self._lanes
         place, element = len(self._schedule.operands) + result, stored_type(buffer.dtype)
-        if self._schedule.program.summed:
+        if result < self._schedule.program.summed:
             return self._add(scope, result, values, step)
 
         def store(lane: int | None, group: int, first: int, size: int, value: str) -> None:

@@ -72,9 +72,9 @@ class DirectKernel:
         """The results. `share_out(work, items, threads)` calls `work` on each item."""
         assert not self._summed or (threads == 1 and runs % self._kernel.lanes == 0)
         launch, results = self._kernel.launch(steps, runs, threads), []
-        for (sizes, dtype), own in zip(self._results, self._each, strict=True):
+        for i, ((sizes, dtype), own) in enumerate(zip(self._results, self._each, strict=True)):
             shape = [slope * steps + rest for slope, rest in sizes]
-            if self._summed:
+            if i < self._summed:
                 results.append(aligned_empty([*shape[1:], self._kernel.lanes], np.float64))
                 results[-1][...] = 0
             else:
@@ -87,7 +87,7 @@ class DirectKernel:
         if any(self._each):
             work = functools.partial(self._take, table, arrays, spare, steps, runs, launch.task)
             share_out(work, range(0, runs, launch.task), launch.threads)
-        return [a.sum(-1) for a in results] if self._summed else results
+        return [a.sum(-1) if i < self._summed else a for i, a in enumerate(results)]
 
     def _take(
         self, table: Any, _: list, spare: list, steps: int, runs: int, task: int, first: int

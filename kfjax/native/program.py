@@ -45,7 +45,7 @@ class Program(NamedTuple):
     graph: LoopGraph
     operands: list[Buffer]
     results: list[Result]
-    summed: bool = False  # each lane adds its runs' results up, in float64
+    summed: int = 0  # of so many results, from the first on, each lane adds its runs' up in float64
 
 
 @without_collecting()
