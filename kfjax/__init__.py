@@ -66,6 +66,8 @@ from kfjax.storage import load, save
 from kfjax.studies.cramer_rao import Bound, cramer_rao
 from kfjax.studies.diagnose import Diagnostics, InnovationTests, diagnose
 from kfjax.studies.error_analysis import ErrorAnalysis, error_analysis
+from kfjax.studies.errors import Errors
+from kfjax.studies.intervals import Interval
 from kfjax.studies.monte_carlo import monte_carlo
 from kfjax.studies.results import Comparison, Difference, Study
 from kfjax.studies.simulate import simulate, simulate_keys, simulate_modes
@@ -85,6 +87,7 @@ __all__ = [
     "Diagnostics",
     "Difference",
     "ErrorAnalysis",
+    "Errors",
     "Estimate",
     "Explanation",
     "Extended",
@@ -95,6 +98,7 @@ __all__ = [
     "Gaussian",
     "Innovation",
     "InnovationTests",
+    "Interval",
     "Invertible",
     "ModeEstimate",
     "Model",

@@ -101,7 +101,7 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
         found: Plan = stop.args[0]
     finally:
         dry_run.reset(token)
-    traceable = {name: value for name, value in options.items() if name != "checkpoint"}
+    traceable = {k: value for k, value in options.items() if k not in ("checkpoint", "precision")}
     work, settings = functools.partial(verb, *arguments, **traceable), found.settings
     if settings.platform == "cpu" and settings.kernels != "interpret":
         return dataclasses.replace(found, kernel=_describe_cpu_kernel(work, found))

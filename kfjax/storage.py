@@ -24,20 +24,30 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.reports.frames import import_pandas
+from kfjax.studies.errors import Errors
 from kfjax.studies.results import Comparison, Difference, Study
+from kfjax.studies.tally import Tally
 
 Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Switching | Fit | Study | Comparison
 
 _SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Comparison)
 # These names, and those of the classes' fields, are part of the format.
 _TYPES: dict[str, type[Record]] = {
-    cls.__name__: cls for cls in (*_SAVED, Difference, FunctionOfTime, PerRun, PerStep)
+    cls.__name__: cls
+    for cls in (*_SAVED, Difference, Errors, Tally, FunctionOfTime, PerRun, PerStep)
 }
 # Fields that earlier files lack, and what stands for them.
 _ADDED: dict[type, dict[str, Any]] = {
     Fit: {"rejected": None},
     Model: {"stationary": False, "_open_ended": False},
-    Study: {"_noise_power": None, "_switching": False},
+    Study: {
+        "_noise_power": None,
+        "_switching": False,
+        "_errors": (),
+        "_burn_in": 0,
+        "_states": None,
+    },
+    Comparison: {"_measured": ()},
 }
 
 

@@ -18,6 +18,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
 from kfjax.models.staged import stage_model
 from kfjax.xla.debugging import with_own_transfers
+from kfjax.xla.staging import stage_live
 
 
 def _one_step(name: str, value: Any, width: int) -> Any:
@@ -87,4 +88,4 @@ def read_step(
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
     series = amend(read_data(model, y, u, mask, state=prior)[1], dtype=dtype)
-    return stage_model(model, dtype, live=True), series, prior
+    return stage_model(model, dtype, stage_live), series, prior

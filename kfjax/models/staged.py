@@ -12,7 +12,7 @@ from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
 from kfjax.models.switching import Switching
-from kfjax.xla.staging import Staged, stage, stage_live
+from kfjax.xla.staging import Staged, stage
 
 
 class StagedModel(NonlinearModel, kw_only=True):
@@ -42,19 +42,19 @@ def calls_back(model: Any) -> bool:
     return any(isinstance(node, Staged) and node.calls_back for node in nodes)
 
 
-def stage_model(model: Any, dtype: Any, *, live: bool = False) -> Any:
-    """`model`, ready to be compiled for data of `dtype`; if `live`, for a single step."""
+def stage_model(model: Any, dtype: Any, tracer: Callable = stage) -> Any:
+    """`model`, ready to be compiled for data of `dtype`, with its functions staged by `tracer`."""
     if type(model) is NonlinearModel and not all(
         g in FUNCTIONS.values() for g in (model.f, model.h)
     ):
-        return _stage_nonlinear(model, dtype, stage_live if live else stage)
+        return _stage_nonlinear(model, dtype, tracer)
     if isinstance(model, Switching):
-        return amend(model, models=tuple(stage_model(mode, dtype) for mode in model.models))
+        return amend(model, models=tuple(stage_model(mode, dtype, tracer) for mode in model.models))
     if not isinstance(model, ContinuousModel):
         return model
 
     def stage_field(field: FunctionOfTime) -> StagedFunctionOfTime:
-        function = stage(
+        function = tracer(
             lambda time: jnp.asarray(field.function(time)), jax.ShapeDtypeStruct((), dtype)
         )
         return assemble(StagedFunctionOfTime, **fields_of(field) | {"function": function})

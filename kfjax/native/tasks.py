@@ -35,7 +35,7 @@ class Task(NamedTuple):
     keep: frozenset | None = None
     per_run: Callable[[Any], list[bool]] | None = None
     written_out: bool = False  # no long axis of an operand is to be a loop
-    summed: bool = False  # over whole vectors of runs, on one thread
+    summed: int = 0  # so many results, from the first on; over whole vectors of runs, on one thread
 
 
 class Specialization(NamedTuple):
@@ -56,7 +56,8 @@ class _Operand(NamedTuple):
 
 
 @functools.cache
-def _any_length() -> Any:
+def any_length() -> Any:
+    """The symbol for the number of steps."""
     return jax.export.symbolic_shape("steps", constraints=["steps >= 2"])[0]
 
 
@@ -165,7 +166,7 @@ class DirectCall:
 
     def __init__(self, task: Task, operands: tuple, steps: int, how: Specialization) -> None:
         known = len(jax.tree.leaves(operands[: how.known], is_leaf=is_marked))
-        for length in (_any_length(), steps) if how.any_length and steps > 1 else (steps,):
+        for length in (any_length(), steps) if how.any_length and steps > 1 else (steps,):
             fields, tree = jax.tree.flatten(_of_length(operands, length), is_leaf=is_marked)
             rows = () if length is steps else (length,)
             described = tuple(_describe(field, rows, i < known) for i, field in enumerate(fields))

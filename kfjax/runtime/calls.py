@@ -103,5 +103,7 @@ class Studying(Call):
     """Runs that are simulated, estimated and reduced, a chunk at a time."""
 
     chunk: int | None  # as the user asked
-    compiled: bool = True  # False if an estimator has to be given NumPy arrays
-    own_filter: bool = False  # see `studies.chunks.is_own_filter`
+    kept: int  # the most runs whose scores are held one by one
+    many_lengths: bool = False  # it is a cell of a sweep, whose others differ in their steps
+    compiled: bool = True  # False if a function of the user's has to be given NumPy arrays
+    own_filter: bool = False  # see `studies.own_filter`

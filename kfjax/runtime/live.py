@@ -22,6 +22,7 @@ from kfjax.runtime.execute import decide, dry_run
 from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import target
+from kfjax.xla.staging import stage_live
 
 
 def _traced_step(
@@ -101,7 +102,7 @@ def _plain_arguments(model: Any, state: Any, y: Any, u: Any, step: Any) -> tuple
     if type(model) is not Model:
         dtypes = [precision_of(state)] + ([] if reading is None else [reading.dtype])
         model = stage_model(
-            model, jax.dtypes.canonicalize_dtype(np.result_type(*dtypes)), live=True
+            model, jax.dtypes.canonicalize_dtype(np.result_type(*dtypes)), stage_live
         )
     return model, state, reading, inputs, step
 

@@ -69,6 +69,7 @@ class Plan:
     sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # numbers in each field
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
     on_chip: bool = False  # a GPU's kernel sums a study's errors as it goes
+    each_a_kernel: bool = False  # each estimator of a study is tried as one, for any length
     kernel: str = ""  # only `kfjax.plan` fills it in, since that takes tracing
 
     def __repr__(self) -> str:
@@ -283,10 +284,13 @@ def _plan_study(call: Studying, plan: Plan) -> Plan:
             call, plan, True, tuning.worth_a_pattern(runs, steps, size, plan.shared)
         )
     work = tuning.KERNEL_STUDY_TASK if plan.direct else tuning.STUDY_TASK
-    task = runs if plan.route is Route.TRACED else work / steps
+    task = min(runs, call.kept) if plan.route is Route.TRACED else work / steps
     task = chunk * math.ceil(task / chunk)
-    threaded = on_host and call.compiled
+    each = call.many_lengths and on_host and not plan.direct and _has_a_kernel(call, plan)
+    threaded = on_host and call.compiled and not each
     threads = min(plan.settings.threads, math.ceil(runs / task)) if threaded else 1
     on_one_gpu = plan.settings.cuda and call.series.sharding is None
     on_chip = call.own_filter and on_one_gpu and has_a_small_step(call.model, None, gpu=True)
-    return dataclasses.replace(plan, chunk=chunk, task=task, threads=threads, on_chip=on_chip)
+    return dataclasses.replace(
+        plan, chunk=chunk, task=task, threads=threads, on_chip=on_chip, each_a_kernel=each
+    )

@@ -1,148 +1,119 @@
 """A study's progress on disk."""
 
 import functools
-import hashlib
-import inspect
 import math
-import numbers
-import os
-import sys
-import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from kfjax import archive
-from kfjax.inputs.axes import is_marked, marks, value_of
 from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
 from kfjax.models.switching import Switching
-from kfjax.studies.chunks import Statistics
-from kfjax.studies.trials import Experiment
-from kfjax.xla.digests import digest_of
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import Staged
+from kfjax.studies.checkpoint_files import CheckpointFile
+from kfjax.studies.chunks import Functions
+from kfjax.studies.design import Design
+from kfjax.studies.findings import Findings
+from kfjax.studies.identity import digest_of_arrays, digest_of_code, plain_name, toolchain
+from kfjax.studies.stages import EstimatorKernel
+from kfjax.studies.statistics import ColumnMoments, pairs_of
+from kfjax.studies.tally import Tally, with_marks
 
 
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for path, field in jax.tree.leaves_with_path(tree, is_leaf=is_marked):
-        array = np.asarray(value_of(field))
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        digest.update(f"{name} {marks(field)} {array.shape} {array.dtype}".encode())
-        digest.update(array.tobytes())
-    return digest.hexdigest()
-
-
-def _by_name(statistics: Statistics) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(statistics)
+def _by_name(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def _describe_python(value: Any, depth: int = 0) -> str:
-    """A text that identifies an untraceable estimator by its code and the numbers that it reads."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array | numbers.Number | str):
-        return digest_of(value)
-    if isinstance(value, types.CodeType):
-        return value.co_code.hex() + str(value.co_names) + _describe_python(value.co_consts, depth)
-    if isinstance(value, types.FunctionType):
-        if value.__module__.partition(".")[0] in ("jax", "kfjax", "numpy", "scipy") or depth > 3:
-            return value.__qualname__
-        read = inspect.getclosurevars(value)
-        # A list or a dict may be the function's log of its own calls.
-        names = [
-            v for v in {**read.nonlocals, **read.globals}.values() if not isinstance(v, list | dict)
-        ]
-        parts: list[Any] = [value.__code__, value.__defaults__, value.__kwdefaults__, names]
-    elif isinstance(value, functools.partial):
-        parts = [value.func, value.args, value.keywords]
-    elif not jax.tree_util.all_leaves([value]):
-        return "".join(_describe_python(leaf, depth) for leaf in jax.tree.leaves(value))
-    elif callable(value) and depth <= 3 and not isinstance(value, type):
-        owner = getattr(value, "__self__", value)
-        parts = [getattr(value, "__func__", type(value).__call__), getattr(owner, "__dict__", None)]
-    else:
-        return type(value).__name__
-    return _describe_python(parts, depth + 1)
+def _from_names(like: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
+    leaves = [arrays[prefix + name] for name in _by_name(like)]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
-def _digest_of_code(functions: Any) -> str:
-    leaves = jax.tree.leaves(functions, is_leaf=lambda node: isinstance(node, Staged))
-    texts = (
-        leaf.digest() if isinstance(leaf, Staged) else _describe_python(leaf) for leaf in leaves
-    )
-    return hashlib.sha256("".join(texts).encode()).hexdigest()
+def _encode(findings: Findings) -> dict[str, np.ndarray]:
+    statistics, tallies = jax.device_get((findings.statistics, findings.tallies))
+    arrays = _by_name(statistics._replace(pairs=None)) | _by_name({"tallies": tallies})
+    for k, (i, j) in enumerate(pairs_of(len(statistics.errors))):
+        arrays |= {f"pairs.{i}.{j}.{n}": a[k] for n, a in _by_name(tuple(statistics.pairs)).items()}
+    return arrays
 
 
-@functools.cache
-def _toolchain() -> str:
-    """What a digest of code depends on, besides that code."""
-    files = sorted(Path(archive.__file__).parent.rglob("*.py"))
-    own = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return f"Python {sys.version_info[0]}.{sys.version_info[1]}, JAX {jax.__version__}, kfjax {own}"
+def _decode(like: Findings, arrays: dict[str, np.ndarray], done: int) -> Findings:
+    # Earlier releases kept no moments of the noise, which then cover the later runs.
+    blank = {k: 0 * a for k, a in _by_name(like.statistics).items() if k.startswith("noise.")}
+    statistics = _from_names(like.statistics._replace(pairs=None), blank | arrays)
+    if pairs := like.statistics.pairs:
+        places = pairs_of(len(statistics.errors))
+        stacked = {  # earlier releases had one count for all columns, and fewer axes
+            name: np.stack(
+                [np.broadcast_to(arrays[f"pairs.{i}.{j}.{name}"], a.shape[1:]) for i, j in places]
+            )
+            for name, a in _by_name(tuple(pairs)).items()
+        }
+        statistics = statistics._replace(pairs=ColumnMoments(*_from_names(tuple(pairs), stacked)))
+
+    def tally(prefix: str) -> Tally:
+        counted = prefix + "below" in arrays
+        return _from_names(with_marks(np.zeros(1)) if counted else Tally(0), arrays, prefix)  # type: ignore[arg-type]
+
+    tallies = tuple(tally(f"tallies.{k}.") for k in range(len(like.tallies)))
+    return Findings(statistics, (), tallies, done)
 
 
-def _plain_name(name: Any) -> Any:
-    """An estimator's name as it comes back from JSON."""
-    if isinstance(name, tuple):
-        return list(map(_plain_name, name))
-    name = name.item() if isinstance(name, np.generic) else name
-    return name if name is None or isinstance(name, str | int | float) else str(name)
+def _witnesses(findings: Findings) -> dict[str, np.ndarray]:
+    """Figures of the first runs, by which estimators and metrics are known after an upgrade."""
+    errors = jax.device_get(findings.statistics.errors)
+    found = {"witness": np.array([(e.squared.mean, e.variance.mean) for e in errors])}
+    sizes = [np.abs(t.first[np.isfinite(t.first)]).sum() for t in findings.tallies]
+    return found | ({"witness_scores": np.array(sizes)} if sizes else {})
 
 
 class Checkpoint:
-    """A file that belongs to one study.
+    """The progress of one study.
 
     The estimators, the noise, f and h are known by their traces. Those change with the versions of
     Python, JAX and kfjax, and then only their results on the first runs can be compared.
     """
 
-    def __init__(self, path: Any, experiment: Experiment, estimators: dict[Any, Any]) -> None:
-        if inside_transformation():
-            raise ValueError("checkpoint cannot be written under jit or vmap; call it outside.")
-        self.path, truth = path, experiment.truth
+    def __init__(self, file: CheckpointFile, design: Design, staged: Functions) -> None:
+        self.file, experiment, truth = file, design.experiment, design.experiment.truth
         functions = {name: getattr(truth, name) for name in "fh" if isinstance(truth, StagedModel)}
         self.settings: dict[str, Any] = {
-            "model": _digest(amend(truth, **dict.fromkeys(functions))),
-            "key": _digest(jax.random.key_data(experiment.key)),
-            "u": _digest(experiment.series.u),
-            "dropout": _digest(experiment.dropout),
+            "model": digest_of_arrays(amend(truth, **dict.fromkeys(functions))),
+            "key": digest_of_arrays(jax.random.key_data(experiment.key)),
+            "u": digest_of_arrays(experiment.series.u),
+            "dropout": digest_of_arrays(experiment.dropout),
             "steps": experiment.series.steps,
-            "estimator": list(map(_plain_name, estimators)),
-            "states": _plain_name(experiment.states),
+            "estimator": list(map(plain_name, design.estimators)),
+            "states": plain_name(experiment.states),
             "runs": int(experiment.runs),
             "chunk": experiment.chunk,
+            # Each of these is None in a study that the first releases could have run.
+            "groups": plain_name(design.groups) or None,
+            "metrics": list(design.metrics) or None,
+            "burn_in": int(experiment.measures.burn_in) or None,
+            "grid": digest_of_arrays(experiment.values) if experiment.values else None,
         }
+        given = [*design.estimators.values(), *design.metrics.values()]
+        pairs = list(zip(given, [*staged.estimators, *staged.metrics], strict=True))
+        known = [own if own is None or type(t) is functools.partial else t for own, t in pairs]
         modes = truth.models if isinstance(truth, Switching) else None
-        code = _digest_of_code((list(estimators.values()), experiment.sampler, functions, modes))
-        toolchain = f"{_toolchain()}, chunks of {experiment.chunk}"  # a trace holds their size
-        self.header = {"kind": "checkpoint", "code": code, "toolchain": toolchain}
+        code = digest_of_code((known, experiment.sampler, functions, modes))
+        kernels = any(isinstance(each, EstimatorKernel) for each in staged.estimators)
+        # A trace holds the size of its chunk, and differs for a kernel.
+        versions = f"{toolchain()}, chunks of {experiment.chunk}{', as kernels' * kernels}"
+        self.header = {"kind": "checkpoint", "code": code, "toolchain": versions}
 
-    def _refuse(self, *differing: str) -> ValueError:
-        return ValueError(
-            f"checkpoint {self.path} is from a study with another {' and '.join(differing)}; "
-            "it was left as it is. Use the same arguments, or another path."
-        )
-
-    def _witness(self, statistics: Statistics) -> np.ndarray:
-        return np.array(
-            [(e.squared.mean, e.variance.mean) for e in jax.device_get(statistics.errors)]
-        )
-
-    def resume(self, first_runs: Callable[[int], Statistics]) -> tuple[int, Statistics]:
-        """The number of runs done and their statistics; those of a chunk if there is no file."""
-        if not os.path.exists(self.path):
-            self.witnessed = min(self.settings["chunk"], self.settings["runs"])
-            first = first_runs(self.witnessed)
-            self.witness = self._witness(first)
-            self.store(self.witnessed, first)
-            return self.witnessed, first
-        header, arrays = archive.read(self.path)
-        if header.get("kind") != "checkpoint":
-            raise ValueError(f"{self.path} is not a checkpoint; it was left as it is.")
+    def resume(self, first: int, first_runs: Callable[[int], Findings]) -> tuple[int, Findings]:
+        """The number of runs done and their findings; if there are none, of the `first` so many."""
+        if self.file.saved is None:
+            self.witnessed, findings = first, first_runs(first)
+            self.witnesses = _witnesses(findings)
+            self.store(first, findings)
+            return first, findings
+        (header, arrays), refuse = self.file.saved, self.file.refusal
         try:
             saved = header["settings"]
             done = header.get("done") or min(header["chunks"] * saved["chunk"], saved["runs"])
@@ -150,25 +121,25 @@ class Checkpoint:
             fixed = [name for name in self.settings if name not in ("runs", "chunk")]
             differing = [name for name in fixed if saved.get(name) != self.settings[name]]
             if differing or self.settings["runs"] < done:
-                raise self._refuse(*differing or [f"runs, of which {done} are done"])
-            first, self.witness = first_runs(self.witnessed), arrays["witness"]
+                raise refuse(*differing or [f"runs, of which {done} are done"])
+            fresh = _witnesses(findings := first_runs(self.witnessed))
+            self.witnesses = {name: arrays[name] for name in fresh}
             comparable = header.get("toolchain") == self.header["toolchain"]
             same = not comparable or header["code"] == self.header["code"]
             # Noise is drawn in float32, whose last bit differs between compilers and processors.
-            tolerance = max(np.finfo(self.witness.dtype).eps ** 0.5, 1e-5)
-            if not (same and np.allclose(self._witness(first), self.witness, tolerance, 0, True)):
-                raise self._refuse("estimator, noise or model function")
-            # Earlier releases kept no moments of the noise, which then cover the later runs.
-            blank = {k: 0 * a for k, a in _by_name(first).items() if k.startswith("noise.")}
-            leaves = [(blank | arrays)[name] for name in _by_name(first)]
-            return done, jax.tree.unflatten(jax.tree.structure(first), leaves)
+            tolerance = max(np.finfo(arrays["witness"].dtype).eps ** 0.5, 1e-5)
+            alike = (np.allclose(a, arrays[k], tolerance, 0, True) for k, a in fresh.items())
+            if not (same and all(alike)):
+                raise refuse(
+                    "estimator, noise or model function"
+                    + ", or metric" * bool(saved.get("metrics"))
+                )
+            return done, _decode(findings, arrays, done)
         except (KeyError, TypeError) as error:
-            raise archive.damaged(self.path) from error
+            raise archive.damaged(self.file.path) from error
 
-    def store(self, done: int, statistics: Statistics) -> None:
-        """Record that `done` runs are done. Of several processes, the first writes."""
-        arrays = {"witness": self.witness, **jax.device_get(_by_name(statistics))}
+    def store(self, done: int, findings: Findings) -> None:
+        """Record that `done` runs are done, all of which are tallied."""
         progress = {"chunks": math.ceil(done / self.settings["chunk"]), "done": done}
-        if jax.process_index() == 0:
-            header = {"settings": self.settings, "witnessed": self.witnessed, **self.header}
-            archive.write(self.path, header | progress, arrays)
+        header = {"settings": self.settings, "witnessed": self.witnessed, **self.header}
+        self.file.save(header | progress, self.witnesses | _encode(findings))

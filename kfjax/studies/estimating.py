@@ -14,6 +14,7 @@ from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import extent
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.switching import Switching
+from kfjax.studies.signatures import accepts, parameters_of
 from kfjax.studies.trials import Trial
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import Staged, repeatable, stage, stage_floats
@@ -26,27 +27,6 @@ class Cell(NamedTuple):
 
     truth: Any
     values: Mapping[str, Any]
-
-
-def parameters_of(function: Callable) -> list[inspect.Parameter]:
-    """Those that a `functools.partial` has left open; none if Python cannot say."""
-    try:
-        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
-        if any(p.kind == p.VAR_POSITIONAL for p in parameters):  # it passes all on, as `jit` does
-            parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    bound = function.keywords if isinstance(function, functools.partial) else {}
-    return [p for p in parameters if p.name not in bound]
-
-
-def accepts(function: Callable, name: str) -> bool:
-    """Whether `function` takes the keyword `name`."""
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return False
-    return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
 
 
 def _leaves_its_model_open(estimator: Callable) -> bool:

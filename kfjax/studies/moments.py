@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from kfjax.inputs.arrays import namespace
 from kfjax.linalg.factors import safe_sqrt
@@ -20,25 +20,28 @@ class Moments(NamedTuple):
 
     def average(self) -> Array:
         """The mean; NaN of no runs."""
-        return jnp.where(self.runs > 0, self.mean, jnp.nan)
+        return namespace(self.mean).where(self.runs > 0, self.mean, np.nan)
 
     def stderr(self) -> Array:
         """The standard error of the mean; NaN of fewer than two runs."""
-        runs = self.runs.astype(self.mean.dtype)
-        variance = self.squares / jnp.maximum(runs * (runs - 1), 1)
-        return jnp.where(runs > 1, safe_sqrt(variance), jnp.nan)
+        xp, runs = namespace(self.mean), self.runs.astype(self.mean.dtype)
+        variance = self.squares / xp.maximum(runs * (runs - 1), 1)
+        return xp.where(runs > 1, np.sqrt(variance) if xp is np else safe_sqrt(variance), np.nan)
 
 
 def summarize(values: Array, counted: Array) -> Moments:
-    """Over the lanes, the last axis, where `counted`. Values in one lane stand for all."""
-    runs = counted.sum(dtype=jnp.int32)
+    """Over the lanes, the last axis, where `counted`. Values in one lane stand for all.
+
+    `counted` has the lanes alone, or as many axes as the values.
+    """
+    xp, runs = namespace(values), counted.sum(-1, dtype=np.int32)
     if values.shape[-1] == 1:
-        mean = jnp.where(runs > 0, values[..., 0], 0)
-        return Moments(runs, mean, jnp.zeros_like(mean), jnp.zeros_like(mean))
-    keep = lax.expand_dims(counted, range(values.ndim - 1))
-    mean = jnp.where(keep, values, 0).sum(-1) / jnp.maximum(runs, 1).astype(values.dtype)
-    squares = (jnp.where(keep, values - mean[..., None], 0) ** 2).sum(-1)
-    return Moments(runs, mean, squares, jnp.zeros_like(mean))
+        mean = xp.where(runs > 0, values[..., 0], 0)
+        return Moments(runs, mean, xp.zeros_like(mean), xp.zeros_like(mean))
+    keep = counted.reshape((1,) * (values.ndim - counted.ndim) + counted.shape)
+    mean = xp.where(keep, values, 0).sum(-1) / xp.maximum(runs, 1).astype(values.dtype)
+    squares = (xp.where(keep, values - mean[..., None], 0) ** 2).sum(-1)
+    return Moments(runs, mean, squares, xp.zeros_like(mean))
 
 
 def merge(a: Moments, b: Moments) -> Moments:

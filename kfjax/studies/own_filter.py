@@ -4,7 +4,7 @@ Such errors have mean zero and their squares are chi-square, so plain sums of th
 digits, as they could for another estimator.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,19 +20,35 @@ from kfjax.models.linear import Model
 from kfjax.native.primitive import as_kernel
 from kfjax.native.tasks import DirectCall, Specialization, Task
 from kfjax.simulation.noise import stream_seed
-from kfjax.studies.chunks import Errors, Statistics, counts
-from kfjax.studies.moments import Moments
+from kfjax.studies.chunks import counts
+from kfjax.studies.measures import Measures, after_burn_in, group_squares
+from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
+from kfjax.studies.statistics import ColumnMoments, StateMoments, Statistics, scores_of
 from kfjax.studies.trials import Experiment, run_numbers
 from kfjax.xla import loops
 
 _MOST_LANES = 16  # a task is filled up to a multiple of this with runs that do not count
 
 
-def _powers(values: tuple, counted: Array) -> list[Array]:
+def _powers(values: tuple, counted: Array, measures: Measures) -> list[Array]:
     """What one run adds to each sum, ``(steps, columns)``, from the values of `filter_errors`."""
     error, variance, nees, degrees = (jnp.where(counted[0], a[..., 0, 0], 0) for a in values)
-    return [error, error**2, error**4, nees, nees**2, variance, degrees]
+    powers = [error, error**2, error**4, nees, nees**2, variance, degrees]
+    wide = _of_several_states(measures)
+    return powers + ([group_squares(wide, error**2) ** 2] if wide else [])
+
+
+def _of_several_states(measures: Measures) -> list[tuple[int, ...]]:
+    return [group for group in measures.groups if len(group) > 1]
+
+
+def _score(error: Array, counted: Array, measures: Measures) -> Array | None:
+    """One run's, ``(1, groups)``."""
+    if not measures.groups:
+        return None
+    squares = group_squares(measures.groups, error[..., 0, 0] ** 2)
+    return jnp.where(counted[0], after_burn_in(squares, measures.burn_in), jnp.inf)
 
 
 def _judged(model: Model, series: Series, seed: Array, number: Array, wanted: Array) -> tuple:
@@ -41,26 +57,46 @@ def _judged(model: Model, series: Series, seed: Array, number: Array, wanted: Ar
     return values, counts(wanted & ok, values[0], values[2])
 
 
-def _on_a_cpu(model: Model, series: Series, seed: Array, number: PerRun, real: PerRun) -> tuple:
+def _on_a_cpu(
+    model: Model, series: Series, seed: Array, measures: Measures, number: PerRun, real: PerRun
+) -> tuple:
     values, counted = _judged(model, series, seed, number.value, real.value)
-    return counted.astype(values[0].dtype), *(a[None] for a in _powers(values, counted))
+    powers = (a[None] for a in _powers(values, counted, measures))
+    return counted.astype(values[0].dtype), *powers, _score(values[0], counted, measures)
 
 
-def _statistics(dtype: Any, count: Any, *sums: Any) -> Statistics:
-    xp = namespace(sums[0])
+def _statistics(
+    dtype: Any, measures: Measures, real: Any, count: Any, sums: Sequence, score: Any
+) -> tuple[Statistics, Any]:
+    """As `reduce_judged` gives them."""
+    xp, count = namespace(sums[0]), count.astype(np.int32)
 
     def moments(total: Any, squares: Any = 0) -> Moments:
         mean = total / xp.maximum(count, 1).astype(total.dtype)
         spread = xp.maximum(squares - xp.where(xp.isfinite(total), total * mean, 0), 0)
-        parts = (a.astype(dtype) for a in (mean, spread, xp.zeros_like(mean)))
-        return Moments(count.astype(np.int32), *parts)
+        return Moments(count, *(a.astype(dtype) for a in (mean, spread, xp.zeros_like(mean))))
 
-    first, second, fourth, nees, nees_squared, variance, degrees = sums
+    first, second, fourth, nees, nees_squared, variance, degrees, *wide = sums
     pairs = (first, second), (second, fourth), (variance,), (nees, nees_squared), (degrees,)
-    return Statistics((Errors(*(moments(*pair) for pair in pairs)),), ((),))
+    errors = (StateMoments(*(moments(*pair) for pair in pairs)),)
+    if score is None:
+        return Statistics(errors), xp.zeros((0, len(real)), dtype)
+    places = _of_several_states(measures)
+    squares = [
+        wide[0][:, places.index(group)] if group in places else fourth[:, group[0]]
+        for group in measures.groups
+    ]
+    by_step = moments(group_squares(measures.groups, second), xp.stack(squares, 1))
+    score = np.ascontiguousarray(score.T) if xp is np else score.T
+    counted = xp.isfinite(score) & real[None]
+    overall = summarize(score[None], counted[None])
+    columns = ColumnMoments(by_step._replace(runs=overall.runs), overall)
+    return Statistics(errors, jax.tree.map(lambda a: a[None], columns)), scores_of(
+        score, counted, real
+    )
 
 
-def statistics_on_the_chip(experiment: Experiment, first: Array) -> Statistics:
+def statistics_on_the_chip(experiment: Experiment, first: Array) -> tuple[Statistics, Array]:
     """Of the chunk from run `first` on, which a GPU sums step by step; or `Unsupported`.
 
     Whether a run counts is known only at its end. If one does not, the chunk is summed again.
@@ -71,42 +107,50 @@ def statistics_on_the_chip(experiment: Experiment, first: Array) -> Statistics:
     own = {i: field for i, field in enumerate(fields) if isinstance(field, PerRun)}
     shared = {i: field for i, field in enumerate(fields) if i not in own}
 
-    def one_run(shared: dict, seed: Array, *each: Any) -> tuple[Array, Array]:
+    def one_run(shared: dict, seed: Array, measures: Measures, *each: Any) -> tuple:
         own, number, wanted = jax.tree.map(lambda a: a[None], each)
         model, series = jax.tree.unflatten(outline, map((shared | own).get, range(len(fields))))
         values, counted = _judged(model, series, seed, number, wanted)
-        return jnp.concatenate(_powers(values, wanted), 1), counted[0]
+        powers = jnp.concatenate(_powers(values, wanted, measures), 1)
+        score = _score(values[0], counted, measures)
+        return powers, (counted[0], score if score is None else score[0])
 
     @jax.jit
-    def summed(wanted: Array) -> tuple[Array, Array]:
-        arguments = (shared, stream_seed(experiment.key, 0)), (own, numbers, wanted)
+    def summed(wanted: Array) -> tuple:
+        arguments = (
+            (shared, stream_seed(experiment.key, 0), experiment.measures),
+            (own, numbers, wanted),
+        )
         traced = as_kernel(one_run, *arguments, len(numbers), experiment.series.steps)
         return traced.results(summed=(True, False))
 
-    found = summed(real)
-    sums, counted = loops.cond((found[1] == real).all(), lambda: found, lambda: summed(found[1]))
-    n = experiment.truth.state_size
-    parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n]), 1)
-    return _statistics(sums.dtype, counted.sum(), *parts)
+    sums, (counted, score) = summed(real)
+    sums = loops.cond((counted == real).all(), lambda: sums, lambda: summed(counted)[0])
+    n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
+    parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
+    return _statistics(sums.dtype, experiment.measures, real, counted.sum(), parts, score)
 
 
 def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | None:
     """A function from a task's first and last runs to their statistics, if there is a kernel."""
+    measures = experiment.measures
     series, blanks = experiment.series, (np.zeros(1, np.uint32), np.zeros(1, bool))
-    given = to_host((experiment.truth, series, stream_seed(experiment.key, 0)))
+    given = to_host((experiment.truth, series, stream_seed(experiment.key, 0), measures))
+    summed = 8 + bool(_of_several_states(measures))  # the count, and the powers
     try:
         call = DirectCall(
-            Task(_on_a_cpu, summed=True), (*given, *map(PerRun, blanks)), series.steps, how
+            Task(_on_a_cpu, summed=summed), (*given, *map(PerRun, blanks)), series.steps, how
         )
         call.kernel()
     except Unsupported:
         return None
 
-    def task(first: int, last: int) -> Statistics:
+    def task(first: int, last: int) -> tuple[Statistics, np.ndarray]:
         places = np.arange(first, last + -(last - first) % _MOST_LANES)
-        numbers = np.minimum(places, last - 1)
-        sums = call.of_runs(numbers, 2)(len(numbers), (numbers.astype(np.uint32), places < last))
+        numbers, real = np.minimum(places, last - 1), places < last
+        some = call.of_runs(numbers, 2)
+        count, *sums, score = some(len(numbers), (numbers.astype(np.uint32), real))
         with np.errstate(all="ignore"):
-            return _statistics(series.dtype, *sums)
+            return _statistics(series.dtype, measures, real, count, sums, score)
 
     return task

@@ -8,16 +8,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from kfjax.inputs.records import Record, describe, static
+from kfjax.inputs.records import Record, amend, describe, static
 from kfjax.inputs.types import IndexLike
 from kfjax.models.names import shown_names
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, state_names, table
+from kfjax.studies.errors import Errors
+from kfjax.studies.tables import By, Thresholds, as_frame, as_text, rows_of
 from kfjax.studies.verdict import Verdict, chi_square_bounds, judge
-
-
-def _time_average(values: Any) -> np.ndarray:
-    return np.asarray(values).mean(0)
 
 
 class Study(Record):
@@ -49,12 +47,48 @@ class Study(Record):
     # The least and the greatest mean square, over the runs, of any one draw of the noise.
     _noise_power: Float[Array, " 2"] | None = None
     _switching: bool = static(default=False)  # whether the truth has modes
+    _errors: tuple[Errors, ...] = ()  # of each group, and then of each metric
+    _burn_in: int = static(default=0)
+    _states: tuple[int, ...] | None = static(default=None)  # those of the truth, unless all
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of its groups, and then of its metrics; if it has none, of its states."""
+        return tuple(each.name for each in self._errors) or self._state_names()
+
+    def _state_names(self) -> tuple[str, ...]:
+        numbers = self._states or range(self.mse.shape[-1])
+        return tuple(shown_names(self, None) or (f"x{i}" for i in numbers))
+
+    def errors(self, group: str | None = None) -> Errors:
+        """The RMSE, the tails and the lost tracks of a group; or the same of a metric.
+
+        Args:
+            group: Its name; the first by default. A state that is no group gives its RMSE alone.
+        """
+        group, states = self.groups[0] if group is None else group, self._state_names()
+        if found := [each for each in self._errors if each.name == group]:
+            return found[0]
+        if group not in states:
+            raise ValueError(
+                f"group is {group!r}; expected one of {', '.join(self.groups)}. Others are "
+                "declared with monte_carlo(groups=) or metrics=."
+            )
+        i = states.index(group)
+        mean, stderr = self.mse[..., i], self.mse_stderr[..., i]
+        # However the steps are correlated, a mean of them spreads no more than they do on average.
+        averages = (a[..., self._burn_in :].mean(-1) for a in (mean, stderr))
+        own = (self._states[i] if self._states else i,)
+        return Errors(group, own, self._burn_in, mean, stderr, self.runs, self.failed, *averages)
 
     @property
     def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The chi-square interval that holds `nees` at 95% of steps, if errors are Gaussian."""
         used = np.asarray(self.runs - self.failed, float)[..., None]
         return chi_square_bounds(used * np.asarray(self.degrees), used)
+
+    def _time_average(self, values: Any) -> np.ndarray:
+        return np.asarray(values)[self._burn_in :].mean(0)
 
     def _verdict(self) -> Verdict:
         if self.mse.ndim != 2:
@@ -73,29 +107,55 @@ class Study(Record):
         names = shown_names(self, names)
         self = jax.device_get(self)  # where small operations compile nothing
         complaints, doubt = self._verdict()
-        columns = map(_time_average, (self.mse, self.variance, self.bias))
+        columns = map(self._time_average, (self.mse, self.variance, self.bias))
         rows = list(zip(state_names(names, self.mse.shape[-1]), *columns, strict=True))
+        since = f" Averages are from step {self._burn_in} on." * bool(self._burn_in)
         lines = [
-            f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.",
+            f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.{since}",
             table(("state", "MSE", "claimed", "bias"), rows),
         ]
+        if any(len(each.states) != 1 for each in self._errors):
+            lines.append(as_text(rows_of(self, by="group"), leave_out=("nees", "runs")))
         if np.isfinite(self.nees).all():
             low, high = self.nees_bounds
             inside = np.mean((low <= self.nees) & (self.nees <= high))
+            nees, degrees = map(self._time_average, (self.nees, self.degrees))
             lines.append(
-                f"NEES {_time_average(self.nees):.4g}, against {_time_average(self.degrees):.4g}; "
+                f"NEES {nees:.4g}, against {degrees:.4g}; "
                 f"within its 95% bounds at {inside:.0%} of steps."
             )
         wrong = complaints and f"is not consistent. It {'; it '.join(complaints)}"
         verdict = wrong or doubt or "is consistent"
         return Report("\n".join([*lines, f"The estimator {verdict}."]))
 
-    def to_frame(self, index: IndexLike | None = None, names: Sequence[str] | None = None) -> Any:
-        """A pandas table with a row for each step; the arguments are those of an estimate's."""
-        fields = ("mse", "mse_stderr", "bias", "variance")
-        blocks = {"{}_" + name: getattr(self, name) for name in fields}
-        names = shown_names(self, names, table=True)
-        return frame(blocks | {"nees": self.nees[..., None]}, index, names)
+    def to_frame(
+        self,
+        index: IndexLike | None = None,
+        names: Sequence[str] | None = None,
+        *,
+        by: By | None = None,
+        group: str | Sequence[str] | None = None,
+        lost: Thresholds | None = None,
+    ) -> Any:
+        """A pandas table. By default it has a row for each step, and columns for each state.
+
+        Args:
+            index: Labels for those steps.
+            names: Names for those states.
+            by: As in `Comparison.to_frame`, whose tidy rows any of these three arguments gives.
+            group: Likewise.
+            lost: Likewise.
+        """
+        if by is None and group is None and lost is None:
+            fields = ("mse", "mse_stderr", "bias", "variance")
+            blocks = {"{}_" + name: getattr(self, name) for name in fields}
+            names = shown_names(self, names, table=True)
+            return frame(blocks | {"nees": self.nees[..., None]}, index, names)
+        if index is not None or names is not None:
+            raise ValueError(
+                "index and names are for the table of states; drop by, group and lost."
+            )
+        return as_frame(rows_of(self, by or "group", group, lost))
 
     def __repr__(self) -> str:
         shown = {"runs": self.runs, "failed": self.failed, "mse": self.mse}
@@ -106,16 +166,16 @@ class Difference(Record):
     """One estimator's squared error less another's, on the runs in which neither failed.
 
     Attributes:
-        mse: At each step, ``(T, n)``.
+        mse: At each step, ``(T, n)``; for a group or a metric, ``(T,)``.
         stderr: Its standard error, which pairing makes much smaller than either estimator's.
-        average: `mse` averaged over time, ``(n,)``.
+        average: `mse` averaged over the steps after the burn-in, ``(n,)`` or one number.
         average_stderr: Its standard error, allowing for the correlation between steps.
     """
 
-    mse: Float[Array, "T n"]
-    stderr: Float[Array, "T n"]
-    average: Float[Array, " n"]
-    average_stderr: Float[Array, " n"]
+    mse: Float[Array, "T ..."]
+    stderr: Float[Array, "T ..."]
+    average: Float[Array, "..."]
+    average_stderr: Float[Array, "..."]
 
 
 class Comparison(Record, Mapping[str, Study]):
@@ -124,6 +184,7 @@ class Comparison(Record, Mapping[str, Study]):
     names: tuple[str, ...] = static()
     studies: tuple[Study, ...]
     differences: tuple[tuple[Difference, ...], ...]  # [i][j] is i less j, for j < i
+    _measured: tuple[tuple[Difference, ...], ...] = ()  # the same in the groups and the metrics
 
     def _position(self, name: str) -> int:
         if name not in self.names:
@@ -139,15 +200,36 @@ class Comparison(Record, Mapping[str, Study]):
     def __len__(self) -> int:
         return len(self.names)
 
-    def difference(self, first: str, second: str) -> Difference:
-        """The MSE of `first` less that of `second`."""
+    def difference(self, first: str, second: str, group: str | None = None) -> Difference:
+        """The MSE of `first` less that of `second`: of each state, or of a `group` or a metric."""
         i, j = self._position(first), self._position(second)
         if i == j:
             raise ValueError(f"first and second are both {first!r}; expected two estimators.")
-        if j < i:
-            return self.differences[i][j]
-        other = self.differences[j][i]
-        return Difference(-other.mse, other.stderr, -other.average, other.average_stderr)
+        found = self.differences[max(i, j)][min(i, j)]
+        if group is not None:
+            columns = (study := self.studies[0])._state_names()
+            if study.errors(group) in study._errors:
+                found, columns = self._measured[max(i, j)][min(i, j)], study.groups
+            found = jax.tree.map(lambda a: a[..., columns.index(group)], found)
+        return found if j < i else amend(found, mse=-found.mse, average=-found.average)
+
+    def to_frame(
+        self,
+        *,
+        by: By = "group",
+        group: str | Sequence[str] | None = None,
+        lost: Thresholds | None = None,
+    ) -> Any:
+        """A pandas table of tidy rows, for `to_latex` or seaborn.
+
+        Args:
+            by: A row for each estimator and "group"; or within those for each "step", or each
+                "run". The manual lists their columns.
+            group: Only this group or metric, or these.
+            lost: A threshold, which adds the share of the runs that are lost; for several groups,
+                a dict of thresholds by name.
+        """
+        return as_frame(rows_of(self, by, group, lost))
 
     def summary(self, names: Sequence[str] | None = None) -> Report:
         """Each estimator's summary, and how the others differ from the first, as text."""
@@ -158,6 +240,13 @@ class Comparison(Record, Mapping[str, Study]):
             for name in self.names[1:]
             for gap in [self.difference(name, self.names[0])]
             for state, *row in zip(states, gap.average, gap.average_stderr, strict=True)
+        ]
+        rows += [
+            (f"{name}, {errors.name}", gap.average, gap.average_stderr)
+            for name in self.names[1:]
+            for errors in self.studies[0]._errors
+            if len(errors.states) != 1
+            for gap in [self.difference(name, self.names[0], errors.name)]
         ]
         parts += [table((f"MSE less that of {self.names[0]}", "difference", "std. error"), rows)]
         return Report("\n\n".join(parts[: None if rows else -1]))

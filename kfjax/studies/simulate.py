@@ -1,7 +1,7 @@
 """Trajectories drawn from a model."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -21,7 +21,7 @@ from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
-from kfjax.native.tasks import DirectCall, Task
+from kfjax.native.tasks import DirectCall, Specialization, Task
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.runtime.calls import Simulating
 from kfjax.runtime.execute import decide, run_directly, run_whole
@@ -31,12 +31,13 @@ from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_o
 from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.programs import compiled
+from kfjax.xla.staging import stage
 
 RunNumbers: TypeAlias = Sequence[int] | np.ndarray | Array
 
 
 def read_truth(
-    verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any
+    verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any, tracer: Callable = stage
 ) -> tuple[Any, Series, int | None]:
     """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
     require(verb, model, Model, NonlinearModel, ContinuousModel, Switching, diffuse=False)
@@ -46,14 +47,18 @@ def read_truth(
             raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
         times, lengths = read_times(times)
         check_grid(model, lengths, positive=True)
-        model = averaged_model(stage_model(model, model.dtype), times, lengths)
+        model = averaged_model(stage_model(model, model.dtype, tracer), times, lengths)
     elif times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
     steps = extent((model, u), "steps") if steps is None else steps
     series = blank_series(model, limits.read_size("steps", steps, 1, limits.STEPS), u)
     limits.check_size("steps", draws_per_run(model, series.steps), 2**32, "random numbers a run")
     asked = {} if runs is None else {"runs=": limits.read_size("runs", runs, 1, limits.RUNS)}
-    return stage_model(model, series.dtype), series, extent({**vars(model), "u": u}, "runs", asked)
+    return (
+        stage_model(model, series.dtype, tracer),
+        series,
+        extent({**vars(model), "u": u}, "runs", asked),
+    )
 
 
 def read_numbers(runs: Any) -> Any:
@@ -107,13 +112,18 @@ def _one_run(model: Any, series: Series, seed: Array, number: PerRun, sampler: S
 
 
 def simulate_by_kernel(
-    plan: Plan, key: Array, model: Any, series: Series, sampler: Sampler, numbers: np.ndarray
+    plan: Plan,
+    how: Specialization,
+    key: Array,
+    model: Any,
+    series: Series,
+    sampler: Sampler,
+    numbers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """x and y of the runs with these `numbers`; None if there is no kernel."""
-    assert plan.direct
     given = to_host((model, series, stream_seed(key, 0), PerRun(numbers), sampler))
     try:
-        call = DirectCall(Task(_one_run), given, series.steps, plan.direct)
+        call = DirectCall(Task(_one_run), given, series.steps, how)
         return run_directly(plan, call, len(numbers))
     except Unsupported:
         return None
@@ -174,7 +184,9 @@ def simulate(
         Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
     )
     if plan.direct and (
-        found := simulate_by_kernel(plan, key, model, series, sampler, wanted.numbers())
+        found := simulate_by_kernel(
+            plan, plan.direct, key, model, series, sampler, wanted.numbers()
+        )
     ):
         x, y = to_jax(tuple(a if count else a[0] for a in found))
     else:

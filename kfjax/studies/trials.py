@@ -14,6 +14,7 @@ from kfjax.inputs.records import Record, static
 from kfjax.inputs.series import Series
 from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
 from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.studies.measures import Measures
 from kfjax.studies.moments import Moments, summarize
 
 _DROPOUT_STREAM, _ESTIMATOR_STREAM = 2, 5
@@ -29,6 +30,7 @@ class Experiment(Record):
     runs: Any
     sampler: Sampler
     values: dict[str, Array]  # those of a sweep's cell that are numbers
+    measures: Measures
     chunk: int = static()
     states: tuple[int, ...] | None = static()  # those of the truth that are compared
     exact: bool = static(default=False)  # some of its sensors have no noise
@@ -84,11 +86,11 @@ def keys_for_estimators(key: Array, numbers: Array) -> Array:
 
 
 @functools.partial(jax.jit, inline=True)
-def simulate_chunk(experiment: Experiment, first: Array) -> Trial:
-    """The runs from number `first` on."""
+def simulate_chunk(experiment: Experiment, first: Array, drawn: tuple | None = None) -> Trial:
+    """The runs from number `first` on, whose x and y may have been `drawn` already."""
     numbers, counted = run_numbers(experiment, first)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
-    x, y = roll_out(experiment.key, model, series, numbers, experiment.sampler)
+    x, y = drawn or roll_out(experiment.key, model, series, numbers, experiment.sampler)
     mask = None
     if experiment.dropout is not None:
         y, mask = drop_readings(experiment.key, experiment.dropout, numbers, y)

@@ -22,7 +22,8 @@ def test_a_killed_study_goes_on_to_the_same_result(tmp_path):
 import sys, time
 import kfjax as kf
 from kfjax.studies.checkpoint import Checkpoint
-sys.modules["kfjax.studies.monte_carlo"]._SAVE_EVERY = 0
+from kfjax.studies.checkpoint_files import CheckpointFile
+CheckpointFile.is_due = lambda self: True
 store = Checkpoint.store
 def store_then_hang(self, done, statistics):
     store(self, done, statistics)

@@ -1,0 +1,164 @@
+"""A study's arguments, read and checked."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kfjax.batching import meshes
+from kfjax.inputs import limits
+from kfjax.inputs.arrays import read_count
+from kfjax.inputs.axes import extent
+from kfjax.inputs.records import amend
+from kfjax.models.linear import has_exact_sensors
+from kfjax.models.switching import modes_of
+from kfjax.runtime.calls import Studying
+from kfjax.runtime.plan import Route, make_plan
+from kfjax.runtime.threads import Settings
+from kfjax.simulation.noise import read_key, read_noise
+from kfjax.simulation.rollout import draws_per_run
+from kfjax.studies import tally
+from kfjax.studies.chunks import suits_own_filter
+from kfjax.studies.estimating import Cell, read_estimators
+from kfjax.studies.measures import Groups, Measures, read_groups, read_metrics
+from kfjax.studies.signatures import accepts
+from kfjax.studies.simulate import read_truth
+from kfjax.studies.trials import Experiment, read_dropout
+from kfjax.xla.staging import stage, stage_floats
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """As `monte_carlo` takes them."""
+
+    key: Any
+    runs: Any
+    steps: Any
+    estimator: Any
+    u: Any
+    noise: Any
+    dropout: Any
+    times: Any
+    states: Any
+    groups: Any
+    metrics: Any
+    burn_in: Any
+    precision: Any
+    chunk: Any
+    mesh: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """One study, ready to be carried out."""
+
+    cell: Cell
+    call: Studying
+    experiment: Experiment
+    estimators: dict[Any, Callable | None]
+    groups: Groups
+    metrics: dict[str, Callable]
+    precision: float | None
+
+    @property
+    def columns(self) -> Groups:
+        """The groups, and then the metrics, which have no states."""
+        return (*self.groups, *((name, ()) for name in self.metrics))
+
+
+def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
+    if states is None:
+        return None
+    array = np.atleast_1d(states)
+    if array.ndim > 1 or array.dtype.kind not in "iu" or not np.isin(array, range(size)).all():
+        raise ValueError(f"states is {states!r}; expected indices from 0 to {size - 1}.")
+    return tuple(array.tolist())
+
+
+def _read_estimators(estimator: Any, dropout: Any, cell: Cell) -> dict[Any, Callable | None]:
+    named = read_estimators(estimator, cell.values)
+    for each in named.values():
+        if each is not None and dropout is not None and not accepts(each, "mask"):
+            raise ValueError(
+                "estimator must take mask= when there is dropout, as in "
+                "lambda y, mask: kf.smooth(model, y, mask=mask)."
+            )
+    return named
+
+
+def _read_burn_in(burn_in: Any, steps: int) -> np.int32:
+    if read_count("burn_in", burn_in, 0) >= steps:
+        raise ValueError(f"burn_in is {burn_in}; expected fewer than the {steps} steps.")
+    return np.int32(burn_in)
+
+
+def _read_precision(precision: Any, groups: Groups, route: Route) -> float | None:
+    if precision is None:
+        return None
+    if route is Route.TRACED:
+        raise ValueError("precision cannot stop a study under jit or vmap; call it outside.")
+    if not isinstance(precision, numbers.Real) or not 0 < precision < 1:
+        raise ValueError(f"precision is {precision!r}; expected a share of the MSE, such as 0.01.")
+    if not groups:
+        raise ValueError("precision is that of each group's MSE, but groups is empty; name one.")
+    return float(precision)
+
+
+def _as_numbers(values: Any, dtype: Any) -> dict[str, np.ndarray]:
+    """Those of a cell's values that are numbers, as floats, whose powers do not wrap round."""
+    found = {}
+    for name, value in values.items():
+        plain = isinstance(value, numbers.Real | list | tuple) or hasattr(value, "dtype")
+        try:
+            if plain and np.asarray(value).dtype.kind in "iuf":
+                found[name] = np.asarray(value, dtype)
+        except (TypeError, ValueError):  # a ragged list, a key or a tracer
+            continue
+    return found
+
+
+def read_design(verb: str, cell: Cell, given: Options) -> Design:
+    """Every mistake that shows before the estimators are traced is caught here."""
+    key, runs = read_key(given.key), limits.read_size("runs", given.runs, 1, limits.RUNS)
+    tracer = stage_floats if cell.values else stage
+    model, series, _ = read_truth(verb, cell.truth, given.steps, given.times, runs, given.u, tracer)
+    sampler = read_noise(given.noise, draws_per_run(model, series.steps))
+    states = _read_states(given.states, model.state_size)
+    compared = list(states or range(model.state_size))
+    dropout = read_dropout(given.dropout, model.observation_size)
+    estimators = _read_estimators(given.estimator, dropout, cell)
+    groups = read_groups(given.groups, cell.truth, compared)
+    metrics = read_metrics(given.metrics, [name for name, _ in groups])
+    places = tuple(tuple(map(compared.index, members)) for _, members in groups)
+    measures = Measures(places, _read_burn_in(given.burn_in, series.steps))
+    series = amend(series, sharding=meshes.read_mesh(given.mesh))
+    chunk = given.chunk if given.chunk is None else read_count("chunk", given.chunk, 1)
+    # Where runs have their own models, the first few need not be like the rest.
+    alike = extent((model, series), "runs") is None and bool(groups or metrics)
+    kept = tally.KEPT if alike else runs
+    call = Studying(verb, model, series, (key, dropout, sampler), runs, chunk=chunk, kept=kept)
+    with meshes.own_mesh(series.sharding):
+        early = make_plan(call, Settings.now())  # the estimators are traced for its chunk
+    chunk, width = early.chunk or runs, model.state_size + 1
+    held = series.steps * ((2 * chunk + 16 * len(estimators)) * width + model.state_size**2)
+    what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
+    limits.check_memory(what, held, series.dtype, fix)
+    experiment = Experiment(
+        key=key,
+        truth=model,
+        series=amend(series, in_chunks=early.route is Route.HOST),
+        dropout=dropout,
+        runs=np.uint32(runs),
+        sampler=sampler,
+        values=_as_numbers(cell.values, series.dtype),
+        measures=measures,
+        chunk=chunk,
+        states=states,
+        exact=any(map(has_exact_sensors, modes_of(model))),
+    )
+    alone = list(estimators.values()) == [None] and not metrics
+    call = dataclasses.replace(call, own_filter=alone and suits_own_filter(experiment))
+    precision = _read_precision(given.precision, groups, early.route)
+    return Design(cell, call, experiment, estimators, groups, metrics, precision)

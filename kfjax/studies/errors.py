@@ -1,0 +1,159 @@
+"""The errors of one group of states, or one metric, as a paper reports them."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from kfjax.inputs.arrays import ArrayLike, is_traced, namespace, read_array, read_count
+from kfjax.inputs.records import Record, amend, describe, static
+from kfjax.studies import intervals
+from kfjax.studies.intervals import Interval
+from kfjax.studies.tally import Tally, at_ranks, runs_over, worst_runs
+
+
+class Errors(Record):
+    """An estimator's errors in a group of states, or by a metric of your own.
+
+    A run's *score* is its RMS error after the burn-in, or its metric averaged likewise. A run that
+    failed has an infinite score, so it is lost, and among the worst. Means leave it out.
+
+    Attributes:
+        name: Of the group or the metric.
+        states: The truth's states that are in the group; none for a metric.
+        burn_in: The steps that averages over time leave out.
+        mean: Of the squared error, summed over the group, or of the metric, ``(T,)``. A metric
+            that gives one number for a run has it at every step.
+        stderr: Its standard error.
+        runs: How many runs were simulated.
+        failed: How many of them failed, or gave a metric that is not finite.
+    """
+
+    name: str = static()
+    states: tuple[int, ...] = static()
+    burn_in: int = static()
+    mean: Float[Array, " T"]
+    stderr: Float[Array, " T"]
+    runs: Int[Array, ""]
+    failed: Int[Array, ""]
+    _average: Float[Array, ""]  # over time, before any root
+    _average_stderr: Float[Array, ""]
+    _tally: Tally | None = None  # likewise; None if single runs were not scored
+
+    def _mse(self) -> Array:
+        if not self.states:
+            raise AttributeError(f"{self.name!r} is a metric, which has no RMSE; read mean.")
+        return self.mean
+
+    @property
+    def rmse(self) -> Float[Array, " T"]:
+        """The root of the mean squared error at each step."""
+        return self._mse() ** 0.5
+
+    @property
+    def rmse_stderr(self) -> Float[Array, " T"]:
+        """Its standard error."""
+        return self.stderr / namespace(self.mean).where(self._mse() > 0, 2 * self.rmse, 1)
+
+    def _on_host(self) -> Any:
+        if is_traced(self) or np.ndim(self.runs):
+            raise ValueError(
+                "These errors are traced or batched; take the study out of jit, and pick one: "
+                "jax.tree.map(lambda a: a[i], study). rmse, mean and stderr work as they are."
+            )
+        return jax.device_get(self)
+
+    def _scores(self) -> tuple[Tally, int]:
+        """The tally in the error's own units, and the number of runs."""
+        own = self._on_host()
+        if own._tally is None:
+            raise ValueError(
+                f"This study did not score {self.name!r} run by run; run it with "
+                f"groups={{{self.name!r}: {list(self.states)}}}."
+            )
+        scores = {name: getattr(own._tally, name) for name in ("first", "worst")}
+        power = 0.5 if self.states else 1
+        scaled = {name: a.astype(float) ** power for name, a in scores.items() if a is not None}
+        return amend(own._tally, **scaled), int(own.runs)
+
+    def _band(self) -> np.ndarray:
+        """The RMSE, or the metric's mean, at each step; and the ends of its 95% interval."""
+        own = self._on_host()
+        reach = intervals.student(int(own.runs - own.failed), 0.025) * own.stderr.astype(float)
+        band = np.stack([own.mean, own.mean - reach, own.mean + reach])
+        return np.sqrt(np.maximum(band, 0)) if self.states else band
+
+    def _mean_interval(self, level: float) -> Interval:
+        own, tail = self._on_host(), intervals.read_level(level)
+        skew = 0 if own._tally is None else intervals.skewness(own._tally.first)
+        used = int(own.runs - own.failed)
+        return intervals.of_a_mean(
+            float(own._average), float(own._average_stderr), skew, used, tail
+        )
+
+    def average(self, level: float = 0.95) -> Interval:
+        """The root of the MSE over all runs and the steps after the burn-in; or the metric's mean.
+
+        Args:
+            level: The chance that the interval holds the true figure.
+        """
+        found = self._mean_interval(level)
+        found = intervals.of_a_root(found) if self.states else found
+        return dataclasses.replace(found, left_out=int(self.failed))
+
+    @property
+    def precision(self) -> float:
+        """How far the 95% interval of the average MSE, or metric, reaches, as a share of it."""
+        value, low, high = self._mean_interval(0.95)
+        reach = max(high - value, value - low)
+        return reach and (reach / abs(value) if value else math.inf)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """Of the runs' scores, as `numpy.quantile` gives it; infinite once it reaches failed runs.
+
+        Args:
+            q: A share of the runs from 0 to 1, such as 0.5 for the median; or an array of them.
+        """
+        (tally, runs), shares = self._scores(), np.asarray(read_array("q", q), float)
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise ValueError(f"q is {q!r:.60}; expected shares from 0 to 1, such as 0.5.")
+        place = shares * (runs - 1)
+        low, high = (at_ranks(tally, runs, end(place).astype(int)) for end in (np.floor, np.ceil))
+        with np.errstate(invalid="ignore"):
+            return np.where(low == high, low, low + place % 1 * (high - low))[()]
+
+    def lost(self, threshold: float, level: float = 0.95) -> Interval:
+        """The share of the runs that failed, or whose score is over a threshold.
+
+        Args:
+            threshold: In the units of the group's states, or of the metric.
+            level: The chance that the interval holds the true share.
+        """
+        limit = threshold.item() if getattr(threshold, "shape", None) == () else threshold  # type: ignore[attr-defined]
+        if not isinstance(limit, numbers.Real) or math.isnan(limit):
+            raise ValueError(f"threshold is {threshold!r:.60}; expected one number.")
+        tally, runs = self._scores()
+        over = runs_over(tally, runs, min(float(limit), float(np.finfo(float).max)))
+        return intervals.of_a_share(*over, runs, intervals.read_level(level))
+
+    def worst(self, k: int = 1) -> Int[np.ndarray, " k"]:
+        """The numbers of the runs with the highest scores, worst first, for `simulate(runs=)`.
+
+        Args:
+            k: How many. Of a study with fewer runs, you get them all.
+        """
+        tally, runs = self._scores()
+        if min(read_count("k", k, 1), runs) > len(ranked := worst_runs(tally)):
+            raise ValueError(f"k is {k}; expected at most {len(ranked)}, as no more are kept.")
+        return ranked[:k]
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.runs):
+            return f"Errors({self.name!r}, mean={describe(self.mean)})"
+        kind = "RMSE" if self.states else "mean"
+        return f"Errors({self.name!r}, {int(self.runs)} runs, {kind} {self.average()})"

@@ -1,0 +1,96 @@
+"""What a study has found so far, and what is concluded from that."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import namespace
+from kfjax.studies.errors import Errors
+from kfjax.studies.measures import Groups
+from kfjax.studies.results import Difference, Study
+from kfjax.studies.statistics import StateMoments, Statistics, pairs_of
+from kfjax.studies.tally import Tally, extend
+
+
+class Findings(NamedTuple):
+    """Of some runs in a row. Scores and tallies are of each estimator's measures in turn."""
+
+    statistics: Statistics
+    scores: tuple = ()  # arrays ``(columns, runs)`` of the runs that are in no tally yet
+    tallies: tuple[Tally, ...] = ()
+    tallied: int = 0
+
+
+def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings:
+    """Both, where the `later` have no tallies."""
+    statistics = merge(earlier.statistics, later.statistics)
+    return earlier._replace(statistics=statistics, scores=earlier.scores + later.scores)
+
+
+def with_all_tallied(findings: Findings, kept: int) -> Findings:
+    """On the host. So many scores are `kept` as they are."""
+    if not findings.scores or not len(findings.scores[0]):
+        return findings._replace(scores=())
+    parts = jax.device_get(findings.scores)
+    scores = np.concatenate([part[:, : (~np.isnan(part[0])).sum()] for part in parts], 1)
+    pairs = zip(findings.tallies or [Tally(row[:0]) for row in scores], scores, strict=True)
+    tallies = tuple(extend(tally, row, findings.tallied, kept) for tally, row in pairs)
+    return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])
+
+
+def _errors(statistics: Statistics, i: int, runs: Array, columns: Groups) -> tuple[Errors, ...]:
+    if statistics.measures is None:
+        return ()
+    by_step, score = jax.tree.map(lambda a: a[i], statistics.measures)
+    mean, stderr = by_step.average(), by_step.stderr()
+    overall = runs - score.runs, score.average(), score.stderr()
+    return tuple(
+        Errors(name, states, 0, mean[:, k], stderr[:, k], runs, *(a[0, k] for a in overall))
+        for k, (name, states) in enumerate(columns)
+    )
+
+
+def _differences(statistics: Statistics, columns: slice) -> tuple[tuple[Difference, ...], ...]:
+    if statistics.pairs is None:
+        return ((),)
+    (by_step, score), count = statistics.pairs, len(statistics.errors)
+    figures = by_step.average(), by_step.stderr(), score.average()[:, 0], score.stderr()[:, 0]
+    rows = {pair: [a[k, ..., columns] for a in figures] for k, pair in enumerate(pairs_of(count))}
+    return tuple(tuple(Difference(*rows[i, j]) for j in range(i)) for i in range(count))
+
+
+def conclude(
+    statistics: Statistics, runs: Any, *, columns: Groups, switching: bool
+) -> tuple[tuple[Study, ...], tuple, tuple]:
+    """Each estimator's study, without its tallies; and each pair's differences, in the states and
+    in the measures. `columns` are the groups, and then the metrics, which have no states.
+    """
+    xp, runs = namespace(statistics.errors[0].error.mean), runs.astype(np.int32)
+    power = xp.ones(1, np.float32) if statistics.noise is None else statistics.noise.average()
+
+    def study(i: int, errors: StateMoments) -> Study:
+        return Study(
+            mse=errors.squared.average(),
+            mse_stderr=errors.squared.stderr(),
+            bias=errors.error.average(),
+            bias_stderr=errors.error.stderr(),
+            variance=errors.variance.average(),
+            nees=errors.nees.average()[:, 0],
+            nees_stderr=errors.nees.stderr()[:, 0],
+            degrees=errors.degrees.average()[:, 0],
+            runs=runs,
+            failed=runs - errors.error.runs,
+            _noise_power=xp.stack([power.min(), power.max()]),
+            _switching=switching,
+            _errors=_errors(statistics, i, runs, columns),
+        )
+
+    size = statistics.errors[0].error.mean.shape[-1]
+    return (
+        tuple(study(*each) for each in enumerate(statistics.errors)),
+        _differences(statistics, slice(size)),
+        _differences(statistics, slice(size, None)) if columns else (),
+    )

@@ -1,0 +1,92 @@
+"""Confidence intervals for what a study measures."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Interval:
+    """A measured figure with its confidence interval. It unpacks as ``value, low, high``.
+
+    Attributes:
+        value: The figure.
+        low: The interval's lower end.
+        high: Its upper end.
+        stderr: The figure's standard error.
+        left_out: How many runs failed and have no part in it.
+    """
+
+    value: float
+    low: float
+    high: float
+    stderr: float
+    left_out: int = 0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.value, self.low, self.high))
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __format__(self, style: str) -> str:
+        text = "{} [{}, {}]".format(*(format(number, style or ".4g") for number in self))
+        return text + f" without {self.left_out} failed" * bool(self.left_out)
+
+    def __repr__(self) -> str:
+        return format(self)
+
+
+def read_level(level: float) -> float:
+    """The chance that an interval misses on one side."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; expected a probability such as 0.95.")
+    return (1 - float(level)) / 2
+
+
+def skewness(sample: np.ndarray) -> float:
+    """Of the finite values; 0 if they are too few, or all the same."""
+    values = sample[np.isfinite(sample)].astype(float)
+    if len(values) < 3 or not np.ptp(values):
+        return 0.0
+    values = (values - values.mean()) / np.ptp(values)
+    return float((values**3).mean() / (values**2).mean() ** 1.5)
+
+
+def student(runs: int, tail: float) -> float:
+    """How many standard errors a mean of so many Gaussian runs may be off; NaN of one."""
+    return float(-special.stdtrit(runs - 1, tail)) if runs > 1 else math.nan
+
+
+def of_a_mean(mean: float, stderr: float, skew: float, runs: int, tail: float) -> Interval:
+    """Student's interval, with the skewness taken out by a cubic.
+
+    A few lost tracks make most of a mean squared error. A sample with too few of them has a low
+    mean and a low spread at once, so a symmetric interval would be too low too often. See Hall, On
+    the removal of skewness by transformation (1992).
+    """
+    t, a = student(runs, tail), skew / math.sqrt(runs or 1)
+
+    def end(quantile: float) -> float:
+        root = math.cbrt(1 + a * (shifted := quantile - a / 6))
+        return float(mean - stderr * 3 * shifted / (root**2 + root + 1))  # 3 (root − 1) / a
+
+    return Interval(mean, end(t), end(-t), stderr)
+
+
+def of_a_root(square: Interval) -> Interval:
+    """That of an RMS, from that of the mean square."""
+    value, low, high = np.sqrt(np.maximum(list(square), 0)).tolist()
+    return Interval(value, low, high, square.stderr / (2 * value) if value else square.stderr)
+
+
+def of_a_share(fewest: int, most: int, runs: int, tail: float) -> Interval:
+    """Clopper and Pearson's, which holds at least as often as it says, even of no runs at all."""
+    low = special.betaincinv(fewest, runs - fewest + 1, tail) if fewest else 0
+    high = special.betaincinv(most + 1, runs - most, 1 - tail) if most < runs else 1
+    share = (fewest + most) / (2 * runs)
+    return Interval(share, float(low), float(high), math.sqrt(share * (1 - share) / runs))

@@ -1,0 +1,198 @@
+"""What a study measures of each run: groups of states, and its user's own metrics."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import namespace, read_count
+from kfjax.inputs.records import Record, static
+from kfjax.kalman.nonlinear.linearization import wrap
+from kfjax.models.names import names_of, position
+from kfjax.studies.signatures import parameters_of
+from kfjax.xla.extensions import inside_transformation
+from kfjax.xla.staging import Staged, stage_pure
+
+Groups = tuple[tuple[str, tuple[int, ...]], ...]  # each name, with states of the truth
+GroupsLike = Mapping[str, int | str | Sequence[int | str]]
+
+_MOST_ALONE = 8  # states that are each a group by default
+_OF_A_RUN = ("error", "x", "mean", "cov", "y")
+
+
+class Measures(Record):
+    """Those that a compiled program has to know."""
+
+    groups: tuple[tuple[int, ...], ...] = static()  # places among the compared states
+    burn_in: Any
+
+
+class Measured(NamedTuple):
+    """Columns of figures, with the runs last."""
+
+    by_step: Array  # (T, columns, runs)
+    score: Array  # (1, columns, runs): the average after the burn-in
+    counted: Array  # (1, columns, runs)
+
+
+def _default_groups(truth: Any, compared: Sequence[int]) -> Groups:
+    own = names_of(truth)
+    if ready := tuple(g for g in (own.groups if own else ()) if set(g[1]) <= set(compared)):
+        return ready
+    if len(compared) > _MOST_ALONE:
+        return (("state", tuple(compared)),)
+    return tuple(dict.fromkeys((truth.state_names[i], (i,)) for i in compared))
+
+
+def _read_group(name: str, members: Any, truth: Any, compared: Sequence[int]) -> tuple[int, ...]:
+    argument, size = f"groups[{name!r}]", truth.state_size
+    items = [members] if isinstance(members, str) or not np.iterable(members) else list(members)
+    states = [
+        position(f"A state of {argument}", item, truth, size)
+        if isinstance(item, str)
+        else read_count(f"A state of {argument}", item, 0)
+        for item in items
+    ]
+    if not states or len(set(states)) < len(states) or not set(states) <= set(compared):
+        among = f"0 to {size - 1}" if len(compared) == size else f"states={list(compared)}"
+        raise ValueError(
+            f"{argument} is {members!r:.60}; expected one or more different states, by name or by "
+            f"index, from {among}."
+        )
+    return tuple(states)
+
+
+def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> Groups:
+    """By default a ready model's own, or else each state by itself, or else all as one."""
+    if groups is None:
+        return _default_groups(truth, compared)
+    if not isinstance(groups, Mapping) or not all(isinstance(name, str) for name in groups):
+        raise ValueError(
+            f"groups is {groups!r:.60}; expected a dict of states by name, such as "
+            "{'position': [0, 1]}."
+        )
+    return tuple((k, _read_group(k, members, truth, compared)) for k, members in groups.items())
+
+
+def _asked_by(metric: Callable) -> list[str]:
+    return [p.name for p in parameters_of(metric) if p.name in _OF_A_RUN and p.default is p.empty]
+
+
+def read_metrics(metrics: Any, taken: Sequence[str]) -> dict[str, Callable]:
+    """Functions by name. The names of groups are `taken`."""
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and callable(each) for name, each in metrics.items()
+    ):
+        raise ValueError(
+            f"metrics is {metrics!r:.60}; expected a dict of functions by name, such as "
+            "{'miss': lambda error: abs(error[-1, 0])}."
+        )
+    for name, metric in metrics.items():
+        if name in taken:
+            raise ValueError(f"metrics has {name!r}, which names a group; expected another name.")
+        needed = [p for p in parameters_of(metric) if p.default is p.empty]
+        names = [p.name for p in needed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        if not names or names != _asked_by(metric):
+            raise ValueError(
+                f"metrics[{name!r}] takes ({', '.join(names)}); expected arguments named "
+                f"{', '.join(_OF_A_RUN)}, one or more."
+            )
+    return dict(metrics)
+
+
+def _of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dict[str, Array]:
+    mean, shape = mean.astype(trial.x.dtype), (*trial.x.shape, trial.x.shape[-1])
+    cov = jnp.broadcast_to(jnp.nan if cov is None else cov, shape).astype(mean.dtype)
+    error = wrap(mean - trial.x, trial.periodic, -1)
+    offered = {"error": error, "x": trial.x, "mean": mean, "cov": cov, "y": trial.y}
+    return {name: offered[name] for name in names}
+
+
+def _checked(name: str, values: Any, trial: Any) -> Any:
+    """``(T, runs)``, or ``(runs,)`` for one number of each."""
+    steps = trial.x.shape[1]
+    if values.shape[1:] not in ((), (steps,)) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"metrics[{name!r}] returned {values.dtype} of shape {values.shape[1:]} for one run; "
+            f"expected one real number, or one for each step, ({steps},)."
+        )
+    return values.T.astype(trial.x.dtype)
+
+
+class _StagedMetric(Record):
+    name: str = static()
+    function: Staged
+
+    def __call__(self, trial: Any, estimate: tuple) -> Array:
+        runs = _of_each_run(trial, *estimate, names=self.function.keywords)
+        return _checked(self.name, jax.vmap(self.function)(**runs), trial)
+
+
+def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) -> np.ndarray:
+    """Only to runs that have an estimate, since NumPy code may raise on others."""
+    runs = jax.tree.map(np.array, _of_each_run(trial, *estimate, names=tuple(_asked_by(metric))))
+    usable = np.isfinite(estimate[0]).all((1, 2)) & (True if estimate[2] is None else estimate[2])
+    found = {i: metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
+    blank = np.full(np.shape(next(iter(found.values()), 0)), np.nan)
+    return _checked(name, np.array([found.get(i, blank) for i in range(len(usable))]), trial)
+
+
+def stage_metric(name: str, metric: Callable, trial: Any) -> Callable:
+    """A function of a trial and an estimate; a pytree, unless the metric needs NumPy arrays."""
+    each = functools.partial(_of_each_run, names=tuple(_asked_by(metric)))
+    runs = jax.eval_shape(each, trial, trial.x, None, None)
+    one = {k: jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for k, a in runs.items()}
+    try:
+        staged = stage_pure(f"metrics[{name!r}]", lambda **run: jnp.asarray(metric(**run)), **one)
+    except (AttributeError, IndexError, TypeError, ValueError):
+        if inside_transformation():
+            raise
+        return functools.partial(_apply_in_numpy, name, metric)
+    return _StagedMetric(name, staged)
+
+
+def group_squares(groups: Sequence[Sequence[int]], squared: Any) -> Any:
+    """The squared error of each group, from that of each state on the second axis."""
+    xp = namespace(squared)
+    if max(map(len, groups)) > _MOST_ALONE:
+        return xp.stack([squared[:, np.array(group)].sum(1) for group in groups], 1)
+    sums = (functools.reduce(xp.add, (squared[:, i] for i in group)) for group in groups)
+    return xp.stack(list(sums), 1)
+
+
+def after_burn_in(values: Any, burn_in: Any) -> Any:
+    """The mean along the first axis, which is kept, from that step on."""
+    xp, steps = namespace(values), values.shape[0]
+    later = (xp.arange(steps) >= burn_in).reshape(-1, *(1,) * (values.ndim - 1))
+    return xp.where(later, values, 0).sum(0, keepdims=True) / xp.asarray(
+        steps - burn_in, values.dtype
+    )
+
+
+def measured(values: Any, counted: Any, burn_in: Any) -> Measured:
+    """Columns ``(T, k, runs)`` of the runs that are `counted`."""
+    score = after_burn_in(values, burn_in)
+    return Measured(values, score, namespace(values).broadcast_to(counted, score.shape))
+
+
+def side_by_side(parts: Sequence[Measured]) -> Measured:
+    """All their columns."""
+    xp = namespace(parts[0].score)
+    return Measured(*(xp.concatenate(each, 1) for each in zip(*parts, strict=True)))
+
+
+def measure(measures: Measures, squared: Any, metrics: Sequence, counted: Any) -> Measured | None:
+    """The groups, and then the metrics, of an estimate with these `squared` errors."""
+    xp, parts = namespace(squared), []
+    if measures.groups:
+        parts.append(measured(group_squares(measures.groups, squared), counted, measures.burn_in))
+    for values in metrics:
+        by_step = xp.broadcast_to(values, (len(squared), len(counted)))[:, None]
+        own = measured(by_step, counted & xp.isfinite(by_step).all((0, 1)), measures.burn_in)
+        parts.append(own if values.ndim > 1 else own._replace(score=values[None, None]))
+    return side_by_side(parts) if parts else None

@@ -1,0 +1,170 @@
+"""Carrying a study out: staging its functions, going through its runs, and making its result."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.batching import meshes
+from kfjax.inputs.arrays import to_host, to_jax
+from kfjax.inputs.notices import warn
+from kfjax.inputs.records import amend
+from kfjax.models.names import Names, names_of, with_names
+from kfjax.models.switching import Switching
+from kfjax.runtime.execute import decide, reduce_runs
+from kfjax.runtime.plan import Plan, Route, make_plan
+from kfjax.runtime.threads import Settings
+from kfjax.studies.checkpoint import Checkpoint
+from kfjax.studies.checkpoint_files import CheckpointFile
+from kfjax.studies.chunks import Functions
+from kfjax.studies.design import Design
+from kfjax.studies.estimating import estimate, own_filter, stage_estimator, untraced
+from kfjax.studies.findings import Findings, conclude, followed_by, with_all_tallied
+from kfjax.studies.measures import stage_metric
+from kfjax.studies.own_filter import task_by_kernel
+from kfjax.studies.results import Comparison, Study
+from kfjax.studies.stages import merge_on_host, stage_as_kernel, task_in_stages
+from kfjax.studies.statistics import merge_statistics
+from kfjax.studies.tasks import all_tasks_traced, compiled_task
+from kfjax.studies.trials import simulate_chunk
+from kfjax.xla.programs import compiled
+
+_STRETCH = 40  # of XLA's tasks, which are short, between two updates of the bar
+_FIRST_LOOK = 256  # runs; the spread of fewer says too little
+
+
+def _stage(design: Design, as_kernels: bool) -> Functions:
+    """Each function in the best form that it can take; at worst a `partial`, for NumPy arrays."""
+    cell = design.cell
+    trial = simulate_chunk.eval_shape(design.experiment, np.uint32(0))
+
+    def staged(estimator: Callable | None) -> Any:
+        if as_kernels and (kernel := stage_as_kernel(estimator, cell, trial)):
+            return kernel
+        if estimator is None:
+            return jax.tree_util.Partial(own_filter)
+        on_host = functools.partial(estimate, estimator, untraced(cell))
+        return stage_estimator(estimator, cell, trial) or on_host
+
+    metrics = [stage_metric(name, metric, trial) for name, metric in design.metrics.items()]
+    return Functions(list(map(staged, design.estimators.values())), metrics)
+
+
+def _on_host(design: Design, plan: Plan) -> bool:
+    """Whether NumPy can read the statistics where they are, which saves compiling."""
+    return plan.route is Route.HOST and design.experiment.series.sharding is None
+
+
+def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
+    """A function that adds a range of runs to the findings so far, if there are any."""
+    experiment, in_stages = design.experiment, plan.each_a_kernel or not design.call.compiled
+    if in_stages:
+        task: Callable = functools.partial(task_in_stages, plan, staged, experiment)
+    else:
+        by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
+        task = by_kernel or compiled_task(plan, staged, experiment)
+    merge = (
+        merge_on_host
+        if _on_host(design, plan) or in_stages
+        else compiled(merge_statistics, plan.effort)
+    )
+
+    def findings(first: int, last: int) -> Findings:
+        statistics, scores = task(first, last)
+        return Findings(statistics, (scores,))
+
+    return functools.partial(reduce_runs, plan, findings, functools.partial(followed_by, merge))
+
+
+def _studies(design: Design, plan: Plan, findings: Findings, runs: int) -> Study | Comparison:
+    experiment, columns = design.experiment, design.columns
+    static: Any = {"columns": columns, "switching": isinstance(experiment.truth, Switching)}
+    if _on_host(design, plan):
+        with np.errstate(all="ignore"):
+            found = conclude(to_host(findings.statistics), np.uint32(runs), **static)
+        found, tallies = jax.device_put((found, findings.tallies))
+    else:
+        found = compiled(conclude, plan.effort)(findings.statistics, np.uint32(runs), **static)
+        tallies = to_jax(findings.tallies)
+    (studies, *differences), burn_in = found, int(experiment.measures.burn_in)
+    tallies = iter(tallies)
+    if (names := names_of(design.cell.truth)) and names.states and experiment.states:
+        names = Names(tuple(names.states[i] for i in experiment.states), chosen=names.chosen)
+
+    def whole(study: Study) -> Study:
+        errors = tuple(amend(each, burn_in=burn_in, _tally=next(tallies)) for each in study._errors)
+        study = amend(study, _errors=errors, _burn_in=burn_in, _states=experiment.states)
+        return with_names(study, names if names and names.states else None)
+
+    studies, named = tuple(map(whole, studies)), tuple(design.estimators)
+    return studies[0] if None in named else Comparison(named, studies, *differences)
+
+
+def _reached(result: Study | Comparison) -> float:
+    """That of the group and the estimator that are known least well."""
+    studies = result.studies if isinstance(result, Comparison) else [result]
+    each = [errors.precision for study in studies for errors in study._errors if errors.states]
+    return float(np.max(each))
+
+
+def warn_if_imprecise(precision: float | None, results: Sequence[Study | Comparison]) -> None:
+    """If any of them ran out of runs first."""
+    if precision and (missed := [p for p in map(_reached, results) if not p <= precision]):
+        where = f" in {len(missed)} of {len(results)} cells" * (len(results) > 1)
+        known = f"to {np.max(missed):.2%}" if np.isfinite(missed).all() else "not at all"
+        warn(
+            f"precision={precision} was not reached{where}: an MSE is known {known}. Raise runs; "
+            "or if a few lost tracks make most of it, report quantiles and the share that is lost."
+        )
+
+
+def _next_look(done: int) -> int:
+    """Four numbers of runs in each octave, so that no chunk or checkpoint moves the stop."""
+    stride = 2 ** max(done.bit_length() - 3, 0)
+    return max(_FIRST_LOOK, (done // stride + 1) * stride)
+
+
+def _go_through_runs(
+    design: Design, plan: Plan, add: Callable, checkpoint: Checkpoint | None, bar: Any
+) -> Study | Comparison:
+    runs, kept, precision = plan.runs or 0, design.call.kept, design.precision
+    findings: Any = None
+    done, stretch = 0, (2 * plan.threads if plan.direct else _STRETCH) * (plan.task or runs)
+    if checkpoint:
+        first = min(design.experiment.chunk, runs, _FIRST_LOOK if precision else runs)
+        done, findings = checkpoint.resume(
+            first, lambda count: with_all_tallied(add(None, range(count)), kept)
+        )
+        bar.update(done)
+    result = None
+    while True:
+        if done == runs or (precision and done and done == _next_look(done - 1)):
+            result = _studies(design, plan, findings := with_all_tallied(findings, kept), done)
+        finished = done == runs or (result is not None and _reached(result) <= precision)
+        if checkpoint and (finished or checkpoint.file.is_due()):
+            checkpoint.store(done, findings := with_all_tallied(findings, kept))
+        if finished:
+            bar.update(runs - done)
+            return result
+        span = range(done, min(done + stretch, _next_look(done) if precision else runs, runs))
+        done, findings, result = span.stop, add(findings, span), None
+        if done - findings.tallied >= 8 * kept or not design.columns:  # each tallying has its cost
+            findings = with_all_tallied(findings, kept)
+        bar.update(len(span))
+
+
+def carry_out(design: Design, file: CheckpointFile | None, bar: Any) -> Study | Comparison:
+    """Resumed from and saved to the checkpoint `file`, if any. The `bar` counts runs."""
+    with meshes.own_mesh(design.experiment.series.sharding):
+        staged = _stage(design, make_plan(design.call, Settings.now()).each_a_kernel)
+        traced = not any(type(each) is functools.partial for part in staged for each in part)
+        design = dataclasses.replace(design, call=dataclasses.replace(design.call, compiled=traced))
+        plan = decide(design.call)
+        if plan.route is Route.TRACED and traced and file is None:
+            findings = all_tasks_traced(plan, staged, design.experiment, design.call.kept)
+            return _studies(design, plan, findings, plan.runs or 0)
+        checkpoint = file and Checkpoint(file, design, staged)
+        return _go_through_runs(design, plan, _adder(design, plan, staged), checkpoint, bar)

@@ -1,0 +1,26 @@
+"""What a user's function asks for, by the names of its arguments."""
+
+import functools
+import inspect
+from collections.abc import Callable
+
+
+def parameters_of(function: Callable) -> list[inspect.Parameter]:
+    """Those that a `functools.partial` has left open; none if Python cannot say."""
+    try:
+        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
+        if any(p.kind == p.VAR_POSITIONAL for p in parameters):  # it passes all on, as `jit` does
+            parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    return [p for p in parameters if p.name not in bound]
+
+
+def accepts(function: Callable, name: str) -> bool:
+    """Whether `function` takes the keyword `name`."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())

@@ -1,0 +1,156 @@
+"""A study's chunk in stages that the host joins: simulating, each estimator, judging, summing.
+
+That is the way for NumPy code. It is also how a sweep on a CPU compiles each estimator once for all
+lengths: as a kernel, where it can be one.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.entries.graph import Unsupported
+from kfjax.inputs.arrays import to_host
+from kfjax.inputs.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
+from kfjax.inputs.records import Record, amend
+from kfjax.models.switching import Switching
+from kfjax.native.tasks import DirectCall, Specialization, Task, any_length
+from kfjax.runtime.execute import run_directly
+from kfjax.runtime.plan import Plan
+from kfjax.simulation.noise import is_gaussian
+from kfjax.studies.chunks import Functions, judge
+from kfjax.studies.estimating import Cell, stage_estimator
+from kfjax.studies.simulate import simulate_by_kernel
+from kfjax.studies.statistics import Judged, Statistics, merge_statistics, reduce_judged
+from kfjax.studies.trials import Experiment, Trial, simulate_chunk
+from kfjax.xla import modes
+from kfjax.xla.programs import compiled
+from kfjax.xla.staging import Staged
+
+_HOW = Specialization(many=True, among_many=True, any_length=True)
+_DATA = ("x", "y", "u", "mask", "keys", "counted")
+
+
+def _with_marks(trial: Trial) -> Trial:
+    """As a kernel takes it, which has no use for the moments of the noise."""
+    axes = dict.fromkeys(_DATA, (True, True)) | dict.fromkeys(("keys", "counted"), (True, False))
+    axes["u"] = np.ndim(trial.u) == 3, True
+    given = {name: array for name in _DATA if (array := getattr(trial, name)) is not None}
+    return amend(trial, noise=None, **{k: _marked(a, *axes[k]) for k, a in given.items()})
+
+
+def _marked(array: Any, per_run: bool, per_step: bool) -> Any:
+    return with_marks_of(marked(np.zeros((1, 1)), per_run, per_step), array)  # shapes will do too
+
+
+def _without_marks(trial: Trial) -> Trial:
+    return amend(trial, **{name: value_of(getattr(trial, name)) for name in _DATA})
+
+
+def _of_one_run(field: Any) -> Any:
+    (per_run, per_step), array = marks(field), value_of(field)
+    shape = (1,) * per_run + (any_length(),) * per_step + array.shape[per_run + per_step :]
+    return with_marks_of(field, jax.ShapeDtypeStruct(shape, array.dtype))
+
+
+def _call(function: Callable, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _estimate_one_run(estimator: Staged, trial: Trial) -> tuple:
+    return estimator(_without_marks(trial))
+
+
+def _lead_with_runs(estimate: tuple) -> list[bool]:
+    return [a.ndim == rank for a, rank in zip(estimate, (3, 4, 1), strict=True) if a is not None]
+
+
+class EstimatorKernel(Record):
+    """An estimator that has been traced for one run of any length."""
+
+    staged: Staged
+
+    def call(self, trial: Trial) -> DirectCall:
+        """On these runs."""
+        task = Task(_estimate_one_run, per_run=_lead_with_runs)
+        return DirectCall(task, to_host((self.staged, _with_marks(trial))), trial.x.shape[1], _HOW)
+
+
+def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> EstimatorKernel | None:
+    """None if it needs to know the length, or does what no kernel can. `trial` has shapes alone."""
+    one_run = _without_marks(jax.tree.map(_of_one_run, _with_marks(trial), is_leaf=is_marked))
+    blank = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), trial)
+    with contextlib.suppress(Exception):  # any real mistake comes up again with a length
+        with modes.entrywise(True), modes.among_many(True), modes.without_collecting():
+            staged = stage_estimator(estimator, cell, one_run)
+        if staged is not None:
+            (kernel := EstimatorKernel(staged)).call(blank).kernel()
+            return kernel
+    return None
+
+
+def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
+    judged = judge(_without_marks(trial), *map(value_of, estimate))
+    return jax.tree.map(lambda a: jax.numpy.moveaxis(a, -1, 0), judged)
+
+
+def _judge(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged:
+    if plan.each_a_kernel and not trial.exact:  # what counts as exact depends on all runs
+        parts = mean, cov, ok
+        axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
+        own = tuple(a if a is None else _marked(a, *k) for a, k in zip(parts, axes, strict=True))
+        with contextlib.suppress(Unsupported):
+            call = DirectCall(Task(_judge_one_run), (_with_marks(trial), own), len(mean[0]), _HOW)
+            return jax.tree.map(
+                lambda a: np.moveaxis(a, 0, -1), run_directly(plan, call, len(mean))
+            )
+    return jax.device_get(compiled(judge, plan.effort)(trial, mean, cov, ok))
+
+
+def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
+    """An estimator or a metric, however it has been staged."""
+    if isinstance(function, EstimatorKernel):
+        return run_directly(plan, function.call(trial), len(trial.x))
+    if isinstance(function, Staged | Record | jax.tree_util.Partial):
+        return jax.device_get(compiled(_call, plan.effort)(function, trial, *estimate))
+    return jax.device_get(function(jax.tree.map(np.array, trial), *estimate))  # which it may change
+
+
+def _simulate(plan: Plan, experiment: Experiment, first: int) -> Trial:
+    drawn, truth = None, experiment.truth
+    if plan.each_a_kernel and is_gaussian(experiment.sampler) and not isinstance(truth, Switching):
+        numbers = np.arange(first, first + experiment.chunk, dtype=np.uint32)
+        numbers = np.where(numbers < experiment.runs, numbers, 0)
+        own = select_runs((truth, experiment.series), numbers)
+        drawn = simulate_by_kernel(plan, _HOW, experiment.key, *own, experiment.sampler, numbers)
+    return jax.device_get(simulate_chunk(experiment, np.uint32(first), drawn))
+
+
+def merge_on_host(a: Statistics, b: Statistics) -> Statistics:
+    """`merge_statistics` in NumPy."""
+    with np.errstate(all="ignore"):
+        return merge_statistics(*to_host((a, b)))
+
+
+def task_in_stages(
+    plan: Plan, staged: Functions, experiment: Experiment, first: int, last: int
+) -> tuple[Statistics, np.ndarray]:
+    """The statistics and the scores of the runs from `first` up to `last`."""
+
+    def judged(trial: Trial, estimator: Any) -> Judged:
+        estimate = _apply(plan, estimator, trial)
+        metrics = tuple(_apply(plan, metric, trial, estimate) for metric in staged.metrics)
+        return _judge(plan, trial, *estimate)._replace(metrics=metrics)
+
+    statistics, scores = None, []
+    for start in range(first, last, experiment.chunk):
+        trial = _simulate(plan, amend(experiment, runs=np.uint32(last)), start)
+        each = [judged(trial, estimator) for estimator in staged.estimators]
+        with np.errstate(all="ignore"):
+            own, found = reduce_judged(each, experiment.measures, trial.counted, trial.noise)
+        statistics = own if statistics is None else merge_on_host(statistics, own)
+        scores.append(found)
+    assert statistics is not None
+    return statistics, np.concatenate(scores, 1)

@@ -1,0 +1,121 @@
+"""The moments of a study's runs, from a chunk's errors. They work in NumPy and in JAX."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from kfjax.inputs.arrays import namespace
+from kfjax.studies.measures import Measured, Measures, measure, measured, side_by_side
+from kfjax.studies.moments import Moments, merge, summarize
+from kfjax.xla import loops
+
+
+class Judged(NamedTuple):
+    """An estimate beside the truth, with the runs last. Claims that all runs share have one."""
+
+    error: Array  # (T, n, runs)
+    variance: Array
+    nees: Array  # (T, 1, runs)
+    degrees: Array
+    counted: Array  # (runs,)
+    metrics: tuple = ()
+
+
+class StateMoments(NamedTuple):
+    """One estimator's."""
+
+    error: Moments
+    squared: Moments
+    variance: Moments
+    nees: Moments
+    degrees: Moments
+
+
+class ColumnMoments(NamedTuple):
+    """Those of what is `Measured`."""
+
+    by_step: Moments
+    score: Moments
+
+
+class Statistics(NamedTuple):
+    """All that a study sums."""
+
+    errors: tuple[StateMoments, ...]
+    measures: ColumnMoments | None = None  # a row for each estimator
+    # The states' squared errors and then the measures, less another's, for each of `pairs_of`.
+    pairs: ColumnMoments | None = None
+    noise: Moments | None = None
+
+
+def pairs_of(estimators: int) -> list[tuple[int, int]]:
+    """Each estimator with each earlier one."""
+    return [(i, j) for i in range(estimators) for j in range(i)]
+
+
+def merge_statistics(a: Statistics, b: Statistics) -> Statistics:
+    """Those of the runs of both."""
+    return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
+
+
+def _summarize_columns(columns: Measured) -> ColumnMoments:
+    return ColumnMoments(*(summarize(a, columns.counted) for a in columns[:2]))
+
+
+def _stack(trees: Iterable) -> Any:
+    return jax.tree.map(lambda *a: namespace(a[0]).stack(a), *trees)
+
+
+def _row(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[index], tree)
+
+
+def _summarize_pairs(each: Measured) -> ColumnMoments:
+    """`each` leads with the estimators. All pairs share one loop, which is compiled once."""
+
+    def of_pair(pair: Any) -> ColumnMoments:
+        first, second = _row(each, pair[0]), _row(each, pair[1])
+        gaps = first.by_step - second.by_step, first.score - second.score
+        return _summarize_columns(Measured(*gaps, first.counted & second.counted))
+
+    pairs = pairs_of(len(each.score))
+    if namespace(each.score) is np or len(pairs) == 1:
+        return _stack(map(of_pair, pairs))
+    return loops.scan(lambda _, pair: (None, of_pair(pair)), None, np.array(pairs, np.int32))[1]
+
+
+def scores_of(score: Any, counted: Any, real: Any) -> Any:
+    """``(columns, runs)``: infinite for a run that failed, and NaN for one that fills a chunk."""
+    xp = namespace(score)
+    return xp.where(real[None], xp.where(counted, score, np.inf), np.nan)
+
+
+def reduce_judged(
+    judged: Sequence[Judged], measures: Measures, real: Any, noise: Moments | None = None
+) -> tuple[Statistics, Any]:
+    """The statistics of a chunk, and the scores of its runs: each estimator's measures in turn."""
+    xp, errors, alike = namespace(judged[0].error), [], []
+    for each in judged:
+        values = each.error, each.error**2, each.variance, each.nees, each.degrees
+        errors.append(StateMoments(*(summarize(a, each.counted) for a in values)))
+        alike.append((values[1], each.metrics, each.counted))
+
+    def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:
+        own = measure(measures, squared, metrics, counted)
+        compared = [measured(squared, counted, measures.burn_in)] + ([own] if own else [])
+        scores = scores_of(own.score[0], own.counted[0], real) if own else squared[0, :0]
+        return (
+            own and _summarize_columns(own),
+            scores,
+            side_by_side(compared) if len(judged) > 1 else None,
+        )
+
+    if xp is np:
+        columns, scores, compared = _stack(of_an_estimator(*each) for each in alike)
+    else:  # compiled once for all
+        columns, scores, compared = jax.vmap(of_an_estimator)(*_stack(alike))
+    statistics = Statistics(tuple(errors), columns, compared and _summarize_pairs(compared), noise)
+    return statistics, scores.reshape(len(judged) * scores.shape[1], len(real))
