@@ -71,6 +71,8 @@ from kfjax.studies.intervals import Interval
 from kfjax.studies.monte_carlo import monte_carlo
 from kfjax.studies.results import Comparison, Difference, Study
 from kfjax.studies.simulate import simulate, simulate_keys, simulate_modes
+from kfjax.studies.sweep import sweep
+from kfjax.studies.sweep_result import Sweep
 
 released.keep_old_paths()
 
@@ -113,6 +115,7 @@ __all__ = [
     "SteadyState",
     "StudentT",
     "Study",
+    "Sweep",
     "Switching",
     "Unscented",
     "Window",
@@ -156,6 +159,7 @@ __all__ = [
     "solve_dare",
     "solve_discrete_lyapunov",
     "steady_state",
+    "sweep",
     "threads",
     "update",
 ]

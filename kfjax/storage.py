@@ -24,17 +24,21 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.reports.frames import import_pandas
+from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.errors import Errors
 from kfjax.studies.results import Comparison, Difference, Study
+from kfjax.studies.sweep_result import Sweep
 from kfjax.studies.tally import Tally
 
-Saved: TypeAlias = Model | ContinuousModel | NonlinearModel | Switching | Fit | Study | Comparison
+Saved: TypeAlias = (
+    Model | ContinuousModel | NonlinearModel | Switching | Fit | Study | Comparison | Sweep
+)
 
-_SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Comparison)
+_SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Comparison, Sweep)
 # These names, and those of the classes' fields, are part of the format.
 _TYPES: dict[str, type[Record]] = {
     cls.__name__: cls
-    for cls in (*_SAVED, Difference, Errors, Tally, FunctionOfTime, PerRun, PerStep)
+    for cls in (*_SAVED, Bound, Difference, Errors, Tally, FunctionOfTime, PerRun, PerStep)
 }
 # Fields that earlier files lack, and what stands for them.
 _ADDED: dict[type, dict[str, Any]] = {
@@ -149,7 +153,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
 
 
 def save(path: str | os.PathLike, value: Saved) -> None:
-    """Write a model, a `Fit`, a `Study` or a `Comparison` to `path`, atomically, with no pickle.
+    """Write a model, a `Fit`, a `Study`, a `Comparison` or a `Sweep`, atomically, with no pickle.
 
     A fit is saved with its standard errors and without its data. Your own functions (f, h, or a
     field that is a function of time) are not saved; give them to `load`.
@@ -168,8 +172,8 @@ def save(path: str | os.PathLike, value: Saved) -> None:
         raise ValueError(f"path is a {type(path).__name__}; expected save(path, value).")
     if not isinstance(value, _SAVED) or is_traced(value):
         raise ValueError(
-            f"value is a {type(value).__name__}; expected a model, a Fit, a Study or a "
-            "Comparison, outside jit."
+            f"value is a {type(value).__name__}; expected a model, a Fit, a Study, a "
+            "Comparison or a Sweep, outside jit."
         )
     arrays: dict[str, np.ndarray] = {}
     archive.write(path, {"kind": "value", "value": _encode(value, "value", arrays)}, arrays)
@@ -184,7 +188,7 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
             Those of a `Switching` have their mode's index in front: "1.f".
 
     Returns:
-        The model, fit, study or comparison.
+        The model, fit, study, comparison or sweep.
 
     Examples:
         >>> kf.save("motion.npz", kf.models.motion(R=2.0))
@@ -193,7 +197,8 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
     """
     header, arrays = archive.read(path)
     if header.get("kind") == "checkpoint":
-        raise ValueError(f"{path} is a checkpoint; pass it to kf.monte_carlo as checkpoint=.")
+        verb = "sweep" if "cells" in header else "monte_carlo"
+        raise ValueError(f"{path} is a checkpoint; pass it to kf.{verb} as checkpoint=.")
     try:
         return _decode(header["value"], arrays, functions or {})
     except (AttributeError, KeyError, TypeError) as error:

@@ -13,6 +13,7 @@ STEPS = 10**8
 RUNS = 2**31 - 1
 DIMENSION = 20_000  # of states, sensors or noise sources, each of which has square matrices
 REPEATS = 10**6  # a lag, or a number of iterations
+CELLS = 100_000  # of a sweep, which holds a study of each
 OPTIMIZER_STEPS = 10**7
 _MOST_BYTES = 2**40
 

@@ -12,7 +12,7 @@ from kfjax import archive
 from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
 from kfjax.models.switching import Switching
-from kfjax.studies.checkpoint_files import CheckpointFile
+from kfjax.studies.checkpoint_files import ProgressStore, refusal
 from kfjax.studies.chunks import Functions
 from kfjax.studies.design import Design
 from kfjax.studies.findings import Findings
@@ -77,7 +77,7 @@ class Checkpoint:
     Python, JAX and kfjax, and then only their results on the first runs can be compared.
     """
 
-    def __init__(self, file: CheckpointFile, design: Design, staged: Functions) -> None:
+    def __init__(self, file: ProgressStore, design: Design, staged: Functions) -> None:
         self.file, experiment, truth = file, design.experiment, design.experiment.truth
         functions = {name: getattr(truth, name) for name in "fh" if isinstance(truth, StagedModel)}
         self.settings: dict[str, Any] = {
@@ -105,6 +105,7 @@ class Checkpoint:
         # A trace holds the size of its chunk, and differs for a kernel.
         versions = f"{toolchain()}, chunks of {experiment.chunk}{', as kernels' * kernels}"
         self.header = {"kind": "checkpoint", "code": code, "toolchain": versions}
+        self._stored = 0
 
     def resume(self, first: int, first_runs: Callable[[int], Findings]) -> tuple[int, Findings]:
         """The number of runs done and their findings; if there are none, of the `first` so many."""
@@ -113,7 +114,7 @@ class Checkpoint:
             self.witnesses = _witnesses(findings)
             self.store(first, findings)
             return first, findings
-        (header, arrays), refuse = self.file.saved, self.file.refusal
+        (header, arrays), refuse = self.file.saved, functools.partial(refusal, self.file.path)
         try:
             saved = header["settings"]
             done = header.get("done") or min(header["chunks"] * saved["chunk"], saved["runs"])
@@ -134,12 +135,16 @@ class Checkpoint:
                     "estimator, noise or model function"
                     + ", or metric" * bool(saved.get("metrics"))
                 )
+            self._stored = done
             return done, _decode(findings, arrays, done)
         except (KeyError, TypeError) as error:
             raise archive.damaged(self.file.path) from error
 
     def store(self, done: int, findings: Findings) -> None:
         """Record that `done` runs are done, all of which are tallied."""
+        if done == self._stored:
+            return
+        self._stored = done
         progress = {"chunks": math.ceil(done / self.settings["chunk"]), "done": done}
         header = {"settings": self.settings, "witnessed": self.witnessed, **self.header}
         self.file.save(header | progress, self.witnesses | _encode(findings))

@@ -124,6 +124,25 @@ def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
     return Bound(cov, jnp.isfinite(cov).all())
 
 
+def require_a_bound(verb: str, truth: Any) -> None:
+    """Raise unless `truth` has one."""
+    require(verb, truth, Model, NonlinearModel, ContinuousModel, diffuse=False)
+    if isinstance(truth, NonlinearModel):
+        has_noise = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
+        if takes_noise(truth, "h") or not has_noise:
+            raise ValueError(
+                "truth has a singular R, or an h that takes v, so the information in y is infinite "
+                "or unknown; expected sensor noise that is added and of full rank."
+            )
+
+
+def find_bound(key: Array, model: Any, series: Series, runs: int) -> Bound:
+    """That of a truth that has been read."""
+    numbers = (series.steps + 8 * runs * isinstance(model, NonlinearModel)) * model.state_size**2
+    limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
+    return run_whole("cramer_rao", _cramer_rao, key, model, series, runs)
+
+
 def cramer_rao(
     key: KeyLike,
     truth: Model | NonlinearModel | ContinuousModel,
@@ -163,17 +182,7 @@ def cramer_rao(
         >>> kf.cramer_rao(0, kf.models.pendulum(), runs=500, steps=30).std.shape
         (30, 2)
     """
-    require("cramer_rao", truth, Model, NonlinearModel, ContinuousModel, diffuse=False)
-    if isinstance(truth, NonlinearModel):
-        has_noise = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
-        if takes_noise(truth, "h") or not has_noise:
-            raise ValueError(
-                "truth has a singular R, or an h that takes v, so the information in y is infinite "
-                "or unknown; expected sensor noise that is added and of full rank."
-            )
+    require_a_bound("cramer_rao", truth)
     runs = limits.read_size("runs", runs, 1, limits.RUNS)
     model, series, _ = read_truth("cramer_rao", truth, steps, times, runs, u)
-    numbers = (series.steps + 8 * runs * isinstance(model, NonlinearModel)) * model.state_size**2
-    limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
-    bound = run_whole("cramer_rao", _cramer_rao, read_key(key), model, series, runs)
-    return with_names(bound, names_of(truth))
+    return with_names(find_bound(read_key(key), model, series, runs), names_of(truth))

@@ -27,6 +27,7 @@ class Cell(NamedTuple):
 
     truth: Any
     values: Mapping[str, Any]
+    traces: dict  # of the estimators, which all cells of a sweep share
 
 
 def _leaves_its_model_open(estimator: Callable) -> bool:
@@ -147,13 +148,18 @@ def stage_estimator(estimator: Callable | None, cell: Cell, trial: Trial) -> Sta
     That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.
     """
     tracer, attempts = stage_floats if cell.values else stage, _attempts(estimator, cell, trial)
+    shapes, structure = jax.tree.flatten(trial)
+    outline = id(estimator), structure, tuple((a.shape, a.dtype) for a in shapes)
     for known in attempts:
-        try:
-            return repeatable(
-                "estimator", tracer, functools.partial(estimate, estimator, known), trial
-            )
-        except (AttributeError, IndexError, TypeError, ValueError):
-            # NumPy code fails on tracers in many ways. A real mistake comes up again on the host.
-            if known is attempts[-1] and inside_transformation():
-                raise
+        if (place := (*outline, *((k, id(v)) for k, v in known.items()))) not in cell.traces:
+            work = functools.partial(estimate, estimator, known)
+            try:
+                cell.traces[place] = repeatable("estimator", tracer, work, trial)
+            except (AttributeError, IndexError, TypeError, ValueError):
+                # NumPy code fails on tracers in many ways. A real mistake comes up on the host.
+                if known is attempts[-1] and inside_transformation():
+                    raise
+                cell.traces[place] = None
+        if cell.traces[place] is not None:
+            return cell.traces[place]
     return None

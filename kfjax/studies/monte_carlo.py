@@ -95,8 +95,8 @@ def monte_carlo(
         groups = {}  # as in the first releases, whose checkpoints go on as they began
     data, scoring = (u, noise, dropout, times), (states, groups, metrics, burn_in, precision)
     given = Options(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
-    design = read_design("monte_carlo", Cell(truth, {}), given)
+    design = read_design("monte_carlo", Cell(truth, {}, {}), given)
     with progress_bar.bar(progress_bar.wanted(progress), design.call.runs, "run") as bar:
-        result = carry_out(design, file, bar)
+        result = carry_out(design, file and file.whole(), bar)
     warn_if_imprecise(design.precision, [result])
     return result

@@ -18,7 +18,7 @@ from kfjax.runtime.execute import decide, reduce_runs
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings
 from kfjax.studies.checkpoint import Checkpoint
-from kfjax.studies.checkpoint_files import CheckpointFile
+from kfjax.studies.checkpoint_files import ProgressStore
 from kfjax.studies.chunks import Functions
 from kfjax.studies.design import Design
 from kfjax.studies.estimating import estimate, own_filter, stage_estimator, untraced
@@ -156,7 +156,7 @@ def _go_through_runs(
         bar.update(len(span))
 
 
-def carry_out(design: Design, file: CheckpointFile | None, bar: Any) -> Study | Comparison:
+def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | Comparison:
     """Resumed from and saved to the checkpoint `file`, if any. The `bar` counts runs."""
     with meshes.own_mesh(design.experiment.series.sharding):
         staged = _stage(design, make_plan(design.call, Settings.now()).each_a_kernel)

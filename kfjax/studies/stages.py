@@ -96,17 +96,21 @@ def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
     return jax.tree.map(lambda a: jax.numpy.moveaxis(a, -1, 0), judged)
 
 
-def _judge(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged:
+def _judge_by_kernel(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged:
+    axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
+    pairs = zip((mean, cov, ok), axes, strict=True)
+    estimate = tuple(a if a is None else _marked(a, *own) for a, own in pairs)
+    call = DirectCall(Task(_judge_one_run), (_with_marks(trial), estimate), mean.shape[1], _HOW)
+    judged = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), run_directly(plan, call, len(mean)))
+    shared = ["variance", "degrees"] * (np.ndim(cov) < 4) + ["nees"] * (cov is None)
+    return judged._replace(**{name: getattr(judged, name)[..., :1] for name in shared})
+
+
+def _judge(plan: Plan, trial: Trial, estimate: tuple) -> Judged:
     if plan.each_a_kernel and not trial.exact:  # what counts as exact depends on all runs
-        parts = mean, cov, ok
-        axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
-        own = tuple(a if a is None else _marked(a, *k) for a, k in zip(parts, axes, strict=True))
         with contextlib.suppress(Unsupported):
-            call = DirectCall(Task(_judge_one_run), (_with_marks(trial), own), len(mean[0]), _HOW)
-            return jax.tree.map(
-                lambda a: np.moveaxis(a, 0, -1), run_directly(plan, call, len(mean))
-            )
-    return jax.device_get(compiled(judge, plan.effort)(trial, mean, cov, ok))
+            return _judge_by_kernel(plan, trial, *estimate)
+    return jax.device_get(compiled(judge, plan.effort)(trial, *estimate))
 
 
 def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
@@ -142,7 +146,7 @@ def task_in_stages(
     def judged(trial: Trial, estimator: Any) -> Judged:
         estimate = _apply(plan, estimator, trial)
         metrics = tuple(_apply(plan, metric, trial, estimate) for metric in staged.metrics)
-        return _judge(plan, trial, *estimate)._replace(metrics=metrics)
+        return _judge(plan, trial, estimate)._replace(metrics=metrics)
 
     statistics, scores = None, []
     for start in range(first, last, experiment.chunk):

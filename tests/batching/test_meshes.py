@@ -19,7 +19,10 @@ model = kf.models.motion()
 y = np.asarray(kf.simulate(0, model, 8, runs=30)[1])
 study = kf.monte_carlo(0, model, runs=103, steps=8, chunk=22, mesh=mesh)
 fits = [kf.fit(model.replace(Q=9.0), y[:runs], mesh=mesh) for runs in {sizes}]
-figures = [study.mse, study.mse_stderr, study.nees, *(fit.log_likelihood for fit in fits)]
+both, grid = {{"filter": None, "smoother": kf.smooth}}, {{"R": [0.2, 0.1]}}
+cell = kf.sweep(0, kf.models.motion, grid, runs=103, steps=8, estimator=both, mesh=mesh).at(R=0.1)
+tails = [study.errors().worst(5), cell["filter"].errors().quantile(0.9)]
+figures = [study.mse, study.mse_stderr, study.nees, *tails, *(fit.log_likelihood for fit in fits)]
 print(json.dumps([np.asarray(figure).tolist() for figure in figures]))
 """
 
@@ -49,7 +52,8 @@ def assert_same_as_here(output, sizes):
     study = kf.monte_carlo(0, model, runs=103, steps=8)
     fits = [kf.fit(model.replace(Q=9.0), y[:runs]).log_likelihood for runs in sizes]
     found = json.loads(output.splitlines()[-1])
-    for pair in zip(found, [study.mse, study.mse_stderr, study.nees, *fits], strict=True):
+    tails = [study.errors().worst(5), study.errors().quantile(0.9)]
+    for pair in zip(found, [study.mse, study.mse_stderr, study.nees, *tails, *fits], strict=True):
         close(*pair)
 
 

@@ -1,0 +1,107 @@
+"""The grid of a sweep, and the functions that ask for its values."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.inputs import limits
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.records import describe
+from kfjax.studies.estimating import RESERVED
+from kfjax.studies.signatures import parameters_of
+from kfjax.studies.tables import COLUMNS
+
+Grid = dict[str, dict[Any, Any]]  # for each axis, its values by their labels
+
+
+def label_of(value: Any) -> Any:
+    """What stands for a value in tables and files: itself, a tuple for an array, or its name."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        array = np.asarray(value)
+        if array.ndim:
+            return tuple(map(label_of, array))
+        return float(str(array)) if array.dtype.kind == "f" else array.item()  # as it was typed
+    if isinstance(value, list | tuple):
+        return tuple(map(label_of, value))
+    plain = value is None or isinstance(value, str | int | float)
+    return value if plain else " ".join(describe(value).split())
+
+
+def _read_axis(name: str, values: Any) -> dict[Any, Any]:
+    if is_traced(values):
+        raise ValueError(f"grid[{name!r}] is traced; pass numbers, or map monte_carlo with vmap.")
+    if isinstance(values, Mapping):
+        pairs = list(values.items())
+    elif isinstance(values, str | set | frozenset) or not np.iterable(values):
+        pairs = []
+    else:
+        listed = np.asarray(values) if isinstance(values, jax.Array) else values
+        # A NumPy number would impose its precision on the model.
+        own = (label_of(v) if isinstance(v, np.integer | np.floating) else v for v in listed)
+        pairs = [(value, value) for value in own]
+    axis = {label_of(label): value for label, value in pairs}
+    if not pairs or len(axis) < len(pairs) or any(label != label for label in axis):
+        raise ValueError(
+            f"grid[{name!r}] is {values!r:.60}; expected a list of one or more different values, "
+            "none of them NaN, or a dict of values by their labels."
+        )
+    return axis
+
+
+def read_grid(grid: Any) -> Grid:
+    """Its axes, checked."""
+    if not isinstance(grid, Mapping) or not grid or not all(isinstance(k, str) for k in grid):
+        raise ValueError(
+            f"grid is {grid!r:.60}; expected lists of values by name, such as {{'R': [0.1, 1.0]}}."
+        )
+    if taken := [name for name in grid if name in (*RESERVED, *COLUMNS)]:
+        raise ValueError(
+            f"grid has an axis named {taken[0]!r}, as is an argument of estimators or a column of "
+            "tables; expected another name."
+        )
+    axes = {name: _read_axis(name, values) for name, values in grid.items()}
+    limits.check_size("grid", math.prod(map(len, axes.values())), limits.CELLS, "cells")
+    return axes
+
+
+def places(labels: Mapping[str, Collection]) -> Iterator[dict[str, Any]]:
+    """The labels of each cell. The last axis changes fastest."""
+    return (dict(zip(labels, each, strict=True)) for each in itertools.product(*labels.values()))
+
+
+def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[str]:
+    """Those that `function` takes."""
+    named, takes_all = [], False
+    for parameter in parameters_of(function):
+        takes_all |= parameter.kind == parameter.VAR_KEYWORD
+        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if parameter.name in axes:
+            named.append(parameter.name)
+        elif parameter.default is parameter.empty and not variadic:
+            raise ValueError(
+                f"{argument} has an argument named {parameter.name!r}; expected only the names of "
+                f"the grid, {', '.join(axes)}."
+            )
+    return list(axes) if takes_all else named
+
+
+def position_of(axis: str, value: Any, labels: Sequence) -> int:
+    """That of a value among an axis's `labels`. A number may be off by its rounding."""
+    if (label := label_of(value)) in labels:
+        return labels.index(label)
+    near = [
+        i
+        for i, each in enumerate(labels)
+        if all(isinstance(a, numbers.Real) for a in (each, label))
+        and math.isclose(each, label, rel_tol=1e-6)
+    ]
+    if len(near) != 1:
+        raise ValueError(
+            f"{axis} is {value!r:.60}; expected one of {', '.join(map(repr, labels))}."
+        )
+    return near[0]
