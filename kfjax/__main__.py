@@ -10,6 +10,7 @@ import numpy as np
 
 import kfjax as kf
 from kfjax.check import check
+from kfjax.plot.canvas import import_pyplot
 from kfjax.reports.text import table
 
 _RUNS, _STEPS = 5000, 200
@@ -49,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     path = options.plot
     if path is not None:
         try:
-            figure, axes = kf.plot._pyplot().subplots(2, 2, figsize=(13, 6.5), layout="constrained")
+            figure, axes = import_pyplot().subplots(2, 2, figsize=(13, 6.5), layout="constrained")
         except ImportError as error:
             parser.error(str(error))
         if (

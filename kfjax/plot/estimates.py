@@ -1,0 +1,127 @@
+"""An estimate, or its gains, over time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kfjax.inputs.types import IndexLike, SeriesLike
+from kfjax.kalman.results import (
+    ContinuousFiltered,
+    Estimate,
+    Filtered,
+    Forecast,
+    Gains,
+    RiccatiFlow,
+)
+from kfjax.models.names import shown_names
+from kfjax.plot.arguments import one_run, pick_state, read_clock, read_series
+from kfjax.plot.canvas import COLORS, GREY, finish, line_styles, own_axes
+from kfjax.reports.frames import continue_index, import_pandas
+from kfjax.reports.text import state_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DATA_STYLES: dict[str, Any] = {
+    "y": {"marker": ".", "linestyle": "", "color": GREY, "markersize": 4, "label": "data"},
+    "truth": {"linestyle": "--", "color": COLORS[1], "label": "truth"},
+}
+
+
+def _steps_before(result: Estimate, steps: int, data: dict[str, np.ndarray]) -> int:
+    """How many steps of `data` come before the result's own, as a forecast's history does."""
+    lengths = [len(values) for values in data.values() if len(values) != steps]
+    past: Any = result._notes.labels.get("past")
+    if past is None and lengths and isinstance(result, Forecast):
+        past = lengths[0]
+    for name, values in data.items():
+        if past is None and len(values) != steps:
+            raise ValueError(f"{name} has {len(values)} steps; expected the estimate's {steps}.")
+    return max((past if length == past + steps else length for length in lengths), default=0)
+
+
+def _long_clock(times: Any, past: int, steps: int) -> tuple[Any, str]:
+    """The clock of a history and the `steps` after it, for which the history's will do."""
+    if past and times is not None and len(times) == past:
+        ahead = continue_index(times, steps)
+        times = import_pandas().Index(times).append(ahead)
+    clock, label = read_clock(times, past + steps)
+    return getattr(clock, "array", clock), label  # which is sliced by position
+
+
+def estimate(
+    result: Estimate,
+    *,
+    y: SeriesLike | None = None,
+    truth: SeriesLike | None = None,
+    state: int | str = 0,
+    sensor: int = 0,
+    run: int = 0,
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One state's estimate with its 95% band, over a sensor's data and the true state.
+
+    Args:
+        result: Any estimate.
+        y: Observations to draw as dots. For a forecast: its history, which is drawn before it;
+            what came true, if it is as long as the forecast; or both in one series.
+        truth: True states to draw as a dashed line.
+        state: Which state to show, by index or by name.
+        sensor: Which sensor to show.
+        run: Which run to show, of a batch.
+        times: Labels for the horizontal axis, one for each step. A history's are continued.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> x, y = kf.simulate(0, kf.models.motion(), 50)
+        >>> ax = kf.plot.estimate(kf.filter(kf.models.motion(), y), y=y, truth=x)
+    """
+    size = result.mean.shape[-1]
+    ax, state = own_axes(ax), pick_state(state, result, size)
+    mean, std = (one_run(a, 2, run)[:, state] for a in (result.mean, result.std))
+    given = {"y": (y, sensor), "truth": (truth, state)}
+    data = {name: read_series(name, a, run, k) for name, (a, k) in given.items() if a is not None}
+    past = _steps_before(result, len(mean), data)
+    clock, label = _long_clock(times, past, len(mean))
+    for name, values in data.items():
+        end = past if past and len(values) not in (len(mean), len(clock)) else len(clock)
+        ax.plot(clock[end - len(values) : end], values, **_DATA_STYLES[name])
+    clock = clock[past:]
+    ax.plot(clock, mean, color=COLORS[0], label="estimate")
+    band = (mean - 1.96 * std, mean + 1.96 * std)
+    ax.fill_between(clock, *band, color=COLORS[0], alpha=0.2, linewidth=0, label="95% band")
+    return finish(ax, label, state_names(shown_names(result, None), size)[state])
+
+
+def gains(
+    result: Gains | Filtered | ContinuousFiltered | RiccatiFlow,
+    *,
+    run: int = 0,
+    times: IndexLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each entry of the gain over time, from `gains`, `filter` or `kalman_bucy`.
+
+    Args:
+        result: Anything with a `gain` for each step.
+        run: Which run to show, of a batch.
+        times: Labels for the horizontal axis, one for each step.
+        ax: The axes to draw on; a new figure by default.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = kf.plot.gains(kf.gains(kf.models.motion(), 50))
+    """
+    ax, gain = own_axes(ax), one_run(result.gain, 3, run)
+    clock, label = read_clock(times, len(gain))
+    for (i, j), style in zip(np.ndindex(gain.shape[1:]), line_styles(), strict=False):
+        ax.plot(clock, gain[:, i, j], label=f"y{j} to x{i}", **style)
+    return finish(ax, label, "gain")
