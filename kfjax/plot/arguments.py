@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kfjax.inputs.arrays import read_array, read_count
 from kfjax.models.names import position
+from kfjax.studies.results import Comparison, Study
+from kfjax.studies.tables import read_group_names
 
 if TYPE_CHECKING:
     pass
+
+FEWER = "name fewer in group="
 
 
 def pick(name: str, index: int, count: int) -> int:
@@ -51,3 +56,38 @@ def read_clock(times: Any, steps: int) -> tuple[Any, str]:
         raise ValueError(f"times has {len(times)} entries; expected {steps}, one for each step.")
     times = times.to_timestamp() if hasattr(times, "start_time") else times  # periods have no axis
     return (np.arange(steps), "step") if times is None else (times, "time")
+
+
+def read_studies(study: Any) -> dict[Any, Study]:
+    """By the estimator's name, which is None for a single one."""
+    if not isinstance(study, Study | Comparison):
+        raise ValueError(
+            f"study is a {type(study).__name__}; expected what kf.monte_carlo returned, or one "
+            "cell of a sweep: sweep.at(...)."
+        )
+    return dict(study) if isinstance(study, Comparison) else {None: study}
+
+
+def read_groups(study: Study, group: Any, ax: Any) -> list[str]:
+    """By default all; or the first so many as there are axes of the user's."""
+    names = read_group_names(study, group)
+    return names[: np.size(ax)] if group is None and ax is not None else names
+
+
+def count_failed(study: Study, groups: Sequence[str]) -> int:
+    """The most runs that any of these groups or metrics leaves out."""
+    return max(int(study.errors(name).failed) for name in groups)
+
+
+def estimator_label(name: Any, failed: Any) -> str:
+    """For a legend, which says if runs are missing from a line."""
+    notes = [str(name).lstrip("_")] * (name is not None) + [f"({int(failed)} failed)"] * bool(
+        failed
+    )
+    return " ".join(notes)
+
+
+def expected_nees(studies: Iterable[Study]) -> float:
+    """That of the first that made claims; NaN if none did."""
+    each = (float(np.median(study.degrees)) for study in studies)
+    return next((degrees for degrees in each if np.isfinite(degrees)), np.nan)

@@ -1,16 +1,33 @@
-"""Figures, axes, styles and legends."""
+"""Figures, panels, styles and legends.
 
-from __future__ import annotations
+Lines differ in dashes and marks as well as in colour, so that they can be told apart in grey. The
+colours are Okabe and Ito's and two dark ones, which suit any common colour blindness.
+"""
 
 import itertools
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-if TYPE_CHECKING:
-    pass
+import numpy as np
 
-COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#661100")
 GREY = "#666666"
+BAND: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+BOUND: dict[str, Any] = {
+    "color": "black",
+    "linewidth": 1.8,
+    "label": "Cramér–Rao bound",
+    "zorder": 1.5,
+}
+MARKERS = "os^vDx+*"
+MOST_PANELS = 12
+_DASHES = ("-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (6, 4)))
+_WIDTH = 7.0  # inches: the text of a page
+_LEGEND = {"fontsize": "small", "frameon": False, "handlelength": 3, "columnspacing": 1.2}
+_LONGEST_LABEL = 30
+_ROW = 0.19  # inches that a line of a legend takes
 
 
 def import_pyplot() -> Any:
@@ -24,24 +41,116 @@ def import_pyplot() -> Any:
     return pyplot
 
 
-def own_axes(ax: Any) -> Any:
+def own_axes(ax: Any, height: float = 3.6) -> Any:
     """`ax`, or else those of a new figure."""
-    return (
-        import_pyplot().subplots(figsize=(7.6, 3.6), layout="constrained")[1] if ax is None else ax
-    )
+    if ax is not None:
+        return ax
+    return import_pyplot().subplots(figsize=(7.6, height), layout="constrained")[1]
 
 
-def line_styles() -> Iterator[dict[str, str]]:
-    """One for each line in turn."""
-    for color, line in zip(itertools.cycle(COLORS), itertools.cycle(("-", "--", "-.", ":"))):
-        yield {"color": color, "linestyle": line}
+def line_styles() -> Iterator[dict[str, Any]]:
+    """One for each line in turn. After eight, the dashes move on against the colours."""
+    for i in itertools.count():
+        yield {"color": COLORS[i % 8], "linestyle": _DASHES[(i + i // 8) % 8]}
+
+
+def marked_styles() -> Iterator[dict[str, Any]]:
+    """The same with marks, which are spread along a line, each in other places than the last."""
+    for i, style in enumerate(line_styles()):
+        marks = {"marker": MARKERS[i % 8], "markersize": 4.5, "markerfacecolor": "white"}
+        yield style | marks | {"markevery": (0.03 * (i % 8), 0.25), "linewidth": 1.2}
+
+
+def label_axes(ax: Any, xlabel: str, ylabel: str, title: str = "") -> None:
+    """And take away the lines that frame them."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if title:
+        ax.set_title(title, fontsize="medium")
+
+
+def _entries(axes: Sequence, extra: Sequence) -> tuple[list, list[str]]:
+    found: dict[str, Any] = {}
+    for ax in axes:
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            found.setdefault(label, handle)
+    found |= {handle.get_label(): handle for handle in extra}
+    return list(found.values()), [
+        label if "\n" in label else textwrap.fill(label, _LONGEST_LABEL) for label in found
+    ]
+
+
+def _legend_beside(ax: Any, handles: list, labels: list[str]) -> None:
+    """Where it can hide nothing. In a figure that lays nothing out, the axes make room."""
+    rows = max(4, ax.bbox.height / ax.figure.dpi // _ROW)
+    columns = math.ceil(sum(1 + label.count("\n") for label in labels) / rows)
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
+    legend, figure = ax.legend(handles, labels, **place, **_LEGEND), ax.figure.figure
+    if figure.get_layout_engine() is None:
+        excess = (legend.get_window_extent().x1 - figure.bbox.x1) / ax.figure.bbox.width + 0.01
+        left, bottom, width, height = ax.get_position(original=True).bounds
+        if 0 < excess < width:
+            ax.set_position((left, bottom, width - excess, height))
 
 
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """Label `ax`, and give it a legend."""
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
-        # Beside the axes, where it can hide nothing.
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    label_axes(ax, xlabel, ylabel)
+    if (entries := _entries([ax], ()))[0]:
+        _legend_beside(ax, *entries)
     return ax
+
+
+class Panels:
+    """Axes with one legend: the user's own, or else those of a new figure as wide as a page."""
+
+    def __init__(self, ax: Any, count: int, fewer: str, share_y: bool = False) -> None:
+        self._given, self._share_y = ax, share_y and ax is None
+        if ax is not None:
+            self.axes = list(np.ravel(ax))
+            if len(self.axes) != count:
+                raise ValueError(f"ax has {len(self.axes)} axes; expected {count}. Or {fewer}.")
+            return
+        if count > MOST_PANELS:
+            raise ValueError(
+                f"This would be {count} panels; expected at most {MOST_PANELS}: {fewer}."
+            )
+        rows = math.ceil(count / 3)
+        size = _WIDTH, rows * (2.4 if count > 1 else 3.0)
+        figure = import_pyplot().figure(figsize=size, layout="constrained")
+        self.axes = []
+        for i in range(count):
+            like = self.axes[0] if share_y and i else None
+            self.axes.append(figure.add_subplot(rows, math.ceil(count / rows), i + 1, sharey=like))
+            self.axes[-1].tick_params(labelleft=self.needs_y_label(self.axes[-1]))
+
+    def needs_y_label(self, panel: Any) -> bool:
+        """Not if it has the scale of the one on its left."""
+        return not self._share_y or panel.get_subplotspec().is_first_col()
+
+    def finish(self, extra: Sequence = ()) -> Any:
+        """Add the legend, with these `extra` handles; and return what a figure's function does."""
+        handles, labels = _entries(self.axes, extra)
+        if self._given is not None:
+            if handles:
+                _legend_beside(self.axes[-1], handles, labels)
+            return self._given
+        if handles:
+            self._legend_above(handles, labels)
+        return self.axes[0]
+
+    def _legend_above(self, handles: list, labels: list[str]) -> None:
+        """In as few rows as fit. The figure grows by them, so that the panels keep their size."""
+        figure = self.axes[0].figure
+        for rows in range(1, len(labels) + 1):
+            place = {"loc": "outside upper center", "ncols": math.ceil(len(labels) / rows)}
+            legend = figure.legend(handles, labels, **place, **_LEGEND)
+            if (box := legend.get_window_extent()).width < 0.97 * figure.bbox.width:
+                break
+            legend.remove()
+        figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
+
+
+def legend_entry(label: str, **style: Any) -> Any:
+    """One that stands for many lines."""
+    return import_pyplot().Line2D([], [], label=label, **style)

@@ -10,8 +10,27 @@ import numpy as np
 
 from kfjax.inputs.types import IndexLike
 from kfjax.models.names import shown_names
-from kfjax.plot.arguments import pick_state, read_clock
-from kfjax.plot.canvas import GREY, finish, line_styles, own_axes
+from kfjax.plot.arguments import (
+    estimator_label,
+    expected_nees,
+    pick_state,
+    read_clock,
+    read_studies,
+)
+from kfjax.plot.canvas import (
+    BAND,
+    BOUND,
+    GREY,
+    MARKERS,
+    MOST_PANELS,
+    Panels,
+    label_axes,
+    legend_entry,
+    line_styles,
+    marked_styles,
+    own_axes,
+)
+from kfjax.plot.scales import magnify_around
 from kfjax.reports.text import state_names
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.results import Comparison, Study
@@ -20,8 +39,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _studies(study: Any) -> dict[str, Any]:
-    return {f"{k}: ": v for k, v in study.items()} if isinstance(study, Comparison) else {"": study}
+_MOST_ENTRIES = 20
+_MEASURED: dict[str, Any] = {"linestyle": "", "markersize": 3.5, "fillstyle": "none"}
+
+
+def _draw_state(
+    panel: Any, clock: Any, study: Study, state: int, style: dict, marker: str, label: str
+) -> Any:
+    """Its entry for the legend."""
+    every = max(1, len(clock) // (60 if panel.bbox.width > 4 * panel.figure.dpi else 20))
+    panel.plot(
+        clock,
+        study.mse[:, state],
+        marker=marker,
+        markevery=every,
+        color=style["color"],
+        **_MEASURED,
+    )
+    panel.plot(clock, study.variance[:, state], **style)
+    return legend_entry(label, marker=marker, **_MEASURED | style)
+
+
+def _floors(bound: Bound, study: Study) -> np.ndarray:
+    floors = np.asarray(bound.std) ** 2
+    if study._states and max(study._states) < floors.shape[1]:
+        floors = floors[:, list(study._states)]
+    if floors.shape != study.mse.shape:
+        raise ValueError(
+            f"bound has shape {bound.std.shape}; expected the study's, {study.mse.shape}."
+        )
+    return floors
 
 
 def mse(
@@ -34,6 +81,8 @@ def mse(
     ax: Axes | None = None,
 ) -> Axes:
     """The measured MSE (marks) against the claimed variance (lines), of all states or of one.
+
+    In a new figure, a comparison has a panel for each state, and the first is returned.
 
     Args:
         study: What `monte_carlo` returned.
@@ -49,38 +98,50 @@ def mse(
     Examples:
         >>> ax = kf.plot.mse(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
-    ax, styles, markers = own_axes(ax), line_styles(), itertools.cycle("os^vDP")
-    for prefix, each in _studies(study).items():
-        steps, size = each.mse.shape
-        clock, label = read_clock(times, steps)
-        for i in range(size) if state is None else [pick_state(state, each, size)]:
-            style, name = next(styles), prefix + state_names(shown_names(each, names), size)[i]
-            marks = {"markersize": 3.5, "fillstyle": "none", "markevery": max(1, steps // 60)}
-            ax.plot(
-                clock,
-                each.mse[:, i],
-                next(markers),
-                color=style["color"],
-                label=f"{name} measured",
-                **marks,
+    studies = read_studies(study)
+    steps, size = (first := next(iter(studies.values()))).mse.shape
+    states = list(range(size)) if state is None else [pick_state(state, first, size)]
+    called, (clock, xlabel) = state_names(shown_names(first, names), size), read_clock(times, steps)
+    apart = len(studies) > 1 and ax is None and 1 < len(states) <= MOST_PANELS
+    panels = Panels(None, len(states), "") if apart else Panels(own_axes(ax), 1, "pass one")
+    # Lines tell estimators apart, or else states. Marks tell states that share a panel apart.
+    styles, entries = (
+        list(itertools.islice(line_styles(), max(len(studies), size))),
+        dict[str, Any](),
+    )
+    for k, i in enumerate(states):
+        panel = panels.axes[k if apart else 0]
+        for j, (name, each) in enumerate(studies.items()):
+            label = estimator_label(called[i] if name is None else name, each.failed)
+            style, marker = (
+                styles[k if name is None else j],
+                MARKERS[(j if apart or len(states) == 1 else k) % 8],
             )
-            ax.plot(clock, each.variance[:, i], label=f"{name} claimed", **style)
-    if bound is not None:
-        if bound.std.shape != (steps, size):
-            raise ValueError(
-                f"bound has shape {bound.std.shape}; expected the study's, {steps, size}."
-            )
-        floors = np.asarray(bound.std)[:, slice(None) if state is None else [i]] ** 2
-        lines = ax.plot(clock, floors, color="black", linewidth=1, zorder=1)
-        lines[0].set_label("Cramér–Rao bound")
-    ax.set_yscale("log")
-    return finish(ax, label, "mean squared error")
+            entries.setdefault(label, _draw_state(panel, clock, each, i, style, marker, label))
+        if bound is not None:
+            panel.plot(clock, _floors(bound, first)[:, i], **BOUND | {"linewidth": 1})
+        panel.set_yscale("log")
+        label_axes(
+            panel,
+            xlabel,
+            f"MSE of {called[i]}" if apart or len(states) == 1 else "mean squared error",
+        )
+    extra = list(entries.values())
+    if None not in studies and not apart and len(states) > 1:
+        for entry in extra:
+            entry.set_marker("")
+        marks = zip(states, MARKERS, strict=False)
+        extra += [legend_entry(called[i], marker=m, color=GREY, **_MEASURED) for i, m in marks]
+    key = legend_entry("marks: measured\nlines: claimed", linestyle="")
+    return panels.finish([*extra[:_MOST_ENTRIES], key])
 
 
 def nees(
     study: Study | Comparison, *, times: IndexLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """The mean NEES at each step, over the band that should hold it 95% of the time.
+
+    If any strays far, the axis is finest near the expected value, and ever coarser away from it.
 
     Args:
         study: What `monte_carlo` returned.
@@ -93,11 +154,21 @@ def nees(
     Examples:
         >>> ax = kf.plot.nees(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
-    ax = own_axes(ax)
-    for (prefix, each), style in zip(_studies(study).items(), line_styles(), strict=False):
-        clock, label = read_clock(times, len(each.nees))
-        ax.plot(clock, each.nees, label=prefix + "NEES", **style)
-    ax.fill_between(
-        clock, *each.nees_bounds, color=GREY, alpha=0.2, linewidth=0, label="95% bounds"
-    )
-    return finish(ax, label, "normalised error squared")
+    studies, panels, shown = read_studies(study), Panels(ax, 1, "pass one"), []
+    clock, xlabel = read_clock(times, len(next(iter(studies.values())).nees))
+    (panel,), styles = panels.axes, marked_styles() if len(studies) > 1 else line_styles()
+    for (name, each), style in zip(studies.items(), styles, strict=False):
+        label = estimator_label("NEES" if name is None else name, each.failed)
+        label += " (no claims)" * bool(np.isnan(each.nees).all() and each.failed < each.runs)
+        panel.plot(
+            clock, each.nees, label=label + " (infinite)" * bool(np.isinf(each.nees).any()), **style
+        )
+        shown.append(each.nees)
+    judged = (each for each in studies.values() if np.isfinite(each.degrees).all())
+    if (most := min(judged, key=lambda each: int(each.failed), default=None)) is not None:
+        panel.fill_between(
+            clock, *most.nees_bounds, color=GREY, label="95% bounds", **BAND | {"alpha": 0.3}
+        )
+        magnify_around(panel, expected_nees([most]), [*shown, *most.nees_bounds])
+    label_axes(panel, xlabel, "normalised error squared")
+    return panels.finish()

@@ -56,7 +56,7 @@ def _decode(like: Findings, arrays: dict[str, np.ndarray], done: int) -> Finding
 
     def tally(prefix: str) -> Tally:
         counted = prefix + "below" in arrays
-        return _from_names(with_marks(np.zeros(1)) if counted else Tally(0), arrays, prefix)  # type: ignore[arg-type]
+        return _from_names(with_marks(np.zeros(1)) if counted else Tally(0), arrays, prefix)
 
     tallies = tuple(tally(f"tallies.{k}.") for k in range(len(like.tallies)))
     return Findings(statistics, (), tallies, done)

@@ -1,6 +1,7 @@
 """One chunk of a study: simulate it, estimate it, and reduce it to moments."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +41,11 @@ def counts(wanted: Array, error: Array, nees: Array | None) -> Array:
     return wanted if nees is None else wanted & ~jnp.isnan(nees.sum((0, 1, 2)))
 
 
+def _judged(columns: Sequence[Array], counted: Array) -> Judged:
+    error, variance, nees, degrees = (a[:, :, 0] for a in columns)
+    return Judged(error, variance, nees, degrees, counted)
+
+
 def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     """An estimate of these runs, beside their truth."""
     (steps, size), own_claims = trial.x.shape[1:], np.ndim(cov) == 4
@@ -49,7 +55,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     if cov is None:
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
         values = error, unknown, unknown[:, :1], unknown[:, :1]
-        return Judged(*(a[:, :, 0] for a in values), counts(counted, error, None))
+        return _judged(values, counts(counted, error, None))
     cov = jnp.moveaxis(cov, 0, -1) if own_claims else cov[..., None]
     cov = jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:]))
     reported = read_reported(cov, lost_variances(x) if trial.exact else None)
@@ -57,7 +63,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     if own_claims:  # a variance of 0 in all runs is judged by the MSE
         nees = jnp.where(certain_and_wrong(reported, error, x), jnp.inf, nees)
     values = error, reported.variance, nees, reported.degrees
-    return Judged(*(a[:, :, 0] for a in values), counts(counted, error, nees))
+    return _judged(values, counts(counted, error, nees))
 
 
 def suits_own_filter(experiment: Experiment) -> bool:
@@ -91,5 +97,5 @@ def chunk_statistics(
         return reduce_judged(judged, experiment.measures, real, trial.noise)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
     *values, ok = filter_errors(stream_seed(experiment.key, 0), model, series, numbers)
-    own = Judged(*(a[:, :, 0] for a in values), counts(real & ok, values[0], values[2]))
+    own = _judged(values, counts(real & ok, values[0], values[2]))
     return reduce_judged([own], experiment.measures, real)

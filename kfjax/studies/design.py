@@ -99,14 +99,14 @@ def _read_precision(precision: Any, groups: Groups, route: Route) -> float | Non
         return None
     if route is Route.TRACED:
         raise ValueError("precision cannot stop a study under jit or vmap; call it outside.")
-    if not isinstance(precision, numbers.Real) or not 0 < precision < 1:
+    if not isinstance(precision, numbers.Real) or not 0 < float(precision) < 1:
         raise ValueError(f"precision is {precision!r}; expected a share of the MSE, such as 0.01.")
     if not groups:
         raise ValueError("precision is that of each group's MSE, but groups is empty; name one.")
     return float(precision)
 
 
-def _as_numbers(values: Any, dtype: Any) -> dict[str, np.ndarray]:
+def _as_numbers(values: Any, dtype: Any) -> dict[str, Any]:
     """Those of a cell's values that are numbers, as floats, whose powers do not wrap round."""
     found = {}
     for name, value in values.items():

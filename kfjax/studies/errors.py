@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -10,8 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, namespace, read_array, read_count
+from kfjax.inputs.arrays import ArrayLike, is_traced, namespace, read_array, read_count, read_number
 from kfjax.inputs.records import Record, amend, describe, static
+from kfjax.inputs.types import ScalarLike
 from kfjax.studies import intervals
 from kfjax.studies.intervals import Interval
 from kfjax.studies.tally import Tally, at_ranks, runs_over, worst_runs
@@ -90,11 +90,9 @@ class Errors(Record):
 
     def _mean_interval(self, level: float) -> Interval:
         own, tail = self._on_host(), intervals.read_level(level)
-        skew = 0 if own._tally is None else intervals.skewness(own._tally.first)
-        used = int(own.runs - own.failed)
-        return intervals.of_a_mean(
-            float(own._average), float(own._average_stderr), skew, used, tail
-        )
+        sample = np.zeros(0) if own._tally is None else own._tally.first
+        moments = float(own._average), float(own._average_stderr), int(own.runs - own.failed)
+        return intervals.of_a_mean(*moments, sample, tail)
 
     def average(self, level: float = 0.95) -> Interval:
         """The root of the MSE over all runs and the steps after the burn-in; or the metric's mean.
@@ -127,16 +125,15 @@ class Errors(Record):
         with np.errstate(invalid="ignore"):
             return np.where(low == high, low, low + place % 1 * (high - low))[()]
 
-    def lost(self, threshold: float, level: float = 0.95) -> Interval:
+    def lost(self, threshold: ScalarLike, level: float = 0.95) -> Interval:
         """The share of the runs that failed, or whose score is over a threshold.
 
         Args:
             threshold: In the units of the group's states, or of the metric.
             level: The chance that the interval holds the true share.
         """
-        limit = threshold.item() if getattr(threshold, "shape", None) == () else threshold  # type: ignore[attr-defined]
-        if not isinstance(limit, numbers.Real) or math.isnan(limit):
-            raise ValueError(f"threshold is {threshold!r:.60}; expected one number.")
+        if math.isnan(limit := read_number("threshold", threshold)):
+            raise ValueError("threshold is nan; expected one number.")
         tally, runs = self._scores()
         over = runs_over(tally, runs, min(float(limit), float(np.finfo(float).max)))
         return intervals.of_a_share(*over, runs, intervals.read_level(level))

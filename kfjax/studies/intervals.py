@@ -8,6 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+_FEWEST_TO_CAP = 30  # runs
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Interval:
@@ -48,9 +50,7 @@ def read_level(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def skewness(sample: np.ndarray) -> float:
-    """Of the finite values; 0 if they are too few, or all the same."""
-    values = sample[np.isfinite(sample)].astype(float)
+def _skewness(values: np.ndarray) -> float:
     if len(values) < 3 or not np.ptp(values):
         return 0.0
     values = (values - values.mean()) / np.ptp(values)
@@ -62,7 +62,7 @@ def student(runs: int, tail: float) -> float:
     return float(-special.stdtrit(runs - 1, tail)) if runs > 1 else math.nan
 
 
-def of_a_mean(mean: float, stderr: float, skew: float, runs: int, tail: float) -> Interval:
+def _without_skew(mean: float, stderr: float, skew: float, runs: int, tail: float) -> Interval:
     """Student's interval, with the skewness taken out by a cubic.
 
     A few lost tracks make most of a mean squared error. A sample with too few of them has a low
@@ -76,6 +76,19 @@ def of_a_mean(mean: float, stderr: float, skew: float, runs: int, tail: float) -
         return float(mean - stderr * 3 * shifted / (root**2 + root + 1))  # 3 (root − 1) / a
 
     return Interval(mean, end(t), end(-t), stderr)
+
+
+def of_a_mean(mean: float, stderr: float, runs: int, sample: np.ndarray, tail: float) -> Interval:
+    """That of so many runs, whose shape is that of the finite values in `sample`."""
+    values = sample[np.isfinite(sample)].astype(float)
+    found = _without_skew(mean, stderr, _skewness(values), runs, tail)
+    if not _FEWEST_TO_CAP <= len(values) == runs:
+        return found
+    # One wild run can put the lower end anywhere, yet capping the values can only lower their mean.
+    capped = np.minimum(values, np.quantile(values, 0.9))
+    moments = capped.mean(), capped.std(ddof=1) / math.sqrt(runs), _skewness(capped)
+    floor = _without_skew(*moments, runs, tail).low
+    return dataclasses.replace(found, low=floor) if found.low < floor < mean else found
 
 
 def of_a_root(square: Interval) -> Interval:

@@ -137,7 +137,7 @@ def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) ->
     """Only to runs that have an estimate, since NumPy code may raise on others."""
     runs = jax.tree.map(np.array, _of_each_run(trial, *estimate, names=tuple(_asked_by(metric))))
     usable = np.isfinite(estimate[0]).all((1, 2)) & (True if estimate[2] is None else estimate[2])
-    found = {i: metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
+    found = {int(i): metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
     blank = np.full(np.shape(next(iter(found.values()), 0)), np.nan)
     return _checked(name, np.array([found.get(i, blank) for i in range(len(usable))]), trial)
 

@@ -97,6 +97,6 @@ def monte_carlo(
     given = Options(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
     design = read_design("monte_carlo", Cell(truth, {}, {}), given)
     with progress_bar.bar(progress_bar.wanted(progress), design.call.runs, "run") as bar:
-        result = carry_out(design, file and file.whole(), bar)
+        result = carry_out(design, file.whole() if file else None, bar)
     warn_if_imprecise(design.precision, [result])
     return result

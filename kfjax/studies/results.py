@@ -77,7 +77,7 @@ class Study(Record):
         i = states.index(group)
         mean, stderr = self.mse[..., i], self.mse_stderr[..., i]
         # However the steps are correlated, a mean of them spreads no more than they do on average.
-        averages = (a[..., self._burn_in :].mean(-1) for a in (mean, stderr))
+        averages = mean[..., self._burn_in :].mean(-1), stderr[..., self._burn_in :].mean(-1)
         own = (self._states[i] if self._states else i,)
         return Errors(group, own, self._burn_in, mean, stderr, self.runs, self.failed, *averages)
 

@@ -139,21 +139,23 @@ def _go_through_runs(
             first, lambda count: with_all_tallied(add(None, range(count)), kept)
         )
         bar.update(done)
-    result = None
     while True:
-        if done == runs or (precision and done and done == _next_look(done - 1)):
+        looks = precision and done and done == _next_look(done - 1)
+        if done == runs or looks:
             result = _studies(design, plan, findings := with_all_tallied(findings, kept), done)
-        finished = done == runs or (result is not None and _reached(result) <= precision)
-        if checkpoint and (finished or checkpoint.file.is_due()):
+            if done == runs or _reached(result) <= (precision or 0):
+                break
+        if checkpoint and checkpoint.file.is_due():
             checkpoint.store(done, findings := with_all_tallied(findings, kept))
-        if finished:
-            bar.update(runs - done)
-            return result
         span = range(done, min(done + stretch, _next_look(done) if precision else runs, runs))
-        done, findings, result = span.stop, add(findings, span), None
+        done, findings = span.stop, add(findings, span)
         if done - findings.tallied >= 8 * kept or not design.columns:  # each tallying has its cost
             findings = with_all_tallied(findings, kept)
         bar.update(len(span))
+    if checkpoint:
+        checkpoint.store(done, findings)
+    bar.update(runs - done)
+    return result
 
 
 def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | Comparison:

@@ -80,11 +80,11 @@ class _Runs(NamedTuple):
 
     model: Any
     series: Series
-    count: int | None  # None for one run that has no axis
+    size: int | None  # None for one run that has no axis
     listed: Any  # their numbers, unless they are the first
 
     def numbers(self) -> Any:
-        return np.arange(self.count or 1, dtype=np.uint32) if self.listed is None else self.listed
+        return np.arange(self.size or 1, dtype=np.uint32) if self.listed is None else self.listed
 
 
 def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any) -> _Runs:
@@ -96,7 +96,8 @@ def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any)
             f"runs lists run {listed.max()}, but the model or u has {own} runs; expected numbers "
             f"from 0 to {own - 1}."
         )
-    return _Runs(*select_runs((model, series), listed), len(listed), listed)
+    model, series = select_runs((model, series), listed)
+    return _Runs(model, series, len(listed), listed)
 
 
 def _simulate(
@@ -232,7 +233,7 @@ def simulate_modes(
         else None
     )
     truth = _read_runs("simulate_modes", model, steps, None, runs, u)
-    numbers = (truth.count or 1) * truth.series.steps
+    numbers = (truth.size or 1) * truth.series.steps
     limits.check_memory("So many runs and steps", numbers, truth.series.dtype, "Draw fewer.")
     return run_whole("simulate_modes", _simulate_modes, read_key(key), *truth)
 

@@ -36,7 +36,7 @@ _DATA = ("x", "y", "u", "mask", "keys", "counted")
 def _with_marks(trial: Trial) -> Trial:
     """As a kernel takes it, which has no use for the moments of the noise."""
     axes = dict.fromkeys(_DATA, (True, True)) | dict.fromkeys(("keys", "counted"), (True, False))
-    axes["u"] = np.ndim(trial.u) == 3, True
+    axes["u"] = getattr(trial.u, "ndim", 0) == 3, True
     given = {name: array for name in _DATA if (array := getattr(trial, name)) is not None}
     return amend(trial, noise=None, **{k: _marked(a, *axes[k]) for k, a in given.items()})
 
@@ -127,8 +127,10 @@ def _simulate(plan: Plan, experiment: Experiment, first: int) -> Trial:
     if plan.each_a_kernel and is_gaussian(experiment.sampler) and not isinstance(truth, Switching):
         numbers = np.arange(first, first + experiment.chunk, dtype=np.uint32)
         numbers = np.where(numbers < experiment.runs, numbers, 0)
-        own = select_runs((truth, experiment.series), numbers)
-        drawn = simulate_by_kernel(plan, _HOW, experiment.key, *own, experiment.sampler, numbers)
+        model, series = select_runs((truth, experiment.series), numbers)
+        drawn = simulate_by_kernel(
+            plan, _HOW, experiment.key, model, series, experiment.sampler, numbers
+        )
     return jax.device_get(simulate_chunk(experiment, np.uint32(first), drawn))
 
 

@@ -86,7 +86,7 @@ def _bound(design: Design, longest: int) -> Bound:
     if steps > series.steps:
         if is_traced(found) or not found.ok:  # perhaps only after its own steps
             return _bound(design, series.steps)
-        found = to_jax(Bound(np.asarray(found.cov)[: series.steps], found.ok))
+        found = Bound(to_jax(np.asarray(found.cov)[: series.steps]), found.ok)
     return with_names(found, names_of(design.cell.truth))
 
 
@@ -165,7 +165,7 @@ def sweep(
         try:
             for i in file.saved_first() if file else range(len(cells)):
                 with _in_the_cell(cells[i]):
-                    results[i] = carry_out(designs[i], file and file.of_cell(i), bar)
+                    results[i] = carry_out(designs[i], file.of_cell(i) if file else None, bar)
         finally:
             if file:
                 file.flush()

@@ -57,13 +57,12 @@ class Sweep(Record):
     def __iter__(self) -> Iterator[tuple[dict[str, Any], Any]]:
         return zip(places(self.grid), self.cells, strict=True)
 
+    def _rows_of(self, cell: int, by: str, group: Any, lost: Any) -> list[Rows]:
+        return rows_of(self.cells[cell], by, group, lost, self.bounds and self.bounds[cell])
+
     def _rows(self, by: str, group: Any, lost: Any) -> list[Rows]:
-        each = zip(self, self.bounds or [None] * len(self), strict=True)
-        return [
-            place | rows
-            for (place, cell), bound in each
-            for rows in rows_of(cell, by, group, lost, bound)
-        ]
+        each = enumerate(places(self.grid))
+        return [place | rows for i, place in each for rows in self._rows_of(i, by, group, lost)]
 
     def to_frame(
         self,

@@ -29,7 +29,8 @@ def read_group_names(study: Any, group: Any) -> list[str]:
     return [study.errors(name).name for name in names]
 
 
-def _read_thresholds(lost: Any, names: Sequence[str], study: Any) -> Mapping[str, float]:
+def read_thresholds(lost: Any, names: Sequence[str], study: Any) -> Mapping[str, float]:
+    """By name, for those of these groups that have one."""
     if lost is None:
         return {}
     if isinstance(lost, Mapping):
@@ -107,7 +108,7 @@ def rows_of(
     named, found = isinstance(result, Mapping), []
     for estimator, study in result.items() if named else [(None, result)]:
         names = read_group_names(study, group)
-        thresholds = _read_thresholds(lost, names, study)
+        thresholds = read_thresholds(lost, names, study)
         for errors in (study.errors(name)._on_host() for name in names):
             floor = None if bound is None else floor_of(bound, errors)
             rows = make(jax.device_get(study), errors, thresholds.get(errors.name), floor)

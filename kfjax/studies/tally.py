@@ -8,7 +8,6 @@ fixed bins, that holds in any units and for any origin. The highest scores are k
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from kfjax.inputs.arrays import namespace
 from kfjax.inputs.records import Record
@@ -20,11 +19,11 @@ KEPT_WORST = 2**14
 class Tally(Record):
     """Scores, which are infinite for runs that failed."""
 
-    first: Array  # of all runs, in their order; or if there are counts, the sorted marks
-    below: Array | None = None  # the runs under each mark
-    at_most: Array | None = None  # and those that are not over it
-    worst: Array | None = None  # the highest scores, in the order of their runs
-    worst_runs: Array | None = None
+    first: Any  # of all runs, in their order; or if there are counts, the sorted marks
+    below: Any = None  # the runs under each mark
+    at_most: Any = None  # and those that are not over it
+    worst: Any = None  # the highest scores, in the order of their runs
+    worst_runs: Any = None
 
 
 def with_marks(first: Any) -> Tally:
