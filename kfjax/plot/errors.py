@@ -60,7 +60,8 @@ def rmse(
         shown = []
         for (estimator, each), style in zip(studies.items(), marked_styles(), strict=False):
             value, low, high = (errors := each.errors(name))._band()
-            label = estimator_label(estimator, count_failed(each, groups))
+            called = "measured" if estimator is None and bound is not None else estimator
+            label = estimator_label(called, count_failed(each, groups))
             panel.fill_between(clock, low, high, color=style["color"], **BAND)
             panel.plot(clock, value, label=label, **style)
             shown.append(value)

@@ -42,7 +42,7 @@ def test_a_row_for_each_cell_estimator_and_group(found, squares):
     close(table.nees[0], found.at(R=1)["KF"].nees[1:].mean())
     close(table["mean"][2], found.at(R=1)["KF"].bias[-1, 0])
     assert table.lost.isna().tolist() == [False, True, True] * 4
-    assert not set("_%&#") & set("".join(table.columns))
+    assert not set("_%#") & set(table.to_latex())
 
 
 def test_a_row_for_each_step_or_run(found, squares):
