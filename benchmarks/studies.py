@@ -82,7 +82,7 @@ def main():
         jax.block_until_ready(study_the_grid(*options.grid))
         return
     print("| tracks lost | runs | `average` | ± 1.96 `stderr` | a step's band | `lost` |")
-    for share, runs in ((0, 50), (0, 500), (0.1, 500), (0.01, 500), (0.01, 50)):
+    for share, runs in ((0.0, 50), (0.0, 500), (0.1, 500), (0.01, 500), (0.01, 50)):
         shares = " | ".join(f"{each:.1%}" for each in coverage(share, runs, options.studies))
         print(f"| {share:.0%} | {runs} | {shares} |", flush=True)
     print("\n| lengths | `sweep`, s | a loop of `monte_carlo`, s |")

@@ -66,6 +66,9 @@ CALLS = {
     "solve_dare": lambda s, y: kf.solve_dare(s, 1, s, 1),
     "solve_discrete_lyapunov": lambda s, y: kf.solve_discrete_lyapunov(s / 3, s),
     "steady_state": lambda s, y: kf.steady_state(linear(s)).gain,
+    "sweep": lambda s, y: (
+        kf.sweep(0, lambda k: linear(k * s), {"k": [1, 2]}, runs=5, steps=2).at(k=2).errors().rmse
+    ),
     "update": lambda s, y: kf.update(linear(s), kf.Gaussian(y[0], s), y[1]).mean,
 }
 # A fit is a loop of unknown length, so it has no derivative.
@@ -82,7 +85,8 @@ ALIKE += ["sample_posterior", "error_analysis", "cramer_rao"]
 
 def test_every_function_is_covered():
     functions = {name for name in kf.__all__ if inspect.isfunction(getattr(kf, name))}
-    without_derivatives = {"save", "load", "plan", "threads", "kernels", "simulate_modes"}
+    without_derivatives = {"save", "load", "plan", "threads", "kernels"}
+    without_derivatives |= {"simulate_keys", "simulate_modes"}
     assert functions - without_derivatives == {name.split(",")[0] for name in CALLS | FITS}
 
 

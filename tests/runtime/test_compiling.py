@@ -29,7 +29,7 @@ PROGRAMS = {
     "every field": (lambda: jax.tree.leaves(kf.filter(unit_model(), Y)), 1),
     "a likelihood": (lambda: kf.log_likelihood(unit_model(), Y), 1),
     "a fit": (lambda: kf.fit(unit_model(), Y[0]).stderr, 2),
-    "a study": (lambda: kf.monte_carlo(0, unit_model(), runs=2000, steps=100), 5),
+    "a study": (lambda: kf.monte_carlo(0, unit_model(), runs=2000, steps=100), 4),
     "a live loop": (live_loop, 2),
 }
 
