@@ -19,7 +19,7 @@ class Findings(NamedTuple):
     """Of some runs in a row. Scores and tallies are of each estimator's measures in turn."""
 
     statistics: Statistics
-    scores: tuple = ()  # arrays ``(columns, runs)`` of the runs that are in no tally yet
+    scores: tuple = ()  # for each task that is in no tally yet, an array and how many runs it holds
     tallies: tuple[Tally, ...] = ()
     tallied: int = 0
 
@@ -32,10 +32,9 @@ def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings
 
 def with_all_tallied(findings: Findings, kept: int) -> Findings:
     """On the host. So many scores are `kept` as they are."""
-    if not findings.scores or not len(findings.scores[0]):
+    if not findings.scores or not len(findings.scores[0][0]):
         return findings._replace(scores=())
-    parts = jax.device_get(findings.scores)
-    scores = np.concatenate([part[:, : (~np.isnan(part[0])).sum()] for part in parts], 1)
+    scores = np.concatenate([part[:, :runs] for part, runs in jax.device_get(findings.scores)], 1)
     pairs = zip(findings.tallies or [Tally(row[:0]) for row in scores], scores, strict=True)
     tallies = tuple(extend(tally, row, findings.tallied, kept) for tally, row in pairs)
     return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])

@@ -81,6 +81,8 @@ def _without_skew(mean: float, stderr: float, skew: float, runs: int, tail: floa
 def of_a_mean(mean: float, stderr: float, runs: int, sample: np.ndarray, tail: float) -> Interval:
     """That of so many runs, whose shape is that of the finite values in `sample`."""
     values = sample[np.isfinite(sample)].astype(float)
+    if not math.isfinite(stderr) and len(values) > 1:  # fourth powers overflow soon in float32
+        stderr = float(values.std(ddof=1)) / math.sqrt(runs)
     found = _without_skew(mean, stderr, _skewness(values), runs, tail)
     if not _FEWEST_TO_CAP <= len(values) == runs:
         return found

@@ -74,7 +74,7 @@ def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
 
     def findings(first: int, last: int) -> Findings:
         statistics, scores = task(first, last)
-        return Findings(statistics, (scores,))
+        return Findings(statistics, ((scores, last - first),))
 
     return functools.partial(reduce_runs, plan, findings, functools.partial(followed_by, merge))
 

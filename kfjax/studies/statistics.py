@@ -88,9 +88,9 @@ def _summarize_pairs(each: Measured) -> ColumnMoments:
 
 
 def scores_of(score: Any, counted: Any, real: Any) -> Any:
-    """``(columns, runs)``: infinite for a run that failed, and NaN for one that fills a chunk."""
+    """``(columns, runs)``: infinite for a run that failed, and 0 for one that fills a chunk."""
     xp = namespace(score)
-    return xp.where(real[None], xp.where(counted, score, np.inf), np.nan)
+    return xp.where(real[None], xp.where(counted, score, np.inf), 0)
 
 
 def reduce_judged(

@@ -43,7 +43,7 @@ def _add_runs(
 ) -> tuple[Statistics, Array]:
     """Add the runs from `first` up to `experiment.runs`, which fill at most so many `chunks`.
 
-    Their scores come too, with NaN for the rest.
+    Their scores come too, with zeros for the rest.
     """
     scores = _of_a_chunk.eval_shape(experiment, staged, first, on_chip)[1]
 
@@ -54,9 +54,7 @@ def _add_runs(
             return merge_statistics(statistics, own), lax.stop_gradient(scores)
 
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
-        return loops.cond(
-            index < needed, grown, lambda: (statistics, jnp.full_like(scores, jnp.nan))
-        )
+        return loops.cond(index < needed, grown, lambda: (statistics, jnp.zeros_like(scores)))
 
     statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
     found = statistics, each.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)
@@ -88,6 +86,7 @@ def all_tasks_traced(plan: Plan, staged: Functions, experiment: Experiment, kept
 
     def add(found: tuple, first: Array) -> tuple[tuple, None]:
         statistics, scores = program(experiment, found[0], first)
+        scores = jnp.where(first + jnp.arange(size, dtype=jnp.uint32)[None] < runs, scores, jnp.nan)
         marks = jnp.where(first == 0, jnp.sort(scores[:, :kept]), found[1].first)
         counting = jax.vmap(count, (0, 0, None))
         return (statistics, counting(amend(found[1], first=marks), scores, jnp.int32(first))), None

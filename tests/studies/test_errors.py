@@ -165,6 +165,11 @@ def test_groups_name_the_truths_states_among_those_compared(runs):
         alone.quantile(0.5)
 
 
+def test_the_runs_that_fill_a_chunk_trip_no_switch_for_debugging():
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert kf.monte_carlo(0, unit_model(), runs=9, steps=3).errors().runs == 9
+
+
 def test_an_rmse_has_a_gradient():
     def rmse(R):
         estimator = functools.partial(kf.filter, unit_model(R=R))

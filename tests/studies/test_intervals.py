@@ -49,6 +49,17 @@ def test_they_hold_when_a_few_lost_tracks_make_most_of_the_error():
     )
 
 
+def test_one_wild_run_in_float32_leaves_an_interval_above_the_others():
+    def wild(y):
+        return y / 2 * jnp.where(y[:, :1] == y[:, 0].max(), 1e12, 1).astype(y.dtype)
+
+    single = jax.tree.map(lambda a: a.astype(np.float32), WHITE)
+    errors = kf.monte_carlo(0, single, runs=200, steps=4, estimator=wild, chunk=200).errors()
+    value, low, high = errors.average()
+    assert errors.lost(100).value == 1 / 200
+    assert 0.6 < low < 0.5**0.5 < 1e10 < value < high < np.inf
+
+
 def test_a_study_stops_once_it_is_precise_enough_whatever_the_chunk(tmp_path):
     work = functools.partial(kf.monte_carlo, 0, WHITE, steps=4, estimator={"a": None, "b": abs})
     found = work(runs=10**9, precision=0.05)
