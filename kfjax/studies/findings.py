@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import namespace
+from kfjax.runtime.execute import in_threads
+from kfjax.runtime.plan import Plan
 from kfjax.studies.errors import Errors
 from kfjax.studies.measures import Groups
 from kfjax.studies.results import Difference, Study
@@ -30,13 +32,17 @@ def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings
     return earlier._replace(statistics=statistics, scores=earlier.scores + later.scores)
 
 
-def with_all_tallied(findings: Findings, kept: int) -> Findings:
-    """On the host. So many scores are `kept` as they are."""
+def with_all_tallied(plan: Plan, kept: int, findings: Findings) -> Findings:
+    """On the plan's threads. So many scores are `kept` as they are."""
     if not findings.scores or not len(findings.scores[0][0]):
         return findings._replace(scores=())
     scores = np.concatenate([part[:, :runs] for part, runs in jax.device_get(findings.scores)], 1)
-    pairs = zip(findings.tallies or [Tally(row[:0]) for row in scores], scores, strict=True)
-    tallies = tuple(extend(tally, row, findings.tallied, kept) for tally, row in pairs)
+    earlier = findings.tallies or [Tally(row[:0]) for row in scores]
+
+    def grown(k: int) -> Tally:
+        return extend(earlier[k], scores[k], findings.tallied, kept)
+
+    tallies = tuple(in_threads(plan, grown, range(len(scores))))
     return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])
 
 

@@ -131,26 +131,25 @@ def _go_through_runs(
     design: Design, plan: Plan, add: Callable, checkpoint: Checkpoint | None, bar: Any
 ) -> Study | Comparison:
     runs, kept, precision = plan.runs or 0, design.call.kept, design.precision
+    tallied = functools.partial(with_all_tallied, plan, kept)
     findings: Any = None
     done, stretch = 0, (2 * plan.threads if plan.direct else _STRETCH) * (plan.task or runs)
     if checkpoint:
         first = min(design.experiment.chunk, runs, _FIRST_LOOK if precision else runs)
-        done, findings = checkpoint.resume(
-            first, lambda count: with_all_tallied(add(None, range(count)), kept)
-        )
+        done, findings = checkpoint.resume(first, lambda count: tallied(add(None, range(count))))
         bar.update(done)
     while True:
         looks = precision and done and done == _next_look(done - 1)
         if done == runs or looks:
-            result = _studies(design, plan, findings := with_all_tallied(findings, kept), done)
+            result = _studies(design, plan, findings := tallied(findings), done)
             if done == runs or _reached(result) <= (precision or 0):
                 break
         if checkpoint and checkpoint.file.is_due():
-            checkpoint.store(done, findings := with_all_tallied(findings, kept))
+            checkpoint.store(done, findings := tallied(findings))
         span = range(done, min(done + stretch, _next_look(done) if precision else runs, runs))
         done, findings = span.stop, add(findings, span)
         if done - findings.tallied >= 8 * kept or not design.columns:  # each tallying has its cost
-            findings = with_all_tallied(findings, kept)
+            findings = tallied(findings)
         bar.update(len(span))
     if checkpoint:
         checkpoint.store(done, findings)
