@@ -29,7 +29,7 @@ from kfjax.studies.results import Comparison, Study
 from kfjax.studies.stages import merge_on_host, stage_as_kernel, task_in_stages
 from kfjax.studies.statistics import merge_statistics
 from kfjax.studies.tasks import all_tasks_traced, compiled_task
-from kfjax.studies.trials import simulate_chunk
+from kfjax.studies.trials import shapes_of_a_trial
 from kfjax.xla.programs import compiled
 
 _STRETCH = 40  # of XLA's tasks, which are short, between two updates of the bar
@@ -38,18 +38,17 @@ _FIRST_LOOK = 256  # runs; the spread of fewer says too little
 
 def _stage(design: Design, as_kernels: bool) -> Functions:
     """Each function in the best form that it can take; at worst a `partial`, for NumPy arrays."""
-    cell = design.cell
-    trial = simulate_chunk.eval_shape(design.experiment, np.uint32(0))
+    cell, trial = design.cell, functools.cache(lambda: shapes_of_a_trial(design.experiment))
 
     def staged(estimator: Callable | None) -> Any:
-        if as_kernels and (kernel := stage_as_kernel(estimator, cell, trial)):
+        if as_kernels and (kernel := stage_as_kernel(estimator, cell, trial())):
             return kernel
         if estimator is None:
             return jax.tree_util.Partial(own_filter)
         on_host = functools.partial(estimate, estimator, untraced(cell))
-        return stage_estimator(estimator, cell, trial) or on_host
+        return stage_estimator(estimator, cell, trial()) or on_host
 
-    metrics = [stage_metric(name, metric, trial) for name, metric in design.metrics.items()]
+    metrics = [stage_metric(name, metric, trial()) for name, metric in design.metrics.items()]
     return Functions(list(map(staged, design.estimators.values())), metrics)
 
 
@@ -148,7 +147,7 @@ def _go_through_runs(
             checkpoint.store(done, findings := tallied(findings))
         span = range(done, min(done + stretch, _next_look(done) if precision else runs, runs))
         done, findings = span.stop, add(findings, span)
-        if done - findings.tallied >= 8 * kept or not design.columns:  # each tallying has its cost
+        if done - findings.tallied >= 4 * kept or not design.columns:  # each tallying has its cost
             findings = tallied(findings)
         bar.update(len(span))
     if checkpoint:

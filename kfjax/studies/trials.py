@@ -106,3 +106,13 @@ def simulate_chunk(experiment: Experiment, first: Array, drawn: tuple | None = N
     return Trial(
         model, *data, *offered, counted, noise, periodic, experiment.states, experiment.exact
     )
+
+
+def shapes_of_a_trial(experiment: Experiment) -> Trial:
+    """Found without tracing the roll-out."""
+    truth, series = experiment.truth, experiment.series
+    sizes = truth.state_size, truth.observation_size
+    drawn = tuple(
+        jax.ShapeDtypeStruct((experiment.chunk, series.steps, k), series.dtype) for k in sizes
+    )
+    return simulate_chunk.eval_shape(experiment, np.uint32(0), drawn)
