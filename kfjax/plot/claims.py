@@ -48,14 +48,8 @@ def _draw_state(
 ) -> Any:
     """Its entry for the legend."""
     every = max(1, len(clock) // (60 if panel.bbox.width > 4 * panel.figure.dpi else 20))
-    panel.plot(
-        clock,
-        study.mse[:, state],
-        marker=marker,
-        markevery=every,
-        color=style["color"],
-        **_MEASURED,
-    )
+    marks = _MEASURED | {"marker": marker, "markevery": every, "color": style["color"]}
+    panel.plot(clock, study.mse[:, state], **marks)
     panel.plot(clock, study.variance[:, state], **style)
     return legend_entry(label, marker=marker, **_MEASURED | style)
 
@@ -105,29 +99,20 @@ def mse(
     apart = len(studies) > 1 and ax is None and 1 < len(states) <= MOST_PANELS
     panels = Panels(None, len(states), "") if apart else Panels(own_axes(ax), 1, "pass one")
     # Lines tell estimators apart, or else states. Marks tell states that share a panel apart.
-    styles, entries = (
-        list(itertools.islice(line_styles(), max(len(studies), size))),
-        dict[str, Any](),
-    )
+    styles = list(itertools.islice(line_styles(), max(len(studies), size)))
+    alone, entries = apart or len(states) == 1, dict[str, Any]()
     for k, i in enumerate(states):
         panel = panels.axes[k if apart else 0]
         for j, (name, each) in enumerate(studies.items()):
             label = estimator_label(called[i] if name is None else name, each.failed)
-            style, marker = (
-                styles[k if name is None else j],
-                MARKERS[(j if apart or len(states) == 1 else k) % 8],
-            )
+            style, marker = styles[k if name is None else j], MARKERS[(j if alone else k) % 8]
             entries.setdefault(label, _draw_state(panel, clock, each, i, style, marker, label))
         if bound is not None:
             panel.plot(clock, _floors(bound, first)[:, i], **BOUND | {"linewidth": 1})
         panel.set_yscale("log")
-        label_axes(
-            panel,
-            xlabel,
-            f"MSE of {called[i]}" if apart or len(states) == 1 else "mean squared error",
-        )
+        label_axes(panel, xlabel, f"MSE of {called[i]}" if alone else "mean squared error")
     extra = list(entries.values())
-    if None not in studies and not apart and len(states) > 1:
+    if None not in studies and not alone:
         for entry in extra:
             entry.set_marker("")
         marks = zip(states, MARKERS, strict=False)

@@ -93,7 +93,7 @@ class Study(Record):
     def _verdict(self) -> Verdict:
         if self.mse.ndim != 2:
             raise ValueError(
-                "This is a sweep; pick one study: jax.tree.map(lambda a: a[i], study)."
+                "This is a batch of studies; pick one study: jax.tree.map(lambda a: a[i], study)."
             )
         return judge(jax.device_get(self))
 

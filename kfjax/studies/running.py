@@ -65,11 +65,8 @@ def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
     else:
         by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
         task = by_kernel or compiled_task(plan, staged, experiment)
-    merge = (
-        merge_on_host
-        if _on_host(design, plan) or in_stages
-        else compiled(merge_statistics, plan.effort)
-    )
+    in_numpy = in_stages or _on_host(design, plan)
+    merge = merge_on_host if in_numpy else compiled(merge_statistics, plan.effort)
 
     def findings(first: int, last: int) -> Findings:
         statistics, scores = task(first, last)

@@ -105,13 +105,12 @@ def reduce_judged(
 
     def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:
         own = measure(measures, squared, metrics, counted)
-        compared = [measured(squared, counted, measures.burn_in)] + ([own] if own else [])
         scores = scores_of(own.score[0], own.counted[0], real) if own else squared[0, :0]
-        return (
-            own and _summarize_columns(own),
-            scores,
-            side_by_side(compared) if len(judged) > 1 else None,
-        )
+        compared = None
+        if len(judged) > 1:
+            states = measured(squared, counted, measures.burn_in)
+            compared = side_by_side([states, own]) if own else states
+        return own and _summarize_columns(own), scores, compared
 
     if xp is np:
         columns, scores, compared = _stack(of_an_estimator(*each) for each in alike)
