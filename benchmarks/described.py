@@ -74,7 +74,7 @@ def _linear(case, library):
     def work(fields, y):
         model = ours.model_of(case, fields)
         if case.work == "study":
-            return kf.monte_carlo(y, model, runs=case.runs, steps=case.steps, chunk=case.runs).mse
+            return kf.monte_carlo(y, model, runs=case.runs, steps=case.steps, chunk=case.runs)
         if case.work == "gradient":
 
             def total(Q, R):

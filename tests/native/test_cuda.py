@@ -172,9 +172,26 @@ def test_a_study_is_summed_on_the_chip(failing, emulated, guards):
     assert study.failed == 3 * failing
     close(study.mse, (errors**2).mean(0))
     close(study.mse_stderr, (errors**2).std(0, ddof=1) / math.sqrt(len(x)))
+    scores = np.full(77, np.inf)
+    scores[F < 1] = np.sqrt((errors**2).mean((1, 2)))
+    assert study.errors().worst(9).tolist() == np.argsort(-scores, stable=True)[:9].tolist()
+    close(study.errors().average().value ** 2, (errors**2).mean())
     assert all(
         a.order is Order.SUMMED for k in emulated if not k.once for a in k.writes if a.entries > 21
     )
+
+
+@pytest.mark.full
+def test_groups_of_several_states_are_summed_on_the_chip(emulated):
+    model = kf.models.constant_velocity(2)
+    options = {"runs": 37, "steps": 9, "burn_in": 2, "groups": {"wide": [0, 3], "one": 1}}
+    study = kf.monte_carlo(3, model, **options)
+    with kf.kernels("scan"):
+        x, y = kf.simulate(3, model, 9, runs=37)
+        squares = np.asarray((kf.filter(model, y).mean - x) ** 2)
+    for name, each in (("wide", squares[..., 0] + squares[..., 3]), ("one", squares[..., 1])):
+        close(study.errors(name).stderr, each.std(0, ddof=1) / math.sqrt(37), 1e-6)
+        close(study.errors(name).quantile(0.5) ** 2, np.median(each[:, 2:].mean(1)), 1e-6)
 
 
 MESH = """

@@ -38,7 +38,7 @@ LINEAR = {
     "filter": lambda model, y: kf.filter(model, y).mean,
     "smoother": lambda model, y: (lambda a: (a.mean, a.cov))(kf.smooth(model, y)),
     "gradient": noise_gradient,
-    "study": lambda model, y: kf.monte_carlo(0, model, runs=len(y), steps=y.shape[1]).mse,
+    "study": lambda model, y: kf.monte_carlo(0, model, runs=len(y), steps=y.shape[1]),
 }
 
 
