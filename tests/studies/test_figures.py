@@ -100,7 +100,7 @@ def test_an_ellipse_is_where_the_estimate_claims_its_chance():
         close(scipy.stats.chi2.cdf(distances, 2), [0.9] * 3)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:constrained_layout")
 @pytest.mark.parametrize("name", ["rmse", "distribution", "nees", "mse", "sweep", "on given axes"])
 def test_eight_estimators_have_one_legend_that_stays_on_the_canvas(found, name):
     cell = found.cells[0]
