@@ -3,9 +3,12 @@
 The files in format_1/second_release are never to be written again.
 """
 
+import functools
 import pickle
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,6 +98,24 @@ def test_a_checkpoint_goes_on_to_more_runs(tmp_path):
     study = kf.monte_carlo(0, unit_model(), runs=20, steps=2, chunk=5, states=[0], checkpoint=path)
     # Noise is drawn in float32, whose last bit may differ between processors.
     close(study.mse, kf.load(SAVED / "study.npz").mse, 1e-6)
+
+
+def test_a_comparison_of_a_ready_model_goes_on_without_its_groups(tmp_path):
+    (path := tmp_path / "compared.npz").write_bytes((SAVED / "compared.npz").read_bytes())
+    estimators = {
+        "filter": None,
+        "raw": lambda y: jnp.tile(y, 2),
+        "half": lambda y: jnp.tile(y / 2, 2),
+    }
+    work = functools.partial(
+        kf.monte_carlo, 0, kf.models.motion(), runs=20, steps=2, estimator=estimators
+    )
+    with pytest.raises(ValueError, match="another groups"):
+        work(groups={"position": 0}, checkpoint=path)
+    resumed, whole = work(checkpoint=path), work()
+    jax.tree.map(functools.partial(close, tolerance=1e-6), resumed.differences, whole.differences)
+    close(resumed.to_frame().rmse, whole.to_frame().rmse, 1e-6)
+    assert resumed["raw"].groups == ("x0", "x1")
 
 
 def test_each_seed_keeps_its_runs():

@@ -62,6 +62,8 @@ kf.monte_carlo(0, kf.models.motion(), runs=100_000, steps=100, chunk=500, checkp
         ({"runs": 39}, "another runs"),
         ({"estimator": lambda y: kf.smooth(MOTION, y)}, "another estimator"),
         ({"estimator": {"filter": None}}, "another estimator"),
+        ({"groups": {"position": [0, 1]}}, "another groups"),
+        ({"metrics": {"miss": lambda error: error[-1, 0]}}, "another metrics"),
         ({"noise": "uniform"}, "another estimator, noise"),
     ],
 )
@@ -116,3 +118,15 @@ def test_a_finished_study_goes_on_to_more_runs_whatever_its_names(tmp_path):
     kf.save(tmp_path / "saved", longer)
     assert list(kf.load(tmp_path / "saved")) == [("raw", 1), 2]
     assert "('raw', 1)" in repr(longer)
+
+
+def test_another_metric_of_the_same_name_is_refused_even_after_an_upgrade(tmp_path):
+    path = tmp_path / "study.npz"
+    study = functools.partial(kf.monte_carlo, 0, unit_model(), runs=40, steps=3, checkpoint=path)
+    study(metrics={"miss": lambda error: error[-1, 0]})
+    header, arrays = archive.read(path)
+    for toolchain in (header["toolchain"], "another"):
+        archive.write(path, header | {"toolchain": toolchain}, arrays)
+        study(metrics={"miss": lambda error: error[-1, 0]})
+        with pytest.raises(ValueError, match="or metric"):
+            study(metrics={"miss": lambda error: error[0, 0]})
