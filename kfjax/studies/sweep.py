@@ -43,18 +43,32 @@ def _in_the_cell(place: Mapping[str, Any]) -> Iterator[None]:
         raise
 
 
+def _check_axes(grid: Grid, takes: Mapping[str, list[str]], estimators: Iterable) -> None:
+    """That each reaches something, and no option of a verb by accident."""
+    unused = set(grid).difference(*takes.values())
+    for estimator in estimators:
+        verb, asked = getattr(estimator, "func", estimator), asked_by(estimator, grid)
+        unused -= set(asked)
+        both = [name for name in asked if name in takes.get("build", ())]
+        if both and str(getattr(verb, "__module__", "")).startswith("kfjax."):
+            raise ValueError(
+                f"grid has an axis {both[0]!r} for build, but kf.{verb.__name__} has an option of "
+                "that name; rename the axis, or call the verb from a function of your own."
+            )
+    if unused:
+        raise ValueError(
+            f"grid has an axis {min(unused)!r} that changes nothing; expected build or an "
+            "estimator to have an argument of that name."
+        )
+
+
 def _read_designs(build: Any, grid: Grid, given: Options) -> list[Design]:
     """Of all cells, so that a mistake in the last is caught before the first is run."""
     if not (callable(build) or isinstance(build, StateSpace)):
         raise ValueError(f"build is {build!r:.60}; expected a function that returns a model.")
     arguments = {"build": build} | {name: getattr(given, name) for name in _BY_CELL}
     takes = {name: axes_of(name, f, grid) for name, f in arguments.items() if callable(f)}
-    asked = (asked_by(each, grid) for each in read_estimators(given.estimator, grid).values())
-    if unused := sorted(grid.keys() - set[str]().union(*takes.values(), *asked)):
-        raise ValueError(
-            f"grid has an axis {unused[0]!r} that changes nothing; expected build or an estimator "
-            "to have an argument of that name."
-        )
+    _check_axes(grid, takes, read_estimators(given.estimator, grid).values())
     designs, traces = [], dict[Any, Any]()
     for place in places(grid):
         values = {axis: grid[axis][label] for axis, label in place.items()}

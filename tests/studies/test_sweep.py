@@ -200,3 +200,10 @@ def test_one_bar_counts_the_runs_of_all_cells(monkeypatch):
 def test_mistakes_are_caught_before_any_cell_is_run(grid, options, message):
     with pytest.raises(ValueError, match=message):
         kf.sweep(0, lambda R: unit_model(R=R), grid, **{"runs": 5, "steps": 3} | options)
+
+
+def test_an_axis_of_the_truth_sets_no_option_of_a_verb():
+    with pytest.raises(ValueError, match=r"'gain' for build, but kf.filter has an option"):
+        kf.sweep(
+            0, lambda gain: unit_model(H=gain), {"gain": [1]}, runs=5, steps=3, estimator=kf.filter
+        )
