@@ -5,6 +5,7 @@ for a new function that does the same. So a function is traced at every call, wh
 the compiled program is found by the trace.
 """
 
+import contextvars
 import dataclasses
 import functools
 import hashlib
@@ -17,6 +18,8 @@ import numpy as np
 
 from kfjax.xla.digests import describe_jaxpr, digest_of
 from kfjax.xla.extensions import is_literal, pieces
+
+_lifted: contextvars.ContextVar[type | None] = contextvars.ContextVar("lifted", default=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +103,7 @@ def _stage(function: Callable, arguments: tuple, keywords: dict, lifted: type | 
 
 def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
     """Trace `function` now, for arguments of these shapes and types."""
-    return _stage(function, arguments, keywords, None)
+    return _stage(function, arguments, keywords, _lifted.get())
 
 
 def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
@@ -112,8 +115,15 @@ def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
 
 
 def stage_floats(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
-    """`stage_live` for floats alone, which differ between a sweep's cells as indices seldom do."""
-    return _stage(function, arguments, keywords, np.floating)
+    """`stage_live` for floats alone, which differ between a sweep's cells as indices seldom do.
+
+    So it is for what `function` stages in turn, such as the f and h of a model that it builds.
+    """
+    token = _lifted.set(np.floating)
+    try:
+        return stage(function, *arguments, **keywords)
+    finally:
+        _lifted.reset(token)
 
 
 class Unrepeatable(ValueError):

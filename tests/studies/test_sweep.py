@@ -30,7 +30,7 @@ ESTIMATORS = {
     "own": None,
     "smoother": kf.smooth,
     "mistuned": lambda y, truth, R: kf.filter(truth.replace(R=4 * R), y),
-    "by math": lambda y, R: y / math.sqrt(1 + R),
+    "by math": lambda y, R, dt: kf.filter(bent(math.sqrt(R), dt), y),
 }
 
 
@@ -54,7 +54,7 @@ def test_each_cell_is_its_own_study_and_more_cells_compile_nothing(steps, traces
             "own": functools.partial(kf.filter, truth),
             "smoother": functools.partial(kf.smooth, truth),
             "mistuned": functools.partial(kf.filter, bent(4 * R, dt)),
-            "by math": lambda y, R=R: y / math.sqrt(1 + R),
+            "by math": functools.partial(kf.filter, bent(R**0.5, dt)),
         }
         squares = {name: in_numpy(truth, count, each) for name, each in by_hand.items()}
         for name, study in cell.items():
