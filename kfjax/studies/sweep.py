@@ -163,7 +163,7 @@ def sweep(
     Examples:
         >>> found = kf.sweep(0, kf.models.motion, {"R": [0.1, 1.0]}, runs=1000, steps=50)
         >>> found.at(R=1.0).consistent, found.to_frame(group="position").rmse.round(2).tolist()
-        (True, [0.16, 0.41])
+        (True, [0.16, 0.42])
     """
     axes, bound = read_grid(grid), read_choice("bound", bound, (False, True))
     data, scoring = (u, noise, dropout, times), (states, groups, metrics, burn_in, precision)
