@@ -24,6 +24,7 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.reports.frames import import_pandas
+from kfjax.studies.checkpoint_files import verb_of
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.errors import Errors
 from kfjax.studies.results import Comparison, Difference, Study
@@ -197,8 +198,7 @@ def load(path: str | os.PathLike, *, functions: Mapping[str, Callable] | None = 
     """
     header, arrays = archive.read(path)
     if header.get("kind") == "checkpoint":
-        verb = "sweep" if "cells" in header else "monte_carlo"
-        raise ValueError(f"{path} is a checkpoint; pass it to kf.{verb} as checkpoint=.")
+        raise ValueError(f"{path} is a checkpoint; pass it to kf.{verb_of(header)} as checkpoint=.")
     try:
         return _decode(header["value"], arrays, functions or {})
     except (AttributeError, KeyError, TypeError) as error:

@@ -19,6 +19,11 @@ _SAVE_EVERY = 2.0  # seconds
 _WORK_FOR_EACH_WRITE = 10  # times as long as it took, so that a large file does not slow a study
 
 
+def verb_of(header: dict[str, Any]) -> str:
+    """That which wrote a checkpoint."""
+    return "sweep" if "cells" in header else "monte_carlo"
+
+
 def refusal(path: Any, *differing: str) -> ValueError:
     """The error for a study that is not the file's own."""
     return ValueError(
@@ -46,7 +51,7 @@ class CheckpointFile:
         self.saved: Saved | None = archive.read(path) if os.path.exists(path) else None
         if self.saved and self.saved[0].get("kind") != "checkpoint":
             raise ValueError(f"{path} is not a checkpoint; it was left as it is.")
-        if self.saved and (own := "sweep" if "cells" in self.saved[0] else "monte_carlo") != verb:
+        if self.saved and (own := verb_of(self.saved[0])) != verb:
             raise ValueError(
                 f"checkpoint {path} is from kf.{own}; it was left as it is. Use another path."
             )

@@ -14,7 +14,7 @@ from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import extent
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.switching import Switching
-from kfjax.studies.signatures import accepts, parameters_of
+from kfjax.studies.signatures import accepts, parameters_of, without_variadic
 from kfjax.studies.trials import Trial
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import Staged, repeatable, stage, stage_floats
@@ -35,8 +35,7 @@ def _leaves_its_model_open(estimator: Callable) -> bool:
 
 
 def _after_y(estimator: Any) -> list[inspect.Parameter]:
-    later = parameters_of(estimator)[1 + _leaves_its_model_open(estimator) :]
-    return [p for p in later if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return without_variadic(parameters_of(estimator)[1 + _leaves_its_model_open(estimator) :])
 
 
 def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:

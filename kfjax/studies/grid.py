@@ -13,7 +13,7 @@ from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.records import describe
 from kfjax.studies.estimating import RESERVED
-from kfjax.studies.signatures import parameters_of
+from kfjax.studies.signatures import parameters_of, without_variadic
 from kfjax.studies.tables import COLUMNS
 
 Grid = dict[str, dict[Any, Any]]  # for each axis, its values by their labels
@@ -76,18 +76,15 @@ def places(labels: Mapping[str, Collection]) -> Iterator[dict[str, Any]]:
 
 def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[str]:
     """Those that `function` takes."""
-    named, takes_all = [], False
-    for parameter in parameters_of(function):
-        takes_all |= parameter.kind == parameter.VAR_KEYWORD
-        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        if parameter.name in axes:
-            named.append(parameter.name)
-        elif parameter.default is parameter.empty and not variadic:
+    named = without_variadic(parameters := parameters_of(function))
+    for parameter in named:
+        if parameter.default is parameter.empty and parameter.name not in axes:
             raise ValueError(
                 f"{argument} has an argument named {parameter.name!r}; expected only the names of "
                 f"the grid, {', '.join(axes)}."
             )
-    return list(axes) if takes_all else named
+    takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters)
+    return list(axes) if takes_all else [p.name for p in named if p.name in axes]
 
 
 def position_of(axis: str, value: Any, labels: Sequence) -> int:

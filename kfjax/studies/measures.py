@@ -13,7 +13,7 @@ from kfjax.inputs.arrays import namespace, read_count
 from kfjax.inputs.records import Record, static
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.names import names_of, position
-from kfjax.studies.signatures import parameters_of
+from kfjax.studies.signatures import parameters_of, without_variadic
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import Staged, stage_pure
 
@@ -95,8 +95,7 @@ def read_metrics(metrics: Any, taken: Sequence[str]) -> dict[str, Callable]:
     for name, metric in metrics.items():
         if name in taken:
             raise ValueError(f"metrics has {name!r}, which names a group; expected another name.")
-        needed = [p for p in parameters_of(metric) if p.default is p.empty]
-        names = [p.name for p in needed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        names = [p.name for p in without_variadic(parameters_of(metric)) if p.default is p.empty]
         if not names or names != _asked_by(metric):
             raise ValueError(
                 f"metrics[{name!r}] takes ({', '.join(names)}); expected arguments named "

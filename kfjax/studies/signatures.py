@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 
 def parameters_of(function: Callable) -> list[inspect.Parameter]:
@@ -15,6 +15,11 @@ def parameters_of(function: Callable) -> list[inspect.Parameter]:
         return []
     bound = function.keywords if isinstance(function, functools.partial) else {}
     return [p for p in parameters if p.name not in bound]
+
+
+def without_variadic(parameters: Iterable[inspect.Parameter]) -> list[inspect.Parameter]:
+    """Without `*args` and `**kwargs`."""
+    return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
 def accepts(function: Callable, name: str) -> bool:

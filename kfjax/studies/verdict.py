@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from kfjax.studies.intervals import student
+
 FALSE_ALARM = 1e-3
 FEWEST_RUNS = 10
 _SPREAD_ALLOWED = 3  # times a chi-square's, for errors that modes or curvature make heavy-tailed
@@ -56,7 +58,7 @@ class _Tests(NamedTuple):
     switching: bool
 
     def margin(self, stderr: Any) -> Any:
-        return -special.stdtrit(self.runs - 1, self.tail) * stderr
+        return np.float64(student(self.runs, self.tail)) * stderr  # in float64 for any study
 
     def bounds(self, degrees: Any) -> tuple[Any, Any]:
         return chi_square_bounds(self.runs * degrees, self.runs * degrees, 1 - 2 * self.tail)
