@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from kfjax.inputs.arrays import read_array, read_count
 from kfjax.models.names import position
 from kfjax.studies.results import Comparison, Study
 from kfjax.studies.tables import read_group_names
-
-if TYPE_CHECKING:
-    pass
 
 FEWER = "name fewer in group="
 

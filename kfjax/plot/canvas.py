@@ -41,11 +41,11 @@ def import_pyplot() -> Any:
     return pyplot
 
 
-def own_axes(ax: Any, height: float = 3.6) -> Any:
+def own_axes(ax: Any) -> Any:
     """`ax`, or else those of a new figure."""
-    if ax is not None:
-        return ax
-    return import_pyplot().subplots(figsize=(7.6, height), layout="constrained")[1]
+    return (
+        import_pyplot().subplots(figsize=(7.6, 3.6), layout="constrained")[1] if ax is None else ax
+    )
 
 
 def line_styles() -> Iterator[dict[str, Any]]:
@@ -96,9 +96,7 @@ def _legend_beside(ax: Any, handles: list, labels: list[str]) -> None:
 def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """Label `ax`, and give it a legend."""
     label_axes(ax, xlabel, ylabel)
-    if (entries := _entries([ax], ()))[0]:
-        _legend_beside(ax, *entries)
-    return ax
+    return Panels(ax, 1, "pass one").finish()
 
 
 class Panels:
