@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from kfjax.inputs.arrays import read_choice
+from kfjax.inputs.records import amend
 from kfjax.reports.frames import import_pandas
 from kfjax.reports.text import table
 from kfjax.studies.errors import Errors
@@ -109,9 +110,11 @@ def rows_of(
     for estimator, study in result.items() if named else [(None, result)]:
         names = read_group_names(study, group)
         thresholds = read_thresholds(lost, names, study)
-        for errors in (study.errors(name)._on_host() for name in names):
+        measured = [study.errors(name)._on_host() for name in names]
+        study = jax.device_get(amend(study, _errors=()))  # whose tallies are large
+        for errors in measured:
             floor = None if bound is None else floor_of(bound, errors)
-            rows = make(jax.device_get(study), errors, thresholds.get(errors.name), floor)
+            rows = make(study, errors, thresholds.get(errors.name), floor)
             found.append(
                 ({"estimator": estimator} if named else {}) | {"group": errors.name} | rows
             )
