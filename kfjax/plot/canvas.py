@@ -61,6 +61,11 @@ def marked_styles() -> Iterator[dict[str, Any]]:
         yield style | marks | {"markevery": (0.03 * (i % 8), 0.25), "linewidth": 1.2}
 
 
+def draw_marked(ax: Any, x: Any, y: Any, **style: Any) -> None:
+    """A line in one of those styles. matplotlib cannot spread marks along one with no points."""
+    ax.plot(x, y, **style | ({} if np.isfinite(y).any() else {"markevery": None}))
+
+
 def label_axes(ax: Any, xlabel: str, ylabel: str, title: str = "") -> None:
     """And take away the lines that frame them."""
     ax.set(xlabel=xlabel, ylabel=ylabel)

@@ -24,6 +24,7 @@ from kfjax.plot.canvas import (
     MARKERS,
     MOST_PANELS,
     Panels,
+    draw_marked,
     label_axes,
     legend_entry,
     line_styles,
@@ -145,8 +146,12 @@ def nees(
     for (name, each), style in zip(studies.items(), styles, strict=False):
         label = estimator_label("NEES" if name is None else name, each.failed)
         label += " (no claims)" * bool(np.isnan(each.nees).all() and each.failed < each.runs)
-        panel.plot(
-            clock, each.nees, label=label + " (infinite)" * bool(np.isinf(each.nees).any()), **style
+        draw_marked(
+            panel,
+            clock,
+            each.nees,
+            label=label + " (infinite)" * bool(np.isinf(each.nees).any()),
+            **style,
         )
         shown.append(each.nees)
     judged = (each for each in studies.values() if np.isfinite(each.degrees).all())

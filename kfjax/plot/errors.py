@@ -16,7 +16,7 @@ from kfjax.plot.arguments import (
     read_groups,
     read_studies,
 )
-from kfjax.plot.canvas import BAND, BOUND, GREY, Panels, label_axes, marked_styles
+from kfjax.plot.canvas import BAND, BOUND, GREY, Panels, draw_marked, label_axes, marked_styles
 from kfjax.plot.scales import fit_scale
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.results import Comparison, Study
@@ -63,7 +63,7 @@ def rmse(
             called = "measured" if estimator is None and bound is not None else estimator
             label = estimator_label(called, count_failed(each, groups))
             panel.fill_between(clock, low, high, color=style["color"], **BAND)
-            panel.plot(clock, value, label=label, **style)
+            draw_marked(panel, clock, value, label=label, **style)
             shown.append(value)
         if bound is not None and errors.states:
             shown.append(np.sqrt(floor_of(bound, errors)))
@@ -115,7 +115,7 @@ def distribution(
         for (estimator, each), style in zip(studies.items(), marked_styles(), strict=False):
             scores, shares = _exceedance(errors := each.errors(name))
             label = estimator_label(estimator, count_failed(each, groups))
-            panel.plot(scores, shares, label=label, **style)
+            draw_marked(panel, scores, shares, label=label, **style)
             shown.append(scores)
         if name in thresholds:
             panel.axvline(thresholds[name], color=GREY, linewidth=0.8, label="lost beyond")

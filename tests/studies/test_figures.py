@@ -116,6 +116,20 @@ def test_eight_estimators_have_one_legend_that_stays_on_the_canvas(found, name):
     assert all(ax.bbox.width > figure.dpi and not box.overlaps(ax.bbox) for ax in figure.axes)
 
 
+@pytest.mark.parametrize("name", ["rmse", "distribution", "nees", "mse", "sweep"])
+def test_an_estimator_with_nothing_to_show_is_named_in_the_legend(name):
+    estimators = {
+        "KF": None,
+        "bare": lambda y: scaled(1, y)[0],
+        "broken": lambda y: scaled(np.nan, y),
+    }
+    found = kf.sweep(0, build, {"R": [1, 2]}, runs=RUNS, steps=STEPS, estimator=estimators)
+    figure = getattr(kf.plot, name)(found if name == "sweep" else found.cells[0]).figure
+    figure.canvas.draw()
+    failed = RUNS * (2 if name == "sweep" else 1)
+    assert f"broken ({failed} failed)" in [text.get_text() for text in figure.legends[0].texts]
+
+
 def test_mistakes_are_named(found):
     for draw, message in (
         (lambda: kf.plot.rmse(found), r"sweep.at\(...\)"),
