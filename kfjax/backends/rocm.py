@@ -1,5 +1,7 @@
 """The sweep as one kernel for an AMD GPU, through Triton: a thread for each run."""
 
+import importlib
+import importlib.util
 from typing import Any
 
 import jax
@@ -8,8 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.backends.loop import Loop, Stream, padded
+from kfjax.entries.graph import Unsupported
 
 _WARP, _BLOCK = 32, 128
+_TRITON = "jax.experimental.pallas.triton"
+
+
+def has_triton() -> bool:
+    """Whether this JAX can compile the kernel, as those before 0.12.2 can."""
+    return importlib.util.find_spec(_TRITON) is not None
+
+
+def _compiler_params(block: int) -> Any:
+    if not has_triton():
+        raise Unsupported("this JAX lacks Pallas's Triton backend, which went in 0.12.2")
+    return importlib.import_module(_TRITON).CompilerParams(num_warps=block // _WARP, num_stages=1)
 
 
 def trial_size(steps: int, lanes: int) -> tuple[int, int]:
@@ -20,7 +35,6 @@ def trial_size(steps: int, lanes: int) -> tuple[int, int]:
 def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
     """The last carry, and the outputs."""
     from jax.experimental import pallas as pl
-    from jax.experimental.pallas import triton
 
     block = _BLOCK if loop.lanes >= _BLOCK else _WARP
     lanes, steps = max(loop.lanes, block), loop.steps
@@ -66,7 +80,7 @@ def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
         kernel,
         [jax.ShapeDtypeStruct((len(start), lanes), start.dtype), *map(result, loop.writes)],
         grid=(pl.cdiv(lanes, block),),
-        compiler_params=triton.CompilerParams(num_warps=block // _WARP, num_stages=1),
+        compiler_params=None if interpret else _compiler_params(block),
         interpret=interpret,
         name="kfjax_sweep",
     )

@@ -11,7 +11,7 @@ from jax import lax
 
 import kfjax as kf
 from kfjax.__main__ import main
-from kfjax.backends import choice
+from kfjax.backends import choice, rocm
 from kfjax.entries import operations
 from kfjax.xla import modes, tuning
 from tests.kernels import in_a_sweep
@@ -186,6 +186,8 @@ def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, monkeypatch):
 
 
 def lowered(platform, work, *arguments):
+    if platform == "rocm" and not rocm.has_triton():
+        pytest.skip("this JAX has no Triton backend")
     # From JAX 0.12 on, Triton's lowering has to be told which GPU it is for.
     gpu = jax.sharding.AbstractDevice("gfx942", None, "rocm") if platform == "rocm" else None
     mesh = jax.sharding.AbstractMesh((), (), abstract_device=gpu)

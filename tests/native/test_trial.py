@@ -10,6 +10,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.backends import primitive as sweeps
+from kfjax.backends import rocm
 from kfjax.backends.choice import PALLAS
 from kfjax.native import primitive, trial
 from kfjax.native.cuda import emulator, launch
@@ -142,6 +143,19 @@ def test_the_block_of_a_small_batch_is_tried(device):
     device.spoil = lambda a, _: a * (1 + (a.shape[-1] < 128))
     assert not device.filters(200, 5) and passed()
     assert device.filters(40, 5)
+
+
+@on("rocm")
+def test_without_triton_the_scan_runs_quietly_and_the_plan_says_why(device, monkeypatch):
+    monkeypatch.setattr(rocm, "run", rocm.run.args[0])  # compiled, not interpreted
+    monkeypatch.setattr(rocm, "has_triton", lambda: False)
+    assert not device.filters(40, 5) and not device.checks
+    model, y = unit_model(), np.ones((40, 5, 1))
+    with modes.known_target("rocm"):
+        with kf.kernels("fused"), pytest.raises(ValueError, match="lacks Pallas's Triton"):
+            jax.jit(lambda y: kf.filter(model, y).mean)(y)
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        assert "none, since this JAX lacks Pallas's Triton" in kf.plan(kf.filter, model, y).kernel
 
 
 @on("tpu")
