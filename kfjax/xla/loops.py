@@ -39,6 +39,13 @@ def varying_like(tree: Any, other: Any) -> Any:
     return jax.tree.map(mark, tree, other) if _in_shard_map() else tree
 
 
+def varying_alike(tree: Any) -> Any:
+    """`tree`, with each leaf marked as varying over every axis that any does."""
+    for leaf in jax.tree.leaves(tree) if _in_shard_map() else ():
+        tree = varying_like(tree, jax.tree.map(lambda _, leaf=leaf: leaf, tree))
+    return tree
+
+
 def _steady(step: Callable, carry: Any) -> Any:
     """`carry` at the type that `step` leads it to. The trial steps are dead code."""
     while _in_shard_map():
@@ -92,6 +99,8 @@ def cond(condition: Array, if_true: Callable, if_false: Callable, *operands: Any
     """`lax.cond`."""
     if not _in_shard_map():
         return lax.cond(condition, if_true, if_false, *operands)
+    # `vmap` would make them so, behind the back of the branches.
+    operands = varying_like(operands, jax.tree.map(lambda _: condition, operands))
     like = varying_like(if_true(*operands), if_false(*operands))
     like = varying_like(like, jax.tree.map(lambda _: condition, like))
     branches = (lambda *a, f=f: varying_like(f(*a), like) for f in (if_true, if_false))
