@@ -13,6 +13,7 @@ import numpy as np
 from kfjax import archive
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, PerStep
+from kfjax.inputs.diagonals import Diagonal
 from kfjax.inputs.records import Record, assemble, fields_of, with_notes
 from kfjax.inputs.stored_labels import decode_index, encode_index
 from kfjax.learning.result import Fit
@@ -39,7 +40,17 @@ _SAVED = (Model, ContinuousModel, NonlinearModel, Switching, Fit, Study, Compari
 # These names, and those of the classes' fields, are part of the format.
 _TYPES: dict[str, type[Record]] = {
     cls.__name__: cls
-    for cls in (*_SAVED, Bound, Difference, Errors, Tally, FunctionOfTime, PerRun, PerStep)
+    for cls in (
+        *_SAVED,
+        Bound,
+        Difference,
+        Errors,
+        Tally,
+        Diagonal,
+        FunctionOfTime,
+        PerRun,
+        PerStep,
+    )
 }
 # Fields that earlier files lack, and what stands for them.
 _ADDED: dict[type, dict[str, Any]] = {

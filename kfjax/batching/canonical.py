@@ -9,6 +9,7 @@ from jax import Array
 
 from kfjax.backends.setup import by_entries
 from kfjax.inputs.axes import marks, with_both_axes
+from kfjax.inputs.diagonals import Diagonal
 from kfjax.inputs.fields import AT_GAPS, COVARIANCES
 from kfjax.inputs.series import Series
 from kfjax.linalg import blocks, diagonal, is_psd, matmul, sandwich, symmetrize, transpose
@@ -40,6 +41,7 @@ class CanonicalModel:
 
     def __getattr__(self, name: str) -> Any:
         field = self._fields.get(name)
+        field = field.expanded() if isinstance(field, Diagonal) else field
         array = canonical(field, self._dtype)
         if self._mask is not None and name in (*AT_GAPS, "u") and marks(field)[1]:
             self._unknown[name] = jnp.isnan(array)
@@ -48,6 +50,12 @@ class CanonicalModel:
             array = jnp.where(unknown | transpose(unknown) if name == "R" else unknown, 0, array)
         vars(self)[name] = symmetrize(array) if name in COVARIANCES and array is not None else array
         return vars(self)[name]
+
+    def compact(self, name: str) -> Any:
+        """A matrix; or its `Diagonal`, with any NaN left in, if it is stored as that."""
+        if isinstance(field := self._fields.get(name), Diagonal):
+            return Diagonal(canonical(field.entries, self._dtype))
+        return getattr(self, name)
 
     def _known_term(self, matrix: str, constant: str) -> Any:
         """``matrix u + constant``, of whichever parts are there; NaN in rows that need a NaN."""
@@ -62,9 +70,15 @@ class CanonicalModel:
 
     def unknown_innovations(self) -> Array | None:
         """The entries of S that a NaN in H or R leaves unknown, if there can be any."""
-        H, R = (None if getattr(self, name) is None else self._unknown.get(name) for name in "HR")
+        H, R = (None if self.compact(name) is None else self._unknown.get(name) for name in "HR")
         rows = ([] if H is None else [H.any(-2, keepdims=True)]) + ([] if R is None else [R])
         return functools.reduce(operator.or_, (a | transpose(a) for a in rows)) if rows else None
+
+    def unknown_readings(self) -> Array | None:
+        """The steps at which such an entry is of sensors that were read, if there can be any."""
+        if (unknown := self.unknown_innovations()) is None:
+            return None
+        return (unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
 
     @property
     def W(self) -> Array:
@@ -102,6 +116,6 @@ class CanonicalModel:
             valid = check(self.Q) & (diagonal(self.R) >= 0).all(-3, keepdims=True)
         else:
             valid = check(self.Q) & check(self.R) if self.C is None else check(self.noise)
-        if (unknown := self.unknown_innovations()) is not None:
-            valid &= ~(unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
+        if (unknown := self.unknown_readings()) is not None:
+            valid &= ~unknown
         return (valid & check(self.P0) if prior else valid).all(1, keepdims=True)

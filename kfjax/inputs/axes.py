@@ -116,6 +116,11 @@ def with_marks_of(field: Any, value: Any) -> Any:
     return amend(field, value=value) if is_marked(field) else value
 
 
+def read_constant(name: str, field: Any) -> Any:
+    """Numbers as floats, under the markers of `field`."""
+    return with_marks_of(field, read_array(name, value_of(field)))
+
+
 def read_durations(name: str, field: Any) -> Any:
     """Lengths of time as floats, under the markers of `field`. Durations count in seconds."""
     times = field._notes.labels.get("times") if is_marked(field) else as_times(name, field)
@@ -124,7 +129,7 @@ def read_durations(name: str, field: Any) -> Any:
             f"{name} holds dates; expected the durations between them, as from np.diff."
         )
     if is_marked(field):
-        return with_marks_of(field, read_array(name, field.value))
+        return read_constant(name, field)
     length = field if times is None else in_seconds(times).tolist()
     if shape := read_array(name, length).shape:
         raise ValueError(f"{name} has shape {shape}; for uneven steps pass kf.PerStep({name}).")

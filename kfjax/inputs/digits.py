@@ -7,7 +7,9 @@ import numpy as np
 
 from kfjax.inputs.arrays import default_precision, is_traced
 from kfjax.inputs.axes import value_of
+from kfjax.inputs.diagonals import variances_of
 from kfjax.inputs.notices import warn
+from kfjax.inputs.records import stored
 
 
 @functools.cache
@@ -29,7 +31,7 @@ def _smallest_std(cov: Any) -> np.ndarray:
     """Each component's least standard deviation over steps and runs; infinite if none is known."""
     if cov is None or callable(cov) or is_traced(cov):
         return np.full(1, np.inf)
-    variances = np.diagonal(np.asarray(value_of(cov)), axis1=-2, axis2=-1)
+    variances = variances_of(cov)
     return np.sqrt(
         np.where(variances > 0, variances, np.inf).reshape(-1, variances.shape[-1]).min(0)
     )
@@ -67,7 +69,7 @@ def inputs_lose_detail(u: Any) -> bool:
 
 def check_digits(model: Any, y: Any, u: Any) -> None:
     """Warn, once for each cause, of what a computation in float32 is about to lose."""
-    if _loses_detail(y, _smallest_std(model.R)):
+    if _loses_detail(y, _smallest_std(stored(model, "R"))):
         _warn_once("y")
     elif offsets_need_float64(vars(model)):
         _warn_once("The model's m0 or d")

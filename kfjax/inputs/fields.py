@@ -9,6 +9,7 @@ import numpy as np
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import default_precision, is_traced, on_device, read_array
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of, with_marks_of
+from kfjax.inputs.diagonals import Diagonal, diagonal_matrix, entries_of
 
 # Axes: n states, m sensors, q noise sources, p inputs. Fields are read in this order, and the
 # first to use an axis sets its size.
@@ -142,8 +143,21 @@ def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
         raise ValueError(f"{name}{index or ''} is {array[tuple(index)]}; expected a finite number.")
 
 
-def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
-    """One field at its full shape, under its markers. Adds the sizes that it sets to `sizes`."""
+def _check_variances(name: str, variances: np.ndarray) -> None:
+    if (variances < 0).any():
+        index = np.argwhere(variances < 0)[0].tolist()
+        raise ValueError(
+            f"{name}{index[:-1] or ''} is not positive semidefinite (it has the eigenvalue "
+            f"{variances[tuple(index)]:.3g}); expected a covariance."
+        )
+
+
+def shape_field(name: str, field: Any, sizes: dict[str, int], *, compact: bool = False) -> Any:
+    """One field at its full shape, under its markers. Adds the sizes that it sets to `sizes`.
+
+    If `compact`, a covariance that is given as a scalar or a vector becomes a `Diagonal`.
+    """
+    field = entries_of(field)
     value = read_array(name, value_of(field))
     value = value if is_traced(value) else np.asarray(value)
     field = with_marks_of(field, value)
@@ -162,19 +176,25 @@ def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
     for axis in set(AXES[name]) - {"p"}:
         limits.check_size(name, extended[axis], limits.DIMENSION, _MEANINGS[axis])
     fix = "A scalar or a vector is stored as a whole matrix, for each step and run."
-    limits.check_memory(name, math.prod(leading + shape), value.dtype, fix)
+    diagonal = name in COVARIANCES and len(given) < 2
+    kept = leading + (shape[:1] if diagonal and compact else shape)
+    limits.check_memory(name, math.prod(kept), value.dtype, fix)
     sizes.update(extended)
     gaps = name in AT_GAPS and marks(field)[1]
     check_finite(name, value, gaps=gaps)
 
     xp = jnp if is_traced(value) else np
-    if name in COVARIANCES and len(given) < 2:
-        on_diagonal = np.eye(shape[0], dtype=bool).reshape((1,) * len(leading) + shape)
-        value = xp.where(on_diagonal, value.reshape(*leading, -1, 1), 0)
-    elif not given:
+    if diagonal:
+        value = xp.broadcast_to(value.reshape(*leading, -1), leading + shape[:1])
+        if xp is np:
+            _check_variances(name, value)
+        if compact:
+            return Diagonal(with_marks_of(field, value))
+        return with_marks_of(field, diagonal_matrix(value))
+    if not given:
         value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
     value = value.reshape(leading + shape)
-    if name in COVARIANCES and xp is np and (len(given) == 2 or (value < 0).any()):
+    if name in COVARIANCES and xp is np:
         known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None] if gaps else None
         checked = value if known is None else np.where(known & known.mT, np.nan_to_num(value), 0)
         check_covariance(name, checked, computed=name == "cov")
@@ -183,6 +203,8 @@ def shape_field(name: str, field: Any, sizes: dict[str, int]) -> Any:
 
 def place_field(field: Any, dtype: Any) -> Any:
     """A shaped field at its precision, and no longer in the caller's memory."""
+    if isinstance(field, Diagonal):
+        return Diagonal(place_field(field.entries, dtype))
     return with_marks_of(field, on_device(value_of(field), dtype or default_precision()))
 
 

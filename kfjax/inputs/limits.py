@@ -12,6 +12,7 @@ from kfjax.xla.sizes import is_symbolic
 STEPS = 10**8
 RUNS = 2**31 - 1
 DIMENSION = 20_000  # of states, sensors or noise sources, each of which has square matrices
+SAMPLE = 10**8  # particles or members
 REPEATS = 10**6  # a lag, or a number of iterations
 CELLS = 100_000  # of a sweep, which holds a study of each
 OPTIMIZER_STEPS = 10**7

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -27,6 +27,7 @@ class Notes:
     names: Any = None  # of the states
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # pandas indices, by axis
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
+    find_cov: Callable[[], Any] | None = None  # of a result that leaves its covariances out
 
 
 class Pending:
@@ -40,7 +41,7 @@ class Pending:
 
 
 class OnDemand:
-    """A field that holds either its value or the `Pending` that will give it."""
+    """A field that holds its value, or the `Pending` or the `Compact` that will give it."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -52,7 +53,7 @@ class OnDemand:
         if isinstance(value, Pending):
             vars(record).update(value.read([self._name]))
             return vars(record)[self._name]
-        return value
+        return value.expanded(record) if isinstance(value, Compact) else value
 
     def __set__(self, record: Any, value: Any) -> None:
         vars(record)[self._name] = value
@@ -65,10 +66,24 @@ def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
     return record
 
 
+def stored(record: Any, name: str) -> Any:
+    """A field, left `Compact` if it is; None if there is no such field."""
+    value = vars(record).get(name)
+    return value if isinstance(value, Compact) else getattr(record, name, None)
+
+
 def fields_of(record: "Record") -> dict[str, Any]:
-    """The fields by name."""
+    """The fields by name, as they are `stored`."""
     record._resolve(record.__dataclass_fields__)
-    return {name: getattr(record, name) for name in record.__dataclass_fields__}
+    read: Any = stored if record._may_be_compact else getattr
+    return {name: read(record, name) for name in record.__dataclass_fields__}
+
+
+def _reader(names: tuple[str, ...], may_be_compact: bool) -> Callable[["Record"], tuple]:
+    """A function that gives these fields of a record, as they are `stored`."""
+    if may_be_compact or len(names) < 2:
+        return lambda record: tuple([stored(record, name) for name in names])
+    return operator.attrgetter(*names)
 
 
 def amend(record: RecordType, **changes: Any) -> RecordType:
@@ -107,6 +122,7 @@ class Record:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _notes = Notes()
+    _may_be_compact = False  # some of its fields, which are `OnDemand`
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         options = {"init": "__init__" not in vars(cls), "kw_only": kw_only}
@@ -116,14 +132,14 @@ class Record:
         traced = [name for name in fields if name not in fixed]
 
         keys, names = list(map(jax.tree_util.GetAttrKey, traced)), (*traced, *fixed)
-        read = operator.attrgetter(*names, "__class__")  # so that it always gives a tuple
+        read = _reader(names, cls._may_be_compact)
         count, resolve = len(traced), cls._resolve is not Record._resolve
 
         def flatten(record: Record) -> tuple[tuple, tuple]:
             if resolve:
                 record._resolve(traced)
             values = read(record)
-            return values[:count], values[count:-1]
+            return values[:count], values[count:]
 
         def flatten_with_keys(record: Record) -> tuple[list, tuple]:
             leaves, settings = flatten(record)
@@ -161,3 +177,11 @@ class Record:
         if len(line) <= 88:
             return line
         return "\n    ".join([f"{type(self).__name__}(", *(f"{s}," for s in shown)]) + "\n)"
+
+
+class Compact(Record):
+    """What a record keeps, in its pytree too, for a field that is too large to keep whole."""
+
+    def expanded(self, record: Record) -> Any:
+        """The whole field of `record`."""
+        raise NotImplementedError

@@ -18,9 +18,10 @@ from kfjax.inputs.arrays import (
 )
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
 from kfjax.inputs.columns import split_columns
+from kfjax.inputs.diagonals import entries_of
 from kfjax.inputs.digits import check_digits
 from kfjax.inputs.fields import AT_GAPS, check_finite
-from kfjax.inputs.records import Record, static
+from kfjax.inputs.records import Record, static, stored
 
 
 class Sized(Protocol):
@@ -153,15 +154,16 @@ def _with_gaps_of(y: Any, mask: Any) -> Any:
 
 def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
     """Raise if a NaN in the sensors' fields or in u is needed: it may stand only at a gap."""
-    given: dict[str, Any] = {name: getattr(model, name, None) for name in AT_GAPS} | {"u": u}
+    given: dict[str, Any] = {name: entries_of(stored(model, name)) for name in AT_GAPS} | {"u": u}
     for name, field in given.items():
         if not marks(field)[1] or is_traced(field, mask) or not np.isnan(field.value).any():
             continue
         unknown = np.isnan(with_both_axes(jax.device_get(field)))
         seen = np.ones((1, 1, 1), bool) if mask is None else np.asarray(with_both_axes(mask))
-        if name != "u":
+        if name != "u" and unknown.ndim == 3:  # a number for each sensor
+            needed = seen
+        elif name != "u":
             needed = seen[..., None] & seen[..., None, :] if name == "R" else seen[..., None]
-            needed = needed[..., 0] if name == "d" else needed
         elif hasattr(model, "B") and not is_traced(model.B, model.D):
             B, D = (
                 np.zeros((1, 1, 1, 1)) if M is None else with_both_axes(jax.device_get(M))

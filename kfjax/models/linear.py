@@ -17,6 +17,7 @@ from kfjax.inputs.arrays import (
     read_choice,
 )
 from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_both_axes
+from kfjax.inputs.diagonals import Diagonal, size_of, variances_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
     AXES,
@@ -28,7 +29,7 @@ from kfjax.inputs.fields import (
 )
 from kfjax.inputs.labels import align_fields
 from kfjax.inputs.notices import warn
-from kfjax.inputs.records import Notes, Record, fields_of, static, with_fields, with_notes
+from kfjax.inputs.records import Notes, Record, fields_of, static, stored, with_fields, with_notes
 from kfjax.inputs.types import FieldLike
 from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
 from kfjax.models.stationary import (
@@ -67,7 +68,8 @@ class StateSpace(Record):
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
         labels = {} if "models" in changes else dict(self._notes.labels)
-        model = dataclasses.replace(self, **align_fields(changes, labels))
+        compact = {k: field for k, field in vars(self).items() if isinstance(field, Diagonal)}
+        model = dataclasses.replace(self, **compact | align_fields(changes, labels))
         if getattr(self, "stationary", False) and "P0" not in changes:
             model = _still_stationary(self, model, changes)
         if getattr(self, "_open_ended", False):
@@ -122,24 +124,35 @@ class StateSpace(Record):
 
 def shape_of(field: Any) -> tuple[int, ...]:
     """The shape of a field at one step, also if it is a function of time."""
+    if isinstance(field, Diagonal):
+        return (size_of(field),) * 2
     return field.shape if callable(field) else core_shape(field)
 
 
 @with_own_transfers
 def read_fields(
-    given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any]
+    given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any], compact: bool = False
 ) -> dict[str, Any]:
-    """A model's arrays, with the defaults for G and m0, at one precision; and their labels."""
+    """A model's arrays, with the defaults for G and m0, at one precision; and their labels.
+
+    If `compact`, the matrices that are diagonal by their spelling are kept as their diagonals.
+    """
     given = align_fields({name: given[name] for name in AXES if name in given}, labels)
     for name in ("F", "A", "H", "Q", "R", "P0"):
         if given.get(name, 0) is None:
             raise ValueError(f"{name} is missing; a model needs it.")
     dtype = precision(given)
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, field in given.items():
+        if name == "G" and compact and (field is None or isinstance(field, Diagonal)):
+            fields[name] = field or Diagonal(np.ones(sizes["n"]))
+            sizes["q"] = sizes["n"]
+            continue
+        if name == "G" and isinstance(field, Diagonal):  # of a model that was larger
+            field = field.expanded()
         if field is None and name in ("G", "m0"):
             field = np.eye(sizes["n"]) if name == "G" else 0
-        fields[name] = None if field is None else shape_field(name, field, sizes)
+        fields[name] = None if field is None else shape_field(name, field, sizes, compact=compact)
     if dtype == np.float32 and default_precision() != dtype and offsets_need_float64(fields):
         dtype = None
     fields = {name: None if f is None else place_field(f, dtype) for name, f in fields.items()}
@@ -265,9 +278,11 @@ def read_linear_model(model: Any, given: dict[str, Any]) -> None:
 
 def has_exact_sensors(model: Any) -> bool:
     """Whether it can be seen that a sensor, or a combination of them, has no noise."""
-    if is_traced(model.R):
+    if is_traced(R := stored(model, "R")):
         return False
-    R = np.asarray(value_of(model.R), float)
+    if isinstance(R, Diagonal):
+        return bool((variances_of(R) == 0).any())
+    R = np.asarray(value_of(R), float)
     R = np.where(np.isnan(R).any((-2, -1), keepdims=True), np.eye(R.shape[-1]), R)
     return not is_plainly_definite(R * (1 - 2e-12 * np.eye(R.shape[-1])))
 

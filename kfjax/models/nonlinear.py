@@ -13,9 +13,10 @@ from jaxtyping import PyTree
 
 from kfjax.inputs.arrays import default_precision, own_copy, precision, read_as_given, read_count
 from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
-from kfjax.inputs.fields import check_finite, read_field
+from kfjax.inputs.diagonals import LARGEST_DENSE, size_of
+from kfjax.inputs.fields import check_finite, read_field, shape_field
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import fields_of, static
+from kfjax.inputs.records import OnDemand, fields_of, static, stored
 from kfjax.inputs.types import FieldLike
 from kfjax.models.linear import StateSpace, read_fields
 from kfjax.xla.staging import Staged, Unrepeatable, stage_pure
@@ -51,6 +52,25 @@ def call(name: str, function: Callable, x: Array, **offered: Any) -> Array:
     return jnp.atleast_1d(jnp.asarray(result)).astype(x.dtype)
 
 
+def blank(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+    """What stands for an array while a function is traced."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def blank_arguments(model: StateSpace, dtype: Any) -> dict[str, Any]:
+    """Blanks for the u, t and params of one step."""
+
+    def of_param(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = value_of(leaf).dtype
+        return blank(core_shape(leaf), dtype if kind.kind == "f" else kind)
+
+    return {
+        "u": blank((model.input_size,), dtype),
+        "t": blank((), np.int32),
+        "params": jax.tree.map(of_param, getattr(model, "params", None), is_leaf=is_marked),
+    }
+
+
 def _read_periodic(name: str, indices: Any, size: int) -> tuple[int, ...]:
     array = np.atleast_1d(indices)
     if array.dtype == bool and array.shape == (size,):
@@ -82,6 +102,9 @@ class NonlinearModel(StateSpace, kw_only=True):
     name any of these arguments, which are then passed by name: `u`, the input ``(inputs,)``;
     `t`, the step index; `params`; and `w` (for f) or `v` (for h), the noise, which then enters
     through the function instead of being added.
+
+    With more than 1,000 states, a covariance that is given as a scalar or a vector is kept as its
+    diagonal, in the pytree too, and its matrix is formed only when it is read.
 
     Attributes:
         f: The next state, ``(n,)``.
@@ -116,6 +139,8 @@ class NonlinearModel(StateSpace, kw_only=True):
     periodic_x: int | Sequence[int] = static(default=())
     periodic_y: int | Sequence[int] = static(default=())
 
+    _may_be_compact = True
+
     def __post_init__(self) -> None:
         given = fields_of(self)
         takes = {name: arguments_of(name, given[name]) for name in NOISE_OF}
@@ -132,16 +157,16 @@ class NonlinearModel(StateSpace, kw_only=True):
 
         sizes: dict[str, int] = {}
         read_field("m0", self.m0, sizes)
-        noise = {}
+        noise, compact = {}, sizes["n"] > LARGEST_DENSE
         for name, field in (("f", "Q"), ("h", "R")):
             if NOISE_OF[name] in takes[name]:
-                noise[NOISE_OF[name]] = core_shape(read_field(field, given[field], {}))[-1]
+                noise[NOISE_OF[name]] = size_of(shape_field(field, given[field], {}, compact=True))
         if "w" in noise and given.pop("G") is not None:
             raise ValueError("G is given, but f takes w; apply G inside f, and leave it out.")
-        dtype = precision(self.Q, self.R, self.m0, self.P0) or default_precision()
+        dtype = precision([given[name] for name in ("Q", "R", "m0", "P0")]) or default_precision()
         outputs = {name: self._output_size(name, sizes["n"], noise, dtype) for name in NOISE_OF}
         vars(self).update(
-            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}, labels),
+            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}, labels, compact),
             periodic_x=_read_periodic("periodic_x", self.periodic_x, sizes["n"]),
             periodic_y=_read_periodic("periodic_y", self.periodic_y, outputs["h"]),
         )
@@ -150,23 +175,10 @@ class NonlinearModel(StateSpace, kw_only=True):
 
     def _trace(self, name: str, tracer: Callable, states: int, noise: int, dtype: Any) -> Any:
         """`tracer(f or h, x, **arguments)`, on blanks for the state and for what else it takes."""
-
-        def blank(shape: tuple[int, ...], kind: Any = dtype) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
-
-        def blank_param(leaf: Any) -> jax.ShapeDtypeStruct:
-            kind = value_of(leaf).dtype
-            return blank(core_shape(leaf), dtype if kind.kind == "f" else kind)
-
-        offered = {
-            NOISE_OF[name]: blank((noise,)),
-            "u": blank((self.inputs,)),
-            "t": blank((), np.int32),
-        }
-        offered["params"] = jax.tree.map(blank_param, self.params, is_leaf=is_marked)
+        offered = blank_arguments(self, dtype) | {NOISE_OF[name]: blank((noise,), dtype)}
         function = getattr(self, name)
         taken = {key: offered[key] for key in arguments_of(name, function)}
-        return tracer(functools.partial(call, name, function), blank((states,)), **taken)
+        return tracer(functools.partial(call, name, function), blank((states,), dtype), **taken)
 
     def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: Any) -> int:
         """Trace f or h, to find its size and to fail early if it cannot be traced."""
@@ -190,7 +202,7 @@ class NonlinearModel(StateSpace, kw_only=True):
     @property
     def observation_size(self) -> int:
         """m, the number of components of y."""
-        size = core_shape(self.R)[-1]
+        size = size_of(stored(self, "R"))
         if "v" not in arguments_of("h", self.h):
             return size
         return self._output_size("h", self.state_size, {"v": size}, self.dtype)
@@ -199,3 +211,7 @@ class NonlinearModel(StateSpace, kw_only=True):
     def input_size(self) -> int:
         """p, the number of components of u; 0 if the model takes none."""
         return self.inputs
+
+
+for _name in ("Q", "R", "P0", "G"):
+    setattr(NonlinearModel, _name, OnDemand(_name))

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjax.inputs.axes import core_shape
-from kfjax.inputs.records import amend, assemble, fields_of
+from kfjax.inputs.diagonals import size_of
+from kfjax.inputs.records import amend, assemble, fields_of, stored
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
@@ -29,7 +29,7 @@ class StagedFunctionOfTime(FunctionOfTime):
 
 
 def _stage_nonlinear(model: NonlinearModel, dtype: Any, tracer: Callable) -> StagedModel:
-    sizes = {"f": core_shape(model.Q)[-1], "h": core_shape(model.R)[-1]}
+    sizes = {"f": size_of(stored(model, "Q")), "h": size_of(stored(model, "R"))}
     functions = {
         name: model._trace(name, tracer, model.state_size, sizes[name], dtype) for name in sizes
     }

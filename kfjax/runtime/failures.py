@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.inputs.axes import PerRun, is_marked, with_marks_of
-from kfjax.inputs.records import amend
+from kfjax.inputs.records import amend, stored
 from kfjax.runtime.calls import Output
 from kfjax.xla.derivatives import nonzero_tangents, partial_jvp
 from kfjax.xla.failures import nan_if_used
@@ -73,7 +73,7 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
             )
 
         change = partial_jvp(repaired, primals, nonzero_tangents(tangents))[1]
-        fields = {name: mark(out, getattr(change, name)) for name, out in result._outputs.items()}
+        fields = {name: mark(out, stored(change, name)) for name, out in result._outputs.items()}
         return result, amend(change, **fields)
 
     call.defjvp(rule, symbolic_zeros=True)

@@ -74,9 +74,14 @@ def normal_type() -> Any:
     return jax.dtypes.canonicalize_dtype(float if jax.default_backend() == "cpu" else np.float32)
 
 
-def normal_at(key: Array, positions: Any) -> Array:
-    """What `jax.random.normal` draws at these positions in float32, from the key's two words."""
+def uniform_at(key: Array, positions: Any) -> Array:
+    """What `jax.random.uniform` draws at these positions in float32, from the key's two words."""
     words = block(key, positions, _BITS)[0] >> 9 | np.uint32(0x3F800000)
+    return lax.bitcast_convert_type(words, np.float32) - 1
+
+
+def normal_at(key: Array, positions: Any) -> Array:
+    """Likewise, `jax.random.normal`."""
     lowest = np.nextafter(np.float32(-1), np.float32(0))
-    uniform = (lax.bitcast_convert_type(words, np.float32) - 1) * (1 - lowest) + lowest
+    uniform = uniform_at(key, positions) * (1 - lowest) + lowest
     return math.sqrt(2) * inverse_erf(jnp.maximum(lowest, uniform), normal_type())

@@ -9,39 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.backends.setup import by_entries
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import Layout, map_runs, why_not_in_a_kernel
-from kfjax.inputs.axes import core_shape
+from kfjax.inputs.diagonals import size_of
+from kfjax.inputs.records import stored
 from kfjax.inputs.series import Series
 from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.kalman.sweeps import at_step, sweep
-from kfjax.linalg import concatenate, is_psd, matmul, psd_root
+from kfjax.linalg import concatenate, matmul
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, chain_of, modes_of
 from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, seeded_keys, stream_seed
 from kfjax.simulation.philox import fold_in, normal_at
+from kfjax.simulation.roots import columns_of, noise_roots, times
 from kfjax.xla import loops
 from kfjax.xla.fusion import materialize
 from kfjax.xla.modes import entrywise
 
 _MODE_STREAM = 3
-
-
-def _root(cov: Array) -> Array:
-    """A root of the covariance; NaN for a traced matrix that is no covariance."""
-    return jnp.where(by_entries(is_psd, cov), psd_root(cov), jnp.nan)
-
-
-def noise_roots(given: CanonicalModel) -> tuple[Array, Array, Array]:
-    """What turns white noise into the prior's error, the push on the state and the sensor noise."""
-    if given.C is None:
-        w_root, v_root = _root(given.Q), _root(given.R)
-    else:
-        root, q = _root(given.noise), given.Q.shape[-2]
-        w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
-    return _root(given.P0), given.pushed(w_root), v_root
 
 
 def linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
@@ -61,14 +47,12 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
             return function(concatenate([x, disturbance], -3))
         return function(x) + disturbance
 
-    w, v = matmul(w_root, noise[: w_root.shape[-2]]), matmul(v_root, noise[-v_root.shape[-2] :])
+    w, v = times(w_root, noise[: columns_of(w_root)]), times(v_root, noise[-columns_of(v_root) :])
     return apply("f", w), (wrap(x, model.periodic_x), wrap(apply("h", v), model.periodic_y))
 
 
 def _sources(model: Any) -> int:
-    return sum(
-        max(core_shape(getattr(mode, name))[-1] for mode in modes_of(model)) for name in "QR"
-    )
+    return sum(max(size_of(stored(mode, name)) for mode in modes_of(model)) for name in "QR")
 
 
 def draws_per_run(model: Any, steps: int) -> int:
@@ -103,7 +87,7 @@ def draw_modes(key: Array, model: Switching, series: Series, numbers: Array) -> 
 def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
     """A mode's step, its prior's mean and root, and what the step reads besides the noise."""
     given = CanonicalModel(vars(model), series.dtype, series)
-    prior_root, *roots = noise_roots(given)
+    prior_root, *roots = noise_roots(given, compact=True)
     if isinstance(model, NonlinearModel):
         step = functools.partial(_nonlinear_step, model)
         return step, (given.m0, prior_root), (canonical_arguments(model, series), roots)
@@ -170,7 +154,7 @@ def roll_out_seeded(
         seed: Array, numbers: Array, drawn: Any, priors: tuple, rows: tuple, modes: tuple
     ) -> tuple:
         first, noise = (drawn[0][0], drawn[1]) if drawn else white_noise(seed, numbers[0, 0, 0])
-        starts = [matmul(root[0], first.astype(dtype), m0[0]) for m0, root in priors]
+        starts = [times(at_step(root, 0), first.astype(dtype), m0[0]) for m0, root in priors]
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
     layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)

@@ -43,7 +43,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.reports.frames import frame
 from kfjax.runtime.execute import run_whole
 from kfjax.simulation.noise import read_key
-from kfjax.simulation.rollout import noise_roots
+from kfjax.simulation.roots import noise_roots
 from kfjax.studies.simulate import read_truth
 
 _STREAM = 4

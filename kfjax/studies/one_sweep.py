@@ -24,7 +24,8 @@ from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import matmul
 from kfjax.models.linear import Model
 from kfjax.simulation.philox import fold_in, normal_at
-from kfjax.simulation.rollout import linear_step, noise_roots
+from kfjax.simulation.rollout import linear_step
+from kfjax.simulation.roots import noise_roots
 from kfjax.studies.consistency import ReportedCovariance, normalized_square, read_reported
 
 

@@ -23,7 +23,11 @@ class Arguments(NamedTuple):
     params: list[Array]
 
 
-def canonical_arguments(model: NonlinearModel, series: Series, first_step: Any = 0) -> Arguments:
+def _params(model: Any) -> tuple[list, Any]:
+    return jax.tree.flatten(getattr(model, "params", None), is_leaf=is_marked)
+
+
+def canonical_arguments(model: Any, series: Series, first_step: Any = 0) -> Arguments:
     """The arguments at every step, as canonical arrays."""
 
     def column(leaf: Any) -> Array:
@@ -33,8 +37,8 @@ def canonical_arguments(model: NonlinearModel, series: Series, first_step: Any =
 
     # Steps that padding added repeat the last one, so f and h are never asked about a later time.
     t = jnp.arange(series.steps) if series.active is None else series.active.value.cumsum() - 1
-    t = (t + first_step).astype(jnp.int32).reshape(1, -1, 1, 1, 1)
-    params = [column(leaf) for leaf in jax.tree.leaves(model.params, is_leaf=is_marked)]
+    t = (t[None] + jnp.reshape(first_step, (-1, 1))).astype(jnp.int32)[..., None, None, None]
+    params = [column(leaf) for leaf in _params(model)[0]]
     return Arguments(t, canonical(series.u, series.dtype), params)
 
 
@@ -43,20 +47,24 @@ def takes_noise(model: NonlinearModel, name: str) -> bool:
     return NOISE_OF[name] in arguments_of(name, getattr(model, name))
 
 
+def offered(model: Any, arguments: Arguments) -> dict[str, Any]:
+    """The arguments of one step of one run, by name and in their own shapes."""
+    leaves, structure = _params(model)
+    shaped = [a.reshape(core_shape(b)) for a, b in zip(arguments.params, leaves, strict=True)]
+    return {
+        "t": arguments.t[0, 0],
+        "u": None if arguments.u is None else arguments.u[:, 0],
+        "params": jax.tree.unflatten(structure, shaped),
+    }
+
+
 def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFunction:
     """f or h at one step, as a function of columns: the state, over any noise that it takes."""
-    leaves, structure = jax.tree.flatten(model.params, is_leaf=is_marked)
     size = model.state_size
 
     def at_point(point: Array, arguments: Arguments) -> Array:
-        shaped = [a.reshape(core_shape(b)) for a, b in zip(arguments.params, leaves, strict=True)]
-        offered = {
-            "t": arguments.t[0, 0],
-            "u": None if arguments.u is None else arguments.u[:, 0],
-            "params": jax.tree.unflatten(structure, shaped),
-            NOISE_OF[name]: point[size:],
-        }
-        return call(name, getattr(model, name), point[:size], **offered)
+        named = offered(model, arguments) | {NOISE_OF[name]: point[size:]}
+        return call(name, getattr(model, name), point[:size], **named)
 
     lanes = jax.tree.map(lambda a: 2 if a.shape[-1] != 1 else None, arguments)
     narrowed = jax.tree.map(lambda a: a if a.shape[-1] != 1 else a[..., 0], arguments)
