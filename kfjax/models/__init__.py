@@ -19,9 +19,11 @@ from kfjax.models.components import (
     trigonometric_seasonal,
 )
 from kfjax.models.nonlinear_catalogue import coordinated_turn, pendulum
+from kfjax.models.standard_problems import bearings_only, growth, lorenz96
 
 __all__ = [
     "arma",
+    "bearings_only",
     "colored_measurement_noise",
     "colored_process_noise",
     "combine",
@@ -31,8 +33,10 @@ __all__ = [
     "cycle",
     "decompose",
     "dynamic_factor",
+    "growth",
     "local_level",
     "local_trend",
+    "lorenz96",
     "motion",
     "original_states",
     "pendulum",

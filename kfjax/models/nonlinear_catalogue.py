@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.inputs.arrays import read_array
-from kfjax.inputs.axes import PerRun, PerStep, read_durations, value_of, with_marks_of
+from kfjax.inputs.axes import PerRun, PerStep, read_constant, read_durations
 from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.models import standard_problems
 from kfjax.models.catalogue import matrix_in
 from kfjax.models.names import with_groups
 from kfjax.models.nonlinear import NonlinearModel
@@ -56,7 +56,7 @@ def pendulum(
         (100, 2)
     """
     given = {"length": length, "gravity": gravity}
-    params = {k: with_marks_of(a, read_array(k, value_of(a))) for k, a in given.items()}
+    params = {k: read_constant(k, a) for k, a in given.items()}
     params["dt"] = read_durations("dt", dt)
     G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
     model = NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
@@ -140,4 +140,5 @@ FUNCTIONS = {
     "pendulum.h": _displacement,
     "coordinated_turn.f": _turn,
     "coordinated_turn.h": _radar,
+    **standard_problems.FUNCTIONS,
 }
