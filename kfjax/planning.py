@@ -21,6 +21,10 @@ _HOMES_OF_VERBS = tuple(
 )
 
 
+def _what_it_lacks(found: Plan) -> str:
+    return "XLA vectorises its sample as well" if found.sample else "it has no sweep over time"
+
+
 def _describe_cpu_kernel(work: Callable[[], object], found: Plan) -> str:
     """Which kernel `work()` gets on the CPU, or why it gets none."""
     try:
@@ -30,7 +34,7 @@ def _describe_cpu_kernel(work: Callable[[], object], found: Plan) -> str:
             with kernel_mode("native"):
                 calls = kernels_in(jax.make_jaxpr(work)())
             if not calls and not found.direct:
-                raise Unsupported("it has no sweep over time")
+                raise Unsupported(_what_it_lacks(found))
             programs = [(len(call.plain().work.program.results), call) for call in calls]
             if programs:  # a failure of LLVM itself shows with any of them
                 min(programs, key=lambda pair: pair[0])[1].kernel()
@@ -53,7 +57,7 @@ def _describe_kernels(work: Callable[[], object], found: Plan) -> str:
         with kernel_mode("fused"), known_target(platform):
             traced, live = jax.make_jaxpr(work)(), found.direct and found.steps is None
             if not (check_sweeps(traced, platform) or kernels_in(traced) or live):
-                raise Unsupported("it has no sweep over time")
+                raise Unsupported(_what_it_lacks(found))
     except Exception as error:  # whatever Pallas or a user's function raises
         cause = error.__cause__ if isinstance(error.__cause__, Unsupported) else error
         if not isinstance(cause, Unsupported):

@@ -51,6 +51,7 @@ class Estimator(NamedTuple):
     by_adjoint: Callable | None = None  # a cheaper program; see `kalman.adjoint`
     # A program with a closed-form gradient, which it lets a given function evaluate.
     with_scores_by: Callable | None = None
+    sample: int | None = None  # the size of the one that it carries instead of a covariance
 
 
 @dataclasses.dataclass(frozen=True)

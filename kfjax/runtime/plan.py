@@ -70,6 +70,7 @@ class Plan:
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
     on_chip: bool = False  # a GPU's kernel sums a study's errors as it goes
     each_a_kernel: bool = False  # each estimator of a study is tried as one, for any length
+    sample: int | None = None  # particles or members, in place of a covariance
     kernel: str = ""  # only `kfjax.plan` fills it in, since that takes tracing
 
     def __repr__(self) -> str:
@@ -89,6 +90,8 @@ def make_plan(call: Call, settings: Settings) -> Plan:
     steps = series and series.steps
     plan = Plan(call.verb, route, settings, runs, steps, shared, effort, call.compressed)
     match call:
+        case Estimation(estimator=estimator) if estimator.sample:
+            return _plan_sampling(call, plan, estimator.sample)
         case Estimation():
             return _plan_estimation(call, plan)
         case Fitting():
@@ -173,6 +176,24 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes, shortcut=shortcut)
 
 
+def _plan_sampling(call: Estimation, plan: Plan, sample: int) -> Plan:
+    """One program finds all fields: two would round differently, and so pick other particles."""
+    plan = dataclasses.replace(plan, shared=False, sample=sample)
+    if plan.route is Route.HOST:
+        size = _size(call.model)
+        chunk = tuning.sampled_runs(plan.runs or 1, call.series.steps, size, sample)
+        plan = dataclasses.replace(plan, effort=tuning.FULL_EFFORT)
+        plan = _in_chunks(call, plan, False, chunk)
+    elif plan.route is not Route.ON_DEVICE:
+        return plan
+    sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
+    most = tuning.MOST_UNASKED // call.series.dtype.itemsize
+    usual = tuple(name for name, out in call.outputs.items() if out.use is not Use.DETAIL)
+    groups = tuple(dict.fromkeys([usual, tuple(call.outputs)]))
+    kept = frozenset(name for name in call.outputs if name != "next" or sizes[name] <= most)
+    return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes)
+
+
 def _suits_a_gradient_in_chunks(call: Estimation, plan: Plan) -> bool:
     """Whether many runs with their own covariances are being differentiated outside `jit`."""
     runs, sensors = plan.runs, plan.structure and plan.structure.sensors
@@ -211,6 +232,7 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
 def _numbers(call: Estimation, plan: Plan, name: str, runs: int, rows: int | None = None) -> int:
     """In a field, for so many runs."""
     sizes = {"n": call.model.state_size, "m": call.series.y.value.shape[-1]}
+    sizes["N"] = call.estimator.sample or 1
     sizes["T"] = rows or call.estimator.rows or call.series.steps
     return call.outputs[name].size(sizes | {"runs": runs, "#runs": 1 if plan.shared else runs})
 

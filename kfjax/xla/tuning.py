@@ -68,6 +68,22 @@ def suits_a_gpu_kernel(n: int, m: int, nonzeros: int) -> bool:
     return max(n, m) <= 16 or suits_a_cpu_kernel(n, m, nonzeros)
 
 
+# Numbers in the samples that an accelerator advances together, and in the local analyses of a
+# CPU's ensemble that do.
+SAMPLES_TOGETHER, LOCAL_BLOCK = 2**26, 2**15
+# Numbers of draws at a step that XLA would share between a CPU's threads, at a loss.
+UNTHREADED_DRAWS = range(1024, 2**16)
+# Rows of a matrix that a CPU inverts by halves: from where OpenBLAS would wake its threads, which
+# then fight the others, up to where those pay.
+BY_HALVES = range(32, 125)
+# The smallest sample whose functions may be worth a kernel.
+KERNEL_SAMPLE = 128
+# The most members whose sums a local analysis writes out.
+LONGEST_LOCAL_SUM = 32
+# An ensemble takes up to so many sensors one by one.
+SERIAL_SENSORS = 4
+
+
 def unrolled_steps(operations: int, lanes: int) -> int:
     """Steps in each pass of a scan over entries: more launch less, and compile for longer."""
     fewest = 2 if lanes <= PARALLEL_RUNS and operations <= 1400 else 1
@@ -141,6 +157,12 @@ def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1)
     work += 30 * steps * sensors * (sensors > size)  # they are read, though never squared
     allowed = [count for count in CHUNKS if count <= least or count * work <= _CHUNK_WORK]
     return next((count for count in allowed if 2 * count >= runs), allowed[-1])
+
+
+def sampled_runs(runs: int, steps: int, size: int, sample: int) -> int:
+    """The same for a filter that carries a `sample`: enough to hide the start of each chunk."""
+    most = min(runs / 4, 4e6 / (steps * (size * sample + 100)))
+    return max(count for count in (1, 4, 16, 64) if count == 1 or count <= most)
 
 
 def shared_flow_runs(runs: int) -> int:
