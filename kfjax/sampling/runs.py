@@ -1,0 +1,60 @@
+"""Taking each run's sample through its steps: in turn on a CPU, and side by side elsewhere."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from kfjax.batching import meshes
+from kfjax.batching.runs import Layout
+from kfjax.inputs.axes import extent
+from kfjax.inputs.series import Series
+from kfjax.xla import loops, modes, tuning
+from kfjax.xla.sizes import broadcast_size, is_symbolic
+from kfjax.xla.versions import may_be_partitioned
+
+
+def layout_of_runs(model: Any, series: Series, *others: Any, numbers: int) -> Layout:
+    """Its `size` is the `numbers` that one run works on at a step."""
+    return Layout(extent((model, series, others), "runs"), False, numbers, series.sharding)
+
+
+def for_each_run(layout: Layout, work: Callable, split: Any) -> Any:
+    """`work` on each run's share of the arrays in `split`, which lead with the runs or with 1.
+
+    The results have the axis of runs that the caller expects.
+    """
+    # Under `vmap` in a `shard_map`, JAX fails on a `cond` that reads both kinds of array.
+    return jax.tree.map(layout.each_run, _runs_first(layout, work, loops.varying_alike(split)))
+
+
+def _runs_first(layout: Layout, work: Callable, split: Any) -> Any:
+    leaves, structure = jax.tree.flatten(split)
+    runs = broadcast_size(leaf.shape[0] for leaf in leaves)
+    own = filter(None, map(meshes.sharding_of, leaves))
+    if (sharding := layout.sharding or next(own, None)) and runs != 1:
+
+        def on_each_device(split: Any, _: tuple) -> Any:
+            return _runs_first(layout._replace(sharding=None), work, split)
+
+        return meshes.map_shards(sharding, on_each_device, split, (), runs)
+
+    def of_one(rows: list) -> Any:
+        pairs = zip(leaves, rows, strict=True)
+        return work(
+            jax.tree.unflatten(structure, [a[0] if row is None else row for a, row in pairs])
+        )
+
+    rows = [None if leaf.shape[0] == 1 else leaf for leaf in leaves]
+    if runs == 1:
+        return jax.tree.map(lambda a: jnp.expand_dims(a, 0), of_one(rows))
+    if is_symbolic(runs) or may_be_partitioned(split):
+        return jax.vmap(of_one)(rows)
+    # One sample fills a CPU's vectors and its cache, and a run alone resamples only when it must.
+    if modes.target() == "cpu":
+        return lax.map(of_one, rows)
+    return lax.map(
+        of_one, rows, batch_size=min(runs, max(1, tuning.SAMPLES_TOGETHER // layout.size))
+    )
