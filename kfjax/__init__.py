@@ -3,6 +3,7 @@
 from kfjax import datasets, models, plot, released
 from kfjax.backends.choice import kernels
 from kfjax.estimators.batch_mmse import batch_mmse
+from kfjax.estimators.ensemble_filter import ensemble_filter
 from kfjax.estimators.explain import explain
 from kfjax.estimators.filter import filter
 from kfjax.estimators.fixed_lag import fixed_lag
@@ -14,6 +15,7 @@ from kfjax.estimators.imm import imm
 from kfjax.estimators.innovate import innovate
 from kfjax.estimators.kalman_bucy import kalman_bucy
 from kfjax.estimators.log_likelihood import log_likelihood
+from kfjax.estimators.particle_filter import particle_filter
 from kfjax.estimators.predict import predict
 from kfjax.estimators.riccati_flow import riccati_flow
 from kfjax.estimators.sample_posterior import sample_posterior
@@ -61,6 +63,8 @@ from kfjax.riccati.solvers import (
     solve_discrete_lyapunov,
 )
 from kfjax.runtime.threads import threads
+from kfjax.sampling.localization import Localization
+from kfjax.sampling.results import EnsembleEstimate, ParticleEstimate, Particles
 from kfjax.simulation.noise import StudentT
 from kfjax.storage import load, save
 from kfjax.studies.cramer_rao import Bound, cramer_rao
@@ -88,6 +92,7 @@ __all__ = [
     "Cubature",
     "Diagnostics",
     "Difference",
+    "EnsembleEstimate",
     "ErrorAnalysis",
     "Errors",
     "Estimate",
@@ -102,9 +107,12 @@ __all__ = [
     "InnovationTests",
     "Interval",
     "Invertible",
+    "Localization",
     "ModeEstimate",
     "Model",
     "NonlinearModel",
+    "ParticleEstimate",
+    "Particles",
     "PerRun",
     "PerStep",
     "Positive",
@@ -124,6 +132,7 @@ __all__ = [
     "datasets",
     "diagnose",
     "discretize",
+    "ensemble_filter",
     "error_analysis",
     "explain",
     "filter",
@@ -143,6 +152,7 @@ __all__ = [
     "log_likelihood",
     "models",
     "monte_carlo",
+    "particle_filter",
     "plan",
     "plot",
     "predict",

@@ -28,6 +28,13 @@ def swinging(s):
     return kf.models.pendulum(length=s, Q=s)
 
 
+def in_a_ring(s, y, **options):
+    model = kf.models.lorenz96(6, R=s, P0=s)
+    return kf.ensemble_filter(
+        0, model, y[:, None] * np.arange(6, dtype=np.int8)[None], members=5, **options
+    )
+
+
 def level(p):
     return kf.Model(F=0, H=1, Q=1, R=p, P0=1)
 
@@ -37,6 +44,13 @@ CALLS = {
     "batch_mmse": lambda s, y: kf.batch_mmse(linear(s), y).mean,
     "diagnose": lambda s, y: kf.diagnose(kf.filter(linear(s), y)).nis,
     "discretize": lambda s, y: kf.discretize(continuous(s), 0.5, R_is="intensity").Q,
+    "ensemble_filter": lambda s, y: kf.ensemble_filter(0, swinging(s), y, members=6).mean,
+    "ensemble_filter, together": lambda s, y: in_a_ring(s, y).std,
+    "ensemble_filter, local": lambda s, y: in_a_ring(s, y, localization=kf.Localization(2)).std,
+    # Resampling makes jumps, which differences would see.
+    "particle_filter": lambda s, y: (
+        kf.particle_filter(0, linear(s), y, particles=9, resample_below=0).mean
+    ),
     "error_analysis": lambda s, y: kf.error_analysis(linear(s), linear(2 * s), 3).mse,
     "explain": lambda s, y: kf.explain(linear(s), y).w,
     "filter": lambda s, y: kf.filter(linear(s), y).mean,
@@ -80,7 +94,7 @@ FITS = {
 # Each of these runs on the parts of another, whose transformations the full tier checks.
 ALIKE = ["filter, sqrt", "smooth, parallel", "fixed_lead", "fixed_point", "forecast", "explain"]
 ALIKE += ["riccati_flow", "solve_care", "solve_continuous_lyapunov", "innovate", "slide"]
-ALIKE += ["sample_posterior", "error_analysis", "cramer_rao"]
+ALIKE += ["sample_posterior", "error_analysis", "cramer_rao", "ensemble_filter, local"]
 
 
 def test_every_function_is_covered():

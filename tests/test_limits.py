@@ -94,6 +94,10 @@ TOO_LARGE = {
         lambda: kf.monte_carlo(0, MOTION, runs=2**31, steps=9),
     ],
     "samples is": [lambda: kf.sample_posterior(0, MOTION, [1.0], HUGE)],
+    "(particles|members) is": [
+        lambda: kf.particle_filter(0, MOTION, [1.0], particles=HUGE),
+        lambda: kf.ensemble_filter(0, MOTION, [1.0], members=HUGE),
+    ],
     "lag is": [lambda: kf.slide(MOTION, None, 1.0, lag=HUGE)],
     "iterations is": [
         lambda: kf.Extended(iterations=HUGE),

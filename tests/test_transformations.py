@@ -84,6 +84,7 @@ EXPORTS = {
     "fixed_lag": lambda y: kf.fixed_lag(kf.models.motion(), y, 2).mean,
     "fixed_lead": lambda y: kf.fixed_lead(kf.models.motion(), y, 2).mean,
     "explain": lambda y: kf.explain(kf.models.motion(), y).w,
+    "particles": lambda y: kf.particle_filter(0, kf.models.motion(), y, particles=20).mean,
 }
 
 
@@ -116,13 +117,23 @@ calls = {
     "fit": lambda y: kf.fit(model, y, "R").log_likelihood,
     "study": lambda y: kf.monte_carlo(0, model, runs=9, steps=3).mse,
     "simulate": lambda y: kf.simulate(0, model, 3, runs=4)[1],
+    "particles": lambda y: kf.particle_filter(0, model, y, particles=50).mean,
+    "ensemble": lambda y: kf.ensemble_filter(0, kf.models.pendulum(), y, members=5).mean,
+    "keys": jax.vmap(lambda y: kf.particle_filter(0, kf.models.pendulum(), y, particles=200).std),
+    "members": jax.vmap(
+        lambda y: kf.ensemble_filter(0, kf.models.lorenz96(5), y.repeat(5, 1), members=4).std
+    ),
+    "rivals": lambda y: kf.monte_carlo(
+        0, model, runs=9, steps=3, estimator=kf.particle_filter, mesh=spread_over
+    ).mse,
 }
 for name in sys.argv[1:]:
+    spread_over = None
     call, expected = calls[name], calls[name](y)
     def check(found):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12, err_msg=name)
     for kind in (AxisType.Auto, AxisType.Explicit):
-        mesh = jax.make_mesh((2,), ("runs",), (kind,))
+        mesh = spread_over = jax.make_mesh((2,), ("runs",), (kind,))
         spread = jax.device_put(y, jax.NamedSharding(mesh, jax.P("runs")))
         # With no mesh set, JAX takes no eager gradient over explicit axes, even of a plain sum.
         check((jax.jit(call) if name == "gradient" else call)(spread))
@@ -130,7 +141,7 @@ for name in sys.argv[1:]:
             check(call(y))
             check(call(spread))
             check(jax.jit(call)(spread))
-    if name not in ("sample", "fit", "study", "simulate"):
+    if name not in ("sample", "fit", "study", "simulate", "particles", "ensemble", "rivals"):
         check(jax.jit(jax.shard_map(call, mesh=mesh, out_specs=jax.P("runs")))(spread))
 """
 
@@ -138,12 +149,13 @@ for name in sys.argv[1:]:
 ON_MESHES = [
     "filter",
     "gradient study",
+    "particles ensemble keys members rivals",
     "smooth nonlinear vmap update forecast",
     "diagnose dare sample fit simulate",
 ]
 
 
-@pytest.mark.parametrize("names", quick(ON_MESHES, "filter", exhaustive=ON_MESHES[2:]))
+@pytest.mark.parametrize("names", quick(ON_MESHES, "filter", exhaustive=ON_MESHES[3:]))
 def test_meshes_give_the_numbers_of_one_device(names):
     child = processes.start(MESHES, *names.split(), JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
     processes.finish(child)
