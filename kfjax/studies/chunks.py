@@ -47,7 +47,7 @@ def _judged(columns: Sequence[Array], counted: Array) -> Judged:
 
 
 def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
-    """An estimate of these runs, beside their truth."""
+    """An estimate of these runs, beside their truth. A `cov` of one column is its variances."""
     (steps, size), own_claims = trial.x.shape[1:], np.ndim(cov) == 4
     mean, x = (jnp.moveaxis(a, 0, -1)[:, :, None] for a in (mean.astype(trial.x.dtype), trial.x))
     error = materialize(wrap(mean - x, trial.periodic))

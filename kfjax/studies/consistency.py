@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.linalg import Factor, diagonal, factorize, matmul, sum_rows, transpose
+from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
+from kfjax.linalg.factors import inverse_or_zero
 
 
 class ReportedCovariance(NamedTuple):
@@ -13,7 +14,8 @@ class ReportedCovariance(NamedTuple):
 
     variance: Array
     degrees: Array  # of freedom: its rank, without the states of infinite variance
-    factor: Factor
+    whitener: Array | None  # with `weights`, its `Factor`; None if only the variances are reported
+    weights: Array
 
 
 def lost_variances(x: Array) -> Array:
@@ -27,17 +29,26 @@ def lost_variances(x: Array) -> Array:
 
 
 def read_reported(cov: Array, lost: Array | None = None) -> ReportedCovariance:
-    """Each lane's covariance, in those forms. Variances within rounding of `lost` count as 0."""
-    variance = diagonal(cov)
-    known = ~jnp.isinf(variance)
-    finite = jnp.where(known & transpose(known), cov, 0)
-    factor = factorize(finite, None if lost is None else jnp.abs(diagonal(finite)) + lost)
-    return ReportedCovariance(variance, sum_rows((factor.weights > 0).astype(cov.dtype)), factor)
+    """Each lane's covariance, in those forms. Variances within rounding of `lost` count as 0.
+
+    A single column holds the variances alone.
+    """
+    if cov.shape[-2] != cov.shape[-3]:
+        floor = 0 * cov if lost is None else 3 * jnp.finfo(cov.dtype).eps * lost
+        variance, whitener, weights = cov, None, inverse_or_zero(cov, floor)
+    else:
+        known = ~jnp.isinf(variance := diagonal(cov))
+        finite = jnp.where(known & transpose(known), cov, 0)
+        scale = None if lost is None else jnp.abs(diagonal(finite)) + lost
+        whitener, weights = factorize(finite, scale)
+    degrees = sum_rows((weights > 0).astype(cov.dtype))
+    return ReportedCovariance(variance, degrees, whitener, weights)
 
 
 def normalized_square(reported: ReportedCovariance, error: Array) -> Array:
     """The NEES, ``eᵀ P⁻¹ e``."""
-    return sum_rows(reported.factor.weights * matmul(reported.factor.whitener, error) ** 2)
+    whitened = error if reported.whitener is None else matmul(reported.whitener, error)
+    return sum_rows(reported.weights * whitened**2)
 
 
 def certain_and_wrong(reported: ReportedCovariance, error: Array, x: Array) -> Array:

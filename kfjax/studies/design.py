@@ -11,6 +11,7 @@ from kfjax.batching import meshes
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.axes import extent
+from kfjax.inputs.diagonals import LARGEST_DENSE
 from kfjax.inputs.records import amend
 from kfjax.models.linear import has_exact_sensors
 from kfjax.models.switching import modes_of
@@ -131,7 +132,8 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     estimators = _read_estimators(given.estimator, dropout, cell)
     groups = read_groups(given.groups, cell.truth, compared)
     metrics = read_metrics(given.metrics, [name for name, _ in groups])
-    places = tuple(tuple(map(compared.index, members)) for _, members in groups)
+    place = {state: i for i, state in reversed(list(enumerate(compared)))}
+    places = tuple(tuple(place[state] for state in members) for _, members in groups)
     measures = Measures(places, _read_burn_in(given.burn_in, series.steps))
     series = amend(series, sharding=meshes.read_mesh(given.mesh))
     chunk = given.chunk if given.chunk is None else read_count("chunk", given.chunk, 1)
@@ -142,7 +144,9 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     with meshes.own_mesh(series.sharding):
         early = make_plan(call, Settings.now())  # the estimators are traced for its chunk
     chunk, width = early.chunk or runs, model.state_size + 1
-    held = series.steps * ((2 * chunk + 16 * len(estimators)) * width + model.state_size**2)
+    # A large model's estimators are ensembles, which form no covariance.
+    whole = model.state_size <= LARGEST_DENSE or None in estimators.values()
+    held = series.steps * ((2 * chunk + 16 * len(estimators)) * width + whole * model.state_size**2)
     what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
     limits.check_memory(what, held, series.dtype, fix)
     experiment = Experiment(

@@ -14,6 +14,7 @@ from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import extent
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.switching import Switching
+from kfjax.sampling.results import EnsembleEstimate
 from kfjax.studies.signatures import accepts, parameters_of, without_variadic
 from kfjax.studies.trials import Trial
 from kfjax.xla.extensions import inside_transformation
@@ -30,12 +31,20 @@ class Cell(NamedTuple):
     traces: dict  # of the estimators, which all cells of a sweep share
 
 
-def _leaves_its_model_open(estimator: Callable) -> bool:
-    return [p.name for p in parameters_of(estimator)[:2]] == ["model", "y"]
+def _ahead_of_y(estimator: Callable) -> tuple[str, ...]:
+    """The arguments that it leaves open there, as kfjax's own verbs do."""
+    names = tuple(p.name for p in parameters_of(estimator))
+    forms = ("model",), ("key", "model")
+    return next((ahead for ahead in forms if names[: len(ahead) + 1] == (*ahead, "y")), ())
+
+
+def _sees_into(estimator: Any, truth: Any) -> bool:
+    """Whether it gets the truth untraced: a sampling filter looks for zeros in its covariances."""
+    return "key" in _ahead_of_y(estimator) and not isinstance(truth, ContinuousModel)
 
 
 def _after_y(estimator: Any) -> list[inspect.Parameter]:
-    return without_variadic(parameters_of(estimator)[1 + _leaves_its_model_open(estimator) :])
+    return without_variadic(parameters_of(estimator)[1 + len(_ahead_of_y(estimator)) :])
 
 
 def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:
@@ -69,7 +78,12 @@ def read_estimators(estimator: Any, axes: Collection[str]) -> dict[Any, Callable
 
 
 def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any]:
-    if hasattr(result, "shape"):
+    mean: Any
+    cov: Any
+    ok: Any
+    if by_variances := isinstance(result, EnsembleEstimate):  # as a column; see `judge`
+        mean, cov, ok = result.mean, result._variances[..., None], result.ok
+    elif hasattr(result, "shape"):
         mean, cov, ok = result, None, None
     elif hasattr(result, "mean"):
         mean, cov, ok = result.mean, getattr(result, "cov", None), getattr(result, "ok", None)
@@ -79,8 +93,9 @@ def _read_estimate(result: Any, trial: Trial, whole: int) -> tuple[Any, Any, Any
     shape = trial.x.shape
     if trial.states and np.shape(mean) == (*shape[:2], whole) and whole != shape[2]:
         rows = np.array(trial.states)  # an estimate of all the truth's states is cut down like it
-        mean, cov = mean[..., rows], None if cov is None else cov[..., rows[:, None], rows]
-    square = (*shape, shape[-1])
+        columns = np.zeros(1, int) if by_variances else rows
+        mean, cov = mean[..., rows], None if cov is None else cov[..., rows[:, None], columns]
+    square = (*shape, 1 if by_variances else shape[-1])
     for name, part, shapes in (
         ("mean", mean, [shape]),
         ("cov", cov, [None, square, square[1:], square[2:]]),
@@ -112,10 +127,13 @@ def estimate(estimator: Callable | None, known: Mapping[str, Any], trial: Trial)
     data = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
     offered = {**trial.values, "key": trial.keys, "truth": trial.model, **known}
     asked = {name: offered[name] for name in asked_by(estimator, offered.keys() - RESERVED)}
-    if "key" in asked:
-        asked["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
-    first = [trial.model] * _leaves_its_model_open(estimator)
-    result = estimator(*first, trial.y, **{k: v for k, v in data.items() if v is not None}, **asked)
+    model = offered["truth"] if _sees_into(estimator, offered["truth"]) else trial.model
+    ahead = dict.fromkeys(_ahead_of_y(estimator), model)
+    for each in (asked, ahead):
+        if "key" in each:
+            each["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
+    asked |= {name: array for name, array in data.items() if array is not None}
+    result = estimator(*ahead.values(), trial.y, **asked)
     return _read_estimate(result, trial, size)
 
 
@@ -132,10 +150,11 @@ def untraced(cell: Cell) -> dict[str, Any]:
 
 def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict[str, Any]]:
     """What to leave untraced, in turn: the less that is, the more cells share a program."""
-    asked = asked_by(estimator, cell.values)
+    inside = _sees_into(estimator, cell.truth)
+    asked = asked_by(estimator, cell.values) + ["truth"] * inside
     most = {name: value for name, value in untraced(cell).items() if name in asked}
     least = {name for name in most.keys() - {"truth"} if name not in trial.values}
-    least |= most.keys() & {"truth"} if isinstance(cell.truth, ContinuousModel) else set()
+    least |= most.keys() & {"truth"} if inside or isinstance(cell.truth, ContinuousModel) else set()
     whole = {name for name, value in most.items() if isinstance(value, numbers.Integral)}
     sets = dict.fromkeys(map(frozenset, (least, least | whole, most)))
     return [{name: most[name] for name in most if name in names} for names in sets]

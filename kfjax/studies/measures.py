@@ -106,7 +106,10 @@ def read_metrics(metrics: Any, taken: Sequence[str]) -> dict[str, Callable]:
 
 def _of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dict[str, Array]:
     mean, shape = mean.astype(trial.x.dtype), (*trial.x.shape, trial.x.shape[-1])
-    cov = jnp.broadcast_to(jnp.nan if cov is None else cov, shape).astype(mean.dtype)
+    if "cov" in names:
+        if np.ndim(cov) and cov.shape[-1] != shape[-1]:  # only the variances are known
+            cov = jnp.where(jnp.eye(shape[-1], dtype=bool)[None, None], cov, jnp.nan)
+        cov = jnp.broadcast_to(jnp.nan if cov is None else cov, shape).astype(mean.dtype)
     error = wrap(mean - trial.x, trial.periodic, -1)
     offered = {"error": error, "x": trial.x, "mean": mean, "cov": cov, "y": trial.y}
     return {name: offered[name] for name in names}

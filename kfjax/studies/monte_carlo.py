@@ -54,8 +54,8 @@ def monte_carlo(
         estimator: A function from y, ``(chunk, T, m)``, to an estimate, a pair (mean, cov) or an
             array of means; by default the truth's own filter. It is passed `mask=` if there is
             dropout, and whichever it names of `u`, `truth` and `key`, a key for each run. A verb
-            whose model is left open, such as `kf.smooth`, gets the truth. A dict of them by name
-            gives a `Comparison` on the same noise.
+            whose model is left open, such as `kf.smooth` or `kf.particle_filter`, gets the truth
+            and any key. A dict of them by name gives a `Comparison` on the same noise.
         u: Known inputs, as in `filter`.
         noise: The law of the noise, as in `simulate`.
         dropout: The chance that a reading is lost; one for all sensors, or one for each.
