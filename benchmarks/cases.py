@@ -26,6 +26,7 @@ class Case:
     misses: tuple[str, ...] = ()  # a peer for each fit in which it stops short of the maximum
     jit: bool = False  # kfjax is called under the user's own jit, as the JAX peers always are
     fresh: bool = False  # each timing is the first call of a new process
+    sample: int = 0  # particles or members
 
     def in_float32(self):
         tolerance = self.tolerance and max(self.tolerance, 1e-3)
@@ -122,6 +123,20 @@ def _cases():
 
     for work in ("extended", "unscented"):
         yield Case("nonlinear", f"{work} filter, radar", work, n=5, tolerance=1e-4)
+
+    particles, members = ("cuthbert", "cuthbert-jax"), ("cuthbert", "cuthbert-subspace")
+    for jit, (label, work, peers, runs, n, sample) in itertools.product(
+        (False, True),
+        [
+            ("growth, 1,000 particles", "growth", particles, 64, 1, 1000),
+            ("growth, 100 particles", "growth", particles, 256, 1, 100),
+            ("radar, 10,000 particles", "turn", particles, 8, 5, 10_000),
+            ("Lorenz-96, 40 states, 40 members", "lorenz", members, 32, 40, 40),
+            ("Lorenz-96, 100 states, 200 members", "lorenz", members[:1], 8, 100, 200),
+        ],
+    ):
+        options = {"sample": sample, "jit": jit, "tolerance": 0.15}
+        yield Case("sampling", label + ", under jit" * jit, work, peers, runs, 100, n, **options)
 
     for runs in (10**4, 10**5, 10**6):
         yield Case("scaling", f"study of {runs:,} runs", "study", (), runs=runs, n=2, m=1)

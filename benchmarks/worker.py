@@ -18,6 +18,11 @@ def _prepare(library, case, ours):
         from benchmarks import series
 
         return getattr(series, "ours" if library == "kfjax" else library)(case)
+    if case.sample:
+        from benchmarks import sampling
+
+        variant = library.partition("-")[2]
+        return sampling.ours(case) if library == "kfjax" else sampling.cuthbert(case, variant)
     if library == "kfjax":
         from benchmarks import ours
 
