@@ -27,6 +27,7 @@ nav:
       - learning.md
       - studies.md
       - nonlinear.md
+      - sampling.md
       - continuous.md
       - precision.md
       - kernels.md
@@ -50,6 +51,7 @@ nav:
       - reference/catalogue.md
       - reference/estimation.md
       - reference/tracking.md
+      - reference/sampling.md
       - reference/learning.md
       - reference/studies.md
       - reference/riccati.md
