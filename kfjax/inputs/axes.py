@@ -190,7 +190,11 @@ def select_runs(tree: Any, index: Any) -> Any:
     def select(field: Any) -> Any:
         if not isinstance(field, PerRun):
             return field
-        return marked(jax.numpy.asarray(field.value)[index], index.ndim > 0, field.per_step)
+        array = jax.numpy.asarray(field.value)
+        # Of runs that are spread over explicit axes, JAX must be told where the chosen ones go.
+        spread = jax.typeof(array).sharding
+        whole = jax.NamedSharding(spread.mesh, jax.P()) if any(spread.spec) else None
+        return marked(array.at[index].get(out_sharding=whole), index.ndim > 0, field.per_step)
 
     return jax.tree.map(select, tree, is_leaf=is_marked)
 
