@@ -126,7 +126,15 @@ calls = {
     "rivals": lambda y: kf.monte_carlo(
         0, model, runs=9, steps=3, estimator=kf.particle_filter, mesh=spread_over
     ).mse,
+    "mistuned": lambda y: kf.monte_carlo(
+        0, model, runs=9, steps=3, mesh=spread_over,
+        estimator=functools.partial(kf.filter, kf.models.motion(R=2.0)),
+    ).mse,
+    "minibatches": lambda y: kf.fit(
+        kf.models.motion(), y, "R", batch_size=4, max_steps=20, mesh=spread_over
+    ).log_likelihood,
 }
+UNMAPPED = "sample fit study simulate particles ensemble rivals mistuned minibatches".split()
 for name in sys.argv[1:]:
     spread_over = None
     call, expected = calls[name], calls[name](y)
@@ -141,7 +149,7 @@ for name in sys.argv[1:]:
             check(call(y))
             check(call(spread))
             check(jax.jit(call)(spread))
-    if name not in ("sample", "fit", "study", "simulate", "particles", "ensemble", "rivals"):
+    if name not in UNMAPPED:
         check(jax.jit(jax.shard_map(call, mesh=mesh, out_specs=jax.P("runs")))(spread))
 """
 
@@ -152,6 +160,7 @@ ON_MESHES = [
     "particles ensemble keys members rivals",
     "smooth nonlinear vmap update forecast",
     "diagnose dare sample fit simulate",
+    "mistuned minibatches",
 ]
 
 

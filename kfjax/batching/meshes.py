@@ -28,6 +28,8 @@ def read_mesh(mesh: Any) -> Sharding | None:
             f"mesh is a {type(mesh).__name__}; expected a jax.sharding.Mesh, such as "
             "jax.make_mesh((jax.device_count(),), ('runs',))."
         )
+    if inside_transformation() and jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
+        return mesh, mesh.axis_names  # a trace cannot leave the mesh that it began under
     automatic = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
     return Mesh(mesh.devices, mesh.axis_names, axis_types=automatic), mesh.axis_names
 
@@ -74,7 +76,9 @@ def constrain(tree: Any, sharding: Sharding | None, *, split: bool) -> Any:
     if sharding is None:
         return tree
     spec = PartitionSpec(sharding[1]) if split else PartitionSpec()
-    return lax.with_sharding_constraint(tree, jax.NamedSharding(sharding[0], spec))
+    explicit = jax.sharding.AxisType.Explicit in sharding[0].axis_types
+    place: Callable = jax.reshard if explicit else lax.with_sharding_constraint
+    return place(tree, jax.NamedSharding(sharding[0], spec))
 
 
 def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs: int) -> Any:
@@ -100,6 +104,41 @@ def mesh_of_operands(operands: Any) -> contextlib.AbstractContextManager:
     mesh: Any = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     unset = mesh is not None and jax.sharding.get_abstract_mesh().empty
     return jax.sharding.use_abstract_mesh(mesh) if unset else contextlib.nullcontext()
+
+
+def on_own_mesh(tree: Any, sharding: Sharding | None) -> Any:
+    """`tree` for use under `own_mesh`: arrays made under the user's mesh have it in their type."""
+    if sharding is None:
+        return tree
+
+    def move(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf):
+            return leaf
+        placed = leaf.sharding
+        if not isinstance(placed, jax.NamedSharding) or placed.mesh == sharding[0]:
+            return leaf
+        spec = placed.spec if placed.mesh.shape == sharding[0].shape else PartitionSpec()
+        return jax.device_put(leaf, jax.NamedSharding(sharding[0], spec))
+
+    return jax.tree.map(move, tree)
+
+
+def free_of_other_meshes(model: Any) -> Any:
+    """`model`, with NumPy arrays for fields made under a mesh other than the one now set.
+
+    A study's estimator holds its model as the user made it, and runs under `own_mesh`.
+    """
+    current = jax.sharding.get_abstract_mesh()
+    if current.empty:
+        return model
+
+    def free(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.is_fully_replicated:
+            return leaf
+        made_under = jax.typeof(leaf).sharding.mesh
+        return leaf if made_under.empty or made_under == current else np.asarray(leaf)
+
+    return jax.tree.map(free, model)
 
 
 def own_mesh(sharding: Sharding | None) -> contextlib.AbstractContextManager:

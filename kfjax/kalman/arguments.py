@@ -103,7 +103,7 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
 @with_own_transfers
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any, Series]:
     """The model on y's steps; and the data, checked and left on their own devices."""
-    model, y, u, mask, rows = pair_data(model, y, u, mask)
+    model, y, u, mask, rows = pair_data(meshes.free_of_other_meshes(model), y, u, mask)
     if isinstance(model, Switching):
         series = read_series(model._representative, y, u, mask, **others, switching=model)
     else:

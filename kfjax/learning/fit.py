@@ -127,6 +127,7 @@ def _run(objective: Objective, fitting: FitOptions, per_run: bool, model: Any, k
     # Making a key compiles, and only minibatches need it.
     series = objective.series
     key = key if type(key) is int and not fitting.batch_size else read_key(key)
+    objective, key = meshes.on_own_mesh((objective, key), series.sharding)
     with meshes.own_mesh(series.sharding):
         run = functools.partial(run_fit, options=fitting, start=model, key=key)
         result = fit_with_gate(

@@ -136,6 +136,7 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     places = tuple(tuple(place[state] for state in members) for _, members in groups)
     measures = Measures(places, _read_burn_in(given.burn_in, series.steps))
     series = amend(series, sharding=meshes.read_mesh(given.mesh))
+    key, model, series, dropout = meshes.on_own_mesh((key, model, series, dropout), series.sharding)
     chunk = given.chunk if given.chunk is None else read_count("chunk", given.chunk, 1)
     # Where runs have their own models, the first few need not be like the rest.
     alike = extent((model, series), "runs") is None and bool(groups or metrics)
