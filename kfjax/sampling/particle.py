@@ -116,7 +116,7 @@ def _step(
     cloud, diverse = loops.cond(
         (effective_size < settings.resample_below * draws.size) | (settings.resample_below >= 1),
         lambda cloud: _resample(cloud, weights, draws, settings.bandwidth, system.periodic_x),
-        lambda cloud: (cloud, jnp.array(True)),
+        lambda cloud: (cloud, effective_size > 0),  # no constant, as in `equal_log_weights`
         Cloud(weighed.sample, logs, cloud.firsts, root),
     )
     summary = Summary(mean[:, 0], cov, effective_size, log_likelihood, diverse)

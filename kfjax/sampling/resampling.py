@@ -40,7 +40,9 @@ def equal_log_weights(log_weights: Array, ancestors: Array) -> Array:
     pass, 2021).
     """
     inherited = take(log_weights, ancestors)
-    return with_value(inherited, jnp.full_like(inherited, -math.log(len(ancestors))))
+    # Not a constant, which JAX 0.10's `vmap` of a condition would leave off a mesh's explicit axes.
+    equal = (ancestors >= 0).astype(inherited.dtype) * -math.log(len(ancestors))
+    return with_value(inherited, equal)
 
 
 def jitter(deviations: Array, cov: Array, bandwidth: Array, white: Array) -> Array:
