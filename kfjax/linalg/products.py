@@ -48,8 +48,9 @@ def mirrored(a: Array) -> Array:
 
 def diagonal(a: Array) -> Array:
     """The diagonal, as a column."""
-    *leading, size, _, lanes = a.shape
-    flat = a.reshape(*leading, size * size, 1, lanes)
+    size = a.shape[-3]
+    # In two moves, since JAX 0.10 cannot follow a mesh's explicit axes through one.
+    flat = lax.expand_dims(lax.collapse(a, a.ndim - 3, a.ndim - 1), (a.ndim - 2,))
     return lax.slice_in_dim(flat, 0, size * size, size + 1, axis=flat.ndim - 3)
 
 
