@@ -25,6 +25,7 @@ from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step
 from kfjax.kalman.sweeps import at_step, sweep
 from kfjax.linalg import Matrix, diagonal
+from kfjax.linalg.factors import is_positive
 from kfjax.models.linear import Model
 
 
@@ -64,7 +65,7 @@ def smooth_by_adjoint(model: Model, series: Series, options: Options, again: boo
         # It loses the digits that a variance loses, as from a vague prior.
         steps = (gains.late if options.handover else gains).forward.steps
         variances = diagonal(steps.filtered.cov) if steps.variances is None else steps.variances
-        least = jnp.where(variances > 0, variances, jnp.inf).min(0, keepdims=True)
+        least = jnp.where(is_positive(variances), variances, jnp.inf).min(0, keepdims=True)
         span = health.variance_error(variances.max(0, keepdims=True), least, system.fields).max(0)
         eps = jnp.finfo(span.dtype).eps
         sound = span <= eps**0.75, smoothing.variance_error.max(0) <= eps**0.5

@@ -16,6 +16,7 @@ from kfjax.kalman.gaps import observed
 from kfjax.kalman.problem import StepData, StepModel
 from kfjax.kalman.sweeps import Peak, Total, shift
 from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, matmul, sum_rows
+from kfjax.linalg.factors import is_positive
 
 # The most that is let pass: of a variance, relative; of a mean, in standard deviations.
 VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
@@ -53,7 +54,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _inverse(variances: Array, wanted: Array) -> Array:
-    return jnp.where(wanted & (variances > 0), 1 / variances, 0)
+    return jnp.where(wanted & is_positive(variances), 1 / variances, 0)
 
 
 def _largest(a: Array) -> Array:
@@ -87,7 +88,7 @@ def variance_error(
     noise = diagonal(model.W)
     has_noise, variances = fold_rows(jnp.logical_and, model.has_noise), jnp.abs(variances)
     floor = jnp.where(has_noise, 0, jnp.where(noise > 0, noise, jnp.inf))
-    ratio = _largest(jnp.where(terms > 0, terms / jnp.maximum(variances, floor), 0))
+    ratio = _largest(jnp.where(is_positive(terms), terms / jnp.maximum(variances, floor), 0))
     return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
 
 
@@ -138,7 +139,7 @@ def sensitivity(
     )
     # What an update takes from a variance may be too small to be a number at all.
     share = jnp.abs(1 - diagonal(keep))
-    underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & (before > 0)
+    underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & is_positive(before)
     underflow = fold_rows(jnp.logical_or, underflow) & fold_rows(jnp.logical_and, model.has_noise)
     error, terms = jnp.where(underflow, jnp.inf, error), _product(keep * keep, before)
     if model.large:  # the corrections damp their rounding from one side only
@@ -234,7 +235,7 @@ def smoothed_weights(model: StepModel, variances: Array, terms: Array) -> Array:
     With an exact sensor they may truly vanish, so the `terms` that they came from stand in.
     """
     share = jnp.where(fold_rows(jnp.logical_and, model.has_noise), jnp.finfo(terms.dtype).eps, 1)
-    return _inverse(jnp.abs(variances) + share * terms, terms > 0)
+    return _inverse(jnp.abs(variances) + share * terms, is_positive(terms))
 
 
 def path_weights(model: StepModel, filtered: Array, smoothed: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.linalg.affine import compose_affine
-from kfjax.linalg.factors import factor_and_root, identity_like
+from kfjax.linalg.factors import factor_and_root, identity_like, is_positive
 from kfjax.linalg.products import all_finite, diagonal, matmul, sandwich, transpose
 from kfjax.xla import loops
 
@@ -43,7 +43,9 @@ def balance(A: Array) -> Array:
     def adjust(d: Array, _: None) -> tuple[Array, None]:
         scaled = links * (transpose(d) / d)
         rows, columns = scaled.sum(-2, keepdims=True), transpose(scaled.sum(-3, keepdims=True))
-        return d * jnp.where((rows > 0) & (columns > 0), rows / columns, 1) ** 0.25, None
+        return d * jnp.where(
+            is_positive(rows) & is_positive(columns), rows / columns, 1
+        ) ** 0.25, None
 
     return jnp.exp2(
         jnp.round(jnp.log2(loops.scan(adjust, jnp.ones_like(diagonal(A)), length=24)[0]))

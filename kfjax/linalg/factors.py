@@ -82,6 +82,15 @@ def identity_like(a: Array) -> Array:
     return jnp.broadcast_to(identity(size, a.dtype), (*a.shape[:-2], size, a.shape[-1]))
 
 
+def is_positive(a: Array) -> Array:
+    """``a > 0``, for what is to be divided by.
+
+    A variance that dies away becomes 0 on a CPU. On a GPU it becomes a subnormal number, whose
+    inverse is infinite.
+    """
+    return a >= jnp.finfo(a.dtype).tiny
+
+
 def safe_sqrt(a: Array) -> Array:
     """The square root, with 0 and a derivative of 0 for what is not positive."""
     return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))
@@ -89,7 +98,7 @@ def safe_sqrt(a: Array) -> Array:
 
 def inverse_or_zero(pivot: Array, floor: Array) -> Array:
     """``1 / pivot``, or 0 for a pivot lost in rounding. A NaN stays a NaN."""
-    dropped = pivot <= floor
+    dropped = (pivot <= floor) | (pivot < jnp.finfo(pivot.dtype).tiny)  # see `is_positive`
     return jnp.where(dropped, 0, 1 / jnp.where(dropped, 1, pivot))
 
 
@@ -131,7 +140,7 @@ def _solve_by_cholesky(s: Array, b: Array, floor: Array) -> tuple[Factor, Array]
     eye, empty = identity_like(s), diagonal(s) == 0
     root = lax.linalg.cholesky(dense(s + eye * empty), symmetrize_input=False)
     roots = diagonal(in_lanes(root))
-    usable = jnp.all(roots**2 > floor)
+    usable = jnp.all((roots**2 > floor) & is_positive(roots**2))
     whitener = roots * in_lanes(solve_triangular(root, dense(eye), lower=True))
     weights = jnp.where(empty, 0, roots**-2)
     solution = jnp.where(empty, 0, in_lanes(cho_solve((root, True), dense(b))))
@@ -219,4 +228,5 @@ def is_psd(s: Array) -> Array:
     variances = diagonal(s)
     margin = jnp.finfo(s.dtype).eps ** 0.5
     kept = factorize(s + identity_like(s) * (margin * variances)).weights > 0
-    return (kept | (s == 0).all(-2, keepdims=True)).all(-3, keepdims=True)
+    empty = (jnp.abs(s) < jnp.finfo(s.dtype).tiny).all(-2, keepdims=True)
+    return (kept | empty).all(-3, keepdims=True)

@@ -23,7 +23,7 @@ from kfjax.linalg import (
     transpose,
 )
 from kfjax.linalg.elimination import solve_with_log_det
-from kfjax.linalg.factors import identity_like
+from kfjax.linalg.factors import identity_like, is_positive
 
 
 class RiccatiMap(NamedTuple):
@@ -59,7 +59,7 @@ def cayley(flow: RiccatiMap) -> RiccatiMap:
     size, eye = A.shape[-2], identity_like(A)
     # Balanced, or pivots on a large J would leave rounding errors that swamp a tiny C.
     sizes = [jnp.sqrt(jnp.abs(lax.stop_gradient(a)).max((-3, -2), keepdims=True)) for a in (C, J)]
-    balance = jnp.where((sizes[0] > 0) & (sizes[1] > 0), sizes[0] / sizes[1], 1)
+    balance = jnp.where(is_positive(sizes[0]) & is_positive(sizes[1]), sizes[0] / sizes[1], 1)
     C, J = C / balance, J * balance
     hamiltonian = lax.stop_gradient(blocks([[A, C], [J, -transpose(A)]]))
     log_det = solve_with_log_det(hamiltonian, hamiltonian[..., :1, :])[1]

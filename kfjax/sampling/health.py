@@ -7,12 +7,13 @@ from kfjax.inputs.diagonals import Diagonal
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.health import MEAN_LIMIT
 from kfjax.linalg import diagonal
+from kfjax.linalg.factors import is_positive
 from kfjax.sampling.system import Row
 
 
 def _resolved(values: Array, variances: Array) -> Array:
     rounding = jnp.finfo(values.dtype).eps / MEAN_LIMIT * values
-    return ~((variances > 0) & (rounding**2 > variances)).any()
+    return ~(is_positive(variances) & (rounding**2 > variances)).any()
 
 
 def has_enough_digits(mean: Array, variances: Array, rows: Row, reads_R: bool) -> Array:

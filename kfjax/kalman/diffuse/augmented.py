@@ -36,7 +36,7 @@ from kfjax.linalg import (
     transpose,
     triangularize,
 )
-from kfjax.linalg.factors import identity_like, safe_sqrt
+from kfjax.linalg.factors import identity_like, is_positive, safe_sqrt
 from kfjax.linalg.gram_schmidt import factorize_root
 from kfjax.models.gaussian import Unresolved, cancellation_limit, with_infinities
 
@@ -223,7 +223,7 @@ def means_from_estimated_start(
         peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
         # The states that never move have no variance but δ's.
         variances = (response.final.root**2).sum(-2, keepdims=True)
-        own = jnp.where(variances > 0, health.last_digit(delta, 1 / variances), 0)
+        own = jnp.where(is_positive(variances), health.last_digit(delta, 1 / variances), 0)
         own = own.max(-3, keepdims=True)
         steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
     else:

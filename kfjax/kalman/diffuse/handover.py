@@ -21,6 +21,7 @@ from kfjax.kalman.smoothing import (
 )
 from kfjax.kalman.sweeps import shift
 from kfjax.linalg import concatenate, diagonal, identity_for, matmul, symmetrize, transpose
+from kfjax.linalg.factors import is_positive
 from kfjax.models.gaussian import Unresolved
 
 
@@ -105,7 +106,9 @@ def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, Junction
     # The last row of a smoother's cross covariance is not that with the state after its data.
     given_the_head = concatenate([early.cross_cov[:-1], C[-1:]], -4)
     cross_cov = matmul(taken, transpose(shift(P, C, True)), given_the_head)
-    cancelled = jnp.where(diagonal(early.cov) > 0, diagonal(early.cov) / jnp.abs(diagonal(cov)), 0)
+    cancelled = jnp.where(
+        is_positive(diagonal(early.cov)), diagonal(early.cov) / jnp.abs(diagonal(cov)), 0
+    )
     lost = jnp.finfo(P.dtype).eps * cancelled.max(1, keepdims=True)
     joined = _join(
         Smoothing(cov, cross_cov, None, None, jnp.maximum(early.variance_error, lost)), late

@@ -43,7 +43,7 @@ from kfjax.linalg import (
     transpose,
     triangularize,
 )
-from kfjax.linalg.factors import differentiable
+from kfjax.linalg.factors import differentiable, is_positive
 
 
 class BackwardKernel(NamedTuple):
@@ -169,7 +169,7 @@ def _choose(
     variances = jnp.abs(diagonal(direct)) + eps**0.5 * own
 
     def worst(errors: Array) -> Array:
-        return fold_rows(jnp.maximum, jnp.where(own > 0, errors / variances, 0))
+        return fold_rows(jnp.maximum, jnp.where(is_positive(own), errors / variances, 0))
 
     by_recursion = worst(adjoint) > bias * worst(jnp.abs(diagonal(recursive)))
     by_adjoint = ~by_recursion | (sum_rows(future.peak) == 0)
@@ -221,7 +221,7 @@ def smoothing_step(
     cov = symmetrize(mirrored(jnp.where(by_adjoint, direct, smoothed.cov)))
 
     by_roots = ~by_adjoint & (later.root is not None)
-    terms = jnp.where(diagonal(P) > 0, diagonal(error), 0)
+    terms = jnp.where(is_positive(diagonal(P)), diagonal(error), 0)
     if health.is_single(P) and later.root is None and not fields.large:
         terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
     lost = health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
@@ -266,7 +266,7 @@ def covariances_by_adjoint(system: System, covariances: Covariances) -> tuple[Ar
         P = correction.filtered.cov
         next_cov, FP = equations.observe(Matrix(P), fields.operators()[0], Matrix(fields.W))
         cov, cross = equations.smooth_covariance_by_adjoint(Matrix(P), FP, Matrix(N), next_cov)
-        terms = jnp.where(diagonal(P) > 0, _adjoint_terms(P, FP.stored(), peak), 0)
+        terms = jnp.where(is_positive(diagonal(P)), _adjoint_terms(P, FP.stored(), peak), 0)
         lost = health.variance_error(terms, diagonal(cov.stored()), fields)
         N = information_step(N, fields, correction)
         smoothing = Smoothing(symmetrize(cov.stored()), cross.array, None, None, lost)

@@ -34,7 +34,8 @@ from kfjax.xla.fusion import materialize
 def _logarithm(chances: Array) -> Array:
     """The logarithm, with a finite stand-in for log 0 so that no derivative is NaN."""
     least = -(float(jnp.finfo(chances.dtype).max) ** 0.5)
-    return jnp.where(chances == 0, least, jnp.log(jnp.where(chances == 0, 1, chances)))
+    none = jnp.abs(chances) < jnp.finfo(chances.dtype).tiny  # a GPU keeps subnormal numbers
+    return jnp.where(none, least, jnp.log(jnp.where(none, 1, chances)))
 
 
 def _normalize(logarithms: Array) -> tuple[Array, Array]:
