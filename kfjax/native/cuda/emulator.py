@@ -4,12 +4,13 @@ Each thread of a warp has a stack, and runs until it has to wait for the others.
 has not written yet is NaN, so a missing wait or a wrong index shows in its results.
 """
 
+import contextlib
 import ctypes
 import functools
 import platform
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from kfjax.native.instructions import stored_type
 
 _CONTEXT, _STACK = 2**13, 2**19  # bytes, for each thread
 _LINK, _STACK_START, _STACK_SIZE = 1, 2, 4  # words of glibc's `ucontext_t`
+_ENVIRONMENT, _DEFAULT_ENVIRONMENT = 64, ctypes.c_void_p(-1)  # bytes of a `fenv_t`; `FE_DFL_ENV`
 
 # The warp's state: the thread that runs, the block, the count of blocks, the shared memory, the
 # contexts, whether a thread has finished, the votes, and then the kernel's arguments.
@@ -134,6 +136,18 @@ def allocate(size: int) -> np.ndarray:
     return aligned_empty([max(size, 2**14)], np.uint8)[:size]
 
 
+@contextlib.contextmanager
+def _keeping_subnormals() -> Iterator[None]:
+    """A GPU computes with subnormal numbers, which XLA's threads on a CPU take for zero."""
+    libm, saved = ctypes.CDLL("libm.so.6"), ctypes.create_string_buffer(_ENVIRONMENT)
+    libm.fegetenv(saved)
+    libm.fesetenv(_DEFAULT_ENVIRONMENT)
+    try:
+        yield
+    finally:
+        libm.fesetenv(saved)
+
+
 def run(kernel: Kernel, blocks: int, arrays: Sequence, sizes: Sequence[int]) -> list[np.ndarray]:
     """The bytes of what it writes, which has these `sizes`, from the `arrays` that it reads."""
     given = [np.frombuffer(np.asarray(a).tobytes(), np.uint8) for a in arrays]
@@ -143,7 +157,7 @@ def run(kernel: Kernel, blocks: int, arrays: Sequence, sizes: Sequence[int]) -> 
     shared, stacks = allocate(kernel.shared_memory), np.empty((WARP, _STACK), np.uint8)
     contexts: Any = aligned_empty((WARP + 1, _CONTEXT // 8), np.uint64)  # the last is the caller's
     pointers, libc = [ctypes.c_void_p(address_of(row)) for row in contexts], ctypes.CDLL(None)
-    with machine.lock:
+    with machine.lock, _keeping_subnormals():
         state, thread = _load(kernel)
         state[_ARGUMENTS:] = list(map(address_of, buffers))
         for block in range(blocks):

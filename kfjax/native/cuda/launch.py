@@ -55,7 +55,21 @@ def shape_of(argument: Argument, runs: int, blocks: int) -> tuple[int, ...]:
     }[argument.order]
 
 
+def _type_of(argument: Argument, runs: int, blocks: int) -> jax.ShapeDtypeStruct:
+    """That of an array that a kernel writes.
+
+    What only kernels read goes as words, since a kernel keeps indices and reduced angles in 64 bits
+    even where JAX has no such types.
+    """
+    shape, dtype = shape_of(argument, runs, blocks), argument.buffer.dtype
+    if argument.role == "result" or dtype.itemsize < 8:
+        return jax.ShapeDtypeStruct(shape, dtype)
+    return jax.ShapeDtypeStruct((*shape[:-1], 2 * shape[-1]), np.uint32)
+
+
 def _laid_out(array: Array, argument: Argument, runs: int) -> Array:
+    if argument.role == "handed":
+        return array
     if argument.order not in (Order.RUNS_LAST, Order.INTERLEAVED):
         return array.reshape(shape_of(argument, runs, 0))
     # Idle threads repeat the last run, so that they end every loop when it does.
@@ -75,16 +89,13 @@ def launch(
 ) -> list[Array]:
     """Arrays like `results`, which lead with the runs, or with the warps that have summed them."""
     arrays = {("operand", i): array for i, array in enumerate(operands)}
-    found = [
-        jnp.zeros((1, *a.shape), a.dtype) for a in results
-    ]  # which stands for any that is empty
+    # A result that is empty is written by no kernel.
+    found = [jnp.zeros((1, *a.shape), a.dtype) for a in results]
     for kernel in kernels:
         blocks = min(launched_blocks(kernel, runs), most_blocks)
         count = np.array([1 if kernel.once else runs], np.uint32)
         given = [_laid_out(arrays[a.role, a.number], a, runs) for a in kernel.reads]
-        types = [
-            jax.ShapeDtypeStruct(shape_of(a, runs, blocks), a.buffer.dtype) for a in kernel.writes
-        ]
+        types = [_type_of(a, runs, blocks) for a in kernel.writes]
         for a, array in zip(
             kernel.writes, launcher(kernel, blocks, [count, *given], types), strict=True
         ):
