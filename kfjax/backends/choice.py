@@ -18,6 +18,7 @@ from kfjax.native import trial
 from kfjax.native.primitive import as_kernel
 from kfjax.native.work import blank_like, kept
 from kfjax.xla import modes
+from kfjax.xla.events import note_fallback, note_kernel
 
 PALLAS: dict[str, ModuleType] = {"rocm": rocm, "tpu": tpu}
 
@@ -139,5 +140,8 @@ def choose(
         if mode == "interpret":
             return PALLAS[platform].run(loop, interpret=True)
         if mode == "fused" or (mode == "auto" and _may_run(platform, step, operands, used, loop)):
+            note_kernel(platform)
             return PALLAS[platform].run(loop)
+        if mode == "auto":
+            note_fallback("Pallas's kernel does not lower here, or has not passed its check")
     return scan.run(loop)

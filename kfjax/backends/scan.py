@@ -32,7 +32,7 @@ def _in_order(
     # Entries that are kept apart are updated in place, if one kernel can make them all. If it takes
     # several, each is first copied in a launch of its own, so they are then kept in one array.
     arrays = len(inputs) + 2 * _size(loop.carries) + stride * _size(writes)
-    apart = lanes > tuning.PARALLEL_RUNS and arrays <= tuning.FUSION_ARRAYS
+    apart = lanes > tuning.FEW_RUNS and arrays <= tuning.FUSION_ARRAYS
 
     def stretch(state: tuple, first: Array | int, count: int) -> tuple:
         rows = [a if len(a) == 1 else _rows(a, first, count) for a in inputs]
@@ -99,7 +99,7 @@ def _worth_finding_early(loop: Loop) -> list[Entry]:
 def run(loop: Loop) -> tuple[list[Array], list[Array]]:
     """The last carry, and the outputs."""
     # Each output costs a launch in every pass, which is all the cost there is with few runs.
-    if loop.lanes <= tuning.PARALLEL_RUNS and len(loop.writes) > 2:
+    if loop.lanes <= tuning.FEW_RUNS and len(loop.writes) > 2:
         last, outputs = _recursion_first(loop)
     elif early := _worth_finding_early(loop):
         last, outputs = _recursion_last(loop, early)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.backends.fallback import with_fused_scans
 from kfjax.batching import meshes
 from kfjax.batching.lanes import into_lanes, out_of_lanes
 from kfjax.batching.meshes import Sharding
@@ -137,7 +138,7 @@ def _by_kernel(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any
         if reason := why_not_in_a_kernel(layout, (split, shared)):
             raise Unsupported(reason)
         traced = as_kernel(work, shared, split, _count_runs(split), layout.steps)
-        return traced.results(alone=layout.in_chunks)
+        return traced.results(alone=layout.in_chunks, fallback=with_fused_scans)
     except Unsupported:
         if modes.kernel_mode.value == "native":  # `kf.plan` asks why
             raise

@@ -20,8 +20,8 @@ Arrays = Sequence[EntryArray]
 # Their results are their last operands.
 _IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "pvary"}
 _IDENTITIES |= {"reshard", "stop_gradient", "with_derivative"}
-_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
-_CALLS |= {"remat2"}
+CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
+CALLS |= {"remat2"}
 _LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
@@ -51,15 +51,21 @@ def _unrolled(graph: LoopGraph, step: Callable, carry: Arrays, xs: Arrays, param
     return [*carry, *(stack(graph, parts, 0) for parts in each)]
 
 
-def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
-    inner = getattr(body, "jaxpr", body)
+def operand_counts(equation: Any) -> tuple[int, int]:
+    """How many constants and how many carries a scan takes, ahead of its sequences."""
+    inner = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
     # JAX's versions count the kinds of operand in different ways. A sequence has an axis more.
     pairs = (equation.invars, inner.invars), (equation.outvars, inner.outvars)
-    if length == 0 or any(len(a) != len(b) for a, b in pairs):
+    if equation.params["length"] == 0 or any(len(a) != len(b) for a, b in pairs):
         raise Unsupported("it has a scan of no steps, or of an unknown form")
     end, count = (sum(a.aval.ndim == b.aval.ndim for a, b in zip(*p, strict=True)) for p in pairs)
-    known, start, xs = operands[: end - count], operands[end - count : end], operands[end:]
+    return end - count, count
+
+
+def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    first, count = operand_counts(equation)
+    known, start, xs = operands[:first], operands[first : first + count], operands[first + count :]
 
     def step(given: Arrays) -> list[EntryArray]:
         return run(graph, body, [*known, *given])
@@ -173,7 +179,7 @@ def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Ar
         return results
     if name in _IDENTITIES:
         return operands[-len(equation.outvars) :]
-    if name in _CALLS:
+    if name in CALLS:
         return run(graph, params.get("jaxpr") or params["call_jaxpr"], operands)
     if name in _CONTROL:
         return _CONTROL[name](graph, equation, operands)

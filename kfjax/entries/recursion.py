@@ -91,20 +91,31 @@ class Recursion:
 
 
 class LoopGraph(Graph):
-    """A graph with loops. `steps` is the length of a series: a number, or one of JAX's symbols."""
+    """A graph with loops. `steps` is the length of a series: a number, or one of JAX's symbols.
 
-    def __init__(self, definitions: Any, steps: Any = None, platform: str | None = None) -> None:
+    With `left_out`, its loops and arrays are those of a series that is so many steps shorter.
+    """
+
+    def __init__(
+        self, definitions: Any, steps: Any = None, platform: str | None = None, left_out: int = 0
+    ) -> None:
         super().__init__(definitions)
-        self.platform = platform
+        self.platform, self.left_out = platform, left_out
         self.steps, self.recursions = steps, list[Recursion]()
         self.scopes = 0  # of the loops that are being made
+        self.sizes: set[Any] = set()  # every length and position that `affine` was asked about
         self.affine = functools.cache(self._affine)
+
+    def shortened(self, size: int) -> int:
+        """A length, less the steps `left_out` of each whole series in it."""
+        return size - self.left_out * round(size / self.steps) if self.left_out else size
 
     def _affine(self, size: Any) -> tuple[int, int]:
         """a and b of ``size = a · steps + b``, where a is 0 unless `steps` is a symbol."""
+        self.sizes.add(size)
         for slope in range(65 if is_symbolic(self.steps) else 1):
             if not is_symbolic(rest := size - slope * self.steps if slope else size):
-                return slope, int(rest)
+                return slope, self.shortened(int(rest))
         raise Unsupported(f"it has an axis of length {size}")
 
     def size(self, size: Any) -> Entry:

@@ -67,6 +67,7 @@ def as_text(processor: machine.Machine, schedule: Schedule) -> str:
     """A module with the functions `NAME.shared` and `NAME.runs`."""
     instructions, lines = Instructions(), list[str]()
     declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
+    flush, restore = ("", "") if schedule.program.keeps_subnormals else (flush, restore)
     for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
         body = "\n".join(flattened(emit(schedule, stage, instructions, Buffers(schedule, stage))))
         body = _BLOCKS.format(body, schedule.lanes) if stage is schedule.runs else body

@@ -15,6 +15,7 @@ from kfjax.native import machine
 from kfjax.native.kernel import compile_kernel
 from kfjax.native.tasks import program_of
 from kfjax.xla import modes
+from kfjax.xla.events import note_kernel
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
@@ -65,6 +66,7 @@ class PackedKernel:
         kernel = compile_kernel(program, [False], [False])
         if not kernel.operands:
             raise Unsupported("it reads nothing")
+        note_kernel("cpu")
         self._given, self._size = (
             blank.size * dtype.itemsize,
             closed.out_avals[0].size * dtype.itemsize,

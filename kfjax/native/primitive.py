@@ -21,6 +21,7 @@ from kfjax.native.kernel import Kernel, schedule_for
 from kfjax.native.work import Work, kept, work_of
 from kfjax.xla import extensions, loops, modes
 from kfjax.xla.debugging import is_debugging
+from kfjax.xla.events import note_fallback, note_kernel
 from kfjax.xla.sizes import is_symbolic
 from kfjax.xla.versions import may_be_partitioned
 
@@ -43,6 +44,7 @@ class Call:
     mode: str  # see `kfjax.kernels`
     summed: tuple[bool, ...]
     moved: tuple[int, ...] = ()
+    fallback: Callable = jax.core.eval_jaxpr  # evaluates the work if its kernel is refused
 
     def __call__(self, *operands: Any) -> list[Array]:
         """Bind the primitive."""
@@ -67,6 +69,11 @@ class Call:
         """The results, from those of each run."""
         return [a.sum(0) if flag else a for a, flag in zip(each, self.summed, strict=True)]
 
+    def check_on_a_gpu(self) -> None:
+        """Raise `Unsupported` now if `on_a_gpu` would, for a caller that uses all the results."""
+        plain = self.keeping([True] * len(self.summed))[0].plain()
+        cuda.checked_kernels(plain.work, plain.per_run, self.summed, self.runs, self.mode)
+
     def on_a_gpu(self, *operands: Array) -> list[Array]:
         """By an NVIDIA GPU's kernels, or their emulation; `Unsupported` if it has none."""
         plain = self.plain()
@@ -90,15 +97,18 @@ def no_kernel(reason: Any) -> ValueError:
     )
 
 
-def _by_vmap(*operands: Array, call: Call) -> list[Array]:
-    axes = tuple(0 if flag else None for flag in call.per_run)
-    return call.added_up(jax.vmap(call.plain().work, axes, axis_size=call.runs)(*operands))
+def _by_vmap(*operands: Array, call: Call, evaluate: Callable = jax.core.eval_jaxpr) -> list[Array]:
+    axes, work = tuple(0 if flag else None for flag in call.per_run), call.plain().work
+    one_run = functools.partial(evaluate, work.jaxpr, (), *work.known)
+    return call.added_up(jax.vmap(one_run, axes, axis_size=call.runs)(*operands))
 
 
 def _on_a_cpu(*operands: Array, call: Call) -> list[Array]:
     results = [jax.ShapeDtypeStruct((call.runs, *a.shape), a.dtype) for a in call.work.results]
     threads = 1 if call.alone else thread_count(modes.thread_limit.value)
-    return call.added_up(handler.call(call.kernel(), operands, results, call.runs, threads))
+    found = handler.call(call.kernel(), operands, results, call.runs, threads)
+    note_kernel("cpu")
+    return call.added_up(found)
 
 
 def _lower(platform: str | None, context: Any, *operands: Array, call: Call) -> list[Array]:
@@ -112,6 +122,8 @@ def _lower(platform: str | None, context: Any, *operands: Array, call: Call) -> 
     except Unsupported as reason:
         if platform == "cuda" and call.mode == "fused":
             raise no_kernel(reason) from reason
+        note_fallback(reason)
+        return _by_vmap(*operands, call=call, evaluate=call.fallback)
     return _by_vmap(*operands, call=call)
 
 
@@ -233,7 +245,7 @@ def why_no_direct_call() -> str | None:
     """The same for a kernel that runs on the CPU, with no XLA around it."""
     if modes.kernel_mode.value == "interpret":
         return "kf.kernels('interpret') is set"
-    if (platform := jax.default_backend()) != "cpu":
+    if (platform := modes.default_platform()) != "cpu":
         return f"it runs on a {platform.upper()}"
     return why_no_kernel()
 
@@ -254,10 +266,13 @@ class TracedCall(NamedTuple):
     operands: list
     shapes: Any
 
-    def results(self, alone: bool = False, summed: Any = False) -> Any:
-        """Runs first. `summed` says, as a prefix of them, which are added up over the runs."""
+    def results(self, summed: Any = False, **settings: Any) -> Any:
+        """Runs first. `summed` says, as a prefix of them, which are added up over the runs.
+
+        The `settings` are other fields of the `Call`.
+        """
         summed = tuple(jax.tree.leaves(jax.tree.broadcast(summed, self.shapes)))
-        found = replace(self.call, alone=alone, summed=summed)(*self.operands)
+        found = replace(self.call, summed=summed, **settings)(*self.operands)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), found)
 
 

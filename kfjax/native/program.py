@@ -46,15 +46,19 @@ class Program(NamedTuple):
     operands: list[Buffer]
     results: list[Result]
     summed: int = 0  # of so many results, from the first on, each lane adds its runs' up in float64
+    keeps_subnormals: bool = False  # on a CPU too, as it does on a GPU
 
 
 @without_collecting()
-def translate(jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int | None]) -> Program:
+def translate(
+    jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int | None], left_out: int = 0
+) -> Program:
     """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
 
     Its first arguments are `known`. `times` has the axis of time of any other that declares one.
+    For `left_out`, see `LoopGraph`.
     """
-    graph, operands = LoopGraph(DEFINITIONS, steps, "cpu"), []
+    graph, operands = LoopGraph(DEFINITIONS, steps, "cpu", left_out), []
     given = [constants(graph, a, v.aval.dtype) for a, v in zip(known, jaxpr.invars, strict=False)]
     for i, variable in enumerate(jaxpr.invars[len(known) :]):
         shape, dtype = variable.aval.shape, check_type(variable.aval.dtype)

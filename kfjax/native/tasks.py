@@ -20,6 +20,7 @@ from kfjax.native.direct import DirectKernel, Job, in_turn
 from kfjax.native.primitive import why_no_direct_call
 from kfjax.native.program import Program, translate
 from kfjax.xla import extensions, modes, tuning
+from kfjax.xla.events import note_kernel
 
 _UNKNOWN = 2  # in a pattern, beside the known 0 and 1
 
@@ -183,6 +184,7 @@ class DirectCall:
         """`Unsupported` if it has none."""
         if isinstance(kernel := self._traced.kernel, str):
             raise Unsupported(kernel)
+        note_kernel("cpu")
         return kernel
 
     def of_runs(self, numbers: np.ndarray, later: int = 0) -> "DirectCall":

@@ -1,6 +1,8 @@
 """The check that a kernel has to pass, once for each kind of device, before it is used there."""
 
 import concurrent.futures
+import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ from kfjax.inputs.notices import warn
 
 # The size of the numbers in each trial, and the share of its flags that are set.
 _TRIALS = (0.1, 0.8), (0.5, 1.0), (5.0, 1.0)
+# Trials at other scales, which are made only until every result has been seen as a number.
+_MOST_SEARCHES = 200
 _TOLERANCES = {4: 1e-3, 8: 1e-5}  # of a run's largest value in a result, by the bytes of a float
 
 # From operands to results. Each result leads with the runs, or with 1 if it is a sum over them.
@@ -41,11 +45,54 @@ def _numbers(rng: np.random.Generator, like: Any, size: float, flags: float, lan
     return np.moveaxis(values, 0, -1) if lanes else values
 
 
-def trials(operands: Sequence, in_lanes: int = 0) -> Iterator[list[np.ndarray]]:
-    """Several sets of arrays like `operands`. The first `in_lanes` have their runs last."""
+def _from_example(rng: np.random.Generator, like: Any, example: np.ndarray) -> np.ndarray:
+    """An array `like` this from the start of a real one, which leads with some runs.
+
+    A series stays at its last step. Floats mix two real runs, so that no two runs are the same.
+    """
+    shape = like.shape[like.ndim - example.ndim + 1 :]
+    rows = example[np.ix_(range(len(example)), *map(_held, shape, example.shape[1:]))]
+    if shape == like.shape:
+        return rows[0].astype(like.dtype)
+    numbers = np.arange(like.shape[0])
+    rows, following = rows[numbers % len(rows)], rows[(numbers + 1) % len(rows)]
+    if like.dtype.kind == "f":
+        with np.errstate(all="ignore"):
+            mixed = rows + rng.uniform(size=(len(rows),) + (1,) * len(shape)) * (following - rows)
+        rows = np.where(np.isfinite(mixed), mixed, rows)
+    return rows.astype(like.dtype)
+
+
+def _held(size: int, known: int) -> np.ndarray:
+    return np.minimum(np.arange(size), known - 1)
+
+
+def trials(
+    operands: Sequence, in_lanes: int = 0, example: Sequence[np.ndarray | None] = ()
+) -> Iterator[list[np.ndarray]]:
+    """Sets of arrays like `operands`, of which the first `in_lanes` have their runs last.
+
+    The first set has the numbers of the `example`, as far as that goes. Random sets follow, which
+    have no zeros to hide a fault; and then the first again, with its arrays at other scales.
+    """
     rng = np.random.default_rng(0)
-    for size, flags in _TRIALS:
-        yield [_numbers(rng, a, size, flags, i < in_lanes) for i, a in enumerate(operands)]
+
+    def drawn(size: float, flags: float) -> list[np.ndarray]:
+        return [_numbers(rng, a, size, flags, i < in_lanes) for i, a in enumerate(operands)]
+
+    def rescaled(array: np.ndarray) -> np.ndarray:
+        if array.dtype.kind != "f" or rng.uniform() < 0.5:
+            return array
+        return np.asarray(array * 10 ** rng.uniform(-8, 10), array.dtype)
+
+    first = drawn(1.0, 1.0)
+    for i, numbers in enumerate(example):
+        if numbers is not None:
+            first[i] = _from_example(rng, operands[i], numbers)
+    yield first
+    yield from itertools.starmap(drawn, _TRIALS)
+    for _ in range(_MOST_SEARCHES):
+        yield list(map(rescaled, first))
 
 
 def _by_run(results: Sequence) -> list[np.ndarray]:
@@ -56,30 +103,48 @@ def _nudged(array: np.ndarray) -> np.ndarray:
     return array * (1 + 4 * np.finfo(array.dtype).eps) if array.dtype.kind == "f" else array
 
 
+def _margin(dtype: np.dtype, right: np.ndarray) -> Any:
+    """How far each run may be off. Devices differ in what they make of subnormal numbers."""
+    if dtype.kind != "f":
+        return 0
+    scale = np.abs(right).max(1, keepdims=True, initial=0, where=np.isfinite(right))
+    return scale * _TOLERANCES[dtype.itemsize] + _negligible(dtype)
+
+
+def _negligible(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+
+
 @np.errstate(all="ignore")
 def disagreement(kernel: Evaluation, reference: Evaluation, inputs: Iterator[list]) -> str | None:
     """What is wrong with `kernel`, unless it is seen to agree in every run of every result.
 
-    A value that moves when the operands are rounded differently shows nothing, and nor does NaN.
+    NaN shows nothing. Nor does a difference in a value that moves when the operands are rounded
+    differently.
     """
     seen: Any = False
     nonzero: Any = False
-    for operands in inputs:
+    for count, operands in enumerate(inputs):
         results = reference(*operands)
-        others = _by_run(kernel(*operands)), _by_run(reference(*map(_nudged, operands)))
+        again = functools.cache(lambda given=operands: _by_run(reference(*map(_nudged, given))))
         compared, informative = [], []
-        for result, right, found, again in zip(results, _by_run(results), *others, strict=True):
-            scale = np.abs(right).max(1, keepdims=True, initial=0, where=np.isfinite(right))
-            margin = scale * (_TOLERANCES[result.dtype.itemsize] if result.dtype.kind == "f" else 0)
-            steady = np.isclose(again, right, 0, margin / 30, equal_nan=True)
-            if not np.isclose(found, right, 0, margin, equal_nan=True)[steady].all():
-                return "gives other numbers than it should"
-            compared.append((steady & ~np.isnan(right)).any(1) | (not right.size))
-            if result.dtype.kind == "f":
-                informative.append((steady & np.isfinite(right) & (right != 0)).any(1))
+        pairs = zip(_by_run(results), _by_run(kernel(*operands)), strict=True)
+        for i, (right, found) in enumerate(pairs):
+            margin = _margin(dtype := results[i].dtype, right)
+            agrees = np.isclose(found, right, 0, margin, equal_nan=True)
+            if not agrees.all():
+                steady = np.isclose(again()[i], right, 0, margin / 30, equal_nan=True)
+                if (steady & ~agrees).any():
+                    return "gives other numbers than it should"
+            compared.append((agrees & ~np.isnan(right)).any(1) | (not right.size))
+            if dtype.kind == "f":
+                sizable = np.isfinite(right) & (np.abs(right) > _negligible(dtype))
+                informative.append((agrees & sizable).any(1))
         seen = seen | np.array(np.broadcast_arrays(*compared))
         nonzero = nonzero | np.any(np.broadcast_arrays(*informative or [True]), 0)
-    return None if seen.all() and nonzero.all() else "could not be checked on finite numbers"
+        if count >= len(_TRIALS) and seen.all() and nonzero.all():
+            return None
+    return "could not be checked on finite numbers"
 
 
 def devices_of(platform: str) -> list:

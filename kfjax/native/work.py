@@ -1,6 +1,7 @@
 """The traced work of one run, and the works and kernels that are derived from it."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,11 +28,14 @@ def kept(items: Sequence, flags: Sequence[bool]) -> list:
 class Work:
     """An open jaxpr for one run of so many steps, whose first arguments are `known`.
 
-    It keeps what has been derived from it.
+    It keeps what has been derived from it. `example()` gives real numbers for as many of its
+    operands as is known, each with an axis of runs or as None; see `native.examples`.
     """
 
-    def __init__(self, jaxpr: Any, known: list, steps: int) -> None:
-        self.jaxpr, self.known, self.steps = jaxpr, known, steps
+    def __init__(
+        self, jaxpr: Any, known: list, steps: int, example: Callable[[], list] = list
+    ) -> None:
+        self.jaxpr, self.known, self.steps, self.example = jaxpr, known, steps, example
         self.operands = [blank_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
         self.results = [blank_like(atom.aval) for atom in jaxpr.outvars]
         self.pruned, self.kernel = functools.cache(self._pruned), functools.cache(self._kernel)
@@ -53,6 +57,20 @@ class Work:
         """In entries."""
         return translate(self.jaxpr, self.known, self.steps, {})
 
+    def short_program(self) -> Program:
+        """`program` for a short stretch of a long series, on which a check takes no time.
+
+        Lengths such as ``steps - 1`` shrink with the series. The stretch is long enough to hold
+        what they have beyond whole series, and ends in the same part of a tile.
+        """
+        shapes = (a.shape for a in self.operands + self.results)
+        sizes = self.program.graph.sizes.union(*shapes)
+        beyond = max(abs(size - self.steps * round(size / self.steps)) for size in sizes | {0})
+        left_out = (self.steps - max(tuning.TRIAL_STEPS, 4 * beyond)) // 64 * 64
+        if left_out < tuning.WORTH_LEAVING_OUT:
+            return self.program
+        return translate(self.jaxpr, self.known, self.steps, {}, left_out)
+
     def _kernel(self, per_run: tuple[bool, ...], many: bool) -> Kernel:
         own = [many and flag for flag in per_run]
         return compile_kernel(self.program, own, [many] * len(self.results))
@@ -63,13 +81,20 @@ class Work:
     def _pruned(self, wanted: tuple[bool, ...]) -> tuple["Work", list[bool]]:
         jaxpr, needed = extensions.prune(self.jaxpr, wanted)
         known, needed = kept(self.known, needed[: len(self.known)]), needed[len(self.known) :]
-        return self if all(wanted) and all(needed) else Work(jaxpr, known, self.steps), needed
+        if all(wanted) and all(needed):
+            return self, needed
+
+        def example() -> list:
+            return list(itertools.compress(self.example(), needed))
+
+        return Work(jaxpr, known, self.steps, example), needed
 
     def _derived(self, function: Callable, added: Sequence) -> "Work":
         count = len(self.operands)
         with modes.entrywise(True), modes.without_collecting():
             traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
-            return Work(*extensions.opened(traced(*self.operands, *added)), self.steps)
+            jaxpr, known = extensions.opened(traced(*self.operands, *added))
+        return Work(jaxpr, known, self.steps, lambda: self.example())
 
     def _tangent(self, moved: tuple[int, ...]) -> "Work":
         def change(primals: tuple, tangents: tuple) -> list:

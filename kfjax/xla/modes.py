@@ -34,12 +34,20 @@ def _kind_of_gpu() -> str:
         return "cuda"
 
 
+def default_platform() -> str:
+    """Where new arrays go: "cpu", "gpu" or "tpu". Unlike `jax.default_backend`, it heeds
+    `jax.default_device`.
+    """
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def target() -> str:
     """The platform that what is being traced is for, as far as can be seen."""
     if known_target.value or kernel_mode.value == "interpret":
         return known_target.value or INTERPRETED
     described = jax.sharding.get_abstract_mesh().abstract_device
-    platform = described.platform if described else jax.default_backend()
+    platform = described.platform if described else default_platform()
     return _kind_of_gpu() if platform == "gpu" else platform
 
 

@@ -1,4 +1,4 @@
-"""Every size at which the library changes path. ``docs/performance.md`` has the measurements."""
+"""Sizes at which the library changes path. ``docs/performance.md`` has the measurements."""
 
 # Before JAX 0.12 (see `fusion`): arrays of up to TINY entries are recomputed, not stored.
 TINY = 8
@@ -15,7 +15,7 @@ OWN_FACTOR = 12
 
 # With more states than this, a step is taken by low-rank corrections and passes over known zeros.
 FEW_STATES = 8
-# Independent sensors are collapsed from this many on, or else taken in turn from this many.
+# Independent sensors may be collapsed from this many on, or else taken in turn from this many.
 COLLAPSED_SENSORS, SEQUENTIAL_SENSORS = 9, 32
 
 # Runs that advance together on a CPU, so that a step's operands stay in cache; and the most that
@@ -25,8 +25,8 @@ UNSPLIT = 120
 
 # From this many steps on, a time-invariant covariance recursion stops once it has settled.
 SETTLE_STEPS = 1024
-# On an accelerator, so few runs of so many steps are tried in the parallel form first.
-PARALLEL_RUNS, PARALLEL_STEPS = 64, 2048
+# With no more runs than this, an accelerator's scan costs what its launches do.
+FEW_RUNS = 64
 
 # The largest step of a sweep that is taken apart by itself, as for Pallas, whose registers must
 # hold it; and the bytes that filling up a kernel's lanes may waste.
@@ -52,6 +52,9 @@ GPU_SETUP_SIZE = 32
 LARGEST_TILE, TILES_OF_A_LOOP, LASTING_TILES = 13 * 2**10, 24 * 2**10, 16 * 2**10
 # Bytes that a GPU's kernel keeps between its passes. Beyond, fewer blocks take turns.
 MOST_SCRATCH = 2**31
+# A long series' kernel is checked on about so many steps, if that leaves out enough of them to pay
+# for making a second kernel.
+TRIAL_STEPS, WORTH_LEAVING_OUT = 128, 768
 # The most arrays that XLA lets one fusion on a GPU read and write.
 FUSION_ARRAYS = 96
 # Operations behind an entry of a step, from which it is cheaper to store than to wait for.
@@ -91,7 +94,7 @@ SERIAL_SENSORS = 4
 
 def unrolled_steps(operations: int, lanes: int) -> int:
     """Steps in each pass of a scan over entries: more launch less, and compile for longer."""
-    fewest = 2 if lanes <= PARALLEL_RUNS and operations <= 1400 else 1
+    fewest = 2 if lanes <= FEW_RUNS and operations <= 1400 else 1
     return max(fewest, min(8, 1800 // operations))
 
 
@@ -107,11 +110,20 @@ STUDY_TASK, KERNEL_STUDY_TASK = 100_000, 1_000_000
 LONGEST_SUMS = 100_000
 
 
-def study_chunk(steps: int, size: int, platform: str) -> int:
-    """Runs for each device in a chunk of a study: a CPU's cache, or enough to fill another."""
-    on_cpu = platform == "cpu"
-    fitting = (2**24 if on_cpu else 2**27) // (steps * size**2)
-    return max(1, min(128 if on_cpu else 2**16, fitting))
+def cpu_study_chunk(steps: int, size: int) -> int:
+    """Runs in a chunk of a study, which stay in a CPU's cache."""
+    return max(1, min(128, 2**24 // (steps * size**2)))
+
+
+def device_study_chunk(steps: int, size: int, memory: int, on_chip: bool) -> int:
+    """Runs that fill an accelerator, or else a quarter of the numbers that its `memory` holds.
+
+    A GPU that sums `on_chip` stores a row of sums for each warp, and nothing for each run. Other
+    studies hold x, y, the estimates and their covariances, some of them twice.
+    """
+    numbers = steps * ((5 * size + 3) / 32 if on_chip else 3 * size**2 + 8 * size)
+    fitting = min(2**18 if on_chip else 2**16, int(memory / 4 / numbers))
+    return max(1, fitting if fitting < 32 else fitting // 32 * 32)
 
 
 # Runs in a chunk of a plain call on a CPU: few sizes, so that few programs serve all.
@@ -138,6 +150,10 @@ MOST_STORED = 2**28
 RARITY = 10
 # Data of more numbers than this keep their length, since padding would copy them.
 MOST_PADDED = 2**23
+# On an accelerator, data of more numbers than this are neither padded nor copied.
+MOST_COPIED_ON_DEVICE = 2**20
+# Numbers in the results of data from the host that are sooner trimmed there than by a new program.
+MOST_TRIMMED_ON_HOST = 2**18
 # In operations: a chunk that is worth a thread's while, and work too small to be worth saving.
 _CHUNK_WORK, _SLIGHT_WORK = 6e7, 1e5
 # Where padding is dear, it goes to a power of two or to one of these, times a power of ten. Series
@@ -179,6 +195,11 @@ def sampled_runs(runs: int, steps: int, size: int, sample: int) -> int:
 def shared_flow_runs(runs: int) -> int:
     """The same in continuous time, where shared covariances cost as much as thousands of means."""
     return next((count for count in (1, *CHUNKS) if count >= runs), 4 * CHUNKS[-1])
+
+
+def padded_runs(runs: int) -> int:
+    """The runs that an accelerator is given. Up to a few thousand, more of them cost it nothing."""
+    return runs if runs == 1 or runs > 4096 else max(2 ** (runs - 1).bit_length(), 32)
 
 
 def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:

@@ -101,6 +101,7 @@ class WarpBuffers:
     def _argument(self, scope: Scope, role: str, number: int, buffer: Buffer, order: Order) -> Any:
         """In the `order` that the caller has it in, if a tile makes that worth its while."""
         if (role, number) not in self.arguments:
+            buffer = buffer._replace(length=self._schedule.program.graph.shortened(buffer.length))
             few_steps = scope is None and buffer.length > tuning.LONGEST_WRITTEN_OUT
             lacks_tile = not self._fitting_tile(scope, buffer, order)
             if lacks_tile and (

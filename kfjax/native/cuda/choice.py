@@ -12,36 +12,46 @@ from jax import Array
 from kfjax.entries.graph import Unsupported
 from kfjax.native import trial
 from kfjax.native.cuda import emulator, launch
-from kfjax.native.cuda.kernel import Kernel
+from kfjax.native.cuda.kernel import Kernel, kernels_for
 from kfjax.native.direct import DirectKernel, in_turn
 from kfjax.native.work import Work
+from kfjax.xla.events import note_kernel
 
 # Two blocks take these, so that one goes round twice; the second time, most of its threads idle.
 _TRIAL_RUNS, _TRIAL_BLOCKS = 69, 2
-_TRIAL_BYTES = 2**28
+_TRIAL_BYTES = 2**26
 
 
 def _results(
-    work: Work,
     kernels: Sequence[Kernel],
+    results: Sequence[jax.ShapeDtypeStruct],
     summed: Sequence[bool],
     runs: int,
     *given: Array,
     **how: Any,
 ) -> list[Array]:
-    found = launch.launch(kernels, given, work.results, runs, **how)
+    found = launch.launch(kernels, given, results, runs, **how)
     return [a.sum(0) if flag else a for a, flag in zip(found, summed, strict=True)]
 
 
-def _find_fault(
-    work: Work, kernels: Sequence[Kernel], per_run: tuple, summed: tuple, runs: int
-) -> str | None:
+def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | None:
     """Against the CPU's kernel, which compiles sooner than a scan and rounds just as these do."""
-    many, how = runs > 1, {"launcher": launch.on_a_gpu, "most_blocks": _TRIAL_BLOCKS}
-    results = [jax.ShapeDtypeStruct((1, *a.shape), a.dtype) for a in work.results]
-    own = [many and flag for flag in per_run]
-    on_the_cpu = DirectKernel(work.program, own, results, [many] * len(results))
-    compiled = jax.jit(functools.partial(_results, work, kernels, summed, runs, **how))
+    program, own = work.short_program(), [many and flag for flag in per_run]
+    if program is work.program:
+        kernels = work.gpu_kernels(per_run, many, summed)
+    else:
+        kernels = kernels_for(program, own, many, summed)
+    operands, results = (
+        [a.update(shape=tuple(map(program.graph.shortened, a.shape))) for a in arrays]
+        for arrays in (work.operands, work.results)
+    )
+    size = sum(math.prod(a.shape) * a.dtype.itemsize for a in operands + results)
+    runs = min(max(_TRIAL_BYTES // size, 2), _TRIAL_RUNS) if many else 1
+    of_one_run = [a.update(shape=(1, *a.shape)) for a in work.results]
+    as_on_a_gpu = program._replace(keeps_subnormals=True)
+    on_the_cpu = DirectKernel(as_on_a_gpu, own, of_one_run, [many] * len(results))
+    how = {"launcher": launch.on_a_gpu, "most_blocks": _TRIAL_BLOCKS}
+    compiled = jax.jit(functools.partial(_results, kernels, results, summed, runs, **how))
 
     def expected(*operands: np.ndarray) -> list:
         found = on_the_cpu(operands, runs, 0, 1, in_turn)
@@ -51,29 +61,32 @@ def _find_fault(
         arrays = map(np.asarray, compiled(*operands))
         return [a[None] if flag else a for a, flag in zip(arrays, summed, strict=True)]
 
-    pairs = zip(work.operands, per_run, strict=True)
-    operands = [jax.ShapeDtypeStruct((runs,) * flag + a.shape, a.dtype) for a, flag in pairs]
-    return trial.disagreement(found, expected, trial.trials(operands))
+    pairs = zip(operands, per_run, strict=True)
+    blanks = [a.update(shape=(runs,) * flag + a.shape) for a, flag in pairs]
+    return trial.disagreement(found, expected, trial.trials(blanks, example=work.example()))
+
+
+def checked_kernels(
+    work: Work, per_run: tuple, summed: tuple, runs: int, mode: str
+) -> tuple[Kernel, ...]:
+    """The kernels of a work; `Unsupported` if it has none, or they may not run here."""
+    if mode == "interpret" and (reason := emulator.why_none()):
+        raise Unsupported(reason)
+    if mode == "auto" and not trial.devices_of("cuda"):
+        raise Unsupported("there is no GPU to check it on")
+    kernels = work.gpu_kernels(per_run, runs > 1, summed)
+    check = functools.partial(_find_fault, work, per_run, summed, runs > 1)
+    if mode == "auto" and not trial.passes("cuda", (runs > 1, *(a.form for a in kernels)), check):
+        raise Unsupported("it has not passed its check")
+    return kernels
 
 
 def run(
     work: Work, per_run: tuple, summed: tuple, runs: int, mode: str, operands: Sequence[Array]
 ) -> list[Array]:
     """Its results for each run, or `summed` over them; `Unsupported` if it has no kernels here."""
-    if mode == "interpret" and (reason := emulator.why_none()):
-        raise Unsupported(reason)
-    if mode == "auto" and not trial.devices_of("cuda"):
-        raise Unsupported("there is no GPU to check it on")
-    kernels = work.gpu_kernels(per_run, runs > 1, summed)
-    if mode == "auto":
-        size = sum(math.prod(a.shape) * a.dtype.itemsize for a in work.operands + work.results)
-        tried = (
-            min(runs, _TRIAL_RUNS)
-            if runs == 1 or size * _TRIAL_RUNS > _TRIAL_BYTES
-            else _TRIAL_RUNS
-        )
-        check = functools.partial(_find_fault, work, kernels, per_run, summed, tried)
-        if not trial.passes("cuda", (tried, *(kernel.form for kernel in kernels)), check):
-            raise Unsupported("it has not passed its check")
+    kernels = checked_kernels(work, per_run, summed, runs, mode)
     launcher = emulator.emulated if mode == "interpret" else launch.on_a_gpu
-    return _results(work, kernels, summed, runs, *operands, launcher=launcher)
+    results = _results(kernels, work.results, summed, runs, *operands, launcher=launcher)
+    note_kernel("emulated" if mode == "interpret" else "cuda")
+    return results

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from kfjax.entries.graph import Unsupported
 from kfjax.native import machine
@@ -21,6 +20,7 @@ from kfjax.xla.modes import without_collecting
 
 # The driver compiles PTX for this GPU, a T4, for any later one too.
 OLDEST = machine.Machine("nvptx64-nvidia-cuda", "sm_75", "")
+_assemble = functools.lru_cache(64)(OLDEST.assemble)  # other numbers of runs give the same text
 _SHARED_MEMORY = 48 * 1024  # bytes that a block may have on any of them
 _MOST_ARGUMENTS = 500
 
@@ -87,6 +87,7 @@ class Kernel:
     writes: tuple[Argument, ...]
     once: bool  # for all runs
     shared_memory: int  # bytes for a block
+    form: bytes  # the same for kernels that differ only in the lengths of their series
 
     @functools.cached_property
     def name(self) -> str:
@@ -94,16 +95,10 @@ class Kernel:
         return "kfjax_" + hashlib.sha256(self.text.encode()).hexdigest()[:24]
 
     @functools.cached_property
-    def form(self) -> bytes:
-        """The same for kernels that differ only in the lengths of their series."""
-        lengthless = re.sub(r"\bi64 (%[\w.]+, )?-?\d+\b", "i64", self.text)
-        return hashlib.sha256(lengthless.encode()).digest()
-
-    @functools.cached_property
     def ptx(self) -> str:
         """`Unsupported` if LLVM cannot make it."""
         try:
-            return OLDEST.assemble(self.text.replace("@NAME", f"@{self.name}"))
+            return _assemble(self.text.replace("@NAME", f"@{self.name}"))
         except Exception as error:
             raise Unsupported(
                 f"llvmlite failed ({type(error).__name__}: {error!s:.200})"
@@ -131,6 +126,15 @@ def _place_slots(slots: Slots, first: int) -> tuple[list[str], int]:
     for name, (slot, kind) in slots.pointers.items():
         lines.append(f"{name} = bitcast i{32 * slots.words[slot]}* {places[slot]} to {kind}*")
     return lines, end
+
+
+def _form(stage: Stage, arguments: Iterable[Argument]) -> bytes:
+    """A digest of the operations and of the arrays' layouts, without constants or lengths."""
+    entries = sorted((e for e in stage.computed if e.value is None), key=lambda e: e.number)
+    places = {entry: i for i, entry in enumerate(entries)}
+    operations = [(e.op, e.dtype.char, *map(places.get, e.operands)) for e in entries]
+    layouts = [(a.role, a.number, a.order, a.buffer._replace(length=None)) for a in arguments]
+    return hashlib.sha256(repr((operations, layouts)).encode()).digest()
 
 
 def _kernel(schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> Kernel:
@@ -162,7 +166,7 @@ def _kernel(schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> Kernel:
         body="\n".join(flattened(lines, SYNCHRONIZE)),
         functions="\n".join(instructions.functions.values()),
     )
-    return Kernel(text, reads, writes, once, size)
+    return Kernel(text, reads, writes, once, size, _form(stage, arguments))
 
 
 @without_collecting()

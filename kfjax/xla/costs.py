@@ -1,0 +1,77 @@
+"""Whether a saving is worth its price, from rough times in nanoseconds.
+
+A CPU's were measured on two cores in float64. An accelerator's are estimated from an H100's data
+sheet. No answer depends on them beyond rounding.
+"""
+
+from typing import NamedTuple
+
+
+class Speeds(NamedTuple):
+    """What a kind of device takes for the parts of a filter and of its savings."""
+
+    alone: float  # an operation of one run by itself
+    together: float  # the same for each of many runs
+    filling_runs: int  # fewer runs take no less time than so many
+    means: float  # the likelihood's gradient with shared covariances, over a CPU's time
+    factorising: float  # a QR decomposition, over a CPU's time
+    collapsing: float  # projecting one reading
+
+
+_CPU = Speeds(0.16, 0.012, 0, 1, 1, 1.3)
+_ACCELERATOR = Speeds(1, 1e-4, 2**15, 0.01, 0.1, 0.01)
+_ANOTHER_PROGRAM = 3e5  # starting the operations that surround a kernel
+_BETWEEN_WAITS, _MOST_UNWATCHED = 5e6, 8
+
+
+def speeds_of(platform: str) -> Speeds:
+    """For "cpu", "gpu" or "tpu"."""
+    return _CPU if platform == "cpu" else _ACCELERATOR
+
+
+def _gradient_of_a_run(speeds: Speeds, steps: int, states: int, kernel: bool) -> float:
+    """With shared covariances. Starting and ending a run costs as much as fifteen steps."""
+    return speeds.means * (steps + 15) * (0.5 + 0.1 * states**2) * (1 if kernel else 2.2)
+
+
+def usual_evaluations(parameters: int) -> int:
+    """Those of L-BFGS and of the standard errors."""
+    return 15 + 7 * parameters
+
+
+def worth_compressing(
+    shape: tuple[int, int, int], states: int, evaluations: float, kernel: bool, *platforms: str
+) -> bool:
+    """Whether one QR decomposition of y, of this `shape`, takes less time than it saves.
+
+    The `platforms` are that of the evaluations, and that which holds y.
+    """
+    (runs, steps, sensors), (evaluating, holding) = shape, map(speeds_of, platforms)
+    size = steps * sensors
+    spared = runs - max(size + 2, evaluating.filling_runs)
+    saved = evaluations * spared * _gradient_of_a_run(evaluating, steps, states, kernel)
+    return saved > holding.factorising * runs * size * (10 + 0.045 * size)
+
+
+def worth_collapsing(
+    shape: tuple[int, int, int], states: int, shared: bool, own_gaps: bool, platform: str
+) -> bool:
+    """Whether projecting y, of this `shape`, takes less time than a kernel saves by it."""
+    (runs, steps, sensors), speeds = shape, speeds_of(platform)
+    operations = sensors**3 + 4 * states**2 * sensors - 5 * states**3
+    saved = operations * max(speeds.alone, 0 if shared else runs * speeds.together)
+    price = runs * sensors * speeds.collapsing * (4 if own_gaps else 1)
+    return steps * (saved - price) > _ANOTHER_PROGRAM
+
+
+def unwatched_evaluations(runs: int, steps: int, states: int, shared: bool) -> int:
+    """How many of a fit's evaluations a GPU's kernels get before the host asks whether it is over.
+
+    A wait idles the GPU, and an evaluation past the end is wasted, so long ones go one by one.
+    """
+    operations = 20 * states**3 + 100
+    covariances = operations * max(
+        _ACCELERATOR.alone, 0 if shared else runs * _ACCELERATOR.together
+    )
+    each = steps * covariances + runs * _gradient_of_a_run(_ACCELERATOR, steps, states, True)
+    return max(1, min(_MOST_UNWATCHED, int(_BETWEEN_WAITS / each)))
