@@ -3,7 +3,7 @@
 import itertools
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs.columns import is_table, split_columns
+from kfjax.xla.programs import compiled
 
 
 class Table(Protocol):
@@ -254,6 +255,24 @@ def is_on_one_cpu(array: Any) -> bool:
     """Whether NumPy can read `array` where it is, which compiles nothing."""
     devices = array.devices() if isinstance(array, jax.Array) else ()
     return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
+
+
+def where_it_is(array: Any) -> Any:
+    """A NumPy view of `array` if it is on one CPU, and otherwise the array itself."""
+    return array if is_traced(array) or not is_on_one_cpu(array) else np.asarray(array)
+
+
+def computed_where_it_is(function: Callable, *arrays: Any, **static: Any) -> Any:
+    """`function` of some arrays: in NumPy if that can read the first, else compiled for its device.
+
+    Under `jit`, concrete arrays still give concrete results.
+    """
+    if is_traced(arrays):
+        return function(*jax.tree.map(jnp.asarray, arrays), **static)
+    if is_on_one_cpu(jax.tree.leaves(arrays)[0]):
+        return function(*to_host(arrays), **static)
+    with jax.core.eval_context():
+        return compiled(function, None)(*arrays, **static)
 
 
 def is_usual_array(array: Any) -> bool:

@@ -39,22 +39,26 @@ def _smallest_std(cov: Any) -> np.ndarray:
 
 def offsets_need_float64(fields: dict[str, Any]) -> bool:
     """Whether float32 would move m0 or d by over a thousandth of the prior's or the noise."""
+    given = {name: value_of(fields.get(name)) for name in ("m0", "d")}
+    wide = {k: a for k, a in given.items() if a is not None and not is_traced(a) and a.itemsize > 4}
+    if not wide:  # with R for each of many runs, the rest would take longer than their filter
+        return False
     noise = _smallest_std(fields["R"])
     scales = {"m0": np.minimum(_smallest_std(fields["P0"]), noise.min()), "d": noise}
-    given = {name: value_of(fields.get(name)) for name in scales}
     return any(
         (_lost(np.asarray(value)).reshape(-1, value.shape[-1]).max(0) > 1e-3 * scales[name]).any()
-        for name, value in given.items()
-        if value is not None and not is_traced(value) and value.dtype.itemsize > 4
+        for name, value in wide.items()
     )
 
 
-def _loses_detail(sequence: Any, noise: np.ndarray, share: float = 1e-3) -> bool:
-    """Whether float32 would move a sequence by over this `share` of its `noise` or its changes."""
+def _loses_detail(sequence: Any, cov: Any, share: float = 1e-3) -> bool:
+    """Whether float32 would move a sequence by over this `share` of its changes, or of its noise
+    if that has this `cov`.
+    """
     values = value_of(sequence)
     if not isinstance(values, np.ndarray) or values.dtype == np.float32:
         return False
-    values = values.reshape(-1, *values.shape[-2:])[:64]
+    values, noise = values.reshape(-1, *values.shape[-2:])[:64], _smallest_std(cov)
     values = np.where(np.isfinite(values), values, np.nan)
     detail = np.fmax.reduce(np.abs(np.diff(values, axis=1)), (0, 1), initial=0)
     detail = np.where(detail > 0, detail, np.inf)
@@ -64,12 +68,12 @@ def _loses_detail(sequence: Any, noise: np.ndarray, share: float = 1e-3) -> bool
 
 def inputs_lose_detail(u: Any) -> bool:
     """Whether float32 would wipe out the changes in u, as it does in Unix times."""
-    return _loses_detail(u, np.full(1, np.inf), 0.1)
+    return _loses_detail(u, None, 0.1)
 
 
 def check_digits(model: Any, y: Any, u: Any) -> None:
     """Warn, once for each cause, of what a computation in float32 is about to lose."""
-    if _loses_detail(y, _smallest_std(stored(model, "R"))):
+    if _loses_detail(y, stored(model, "R")):
         _warn_once("y")
     elif offsets_need_float64(vars(model)):
         _warn_once("The model's m0 or d")

@@ -10,6 +10,7 @@ from kfjax.inputs import limits
 from kfjax.inputs.arrays import default_precision, is_traced, on_device, read_array
 from kfjax.inputs.axes import core_shape, is_marked, marks, value_of, with_marks_of
 from kfjax.inputs.diagonals import Diagonal, diagonal_matrix, entries_of
+from kfjax.inputs.nonfinite import is_finite_on_its_device
 
 # Axes: n states, m sensors, q noise sources, p inputs. Fields are read in this order, and the
 # first to use an axis sets its size.
@@ -134,7 +135,7 @@ def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
 
 def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
     """Raise if a concrete array holds an infinity, or a NaN unless it may have `gaps`."""
-    if is_traced(array):
+    if is_traced(array) or is_finite_on_its_device(array, gaps):
         return
     array = np.asarray(array)
     bad = np.isinf(array) if gaps else ~np.isfinite(array)

@@ -7,6 +7,7 @@ import jax
 
 from kfjax.inputs.arrays import read_count
 from kfjax.xla.extensions import inside_transformation
+from kfjax.xla.modes import default_platform
 from kfjax.xla.sizes import is_symbolic
 
 STEPS = 10**8
@@ -36,9 +37,7 @@ def read_size(name: str, value: Any, least: int, most: int) -> int:
 
 def _memory() -> int:
     """This machine's, unless the arrays may well be meant for another."""
-    here = (
-        jax.default_backend() == "cpu" and jax.process_count() == 1 and not inside_transformation()
-    )
+    here = default_platform() == "cpu" and jax.process_count() == 1 and not inside_transformation()
     if here and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return _MOST_BYTES

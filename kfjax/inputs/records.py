@@ -28,6 +28,7 @@ class Notes:
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # pandas indices, by axis
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
     find_cov: Callable[[], Any] | None = None  # of a result that leaves its covariances out
+    from_a_step: bool = False  # a belief that a live step made, which the next need not look at
 
 
 class Pending:

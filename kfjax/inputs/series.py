@@ -10,17 +10,19 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import (
-    is_on_one_cpu,
+    computed_where_it_is,
     is_traced,
     own_copy,
     precision,
     read_array,
     read_as_given,
+    where_it_is,
 )
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
 from kfjax.inputs.diagonals import entries_of
 from kfjax.inputs.digits import check_digits
 from kfjax.inputs.fields import AT_GAPS, check_finite
+from kfjax.inputs.nonfinite import has_nan
 from kfjax.inputs.records import Record, amend, static, stored
 
 
@@ -69,9 +71,9 @@ class Series(Record):
 def count_observed(series: Series, runs: int) -> Any:
     """How many numbers each of its `runs` has."""
     mask, shape = series.mask, series.y.value.shape[-2:]
-    xp = jnp if is_traced(mask) else np
-    seen = math.prod(shape) if mask is None else xp.asarray(mask.value).sum((-2, -1))
-    return xp.broadcast_to(seen, (runs,))
+    with jax.ensure_compile_time_eval():
+        seen = math.prod(shape) if mask is None else where_it_is(mask.value).sum((-2, -1))
+    return (jnp if is_traced(seen) else np).broadcast_to(seen, (runs,))
 
 
 _pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}
@@ -133,6 +135,10 @@ def read_inputs(model: Sized, u: Any, *, gaps: bool = False) -> Any:
     return with_marks_of(u, own_copy(u.value))
 
 
+def _are_flags(numbers: Any) -> Any:
+    return ((numbers == 0) | (numbers == 1)).all()
+
+
 def read_mask(model: Sized, mask: Any) -> Any:
     """The mask, marked; one flag for a step stands for all its components."""
     if mask is None:
@@ -140,7 +146,7 @@ def read_mask(model: Sized, mask: Any) -> Any:
     mask = read_sequence("mask", mask, model.observation_size, broadcasts=True)
     flags = mask.value
     if flags.dtype != bool:
-        if not is_traced(flags) and not np.isin(np.asarray(flags), (0, 1)).all():
+        if not (is_traced(flags) or computed_where_it_is(_are_flags, flags)):
             raise ValueError("mask holds values other than 0 and 1; expected True where observed.")
         flags = flags != 0
     if flags.shape[-1] != model.observation_size:
@@ -150,13 +156,11 @@ def read_mask(model: Sized, mask: Any) -> Any:
 
 def _with_gaps_of(y: Any, mask: Any) -> Any:
     """The mask, less the entries of a concrete y that are NaN."""
+    if not has_nan(y.value):
+        return mask
     with jax.ensure_compile_time_eval():
-        values = np.asarray(y.value) if is_on_one_cpu(y.value) else y.value
-        if isinstance(values, np.ndarray) and not np.isnan(values.min()):
-            return mask
+        values = where_it_is(y.value)
         present = values == values
-        if present.all():
-            return mask
     if mask is None:
         return marked(present, *marks(y))
     observed, flags = present, mask.value
@@ -165,15 +169,16 @@ def _with_gaps_of(y: Any, mask: Any) -> Any:
         with jax.ensure_compile_time_eval():
             if not is_traced(flags) and (observed | ~flags).all():
                 return mask  # it already hides every NaN, and may be shared
-    both = (jnp if is_traced(flags) else np).logical_and
-    return marked(both(observed, flags), observed.ndim == 3, True)
+    with jax.ensure_compile_time_eval():
+        both = where_it_is(observed) & where_it_is(flags)
+    return marked(both, observed.ndim == 3, True)
 
 
 def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
     """Raise if a NaN in the sensors' fields or in u is needed: it may stand only at a gap."""
     given: dict[str, Any] = {name: entries_of(stored(model, name)) for name in AT_GAPS} | {"u": u}
     for name, field in given.items():
-        if not marks(field)[1] or is_traced(field, mask) or not np.isnan(field.value).any():
+        if not marks(field)[1] or is_traced(field, mask) or not has_nan(field.value):
             continue
         unknown = np.isnan(with_both_axes(jax.device_get(field)))
         seen = np.ones((1, 1, 1), bool) if mask is None else np.asarray(with_both_axes(mask))

@@ -4,17 +4,21 @@ When only y differs between runs, the pooled likelihood is quadratic in it. Then
 with the same mean and scatter will do: the T m + 1 corners of a simplex, and its centre.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.batching.runs import has_a_small_step
+from kfjax.inputs.arrays import is_on_one_cpu, is_traced
 from kfjax.inputs.axes import take_runs
 from kfjax.inputs.series import Series
-from kfjax.xla import tuning
+from kfjax.runtime.threads import Settings
+from kfjax.xla import costs, tuning
 
 _MOST_DOUBLINGS = 5
 
@@ -47,19 +51,46 @@ def _simplex(xp: Any, origin: Any, mean: Any, root: Any, runs: int, dtype: Any) 
     return y.astype(dtype), runs * weights
 
 
+def _is_on_the_host(series: Series) -> bool:
+    return not is_traced(series) and is_on_one_cpu(series.y.value)
+
+
+def pays(model: Any, series: Series, evaluations: float) -> bool:
+    """Whether compressing these runs takes less time than it saves in so many `evaluations`."""
+    settings = Settings.now()
+    small = has_a_small_step(model, series.structure, settings.cuda)
+    return costs.worth_compressing(
+        series.y.value.shape,
+        model.state_size,
+        evaluations,
+        small and (settings.native or settings.cuda),
+        settings.platform,
+        "cpu" if _is_on_the_host(series) else settings.platform,
+    )
+
+
 @np.errstate(invalid="ignore", divide="ignore")
 def equivalent_runs(series: Series) -> tuple[Any, Any]:
     """T m + 2 runs in place of those of `series`, and how many each stands for."""
+    if not _is_on_the_host(series):
+        return _on_their_device(series)
     runs, size = len(series.y.value), math.prod(series.y.value.shape[1:])
-    if not is_traced(series) and runs > (each := max(tuning.BATCH_NUMBERS // size, 2 * size)):
+    if runs > (each := max(tuning.BATCH_NUMBERS // size, 2 * size)):
         parts = (take_runs(series, slice(k, k + each)) for k in range(0, runs, each))
         return equivalent_to_batches(parts)  # with no copy of all the data
-    y = _readings(xp := jnp if is_traced(series) else np, series)
+    return _at_once(np, series)
+
+
+def _at_once(xp: Any, series: Series) -> tuple[Any, Any]:
+    y = _readings(xp, series)
     # About one of the runs first: the rounding of a large mean would pass for scatter.
     origin, y = y[:1], y - y[:1]
     mean = y.mean(0, keepdims=True)
     root = xp.linalg.qr((y - mean).reshape(len(y), -1), mode="r")
     return _simplex(xp, origin, mean, root, len(y), series.dtype)
+
+
+_on_their_device = jax.jit(functools.partial(_at_once, jnp))
 
 
 @np.errstate(invalid="ignore", divide="ignore")

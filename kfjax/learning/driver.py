@@ -52,8 +52,8 @@ def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -
         )
         return runs, objective, state, evaluate(state.trial, runs=runs).point, count
 
-    def unfinished(state: Descent) -> Any:
-        return (to_host(state.steps) <= options.max_steps).any()
+    def steps_left(state: Descent) -> Any:
+        return options.max_steps + 1 - to_host(state.steps).min()
 
     state = run_staged(first := stage(begin, objective, theta), objective, theta)
     step = stage(update, *arguments(state))
@@ -69,7 +69,8 @@ def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -
         return run_staged(first, objective, theta)._replace(steps=steps, history=history)
 
     state = place.resumed(state, restart)
-    state = iterate(advance, unfinished, state, options.show, options.max_steps + 1)
+    total, unwatched = options.max_steps + 1, evaluate.plan.unwatched
+    state = iterate(advance, steps_left, state, options.show, total, unwatched=unwatched)
     return Ascent(state.best, state.history, to_host(state.steps) - 1)
 
 
@@ -184,7 +185,9 @@ def run_fit(
     """Fit from the `start`, which is the model as the user gave it; `again`, from it alone."""
     options = options._replace(stage=options.stage.next_round(objective))
     minibatches = options.batch_size and evaluator_of(objective, options.verb, divisible=False)
-    evaluate = evaluator_of(objective.compressed(), options.verb)
+    descending = options.max_steps if options.optimizer and not options.batch_size else 0
+    evaluations = options.starts * (objective.usual_evaluations + descending)
+    evaluate = evaluator_of(objective.compressed(evaluations), options.verb)
 
     def descend(theta: Any) -> Ascent | None:
         return options.optimizer and _descend(minibatches or evaluate, options, theta, key)

@@ -40,6 +40,7 @@ from kfjax.xla.debugging import searching
 
 _HALVINGS, _USUAL_STEPS = 10, 5000
 
+_STEP_COST = 3  # in evaluations of the gradient
 _STRETCH = 20  # iterations between two updates of a progress bar
 
 
@@ -170,10 +171,11 @@ def fit_em(
     training = Training(options, read_in_memory(model, {"y": y, "u": u, "mask": mask}))
     objective, _, start, _ = pose_fields(model, learn, per_run, training)
     check_movable(model, objective.structures)
-    objective = (
-        objective.separated() if read_per_run(per_run, objective) else objective.compressed()
-    )
     max_steps, show = read_max_steps(max_steps), progress_bar.wanted(progress)
+    if read_per_run(per_run, objective):
+        objective = objective.separated()
+    else:
+        objective = objective.compressed(objective.usual_evaluations + _STEP_COST * max_steps)
     fitting = FitOptions("fit_em", max_steps, read_tolerance(tolerance), polish=False, show=show)
     run = functools.partial(_run, fitting=fitting, start=start)
     return with_ids_of(y, fit_with_gate(run, objective, fitting.tolerance))

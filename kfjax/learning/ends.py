@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.arrays import computed_where_it_is, is_traced
 from kfjax.inputs.axes import PerRun, marked
 from kfjax.inputs.options import Options
 from kfjax.inputs.records import amend
@@ -16,12 +16,16 @@ def has_only_ends(series: Series) -> bool:
     """Whether its gaps are the whole steps after each run's end, and some run has none."""
     if not isinstance(series.mask, PerRun) or is_traced(series):
         return False
-    seen = np.asarray(series.mask.value)
-    return bool(
-        seen[:, -1].any()
-        and (seen[:, 1:] <= seen[:, :-1]).all()
-        and (seen[..., 1:] == seen[..., :-1]).all()
-    )
+    return bool(computed_where_it_is(_only_ends, series.mask.value))
+
+
+def _only_ends(seen: Any) -> Any:
+    whole_steps = (seen[..., 1:] == seen[..., :-1]).all()
+    return seen[:, -1].any() & (seen[:, 1:] <= seen[:, :-1]).all() & whole_steps
+
+
+def _share_seen(seen: Any) -> Any:
+    return seen[..., :1].sum(0) / len(seen)
 
 
 def could_share(model: Any, series: Series, options: Options) -> bool:
@@ -33,5 +37,5 @@ def could_share(model: Any, series: Series, options: Options) -> bool:
 def with_reach(objective: Any, _: np.ndarray) -> Any:
     """The objective of such runs, with the share of them that reach each step."""
     series = objective.series
-    reaching = np.asarray(series.mask.value)[..., :1].mean(0).astype(series.dtype)
+    reaching = np.asarray(computed_where_it_is(_share_seen, series.mask.value), series.dtype)
     return amend(objective, series=amend(series, reaching=marked(reaching, False, True)))

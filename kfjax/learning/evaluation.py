@@ -195,6 +195,8 @@ class Evaluator:
         self._program = compiled(_evaluate, plan.effort)
         chunk = execute.cut(plan, (objective.base, objective.series))
         self.parts = {start: self._part(start, *chunk(start)) for start in execute.starts(plan)}
+        first = self.parts[0], objective.zeros(), self.zero_shift, None
+        execute.offer_numbers(objective.base, self._program, *first)
 
     @property
     def chunks(self) -> int | None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, to_host
+from kfjax.inputs.arrays import computed_where_it_is, is_traced, namespace, to_host
 from kfjax.inputs.axes import with_both_axes
 from kfjax.learning.constraints import Bounded
 from kfjax.learning.objective import Objective
@@ -36,11 +36,16 @@ def _first_step(objective: Objective) -> Any:
     model, series = objective.base, objective.series
     if not isinstance(model, NonlinearModel) or "v" in arguments_of("h", model.h):
         return 0
-    xp = jnp if is_traced(model.R, series) else np
-    fields = to_host((series.y, model.R, series.mask))
-    y, R, mask = (None if a is None else xp.asarray(with_both_axes(a)) for a in fields)
+    given = series.y, model.R, series.mask
+    return to_host(computed_where_it_is(_log_excess, *given, per_run=objective.per_run))
+
+
+def _log_excess(*fields: Any, per_run: bool) -> Any:
+    """The log of the variance of y's changes over R, or 0; the `fields` are y, R and the mask."""
+    y, R, mask = (a if a is None else with_both_axes(a) for a in fields)
+    xp = namespace(y)
     y = y if mask is None else xp.where(mask, y, np.nan)
-    squares, axes = xp.diff(y, axis=1) ** 2 / 2, 1 if objective.per_run else (0, 1)
+    squares, axes = xp.diff(y, axis=1) ** 2 / 2, 1 if per_run else (0, 1)
     with np.errstate(all="ignore"):
         ratios = squares / xp.diagonal(R, axis1=-2, axis2=-1).mean(1, keepdims=True)
         seen = xp.isfinite(ratios)

@@ -62,21 +62,25 @@ def _with_room(state: Any, ahead: int) -> Any:
 
 def iterate(
     advance: Callable,
-    unfinished: Callable,
+    steps_left: Callable,
     state: Any,
     show: bool,
     total: Any = None,
     ahead: int = 0,
+    unwatched: int = 1,
 ) -> Any:
-    """`advance(state)` while it is `unfinished`, under a bar unless JAX is tracing.
+    """`advance(state)` while there are `steps_left`, under a bar unless JAX is tracing.
 
-    The history grows whenever it has no room for `ahead` steps.
+    The host waits for the state only after so many `unwatched` steps, or those that are left. The
+    history grows whenever it has no room for `ahead` entries a step.
     """
     if inside_transformation():
-        return loops.while_loop(unfinished, advance, state)
+        return loops.while_loop(lambda state: steps_left(state) > 0, advance, state)
     with progress.bar(show, total, "step") as bar:
-        while unfinished(state):
-            state = advance(_with_room(state, ahead) if ahead else state)
+        while (count := min(int(steps_left(state)), unwatched)) > 0:
+            state = _with_room(state, count * ahead) if ahead else state
+            for _ in range(count):
+                state = advance(state)
             if show:
                 bar.update(max(int(np.max(state.steps)) - bar.n, 0))
     return state

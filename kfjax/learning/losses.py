@@ -203,7 +203,7 @@ class TruthObjective(Objective, kw_only=True):
         """How many true numbers are known."""
         return self.count
 
-    def compressed(self) -> Objective:
+    def compressed(self, evaluations: float | None = None) -> Objective:
         """Itself."""
         return self
 

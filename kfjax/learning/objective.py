@@ -28,13 +28,13 @@ from kfjax.inputs.options import Options
 from kfjax.inputs.records import Record, amend, static
 from kfjax.inputs.series import Series, count_observed
 from kfjax.kalman.filtering import log_likelihoods
-from kfjax.learning.compression import equivalent_runs
+from kfjax.learning.compression import equivalent_runs, pays
 from kfjax.learning.ends import could_share, has_only_ends, with_reach
 from kfjax.learning.structures import Structure
 from kfjax.models.linear import Model
 from kfjax.models.stationary import with_stationary_prior
 from kfjax.models.timed import is_linear
-from kfjax.xla import tuning
+from kfjax.xla import costs, tuning
 
 
 def is_structure(node: Any) -> bool:
@@ -277,8 +277,16 @@ class Objective(Record):
         """Whether its runs stand for others."""
         return np.ndim(self.weight) > 0
 
-    def compressed(self) -> "Objective":
-        """The same objective for less work, if runs differ only in y, or in where they end."""
+    @property
+    def usual_evaluations(self) -> int:
+        """About how often L-BFGS and the standard errors evaluate it."""
+        return costs.usual_evaluations(sum(part.degrees for part in self.parts))
+
+    def compressed(self, evaluations: float | None = None) -> "Objective":
+        """The same objective for less work, if runs differ only in y, or in where they end.
+
+        It is to be evaluated about so many times; by default, as often as a fit does.
+        """
         series = self.series
         if not self.per_run and could_share(self.base, series, self.options):
             ended = self.batches.has_only_ends if self.batches else has_only_ends(series)
@@ -294,6 +302,9 @@ class Objective(Record):
             and (not self.batches or (self.batches.alike and size <= tuning.COMPRESSED_IN_BATCHES))
         )
         if not (alike and 2 * size < runs) or series.sharding or self.per_run:
+            return self
+        evaluations = evaluations or self.usual_evaluations
+        if not (self.batches or pays(self.base, series, evaluations)):  # batches are dear to read
             return self
         y, weights = self.batches.compressed if self.batches else equivalent_runs(series)
         series = amend(series, y=marked(y, True, True))

@@ -20,6 +20,7 @@ from kfjax.learning.selection import free_entries, read_structures, with_learned
 from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.switching import modes_of
 from kfjax.runtime.structure import find_structure
+from kfjax.runtime.threads import Settings
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.staging import stage_pure
 
@@ -51,7 +52,7 @@ def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Po
     structures = _at_precision(read_structures(model, learn, per_run), series)
     model = with_learned_prior(model, structures)
     learned = {k: free_entries(model, k, structures[k]) for k in "AFHR" if k in structures}
-    series = amend(series, structure=find_structure(model, series, learned))
+    series = amend(series, structure=find_structure(model, series, Settings.now(), learned))
     base = stage_model(model, series.dtype)
     objective = Objective(structures, base, series, options, batches=batches)
     return Posed(objective, scales_of_fields(objective), model)
@@ -59,14 +60,14 @@ def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Po
 
 def _stage_build(build: Callable, values: Any, start: Any, series: Series) -> tuple[Any, Series]:
     """`build`, traced; and `series`, marked with the structure of all that it can build."""
-    found = []
+    found, settings = [], Settings.now()
 
     def staged_build(values: Any) -> Any:
-        found.append(find_structure(built := build(values), series))
+        found.append(find_structure(built := build(values), series, settings))
         return stage_model(built, series.dtype)
 
     staged, structure = stage_pure("build", staged_build, values), found[0]
-    if structure and not getattr(find_structure(start, series), "sensors", None):
+    if structure and not getattr(find_structure(start, series, settings), "sensors", None):
         structure = structure._replace(sensors=None)  # the start shows an exact sensor
     return staged, amend(series, structure=structure)
 

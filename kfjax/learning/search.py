@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_traced, to_host
+from kfjax.inputs.arrays import is_traced, to_host, to_jax
 from kfjax.learning import lbfgs, separate
 from kfjax.learning.evaluation import Part
 from kfjax.learning.hints import Hints
@@ -40,7 +40,7 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
         return _step_in_numpy
     few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
     step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
-    if plan.route is Route.HOST:
+    if plan.route in (Route.HOST, Route.ON_DEVICE):
         in_background(lambda: step(start, start.current, count, limits))
     return step
 
@@ -85,16 +85,19 @@ def search(part: Part, options: FitOptions, theta: Any, count: Any, hints: Hints
             return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)
+    if plan.route is Route.ON_DEVICE:  # once, and not at each step
+        count, limits, zero_shift = to_jax((count, limits, part.zero_shift))
+        part = part._replace(zero_shift=zero_shift)
 
     def advance(state: lbfgs.State) -> lbfgs.State:
         following = step(state, part.point_at(state.trial), count, limits)
         note(lambda: following)
         return following
 
-    def unfinished(state: lbfgs.State) -> Any:
-        return (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
+    def steps_left(state: lbfgs.State) -> Any:
+        """A fit that has ended stays as it is, so a few steps too many do no harm."""
+        return plan.unwatched * (to_host(state.status) == lbfgs.Status.RUNNING.value).any()
 
-    state = iterate(
-        advance, unfinished, start, options.show and options.polish, ahead=int(steps > _USUAL_STEPS)
-    )
+    show, ahead = options.show and options.polish, int(steps > _USUAL_STEPS)
+    state = iterate(advance, steps_left, start, show, ahead=ahead, unwatched=plan.unwatched)
     return Ascent(state.current.theta, state.history, state.steps, state.status)

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, read_array, read_count, to_host
+from kfjax.inputs.arrays import namespace, read_array, read_count, where_it_is
 from kfjax.inputs.axes import extent, marked, value_of, with_marks_of
 from kfjax.inputs.columns import is_table
 from kfjax.inputs.fields import check_finite
@@ -129,7 +128,7 @@ def with_truth(model: Any, series: Series, given: dict, states: States, burn_in:
             "row for each of y's. Put NaN where the truth is not known."
         )
     check_finite("x", truth, gaps=True)
-    truth = _compared_columns(to_host(truth), model.state_size, states).astype(series.dtype)
+    truth = _compared_columns(where_it_is(truth), model.state_size, states).astype(series.dtype)
     series = amend(series, truth=marked(truth, runs is not None, True))
     return _known_where(series, _times(series) >= burn_in) if burn_in else series
 
@@ -142,7 +141,7 @@ def _known_where(series: Series, kept: np.ndarray) -> Series:
     """With the truth of other steps forgotten. `kept` broadcasts against (runs, T)."""
     truth = series.truth.value
     kept = np.broadcast_to(kept, truth.shape[:-1])[..., None]
-    forgotten = (jnp if is_traced(truth) else np).where(kept, truth, np.nan)
+    forgotten = namespace(truth).where(kept, truth, np.nan)
     return amend(series, truth=with_marks_of(series.truth, forgotten))
 
 

@@ -1,6 +1,7 @@
 """A belief about the state at one step."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,13 @@ class Unresolved(NamedTuple):
     loadings: Array
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "of_matrices"), inline=True)
+def _roots_on_device(array: Array, shape: tuple[int, ...], of_matrices: bool) -> Array:
+    """In one program, since an accelerator would compile each operation for each shape."""
+    roots = safe_sqrt(jnp.diagonal(array, axis1=-2, axis2=-1) if of_matrices else array)
+    return jnp.broadcast_to(roots, jnp.broadcast_shapes(shape, roots.shape))
+
+
 @with_own_transfers
 def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> Array:
     """Standard deviations, broadcast against `shape`. Rounding below zero counts as zero."""
@@ -43,7 +51,7 @@ def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> A
         return map_groups(roots_of, variances)
     shape = jnp.broadcast_shapes(shape, variances.shape)
     if is_traced(variances) or not is_on_one_cpu(variances):
-        return jnp.broadcast_to(safe_sqrt(variances), shape)
+        return _roots_on_device(variances, shape, False)
     std = np.sqrt(np.maximum(np.asarray(variances), 0))  # which compiles nothing
     with jax.enable_x64(std.itemsize > 4):
         whole = aligned_empty(shape, std.dtype)
@@ -57,7 +65,7 @@ def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
     if is_ragged(cov):
         return map_groups(standard_deviation, cov)
     if is_traced(cov) or not is_on_one_cpu(cov):
-        return roots_of(jnp.diagonal(cov, axis1=-2, axis2=-1), shape)
+        return _roots_on_device(cov, shape, True)
     home = cov.sharding if getattr(cov, "committed", False) else None
     return roots_of(np.asarray(cov).diagonal(0, -2, -1), shape, home)
 

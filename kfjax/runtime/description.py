@@ -42,8 +42,7 @@ def _structure(plan: Any) -> list[str]:
 
 
 def _shortcut(shortcut: Any) -> list[str]:
-    words = ["the parallel form"] * shortcut.options.parallel
-    words += ["the adjoint form" + " for the means" * shortcut.means_only] * shortcut.by_adjoint
+    words = ["the adjoint form" + " for the means" * shortcut.means_only] * shortcut.by_adjoint
     words += ["covariances found twice for the means, to store none"] * shortcut.recomputes
     if step := shortcut.options.handover:
         words.append(f"the diffuse start handed over at step {step}")

@@ -18,7 +18,7 @@ from kfjax.models.staged import calls_back, stage_model
 from kfjax.models.timed import is_linear
 from kfjax.native.primitive import no_kernel, why_no_direct_call
 from kfjax.runtime.calls import Estimation, Estimator
-from kfjax.runtime.execute import decide, run_in_chunks
+from kfjax.runtime.execute import decide, offer_numbers, run_in_chunks
 from kfjax.runtime.failures import isolating_failures
 from kfjax.runtime.groups import DeferredGroups, SharedRows, join, series_of
 from kfjax.runtime.lazy import Deferred, model_for
@@ -102,6 +102,7 @@ def run_estimator(
         result = estimator.with_scores_by(in_chunks, *operands, **static)
     elif not plan.groups:
         operands = model_for(estimator, *operands[:2]), *operands[1:]
+        offer_numbers(model, estimator.program, *operands, **static)
         if is_traced(operands) and not estimator.with_scores_by:
             program = functools.partial(isolating_failures, program)
         with meshes.mesh_of_operands(operands), own_transfers():

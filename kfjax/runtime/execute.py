@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs.arrays import to_host
@@ -17,10 +18,13 @@ from kfjax.inputs.axes import PerRun, PerStep, is_marked, marked
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, has_own_ends
 from kfjax.models.linear import StateSpace
+from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.switching import modes_of
 from kfjax.native.direct import Job, aligned_empty
+from kfjax.native.examples import offer_examples
 from kfjax.native.tasks import DirectCall
 from kfjax.runtime.calls import Call
-from kfjax.runtime.plan import Plan, make_plan
+from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
 from kfjax.xla.debugging import own_transfers
 
@@ -43,6 +47,15 @@ def decide(call: Call) -> Plan:
     return plan
 
 
+def offer_numbers(model: Any, program: Callable, *arguments: Any, **static: Any) -> None:
+    """Let a GPU check the kernels of `program` on the numbers that it is about to be called with.
+
+    Only a nonlinear `model` needs that. A linear one's kernels are defined for any numbers.
+    """
+    if any(isinstance(mode, NonlinearModel) for mode in modes_of(model)):
+        offer_examples(program, *arguments, **static)
+
+
 def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
     """`program(*arguments)`, for a verb that leaves nothing to decide."""
     if dry_run.get() == verb:
@@ -53,10 +66,25 @@ def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
         return program(*arguments)
 
 
-def _padded(array: Any, leading: tuple[int, ...]) -> np.ndarray:
+@functools.partial(jax.jit, static_argnums=1)
+def _resized(arrays: list, leading: tuple[tuple[int, ...], ...]) -> list:
+    """Arrays on a device, with their `leading` axes cut or padded to these lengths."""
+
+    def resize(array: jax.Array, lengths: tuple[int, ...]) -> jax.Array:
+        array = array[tuple(map(slice, lengths))]
+        shape = *lengths, *array.shape[len(lengths) :]
+        widths = [(0, a - b) for a, b in zip(shape, array.shape, strict=True)]
+        return array if shape == array.shape else jnp.pad(array, widths, "edge")
+
+    return list(map(resize, arrays, leading))
+
+
+def _padded(array: Any, leading: tuple[int, ...]) -> Any:
     """`array`, with its last row repeated along each of its `leading` axes to make them so long."""
     if array.shape[: len(leading)] == leading:
         return array
+    if isinstance(array, jax.Array):
+        return _resized([array], (leading,))[0]
     result = aligned_empty((*leading, *array.shape[len(leading) :]), array.dtype)
     inside = tuple(map(slice, array.shape[: len(leading)]))
     result[inside] = array
@@ -83,23 +111,27 @@ def cut(plan: Plan, operands: tuple) -> Callable[[int], tuple]:
     if not (size := plan.chunk):
         return lambda _: operands
     steps = (plan.padded_steps,) if plan.padded_steps else ()
+    on_host = plan.route is not Route.ON_DEVICE
 
     def announced(series: Series) -> Series:
         if not steps:
-            return amend(series, in_chunks=True)
+            return amend(series, in_chunks=on_host)
         active = marked(np.arange(*steps)[:, None] < series.steps, False, True)
         if has_own_ends(series):
             added = (0, 0), (0, steps[0] - series.steps), (0, 0)
             active = marked(np.pad(series.active.value, added), True, True)
-        return amend(series, in_chunks=True, steps=steps[0], active=active)
+        return amend(series, in_chunks=on_host, steps=steps[0], active=active)
 
     operands = tuple(announced(a) if isinstance(a, Series) else a for a in operands)
-    fields, structure = jax.tree.flatten(to_host(operands), is_leaf=is_marked)
+    fields, structure = jax.tree.flatten(
+        to_host(operands) if on_host else operands, is_leaf=is_marked
+    )
     fields = [amend(f, value=_padded(f.value, steps)) if type(f) is PerStep else f for f in fields]
 
     def share(start: int, field: PerRun) -> PerRun:
         leading = (size, *steps * field.per_step)
-        return amend(field, value=_padded(field.value[start : start + size], leading))
+        rows = field.value[start : start + size] if on_host else field.value
+        return amend(field, value=_padded(rows, leading))
 
     return lambda start: jax.tree.unflatten(
         structure, [share(start, field) if type(field) is PerRun else field for field in fields]
@@ -111,6 +143,21 @@ def in_threads(plan: Plan, work: Callable[[Any], Any], items: Sequence) -> list:
     return map_in_threads(lambda item: jax.block_until_ready(work(item)), items, plan.threads)
 
 
+def _spare_steps(plan: Plan) -> int:
+    return plan.padded_steps - plan.steps if plan.padded_steps and plan.steps else 0
+
+
+def _trimmed_on_device(plan: Plan, results: Any, axes: LeadingAxes) -> Any:
+    """The `results` of an accelerator's one chunk, without the padding."""
+    arrays, structure = jax.tree.flatten(results)
+    leading = tuple(
+        (plan.runs or 1,) * per_run
+        + ((array.shape[per_run] - _spare_steps(plan),) if timed else ())
+        for array, (per_run, timed) in zip(arrays, axes(results), strict=True)
+    )
+    return jax.tree.unflatten(structure, _resized(arrays, leading))
+
+
 def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = None) -> Any:
     """`work(start)` for each chunk, joined in NumPy and without the padding.
 
@@ -119,7 +166,11 @@ def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = No
     """
     if not (size := plan.chunk):
         return work(0)
-    spare = plan.padded_steps - plan.steps if plan.padded_steps and plan.steps else 0
+    spare = _spare_steps(plan)
+    if plan.route is Route.ON_DEVICE and not spare and size == (plan.runs or 1):
+        return work(0)
+    if plan.route is Route.ON_DEVICE and axes and not plan.trimmed_on_host:
+        return _trimmed_on_device(plan, work(0), axes)
     lock, joined, uneven = threading.Lock(), list[Any](), dict[tuple[int, int], Any]()
 
     def store(start: int) -> Any:
@@ -149,14 +200,16 @@ def gather(plan: Plan, work: Callable[[int], Any], axes: LeadingAxes | None = No
 
 def run_in_chunks(
     plan: Plan,
-    program: Callable,
+    program: functools.partial,
     operands: tuple,
     axes: LeadingAxes | None = None,
     keep: Any = None,
 ) -> Any:
     """`gather` of a compiled `program` of the `operands`; of a dict, only the names to `keep`."""
     chunk = cut(plan, operands)
-    first = [program(*chunk(0))]  # compiled in the caller's thread, and left running
+    given = chunk(0)
+    offer_numbers(given[0], program.func, *given, **program.keywords)
+    first = [program(*given)]  # compiled in the caller's thread, and left running
 
     def work(start: int) -> Any:
         results = program(*chunk(start)) if start else first.pop()
@@ -176,7 +229,15 @@ def run_jobs(plan: Plan, call: DirectCall, jobs: Sequence[Job]) -> list:
 
 
 def reduce_runs(plan: Plan, work: Callable, merge: Callable, total: Any, runs: range) -> Any:
-    """`total` merged with `work(first, last)` of each task, in the order of the runs."""
+    """`total` merged with `work(first, last)` of each task, in the order of the runs.
+
+    An accelerator is handed one task after another, and is not waited for.
+    """
     size = plan.task or len(runs)
-    parts = in_threads(plan, lambda first: work(first, min(first + size, runs.stop)), runs[::size])
+
+    def task(first: int) -> Any:
+        return work(first, min(first + size, runs.stop))
+
+    firsts = runs[::size]
+    parts = in_threads(plan, task, firsts) if plan.settings.platform == "cpu" else map(task, firsts)
     return functools.reduce(merge, parts if total is None else [total, *parts])

@@ -9,11 +9,12 @@ from typing import Any, dataclass_transform
 
 import jax
 import numpy as np
+from jax import Array
 
 from kfjax.batching.intervals import at_intervals
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import to_host, to_jax
+from kfjax.inputs.arrays import quickly_to_jax, to_host, to_jax
 from kfjax.inputs.axes import marked, value_of
 from kfjax.inputs.panels.ragged import is_ragged
 from kfjax.inputs.records import OnDemand, Pending, Record, amend
@@ -22,6 +23,7 @@ from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime.calls import Estimator, Output, Use
 from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
+from kfjax.xla import tuning
 from kfjax.xla.extensions import cached
 from kfjax.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.xla.programs import compiled
@@ -116,13 +118,51 @@ def _per_run(estimator: Estimator) -> Callable[[dict[str, Any]], list[bool]]:
     return lambda fields: [per_run for per_run, _ in _leading_axes(estimator, fields)]
 
 
+def _with_copies(tree: Any, copy: Callable[[list], Sequence], also_numpy: bool) -> Any:
+    """`tree`, with a `copy` of its small arrays of JAX's; with `also_numpy`, of NumPy's too."""
+
+    def is_copied(leaf: Any) -> bool:
+        return leaf.size <= tuning.MOST_COPIED_ON_DEVICE if isinstance(leaf, Array) else also_numpy
+
+    leaves, outline = jax.tree.flatten(tree)
+    chosen = list(filter(is_copied, leaves))
+    copies = iter(copy(chosen) if chosen else ())
+    return jax.tree.unflatten(outline, [next(copies) if is_copied(a) else a for a in leaves])
+
+
+def _held_on_device(plan: Plan, model: Any, *data: Any) -> tuple:
+    """The operands, safe from being donated; but for large arrays, which are not worth a copy.
+
+    One program copies the model's many arrays at once. For the data, each length would compile it
+    again. Data from the host that are to be padded are so there.
+    """
+    model = _with_copies(model, lambda arrays: quickly_to_jax(*arrays), False)
+    put = functools.partial(jax.device_put, may_alias=False)
+    return model, *_with_copies(data, put, not plan.chunk)
+
+
+def _check_alive(operands: tuple) -> None:
+    def any_deleted(tree: Any) -> bool:
+        return any(isinstance(a, Array) and a.is_deleted() for a in jax.tree.leaves(tree))
+
+    if any_deleted(operands):
+        model, series = operands[:2]
+        named = {"model": model, "y": series.y, "u": series.u, "mask": series.mask}
+        name = next((name for name, tree in named.items() if any_deleted(tree)), "An argument")
+        raise ValueError(
+            f"{name} was donated or deleted before this field of its result was read, and an "
+            "accelerator keeps no copy of so large an array. Read the fields first, or pass a "
+            "copy, as in y.copy()."
+        )
+
+
 class Deferred(Pending):
     """A plain call whose arguments are safe from the caller, and whose fields wait to be read."""
 
     def __init__(self, plan: Plan, estimator: Estimator, operands: tuple, static: dict) -> None:
         self._plan, self._estimator, self._static = plan, estimator, tuple(static.items())
         on_host = plan.route is Route.HOST
-        self._operands = to_host(operands) if on_host else jax.device_put(operands, may_alias=False)
+        self._operands = to_host(operands) if on_host else _held_on_device(plan, *operands)
         self._shortcut, self._groups = plan.shortcut, plan.groups
         self._dtype = operands[1].dtype
         self._computed: dict[str, Any] = {}
@@ -177,6 +217,7 @@ class Deferred(Pending):
         if operands[1].ends_apart:
             plan = dataclasses.replace(plan, chunk=plan.sharing_chunk)
         program = functools.partial(compiled(_fields, plan.effort), **choices)
+        _check_alive(self._operands)
         with kernel_mode(mode):
             axes = functools.partial(_leading_axes, self._estimator)
             return run_in_chunks(plan, program, operands, axes, keep)

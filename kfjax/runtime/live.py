@@ -12,13 +12,15 @@ from kfjax.batching.runs import has_a_small_step
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent, value_of
+from kfjax.inputs.nonfinite import has_nan, is_finite_on_its_device
+from kfjax.inputs.records import with_notes
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.native.primitive import as_kernel, why_no_kernel
 from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide, dry_run
+from kfjax.runtime.execute import decide, dry_run, offer_numbers
 from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import target
@@ -32,8 +34,8 @@ def _traced_step(
     return checked(choices, model, state, y, u, None if y is None or y.ndim > 1 else y == y, step)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _step(in_a_kernel: bool, checked: Callable, choices: tuple, *arguments: Any) -> Any:
+@functools.partial(jax.jit, static_argnames=("in_a_kernel", "checked", "choices"))
+def _step(*arguments: Any, in_a_kernel: bool, checked: Callable, choices: tuple) -> Any:
     """`_traced_step`; on an NVIDIA GPU in one launch, where XLA would take a dozen."""
     step = functools.partial(_traced_step, checked, choices)
     if in_a_kernel:
@@ -77,7 +79,7 @@ def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> boo
         return True
     if (
         getattr(model, "diffuse", False)
-        and not is_packed(state)
+        and not (is_packed(state) or state._notes.from_a_step)
         and (
             is_traced(state)
             or np.isinf(state.cov).any()
@@ -85,8 +87,9 @@ def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> boo
         )
     ):
         return True
-    gaps_by_run = y is not None and y.ndim > 1 and np.isnan(y).any()
-    return bool(gaps_by_run or (u is not None and not np.isfinite(u).all()))
+    gaps_by_run = y is not None and y.ndim > 1 and has_nan(y)
+    finite = u is None or is_finite_on_its_device(u, gaps=False) or np.isfinite(u).all()
+    return bool(gaps_by_run or not finite)
 
 
 def _plain_arguments(model: Any, state: Any, y: Any, u: Any, step: Any) -> tuple | None:
@@ -120,7 +123,11 @@ def run_step(
     if prepared:
         return take_step(*prepared)
     if plain:
-        return _step(on_a_gpu, checked, choices, *plain)
+        how = {"in_a_kernel": on_a_gpu, "checked": checked, "choices": choices}
+        if on_a_gpu:
+            offer_numbers(model, _step, *plain, **how)
+        belief = _step(*plain, **how)
+        return with_notes(belief, from_a_step=True) if getattr(model, "diffuse", 0) else belief
     return checked(choices, model, state, y, u, mask, step)
 
 

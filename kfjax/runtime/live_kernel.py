@@ -18,7 +18,7 @@ from kfjax.native.primitive import why_no_direct_call
 from kfjax.xla import tuning
 from kfjax.xla.debugging import is_debugging, own_transfers
 from kfjax.xla.extensions import cached
-from kfjax.xla.modes import kernel_mode
+from kfjax.xla.modes import default_platform, kernel_mode
 
 _FIELDS = "mean", "cov", "_root", "weight"
 _EXACT_STEPS = 2**24  # an index goes in as a float
@@ -105,7 +105,7 @@ def _steps_for(tree: Any, types: tuple, _: bool) -> _Steps | None:
 
 
 @cached(16)
-def _read_model(model: Any, double: bool, _: str) -> tuple[_Steps, bytes] | None:
+def _read_model(model: Any, double: bool, *_settings: str) -> tuple[_Steps, bytes] | None:
     """A model never changes, so a loop reads its own only once."""
     leaves, tree = jax.tree.flatten(model)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # which must not be kept
@@ -126,10 +126,11 @@ def prepare_step(
     if is_debugging() or (index or 0) >= _EXACT_STEPS:
         return None
     try:
-        known = _read_model(model, double := jax.enable_x64.value, kernel_mode.value)
+        double = jax.enable_x64.value
+        known = _read_model(model, double, kernel_mode.value, default_platform())
     except Unsupported:
         return None
-    packed = _packed(state)
+    packed = _packed(state) if known else None  # packing brings the belief to the host
     if not (known and packed and packed.form.dtype == known[0].dtype):
         return None
     steps, numbers, dtype, shapes = known[0], known[1] + packed.numbers, packed.form.dtype, []

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import lax
 
 from kfjax.batching import meshes
@@ -30,7 +31,7 @@ from kfjax.runtime.structure import (
     timed_structure,
 )
 from kfjax.runtime.threads import Settings
-from kfjax.xla import tuning
+from kfjax.xla import costs, tuning
 
 
 class Route(enum.Enum):
@@ -75,6 +76,8 @@ class Plan:
     kept: frozenset[str] = frozenset()  # those that are stored even when only another was read
     sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # numbers in each field
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
+    unwatched: int = 1  # steps of a fit's optimiser between two waits for the device
+    trimmed_on_host: bool = False  # a device's small results lose their padding in NumPy
     on_chip: bool = False  # a GPU's kernel sums a study's errors as it goes
     each_a_kernel: bool = False  # each estimator of a study is tried as one, for any length
     sample: int | None = None  # particles or members, in place of a covariance
@@ -123,7 +126,9 @@ def _find_route(operands: Any, settings: Settings) -> Route:
     homes = [array.devices() for array in arrays if array.committed]
     if settings.debugging or settings.mesh_is_set or any(len(home) > 1 for home in homes):
         return Route.WHOLE
-    usual = settings.platform == "cpu" and all(home == {jax.local_devices()[0]} for home in homes)
+    if settings.platform != "cpu":
+        return Route.ON_DEVICE
+    usual = all(home == {jax.local_devices(backend="cpu")[0]} for home in homes)
     return Route.HOST if usual else Route.ON_DEVICE
 
 
@@ -142,6 +147,16 @@ def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None)
     chunk = chunk or tuning.chunk_runs(runs, steps, size, plan.shared, y.shape[-1])
     threads = min(plan.settings.threads, math.ceil(runs / chunk))
     return dataclasses.replace(plan, chunk=chunk, padded_steps=padded, threads=threads)
+
+
+def _in_one_padded_piece(call: Call, plan: Plan, paddable: bool) -> Plan:
+    """The plan for an accelerator. Small data are padded, so that a few programs serve all."""
+    y, runs = call.series.y.value, plan.runs or 1
+    if plan.settings.platform == "cpu" or y.size > tuning.MOST_COPIED_ON_DEVICE:
+        return plan
+    runs, size = tuning.padded_runs(runs), _size(call.model, plan.structure)
+    steps = tuning.padded_steps(call.series.steps, runs, size, plan.shared) if paddable else None
+    return dataclasses.replace(plan, chunk=runs, padded_steps=steps)
 
 
 def _has_a_kernel(call: Call, plan: Plan) -> bool:
@@ -163,7 +178,7 @@ def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Pla
 
 
 def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
-    structure = find_structure(call.model, call.series)
+    structure = find_structure(call.model, call.series, plan.settings)
     if call.estimator.derivatives:
         structure = timed_structure(call.model, call.series)
         plan = dataclasses.replace(plan, shared=False)
@@ -171,8 +186,8 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
         plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.SMALL_LINEAR_EFFORT)
         return _in_chunks(call, plan, paddable=False)
+    paddable = call.estimator.paddable and not (call.options and call.options.parallel)
     if plan.route is Route.HOST:
-        paddable = call.estimator.paddable and not (call.options and call.options.parallel)
         own_flow = extent((call.model, call.series.mask, call.others), "runs") is not None
         one_flow = isinstance(call.model, ContinuousModel) and not own_flow
         chunk = tuning.shared_flow_runs(plan.runs or 1) if one_flow else None
@@ -182,12 +197,18 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         ):
             work = plan.runs or 1, call.series.steps, _size(call.model), plan.shared
             plan = _as_one_kernel(call, plan, paddable, tuning.worth_a_pattern(*work))
-    elif plan.route is not Route.ON_DEVICE:
+    elif plan.route is Route.ON_DEVICE:
+        plan = _in_one_padded_piece(call, plan, paddable)
+    else:
         return plan
     if _ends_apart(call, structure):
-        chunk = plan.chunk and _in_chunks(call, dataclasses.replace(plan, shared=True), False).chunk
+        sharing = dataclasses.replace(plan, shared=True)
+        chunk = (_in_chunks(call, sharing, False) if plan.route is Route.HOST else plan).chunk
         plan = dataclasses.replace(plan, ends_apart=True, sharing_chunk=chunk)
-    sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
+    sizes = _numbers(call, plan, plan.runs or 1)
+    if plan.route is Route.ON_DEVICE and plan.chunk and _came_from_the_host(call):
+        small = sum(sizes.values()) <= tuning.MOST_TRIMMED_ON_HOST
+        plan = dataclasses.replace(plan, trimmed_on_host=small)
     groups, kept = _group_fields(call, plan, sizes)
     shortcut = _find_shortcut(call, plan)
     if shortcut and shortcut.recomputes:
@@ -195,6 +216,12 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
     if shortcut and shortcut.means_only and ("mean",) not in groups:
         shortcut = None
     return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes, shortcut=shortcut)
+
+
+def _came_from_the_host(call: Call) -> bool:
+    """Whether y is in NumPy, and no array says on which device the results are to be."""
+    tied = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(call.operands))
+    return isinstance(call.series.y.value, np.ndarray) and not any(tied)
 
 
 def _ends_apart(call: Estimation, structure: Structure | None) -> bool:
@@ -215,7 +242,7 @@ def _plan_sampling(call: Estimation, plan: Plan, sample: int) -> Plan:
         plan = _in_chunks(call, plan, False, chunk)
     elif plan.route is not Route.ON_DEVICE:
         return plan
-    sizes = {name: _numbers(call, plan, name, plan.runs or 1) for name in call.outputs}
+    sizes = _numbers(call, plan, plan.runs or 1)
     most = tuning.MOST_UNASKED // call.series.dtype.itemsize
     usual = tuple(name for name, out in call.outputs.items() if out.use is not Use.DETAIL)
     groups = tuple(dict.fromkeys([usual, tuple(call.outputs)]))
@@ -245,9 +272,6 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
         return None
     if any(other is not None for other in call.others):
         return None
-    few, long = (plan.runs or 1) <= tuning.PARALLEL_RUNS, call.series.steps >= tuning.PARALLEL_STEPS
-    if plan.route is Route.ON_DEVICE and few and long and not has_own_ends(call.series):
-        return Shortcut(Options(parallel=True))
     hands_over = estimator.hands_over and not (plan.structure and plan.structure.sensors)
     options = Options(handover=steps_to_determine(model, call.series) if hands_over else None)
     small = model.state_size <= tuning.FEW_STATES
@@ -258,12 +282,13 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
     return Shortcut(options) if options.handover else None
 
 
-def _numbers(call: Estimation, plan: Plan, name: str, runs: int, rows: int | None = None) -> int:
-    """In a field, for so many runs."""
+def _numbers(call: Estimation, plan: Plan, runs: int, rows: int | None = None) -> dict[str, int]:
+    """Those in each field, for so many runs."""
     sizes = {"n": call.model.state_size, "m": call.series.y.value.shape[-1]}
     sizes["N"] = call.estimator.sample or 1
     sizes["T"] = rows or call.estimator.rows or call.series.steps
-    return call.outputs[name].size(sizes | {"runs": runs, "#runs": 1 if plan.shared else runs})
+    sizes |= {"runs": runs, "#runs": 1 if plan.shared else runs}
+    return {name: output.size(sizes) for name, output in call.outputs.items()}
 
 
 def _group_fields(
@@ -280,14 +305,10 @@ def _group_fields(
     def small(numbers: int) -> bool:
         return numbers * series.dtype.itemsize <= tuning.MOST_UNASKED
 
-    def fits(name: str) -> bool:
-        """A forecast, too, finds its fields at every step."""
-        return small(
-            _numbers(call, plan, name, runs if plan.direct else plan.chunk or runs, series.steps)
-        )
-
+    # A forecast, too, finds its fields at every step.
+    at_once = _numbers(call, plan, runs if plan.direct else plan.chunk or runs, series.steps)
     names = {use: tuple(k for k, out in call.outputs.items() if out.use is use) for use in Use}
-    fitting = {use: tuple(filter(fits, names[use])) for use in Use}
+    fitting = {use: tuple(name for name in names[use] if small(at_once[name])) for use in Use}
     means, usual, details = names[Use.MEAN], fitting[Use.USUAL], fitting[Use.DETAIL]
     alone = [(name,) for name in call.outputs if name not in (*means, *usual, *details)]
 
@@ -313,6 +334,8 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
     if plan.route is Route.HOST:
         in_numpy = not call.per_run and call.parameters <= tuning.FEW_PARAMETERS
         plan = dataclasses.replace(plan, steps_in_numpy=in_numpy)
+    if plan.route is Route.ON_DEVICE and call.series.sharding is None:
+        return _plan_fit_on_device(call, plan)
     if plan.route is not Route.HOST or call.series.sharding or not call.divisible:
         return plan
     if isinstance(call.model, NonlinearModel) and call.parameters > tuning.COSTLY_PARAMETERS:
@@ -323,15 +346,36 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
     return _as_one_kernel(call, plan, call.any_length or call.paddable, known=True)
 
 
-def _plan_study(call: Studying, plan: Plan) -> Plan:
-    runs, steps = plan.runs or 1, call.series.steps
-    devices = meshes.device_count(call.series.sharding)
+def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
+    if plan.settings.cuda and has_a_small_step(call.model, plan.structure, gpu=True):
+        work = plan.runs or 1, call.series.steps, _size(call.model, plan.structure), plan.shared
+        plan = dataclasses.replace(plan, unwatched=costs.unwatched_evaluations(*work))
+    if call.per_run or not call.divisible:
+        return plan
+    return _in_one_padded_piece(call, plan, call.paddable)
+
+
+def _study_chunk(call: Studying, plan: Plan) -> int:
+    """Its runs, on all the devices together."""
+    runs, steps, settings = plan.runs or 1, call.series.steps, plan.settings
+    devices, size = meshes.device_count(call.series.sharding), _size(call.model)
+    if settings.platform == "cpu":
+        fitting = tuning.cpu_study_chunk(steps, size)
+    else:
+        numbers = settings.memory // call.series.dtype.itemsize
+        fitting = tuning.device_study_chunk(steps, size, numbers, plan.on_chip)
     # With few runs, only a power of two's worth, so that few programs serve all.
     enough = max(2 ** (runs - 1).bit_length(), 32)
-    fitting = devices * tuning.study_chunk(steps, _size(call.model), plan.settings.platform)
-    chunk = min(call.chunk, runs) if call.chunk else min(fitting, enough)
-    chunk = devices * math.ceil(chunk / devices)
-    size, on_host = _size(call.model), plan.route is Route.HOST and call.series.sharding is None
+    chunk = min(call.chunk, runs) if call.chunk else min(devices * fitting, enough)
+    return devices * math.ceil(chunk / devices)
+
+
+def _plan_study(call: Studying, plan: Plan) -> Plan:
+    runs, steps, size = plan.runs or 1, call.series.steps, _size(call.model)
+    on_one_gpu = plan.settings.cuda and call.series.sharding is None
+    on_chip = call.own_filter and on_one_gpu and has_a_small_step(call.model, None, gpu=True)
+    chunk = _study_chunk(call, plan := dataclasses.replace(plan, on_chip=on_chip))
+    on_host = plan.route is Route.HOST and call.series.sharding is None
     if call.own_filter and on_host and runs > 1 and steps * size <= tuning.LONGEST_SUMS:
         plan = _as_one_kernel(
             call, plan, True, tuning.worth_a_pattern(runs, steps, size, plan.shared)
@@ -342,8 +386,4 @@ def _plan_study(call: Studying, plan: Plan) -> Plan:
     each = call.many_lengths and on_host and not plan.direct and _has_a_kernel(call, plan)
     threaded = on_host and call.compiled and not each
     threads = min(plan.settings.threads, math.ceil(runs / task)) if threaded else 1
-    on_one_gpu = plan.settings.cuda and call.series.sharding is None
-    on_chip = call.own_filter and on_one_gpu and has_a_small_step(call.model, None, gpu=True)
-    return dataclasses.replace(
-        plan, chunk=chunk, task=task, threads=threads, on_chip=on_chip, each_a_kernel=each
-    )
+    return dataclasses.replace(plan, chunk=chunk, task=task, threads=threads, each_a_kernel=each)

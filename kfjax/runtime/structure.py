@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.batching.intervals import Expansion, find_expansion, is_timed
+from kfjax.batching.runs import has_a_small_step
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent, is_marked, marks, value_of
 from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, has_own_ends
+from kfjax.inputs.series import Series, has_own_ends, shaping_covariances
 from kfjax.linalg.sparse import SparsityPattern, find_pattern
 from kfjax.models.linear import Model
 from kfjax.models.timed import TimedModel
 from kfjax.models.zeros import nonzero
-from kfjax.xla import loops, tuning
+from kfjax.runtime.threads import Settings
+from kfjax.xla import costs, loops, tuning
+from kfjax.xla.sizes import is_symbolic
 
 
 class Structure(NamedTuple):
@@ -41,9 +44,25 @@ def _weigh_alike(model: Model, dtype: Any) -> bool:
     return bool((rows.max(1) <= np.finfo(dtype).eps ** -0.25 * np.median(rows, 1)).all())
 
 
-def _sensor_form(model: Model, series: Series, free: dict[str, Any]) -> str | None:
+def _quicker_as_they_are(model: Model, series: Series, settings: Settings) -> bool:
+    """Whether a kernel can take all the sensors, in less time than collapsing them would."""
+    if not ((settings.native or settings.cuda) and has_a_small_step(model, None, settings.cuda)):
+        return False
+    shape = extent((model, series), "runs") or 1, series.steps, model.observation_size
+    if any(map(is_symbolic, shape)):
+        return False
+    shared = extent((model, shaping_covariances(series)), "runs") is None
+    own_gaps = marks(series.mask)[0]
+    return not costs.worth_collapsing(shape, model.state_size, shared, own_gaps, settings.platform)
+
+
+def _sensor_form(
+    model: Model, series: Series, settings: Settings, free: dict[str, Any]
+) -> str | None:
     n, m = model.state_size, model.observation_size
     if m < max(tuning.COLLAPSED_SENSORS, 2 * n) or model.C is not None:
+        return None
+    if _quicker_as_they_are(model, series, settings):
         return None
     pattern = nonzero(model, "R") | free["R"] if "R" in free else nonzero(model, "R")
     if np.count_nonzero(pattern) != np.count_nonzero(pattern.diagonal()):
@@ -65,7 +84,9 @@ def _of_timed(model: Any, series: Series, free: dict[str, Any]) -> Structure:
     return Structure(find_pattern(F) if model.C is None else None, find_pattern(H), None, expansion)
 
 
-def find_structure(model: Any, series: Any, free: dict[str, Any] | None = None) -> Structure | None:
+def find_structure(
+    model: Any, series: Any, settings: Settings, free: dict[str, Any] | None = None
+) -> Structure | None:
     """The structure that `model` has whatever its `free` entries become, if any."""
     if is_timed(model):
         return _of_timed(model, series, free or {})
@@ -73,7 +94,8 @@ def find_structure(model: Any, series: Any, free: dict[str, Any] | None = None) 
         return None
     free, large = free or {}, model.state_size > tuning.FEW_STATES
     F, H = (find_pattern(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
-    structure = Structure(F if model.C is None else None, H, _sensor_form(model, series, free))
+    sensors = _sensor_form(model, series, settings, free)
+    structure = Structure(F if model.C is None else None, H, sensors)
     return structure if any(structure) else None
 
 

@@ -17,7 +17,7 @@ from kfjax.inputs.cores import thread_count
 from kfjax.native.primitive import why_no_direct_call, why_no_kernel
 from kfjax.xla.debugging import is_debugging, own_transfers
 from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.modes import kernel_mode, target, thread_limit
+from kfjax.xla.modes import default_platform, kernel_mode, target, thread_limit
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
@@ -59,6 +59,13 @@ def _pool() -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(os.cpu_count(), "kfjax")
 
 
+@functools.cache
+def _memory_of(chosen: Any) -> int:
+    """The bytes that JAX may use on the `chosen` default device, or else those of a T4."""
+    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    return (device.memory_stats() or {}).get("bytes_limit", 12 * 2**30)
+
+
 class Settings(NamedTuple):
     """What is set for each thread, and has to be carried from a call to its work."""
 
@@ -72,6 +79,7 @@ class Settings(NamedTuple):
     debugging: bool
     native: bool  # kernels can be compiled for the CPU
     cuda: bool  # or for an NVIDIA GPU, which the work is for
+    memory: int  # bytes of one device
 
     @classmethod
     def now(cls) -> "Settings":
@@ -82,12 +90,13 @@ class Settings(NamedTuple):
             config.jax_default_device,
             thread_count(_limit.get()),
             kernel_mode.value,
-            jax.default_backend(),
+            default_platform(),
             inside_transformation(),
             not jax.sharding.get_abstract_mesh().empty,
             is_debugging(),
             why_no_direct_call() is None,
             target() == "cuda" and why_no_kernel() is None,
+            _memory_of(config.jax_default_device),
         )
 
     @contextlib.contextmanager

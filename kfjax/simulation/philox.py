@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from kfjax.xla.extensions import pieces
 from kfjax.xla.integers import high_word
+from kfjax.xla.modes import target
 from kfjax.xla.special import inverse_erf
 
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
@@ -69,9 +70,10 @@ def key_type() -> Any:
 def normal_type() -> Any:
     """What `normal_at` computes in.
 
-    In float32, a CPU's kernels and XLA would round a draw differently, which float64 would show.
+    In float32, kernels and XLA would round a draw differently, which float64 would show. A TPU's
+    kernels have no float64.
     """
-    return jax.dtypes.canonicalize_dtype(float if jax.default_backend() == "cpu" else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float32 if target() == "tpu" else float)
 
 
 def uniform_at(key: Array, positions: Any) -> Array:

@@ -13,7 +13,7 @@ from kfjax.batching.runs import Layout, why_not_in_a_kernel
 from kfjax.inputs.axes import select_runs
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.models.linear import Model
-from kfjax.simulation.noise import is_gaussian, stream_seed
+from kfjax.simulation.noise import Sampler, is_gaussian, stream_seed
 from kfjax.studies.consistency import (
     certain_and_wrong,
     lost_variances,
@@ -66,12 +66,12 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     return _judged(values, counts(counted, error, nees))
 
 
-def suits_own_filter(experiment: Experiment) -> bool:
+def suits_own_filter(
+    truth: Any, dropout: Any, sampler: Sampler, states: tuple | None, exact: bool
+) -> bool:
     """Whether the truth is one that `one_sweep` can study: linear, whole, on Gaussian noise."""
-    truth = experiment.truth
-    plain = isinstance(truth, Model) and truth.C is None and experiment.dropout is None
-    whole = not (experiment.states or experiment.exact)
-    return plain and whole and is_gaussian(experiment.sampler)
+    plain = isinstance(truth, Model) and truth.C is None and dropout is None
+    return plain and not (states or exact) and is_gaussian(sampler)
 
 
 def _has_a_kernel(experiment: Experiment) -> bool:
@@ -88,7 +88,9 @@ def chunk_statistics(
     """`reduce_judged` for the runs from number `first` on."""
     numbers, real = run_numbers(experiment, first)
     alone = [getattr(each, "func", None) for each in staged.estimators] == [own_filter]
-    if staged.metrics or not (alone and suits_own_filter(experiment) and _has_a_kernel(experiment)):
+    drawn = experiment.truth, experiment.dropout, experiment.sampler
+    suits = suits_own_filter(*drawn, experiment.states, experiment.exact)
+    if staged.metrics or not (alone and suits and _has_a_kernel(experiment)):
         trial = simulate_chunk(experiment, first)
         judged = [
             judge(trial, *found)._replace(metrics=tuple(m(trial, found) for m in staged.metrics))

@@ -142,12 +142,17 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     alike = extent((model, series), "runs") is None and bool(groups or metrics)
     kept = tally.KEPT if alike else runs
     call = Studying(verb, model, series, (key, dropout, sampler), runs, chunk=chunk, kept=kept)
+    exact = any(map(has_exact_sensors, modes_of(model)))
+    alone = list(estimators.values()) == [None] and not metrics
+    own_filter = alone and suits_own_filter(model, dropout, sampler, states, exact)
+    call = dataclasses.replace(call, own_filter=own_filter)
     with meshes.own_mesh(series.sharding):
         early = make_plan(call, Settings.now())  # the estimators are traced for its chunk
     chunk, width = early.chunk or runs, model.state_size + 1
     # A large model's estimators are ensembles, which form no covariance.
     whole = model.state_size <= LARGEST_DENSE or None in estimators.values()
-    held = series.steps * ((2 * chunk + 16 * len(estimators)) * width + whole * model.state_size**2)
+    stored = chunk // 8 if early.on_chip else 2 * chunk  # a GPU may keep only each warp's sums
+    held = series.steps * ((stored + 16 * len(estimators)) * width + whole * model.state_size**2)
     what, fix = f"A chunk of {chunk:,} runs of {series.steps:,} steps", "Lower steps or chunk."
     limits.check_memory(what, held, series.dtype, fix)
     experiment = Experiment(
@@ -161,9 +166,7 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
         measures=measures,
         chunk=chunk,
         states=states,
-        exact=any(map(has_exact_sensors, modes_of(model))),
+        exact=exact,
     )
-    alone = list(estimators.values()) == [None] and not metrics
-    call = dataclasses.replace(call, own_filter=alone and suits_own_filter(experiment))
     precision = _read_precision(given.precision, groups, early.route)
     return Design(cell, call, experiment, estimators, groups, metrics, precision)

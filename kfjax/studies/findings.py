@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import namespace
-from kfjax.runtime.execute import in_threads
 from kfjax.runtime.plan import Plan
+from kfjax.runtime.threads import map_in_threads
 from kfjax.studies.errors import Errors
 from kfjax.studies.measures import Groups
 from kfjax.studies.results import Difference, Study
@@ -42,7 +42,9 @@ def with_all_tallied(plan: Plan, kept: int, findings: Findings) -> Findings:
     def grown(k: int) -> Tally:
         return extend(earlier[k], scores[k], findings.tallied, kept)
 
-    tallies = tuple(in_threads(plan, grown, range(len(scores))))
+    # An accelerator's study has one thread, and leaves the host's other cores idle.
+    threads = plan.threads if plan.settings.platform == "cpu" else plan.settings.threads
+    tallies = tuple(map_in_threads(grown, range(len(scores)), threads))
     return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])
 
 

@@ -96,10 +96,14 @@ def _statistics(
     )
 
 
-def statistics_on_the_chip(experiment: Experiment, first: Array) -> tuple[Statistics, Array]:
+def statistics_on_the_chip(
+    experiment: Experiment, first: Array, hopeful: bool
+) -> tuple[Statistics, Array]:
     """Of the chunk from run `first` on, which a GPU sums step by step; or `Unsupported`.
 
     Whether a run counts is known only at its end. If one does not, the chunk is summed again.
+    A GPU stops at that branch for the host to decide, so a `hopeful` program leaves it out. Its
+    statistics are right only if they count every run.
     """
     numbers, real = run_numbers(experiment, first)
     given = select_runs((experiment.truth, experiment.series), numbers)
@@ -124,8 +128,11 @@ def statistics_on_the_chip(experiment: Experiment, first: Array) -> tuple[Statis
         traced = as_kernel(one_run, *arguments, len(numbers), experiment.series.steps)
         return traced.results(summed=(True, False))
 
-    sums, (counted, score) = summed(real)
-    sums = loops.cond((counted == real).all(), lambda: sums, lambda: summed(counted)[0])
+    found = summed(real)
+    if not hopeful:  # the second pass gives all the results again, so that one kernel serves both
+        once, counted = found, found[1][0]
+        found = loops.cond((counted == real).all(), lambda: once, lambda: summed(counted))
+    sums, (counted, score) = found
     n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
     parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
     return _statistics(sums.dtype, experiment.measures, real, counted.sum(), parts, score)

@@ -28,7 +28,7 @@ from kfjax.studies.own_filter import task_by_kernel
 from kfjax.studies.results import Comparison, Study
 from kfjax.studies.stages import merge_on_host, stage_as_kernel, task_in_stages
 from kfjax.studies.statistics import merge_statistics
-from kfjax.studies.tasks import all_tasks_traced, compiled_task
+from kfjax.studies.tasks import all_tasks_traced, can_sum_on_the_chip, compiled_task
 from kfjax.studies.trials import shapes_of_a_trial
 from kfjax.xla.programs import compiled
 
@@ -57,22 +57,35 @@ def _on_host(design: Design, plan: Plan) -> bool:
     return plan.route is Route.HOST and design.experiment.series.sharding is None
 
 
+def _task(design: Design, plan: Plan, staged: Functions, hopeful: bool) -> Callable:
+    """A function from a task's first and last runs to their statistics and scores."""
+    if plan.each_a_kernel or not design.call.compiled:
+        return functools.partial(task_in_stages, plan, staged, design.experiment)
+    by_kernel = plan.direct and task_by_kernel(design.experiment, plan.direct)
+    return by_kernel or compiled_task(plan, staged, design.experiment, hopeful)
+
+
 def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
     """A function that adds a range of runs to the findings so far, if there are any."""
-    experiment, in_stages = design.experiment, plan.each_a_kernel or not design.call.compiled
-    if in_stages:
-        task: Callable = functools.partial(task_in_stages, plan, staged, experiment)
-    else:
-        by_kernel = plan.direct and task_by_kernel(experiment, plan.direct)
-        task = by_kernel or compiled_task(plan, staged, experiment)
-    in_numpy = in_stages or _on_host(design, plan)
+    in_numpy = plan.each_a_kernel or not design.call.compiled or _on_host(design, plan)
     merge = merge_on_host if in_numpy else compiled(merge_statistics, plan.effort)
+    join, hopeful = functools.partial(followed_by, merge), plan.on_chip
+    task = _task(design, plan, staged, hopeful)
 
     def findings(first: int, last: int) -> Findings:
         statistics, scores = task(first, last)
         return Findings(statistics, ((scores, last - first),))
 
-    return functools.partial(reduce_runs, plan, findings, functools.partial(followed_by, merge))
+    def add(earlier: Findings | None, runs: range) -> Findings:
+        nonlocal task, hopeful
+        if hopeful:
+            found = reduce_runs(plan, findings, join, None, runs)
+            if to_host(found.statistics.errors[0].error.runs) == len(runs):
+                return found if earlier is None else join(earlier, found)
+            task, hopeful = _task(design, plan, staged, False), False
+        return reduce_runs(plan, findings, join, earlier, runs)
+
+    return add
 
 
 def _studies(design: Design, plan: Plan, findings: Findings, runs: int) -> Study | Comparison:
@@ -160,6 +173,10 @@ def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | C
         traced = not any(type(each) is functools.partial for part in staged for each in part)
         design = dataclasses.replace(design, call=dataclasses.replace(design.call, compiled=traced))
         plan = decide(design.call)
+        if plan.on_chip and not can_sum_on_the_chip(plan, staged, design.experiment):
+            plan = decide(call := dataclasses.replace(design.call, own_filter=False))
+            experiment = amend(design.experiment, chunk=plan.chunk)
+            design = dataclasses.replace(design, call=call, experiment=experiment)
         if plan.route is Route.TRACED and traced and file is None:
             findings = all_tasks_traced(plan, staged, design.experiment, design.call.kept)
             return _studies(design, plan, findings, plan.runs or 0)

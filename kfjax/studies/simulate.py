@@ -24,7 +24,7 @@ from kfjax.models.switching import Switching
 from kfjax.native.tasks import DirectCall, Specialization, Task
 from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.runtime.calls import Simulating
-from kfjax.runtime.execute import decide, run_directly, run_whole
+from kfjax.runtime.execute import decide, offer_numbers, run_directly, run_whole
 from kfjax.runtime.plan import Plan
 from kfjax.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
 from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
@@ -193,7 +193,9 @@ def simulate(
     ):
         x, y = to_jax(tuple(a if count else a[0] for a in found))
     else:
-        x, y = compiled(_simulate, plan.effort)(key, model, series, sampler, listed, runs=count)
+        program, given = compiled(_simulate, plan.effort), (key, model, series, sampler, listed)
+        offer_numbers(model, program, *given, runs=count)
+        x, y = program(*given, runs=count)
     if rate is not None:
         each = y.reshape(-1, *y.shape[-2:])
         y = drop_readings(key, rate, wanted.numbers(), each)[0].reshape(y.shape)

@@ -33,6 +33,13 @@ def with_marks(first: Any) -> Tally:
     return Tally(xp.sort(first), none, none, xp.full(KEPT_WORST, -np.inf, first.dtype), places)
 
 
+def _candidates(tally: Tally, scores: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """The places of the scores that can be among the worst. `ordered` has them sorted, NaN last."""
+    numbers = np.searchsorted(ordered, np.inf, "right")
+    least = ordered[numbers - KEPT_WORST] if numbers > KEPT_WORST else -np.inf
+    return np.flatnonzero((scores >= least) & (scores > tally.worst.min()))
+
+
 def count(tally: Any, scores: Any, start: Any) -> Tally:
     """`tally`, with the scores of the runs from number `start` on. NaN stands for no run."""
     xp = namespace(scores)
@@ -42,7 +49,7 @@ def count(tally: Any, scores: Any, start: Any) -> Tally:
         for old, side in ((tally.below, "left"), (tally.at_most, "right"))
     )
     # Where shapes may vary, only those that can be among the worst are ranked.
-    places = np.flatnonzero(scores > tally.worst.min()) if xp is np else xp.arange(len(scores))
+    places = _candidates(tally, scores, ordered) if xp is np else xp.arange(len(scores))
     values = xp.concatenate([tally.worst, xp.fmax(scores[places], -np.inf)])
     runs = xp.concatenate([tally.worst_runs, start + places.astype(np.int32)])
     least = xp.sort(values)[-KEPT_WORST]

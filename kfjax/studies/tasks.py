@@ -1,6 +1,5 @@
 """A study's runs in one compiled program, a task of several chunks at a time."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +11,11 @@ from jax import Array, lax
 
 from kfjax.batching import meshes
 from kfjax.entries.graph import Unsupported
+from kfjax.inputs.arrays import to_jax
 from kfjax.inputs.records import amend
-from kfjax.runtime.plan import Plan
+from kfjax.native.primitive import kernels_in
+from kfjax.runtime.execute import offer_numbers
+from kfjax.runtime.plan import Plan, Route
 from kfjax.studies.chunks import Functions, chunk_statistics
 from kfjax.studies.findings import Findings
 from kfjax.studies.own_filter import statistics_on_the_chip
@@ -21,15 +23,29 @@ from kfjax.studies.statistics import Statistics, merge_statistics
 from kfjax.studies.tally import Tally, count, with_marks
 from kfjax.studies.trials import Experiment
 from kfjax.xla import loops
+from kfjax.xla.events import note_fallback
 from kfjax.xla.programs import compiled
 
 
-@functools.partial(jax.jit, inline=True, static_argnums=3)
-def _of_a_chunk(experiment: Experiment, staged: Functions, first: Any, on_chip: bool) -> tuple:
+@functools.partial(jax.jit, inline=True, static_argnames=("on_chip", "hopeful"))
+def _of_a_chunk(
+    experiment: Experiment, staged: Functions, first: Any, on_chip: bool, hopeful: bool
+) -> tuple:
     if on_chip:
-        with contextlib.suppress(Unsupported):
-            return statistics_on_the_chip(experiment, first)
+        return statistics_on_the_chip(experiment, first, hopeful)
     return chunk_statistics(experiment, staged, first)
+
+
+def can_sum_on_the_chip(plan: Plan, staged: Functions, experiment: Experiment) -> bool:
+    """Whether a GPU has the kernel and may use it. Without it, so large a chunk would not fit."""
+    try:
+        how = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
+        for call in kernels_in(_of_a_chunk.trace(experiment, staged, np.uint32(0), **how).jaxpr):
+            call.check_on_a_gpu()
+    except Unsupported as reason:
+        note_fallback(reason)
+        return False
+    return True
 
 
 def _add_runs(
@@ -40,38 +56,55 @@ def _add_runs(
     *,
     chunks: int,
     on_chip: bool,
+    hopeful: bool,
 ) -> tuple[Statistics, Array]:
     """Add the runs from `first` up to `experiment.runs`, which fill at most so many `chunks`.
 
     Their scores come too, with zeros for the rest.
     """
-    scores = _of_a_chunk.eval_shape(experiment, staged, first, on_chip)[1]
+    how = {"on_chip": on_chip, "hopeful": hopeful}
+    scores = _of_a_chunk.eval_shape(experiment, staged, first, **how)[1]
 
     def add(statistics: Statistics, index: Array) -> tuple[Statistics, Array]:
         def grown() -> tuple[Statistics, Array]:
             start = first + index * experiment.chunk
-            own, scores = _of_a_chunk(experiment, staged, start, on_chip)
+            own, scores = _of_a_chunk(experiment, staged, start, **how)
             return merge_statistics(statistics, own), lax.stop_gradient(scores)
 
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
         return loops.cond(index < needed, grown, lambda: (statistics, jnp.zeros_like(scores)))
 
-    statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
+    if chunks == 1:  # a GPU would stop at the loop and at the branch, for the host to decide
+        own, scores = _of_a_chunk(experiment, staged, first, **how)
+        statistics, each = merge_statistics(statistics, own), lax.stop_gradient(scores)[None]
+    else:
+        statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
     found = statistics, each.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)
     return meshes.constrain(found, experiment.series.sharding, split=False)
 
 
-def _program(plan: Plan, staged: Functions, experiment: Experiment) -> tuple[Callable, Any, int]:
+def _program(
+    plan: Plan, staged: Functions, experiment: Experiment, hopeful: bool = False
+) -> tuple[Callable, Any, int]:
     """`_add_runs` of an experiment, statistics and a first run; no statistics; and the columns."""
-    shapes, scores = _of_a_chunk.eval_shape(experiment, staged, np.uint32(0), plan.on_chip)
-    static = {"chunks": (plan.task or 0) // experiment.chunk, "on_chip": plan.on_chip}
+    given, how = (experiment, staged, np.uint32(0)), {"on_chip": plan.on_chip, "hopeful": hopeful}
+    shapes, scores = _of_a_chunk.eval_shape(*given, **how)
+    offer_numbers(experiment.truth, _of_a_chunk, *given, **how)
+    static = {"chunks": (plan.task or 0) // experiment.chunk, **how}
     program = functools.partial(compiled(_add_runs, plan.effort), staged, **static)
     return program, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), len(scores)
 
 
-def compiled_task(plan: Plan, staged: Functions, experiment: Experiment) -> Callable:
-    """A function from a task's first and last runs to their statistics and scores."""
-    program, empty, _ = _program(plan, staged, experiment)
+def compiled_task(
+    plan: Plan, staged: Functions, experiment: Experiment, hopeful: bool = False
+) -> Callable:
+    """A function from a task's first and last runs to their statistics and scores.
+
+    For `hopeful`, see `statistics_on_the_chip`.
+    """
+    program, empty, _ = _program(plan, staged, experiment, hopeful)
+    if plan.route is Route.ON_DEVICE and experiment.series.sharding is None:
+        empty = to_jax(empty)  # once, and not for each task
     return lambda first, last: program(
         amend(experiment, runs=np.uint32(last)), empty, np.uint32(first)
     )
