@@ -71,9 +71,13 @@ def _nile_fit(steps):
     return len(fit.summary())
 
 
+def readme_example():
+    text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    return re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
+
+
 def _readme():
-    text = (Path(__file__).parents[1] / "README.md").read_text()
-    code = re.search(r"```python\n(.*?)```", text, re.DOTALL)[1]
+    code = readme_example()
     jax.config.update("jax_enable_x64", False)
     return lambda: exec(code, {"print": str}) or 1
 

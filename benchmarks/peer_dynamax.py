@@ -33,8 +33,8 @@ def _over_runs(case, function):
     return batched
 
 
-def _radar(case):
-    model, y = radar_problem(case)
+def radar(work):
+    """The "extended" or the "unscented" filter, as a function of the model and of y."""
 
     def run(model, y):
         params = nonlinear.ParamsNLGSSM(
@@ -45,12 +45,12 @@ def _radar(case):
             model.h,
             model.R,
         )
-        if case.work == "extended":
+        if work == "extended":
             return nonlinear.extended_kalman_filter(params, y).filtered_means
         points = nonlinear.UKFHyperParams(alpha=1.0, beta=2.0, kappa=0.0)
         return nonlinear.unscented_kalman_filter(params, y, points).filtered_means
 
-    return compiled(jax.vmap(run, (None, 0)), model, y)
+    return jax.vmap(run, (None, 0))
 
 
 def function(case):
@@ -89,7 +89,7 @@ def function(case):
 
 def prepare(case):
     if case.work in ("extended", "unscented"):
-        return _radar(case)
+        return compiled(radar(case.work), *radar_problem(case))
     fields, y = linear_problem(case)
     if case.varying:  # dynamax's row t acts on the way into step t
         fields["F"] = np.roll(fields["F"], 1, 0)

@@ -1,14 +1,13 @@
 """Each library runs in a process of its own, so that one that hangs can be stopped."""
 
-import contextlib
 import gc
-import multiprocessing
 import time
 
 import numpy as np
 
 from benchmarks import memory
 from benchmarks.cases import Case
+from benchmarks.processes import Process
 
 _SHORT = 1.0  # seconds
 
@@ -39,7 +38,7 @@ def _prepare(library, case, ours):
     return getattr(peer_others, library.replace("-", "_"))(case)
 
 
-def _serve(library, pipe):
+def _serve(pipe, library):
     import warnings
 
     import jax
@@ -81,30 +80,13 @@ def _serve(library, pipe):
         pipe.send(reply)
 
 
-class Worker:
+class Worker(Process):
     def __init__(self, library):
-        self.library, self.process = library, None
+        super().__init__(_serve, library)
 
     def ask(self, limit, *message):
         """The reply, or TimeoutError after `limit` seconds."""
-        if self.process is None:
-            context = multiprocessing.get_context("spawn")
-            self.pipe, theirs = context.Pipe()
-            self.process = context.Process(target=_serve, args=(self.library, theirs), daemon=True)
-            self.process.start()
-        self.pipe.send(message)
-        if not self.pipe.poll(limit):
-            self.stop()
-            raise TimeoutError
-        if isinstance(reply := self.pipe.recv(), Exception):
+        self.send(*message)
+        if isinstance(reply := self.receive(limit), Exception):
             raise reply
         return reply
-
-    def stop(self):
-        if self.process is not None:
-            with contextlib.suppress(OSError):
-                self.pipe.send(None)
-            self.process.join(3)
-            self.process.kill()
-            self.process.join()
-            self.process = None

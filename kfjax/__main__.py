@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import kfjax as kf
-from kfjax.check import check
+from kfjax.check.report import check
 from kfjax.plot.canvas import import_pyplot
 from kfjax.reports.text import table
 
