@@ -1,5 +1,6 @@
 """Three tiers, and settings that keep compilation, which is most of the time, short."""
 
+import contextlib
 import gc
 import os
 import shutil
@@ -9,6 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share a GPU
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -24,6 +26,8 @@ def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="--full, and the wide sweeps")
     parser.addoption("--optimized", action="store_true", help="compile as a user's process does")
     parser.addoption("--scan", action="store_true", help="use no kernel, as without llvmlite")
+    parser.addoption("--gpu", action="store_true", help="run the marked set on a real GPU")
+    parser.addoption("--standin", action="store_true", help="take a GPU's routes on this CPU")
 
 
 def set_everywhere(name, value):
@@ -34,7 +38,8 @@ def set_everywhere(name, value):
 
 def pytest_configure(config):
     gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and few cycles
-    if not config.getoption("optimized") and not hasattr(config, "workerinput"):
+    optimized = config.getoption("optimized") or config.getoption("gpu")
+    if not optimized and not hasattr(config, "workerinput"):
         flags = [
             "--xla_backend_optimization_level=0",
             "--xla_cpu_parallel_codegen_split_count=1",
@@ -48,12 +53,21 @@ def pytest_configure(config):
             shutil.rmtree(COMPILED)
         set_everywhere("jax_compilation_cache_dir", str(COMPILED))
     set_everywhere("jax_persistent_cache_min_compile_time_secs", 0)
+    if config.getoption("gpu") and not config.getoption("standin"):
+        from tests import standin
+
+        if not standin.has_a_gpu():
+            raise pytest.UsageError(
+                "--gpu: JAX has found no NVIDIA GPU. Add --standin to rehearse."
+            )
 
 
 def pytest_collection_modifyitems(config, items):
     tier = 2 if config.getoption("exhaustive") else config.getoption("full")
     left_out = {"full", "exhaustive"} - {*("full", "exhaustive")[:tier]}
     wanted = {item: left_out.isdisjoint(m.name for m in item.iter_markers()) for item in items}
+    if config.getoption("gpu"):
+        wanted = {item: bool(item.get_closest_marker("gpu")) for item in items}
     config.hook.pytest_deselected(items=[item for item in items if not wanted[item]])
     items[:] = filter(wanted.get, items)
 
@@ -63,6 +77,25 @@ def release_compiled_programs():
     """Thousands of programs in one process would exhaust its memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def on_the_standin(request):
+    """With --standin, every test sees a GPU as the default device; see `tests/standin.py`."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("standin") and not request.config.getoption("gpu"):
+            from tests import standin
+
+            standin.install(patch, emulating=False)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def on_the_cpu_if_marked(request):
+    """A test that looks for the CPU's own route is marked `cpu`, and takes it beside a GPU too."""
+    marked = request.node.get_closest_marker("cpu") and jax.default_backend() != "cpu"
+    with jax.default_device(jax.devices("cpu")[0]) if marked else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

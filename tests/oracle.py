@@ -131,6 +131,12 @@ class Joint:
         return -(np.linalg.slogdet(2 * np.pi * cov)[1] + squares) / 2
 
 
+def all_close(found, expected, tolerance=1e-9):
+    """`close`, for each array of two pytrees."""
+    for ours, right in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        close(ours, right, tolerance)
+
+
 def matches(estimate, moments, tolerance=1e-9):
     assert np.all(estimate.ok)
     close(estimate.mean, moments[0], tolerance)

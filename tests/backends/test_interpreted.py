@@ -12,7 +12,9 @@ from jax import lax
 import kfjax as kf
 from kfjax.__main__ import main
 from kfjax.backends import choice, rocm
+from kfjax.check.cases import MAIN
 from kfjax.entries import operations
+from kfjax.entries.graph import Unsupported
 from kfjax.xla import modes, tuning
 from tests.kernels import in_a_sweep
 from tests.oracle import (
@@ -158,7 +160,7 @@ def test_vmap_forward_mode_hessians_and_fits(launches):
 )
 def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, monkeypatch):
     """With the recursion first; with the carry's entries apart; and with them in one array."""
-    monkeypatch.setattr(tuning, "PARALLEL_RUNS", few_runs)
+    monkeypatch.setattr(tuning, "FEW_RUNS", few_runs)
     monkeypatch.setattr(tuning, "FUSION_ARRAYS", fusion_arrays)
     jax.clear_caches()
     y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
@@ -176,7 +178,7 @@ def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, mon
 @pytest.mark.full
 def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, monkeypatch):
     found, form = [], choice.scan._recursion_last
-    monkeypatch.setattr(tuning, "PARALLEL_RUNS", 1)
+    monkeypatch.setattr(tuning, "FEW_RUNS", 1)
     monkeypatch.setattr(choice.scan, "_recursion_last", lambda *a: found.append(a) or form(*a))
     jax.clear_caches()
     with kf.kernels("interpret"):
@@ -276,13 +278,16 @@ def test_every_operation_lowers_for_pallas(platform):
 
 
 @pytest.mark.full
+@pytest.mark.cpu
 def test_the_check_of_a_device(capsys, monkeypatch):
     main(["--check"])
     assert capsys.readouterr().out.count(" yes ") == 6
+    monkeypatch.setattr("kfjax.check.report.MAIN", dict([next(iter(MAIN.items()))]))
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr("kfjax.native.trial.faults", {("a GPU", "a form"): "gives other numbers"})
+        patch.setattr("kfjax.native.handler.call", mock.Mock(side_effect=Unsupported("it is late")))
+        jax.clear_caches()
         main(["--check"])
-    assert "At its first use, a kernel gives other numbers." in capsys.readouterr().out
+    assert "what ran was the fallback, since it is late" in capsys.readouterr().out
     monkeypatch.setattr("kfjax.native.handler.call", mock.Mock(side_effect=OSError("no driver")))
     jax.clear_caches()
     with pytest.raises(SystemExit):

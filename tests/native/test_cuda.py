@@ -12,7 +12,6 @@ import pytest
 import kfjax as kf
 from kfjax.native.cuda import emulator, launch
 from kfjax.native.cuda.buffers import Order
-from kfjax.runtime.plan import Route
 from kfjax.xla import tuning
 from tests import processes
 from tests.kernels import beside_a_guard, in_a_gpu_kernel
@@ -213,9 +212,3 @@ assert mean.sharding.is_equivalent_to(spread.sharding, 3) and max(counts) == 36,
 @pytest.mark.skipif(bool(emulator.why_none()), reason="no GPU can be emulated")
 def test_each_device_of_a_mesh_launches_its_own_runs():
     processes.finish(processes.start(MESH, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2"))
-
-
-def test_few_long_runs_take_the_parallel_form(monkeypatch):
-    monkeypatch.setattr("kfjax.runtime.plan._find_route", lambda *_: Route.ON_DEVICE)
-    few, many = (kf.plan(kf.filter, MOTION, np.zeros((runs, 4096, 1))) for runs in (4, 400))
-    assert "parallel" in str(few) and "parallel" not in str(many)

@@ -11,10 +11,10 @@ import pytest
 import kfjax as kf
 from kfjax import equations
 from kfjax.inputs.records import amend
-from kfjax.runtime import lazy, threads
+from kfjax.runtime import lazy
 from kfjax.runtime.execute import cut
 from kfjax.xla import tuning
-from tests.oracle import Joint, close, matches, slope, unit_model
+from tests.oracle import Joint, close, slope, unit_model
 from tests.tiers import quick
 
 Y = np.random.default_rng(0).normal(size=(20, 5, 1))
@@ -126,15 +126,6 @@ def test_a_large_diffuse_start_is_handed_over(programs):
     close(found[0].mean[-1], found[1].mean[-1])
     close(kf.log_likelihood(model, y), found[1].log_likelihood)
     assert [shortcut for _, shortcut in programs] == [True] * 3
-
-
-def test_an_accelerator_tries_the_parallel_form_on_a_long_run(programs, monkeypatch):
-    """The CPU stands in for it."""
-    settings = threads.Settings.now()._replace(platform="gpu", native=False)
-    monkeypatch.setattr(threads.Settings, "now", lambda: settings)
-    monkeypatch.setattr(tuning, "PARALLEL_STEPS", 5)
-    matches(kf.filter(MODEL, Y[0]), Joint(MODEL, 5).filtered(Y[0]))
-    assert [shortcut for _, shortcut in programs] == [True]
 
 
 def test_a_gradient_in_chunks_and_its_own_derivative(by_scan):

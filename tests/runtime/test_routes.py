@@ -1,11 +1,14 @@
 """Which way each kind of call is run. A change here is a change in speed, and needs measuring."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+from unittest import mock
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import kfjax as kf
@@ -77,8 +80,7 @@ def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
     with pytest.raises(dataclasses.FrozenInstanceError):
         plan.chunk = 1
     on_gpu = make_plan(call, settings._replace(platform="gpu"))
-    assert (on_gpu.route, on_gpu.chunk, on_gpu.effort) == (Route.ON_DEVICE, None, None)
-    assert on_gpu.shortcut.options.parallel
+    assert (on_gpu.route, on_gpu.chunk, on_gpu.effort) == (Route.ON_DEVICE, 32, None)
 
 
 def test_fits_and_studies():
@@ -156,3 +158,52 @@ def test_a_plan_checks_its_arguments(tmp_path):
 def test_the_kernel_or_why_there_is_none(mode, model, options, said):
     with kf.kernels(mode):
         assert said in kf.plan(kf.log_likelihood, model, np.ones(3), **options).kernel
+
+
+@pytest.mark.parametrize(
+    ("runs", "steps", "options", "compressed"),
+    [
+        (100_000, 20, {}, True),
+        (5000, 200, {}, True),
+        (8192, 500, {}, False),
+        (8192, 1000, {}, False),
+        (8192, 1000, {"optimizer": optax.adam(0.1)}, True),
+        (8192, 1000, {"starts": 20}, True),
+    ],
+)
+def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options, compressed):
+    class Asked(Exception):
+        pass
+
+    def stop(*_):
+        raise Asked
+
+    y = np.zeros((runs, steps, 1))
+    outcome = pytest.raises(Asked) if compressed else contextlib.nullcontext()
+    with mock.patch("kfjax.learning.objective.equivalent_runs", stop), outcome:
+        assert not execute_plan(kf.fit, kf.models.motion(), y, **options).compressed
+
+
+@pytest.mark.parametrize(
+    ("states", "sensors", "runs", "steps", "kind", "collapsed"),
+    [
+        (2, 10, 2048, 200, "shared", False),
+        (2, 19, 2048, 200, "shared", False),
+        (2, 19, 1, 2000, "shared", True),
+        (2, 19, 1, 20, "shared", False),
+        (6, 14, 512, 200, "own noise", True),
+        (6, 14, 512, 200, "own gaps", False),
+        (2, 50, 2048, 200, "shared", True),
+    ],
+)
+def test_sensors_are_collapsed_if_a_kernel_would_take_longer(
+    states, sensors, runs, steps, kind, collapsed
+):
+    rng = np.random.default_rng(0)
+    Q = kf.PerRun(np.ones(runs)) if kind == "own noise" else 1.0
+    model = kf.Model(F=np.eye(states), H=rng.normal(size=(sensors, states)), Q=Q, R=1.0, P0=1.0)
+    y = np.zeros((runs, steps, sensors))
+    y[0, 0, 0] = np.nan if kind == "own gaps" else 0
+    assert ("collapsed" in str(execute_plan(kf.filter, model, y))) == collapsed
+    with kf.kernels("scan"):
+        assert "collapsed" in str(execute_plan(kf.filter, model, y))

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import kfjax as kf
 from kfjax.learning.evaluation import Evaluator
-from kfjax.runtime.plan import Route
-from kfjax.xla import tuning
+from kfjax.xla import costs, tuning
+from tests import standin
 from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
 from tests.tiers import quick
@@ -49,8 +49,11 @@ def problem(seed, n=3, m=2, runs=2, steps=STEPS, own=False, moving=False, banded
 
 
 def on_a_device(monkeypatch):
-    monkeypatch.setattr("kfjax.runtime.plan._find_route", lambda *_: Route.ON_DEVICE)
-    monkeypatch.setattr(tuning, "PARALLEL_STEPS", 1)
+    standin.install(monkeypatch, emulating=False)
+
+
+def collapsing(monkeypatch):
+    monkeypatch.setattr(costs, "worth_collapsing", lambda *_: True)
 
 
 def without_kernels(monkeypatch):
@@ -69,12 +72,12 @@ ROUTES = {
     "chunks": (kf.smooth, {"runs": 600, "own": True}, "chunks of 528 runs", without_kernels),
     "kernel": (kf.smooth, {"runs": 21, "own": True}, "all in one kernel", None),
     "shared kernel": (kf.smooth, {}, "all in one kernel", None),
-    "collapsed": (kf.smooth, {"n": 5, "m": 16}, "collapsed", None),
-    "collapsed filter": (kf.filter, {"n": 5, "m": 16, "own": True}, "collapsed", None),
+    "collapsed": (kf.smooth, {"n": 5, "m": 16}, "collapsed", collapsing),
+    "collapsed filter": (kf.filter, {"n": 5, "m": 16, "own": True}, "collapsed", collapsing),
     "in turn": (kf.smooth, {"m": 32, "moving": True}, "taken in turn", None),
     "known zeros": (kf.smooth, {"n": 12, "banded": True}, "known zeros in F", None),
     "means apart": (kf.smooth, {}, "adjoint form for the means", with_means_apart),
-    "parallel": (kf.smooth, {}, "the parallel form", on_a_device),
+    "padded on a device": (kf.smooth, {"own": True}, "padded to", on_a_device),
 }
 
 
