@@ -16,6 +16,7 @@ from kfjax.learning.evaluation import Part
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, FitOptions, first_history, iterate
 from kfjax.learning.point import Point
+from kfjax.native.primitive import as_kernel
 from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.threads import in_background
 from kfjax.xla import tuning
@@ -28,6 +29,17 @@ def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) 
     return (jax.vmap(lbfgs.step) if count.ndim else lbfgs.step)(state, trial, count, limits)
 
 
+def _step_in_a_kernel(*arguments: Any) -> lbfgs.State:
+    """`_step` in one launch on an NVIDIA GPU, where XLA takes a hundred and seconds to compile."""
+    count = arguments[2]
+    shared, each = ((), arguments) if count.ndim else (arguments, ())
+    try:
+        found = as_kernel(lbfgs.step, shared, each, count.size, 1).results()
+    except Unsupported:
+        return _step(*arguments)
+    return found if count.ndim else jax.tree.map(lambda a: a[0], found)
+
+
 def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
     with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
         return lbfgs.step(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
@@ -38,6 +50,8 @@ def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limi
     if plan.steps_in_numpy:
         in_background(lambda: lbfgs.compile_directions(start))
         return _step_in_numpy
+    if plan.steps_in_a_kernel:  # Python makes it, so another thread would not help
+        return compiled(_step_in_a_kernel, None)
     few = plan.effort is not None and start.trial.size <= tuning.FEW_PARAMETERS
     step = compiled(_step, tuning.NO_EFFORT if few else plan.effort and tuning.FULL_EFFORT)
     if plan.route in (Route.HOST, Route.ON_DEVICE):

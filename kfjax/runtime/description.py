@@ -24,6 +24,7 @@ def _route(plan: Any) -> list[str]:
         words.append(f"padded to {plan.padded_steps} steps")
     words += ["errors are summed on the chip"] * plan.on_chip
     words += ["a kernel for each estimator, of any length"] * plan.each_a_kernel
+    words += ["the optimiser's steps are a kernel too"] * plan.steps_in_a_kernel
     return words + ["the optimiser's steps are chosen in NumPy"] * plan.steps_in_numpy
 
 

@@ -76,6 +76,7 @@ class Plan:
     kept: frozenset[str] = frozenset()  # those that are stored even when only another was read
     sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # numbers in each field
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
+    steps_in_a_kernel: bool = False  # it is one of a GPU's
     unwatched: int = 1  # steps of a fit's optimiser between two waits for the device
     trimmed_on_host: bool = False  # a device's small results lose their padding in NumPy
     on_chip: bool = False  # a GPU's kernel sums a study's errors as it goes
@@ -347,6 +348,8 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
 
 
 def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
+    few = call.parameters <= tuning.KERNEL_PARAMETERS
+    plan = dataclasses.replace(plan, steps_in_a_kernel=plan.settings.cuda and few)
     if plan.settings.cuda and has_a_small_step(call.model, plan.structure, gpu=True):
         work = plan.runs or 1, call.series.steps, _size(call.model, plan.structure), plan.shared
         plan = dataclasses.replace(plan, unwatched=costs.unwatched_evaluations(*work))
@@ -362,7 +365,9 @@ def _study_chunk(call: Studying, plan: Plan) -> int:
     if settings.platform == "cpu":
         fitting = tuning.cpu_study_chunk(steps, size)
     else:
-        numbers = settings.memory // call.series.dtype.itemsize
+        # The processes of a mesh have to agree on the chunk, whatever each finds on its device.
+        memory = tuning.USUAL_MEMORY if call.series.sharding else settings.memory
+        numbers = memory // call.series.dtype.itemsize
         fitting = tuning.device_study_chunk(steps, size, numbers, plan.on_chip)
     # With few runs, only a power of two's worth, so that few programs serve all.
     enough = max(2 ** (runs - 1).bit_length(), 32)

@@ -15,6 +15,7 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import read_count
 from kfjax.inputs.cores import thread_count
 from kfjax.native.primitive import why_no_direct_call, why_no_kernel
+from kfjax.xla import tuning
 from kfjax.xla.debugging import is_debugging, own_transfers
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import default_platform, kernel_mode, target, thread_limit
@@ -61,9 +62,9 @@ def _pool() -> concurrent.futures.ThreadPoolExecutor:
 
 @functools.cache
 def _memory_of(chosen: Any) -> int:
-    """The bytes that JAX may use on the `chosen` default device, or else those of a T4."""
+    """The bytes that JAX may use on the `chosen` default device."""
     device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-    return (device.memory_stats() or {}).get("bytes_limit", 12 * 2**30)
+    return (device.memory_stats() or {}).get("bytes_limit", tuning.USUAL_MEMORY)
 
 
 class Settings(NamedTuple):

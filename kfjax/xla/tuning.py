@@ -106,6 +106,8 @@ def cpu_block(size: int, shared: bool) -> int:
 
 # Steps of all runs that a thread of a study takes at a time.
 STUDY_TASK, KERNEL_STUDY_TASK = 100_000, 1_000_000
+# Bytes that an accelerator is taken to have, unless it says: about what JAX gets of a T4.
+USUAL_MEMORY = 12 * 2**30
 # The most steps times states for which a study's kernel keeps a sum in each lane.
 LONGEST_SUMS = 100_000
 
@@ -132,7 +134,7 @@ CHUNKS = (8, BLOCK, 3 * BLOCK, 11 * BLOCK)
 COSTLY_PARAMETERS = 200
 # A fit of no more parameters takes its steps in NumPy, or compiles them with no effort.
 FEW_PARAMETERS = 40
-# Separate fits of no more parameters take their steps in a kernel.
+# Separate fits of no more parameters take their steps in a kernel, as do all on an NVIDIA GPU.
 KERNEL_PARAMETERS = 12
 # Readings times parameters from which `adapt` shows a bar, and the pieces that it then takes.
 WORTH_A_BAR, PIECES_OF_A_BAR = 10**7, 20

@@ -8,6 +8,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.inputs.axes import PerRun
+from kfjax.learning import search
 from kfjax.learning.evaluation import Evaluator
 from kfjax.native import trial
 from kfjax.runtime.plan import Route
@@ -130,6 +131,16 @@ def test_an_optimiser_is_not_waited_for_at_each_step(optimizer, evaluations):
     all_close(fit.params, usual.params, 1e-6)
     assert fit.converged == usual.converged and (not optimizer or fit.steps == 43)
     close(fit.history[-1], usual.history[-1])
+
+
+@pytest.mark.parametrize("per_run", quick([False, True], False))
+def test_the_optimisers_step_is_a_kernel(per_run, monkeypatch):
+    runs, made = [], search.as_kernel
+    monkeypatch.setattr(search, "as_kernel", lambda *a: runs.append(a[3]) or made(*a))
+    with events.listening() as heard:
+        fit = kf.fit(unit_model(F=0, Q=0, P0=0, R=9.0), Y[:5], "R", per_run=per_run)
+    close(fit.params["R"].ravel(), (Y[:5] ** 2).reshape(5 if per_run else 1, -1).mean(1), 1e-5)
+    assert runs == [5 if per_run else 1] and not heard.fallbacks
 
 
 def test_a_long_evaluation_is_not_begun_in_vain():
