@@ -163,6 +163,8 @@ def _solution_change(_: tuple, values: tuple[Factor, Array], changes: tuple) -> 
     d_factor = Factor(
         -matmul(below, factor.whitener), -(diagonal(whitened) * factor.weights) * factor.weights
     )
+    if ds.shape[-3] == 1:  # under `vmap`, JAX fails on a mapped tangent of this constant whitener
+        d_factor = d_factor._replace(whitener=jnp.zeros_like(factor.whitener))
     return d_factor, factor.solve(matmul(-ds, solution, db))
 
 

@@ -89,7 +89,7 @@ def _offers(*_key: Any) -> list[bool]:
     return []
 
 
-def offer_examples(program: Callable, *arguments: Any, **static: Any) -> None:
+def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None:
     """Give the kernels of a jitted `program` the numbers of this call, if a GPU will check them."""
     if modes.kernel_mode.value != "auto" or modes.target() != "cuda":
         return

@@ -47,7 +47,7 @@ def decide(call: Call) -> Plan:
     return plan
 
 
-def offer_numbers(model: Any, program: Callable, *arguments: Any, **static: Any) -> None:
+def offer_numbers(model: Any, program: Callable, /, *arguments: Any, **static: Any) -> None:
     """Let a GPU check the kernels of `program` on the numbers that it is about to be called with.
 
     Only a nonlinear `model` needs that. A linear one's kernels are defined for any numbers.

@@ -136,6 +136,8 @@ def _held_on_device(plan: Plan, model: Any, *data: Any) -> tuple:
     One program copies the model's many arrays at once. For the data, each length would compile it
     again. Data from the host that are to be padded are so there.
     """
+    if plan.settings.platform == "cpu":  # the data are on a device that is not the default
+        return jax.device_put((model, *data), may_alias=False)
     model = _with_copies(model, lambda arrays: quickly_to_jax(*arrays), False)
     put = functools.partial(jax.device_put, may_alias=False)
     return model, *_with_copies(data, put, not plan.chunk)

@@ -152,12 +152,13 @@ def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None)
 
 def _in_one_padded_piece(call: Call, plan: Plan, paddable: bool) -> Plan:
     """The plan for an accelerator. Small data are padded, so that a few programs serve all."""
-    y, runs = call.series.y.value, plan.runs or 1
-    if plan.settings.platform == "cpu" or y.size > tuning.MOST_COPIED_ON_DEVICE:
+    if plan.settings.platform == "cpu" or call.series.y.value.size > tuning.MOST_COPIED_ON_DEVICE:
         return plan
-    runs, size = tuning.padded_runs(runs), _size(call.model, plan.structure)
-    steps = tuning.padded_steps(call.series.steps, runs, size, plan.shared) if paddable else None
-    return dataclasses.replace(plan, chunk=runs, padded_steps=steps)
+    arrays = (leaf for leaf in jax.tree.leaves(call.operands) if isinstance(leaf, jax.Array))
+    if any(isinstance(array.sharding, jax.NamedSharding) for array in arrays):
+        return plan  # results keep the places that a mesh gives their runs, even on one device
+    steps = tuning.padded_steps_on_device(call.series.steps) if paddable else None
+    return dataclasses.replace(plan, chunk=tuning.padded_runs(plan.runs or 1), padded_steps=steps)
 
 
 def _has_a_kernel(call: Call, plan: Plan) -> bool:

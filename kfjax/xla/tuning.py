@@ -213,7 +213,16 @@ def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
     octave = 2 ** (steps - 1).bit_length()
     if each * octave <= _CHUNK_WORK / 12:
         return max(octave, 2)
-    decade = 10 ** (len(str(steps)) - 1)
+    return _round_length(steps)
+
+
+def padded_steps_on_device(steps: int) -> int:
+    """The same on an accelerator, where each step adds to the wait however few the runs are."""
+    return next((length for length in (32, 64, 128) if steps <= length), _round_length(steps))
+
+
+def _round_length(steps: int) -> int:
+    octave, decade = 2 ** (steps - 1).bit_length(), 10 ** (len(str(steps)) - 1)
     lengths = [octave, *(decade * share // 100 for share in _ROUND_LENGTHS)]
     return min(length for length in lengths if length >= max(steps, 2))
 
