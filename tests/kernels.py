@@ -72,9 +72,11 @@ def beside_a_guard(at_the_end, shape, dtype):
 def execute_plan(verb, *arguments, **options):
     """The plan, without the tracing that `kf.plan` does to name the kernel."""
     token = execute.dry_run.set(verb.__name__)
-    with pytest.raises(execute.Planned) as planned:
-        verb(*arguments, **options)
-    execute.dry_run.reset(token)
+    try:
+        with pytest.raises(execute.Planned) as planned:
+            verb(*arguments, **options)
+    finally:
+        execute.dry_run.reset(token)
     return planned.value.args[0]
 
 

@@ -15,7 +15,7 @@ import kfjax
 from kfjax.backends import primitive as sweeps
 from kfjax.inputs import arrays
 from kfjax.native import primitive, trial
-from kfjax.native.cuda import choice, emulator, launch
+from kfjax.native.cuda import emulator, launch
 from kfjax.xla import modes
 
 PACKAGE = Path(kfjax.__file__).parent
@@ -56,12 +56,14 @@ def install(patch, emulating):
     patch.setattr(modes, "_knows_accelerators", lambda: True)
     patch.setattr(primitive, "_on_a_cpu", on_the_default_device)
     patch.setattr(sweeps, "_in_entries", sweep)
-    patch.setattr(launch, "on_a_gpu", emulator.emulated)
     patch.setattr(trial, "devices_of", lambda _: jax.local_devices())
     for name, fresh in {"faults": {}, "broken": {}, "_proven": set()}.items():
         patch.setattr(trial, name, fresh)
-    if not emulating:
-        patch.setattr(choice, "_find_fault", lambda *_: None)
+    if emulating:
+        patch.setattr(launch, "on_a_gpu", emulator.emulated)
+    else:
+        passes = trial.passes
+        patch.setattr(trial, "passes", lambda *a: modes.default_platform() != "cpu" or passes(*a))
     for name, module in list(sys.modules.items()):
         if name.startswith("kfjax") and getattr(module, "is_on_one_cpu", None) is visible:
             patch.setattr(module, "is_on_one_cpu", is_on_one_cpu)

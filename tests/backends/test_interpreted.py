@@ -28,6 +28,8 @@ from tests.oracle import (
 )
 from tests.tiers import quick
 
+pytestmark = pytest.mark.cpu
+
 PROBLEMS = [(True, {}), (False, {}), (True, {"R": [0, 1]})]
 RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
 
@@ -278,7 +280,6 @@ def test_every_operation_lowers_for_pallas(platform):
 
 
 @pytest.mark.full
-@pytest.mark.cpu
 def test_the_check_of_a_device(capsys, monkeypatch):
     main(["--check"])
     assert capsys.readouterr().out.count(" yes ") == 6

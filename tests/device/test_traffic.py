@@ -177,6 +177,13 @@ def test_nor_does_a_fit_of_a_new_length():
     assert not heard.kernels
 
 
+def test_runs_on_a_mesh_of_one_device_keep_their_places():
+    y = jax.device_put(Y[:5], jax.NamedSharding(jax.make_mesh((1,), ("runs",)), jax.P("runs")))
+    mean = kf.filter(MOTION, y).mean
+    close(np.asarray(mean)[-1], Joint(MOTION, STEPS).filtered(Y[4])[0])
+    assert mean.sharding.is_equivalent_to(y.sharding, 3)
+
+
 def test_one_long_run_takes_the_kernel_and_not_the_parallel_form():
     plan = kf.plan(kf.filter, MOTION, np.zeros((4096, 1)))
     assert plan.shortcut is None and "NVIDIA" in plan.kernel

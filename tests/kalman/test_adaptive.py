@@ -201,6 +201,7 @@ def test_long_data_go_in_pieces_under_a_bar(monkeypatch):
     close(shown.mean, quiet.mean)
 
 
+@pytest.mark.cpu
 def test_it_has_a_kernel_unless_it_carries_too_much(request):
     few, many = (
         str(kf.plan(kf.adapt, unit_model(F=np.eye(n), H=np.eye(n)), np.ones((9, n))))

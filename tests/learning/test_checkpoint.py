@@ -66,6 +66,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("case", quick(CALLS, "pooled", "separate"))
+@pytest.mark.cpu
 def test_it_resumes_to_the_same_numbers_without_repeating_work(case, monkeypatch, tmp_path):
     call, path = CALLS[case], tmp_path / "progress.npz"
     whole, total = counted(monkeypatch, call, tmp_path / "other.npz")
@@ -79,6 +80,7 @@ def test_it_resumes_to_the_same_numbers_without_repeating_work(case, monkeypatch
     assert counted(monkeypatch, call, path)[1] <= 1
 
 
+@pytest.mark.cpu
 def test_it_is_written_while_it_runs(monkeypatch, tmp_path):
     def copied(file, *arguments):
         save(file, *arguments)

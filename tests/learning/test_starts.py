@@ -70,6 +70,7 @@ def test_each_run_keeps_its_own_best(transform):
     assert fit.converged.all() and fit.agreed.shape == (2,)
 
 
+@pytest.mark.cpu
 def test_all_agree_on_a_single_maximum_side_by_side_and_that_is_saved(monkeypatch, tmp_path):
     rows, search = [], separate.search
     monkeypatch.setattr(separate, "search", lambda *a: rows.append(len(a[2])) or search(*a))

@@ -220,6 +220,7 @@ def test_tables_are_read_by_label():
     close(kf.tune(START, Y[0], backwards, "Q").loss, tuned.loss)
 
 
+@pytest.mark.cpu
 def test_a_short_run_gets_one_kernel_for_any_length(traces, request):
     kf.tune(START, Y, X, "Q")
     traces.clear()

@@ -16,6 +16,8 @@ from tests.kernels import beside_a_guard, kernel_calls
 from tests.oracle import Joint, close, matches, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.cpu
+
 Y = np.random.default_rng(0).normal(size=(19, 6, 1))
 
 

@@ -19,6 +19,8 @@ from tests.native import test_verbs
 from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.cpu
+
 
 class StandIn:
     """A device whose kernels' results go through `spoil`, with their runs on the last axis."""

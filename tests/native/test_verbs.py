@@ -19,6 +19,8 @@ from tests.kernels import kernel_calls
 from tests.oracle import Joint, assert_identical, close, matches, slope, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.cpu
+
 RUNS, STEPS = 19, 7
 Y = np.random.default_rng(0).normal(size=(RUNS, STEPS, 1))
 MOTION, PENDULUM = kf.models.motion(), kf.models.pendulum()

@@ -7,6 +7,8 @@ import pytest
 import kfjax as kf
 from tests.oracle import unit_model
 
+pytestmark = pytest.mark.cpu
+
 Y = np.random.default_rng(0).normal(size=(2000, 200, 1))
 
 

@@ -46,6 +46,7 @@ def test_an_unscented_filter_of_200_radar_runs_is_one_program():
     assert {"mean", "cov", "ok", "log_likelihood"} <= {*plan.groups[0]} & plan.kept
 
 
+@pytest.mark.cpu
 def test_the_usual_fields_are_computed_once_in_any_order(programs, traces):
     found = kf.filter(MODEL, Y)
     assert found.ok.shape == (20,)
@@ -65,6 +66,7 @@ def test_the_means_of_something_large_are_all_that_is_stored():
     assert "cov" not in wide.groups[0]
 
 
+@pytest.mark.cpu
 def test_a_field_too_large_to_store_unasked_is_computed_again_without_a_wait(
     large, monkeypatch, programs, traces, by_scan
 ):
@@ -153,6 +155,7 @@ def test_declared_axes_are_those_of_the_annotations():
 
 @pytest.mark.parametrize("runs", [1, 300])
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.cpu
 def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatch):
     class Reached(Exception):
         pass
@@ -211,6 +214,7 @@ def test_many_sensors_take_memory_in_proportion(monkeypatch):
     assert temporary_bytes(monkeypatch, lambda: (found.ok, found.std))[1] < 20 * 200 * 500 * 8
 
 
+@pytest.mark.cpu
 def test_std_compiles_nothing_for_a_new_length(traces):
     assert kf.filter(MODEL, np.ones(5)).std.shape == (5, 1)
     traces.clear()

@@ -52,6 +52,7 @@ def test_a_result_outlives_its_data_and_its_settings():
     ],
 )
 @pytest.mark.parametrize("mode", ["auto", "scan"])
+@pytest.mark.cpu
 def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
     """Three threads are made to take part, however many cores there are."""
     monkeypatch.setattr(tuning, "WORTH_A_THREAD", 1)

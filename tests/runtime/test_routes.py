@@ -20,6 +20,8 @@ from kfjax.runtime.threads import Settings
 from tests.kernels import execute_plan
 from tests.oracle import unit_model
 
+pytestmark = pytest.mark.cpu
+
 TRACK, RADAR = kf.models.constant_velocity(2), kf.models.coordinated_turn()
 SWEPT = TRACK.replace(R=kf.PerRun(np.ones(4096)))
 SEASONAL = kf.models.combine(kf.models.local_trend(), kf.models.seasonal(12))

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import kfjax as kf
 from kfjax.learning.evaluation import Evaluator
 from kfjax.xla import costs, tuning
-from tests import standin
 from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
 from tests.tiers import quick
@@ -49,7 +48,7 @@ def problem(seed, n=3, m=2, runs=2, steps=STEPS, own=False, moving=False, banded
 
 
 def on_a_device(monkeypatch):
-    standin.install(monkeypatch, emulating=False)
+    monkeypatch.setattr("kfjax.runtime.threads.default_platform", lambda: "gpu")
 
 
 def collapsing(monkeypatch):
@@ -102,6 +101,7 @@ def assert_same_estimates(found, expected, tolerance):
 @pytest.mark.parametrize(
     "name", quick(ROUTES, "padded", "kernel", "collapsed", exhaustive=["collapsed filter"])
 )
+@pytest.mark.cpu
 def test_values_and_flags(name, monkeypatch):
     (verb, options, said, arrange), plain = ROUTES[name], plainly(ROUTES[name][0])
 
@@ -153,6 +153,7 @@ FITS |= {"compressed": ({"runs": 30}, "stand for yours", None), "chunks": ROUTES
 @pytest.mark.parametrize(
     "name", quick(FITS, "padded", "kernel", exhaustive=["known zeros", "in turn"])
 )
+@pytest.mark.cpu
 def test_gradients(name, monkeypatch):
     options, said, arrange = FITS[name]
     if arrange:
@@ -189,6 +190,7 @@ def test_gradients(name, monkeypatch):
 @pytest.mark.parametrize(
     ("states", "steps", "said"), [(12, 130, "handed over"), (2, 1030, "one kernel")]
 )
+@pytest.mark.cpu
 def test_long_series(states, steps, said):
     """A diffuse start is handed over, and the scan repeats covariances that have settled."""
     plain = scanned(functools.partial(kf.smooth, parallel=False))
@@ -257,6 +259,7 @@ def test_functions_that_fail_past_the_data(name, padded, monkeypatch):
 
 @pytest.mark.parametrize("gate", quick([None, kf.StudentT(4)], None))
 @pytest.mark.parametrize("said", ["one kernel", "padded to"])
+@pytest.mark.cpu
 def test_their_gradients(gate, said, monkeypatch):
     if said == "padded to":
         without_kernels(monkeypatch)

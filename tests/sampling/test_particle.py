@@ -229,6 +229,7 @@ def test_a_state_that_is_known_is_no_collapse():
     assert (found.std[:, 1] == 0).all()
 
 
+@pytest.mark.cpu
 def test_a_kernel_takes_the_sines_and_changes_nothing(request):
     model = kf.models.coordinated_turn()
     y = kf.simulate(0, model, 4)[1]

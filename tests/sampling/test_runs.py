@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.xla import modes
 from kfjax.xla.modes import known_target
 from tests.oracle import close, unit_model
 from tests.tiers import quick
@@ -123,6 +124,18 @@ def test_a_run_that_fails_leaves_the_others_and_their_gradient_alone(name):
     assert not slope(-1.0, U)[1].any()
 
 
+def test_the_gradient_of_regularised_runs_side_by_side():
+    """That is how an accelerator takes them."""
+
+    def total(R, y):
+        return VERBS["regularised"](0, unit_model(R=R), y).log_likelihood
+
+    with modes.known_target("cuda"):
+        together = jax.jit(jax.grad(lambda R: total(R, U)[0]))(1.0)
+    with modes.known_target("cpu"):
+        close(together, jax.jit(jax.grad(lambda R: total(R, U)[0]))(1.0))
+
+
 @each_verb
 def test_memory_does_not_grow_with_the_sample_times_the_steps(name):
     def held(steps):
@@ -179,6 +192,7 @@ def test_a_sweep_sets_their_options():
     close(cell.mse, kf.monte_carlo(0, model, runs=8, steps=9, estimator=one).mse)
 
 
+@pytest.mark.cpu
 def test_the_plan_shares_out_whole_runs_and_finds_their_fields_together():
     y, model = np.zeros((64, 100, 1)), kf.models.growth()
     plans = [kf.plan(kf.particle_filter, 0, model, y, particles=n) for n in (100, 10**4)]
