@@ -27,21 +27,21 @@ _MOST_WORKERS, _BYTES_OF_A_WORKER = 12, 2**31
 
 def run_job(process, job, case, rehearsing, limit, deadline):
     """The rows of one job. If its process hangs or dies, the last row says so."""
-    began, rows = time.time(), 0
+    began, place = time.time(), "at its start"
     process.send(job, case, rehearsing)
     try:
         while row := process.receive(max(min(limit, deadline - time.time()), 0)):
-            rows += 1
+            place = f"after {row.get('how')}"
             yield row | ({"new_process": row.pop("ended") - began} if "ended" in row else {})
             if row.get("status") == "FAILED" and "CUDA" in row["error"]:
                 process.stop(patience=0)  # a fault on a GPU spoils all that the process does later
                 return
     except TimeoutError:
         cut_off = time.time() >= deadline
-        status, why = ("skipped", "time ran out") if cut_off else ("HUNG", f"after {limit:g} s")
-        yield {"how": f"row {rows + 1}", "status": status, "error": why}
+        status, why = ("skipped", "time ran out") if cut_off else ("HUNG", f"no row in {limit:g} s")
+        yield {"status": status, "error": f"{why}, {place}"}
     except ChildProcessError as error:
-        yield {"how": f"row {rows + 1}", "status": "CRASHED", "error": str(error)}
+        yield {"status": "CRASHED", "error": f"{error}, {place}"}
 
 
 def run_stage(stage, cases, workers, report, options, deadline):
@@ -106,9 +106,9 @@ def _read_options(arguments):
         if (chosen := [case for case in cases if any(word in case.lower() for word in words)])
     }
     if not options.cases:
-        parser.error(
-            f"no case has {' or '.join(words)} in its name; kfjax/check/cases.py has them."
-        )
+        names = (case for stage in options.stages or STAGES for case in STAGES[stage][0])
+        listed = "; ".join(dict.fromkeys(names))
+        parser.error(f"no case has {' or '.join(words)} in its name. These stages have: {listed}.")
     return options
 
 

@@ -4,7 +4,7 @@ import json
 import math
 import threading
 
-_OURS, _RIVALS = ("plain", "plain, new y", "jit"), ("scan", "dynamax")
+_OURS, _RIVALS = ("plain", "plain, new y", "jit"), ("vmap(scan)", "dynamax")
 
 
 def _time(seconds):

@@ -69,7 +69,7 @@ def machine(_, rehearsing):
         "memory": (device.memory_stats() or {}).get("bytes_limit"),
         "cores": os.cpu_count(),
         "versions": {"python": platform.python_version(), **versions},
-        "bytes_per_second": 2 * array.nbytes / warm_seconds(copy),
+        "bytes_per_second": 2 * array.nbytes / min(warm_seconds(copy, 0.1) for _ in range(5)),
     }
 
 
@@ -140,7 +140,7 @@ def speed(name, rehearsing):
     if name == next(iter(TIMED)):
         yield _attempt({"how": "plain, new y", **sizes}, with_new_data)
     yield _attempt({"how": "jit", **sizes}, lambda: measure(jax.jit(case.work), True))
-    rivals = {"scan": timed.scan}
+    rivals = {"vmap(scan)": timed.scan}
     if timed.dynamax and importlib.util.find_spec("dynamax"):
         rivals["dynamax"] = _dynamax(timed.dynamax, size)
     # A GPU would otherwise multiply with a third of float32's digits.
@@ -188,7 +188,7 @@ def readme(_, rehearsing):
             return {"status": status, "first": first, "warm": warm_seconds(work), "difference": gap}
 
     yield _attempt({"how": "plain", **moved}, lambda: measure() | {"warm": warm_seconds(run)})
-    yield _attempt({"how": "scan", **moved}, by_the_scan)
+    yield _attempt({"how": "vmap(scan)", **moved}, by_the_scan)
 
 
 def large(_, rehearsing):
@@ -204,7 +204,8 @@ def large(_, rehearsing):
     (found,), seconds, ran = first_call(work, model, y)
     gap = comparison.difference(found[-69:], work(model, y[-69:]))
     status = comparison.status_of(case, ran, gap <= 1e-6)
-    yield {"how": "float32, jit"} | comparison.Verdict(status, gap, ran, seconds)._asdict()
+    how = "cut down" if rehearsing else "float32, jit"
+    yield {"how": how} | comparison.Verdict(status, gap, ran, seconds)._asdict()
 
 
 def serve(pipe):

@@ -170,6 +170,11 @@ class Graph:
         self.time = self.make("time", INDEX, scopes=TIME)
         self._at: dict[Entry, dict[Entry, Entry]] = {}
 
+    @property
+    def entries(self) -> Iterable[Entry]:
+        """All that have been made."""
+        return self._made.values()
+
     def make(
         self,
         op: str,

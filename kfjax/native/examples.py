@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from kfjax.entries.interpreter import CALLS
 from kfjax.native.primitive import kernels_in
@@ -94,6 +95,8 @@ def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None
     if modes.kernel_mode.value != "auto" or modes.target() != "cuda":
         return
     leaves, tree = jax.tree.flatten(arguments)
+    # Under `grad` with no `jit` around it, this gives back the numbers.
+    leaves = [lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a for a in leaves]
     types = tuple((jax.typeof(leaf), _is_concrete(leaf)) for leaf in leaves)
     if offers := _offers(program, tree, types, *static.items()):
         return
@@ -113,4 +116,5 @@ def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             examples = jax.device_get(operands_of_kernels(*starts))
     for work, example in zip(found, examples, strict=True):
-        work.example = functools.partial(list, example)
+        if any(numbers is not None for numbers in example):
+            work.example = functools.partial(list, example)

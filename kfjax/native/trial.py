@@ -14,7 +14,8 @@ from kfjax.inputs.notices import warn
 # The size of the numbers in each trial, and the share of its flags that are set.
 _TRIALS = (0.1, 0.8), (0.5, 1.0), (5.0, 1.0)
 # Trials at other scales, which are made only until every result has been seen as a number.
-_MOST_SEARCHES = 200
+_MOST_SEARCHES = 400
+_UNCHECKED = "could not be checked on finite numbers"
 _TOLERANCES = {4: 1e-3, 8: 1e-5}  # of a run's largest value in a result, by the bytes of a float
 
 # From operands to results. Each result leads with the runs, or with 1 if it is a sum over them.
@@ -68,22 +69,28 @@ def _held(size: int, known: int) -> np.ndarray:
 
 
 def trials(
-    operands: Sequence, in_lanes: int = 0, example: Sequence[np.ndarray | None] = ()
+    operands: Sequence,
+    in_lanes: int = 0,
+    example: Sequence[np.ndarray | None] = (),
+    landmarks: Sequence[float] = (),
 ) -> Iterator[list[np.ndarray]]:
     """Sets of arrays like `operands`, of which the first `in_lanes` have their runs last.
 
     The first set has the numbers of the `example`, as far as that goes. Random sets follow, which
-    have no zeros to hide a fault; and then the first again, with its arrays at other scales.
+    have no zeros to hide a fault; and then the first again, with its arrays at other scales or
+    near the `landmarks`, which are numbers that the program itself holds.
     """
     rng = np.random.default_rng(0)
 
     def drawn(size: float, flags: float) -> list[np.ndarray]:
         return [_numbers(rng, a, size, flags, i < in_lanes) for i, a in enumerate(operands)]
 
-    def rescaled(array: np.ndarray) -> np.ndarray:
-        if array.dtype.kind != "f" or rng.uniform() < 0.5:
+    def moved(array: np.ndarray, landmark: float) -> np.ndarray:
+        if array.dtype.kind != "f" or (draw := rng.uniform()) < 0.25:
             return array
-        return np.asarray(array * 10 ** rng.uniform(-8, 10), array.dtype)
+        near = landmark and draw < 0.5
+        scale = 10 ** rng.uniform(-10, 10)
+        return np.asarray(landmark + array / 4 if near else array * scale, array.dtype)
 
     first = drawn(1.0, 1.0)
     for i, numbers in enumerate(example):
@@ -91,8 +98,8 @@ def trials(
             first[i] = _from_example(rng, operands[i], numbers)
     yield first
     yield from itertools.starmap(drawn, _TRIALS)
-    for _ in range(_MOST_SEARCHES):
-        yield list(map(rescaled, first))
+    for landmark in itertools.islice(itertools.cycle([0, *landmarks]), _MOST_SEARCHES):
+        yield [moved(array, landmark) for array in first]
 
 
 def _by_run(results: Sequence) -> list[np.ndarray]:
@@ -144,7 +151,7 @@ def disagreement(kernel: Evaluation, reference: Evaluation, inputs: Iterator[lis
         nonzero = nonzero | np.any(np.broadcast_arrays(*informative or [True]), 0)
         if count >= len(_TRIALS) and seen.all() and nonzero.all():
             return None
-    return "could not be checked on finite numbers"
+    return _UNCHECKED
 
 
 def devices_of(platform: str) -> list:
@@ -164,15 +171,23 @@ def report(device: Any, form: Hashable, fault: str | None) -> None:
     """Remember a verdict. The first fault on a kind of device is warned of."""
     kind = device.device_kind
     if fault and not any(found for (own, _), found in faults.items() if own == kind):
+        remedy = "kf.kernels('scan') skips the attempt."
+        if fault == _UNCHECKED:
+            remedy = "Under jit, close over the model, so that the check can see its numbers."
         warn(
             f"A kernel {fault} on this {kind}, so the scan runs instead, with the same results. "
-            "kf.kernels('scan') skips the attempt."
+            + remedy
         )
     faults[kind, form] = fault
 
 
-def passes(platform: str, form: Hashable, find_fault: Callable[[], str | None]) -> bool:
-    """Whether `find_fault` finds none on each kind of this platform's devices, now or earlier."""
+def passes(
+    platform: str, form: Hashable, find_fault: Callable[[], str | None], has_example: bool = False
+) -> bool:
+    """Whether `find_fault` finds none on each kind of this platform's devices, now or earlier.
+
+    A kernel that could not be checked gets another try from a call that `has_example` numbers.
+    """
     kinds = {device.device_kind: device for device in reversed(devices_of(platform))}
     double = jax.enable_x64.value
 
@@ -189,6 +204,8 @@ def passes(platform: str, form: Hashable, find_fault: Callable[[], str | None]) 
         return fault
 
     for kind, device in kinds.items():
+        if faults.get((kind, form)) == _UNCHECKED and has_example:
+            del faults[kind, form]
         if (kind, form) not in faults:
             # In a thread, which is outside whatever JAX is in the middle of in this one.
             with concurrent.futures.ThreadPoolExecutor(1) as pool:

@@ -67,7 +67,7 @@ def test_ratios_to_the_floor_and_to_a_rival():
     machine = {"device": "a GPU", "cores": 1, "versions": {}, "bytes_per_second": 3e12}
     report.add({"stage": "machine", "case": "", **machine})
     report.add(case | {"how": "jit", "warm": 2e-4, "bytes": 3e8})
-    report.add(case | {"how": "scan", "warm": 1e-2})
+    report.add(case | {"how": "vmap(scan)", "warm": 1e-2})
     report.add(case | {"how": "dynamax", "warm": 1e-2, "status": "WRONG"})
     assert report.rows[1]["over_floor"] == pytest.approx(2)
     assert report.rows[2]["speedups"] == {"jit": pytest.approx(50)}

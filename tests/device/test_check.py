@@ -28,9 +28,10 @@ MODELS = {
     "signal strength": lambda: nonlinear(h=lambda x: -40 - 20 * jnp.log10(distance(x))),
     "tank": lambda: nonlinear(f=lambda x: x + 0.1 - 0.02 * jnp.sqrt(x - 10), m0=35.0, R=0.1),
     "barometer": lambda: nonlinear(h=lambda x: 101325 * (1 - 2.25577e-5 * x) ** 5.25588, R=100.0),
-    # No random number, at any scale, falls where this one is defined.
+    "offset": lambda: nonlinear(h=lambda x: jnp.arcsin((x - 300) / 20), m0=300.0, R=1e-3),
+    # Only the model's own m0 shows where this one is defined.
     "narrow": lambda: nonlinear(
-        h=lambda x: jnp.log(1 - (x - 777) ** 2), m0=777.25, Q=1e-5, P0=1e-4
+        h=lambda x: jnp.log(1e-6 - jnp.log(x / 777) ** 2), m0=777.25, Q=1e-5, P0=1e-4
     ),
 }
 WORKS = {
@@ -38,6 +39,9 @@ WORKS = {
     "under jit": lambda model, y: jax.jit(lambda y: kf.log_likelihood(model, y))(y),
     "gradient": lambda model, y: jax.grad(lambda R: kf.log_likelihood(model.replace(R=R), y).sum())(
         model.R
+    ),
+    "gradient of the model": lambda model, y: jax.tree.leaves(
+        jax.grad(lambda model: kf.log_likelihood(model, y).sum())(model)
     ),
     "simulation": lambda model, y: kf.simulate(0, model, y.shape[1], runs=len(y)),
     "study": lambda model, y: kf.monte_carlo(0, model, runs=len(y), steps=y.shape[1]).mse,
@@ -70,9 +74,21 @@ def test_so_it_is_by_any_way_in(name, emulated_gpu):
     assert_it_gets_kernels(WORKS[name], MODELS["narrow"]())
 
 
-@pytest.mark.parametrize("name", quick(list(MODELS)[:4], "tank"))
+@pytest.mark.parametrize("name", quick(list(MODELS)[:-1], "tank"))
 def test_a_traced_model_is_tried_at_other_scales(name, emulated_gpu):
     assert_it_gets_kernels(jax.jit(WORKS["filter"]), MODELS[name]())
+
+
+@pytest.mark.full
+def test_a_kernel_that_could_not_be_checked_is_tried_again_on_real_numbers(emulated_gpu):
+    model = MODELS["narrow"]()
+    y = on_the_cpu(lambda: kf.simulate(0, model, 32, runs=32)[1])
+    with pytest.warns(UserWarning, match="could not be checked.*close over the model"):
+        jax.jit(lambda model: kf.log_likelihood(model, y))(model)
+    with events.listening() as heard:
+        found = jax.jit(lambda y: kf.log_likelihood(model, y))(y)
+    assert heard.kernels and not heard.fallbacks
+    close(found, on_the_cpu(kf.log_likelihood, model, y))
 
 
 def spoil_kernels(monkeypatch):

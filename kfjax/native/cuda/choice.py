@@ -14,12 +14,14 @@ from kfjax.native import trial
 from kfjax.native.cuda import emulator, launch
 from kfjax.native.cuda.kernel import Kernel, kernels_for
 from kfjax.native.direct import DirectKernel, in_turn
+from kfjax.native.program import Program
 from kfjax.native.work import Work
 from kfjax.xla.events import note_kernel
 
 # Two blocks take these, so that one goes round twice; the second time, most of its threads idle.
 _TRIAL_RUNS, _TRIAL_BLOCKS = 69, 2
 _TRIAL_BYTES = 2**26
+_LARGEST_LANDMARK = 1e7  # larger ones belong to the series for sines and powers
 
 
 def _results(
@@ -32,6 +34,17 @@ def _results(
 ) -> list[Array]:
     found = launch.launch(kernels, given, results, runs, **how)
     return [a.sum(0) if flag else a for a, flag in zip(found, summed, strict=True)]
+
+
+def _landmarks(program: Program) -> list[float]:
+    """The large numbers that a program subtracts, as f or h does the centre of its domain."""
+    shifts = (
+        (entry.op, entry.operands[1].value)
+        for entry in program.graph.entries
+        if entry.op in ("add", "sub") and entry.dtype.kind == "f"
+    )
+    centres = {float(a if op == "sub" else -a) for op, a in shifts if a is not None and abs(a) > 2}
+    return sorted(centre for centre in centres if abs(centre) < _LARGEST_LANDMARK)
 
 
 def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | None:
@@ -63,7 +76,8 @@ def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | 
 
     pairs = zip(operands, per_run, strict=True)
     blanks = [a.update(shape=(runs,) * flag + a.shape) for a, flag in pairs]
-    return trial.disagreement(found, expected, trial.trials(blanks, example=work.example()))
+    inputs = trial.trials(blanks, example=work.example(), landmarks=_landmarks(program))
+    return trial.disagreement(found, expected, inputs)
 
 
 def checked_kernels(
@@ -76,7 +90,8 @@ def checked_kernels(
         raise Unsupported("there is no GPU to check it on")
     kernels = work.gpu_kernels(per_run, runs > 1, summed)
     check = functools.partial(_find_fault, work, per_run, summed, runs > 1)
-    if mode == "auto" and not trial.passes("cuda", (runs > 1, *(a.form for a in kernels)), check):
+    form, has_example = (runs > 1, *(kernel.form for kernel in kernels)), bool(work.example())
+    if mode == "auto" and not trial.passes("cuda", form, check, has_example):
         raise Unsupported("it has not passed its check")
     return kernels
 
