@@ -30,7 +30,7 @@ def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) 
 
 
 def _step_in_a_kernel(*arguments: Any) -> lbfgs.State:
-    """`_step` in one launch on an NVIDIA GPU, where XLA takes a hundred and seconds to compile."""
+    """The optimiser's step as one launch on an NVIDIA GPU. XLA's own takes about a hundred."""
     count = arguments[2]
     shared, each = ((), arguments) if count.ndim else (arguments, ())
     try:
