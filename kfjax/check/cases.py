@@ -49,7 +49,7 @@ def _gradient(model: Any, y: Array) -> list[Array]:
 
 
 def _fit(verb: Callable, **options: Any) -> Callable:
-    def work(model: kf.Model, y: Any) -> list[Array]:
+    def work(model: Any, y: Any) -> list[Array]:
         data = y[::-1] if isinstance(y, tuple) else (y,)
         found = verb(model.replace(Q=4 * model.Q, R=model.R / 4), *data, **options)
         return [found.params[name] for name in sorted(found.params)]
@@ -75,7 +75,7 @@ def _with_gaps(model: kf.Model, y: Array) -> list[Array]:
     return _fields(kf.smooth, "mean std ok", mask=seen)(model, y)
 
 
-def _live(model: kf.Model, y: Array) -> list[Array]:
+def _live(model: Any, y: Array) -> list[Array]:
     belief = kf.Gaussian(model.m0, model.P0)
     for step in range(3):
         belief = kf.predict(model, kf.update(model, belief, y[0, step]))
@@ -86,8 +86,8 @@ def _slide(model: kf.Model, y: Array) -> Array:
     return kf.slide(model, kf.slide(model, None, y[0, 0], lag=1), y[0, 1]).mean
 
 
-def _solvers(model: kf.ContinuousModel, _: Size) -> list[Array]:
-    A, H, eye = model.A.T, model.H.T, jnp.eye(2)  # type: ignore[union-attr]
+def _solvers(model: Any, _: Size) -> list[Array]:
+    A, H, eye = model.A.T, model.H.T, jnp.eye(2)
     riccati = [solve(A, H, eye, model.R) for solve in (kf.solve_dare, kf.solve_care)]
     return [*riccati, kf.solve_discrete_lyapunov(A / 2, eye), kf.solve_continuous_lyapunov(A, eye)]
 
