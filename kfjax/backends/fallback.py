@@ -14,13 +14,8 @@ from jax import Array
 from kfjax.backends import scan
 from kfjax.backends.loop import Loop, TracedStep
 from kfjax.entries.graph import Unsupported
-from kfjax.entries.interpreter import CALLS, operand_counts
+from kfjax.entries.interpreter import called_program, operand_counts
 from kfjax.xla import extensions, tuning
-
-
-def _as_it_is(equation: Any, *operands: Array) -> list[Array]:
-    results = equation.primitive.bind(*operands, **equation.params)
-    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def _in_lanes(equation: Any, operands: Sequence[Array], lanes: int) -> list[Array]:
@@ -53,7 +48,7 @@ def _scan(equation: Any, *operands: Array) -> list[Array]:
             results = [jnp.moveaxis(a, -1, 0) for a in found]
         except Unsupported:
             axes = tuple(0 if own else None for own in mapped)
-            plain = functools.partial(_as_it_is, equation)
+            plain = functools.partial(extensions.bind, equation)
             results = jax.vmap(plain, axes, axis_size=runs)(*operands)
         return results, [True] * len(results)
 
@@ -76,11 +71,10 @@ def with_fused_scans(jaxpr: Any, constants: Sequence, *arguments: Any) -> list[A
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, map(read, equation.invars)
-        if name in CALLS:
-            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+        if (inner := called_program(equation)) is not None:
             closed_over = getattr(inner, "consts", ())
             results = with_fused_scans(getattr(inner, "jaxpr", inner), closed_over, *operands)
         else:
-            results = (_scan if name == "scan" else _as_it_is)(equation, *operands)
+            results = (_scan if name == "scan" else extensions.bind)(equation, *operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

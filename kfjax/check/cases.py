@@ -92,6 +92,15 @@ def _solvers(model: Any, _: Size) -> list[Array]:
     return [*riccati, kf.solve_discrete_lyapunov(A / 2, eye), kf.solve_continuous_lyapunov(A, eye)]
 
 
+def _sampling(verb: Callable, **options: Any) -> Case:
+    """The case of a filter that draws samples: its means, for a few random walks."""
+
+    def work(model: kf.Model, y: Array) -> Array:
+        return verb(0, model, y, **options).mean
+
+    return Case(work, observed(_LEVEL), kernels=(), tolerances=_SAMPLING_ERROR, runs=8)
+
+
 def _times(steps: int) -> np.ndarray:
     return 0.125 * np.arange(steps)
 
@@ -117,13 +126,7 @@ MAIN = {
 
 CASES = MAIN | {
     "fit": Case(_fit(kf.fit), _MOTION, tolerances=_NEAR_THE_MAXIMUM),
-    "particle filter": Case(
-        lambda model, y: kf.particle_filter(0, model, y, particles=PARTICLES).mean,
-        observed(_LEVEL),
-        kernels=(),
-        tolerances=_SAMPLING_ERROR,
-        runs=8,
-    ),
+    "particle filter": _sampling(kf.particle_filter, particles=PARTICLES),
     "filter, 16 states": Case(
         _fields(kf.filter, "mean"),
         observed(problems.sixteen_states, own_noise=True),
@@ -163,13 +166,7 @@ CASES = MAIN | {
     ),
     "slide": Case(_slide, _MOTION, kernels=()),
     "sample_posterior": Case(lambda model, y: kf.sample_posterior(0, model, y, 2), _MOTION),
-    "ensemble filter": Case(
-        lambda model, y: kf.ensemble_filter(0, model, y, members=PARTICLES).mean,
-        observed(_LEVEL),
-        kernels=(),
-        tolerances=_SAMPLING_ERROR,
-        runs=8,
-    ),
+    "ensemble filter": _sampling(kf.ensemble_filter, members=PARTICLES),
     "diagnose": Case(lambda model, y: kf.diagnose(kf.filter(model, y)).pooled.nis, _MOTION),
     "backtest": Case(_fields(kf.backtest, "rmse", horizon=2, origins=3), _MOTION),
     "separate fits": Case(

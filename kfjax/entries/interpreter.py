@@ -20,8 +20,8 @@ Arrays = Sequence[EntryArray]
 # Their results are their last operands.
 _IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "pvary"}
 _IDENTITIES |= {"reshard", "stop_gradient", "with_derivative"}
-CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
-CALLS |= {"remat2"}
+_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
+_CALLS |= {"remat2"}
 _LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
@@ -49,6 +49,13 @@ def _unrolled(graph: LoopGraph, step: Callable, carry: Arrays, xs: Arrays, param
         carry, outputs[t] = results[:count], results[count:]
     each = zip(*(outputs[t] for t in sorted(outputs)), strict=True)
     return [*carry, *(stack(graph, parts, 0) for parts in each)]
+
+
+def called_program(equation: Any) -> Any:
+    """The jaxpr that an equation merely calls, as `jit` does; None for any other equation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
 def operand_counts(equation: Any) -> tuple[int, int]:
@@ -179,8 +186,8 @@ def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Ar
         return results
     if name in _IDENTITIES:
         return operands[-len(equation.outvars) :]
-    if name in CALLS:
-        return run(graph, params.get("jaxpr") or params["call_jaxpr"], operands)
+    if (called := called_program(equation)) is not None:
+        return run(graph, called, operands)
     if name in _CONTROL:
         return _CONTROL[name](graph, equation, operands)
     raise Unsupported(f"it uses {name}")

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from kfjax.entries.interpreter import CALLS
+from kfjax.entries.interpreter import called_program
 from kfjax.native.primitive import kernels_in
 from kfjax.native.work import Work
 from kfjax.xla import extensions, modes
@@ -38,16 +38,16 @@ def _start_of(value: Any) -> np.ndarray | None:
 
 def _apply(equation: Any, operands: list, found: dict[Work, list]) -> list:
     """The results of one equation on cut operands. Those of a kernel are added to `found`."""
-    name, params = equation.primitive.name, dict(equation.params)
+    name, params = equation.primitive.name, equation.params
     unknown = [None] * len(equation.outvars)
     if name == "for_each_run":
         pairs = zip(operands, params["call"].per_run, strict=True)
         by_run = [a if a is None or per_run else a[None] for a, per_run in pairs]
         found.setdefault(params["call"].work, by_run[: len(params["call"].work.operands)])
         return unknown
+    if (called := called_program(equation)) is not None:
+        return _follow(called, operands, found)
     inner = [each for each in jax.tree.leaves(params) if hasattr(each, "eqns")]
-    if name in CALLS:
-        return _follow(params.get("jaxpr") or params["call_jaxpr"], operands, found)
     if holding := list(filter(kernels_in, inner)):  # a loop or a branch; it takes the last operands
         for body in holding:
             count = len(getattr(body, "jaxpr", body).invars)
@@ -57,12 +57,11 @@ def _apply(equation: Any, operands: list, found: dict[Work, list]) -> list:
     needs_whole = inner and any(shape != _cut(shape) for shape in shapes)
     if needs_whole or equation.effects or any(a is None for a in operands):
         return unknown
-    params |= {key: _cut(params[key]) for key in ("shape", "new_sizes") if key in params}
+    cut_shapes = {key: _cut(params[key]) for key in ("shape", "new_sizes") if key in params}
     try:
-        results = equation.primitive.bind(*operands, **params)
+        return extensions.bind(equation, *operands, **cut_shapes)
     except (TypeError, ValueError):  # it needs the whole of a long axis
         return unknown
-    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def _follow(program: Any, arguments: Sequence, found: dict[Work, list]) -> list:

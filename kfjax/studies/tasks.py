@@ -65,18 +65,21 @@ def _add_runs(
     how = {"on_chip": on_chip, "hopeful": hopeful}
     scores = _of_a_chunk.eval_shape(experiment, staged, first, **how)[1]
 
-    def add(statistics: Statistics, index: Array) -> tuple[Statistics, Array]:
-        def grown() -> tuple[Statistics, Array]:
-            start = first + index * experiment.chunk
-            own, scores = _of_a_chunk(experiment, staged, start, **how)
-            return merge_statistics(statistics, own), lax.stop_gradient(scores)
+    def with_chunk(statistics: Statistics, start: Array) -> tuple[Statistics, Array]:
+        own, scores = _of_a_chunk(experiment, staged, start, **how)
+        return merge_statistics(statistics, own), lax.stop_gradient(scores)
 
+    def add(statistics: Statistics, index: Array) -> tuple[Statistics, Array]:
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
-        return loops.cond(index < needed, grown, lambda: (statistics, jnp.zeros_like(scores)))
+        return loops.cond(
+            index < needed,
+            lambda: with_chunk(statistics, first + index * experiment.chunk),
+            lambda: (statistics, jnp.zeros_like(scores)),
+        )
 
     if chunks == 1:  # a GPU would stop at the loop and at the branch, for the host to decide
-        own, scores = _of_a_chunk(experiment, staged, first, **how)
-        statistics, each = merge_statistics(statistics, own), lax.stop_gradient(scores)[None]
+        statistics, only = with_chunk(statistics, first)
+        each = only[None]
     else:
         statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
     found = statistics, each.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)

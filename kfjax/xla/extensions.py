@@ -66,6 +66,12 @@ def is_literal(atom: Any) -> bool:
     return hasattr(atom, "val")
 
 
+def bind(equation: Any, *operands: Any, **changed: Any) -> list:
+    """The results of an equation's primitive on these operands, with any `changed` parameters."""
+    results = equation.primitive.bind(*operands, **{**equation.params, **changed})
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
 def equations_named(name: str, jaxpr: Any) -> Iterator:
     """Those of a primitive, at any depth."""
     for equation in jaxpr.eqns:
