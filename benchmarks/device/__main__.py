@@ -72,7 +72,7 @@ def run_stage(stage, cases, workers, report, options, deadline):
 
 
 def _workers(machine):
-    """For a stage that spends its time compiling. A TPU belongs to one process."""
+    """How many processes share a stage that mostly compiles. A TPU belongs to one process."""
     if machine.get("platform", "tpu") == "tpu":
         return 1
     fitting = (machine["memory"] or sys.maxsize) // _BYTES_OF_A_WORKER

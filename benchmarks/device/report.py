@@ -42,7 +42,7 @@ class Report:
 
     @property
     def machine(self):
-        """The row that describes it; empty if that could not be had."""
+        """The row that describes the machine; empty if that could not be had."""
         return next((row for row in self.rows if "device" in row), {})
 
     @property

@@ -98,7 +98,7 @@ def right(name, rehearsing):
 
 
 def _disagreement(found, expected):
-    """That of the median run, since a track that is lost makes much of any rounding."""
+    """The median run's relative error, since a track that is lost makes much of any rounding."""
 
     def largest(array):
         return np.abs(array).reshape(len(array), -1).max(1)

@@ -31,14 +31,14 @@ def size_for(case: Case, size: Size) -> Size:
 
 
 def reference(case: Case, size: Size) -> Any:
-    """The results on the CPU in float64, by `lax.scan`."""
+    """A case's results on the CPU in float64, by `lax.scan`."""
     with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True), kf.kernels("scan"):
         return jax.device_get(case.work(*case.problem(size_for(case, size))))
 
 
 @np.errstate(all="ignore")
 def difference(found: Any, expected: Any) -> float:
-    """The largest in any array, as a share of its largest value; infinite for a stray NaN."""
+    """The largest error in any array, over that array's largest value; inf for a stray NaN."""
     worst = 0.0
     for ours, right in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         ours, right = np.asarray(ours, float), np.asarray(right, float)
@@ -52,7 +52,7 @@ def difference(found: Any, expected: Any) -> float:
 
 
 def first_call(work: Callable, *arguments: Any) -> tuple[Any, float, str]:
-    """Its results, its seconds, and what ran, as in `Verdict`. It must not have been compiled."""
+    """The results and the seconds of `work` that is not compiled yet, and `Verdict.ran` for it."""
     jax.block_until_ready(arguments)
     with events.listening() as heard:
         start = time.perf_counter()
@@ -64,7 +64,7 @@ def first_call(work: Callable, *arguments: Any) -> tuple[Any, float, str]:
 
 
 def status_of(case: Case, ran: str, right: bool) -> str:
-    """As in `Verdict`."""
+    """A `Verdict`'s status, from what `ran` and whether its numbers were `right`."""
     lacking = ran.startswith("fallback") or (ran != "kernel" and modes.target() in case.kernels)
     return "WRONG" if not right else "NO KERNEL" if lacking else "ok"
 

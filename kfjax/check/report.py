@@ -15,14 +15,14 @@ from kfjax.xla.modes import default_platform
 
 
 def _milliseconds(case: Case, size: Size) -> float:
-    """Under `jit`, after the first call."""
+    """The time of a case under `jit`, after the first call."""
     work = functools.partial(jax.jit(case.work), *case.problem(size))
     jax.block_until_ready(work())
     return 1e3 * comparison.warm_seconds(work, 0.1)
 
 
 def _row(case: Case, timed: Size) -> tuple[list, str | None]:
-    """Its cells, and what is wrong with it."""
+    """A case's cells in the table, and its fault if it has one."""
     size = comparison.USUAL_SIZE
     expected = comparison.reference(case, size)
     try:

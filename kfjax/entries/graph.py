@@ -172,7 +172,7 @@ class Graph:
 
     @property
     def entries(self) -> Iterable[Entry]:
-        """All that have been made."""
+        """Every entry that has been made in this graph."""
         return self._made.values()
 
     def make(

@@ -58,7 +58,7 @@ class Work:
         return translate(self.jaxpr, self.known, self.steps, {})
 
     def short_program(self) -> Program:
-        """`program` for a short stretch of a long series, on which a check takes no time.
+        """The work's program for a short stretch of a long series, which is quick to check.
 
         Lengths such as ``steps - 1`` shrink with the series. The stretch is long enough to hold
         what they have beyond whole series, and ends in the same part of a tile.

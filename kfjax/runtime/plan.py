@@ -76,7 +76,7 @@ class Plan:
     kept: frozenset[str] = frozenset()  # those that are stored even when only another was read
     sizes: Mapping[str, int] = dataclasses.field(default_factory=dict)  # numbers in each field
     steps_in_numpy: bool = False  # a fit's optimiser is not compiled
-    steps_in_a_kernel: bool = False  # it is one of a GPU's
+    steps_in_a_kernel: bool = False  # a fit's optimiser steps in a GPU's kernel
     unwatched: int = 1  # steps of a fit's optimiser between two waits for the device
     trimmed_on_host: bool = False  # a device's small results lose their padding in NumPy
     on_chip: bool = False  # a GPU's kernel sums a study's errors as it goes
@@ -285,7 +285,7 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
 
 
 def _numbers(call: Estimation, plan: Plan, runs: int, rows: int | None = None) -> dict[str, int]:
-    """Those in each field, for so many runs."""
+    """How many numbers each field of the result holds, for so many runs."""
     sizes = {"n": call.model.state_size, "m": call.series.y.value.shape[-1]}
     sizes["N"] = call.estimator.sample or 1
     sizes["T"] = rows or call.estimator.rows or call.series.steps
@@ -360,7 +360,7 @@ def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
 
 
 def _study_chunk(call: Studying, plan: Plan) -> int:
-    """Its runs, on all the devices together."""
+    """The runs in one chunk of a study, on all the devices together."""
     runs, steps, settings = plan.runs or 1, call.series.steps, plan.settings
     devices, size = meshes.device_count(call.series.sharding), _size(call.model)
     if settings.platform == "cpu":

@@ -25,17 +25,17 @@ _BETWEEN_WAITS, _MOST_UNWATCHED = 5e6, 8
 
 
 def speeds_of(platform: str) -> Speeds:
-    """For "cpu", "gpu" or "tpu"."""
+    """The speeds of a "cpu", a "gpu" or a "tpu"."""
     return _CPU if platform == "cpu" else _ACCELERATOR
 
 
 def _gradient_of_a_run(speeds: Speeds, steps: int, states: int, kernel: bool) -> float:
-    """With shared covariances. Starting and ending a run costs as much as fifteen steps."""
+    """The time of one run's gradient, with shared covariances. Its ends cost fifteen steps."""
     return speeds.means * (steps + 15) * (0.5 + 0.1 * states**2) * (1 if kernel else 2.2)
 
 
 def usual_evaluations(parameters: int) -> int:
-    """Those of L-BFGS and of the standard errors."""
+    """About how many gradients L-BFGS and the standard errors take for so many parameters."""
     return 15 + 7 * parameters
 
 

@@ -217,7 +217,7 @@ def padded_steps(steps: int, runs: int, size: int, shared: bool) -> int:
 
 
 def padded_steps_on_device(steps: int) -> int:
-    """The same on an accelerator, where each step adds to the wait however few the runs are."""
+    """A series' padded length on an accelerator, where each step costs time even with few runs."""
     return next((length for length in (32, 64, 128) if steps <= length), _round_length(steps))
 
 

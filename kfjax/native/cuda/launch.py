@@ -56,7 +56,7 @@ def shape_of(argument: Argument, runs: int, blocks: int) -> tuple[int, ...]:
 
 
 def _type_of(argument: Argument, runs: int, blocks: int) -> jax.ShapeDtypeStruct:
-    """That of an array that a kernel writes.
+    """The shape and type of an array that a kernel writes.
 
     What only kernels read goes as words, since a kernel keeps indices and reduced angles in 64 bits
     even where JAX has no such types.
