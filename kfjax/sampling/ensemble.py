@@ -15,15 +15,16 @@ from kfjax.kalman.gaps import observed
 from kfjax.kalman.nonlinear.linearization import wrap
 from kfjax.linalg import identity_for
 from kfjax.linalg.factors import inverse_or_zero, safe_sqrt
-from kfjax.sampling import moments
+from kfjax.sampling import divergence, moments
 from kfjax.sampling.analysis import Readings, analyse
 from kfjax.sampling.draws import Draws, Purpose
 from kfjax.sampling.health import has_enough_digits
+from kfjax.sampling.inflation import inflate
 from kfjax.sampling.localization import Neighbours, analyse_locally
 from kfjax.sampling.results import EnsembleEstimate, LeftOut, Particles
 from kfjax.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.sampling.sensors import SensorNoise, decorrelate, log_normalizer
-from kfjax.sampling.start import Sampling, begin, number_of
+from kfjax.sampling.start import Sampling, Start, begin, number_of
 from kfjax.sampling.system import Row, System
 
 
@@ -33,6 +34,14 @@ class Options(NamedTuple):
     perturbed: bool
     exact: bool  # a sensor is seen to have no noise
     with_cov: bool
+
+
+class Ensemble(NamedTuple):
+    """The members ahead of a reading, and what the earlier readings have left."""
+
+    sample: Array
+    gained: Array  # see `inflation`
+    evidence: Array  # see `divergence`
 
 
 class Summary(NamedTuple):
@@ -66,15 +75,34 @@ def _innovation_ratio(readings: Readings, mask: Array | None) -> Array:
     )
 
 
+def _reached(mask: Array | None, neighbours: Neighbours | None) -> Array:
+    """Whether a sensor that was read reaches each state; without localisation, all states."""
+    if neighbours is None:
+        return jnp.ones(1, bool) if mask is None else mask.any(0)
+    near = neighbours.weights > 0
+    return (near if mask is None else near & mask[neighbours.sensors, 0]).any(0)
+
+
+def _first_ensemble(start: Start, draws: Draws, sensors: int) -> Ensemble:
+    sample, prior = start.sample(draws), start.particles
+    gained = jnp.ones(len(sample), draws.dtype)
+    evidence = jnp.zeros((divergence.ROWS, sensors), draws.dtype)
+    if prior is None or prior._gained is None or prior._evidence is None:
+        return Ensemble(sample, gained, evidence)
+    same_sensors = prior._evidence.shape == evidence.shape
+    return Ensemble(sample, prior._gained, prior._evidence if same_sensors else evidence)
+
+
 def _step(
     model: Any,
     options: Options,
     neighbours: Neighbours | None,
     inflation: Array,
     draws: Draws,
-    sample: Array,
+    ensemble: Ensemble,
     row: Row,
-) -> tuple[Array, Summary]:
+) -> tuple[Ensemble, Summary]:
+    sample, gained, evidence = ensemble
     system, draws = System(model, row), draws._replace(step=row.arguments.t.reshape(()))
     if system.takes_noise("h"):
         noise = decorrelate(system.noise_through_h(sample).mean(-1, keepdims=True), row.mask)
@@ -92,7 +120,9 @@ def _step(
 
     shift = found.corrections[:, :1]
     after = before + found.corrections[:, 1:] if options.perturbed else found.X * scale
-    after *= inflation if system.mask is None else jnp.where(system.mask.any(), inflation, 1)
+    factors = jnp.where(_reached(system.mask, neighbours), inflation, 1)
+    after, gained = inflate(before, after, factors, gained)
+    evidence = divergence.weigh_innovations(evidence, readings, system.mask)
     # An angle stays on its own turn.
     sample = (sample - before if system.periodic_x else mean) + shift + after
     summary = Summary(
@@ -101,9 +131,10 @@ def _step(
         moments.covariance(after, None) if options.with_cov else None,
         _innovation_ratio(readings, system.mask),
         found.log_density + log_normalizer(system.mask, readings.Y),
-        sound,
+        sound & ~divergence.is_lost(evidence),
     )
-    return system.move(sample, functools.partial(draws.following().normal, Purpose.STATE)), summary
+    sample = system.move(sample, functools.partial(draws.following().normal, Purpose.STATE))
+    return Ensemble(sample, gained, evidence), summary
 
 
 def run_ensemble(
@@ -121,13 +152,14 @@ def run_ensemble(
         draws = start.draws(given.size, series.dtype)
         step = functools.partial(_step, model, options, neighbours, own_inflation, draws)
         again = jax.checkpoint(step, prevent_cse=False)  # so a gradient keeps only the members
-        sample, steps = scan_run(again, start.sample(draws), rows, series.steps, active)
+        first = _first_ensemble(start, draws, series.y.value.shape[-1])
+        (sample, gained, evidence), steps = scan_run(again, first, rows, series.steps, active)
         taken = series.steps if active is None else active.sum(dtype=jnp.int32)
         reads_R = not System(model, rows).takes_noise("h")
         ok = start.ok & steps.sound.all()
         ok &= has_enough_digits(steps.mean, steps.variances, rows, reads_R)
         following = {"values": sample.T, "ok": ok & jnp.isfinite(sample).all()}
-        following |= {"step": draws.step + taken}
+        following |= {"step": draws.step + taken, "_gained": gained, "_evidence": evidence}
         cov: Any = steps.cov if options.with_cov else LeftOut()
         return EnsembleEstimate(
             mean=steps.mean,

@@ -16,6 +16,7 @@ from kfjax.linalg import matmul, symmetrize, transpose
 from kfjax.sampling import families
 from kfjax.sampling.draws import Draws, Purpose
 from kfjax.sampling.health import has_enough_digits
+from kfjax.sampling.jumps import has_a_jump, may_jump, without_derivative_if
 from kfjax.sampling.moments import centre, covariance
 from kfjax.sampling.proposals import as_dense_root, weigh_in_place, weigh_optimally
 from kfjax.sampling.resampling import equal_log_weights, jitter, pick_ancestors, take
@@ -57,15 +58,37 @@ class Summary(NamedTuple):
     effective_size: Array
     log_likelihood: Array
     diverse: Array
+    jumped: Array | None  # see `jumps`; None if nothing can
 
 
 def _reweigh(log_weights: Array, log_density: Array) -> tuple[Array, Array, Array]:
-    """The weights after a reading, their logarithms, and that of the reading's average density."""
+    """The weights after a reading, their logarithms, and that of the reading's average density.
+
+    A reading that no particle could have given has no density, and leaves the weights as they were.
+    """
     joint = log_weights + log_density
+    impossible = joint.max() == -jnp.inf
+    joint = jnp.where(impossible, log_weights, joint)
     largest = lax.stop_gradient(joint.max())
     scaled = jnp.exp(joint - largest)
     total = scaled.sum()
-    return scaled * (1 / total), joint - largest - jnp.log(total), largest + jnp.log(total)
+    average = jnp.where(impossible, -jnp.inf, largest + jnp.log(total))
+    return scaled * (1 / total), joint - largest - jnp.log(total), average
+
+
+def _jumped(system: System, cloud: Cloud, log_density: Staged | None) -> Array | None:
+    """Whether the reading's density or f has a jump among the particles."""
+
+    def logs(sample: Array) -> Array:
+        return weigh_in_place(system, sample, log_density).log_density[None]
+
+    sample, found = cloud.sample, []
+    if cloud.root is None and may_jump(logs, sample):
+        largest = logs(sample).max()
+        found.append(has_a_jump(lambda points: jnp.exp(logs(points) - largest), sample))
+    if system.row.linear is None and may_jump(system.move, sample):
+        found.append(has_a_jump(system.move, sample, system.periodic_x))
+    return jnp.stack(found).any() if found else None
 
 
 def _review(cloud: Cloud, weights: Array, sums: Array, periodic: Indices) -> tuple[Array, Array]:
@@ -113,13 +136,15 @@ def _step(
     if (root := weighed.root) is not None:
         cov += symmetrize(matmul(root, transpose(root)))[..., 0]
 
+    jumped = _jumped(system, cloud._replace(sample=weighed.sample), settings.log_density)
     cloud, diverse = loops.cond(
         (effective_size < settings.resample_below * draws.size) | (settings.resample_below >= 1),
         lambda cloud: _resample(cloud, weights, draws, settings.bandwidth, system.periodic_x),
         lambda cloud: (cloud, effective_size > 0),  # no constant, as in `equal_log_weights`
         Cloud(weighed.sample, logs, cloud.firsts, root),
     )
-    summary = Summary(mean[:, 0], cov, effective_size, log_likelihood, diverse)
+    effective_size = jnp.where(log_likelihood == -jnp.inf, 0, effective_size)
+    summary = Summary(mean[:, 0], cov, effective_size, log_likelihood, diverse, jumped)
     return _move(system, cloud, draws), summary
 
 
@@ -171,6 +196,11 @@ def run_particles(
         cloud = _first_cloud(start, draws, rows.push, settings.optimal)
         step = jax.checkpoint(functools.partial(_step, model, own, draws), prevent_cse=False)
         cloud, steps = scan_run(step, cloud, rows, series.steps, active)
+        if steps.jumped is not None:
+            causes = start, rows, settings.log_density, [getattr(model, k, None) for k in "fh"]
+            numeric = steps[:4], cloud[:2]
+            moments, cloud_numbers = without_derivative_if(steps.jumped.any(), numeric, causes)
+            steps, cloud = Summary(*moments, *steps[4:]), Cloud(*cloud_numbers, *cloud[2:])
         total = steps.log_likelihood.sum()
         sound = steps.diverse & (steps.effective_size >= FEWEST)
         ok = start.ok & (sound if active is None else sound | ~active[:, 0]).all()

@@ -56,6 +56,8 @@ class Particles(Record):
     # The optimal proposal goes on from the Gaussians that the values were drawn from.
     _centres: Array | None = _hidden()
     _root: Array | None = _hidden()
+    _gained: Array | None = _hidden()  # an ensemble's; see `inflation`
+    _evidence: Array | None = _hidden()  # see `divergence`
     _periodic: tuple[int, ...] = static(default=(), init=False)
 
     def __init__(self, values: ArrayLike, *, log_weights: ArrayLike | None = None) -> None:
@@ -114,7 +116,8 @@ class ParticleEstimate(Estimate):
         ok: False once a run's effective sample size has been below 2, or its particles have been
             copies of two or three that noise had not spread, or it has broken down.
         effective_sample_size: ``1 / Σ weight²`` after each reading, ``(T,)``.
-        log_likelihood: One number for each run. Its exponential is unbiased.
+        log_likelihood: One number for each run. Its exponential is unbiased; so it is −inf if no
+            particle could have given some reading.
         next: The particles for the step after the last, for `particle_filter(prior=...)`.
     """
 
@@ -140,11 +143,12 @@ class EnsembleEstimate(Estimate):
     """x[t] given y[0..t], as the moments of an ensemble after its update and any inflation.
 
     Attributes:
+        ok: False once a run has broken down, or its innovations have shown that it lost the truth.
         cov: The ensemble's covariance, ``(T, n, n)``, without localisation. Only reading it forms
             it; `std` does not. With over 100 states, read it before the result leaves a `jit`.
         innovation_ratio: Each sensor's squared innovation over its predicted variance, averaged
             over those that were read, ``(T,)``; 0 at a gap. Correlated sensors are first made
-            independent. It is near 1 until the ensemble loses the truth, which `ok` does not show.
+            independent. It is near 1 until the ensemble loses the truth.
         log_likelihood: That of Gaussian innovations with the ensemble's covariances, for each run;
             None with localisation, which has no joint law for them.
         next: The members for the step after the last, for `ensemble_filter(prior=...)`.
@@ -153,7 +157,7 @@ class EnsembleEstimate(Estimate):
     cov: Float[Array, "*runs T n n"] = output("runs T n n", use=Use.DETAIL)
     innovation_ratio: Float[Array, "*runs T"] = output("runs T")
     log_likelihood: Float[Array, "*runs"] | None = output("runs")
-    next: Particles = output(*_AXES_OF_PARTICLES[:3])
+    next: Particles = output(*_AXES_OF_PARTICLES[:3], "runs n", "runs k m")
     _variances: Float[Array, "*runs T n"] = output("runs T n")
 
     _may_be_compact = True

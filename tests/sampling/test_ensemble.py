@@ -265,3 +265,38 @@ def test_localisation_needs_the_sensors_places_and_independence():
     with pytest.raises(ValueError, match="R is not diagonal"):
         call(RING.replace(R=TIED))
     assert [jax.jit(call)(model).ok for model in (RING, RING.replace(R=TIED))] == [True, False]
+
+
+def test_an_ensemble_that_has_lost_the_truth_is_not_ok_whole_or_in_pieces():
+    x, y = kf.simulate(0, RING, 150, runs=3)
+    for members, inflation, kept in ((12, 1.0, False), (40, 1.03, True)):
+        call = functools.partial(kf.ensemble_filter, 1, RING, inflation=inflation)
+        found = call(y, members=members)
+        ratios = np.sqrt(((found.mean - x) ** 2 / found.std**2)[:, -30:].mean((1, 2)))
+        assert ((ratios < 3) == kept).all() and (found.ok == kept).all()
+    whole, prior = kf.ensemble_filter(1, RING, y[0], members=12), None
+    for piece in np.split(y[0], 30):  # each too short to show it
+        prior = kf.ensemble_filter(1, RING, piece, members=12, prior=prior).next
+    assert not whole.ok and not prior.ok
+
+
+def test_a_loss_that_sensor_noise_hides_is_seen_and_a_wild_reading_is_none():
+    model = kf.Model(F=np.eye(20), H=np.eye(20), Q=0, R=4, P0=1)
+    x, y = map(np.array, kf.simulate(0, model, 400))
+    few = kf.ensemble_filter(0, model, y, members=4)
+    assert few.innovation_ratio[200:].mean() < 1.5 and not few.ok
+    assert np.std((few.mean - x)[-1]) > 5 * few.std[-1].mean()
+    y[200, 3] += 50
+    assert kf.ensemble_filter(0, model, y, members=200).ok
+
+
+@pytest.mark.parametrize("localization", [kf.Localization(2), None])
+def test_inflation_does_not_blow_up_states_that_no_reading_narrows(localization):
+    y = np.where(np.arange(12) < 3, np.random.default_rng(0).normal(size=(200, 12)), np.nan)
+    model = kf.Model(F=np.eye(12), H=np.eye(12), Q=0.01, R=1, P0=1)
+    options = {"members": 60, "localization": localization}
+    plain, wide = (kf.ensemble_filter(0, model, y, inflation=a, **options) for a in (1.0, 1.05))
+    assert (wide.std[-1] < 2 * np.sqrt(1 + 199 * 0.01)).all()
+    assert (wide.std[-1, :3] > 1.1 * plain.std[-1, :3]).all()
+    if localization:
+        close(wide.std[:, 4:], plain.std[:, 4:])

@@ -284,3 +284,45 @@ def test_mistakes(message):
     fields, options = MISTAKES[message]
     with pytest.raises(ValueError, match=message):
         with_seed(kf.NonlinearModel(**CURVED | fields), [1.0], **options)
+
+
+def uniform(y, x):
+    return jnp.where(abs(y - x) < 1, np.log(0.5), -np.inf)
+
+
+def test_a_reading_that_no_particle_could_give_has_no_likelihood():
+    y = np.array([[0.1, 0.2, 50.0, 0.1], [0.1, 0.2, 0.3, 0.1]])[..., None]
+    found = kf.particle_filter(0, kf.Model(F=1, H=1, Q=0.01, R=1, P0=0.1), y, log_density=uniform)
+    assert found.log_likelihood[0] == -np.inf and found.effective_sample_size[0, 2] == 0
+    assert found.ok.tolist() == [False, True] and np.isfinite(found.mean).all()
+
+
+def huber(y, x):
+    return -jnp.where(abs(y - x) < 1, (y - x) ** 2 / 2, abs(y - x) - 0.5)
+
+
+EDGES = {
+    "an edge": ({"log_density": uniform}, lambda x: x, True),
+    "a step": ({"log_density": lambda y, x: -((y - x) ** 2) - 1.0 * (x > 0.3)}, lambda x: x, True),
+    "in f": ({}, lambda x: x + jnp.floor(x), True),
+    "a choice without a jump": (
+        {"log_density": huber},
+        lambda x: jnp.where(x > 0, x, x / 2),
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", quick(EDGES, "an edge", "a choice without a jump"))
+def test_a_derivative_across_a_jump_is_nan_and_not_wrong(case):
+    options, f, jumps = EDGES[case]
+
+    def total(m0):
+        model = kf.NonlinearModel(f=f, h=lambda x: x, Q=1, R=1, m0=m0, P0=1)
+        options.update(particles=5000, resample_below=0)
+        return kf.particle_filter(0, model, [1.5, 1.0], **options).log_likelihood
+
+    value, slope = jax.value_and_grad(total)(0.0)
+    assert np.isfinite(value) and np.isnan(slope) == jumps
+    if not jumps:
+        close(slope, (total(1e-6) - total(-1e-6)) / 2e-6, 1e-4)
