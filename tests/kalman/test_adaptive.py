@@ -239,3 +239,27 @@ def test_mistakes_are_named(changes, message):
     prior = changes["prior"](kf.adapt(**given)) if "prior" in changes else None
     with pytest.raises(ValueError, match=message):
         kf.adapt(**given | changes | {"prior": prior})
+
+
+@pytest.mark.parametrize("steps", [[500], [500, 501, 502], range(30, 1000, 25)])
+def test_outliers_move_neither_the_noise_nor_the_estimates(steps):
+    model, wild = models.motion(), np.isin(range(1000), steps)[:, None]
+    y = np.array(kf.simulate(1, model, 1000)[1])
+    found, gaps = kf.adapt(model, y + 100 * wild), kf.adapt(model, np.where(wild, np.nan, y))
+    close(found.parameters["R"], gaps.parameters["R"])
+    close(found.parameters["Q"], gaps.parameters["Q"])
+    assert found.ok and abs(found.parameters["R"][500:] / 0.1 - 1).max() < 0.5
+
+
+@pytest.mark.parametrize(("spread", "unit"), [(0.3, 1), (0.2, 1e-3)])
+def test_rounded_readings_give_their_variance(spread, unit):
+    y = unit * np.round(20.1 + spread * np.random.default_rng(1).normal(size=(20, 3000, 1)))
+    found = kf.adapt(models.local_level(Q=1e-4 * unit**2, R=0.1 * unit**2), y)
+    assert found.ok.all() and abs(np.median(found.parameters["R"][:, 1000:]) / y.var() - 1) < 0.15
+
+
+def test_a_stuck_sensor_keeps_its_noise():
+    y, model = RNG.normal(size=(3000, 2)), kf.Model(F=0, H=np.zeros((2, 1)), Q=0, R=1, P0=0)
+    y[500:, 0], y[1500:, 1] = 0, 3 * y[1500:, 1]
+    R = np.diagonal(kf.adapt(model, y, {"R": "diagonal"}).parameters["R"], 0, 1, 2)
+    assert R[-1, 0] == R[700, 0] > 0.25 and abs(R[2500:, 1].mean() / 9 - 1) < 0.2

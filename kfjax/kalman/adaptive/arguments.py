@@ -81,7 +81,8 @@ def read_state(model: Any, prior: Any, noises: tuple[Noise, ...]) -> tuple[Any, 
             "a model with its parameters, and prior=kf.Gaussian(prior.mean, prior.cov)."
         )
     own = prior._learning
-    memory = Memory(*(own[name] for name in Memory._fields))
+    unscreened = 0 * own["last_z"]  # for a state that was saved before readings were screened
+    memory = Memory(*(own.get(name, unscreened) for name in Memory._fields))
     learned = Learned(prior.parameters, own["of_mean"], own["of_cov"], memory)
     step, learned = jax.tree.map(
         lambda a: marked(a, prior.mean.ndim > 1, False), (prior.step, learned)

@@ -20,7 +20,7 @@ from kfjax.inputs.axes import is_marked, value_of
 from kfjax.inputs.options import Options
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, steps_taken
-from kfjax.kalman.adaptive import scoring
+from kfjax.kalman.adaptive import scoring, screening
 from kfjax.kalman.adaptive.noises import Noise, count_parameters, kinds_of
 from kfjax.kalman.adaptive.results import Followed
 from kfjax.kalman.adaptive.scoring import Evidence, Memory
@@ -95,8 +95,16 @@ def _with_flat_start(fields: StepModel, proper: Correction, flat: Array) -> tupl
     return extra, carry_loadings(fields.F, left), determined.any(-2, keepdims=True)
 
 
-def _linear_step(row: tuple, x: Array, P: Array, flat: Any, W: Array, R: Array) -> tuple:
-    fields, resolving = row[0]._replace(W=W, R=R), False
+def _if_kept(sensors: Any, kept: Array | None) -> Any:
+    """A step's fields, as those of a gap unless it is `kept`."""
+    if kept is None:
+        return sensors
+    kept = jnp.broadcast_to(kept, (len(sensors.has_noise), *kept.shape[1:]))
+    return sensors._replace(mask=kept if sensors.mask is None else sensors.mask & kept)
+
+
+def _linear_step(row: tuple, kept: Any, x: Array, P: Array, flat: Any, W: Array, R: Array) -> tuple:
+    fields, resolving = _if_kept(row[0], kept)._replace(W=W, R=R), False
     following, correction = covariance_step(FactoredCov(P), fields)
     if flat is not None:
         extra, flat, resolving = _with_flat_start(fields, correction, flat)
@@ -107,9 +115,9 @@ def _linear_step(row: tuple, x: Array, P: Array, flat: Any, W: Array, R: Array) 
 
 
 def _nonlinear_step(
-    model: Any, method: Any, row: Any, x: Array, P: Array, _: None, W: Array, R: Array
+    model: Any, method: Any, row: Any, kept: Any, x: Array, P: Array, _: None, W: Array, R: Array
 ) -> tuple:
-    following, found = filter_step(model, method, (x, P), row._replace(W=W, R=R))
+    following, found = filter_step(model, method, (x, P), _if_kept(row, kept)._replace(W=W, R=R))
     return following, *found[:2], None, False
 
 
@@ -131,11 +139,17 @@ def _noise_and_changes(noises: tuple[Noise, ...], carried: dict, starts: dict) -
 
 
 def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) -> tuple:
-    (x, P, flat, learned), (own, entry, starts, forget) = carry, row
+    (x, P, flat, learned), (own, y, entry, starts, forget) = carry, row
     values, directions, changes = _noise_and_changes(noises, learned.noises, starts)
+    _, trial, tried, _, resolving = take(own, None, x, P, flat, *entry.noise(values))
+    read, z = trial.factor.weights > 0, safe_sqrt(trial.factor.weights) * tried.whitened
+    z = jnp.where(resolving, 0, z)
+    screened, verdict = screening.screen(learned.memory, y, read, tried.innovation, z, forget)
 
     def advance(x: Array, P: Array, values: dict[str, Array]) -> tuple:
-        belief, correction, updated, *start = take(own, x, P, flat, *entry.noise(values))
+        belief, correction, updated, *start = take(
+            own, ~verdict.rejected, x, P, flat, *entry.noise(values)
+        )
         rest = correction.factor, updated.log_likelihood.term, *start
         return (*belief, updated.innovation, correction.innovation_cov), rest
 
@@ -146,11 +160,13 @@ def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) 
     earlier = learned.of_mean.reshape(count, *x.shape), learned.of_cov.reshape(count, *P.shape)
     found, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(*earlier, changes)
     (x, P, innovation, _), (factor, term, flat, resolving) = found, rest
-    whitener = safe_sqrt(factor.weights) * factor.whitener
+    telling = (factor.weights > 0) & ~verdict.stuck
+    whitener = safe_sqrt(factor.weights * telling) * factor.whitener
     of_z, of_cov = matmul(whitener, slopes[2]), sandwich(whitener, slopes[3])
     of_z, of_cov = (a.reshape(count, -1, a.shape[-1]) for a in (of_z, of_cov))
-    seen = concatenate([noise.seen(factor.weights > 0) for noise in noises], -3)
-    evidence = Evidence(matmul(whitener, innovation), of_z, of_cov, seen)
+    seen = concatenate([noise.seen(telling) for noise in noises], -3)
+    z = matmul(whitener, innovation)
+    evidence = Evidence(z, of_z, of_cov, seen, verdict.repeated, verdict.changing)
     kinds = kinds_of(noises, x.dtype)
     memory, (change, factors, lasting) = scoring.take_in(learned.memory, evidence, forget, kinds)
 
@@ -160,16 +176,18 @@ def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) 
         carried = learned.noises[noise.name]
         moved[noise.name] = noise.moved(carried, directions[noise], change[rows], factors[rows])
     # A gap teaches nothing and forgets nothing; so for a reading that only finds the start.
-    teaches = (factor.weights > 0).any(-3, keepdims=True) & ~jnp.asarray(resolving)
+    teaches = telling.any(-3, keepdims=True) & ~jnp.asarray(resolving)
     moved, memory = jax.tree.map(
         functools.partial(jnp.where, teaches), (moved, memory), (learned.noises, learned.memory)
     )
+    memory = memory._replace(**{name: getattr(screened, name) for name in screening.FIELDS})
     kept = jnp.where(teaches, lasting, 1)
     of_mean, of_P = (
         a.reshape(count, -1, a.shape[-1]) * kept for a in (slopes[0], mirrored(slopes[1]))
     )
     following = _Carry(x, P, flat, Learned(moved, of_mean, of_P, memory))
-    return following, ({noise.name: values[noise.name] for noise in noises}, Total(term))
+    used = {noise.name: values[noise.name] for noise in noises}
+    return following, (used, 1 - verdict.rejected.astype(x.dtype), Total(term))
 
 
 def _blank(noises: tuple[Noise, ...], starts: dict[str, Array], size: int) -> Learned:
@@ -217,14 +235,14 @@ def follow_noise(
     def work(start: _Carry, rows: tuple, active: Array | None) -> tuple:
         start = at_step(start._replace(cov=mirrored(start.cov)), 0)
         step = functools.partial(_step, take, noises)
-        last, (values, total) = sweep(step, start, rows, series.steps, active=active)
+        last, (values, weights, total) = sweep(step, start, rows, series.steps, active=active)
         cov, flat = symmetrize(last.cov), last.flat
         whole = cov if flat is None else with_infinities(cov, flat, flat)
-        return last._replace(cov=cov), whole, values, total[0]
+        return last._replace(cov=cov), whole, values, weights, total[0]
 
     layout = layout.sweeping(model, series, count_parameters(noises))
-    rows = own, _entry_of(model, given, series), starts, forget
-    last, cov, values, total = map_runs(
+    rows = own, canonical(series.y, series.dtype), _entry_of(model, given, series), starts, forget
+    last, cov, values, weights, total = map_runs(
         layout, work, _Carry(*belief, learned), rows, canonical(series.active)
     )
     first = value_of(prior.get("step", 0)) if prior else 0
@@ -234,6 +252,7 @@ def follow_noise(
     )
     return Followed(
         parameters=jax.tree.map(layout.each_run, values),
+        weights=layout.each_run(weights[..., 0, 0]),
         log_likelihood=total,
         mean_after=layout.vectors(last.mean),
         step=jnp.full(total.shape, first + steps_taken(series), jnp.int32),

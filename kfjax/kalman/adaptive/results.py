@@ -30,6 +30,8 @@ class AdaptiveState(Gaussian):
 class Adapted(Filtered):
     """A filter's result, with the noise that it used at each step. `next` is an `AdaptiveState`.
 
+    Steps that were taken for outliers count as gaps, and are marked in `rejected`.
+
     Attributes:
         parameters: Each learned field by name, ``(T, k, k)``. Row t comes from y[0..t−1].
     """
@@ -41,6 +43,7 @@ class Followed(LazyRecord):
     """What the first pass finds, all in one program."""
 
     parameters: dict[str, Array] = output("runs T n n", use=Use.MEAN)
+    weights: Array = output("runs T", use=Use.MEAN)  # 0 for an outlier, and else 1
     log_likelihood: Array = output("runs", use=Use.MEAN)
     mean_after: Array = output("runs n", use=Use.MEAN)
     step: Array = output("runs", use=Use.MEAN)

@@ -30,7 +30,7 @@ from kfjax.linalg import (
 )
 from kfjax.linalg.factors import safe_sqrt
 
-MOST_SURPRISE = 10.0  # standard deviations; one wild reading counts as no more
+MOST_SURPRISE = 10.0  # standard deviations; a reading that is taken in counts as no more
 DAMPING = 2.0  # information that keeps still what y says little of
 # As much again trusts the start, and fades over so many readings.
 START_READINGS = 100
@@ -49,16 +49,20 @@ class Memory(NamedTuple):
     scores: Array  # their sum
     weight: Array  # of those readings together
     readings: Array  # since the start, or since a cut; at most `START_READINGS`
-    surprised: Array  # 1 if the last reading was beyond `MOST_SURPRISE`
+    surprised: Array  # a fading count of the wild readings; see `screening`
     last_z: Array
     alike: Array  # for each variance, the innovations in a row with the sign of the one before
     small: Array  # and those that found it far too large
     log_ratios: Array  # the sum over those
+    last_y: Array
+    equal: Array  # for each sensor, how many readings in a row were its last; 0 before any
+    resolution: Array  # the least by which its reading has changed; 0 before it has
 
 
 def blank_memory(size: int, sensors: int, dtype: Any) -> Memory:
     """Before any reading, in one lane."""
-    rows = {"weight": 1, "readings": 1, "surprised": 1, "last_z": sensors}
+    rows = {"weight": 1, "readings": 1, "surprised": 1}
+    rows |= dict.fromkeys(("last_z", "last_y", "equal", "resolution"), sensors)
     columns = {name: jnp.zeros((rows.get(name, size), 1, 1), dtype) for name in Memory._fields}
     return Memory(**columns | {"information": jnp.zeros((size, size, 1), dtype)})
 
@@ -70,6 +74,13 @@ class Evidence(NamedTuple):
     of_z: Array  # (parameters, m)
     of_cov: Array  # (parameters, m²)
     seen: Array  # False for a parameter of a sensor that gave no reading
+    repeated: Array  # (m, 1): the reading is the sensor's last one again
+    changing: Array  # wild readings have lately been too many for outliers
+
+    def is_news(self) -> Array:
+        """For each parameter, whether it acts mostly on readings that are no repeats."""
+        eye = identity_for(self.z)
+        return 2 * self.along_each(eye * self.repeated) <= self.along_each(eye)
 
     def along_each(self, matrix: Array) -> Array:
         """The sum of an m × m `matrix`, weighted by where each parameter acts."""
@@ -144,10 +155,11 @@ def _far_too_large(memory: Memory, evidence: Evidence, kinds: Kinds) -> tuple[Me
     """Scoring takes at most `1 − forget` off a variance, so one in the wrong units is cut at once.
 
     Innovations that are small beside a vague prior, or a noise that is not learned, do not count.
+    Nor do those of readings that repeat.
     """
     ratios, share = _ratios(evidence, kinds)
     learned = matmul(evidence.of_cov, transpose(sum_rows(evidence.of_cov * kinds.variances)))
-    counts = (share > 0) & (learned > share / 2)
+    counts = (share > 0) & (learned > share / 2) & evidence.is_news()
     small = jnp.where(counts, (memory.small + 1) * (ratios < 1 / FAR_TOO_LARGE), memory.small)
     log_ratios = jnp.where(small > 0, memory.log_ratios + counts * jnp.log(ratios), 0)
     due = small >= SMALL_IN_A_ROW
@@ -160,6 +172,7 @@ def _lagging(memory: Memory, evidence: Evidence, kinds: Kinds) -> tuple[Memory, 
     share = _ratios(evidence, kinds)[1]
     product = evidence.along_each(evidence.z * transpose(memory.last_z))
     alike = (memory.alike + 1) * (kinds.of_process & (product > 0) & (share < 0.1))
+    alike = jnp.where(evidence.is_news(), alike, memory.alike)
     due = alike >= ALIKE_IN_A_ROW
     return memory._replace(last_z=evidence.z, alike=alike * ~due), 1 + 9 * due.astype(alike.dtype)
 
@@ -172,14 +185,11 @@ def take_in(memory: Memory, evidence: Evidence, forget: Array, kinds: Kinds) -> 
 
     # Surprise upon surprise says that the noise is far too small, but not which. All grow alike.
     beyond = _ratios(evidence, kinds)[0] > MOST_SURPRISE**2
-    surprised = beyond.any(-3, keepdims=True)
-    lost = surprised & (memory.surprised > 0)
+    lost = beyond.any(-3, keepdims=True) & evidence.changing
     change = jnp.where(lost, beyond * jnp.minimum(MOST_SURPRISE**2 / taught.weight, 1), change)
     memory = jax.tree.map(functools.partial(jnp.where, lost), memory, taught)
 
-    memory, cuts = _far_too_large(
-        memory._replace(surprised=surprised.astype(score.dtype)), evidence, kinds
-    )
+    memory, cuts = _far_too_large(memory, evidence, kinds)
     memory, raises = _lagging(memory, evidence, kinds)
     uncut = (cuts == 1).all(-3, keepdims=True)
     afresh = {name: getattr(memory, name) * uncut for name in Memory._fields[:5]}
