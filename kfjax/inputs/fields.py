@@ -1,6 +1,7 @@
 """Model fields: from the spellings that people type to checked arrays of full shape."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ AXES = {
 }
 AT_GAPS = ("H", "R", "D", "d")  # if they change with time, they may be NaN where y is missing
 COVARIANCES = ("Q", "R", "P0", "cov")
+_ROUNDINGS = 1024  # of the last digit, that a matrix exponential and two products may leave
 _MEANINGS = {"n": "states", "m": "sensors", "q": "noise sources", "p": "inputs"}
 
 
@@ -133,6 +135,49 @@ def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
         )
 
 
+def _without_rounding(matrix: np.ndarray, variances: np.ndarray) -> np.ndarray | None:
+    """The nearest covariances, if they differ only by the rounding of terms with these `variances`.
+
+    A difference such as ``P − F P Fᵀ`` keeps the rounding of P, however small it is itself.
+    """
+    rounding = _ROUNDINGS * (2 * _tolerance(matrix)) ** 2
+    std = np.sqrt(np.asarray(variances, np.float64))
+    scale = std[..., None] * std[..., None, :]
+    scaled = matrix / np.where(scale > 0, scale, 1)
+    sizes, axes = np.linalg.eigh((scaled + scaled.mT) / 2)
+    root = std[..., None] * axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
+    nearest = root @ root.mT
+    nearest = (nearest + nearest.mT) / 2
+    return nearest if (np.abs(nearest - matrix) <= rounding * scale).all() else None
+
+
+def _stationary_variances(Q: np.ndarray, model: Mapping[str, Any]) -> np.ndarray:
+    """Those of the `model`'s P0, if Q is ``P0 − F P0 Fᵀ`` to its rounding; and otherwise zeros."""
+    zeros, given = np.zeros(Q.shape[-1]), [value_of(model.get(name)) for name in ("F", "P0")]
+    if any(a is None or is_traced(a) or np.shape(a)[-2:] != Q.shape[-2:] for a in given):
+        return zeros
+    F, P = (np.asarray(a, np.float64) for a in given)
+    if P.ndim > 2 or F.shape[:-2] != Q.shape[:-2]:
+        return zeros
+    rounding = _ROUNDINGS * (2 * _tolerance(Q)) ** 2 * _scale(P)
+    # With F = I, any small Q would pass for what is left of a vague P0.
+    kept = (np.abs(P - F @ P @ F.mT - Q) <= rounding).all() and (np.abs(Q) > rounding).any()
+    return np.abs(np.diagonal(P)) if kept else zeros
+
+
+def _read_covariance(name: str, matrix: np.ndarray, model: Mapping[str, Any]) -> np.ndarray:
+    """`matrix`, checked. A Q may be off by the rounding of what it was computed from."""
+    try:
+        check_covariance(name, matrix, computed=name == "cov")
+    except ValueError:
+        own = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).max(0)
+        variances = np.maximum(own, _stationary_variances(matrix, model))
+        if name != "Q" or (nearest := _without_rounding(matrix, variances)) is None:
+            raise
+        return nearest.astype(np.result_type(matrix, np.float32))
+    return matrix
+
+
 def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
     """Raise if a concrete array holds an infinity, or a NaN unless it may have `gaps`."""
     if is_traced(array) or is_finite_on_its_device(array, gaps):
@@ -153,10 +198,18 @@ def _check_variances(name: str, variances: np.ndarray) -> None:
         )
 
 
-def shape_field(name: str, field: Any, sizes: dict[str, int], *, compact: bool = False) -> Any:
+def shape_field(
+    name: str,
+    field: Any,
+    sizes: dict[str, int],
+    *,
+    compact: bool = False,
+    model: Mapping[str, Any] | None = None,
+) -> Any:
     """One field at its full shape, under its markers. Adds the sizes that it sets to `sizes`.
 
     If `compact`, a covariance that is given as a scalar or a vector becomes a `Diagonal`.
+    `model` has the other fields, as they were given.
     """
     field = entries_of(field)
     value = read_array(name, value_of(field))
@@ -196,9 +249,11 @@ def shape_field(name: str, field: Any, sizes: dict[str, int], *, compact: bool =
         value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
     value = value.reshape(leading + shape)
     if name in COVARIANCES and xp is np:
-        known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None] if gaps else None
-        checked = value if known is None else np.where(known & known.mT, np.nan_to_num(value), 0)
-        check_covariance(name, checked, computed=name == "cov")
+        if gaps:
+            known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None]
+            check_covariance(name, np.where(known & known.mT, np.nan_to_num(value), 0))
+        else:
+            value = _read_covariance(name, value, model or {})
     return with_marks_of(field, value)
 
 

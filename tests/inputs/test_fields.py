@@ -5,6 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.stats
 
 import kfjax as kf
 from tests.oracle import close, unit_model
@@ -125,3 +127,23 @@ MISTAKES = {
 def test_bad_calls(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+STEPS = {"uneven": np.geomspace(1e-5, 3, 40)}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_difference_of_covariances_is_one_to_the_rounding_of_its_terms(name):
+    """A Matérn-5/2 process, against the density of its readings by its kernel."""
+    A, steps = np.array([[0, 1, 0], [0, 0, 1], [-1, -3, -3.0]]), STEPS[name]
+    P = scipy.linalg.solve_continuous_lyapunov(A, -np.diag([0, 0, 16 / 3]))
+    F, t = scipy.linalg.expm(A * steps[:, None, None]), steps.cumsum() - steps
+    Q, apart = P - F @ P @ F.mT, np.abs(t[:, None] - t)
+    model = kf.Model(F=kf.PerStep(F), Q=kf.PerStep(Q), H=[1, 0, 0], R=0.1, P0=P)
+    kernel = (1 + apart + apart**2 / 3) * np.exp(-apart) + 0.1 * np.eye(len(t))
+    close(
+        kf.log_likelihood(model, np.sin(t)),
+        scipy.stats.multivariate_normal.logpdf(np.sin(t), cov=kernel),
+    )
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        model.replace(Q=kf.PerStep((Q + Q.mT) / 2 - 1e-9 * P))
