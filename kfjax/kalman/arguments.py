@@ -10,7 +10,6 @@ from kfjax.batching.intervals import is_timed
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.fields import read_field
 from kfjax.inputs.labels import at_rows
-from kfjax.inputs.notices import warn
 from kfjax.inputs.options import Gate, Options
 from kfjax.inputs.pairing import pair_data
 from kfjax.inputs.panels.arranging import Group
@@ -38,16 +37,16 @@ def _read_gate(gate: Any) -> Gate | None:
 
 
 def check_gate(model: Any, gate: Any) -> None:
-    """Warn of a soft gate that has no noise to inflate."""
+    """Raise for a soft gate that has no noise to inflate."""
     if (
         hasattr(gate, "df")
         and isinstance(model, Model | TimedModel | NonlinearModel)
         and has_exact_sensors(model)
     ):
-        warn(
+        raise ValueError(
             "gate=StudentT resists an outlier by inflating R, but R is singular, so a sensor "
-            "without noise is followed in full. Give it some noise, or use a hard gate, as in "
-            "gate=0.999."
+            "without noise would be followed in full. Give it some noise, or use a hard gate, as "
+            "in gate=0.999."
         )
 
 

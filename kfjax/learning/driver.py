@@ -25,6 +25,7 @@ from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit, Source
 from kfjax.learning.scales import Scales
 from kfjax.learning.search import search
+from kfjax.learning.soundness import with_a_sound_filter
 from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finite
 from kfjax.learning.streaming import evaluator_of
 from kfjax.reports import progress
@@ -92,12 +93,14 @@ def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
     return amend(start, **{name: merge(name) for name in objective.changed_fields})
 
 
-def _fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
+def fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
     """The model at these values, with the user's own functions and unlearned fields untouched."""
     if (objective := evaluate.objective).build or objective.per_run:
         model = evaluate.models(values)
-        return _per_run_model(objective, start, model) if objective.per_run else model
-    return amend(objective, base=start).whole_model(values)
+        model = _per_run_model(objective, start, model) if objective.per_run else model
+    else:
+        model = amend(objective, base=start).whole_model(values)
+    return with_notes(model, names=start._notes.names, labels=start._notes.labels)
 
 
 def _trimmed(history: Any, steps: Any, last: Any) -> Any:
@@ -139,13 +142,13 @@ def _polish(evaluate: Evaluator, options: FitOptions, theta: Any, earlier: Ascen
     return Ascent(best if options.polish else theta, history, steps, status)
 
 
-def _report(evaluate: Evaluator, start: Any, end: Ascent) -> Fit:
+def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> Fit:
+    end = with_a_sound_filter(whole, evaluate, end)
     objective, (point, values, _) = evaluate.objective, evaluate(end.theta)
     history, steps, total = to_host((end.history, end.steps, point.log_likelihood))
     values, status, log_likelihood = to_jax((values, end.status, point.log_likelihood))
-    model = _fitted_model(evaluate, start, values)
     return Fit(
-        model=with_notes(model, names=start._notes.names, labels=start._notes.labels),
+        model=fitted_model(evaluate, start, values),
         params=values,
         log_likelihood=log_likelihood,
         status=status,
@@ -157,9 +160,10 @@ def _report(evaluate: Evaluator, start: Any, end: Ascent) -> Fit:
     )
 
 
-def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent | None) -> Fit:
-    """Polish or judge where an `earlier` optimiser ended, or else the start, and report."""
-    return _report(evaluate, start, _polish(evaluate, options, evaluate.objective.zeros(), earlier))
+def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent) -> Fit:
+    """Polish or judge where an `earlier` optimiser ended, and report."""
+    end = _polish(evaluate, options, evaluate.objective.zeros(), earlier)
+    return _report(evaluate.objective, evaluate, start, end)
 
 
 def _from_each(evaluate: Evaluator, options: FitOptions, descend: Callable, thetas: Any) -> Ascent:
@@ -193,12 +197,16 @@ def run_fit(
         return options.optimizer and _descend(minibatches or evaluate, options, theta, key)
 
     if options.starts == 1 or again:
-        return finish(evaluate, options, start, descend(objective.zeros()))
+        zeros = objective.zeros()
+        return _report(
+            objective, evaluate, start, _polish(evaluate, options, zeros, descend(zeros))
+        )
     thetas = spread_starts(objective, _hints(objective, options), options.starts, key)
     thetas = where_finite(lambda thetas: evaluate.at_each(thetas).point, thetas)
     ends = _from_each(evaluate, options, descend, thetas)
     best, agreed = keep_best(ends, evaluate.at_each(ends.theta).point, options.tolerance)
-    return amend(_report(evaluate, start, best), starts=options.starts, agreed=to_jax(agreed))
+    fit = _report(objective, evaluate, start, best)
+    return amend(fit, starts=options.starts, agreed=to_jax(agreed))
 
 
 def solve(posed: Posed, options: FitOptions, key: Any, in_rounds: Callable[..., Fit]) -> Fit:

@@ -146,10 +146,22 @@ class TruthObjective(Objective, kw_only=True):
     strict: Any = np.False_  # an estimate that is not ok has no loss, lest rounding pass for a gain
     anchor: Any = None  # the user's start
 
+    is_a_likelihood = False
+
     @property
     def takes_any_length(self) -> bool:
         """A kernel for one length would write out each step of a short series, for minutes."""
         return isinstance(self.estimator, _OwnEstimator) and self.loss_function is None
+
+    def terms(self, error: Array, known: Array, trial: _Trial, estimate: tuple) -> Array:
+        """The loss of each run at each step, or at all, for an estimate's mean, cov and `ok`."""
+        if self.loss_name == SQUARED:
+            return (error * error).sum(-1)
+        if self.loss_name == LOG_DENSITY:
+            return _minus_log_density(error, estimate[1], known, trial.x)
+        runs = of_each_run(trial, *estimate, names=self.loss_function.keywords)
+        values = checked_values("loss", jax.vmap(self.loss_function)(**runs), trial)
+        return values.T if values.ndim > 1 else values[:, None]
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
         """Minus each run's loss; and the same, NaN where its estimate cannot be trusted."""
@@ -164,14 +176,7 @@ class TruthObjective(Objective, kw_only=True):
         known, mean = truth == truth, mean.astype(truth.dtype)
         trial = _Trial(jnp.where(known, truth, mean), y, None, self.periodic)
         error = jnp.where(known, wrap(mean - trial.x, self.periodic, -1), 0)
-        if self.loss_name == SQUARED:
-            terms = (error * error).sum(-1)
-        elif self.loss_name == LOG_DENSITY:
-            terms = _minus_log_density(error, cov, known, trial.x)
-        else:
-            runs = of_each_run(trial, mean, cov, ok, names=self.loss_function.keywords)
-            values = checked_values("loss", jax.vmap(self.loss_function)(**runs), trial)
-            terms = values.T if values.ndim > 1 else values[:, None]
+        terms = self.terms(error, known, trial, (mean, cov, ok))
         totals = -jnp.where(known.any(-1), terms, 0).sum(-1).reshape(ok.shape)
         checked = totals + jnp.where(ok, 0, jnp.nan)
         return jnp.where(self.strict, checked, totals), checked

@@ -61,6 +61,8 @@ class Objective(Record):
     batches: Any = static(default=None)  # the data, of which `series` is then only the first run
     belief: Any = None  # m0 and P0 for a stretch of time that is not the first
 
+    is_a_likelihood = True
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of the first release hold the user's functions themselves."""
         wrapped = {k: state[k] and jax.tree_util.Partial(state[k]) for k in ("build", "penalty")}
@@ -207,9 +209,7 @@ class Objective(Record):
             lambda a: marked(value_of(a), True, is_marked(a)), fields, is_leaf=is_marked
         )
         model = amend(take_steps(self.base, self.series.rows), **fields)
-        totals, checked = log_likelihoods(
-            at_intervals(model, self.series), self.series, self.options
-        )
+        totals, checked = self.log_likelihoods(at_intervals(model, self.series), self.series)
         penalty = 0 if self.penalty is None else jax.vmap(self.penalty)(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked))
         return (penalty - totals).astype(self.series.dtype), (totals, accurate)

@@ -1,6 +1,8 @@
 """What a fit returns."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,12 +15,12 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision, is_traced, to_host
 from kfjax.inputs.axes import is_marked, select_runs
 from kfjax.inputs.fields import AXES, COVARIANCES
-from kfjax.inputs.notices import warn
 from kfjax.inputs.panels.panel import Panel, find_ids
 from kfjax.inputs.records import Record, amend, describe, static, with_fields
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.networks import numbers_of
 from kfjax.learning.objective import Objective
+from kfjax.learning.priors import count_contradictions
 from kfjax.learning.tables import fit_frame
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
 from kfjax.models.names import distinct, ids_of, shown_names, with_ids
@@ -29,7 +31,10 @@ _REASONS = {
     Status.RUNNING: "not finished",
     Status.CONVERGED: "converged",
     Status.OUT_OF_STEPS: "stopped short of the maximum; raise max_steps, or fit again from here",
-    Status.STALLED: "stalled; the likelihood may be unbounded, or lost in rounding",
+    Status.STALLED: (
+        "stalled; the likelihood may be unbounded, or the filter not ok: lost in rounding, or "
+        "unable to learn from its readings"
+    ),
     Status.NOT_FINITE: "the likelihood is not finite at the start; check y, or add noise",
     Status.NO_DATA: "nothing was observed",
 }
@@ -58,6 +63,14 @@ class Source(Record):
 
     objective: Objective
     per_run: bool = static()
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Objective]:
+        """The fit's objective, to be evaluated now and at its own precision."""
+        series = self.objective.series
+        double = max(series.dtype.itemsize, default_precision().itemsize) > 4
+        with jax.core.eval_context(), jax.enable_x64(double), meshes.own_mesh(series.sharding):
+            yield self.objective.separated() if self.per_run else self.objective
 
 
 class Fit(Record):
@@ -93,7 +106,7 @@ class Fit(Record):
     @property
     @with_own_transfers
     def converged(self) -> Bool[Array, "*runs"]:
-        """Whether the model is at a maximum, as judged by what a Newton step could still gain."""
+        """Whether a Newton step has nothing left to gain, and the model's filter is `ok`."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -111,21 +124,38 @@ class Fit(Record):
     def _uncertainty(self) -> Uncertainty:
         if isinstance(self._source, Uncertainty):
             return self._source
-        objective = self._source.objective
-        objective = objective.separated() if self._source.per_run else objective.compressed()
-        double = max(objective.series.dtype.itemsize, default_precision().itemsize) > 4
-        with (
-            jax.core.eval_context(),
-            jax.enable_x64(double),
-            meshes.own_mesh(objective.series.sharding),
-        ):
+        with self._source.opened() as objective:
+            objective = objective if objective.per_run else objective.compressed()
             return assess(
                 objective, self._numbers, np.asarray(self.status).ravel() == Status.CONVERGED
             )
 
+    @functools.cached_property
+    @searching
+    def _contradictions(self) -> int:
+        if isinstance(self._source, Uncertainty):
+            return int(self._source.contradictions or 0)
+        with self._source.opened() as objective:
+            return count_contradictions(objective, self._numbers)
+
+    @property
+    def _findings(self) -> Uncertainty:
+        """All that is later asked of the data, which a file or a pickle holds in their place."""
+        return self._uncertainty._replace(contradictions=self._contradictions or None)
+
+    def _describe_prior(self) -> list[str]:
+        if not (count := self._contradictions):
+            return []
+        where = f" in {count} of {self.status.size} fits" * bool(self.status.ndim)
+        diffuse = "diffuse=True, or " * hasattr(self.model, "diffuse")
+        return [
+            f"The first readings contradict the prior{where}, which distorts the estimates. Use "
+            f"{diffuse}an m0 and P0 that cover the start."
+        ]
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the standard errors in place of the data and the traced functions."""
-        return super().__getstate__() | {"_source": self._uncertainty}
+        return super().__getstate__() | {"_source": self._findings}
 
     @property
     def stderr(self) -> Any:
@@ -175,12 +205,12 @@ class Fit(Record):
 
         A parameter on a boundary counts. All do in a fit that did not converge.
         """
-        if traced := is_traced(self):
-            warn(
-                "Under jit or vmap, AIC and BIC count all parameters, identified or not. Return "
-                "the fit, and read them outside."
+        if is_traced(self):
+            raise ValueError(
+                "aic, bic and identified need the fit's Hessian, which is not found under jit or "
+                "vmap. Return the fit and read them outside, or count fit.parameters instead."
             )
-        count = None if traced else self._uncertainty.identified
+        count = self._uncertainty.identified
         return jnp.full(self.status.shape, self.parameters, jnp.int32) if count is None else count
 
     @property
@@ -259,7 +289,7 @@ class Fit(Record):
                 for name, value, error, flag, low, high in self._entries()
             ]
             body = table(("", "estimate", "std. error", "95% from", "95% to", ""), rows[:MOST_ROWS])
-        head += describe_starts(self.starts, self.agreed)
+        head += describe_starts(self.starts, self.agreed) + self._describe_prior()
         if len(rows) > MOST_ROWS:
             body += f"\n... and {len(rows) - MOST_ROWS} more; to_frame() lists them all."
         counted = (np.asarray(self.status) == Status.CONVERGED) | (not self.status.ndim)

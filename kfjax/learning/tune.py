@@ -21,6 +21,7 @@ from kfjax.inputs.types import DataLike, KeyLike, LearnLike, SeriesLike, SourceL
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.panels import suited_to
 from kfjax.learning.arguments import read_fit_options, read_training
+from kfjax.learning.calibration import calibrated
 from kfjax.learning.driver import solve
 from kfjax.learning.iteration import FitOptions
 from kfjax.learning.losses import LOG_DENSITY, LOSSES, Scorer, count_known
@@ -197,7 +198,9 @@ def tune(
 ) -> Tuned:
     """Learn what brings an estimator nearest to known states: minimise ``mean loss(x̂[t], x[t])``.
 
-    If the model is wrong, that is not what the likelihood finds.
+    If the model is wrong, that is not what the likelihood finds. If both Q and R are learned, they
+    and P0 are then multiplied by the factor that gives error bars of the size of the errors, which
+    moves no estimate.
 
     Args:
         model: The start; or a function from `params` to a model, as in `fit_parameters`.
@@ -265,15 +268,20 @@ def tune(
     before, ok = _mean_loss(training)
     objective = amend(training.objective, strict=ok)
 
+    validated: list[Losses | None] = []
+
     def in_rounds(run: Callable, objective: Any) -> Any:
-        return fit_in_units(run, training._replace(objective=objective), options, before)
+        fit = fit_in_units(run, training._replace(objective=objective), options, before)
+        # The held-out data meet the starting P0, so they are scored before it is scaled.
+        validated.append(held and to_jax(_validate(held, fit.params)))
+        return calibrated(fit, posed._replace(objective=objective), task.states)
 
     fit = solve(posed._replace(objective=objective), options, key, in_rounds)
     return Tuned(
         model=fit.model,
         params=fit.params,
         training=to_jax(Losses(before, fit.log_likelihood)),
-        validation=held and to_jax(_validate(held, fit.params)),
+        validation=validated[0],
         status=fit.status,
         steps=fit.steps,
         history=fit.history,

@@ -97,6 +97,11 @@ class Tuned(Record):
                 rows.append((label, start[tuple(index)], end[tuple(index)]))
         return rows
 
+    def _describe_error_bars(self) -> str:
+        if isinstance(self.params, dict) and {"Q", "R"} <= self.params.keys():
+            return "Q, R and P0 are scaled together to fit the errors, where that moves no mean."
+        return "The error bars fit the errors only as far as any variance not learned is right."
+
     def summary(self) -> Report:
         """The loss before and after, and the parameters that moved, as a screen of text."""
         head = [f"After {int(self.steps)} steps: {self.reason}."]
@@ -118,7 +123,7 @@ class Tuned(Record):
         if len(changes) > MOST_ROWS:
             lines.append(f"... and {len(changes) - MOST_ROWS} more, in params.")
         if self._loss_name == "squared":
-            lines.append("This loss leaves the covariances uncalibrated; 'log_density' does not.")
+            lines.append(self._describe_error_bars())
         return Report("\n".join(lines))
 
     def __repr__(self) -> str:

@@ -24,6 +24,7 @@ class Uncertainty(NamedTuple):
     flags: Any
     positive: Any = None  # which entries cannot be negative; the first release did not record it
     identified: Any = None  # how many parameters, in each run; nor did the second record this
+    contradictions: int | None = None  # see `priors`; only for a fit that has left its data behind
 
 
 def _free_values(parts: list[Structure], values: list) -> np.ndarray:

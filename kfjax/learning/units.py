@@ -57,17 +57,18 @@ def _joined(earlier: Fit, later: Fit, wanted: Any) -> Fit:
 
 
 def _off_a_plateau(objective: Objective, margin: float) -> tuple[Any, Any]:
-    """The best values that moving one variance far can reach, and whether those gain.
+    """The best values that moving one variance far, or all, can reach, and whether those gain.
 
     Once a variance dwarfs another, the gains no longer move, and rounding hides which way is down.
     """
-    axes = np.flatnonzero(np.concatenate([part.log_scales() for part in objective.parts]))
-    zeros = objective.zeros()
+    scales = np.concatenate([part.log_scales() for part in objective.parts]) > 0
+    zeros, axes = objective.zeros(), np.eye(len(scales))[scales]
     if not len(axes):
         return objective.starts, np.False_
+    axes = np.vstack([axes, scales]) if len(axes) > 1 else axes
     far = -2 * np.log(np.finfo(zeros.dtype).eps)
     moves = np.concatenate([sign * np.arange(_STRIDE, far, _STRIDE) for sign in (1, -1)])
-    thetas = (np.eye(len(zeros))[axes, None] * moves[None, :, None]).reshape(-1, len(zeros))
+    thetas = (axes[:, None] * moves[None, :, None]).reshape(-1, len(zeros))
     thetas = np.vstack([zeros, thetas]).astype(zeros.dtype)
     point, values, _ = to_host(evaluator_of(objective, "tune").in_turn(thetas))
     xp = namespace(point.loss)

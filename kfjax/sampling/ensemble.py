@@ -53,6 +53,7 @@ class Summary(NamedTuple):
     innovation_ratio: Array
     log_likelihood: Array
     sound: Array
+    informed: Array  # the members would have read differently
 
 
 def _readings(system: System, sample: Array, noise: SensorNoise, draws: Draws | None) -> Readings:
@@ -132,6 +133,7 @@ def _step(
         _innovation_ratio(readings, system.mask),
         found.log_density + log_normalizer(system.mask, readings.Y),
         sound & ~divergence.is_lost(evidence),
+        (readings.Y != 0).any(),
     )
     sample = system.move(sample, functools.partial(draws.following().normal, Purpose.STATE))
     return Ensemble(sample, gained, evidence), summary
@@ -157,6 +159,8 @@ def run_ensemble(
         taken = series.steps if active is None else active.sum(dtype=jnp.int32)
         reads_R = not System(model, rows).takes_noise("h")
         ok = start.ok & steps.sound.all()
+        if not reads_R:  # where x only scales the noise in h, the gain is always 0
+            ok &= steps.informed.any() | (steps.innovation_ratio == 0).all()
         ok &= has_enough_digits(steps.mean, steps.variances, rows, reads_R)
         following = {"values": sample.T, "ok": ok & jnp.isfinite(sample).all()}
         following |= {"step": draws.step + taken, "_gained": gained, "_evidence": evidence}

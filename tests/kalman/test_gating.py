@@ -193,9 +193,9 @@ def test_nothing_this_frame():
 
 def test_a_soft_gate_says_that_it_cannot_resist_without_sensor_noise():
     model, y, gate = kf.models.arma([0.7]), np.array([0.5, 0.2, -0.3, 0.4, 50]), kf.StudentT(4)
-    with pytest.warns(UserWarning, match="R is singular.*hard gate"):
-        assert kf.filter(model, np.stack([y, y % 1])[..., None], gate=gate).ok.tolist() == [0, 1]
-    with pytest.warns(UserWarning, match="R is singular"):
+    with pytest.raises(ValueError, match=r"R is singular.*hard gate"):
+        kf.filter(model, y, gate=gate)
+    with pytest.raises(ValueError, match="R is singular"):
         kf.update(model, kf.Gaussian(0.0, 1.0), 50.0, gate=gate)
     assert not jax.jit(lambda model: kf.filter(model, y, gate=gate).ok)(model)
     close(kf.filter(model, y, gate=0.999).mean[-1], [0.28])

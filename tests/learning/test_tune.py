@@ -264,3 +264,32 @@ def test_it_is_saved_and_pickled(tmp_path):
 def test_mistakes_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         kf.tune(**{"model": START, "y": Y, "x": X} | changes)
+
+
+@pytest.mark.parametrize("start", [(100.0, 10.0, 100.0), (1e-4, 1e-4, 1e4)])
+def test_the_error_bars_fit_the_errors_from_any_start(start):
+    truth = kf.models.motion()
+    x, y = kf.simulate(0, truth, 100, runs=50)
+    tuned = kf.tune(truth.replace(**dict(zip(("Q", "R", "P0"), start, strict=True))), y, x)
+    found, best = kf.filter(tuned.model, y), kf.filter(truth, y)
+    assert tuned.converged and tuned.loss <= ((best.mean - x) ** 2).sum(-1).mean()
+    close(tuned.loss, ((found.mean - x) ** 2).sum(-1).mean())
+    close((((found.mean - x) / found.std) ** 2).mean(), 1)
+    np.testing.assert_allclose(found.std[0, 10:], best.std[0, 10:], rtol=0.1)
+
+
+@pytest.mark.full
+def test_independent_axes_each_get_error_bars_of_their_own():
+    truth = unit_model(F=np.eye(2), H=np.eye(2))
+    x, y = kf.simulate(0, truth, 100, runs=50)
+    start = truth.replace(Q=[100.0, 0.01], R=[30.0, 0.1], diffuse=True)
+    found = kf.filter(kf.tune(start, y, x, {"Q": "diagonal", "R": "diagonal"}).model, y)
+    close((((found.mean - x) / found.std) ** 2).mean((0, 1)), [1, 1])
+
+
+@pytest.mark.full
+def test_a_built_model_is_calibrated_through_its_parameters():
+    x, y = kf.simulate(0, unit_model(), 100, runs=50)
+    start = {"Q": kf.Positive(100.0), "R": kf.Positive(300.0)}
+    tuned = kf.tune(lambda p: kf.models.local_level(**p), y, x, params=start)
+    np.testing.assert_allclose([tuned.params["Q"], tuned.model.R[0, 0]], 1, rtol=0.1)

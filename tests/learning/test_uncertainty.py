@@ -111,8 +111,11 @@ def test_each_run_counts_its_own_parameters():
 
 
 @pytest.mark.full
-def test_aic_inside_jit_says_that_it_counts_all_parameters():
+def test_aic_inside_jit_is_refused_and_right_outside():
     y = kf.datasets.nile().volume
-    with pytest.warns(UserWarning, match="count all parameters"):
-        inside = jax.jit(lambda y: kf.fit(kf.models.local_level(), y).aic)(y)
-    close(inside, kf.fit(kf.models.local_level(), y).aic)
+    with pytest.raises(ValueError, match="read them outside"):
+        jax.jit(lambda y: kf.fit(kf.models.local_level(), y).aic)(y)
+    close(
+        jax.jit(lambda y: kf.fit(kf.models.local_level(), y))(y).aic,
+        kf.fit(kf.models.local_level(), y).aic,
+    )

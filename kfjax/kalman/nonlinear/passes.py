@@ -19,10 +19,13 @@ from kfjax.kalman.nonlinear.linearization import Affine, Method, wrap
 from kfjax.kalman.problem import Data, StepData, StepModel, System, layout_of, sensors_with_noise
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step, mean_step, propagate
-from kfjax.kalman.sweeps import Peak, broadcast_lanes, shift, sweep
-from kfjax.linalg import identity_for, matmul, mirrored
+from kfjax.kalman.sweeps import Peak, Total, broadcast_lanes, shift, sweep
+from kfjax.linalg import identity_for, matmul, mirrored, sum_rows, transpose
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.xla import loops
+
+# A filter for which h has had no slope at so many readings, and never any, is blind to them.
+_FLAT_READINGS = 10
 
 
 class Row(NamedTuple):
@@ -117,11 +120,26 @@ def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) 
     return following, (correction, updated, linear, departures)
 
 
+def _watched_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+    """`filter_step`; with the size of h's slope at the sensors that were read, and if any was."""
+    following, found = filter_step(model, method, belief, row)
+    read, slope = found[0].factor.weights > 0, jax.lax.stop_gradient(found[2].H)
+    size = sum_rows(transpose(sum_rows(jnp.where(read, jnp.abs(slope), 0))))
+    return following, (*found, Peak(size), Total(read.any(-3, keepdims=True).astype(size.dtype)))
+
+
+def _unless_blind(model: NonlinearModel, means: Means, slope: Array, readings: Array) -> Means:
+    """Flagged if no reading could move the estimate, as where x only scales the noise in h."""
+    blind = (slope[0] == 0) & (readings[0] >= (1 if takes_noise(model, "h") else _FLAT_READINGS))
+    checked = means.log_likelihood + jnp.where(blind, jnp.nan, 0)
+    return means._replace(ok=means.ok & ~blind, log_likelihood=checked)
+
+
 def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], mirrored(problem.P0[0]))
-    (x, P), (corrections, updated, fields, inputs) = sweep(
-        lambda belief, row: filter_step(model, method, belief, row),
+    (x, P), (corrections, updated, fields, inputs, *sight) = sweep(
+        lambda belief, row: _watched_step(model, method, belief, row),
         start,
         problem.rows,
         steps,
@@ -136,7 +154,8 @@ def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -
     )
     covariances = finish_covariances(system, P, corrections)
     data = Data(jnp.zeros_like(problem.m0), inputs)
-    return covariances, finish_means(covariances, x, updated), system, data
+    means = _unless_blind(model, finish_means(covariances, x, updated), *sight)
+    return covariances, means, system, data
 
 
 def filter_nonlinear(

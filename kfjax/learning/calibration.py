@@ -1,0 +1,171 @@
+"""Giving a tuned model error bars that match its errors.
+
+No mean moves if Q, R and P0 are multiplied alike, so a loss of the means leaves that factor to
+chance. It is set so that the squared errors are on average as large as the variances. Parts of a
+model that have nothing to do with each other, such as the axes of a track, each have their own.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
+from kfjax.inputs.axes import is_marked, value_of, with_marks_of
+from kfjax.inputs.diagonals import Diagonal
+from kfjax.inputs.fields import AXES
+from kfjax.inputs.records import amend, fields_of, stored, with_fields
+from kfjax.learning.driver import fitted_model
+from kfjax.learning.lbfgs import tolerances
+from kfjax.learning.losses import LOG_DENSITY, TruthObjective
+from kfjax.learning.objective import Objective
+from kfjax.learning.posing import Posed
+from kfjax.learning.result import Fit
+from kfjax.learning.streaming import evaluator_of
+from kfjax.learning.truth import States
+from kfjax.linalg import diagonal
+from kfjax.models.switching import Switching
+from kfjax.models.timed import is_linear
+
+_NOISES = "Q", "R", "C"
+# What scaling the parts apart may cost, in nats a parameter: the gain from chance correlations.
+_CHANCE_GAIN = 2.0
+
+Parts = dict[str, np.ndarray]  # for each axis of the model's fields, the part of each entry
+
+
+class _Ratios(TruthObjective, kw_only=True):
+    """Sums each compared state's squared error over its variance, and 1, by two rows of weights."""
+
+    emphasis: Any
+
+    def terms(self, error: Array, known: Array, trial: Any, estimate: tuple) -> Array:
+        if (cov := estimate[1]) is None:
+            return jnp.zeros(error.shape[:-1], error.dtype)
+        variances = cov[..., 0] if cov.shape[-1] == 1 else diagonal(cov[..., None])[..., 0, 0]
+        usable = known & (variances > 0) & (variances < jnp.inf)
+        of_ratio, of_one = self.emphasis[:, None, None]
+        terms = jnp.where(usable, of_ratio * error**2 / variances + of_one, 0)
+        return lax.stop_gradient(terms.sum(-1).astype(error.dtype))
+
+
+def _has_a_free_scale(objective: TruthObjective) -> bool:
+    """Whether all of the noise may be learned, by a loss that need not tell its size."""
+    if objective.loss_name == LOG_DENSITY or objective.penalty is not None:
+        return False
+    if objective.build is not None or isinstance(objective.base, Switching):
+        return objective.build is not None
+    fixed = [stored(objective.base, name) for name in _NOISES if name not in objective.structures]
+    return not any(is_traced(a) or np.any(a) for a in to_host(jax.tree.leaves(fixed)))
+
+
+def _independent_parts(objective: TruthObjective) -> Parts | None:
+    """Those of a linear model whose fields, as they start, do not tie all its entries together."""
+    from scipy.sparse.csgraph import connected_components  # which is slow to import
+
+    if objective.build is not None or not is_linear(model := objective.base) or is_traced(model):
+        return None
+    sizes = {"n": model.state_size, "m": model.observation_size, "q": value_of(model.Q).shape[-1]}
+    ends = np.cumsum(list(sizes.values()))
+    places = {axis: slice(end - sizes[axis], end) for axis, end in zip(sizes, ends, strict=True)}
+    ties = np.zeros((ends[-1], ends[-1]), bool)
+    for name in ("F", "A", "G", "H", "P0", *_NOISES):
+        if (field := getattr(model, name, None)) is not None:
+            entries, block = (
+                np.asarray(value_of(field)) != 0,
+                tuple(map(places.__getitem__, AXES[name])),
+            )
+            ties[block] |= entries.reshape(-1, *entries.shape[-2:]).any(0)
+    count, numbers = connected_components(ties, directed=False)
+    return {axis: numbers[place] for axis, place in places.items()} if count > 1 else None
+
+
+def _total(objective: Objective) -> Any:
+    """The sum of the loss at its start; NaN unless the estimates are ok."""
+    point = to_host(evaluator_of(objective, "tune")(objective.zeros()).point)
+    return namespace(point.loss).where(point.accurate, -point.log_likelihood, np.nan)
+
+
+def _sums(objective: TruthObjective, chosen: np.ndarray) -> list:
+    """The sum of the `chosen` states' squared errors over their variances, and their number."""
+
+    def total(row: np.ndarray) -> Any:
+        def measuring(part: TruthObjective, _: Any = None) -> _Ratios:
+            emphasis = np.outer(row, chosen).astype(objective.series.dtype)
+            return _Ratios(**fields_of(amend(part, strict=np.False_)), emphasis=emphasis)
+
+        return _total(measuring(objective).on_each_batch(measuring))
+
+    return list(map(total, np.eye(2)))
+
+
+def _scaled_field(name: str, field: Any, factors: Any, parts: Parts | None) -> Any:
+    def scaled(own: Any) -> Any:
+        array, factor = value_of(own), factors
+        if parts is not None:
+            rows, columns = (factors[parts[axis]] for axis in AXES[name])
+            factor = rows if isinstance(field, Diagonal) else (rows[:, None] * columns[None]) ** 0.5
+            factor = factor.reshape((1,) * (array.ndim - factor.ndim) + factor.shape)
+        return with_marks_of(own, to_jax((array * factor).astype(array.dtype)))
+
+    return jax.tree.map(scaled, to_host(field), is_leaf=is_marked)
+
+
+def _scaled(posed: Posed, factors: Any, parts: Parts | None) -> Posed:
+    """The problem that starts with all variances times one factor, or each part's own."""
+    objective = posed.objective
+    if objective.build is not None:
+        rates = np.where(posed.scales.added, 0, posed.scales.rates)
+        theta = objective.zeros() + rates * namespace(factors).log(factors)
+        values = objective.values(theta.astype(objective.series.dtype))
+        return posed._replace(objective=objective.started_at(values))
+    values = {
+        name: _scaled_field(name, value, factors, parts) if name in (*_NOISES, "P0") else value
+        for name, value in objective.starts.items()
+    }
+    base, start = (
+        with_fields(model, P0=_scaled_field("P0", stored(model, "P0"), factors, parts))
+        for model in (objective.base, posed.start)
+    )
+    return posed._replace(objective=amend(objective.started_at(values), base=base), start=start)
+
+
+def calibrated(fit: Fit, posed: Posed, states: States) -> Fit:
+    """`fit`, at the scale of its errors in the compared `states`, if its loss allows that."""
+    objective: Any = posed.objective.started_at(fit.params)
+    if not (np.any(posed.scales.rates) and _has_a_free_scale(objective)):
+        return fit
+    posed, dtype, size = (
+        posed._replace(objective=objective),
+        objective.series.dtype,
+        fit.model.state_size,
+    )
+    compared = np.array(states if states and max(states) < size else range(size))
+    before, (count, loss) = _total(objective), to_host((objective.count, fit.log_likelihood))
+
+    def tried(factors: Any, parts: Parts | None, allowed: float) -> tuple[Any, Any]:
+        """The loss with these factors as a share of that without, and whether it is low enough."""
+        share = _total(_scaled(posed, factors, parts).objective) / before
+        return share, abs(share - 1) <= 2 * allowed / count + 32 * np.finfo(dtype).eps
+
+    with np.errstate(all="ignore"):
+        squares, number = _sums(objective, np.ones(len(compared)))
+        factors, parts = squares / number, None
+        share, harmless = tried(factors, None, tolerances(dtype).at_best)
+        if is_traced(harmless):
+            factors, share = (jnp.where(harmless, a, 1) for a in (factors, share))
+        elif not harmless:
+            return fit
+        elif apart := _independent_parts(objective):
+            each = np.full(1 + max(a.max() for a in apart.values()), factors)
+            for part in np.unique(owners := apart["n"][compared]):
+                squares, number = _sums(objective, owners == part)
+                each[part] = squares / number if squares > 0 else factors
+            if (found := tried(each, apart, _CHANCE_GAIN * fit.parameters))[1]:
+                factors, parts, share = each, apart, found[0]
+    final = _scaled(posed, factors, parts)
+    values = to_jax(final.objective.starts)
+    model = fitted_model(evaluator_of(final.objective, "tune"), final.start, values)
+    return amend(fit, model=model, params=values, log_likelihood=to_jax(loss * share))

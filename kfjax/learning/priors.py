@@ -1,0 +1,69 @@
+"""Whether the first readings contradict the prior of a fitted model.
+
+The fit will have made the noise larger to excuse them. So for a linear model the noise is first
+brought back to the size that the same data give it under a diffuse prior.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from kfjax.inputs.axes import select_runs, with_both_axes
+from kfjax.inputs.records import amend
+from kfjax.kalman.non_gaussian.gating import first_pass
+from kfjax.learning.objective import Objective, over_runs
+from kfjax.models.linear import Model
+from kfjax.models.switching import Switching
+
+_ENOUGH_RUNS = 1000  # of a pooled fit
+_CHANCE = 1e-6
+_LEAST_EXCESS = 4.0  # over the expected squares; many runs would show the slightest misfit
+
+
+def _first_squares(objective: Objective, values: Any) -> Array:
+    """The summed NIS of as many first readings as there are states, and its degrees of freedom."""
+    model, series = objective.model(values), amend(objective.series, rejected=None, reaching=None)
+    if (objective.runs or 1) > _ENOUGH_RUNS:
+        model, series = select_runs((model, amend(series, sharding=None)), np.arange(_ENOUGH_RUNS))
+
+    def nis_of(model: Any) -> Array:
+        options = objective.options._replace(gate=None)
+        return first_pass(model, series, options, None)[1].reshape(-1, series.steps)
+
+    flat = nis_of(amend(model, diffuse=True) if isinstance(model, Model) else model)
+    seen = True if series.mask is None else with_both_axes(series.mask)
+    sensors = jnp.broadcast_to(seen, (*flat.shape, series.y.value.shape[-1])).sum(-1)
+    nis = flat
+    if isinstance(model, Model):
+        spare = jnp.maximum(sensors.sum(1) - model.state_size, 0).sum()
+        share = jnp.where(spare >= 5, jnp.minimum(flat.sum() / jnp.maximum(spare, 1), 1), 1)
+        noise = {name: getattr(model, name) for name in "QRC"}
+        nis = nis_of(amend(model, **jax.tree.map(lambda a: a * share.astype(a.dtype), noise)))
+    first = (sensors > 0).cumsum(1) <= model.state_size
+    return jnp.stack([jnp.where(first, a, 0).sum().astype(nis.dtype) for a in (nis, sensors)])
+
+
+@jax.jit
+def _of_each_fit(objective: Objective) -> Array:
+    return over_runs(lambda own: _first_squares(own, own.starts), objective)
+
+
+def count_contradictions(objective: Objective, values: Any) -> int:
+    """The number of fits, of one or of one for each run, whose data contradict their prior."""
+    model = objective.base
+    if isinstance(model, Switching) or np.all(getattr(model, "diffuse", False)):
+        return 0
+    found, runs = [], 0
+    for numbers, part in objective.started_at(values).in_batches():
+        found.append(np.asarray(_of_each_fit(part), float).reshape(-1, 2))
+        runs += len(numbers)
+        if part.series.first_step is not None or (runs >= _ENOUGH_RUNS and not part.per_run):
+            break
+    rows = np.concatenate(found)
+    squares, degrees = rows.T if objective.per_run else rows.sum(0)
+    unlikely = special.chdtrc(degrees, squares) < _CHANCE
+    return int(np.sum(unlikely & (squares > _LEAST_EXCESS * degrees)))
