@@ -143,7 +143,7 @@ def _simplified(op: str, operands: tuple[Entry, ...], detail: Any) -> Entry | No
     if b.value is None:
         if a is b and len(operands) == 2:
             return a if op in ("max", "min", "and", "or") else None
-        if op == "sub" and a.value == 0:
+        if op == "sub" and a.value == 0 and a.dtype.kind != "f":  # 0 − 0 is not −0 to atan2
             return -b
         if a.op == op and op in ("neg", "abs", "not"):
             return a if op == "abs" else a.operands[0]

@@ -9,19 +9,37 @@ import jax
 
 from kfjax.entries import arrays
 from kfjax.entries.arrays import EntryArray, written_out
-from kfjax.entries.graph import Entry, Unsupported, check_type, where
+from kfjax.entries.graph import Entry, Unsupported, where
 from kfjax.entries.operations import RULES, constants, stack, unstack
 from kfjax.entries.recursion import LoopGraph, Recursion
+from kfjax.entries.rule import ALL_TYPES, Rule
 from kfjax.xla.extensions import is_literal
 from kfjax.xla.sizes import at_most
 
 Arrays = Sequence[EntryArray]
 
-# Their results are their last operands.
-_IDENTITIES = {"copy", "device_put", "fence", "name", "optimization_barrier", "pvary"}
-_IDENTITIES |= {"reshard", "stop_gradient", "with_derivative"}
-_CALLS = {"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit"}
-_CALLS |= {"remat2"}
+# Primitives whose results are their last operands, with their parameters, which change no number.
+_IDENTITIES = {
+    "copy": "",
+    "device_put": "devices srcs copy_semantics",
+    "fence": "",
+    "name": "name",
+    "optimization_barrier": "",
+    "pvary": "axes",
+    "reshard": "dst_sharding concrete_mesh",
+    "stop_gradient": "",
+    "with_derivative": "rule trees",
+}
+# The same for those that call a jaxpr. Derivatives have been taken before entries are made.
+_CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+    "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+    "eval_jaxpr": "jaxpr call_jaxpr",
+    "jit": """jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs
+        in_shardings out_shardings in_layouts out_layouts""",
+    **dict.fromkeys(("checkpoint", "remat2"), "jaxpr prevent_cse differentiated policy"),
+}
 _LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
@@ -124,7 +142,7 @@ def _while(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray
         if not going:
             return _shaped(carry, start)
         carry = step(None, carry)
-    return _shaped(graph.repeat(_flat(start), test, step), start)
+    return _shaped(graph.repeat(_flat(start), test, step, may_be_endless=True), start)
 
 
 def _only_if(
@@ -159,7 +177,8 @@ def _cond(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]
     for i, branch in enumerate(branches):
         taken = index.apply("eq", i)
         if in_place or at_most(len(branch.eqns), _CHEAP_BRANCH):
-            pairs = zip(run(graph, branch, operands), results, strict=True)
+            with graph.only_where(taken):
+                pairs = zip(run(graph, branch, operands), results, strict=True)
             choose = functools.partial(where, taken) if i else lambda new, _: new
             results = [arrays.elementwise(graph, choose, *pair) for pair in pairs]
         else:
@@ -172,25 +191,43 @@ def _linear_solve(graph: LoopGraph, equation: Any, operands: Arrays) -> list[Ent
     return run(graph, equation.params["jaxprs"].solve, [*operands[first:end], *operands[rest:]])
 
 
-_CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}
+def _identity(_: LoopGraph, equation: Any, operands: Arrays) -> Arrays:
+    return operands[-len(equation.outvars) :]
+
+
+def _call(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+    return run(graph, called_program(equation), operands)
+
+
+# Each is called with the graph, the equation and the operands.
+_CONTROL = {
+    **{name: Rule(_identity, ALL_TYPES, names.split()) for name, names in _IDENTITIES.items()},
+    **{name: Rule(_call, ALL_TYPES, names.split()) for name, names in _CALLS.items()},
+    "cond": Rule(_cond, ALL_TYPES, ["branches", "branches_platforms"]),
+    "custom_linear_solve": Rule(_linear_solve, ALL_TYPES, ["const_lengths", "jaxprs"]),
+    "scan": Rule(
+        _scan,
+        ALL_TYPES,
+        ["jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"],
+    ),
+    "while": Rule(_while, ALL_TYPES, ["cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"]),
+}
 
 
 def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Arrays:
-    name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
-    if (rule := RULES.get(name)) is not None:
-        check_type(out.dtype)
-        results = rule(graph, out, *operands, params)
-        results = results if equation.primitive.multiple_results else [results]
-        if name == "bitcast_convert_type" and results[0].shape != out.shape:
-            raise Unsupported("it reads the bits of a number as several")
-        return results
-    if name in _IDENTITIES:
-        return operands[-len(equation.outvars) :]
-    if (called := called_program(equation)) is not None:
-        return run(graph, called, operands)
+    name = equation.primitive.name
+    if (rule := RULES.get(name) or _CONTROL.get(name)) is None:
+        raise Unsupported(f"it uses {name}")
+    rule.check(equation)
     if name in _CONTROL:
-        return _CONTROL[name](graph, equation, operands)
-    raise Unsupported(f"it uses {name}")
+        return rule.translate(graph, equation, operands)
+    results = rule.translate(graph, equation.outvars[0].aval, *operands, equation.params)
+    results = results if equation.primitive.multiple_results else [results]
+    for found, variable in zip(results, equation.outvars, strict=True):
+        other_type = found.entries.size and found.entries.flat[0].dtype != variable.aval.dtype
+        if other_type or found.shape != variable.aval.shape:
+            raise Unsupported(f"it uses {name} for a result of {variable.aval}")
+    return results
 
 
 def run(graph: LoopGraph, program: Any, arguments: Arrays) -> list[EntryArray]:

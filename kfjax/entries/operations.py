@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -13,14 +14,21 @@ from kfjax.entries import arrays, windows
 from kfjax.entries.arrays import EntryArray, each, elementwise, written_out
 from kfjax.entries.graph import BOOL, Entry, Unsupported, check_type, where
 from kfjax.entries.recursion import LoopGraph
+from kfjax.entries.rule import ALL_TYPES, BITS, FLAGS, FLOATS, INTEGERS, NUMBERS, Rule, is_unset
 from kfjax.xla import tuning
 
 # These keep their names as entries; each target computes them in its own way, or refuses them.
-PLAIN = """
-    abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil cos cosh div eq erf erfc exp exp2
-    expm1 floor is_finite le lgamma log log1p logistic lt max min mul mulhi ne neg not or rem
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt sub tan tanh xor
-""".split()  # noqa: SIM905
+_PLAIN_BY_TYPES = {
+    FLOATS: """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1
+        floor lgamma log log1p logistic sin sinh sqrt tan tanh""",
+    FLOATS + FLAGS: "is_finite",
+    NUMBERS: "abs add div mul neg rem sign sub",
+    INTEGERS: "shift_left shift_right_arithmetic shift_right_logical",
+    np.dtype(np.uint32).char: "mulhi",
+    BITS: "and not or xor",
+    ALL_TYPES: "eq le lt max min ne",
+}
+PLAIN = {op: types for types, names in _PLAIN_BY_TYPES.items() for op in names.split()}
 _FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _ON_FLAGS = {"max": "or", "min": "and"}
 
@@ -51,25 +59,6 @@ def _round(x: Entry, rounding_method: Any) -> Entry:
         return x.apply("rint")
     down = abs(x).apply("floor")
     return x.apply("sign") * where(abs(x) - down >= 0.5, down + 1, down)
-
-
-# Functions of entries, and of the parameters that are named.
-_SPELLED: dict[str, tuple[Callable, tuple[str, ...]]] = {
-    "add_any": (Entry.__add__, ()),
-    "bitcast_convert_type": (Entry.view, ("new_dtype",)),
-    "clamp": (lambda low, x, high: x.apply("max", low).apply("min", high), ()),
-    "convert_element_type": (Entry.astype, ("new_dtype",)),
-    "ge": (Entry.__ge__, ()),
-    "gt": (Entry.__gt__, ()),
-    "integer_pow": (_integer_power, ("y",)),
-    "log2": (lambda x: x.apply("log") / math.log(2), ()),
-    "one_minus_square": (lambda x: (1 + x) * (1 - x), ()),
-    "pow": (lambda x, y: x.apply("pow", y.astype(x.dtype)), ()),
-    "round": (_round, ("rounding_method",)),
-    "rsqrt": (lambda x: 1 / x.apply("sqrt"), ()),
-    "select_n": (_select, ()),
-    "square": (lambda x: x * x, ()),
-}
 
 
 def _neutral(graph: LoopGraph, op: str, dtype: np.dtype) -> Entry:
@@ -154,7 +143,16 @@ def _product(zero: Entry, row: np.ndarray, columns: list[list[Entry]]) -> list[E
     return sums
 
 
+def _check_product_types(factors: Sequence[np.dtype], result: np.dtype) -> None:
+    """Factors are converted to the result's type, which is right only if it is of their kind."""
+    types = {dtype.char for dtype in factors}
+    floating = not types.isdisjoint(FLOATS)
+    if result == BOOL or (types and (types == {FLAGS} or floating != (result.char in FLOATS))):
+        raise Unsupported(f"it multiplies {' by '.join(map(str, factors))} to get {result}")
+
+
 def _dot(graph: LoopGraph, out: Any, a: EntryArray, b: EntryArray, params: dict) -> EntryArray:
+    _check_product_types([x.entries.flat[0].dtype for x in (a, b) if x.entries.size], out.dtype)
     summed, paired = params["dimension_numbers"]
     shared, factors = len(summed[0]) + len(paired[0]), []
     for x, inner, batch in zip((a, b), summed, paired, strict=True):
@@ -217,7 +215,8 @@ def unstack(graph: LoopGraph, a: EntryArray, axis: int) -> list[EntryArray]:
 
 def _tile(graph: LoopGraph, _: Any, a: EntryArray, params: dict) -> EntryArray:
     for axis, count in enumerate(params["reps"]):
-        a = windows.concatenate(graph, [a] * count, axis) if count != 1 else a
+        copies = [a] * count or _split(graph, a, [0], axis)
+        a = windows.concatenate(graph, copies, axis) if count != 1 else a
     return a
 
 
@@ -237,62 +236,153 @@ def _scalars(operands: Sequence[EntryArray]) -> list[Entry]:
     return [a.entries.item() for a in operands]
 
 
-def _elementwise(function: Callable, names: tuple[str, ...]) -> Callable:
-    def rule(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
-        settings = [operands[-1][name] for name in names]
-        given = (lambda *entries: function(*entries, *settings)) if names else function
+def _elementwise(function: Callable, types: str, *read: str, unread: Sequence[str] = ()) -> Rule:
+    """The rule for a `function` of entries, and then of the parameters that are `read`."""
+
+    def translate(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
+        settings = [operands[-1][name] for name in read]
+        given = (lambda *entries: function(*entries, *settings)) if read else function
         return elementwise(graph, given, *operands[:-1])
 
-    return rule
+    return Rule(translate, types, (*read, *unread), _AS_USUAL)
 
 
-def _plain(op: str) -> Callable:
-    return lambda graph, _, *a: elementwise(graph, functools.partial(graph.apply, op), *a[:-1])
+def _plain(op: str) -> Rule:
+    def translate(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
+        return elementwise(graph, functools.partial(graph.apply, op), *operands[:-1])
+
+    return Rule(translate, PLAIN[op], (), _AS_USUAL)
 
 
-def _reduction(op: str) -> Callable:
-    return lambda graph, out, a, p: reduce(graph, op, a, p["axes"], out.dtype)
+def _reduction(op: str) -> Rule:
+    return Rule(lambda g, out, a, p: reduce(g, op, a, p["axes"], out.dtype), PLAIN[op], ["axes"])
 
 
-def _scattering(combine: Callable) -> Callable:
-    return lambda graph, _, *operands: windows.scatter(graph, combine, *operands)
+def _running_reduction(op: str) -> Rule:
+    return Rule(functools.partial(_running, op), PLAIN[op], ["axis", "reverse"])
 
+
+def _is_plain_precision(precision: Any) -> bool:
+    """Whether it names no algorithm, which would round the factors in its own way."""
+    return all(isinstance(each, lax.Precision) for each in jax.tree.leaves(precision))
+
+
+def _is_usual_mode(mode: Any) -> bool:
+    modes = lax.GatherScatterMode
+    return mode in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS)
+
+
+def _scattering(op: str | None) -> Rule:
+    """The rule for a scatter that combines the old and the new by `op`, or else overwrites."""
+
+    def is_that_function(update: Any) -> bool:
+        if update is None or op is None:
+            return update is op
+        return [equation.primitive.name for equation in update.eqns] == [op]
+
+    def combine(old: Entry, new: Entry) -> Entry:
+        return new if op is None else old.apply(op, new)
+
+    return Rule(
+        lambda graph, _, *operands: windows.scatter(graph, combine, *operands),
+        ALL_TYPES if op is None else NUMBERS,
+        _INDEXING,
+        {"mode": _is_usual_mode, "update_jaxpr": is_that_function, "update_consts": is_unset},
+    )
+
+
+_AS_USUAL = {"accuracy": is_unset, "out_dtype": is_unset}
+_INDEXING = "dimension_numbers", "indices_are_sorted", "unique_indices"
 
 # Each is called with the graph, the type of the first result, the operands, and the parameters.
-RULES: dict[str, Callable] = {
+RULES: dict[str, Rule] = {
     **{op: _plain(op) for op in PLAIN},
-    **{name: _elementwise(*spelling) for name, spelling in _SPELLED.items()},
     **{f"reduce_{name}": _reduction(op) for name, op in _FOLDS.items()},
-    **{f"cum{name}": functools.partial(_running, op) for name, op in list(_FOLDS.items())[:4]},
-    "argmax": functools.partial(_best, Entry.__gt__),
-    "argmin": functools.partial(_best, Entry.__lt__),
-    "broadcast_in_dim": lambda g, out, a, p: arrays.broadcast(
-        g, a, out.shape, p["broadcast_dimensions"]
+    **{f"cum{name}": _running_reduction(_FOLDS[name]) for name in ("sum", "prod", "max", "min")},
+    "add_any": _elementwise(Entry.__add__, NUMBERS),
+    "argmax": Rule(functools.partial(_best, Entry.__gt__), ALL_TYPES, ["axes", "index_dtype"]),
+    "argmin": Rule(functools.partial(_best, Entry.__lt__), ALL_TYPES, ["axes", "index_dtype"]),
+    "bitcast_convert_type": _elementwise(Entry.view, NUMBERS, "new_dtype"),
+    "broadcast_in_dim": Rule(
+        lambda g, out, a, p: arrays.broadcast(g, a, out.shape, p["broadcast_dimensions"]),
+        ALL_TYPES,
+        ["shape", "broadcast_dimensions"],
     ),
-    "concatenate": lambda g, _, *a: windows.concatenate(g, a[:-1], a[-1]["dimension"]),
-    "dim_as_value": lambda g, out, p: EntryArray(
-        arrays.objects([g.size(p["dim"]).astype(out.dtype)], ())
+    "clamp": _elementwise(lambda low, x, high: x.apply("max", low).apply("min", high), ALL_TYPES),
+    "concatenate": Rule(
+        lambda g, _, *a: windows.concatenate(g, a[:-1], a[-1]["dimension"]),
+        ALL_TYPES,
+        ["dimension"],
     ),
-    "dot_general": _dot,
-    "dynamic_slice": lambda g, out, a, *rest: windows.read(g, a, _scalars(rest[:-1]), out.shape),
-    "dynamic_update_slice": lambda g, _, a, b, *rest: windows.write(g, a, b, _scalars(rest[:-1])),
-    **dict.fromkeys(("empty", "empty2"), _zeros),
-    "gather": lambda g, _, *operands: windows.gather(g, *operands),
-    "iota": _iota,
-    "pad": lambda g, _, a, fill, p: windows.pad(g, a, fill, p["padding_config"]),
-    "platform_index": _platform_index,
-    "reshape": _reshape,
-    "rev": lambda g, _, a, p: arrays.reverse(g, a, p["dimensions"]),
-    "scatter": _scattering(lambda _, new: new),
-    "scatter-add": _scattering(Entry.__add__),
-    "scatter-mul": _scattering(Entry.__mul__),
-    "slice": lambda g, _, a, p: windows.part(
-        g, a, p["start_indices"], p["limit_indices"], p["strides"]
+    "convert_element_type": _elementwise(
+        Entry.astype, ALL_TYPES, "new_dtype", unread=["weak_type"]
     ),
-    "split": lambda g, _, a, p: _split(g, a, p["sizes"], p["axis"]),
-    "squeeze": lambda g, out, a, _: arrays.reshape(g, a, out.shape),
-    "stack": lambda g, _, *a: stack(g, a[:-1], a[-1]["axis"]),
-    "tile": _tile,
-    "transpose": lambda g, _, a, p: arrays.transpose(a, p["permutation"]),
-    "unstack": lambda g, _, a, p: unstack(g, a, p["axis"]),
+    "dim_as_value": Rule(
+        lambda g, out, p: EntryArray(arrays.objects([g.size(p["dim"]).astype(out.dtype)], ())),
+        INTEGERS,
+        ["dim"],
+    ),
+    "dot_general": Rule(
+        _dot,
+        ALL_TYPES,
+        ["dimension_numbers", "preferred_element_type"],
+        {"precision": _is_plain_precision},
+    ),
+    "dynamic_slice": Rule(
+        lambda g, out, a, *rest: windows.read(g, a, _scalars(rest[:-1]), out.shape),
+        ALL_TYPES,
+        ["slice_sizes"],
+    ),
+    "dynamic_update_slice": Rule(
+        lambda g, _, a, b, *rest: windows.write(g, a, b, _scalars(rest[:-1])), ALL_TYPES
+    ),
+    "empty": Rule(_zeros, ALL_TYPES, ["shape", "dtype"]),
+    "empty2": Rule(_zeros, ALL_TYPES, ["dtype", "memory_space"]),
+    "gather": Rule(
+        lambda g, _, *operands: windows.gather(g, *operands),
+        ALL_TYPES,
+        [*_INDEXING, "slice_sizes", "fill_value"],
+        {"mode": _is_usual_mode},
+    ),
+    "ge": _elementwise(Entry.__ge__, ALL_TYPES),
+    "gt": _elementwise(Entry.__gt__, ALL_TYPES),
+    "integer_pow": _elementwise(_integer_power, NUMBERS, "y"),
+    "iota": Rule(_iota, NUMBERS, ["shape", "dtype", "dimension"]),
+    "log2": _elementwise(lambda x: x.apply("log") / math.log(2), FLOATS),
+    "one_minus_square": _elementwise(lambda x: (1 + x) * (1 - x), FLOATS),
+    "pad": Rule(
+        lambda g, _, a, fill, p: windows.pad(g, a, fill, p["padding_config"]),
+        ALL_TYPES,
+        ["padding_config"],
+    ),
+    "platform_index": Rule(_platform_index, INTEGERS, ["platforms"]),
+    "pow": _elementwise(lambda x, y: x.apply("pow", y.astype(x.dtype)), NUMBERS),
+    "reshape": Rule(_reshape, ALL_TYPES, ["new_sizes", "dimensions"]),
+    "rev": Rule(
+        lambda g, _, a, p: arrays.reverse(g, a, p["dimensions"]), ALL_TYPES, ["dimensions"]
+    ),
+    "round": _elementwise(_round, FLOATS, "rounding_method"),
+    "rsqrt": _elementwise(lambda x: 1 / x.apply("sqrt"), FLOATS),
+    "scatter": _scattering(None),
+    "scatter-add": _scattering("add"),
+    "scatter-mul": _scattering("mul"),
+    "select_n": _elementwise(_select, ALL_TYPES),
+    "slice": Rule(
+        lambda g, _, a, p: windows.part(g, a, p["start_indices"], p["limit_indices"], p["strides"]),
+        ALL_TYPES,
+        ["start_indices", "limit_indices", "strides"],
+    ),
+    "split": Rule(
+        lambda g, _, a, p: _split(g, a, p["sizes"], p["axis"]), ALL_TYPES, ["sizes", "axis"]
+    ),
+    "square": _elementwise(lambda x: x * x, NUMBERS),
+    "squeeze": Rule(
+        lambda g, out, a, _: arrays.reshape(g, a, out.shape), ALL_TYPES, ["dimensions"]
+    ),
+    "stack": Rule(lambda g, _, *a: stack(g, a[:-1], a[-1]["axis"]), ALL_TYPES, ["axis"]),
+    "tile": Rule(_tile, ALL_TYPES, ["reps"]),
+    "transpose": Rule(
+        lambda g, _, a, p: arrays.transpose(a, p["permutation"]), ALL_TYPES, ["permutation"]
+    ),
+    "unstack": Rule(lambda g, _, a, p: unstack(g, a, p["axis"]), ALL_TYPES, ["axis"]),
 }

@@ -26,6 +26,7 @@ class Recursion:
         self.index = graph.make("index", INDEX, (), self, self.outer | self.scope)
         self.count = None if length is None else graph.size(length)
         self.condition: Entry | None = None
+        self.may_be_endless = False
         self.start: dict[Entry, Entry] = {}  # both by the entry that is carried
         self.following: dict[Entry, Entry] = {}
 
@@ -103,8 +104,14 @@ class LoopGraph(Graph):
         self.platform, self.left_out = platform, left_out
         self.steps, self.recursions = steps, list[Recursion]()
         self.scopes = 0  # of the loops that are being made
+        self._used_where: list[Entry] = []
         self.sizes: set[Any] = set()  # every length and position that `affine` was asked about
         self.affine = functools.cache(self._affine)
+
+    @property
+    def may_be_endless(self) -> bool:
+        """Whether it has a loop that only its own test ends."""
+        return any(loop.may_be_endless for loop in self.recursions)
 
     def shortened(self, size: int) -> int:
         """A length, less the steps `left_out` of each whole series in it."""
@@ -154,11 +161,25 @@ class LoopGraph(Graph):
             recursion.following[totals[term]] = totals[term].apply(op, term)
         return recursion, [totals[term] for term in terms]
 
-    def repeat(self, start: Sequence[Entry], test: Callable, step: Callable) -> list[Entry]:
+    @contextmanager
+    def only_where(self, flag: Entry) -> Iterator[None]:
+        """What is made meanwhile is computed in all runs, but used only in those with `flag`."""
+        self._used_where.append(flag)
+        yield
+        self._used_where.pop()
+
+    def repeat(
+        self, start: Sequence[Entry], test: Callable, step: Callable, may_be_endless: bool = False
+    ) -> list[Entry]:
         """`step(recursion, carry)` while `test(carry)` holds, in each run by itself."""
         with self.loop() as recursion:
             carry = list(map(recursion.carry, start))
-            recursion.condition = condition = test(carry)
-            for old, new in zip(carry, step(recursion, carry), strict=True):
+            condition = test(carry)
+            if may_be_endless:  # a run that has no use for the loop might never leave it
+                condition = functools.reduce(Entry.__and__, self._used_where, condition)
+            recursion.condition, recursion.may_be_endless = condition, may_be_endless
+            with self.only_where(condition):
+                following = step(recursion, carry)
+            for old, new in zip(carry, following, strict=True):
                 recursion.following[old] = where(condition, new, old)
         return list(map(recursion.last, carry))

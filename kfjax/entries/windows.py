@@ -132,6 +132,8 @@ def pad(graph: LoopGraph, a: EntryArray, fill: EntryArray, config: Sequence[tupl
         cuts = [0 if is_symbolic(width) else max(-width, 0) for width in (low, high)]
         shape, starts = list(a.shape), [graph.size(0)] * len(config)
         if any(cuts):
+            if not is_symbolic(shape[axis]) and sum(cuts) > shape[axis]:
+                raise Unsupported("it has a pad that cuts into its own padding")
             shape[axis], starts[axis] = shape[axis] - sum(cuts), graph.size(cuts[0])
             a = read(graph, a, starts, shape)
         if (added := low + high + sum(cuts)) != 0:

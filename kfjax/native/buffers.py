@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 from kfjax.entries.graph import Entry
+from kfjax.native import interrupts
 from kfjax.native.code import Code, Scope
 from kfjax.native.instructions import shuffle, stored_type, vector
 from kfjax.native.program import Buffer
@@ -152,6 +153,10 @@ class Buffers:
         lanes = self._lanes
         bits = self.code.value(scope, f"bitcast {vector('i1', lanes)} {flag} to i{lanes}")
         return self.code.value(scope, f"icmp ne i{lanes} {bits}, 0")
+
+    def leave_if_interrupted(self, loop: Scope, steps_done: str) -> None:
+        """Return true from the function after a Ctrl-C."""
+        interrupts.leave_if_interrupted(self.code, loop, steps_done)
 
     def _stored(self, scope: Scope, memory: Memory, entry: Entry, step: str) -> tuple[str, str]:
         """The type in which `memory` keeps `entry`, and a pointer to it at a `step`."""

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfjax.entries.graph import Unsupported
+from kfjax.native import interrupts
 from kfjax.native.kernel import compile_kernel
 from kfjax.native.program import Program
 
 _ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
 _WORTH_ALIGNING = 2**14  # bytes
-_STAGE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4, ctypes.c_void_p)
+_STAGE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 4, ctypes.c_void_p)
 
 
 def address_of(array: np.ndarray) -> int:
@@ -38,6 +39,11 @@ def in_turn(work: Callable, items: Sequence, _: int) -> None:
     """Shares nothing out."""
     for item in items:
         work(item)
+
+
+def _run(stage: Callable[..., int], *arguments: Any) -> None:
+    if stage(*arguments):
+        raise KeyboardInterrupt(interrupts.MESSAGE)
 
 
 class Job(NamedTuple):
@@ -117,7 +123,7 @@ class DirectKernel:
             firsts = range(0, runs, launch.task) if any(self._each) else ()
             tasks += [(arrays, table, steps, runs, k, min(k + launch.task, runs)) for k in firsts]
         sharing = self._kernel.threads_for_shared([job.steps for job in jobs], threads)
-        share_out(lambda stage: self._shared(*stage[1:], 0, 0, None), stages, sharing)
+        share_out(lambda stage: _run(self._shared, *stage[1:], 0, 0, None), stages, sharing)
         memory = aligned_empty([threads, max(launch.own for launch in launches)], np.uint8)
         spare = [address_of(memory) + i * memory.shape[1] for i in range(threads)]
         share_out(functools.partial(self._take, memory, spare), tasks, threads)
@@ -126,5 +132,5 @@ class DirectKernel:
     def _take(self, _: np.ndarray, spare: list, task: tuple) -> None:
         """A thread holds on to the arrays, since an interrupt may end the call before it."""
         own = spare.pop()
-        self._runs(*task[1:], own)
+        _run(self._runs, *task[1:], own)
         spare.append(own)

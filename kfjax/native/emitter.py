@@ -34,6 +34,9 @@ class Target(Protocol):
     def in_any_run(self, scope: Scope, flag: str) -> str:
         """Whether it is set in any of the runs that go through a loop together."""
 
+    def leave_if_interrupted(self, loop: Recursion, steps_done: str) -> None:
+        """Give Ctrl-C a way out of a loop that may never end, if the device has one."""
+
 
 class _Emitter:
     def __init__(
@@ -187,6 +190,8 @@ class _Emitter:
             back = loop.reverse and code.index(loop, done, -1, code.index(loop, count, 1, -1))
             self.names[loop.index] = back or done
         code.add(loop, f"br i1 {going}, label {body}, label {after}", label(body))
+        if loop.may_be_endless:
+            self.target.leave_if_interrupted(loop, done)
         self.stores(loop)
         # In the order of their making, row after row, which keeps fewer products alive.
         for following in sorted(map(loop.following.__getitem__, carried), key=lambda e: e.number):

@@ -14,12 +14,13 @@ import jax
 import numpy as np
 
 from kfjax.entries.graph import Unsupported
-from kfjax.native import machine
+from kfjax.native import interrupts, machine
 from kfjax.native.kernel import Kernel
 
 # A call's state is on the heap, since a helper may start only when the call is over. The last
 # thread to let go of it frees it. These are its words.
-_STATE = "holders taken finished places table runs task own memory".split()  # noqa: SIM905
+_STATE = "holders taken finished places table runs task own memory stopped".split()  # noqa: SIM905
+_MESSAGE = ctypes.create_string_buffer(interrupts.MESSAGE.encode())
 
 # `[x + k]` is a pointer to the word k bytes after the address x.
 _HANDLER = """
@@ -41,12 +42,19 @@ entry:
 take:
   %start = atomicrmw add [%state + TAKEN], i64 %task seq_cst
   %any = icmp slt i64 %start, %runs
-  br i1 %any, label %run, label %done
+  br i1 %any, label %look, label %done
+look:
+  %earlier = load atomic i64, [%state + STOPPED] seq_cst, align 8
+  %skip = icmp ne i64 %earlier, 0
+  br i1 %skip, label %count, label %run
 run:
   %end = add i64 %start, %task
   %short = icmp slt i64 %runs, %end
   %stop = select i1 %short, i64 %runs, i64 %end
-  call void EACH(i64 %table, i64 0, i64 %runs, i64 %start, i64 %stop, i64 %own)
+  %stopped = call i64 EACH(i64 %table, i64 0, i64 %runs, i64 %start, i64 %stop, i64 %own)
+  %others = atomicrmw or [%state + STOPPED], i64 %stopped seq_cst
+  br label %count
+count:
   %before = atomicrmw add [%state + FINISHED], i64 %task seq_cst
   br label %take
 done:
@@ -117,6 +125,26 @@ done:
   ret void
 }
 
+; No error, or XLA's error "cancelled" if Ctrl-C stopped the kernel.
+define internal i64 @outcome(i64 %frame, i64 %stopped) {
+  %space = alloca i64, i64 4
+  %whole = icmp eq i64 %stopped, 0
+  br i1 %whole, label %done, label %cancelled
+cancelled:
+  %request = ptrtoint i64* %space to i64
+  store i64 28, [%request + 0]
+  store i64 0, [%request + 8]
+  store i64 MESSAGE, [%request + 16]
+  store i64 1, [%request + 24]
+  %api = load i64, [%frame + 16]
+  %create.at = load i64, [%api + 48]
+  %create = inttoptr i64 %create.at to i64 (i64)*
+  %error = call i64 %create(i64 %request)
+  ret i64 %error
+done:
+  ret i64 0
+}
+
 define i64 @NAME(i64 %frame) {
 entry:
   %extension = load i64, [%frame + 8]
@@ -157,13 +185,16 @@ call:
   %final = getelementptr i64, i64* %end, i64 -1
   %common = load i64, i64* %final
   %memory = add i64 %common, %shared
-  call void ONCE(i64 %table, i64 0, i64 %runs, i64 0, i64 0, i64 0)
-  %state = call i64 @kfjax.calloc(i64 9, i64 8)
+  %once = call i64 ONCE(i64 %table, i64 0, i64 %runs, i64 0, i64 0, i64 0)
+  %ready = icmp eq i64 %once, 0
+  br i1 %ready, label %each, label %leave
+each:
+  %state = call i64 @kfjax.calloc(i64 10, i64 8)
   %alone = icmp eq i64 %state, 0
   br i1 %alone, label %whole, label %share
 whole:
-  call void EACH(i64 %table, i64 0, i64 %runs, i64 0, i64 %runs, i64 %memory)
-  ret i64 0
+  %unshared = call i64 EACH(i64 %table, i64 0, i64 %runs, i64 0, i64 %runs, i64 %memory)
+  br label %leave
 share:
   store i64 %threads, [%state + HOLDERS]
   store i64 %table, [%state + TABLE]
@@ -191,8 +222,13 @@ yield:
   %yielded = call i32 @kfjax.sched_yield()
   br label %wait
 done:
+  %any = load atomic i64, [%state + STOPPED] seq_cst, align 8
   call void @release(i64 %state)
-  ret i64 0
+  br label %leave
+leave:
+  %stopped = phi i64 [%once, %call], [%unshared, %whole], [%any, %done]
+  %error = call i64 @outcome(i64 %frame, i64 %stopped)
+  ret i64 %error
 }
 """
 
@@ -210,7 +246,8 @@ def _with_pointers(line: str, number: int) -> str:
 def _register(name: str, once: int, each: int) -> None:
     text = "\n".join(_with_pointers(line, i) for i, line in enumerate(_HANDLER.splitlines()))
     for word, address in (("ONCE", once), ("EACH", each)):
-        text = text.replace(word, f"inttoptr (i64 {address} to void ({', '.join(['i64'] * 6)})*)")
+        text = text.replace(word, f"inttoptr (i64 {address} to i64 ({', '.join(['i64'] * 6)})*)")
+    text = text.replace("MESSAGE", str(ctypes.addressof(_MESSAGE)))
     (address,) = machine.load(text.replace("NAME", name), [name], effort=0)
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
     try:

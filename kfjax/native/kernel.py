@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kfjax.native import machine
+from kfjax.native import interrupts, machine
 from kfjax.native.buffers import Buffers
 from kfjax.native.code import flattened
 from kfjax.native.emitter import emit
@@ -64,17 +64,21 @@ def schedule_for(
 
 
 def as_text(processor: machine.Machine, schedule: Schedule) -> str:
-    """A module with the functions `NAME.shared` and `NAME.runs`."""
+    """A module with the functions `NAME.shared` and `NAME.runs`.
+
+    Each returns 1 if Ctrl-C stopped it, and otherwise 0.
+    """
     instructions, lines = Instructions(), list[str]()
     declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
     flush, restore = ("", "") if schedule.program.keeps_subnormals else (flush, restore)
     for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
         body = "\n".join(flattened(emit(schedule, stage, instructions, Buffers(schedule, stage))))
         body = _BLOCKS.format(body, schedule.lanes) if stage is schedule.runs else body
-        lines += f"define internal void @{name}({ARGUMENTS}) #0 {{\nentry:", body, "ret void\n}"
-        lines += f"define void @NAME.{name}({ARGUMENTS}) #0 {{", flush
-        lines += f"call void @{name}({ARGUMENTS})", restore, "ret void\n}"
-    lines += declarations, *instructions.functions.values()
+        lines += f"define internal i1 @{name}({ARGUMENTS}) #0 {{\nentry:", body, "ret i1 false\n}"
+        lines += f"define i64 @NAME.{name}({ARGUMENTS}) #0 {{", flush
+        lines += f"%stopped = call i1 @{name}({ARGUMENTS})", restore
+        lines.append("%status = zext i1 %stopped to i64\nret i64 %status\n}")
+    lines += declarations, interrupts.DECLARATIONS, *instructions.functions.values()
     lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
     return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
 
@@ -126,6 +130,8 @@ def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[
     text = as_text(processor, schedule)
     name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]
     with machine.lock:
+        if program.graph.may_be_endless:
+            interrupts.load_counter()
         if name not in _loaded:
             names = [f"{name}.shared", f"{name}.runs"]
             _loaded[name] = machine.load(text.replace("@NAME.", f"@{name}."), names)

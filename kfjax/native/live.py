@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.entries.graph import Unsupported
-from kfjax.native import machine
+from kfjax.native import interrupts, machine
 from kfjax.native.kernel import compile_kernel
 from kfjax.native.tasks import program_of
 from kfjax.xla import modes
@@ -19,7 +19,7 @@ from kfjax.xla.events import note_kernel
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
-define void @kfjax_with_a_table(i64 %kernel, i64 %in, i64 %out, i64 %size) {
+define i64 @kfjax_with_a_table(i64 %kernel, i64 %in, i64 %out, i64 %size) {
   %table = alloca i64, i64 3
   %second = getelementptr i64, i64* %table, i64 1
   %third = getelementptr i64, i64* %table, i64 2
@@ -27,17 +27,16 @@ define void @kfjax_with_a_table(i64 %kernel, i64 %in, i64 %out, i64 %size) {
   store i64 %in, i64* %table
   store i64 %out, i64* %second
   store i64 %memory, i64* %third
-  %stage = inttoptr i64 %kernel to void (i64*, i64, i64, i64, i64, i64)*
-  call void %stage(i64* %table, i64 0, i64 1, i64 0, i64 0, i64 0)
-  ret void
+  %stage = inttoptr i64 %kernel to i64 (i64*, i64, i64, i64, i64, i64)*
+  %stopped = call i64 %stage(i64* %table, i64 0, i64 1, i64 0, i64 0, i64 0)
+  ret i64 %stopped
 }
 """
 
 
 @functools.cache
-def _with_a_table() -> Callable:
-    (address,) = machine.load(_WITH_A_TABLE, ["kfjax_with_a_table"], effort=0)
-    return ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(address)
+def _with_a_table() -> int:
+    return machine.load(_WITH_A_TABLE, ["kfjax_with_a_table"], effort=0)[0]
 
 
 def unpack(numbers: Any, shapes: Sequence[tuple]) -> list:
@@ -72,11 +71,15 @@ class PackedKernel:
             closed.out_avals[0].size * dtype.itemsize,
         )
         self._space = ctypes.c_char * (self._size + kernel.launch(0, 1, 1).shared)
-        self._call = functools.partial(_with_a_table(), kernel.shared)
+        # Keeping Python's lock is quicker, but would stop every thread for as long as a loop lasts.
+        kind = ctypes.CFUNCTYPE if program.graph.may_be_endless else ctypes.PYFUNCTYPE
+        signature = kind(ctypes.c_int64, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+        self._call = functools.partial(signature(_with_a_table()), kernel.shared)
 
     def __call__(self, numbers: bytes) -> bytes:
         """The results' bytes."""
         if len(numbers) != self._given:
             raise Unsupported("its arrays are not of the size that it was made for")
-        self._call(numbers, space := self._space(), self._size)
+        if self._call(numbers, space := self._space(), self._size):
+            raise KeyboardInterrupt(interrupts.MESSAGE)
         return space.raw[: self._size]

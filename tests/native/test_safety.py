@@ -167,5 +167,49 @@ unfinished = [work(y) for _ in range(20)]
 """
 
 
+ENDLESS = """
+import os, signal, threading
+import jax, numpy as np, kfjax as kf
+
+def f(x, params):  # counts up by params, and so never arrives if that is 0
+    count = jax.lax.while_loop(lambda a: a < 2**16, lambda a: a + params, 0 * params)
+    return x + jax.lax.stop_gradient(count) / 2**16
+
+def model(stride):
+    return kf.NonlinearModel(f=f, h=lambda x: x, params=stride, Q=1.0, R=1.0, m0=[0.0], P0=1.0)
+
+def press(until):
+    while not until.wait(0.3):
+        os.kill(os.getpid(), signal.SIGINT)
+
+def interrupt(*_):
+    if not done.is_set():
+        raise KeyboardInterrupt
+
+signal.alarm(120)  # a failure must not hang the suite
+gaps = np.full((40, 2, 1), np.nan)
+jitted = jax.jit(lambda model: kf.filter(model, gaps).mean[-1, 1])
+for work in (
+    lambda model: kf.filter(model, gaps).mean[-1, 1],
+    lambda model: kf.predict(model, kf.Gaussian(0.0, 1.0)).mean,
+    jitted,
+):
+    signal.signal(signal.SIGINT, interrupt)  # anew for each call, as a notebook does
+    assert np.allclose(work(model(1.0)), 1)  # a long loop that ends
+    (presser := threading.Thread(target=press, args=[done := threading.Event()])).start()
+    try:
+        np.asarray(work(model(0.0)))
+    except KeyboardInterrupt:
+        done.set()
+        print("interrupted")
+    presser.join()
+    assert np.allclose(work(model(1.0)), 1)
+"""
+
+
+def test_ctrl_c_stops_a_loop_that_never_ends():
+    assert processes.finish(processes.start(ENDLESS)) == "interrupted\n" * 3
+
+
 def test_a_fork_an_interrupt_and_an_exit_with_kernels_running():
     assert processes.finish(processes.start(ENDINGS)) == "interrupted\n"

@@ -264,3 +264,6 @@ class WarpBuffers:
         name = self.code.name()
         self.code.add(scope, f"{name} = call i1 @llvm.nvvm.vote.any.sync(i32 -1, i1 {flag})")
         return name
+
+    def leave_if_interrupted(self, loop: Scope, steps_done: str) -> None:
+        """Nothing, since no signal reaches a GPU."""
