@@ -14,10 +14,19 @@ import jax
 import numpy as np
 
 from kfjax import archive
+from kfjax.checkpoints.definition import (
+    differing_options,
+    digest_of_definition,
+    digests_of_options,
+    without_execution,
+)
 from kfjax.checkpoints.files import CheckpointFile, refusal
-from kfjax.checkpoints.identity import arrays_by_name, digest_of_arrays, digest_of_code, toolchain
+from kfjax.checkpoints.identity import arrays_by_name, digest_of_arrays, toolchain
+from kfjax.inputs.arrays import to_host
+from kfjax.inputs.records import amend
 from kfjax.learning.batches import checksum
 from kfjax.learning.objective import Objective
+from kfjax.learning.streaming import evaluator_of
 from kfjax.runtime.execute import dry_run
 
 
@@ -47,18 +56,46 @@ def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
     } | objective.settings()
 
 
+def _definition(objective: Objective, options: Any) -> str:
+    """A digest of the whole fit, less what `_settings` holds and what may change on resuming."""
+    # The checksums stand for the data, of which batches may come in any order.
+    series = amend(without_execution(objective.series), y=None, u=None, mask=None, truth=None)
+    # These are computed from the rest, and another processor may round them differently.
+    base = jax.tree.map(np.shape, objective.base) if objective.build else objective.base
+    derived = {"base": base, "weight": None}
+    whole = amend(objective, series=None if objective.batches else series, batches=None, **derived)
+    free = dict.fromkeys(("max_steps", "optimizer", "show", "scales", "checkpoint", "stage"))
+    return digest_of_definition(whole, options._replace(**free))
+
+
+def _has_been_at(objective: Objective, verb: str, theta: np.ndarray, history: np.ndarray) -> bool:
+    """Whether an optimiser's `history` holds the likelihood that `objective` has at its θ.
+
+    True where that cannot be told, as for a chunk of separate fits.
+    """
+    shape, evaluate = objective.zeros().shape, evaluator_of(objective, verb)
+    if shape not in (theta.shape, theta.shape[1:]) or not history.any():
+        return True
+    points = (evaluate if theta.shape == shape else evaluate.at_each)(theta).point
+    found, tolerance = to_host(points.log_likelihood)[..., None], np.finfo(theta.dtype).eps ** 0.5
+    seen = np.isclose(history, found, tolerance, tolerance) | ~np.isfinite(found)
+    return bool(seen.any(-1).all())
+
+
 class FitFile:
     """The states that were saved, and the latest ones."""
 
     def __init__(self, path: Any, objective: Objective, options: Any, key: Any) -> None:
         self._file, self._lock = CheckpointFile(path, options.verb), threading.Lock()
         self.path, self.rounds = path, itertools.count()
+        self._verb, self._on_minibatches = options.verb, bool(options.batch_size)
         self._latest = dict[str, Callable[[], dict]]()
         self._header: dict[str, Any] = {
             "kind": "checkpoint",
             "verb": options.verb,
             "settings": _settings(objective, options, key),
-            "code": digest_of_code(objective.code()),
+            "options": digests_of_options(objective.base),
+            "code": _definition(objective, options),
             "toolchain": toolchain(),
         }
         self.saved: dict[str, dict[str, np.ndarray]] = {}
@@ -70,7 +107,8 @@ class FitFile:
     def _open(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         try:
             own = self._header["settings"]
-            if differing := [name for name in own if header["settings"][name] != own[name]]:
+            differing = [name for name in own if header["settings"][name] != own[name]]
+            if differing := differing + differing_options(header, self._header):
                 raise self.refusal(*differing)
             comparable = header["toolchain"] == toolchain()
             if comparable and header["code"] != self._header["code"]:
@@ -81,6 +119,20 @@ class FitFile:
             label, _, field = name.partition(".")
             if comparable or field != "program":
                 self.saved.setdefault(label, {})[field] = array
+
+    def check_round(self, label: str, objective: Objective) -> None:
+        """Raise unless what another release saved under this `label` was a fit of `objective`.
+
+        Its digest of the definition means nothing here, but the likelihoods that it found do.
+        """
+        for name, saved in self.saved.items():
+            if name.startswith(label) and "program" not in saved and not self._on_minibatches:
+                try:
+                    theta, history = saved["theta"], saved["history"]
+                except KeyError as error:
+                    raise archive.damaged(self.path) from error
+                if not _has_been_at(objective, self._verb, theta, history):
+                    raise self.refusal("model or function")
 
     def refusal(self, *differing: str) -> ValueError:
         """The error for a fit that is not the file's own."""
@@ -121,7 +173,9 @@ class Stage(NamedTuple):
         """That of the next whole run of the optimisers."""
         if self.file is None:
             return self
-        return self._replace(label=str(next(self.file.rounds))).within(objective.starts)
+        stage = self._replace(label=str(next(self.file.rounds))).within(objective.starts)
+        self.file.check_round(stage.label, objective)
+        return stage
 
     def resumed(self, fresh: Any, restart: Callable[[Any, Any, Any], Any]) -> Any:
         """The saved state, or else the `fresh` one.

@@ -9,17 +9,21 @@ import jax
 import numpy as np
 
 from kfjax import archive
+from kfjax.checkpoints.definition import (
+    differing_options,
+    digest_of_definition,
+    digests_of_options,
+    without_execution,
+)
 from kfjax.checkpoints.files import ProgressStore, refusal
 from kfjax.checkpoints.identity import (
     arrays_by_name,
     digest_of_arrays,
-    digest_of_code,
     plain_name,
     toolchain,
 )
 from kfjax.inputs.records import amend
 from kfjax.models.staged import StagedModel
-from kfjax.models.switching import Switching
 from kfjax.studies.chunks import Functions
 from kfjax.studies.design import Design
 from kfjax.studies.findings import Findings
@@ -102,12 +106,20 @@ class Checkpoint:
         given = [*design.estimators.values(), *design.metrics.values()]
         pairs = list(zip(given, [*staged.estimators, *staged.metrics], strict=True))
         known = [own if own is None or type(t) is functools.partial else t for own, t in pairs]
-        modes = truth.models if isinstance(truth, Switching) else None
-        code = digest_of_code((known, experiment.sampler, functions, modes))
+        # A study may go on to more runs, and in other chunks.
+        whole = amend(
+            experiment, runs=None, chunk=None, series=without_execution(experiment.series)
+        )
+        code = digest_of_definition(whole, known, design.cell.values)
         kernels = any(isinstance(each, EstimatorKernel) for each in staged.estimators)
         # A trace holds the size of its chunk, and differs for a kernel.
         versions = f"{toolchain()}, chunks of {experiment.chunk}{', as kernels' * kernels}"
-        self.header = {"kind": "checkpoint", "code": code, "toolchain": versions}
+        self.header = {
+            "kind": "checkpoint",
+            "code": code,
+            "toolchain": versions,
+            "options": digests_of_options(truth),
+        }
         self._stored = 0
 
     def resume(self, first: int, first_runs: Callable[[int], Findings]) -> tuple[int, Findings]:
@@ -124,6 +136,7 @@ class Checkpoint:
             self.witnessed = header.get("witnessed") or min(saved["chunk"], saved["runs"])
             fixed = [name for name in self.settings if name not in ("runs", "chunk")]
             differing = [name for name in fixed if saved.get(name) != self.settings[name]]
+            differing += differing_options(header, self.header)
             if differing or self.settings["runs"] < done:
                 raise refuse(*differing or [f"runs, of which {done} are done"])
             fresh = _witnesses(findings := first_runs(self.witnessed))

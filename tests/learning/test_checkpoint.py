@@ -10,6 +10,7 @@ import pytest
 from scipy import signal
 
 import kfjax as kf
+from kfjax import archive
 from kfjax.checkpoints.files import CheckpointFile
 from kfjax.learning import checkpoint
 from tests.oracle import assert_identical, close, unit_model
@@ -124,6 +125,7 @@ def test_a_file_of_another_release_goes_on_from_where_it_was(case, tmp_path):
         ({"y": -Y}, "another y"),
         ({"learn": "Q"}, "another start and learn"),
         ({"model": START.replace(F=0.7)}, "another model or function"),
+        ({"model": START.replace(diffuse=True)}, "another diffuse"),
         ({"per_run": True}, "per_run"),
         ({"gate": 0.99}, "another gate"),
     ],
@@ -145,3 +147,35 @@ def test_another_optimiser_is_refused(tmp_path):
     fit(optimizer=optax.adam(0.1), max_steps=5, checkpoint=tmp_path / "progress.npz")
     with pytest.raises(ValueError, match="another optimizer"):
         fit(optimizer=optax.adam(0.2), max_steps=5, checkpoint=tmp_path / "progress.npz")
+
+
+@pytest.mark.parametrize("changes", [{"diffuse": True}, {"F": 0.7}])
+def test_a_file_of_another_release_is_known_by_its_likelihoods(changes, tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "format_1/fit_checkpoint_pooled.npz", tmp_path)
+    before = Path(path).read_bytes()
+    with pytest.raises(ValueError, match="another model"):
+        kf.fit(START.replace(**changes), Y, checkpoint=path)
+    assert Path(path).read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "case", quick(CALLS, "separate", exhaustive=["separate, by scan", "batches"])
+)
+def test_the_same_fit_goes_on_after_an_upgrade(case, monkeypatch, tmp_path):
+    call, path = CALLS[case], tmp_path / "progress.npz"
+    whole, total = counted(monkeypatch, call, tmp_path / "other.npz")
+    counted(monkeypatch, call, path, 2 * total // 3)
+    header, arrays = archive.read(path)
+    archive.write(path, header | {"toolchain": "another", "code": "another"}, arrays)
+    close(call(checkpoint=path).history[..., 0], whole.history[..., 0])
+
+
+def test_other_bounds_are_refused(tmp_path):
+    def fit_within(high):
+        build = lambda R: START.replace(R=R)  # noqa: E731
+        start = kf.Between(1.0, 0.5, high)
+        return kf.fit_parameters(build, start, Y, checkpoint=tmp_path / "progress.npz")
+
+    fit_within(2.0)
+    with pytest.raises(ValueError, match="another model"):
+        fit_within(9.0)

@@ -130,3 +130,13 @@ def test_another_metric_of_the_same_name_is_refused_even_after_an_upgrade(tmp_pa
         study(metrics={"miss": lambda error: error[-1, 0]})
         with pytest.raises(ValueError, match="or metric"):
             study(metrics={"miss": lambda error: error[0, 0]})
+
+
+def test_a_state_that_has_become_an_angle_is_refused_even_after_an_upgrade(tmp_path):
+    path, model = tmp_path / "study.npz", kf.models.pendulum()
+    study = functools.partial(kf.monte_carlo, 0, runs=8, steps=2, checkpoint=path)
+    study(model)
+    header, arrays = archive.read(path)
+    archive.write(path, header | {"toolchain": "another"}, arrays)
+    with pytest.raises(ValueError, match="another periodic_x"):
+        study(model.replace(periodic_x=[1]))
