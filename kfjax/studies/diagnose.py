@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammainc, gammaincc
+from jax.scipy.special import betainc, erfc, gammainc, gammaincc
 from jaxtyping import Bool, Float
 
 from kfjax.batching.runs import Layout, map_runs
@@ -28,6 +28,7 @@ from kfjax.runtime.execute import run_whole
 from kfjax.studies.verdict import chi_square_bounds
 
 _LEVEL = 0.01  # for each finding in a summary
+_MANY_DEGREES = 1000
 
 
 class InnovationTests(Record):
@@ -37,7 +38,7 @@ class InnovationTests(Record):
         nis: Their mean square, which is 1 for the right model.
         nis_pvalue: Two-sided, from its chi-square law.
         mean: Their mean, ``(m,)``.
-        mean_pvalue: For a mean of zero.
+        mean_pvalue: For a mean of zero, by Student's t; NaN for fewer than two readings.
         autocorrelation: At lags 1, 2, ..., ``(lags, m)``.
         ljung_box: The Ljung–Box statistic of whiteness, ``(m,)``.
         ljung_box_pvalue: Its p-value.
@@ -151,6 +152,15 @@ def _sums(z: Array, centre: Array | None, lags: int) -> _Sums:
     return _Sums(count, total, (z**2).sum(0), central, *lax.map(at_lag, jnp.arange(1, lags + 1)))
 
 
+def _t_test(mean: Array, variance: Array, count: Array) -> Array:
+    """The two-sided p-value of a zero mean, from `count` numbers with this plain `variance`."""
+    degrees, ratio = count - 1, mean**2 / variance  # the ratio is t² over the degrees
+    exact = betainc(jnp.clip(degrees, 1, _MANY_DEGREES) / 2, 0.5, 1 / (1 + ratio))
+    # The incomplete beta function loses its digits where the normal law of this is nearly exact.
+    near_normal = erfc(jnp.sqrt((degrees - 0.5) * jnp.log1p(ratio) / 2))
+    return jnp.where(degrees < 1, jnp.nan, jnp.where(degrees > _MANY_DEGREES, near_normal, exact))
+
+
 def _tests(sums: _Sums) -> InnovationTests:
     count, total, squares, central, products, pairs = jax.tree.map(lambda a: a[..., 0], sums)
     mean, (second, third, fourth) = total / count, (a / count for a in central)
@@ -164,7 +174,7 @@ def _tests(sums: _Sums) -> InnovationTests:
         nis=half_squares / half_degrees,
         nis_pvalue=2 * jnp.minimum(*tails),
         mean=mean,
-        mean_pvalue=jax.scipy.special.erfc(jnp.abs(mean) * jnp.sqrt(count / second / 2)),
+        mean_pvalue=_t_test(mean, second, count),
         autocorrelation=autocorrelation,
         ljung_box=ljung_box,
         ljung_box_pvalue=jnp.where(lags_seen > 0, gammaincc(lags_seen / 2, ljung_box / 2), jnp.nan),

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import kfjax as kf
 from kfjax.studies.diagnose import _diagnose
@@ -53,6 +54,18 @@ def test_the_summary_says_what_is_wrong(changes, noise, words):
     if words.startswith("Nothing"):
         for pvalues in (found.per_run.nis_pvalue, found.per_run.ljung_box_pvalue):
             assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.035)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 1500])
+def test_a_bias_is_judged_by_students_t(count):
+    y = np.full(1500, np.nan)
+    y[:count] = np.random.default_rng(0).normal(0.05, 1, count)
+    found = kf.diagnose(kf.filter(unit_model(F=0), y))
+    if count == 1:
+        assert np.isnan(found.pooled.mean_pvalue) and "too few" in found.summary()
+    else:
+        close(found.pooled.mean_pvalue[0], stats.ttest_1samp(y[:count], 0).pvalue, 1e-6)
+    assert "biased" not in found.summary()
 
 
 def test_memory_is_bounded_by_the_result():
