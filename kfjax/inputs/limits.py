@@ -1,6 +1,8 @@
 """The largest sizes that are taken, as ``docs/limits.md`` states them."""
 
+import itertools
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -33,6 +35,15 @@ def read_size(name: str, value: Any, least: int, most: int) -> int:
     """A Python integer from `least` to `most`."""
     check_size(name, size := read_count(name, value, least), most)
     return size
+
+
+def read_items(name: str, items: Iterable, most: int) -> list:
+    """A list of at most so many `items`. One more is read, even of an endless iterator."""
+    if len(listed := list(itertools.islice(items, most + 1))) > most:
+        raise ValueError(
+            f"{name} has over {most:,} values; expected no more, the limit in kfjax's manual."
+        )
+    return listed
 
 
 def _memory() -> int:

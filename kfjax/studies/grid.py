@@ -41,6 +41,7 @@ def _read_axis(name: str, values: Any) -> dict[Any, Any]:
         pairs = []
     else:
         listed = np.asarray(values) if isinstance(values, jax.Array) else values
+        listed = limits.read_items(f"grid[{name!r}]", listed, limits.CELLS)
         # A NumPy number would impose its precision on the model.
         own = (label_of(v) if isinstance(v, np.integer | np.floating) else v for v in listed)
         pairs = [(value, value) for value in own]

@@ -194,6 +194,7 @@ def test_one_bar_counts_the_runs_of_all_cells(monkeypatch):
         ({"R": [1]}, {"steps": lambda dt: 3}, "steps has an argument named 'dt'"),
         ({"R": [1, -1]}, {"runs": 10**9}, "(?s)R .*In the cell R=-1"),
         ({"R": [1]}, {"bound": True, "noise": "uniform"}, "Gaussian noise only"),
+        ({"R": range(10**10)}, {}, r"grid\['R'\] has over 100,000 values"),
         ({"R": range(10**3), "Q": range(10**3)}, {}, "grid asks for 1,000,000 cells"),
     ],
 )
