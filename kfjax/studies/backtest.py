@@ -1,6 +1,5 @@
 """Forecasts from past origins, judged against what came."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.batching.intervals import is_timed
-from kfjax.estimators.forecast import at_origins
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_choice, read_count, read_level, to_host, to_jax
-from kfjax.inputs.axes import PerRun, extent, take_runs
-from kfjax.inputs.panels.arranging import Arranged, Group, is_panel
+from kfjax.inputs.arrays import is_traced, read_choice, read_count, read_level, to_jax
+from kfjax.inputs.axes import extent
+from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.panels.lists import from_array
 from kfjax.inputs.panels.panel import plain_id
-from kfjax.inputs.panels.ragged import steps_of_rows
-from kfjax.inputs.records import amend
 from kfjax.inputs.types import DataLike, Form, LearnLike, SeriesLike
-from kfjax.kalman.arguments import Options, read_options
+from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.panels import read_panel
 from kfjax.learning.fit import fit
@@ -28,64 +24,12 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.execute import dry_run
-from kfjax.runtime.groups import each_group, plan_groups
 from kfjax.simulation.noise import StudentT
 from kfjax.studies.backtest_result import Backtest
 from kfjax.studies.origins import compare, read_origins
+from kfjax.studies.past_forecasts import for_all_groups, forecasts
+from kfjax.studies.refits import pooled, side_by_side
 from kfjax.xla.debugging import with_own_transfers
-
-
-def _forecasts(model: Any, group: Group, origins: Any, horizon: int, options: Options) -> dict:
-    """``(runs, origins, horizon, ...)``."""
-    given = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
-    found = at_origins("backtest", model, group, given, horizon, options, of_sensors=True)
-    mean, cov, ok = to_host((found.y_mean, found.y_cov, found.ok))
-    shape = (*origins.shape, horizon, mean.shape[-1])
-    ok = ok.reshape(-1, 1).repeat(origins.shape[1], 1)
-    return {"mean": mean.reshape(shape), "cov": cov.reshape(*shape, shape[-1]), "ok": ok}
-
-
-def _side_by_side(model: Any, group: Group, origins: Any, refit: Any, forecast: Any) -> dict:
-    """Each origin of each run becomes a run, which is fitted by itself to what it has seen."""
-    runs, count = origins.shape
-    source, (steps, width) = np.arange(runs).repeat(count), group.y.shape[-2:]
-
-    def repeated(array: Any) -> Any:
-        return array[source] if np.ndim(array) == 3 else array
-
-    seen = np.arange(steps)[None, :, None] < origins.reshape(-1, 1, 1)
-    mask = seen.repeat(width, 2) if group.mask is None else seen & repeated(group.mask)
-    own = take_runs({k: getattr(group, k) for k in ("active", "intervals", "rows")}, source)
-    y = group.y.reshape(runs, steps, width)[source]
-    each = dataclasses.replace(group, numbers=None, y=y, u=repeated(group.u), mask=mask, **own)
-    fitted = refit(take_runs(model, source), each, per_run=True)
-    found = forecast(fitted.model, each, origins.reshape(-1, 1)) | {
-        "converged": to_host(fitted.converged)[:, None]
-    }
-    return {name: a.reshape(runs, count, *a.shape[2:]) for name, a in found.items()}
-
-
-def _gathered(work: Any, model: Any, data: Arranged, origins: np.ndarray) -> dict:
-    """`work(model, group, its origins)` for all runs, in their order."""
-    grouping = plan_groups(model, data)
-
-    def of_group(own: Any, group: Group) -> dict:
-        return work(own, group, origins if group.numbers is None else origins[group.numbers])
-
-    parts = each_group(of_group, model, data, grouping)
-    return jax.tree.map(lambda *own: grouping.in_order(own), *parts) if grouping else parts[0]
-
-
-def _pooled(model: Any, data: Arranged, origins: np.ndarray, refit: Any, forecast: Any) -> dict:
-    """One model for all runs at each origin."""
-    panel, steps, each = data.data, steps_of_rows(data.lengths), []
-    for column in origins.T:
-        seen = (steps < column.repeat(data.lengths))[:, None].repeat(panel._y.shape[1], 1)
-        known = amend(panel, _mask=seen if panel._mask is None else seen & panel._mask)
-        fitted = refit(model, dataclasses.replace(data, data=known))
-        found = _gathered(forecast, fitted.model, data, column[:, None])
-        each.append(found | {"converged": to_host(fitted.converged) & (column[:, None] >= 0)})
-    return jax.tree.map(lambda *own: (jnp if is_traced(own) else np).concatenate(own, 1), *each)
 
 
 @with_own_transfers
@@ -118,12 +62,14 @@ def backtest(
         horizon: How many steps to forecast from each origin.
         origins: A count: so many of the last origins of each run that have `horizon` steps after
             them. Or a list of how many steps each has seen, which are counted from each run's end
-            if negative. Or a list of dates, each the last that is seen.
+            if negative. Or a list of dates, each the last that is seen; text such as "2022-12"
+            takes in all of its month, day or minute.
         every: The steps from one origin of a count to the next.
         refit: What to learn anew at each origin from the steps before it, starting from `model`,
             as `learn` in `fit`; True for Q and R.
         per_run: Refit each run by itself, with all its origins side by side. False fits one model
-            to all runs at each origin.
+            to all runs at each origin: to their rows up to its time, if they have times. Origins
+            that are counted in steps then take a fit for each time at which some run has one.
         season: MASE compares with the forecast that repeats the reading so many steps before.
         level: The chance that each interval is to hold its reading.
         u: Known inputs, as in `filter`. The forecasts know them ahead.
@@ -158,16 +104,17 @@ def backtest(
     rows, sensors = data.data._rows, model._notes.labels.get("m")
     if rows.single and extent(model, "runs"):
         raise ValueError("model has fields for each run, but y is one; pick one with model_of.")
-    steps = read_origins(origins, horizon, every, rows, y)
+    starts = read_origins(origins, horizon, every, rows, y)
+    steps = starts.steps
     if season >= rows.lengths.max() > 1:
         raise ValueError(f"season is {season}; expected fewer than y's {rows.lengths.max()} steps.")
     numbers = 4 * steps.size * horizon * model.observation_size**2
     limits.check_memory("The forecasts", numbers, model.dtype, "Ask for fewer origins.")
     if spare := max(int((steps + horizon - rows.lengths[:, None]).max()), 0):
         data = read_panel("backtest", model, given, spare=spare)[1]
-    forecast = functools.partial(_forecasts, horizon=horizon, options=options)
+    forecast = functools.partial(forecasts, horizon=horizon, options=options)
     if refit is False or dry_run.get() == "backtest":
-        found = _gathered(forecast, model, data, steps)
+        found = for_all_groups(forecast, model, data, steps)
     else:
         settings: Any = {
             "form": form,
@@ -177,12 +124,12 @@ def backtest(
         }
         learn = functools.partial(fit, learn=("Q", "R") if refit is True else refit, **settings)
         if read_choice("per_run", per_run, (False, True)) or len(steps) == 1:
-            found = _gathered(
-                functools.partial(_side_by_side, refit=learn, forecast=forecast), model, data, steps
+            found = for_all_groups(
+                functools.partial(side_by_side, refit=learn, forecast=forecast), model, data, steps
             )
         else:
-            found = _pooled(model, data, steps, learn, forecast)
-    found |= _gathered(
+            found = pooled(model, data, starts, learn, forecast)
+    found |= for_all_groups(
         lambda _, group, own: compare(group, own, horizon, season), model, data, steps
     )
     xp, made = jnp if is_traced(found) else np, found.pop("seen")[..., None]

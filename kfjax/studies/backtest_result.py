@@ -54,7 +54,8 @@ class Backtest(Record):
         actual: The readings; NaN at a gap, and after the end.
         scale: The mean absolute change of y over a `season`, before each origin, ``(origins, m)``.
         origins: How many steps each had seen.
-        ok: For each origin, False if the filter broke down. No score counts those.
+        ok: For each origin, False if the filter broke down before it, or in its forecast; under
+            `jit`, before its run's last origin. No score counts those.
         converged: Whether each origin's refit did; None without `refit`.
         level: The chance that an interval is to hold its reading.
     """

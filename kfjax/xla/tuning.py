@@ -33,6 +33,8 @@ FEW_RUNS = 64
 KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
 # The most entries that a program may make, and the most that are then compiled.
 MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
+# A backtest refits so many origins at a time that their steps, times (states + sensors)², are this.
+REFIT_NUMBERS = 2**24
 # Entries outside any loop that are worth finding once for all runs, which costs a GPU a launch.
 WORTH_A_STAGE = 32
 # The longest axis that is written out entry by entry, where its steps meet each other.

@@ -1,5 +1,9 @@
 """Forecasts from past origins, against conditioning on each origin's past."""
 
+import functools
+import itertools
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +11,7 @@ import pytest
 import kfjax as kf
 from tests.oracle import close, random_problem
 from tests.panels import runs_of, sampled, tracks
+from tests.tiers import quick
 
 TREND = kf.models.local_trend(R=1.0)
 
@@ -108,12 +113,93 @@ def test_dates_in_and_dates_out(tmp_path):
     close(kf.backtest(TREND, wide.c, horizon=3, origins=["2021-12"]).mean[0], found.mean[2, 0])
 
 
+@pytest.mark.parametrize("spoiled", [[17], [3, None, 30, 12]])
+def test_a_breakdown_spoils_only_the_origins_after_it(spoiled):
+    clean = np.random.default_rng(0).normal(size=(len(spoiled), 34, 1)).cumsum(1)
+    y, origins = clean.copy(), np.array([25, 5, 12, 18, 13, 17])
+    for run, step in enumerate(spoiled):
+        y[run, step or 0] += np.inf if step else 0
+    found, expected = (
+        kf.backtest(TREND, a.squeeze(0) if len(a) == 1 else a, horizon=2, origins=origins)
+        for a in (y, clean)
+    )
+    sound = (origins <= np.array([[step or 34] for step in spoiled])).reshape(found.ok.shape)
+    assert found.ok.tolist() == sound.tolist()
+    for name in ("mean", "cov", "scale"):
+        close(getattr(found, name)[sound], getattr(expected, name)[sound])
+
+
+@pytest.mark.full
+def test_nothing_after_the_last_origin_counts_under_jit_or_in_a_refit():
+    y = np.r_[panel()[0, :25], np.inf, 0, 0]
+    work = functools.partial(kf.backtest, TREND, horizon=2, origins=[20])
+    for each in (jax.jit(work), functools.partial(work, refit=True)):
+        found = each(y)
+        assert found.ok.all()
+        close(found.mean, each(y[:25]).mean, 1e-6)
+
+
+def test_a_later_step_of_the_model_spoils_no_origin():
+    model = kf.Model(F=kf.PerStep([0.9] * 9 + [1e200] * 3), H=1, Q=1, R=1, P0=1)
+    found = kf.backtest(model, y := np.arange(12.0), horizon=2, origins=[4, 11])
+    assert found.ok.tolist() == [True, False]
+    close(found.mean[0], kf.forecast(model.replace(F=0.9), y[:4], 2).y_mean)
+
+
+def shops(**spans):
+    """Daily random walks from one day to another, each ten times as wild as the one before."""
+    rng, days = np.random.default_rng(0), pd.date_range("2023-05-01", periods=50)
+    walks = 10.0 ** np.arange(len(spans))[:, None] * rng.normal(size=(len(spans), 50)).cumsum(1)
+    each = zip(spans, itertools.starmap(slice, spans.values()), walks, strict=True)
+    return pd.concat(pd.DataFrame({"id": i, "t": days[a], "y": y[a]}) for i, a, y in each)
+
+
+@pytest.mark.parametrize("origins", quick([["2023-06-04"], [-5], [35]], ["2023-06-04"], [-5]))
+def test_a_pooled_refit_uses_all_rows_up_to_its_time_and_no_others(origins):
+    table, level = shops(a=(0, 40), closed=(0, 20), later=(10, 50)), kf.models.local_level()
+    read = functools.partial(kf.from_frame, run="id", time="t", y="y")
+    past = read(table[table.t <= "2023-06-04"])
+    expected = kf.forecast(kf.fit(level, past).model, past, 1)
+    found = kf.backtest(level, read(table), horizon=1, origins=origins, refit=True, per_run=False)
+    assert found.origins[0].tolist() == [35]
+    close(found.cov[0, 0], expected.y_cov[0], 1e-4)  # as near as two fits end
+
+
+def test_many_refits_go_in_pieces(monkeypatch):
+    y, level, sizes = panel()[0], kf.models.local_level(), []
+
+    def noting(model, group, **options):
+        sizes.append(len(group.y))
+        return kf.fit(model, group, **options)
+
+    monkeypatch.setattr("kfjax.studies.backtest.fit", noting)
+    monkeypatch.setattr("kfjax.xla.tuning.REFIT_NUMBERS", 3 * 30 * 4)
+    found = kf.backtest(level, y, horizon=1, origins=5, refit=True)
+    assert sizes == [3, 3]
+    for k in (0, 4):
+        expected = kf.forecast(kf.fit(level, y[: 25 + k]).model, y[: 25 + k], 1)
+        close(found.cov[k], expected.y_cov, 1e-4)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_an_origin_takes_in_all_of_the_period_that_it_names(zone):
+    times = pd.date_range("2021-12-30", periods=140, freq="6h", tz=zone)
+    y = pd.Series(np.arange(140.0), times)
+    origins = ["2021", "2022-01", "2022-01-02", "2022-01-02 06:00", times[20]]
+    origins += ["2022-01-02T06:00+02:00"] * bool(zone)
+    found = kf.backtest(TREND, kf.from_frame(y), horizon=1, origins=origins)
+    assert found.origins[0].tolist() == [len(y[:origin]) for origin in origins]
+    month = kf.backtest(TREND, kf.from_frame(y), horizon=1, origins=[pd.Period("2022-01")] * 5)
+    assert month.origins[0, 0] == 132
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"origins": 9}, "origins is 9, which with this horizon takes more than 10 steps"),
         ({"origins": [11]}, "origins has 11, which is within no run"),
         ({"origins": [0]}, "origins has 0"),
+        ({"origins": range(1, 10**10)}, "origins has over 1,000,000 values"),
         ({"origins": []}, "origins is"),
         ({"origins": ["2020-01-01"]}, "y has no dates"),
         ({"horizon": 0}, "horizon is 0"),
