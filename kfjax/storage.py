@@ -15,6 +15,7 @@ from kfjax.checkpoints.files import verb_of
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.inputs.diagonals import Diagonal
+from kfjax.inputs.panels.clock import Lattice
 from kfjax.inputs.panels.ragged import Ragged, from_values
 from kfjax.inputs.records import Record, amend, assemble, fields_of, with_notes
 from kfjax.inputs.stored_labels import decode_index, encode_index
@@ -30,6 +31,7 @@ from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.linear import Model, StateSpace
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.places import Place, Stamp
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.reports.frames import import_pandas
@@ -73,6 +75,7 @@ _TYPES: dict[str, type[Record]] = {
         FunctionOfTime,
         PerRun,
         PerStep,
+        Place,
     )
 }
 # Fields that earlier files lack, and what stands for them.
@@ -87,6 +90,7 @@ _ADDED: dict[type, dict[str, Any]] = {
         "_states": None,
     },
     Comparison: {"_measured": ()},
+    **{belief: {"_place": None} for belief in (Gaussian, AdaptiveState, Mixture)},
 }
 
 
@@ -105,6 +109,10 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
         return node
     if isinstance(node, Ragged):
         return {"ragged": each({"values": node.values, "lengths": node.lengths})}
+    if isinstance(node, Stamp):
+        # One of pandas' own calendars is code, so the next piece of the data has to bring it.
+        kept = node.lattice and node.lattice.calendar != "pandas"
+        return {"stamp": each(vars(node) | {"lattice": node.lattice._asdict() if kept else None})}
     if type(node) in _TYPES.values():
         fields = fields_of(node)
         if isinstance(node, Fit):
@@ -121,6 +129,8 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
         record = {"type": type(node).__name__, "fields": each(fields)}
         if isinstance(node, StateSpace) and (labels := node._notes.labels):
             record["labels"] = each({axis: encode_index(labels[axis]) for axis in labels})
+        if isinstance(node, Gaussian) and node._notes.step is not None:
+            record["step"] = _encode(node._notes.step, "step", arrays)
         names = names_of(node)
         return record | {"names": each(dataclasses.asdict(names))} if names else record
     if type(node) in (list, tuple):
@@ -173,7 +183,15 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
             fields = _ADDED.get(cls, {}) | fields
             record = assemble(cls, **{key: fields[key] for key in cls.__dataclass_fields__})
             record = with_names(record, Names(**names) if names else None)
+            record = with_notes(record, step=decode(node["step"])) if "step" in node else record
             return _with_labels(record, node["labels"], arrays) if "labels" in node else record
+        case {"stamp": stored}:
+            plain = {key: _decode(value, arrays, None) for key, value in stored.items()}
+            parts = {
+                k: a[()] if isinstance(a, np.ndarray) else a
+                for k, a in (plain["lattice"] or {}).items()
+            }
+            return Stamp(**plain | {"lattice": Lattice(**parts) if parts else None})
         case {"ragged": {"values": {"array": values}, "lengths": {"array": lengths}}}:
             if arrays[lengths].sum() != len(arrays[values]):
                 raise KeyError(lengths)

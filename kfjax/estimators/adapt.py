@@ -6,10 +6,9 @@ import jax
 import numpy as np
 
 from kfjax.estimators.filter import FILTER
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import is_traced, to_host, to_jax
 from kfjax.inputs.axes import marked, select_steps
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, LearnLike, ScalarLike, SeriesLike
@@ -62,6 +61,7 @@ def _under_a_bar(model: Any, series: Series, state: tuple, forget: Any, **static
     return to_jax(jax.tree.map(lambda *rows: np.concatenate(rows, -3), *pieces)), following
 
 
+@verb()
 @with_own_transfers
 def adapt(
     model: Model | TimedModel | NonlinearModel,
@@ -110,8 +110,6 @@ def adapt(
         >>> round(float(R[500:1000].mean()), 1), round(float(R[1500:].mean()))
         (0.1, 2)
     """
-    if is_panel(y):
-        return by_groups(adapt, locals())
     options, noises = read_options("adapt", model, method=method), read_noises(model, learn)
     state, forget = read_state(model, prior, noises), read_forget(forget)
     model, series = read_data(model, y, u, mask, prior=state)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.axes import extent
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.series import Series, shaping_covariances
 from kfjax.inputs.types import DataLike, SeriesLike
 from kfjax.kalman import health
@@ -107,6 +106,7 @@ def _batch_mmse(model: Model, series: Series) -> Estimate:
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 
 
+@verb(diffuse=False)
 def batch_mmse(
     model: Model | TimedModel,
     y: DataLike,
@@ -139,8 +139,6 @@ def batch_mmse(
         >>> np.round(kf.batch_mmse(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean, 6).tolist()
         [[1.0], [2.0]]
     """
-    if is_panel(y):
-        return by_groups(batch_mmse, locals())
     require("batch_mmse", model, Model, TimedModel, diffuse=False)
     model, series = read_data(model, y, u, mask)
     rows = series.steps * max(model.state_size, model.observation_size)

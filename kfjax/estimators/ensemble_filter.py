@@ -5,11 +5,10 @@ from typing import Literal
 
 import jax
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import is_traced, read_choice
 from kfjax.inputs.axes import PerRun
 from kfjax.inputs.diagonals import Diagonal
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.records import stored, with_notes
 from kfjax.inputs.types import DataLike, KeyLike, ScalarLike, SeriesLike
 from kfjax.models.gaussian import Gaussian
@@ -25,6 +24,7 @@ from kfjax.sampling.results import LARGEST_CARRIED, EnsembleEstimate, Particles
 _ensemble_filter = jax.jit(run_ensemble, static_argnames="options")
 
 
+@verb(diffuse=False)
 def ensemble_filter(
     key: KeyLike,
     model: Model | TimedModel | NonlinearModel,
@@ -74,8 +74,6 @@ def ensemble_filter(
         >>> kf.ensemble_filter(1, kf.models.lorenz96(), y, members=30, inflation=1.02).std.shape
         (30, 40)
     """
-    if is_panel(y):
-        return by_groups(ensemble_filter, locals())
     perturbed = read_choice("update", update, ("sqrt", "perturbed")) == "perturbed"
     factor, size = read_setting("inflation", inflation, 1), ("members", members, 50)
     model, series, given = read_sampling(

@@ -8,8 +8,7 @@ from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel, canonical
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.panels import by_groups
-from kfjax.inputs.panels.arranging import is_panel
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
@@ -75,6 +74,7 @@ def _explain(model: Model, series: Series, options: Options) -> Explanation:
     return Explanation(mean, cov, ok, w, v, latency, misfit, _unresolved=unresolved)
 
 
+@verb()
 def explain(
     model: Model | TimedModel | ContinuousModel,
     y: DataLike,
@@ -117,8 +117,6 @@ def explain(
         >>> float(reading.latency), float(reading.misfit)
         (0.25, 0.25)
     """
-    if is_panel(y):
-        return by_groups(explain, locals())
     require("explain", model, Model, TimedModel, ContinuousModel)
     if isinstance(model, ContinuousModel):
         if form != "joseph" or parallel or gate is not None:

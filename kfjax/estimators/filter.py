@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from kfjax.batching.canonical import CanonicalModel
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.axes import value_of
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, FieldLike, Form, SeriesLike
-from kfjax.kalman.arguments import Options, read_data, read_gain, read_options, read_prior
+from kfjax.kalman.arguments import Options, read_data, read_gain, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.non_gaussian.gating import apply_gate
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Filtered
+from kfjax.kalman.step_arguments import read_start
 from kfjax.linalg import diagonal
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -39,6 +39,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
     following = {
         "mean": layout.vectors(means.next_mean),
         "cov": layout.matrices(covariances.next_cov),
+        "_unresolved": jax.tree.map(layout.matrices, covariances.next_unresolved),
     }
     variances = covariances.steps.variances
     if variances is None and model.state_size > tuning.FEW_STATES:
@@ -64,6 +65,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
 FILTER = Estimator("filter", _filter, Filtered, hands_over=True, causal=True, ends_apart=True)
 
 
+@verb()
 def filter(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,
@@ -114,10 +116,8 @@ def filter(
         >>> np.round(result.mean, 6).tolist()
         [[0.5], [2.0]]
     """
-    if is_panel(y):
-        return by_groups(filter, locals())
     options = read_options("filter", model, form, parallel, method, gate)
-    start = None if prior is None else read_prior("prior", model, prior)
+    start = read_start(model, prior)
     gain = read_gain(model, gain)
     model, series = read_data(model, y, u, mask, prior=start, gain=gain)
     return run_estimator(FILTER, model, series, start, gain, options=options)

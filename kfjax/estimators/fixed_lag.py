@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.entries.graph import Unsupported
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, SeriesLike
 from kfjax.kalman import health
@@ -104,10 +103,11 @@ def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estima
 @functools.partial(jax.jit, static_argnames="options")
 @gated
 def _whole_interval(model: Any, series: Series, options: Options) -> Estimate:
-    found = smooth_series(model, series, options)
+    found = smooth_series(model, series, options=options)
     return Estimate(found.mean, found.cov, found.ok, _unresolved=found._unresolved)
 
 
+@verb()
 def fixed_lag(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,
@@ -151,8 +151,6 @@ def fixed_lag(
         >>> round(float(late.mean[0, 0]), 6)
         1.0
     """
-    if is_panel(y):
-        return by_groups(fixed_lag, locals())
     options = read_options("fixed_lag", model, form, parallel, method, gate)
     lag = read_count("lag", lag, 0)
     model, series = read_data(model, y, u, mask)

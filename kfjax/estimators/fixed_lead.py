@@ -6,9 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
@@ -63,6 +62,7 @@ def _fixed_lead(model: Any, series: Series, lead: int, options: Options) -> Esti
     return run_horizon(Horizon(covariance_half, mean_half, -lead), model, series, options)
 
 
+@verb()
 def fixed_lead(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,
@@ -106,8 +106,6 @@ def fixed_lead(
         >>> early.mean.ravel().tolist(), early.cov.ravel().tolist()
         ([0.0, 0.0, 0.5], [1.0, 2.0, 2.5])
     """
-    if is_panel(y):
-        return by_groups(fixed_lead, locals())
     options = read_options("fixed_lead", model, form, parallel, method, gate)
     lead = read_count("lead", lead, 0)
     model, series = read_data(model, y, u, mask)

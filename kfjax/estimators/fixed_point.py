@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import read_count
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series, has_own_ends, steps_taken
 from kfjax.inputs.types import DataLike, Form, SeriesLike
@@ -145,6 +144,7 @@ def _nonlinear(model: Any, series: Series, step: int, options: Options) -> Estim
     return Estimate(mean, cov, late.ok & early.ok)
 
 
+@verb()
 def fixed_point(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,
@@ -188,8 +188,6 @@ def fixed_point(
         >>> np.round(first.mean, 6).tolist()
         [[0.5], [1.0]]
     """
-    if is_panel(y):
-        return by_groups(fixed_point, locals())
     options = read_options("fixed_point", model, form, parallel, method, gate)
     step = read_count("step", step, 0)
     model, series = read_data(model, y, u, mask)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.panels import with_sensor_order
+from kfjax.estimators.filter import filter
+from kfjax.estimators.panels import share_of, with_sensor_order
+from kfjax.estimators.verbs import verb
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_on_one_cpu, is_traced, namespace, to_host
 from kfjax.inputs.axes import (
@@ -34,6 +36,8 @@ from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.origins import forecast_from, predictions_of
 from kfjax.kalman.panels import read_panel
 from kfjax.kalman.results import Forecast
+from kfjax.kalman.step_arguments import read_start
+from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
@@ -56,14 +60,14 @@ def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
 
 
 @functools.partial(jax.jit, static_argnames=("options", "steps"))
-def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forecast:
+def _forecast(model: Any, series: Series, prior: Any, options: Options, steps: int) -> Forecast:
     past = (series.steps if series.active is None else series.active.value.sum()) - steps
 
     def future(rows: Array) -> Array:
         return lax.dynamic_slice_in_dim(rows, past, steps, 1)
 
-    model, series, gating = apply_gate(model, series, options)
-    layout, covariances, means = run_filter(model, series, options)
+    model, series, gating = apply_gate(model, series, options, prior)
+    layout, covariances, means = run_filter(model, series, options, prior)
     fields = jax.tree.map(future, predictions_of(model, series, covariances, means))
     means_ahead: Any = {name: layout.vectors(fields.pop(name)) for name in ("mean", "y_mean")}
     ok = layout.scalars(means.ok) & gating.resisted
@@ -71,7 +75,7 @@ def _forecast(model: Any, series: Series, options: Options, steps: int) -> Forec
 
 
 def at_origins(
-    verb: str,
+    name: str,
     model: Any,
     group: Group,
     origins: Any,
@@ -79,17 +83,21 @@ def at_origins(
     options: Options,
     *,
     of_sensors: bool = False,
+    prior: Gaussian | None = None,
 ) -> Forecast:
     """`forecast_from`, for a group of runs that has all the steps to forecast."""
-    model, series = read_data(model, group, None, None)
+    start = read_start(model, prior)
+    model, series = read_data(model, group, None, None, prior=start)
     rows = value_of(origins).shape[-1] * horizon
-    estimator = Estimator(verb, forecast_from, Forecast, rows=rows, as_one_kernel=False)
+    estimator = Estimator(name, forecast_from, Forecast, rows=rows, as_one_kernel=False)
     origins = jax.tree.map(lambda a: a.astype(np.int32), origins)
     static = {"options": options, "horizon": horizon, "of_sensors": of_sensors}
-    return run_estimator(estimator, model, amend(series, rows=None), origins, **static)
+    return run_estimator(estimator, model, amend(series, rows=None), origins, start, **static)
 
 
-def _of_panel(model: Any, given: dict[str, Any], steps: int, options: Options) -> Forecast:
+def _of_panel(
+    model: Any, given: dict[str, Any], steps: int, options: Options, prior: Any
+) -> Forecast:
     """Each run goes on from its own end."""
     model, data = read_panel("forecast", model, given, ahead=steps)
     past, grouping = data.lengths - steps, plan_groups(model, data)
@@ -97,25 +105,24 @@ def _of_panel(model: Any, given: dict[str, Any], steps: int, options: Options) -
     def of_group(own: Any, group: Group) -> Forecast:
         if grouping:
             origins = PerRun(past[group.numbers, None])
-            return at_origins(
-                "forecast", own, group, origins, steps, options._replace(parallel=False)
-            )
-        own, series = read_data(own, group, None, None)
-        return _after(
-            own, amend(series, rows=select_steps(series.rows, slice(-steps, None))), steps, options
-        )
+            serial, share = options._replace(parallel=False), share_of("prior", prior, group, data)
+            return at_origins("forecast", own, group, origins, steps, serial, prior=share)
+        own, series = read_data(own, group, None, None, prior=(start := read_start(own, prior)))
+        series = amend(series, rows=select_steps(series.rows, slice(-steps, None)))
+        return _after(own, series, start, steps, options)
 
     results = each_group(of_group, model, data, grouping)
     result = join(grouping, results, ragged=False) if grouping else results[0]
     return with_sensor_order(result, model, past=past)
 
 
-def _after(model: Any, series: Series, steps: int, options: Options) -> Forecast:
+def _after(model: Any, series: Series, start: Any, steps: int, options: Options) -> Forecast:
     """The forecast of the last `steps` of a series, which are gaps."""
     estimator = Estimator("forecast", _forecast, Forecast, rows=steps, hands_over=True)
-    return run_estimator(estimator, model, series, options=options, steps=steps)
+    return run_estimator(estimator, model, series, start, options=options, steps=steps)
 
 
+@verb(by_groups=False, filtered_by=lambda _: filter)
 @with_own_transfers
 def forecast(
     model: Model | TimedModel | NonlinearModel,
@@ -124,6 +131,7 @@ def forecast(
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
+    prior: Gaussian | None = None,
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
@@ -146,6 +154,7 @@ def forecast(
         steps: How many steps to forecast.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
+        prior: Replaces m0 and P0; pass a filter's `next` to go on from it.
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
@@ -166,7 +175,7 @@ def forecast(
     options = read_options("forecast", model, form, parallel, method, gate)
     steps = limits.read_size("steps", steps, 1, limits.STEPS)
     if is_panel(y):
-        return _of_panel(model, {"y": y, "u": u, "mask": mask}, steps, options)
+        return _of_panel(model, {"y": y, "u": u, "mask": mask}, steps, options, prior)
     model, y, u, mask, rows = pair_data(model, y, u, mask, steps)
     u = read_inputs(model, u, gaps=True)
     past = read_sequence("y", y, model.observation_size).value.shape[-2]
@@ -181,7 +190,7 @@ def forecast(
             future = np.asarray(with_both_axes(field))[:, past : past + steps]
             check_finite(f"After the data, {name}", future if per_run else future[0])
     known_model, known_u = select_steps((model, u), slice(past))
-    series = read_data(known_model, y, known_u, mask)[1]
+    series = read_data(known_model, y, known_u, mask, prior=(start := read_start(model, prior)))[1]
     numbers = (
         (extent((model, series), "runs") or 1)
         * steps
@@ -190,5 +199,5 @@ def forecast(
     limits.check_memory(f"A forecast of {steps:,} steps", numbers, series.dtype, "Lower steps.")
     series = _with_the_future_as_a_gap(series, select_steps(u, slice(past + steps)), steps)
     series = amend(series, rows=select_steps(rows, slice(-steps, None)))
-    result = _after(model, series, steps, options)
+    result = _after(model, series, start, steps, options)
     return with_notes(result, labels={**result._notes.labels, "past": past})

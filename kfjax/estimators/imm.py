@@ -6,15 +6,16 @@ from typing import Any
 
 import jax
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.axes import marked
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, FieldLike, SeriesLike
-from kfjax.kalman.arguments import Options, read_data, read_options, read_prior
+from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Mixture, ModeEstimate
+from kfjax.kalman.step_arguments import read_start
+from kfjax.kalman.wide_start import start_of_modes
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -26,12 +27,13 @@ from kfjax.runtime.estimate import Estimator, run_estimator
 @functools.partial(jax.jit, static_argnames="options")
 def _imm(model: Switching, series: Series, prior: Any, options: Options) -> ModeEstimate:
     assert options.method is not None
-    return run_modes(model, series, options.method, prior)[0]
+    return run_modes(model, series, options.method, start_of_modes(model, series, prior))[0]
 
 
-def _read_prior(model: Switching, prior: Any) -> Any:
+def read_mixture(model: Switching, prior: Any) -> Any:
+    """The prior of a switching model, marked: a `Mixture`, or the fields of one for all modes."""
     if prior is None or isinstance(prior, Gaussian):
-        return prior and read_prior("prior", model, prior)
+        return read_start(model, prior)
     if not isinstance(prior, Mixture):
         raise ValueError(
             f"prior is a {type(prior).__name__}; expected an earlier result's next, or "
@@ -45,6 +47,7 @@ def _read_prior(model: Switching, prior: Any) -> Any:
     return jax.tree.map(lambda a: marked(a, prior.means.ndim > 2, False), prior)
 
 
+@verb()
 def imm(
     models: Sequence[Model | TimedModel | NonlinearModel] | Switching,
     y: DataLike,
@@ -89,14 +92,11 @@ def imm(
         >>> int(found.probabilities[-1].argmax())
         1
     """
-    if is_panel(y):
-        return by_groups(imm, locals())
-    if not isinstance(models, Switching):
-        models = Switching(models, transition, probabilities)
-    elif transition is not None or probabilities is not None:
+    assert isinstance(models, Switching)  # which `verb` makes of a list
+    if transition is not None or probabilities is not None:
         raise ValueError("models is a Switching, which has its own chances; use its replace().")
     options = read_options("imm", models, method=method, switching=True)
-    start = _read_prior(models, prior)
+    start = read_mixture(models, prior)
     models, series = read_data(models, y, u, mask, prior=start)
     estimator = Estimator("imm", _imm, ModeEstimate, paddable=False)
     return run_estimator(estimator, models, series, start, options=options)

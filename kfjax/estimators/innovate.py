@@ -1,23 +1,28 @@
 """A reading against its prediction, for gating and for association."""
 
+import functools
+
 import jax
 import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import ArrayLike, precision, read_array
+from kfjax.inputs.digits import in_enough_precision
 from kfjax.inputs.records import amend
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import read_options
+from kfjax.kalman.no_runs import for_no_runs, has_no_runs
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Innovation
 from kfjax.kalman.single_step import compare
-from kfjax.kalman.step_arguments import read_step
+from kfjax.kalman.step_arguments import for_first_reading, read_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.execute import run_whole
 
 
+@in_enough_precision
 def innovate(
     model: Model | NonlinearModel,
     state: Gaussian | None,
@@ -59,10 +64,14 @@ def innovate(
         [1.0, 9.0]
     """
     options = read_options("innovate", model, form, method=method)
+    if state is not None and has_no_runs(state):
+        of_one = functools.partial(innovate, model, step=step, method=method, form=form)
+        return for_no_runs(of_one, model, state, y=y, u=u, mask=mask)
     size = model.observation_size
     nothing = y is not None and read_array("y", y).shape in ((0,), (0, size))
     if nothing:
         y, mask = np.zeros((1, size), precision(y) or model.dtype), None
+    model = for_first_reading(model, y, u, mask, step) if state is None else model
     problem = read_step(model, state, y, u, mask, step, "B b C")
     found = run_whole("innovate", compare, *problem, step, options)
     if not nothing:

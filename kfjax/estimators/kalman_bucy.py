@@ -4,8 +4,7 @@ import jax
 from jax import Array
 
 from kfjax.batching.runs import run_halves
-from kfjax.estimators.panels import by_groups
-from kfjax.inputs.panels.arranging import is_panel
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, SeriesLike
 from kfjax.kalman.arguments import read_data
@@ -37,6 +36,7 @@ def _kalman_bucy(model: ContinuousModel, series: Series, grid: Grid) -> Continuo
     )
 
 
+@verb()
 def kalman_bucy(
     model: ContinuousModel,
     y: DataLike,
@@ -74,8 +74,6 @@ def kalman_bucy(
         >>> round(float(kf.kalman_bucy(model, [1.0, 1.0], [0.0, 1.0]).cov[1, 0, 0]), 5)  # tanh 1
         0.76159
     """
-    if is_panel(y):
-        return by_groups(kalman_bucy, locals())
     grid = read_grid("kalman_bucy", model, times)
     estimator = Estimator("kalman_bucy", _kalman_bucy, ContinuousFiltered, paddable=False)
     return run_estimator(estimator, *read_data(model, y, u, mask, times=grid.times), grid)

@@ -10,10 +10,11 @@ from jax import Array
 from jaxtyping import Float
 
 from kfjax.batching.runs import Layout
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.filter import filter
+from kfjax.estimators.imm import imm, read_mixture
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.records import assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, SeriesLike
@@ -22,7 +23,9 @@ from kfjax.kalman.filtering import log_likelihoods
 from kfjax.kalman.linear.score import reduced_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.problem import Data, System, reduce_problem
-from kfjax.kalman.results import Likelihood
+from kfjax.kalman.results import Likelihood, Mixture
+from kfjax.kalman.step_arguments import read_start
+from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
@@ -32,8 +35,10 @@ from kfjax.simulation.noise import StudentT
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _log_likelihood(model: Any, series: Series, options: Options) -> Likelihood:
-    return Likelihood(log_likelihoods(model, series, options)[1])
+def _log_likelihood(
+    model: Any, series: Series, prior: Any = None, *, options: Options
+) -> Likelihood:
+    return Likelihood(log_likelihoods(model, series, options, prior)[1])
 
 
 @functools.partial(jax.jit, static_argnames="options")
@@ -54,12 +59,14 @@ def _without_identity(model: Any) -> Model:
     return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
 
+@verb(filtered_by=lambda model: imm if isinstance(model, Switching) else filter)
 def log_likelihood(
     model: Model | TimedModel | NonlinearModel | Switching,
     y: DataLike,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
+    prior: Gaussian | Mixture | None = None,
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
@@ -82,6 +89,7 @@ def log_likelihood(
         y: The observations, as in `filter`.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
+        prior: Replaces m0 and P0; pass a filter's `next` to go on from it.
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
@@ -98,13 +106,13 @@ def log_likelihood(
         >>> round(float(kf.log_likelihood(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0])), 5)
         -1.51551
     """
-    if is_panel(y):
-        return by_groups(log_likelihood, locals())
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
-    model, series = read_data(model, y, u, mask)
-    closed_form = isinstance(model, Model) and model.C is None and gate is None
+    start = read_mixture(model, prior) if isinstance(model, Switching) else read_start(model, prior)
+    model, series = read_data(model, y, u, mask, prior=start)
+    closed_form = isinstance(model, Model) and model.C is None and gate is start is None
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
     estimator = estimator._replace(paddable=not isinstance(model, Switching), ends_apart=True)
     if closed_form and is_traced(model, series):
         model, estimator = _without_identity(model), estimator._replace(with_scores_by=_in_stages)
-    return run_estimator(estimator, model, series, options=options).log_likelihood
+    others = () if start is None else (start,)
+    return run_estimator(estimator, model, series, *others, options=options).log_likelihood

@@ -4,19 +4,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from kfjax.inputs.arrays import to_jax
 from kfjax.inputs.axes import PerRun, extent, is_marked, select_steps, take_runs
+from kfjax.inputs.labels import with_runs_of
 from kfjax.inputs.panels.arranging import Arranged, Group
-from kfjax.inputs.panels.ragged import visible
 from kfjax.inputs.records import Record, amend, with_notes
 from kfjax.kalman.panels import read_panel
 from kfjax.kalman.results import Mixture
+from kfjax.models.beliefs import take_beliefs
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
-from kfjax.models.switching import Switching
 from kfjax.runtime.groups import each_group, join, plan_groups
 from kfjax.sampling.results import Particles
 from kfjax.xla.debugging import with_own_transfers
@@ -25,26 +24,10 @@ from kfjax.xla.debugging import with_own_transfers
 _ONE_PROGRAM = ("filter", "smooth", "log_likelihood")
 
 
-def _runs_of_a_belief(belief: Gaussian | Mixture | Particles, numbers: Any, runs: int) -> Any:
-    """Its arrays are not marked. Of a plain `Gaussian`, each may be shared or not."""
-    first = jax.tree.leaves(belief)[0]
-    has_runs = first.ndim > (1 if isinstance(belief, Gaussian) else 2)
-
-    def take(path: tuple, array: Any) -> Any:
-        matrix = type(belief) is Gaussian and path[0].name not in ("mean", "weight")
-        if not (array.ndim > 2 if matrix else has_runs):
-            return array
-        if len(array) != runs:
-            raise ValueError(f"prior has {len(array)} runs, but y has {runs}; expected the same.")
-        return to_jax(visible(array)[1][numbers])
-
-    return jax.tree.map_with_path(take, belief)
-
-
-def _share(name: str, value: Any, group: Group, data: Arranged) -> Any:
+def share_of(name: str, value: Any, group: Group, data: Arranged) -> Any:
     """A group's part of an argument that may have an axis of runs or of steps."""
     if isinstance(value, Gaussian | Mixture | Particles):
-        return _runs_of_a_belief(value, group.numbers, len(data.lengths))
+        return to_jax(take_beliefs(value, group.numbers, len(data.lengths)))
     if name == "key" and getattr(value, "ndim", 0) > (getattr(value, "dtype", None) == np.uint32):
         value = amend(PerRun(0), value=value)
     if not is_marked(value):
@@ -77,16 +60,25 @@ def with_sensor_order(result: Any, model: Any, **labels: Any) -> Any:
 
 
 @with_own_transfers
-def by_groups(verb: Callable, arguments: dict[str, Any]) -> Any:
-    """`verb` of all its `arguments`, whose y is a `Panel` or a list of unequal runs."""
-    arguments = dict(arguments)
-    model = arguments.pop(name := "model" if "model" in arguments else "models")
-    if name == "models" and not isinstance(model, Switching):
-        model = Switching(model, *(arguments.pop(k, None) for k in ("transition", "probabilities")))
-    given = {key: arguments.pop(key, None) for key in ("y", "u", "mask")}
-    if continuous := "times" in arguments and isinstance(model, ContinuousModel):
-        given["times"] = arguments.pop("times", None)
-    model, data = read_panel(verb.__name__, model, given)
+def read_arguments(
+    verb: str, name: str, arguments: dict[str, Any], diffuse: bool
+) -> tuple[Any, Arranged, dict[str, Any]]:
+    """The model of this `name`, the panel that is y, and the rest with their runs in its order."""
+    rest = dict(arguments)
+    model, given = rest.pop(name), {key: rest.pop(key, None) for key in ("y", "u", "mask")}
+    if "times" in rest and isinstance(model, ContinuousModel):
+        given["times"] = rest.pop("times")
+    model, data = read_panel(verb, model, given, diffuse=diffuse)
+    if ids := data.data._rows.ids:
+        rest |= {k: with_runs_of(k, a, ids) for k, a in rest.items() if isinstance(a, PerRun)}
+    return model, data, rest
+
+
+@with_own_transfers
+def by_groups(
+    verb: Callable, name: str, model: Any, data: Arranged, arguments: dict[str, Any]
+) -> Any:
+    """`verb` on each group of runs, for what `read_arguments` gave."""
     alike = data.rows is None and not extent(model, "runs")
     alike &= not any(isinstance(a, Record) for a in arguments.values())  # marked, or a belief
     at_once = alike and verb.__name__ in _ONE_PROGRAM
@@ -96,8 +88,8 @@ def by_groups(verb: Callable, arguments: dict[str, Any]) -> Any:
         arguments["parallel"] = False
 
     def work(own: Any, group: Group) -> Any:
-        shares = {k: _share(k, a, group, data) if grouping else a for k, a in arguments.items()}
-        if continuous:
+        shares = {k: share_of(k, a, group, data) if grouping else a for k, a in arguments.items()}
+        if isinstance(model, ContinuousModel):
             shares["times"] = _times_of(data, group)
             group = dataclasses.replace(group, intervals=None, longest_interval=None)
         return verb(**{name: own}, y=group, **shares)

@@ -5,9 +5,8 @@ from typing import Literal
 
 import jax
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs.axes import PerRun
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.types import DataLike, KeyLike, ScalarLike, SeriesLike
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -22,6 +21,7 @@ from kfjax.sampling.results import ParticleEstimate, Particles
 _particle_filter = jax.jit(run_particles)
 
 
+@verb(diffuse=False)
 def particle_filter(
     key: KeyLike,
     model: Model | TimedModel | NonlinearModel,
@@ -78,8 +78,6 @@ def particle_filter(
         >>> found.mean.shape, bool(found.ok)
         ((20, 1), True)
     """
-    if is_panel(y):
-        return by_groups(particle_filter, locals())
     numbers = {
         "resample_below": read_setting("resample_below", resample_below, 0, 1),
         "regularize": None if regularize is False else read_setting("regularize", regularize, 0),

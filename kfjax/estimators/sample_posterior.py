@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from kfjax.batching.first_readings import check_default_prior
 from kfjax.batching.intervals import at_intervals
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.verbs import verb
 from kfjax.inputs import limits
 from kfjax.inputs.axes import extent, marked, repeat_runs
-from kfjax.inputs.panels.arranging import Group, is_panel
+from kfjax.inputs.panels.arranging import Group
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, KeyLike, SeriesLike
@@ -45,7 +46,7 @@ def _of_linear(
     x, y = roll_out(key, centred, series, numbers, SAMPLERS["gaussian"], stream=1)
     real = series.y.value.astype(y.dtype)
     difference = marked((real if real.ndim == 3 else real[None]) - y, True, True)
-    smoothed = smooth_series(model, amend(series, y=difference), options)
+    smoothed = smooth_series(model, amend(series, y=difference), options=options)
     usable = smoothed.ok[:, None, None]
     if model.diffuse:  # a state that the data leave unknown has no law to draw from
         usable &= jnp.isfinite(smoothed.std)
@@ -68,6 +69,7 @@ def _sample_posterior(
     return jnp.where(ok[..., None, None, None], wrap(paths, model.periodic_x, -1), jnp.nan)
 
 
+@verb()
 def sample_posterior(
     key: KeyLike,
     model: Model | TimedModel | NonlinearModel,
@@ -113,14 +115,13 @@ def sample_posterior(
         >>> kf.sample_posterior(0, kf.models.motion(), [0.1, 0.3, 0.2], 50).shape
         (50, 3, 2)
     """
-    if is_panel(y):
-        return by_groups(sample_posterior, locals())
     key = read_key(key)
     options = read_options("sample_posterior", model, form, parallel, method, gate)
     samples = limits.read_size("samples", samples, 1, limits.RUNS)
     model, series = read_data(model, y, u, mask)
     numbers = (extent((model, series), "runs") or 1) * samples * series.steps * model.state_size
     limits.check_memory(f"{samples:,} samples", 3 * numbers, series.dtype, "Draw them in parts.")
+    check_default_prior(model, series)
     model = stage_model(model, series.dtype)
     series = amend(series, structure=timed_structure(model, series), rows=None)
     operands = key, model, series, samples, options, y.numbers if isinstance(y, Group) else None

@@ -10,6 +10,7 @@ from jax import Array
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, namespace
 from kfjax.inputs.axes import map_fields, marked, select_steps, value_of
+from kfjax.inputs.digits import in_enough_precision
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
@@ -21,7 +22,7 @@ from kfjax.kalman.problem import reduce_problem
 from kfjax.kalman.results import Estimate
 from kfjax.kalman.single_step import advance
 from kfjax.kalman.smoothing import smooth_linear
-from kfjax.kalman.step_arguments import first_belief, read_step
+from kfjax.kalman.step_arguments import first_belief, for_first_reading, read_step
 from kfjax.models.gaussian import Gaussian, Unresolved, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
@@ -149,6 +150,7 @@ def _slide(
     return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)
 
 
+@in_enough_precision
 @with_own_transfers
 def slide(
     model: Model | NonlinearModel,
@@ -205,6 +207,7 @@ def slide(
     own = window.mean.shape[-2] - 1 if window else limits.read_size("lag", lag, 0, limits.REPEATS)
     if lag not in (None, own):
         raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
+    model = for_first_reading(model, y, u, mask, step) if window is None else model
 
     def arguments(memory: Memory | None) -> tuple:
         now, series, prior = read_step(model, memory and memory.ahead, y, u, mask, step, "")

@@ -1,14 +1,16 @@
 """The fixed-interval smoother."""
 
-from kfjax.estimators.panels import by_groups
+from kfjax.estimators.filter import filter
+from kfjax.estimators.verbs import verb
 from kfjax.inputs import limits
-from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.types import DataLike, Form, SeriesLike
 from kfjax.kalman.adjoint import smooth_by_adjoint
 from kfjax.kalman.arguments import read_data, read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Smoothed
 from kfjax.kalman.smoothing import smooth_series
+from kfjax.kalman.step_arguments import read_start
+from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
@@ -16,12 +18,14 @@ from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.simulation.noise import StudentT
 
 
+@verb(filtered_by=lambda _: filter)
 def smooth(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,
     *,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
+    prior: Gaussian | None = None,
     form: Form = "joseph",
     parallel: bool = False,
     method: Method | None = None,
@@ -41,6 +45,7 @@ def smooth(
         y: The observations, as in `filter`.
         u: Known inputs, as in `filter`.
         mask: True where y is observed, as in `filter`.
+        prior: Replaces m0 and P0; pass a filter's `next` to go on from it.
         form: "joseph" or "sqrt", as in `filter`.
         parallel: Use an associative scan over time, as in `filter`.
         method: How to linearise a nonlinear model.
@@ -60,11 +65,10 @@ def smooth(
         >>> np.round(result.mean, 6).tolist()
         [[1.0], [2.0]]
     """
-    if is_panel(y):
-        return by_groups(smooth, locals())
     options = read_options("smooth", model, form, parallel, method, gate)
     iterations = limits.read_size("iterations", iterations, 1, limits.REPEATS)
-    model, series = read_data(model, y, u, mask)
+    start = read_start(model, prior)
+    model, series = read_data(model, y, u, mask, prior=start)
     estimator = Estimator(
         "smooth",
         smooth_series,
@@ -73,4 +77,4 @@ def smooth(
         by_adjoint=smooth_by_adjoint,
         ends_apart=True,
     )
-    return run_estimator(estimator, model, series, options=options, iterations=iterations)
+    return run_estimator(estimator, model, series, start, options=options, iterations=iterations)

@@ -1,7 +1,7 @@
 """Markers that declare what an array's leading axes mean."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -17,19 +17,29 @@ from kfjax.inputs.arrays import (
     read_as_given,
     read_number,
 )
-from kfjax.inputs.columns import is_table
-from kfjax.inputs.records import Notes, Record, amend, describe, static, with_fields
+from kfjax.inputs.columns import is_table, split_columns
+from kfjax.inputs.dates import is_default
+from kfjax.inputs.records import Notes, Record, amend, describe, static, with_fields, without_labels
 from kfjax.inputs.times import as_times, in_seconds
 
 
 def _read_marked(name: str, value: Any) -> dict[str, Any]:
     """A marker's array; and in its notes the labels of a table, and times before any rounding."""
     labels = dict(zip(("steps", "columns"), value.axes, strict=False)) if is_table(value) else {}
+    if not isinstance(value, jax.Array | np.ndarray) and not labels and split_columns(value):
+        labels["column"] = True
     if (times := as_times(name, value)) is not None:
         value, labels["times"] = in_seconds(times), times
     return {"value": read_as_given(name, value)} | (
         {"_notes": Notes(None, labels)} if labels else {}
     )
+
+
+def _labels_of_runs(labels: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `_read_marked`, for a table whose rows are runs, and whose index holds their ids."""
+    kept = {"times": labels["times"]} if "times" in labels else {}
+    ids = labels.get("steps")
+    return kept if ids is None or (is_default(ids) and ids.name is None) else kept | {"runs": ids}
 
 
 class PerStep(Record):
@@ -78,10 +88,9 @@ class PerRun(Record):
             raise ValueError("PerRun got a PerRun; there is one axis of runs. Use jax.vmap.")
         timed = isinstance(value, PerStep)
         state = vars(value) if timed else _read_marked("PerRun", value)
-        times = {k: v for k, v in state.get("_notes", Notes()).labels.items() if k == "times"}
-        vars(self).update(
-            value=state["value"], per_step=per_step or timed, _notes=Notes(None, times)
-        )
+        vars(self).update(value=state["value"], per_step=per_step or timed)
+        if "_notes" in state:
+            vars(self)["_notes"] = Notes(None, _labels_of_runs(state["_notes"].labels))
 
     def __repr__(self) -> str:
         inner = describe(self.value)
@@ -184,6 +193,11 @@ def extent(tree: Any, axis: str, known: dict[str, int] | None = None) -> int | N
     )
 
 
+def _map_marked(function: Callable, tree: Any) -> Any:
+    """`function` of each field. It changes their runs or steps, so labels would be untrue."""
+    return jax.tree.map(function, without_labels(tree), is_leaf=is_marked)
+
+
 def select_runs(tree: Any, index: Any) -> Any:
     """Index every `PerRun` in `tree`. A scalar index leaves one run, so the marker goes."""
 
@@ -196,7 +210,7 @@ def select_runs(tree: Any, index: Any) -> Any:
         whole = jax.NamedSharding(spread.mesh, jax.P()) if any(spread.spec) else None
         return marked(array.at[index].get(out_sharding=whole), index.ndim > 0, field.per_step)
 
-    return jax.tree.map(select, tree, is_leaf=is_marked)
+    return _map_marked(select, tree)
 
 
 def take_runs(tree: Any, rows: Any) -> Any:
@@ -224,7 +238,7 @@ def repeat_runs(tree: Any, count: int) -> Any:
         )
         return amend(field, value=copies.reshape(-1, *field.value.shape[1:]))
 
-    return jax.tree.map(repeat, tree, is_leaf=is_marked)
+    return _map_marked(repeat, tree)
 
 
 def select_steps(tree: Any, index: Any) -> Any:
@@ -239,7 +253,7 @@ def select_steps(tree: Any, index: Any) -> Any:
         value = value[:, index] if per_run else value[index]
         return marked(value, per_run, isinstance(index, slice))
 
-    return jax.tree.map(select, tree, is_leaf=is_marked)
+    return _map_marked(select, tree)
 
 
 def take_steps(tree: Any, rows: PerStep | PerRun | None) -> Any:
@@ -255,4 +269,4 @@ def take_steps(tree: Any, rows: PerStep | PerRun | None) -> Any:
         value = value[runs, rows.value] if per_run else value[rows.value]
         return marked(value, per_run or isinstance(rows, PerRun), True)
 
-    return jax.tree.map(take, tree, is_leaf=is_marked)
+    return _map_marked(take, tree)

@@ -1,5 +1,6 @@
 """The columns of a table, from whichever library holds it. Nothing here imports pandas."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,29 @@ def split_columns(value: Any) -> tuple[list[tuple[Any, np.ndarray]], bool] | Non
         return ([(name, value[name]) for name in names], True) if names else None
     usual = type(value).__module__.partition(".")[0] in _READ_BY_NUMPY
     return None if usual else _of_another_library(value)
+
+
+def order_of_columns(
+    name: str, own: Sequence, wanted: Sequence, spare: bool = False
+) -> list | None:
+    """Where the `wanted` labels are among a table's `own`, of which some may be to `spare`.
+
+    None if the columns can stay as they are: in that order already, or with unrelated labels.
+    """
+    own, wanted = list(own), list(wanted)
+    places = {label: place for place, label in enumerate(own)}
+    missing = [label for label in wanted if label not in places]
+    if own == wanted or len(missing) == len(wanted) or len(places) < len(own):
+        return None
+    if not missing and (spare or len(own) == len(wanted)):
+        return [places[label] for label in wanted]
+    # Labels that only number their columns say nothing.
+    if len(own) != len(wanted) or list(range(len(own))) in (own, wanted):
+        return None
+    raise ValueError(
+        f"{name} has the columns {own!r:.80}, without {missing[0]!r}; expected {wanted!r:.80}, in "
+        "any order. Rename them, or pass an array to pair them by position."
+    )
 
 
 def column_labels(value: Any) -> list:

@@ -1,5 +1,6 @@
 """The labels that a model keeps from its fields, by which they are put in one order."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,14 +8,29 @@ from typing import Any
 import jax
 
 from kfjax.inputs.arrays import read_as_given
-from kfjax.inputs.axes import extent, is_marked, marked, take_steps, value_of, with_marks_of
-from kfjax.inputs.columns import column_labels, is_table
+from kfjax.inputs.axes import (
+    extent,
+    is_marked,
+    marked,
+    take_runs,
+    take_steps,
+    value_of,
+    with_marks_of,
+)
+from kfjax.inputs.columns import column_labels, is_table, order_of_columns
 from kfjax.inputs.dates import find_order, find_rows, is_default
 from kfjax.inputs.fields import AXES
-from kfjax.inputs.notices import warn
-from kfjax.inputs.records import with_fields, with_notes
+from kfjax.inputs.ids import find_ids
+from kfjax.inputs.records import with_fields, with_notes, without_labels
 
 _STEPS = "steps of "
+_COLUMN = "a column as "  # of a table that has no index, whose rows are in that table's order
+VARIANCES = _COLUMN + "the data's R"
+
+
+def has_columns(labels: Mapping[str, Any]) -> bool:
+    """Whether some field of a model is a column of a table that has no index."""
+    return any(axis.startswith(_COLUMN) for axis in labels)
 
 
 def steps_in(labels: Mapping[str, Any]) -> Any:
@@ -25,8 +41,9 @@ def steps_in(labels: Mapping[str, Any]) -> Any:
 
 def at_rows(model: Any, rows: Any) -> Any:
     """`model` at these marked `rows` of its steps, with its notes but for their labels."""
-    labels = {k: index for k, index in model._notes.labels.items() if not k.startswith(_STEPS)}
-    return with_notes(take_steps(model, rows), **vars(model._notes) | {"labels": labels})
+    own = model._notes
+    labels = {k: index for k, index in own.labels.items() if not k.startswith((_STEPS, _COLUMN))}
+    return with_fields(take_steps(model, rows), _notes=dataclasses.replace(own, labels=labels))
 
 
 def reorder(name: str, table: Any, axis: int, labels: Any, owner: str) -> Any:
@@ -39,22 +56,37 @@ def in_column_order(name: str, table: Any, labels: dict[str, Any], axis: str) ->
     """A table or a row with its columns in the order of `labels[axis]`, which it sets if first."""
     if is_table(table):
         order = labels.setdefault(axis, table.axes[-1])
+        order_of_columns(name, table.axes[-1], order)  # which refuses labels that only overlap
         return reorder(name, table, table.ndim - 1, order, "the model or y")
     if len(own := column_labels(table)) < 2:
         return table
-    order = list(labels.setdefault(axis, own))
-    if order == own or len(order) != len(own) or set(order) != set(own):
-        return table
-    return read_as_given(name, table)[..., list(map(own.index, order))]
+    order = order_of_columns(name, own, labels.setdefault(axis, own))
+    return table if order is None else read_as_given(name, table)[..., order]
 
 
 def _align_steps(name: str, labels: dict[str, Any], field: Any) -> Any:
+    if is_marked(field) and field._notes.labels.get("column"):
+        labels[_COLUMN + name] = True
     if not is_marked(field) or (own := field._notes.labels.get("steps")) is None:
         return field
     known = steps_in(labels)
     rows = None if known is None else find_rows(name, own, known, owner="the model")
     labels[_STEPS + name] = own if rows is None else known
     return field if rows is None else take_steps(field, marked(rows, False, True))
+
+
+def _align_runs(name: str, labels: dict[str, Any], field: Any) -> Any:
+    if not is_marked(field) or (own := field._notes.labels.get("runs")) is None:
+        return field
+    return with_runs_of(name, field, labels.setdefault("runs", own))
+
+
+def with_runs_of(name: str, field: Any, ids: Sequence) -> Any:
+    """A `PerRun` whose rows are labelled, with those of these `ids` in their order."""
+    if (own := field._notes.labels.get("runs")) is None:
+        return field
+    order = find_ids(f"An id for {name}", list(ids), tuple(own))
+    return without_labels(take_runs(field, order))
 
 
 def _align_axes(name: str, labels: dict[str, Any], field: Any, columns: Any) -> Any:
@@ -73,16 +105,21 @@ def _align_axes(name: str, labels: dict[str, Any], field: Any, columns: Any) -> 
     return field
 
 
+def _align_marks(name: str, labels: dict[str, Any], field: Any) -> Any:
+    return _align_runs(name, labels, _align_steps(name, labels, field))
+
+
 def align_fields(given: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any]:
     """Fields whose labelled axes agree, in the order of `labels`, to which new ones are added."""
     aligned = dict(given)
     for name in given:
-        labels.pop(_STEPS + name, None)
+        for key in (_STEPS + name, _COLUMN + name, *[VARIANCES] * (name == "R")):
+            labels.pop(key, None)
     for name in filter(given.__contains__, AXES):
         columns = given[name]._notes.labels.get("columns") if is_marked(given[name]) else None
-        aligned[name] = _align_axes(name, labels, _align_steps(name, labels, given[name]), columns)
+        aligned[name] = _align_axes(name, labels, _align_marks(name, labels, given[name]), columns)
     if "params" in given:
-        align = functools.partial(_align_steps, "params", labels)
+        align = functools.partial(_align_marks, "params", labels)
         aligned["params"] = jax.tree.map(align, given["params"], is_leaf=is_marked)
     return aligned
 
@@ -101,6 +138,13 @@ def _in_order(model: Any, axis: str, labels: Any) -> Any:
     )
 
 
+def _with_runs_in_order(model: Any, ids: Any) -> Any:
+    if (own := model._notes.labels.get("runs")) is None:
+        return model
+    ordered = take_runs(model, find_ids("An id of another model", list(ids), tuple(own)))
+    return with_notes(ordered, labels={**model._notes.labels, "runs": ids})
+
+
 def _common_steps(indexes: list) -> Any:
     """The labels that all have; None if they are to be paired by position."""
     if all(index.equals(indexes[0]) for index in indexes):
@@ -108,11 +152,10 @@ def _common_steps(indexes: list) -> Any:
     common = functools.reduce(lambda kept, index: kept[kept.isin(index)], indexes)
     if len(common) and all(index.is_unique for index in indexes):
         return common
-    warn(
-        "The models' steps have different labels, so they are paired by position. "
-        "Build them from tables with the same kind of index, or from arrays."
+    raise ValueError(
+        "The models' steps have no label in common, or labels that repeat. Build them from tables "
+        "with the same kind of index, or from arrays to pair them by position."
     )
-    return None
 
 
 def align_models(models: Sequence) -> tuple[list, dict[str, Any]]:
@@ -120,6 +163,8 @@ def align_models(models: Sequence) -> tuple[list, dict[str, Any]]:
     labels: dict[str, Any] = {}
     for model in reversed(models):
         labels |= {k: v for k, v in model._notes.labels.items() if k not in ("n", "q")}
+    if "runs" in labels:
+        models = [_with_runs_in_order(model, labels["runs"]) for model in models]
     for axis in labels.keys() & {"m", "p"}:
         models = [_in_order(model, axis, labels[axis]) for model in models]
     own = [steps_in(model._notes.labels) for model in models]

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfjax.inputs.axes import extent, marked, take_steps
 from kfjax.inputs.columns import is_table
-from kfjax.inputs.dates import check_index, find_rows
+from kfjax.inputs.dates import find_rows
 from kfjax.inputs.labels import at_rows, in_column_order, reorder, steps_in
 from kfjax.inputs.series import read_sequence
 
@@ -44,7 +44,6 @@ def _align_tables(model: Any, data: dict[str, Any], ahead: int) -> list:
                 table = in_column_order(name, table, columns, "p" if name == "u" else "m")
             if is_table(table) and not is_row and name == "y":
                 table = reorder(name, table, 0, indexes[0] if indexes else None, "y")
-                check_index(table.index)
                 indexes.append(table.index)
             elif is_table(table) and not is_row and indexes:
                 steps = indexes[min(i, len(indexes) - 1)]

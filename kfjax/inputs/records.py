@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees: the base of every model and result."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar, dataclass_transform
@@ -16,19 +17,67 @@ def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
     return dataclasses.field(default=default, init=init, metadata={"static": True})
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Notes:
     """What is known of a record besides its fields.
 
-    Notes are no part of the pytree, so they never select a compiled program, and they are gone once
-    a transformation could have made them untrue.
+    Labels, and names that are `binding`, are a static part of the pytree, so they pass through all
+    of JAX's transformations. Other names only ride along until arrays are traced, so that a ready
+    model and one built by hand have one structure. The rest is gone once the pytree is rebuilt.
+    kfjax's own programs get records `without_labels`, so that new labels compile nothing.
     """
 
     names: Any = None  # of the states
     labels: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # pandas indices, by axis
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
     find_cov: Callable[[], Any] | None = None  # of a result that leaves its covariances out
+    on_grid: Callable[[], Any] | None = None  # a timed model's result at every regular step
     from_a_step: bool = False  # a belief that a live step made, which the next need not look at
+    step: Any = None  # after a result's last; of a belief, if its model is the same at every step
+
+    @functools.cached_property
+    def travelling(self) -> "Notes | None":
+        """The names and labels alone, if there are any."""
+        return Notes(self.names, self.labels) if self.names or self.labels else None
+
+    @functools.cached_property
+    def in_structure(self) -> tuple["Notes", ...]:
+        """The part of them that two pytrees must agree on, if there is any."""
+        names = self.names if self.names and self.names.binding else None
+        # Forecasts from pasts of different lengths can then still be stacked.
+        labels = {axis: label for axis, label in self.labels.items() if axis != "past"}
+        return (Notes(names, labels),) if names or labels else ()
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Notes)
+            and (self.names, self.labels.keys()) == (other.names, other.labels.keys())
+            and all(_same_labels(label, other.labels[axis]) for axis, label in self.labels.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.names, frozenset(self.labels)))
+
+
+class _NotedSettings(tuple):
+    """A pytree node's static fields, with `Notes` that are left out when those are compared."""
+
+    notes: Notes
+
+    def notes_for(self, children: Sequence) -> Notes:
+        """A trace gets only what is compared, since `jit` reuses it for all that compare equal."""
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(children))
+        return (*self.notes.in_structure, Notes())[0] if traced else self.notes
+
+
+def _same_labels(one: Any, other: Any) -> bool:
+    if one is other or type(one) is not type(other):
+        return one is other
+    if isinstance(one, Record):  # a marked array
+        return _same_labels(vars(one)["value"], vars(other)["value"])
+    if isinstance(one, np.ndarray):
+        return np.array_equal(one, other)
+    return bool(one.equals(other) if hasattr(one, "equals") else one == other)
 
 
 class Pending:
@@ -102,6 +151,40 @@ def with_notes(record: RecordType, **notes: Any) -> RecordType:
     return with_fields(record, _notes=dataclasses.replace(record._notes, **notes))
 
 
+class _Revised(Pending):
+    """The fields of a record that still wait, with a change to make once they are read."""
+
+    def __init__(self, record: "Record", revise: Callable[[str, Any], Any]) -> None:
+        self._record, self._revise = record, revise
+
+    def read(self, names: Sequence[str]) -> dict[str, Any]:
+        self._record._resolve(names)
+        return {name: self._revise(name, getattr(self._record, name)) for name in names}
+
+
+def revised(record: RecordType, revise: Callable[[str, Any], Any]) -> RecordType:
+    """A copy with `revise(name, field)` for each traced field, which waits if the field does."""
+    later, fields = _Revised(record, revise), record.__dataclass_fields__
+    traced = [k for k in vars(record) if k in fields and not fields[k].metadata.get("static")]
+    changes = {k: later if record._waits(k) else revise(k, stored(record, k)) for k in traced}
+    return with_fields(record, **changes)
+
+
+def without_labels(tree: Any) -> Any:
+    """`tree` with no names or labels on any record in it."""
+
+    def is_labelled(node: Any) -> bool:
+        return isinstance(node, Record) and node._notes.travelling is not None
+
+    def strip(node: Any) -> Any:
+        if not is_labelled(node):
+            return node
+        inner = {"models": without_labels(node.models)} if hasattr(node, "models") else {}
+        return with_fields(node, **inner, _notes=Notes(nonzero=node._notes.nonzero))
+
+    return strip(tree) if is_labelled(tree) else jax.tree.map(strip, tree, is_leaf=is_labelled)
+
+
 def describe(value: Any) -> str:
     """A value in a few characters: small arrays in full, large ones by shape."""
     if not hasattr(value, "dtype") or isinstance(value, Record):
@@ -140,32 +223,47 @@ class Record:
             if resolve:
                 record._resolve(traced)
             values = read(record)
-            return values[:count], values[count:]
+            if (notes := record._notes.travelling) is None:
+                return values[:count], values[count:]
+            settings = _NotedSettings(values[count:] + notes.in_structure)
+            settings.notes = notes
+            return values[:count], settings
 
         def flatten_with_keys(record: Record) -> tuple[list, tuple]:
             leaves, settings = flatten(record)
             return list(zip(keys, leaves, strict=True)), settings
 
-        def unflatten(settings: tuple, leaves: Iterable) -> Record:
+        def unflatten(settings: tuple, leaves: Sequence) -> Record:
             record = object.__new__(cls)
             vars(record).update(zip(names, (*leaves, *settings)))  # noqa: B905
+            if type(settings) is _NotedSettings:
+                vars(record)["_notes"] = settings.notes_for(leaves)
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def _waits(self, name: str) -> bool:
+        """Whether a field is put off until it is read."""
+        return False
 
     def _resolve(self, names: Iterable[str]) -> None:
         """Compute at once those of these fields that were put off."""
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields, names and labels, under the keys that every release has pickled them with."""
-        return fields_of(self) | {"_names": self._notes.names, "_labels": self._notes.labels}
+        notes = self._notes
+        step = {} if notes.step is None else {"_step": notes.step}
+        return fields_of(self) | {"_names": notes.names, "_labels": notes.labels} | step
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take what any release has pickled."""
-        fields = {name: state[name] for name in state.keys() - {"_names", "_labels", "_stepped"}}
+        of_notes = {"_names", "_labels", "_step", "_stepped"}
+        fields = {name: state[name] for name in state.keys() - of_notes}
         if type(labels := state.get("_labels", {})) is tuple:  # those of a `PerStep`
             labels = dict(zip(("steps", "columns"), labels, strict=True))
-        vars(self).update(fields, _notes=Notes(state.get("_names"), labels))
+        vars(self).update(
+            fields, _notes=Notes(state.get("_names"), labels, step=state.get("_step"))
+        )
 
     def __repr__(self) -> str:
         shown = [

@@ -20,7 +20,7 @@ from kfjax.inputs.arrays import (
 )
 from kfjax.inputs.axes import PerRun, extent, marked, marks, value_of, with_both_axes, with_marks_of
 from kfjax.inputs.diagonals import entries_of
-from kfjax.inputs.digits import check_digits
+from kfjax.inputs.digits import enough_precision
 from kfjax.inputs.fields import AT_GAPS, check_finite
 from kfjax.inputs.nonfinite import has_nan
 from kfjax.inputs.records import Record, amend, static, stored
@@ -207,8 +207,7 @@ def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Serie
     steps = check_extents(model, data | others)
     if not is_traced(y):
         data["mask"] = _with_gaps_of(y, data["mask"])
-    if dtype.itemsize == 4:
-        check_digits(model, y, data["u"])
+    dtype = enough_precision(dtype, model, y, data["u"], others.get("prior") or others.get("state"))
     _check_unknowns(model, data["u"], data["mask"])
     data["y"] = with_marks_of(y, own_copy(y.value, dtype))
     return Series(**data, steps=steps, dtype=dtype)

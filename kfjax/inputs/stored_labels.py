@@ -7,6 +7,8 @@ import numpy as np
 
 def encode_index(index: Any) -> dict[str, Any]:
     """A pandas index as plain arrays and text, for a file."""
+    if not hasattr(index, "nlevels"):  # a mark, or the columns of another library's table
+        return {"plain": index}
     if index.nlevels > 1:
         return {"levels": [encode_index(index.get_level_values(k)) for k in range(index.nlevels)]}
     if index.inferred_type == "period" and hasattr(index, "asi8"):
@@ -22,6 +24,8 @@ def encode_index(index: Any) -> dict[str, Any]:
 
 def decode_index(stored: dict[str, Any], pandas: Any) -> Any:
     """The inverse of `encode_index`, but for the name of a time zone."""
+    if "plain" in stored:
+        return stored["plain"]
     if "levels" in stored:
         return pandas.MultiIndex.from_arrays([decode_index(a, pandas) for a in stored["levels"]])
     values = stored["values"]

@@ -31,6 +31,7 @@ from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
+from kfjax.kalman.wide_start import start_of_modes
 from kfjax.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
@@ -85,8 +86,15 @@ def _with_own_next(system: System, data: Data, shared: Covariances) -> Covarianc
     """Runs first, with the prediction that follows each run's own end."""
     if data.active is None:
         return shared
-    parts = data.active, shared.steps.predicted_cov[..., None], shared.next_cov[..., None]
-    return shared._replace(next_cov=out_of_lanes(after_own_end(system, *into_lanes(parts))))
+
+    def after_each_end(rows: Array, last: Array) -> Array:
+        parts = into_lanes((data.active, rows[..., None], last[..., None]))
+        return out_of_lanes(after_own_end(system, *parts))
+
+    return shared._replace(
+        next_cov=after_each_end(shared.steps.predicted_cov, shared.next_cov),
+        next_unresolved=jax.tree.map(after_each_end, shared.unresolved[1], shared.next_unresolved),
+    )
 
 
 def run_filter(
@@ -109,14 +117,18 @@ def run_filter(
     return layout, _with_own_next(system, data, covariances), means
 
 
-def log_likelihoods(model: Any, series: Series, options: Options) -> tuple[Array, Array]:
+def log_likelihoods(
+    model: Any, series: Series, options: Options, prior: Any = None
+) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
     if isinstance(model, Switching) and options.method:
-        estimate, total = run_modes(model, series, options.method)
+        estimate, total = run_modes(
+            model, series, options.method, start_of_modes(model, series, prior)
+        )
         return total, estimate.log_likelihood
-    model, series, gating = apply_gate(model, series, options)
-    if options.method is not None or options.handover:
-        layout, _, means = run_filter(model, series, options)
+    model, series, gating = apply_gate(model, series, options, prior)
+    if options.method is not None or options.handover or prior is not None:
+        layout, _, means = run_filter(model, series, options, prior)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
         settings = {"pooled": series.reaching is not None, **options.numerics}

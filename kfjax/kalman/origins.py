@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.batching.canonical import CanonicalModel
-from kfjax.inputs.axes import PerRun, is_marked, marked, marks, with_both_axes
+from kfjax.inputs.axes import PerRun, is_marked, marked, marks, value_of, with_both_axes
 from kfjax.inputs.options import Options
 from kfjax.inputs.series import Series
 from kfjax.kalman.filtering import run_filter
@@ -52,14 +52,20 @@ def _with_flat_part(model: Any, future: Series, finite: dict[str, Any], flat: Ar
 
 @functools.partial(jax.jit, static_argnames=("options", "horizon", "of_sensors"))
 def forecast_from(
-    model: Any, series: Series, origins: Any, options: Options, horizon: int, of_sensors: bool
+    model: Any,
+    series: Series,
+    origins: Any,
+    start: Any,
+    options: Options,
+    horizon: int,
+    of_sensors: bool,
 ) -> Forecast:
     """The `horizon` rows from each of the `origins` on, end to end, given the steps before it.
 
     `origins` is a vector, or `PerRun`. With `of_sensors`, y stands in place of the states.
     """
-    gated, seen, gating = apply_gate(model, series, options)
-    layout, covariances, means = run_filter(gated, seen, options)
+    gated, seen, gating = apply_gate(model, series, options, start)
+    layout, covariances, means = run_filter(gated, seen, options, start)
     runs, origins = layout.runs or 1, with_both_axes(origins)[:, 0]
     run = jnp.arange(runs).repeat(origins.shape[1])
     first = jnp.broadcast_to(origins, (runs, origins.shape[1])).ravel()
@@ -81,7 +87,10 @@ def forecast_from(
     prior = {"m0": means.steps.predicted_mean[..., 0], "P0": covariances.steps.predicted_cov}
     if flat := covariances.unresolved[1]:
         prior["P0"] = flat.cov
-    prior = jax.tree.map(at_origins, prior) | ({"step": PerRun(first)} if options.method else {})
+    prior = jax.tree.map(at_origins, prior)
+    if options.method:
+        earlier = jnp.ravel(value_of((start or {}).get("step", 0)))
+        prior["step"] = PerRun(first + earlier[run % len(earlier)])
     model, u = jax.tree.map(ahead, (model, series.u), is_leaf=is_marked)
     shape = horizon, series.y.value.shape[-1]
     y, mask = (marked(jnp.zeros(shape, kind), False, True) for kind in (series.dtype, bool))

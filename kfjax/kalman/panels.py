@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from kfjax.batching.intervals import is_timed
-from kfjax.inputs.axes import extent, take_runs
-from kfjax.inputs.notices import warn
-from kfjax.inputs.panels.arranging import Arranged, arrange
+from kfjax.inputs.axes import PerStep, extent, take_runs
+from kfjax.inputs.ids import find_ids
+from kfjax.inputs.labels import VARIANCES
+from kfjax.inputs.panels.arranging import Arranged, arrange, in_the_models_order
 from kfjax.inputs.panels.clock import SECONDS
-from kfjax.inputs.panels.panel import Panel, find_ids
-from kfjax.inputs.records import with_fields
+from kfjax.inputs.panels.panel import Panel
+from kfjax.inputs.records import with_fields, with_notes
 from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
-from kfjax.models.linear import Model, require
-from kfjax.models.names import ids_of, with_ids
+from kfjax.models.defaults import in_each_mode, priors_as_given, started_diffuse
+from kfjax.models.linear import Model, StateSpace, require, shape_of
+from kfjax.models.names import ids_of, names_of, with_ids
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.places import Stamp
 from kfjax.models.switching import Switching, modes_of
 from kfjax.models.timed import TimedModel
 
@@ -26,31 +29,74 @@ NO_TIMES = (
 )
 
 
+def leaves_its_step_open(model: Any) -> bool:
+    """Whether it, or any of its modes, is a ready model that was given no dt."""
+    return any(own and (own.chain or own.default_dt) for own in map(names_of, modes_of(model)))
+
+
+def on_any_intervals_if(model: Any, stamp: Stamp | None) -> Any:
+    """A model that was given no dt stays timed, if an earlier piece of its data made it so."""
+    if not (stamp and stamp.timed):
+        return model
+    return in_each_mode(lambda a: on_any_intervals(a) if default_step(a) else a, model)
+
+
 def _in_time_with(model: Any, data: Panel) -> Any:
-    """One mode. A kinematic model that was given no dt takes uneven ones from the data."""
-    rows = data._rows
-    if rows.clock and (dt := default_step(model)):
-        if rows.steps is None:
+    """One mode. A kinematic model that was given no dt takes its steps from the data."""
+    rows, own = data._rows, names_of(model)
+    dt = rows.clock and own and (default_step(model) or own.default_dt)
+    if dt and (rows.steps is None or (rows.lattice and not np.isclose(rows.step_length, dt))):
+        if default_step(model):
             model = on_any_intervals(model)
-        elif rows.lattice and not np.isclose(step := rows.step_length, dt):
-            warn(
-                f"model steps by its default dt={dt:g}, but y's steps are {step:g} apart. Pass "
-                "dt=None to take them from the data, or give dt."
+        elif rows.lattice:
+            raise ValueError(
+                f"model was given no dt, and y's steps are {rows.step_length:g} apart, not the "
+                f"default {dt:g}. Give it dt={rows.step_length:g}; or dt=1, to count time in steps."
             )
     noted = isinstance(model, TimedModel) and model.unit is None and data.unit
     return with_fields(model, unit=data.unit) if noted else model
 
 
-def suited_to(model: Any, y: Any) -> Any:
-    """`model` as it applies to a panel: in its time, and with each run's own fields, by id."""
-    if not isinstance(y, Panel):
+def _with_variances(model: Any, data: Panel) -> Any:
+    """`model`, whose R is that of each reading, as the table has it."""
+    assert data._rows.origin
+    order = in_the_models_order(model, data, "y")
+    variances = data._rows.origin.variances[:, order]
+    R = PerStep(variances[..., None] * np.eye(variances.shape[1])[None])
+
+    def with_R(mode: Any) -> Any:
+        others = {name: field for name, field in vars(mode).items() if name != "R"}
+        plain = (
+            getattr(mode, "R_is", "variance") == "variance"
+            and shape_of(mode.R) == R.value.shape[1:]
+        )
+        if not plain or extent(others, "steps") is not None:
+            raise ValueError(
+                "y has a column R, which needs a model with no PerStep fields, whose R is the "
+                "variance of added noise. Give the model R=kf.PerStep(table[column]) instead."
+            )
+        return with_fields(mode, R=R)
+
+    return with_notes(in_each_mode(with_R, model), labels={**model._notes.labels, VARIANCES: True})
+
+
+def suited_to(model: Any, y: Any, diffuse: bool = True, earlier: Stamp | None = None) -> Any:
+    """`model` as it applies to a table: in its time, with no default prior, and by its ids.
+
+    The `earlier` piece of the data has said in which order the sensors come.
+    """
+    if not (isinstance(y, Panel) and isinstance(model, StateSpace) and y._rows.origin):
         return model
-    if isinstance(model, Switching):
-        model = with_fields(model, models=tuple(_in_time_with(a, y) for a in model.models))
-    model, wanted = _in_time_with(model, y), y._rows.ids
-    if wanted and (own := ids_of(model)) and own != wanted and extent(model, "runs"):
+    model, wanted = in_each_mode(lambda mode: _in_time_with(mode, y), model), y._rows.ids
+    if diffuse and not priors_as_given.value:
+        model = started_diffuse(model)
+    if earlier and len(earlier.columns) > 1 and "m" not in model._notes.labels:
+        model = with_notes(model, labels={**model._notes.labels, "m": earlier.columns})
+    if wanted and (own := ids_of(model)) and own != wanted and (runs := extent(model, "runs")):
+        if runs != len(own):
+            raise ValueError(f"model has {runs} runs, but {len(own)} ids; pick runs with model_of.")
         model = with_ids(take_runs(model, find_ids("An id in y", wanted, own)), wanted)
-    return model
+    return model if y._rows.origin.variances is None else _with_variances(model, y)
 
 
 def _check_fixed_steps(model: Any, y: Any) -> None:
@@ -62,7 +108,8 @@ def _check_fixed_steps(model: Any, y: Any) -> None:
         and extent(model, "steps") is None
     ):
         raise ValueError(
-            "y has uneven times, but the model takes steps of one length. Use one that takes its "
+            f"y has uneven times, but the model takes steps of one length. {y._rows.uneven}. "
+            "Drop a stray row, or use a model that takes its "
             "intervals from the data: kf.discretize(continuous, R_is=...), or a kinematic model "
             'with dt=None. Or give kf.from_frame the step as every=, or every="row" if each row '
             "is a step."
@@ -70,14 +117,20 @@ def _check_fixed_steps(model: Any, y: Any) -> None:
 
 
 def read_panel(
-    verb: str, model: Any, given: dict[str, Any], ahead: int = 0, spare: int = 0
+    verb: str,
+    model: Any,
+    given: dict[str, Any],
+    ahead: int = 0,
+    spare: int = 0,
+    *,
+    diffuse: bool = True,
 ) -> tuple[Any, Arranged]:
     """The model, and the data on its steps. See `arrange`."""
     continuous = "times" in given
     require(
         verb, model, Model, TimedModel, NonlinearModel, Switching, *[ContinuousModel] * continuous
     )
-    model, y = suited_to(model, given["y"]), given["y"]
+    model, y = suited_to(model, given["y"], diffuse), given["y"]
     timed, has_times = is_timed(model), isinstance(y, Panel) and y._rows.clock is not None
     if timed and not has_times:
         raise ValueError(NO_TIMES)

@@ -1,5 +1,6 @@
 """What estimators return."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from kfjax.models.gaussian import (
     standard_deviation,
 )
 from kfjax.models.names import Names, position
+from kfjax.models.places import Place, Placed
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import LazyRecord, output
 from kfjax.xla import tuning
@@ -109,7 +111,8 @@ class Estimate(LazyRecord):
                 for the steps, such as the data's own index. A forecast continues either.
             names: Names for the states; by default those that you gave the model's.
             level: Add the ends of intervals that hold this share, such as 0.95.
-            gaps: Add rows for the steps that the data had no row for, or a wide table no value.
+            gaps: Add rows for the regular steps that the data had no row for, or a wide table no
+                value. A timed model's filter or smoother is run again for those.
         """
         return estimate_frame(self, index, names, level, gaps, ahead=isinstance(self, Forecast))
 
@@ -124,7 +127,8 @@ class Filtered(Estimate):
         innovation_cov: Its covariance, ``(T, m, m)``; at a gap, what it would have been.
         gain: K in ``mean = predicted_mean + K innovation``, ``(T, n, m)``.
         log_likelihood: One number for each run.
-        next: The prior for the step after the last, for `filter(prior=...)`.
+        next: The prior for the step after the last, for `prior=`. It knows its `step`, and from
+            a table its `time` and its `ids`.
         mask: True where y was observed; None if it was everywhere.
     """
 
@@ -134,7 +138,7 @@ class Filtered(Estimate):
     innovation_cov: Float[Array, "*#runs T m m"] = output("#runs T m m", use=Use.DETAIL)
     gain: Float[Array, "*#runs T n m"] = output("#runs T n m", use=Use.DETAIL)
     log_likelihood: Float[Array, "*runs"] = output("runs")
-    next: Gaussian = output("runs n", "#runs n n")
+    next: Gaussian = output("runs n", "#runs n n", "#runs n n", "#runs n n")
     mask: Bool[Array, "*#runs T m"] | None
     # Of a large model, so that `std` need not store `cov`.
     _variances: Float[Array, "*#runs T n"] | None = output("#runs T n", default=None, kw_only=True)
@@ -162,7 +166,7 @@ class Smoothed(Estimate):
     log_likelihood: Float[Array, "*runs"] = output("runs")
 
 
-class Mixture(Record):
+class Mixture(Record, Placed):
     """A belief about the state and the mode at one step, from which `imm` goes on.
 
     Attributes:
@@ -178,6 +182,7 @@ class Mixture(Record):
     log_probabilities: Float[Array, "*runs modes"]
     step: Int[Array, "*runs"]
     ok: Bool[Array, "*runs"]
+    _place: Place | None = dataclasses.field(default=None, init=False)
 
     @property
     def probabilities(self) -> Float[Array, "*runs modes"]:

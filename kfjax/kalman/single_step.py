@@ -16,12 +16,13 @@ from kfjax.kalman import square_root
 from kfjax.kalman.arguments import Options, read_options
 from kfjax.kalman.filtering import run_filter
 from kfjax.kalman.linear.forward import prior_cov
+from kfjax.kalman.no_runs import for_no_runs, has_no_runs
 from kfjax.kalman.non_gaussian.gating import apply_gate, first_pass, with_weights
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Innovation
 from kfjax.kalman.step import propagate
-from kfjax.kalman.step_arguments import read_step
+from kfjax.kalman.step_arguments import for_first_reading, read_step
 from kfjax.linalg import matmul, triangularize
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.xla.debugging import with_own_transfers
@@ -105,6 +106,9 @@ def checked_step(
     """An update or a prediction. The `choices` are that verb, the form, the method and the gate."""
     verb, form, method, gate = choices
     options, ahead = read_options(verb, model, form, False, method, gate), verb == "predict"
+    if has_no_runs(state):
+        of_one = functools.partial(checked_step, choices, model, step=step)
+        return for_no_runs(of_one, model, state, y=y, u=u, mask=mask)
     correlated = getattr(model, "C", None) is not None
     if ahead and correlated and y is None:
         raise ValueError(
@@ -112,6 +116,7 @@ def checked_step(
         )
     unused = "B b C" if not ahead else "" if correlated else "D d"
     y, mask = (None, None) if unused == "D d" else (y, mask)
+    model = for_first_reading(model, y, u, mask, step) if state is None else model
     model, series, prior = read_step(model, state, y, u, mask, step, unused)
     if ahead and correlated and (weight := getattr(state, "weight", None)) is not None:
         for soft in (False, True):  # y says as much of w as the gate let it say of x

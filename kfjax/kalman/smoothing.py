@@ -132,10 +132,12 @@ def smooth_linear(model: Model, series: Series, options: Options, prior: Any = N
 
 
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
-def smooth_series(model: Any, series: Series, options: Options, iterations: int = 1) -> Smoothed:
+def smooth_series(
+    model: Any, series: Series, prior: Any = None, *, options: Options, iterations: int = 1
+) -> Smoothed:
     """`smooth`, for data that have been read."""
-    model, series, gating = apply_gate(model, series, options)
+    model, series, gating = apply_gate(model, series, options, prior)
     if options.method is not None:
-        parts = smooth_nonlinear(model, series, options.method, iterations, smooth_together)
+        parts = smooth_nonlinear(model, series, options.method, iterations, smooth_together, prior)
         return gating.annotate(as_smoothed(*parts))
-    return gating.annotate(smooth_linear(model, series, options))
+    return gating.annotate(smooth_linear(model, series, options, prior))

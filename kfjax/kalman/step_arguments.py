@@ -6,17 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfjax.batching.first_readings import ContradictedPrior, check_default_prior
 from kfjax.inputs.arrays import is_traced, precision, read_array, read_as_given, read_count
-from kfjax.inputs.axes import extent, map_fields, select_steps, value_of
+from kfjax.inputs.axes import extent, map_fields, marked, select_steps, value_of
+from kfjax.inputs.digits import DOUBLE, enough_precision, keep_digits_of
 from kfjax.inputs.labels import in_column_order
-from kfjax.inputs.notices import warn
 from kfjax.inputs.records import amend
 from kfjax.inputs.series import Series
 from kfjax.kalman.arguments import read_data, read_prior
+from kfjax.models.defaults import default_states, started_diffuse, with_prior_as_given
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.names import names_of, with_names
+from kfjax.models.nonlinear import reads_the_step
 from kfjax.models.staged import stage_model
+from kfjax.models.timed import is_linear
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.staging import stage_live
 
@@ -33,9 +37,7 @@ def _one_step(name: str, value: Any, width: int) -> Any:
 
 def _at_step(model: Any, step: Any) -> Any:
     steps = extent(model, "steps")
-    functions = [name for name in "fh" if isinstance(model, NonlinearModel)]
-    timed = any("t" in arguments_of(name, getattr(model, name)) for name in functions)
-    if step is None and (steps is not None or timed):
+    if step is None and (steps is not None or reads_the_step(model)):
         raise ValueError("step is missing; the model changes with time, so pass step=t.")
     index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
     if steps is not None and index >= steps:
@@ -52,17 +54,36 @@ def first_belief(model: Any) -> dict[str, Any]:
     return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
 
 
+def read_start(model: Any, prior: Gaussian | None) -> dict[str, Any] | None:
+    """The `prior` of a whole series, as fields of the model, with its step if f or h needs it."""
+    if prior is None:
+        return None
+    fields = read_prior("prior", model, prior, unresolved=is_linear(model))
+    if prior.step is None or not reads_the_step(model):
+        return fields
+    return fields | {"step": marked(prior.step, np.ndim(prior.step) > 0, False)}
+
+
 def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
-    """A belief, as the fields of a prior."""
+    """A belief, as the fields of a prior. A diffuse model's m0 and P0 stand for its own prior."""
     prior = read_prior("state", model, state, unresolved=True)
     if getattr(model, "diffuse", False) and not is_traced(state, model.m0, model.P0):
         own = ((state.mean, model.m0), (state.cov, model.P0))
         if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
-            warn(
-                "state is the model's m0 and P0, but its prior is diffuse, which they do not say. "
-                "Start with kf.update(model, None, y)."
-            )
+            return first_belief(model)
     return prior
+
+
+def for_first_reading(model: Any, y: Any, u: Any, mask: Any, step: Any) -> Any:
+    """`model`, which starts diffuse if it has a default prior that y contradicts."""
+    if not default_states(model) or is_traced(model, y, u, mask, step):
+        return model
+    now, series, _ = read_step(with_prior_as_given(model), None, y, u, mask, step, "")
+    try:
+        check_default_prior(with_names(now, names_of(model)), series)
+    except ContradictedPrior:
+        return started_diffuse(model)
+    return model
 
 
 @with_own_transfers
@@ -70,6 +91,7 @@ def read_step(
     model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
 ) -> tuple[Any, Series, dict[str, Any]]:
     """The model at `step` without its `unused` fields, the data as a series, and the belief."""
+    keep_digits_of(getattr(state, "mean", None))
     prior = first_belief(model) if state is None else read_state(model, state)
     dtype = precision(state, y) or model.dtype
     takes_inputs, known = model.input_size, dict(model._notes.labels)
@@ -87,5 +109,7 @@ def read_step(
         y, mask = np.zeros(size), False
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)
     u = _one_step("u", u, model.input_size) if model.input_size else u
-    series = amend(read_data(model, y, u, mask, state=prior)[1], dtype=dtype)
+    series = read_data(model, y, u, mask, state=prior)[1]
+    dtype = enough_precision(dtype, model, series.y if series.dtype == DOUBLE else None, None)
+    series = amend(series, dtype=dtype)
     return stage_model(model, dtype, stage_live), series, prior

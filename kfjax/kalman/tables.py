@@ -4,17 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from kfjax.inputs.columns import is_table
+from kfjax.inputs.dates import order_in_time
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.panels.ragged import is_ragged
 from kfjax.inputs.panels.writing import (
+    lengths_of,
     numbered,
     panel_frame,
     sensor_names,
     view_ahead,
     with_intervals,
 )
+from kfjax.inputs.records import amend
 from kfjax.models.names import column_names, shown_names
-from kfjax.reports.frames import continue_index, frame
+from kfjax.reports.frames import continue_index, frame, import_pandas
 
 
 def panel_for(index: Any, field: Any) -> Panel | None:
@@ -29,9 +33,37 @@ def panel_for(index: Any, field: Any) -> Panel | None:
     return numbered(field.lengths)
 
 
+def as_it_was_read(result: Any, index: Any) -> Any:
+    """The labels of y, in the order and on the regular steps that a result has them."""
+    labels = result._notes.labels
+    if isinstance(index, Panel):
+        return (
+            amend(index, _rows=index._rows.on(labels["lattice"])) if "lattice" in labels else index
+        )
+    if index is None or "sorted" not in labels:
+        return index
+    labelled = index if is_table(index) else import_pandas().Index(index)
+    order = order_in_time(index.index if is_table(index) else labelled)
+    return index if order is None else labelled.take(order)
+
+
+def _lacks_gaps(result: Any, data: Panel) -> bool:
+    """Whether rows are missing from the regular steps, and the result has none for them."""
+    filled = data._rows.filled is not None and "past" not in result._notes.labels
+    return filled and np.array_equal(lengths_of(result.mean), data.lengths)
+
+
 def estimate_frame(result: Any, index: Any, names: Any, level: Any, gaps: bool, ahead: bool) -> Any:
     """See `Estimate.to_frame`. A forecast is `ahead` of its data."""
     (steps, size), labels = result.mean.shape[-2:], result._notes.labels
+    index = as_it_was_read(result, index)
+    if gaps and isinstance(index, Panel) and not ahead and _lacks_gaps(result, index):
+        if result._notes.on_grid is None:
+            raise ValueError(
+                "gaps is True, but this result of a timed model has only the table's rows. Compute "
+                "it on data.at(step), which has a row at each regular step."
+            )
+        result = result._notes.on_grid()
     with np.errstate(invalid="ignore"):
         blocks = with_intervals(result.mean, result.std, level)
     if (data := panel_for(index, result.mean)) is None:

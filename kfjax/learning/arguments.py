@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from kfjax.batching.first_readings import check_default_prior
 from kfjax.batching.meshes import read_mesh, shard_series
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, read_choice, read_count
@@ -31,6 +32,8 @@ from kfjax.reports import progress as progress_bar
 
 def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> Series:
     series = read_data(model, batch["y"], batch["u"], batch["mask"])[1]
+    if not batch.get("first_step"):
+        check_default_prior(model, series)
     series = amend(series, first_step=batch.get("first_step"))
     series = series if truth is None else truth(model, series, batch)
     if mesh is None and series.sharding is not None and not is_traced(series):

@@ -12,14 +12,12 @@ from jax import Array
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
 from kfjax.inputs.axes import is_marked, marked, marks, value_of
-from kfjax.inputs.digits import inputs_lose_detail
 from kfjax.inputs.records import amend, with_notes
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator, Part
 from kfjax.learning.hints import Hints, find_hints
 from kfjax.learning.iteration import Ascent, FitOptions, iterate
-from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit, Source
@@ -222,8 +220,4 @@ def solve(posed: Posed, options: FitOptions, key: Any, in_rounds: Callable[..., 
         def run(objective: Objective, options: FitOptions = options, again: bool = False) -> Fit:
             return run_fit(objective, options._replace(stage=place), posed.start, key, again)
 
-        fit = posed.as_given(in_rounds(run, objective))
-    if series.dtype.itemsize > 4 or not inputs_lose_detail(series.u):
-        return fit
-    # The maximum is that of inputs which rounding has changed.
-    return amend(fit, status=jnp.where(fit.converged, Status.STALLED.value, fit.status))
+        return posed.as_given(in_rounds(run, objective))

@@ -28,6 +28,7 @@ from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.posing import Training, pose_fields
 from kfjax.learning.result import Fit, with_ids_of
 from kfjax.learning.selection import read_names
+from kfjax.learning.verbs import learning_verb
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
@@ -111,6 +112,7 @@ def _run(objective: Objective, fitting: FitOptions, start: Any, again: bool = Fa
     return finish(Evaluator(objective), fitting._replace(show=False), start, earlier)
 
 
+@learning_verb
 @searching
 def fit_em(
     model: Model | TimedModel | NonlinearModel,

@@ -23,6 +23,7 @@ from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
 from kfjax.learning.reach import within_reach
 from kfjax.learning.result import Fit, with_ids_of
+from kfjax.learning.verbs import learning_verb
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
@@ -41,6 +42,7 @@ def _solve(posed: Posed, asked: FitOptions, per_run: bool, key: Any) -> Fit:
     return solve(posed, options, key, in_rounds)
 
 
+@learning_verb
 @searching
 def fit(
     model: Model | TimedModel | NonlinearModel | Switching,
@@ -120,6 +122,7 @@ def fit(
     return with_ids_of(y, _solve(posed, asked, per_run, key))
 
 
+@learning_verb
 @searching
 def fit_parameters(
     build: Callable[[Any], Model | TimedModel | NonlinearModel | Switching],

@@ -31,7 +31,7 @@ _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}
 
 def _second_moments(model: Model, objective: Objective, shares: Array) -> Array:
     """``E[x xᵀ | y]`` at each step, averaged over the runs with these `shares`."""
-    smoothed = smooth_series(model, objective.series, objective.options)
+    smoothed = smooth_series(model, objective.series, options=objective.options)
     mean = jnp.moveaxis(smoothed.mean.reshape(-1, *smoothed.mean.shape[-2:]), 0, -1)
     cov = smoothed.cov.reshape(-1, *smoothed.cov.shape[-3:]).mean(0)
     return cov + dense_matmul(mean * shares[None, None], mean.mT)

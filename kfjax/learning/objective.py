@@ -32,7 +32,7 @@ from kfjax.learning.compression import equivalent_runs, pays
 from kfjax.learning.ends import could_share, has_only_ends, with_reach
 from kfjax.learning.structures import Structure
 from kfjax.models.linear import Model
-from kfjax.models.stationary import with_stationary_prior
+from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.models.timed import is_linear
 from kfjax.xla import costs, tuning
 
@@ -151,7 +151,8 @@ class Objective(Record):
             return self.build(values)
         old = {name: getattr(self.base, name) for name in values}
         model = amend(self.base, **jax.tree.map(with_marks_of, old, values, is_leaf=is_marked))
-        return with_stationary_prior(model) if self.moves_the_prior else model
+        model = with_stationary_prior(model) if self.moves_the_prior else model
+        return with_stationary_mean(model, self.base) if self.moves_the_mean else model
 
     def model(self, values: Any) -> Any:
         """The same on the steps of the data."""
@@ -169,10 +170,17 @@ class Objective(Record):
         return bool(stationary) and not self.structures.keys().isdisjoint("FGQ")
 
     @property
+    def moves_the_mean(self) -> bool:
+        """Whether the mean that such states settle to does, and is not learned by itself."""
+        stationary = self.build is None and getattr(self.base, "stationary", False)
+        learned = self.structures.keys() if stationary and self.base.b is not None else ()
+        return "m0" not in learned and ("F" in learned or "b" in learned)
+
+    @property
     def changed_fields(self) -> list[str]:
         """Those of the model that the parameters can change."""
         if self.build is None:
-            return [*self.structures, *["P0"] * self.moves_the_prior]
+            return [*self.structures, *["P0"] * self.moves_the_prior, *["m0"] * self.moves_the_mean]
         return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:

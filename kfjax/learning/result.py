@@ -15,7 +15,8 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision, is_traced, to_host
 from kfjax.inputs.axes import is_marked, select_runs
 from kfjax.inputs.fields import AXES, COVARIANCES
-from kfjax.inputs.panels.panel import Panel, find_ids
+from kfjax.inputs.ids import find_ids
+from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.records import Record, amend, describe, static, with_fields
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.networks import numbers_of

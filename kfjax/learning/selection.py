@@ -19,7 +19,7 @@ from kfjax.inputs.patterns import (
 from kfjax.learning.constraints import simplex
 from kfjax.learning.structures import Free, Pattern, Scale, Structure
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.stationary import stationary_states, warn_of_a_moved_mean, with_stationary_states
+from kfjax.models.stationary import stationary_states, with_stationary_states
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 
@@ -86,8 +86,6 @@ def with_learned_prior(model: Any, structures: dict[str, Any]) -> Any:
     inside = stationary_states(model)
     if "P0" in structures and free_entries(model, "P0", structures["P0"])[inside].any():
         return with_stationary_states(model, False)
-    if "b" in structures and "m0" not in structures:
-        warn_of_a_moved_mean(model, free_entries(model, "b", structures["b"]))
     return model
 
 

@@ -39,6 +39,7 @@ from kfjax.learning.truth import (
 )
 from kfjax.learning.tuned import Losses, Tuned
 from kfjax.learning.units import Scored, fit_in_units
+from kfjax.learning.verbs import learning_verb
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
@@ -170,6 +171,7 @@ def _held_out(task: _Task, data: HeldOut, start: Any) -> Scored:
         raise ValueError(f"In validation, which is (y, x) or a dict: {error}") from error
 
 
+@learning_verb
 @searching
 def tune(
     model: Model | TimedModel | NonlinearModel | Switching | Callable[[Any], Any],

@@ -16,6 +16,8 @@ from kfjax.inputs.axes import core_shape, map_fields, marks, select_steps, take_
 from kfjax.inputs.labels import align_models, steps_in
 from kfjax.inputs.records import with_fields, with_notes
 from kfjax.linalg import blocks, dense_matmul
+from kfjax.models.catalogue import default_step
+from kfjax.models.defaults import default_states, with_defaults
 from kfjax.models.linear import Model, require
 from kfjax.models.names import Names, distinct, names_of, with_names
 from kfjax.models.stationary import (
@@ -127,6 +129,15 @@ def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names
     return Names(distinct(states), tuple(zip(distinct(names), sizes, strict=True)), chosen)
 
 
+def _combined_defaults(components: Sequence[Model]) -> dict[str, Any]:
+    """What the components of a sum left to their defaults."""
+    firsts = np.cumsum([0, *(component.state_size for component in components)]).tolist()
+    states = (first + i for first, a in zip(firsts, components) for i in default_states(a))  # noqa: B905
+    steps = (default_step(a) or getattr(names_of(a), "default_dt", None) for a in components)
+    dt = next(filter(None, steps), None)
+    return {"default_prior": tuple(states), "default_dt": dt and float(dt)}
+
+
 def combine(*components: Model, **named: Model) -> Model:
     """The model of a sum of independent components: their states in order, their outputs added.
 
@@ -182,6 +193,7 @@ def combine(*components: Model, **named: Model) -> Model:
     F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
     model = with_fields(model, _open_ended=any(each("_open_ended")))
     model = with_notes(model, names=_combined_names(parts, list(named)), labels=labels)
+    model = with_defaults(model, **_combined_defaults(parts))
     return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
 
 
@@ -233,7 +245,10 @@ def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
     G = np.eye(core_shape(F)[0], entry.shape[1], k=-model.state_size, dtype=model.dtype)
     # The model's own states keep their prior, since white noise no longer drives them.
     both = combine(with_stationary_states(model, False), noise)
-    return with_stationary_states(both.replace(F=F, G=G, Q=model.Q, P0=both.P0), both.stationary)
+    driven = with_names(
+        both.replace(F=F, G=G, Q=model.Q, P0=both.P0, diffuse=both.diffuse), names_of(both)
+    )
+    return with_stationary_states(driven, both.stationary)
 
 
 def colored_measurement_noise(model: Model, ar: ArrayLike) -> Model:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +15,15 @@ from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_m
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.records import with_notes
 from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.models.defaults import (
+    UNIT_VARIANCE,
+    Default,
+    noting_the_prior,
+    read_prior_of,
+    with_defaults,
+)
 from kfjax.models.linear import Model, with_checked_arrays
-from kfjax.models.names import names_of, with_groups, with_names
+from kfjax.models.names import names_of, with_groups
 from kfjax.models.timed import TimedModel
 from kfjax.xla.extensions import inside_transformation
 
@@ -87,25 +94,25 @@ def _powers(chain: _Chain) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(16)
 def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
     model = chain.model(1.0, **fields)
-    return with_names(jax.tree.map(lambda a: np.array(a, dtype), model), names_of(model))
+    return jax.tree.map(np.array, model)
 
 
-class _Default(float):
-    """A dt that the user did not give."""
-
-
-_TENTH, _ONE = _Default(0.1), _Default(1)
+_TENTH, _ONE = Default(0.1), Default(1)
 
 
 def default_step(model: Any) -> float | None:
     """The dt of a kinematic model that was given none, if it still moves as it did."""
     if not (isinstance(model, Model) and (own := names_of(model)) and own.chain):
         return None
+    if is_marked(model.F) or is_marked(model.G):
+        return None
     chain = _Chain(*own.chain)
     dt = _ONE if chain.held else _TENTH
     made = (np.array(_terms(dt), model.dtype)[powers] for powers in _powers(chain))
     fields: Any = zip((model.F, model.G), made, strict=True)
-    same = not is_traced(model.F, model.G) and all(np.array_equal(*pair) for pair in fields)
+    same = is_traced(model.F, model.G) or all(
+        np.shape(own) == usual.shape and np.allclose(own, usual, 1e-6, 0) for own, usual in fields
+    )
     return dt if same and all(getattr(model, name) is None for name in "BbC") else None
 
 
@@ -117,19 +124,26 @@ def on_any_intervals(model: Model) -> TimedModel:
     return with_notes(timed, names=dataclasses.replace(own, chain=()), labels=model._notes.labels)
 
 
-def _kinematic(chain: _Chain, dt: Any, **fields: Any) -> Any:
-    """The chain's model. Plain numbers are checked once, for a live loop's many dts."""
+def _kinematic(chain: _Chain, dt: Any, Q: Any, R: Any, m0: Any, P0: Any, diffuse: Any) -> Any:
+    """The chain's model, which knows what its user left to the defaults."""
+    step = float(dt) if isinstance(dt, Default) else dt
+    model = _with_step(chain, step, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
+    model = with_defaults(model, chain=tuple(chain)) if isinstance(dt, Default) else model
+    return noting_the_prior(model, m0, P0, diffuse)
+
+
+def _with_step(chain: _Chain, dt: Any, **fields: Any) -> Any:
+    """Plain numbers are checked once, for a live loop's many dts."""
     if dt is None:
         return chain.timed(**fields)
-    if isinstance(dt, _Default):
-        own: Any = names_of(model := _kinematic(chain, float(dt), **fields))
-        return with_names(model, dataclasses.replace(own, chain=tuple(chain)))
-    plain = {int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
+    plain = {bool, int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
     if not plain or not abs(dt) < _LONGEST or inside_transformation():
         return chain.model(dt, **fields)
     model = _checked_in_numpy(chain, dtype := default_precision(), **fields)
     terms, (F, G) = np.array(_terms(dt), dtype), _powers(chain)
-    unchanged = {name: getattr(model, name) for name in ("H", *fields)}
+    if model.m0.dtype != dtype:  # its offset is kept in float64
+        return chain.model(dt, **fields)
+    unchanged = {name: getattr(model, name) for name in ("H", "Q", "R", "m0", "P0")}
     return with_checked_arrays(model, {"F": terms[F], "G": terms[G], **unchanged})
 
 
@@ -139,7 +153,8 @@ def motion(
     Q: FieldLike = 1.0,
     R: FieldLike = 0.1,
     m0: FieldLike | None = None,
-    P0: FieldLike = 1.0,
+    P0: FieldLike | None = UNIT_VARIANCE,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Any:
     """Motion on a line: a random acceleration of variance Q changes the velocity at each step.
 
@@ -151,11 +166,14 @@ def motion(
         dt: The time to the next step, in the unit of the other numbers; durations count in
             seconds. A `PerStep` of them samples unevenly. None gives a `TimedModel`, which takes
             them from its data, and whose Q is the intensity of white noise. So does the default,
-            when it meets a table with uneven times.
+            when it meets a table whose times are not that far apart.
         Q: The variance of the acceleration.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
-        P0: The prior covariance.
+        P0: The prior covariance; None for a diffuse prior. With neither m0 nor P0, simulations
+            start from N(0, I). Estimates then start diffuse on a table, and on arrays whose first
+            readings contradict that.
+        diffuse: True, or a boolean for each state: nothing is known of it before the data.
 
     Returns:
         A model of (position, velocity), which are also its groups in a study.
@@ -164,7 +182,7 @@ def motion(
         >>> kf.models.motion().F.shape
         (2, 2)
     """
-    return _kinematic(_Chain(2, 1, held=False), dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(_Chain(2, 1, held=False), dt, Q, R, m0, P0, diffuse)
 
 
 def constant_velocity(
@@ -174,7 +192,8 @@ def constant_velocity(
     Q: FieldLike = 1.0,
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
-    P0: FieldLike = 1.0,
+    P0: FieldLike | None = UNIT_VARIANCE,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Any:
     """Positions, then velocities, in `dims` dimensions; the positions are measured.
 
@@ -185,11 +204,14 @@ def constant_velocity(
         dt: The time to the next step, in the unit of the other numbers; durations count in
             seconds. A `PerStep` of them samples unevenly. None gives a `TimedModel`, which takes
             them from its data, and whose Q is the intensity of white noise. So does the default,
-            when it meets a table with uneven times.
+            when it meets a table whose times are not that far apart.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
-        P0: The prior covariance.
+        P0: The prior covariance; None for a diffuse prior. With neither m0 nor P0, simulations
+            start from N(0, I). Estimates then start diffuse on a table, and on arrays whose first
+            readings contradict that.
+        diffuse: True, or a boolean for each state: nothing is known of it before the data.
 
     Returns:
         A model with 2 `dims` states, in the groups "position" and "velocity".
@@ -202,7 +224,7 @@ def constant_velocity(
         >>> kf.models.constant_velocity(2, dt=0.1).H.shape
         (2, 4)
     """
-    return _kinematic(_Chain(2, _read_dims(dims)), dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(_Chain(2, _read_dims(dims)), dt, Q, R, m0, P0, diffuse)
 
 
 def constant_acceleration(
@@ -212,7 +234,8 @@ def constant_acceleration(
     Q: FieldLike = 1.0,
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
-    P0: FieldLike = 1.0,
+    P0: FieldLike | None = UNIT_VARIANCE,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Any:
     """Positions, velocities, then accelerations; the positions are measured.
 
@@ -223,11 +246,14 @@ def constant_acceleration(
         dt: The time to the next step, in the unit of the other numbers; durations count in
             seconds. A `PerStep` of them samples unevenly. None gives a `TimedModel`, which takes
             them from its data, and whose Q is the intensity of white noise. So does the default,
-            when it meets a table with uneven times.
+            when it meets a table whose times are not that far apart.
         Q: The process noise's covariance.
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
-        P0: The prior covariance.
+        P0: The prior covariance; None for a diffuse prior. With neither m0 nor P0, simulations
+            start from N(0, I). Estimates then start diffuse on a table, and on arrays whose first
+            readings contradict that.
+        diffuse: True, or a boolean for each state: nothing is known of it before the data.
 
     Returns:
         A model with 3 `dims` states, in the groups "position", "velocity" and "acceleration".
@@ -240,4 +266,4 @@ def constant_acceleration(
         >>> kf.models.constant_acceleration(3).F.shape
         (9, 9)
     """
-    return _kinematic(_Chain(3, _read_dims(dims)), dt, Q=Q, R=R, m0=m0, P0=P0)
+    return _kinematic(_Chain(3, _read_dims(dims)), dt, Q, R, m0, P0, diffuse)

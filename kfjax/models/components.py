@@ -1,6 +1,8 @@
 """Ready components of a time series. Their numbers may be traced, for `fit_parameters`."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,20 +14,21 @@ from kfjax.inputs.arrays import is_traced, read_array, read_count, read_number
 from kfjax.inputs.axes import PerStep, core_shape, is_marked, marked, value_of
 from kfjax.inputs.columns import column_labels, is_table
 from kfjax.inputs.labels import in_column_order
-from kfjax.inputs.notices import warn
 from kfjax.inputs.records import with_fields, with_notes
 from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
+from kfjax.models.defaults import UNIT_VARIANCE, noting_the_prior, read_prior_of
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component, distinct
 from kfjax.models.stationary import started_stationary
 
 
-def _prior(P0: Any) -> dict[str, Any]:
-    return {"diffuse": True} if P0 is None else {"P0": P0}
-
-
 def static(
-    H: FieldLike, *, R: FieldLike = 1.0, m0: FieldLike | None = None, P0: FieldLike | None = 1.0
+    H: FieldLike,
+    *,
+    R: FieldLike = 1.0,
+    m0: FieldLike | None = None,
+    P0: FieldLike | None = UNIT_VARIANCE,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """A parameter that never changes, ``y[t] = H[t] x + v[t]``: F = I and Q = 0.
 
@@ -37,6 +40,7 @@ def static(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model whose state is the parameter.
@@ -48,7 +52,8 @@ def static(
     """
     shape = core_shape(H) if is_marked(H) else read_array("H", H).shape
     limits.check_size("H", size := shape[-1] if shape else 1, limits.DIMENSION, "states")
-    return Model(F=np.eye(size, dtype=int), H=H, Q=0, R=R, m0=m0, **_prior(P0))
+    model = Model(F=np.eye(size, dtype=int), H=H, Q=0, R=R, m0=m0, **read_prior_of(P0, diffuse))
+    return noting_the_prior(model, m0, P0, diffuse)
 
 
 def local_level(
@@ -57,6 +62,7 @@ def local_level(
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
     P0: FieldLike | None = None,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """A random walk seen in noise: F = H = 1. The prior is diffuse unless P0 is given.
 
@@ -65,6 +71,7 @@ def local_level(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model of the level.
@@ -76,7 +83,9 @@ def local_level(
         >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
         [[5.0]]
     """
-    return as_component(Model(F=1, H=1, Q=Q, R=R, m0=m0, **_prior(P0)), "level", "level")
+    return as_component(
+        Model(F=1, H=1, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse)), "level", "level"
+    )
 
 
 def local_trend(
@@ -85,6 +94,7 @@ def local_trend(
     R: FieldLike = 1.0,
     m0: FieldLike | None = None,
     P0: FieldLike | None = None,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """A level and its slope, each a random walk: ``F = [[1, 1], [0, 1]]``, ``H = [1, 0]``.
 
@@ -95,6 +105,7 @@ def local_trend(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model of (level, slope).
@@ -106,7 +117,7 @@ def local_trend(
         >>> kf.models.local_trend(Q=[1.0, 0.01]).Q.shape
         (2, 2)
     """
-    model = Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **_prior(P0))
+    model = Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
     return as_component(model, "trend", "level", "slope")
 
 
@@ -117,6 +128,7 @@ def seasonal(
     R: FieldLike = 0.0,
     m0: FieldLike | None = None,
     P0: FieldLike | None = None,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """Effects whose sum over any `period` steps is noise of variance Q; period − 1 states.
 
@@ -133,6 +145,7 @@ def seasonal(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model whose first state is the current effect.
@@ -147,7 +160,7 @@ def seasonal(
     size = limits.read_size("period", period, 2, limits.DIMENSION) - 1
     F, first = np.eye(size, k=-1, dtype=int), np.eye(size, dtype=int)[0]
     F[0] = -1
-    model = Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **_prior(P0))
+    model = Model(F=F, G=first, H=first, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
     return as_component(model, "seasonal", "seasonal")
 
 
@@ -194,7 +207,13 @@ def cycle(
     if not (is_traced(damping) or 0 <= damping <= 1):
         raise ValueError(f"damping is {damping}; expected a number from 0 to 1.")
     damped = is_traced(damping) or damping < 1
-    model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, **_prior(0 if damped else None))
+    model = Model(
+        F=_rotation(period, damping),
+        H=[1, 0],
+        Q=Q,
+        R=R,
+        **read_prior_of(0 if damped else None, None),
+    )
     model = started_stationary("cycle", model, model.F) if damped else model
     return as_component(model, "cycle", "cycle")
 
@@ -207,6 +226,7 @@ def trigonometric_seasonal(
     R: FieldLike = 0.0,
     m0: FieldLike | None = None,
     P0: FieldLike | None = None,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """A season of any period, as a sum of undamped cycles at its first harmonics.
 
@@ -222,6 +242,7 @@ def trigonometric_seasonal(
         R: The sensor noise's covariance; none by default, since it is meant for `combine`.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model of the harmonics; `decompose` gives their sum.
@@ -245,8 +266,22 @@ def trigonometric_seasonal(
     limits.check_size(name, 2 * harmonics, limits.DIMENSION, "states")
     waves = [[[-1]] if period == 2 * k else _rotation(period / k) for k in range(1, harmonics + 1)]
     F = scipy.linalg.block_diag(*waves).tolist()
-    model = Model(F=F, H=1 - np.arange(len(F)) % 2, Q=Q, R=R, m0=m0, **_prior(P0))
+    model = Model(F=F, H=1 - np.arange(len(F)) % 2, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
     return as_component(model, "seasonal")
+
+
+def _on_all_labels(tables: list) -> list:
+    """The runs' pandas tables on one index, with NaN at the labels that a table lacks."""
+    if not all(map(is_table, tables)) or all(a.index.equals(tables[0].index) for a in tables):
+        return tables
+    if not all(table.index.is_unique for table in tables):
+        raise ValueError("X's tables have labels that differ and repeat; pass arrays instead.")
+    labels = functools.reduce(
+        lambda known, table: known.union(table.index), tables, tables[0].index
+    )
+    numbers = len(tables) * len(labels) * tables[0].shape[1]
+    limits.check_memory("X on all its labels", numbers, np.dtype(float), "Pass arrays instead.")
+    return [table.reindex(labels) for table in tables]
 
 
 def _read_regressors(X: Any) -> tuple[Any, list]:
@@ -254,7 +289,7 @@ def _read_regressors(X: Any) -> tuple[Any, list]:
     tables = X if isinstance(X, list | tuple) and X and all(map(column_labels, X)) else ()
     if tables := [table for table in tables if np.ndim(table) == 2]:
         order: dict[str, Any] = {}
-        X = [in_column_order("X", table, order, "n") for table in tables]
+        X = tables = _on_all_labels([in_column_order("X", table, order, "n") for table in tables])
     values = read_array("X", value_of(X))
     if not 1 <= values.ndim <= 3:
         raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
@@ -265,11 +300,7 @@ def _read_regressors(X: Any) -> tuple[Any, list]:
         marked(X if tables else value_of(X), True, True),
         [a.index for a in tables if is_table(a)],
     )
-    if indexes and all(index.equals(indexes[0]) for index in indexes):
-        H = with_notes(H, labels={"steps": indexes[0]})
-    elif indexes:
-        warn("X's tables have different indexes, so each is paired with its run of y by position.")
-    return H, []
+    return with_notes(H, labels={"steps": indexes[0]}) if indexes else H, []
 
 
 def regression(
@@ -279,6 +310,7 @@ def regression(
     R: FieldLike = 0.0,
     m0: FieldLike | None = None,
     P0: FieldLike | None = None,
+    diffuse: bool | Sequence[bool] | None = None,
 ) -> Model:
     """Coefficients on known regressors, fixed or drifting.
 
@@ -294,6 +326,7 @@ def regression(
         R: The sensor noise's covariance; none by default, since it is meant for `combine`.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
+        diffuse: Or a boolean for each state, True where P0 is not to count.
 
     Returns:
         A model of the coefficients.
@@ -308,6 +341,8 @@ def regression(
         [1.0, 2.0]
     """
     H, labels = _read_regressors(X)
-    model = with_fields(static(H, R=R, m0=m0, P0=P0).replace(Q=Q), _open_ended=True)
+    model = with_fields(
+        static(H, R=R, m0=m0, P0=P0, diffuse=diffuse).replace(Q=Q), _open_ended=True
+    )
     names = distinct(labels) if all(isinstance(label, str) for label in labels) else ()
     return as_component(model, "regression", *names)

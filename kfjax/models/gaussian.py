@@ -18,14 +18,22 @@ from kfjax.inputs.arrays import (
     on_device,
     precision,
     read_array,
+    read_count,
 )
 from kfjax.inputs.axes import PerRun, PerStep, extent, is_marked, marked, select_steps, value_of
-from kfjax.inputs.digits import offsets_need_float64
+from kfjax.inputs.digits import (
+    in_enough_precision,
+    keep_digits_of,
+    kept_whole,
+    offsets_need_float64,
+)
 from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.panels.ragged import is_ragged, map_groups
 from kfjax.inputs.records import OnDemand, Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
+from kfjax.models.linear import kept_in_float64
+from kfjax.models.places import Place, Placed
 from kfjax.native.direct import aligned_empty
 from kfjax.xla.debugging import with_own_transfers
 
@@ -56,7 +64,8 @@ def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> A
     with jax.enable_x64(std.itemsize > 4):
         whole = aligned_empty(shape, std.dtype)
         whole[...] = std
-        return jax.device_put(whole, home)
+        placed = jax.device_put(whole, home)
+    return kept_whole(placed)
 
 
 @with_own_transfers
@@ -94,6 +103,7 @@ def carry_loadings(L: Array, loadings: Array) -> Array:
     return jnp.where(jnp.abs(moved) > cancellation_limit(moved) * terms, moved, 0)
 
 
+@in_enough_precision
 @with_own_transfers
 def project_moments(
     L: Any, mean: Array, cov: Array, unresolved: Unresolved | None
@@ -108,6 +118,7 @@ def project_moments(
             )
 
         return map_groups(of_group, mean, cov, unresolved)
+    keep_digits_of(mean)
     matrix = jnp.atleast_2d(jnp.asarray(read_array("L", value_of(L)))).astype(mean.dtype)
     steps = mean.shape[-2:-1] if isinstance(L, PerStep) else ()
     matrix = matrix[:, None] if steps and matrix.ndim == 2 else matrix
@@ -129,14 +140,16 @@ def project_moments(
     }
 
 
-class Gaussian(Record):
+class Gaussian(Record, Placed):
     """The belief ``x ~ N(mean, cov)`` at one step, for one run or many.
 
     Attributes:
-        mean: ``(n,)`` or ``(runs, n)``.
+        mean: ``(n,)`` or ``(runs, n)``, where there may be no runs.
         cov: ``(n, n)`` or ``(runs, n, n)``; a scalar stands for that times I, a vector for
             the diagonal.
         weight: After an `update` with a gate, what the reading counted for; otherwise None.
+        step: The index t of its step, from which a model that changes with time goes on. A
+            result's `next` knows it, and from a table also its `time` and its `ids`.
 
     Examples:
         >>> kf.Gaussian([0.0, 1.0], 4.0).std.tolist()
@@ -148,21 +161,28 @@ class Gaussian(Record):
     _unresolved: Unresolved | None = dataclasses.field(default=None, init=False)
     _root: Array | None = dataclasses.field(default=None, init=False)
     weight: Float[Array, "*runs"] | None = dataclasses.field(default=None, init=False)
+    _place: Place | None = dataclasses.field(default=None, init=False)
 
-    def __init__(self, mean: ArrayLike | PerRun, cov: ArrayLike | PerRun) -> None:
+    def __init__(
+        self, mean: ArrayLike | PerRun, cov: ArrayLike | PerRun, *, step: int | None = None
+    ) -> None:
         dtype = precision(mean, cov) or default_precision()
         centre, spread = read_array("mean", value_of(mean)), read_array("cov", value_of(cov))
-        if centre.ndim > 2 or centre.size == 0:
+        if centre.ndim > 2 or centre.shape[-1:] == (0,):
             raise ValueError(f"mean has shape {centre.shape}; expected (n,) or (runs, n).")
         check_finite("mean", centre)
         centre = centre.reshape(centre.shape or (1,))
         field = marked(spread, spread.ndim == 3 or isinstance(cov, PerRun), False)
+        if len(centre) == 0 and spread.shape == (0, *centre.shape[1:] * 2):
+            vars(self).update(mean=on_device(centre, dtype), cov=on_device(spread, dtype))
+            return
         field = shape_field("cov", field, {"n": centre.shape[-1]})
-        if dtype != default_precision() and offsets_need_float64(
-            {"m0": centre, "P0": field, "R": None}
-        ):
-            dtype = default_precision()
-        vars(self).update(mean=on_device(centre, dtype), cov=value_of(place_field(field, dtype)))
+        wide = dtype == np.float32 and offsets_need_float64({"m0": centre, "P0": field})
+        place: Any = kept_in_float64 if wide else place_field
+        vars(self).update(mean=place(centre, dtype), cov=value_of(place(field, dtype)))
+        if step is not None:
+            steps = np.full(centre.shape[:-1], read_count("step", step, 0), np.int32)
+            vars(self)["_place"] = Place(steps)
 
     @property
     def std(self) -> Float[Array, "*runs n"]:

@@ -16,7 +16,7 @@ from kfjax.inputs.arrays import (
     read_array,
     read_choice,
 )
-from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_both_axes
+from kfjax.inputs.axes import core_shape, extent, value_of, with_both_axes
 from kfjax.inputs.diagonals import Diagonal, size_of, variances_of
 from kfjax.inputs.digits import offsets_need_float64
 from kfjax.inputs.fields import (
@@ -28,20 +28,38 @@ from kfjax.inputs.fields import (
     shape_field,
 )
 from kfjax.inputs.labels import align_fields
-from kfjax.inputs.notices import warn
-from kfjax.inputs.records import Notes, Record, fields_of, static, stored, with_fields, with_notes
+from kfjax.inputs.records import (
+    Notes,
+    Record,
+    fields_of,
+    static,
+    stored,
+    with_fields,
+    with_notes,
+    without_labels,
+)
 from kfjax.inputs.types import FieldLike
-from kfjax.models.names import Names, distinct, names_of, shown_names, with_names
+from kfjax.models.defaults import started_proper
+from kfjax.models.names import (
+    Names,
+    after_changes,
+    distinct,
+    ids_of,
+    names_of,
+    shown_names,
+    with_ids,
+    with_names,
+)
 from kfjax.models.stationary import (
     compact_flags,
     instability,
     stationary_states,
     stationary_transition,
-    warn_of_a_moved_mean,
+    with_stationary_mean,
     with_stationary_prior,
     with_stationary_states,
 )
-from kfjax.models.zeros import nonzero, spelled_nonzero
+from kfjax.models.zeros import spelled_nonzero
 from kfjax.reports.text import state_names
 from kfjax.xla.debugging import with_own_transfers
 from kfjax.xla.extensions import inside_transformation
@@ -67,7 +85,13 @@ class StateSpace(Record):
             )
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
+        if changes.keys() & {"m0", "P0"}:  # a start that the data made diffuse gives way to them
+            self = started_proper(self)
         labels = {} if "models" in changes else dict(self._notes.labels)
+        unchanged = {name: field for name, field in vars(self).items() if name not in changes}
+        ids = ids_of(self) if ids_of(self) and extent(unchanged, "runs") else ()
+        labels.pop("runs", None)
+        labels |= {"runs": ids} if ids else {}
         compact = {k: field for k, field in vars(self).items() if isinstance(field, Diagonal)}
         model = dataclasses.replace(self, **compact | align_fields(changes, labels))
         if getattr(self, "stationary", False) and "P0" not in changes:
@@ -76,11 +100,15 @@ class StateSpace(Record):
             model = with_fields(model, _open_ended=True)
         kept = {name: zeros for name, zeros in self._notes.nonzero.items() if name not in changes}
         names = names_of(self) if model.state_size == self.state_size else None
-        return with_notes(
+        model = with_notes(
             model,
-            names=names,
+            names=after_changes(names, changes),
             labels={**model._notes.labels, **labels},
             nonzero={**model._notes.nonzero, **kept},
+        )
+        ids = labels.get("runs", ids_of(self))
+        return (
+            with_ids(model, ids if len(ids) == extent(model, "runs") else ()) if len(ids) else model
         )
 
     def named(self, *names: str) -> Self:
@@ -129,6 +157,13 @@ def shape_of(field: Any) -> tuple[int, ...]:
     return field.shape if callable(field) else core_shape(field)
 
 
+def kept_in_float64(field: Any, _: Any = None) -> Any:
+    """`place_field` for offsets that float32 would damage; in NumPy if JAX is without float64."""
+    if default_precision() == np.float64 or is_traced(field):
+        return place_field(field, None)
+    return jax.tree.map(lambda array: np.array(array, np.float64), without_labels(field))
+
+
 @with_own_transfers
 def read_fields(
     given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any], compact: bool = False
@@ -153,9 +188,9 @@ def read_fields(
         if field is None and name in ("G", "m0"):
             field = np.eye(sizes["n"]) if name == "G" else 0
         fields[name] = None if field is None else shape_field(name, field, sizes, compact=compact)
-    if dtype == np.float32 and default_precision() != dtype and offsets_need_float64(fields):
-        dtype = None
-    fields = {name: None if f is None else place_field(f, dtype) for name, f in fields.items()}
+    single = (dtype or default_precision()) == np.float32
+    place: Any = kept_in_float64 if single and offsets_need_float64(fields) else place_field
+    fields = {name: None if f is None else place(f, dtype) for name, f in fields.items()}
     extent(fields, "runs")
     extent(fields, "steps")
     noise = [fields.get(name) for name in ("Q", "C", "R")]
@@ -241,7 +276,10 @@ class Model(StateSpace, kw_only=True):
             marked = with_stationary_states(self, np.logical_not(self.diffuse))
             if reason := instability("F", stationary_transition(marked)):
                 raise ValueError(f"{reason}; mark the states that drift as diffuse, or give a P0.")
-            vars(self).update(vars(with_stationary_prior(marked)))
+            marked = with_stationary_prior(marked)
+            if given["m0"] is None:
+                marked = with_stationary_mean(marked, with_fields(marked, b=None))
+            vars(self).update(vars(marked))
 
 
 def _still_stationary(old: Any, new: Any, changes: dict[str, Any]) -> Any:
@@ -250,19 +288,15 @@ def _still_stationary(old: Any, new: Any, changes: dict[str, Any]) -> Any:
     if not (inside & np.logical_not(new.diffuse)).any():
         return new
     marked = with_stationary_states(new, inside)
-    if changes.get("b") is not None and "m0" not in changes:
-        warn_of_a_moved_mean(marked, nonzero(new, "b"))
-    if not (moved := changes.keys() & set("FGQ")):
-        return marked
-    reasons = [f"{k} is PerStep" for k in moved if marks(vars(new)[k])[1] > marks(vars(old)[k])[1]]
-    reasons.append(instability("F", stationary_transition(marked)) or "")
-    if not reasons[0]:
-        return with_stationary_prior(marked)
-    warn(
-        f"{reasons[0]}, so the states that started stationary keep their old P0. "
-        "Pass P0 or diffuse too, to say how they start."
-    )
-    return new
+    if changes.keys() & set("FGQ"):
+        if reason := instability("F", stationary_transition(marked)):
+            raise ValueError(
+                f"{reason}, but its states start stationary. Pass P0 or diffuse too, to say how "
+                "they start."
+            )
+        marked = with_stationary_prior(marked)
+    follows = changes.keys() & set("Fb") and "m0" not in changes
+    return with_stationary_mean(marked, old) if follows else marked
 
 
 def read_linear_model(model: Any, given: dict[str, Any]) -> None:
@@ -300,7 +334,7 @@ def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
             f"model is a {type(model).__name__}; {verb} expected a "
             f"{' or '.join(kind.__name__ for kind in kinds)}.{hints.get(type(model).__name__, '')}"
         )
-    if not diffuse and getattr(model, "diffuse", False):
+    if not diffuse and getattr(started_proper(model), "diffuse", False):
         raise ValueError(
             f"{verb} cannot take a diffuse prior; use model.replace(diffuse=False, P0=...)."
         )
@@ -340,4 +374,8 @@ def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
         if not (is_plainly_definite if name in COVARIANCES else _is_plainly_finite)(array):
             return None
         arrays[name] = array.astype(dtype, copy=False)
-    return with_checked_arrays(model, arrays) if arrays and not inside_transformation() else None
+    if not arrays or inside_transformation():
+        return None
+    if (names := after_changes(names_of(model), changes)) is not names_of(model):
+        model = with_notes(started_proper(model) if "P0" in changes else model, names=names)
+    return with_checked_arrays(model, arrays)

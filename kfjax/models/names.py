@@ -2,10 +2,10 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeVar
 
-from kfjax.inputs.panels.panel import plain_id
+from kfjax.inputs.ids import plain_id
 from kfjax.inputs.records import Record, with_notes
 from kfjax.reports.text import state_names
 
@@ -22,6 +22,13 @@ class Names:
     groups: tuple[tuple[str, tuple[int, ...]], ...] = ()  # states that a study judges together
     runs: tuple = ()  # the ids of those that a fit has given their own fields
     chain: tuple = ()  # of a kinematic model that was given no dt; see `catalogue`
+    default_dt: float | None = None  # of another ready model that was given none
+    default_prior: tuple[int, ...] = ()  # the states that were given none; see `defaults`
+
+    @property
+    def binding(self) -> bool:
+        """Whether they are the user's own or can change a result, and so must outlast `jit`."""
+        return bool(self.chosen or self.runs or self.chain or self.default_prior)
 
 
 def names_of(record: Any) -> Names | None:
@@ -29,20 +36,44 @@ def names_of(record: Any) -> Names | None:
     return record._notes.names if isinstance(record, Record) else None
 
 
+def _without_defaults(names: Names) -> Names:
+    return Names(names.states, names.components, names.chosen, names.groups, names.runs)
+
+
 def with_names(record: Named, names: Names | None) -> Named:
-    """`record`, with these names if there are any."""
+    """`record`, with these names if there are any. Only a model has defaults."""
+    if names and (names.chain or names.default_dt or names.default_prior):
+        is_model = hasattr(record, "state_size")
+        names = names if is_model else _without_defaults(names)
     return record if names is None else with_notes(record, names=names)
 
 
 def ids_of(record: Any) -> tuple:
-    """Those of the runs, if a model was fitted to each run of a table."""
-    return own.runs if (own := names_of(record)) else ()
+    """Those of the runs, if a model was fitted to each run of a table or has labelled fields."""
+    if (own := names_of(record)) and own.runs:
+        return own.runs
+    return tuple(map(plain_id, record._notes.labels.get("runs", ())))
+
+
+def after_changes(names: Names | None, changed: Collection[str]) -> Names | None:
+    """The names of a model with new values for these fields, which are then no defaults."""
+    if names and names.default_prior and not {"m0", "P0", "diffuse"}.isdisjoint(changed):
+        names = dataclasses.replace(names, default_prior=())
+    if (
+        names
+        and (names.chain or names.default_dt)
+        and not {*"FGBbCf", "params"}.isdisjoint(changed)
+    ):
+        names = dataclasses.replace(names, chain=(), default_dt=None)
+    return names
 
 
 def with_ids(model: Named, ids: Sequence) -> Named:
     """`model`, whose runs have these ids."""
     own = names_of(model) or Names(())
-    return with_names(model, dataclasses.replace(own, runs=tuple(map(plain_id, ids))))
+    labels = {axis: index for axis, index in model._notes.labels.items() if axis != "runs"}
+    names = dataclasses.replace(own, runs=tuple(map(plain_id, ids)))
+    return with_notes(model, names=names, labels=labels)
 
 
 def as_component(model: Named, name: str, *states: str) -> Named:

@@ -46,6 +46,12 @@ def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.name in offered and p.name not in bound)
 
 
+def reads_the_step(model: Any) -> bool:
+    """Whether f or h of a model, or of any of its modes, has the argument t."""
+    modes = (mode for mode in getattr(model, "models", [model]) if isinstance(mode, NonlinearModel))
+    return any("t" in arguments_of(name, getattr(mode, name)) for mode in modes for name in "fh")
+
+
 def call(name: str, function: Callable, x: Array, **offered: Any) -> Array:
     """`function` at one state, given the arguments that it names, as a vector."""
     result = function(x, **{key: offered[key] for key in arguments_of(name, function)})

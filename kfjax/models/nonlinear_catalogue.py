@@ -7,8 +7,11 @@ from kfjax.inputs.axes import PerRun, PerStep, read_constant, read_durations
 from kfjax.inputs.types import FieldLike, ScalarLike
 from kfjax.models import standard_problems
 from kfjax.models.catalogue import matrix_in
+from kfjax.models.defaults import Default, noting_the_step
 from kfjax.models.names import with_groups
 from kfjax.models.nonlinear import NonlinearModel
+
+_FIFTIETH, _ONE = Default(0.02), Default(1)
 
 
 def _swing(x: Array, params: dict[str, Array]) -> Array:
@@ -25,7 +28,7 @@ def pendulum(
     *,
     length: ScalarLike = 1.0,
     gravity: ScalarLike = 9.81,
-    dt: ScalarLike | PerStep | PerRun = 0.02,
+    dt: ScalarLike | PerStep | PerRun = _FIFTIETH,
     Q: FieldLike = 1.0,
     R: FieldLike = 0.01,
     m0: FieldLike = (1.0, 0.0),
@@ -60,7 +63,7 @@ def pendulum(
     params["dt"] = read_durations("dt", dt)
     G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
     model = NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)
-    return with_groups(model, angle=[0], rate=[1])
+    return noting_the_step(with_groups(model, angle=[0], rate=[1]), dt)
 
 
 def _sinc(angle: Array, sin: Array) -> Array:
@@ -89,7 +92,7 @@ def _radar(x: Array) -> Array:
 
 def coordinated_turn(
     *,
-    dt: ScalarLike | PerStep | PerRun = 1.0,
+    dt: ScalarLike | PerStep | PerRun = _ONE,
     Q: FieldLike = (0.1, 0.1, 1e-5),
     R: FieldLike = (100.0, 1e-4),
     m0: FieldLike = (1000.0, 1000.0, 10.0, 0.0, 0.0),
@@ -131,7 +134,7 @@ def coordinated_turn(
     model = NonlinearModel(
         f=_turn, h=_radar, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0, periodic_y=1
     )
-    return with_groups(model, position=[0, 1], velocity=[2, 3], turn=[4])
+    return noting_the_step(with_groups(model, position=[0, 1], velocity=[2, 3], turn=[4]), dt)
 
 
 # Files refer to these functions by these names.

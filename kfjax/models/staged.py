@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from kfjax.inputs.diagonals import size_of
-from kfjax.inputs.records import amend, assemble, fields_of, stored
+from kfjax.inputs.records import amend, assemble, fields_of, stored, without_labels
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
@@ -44,6 +44,7 @@ def calls_back(model: Any) -> bool:
 
 def stage_model(model: Any, dtype: Any, tracer: Callable = stage) -> Any:
     """`model`, ready to be compiled for data of `dtype`, with its functions staged by `tracer`."""
+    model = without_labels(model)
     if type(model) is NonlinearModel and not all(
         g in FUNCTIONS.values() for g in (model.f, model.h)
     ):

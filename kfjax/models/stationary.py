@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_array, to_host
+from kfjax.inputs.arrays import is_traced, read_array, to_host, to_jax
 from kfjax.inputs.axes import is_marked, map_fields, marks, select_steps, with_both_axes
-from kfjax.inputs.notices import warn
 from kfjax.inputs.records import with_fields
 from kfjax.linalg import sandwich, symmetrize, transpose
 from kfjax.linalg.doubling import stationary_sum
@@ -94,13 +93,33 @@ def started_stationary(name: str, model: Any, F: Any) -> Any:
     return with_stationary_prior(with_stationary_states(model, True))
 
 
-def warn_of_a_moved_mean(model: Any, moved: Any) -> None:
-    """Warn if b is `moved` at a stationary state, since only P0 follows the dynamics."""
-    if (stationary_states(model) & moved).any():
-        warn(
-            "b changes the mean that the stationary states settle to, but they still start at m0. "
-            "Give m0 too, as (I − F)⁻¹ b, or put the mean in d."
-        )
+def _settled_mean(model: Any, inside: np.ndarray) -> Any:
+    """``(I − F)⁻¹ b`` of the first step at the stationary states, and 0 at the others."""
+
+    def solve(F: Any, b: Any) -> Any:
+        xp = jnp if is_traced(F, b) else np
+        own = (inside & inside[:, None])[None, None]
+        system = xp.eye(len(inside), dtype=F.dtype)[None, None] - xp.where(own, F, 0)
+        return xp.linalg.solve(system, xp.where(inside[None, None], b, 0)[..., None])[..., 0]
+
+    if model.b is None:
+        return np.zeros(len(inside), model.dtype)
+    return map_fields(solve, *to_host(select_steps((model.F, model.b), 0)))
+
+
+def with_stationary_mean(model: Any, before: Any) -> Any:
+    """`model`, with m0 at the mean that its stationary states settle to, if it was so `before`."""
+    inside = stationary_states(model)
+    if not inside.any() or model.b is before.b is None:
+        return model
+
+    def follow(m0: Any, old: Any, new: Any) -> Any:
+        xp = jnp if is_traced(m0, old, new) else np
+        was_settled = inside[None, None] & (abs(m0 - old) <= 1e-5 * abs(old))
+        return xp.where(was_settled, new, m0).astype(m0.dtype)
+
+    means = (_settled_mean(each, inside) for each in (before, model))
+    return with_fields(model, m0=to_jax(map_fields(follow, to_host(model.m0), *means)))
 
 
 @functools.partial(jax.jit, static_argnames="inside")

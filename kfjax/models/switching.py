@@ -14,6 +14,7 @@ from kfjax.inputs.fields import place_field
 from kfjax.inputs.labels import align_models
 from kfjax.inputs.records import Notes
 from kfjax.inputs.types import FieldLike
+from kfjax.models.defaults import started_proper
 from kfjax.models.linear import Model, StateSpace, require
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
@@ -64,7 +65,7 @@ class Switching(StateSpace):
     def __post_init__(self) -> None:
         if not isinstance(self.models, list | tuple) or not self.models:
             raise ValueError(f"models is {self.models!r:.60}; expected a list, one for each mode.")
-        models, count = tuple(self.models), len(self.models)
+        models, count = tuple(map(started_proper, self.models)), len(self.models)
         for model in models:
             require("A mode", model, Model, TimedModel, NonlinearModel, diffuse=False)
             if getattr(model, "C", None) is not None:

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from kfjax.inputs.columns import is_table
+from kfjax.inputs.ids import find_ids
 from kfjax.inputs.panels.lists import differ_in_length
-from kfjax.inputs.panels.panel import Panel, find_ids
+from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.panels.writing import lengths_of, view_for
+from kfjax.kalman.tables import as_it_was_read
 from kfjax.models.names import column_names
 from kfjax.plot.arguments import pick
 
@@ -34,14 +37,14 @@ class ShownRun:
 
     def _view(self, data: Panel) -> Panel:
         pick("run", self.number, len(data))
-        return view_for(data, self._lengths)
+        return view_for(as_it_was_read(self._result, data), self._lengths)
 
     def times(self, given: Any) -> Any:
         """Those that are `given`, or else the run's own, with any that a forecast goes on to."""
         if differ_in_length(given):
             return given[self.number]
         if self._data is None or not (given is None or isinstance(given, Panel)):
-            return given
+            return as_it_was_read(self._result, given)
         rows = self._view(self._data)._rows
         rows = rows.extended(self._ahead)[0] if self._ahead else rows
         if rows.clock is None:
@@ -52,7 +55,9 @@ class ShownRun:
     def readings(self, given: Any) -> Any:
         """Of a panel or a ragged list, the run's own. Anything else stays as it is."""
         if not isinstance(given, Panel):
-            return given[pick("run", self.number, len(given))] if differ_in_length(given) else given
+            if differ_in_length(given):
+                given = given[pick("run", self.number, len(given))]
+            return as_it_was_read(self._result, given) if is_table(given) else given
         view = self._view(given)
         return view._y[view._rows.of_run(self.number)]
 

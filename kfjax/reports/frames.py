@@ -1,6 +1,5 @@
 """Results as pandas tables. pandas is imported only when one is asked for."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,9 +60,9 @@ def continue_index(past: Any, steps: int) -> Any:
         return pandas.Index(ahead.date, name=past.name) if past.inferred_type == "date" else ahead
     if isinstance(past, pandas.DatetimeIndex):
         if not past.is_monotonic_increasing:
-            warnings.warn(
-                "index is not in increasing order, so the forecast is dated into the past.",
-                stacklevel=3,
+            raise ValueError(
+                "index is not in increasing order, so a forecast would be dated into the past; "
+                "pass y to kf.forecast with its index, by which it is then sorted."
             )
         frequency = past.freq or pandas.DatetimeIndex(past, freq="infer").freq
         if frequency is None:

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 
 from kfjax.batching import meshes
+from kfjax.batching.first_readings import check_default_prior
 from kfjax.batching.intervals import is_timed
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import is_marked, marked, take_runs, value_of
 from kfjax.inputs.panels.ragged import Ragged
 from kfjax.inputs.records import amend, assemble, with_fields, with_notes
 from kfjax.inputs.series import Series, with_gaps_after_ends
+from kfjax.models.defaults import default_states
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import calls_back, stage_model
 from kfjax.models.timed import is_linear
@@ -78,12 +80,25 @@ def _for_all_groups(
     return with_names(assemble(kind, **known, **dict.fromkeys(outputs, waiting)), names_of(model))
 
 
+def _unless(contradicted: jax.Array, result: Any) -> Any:
+    """`result`, not `ok` for the traced runs whose readings contradict a default prior."""
+    if "ok" in result._outputs:
+        return with_fields(result, ok=result.ok & ~contradicted)
+    total = result.log_likelihood
+    return with_fields(
+        result, log_likelihood=total + jax.numpy.where(contradicted, jax.numpy.nan, 0)
+    )
+
+
 def run_estimator(
     estimator: Estimator, model: Any, series: Series, *others: Any, **static: Any
 ) -> Any:
     """The result of `estimator.program(model, series, *others, **static)`, as the plan says."""
     if series.groups:
+        for group in series.groups[0] if default_states(model) else ():
+            check_default_prior(model, series_of(amend(series, groups=None), group))
         return _for_all_groups(estimator, model, series, others, static)
+    contradicted = check_default_prior(model, series)
     names, kind, options = names_of(model), estimator.result, static.get("options")
     if (rows := series.rows) is not None:
         series = amend(series, rows=None)
@@ -117,4 +132,7 @@ def run_estimator(
         result = assemble(kind, **jax.device_put(known), **waiting)
         if not is_linear(model) and calls_back(model):  # what it reads may change
             result._resolve(outputs)
-    return with_names(result if rows is None else with_notes(result, labels={"rows": rows}), names)
+    result = result if contradicted is None else _unless(contradicted, result)
+    steps = series.steps if series.active is None else None
+    result = with_notes(result, step=steps, labels={} if rows is None else {"rows": rows})
+    return with_names(result, names)

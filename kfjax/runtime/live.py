@@ -12,8 +12,9 @@ from kfjax.batching.runs import has_a_small_step
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import is_traced
 from kfjax.inputs.axes import extent, value_of
+from kfjax.inputs.digits import in_enough_precision, keep_digits_of
 from kfjax.inputs.nonfinite import has_nan, is_finite_on_its_device
-from kfjax.inputs.records import with_notes
+from kfjax.inputs.records import amend, with_fields, with_notes
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -96,6 +97,8 @@ def _plain_arguments(model: Any, state: Any, y: Any, u: Any, step: Any) -> tuple
     """They, as a compiled step takes them, if no value needs looking at."""
     if type(state) is not Gaussian or state._unresolved is not None:
         return None
+    if type(mean := vars(state)["mean"]) is np.ndarray:
+        keep_digits_of(mean)
     reading = None if y is None else _plain_numbers(y, state)
     inputs = None if u is None else _plain_numbers(u, state)
     if not isinstance(model, (Model, NonlinearModel)) or _needs_a_look(
@@ -114,6 +117,32 @@ def run_step(
     checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
 ) -> Gaussian:
     """`checked(choices, model, state, y, u, mask, step)`. The first choice is the verb."""
+    fields = vars(state) if isinstance(state, Gaussian) else None
+    if fields and fields.get("_place") is not None:
+        return _in_its_place(checked, choices, model, state, y, u, mask, step)
+    if fields is None or type(fields["mean"]) is np.ndarray:  # as float64 is kept if JAX is without
+        return in_enough_precision(_plain_or_checked)(
+            checked, choices, model, state, y, u, mask, step
+        )
+    return _plain_or_checked(checked, choices, model, state, y, u, mask, step)
+
+
+def _in_its_place(
+    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
+) -> Gaussian:
+    """A step of a belief that knows its place, which stays in its pytree for a `lax.scan`."""
+    place = state._place
+    if step is None and np.ndim(place.step) == 0:
+        step = place.step if is_traced(place.step) or place.step is None else int(place.step)
+    moved = run_step(checked, choices, model, amend(state, _place=None), y, u, mask, step)
+    counted = None if place.step is None else place.step + (choices[0] == "predict")
+    stepped = None if place.stepped is None else place.stepped | True
+    return with_fields(moved, _place=amend(place, step=counted, stepped=stepped))
+
+
+def _plain_or_checked(
+    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
+) -> Gaussian:
     plain = mask is None and _is_hashable(choices) and _plain_arguments(model, state, y, u, step)
     prepared = plain and prepare_step(_traced_step, (checked, choices), *plain)
     on_a_gpu = bool(plain and not prepared and _suits_a_gpu_kernel(*plain))

@@ -21,6 +21,7 @@ from kfjax.inputs.fields import check_finite
 from kfjax.inputs.records import Compact, Record, static
 from kfjax.kalman.results import Estimate
 from kfjax.models.gaussian import roots_of
+from kfjax.models.places import Place, Placed
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import output
 from kfjax.sampling import moments
@@ -34,7 +35,7 @@ def _hidden() -> Any:
     return dataclasses.field(default=None, init=False)
 
 
-class Particles(Record):
+class Particles(Record, Placed):
     """A belief about the state at one step, as a sample: a filter's `next`, or a prior of your own.
 
     Attributes:
@@ -58,6 +59,7 @@ class Particles(Record):
     _root: Array | None = _hidden()
     _gained: Array | None = _hidden()  # an ensemble's; see `inflation`
     _evidence: Array | None = _hidden()  # see `divergence`
+    _place: Place | None = _hidden()
     _periodic: tuple[int, ...] = static(default=(), init=False)
 
     def __init__(self, values: ArrayLike, *, log_weights: ArrayLike | None = None) -> None:

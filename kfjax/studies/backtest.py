@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.batching.intervals import is_timed
+from kfjax.estimators.verbs import verb
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import is_traced, read_choice, read_count, read_level, to_jax
 from kfjax.inputs.axes import extent
+from kfjax.inputs.ids import plain_id
 from kfjax.inputs.panels.arranging import is_panel
 from kfjax.inputs.panels.lists import from_array
-from kfjax.inputs.panels.panel import plain_id
 from kfjax.inputs.types import DataLike, Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.panels import read_panel
 from kfjax.learning.fit import fit
+from kfjax.learning.verbs import without_R
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
@@ -32,6 +34,7 @@ from kfjax.studies.refits import pooled, side_by_side
 from kfjax.xla.debugging import with_own_transfers
 
 
+@verb(by_groups=False)
 @with_own_transfers
 def backtest(
     model: Model | TimedModel | NonlinearModel,
@@ -122,7 +125,9 @@ def backtest(
             "gate": gate,
             "progress": progress,
         }
-        learn = functools.partial(fit, learn=("Q", "R") if refit is True else refit, **settings)
+        learn = functools.partial(
+            fit, learn=without_R(("Q", "R") if refit is True else refit, y), **settings
+        )
         if read_choice("per_run", per_run, (False, True)) or len(steps) == 1:
             found = for_all_groups(
                 functools.partial(side_by_side, refit=learn, forecast=forecast), model, data, steps

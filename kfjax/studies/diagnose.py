@@ -20,7 +20,7 @@ from kfjax.inputs.records import Record, describe, static, with_fields
 from kfjax.inputs.types import IndexLike
 from kfjax.kalman.gaps import observed_block
 from kfjax.kalman.results import Filtered
-from kfjax.kalman.tables import panel_for
+from kfjax.kalman.tables import as_it_was_read, panel_for
 from kfjax.linalg import diagonal, factorize, matmul
 from kfjax.reports.frames import frame
 from kfjax.reports.text import Report, table
@@ -115,7 +115,7 @@ class Diagnostics(Record):
     ) -> Any:
         """A table of the standardised innovations and the NIS; `names` are the sensors'."""
         size, nis = self.standardized.shape[-1], map_groups(lambda a: a[..., None], self.nis)
-        blocks = {"{}": self.standardized, "nis": nis}
+        blocks, index = {"{}": self.standardized, "nis": nis}, as_it_was_read(self, index)
         if (data := panel_for(index, nis)) is not None:
             return panel_frame(
                 data, blocks, sensor_names(data, names, size, self._notes.labels.get("m")), False

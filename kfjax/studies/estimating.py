@@ -14,6 +14,7 @@ from kfjax.estimators.imm import imm
 from kfjax.inputs.axes import extent
 from kfjax.inputs.signatures import accepts, parameters_of, without_variadic
 from kfjax.models.continuous import ContinuousModel
+from kfjax.models.defaults import priors_as_given
 from kfjax.models.switching import Switching
 from kfjax.scoring import read_estimate
 from kfjax.studies.trials import Trial
@@ -99,7 +100,8 @@ def estimate(estimator: Callable | None, known: Mapping[str, Any], trial: Trial)
         if "key" in each:
             each["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
     asked |= {name: array for name, array in data.items() if array is not None}
-    result = estimator(*ahead.values(), trial.y, **asked)
+    with priors_as_given(True):
+        result = estimator(*ahead.values(), trial.y, **asked)
     return read_estimate(result, trial, size)
 
 
@@ -115,14 +117,20 @@ def untraced(cell: Cell) -> dict[str, Any]:
 
 
 def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict[str, Any]]:
-    """What to leave untraced, in turn: the less that is, the more cells share a program."""
+    """What to leave untraced, in turn.
+
+    A cell's values come as they were written, since Python can tell a tracer from them without
+    failing. Numbers are traced only for an estimator that needs them to be JAX's arrays.
+    """
     inside = _sees_into(estimator, cell.truth)
     asked = asked_by(estimator, cell.values) + ["truth"] * inside
     most = {name: value for name, value in untraced(cell).items() if name in asked}
     least = {name for name in most.keys() - {"truth"} if name not in trial.values}
     least |= most.keys() & {"truth"} if inside or isinstance(cell.truth, ContinuousModel) else set()
     whole = {name for name, value in most.items() if isinstance(value, numbers.Integral)}
-    sets = dict.fromkeys(map(frozenset, (least, least | whole, most)))
+    sets = dict.fromkeys(
+        map(frozenset, (least | (most.keys() - {"truth"}), most, least, least | whole))
+    )
     return [{name: most[name] for name in most if name in names} for names in sets]
 
 
@@ -134,16 +142,18 @@ def stage_estimator(estimator: Callable | None, cell: Cell, trial: Trial) -> Sta
     tracer, attempts = stage_floats if cell.values else stage, _attempts(estimator, cell, trial)
     shapes, structure = jax.tree.flatten(trial)
     outline = id(estimator), structure, tuple((a.shape, a.dtype) for a in shapes)
+    errors = []
     for known in attempts:
         if (place := (*outline, *((k, id(v)) for k, v in known.items()))) not in cell.traces:
             work = functools.partial(estimate, estimator, known)
             try:
                 cell.traces[place] = repeatable("estimator", tracer, work, trial)
-            except (AttributeError, IndexError, TypeError, ValueError):
+            except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
                 # NumPy code fails on tracers in many ways. A real mistake comes up on the host.
-                if known is attempts[-1] and inside_transformation():
-                    raise
+                errors.append(error)
                 cell.traces[place] = None
         if cell.traces[place] is not None:
             return cell.traces[place]
+    if errors and inside_transformation():
+        raise errors[0]
     return None

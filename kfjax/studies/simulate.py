@@ -17,6 +17,7 @@ from kfjax.inputs.axes import PerRun, extent, select_runs
 from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.inputs.types import KeyLike, SeriesLike
 from kfjax.models.continuous import ContinuousModel, read_times
+from kfjax.models.defaults import started_proper
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
@@ -41,6 +42,7 @@ def read_truth(
 ) -> tuple[Any, Series, int | None]:
     """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
     require(verb, model, Model, NonlinearModel, ContinuousModel, Switching, diffuse=False)
+    model = started_proper(model)
     for mode in getattr(model, "models", ()):
         require(verb, mode, Model, NonlinearModel)
     u = read_inputs(model, u)

@@ -1,14 +1,11 @@
 """Data as people hold it, in and out."""
 
-import warnings
-
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import kfjax as kf
-from kfjax.inputs import digits
 from tests.oracle import Joint, close, matches, slope, unit_model
 
 PAIR = unit_model(H=[[1], [2]])
@@ -81,19 +78,6 @@ def test_an_irregular_index_is_not_guessed_at():
     for index in ([1, 2, 4], np.float32([2000.0, 2000.1, 2000.3]), [0, 10**6, 2 * 10**6 + 1]):
         with pytest.raises(ValueError, match="not regular"):
             kf.forecast(unit_model(), [1.0, 2.0, 3.0], 2).to_frame(index)
-
-
-def test_lost_digits_are_warned_of_once():
-    digits._warn_once.cache_clear()
-    y, counts = np.array([0.1, 0.7, 0.3]), []
-    with jax.enable_x64(False), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for offset in (0, 1e7, 2e7):
-            kf.filter(unit_model(), y + offset)
-            counts.append(len(caught))
-    assert counts == [0, 1, 1]
-    assert "jax_enable_x64" in str(caught[0].message)
-    assert caught[0].filename == __file__
 
 
 def test_models_print_briefly():

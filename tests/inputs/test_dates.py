@@ -103,9 +103,9 @@ def test_dates_that_are_missing():
         kf.smooth(models.regression(X[1:], R=1.0), NOISY[:4])
     with pytest.raises(ValueError, match="model has 1 rows after y's last, 2021Q3; expected 2"):
         kf.forecast(models.regression(X, R=1.0), NOISY[3:7], 2)
-    with pytest.warns(UserWarning, match="model's index differs from y's"):
+    with pytest.raises(ValueError, match="model has no row for 2020Q1"):
         kf.smooth(models.regression(X[1:5], R=1.0), NOISY[:4])
-    with pytest.warns(UserWarning, match="no row for 2021Q1"):
+    with pytest.raises(ValueError, match="no row for 2021Q1"):
         kf.forecast(models.regression(X.drop(QUARTERS[4]), R=1.0), NOISY[:4], 2)
 
 
@@ -120,11 +120,11 @@ def test_the_order_of_the_sensors_is_kept(tmp_path):
         close(kf.update(model, None, table).mean, expected[0])
 
 
-def test_several_runs_in_one_table_are_warned_of():
+def test_several_runs_in_one_table_are_refused():
     index = pd.MultiIndex.from_product([["a", "b"], QUARTERS[:4]], names=["track", "time"])
     y = NOISY.set_axis(index)
     for table in (y, y.swaplevel().sort_index().to_frame()):
-        with pytest.warns(UserWarning, match=r"taken as one run.*groupby"):
+        with pytest.raises(ValueError, match=r"tells runs apart.*from_frame"):
             kf.filter(unit_model(), table)
     runs = [part.droplevel(0) for _, part in y.groupby(level=0)]
     assert kf.filter(unit_model(), runs).mean.shape == (2, 4, 1)

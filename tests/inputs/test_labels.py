@@ -37,18 +37,17 @@ def test_columns_in_another_order():
     close(kf.update(named, None, swapped.iloc[0]).mean, expected[0][0])
 
 
-def test_what_cannot_be_aligned_is_refused_or_warned_of():
+def test_what_cannot_be_aligned_is_refused():
     with pytest.raises(ValueError, match="some repeat"):
         kf.filter(unit_model(D=1), Y.iloc[[0, 0, 1]], u=U.iloc[[1, 0, 0]])
-    with pytest.warns(UserWarning, match="u's index differs"):
-        close(kf.filter(unit_model(D=1), Y, u=U.shift(1, "D")).mean, MEANS)
+    with pytest.raises(ValueError, match="u has no row for 2020-01-01"):
+        kf.filter(unit_model(D=1), Y, u=U.shift(1, "D"))
     close(kf.filter(unit_model(D=1), Y, u=U.reset_index(drop=True)).mean, MEANS)
 
 
-def test_times_out_of_order_are_warned_of_but_may_repeat():
+def test_times_out_of_order_are_sorted_and_may_repeat():
     for order in ([2, 1, 0], [1, 0, 2]):
-        with pytest.warns(UserWarning, match=r"sort_index.*keep this order"):
-            kf.filter(unit_model(), Y.iloc[order])
+        close(kf.filter(unit_model(), Y.iloc[order]).mean, kf.filter(unit_model(), Y).mean)
     assert kf.filter(unit_model(), Y.iloc[[0, 0, 1]]).ok
 
 

@@ -43,7 +43,9 @@ def test_a_long_table_comes_back_in_its_library(library):
     both = in_pandas(frame).merge(table, on=["track", "t"], validate="1:1")
     assert len(both) == len(table)
     run, own = runs_of(table)[2], both[both.track == "c"]
-    alone = kf.smooth(sampled(MOVING, run.t), run[["east", "north"]].to_numpy())
+    alone = kf.smooth(
+        sampled(MOVING.replace(diffuse=True), run.t), run[["east", "north"]].to_numpy()
+    )
     close(own.position_1, alone.mean[:, 1])
     close(own.velocity_0_high, alone.mean[:, 2] + 1.959963984540054 * alone.std[:, 2])
 
@@ -147,7 +149,7 @@ def test_weekends_can_be_left_out():
 
 
 def test_an_unnamed_index_of_integers_is_not_guessed_at():
-    with pytest.warns(UserWarning, match="rename_axis"):
+    with pytest.raises(ValueError, match="rename_axis"):
         kf.from_frame(pd.DataFrame({"a": 1.0}, [2001, 2002, 2004]))
 
 

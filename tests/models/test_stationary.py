@@ -109,11 +109,9 @@ def test_a_given_prior_stays():
     assert not kf.fit(AR, Y, ("Q", "P0"), max_steps=0).model.stationary
 
 
-def test_what_has_no_stationary_law_is_warned_of():
-    for change in ({"F": 1.0}, {"Q": kf.PerStep([1.0, 2.0])}):
-        with pytest.warns(UserWarning, match="keep their old P0"):
-            close(AR.replace(**change).P0, AR.P0)
+def test_what_has_no_stationary_law_is_refused():
+    with pytest.raises(ValueError, match=r"not stationary.*Pass P0 or diffuse"):
+        AR.replace(F=1.0)
+    close(AR.replace(Q=kf.PerStep([3.0, 2.0])).P0, AR.replace(Q=3.0).P0)
     assert np.isnan(jax.jit(lambda F: AR.replace(F=F).P0)(1.5)).all()
-    with pytest.warns(UserWarning, match="b changes the mean"):
-        AR.replace(b=1.0)
     assert AR.replace(b=1.0, m0=5.0).stationary

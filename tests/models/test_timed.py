@@ -87,8 +87,9 @@ def test_a_kinematic_model_without_dt_takes_uneven_times():
         with pytest.raises(ValueError, match="uneven times"):
             kf.filter(fixed, DATA)
     halves = kf.from_frame(pd.DataFrame({"t": [0, 0.5, 1], "y": 1.0}), time="t", y="y")
-    with pytest.warns(UserWarning, match="default dt=1, but y's steps are 0.5 apart"):
-        kf.filter(kf.models.constant_velocity(), halves)
+    close(
+        *(kf.log_likelihood(kf.models.constant_velocity(**a), halves) for a in ({}, {"dt": None}))
+    )
 
 
 @pytest.mark.full

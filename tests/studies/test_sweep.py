@@ -108,6 +108,18 @@ def test_cells_of_many_lengths_with_all_options():
         )
 
 
+def test_an_estimator_gets_values_as_they_were_written_or_else_as_arrays():
+    def by_type(y, k):
+        return y * (1 + kinds.index(type(k)) if type(k) in kinds else 0)
+
+    kinds, work = [int, float, bool, tuple], functools.partial(kf.sweep, runs=8, steps=2)
+    found = work(0, unit_model(), {"k": [3, 2.0, True, (1, 2)]}, estimator=by_type)
+    for factor, cell in enumerate(found.cells, 1):
+        close(cell.mse, in_numpy(unit_model(), 2, lambda y, a=factor: a * y, 8).mean(0))
+    as_array = work(0, unit_model(), {"k": [(1, 2)]}, estimator=lambda y, k: y * k.sum())
+    close(as_array.cells[0].mse, found.cells[2].mse)
+
+
 def test_values_of_any_kind_and_one_truth_for_all(tmp_path):
     truth, methods = bent(1.0, 0.5), {"EKF": kf.Extended(), "UKF": kf.Unscented()}
     found = kf.sweep(

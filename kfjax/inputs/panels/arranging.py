@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, read_array
+from kfjax.inputs.arrays import default_precision, is_traced, read_array
 from kfjax.inputs.axes import PerRun, extent, marked, value_of
-from kfjax.inputs.dates import is_default
-from kfjax.inputs.labels import steps_in
-from kfjax.inputs.panels.lists import differ_in_length, from_list, on_rows, with_times
+from kfjax.inputs.columns import order_of_columns, split_columns
+from kfjax.inputs.digits import SINGLE, enough_precision
+from kfjax.inputs.panels.joining import join, rows_of_model
+from kfjax.inputs.panels.lists import differ_in_length, from_list, with_times
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.panels.ragged import Grouping, steps_of_rows, visible
 from kfjax.inputs.records import amend
@@ -58,11 +60,15 @@ class Arranged:
     data: Panel
     rows: np.ndarray | None = None  # of the model's steps
     units: float | None = None  # of the model's time in one of the data's; None for fixed steps
+    open_end: bool = False  # no time passes after a run's last row; see `estimators.pieces`
 
     @functools.cached_property
     def intervals(self) -> Any:
         """From each row to the next, for a model that takes them."""
         own: Any = None if self.units is None else self.data._rows.intervals
+        if self.open_end:
+            own = own.copy()
+            own[self.data._rows.last] = 0
         return own if self.units in (None, 1) else own * self.units
 
     @property
@@ -90,7 +96,7 @@ class Arranged:
         if self.rows is not None or is_traced(self.data):
             return self._cut(grouping)
         kept = vars(self.data).setdefault("_groups", {})
-        groups = kept.pop(key := (grouping, self.units), None) or self._cut(grouping)
+        groups = kept.pop(key := (grouping, self.units, self.open_end), None) or self._cut(grouping)
         vars(self.data)["_groups"] = dict([*kept.items()][-1:]) | {key: groups}
         return groups
 
@@ -114,31 +120,48 @@ class Arranged:
         return list(map(group, range(len(grouping.numbers))))
 
 
-def _in_the_models_order(model: Any, data: Panel) -> Panel:
-    """With its columns as the model labels its sensors and inputs."""
-    own = data._rows.origin.columns if data._rows.origin else {}
-    for role, axis in (("y", "m"), ("u", "p")):
-        names, wanted = list(own.get(role, ())), list(model._notes.labels.get(axis, ()))
-        if names != wanted and len(names) == len(wanted) and set(names) == set(wanted):
-            columns = np.array(list(map(names.index, wanted)))
-            data = amend(data, **{f"_{role}": getattr(data, f"_{role}")[:, columns]})
+def _columns(model: Any, data: Panel, role: str) -> Sequence:
+    """The names of the columns of y or of u: the data's own, or else the model's."""
+    own = data._rows.origin.columns.get(role) if data._rows.origin else None
+    return own or list(model._notes.labels.get({"y": "m", "u": "p"}[role], ()))
+
+
+def in_the_models_order(model: Any, data: Panel, role: str) -> Any:
+    """An index that puts the columns of y or of u as the model labels its sensors or inputs."""
+    wanted = list(model._notes.labels.get({"y": "m", "u": "p"}[role], ()))
+    order = order_of_columns(role, _columns(model, data, role), wanted)
+    return slice(None) if order is None else np.array(order)
+
+
+def _with_columns_in_order(model: Any, data: Panel) -> Panel:
+    roles = {"_y": "y", "_mask": "y", "_u": "u"}
+    orders = {name: in_the_models_order(model, data, role) for name, role in roles.items()}
+    changes = {
+        name: array[:, order]
+        for name, order in orders.items()
+        if isinstance(order, np.ndarray) and (array := getattr(data, name)) is not None
+    }
+    return amend(data, **changes) if changes else data
+
+
+def _check_width(model: Any, data: Panel) -> None:
     if (width := data._y.shape[1]) != model.observation_size and hasattr(model, "H"):
         wide = " For a column for each series, name them in series=, not y=." * data._rows.single
         raise ValueError(
             f"y has {width} column{'s' * (width > 1)} in each run; expected "
             f"{model.observation_size}, one for each of the model's sensors.{wide}"
         )
-    return data
 
 
-def _with_arguments(data: Panel, given: dict[str, Any]) -> Panel:
+def _with_arguments(model: Any, data: Panel, given: dict[str, Any]) -> Panel:
     """With the u, mask and x that were passed beside it. NaN in y is then a gap, if it is seen."""
     changes = {}
     for name, value in given.items():
         if value is not None and name != "mask" and getattr(data, f"_{name}") is not None:
             raise ValueError(f"{name} is given, and is among the columns of y too; drop one.")
         if value is not None:
-            changes[f"_{name}"] = on_rows(name, value, data._rows.lengths)
+            columns = () if name == "x" else _columns(model, data, "u" if name == "u" else "y")
+            changes[f"_{name}"] = join(name, value, data._rows, columns)
     if (flags := changes.get("_mask")) is not None:
         widths = 1, data._y.shape[1]
         if flags.shape[1] not in widths or not (is_traced(flags) or np.isin(flags, (0, 1)).all()):
@@ -161,53 +184,26 @@ def _check_inputs(model: Any, data: Panel) -> None:
         )
 
 
-def _inputs_ahead(model: Any, data: Panel, u: Any, ahead: int) -> tuple[Panel, Any]:
-    """The data with their own inputs, and ``(runs, ahead, p)`` of those after them."""
-    lengths, size = data._rows.lengths, model.input_size
-    if data._u is None and u is not None:
-        u, past = on_rows("u", u, lengths + ahead), np.repeat(lengths, lengths + ahead)
-        later = steps_of_rows(lengths + ahead) >= past
-        return amend(data, _u=u[~later]), u[later].reshape(len(lengths), ahead, -1)
+def _with_inputs_ahead(model: Any, data: Panel, u: Any, ahead: int) -> Panel:
+    """The data with so many steps to forecast after each run, and inputs for all their steps."""
     if data._u is None:
-        return data, None
-    future = None if u is None else read_array("u", value_of(u))
-    future = future[:, None] if future is not None and future.ndim == 1 else future
-    if future is None or future.shape not in ((ahead, size), (len(lengths), ahead, size)):
+        return _with_arguments(model, data._extended(ahead, None), {"u": u})
+    runs, size = len(data), model.input_size
+    first = u[0] if isinstance(u, list | tuple) and u else u
+    if isinstance(u, Mapping) or (split_columns(first) and (first is u or len(u) == runs)):
+        rows = data._rows.extended(ahead)[0]
+        future = join("u", u, rows, _columns(model, data, "u"), ahead).reshape(runs, ahead, -1)
+    else:
+        future = None if u is None else read_array("u", value_of(u))
+        future = future[:, None] if future is not None and future.ndim == 1 else future
+    if future is None or future.shape not in ((ahead, size), (runs, ahead, size)):
         got = "is missing" if future is None else f"has shape {future.shape}"
         raise ValueError(
             f"u {got}; y holds the past inputs, so expected those of the steps to forecast: "
-            f"({ahead}, {size}), or ({len(lengths)}, {ahead}, {size}) for each run's own."
+            f"({ahead}, {size}), or ({runs}, {ahead}, {size}) for each run's own."
         )
     xp = jnp if is_traced(future) else np
-    return data, xp.broadcast_to(future, (len(lengths), ahead, size))
-
-
-def _rows_of_model(model: Any, data: Panel, ahead: int, spare: int) -> np.ndarray | None:
-    """Which of its steps each row takes: by their times, or else from the first on.
-
-    The model need not cover the last `spare` steps of a run, which then repeat its last.
-    """
-    if (length := extent(model, "steps")) is None:
-        return None
-    rows, own = data._rows, steps_in(model._notes.labels)
-    steps = steps_of_rows(rows.lengths)
-    needed = steps < np.repeat(rows.lengths - spare, rows.lengths)
-    if own is not None and rows.clock is not None and not is_default(own):
-        column = rows.clock.column(rows.times)
-        pandas = column.implementation.is_pandas_like()
-        steps = own.get_indexer(column.to_native() if pandas else column.to_list())
-        for row in np.flatnonzero((steps < 0) & needed)[:1]:
-            raise ValueError(
-                f"The model has no row for {rows.describe(row)}; expected one for each."
-            )
-        return np.maximum(steps, 0).astype(np.int32)
-    longest, open_ended = int(rows.lengths.max()) - spare, getattr(model, "_open_ended", False)
-    if length < longest or (length > longest and not (ahead or open_ended)):
-        raise ValueError(
-            f"The model has {length} steps, but the longest run of y needs {longest}; expected "
-            "the same number."
-        )
-    return np.minimum(steps, length - 1).astype(np.int32)
+    return data._extended(ahead, xp.broadcast_to(future, (runs, ahead, size)))
 
 
 def arrange(
@@ -224,22 +220,28 @@ def arrange(
         )
     if (times := given.pop("times", None)) is not None:
         data = with_times(data, times)
-    data = _in_the_models_order(model, data)
-    u, future = given.pop("u"), None
-    data = _with_arguments(data, given)
+    _check_width(model, data)
+    u = given.pop("u")
+    data = _with_arguments(model, data, given)
     data = data if timed else data._filled
     if ahead:
-        data, future = _inputs_ahead(model, data, u, ahead)
+        data = _with_inputs_ahead(model, data, u, ahead)
     else:
-        data = _with_arguments(data, {"u": u})
+        data = _with_arguments(model, data, {"u": u})
+    data = _with_columns_in_order(model, data)
+    if default_precision() == SINGLE:  # of all runs, since one group may stand for the others
+        enough_precision(SINGLE, model, data._y, data._u)
     extent({"y": None if data._rows.single else PerRun(data._rows.lengths), "model": model}, "runs")
     _check_inputs(model, data)
-    if spare and data._u is not None:
-        future = np.zeros((len(data), spare, data._u.shape[1]), data._u.dtype)
-    if ahead or spare:
-        data = data._extended(ahead or spare, future)
+    if spare:
+        u = (
+            None
+            if data._u is None
+            else np.zeros((len(data), spare, data._u.shape[1]), data._u.dtype)
+        )
+        data = data._extended(spare, u)
     if labelled is None:
-        labelled = _rows_of_model(model, data, ahead, spare)
+        labelled = rows_of_model(model, data._rows, ahead, spare)
     elif spare:  # whose steps repeat each run's last
         ends = np.cumsum(data._rows.lengths - spare).repeat(spare)
         labelled = np.insert(labelled, ends, labelled[ends - 1])

@@ -11,6 +11,7 @@ import narwhals as nw
 import numpy as np
 
 from kfjax.inputs.notices import warn
+from kfjax.inputs.panels import numerals
 from kfjax.inputs.panels.clock import Clock, in_utc
 from kfjax.inputs.times import as_times
 
@@ -68,7 +69,8 @@ class Cells:
         kept = np.flatnonzero(~blank)
         self.table, self.places = self.table[kept.tolist()], self.places[kept]
 
-    def _error(self, name: Any, row: Any, item: Any, expected: str) -> ValueError:
+    def error(self, name: Any, row: Any, item: Any, expected: str) -> ValueError:
+        """The error for a cell that holds `item`."""
         held = "is empty" if is_missing(item) else f"holds {item!r:.40}"
         return ValueError(f"Column {name!r} {held} in row {self.places[row]}; expected {expected}")
 
@@ -85,10 +87,10 @@ class Cells:
                 row = next((i for i in other if not _spells_a_number(items[i])), other[0])
                 worded = hint and not any(re.fullmatch(r"[-+\d., ]+", str(a)) for a in items)
                 fix = hint if worded else _FOR_TEXT * isinstance(items[row], str)
-                raise self._error(name, row, items[row], f"a number. {fix}".strip())
+                raise self.error(name, row, items[row], f"a number. {fix}".strip())
             values = np.array(items, float)
         for row in np.flatnonzero(np.isinf(values))[:1]:
-            raise self._error(name, row, float(values[row]), "a finite number, or an empty cell.")
+            raise self.error(name, row, float(values[row]), "a finite number, or an empty cell.")
         return values
 
     def ids(self, names: Sequence) -> tuple[tuple, np.ndarray]:
@@ -97,9 +99,7 @@ class Cells:
         for name, items in zip(names, columns, strict=True):
             if any(map(is_missing, set(items))):
                 row = next(i for i, item in enumerate(items) if is_missing(item))
-                raise self._error(
-                    name, row, None, "the id of its run. Fill it in, or drop the row."
-                )
+                raise self.error(name, row, None, "the id of its run. Fill it in, or drop the row.")
             self._warn_of_lookalikes(name, items)
         items = columns[0] if len(names) == 1 else list(zip(*columns, strict=True))
         try:
@@ -112,11 +112,11 @@ class Cells:
     def _warn_of_lookalikes(self, name: Any, items: list) -> None:
         spellings: dict[str, str] = {}
         for item in (item for item in dict.fromkeys(items) if isinstance(item, str)):
-            if (first := spellings.setdefault(" ".join(item.split()), item)) != item:
+            if (first := spellings.setdefault(" ".join(item.casefold().split()), item)) != item:
                 return warn(
                     f"Column {name!r} holds {item!r} in row {self.places[items.index(item)]}, "
-                    f"which differs from {first!r} only in its spaces, and is taken as another "
-                    "run. If they are one, spell them alike."
+                    f"which differs from {first!r} only in its spaces or its case, and is taken as "
+                    "another run. If they are one, spell them alike."
                 )
         return None
 
@@ -127,14 +127,15 @@ class Cells:
         if column.dtype.is_float():
             missing = missing | ~np.isfinite(np.asarray(column.to_numpy(), float))
         for row in np.flatnonzero(missing)[:1]:
-            raise self._error(name, row, column.to_list()[row], "a time. Give it one, or drop it.")
+            raise self.error(name, row, column.to_list()[row], "a time. Give it one, or drop it.")
         native = column.to_native()
         if period := getattr(getattr(native, "dtype", None), "freq", None):
             return native.array.asi8, Clock(backend, unit, period=period)
         if column.dtype.is_numeric():
             kind = nw.Int64 if column.dtype.is_integer() else nw.Float64
             times = (column if column.dtype == nw.Float32 else column.cast(kind)).to_numpy()
-            return np.asarray(times), Clock(backend, unit)
+            times, numeral = numerals.read_dates(name, np.asarray(times), self.places)
+            return times, Clock(backend, unit, numeral=numeral)
         clock = Clock(backend, unit or "s", getattr(column.dtype, "time_zone", None))
         if clock.zone:
             return in_utc(column), clock
@@ -151,7 +152,7 @@ class Cells:
                 "a number, a date or a period, or text like '2024-03-31 12:00'. Convert the "
                 "column first, as with pd.to_datetime(column, format=...)."
             )
-            raise self._error(name, items.index(item), item, expected)
+            raise self.error(name, items.index(item), item, expected)
         times: Any = as_times(f"Column {name!r}", parsed)
         zone = "UTC" if getattr(parsed[0], "tzinfo", None) else None
         whole_days = times.dtype == "M8[D]"

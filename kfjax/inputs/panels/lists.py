@@ -12,6 +12,7 @@ from kfjax.inputs.arrays import is_traced, precision, read_array, read_as_given
 from kfjax.inputs.axes import extent, is_marked, value_of
 from kfjax.inputs.columns import column_labels, is_table, split_columns
 from kfjax.inputs.dates import is_default
+from kfjax.inputs.digits import enough_precision
 from kfjax.inputs.labels import steps_in
 from kfjax.inputs.pairing import pair_data
 from kfjax.inputs.panels.clock import Clock
@@ -105,7 +106,8 @@ def from_list(model: Any, y: Any, u: Any, mask: Any, ahead: int = 0) -> tuple[Pa
     if split_columns(data["y"][0]) and not is_marked(u):
         data, rows = _paired_by_label(model, data, ahead)
     readings = _end_to_end("y", data["y"])
-    readings = readings.astype(precision(data["y"]) or model.dtype, copy=False)
+    dtype = enough_precision(precision(data["y"]) or model.dtype, model, readings, None)
+    readings = readings.astype(dtype, copy=False)
     lengths = np.array(list(map(len, data["y"])))
     gaps = None if is_traced(readings) or (seen := readings == readings).all() else seen
     return Panel(readings, None, gaps, None, Rows(lengths)), data["u"], data["mask"], rows
@@ -126,7 +128,7 @@ def from_array(model: Any, y: Any, u: Any, mask: Any) -> tuple[Any, dict[str, An
     """The model on the steps of a rectangular y; and that as a panel, with its u and its mask."""
     model, given, u, mask, _ = pair_data(model, y, u, mask)
     y = visible(read_sequence("y", given, model.observation_size).value)[1]
-    y = y.astype(precision(given) or model.dtype)
+    y = y.astype(enough_precision(precision(given) or model.dtype, model, y, None))
     if y.ndim == 2 and (runs := extent((model, read_inputs(model, u, gaps=True)), "runs")):
         y = y[None].repeat(runs, 0)
     rows = Rows(np.full(len(y) if y.ndim == 3 else 1, y.shape[-2]), single=y.ndim == 2)

@@ -1,5 +1,6 @@
 """Runs of any lengths, laid end to end."""
 
+import datetime
 import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,27 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.panels.grids import with_asked_times
 from kfjax.inputs.panels.ragged import visible
 from kfjax.inputs.panels.rows import Rows
 from kfjax.inputs.records import Record, amend, static
-
-
-def find_ids(name: str, wanted: Sequence, ids: tuple) -> np.ndarray:
-    """The numbers of the runs that have these ids."""
-    number = {each: i for i, each in enumerate(ids)}
-    found = [number.get(each, number.get(plain_id(each), -1)) for each in wanted]
-    if -1 in found:
-        shown = ", ".join(map(repr, ids[:5])) + ", ..." * (len(ids) > 5)
-        raise ValueError(f"{name} is {wanted[found.index(-1)]!r}; expected one of the ids {shown}.")
-    return np.array(found)
-
-
-def plain_id(value: Any) -> Any:
-    """An id as a file can hold it: as text, unless it is a number or several ids."""
-    if isinstance(value, tuple):
-        return tuple(map(plain_id, value))
-    value = value.item() if isinstance(value, np.number) else value
-    return value if isinstance(value, int | float) else str(value)
 
 
 class Panel(Record):
@@ -71,8 +55,12 @@ class Panel(Record):
         size = f"{low:,}" if low == high else f"{low:,} to {high:,}"
         words = [f"{len(self):,} run{'s' * (len(self) > 1)} of {size} rows"]
         words += [f"{k}={list(a)}" for k, a in (rows.origin.columns if rows.origin else {}).items()]
-        if rows.clock:
-            words.append("uneven times" if rows.steps is None else "regular steps")
+        if rows.clock and rows.lattice:
+            gaps = int((rows.steps[rows.last] + 1 - rows.lengths).sum())
+            words.append(f"regular steps of {rows.lattice.describe(rows.clock)}")
+            words.append(f"{gaps:,} gap{'s' * (gaps != 1)} added")
+        elif rows.clock:
+            words.append("uneven times" if rows.steps is None else "a step for each row")
         return f"Panel({', '.join(words)}{f', unit={self.unit!r}' if self.unit else ''})"
 
     def _rearranged(self, rows: Rows, taken: np.ndarray) -> "Panel":
@@ -90,6 +78,34 @@ class Panel(Record):
     def _filled(self) -> "Panel":
         """With a gap for each row that is missing from the regular steps."""
         return self if self._rows.filled is None else self._rearranged(*self._rows.filled)
+
+    @functools.cached_property
+    def _held_over_gaps(self) -> "Panel":
+        """`_filled` for a timed model, whose inputs are held from each row to the next."""
+        return self._with_held_inputs(*self._rows.filled) if self._rows.filled else self
+
+    def _with_held_inputs(self, rows: Rows, taken: np.ndarray) -> "Panel":
+        longer = self._rearranged(rows, taken)
+        latest = np.maximum.accumulate(taken)
+        return longer if self._u is None else amend(longer, _u=visible(self._u)[1][latest])
+
+    def at(self, times: Sequence | np.ndarray | str | float | datetime.timedelta) -> "Panel":
+        """These data with a row at each of `times`, at which a timed model then has an estimate.
+
+        `to_frame` of a result gives just those rows; with ``gaps=True``, the readings' too.
+
+        Args:
+            times: Times like the table's, each for every run that has started by then. Or a step,
+                as `every` in `from_frame`, for a grid over each run, at whole multiples of it.
+
+        Examples:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"t": [0.4, 1.7, 3.1], "y": 1.0})
+            >>> grid = kf.from_frame(table, time="t", y="y").at(1.0)
+            >>> kf.smooth(kf.models.constant_velocity(), grid).to_frame(grid).t.tolist()
+            [1.0, 2.0, 3.0]
+        """
+        return self._with_held_inputs(*with_asked_times(self._rows, times))
 
     def _extended(self, ahead: int, u: Any) -> "Panel":
         """With so many gaps after each run, at which the inputs are `u`, ``(runs, ahead, p)``."""

@@ -2,25 +2,32 @@
 
 import dataclasses
 import datetime
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
-from kfjax.inputs import limits
 from kfjax.inputs.arrays import Table
 from kfjax.inputs.columns import is_table
-from kfjax.inputs.dates import is_default
-from kfjax.inputs.notices import warn
 from kfjax.inputs.panels.cells import Cells
-from kfjax.inputs.panels.clock import find_lattice, read_unit
+from kfjax.inputs.panels.clock import Lattice, read_unit
+from kfjax.inputs.panels.lattices import find_lattice
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.panels.ragged import first_rows, steps_of_rows
 from kfjax.inputs.panels.rows import Origin, Rows
 
 Columns = Hashable | Sequence[Hashable] | None
 _IF_LONG = "If it tells runs apart, pass it as run=, with y=; or list the columns in series=."
+
+
+def _frequency(index: Any, time: Any) -> Any:
+    """That of a pandas index of dates, if they are the column of times."""
+    frequency = getattr(index, "freq", None) if index.dtype.kind in "Mm" else None
+    if frequency is None or time != ("time" if index.name is None else index.name):
+        return None
+    return -frequency if frequency.n < 0 else frequency
 
 
 def _index_as_columns(table: Any, run: Any, time: Any) -> tuple[Any, Any]:
@@ -32,10 +39,11 @@ def _index_as_columns(table: Any, run: Any, time: Any) -> tuple[Any, Any]:
     if index.nlevels == 1 and index.name is None:
         # Unnamed integers are what shuffling or filtering leaves of the row numbers.
         if time is not None or index.dtype.kind in "iu":
-            if time is None and run is None and not is_default(index):
-                warn(
-                    "table has an index of integers with no name, so its rows are taken as steps. "
-                    'If those are times, pass table.rename_axis("time").'
+            if time is None and run is None and (np.diff(index) != 1).any():
+                raise ValueError(
+                    "table has an index of integers with no name, which skip or are out of order. "
+                    'If they are times, pass table.rename_axis("time"); if each row is a step, '
+                    "pass table.reset_index(drop=True)."
                 )
             return table.reset_index(drop=True), time
         table = table.rename_axis("time")
@@ -67,7 +75,10 @@ def _series_of_a_wide_table(cells: Cells, taken: list) -> list:
         if not str(name).strip() or str(name).startswith(("Unnamed: ", "_duplicated_")):
             if np.isnan(cells.numbers(name, _IF_LONG)).all():
                 continue
-            warn(f"Column {name!r} is taken as a series; if it is a saved index, drop it.")
+            raise ValueError(
+                f"Column {name!r} has no name, as a saved index has; drop it, or list the columns "
+                "to read in series=."
+            )
         names.append(name)
     if not names:
         raise ValueError("table has no column for a series; expected one or more besides time.")
@@ -97,23 +108,19 @@ def _in_time(cells: Cells, rows: Rows, runs: np.ndarray, name: Any, unit: Any, e
         )
     if (isinstance(every, str) and every == "row") or (every is None and not within.any()):
         return dataclasses.replace(rows, steps=steps_of_rows(rows.lengths))
-    lattice, found = find_lattice(clock, times, within, every)
-    if lattice is None and every is not None:
-        row = np.flatnonzero(within)[found.argmax()]
+    found = find_lattice(clock, times, within, every)
+    if isinstance(found, Lattice):
+        return rows.on(found)
+    odd = f"from {rows.time_at(found)} to {rows.describe(found + 1)}"
+    if every is not None:
         raise ValueError(
-            f"{pair(row)} are no whole number of steps of every={every!r} apart in {name!r}; round "
-            "the times, or leave every out and use a model that takes its intervals from them."
+            f"{pair(found)} are no whole number of steps of every={every!r} apart in {name!r}, "
+            f"{odd}; round the "
+            "times, or leave every out and use a model that takes its intervals from them."
         )
-    if lattice is None:
-        return rows
-    counts = np.zeros(len(times), np.int64)
-    counts[1:][within] = found
-    limits.check_memory(
-        f"A row for each step of {name!r}", counts.sum(), counts.dtype, "Raise every."
+    return dataclasses.replace(
+        rows, uneven=f"{pair(found)} are not the usual interval apart, {odd}"
     )
-    steps = np.cumsum(counts)
-    steps -= np.repeat(steps[first_rows(rows.lengths)], rows.lengths)
-    return dataclasses.replace(rows, lattice=lattice, steps=steps)
 
 
 def _widened(rows: Rows, names: list, y: np.ndarray) -> Rows:
@@ -125,15 +132,36 @@ def _widened(rows: Rows, names: list, y: np.ndarray) -> Rows:
 
 
 def _check_roles(roles: dict[str, list]) -> None:
-    if roles["series"] and (roles["run"] or roles["y"] or roles["x"]):
-        raise ValueError("series is for a wide table, and run, y and x for a long one; drop one.")
-    if not roles["y"] and (roles["run"] or roles["x"]):
+    of_a_long_table = roles["run"] or roles["y"] or roles["x"] or roles["R"]
+    if roles["series"] and of_a_long_table:
+        raise ValueError(
+            "series is for a wide table, and run, y, x and R for a long one; drop one."
+        )
+    if not roles["y"] and of_a_long_table:
         raise ValueError("y is missing; expected the names of the columns that hold the readings.")
+    if len(roles["R"]) not in (0, 1, len(roles["y"])):
+        raise ValueError(f"R is {roles['R']}; expected one column, or one for each of y.")
     if len(roles["time"]) > 1:
         raise ValueError(f"time is {roles['time']}; expected one column. Join them into dates.")
     for role in ("run", "y", "u", "x", "series"):
         if len(set(roles[role])) < len(roles[role]):
             raise ValueError(f"{role} names a column twice; expected each once.")
+
+
+def _read_variances(cells: Cells, names: list, sensors: list, height: int) -> np.ndarray | None:
+    """``(rows, sensors)``, in the table's order. One at a gap may be missing, and is then usual."""
+    if not names:
+        return None
+    table = np.ones((height, len(sensors)))
+    for column, name, sensor in zip(table.T, itertools.cycle(names), sensors):
+        variances, seen = cells.numbers(name), ~np.isnan(cells.numbers(sensor))
+        valid = variances >= 0
+        for row in np.flatnonzero(seen & ~valid)[:1]:
+            expected = f"the variance of its reading of {sensor!r}."
+            raise cells.error(name, row, float(variances[row]), expected)
+        usual = np.median(variances[valid]) if valid.any() else 1
+        column[cells.places] = np.where(valid, variances, usual)
+    return table
 
 
 def from_frame(
@@ -144,6 +172,7 @@ def from_frame(
     y: Columns = None,
     u: Columns = None,
     x: Columns = None,
+    R: Columns = None,
     series: Columns = None,
     unit: str | None = None,
     every: float | str | datetime.timedelta | None = None,
@@ -162,13 +191,16 @@ def from_frame(
         y: The columns of the sensors.
         u: The columns of known inputs. Those of a wide table act on every series.
         x: The columns of true states, for `tune`.
+        R: The column of each reading's variance, or one for each column of y. It takes the place
+            of the model's R.
         series: The columns of a wide table to read; by default all others.
         unit: That of the intervals, and so of an intensity: "ns", "us", "ms", "s", "min", "h", "D"
             or "W". Dates count in seconds by default, and periods one by one. For numbers it says
             what they are in.
-        every: The regular step, such as 0.1, "15min" or "3M", on which times must lie to a tenth of
-            it. By default it is the shortest interval, if the others are multiples of that. "B"
-            is a weekday, and "row" makes each row one step, whatever its time.
+        every: The regular step, on which times must lie to a tenth of it: a number, a duration, or
+            any of pandas' frequencies, such as "15min", "B" or "QS". By default it is the index's
+            own frequency, or else the usual interval if the others are multiples of that. "row"
+            makes each row one step, whatever its time.
 
     Returns:
         The data, which `to_frame` of a result also takes.
@@ -180,9 +212,13 @@ def from_frame(
         >>> kf.filter(kf.models.constant_velocity(dt=None), data).to_frame(data).shape
         (3, 6)
     """
-    table, time = _index_as_columns(table, run, time) if is_table(table) else (table, time)
+    index = getattr(table, "index", None) if is_table(table) else None
+    if index is not None:
+        table, time = _index_as_columns(table, run, time)
+        every = _frequency(index, time) if every is None and run is None else every
     cells = Cells(_open(table))
-    given = {"run": run, "time": time, "y": y, "u": u, "x": x, "series": series}
+    height = len(cells.table)
+    given = {"run": run, "time": time, "y": y, "u": u, "x": x, "R": R, "series": series}
     roles = {role: cells.names(role, names) for role, names in given.items()}
     _check_roles(roles)
     if keyed := roles["time"] + roles["run"]:  # otherwise an empty row is a gap
@@ -215,6 +251,10 @@ def from_frame(
         time,
         {role: tuple(roles[role]) for role in "yux" if roles[role]},
         cells.table.implementation,
+        index,
+        height,
+        cells.places,
+        _read_variances(cells, roles["R"], roles["y"], height),
     )
     mask = None if (seen := readings == readings).all() else seen
     return Panel(readings, inputs, mask, truth, dataclasses.replace(rows, origin=origin))

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from kfjax.inputs import limits
 from kfjax.inputs.panels.clock import Clock, Lattice
+from kfjax.inputs.panels.lattices import count_steps
 from kfjax.inputs.panels.ragged import first_rows, steps_of_rows
 
 
@@ -19,6 +21,10 @@ class Origin:
     time_name: Any
     columns: dict[str, tuple]  # the names of those of y, u and x
     backend: Any
+    index: Any = None  # pandas', by which the table's other columns are recognised
+    height: int | None = None  # its rows, with any that are blank
+    places: Any = None  # of those that are not
+    variances: Any = None  # of the readings in all its rows, if a column gave them
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,9 +38,11 @@ class Rows:
     clock: Clock | None = None
     times: Any = None
     source: Any = None  # each row's place in `origin.time`; −1 if it was added
-    is_reading: Any = None  # False at the rows that were added, and at a wide table's empty cells
+    # False at gaps that were added, and at a wide table's empty cells; or unless `Panel.at` asked.
+    is_reading: Any = None
     lattice: Lattice | None = None
     steps: Any = None  # of each row in its run, on the lattice; also if rows count as steps
+    uneven: str = ""  # names two rows that keep the times from lying on a lattice
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -48,11 +56,43 @@ class Rows:
         return slice(self.last[run] + 1 - self.lengths[run], self.last[run] + 1)
 
     def describe(self, row: int) -> str:
-        """The same for a row."""
+        """A row's time or step and its run, for a message."""
         run = int(np.searchsorted(np.cumsum(self.lengths), row, "right"))
         if self.clock is None:
             return f"step {row - first_rows(self.lengths)[run]} of {self.name_of(run)}"
-        return f"{self.clock.column(self.times[row : row + 1]).to_list()[0]} in {self.name_of(run)}"
+        return f"{self.time_at(row)} in {self.name_of(run)}"
+
+    def time_at(self, row: int) -> Any:
+        """A row's time, as its table had it."""
+        assert self.clock
+        return self.clock.column(self.times[row : row + 1]).to_list()[0]
+
+    @functools.cached_property
+    def runs(self) -> np.ndarray:
+        """The number of each row's run."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    @property
+    def from_the_table(self) -> np.ndarray:
+        """For each row, whether it is one of the table's own, other than an empty cell."""
+        own = np.ones(len(self.runs), bool) if self.source is None else self.source >= 0
+        return own if self.is_reading is None or self.lattice is None else own & self.is_reading
+
+    def on(self, lattice: Lattice) -> "Rows":
+        """These rows, with their steps on a lattice that their times must lie on."""
+        assert self.clock
+        within = np.diff(self.runs) == 0
+        counts, off = count_steps(lattice, self.clock, self.times)
+        for row in np.flatnonzero(off & within)[:1]:
+            raise ValueError(
+                f"y goes from {self.time_at(row)} to {self.describe(row + 1)}, which is no whole "
+                f"number of the earlier data's steps of {lattice.describe(self.clock)}. Give "
+                "kf.from_frame the same every= for both, or use a model with dt=None."
+            )
+        steps = np.cumsum(np.insert(counts * within, 0, 0))
+        limits.check_memory("A row for each step of y", steps[-1], steps.dtype, "Raise every.")
+        steps -= steps[first_rows(self.lengths)][self.runs]
+        return dataclasses.replace(self, lattice=lattice, steps=steps, uneven="")
 
     @functools.cached_property
     def last(self) -> np.ndarray:
@@ -74,7 +114,7 @@ class Rows:
         """That of the lattice, at the first row."""
         assert self.clock
         first = np.zeros(1, int)
-        return float(self.clock.between(self._later(first, first + 1), self.times[:1])[0])
+        return float(self.clock.between(self.later(first, first + 1), self.times[:1])[0])
 
     def _spread(self, lengths: np.ndarray, steps: np.ndarray) -> tuple["Rows", np.ndarray]:
         """Longer runs with these rows at these `steps`; and the last old row up to each new one."""
@@ -87,13 +127,13 @@ class Rows:
         later = np.arange(len(old)) - places[before]
         if self.clock is not None:
             times = self.times[before]
-            times[~old] = self._later(before[~old], later[~old])
+            times[~old] = self.later(before[~old], later[~old])
             changes |= {"times": times, "source": np.where(old, self.source[before], -1)}
         if self.steps is not None:
             changes["steps"] = self.steps[before] + later
         return dataclasses.replace(self, **changes), np.where(old, before, -1)
 
-    def _later(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def later(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The times so many steps after these rows: on the lattice, or as far apart as the last.
 
         A run of one row, and rows that count as steps whatever their times, take the median.

@@ -255,8 +255,12 @@ def filtered_covariances(
         gain=matmul(-A.mean, pull, steps.gain),
     )
     last = response.means.next_mean[None], matmul(jnp.abs(system.fields.F[-1:]), size[-1:])
-    next_cov = widened(covariances.next_cov[None], response.final, *last)[0][0]
-    return Covariances(steps, next_cov, covariances.ok, (unresolved, unresolved_ahead))
+    next_cov, flat = widened(covariances.next_cov[None], response.final, *last)
+    # With orthonormal directions of δ, the likelihoods of two pieces add up to that of both.
+    flat = Unresolved(flat.cov[0], matmul(flat.loadings, response.final.orthonormalizer)[0])
+    ahead = matmul(unresolved_ahead.loadings, before.orthonormalizer)
+    both = unresolved, unresolved_ahead._replace(loadings=ahead)
+    return Covariances(steps, next_cov[0], covariances.ok, both, flat)
 
 
 def running_departures(

@@ -59,7 +59,9 @@ def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> 
             Unresolved(P, nothing) for P in (late.steps.filtered.cov, late.steps.predicted_cov)
         )
         rows, unresolved = _join((early.steps, early.unresolved), (late.steps, known))
-        return Covariances(rows, late.next_cov, late.ok, unresolved), (parts, early.next_cov, late)
+        following = Unresolved(late.next_cov, nothing[0])
+        joined = Covariances(rows, late.next_cov, late.ok, unresolved, following)
+        return joined, (parts, early.next_cov, late)
 
     def means(system: System, intermediates: tuple, data: Data) -> Means:
         parts, P, later = intermediates

@@ -38,6 +38,7 @@ class Covariances(NamedTuple):
     next_cov: Array
     ok: Array
     unresolved: Any = (None, None)  # under a diffuse prior, of the updates and the predictions
+    next_unresolved: Any = None
 
 
 class Means(NamedTuple):

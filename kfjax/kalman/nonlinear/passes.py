@@ -192,10 +192,15 @@ def _relinearize(
 
 
 def smooth_nonlinear(
-    model: NonlinearModel, series: Series, method: Method, iterations: int, smooth: Callable
+    model: NonlinearModel,
+    series: Series,
+    method: Method,
+    iterations: int,
+    smooth: Callable,
+    prior: Any = None,
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
-    layout, problem = reduce_nonlinear(model, series)
+    layout, problem = reduce_nonlinear(model, series, prior)
 
     def about(path: Array, system: System, data: Data) -> tuple:
         smoothing, means = smooth(system, data)

@@ -1,0 +1,145 @@
+"""Whether the first readings contradict a ready model's default prior; see `models.defaults`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax.batching.intervals import discrete, find_expansion, is_timed
+from kfjax.inputs.arrays import computed_where_it_is, is_on_one_cpu, is_traced, namespace
+from kfjax.inputs.axes import extent, select_steps, take_runs, value_of, with_both_axes
+from kfjax.inputs.diagonals import Diagonal
+from kfjax.inputs.records import with_fields, without_labels
+from kfjax.inputs.series import Series
+from kfjax.models.defaults import default_states, is_untouched, priors_as_given
+from kfjax.xla.debugging import with_own_transfers
+
+_JUDGED, _LOOKED_AT = 3, 10  # readings: those held against the prior, and those that show the noise
+_LIMIT = 6  # standard deviations; no simulated draw is beyond 5.5
+
+
+class ContradictedPrior(ValueError):
+    """The first readings rule out a prior that was only a default."""
+
+
+def _roughness(y: Any, seen: Any) -> Any:
+    """The standard deviation that white noise would need, to give y's third differences."""
+    xp, whole = namespace(y), seen[:, 3:] & seen[:, 2:-1] & seen[:, 1:-2] & seen[:, :-3]
+    squares = xp.where(whole, xp.diff(y, 3, 1) ** 2, 0).sum(1, keepdims=True)
+    return xp.sqrt(squares / (20 * xp.maximum(whole.sum(1, keepdims=True), 1)))
+
+
+def _far_from_the_prior(y: Any, mask: Any, fields: dict[str, Any], *, steps: int) -> Any:
+    """For each run, whether most of some sensor's first readings are beyond the limit.
+
+    Standard deviations are added where variances would be, which bounds them at little cost.
+    """
+    xp, y = namespace(y), y[:, : steps + _LOOKED_AT - _JUDGED]
+    seen = xp.isfinite(y) if mask is None else xp.isfinite(y) & mask[:, : y.shape[1]]
+    y = xp.where(seen, y, 0)
+
+    def at(name: str, step: int) -> Any:
+        return fields[name][:, step % fields[name].shape[1]]
+
+    def times(matrix: Any, vector: Any) -> Any:
+        return (matrix * vector[:, None]).sum(-1)
+
+    def std(name: str, step: int) -> Any:
+        return xp.sqrt(xp.abs(xp.diagonal(at(name, step), axis1=-2, axis2=-1)))
+
+    def known(matrix: str, offset: str, step: int) -> Any:
+        driven = times(at(matrix, step), at("u", step)) if matrix in fields else 0
+        return driven + (at(offset, step) if offset in fields else 0)
+
+    # The Q and R of a fit are only a start. With regressors, roughness says nothing of the noise.
+    rough = _roughness(y, seen)[:, 0] if y.shape[1] > 3 and fields["H"].shape[1] == 1 else 0
+    mean, spread, beyond = at("m0", 0), std("P0", 0), []
+    for t in range(min(steps, y.shape[1])):
+        H, F, G = (at(name, t) for name in "HFG")
+        limit = times(abs(H), spread) + xp.maximum(std("R", t), rough * (1 + t) ** 1.5)
+        beyond.append(abs(y[:, t] - times(H, mean) - known("D", "d", t)) > _LIMIT * limit)
+        mean = times(F, mean) + known("B", "b", t)
+        spread = times(abs(F), spread) + times(abs(G), std("Q", t))
+    first = (seen & (seen.cumsum(1) <= _JUDGED))[:, : len(beyond)]
+    return (2 * (xp.stack(xp.broadcast_arrays(*beyond), 1) & first).sum(1) > first.sum(1)).any(-1)
+
+
+def _fields_to_judge(model: Any, u: Any) -> dict[str, Any]:
+    """With both leading axes. The states that are diffuse anyway can explain any reading."""
+    given = {name: getattr(model, name) for name in ("m0", "P0", *"FGHQRBDbd")} | {"u": u}
+    fields = {name: with_both_axes(field) for name, field in given.items() if field is not None}
+    if model.diffuse:
+        fields["P0"] = fields["P0"] + 1e30 * np.diag(model.diffuse).astype(model.dtype)[None, None]
+    return fields
+
+
+def _by_run(field: Any) -> Any:
+    """``(runs or 1, T, m)``, on the host."""
+    return None if field is None else np.asarray(field.value).reshape(-1, *field.value.shape[-2:])
+
+
+def _any_far_on_host(y: Any, mask: Any, model: Any, u: Any) -> bool:
+    """Only the runs that are not plainly near the prior, or have early gaps, are looked into."""
+    y, mask = _by_run(y), _by_run(mask)
+    near = np.abs(np.asarray(value_of(model.H))).sum(-1).min() * (model.d is model.D is None)
+    plain = np.abs(y[:, :_JUDGED]) <= _LIMIT * near
+    plain = plain if mask is None else plain & mask[:, :_JUDGED]
+    if plain.all():
+        return False
+    runs: Any = slice(None)
+    if len(y) > 1:
+        runs = np.flatnonzero(~plain.all((1, 2)))
+        model, u = take_runs((model, u), runs)
+        mask = mask[runs] if mask is not None and len(mask) > 1 else mask
+    steps = _JUDGED
+    if mask is not None:
+        steps = 2 * _JUDGED + (0 if mask[:, :_JUDGED].any(1).all() else int(mask.argmax(1).max()))
+    fields = _fields_to_judge(*jax.tree.map(np.asarray, (model, u)))
+    with np.errstate(all="ignore"):
+        head = y[runs, : steps + _LOOKED_AT]
+        return bool(_far_from_the_prior(head, mask, fields, steps=steps).any())
+
+
+@jax.jit
+def _far_runs(y: Any, mask: Any, model: Any, u: Any) -> jax.Array:
+    """The verdict on each run, from a fixed number of steps, where the data cannot be seen."""
+    y, mask, model, u = jax.lax.stop_gradient((y, mask, model, u))
+    arrays = (None if a is None else with_both_axes(a) for a in (y, mask))
+    steps = _JUDGED * (1 if mask is None else 2)
+    return _far_from_the_prior(*arrays, _fields_to_judge(model, u), steps=steps)
+
+
+def _any_far(*arguments: Any) -> jax.Array:
+    return _far_runs(*arguments).any()
+
+
+@with_own_transfers
+def check_default_prior(model: Any, series: Series) -> jax.Array | None:
+    """Raise if the first readings contradict a default prior.
+
+    Traced ones cannot be looked at, so the verdict on each run comes back, for its `ok`.
+    """
+    if not (states := default_states(model)) or priors_as_given.value:
+        return None
+    mode = judged = getattr(model, "_representative", model)
+    is_flat = mode.diffuse is True or (mode.diffuse and mode.diffuse[states[0]])
+    if is_flat or not isinstance(series.steps, int):
+        return None
+    if compact := {k: a.expanded() for k, a in vars(mode).items() if isinstance(a, Diagonal)}:
+        mode = judged = with_fields(mode, **compact)
+    if is_timed(mode):
+        judged, lengths = select_steps((mode, series.intervals), slice(2 * _LOOKED_AT))
+        judged = discrete(judged, lengths, series.dtype, find_expansion(mode, series))
+    arguments = series.y, series.mask, without_labels(judged), series.u
+    if is_traced(arguments):
+        runs, verdict = extent((model, series), "runs"), _far_runs(*arguments)
+        return verdict[0] if runs is None else jnp.broadcast_to(verdict, (runs,))
+    on_host = is_on_one_cpu(series.y.value)
+    far = _any_far_on_host(*arguments) if on_host else computed_where_it_is(_any_far, *arguments)
+    if far and is_untouched(mode):
+        raise ContradictedPrior(
+            "model has the default prior, m0 = 0 and P0 = 1, which y's first readings contradict, "
+            "and this call cannot start diffuse. Give the model an m0 and a P0 that suit y."
+        )
+    return None

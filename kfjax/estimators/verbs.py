@@ -1,0 +1,211 @@
+"""What every verb that takes data does around its own work, in one wrapper.
+
+It puts dated rows in order, lets the data settle what a ready model left to its defaults, goes on
+from an earlier piece, takes a panel group by group, and switches to float64 if the data need it.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from kfjax.batching.first_readings import ContradictedPrior
+from kfjax.batching.intervals import is_timed
+from kfjax.estimators import pieces
+from kfjax.estimators.panels import by_groups, read_arguments
+from kfjax.inputs.axes import extent
+from kfjax.inputs.columns import is_table
+from kfjax.inputs.dates import is_default
+from kfjax.inputs.digits import in_enough_precision
+from kfjax.inputs.labels import at_rows, has_columns, steps_in
+from kfjax.inputs.panels.arranging import Group, is_panel
+from kfjax.inputs.panels.panel import Panel
+from kfjax.inputs.records import Record, revised, with_notes
+from kfjax.inputs.series import read_sequence
+from kfjax.kalman.dated import as_panel_if_timed, in_time_order
+from kfjax.kalman.panels import on_any_intervals_if, suited_to
+from kfjax.models.defaults import (
+    default_states,
+    started_diffuse,
+    started_proper,
+    with_prior_as_given,
+)
+from kfjax.models.linear import StateSpace
+from kfjax.models.switching import Switching
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+_OF_THE_DATA = ("model", "models", "y", "u", "mask", "prior", "gain", "gate")
+
+
+class _Verb(NamedTuple):
+    """A verb's own function, and how it is to be treated."""
+
+    function: Callable
+    model: str  # the name of that argument
+    by_groups: bool  # False if it takes a whole panel itself
+    diffuse: bool  # it can start from a diffuse prior
+    filtered_by: Callable[[Any], Callable] | None  # for a model, the filter, if it is not one
+
+
+def _with_labels(result: Any, **labels: Any) -> Any:
+    if not (labels and isinstance(result, Record)):
+        return result
+    return with_notes(result, labels={**result._notes.labels, **labels})
+
+
+def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
+    """`result`, whose `next` is revised when it is read, in the precision of the call."""
+    double = jax.enable_x64.value
+
+    def of_field(name: str, field: Any) -> Any:
+        if name != "next":
+            return field
+        with jax.enable_x64(double):
+            return revise(field)
+
+    return revised(result, of_field) if "next" in getattr(result, "_outputs", ()) else result
+
+
+def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
+    """What takes a belief over gaps, with the options of this call."""
+
+    def carry(model: Any, y: Any, prior: Any) -> Any:
+        carrier = verb if verb.filtered_by is None else vars(verb.filtered_by(model))["_verb"]
+        taken = inspect.signature(carrier.function).parameters
+        own = {
+            k: arguments.get(k, p.default) if k not in _OF_THE_DATA else None
+            for k, p in taken.items()
+        }
+        if isinstance(y, Group) and "inflation" in own:  # the step has been inflated already
+            own["inflation"] = 1.0
+        own |= {carrier.model: model, "y": y, "prior": prior}
+        found = _run(carrier, own, stamped=False).next
+        return pieces.without_place(found, None)
+
+    return carry
+
+
+def _goes_by_label(model: Any, y: Any) -> bool:
+    """Whether the model's steps are paired with y's rows by their labels."""
+    index, first = steps_in(model._notes.labels), y[0] if isinstance(y, list | tuple) and y else y
+    if isinstance(y, Panel) and y._rows.origin:
+        is_column = index is not None or has_columns(model._notes.labels)
+        whole = is_column and extent(model, "steps") == y._rows.origin.height
+        return whole or (index is not None and not is_default(index))
+    return index is not None and is_table(first) and not is_default(first.index)
+
+
+def _on_later_steps(verb: _Verb, arguments: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The arguments, with the model's steps from the prior's on; and those rows, if it has more."""
+    model, y, prior = arguments[verb.model], arguments["y"], arguments["prior"]
+    if isinstance(y, Group) or extent(model, "steps") is None or _goes_by_label(model, y):
+        return arguments, None
+    if is_panel(y):
+        data = y if not isinstance(y, Panel) or is_timed(model) else y._filled
+        lengths = np.array(data.lengths if isinstance(y, Panel) else list(map(len, y)))
+    else:
+        lengths = np.array(read_sequence("y", y, model.observation_size).value.shape[-2])
+    prior, rows = pieces.later_steps(model, prior, lengths + arguments.get("steps", 0))
+    model = model if rows is None else at_rows(model, rows)
+    return arguments | {verb.model: model, "prior": prior}, rows
+
+
+def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
+    """The verb, from a prior that is at the data's first rows if there is one."""
+    whole, y, prior = arguments[verb.model], arguments["y"], arguments.get("prior")
+    resumed, labels, carry = pieces.Resumed(prior), {}, _carry(verb, arguments)
+    if prior is not None and isinstance(whole, StateSpace):
+        if isinstance(y, Panel):
+            y = pieces.on_earlier_steps(y, stamp := pieces.stamp_of(prior))
+            labels = {} if y is arguments["y"] else {"lattice": y._rows.lattice}
+            whole = suited_to(on_any_intervals_if(whole, stamp), y, verb.diffuse, stamp)
+            resumed = pieces.resume(carry, whole, y, prior)
+        changes = {verb.model: with_prior_as_given(whole), "y": y, "prior": resumed.prior}
+        arguments, rows = _on_later_steps(verb, arguments | changes)
+        arguments["prior"] = pieces.without_place(arguments["prior"], whole)
+        labels |= {} if rows is None or "steps" in arguments else {"rows": rows}
+    if not (verb.by_groups and is_panel(y)):
+        result = verb.function(**arguments)
+        if not stamped or isinstance(y, Group) or "prior" not in arguments:
+            return _with_labels(result, **labels)
+        steps = getattr(getattr(result, "_notes", None), "step", None)
+        result = _with_next(result, lambda a: pieces.with_step(a, whole, resumed.prior, steps))
+        return _with_labels(result, **labels)
+    model, data, rest = read_arguments(verb.function.__name__, verb.model, arguments, verb.diffuse)
+    has_next = stamped and "prior" in arguments and verb.filtered_by is None
+    if has_next and is_timed(model) and pieces.can_wait(model):
+        data = dataclasses.replace(data, open_end=True)
+    result = _with_labels(by_groups(verb.function, verb.model, model, data, rest), **labels)
+    if is_timed(model) and data.data._rows.filled is not None and isinstance(result, Record):
+        result = with_notes(result, on_grid=_on_grid(verb, arguments))
+    if not has_next:
+        return result
+    own = whole if "rows" in labels else model
+    return _with_next(result, lambda a: pieces.with_stamp(a, carry, own, data, resumed))
+
+
+def _on_grid(verb: _Verb, arguments: dict[str, Any]) -> Callable[[], Any] | None:
+    """What repeats a timed model's call with a row at each regular step, if it can be."""
+    if verb.function.__name__ not in ("filter", "smooth") or arguments.get("gain") is not None:
+        return None
+
+    def again() -> Any:
+        return _run(verb, arguments | {"y": arguments["y"]._held_over_gaps}, stamped=False)
+
+    return functools.cache(in_enough_precision(again))
+
+
+def _starting_diffuse(model: Any) -> Any:
+    """The same for a function that builds the model."""
+    if isinstance(model, StateSpace):
+        return started_diffuse(model)
+    return lambda params: started_diffuse(model(params))
+
+
+def _answer(verb: _Verb, arguments: dict[str, Any]) -> Any:
+    if verb.model == "models" and not isinstance(arguments["models"], Switching):
+        chances = dict.fromkeys(("transition", "probabilities"))
+        models = Switching(arguments["models"], *map(arguments.get, chances))
+        arguments = arguments | chances | {"models": models}
+    if arguments.get("gain") is not None:
+        verb = verb._replace(diffuse=False)
+    arguments, was_sorted = in_time_order(verb.model, arguments)
+    arguments["y"] = as_panel_if_timed(arguments[verb.model], arguments["y"])
+    if not verb.diffuse and default_states(model := arguments[verb.model]):
+        arguments[verb.model] = started_proper(model)
+    try:
+        result = _run(verb, arguments)
+    except ContradictedPrior:
+        if not verb.diffuse:
+            raise
+        result = _run(verb, arguments | {verb.model: _starting_diffuse(arguments[verb.model])})
+    return _with_labels(result, sorted=True) if was_sorted else result
+
+
+def verb(
+    *,
+    by_groups: bool = True,
+    diffuse: bool = True,
+    filtered_by: Callable[[Any], Callable] | None = None,
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a verb of a function of a model and y. See `_Verb` for the options."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
+        name = next(name for name in ("model", "models", "build") if name in signature.parameters)
+        own = _Verb(function, name, by_groups, diffuse, filtered_by)
+        defaults = {k: p.default for k, p in signature.parameters.items()}
+
+        @functools.wraps(function)
+        @in_enough_precision
+        def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            return _answer(own, defaults | signature.bind(*arguments, **keywords).arguments)
+
+        vars(call)["_verb"] = own
+        return call
+
+    return decorate

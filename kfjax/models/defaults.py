@@ -1,0 +1,109 @@
+"""The prior that a ready model has when it is given none, which must not shape an answer unseen.
+
+Such a model simulates from N(0, I). It estimates from a diffuse start on a table, and on bare
+arrays whose first readings contradict N(0, I). Its `Names` say which states that concerns.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.axes import value_of
+from kfjax.inputs.records import with_fields, with_notes
+from kfjax.models.names import Names, names_of
+from kfjax.models.stationary import compact_flags
+
+# Set while a study runs an estimator, whose prior is a part of what is studied.
+priors_as_given = jax.make_user_context(False)
+
+
+class Default(float):
+    """A number that the user did not give."""
+
+
+UNIT_VARIANCE = Default(1)
+
+
+def read_prior_of(P0: Any, diffuse: bool | Sequence[bool] | None) -> dict[str, Any]:
+    """A ready model's P0 and `diffuse` as fields. A P0 of None stands for a diffuse prior."""
+    if P0 is None and diffuse is not None and not np.all(diffuse):
+        raise ValueError(
+            f"diffuse is {diffuse!r}, but P0 is missing; give it for the other states."
+        )
+    flat = P0 is None if diffuse is None else diffuse
+    return {"P0": float(P0) if isinstance(P0, Default) else P0, "diffuse": flat}
+
+
+def with_defaults(model: Any, **defaults: Any) -> Any:
+    """`model`, with these entries in its `Names`."""
+    own = names_of(model) or Names(())
+    return with_notes(model, names=dataclasses.replace(own, **defaults))
+
+
+def noting_the_prior(model: Any, m0: Any, P0: Any, diffuse: Any) -> Any:
+    """A ready `model`, which knows it if these arguments of its constructor were all left out."""
+    left_out = m0 is None and isinstance(P0, Default) and diffuse is None
+    return with_defaults(model, default_prior=tuple(range(model.state_size))) if left_out else model
+
+
+def noting_the_step(model: Any, dt: Any) -> Any:
+    """A ready `model` that has no timed form, which knows it if its `dt` was left out."""
+    return with_defaults(model, default_dt=float(dt)) if isinstance(dt, Default) else model
+
+
+def default_states(model: Any) -> tuple[int, ...]:
+    """The states whose prior is a default; of a switching model, in all its modes."""
+    if modes := getattr(model, "models", None):
+        each = set(map(default_states, modes))
+        return each.pop() if len(each) == 1 else ()
+    return own.default_prior if (own := names_of(model)) else ()
+
+
+def in_each_mode(change: Callable[[Any], Any], model: Any) -> Any:
+    """`change` of a model, or of each mode of a switching one."""
+    modes = getattr(model, "models", None)
+    return with_fields(model, models=tuple(map(change, modes))) if modes else change(model)
+
+
+def _with_flat_states(model: Any, flat: bool) -> Any:
+    if not (states := default_states(model)):
+        return model
+    flags = np.array(np.broadcast_to(model.diffuse, model.state_size))
+    flags[list(states)] = flat
+    return with_fields(model, diffuse=compact_flags(flags))
+
+
+def is_untouched(mode: Any) -> bool:
+    """False if the default prior's numbers were changed, as by mapping over the pytree."""
+    if is_traced(mode.m0, mode.P0):
+        return True
+    states, eye = list(default_states(mode)), np.eye(mode.state_size)
+    m0, P0 = (np.asarray(value_of(field)) for field in (mode.m0, mode.P0))
+    return not m0[..., states].any() and bool((P0[..., states, :] == eye[states]).all())
+
+
+def started_diffuse(model: Any) -> Any:
+    """`model`, with a diffuse start in place of a default prior."""
+    if not default_states(model):
+        return model
+    if not all(map(is_untouched, getattr(model, "models", [model]))):
+        return with_prior_as_given(model)
+    return in_each_mode(lambda mode: _with_flat_states(mode, True), model)
+
+
+def started_proper(model: Any) -> Any:
+    """The inverse of `started_diffuse`, for work that has to draw from the prior."""
+    if not default_states(model):
+        return model
+    return in_each_mode(lambda mode: _with_flat_states(mode, False), model)
+
+
+def with_prior_as_given(model: Any) -> Any:
+    """`model`, whose m0 and P0 count as its user's choice."""
+    if not default_states(model):
+        return model
+    return in_each_mode(lambda mode: with_defaults(mode, default_prior=()), started_proper(model))
