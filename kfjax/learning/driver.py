@@ -158,10 +158,19 @@ def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> F
     )
 
 
-def finish(evaluate: Evaluator, options: FitOptions, start: Any, earlier: Ascent) -> Fit:
-    """Polish or judge where an `earlier` optimiser ended, and report."""
+def finish(
+    evaluate: Evaluator,
+    options: FitOptions,
+    start: Any,
+    earlier: Ascent | None,
+    whole: Objective | None = None,
+) -> Fit:
+    """Polish or judge where an `earlier` optimiser ended, or else the start, and report.
+
+    `whole` is the objective of all runs, if `evaluate` has fewer that stand for them.
+    """
     end = _polish(evaluate, options, evaluate.objective.zeros(), earlier)
-    return _report(evaluate.objective, evaluate, start, end)
+    return _report(whole or evaluate.objective, evaluate, start, end)
 
 
 def _from_each(evaluate: Evaluator, options: FitOptions, descend: Callable, thetas: Any) -> Ascent:
@@ -195,10 +204,7 @@ def run_fit(
         return options.optimizer and _descend(minibatches or evaluate, options, theta, key)
 
     if options.starts == 1 or again:
-        zeros = objective.zeros()
-        return _report(
-            objective, evaluate, start, _polish(evaluate, options, zeros, descend(zeros))
-        )
+        return finish(evaluate, options, start, descend(objective.zeros()), objective)
     thetas = spread_starts(objective, _hints(objective, options), options.starts, key)
     thetas = where_finite(lambda thetas: evaluate.at_each(thetas).point, thetas)
     ends = _from_each(evaluate, options, descend, thetas)
