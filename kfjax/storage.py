@@ -111,8 +111,10 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
         return {"ragged": each({"values": node.values, "lengths": node.lengths})}
     if isinstance(node, Stamp):
         # One of pandas' own calendars is code, so the next piece of the data has to bring it.
-        kept = node.lattice and node.lattice.calendar != "pandas"
-        return {"stamp": each(vars(node) | {"lattice": node.lattice._asdict() if kept else None})}
+        plain = (
+            node.lattice._asdict() if node.lattice and node.lattice.calendar != "pandas" else None
+        )
+        return {"stamp": each(vars(node) | {"lattice": plain})}
     if type(node) in _TYPES.values():
         fields = fields_of(node)
         if isinstance(node, Fit):
@@ -158,6 +160,13 @@ def _with_labels(model: Record, stored: dict[str, Any], arrays: dict[str, np.nda
     return with_notes(model, labels={k: decode_index(v, import_pandas()) for k, v in plain.items()})
 
 
+def _as_stamp(fields: dict[str, Any]) -> Stamp:
+    if parts := fields["lattice"]:
+        scalars: Any = {k: a[()] if isinstance(a, np.ndarray) else a for k, a in parts.items()}
+        fields["lattice"] = Lattice(**scalars)
+    return Stamp(**fields)
+
+
 def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
     """Without `functions`, arrays stay in NumPy."""
 
@@ -186,12 +195,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
             record = with_notes(record, step=decode(node["step"])) if "step" in node else record
             return _with_labels(record, node["labels"], arrays) if "labels" in node else record
         case {"stamp": stored}:
-            plain = {key: _decode(value, arrays, None) for key, value in stored.items()}
-            parts = {
-                k: a[()] if isinstance(a, np.ndarray) else a
-                for k, a in (plain["lattice"] or {}).items()
-            }
-            return Stamp(**plain | {"lattice": Lattice(**parts) if parts else None})
+            return _as_stamp({key: _decode(value, arrays, None) for key, value in stored.items()})
         case {"ragged": {"values": {"array": values}, "lengths": {"array": lengths}}}:
             if arrays[lengths].sum() != len(arrays[values]):
                 raise KeyError(lengths)

@@ -105,9 +105,9 @@ def _any_far_on_host(y: Any, mask: Any, model: Any, u: Any) -> bool:
 def _far_runs(y: Any, mask: Any, model: Any, u: Any) -> jax.Array:
     """The verdict on each run, from a fixed number of steps, where the data cannot be seen."""
     y, mask, model, u = jax.lax.stop_gradient((y, mask, model, u))
-    arrays = (None if a is None else with_both_axes(a) for a in (y, mask))
+    y, mask = (None if a is None else with_both_axes(a) for a in (y, mask))
     steps = _JUDGED * (1 if mask is None else 2)
-    return _far_from_the_prior(*arrays, _fields_to_judge(model, u), steps=steps)
+    return _far_from_the_prior(y, mask, _fields_to_judge(model, u), steps=steps)
 
 
 def _any_far(*arguments: Any) -> jax.Array:

@@ -23,9 +23,10 @@ from kfjax.inputs.panels.clock import SECONDS, Lattice, kind_of_times
 from kfjax.inputs.panels.joining import varies_only_at_sensors
 from kfjax.inputs.panels.lattices import count_steps, find_lattice
 from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.panels.ragged import first_rows, steps_of_rows
+from kfjax.inputs.panels.ragged import first_rows, steps_of_rows, visible
 from kfjax.inputs.panels.rows import Rows
 from kfjax.inputs.records import amend, assemble, with_fields, with_notes
+from kfjax.kalman.adaptive.results import AdaptiveState
 from kfjax.kalman.single_step import once_determined
 from kfjax.kalman.step_arguments import first_belief
 from kfjax.models.beliefs import count_runs, either_belief, join_beliefs, take_beliefs
@@ -80,7 +81,8 @@ def can_wait(model: Any) -> bool:
 
 def stamp_of(prior: Any) -> Stamp | None:
     """That of a belief from a table, unless its runs have been changed since."""
-    stamp = (place := getattr(prior, "_place", None)) and place.stamp
+    place: Any = getattr(prior, "_place", None)
+    stamp = place and place.stamp
     if not stamp or (stamp.ids and count_runs(prior) != len(stamp.ids)):
         return None
     if not is_traced(place.stepped) and np.any(place.stepped):
@@ -88,25 +90,26 @@ def stamp_of(prior: Any) -> Stamp | None:
     return stamp
 
 
-def _over_intervals(carry: Carry, model: Any, belief: Any, held: Any, lengths: np.ndarray) -> Any:
-    """A timed model's belief at a row, predicted over these intervals.
+def _over_intervals(carry: Carry, model: Any, place: Place, lengths: np.ndarray) -> Any:
+    """A timed model's belief at its last row, predicted over these intervals.
 
     The step from that row was taken with no length, and has been counted. Its change of mode is
     not made again, and it draws the same noise.
     """
+    belief = place.at_last_row
     if isinstance(model, Switching):
         model = with_fields(model, transition=np.eye(len(model.models), dtype=model.dtype))
     if _has_own_step(belief):
         belief = amend(belief, step=belief.step - 1)
     runs, dtype = count_runs(belief), jax.tree.leaves(belief)[0].dtype
     shape = (1,) if runs is None else (runs, 1)
-    y = np.zeros((*shape, model.observation_size), dtype)
-    u = None if held is None else held.reshape(*shape, -1)
-    intervals = marked(lengths.reshape(shape), runs is not None, True)
-    gap = Group(
-        None, y, u, np.zeros(y.shape[-2:], bool), None, None, intervals, None, lengths.max()
+    y, u = (
+        a if a is None else a.reshape(*shape, -1) for a in (place.held_reading, place.held_input)
     )
-    return carry(_for_gaps(model, 1), gap, belief)
+    y = np.full((*shape, model.observation_size), np.nan) if y is None else y
+    intervals = marked(lengths.reshape(shape), runs is not None, True)
+    row = Group(None, y.astype(dtype), u, y == y, None, None, intervals, None, lengths.max())
+    return carry(_for_gaps(model, 1), row, belief)
 
 
 def _over_missing_rows(
@@ -133,9 +136,11 @@ def _own_start(model: Any, runs: int, like: Any) -> Gaussian:
     """The model's own prior, for runs that an earlier piece did not have."""
     fields, size = first_belief(model), model.state_size
     mean, cov = (np.asarray(with_both_axes(fields[k])[:, 0], like.dtype) for k in ("m0", "P0"))
-    cov = np.broadcast_to(cov, (runs, size, size))
-    flat = Unresolved(cov, fields["E"].astype(like.dtype)) if "E" in fields else None
-    return assemble(Gaussian, mean=np.broadcast_to(mean, (runs, size)), cov=cov, _unresolved=flat)
+    finite: Any = np.broadcast_to(cov, (runs, size, size))
+    flat = Unresolved(finite, fields["E"].astype(like.dtype)) if "E" in fields else None
+    return assemble(
+        Gaussian, mean=np.broadcast_to(mean, (runs, size)), cov=finite, _unresolved=flat
+    )
 
 
 def _by_id(prior: Any, ids: tuple) -> tuple[Any, np.ndarray, Any]:
@@ -150,7 +155,7 @@ def _by_id(prior: Any, ids: tuple) -> tuple[Any, np.ndarray, Any]:
     number = {each: i for i, each in enumerate(pool.ids)}
     found = np.array([number.get(each, -1) for each in wanted])
     for run in np.flatnonzero(found < 0)[:1]:
-        if type(prior) is not Gaussian or (found < 0).all():
+        if type(prior) is not Gaussian or type(wanted[run]) not in set(map(type, number)):
             raise ValueError(
                 f"y has the id {ids[run]!r}, which prior does not; expected the earlier data's "
                 "ids. Estimate the new runs in a call of their own, with no prior."
@@ -221,7 +226,7 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
         )
     if is_timed(model) and place.at_last_row is not None:
         lengths = np.where(known, _in_model_time(model, data, first, stamp.last), 0)
-        moved = _over_intervals(carry, model, place.at_last_row, place.held_input, lengths)
+        moved = _over_intervals(carry, model, place, lengths)
         return _at_step(moved, prior.step)
     if is_timed(model):
         for run in np.flatnonzero(known & (first != stamp.time))[:1]:
@@ -250,7 +255,7 @@ def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
         prior, known, absent = _by_id(prior, rows.ids)
     elif (count_runs(prior) is None) != rows.single or len(data) != (count_runs(prior) or 1):
         return Resumed(prior)  # one belief for all runs, or a mistake that the verb will name
-    if stamp.last is not None:
+    if stamp.last is not None and known.any():
         stepped = prior._place.stepped
         prior = _to_first_rows(carry, model, data, prior, known)
         prior = _spoiled(prior, stepped) if is_traced(stepped) else prior
@@ -304,10 +309,10 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any) -> Any:
     The step is in the pytree only where it matters, so that any belief can start a `lax.scan`.
     """
     belief = once_determined(belief) if type(belief) is Gaussian else belief
-    before, length = getattr(prior, "step", None), extent(model, "steps")
+    before, length = getattr(prior, "step", None), extent(model, "steps") or 0
     step = belief.step if _has_own_step(belief) else steps + (0 if before is None else before)
     old = getattr(prior, "_place", None)
-    goes_on = length is not None and not is_traced(step) and length > np.max(to_host(step))
+    goes_on = length > 0 and not is_traced(step) and length > np.max(to_host(step))
     if _has_own_step(belief):
         kept = old and old.model_steps is not None
         return amend(belief, _place=Place(None, np.int32(length))) if goes_on or kept else belief
@@ -322,21 +327,48 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any) -> Any:
 def _following_times(model: Any, data: Arranged) -> np.ndarray | None:
     """The time of the step after each run's last; None if the data give no step."""
     rows = data.data._rows
-    if rows.lattice is None and (rows.lengths == 1).all():
+    if (is_timed(model) or rows.lattice is None) and (rows.lengths == 1).all():
         return None
     if not is_timed(model):
         return rows.later(rows.last, np.ones(len(rows.last), int))
     return dataclasses.replace(rows, lattice=None, steps=None).later(rows.last, 1 + 0 * rows.last)
 
 
-def with_stamp(belief: Any, carry: Carry, model: Any, data: Arranged, resumed: Resumed) -> Any:
-    """The `next` of a call on a table's `data`, with its step, its ids and its times."""
-    rows, panel, place = data.data._rows, data.data, {}
+def _at_last_row(
+    belief: Any, model: Any, data: Arranged, again: Callable[[Arranged], Any]
+) -> Place:
+    """What a timed model keeps until it knows its next interval.
+
+    `adapt` predicts with the noise from before a reading, so it keeps the last reading for later.
+    """
+    panel, last = data.data, data.data._rows.last
+    place = Place(at_last_row=belief, held_input=None if panel._u is None else panel._u[last])
+    if not isinstance(belief, AdaptiveState) or extent(model, "steps") is not None:
+        return place
+    xp, y = visible(panel._y)
+    seen = np.ones(y.shape, bool) if panel._mask is None else panel._mask
+    earlier = ~np.isin(np.arange(len(y)), last)[:, None]
+    before = again(dataclasses.replace(data, data=amend(panel, _mask=seen & earlier)))
+    return amend(place, at_last_row=before, held_reading=xp.where(seen[last], y[last], np.nan))
+
+
+def with_stamp(
+    belief: Any,
+    carry: Carry,
+    model: Any,
+    data: Arranged,
+    resumed: Resumed,
+    again: Callable[[Arranged], Any],
+) -> Any:
+    """The `next` of a call on a table's `data`, with its step, its ids and its times.
+
+    `again` gives the `next` of the same call on other data.
+    """
+    rows, place = data.data._rows, Place()
     if data.open_end:
-        held = None if panel._u is None else panel._u[rows.last]
-        place = {"at_last_row": belief, "held_input": held}
+        place = _at_last_row(belief, model, data, again)
         usual = dataclasses.replace(data, open_end=False).intervals[rows.last]
-        belief = _over_intervals(carry, model, belief, held, usual)
+        belief = _over_intervals(carry, model, place, usual)
     lengths = rows.lengths[0] if rows.single else rows.lengths
     belief = with_step(belief, model, resumed.prior, lengths.astype(np.int32))
     if rows.origin is None:
@@ -352,8 +384,13 @@ def with_stamp(belief: Any, carry: Carry, model: Any, data: Arranged, resumed: R
             lattice=rows.lattice,
             timed=is_timed(model),
         )
-    shape = () if rows.single else (len(panel),)
-    step = None if _has_own_step(belief) else belief.step + np.zeros(shape, np.int32)
-    known = belief._place and belief._place.model_steps
-    place |= {"absent": resumed.absent, "stepped": np.zeros(shape, bool), "stamp": stamp}
-    return amend(belief, _place=Place(step, known, **place))
+    shape = () if rows.single else rows.lengths.shape
+    place = amend(
+        place,
+        step=None if _has_own_step(belief) else belief.step + np.zeros(shape, np.int32),
+        model_steps=belief._place and belief._place.model_steps,
+        absent=resumed.absent,
+        stepped=np.zeros(shape, bool),
+        stamp=stamp,
+    )
+    return amend(belief, _place=place)

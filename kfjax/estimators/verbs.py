@@ -37,7 +37,8 @@ from kfjax.models.defaults import (
 from kfjax.models.linear import StateSpace
 from kfjax.models.switching import Switching
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _OF_THE_DATA = ("model", "models", "y", "u", "mask", "prior", "gain", "gate")
 
 
@@ -114,38 +115,50 @@ def _on_later_steps(verb: _Verb, arguments: dict[str, Any]) -> tuple[dict[str, A
     return arguments | {verb.model: model, "prior": prior}, rows
 
 
+def _going_on(
+    verb: _Verb, arguments: dict[str, Any]
+) -> tuple[dict[str, Any], pieces.Resumed, dict]:
+    """The arguments for data that go on from a prior; that with its place; the result's labels."""
+    model, y, resumed = arguments[verb.model], arguments["y"], pieces.Resumed(arguments["prior"])
+    labels: dict[str, Any] = {}
+    if isinstance(y, Panel):
+        y = pieces.on_earlier_steps(y, stamp := pieces.stamp_of(resumed.prior))
+        labels |= {} if y is arguments["y"] else {"lattice": y._rows.lattice}
+        model = suited_to(on_any_intervals_if(model, stamp), y, verb.diffuse, stamp)
+        resumed = pieces.resume(_carry(verb, arguments), model, y, resumed.prior)
+    changes = {verb.model: with_prior_as_given(model), "y": y, "prior": resumed.prior}
+    arguments, rows = _on_later_steps(verb, arguments | changes)
+    labels |= {} if rows is None or "steps" in arguments else {"rows": rows}
+    return arguments | {"prior": pieces.without_place(arguments["prior"], model)}, resumed, labels
+
+
 def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
-    """The verb, from a prior that is at the data's first rows if there is one."""
-    whole, y, prior = arguments[verb.model], arguments["y"], arguments.get("prior")
-    resumed, labels, carry = pieces.Resumed(prior), {}, _carry(verb, arguments)
-    if prior is not None and isinstance(whole, StateSpace):
-        if isinstance(y, Panel):
-            y = pieces.on_earlier_steps(y, stamp := pieces.stamp_of(prior))
-            labels = {} if y is arguments["y"] else {"lattice": y._rows.lattice}
-            whole = suited_to(on_any_intervals_if(whole, stamp), y, verb.diffuse, stamp)
-            resumed = pieces.resume(carry, whole, y, prior)
-        changes = {verb.model: with_prior_as_given(whole), "y": y, "prior": resumed.prior}
-        arguments, rows = _on_later_steps(verb, arguments | changes)
-        arguments["prior"] = pieces.without_place(arguments["prior"], whole)
-        labels |= {} if rows is None or "steps" in arguments else {"rows": rows}
-    if not (verb.by_groups and is_panel(y)):
-        result = verb.function(**arguments)
-        if not stamped or isinstance(y, Group) or "prior" not in arguments:
-            return _with_labels(result, **labels)
-        steps = getattr(getattr(result, "_notes", None), "step", None)
-        result = _with_next(result, lambda a: pieces.with_step(a, whole, resumed.prior, steps))
-        return _with_labels(result, **labels)
+    """The verb's result. If `stamped`, its `next` knows its place."""
+    whole, resumed, labels = arguments[verb.model], pieces.Resumed(None), dict[str, Any]()
+    stamped &= "prior" in arguments and verb.filtered_by is None
+    if arguments.get("prior") is not None and isinstance(whole, StateSpace):
+        arguments, resumed, labels = _going_on(verb, arguments)
+    if not (verb.by_groups and is_panel(arguments["y"])):
+        result = _with_labels(verb.function(**arguments), **labels)
+        if not stamped or isinstance(arguments["y"], Group):
+            return result
+        steps = result._notes.step
+        return _with_next(result, lambda a: pieces.with_step(a, whole, resumed.prior, steps))
     model, data, rest = read_arguments(verb.function.__name__, verb.model, arguments, verb.diffuse)
-    has_next = stamped and "prior" in arguments and verb.filtered_by is None
-    if has_next and is_timed(model) and pieces.can_wait(model):
+    if stamped and is_timed(model) and pieces.can_wait(model):
         data = dataclasses.replace(data, open_end=True)
-    result = _with_labels(by_groups(verb.function, verb.model, model, data, rest), **labels)
-    if is_timed(model) and data.data._rows.filled is not None and isinstance(result, Record):
+    on_data = functools.partial(by_groups, verb.function, verb.model, model, arguments=rest)
+    result = _with_labels(on_data(data), **labels)
+    if is_timed(model) and data.data._rows.lacks_steps and isinstance(result, Record):
         result = with_notes(result, on_grid=_on_grid(verb, arguments))
-    if not has_next:
+    if not stamped:
         return result
-    own = whole if "rows" in labels else model
-    return _with_next(result, lambda a: pieces.with_stamp(a, carry, own, data, resumed))
+
+    def stamp(belief: Any) -> Any:
+        own, carry = whole if "rows" in labels else model, _carry(verb, arguments)
+        return pieces.with_stamp(belief, carry, own, data, resumed, lambda a: on_data(a).next)
+
+    return _with_next(result, stamp)
 
 
 def _on_grid(verb: _Verb, arguments: dict[str, Any]) -> Callable[[], Any] | None:

@@ -14,7 +14,8 @@ from kfjax.inputs.records import Record, revised, stored
 from kfjax.xla.extensions import inside_transformation
 from kfjax.xla.modes import default_platform
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 # Rounding, as a share of the noise: what is worth float64, and what is too much to go on with.
 _NOTICEABLE, _DAMAGING = 1e-3, 0.1
 _SAMPLED_STEPS, _SAMPLED_RUNS = 2048, 16

@@ -233,7 +233,7 @@ class Record:
             leaves, settings = flatten(record)
             return list(zip(keys, leaves, strict=True)), settings
 
-        def unflatten(settings: tuple, leaves: Sequence) -> Record:
+        def unflatten(settings: tuple, leaves: Any) -> Record:
             record = object.__new__(cls)
             vars(record).update(zip(names, (*leaves, *settings)))  # noqa: B905
             if type(settings) is _NotedSettings:

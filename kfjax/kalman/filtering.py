@@ -145,7 +145,7 @@ def series_gains(model: Model, series: Series, options: Options, gain: Any) -> G
     coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
 
     def work(system: System, coupling: Array | None) -> Gains:
-        steps, _next, ok, _ = filter_covariances(system)[0]
+        steps, _, ok, *_ = filter_covariances(system)[0]
         predictor_gain = matmul(system.fields.F, steps.gain, coupling)
         accurate = steps.sensitivity.variance_error <= health.VARIANCE_LIMIT
         ok &= (all_finite(steps.normalizer) & accurate).all(0)

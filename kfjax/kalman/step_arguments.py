@@ -54,7 +54,7 @@ def first_belief(model: Any) -> dict[str, Any]:
     return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
 
 
-def read_start(model: Any, prior: Gaussian | None) -> dict[str, Any] | None:
+def read_start(model: Any, prior: Any) -> dict[str, Any] | None:
     """The `prior` of a whole series, as fields of the model, with its step if f or h needs it."""
     if prior is None:
         return None

@@ -49,7 +49,7 @@ def as_it_was_read(result: Any, index: Any) -> Any:
 
 def _lacks_gaps(result: Any, data: Panel) -> bool:
     """Whether rows are missing from the regular steps, and the result has none for them."""
-    filled = data._rows.filled is not None and "past" not in result._notes.labels
+    filled = data._rows.lacks_steps and "past" not in result._notes.labels
     return filled and np.array_equal(lengths_of(result.mean), data.lengths)
 
 

@@ -15,7 +15,8 @@ from kfjax.models.names import after_changes, names_of, with_names
 from kfjax.models.switching import modes_of
 from kfjax.reports.frames import import_pandas
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def _with_chosen_start(model: Any, learn: Any) -> Any:
@@ -59,7 +60,7 @@ def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         given = signature.bind(*arguments, **keywords).arguments
-        start = given.get("model", given.get("build"))
+        start: Any = given.get("model", given.get("build"))
         if isinstance(start, StateSpace):
             learn = given.get("learn", signature.parameters["learn"].default)
             given["model"] = _with_chosen_start(start, learn)

@@ -14,6 +14,8 @@ from kfjax.inputs.records import amend
 from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.places import Place, Stamp
 
+_OF_EACH_RUN = "step", "held_input", "held_reading", "stepped"  # the arrays of a `Place`
+
 
 def count_runs(belief: Any) -> int | None:
     """None if it has no axis of runs."""
@@ -47,12 +49,12 @@ def _each_run_of(array: Any, runs: int) -> Any:
     return array if array.ndim else xp.broadcast_to(array, (runs,))
 
 
-def take_beliefs(belief: Any, numbers: np.ndarray, runs: int) -> Any:
+def take_beliefs(belief: Any, numbers: Any, runs: int) -> Any:
     """These runs of a belief about so many `runs`, without any that are absent."""
     taken = jax.tree.map(lambda array: array[numbers], _for_each_run(belief, runs))
     if (place := belief._place) is None:
         return taken
-    arrays = {name: getattr(place, name) for name in ("step", "held_input", "stepped")}
+    arrays = {name: getattr(place, name) for name in _OF_EACH_RUN}
     arrays = {k: _each_run_of(a, runs)[numbers] for k, a in arrays.items() if a is not None}
     return amend(
         taken,
@@ -91,9 +93,9 @@ def join_beliefs(beliefs: Sequence) -> Any:
         return None if any(part is None for part in parts) else parts
 
     stamps, earlier = each("stamp"), each("at_last_row")
-    times = {k: np.concatenate(a) for k in ("last", "time") if (a := each(k, stamps))}
+    times = {k: (a := each(k, stamps)) and np.concatenate(a) for k in ("last", "time")}
     stamp = dataclasses.replace(stamps[0], ids=sum(each("ids", stamps), ()), **times)
-    arrays = {k: _end_to_end(*a) for k in ("step", "held_input", "stepped") if (a := each(k))}
+    arrays = {k: _end_to_end(*a) for k in _OF_EACH_RUN if (a := each(k))}
     place = amend(places[0], **arrays, at_last_row=earlier and join_beliefs(earlier), stamp=stamp)
     return amend(joined, _place=place)
 

@@ -141,7 +141,7 @@ def _with_step(chain: _Chain, dt: Any, **fields: Any) -> Any:
         return chain.model(dt, **fields)
     model = _checked_in_numpy(chain, dtype := default_precision(), **fields)
     terms, (F, G) = np.array(_terms(dt), dtype), _powers(chain)
-    if model.m0.dtype != dtype:  # its offset is kept in float64
+    if np.asarray(model.m0).dtype != dtype:  # its offset is kept in float64
         return chain.model(dt, **fields)
     unchanged = {name: getattr(model, name) for name in ("H", "Q", "R", "m0", "P0")}
     return with_checked_arrays(model, {"F": terms[F], "G": terms[G], **unchanged})

@@ -30,6 +30,7 @@ class Place(Record):
     # A timed model cannot know its next interval, so it goes on from the belief at its last row.
     at_last_row: Any = None
     held_input: Any = None  # u of that row
+    held_reading: Any = None  # and y, if that belief has yet to take it in
     absent: Any = None  # the belief about the runs that the latest data did not have
     stepped: Any = None  # True once a live step has moved the belief from the stamp's time
     stamp: Stamp | None = static(default=None)
@@ -54,7 +55,7 @@ class Placed:
     @property
     def ids(self) -> tuple | None:
         """Of its runs, if they come from a table."""
-        return (stamp := self._place and self._place.stamp) and stamp.ids
+        return self._place.stamp.ids if self._place and self._place.stamp else None
 
     @property
     def time(self) -> np.ndarray | None:

@@ -116,6 +116,11 @@ def read_sampling(
         particles, count = _read_particles(model, prior, name, count)
     elif isinstance(prior, Gaussian):
         gaussian = {k: a for k, a in read_prior("prior", model, prior).items() if k != "root"}
+        if prior.step is not None and (is_traced(prior.step) or np.any(prior.step)):
+            raise ValueError(
+                "prior is a Gaussian at a later step of a model that reads t, but a sample counts "
+                f"its steps from 0; go on from the next of {verb} itself."
+            )
     elif prior is not None:
         raise ValueError(
             f"prior is a {type(prior).__name__}; expected a result's next, kf.Particles(values) or "

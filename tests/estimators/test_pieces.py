@@ -147,8 +147,8 @@ def test_a_belief_knows_when_and_whose_it_is_also_from_a_file(tmp_path):
     close(frame.x0[:2], kf.filter(model, whole).to_frame(whole).x0[3:5])
     with pytest.raises(ValueError, match="prior has seen that time already"):
         kf.filter(model, dated([3, 4]), prior=belief)
-    with pytest.raises(ValueError, match="y has the id 'x', which prior does not"):
-        kf.filter(model, dated([4, 5], "xy"), prior=belief)
+    with pytest.raises(ValueError, match="y has the id 1, which prior does not"):
+        kf.filter(model, dated([4, 5], [1, 2]), prior=belief)
 
 
 def test_any_belief_can_start_a_scan():

@@ -189,6 +189,7 @@ def _with_inputs_ahead(model: Any, data: Panel, u: Any, ahead: int) -> Panel:
     if data._u is None:
         return _with_arguments(model, data._extended(ahead, None), {"u": u})
     runs, size = len(data), model.input_size
+    future: Any
     first = u[0] if isinstance(u, list | tuple) and u else u
     if isinstance(u, Mapping) or (split_columns(first) and (first is u or len(u) == runs)):
         rows = data._rows.extended(ahead)[0]

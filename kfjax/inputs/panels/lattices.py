@@ -49,7 +49,11 @@ def _calendars(clock: Clock, times: np.ndarray) -> Iterator[Lattice]:
         if not (shown - shown.astype("M8[D]") == hour).all():
             continue
         from_the_end = shown[0] - (months[0] + np.timedelta64(1, "M"))
-        anchors = [(hour - DAY, None), ((shown - months).max(), None), (from_the_end, None)]
+        anchors: list[tuple] = [
+            (hour - DAY, None),
+            ((shown - months).max(), None),
+            (from_the_end, None),
+        ]
         anchors += [(hour - DAY, "backward"), (hour, "forward")]
         each = [Lattice(1, "M", offset, roll=roll, in_utc=in_utc) for offset, roll in anchors]
         for lattice in each if monthly else [Lattice(1, "D", hour, in_utc=in_utc)]:
@@ -135,7 +139,7 @@ def _on_working_days(daily: Lattice, days: np.ndarray) -> Lattice:
 def _has_strays(counts: np.ndarray) -> bool:
     """Whether only a few rows lie between those of a longer, usual interval."""
     values, frequencies = np.unique(counts, return_counts=True)
-    usual = values[frequencies.argmax()]
+    usual = int(values[frequencies.argmax()])
     return (
         usual > 1 and frequencies.max() >= len(counts) / 2 and (counts % usual > 0).mean() <= 0.25
     )

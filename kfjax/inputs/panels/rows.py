@@ -150,12 +150,15 @@ class Rows:
         usual, alone = np.sort(inner)[len(inner) // 2], alone | (self.steps is not None)
         return self.times[rows] + steps * np.where(alone, usual, gaps[rows - 1])
 
+    @property
+    def lacks_steps(self) -> bool:
+        """Whether some step of the lattice has no row."""
+        return self.steps is not None and bool((self.steps[self.last] >= self.lengths).any())
+
     @functools.cached_property
     def filled(self) -> tuple["Rows", np.ndarray] | None:
         """With a row for each step of the lattice, and which was each; None if none is missing."""
-        if self.steps is None or ((lengths := self.steps[self.last] + 1) == self.lengths).all():
-            return None
-        return self._spread(lengths, self.steps)
+        return self._spread(self.steps[self.last] + 1, self.steps) if self.lacks_steps else None
 
     def extended(self, ahead: int) -> tuple["Rows", np.ndarray]:
         """With so many more rows in each run, and which was each."""

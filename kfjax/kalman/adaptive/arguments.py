@@ -22,6 +22,7 @@ from kfjax.kalman.adaptive.results import AdaptiveState
 from kfjax.kalman.adaptive.scoring import Memory
 from kfjax.kalman.arguments import read_prior
 from kfjax.kalman.single_step import once_determined
+from kfjax.kalman.step_arguments import read_start
 
 
 def _read_noise(name: str, field: Any, structure: Any) -> Noise:
@@ -73,7 +74,7 @@ def read_state(model: Any, prior: Any, noises: tuple[Noise, ...]) -> tuple[Any, 
     if not isinstance(prior, AdaptiveState):
         if hasattr(prior, "next"):
             raise ValueError(f"prior is a {type(prior).__name__}; expected its .next.")
-        return None if prior is None else read_prior("prior", model, prior), None
+        return read_start(model, prior), None
     belief = read_prior("prior", model, once_determined(prior), unresolved=True)
     if tuple(map(tuple, noises)) != prior._noises:
         raise ValueError(
