@@ -15,8 +15,17 @@ from jax import Array, lax
 from kfjax.kalman.gaps import observed
 from kfjax.kalman.problem import StepData, StepModel
 from kfjax.kalman.sweeps import Peak, Total, shift
-from kfjax.linalg import Factor, Matrix, diagonal, fold_rows, matmul, sum_rows
-from kfjax.linalg.factors import is_positive
+from kfjax.linalg import (
+    Factor,
+    Matrix,
+    concatenate,
+    diagonal,
+    fold_rows,
+    matmul,
+    sum_rows,
+    transpose,
+)
+from kfjax.linalg.factors import is_positive, row_numbers
 
 # The most that is let pass: of a variance, relative; of a mean, in standard deviations.
 VARIANCE_LIMIT, MEAN_LIMIT = 0.03, 0.1
@@ -25,6 +34,10 @@ _LIKELIHOOD_VARIANCE_LIMIT, _LIKELIHOOD_MEAN_LIMIT = 0.25, 0.2
 _FLOAT64_MARGIN = 100  # stands in for the checks on the states
 # How much of the rounding in the variance of a sum of states is found to show in the results.
 _SUM_SHARE, _LIKELIHOOD_SUM_SHARE = 0.5, 0.1
+# Standard deviations of an innovation, beyond which rounding from other steps counts against it.
+_CONTRADICTION = 300.0
+_RECURRING_SHARE = 0.5  # of an error that recurs, against the innovations of other steps
+_ROOT_MARGIN = 10  # where states grow, roots are found to lose more than two steps' ratios show
 
 
 class Sensitivity(NamedTuple):
@@ -32,8 +45,11 @@ class Sensitivity(NamedTuple):
 
     variance_error: Array  # relative, of the worst variance
     prediction_error: Array  # the same once process noise is added, which is all a likelihood sees
+    handed_on: Any = None  # the part of `variance_error` that later steps inherit
+    compounded_error: Any = None  # that, with what they make of it
     gain_error: Any = None  # squared, in a mean's standard deviations, for a unit of each S⁻¹ ν
     residual_error: Any = None  # the same for a residual that collapsing has taken out
+    own_variances: Any = None  # of each innovation given the others; 0 if no mean depends on P
     renewal: Any = None  # the share of each predicted variance that this step's noise brought
     state_weights: Any = None  # inverse variances of the prediction; 0 for a state without noise
     weighed: Any = None  # 1 for a state that has such a weight, and else 0
@@ -46,7 +62,9 @@ class Rounding(NamedTuple):
     states: Any
     sensors: Any
     innovations: Any
-    gains: Any  # their error times the innovation, which may be far larger than the model expects
+    # Two rows: their error times the innovation, which may be far larger than the model expects;
+    # and that innovation by itself.
+    gains: Any
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -88,7 +106,9 @@ def variance_error(
     noise = diagonal(model.W)
     has_noise, variances = fold_rows(jnp.logical_and, model.has_noise), jnp.abs(variances)
     floor = jnp.where(has_noise, 0, jnp.where(noise > 0, noise, jnp.inf))
-    ratio = _largest(jnp.where(is_positive(terms), terms / jnp.maximum(variances, floor), 0))
+    # As a product, so that all checks of the same variances share one division.
+    weights = 1 / jnp.maximum(variances, jnp.maximum(floor, jnp.finfo(terms.dtype).tiny))
+    ratio = _largest(jnp.where(is_positive(terms), terms * weights, 0))
     return jnp.finfo(terms.dtype).eps * jnp.where(by_roots, jnp.sqrt(ratio), ratio)
 
 
@@ -117,6 +137,44 @@ def is_single(array: Array) -> bool:
     return array.dtype.itemsize <= 4
 
 
+def _column_sums(a: Array) -> Array:
+    return transpose(sum_rows(a))
+
+
+def _handed_on(
+    model: StepModel, error: Array, terms: Array, after: Array, next_cov: Array
+) -> tuple[Array, Array, Array]:
+    """The relative error that the variances `after` an update hand on; and that, compounded.
+
+    An update that cancels digits does so in a covariance which may have lost as many before. That
+    recurs at every step where F makes states grow. Under a vague prior it passes, once F no longer
+    spreads a large variance over the others. `error` is that of the innovations' variances.
+    """
+    eps, by_roots, squares = jnp.finfo(error.dtype).eps, model.W_root is not None, model.F**2
+    rows = row_numbers(squares)
+    crossing = jnp.where(rows == rows.swapaxes(-3, -2), 0, squares)
+    felt = _column_sums(crossing) + _column_sums(model.H**2) > 0  # by another state, or a sensor
+
+    def lost(terms: Array, variances: Array) -> Array:
+        return variance_error(jnp.where(felt, terms, 0), variances, model, by_roots)
+
+    error = jnp.maximum(error, lost(terms, after))
+    ahead = lost(_product(squares, terms + after), diagonal(next_cov))
+    spread = lost(_product(crossing, after), after + diagonal(model.W))
+    # The next update cancels no more than its sensors are sharper than the prediction.
+    noise, seen = diagonal(model.R), _product(model.H**2, diagonal(next_cov))
+    sharpness = _largest(jnp.where(is_positive(noise), seen * (1 / noise), jnp.inf))
+    spread = jnp.minimum(spread / eps, jnp.sqrt(sharpness) if by_roots else sharpness)
+    # About the square of F's largest eigenvalue, in any units.
+    growth = jnp.clip(_largest(_column_sums(jnp.abs(model.F * transpose(model.F)))), 1, 1e4)
+    # With few sensors for its states, a variance is what is left of more than two steps' terms.
+    few, ratio = sum_rows(felt.astype(error.dtype)) > 2 * model.H.shape[-3], ahead / eps
+    ratio = jnp.where(few, ratio * jnp.sqrt(ratio), ratio)
+    recurring = error * jnp.minimum(ratio, (growth - 1) * growth**3 / 4)
+    passing = jnp.minimum(error, ahead) * spread / 2
+    return error, recurring * (_ROOT_MARGIN if by_roots else 1), passing
+
+
 def sensitivity(
     model: StepModel, P: Array, factor: Factor, K: Array, keep: Array, cov: Array, next_cov: Array
 ) -> Sensitivity:
@@ -129,14 +187,11 @@ def sensitivity(
     scale = innovation_scale(P, model)
     pivots = _largest(scale * factor.weights)
     error = digits.eps * (jnp.sqrt(pivots) if by_roots else pivots)
-    # Rounding S by δ moves a mean by K δ S⁻¹ ν. A root's rounding is not passed through K.
+    # Rounding S by δ moves a mean by K δ S⁻¹ ν. With roots, only K's own rounding does.
     passed_on: Any = digits.eps
-    if not by_roots and model.gain is None:
-        passed_on = variance_error(_product(K * K, scale) + before, after, model)
-    carried = (
-        digits.eps * (passed_on * scale),
-        digits.eps**2 * sum_rows(_product(model.H**2, after)),
-    )
+    if model.gain is None:
+        through = before if by_roots else _product(K * K, scale) + before
+        passed_on = variance_error(through, after, model)
     # What an update takes from a variance may be too small to be a number at all.
     share = jnp.abs(1 - diagonal(keep))
     underflow = (share > 4 * digits.eps) & (before * share < 4 * digits.tiny) & is_positive(before)
@@ -155,21 +210,31 @@ def sensitivity(
         sums = digits.eps * _largest(_product(model.H**2, terms) * weights)
         updated = jnp.maximum(updated, _SUM_SHARE * sums)
         predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)
+    precisions = _column_sums(factor.whitener**2 * factor.weights)
+    own = _inverse(precisions, jnp.asarray(model.gain is None))
+    handed_on, recurring, passing = _handed_on(model, error, terms, after, next_cov)
+    # Joseph's form leaves the square of the gain's rounding in a variance.
+    updated = jnp.maximum(updated, digits.eps * passed_on)
+    gain_error = digits.eps * (passed_on * scale) + recurring * (recurring * own)
+    residual_error = digits.eps**2 * sum_rows(_product(model.H**2, after))
+    compounded = jnp.maximum(passing, _RECURRING_SHARE * recurring)
+    common = updated, predicted, handed_on, compounded, gain_error, residual_error, own
     if not is_single(P):
-        return Sensitivity(updated, predicted, *carried)
+        return Sensitivity(*common)
 
     fresh = _product(matmul(model.F, K) ** 2, noise) + process
     # A sensor whose noise vanishes beside the process noise is as good as exact.
     counts = (noise > digits.eps * driven) & (factor.weights > 0)
     states = weigh_states(before, diagonal(next_cov), fresh)
-    return Sensitivity(updated, predicted, *carried, *states, _inverse(noise, counts))
+    return Sensitivity(*common, *states, _inverse(noise, counts))
 
 
 def gain_rounding(sensitivity: Sensitivity, weighted: Array, data: StepData) -> Array:
     """`Rounding.gains`, for the innovation `weighted` by the inverse of its covariance."""
     weighted, residual = lax.stop_gradient((weighted, data.residual))
     error = sum_rows((weighted * sensitivity.gain_error) * weighted)
-    return error if residual is None else error + sensitivity.residual_error * residual
+    error = error if residual is None else error + sensitivity.residual_error * residual
+    return concatenate([error, sum_rows((weighted * sensitivity.own_variances) * weighted)], -3)
 
 
 def rounding(
@@ -197,9 +262,20 @@ def rounding(
 
 def for_a_verdict(step: Sensitivity) -> Sensitivity:
     """Only what `verdict` reads of a step, marked to be reduced over time."""
-    estimates, predictions = jax.tree.map(Peak, (step.variance_error, step.prediction_error))
+    errors = jax.tree.map(Peak, step[:4])
     renewal, weighed = jax.tree.map(Total, (step.renewal, step.weighed))
-    return Sensitivity(estimates, predictions, renewal=renewal, weighed=weighed)
+    return Sensitivity(*errors)._replace(renewal=renewal, weighed=weighed)
+
+
+def _inherited(error: Array, compounded: Array, innovation: Array) -> Array:
+    """What the rounding of earlier covariances may do to a mean, in its standard deviations.
+
+    A covariance that is off by some share moves a mean by that share of a later `innovation`. All
+    three arguments are the largest of any step.
+    """
+    share = jnp.minimum((innovation / _CONTRADICTION) ** 2, error / jnp.finfo(error.dtype).eps)
+    least = MEAN_LIMIT / VARIANCE_LIMIT  # which holds the variances to their own limit
+    return jnp.maximum(compounded, share * error) * jnp.maximum(innovation, least)
 
 
 def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
@@ -211,8 +287,10 @@ def verdict(sensitivity: Sensitivity, peaks: Rounding) -> tuple[Array, Array]:
         states = accumulated(peaks.states[0], sensitivity.renewal, sensitivity.weighed)
         predictions = jnp.maximum(states, predictions)
         estimates = jnp.maximum(predictions, peaks.sensors[0])
-    estimates = jnp.maximum(estimates, peaks.gains[0])
-    variances = sensitivity.variance_error.max(0), sensitivity.prediction_error.max(0)
+    gains, squares = jnp.split(peaks.gains[0], 2, -3)
+    *variances, handed_on, compounded = (errors.max(0) for errors in sensitivity[:4])
+    inherited = _inherited(handed_on, compounded, jnp.sqrt(squares))
+    estimates = jnp.maximum(jnp.maximum(estimates, gains), inherited**2)
     return (
         (variances[0] <= VARIANCE_LIMIT) & (estimates <= MEAN_LIMIT**2),
         (variances[1] <= _LIKELIHOOD_VARIANCE_LIMIT) & (predictions <= _LIKELIHOOD_MEAN_LIMIT**2),

@@ -1,5 +1,6 @@
 """Where float32 is not enough, `ok` says so; where it is, `ok` stays True."""
 
+import decimal
 import functools
 import json
 from pathlib import Path
@@ -183,3 +184,45 @@ def test_data_that_contradict_the_model_are_smoothed_right_or_flagged(name):
         assert not ok or (np.abs(found - mean[rows]) < 0.3 * std[rows]).all()
         passed += bool(ok)
     assert passed > 20
+
+
+def by_long_decimals(F, H, Q, R, y):
+    """The filtered means and standard deviations for one sensor and P0 = I, to 80 digits."""
+    F, H, Q, R, y = map(np.frompyfunc(lambda a: decimal.Decimal(float(a)), 1, 1), (F, H, Q, R, y))
+    x, P, means, variances = 0 * H.mT, 0 * Q + np.eye(F.shape[-1], dtype=int), [], []
+    with decimal.localcontext(prec=80):
+        for t in range(y.shape[1]):
+            K = P @ H.mT / (H @ P @ H.mT + R)
+            x, P = x + K * (y[:, t, None] - H @ x), P - K @ H @ P
+            means.append(x[..., 0])
+            variances.append(np.diagonal(P, 0, 1, 2))
+            x, P = F @ x, F @ P @ F.mT + Q
+    return np.stack(means, 1).astype(float), np.stack(variances, 1).astype(float) ** 0.5
+
+
+@pytest.mark.parametrize("form", quick(["joseph", "sqrt"], "joseph"))
+@pytest.mark.parametrize(("dtype", "largest"), [(np.float32, 3), (np.float64, 11)])
+def test_a_filter_whose_states_grow_fiftyfold_is_right_or_flagged(dtype, largest, form):
+    rng, runs = np.random.default_rng(0), 600
+
+    def spread(low, high):
+        return 10 ** rng.uniform(low, high, (runs, 1, 1))
+
+    F, H = rng.normal(size=(runs, 3, 3)) * spread(-0.5, 1.7), rng.normal(size=(runs, 1, 3))
+    F[::4] = np.eye(3) + np.eye(3, k=1) * spread(0, 1.7)[::4]
+    Q, y = spread(-3, 1) * np.eye(3), rng.normal(size=(runs, 8, 1)) * spread(-1, largest)
+    *fields, y = map(dtype, (F, H, Q, spread(-3, 1), y))
+    model = kf.Model(**dict(zip("FHQR", map(kf.PerRun, fields), strict=True)), P0=1)
+    found, (mean, std) = kf.filter(model, y, form=form), by_long_decimals(*fields, y)
+    errors = (np.abs(found.mean - mean) / std).max((1, 2))
+    assert errors[found.ok].max() < 0.1 < np.nanmax(errors)
+    assert np.abs(found.std**2 / std**2 - 1)[found.ok].max() < 0.03
+    assert found.ok[errors < 1e-4].mean() > 0.85
+
+
+@pytest.mark.parametrize(
+    "prior", [{"P0": 0}, {"P0": [0, 1]}, {"P0": [1e-20, 1]}, {"diffuse": True}]
+)
+def test_a_state_that_starts_certain_and_gets_its_variance_from_another_raises_no_alarm(prior):
+    model = kf.models.motion().replace(**prior)
+    assert kf.filter(model, NOISE).ok and kf.filter(model, np.float32(NOISE)).ok
