@@ -139,10 +139,9 @@ def _on_working_days(daily: Lattice, days: np.ndarray) -> Lattice:
 def _has_strays(counts: np.ndarray) -> bool:
     """Whether only a few rows lie between those of a longer, usual interval."""
     values, frequencies = np.unique(counts, return_counts=True)
-    usual = int(values[frequencies.argmax()])
-    return (
-        usual > 1 and frequencies.max() >= len(counts) / 2 and (counts % usual > 0).mean() <= 0.25
-    )
+    usual = values[frequencies.argmax()]
+    prevails = usual > 1 and frequencies.max() >= len(counts) / 2
+    return bool(prevails and (counts % usual > 0).mean() <= 0.25)
 
 
 def _least_usual(times: np.ndarray, within: np.ndarray, off: np.ndarray) -> int:
