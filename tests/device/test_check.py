@@ -208,7 +208,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("name", quick(REFUSED, "smoother"))
+@pytest.mark.parametrize("name", quick(REFUSED, "smoother", exhaustive=["gradient"]))
 def test_a_refused_kernel_gives_way_to_the_scan_over_entries(name, emulated_gpu, monkeypatch):
     """That is what `kf.kernels("scan")` runs on a GPU, in a fifth of a bare `vmap`'s launches."""
     (work, model), fused, run = REFUSED[name], [], scan.run

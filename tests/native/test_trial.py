@@ -97,8 +97,12 @@ def test_a_right_kernel_passes(device, runs, steps):
     assert not device.filters(runs, steps) and passed()
 
 
+# The slowest to check, each of a kind that another of the works has too.
+SLOW_TO_CHECK = ["extended", "roots", "smoother", "fixed_point", "gate"]
+
+
 @on("cuda")
-@pytest.mark.parametrize("name", quick(test_verbs.WORKS, "sigma points"))
+@pytest.mark.parametrize("name", quick(test_verbs.WORKS, "sigma points", exhaustive=SLOW_TO_CHECK))
 def test_every_verb_passes(device, name):
     work = test_verbs.WORKS[name]
     found, said = device.said_by(work, test_verbs.Y)
@@ -108,7 +112,7 @@ def test_every_verb_passes(device, name):
 
 
 @on("cuda", "tpu")
-@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32"))
+@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32", exhaustive=["float64"]))
 def test_the_gradient_of_a_radar_passes(device, dtype):
     def slope(y):
         radar = kf.models.coordinated_turn()
