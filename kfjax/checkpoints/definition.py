@@ -71,10 +71,6 @@ def _describe(value: Any, depth: int = 0) -> str:
         return value.digest()
     if isinstance(value, type):
         return value.__qualname__
-    if hasattr(value, "__array__"):
-        if isinstance(value, jax.Array) or not np.asarray(value).dtype.hasobject:
-            return digest_of(value)
-        return _describe(np.asarray(value).tolist(), depth)  # whose bytes are addresses
     if type(value) in (tuple, list):
         return f"({', '.join(_describe(item, depth) for item in value)})"
     if isinstance(value, dict):  # whose keys JAX may be unable to sort
@@ -86,11 +82,15 @@ def _describe(value: Any, depth: int = 0) -> str:
     if isinstance(value, types.FunctionType):
         return _describe_function(value, depth)
     if isinstance(value, functools.partial):
-        return _describe([value.func, value.args, value.keywords], depth)
+        return _describe([value.func, value.args, value.keywords], depth + 1)
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _describe_structure(value, depth)
     if not jax.tree_util.all_leaves([value]):
         return _describe(jax.tree.flatten(value, _is_described_whole), depth)
+    if hasattr(value, "__array__"):
+        if isinstance(value, jax.Array) or not np.asarray(value).dtype.hasobject:
+            return digest_of(value)
+        return _describe(np.asarray(value).tolist(), depth)  # whose bytes are addresses
     return _describe_object(value, depth)
 
 

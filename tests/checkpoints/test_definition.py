@@ -39,6 +39,7 @@ def settings():
         *(Labels({"m": pd.Index(names)}) for names in (["a", "b"], ["b", "a"])),
         *(pd.Index(long), pd.Index(np.where(long == 2500, 0, long))),
         *(pd.period_range(start, periods=3, freq="M") for start in ("2020-01", "2020-02")),
+        *(Labels({"rows": mark(np.ones(2))}) for mark in (kf.PerStep, kf.PerRun)),
         *(Plain("a"), Plain("b"), kf.Extended(), kf.Extended(iterations=2), kf.Unscented()),
         *(scaled_by(kf.Model(F=1, H=1, Q=1, R=1, P0=1, diffuse=flag)) for flag in (False, True)),
         *(kf.models.pendulum(), kf.models.motion(), lambda x: x + 1, lambda x: x + 2),
