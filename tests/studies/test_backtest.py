@@ -80,7 +80,7 @@ def test_refits_see_only_their_own_past(per_run):
 
 @pytest.mark.full
 def test_uneven_tracks_and_a_model_of_the_step():
-    table, model = tracks({"a": 5, "b": 9}), kf.models.constant_velocity(dt=None)
+    table, model = tracks({"a": 5, "b": 9}), kf.models.constant_velocity(dt=None, P0=1.0)
     found = kf.backtest(
         model, kf.from_frame(table, run="track", time="t", y="east"), horizon=2, origins=2
     )
