@@ -94,7 +94,8 @@ def _sums(objective: TruthObjective, chosen: np.ndarray) -> list:
     def total(row: np.ndarray) -> Any:
         def measuring(part: TruthObjective, _: Any = None) -> _Ratios:
             emphasis = np.outer(row, chosen).astype(objective.series.dtype)
-            return _Ratios(**fields_of(amend(part, strict=np.False_)), emphasis=emphasis)
+            changes: dict[str, Any] = {"emphasis": emphasis, "strict": np.False_}
+            return _Ratios(**fields_of(part) | changes)
 
         return _total(measuring(objective).on_each_batch(measuring))
 
