@@ -92,12 +92,12 @@ def _sums(objective: TruthObjective, chosen: np.ndarray) -> list:
     """The sum of the `chosen` states' squared errors over their variances, and their number."""
 
     def total(row: np.ndarray) -> Any:
-        def measuring(part: TruthObjective, _: Any = None) -> _Ratios:
+        def measuring(part: TruthObjective, _: np.ndarray) -> _Ratios:
             emphasis = np.outer(row, chosen).astype(objective.series.dtype)
             changes: dict[str, Any] = {"emphasis": emphasis, "strict": np.False_}
             return _Ratios(**fields_of(part) | changes)
 
-        return _total(measuring(objective).on_each_batch(measuring))
+        return _total(objective.on_each_batch(measuring))
 
     return list(map(total, np.eye(2)))
 

@@ -293,3 +293,11 @@ def test_a_built_model_is_calibrated_through_its_parameters():
     start = {"Q": kf.Positive(100.0), "R": kf.Positive(300.0)}
     tuned = kf.tune(lambda p: kf.models.local_level(**p), y, x, params=start)
     np.testing.assert_allclose([tuned.params["Q"], tuned.model.R[0, 0]], 1, rtol=0.1)
+
+
+def test_batches_are_calibrated_as_the_whole_is():
+    x, y = map(np.array, kf.simulate(0, START, 100, runs=50))
+    start = START.replace(Q=100.0, R=10.0, P0=100.0)
+    tuned = kf.tune(start, lambda: [(y[:20], x[:20]), (y[20:], x[20:])])
+    found = kf.filter(tuned.model, y)
+    close((((found.mean - x) / found.std) ** 2).mean(), 1)
