@@ -66,11 +66,6 @@ class _OwnEstimator(Record):
     keywords: tuple = static()
     states: States = static()
 
-    @property
-    def name(self) -> str:
-        """With its options."""
-        return f"{self.verb.__name__} {self.keywords} {self.states}"
-
     def __call__(self, model: Any, data: tuple) -> tuple:
         verb = functools.partial(self.verb, **dict(self.keywords))
         return _estimate(verb, self.states, model, data)
@@ -194,11 +189,6 @@ class TruthObjective(Objective, kw_only=True):
         each = map(_excursion, self.parts, *map(jax.tree.leaves, (values, self.anchor)))
         loss += strength * sum(each)
         return loss.astype(self.series.dtype), extras
-
-    def code(self) -> tuple:
-        """See `Objective.code`."""
-        own = isinstance(self.estimator, _OwnEstimator)
-        return super().code(), self.estimator.name if own else self.estimator, self.loss_function
 
     def settings(self) -> dict[str, Any]:
         """See `Objective.settings`."""

@@ -86,12 +86,8 @@ class Objective(Record):
         """The parameters at θ = 0."""
         return jax.tree.map(lambda part: part.start, self.structures, is_leaf=is_structure)
 
-    def code(self) -> tuple:
-        """The model and the user's functions, by which a checkpoint knows it within a release."""
-        return self.build or self.base, self.penalty, repr(self.options)
-
     def settings(self) -> dict[str, Any]:
-        """What else a checkpoint knows it by, in any release."""
+        """What a checkpoint knows it by in any release, besides the data and the options."""
         return {}
 
     def unflatten(self, vector: Any, sizes: list[int], each: Callable) -> Any:
