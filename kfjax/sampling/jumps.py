@@ -75,7 +75,7 @@ def without_derivative_if(jumped: Array, values: Values, causes: object) -> Valu
     A cause may reach the values through nothing but the jump, so it is tied to them here.
     """
     dtype = jax.tree.leaves(values)[0].dtype
-    arrays = (jnp.asarray(leaf) for leaf in jax.tree.leaves(causes))
+    arrays = (leaf for leaf in jax.tree.leaves(causes) if isinstance(leaf, Array))
     tie = sum(a.sum().astype(dtype) for a in arrays if jnp.issubdtype(a.dtype, jnp.floating))
     inputs = values, jumped.astype(dtype), tie
     return with_derivative(_unknown_if_jumped, inputs, lax.stop_gradient(values))

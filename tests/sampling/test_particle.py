@@ -326,3 +326,10 @@ def test_a_derivative_across_a_jump_is_nan_and_not_wrong(case):
     assert np.isfinite(value) and np.isnan(slope) == jumps
     if not jumps:
         close(slope, (total(1e-6) - total(-1e-6)) / 2e-6, 1e-4)
+
+
+def test_an_angle_that_wraps_is_no_jump():
+    model = kf.models.bearings_only()
+    y = kf.simulate(0, model, 3)[1]
+    slope = jax.grad(lambda R: kf.particle_filter(0, model.replace(R=R), y).log_likelihood)(0.1)
+    assert np.isfinite(slope)
