@@ -34,6 +34,8 @@ from kfjax.xla.staging import stage_pure
 
 SQUARED, LOG_DENSITY = LOSSES = "squared", "log_density"
 _FREE_REACH = 5.0  # of the logarithm of a variance
+# R's shape is held by a nat for so many true numbers, and by one nat at most.
+_NUMBERS_FOR_A_NAT = 2000
 _OWN_VERBS = (filter, fixed_lag, fixed_lead, imm, smooth)
 
 
@@ -127,6 +129,19 @@ def _excursion(part: Structure, value: Array, start: Any) -> Any:
     return (beyond**2).sum() / (2 * jnp.maximum(variances.sum(), 1))
 
 
+def _change_of_shape(R: Array, start: Array) -> Array:
+    """How far the correlations of R, and the ratios of its variances, are from those at the start.
+
+    It is half the sum of their squared changes, but grows only linearly for large ones.
+    """
+    known = jnp.diagonal(start) > 0
+    now, first = (jnp.sqrt(jnp.where(known, jnp.diagonal(a), 1)) for a in (R, start))
+    turned = R / jnp.outer(now, now) - start / jnp.outer(first, first)
+    growth = 2 * jnp.log(now / first)
+    changes = jnp.concatenate([turned.ravel(), growth - growth.mean()])
+    return (jnp.sqrt(1 + changes**2) - 1).sum()
+
+
 class TruthObjective(Objective, kw_only=True):
     """Each run's loss, summed over the steps that have a truth, stands for minus its likelihood.
 
@@ -181,6 +196,7 @@ class TruthObjective(Objective, kw_only=True):
 
         Means do not change if all variances grow alike, and along such a level valley an optimiser
         drifts to overflow. So variances far from their start are drawn back, by less than counts.
+        With several sensors, Q and R can also change shape together, so R's is weakly held.
         """
         loss, extras = super().loss(values, runs)
         if self.loss_name == LOG_DENSITY:
@@ -188,6 +204,12 @@ class TruthObjective(Objective, kw_only=True):
         strength = (self.penalty_weight > 0) * tolerances(self.series.dtype).at_best / 100
         each = map(_excursion, self.parts, *map(jax.tree.leaves, (values, self.anchor)))
         loss += strength * sum(each)
+        both = self.build is None and {"Q", "R"} <= values.keys()
+        if both and values["R"].ndim == 2 and len(values["R"]) > 1:
+            held = _change_of_shape(values["R"], self.anchor["R"])
+            loss += (
+                (self.penalty_weight > 0) * jnp.minimum(self.count / _NUMBERS_FOR_A_NAT, 1) * held
+            )
         return loss.astype(self.series.dtype), extras
 
     def settings(self) -> dict[str, Any]:

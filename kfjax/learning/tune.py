@@ -135,8 +135,8 @@ def _scored(objective: Objective, scorer: Scorer, name: str, side: tuple | None 
     count, steps = functools.reduce(operator.add, each).astype(objective.series.dtype)
     if not is_traced(count) and not count:
         raise ValueError(f"{name} has nothing known: all is NaN, held out or within burn_in.")
-    scored = scorer(objective).on_each_batch(lambda part, _: scorer(part))
-    return Scored(amend(scored, count=count), steps)
+    scored = amend(scorer(objective), count=count)
+    return Scored(scored.on_each_batch(lambda part, _: scorer(part)), steps)
 
 
 def _mean_loss(scored: Scored, values: Any = None) -> tuple[Any, Any]:

@@ -301,3 +301,12 @@ def test_batches_are_calibrated_as_the_whole_is():
     tuned = kf.tune(start, lambda: [(y[:20], x[:20]), (y[20:], x[20:])])
     found = kf.filter(tuned.model, y)
     close((((found.mean - x) / found.std) ** 2).mean(), 1)
+
+
+@pytest.mark.full
+def test_noises_that_can_change_shape_together_do_not_drift():
+    truth = kf.models.constant_velocity(2)
+    x, y = kf.simulate(4, truth, 60, runs=20)
+    tuned = kf.tune(truth.replace(Q=100.0, R=100.0, diffuse=True), y, x, states="position")
+    assert tuned.converged
+    np.testing.assert_allclose(tuned.model.R, truth.R, atol=0.3)
