@@ -88,7 +88,9 @@ _ADDED: dict[type, dict[str, Any]] = {
         "_errors": (),
         "_burn_in": 0,
         "_states": None,
+        "_left_out": None,
     },
+    Errors: {"_left_out": None},
     Comparison: {"_measured": ()},
     **{belief: {"_place": None} for belief in (Gaussian, AdaptiveState, Mixture)},
 }

@@ -41,9 +41,13 @@ def counts(wanted: Array, error: Array, nees: Array | None) -> Array:
     return wanted if nees is None else wanted & ~jnp.isnan(nees.sum((0, 1, 2)))
 
 
-def _judged(columns: Sequence[Array], counted: Array) -> Judged:
+def _judged(columns: Sequence[Array], wanted: Array, ok: Any, has_claims: bool = True) -> Judged:
+    counted = counts(wanted, columns[0], None)
+    sound = counts(
+        wanted if ok is None else wanted & ok, columns[0], columns[2] if has_claims else None
+    )
     error, variance, nees, degrees = (a[:, :, 0] for a in columns)
-    return Judged(error, variance, nees, degrees, counted)
+    return Judged(error, variance, nees, degrees, counted, sound)
 
 
 def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
@@ -51,11 +55,10 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     (steps, size), own_claims = trial.x.shape[1:], np.ndim(cov) == 4
     mean, x = (jnp.moveaxis(a, 0, -1)[:, :, None] for a in (mean.astype(trial.x.dtype), trial.x))
     error = materialize(wrap(mean - x, trial.periodic))
-    counted = trial.counted if ok is None else trial.counted & ok
     if cov is None:
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
         values = error, unknown, unknown[:, :1], unknown[:, :1]
-        return _judged(values, counts(counted, error, None))
+        return _judged(values, trial.counted, ok, has_claims=False)
     cov = jnp.moveaxis(cov, 0, -1) if own_claims else cov[..., None]
     cov = jnp.broadcast_to(cov.astype(error.dtype), (steps, *cov.shape[-3:]))
     reported = read_reported(cov, lost_variances(x) if trial.exact else None)
@@ -63,7 +66,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     if own_claims:  # a variance of 0 in all runs is judged by the MSE
         nees = jnp.where(certain_and_wrong(reported, error, x), jnp.inf, nees)
     values = error, reported.variance, nees, reported.degrees
-    return _judged(values, counts(counted, error, nees))
+    return _judged(values, trial.counted, ok)
 
 
 def suits_own_filter(
@@ -99,5 +102,4 @@ def chunk_statistics(
         return reduce_judged(judged, experiment.measures, real, trial.noise)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
     *values, ok = filter_errors(stream_seed(experiment.key, 0), model, series, numbers)
-    own = _judged(values, counts(real & ok, values[0], values[2]))
-    return reduce_judged([own], experiment.measures, real)
+    return reduce_judged([_judged(values, real, ok)], experiment.measures, real)

@@ -28,8 +28,9 @@ from kfjax.studies.tally import Tally, at_ranks, runs_over, worst_runs
 class Errors(Record):
     """An estimator's errors in a group of states, or by a metric of your own.
 
-    A run's *score* is its RMS error after the burn-in, or its metric averaged likewise. A run that
-    failed has an infinite score, so it is lost, and among the worst. Means leave it out.
+    A run's *score* is its RMS error after the burn-in, or its metric averaged likewise. A run with
+    no finite estimate has an infinite score, so it is lost, and among the worst. Means leave it
+    out. Any other run counts with its own errors, even if its `ok` is False.
 
     Attributes:
         name: Of the group or the metric.
@@ -39,7 +40,7 @@ class Errors(Record):
             that gives one number for a run has it at every step.
         stderr: Its standard error.
         runs: How many runs were simulated.
-        failed: How many of them failed, or gave a metric that is not finite.
+        failed: How many of them failed; for a metric, how many gave it no finite value.
     """
 
     name: str = static()
@@ -52,6 +53,12 @@ class Errors(Record):
     _average: Float[Array, ""]  # over time, before any root
     _average_stderr: Float[Array, ""]
     _tally: Tally | None = None  # likewise; None if single runs were not scored
+    _left_out: Int[Array, ""] | None = None  # None where all runs that failed were left out
+
+    @property
+    def left_out(self) -> Int[Array, ""]:
+        """How many runs have no finite score, and so are in no mean."""
+        return self.failed if self._left_out is None else self._left_out
 
     def _mse(self) -> Array:
         if not self.states:
@@ -92,14 +99,14 @@ class Errors(Record):
     def _band(self) -> np.ndarray:
         """The RMSE, or the metric's mean, at each step; and the ends of its 95% interval."""
         own = self._on_host()
-        reach = intervals.student(int(own.runs - own.failed), 0.025) * own.stderr.astype(float)
+        reach = intervals.student(int(own.runs - own.left_out), 0.025) * own.stderr.astype(float)
         band = np.stack([own.mean, own.mean - reach, own.mean + reach])
         return np.sqrt(np.maximum(band, 0)) if self.states else band
 
     def _mean_interval(self, level: float) -> Interval:
         own, tail = self._on_host(), read_level(level)
         sample = np.zeros(0) if own._tally is None else own._tally.first
-        moments = float(own._average), float(own._average_stderr), int(own.runs - own.failed)
+        moments = float(own._average), float(own._average_stderr), int(own.runs - own.left_out)
         return intervals.of_a_mean(*moments, sample, tail)
 
     def average(self, level: float = 0.95) -> Interval:
@@ -110,7 +117,7 @@ class Errors(Record):
         """
         found = self._mean_interval(level)
         found = intervals.of_a_root(found) if self.states else found
-        return dataclasses.replace(found, left_out=int(self.failed))
+        return dataclasses.replace(found, left_out=int(self.left_out))
 
     @property
     def precision(self) -> float:
@@ -120,7 +127,7 @@ class Errors(Record):
         return reach and (reach / abs(value) if value else math.inf)
 
     def quantile(self, q: ArrayLike) -> Any:
-        """Of the runs' scores, as `numpy.quantile` gives it; infinite once it reaches failed runs.
+        """Of the runs' scores, as `numpy.quantile` gives it; infinite for runs without one.
 
         Args:
             q: A share of the runs from 0 to 1, such as 0.5 for the median; or an array of them.
@@ -134,7 +141,7 @@ class Errors(Record):
             return np.where(low == high, low, low + place % 1 * (high - low))[()]
 
     def lost(self, threshold: ScalarLike, level: float = 0.95) -> Interval:
-        """The share of the runs that failed, or whose score is over a threshold.
+        """The share of the runs whose score is over a threshold, or is not finite.
 
         Args:
             threshold: In the units of the group's states, or of the metric.

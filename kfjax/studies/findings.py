@@ -54,10 +54,14 @@ def _errors(statistics: Statistics, i: int, runs: Array, columns: Groups) -> tup
     by_step, score = jax.tree.map(lambda a: a[i], statistics.measures)
     mean, stderr = by_step.average(), by_step.stderr()
     overall = runs - score.runs, score.average(), score.stderr()
-    return tuple(
-        Errors(name, states, 0, mean[:, k], stderr[:, k], runs, *(a[0, k] for a in overall))
-        for k, (name, states) in enumerate(columns)
-    )
+
+    def of_column(k: int, name: str, states: tuple[int, ...]) -> Errors:
+        left_out, average, spread = (a[0, k] for a in overall)
+        failed = runs - statistics.errors[i].degrees.runs if states else left_out
+        figures = mean[:, k], stderr[:, k], runs, failed, average, spread
+        return Errors(name, states, 0, *figures, _left_out=left_out)
+
+    return tuple(of_column(k, *column) for k, column in enumerate(columns))
 
 
 def _differences(statistics: Statistics, columns: slice) -> tuple[tuple[Difference, ...], ...]:
@@ -79,6 +83,8 @@ def conclude(
     power = xp.ones(1, np.float32) if statistics.noise is None else statistics.noise.average()
 
     def study(i: int, errors: StateMoments) -> Study:
+        degrees = errors.degrees.average()[:, 0]
+        all_flagged = (errors.degrees.runs == 0) & (errors.nees.runs > 0)
         return Study(
             mse=errors.squared.average(),
             mse_stderr=errors.squared.stderr(),
@@ -87,9 +93,10 @@ def conclude(
             variance=errors.variance.average(),
             nees=errors.nees.average()[:, 0],
             nees_stderr=errors.nees.stderr()[:, 0],
-            degrees=errors.degrees.average()[:, 0],
+            degrees=xp.where(all_flagged, size, degrees),
             runs=runs,
-            failed=runs - errors.error.runs,
+            failed=runs - errors.degrees.runs,
+            _left_out=runs - errors.error.runs,
             _noise_power=xp.stack([power.min(), power.max()]),
             _switching=switching,
             _errors=_errors(statistics, i, runs, columns),

@@ -19,7 +19,7 @@ class Interval:
         low: The interval's lower end.
         high: Its upper end.
         stderr: The figure's standard error.
-        left_out: How many runs failed and have no part in it.
+        left_out: How many runs gave no finite figure, and have no part in it.
     """
 
     value: float

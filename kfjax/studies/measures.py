@@ -105,7 +105,7 @@ class _StagedMetric(Record):
 def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) -> np.ndarray:
     """Only to runs that have an estimate, since NumPy code may raise on others."""
     runs = jax.tree.map(np.array, of_each_run(trial, *estimate, names=asked_of_a_run(metric)))
-    usable = np.isfinite(estimate[0]).all((1, 2)) & (True if estimate[2] is None else estimate[2])
+    usable = np.isfinite(estimate[0]).all((1, 2))
     found = {int(i): metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
     blank = np.full(np.shape(next(iter(found.values()), 0)), np.nan)
     values = np.array([found.get(i, blank) for i in range(len(usable))])

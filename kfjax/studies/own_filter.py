@@ -52,24 +52,26 @@ def _score(error: Array, counted: Array, measures: Measures) -> Array | None:
 
 
 def _judged(model: Model, series: Series, seed: Array, number: Array, wanted: Array) -> tuple:
-    """One run's values, and whether it counts."""
+    """One run's values, whether it counts, and whether it is also ok."""
     *values, ok = filter_errors(seed, model, series, number)
-    return values, counts(wanted & ok, values[0], values[2])
+    counted = counts(wanted, values[0], values[2])
+    return values, counted, counted & ok
 
 
 def _on_a_cpu(
     model: Model, series: Series, seed: Array, measures: Measures, number: PerRun, real: PerRun
 ) -> tuple:
-    values, counted = _judged(model, series, seed, number.value, real.value)
+    values, counted, sound = _judged(model, series, seed, number.value, real.value)
     powers = (a[None] for a in _powers(values, counted, measures))
-    return counted.astype(values[0].dtype), *powers, _score(values[0], counted, measures)
+    flags = (a.astype(values[0].dtype) for a in (counted, sound))
+    return *flags, *powers, _score(values[0], counted, measures)
 
 
 def _statistics(
-    dtype: Any, measures: Measures, real: Any, count: Any, sums: Sequence, score: Any
+    dtype: Any, measures: Measures, real: Any, runs: Sequence, sums: Sequence, score: Any
 ) -> tuple[Statistics, Any]:
-    """As `reduce_judged` gives them."""
-    xp, count = namespace(sums[0]), count.astype(np.int32)
+    """As `reduce_judged` gives them, for so many `runs` that count and that are also ok."""
+    xp, (count, sound) = namespace(sums[0]), (a.astype(np.int32) for a in runs)
 
     def moments(total: Any, squares: Any = 0) -> Moments:
         mean = total / xp.maximum(count, 1).astype(total.dtype)
@@ -77,8 +79,9 @@ def _statistics(
         return Moments(count, *(a.astype(dtype) for a in (mean, spread, xp.zeros_like(mean))))
 
     first, second, fourth, nees, nees_squared, variance, degrees, *wide = sums
-    pairs = (first, second), (second, fourth), (variance,), (nees, nees_squared), (degrees,)
-    errors = (StateMoments(*(moments(*pair) for pair in pairs)),)
+    pairs = (first, second), (second, fourth), (variance,), (nees, nees_squared)
+    ranks = moments(degrees)._replace(runs=sound)
+    errors = (StateMoments._make([*(moments(*pair) for pair in pairs), ranks]),)
     if score is None:
         return Statistics(errors), xp.zeros((0, len(real)), dtype)
     places = _of_several_states(measures)
@@ -114,10 +117,10 @@ def statistics_on_the_chip(
     def one_run(shared: dict, seed: Array, measures: Measures, *each: Any) -> tuple:
         own, number, wanted = jax.tree.map(lambda a: a[None], each)
         model, series = jax.tree.unflatten(outline, map((shared | own).get, range(len(fields))))
-        values, counted = _judged(model, series, seed, number, wanted)
+        values, counted, sound = _judged(model, series, seed, number, wanted)
         powers = jnp.concatenate(_powers(values, wanted, measures), 1)
         score = _score(values[0], counted, measures)
-        return powers, (counted[0], score if score is None else score[0])
+        return powers, (counted[0], sound[0], score if score is None else score[0])
 
     @jax.jit
     def summed(wanted: Array) -> tuple:
@@ -132,10 +135,12 @@ def statistics_on_the_chip(
     if not hopeful:  # the second pass gives all the results again, so that one kernel serves both
         once, counted = found, found[1][0]
         found = loops.cond((counted == real).all(), lambda: once, lambda: summed(counted))
-    sums, (counted, score) = found
+    sums, (counted, sound, score) = found
     n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
     parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
-    return _statistics(sums.dtype, experiment.measures, real, counted.sum(), parts, score)
+    return _statistics(
+        sums.dtype, experiment.measures, real, (counted.sum(), sound.sum()), parts, score
+    )
 
 
 def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | None:
@@ -143,7 +148,7 @@ def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | No
     measures = experiment.measures
     series, blanks = experiment.series, (np.zeros(1, np.uint32), np.zeros(1, bool))
     given = to_host((experiment.truth, series, stream_seed(experiment.key, 0), measures))
-    summed = 8 + bool(_of_several_states(measures))  # the count, and the powers
+    summed = 9 + bool(_of_several_states(measures))  # the counts, and the powers
     try:
         call = DirectCall(
             Task(_on_a_cpu, summed=summed), (*given, *map(PerRun, blanks)), series.steps, how
@@ -156,8 +161,8 @@ def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | No
         places = np.arange(first, last + -(last - first) % _MOST_LANES)
         numbers, real = np.minimum(places, last - 1), places < last
         some = call.of_runs(numbers, 2)
-        count, *sums, score = some(len(numbers), (numbers.astype(np.uint32), real))
+        count, sound, *sums, score = some(len(numbers), (numbers.astype(np.uint32), real))
         with np.errstate(all="ignore"):
-            return _statistics(series.dtype, measures, real, count, sums, score)
+            return _statistics(series.dtype, measures, real, (count, sound), sums, score)
 
     return task

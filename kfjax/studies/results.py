@@ -19,7 +19,7 @@ from kfjax.studies.verdict import Verdict, chi_square_bounds, judge
 
 
 class Study(Record):
-    """An estimator's measured errors at each step, over the runs in which it did not fail.
+    """An estimator's measured errors at each step, over the runs in which it gave an estimate.
 
     Attributes:
         mse: The mean squared error of each state, ``(T, n)``.
@@ -31,7 +31,7 @@ class Study(Record):
         nees_stderr: Its standard error.
         degrees: The mean rank of the claimed covariance, ``(T,)``; usually n.
         runs: How many runs were simulated.
-        failed: How many of them were left out, for `ok` False or an error that is not finite.
+        failed: How many of them had `ok` False, or an error or a NEES that is not a number.
     """
 
     mse: Float[Array, "T n"]
@@ -50,6 +50,12 @@ class Study(Record):
     _errors: tuple[Errors, ...] = ()  # of each group, and then of each metric
     _burn_in: int = static(default=0)
     _states: tuple[int, ...] | None = static(default=None)  # those of the truth, unless all
+    _left_out: Int[Array, ""] | None = None  # None where all runs that failed were left out
+
+    @property
+    def left_out(self) -> Int[Array, ""]:
+        """How many of the runs that failed gave no finite estimate, and so are in no mean."""
+        return self.failed if self._left_out is None else self._left_out
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -79,12 +85,13 @@ class Study(Record):
         # However the steps are correlated, a mean of them spreads no more than they do on average.
         averages = mean[..., self._burn_in :].mean(-1), stderr[..., self._burn_in :].mean(-1)
         own = (self._states[i] if self._states else i,)
-        return Errors(group, own, self._burn_in, mean, stderr, self.runs, self.failed, *averages)
+        figures = mean, stderr, self.runs, self.failed, *averages
+        return Errors(group, own, self._burn_in, *figures, _left_out=self._left_out)
 
     @property
     def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The chi-square interval that holds `nees` at 95% of steps, if errors are Gaussian."""
-        used = np.asarray(self.runs - self.failed, float)[..., None]
+        used = np.asarray(self.runs - self.left_out, float)[..., None]
         return chi_square_bounds(used * np.asarray(self.degrees), used)
 
     def _time_average(self, values: Any) -> np.ndarray:
@@ -163,7 +170,7 @@ class Study(Record):
 
 
 class Difference(Record):
-    """One estimator's squared error less another's, on the runs in which neither failed.
+    """One estimator's squared error less another's, on the runs in which both gave an estimate.
 
     Attributes:
         mse: At each step, ``(T, n)``; for a group or a metric, ``(T,)``.

@@ -20,18 +20,19 @@ class Judged(NamedTuple):
     variance: Array
     nees: Array  # (T, 1, runs)
     degrees: Array
-    counted: Array  # (runs,)
+    counted: Array  # (runs,); those that have an estimate
+    sound: Array  # those of them that are ok, and have a NEES if there is to be one
     metrics: tuple = ()
 
 
 class StateMoments(NamedTuple):
-    """One estimator's."""
+    """One estimator's, over the runs that have each figure."""
 
     error: Moments
     squared: Moments
     variance: Moments
     nees: Moments
-    degrees: Moments
+    degrees: Moments  # of the runs that did not fail, whose covariances alone have a sure rank
 
 
 class ColumnMoments(NamedTuple):
@@ -88,7 +89,7 @@ def _summarize_pairs(each: Measured) -> ColumnMoments:
 
 
 def scores_of(score: Any, counted: Any, real: Any) -> Any:
-    """``(columns, runs)``: infinite for a run that failed, and 0 for one that fills a chunk."""
+    """``(columns, runs)``: infinite for a run without one, and 0 for one that fills a chunk."""
     xp = namespace(score)
     return xp.where(real[None], xp.where(counted, score, np.inf), 0)
 
@@ -100,7 +101,9 @@ def reduce_judged(
     xp, errors, alike = namespace(judged[0].error), [], []
     for each in judged:
         values = each.error, each.error**2, each.variance, each.nees, each.degrees
-        errors.append(StateMoments(*(summarize(a, each.counted) for a in values)))
+        claimed = each.sound | (each.counted & ~xp.isnan(each.nees.sum((0, 1))))
+        runs = each.counted, each.counted, claimed, claimed, each.sound
+        errors.append(StateMoments(*map(summarize, values, runs)))
         alike.append((values[1], each.metrics, each.counted))
 
     def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:

@@ -17,7 +17,7 @@ KEPT_WORST = 2**14
 
 
 class Tally(Record):
-    """Scores, which are infinite for runs that failed."""
+    """Scores, which are infinite for runs without an estimate."""
 
     first: Any  # of all runs, in their order; or if there are counts, the sorted marks
     below: Any = None  # the runs under each mark

@@ -94,7 +94,7 @@ class _Tests(NamedTuple):
 
 def judge(study: Any) -> Verdict:
     """The verdict on a `Study` of NumPy arrays."""
-    used = int(study.runs - study.failed)
+    used = int(study.runs - study.left_out)
     rounding = np.finfo(study.mse.dtype).eps * 1e3 * study.mse.max()
     mse, variance, nees, degrees = (
         np.asarray(a, float) for a in (study.mse, study.variance, study.nees, study.degrees)
@@ -109,6 +109,7 @@ def judge(study: Any) -> Verdict:
     tests = _Tests(
         used, tail, float(weakest / min(strongest, 1)), max(float(strongest), 1), study._switching
     )
+    omitted = f", of which the figures leave out {int(study.left_out)}" * bool(study.left_out)
     with np.errstate(all="ignore"):
         normalized = nees, study.nees_stderr, degrees, degrees
         high = tests.too_high(mse, study.mse_stderr, variance + rounding, 1)
@@ -120,7 +121,7 @@ def judge(study: Any) -> Verdict:
             "is underconfident: its errors are smaller than it claims": low
             or tests.too_low(*normalized),
             "is biased": biased,
-            f"failed in {int(study.failed)} runs, which the figures leave out": study.failed > 0,
+            f"failed in {int(study.failed)} runs{omitted}": study.failed > 0,
         }
         unexplained = tests.unexplained(nees, degrees)
     doubt = None

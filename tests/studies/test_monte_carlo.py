@@ -149,3 +149,26 @@ def test_a_smaller_filter_is_scored_on_the_states_that_it_has():
     assert "whole, speed" in both.summary(["place", "speed"])
     with pytest.raises(ValueError, match="list them in states="):
         kf.monte_carlo(0, truth, runs=20, steps=6, estimator=estimators)
+
+
+def test_a_flagged_run_is_reported_and_its_errors_still_count(runs):
+    def doubtful(y):
+        found = kf.filter(MOTION, y)
+        mean = jnp.where(y[:, :1] < -1.5, jnp.nan, found.mean)
+        return kf.Estimate(mean, found.cov, y[:, 0, 0] < 0)
+
+    (x, y), study = runs, study_of(estimator=doubtful, chunk=40)
+    squares, errors = np.asarray(doubtful(y).mean - x) ** 2, study.errors()
+    missing, flagged = (y[:, 0, 0] < -1.5).sum(), (y[:, 0, 0] >= 0).sum()
+    assert study.left_out == errors.average().left_out == missing > 0
+    assert study.failed == errors.failed == missing + flagged and not study.consistent
+    close(study.mse, np.nanmean(squares, 0))
+    scores = np.nan_to_num(squares[..., 0].mean(1), nan=np.inf) ** 0.5
+    close(errors.quantile(0.8), np.quantile(scores, 0.8))
+
+
+def test_runs_that_rounding_flags_count_in_a_study_of_the_truths_own_filter():
+    far = jax.tree.map(np.float32, unit_model(m0=3e6))
+    study = kf.monte_carlo(0, far, runs=200, steps=6)
+    assert (study.failed, study.left_out) == (200, 0) and "failed in 200 runs" in study.summary()
+    np.testing.assert_allclose(study.mse, kf.gains(unit_model(), 6).cov[:, 0], rtol=0.4)
