@@ -8,7 +8,7 @@ import numpy as np
 from kfjax.estimators.filter import FILTER
 from kfjax.estimators.verbs import verb
 from kfjax.inputs.arrays import is_traced, to_host, to_jax
-from kfjax.inputs.axes import marked, select_steps
+from kfjax.inputs.axes import marked, select_steps, value_of
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, LearnLike, ScalarLike, SeriesLike
@@ -17,6 +17,7 @@ from kfjax.kalman.adaptive.following import follow_noise
 from kfjax.kalman.adaptive.noises import count_parameters
 from kfjax.kalman.adaptive.results import Adapted, AdaptiveState, Followed
 from kfjax.kalman.arguments import read_data, read_options
+from kfjax.kalman.non_gaussian.gating import with_weights
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -33,7 +34,7 @@ _follow = jax.jit(follow_noise, static_argnames=("options", "noises"))
 
 
 def _first_pass(model: Any, series: Series, state: tuple, forget: Any, **static: Any) -> tuple:
-    """The noise at each step, and the state after them."""
+    """The noise and the weight of each step, and the state after them."""
     count = count_parameters(static["noises"])
     estimator = Estimator("adapt", _follow, Followed, derivatives=count)
     found = run_estimator(estimator, model, series, *state, forget, **static)
@@ -42,7 +43,7 @@ def _first_pass(model: Any, series: Series, state: tuple, forget: Any, **static:
     rest = {"of_mean": learned.of_mean, "of_cov": learned.of_cov, **learned.memory._asdict()}
     fields |= {"parameters": learned.noises, "_learning": rest}
     blank = dict.fromkeys(("_root", "weight"))
-    return found.parameters, assemble(
+    return (found.parameters, found.weights[..., None, None]), assemble(
         AdaptiveState, **fields, **blank, _noises=tuple(map(tuple, static["noises"]))
     )
 
@@ -54,9 +55,9 @@ def _under_a_bar(model: Any, series: Series, state: tuple, forget: Any, **static
         for first in range(0, series.steps, length):
             own, part = select_steps((model, series), slice(first, first + length))
             part = amend(part, steps=min(length, series.steps - first))
-            parameters, following = _first_pass(own, part, state, forget, **static)
+            rows, following = _first_pass(own, part, state, forget, **static)
             state = read_state(model, following, static["noises"])
-            pieces.append(to_host(parameters))
+            pieces.append(to_host(rows))
             bar.update(part.steps)
     return to_jax(jax.tree.map(lambda *rows: np.concatenate(rows, -3), *pieces)), following
 
@@ -82,7 +83,8 @@ def adapt(
     ```
 
     The score is that of each innovation's log-density, and θ is relative to the noise as it stands.
-    So there is no rate to tune, and no dependence on units.
+    So there is no rate to tune, and no dependence on units. Up to three readings in a row that are
+    over five standard deviations off are taken for outliers, and count as gaps.
 
     Args:
         model: A linear or nonlinear model, without C. Its Q and R are the start.
@@ -116,10 +118,12 @@ def adapt(
     work = series.y.value.size * count_parameters(noises)
     visible = not (inside_transformation() or is_traced(model, series, state, forget))
     long = visible and progress_bar.wanted(progress) and work > tuning.WORTH_A_BAR
-    parameters, following = (_under_a_bar if long else _first_pass)(
+    (parameters, weights), following = (_under_a_bar if long else _first_pass)(
         model, series, state, forget, options=options, noises=noises
     )
     fields = {name: marked(rows, rows.ndim > 3, True) for name, rows in parameters.items()}
     drifting = with_names(amend(model, **fields), names_of(model))
-    filtered = run_estimator(FILTER, drifting, series, state[0], None, options=options)
-    return assemble(Adapted, **vars(filtered) | {"parameters": parameters, "next": following})
+    kept = with_weights(drifting, series, weights := weights[..., 0, 0], soft=False)
+    filtered = run_estimator(FILTER, *kept, state[0], None, options=options)
+    own = {"parameters": parameters, "weights": weights, "mask": value_of(series.mask)}
+    return assemble(Adapted, **vars(filtered) | own | {"next": following})

@@ -249,6 +249,8 @@ def test_outliers_move_neither_the_noise_nor_the_estimates(steps):
     close(found.parameters["R"], gaps.parameters["R"])
     close(found.parameters["Q"], gaps.parameters["Q"])
     assert found.ok and abs(found.parameters["R"][500:] / 0.1 - 1).max() < 0.5
+    assert (found.rejected == wild[:, 0]).all()
+    close(found.mean, kf.filter(with_noise(model, found), y, mask=~wild).mean)
 
 
 @pytest.mark.parametrize(("spread", "unit"), [(0.3, 1), (0.2, 1e-3)])
