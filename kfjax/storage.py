@@ -121,7 +121,7 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
         fields = fields_of(node)
         if isinstance(node, Fit):
             del fields["_source"]
-            fields |= node._uncertainty._asdict()
+            fields |= node._findings._asdict()
         if isinstance(node, Fit | Tuned):
             fields["params"] = numbers_of(node.params)
         if fields.get("_unresolved") is not None:
@@ -184,7 +184,7 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
         case {"type": name, "fields": stored}:
             cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
             if cls is Fit:
-                optional = map(fields.get, ("positive", "identified"))
+                optional = map(fields.get, ("positive", "identified", "contradictions"))
                 fields["_source"] = Uncertainty(fields["stderr"], fields["flags"], *optional)
             if fields.get("_unresolved") is not None:
                 fields["_unresolved"] = Unresolved(*fields["_unresolved"])

@@ -187,7 +187,9 @@ def read_fields(
             field = field.expanded()
         if field is None and name in ("G", "m0"):
             field = np.eye(sizes["n"]) if name == "G" else 0
-        fields[name] = None if field is None else shape_field(name, field, sizes, compact=compact)
+        if field is not None:
+            field = shape_field(name, field, sizes, compact=compact, model=given)
+        fields[name] = field
     single = (dtype or default_precision()) == np.float32
     place: Any = kept_in_float64 if single and offsets_need_float64(fields) else place_field
     fields = {name: None if f is None else place(f, dtype) for name, f in fields.items()}

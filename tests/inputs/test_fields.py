@@ -129,7 +129,7 @@ def test_bad_calls(message):
         MISTAKES[message]()
 
 
-STEPS = {"uneven": np.geomspace(1e-5, 3, 40)}
+STEPS = {"uneven": np.geomspace(1e-5, 3, 40), "all short": np.full(40, 1e-5)}
 
 
 @pytest.mark.parametrize("name", STEPS)

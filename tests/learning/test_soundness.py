@@ -50,11 +50,13 @@ def test_a_filter_that_cannot_learn_from_its_readings_says_so():
 
 
 @pytest.mark.parametrize("steps", [12, 200])
-def test_a_summary_tells_of_a_prior_that_the_data_contradict(steps):
+def test_a_summary_tells_of_a_prior_that_the_data_contradict(steps, tmp_path):
     y = np.array(kf.simulate(0, unit_model(), steps)[1])
     far = kf.fit(unit_model(), y + 3000)
     assert "contradict the prior" in far.summary() and "diffuse=True" in far.summary()
     assert pickle.loads(pickle.dumps(far)).summary() == far.summary()
+    kf.save(tmp_path / "fit.npz", far)
+    assert kf.load(tmp_path / "fit.npz").summary() == far.summary()
     assert "prior" not in kf.fit(unit_model(), y).summary()
     assert "prior" not in kf.fit(unit_model(diffuse=True), y + 3000).summary()
 
