@@ -15,7 +15,7 @@ from kfjax.inputs.series import Series
 from kfjax.models.defaults import default_states, is_untouched, priors_as_given
 from kfjax.xla.debugging import with_own_transfers
 
-_JUDGED, _LOOKED_AT = 3, 10  # readings: those held against the prior, and those that show the noise
+JUDGED, _LOOKED_AT = 3, 10  # readings: those held against the prior, and those that show the noise
 _LIMIT = 6  # standard deviations; no simulated draw is beyond 5.5
 
 
@@ -35,7 +35,7 @@ def _far_from_the_prior(y: Any, mask: Any, fields: dict[str, Any], *, steps: int
 
     Standard deviations are added where variances would be, which bounds them at little cost.
     """
-    xp, y = namespace(y), y[:, : steps + _LOOKED_AT - _JUDGED]
+    xp, y = namespace(y), y[:, : steps + _LOOKED_AT - JUDGED]
     seen = xp.isfinite(y) if mask is None else xp.isfinite(y) & mask[:, : y.shape[1]]
     y = xp.where(seen, y, 0)
 
@@ -61,7 +61,7 @@ def _far_from_the_prior(y: Any, mask: Any, fields: dict[str, Any], *, steps: int
         beyond.append(abs(y[:, t] - times(H, mean) - known("D", "d", t)) > _LIMIT * limit)
         mean = times(F, mean) + known("B", "b", t)
         spread = times(abs(F), spread) + times(abs(G), std("Q", t))
-    first = (seen & (seen.cumsum(1) <= _JUDGED))[:, : len(beyond)]
+    first = (seen & (seen.cumsum(1) <= JUDGED))[:, : len(beyond)]
     return (2 * (xp.stack(xp.broadcast_arrays(*beyond), 1) & first).sum(1) > first.sum(1)).any(-1)
 
 
@@ -83,8 +83,8 @@ def _any_far_on_host(y: Any, mask: Any, model: Any, u: Any) -> bool:
     """Only the runs that are not plainly near the prior, or have early gaps, are looked into."""
     y, mask = _by_run(y), _by_run(mask)
     near = np.abs(np.asarray(value_of(model.H))).sum(-1).min() * (model.d is model.D is None)
-    plain = np.abs(y[:, :_JUDGED]) <= _LIMIT * near
-    plain = plain if mask is None else plain & mask[:, :_JUDGED]
+    plain = np.abs(y[:, :JUDGED]) <= _LIMIT * near
+    plain = plain if mask is None else plain & mask[:, :JUDGED]
     if plain.all():
         return False
     runs: Any = slice(None)
@@ -92,9 +92,9 @@ def _any_far_on_host(y: Any, mask: Any, model: Any, u: Any) -> bool:
         runs = np.flatnonzero(~plain.all((1, 2)))
         model, u = take_runs((model, u), runs)
         mask = mask[runs] if mask is not None and len(mask) > 1 else mask
-    steps = _JUDGED
+    steps = JUDGED
     if mask is not None:
-        steps = 2 * _JUDGED + (0 if mask[:, :_JUDGED].any(1).all() else int(mask.argmax(1).max()))
+        steps = 2 * JUDGED + (0 if mask[:, :JUDGED].any(1).all() else int(mask.argmax(1).max()))
     fields = _fields_to_judge(*jax.tree.map(np.asarray, (model, u)))
     with np.errstate(all="ignore"):
         head = y[runs, : steps + _LOOKED_AT]
@@ -106,7 +106,7 @@ def _far_runs(y: Any, mask: Any, model: Any, u: Any) -> jax.Array:
     """The verdict on each run, from a fixed number of steps, where the data cannot be seen."""
     y, mask, model, u = jax.lax.stop_gradient((y, mask, model, u))
     y, mask = (None if a is None else with_both_axes(a) for a in (y, mask))
-    steps = _JUDGED * (1 if mask is None else 2)
+    steps = JUDGED * (1 if mask is None else 2)
     return _far_from_the_prior(y, mask, _fields_to_judge(model, u), steps=steps)
 
 

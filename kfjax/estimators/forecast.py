@@ -113,7 +113,9 @@ def _of_panel(
 
     results = each_group(of_group, model, data, grouping)
     result = join(grouping, results, ragged=False) if grouping else results[0]
-    return with_sensor_order(result, model, past=past)
+    return with_sensor_order(
+        result, model, past=past, **{"ids": ids} if (ids := data.data._rows.ids) else {}
+    )
 
 
 def _after(model: Any, series: Series, start: Any, steps: int, options: Options) -> Forecast:

@@ -16,8 +16,9 @@ import numpy as np
 from kfjax.batching.intervals import is_timed
 from kfjax.inputs.arrays import is_traced, to_host
 from kfjax.inputs.axes import extent, marked, with_both_axes
+from kfjax.inputs.dates import is_default
 from kfjax.inputs.ids import plain_id
-from kfjax.inputs.labels import at_rows
+from kfjax.inputs.labels import at_rows, steps_in
 from kfjax.inputs.panels.arranging import Arranged, Group
 from kfjax.inputs.panels.clock import SECONDS, Lattice, kind_of_times
 from kfjax.inputs.panels.joining import varies_only_at_sensors
@@ -37,6 +38,7 @@ from kfjax.models.switching import Switching, modes_of
 
 # `carry(model, y, prior)` gives the `next` of the verb at hand, or of the filter that it rests on.
 Carry = Callable[[Any, Any, Any], Any]
+_BY_LABEL = -1  # see `Place.model_steps`
 
 
 class Resumed(NamedTuple):
@@ -44,17 +46,19 @@ class Resumed(NamedTuple):
 
     prior: Any
     absent: Any = None
+    lattice: Lattice | None = None  # the regular steps, if it took both pieces to show them
 
 
 def _has_own_step(belief: Any) -> bool:
     return "step" in belief.__dataclass_fields__
 
 
-def _at_step(belief: Any, step: Any) -> Any:
-    """Without the rest of its place."""
+def _at_step(belief: Any, step: Any, after: Any) -> Any:
+    """Without the rest of its place, but for the length of the model that it came `after`."""
+    known = after._place and after._place.model_steps
     if _has_own_step(belief):
-        return amend(belief, step=step, _place=None)
-    return amend(belief, _place=Place(step=step))
+        return amend(belief, step=step, _place=None if known is None else Place(None, known))
+    return amend(belief, _place=Place(step, known))
 
 
 def _spoiled(belief: Any, wrong: Any) -> Any:
@@ -177,7 +181,7 @@ def on_earlier_steps(data: Panel, stamp: Stamp | None) -> Panel:
     kind = kind_of_times(rows.times, rows.clock) if rows.clock else "no times"
     if kind != stamp.kind:
         raise ValueError(f"prior comes from {stamp.kind}, but y has {kind}; expected one kind.")
-    if stamp.lattice is None or stamp.lattice == rows.lattice:
+    if stamp.lattice is None or stamp.lattice == rows.lattice or rows.by_row:
         return data
     try:
         return amend(data, _rows=rows.on(stamp.lattice))
@@ -214,11 +218,11 @@ def _in_model_time(model: Any, data: Panel, later: np.ndarray, earlier: np.ndarr
     return ratio * data._rows.clock.between(*np.stack([later, earlier]))
 
 
-def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.ndarray) -> Any:
+def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.ndarray) -> Resumed:
     """The prior, carried from its own time to that of each run's first row."""
     rows, place = data._rows, prior._place
     stamp, starts = place.stamp, first_rows(rows.lengths)
-    first, here = rows.times[starts], _at_step(prior, prior.step)
+    first, here = rows.times[starts], _at_step(prior, prior.step, prior)
     for run in np.flatnonzero(known & (first <= stamp.last))[:1]:
         raise ValueError(
             f"y starts at {rows.describe(starts[run])}, but prior has seen that time already; "
@@ -227,7 +231,7 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
     if is_timed(model) and place.at_last_row is not None:
         lengths = np.where(known, _in_model_time(model, data, first, stamp.last), 0)
         moved = _over_intervals(carry, model, place, lengths)
-        return _at_step(moved, prior.step)
+        return Resumed(_at_step(moved, prior.step, prior))
     if is_timed(model):
         for run in np.flatnonzero(known & (first != stamp.time))[:1]:
             raise ValueError(
@@ -235,20 +239,22 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
                 "another time. A model with C, an intensity as R, or PerStep motion needs each "
                 "interval beforehand, so pass its data in one call, or on regular steps."
             )
-        return here
-    if rows.lattice is None and (rows.lengths > 1).any():  # its rows are its steps
-        return here
+        return Resumed(here)
+    if rows.by_row or rows.steps is None:
+        return Resumed(here)
     lattice, missing = _steps_between(rows, stamp, known)
     if not missing.any():
-        return here
+        return Resumed(here, lattice=lattice)
     on_lattice = dataclasses.replace(rows, lattice=lattice)
     moved = _over_missing_rows(carry, model, here, on_lattice, stamp.last, missing)
-    return _at_step(moved, prior.step + (missing[0] if rows.single else missing).astype(np.int32))
+    step = prior.step + (missing[0] if rows.single else missing).astype(np.int32)
+    return Resumed(_at_step(moved, step, prior), lattice=lattice)
 
 
 def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
     """The `prior` for each run of `data`, by id, at the time of that run's first row."""
     rows, known, absent = data._rows, np.ones(len(data), bool), None
+    lattice = None
     if (stamp := stamp_of(prior)) is None:
         return Resumed(prior)
     if stamp.ids and rows.ids:
@@ -257,14 +263,13 @@ def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
         return Resumed(prior)  # one belief for all runs, or a mistake that the verb will name
     if stamp.last is not None and known.any():
         stepped = prior._place.stepped
-        prior = _to_first_rows(carry, model, data, prior, known)
+        prior, _, lattice = _to_first_rows(carry, model, data, prior, known)
         prior = _spoiled(prior, stepped) if is_traced(stepped) else prior
     if not known.all():
         step = prior.step * known.astype(np.int32)
-        prior = _at_step(
-            either_belief(known, prior, _own_start(model, len(data), prior.mean)), step
-        )
-    return Resumed(prior, absent)
+        started = either_belief(known, prior, _own_start(model, len(data), prior.mean))
+        prior = _at_step(started, step, prior)
+    return Resumed(prior, absent, lattice)
 
 
 def without_place(prior: Any, model: Any) -> Any:
@@ -275,7 +280,7 @@ def without_place(prior: Any, model: Any) -> Any:
     bare = once_determined(bare) if type(prior) is Gaussian else bare
     if step is None or _has_own_step(prior) or not reads_the_step(model):
         return bare
-    return _at_step(bare, step if is_traced(step) else np.asarray(step, np.int32))
+    return _at_step(bare, step if is_traced(step) else np.asarray(step, np.int32), bare)
 
 
 def later_steps(model: Any, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
@@ -286,10 +291,16 @@ def later_steps(model: Any, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
     length, step, longest = extent(model, "steps"), getattr(prior, "step", None), int(lengths.max())
     if length is None or step is None or length == longest:
         return prior, None
+    earlier = prior._place and prior._place.model_steps
+    if not is_traced(earlier) and earlier == _BY_LABEL:
+        raise ValueError(
+            "prior comes from data that met the model's steps by their labels, but y has none; "
+            "give it the same kind of index."
+        )
     if is_traced(step):
         prior = _spoiled(prior, step + lengths > length)
         return prior, marked(step[..., None] + jnp.arange(longest), step.ndim > 0, True)
-    step, earlier = np.asarray(step), prior._place and prior._place.model_steps
+    step = np.asarray(step)
     needed = int((step + lengths).max())
     if not step.any() or (length < needed and length != earlier):
         return prior, None
@@ -303,7 +314,7 @@ def later_steps(model: Any, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
     return prior, marked(rows, rows.ndim > 1, True)
 
 
-def with_step(belief: Any, model: Any, prior: Any, steps: Any) -> Any:
+def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -> Any:
     """A result's `next`, which follows a `prior` by so many `steps`.
 
     The step is in the pytree only where it matters, so that any belief can start a `lax.scan`.
@@ -313,6 +324,7 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any) -> Any:
     step = belief.step if _has_own_step(belief) else steps + (0 if before is None else before)
     old = getattr(prior, "_place", None)
     goes_on = length > 0 and not is_traced(step) and length > np.max(to_host(step))
+    length = _BY_LABEL if by_label else length
     if _has_own_step(belief):
         kept = old and old.model_steps is not None
         return amend(belief, _place=Place(None, np.int32(length))) if goes_on or kept else belief
@@ -370,7 +382,8 @@ def with_stamp(
         usual = dataclasses.replace(data, open_end=False).intervals[rows.last]
         belief = _over_intervals(carry, model, place, usual)
     lengths = rows.lengths[0] if rows.single else rows.lengths
-    belief = with_step(belief, model, resumed.prior, lengths.astype(np.int32))
+    by_label = (index := steps_in(model._notes.labels)) is not None and not is_default(index)
+    belief = with_step(belief, model, resumed.prior, lengths.astype(np.int32), by_label)
     if rows.origin is None:
         return belief
     ids = rows.ids and tuple(map(plain_id, rows.ids))
@@ -381,8 +394,9 @@ def with_stamp(
             last=rows.times[rows.last],
             time=_following_times(model, data),
             kind=kind_of_times(rows.times, rows.clock),
-            lattice=rows.lattice,
+            lattice=rows.lattice or resumed.lattice,
             timed=is_timed(model),
+            unit=getattr(modes_of(model)[0], "unit", None),
         )
     shape = () if rows.single else rows.lengths.shape
     place = amend(

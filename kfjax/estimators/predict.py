@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from kfjax.estimators.first_steps import noted, unjudged
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
 from kfjax.kalman.nonlinear.linearization import Method
@@ -48,4 +49,13 @@ def predict(
         >>> kf.predict(kf.Model(F=2, H=1, Q=1, R=1, P0=1), kf.Gaussian(1.0, 1.0)).cov.tolist()
         [[5.0]]
     """
-    return run_step(checked_step, ("predict", form, method, None), model, state, y, u, mask, step)
+    choices = "predict", form, method, None
+    ahead = run_step(checked_step, choices, model, state, y, u, mask, step)
+    if (note := unjudged(state)) is None:
+        return ahead
+    return noted(
+        ahead,
+        note,
+        lambda a: run_step(checked_step, choices, model, a, y, u, mask, step),
+        ahead=True,
+    )

@@ -10,7 +10,7 @@ from jax import Array
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, namespace
 from kfjax.inputs.axes import map_fields, marked, select_steps, value_of
-from kfjax.inputs.digits import in_enough_precision
+from kfjax.inputs.digits import in_enough_precision, keep_digits_of
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
@@ -54,9 +54,11 @@ class Window(Estimate):
     _memory: Memory
 
     @property
+    @in_enough_precision
     @with_own_transfers
     def oldest(self) -> Gaussian:
         """``x[t − lag]`` given ``y[0..t]``: the fixed-lag estimate."""
+        keep_digits_of(self.mean)
         return _belief_at(self, 0)
 
 

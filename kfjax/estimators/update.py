@@ -1,7 +1,10 @@
 """The measurement update, for a live feed or a scan of your own."""
 
+from typing import Any
+
 from jax import Array
 
+from kfjax.estimators.first_steps import early_update, unjudged
 from kfjax.inputs.arrays import ArrayLike
 from kfjax.inputs.types import Form
 from kfjax.kalman.arguments import check_gate
@@ -53,4 +56,11 @@ def update(
     """
     if gate is not None:  # the compiled step cannot see R
         check_gate(model, gate)
-    return run_step(checked_step, ("update", form, method, gate), model, state, y, u, mask, step)
+    choices = "update", form, method, gate
+    if state is not None and unjudged(state) is None:
+        return run_step(checked_step, choices, model, state, y, u, mask, step)
+
+    def take(model: Model | NonlinearModel, state: Gaussian | None, y: Any, mask: Any) -> Gaussian:
+        return run_step(checked_step, choices, model, state, y, u, mask, step)
+
+    return early_update(take, model, state, y, mask)

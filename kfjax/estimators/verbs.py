@@ -10,12 +10,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
-import jax
 import numpy as np
 
 from kfjax.batching.first_readings import ContradictedPrior
 from kfjax.batching.intervals import is_timed
-from kfjax.estimators import pieces
+from kfjax.estimators import first_steps, pieces
 from kfjax.estimators.panels import by_groups, read_arguments
 from kfjax.inputs.axes import extent
 from kfjax.inputs.columns import is_table
@@ -26,8 +25,8 @@ from kfjax.inputs.panels.arranging import Group, is_panel
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.records import Record, revised, with_notes
 from kfjax.inputs.series import read_sequence
-from kfjax.kalman.dated import as_panel_if_timed, in_time_order
-from kfjax.kalman.panels import on_any_intervals_if, suited_to
+from kfjax.kalman.dated import as_panel_if_timed, check_no_missing_rows, in_time_order
+from kfjax.kalman.panels import in_earlier_time, suited_to
 from kfjax.models.defaults import (
     default_states,
     started_diffuse,
@@ -59,16 +58,8 @@ def _with_labels(result: Any, **labels: Any) -> Any:
 
 
 def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
-    """`result`, whose `next` is revised when it is read, in the precision of the call."""
-    double = jax.enable_x64.value
-
-    def of_field(name: str, field: Any) -> Any:
-        if name != "next":
-            return field
-        with jax.enable_x64(double):
-            return revise(field)
-
-    return revised(result, of_field) if "next" in getattr(result, "_outputs", ()) else result
+    """`result`, whose `next` is revised when it is read."""
+    return revised(result, lambda name, field: revise(field) if name == "next" else field)
 
 
 def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
@@ -121,10 +112,11 @@ def _going_on(
     """The arguments for data that go on from a prior; that with its place; the result's labels."""
     model, y, resumed = arguments[verb.model], arguments["y"], pieces.Resumed(arguments["prior"])
     labels: dict[str, Any] = {}
+    model = in_earlier_time(model, stamp := pieces.stamp_of(resumed.prior))
     if isinstance(y, Panel):
-        y = pieces.on_earlier_steps(y, stamp := pieces.stamp_of(resumed.prior))
+        y = pieces.on_earlier_steps(y, stamp)
         labels |= {} if y is arguments["y"] else {"lattice": y._rows.lattice}
-        model = suited_to(on_any_intervals_if(model, stamp), y, verb.diffuse, stamp)
+        model = suited_to(model, y, verb.diffuse, stamp)
         resumed = pieces.resume(_carry(verb, arguments), model, y, resumed.prior)
     changes = {verb.model: with_prior_as_given(model), "y": y, "prior": resumed.prior}
     arguments, rows = _on_later_steps(verb, arguments | changes)
@@ -142,12 +134,15 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
         result = _with_labels(verb.function(**arguments), **labels)
         if not stamped or isinstance(arguments["y"], Group):
             return result
-        steps = result._notes.step
-        return _with_next(result, lambda a: pieces.with_step(a, whole, resumed.prior, steps))
+        steps, by_label = result._notes.step, _goes_by_label(whole, arguments["y"])
+        return _with_next(
+            result, lambda a: pieces.with_step(a, whole, resumed.prior, steps, by_label)
+        )
     model, data, rest = read_arguments(verb.function.__name__, verb.model, arguments, verb.diffuse)
     if stamped and is_timed(model) and pieces.can_wait(model):
         data = dataclasses.replace(data, open_end=True)
     on_data = functools.partial(by_groups, verb.function, verb.model, model, arguments=rest)
+    labels |= {"ids": ids} if (ids := data.data._rows.ids) else {}
     result = _with_labels(on_data(data), **labels)
     if is_timed(model) and data.data._rows.lacks_steps and isinstance(result, Record):
         result = with_notes(result, on_grid=_on_grid(verb, arguments))
@@ -179,6 +174,39 @@ def _starting_diffuse(model: Any) -> Any:
     return lambda params: started_diffuse(model(params))
 
 
+def _run_early(verb: _Verb, arguments: dict[str, Any]) -> Any:
+    """`_run`, for arrays that may be among the first few readings after a default prior."""
+    model, y, prior = arguments[verb.model], arguments["y"], arguments.get("prior")
+    if not verb.diffuse or "prior" not in arguments or isinstance(y, Group) or is_panel(y):
+        return _run(verb, arguments)
+    result = _run(verb, arguments)
+    note = first_steps.first_note(model) if prior is None else first_steps.unjudged(prior)
+    steps = getattr(getattr(result, "_notes", None), "step", None)
+    if note is None or (prior is None and (steps is None or steps > first_steps.MOST_STEPS)):
+        return result
+    readings = first_steps.copy_of_readings(model, y, arguments["mask"], one_step=False)
+    if readings is None:
+        return result
+
+    def again(earlier: Any) -> Any:
+        changes = {
+            verb.model: started_diffuse(model),
+            "y": readings,
+            "mask": None,
+            "prior": earlier,
+        }
+        return _run(verb, arguments | changes)
+
+    note = first_steps.with_readings(note, readings)
+    if prior is not None and first_steps.is_contradicted(note):
+        return _run(verb, arguments | {"prior": note.from_a_diffuse_start()})
+    if verb.filtered_by is not None:
+        return result
+    return _with_next(
+        result, lambda a: first_steps.noted(a, note, lambda b: again(b).next, ahead=True)
+    )
+
+
 def _answer(verb: _Verb, arguments: dict[str, Any]) -> Any:
     if verb.model == "models" and not isinstance(arguments["models"], Switching):
         chances = dict.fromkeys(("transition", "probabilities"))
@@ -187,11 +215,14 @@ def _answer(verb: _Verb, arguments: dict[str, Any]) -> Any:
     if arguments.get("gain") is not None:
         verb = verb._replace(diffuse=False)
     arguments, was_sorted = in_time_order(verb.model, arguments)
-    arguments["y"] = as_panel_if_timed(arguments[verb.model], arguments["y"])
+    arguments["y"] = as_panel_if_timed(
+        arguments[verb.model], arguments["y"], pieces.stamp_of(arguments.get("prior"))
+    )
+    check_no_missing_rows(arguments[verb.model], arguments["y"])
     if not verb.diffuse and default_states(model := arguments[verb.model]):
         arguments[verb.model] = started_proper(model)
     try:
-        result = _run(verb, arguments)
+        result = _run_early(verb, arguments)
     except ContradictedPrior:
         if not verb.diffuse:
             raise

@@ -1,6 +1,7 @@
 """Digits that float32 would drop on the way in, and computing in float64 to keep them."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from kfjax.inputs.arrays import default_precision, is_traced
-from kfjax.inputs.axes import value_of
+from kfjax.inputs.axes import marks, value_of
 from kfjax.inputs.diagonals import variances_of
 from kfjax.inputs.records import Record, revised, stored
 from kfjax.xla.extensions import inside_transformation
@@ -59,8 +60,8 @@ def _rounding_of_offsets(fields: Mapping[str, Any]) -> float:
 
 
 def offsets_need_float64(fields: Mapping[str, Any]) -> bool:
-    """Whether float32 would move m0 or d noticeably."""
-    return _rounding_of_offsets(fields) > _NOTICEABLE
+    """Whether float32 would move m0, d or regressors noticeably."""
+    return max(_rounding_of_offsets(fields), _rounding_of_regressors(fields.get("H"))) > _NOTICEABLE
 
 
 def _sample(sequence: Any) -> tuple[np.ndarray, np.ndarray] | None:
@@ -104,6 +105,19 @@ def _rounding_of_inputs(u: Any) -> float:
     return (_lost(sample[0]).max(0) / np.where(change > 0, change, np.inf)).max()
 
 
+def _rounding_of_regressors(H: Any) -> float:
+    """The last digit in float32 of an H that changes with time, as a share of how far it moves."""
+    if not (marks(H)[1] and _is_double(H.value) and H.value.ndim > 2):
+        return 0
+    values = np.asarray(H.value)
+    rows = values.reshape(-1, math.prod(values.shape[-2:]))
+    high, low = np.fmax.reduce(rows), np.fmin.reduce(rows)
+    with np.errstate(all="ignore"):
+        shares = np.maximum(high, -low) * np.finfo(SINGLE).eps / (high - low)
+    # What moves only in float64's own last digits is a constant.
+    return shares[shares < 1e5].max(initial=0)
+
+
 def _can_switch() -> bool:
     return default_platform() == "cpu" and not inside_transformation()
 
@@ -114,6 +128,8 @@ def enough_precision(dtype: np.dtype, model: Any, y: Any, u: Any, prior: Any = N
         return dtype
     R = stored(model, "R")
     shares = {"y": _rounding_of_readings(y, R), "u": (_rounding_of_inputs(u),) * 2}
+    if default_precision() == SINGLE or _is_double(value_of(y)):
+        shares["H"] = (_rounding_of_regressors(vars(model).get("H")),) * 2
     if _is_double(value_of(y)):  # otherwise y has lost as much, which `ok` answers for
         fields = {**vars(model), **(prior if isinstance(prior, dict) else {})}
         shares["The prior's mean, or d,"] = (_rounding_of_offsets(fields),) * 2
@@ -163,7 +179,6 @@ def in_enough_precision(function: Callable[Arguments, Result]) -> Callable[Argum
             if not _can_switch():
                 raise
         with jax.enable_x64(True):
-            result = function(*arguments, **keywords)
-        return kept_whole(result)
+            return _in_numpy(function(*arguments, **keywords))
 
     return call

@@ -22,3 +22,10 @@ def plain_id(value: Any) -> Any:
         return tuple(map(plain_id, value))
     value = value.item() if isinstance(value, np.number) else value
     return value if isinstance(value, int | float) else str(value)
+
+
+def ids_of(model: Any) -> tuple:
+    """Those of a model's runs, if it was fitted to each run of a table or has labelled fields."""
+    if (names := model._notes.names) and names.runs:
+        return names.runs
+    return tuple(map(plain_id, model._notes.labels.get("runs", ())))

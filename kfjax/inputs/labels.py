@@ -20,7 +20,7 @@ from kfjax.inputs.axes import (
 from kfjax.inputs.columns import column_labels, is_table, order_of_columns
 from kfjax.inputs.dates import find_order, find_rows, is_default
 from kfjax.inputs.fields import AXES
-from kfjax.inputs.ids import find_ids
+from kfjax.inputs.ids import find_ids, ids_of
 from kfjax.inputs.records import with_fields, with_notes, without_labels
 
 _STEPS = "steps of "
@@ -139,10 +139,8 @@ def _in_order(model: Any, axis: str, labels: Any) -> Any:
 
 
 def _with_runs_in_order(model: Any, ids: Any) -> Any:
-    if (own := model._notes.labels.get("runs")) is None:
-        return model
-    ordered = take_runs(model, find_ids("An id of another model", list(ids), tuple(own)))
-    return with_notes(ordered, labels={**model._notes.labels, "runs": ids})
+    own = ids_of(model)
+    return take_runs(model, find_ids("An id of another model", ids, own)) if own else model
 
 
 def _common_steps(indexes: list) -> Any:
@@ -163,8 +161,8 @@ def align_models(models: Sequence) -> tuple[list, dict[str, Any]]:
     labels: dict[str, Any] = {}
     for model in reversed(models):
         labels |= {k: v for k, v in model._notes.labels.items() if k not in ("n", "q")}
-    if "runs" in labels:
-        models = [_with_runs_in_order(model, labels["runs"]) for model in models]
+    if ids := next(filter(None, map(ids_of, models)), ()):
+        models, labels["runs"] = [_with_runs_in_order(model, ids) for model in models], ids
     for axis in labels.keys() & {"m", "p"}:
         models = [_in_order(model, axis, labels[axis]) for model in models]
     own = [steps_in(model._notes.labels) for model in models]

@@ -32,6 +32,7 @@ class Notes:
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
     find_cov: Callable[[], Any] | None = None  # of a result that leaves its covariances out
     on_grid: Callable[[], Any] | None = None  # a timed model's result at every regular step
+    unjudged: Any = None  # of a belief that rests on a default prior; see `estimators.first_steps`
     from_a_step: bool = False  # a belief that a live step made, which the next need not look at
     step: Any = None  # after a result's last; of a belief, if its model is the same at every step
 
@@ -44,8 +45,8 @@ class Notes:
     def in_structure(self) -> tuple["Notes", ...]:
         """The part of them that two pytrees must agree on, if there is any."""
         names = self.names if self.names and self.names.binding else None
-        # Forecasts from pasts of different lengths can then still be stacked.
-        labels = {axis: label for axis, label in self.labels.items() if axis != "past"}
+        # Results for other runs, or after pasts of other lengths, can then still be stacked.
+        labels = {k: label for k, label in self.labels.items() if k not in ("ids", "past")}
         return (Notes(names, labels),) if names or labels else ()
 
     def __eq__(self, other: object) -> bool:
@@ -155,11 +156,12 @@ class _Revised(Pending):
     """The fields of a record that still wait, with a change to make once they are read."""
 
     def __init__(self, record: "Record", revise: Callable[[str, Any], Any]) -> None:
-        self._record, self._revise = record, revise
+        self._record, self._revise, self._double = record, revise, jax.enable_x64.value
 
     def read(self, names: Sequence[str]) -> dict[str, Any]:
-        self._record._resolve(names)
-        return {name: self._revise(name, getattr(self._record, name)) for name in names}
+        with jax.enable_x64(self._double):  # as when the change was asked for
+            self._record._resolve(names)
+            return {name: self._revise(name, getattr(self._record, name)) for name in names}
 
 
 def revised(record: RecordType, revise: Callable[[str, Any], Any]) -> RecordType:

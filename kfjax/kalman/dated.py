@@ -8,11 +8,13 @@ from kfjax.batching.intervals import is_timed
 from kfjax.inputs.arrays import read_as_given
 from kfjax.inputs.axes import extent, is_marked
 from kfjax.inputs.columns import is_table
-from kfjax.inputs.dates import is_default, order_in_time
+from kfjax.inputs.dates import is_default, is_of_times, order_in_time
 from kfjax.inputs.labels import steps_in
+from kfjax.inputs.panels.joining import varies_only_at_sensors
 from kfjax.inputs.panels.reading import from_frame
 from kfjax.kalman.panels import leaves_its_step_open, suited_to
 from kfjax.models.linear import StateSpace
+from kfjax.models.places import Stamp
 from kfjax.reports.frames import import_pandas
 
 _UNSORTED = "y's index of times is not in increasing order, and {} has no labels to follow it by. "
@@ -59,11 +61,38 @@ def in_time_order(name: str, arguments: dict[str, Any]) -> tuple[dict[str, Any],
     return arguments | changes, True
 
 
-def as_panel_if_timed(model: Any, y: Any) -> Any:
-    """y as `from_frame` reads it, if the model is to take its intervals from y's index."""
+def check_no_missing_rows(model: Any, y: Any) -> None:
+    """Raise if a model of fixed steps would pass over rows that a regular index plainly lacks.
+
+    Holidays among working days are no steps, and uneven times leave each row a step.
+    """
+    if not isinstance(model, StateSpace) or not varies_only_at_sensors(model):
+        return
+    for index in (run.index for run in _runs_of(y)):
+        complete = getattr(index, "freq", None) and index.dtype.kind in "Mm"
+        if complete or not is_of_times(index) or not index.is_unique or index.hasnans:
+            continue
+        rows = from_frame(import_pandas().Series(0.0, index.rename("time")))._rows
+        if rows.lacks_steps and rows.lattice and rows.lattice.calendar != "B":
+            strides = np.diff(rows.steps)
+            if (strides == 1).mean() > 0.5:
+                row = int((strides > 1).argmax())
+                raise ValueError(
+                    f"y has no rows between {index[row]} and {index[row + 1]}, though its others "
+                    "are regular. Pass kf.from_frame(y) to make gaps of those, or y.to_numpy() if "
+                    "each row is a step."
+                )
+
+
+def as_panel_if_timed(model: Any, y: Any, earlier: Stamp | None) -> Any:
+    """y as `from_frame` reads it, if the model or an `earlier` table needs its index's times."""
     if not ((runs := _runs_of(y)) and all(run.index.dtype.kind in "Mmf" for run in runs)):
         return y
-    if not (isinstance(model, StateSpace) and (is_timed(model) or leaves_its_step_open(model))):
+    goes_on = earlier is not None and earlier.last is not None
+    if not (
+        isinstance(model, StateSpace)
+        and (goes_on or is_timed(model) or leaves_its_step_open(model))
+    ):
         return y
     tables = [run.to_frame("y") if run.ndim == 1 else run for run in runs]
     names = list(tables[0].columns)
@@ -72,4 +101,4 @@ def as_panel_if_timed(model: Any, y: Any) -> Any:
     else:
         whole = import_pandas().concat(tables, keys=np.arange(len(runs)), names=["_run", "_time"])
         data = from_frame(whole, run="_run", y=names)
-    return data if is_timed(suited_to(model, data)) else y
+    return data if goes_on or is_timed(suited_to(model, data)) else y

@@ -7,7 +7,7 @@ import numpy as np
 
 from kfjax.batching.intervals import is_timed
 from kfjax.inputs.axes import PerStep, extent, take_runs
-from kfjax.inputs.ids import find_ids
+from kfjax.inputs.ids import find_ids, ids_of
 from kfjax.inputs.labels import VARIANCES
 from kfjax.inputs.panels.arranging import Arranged, arrange, in_the_models_order
 from kfjax.inputs.panels.clock import SECONDS
@@ -17,7 +17,7 @@ from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import in_each_mode, priors_as_given, started_diffuse
 from kfjax.models.linear import Model, StateSpace, require, shape_of
-from kfjax.models.names import ids_of, names_of, with_ids
+from kfjax.models.names import names_of, with_ids
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.places import Stamp
 from kfjax.models.switching import Switching, modes_of
@@ -34,18 +34,22 @@ def leaves_its_step_open(model: Any) -> bool:
     return any(own and (own.chain or own.default_dt) for own in map(names_of, modes_of(model)))
 
 
-def on_any_intervals_if(model: Any, stamp: Stamp | None) -> Any:
-    """A model that was given no dt stays timed, if an earlier piece of its data made it so."""
-    if not (stamp and stamp.timed):
-        return model
-    return in_each_mode(lambda a: on_any_intervals(a) if default_step(a) else a, model)
+def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
+    """`model`, timed and in its unit if an earlier piece of its data made it so."""
+
+    def of_mode(mode: Any) -> Any:
+        mode = on_any_intervals(mode) if default_step(mode) else mode
+        noted = isinstance(mode, TimedModel) and mode.unit is None
+        return with_fields(mode, unit=stamp and stamp.unit) if noted else mode
+
+    return in_each_mode(of_mode, model) if stamp and stamp.timed else model
 
 
 def _in_time_with(model: Any, data: Panel) -> Any:
     """One mode. A kinematic model that was given no dt takes its steps from the data."""
     rows, own = data._rows, names_of(model)
     dt = rows.clock and own and (default_step(model) or own.default_dt)
-    if dt and (rows.steps is None or (rows.lattice and not np.isclose(rows.step_length, dt))):
+    if dt and not rows.by_row and not (rows.lattice and np.isclose(rows.step_length, dt)):
         if default_step(model):
             model = on_any_intervals(model)
         elif rows.lattice:
@@ -140,6 +144,12 @@ def read_panel(
         _check_fixed_steps(model, y)
     elif isinstance(model, Switching) and not all(map(is_timed, model.models)):
         raise ValueError("Only some of models take their intervals from y; expected all, or none.")
+    averaged = timed and any(mode.R_is == "intensity" for mode in modes_of(model))
+    if averaged and y._rows.source is not None and (y._rows.source < 0).any():
+        raise ValueError(
+            "y has rows between its readings, but the model averages each reading up to the next "
+            "row. Use R_is='variance', with each reading's own as a column R if they differ."
+        )
     data = arrange(model, given, timed or continuous, ahead, spare)
     if timed and y.unit:
         if len(units := {mode.unit for mode in modes_of(model)}) > 1:

@@ -37,6 +37,11 @@ def as_it_was_read(result: Any, index: Any) -> Any:
     """The labels of y, in the order and on the regular steps that a result has them."""
     labels = result._notes.labels
     if isinstance(index, Panel):
+        if (ids := index._rows.ids) and labels.get("ids", ids) != ids:
+            raise ValueError(
+                f"The result is for the ids {labels['ids']!r:.60}, in that order, but the data "
+                f"have {ids!r:.60}; expected the data that it was computed from."
+            )
         return (
             amend(index, _rows=index._rows.on(labels["lattice"])) if "lattice" in labels else index
         )

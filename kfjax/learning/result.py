@@ -15,7 +15,7 @@ from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision, is_traced, to_host
 from kfjax.inputs.axes import is_marked, select_runs
 from kfjax.inputs.fields import AXES, COVARIANCES
-from kfjax.inputs.ids import find_ids
+from kfjax.inputs.ids import find_ids, ids_of
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.records import Record, amend, describe, static, with_fields
 from kfjax.learning.lbfgs import Status
@@ -24,7 +24,7 @@ from kfjax.learning.objective import Objective
 from kfjax.learning.priors import count_contradictions
 from kfjax.learning.tables import fit_frame
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
-from kfjax.models.names import distinct, ids_of, shown_names, with_ids
+from kfjax.models.names import distinct, shown_names, with_ids
 from kfjax.reports.text import Report, table
 from kfjax.xla.debugging import searching, with_own_transfers
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.ids import find_ids
+from kfjax.inputs.ids import find_ids, ids_of
 from kfjax.inputs.panels.writing import read_data_of, table_of
-from kfjax.models.names import ids_of
 from kfjax.reports.frames import import_pandas
 
 

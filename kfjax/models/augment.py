@@ -13,13 +13,14 @@ import scipy.linalg
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced
 from kfjax.inputs.axes import core_shape, map_fields, marks, select_steps, take_steps, value_of
+from kfjax.inputs.ids import ids_of
 from kfjax.inputs.labels import align_models, steps_in
 from kfjax.inputs.records import with_fields, with_notes
 from kfjax.linalg import blocks, dense_matmul
 from kfjax.models.catalogue import default_step
 from kfjax.models.defaults import default_states, with_defaults
 from kfjax.models.linear import Model, require
-from kfjax.models.names import Names, distinct, names_of, with_names
+from kfjax.models.names import Names, distinct, names_of, with_ids, with_names
 from kfjax.models.stationary import (
     companion,
     read_autoregression,
@@ -207,7 +208,8 @@ def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
     F = companion(read_autoregression(ar, size).astype(model.dtype), size)
     G = np.eye(len(F), size, dtype=model.dtype)
     H = np.zeros((model.observation_size, len(F)), model.dtype) if noise == "Q" else G.T
-    return started_stationary("ar", Model(F=F, G=G, H=H, Q=cov, R=0, P0=0), F)
+    driven = started_stationary("ar", Model(F=F, G=G, H=H, Q=cov, R=0, P0=0), F)
+    return with_ids(driven, ids_of(model)) if marks(cov)[0] else driven
 
 
 def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
@@ -245,9 +247,8 @@ def colored_process_noise(model: Model, ar: ArrayLike) -> Model:
     G = np.eye(core_shape(F)[0], entry.shape[1], k=-model.state_size, dtype=model.dtype)
     # The model's own states keep their prior, since white noise no longer drives them.
     both = combine(with_stationary_states(model, False), noise)
-    driven = with_names(
-        both.replace(F=F, G=G, Q=model.Q, P0=both.P0, diffuse=both.diffuse), names_of(both)
-    )
+    driven = both.replace(F=F, G=G, Q=model.Q, P0=both.P0, diffuse=both.diffuse)
+    driven = with_defaults(driven, **_combined_defaults([model, noise]))
     return with_stationary_states(driven, both.stationary)
 
 

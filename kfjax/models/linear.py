@@ -27,6 +27,7 @@ from kfjax.inputs.fields import (
     place_field,
     shape_field,
 )
+from kfjax.inputs.ids import ids_of
 from kfjax.inputs.labels import align_fields
 from kfjax.inputs.records import (
     Notes,
@@ -44,7 +45,6 @@ from kfjax.models.names import (
     Names,
     after_changes,
     distinct,
-    ids_of,
     names_of,
     shown_names,
     with_ids,

@@ -48,13 +48,6 @@ def with_names(record: Named, names: Names | None) -> Named:
     return record if names is None else with_notes(record, names=names)
 
 
-def ids_of(record: Any) -> tuple:
-    """Those of the runs, if a model was fitted to each run of a table or has labelled fields."""
-    if (own := names_of(record)) and own.runs:
-        return own.runs
-    return tuple(map(plain_id, record._notes.labels.get("runs", ())))
-
-
 def after_changes(names: Names | None, changed: Collection[str]) -> Names | None:
     """The names of a model with new values for these fields, which are then no defaults."""
     if names and names.default_prior and not {"m0", "P0", "diffuse"}.isdisjoint(changed):

@@ -19,6 +19,7 @@ class Stamp:
     kind: str = ""  # of the times, in words
     lattice: Lattice | None = None
     timed: bool = False  # the model stepped from row to row
+    unit: str | None = None  # of that model's time
     columns: tuple = ()  # of y
 
 
@@ -26,7 +27,7 @@ class Place(Record):
     """The part of a belief that is no distribution. Its arrays lead with any runs."""
 
     step: Any = None  # unless the belief has a field for it
-    model_steps: Any = None  # the length of the `PerStep` fields, if they go on past the data
+    model_steps: Any = None  # the length of the `PerStep` fields, if they go on; −1 if by label
     # A timed model cannot know its next interval, so it goes on from the belief at its last row.
     at_last_row: Any = None
     held_input: Any = None  # u of that row

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kfjax.inputs.arrays import read_choice
+from kfjax.inputs.ids import ids_of
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.types import IndexLike
 from kfjax.kalman.results import (
@@ -15,7 +16,6 @@ from kfjax.kalman.results import (
 )
 from kfjax.learning.result import Fit
 from kfjax.learning.tuned import Tuned
-from kfjax.models.names import ids_of
 from kfjax.plot.arguments import one_run, pick, read_clock
 from kfjax.plot.canvas import COLORS, GREY, finish, own_axes
 from kfjax.plot.runs import ShownRun, find_run

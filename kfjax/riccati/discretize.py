@@ -23,13 +23,13 @@ from kfjax.inputs.axes import (
     value_of,
 )
 from kfjax.inputs.panels.clock import SECONDS
-from kfjax.inputs.records import assemble, fields_of
+from kfjax.inputs.records import Notes, assemble, fields_of, with_fields
 from kfjax.inputs.times import as_times, in_seconds
 from kfjax.inputs.types import ScalarLike, SeriesLike
 from kfjax.linalg import blocks, concatenate, is_psd, transpose
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.linear import Model, require
-from kfjax.models.names import names_of, with_names
+from kfjax.models.names import names_of
 from kfjax.models.staged import stage_model
 from kfjax.models.timed import TimedModel, check_noise_of_samples
 from kfjax.riccati.flow import constant_flow, varying_flow
@@ -188,8 +188,9 @@ def discretize(
         return assemble(TimedModel, **shared, R_is=R_is, unit=unit, _notes=model._notes)
     if isinstance(model, TimedModel):
         steps = _in_unit(model.unit, dt, times)
-        fixed = discretize(assemble(ContinuousModel, **shared), **steps, R_is=R_is)
-        return with_names(fixed, names_of(model))
+        return discretize(
+            assemble(ContinuousModel, **shared, _notes=model._notes), **steps, R_is=R_is
+        )
     if times is not None:
         times, lengths = read_times(times)
     elif varies(model):
@@ -204,9 +205,10 @@ def discretize(
             )
         times = lengths = marked(jnp.asarray(length), *marks(dt))
     check_grid(model, lengths, positive=R_is == "intensity")
-    return run_whole(
+    fixed = run_whole(
         "discretize", _discretize, stage_model(model, model.dtype), times, lengths, R_is
     )
+    return with_fields(fixed, _notes=Notes(names_of(model), model._notes.labels))
 
 
 def check_grid(model: ContinuousModel, lengths: Any, positive: bool) -> None:

@@ -17,6 +17,7 @@ from kfjax.inputs.arrays import (
     precision,
     read_array,
 )
+from kfjax.inputs.digits import in_enough_precision, keep_digits_of
 from kfjax.inputs.fields import check_finite
 from kfjax.inputs.records import Compact, Record, static
 from kfjax.kalman.results import Estimate
@@ -80,20 +81,24 @@ class Particles(Record, Placed):
 
     @with_own_transfers
     def _centred(self) -> tuple[Array, Array, Array | None]:
+        keep_digits_of(self.values)
         weights = None if self.log_weights is None else jnp.exp(self.log_weights)
         return *moments.centre(self.values.mT, weights, self._periodic), weights
 
     @property
+    @in_enough_precision
     def mean(self) -> Float[Array, "*runs n"]:
         """Their weighted mean."""
         return self._centred()[0][..., 0]
 
     @property
+    @in_enough_precision
     def cov(self) -> Float[Array, "*runs n n"]:
         """Their weighted covariance; without weights, the unbiased one."""
         return moments.covariance(*self._centred()[1:])
 
     @property
+    @in_enough_precision
     def std(self) -> Float[Array, "*runs n"]:
         """Standard deviations, shaped like `mean`."""
         return roots_of(moments.variances(*self._centred()[1:]))

@@ -169,3 +169,31 @@ def test_any_belief_can_start_a_scan():
 
     means = jax.lax.scan(live, kf.filter(CLOCKED, y[:4]).next, y[4:])[1]
     close(means, kf.filter(CLOCKED, y).mean[4:])
+
+
+def test_one_row_at_a_time_in_any_unit():
+    times = pd.Timestamp("2024") + pd.to_timedelta([0, 11, 22, 37, 40], "min")
+    table, prior = pd.DataFrame({"t": times, "y": [900.0, 905, 909, 915, 915]}), None
+    for row, unit in enumerate(["min", "min", "s", "h", "s"]):
+        piece = kf.filter(
+            cv(), kf.from_frame(table[row : row + 1], time="t", y="y", unit=unit), prior=prior
+        )
+        prior = piece.next
+    close(
+        piece.mean[0], kf.filter(cv(), kf.from_frame(table, time="t", y="y", unit="min")).mean[-1]
+    )
+    with pytest.raises(ValueError, match="y has no times"):
+        kf.filter(cv(), [1.0], prior=prior)
+
+
+def test_regressors_go_on_by_position_or_by_label_but_not_by_both():
+    y = pd.Series(np.cos(np.arange(8.0)), pd.period_range("2001Q3", periods=8, freq="Q"))
+    model, parts = MODELS["regression"], [kf.from_frame(a) for a in (y[:3], y[3:])]
+    found = kf.filter(model, parts[1], prior=kf.filter(model, parts[0]).next)
+    close(found.mean[0], kf.filter(model, y).mean[3:])
+    X = pd.DataFrame(REGRESSORS, pd.period_range("2001Q1", periods=STEPS, freq="Q"))
+    labelled = kf.models.regression(X, R=1.0)
+    prior = kf.filter(labelled, y[:3]).next
+    close(kf.filter(labelled, y[3:], prior=prior).mean, kf.filter(labelled, y).mean[3:])
+    with pytest.raises(ValueError, match="by their labels, but y has none"):
+        kf.filter(labelled, y[3:].to_numpy(), prior=prior)

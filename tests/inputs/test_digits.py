@@ -76,3 +76,17 @@ def test_ordinary_data_stay_in_float32():
 def test_under_jit_they_are_refused():
     with pytest.raises(ValueError, match=r"y has digits that matter.*jax_enable_x64"):
         jax.jit(lambda R: kf.log_likelihood(kf.models.local_level(R=R), Y))(0.0025)
+
+
+@pytest.mark.cpu
+def test_forecasts_of_uneven_runs_and_windows():
+    model, want = far_away(), NORTH + about_zero(kf.filter).mean
+    close(kf.forecast(model, [Y, Y[:9]], 1).mean[:, 0], want[[39, 8]], 1e-15)
+    close(kf.slide(model, None, Y[0], lag=0).oldest.mean, want[0], 1e-15)
+
+
+@pytest.mark.cpu
+def test_a_regressor_with_a_large_offset():
+    X = 7.3 * np.arange(40)
+    model = kf.models.combine(kf.models.local_level(Q=0.0), kf.models.regression(1.7e9 + X))
+    close(kf.smooth(model, NOISE + 0.3 * X).mean[-1, 1], np.polyfit(X, NOISE + 0.3 * X, 1)[0], 1e-6)

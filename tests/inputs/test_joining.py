@@ -180,3 +180,30 @@ def test_dates_out_of_order_are_sorted_with_what_is_beside_them():
         pd.testing.assert_frame_equal(found, want, check_freq=False)
     ahead = kf.forecast(unit_model(), mixed, 1).y.to_frame(mixed.index)
     assert ahead.index[0] == pd.Timestamp("2024-01-07")
+
+
+def test_models_that_are_built_on_others_keep_the_ids():
+    data, noise = kf.from_frame(shops(), **ROLES), pd.Series({"b": 0.1, "a": 5.0})
+    models = kf.models
+    for build in (
+        lambda a: models.combine(unit_model(R=a).replace(Q=2.0), unit_model()),
+        lambda a: models.colored_process_noise(unit_model(Q=a), [0.5]),
+        lambda a: models.colored_measurement_noise(unit_model(R=a), [0.5]),
+        lambda a: kf.discretize(kf.ContinuousModel(A=0, H=1, Q=a, R=1, P0=1), 1.0, R_is="variance"),
+    ):
+        close(*(kf.log_likelihood(build(kf.PerRun(a)), data) for a in (noise, [5.0, 0.1])))
+
+
+def test_a_result_is_not_labelled_with_other_ids():
+    wide = shops().pivot(index="day", columns="shop", values="y")
+    with pytest.raises(ValueError, match="result is for the ids"):
+        kf.filter(unit_model(), kf.from_frame(wide)).to_frame(kf.from_frame(wide[["b", "a"]]))
+
+
+def test_rows_that_a_regular_index_lacks_are_not_passed_over():
+    y = pd.Series(1.0, pd.period_range("2024-01", periods=9, freq="M"))
+    with pytest.raises(ValueError, match="no rows between 2024-03 and 2024-05"):
+        kf.filter(unit_model(), y.drop(y.index[3]))
+    assert kf.filter(
+        unit_model(), pd.Series(1.0, pd.bdate_range("2024-01-01", periods=9).delete(3))
+    ).ok

@@ -109,3 +109,16 @@ def test_a_stationary_start_has_the_stationary_mean():
     close(unit_model(F=0.5, b=10, P0="stationary").replace(F=0.75).m0, [40])
     close(jax.jit(lambda b: plain.replace(b=b).m0)(10.0), [20])
     close(plain.replace(m0=3.0).replace(b=10.0).m0, [3])
+
+
+@pytest.mark.parametrize("y", [[np.nan, 530.0, 560, 590], [0.0, 250, 500, 750]])
+def test_a_live_loop_and_short_pieces_judge_the_default_as_readings_come(y):
+    model, belief, prior = cv(), None, None
+    for reading in y:
+        now = kf.update(model, belief, reading)
+        belief, prior = (
+            kf.predict(model, now),
+            (piece := kf.filter(model, [reading], prior=prior)).next,
+        )
+    for found in (now.mean, piece.mean[0]):
+        close(found, kf.filter(cv(diffuse=True), y).mean[-1])

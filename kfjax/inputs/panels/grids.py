@@ -84,6 +84,7 @@ def with_asked_times(rows: Rows, given: Any) -> tuple[Rows, np.ndarray]:
         "times": times[~repeats],
         "is_reading": asked[~repeats],
         "lattice": None,
+        "by_row": False,
         "steps": None,
     }
     source = np.where(taken < 0, -1, rows.source[taken])

@@ -106,8 +106,9 @@ def _in_time(cells: Cells, rows: Rows, runs: np.ndarray, name: Any, unit: Any, e
             f"{pair(row)} both have {name!r} = {rows.describe(row)}; expected each time once in a "
             f"run. Merge them, or {fix}."
         )
-    if (isinstance(every, str) and every == "row") or (every is None and not within.any()):
-        return dataclasses.replace(rows, steps=steps_of_rows(rows.lengths))
+    by_row = isinstance(every, str) and every == "row"
+    if by_row or (every is None and not within.any()):
+        return dataclasses.replace(rows, steps=steps_of_rows(rows.lengths), by_row=by_row)
     found = find_lattice(clock, times, within, every)
     if isinstance(found, Lattice):
         return rows.on(found)

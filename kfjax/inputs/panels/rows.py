@@ -42,6 +42,7 @@ class Rows:
     is_reading: Any = None
     lattice: Lattice | None = None
     steps: Any = None  # of each row in its run, on the lattice; also if rows count as steps
+    by_row: bool = False  # each row was said to be a step, whatever its time
     uneven: str = ""  # names two rows that keep the times from lying on a lattice
 
     def __getstate__(self) -> dict[str, Any]:
