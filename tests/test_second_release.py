@@ -32,7 +32,7 @@ def test_pickled_models(old):
     assert_identical(old["switching"], SWITCHING)
     assert_identical(old["combined"], COMBINED)
     assert_identical(old["replaced"], unit_model(F=2))
-    assert_identical(old["new dt"], kf.models.motion(dt=0.5))
+    assert_identical(old["new dt"], kf.models.motion(dt=0.5, P0=1.0))  # it keeps its prior
     assert_identical(old["pendulum"], kf.models.pendulum())
     methods = [kf.Extended(iterations=2), kf.Unscented(0.5), kf.Cubature(), kf.StudentT(4.0)]
     assert old["options"] == methods

@@ -8,7 +8,7 @@ import numpy as np
 
 from kfjax.batching.intervals import discrete, find_expansion, is_timed
 from kfjax.inputs.arrays import computed_where_it_is, is_on_one_cpu, is_traced, namespace
-from kfjax.inputs.axes import extent, select_steps, take_runs, value_of, with_both_axes
+from kfjax.inputs.axes import extent, is_marked, select_steps, take_runs, with_both_axes
 from kfjax.inputs.diagonals import Diagonal
 from kfjax.inputs.records import with_fields, without_labels
 from kfjax.inputs.series import Series
@@ -23,21 +23,24 @@ class ContradictedPrior(ValueError):
     """The first readings rule out a prior that was only a default."""
 
 
-def _roughness(y: Any, seen: Any) -> Any:
-    """The standard deviation that white noise would need, to give y's third differences."""
-    xp, whole = namespace(y), seen[:, 3:] & seen[:, 2:-1] & seen[:, 1:-2] & seen[:, :-3]
-    squares = xp.where(whole, xp.diff(y, 3, 1) ** 2, 0).sum(1, keepdims=True)
-    return xp.sqrt(squares / (20 * xp.maximum(whole.sum(1, keepdims=True), 1)))
+def _roughness(y: list, seen: list) -> Any:
+    """The standard deviation that white noise would need, to give these third differences."""
+    xp, squares, count = namespace(y[0]), 0, 0
+    for t in range(3, len(y)):
+        whole = seen[t] & seen[t - 1] & seen[t - 2] & seen[t - 3]
+        squares += xp.where(whole, y[t] - 3 * (y[t - 1] - y[t - 2]) - y[t - 3], 0) ** 2
+        count += whole.astype(y[0].dtype)
+    return xp.sqrt(squares / (20 * xp.maximum(count, 1)))
 
 
 def _far_from_the_prior(y: Any, mask: Any, fields: dict[str, Any], *, steps: int) -> Any:
     """For each run, whether most of some sensor's first readings are beyond the limit.
 
-    Standard deviations are added where variances would be, which bounds them at little cost.
+    Standard deviations are added where variances would be, which bounds them at little cost. Each
+    step is an array of its own, so that XLA makes one loop over the runs and stores nothing.
     """
-    xp, y = namespace(y), y[:, : steps + _LOOKED_AT - JUDGED]
-    seen = xp.isfinite(y) if mask is None else xp.isfinite(y) & mask[:, : y.shape[1]]
-    y = xp.where(seen, y, 0)
+    xp, rows = namespace(y), [y[:, t] for t in range(min(steps + _LOOKED_AT - JUDGED, y.shape[1]))]
+    seen = [xp.isfinite(row) & (mask is None or mask[:, t]) for t, row in enumerate(rows)]
 
     def at(name: str, step: int) -> Any:
         return fields[name][:, step % fields[name].shape[1]]
@@ -53,16 +56,17 @@ def _far_from_the_prior(y: Any, mask: Any, fields: dict[str, Any], *, steps: int
         return driven + (at(offset, step) if offset in fields else 0)
 
     # The Q and R of a fit are only a start. With regressors, roughness says nothing of the noise.
-    rough = _roughness(y, seen)[:, 0] if y.shape[1] > 3 and fields["H"].shape[1] == 1 else 0
-    mean, spread, beyond = at("m0", 0), std("P0", 0), []
-    for t in range(min(steps, y.shape[1])):
+    rough = _roughness(rows, seen) if len(rows) > 3 and fields["H"].shape[1] == 1 else 0
+    mean, spread, judged, beyond = at("m0", 0), std("P0", 0), 0, 0
+    for t, row in enumerate(rows[:steps]):
         H, F, G = (at(name, t) for name in "HFG")
         limit = times(abs(H), spread) + xp.maximum(std("R", t), rough * (1 + t) ** 1.5)
-        beyond.append(abs(y[:, t] - times(H, mean) - known("D", "d", t)) > _LIMIT * limit)
+        counts = seen[t] & (judged < JUDGED)
+        far = abs(row - times(H, mean) - known("D", "d", t)) > _LIMIT * limit
+        judged, beyond = judged + counts.astype(np.int8), beyond + (counts & far).astype(np.int8)
         mean = times(F, mean) + known("B", "b", t)
         spread = times(abs(F), spread) + times(abs(G), std("Q", t))
-    first = (seen & (seen.cumsum(1) <= JUDGED))[:, : len(beyond)]
-    return (2 * (xp.stack(xp.broadcast_arrays(*beyond), 1) & first).sum(1) > first.sum(1)).any(-1)
+    return xp.any(2 * beyond > judged, -1)
 
 
 def _fields_to_judge(model: Any, u: Any) -> dict[str, Any]:
@@ -79,17 +83,30 @@ def _by_run(field: Any) -> Any:
     return None if field is None else np.asarray(field.value).reshape(-1, *field.value.shape[-2:])
 
 
+def _may_be_far(y: np.ndarray, mask: np.ndarray | None, model: Any) -> np.ndarray:
+    """False for most runs that agree with the prior, at next to no cost.
+
+    Of three readings, the second or the third must be beyond even the prior's own spread.
+    """
+    F, H = model.F, model.H
+    plain = not (is_marked(F) or is_marked(H) or model.input_size) and model.b is model.d is None
+    if not plain or y.shape[1] < JUDGED:
+        return np.ones(len(y), bool)
+    F, H = np.abs(np.asarray(F)), np.abs(np.asarray(H))
+    second, third = (_LIMIT * (H @ spread).min() for spread in (F.sum(1), F @ F.sum(1)))
+    suspect = np.zeros(len(y), bool) if mask is None else ~mask[:, :JUDGED].all((1, 2))
+    for sensor in range(y.shape[2]):
+        suspect = suspect | (np.abs(y[:, 1, sensor]) > second) | (np.abs(y[:, 2, sensor]) > third)
+    return suspect
+
+
 def _any_far_on_host(y: Any, mask: Any, model: Any, u: Any) -> bool:
-    """Only the runs that are not plainly near the prior, or have early gaps, are looked into."""
     y, mask = _by_run(y), _by_run(mask)
-    near = np.abs(np.asarray(value_of(model.H))).sum(-1).min() * (model.d is model.D is None)
-    plain = np.abs(y[:, :JUDGED]) <= _LIMIT * near
-    plain = plain if mask is None else plain & mask[:, :JUDGED]
-    if plain.all():
+    if not (suspect := _may_be_far(y, mask, model)).any():
         return False
     runs: Any = slice(None)
     if len(y) > 1:
-        runs = np.flatnonzero(~plain.all((1, 2)))
+        runs = np.flatnonzero(suspect)
         model, u = take_runs((model, u), runs)
         mask = mask[runs] if mask is not None and len(mask) > 1 else mask
     steps = JUDGED

@@ -59,7 +59,7 @@ def _with_labels(result: Any, **labels: Any) -> Any:
 
 def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
     """`result`, whose `next` is revised when it is read."""
-    return revised(result, lambda name, field: revise(field) if name == "next" else field)
+    return revised(result, lambda _, belief: revise(belief), "next")
 
 
 def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
@@ -174,15 +174,14 @@ def _starting_diffuse(model: Any) -> Any:
     return lambda params: started_diffuse(model(params))
 
 
-def _run_early(verb: _Verb, arguments: dict[str, Any]) -> Any:
-    """`_run`, for arrays that may be among the first few readings after a default prior."""
+def _judged_so_far(verb: _Verb, arguments: dict[str, Any], result: Any) -> Any:
+    """The `result`, for arrays that may be among the first few readings after a default prior."""
     model, y, prior = arguments[verb.model], arguments["y"], arguments.get("prior")
     if not verb.diffuse or "prior" not in arguments or isinstance(y, Group) or is_panel(y):
-        return _run(verb, arguments)
-    result = _run(verb, arguments)
-    note = first_steps.first_note(model) if prior is None else first_steps.unjudged(prior)
-    steps = getattr(getattr(result, "_notes", None), "step", None)
-    if note is None or (prior is None and (steps is None or steps > first_steps.MOST_STEPS)):
+        return result
+    steps = result._notes.step if isinstance(result, Record) else None
+    is_short = prior is None and isinstance(steps, int) and steps <= first_steps.MOST_STEPS
+    if (note := first_steps.first_note(model) if is_short else first_steps.unjudged(prior)) is None:
         return result
     readings = first_steps.copy_of_readings(model, y, arguments["mask"], one_step=False)
     if readings is None:
@@ -207,7 +206,8 @@ def _run_early(verb: _Verb, arguments: dict[str, Any]) -> Any:
     )
 
 
-def _answer(verb: _Verb, arguments: dict[str, Any]) -> Any:
+def _settled(verb: _Verb, arguments: dict[str, Any]) -> tuple[_Verb, dict[str, Any], bool]:
+    """The verb and its arguments, with y in the form that it needs; and whether y was sorted."""
     if verb.model == "models" and not isinstance(arguments["models"], Switching):
         chances = dict.fromkeys(("transition", "probabilities"))
         models = Switching(arguments["models"], *map(arguments.get, chances))
@@ -221,13 +221,7 @@ def _answer(verb: _Verb, arguments: dict[str, Any]) -> Any:
     check_no_missing_rows(arguments[verb.model], arguments["y"])
     if not verb.diffuse and default_states(model := arguments[verb.model]):
         arguments[verb.model] = started_proper(model)
-    try:
-        result = _run_early(verb, arguments)
-    except ContradictedPrior:
-        if not verb.diffuse:
-            raise
-        result = _run(verb, arguments | {verb.model: _starting_diffuse(arguments[verb.model])})
-    return _with_labels(result, sorted=True) if was_sorted else result
+    return verb, arguments, was_sorted
 
 
 def verb(
@@ -247,7 +241,15 @@ def verb(
         @functools.wraps(function)
         @in_enough_precision
         def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            return _answer(own, defaults | signature.bind(*arguments, **keywords).arguments)
+            bound = signature.bind(*arguments, **keywords).arguments
+            kind, given, was_sorted = _settled(own, defaults | bound)
+            try:
+                result = _judged_so_far(kind, given, _run(kind, given))
+            except ContradictedPrior:
+                if not kind.diffuse:
+                    raise
+                result = _run(kind, given | {name: _starting_diffuse(given[name])})
+            return _with_labels(result, sorted=True) if was_sorted else result
 
         vars(call)["_verb"] = own
         return call

@@ -90,6 +90,10 @@ class Pending:
         """These fields."""
         raise NotImplementedError
 
+    def comes_from(self, other: "Pending", name: str) -> bool:
+        """Whether `other` computes this field, so that it had better do so with its others."""
+        return other is self
+
 
 class OnDemand:
     """A field that holds its value, or the `Pending` or the `Compact` that will give it."""
@@ -163,11 +167,15 @@ class _Revised(Pending):
             self._record._resolve(names)
             return {name: self._revise(name, getattr(self._record, name)) for name in names}
 
+    def comes_from(self, other: Pending, name: str) -> bool:
+        return other is self or vars(self._record)[name] is other
 
-def revised(record: RecordType, revise: Callable[[str, Any], Any]) -> RecordType:
-    """A copy with `revise(name, field)` for each traced field, which waits if the field does."""
+
+def revised(record: RecordType, revise: Callable[[str, Any], Any], *names: str) -> RecordType:
+    """A copy with `revise(name, field)` for these fields, or all traced ones, once each is read."""
     later, fields = _Revised(record, revise), record.__dataclass_fields__
-    traced = [k for k in vars(record) if k in fields and not fields[k].metadata.get("static")]
+    own = (name for name in vars(record) if name in fields)
+    traced = names or [name for name in own if not fields[name].metadata.get("static")]
     changes = {k: later if record._waits(k) else revise(k, stored(record, k)) for k in traced}
     return with_fields(record, **changes)
 

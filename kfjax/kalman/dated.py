@@ -101,4 +101,8 @@ def as_panel_if_timed(model: Any, y: Any, earlier: Stamp | None) -> Any:
     else:
         whole = import_pandas().concat(tables, keys=np.arange(len(runs)), names=["_run", "_time"])
         data = from_frame(whole, run="_run", y=names)
-    return data if goes_on or is_timed(suited_to(model, data)) else y
+    if goes_on or is_timed(model):
+        return data
+    # Whole days or months only count the steps, since such an index says nothing of a unit.
+    by_calendar = data._rows.lattice is not None and data._rows.lattice.calendar is not None
+    return y if by_calendar or not is_timed(suited_to(model, data)) else data

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from kfjax.batching import meshes
 from kfjax.inputs.arrays import default_precision, is_traced, to_host
 from kfjax.inputs.axes import is_marked, select_runs
+from kfjax.inputs.digits import in_enough_precision, keep_digits_of
 from kfjax.inputs.fields import AXES, COVARIANCES
 from kfjax.inputs.ids import find_ids, ids_of
 from kfjax.inputs.panels.panel import Panel
@@ -302,11 +303,13 @@ class Fit(Record):
             foot += f"\nAIC and BIC count the {identified} of {self.parameters} identified."
         return Report("\n".join([*head, body, foot.format(*totals)]))
 
+    @in_enough_precision
     def model_of(self, run: Any) -> Any:
         """With `per_run=True`, one run's model: by its id, or for arrays by its number."""
         if not self.status.ndim:
             raise ValueError("This fit has one model for all runs, `model`; pass per_run=True.")
         number = find_ids("run", [run], ids_of(self.model) or tuple(range(len(self.status))))[0]
+        keep_digits_of(jax.tree.leaves(self.model)[0])
         return with_ids(with_fields(select_runs(self.model, number), _notes=self.model._notes), ())
 
     def to_frame(self, data: Panel | None = None) -> Any:

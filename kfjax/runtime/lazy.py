@@ -63,7 +63,8 @@ class LazyRecord(Record):
         names = list(names)
         while waiting := list(filter(self._waits, names)):
             source = vars(self)[waiting[0]]
-            vars(self).update(source.read([name for name in waiting if vars(self)[name] is source]))
+            found = source.read([k for k in waiting if vars(self)[k].comes_from(source, k)])
+            vars(self).update({k: a for k, a in found.items() if vars(self)[k] is source})
 
 
 @cached(256)

@@ -62,10 +62,9 @@ def test_a_live_loop_starts_from_none(model):
     matches(belief, (whole.next.mean, whole.next.cov))
 
 
-def test_a_live_loop_from_the_placeholder_prior_is_warned_of():
+def test_a_live_loop_from_the_placeholder_prior_starts_diffuse():
     model = kf.models.local_level(Q=0.01)
-    with pytest.warns(UserWarning, match=r"update\(model, None"):
-        kf.update(model, kf.Gaussian(model.m0, model.P0), 100.0)
+    close(kf.update(model, kf.Gaussian(model.m0, model.P0), 100.0).mean, [100])
 
 
 @pytest.mark.parametrize("runs", quick([1, 3], 1))

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.inputs import digits
 from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
 
@@ -51,26 +50,32 @@ def test_an_offset_is_flagged_once_it_matters_and_not_before(name):
         assert rough.ok == (offset <= 1e3) or offset == 1e4
 
 
-def test_a_large_offset_is_flagged_however_it_came():
+@pytest.mark.cpu
+def test_a_large_offset_is_right_or_flagged_however_it_came():
     y = 6.4e6 + NOISE
     nonlinear = {"f": lambda x: x, "h": lambda x: x, "Q": 1e-4, "R": 0.01, "P0": 1}
+    continuous = {"A": 0, "H": 1, "Q": 1e-4, "R": 0.01, "P0": 1, "m0": 6.4e6}
+    in_float64 = [
+        lambda: kf.filter(level(6.4e6), y.astype(int)),
+        lambda: kf.filter(level(0, d=6.4e6), y),
+        lambda: kf.filter(kf.models.local_level(Q=1e-4, R=0.01), y),
+        lambda: kf.smooth(kf.NonlinearModel(**nonlinear, m0=6.4e6), y),
+        lambda: kf.kalman_bucy(kf.ContinuousModel(**continuous), y, range(30)),
+    ]
     with jax.enable_x64(False):
-        results = [
+        flagged = [
             kf.filter(level(6.4e6), jnp.asarray(y)),
             jax.jit(kf.filter)(level(6.4e6), y),
-            kf.filter(level(6.4e6), y.astype(int)),
-            kf.filter(level(6.4e6, d=-6.4e6), NOISE),
-            kf.filter(level(0, d=6.4e6), y),
-            kf.filter(kf.models.local_level(Q=1e-4, R=0.01), y),
-            kf.smooth(kf.NonlinearModel(**nonlinear, m0=6.4e6), y),
+            kf.filter(level(6.4e6, d=-6.4e6), np.float32(NOISE)),
             kf.update(level(0), kf.Gaussian(6.4e6, 1), y[0]),
-            kf.kalman_bucy(
-                kf.ContinuousModel(A=0, H=1, Q=1e-4, R=0.01, P0=1, m0=6.4e6), y, range(30)
-            ),
         ]
-        assert [bool(result.ok) for result in results] == [False] * len(results)
-        assert np.isnan(kf.log_likelihood(level(6.4e6), y))
-        assert np.isnan(jax.grad(lambda R: kf.log_likelihood(level(6.4e6, R=R), y))(0.01))
+        assert not any(result.ok for result in flagged)
+        assert np.isnan(
+            jax.grad(lambda R: kf.log_likelihood(level(6.4e6, R=R), np.float32(y)))(0.01)
+        )
+        found = [call().mean for call in in_float64]
+    for mean, call in zip(found, in_float64, strict=True):
+        np.testing.assert_allclose(mean, call().mean, rtol=0, atol=1e-6)
 
 
 def test_states_and_sensors_without_noise_raise_no_alarm():
@@ -78,13 +83,11 @@ def test_states_and_sensors_without_noise_raise_no_alarm():
         assert kf.smooth(*as_float32((model, 1000 + NOISE))).ok
 
 
-def test_digits_that_matter_are_kept_or_announced():
+def test_digits_that_matter_are_kept_or_flagged():
     model = unit_model(m0=6400000.3, R=np.float32(0.01))
     assert model.m0.item() == kf.Gaussian(6400000.3, np.float32(0.01)).mean.item() == 6400000.3
     assert unit_model(m0=0.3, R=np.float32(0.01)).dtype == np.float32
-    digits._warn_once.cache_clear()
-    with pytest.warns(UserWarning, match="m0 or d has digits"):
-        assert not kf.filter(model, np.float32([6400000.3])).ok
+    assert not kf.filter(model, np.float32([6400000.3])).ok
 
 
 @pytest.mark.parametrize("per_run", quick([False, True], False))

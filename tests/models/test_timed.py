@@ -134,7 +134,7 @@ def test_adapt_follows_the_intensity():
 
 def test_a_unit_that_the_model_knows_converts_other_data(tmp_path):
     run = RUNS[3].assign(t=lambda a: pd.Timestamp("2024-01-01") + pd.to_timedelta(a.t, "h"))
-    model = kf.models.constant_velocity(2, dt=None).replace(unit="h").named(*"xyuv")
+    model = kf.models.constant_velocity(2, dt=None, P0=1.0).replace(unit="h").named(*"xyuv")
     kf.save(tmp_path / "model", model)
     for copy in (kf.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         result = kf.filter(copy, kf.from_frame(run, time="t", y=SENSORS, unit="min"))

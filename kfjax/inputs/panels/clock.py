@@ -89,7 +89,7 @@ class Clock:
 def kind_of_times(times: np.ndarray, clock: Clock) -> str:
     """In words. Times of different kinds cannot be compared."""
     if clock.period is not None:
-        return f"periods of {clock.period.name}"
+        return f"periods of {clock.period.rule_code}"
     zone = " with a time zone" if clock.zone else " without a time zone"
     return {"M": f"dates{zone}", "m": "durations"}.get(times.dtype.kind, "numbers")
 
