@@ -26,7 +26,7 @@ from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.records import Record, revised, with_notes
 from kfjax.inputs.series import read_sequence
 from kfjax.kalman.dated import as_panel_if_timed, check_no_missing_rows, in_time_order
-from kfjax.kalman.panels import in_earlier_time, suited_to
+from kfjax.kalman.panels import in_earlier_time, suited_to, without_R
 from kfjax.models.defaults import (
     default_states,
     started_diffuse,
@@ -168,7 +168,7 @@ def _on_grid(verb: _Verb, arguments: dict[str, Any]) -> Callable[[], Any] | None
 
 
 def _starting_diffuse(model: Any) -> Any:
-    """The same for a function that builds the model."""
+    """A model with a diffuse start for its default prior, or a function that builds such."""
     if isinstance(model, StateSpace):
         return started_diffuse(model)
     return lambda params: started_diffuse(model(params))
@@ -219,6 +219,8 @@ def _settled(verb: _Verb, arguments: dict[str, Any]) -> tuple[_Verb, dict[str, A
         arguments[verb.model], arguments["y"], pieces.stamp_of(arguments.get("prior"))
     )
     check_no_missing_rows(arguments[verb.model], arguments["y"])
+    if "learn" in arguments and isinstance(arguments[verb.model], StateSpace):
+        arguments["learn"] = without_R(arguments["learn"], arguments["y"])
     if not verb.diffuse and default_states(model := arguments[verb.model]):
         arguments[verb.model] = started_proper(model)
     return verb, arguments, was_sorted

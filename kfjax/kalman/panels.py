@@ -84,6 +84,17 @@ def _with_variances(model: Any, data: Panel) -> Any:
     return with_notes(in_each_mode(with_R, model), labels={**model._notes.labels, VARIANCES: True})
 
 
+def without_R(learn: Any, y: Any) -> Any:
+    """`learn`, less an R that is there by default, if a column of y's table gives it."""
+    if not (isinstance(y, Panel) and y._rows.origin and y._rows.origin.variances is not None):
+        return learn
+    if learn == ("Q", "R"):
+        return "Q"
+    if "R" in ([learn] if isinstance(learn, str) else learn):
+        raise ValueError("learn has R, but y has a column R that takes its place; drop one.")
+    return learn
+
+
 def suited_to(model: Any, y: Any, diffuse: bool = True, earlier: Stamp | None = None) -> Any:
     """`model` as it applies to a table: in its time, with no default prior, and by its ids.
 

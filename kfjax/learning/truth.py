@@ -10,6 +10,7 @@ from kfjax.inputs.arrays import namespace, read_array, read_count, where_it_is
 from kfjax.inputs.axes import extent, marked, value_of, with_marks_of
 from kfjax.inputs.columns import is_table
 from kfjax.inputs.fields import check_finite
+from kfjax.inputs.panels.joining import join, value_columns
 from kfjax.inputs.panels.lists import differ_in_length
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.records import amend
@@ -94,6 +95,10 @@ def read_truth(model: Any, states: Any, y: Any, x: Any) -> tuple[States, Any, An
         origin.columns.get("x", ()) if origin else (),
         column_names(model, None, model.state_size),
     )
+    if origin and not own and (own := tuple(value_columns(x, y._rows))):  # a table beside y
+        names = names if set(own) <= set(names) else list(model.state_names)
+        if set(own) <= set(names):
+            y, x = amend(y, _x=join("x", x, y._rows)), None
     if not own or not set(own) <= set(names):
         states = read_states(model, states, x)
         return states, y, _by_label(model, x, y, states) if differ_in_length(x) else x

@@ -29,17 +29,6 @@ def _with_chosen_start(model: Any, learn: Any) -> Any:
     return in_each_mode(lambda a: with_names(a, after_changes(names_of(a), names)), model)
 
 
-def without_R(learn: Any, y: Any) -> Any:
-    """`learn`, less an R that is there by default, if a column of y's table gives it."""
-    if not (isinstance(y, Panel) and y._rows.origin and y._rows.origin.variances is not None):
-        return learn
-    if learn == ("Q", "R"):
-        return "Q"
-    if "R" in ([learn] if isinstance(learn, str) else learn):
-        raise ValueError("learn has R, but y has a column R that takes its place; drop one.")
-    return learn
-
-
 def _for_other_data(fitted: Any, start: Any, y: Any) -> Any:
     """A model that was fitted to a table, with the names of its sensors and without its R."""
     if not (isinstance(y, Panel) and (origin := y._rows.origin)):
@@ -64,7 +53,6 @@ def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         if isinstance(start, StateSpace):
             learn = given.get("learn", signature.parameters["learn"].default)
             given["model"] = _with_chosen_start(start, learn)
-            given["learn"] = without_R(learn, given["y"])
         found: Any = inner(**given)  # type: ignore[call-arg]
         if VARIANCES in found.model._notes.labels and not isinstance(start, StateSpace):
             start = start(found.params)

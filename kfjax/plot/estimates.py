@@ -17,6 +17,7 @@ from kfjax.kalman.results import (
     Gains,
     RiccatiFlow,
 )
+from kfjax.kalman.tables import as_it_was_read
 from kfjax.models.names import shown_names
 from kfjax.plot.arguments import one_run, pick_state, read_clock, read_series
 from kfjax.plot.canvas import COLORS, GREY, finish, line_styles, own_axes
@@ -93,6 +94,7 @@ def estimate(
     given = {"y": (y, sensor), "truth": (truth, state)}
     data = {name: read_series(name, a, run, k) for name, (a, k) in given.items() if a is not None}
     past = _steps_before(result, shown.past, len(mean), data)
+    times = as_it_was_read(result, times)
     if (own := shown.times(times)) is not None and own is not times:
         own = own[len(own) - len(mean) - past :] if shown.past else own
     times = own

@@ -19,9 +19,8 @@ from kfjax.inputs.panels.lists import from_array
 from kfjax.inputs.types import DataLike, Form, LearnLike, SeriesLike
 from kfjax.kalman.arguments import read_options
 from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.panels import read_panel
+from kfjax.kalman.panels import read_panel, without_R
 from kfjax.learning.fit import fit
-from kfjax.learning.verbs import without_R
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel

@@ -207,3 +207,12 @@ def test_rows_that_a_regular_index_lacks_are_not_passed_over():
     assert kf.filter(
         unit_model(), pd.Series(1.0, pd.bdate_range("2024-01-01", periods=9).delete(3))
     ).ok
+
+
+def test_a_table_of_truths_goes_by_time_id_and_name():
+    table = shops().rename(columns={"price": "position", "promo": "velocity"})
+    model, names = kf.models.constant_velocity(dt=1.0, P0=4.0), ["position", "velocity"]
+    x = table[["velocity", "day", "shop", "position"]][::-1]
+    found = kf.tune(model, kf.from_frame(table, **ROLES), x, "Q", max_steps=0).loss
+    error = kf.filter(model, arrays(table, "y")).mean - arrays(table, *names)
+    close(found, (error**2).sum(-1).mean())

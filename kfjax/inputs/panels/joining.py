@@ -169,12 +169,17 @@ def locate(name: str, table: Any, rows: Rows, runs: Any = None) -> np.ndarray | 
     return _by_keys(name, keys, runs, rows, 0)
 
 
-def _numbers(name: str, table: Any, rows: Rows, wanted: Sequence) -> np.ndarray:
-    """``(table's rows, k)``, of the columns that are no keys, in the `wanted` order."""
+def value_columns(table: Any, rows: Rows) -> list:
+    """The labels of a table's columns, but for those of the data's times and ids."""
     assert rows.origin
     keys = rows.origin.time_name, *_id_names(rows.origin)
-    columns, is_wide = split_columns(table) or ([], False)
-    columns = [column for column in columns if not is_wide or column[0] not in keys]
+    return [label for label in column_labels(table) if label not in keys]
+
+
+def _numbers(name: str, table: Any, rows: Rows, wanted: Sequence) -> np.ndarray:
+    """``(table's rows, k)``, of the columns that are no keys, in the `wanted` order."""
+    (columns, has_many), kept = split_columns(table) or ([], False), set(value_columns(table, rows))
+    columns = [column for column in columns if not has_many or column[0] in kept]
     order = order_of_columns(name, [label for label, _ in columns], wanted, spare=True)
     read = read_as_given if name == "mask" else read_array
     taken = columns if order is None else [columns[i] for i in order]
