@@ -45,7 +45,7 @@ LARGEST_PATTERN, WORTH_A_PATTERN = 2048, 2e7
 # Operations on a vector of runs: those that are worth waking a thread, and the most in one task.
 WORTH_A_THREAD, LONGEST_TASK = 400_000, 50_000_000
 # Of a GPU thread's 255 registers, those for entries; the rest are for addresses and for copying.
-THREAD_REGISTERS = 184
+THREAD_REGISTERS = 178
 # A routine that is called takes some more, unless shared memory could not hold the rest.
 REGISTERS_BESIDE_CALLS = 144, 168
 # The largest matrix that a GPU factorises in a kernel, ahead of a sweep.
