@@ -175,14 +175,15 @@ def test_transformations():
     data = kf.from_frame(table, run="track", time="t", y="east")
 
     def total(Q, data):
-        model = kf.models.constant_velocity(dt=None, Q=Q)
+        model = kf.models.constant_velocity(dt=None, Q=Q, P0=1.0)
         return kf.log_likelihood(model, data).sum() + kf.smooth(model, data).std.values.sum()
 
     close(jax.jit(total)(0.7, data), total(0.7, data))
     close(jax.jit(jax.grad(total))(0.7, data), slope(lambda step: total(0.7 + step, data)))
     model = kf.models.constant_velocity(dt=None)
     result, run = jax.jit(kf.filter)(model, data), runs_of(table)[3]
-    close(result.mean[3], kf.filter(sampled(model, run.t), run.east.to_numpy()).mean)
+    flat = sampled(model.replace(diffuse=True), run.t)
+    close(result.mean[3], kf.filter(flat, run.east.to_numpy()).mean)
 
 
 def test_a_ragged_field_is_used_like_an_array():
