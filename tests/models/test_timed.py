@@ -108,7 +108,7 @@ def test_gradients_in_every_field(name):
 
 @pytest.mark.full
 def test_other_verbs_take_the_same_steps():
-    model, run = kf.models.constant_velocity(2, dt=None, Q=[1, 2]), RUNS[3]
+    model, run = kf.models.constant_velocity(2, dt=None, Q=[1, 2], P0=1.0), RUNS[3]
     y, plain = run[SENSORS].to_numpy(), sampled(model, run.t)
     close(kf.fixed_lag(model, DATA, 2).mean[3], kf.fixed_lag(plain, y, 2).mean)
     modes = [model, model.replace(Q=9)]
@@ -122,7 +122,7 @@ def test_other_verbs_take_the_same_steps():
 
 @pytest.mark.full
 def test_adapt_follows_the_intensity():
-    model, run = kf.models.constant_velocity(2, dt=None, Q=[1, 2]), RUNS[3]
+    model, run = kf.models.constant_velocity(2, dt=None, Q=[1, 2], P0=1.0), RUNS[3]
     learn = {"Q": "scale", "R": "diagonal"}
     adapted = kf.adapt(model, DATA, learn)
     expected = kf.adapt(plain := sampled(model, run.t), run[SENSORS].to_numpy(), learn)
