@@ -122,7 +122,8 @@ def _step(
     shift = found.corrections[:, :1]
     after = before + found.corrections[:, 1:] if options.perturbed else found.X * scale
     factors = jnp.where(_reached(system.mask, neighbours), inflation, 1)
-    after, gained = inflate(before, after, factors, gained)
+    read = evidence.shape[1] if system.mask is None else system.mask.sum()
+    after, gained = inflate(before, after, factors, gained, read)
     evidence = divergence.weigh_innovations(evidence, readings, system.mask)
     # An angle stays on its own turn.
     sample = (sample - before if system.periodic_x else mean) + shift + after
