@@ -15,7 +15,6 @@ from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.linearization import Method
 from kfjax.kalman.results import Mixture, ModeEstimate
 from kfjax.kalman.step_arguments import read_start
-from kfjax.kalman.wide_start import start_of_modes
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -27,7 +26,7 @@ from kfjax.runtime.estimate import Estimator, run_estimator
 @functools.partial(jax.jit, static_argnames="options")
 def _imm(model: Switching, series: Series, prior: Any, options: Options) -> ModeEstimate:
     assert options.method is not None
-    return run_modes(model, series, options.method, start_of_modes(model, series, prior))[0]
+    return run_modes(model, series, options.method, prior)[0]
 
 
 def read_mixture(model: Switching, prior: Any) -> Any:

@@ -31,7 +31,6 @@ from kfjax.kalman.non_gaussian.modes import run_modes
 from kfjax.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.kalman.results import Gains
-from kfjax.kalman.wide_start import start_of_modes
 from kfjax.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
@@ -122,9 +121,7 @@ def log_likelihoods(
 ) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
     if isinstance(model, Switching) and options.method:
-        estimate, total = run_modes(
-            model, series, options.method, start_of_modes(model, series, prior)
-        )
+        estimate, total = run_modes(model, series, options.method, prior)
         return total, estimate.log_likelihood
     model, series, gating = apply_gate(model, series, options, prior)
     if options.method is not None or options.handover or prior is not None:

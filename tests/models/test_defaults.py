@@ -122,3 +122,14 @@ def test_a_live_loop_and_short_pieces_judge_the_default_as_readings_come(y):
         )
     for found in (now.mean, piece.mean[0]):
         close(found, kf.filter(cv(diffuse=True), y).mean[-1])
+
+
+def test_a_fit_of_modes_is_checked_from_the_start_that_it_used():
+    random = np.random.default_rng(0)
+    path = np.cumsum(np.cumsum(0.3 * random.normal(size=60))) + random.normal(size=60)
+    with jax.enable_x64(False):
+        model = kf.Switching([cv(Q=0.05), cv(Q=2.0)], [[0.9, 0.1], [0.1, 0.9]])
+        near, far = (kf.fit(model, np.float32(path + a), learn="transition") for a in (3e3, 3e4))
+    assert near.converged
+    assert far.converged
+    np.testing.assert_allclose(far.model.transition, near.model.transition, atol=2e-3)

@@ -24,6 +24,7 @@ from kfjax.kalman.results import Mixture, ModeEstimate
 from kfjax.kalman.square_root import FactoredCov
 from kfjax.kalman.step import covariance_step, mean_step, propagate
 from kfjax.kalman.sweeps import Total, at_step, sweep
+from kfjax.kalman.wide_start import start_of_modes
 from kfjax.linalg import all_finite, symmetrize, transpose
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -128,7 +129,7 @@ def run_modes(
 ) -> tuple[ModeEstimate, Array]:
     """The estimate, and the log-likelihood as computed, whether or not rounding spoiled it."""
     transition, first = (_logarithm(canonical(a)) for a in chain_of(model, series.dtype))
-    first_step, sound = 0, True
+    prior, first_step, sound = start_of_modes(model, series, prior), 0, True
     if isinstance(prior, Mixture):
         first_step, sound = value_of(prior.step), value_of(prior.ok)
         first = canonical(prior.log_probabilities, series.dtype)
