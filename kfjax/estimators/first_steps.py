@@ -31,12 +31,12 @@ class Unjudged(NamedTuple):
 
 
 def unjudged(belief: Any) -> Unjudged | None:
-    """The note of a belief, if it has one."""
+    """The note of a belief whose readings are too few to judge its default prior; or None."""
     return belief._notes.unjudged if isinstance(belief, Record) else None
 
 
 def first_note(model: Any) -> Unjudged | None:
-    """That of no belief yet, if the model has a default prior and is the same at each step."""
+    """The note before any reading; None unless a model of fixed fields has a default prior."""
     plain = isinstance(model, Model) and default_states(model) and not model.input_size
     if not plain or model.diffuse is True or extent(model, "steps") or is_traced(model):
         return None

@@ -10,7 +10,7 @@ from kfjax.inputs.arrays import to_jax
 from kfjax.inputs.axes import PerRun, extent, is_marked, select_steps, take_runs
 from kfjax.inputs.labels import with_runs_of
 from kfjax.inputs.panels.arranging import Arranged, Group
-from kfjax.inputs.records import Record, amend, with_notes
+from kfjax.inputs.records import Record, amend, with_more_labels
 from kfjax.kalman.panels import read_panel
 from kfjax.kalman.results import Mixture
 from kfjax.models.beliefs import take_beliefs
@@ -55,8 +55,7 @@ def with_sensor_order(result: Any, model: Any, **labels: Any) -> Any:
     """With a note of a model's labelled sensors, whose order may not be that of the columns."""
     if (sensors := model._notes.labels.get("m")) is not None:
         labels["m"] = sensors
-    noted = labels and isinstance(result, Record)
-    return with_notes(result, labels={**result._notes.labels, **labels}) if noted else result
+    return with_more_labels(result, **labels)
 
 
 @with_own_transfers

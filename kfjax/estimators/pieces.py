@@ -54,7 +54,7 @@ def _has_own_step(belief: Any) -> bool:
 
 
 def _at_step(belief: Any, step: Any, after: Any) -> Any:
-    """Without the rest of its place, but for the length of the model that it came `after`."""
+    """`belief` at `step`, with no time or ids. It keeps the model's length that `after` knew."""
     known = after._place and after._place.model_steps
     if _has_own_step(belief):
         return amend(belief, step=step, _place=None if known is None else Place(None, known))

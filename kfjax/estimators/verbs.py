@@ -23,7 +23,7 @@ from kfjax.inputs.digits import in_enough_precision
 from kfjax.inputs.labels import at_rows, has_columns, steps_in
 from kfjax.inputs.panels.arranging import Group, is_panel
 from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.records import Record, revised, with_notes
+from kfjax.inputs.records import Record, revised, with_more_labels, with_notes
 from kfjax.inputs.series import read_sequence
 from kfjax.kalman.dated import as_panel_if_timed, check_no_missing_rows, in_time_order
 from kfjax.kalman.panels import in_earlier_time, suited_to, without_R
@@ -49,12 +49,6 @@ class _Verb(NamedTuple):
     by_groups: bool  # False if it takes a whole panel itself
     diffuse: bool  # it can start from a diffuse prior
     filtered_by: Callable[[Any], Callable] | None  # for a model, the filter, if it is not one
-
-
-def _with_labels(result: Any, **labels: Any) -> Any:
-    if not (labels and isinstance(result, Record)):
-        return result
-    return with_notes(result, labels={**result._notes.labels, **labels})
 
 
 def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
@@ -131,7 +125,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
     if arguments.get("prior") is not None and isinstance(whole, StateSpace):
         arguments, resumed, labels = _going_on(verb, arguments)
     if not (verb.by_groups and is_panel(arguments["y"])):
-        result = _with_labels(verb.function(**arguments), **labels)
+        result = with_more_labels(verb.function(**arguments), **labels)
         if not stamped or isinstance(arguments["y"], Group):
             return result
         steps, by_label = result._notes.step, _goes_by_label(whole, arguments["y"])
@@ -143,7 +137,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
         data = dataclasses.replace(data, open_end=True)
     on_data = functools.partial(by_groups, verb.function, verb.model, model, arguments=rest)
     labels |= {"ids": ids} if (ids := data.data._rows.ids) else {}
-    result = _with_labels(on_data(data), **labels)
+    result = with_more_labels(on_data(data), **labels)
     if is_timed(model) and data.data._rows.lacks_steps and isinstance(result, Record):
         result = with_notes(result, on_grid=_on_grid(verb, arguments))
     if not stamped:
@@ -251,7 +245,7 @@ def verb(
                 if not kind.diffuse:
                     raise
                 result = _run(kind, given | {name: _starting_diffuse(given[name])})
-            return _with_labels(result, sorted=True) if was_sorted else result
+            return with_more_labels(result, sorted=True) if was_sorted else result
 
         vars(call)["_verb"] = own
         return call

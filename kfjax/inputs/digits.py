@@ -133,12 +133,10 @@ def enough_precision(dtype: np.dtype, model: Any, y: Any, u: Any, prior: Any = N
     if _is_double(value_of(y)):  # otherwise y has lost as much, which `ok` answers for
         fields = {**vars(model), **(prior if isinstance(prior, dict) else {})}
         shares["The prior's mean, or d,"] = (_rounding_of_offsets(fields),) * 2
-    if (noticeable := any(least > _NOTICEABLE for least, _ in shares.values())) and (
-        default_precision() == DOUBLE
-    ):
+    if any(least > _NOTICEABLE for least, _ in shares.values()) and default_precision() == DOUBLE:
         return DOUBLE
     for name, (least, most) in shares.items():
-        if most > _DAMAGING or (noticeable and least > _NOTICEABLE and _can_switch()):
+        if most > _DAMAGING or (least > _NOTICEABLE and _can_switch()):
             raise NeedsFloat64(
                 f"{name} has digits that matter, which float32 would round away. Call "
                 "jax.config.update('jax_enable_x64', True) at start-up, or subtract the offset."

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from kfjax.inputs.arrays import is_traced
+
 RecordType = TypeVar("RecordType", bound="Record")
 
 
@@ -43,7 +45,7 @@ class Notes:
 
     @functools.cached_property
     def in_structure(self) -> tuple["Notes", ...]:
-        """The part of them that two pytrees must agree on, if there is any."""
+        """The notes that two pytrees must agree on, as a tuple of one; empty if there are none."""
         names = self.names if self.names and self.names.binding else None
         # Results for other runs, or after pasts of other lengths, can then still be stacked.
         labels = {k: label for k, label in self.labels.items() if k not in ("ids", "past")}
@@ -67,8 +69,7 @@ class _NotedSettings(tuple):
 
     def notes_for(self, children: Sequence) -> Notes:
         """A trace gets only what is compared, since `jit` reuses it for all that compare equal."""
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(children))
-        return (*self.notes.in_structure, Notes())[0] if traced else self.notes
+        return (*self.notes.in_structure, Notes())[0] if is_traced(children) else self.notes
 
 
 def _same_labels(one: Any, other: Any) -> bool:
@@ -154,6 +155,13 @@ def with_fields(record: RecordType, **changes: Any) -> RecordType:
 def with_notes(record: RecordType, **notes: Any) -> RecordType:
     """A copy with some of its `Notes` changed."""
     return with_fields(record, _notes=dataclasses.replace(record._notes, **notes))
+
+
+def with_more_labels(result: Any, **labels: Any) -> Any:
+    """A record with these `labels` added to its own. Anything else has none, and stays as it is."""
+    if not (labels and isinstance(result, Record)):
+        return result
+    return with_notes(result, labels={**result._notes.labels, **labels})
 
 
 class _Revised(Pending):

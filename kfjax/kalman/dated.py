@@ -38,16 +38,15 @@ def in_time_order(name: str, arguments: dict[str, Any]) -> tuple[dict[str, Any],
     What has labels follows y by those. What has none was in y's order, and is sorted with it.
     """
     y, model = arguments["y"], arguments[name]
-    orders = [order_in_time(run.index) for run in _runs_of(y)]
+    runs = _runs_of(y)
+    orders = [order_in_time(run.index) for run in runs]
     if all(order is None for order in orders):
         return arguments, False
     if isinstance(model, StateSpace) and extent(model, "steps") is not None:
         index = steps_in(model._notes.labels)
         if index is None or is_default(index):
             raise ValueError(_UNSORTED.format("a PerStep field of the model"))
-    runs = [
-        a if order is None else a.take(order) for a, order in zip(_runs_of(y), orders, strict=True)
-    ]
+    runs = [a if order is None else a.take(order) for a, order in zip(runs, orders, strict=True)]
     changes = {"y": runs[0] if is_table(y) else runs}
     for other in ("u", "mask", "x"):
         if (value := arguments.get(other)) is None or _has_labels(value):
@@ -66,9 +65,11 @@ def check_no_missing_rows(model: Any, y: Any) -> None:
 
     Holidays among working days are no steps, and uneven times leave each row a step.
     """
-    if not isinstance(model, StateSpace) or not varies_only_at_sensors(model):
+    if not (
+        (runs := _runs_of(y)) and isinstance(model, StateSpace) and varies_only_at_sensors(model)
+    ):
         return
-    for index in (run.index for run in _runs_of(y)):
+    for index in (run.index for run in runs):
         complete = getattr(index, "freq", None) and index.dtype.kind in "Mm"
         if complete or not is_of_times(index) or not index.is_unique or index.hasnans:
             continue

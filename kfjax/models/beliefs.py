@@ -18,13 +18,13 @@ _OF_EACH_RUN = "step", "held_input", "held_reading", "stepped"  # the arrays of 
 
 
 def count_runs(belief: Any) -> int | None:
-    """None if it has no axis of runs."""
+    """How many runs a belief is of; None if it has no axis of runs."""
     first = jax.tree.leaves(belief)[0]
     return len(first) if first.ndim > (1 if isinstance(belief, Gaussian) else 2) else None
 
 
 def _for_each_run(belief: Any, runs: int) -> Any:
-    """Without its place, and with an axis of runs on each array. A `Gaussian` may share some."""
+    """A belief without its place, and with an axis of runs even on the arrays that runs shared."""
     has_runs = count_runs(belief) is not None
 
     def spread(path: tuple, array: Any) -> Any:

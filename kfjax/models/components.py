@@ -40,7 +40,7 @@ def static(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model whose state is the parameter.
@@ -71,7 +71,7 @@ def local_level(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model of the level.
@@ -105,7 +105,7 @@ def local_trend(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model of (level, slope).
@@ -145,7 +145,7 @@ def seasonal(
         R: The sensor noise's covariance.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model whose first state is the current effect.
@@ -242,7 +242,7 @@ def trigonometric_seasonal(
         R: The sensor noise's covariance; none by default, since it is meant for `combine`.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model of the harmonics; `decompose` gives their sum.
@@ -326,7 +326,7 @@ def regression(
         R: The sensor noise's covariance; none by default, since it is meant for `combine`.
         m0: The prior mean; 0 by default.
         P0: The prior covariance; None for a diffuse prior.
-        diffuse: Or a boolean for each state, True where P0 is not to count.
+        diffuse: True for a diffuse prior, or a boolean for each state; P0 does not count there.
 
     Returns:
         A model of the coefficients.

@@ -38,7 +38,7 @@ class Place(Record):
 
 
 class _Step:
-    """Not a property, since some beliefs have a field of this name."""
+    """Reads a belief's step. It is not a property, since some beliefs have a field `step`."""
 
     def __get__(self, belief: Any, _: type | None = None) -> Any:
         if belief is None:  # or a dataclass would take this for the field's default
@@ -55,12 +55,12 @@ class Placed:
 
     @property
     def ids(self) -> tuple | None:
-        """Of its runs, if they come from a table."""
+        """The ids of the belief's runs, if they come from a table."""
         return self._place.stamp.ids if self._place and self._place.stamp else None
 
     @property
     def time(self) -> np.ndarray | None:
-        """Of each run, if that comes from a table: a number, or a NumPy date, in UTC if zoned."""
+        """Each run's time, if it comes from a table: a number, or a NumPy date, in UTC if zoned."""
         if not (self._place and self._place.stamp) or np.any(self._place.stepped):
             return None
         return self._place.stamp.time

@@ -68,7 +68,7 @@ class Clock:
         return self.column(times).dt.replace_time_zone(None).to_numpy().astype(times.dtype)
 
     def from_the_wall(self, shown: np.ndarray) -> np.ndarray:
-        """The inverse, for dates. An hour that a change of the clocks skips or repeats passes."""
+        """The UTC times of dates on the zone's wall clock, even in a skipped or repeated hour."""
         if self.zone is None:
             return shown
         times = shown
@@ -87,7 +87,7 @@ class Clock:
 
 
 def kind_of_times(times: np.ndarray, clock: Clock) -> str:
-    """In words. Times of different kinds cannot be compared."""
+    """What kind these times are, in words. Times of different kinds cannot be compared."""
     if clock.period is not None:
         return f"periods of {clock.period.rule_code}"
     zone = " with a time zone" if clock.zone else " without a time zone"

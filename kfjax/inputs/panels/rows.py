@@ -38,7 +38,7 @@ class Rows:
     clock: Clock | None = None
     times: Any = None
     source: Any = None  # each row's place in `origin.time`; −1 if it was added
-    # False at gaps that were added, and at a wide table's empty cells; or unless `Panel.at` asked.
+    # False at added gaps and a wide table's empty cells. After `Panel.at`, True where it asked.
     is_reading: Any = None
     lattice: Lattice | None = None
     steps: Any = None  # of each row in its run, on the lattice; also if rows count as steps
