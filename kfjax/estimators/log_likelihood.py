@@ -1,7 +1,6 @@
 """The innovation log-likelihood."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.batching.runs import Layout
 from kfjax.estimators.filter import filter
 from kfjax.estimators.imm import imm, read_mixture
 from kfjax.estimators.verbs import verb
@@ -20,9 +18,7 @@ from kfjax.inputs.series import Series
 from kfjax.inputs.types import DataLike, Form, SeriesLike
 from kfjax.kalman.arguments import Options, read_data, read_options
 from kfjax.kalman.filtering import log_likelihoods
-from kfjax.kalman.linear.score import reduced_log_likelihood
 from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.problem import Data, System, reduce_problem
 from kfjax.kalman.results import Likelihood, Mixture
 from kfjax.kalman.step_arguments import read_start
 from kfjax.models.gaussian import Gaussian
@@ -39,17 +35,6 @@ def _log_likelihood(
     model: Any, series: Series, prior: Any = None, *, options: Options
 ) -> Likelihood:
     return Likelihood(log_likelihoods(model, series, options, prior)[1])
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def _reduce(model: Model, series: Series, options: Options) -> tuple[System, Data]:
-    return reduce_problem(model, series, **options.numerics)[1:]
-
-
-def _in_stages(evaluate: Callable, model: Model, series: Series, options: Options) -> Likelihood:
-    """The likelihood with its gradient's rule outside any program, so `evaluate` sees arrays."""
-    layout = Layout(None, False, max(model.state_size, model.observation_size), in_chunks=True)
-    return Likelihood(reduced_log_likelihood(layout, *_reduce(model, series, options), evaluate)[1])
 
 
 def _without_identity(model: Any) -> Model:
@@ -113,6 +98,6 @@ def log_likelihood(
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
     estimator = estimator._replace(paddable=not isinstance(model, Switching), ends_apart=True)
     if closed_form and is_traced(model, series):
-        model, estimator = _without_identity(model), estimator._replace(with_scores_by=_in_stages)
+        model, estimator = _without_identity(model), estimator._replace(own_gradient=True)
     others = () if start is None else (start,)
     return run_estimator(estimator, model, series, *others, options=options).log_likelihood

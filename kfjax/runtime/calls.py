@@ -49,8 +49,7 @@ class Estimator(NamedTuple):
     rows: int | None = None  # of the result, unless they are the steps of the data
     hands_over: bool = False  # it heeds `Options.handover`
     by_adjoint: Callable | None = None  # a cheaper program; see `kalman.adjoint`
-    # A program with a closed-form gradient, which it lets a given function evaluate.
-    with_scores_by: Callable | None = None
+    own_gradient: bool = False  # its gradient has a closed form, which isolates failed runs
     sample: int | None = None  # the size of the one that it carries instead of a covariance
     derivatives: int = 0  # that it carries in order to adapt, which gives each run its own noise
     causal: bool = False  # no row of its result depends on a later step

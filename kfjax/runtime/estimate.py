@@ -10,7 +10,7 @@ from kfjax.batching import meshes
 from kfjax.batching.first_readings import check_default_prior
 from kfjax.batching.intervals import is_timed
 from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import is_marked, marked, take_runs, value_of
+from kfjax.inputs.axes import take_runs
 from kfjax.inputs.panels.ragged import Ragged
 from kfjax.inputs.records import amend, assemble, with_fields, with_notes
 from kfjax.inputs.series import Series, with_gaps_after_ends
@@ -20,28 +20,13 @@ from kfjax.models.staged import calls_back, stage_model
 from kfjax.models.timed import is_linear
 from kfjax.native.primitive import no_kernel, why_no_direct_call
 from kfjax.runtime.calls import Estimation, Estimator
-from kfjax.runtime.execute import decide, offer_numbers, run_in_chunks
+from kfjax.runtime.execute import decide, offer_numbers
 from kfjax.runtime.failures import isolating_failures
 from kfjax.runtime.groups import DeferredGroups, SharedRows, join, series_of
 from kfjax.runtime.lazy import Deferred, model_for
-from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.plan import Route
 from kfjax.runtime.structure import unless_a_sensor_is_exact
 from kfjax.xla.debugging import own_transfers
-from kfjax.xla.programs import compiled
-
-
-def _on_unmarked(*fields: Any, program: Callable, static: tuple) -> Any:
-    return program(*static, *jax.tree.map(value_of, fields, is_leaf=is_marked))
-
-
-def _scores_in_chunks(plan: Plan, program: Callable, static: tuple, *canonical: Any) -> Any:
-    """`program(*static, *canonical)`. A higher derivative traces it, and so gets it whole."""
-    if is_traced(canonical):
-        return program(*static, *canonical)
-    fields = jax.tree.map(lambda a: marked(a, len(a) > 1, False), canonical)
-    each = functools.partial(compiled(_on_unmarked, plan.effort), program=program, static=static)
-    with plan.settings.applied():
-        return jax.device_put(run_in_chunks(plan, each, fields))
 
 
 def _for_all_groups(
@@ -112,13 +97,10 @@ def run_estimator(
     operands = model, amend(series, structure=plan.structure), *others
     program: Callable = functools.partial(estimator.program, **static)
 
-    if plan.route is Route.GRADIENT and estimator.with_scores_by:
-        in_chunks = functools.partial(_scores_in_chunks, plan)
-        result = estimator.with_scores_by(in_chunks, *operands, **static)
-    elif not plan.groups:
+    if not plan.groups:
         operands = model_for(estimator, *operands[:2]), *operands[1:]
         offer_numbers(model, estimator.program, *operands, **static)
-        if is_traced(operands) and not estimator.with_scores_by:
+        if is_traced(operands) and not estimator.own_gradient:
             program = functools.partial(isolating_failures, program)
         with meshes.mesh_of_operands(operands), own_transfers():
             result = unless_a_sensor_is_exact(program, *operands)(*operands)

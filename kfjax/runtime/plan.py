@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
 from kfjax.batching import meshes
 from kfjax.batching.runs import has_a_small_step
@@ -41,7 +40,6 @@ class Route(enum.Enum):
     WHOLE = "all runs at once"
     ON_DEVICE = "on the data's device"
     HOST = "on the CPU"
-    GRADIENT = "a derivative outside jit, on the CPU"
 
 
 class Shortcut(NamedTuple):
@@ -185,9 +183,6 @@ def _plan_estimation(call: Estimation, plan: Plan) -> Plan:
         structure = timed_structure(call.model, call.series)
         plan = dataclasses.replace(plan, shared=False)
     plan = dataclasses.replace(plan, structure=structure)
-    if plan.route is Route.TRACED and _suits_a_gradient_in_chunks(call, plan):
-        plan = dataclasses.replace(plan, route=Route.GRADIENT, effort=tuning.SMALL_LINEAR_EFFORT)
-        return _in_chunks(call, plan, paddable=False)
     paddable = call.estimator.paddable and not (call.options and call.options.parallel)
     if plan.route is Route.HOST:
         own_flow = extent((call.model, call.series.mask, call.others), "runs") is not None
@@ -250,22 +245,6 @@ def _plan_sampling(call: Estimation, plan: Plan, sample: int) -> Plan:
     groups = tuple(dict.fromkeys([usual, tuple(call.outputs)]))
     kept = frozenset(name for name in call.outputs if name != "next" or sizes[name] <= most)
     return dataclasses.replace(plan, groups=groups, kept=kept, sizes=sizes)
-
-
-def _suits_a_gradient_in_chunks(call: Estimation, plan: Plan) -> bool:
-    """Whether many runs with their own covariances are being differentiated outside `jit`."""
-    runs, sensors = plan.runs, plan.structure and plan.structure.sensors
-    many = isinstance(runs, int) and runs > tuning.UNSPLIT and not plan.shared
-    if (
-        not (call.estimator.with_scores_by and many)
-        or sensors
-        or call.series.sharding
-        or _has_a_kernel(call, plan)
-    ):
-        return False
-    values = [lax.stop_gradient(a) if is_traced(a) else a for a in jax.tree.leaves(call.operands)]
-    concrete = _find_route(values, plan.settings._replace(tracing=False)) is Route.HOST
-    return concrete and is_traced(call.operands) and plan.settings.kernels in ("auto", "scan")
 
 
 def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:

@@ -105,7 +105,7 @@ def test_routes_under_transformations(by_scan):
     jax.grad(note)(SWEPT)
     jax.grad(note)(TRACK)
     jax.eval_shape(jax.grad(note), SWEPT)
-    assert routes == [Route.GRADIENT, Route.TRACED, Route.TRACED]
+    assert routes == [Route.TRACED] * 3
 
 
 NOT_VERBS = {"save", "load", "plan", "threads", "kernels", "from_frame"}

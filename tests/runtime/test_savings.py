@@ -174,7 +174,7 @@ def test_gradients(name, monkeypatch):
         plan, *found = first_evaluation(monkeypatch, model, learn={"P0": "scale"}, **data)
         assert said in plan
         close(found, plain(0.0, model, y), 1e-8)
-        if name == "chunks":  # outside `jit`, this takes a route of its own
+        if name == "chunks":
             eager = jax.grad(
                 lambda s: kf.log_likelihood(model.replace(P0=jnp.exp(s) * model.P0), **data).sum()
             )

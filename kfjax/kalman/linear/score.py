@@ -15,7 +15,6 @@ Only the sum of such runs' gradients means anything.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,12 +25,12 @@ from jax.custom_derivatives import SymbolicZero
 from kfjax.batching.runs import Layout, run_halves
 from kfjax.kalman import health
 from kfjax.kalman.diffuse import augmented
-from kfjax.kalman.linear.backward import adjoint_step, information_step, information_sweep
+from kfjax.kalman.linear.backward import adjoint_step, information_sweep
 from kfjax.kalman.linear.ends import for_means
 from kfjax.kalman.linear.forward import Covariances, Means, forward, forward_covariances
 from kfjax.kalman.problem import Data, StepModel, System
 from kfjax.kalman.step import Correction
-from kfjax.kalman.sweeps import Total, affine_sweep, sweep
+from kfjax.kalman.sweeps import Total, affine_sweep
 from kfjax.linalg import Matrix, matmul, transpose
 from kfjax.xla.derivatives import opaque_call
 from kfjax.xla.failures import nan_if_used
@@ -137,38 +136,13 @@ def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores,
     return scores, (covariances, response)
 
 
-def _in_two_sweeps(wanted: dict[str, bool], system: System, data: Data) -> tuple[Scores, tuple]:
-    """Both halves together, forward and then back, for runs that share nothing."""
-
-    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, Scores]:
-        (N, r), (fields, correction) = carry, row[0]
-        earlier, scores = _quadratic_step(r, row)
-        scores = _add(scores, _covariance_terms(N, fields, correction))
-        return (information_step(N, fields, correction), earlier), _keep(scores, wanted)
-
-    covariances, means = forward(system, data)
-    rows = (system.fields, covariances.steps), (means.steps.predicted_mean, means.steps.weighted)
-    zeros = jnp.zeros_like(system.P0[0]), jnp.zeros_like(data.m0[0])
-    (N, r), scores = sweep(step, zeros, rows, system.steps, True, system.active)
-    return {"P0": -N[None] / 2}, (_totals(means), scores | _of_the_prior(r))
-
-
 def _totals(means: Means) -> tuple[Array, Array]:
     return means.steps.log_likelihood[0, 0], means.log_likelihood[0, 0]
 
 
-def _evaluate_whole(program: Callable, static: tuple, *problem: Any) -> Any:
-    return opaque_call(functools.partial(program, *static), *problem)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 3))
-def reduced_log_likelihood(
-    layout: Layout, system: System, data: Data, evaluate: Callable = _evaluate_whole
-) -> tuple[Array, Array]:
-    """For each run, the value as computed, and the same with NaN where rounding has spoiled it.
-
-    Its derivative calls `evaluate(program, static arguments, system, data)` for the scores.
-    """
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[Array, Array]:
+    """For each run, the value as computed, and the same with NaN where rounding has spoiled it."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         return _totals(augmented.means_from_best_start(system, *parts, data))
@@ -194,10 +168,8 @@ def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[
         return _totals(means), scores
 
     covariance_half = functools.partial(_covariance_scores, dict(wanted))
-    plain = system.diffuse is None and data.active is None and not system.parallel
-    fused = functools.partial(_in_two_sweeps, dict(wanted)) if plain else None
     from_covariances, (totals, from_means) = run_halves(
-        layout, system, data, covariance_half, mean_half, fused
+        layout, system, data, covariance_half, mean_half
     )
     failed = ~jnp.isfinite(totals[0])[:, None, None, None]
     return totals, {
@@ -215,16 +187,14 @@ def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
     return tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
 
 
-def _log_likelihood_jvp(
-    layout: Layout, evaluate: Callable, primals: tuple, tangents: tuple
-) -> tuple:
+def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
     wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
-    totals, scores = evaluate(_scores, (layout, wanted), *primals)
+    totals, scores = opaque_call(functools.partial(_scores, layout, wanted), *primals)
     return totals, _changes(totals, scores, moved)
 
 
