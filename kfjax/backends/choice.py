@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.backends import rocm, scan, tpu
+from kfjax.backends import scan, tpu
 from kfjax.backends.loop import Loop, TracedStep
 from kfjax.entries.graph import Unsupported
 from kfjax.inputs.arrays import read_choice
@@ -20,7 +20,7 @@ from kfjax.native.work import blank_like, kept
 from kfjax.xla import modes
 from kfjax.xla.events import note_fallback, note_kernel
 
-PALLAS: dict[str, ModuleType] = {"rocm": rocm, "tpu": tpu}
+PALLAS: dict[str, ModuleType] = {"tpu": tpu}
 
 
 @contextlib.contextmanager

@@ -38,7 +38,7 @@ def _on_flags(op: str) -> Callable[[Entry, Entry], Entry | None]:
     return lambda a, b: a.apply(op, b) if a.dtype == BOOL else None
 
 
-# What Pallas cannot lower for a TPU, or for Triton.
+# What Pallas cannot lower for a TPU.
 _DEFINITIONS: dict[str, Callable] = {
     **{op: DEFINITIONS[op] for op in (*SPECIAL, "expm1", "sign") if op not in _OPERATIONS},
     "max": _on_flags("or"),

@@ -6,7 +6,6 @@ step for one run, from which the other forms are made.
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,7 +23,7 @@ from kfjax.xla.derivatives import partial_jvp
 from kfjax.xla.sizes import is_symbolic
 from kfjax.xla.versions import may_be_partitioned
 
-_ACCELERATORS = "cuda", *PALLAS
+_ACCELERATORS = "cuda", "rocm", *PALLAS
 
 
 def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
@@ -149,8 +148,6 @@ _sweep: Any = extensions.define(
     jvp=_jvp,
     batch=_batch,
     drop_unused=_drop_unused,
-    # Pallas warns of its Triton backend, which is nothing that a user can act on.
-    around_lowering=lambda: warnings.catch_warnings(action="ignore", category=DeprecationWarning),
 )
 
 

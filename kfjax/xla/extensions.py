@@ -3,7 +3,6 @@
 If one is missing, `define` makes no primitives, and their callers use plain JAX instead.
 """
 
-import contextlib
 import functools
 import importlib
 import types
@@ -121,7 +120,6 @@ def define(
     batch: Callable,
     transpose: Callable | None = None,
     drop_unused: Callable | None = None,
-    around_lowering: Callable = contextlib.nullcontext,
 ) -> Callable | None:
     """A primitive that returns a list of arrays, as a function; None if JAX lacks a piece.
 
@@ -138,7 +136,6 @@ def define(
         transpose: If it is linear: the operands' cotangents, from those of the results.
         drop_unused: Which operands are needed, and the smaller equation, from which results are
             wanted and the equation.
-        around_lowering: Makes a context manager for each lowering.
     """
     if MISSING:
         return None
@@ -148,8 +145,7 @@ def define(
     primitive.def_abstract_eval(result_types)
 
     def lower(rule: Callable, context: Any, /, *operands: Any, **params: Any) -> Any:
-        with around_lowering():
-            return pieces.lower_fun(functools.partial(rule, context))(context, *operands, **params)
+        return pieces.lower_fun(functools.partial(rule, context))(context, *operands, **params)
 
     def jvp_rule(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
         moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, pieces.Zero)}

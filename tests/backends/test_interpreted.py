@@ -11,7 +11,7 @@ from jax import lax
 
 import kfjax as kf
 from kfjax.__main__ import main
-from kfjax.backends import choice, rocm
+from kfjax.backends import choice
 from kfjax.check.cases import MAIN
 from kfjax.entries import operations
 from kfjax.entries.graph import Unsupported
@@ -34,7 +34,7 @@ PROBLEMS = [(True, {}), (False, {}), (True, {"R": [0, 1]})]
 RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
 
 
-@pytest.fixture(params=quick(["cuda", "tpu", "rocm"], "cuda", exhaustive=["rocm"]))
+@pytest.fixture(params=quick(["cuda", "tpu"], "cuda"))
 def launches(request, monkeypatch):
     """Interprets one platform's kernels, and grows with each."""
     jax.clear_caches()
@@ -190,13 +190,16 @@ def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, monkeypatch):
 
 
 def lowered(platform, work, *arguments):
-    if platform == "rocm" and not rocm.has_triton():
-        pytest.skip("this JAX has no Triton backend")
-    # From JAX 0.12 on, Triton's lowering has to be told which GPU it is for.
-    gpu = jax.sharding.AbstractDevice("gfx942", None, "rocm") if platform == "rocm" else None
-    mesh = jax.sharding.AbstractMesh((), (), abstract_device=gpu)
-    with kf.kernels("fused"), jax.sharding.use_abstract_mesh(mesh):
+    with kf.kernels("fused"):
         return jax.jit(work).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_an_amd_gpu_gets_the_scan():
+    model, y = kf.models.motion(R=kf.PerRun(np.ones(40))), np.ones((40, 20, 1))
+    with modes.known_target("rocm"):
+        traced = jax.jit(WORKS["filter"]).trace(model, y)
+    text = traced.lower(lowering_platforms=("rocm",)).as_text()
+    assert "stablehlo.while" in text and "custom_call" not in text
 
 
 def test_fused_raises_where_there_is_no_kernel():
@@ -215,7 +218,7 @@ WORKS = {
     "gradient": jax.grad(lambda model, y: kf.log_likelihood(model, y).sum()),
     "study": lambda model, y: kf.monte_carlo(0, model, runs=2000, steps=20, chunk=2000).mse,
 }
-CALLS = {"cuda": "xla.gpu.ptx", "tpu": "tpu_custom_call", "rocm": "triton"}
+CALLS = {"cuda": "xla.gpu.ptx", "tpu": "tpu_custom_call"}
 
 
 @pytest.mark.parametrize("platform", CALLS)
@@ -272,11 +275,10 @@ def test_every_operation(launches):
         )
 
 
-@pytest.mark.parametrize("platform", ["tpu", "rocm"])
-def test_every_operation_lowers_for_pallas(platform):
+def test_every_operation_lowers_for_pallas():
     with jax.enable_x64(False):
         work = functools.partial(in_a_sweep, every_operation)
-        assert CALLS[platform] in lowered(platform, work, *operands())
+        assert CALLS["tpu"] in lowered("tpu", work, *operands())
 
 
 @pytest.mark.full

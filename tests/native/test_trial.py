@@ -10,7 +10,6 @@ import pytest
 
 import kfjax as kf
 from kfjax.backends import primitive as sweeps
-from kfjax.backends import rocm
 from kfjax.backends.choice import PALLAS
 from kfjax.native import primitive, trial
 from kfjax.native.cuda import emulator, launch
@@ -91,7 +90,7 @@ def passed():
     return trial.faults and not any(trial.faults.values())
 
 
-@on("cuda", "tpu", "rocm")
+@on("cuda", "tpu")
 @pytest.mark.parametrize(("runs", "steps"), quick([(3, 2), (1, 9), (140, 70)], (3, 2)))
 def test_a_right_kernel_passes(device, runs, steps):
     assert not device.filters(runs, steps) and passed()
@@ -135,33 +134,13 @@ FAULTS = {
 }
 
 
-@on("cuda", "tpu", "rocm")
+@on("cuda", "tpu")
 @pytest.mark.parametrize("fault", quick(FAULTS, "last five lanes"))
 def test_a_wrong_kernel_gives_way_to_the_scan(device, fault):
     device.spoil = FAULTS[fault]
     (said,) = device.filters(40, 9)
     assert "gives other numbers" in said and "the scan runs instead" in said
     assert not device.filters(41, 9)  # it is said once
-
-
-@on("rocm")
-def test_the_block_of_a_small_batch_is_tried(device):
-    device.spoil = lambda a, _: a * (1 + (a.shape[-1] < 128))
-    assert not device.filters(200, 5) and passed()
-    assert device.filters(40, 5)
-
-
-@on("rocm")
-def test_without_triton_the_scan_runs_quietly_and_the_plan_says_why(device, monkeypatch):
-    monkeypatch.setattr(rocm, "run", rocm.run.args[0])  # compiled, not interpreted
-    monkeypatch.setattr(rocm, "has_triton", lambda: False)
-    assert not device.filters(40, 5) and not device.checks
-    model, y = unit_model(), np.ones((40, 5, 1))
-    with modes.known_target("rocm"):
-        with kf.kernels("fused"), pytest.raises(ValueError, match="lacks Pallas's Triton"):
-            jax.jit(lambda y: kf.filter(model, y).mean)(y)
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        assert "none, since this JAX lacks Pallas's Triton" in kf.plan(kf.filter, model, y).kernel
 
 
 @on("tpu")
@@ -183,7 +162,7 @@ def test_a_block_that_takes_a_second_turn_is_tried(device, monkeypatch):
     assert device.filters(3, 9)
 
 
-@on("cuda", "tpu", "rocm")
+@on("cuda", "tpu")
 def test_the_verdict_holds_for_other_sizes(device):
     assert not device.filters(140, 80) and passed()
     checks = device.checks
@@ -206,7 +185,7 @@ def test_a_kernel_that_fails_gives_way_to_the_scan(device):
             assert "no such call" in primitive.why_no_kernel()
 
 
-@on("tpu", "rocm")
+@on("tpu")
 def test_so_does_one_that_fails_only_at_the_real_size(device):
     def fail(results, steps):
         if steps == 90:
