@@ -1,6 +1,8 @@
 """Kalman filters and smoothers in JAX: batched, differentiable and fast."""
 
-from kfjax import datasets, models, plot, released
+import sys
+
+from kfjax import datasets, models, plot
 from kfjax.backends.choice import kernels
 from kfjax.estimators.adapt import adapt
 from kfjax.estimators.batch_mmse import batch_mmse
@@ -28,6 +30,7 @@ from kfjax.inputs.axes import PerRun, PerStep
 from kfjax.inputs.panels.panel import Panel
 from kfjax.inputs.panels.ragged import Ragged
 from kfjax.inputs.panels.reading import from_frame
+from kfjax.inputs.pickling import _rebuild as _rebuild
 from kfjax.kalman.adaptive.results import Adapted, AdaptiveState
 from kfjax.kalman.nonlinear.linearization import Cubature, Extended, Unscented
 from kfjax.kalman.results import (
@@ -63,6 +66,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
+from kfjax.old_pickles import restore_old_paths
 from kfjax.planning import plan
 from kfjax.riccati.discretize import discretize
 from kfjax.riccati.solvers import (
@@ -89,7 +93,7 @@ from kfjax.studies.simulate import simulate, simulate_keys, simulate_modes
 from kfjax.studies.sweep import sweep
 from kfjax.studies.sweep_result import Sweep
 
-released.keep_old_paths()
+restore_old_paths(sys.modules[__name__], models)
 
 __version__ = "0.1.0"
 

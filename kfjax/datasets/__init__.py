@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfjax.inputs.pickling import pickled_by_name
+
 __all__ = ["Nile", "nile"]
 
 
+@pickled_by_name
 class Nile(NamedTuple):
     """The years, and the river's flow in each, in 10⁸ m³."""
 

@@ -11,6 +11,7 @@ from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, namespace
 from kfjax.inputs.axes import map_fields, marked, select_steps, value_of
 from kfjax.inputs.digits import in_enough_precision, keep_digits_of
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import amend, assemble
 from kfjax.inputs.series import Series
 from kfjax.inputs.types import Form
@@ -37,6 +38,7 @@ _FIELDS = ("F", "Q", "H", "R", "b")
 _ROWS = (*_FIELDS, "y", "mask", "path", "weight")
 
 
+@pickled_by_name
 class Memory(NamedTuple):
     """What a window needs for its next step."""
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from kfjax.inputs.pickling import pickled_by_name
+
 
 class Gate(NamedTuple):
     """How to treat outliers: reject beyond a chi-square quantile, or weigh by Student's t."""
@@ -10,6 +12,7 @@ class Gate(NamedTuple):
     df: float | None = None
 
 
+@pickled_by_name
 class Options(NamedTuple):
     """How to estimate. `method` is None for a linear model."""
 

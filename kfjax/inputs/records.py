@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.pickling import pickled_by_name
 
 RecordType = TypeVar("RecordType", bound="Record")
 
@@ -259,6 +260,8 @@ class Record:
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if cls.__module__.startswith("kfjax."):  # a user's subclass is pickled as usual
+            pickled_by_name(cls)
 
     def _waits(self, name: str) -> bool:
         """Whether a field is put off until it is read."""

@@ -48,7 +48,7 @@ class Bounded(Structure):
         raise NotImplementedError
 
 
-class Interval(Bounded):
+class BetweenLimits(Bounded):
     """Values strictly between two limits."""
 
     low: float = static()

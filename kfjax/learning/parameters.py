@@ -11,7 +11,12 @@ from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.fields import check_covariance, check_finite
 from kfjax.inputs.patterns import check_definite, lower_entries
 from kfjax.inputs.records import Record, static
-from kfjax.learning.constraints import Interval, StablePolynomial, partial_autocorrelations, simplex
+from kfjax.learning.constraints import (
+    BetweenLimits,
+    StablePolynomial,
+    partial_autocorrelations,
+    simplex,
+)
 from kfjax.learning.structures import (
     Exponential,
     Free,
@@ -169,7 +174,7 @@ def _structure(leaf: Any) -> Structure:
     if isinstance(leaf, Positive):
         return Exponential(leaf.start)
     if isinstance(leaf, Between):
-        return Interval(leaf.start, leaf.low, leaf.high)
+        return BetweenLimits(leaf.start, leaf.low, leaf.high)
     if isinstance(leaf, Stationary | Invertible):
         return StablePolynomial(leaf.start, 1 if isinstance(leaf, Stationary) else -1)
     if isinstance(leaf, Probabilities):

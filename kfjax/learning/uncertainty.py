@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import amend
 from kfjax.learning.information import Neighbourhood, standard_errors, width_of
 from kfjax.learning.objective import Objective, is_structure
@@ -17,6 +18,7 @@ ESTIMATED, FIXED, BOUNDARY, UNIDENTIFIED = range(4)
 _ON_EDGE = 0.01  # an estimate this many of its own standard errors from a boundary is on it
 
 
+@pickled_by_name
 class Uncertainty(NamedTuple):
     """Standard errors and flags, each a pytree like the parameters."""
 

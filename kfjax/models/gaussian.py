@@ -29,6 +29,7 @@ from kfjax.inputs.digits import (
 )
 from kfjax.inputs.fields import check_finite, place_field, shape_field
 from kfjax.inputs.panels.ragged import is_ragged, map_groups
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import OnDemand, Record, amend, assemble
 from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.linalg.factors import safe_sqrt
@@ -38,6 +39,7 @@ from kfjax.native.direct import aligned_empty
 from kfjax.xla.debugging import with_own_transfers
 
 
+@pickled_by_name
 class Unresolved(NamedTuple):
     """A covariance under a diffuse prior: ``cov + ∞ · loadings loadingsᵀ``."""
 

@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeVar
 
 from kfjax.inputs.ids import plain_id
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import Record, with_notes
 from kfjax.reports.text import state_names
 
 Named = TypeVar("Named", bound=Record)
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Names:
     """Those of the states, and of the components of a sum, each with its number of states."""

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from kfjax.inputs.panels.clock import Lattice
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import Record, static
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stamp:
     """What a table said of the runs that a belief comes from. The arrays have a row for each."""

@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from kfjax.inputs.pickling import pickled_by_name
 
+
+@pickled_by_name
 class Report(str):
     """Text that shows as itself at a prompt or in a notebook, without `print`."""
 

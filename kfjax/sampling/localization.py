@@ -10,6 +10,7 @@ from jax import Array, lax
 from kfjax.inputs import limits
 from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
 from kfjax.inputs.fields import check_finite
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.sampling.analysis import Analysis, Readings, one_by_one
 from kfjax.xla import modes, tuning
 
@@ -30,6 +31,7 @@ def _read_places(name: str, places: Any) -> np.ndarray | None:
     return array.reshape(len(array), -1)
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True, eq=False)
 class Localization:
     """How far a reading reaches in `ensemble_filter`, and where the states and sensors are.

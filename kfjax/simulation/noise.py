@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.inputs.arrays import is_traced
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.simulation.philox import counters, key_type, normal_at, normal_type
 from kfjax.xla.staging import Staged, stage_pure
 
@@ -36,6 +37,7 @@ def _laplace(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.laplace(key, shape, jnp.float32) / math.sqrt(2)
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class StudentT:
     """Heavy-tailed noise for `simulate` and `monte_carlo`: Student's t times ``√((df − 2) / df)``.

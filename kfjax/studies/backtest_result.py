@@ -20,12 +20,14 @@ from kfjax.inputs.panels.writing import (
     view_for,
     with_intervals,
 )
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import Record, describe, static
 from kfjax.models.gaussian import standard_deviation
 from kfjax.reports.frames import import_pandas
 from kfjax.reports.text import Report, state_names, table
 
 
+@pickled_by_name
 class Scores(NamedTuple):
     """Of the forecasts that could be compared with a reading; NaN where there is none.
 

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from kfjax.inputs.pickling import pickled_by_name
+
 _FEWEST_TO_CAP = 30  # runs
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True, repr=False)
 class Interval:
     """A measured figure with its confidence interval. It unpacks as ``value, low, high``.

@@ -8,6 +8,7 @@ import narwhals as nw
 import numpy as np
 
 from kfjax.inputs.panels import numerals
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.times import difference
 from kfjax.reports.frames import import_pandas
 
@@ -32,6 +33,7 @@ def read_unit(unit: Any) -> str | None:
     return name
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Clock:
     """How times are held: as numbers, as NumPy's dates in UTC or durations, or as ordinals."""
@@ -99,6 +101,7 @@ def in_utc(column: nw.Series) -> np.ndarray:
     return column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
 
 
+@pickled_by_name
 class Lattice(NamedTuple):
     """Regular steps, each of so many ticks: of the times themselves, or of a calendar."""
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.inputs.arrays import is_traced, to_host
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.inputs.records import Record, static
 
 
@@ -34,6 +35,7 @@ def _read_only(array: Any) -> Any:
     return np.broadcast_to(array, array.shape) if xp is np else array
 
 
+@pickled_by_name
 class Grouping:
     """Which runs go together. Those of a group are padded to its longest."""
 
@@ -68,8 +70,11 @@ class Grouping:
             self._own_rows[fewer] = np.repeat(starts, lengths) + steps_of_rows(lengths)
         return self._own_rows[fewer]
 
-    def __reduce__(self) -> tuple:
-        return Grouping, (self.lengths, self.numbers)
+    def __getstate__(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        return self.lengths, self.numbers
+
+    def __setstate__(self, state: tuple[np.ndarray, tuple[np.ndarray, ...]]) -> None:
+        Grouping.__init__(self, *state)
 
     def place(self, run: int) -> tuple[int, int]:
         """A run's group, and its row there."""

@@ -10,8 +10,10 @@ from kfjax.inputs import limits
 from kfjax.inputs.panels.clock import Clock, Lattice
 from kfjax.inputs.panels.lattices import count_steps
 from kfjax.inputs.panels.ragged import first_rows, steps_of_rows
+from kfjax.inputs.pickling import pickled_by_name
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Origin:
     """What is kept of a table, to write others like it."""
@@ -27,6 +29,7 @@ class Origin:
     variances: Any = None  # of the readings in all its rows, if a column gave them
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
     """The runs lie end to end, each in the order of its times."""

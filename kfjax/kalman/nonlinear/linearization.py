@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.inputs import limits
+from kfjax.inputs.pickling import pickled_by_name
 from kfjax.linalg import diagonal, matmul, transpose
 from kfjax.linalg.factors import factor_and_root
 from kfjax.xla import loops
@@ -56,6 +57,7 @@ class Method:
         limits.read_size("iterations", self.iterations, 1, limits.REPEATS)
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Extended(Method):
     """Linearise by the Jacobian at the mean: ``g(x) ≈ g(m) + g′(m) (x − m)``.
@@ -72,6 +74,7 @@ class Extended(Method):
     """
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Unscented(Method):
     """Linearise by regression on 2n + 1 sigma points, ``m ± α √(n + κ)`` columns of √P.
@@ -107,6 +110,7 @@ class Unscented(Method):
             raise ValueError(f"alpha is {self.alpha}; expected a positive number.")
 
 
+@pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Cubature(Method):
     """Linearise by regression on 2n equally weighted points, ``m ± √n`` columns of √P.
