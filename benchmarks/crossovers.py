@@ -7,7 +7,7 @@ import jax
 import kfjax as kf
 from benchmarks import ours, report
 from benchmarks.cases import Case
-from kfjax.xla import tuning
+from kfjax.compiler import tuning
 
 SIZES = (4, 8, 12, 16, 24, 32)
 KINDS = {

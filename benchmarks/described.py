@@ -20,7 +20,7 @@ from benchmarks.accelerators import LINEAR_WORKS
 from benchmarks.cases import Case, linear_problem
 from benchmarks.gpus import GPUS
 from benchmarks.hlo import Counter
-from kfjax.native.cuda import launch
+from kfjax.compiler.llvm.cuda import launch
 
 RUNS, STEPS = 65_536, 200
 _ANY_GPU = {

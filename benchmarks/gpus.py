@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax.native.cuda import emulator, launch
-from kfjax.native.cuda.tiles import IN_GLOBAL_MEMORY, SECTOR, WARP
-from kfjax.native.direct import address_of
+from kfjax.compiler.llvm.cpu.direct import address_of
+from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm.cuda.tiles import IN_GLOBAL_MEMORY, SECTOR, WARP
 
 KB, MB, GB = 2**10, 2**20, 2**30
 

@@ -18,11 +18,11 @@ import numpy as np
 
 import kfjax as kf
 from benchmarks import report
-from kfjax.kalman import filtering
-from kfjax.kalman.linear import score
+from kfjax.compiler import tuning
 from kfjax.learning import objective
+from kfjax.methods.kalman import filtering
+from kfjax.methods.kalman.linear import score
 from kfjax.runtime import execute, live, structure
-from kfjax.xla import tuning
 
 
 class Saving(NamedTuple):

@@ -3,50 +3,11 @@
 import sys
 
 from kfjax import datasets, models, plot
-from kfjax.backends.choice import kernels
-from kfjax.estimators.adapt import adapt
-from kfjax.estimators.batch_mmse import batch_mmse
-from kfjax.estimators.ensemble_filter import ensemble_filter
-from kfjax.estimators.explain import explain
-from kfjax.estimators.filter import filter
-from kfjax.estimators.fixed_lag import fixed_lag
-from kfjax.estimators.fixed_lead import fixed_lead
-from kfjax.estimators.fixed_point import fixed_point
-from kfjax.estimators.forecast import forecast
-from kfjax.estimators.gains import gains
-from kfjax.estimators.imm import imm
-from kfjax.estimators.innovate import innovate
-from kfjax.estimators.kalman_bucy import kalman_bucy
-from kfjax.estimators.log_likelihood import log_likelihood
-from kfjax.estimators.particle_filter import particle_filter
-from kfjax.estimators.predict import predict
-from kfjax.estimators.riccati_flow import riccati_flow
-from kfjax.estimators.sample_posterior import sample_posterior
-from kfjax.estimators.slide import Window, slide
-from kfjax.estimators.smooth import smooth
-from kfjax.estimators.steady_state import steady_state
-from kfjax.estimators.update import update
-from kfjax.inputs.axes import PerRun, PerStep
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.panels.ragged import Ragged
-from kfjax.inputs.panels.reading import from_frame
-from kfjax.inputs.pickling import _rebuild as _rebuild
-from kfjax.kalman.adaptive.results import Adapted, AdaptiveState
-from kfjax.kalman.nonlinear.linearization import Cubature, Extended, Unscented
-from kfjax.kalman.results import (
-    ContinuousFiltered,
-    Estimate,
-    Explanation,
-    Filtered,
-    Forecast,
-    Gains,
-    Innovation,
-    Mixture,
-    ModeEstimate,
-    RiccatiFlow,
-    Smoothed,
-    SteadyState,
-)
+from kfjax.core.pickling import _rebuild as _rebuild
+from kfjax.data.axes import PerRun, PerStep
+from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.ragged import Ragged
+from kfjax.data.panels.reading import from_frame
 from kfjax.learning.em import fit_em
 from kfjax.learning.fit import fit, fit_parameters
 from kfjax.learning.parameters import (
@@ -60,26 +21,35 @@ from kfjax.learning.parameters import (
 from kfjax.learning.result import Fit
 from kfjax.learning.tune import tune
 from kfjax.learning.tuned import Losses, Tuned
+from kfjax.methods.kalman.adaptive.results import Adapted, AdaptiveState
+from kfjax.methods.kalman.nonlinear.linearization import Cubature, Extended, Unscented
+from kfjax.methods.kalman.results import (
+    ContinuousFiltered,
+    Estimate,
+    Explanation,
+    Filtered,
+    Forecast,
+    Gains,
+    Innovation,
+    Mixture,
+    ModeEstimate,
+    RiccatiFlow,
+    Smoothed,
+    SteadyState,
+)
+from kfjax.methods.riccati.discretize import discretize
+from kfjax.methods.sampling.localization import Localization
+from kfjax.methods.sampling.results import EnsembleEstimate, ParticleEstimate, Particles
+from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
-from kfjax.old_pickles import restore_old_paths
-from kfjax.planning import plan
-from kfjax.riccati.discretize import discretize
-from kfjax.riccati.solvers import (
-    solve_care,
-    solve_continuous_lyapunov,
-    solve_dare,
-    solve_discrete_lyapunov,
-)
-from kfjax.runtime.threads import threads
-from kfjax.sampling.localization import Localization
-from kfjax.sampling.results import EnsembleEstimate, ParticleEstimate, Particles
-from kfjax.simulation.noise import StudentT
-from kfjax.storage import load, save
+from kfjax.runtime.threads import kernels, threads
+from kfjax.storage.files import load, save
+from kfjax.storage.old_pickles import restore_old_paths
 from kfjax.studies.backtest import backtest
 from kfjax.studies.backtest_result import Backtest, Scores
 from kfjax.studies.cramer_rao import Bound, cramer_rao
@@ -92,6 +62,35 @@ from kfjax.studies.results import Comparison, Difference, Study
 from kfjax.studies.simulate import simulate, simulate_keys, simulate_modes
 from kfjax.studies.sweep import sweep
 from kfjax.studies.sweep_result import Sweep
+from kfjax.verbs.adapt import adapt
+from kfjax.verbs.batch_mmse import batch_mmse
+from kfjax.verbs.ensemble_filter import ensemble_filter
+from kfjax.verbs.explain import explain
+from kfjax.verbs.filter import filter
+from kfjax.verbs.fixed_lag import fixed_lag
+from kfjax.verbs.fixed_lead import fixed_lead
+from kfjax.verbs.fixed_point import fixed_point
+from kfjax.verbs.forecast import forecast
+from kfjax.verbs.gains import gains
+from kfjax.verbs.imm import imm
+from kfjax.verbs.innovate import innovate
+from kfjax.verbs.kalman_bucy import kalman_bucy
+from kfjax.verbs.log_likelihood import log_likelihood
+from kfjax.verbs.particle_filter import particle_filter
+from kfjax.verbs.plan import plan
+from kfjax.verbs.predict import predict
+from kfjax.verbs.riccati_flow import riccati_flow
+from kfjax.verbs.sample_posterior import sample_posterior
+from kfjax.verbs.slide import Window, slide
+from kfjax.verbs.smooth import smooth
+from kfjax.verbs.solvers import (
+    solve_care,
+    solve_continuous_lyapunov,
+    solve_dare,
+    solve_discrete_lyapunov,
+)
+from kfjax.verbs.steady_state import steady_state
+from kfjax.verbs.update import update
 
 restore_old_paths(sys.modules[__name__], models)
 

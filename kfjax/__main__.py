@@ -10,8 +10,8 @@ import numpy as np
 
 import kfjax as kf
 from kfjax.check.report import check
+from kfjax.core.text import table
 from kfjax.plot.canvas import import_pyplot
-from kfjax.reports.text import table
 
 _RUNS, _STEPS = 5000, 200
 _STATES = ("position", "velocity")

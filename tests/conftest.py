@@ -111,7 +111,7 @@ def by_scan():
 def emulated(monkeypatch):
     """Emulates an NVIDIA GPU, and grows with each of its kernels that runs. Some must."""
     import kfjax as kf
-    from kfjax.native.cuda import emulator
+    from kfjax.compiler.llvm.cuda import emulator
 
     if reason := emulator.why_none():
         pytest.skip(reason)
@@ -126,8 +126,8 @@ def emulated(monkeypatch):
 def registers(request, monkeypatch):
     """With few, even a small step of a GPU's kernel has to keep values in slots."""
     if request.param == "few":
-        monkeypatch.setattr("kfjax.xla.tuning.THREAD_REGISTERS", 10)
-        monkeypatch.setattr("kfjax.xla.tuning.REGISTERS_BESIDE_CALLS", [10])
+        monkeypatch.setattr("kfjax.compiler.tuning.THREAD_REGISTERS", 10)
+        monkeypatch.setattr("kfjax.compiler.tuning.REGISTERS_BESIDE_CALLS", [10])
 
 
 @pytest.fixture(autouse=True)
@@ -139,7 +139,7 @@ def as_the_options_say(request):
 @pytest.fixture
 def traces(monkeypatch):
     """Grows whenever JAX makes a new program, or kfjax a kernel that it calls by itself."""
-    from kfjax.native import tasks
+    from kfjax.runtime import direct as tasks
 
     events, translate = [], tasks.translate
     monkeypatch.setattr(tasks, "translate", lambda *a: events.append("kernel") or translate(*a))
@@ -155,5 +155,5 @@ def traces(monkeypatch):
 @pytest.fixture
 def several_groups(monkeypatch):
     """Even a few short runs are grouped by their lengths."""
-    monkeypatch.setattr("kfjax.xla.tuning.group_overhead", lambda *_: 0)
-    monkeypatch.setattr("kfjax.xla.tuning.worth_in_runs", lambda *_: 0)
+    monkeypatch.setattr("kfjax.compiler.tuning.group_overhead", lambda *_: 0)
+    monkeypatch.setattr("kfjax.compiler.tuning.worth_in_runs", lambda *_: 0)

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.inputs.axes import PerRun
-from kfjax.kalman.sweeps import sweep
-from kfjax.native import direct
-from kfjax.native.cuda import emulator
-from kfjax.native.primitive import as_kernel
-from kfjax.native.tasks import DirectCall, Specialization, Task
+from kfjax.compiler.each_run import as_kernel
+from kfjax.compiler.llvm.cpu import direct
+from kfjax.compiler.llvm.cuda import emulator
+from kfjax.data.axes import PerRun
+from kfjax.methods.kalman.sweeps import sweep
 from kfjax.runtime import execute
+from kfjax.runtime.direct import DirectCall, Specialization, Task
 
 
 def in_a_kernel(function, *arrays, timed=False, any_length=False):

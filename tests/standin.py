@@ -12,11 +12,12 @@ import jax
 import pytest
 
 import kfjax
-from kfjax.backends import primitive as sweeps
-from kfjax.inputs import arrays
-from kfjax.native import primitive, trial
-from kfjax.native.cuda import emulator, launch
-from kfjax.xla import modes
+from kfjax.compiler import each_run as primitive
+from kfjax.compiler.devices import trial
+from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.sweeps import primitive as sweeps
+from kfjax.compiler.xla import modes
+from kfjax.data import arrays
 
 PACKAGE = Path(kfjax.__file__).parent
 _Array = type(jax.device_put(0.0, jax.devices("cpu")[0]))

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import kfjax as kf
-from kfjax.inputs import limits
+from kfjax.data import limits
 from tests.oracle import unit_model
 from tests.tiers import quick
 

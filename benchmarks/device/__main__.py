@@ -13,7 +13,7 @@ from benchmarks.device import stages
 from benchmarks.device.report import Report
 from benchmarks.processes import Process
 from kfjax.check.cases import CASES
-from kfjax.inputs.cores import thread_count
+from kfjax.compiler.llvm.cpu.cores import thread_count
 
 # The cases of each stage, and the share of the time that is left which it may take.
 STAGES = {

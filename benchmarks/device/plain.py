@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from scipy.optimize import minimize
 
 from kfjax.check.cases import PARTICLES
-from kfjax.inputs.axes import value_of
+from kfjax.data.axes import value_of
 
 _STUDY_CHUNK = 2**16
 

@@ -10,7 +10,7 @@ import numpy as np
 import kfjax as kf
 from kfjax.check.cases import Case
 from kfjax.check.problems import Size
-from kfjax.xla import events, modes
+from kfjax.compiler.xla import events, modes
 
 # Several blocks of a GPU's threads and several tiles of steps, of which the last are part full.
 USUAL_SIZE = Size(333, 75)

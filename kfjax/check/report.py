@@ -9,9 +9,9 @@ import kfjax as kf
 from kfjax.check import comparison
 from kfjax.check.cases import MAIN, Case
 from kfjax.check.problems import Size
-from kfjax.reports import progress
-from kfjax.reports.text import table
-from kfjax.xla.modes import default_platform
+from kfjax.compiler.xla.modes import default_platform
+from kfjax.core import progress
+from kfjax.core.text import table
 
 
 def _milliseconds(case: Case, size: Size) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax.inputs.pickling import pickled_by_name
+from kfjax.core.pickling import pickled_by_name
 
 __all__ = ["Nile", "nile"]
 

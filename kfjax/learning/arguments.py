@@ -7,18 +7,16 @@ from typing import Any
 
 import jax
 
-from kfjax.batching.first_readings import check_default_prior
-from kfjax.batching.meshes import read_mesh, shard_series
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_choice, read_count
-from kfjax.inputs.axes import extent
-from kfjax.inputs.options import Options
-from kfjax.inputs.panels.arranging import Arranged, Group, is_panel
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series
-from kfjax.inputs.sources import Batch, is_source, source_of, stretches_of
-from kfjax.kalman.arguments import read_data
-from kfjax.kalman.panels import read_panel
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import progress as progress_bar
+from kfjax.core.options import Options
+from kfjax.core.records import amend
+from kfjax.data import limits
+from kfjax.data.arrays import read_choice, read_count
+from kfjax.data.axes import extent
+from kfjax.data.panels.arranging import Arranged, Group, is_panel
+from kfjax.data.series import Series
+from kfjax.data.sources import Batch, is_source, source_of, stretches_of
 from kfjax.learning.batches import Batches
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.groups import Groups, as_batch, grouping_for
@@ -27,7 +25,10 @@ from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.posing import Training
 from kfjax.learning.stretches import Timeline, can_be_resumed
-from kfjax.reports import progress as progress_bar
+from kfjax.methods.kalman.arguments import read_data
+from kfjax.methods.kalman.panels import read_panel
+from kfjax.models.first_readings import check_default_prior
+from kfjax.runtime.batching.meshes import read_mesh, shard_series
 
 
 def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> Series:

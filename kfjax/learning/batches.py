@@ -8,14 +8,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from kfjax.checkpoints.identity import digest_of_arrays
-from kfjax.inputs.arrays import to_host
-from kfjax.inputs.axes import extent, take_runs
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, count_observed
-from kfjax.inputs.sources import Batch, Source
+from kfjax.core import progress
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import extent, take_runs
+from kfjax.data.series import Series, count_observed
+from kfjax.data.sources import Batch, Source
 from kfjax.learning.compression import equivalent_to_batches
-from kfjax.reports import progress
+from kfjax.runtime.checkpoints.identity import digest_of_arrays
 
 Reader = Callable[[Any, Batch], Series]  # of a model and its data
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
-from kfjax.inputs.axes import is_marked, value_of, with_marks_of
-from kfjax.inputs.diagonals import Diagonal
-from kfjax.inputs.fields import AXES
-from kfjax.inputs.records import amend, fields_of, stored, with_fields
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import diagonal
+from kfjax.core.records import amend, fields_of, stored, with_fields
+from kfjax.data.arrays import namespace, to_host, to_jax
+from kfjax.data.axes import is_marked, value_of, with_marks_of
+from kfjax.data.diagonals import Diagonal
+from kfjax.data.fields import AXES
 from kfjax.learning.driver import fitted_model
 from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.losses import LOG_DENSITY, TruthObjective
@@ -25,7 +27,6 @@ from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.truth import States
-from kfjax.linalg import diagonal
 from kfjax.models.switching import Switching
 from kfjax.models.timed import is_linear
 

@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax import archive
-from kfjax.checkpoints.definition import (
+from kfjax.core.records import amend
+from kfjax.data import archive
+from kfjax.data.arrays import to_host
+from kfjax.learning.batches import checksum
+from kfjax.learning.objective import Objective
+from kfjax.learning.streaming import evaluator_of
+from kfjax.runtime.checkpoints.definition import (
     differing_options,
     digest_of_definition,
     digests_of_options,
     without_execution,
 )
-from kfjax.checkpoints.files import CheckpointFile, refusal
-from kfjax.checkpoints.identity import arrays_by_name, digest_of_arrays, toolchain
-from kfjax.inputs.arrays import to_host
-from kfjax.inputs.records import amend
-from kfjax.learning.batches import checksum
-from kfjax.learning.objective import Objective
-from kfjax.learning.streaming import evaluator_of
+from kfjax.runtime.checkpoints.files import CheckpointFile, refusal
+from kfjax.runtime.checkpoints.identity import arrays_by_name, digest_of_arrays, toolchain
 from kfjax.runtime.execute import dry_run
 
 

@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.batching.runs import has_a_small_step
-from kfjax.inputs.arrays import is_on_one_cpu, is_traced
-from kfjax.inputs.axes import take_runs
-from kfjax.inputs.series import Series
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.arrays import is_on_one_cpu
+from kfjax.data.axes import take_runs
+from kfjax.data.series import Series
+from kfjax.runtime import costs
+from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.threads import Settings
-from kfjax.xla import costs, tuning
 
 _MOST_DOUBLINGS = 5
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 
 MOST_REDIRECTIONS = 8
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, namespace
-from kfjax.inputs.records import static
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import static
+from kfjax.data.arrays import namespace
 from kfjax.learning.structures import Structure, along_each
 
 

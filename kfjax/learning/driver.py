@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching import meshes
-from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
-from kfjax.inputs.axes import is_marked, marked, marks, value_of
-from kfjax.inputs.records import amend, with_notes
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.staging import run_staged, stage
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import progress
+from kfjax.core.records import amend, with_notes
+from kfjax.data.arrays import namespace, to_host, to_jax
+from kfjax.data.axes import is_marked, marked, marks, value_of
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator, Part
@@ -26,10 +29,8 @@ from kfjax.learning.search import search
 from kfjax.learning.soundness import with_a_sound_filter
 from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finite
 from kfjax.learning.streaming import evaluator_of
-from kfjax.reports import progress
-from kfjax.simulation.noise import read_key
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import run_staged, stage
+from kfjax.methods.simulation.noise import read_key
+from kfjax.runtime.batching import meshes
 
 
 def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -> Ascent:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.types import DataLike, Form, LearnLike, SeriesLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.panels import suited_to
+from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.debugging import searching
+from kfjax.core import progress as progress_bar
+from kfjax.data.types import DataLike, Form, LearnLike, SeriesLike
 from kfjax.learning.arguments import (
     read_in_memory,
     read_max_steps,
@@ -29,15 +29,15 @@ from kfjax.learning.posing import Training, pose_fields
 from kfjax.learning.result import Fit, with_ids_of
 from kfjax.learning.selection import read_names
 from kfjax.learning.verbs import learning_verb
+from kfjax.methods.kalman.arguments import read_options
+from kfjax.methods.kalman.nonlinear.linearization import Method
+from kfjax.methods.kalman.panels import suited_to
+from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
-from kfjax.reports import progress as progress_bar
 from kfjax.runtime.calls import Call
 from kfjax.runtime.execute import decide
-from kfjax.simulation.noise import StudentT
-from kfjax.xla import loops
-from kfjax.xla.debugging import searching
 
 _HALVINGS, _USUAL_STEPS = 10, 5000
 

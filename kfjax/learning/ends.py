@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import computed_where_it_is, is_traced
-from kfjax.inputs.axes import PerRun, marked
-from kfjax.inputs.options import Options
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.options import Options
+from kfjax.core.records import amend
+from kfjax.data.arrays import computed_where_it_is
+from kfjax.data.axes import PerRun, marked
+from kfjax.data.series import Series
 from kfjax.runtime.structure import shares_up_to_ends
 
 

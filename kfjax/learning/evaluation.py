@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import to_host, to_jax
-from kfjax.inputs.axes import PerRun, extent, is_marked, value_of
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla.modes import differentiated
+from kfjax.compiler.xla.programs import compiled
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host, to_jax
+from kfjax.data.axes import PerRun, extent, is_marked, value_of
+from kfjax.data.series import Series
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
 from kfjax.models.switching import Switching
 from kfjax.models.timed import is_linear
-from kfjax.native.tasks import DirectCall, Task
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting
+from kfjax.runtime.direct import DirectCall, Task
 from kfjax.runtime.plan import Plan, Route
-from kfjax.xla.modes import differentiated
-from kfjax.xla.programs import compiled
 
 
 class Evaluation(NamedTuple):

@@ -9,10 +9,8 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from kfjax.inputs.types import DataLike, Form, KeyLike, LearnLike, SeriesLike, SourceLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.panels import suited_to
+from kfjax.compiler.xla.debugging import searching
+from kfjax.data.types import DataLike, Form, KeyLike, LearnLike, SeriesLike, SourceLike
 from kfjax.learning.arguments import (
     read_fit_options,
     read_training,
@@ -24,12 +22,14 @@ from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
 from kfjax.learning.reach import within_reach
 from kfjax.learning.result import Fit, with_ids_of
 from kfjax.learning.verbs import learning_verb
+from kfjax.methods.kalman.arguments import read_options
+from kfjax.methods.kalman.nonlinear.linearization import Method
+from kfjax.methods.kalman.panels import suited_to
+from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
-from kfjax.simulation.noise import StudentT
-from kfjax.xla.debugging import searching
 
 
 def _solve(posed: Posed, asked: FitOptions, per_run: bool, key: Any) -> Fit:

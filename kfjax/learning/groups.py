@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, to_host
-from kfjax.inputs.axes import take_runs
-from kfjax.inputs.panels.arranging import Arranged, Group
-from kfjax.inputs.panels.ragged import Grouping
-from kfjax.inputs.series import Series, count_observed
-from kfjax.inputs.sources import Batch
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import take_runs
+from kfjax.data.panels.arranging import Arranged, Group
+from kfjax.data.panels.ragged import Grouping
+from kfjax.data.series import Series, count_observed
+from kfjax.data.sources import Batch
 from kfjax.learning.batches import Reader, Steps, checksum
 from kfjax.learning.ends import has_only_ends
 from kfjax.runtime.groups import find_groups, plan_groups
-from kfjax.xla import tuning
-from kfjax.xla.extensions import inside_transformation
 
 
 def as_batch(group: Group) -> Batch:

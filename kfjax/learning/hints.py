@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import computed_where_it_is, is_traced, namespace, to_host
-from kfjax.inputs.axes import with_both_axes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.arrays import computed_where_it_is, namespace, to_host
+from kfjax.data.axes import with_both_axes
 from kfjax.learning.constraints import Bounded
 from kfjax.learning.objective import Objective
 from kfjax.learning.scales import Scales

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax.inputs.arrays import to_host
+from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.core import progress
+from kfjax.data.arrays import to_host
 from kfjax.learning.checkpoint import Stage
 from kfjax.learning.scales import Scales
-from kfjax.reports import progress
-from kfjax.xla import loops
-from kfjax.xla.extensions import inside_transformation
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01

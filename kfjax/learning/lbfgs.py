@@ -21,7 +21,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.programs import compiled
+from kfjax.data.arrays import namespace
 from kfjax.learning import line_search, rescaling, saturation
 from kfjax.learning.branches import choose, only_if
 from kfjax.learning.hints import Hints
@@ -30,8 +32,6 @@ from kfjax.learning.point import Point
 from kfjax.learning.probing import Probing, blank_probing, next_probe, observe, restart
 from kfjax.learning.rescaling import Rescaling
 from kfjax.learning.saturation import Retreat
-from kfjax.xla import tuning
-from kfjax.xla.programs import compiled
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further

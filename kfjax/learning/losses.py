@@ -10,27 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.filter import filter
-from kfjax.estimators.fixed_lag import fixed_lag
-from kfjax.estimators.fixed_lead import fixed_lead
-from kfjax.estimators.imm import imm
-from kfjax.estimators.smooth import smooth
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import PerRun, is_marked, value_of
-from kfjax.inputs.records import Record, amend, fields_of, static
-from kfjax.inputs.series import Series
-from kfjax.kalman import health
-from kfjax.kalman.gaps import observed, observed_block
-from kfjax.kalman.nonlinear.linearization import wrap
+from kfjax.compiler.xla.staging import stage_pure
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows
+from kfjax.core.records import Record, amend, fields_of, static
+from kfjax.data.axes import PerRun, is_marked, value_of
+from kfjax.data.series import Series
 from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.structures import Pattern, Structure
 from kfjax.learning.truth import States
-from kfjax.linalg import diagonal, factorize, matmul, sum_rows
+from kfjax.methods.kalman import health
+from kfjax.methods.kalman.gaps import observed, observed_block
+from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.models.names import with_names
 from kfjax.models.switching import Switching
-from kfjax.scoring import asked_of_a_run, checked_values, of_each_run, read_estimate, take_states
-from kfjax.xla.staging import stage_pure
+from kfjax.verbs.filter import filter
+from kfjax.verbs.fixed_lag import fixed_lag
+from kfjax.verbs.fixed_lead import fixed_lead
+from kfjax.verbs.imm import imm
+from kfjax.verbs.scoring import (
+    asked_of_a_run,
+    checked_values,
+    of_each_run,
+    read_estimate,
+    take_states,
+)
+from kfjax.verbs.smooth import smooth
 
 SQUARED, LOG_DENSITY = LOSSES = "squared", "log_density"
 _FREE_REACH = 5.0  # of the logarithm of a variance
@@ -40,7 +46,7 @@ _OWN_VERBS = (filter, fixed_lag, fixed_lead, imm, smooth)
 
 
 class _Trial(NamedTuple):
-    """See `kfjax.scoring`."""
+    """See `kfjax.verbs.scoring`."""
 
     x: Any
     y: Any

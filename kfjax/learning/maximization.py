@@ -14,14 +14,14 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from kfjax.batching.canonical import CanonicalModel
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import core_shape, is_marked
-from kfjax.inputs.fields import COVARIANCES
-from kfjax.inputs.series import Series
-from kfjax.kalman.smoothing import smooth_series
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import concatenate, dense_matmul, factorize, matmul, solve_psd, transpose
+from kfjax.data.axes import core_shape, is_marked
+from kfjax.data.fields import COVARIANCES
+from kfjax.data.series import Series
 from kfjax.learning.objective import Objective
-from kfjax.linalg import concatenate, dense_matmul, factorize, matmul, solve_psd, transpose
+from kfjax.methods.kalman.smoothing import smooth_series
+from kfjax.models.canonical import CanonicalModel
 from kfjax.models.linear import Model
 from kfjax.models.timed import TimedModel
 

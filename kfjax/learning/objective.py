@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.batching import meshes
-from kfjax.batching.intervals import at_intervals
-from kfjax.inputs.arrays import is_traced, to_host
-from kfjax.inputs.axes import (
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.options import Options
+from kfjax.core.records import Record, amend, static
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import (
     PerRun,
     extent,
     is_marked,
@@ -24,17 +26,17 @@ from kfjax.inputs.axes import (
     value_of,
     with_marks_of,
 )
-from kfjax.inputs.options import Options
-from kfjax.inputs.records import Record, amend, static
-from kfjax.inputs.series import Series, count_observed
-from kfjax.kalman.filtering import log_likelihoods
+from kfjax.data.series import Series, count_observed
 from kfjax.learning.compression import equivalent_runs, pays
 from kfjax.learning.ends import could_share, has_only_ends, with_reach
 from kfjax.learning.structures import Structure
+from kfjax.methods.kalman.filtering import log_likelihoods
+from kfjax.models.intervals import at_intervals
 from kfjax.models.linear import Model
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.models.timed import is_linear
-from kfjax.xla import costs, tuning
+from kfjax.runtime import costs
+from kfjax.runtime.batching import meshes
 
 
 def is_structure(node: Any) -> bool:

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, to_host, to_jax
-from kfjax.inputs.axes import marked
-from kfjax.inputs.options import Gate
-from kfjax.inputs.records import amend
-from kfjax.kalman.filtering import log_likelihoods
-from kfjax.kalman.non_gaussian.gating import apply_gate
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.options import Gate
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host, to_jax
+from kfjax.data.axes import marked
 from kfjax.learning.iteration import LOOSE_TOLERANCE
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.result import Fit
-from kfjax.xla.extensions import inside_transformation
+from kfjax.methods.kalman.filtering import log_likelihoods
+from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 
 _ROUNDS, _TRACED_ROUNDS = 12, 3
 _FIRST = Gate(df=4.0)

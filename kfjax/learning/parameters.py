@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array
-from kfjax.inputs.fields import check_covariance, check_finite
-from kfjax.inputs.patterns import check_definite, lower_entries
-from kfjax.inputs.records import Record, static
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Record, static
+from kfjax.data.arrays import ArrayLike, read_array
+from kfjax.data.fields import check_covariance, check_finite
+from kfjax.data.patterns import check_definite, lower_entries
 from kfjax.learning.constraints import (
     BetweenLimits,
     StablePolynomial,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 
 
 class Point(NamedTuple):

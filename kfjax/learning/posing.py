@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from kfjax.inputs.arrays import on_device, read_array
-from kfjax.inputs.options import Options
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.staging import stage_pure
+from kfjax.core.options import Options
+from kfjax.core.records import amend
+from kfjax.data.arrays import on_device, read_array
+from kfjax.data.series import Series
 from kfjax.learning.networks import split_networks
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.parameters import read_parameters
@@ -21,8 +23,6 @@ from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.switching import modes_of
 from kfjax.runtime.structure import find_structure
 from kfjax.runtime.threads import Settings
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import stage_pure
 
 
 class Training(NamedTuple):

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from kfjax.inputs.axes import select_runs, with_both_axes
-from kfjax.inputs.records import amend
-from kfjax.kalman.non_gaussian.gating import first_pass
+from kfjax.core.records import amend
+from kfjax.data.axes import select_runs, with_both_axes
 from kfjax.learning.objective import Objective, over_runs
+from kfjax.methods.kalman.non_gaussian.gating import first_pass
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
 

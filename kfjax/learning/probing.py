@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 from kfjax.learning.branches import choose
 from kfjax.learning.conjugacy import Conjugate, Difference, curvature_reach, make_conjugate
 from kfjax.learning.point import Point

@@ -7,12 +7,12 @@ it goes on from there with the steps that serve any A.
 from collections.abc import Callable
 from typing import Any
 
-from kfjax.batching.intervals import Expansion, expansion_of, is_timed, is_well_within, with_room
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import amend
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend
 from kfjax.learning.objective import Objective
 from kfjax.learning.result import Fit
-from kfjax.xla.extensions import inside_transformation
+from kfjax.models.intervals import Expansion, expansion_of, is_timed, is_well_within, with_room
 
 
 def _expanded(objective: Objective, how: Expansion) -> Objective:

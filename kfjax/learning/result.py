@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kfjax.batching import meshes
-from kfjax.inputs.arrays import default_precision, is_traced, to_host
-from kfjax.inputs.axes import is_marked, select_runs
-from kfjax.inputs.digits import in_enough_precision, keep_digits_of
-from kfjax.inputs.fields import AXES, COVARIANCES
-from kfjax.inputs.ids import find_ids, ids_of
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.records import Record, amend, describe, static, with_fields
+from kfjax.compiler.xla.debugging import searching, with_own_transfers
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Record, amend, describe, static, with_fields
+from kfjax.core.text import Report, table
+from kfjax.data.arrays import default_precision, to_host
+from kfjax.data.axes import is_marked, select_runs
+from kfjax.data.digits import in_enough_precision, keep_digits_of
+from kfjax.data.fields import AXES, COVARIANCES
+from kfjax.data.ids import find_ids, ids_of
+from kfjax.data.panels.panel import Panel
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.networks import numbers_of
 from kfjax.learning.objective import Objective
@@ -26,8 +28,7 @@ from kfjax.learning.priors import count_contradictions
 from kfjax.learning.tables import fit_frame
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
 from kfjax.models.names import distinct, shown_names, with_ids
-from kfjax.reports.text import Report, table
-from kfjax.xla.debugging import searching, with_own_transfers
+from kfjax.runtime.batching import meshes
 
 _REASONS = {
     Status.RUNNING: "not finished",

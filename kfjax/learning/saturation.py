@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 from kfjax.learning.branches import choose
 
 _SATURATED, _NEAREST, _GROWTH = 4, 0.6, 3

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.fields import COVARIANCES
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.fields import COVARIANCES
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.structures import Exponential, Free, Structure
 from kfjax.models.nonlinear import NonlinearModel

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_traced, to_host, to_jax
+from kfjax.compiler import tuning
+from kfjax.compiler.each_run import as_kernel
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla.programs import compiled
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.arrays import to_host, to_jax
 from kfjax.learning import lbfgs, separate
 from kfjax.learning.evaluation import Part
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, FitOptions, first_history, iterate
 from kfjax.learning.point import Point
-from kfjax.native.primitive import as_kernel
 from kfjax.runtime.plan import Plan, Route
 from kfjax.runtime.threads import in_background
-from kfjax.xla import tuning
-from kfjax.xla.programs import compiled
 
 _JUDGING_STEPS = _USUAL_STEPS = 500
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import core_shape, is_marked, marks, value_of
-from kfjax.inputs.fields import COVARIANCES
-from kfjax.inputs.patterns import (
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.axes import core_shape, is_marked, marks, value_of
+from kfjax.data.fields import COVARIANCES
+from kfjax.data.patterns import (
     check_free_part,
     check_scalable,
     fills_blocks,

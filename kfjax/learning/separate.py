@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
-from kfjax.inputs.axes import PerRun
+from kfjax.core import progress
+from kfjax.data.arrays import namespace
+from kfjax.data.axes import PerRun
 from kfjax.learning import lbfgs
 from kfjax.learning.point import Point
-from kfjax.native.tasks import DirectCall, Specialization, Task
-from kfjax.reports import progress
+from kfjax.runtime.direct import DirectCall, Specialization, Task
 
 
 def _pack(tree: Any, dtype: Any) -> Any:

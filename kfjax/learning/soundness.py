@@ -10,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.estimators.filter import FILTER
-from kfjax.inputs.arrays import is_traced, namespace, to_host
-from kfjax.inputs.records import amend, fields_of
-from kfjax.inputs.series import Series
-from kfjax.kalman.non_gaussian.modes import run_modes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend, fields_of
+from kfjax.data.arrays import namespace, to_host
+from kfjax.data.series import Series
 from kfjax.learning.evaluation import Evaluator
 from kfjax.learning.iteration import Ascent
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.streaming import evaluator_of
+from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.models.switching import Switching
+from kfjax.verbs.filter import FILTER
 
 
 class _Filtering(Objective):

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, to_host
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data.arrays import to_host
 from kfjax.learning.constraints import Bounded, Simplex
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, iterate

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 from kfjax.learning.conjugacy import curvature_reach
 from kfjax.learning.point import Point
 

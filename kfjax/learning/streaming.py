@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import to_host, to_jax
-from kfjax.inputs.records import amend
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host, to_jax
 from kfjax.learning.evaluation import Evaluation, Evaluator, Part, pool, stack, starting_models
 from kfjax.learning.groups import Groups
 from kfjax.learning.objective import Objective

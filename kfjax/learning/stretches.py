@@ -11,22 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.estimators.filter import FILTER
-from kfjax.inputs.arrays import to_host
-from kfjax.inputs.axes import extent, marked
-from kfjax.inputs.options import Options
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, count_observed
-from kfjax.inputs.sources import Stretches
+from kfjax.compiler.xla.programs import compiled
+from kfjax.core import progress
+from kfjax.core.options import Options
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import extent, marked
+from kfjax.data.series import Series, count_observed
+from kfjax.data.sources import Stretches
 from kfjax.learning.batches import Reader, Steps, checksum
 from kfjax.learning.evaluation import Evaluation, Evaluator, plan_of, pool, shifted, stack
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel, arguments_of
-from kfjax.reports import progress
 from kfjax.runtime.estimate import run_estimator
-from kfjax.xla.programs import compiled
+from kfjax.verbs.filter import FILTER
 
 
 def can_be_resumed(model: Any, options: Options, first: Series) -> bool:

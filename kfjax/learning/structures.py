@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
-from kfjax.inputs.records import Record, static
-from kfjax.linalg import dense_matmul, psd_root
+from kfjax.core.linalg import dense_matmul, psd_root
+from kfjax.core.records import Record, static
+from kfjax.data.arrays import namespace
 
 
 class Structure(Record):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.ids import find_ids, ids_of
-from kfjax.inputs.panels.writing import read_data_of, table_of
-from kfjax.reports.frames import import_pandas
+from kfjax.data.frames import import_pandas
+from kfjax.data.ids import find_ids, ids_of
+from kfjax.data.panels.writing import read_data_of, table_of
 
 
 def _by_id(fit: Any, entries: list[tuple], words: np.ndarray, data: Any) -> Any:

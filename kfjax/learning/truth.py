@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax.inputs.arrays import namespace, read_array, read_count, where_it_is
-from kfjax.inputs.axes import extent, marked, value_of, with_marks_of
-from kfjax.inputs.columns import is_table
-from kfjax.inputs.fields import check_finite
-from kfjax.inputs.panels.joining import join, value_columns
-from kfjax.inputs.panels.lists import differ_in_length
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series
+from kfjax.core.records import amend
+from kfjax.data.arrays import namespace, read_array, read_count, where_it_is
+from kfjax.data.axes import extent, marked, value_of, with_marks_of
+from kfjax.data.columns import is_table
+from kfjax.data.fields import check_finite
+from kfjax.data.panels.joining import join, value_columns
+from kfjax.data.panels.lists import differ_in_length
+from kfjax.data.panels.panel import Panel
+from kfjax.data.series import Series
 from kfjax.models.names import column_names, names_of, position
 
 States = tuple[int, ...] | None

@@ -12,14 +12,13 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from kfjax.batching import meshes
-from kfjax.inputs.arrays import is_traced, namespace, read_choice, read_count, to_host, to_jax
-from kfjax.inputs.axes import extent
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.records import amend
-from kfjax.inputs.types import DataLike, KeyLike, LearnLike, SeriesLike, SourceLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.panels import suited_to
+from kfjax.compiler.xla.debugging import searching
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend
+from kfjax.data.arrays import namespace, read_choice, read_count, to_host, to_jax
+from kfjax.data.axes import extent
+from kfjax.data.panels.panel import Panel
+from kfjax.data.types import DataLike, KeyLike, LearnLike, SeriesLike, SourceLike
 from kfjax.learning.arguments import read_fit_options, read_training
 from kfjax.learning.calibration import calibrated
 from kfjax.learning.driver import solve
@@ -40,13 +39,15 @@ from kfjax.learning.truth import (
 from kfjax.learning.tuned import Losses, Tuned
 from kfjax.learning.units import Scored, fit_in_units
 from kfjax.learning.verbs import learning_verb
+from kfjax.methods.kalman.arguments import read_options
+from kfjax.methods.kalman.panels import suited_to
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
-from kfjax.scoring import check_metric
-from kfjax.xla.debugging import searching
+from kfjax.runtime.batching import meshes
+from kfjax.verbs.scoring import check_metric
 
 _BOTH = ("Q", "R")
 

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from kfjax.inputs.records import Record, describe, static
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.core.records import Record, describe, static
+from kfjax.core.text import Report, table
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.networks import numbers_of
 from kfjax.learning.result import MOST_ROWS, describe_starts
-from kfjax.reports.text import Report, table
-from kfjax.xla.debugging import with_own_transfers
 
 _REASONS = {
     Status.RUNNING: "not finished",

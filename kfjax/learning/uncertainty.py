@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.inputs.pickling import pickled_by_name
-from kfjax.inputs.records import amend
+from kfjax.core.pickling import pickled_by_name
+from kfjax.core.records import amend
 from kfjax.learning.information import Neighbourhood, standard_errors, width_of
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.structures import Free, Structure

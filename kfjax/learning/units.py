@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, namespace, to_host, to_jax
-from kfjax.inputs.records import amend
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend
+from kfjax.data.arrays import namespace, to_host, to_jax
 from kfjax.learning.branches import choose
 from kfjax.learning.iteration import LOOSE_TOLERANCE, FitOptions
 from kfjax.learning.lbfgs import Status, tolerances
@@ -21,7 +23,6 @@ from kfjax.learning.losses import LOG_DENSITY, TruthObjective
 from kfjax.learning.objective import Objective
 from kfjax.learning.result import Fit
 from kfjax.learning.streaming import evaluator_of
-from kfjax.xla.extensions import inside_transformation
 
 _ROUNDS, _TRACED_ROUNDS = 8, 3
 _STRIDE = 5.0  # in the logarithm of a variance

@@ -5,15 +5,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from kfjax.estimators.verbs import verb
-from kfjax.inputs.labels import VARIANCES
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.records import with_fields, with_notes
+from kfjax.core.records import with_fields, with_notes
+from kfjax.data.frames import import_pandas
+from kfjax.data.labels import VARIANCES
+from kfjax.data.panels.panel import Panel
 from kfjax.models.defaults import in_each_mode, with_prior_as_given
 from kfjax.models.linear import StateSpace
 from kfjax.models.names import after_changes, names_of, with_names
 from kfjax.models.switching import modes_of
-from kfjax.reports.frames import import_pandas
+from kfjax.verbs.wrapper import verb
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import ArrayLike, is_traced
-from kfjax.inputs.axes import core_shape, map_fields, marks, select_steps, take_steps, value_of
-from kfjax.inputs.ids import ids_of
-from kfjax.inputs.labels import align_models, steps_in
-from kfjax.inputs.records import with_fields, with_notes
-from kfjax.linalg import blocks, dense_matmul
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import blocks, dense_matmul
+from kfjax.core.records import with_fields, with_notes
+from kfjax.data import limits
+from kfjax.data.arrays import ArrayLike
+from kfjax.data.axes import core_shape, map_fields, marks, select_steps, take_steps, value_of
+from kfjax.data.ids import ids_of
+from kfjax.data.labels import align_models, steps_in
 from kfjax.models.catalogue import default_step
 from kfjax.models.defaults import default_states, with_defaults
 from kfjax.models.linear import Model, require

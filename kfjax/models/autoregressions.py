@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_array, read_count
-from kfjax.inputs.types import FieldLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data import limits
+from kfjax.data.arrays import ArrayLike, read_array, read_count
+from kfjax.data.types import FieldLike
 from kfjax.models.augment import combine
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.panels.ragged import visible
-from kfjax.inputs.records import amend
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend
+from kfjax.data.panels.ragged import visible
 from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.places import Place, Stamp
 

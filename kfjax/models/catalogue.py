@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import default_precision, is_traced
-from kfjax.inputs.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
-from kfjax.inputs.fields import check_finite
-from kfjax.inputs.records import with_notes
-from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import with_notes
+from kfjax.data import limits
+from kfjax.data.arrays import default_precision
+from kfjax.data.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
+from kfjax.data.fields import check_finite
+from kfjax.data.types import FieldLike, ScalarLike
 from kfjax.models.defaults import (
     UNIT_VARIANCE,
     Default,
@@ -25,7 +27,6 @@ from kfjax.models.defaults import (
 from kfjax.models.linear import Model, with_checked_arrays
 from kfjax.models.names import names_of, with_groups
 from kfjax.models.timed import TimedModel
-from kfjax.xla.extensions import inside_transformation
 
 
 def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:

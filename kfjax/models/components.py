@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_array, read_count, read_number
-from kfjax.inputs.axes import PerStep, core_shape, is_marked, marked, value_of
-from kfjax.inputs.columns import column_labels, is_table
-from kfjax.inputs.labels import in_column_order
-from kfjax.inputs.records import with_fields, with_notes
-from kfjax.inputs.types import FieldLike, ScalarLike, SeriesLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import with_fields, with_notes
+from kfjax.data import limits
+from kfjax.data.arrays import read_array, read_count, read_number
+from kfjax.data.axes import PerStep, core_shape, is_marked, marked, value_of
+from kfjax.data.columns import column_labels, is_table
+from kfjax.data.labels import in_column_order
+from kfjax.data.types import FieldLike, ScalarLike, SeriesLike
 from kfjax.models.defaults import UNIT_VARIANCE, noting_the_prior, read_prior_of
 from kfjax.models.linear import Model
 from kfjax.models.names import as_component, distinct

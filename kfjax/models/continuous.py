@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, read_array, read_as_given
-from kfjax.inputs.axes import PerRun, core_shape, is_marked, marked, value_of
-from kfjax.inputs.fields import check_finite, check_invertible, read_field
-from kfjax.inputs.records import Record, fields_of, static
-from kfjax.inputs.times import as_times, difference, in_seconds
-from kfjax.inputs.types import FieldLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Record, fields_of, static
+from kfjax.data.arrays import read_array, read_as_given
+from kfjax.data.axes import PerRun, core_shape, is_marked, marked, value_of
+from kfjax.data.fields import check_finite, check_invertible, read_field
+from kfjax.data.times import as_times, difference, in_seconds
+from kfjax.data.types import FieldLike
 from kfjax.models.linear import StateSpace, read_linear_model
 
 _MAY_VARY = ("A", "B", "G", "H", "Q", "R")

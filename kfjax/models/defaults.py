@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import value_of
-from kfjax.inputs.records import with_fields, with_notes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import with_fields, with_notes
+from kfjax.data.axes import value_of
 from kfjax.models.names import Names, names_of
 from kfjax.models.stationary import compact_flags
 

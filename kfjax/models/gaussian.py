@@ -10,33 +10,33 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from kfjax.inputs.arrays import (
+from kfjax.compiler.llvm.cpu.direct import aligned_empty
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
+from kfjax.core.linalg.factors import safe_sqrt
+from kfjax.core.pickling import pickled_by_name
+from kfjax.core.records import OnDemand, Record, amend, assemble
+from kfjax.data.arrays import (
     ArrayLike,
     default_precision,
     is_on_one_cpu,
-    is_traced,
     on_device,
     precision,
     read_array,
     read_count,
 )
-from kfjax.inputs.axes import PerRun, PerStep, extent, is_marked, marked, select_steps, value_of
-from kfjax.inputs.digits import (
+from kfjax.data.axes import PerRun, PerStep, extent, is_marked, marked, select_steps, value_of
+from kfjax.data.digits import (
     in_enough_precision,
     keep_digits_of,
     kept_whole,
     offsets_need_float64,
 )
-from kfjax.inputs.fields import check_finite, place_field, shape_field
-from kfjax.inputs.panels.ragged import is_ragged, map_groups
-from kfjax.inputs.pickling import pickled_by_name
-from kfjax.inputs.records import OnDemand, Record, amend, assemble
-from kfjax.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
-from kfjax.linalg.factors import safe_sqrt
+from kfjax.data.fields import check_finite, place_field, shape_field
+from kfjax.data.panels.ragged import is_ragged, map_groups
 from kfjax.models.linear import kept_in_float64
 from kfjax.models.places import Place, Placed
-from kfjax.native.direct import aligned_empty
-from kfjax.xla.debugging import with_own_transfers
 
 
 @pickled_by_name

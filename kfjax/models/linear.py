@@ -8,28 +8,10 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import (
-    default_precision,
-    is_traced,
-    precision,
-    quickly_to_jax,
-    read_array,
-    read_choice,
-)
-from kfjax.inputs.axes import core_shape, extent, value_of, with_both_axes
-from kfjax.inputs.diagonals import Diagonal, size_of, variances_of
-from kfjax.inputs.digits import offsets_need_float64
-from kfjax.inputs.fields import (
-    AXES,
-    COVARIANCES,
-    check_covariance,
-    is_plainly_definite,
-    place_field,
-    shape_field,
-)
-from kfjax.inputs.ids import ids_of
-from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import (
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import (
     Notes,
     Record,
     fields_of,
@@ -39,7 +21,22 @@ from kfjax.inputs.records import (
     with_notes,
     without_labels,
 )
-from kfjax.inputs.types import FieldLike
+from kfjax.core.text import state_names
+from kfjax.data.arrays import default_precision, precision, quickly_to_jax, read_array, read_choice
+from kfjax.data.axes import core_shape, extent, value_of, with_both_axes
+from kfjax.data.diagonals import Diagonal, size_of, variances_of
+from kfjax.data.digits import offsets_need_float64
+from kfjax.data.fields import (
+    AXES,
+    COVARIANCES,
+    check_covariance,
+    is_plainly_definite,
+    place_field,
+    shape_field,
+)
+from kfjax.data.ids import ids_of
+from kfjax.data.labels import align_fields
+from kfjax.data.types import FieldLike
 from kfjax.models.defaults import started_proper
 from kfjax.models.names import (
     Names,
@@ -60,9 +57,6 @@ from kfjax.models.stationary import (
     with_stationary_states,
 )
 from kfjax.models.zeros import spelled_nonzero
-from kfjax.reports.text import state_names
-from kfjax.xla.debugging import with_own_transfers
-from kfjax.xla.extensions import inside_transformation
 
 
 class StateSpace(Record):

@@ -5,10 +5,10 @@ import itertools
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeVar
 
-from kfjax.inputs.ids import plain_id
-from kfjax.inputs.pickling import pickled_by_name
-from kfjax.inputs.records import Record, with_notes
-from kfjax.reports.text import state_names
+from kfjax.core.pickling import pickled_by_name
+from kfjax.core.records import Record, with_notes
+from kfjax.core.text import state_names
+from kfjax.data.ids import plain_id
 
 Named = TypeVar("Named", bound=Record)
 

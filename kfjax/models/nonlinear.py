@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from kfjax.inputs.arrays import default_precision, own_copy, precision, read_as_given, read_count
-from kfjax.inputs.axes import core_shape, extent, is_marked, value_of, with_marks_of
-from kfjax.inputs.diagonals import LARGEST_DENSE, size_of
-from kfjax.inputs.fields import check_finite, read_field, shape_field
-from kfjax.inputs.labels import align_fields
-from kfjax.inputs.records import OnDemand, fields_of, static, stored
-from kfjax.inputs.types import FieldLike
+from kfjax.compiler.xla.staging import Staged, Unrepeatable, stage_pure
+from kfjax.core.records import OnDemand, fields_of, static, stored
+from kfjax.data.arrays import default_precision, own_copy, precision, read_as_given, read_count
+from kfjax.data.axes import core_shape, extent, is_marked, value_of, with_marks_of
+from kfjax.data.diagonals import LARGEST_DENSE, size_of
+from kfjax.data.fields import check_finite, read_field, shape_field
+from kfjax.data.labels import align_fields
+from kfjax.data.types import FieldLike
 from kfjax.models.linear import StateSpace, read_fields
-from kfjax.xla.staging import Staged, Unrepeatable, stage_pure
 
 NOISE_OF = {"f": "w", "h": "v"}
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.inputs.axes import PerRun, PerStep, read_constant, read_durations
-from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.data.axes import PerRun, PerStep, read_constant, read_durations
+from kfjax.data.types import FieldLike, ScalarLike
 from kfjax.models import standard_problems
 from kfjax.models.catalogue import matrix_in
 from kfjax.models.defaults import Default, noting_the_step

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.panels.clock import Lattice
-from kfjax.inputs.pickling import pickled_by_name
-from kfjax.inputs.records import Record, static
+from kfjax.core.pickling import pickled_by_name
+from kfjax.core.records import Record, static
+from kfjax.data.panels.clock import Lattice
 
 
 @pickled_by_name

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kfjax.inputs.diagonals import size_of
-from kfjax.inputs.records import amend, assemble, fields_of, stored, without_labels
+from kfjax.compiler.xla.staging import Staged, stage
+from kfjax.core.records import amend, assemble, fields_of, stored, without_labels
+from kfjax.data.diagonals import size_of
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
 from kfjax.models.switching import Switching
-from kfjax.xla.staging import Staged, stage
 
 
 class StagedModel(NonlinearModel, kw_only=True):

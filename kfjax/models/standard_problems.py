@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, precision
-from kfjax.inputs.axes import PerRun, PerStep, core_shape, is_marked, read_constant, read_durations
-from kfjax.inputs.fields import shape_field
-from kfjax.inputs.types import FieldLike, ScalarLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data import limits
+from kfjax.data.arrays import precision
+from kfjax.data.axes import PerRun, PerStep, core_shape, is_marked, read_constant, read_durations
+from kfjax.data.fields import shape_field
+from kfjax.data.types import FieldLike, ScalarLike
 from kfjax.models.catalogue import matrix_in
 from kfjax.models.names import with_groups
 from kfjax.models.nonlinear import NonlinearModel

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_array, to_host, to_jax
-from kfjax.inputs.axes import is_marked, map_fields, marks, select_steps, with_both_axes
-from kfjax.inputs.records import with_fields
-from kfjax.linalg import sandwich, symmetrize, transpose
-from kfjax.linalg.doubling import stationary_sum
-from kfjax.native.tasks import call_small
-from kfjax.xla import tuning
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import sandwich, symmetrize, transpose
+from kfjax.core.linalg.doubling import stationary_sum
+from kfjax.core.records import with_fields
+from kfjax.data import limits
+from kfjax.data.arrays import read_array, to_host, to_jax
+from kfjax.data.axes import is_marked, map_fields, marks, select_steps, with_both_axes
+from kfjax.runtime.direct import call_small
 
 
 def read_autoregression(ar: Any, size: int) -> Any:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, read_array
-from kfjax.inputs.axes import core_shape, extent, marks, value_of, with_marks_of
-from kfjax.inputs.fields import place_field
-from kfjax.inputs.labels import align_models
-from kfjax.inputs.records import Notes
-from kfjax.inputs.types import FieldLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Notes
+from kfjax.data.arrays import read_array
+from kfjax.data.axes import core_shape, extent, marks, value_of, with_marks_of
+from kfjax.data.fields import place_field
+from kfjax.data.labels import align_models
+from kfjax.data.types import FieldLike
 from kfjax.models.defaults import started_proper
 from kfjax.models.linear import Model, StateSpace, require
 from kfjax.models.names import names_of

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from kfjax.inputs.arrays import read_choice
-from kfjax.inputs.panels.clock import read_unit
-from kfjax.inputs.records import fields_of, static
-from kfjax.inputs.types import FieldLike
+from kfjax.core.records import fields_of, static
+from kfjax.data.arrays import read_choice
+from kfjax.data.panels.clock import read_unit
+from kfjax.data.types import FieldLike
 from kfjax.models.linear import Model, StateSpace, read_linear_model
 
 

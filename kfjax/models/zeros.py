@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import core_shape, value_of
-from kfjax.inputs.records import with_notes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import with_notes
+from kfjax.data.axes import core_shape, value_of
 
 
 def nonzero(model: Any, name: str) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import read_array, read_count
-from kfjax.inputs.panels.ragged import is_ragged
+from kfjax.data.arrays import read_array, read_count
+from kfjax.data.panels.ragged import is_ragged
 from kfjax.models.names import position
 from kfjax.studies.results import Comparison, Study
 from kfjax.studies.tables import read_group_names

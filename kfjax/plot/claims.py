@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax.inputs.types import IndexLike
+from kfjax.core.text import state_names
+from kfjax.data.types import IndexLike
 from kfjax.models.names import shown_names
 from kfjax.plot.arguments import (
     estimator_label,
@@ -32,7 +33,6 @@ from kfjax.plot.canvas import (
     own_axes,
 )
 from kfjax.plot.scales import magnify_around
-from kfjax.reports.text import state_names
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.results import Comparison, Study
 

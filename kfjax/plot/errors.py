@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax.inputs.types import IndexLike
+from kfjax.data.types import IndexLike
 from kfjax.plot.arguments import (
     FEWER,
     count_failed,

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.types import DataLike, IndexLike
-from kfjax.kalman.results import (
+from kfjax.core.text import state_names
+from kfjax.data.frames import continue_index, import_pandas
+from kfjax.data.panels.panel import Panel
+from kfjax.data.types import DataLike, IndexLike
+from kfjax.methods.kalman.results import (
     ContinuousFiltered,
     Estimate,
     Filtered,
@@ -17,13 +19,11 @@ from kfjax.kalman.results import (
     Gains,
     RiccatiFlow,
 )
-from kfjax.kalman.tables import as_it_was_read
+from kfjax.methods.kalman.tables import as_it_was_read
 from kfjax.models.names import shown_names
 from kfjax.plot.arguments import one_run, pick_state, read_clock, read_series
 from kfjax.plot.canvas import COLORS, GREY, finish, line_styles, own_axes
 from kfjax.plot.runs import ShownRun
-from kfjax.reports.frames import continue_index, import_pandas
-from kfjax.reports.text import state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

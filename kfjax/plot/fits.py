@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kfjax.inputs.arrays import read_choice
-from kfjax.inputs.ids import ids_of
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.types import IndexLike
-from kfjax.kalman.results import (
-    Filtered,
-)
+from kfjax.data.arrays import read_choice
+from kfjax.data.ids import ids_of
+from kfjax.data.panels.panel import Panel
+from kfjax.data.types import IndexLike
 from kfjax.learning.result import Fit
 from kfjax.learning.tuned import Tuned
+from kfjax.methods.kalman.results import (
+    Filtered,
+)
 from kfjax.plot.arguments import one_run, pick, read_clock
 from kfjax.plot.canvas import COLORS, GREY, finish, own_axes
 from kfjax.plot.runs import ShownRun, find_run

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.columns import is_table
-from kfjax.inputs.ids import find_ids
-from kfjax.inputs.panels.lists import differ_in_length
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.panels.writing import lengths_of, view_for
-from kfjax.kalman.tables import as_it_was_read
+from kfjax.data.columns import is_table
+from kfjax.data.ids import find_ids
+from kfjax.data.panels.lists import differ_in_length
+from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.writing import lengths_of, view_for
+from kfjax.methods.kalman.tables import as_it_was_read
 from kfjax.models.names import column_names
 from kfjax.plot.arguments import pick
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import read_choice
+from kfjax.data.arrays import read_choice
 from kfjax.plot.arguments import (
     FEWER,
     count_failed,

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import read_array, read_count, read_level
-from kfjax.inputs.panels.ragged import is_ragged
-from kfjax.inputs.types import DataLike
-from kfjax.kalman.results import Estimate
+from kfjax.core.text import state_names
+from kfjax.data.arrays import read_array, read_count, read_level
+from kfjax.data.panels.ragged import is_ragged
+from kfjax.data.types import DataLike
+from kfjax.methods.kalman.results import Estimate
 from kfjax.models.names import names_of, shown_names
 from kfjax.plot.arguments import one_run, pick_state
 from kfjax.plot.canvas import GREY, Panels, label_axes, legend_entry, marked_styles
 from kfjax.plot.runs import ShownRun
-from kfjax.reports.text import state_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

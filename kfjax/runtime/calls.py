@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from kfjax.inputs.options import Options
+from kfjax.core.options import Options
 
 
 class Use(enum.Enum):

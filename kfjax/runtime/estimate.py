@@ -6,19 +6,20 @@ from typing import Any
 
 import jax
 
-from kfjax.batching import meshes
-from kfjax.batching.first_readings import check_default_prior
-from kfjax.batching.intervals import is_timed
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import take_runs
-from kfjax.inputs.panels.ragged import Ragged
-from kfjax.inputs.records import amend, assemble, with_fields, with_notes
-from kfjax.inputs.series import Series, with_gaps_after_ends
+from kfjax.compiler.each_run import no_kernel, why_no_direct_call
+from kfjax.compiler.xla.debugging import own_transfers
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend, assemble, with_fields, with_notes
+from kfjax.data.axes import take_runs
+from kfjax.data.panels.ragged import Ragged
+from kfjax.data.series import Series, with_gaps_after_ends
 from kfjax.models.defaults import default_states
+from kfjax.models.first_readings import check_default_prior
+from kfjax.models.intervals import is_timed
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import calls_back, stage_model
 from kfjax.models.timed import is_linear
-from kfjax.native.primitive import no_kernel, why_no_direct_call
+from kfjax.runtime.batching import meshes
 from kfjax.runtime.calls import Estimation, Estimator
 from kfjax.runtime.execute import decide, offer_numbers
 from kfjax.runtime.failures import isolating_failures
@@ -26,7 +27,6 @@ from kfjax.runtime.groups import DeferredGroups, SharedRows, join, series_of
 from kfjax.runtime.lazy import Deferred, model_for
 from kfjax.runtime.plan import Route
 from kfjax.runtime.structure import unless_a_sensor_is_exact
-from kfjax.xla.debugging import own_transfers
 
 
 def _for_all_groups(

@@ -13,20 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import to_host
-from kfjax.inputs.axes import PerRun, PerStep, is_marked, marked
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, has_own_ends
+from kfjax.compiler.devices.examples import offer_examples
+from kfjax.compiler.llvm.cpu.direct import Job, aligned_empty
+from kfjax.compiler.xla.debugging import own_transfers
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import PerRun, PerStep, is_marked, marked
+from kfjax.data.series import Series, has_own_ends
 from kfjax.models.linear import StateSpace
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
-from kfjax.native.direct import Job, aligned_empty
-from kfjax.native.examples import offer_examples
-from kfjax.native.tasks import DirectCall
 from kfjax.runtime.calls import Call
+from kfjax.runtime.direct import DirectCall
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
-from kfjax.xla.debugging import own_transfers
 
 # For each array of some results, whether it has an axis of runs, and one of padded steps.
 LeadingAxes = Callable[[Any], list[tuple[bool, bool]]]

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.inputs.axes import PerRun, is_marked, with_marks_of
-from kfjax.inputs.records import amend, stored
+from kfjax.compiler.xla.derivatives import nonzero_tangents, partial_jvp
+from kfjax.compiler.xla.failures import nan_if_used
+from kfjax.core.records import amend, stored
+from kfjax.data.axes import PerRun, is_marked, with_marks_of
 from kfjax.runtime.calls import Output
-from kfjax.xla.derivatives import nonzero_tangents, partial_jvp
-from kfjax.xla.failures import nan_if_used
 
 
 def _is_float(leaf: Any) -> bool:

@@ -9,24 +9,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.batching.runs import has_a_small_step
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_traced, to_jax
-from kfjax.inputs.axes import PerRun, marked, take_runs, value_of
-from kfjax.inputs.panels.arranging import Arranged, Group
-from kfjax.inputs.panels.ragged import Grouping, Ragged, is_ragged, visible
-from kfjax.inputs.panels.rows import Rows
-from kfjax.inputs.records import Compact, Pending, amend, assemble
-from kfjax.inputs.series import Series
-from kfjax.native.direct import Job
-from kfjax.native.tasks import DirectCall
+from kfjax.compiler import tuning
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.llvm.cpu.direct import Job
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Compact, Pending, amend, assemble
+from kfjax.data.arrays import to_jax
+from kfjax.data.axes import PerRun, marked, take_runs, value_of
+from kfjax.data.panels.arranging import Arranged, Group
+from kfjax.data.panels.ragged import Grouping, Ragged, is_ragged, visible
+from kfjax.data.panels.rows import Rows
+from kfjax.data.series import Series
+from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
+from kfjax.runtime.direct import DirectCall
 from kfjax.runtime.execute import Planned, run_jobs
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Shortcut
 from kfjax.runtime.structure import shares_up_to_ends
 from kfjax.runtime.threads import Settings
-from kfjax.xla import tuning
 
 
 def find_groups(lengths: np.ndarray, overhead: float, extra_runs: float = 0) -> Grouping | None:

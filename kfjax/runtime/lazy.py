@@ -11,22 +11,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.batching.intervals import at_intervals
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import quickly_to_jax, to_host, to_jax
-from kfjax.inputs.axes import marked, value_of
-from kfjax.inputs.panels.ragged import is_ragged
-from kfjax.inputs.records import OnDemand, Pending, Record, amend
-from kfjax.native.primitive import no_kernel
-from kfjax.native.tasks import DirectCall, Task
+from kfjax.compiler import tuning
+from kfjax.compiler.each_run import no_kernel
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla.extensions import cached
+from kfjax.compiler.xla.modes import entrywise, keeping_its_form, kernel_mode
+from kfjax.compiler.xla.programs import compiled
+from kfjax.core.records import OnDemand, Pending, Record, amend
+from kfjax.data import limits
+from kfjax.data.arrays import quickly_to_jax, to_host, to_jax
+from kfjax.data.axes import marked, value_of
+from kfjax.data.panels.ragged import is_ragged
+from kfjax.models.intervals import at_intervals
 from kfjax.runtime.calls import Estimator, Output, Use
+from kfjax.runtime.direct import DirectCall, Task
 from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
-from kfjax.xla import tuning
-from kfjax.xla.extensions import cached
-from kfjax.xla.modes import entrywise, keeping_its_form, kernel_mode
-from kfjax.xla.programs import compiled
 
 _SOUND = Output((("runs",),), Use.USUAL)  # whether a shortcut vouches for each run
 

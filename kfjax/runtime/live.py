@@ -8,24 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.batching.runs import has_a_small_step
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import extent, value_of
-from kfjax.inputs.digits import in_enough_precision, keep_digits_of
-from kfjax.inputs.nonfinite import has_nan, is_finite_on_its_device
-from kfjax.inputs.records import amend, with_fields, with_notes
+from kfjax.compiler.each_run import as_kernel, why_no_kernel
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.modes import target
+from kfjax.compiler.xla.staging import stage_live
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend, with_fields, with_notes
+from kfjax.data.axes import extent, value_of
+from kfjax.data.digits import in_enough_precision, keep_digits_of
+from kfjax.data.nonfinite import has_nan, is_finite_on_its_device
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
-from kfjax.native.primitive import as_kernel, why_no_kernel
+from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call
 from kfjax.runtime.execute import decide, dry_run, offer_numbers
 from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.modes import target
-from kfjax.xla.staging import stage_live
 
 
 def _traced_step(

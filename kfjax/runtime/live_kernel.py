@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.batching.runs import has_a_small_step
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import is_usual_array, quickly_to_jax
-from kfjax.inputs.axes import is_marked
-from kfjax.inputs.records import Pending, assemble
+from kfjax.compiler import tuning
+from kfjax.compiler.each_run import why_no_direct_call
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.llvm.cpu.packed import PackedKernel, unpack
+from kfjax.compiler.xla.debugging import is_debugging, own_transfers
+from kfjax.compiler.xla.extensions import cached
+from kfjax.compiler.xla.modes import default_platform, kernel_mode
+from kfjax.core.records import Pending, assemble
+from kfjax.data.arrays import is_usual_array, quickly_to_jax
+from kfjax.data.axes import is_marked
 from kfjax.models.gaussian import Gaussian
-from kfjax.native.live import PackedKernel, unpack
-from kfjax.native.primitive import why_no_direct_call
-from kfjax.xla import tuning
-from kfjax.xla.debugging import is_debugging, own_transfers
-from kfjax.xla.extensions import cached
-from kfjax.xla.modes import default_platform, kernel_mode
+from kfjax.runtime.batching.runs import has_a_small_step
 
 _FIELDS = "mean", "cov", "_root", "weight"
 _EXACT_STEPS = 2**24  # an index goes in as a float

@@ -9,19 +9,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.batching import meshes
-from kfjax.batching.runs import has_a_small_step
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import extent
-from kfjax.inputs.options import Options
-from kfjax.inputs.series import has_own_ends, shaping_covariances
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.options import Options
+from kfjax.data.axes import extent
+from kfjax.data.series import has_own_ends, shaping_covariances
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.models.timed import is_linear
-from kfjax.native.tasks import Specialization
+from kfjax.runtime import costs
+from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
+from kfjax.runtime.direct import Specialization
 from kfjax.runtime.structure import (
     Structure,
     find_structure,
@@ -30,7 +32,6 @@ from kfjax.runtime.structure import (
     timed_structure,
 )
 from kfjax.runtime.threads import Settings
-from kfjax.xla import costs, tuning
 
 
 class Route(enum.Enum):

@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.batching.intervals import Expansion, find_expansion, is_timed
-from kfjax.batching.runs import has_a_small_step
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import extent, is_marked, marks, value_of
-from kfjax.inputs.records import amend
-from kfjax.inputs.series import Series, has_own_ends, shaping_covariances
-from kfjax.linalg.sparse import SparsityPattern, find_pattern
+from kfjax.compiler import tuning
+from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg.sparse import SparsityPattern, find_pattern
+from kfjax.core.records import amend
+from kfjax.data.axes import extent, is_marked, marks, value_of
+from kfjax.data.series import Series, has_own_ends, shaping_covariances
+from kfjax.models.intervals import Expansion, find_expansion, is_timed
 from kfjax.models.linear import Model
 from kfjax.models.timed import TimedModel
 from kfjax.models.zeros import nonzero
+from kfjax.runtime import costs
+from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.threads import Settings
-from kfjax.xla import costs, loops, tuning
-from kfjax.xla.sizes import is_symbolic
 
 
 class Structure(NamedTuple):

@@ -7,20 +7,42 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 
-from kfjax.batching import meshes
-from kfjax.inputs.arrays import read_count
-from kfjax.inputs.cores import thread_count
-from kfjax.native.primitive import why_no_direct_call, why_no_kernel
-from kfjax.xla import tuning
-from kfjax.xla.debugging import is_debugging, own_transfers
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.modes import default_platform, kernel_mode, target, thread_limit
+from kfjax.compiler import tuning
+from kfjax.compiler.each_run import why_no_direct_call, why_no_kernel
+from kfjax.compiler.llvm.cpu.cores import thread_count
+from kfjax.compiler.xla.debugging import is_debugging, own_transfers
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.modes import default_platform, kernel_mode, target, thread_limit
+from kfjax.data.arrays import read_choice, read_count
+from kfjax.runtime.batching import meshes
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+@contextlib.contextmanager
+def kernels(mode: Literal["auto", "scan", "fused", "interpret"]) -> Iterator[None]:
+    """Choose between `lax.scan` and the fused kernels, for the calls inside.
+
+    Args:
+        mode: "auto", the default, uses a kernel wherever there is one; on a GPU or TPU, once it has
+            passed a check there. "scan" uses none. "fused" skips that check, for compiling ahead of
+            time, and raises where no kernel applies. "interpret" runs an NVIDIA GPU's kernels on
+            the CPU, slowly, thread by thread.
+
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> with kf.kernels("interpret"):
+        ...     print(kf.filter(kf.Model(F=1, H=1, Q=1, R=1, P0=1), [1.0, 3.0]).mean.ravel())
+        [0.5 2. ]
+    """
+    with kernel_mode(read_choice("mode", mode, ("auto", "scan", "fused", "interpret"))):
+        yield
 
 
 @contextlib.contextmanager

@@ -8,29 +8,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.batching.intervals import is_timed
-from kfjax.estimators.verbs import verb
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_choice, read_count, read_level, to_jax
-from kfjax.inputs.axes import extent
-from kfjax.inputs.ids import plain_id
-from kfjax.inputs.panels.arranging import is_panel
-from kfjax.inputs.panels.lists import from_array
-from kfjax.inputs.types import DataLike, Form, LearnLike, SeriesLike
-from kfjax.kalman.arguments import read_options
-from kfjax.kalman.nonlinear.linearization import Method
-from kfjax.kalman.panels import read_panel, without_R
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data import limits
+from kfjax.data.arrays import read_choice, read_count, read_level, to_jax
+from kfjax.data.axes import extent
+from kfjax.data.ids import plain_id
+from kfjax.data.panels.arranging import is_panel
+from kfjax.data.panels.lists import from_array
+from kfjax.data.types import DataLike, Form, LearnLike, SeriesLike
 from kfjax.learning.fit import fit
+from kfjax.methods.kalman.arguments import read_options
+from kfjax.methods.kalman.nonlinear.linearization import Method
+from kfjax.methods.kalman.panels import read_panel, without_R
+from kfjax.methods.simulation.noise import StudentT
+from kfjax.models.intervals import is_timed
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.execute import dry_run
-from kfjax.simulation.noise import StudentT
 from kfjax.studies.backtest_result import Backtest
 from kfjax.studies.origins import compare, read_origins
 from kfjax.studies.past_forecasts import for_all_groups, forecasts
 from kfjax.studies.refits import pooled, side_by_side
-from kfjax.xla.debugging import with_own_transfers
+from kfjax.verbs.wrapper import verb
 
 
 @verb(by_groups=False)

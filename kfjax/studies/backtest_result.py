@@ -8,10 +8,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from kfjax.inputs.arrays import is_traced, to_host, to_jax
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.panels.ragged import first_rows
-from kfjax.inputs.panels.writing import (
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.pickling import pickled_by_name
+from kfjax.core.records import Record, describe, static
+from kfjax.core.text import Report, state_names, table
+from kfjax.data.arrays import to_host, to_jax
+from kfjax.data.frames import import_pandas
+from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.ragged import first_rows
+from kfjax.data.panels.writing import (
     half_width,
     read_data_of,
     sensor_names,
@@ -20,11 +25,7 @@ from kfjax.inputs.panels.writing import (
     view_for,
     with_intervals,
 )
-from kfjax.inputs.pickling import pickled_by_name
-from kfjax.inputs.records import Record, describe, static
 from kfjax.models.gaussian import standard_deviation
-from kfjax.reports.frames import import_pandas
-from kfjax.reports.text import Report, state_names, table
 
 
 @pickled_by_name

@@ -8,22 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax import archive
-from kfjax.checkpoints.definition import (
+from kfjax.core.records import amend
+from kfjax.data import archive
+from kfjax.models.staged import StagedModel
+from kfjax.runtime.checkpoints.definition import (
     differing_options,
     digest_of_definition,
     digests_of_options,
     without_execution,
 )
-from kfjax.checkpoints.files import ProgressStore, refusal
-from kfjax.checkpoints.identity import (
+from kfjax.runtime.checkpoints.files import ProgressStore, refusal
+from kfjax.runtime.checkpoints.identity import (
     arrays_by_name,
     digest_of_arrays,
     plain_name,
     toolchain,
 )
-from kfjax.inputs.records import amend
-from kfjax.models.staged import StagedModel
 from kfjax.studies.chunks import Functions
 from kfjax.studies.design import Design
 from kfjax.studies.findings import Findings

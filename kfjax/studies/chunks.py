@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.runs import Layout, why_not_in_a_kernel
-from kfjax.inputs.axes import select_runs
-from kfjax.kalman.nonlinear.linearization import wrap
+from kfjax.compiler.xla.fusion import materialize
+from kfjax.compiler.xla.modes import kernel_mode, target
+from kfjax.data.axes import select_runs
+from kfjax.methods.kalman.nonlinear.linearization import wrap
+from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
 from kfjax.models.linear import Model
-from kfjax.simulation.noise import Sampler, is_gaussian, stream_seed
+from kfjax.runtime.batching.runs import Layout, why_not_in_a_kernel
 from kfjax.studies.consistency import (
     certain_and_wrong,
     lost_variances,
@@ -24,8 +26,6 @@ from kfjax.studies.estimating import own_filter
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.statistics import Judged, Statistics, reduce_judged
 from kfjax.studies.trials import Experiment, Trial, run_numbers, simulate_chunk
-from kfjax.xla.fusion import materialize
-from kfjax.xla.modes import kernel_mode, target
 
 
 class Functions(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.linalg import diagonal, factorize, matmul, sum_rows, transpose
-from kfjax.linalg.factors import inverse_or_zero
+from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows, transpose
+from kfjax.core.linalg.factors import inverse_or_zero
 
 
 class ReportedCovariance(NamedTuple):

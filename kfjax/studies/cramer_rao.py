@@ -18,32 +18,32 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from kfjax.batching.canonical import CanonicalModel
-from kfjax.batching.lanes import into_lanes
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.axes import value_of
-from kfjax.inputs.fields import is_plainly_definite
-from kfjax.inputs.options import Options
-from kfjax.inputs.records import Record
-from kfjax.inputs.series import Series
-from kfjax.inputs.types import IndexLike, KeyLike, SeriesLike
-from kfjax.kalman.filtering import series_gains
-from kfjax.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
-from kfjax.kalman.nonlinear.linearization import by_jacobian, wrap
-from kfjax.kalman.sweeps import broadcast_lanes, scan_rows
-from kfjax.linalg import concatenate, identity_for, matmul, solve_psd, transpose
-from kfjax.linalg.factors import factor_and_root
-from kfjax.linalg.gram_schmidt import orthonormal_rows
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import concatenate, identity_for, matmul, solve_psd, transpose
+from kfjax.core.linalg.factors import factor_and_root
+from kfjax.core.linalg.gram_schmidt import orthonormal_rows
+from kfjax.core.options import Options
+from kfjax.core.records import Record
+from kfjax.data import limits
+from kfjax.data.axes import value_of
+from kfjax.data.fields import is_plainly_definite
+from kfjax.data.frames import frame
+from kfjax.data.series import Series
+from kfjax.data.types import IndexLike, KeyLike, SeriesLike
+from kfjax.methods.kalman.filtering import series_gains
+from kfjax.methods.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
+from kfjax.methods.kalman.nonlinear.linearization import by_jacobian, wrap
+from kfjax.methods.kalman.sweeps import broadcast_lanes, scan_rows
+from kfjax.methods.simulation.noise import read_key
+from kfjax.methods.simulation.roots import noise_roots
+from kfjax.models.canonical import CanonicalModel
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import standard_deviation
 from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, shown_names, with_names
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.reports.frames import frame
+from kfjax.runtime.batching.lanes import into_lanes
 from kfjax.runtime.execute import run_whole
-from kfjax.simulation.noise import read_key
-from kfjax.simulation.roots import noise_roots
 from kfjax.studies.simulate import read_truth
 
 _STREAM = 4

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.batching import meshes
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import read_count
-from kfjax.inputs.axes import extent
-from kfjax.inputs.diagonals import LARGEST_DENSE
-from kfjax.inputs.records import amend
-from kfjax.inputs.signatures import accepts
+from kfjax.compiler.xla.staging import stage, stage_floats
+from kfjax.core.records import amend
+from kfjax.core.signatures import accepts
+from kfjax.data import limits
+from kfjax.data.arrays import read_count
+from kfjax.data.axes import extent
+from kfjax.data.diagonals import LARGEST_DENSE
+from kfjax.methods.simulation.noise import read_key, read_noise
+from kfjax.methods.simulation.rollout import draws_per_run
 from kfjax.models.linear import has_exact_sensors
 from kfjax.models.switching import modes_of
+from kfjax.runtime.batching import meshes
 from kfjax.runtime.calls import Studying
 from kfjax.runtime.plan import Route, make_plan
 from kfjax.runtime.threads import Settings
-from kfjax.simulation.noise import read_key, read_noise
-from kfjax.simulation.rollout import draws_per_run
 from kfjax.studies import tally
 from kfjax.studies.chunks import suits_own_filter
 from kfjax.studies.estimating import Cell, read_estimators
 from kfjax.studies.measures import Groups, Measures, read_groups, read_metrics
 from kfjax.studies.simulate import read_truth
 from kfjax.studies.trials import Experiment, read_dropout
-from kfjax.xla.staging import stage, stage_floats
 
 
 @dataclasses.dataclass(frozen=True)

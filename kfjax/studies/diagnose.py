@@ -11,19 +11,19 @@ from jax import Array, lax
 from jax.scipy.special import betainc, erfc, gammainc, gammaincc
 from jaxtyping import Bool, Float
 
-from kfjax.batching.runs import Layout, map_runs
-from kfjax.inputs.arrays import read_count
-from kfjax.inputs.panels.panel import Panel
-from kfjax.inputs.panels.ragged import grouped_like, map_groups, padded
-from kfjax.inputs.panels.writing import panel_frame, sensor_names
-from kfjax.inputs.records import Record, describe, static, with_fields
-from kfjax.inputs.types import IndexLike
-from kfjax.kalman.gaps import observed_block
-from kfjax.kalman.results import Filtered
-from kfjax.kalman.tables import as_it_was_read, panel_for
-from kfjax.linalg import diagonal, factorize, matmul
-from kfjax.reports.frames import frame
-from kfjax.reports.text import Report, table
+from kfjax.core.linalg import diagonal, factorize, matmul
+from kfjax.core.records import Record, describe, static, with_fields
+from kfjax.core.text import Report, table
+from kfjax.data.arrays import read_count
+from kfjax.data.frames import frame
+from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.ragged import grouped_like, map_groups, padded
+from kfjax.data.panels.writing import panel_frame, sensor_names
+from kfjax.data.types import IndexLike
+from kfjax.methods.kalman.gaps import observed_block
+from kfjax.methods.kalman.results import Filtered
+from kfjax.methods.kalman.tables import as_it_was_read, panel_for
+from kfjax.runtime.batching.runs import Layout, map_runs
 from kfjax.runtime.execute import run_whole
 from kfjax.studies.verdict import chi_square_bounds
 

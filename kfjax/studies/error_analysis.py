@@ -9,18 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from kfjax.batching.canonical import CanonicalModel, canonical
-from kfjax.batching.runs import Layout, map_runs
-from kfjax.inputs import limits
-from kfjax.inputs.axes import extent, marked
-from kfjax.inputs.records import Record
-from kfjax.inputs.series import Series, blank_series, read_inputs
-from kfjax.inputs.types import FieldLike, Form, IndexLike, SeriesLike
-from kfjax.kalman.arguments import Options, read_gain, read_options
-from kfjax.kalman.filtering import series_gains
-from kfjax.kalman.step import propagate
-from kfjax.kalman.sweeps import sweep
-from kfjax.linalg import (
+from kfjax.compiler import tuning
+from kfjax.core.linalg import (
     blocks,
     concatenate,
     diagonal,
@@ -28,10 +18,20 @@ from kfjax.linalg import (
     matmul,
     sandwich,
 )
+from kfjax.core.records import Record
+from kfjax.data import limits
+from kfjax.data.axes import extent, marked
+from kfjax.data.frames import frame
+from kfjax.data.series import Series, blank_series, read_inputs
+from kfjax.data.types import FieldLike, Form, IndexLike, SeriesLike
+from kfjax.methods.kalman.arguments import Options, read_gain, read_options
+from kfjax.methods.kalman.filtering import series_gains
+from kfjax.methods.kalman.step import propagate
+from kfjax.methods.kalman.sweeps import sweep
+from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.linear import Model, require
-from kfjax.reports.frames import frame
+from kfjax.runtime.batching.runs import Layout, map_runs
 from kfjax.runtime.execute import run_whole
-from kfjax.xla import tuning
 
 
 class ErrorAnalysis(Record):

@@ -9,17 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from kfjax.inputs.arrays import (
-    ArrayLike,
-    is_traced,
-    namespace,
-    read_array,
-    read_count,
-    read_level,
-    read_number,
-)
-from kfjax.inputs.records import Record, amend, describe, static
-from kfjax.inputs.types import ScalarLike
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Record, amend, describe, static
+from kfjax.data.arrays import ArrayLike, namespace, read_array, read_count, read_level, read_number
+from kfjax.data.types import ScalarLike
 from kfjax.studies import intervals
 from kfjax.studies.intervals import Interval
 from kfjax.studies.tally import Tally, at_ranks, runs_over, worst_runs

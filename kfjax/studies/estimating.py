@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.estimators.filter import filter
-from kfjax.estimators.imm import imm
-from kfjax.inputs.axes import extent
-from kfjax.inputs.signatures import accepts, parameters_of, without_variadic
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.staging import Staged, repeatable, stage, stage_floats
+from kfjax.core.signatures import accepts, parameters_of, without_variadic
+from kfjax.data.axes import extent
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import priors_as_given
 from kfjax.models.switching import Switching
-from kfjax.scoring import read_estimate
 from kfjax.studies.trials import Trial
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import Staged, repeatable, stage, stage_floats
+from kfjax.verbs.filter import filter
+from kfjax.verbs.imm import imm
+from kfjax.verbs.scoring import read_estimate
 
 RESERVED = ("y", "u", "mask", "key", "truth", "model")
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.data.arrays import namespace
 from kfjax.runtime.plan import Plan
 from kfjax.runtime.threads import map_in_threads
 from kfjax.studies.errors import Errors

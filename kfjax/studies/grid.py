@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced
-from kfjax.inputs.records import describe
-from kfjax.inputs.signatures import parameters_of, without_variadic
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import describe
+from kfjax.core.signatures import parameters_of, without_variadic
+from kfjax.data import limits
 from kfjax.studies.estimating import RESERVED
 from kfjax.studies.tables import COLUMNS
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from kfjax.inputs.pickling import pickled_by_name
+from kfjax.core.pickling import pickled_by_name
 
 _FEWEST_TO_CAP = 30  # runs
 

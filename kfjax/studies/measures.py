@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace, read_count
-from kfjax.inputs.records import Record, static
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.staging import Staged, stage_pure
+from kfjax.core.records import Record, static
+from kfjax.data.arrays import namespace, read_count
 from kfjax.models.names import names_of, position
-from kfjax.scoring import asked_of_a_run, check_metric, checked_values, of_each_run
-from kfjax.xla.extensions import inside_transformation
-from kfjax.xla.staging import Staged, stage_pure
+from kfjax.verbs.scoring import asked_of_a_run, check_metric, checked_values, of_each_run
 
 Groups = tuple[tuple[str, tuple[int, ...]], ...]  # each name, with states of the truth
 GroupsLike = Mapping[str, int | str | Sequence[int | str]]

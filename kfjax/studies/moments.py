@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
-from kfjax.linalg.factors import safe_sqrt
-from kfjax.linalg.summation import add_compensated
+from kfjax.core.linalg.factors import safe_sqrt
+from kfjax.core.linalg.summation import add_compensated
+from kfjax.data.arrays import namespace
 
 
 class Moments(NamedTuple):

@@ -6,20 +6,20 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from kfjax.checkpoints.files import CheckpointFile
-from kfjax.inputs.arrays import ArrayLike
-from kfjax.inputs.types import KeyLike, SeriesLike
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.core import progress as progress_bar
+from kfjax.data.arrays import ArrayLike
+from kfjax.data.types import KeyLike, SeriesLike
+from kfjax.methods.simulation.noise import Sampler
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
-from kfjax.reports import progress as progress_bar
-from kfjax.simulation.noise import Sampler
+from kfjax.runtime.checkpoints.files import CheckpointFile
 from kfjax.studies.design import Options, read_design
 from kfjax.studies.estimating import Cell
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
-from kfjax.xla.debugging import with_own_transfers
 
 
 @with_own_transfers

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.batching.canonical import CanonicalModel
-from kfjax.batching.runs import run_halves
-from kfjax.inputs.series import Series
-from kfjax.kalman.linear.forward import (
+from kfjax.core.linalg import matmul
+from kfjax.data.series import Series
+from kfjax.methods.kalman.linear.forward import (
     Covariances,
     finish_covariances,
     finish_means,
@@ -18,14 +17,15 @@ from kfjax.kalman.linear.forward import (
     prior_cov,
     whole_step,
 )
-from kfjax.kalman.problem import StepData, StepModel, System, reduce_problem
-from kfjax.kalman.step import mean_step
-from kfjax.kalman.sweeps import at_step, sweep
-from kfjax.linalg import matmul
+from kfjax.methods.kalman.problem import StepData, StepModel, System, reduce_problem
+from kfjax.methods.kalman.step import mean_step
+from kfjax.methods.kalman.sweeps import at_step, sweep
+from kfjax.methods.simulation.philox import fold_in, normal_at
+from kfjax.methods.simulation.rollout import linear_step
+from kfjax.methods.simulation.roots import noise_roots
+from kfjax.models.canonical import CanonicalModel
 from kfjax.models.linear import Model
-from kfjax.simulation.philox import fold_in, normal_at
-from kfjax.simulation.rollout import linear_step
-from kfjax.simulation.roots import noise_roots
+from kfjax.runtime.batching.runs import run_halves
 from kfjax.studies.consistency import ReportedCovariance, normalized_square, read_reported
 
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import is_traced, read_count, to_host
-from kfjax.inputs.columns import is_table
-from kfjax.inputs.panels.arranging import Group
-from kfjax.inputs.panels.ragged import first_rows
-from kfjax.inputs.panels.rows import Rows
-from kfjax.inputs.times import as_times
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data import limits
+from kfjax.data.arrays import read_count, to_host
+from kfjax.data.columns import is_table
+from kfjax.data.panels.arranging import Group
+from kfjax.data.panels.ragged import first_rows
+from kfjax.data.panels.rows import Rows
+from kfjax.data.times import as_times
 
 
 class Origins(NamedTuple):

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import namespace, to_host
-from kfjax.inputs.axes import PerRun, is_marked, select_runs
-from kfjax.inputs.series import Series
+from kfjax.compiler.each_run import as_kernel
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla import loops
+from kfjax.data.arrays import namespace, to_host
+from kfjax.data.axes import PerRun, is_marked, select_runs
+from kfjax.data.series import Series
+from kfjax.methods.simulation.noise import stream_seed
 from kfjax.models.linear import Model
-from kfjax.native.primitive import as_kernel
-from kfjax.native.tasks import DirectCall, Specialization, Task
-from kfjax.simulation.noise import stream_seed
+from kfjax.runtime.direct import DirectCall, Specialization, Task
 from kfjax.studies.chunks import counts
 from kfjax.studies.measures import Measures, after_burn_in, group_squares
 from kfjax.studies.moments import Moments, summarize
 from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.statistics import ColumnMoments, StateMoments, Statistics, scores_of
 from kfjax.studies.trials import Experiment, run_numbers
-from kfjax.xla import loops
 
 _MOST_LANES = 16  # a task is filled up to a multiple of this with runs that do not count
 

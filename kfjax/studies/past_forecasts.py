@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.estimators.forecast import at_origins
-from kfjax.inputs.arrays import is_traced, to_host
-from kfjax.inputs.axes import PerRun, marked
-from kfjax.inputs.options import Options
-from kfjax.inputs.panels.arranging import Arranged, Group
+from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.options import Options
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import PerRun, marked
+from kfjax.data.panels.arranging import Arranged, Group
 from kfjax.runtime.groups import each_group, plan_groups
-from kfjax.xla.extensions import inside_transformation
+from kfjax.verbs.forecast import at_origins
 
 Found = dict[str, Any]  # fields of a `Backtest`, which lead with runs and origins
 

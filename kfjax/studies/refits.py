@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.inputs.arrays import is_traced, to_host
-from kfjax.inputs.axes import take_runs
-from kfjax.inputs.panels.arranging import Arranged, Group
-from kfjax.inputs.panels.ragged import steps_of_rows
-from kfjax.inputs.records import amend
+from kfjax.compiler import tuning
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import take_runs
+from kfjax.data.panels.arranging import Arranged, Group
+from kfjax.data.panels.ragged import steps_of_rows
 from kfjax.studies.origins import Origins
 from kfjax.studies.past_forecasts import Found, for_all_groups, seen_until, where_chosen
-from kfjax.xla import tuning
 
 
 def _joined(parts: list[Found], axis: int) -> Found:

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from kfjax.inputs.records import Record, amend, describe, static
-from kfjax.inputs.types import IndexLike
+from kfjax.core.records import Record, amend, describe, static
+from kfjax.core.text import Report, state_names, table
+from kfjax.data.frames import frame
+from kfjax.data.types import IndexLike
 from kfjax.models.names import shown_names
-from kfjax.reports.frames import frame
-from kfjax.reports.text import Report, state_names, table
 from kfjax.studies.errors import Errors
 from kfjax.studies.tables import By, Thresholds, as_frame, as_text, rows_of
 from kfjax.studies.verdict import Verdict, chi_square_bounds, judge

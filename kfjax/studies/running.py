@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.batching import meshes
-from kfjax.checkpoints.files import ProgressStore
-from kfjax.inputs.arrays import to_host, to_jax
-from kfjax.inputs.notices import warn
-from kfjax.inputs.records import amend
+from kfjax.compiler.xla.notices import warn
+from kfjax.compiler.xla.programs import compiled
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_host, to_jax
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.switching import Switching
+from kfjax.runtime.batching import meshes
+from kfjax.runtime.checkpoints.files import ProgressStore
 from kfjax.runtime.execute import decide, reduce_runs
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings
@@ -30,7 +31,6 @@ from kfjax.studies.stages import merge_on_host, stage_as_kernel, task_in_stages
 from kfjax.studies.statistics import merge_statistics
 from kfjax.studies.tasks import all_tasks_traced, can_sum_on_the_chip, compiled_task
 from kfjax.studies.trials import shapes_of_a_trial
-from kfjax.xla.programs import compiled
 
 _STRETCH = 40  # of XLA's tasks, which are short, between two updates of the bar
 _FIRST_LOOK = 256  # runs; the spread of fewer says too little

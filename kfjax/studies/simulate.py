@@ -10,29 +10,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs import limits
-from kfjax.inputs.arrays import ArrayLike, is_traced, to_host, to_jax
-from kfjax.inputs.axes import PerRun, extent, select_runs
-from kfjax.inputs.series import Series, blank_series, read_inputs, remember_pair
-from kfjax.inputs.types import KeyLike, SeriesLike
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.compiler.xla.programs import compiled
+from kfjax.compiler.xla.staging import stage
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.data import limits
+from kfjax.data.arrays import ArrayLike, to_host, to_jax
+from kfjax.data.axes import PerRun, extent, select_runs
+from kfjax.data.series import Series, blank_series, read_inputs, remember_pair
+from kfjax.data.types import KeyLike, SeriesLike
+from kfjax.methods.riccati.discretize import averaged_model, check_grid
+from kfjax.methods.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
+from kfjax.methods.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.defaults import started_proper
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
-from kfjax.native.tasks import DirectCall, Specialization, Task
-from kfjax.riccati.discretize import averaged_model, check_grid
 from kfjax.runtime.calls import Simulating
+from kfjax.runtime.direct import DirectCall, Specialization, Task
 from kfjax.runtime.execute import decide, offer_numbers, run_directly, run_whole
 from kfjax.runtime.plan import Plan
-from kfjax.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
-from kfjax.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
 from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout
-from kfjax.xla.debugging import with_own_transfers
-from kfjax.xla.programs import compiled
-from kfjax.xla.staging import stage
 
 RunNumbers: TypeAlias = Sequence[int] | np.ndarray | Array
 

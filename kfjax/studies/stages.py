@@ -11,23 +11,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import to_host
-from kfjax.inputs.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
-from kfjax.inputs.records import Record, amend
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla import modes
+from kfjax.compiler.xla.programs import compiled
+from kfjax.compiler.xla.staging import Staged
+from kfjax.core.records import Record, amend
+from kfjax.data.arrays import to_host
+from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
+from kfjax.methods.simulation.noise import is_gaussian
 from kfjax.models.switching import Switching
-from kfjax.native.tasks import DirectCall, Specialization, Task, any_length
+from kfjax.runtime.direct import DirectCall, Specialization, Task, any_length
 from kfjax.runtime.execute import run_directly
 from kfjax.runtime.plan import Plan
-from kfjax.simulation.noise import is_gaussian
 from kfjax.studies.chunks import Functions, judge
 from kfjax.studies.estimating import Cell, stage_estimator
 from kfjax.studies.simulate import simulate_by_kernel
 from kfjax.studies.statistics import Judged, Statistics, merge_statistics, reduce_judged
 from kfjax.studies.trials import Experiment, Trial, simulate_chunk
-from kfjax.xla import modes
-from kfjax.xla.programs import compiled
-from kfjax.xla.staging import Staged
 
 _HOW = Specialization(many=True, among_many=True, any_length=True)
 _DATA = ("x", "y", "u", "mask", "keys", "counted")

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import namespace
+from kfjax.compiler.xla import loops
+from kfjax.data.arrays import namespace
 from kfjax.studies.measures import Measured, Measures, measure, measured, side_by_side
 from kfjax.studies.moments import Moments, merge, summarize
-from kfjax.xla import loops
 
 
 class Judged(NamedTuple):

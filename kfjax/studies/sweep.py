@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from kfjax.checkpoints.files import SweepFile
-from kfjax.inputs.arrays import ArrayLike, is_traced, read_choice, to_jax
-from kfjax.inputs.axes import extent
-from kfjax.inputs.records import amend
-from kfjax.inputs.types import KeyLike, SeriesLike
+from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import progress as progress_bar
+from kfjax.core.records import amend
+from kfjax.data.arrays import ArrayLike, read_choice, to_jax
+from kfjax.data.axes import extent
+from kfjax.data.types import KeyLike, SeriesLike
+from kfjax.methods.simulation.noise import Sampler, is_gaussian
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model, StateSpace
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
-from kfjax.reports import progress as progress_bar
-from kfjax.simulation.noise import Sampler, is_gaussian
+from kfjax.runtime.checkpoints.files import SweepFile
 from kfjax.studies.cramer_rao import Bound, find_bound, require_a_bound
 from kfjax.studies.design import Design, Options, read_design
 from kfjax.studies.estimating import Cell, asked_by, read_estimators
@@ -28,7 +30,6 @@ from kfjax.studies.grid import Grid, axes_of, places, read_grid
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
 from kfjax.studies.sweep_result import Sweep
-from kfjax.xla.debugging import with_own_transfers
 
 _BY_CELL = ("steps", "u", "times", "dropout", "burn_in")
 _BOUND_RUNS = 10_000  # at most, since a bound holds all its runs at once

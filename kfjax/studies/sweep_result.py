@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.records import Record, static
-from kfjax.reports.text import Report
+from kfjax.core.records import Record, static
+from kfjax.core.text import Report
 from kfjax.studies.cramer_rao import Bound
 from kfjax.studies.grid import places, position_of
 from kfjax.studies.results import Comparison, Study

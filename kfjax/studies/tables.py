@@ -6,10 +6,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from kfjax.inputs.arrays import read_choice
-from kfjax.inputs.records import amend
-from kfjax.reports.frames import import_pandas
-from kfjax.reports.text import table
+from kfjax.core.records import amend
+from kfjax.core.text import table
+from kfjax.data.arrays import read_choice
+from kfjax.data.frames import import_pandas
 from kfjax.studies.errors import Errors
 
 By = Literal["group", "step", "run"]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.inputs.arrays import namespace
-from kfjax.inputs.records import Record
+from kfjax.core.records import Record
+from kfjax.data.arrays import namespace
 
 KEPT = 2**16  # scores of the first runs
 KEPT_WORST = 2**14

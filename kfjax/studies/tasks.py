@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.batching import meshes
-from kfjax.entries.graph import Unsupported
-from kfjax.inputs.arrays import to_jax
-from kfjax.inputs.records import amend
-from kfjax.native.primitive import kernels_in
+from kfjax.compiler.each_run import kernels_in
+from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.events import note_fallback
+from kfjax.compiler.xla.programs import compiled
+from kfjax.core.records import amend
+from kfjax.data.arrays import to_jax
+from kfjax.runtime.batching import meshes
 from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.plan import Plan, Route
 from kfjax.studies.chunks import Functions, chunk_statistics
@@ -22,9 +25,6 @@ from kfjax.studies.own_filter import statistics_on_the_chip
 from kfjax.studies.statistics import Statistics, merge_statistics
 from kfjax.studies.tally import Tally, count, with_marks
 from kfjax.studies.trials import Experiment
-from kfjax.xla import loops
-from kfjax.xla.events import note_fallback
-from kfjax.xla.programs import compiled
 
 
 @functools.partial(jax.jit, inline=True, static_argnames=("on_chip", "hopeful"))

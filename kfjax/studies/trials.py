@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.inputs.arrays import is_traced, read_array
-from kfjax.inputs.axes import select_runs, value_of
-from kfjax.inputs.records import Record, static
-from kfjax.inputs.series import Series
-from kfjax.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
-from kfjax.simulation.rollout import draws_per_run, roll_out
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.records import Record, static
+from kfjax.data.arrays import read_array
+from kfjax.data.axes import select_runs, value_of
+from kfjax.data.series import Series
+from kfjax.methods.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
+from kfjax.methods.simulation.rollout import draws_per_run, roll_out
 from kfjax.studies.measures import Measures
 from kfjax.studies.moments import Moments, summarize
 

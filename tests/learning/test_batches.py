@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kfjax as kf
-from kfjax.inputs import sources
-from kfjax.reports import progress
+from kfjax.core import progress
+from kfjax.data import sources
 from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
 
@@ -27,7 +27,7 @@ SPIKY = np.where(np.arange(320).reshape(Y.shape) % 97 == 3, 30, Y)
 @pytest.fixture
 def on_disk(tmp_path, monkeypatch):
     """Maps an array from a file, which is then read some 12 runs at a time."""
-    monkeypatch.setattr("kfjax.xla.tuning.BATCH_NUMBERS", 100)
+    monkeypatch.setattr("kfjax.compiler.tuning.BATCH_NUMBERS", 100)
 
     def mapped(array):
         np.save(path := tmp_path / f"{len(list(tmp_path.iterdir()))}.npy", array)
@@ -175,7 +175,7 @@ IN_STRETCHES = {
 @pytest.mark.parametrize("case", quick(IN_STRETCHES, "one run"))
 def test_a_long_run_is_read_in_stretches(case, on_disk, monkeypatch):
     lengths, load = [], sources.load_rows
-    monkeypatch.setattr("kfjax.xla.tuning.STRETCH_NUMBERS", 50)
+    monkeypatch.setattr("kfjax.compiler.tuning.STRETCH_NUMBERS", 50)
     monkeypatch.setattr(sources, "load_rows", lambda *a: lengths.append(load(*a).size) or load(*a))
     found, whole = (IN_STRETCHES[case](*map(place, (LONG, LONG_X))) for place in (on_disk, SAME))
     assert max(lengths) == 50
@@ -186,7 +186,7 @@ def test_a_long_run_is_read_in_stretches(case, on_disk, monkeypatch):
 
 
 def test_memory_is_that_of_a_batch(on_disk, monkeypatch):
-    monkeypatch.setattr("kfjax.xla.tuning.BATCH_NUMBERS", 2**15)
+    monkeypatch.setattr("kfjax.compiler.tuning.BATCH_NUMBERS", 2**15)
     y = on_disk(np.tile(GAPPY, (500, 25, 1)))
     fit(y[:1000], max_steps=0)
     tracemalloc.start()

@@ -10,9 +10,9 @@ import pytest
 from scipy import signal
 
 import kfjax as kf
-from kfjax import archive
-from kfjax.checkpoints.files import CheckpointFile
+from kfjax.data import archive
 from kfjax.learning import checkpoint
+from kfjax.runtime.checkpoints.files import CheckpointFile
 from tests.oracle import assert_identical, close, unit_model
 from tests.tiers import quick
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.inputs.options import Options
+from kfjax.core.options import Options
 from kfjax.learning.arguments import read_training
 from kfjax.learning.posing import pose_fields
 from kfjax.learning.streaming import evaluator_of

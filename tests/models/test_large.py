@@ -36,7 +36,7 @@ def numbers(model):
 
 
 def test_its_memory_is_linear_in_its_states(monkeypatch):
-    monkeypatch.setattr("kfjax.inputs.diagonals.Diagonal.expanded", None)
+    monkeypatch.setattr("kfjax.data.diagonals.Diagonal.expanded", None)
     model = build(10_000).replace(Q=np.linspace(0, 1, 10_000))
     assert numbers(model) == 5 * 10_000
     x = np.asarray(kf.simulate(0, model, 2)[0])

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax import equations
-from kfjax.inputs.records import amend
+from kfjax.compiler import tuning
+from kfjax.core import equations
+from kfjax.core.records import amend
 from kfjax.runtime import lazy
 from kfjax.runtime.execute import cut
-from kfjax.xla import tuning
 from tests.oracle import Joint, close, slope, unit_model
 from tests.tiers import quick
 
@@ -81,7 +81,7 @@ def test_a_field_too_large_to_store_unasked_is_computed_again_without_a_wait(
 
 
 def test_ok_answers_for_means_that_another_program_returned(large, monkeypatch, by_scan):
-    verb = sys.modules["kfjax.estimators.smooth"]
+    verb = sys.modules["kfjax.verbs.smooth"]
 
     def wrong_in_one_run(*arguments, right=verb.smooth_by_adjoint):
         result, *sound = right(*arguments)

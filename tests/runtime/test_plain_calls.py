@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.compiler import tuning
 from kfjax.runtime.threads import map_in_threads
-from kfjax.xla import tuning
 from tests import processes
 from tests.oracle import (
     Joint,
@@ -76,7 +76,7 @@ def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
 
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         monkeypatch.setattr("kfjax.runtime.threads._pool", lambda: pool)
-        monkeypatch.setattr("kfjax.inputs.cores._cores", lambda: 3)
+        monkeypatch.setattr("kfjax.compiler.llvm.cpu.cores._cores", lambda: 3)
         monkeypatch.setattr("kfjax.runtime.execute.map_in_threads", with_all_threads)
         monkeypatch.delenv("KFJAX_THREADS", raising=False)
         np.testing.assert_array_equal(work(), alone)

@@ -12,8 +12,8 @@ import optax
 import pytest
 
 import kfjax as kf
-from kfjax.inputs.options import Options
-from kfjax.kalman.arguments import read_data
+from kfjax.core.options import Options
+from kfjax.methods.kalman.arguments import read_data
 from kfjax.runtime.calls import Estimation, Estimator
 from kfjax.runtime.plan import Route, make_plan
 from kfjax.runtime.threads import Settings

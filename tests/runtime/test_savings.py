@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kfjax as kf
+from kfjax.compiler import tuning
 from kfjax.learning.evaluation import Evaluator
-from kfjax.xla import costs, tuning
+from kfjax.runtime import costs
 from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
 from tests.tiers import quick
@@ -57,7 +58,7 @@ def collapsing(monkeypatch):
 
 def without_kernels(monkeypatch):
     monkeypatch.setattr("kfjax.runtime.plan._has_a_kernel", lambda *_: False)
-    monkeypatch.setattr("kfjax.batching.runs._by_kernel", lambda *_: None)
+    monkeypatch.setattr("kfjax.runtime.batching.runs._by_kernel", lambda *_: None)
 
 
 def with_means_apart(monkeypatch):

@@ -173,7 +173,7 @@ def test_many_refits_go_in_pieces(monkeypatch):
         return kf.fit(model, group, **options)
 
     monkeypatch.setattr("kfjax.studies.backtest.fit", noting)
-    monkeypatch.setattr("kfjax.xla.tuning.REFIT_NUMBERS", 3 * 30 * 4)
+    monkeypatch.setattr("kfjax.compiler.tuning.REFIT_NUMBERS", 3 * 30 * 4)
     found = kf.backtest(level, y, horizon=1, origins=5, refit=True)
     assert sizes == [3, 3]
     for k in (0, 4):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax import archive
+from kfjax.data import archive
 from tests import processes
 from tests.oracle import close, unit_model
 
@@ -22,7 +22,7 @@ def test_a_killed_study_goes_on_to_the_same_result(tmp_path):
 import sys, time
 import kfjax as kf
 from kfjax.studies.checkpoint import Checkpoint
-from kfjax.checkpoints.files import CheckpointFile
+from kfjax.runtime.checkpoints.files import CheckpointFile
 CheckpointFile.is_due = lambda self: True
 store = Checkpoint.store
 def store_then_hang(self, done, statistics):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax import archive
+from kfjax.data import archive
 from kfjax.studies import running
 from tests.oracle import assert_identical, close, unit_model
 from tests.tiers import quick

@@ -1,1 +1,0 @@
-"""Sweeps for GPUs and TPUs: whatever step they are given, traced into arithmetic on its entries."""

@@ -1,0 +1,144 @@
+"""A kernel for a CPU: a function for what all runs share, and one for a range of runs."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kfjax.compiler import tuning
+from kfjax.compiler.llvm import machine
+from kfjax.compiler.llvm.code import flattened
+from kfjax.compiler.llvm.cpu import interrupts
+from kfjax.compiler.llvm.cpu.buffers import Buffers
+from kfjax.compiler.llvm.emitter import emit
+from kfjax.compiler.llvm.instructions import Instructions
+from kfjax.compiler.llvm.program import Program
+from kfjax.compiler.llvm.schedule import Schedule
+from kfjax.compiler.xla.modes import without_collecting
+
+# The table holds the addresses of the operands that are read, the results, and the shared memory.
+ARGUMENTS = "i64* %table, i64 %steps, i64 %runs, i64 %start, i64 %stop, i8* %own"
+
+_BLOCKS = """
+br label %block
+block:
+%first = phi i64 [%start, %entry], [%next, %finished]
+{}
+br label %finished
+finished:
+%next = add i64 %first, {}
+%more = icmp slt i64 %next, %stop
+br i1 %more, label %block, label %done
+done:"""
+
+# XLA takes subnormal numbers for zero, and so must a kernel, on whichever thread it runs.
+_X86 = (
+    "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)",
+    """%word = alloca i32
+%bytes = bitcast i32* %word to i8*
+call void @llvm.x86.sse.stmxcsr(i8* %bytes)
+%old = load i32, i32* %word
+%new = or i32 %old, 32832
+store i32 %new, i32* %word
+call void @llvm.x86.sse.ldmxcsr(i8* %bytes)""",
+    "store i32 %old, i32* %word\ncall void @llvm.x86.sse.ldmxcsr(i8* %bytes)",
+)
+_ARM = (
+    "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+    """%old = call i64 @llvm.aarch64.get.fpcr()
+%new = or i64 %old, 16777216
+call void @llvm.aarch64.set.fpcr(i64 %new)""",
+    "call void @llvm.aarch64.set.fpcr(i64 %old)",
+)
+_loaded: dict[str, list[int]] = {}
+
+
+def schedule_for(
+    processor: machine.Machine, program: Program, per_run: Sequence[bool], results: Sequence[bool]
+) -> Schedule:
+    """With as many lanes as the processor has for the program's widest floats."""
+    buffers = [*program.operands, *(result.buffer for result in program.results)]
+    size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
+    size = 4 if program.summed else size  # a study spends its time on words of noise
+    return Schedule(program, per_run, results, processor.vector_bytes // size)
+
+
+def as_text(processor: machine.Machine, schedule: Schedule) -> str:
+    """A module with the functions `NAME.shared` and `NAME.runs`.
+
+    Each returns 1 if Ctrl-C stopped it, and otherwise 0.
+    """
+    instructions, lines = Instructions(), list[str]()
+    declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
+    flush, restore = ("", "") if schedule.program.keeps_subnormals else (flush, restore)
+    for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
+        body = "\n".join(flattened(emit(schedule, stage, instructions, Buffers(schedule, stage))))
+        body = _BLOCKS.format(body, schedule.lanes) if stage is schedule.runs else body
+        lines += f"define internal i1 @{name}({ARGUMENTS}) #0 {{\nentry:", body, "ret i1 false\n}"
+        lines += f"define i64 @NAME.{name}({ARGUMENTS}) #0 {{", flush
+        lines += f"%stopped = call i1 @{name}({ARGUMENTS})", restore
+        lines.append("%status = zext i1 %stopped to i64\nret i64 %status\n}")
+    lines += declarations, interrupts.DECLARATIONS, *instructions.functions.values()
+    lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
+    return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
+
+
+class Launch(NamedTuple):
+    """How a call's runs are shared out, and the bytes that it needs."""
+
+    task: int  # runs that a thread takes at a time
+    threads: int
+    shared: int
+    own: int  # for each thread
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """Loaded code, and what a caller has to know of it. Sizes are ``a · steps + b``."""
+
+    name: str
+    shared: int
+    runs: int
+    operands: tuple[int, ...]  # those that it reads
+    lanes: int
+    memory: tuple[tuple[int, int], tuple[int, int]]
+    operations: tuple[int, int]  # for a block of runs
+    shared_operations: int  # in a step
+
+    def threads_for_shared(self, steps: Sequence[int], threads: int) -> int:
+        """For the shared stages of calls of these lengths, of which the first is the longest."""
+        return threads if self.shared_operations * sum(steps[1:]) >= tuning.WORTH_A_THREAD else 1
+
+    def launch(self, steps: int, runs: int, threads: int) -> Launch:
+        """For a call of this size. No number depends on it."""
+        blocks, each = (
+            math.ceil(runs / self.lanes),
+            1 + self.operations[0] * steps + self.operations[1],
+        )
+        threads = max(1, min(threads, blocks, blocks * each // tuning.WORTH_A_THREAD))
+        # Several tasks for each thread make up for one that starts late, if they are long enough.
+        tasks = threads * min(4, max(1, blocks * each // (4 * threads * tuning.WORTH_A_THREAD)))
+        task = max(1, min(math.ceil(blocks / tasks), tuning.LONGEST_TASK // each))
+        sizes = (-(-(slope * steps + rest) // 64) * 64 for slope, rest in self.memory)
+        return Launch(task * self.lanes, threads, *sizes)
+
+
+@without_collecting()
+def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
+    """For this processor, given which operands and which results have an axis of runs."""
+    schedule = schedule_for(processor := machine.host(), program, per_run, results)
+    text = as_text(processor, schedule)
+    name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]
+    with machine.lock:
+        if program.graph.may_be_endless:
+            interrupts.load_counter()
+        if name not in _loaded:
+            names = [f"{name}.shared", f"{name}.runs"]
+            _loaded[name] = machine.load(text.replace("@NAME.", f"@{name}."), names)
+        addresses = _loaded[name]
+    memory = schedule.shared.memory.size, schedule.runs.memory.size
+    figures = tuple(schedule.operands), schedule.lanes, memory, schedule.runs.operations(program)
+    return Kernel(
+        name, addresses[0], addresses[1], *figures, schedule.shared.operations(program)[0]
+    )

@@ -1,0 +1,14 @@
+"""Affine maps ``x ↦ apply(A, x, offset)``, where `apply` is `matmul` or `sandwich`."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from kfjax.core.linalg.products import matmul
+
+AffineMap = tuple[Array, Array]
+
+
+def compose_affine(apply: Callable, first: AffineMap, second: AffineMap) -> AffineMap:
+    """`first`, then `second`."""
+    return matmul(second[0], first[0]), apply(second[0], first[1], second[1])

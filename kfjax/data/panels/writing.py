@@ -1,0 +1,132 @@
+"""Results as tables, with the ids and times of their data and in its library."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from scipy.special import ndtri
+
+from kfjax.core.text import state_names
+from kfjax.data.arrays import read_level
+from kfjax.data.frames import import_pandas
+from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.ragged import is_ragged, steps_of_rows
+from kfjax.data.panels.rows import Origin, Rows
+
+
+def half_width(level: Any) -> float:
+    """The standard deviations to each side that hold this share of a Gaussian."""
+    return -float(ndtri(read_level(level)))
+
+
+def with_intervals(mean: Any, std: Any, level: Any) -> dict[str, Any]:
+    """The blocks of an estimate's table, each under a template for its columns' names."""
+    blocks = {"{}": mean, "{}_std": std}
+    if level is None:
+        return blocks
+    mean, std = (a if is_ragged(a) else np.asarray(a) for a in (mean, std))
+    width = half_width(level) * std
+    return blocks | {"{}_low": mean - width, "{}_high": mean + width}
+
+
+def read_data_of(data: Any) -> Panel:
+    """The data that a result's table is to be like."""
+    if not isinstance(data, Panel):
+        raise ValueError(f"data is a {type(data).__name__}; expected what kf.from_frame returned.")
+    return data
+
+
+def numbered(lengths: np.ndarray) -> Panel:
+    """Data with no ids but the runs' numbers, for a pandas table of a list's result."""
+    ids = import_pandas().DataFrame({"run": np.arange(len(lengths))})
+    origin = Origin(ids, None, None, {}, nw.Implementation.PANDAS)
+    return Panel(np.empty((lengths.sum(), 0)), None, None, None, Rows(lengths, origin=origin))
+
+
+def sensor_names(data: Panel, given: Any, count: int, labelled: Any = None) -> list[str]:
+    """The `given` ones, or those of the data's columns; in their order in a `labelled` model."""
+    own = data._rows.origin.columns.get("y", ("y",)) if data._rows.origin else ()
+    if labelled is not None and set(labelled) == set(own):
+        own = tuple(labelled)
+    usual = list(map(str, own)) if len(own) == count else [f"y{i}" for i in range(count)]
+    return usual if given is None else state_names(given, count)
+
+
+def table_of(rows: Rows, runs: np.ndarray | None, columns: list[tuple[Any, Any]]) -> Any:
+    """A table like the one that `rows` came from, with the ids of these `runs` in front."""
+    assert rows.origin
+    backend, keys = rows.origin.backend, []
+    if rows.origin.ids is not None and runs is not None:
+        ids = nw.from_native(rows.origin.ids, eager_only=True)[runs]
+        keys = [(name, ids.get_column(name)) for name in ids.columns]
+    named: dict[Any, Any] = {}
+    for name, values in keys + columns:
+        while name in named:  # as when a state is called like the column of ids
+            name = f"{name}_"
+        own = isinstance(values, nw.Series)
+        column = values if own else nw.new_series("column", values, backend=backend)
+        named[name] = column.to_native()
+    if backend.is_pandas_like():  # which would align the columns by their old labels
+        arrays = {name: column.array for name, column in named.items()}
+        return backend.to_native_namespace().DataFrame(arrays, copy=False)
+    return nw.from_dict(named, backend=backend).to_native()
+
+
+def times_of(rows: Rows, places: np.ndarray) -> tuple[Any, Any]:
+    """The name and the column of the times of these rows; without times, of their steps."""
+    assert rows.origin
+    if rows.clock is None:
+        return "step", steps_of_rows(rows.lengths)[places]
+    if (rows.source[places] < 0).any():
+        return rows.origin.time_name, rows.clock.column(rows.times[places])
+    column = nw.from_native(rows.origin.time, series_only=True)
+    return rows.origin.time_name, column[rows.source[places]]
+
+
+def lengths_of(array: Any, rank: int = 2) -> np.ndarray:
+    """Those of the runs in a result's field, which has this `rank` for one run."""
+    if is_ragged(array):
+        return array.lengths
+    return np.full(array.shape[0] if array.ndim > rank else 1, array.shape[-rank])
+
+
+def view_for(data: Panel, lengths: np.ndarray) -> Panel:
+    """The data as a result with these lengths had them: as they came, or with gaps filled in."""
+    if np.array_equal(lengths, data._rows.lengths):
+        return data
+    if not np.array_equal(lengths, data._filled._rows.lengths):
+        raise ValueError(
+            f"The result has {lengths.sum():,} steps in {len(lengths):,} runs, which are not those "
+            f"of {data!r}; expected the data that it was computed from."
+        )
+    return data._filled
+
+
+def view_ahead(data: Panel, ahead: int, past: Any) -> tuple[Rows, np.ndarray]:
+    """The rows of the data and of a forecast after them, and the places of the latter."""
+    rows = (data if past is None else view_for(data, np.atleast_1d(past)))._rows.extended(ahead)[0]
+    return rows, (rows.last[:, None] + np.arange(1 - ahead, 1)).ravel()
+
+
+def _flat(array: Any) -> np.ndarray:
+    return array.values if is_ragged(array) else np.asarray(array).reshape(-1, array.shape[-1])
+
+
+def panel_frame(
+    data: Panel, blocks: dict[str, Any], names: list[str], gaps: bool, future: Any = None
+) -> Any:
+    """Arrays ``([runs,] T, k)`` side by side. For a forecast, `future` is its `view_ahead`."""
+    lengths = lengths_of(next(iter(blocks.values())))
+    if future is None:
+        rows = view_for(data, lengths)._rows
+        every = gaps or rows.is_reading is None
+        kept = places = np.arange(lengths.sum()) if every else np.flatnonzero(rows.is_reading)
+    elif len(lengths) != len(data):
+        raise ValueError(f"The forecast has {len(lengths):,} runs; expected those of {data!r}.")
+    else:
+        (rows, places), kept = future, np.arange(lengths.sum())
+    columns = [times_of(rows, places)]
+    for template, block in blocks.items():
+        values = (_flat(block) if len(kept) == lengths.sum() else _flat(block).take(kept, 0)).T
+        columns += [(template.format(a), b.copy()) for a, b in zip(names, values, strict=False)]
+    return table_of(rows, np.repeat(np.arange(len(lengths)), lengths)[kept], columns)

@@ -1,1 +1,0 @@
-"""The Kalman filter itself: `kfjax.equations`, wrapped in checks and taken through time."""

@@ -1,0 +1,1 @@
+"""The mathematics over time, as pure JAX: filters, smoothers, samples and simulations."""

@@ -1,0 +1,1 @@
+"""The Kalman filter itself: `kfjax.core.equations`, wrapped in checks and taken through time."""

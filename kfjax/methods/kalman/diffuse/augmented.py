@@ -1,0 +1,295 @@
+"""The exact diffuse prior, as de Jong's augmented filter.
+
+Write x[0] = m0 + E δ + (a proper part), with δ flat. Every mean is linear in δ, so the ordinary
+mean half, run on the columns of E with no data, gives each estimate's response to it. The
+innovations are then a least-squares problem for δ. This equals Durbin and Koopman's exact
+recursions, and needs no second kind of update.
+
+The least-squares problem is solved by orthogonalising its rows, never by normal equations, and
+each column is held against its own rounding. So its rank depends on neither units nor origins.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.core.linalg import (
+    concatenate,
+    diagonal,
+    matmul,
+    sum_rows,
+    symmetrize,
+    transpose,
+    triangularize,
+)
+from kfjax.core.linalg.factors import identity_like, is_positive, safe_sqrt
+from kfjax.core.linalg.gram_schmidt import factorize_root
+from kfjax.methods.kalman import health
+from kfjax.methods.kalman.linear.ends import after_own_end
+from kfjax.methods.kalman.linear.forward import (
+    Covariances,
+    Means,
+    finish_means,
+    forward_means,
+    judged_to_own_ends,
+)
+from kfjax.methods.kalman.problem import Data, StepData, System
+from kfjax.methods.kalman.step import MeanUpdate
+from kfjax.methods.kalman.sweeps import shift, sweep, zero_unless
+from kfjax.models.gaussian import Unresolved, cancellation_limit, with_infinities
+
+_PREDICTED = "predicted_mean", "predicted_y", "innovation", "whitened", "weighted"
+
+
+class StartEstimate(NamedTuple):
+    """What the data so far say about δ."""
+
+    root: Array  # of its covariance, the pseudo-inverse of their information
+    unseen: Array  # columns that span the directions that they say nothing about
+    unseen_error: Array  # a row: the rounding of each column, in standard deviations of δ
+    orthonormalizer: Array  # `unseen` times this has orthonormal columns
+    log_det: Array  # of the information, within the directions seen
+
+    def project(self, delta: Array) -> Array:
+        """The part of `delta` that the data have seen."""
+        basis = matmul(self.unseen, self.orthonormalizer)
+        return matmul(-basis, matmul(transpose(basis), delta), delta)
+
+    def solve(self, evidence: Array) -> Array:
+        """The covariance times `evidence`, one root at a time."""
+        return matmul(self.root, matmul(transpose(self.root), evidence))
+
+
+class Response(NamedTuple):
+    """How the filter answers to δ, and what all the data say of it."""
+
+    means: Means
+    design: Array  # the response of the standardised innovations
+    noise: Array  # the rounding of each column of the design, up to each step
+    final: StartEstimate
+
+
+class RunningEstimates(NamedTuple):
+    """What is known of δ just before each step, and just after it."""
+
+    before: StartEstimate
+    after: StartEstimate
+
+
+def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
+    """The estimate of δ, from a root of its information whose rows have this much `noise`."""
+    factor = factorize_root(columns, noise)
+    root = transpose(factor.whitener * safe_sqrt(factor.weights))
+    unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
+    error = lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen)))
+    std = jnp.linalg.norm(lax.stop_gradient(root), axis=-2, keepdims=True)
+    known = jnp.abs(unseen) <= error * std
+    unseen = jnp.where(known & (identity_like(unseen) == 0), 0, unseen)
+    gram = factorize_root(transpose(unseen))
+    orthonormalizer = transpose(gram.whitener * safe_sqrt(gram.weights))
+    start = StartEstimate(root, unseen, error, orthonormalizer, factor.log_det() + gram.log_det())
+    return start._replace(root=start.project(root))
+
+
+def _from_all_steps(design: Array, noise: Array) -> StartEstimate:
+    return _estimate_start(transpose(design.reshape(1, -1, *design.shape[-2:])), noise)
+
+
+def start_alone(system: System) -> Data:
+    """The data for which a mean half gives its response to δ."""
+    H = system.fields.H
+    return Data(system.diffuse, StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None))
+
+
+def diffuse_response(system: System, covariances: Covariances) -> Response:
+    """The covariance half of the diffuse prior."""
+    H, (whitener, weights) = system.fields.H, covariances.steps.factor
+    means = forward_means(system, covariances, start_alone(system))
+    design = safe_sqrt(weights) * means.steps.whitened
+    terms = matmul(jnp.abs(whitener), matmul(jnp.abs(H), jnp.abs(means.steps.predicted_mean)))
+    squares = lax.stop_gradient(transpose(sum_rows(weights * terms * terms)))
+    counts = jnp.cumsum((squares > 0).astype(H.dtype), 0)
+    noise = jnp.finfo(H.dtype).eps * (32 + 2 * jnp.sqrt(counts)) * jnp.sqrt(jnp.cumsum(squares, 0))
+    return Response(means, design, noise, _from_all_steps(design, noise[-1:]))
+
+
+def response_to_own_ends(system: System, shared: Response, active: Array | None) -> Response:
+    """With what each run's own steps say of δ. The means' rows after its end are left in."""
+    if active is None:
+        return shared
+    A, (design, noise) = shared.means, zero_unless(active, (shared.design, shared.noise))
+    A = A._replace(next_mean=after_own_end(system, active, A.steps.predicted_mean, A.next_mean))
+    return Response(A, design, noise, _from_all_steps(design, noise.max(0, keepdims=True)))
+
+
+def running_estimates(system: System, response: Response) -> RunningEstimates:
+    """The least-squares estimates of δ from the data up to each step."""
+
+    def join(root: Array, columns: Array) -> Array:
+        return triangularize(concatenate([root, columns], -2))
+
+    columns = transpose(response.design)
+    eye = identity_like(columns[0])
+    if system.parallel:
+        roots = lax.associative_scan(join, triangularize(columns))
+    else:
+        roots = sweep(lambda *both: (join(*both),) * 2, 0 * eye, columns, system.steps)[1]
+    after = _estimate_start(roots, response.noise)
+    nothing = StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1])
+    return RunningEstimates(shift(nothing, after), after)
+
+
+class Exposure(NamedTuple):
+    """How an estimate depends on δ."""
+
+    seen: Array  # a root of the variance that δ adds
+    unseen: Array  # its response to each direction that is still flat
+
+
+def expose(start: StartEstimate, response: Array, size: Array) -> Exposure:
+    """Of an estimate with this `response`, which was computed from terms of this `size`."""
+    seen = matmul(response, start.root)
+    start, response, size, root = lax.stop_gradient((start, response, size, seen))
+    part = matmul(response, start.unseen)
+    terms = matmul(jnp.abs(size) + jnp.abs(response), jnp.abs(start.unseen))
+    inherited = jnp.linalg.norm(root, axis=-2, keepdims=True) * start.unseen_error
+    real = jnp.abs(part) > cancellation_limit(part) * terms + inherited
+    return Exposure(seen, jnp.where(real, part, 0))
+
+
+def add_start(cov: Array, start: StartEstimate, left: Exposure, right: Any = None) -> tuple:
+    """Add the uncertainty of δ to the covariance of two estimates; infinite where it is unseen.
+
+    Also returns what `project` needs to tell which combinations are finite all the same.
+    """
+    finite = matmul(left.seen, transpose((right or left).seen), cov)
+    finite = finite if right else symmetrize(finite)
+    a, b = (matmul(side.unseen, start.orthonormalizer) for side in (left, right or left))
+    return with_infinities(finite, a, b), Unresolved(finite, left.unseen)
+
+
+def estimate_initial_state(
+    covariances: Covariances, response: Response, means: Means
+) -> tuple[Array, Means]:
+    """The best δ, and the means of a filter that starts from it, with the diffuse likelihood."""
+    weights, A = covariances.steps.factor.weights, response.means.steps
+    basis = matmul(response.design, response.final.root)
+    residuals, delta = safe_sqrt(weights) * means.steps.whitened, None
+    for _ in range(2):  # the second pass mends what a large offset cost the first
+        change = -matmul(transpose(basis), residuals).sum(0, keepdims=True)
+        residuals = matmul(basis, change, residuals)
+        delta = matmul(response.final.root, change, delta)
+    assert delta is not None
+    # From the residuals, not as a difference of two large sums of squares.
+    total = (residuals**2).sum((0, 1), keepdims=True)
+    total += covariances.steps.normalizer.sum(0, keepdims=True)
+    proper = means.steps.log_likelihood[None]
+    total = jnp.where(jnp.isfinite(proper), -(total + response.final.log_det) / 2, proper)
+    steps = _moved(means.steps, A, delta, delta)._replace(log_likelihood=total)
+    next_mean = matmul(response.means.next_mean, delta[0], means.next_mean)
+    return delta, means._replace(steps=steps, next_mean=next_mean)
+
+
+def _moved(steps: MeanUpdate, A: MeanUpdate, before: Array, after: Array) -> MeanUpdate:
+    """`steps`, for δ at `before` in each prediction and at `after` in each update."""
+    moved: Any = {k: matmul(getattr(A, k), before, getattr(steps, k)) for k in _PREDICTED}
+    return steps._replace(mean=matmul(A.mean, after, steps.mean), **moved)
+
+
+def _ended(steps: MeanUpdate, active: Array | None) -> MeanUpdate:
+    """Without what δ moved after each run's end, which may have overflowed."""
+    moved = {name: getattr(steps, name) for name in ("mean", *_PREDICTED)}
+    return steps._replace(**zero_unless(active, moved))
+
+
+def means_from_estimated_start(
+    system: System, covariances: Covariances, response: Response, data: Data
+) -> tuple[Array, Means]:
+    """The best δ, and the judged means of a filter that starts from it."""
+    means, active = forward_means(system, covariances, data), data.active
+    corrections = zero_unless(active, covariances.steps)
+    covariances = judged_to_own_ends(system, covariances, active)._replace(steps=corrections)
+    response = response_to_own_ends(system, response, active)
+    delta, means = estimate_initial_state(covariances, response, means)
+    steps = _ended(means.steps, active)
+    if health.is_single(delta):  # then the checks read the means, which δ has moved
+        ahead = shift(means.next_mean, steps.predicted_mean, True)
+        ends = steps.weighted, steps.mean, ahead, data.inputs
+        rounding = health.rounding(
+            system.fields.H, corrections.factor.weights, corrections.sensitivity, *ends
+        )
+        peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
+        # The states that never move have no variance but δ's.
+        variances = (response.final.root**2).sum(-2, keepdims=True)
+        own = jnp.where(is_positive(variances), health.last_digit(delta, 1 / variances), 0)
+        own = own.max(-3, keepdims=True)
+        steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
+    else:
+        gains = health.gain_rounding(corrections.sensitivity, steps.weighted, data.inputs)
+        steps = steps._replace(rounding=steps.rounding._replace(gains=gains.max(0, keepdims=True)))
+    return delta, finish_means(covariances, means.next_mean, steps)
+
+
+def filtered_covariances(
+    system: System, covariances: Covariances, response: Response, running: RunningEstimates
+) -> Covariances:
+    """The filter's covariances and gains in the diffuse limit."""
+    steps, A, H, (before, after) = covariances.steps, response.means.steps, system.fields.H, running
+
+    def widened(cov: Array, start: StartEstimate, response: Array, size: Array) -> tuple:
+        return add_start(cov, start, expose(start, response, size))
+
+    size = jnp.abs(A.predicted_mean)
+    cov, unresolved = widened(steps.filtered.cov, after, A.mean, size)
+    predicted_cov, unresolved_ahead = widened(steps.predicted_cov, before, A.predicted_mean, size)
+    pull = after.solve(transpose(steps.factor.solve(A.innovation)))
+    steps = steps._replace(
+        predicted_cov=predicted_cov,
+        innovation_cov=widened(
+            steps.innovation_cov, before, A.predicted_y, matmul(jnp.abs(H), size)
+        )[0],
+        filtered=steps.filtered._replace(cov=cov),
+        variances=None if steps.variances is None else diagonal(cov),
+        gain=matmul(-A.mean, pull, steps.gain),
+    )
+    last = response.means.next_mean[None], matmul(jnp.abs(system.fields.F[-1:]), size[-1:])
+    next_cov, flat = widened(covariances.next_cov[None], response.final, *last)
+    # With orthonormal directions of δ, the likelihoods of two pieces add up to that of both.
+    flat = Unresolved(flat.cov[0], matmul(flat.loadings, response.final.orthonormalizer)[0])
+    ahead = matmul(unresolved_ahead.loadings, before.orthonormalizer)
+    both = unresolved, unresolved_ahead._replace(loadings=ahead)
+    return Covariances(steps, next_cov[0], covariances.ok, both, flat)
+
+
+def running_departures(
+    covariances: Covariances, response: Response, after: StartEstimate, delta: Array, means: Means
+) -> Array:
+    """Each step's estimate of δ less the last one, `delta`, whose residuals are small."""
+    residuals = safe_sqrt(covariances.steps.factor.weights) * means.steps.whitened
+    evidence = jnp.cumsum(matmul(-transpose(response.design), residuals), 0)
+    return after.solve(evidence) + (after.project(delta) - delta)
+
+
+def filtered_means(
+    system: System,
+    covariances: Covariances,
+    response: Response,
+    running: RunningEstimates,
+    data: Data,
+) -> Means:
+    """The filter's means and log-likelihood in the diffuse limit."""
+    delta, means = means_from_estimated_start(system, covariances, response, data)
+    after = running_departures(covariances, response, running.after, delta, means)
+    steps = _moved(means.steps, response.means.steps, shift(-delta[0], after), after)
+    return means._replace(steps=_ended(steps, data.active))
+
+
+def means_from_best_start(
+    system: System, covariances: Covariances, response: Response | None, data: Data
+) -> Means:
+    """The forward means that a backward pass starts from, whether or not the prior is diffuse."""
+    if response is None:
+        return forward_means(system, covariances, data)
+    return means_from_estimated_start(system, covariances, response, data)[1]

@@ -1,0 +1,340 @@
+"""The backward pass, which smoothers, `explain` and the likelihood's gradient share.
+
+The adjoint r[t] is the gradient of the log-likelihood in x[t+1], and N[t] is its variance.
+They give the smoothed estimate without inverting a predicted covariance, but by a subtraction
+that a vague prior ruins. The Rauch–Tung–Striebel recursion has no such subtraction, but it
+amplifies rounding where noise hardly reaches some state. Each step takes the one of the two
+whose estimated rounding error is smaller; in exact arithmetic they are equal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax.core import equations
+from kfjax.core.linalg import (
+    Factor,
+    Inverse,
+    Matrix,
+    diagonal,
+    fold_rows,
+    identity_for,
+    matmul,
+    matrices,
+    mirrored,
+    psd_root,
+    sandwich,
+    sum_rows,
+    symmetrize,
+    transpose,
+    triangularize,
+)
+from kfjax.core.linalg.factors import differentiable, is_positive
+from kfjax.methods.kalman import health, square_root
+from kfjax.methods.kalman.linear.forward import Covariances, Means
+from kfjax.methods.kalman.problem import StepModel, System
+from kfjax.methods.kalman.square_root import FactoredCov
+from kfjax.methods.kalman.step import Correction
+from kfjax.methods.kalman.sweeps import (
+    Peak,
+    affine_sweep,
+    all_steps,
+    broadcast_lanes,
+    entering_covariances,
+    sweep,
+)
+
+
+class BackwardKernel(NamedTuple):
+    """The law of x[t] given x[t+1] and the data up to t."""
+
+    gain: Array  # without a derivative; see `differentiable_gain`
+    root: Any  # of the covariance, in the square-root form
+    FP: Array
+    next_cov: Array
+    factor: Factor  # of `next_cov`
+
+
+class BackwardState(NamedTuple):
+    """What the steps after t pass back to it."""
+
+    information: Array  # N
+    peak: Array  # the largest diagonal of N so far, which sizes its rounding error
+    smoothed: FactoredCov
+    error: Array  # the rounding error of `smoothed`, in units of eps
+
+
+class Smoothing(NamedTuple):
+    """What the covariance half of a smoother finds at one step."""
+
+    cov: Array
+    cross_cov: Array
+    gain: Any
+    by_adjoint: Any
+    variance_error: Any = None  # relative, of the worst variance
+    unresolved: Any = None
+
+
+def sensor_information(fields: StepModel, correction: Correction) -> Matrix:
+    """``Hᵀ S⁻¹ H``."""
+    whitened = matmul(correction.factor.whitener, fields.H)
+    return Matrix(whitened).T @ Matrix(correction.factor.weights * whitened)
+
+
+def information_step(N: Array, fields: StepModel, correction: Correction) -> Array:
+    """N one step earlier."""
+    if fields.large:  # the dual of the update
+        (F, H), K = fields.operators(), Matrix(correction.gain)
+        pulled = equations.predict_covariance(Matrix(N), F.T)
+        S_inverse = Matrix(correction.factor.inverse())
+        return mirrored(
+            equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
+        )
+    own = sensor_information(fields, correction)
+    return mirrored(equations.information_back(Matrix(N), Matrix(correction.transition), own).array)
+
+
+def entering_information(system: System, corrections: Correction) -> Array:
+    """N at every step, in logarithmic depth."""
+    A, own = transpose(corrections.transition), sensor_information(system.fields, corrections).array
+    return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
+
+
+def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: Array) -> tuple:
+    """r one step earlier, ``Fᵀ r``, and the smoothed sensor error ``e = R⁻¹ E[v | y]``."""
+    parts = equations.adjoint_back(
+        Matrix(r), *fields.operators(), *matrices(correction.gain, weighted)
+    )
+    return tuple(part.array for part in parts)
+
+
+def _conditional_cov(fields: StepModel, cov: Array, gain: Array) -> Array:
+    P, eye, J, F, W = matrices(cov, identity_for(cov), gain, fields.F, fields.W)
+    return equations.joseph(P, eye, J, F, W)[1].array
+
+
+def backward_kernel(fields: StepModel, correction: Correction) -> BackwardKernel:
+    """Running a step backwards is an update in which x[t+1] is the observation."""
+    cov, root = correction.filtered
+    next_cov, FP = (
+        part.stored()
+        for part in equations.observe(Matrix(cov), fields.operators()[0], Matrix(fields.W))
+    )
+    F, S, cross = lax.stop_gradient((fields.F, next_cov, FP))
+    if root is None:
+        inverse = Inverse(S)
+        J, factor = equations.gain(inverse, Matrix(cross)).array, inverse.factor
+    else:
+        factor, J, root = square_root.condition(root, F, fields.W_root, S, cross)
+    return BackwardKernel(J, root, FP, next_cov, factor)
+
+
+def differentiable_gain(kernel: BackwardKernel, unused: Array) -> Array:
+    """J with its derivative, but for where it is `unused`: that of a dying state's overflows."""
+    factor = kernel.factor._replace(weights=jnp.where(unused, 0, kernel.factor.weights))
+    solution = broadcast_lanes(transpose(kernel.gain), unused)
+    return transpose(
+        differentiable(kernel.next_cov, kernel.FP, broadcast_lanes(factor), solution)[1]
+    )
+
+
+def final_state(system: System) -> BackwardState:
+    """What enters the last step."""
+    zeros = jnp.zeros_like(system.P0[0])
+    return BackwardState(
+        zeros, diagonal(zeros), FactoredCov(zeros, zeros if system.sqrt else None), zeros
+    )
+
+
+def _adjoint_terms(P: Array, FP: Array, peak: Array) -> Array:
+    """The size of the terms in each variance of the adjoint form."""
+    return jnp.abs(diagonal(P)) + transpose(matmul(transpose(jnp.sqrt(peak)), jnp.abs(FP))) ** 2
+
+
+def _choose(
+    future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, bias: float
+) -> tuple[Array, Array]:
+    """Whether the adjoint form, `direct`, is the more accurate, and the error of the form chosen.
+
+    Each is judged by its worst variance. The adjoint form is taken until it is `bias` times worse.
+    """
+    future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
+    eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
+    own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
+    adjoint = _adjoint_terms(P, kernel.FP, future.peak)
+    passed_on = future.error + eye * diagonal(kernel.next_cov)
+    recursive = sandwich(kernel.gain, passed_on, eye * own)
+    # A variance that smoothing takes to zero must not drown out the others.
+    variances = jnp.abs(diagonal(direct)) + eps**0.5 * own
+
+    def worst(errors: Array) -> Array:
+        return fold_rows(jnp.maximum, jnp.where(is_positive(own), errors / variances, 0))
+
+    by_recursion = worst(adjoint) > bias * worst(jnp.abs(diagonal(recursive)))
+    by_adjoint = ~by_recursion | (sum_rows(future.peak) == 0)
+    return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
+
+
+def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Array:
+    """The recursion's `terms`, without what Joseph's form cancels of this step's own.
+
+    Rounding reaches `cov` through J alone, so its relative error is at most twice the geometric
+    mean of what the terms suggest and of what inverting the predicted covariance loses.
+    """
+    terms, P, cov, kernel = lax.stop_gradient((terms, P, cov, kernel))
+    (whitener, weights), spread = kernel.factor, diagonal(kernel.next_cov)
+    condition = sum_rows(weights * matmul(whitener**2, spread))
+    own = matmul(kernel.gain**2, spread) + jnp.abs(diagonal(P))
+    bound = 2 * jnp.sqrt(own) * jnp.sqrt(condition * jnp.abs(diagonal(cov)))
+    invertible = fold_rows(jnp.logical_and, weights > 0)
+    return jnp.where(invertible & (bound < own), jnp.maximum(terms - own, 0) + bound, terms)
+
+
+def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
+    parts = equations.smooth_covariance_by_adjoint(*matrices(P, kernel.FP, N, kernel.next_cov))
+    return [part.stored() for part in parts]
+
+
+def smoothing_step(
+    future: BackwardState, row: tuple, choice: Any = None
+) -> tuple[BackwardState, Smoothing]:
+    """The covariance half, on rows `(fields, correction, kernel or None)`."""
+    fields, correction, kernel = row
+    kernel = kernel or backward_kernel(fields, correction)
+    P, later = correction.filtered.cov, future.smoothed
+    # Only the recursion has a square-root form, so that form leaves it reluctantly.
+    bias = 4 if later.root is None else 1 / 64
+    direct, direct_cross = _by_adjoint(future.information, P, kernel)
+    by_adjoint, error = choice or _choose(future, P, direct, kernel, bias)
+
+    J = differentiable_gain(kernel, by_adjoint)
+    conditional = _conditional_cov(fields, P, J)
+    recursive, cross = equations.smooth_back_covariance(*matrices(J, later.cov, conditional))
+    smoothed = FactoredCov(recursive.stored())
+    root = None
+    if later.root is not None:
+        smoothed = square_root.from_parts(smoothed.cov, kernel.root, matmul(J, later.root))
+        unchanged = sum_rows(future.peak) == 0
+        own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
+        root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
+    cov = symmetrize(mirrored(jnp.where(by_adjoint, direct, smoothed.cov)))
+
+    by_roots = ~by_adjoint & (later.root is not None)
+    terms = jnp.where(is_positive(diagonal(P)), diagonal(error), 0)
+    if health.is_single(P) and later.root is None and not fields.large:
+        terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
+    lost = health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
+
+    N = information_step(future.information, fields, correction)
+    peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
+    cross_cov = jnp.where(by_adjoint, direct_cross, cross.array)
+    state = BackwardState(N, peak, FactoredCov(cov, root), error)
+    return state, Smoothing(cov, cross_cov, J, by_adjoint, lost)
+
+
+def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
+    """Smoothed covariances in logarithmic depth, by the adjoint form unless that is far worse."""
+    nothing, P = final_state(system), corrections.filtered.cov
+    kernel = backward_kernel(system.fields, corrections)
+    N = entering_information(system, corrections)
+    peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
+    future = BackwardState(N, peak, nothing.smoothed, nothing.error[None])
+    direct = _by_adjoint(N, P, kernel)[0]
+    choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
+    J = differentiable_gain(kernel, choice[0])
+    A = jnp.where(choice[0], 0, J)
+    own = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
+    later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
+    future = future._replace(smoothed=FactoredCov(later))
+    return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
+
+
+def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
+    """Smoothed covariances at every step."""
+    if system.parallel:
+        return _smooth_in_parallel(system, covariances.steps)
+    rows = (system.fields, covariances.steps, None)
+    return sweep(smoothing_step, final_state(system), rows, system.steps, True, system.active)[1]
+
+
+def covariances_by_adjoint(system: System, covariances: Covariances) -> tuple[Array, Smoothing]:
+    """N before the first step; and smoothed covariances, cheaply, by the adjoint form alone."""
+
+    def step(future: tuple[Array, Array], row: tuple[StepModel, Correction]) -> tuple:
+        (N, peak), (fields, correction) = future, row
+        P = correction.filtered.cov
+        next_cov, FP = equations.observe(Matrix(P), fields.operators()[0], Matrix(fields.W))
+        cov, cross = equations.smooth_covariance_by_adjoint(Matrix(P), FP, Matrix(N), next_cov)
+        terms = jnp.where(is_positive(diagonal(P)), _adjoint_terms(P, FP.stored(), peak), 0)
+        lost = health.variance_error(terms, diagonal(cov.stored()), fields)
+        N = information_step(N, fields, correction)
+        smoothing = Smoothing(symmetrize(cov.stored()), cross.array, None, None, lost)
+        return (N, jnp.maximum(peak, jnp.abs(diagonal(N)))), smoothing
+
+    last, rows = final_state(system), (system.fields, covariances.steps)
+    start = last.information, last.peak
+    (N, _), smoothing = sweep(step, start, rows, system.steps, True, system.active)
+    return N, smoothing
+
+
+class SmoothedStep(NamedTuple):
+    """What the mean half of a smoother finds at one step."""
+
+    mean: Array
+    adjoint: Array
+    sensor_error: Array
+    path_error: Any = None  # the largest of all steps
+
+
+def smoothing_mean_step(
+    carry: tuple[Array, Array], row: tuple
+) -> tuple[tuple[Array, Array], SmoothedStep]:
+    """The mean half. It carries r, and the smoothed less the predicted mean of the next step.
+
+    Without the smoother's covariances (`smoothing` is None) it always takes the adjoint form.
+    Without `weights`, it is not checked.
+    """
+    r, later = carry
+    (fields, correction, smoothing, weights), (mean, innovation, weighted) = row
+    earlier, pulled, error = adjoint_step(r, fields, correction, weighted)
+    change = equations.smooth_by_adjoint(*matrices(correction.filtered.cov, pulled)).array
+    if smoothing is not None:
+        recursive = equations.smooth_back(*matrices(smoothing.gain, later))
+        change = Matrix(jnp.where(smoothing.by_adjoint, change, recursive.array), True).stored()
+    stray = None if weights is None else Peak(health.path_error(fields, weights, change, r, later))
+    later = equations.correct(*matrices(change, correction.gain, innovation)).array
+    return (earlier, later), SmoothedStep(mean + change, r, error, stray)
+
+
+def backward_means(
+    system: System,
+    corrections: Correction,
+    smoothing: Smoothing | None,
+    means: Means,
+    last: Any = None,
+    weights: Any = None,
+) -> tuple[Array, SmoothedStep]:
+    """The gradient of the log-likelihood in m0, and smoothed means at every step.
+
+    `last` is the adjoint that later data pass back, if there are any. The `weights` are
+    `health.path_weights`.
+    """
+    zeros = jnp.zeros_like(means.next_mean)
+    inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
+    coefficients = (system.fields, corrections, smoothing, weights)
+    start = zeros if last is None else last, zeros
+    (r, _), smoothed = affine_sweep(smoothing_mean_step, start, coefficients, inputs, system, True)
+    return r, smoothed
+
+
+def information_sweep(system: System, corrections: Correction, emit: Any) -> tuple[Array, Any]:
+    """N before the first step, and `emit(N[t], fields, correction)` at every step."""
+
+    def step(N: Array, row: tuple[StepModel, Correction]) -> tuple[Array, Any]:
+        return information_step(N, *row), emit(N, *row)
+
+    rows = (system.fields, corrections)
+    if system.parallel:
+        return all_steps(step, entering_information(system, corrections), rows, system.steps, True)
+    return sweep(step, jnp.zeros_like(system.P0[0]), rows, system.steps, True, system.active)

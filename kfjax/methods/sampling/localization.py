@@ -1,0 +1,155 @@
+"""Letting each state of an ensemble see only the sensors near it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.compiler import tuning
+from kfjax.compiler.xla import modes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.pickling import pickled_by_name
+from kfjax.data import limits
+from kfjax.data.arrays import ArrayLike, read_array
+from kfjax.data.fields import check_finite
+from kfjax.methods.sampling.analysis import Analysis, Readings, one_by_one
+
+
+def _read_concrete(name: str, value: Any) -> np.ndarray:
+    if is_traced(value):
+        raise ValueError(f"{name} is traced; it sets array shapes, so pass plain numbers.")
+    return np.array(read_array(name, value), float)
+
+
+def _read_places(name: str, places: Any) -> np.ndarray | None:
+    if places is None:
+        return None
+    array = _read_concrete(name, places)
+    if array.ndim not in (1, 2) or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}; expected a number or a row for each.")
+    check_finite(name, array)
+    return array.reshape(len(array), -1)
+
+
+@pickled_by_name
+@dataclasses.dataclass(frozen=True, eq=False)
+class Localization:
+    """How far a reading reaches in `ensemble_filter`, and where the states and sensors are.
+
+    Each state is updated by itself, from the sensors nearer than `radius`. A sensor's precision is
+    scaled by Gaspari and Cohn's bell, which is 1 at no distance, 0.21 at half the radius, and 0
+    from the radius on.
+
+    Attributes:
+        radius: The distance from which a sensor has no effect.
+        states: The place of each state, ``(n,)`` or ``(n, dimensions)``; 0, 1, 2, ... by default.
+        sensors: The place of each sensor. With as many sensors as states, it may be left out if
+            sensor i is where state i is.
+        period: For a ring or a torus, the distance after which places repeat: one number, or one
+            for each dimension, with infinity for those that do not.
+
+    Examples:
+        >>> ring = kf.Localization(14.5, sensors=range(0, 40, 2), period=40)
+        >>> ring.radius
+        14.5
+    """
+
+    radius: float
+    _: dataclasses.KW_ONLY
+    states: ArrayLike | None = None
+    sensors: ArrayLike | None = None
+    period: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        radius = _read_concrete("radius", self.radius)
+        if radius.ndim or not radius > 0:
+            raise ValueError(f"radius is {self.radius!r}; expected one distance above 0.")
+        period = _read_concrete("period", np.inf if self.period is None else self.period)
+        if period.ndim > 1 or not (period > 0).all():
+            raise ValueError(f"period is {self.period!r}; expected distances above 0.")
+        places = {name: _read_places(name, getattr(self, name)) for name in ("states", "sensors")}
+        vars(self).update(places, radius=float(radius), period=period)
+
+
+class Neighbours(NamedTuple):
+    """The sensors that each state sees, ``(most, n)``, and their weights; 0 fills the rest."""
+
+    sensors: Any
+    weights: Any
+
+
+def bell(distance: np.ndarray) -> np.ndarray:
+    """Gaspari and Cohn's (1999) fifth-order function, of distances as a share of the radius."""
+    z = 2 * np.minimum(distance, 1)
+    near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * np.maximum(z, 1))
+    return np.where(z <= 1, near, far)
+
+
+def _places(given: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those of the states and of the sensors, and the period of each dimension."""
+    states = np.arange(n, dtype=float)[:, None] if given.states is None else given.states
+    if given.sensors is None and m != n:
+        raise ValueError(
+            f"localization has no sensors=; expected the places of the model's {m} sensors, since "
+            f"they are not one for each of its {n} states."
+        )
+    sensors = states if given.sensors is None else given.sensors
+    dimensions = states.shape[1]
+    for name, array, shapes in (
+        ("states", states, [(n, dimensions)]),
+        ("sensors", sensors, [(m, dimensions)]),
+        ("period", given.period, [(dimensions,), ()]),
+    ):
+        if array.shape not in shapes:
+            raise ValueError(
+                f"localization's {name} has shape {array.shape}; expected {shapes[0]}."
+            )
+    return states, sensors, np.broadcast_to(given.period, dimensions)
+
+
+def find_neighbours(given: Any, n: int, m: int) -> Neighbours:
+    """By a tree, so that no table of all distances is formed."""
+    from scipy.spatial import KDTree  # which would add a fifth to the time of importing kfjax
+
+    if not isinstance(given, Localization):
+        raise ValueError(f"localization is {given!r:.60}; expected kf.Localization(radius, ...).")
+    states, sensors, period = _places(given, n, m)
+    box = np.where(np.isinf(period), 0, period)
+    length = np.where(box > 0, box, 1)  # a tiny negative place has the period itself as remainder
+    states, sensors = (np.where(box > 0, a % length % length, a) for a in (states, sensors))
+    tree = KDTree(sensors, boxsize=box)
+    most = max(1, int(tree.query_ball_point(states, given.radius, return_length=True).max()))
+    limits.check_memory("localization", 4 * n * most, states.dtype, "Use a smaller radius.")
+    distances, found = tree.query(states, range(1, most + 1), distance_upper_bound=given.radius)
+    # Taken in the same order, sensors leave neighbouring states with nearly the same transform.
+    order = np.argsort(found, 1)
+    distances, found = (np.take_along_axis(a, order, 1).T for a in (distances, found))
+    weights = bell(np.where(found < m, np.nan_to_num(distances) / given.radius, 1))
+    return Neighbours(np.minimum(found, m - 1).astype(np.int32), weights)
+
+
+def analyse_locally(X: Array, readings: Readings, neighbours: Neighbours) -> Analysis:
+    """The update of each state from its own sensors, with states in lanes. It has no density."""
+    (states, size), most = X.shape, len(neighbours.sensors)
+    on_cpu, each = modes.target() == "cpu", size * min(size, most + 1)
+    fitting = max(8, (tuning.LOCAL_BLOCK if on_cpu else tuning.SAMPLES_TOGETHER) // each)
+    count = -(-states // fitting)
+    lanes = -(-states // count)
+
+    def in_blocks(columns: Array) -> Array:
+        padded = jnp.pad(columns, [(0, 0), (0, count * lanes - states)])
+        return padded.reshape(len(columns), count, lanes).swapaxes(0, 1)
+
+    def of_block(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        own, sensors, weights = block
+        Y, variances, innovations = (rows[sensors].swapaxes(1, 2) for rows in readings)
+        scale = jnp.sqrt(weights.astype(X.dtype))[:, None]
+        found = one_by_one(own[None], Readings(Y * scale, variances, innovations * scale))
+        return found.corrections[0].T, found.X[0].T, found.sound
+
+    corrections, X, sound = lax.map(of_block, tuple(map(in_blocks, (X.T, *neighbours))))
+    corrections, X = (a.reshape(count * lanes, -1)[:states] for a in (corrections, X))
+    return Analysis(corrections, X, jnp.zeros((), X.dtype), sound.all())

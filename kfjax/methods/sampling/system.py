@@ -1,0 +1,186 @@
+"""A linear or nonlinear model and its data, as what one step does to a sample."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax.compiler.small_matrices import by_entries
+from kfjax.core.linalg import diagonal, is_psd, matmul, sandwich, symmetrize, transpose
+from kfjax.core.linalg.factors import factor_and_root
+from kfjax.core.records import stored
+from kfjax.data.diagonals import size_of
+from kfjax.data.series import Series
+from kfjax.methods.kalman.gaps import observed
+from kfjax.methods.kalman.nonlinear.functions import (
+    Arguments,
+    canonical_arguments,
+    offered,
+    takes_noise,
+)
+from kfjax.methods.kalman.nonlinear.linearization import wrap
+from kfjax.methods.kalman.problem import noise_regression
+from kfjax.methods.sampling.functions import of_each
+from kfjax.methods.sampling.sensors import SensorNoise, decorrelate
+from kfjax.methods.simulation.roots import (
+    DenseOrDiagonal,
+    columns_of,
+    pushed,
+    root_of,
+    times,
+    whole,
+)
+from kfjax.models.canonical import CanonicalModel, canonical
+from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, call
+
+
+class LinearParts(NamedTuple):
+    """Those of a linear model."""
+
+    F: DenseOrDiagonal
+    H: DenseOrDiagonal
+    drift: Array | None
+    offset: Array | None
+    coupling: Array | None  # ``G C R⁻``: what the sensor noise gives away of the process noise
+
+
+class Row(NamedTuple):
+    """What a step reads. Arrays are `canonical`, and lose their runs and steps on the way there."""
+
+    y: Array
+    mask: Array | None
+    arguments: Arguments
+    push: Any  # the root of the noise that is added to the state, or that f takes; None if Q = 0
+    R: DenseOrDiagonal
+    noise: SensorNoise | None  # R made diagonal, unless that depends on the gaps
+    linear: LinearParts | None
+
+
+def apply(matrix: DenseOrDiagonal, sample: Array, addend: Array | None = None) -> Array:
+    """``matrix @ sample + addend``, for a matrix and an addend in lanes."""
+    return times(matrix, sample[:, None], addend)[:, 0]
+
+
+def _with_gaps_filled(y: Array, mask: Array | None) -> Array:
+    """By each sensor's first reading, at which any density and its derivative are defined."""
+    if mask is None:
+        return y
+    y, mask = jnp.broadcast_arrays(observed(mask, y), mask)
+    return jnp.where(mask, y, jnp.take_along_axis(y, mask.argmax(1, keepdims=True), 1))
+
+
+def _process_noise(given: CanonicalModel, mask: Array | None) -> tuple[Any, Array | None]:
+    """The root of as much of it as is independent of the sensor noise, and the coupling."""
+    G = given.compact("G")
+    if given.C is None:
+        return pushed(G, root_of(given.compact("Q"))), None
+    regression = noise_regression(given.C, given.R, mask)
+    rest = symmetrize(matmul(-regression, transpose(given.C), given.Q))
+    root = factor_and_root(rest, diagonal(given.Q))[1]
+    root = jnp.where(by_entries(is_psd, given.noise), root, jnp.nan)
+    return pushed(G, root), pushed(G, regression)
+
+
+def reduce_system(
+    model: Any, series: Series, first_step: Any, has_noise: bool
+) -> tuple[Row, tuple[Array, Any]]:
+    """The rows of all steps of all runs, and the prior's mean and root."""
+    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
+    y = _with_gaps_filled(canonical(series.y, series.dtype), mask)
+    push, coupling = _process_noise(given, mask) if has_noise else (None, None)
+    linear = None
+    if not isinstance(model, NonlinearModel):
+        offset = given.offset  # which may be NaN at a gap
+        offset = observed(mask, offset) if offset is not None and offset.shape[1] > 1 else offset
+        F, H = given.compact("F"), given.compact("H")
+        linear = LinearParts(F, H, given.drift, offset, coupling)
+    R = given.compact("R")
+    if (unknown := given.unknown_readings()) is not None:
+        y = jnp.where(unknown, jnp.nan, y)
+    noise = decorrelate(R, None) if mask is None else None
+    arguments = canonical_arguments(model, series, first_step)
+    return Row(y, mask, arguments, push, R, noise, linear), (given.m0, root_of(given.compact("P0")))
+
+
+class System(NamedTuple):
+    """A model at one step of one run."""
+
+    model: Any
+    row: Row
+
+    @property
+    def periodic_x(self) -> tuple[int, ...]:
+        """The states that are angles."""
+        return getattr(self.model, "periodic_x", ())
+
+    @property
+    def periodic_y(self) -> tuple[int, ...]:
+        """The sensors that read angles."""
+        return getattr(self.model, "periodic_y", ())
+
+    @property
+    def y(self) -> Array:
+        """The reading, as a column."""
+        return self.row.y[..., 0]
+
+    @property
+    def mask(self) -> Array | None:
+        """Which sensors were read, as a column; None if all were."""
+        return None if self.row.mask is None else self.row.mask[..., 0]
+
+    def takes_noise(self, name: str) -> bool:
+        """Whether noise enters through f or h instead of being added."""
+        return self.row.linear is None and takes_noise(self.model, name)
+
+    def offered(self) -> dict[str, Any]:
+        """What a function of the state may ask for by name."""
+        return offered(self.model, jax.tree.map(lambda a: a[..., 0], self.row.arguments))
+
+    def _of_each(self, name: str, sample: Array, noise: Array | None, rows: int) -> Array:
+        function, arguments = getattr(self.model, name), self.offered()
+
+        def of_one(x: Array, own: Array | None = None) -> Array:
+            own = jnp.zeros(rows, x.dtype) if own is None else own
+            return call(name, function, x, **arguments, **{NOISE_OF[name]: own})
+
+        taken = [noise] if noise is not None and self.takes_noise(name) else []
+        return of_each(of_one, sample, *taken)
+
+    def observe(self, sample: Array, v: Array | None = None) -> Array:
+        """What each member would read: without noise, unless h takes this `v`."""
+        if (linear := self.row.linear) is not None:
+            return apply(linear.H, sample, linear.offset)
+        return self._of_each("h", sample, v, columns_of(self.row.R))
+
+    def residuals(self, readings: Array) -> Array:
+        """The reading less these; zeros at the gaps."""
+        return observed(self.mask, wrap(self.y - readings, self.periodic_y, 0))
+
+    def move(self, sample: Array, white: Callable[[int], Array] | None = None) -> Array:
+        """Each member one step on. `white(rows)` draws its noise; without it, there is none."""
+        push, linear, w = self.row.push, self.row.linear, None
+        if push is not None and white is not None:
+            w = apply(push, white(columns_of(push)))
+        if linear is None:
+            moved = self._of_each("f", sample, w, size_of(stored(self.model, "Q")))
+        else:
+            moved = apply(linear.F, sample, linear.drift)
+            if linear.coupling is not None:
+                moved += apply(linear.coupling, self.residuals(self.observe(sample)))
+        return moved if w is None or self.takes_noise("f") else moved + w
+
+    def noise_through_h(self, sample: Array) -> Array:
+        """The covariance that the noise which h takes gives a reading, with members as lanes."""
+        shape = columns_of(self.row.R), sample.shape[1]
+
+        def at(v: Array) -> Array:
+            return self.observe(sample, jnp.broadcast_to(v[:, None], shape))
+
+        slopes = jax.jacfwd(at)(jnp.zeros(shape[0], sample.dtype)).swapaxes(1, 2)
+        return symmetrize(sandwich(slopes, whole(self.row.R)))
+
+    def sensor_noise(self) -> SensorNoise:
+        """That which is added to the sensors that were read."""
+        return decorrelate(self.row.R, self.row.mask) if self.row.noise is None else self.row.noise

@@ -1,0 +1,230 @@
+"""The steps of a `TimedModel`, as polynomials in each step's interval h.
+
+```text
+[F − I, ∫F [B, b, G C]] = Σ Aᵏ [A, B, b, G C] hᵏ⁺¹ / (k + 1)!
+W = Σ Lₖ hᵏ⁺¹ / (k + 1)!        L₀ = G Q Gᵀ,  Lₖ₊₁ = A Lₖ + Lₖ Aᵀ
+```
+
+The coefficients are the same at every step, so a kernel reads one number for each and stores no
+matrices. For a chain of integrators the sums end. Otherwise they are taken over a short part of the
+interval, which is then doubled; unlike `riccati.flow`, that needs no search and no solve.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax.compiler import tuning
+from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler.xla import loops, modes
+from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
+from kfjax.core.records import amend, assemble, static
+from kfjax.data.axes import value_of
+from kfjax.data.series import Series
+from kfjax.models.canonical import CanonicalModel, as_field, canonical
+from kfjax.models.linear import Model
+from kfjax.models.switching import Switching, modes_of
+from kfjax.models.timed import TimedModel
+
+_REACH = 0.25  # the norm of A h, up to which the sums are taken
+_MOST_DOUBLINGS = 100
+
+
+class Expansion(NamedTuple):
+    """How far the sums go. It selects a program."""
+
+    powers: int | None = None  # of A that are not zero, if there is a last one
+    doublings: int | None = None  # None: as many as the numbers turn out to need
+
+
+class SampledModel(Model, kw_only=True):
+    """The steps of a timed model."""
+
+    # G is I, and Q is NaN unless its intensity is a covariance; so no step need look at either.
+    _plain_noise: bool = static(default=False, init=False)
+
+
+def is_timed(model: Any) -> bool:
+    """Whether it, or any of its modes, takes its intervals from the data."""
+    return any(isinstance(mode, TimedModel) for mode in modes_of(model))
+
+
+def _norm(A: Any) -> Any:
+    """In each lane, one that bounds both A and its transpose."""
+    return (abs(A).sum(-2) + abs(A).sum(-3)).max(-2)
+
+
+def _matrices(model: Any) -> np.ndarray | None:
+    """Each A that it has, if they can be seen."""
+    fields, size = [value_of(mode.A) for mode in modes_of(model)], model.state_size
+    if is_traced(fields):
+        return None
+    return np.concatenate([np.asarray(A, float).reshape(-1, size, size) for A in fields])
+
+
+def _doublings(model: Any, series: Series) -> int | None:
+    """How many it needs, if that can be seen."""
+    A, longest = _matrices(model), series.longest_interval
+    if A is None or longest is None or is_traced(longest):
+        return None
+    return max(math.frexp(np.nan_to_num(_norm(A[..., None])).max() * longest / _REACH)[1], 0)
+
+
+def find_expansion(model: Any, series: Series, learned: bool = False) -> Expansion:
+    """The least that is exact, as far as A and the intervals can be seen."""
+    if learned or (A := _matrices(model)) is None:
+        return Expansion()
+    paths = links = (A != 0).any(0)
+    for powers in range(1, len(links) + 1):
+        if not paths.any():
+            return Expansion(powers, 0)
+        paths = paths @ links
+    if (needed := _doublings(model, series)) is None or needed > tuning.WRITTEN_DOUBLINGS:
+        return Expansion()
+    return Expansion(None, needed + needed % 2)  # so that similar data share a program
+
+
+def with_room(model: Any, series: Series) -> Expansion | None:
+    """One that holds for an A several times as large, if a kernel can take it."""
+    needed = _doublings(model, series)
+    if needed is None or (count := max(needed + 2 + needed % 2, 4)) > tuning.WRITTEN_DOUBLINGS:
+        return None
+    return Expansion(None, count)
+
+
+def is_well_within(model: Any, series: Series, how: Expansion) -> bool:
+    """Whether it would still hold for twice this A."""
+    needed = _doublings(model, series)
+    return needed is not None and needed < (how.doublings or 0)
+
+
+def _sum(first: Array, following: Any, terms: int, h: Array) -> Array:
+    """``Σ c[k] hᵏ / (k + 1)!`` by Horner's rule, where `following` gives each c from the last."""
+    coefficients = [first]
+    for k in range(1, terms):
+        coefficients.append(following(coefficients[-1]) / (k + 1))
+    return functools.reduce(lambda total, c: total * h + c, reversed(coefficients))
+
+
+def _double(moves: Array, W: Array) -> tuple[Array, Array]:
+    """For twice the interval. F stays apart from I, which would round a short step away."""
+    excess = moves[..., : W.shape[-2], :]
+    F = excess + jnp.eye(W.shape[-2], dtype=W.dtype)[None, None, :, :, None]
+    return matmul(excess, moves, 2 * moves), symmetrize(sandwich(F, W, W))
+
+
+def _doubled(count: Array, state: tuple) -> tuple:
+    """`count` times, by its binary digits, so that a gradient stores only what is computed."""
+    for stage in range(_MOST_DOUBLINGS.bit_length()):
+        again = functools.partial(loops.fori_loop, 0, 2**stage, lambda _, a: _double(*a))
+        state = loops.cond((count >> stage) & 1 > 0, jax.checkpoint(again), lambda a: a, state)
+    return state
+
+
+def integrate(
+    A: Array, drive: Any, W: Array, lengths: Array, how: Expansion
+) -> tuple[Array, Array]:
+    """``[F − I, ∫F drive]`` and the noise of each interval, all canonical."""
+    moves = A if drive is None else concatenate([A, drive], -2)
+    terms, noise_terms, h, scaled = how.powers, 2 * (how.powers or 0) - 1, lengths, lengths
+    if terms is None:
+        # Noise takes two terms to reach each further state, whose own digits then need the rest.
+        terms = noise_terms = (12 if A.dtype.itemsize > 4 else 6) + 2 * min(A.shape[-2] - 1, 6)
+        norm = lax.stop_gradient(_norm(A))[:, :, None, None]
+        count: Any = how.doublings
+        reach = lax.stop_gradient(norm * lengths / _REACH)
+        within = reach < 1.01 * 2.0 ** (_MOST_DOUBLINGS if count is None else count)
+        lengths = jnp.where(within, lengths, jnp.nan)
+        if count is None:
+            count = jnp.maximum(jnp.frexp(jnp.where(within, reach, 0).max())[1], 0)
+        h = lengths * 2.0**-count if isinstance(count, int) else jnp.ldexp(lengths, -count)
+        norm = jnp.where(norm > 0, norm, 1)
+        A, scaled = A / norm, h * norm  # so that no power overflows
+
+    def spread(L: Array) -> Array:
+        return (moved := matmul(A, L)) + transpose(moved)
+
+    moves = h * _sum(moves, functools.partial(matmul, A), terms, scaled)
+    W = h * _sum(W, spread, noise_terms, scaled)
+    if how.doublings is not None:
+        return functools.reduce(lambda a, _: _double(*a), range(how.doublings), (moves, W))
+    lanes = max(moves.shape[-1], W.shape[-1])
+    return _doubled(count, tuple(jnp.broadcast_to(a, (*a.shape[:-1], lanes)) for a in (moves, W)))
+
+
+def _in_blocks(work: Callable, *arrays: Any) -> tuple:
+    """`work`, with each interval of each run in a lane. A gradient keeps one block at a time."""
+    leaves, outline = jax.tree.flatten(arrays)
+    leading = jnp.broadcast_shapes(*(a.shape[:2] for a in leaves))
+    count = math.prod(leading)
+    lanes = min(count, tuning.interval_block(modes.target()))
+
+    def into_blocks(array: Array) -> Array:
+        rows = jnp.broadcast_to(array, leading + array.shape[2:]).reshape(count, *array.shape[2:4])
+        rows = jnp.pad(rows, [(0, -count % lanes), (0, 0), (0, 0)], "edge")
+        return jnp.moveaxis(rows.reshape(-1, 1, 1, lanes, *array.shape[2:4]), 3, -1)
+
+    def block(_: None, own: list) -> tuple:
+        given = (whole if part is None else part for whole, part in zip(leaves, own, strict=True))
+        return None, work(*jax.tree.unflatten(outline, given))
+
+    def out_of_blocks(array: Array) -> Array:
+        rows = jnp.moveaxis(array, -1, 3).reshape(-1, *array.shape[3:5])[:count]
+        return rows.reshape(*leading, *rows.shape[1:], 1)
+
+    split = [None if a.shape[:2] == (1, 1) != leading else into_blocks(a) for a in leaves]
+    return jax.tree.map(out_of_blocks, loops.scan(jax.checkpoint(block), None, split)[1])
+
+
+def expansion_of(series: Series) -> Expansion:
+    """The one that was planned, or else the one that serves any numbers."""
+    return (series.structure and series.structure.expansion) or Expansion()
+
+
+@functools.partial(jax.jit, static_argnames=("dtype", "how", "checked"))
+def discrete(
+    model: TimedModel, intervals: Any, dtype: Any, how: Expansion, checked: bool = True
+) -> Model:
+    """The model of steps of these marked lengths. Unless `checked`, Q may be any symmetric one."""
+    given, lengths, size = (
+        CanonicalModel(vars(model), dtype),
+        canonical(intervals, dtype),
+        model.state_size,
+    )
+    driving = {k: a for k, a in (("B", given.B), ("b", given.b), ("C", given.X)) if a is not None}
+    drive = concatenate(list(driving.values()), -2) if driving else None
+    work = functools.partial(integrate, how=how)
+    if how.powers is None and not (modes.entrywise.value and how.doublings is not None):
+        work = functools.partial(_in_blocks, work)
+    intensity = jnp.where(not checked or by_entries(is_psd, given.Q), symmetrize(given.W), jnp.nan)
+    moves, W = work(given.A, drive, intensity, lengths)
+    eye = jnp.eye(size, dtype=dtype)
+    arrays, first = {"F": moves[..., :size, :] + eye[None, None, :, :, None], "Q": W}, size
+    for name, part in driving.items():
+        arrays[name] = moves[..., first : (first := first + part.shape[-2]), :]
+    if model.C is not None:
+        arrays["C"] = arrays["C"] / lengths
+    sources = model.A, model.G, model.Q, model.B, model.b, model.C, intervals
+    fields = {name: getattr(model, name) for name in ("H", "R", "P0", "m0", *"BDbdC", "diffuse")}
+    fields |= {name: as_field(array, *sources) for name, array in arrays.items()}
+    if model.b is not None:
+        fields["b"] = jax.tree.map(lambda column: column[..., 0], fields["b"])
+    if model.R_is == "intensity":
+        fields["R"] = as_field(canonical(model.R, dtype) / lengths, model.R, intervals)
+    return assemble(SampledModel, **fields, G=eye, _plain_noise=True)
+
+
+def at_intervals(model: Any, series: Series) -> Any:
+    """`model`, with any that is timed as the discrete one on the steps of `series`."""
+    if isinstance(model, TimedModel):
+        return discrete(model, series.intervals, series.dtype, expansion_of(series))
+    if isinstance(model, Switching) and is_timed(model):
+        return amend(model, models=tuple(at_intervals(mode, series) for mode in model.models))
+    return model

@@ -1,1 +1,0 @@
-"""What people read: text, pandas tables and progress bars."""

@@ -1,0 +1,1 @@
+"""Files, and the migrations that open those of earlier releases."""

@@ -1,0 +1,23 @@
+"""Opening the pickles of earlier releases, which name each class and function by its module.
+
+``old_pickles.txt`` lists those modules, each with the names that it had. The list is complete and
+never changes: a name is looked up wherever it lives today.
+"""
+
+import importlib.resources
+import sys
+import types
+
+from kfjax.core.pickling import CLASSES
+from kfjax.models import nonlinear_catalogue, standard_problems
+
+
+def restore_old_paths(*public_modules: types.ModuleType) -> None:
+    """Let `pickle` find each name under the path that it had."""
+    homes = [vars(module) for module in (*public_modules, nonlinear_catalogue, standard_problems)]
+    listing = importlib.resources.files(__package__).joinpath("old_pickles.txt").read_text()
+    for line in listing.splitlines():
+        path, *names = f"kfjax.{line}".split()
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        for name in set(names) - vars(module).keys():
+            setattr(module, name, next(home[name] for home in (CLASSES, *homes) if name in home))

@@ -1,0 +1,102 @@
+"""A user's estimator beside the truth, and a user's function of the two, for studies and `tune`.
+
+A `trial` has the true `x` of the compared `states`, the readings `y`, and which are `periodic`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax.core.signatures import parameters_of, without_variadic
+from kfjax.data.arrays import namespace
+from kfjax.methods.kalman.nonlinear.linearization import wrap
+from kfjax.methods.sampling.results import EnsembleEstimate
+
+_OF_A_RUN = ("error", "x", "mean", "cov", "y")
+
+
+def take_states(mean: Any, cov: Any, states: Sequence[int]) -> tuple[Any, Any]:
+    """Those of an estimate. `cov` may be None, or the variances as a column."""
+
+    def take(array: Any, axis: int) -> Any:
+        rows = (array[(..., slice(i, i + 1), *[slice(None)] * (-1 - axis))] for i in states)
+        return namespace(array).concatenate(list(rows), axis)  # a kernel follows no gather
+
+    if cov is not None and cov.shape[-1] == cov.shape[-2]:
+        cov = take(cov, -1)
+    return take(mean, -1), None if cov is None else take(cov, -2)
+
+
+def read_estimate(result: Any, trial: Any, whole: int) -> tuple[Any, Any, Any]:
+    """The mean, covariance and `ok` in what an estimator returned; the last two may be None."""
+    mean: Any
+    cov: Any
+    ok: Any
+    if by_variances := isinstance(result, EnsembleEstimate):  # as a column; see `judge`
+        mean, cov, ok = result.mean, result._variances[..., None], result.ok
+    elif hasattr(result, "shape"):
+        mean, cov, ok = result, None, None
+    elif hasattr(result, "mean"):
+        mean, cov, ok = result.mean, getattr(result, "cov", None), getattr(result, "ok", None)
+    else:
+        pair = isinstance(result, tuple) and len(result) == 2
+        mean, cov, ok = (*result, None) if pair else (None,) * 3
+    shape = trial.x.shape
+    if trial.states and np.shape(mean) == (*shape[:-1], whole) and whole != shape[-1]:
+        mean, cov = take_states(mean, cov, trial.states)  # like the truth
+    square = (*shape, 1 if by_variances else shape[-1])
+    for name, part, shapes in (
+        ("mean", mean, [shape]),
+        ("cov", cov, [None, square, square[-3:], square[-2:]]),
+        ("ok", ok, [None, shape[:-2], ()]),
+    ):
+        if (got := None if part is None else np.shape(part)) not in shapes:
+            raise ValueError(
+                f"estimator returned a {name} of shape {got} for y of shape {trial.y.shape}; "
+                f"expected {' or '.join(str(s) for s in shapes if s is not None)}, in an estimate, "
+                "a pair (mean, cov) or an array of means. If it estimates only some of the "
+                "truth's states, list them in states=."
+            )
+    return mean, cov, ok
+
+
+def asked_of_a_run(metric: Callable) -> tuple[str, ...]:
+    """The arguments that it names."""
+    parameters = parameters_of(metric)
+    return tuple(p.name for p in parameters if p.name in _OF_A_RUN and p.default is p.empty)
+
+
+def check_metric(argument: str, metric: Callable) -> None:
+    """Raise unless it needs something of a run, and nothing else."""
+    names = [p.name for p in without_variadic(parameters_of(metric)) if p.default is p.empty]
+    if not names or tuple(names) != asked_of_a_run(metric):
+        raise ValueError(
+            f"{argument} takes ({', '.join(names)}); expected arguments named "
+            f"{', '.join(_OF_A_RUN)}, one or more."
+        )
+
+
+def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dict[str, Array]:
+    """The arguments of these `names`, each leading with runs."""
+    mean, shape = mean.astype(trial.x.dtype), (*trial.x.shape, trial.x.shape[-1])
+    if "cov" in names:
+        if np.ndim(cov) and cov.shape[-1] != shape[-1]:  # only the variances are known
+            cov = jnp.where(jnp.eye(shape[-1], dtype=bool)[None, None], cov, jnp.nan)
+        cov = jnp.broadcast_to(jnp.nan if cov is None else cov, shape).astype(mean.dtype)
+    error = wrap(mean - trial.x, trial.periodic, -1)
+    offered = {"error": error, "x": trial.x, "mean": mean, "cov": cov, "y": trial.y}
+    return {name: offered[name] for name in names}
+
+
+def checked_values(argument: str, values: Any, trial: Any) -> Any:
+    """``(T, runs)``, or ``(runs,)`` for one number of each."""
+    steps = trial.x.shape[1]
+    if values.shape[1:] not in ((), (steps,)) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{argument} returned {values.dtype} of shape {values.shape[1:]} for one run; "
+            f"expected one real number, or one for each step, ({steps},)."
+        )
+    return values.T.astype(trial.x.dtype)
