@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Notes, Record, amend, describe, static, with_fields, without_labels
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import ArrayLike, is_on_one_cpu, read_array, read_as_given, read_number
 from kfjax.data.columns import is_table, split_columns
 from kfjax.data.dates import is_default
@@ -91,8 +92,12 @@ class PerRun(Record):
         return f"PerRun(PerStep({inner}))" if self.per_step else f"PerRun({inner})"
 
 
+Marked: TypeAlias = PerStep | PerRun
+# An array that has been read, with a marker if it has an axis of runs or of steps.
+Field: TypeAlias = AnyArray | Marked
+
+
 def is_marked(field: Any) -> bool:
-    """Whether `field` carries a marker."""
     return isinstance(field, (PerStep, PerRun))
 
 
