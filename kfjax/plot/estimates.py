@@ -10,6 +10,7 @@ import numpy as np
 from kfjax.core.text import state_names
 from kfjax.data.frames import continue_index, import_pandas
 from kfjax.data.panels.panel import Panel
+from kfjax.data.panels.writing import as_it_was_read
 from kfjax.data.types import DataLike, IndexLike
 from kfjax.methods.kalman.results import (
     ContinuousFiltered,
@@ -19,7 +20,6 @@ from kfjax.methods.kalman.results import (
     Gains,
     RiccatiFlow,
 )
-from kfjax.methods.kalman.tables import as_it_was_read
 from kfjax.models.names import shown_names
 from kfjax.plot.arguments import one_run, pick_state, read_clock, read_series
 from kfjax.plot.canvas import COLORS, GREY, finish, line_styles, own_axes

@@ -8,8 +8,7 @@ from kfjax.data.columns import is_table
 from kfjax.data.ids import find_ids
 from kfjax.data.panels.lists import differ_in_length
 from kfjax.data.panels.panel import Panel
-from kfjax.data.panels.writing import lengths_of, view_for
-from kfjax.methods.kalman.tables import as_it_was_read
+from kfjax.data.panels.writing import as_it_was_read, lengths_of, view_for
 from kfjax.models.names import column_names
 from kfjax.plot.arguments import pick
 

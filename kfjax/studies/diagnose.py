@@ -18,11 +18,10 @@ from kfjax.data.arrays import read_count
 from kfjax.data.frames import frame
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.ragged import grouped_like, map_groups, padded
-from kfjax.data.panels.writing import panel_frame, sensor_names
+from kfjax.data.panels.writing import as_it_was_read, panel_for, panel_frame, sensor_names
 from kfjax.data.types import IndexLike
 from kfjax.methods.kalman.gaps import observed_block
 from kfjax.methods.kalman.results import Filtered
-from kfjax.methods.kalman.tables import as_it_was_read, panel_for
 from kfjax.runtime.batching.runs import Layout, map_runs
 from kfjax.runtime.execute import run_whole
 from kfjax.studies.verdict import chi_square_bounds
