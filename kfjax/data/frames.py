@@ -1,11 +1,15 @@
 """Results as pandas tables. pandas is imported only when one is asked for."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from kfjax.core.text import state_names
+from kfjax.core.types import NativeTable, PandasIndex
+
+# Arrays that lie side by side in a table, each under a template such as "{}_std" for its columns.
+Blocks: TypeAlias = Mapping[str, Any]
 
 
 def import_pandas() -> Any:
@@ -22,24 +26,46 @@ def _as_index(labels: Any) -> Any:
     return labels.index if hasattr(labels, "iloc") else import_pandas().Index(labels)
 
 
-def frame(blocks: dict[str, Any], index: Any, names: Sequence[str] | None) -> Any:
-    """Arrays ``([runs,] T, k)`` side by side. Each key is a template for its columns' names."""
+def named_columns(blocks: Blocks, names: Sequence[str]) -> list[tuple[str, np.ndarray]]:
+    """A column for each entry of each block's last axis, with its other axes flattened."""
+    return [
+        (template.format(name), column.flatten())
+        for template, block in blocks.items()
+        for name, column in zip(names, np.moveaxis(np.asarray(block), -1, 0), strict=False)
+    ]
+
+
+def named_index(name: str, labels: Iterable[Hashable]) -> PandasIndex:
+    """An index of one level, even if the labels are tuples."""
+    return import_pandas().Index(labels, name=name, tupleize_cols=False)
+
+
+def product_frame(columns: Mapping[str, object], *levels: PandasIndex) -> NativeTable:
+    """A pandas table with a row for each combination of the labels of the `levels`."""
     pandas = import_pandas()
-    arrays = [np.asarray(block) for block in blocks.values()]
-    *runs, steps, size = arrays[0].shape
+    index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_product(levels)
+    return pandas.DataFrame(columns, index=index)
+
+
+def stacked_frame(parts: Iterable[Mapping[str, object]]) -> NativeTable:
+    """A pandas table of the `parts` in turn. In each, a value that is no array fills its column."""
+    pandas, tables = import_pandas(), []
+    for part in parts:
+        rows = max(len(a) if isinstance(a, np.ndarray) else 1 for a in part.values())
+        columns = {name: a if isinstance(a, np.ndarray) else [a] * rows for name, a in part.items()}
+        tables.append(pandas.DataFrame(columns))
+    return pandas.concat(tables, ignore_index=True)
+
+
+def frame(blocks: Blocks, index: PandasIndex | None, names: Sequence[str] | None) -> NativeTable:
+    """A pandas table of blocks ``([runs,] T, k)``, with a row for each step of each run."""
+    *runs, steps, size = next(iter(blocks.values())).shape
     names = state_names(names, size)
-    index = pandas.RangeIndex(steps, name="step") if index is None else _as_index(index)
+    index = named_index("step", range(steps)) if index is None else _as_index(index)
     if len(index) != steps:
         raise ValueError(f"index has {len(index)} entries; expected {steps}, one for each step.")
-    if runs:
-        levels = [pandas.RangeIndex(count, name="run") for count in runs]
-        index = pandas.MultiIndex.from_product([*levels, index])
-    columns = {
-        template.format(name): array[..., i].reshape(-1)
-        for template, array in zip(blocks, arrays, strict=True)
-        for i, name in enumerate(names[: array.shape[-1]])
-    }
-    return pandas.DataFrame(columns, index=index)
+    run_levels = [named_index("run", range(count)) for count in runs]
+    return product_frame(dict(named_columns(blocks, names)), *run_levels, index)
 
 
 def continue_index(past: Any, steps: int) -> Any:

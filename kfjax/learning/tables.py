@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.data.frames import import_pandas
+from kfjax.data.frames import named_index, product_frame
 from kfjax.data.ids import find_ids, ids_of
 from kfjax.data.panels.writing import read_data_of, table_of
 
@@ -32,10 +32,7 @@ def fit_frame(fit: Any, words: np.ndarray, data: Any) -> Any:
     table = {"estimate": estimate, "stderr": stderr, "flag": words[flag].tolist()}
     if data is not None:
         return table_of(data._rows, None, [("parameter", list(names)), *table.items()])
-    pandas = import_pandas()
-    index = pandas.Index(names, name="parameter")
+    levels = [named_index("parameter", names)]
     if fit.status.ndim:
-        ids = ids_of(fit.model) or range(fit.status.size)
-        runs = pandas.Index(ids, name="run", tupleize_cols=False)
-        index = pandas.MultiIndex.from_product([runs, index])
-    return pandas.DataFrame(table, index)
+        levels.insert(0, named_index("run", ids_of(fit.model) or range(fit.status.size)))
+    return product_frame(table, *levels)

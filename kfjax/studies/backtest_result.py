@@ -11,12 +11,13 @@ from jaxtyping import Bool, Float, Int
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import Record, describe, static
-from kfjax.core.text import Report, state_names, table
+from kfjax.core.text import Report, table
 from kfjax.data.arrays import to_host, to_jax
-from kfjax.data.frames import import_pandas
+from kfjax.data.frames import named_index, product_frame
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.ragged import first_rows
 from kfjax.data.panels.writing import (
+    columns_at,
     half_width,
     read_data_of,
     sensor_names,
@@ -159,14 +160,10 @@ class Backtest(Record):
         """
         origins, horizon, sensors = self.mean.shape[-3:]
         if data is None:
-            pandas, names = (
-                import_pandas(),
-                [f"y{i}" for i in range(sensors)] if names is None else names,
-            )
-            levels = range(1, horizon + 1), state_names(names, sensors)
-            index = pandas.MultiIndex.from_product(levels, names=["horizon", "sensor"])
-            return pandas.DataFrame(
-                {k: np.ravel(a) for k, a in self._pooled._asdict().items()}, index
+            return product_frame(
+                {name: np.ravel(score) for name, score in self._pooled._asdict().items()},
+                named_index("horizon", range(1, horizon + 1)),
+                named_index("sensor", sensor_names(None, names, sensors)),
             )
         view = view_for(read_data_of(data), np.asarray(self._lengths))
         rows = view._rows.extended(horizon)[0]
@@ -181,10 +178,7 @@ class Backtest(Record):
             times_of(rows, last + ahead),
         ]
         blocks = with_intervals(self.mean, self.std, self.level) | {"{}_actual": self.actual}
-        for template, block in blocks.items():
-            values = np.asarray(block).reshape(-1, sensors)[kept]
-            each = enumerate(sensor_names(data, names, sensors, self._sensors))
-            columns += [(template.format(name), values[:, i]) for i, name in each]
+        columns += columns_at(blocks, sensor_names(data, names, sensors, self._sensors), kept)
         return table_of(rows, runs, columns)
 
     def __repr__(self) -> str:

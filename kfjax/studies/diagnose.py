@@ -115,11 +115,11 @@ class Diagnostics(Record):
         """A table of the standardised innovations and the NIS; `names` are the sensors'."""
         size, nis = self.standardized.shape[-1], map_groups(lambda a: a[..., None], self.nis)
         blocks, index = {"{}": self.standardized, "nis": nis}, as_it_was_read(self, index)
-        if (data := panel_for(index, nis)) is not None:
-            return panel_frame(
-                data, blocks, sensor_names(data, names, size, self._notes.labels.get("m")), False
-            )
-        return frame(blocks, index, [f"y{i}" for i in range(size)] if names is None else names)
+        data = panel_for(index, nis)
+        names = sensor_names(data, names, size, self._notes.labels.get("m"))
+        if data is None:
+            return frame(blocks, index, names)
+        return panel_frame(data, blocks, names, gaps=False)
 
     def __repr__(self) -> str:
         return f"Diagnostics(standardized={describe(self.standardized)}, lags={self.lags})"

@@ -9,7 +9,7 @@ import numpy as np
 from kfjax.core.records import amend
 from kfjax.core.text import table
 from kfjax.data.arrays import read_choice
-from kfjax.data.frames import import_pandas
+from kfjax.data.frames import stacked_frame
 from kfjax.studies.errors import Errors
 
 By = Literal["group", "step", "run"]
@@ -127,15 +127,7 @@ def _columns(blocks: Sequence[Rows]) -> list[str]:
 
 
 def as_frame(blocks: Sequence[Rows]) -> Any:
-    """A pandas table."""
-    pandas = import_pandas()
-
-    def part(block: Rows) -> Any:
-        count = max(len(a) if isinstance(a, np.ndarray) else 1 for a in block.values())
-        spread = {k: a if isinstance(a, np.ndarray) else [a] * count for k, a in block.items()}
-        return pandas.DataFrame(spread)
-
-    return pandas.concat(map(part, blocks), ignore_index=True)[_columns(blocks)]
+    return stacked_frame(blocks)[_columns(blocks)]
 
 
 def as_text(rows: Sequence[Rows], leave_out: Sequence[str] = ()) -> str:

@@ -1,5 +1,6 @@
 """Results as tables, with the ids and times of their data and in its library."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals as nw
@@ -8,12 +9,13 @@ from scipy.special import ndtri
 
 from kfjax.core.records import amend
 from kfjax.core.text import state_names
+from kfjax.core.types import AnyArray, NativeTable, PandasIndex
 from kfjax.data.arrays import read_level
 from kfjax.data.columns import is_table
 from kfjax.data.dates import order_in_time
-from kfjax.data.frames import import_pandas
+from kfjax.data.frames import Blocks, import_pandas, named_columns
 from kfjax.data.panels.panel import Panel
-from kfjax.data.panels.ragged import is_ragged, steps_of_rows
+from kfjax.data.panels.ragged import Ragged, is_ragged, steps_of_rows
 from kfjax.data.panels.rows import Origin, Rows
 
 
@@ -77,13 +79,20 @@ def as_it_was_read(result: Any, index: Any) -> Any:
     return index if order is None else labelled.take(order)
 
 
-def sensor_names(data: Panel, given: Any, count: int, labelled: Any = None) -> list[str]:
-    """The `given` ones, or those of the data's columns; in their order in a `labelled` model."""
-    own = data._rows.origin.columns.get("y", ("y",)) if data._rows.origin else ()
-    if labelled is not None and set(labelled) == set(own):
-        own = tuple(labelled)
-    usual = list(map(str, own)) if len(own) == count else [f"y{i}" for i in range(count)]
-    return usual if given is None else state_names(given, count)
+def sensor_names(
+    data: Panel | None,
+    names: Sequence[str] | None,
+    count: int,
+    model_order: PandasIndex | None = None,
+) -> list[str]:
+    """The `names` if any; or else the data's columns, in the `model_order`; or else y0, y1, ..."""
+    if names is not None:
+        return state_names(names, count)
+    origin = None if data is None else data._rows.origin
+    columns = origin.columns.get("y", ("y",)) if origin else ()
+    if model_order is not None and set(model_order) == set(columns):
+        columns = tuple(model_order)
+    return list(map(str, columns)) if len(columns) == count else [f"y{i}" for i in range(count)]
 
 
 def table_of(rows: Rows, runs: np.ndarray | None, columns: list[tuple[Any, Any]]) -> Any:
@@ -142,25 +151,40 @@ def view_ahead(data: Panel, ahead: int, past: Any) -> tuple[Rows, np.ndarray]:
     return rows, (rows.last[:, None] + np.arange(1 - ahead, 1)).ravel()
 
 
-def _flat(array: Any) -> np.ndarray:
-    return array.values if is_ragged(array) else np.asarray(array).reshape(-1, array.shape[-1])
+def columns_at(
+    blocks: Blocks, names: Sequence[str], kept: np.ndarray
+) -> list[tuple[str, np.ndarray]]:
+    """The named columns of `blocks`, at the `kept` ones of the rows of all runs, end to end."""
+
+    def kept_rows(block: AnyArray | Ragged) -> np.ndarray:
+        rows = block.values if isinstance(block, Ragged) else np.asarray(block)
+        rows = rows.reshape(-1, block.shape[-1])
+        return rows if len(kept) == len(rows) else rows.take(kept, 0)
+
+    return named_columns({template: kept_rows(block) for template, block in blocks.items()}, names)
 
 
 def panel_frame(
-    data: Panel, blocks: dict[str, Any], names: list[str], gaps: bool, future: Any = None
-) -> Any:
-    """Arrays ``([runs,] T, k)`` side by side. For a forecast, `future` is its `view_ahead`."""
+    data: Panel,
+    blocks: Blocks,
+    names: list[str],
+    gaps: bool,
+    future: tuple[Rows, np.ndarray] | None = None,
+) -> NativeTable:
+    """A table like that of `data`, of blocks ``([runs,] T, k)``.
+
+    For a forecast, `future` is what `view_ahead` returned.
+    """
     lengths = lengths_of(next(iter(blocks.values())))
+    kept = np.arange(lengths.sum())
     if future is None:
         rows = view_for(data, lengths)._rows
-        every = gaps or rows.is_reading is None
-        kept = places = np.arange(lengths.sum()) if every else np.flatnonzero(rows.is_reading)
+        if not gaps and rows.is_reading is not None:
+            kept = np.flatnonzero(rows.is_reading)
+        places = kept
     elif len(lengths) != len(data):
         raise ValueError(f"The forecast has {len(lengths):,} runs; expected those of {data!r}.")
     else:
-        (rows, places), kept = future, np.arange(lengths.sum())
-    columns = [times_of(rows, places)]
-    for template, block in blocks.items():
-        values = (_flat(block) if len(kept) == lengths.sum() else _flat(block).take(kept, 0)).T
-        columns += [(template.format(a), b.copy()) for a, b in zip(names, values, strict=False)]
-    return table_of(rows, np.repeat(np.arange(len(lengths)), lengths)[kept], columns)
+        rows, places = future
+    runs = np.repeat(np.arange(len(lengths)), lengths)[kept]
+    return table_of(rows, runs, [times_of(rows, places), *columns_at(blocks, names, kept)])
