@@ -21,7 +21,7 @@ from kfjax.data.dates import is_default
 from kfjax.data.ids import plain_id
 from kfjax.data.labels import at_rows, steps_in
 from kfjax.data.panels.arranging import Arranged, Group
-from kfjax.data.panels.clock import SECONDS, Lattice, kind_of_times
+from kfjax.data.panels.clock import Lattice, kind_of_times, unit_ratio
 from kfjax.data.panels.joining import varies_only_at_sensors
 from kfjax.data.panels.lattices import count_steps, find_lattice
 from kfjax.data.panels.panel import Panel
@@ -179,9 +179,7 @@ def on_earlier_steps(data: Panel, stamp: Stamp | None) -> Panel:
     rows = data._rows
     if not (stamp and stamp.last is not None):
         return data
-    kind = kind_of_times(rows.times, rows.clock) if rows.clock else "no times"
-    if kind != stamp.kind:
-        raise ValueError(f"prior comes from {stamp.kind}, but y has {kind}; expected one kind.")
+    rows.check_kind_of_times(stamp.kind, "prior comes from {}")
     if stamp.lattice is None or stamp.lattice == rows.lattice or rows.by_row:
         return data
     try:
@@ -214,8 +212,7 @@ def _steps_between(rows: Rows, stamp: Stamp, known: np.ndarray) -> tuple[Lattice
 
 def _in_model_time(model: Any, data: Panel, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     assert data._rows.clock
-    unit = modes_of(model)[0].unit
-    ratio = SECONDS[data.unit] / SECONDS[unit] if data.unit and unit else 1
+    ratio = unit_ratio(data.unit, modes_of(model)[0].unit)
     return ratio * data._rows.clock.between(*np.stack([later, earlier]))
 
 

@@ -33,6 +33,11 @@ def read_unit(unit: Any) -> str | None:
     return name
 
 
+def unit_ratio(unit: str | None, other: str | None) -> float:
+    """How many of the `other` unit make one `unit`; 1 unless both are known."""
+    return SECONDS[unit] / SECONDS[other] if unit and other else 1
+
+
 @pickled_by_name
 @dataclasses.dataclass(frozen=True)
 class Clock:

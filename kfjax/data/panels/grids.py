@@ -50,8 +50,7 @@ def _listed(rows: Rows, given: Any) -> tuple[np.ndarray, np.ndarray]:
     assert rows.clock
     column = nw.new_series("times", given, backend=rows.clock.backend)
     times, clock = Cells(column.to_frame()).times("times", rows.clock.unit)
-    if (kind := kind_of_times(times, clock)) != (own := kind_of_times(rows.times, rows.clock)):
-        raise ValueError(f"times holds {kind}, but the data have {own}; expected one kind.")
+    rows.check_kind_of_times(kind_of_times(times, clock), "times holds {}")
     times, starts = np.unique(times), rows.times[first_rows(rows.lengths)]
     if times[0] < starts.min():
         raise ValueError(

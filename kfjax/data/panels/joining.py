@@ -15,7 +15,7 @@ from kfjax.data.frames import import_pandas
 from kfjax.data.ids import plain_id
 from kfjax.data.labels import VARIANCES, has_columns, steps_in
 from kfjax.data.panels.cells import Cells
-from kfjax.data.panels.clock import Clock, kind_of_times
+from kfjax.data.panels.clock import kind_of_times
 from kfjax.data.panels.lists import on_rows
 from kfjax.data.panels.ragged import steps_of_rows
 from kfjax.data.panels.rows import Origin, Rows
@@ -66,14 +66,6 @@ def _keys(table: Any, rows: Rows) -> Cells | None:
     return Cells(opened.select(present)) if present else None
 
 
-def _check_same_times(name: str, times: np.ndarray, clock: Clock, rows: Rows) -> None:
-    """Raise unless these times can be compared with those of the `rows`."""
-    assert rows.clock
-    own, wanted = kind_of_times(times, clock), kind_of_times(rows.times, rows.clock)
-    if own != wanted:
-        raise ValueError(f"{name} has {own} as its times, but y has {wanted}; expected one kind.")
-
-
 def _time_codes(own: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Integers for two sets of times, which are equal where the times are."""
     times, codes = np.unique(np.concatenate([own, wanted]), return_inverse=True)
@@ -104,7 +96,7 @@ def _by_keys(name: str, keys: Cells | None, runs: Any, rows: Rows, first: Any) -
         runs = _runs_of_ids(keys, rows)
     if keys is not None and rows.clock and rows.origin.time_name in keys.table.columns:
         times, clock = keys.times(rows.origin.time_name, rows.clock.unit)
-        _check_same_times(name, times, clock, rows)
+        rows.check_kind_of_times(kind_of_times(times, clock), name + " has {} as its times")
         own, wanted = _time_codes(times, rows.times)
     elif runs is not None:
         own = steps_of_rows(np.bincount(runs + 1))[np.argsort(np.argsort(runs, stable=True))]

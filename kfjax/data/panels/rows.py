@@ -8,7 +8,7 @@ import numpy as np
 
 from kfjax.core.pickling import pickled_by_name
 from kfjax.data import limits
-from kfjax.data.panels.clock import Clock, Lattice
+from kfjax.data.panels.clock import Clock, Lattice, kind_of_times
 from kfjax.data.panels.lattices import count_steps
 from kfjax.data.panels.ragged import first_rows, steps_of_rows
 
@@ -70,6 +70,12 @@ class Rows:
         """A row's time, as its table had it."""
         assert self.clock
         return self.clock.column(self.times[row : row + 1]).to_list()[0]
+
+    def check_kind_of_times(self, kind: str, complaint: str) -> None:
+        """Raise unless the times are of this `kind`, which fills the "{}" in `complaint`."""
+        kind_of_y = kind_of_times(self.times, self.clock) if self.clock else "no times"
+        if kind != kind_of_y:
+            raise ValueError(f"{complaint.format(kind)}, but y has {kind_of_y}; expected one kind.")
 
     @functools.cached_property
     def runs(self) -> np.ndarray:

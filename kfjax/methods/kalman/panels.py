@@ -10,7 +10,7 @@ from kfjax.data.axes import PerStep, extent, take_runs
 from kfjax.data.ids import find_ids, ids_of
 from kfjax.data.labels import VARIANCES
 from kfjax.data.panels.arranging import Arranged, arrange, in_the_models_order
-from kfjax.data.panels.clock import SECONDS
+from kfjax.data.panels.clock import unit_ratio
 from kfjax.data.panels.panel import Panel
 from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
@@ -165,5 +165,5 @@ def read_panel(
     if timed and y.unit:
         if len(units := {mode.unit for mode in modes_of(model)}) > 1:
             raise ValueError(f"models have the units {sorted(units)}; expected the same in each.")
-        data = dataclasses.replace(data, units=SECONDS[y.unit] / SECONDS[units.pop()])
+        data = dataclasses.replace(data, units=unit_ratio(y.unit, units.pop()))
     return model, data
