@@ -37,7 +37,6 @@ from kfjax.methods.kalman.results import (
     Smoothed,
     SteadyState,
 )
-from kfjax.methods.riccati.discretize import discretize
 from kfjax.methods.sampling.localization import Localization
 from kfjax.methods.sampling.results import EnsembleEstimate, ParticleEstimate, Particles
 from kfjax.methods.simulation.noise import StudentT
@@ -64,6 +63,7 @@ from kfjax.studies.sweep import sweep
 from kfjax.studies.sweep_result import Sweep
 from kfjax.verbs.adapt import adapt
 from kfjax.verbs.batch_mmse import batch_mmse
+from kfjax.verbs.discretize import discretize
 from kfjax.verbs.ensemble_filter import ensemble_filter
 from kfjax.verbs.explain import explain
 from kfjax.verbs.filter import filter
