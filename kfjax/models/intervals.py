@@ -25,10 +25,11 @@ from kfjax.compiler.small_matrices import by_entries
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
-from kfjax.core.records import amend, assemble, static
+from kfjax.core.records import amend, static, with_fields
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
-from kfjax.models.canonical import CanonicalModel, as_field, canonical
+from kfjax.models.canonical import CanonicalModel, canonical
+from kfjax.models.discretization import assemble_steps
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching, modes_of
 from kfjax.models.timed import TimedModel
@@ -193,32 +194,25 @@ def discrete(
     model: TimedModel, intervals: Any, dtype: Any, how: Expansion, checked: bool = True
 ) -> Model:
     """The model of steps of these marked lengths. Unless `checked`, Q may be any symmetric one."""
-    given, lengths, size = (
-        CanonicalModel(vars(model), dtype),
-        canonical(intervals, dtype),
-        model.state_size,
-    )
-    driving = {k: a for k, a in (("B", given.B), ("b", given.b), ("C", given.X)) if a is not None}
-    drive = concatenate(list(driving.values()), -2) if driving else None
+    fields = CanonicalModel(vars(model), dtype)
+    size = model.state_size
+    drives = {"B": fields.B, "b": fields.b, "C": fields.X}
+    drives = {name: part for name, part in drives.items() if part is not None}
+    drive = concatenate(list(drives.values()), -2) if drives else None
     work = functools.partial(integrate, how=how)
     if how.powers is None and not (modes.entrywise.value and how.doublings is not None):
         work = functools.partial(_in_blocks, work)
-    intensity = jnp.where(not checked or by_entries(is_psd, given.Q), symmetrize(given.W), jnp.nan)
-    moves, W = work(given.A, drive, intensity, lengths)
-    eye = jnp.eye(size, dtype=dtype)
-    arrays, first = {"F": moves[..., :size, :] + eye[None, None, :, :, None], "Q": W}, size
-    for name, part in driving.items():
-        arrays[name] = moves[..., first : (first := first + part.shape[-2]), :]
-    if model.C is not None:
-        arrays["C"] = arrays["C"] / lengths
-    sources = model.A, model.G, model.Q, model.B, model.b, model.C, intervals
-    fields = {name: getattr(model, name) for name in ("H", "R", "P0", "m0", *"BDbdC", "diffuse")}
-    fields |= {name: as_field(array, *sources) for name, array in arrays.items()}
-    if model.b is not None:
-        fields["b"] = jax.tree.map(lambda column: column[..., 0], fields["b"])
-    if model.R_is == "intensity":
-        fields["R"] = as_field(canonical(model.R, dtype) / lengths, model.R, intervals)
-    return assemble(SampledModel, **fields, G=eye, _plain_noise=True)
+    is_covariance = not checked or by_entries(is_psd, fields.Q)
+    intensity = jnp.where(is_covariance, symmetrize(fields.W), jnp.nan)
+    moves, W = work(fields.A, drive, intensity, canonical(intervals, dtype))
+    eye = jnp.eye(size, dtype=dtype)[None, None, :, :, None]
+    integrals = {"F": moves[..., :size, :] + eye, "Q": W}
+    first = size
+    for name, part in drives.items():
+        integrals[name] = moves[..., first : first + part.shape[-2], :]
+        first += part.shape[-2]
+    sampled = assemble_steps(SampledModel, model, integrals, intervals, model.R_is)
+    return with_fields(sampled, _plain_noise=True)
 
 
 def at_intervals(model: Any, series: Series) -> Any:

@@ -20,11 +20,12 @@ from kfjax.data.arrays import ArrayLike, to_host, to_jax
 from kfjax.data.axes import PerRun, extent, select_runs
 from kfjax.data.series import Series, blank_series, read_inputs, remember_pair
 from kfjax.data.types import KeyLike, SeriesLike
-from kfjax.methods.riccati.discretize import averaged_model, check_grid
+from kfjax.methods.riccati.flow import unobserved_flow
 from kfjax.methods.simulation.noise import Sampler, is_gaussian, read_key, read_noise, stream_seed
 from kfjax.methods.simulation.rollout import draw_modes, draws_per_run, roll_out, roll_out_seeded
 from kfjax.models.continuous import ContinuousModel, read_times
 from kfjax.models.defaults import started_proper
+from kfjax.models.discretization import averaged_model, check_grid
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
@@ -52,7 +53,9 @@ def read_truth(
             raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
         times, lengths = read_times(times)
         check_grid(model, lengths, positive=True)
-        model = averaged_model(stage_model(model, model.dtype, tracer), times, lengths)
+        model = averaged_model(
+            stage_model(model, model.dtype, tracer), times, lengths, unobserved_flow
+        )
     elif times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
     steps = extent((model, u), "steps") if steps is None else steps

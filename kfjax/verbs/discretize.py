@@ -20,8 +20,9 @@ from kfjax.data.axes import (
 from kfjax.data.panels.clock import SECONDS
 from kfjax.data.times import as_times, in_seconds
 from kfjax.data.types import ScalarLike, SeriesLike
-from kfjax.methods.riccati.discretize import _discretize, check_grid, varies
+from kfjax.methods.riccati.flow import unobserved_flow
 from kfjax.models.continuous import ContinuousModel, read_times
+from kfjax.models.discretization import check_grid, sampled_model, varies
 from kfjax.models.linear import require
 from kfjax.models.names import names_of
 from kfjax.models.staged import stage_model
@@ -37,6 +38,17 @@ def _in_unit(unit: str | None, dt: Any, times: Any) -> dict[str, Any]:
         return {name: given}
     seconds = in_seconds(dated) if dt is None else value_of(read_durations(name, dt))
     return {name: marked(seconds / SECONDS[unit], *marks(given))}
+
+
+def _read_dt(dt: object) -> Any:
+    length = value_of(read_durations("dt", dt))
+    valid = is_traced(length) or (np.isfinite(length) & (np.asarray(length) >= 0)).all()
+    if not valid or np.ndim(length) != sum(marks(dt)):
+        raise ValueError(
+            f"dt is {dt!r:.60}; expected a number from 0 up, or a PerStep of them. "
+            "For a grid use times=."
+        )
+    return marked(jnp.asarray(length), *marks(dt))
 
 
 @with_own_transfers
@@ -98,16 +110,8 @@ def discretize(
     elif varies(model):
         raise ValueError("dt is not enough for fields that are functions of time; pass times=.")
     else:
-        length = value_of(read_durations("dt", dt))
-        bad = not is_traced(length) and not (np.isfinite(length) & (np.asarray(length) >= 0)).all()
-        if bad or np.ndim(length) != sum(marks(dt)):
-            raise ValueError(
-                f"dt is {dt!r:.60}; expected a number from 0 up, or a PerStep of them. "
-                "For a grid use times=."
-            )
-        times = lengths = marked(jnp.asarray(length), *marks(dt))
+        times = lengths = _read_dt(dt)
     check_grid(model, lengths, positive=R_is == "intensity")
-    fixed = run_whole(
-        "discretize", _discretize, stage_model(model, model.dtype), times, lengths, R_is
-    )
+    staged = stage_model(model, model.dtype)
+    fixed = run_whole("discretize", sampled_model, staged, times, lengths, R_is, unobserved_flow)
     return with_fields(fixed, _notes=Notes(names_of(model), model._notes.labels))

@@ -1,1 +1,1 @@
-"""Algebraic and differential Riccati equations, Lyapunov equations, discretisation."""
+"""Algebraic and differential Riccati equations, and Lyapunov equations."""

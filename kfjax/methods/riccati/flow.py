@@ -28,6 +28,13 @@ _NODES = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 _WEIGHTS = (0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6)
 
 
+def pad_square(matrix: Array, size: int) -> Array:
+    """`matrix` in the top left corner of zeros: the rest of the state is held constant."""
+    rows, columns = matrix.shape[-3:-1]
+    edges = [(0, 0)] * (matrix.ndim - 3) + [(0, size - rows), (0, size - columns), (0, 0)]
+    return jnp.pad(matrix, edges)
+
+
 def _short_interval(hamiltonian: Array) -> tuple[RiccatiMap, Array]:
     """The map of a short interval, and its transition's diagonal less 1."""
     size, eye = hamiltonian.shape[-2] // 2, identity_like(hamiltonian)
@@ -196,3 +203,19 @@ def varying_flow(
     )
     maps = _in_substeps(flow_at, times, lengths, count)
     return jax.tree.map(lambda a: jnp.where(close, a, jnp.nan), maps)
+
+
+def unobserved_flow(
+    system_at: Callable[[Array], tuple[Array, Array]], times: Array, lengths: Array, varies: bool
+) -> tuple[Array, Array]:
+    """The `models.discretization.Integrator` that takes the Riccati flow with no information."""
+
+    def flow_at(times: Array) -> RiccatiMap:
+        A, W = system_at(times)
+        size = A.shape[-2]
+        A = pad_square(A, size)
+        return RiccatiMap(A, pad_square(W, size), jnp.zeros_like(A))
+
+    if varies:
+        return varying_flow(flow_at, times, lengths)[:2]
+    return constant_flow(flow_at(times), lengths)[:2]

@@ -26,11 +26,11 @@ from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.methods.kalman.problem import layout_of
 from kfjax.methods.kalman.sweeps import Peak, shift, sweep
-from kfjax.methods.riccati.discretize import fields_at, pad_square, varies
-from kfjax.methods.riccati.flow import anchored_flow, varying_flow
+from kfjax.methods.riccati.flow import anchored_flow, pad_square, varying_flow
 from kfjax.methods.riccati.maps import RiccatiMap, compose
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.continuous import ContinuousModel, Grid, check_invertible_noise, read_times
+from kfjax.models.discretization import fields_at, varies
 from kfjax.models.linear import require
 from kfjax.runtime.batching.runs import Layout
 

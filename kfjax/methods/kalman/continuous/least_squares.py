@@ -16,9 +16,9 @@ from kfjax.methods.kalman.continuous.filtering import (
 )
 from kfjax.methods.kalman.results import Explanation
 from kfjax.methods.kalman.sweeps import sweep
-from kfjax.methods.riccati.discretize import fields_at
 from kfjax.models.canonical import canonical
 from kfjax.models.continuous import ContinuousModel, Grid
+from kfjax.models.discretization import fields_at
 from kfjax.runtime.batching.runs import run_halves
 
 
