@@ -20,8 +20,7 @@ class Algebra(Protocol):
     def __sub__(self, other: Any, /) -> Self: ...
 
     @property
-    def T(self) -> Self:
-        """The transpose."""
+    def T(self) -> Self: ...
 
 
 M = TypeVar("M", bound=Algebra)

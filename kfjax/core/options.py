@@ -24,5 +24,5 @@ class Options(NamedTuple):
 
     @property
     def numerics(self) -> dict[str, Any]:
-        """The keywords of `reduce_problem`."""
+        """The options that `reduce_problem` takes as keywords."""
         return {"form": self.form, "parallel": self.parallel}

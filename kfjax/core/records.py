@@ -11,11 +11,12 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
+from kfjax.core.types import PandasIndex, PyTree
 
 RecordType = TypeVar("RecordType", bound="Record")
 
 
-def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
+def static(*, default: object = dataclasses.MISSING, init: bool = True) -> Any:
     """A hashable field that selects a compiled program instead of being traced."""
     return dataclasses.field(default=default, init=init, metadata={"static": True})
 
@@ -35,7 +36,7 @@ class Notes:
     nonzero: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # of traced fields
     find_cov: Callable[[], Any] | None = None  # of a result that leaves its covariances out
     on_grid: Callable[[], Any] | None = None  # a timed model's result at every regular step
-    unjudged: Any = None  # of a belief that rests on a default prior; see `estimators.first_steps`
+    unjudged: Any = None  # of a belief that rests on a default prior; see `verbs.first_steps`
     from_a_step: bool = False  # a belief that a live step made, which the next need not look at
     step: Any = None  # after a result's last; of a belief, if its model is the same at every step
 
@@ -68,12 +69,12 @@ class _NotedSettings(tuple):
 
     notes: Notes
 
-    def notes_for(self, children: Sequence) -> Notes:
+    def notes_for(self, children: Iterable[object]) -> Notes:
         """A trace gets only what is compared, since `jit` reuses it for all that compare equal."""
         return (*self.notes.in_structure, Notes())[0] if is_traced(children) else self.notes
 
 
-def _same_labels(one: Any, other: Any) -> bool:
+def _same_labels(one: PandasIndex, other: PandasIndex) -> bool:
     if one is other or type(one) is not type(other):
         return one is other
     if isinstance(one, Record):  # a marked array
@@ -89,7 +90,7 @@ class Pending:
     __slots__ = ()
 
     def read(self, names: Sequence[str]) -> dict[str, Any]:
-        """These fields."""
+        """Compute the fields with these names."""
         raise NotImplementedError
 
     def comes_from(self, other: "Pending", name: str) -> bool:
@@ -103,7 +104,7 @@ class OnDemand:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, record: Any, _: type | None = None) -> Any:
+    def __get__(self, record: "Record | None", _: type | None = None) -> Any:
         if record is None:  # or a subclass's dataclass would take this for a default
             raise AttributeError(self._name)
         value = vars(record).get(self._name)  # old pickles lack the optional fields
@@ -112,18 +113,18 @@ class OnDemand:
             return vars(record)[self._name]
         return value.expanded(record) if isinstance(value, Compact) else value
 
-    def __set__(self, record: Any, value: Any) -> None:
+    def __set__(self, record: "Record", value: object) -> None:
         vars(record)[self._name] = value
 
 
-def assemble(cls: type[RecordType], **fields: Any) -> RecordType:
+def assemble(cls: type[RecordType], **fields: object) -> RecordType:
     """Make a record without running its checks, from parts that need none."""
     record = object.__new__(cls)
     object.__setattr__(record, "__dict__", fields)
     return record
 
 
-def stored(record: Any, name: str) -> Any:
+def stored(record: object, name: str) -> Any:
     """A field, left `Compact` if it is; None if there is no such field."""
     value = vars(record).get(name)
     return value if isinstance(value, Compact) else getattr(record, name, None)
@@ -137,19 +138,19 @@ def fields_of(record: "Record") -> dict[str, Any]:
 
 
 def _reader(names: tuple[str, ...], may_be_compact: bool) -> Callable[["Record"], tuple]:
-    """A function that gives these fields of a record, as they are `stored`."""
+    """A function that gives the named fields of a record, as they are `stored`."""
     if may_be_compact or len(names) < 2:
         return lambda record: tuple([stored(record, name) for name in names])
     return operator.attrgetter(*names)
 
 
-def amend(record: RecordType, **changes: Any) -> RecordType:
+def amend(record: RecordType, **changes: object) -> RecordType:
     """A copy with some fields changed, unchecked."""
     return assemble(type(record), **{**fields_of(record), **changes})
 
 
-def with_fields(record: RecordType, **changes: Any) -> RecordType:
-    """`amend`, for changes that leave the `Notes` true."""
+def with_fields(record: RecordType, **changes: object) -> RecordType:
+    """A copy with some fields changed, unchecked, that keeps the record's `Notes`."""
     return assemble(type(record), **vars(record) | changes)
 
 
@@ -158,7 +159,7 @@ def with_notes(record: RecordType, **notes: Any) -> RecordType:
     return with_fields(record, _notes=dataclasses.replace(record._notes, **notes))
 
 
-def with_more_labels(result: Any, **labels: Any) -> Any:
+def with_more_labels(result: Any, **labels: object) -> Any:
     """A record with these `labels` added to its own. Anything else has none, and stays as it is."""
     if not (labels and isinstance(result, Record)):
         return result
@@ -183,19 +184,19 @@ class _Revised(Pending):
 def revised(record: RecordType, revise: Callable[[str, Any], Any], *names: str) -> RecordType:
     """A copy with `revise(name, field)` for these fields, or all traced ones, once each is read."""
     later, fields = _Revised(record, revise), record.__dataclass_fields__
-    own = (name for name in vars(record) if name in fields)
-    traced = names or [name for name in own if not fields[name].metadata.get("static")]
+    present = (name for name in vars(record) if name in fields)
+    traced = names or [name for name in present if not fields[name].metadata.get("static")]
     changes = {k: later if record._waits(k) else revise(k, stored(record, k)) for k in traced}
     return with_fields(record, **changes)
 
 
-def without_labels(tree: Any) -> Any:
+def without_labels(tree: PyTree) -> PyTree:
     """`tree` with no names or labels on any record in it."""
 
-    def is_labelled(node: Any) -> bool:
+    def is_labelled(node: object) -> bool:
         return isinstance(node, Record) and node._notes.travelling is not None
 
-    def strip(node: Any) -> Any:
+    def strip(node: PyTree) -> PyTree:
         if not is_labelled(node):
             return node
         inner = {"models": without_labels(node.models)} if hasattr(node, "models") else {}
@@ -234,9 +235,11 @@ class Record:
         fixed = [name for name, field in fields.items() if field.metadata.get("static")]
         traced = [name for name in fields if name not in fixed]
 
-        keys, names = list(map(jax.tree_util.GetAttrKey, traced)), (*traced, *fixed)
+        keys = list(map(jax.tree_util.GetAttrKey, traced))
+        names = (*traced, *fixed)
         read = _reader(names, cls._may_be_compact)
-        count, resolve = len(traced), cls._resolve is not Record._resolve
+        count = len(traced)
+        resolve = cls._resolve is not Record._resolve
 
         def flatten(record: Record) -> tuple[tuple, tuple]:
             if resolve:
@@ -252,7 +255,7 @@ class Record:
             leaves, settings = flatten(record)
             return list(zip(keys, leaves, strict=True)), settings
 
-        def unflatten(settings: tuple, leaves: Any) -> Record:
+        def unflatten(settings: tuple[object, ...], leaves: Iterable[object]) -> Record:
             record = object.__new__(cls)
             vars(record).update(zip(names, (*leaves, *settings)))  # noqa: B905
             if type(settings) is _NotedSettings:

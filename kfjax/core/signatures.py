@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable, Iterable
 
 
-def parameters_of(function: Callable) -> list[inspect.Parameter]:
-    """Those that a `functools.partial` has left open; none if Python cannot say."""
+def parameters_of(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """The parameters that a `functools.partial` has left open; none if Python cannot say."""
     try:
         parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
         if any(p.kind == p.VAR_POSITIONAL for p in parameters):  # it passes all on, as `jit` does
@@ -18,11 +18,11 @@ def parameters_of(function: Callable) -> list[inspect.Parameter]:
 
 
 def without_variadic(parameters: Iterable[inspect.Parameter]) -> list[inspect.Parameter]:
-    """Without `*args` and `**kwargs`."""
+    """The `parameters` other than `*args` and `**kwargs`."""
     return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
-def accepts(function: Callable, name: str) -> bool:
+def accepts(function: Callable[..., object], name: str) -> bool:
     """Whether `function` takes the keyword `name`."""
     try:
         parameters = inspect.signature(function).parameters

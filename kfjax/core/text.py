@@ -15,7 +15,7 @@ class Report(str):
         return str(self)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     if isinstance(value, str | int):
         return str(value)
     return "-" if math.isnan(value) else f"{float(value):.6g}"
@@ -30,6 +30,16 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
         for first, *others in cells
     ]
     return "\n".join(lines)
+
+
+def first_few(items: Sequence[object], most: int) -> str:
+    """At most so many `items`, for a message, with dots if there are more."""
+    return ", ".join(map(repr, items[:most])) + (", ..." if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 run" or "1,000 runs"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def state_names(names: Sequence[str] | None, count: int) -> list[str]:

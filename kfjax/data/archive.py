@@ -63,15 +63,16 @@ def _fits(members: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
     """Whether the array that a member declares is in it. NumPy would allocate it before looking."""
     npy = np.lib.format
     with members.open(member) as file:
-        old = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        is_first_format = npy.read_magic(file) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_format else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
         size = file.tell() + math.prod(shape) * dtype.itemsize
     most = member.compress_size * (1 if member.compress_type == zipfile.ZIP_STORED else 1032)
     return size == member.file_size <= most
 
 
 def read(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Every array is checked against its checksum."""
+    """The header and the arrays of a file. Every array is checked against its checksum."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:

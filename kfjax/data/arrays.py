@@ -3,15 +3,17 @@
 import itertools
 import numbers
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import AnyArray, NativeTable, PyTree
 from kfjax.data.columns import is_table, split_columns
 
 
@@ -28,7 +30,7 @@ _NUMBERS: Any = (numbers.Number, np.bool_, jax.Array)
 _PLAIN: Any = (float, int, np.number, np.bool_, jax.Array, jax.core.Tracer)
 
 
-def _read_objects(name: str, items: Any) -> np.ndarray:
+def _read_objects(name: str, items: Iterable[object]) -> np.ndarray:
     def read(item: Any) -> float:
         if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
             return np.nan
@@ -43,7 +45,9 @@ def _read_objects(name: str, items: Any) -> np.ndarray:
     return np.fromiter(map(read, items), float)
 
 
-def _read_columns(name: str, columns: list[tuple], stacked: bool) -> np.ndarray:
+def _read_columns(
+    name: str, columns: list[tuple[Hashable, np.ndarray]], stacked: bool
+) -> np.ndarray:
     arrays = [
         read_as_given(name if label is None else f"column {label!r} of {name}", column)
         for label, column in columns
@@ -53,11 +57,11 @@ def _read_columns(name: str, columns: list[tuple], stacked: bool) -> np.ndarray:
     return _stack(name, arrays, -1) if arrays else np.empty((0, 0))
 
 
-def _is_sequence(value: Any) -> bool:
+def _is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def _is_plain(rows: Sequence) -> bool:
+def _is_plain(rows: Sequence[Any]) -> bool:
     """Whether nested lists hold, at every depth, only what NumPy reads as it is meant."""
     while True:
         kinds = set(map(type, rows))
@@ -68,7 +72,7 @@ def _is_plain(rows: Sequence) -> bool:
         rows = list(itertools.chain.from_iterable(a for a in rows if type(a) in (list, tuple)))
 
 
-def _stack(name: str, rows: Sequence, axis: int = 0) -> Any:
+def _stack(name: str, rows: Sequence[AnyArray], axis: int = 0) -> Any:
     try:
         try:
             return np.stack(rows, axis) if axis else np.asarray(rows)
@@ -81,8 +85,8 @@ def _stack(name: str, rows: Sequence, axis: int = 0) -> Any:
         ) from error
 
 
-def _read_rows(name: str, rows: Sequence) -> Any:
-    """Each by itself, so that none loses its mask. A None beside whole rows is a row of gaps."""
+def _read_rows(name: str, rows: Sequence[Any]) -> Any:
+    """Nested rows, each read by itself to keep its mask. None beside rows is a row of gaps."""
     if _is_plain(rows):
         return _stack(name, rows)
     if not any(_is_sequence(row) or hasattr(row, "__array__") for row in rows):
@@ -132,26 +136,26 @@ def _read_flat(name: str, items: np.ndarray) -> np.ndarray:
     return _read_objects(name, items.astype(object).flat).reshape(items.shape)
 
 
-def _cast(array: Any, dtype: Any) -> Any:
+def _cast(array: AnyArray, dtype: DTypeLike) -> Any:
     if isinstance(array, np.ndarray):
         return array.astype(dtype)
     return on_device(array, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def read_array(name: str, value: Any) -> Any:
-    """`read_as_given`, in floats, so that no arithmetic is done in the caller's integers."""
+def read_array(name: str, value: object) -> Any:
+    """Like `read_as_given` but always in floats, so that no arithmetic is done in integers."""
     array = read_as_given(name, value)
     return array if array.dtype.kind == "f" else _cast(array, np.float64)
 
 
-def read_number(name: str, value: Any) -> Any:
+def read_number(name: str, value: object) -> Any:
     """One real number, which takes the precision of what it meets unless it has its own."""
     if (array := read_array(name, value)).ndim:
         raise ValueError(f"{name} has shape {array.shape}; expected one number.")
     return array if is_traced(array) or precision(value) else float(array)
 
 
-def precision(*values: Any) -> Any:
+def precision(*values: object) -> Any:
     """The float type of those `values` that were given one, or None.
 
     Python numbers, lists of them and integers take the precision of whatever they meet.
@@ -163,16 +167,13 @@ def precision(*values: Any) -> Any:
         dtype = getattr(leaf, "dtype", None)
         if is_table(leaf) or not isinstance(dtype, np.dtype) or dtype.names:
             dtype = _precision_of_table(leaf)
-        if (
-            dtype is not None
-            and jnp.issubdtype(dtype, jnp.floating)
-            and not getattr(leaf, "weak_type", False)
-        ):
+        is_weak = getattr(leaf, "weak_type", False)
+        if dtype is not None and jnp.issubdtype(dtype, jnp.floating) and not is_weak:
             types.append(np.float64 if dtype.itemsize > 4 else np.float32)
     return jax.dtypes.canonicalize_dtype(np.result_type(*types)) if types else None
 
 
-def _precision_of_table(table: Any) -> np.dtype | None:
+def _precision_of_table(table: NativeTable) -> np.dtype | None:
     try:
         return read_as_given("", table).dtype
     except ValueError:  # it comes up again when the table is read under its name
@@ -184,17 +185,17 @@ def default_precision() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def namespace(array: Any) -> Any:
+def namespace(array: object) -> Any:
     """NumPy for one of its arrays, and otherwise `jax.numpy`."""
     return np if isinstance(array, (np.ndarray, np.generic)) else jnp
 
 
-def own_copy(array: Any, dtype: Any = None) -> Any:
+def own_copy(array: AnyArray, dtype: DTypeLike | None = None) -> Any:
     """`array`, safe from what the caller does to theirs, since JAX may read it after we return."""
     return np.array(array, dtype, order="C") if isinstance(array, np.ndarray) else array
 
 
-def on_device(array: Any, dtype: Any) -> jax.Array:
+def on_device(array: AnyArray, dtype: DTypeLike) -> jax.Array:
     """`array` as a JAX array of `dtype`, still concrete if it was, even under `jit`."""
     with jax.ensure_compile_time_eval():
         if isinstance(array, np.ndarray):
@@ -202,15 +203,15 @@ def on_device(array: Any, dtype: Any) -> jax.Array:
         return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
 
 
-def to_jax(tree: Any) -> Any:
+def to_jax(tree: PyTree) -> PyTree:
     """`tree` with its NumPy arrays handed to JAX; JAX's own stay on their devices."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> PyTree:
     """NumPy views of the concrete arrays, which keep their memory even if JAX's are deleted."""
 
-    def view(leaf: Any) -> Any:
+    def view(leaf: object) -> Any:
         if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
             return leaf
         # Waited for first, since NumPy would hold the interpreter's lock while it waited.
@@ -240,26 +241,26 @@ def read_level(level: float) -> float:
     return (1 - float(level)) / 2
 
 
-def read_choice(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+def read_choice(name: str, value: object, choices: tuple[object, ...]) -> Any:
     """One of a few named options."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         raise ValueError(f"{name} is {value!r}; expected {' or '.join(map(repr, choices))}.")
     return value
 
 
-def is_on_one_cpu(array: Any) -> bool:
+def is_on_one_cpu(array: object) -> bool:
     """Whether NumPy can read `array` where it is, which compiles nothing."""
     devices = array.devices() if isinstance(array, jax.Array) else ()
     return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
 
 
-def where_it_is(array: Any) -> Any:
+def where_it_is(array: AnyArray) -> Any:
     """A NumPy view of `array` if it is on one CPU, and otherwise the array itself."""
     return array if is_traced(array) or not is_on_one_cpu(array) else np.asarray(array)
 
 
-def computed_where_it_is(function: Callable, *arrays: Any, **static: Any) -> Any:
-    """`function` of some arrays: in NumPy if that can read the first, else compiled for its device.
+def computed_where_it_is(function: Callable[..., Any], *arrays: PyTree, **static: Hashable) -> Any:
+    """`function` of arrays: in NumPy if that can read the first, else compiled for its device.
 
     Under `jit`, concrete arrays still give concrete results.
     """
@@ -271,8 +272,8 @@ def computed_where_it_is(function: Callable, *arrays: Any, **static: Any) -> Any
         return compiled(function, None)(*arrays, **static)
 
 
-def is_usual_array(array: Any) -> bool:
-    """Whether it is NumPy's, or a concrete one of JAX's that is tied to no device."""
+def is_usual_array(array: object) -> bool:
+    """Whether `array` is NumPy's, or a concrete one of JAX's that is tied to no device."""
     if isinstance(array, (np.ndarray, np.generic)):
         return True
     return isinstance(array, jax.Array) and not (

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -11,27 +11,26 @@ from jaxtyping import Float
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Notes, Record, amend, describe, static, with_fields, without_labels
-from kfjax.core.types import AnyArray
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import ArrayLike, is_on_one_cpu, read_array, read_as_given, read_number
 from kfjax.data.columns import is_table, split_columns
 from kfjax.data.dates import is_default
 from kfjax.data.times import as_times, in_seconds
 
 
-def _read_marked(name: str, value: Any) -> dict[str, Any]:
+def _read_marked(name: str, value: object) -> dict[str, Any]:
     """A marker's array; and in its notes the labels of a table, and times before any rounding."""
     labels = dict(zip(("steps", "columns"), value.axes, strict=False)) if is_table(value) else {}
     if not isinstance(value, jax.Array | np.ndarray) and not labels and split_columns(value):
         labels["column"] = True
     if (times := as_times(name, value)) is not None:
         value, labels["times"] = in_seconds(times), times
-    return {"value": read_as_given(name, value)} | (
-        {"_notes": Notes(None, labels)} if labels else {}
-    )
+    state = {"value": read_as_given(name, value)}
+    return state | {"_notes": Notes(None, labels)} if labels else state
 
 
 def _labels_of_runs(labels: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of `_read_marked`, for a table whose rows are runs, and whose index holds their ids."""
+    """The labels to keep of a table whose rows are runs, and whose index holds their ids."""
     kept = {"times": labels["times"]} if "times" in labels else {}
     ids = labels.get("steps")
     return kept if ids is None or (is_default(ids) and ids.name is None) else kept | {"runs": ids}
@@ -97,18 +96,18 @@ Marked: TypeAlias = PerStep | PerRun
 Field: TypeAlias = AnyArray | Marked
 
 
-def is_marked(field: Any) -> bool:
+def is_marked(field: object) -> TypeGuard[Marked]:
     return isinstance(field, (PerStep, PerRun))
 
 
-def marks(field: Any) -> tuple[bool, bool]:
+def marks(field: object) -> tuple[bool, bool]:
     """Whether `field` has an axis of runs, and one of steps."""
     if isinstance(field, PerRun):
         return True, field.per_step
     return False, isinstance(field, PerStep)
 
 
-def value_of(field: Any) -> Any:
+def value_of(field: object) -> Any:
     """The array, with or without a marker around it."""
     return field.value if is_marked(field) else field
 
@@ -119,17 +118,17 @@ def marked(value: Any, per_run: bool, per_step: bool) -> Any:
     return PerRun(field) if per_run else field
 
 
-def with_marks_of(field: Any, value: Any) -> Any:
+def with_marks_of(field: object, value: object) -> Any:
     """`value` under the markers of `field`."""
     return amend(field, value=value) if is_marked(field) else value
 
 
-def read_constant(name: str, field: Any) -> Any:
+def read_constant(name: str, field: object) -> Any:
     """Numbers as floats, under the markers of `field`."""
     return with_marks_of(field, read_array(name, value_of(field)))
 
 
-def read_durations(name: str, field: Any) -> Any:
+def read_durations(name: str, field: object) -> Any:
     """Lengths of time as floats, under the markers of `field`. Durations count in seconds."""
     times = field._notes.labels.get("times") if is_marked(field) else as_times(name, field)
     if times is not None and times.dtype.kind == "M":
@@ -144,18 +143,18 @@ def read_durations(name: str, field: Any) -> Any:
     return read_number(name, length)
 
 
-def core_shape(field: Any) -> tuple[int, ...]:
+def core_shape(field: object) -> tuple[int, ...]:
     """The shape at one step of one run."""
     return tuple(value_of(field).shape[sum(marks(field)) :])
 
 
-def with_both_axes(field: Any) -> Any:
+def with_both_axes(field: object) -> Any:
     """The array with leading axes (runs, steps), of length 1 where it has none."""
     per_run, per_step = marks(field)
     return value_of(field)[slice(None) if per_run else None, slice(None) if per_step else None]
 
 
-def map_fields(function: Callable[..., Any], *fields: Any) -> Any:
+def map_fields(function: Callable[..., Any], *fields: object) -> Any:
     """Apply `function`, which broadcasts over two leading axes, and mark its result."""
     per_run, per_step = (any(flags) for flags in zip(*map(marks, fields), strict=True))
     result = function(*map(with_both_axes, fields))
@@ -163,7 +162,7 @@ def map_fields(function: Callable[..., Any], *fields: Any) -> Any:
     return marked(result, per_run, per_step)
 
 
-def marked_fields(tree: Any) -> dict[str, PerStep | PerRun]:
+def marked_fields(tree: PyTree) -> dict[str, PerStep | PerRun]:
     """Every marked array in `tree`, by a name fit for an error message."""
     leaves = jax.tree.leaves_with_path(tree, is_leaf=is_marked)
     return {
@@ -173,17 +172,19 @@ def marked_fields(tree: Any) -> dict[str, PerStep | PerRun]:
     }
 
 
-def extent(tree: Any, axis: str, known: dict[str, int] | None = None) -> int | None:
+def extent(tree: PyTree, axis: str, known: dict[str, int] | None = None) -> int | None:
     """The number of "runs" or "steps" that `known` and the fields of `tree` agree on, if any."""
     place = 0 if axis == "runs" else 1
-    fields = [field for field in jax.tree.leaves(tree, is_leaf=is_marked) if marks(field)[place]]
-    seen = {field.value.shape[place * marks(field)[0]] for field in fields}
-    if len(seen := seen.union((known or {}).values())) <= 1:
-        return next(iter(seen), None)
+
+    def size(field: Marked) -> int:
+        return field.value.shape[place if isinstance(field, PerRun) else 0]
+
     sizes = dict(known or {})
-    for name, field in marked_fields(tree).items():
-        if marks(field)[place]:
-            sizes[name] = field.value.shape[place * marks(field)[0]]
+    leaves = jax.tree.leaves(tree, is_leaf=is_marked)
+    distinct = {size(field) for field in leaves if marks(field)[place]}.union(sizes.values())
+    if len(distinct) <= 1:
+        return next(iter(distinct), None)
+    sizes |= {name: size(a) for name, a in marked_fields(tree).items() if marks(a)[place]}
     first = next(iter(sizes))
     name = next(name for name in sizes if sizes[name] != sizes[first])
     raise ValueError(
@@ -192,15 +193,15 @@ def extent(tree: Any, axis: str, known: dict[str, int] | None = None) -> int | N
     )
 
 
-def _map_marked(function: Callable, tree: Any) -> Any:
-    """`function` of each field. It changes their runs or steps, so labels would be untrue."""
+def _map_marked(function: Callable[[object], object], tree: PyTree) -> PyTree:
+    """`function` of each field in `tree`, which loses its labels since its runs or steps change."""
     return jax.tree.map(function, without_labels(tree), is_leaf=is_marked)
 
 
-def select_runs(tree: Any, index: Any) -> Any:
+def select_runs(tree: PyTree, index: AnyArray) -> PyTree:
     """Index every `PerRun` in `tree`. A scalar index leaves one run, so the marker goes."""
 
-    def select(field: Any) -> Any:
+    def select(field: object) -> Any:
         if not isinstance(field, PerRun):
             return field
         array = jax.numpy.asarray(field.value)
@@ -212,58 +213,60 @@ def select_runs(tree: Any, index: Any) -> Any:
     return _map_marked(select, tree)
 
 
-def take_runs(tree: Any, rows: Any) -> Any:
+def take_runs(tree: PyTree, rows: AnyArray | slice | None) -> PyTree:
     """These `rows` of every `PerRun` in `tree`, on the host unless it is traced."""
 
-    def take(field: Any) -> Any:
+    def take(field: object) -> Any:
         if not isinstance(field, PerRun):
             return field
-        return amend(
-            field, value=(field.value if is_traced(field) else np.asarray(field.value))[rows]
-        )
+        value = field.value if is_traced(field) else np.asarray(field.value)
+        return amend(field, value=value[rows])
 
     taken = jax.tree.map(take, tree, is_leaf=is_marked)
     return with_fields(taken, _notes=tree._notes) if isinstance(tree, Record) else taken
 
 
-def repeat_runs(tree: Any, count: int) -> Any:
+def repeat_runs(tree: PyTree, count: int) -> PyTree:
     """Each run of every `PerRun` in `tree`, `count` times in a row. Sharded runs stay in place."""
 
-    def repeat(field: Any) -> Any:
+    def repeat(field: object) -> Any:
         if not isinstance(field, PerRun):
             return field
-        copies = field.value[:, None] + jax.numpy.zeros(
-            (1, count) + (1,) * (field.value.ndim - 1), field.value.dtype
-        )
-        return amend(field, value=copies.reshape(-1, *field.value.shape[1:]))
+        value = field.value
+        zeros = jax.numpy.zeros((1, count) + (1,) * (value.ndim - 1), value.dtype)
+        return amend(field, value=(value[:, None] + zeros).reshape(-1, *value.shape[1:]))
 
     return _map_marked(repeat, tree)
 
 
-def select_steps(tree: Any, index: Any) -> Any:
+def _indexable(array: AnyArray, index: object) -> AnyArray:
+    """`array` in NumPy, where indexing compiles nothing, unless JAX has to do it."""
+    on_host = not is_traced(array, index) and is_on_one_cpu(array)
+    return np.asarray(array) if on_host else jax.numpy.asarray(array)
+
+
+def select_steps(tree: PyTree, index: int | slice | AnyArray) -> PyTree:
     """Index every `PerStep` in `tree`, with a slice or with one step, which drops the marker."""
 
-    def select(field: Any) -> Any:
+    def select(field: object) -> Any:
         per_run, per_step = marks(field)
         if not per_step:
             return field
-        visible = not is_traced(field, index) and is_on_one_cpu(field.value)
-        value = (np if visible else jax.numpy).asarray(field.value)
+        value = _indexable(value_of(field), index)
         value = value[:, index] if per_run else value[index]
         return marked(value, per_run, isinstance(index, slice))
 
     return _map_marked(select, tree)
 
 
-def take_steps(tree: Any, rows: PerStep | PerRun | None) -> Any:
+def take_steps(tree: PyTree, rows: PerStep | PerRun | None) -> PyTree:
     """Every `PerStep` in `tree` at these marked `rows`, which may differ between runs."""
 
-    def take(field: Any) -> Any:
+    def take(field: object) -> Any:
         per_run, per_step = marks(field)
         if rows is None or not per_step:
             return field
-        visible = not is_traced(field, rows) and is_on_one_cpu(field.value)
-        value = (np if visible else jax.numpy).asarray(field.value)
+        value = _indexable(value_of(field), rows)
         runs = np.arange(len(value))[:, None] if isinstance(rows, PerRun) else slice(None)
         value = value[runs, rows.value] if per_run else value[rows.value]
         return marked(value, per_run or isinstance(rows, PerRun), True)

@@ -1,19 +1,21 @@
 """The columns of a table, from whichever library holds it. Nothing here imports pandas."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeGuard
 
 import numpy as np
+
+from kfjax.core.types import NativeTable
 
 _READ_BY_NUMPY = {"builtins", "jax", "jaxlib", "numpy", "pandas"}
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> TypeGuard[NativeTable]:
     """Whether `value` is a pandas Series or DataFrame."""
     return hasattr(value, "iloc")
 
 
-def _of_pandas(column: Any) -> np.ndarray:
+def _of_pandas(column: NativeTable) -> np.ndarray:
     column = column.sparse.to_dense() if hasattr(column, "sparse") else column
     if column.dtype.kind not in "biuf":
         return column.astype(object).where(column.notna(), None).to_numpy()
@@ -23,10 +25,10 @@ def _of_pandas(column: Any) -> np.ndarray:
     return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
 
 
-def _of_another_library(value: Any) -> tuple[list, bool] | None:
+def _of_another_library(value: NativeTable) -> tuple[list, bool] | None:
     import narwhals as nw
 
-    def numbers(column: Any) -> np.ndarray:
+    def numbers(column: NativeTable) -> np.ndarray:
         if not column.dtype.is_numeric():
             return np.fromiter(column.to_list(), object)
         return (column if column.dtype == nw.Float32 else column.cast(nw.Float64)).to_numpy()
@@ -37,7 +39,7 @@ def _of_another_library(value: Any) -> tuple[list, bool] | None:
     return ([(table.name or None, numbers(table))], False) if isinstance(table, nw.Series) else None
 
 
-def split_columns(value: Any) -> tuple[list[tuple[Any, np.ndarray]], bool] | None:
+def split_columns(value: object) -> tuple[list[tuple[Any, np.ndarray]], bool] | None:
     """Each column's label and entries, and whether they make an axis; None for what is no table."""
     if is_table(value):
         columns = value.items() if value.ndim == 2 else [(value.name, value)]
@@ -50,30 +52,31 @@ def split_columns(value: Any) -> tuple[list[tuple[Any, np.ndarray]], bool] | Non
 
 
 def order_of_columns(
-    name: str, own: Sequence, wanted: Sequence, spare: bool = False
+    name: str, columns: Iterable[Hashable], wanted: Iterable[Hashable], spare: bool = False
 ) -> list | None:
-    """Where the `wanted` labels are among a table's `own`, of which some may be to `spare`.
+    """Where the `wanted` labels are among a table's `columns`, of which some may be to `spare`.
 
     None if the columns can stay as they are: in that order already, or with unrelated labels.
     """
-    own, wanted = list(own), list(wanted)
-    places = {label: place for place, label in enumerate(own)}
+    columns, wanted = list(columns), list(wanted)
+    places = {label: place for place, label in enumerate(columns)}
     missing = [label for label in wanted if label not in places]
-    if own == wanted or len(missing) == len(wanted) or len(places) < len(own):
+    if columns == wanted or len(missing) == len(wanted) or len(places) < len(columns):
         return None
-    if not missing and (spare or len(own) == len(wanted)):
+    if not missing and (spare or len(columns) == len(wanted)):
         return [places[label] for label in wanted]
     # Labels that only number their columns say nothing.
-    if len(own) != len(wanted) or list(range(len(own))) in (own, wanted):
+    if len(columns) != len(wanted) or list(range(len(columns))) in (columns, wanted):
         return None
     raise ValueError(
-        f"{name} has the columns {own!r:.80}, without {missing[0]!r}; expected {wanted!r:.80}, in "
+        f"{name} has the columns {columns!r:.80}, without {missing[0]!r}; expected {wanted!r:.80}, in "
         "any order. Rename them, or pass an array to pair them by position."
     )
 
 
-def column_labels(value: Any) -> list:
-    """Those of a table or of a single column; none for anything else."""
+def column_labels(value: object) -> list:
+    """The labels of a table's columns, or the name of one column; otherwise none."""
     if is_table(value):
         return list(value.columns) if value.ndim == 2 else [value.name]
-    return [label for label, _ in (split_columns(value) or [()])[0]]
+    columns, _ = split_columns(value) or ([], False)
+    return [label for label, _ in columns]

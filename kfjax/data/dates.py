@@ -4,50 +4,51 @@ from typing import Any
 
 import numpy as np
 
+from kfjax.core.types import PandasIndex
 from kfjax.data.frames import continue_index
 
 _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 
 
-def is_default(labels: Any) -> bool:
+def is_default(labels: PandasIndex) -> bool:
     """Whether these are the labels 0, 1, ... that pandas gives when there are no others."""
     return labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
 
 
-def is_of_times(index: Any) -> bool:
+def is_of_times(index: PandasIndex) -> bool:
     """Whether a pandas index holds dates, periods or durations."""
     return index.inferred_type in _TIMES
 
 
-def find_order(name: str, own: Any, labels: Any, owner: str) -> np.ndarray | None:
-    """Where each of `labels` is among `own`, if those are the same ones in another order."""
-    if labels is None or len(own) != len(labels) or own.equals(labels):
+def find_order(name: str, index: PandasIndex, labels: PandasIndex, owner: str) -> np.ndarray | None:
+    """Where each of `labels` is in `index`, if that has the same ones in another order."""
+    if labels is None or len(index) != len(labels) or index.equals(labels):
         return None
-    if set(own) != set(labels):
+    if set(index) != set(labels):
         return None
-    if is_default(own):
+    if is_default(index):
         raise ValueError(
             f"{name} has the labels of {owner} in another order, but only the default ones, which "
             f"may just number its rows. Give it {owner}'s order with .loc, or pass an array."
         )
-    if not own.is_unique:
+    if not index.is_unique:
         raise ValueError(
             f"{name} has the labels of {owner} in another order, and some repeat, so they cannot "
             "be aligned; sort both the same way, or pass arrays to pair them by position."
         )
-    return own.get_indexer(labels)
+    return index.get_indexer(labels)
 
 
-def _rows_after(name: str, own: Any, steps: Any, ahead: int) -> np.ndarray:
-    """Those of the `ahead` labels that follow `steps`; if none can be told, the next ones."""
+def _rows_after(name: str, index: PandasIndex, steps: PandasIndex, ahead: int) -> np.ndarray:
+    """The rows of `index` for the `ahead` labels after `steps`, or else its next rows."""
     try:
         wanted = continue_index(steps, ahead)
     except ValueError:
         wanted = None
-    if wanted is not None and ((found := own.get_indexer(wanted)) >= 0).all():
-        return found
-    order = own.argsort() if steps.is_monotonic_increasing else np.arange(len(own))
-    later = order[own[order].get_indexer(steps[-1:])[0] + 1 :][:ahead]
+    if wanted is not None and ((places := index.get_indexer(wanted)) >= 0).all():
+        return places
+    order = index.argsort() if steps.is_monotonic_increasing else np.arange(len(index))
+    later = order[index[order].get_indexer(steps[-1:])[0] + 1 :][:ahead]
     if len(later) < ahead:
         raise ValueError(
             f"{name} has {len(later)} rows after y's last, {steps[-1]}; expected {ahead}, one for "
@@ -55,32 +56,34 @@ def _rows_after(name: str, own: Any, steps: Any, ahead: int) -> np.ndarray:
         )
     if wanted is not None and getattr(steps, "freq", None):
         raise ValueError(
-            f"{name} has no row for {wanted[found < 0][0]}; expected one for each step to forecast."
+            f"{name} has no row for {wanted[places < 0][0]}; expected one for each step to forecast."
         )
     return later
 
 
-def find_rows(name: str, own: Any, steps: Any, ahead: int = 0, owner: str = "y") -> Any:
-    """Where `steps`, and `ahead` more, are among the labels `own`; None to go by position."""
-    if len(own) == len(steps):
-        rows = find_order(name, own, steps, owner)
-        if rows is not None or own.equals(steps) or is_default(own) or is_default(steps):
+def find_rows(
+    name: str, index: PandasIndex, steps: PandasIndex, ahead: int = 0, owner: str = "y"
+) -> Any:
+    """Where `steps`, and `ahead` more, are in `index`; None to go by position."""
+    if len(index) == len(steps):
+        rows = find_order(name, index, steps, owner)
+        if rows is not None or index.equals(steps) or is_default(index) or is_default(steps):
             return rows
-    if is_default(own) and is_default(steps):  # which says nothing of where y starts
+    if is_default(index) and is_default(steps):  # which says nothing of where y starts
         return None
-    if not own.is_unique:
-        if own[: len(steps)].equals(steps) or is_default(steps):
+    if not index.is_unique:
+        if index[: len(steps)].equals(steps) or is_default(steps):
             return None
         raise ValueError(f"{name} has labels that repeat; expected one row for each of {owner}'s.")
-    rows = own.get_indexer(steps)
+    rows = index.get_indexer(steps)
     if (rows >= 0).all():
-        if is_default(own) and len(own) == len(steps) + ahead:
+        if is_default(index) and len(index) == len(steps) + ahead:
             raise ValueError(
                 f"{name} has only the default labels, which could be {owner}'s or just number its "
                 "rows. Give it an index like that one's, or pass an array to go by position."
             )
-        return np.concatenate([rows, _rows_after(name, own, steps, ahead)]) if ahead else rows
-    if is_default(own) or is_default(steps):
+        return np.concatenate([rows, _rows_after(name, index, steps, ahead)]) if ahead else rows
+    if is_default(index) or is_default(steps):
         return None
     raise ValueError(
         f"{name} has no row for {steps[rows < 0][0]!s}; expected one for each label of {owner}. "
@@ -88,7 +91,7 @@ def find_rows(name: str, own: Any, steps: Any, ahead: int = 0, owner: str = "y")
     )
 
 
-def order_in_time(index: Any) -> np.ndarray | None:
+def order_in_time(index: PandasIndex) -> np.ndarray | None:
     """The order that sorts a pandas index of one run's times; None if it needs no sorting."""
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     varying = [level for level in levels if level.nunique() > 1] if len(levels) > 1 else levels

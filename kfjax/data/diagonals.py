@@ -7,6 +7,7 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Compact, Record
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import on_device
 from kfjax.data.axes import core_shape, value_of, with_marks_of
 
@@ -15,7 +16,7 @@ from kfjax.data.axes import core_shape, value_of, with_marks_of
 LARGEST_DENSE = 1000
 
 
-def diagonal_matrix(entries: Any) -> Any:
+def diagonal_matrix(entries: AnyArray) -> Any:
     """The matrices with these `entries`, along the last axis, on their diagonals."""
     size, xp = entries.shape[-1], jnp if is_traced(entries) else np
     on_diagonal = xp.eye(size, dtype=bool).reshape((1,) * (entries.ndim - 1) + (size, size))
@@ -33,17 +34,17 @@ class Diagonal(Compact):
         return with_marks_of(self.entries, on_device(diagonal_matrix(entries), entries.dtype))
 
 
-def entries_of(field: Any) -> Any:
+def entries_of(field: object) -> Any:
     """The marked array that a field is stored as."""
     return field.entries if isinstance(field, Diagonal) else field
 
 
-def size_of(matrix: Any) -> int:
-    """Its columns, however it is stored."""
+def size_of(matrix: object) -> int:
+    """The number of columns of a matrix, stored whole or as a `Diagonal`."""
     return core_shape(entries_of(matrix))[-1]
 
 
-def variances_of(cov: Any) -> np.ndarray:
+def variances_of(cov: object) -> np.ndarray:
     """The diagonal of a concrete covariance at each step of each run, however it is stored."""
     values = np.asarray(value_of(entries_of(cov)))
     return values if isinstance(cov, Diagonal) else np.diagonal(values, axis1=-2, axis2=-1)

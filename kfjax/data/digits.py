@@ -12,8 +12,9 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.modes import default_platform
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, revised, stored
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import default_precision
-from kfjax.data.axes import marks, value_of
+from kfjax.data.axes import is_marked, marks, value_of
 from kfjax.data.diagonals import variances_of
 
 Arguments = ParamSpec("Arguments")
@@ -28,10 +29,9 @@ class NeedsFloat64(ValueError):
     """Work has to start again in float64, which `in_enough_precision` sees to."""
 
 
-def _is_double(value: Any) -> bool:
-    return (
-        hasattr(value, "dtype") and value.dtype == DOUBLE and not isinstance(value, jax.core.Tracer)
-    )
+def _is_double(value: object) -> bool:
+    is_double = hasattr(value, "dtype") and value.dtype == DOUBLE
+    return is_double and not isinstance(value, jax.core.Tracer)
 
 
 def _lost(values: np.ndarray) -> np.ndarray:
@@ -39,20 +39,19 @@ def _lost(values: np.ndarray) -> np.ndarray:
         return np.abs(values - values.astype(np.float32))
 
 
-def _smallest_std(cov: Any) -> np.ndarray:
+def _smallest_std(cov: object) -> np.ndarray:
     """Each component's least standard deviation over steps and runs; infinite if none is known."""
     if cov is None or callable(cov) or is_traced(cov):
         return np.full(1, np.inf)
     variances = variances_of(cov)
-    return np.sqrt(
-        np.where(variances > 0, variances, np.inf).reshape(-1, variances.shape[-1]).min(0)
-    )
+    positive = np.where(variances > 0, variances, np.inf)
+    return np.sqrt(positive.reshape(-1, variances.shape[-1]).min(0))
 
 
 def _rounding_of_offsets(fields: Mapping[str, Any]) -> float:
     """How far float32 would move m0 or d, in standard deviations of the prior or of the noise."""
-    given = {name: value_of(fields.get(name)) for name in ("m0", "d")}
-    lost = {k: _lost(np.asarray(a)) for k, a in given.items() if _is_double(a)}
+    offsets = {name: value_of(fields.get(name)) for name in ("m0", "d")}
+    lost = {k: _lost(np.asarray(a)) for k, a in offsets.items() if _is_double(a)}
     if not any(a.any() for a in lost.values()):  # an R for each of many runs is slow to go through
         return 0
     noise = _smallest_std(fields.get("R"))
@@ -65,8 +64,8 @@ def offsets_need_float64(fields: Mapping[str, Any]) -> bool:
     return max(_rounding_of_offsets(fields), _rounding_of_regressors(fields.get("H"))) > _NOTICEABLE
 
 
-def _sample(sequence: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """Of float64 data: rows from all over, and the first steps of the runs that are largest."""
+def _sample(sequence: object) -> tuple[np.ndarray, np.ndarray] | None:
+    """Rows from all over float64 data, and the first steps of the runs that are largest."""
     if not (isinstance(values := value_of(sequence), np.ndarray) and _is_double(values)):
         return None
     runs = values.reshape(-1, *values.shape[-2:])
@@ -78,7 +77,7 @@ def _sample(sequence: Any) -> tuple[np.ndarray, np.ndarray] | None:
     return rows.reshape(-1, rows.shape[-1]), np.where(np.isfinite(first), first, np.nan)
 
 
-def _rounding_of_readings(y: Any, R: Any) -> tuple[float, float]:
+def _rounding_of_readings(y: object, R: object) -> tuple[float, float]:
     """How far float32 would move y, as a share of the less and of the more that its noise may be.
 
     The R of a fit is only a start, so the noise is also judged by the readings' own roughness.
@@ -94,11 +93,12 @@ def _rounding_of_readings(y: Any, R: Any) -> tuple[float, float]:
     noise = noise if noise.shape == peak.shape else np.full_like(peak, np.inf)
     last_digit = peak * np.finfo(SINGLE).eps / 2
     most = np.fmax(np.where(np.isinf(noise), np.nan, noise), rough)
-    shares = last_digit / np.fmin(noise, 10 * rough), np.nan_to_num(_lost(sample[0]).max(0) / most)
-    return shares[0].max(), shares[1].max()
+    of_least_noise = last_digit / np.fmin(noise, 10 * rough)
+    of_most_noise = np.nan_to_num(_lost(sample[0]).max(0) / most)
+    return of_least_noise.max(), of_most_noise.max()
 
 
-def _rounding_of_inputs(u: Any) -> float:
+def _rounding_of_inputs(u: object) -> float:
     """How far float32 would move u, as a share of its changes, which in Unix times it wipes out."""
     if (sample := _sample(u)) is None:
         return 0
@@ -106,9 +106,9 @@ def _rounding_of_inputs(u: Any) -> float:
     return (_lost(sample[0]).max(0) / np.where(change > 0, change, np.inf)).max()
 
 
-def _rounding_of_regressors(H: Any) -> float:
+def _rounding_of_regressors(H: object) -> float:
     """The last digit in float32 of an H that changes with time, as a share of how far it moves."""
-    if not (marks(H)[1] and _is_double(H.value) and H.value.ndim > 2):
+    if not (is_marked(H) and marks(H)[1] and _is_double(H.value) and H.value.ndim > 2):
         return 0
     values = np.asarray(H.value)
     rows = values.reshape(-1, math.prod(values.shape[-2:]))
@@ -123,7 +123,9 @@ def _can_switch() -> bool:
     return default_platform() == "cpu" and not inside_transformation()
 
 
-def enough_precision(dtype: np.dtype, model: Any, y: Any, u: Any, prior: Any = None) -> np.dtype:
+def enough_precision(
+    dtype: np.dtype, model: object, y: object, u: object, prior: object = None
+) -> np.dtype:
     """`dtype`; or float64, if float32 would damage the data, the model's offsets or the prior."""
     if dtype != SINGLE:
         return dtype
@@ -145,19 +147,19 @@ def enough_precision(dtype: np.dtype, model: Any, y: Any, u: Any, prior: Any = N
     return dtype
 
 
-def keep_digits_of(array: Any) -> None:
+def keep_digits_of(array: object) -> None:
     """Ask for float64 if `array` is in it and JAX is not, as in a result that needed it."""
     if _is_double(array) and default_precision() != DOUBLE and _can_switch():
         raise NeedsFloat64("An array is in float64, which JAX has switched off.")
 
 
-def kept_whole(tree: Any) -> Any:
-    """With float64 arrays in NumPy if JAX is without it, whose arithmetic would round them."""
+def kept_whole(tree: PyTree) -> PyTree:
+    """`tree`, with float64 arrays in NumPy if JAX has float64 off and would round them."""
     return tree if default_precision() == DOUBLE else _in_numpy(tree)
 
 
-def _in_numpy(tree: Any) -> Any:
-    def convert(node: Any) -> Any:
+def _in_numpy(tree: PyTree) -> PyTree:
+    def convert(node: PyTree) -> Any:
         if isinstance(node, Record):  # a fit's own data stay as its programs take them
             return revised(
                 node, lambda name, field: field if name == "_source" else _in_numpy(field)

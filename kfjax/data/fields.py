@@ -6,10 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import default_precision, on_device, read_array
+from kfjax.data.arrays import ArrayLike, default_precision, on_device, read_array
 from kfjax.data.axes import core_shape, is_marked, marks, value_of, with_marks_of
 from kfjax.data.diagonals import Diagonal, diagonal_matrix, entries_of
 from kfjax.data.nonfinite import is_finite_on_its_device
@@ -39,28 +41,29 @@ _ROUNDINGS = 1024  # of the last digit, that a matrix exponential and two produc
 _MEANINGS = {"n": "states", "m": "sensors", "q": "noise sources", "p": "inputs"}
 
 
-def _full_shape(name: str, given: tuple[int, ...], sizes: dict[str, int]) -> tuple[int, ...]:
-    """The shape that a short spelling stands for; anything else as it came."""
+def _full_shape(name: str, spelled: tuple[int, ...], sizes: dict[str, int]) -> tuple[int, ...]:
+    """The shape that a short spelling stands for; any other shape as it came."""
     axes = AXES[name]
     if len(axes) == 1:
-        if not given:
+        if not spelled:
             return (sizes.get(axes, 1),)
-        return given[:1] if given[1:] == (1,) else given
-    if not given:
+        return spelled[:1] if spelled[1:] == (1,) else spelled
+    if not spelled:
         return (sizes.get(axes[0], 1),) * 2 if name in COVARIANCES else (1, 1)
-    if len(given) > 1:
-        return given
+    if len(spelled) > 1:
+        return spelled
     if name in COVARIANCES:
-        return given * 2
+        return spelled * 2
     rows, columns = (sizes.get(axis) for axis in axes)
-    return (1, *given) if rows is None or (rows == 1 and columns != 1) else (*given, 1)
+    return (1, *spelled) if rows is None or (rows == 1 and columns != 1) else (*spelled, 1)
 
 
-def _shape_error(name: str, field: Any, sizes: dict[str, int]) -> ValueError:
+def _shape_error(name: str, field: object, sizes: dict[str, int]) -> ValueError:
     axes = AXES[name]
-    expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes) + "," * (len(axes) == 1)
+    expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
+    expected += "," if len(axes) == 1 else ""
     meaning = " by ".join(_MEANINGS[axis] for axis in axes)
-    leading = ["runs"] * marks(field)[0] + ["steps"] * marks(field)[1]
+    leading = [axis for axis, has in zip(("runs", "steps"), marks(field), strict=True) if has]
     after = f" after the axis of {' and '.join(leading)}" if leading else ""
     return ValueError(
         f"{name} has shape {value_of(field).shape}; expected ({expected}), {meaning}{after}. "
@@ -68,7 +71,7 @@ def _shape_error(name: str, field: Any, sizes: dict[str, int]) -> ValueError:
     )
 
 
-def _tolerance(matrix: Any) -> float:
+def _tolerance(matrix: AnyArray) -> float:
     single = matrix.dtype.kind != "i" and matrix.dtype.itemsize < 8
     return float(np.finfo(np.float32 if single else np.float64).eps ** 0.5 / 2)
 
@@ -80,7 +83,7 @@ def _scale(matrix: np.ndarray, floor: float = 0) -> np.ndarray:
     return std[..., None] * std[..., None, :]
 
 
-def check_symmetric(name: str, matrix: Any, floor: float = 0) -> None:
+def check_symmetric(name: str, matrix: AnyArray, floor: float = 0) -> None:
     """Raise unless each matrix is symmetric to rounding."""
     tolerance, matrix = _tolerance(matrix), np.asarray(matrix, np.float64)
     gap = np.abs(matrix - matrix.mT)
@@ -91,7 +94,7 @@ def check_symmetric(name: str, matrix: Any, floor: float = 0) -> None:
         )
 
 
-def check_invertible(name: str, matrix: Any) -> None:
+def check_invertible(name: str, matrix: AnyArray) -> None:
     """Raise if the weight of a continuous sensor is singular: its gain would be infinite."""
     rounding, matrix = (2 * _tolerance(matrix)) ** 2, np.asarray(matrix, np.float64)
     scale = _scale(matrix)
@@ -114,7 +117,7 @@ def is_plainly_definite(matrix: np.ndarray) -> bool:
     return True
 
 
-def check_covariance(name: str, matrix: Any, *, computed: bool = False) -> None:
+def check_covariance(name: str, matrix: AnyArray, *, computed: bool = False) -> None:
     """Raise unless each matrix is symmetric and PSD to rounding, in whatever units.
 
     A `computed` matrix may also hold rounding errors of the size of its largest entry.
@@ -153,11 +156,12 @@ def _without_rounding(matrix: np.ndarray, variances: np.ndarray) -> np.ndarray |
 
 
 def _stationary_variances(Q: np.ndarray, model: Mapping[str, Any]) -> np.ndarray:
-    """Those of the `model`'s P0, if Q is ``P0 − F P0 Fᵀ`` to its rounding; and otherwise zeros."""
-    zeros, given = np.zeros(Q.shape[-1]), [value_of(model.get(name)) for name in ("F", "P0")]
-    if any(a is None or is_traced(a) or np.shape(a)[-2:] != Q.shape[-2:] for a in given):
+    """The variances in P0, if Q is ``P0 − F P0 Fᵀ`` to its rounding; and otherwise zeros."""
+    zeros = np.zeros(Q.shape[-1])
+    fields = [value_of(model.get(name)) for name in ("F", "P0")]
+    if any(a is None or is_traced(a) or np.shape(a)[-2:] != Q.shape[-2:] for a in fields):
         return zeros
-    F, P = (np.asarray(a, np.float64) for a in given)
+    F, P = (np.asarray(a, np.float64) for a in fields)
     if P.ndim > 2 or F.shape[:-2] != Q.shape[:-2]:
         return zeros
     rounding = _ROUNDINGS * (2 * _tolerance(Q)) ** 2 * _scale(P)
@@ -171,15 +175,15 @@ def _read_covariance(name: str, matrix: np.ndarray, model: Mapping[str, Any]) ->
     try:
         check_covariance(name, matrix, computed=name == "cov")
     except ValueError:
-        own = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).max(0)
-        variances = np.maximum(own, _stationary_variances(matrix, model))
+        largest = np.diagonal(matrix, axis1=-2, axis2=-1).reshape(-1, matrix.shape[-1]).max(0)
+        variances = np.maximum(largest, _stationary_variances(matrix, model))
         if name != "Q" or (nearest := _without_rounding(matrix, variances)) is None:
             raise
         return nearest.astype(np.result_type(matrix, np.float32))
     return matrix
 
 
-def check_finite(name: str, array: Any, *, gaps: bool = False) -> None:
+def check_finite(name: str, array: ArrayLike, *, gaps: bool = False) -> None:
     """Raise if a concrete array holds an infinity, or a NaN unless it may have `gaps`."""
     if is_traced(array) or is_finite_on_its_device(array, gaps):
         return
@@ -201,7 +205,7 @@ def _check_variances(name: str, variances: np.ndarray) -> None:
 
 def shape_field(
     name: str,
-    field: Any,
+    field: object,
     sizes: dict[str, int],
     *,
     compact: bool = False,
@@ -218,8 +222,9 @@ def shape_field(
     field = with_marks_of(field, value)
     if name in ("m0", "P0") and marks(field)[1]:
         raise ValueError(f"{name} is PerStep; the prior holds at step 0 only, so drop the marker.")
-    leading, given = value.shape[: sum(marks(field))], core_shape(field)
-    shape = _full_shape(name, given, sizes)
+    leading = value.shape[: sum(marks(field))]
+    spelled = core_shape(field)
+    shape = _full_shape(name, spelled, sizes)
     extended = dict(sizes)
     if (
         value.size == 0
@@ -231,7 +236,7 @@ def shape_field(
     for axis in set(AXES[name]) - {"p"}:
         limits.check_size(name, extended[axis], limits.DIMENSION, _MEANINGS[axis])
     fix = "A scalar or a vector is stored as a whole matrix, for each step and run."
-    diagonal = name in COVARIANCES and len(given) < 2
+    diagonal = name in COVARIANCES and len(spelled) < 2
     kept = leading + (shape[:1] if diagonal and compact else shape)
     limits.check_memory(name, math.prod(kept), value.dtype, fix)
     sizes.update(extended)
@@ -246,25 +251,27 @@ def shape_field(
         if compact:
             return Diagonal(with_marks_of(field, value))
         return with_marks_of(field, diagonal_matrix(value))
-    if not given:
+    if not spelled:
         value = xp.broadcast_to(value.reshape(leading + (1,) * len(shape)), leading + shape)
     value = value.reshape(leading + shape)
     if name in COVARIANCES and xp is np:
         if gaps:
-            known = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None]
-            check_covariance(name, np.where(known & known.mT, np.nan_to_num(value), 0))
+            present = ~np.isnan(np.diagonal(value, axis1=-2, axis2=-1))[..., None]
+            check_covariance(name, np.where(present & present.mT, np.nan_to_num(value), 0))
         else:
             value = _read_covariance(name, value, model or {})
     return with_marks_of(field, value)
 
 
-def place_field(field: Any, dtype: Any) -> Any:
+def place_field(field: object, dtype: DTypeLike | None) -> Any:
     """A shaped field at its precision, and no longer in the caller's memory."""
     if isinstance(field, Diagonal):
         return Diagonal(place_field(field.entries, dtype))
     return with_marks_of(field, on_device(value_of(field), dtype or default_precision()))
 
 
-def read_field(name: str, field: Any, sizes: dict[str, int], dtype: Any = None) -> Any:
-    """`shape_field`, then `place_field`."""
+def read_field(
+    name: str, field: object, sizes: dict[str, int], dtype: DTypeLike | None = None
+) -> Any:
+    """A field at its full shape and its precision, checked, and safe from the caller."""
     return place_field(shape_field(name, field, sizes), dtype)

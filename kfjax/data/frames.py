@@ -7,6 +7,7 @@ import numpy as np
 
 from kfjax.core.text import state_names
 from kfjax.core.types import NativeTable, PandasIndex
+from kfjax.data.columns import is_table
 
 # Arrays that lie side by side in a table, each under a template such as "{}_std" for its columns.
 Blocks: TypeAlias = Mapping[str, Any]
@@ -21,9 +22,9 @@ def import_pandas() -> Any:
     return pandas
 
 
-def _as_index(labels: Any) -> Any:
-    """An index, also from the Series or DataFrame that has it."""
-    return labels.index if hasattr(labels, "iloc") else import_pandas().Index(labels)
+def _as_index(labels: NativeTable | Iterable[Hashable]) -> PandasIndex:
+    """`labels` as a pandas index; of a Series or a DataFrame, its index."""
+    return labels.index if is_table(labels) else import_pandas().Index(labels)
 
 
 def named_columns(blocks: Blocks, names: Sequence[str]) -> list[tuple[str, np.ndarray]]:
@@ -68,7 +69,7 @@ def frame(blocks: Blocks, index: PandasIndex | None, names: Sequence[str] | None
     return product_frame(dict(named_columns(blocks, names)), *run_levels, index)
 
 
-def continue_index(past: Any, steps: int) -> Any:
+def continue_index(past: NativeTable | Iterable[Hashable], steps: int) -> PandasIndex:
     """The `steps` labels that follow a regular index of dates, periods or numbers."""
     pandas, past = import_pandas(), _as_index(past)
     irregular = ValueError(
@@ -102,7 +103,7 @@ def continue_index(past: Any, steps: int) -> Any:
 
 
 def _continue_numbers(past: np.ndarray, steps: int) -> np.ndarray | None:
-    """None unless they are evenly spaced, as far as their own precision can show."""
+    """The numbers that follow `past`; None unless it is evenly spaced, to its precision."""
     counts = np.arange(1, steps + 1)
     if past.dtype.kind != "f":
         past = past if past.dtype.kind == "m" else past.astype(np.int64)

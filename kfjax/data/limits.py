@@ -3,9 +3,9 @@
 import itertools
 import os
 from collections.abc import Iterable
-from typing import Any
 
 import jax
+import numpy as np
 
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.modes import default_platform
@@ -24,20 +24,20 @@ OPTIMIZER_STEPS = 10**7
 _MOST_BYTES = 2**40
 
 
-def check_size(name: str, size: Any, most: int, unit: str = "") -> None:
+def check_size(name: str, size: int, most: int, unit: str = "") -> None:
     """Raise if `name` is, or asks for, more than the `most` of this `unit`."""
     if not is_symbolic(size) and size > most:
         asked = f"asks for {size:,} {unit}" if unit else f"is {size:,}"
         raise ValueError(f"{name} {asked}; expected at most {most:,}, the limit in kfjax's manual.")
 
 
-def read_size(name: str, value: Any, least: int, most: int) -> int:
+def read_size(name: str, value: object, least: int, most: int) -> int:
     """A Python integer from `least` to `most`."""
     check_size(name, size := read_count(name, value, least), most)
     return size
 
 
-def read_items(name: str, items: Iterable, most: int) -> list:
+def read_items(name: str, items: Iterable[object], most: int) -> list:
     """A list of at most so many `items`. One more is read, even of an endless iterator."""
     if len(listed := list(itertools.islice(items, most + 1))) > most:
         raise ValueError(
@@ -47,14 +47,14 @@ def read_items(name: str, items: Iterable, most: int) -> list:
 
 
 def _memory() -> int:
-    """This machine's, unless the arrays may well be meant for another."""
+    """The bytes of memory of this machine, unless the arrays may well be meant for another."""
     here = default_platform() == "cpu" and jax.process_count() == 1 and not inside_transformation()
     if here and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return _MOST_BYTES
 
 
-def check_memory(what: str, numbers: Any, dtype: Any, fix: str) -> None:
+def check_memory(what: str, numbers: float, dtype: np.dtype, fix: str) -> None:
     """Raise if the arrays that `what` asks for, with so many `numbers`, could not be held."""
     if is_symbolic(numbers) or (size := numbers * dtype.itemsize) < 2**28 or size <= _memory():
         return

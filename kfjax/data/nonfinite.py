@@ -20,7 +20,7 @@ def _search(array: Array) -> Array:
 
 
 def _found_in(array: Array) -> int:
-    """JAX's arrays never change, so the host waits for only one search of each."""
+    """Which of NaN and infinity `array` holds. It never changes, so it is searched only once."""
     if (key := id(array)) not in _searched:
         with jax.core.eval_context():
             _searched[key] = int(_search(array))

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax.core.types import PandasIndex
 from kfjax.data.axes import extent, marked, take_steps
 from kfjax.data.columns import is_table
 from kfjax.data.dates import find_rows
-from kfjax.data.labels import at_rows, in_column_order, reorder, steps_in
+from kfjax.data.labels import SizedModel, at_rows, in_column_order, reorder, steps_in
 from kfjax.data.series import read_sequence
 
 
@@ -21,15 +22,16 @@ class Paired(NamedTuple):
     rows: Any = None
 
 
-def _holds_tables(value: Any) -> bool:
+def _holds_tables(value: object) -> bool:
     first = value[0] if isinstance(value, list | tuple) and value else value
     fields = getattr(getattr(first, "dtype", None), "names", None)
     return bool(fields) or is_table(first) or hasattr(first, "columns")
 
 
-def _align_tables(model: Any, data: dict[str, Any], ahead: int) -> list:
+def _align_tables(model: SizedModel, data: dict[str, Any], ahead: int) -> list:
     """Put the tables in `data` in the order of y and of the model; return each run's index."""
-    columns, indexes = dict(model._notes.labels), list[Any]()
+    columns = dict(model._notes.labels)
+    indexes: list[PandasIndex] = []
     for name, value in data.items():
         if not _holds_tables(value):
             continue
@@ -47,29 +49,39 @@ def _align_tables(model: Any, data: dict[str, Any], ahead: int) -> list:
                 indexes.append(table.index)
             elif is_table(table) and not is_row and indexes:
                 steps = indexes[min(i, len(indexes) - 1)]
-                rows = find_rows(name, table.index, steps, ahead * (name == "u"))
+                rows = find_rows(name, table.index, steps, ahead if name == "u" else 0)
                 table = table if rows is None else table.take(rows)
             tables[i] = table
         data[name] = tables if listed else tables[0]
     return indexes
 
 
-def _rows_by_label(own: Any, indexes: list, ahead: int) -> np.ndarray | None:
+def _rows_by_label(
+    model_steps: PandasIndex, indexes: list[PandasIndex], ahead: int
+) -> np.ndarray | None:
     """The model's rows for y, or for each run of y if their labels differ."""
     alike = all(index.equals(indexes[0]) for index in indexes)
-    each = [find_rows("The model", own, index, ahead) for index in indexes[: 1 if alike else None]]
-    if all(rows is None for rows in each) or len(set(map(len, indexes))) > 1:
+    of_runs = [
+        find_rows("The model", model_steps, index, ahead)
+        for index in indexes[: 1 if alike else None]
+    ]
+    if all(rows is None for rows in of_runs) or len(set(map(len, indexes))) > 1:
         return None
     in_place = np.arange(len(indexes[0]) + ahead)
-    return each[0] if alike else np.stack([in_place if rows is None else rows for rows in each])
+    return (
+        of_runs[0] if alike else np.stack([in_place if rows is None else rows for rows in of_runs])
+    )
 
 
-def pair_data(model: Any, y: Any, u: Any, mask: Any, ahead: int = 0) -> Paired:
+def pair_data(model: Any, y: object, u: object, mask: object, ahead: int = 0) -> Paired:
     """The model and u on the steps of y and `ahead` more: by label, or else from the first on."""
     data = {"y": y, "u": u, "mask": mask}
-    indexes, own = _align_tables(model, data, ahead), steps_in(model._notes.labels)
+    indexes = _align_tables(model, data, ahead)
+    model_steps = steps_in(model._notes.labels)
     paired = Paired(model, **data)
-    rows = _rows_by_label(own, indexes, ahead) if indexes and own is not None else None
+    rows = (
+        _rows_by_label(model_steps, indexes, ahead) if indexes and model_steps is not None else None
+    )
     open_ended = ahead or getattr(model, "_open_ended", False)
     if (rows is None and not open_ended) or (length := extent(model, "steps")) is None:
         return paired

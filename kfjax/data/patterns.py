@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import AnyArray
 from kfjax.data.fields import check_invertible
 
 
 def read_learn(learn: Any, allowed: tuple[str, ...], otherwise: str) -> dict[str, Any]:
-    """As a dict from name to structure. `otherwise` says what to do about any other name."""
+    """`learn` as a dict from name to structure. `otherwise` is advice on a name not `allowed`."""
     learn = [learn] if isinstance(learn, str) else learn
     chosen = dict(learn) if isinstance(learn, Mapping) else dict.fromkeys(learn or (), "full")
     if not chosen:
@@ -23,7 +24,7 @@ def read_learn(learn: Any, allowed: tuple[str, ...], otherwise: str) -> dict[str
     return chosen
 
 
-def read_free(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
+def read_free(name: str, structure: object, shape: tuple[int, ...]) -> np.ndarray:
     """True at the entries that a `structure` other than "scale" lets change."""
     if isinstance(structure, str) and structure == "full":
         return np.ones(shape, bool)
@@ -47,7 +48,7 @@ def lower_entries(free: np.ndarray) -> tuple[tuple[int, int], ...]:
     return tuple((row, column) for row, column in np.argwhere(np.tril(free)).tolist())
 
 
-def check_definite(name: str, start: Any, fix: str) -> None:
+def check_definite(name: str, start: AnyArray, fix: str) -> None:
     """Raise if a visible covariance is singular, since no θ could then move it fully."""
     if not is_traced(start):
         try:
@@ -58,21 +59,21 @@ def check_definite(name: str, start: Any, fix: str) -> None:
             ) from None
 
 
-def check_scalable(name: str, start: Any) -> None:
+def check_scalable(name: str, start: AnyArray) -> None:
     """Raise if a visible start is zero, since so is any multiple of it."""
     if not is_traced(start) and not np.asarray(start).any():
         raise ValueError(f"{name} starts at 0, which no 'scale' can change; start it elsewhere.")
 
 
-def fills_blocks(start: Any, free: np.ndarray) -> bool:
+def fills_blocks(start: AnyArray, free: np.ndarray) -> bool:
     """Whether a covariance is `free` in whole blocks, and zero beside them if that can be seen."""
     beside = free.any(0)[:, None] & ~free
     tied = not is_traced(start) and np.asarray(start)[..., beside].any()
     return bool(((free @ free) == free).all() and not tied)
 
 
-def check_free_part(name: str, start: Any, free: np.ndarray) -> None:
-    """`check_definite`, for the rows and columns of a covariance that have a `free` entry."""
+def check_free_part(name: str, start: AnyArray, free: np.ndarray) -> None:
+    """Raise if a covariance is singular in the rows and columns that have a `free` entry."""
     if not is_traced(start):
         touched = free.any(0)
         fix = "Start its free variances above 0, or learn it as 'scale', which keeps its rank."

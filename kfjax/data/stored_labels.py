@@ -1,11 +1,14 @@
 """A model's labels as plain arrays, so that a file can hold them without pickle."""
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from kfjax.core.types import PandasIndex
 
-def encode_index(index: Any) -> dict[str, Any]:
+
+def encode_index(index: PandasIndex) -> dict[str, Any]:
     """A pandas index as plain arrays and text, for a file."""
     if not hasattr(index, "nlevels"):  # a mark, or the columns of another library's table
         return {"plain": index}
@@ -22,7 +25,7 @@ def encode_index(index: Any) -> dict[str, Any]:
     return {"values": values.astype(str) if values.dtype == object else values}
 
 
-def decode_index(stored: dict[str, Any], pandas: Any) -> Any:
+def decode_index(stored: dict[str, Any], pandas: ModuleType) -> PandasIndex:
     """The inverse of `encode_index`, but for the name of a time zone."""
     if "plain" in stored:
         return stored["plain"]

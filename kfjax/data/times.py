@@ -10,7 +10,7 @@ _SECONDS = {"W": 604_800, "D": 86_400, "h": 3_600, "m": 60, "s": 1}
 _PER_SECOND = {unit: 1000 ** (k + 1) for k, unit in enumerate(("ms", "us", "ns", "ps", "fs", "as"))}
 
 
-def _is_time(item: Any) -> bool:
+def _is_time(item: object) -> bool:
     return isinstance(item, _TIMES) or hasattr(item, "start_time")
 
 
@@ -22,13 +22,12 @@ def _in_numpy(item: Any) -> Any:
     if isinstance(item, datetime.datetime):
         offset = np.timedelta64(item.utcoffset() or datetime.timedelta())
         return np.datetime64(item.replace(tzinfo=None)) - offset
-    return (np.datetime64 if isinstance(item, datetime.date | np.datetime64) else np.timedelta64)(
-        item
-    )
+    is_date = isinstance(item, datetime.date | np.datetime64)
+    return np.datetime64(item) if is_date else np.timedelta64(item)
 
 
 def _from_objects(name: str, items: np.ndarray) -> np.ndarray:
-    if (other := [item for item in items.flat if not _is_time(item) or item != item])[:1]:
+    if other := [item for item in items.flat if not _is_time(item) or item != item]:
         raise ValueError(
             f"{name} holds {other[0]!r} among its times; expected a time in each place."
         )
@@ -64,7 +63,7 @@ def as_times(name: str, value: Any) -> np.ndarray | None:
 
 
 def difference(later: Any, earlier: Any) -> Any:
-    """Of numbers, or of times in seconds, as floats. It neither overflows nor rounds its terms."""
+    """``later − earlier`` as floats, in seconds for times, with no overflow or early rounding."""
     if later.dtype.kind == "f":
         return later - earlier
     if not isinstance(later, np.ndarray):  # traced, where JAX may have no wider integers

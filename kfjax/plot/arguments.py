@@ -34,7 +34,7 @@ def pick_state(state: int | str, result: Any, size: int) -> int:
 
 def one_run(values: Any, rank: int, run: int) -> np.ndarray:
     """Of a batch; an array of this `rank` is one already."""
-    array = values if is_ragged(values) else np.asarray(values)
+    array: Any = values if is_ragged(values) else np.asarray(values)
     return array[pick("run", run, len(array))] if array.ndim > rank else array
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from kfjax.core.records import amend
 from kfjax.core.text import table
+from kfjax.core.types import NativeTable
 from kfjax.data.arrays import read_choice
 from kfjax.data.frames import stacked_frame
 from kfjax.studies.errors import Errors
@@ -16,22 +17,26 @@ By = Literal["group", "step", "run"]
 Thresholds = float | Mapping[str, float]
 Rows = dict[str, Any]  # columns, each an array or one value for all rows
 
-# In the order of a table's.
+# In the order in which a table has them.
 COLUMNS = (
     *("estimator", "group", "step", "run", "rmse", "mean", "low", "high", "bound", "median"),
     *("p95", "lost", "lost low", "lost high", "nees", "failed", "runs"),
 )
 
 
-def read_group_names(study: Any, group: Any) -> list[str]:
-    """One or several; by default all."""
-    several = isinstance(group, list | tuple) and group
-    names = study.groups if group is None else several or [group]
+def read_group_names(study: Any, group: str | Sequence[str] | None) -> list[str]:
+    """The names of the one or several groups in `group`; by default all of the study's."""
+    if group is None:
+        names = study.groups
+    else:
+        names = group if isinstance(group, list | tuple) and group else [group]
     return [study.errors(name).name for name in names]
 
 
-def read_thresholds(lost: Any, names: Sequence[str], study: Any) -> Mapping[str, float]:
-    """By name, for those of these groups that have one."""
+def read_thresholds(
+    lost: Thresholds | None, names: Sequence[str], study: Any
+) -> Mapping[str, float]:
+    """The thresholds in `lost` by name, for those of the named groups that have one."""
     if lost is None:
         return {}
     if isinstance(lost, Mapping):
@@ -64,7 +69,9 @@ def _name_of_mean(errors: Errors) -> str:
     return "rmse" if errors.states else "mean"
 
 
-def _averaged(study: Any, errors: Errors, threshold: Any, floor: Any) -> Rows:
+def _averaged(
+    study: Any, errors: Errors, threshold: float | None, floor: np.ndarray | None
+) -> Rows:
     row: Rows = dict(zip((_name_of_mean(errors), "low", "high"), errors.average(), strict=True))
     if floor is not None:
         row["bound"] = np.sqrt(floor[errors.burn_in :].mean())
@@ -76,7 +83,7 @@ def _averaged(study: Any, errors: Errors, threshold: Any, floor: Any) -> Rows:
     return row | {"nees": float(study._time_average(study.nees))} | counts
 
 
-def _of_each_step(study: Any, errors: Errors, _: Any, floor: Any) -> Rows:
+def _of_each_step(study: Any, errors: Errors, _: object, floor: np.ndarray | None) -> Rows:
     rows = dict(zip((_name_of_mean(errors), "low", "high"), errors._band(), strict=True))
     rows |= {} if floor is None else {"bound": np.sqrt(floor)}
     return rows | {
@@ -86,7 +93,7 @@ def _of_each_step(study: Any, errors: Errors, _: Any, floor: Any) -> Rows:
     }
 
 
-def _of_each_run(_: Any, errors: Errors, threshold: Any, __: Any) -> Rows:
+def _of_each_run(_: object, errors: Errors, threshold: float | None, __: object) -> Rows:
     tally, runs = errors._scores()
     if tally.below is not None:
         raise ValueError(
@@ -99,14 +106,19 @@ def _of_each_run(_: Any, errors: Errors, threshold: Any, __: Any) -> Rows:
 
 
 def rows_of(
-    result: Any, by: str, group: Any = None, lost: Any = None, bound: Any = None
+    result: Any,
+    by: str,
+    group: str | Sequence[str] | None = None,
+    lost: Thresholds | None = None,
+    bound: Any = None,
 ) -> list[Rows]:
-    """Those of each estimator and group of a `Study` or a `Comparison`."""
+    """A block of rows for each estimator and group of a `Study` or a `Comparison`."""
     makers = {"group": _averaged, "step": _of_each_step, "run": _of_each_run}
     make = makers[read_choice("by", by, tuple(makers))]
     if by == "step" and lost is not None:
         raise ValueError("lost is given, but a run is lost as a whole; use by='group' or 'run'.")
-    named, found = isinstance(result, Mapping), []
+    named = isinstance(result, Mapping)
+    blocks = []
     for estimator, study in result.items() if named else [(None, result)]:
         names = read_group_names(study, group)
         thresholds = read_thresholds(lost, names, study)
@@ -115,10 +127,9 @@ def rows_of(
         for errors in measured:
             floor = None if bound is None else floor_of(bound, errors)
             rows = make(study, errors, thresholds.get(errors.name), floor)
-            found.append(
-                ({"estimator": estimator} if named else {}) | {"group": errors.name} | rows
-            )
-    return found
+            keys = {"estimator": estimator} if named else {}
+            blocks.append(keys | {"group": errors.name} | rows)
+    return blocks
 
 
 def _columns(blocks: Sequence[Rows]) -> list[str]:
@@ -126,15 +137,15 @@ def _columns(blocks: Sequence[Rows]) -> list[str]:
     return [name for name in present if name not in COLUMNS] + [c for c in COLUMNS if c in present]
 
 
-def as_frame(blocks: Sequence[Rows]) -> Any:
+def as_frame(blocks: Sequence[Rows]) -> NativeTable:
     return stacked_frame(blocks)[_columns(blocks)]
 
 
 def as_text(rows: Sequence[Rows], leave_out: Sequence[str] = ()) -> str:
-    """Single rows, in aligned columns."""
+    """A plain-text table of blocks that have one row each."""
     names = [name for name in _columns(rows) if name not in leave_out]
 
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if not isinstance(value, float):
             return str(value)
         return "-" if np.isnan(value) else f"{value:.4g}"

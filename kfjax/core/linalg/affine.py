@@ -9,6 +9,8 @@ from kfjax.core.linalg.products import matmul
 AffineMap = tuple[Array, Array]
 
 
-def compose_affine(apply: Callable, first: AffineMap, second: AffineMap) -> AffineMap:
-    """`first`, then `second`."""
+def compose_affine(
+    apply: Callable[[Array, Array, Array], Array], first: AffineMap, second: AffineMap
+) -> AffineMap:
+    """The map that applies `first`, then `second`."""
     return matmul(second[0], first[0]), apply(second[0], first[1], second[1])

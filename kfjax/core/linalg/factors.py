@@ -155,7 +155,9 @@ def differentiable(s: Array, b: Array, factor: Factor, solution: Array) -> tuple
     return with_derivative(_solution_change, (s, b), (factor, solution))
 
 
-def _solution_change(_: tuple, values: tuple[Factor, Array], changes: tuple) -> tuple:
+def _solution_change(
+    _: object, values: tuple[Factor, Array], changes: tuple[Array, Array]
+) -> tuple[Factor, Array]:
     factor, solution = values
     ds, db = symmetrize(changes[0]), changes[1]
     rows = row_numbers(ds)
@@ -195,7 +197,7 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
 
 
 def factorize(s: Array, scale: Array | None = None) -> Factor:
-    """The factor alone; see `solve_psd`."""
+    """The `Factor` of `s`, with the test for zero pivots that `solve_psd` describes."""
     return solve_psd(s, take(s, 0, -2), scale)[0]
 
 

@@ -4,8 +4,6 @@ Modified Gram–Schmidt is as stable here as Householder's method, and it passes
 row (a missing sensor, a known state) without spending a column on it.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +28,9 @@ def _inner(a: Array, b: Array) -> Array:
     return transpose(sum_rows(transpose(a * b))) if few else (a * b).sum(-2, keepdims=True)
 
 
-def _orthogonalize(root: Array, count: int, noise: Any = None) -> tuple[Array, Array, Array, Array]:
+def _orthogonalize(
+    root: Array, count: int, noise: Array | None = None
+) -> tuple[Array, Array, Array, Array]:
     """Take the first `count` rows, in turn, out of the rows below them.
 
     What is left of a row counts as zero if it is within the `noise` of the rows that made it; by
@@ -39,14 +39,15 @@ def _orthogonalize(root: Array, count: int, noise: Any = None) -> tuple[Array, A
     rows = row_numbers(root)
     columns = rows.swapaxes(-3, -2)[..., :count, :]
     rounding = jnp.asarray(root.shape[-2] + 2, root.dtype) * jnp.finfo(root.dtype).eps
-    own_floor = rounding**2 * _inner(root, root)
+    row_floors = rounding**2 * _inner(root, root)
 
-    def step(j: int, carry: tuple) -> tuple[Array, Array, Array, Array]:
+    def step(j: int, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         rest, inverse, lower, weights = carry
         row, combination = take(rest, j, -3), take(inverse, j, -3)
-        floor = (
-            take(own_floor, j, -3) if noise is None else matmul(jnp.abs(combination), noise) ** 2
-        )
+        if noise is None:
+            floor = take(row_floors, j, -3)
+        else:
+            floor = matmul(jnp.abs(combination), noise) ** 2
         overlaps = materialize(_inner(rest, row))
         weight = inverse_or_zero(take(overlaps, j, -3), floor)
         multipliers = materialize(jnp.where(rows > j, overlaps * weight, 0))
@@ -58,16 +59,16 @@ def _orthogonalize(root: Array, count: int, noise: Any = None) -> tuple[Array, A
         )
 
     inverse = identity_like(root)[..., :count, :]
-    start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(own_floor))
+    start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(row_floors))
     return for_each_pivot(count, step, start)
 
 
-def factorize_root(root: Array, noise: Any = None) -> Factor:
+def factorize_root(root: Array, noise: Array | None = None) -> Factor:
     """The factor of ``root rootᵀ``, given the size of the rounding errors in each row."""
     return Factor(*_orthogonalize(root, root.shape[-3], noise)[1::2])
 
 
-def triangularize(root: Array, noise: Any = None) -> Array:
+def triangularize(root: Array, noise: Array | None = None) -> Array:
     """A square, lower triangular Z with ``Z Zᵀ = root rootᵀ``; see `factorize_root`."""
     return _orthogonalize(root, root.shape[-3], noise)[2]
 

@@ -29,12 +29,10 @@ def identity_for(a: Array) -> Array:
 
 
 def transpose(a: Array) -> Array:
-    """Swap rows and columns."""
     return jnp.swapaxes(a, -3, -2)
 
 
 def symmetrize(a: Array) -> Array:
-    """The symmetric part."""
     return (a + transpose(a)) / 2
 
 
@@ -83,11 +81,16 @@ def concatenate(parts: Sequence[Array], axis: int) -> Array:
 
 def blocks(rows: Sequence[Sequence[Array | None]]) -> Array:
     """A block matrix, with zeros for None. Each block row and column needs one real block."""
-    given = [(i, j, a) for i, row in enumerate(rows) for j, a in enumerate(row) if a is not None]
-    heights, widths = {i: a.shape[-3] for i, _, a in given}, {j: a.shape[-2] for _, j, a in given}
+    present = [(i, j, a) for i, row in enumerate(rows) for j, a in enumerate(row) if a is not None]
+    heights, widths = (
+        {i: a.shape[-3] for i, _, a in present},
+        {j: a.shape[-2] for _, j, a in present},
+    )
 
     def filled(i: int, j: int, block: Array | None) -> Array:
-        return jnp.zeros((heights[i], widths[j], 1), given[0][2].dtype) if block is None else block
+        return (
+            jnp.zeros((heights[i], widths[j], 1), present[0][2].dtype) if block is None else block
+        )
 
     joined = [
         concatenate([filled(i, j, block) for j, block in enumerate(row)], -2)
@@ -164,7 +167,6 @@ class Matrix:
 
     @property
     def T(self) -> "Matrix":
-        """The transpose."""
         return Matrix(transpose(self.stored()))
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
@@ -175,9 +177,8 @@ class Matrix:
         return Matrix(jnp.add(*_same_rank(self.array, other.array)), self._fusible | other._fusible)
 
     def __sub__(self, other: "Matrix") -> "Matrix":
-        return Matrix(
-            jnp.subtract(*_same_rank(self.array, other.array)), self._fusible | other._fusible
-        )
+        difference = jnp.subtract(*_same_rank(self.array, other.array))
+        return Matrix(difference, self._fusible | other._fusible)
 
 
 def matrices(*arrays: Array | None) -> list[Any]:

@@ -25,28 +25,26 @@ class SparsityPattern:
 
     @property
     def lines(self) -> int:
-        """How many there are."""
         return len(self.diagonals) + len(self.rows) + len(self.columns)
 
     @property
     def T(self) -> "SparsityPattern":
-        """That of the transpose."""
         return SparsityPattern(tuple(-k for k in self.diagonals), self.columns, self.rows)
 
 
 def find_pattern(nonzero: np.ndarray) -> SparsityPattern | None:
-    """Greedily; None unless it leaves out most of the matrix."""
+    """The lines that cover the `nonzero` entries, greedily; None unless they leave most out."""
     i, j = np.nonzero(nonzero)
     lines: list[list[int]] = [[], [], []]
     while len(i):
         if sum(map(len, lines)) >= min(_MOST_LINES, 0.45 * min(nonzero.shape)):
             return None
         labels = j - i, i, j
-        tallies = [np.unique(each, return_counts=True) for each in labels]
+        tallies = [np.unique(label, return_counts=True) for label in labels]
         kind = int(np.argmax([counts.max() for _, counts in tallies]))
         lines[kind].append(int(tallies[kind][0][tallies[kind][1].argmax()]))
         i, j = (a[labels[kind] != lines[kind][-1]] for a in (i, j))
-    return SparsityPattern(*(tuple(sorted(each)) for each in lines)) if any(lines) else None
+    return SparsityPattern(*(tuple(sorted(of_kind)) for of_kind in lines)) if any(lines) else None
 
 
 def _part(a: Array, first: int, count: int, axis: int) -> Array:
@@ -87,12 +85,11 @@ class Sparse(Matrix):
 
     def __init__(self, array: Array, pattern: SparsityPattern, transposed: bool = False) -> None:
         super().__init__(transpose(array) if transposed else array)
-        self._given, self._pattern, self._transposed = array, pattern, transposed
+        self._untransposed, self._pattern, self._transposed = array, pattern, transposed
 
     @property
     def T(self) -> "Sparse":
-        """The transpose."""
-        return Sparse(self._given, self._pattern, not self._transposed)
+        return Sparse(self._untransposed, self._pattern, not self._transposed)
 
     def _apply(self, other: Matrix, axis: int) -> Matrix:
         pattern = self._pattern.T if self._transposed else self._pattern

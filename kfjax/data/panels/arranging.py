@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,38 +10,41 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend
+from kfjax.core.text import counted
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import default_precision, read_array
 from kfjax.data.axes import PerRun, extent, marked, value_of
 from kfjax.data.columns import order_of_columns, split_columns
 from kfjax.data.digits import SINGLE, enough_precision
+from kfjax.data.labels import SizedModel
 from kfjax.data.panels.joining import join, rows_of_model
 from kfjax.data.panels.lists import differ_in_length, from_list, with_times
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.ragged import Grouping, steps_of_rows, visible
 
 
-def is_panel(y: Any) -> bool:
-    """Whether it is one, or a list of runs of different lengths."""
+def is_panel(y: object) -> bool:
+    """Whether y is a `Panel`, or a list of runs of different lengths."""
     return isinstance(y, Panel) or differ_in_length(y)
 
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """Some runs as rectangular arrays, which a verb is given as y."""
+    """Runs as rectangular arrays, which a verb is given as y."""
 
     numbers: np.ndarray | None  # of its runs among all; None if they are all, in order
     y: Any
     u: Any = None
     mask: Any = None
     x: Any = None
-    active: Any = None  # False after each run's end. It and the next two are marked
+    active: Any = None  # False after each run's end; marked, as are `intervals` and `rows`
     intervals: Any = None
     rows: Any = None  # of the model's steps
     longest_interval: Any = None  # in all the data
     groups: Any = None  # see `Series`
 
     def with_gaps(self) -> "Group":
-        """With gaps and no truth after each run's end, for work that reads no `active`."""
+        """This group with gaps and no truth after each run's end, for work without `active`."""
         if self.active is None:
             return self
         active = self.active.value
@@ -50,7 +53,7 @@ class Group:
         return dataclasses.replace(self, mask=mask, x=x, active=None)
 
 
-def _in_steps(array: Any) -> Any:
+def _in_steps(array: AnyArray | None) -> Any:
     return None if array is None else marked(array, array.ndim > 1, True)
 
 
@@ -61,27 +64,28 @@ class Arranged:
     data: Panel
     rows: np.ndarray | None = None  # of the model's steps
     units: float | None = None  # of the model's time in one of the data's; None for fixed steps
-    open_end: bool = False  # no time passes after a run's last row; see `estimators.pieces`
+    open_end: bool = False  # no time passes after a run's last row; see `verbs.pieces`
 
     @functools.cached_property
     def intervals(self) -> Any:
-        """From each row to the next, for a model that takes them."""
-        own: Any = None if self.units is None else self.data._rows.intervals
+        """The time from each row to the next, in the model's unit; None for fixed steps."""
+        if self.units is None:
+            return None
+        intervals = self.data._rows.intervals
         if self.open_end:
-            own = own.copy()
-            own[self.data._rows.last] = 0
-        return own if self.units in (None, 1) else own * self.units
+            intervals = intervals.copy()
+            intervals[self.data._rows.last] = 0
+        return intervals if self.units == 1 else intervals * self.units
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of each run."""
         return self.data._rows.lengths
 
     def _whole(self) -> Group:
-        """Runs of one length. What is the same in all is given once, so they share covariances."""
+        """The one group of runs of equal length. What all share is given once, to save work."""
         data, runs = self.data, len(self.lengths)
 
-        def shaped(array: Any, once: bool = False) -> Any:
+        def shaped(array: AnyArray | None, once: bool = False) -> Any:
             if array is None:
                 return None
             array = array.reshape(runs, -1, *array.shape[1:])
@@ -93,11 +97,12 @@ class Arranged:
         return Group(None, shaped(data._y), u, mask, shaped(data._x), None, intervals, rows)
 
     def groups(self, grouping: Grouping | None) -> list[Group]:
-        """Without a `grouping`, the runs are of one length. A panel keeps its latest ones."""
+        """The runs in groups; in one if there is no `grouping`. A panel caches its latest."""
         if self.rows is not None or is_traced(self.data):
             return self._cut(grouping)
         kept = vars(self.data).setdefault("_groups", {})
-        groups = kept.pop(key := (grouping, self.units, self.open_end), None) or self._cut(grouping)
+        key = grouping, self.units, self.open_end
+        groups = kept.pop(key, None) or self._cut(grouping)
         vars(self.data)["_groups"] = dict([*kept.items()][-1:]) | {key: groups}
         return groups
 
@@ -121,20 +126,24 @@ class Arranged:
         return list(map(group, range(len(grouping.numbers))))
 
 
-def _columns(model: Any, data: Panel, role: str) -> Sequence:
+def _model_columns(model: SizedModel, role: str) -> list[Hashable]:
+    """A model's labels for its sensors, if the `role` is "y", or else for its inputs."""
+    return list(model._notes.labels.get("m" if role == "y" else "p", ()))
+
+
+def _columns(model: SizedModel, data: Panel, role: str) -> Sequence:
     """The names of the columns of y or of u: the data's own, or else the model's."""
-    own = data._rows.origin.columns.get(role) if data._rows.origin else None
-    return own or list(model._notes.labels.get({"y": "m", "u": "p"}[role], ()))
+    names = data._rows.origin.columns.get(role) if data._rows.origin else None
+    return names or _model_columns(model, role)
 
 
-def in_the_models_order(model: Any, data: Panel, role: str) -> Any:
+def in_the_models_order(model: SizedModel, data: Panel, role: str) -> Any:
     """An index that puts the columns of y or of u as the model labels its sensors or inputs."""
-    wanted = list(model._notes.labels.get({"y": "m", "u": "p"}[role], ()))
-    order = order_of_columns(role, _columns(model, data, role), wanted)
+    order = order_of_columns(role, _columns(model, data, role), _model_columns(model, role))
     return slice(None) if order is None else np.array(order)
 
 
-def _with_columns_in_order(model: Any, data: Panel) -> Panel:
+def _with_columns_in_order(model: SizedModel, data: Panel) -> Panel:
     roles = {"_y": "y", "_mask": "y", "_u": "u"}
     orders = {name: in_the_models_order(model, data, role) for name, role in roles.items()}
     changes = {
@@ -145,34 +154,35 @@ def _with_columns_in_order(model: Any, data: Panel) -> Panel:
     return amend(data, **changes) if changes else data
 
 
-def _check_width(model: Any, data: Panel) -> None:
+def _check_width(model: SizedModel, data: Panel) -> None:
     if (width := data._y.shape[1]) != model.observation_size and hasattr(model, "H"):
-        wide = " For a column for each series, name them in series=, not y=." * data._rows.single
+        hint = " For a column for each series, name them in series=, not y=."
         raise ValueError(
-            f"y has {width} column{'s' * (width > 1)} in each run; expected "
-            f"{model.observation_size}, one for each of the model's sensors.{wide}"
+            f"y has {counted(width, 'column')} in each run; expected {model.observation_size}, "
+            f"one for each of the model's sensors.{hint if data._rows.single else ''}"
         )
 
 
-def _with_arguments(model: Any, data: Panel, given: dict[str, Any]) -> Panel:
-    """With the u, mask and x that were passed beside it. NaN in y is then a gap, if it is seen."""
+def _with_arguments(model: SizedModel, data: Panel, arguments: dict[str, Any]) -> Panel:
+    """`data` with the u, mask and x that were passed beside it, joined to its rows."""
     changes = {}
-    for name, value in given.items():
-        if value is not None and name != "mask" and getattr(data, f"_{name}") is not None:
+    for name, value in arguments.items():
+        if value is None:
+            continue
+        if name != "mask" and getattr(data, f"_{name}") is not None:
             raise ValueError(f"{name} is given, and is among the columns of y too; drop one.")
-        if value is not None:
-            columns = () if name == "x" else _columns(model, data, "u" if name == "u" else "y")
-            changes[f"_{name}"] = join(name, value, data._rows, columns)
+        columns = () if name == "x" else _columns(model, data, "u" if name == "u" else "y")
+        changes[f"_{name}"] = join(name, value, data._rows, columns)
     if (flags := changes.get("_mask")) is not None:
         widths = 1, data._y.shape[1]
         if flags.shape[1] not in widths or not (is_traced(flags) or np.isin(flags, (0, 1)).all()):
             raise ValueError("mask does not suit y; expected True for each step or entry observed.")
-        own = np.ones(data._y.shape, bool) if data._mask is None else data._mask
-        changes["_mask"] = (flags != 0) & own
+        seen = np.ones(data._y.shape, bool) if data._mask is None else data._mask
+        changes["_mask"] = (flags != 0) & seen
     return amend(data, **changes) if changes else data
 
 
-def _check_inputs(model: Any, data: Panel) -> None:
+def _check_inputs(model: SizedModel, data: Panel) -> None:
     """Raise if an input that moves the state is missing."""
     B, u = getattr(model, "B", None), data._u
     if u is None or is_traced(u, B) or (B is None and hasattr(model, "B")):
@@ -185,7 +195,7 @@ def _check_inputs(model: Any, data: Panel) -> None:
         )
 
 
-def _with_inputs_ahead(model: Any, data: Panel, u: Any, ahead: int) -> Panel:
+def _with_inputs_ahead(model: SizedModel, data: Panel, u: Any, ahead: int) -> Panel:
     """The data with so many steps to forecast after each run, and inputs for all their steps."""
     if data._u is None:
         return _with_arguments(model, data._extended(ahead, None), {"u": u})
@@ -209,22 +219,22 @@ def _with_inputs_ahead(model: Any, data: Panel, u: Any, ahead: int) -> Panel:
 
 
 def arrange(
-    model: Any, given: dict[str, Any], timed: bool, ahead: int = 0, spare: int = 0
+    model: Any, arguments: dict[str, Any], timed: bool, ahead: int = 0, spare: int = 0
 ) -> Arranged:
-    """The y, u, mask and x that are `given`, for a model that is `timed` or takes fixed steps.
+    """The `arguments` y, u, mask and x, for a model that is `timed` or takes fixed steps.
 
     Each run goes on for `ahead` steps to forecast, or for `spare` ones whose results are dropped.
     """
-    given, labelled = dict(given), None
-    if not isinstance(data := given.pop("y"), Panel):
-        data, given["u"], given["mask"], labelled = from_list(
-            model, data, given["u"], given["mask"], ahead
+    arguments, labelled = dict(arguments), None
+    if not isinstance(data := arguments.pop("y"), Panel):
+        data, arguments["u"], arguments["mask"], labelled = from_list(
+            model, data, arguments["u"], arguments["mask"], ahead
         )
-    if (times := given.pop("times", None)) is not None:
+    if (times := arguments.pop("times", None)) is not None:
         data = with_times(data, times)
     _check_width(model, data)
-    u = given.pop("u")
-    data = _with_arguments(model, data, given)
+    u = arguments.pop("u")
+    data = _with_arguments(model, data, arguments)
     data = data if timed else data._filled
     if ahead:
         data = _with_inputs_ahead(model, data, u, ahead)
@@ -236,11 +246,8 @@ def arrange(
     extent({"y": None if data._rows.single else PerRun(data._rows.lengths), "model": model}, "runs")
     _check_inputs(model, data)
     if spare:
-        u = (
-            None
-            if data._u is None
-            else np.zeros((len(data), spare, data._u.shape[1]), data._u.dtype)
-        )
+        if (u := data._u) is not None:
+            u = np.zeros((len(data), spare, u.shape[1]), u.dtype)
         data = data._extended(spare, u)
     if labelled is None:
         labelled = rows_of_model(model, data._rows, ahead, spare)

@@ -4,13 +4,14 @@ import datetime
 import difflib
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 
 from kfjax.compiler.xla.notices import warn
+from kfjax.core.text import first_few
 from kfjax.data.panels import numerals
 from kfjax.data.panels.clock import Clock, in_utc
 from kfjax.data.times import as_times
@@ -21,8 +22,8 @@ _FOR_TEXT = (
 )
 
 
-def is_missing(item: Any) -> bool:
-    """None, NaN, NA, NaT or blank text."""
+def is_missing(item: object) -> bool:
+    """Whether a cell is None, NaN, NA, NaT or blank text."""
     if isinstance(item, str):
         return not item.strip()
     return item is None or type(item).__name__ == "NAType" or item != item
@@ -34,28 +35,29 @@ class Cells:
     def __init__(self, table: nw.DataFrame) -> None:
         self.table, self.places = table, np.arange(len(table))
 
-    def names(self, argument: str, given: Any) -> list:
+    def names(self, argument: str, value: Any) -> list:
         """The columns that an argument names."""
-        if given is None:
+        if value is None:
             return []
-        listed = np.iterable(given) and not isinstance(given, str)
-        names, known = list(given) if listed else [given], self.table.columns
+        listed = np.iterable(value) and not isinstance(value, str)
+        names = list(value) if listed else [value]
+        columns = self.table.columns
         if not names or (listed and not all(isinstance(a, str | int | np.integer) for a in names)):
-            raise ValueError(f"{argument} is {given!r:.60}; expected the names of columns.")
-        present = set(known)
+            raise ValueError(f"{argument} is {value!r:.60}; expected the names of columns.")
+        present = set(columns)
         for name in (name for name in names if name not in present):
-            lowered = {str(each).lower(): each for each in known}
+            lowered = {str(column).lower(): column for column in columns}
             near = difflib.get_close_matches(str(name).lower(), lowered, 1)
-            shown = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
+            shown = first_few(columns, 12)
             hint = f" Did you mean {lowered[near[0]]!r}?" if near else ""
-            if len(known) == 1 and any(mark in str(known[0]) for mark in ";\t|"):
+            if len(columns) == 1 and any(mark in str(columns[0]) for mark in ";\t|"):
                 hint = " The file seems to have another separator than it was read with."
             raise ValueError(
                 f"{argument} names the column {name!r}, but the table has only {shown}.{hint}"
             )
         return names
 
-    def drop_blank_rows(self, keys: Sequence) -> None:
+    def drop_blank_rows(self, keys: Sequence[str]) -> None:
         """Leave out the rows that are empty throughout, which spreadsheets put at the end."""
         blank = np.ones(len(self.table), bool)
         for name in [*keys, *self.table.columns]:
@@ -69,13 +71,15 @@ class Cells:
         kept = np.flatnonzero(~blank)
         self.table, self.places = self.table[kept.tolist()], self.places[kept]
 
-    def error(self, name: Any, row: Any, item: Any, expected: str) -> ValueError:
+    def error(
+        self, name: Hashable, row: int | np.integer, item: object, expected: str
+    ) -> ValueError:
         """The error for a cell that holds `item`."""
         held = "is empty" if is_missing(item) else f"holds {item!r:.40}"
         return ValueError(f"Column {name!r} {held} in row {self.places[row]}; expected {expected}")
 
-    def numbers(self, name: Any, hint: str = "") -> np.ndarray:
-        """Floats, with NaN for a missing value."""
+    def numbers(self, name: str, hint: str = "") -> np.ndarray:
+        """A column as floats, with NaN for a missing value."""
         column = self.table.get_column(name)
         if column.dtype.is_numeric() or column.dtype == nw.Boolean:
             single = column.dtype == nw.Float32
@@ -86,14 +90,15 @@ class Cells:
             if other := [i for i, a in enumerate(items) if not isinstance(a, numbers.Number)]:
                 row = next((i for i in other if not _spells_a_number(items[i])), other[0])
                 worded = hint and not any(re.fullmatch(r"[-+\d., ]+", str(a)) for a in items)
-                fix = hint if worded else _FOR_TEXT * isinstance(items[row], str)
+                for_text = _FOR_TEXT if isinstance(items[row], str) else ""
+                fix = hint if worded else for_text
                 raise self.error(name, row, items[row], f"a number. {fix}".strip())
             values = np.array(items, float)
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise self.error(name, row, float(values[row]), "a finite number, or an empty cell.")
         return values
 
-    def ids(self, names: Sequence) -> tuple[tuple, np.ndarray]:
+    def ids(self, names: Sequence[str]) -> tuple[tuple, np.ndarray]:
         """The different ids, sorted, and the number among them of each row's."""
         columns = [self.table.get_column(name).to_list() for name in names]
         for name, items in zip(names, columns, strict=True):
@@ -106,10 +111,10 @@ class Cells:
             ids = sorted(set(items))
         except TypeError:  # numbers beside text
             ids = sorted(set(items), key=repr)
-        number = {each: i for i, each in enumerate(ids)}
+        number = {id_: i for i, id_ in enumerate(ids)}
         return tuple(ids), np.fromiter(map(number.__getitem__, items), np.int64, len(items))
 
-    def _warn_of_lookalikes(self, name: Any, items: list) -> None:
+    def _warn_of_lookalikes(self, name: str, items: list[Any]) -> None:
         spellings: dict[str, str] = {}
         for item in (item for item in dict.fromkeys(items) if isinstance(item, str)):
             if (first := spellings.setdefault(" ".join(item.casefold().split()), item)) != item:
@@ -120,8 +125,8 @@ class Cells:
                 )
         return None
 
-    def times(self, name: Any, unit: str | None) -> tuple[np.ndarray, Clock]:
-        """As a `Clock` holds them."""
+    def times(self, name: str, unit: str | None) -> tuple[np.ndarray, Clock]:
+        """A column of times as numbers or NumPy's times, and the `Clock` that reads them."""
         column, backend = self.table.get_column(name), self.table.implementation
         missing = np.asarray(column.is_null().to_numpy(), bool)
         if column.dtype.is_float():
@@ -143,7 +148,7 @@ class Cells:
             return column.to_numpy(), clock
         return self._spelled_times(name, column.to_list(), clock)
 
-    def _spelled_times(self, name: Any, items: list, clock: Clock) -> tuple[np.ndarray, Clock]:
+    def _spelled_times(self, name: str, items: list[Any], clock: Clock) -> tuple[np.ndarray, Clock]:
         """Python's dates, or text in the order of year, month and day, which has one reading."""
         number = {item: i for i, item in enumerate(dict.fromkeys(items))}
         parsed = list(map(_parse_date, number))
@@ -168,13 +173,14 @@ def _spells_a_number(item: Any) -> bool:
     return True
 
 
-def _parse_date(item: Any) -> Any:
+def _parse_date(item: object) -> Any:
     if not isinstance(item, str):
         return item if isinstance(item, datetime.date | datetime.timedelta) else None
     text = item.strip().replace("/", "-")
     if not re.match(r"\d{4}-\d\d", text):
         return None
+    is_month = len(text) == len("2024-03")
     try:
-        return datetime.datetime.fromisoformat(text + "-01" * (len(text) == len("2024-03")))
+        return datetime.datetime.fromisoformat(f"{text}-01" if is_month else text)
     except ValueError:
         return None

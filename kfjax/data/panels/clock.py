@@ -25,8 +25,8 @@ def short_unit(word: str) -> str:
     return _SPELLINGS.get(singular, singular)
 
 
-def read_unit(unit: Any) -> str | None:
-    """Its short name."""
+def read_unit(unit: object) -> str | None:
+    """The key in `SECONDS` of the `unit` that a user passed, or None."""
     name = short_unit(unit) if isinstance(unit, str) else None
     if unit is not None and name not in SECONDS:
         raise ValueError(f"unit is {unit!r}; expected one of {', '.join(map(repr, SECONDS))}.")
@@ -84,7 +84,7 @@ class Clock:
         return times
 
     def between(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-        """In its unit."""
+        """The intervals from `earlier` to `later`, in this clock's unit."""
         if self.numeral and self.unit is None:
             return numerals.periods_between(later, earlier, self.numeral)
         if self.period is not None and self.unit is not None:
@@ -102,7 +102,7 @@ def kind_of_times(times: np.ndarray, clock: Clock) -> str:
 
 
 def in_utc(column: nw.Series) -> np.ndarray:
-    """Dates with a time zone."""
+    """A column of dates with a time zone, as NumPy's dates in UTC."""
     return column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
 
 
@@ -122,7 +122,7 @@ class Lattice(NamedTuple):
     def _shown(self, clock: Clock, times: np.ndarray) -> np.ndarray:
         return times if self.in_utc else clock.on_the_wall(times)
 
-    def _in_months(self, months: np.ndarray, offset: Any) -> np.ndarray:
+    def _in_months(self, months: np.ndarray, offset: np.timedelta64 | np.ndarray) -> np.ndarray:
         """The time in each month. A day that a month lacks becomes its last."""
         days, time_of_day = np.divmod(offset, DAY)
         first, following = (a.astype("M8[D]") for a in (months, months + np.timedelta64(1, "M")))
@@ -181,11 +181,11 @@ class Lattice(NamedTuple):
             return repr((self.step * self.offset).freqstr)
         if self.calendar or clock.period:
             words = {"D": "day", "B": "working day", "M": "month", None: "period"}
-            return f"{self.step} {words[self.calendar]}{'s' * bool(self.step != 1)}"
+            return f"{self.step} {words[self.calendar]}{'' if self.step == 1 else 's'}"
         return describe_interval(self.step)
 
 
-def describe_interval(length: Any) -> str:
+def describe_interval(length: float | np.timedelta64) -> str:
     """A number as it is, and a duration in the largest unit that it is a whole number of."""
     if not isinstance(length, np.timedelta64):
         return f"{length:g}"

@@ -16,17 +16,17 @@ from kfjax.data.panels.ragged import first_rows, steps_of_rows
 from kfjax.data.panels.rows import Rows
 
 
-def _grid(rows: Rows, every: Any) -> tuple[np.ndarray, np.ndarray]:
+def _grid(rows: Rows, every: object) -> tuple[np.ndarray, np.ndarray]:
     """The runs and the times of a grid over each run, at the multiples of a step on the wall."""
     assert rows.clock
-    clock, ends = rows.clock, (rows.times[first_rows(rows.lengths)], rows.times[rows.last])
+    clock = rows.clock
+    ends = rows.times[first_rows(rows.lengths)], rows.times[rows.last]
     dated = rows.times.dtype.kind == "M"
-    zero = (
-        clock.from_the_wall(np.array(["2001-01-01"], rows.times.dtype))
-        if dated
-        else 0 * ends[0][:1]
-    )
-    lattice = read_every(every, clock, zero)  # from a Monday that starts a year
+    if dated:  # from a Monday that starts a year
+        zero = clock.from_the_wall(np.array(["2001-01-01"], rows.times.dtype))
+    else:
+        zero = 0 * ends[0][:1]
+    lattice = read_every(every, clock, zero)
     if lattice.calendar == "pandas":
         raise ValueError(f"times is {every!r}; pass that calendar's dates, from pd.date_range.")
     ticks = lattice.ticks(clock, np.concatenate([zero, *ends]))[0]
@@ -45,10 +45,10 @@ def _grid(rows: Rows, every: Any) -> tuple[np.ndarray, np.ndarray]:
     return runs[inside], times[inside]
 
 
-def _listed(rows: Rows, given: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The runs and the times of those that are `given`, for each run that has started by then."""
+def _listed(rows: Rows, asked: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The runs and the times of the `asked` times, for each run that has started by then."""
     assert rows.clock
-    column = nw.new_series("times", given, backend=rows.clock.backend)
+    column = nw.new_series("times", asked, backend=rows.clock.backend)
     times, clock = Cells(column.to_frame()).times("times", rows.clock.unit)
     rows.check_kind_of_times(kind_of_times(times, clock), "times holds {}")
     times, starts = np.unique(times), rows.times[first_rows(rows.lengths)]
@@ -64,14 +64,13 @@ def _listed(rows: Rows, given: Any) -> tuple[np.ndarray, np.ndarray]:
     return runs, times[places]
 
 
-def with_asked_times(rows: Rows, given: Any) -> tuple[Rows, np.ndarray]:
-    """The rows with one at each time that is asked for, and which was each; −1 if it is new."""
+def with_asked_times(rows: Rows, wanted: object) -> tuple[Rows, np.ndarray]:
+    """The rows with one more at each `wanted` time; and each row's old place, or −1 if new."""
     if rows.clock is None:
         raise ValueError("The data have no times; read them with kf.from_frame(table, time=...).")
-    is_step = isinstance(given, str | numbers.Real | datetime.timedelta | np.timedelta64)
-    runs, times = (
-        _grid(rows, given) if is_step or hasattr(given, "rollforward") else _listed(rows, given)
-    )
+    is_step = isinstance(wanted, str | numbers.Real | datetime.timedelta | np.timedelta64)
+    is_offset = hasattr(wanted, "rollforward")  # one of pandas' calendars
+    runs, times = _grid(rows, wanted) if is_step or is_offset else _listed(rows, wanted)
     old = len(rows.times)
     runs, times = np.concatenate([rows.runs, runs]), np.concatenate([rows.times, times])
     order = np.lexsort((times, runs))  # stable, so a reading comes before a new row at its time
@@ -79,16 +78,15 @@ def with_asked_times(rows: Rows, given: Any) -> tuple[Rows, np.ndarray]:
     repeats = np.insert((np.diff(runs) == 0) & (times[1:] == times[:-1]), 0, False)
     asked = (order >= old) | np.append(repeats[1:], False)
     taken = np.where(order < old, order, -1)[~repeats]
-    changes = {
-        "times": times[~repeats],
-        "is_reading": asked[~repeats],
-        "lattice": None,
-        "by_row": False,
-        "steps": None,
-    }
-    source = np.where(taken < 0, -1, rows.source[taken])
-    uneven = "Its rows are at the times that were asked for, too"
-    lengths = np.bincount(runs[~repeats])
-    return dataclasses.replace(
-        rows, lengths=lengths, source=source, uneven=uneven, **changes
-    ), taken
+    merged = dataclasses.replace(
+        rows,
+        lengths=np.bincount(runs[~repeats]),
+        times=times[~repeats],
+        source=np.where(taken < 0, -1, rows.source[taken]),
+        is_reading=asked[~repeats],
+        lattice=None,
+        steps=None,
+        by_row=False,
+        uneven="Its rows are at the times that were asked for, too",
+    )
+    return merged, taken

@@ -1,6 +1,7 @@
 """Finding the regular steps that a table's times lie on, or checking those that were stated."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -43,9 +44,10 @@ def _calendars(clock: Clock, times: np.ndarray) -> Iterator[Lattice]:
     zones = [False] if clock.zone is None else [False, True]
     zones = zones[::-1] if (times == times.astype("M8[D]")).all() else zones
     times = np.unique(times)
-    for monthly, in_utc in ((monthly, in_utc) for monthly in (True, False) for in_utc in zones):
+    for monthly, in_utc in itertools.product((True, False), zones):
         shown = times if in_utc else clock.on_the_wall(times)
-        months, hour = shown.astype("M8[M]"), shown[0] - shown[0].astype("M8[D]")
+        months = shown.astype("M8[M]")
+        hour = shown[0] - shown[0].astype("M8[D]")
         if not (shown - shown.astype("M8[D]") == hour).all():
             continue
         from_the_end = shown[0] - (months[0] + np.timedelta64(1, "M"))
@@ -53,16 +55,17 @@ def _calendars(clock: Clock, times: np.ndarray) -> Iterator[Lattice]:
             (hour - DAY, None),
             ((shown - months).max(), None),
             (from_the_end, None),
+            (hour - DAY, "backward"),
+            (hour, "forward"),
         ]
-        anchors += [(hour - DAY, "backward"), (hour, "forward")]
-        each = [Lattice(1, "M", offset, roll=roll, in_utc=in_utc) for offset, roll in anchors]
-        for lattice in each if monthly else [Lattice(1, "D", hour, in_utc=in_utc)]:
+        by_month = [Lattice(1, "M", offset, roll=roll, in_utc=in_utc) for offset, roll in anchors]
+        for lattice in by_month if monthly else [Lattice(1, "D", hour, in_utc=in_utc)]:
             if lattice.ticks(clock, times)[1].all():
                 yield lattice
 
 
-def _read_frequency(every: Any) -> tuple[Any, str | None] | None:
-    """A step of dates, with its calendar; None if `every` is not one."""
+def _read_frequency(every: object) -> tuple[Any, str | None] | None:
+    """The step of dates that `every` spells, with its calendar; None if it spells none."""
     name = getattr(every, "freqstr", every)
     if isinstance(name, str) and (parts := re.fullmatch(r"(\d*\.?\d+)? *([A-Za-z-]+)", name)):
         anchored = _ANCHORED.fullmatch(parts[2])
@@ -94,19 +97,19 @@ def read_every(every: Any, clock: Clock, times: np.ndarray) -> Lattice:
             return Lattice(every if times.dtype.kind == "f" or float(every) % 1 else int(every))
         if clock.numeral:  # it counts the column's own periods
             every = f"{every}{clock.numeral[-1]}"
-    found = _read_frequency(every) if dated else None
-    if found is None or (found[1] and times.dtype.kind == "m"):
+    frequency = _read_frequency(every) if dated else None
+    if frequency is None or (frequency[1] and times.dtype.kind == "m"):
         example = 'a duration such as "1h" or "3M"' if dated else "a positive number"
         raise ValueError(f'every is {every!r}; expected {example}, or "row".')
-    step, calendar = found
+    step, calendar = frequency
     if calendar == "pandas":
         return Lattice(step.n, calendar, step.base)
     if calendar == "M":
-        months = [each for each in _calendars(clock, times) if each.calendar == "M"]
+        months = [lattice for lattice in _calendars(clock, times) if lattice.calendar == "M"]
         if "B" in getattr(every, "freqstr", every).partition("-")[0]:  # on working days
-            months.sort(key=lambda each: each.roll is None)
+            months.sort(key=lambda lattice: lattice.roll is None)
         return next(iter(months), Lattice(1, "M"))._replace(step=step)
-    days = next((each for each in _calendars(clock, times) if each.calendar == "D"), None)
+    days = next((lattice for lattice in _calendars(clock, times) if lattice.calendar == "D"), None)
     if calendar == "B":
         first = clock.on_the_wall(times[:1])[0]
         days = days or Lattice(1, "D", first - first.astype("M8[D]"))
@@ -145,14 +148,16 @@ def _has_strays(counts: np.ndarray) -> bool:
 
 
 def _least_usual(times: np.ndarray, within: np.ndarray, off: np.ndarray) -> int:
-    """The first row whose interval is plainly no multiple of the usual one; or else is `off`."""
+    """The first row whose interval is plainly no multiple of the usual one, or else is `off`."""
     gaps = np.diff(times)
     ratios = gaps / np.sort(gaps[within])[within.sum() // 2]
     plainly = within & (np.abs(ratios - np.round(ratios).clip(1)) > 0.12)  # months differ by less
-    return int((plainly if plainly.any() else off & within).argmax())
+    return int((plainly if plainly.any() else off).argmax())
 
 
-def find_lattice(clock: Clock, times: np.ndarray, within: np.ndarray, every: Any) -> Lattice | int:
+def find_lattice(
+    clock: Clock, times: np.ndarray, within: np.ndarray, every: object
+) -> Lattice | int:
     """The regular steps; or without them, a row that is no whole step before the next of its run.
 
     `within` says of each row whether the next is of the same run.
@@ -162,17 +167,15 @@ def find_lattice(clock: Clock, times: np.ndarray, within: np.ndarray, every: Any
         off = count_steps(lattice, clock, times)[1] & within
         return int(off.argmax()) if off.any() else lattice
     lattice = next(_calendars(clock, times), Lattice(1))
-    lattice = _with_shortest_step(lattice, ticks := lattice.ticks(clock, times)[0], within)
+    ticks = lattice.ticks(clock, times)[0]
+    lattice = _with_shortest_step(lattice, ticks, within)
     if lattice.calendar == "D" and lattice.step == 1:
         lattice = _on_working_days(lattice, ticks)
     counts, off = count_steps(lattice, clock, times, _SLACK)
-    if lattice.calendar == "B" and (off & within).any():
-        return int((off & within).argmax())
+    off &= within
+    if lattice.calendar == "B" and off.any():
+        return int(off.argmax())
     counts = counts[within]
-    if (
-        (off & within).any()
-        or counts.sum(dtype=float) > _SPARSEST * len(times)
-        or _has_strays(counts)
-    ):
+    if off.any() or counts.sum(dtype=float) > _SPARSEST * len(times) or _has_strays(counts):
         return _least_usual(times, within, off)
     return lattice

@@ -1,7 +1,7 @@
 """Runs that come as a list or as an array, and the inputs and masks that come beside a panel."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import amend, with_notes
+from kfjax.core.records import Record, amend, with_notes
 from kfjax.data.arrays import precision, read_array, read_as_given
 from kfjax.data.axes import extent, is_marked, value_of
 from kfjax.data.columns import column_labels, is_table, split_columns
@@ -24,8 +24,8 @@ from kfjax.data.panels.rows import Rows
 from kfjax.data.series import read_inputs, read_sequence
 
 
-def _length(item: Any) -> int | None:
-    """That of what may be one run."""
+def _length(item: object) -> int | None:
+    """The number of steps in `item`, if it could be one run."""
     rank = getattr(item, "ndim", 1)
     if isinstance(item, str | Mapping) or rank not in (1, 2) or not hasattr(item, "__len__"):
         return None
@@ -33,77 +33,86 @@ def _length(item: Any) -> int | None:
     return None if batch else len(item)
 
 
-def differ_in_length(runs: Any) -> bool:
-    """Whether it is a list of runs that make no rectangular array."""
+def differ_in_length(runs: object) -> bool:
+    """Whether `runs` is a list of runs that make no rectangular array."""
     if not isinstance(runs, list | tuple) or len(runs) < 2 or _length(runs[0]) is None:
         return is_ragged(runs)
     lengths = set(map(_length, runs))
     return len(lengths) > 1 and None not in lengths
 
 
-def _end_to_end(name: str, runs: Any, lengths: np.ndarray | None = None) -> Any:
+def _end_to_end(name: str, runs: Sequence[Any], lengths: np.ndarray | None = None) -> Any:
     """The runs of a list, ``(rows, k)``. They must have these `lengths`."""
     if lengths is not None and len(runs) != len(lengths):
         raise ValueError(
             f"{name} has {len(runs)} runs, but y has {len(lengths)}; expected the same."
         )
-    read, arrays = read_as_given if name == "mask" else read_array, []
+    read = read_as_given if name == "mask" else read_array
+    arrays = []
     for i, run in enumerate(runs):
         usual = type(run) is np.ndarray and run.dtype.char in "fd"
         array = run if usual else read(f"Run {i} of {name}", run)
-        arrays.append(array := array[:, None] if array.ndim == 1 else array)
+        array = array[:, None] if array.ndim == 1 else array
+        arrays.append(array)
         steps = max(len(array), 1) if lengths is None else int(lengths[i])
         if array.shape != (expected := (steps, arrays[0].shape[-1])):
             raise ValueError(f"Run {i} of {name} has shape {array.shape}; expected {expected}.")
     return (jnp if is_traced(arrays) else np).concatenate(arrays)
 
 
-def on_rows(name: str, given: Any, lengths: np.ndarray) -> Any:
-    """``(rows, k)``, from an array for each run, or from one that is as long as the longest."""
-    listed = isinstance(given, list | tuple) and len(given) == len(lengths)
-    if differ_in_length(given) or (listed and list(map(_length, given)) == lengths.tolist()):
-        return _end_to_end(name, given, lengths)
-    array = visible((read_as_given if name == "mask" else read_array)(name, value_of(given)))[1]
-    shape, array = array.shape, array[:, None] if array.ndim == 1 else array
-    if array.shape[:-1] not in ((longest := int(lengths.max()),), (len(lengths), longest)):
+def on_rows(name: str, value: Any, lengths: np.ndarray) -> Any:
+    """`value` as ``(rows, k)``. It has an array for each run, or one as long as the longest."""
+    listed = isinstance(value, list | tuple) and len(value) == len(lengths)
+    if differ_in_length(value) or (listed and list(map(_length, value)) == lengths.tolist()):
+        return _end_to_end(name, value, lengths)
+    read = read_as_given if name == "mask" else read_array
+    array = visible(read(name, value_of(value)))[1]
+    shape = array.shape
+    array = array[:, None] if array.ndim == 1 else array
+    longest = int(lengths.max())
+    if array.shape[:-1] not in ((longest,), (len(lengths), longest)):
         raise ValueError(
             f"{name} has shape {shape}; expected a list with an array for each run of y, or an "
             f"array of {longest} steps, for the longest."
         )
     steps = steps_of_rows(lengths)
-    return (
-        array[steps] if array.ndim == 2 else array[np.arange(len(lengths)).repeat(lengths), steps]
-    )
+    if array.ndim == 2:
+        return array[steps]
+    return array[np.arange(len(lengths)).repeat(lengths), steps]
 
 
-def _paired_by_label(model: Any, data: dict[str, Any], ahead: int) -> tuple[dict[str, Any], Any]:
+def _paired_by_label(model: Record, data: dict[str, Any], ahead: int) -> tuple[dict[str, Any], Any]:
     """Lists of tables with their columns in one order and their rows aligned; the model's rows."""
     labels = dict(model._notes.labels)
     for name, axis in (("y", "m"), ("u", "p")):
         first: Any = data[name][0] if isinstance(data[name], list | tuple) else None
-        if len(own := column_labels(first)) > 1:
-            labels.setdefault(axis, first.columns if is_table(first) else own)
-    own_steps, model = steps_in(labels), with_notes(model, labels=labels)
+        if len(columns := column_labels(first)) > 1:
+            labels.setdefault(axis, first.columns if is_table(first) else columns)
+    model_steps = steps_in(labels)
+    model = with_notes(model, labels=labels)
 
-    def of_run(value: Any, run: int) -> Any:
+    def of_run(value: object, run: int) -> Any:
         return value[run] if isinstance(value, list | tuple) and len(value) == count else value
 
     count = len(data["y"])
-    each = [
+    paired = [
         pair_data(model, **{k: of_run(a, i) for k, a in data.items()}, ahead=ahead)
         for i in range(count)
     ]
     tables = {k for k, a in data.items() if a is not None and split_columns(of_run(a, 0))}
-    data = {k: [getattr(run, k) for run in each] if k in tables else a for k, a in data.items()}
-    if own_steps is None or is_default(own_steps):
+    data = {k: [getattr(run, k) for run in paired] if k in tables else a for k, a in data.items()}
+    if model_steps is None or is_default(model_steps):
         return data, None
-    rows = (np.arange(len(a.y) + ahead) if a.rows is None else a.rows.value for a in each)
+    rows = (np.arange(len(a.y) + ahead) if a.rows is None else a.rows.value for a in paired)
     return data, np.concatenate(list(rows))
 
 
-def from_list(model: Any, y: Any, u: Any, mask: Any, ahead: int = 0) -> tuple[Panel, Any, Any, Any]:
+def from_list(
+    model: Any, y: Iterable[object], u: object, mask: object, ahead: int = 0
+) -> tuple[Panel, Any, Any, Any]:
     """The panel of a list of runs; u and the mask to match; and the model's rows, if labelled."""
-    data, rows = {"y": list(y), "u": u, "mask": mask}, None
+    data: dict[str, Any] = {"y": list(y), "u": u, "mask": mask}
+    rows = None
     if split_columns(data["y"][0]) and not is_marked(u):
         data, rows = _paired_by_label(model, data, ahead)
     readings = _end_to_end("y", data["y"])
@@ -115,7 +124,7 @@ def from_list(model: Any, y: Any, u: Any, mask: Any, ahead: int = 0) -> tuple[Pa
 
 
 def with_times(data: Panel, times: Any) -> Panel:
-    """With these numbers as the times of its rows."""
+    """`data`, with these numbers as the times of its rows."""
     times = np.asarray(on_rows("times", times, data._rows.lengths))[:, 0]
     rows = dataclasses.replace(
         data._rows, clock=Clock(nw.Implementation.UNKNOWN, None), times=times
@@ -125,16 +134,13 @@ def with_times(data: Panel, times: Any) -> Panel:
     return amend(data, _rows=rows)
 
 
-def from_array(model: Any, y: Any, u: Any, mask: Any) -> tuple[Any, dict[str, Any]]:
-    """The model on the steps of a rectangular y; and that as a panel, with its u and its mask."""
+def from_array(model: Any, y: object, u: object, mask: object) -> tuple[Any, dict[str, Any]]:
+    """The model on the steps of a rectangular y; and y as a panel, with its u and its mask."""
     model, given, u, mask, _ = pair_data(model, y, u, mask)
     y = visible(read_sequence("y", given, model.observation_size).value)[1]
     y = y.astype(enough_precision(precision(given) or model.dtype, model, y, None))
     if y.ndim == 2 and (runs := extent((model, read_inputs(model, u, gaps=True)), "runs")):
         y = y[None].repeat(runs, 0)
     rows = Rows(np.full(len(y) if y.ndim == 3 else 1, y.shape[-2]), single=y.ndim == 2)
-    return model, {
-        "y": Panel(y.reshape(-1, y.shape[-1]), None, None, None, rows),
-        "u": u,
-        "mask": mask,
-    }
+    panel = Panel(y.reshape(-1, y.shape[-1]), None, None, None, rows)
+    return model, {"y": panel, "u": u, "mask": mask}

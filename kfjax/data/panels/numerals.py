@@ -49,7 +49,7 @@ def _are_years(numbers: np.ndarray) -> bool:
 
 
 def _unread_form(times: np.ndarray) -> str | None:
-    """What else the numbers spell after a year, if they seem to."""
+    """Which of the forms in `_UNREAD` the numbers seem to spell after a year, if any."""
     forms = _UNREAD
     if (times != np.round(times)).any():  # 2023.12
         if np.abs(100 * times - np.round(100 * times)).max() > 1e-6:

@@ -10,6 +10,8 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend, static
+from kfjax.core.text import counted
+from kfjax.core.types import AnyArray
 from kfjax.data.panels.grids import with_asked_times
 from kfjax.data.panels.ragged import visible
 from kfjax.data.panels.rows import Rows
@@ -34,39 +36,42 @@ class Panel(Record):
 
     @property
     def ids(self) -> tuple[Hashable, ...]:
-        """Of each run, in the order that results have them: sorted, or as a wide table has them."""
+        """The id of each run, in the order of results: sorted, or as a wide table has them."""
         return self._rows.ids or tuple(range(len(self)))
 
     @property
     def lengths(self) -> np.ndarray:
-        """The table's rows in each run."""
+        """The number of the table's rows in each run."""
         return self._rows.lengths.copy()
 
     @property
     def unit(self) -> str | None:
-        """That of its intervals, and so of an intensity; None for plain numbers or periods."""
+        """The unit of the intervals, and so of an intensity; None for plain numbers or periods."""
         return self._rows.clock.unit if self._rows.clock else None
 
     def __len__(self) -> int:
         return len(self._rows.lengths)
 
     def __repr__(self) -> str:
-        rows, low, high = self._rows, self.lengths.min(), self.lengths.max()
+        rows = self._rows
+        low, high = self.lengths.min(), self.lengths.max()
         size = f"{low:,}" if low == high else f"{low:,} to {high:,}"
-        words = [f"{len(self):,} run{'s' * (len(self) > 1)} of {size} rows"]
+        words = [f"{counted(len(self), 'run')} of {size} rows"]
         words += [f"{k}={list(a)}" for k, a in (rows.origin.columns if rows.origin else {}).items()]
         if rows.clock and rows.lattice:
             gaps = int((rows.steps[rows.last] + 1 - rows.lengths).sum())
             words.append(f"regular steps of {rows.lattice.describe(rows.clock)}")
-            words.append(f"{gaps:,} gap{'s' * (gaps != 1)} added")
+            words.append(f"{counted(gaps, 'gap')} added")
         elif rows.clock:
             words.append("uneven times" if rows.steps is None else "a step for each row")
-        return f"Panel({', '.join(words)}{f', unit={self.unit!r}' if self.unit else ''})"
+        if self.unit:
+            words.append(f"unit={self.unit!r}")
+        return f"Panel({', '.join(words)})"
 
     def _rearranged(self, rows: Rows, taken: np.ndarray) -> "Panel":
-        """With these rows, each `taken` from one of its own; −1 makes a gap."""
+        """A panel with these `rows`, each `taken` from a row of this one; −1 makes a gap."""
 
-        def take(array: Any, filler: Any) -> Any:
+        def take(array: AnyArray, filler: float) -> Any:
             xp, array = visible(array)
             return xp.where(taken[:, None] < 0, filler, array.take(np.maximum(taken, 0), 0))
 
@@ -76,12 +81,12 @@ class Panel(Record):
 
     @functools.cached_property
     def _filled(self) -> "Panel":
-        """With a gap for each row that is missing from the regular steps."""
+        """This panel, with a gap for each row that is missing from the regular steps."""
         return self if self._rows.filled is None else self._rearranged(*self._rows.filled)
 
     @functools.cached_property
     def _held_over_gaps(self) -> "Panel":
-        """`_filled` for a timed model, whose inputs are held from each row to the next."""
+        """This panel with gaps for its missing rows, over which each input is held."""
         return self._with_held_inputs(*self._rows.filled) if self._rows.filled else self
 
     def _with_held_inputs(self, rows: Rows, taken: np.ndarray) -> "Panel":
@@ -107,8 +112,8 @@ class Panel(Record):
         """
         return self._with_held_inputs(*with_asked_times(self._rows, times))
 
-    def _extended(self, ahead: int, u: Any) -> "Panel":
-        """With so many gaps after each run, at which the inputs are `u`, ``(runs, ahead, p)``."""
+    def _extended(self, ahead: int, u: AnyArray | None) -> "Panel":
+        """This panel with `ahead` gaps after each run, and `u`, ``(runs, ahead, p)``, at them."""
         longer = self._rearranged(*self._rows.extended(ahead))
         if u is None:
             return longer

@@ -3,15 +3,17 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import Record, static
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host
 
 
@@ -25,26 +27,28 @@ def steps_of_rows(lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) - np.repeat(first_rows(lengths), lengths)
 
 
-def visible(array: Any) -> tuple[Any, Any]:
+def visible(array: object) -> tuple[Any, Any]:
     """NumPy and a view of `array`; if it is traced, `jax.numpy` and itself."""
     return (jnp, array) if is_traced(array) else (np, np.asarray(to_host(array)))
 
 
 def _read_only(array: Any) -> Any:
-    """As JAX's arrays are, since results and their data share memory."""
+    """A view that cannot be written to, since results and their data share memory."""
     xp, array = visible(array)
     return np.broadcast_to(array, array.shape) if xp is np else array
 
 
 @pickled_by_name
 class Grouping:
-    """Which runs go together. Those of a group are padded to its longest."""
+    """Which runs go together. The runs of a group are padded to its longest."""
 
     def __init__(self, lengths: np.ndarray, numbers: Sequence[np.ndarray]) -> None:
         self.lengths, self.numbers = lengths, tuple(numbers)
-        self.steps = tuple(max(int(lengths[own].max()), 2) for own in numbers)  # as kernels need
+        self.steps = tuple(
+            max(int(lengths[members].max()), 2) for members in numbers
+        )  # as kernels need
         self._places = np.argsort(np.concatenate(numbers))  # of each run, with groups end to end
-        self._key = lengths.tobytes(), *(own.tobytes() for own in numbers)
+        self._key = lengths.tobytes(), *(members.tobytes() for members in numbers)
         self._own_rows: dict[int, np.ndarray] = {}
 
     def __eq__(self, other: object) -> bool:
@@ -54,14 +58,14 @@ class Grouping:
         return hash(self._key)
 
     def active(self, group: int) -> np.ndarray:
-        """``(runs, T)``: False at the steps that are added."""
+        """``(runs, T)`` for a group: False at the steps that padding adds."""
         return np.arange(self.steps[group]) < self.lengths[self.numbers[group], None]
 
     def rows(self, group: int) -> np.ndarray:
         """``(runs, T)``: the row that each step takes. Added steps repeat their run's last."""
-        own = self.numbers[group]
-        steps = np.minimum(np.arange(self.steps[group]), self.lengths[own, None] - 1)
-        return first_rows(self.lengths)[own, None] + steps
+        members = self.numbers[group]
+        steps = np.minimum(np.arange(self.steps[group]), self.lengths[members, None] - 1)
+        return first_rows(self.lengths)[members, None] + steps
 
     def own_rows(self, fewer: int) -> np.ndarray:
         """Where the runs' rows are among those of all groups, if each has so many `fewer`."""
@@ -83,7 +87,7 @@ class Grouping:
         group = int(np.searchsorted(ends, place, "right"))
         return group, int(place - ends[group] + len(self.numbers[group]))
 
-    def in_order(self, parts: Sequence) -> Any:
+    def in_order(self, parts: Sequence[AnyArray]) -> Any:
         """Arrays that lead with the runs of each group, as one that leads with all."""
         if is_traced(parts):
             return jnp.concatenate(parts)[self._places]
@@ -109,12 +113,12 @@ class Ragged(Record, np.lib.mixins.NDArrayOperatorsMixin):
 
     @property
     def lengths(self) -> np.ndarray:
-        """The rows of each run."""
+        """The number of rows of each run."""
         return self._grouping.lengths - self._fewer
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the padded array."""
+        """The shape of the padded array."""
         return len(self), int(self.lengths.max()), *self._parts[0].shape[2:]
 
     @property
@@ -132,31 +136,31 @@ class Ragged(Record, np.lib.mixins.NDArrayOperatorsMixin):
         """The rows of all runs end to end, ``(steps of all runs, ...)``."""
         xp, parts = (jnp, self._parts) if is_traced(self) else (np, to_host(self._parts))
         rows = self._grouping.own_rows(self._fewer)
-        return _read_only(
-            xp.concatenate([a.reshape(-1, *a.shape[2:]) for a in parts]).take(rows, 0)
-        )
+        with_padding = xp.concatenate([a.reshape(-1, *a.shape[2:]) for a in parts])
+        return _read_only(with_padding.take(rows, 0))
 
     def block_until_ready(self) -> "Ragged":
-        """Itself, once it has been computed."""
+        """Wait until the field has been computed, and return it."""
         return jax.block_until_ready(self)
 
     def _padded(self) -> Any:
-        own = np.arange(self.shape[1]) < self.lengths[:, None]
-        xp, filler = visible(self.values)[0], np.nan if self.dtype.kind == "f" else 0
+        filled = np.arange(self.shape[1]) < self.lengths[:, None]
+        xp = visible(self.values)[0]
+        filler = np.nan if self.dtype.kind == "f" else 0
         padded = xp.full(self.shape, filler, self.dtype)
         if xp is jnp:
-            return padded.at[own].set(self.values)
-        padded[own] = self.values
+            return padded.at[filled].set(self.values)
+        padded[filled] = self.values
         return padded
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self._padded(), dtype)
 
     def __jax_array__(self) -> jax.Array:
         return jnp.asarray(self._padded())
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        def alike(a: Any) -> bool:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: object) -> Any:
+        def alike(a: Ragged | AnyArray | float) -> bool:
             if isinstance(a, Ragged):
                 return (a._grouping, a._fewer, a.ndim) == (self._grouping, self._fewer, self.ndim)
             return np.ndim(a) <= self.ndim - 2
@@ -190,37 +194,39 @@ class Ragged(Record, np.lib.mixins.NDArrayOperatorsMixin):
         return f"{self.dtype}[{', '.join(map(str, sizes))}]"
 
 
-def is_ragged(value: Any) -> bool:
-    """Whether it is a `Ragged`."""
+def is_ragged(value: object) -> TypeGuard[Ragged]:
     return isinstance(value, Ragged)
 
 
-def map_groups(function: Callable, *arguments: Any) -> Any:
-    """`function` on each group of the `Ragged` arrays in `arguments`. Its results become such."""
+def map_groups(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
+    """`function` on each group of the `Ragged` arrays in `arguments`, with `Ragged` results."""
     leaves, outline = jax.tree.flatten(arguments, is_leaf=is_ragged)
     if (like := next(filter(is_ragged, leaves), None)) is None:
         return function(*arguments)
-    each = (a._parts if is_ragged(a) else itertools.repeat(a) for a in leaves)
-    results = [function(*jax.tree.unflatten(outline, own)) for own in zip(*each, strict=False)]
+    parts_of_leaves = (a._parts if is_ragged(a) else itertools.repeat(a) for a in leaves)
+    results = [
+        function(*jax.tree.unflatten(outline, of_group))
+        for of_group in zip(*parts_of_leaves, strict=False)
+    ]
     return jax.tree.map(lambda *parts: Ragged(parts, like._grouping, like._fewer), *results)
 
 
-def grouped_like(like: Any, padded: Any) -> Any:
+def grouped_like(like: object, padded: AnyArray) -> Any:
     """A ``(runs, T, ...)`` array as a `Ragged`, if `like` is one."""
     if not is_ragged(like):
         return padded
     grouping, padded = like._grouping, visible(padded)[1]
     pairs = zip(grouping.numbers, grouping.steps, strict=True)
-    return Ragged(tuple(padded[own, :steps] for own, steps in pairs), grouping)
+    return Ragged(tuple(padded[members, :steps] for members, steps in pairs), grouping)
 
 
 def from_values(values: np.ndarray, lengths: np.ndarray) -> Ragged:
-    """The inverse of `values`. Runs within a factor of two in length go together."""
+    """A `Ragged` from the rows of all runs. Runs within a factor of two in length go together."""
     octaves = np.frexp(lengths)[1]
     grouping = Grouping(lengths, [np.flatnonzero(octaves == k) for k in np.unique(octaves)])
     return Ragged(tuple(values[grouping.rows(k)] for k in range(len(grouping.steps))), grouping)
 
 
-def padded(field: Any) -> Any:
-    """A rectangular array, also of a `Ragged` one."""
+def padded(field: object) -> Any:
+    """`field` as a rectangular array, padded if it is `Ragged`."""
     return field._padded() if is_ragged(field) else field

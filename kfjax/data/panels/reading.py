@@ -9,6 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+from kfjax.core.types import NativeTable, PandasIndex
 from kfjax.data.arrays import Table
 from kfjax.data.columns import is_table
 from kfjax.data.panels.cells import Cells
@@ -22,15 +23,15 @@ Columns = Hashable | Sequence[Hashable] | None
 _IF_LONG = "If it tells runs apart, pass it as run=, with y=; or list the columns in series=."
 
 
-def _frequency(index: Any, time: Any) -> Any:
-    """That of a pandas index of dates, if they are the column of times."""
+def _frequency(index: PandasIndex, time: Hashable) -> Any:
+    """The frequency of a pandas index of dates, if they are the column of times."""
     frequency = getattr(index, "freq", None) if index.dtype.kind in "Mm" else None
     if frequency is None or time != ("time" if index.name is None else index.name):
         return None
     return -frequency if frequency.n < 0 else frequency
 
 
-def _index_as_columns(table: Any, run: Any, time: Any) -> tuple[Any, Any]:
+def _index_as_columns(table: NativeTable, run: Columns, time: Hashable) -> tuple[Any, Any]:
     """A pandas table with its index among its columns, and the column of times."""
     table = table.to_frame("y" if table.name is None else table.name) if table.ndim == 1 else table
     if table.columns.nlevels > 1:
@@ -55,7 +56,7 @@ def _index_as_columns(table: Any, run: Any, time: Any) -> tuple[Any, Any]:
     return (table.reset_index(moved) if moved else table).reset_index(drop=True), time
 
 
-def _open(table: Any) -> nw.DataFrame:
+def _open(table: NativeTable) -> nw.DataFrame:
     try:
         opened = nw.from_native(table, pass_through=True)
     except nw.exceptions.DuplicateError as error:
@@ -68,8 +69,8 @@ def _open(table: Any) -> nw.DataFrame:
     return opened
 
 
-def _series_of_a_wide_table(cells: Cells, taken: list) -> list:
-    """All other columns, but for those that a spreadsheet has left without a name or a value."""
+def _series_of_a_wide_table(cells: Cells, taken: list[str]) -> list:
+    """The columns not `taken`, but for any that a spreadsheet left without a name or a value."""
     names = []
     for name in (name for name in cells.table.columns if name not in taken):
         if not str(name).strip() or str(name).startswith(("Unnamed: ", "_duplicated_")):
@@ -85,7 +86,9 @@ def _series_of_a_wide_table(cells: Cells, taken: list) -> list:
     return names
 
 
-def _in_time(cells: Cells, rows: Rows, runs: np.ndarray, name: Any, unit: Any, every: Any) -> Rows:
+def _in_time(
+    cells: Cells, rows: Rows, runs: np.ndarray, name: str | None, unit: str | None, every: object
+) -> Rows:
     """`rows`, with their times and steps. Their `source` sorts the table by `runs` and times."""
     if name is None:
         if unit is not None or every not in (None, "row"):
@@ -109,25 +112,24 @@ def _in_time(cells: Cells, rows: Rows, runs: np.ndarray, name: Any, unit: Any, e
     by_row = isinstance(every, str) and every == "row"
     if by_row or (every is None and not within.any()):
         return dataclasses.replace(rows, steps=steps_of_rows(rows.lengths), by_row=by_row)
-    found = find_lattice(clock, times, within, every)
-    if isinstance(found, Lattice):
-        return rows.on(found)
-    odd = f"from {rows.time_at(found)} to {rows.describe(found + 1)}"
+    lattice = find_lattice(clock, times, within, every)
+    if isinstance(lattice, Lattice):
+        return rows.on(lattice)
+    row = lattice  # the one that keeps the times off any lattice
+    odd = f"from {rows.time_at(row)} to {rows.describe(row + 1)}"
     if every is not None:
         raise ValueError(
-            f"{pair(found)} are no whole number of steps of every={every!r} apart in {name!r}, "
-            f"{odd}; round the "
-            "times, or leave every out and use a model that takes its intervals from them."
+            f"{pair(row)} are no whole number of steps of every={every!r} apart in {name!r}, "
+            f"{odd}; round the times, or leave every out and use a model that takes its intervals "
+            "from them."
         )
-    return dataclasses.replace(
-        rows, uneven=f"{pair(found)} are not the usual interval apart, {odd}"
-    )
+    return dataclasses.replace(rows, uneven=f"{pair(row)} are not the usual interval apart, {odd}")
 
 
-def _widened(rows: Rows, names: list, y: np.ndarray) -> Rows:
+def _widened(rows: Rows, names: list[str], y: np.ndarray) -> Rows:
     """The rows of one run, for each of these series. An empty cell is no reading."""
-    each = {name: getattr(rows, name) for name in ("lengths", "times", "source", "steps")}
-    tiled: Any = {name: np.tile(a, len(names)) for name, a in each.items() if a is not None}
+    per_row = {name: getattr(rows, name) for name in ("lengths", "times", "source", "steps")}
+    tiled: Any = {name: np.tile(a, len(names)) for name, a in per_row.items() if a is not None}
     seen = ~np.isnan(y[:, 0])
     return dataclasses.replace(rows, **tiled, single=False, ids=tuple(names), is_reading=seen)
 
@@ -149,8 +151,10 @@ def _check_roles(roles: dict[str, list]) -> None:
             raise ValueError(f"{role} names a column twice; expected each once.")
 
 
-def _read_variances(cells: Cells, names: list, sensors: list, height: int) -> np.ndarray | None:
-    """``(rows, sensors)``, in the table's order. One at a gap may be missing, and is then usual."""
+def _read_variances(
+    cells: Cells, names: list[str], sensors: list[str], height: int
+) -> np.ndarray | None:
+    """Each reading's variance, ``(rows, sensors)``, in the table's order; at gaps, the median."""
     if not names:
         return None
     table = np.ones((height, len(sensors)))
@@ -219,8 +223,8 @@ def from_frame(
         every = _frequency(index, time) if every is None and run is None else every
     cells = Cells(_open(table))
     height = len(cells.table)
-    given = {"run": run, "time": time, "y": y, "u": u, "x": x, "R": R, "series": series}
-    roles = {role: cells.names(role, names) for role, names in given.items()}
+    arguments = {"run": run, "time": time, "y": y, "u": u, "x": x, "R": R, "series": series}
+    roles = {role: cells.names(role, names) for role, names in arguments.items()}
     _check_roles(roles)
     if keyed := roles["time"] + roles["run"]:  # otherwise an empty row is a gap
         cells.drop_blank_rows(keyed)
@@ -230,16 +234,16 @@ def from_frame(
     time = next(iter(roles["time"]), None)
     rows = _in_time(cells, Rows(np.bincount(runs), ids is None, ids), runs, time, unit, every)
 
-    def stacked(names: list, hint: str = "") -> Any:
+    def stacked(names: list[str], hint: str = "") -> Any:
         columns = [cells.numbers(name, hint) for name in names]
         return np.stack(columns, 1).take(rows.source, 0) if names else None
 
     inputs, truth = stacked(roles["u"]), stacked(roles["x"])
     if roles["y"]:
-        readings, firsts = stacked(roles["y"]), rows.source[first_rows(rows.lengths)].tolist()
-        keys = (
-            cells.table[firsts, list(map(cells.table.columns.index, roles["run"]))] if ids else None
-        )
+        readings = stacked(roles["y"])
+        firsts = rows.source[first_rows(rows.lengths)].tolist()
+        id_columns = list(map(cells.table.columns.index, roles["run"]))
+        keys = cells.table[firsts, id_columns] if ids else None
     else:
         names = roles["series"] or _series_of_a_wide_table(cells, roles["time"] + roles["u"])
         readings = stacked(names, "" if series else _IF_LONG).T.reshape(-1, 1)

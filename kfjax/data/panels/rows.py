@@ -52,11 +52,11 @@ class Rows:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def name_of(self, run: int) -> str:
-        """For a message."""
+        """What a message calls a run."""
         return "the data" if self.single else f"run {self.ids[run] if self.ids else run!r}"
 
     def of_run(self, run: int) -> slice:
-        """Its rows."""
+        """The rows of a run."""
         return slice(self.last[run] + 1 - self.lengths[run], self.last[run] + 1)
 
     def describe(self, row: int) -> str:
@@ -85,8 +85,10 @@ class Rows:
     @property
     def from_the_table(self) -> np.ndarray:
         """For each row, whether it is one of the table's own, other than an empty cell."""
-        own = np.ones(len(self.runs), bool) if self.source is None else self.source >= 0
-        return own if self.is_reading is None or self.lattice is None else own & self.is_reading
+        listed = np.ones(len(self.runs), bool) if self.source is None else self.source >= 0
+        return (
+            listed if self.is_reading is None or self.lattice is None else listed & self.is_reading
+        )
 
     def on(self, lattice: Lattice) -> "Rows":
         """These rows, with their steps on a lattice that their times must lie on."""
@@ -111,7 +113,7 @@ class Rows:
 
     @functools.cached_property
     def intervals(self) -> np.ndarray:
-        """From each row to the next. A run's last repeats the one before, or else the median."""
+        """The time to each next row. A run's last repeats the one before, or else the median."""
         assert self.clock
         lengths = np.append(self.clock.between(self.times[1:], self.times[:-1]), 0)
         inner = np.delete(lengths, self.last)
@@ -121,7 +123,7 @@ class Rows:
 
     @property
     def step_length(self) -> float:
-        """That of the lattice, at the first row."""
+        """The length of the lattice's step, at the first row."""
         assert self.clock
         first = np.zeros(1, int)
         return float(self.clock.between(self.later(first, first + 1), self.times[:1])[0])
@@ -151,14 +153,15 @@ class Rows:
         assert self.clock
         if self.lattice is not None:
             return self.lattice.after(self.clock, self.times[rows], steps)
-        gaps, alone = np.diff(self.times), steps_of_rows(self.lengths)[rows] == 0
+        gaps = np.diff(self.times)
         if not (inner := np.delete(gaps, self.last[:-1])).size:
             raise ValueError(
                 "y has one time in each run, which gives no step to go on by; pass every= to "
                 "kf.from_frame."
             )
-        usual, alone = np.sort(inner)[len(inner) // 2], alone | (self.steps is not None)
-        return self.times[rows] + steps * np.where(alone, usual, gaps[rows - 1])
+        median = np.sort(inner)[len(inner) // 2]
+        takes_median = (steps_of_rows(self.lengths)[rows] == 0) | (self.steps is not None)
+        return self.times[rows] + steps * np.where(takes_median, median, gaps[rows - 1])
 
     @property
     def lacks_steps(self) -> bool:
@@ -167,9 +170,9 @@ class Rows:
 
     @functools.cached_property
     def filled(self) -> tuple["Rows", np.ndarray] | None:
-        """With a row for each step of the lattice, and which was each; None if none is missing."""
+        """The rows with one for each regular step, and their old places; None if complete."""
         return self._spread(self.steps[self.last] + 1, self.steps) if self.lacks_steps else None
 
     def extended(self, ahead: int) -> tuple["Rows", np.ndarray]:
-        """With so many more rows in each run, and which was each."""
+        """The rows with `ahead` more in each run; and each row's old place, or −1 if new."""
         return self._spread(self.lengths + ahead, steps_of_rows(self.lengths))

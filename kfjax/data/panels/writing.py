@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 from scipy.special import ndtri
 
-from kfjax.core.records import amend
+from kfjax.core.records import Record, amend
 from kfjax.core.text import state_names
 from kfjax.core.types import AnyArray, NativeTable, PandasIndex
 from kfjax.data.arrays import read_level
@@ -19,12 +19,12 @@ from kfjax.data.panels.ragged import Ragged, is_ragged, steps_of_rows
 from kfjax.data.panels.rows import Origin, Rows
 
 
-def half_width(level: Any) -> float:
+def half_width(level: float) -> float:
     """The standard deviations to each side that hold this share of a Gaussian."""
     return -float(ndtri(read_level(level)))
 
 
-def with_intervals(mean: Any, std: Any, level: Any) -> dict[str, Any]:
+def with_intervals(mean: Any, std: Any, level: float | None) -> dict[str, Any]:
     """The blocks of an estimate's table, each under a template for its columns' names."""
     blocks = {"{}": mean, "{}_std": std}
     if level is None:
@@ -34,7 +34,7 @@ def with_intervals(mean: Any, std: Any, level: Any) -> dict[str, Any]:
     return blocks | {"{}_low": mean - width, "{}_high": mean + width}
 
 
-def read_data_of(data: Any) -> Panel:
+def read_data_of(data: object) -> Panel:
     """The data that a result's table is to be like."""
     if not isinstance(data, Panel):
         raise ValueError(f"data is a {type(data).__name__}; expected what kf.from_frame returned.")
@@ -48,10 +48,12 @@ def numbered(lengths: np.ndarray) -> Panel:
     return Panel(np.empty((lengths.sum(), 0)), None, None, None, Rows(lengths, origin=origin))
 
 
-def panel_for(index: Any, field: Any) -> Panel | None:
+def panel_for(index: object, field: object) -> Panel | None:
     """The data that the table of this field is to be like, if it is that of a panel."""
-    if isinstance(index, Panel) or not is_ragged(field):
-        return index if isinstance(index, Panel) else None
+    if isinstance(index, Panel):
+        return index
+    if not is_ragged(field):
+        return None
     if index is not None:
         raise ValueError(
             "index labels one length of run, but these differ; pass what kf.from_frame returned, "
@@ -60,8 +62,8 @@ def panel_for(index: Any, field: Any) -> Panel | None:
     return numbered(field.lengths)
 
 
-def as_it_was_read(result: Any, index: Any) -> Any:
-    """The labels of y, in the order and on the regular steps that a result has them."""
+def as_it_was_read(result: Record, index: Any) -> Any:
+    """The labels of y in `index`, in the order and on the regular steps of the `result`."""
     labels = result._notes.labels
     if isinstance(index, Panel):
         if (ids := index._rows.ids) and labels.get("ids", ids) != ids:
@@ -69,9 +71,9 @@ def as_it_was_read(result: Any, index: Any) -> Any:
                 f"The result is for the ids {labels['ids']!r:.60}, in that order, but the data "
                 f"have {ids!r:.60}; expected the data that it was computed from."
             )
-        return (
-            amend(index, _rows=index._rows.on(labels["lattice"])) if "lattice" in labels else index
-        )
+        if "lattice" in labels:
+            return amend(index, _rows=index._rows.on(labels["lattice"]))
+        return index
     if index is None or "sorted" not in labels:
         return index
     labelled = index if is_table(index) else import_pandas().Index(index)
@@ -95,7 +97,7 @@ def sensor_names(
     return list(map(str, columns)) if len(columns) == count else [f"y{i}" for i in range(count)]
 
 
-def table_of(rows: Rows, runs: np.ndarray | None, columns: list[tuple[Any, Any]]) -> Any:
+def table_of(rows: Rows, runs: np.ndarray | None, columns: list[tuple[Any, Any]]) -> NativeTable:
     """A table like the one that `rows` came from, with the ids of these `runs` in front."""
     assert rows.origin
     backend, keys = rows.origin.backend, []
@@ -106,8 +108,8 @@ def table_of(rows: Rows, runs: np.ndarray | None, columns: list[tuple[Any, Any]]
     for name, values in keys + columns:
         while name in named:  # as when a state is called like the column of ids
             name = f"{name}_"
-        own = isinstance(values, nw.Series)
-        column = values if own else nw.new_series("column", values, backend=backend)
+        is_series = isinstance(values, nw.Series)
+        column = values if is_series else nw.new_series("column", values, backend=backend)
         named[name] = column.to_native()
     if backend.is_pandas_like():  # which would align the columns by their old labels
         arrays = {name: column.array for name, column in named.items()}
@@ -126,8 +128,8 @@ def times_of(rows: Rows, places: np.ndarray) -> tuple[Any, Any]:
     return rows.origin.time_name, column[rows.source[places]]
 
 
-def lengths_of(array: Any, rank: int = 2) -> np.ndarray:
-    """Those of the runs in a result's field, which has this `rank` for one run."""
+def lengths_of(array: AnyArray | Ragged, rank: int = 2) -> np.ndarray:
+    """The number of steps of each run in a result's field, which has this `rank` for one run."""
     if is_ragged(array):
         return array.lengths
     return np.full(array.shape[0] if array.ndim > rank else 1, array.shape[-rank])
@@ -145,9 +147,10 @@ def view_for(data: Panel, lengths: np.ndarray) -> Panel:
     return data._filled
 
 
-def view_ahead(data: Panel, ahead: int, past: Any) -> tuple[Rows, np.ndarray]:
+def view_ahead(data: Panel, ahead: int, past: np.ndarray | int | None) -> tuple[Rows, np.ndarray]:
     """The rows of the data and of a forecast after them, and the places of the latter."""
-    rows = (data if past is None else view_for(data, np.atleast_1d(past)))._rows.extended(ahead)[0]
+    view = data if past is None else view_for(data, np.atleast_1d(past))
+    rows = view._rows.extended(ahead)[0]
     return rows, (rows.last[:, None] + np.arange(1 - ahead, 1)).ravel()
 
 

@@ -1,9 +1,11 @@
 """An estimate as a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from kfjax.core.types import NativeTable
 from kfjax.data.frames import continue_index, frame
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.writing import (
@@ -15,6 +17,7 @@ from kfjax.data.panels.writing import (
     view_ahead,
     with_intervals,
 )
+from kfjax.data.types import IndexLike
 from kfjax.models.names import column_names, shown_names
 
 
@@ -24,9 +27,17 @@ def _lacks_gaps(result: Any, data: Panel) -> bool:
     return filled and np.array_equal(lengths_of(result.mean), data.lengths)
 
 
-def estimate_frame(result: Any, index: Any, names: Any, level: Any, gaps: bool, ahead: bool) -> Any:
-    """See `Estimate.to_frame`. A forecast is `ahead` of its data."""
-    (steps, size), labels = result.mean.shape[-2:], result._notes.labels
+def estimate_frame(
+    result: Any,
+    index: IndexLike | Panel | None,
+    names: Sequence[str] | None,
+    level: float | None,
+    gaps: bool,
+    ahead: bool,
+) -> NativeTable:
+    """The table of `Estimate.to_frame`. A forecast is `ahead` of its data."""
+    steps, size = result.mean.shape[-2:]
+    labels = result._notes.labels
     index = as_it_was_read(result, index)
     if gaps and isinstance(index, Panel) and not ahead and _lacks_gaps(result, index):
         if result._notes.on_grid is None:
