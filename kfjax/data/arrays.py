@@ -143,7 +143,7 @@ def _cast(array: AnyArray, dtype: DTypeLike) -> Any:
 
 
 def read_array(name: str, value: object) -> Any:
-    """Like `read_as_given` but always in floats, so that no arithmetic is done in integers."""
+    """A NumPy or JAX array of floats, so that no arithmetic is done in the caller's integers."""
     array = read_as_given(name, value)
     return array if array.dtype.kind == "f" else _cast(array, np.float64)
 
@@ -242,7 +242,7 @@ def read_level(level: float) -> float:
 
 
 def read_choice(name: str, value: object, choices: tuple[object, ...]) -> Any:
-    """One of a few named options."""
+    """`value`, checked to be one of a few named options."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         raise ValueError(f"{name} is {value!r}; expected {' or '.join(map(repr, choices))}.")
     return value

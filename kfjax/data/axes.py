@@ -172,14 +172,14 @@ def marked_fields(tree: PyTree) -> dict[str, PerStep | PerRun]:
     }
 
 
-def extent(tree: PyTree, axis: str, known: dict[str, int] | None = None) -> int | None:
-    """The number of "runs" or "steps" that `known` and the fields of `tree` agree on, if any."""
+def extent(tree: PyTree, axis: str, others: dict[str, int] | None = None) -> int | None:
+    """The number of "runs" or "steps" on which the fields of `tree` and any `others` agree."""
     place = 0 if axis == "runs" else 1
 
     def size(field: Marked) -> int:
         return field.value.shape[place if isinstance(field, PerRun) else 0]
 
-    sizes = dict(known or {})
+    sizes = dict(others or {})
     leaves = jax.tree.leaves(tree, is_leaf=is_marked)
     distinct = {size(field) for field in leaves if marks(field)[place]}.union(sizes.values())
     if len(distinct) <= 1:

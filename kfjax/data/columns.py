@@ -69,8 +69,8 @@ def order_of_columns(
     if len(columns) != len(wanted) or list(range(len(columns))) in (columns, wanted):
         return None
     raise ValueError(
-        f"{name} has the columns {columns!r:.80}, without {missing[0]!r}; expected {wanted!r:.80}, in "
-        "any order. Rename them, or pass an array to pair them by position."
+        f"{name} has the columns {columns!r:.80}, without {missing[0]!r}; expected "
+        f"{wanted!r:.80}, in any order. Rename them, or pass an array to pair them by position."
     )
 
 

@@ -56,7 +56,8 @@ def _rows_after(name: str, index: PandasIndex, steps: PandasIndex, ahead: int) -
         )
     if wanted is not None and getattr(steps, "freq", None):
         raise ValueError(
-            f"{name} has no row for {wanted[places < 0][0]}; expected one for each step to forecast."
+            f"{name} has no row for {wanted[places < 0][0]}; "
+            "expected one for each step to forecast."
         )
     return later
 

@@ -122,20 +122,20 @@ def _align_marks(name: str, labels: dict[str, Any], field: object) -> Any:
     return _align_runs(name, labels, _align_steps(name, labels, field))
 
 
-def align_fields(given: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any]:
+def align_fields(fields: dict[str, Any], labels: dict[str, Any]) -> dict[str, Any]:
     """Fields whose labelled axes agree, in the order of `labels`, to which new ones are added."""
-    aligned = dict(given)
-    for name in given:
+    aligned = dict(fields)
+    for name in fields:
         labels.pop(_STEPS + name, None)
         labels.pop(_COLUMN + name, None)
-    if "R" in given:
+    if "R" in fields:
         labels.pop(VARIANCES, None)
-    for name in filter(given.__contains__, AXES):
-        columns = given[name]._notes.labels.get("columns") if is_marked(given[name]) else None
-        aligned[name] = _align_axes(name, labels, _align_marks(name, labels, given[name]), columns)
-    if "params" in given:
+    for name in filter(fields.__contains__, AXES):
+        columns = fields[name]._notes.labels.get("columns") if is_marked(fields[name]) else None
+        aligned[name] = _align_axes(name, labels, _align_marks(name, labels, fields[name]), columns)
+    if "params" in fields:
         align = functools.partial(_align_marks, "params", labels)
-        aligned["params"] = jax.tree.map(align, given["params"], is_leaf=is_marked)
+        aligned["params"] = jax.tree.map(align, fields["params"], is_leaf=is_marked)
     return aligned
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import blocks, dense_matmul
@@ -36,26 +37,25 @@ class Projectable(Protocol):
     """An estimate or a `Gaussian`."""
 
     @property
-    def mean(self) -> Any:
-        """Its mean."""
+    def mean(self) -> Any: ...
 
     def project(self, L: Any) -> Any:
-        """That of ``L x``."""
+        """The estimate of ``L x``."""
 
 
-def _in_numpy_if_concrete(fields: list) -> list:
+def _in_numpy_if_concrete(fields: Sequence[object]) -> Sequence[Any]:
     """The fields as NumPy arrays unless traced, so that joining them compiles nothing."""
     return fields if is_traced(fields) else jax.tree.map(np.asarray, fields)
 
 
-def _block_on_host(given: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
-    heights = {i: a.shape[-2] for (i, _), a in given.items()}
-    widths = {j: a.shape[-1] for (_, j), a in given.items()}
-    leading = np.broadcast_shapes(*(a.shape[:2] for a in given.values()))
-    zero = np.zeros((), np.result_type(*given.values()))
+def _block_on_host(by_place: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
+    heights = {i: a.shape[-2] for (i, _), a in by_place.items()}
+    widths = {j: a.shape[-1] for (_, j), a in by_place.items()}
+    leading = np.broadcast_shapes(*(a.shape[:2] for a in by_place.values()))
+    zero = np.zeros((), np.result_type(*by_place.values()))
 
     def filled(i: int, j: int) -> np.ndarray:
-        return np.broadcast_to(given.get((i, j), zero), (*leading, heights[i], widths[j]))
+        return np.broadcast_to(by_place.get((i, j), zero), (*leading, heights[i], widths[j]))
 
     return np.block([[filled(i, j) for j in sorted(widths)] for i in sorted(heights)])
 
@@ -67,8 +67,8 @@ def _block(rows: Sequence[Sequence[Any]]) -> Any:
     def join(*arrays: Any) -> Any:
         if not is_traced(arrays):
             return _block_on_host(dict(zip(places, arrays, strict=True)))
-        given = dict(zip(places, (jnp.asarray(a)[..., None] for a in arrays), strict=True))
-        layout = [[given.get((i, j)) for j in range(len(row))] for i, row in enumerate(rows)]
+        by_place = dict(zip(places, (jnp.asarray(a)[..., None] for a in arrays), strict=True))
+        layout = [[by_place.get((i, j)) for j in range(len(row))] for i, row in enumerate(rows)]
         return blocks(layout)[..., 0]
 
     return map_fields(join, *_in_numpy_if_concrete([rows[i][j] for i, j in places]))
@@ -78,37 +78,33 @@ def _diagonal(parts: Sequence[Any]) -> Any:
     return _block([[a if i == j else None for j in range(len(parts))] for i, a in enumerate(parts)])
 
 
-def _stack(parts: Sequence[Any], shapes: Sequence[tuple[int, ...]], dtype: Any) -> Any:
+def _stack(parts: Sequence[Any], shapes: Sequence[tuple[int, ...]], dtype: DTypeLike) -> Any:
     """Vectors or matrices on top of each other; None counts as zeros, unless all are None."""
     if all(part is None for part in parts):
         return None
     parts = [np.zeros(s, dtype) if a is None else a for a, s in zip(parts, shapes, strict=True)]
     if len(shapes[0]) == 2:
         return _block([[part] for part in parts])
-    columns = _block(
-        [[map_fields(lambda a: a[..., None], part)] for part in _in_numpy_if_concrete(parts)]
-    )
+    parts = _in_numpy_if_concrete(parts)
+    columns = _block([[map_fields(lambda a: a[..., None], part)] for part in parts])
     return map_fields(lambda a: a[..., 0], columns)
 
 
 def _sum(parts: Sequence[Any]) -> Any:
-    given = [part for part in parts if part is not None]
-    return (
-        map_fields(
-            lambda *arrays: functools.reduce(operator.add, arrays), *_in_numpy_if_concrete(given)
-        )
-        if given
-        else None
-    )
+    terms = _in_numpy_if_concrete([part for part in parts if part is not None])
+    if not terms:
+        return None
+    return map_fields(lambda *arrays: functools.reduce(operator.add, arrays), *terms)
 
 
 def _under_a_keyword(keyword: str, component: Model) -> tuple[str, ...]:
-    """The names of its states, with `keyword` in place of the component's own name.
+    """The names of a component's states, with `keyword` in place of the component's name.
 
     The first is the keyword itself, unless the names have parts, which it would cut off.
     """
-    own, names = names_of(component), list(component.state_names)
-    for prefix, _ in own.components if own else ():
+    notes = names_of(component)
+    names = list(component.state_names)
+    for prefix, _ in notes.components if notes else ():
         names = [name.removeprefix(f"{prefix}.") for name in names]
     whole = tuple(f"{keyword}.{name}" for name in names)
     return whole if any("." in name for name in names) else (keyword, *whole[1:])
@@ -120,14 +116,14 @@ def _combined_names(components: Sequence[Model], labels: Sequence[str]) -> Names
     parts: list[tuple[str, int]] = []
     for i, component in enumerate(components):
         size = component.state_size
-        if not ((own := names_of(component)) and own.states):
-            own = Names(tuple(f"x{len(states) + k}" for k in range(size)))
+        if not ((names_of_part := names_of(component)) and names_of_part.states):
+            names_of_part = Names(tuple(f"x{len(states) + k}" for k in range(size)))
         if (k := i - len(components) + len(labels)) >= 0:
-            own = Names(_under_a_keyword(labels[k], component), ((labels[k], size),))
-        states += own.states
-        parts += own.components or [(own.states[0], size)]
+            names_of_part = Names(_under_a_keyword(labels[k], component), ((labels[k], size),))
+        states += names_of_part.states
+        parts += names_of_part.components or [(names_of_part.states[0], size)]
     names, sizes = zip(*parts, strict=True)
-    chosen = bool(labels) or any(each and each.chosen for each in map(names_of, components))
+    chosen = bool(labels) or any(named and named.chosen for named in map(names_of, components))
     return Names(distinct(states), tuple(zip(distinct(names), sizes, strict=True)), chosen)
 
 
@@ -163,43 +159,44 @@ def combine(*components: Model, **named: Model) -> Model:
         >>> kf.models.combine(kf.models.local_trend(), kf.models.seasonal(4)).H.tolist()
         [[1.0, 0.0, 1.0, 0.0, 0.0]]
     """
-    given = (*components, *named.values())
-    for component in given:
+    all_components = (*components, *named.values())
+    for component in all_components:
         require("combine", component, Model)
-    sensors = {component.observation_size for component in given}
-    inputs = {component.input_size for component in given} - {0}
+    sensors = {component.observation_size for component in all_components}
+    inputs = {component.input_size for component in all_components} - {0}
     if len(sensors) != 1 or len(inputs) > 1:
         raise ValueError(
             f"components have {sorted(sensors)} sensors and {sorted(inputs)} inputs; "
             "expected at least one component, all with the same sensors and inputs."
         )
-    parts, labels = align_models(given)
+    parts, labels = align_models(all_components)
 
-    def each(name: str) -> list[Any]:
+    def gather(name: str) -> list[Any]:
         return [getattr(part, name) for part in parts]
 
-    sizes, m, p, dtype = each("state_size"), min(sensors), max(inputs, default=0), each("dtype")[0]
+    sizes, dtype = gather("state_size"), parts[0].dtype
+    m, p = min(sensors), max(inputs, default=0)
     limits.check_size("combine", sum(sizes), limits.DIMENSION, "states")
-    sources = [core_shape(Q)[-1] for Q in each("Q")]
+    sources = [core_shape(Q)[-1] for Q in gather("Q")]
     patterns = {name: [nonzero(part, name) for part in parts] for name in "FHR"}
     model = Model(
-        **{name: _diagonal(each(name)) for name in ("F", "G", "Q", "P0")},
-        **{name: _stack(each(name), [(n,) for n in sizes], dtype) for name in ("m0", "b")},
-        **{name: _sum(each(name)) for name in ("R", "D", "d")},
-        H=_block([each("H")]),
-        B=_stack(each("B"), [(n, p) for n in sizes], dtype),
-        C=_stack(each("C"), [(q, m) for q in sources], dtype),
-        diffuse=np.concatenate(list(map(np.broadcast_to, each("diffuse"), sizes))).tolist(),
+        **{name: _diagonal(gather(name)) for name in ("F", "G", "Q", "P0")},
+        **{name: _stack(gather(name), [(n,) for n in sizes], dtype) for name in ("m0", "b")},
+        **{name: _sum(gather(name)) for name in ("R", "D", "d")},
+        H=_block([gather("H")]),
+        B=_stack(gather("B"), [(n, p) for n in sizes], dtype),
+        C=_stack(gather("C"), [(q, m) for q in sources], dtype),
+        diffuse=np.concatenate(list(map(np.broadcast_to, gather("diffuse"), sizes))).tolist(),
     )
     model = with_stationary_states(model, np.concatenate(list(map(stationary_states, parts))))
     F, H = scipy.linalg.block_diag(*patterns["F"]), np.hstack(patterns["H"])
-    model = with_fields(model, _open_ended=any(each("_open_ended")))
+    model = with_fields(model, _open_ended=any(gather("_open_ended")))
     model = with_notes(model, names=_combined_names(parts, list(named)), labels=labels)
     model = with_defaults(model, **_combined_defaults(parts))
     return with_nonzero(model, F=F, H=H, R=np.any(patterns["R"], 0))
 
 
-def _autoregression(verb: str, model: Model, ar: Any, noise: str) -> Model:
+def _autoregression(verb: str, model: Model, ar: ArrayLike, noise: str) -> Model:
     """The model's white `noise`, Q or R, passed through an autoregression, as a component."""
     require(verb, model, Model)
     if model.C is not None:
@@ -306,8 +303,8 @@ def _sensors_of(estimate: Any, model: Model) -> Any:
     """H at the steps of the `estimate`, which a model with regressors may have more of."""
     if not marks(model.H)[1]:
         return model.H
-    rows, length = estimate._notes.labels.get("rows"), len(value_of(model.H))
-    if rows is not None and rows.value.max() < length:
+    rows = estimate._notes.labels.get("rows")
+    if rows is not None and rows.value.max() < len(value_of(model.H)):
         return take_steps(model.H, rows)
     # Without its notes, an estimate can be placed only if it must start at the first row.
     from_the_first = steps_in(model._notes.labels) is None and not hasattr(estimate, "y_mean")
@@ -332,15 +329,13 @@ def decompose(estimate: Projectable, model: Model) -> Any:
         [1.0, -1.0, 1.0, -1.0]
     """
     require("decompose", model, Model)
-    if (
-        not ((own := names_of(model)) and own.components)
-        or marks(H := _sensors_of(estimate, model))[0]
-    ):
+    sum_names = names_of(model)
+    if not (sum_names and sum_names.components) or marks(H := _sensors_of(estimate, model))[0]:
         raise ValueError(
             "model has no components, or an H for each run; expected one from kf.models.combine "
             "that has not passed through a JAX transformation. Otherwise use estimate.project."
         )
-    labels, sizes = zip(*own.components, strict=True)
+    labels, sizes = zip(*sum_names.components, strict=True)
     members = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)[None, None, :, None]
     L = map_fields(
         lambda H: jnp.where(members, H[:, :, None], 0).reshape(*H.shape[:2], -1, H.shape[-1]),

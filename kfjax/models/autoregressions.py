@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import AnyArray
 from kfjax.data import limits
 from kfjax.data.arrays import ArrayLike, read_array, read_count
 from kfjax.data.types import FieldLike
@@ -25,7 +26,7 @@ from kfjax.models.zeros import nonzero, with_nonzero
 _MOST_DIFFERENCES = 20
 
 
-def _read_coefficients(name: str, values: Any) -> Any:
+def _read_coefficients(name: str, values: ArrayLike) -> Any:
     array = read_array(name, values)
     if array.ndim > 1:
         raise ValueError(f"{name} has shape {array.shape}; expected a vector.")
@@ -33,8 +34,9 @@ def _read_coefficients(name: str, values: Any) -> Any:
     return (array if is_traced(array) else np.asarray(array)).reshape(array.size)
 
 
-def _arma(ar: Any, ma: Any, Q: Any, R: Any) -> Model:
-    xp, size = jnp if is_traced(ar, ma) else np, max(len(ar), len(ma) + 1)
+def _arma(ar: AnyArray, ma: AnyArray, Q: FieldLike, R: FieldLike) -> Model:
+    xp = jnp if is_traced(ar, ma) else np
+    size = max(len(ar), len(ma) + 1)
     F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
     G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
     model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
@@ -42,7 +44,7 @@ def _arma(ar: Any, ma: Any, Q: Any, R: Any) -> Model:
     return with_nonzero(model, F=companion(np.ones(size), 1).T != 0)
 
 
-def _with_season(short: Any, seasonal: Any, period: int, sign: int) -> Any:
+def _with_season(short: AnyArray, seasonal: AnyArray, period: int, sign: int) -> Any:
     """The coefficients c of ``1 + sign Σ c Lᵏ``, the product of two such polynomials."""
     if not len(seasonal):
         return short
@@ -79,9 +81,8 @@ def arma(
         >>> round(float(kf.models.arma([0.5], Q=0.75).P0[0, 0]), 6)
         1.0
     """
-    return as_component(
-        _arma(_read_coefficients("ar", ar), _read_coefficients("ma", ma), Q, R), "arma", "arma"
-    )
+    model = _arma(_read_coefficients("ar", ar), _read_coefficients("ma", ma), Q, R)
+    return as_component(model, "arma", "arma")
 
 
 def sarima(
@@ -106,11 +107,11 @@ def sarima(
     Args:
         ar: The autoregressive coefficients; `kf.Stationary` keeps them so in a fit.
         ma: The moving-average coefficients; see `kf.Invertible`.
-        differences: d.
+        differences: d, the number of ordinary differences.
         period: s, the number of steps in a season.
         seasonal_ar: The coefficients of Φ.
         seasonal_ma: The coefficients of Θ.
-        seasonal_differences: D.
+        seasonal_differences: D, the number of differences over a season.
         Q: The variance of e.
         R: The sensor noise's covariance.
 
@@ -127,8 +128,8 @@ def sarima(
         >>> airline.state_size
         27
     """
-    given = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
-    phi, theta, Phi, Theta = (_read_coefficients(*item) for item in given.items())
+    polynomials = {"ar": ar, "ma": ma, "seasonal_ar": seasonal_ar, "seasonal_ma": seasonal_ma}
+    phi, theta, Phi, Theta = (_read_coefficients(*item) for item in polynomials.items())
     d = limits.read_size("differences", differences, 0, _MOST_DIFFERENCES)
     D = limits.read_size("seasonal_differences", seasonal_differences, 0, _MOST_DIFFERENCES)
     s = read_count("period", period, 2) if D or len(Phi) or len(Theta) else 1
@@ -143,7 +144,8 @@ def sarima(
     # The recent values of z come first. The newest takes in the differenced process.
     F = companion(delta.astype(model.dtype), 1)
     both = combine(Model(F=F, H=F[0], Q=0, R=0, diffuse=True), model)
-    xp, size = jnp if is_traced(model) else np, len(delta)
+    xp = jnp if is_traced(model) else np
+    size = len(delta)
     newest = np.eye(both.state_size, 1, dtype=bool)
     F, G = xp.asarray(both.F), xp.asarray(both.G)[:, size:]
     pattern = nonzero(both, "F")
@@ -191,4 +193,4 @@ def dynamic_factor(
     model = Model(F=F, G=np.eye(len(F), k, dtype=int), H=H, Q=Q, R=R, P0=0)
     model = started_stationary("ar", model, F)
     model = with_nonzero(model, F=companion(np.ones((len(F) // k, k, k)), k) != 0)
-    return as_component(model, "factor", *["factor"] * (k == 1))
+    return as_component(model, "factor", "factor") if k == 1 else as_component(model, "factor")

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import amend
+from kfjax.core.records import Record, amend
+from kfjax.core.types import AnyArray
 from kfjax.data.panels.ragged import visible
 from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.places import Place, Stamp
@@ -17,17 +18,17 @@ from kfjax.models.places import Place, Stamp
 _OF_EACH_RUN = "step", "held_input", "held_reading", "stepped"  # the arrays of a `Place`
 
 
-def count_runs(belief: Any) -> int | None:
+def count_runs(belief: object) -> int | None:
     """How many runs a belief is of; None if it has no axis of runs."""
     first = jax.tree.leaves(belief)[0]
     return len(first) if first.ndim > (1 if isinstance(belief, Gaussian) else 2) else None
 
 
-def _for_each_run(belief: Any, runs: int) -> Any:
+def _for_each_run(belief: Record, runs: int) -> Any:
     """A belief without its place, and with an axis of runs even on the arrays that runs shared."""
     has_runs = count_runs(belief) is not None
 
-    def spread(path: tuple, array: Any) -> Any:
+    def spread(path: tuple[Any, ...], array: AnyArray) -> Any:
         matrix = type(belief) is Gaussian and path[0].name not in ("mean", "weight")
         xp, array = visible(array)
         shared = array.ndim == 2 if matrix else not has_runs
@@ -44,7 +45,7 @@ def _stamp_of_runs(stamp: Stamp, numbers: np.ndarray) -> Stamp:
     return dataclasses.replace(stamp, ids=ids, **times)
 
 
-def _each_run_of(array: Any, runs: int) -> Any:
+def _each_run_of(array: AnyArray, runs: int) -> Any:
     xp, array = visible(array)
     return array if array.ndim else xp.broadcast_to(array, (runs,))
 
@@ -67,7 +68,7 @@ def take_beliefs(belief: Any, numbers: Any, runs: int) -> Any:
     )
 
 
-def _with_square_loadings(belief: Any) -> Any:
+def _with_square_loadings(belief: Gaussian) -> Gaussian:
     """A `Gaussian` for each run, with a column for each state in what is still flat."""
     xp, cov = visible(belief.cov)
     finite, loadings = belief._unresolved or (cov, cov[..., :0])
@@ -75,32 +76,33 @@ def _with_square_loadings(belief: Any) -> Any:
     return amend(belief, _unresolved=Unresolved(finite, xp.pad(loadings, widths)))
 
 
-def _end_to_end(*parts: Any) -> Any:
+def _end_to_end(*parts: AnyArray) -> Any:
     return (jnp if is_traced(parts) else np).concatenate(parts)
 
 
-def join_beliefs(beliefs: Sequence) -> Any:
-    """Results of `take_beliefs` as one, with their places if all have one."""
-    places, bare = [a._place for a in beliefs], [amend(a, _place=None) for a in beliefs]
+def join_beliefs(beliefs: Sequence[Any]) -> Any:
+    """Beliefs from `take_beliefs` as one, which has a place if they all do."""
+    places = [belief._place for belief in beliefs]
+    bare = [amend(belief, _place=None) for belief in beliefs]
     if any(getattr(belief, "_unresolved", None) for belief in bare):
         bare = list(map(_with_square_loadings, bare))
     joined = jax.tree.map(_end_to_end, *bare)
     if not all(places):
         return joined
 
-    def each(name: str, owners: Sequence = places) -> Any:
+    def gather(name: str, owners: Sequence[object] = places) -> Any:
         parts = [getattr(owner, name) for owner in owners]
         return None if any(part is None for part in parts) else parts
 
-    stamps, earlier = each("stamp"), each("at_last_row")
-    times = {k: (a := each(k, stamps)) and np.concatenate(a) for k in ("last", "time")}
-    stamp = dataclasses.replace(stamps[0], ids=sum(each("ids", stamps), ()), **times)
-    arrays = {k: _end_to_end(*a) for k in _OF_EACH_RUN if (a := each(k))}
+    stamps, earlier = gather("stamp"), gather("at_last_row")
+    times = {k: (a := gather(k, stamps)) and np.concatenate(a) for k in ("last", "time")}
+    stamp = dataclasses.replace(stamps[0], ids=sum(gather("ids", stamps), ()), **times)
+    arrays = {k: _end_to_end(*a) for k in _OF_EACH_RUN if (a := gather(k))}
     place = amend(places[0], **arrays, at_last_row=earlier and join_beliefs(earlier), stamp=stamp)
     return amend(joined, _place=place)
 
 
-def either_belief(flags: np.ndarray, where_true: Any, where_false: Any) -> Any:
+def either_belief(flags: np.ndarray, where_true: Record, where_false: Record) -> Any:
     """For each run, one of two beliefs of a kind, without its place."""
     runs = np.arange(len(flags))
     both = [take_beliefs(amend(a, _place=None), runs, len(runs)) for a in (where_true, where_false)]

@@ -11,10 +11,11 @@ import numpy as np
 
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import with_notes
+from kfjax.core.records import RecordType, with_notes
+from kfjax.core.types import AnyArray
 from kfjax.data import limits
 from kfjax.data.arrays import default_precision
-from kfjax.data.axes import PerRun, PerStep, is_marked, read_durations, with_marks_of
+from kfjax.data.axes import Marked, PerRun, PerStep, is_marked, read_durations, with_marks_of
 from kfjax.data.fields import check_finite
 from kfjax.data.types import FieldLike, ScalarLike
 from kfjax.models.defaults import (
@@ -29,7 +30,7 @@ from kfjax.models.names import names_of, with_groups
 from kfjax.models.timed import TimedModel
 
 
-def matrix_in(dt: Any, entries: Callable[[Any], list[list]]) -> Any:
+def matrix_in(dt: ScalarLike | Marked, entries: Callable[[Any], list[list]]) -> Any:
     """The matrix with these `entries` for each length of step, marked like `dt`."""
     dt = read_durations("dt", dt)
     if not is_marked(dt):
@@ -45,7 +46,7 @@ _MOST_DIMS = 1000
 _LONGEST = 1e19  # a step whose square is finite in either precision
 
 
-def _read_dims(dims: Any) -> int:
+def _read_dims(dims: object) -> int:
     return limits.read_size("dims", dims, 1, _MOST_DIMS)
 
 
@@ -54,7 +55,7 @@ def _terms(dt: Any) -> list:
     return [1, dt, dt * dt / 2, 0]
 
 
-def _with_powers(powers: np.ndarray, dt: Any) -> list[list]:
+def _with_powers(powers: np.ndarray, dt: float | AnyArray) -> list[list]:
     terms = _terms(dt)
     return [[terms[power] for power in row] for row in powers]
 
@@ -66,19 +67,20 @@ class _Chain(NamedTuple):
     dims: int
     held: bool = True  # the input is held over each step; if not, it changes only the last state
 
-    def model(self, dt: Any, **fields: Any) -> Model:
-        F, G = (matrix_in(dt, functools.partial(_with_powers, each)) for each in _powers(self))
+    def model(self, dt: ScalarLike | Marked, **fields: Any) -> Model:
+        F, G = (matrix_in(dt, functools.partial(_with_powers, powers)) for powers in _powers(self))
         model = Model(F=F, G=G, H=np.eye(self.dims, self.order * self.dims, dtype=int), **fields)
         return self._with_groups(model)
 
     def timed(self, **fields: Any) -> TimedModel:
-        """White noise drives the last integrator of each axis."""
-        size, dims = self.order * self.dims, self.dims
+        """The chain in continuous time, where white noise drives each axis's last integrator."""
+        dims = self.dims
+        size = self.order * dims
         eye = np.eye(size, dtype=int)
         matrices: Any = {"A": np.eye(size, k=dims, dtype=int), "G": eye[:, -dims:], "H": eye[:dims]}
         return self._with_groups(TimedModel(**matrices | fields, R_is="variance"))
 
-    def _with_groups(self, model: Any) -> Any:
+    def _with_groups(self, model: RecordType) -> RecordType:
         states = np.arange(self.order * self.dims).reshape(self.order, -1).tolist()
         return with_groups(model, **dict(zip(_DERIVATIVES, states, strict=False)))
 
@@ -87,13 +89,14 @@ class _Chain(NamedTuple):
 def _powers(chain: _Chain) -> tuple[np.ndarray, np.ndarray]:
     """The power of dt in each entry of F and of G."""
     i, j = np.indices((chain.order * chain.dims,) * 2)
-    same_axis, gap = i % chain.dims == j % chain.dims, j // chain.dims - i // chain.dims
+    same_axis = i % chain.dims == j % chain.dims
+    gap = j // chain.dims - i // chain.dims
     F, G = (np.where(same_axis, np.maximum(gap + ahead, -1), -1) for ahead in (0, 2))
     return F, G[:, : chain.dims] if chain.held else np.array([[-1], [1]])
 
 
 @functools.lru_cache(16)
-def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
+def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: float | None) -> Model:
     model = chain.model(1.0, **fields)
     return jax.tree.map(np.array, model)
 
@@ -101,31 +104,39 @@ def _checked_in_numpy(chain: _Chain, dtype: np.dtype, **fields: Any) -> Model:
 _TENTH, _ONE = Default(0.1), Default(1)
 
 
-def default_step(model: Any) -> float | None:
+def default_step(model: object) -> float | None:
     """The dt of a kinematic model that was given none, if it still moves as it did."""
-    if not (isinstance(model, Model) and (own := names_of(model)) and own.chain):
+    if not (isinstance(model, Model) and (names := names_of(model)) and names.chain):
         return None
     if is_marked(model.F) or is_marked(model.G):
         return None
-    chain = _Chain(*own.chain)
+    chain = _Chain(*names.chain)
     dt = _ONE if chain.held else _TENTH
     made = (np.array(_terms(dt), model.dtype)[powers] for powers in _powers(chain))
     fields: Any = zip((model.F, model.G), made, strict=True)
     same = is_traced(model.F, model.G) or all(
-        np.shape(own) == usual.shape and np.allclose(own, usual, 1e-6, 0) for own, usual in fields
+        np.shape(now) == usual.shape and np.allclose(now, usual, 1e-6, 0) for now, usual in fields
     )
     return dt if same and all(getattr(model, name) is None for name in "BbC") else None
 
 
 def on_any_intervals(model: Model) -> TimedModel:
     """The timed form of a model that has a `default_step`."""
-    own: Any = names_of(model)
+    names: Any = names_of(model)
     kept = {name: getattr(model, name) for name in ("H", "Q", "R", "m0", "P0", "D", "d", "diffuse")}
-    timed = _Chain(*own.chain).timed(**kept)
-    return with_notes(timed, names=dataclasses.replace(own, chain=()), labels=model._notes.labels)
+    timed = _Chain(*names.chain).timed(**kept)
+    return with_notes(timed, names=dataclasses.replace(names, chain=()), labels=model._notes.labels)
 
 
-def _kinematic(chain: _Chain, dt: Any, Q: Any, R: Any, m0: Any, P0: Any, diffuse: Any) -> Any:
+def _kinematic(
+    chain: _Chain,
+    dt: ScalarLike | Marked | None,
+    Q: FieldLike,
+    R: FieldLike,
+    m0: FieldLike | None,
+    P0: FieldLike | None,
+    diffuse: bool | Sequence[bool] | None,
+) -> Any:
     """The chain's model, which knows what its user left to the defaults."""
     step = float(dt) if isinstance(dt, Default) else dt
     model = _with_step(chain, step, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
@@ -134,14 +145,16 @@ def _kinematic(chain: _Chain, dt: Any, Q: Any, R: Any, m0: Any, P0: Any, diffuse
 
 
 def _with_step(chain: _Chain, dt: Any, **fields: Any) -> Any:
-    """Plain numbers are checked once, for a live loop's many dts."""
+    """The chain's model at this dt. Plain numbers are checked once, for a live loop's many dts."""
     if dt is None:
         return chain.timed(**fields)
     plain = {bool, int, float, type(None)}.issuperset(map(type, (dt, *fields.values())))
     if not plain or not abs(dt) < _LONGEST or inside_transformation():
         return chain.model(dt, **fields)
-    model = _checked_in_numpy(chain, dtype := default_precision(), **fields)
-    terms, (F, G) = np.array(_terms(dt), dtype), _powers(chain)
+    dtype = default_precision()
+    model = _checked_in_numpy(chain, dtype, **fields)
+    terms = np.array(_terms(dt), dtype)
+    F, G = _powers(chain)
     if np.asarray(model.m0).dtype != dtype:  # its offset is kept in float64
         return chain.model(dt, **fields)
     unchanged = {name: getattr(model, name) for name in ("H", "Q", "R", "m0", "P0")}

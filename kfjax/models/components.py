@@ -8,9 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import with_fields, with_notes
+from kfjax.core.types import NativeTable
 from kfjax.data import limits
 from kfjax.data.arrays import read_array, read_count, read_number
 from kfjax.data.axes import PerStep, core_shape, is_marked, marked, value_of
@@ -52,7 +54,8 @@ def static(
         [1.0, 2.0]
     """
     shape = core_shape(H) if is_marked(H) else read_array("H", H).shape
-    limits.check_size("H", size := shape[-1] if shape else 1, limits.DIMENSION, "states")
+    size = shape[-1] if shape else 1
+    limits.check_size("H", size, limits.DIMENSION, "states")
     model = Model(F=np.eye(size, dtype=int), H=H, Q=0, R=R, m0=m0, **read_prior_of(P0, diffuse))
     return noting_the_prior(model, m0, P0, diffuse)
 
@@ -84,9 +87,8 @@ def local_level(
         >>> kf.filter(kf.models.local_level(), [5.0]).mean.tolist()
         [[5.0]]
     """
-    return as_component(
-        Model(F=1, H=1, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse)), "level", "level"
-    )
+    model = Model(F=1, H=1, Q=Q, R=R, m0=m0, **read_prior_of(P0, diffuse))
+    return as_component(model, "level", "level")
 
 
 def local_trend(
@@ -165,13 +167,13 @@ def seasonal(
     return as_component(model, "seasonal", "seasonal")
 
 
-def _rotation(period: Any, scale: Any = 1) -> list[list]:
+def _rotation(period: float | Array, scale: float | Array = 1) -> list[list]:
     xp = jnp if is_traced(period, scale) else np
     cos, sin = (scale * f(2 * math.pi / period) for f in (xp.cos, xp.sin))
     return [[cos, sin], [-sin, cos]]
 
 
-def _read_period(period: Any) -> Any:
+def _read_period(period: ScalarLike) -> Any:
     period = read_number("period", period)
     if not (is_traced(period) or 2 <= period < math.inf):
         raise ValueError(f"period is {period}; expected a number of steps, at least 2.")
@@ -208,13 +210,8 @@ def cycle(
     if not (is_traced(damping) or 0 <= damping <= 1):
         raise ValueError(f"damping is {damping}; expected a number from 0 to 1.")
     damped = is_traced(damping) or damping < 1
-    model = Model(
-        F=_rotation(period, damping),
-        H=[1, 0],
-        Q=Q,
-        R=R,
-        **read_prior_of(0 if damped else None, None),
-    )
+    prior = read_prior_of(0 if damped else None, None)
+    model = Model(F=_rotation(period, damping), H=[1, 0], Q=Q, R=R, **prior)
     model = started_stationary("cycle", model, model.F) if damped else model
     return as_component(model, "cycle", "cycle")
 
@@ -271,22 +268,20 @@ def trigonometric_seasonal(
     return as_component(model, "seasonal")
 
 
-def _on_all_labels(tables: list) -> list:
+def _on_all_labels(tables: list[NativeTable]) -> list[NativeTable]:
     """The runs' pandas tables on one index, with NaN at the labels that a table lacks."""
     if not all(map(is_table, tables)) or all(a.index.equals(tables[0].index) for a in tables):
         return tables
     if not all(table.index.is_unique for table in tables):
         raise ValueError("X's tables have labels that differ and repeat; pass arrays instead.")
-    labels = functools.reduce(
-        lambda known, table: known.union(table.index), tables, tables[0].index
-    )
+    labels = functools.reduce(lambda a, b: a.union(b), (table.index for table in tables))
     numbers = len(tables) * len(labels) * tables[0].shape[1]
     limits.check_memory("X on all its labels", numbers, np.dtype(float), "Pass arrays instead.")
     return [table.reindex(labels) for table in tables]
 
 
 def _read_regressors(X: Any) -> tuple[Any, list]:
-    """X as the field H, with the labels of its rows in its notes; and those of its columns."""
+    """X as the field H, with the labels of its rows in its notes; and its columns' labels."""
     tables = X if isinstance(X, list | tuple) and X and all(map(column_labels, X)) else ()
     if tables := [table for table in tables if np.ndim(table) == 2]:
         order: dict[str, Any] = {}
@@ -294,13 +289,11 @@ def _read_regressors(X: Any) -> tuple[Any, list]:
     values = read_array("X", value_of(X))
     if not 1 <= values.ndim <= 3:
         raise ValueError(f"X has shape {values.shape}; expected (T,), (T, k) or (runs, T, k).")
-    limits.check_size("X", values.shape[-1] * (values.ndim > 1), limits.DIMENSION, "states")
+    limits.check_size("X", values.shape[-1] if values.ndim > 1 else 1, limits.DIMENSION, "states")
     if values.ndim < 3:
         return X if isinstance(X, PerStep) else PerStep(value_of(X)), column_labels(X)
-    H, indexes = (
-        marked(X if tables else value_of(X), True, True),
-        [a.index for a in tables if is_table(a)],
-    )
+    H = marked(X if tables else value_of(X), True, True)
+    indexes = [table.index for table in tables if is_table(table)]
     return with_notes(H, labels={"steps": indexes[0]}) if indexes else H, []
 
 
@@ -342,8 +335,7 @@ def regression(
         [1.0, 2.0]
     """
     H, labels = _read_regressors(X)
-    model = with_fields(
-        static(H, R=R, m0=m0, P0=P0, diffuse=diffuse).replace(Q=Q), _open_ended=True
-    )
+    model = static(H, R=R, m0=m0, P0=P0, diffuse=diffuse).replace(Q=Q)
+    model = with_fields(model, _open_ended=True)
     names = distinct(labels) if all(isinstance(label, str) for label in labels) else ()
     return as_component(model, "regression", *names)

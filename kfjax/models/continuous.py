@@ -10,8 +10,8 @@ from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, fields_of, static
-from kfjax.data.arrays import read_array, read_as_given
-from kfjax.data.axes import PerRun, core_shape, is_marked, marked, value_of
+from kfjax.data.arrays import ArrayLike, read_array, read_as_given
+from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value_of
 from kfjax.data.fields import check_finite, check_invertible, read_field
 from kfjax.data.times import as_times, difference, in_seconds
 from kfjax.data.types import FieldLike
@@ -68,26 +68,26 @@ class ContinuousModel(StateSpace, kw_only=True):
     diffuse: bool | Sequence[bool] = static(default=False)
 
     def __post_init__(self) -> None:
-        given = fields_of(self)
+        fields = fields_of(self)
         functions = {
             name: getattr(field, "function", field)
-            for name, field in given.items()
+            for name, field in fields.items()
             if callable(field)
         }
         stand_ins: dict[str, Any] = {name: _stand_in(name, f) for name, f in functions.items()}
         if "Q" in functions or "R" in functions:
             stand_ins["C"] = None  # the joint covariance is checked as it is evaluated
-        read_linear_model(self, {**given, **stand_ins})
+        read_linear_model(self, {**fields, **stand_ins})
         (n, q), m = core_shape(self.G), core_shape(self.R)[-1]
         sizes = {"n": n, "q": q, "m": m, "p": self.input_size}
-        if given["C"] is not None:
-            vars(self)["C"] = read_field("C", given["C"], sizes, self.dtype)
+        if fields["C"] is not None:
+            vars(self)["C"] = read_field("C", fields["C"], sizes, self.dtype)
         for name, function in functions.items():
             shape = core_shape(getattr(self, name))
             vars(self)[name] = FunctionOfTime(function, name, shape, tuple(sizes.items()))
 
 
-def _stand_in(name: str, function: Callable) -> np.ndarray:
+def _stand_in(name: str, function: Callable[[Array], ArrayLike]) -> np.ndarray:
     """Zeros of the function's shape, which go through the checks in its place."""
     if name not in _MAY_VARY:
         raise ValueError(f"{name} is a function; only {', '.join(_MAY_VARY)} may be one.")
@@ -103,27 +103,28 @@ def _stand_in(name: str, function: Callable) -> np.ndarray:
 class Grid(NamedTuple):
     """The times, and the length of the interval after each; both are marked."""
 
-    times: Any
-    lengths: Any
+    times: Marked
+    lengths: Marked
 
 
-def read_times(times: Any) -> Grid:
+def read_times(times: object) -> Grid:
     """The grid of these times. Dates count in seconds from the first.
+
     The last interval repeats the one before it. Differences are taken before any rounding to
     float32, which would wipe out the digits of a timestamp.
     """
     per_run = isinstance(times, PerRun)
     dates = times._notes.labels.get("times") if is_marked(times) else as_times("times", times)
-    given = read_as_given("times", value_of(times)) if dates is None else dates
-    if given.ndim != 1 + per_run or given.size == 0:
+    exact = read_as_given("times", value_of(times)) if dates is None else dates
+    if exact.ndim != 1 + per_run or exact.size == 0:
         raise ValueError(
-            f"times has shape {given.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."
+            f"times has shape {exact.shape}; expected (T,), or kf.PerRun of (runs, T), with T ≥ 1."
         )
-    grid = read_array("times", given) if dates is None else in_seconds(dates)
+    grid = read_array("times", exact) if dates is None else in_seconds(dates)
     check_finite("times", grid)
-    xp = jnp if is_traced(given) else np
-    given = xp.asarray(given)
-    lengths = difference(given[..., 1:], given[..., :-1])
+    xp = jnp if is_traced(exact) else np
+    exact = xp.asarray(exact)
+    lengths = difference(exact[..., 1:], exact[..., :-1])
     if xp is np and (lengths < 0).any():
         where = int(np.argwhere(lengths < 0)[0, -1])
         raise ValueError(f"times decrease after index {where}; expected them sorted.")

@@ -28,7 +28,7 @@ class Default(float):
 UNIT_VARIANCE = Default(1)
 
 
-def read_prior_of(P0: Any, diffuse: bool | Sequence[bool] | None) -> dict[str, Any]:
+def read_prior_of(P0: object, diffuse: bool | Sequence[bool] | None) -> dict[str, Any]:
     """A ready model's P0 and `diffuse` as fields. A P0 of None stands for a diffuse prior."""
     if P0 is None and diffuse is not None and not np.all(diffuse):
         raise ValueError(
@@ -40,27 +40,27 @@ def read_prior_of(P0: Any, diffuse: bool | Sequence[bool] | None) -> dict[str, A
 
 def with_defaults(model: Any, **defaults: Any) -> Any:
     """`model`, with these entries in its `Names`."""
-    own = names_of(model) or Names(())
-    return with_notes(model, names=dataclasses.replace(own, **defaults))
+    names = names_of(model) or Names(())
+    return with_notes(model, names=dataclasses.replace(names, **defaults))
 
 
-def noting_the_prior(model: Any, m0: Any, P0: Any, diffuse: Any) -> Any:
-    """A ready `model`, which knows it if these arguments of its constructor were all left out."""
+def noting_the_prior(model: Any, m0: object, P0: object, diffuse: object) -> Any:
+    """A ready `model`, with a note that its prior is a default if these were all left out."""
     left_out = m0 is None and isinstance(P0, Default) and diffuse is None
     return with_defaults(model, default_prior=tuple(range(model.state_size))) if left_out else model
 
 
-def noting_the_step(model: Any, dt: Any) -> Any:
-    """A ready `model` that has no timed form, which knows it if its `dt` was left out."""
+def noting_the_step(model: Any, dt: object) -> Any:
+    """A ready `model` that has no timed form, with a note of its `dt` if that is a default."""
     return with_defaults(model, default_dt=float(dt)) if isinstance(dt, Default) else model
 
 
-def default_states(model: Any) -> tuple[int, ...]:
+def default_states(model: object) -> tuple[int, ...]:
     """The states whose prior is a default; of a switching model, in all its modes."""
     if modes := getattr(model, "models", None):
-        each = set(map(default_states, modes))
-        return each.pop() if len(each) == 1 else ()
-    return own.default_prior if (own := names_of(model)) else ()
+        of_modes = set(map(default_states, modes))
+        return of_modes.pop() if len(of_modes) == 1 else ()
+    return names.default_prior if (names := names_of(model)) else ()
 
 
 def in_each_mode(change: Callable[[Any], Any], model: Any) -> Any:
@@ -78,7 +78,7 @@ def _with_flat_states(model: Any, flat: bool) -> Any:
 
 
 def is_untouched(mode: Any) -> bool:
-    """False if the default prior's numbers were changed, as by mapping over the pytree."""
+    """Whether a default prior still has its numbers, which mapping over the pytree may change."""
     if is_traced(mode.m0, mode.P0):
         return True
     states, eye = list(default_states(mode)), np.eye(mode.state_size)
@@ -96,7 +96,7 @@ def started_diffuse(model: Any) -> Any:
 
 
 def started_proper(model: Any) -> Any:
-    """The inverse of `started_diffuse`, for work that has to draw from the prior."""
+    """`model`, with its default prior in place of a diffuse start, so that it can be drawn from."""
     if not default_states(model):
         return model
     return in_each_mode(lambda mode: _with_flat_states(mode, False), model)

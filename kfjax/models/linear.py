@@ -71,11 +71,11 @@ class StateSpace(Record):
             >>> kf.models.motion().replace(R=2.0).R.tolist()
             [[2.0]]
         """
-        known = [name for name, field in self.__dataclass_fields__.items() if field.init]
-        if unknown := [name for name in changes if name not in known]:
+        settable = [name for name, field in self.__dataclass_fields__.items() if field.init]
+        if unknown := [name for name in changes if name not in settable]:
             raise ValueError(
                 f"{type(self).__name__} has no field {unknown[0]!r}; "
-                f"expected one of {', '.join(known)}."
+                f"expected one of {', '.join(settable)}."
             )
         if (quick := _replace_alike(self, changes)) is not None:
             return quick
@@ -101,9 +101,9 @@ class StateSpace(Record):
             nonzero={**model._notes.nonzero, **kept},
         )
         ids = labels.get("runs", ids_of(self))
-        return (
-            with_ids(model, ids if len(ids) == extent(model, "runs") else ()) if len(ids) else model
-        )
+        if not len(ids):
+            return model
+        return with_ids(model, ids if len(ids) == extent(model, "runs") else ())
 
     def named(self, *names: str) -> Self:
         """A copy whose states have these names, in its results' tables, summaries and plots.
@@ -114,8 +114,9 @@ class StateSpace(Record):
         """
         if not all(isinstance(name, str) for name in names) or distinct(names) != names:
             raise ValueError(f"names are {names}; expected a different string for each state.")
-        states, own = tuple(state_names(names, self.state_size)), names_of(self) or Names(())
-        return with_names(self, dataclasses.replace(own, states=states, chosen=True))
+        states = tuple(state_names(names, self.state_size))
+        earlier = names_of(self) or Names(())
+        return with_names(self, dataclasses.replace(earlier, states=states, chosen=True))
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -151,8 +152,8 @@ def shape_of(field: Any) -> tuple[int, ...]:
     return field.shape if callable(field) else core_shape(field)
 
 
-def kept_in_float64(field: Any, _: Any = None) -> Any:
-    """`place_field` for offsets that float32 would damage; in NumPy if JAX is without float64."""
+def kept_in_float64(field: object, _: object = None) -> Any:
+    """A field of offsets that float32 would damage, in float64; in NumPy if JAX has that off."""
     if default_precision() == np.float64 or is_traced(field):
         return place_field(field, None)
     return jax.tree.map(lambda array: np.array(array, np.float64), without_labels(field))
@@ -160,19 +161,19 @@ def kept_in_float64(field: Any, _: Any = None) -> Any:
 
 @with_own_transfers
 def read_fields(
-    given: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any], compact: bool = False
+    spelled: dict[str, Any], sizes: dict[str, int], labels: dict[str, Any], compact: bool = False
 ) -> dict[str, Any]:
     """A model's arrays, with the defaults for G and m0, at one precision; and their labels.
 
     If `compact`, the matrices that are diagonal by their spelling are kept as their diagonals.
     """
-    given = align_fields({name: given[name] for name in AXES if name in given}, labels)
+    spelled = align_fields({name: spelled[name] for name in AXES if name in spelled}, labels)
     for name in ("F", "A", "H", "Q", "R", "P0"):
-        if given.get(name, 0) is None:
+        if spelled.get(name, 0) is None:
             raise ValueError(f"{name} is missing; a model needs it.")
-    dtype = precision(given)
+    dtype = precision(spelled)
     fields: dict[str, Any] = {}
-    for name, field in given.items():
+    for name, field in spelled.items():
         if name == "G" and compact and (field is None or isinstance(field, Diagonal)):
             fields[name] = field or Diagonal(np.ones(sizes["n"]))
             sizes["q"] = sizes["n"]
@@ -182,7 +183,7 @@ def read_fields(
         if field is None and name in ("G", "m0"):
             field = np.eye(sizes["n"]) if name == "G" else 0
         if field is not None:
-            field = shape_field(name, field, sizes, compact=compact, model=given)
+            field = shape_field(name, field, sizes, compact=compact, model=spelled)
         fields[name] = field
     single = (dtype or default_precision()) == np.float32
     place: Any = kept_in_float64 if single and offsets_need_float64(fields) else place_field
@@ -191,16 +192,20 @@ def read_fields(
     extent(fields, "steps")
     noise = [fields.get(name) for name in ("Q", "C", "R")]
     if noise[1] is not None and not is_traced(noise):
-        parts = [np.asarray(with_both_axes(jax.device_get(field))) for field in noise]
-        leading = np.broadcast_shapes(*(part.shape[:2] for part in parts))
-        Q, C, R = (np.broadcast_to(part, leading + part.shape[2:]) for part in parts)
-        joint = np.block([[Q, C], [C.mT, R]]).squeeze(tuple(i for i in (0, 1) if leading[i] == 1))
-        joint = np.where(np.isnan(joint).any((-2, -1), keepdims=True), 0, joint)
-        check_covariance("With this C, the joint noise covariance [[Q, C], [Cᵀ, R]]", joint)
+        _check_joint_noise(noise)
     return fields | {"_notes": Notes(labels=labels)}
 
 
-def _read_diffuse(diffuse: Any, size: int) -> bool | tuple[bool, ...]:
+def _check_joint_noise(Q_C_R: Sequence[object]) -> None:
+    parts = [np.asarray(with_both_axes(jax.device_get(field))) for field in Q_C_R]
+    leading = np.broadcast_shapes(*(part.shape[:2] for part in parts))
+    Q, C, R = (np.broadcast_to(part, leading + part.shape[2:]) for part in parts)
+    joint = np.block([[Q, C], [C.mT, R]]).squeeze(tuple(i for i in (0, 1) if leading[i] == 1))
+    joint = np.where(np.isnan(joint).any((-2, -1), keepdims=True), 0, joint)
+    check_covariance("With this C, the joint noise covariance [[Q, C], [Cᵀ, R]]", joint)
+
+
+def _read_diffuse(diffuse: bool | Sequence[bool], size: int) -> bool | tuple[bool, ...]:
     flags = None if is_traced(diffuse) else np.asarray(diffuse)
     if flags is None or flags.dtype != bool or flags.shape not in ((), (size,)):
         raise ValueError(
@@ -237,8 +242,8 @@ class Model(StateSpace, kw_only=True):
         d: Sensor offset, ``(m,)``.
         C: Covariance of w with v, ``(q, m)``.
         diffuse: True, or a boolean for each state: nothing is known of it before the data.
-        stationary: Likewise, the states whose P0 follows F, G and Q through `replace` and fits. It
-            is set by ``P0="stationary"`` and by ready models.
+        stationary: True, or a boolean for each state: its P0 follows F, G and Q through `replace`
+            and fits. It is set by ``P0="stationary"`` and by ready models.
 
     Examples:
         >>> model = kf.Model(F=[[1, 0.1], [0, 1]], G=[0, 0.1], Q=1, H=[1, 0], R=0.1, P0=1)
@@ -264,16 +269,16 @@ class Model(StateSpace, kw_only=True):
     _open_ended: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
-        given = fields_of(self)
+        spelled = fields_of(self)
         settles = isinstance(self.P0, str) and read_choice("P0", self.P0, ("stationary",))
-        read_linear_model(self, given | {"P0": 0} if settles else given)
-        vars(self)["_notes"] = Notes(None, self._notes.labels, spelled_nonzero(self, given))
+        read_linear_model(self, spelled | {"P0": 0} if settles else spelled)
+        vars(self)["_notes"] = Notes(None, self._notes.labels, spelled_nonzero(self, spelled))
         if settles:
             marked = with_stationary_states(self, np.logical_not(self.diffuse))
             if reason := instability("F", stationary_transition(marked)):
                 raise ValueError(f"{reason}; mark the states that drift as diffuse, or give a P0.")
             marked = with_stationary_prior(marked)
-            if given["m0"] is None:
+            if spelled["m0"] is None:
                 marked = with_stationary_mean(marked, with_fields(marked, b=None))
             vars(self).update(vars(marked))
 
@@ -295,18 +300,18 @@ def _still_stationary(old: Any, new: Any, changes: dict[str, Any]) -> Any:
     return with_stationary_mean(marked, old) if follows else marked
 
 
-def read_linear_model(model: Any, given: dict[str, Any]) -> None:
-    """Fill in a discrete or continuous linear model from the fields that were `given`."""
-    if given["P0"] is None:
+def read_linear_model(model: Any, spelled: dict[str, Any]) -> None:
+    """Fill in a discrete or continuous linear model from its fields, as the user `spelled` them."""
+    if spelled["P0"] is None:
         if is_traced(model.diffuse) or not np.all(model.diffuse):
             raise ValueError("P0 is missing; give the prior covariance, or diffuse=True for none.")
-        given = {**given, "P0": 0}
+        spelled = {**spelled, "P0": 0}
     sizes: dict[str, int] = {}
-    vars(model).update(read_fields(given, sizes, {}))
+    vars(model).update(read_fields(spelled, sizes, {}))
     vars(model)["diffuse"] = _read_diffuse(model.diffuse, sizes["n"])
 
 
-def has_exact_sensors(model: Any) -> bool:
+def has_exact_sensors(model: StateSpace) -> bool:
     """Whether it can be seen that a sensor, or a combination of them, has no noise."""
     if is_traced(R := stored(model, "R")):
         return False
@@ -317,7 +322,7 @@ def has_exact_sensors(model: Any) -> bool:
     return not is_plainly_definite(R * (1 - 2e-12 * np.eye(R.shape[-1])))
 
 
-def require(verb: str, model: Any, *kinds: type, diffuse: bool = True) -> None:
+def require(verb: str, model: object, *kinds: type, diffuse: bool = True) -> None:
     """Raise unless `verb` can take `model`: one of `kinds`, and proper unless `diffuse`."""
     if not isinstance(model, kinds):
         hints = {
@@ -347,12 +352,13 @@ def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     return with_fields(model, **dict(placed))
 
 
-def _replace_alike(model: Any, changes: dict[str, Any]) -> Any:
-    """`replace`, for small matrices of the shapes that the fields have; otherwise None.
+def _replace_alike(model: StateSpace, changes: dict[str, Any]) -> Any:
+    """A quick `replace`, if the changes are small matrices of the fields' own shapes; else None.
 
     A live loop with a new dt does this at each step.
     """
-    state, arrays, dtype = vars(model), {}, default_precision()
+    state, dtype = vars(model), default_precision()
+    arrays = {}
     if type(model) is not Model or state["C"] is not None or "m0" in changes or model._notes.labels:
         return None
     if model.stationary and changes.keys() & {"F", "G", "Q", "P0", "b"}:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from kfjax.compiler.xla.staging import Staged, Unrepeatable, stage_pure
@@ -24,7 +25,7 @@ from kfjax.models.linear import StateSpace, read_fields
 NOISE_OF = {"f": "w", "h": "v"}
 
 
-def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
+def arguments_of(name: str, function: Callable[..., Any]) -> tuple[str, ...]:
     """Which of u, t, params and its noise `function` asks for after the state."""
     if isinstance(function, Staged):
         return function.keywords
@@ -46,27 +47,27 @@ def arguments_of(name: str, function: Callable) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.name in offered and p.name not in bound)
 
 
-def reads_the_step(model: Any) -> bool:
+def reads_the_step(model: object) -> bool:
     """Whether f or h of a model, or of any of its modes, has the argument t."""
     modes = (mode for mode in getattr(model, "models", [model]) if isinstance(mode, NonlinearModel))
     return any("t" in arguments_of(name, getattr(mode, name)) for mode in modes for name in "fh")
 
 
-def call(name: str, function: Callable, x: Array, **offered: Any) -> Array:
+def call(name: str, function: Callable[..., Any], x: Array, **offered: PyTree) -> Array:
     """`function` at one state, given the arguments that it names, as a vector."""
     result = function(x, **{key: offered[key] for key in arguments_of(name, function)})
     return jnp.atleast_1d(jnp.asarray(result)).astype(x.dtype)
 
 
-def blank(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStruct:
     """What stands for an array while a function is traced."""
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def blank_arguments(model: StateSpace, dtype: Any) -> dict[str, Any]:
+def blank_arguments(model: StateSpace, dtype: DTypeLike) -> dict[str, Any]:
     """Blanks for the u, t and params of one step."""
 
-    def of_param(leaf: Any) -> jax.ShapeDtypeStruct:
+    def of_param(leaf: object) -> jax.ShapeDtypeStruct:
         kind = value_of(leaf).dtype
         return blank(core_shape(leaf), dtype if kind.kind == "f" else kind)
 
@@ -77,7 +78,7 @@ def blank_arguments(model: StateSpace, dtype: Any) -> dict[str, Any]:
     }
 
 
-def _read_periodic(name: str, indices: Any, size: int) -> tuple[int, ...]:
+def _read_periodic(name: str, indices: int | Sequence[int], size: int) -> tuple[int, ...]:
     array = np.atleast_1d(indices)
     if array.dtype == bool and array.shape == (size,):
         array = np.flatnonzero(array)
@@ -86,8 +87,8 @@ def _read_periodic(name: str, indices: Any, size: int) -> tuple[int, ...]:
     return tuple(sorted(set(array.tolist())))
 
 
-def _read_params(params: Any) -> Any:
-    def read(leaf: Any) -> Any:
+def _read_params(params: PyTree) -> Any:
+    def read(leaf: object) -> Any:
         value = read_as_given("params", value_of(leaf))
         check_finite("params", value)
         return with_marks_of(leaf, own_copy(value))
@@ -148,8 +149,8 @@ class NonlinearModel(StateSpace, kw_only=True):
     _may_be_compact = True
 
     def __post_init__(self) -> None:
-        given = fields_of(self)
-        takes = {name: arguments_of(name, given[name]) for name in NOISE_OF}
+        spelled = fields_of(self)
+        takes = {name: arguments_of(name, spelled[name]) for name in NOISE_OF}
         labels: dict[str, Any] = {}
         params = align_fields({"params": self.params}, labels)["params"]
         vars(self).update(params=_read_params(params), inputs=read_count("inputs", self.inputs, 0))
@@ -163,30 +164,35 @@ class NonlinearModel(StateSpace, kw_only=True):
 
         sizes: dict[str, int] = {}
         read_field("m0", self.m0, sizes)
-        noise, compact = {}, sizes["n"] > LARGEST_DENSE
+        compact = sizes["n"] > LARGEST_DENSE
+        noise = {}  # the sizes of w and v, if f or h takes them
         for name, field in (("f", "Q"), ("h", "R")):
             if NOISE_OF[name] in takes[name]:
-                noise[NOISE_OF[name]] = size_of(shape_field(field, given[field], {}, compact=True))
-        if "w" in noise and given.pop("G") is not None:
+                noise[NOISE_OF[name]] = size_of(
+                    shape_field(field, spelled[field], {}, compact=True)
+                )
+        if "w" in noise and spelled.pop("G") is not None:
             raise ValueError("G is given, but f takes w; apply G inside f, and leave it out.")
-        dtype = precision([given[name] for name in ("Q", "R", "m0", "P0")]) or default_precision()
+        dtype = precision([spelled[name] for name in ("Q", "R", "m0", "P0")]) or default_precision()
         outputs = {name: self._output_size(name, sizes["n"], noise, dtype) for name in NOISE_OF}
         vars(self).update(
-            read_fields(given, {**sizes, "m": noise.get("v", outputs["h"])}, labels, compact),
+            read_fields(spelled, {**sizes, "m": noise.get("v", outputs["h"])}, labels, compact),
             periodic_x=_read_periodic("periodic_x", self.periodic_x, sizes["n"]),
             periodic_y=_read_periodic("periodic_y", self.periodic_y, outputs["h"]),
         )
         extent(self, "runs")
         extent(self, "steps")
 
-    def _trace(self, name: str, tracer: Callable, states: int, noise: int, dtype: Any) -> Any:
+    def _trace(
+        self, name: str, tracer: Callable[..., Any], states: int, noise: int, dtype: DTypeLike
+    ) -> Any:
         """`tracer(f or h, x, **arguments)`, on blanks for the state and for what else it takes."""
         offered = blank_arguments(self, dtype) | {NOISE_OF[name]: blank((noise,), dtype)}
         function = getattr(self, name)
         taken = {key: offered[key] for key in arguments_of(name, function)}
         return tracer(functools.partial(call, name, function), blank((states,), dtype), **taken)
 
-    def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: Any) -> int:
+    def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: DTypeLike) -> int:
         """Trace f or h, to find its size and to fail early if it cannot be traced."""
         blanks = states, noise.get(NOISE_OF[name], 0), dtype
         try:

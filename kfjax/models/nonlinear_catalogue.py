@@ -58,8 +58,8 @@ def pendulum(
         >>> kf.simulate(0, kf.models.pendulum(length=2.0), 100)[0].shape
         (100, 2)
     """
-    given = {"length": length, "gravity": gravity}
-    params = {k: read_constant(k, a) for k, a in given.items()}
+    constants = {"length": length, "gravity": gravity}
+    params = {k: read_constant(k, a) for k, a in constants.items()}
     params["dt"] = read_durations("dt", dt)
     G = matrix_in(dt, lambda dt: [[dt**2], [dt]])
     model = NonlinearModel(f=_swing, h=_displacement, params=params, G=G, Q=Q, R=R, m0=m0, P0=P0)

@@ -17,7 +17,7 @@ class Stamp:
 
     ids: tuple | None
     last: np.ndarray | None = None  # the time of the last row, as a `Clock` holds it
-    time: np.ndarray | None = None  # that of the belief, likewise
+    time: np.ndarray | None = None  # the time of the belief, held in the same way
     kind: str = ""  # of the times, in words
     lattice: Lattice | None = None
     timed: bool = False  # the model stepped from row to row
@@ -33,7 +33,7 @@ class Place(Record):
     # A timed model cannot know its next interval, so it goes on from the belief at its last row.
     at_last_row: Any = None
     held_input: Any = None  # u of that row
-    held_reading: Any = None  # and y, if that belief has yet to take it in
+    held_reading: Any = None  # y of that row, if that belief has yet to take it in
     absent: Any = None  # the belief about the runs that the latest data did not have
     stepped: Any = None  # True once a live step has moved the belief from the stamp's time
     stamp: Stamp | None = static(default=None)

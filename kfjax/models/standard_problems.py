@@ -1,7 +1,6 @@
 """The problems on which nonlinear filters are usually compared, with their published constants."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -140,7 +139,7 @@ def _read_off(x: Array, params: dict[str, Array]) -> Array:
     return x[params["observed"]] if "observed" in params else x
 
 
-def _read_observed(observed: Any, states: int) -> np.ndarray:
+def _read_observed(observed: Sequence[int] | np.ndarray, states: int) -> np.ndarray:
     indices = np.empty(0) if is_traced(observed) else np.asarray(observed)
     listed = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
     if not listed or indices.min() < 0 or indices.max() >= states:

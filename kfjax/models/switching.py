@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Notes
@@ -22,7 +23,9 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 
 
-def read_probabilities(name: str, field: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def read_probabilities(
+    name: str, field: object, shape: tuple[int, ...], dtype: DTypeLike | None
+) -> Any:
     """A field whose last axis sums to one, checked where it can be seen."""
     field = with_marks_of(field, read_array(name, value_of(field)))
     if core_shape(field) != shape:
@@ -32,9 +35,10 @@ def read_probabilities(name: str, field: Any, shape: tuple[int, ...], dtype: Any
     if not is_traced(field):
         values = np.asarray(value_of(field), float)
         if not ((values >= 0).all() and (np.abs(values.sum(-1) - 1) < 1e-5).all()):
+            where = " along each row" if len(shape) > 1 else ""
             raise ValueError(
                 f"{name} has the sums {values.sum(-1)} and a least entry of {values.min()}; "
-                f"expected chances from 0 up that sum to 1{' along each row' * (len(shape) > 1)}."
+                f"expected chances from 0 up that sum to 1{where}."
             )
     return place_field(field, dtype)
 
@@ -66,14 +70,15 @@ class Switching(StateSpace):
     def __post_init__(self) -> None:
         if not isinstance(self.models, list | tuple) or not self.models:
             raise ValueError(f"models is {self.models!r:.60}; expected a list, one for each mode.")
-        models, count = tuple(map(started_proper, self.models)), len(self.models)
+        models = tuple(map(started_proper, self.models))
+        count = len(models)
         for model in models:
             require("A mode", model, Model, TimedModel, NonlinearModel, diffuse=False)
             if getattr(model, "C", None) is not None:
                 raise ValueError(
                     "C ties v to a w of the next mode, so no mode can have it; leave it out."
                 )
-        sizes = [(each.state_size, each.observation_size, each.input_size) for each in models]
+        sizes = [(mode.state_size, mode.observation_size, mode.input_size) for mode in models]
         if len({size[:2] for size in sizes}) > 1 or len({size[2] for size in sizes} - {0}) > 1:
             raise ValueError(
                 f"models have {sizes} states, sensors and inputs; expected the same in each. "
@@ -85,8 +90,8 @@ class Switching(StateSpace):
         aligned, labels = align_models(models)
         vars(self)["models"] = tuple(aligned)
         for name, default in defaults.items():
-            given = default if getattr(self, name) is None else getattr(self, name)
-            vars(self)[name] = read_probabilities(name, given, default.shape, self.dtype)
+            chances = default if getattr(self, name) is None else getattr(self, name)
+            vars(self)[name] = read_probabilities(name, chances, default.shape, self.dtype)
         extent(self, "runs")
         extent(self, "steps")
         vars(self)["_notes"] = Notes(names_of(models[0]), labels)
@@ -126,12 +131,12 @@ class Switching(StateSpace):
         return tuple(sorted({i for model in self.models for i in getattr(model, "periodic_x", ())}))
 
 
-def modes_of(model: Any) -> Sequence:
-    """The models of a `Switching`; any other is its own only mode."""
+def modes_of(model: object) -> Sequence:
+    """The modes of a `Switching`. Any other model is its own only mode."""
     return model.models if isinstance(model, Switching) else (model,)
 
 
-def chain_of(model: Switching, dtype: Any) -> tuple[Any, Any]:
+def chain_of(model: Switching, dtype: DTypeLike) -> tuple[Any, Any]:
     """The transition and the first probabilities; NaN where traced ones are no chances."""
 
     def checked(chances: Array) -> Array:

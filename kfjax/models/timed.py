@@ -10,7 +10,7 @@ from kfjax.data.types import FieldLike
 from kfjax.models.linear import Model, StateSpace, read_linear_model
 
 
-def check_noise_of_samples(model: Any, R_is: Any) -> None:
+def check_noise_of_samples(model: Any, R_is: object) -> None:
     """Raise unless `R_is` is a meaning that the model's noise can have."""
     if read_choice("R_is", R_is, ("variance", "intensity")) == "variance" and model.C is not None:
         raise ValueError(
@@ -59,6 +59,6 @@ class TimedModel(StateSpace, kw_only=True):
         vars(self)["unit"] = read_unit(self.unit)
 
 
-def is_linear(model: Any) -> bool:
-    """Whether it is a linear model in steps, of whatever lengths."""
+def is_linear(model: object) -> bool:
+    """Whether `model` is linear and moves in steps, of whatever lengths."""
     return isinstance(model, Model | TimedModel)

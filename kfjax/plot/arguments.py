@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import read_array, read_count
 from kfjax.data.panels.ragged import is_ragged
 from kfjax.models.names import position
@@ -17,35 +18,31 @@ FEWER = "name fewer in group="
 
 
 def pick(name: str, index: int, count: int) -> int:
-    """One of `count`."""
+    """`index`, checked to be below `count`."""
     if read_count(name, index, 0) >= count:
         raise ValueError(f"{name} is {index}; expected 0 to {count - 1}.")
     return index
 
 
-def pick_state(state: int | str, result: Any, size: int) -> int:
+def pick_state(state: int | str, result: object, size: int) -> int:
     """The index of a state that is given by index or by name."""
-    return (
-        position("state", state, result, size)
-        if isinstance(state, str)
-        else pick("state", state, size)
-    )
+    if isinstance(state, str):
+        return position("state", state, result, size)
+    return pick("state", state, size)
 
 
-def one_run(values: Any, rank: int, run: int) -> np.ndarray:
-    """Of a batch; an array of this `rank` is one already."""
+def one_run(values: object, rank: int, run: int) -> np.ndarray:
+    """One run out of a batch of `values`. An array of this `rank` is one run already."""
     array: Any = values if is_ragged(values) else np.asarray(values)
     return array[pick("run", run, len(array))] if array.ndim > rank else array
 
 
-def read_series(name: str, values: Any, run: int, column: int) -> np.ndarray:
-    """One column of one run."""
+def read_series(name: str, values: object, run: int, column: int) -> np.ndarray:
+    """One column of one run of `values`."""
     array = one_run(read_array(name, values), 2, run)
-    return (
-        array
-        if array.ndim == 1
-        else array[:, pick(f"the column of {name}", column, array.shape[1])]
-    )
+    if array.ndim == 1:
+        return array
+    return array[:, pick(f"the column of {name}", column, array.shape[1])]
 
 
 def read_clock(times: Any, steps: int) -> tuple[Any, str]:
@@ -56,8 +53,8 @@ def read_clock(times: Any, steps: int) -> tuple[Any, str]:
     return (np.arange(steps), "step") if times is None else (times, "time")
 
 
-def read_studies(study: Any) -> dict[Any, Study]:
-    """By the estimator's name, which is None for a single one."""
+def read_studies(study: object) -> dict[Any, Study]:
+    """The study of each estimator by its name, which is None for a single one."""
     if not isinstance(study, Study | Comparison):
         raise ValueError(
             f"study is a {type(study).__name__}; expected what kf.monte_carlo returned, or one "
@@ -66,8 +63,8 @@ def read_studies(study: Any) -> dict[Any, Study]:
     return dict(study) if isinstance(study, Comparison) else {None: study}
 
 
-def read_groups(study: Study, group: Any, ax: Any) -> list[str]:
-    """By default all; or the first so many as there are axes of the user's."""
+def read_groups(study: Study, group: str | Sequence[str] | None, ax: Any) -> list[str]:
+    """The groups to show. By default they are all, or as many as the user's `ax` has panels."""
     names = read_group_names(study, group)
     return names[: np.size(ax)] if group is None and ax is not None else names
 
@@ -77,15 +74,15 @@ def count_failed(study: Study, groups: Sequence[str]) -> int:
     return max(int(study.errors(name).failed) for name in groups)
 
 
-def estimator_label(name: Any, failed: Any) -> str:
-    """For a legend, which says if runs are missing from a line."""
-    notes = [str(name).lstrip("_")] * (name is not None) + [f"({int(failed)} failed)"] * bool(
-        failed
-    )
-    return " ".join(notes)
+def estimator_label(name: Hashable, failed: int | AnyArray) -> str:
+    """An estimator's entry in a legend, which says if runs are missing from its line."""
+    words = [] if name is None else [str(name).lstrip("_")]
+    if failed:
+        words.append(f"({int(failed)} failed)")
+    return " ".join(words)
 
 
 def expected_nees(studies: Iterable[Study]) -> float:
-    """That of the first that made claims; NaN if none did."""
-    each = (float(np.median(study.degrees)) for study in studies)
-    return next((degrees for degrees in each if np.isfinite(degrees)), np.nan)
+    """The NEES expected of the first study that made claims; NaN if none did."""
+    of_studies = (float(np.median(study.degrees)) for study in studies)
+    return next((degrees for degrees in of_studies if np.isfinite(degrees)), np.nan)

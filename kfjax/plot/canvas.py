@@ -4,13 +4,21 @@ Lines differ in dashes and marks as well as in colour, so that they can be told 
 colours are Okabe and Ito's and two dark ones, which suit any common colour blindness.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from kfjax.core.types import AnyArray
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#661100")
 GREY = "#666666"
@@ -41,56 +49,58 @@ def import_pyplot() -> Any:
     return pyplot
 
 
-def own_axes(ax: Any) -> Any:
-    """`ax`, or else those of a new figure."""
-    return (
-        import_pyplot().subplots(figsize=(7.6, 3.6), layout="constrained")[1] if ax is None else ax
-    )
+def own_axes(ax: Axes | None) -> Axes:
+    """`ax`, or else the axes of a new figure."""
+    if ax is not None:
+        return ax
+    return import_pyplot().subplots(figsize=(7.6, 3.6), layout="constrained")[1]
 
 
 def line_styles() -> Iterator[dict[str, Any]]:
-    """One for each line in turn. After eight, the dashes move on against the colours."""
+    """A style for each line in turn. After eight, the dashes move on against the colours."""
     for i in itertools.count():
         yield {"color": COLORS[i % 8], "linestyle": _DASHES[(i + i // 8) % 8]}
 
 
 def marked_styles() -> Iterator[dict[str, Any]]:
-    """The same with marks, which are spread along a line, each in other places than the last."""
+    """A style for each line in turn, with marks that lie elsewhere than the last line's."""
     for i, style in enumerate(line_styles()):
         marks = {"marker": MARKERS[i % 8], "markersize": 4.5, "markerfacecolor": "white"}
         yield style | marks | {"markevery": (0.03 * (i % 8), 0.25), "linewidth": 1.2}
 
 
-def draw_marked(ax: Any, x: Any, y: Any, **style: Any) -> None:
-    """A line in one of those styles. matplotlib cannot spread marks along one with no points."""
-    ax.plot(x, y, **style | ({} if np.isfinite(y).any() else {"markevery": None}))
+def draw_marked(ax: Axes, x: Any, y: AnyArray, **style: Any) -> None:
+    """Draw a line in one of `marked_styles`, even one with no points to spread marks along."""
+    if not np.isfinite(y).any():
+        style["markevery"] = None
+    ax.plot(x, y, **style)
 
 
-def label_axes(ax: Any, xlabel: str, ylabel: str, title: str = "") -> None:
-    """And take away the lines that frame them."""
+def label_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
+    """Label `ax`, and take away its top and right edges."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if title:
         ax.set_title(title, fontsize="medium")
 
 
-def _entries(axes: Sequence, extra: Sequence) -> tuple[list, list[str]]:
-    found: dict[str, Any] = {}
+def _entries(axes: Sequence[Axes], extra: Sequence[Artist]) -> tuple[list, list[str]]:
+    by_label: dict[str, Any] = {}
     for ax in axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
-            found.setdefault(label, handle)
-    found |= {handle.get_label(): handle for handle in extra}
-    return list(found.values()), [
-        label if "\n" in label else textwrap.fill(label, _LONGEST_LABEL) for label in found
-    ]
+            by_label.setdefault(label, handle)
+    by_label |= {str(handle.get_label()): handle for handle in extra}
+    labels = [text if "\n" in text else textwrap.fill(text, _LONGEST_LABEL) for text in by_label]
+    return list(by_label.values()), labels
 
 
-def _legend_beside(ax: Any, handles: list, labels: list[str]) -> None:
-    """Where it can hide nothing. In a figure that lays nothing out, the axes make room."""
+def _legend_beside(ax: Any, handles: list[Artist], labels: list[str]) -> None:
+    """Put a legend where it hides nothing. In a figure with no layout, the axes make room."""
     rows = max(4, ax.bbox.height / ax.figure.dpi // _ROW)
     columns = math.ceil(sum(1 + label.count("\n") for label in labels) / rows)
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
-    legend, figure = ax.legend(handles, labels, **place, **_LEGEND), ax.figure.figure
+    legend = ax.legend(handles, labels, **place, **_LEGEND)
+    figure = ax.figure.figure
     if figure.get_layout_engine() is None:
         excess = (legend.get_window_extent().x1 - figure.bbox.x1) / ax.figure.bbox.width + 0.01
         left, bottom, width, height = ax.get_position(original=True).bounds
@@ -98,7 +108,7 @@ def _legend_beside(ax: Any, handles: list, labels: list[str]) -> None:
             ax.set_position((left, bottom, width - excess, height))
 
 
-def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Any:
     """Label `ax`, and give it a legend."""
     label_axes(ax, xlabel, ylabel)
     return Panels(ax, 1, "pass one").finish()
@@ -108,7 +118,8 @@ class Panels:
     """Axes with one legend: the user's own, or else those of a new figure as wide as a page."""
 
     def __init__(self, ax: Any, count: int, fewer: str, share_y: bool = False) -> None:
-        self._given, self._share_y = ax, share_y and ax is None
+        self._users_axes = ax
+        self._share_y = share_y and ax is None
         if ax is not None:
             self.axes = list(np.ravel(ax))
             if len(self.axes) != count:
@@ -128,22 +139,22 @@ class Panels:
             self.axes[-1].tick_params(labelleft=self.needs_y_label(self.axes[-1]))
 
     def needs_y_label(self, panel: Any) -> bool:
-        """Not if it has the scale of the one on its left."""
+        """False for a panel that has the scale of the one on its left."""
         return not self._share_y or panel.get_subplotspec().is_first_col()
 
-    def finish(self, extra: Sequence = ()) -> Any:
-        """Add the legend, with these `extra` handles; and return what a figure's function does."""
+    def finish(self, extra: Sequence[Artist] = ()) -> Any:
+        """Add the legend, with any `extra` handles. Return the user's axes, or the first panel."""
         handles, labels = _entries(self.axes, extra)
-        if self._given is not None:
+        if self._users_axes is not None:
             if handles:
                 _legend_beside(self.axes[-1], handles, labels)
-            return self._given
+            return self._users_axes
         if handles:
             self._legend_above(handles, labels)
         return self.axes[0]
 
-    def _legend_above(self, handles: list, labels: list[str]) -> None:
-        """In as few rows as fit. The figure grows by them, so that the panels keep their size."""
+    def _legend_above(self, handles: list[Artist], labels: list[str]) -> None:
+        """Put the legend in as few rows as fit. The figure grows, so the panels keep their size."""
         figure = self.axes[0].figure
         for rows in range(1, len(labels) + 1):
             place = {"loc": "outside upper center", "ncols": math.ceil(len(labels) / rows)}
@@ -154,6 +165,6 @@ class Panels:
         figure.set_figheight(figure.get_figheight() + box.height / figure.dpi)
 
 
-def legend_entry(label: str, **style: Any) -> Any:
-    """One that stands for many lines."""
+def legend_entry(label: str, **style: object) -> Any:
+    """A handle that stands for many lines in a legend."""
     return import_pyplot().Line2D([], [], label=label, **style)

@@ -45,11 +45,21 @@ _MEASURED: dict[str, Any] = {"linestyle": "", "markersize": 3.5, "fillstyle": "n
 
 
 def _draw_state(
-    panel: Any, clock: Any, study: Study, state: int, style: dict, marker: str, label: str
+    panel: Axes,
+    clock: Any,
+    study: Study,
+    state: int,
+    style: dict[str, Any],
+    marker: str,
+    label: str,
 ) -> Any:
-    """Its entry for the legend."""
+    """Draw a state's measured MSE and claimed variance, and return their entry for the legend."""
     every = max(1, len(clock) // (60 if panel.bbox.width > 4 * panel.figure.dpi else 20))
-    marks = _MEASURED | {"marker": marker, "markevery": every, "color": style["color"]}
+    marks: dict[str, Any] = _MEASURED | {
+        "marker": marker,
+        "markevery": every,
+        "color": style["color"],
+    }
     panel.plot(clock, study.mse[:, state], **marks)
     panel.plot(clock, study.variance[:, state], **style)
     return legend_entry(label, marker=marker, **_MEASURED | style)
@@ -94,20 +104,24 @@ def mse(
         >>> ax = kf.plot.mse(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
     studies = read_studies(study)
-    steps, size = (first := next(iter(studies.values()))).mse.shape
+    first = next(iter(studies.values()))
+    steps, size = first.mse.shape
     states = list(range(size)) if state is None else [pick_state(state, first, size)]
-    called, (clock, xlabel) = state_names(shown_names(first, names), size), read_clock(times, steps)
+    called = state_names(shown_names(first, names), size)
+    clock, xlabel = read_clock(times, steps)
     apart = len(studies) > 1 and ax is None and 1 < len(states) <= MOST_PANELS
     panels = Panels(None, len(states), "") if apart else Panels(own_axes(ax), 1, "pass one")
     # Lines tell estimators apart, or else states. Marks tell states that share a panel apart.
     styles = list(itertools.islice(line_styles(), max(len(studies), size)))
-    alone, entries = apart or len(states) == 1, dict[str, Any]()
+    alone = apart or len(states) == 1
+    entries: dict[str, Any] = {}
     for k, i in enumerate(states):
         panel = panels.axes[k if apart else 0]
-        for j, (name, each) in enumerate(studies.items()):
-            label = estimator_label(called[i] if name is None else name, each.failed)
-            style, marker = styles[k if name is None else j], MARKERS[(j if alone else k) % 8]
-            entries.setdefault(label, _draw_state(panel, clock, each, i, style, marker, label))
+        for j, (name, one_study) in enumerate(studies.items()):
+            label = estimator_label(called[i] if name is None else name, one_study.failed)
+            style = styles[k if name is None else j]
+            marker = MARKERS[(j if alone else k) % 8]
+            entries.setdefault(label, _draw_state(panel, clock, one_study, i, style, marker, label))
         if bound is not None:
             panel.plot(clock, _floors(bound, first)[:, i], **BOUND | {"linewidth": 1})
         panel.set_yscale("log")
@@ -140,22 +154,21 @@ def nees(
     Examples:
         >>> ax = kf.plot.nees(kf.monte_carlo(0, kf.models.motion(), runs=1000, steps=50))
     """
-    studies, panels, shown = read_studies(study), Panels(ax, 1, "pass one"), []
+    studies = read_studies(study)
+    panels = Panels(ax, 1, "pass one")
     clock, xlabel = read_clock(times, len(next(iter(studies.values())).nees))
-    (panel,), styles = panels.axes, marked_styles() if len(studies) > 1 else line_styles()
-    for (name, each), style in zip(studies.items(), styles, strict=False):
-        label = estimator_label("NEES" if name is None else name, each.failed)
-        label += " (no claims)" * bool(np.isnan(each.nees).all() and each.failed < each.runs)
-        draw_marked(
-            panel,
-            clock,
-            each.nees,
-            label=label + " (infinite)" * bool(np.isinf(each.nees).any()),
-            **style,
-        )
-        shown.append(each.nees)
-    judged = (each for each in studies.values() if np.isfinite(each.degrees).all())
-    if (most := min(judged, key=lambda each: int(each.failed), default=None)) is not None:
+    (panel,) = panels.axes
+    styles = marked_styles() if len(studies) > 1 else line_styles()
+    for (name, one_study), style in zip(studies.items(), styles, strict=False):
+        label = estimator_label("NEES" if name is None else name, one_study.failed)
+        if np.isnan(one_study.nees).all() and one_study.failed < one_study.runs:
+            label += " (no claims)"
+        if np.isinf(one_study.nees).any():
+            label += " (infinite)"
+        draw_marked(panel, clock, one_study.nees, label=label, **style)
+    shown = [one_study.nees for one_study in studies.values()]
+    judged = (one_study for one_study in studies.values() if np.isfinite(one_study.degrees).all())
+    if (most := min(judged, key=lambda one_study: int(one_study.failed), default=None)) is not None:
         panel.fill_between(
             clock, *most.nees_bounds, color=GREY, label="95% bounds", **BAND | {"alpha": 0.3}
         )

@@ -19,6 +19,7 @@ from kfjax.plot.arguments import (
 from kfjax.plot.canvas import BAND, BOUND, GREY, Panels, draw_marked, label_axes, marked_styles
 from kfjax.plot.scales import fit_scale
 from kfjax.studies.cramer_rao import Bound
+from kfjax.studies.errors import Errors
 from kfjax.studies.results import Comparison, Study
 from kfjax.studies.tables import Thresholds, floor_of, read_thresholds
 from kfjax.studies.tally import at_ranks
@@ -54,14 +55,16 @@ def rmse(
     """
     studies = read_studies(study)
     first = next(iter(studies.values()))
-    groups, (clock, xlabel) = read_groups(first, group, ax), read_clock(times, len(first.mse))
+    groups = read_groups(first, group, ax)
+    clock, xlabel = read_clock(times, len(first.mse))
     panels = Panels(ax, len(groups), FEWER)
     for panel, name in zip(panels.axes, groups, strict=True):
         shown = []
-        for (estimator, each), style in zip(studies.items(), marked_styles(), strict=False):
-            value, low, high = (errors := each.errors(name))._band()
+        for (estimator, one_study), style in zip(studies.items(), marked_styles(), strict=False):
+            errors = one_study.errors(name)
+            value, low, high = errors._band()
             called = "measured" if estimator is None and bound is not None else estimator
-            label = estimator_label(called, count_failed(each, groups))
+            label = estimator_label(called, count_failed(one_study, groups))
             panel.fill_between(clock, low, high, color=style["color"], **BAND)
             draw_marked(panel, clock, value, label=label, **style)
             shown.append(value)
@@ -73,7 +76,7 @@ def rmse(
     return panels.finish()
 
 
-def _exceedance(errors: Any) -> tuple[np.ndarray, np.ndarray]:
+def _exceedance(errors: Errors) -> tuple[np.ndarray, np.ndarray]:
     """Scores in order, and the share of the runs from each of them up."""
     tally, runs = errors._scores()
     spread = np.geomspace(1, runs, _POINTS), np.linspace(1, runs, _POINTS)
@@ -108,13 +111,16 @@ def distribution(
     from matplotlib.ticker import FuncFormatter
 
     studies = read_studies(study)
-    groups = read_groups(first := next(iter(studies.values())), group, ax)
-    thresholds, panels = read_thresholds(lost, groups, first), Panels(ax, len(groups), FEWER, True)
+    first = next(iter(studies.values()))
+    groups = read_groups(first, group, ax)
+    thresholds = read_thresholds(lost, groups, first)
+    panels = Panels(ax, len(groups), FEWER, share_y=True)
     for panel, name in zip(panels.axes, groups, strict=True):
         shown = []
-        for (estimator, each), style in zip(studies.items(), marked_styles(), strict=False):
-            scores, shares = _exceedance(errors := each.errors(name))
-            label = estimator_label(estimator, count_failed(each, groups))
+        for (estimator, one_study), style in zip(studies.items(), marked_styles(), strict=False):
+            errors = one_study.errors(name)
+            scores, shares = _exceedance(errors)
+            label = estimator_label(estimator, count_failed(one_study, groups))
             draw_marked(panel, scores, shares, label=label, **style)
             shown.append(scores)
         if name in thresholds:
@@ -124,5 +130,5 @@ def distribution(
         panel.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{share:g}"))
         fit_scale(panel, "x", shown)
         xlabel = f"{name} RMS error" if errors.states else name
-        label_axes(panel, xlabel, "share of runs beyond" * panels.needs_y_label(panel))
+        label_axes(panel, xlabel, "share of runs beyond" if panels.needs_y_label(panel) else "")
     return panels.finish()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kfjax.core.text import state_names
+from kfjax.core.types import PandasIndex
 from kfjax.data.frames import continue_index, import_pandas
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.writing import as_it_was_read
@@ -34,19 +35,23 @@ _DATA_STYLES: dict[str, Any] = {
 }
 
 
-def _steps_before(result: Estimate, past: Any, steps: int, data: dict[str, np.ndarray]) -> int:
+def _steps_before(
+    result: Estimate, past: int | None, steps: int, data: dict[str, np.ndarray]
+) -> int:
     """How many steps of `data` come before the result's own, as a forecast's history does."""
     lengths = [len(values) for values in data.values() if len(values) != steps]
     if past is None and lengths and isinstance(result, Forecast):
         past = lengths[0]
-    for name, values in data.items():
-        if past is None and len(values) != steps:
-            raise ValueError(f"{name} has {len(values)} steps; expected the estimate's {steps}.")
+    if past is None:
+        for name, values in data.items():
+            if (length := len(values)) != steps:
+                raise ValueError(f"{name} has {length} steps; expected the estimate's {steps}.")
+        return 0
     return max((past if length == past + steps else length for length in lengths), default=0)
 
 
-def _long_clock(times: Any, past: int, steps: int) -> tuple[Any, str]:
-    """The clock of a history and the `steps` after it, for which the history's will do."""
+def _long_clock(times: PandasIndex | None, past: int, steps: int) -> tuple[Any, str]:
+    """The horizontal axis for `past` steps and `steps` more, continuing `times` if need be."""
     if past and times is not None and len(times) == past:
         ahead = continue_index(times, steps)
         times = import_pandas().Index(times).append(ahead)
@@ -87,18 +92,19 @@ def estimate(
         >>> ax = kf.plot.estimate(kf.filter(kf.models.motion(), y), y=y, truth=x)
     """
     size = result.mean.shape[-1]
-    ax, state = own_axes(ax), pick_state(state, result, size)
+    ax = own_axes(ax)
+    state = pick_state(state, result, size)
     shown = ShownRun(result, result.mean, 2, run, y, truth, times)
     y, truth, run = shown.readings(y), shown.truth(truth, size), shown.number
     mean, std = (one_run(a, 2, run)[:, state] for a in (result.mean, result.std))
-    given = {"y": (y, sensor), "truth": (truth, state)}
-    data = {name: read_series(name, a, run, k) for name, (a, k) in given.items() if a is not None}
+    series = {"y": (y, sensor), "truth": (truth, state)}
+    data = {name: read_series(name, a, run, k) for name, (a, k) in series.items() if a is not None}
     past = _steps_before(result, shown.past, len(mean), data)
     times = as_it_was_read(result, times)
-    if (own := shown.times(times)) is not None and own is not times:
-        own = own[len(own) - len(mean) - past :] if shown.past else own
-    times = own
-    clock, label = _long_clock(times, past, len(mean))
+    run_times = shown.times(times)
+    if shown.past and run_times is not None and run_times is not times:
+        run_times = run_times[len(run_times) - len(mean) - past :]
+    clock, label = _long_clock(run_times, past, len(mean))
     for name, values in data.items():
         end = past if past and len(values) not in (len(mean), len(clock)) else len(clock)
         ax.plot(clock[end - len(values) : end], values, **_DATA_STYLES[name])
@@ -131,7 +137,8 @@ def gains(
         >>> ax = kf.plot.gains(kf.gains(kf.models.motion(), 50))
     """
     shown = ShownRun(result, getattr(result, "mean", result.gain[..., 0]), 2, run, times)
-    ax, gain = own_axes(ax), one_run(result.gain, 3, shown.number)
+    ax = own_axes(ax)
+    gain = one_run(result.gain, 3, shown.number)
     clock, label = read_clock(shown.times(times), len(gain))
     for (i, j), style in zip(np.ndindex(gain.shape[1:]), line_styles(), strict=False):
         ax.plot(clock, gain[:, i, j], label=f"y{j} to x{i}", **style)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from kfjax.data.panels.panel import Panel
 from kfjax.data.types import IndexLike
 from kfjax.learning.result import Fit
 from kfjax.learning.tuned import Tuned
-from kfjax.methods.kalman.results import (
-    Filtered,
-)
+from kfjax.methods.kalman.results import Filtered
 from kfjax.plot.arguments import one_run, pick, read_clock
 from kfjax.plot.canvas import COLORS, GREY, finish, own_axes
 from kfjax.plot.runs import ShownRun, find_run
@@ -39,7 +37,8 @@ def history(fit: Fit | Tuned, *, run: Hashable = 0, ax: Axes | None = None) -> A
     Examples:
         >>> ax = kf.plot.history(kf.fit(kf.models.local_level(), kf.datasets.nile().volume))
     """
-    ax, values = own_axes(ax), one_run(fit.history, 1, find_run(run, ids_of(fit.model)))
+    ax = own_axes(ax)
+    values = one_run(fit.history, 1, find_run(run, ids_of(fit.model)))
     if isinstance(fit, Tuned):
         ax.plot(values, "o-", color=COLORS[0], markersize=3)
         ax.locator_params(axis="x", integer=True)
@@ -79,10 +78,11 @@ def innovations(
     """
     read_choice("kind", kind, ("series", "autocorrelation", "histogram"))
     diagnostics = diagnose(diagnostics) if isinstance(diagnostics, Filtered) else diagnostics
-    ax, z = own_axes(ax), np.asarray(diagnostics.standardized)
+    ax = own_axes(ax)
+    z = np.asarray(diagnostics.standardized)
     z = z[..., pick("sensor", sensor, z.shape[-1])]
     seen = z[np.isfinite(z)]
-    band = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": "95% band"}
+    band: dict[str, Any] = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": "95% band"}
     if kind == "series":
         shown = ShownRun(diagnostics, diagnostics.standardized, 2, run, times)
         z = one_run(diagnostics.standardized, 2, shown.number)[:, sensor]

@@ -21,11 +21,7 @@ from kfjax.plot.scales import fit_scale, magnify_around
 from kfjax.studies.grid import places, position_of
 from kfjax.studies.results import Study
 from kfjax.studies.sweep_result import Sweep
-from kfjax.studies.tables import (
-    Rows,
-    Thresholds,
-    read_thresholds,
-)
+from kfjax.studies.tables import Rows, Thresholds, read_thresholds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,11 +36,11 @@ _FIGURES: dict[str, Any] = {
 }
 
 
-def _short(label: Any) -> str:
+def _short(label: object) -> str:
     return f"{label:.4g}" if isinstance(label, float) else str(label)
 
 
-def _other_places(result: Sweep, along: str, at: Any) -> list[dict[str, Any]]:
+def _other_places(result: Sweep, along: str, at: object) -> list[dict[str, Any]]:
     """The labels of the other axes, for each panel."""
     others = {name: labels for name, labels in result.grid.items() if name != along}
     if not isinstance(at, Mapping) or at.keys() - others.keys():
@@ -53,37 +49,42 @@ def _other_places(result: Sweep, along: str, at: Any) -> list[dict[str, Any]]:
     return list(places(others | fixed))
 
 
-def _positions(panel: Any, labels: Sequence) -> tuple[np.ndarray, Any]:
+def _positions(panel: Axes, labels: Sequence[Any]) -> tuple[np.ndarray, Any]:
     """Where each label goes, from left to right, and which label that is."""
     if all(type(a) in (int, float) and np.isfinite(a) for a in labels):
         fit_scale(panel, "x", [labels])
         return np.sort(labels), np.argsort(labels)
-    slant = {"rotation": 30, "ha": "right"} if sum(len(_short(a)) for a in labels) > 20 else {}
-    panel.set_xticks(range(len(labels)), list(map(_short, labels)), **slant)
+    texts = list(map(_short, labels))
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, texts)) > 20 else {}
+    panel.set_xticks(range(len(labels)), texts, **slant)
     return (np.arange(len(labels)),) * 2
 
 
 def _column(rows: Sequence[Rows], name: str) -> np.ndarray:
-    return np.array(
-        [row.get(name, row.get("mean") if name == "rmse" else None) for row in rows], float
-    )
+    fallback = "mean" if name == "rmse" else name  # a metric has a mean in place of an RMSE
+    return np.array([row.get(name, row.get(fallback)) for row in rows], float)
 
 
-def _draw(panel: Any, x: np.ndarray, table: Sequence, show: str, labels: Sequence) -> list:
-    """The values that it shows. `table` has the rows of all estimators for each of `x`."""
-    shown, each = [], zip(labels, zip(*table, strict=True), marked_styles(), strict=False)
-    for label, rows, style in each:
-        if ends := [_column(rows, end) for end in _FIGURES[show][1]]:
-            panel.fill_between(x, *ends, color=style["color"], **BAND)
+def _draw(
+    panel: Axes, x: np.ndarray, table: Sequence[Sequence[Rows]], show: str, labels: Sequence[str]
+) -> list:
+    """Draw a line for each estimator, and return the values shown. `table` has rows for each x."""
+    shown = []
+    by_estimator = zip(*table, strict=True)
+    for label, rows, style in zip(labels, by_estimator, marked_styles(), strict=False):
+        if ends := _FIGURES[show][1]:
+            low, high = (_column(rows, end) for end in ends)
+            panel.fill_between(x, low, high, color=style["color"], **BAND)
         shown.append(_column(rows, show))
-        panel.plot(x, shown[-1], label=label, **style | {"markevery": None})
+        style["markevery"] = None
+        panel.plot(x, shown[-1], label=label, **style)
     if show == "rmse" and np.isfinite(floor := _column(rows, "bound")).any():
-        panel.plot(x, floor, **BOUND, **({"marker": "_"} if len(x) == 1 else {}))
+        panel.plot(x, floor, marker="_" if len(x) == 1 else None, **BOUND)
         shown.append(floor)
     return shown
 
 
-def _read_lost(lost: Any, show: str, groups: Sequence[str], study: Study) -> None:
+def _check_lost(lost: Thresholds | None, show: str, groups: Sequence[str], study: Study) -> None:
     missing = set(groups) - read_thresholds(lost, groups, study).keys()
     if missing if show == "lost" else lost is not None:
         raise ValueError(
@@ -121,38 +122,37 @@ def sweep(
     """
     if not isinstance(result, Sweep):
         raise ValueError(f"result is a {type(result).__name__}; expected what kf.sweep returned.")
-    grid, show = result.grid, read_choice("show", show, tuple(_FIGURES))
+    grid = result.grid
+    show = read_choice("show", show, tuple(_FIGURES))
     along = read_choice("along", next(iter(grid)) if along is None else along, tuple(grid))
-    others, estimators = _other_places(result, along, at or {}), read_studies(result.cells[0])
+    others = _other_places(result, along, at or {})
+    estimators = read_studies(result.cells[0])
     first = next(iter(estimators.values()))
     if group is None and isinstance(lost, Mapping):
         group = list(lost)
     elif group is None and (len(others) > 1 or show in ("lost", "nees")):
         group = first.groups[0]
-    _read_lost(lost, show, groups := read_groups(first, group, ax), first)
+    groups = read_groups(first, group, ax)
+    _check_lost(lost, show, groups, first)
     cells = np.array([[result._index(p | {along: a}) for a in grid[along]] for p in others])
     studies = [read_studies(result.cells[i]) for i in cells.flat]
     labels = [
-        estimator_label(name, sum(count_failed(each[name], groups) for each in studies))
+        estimator_label(name, sum(count_failed(cell[name], groups) for cell in studies))
         for name in estimators
     ]
     panels = Panels(
         ax, len(groups) * len(others), f"fix an axis with at=, or {FEWER}", len(groups) == 1
     )
     for name, row in zip(groups, np.reshape(panels.axes, (len(groups), -1)), strict=True):
-        shown, is_group = [], bool(first.errors(name).states)
+        shown = []
+        is_group = bool(first.errors(name).states)
         ylabel = _FIGURES[show][0 if is_group else 2].format(name)
         for panel, place, indices in zip(row, others, cells, strict=True):
             x, order = _positions(panel, grid[along])
-            shown += _draw(
-                panel,
-                x,
-                [result._rows_of(i, "group", name, lost) for i in indices[order]],
-                show,
-                labels,
-            )
+            table = [result._rows_of(i, "group", name, lost) for i in indices[order]]
+            shown += _draw(panel, x, table, show, labels)
             title = ", ".join(f"{axis} = {_short(label)}" for axis, label in place.items())
-            label_axes(panel, along, ylabel * panels.needs_y_label(panel), title)
+            label_axes(panel, along, ylabel if panels.needs_y_label(panel) else "", title)
         for panel in row:
             if show == "nees":
                 magnify_around(panel, expected_nees(estimators.values()), shown)

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 _ELLIPSES = 8  # along a track, by default
 
 
-def _read_estimates(result: Any) -> dict[Any, Estimate]:
+def _read_estimates(result: Estimate | Mapping[Any, Estimate]) -> dict[Any, Estimate]:
     estimates = dict(result) if isinstance(result, Mapping) else {"estimate": result}
-    if not estimates or not all(isinstance(each, Estimate) for each in estimates.values()):
+    if not estimates or not all(isinstance(estimate, Estimate) for estimate in estimates.values()):
         raise ValueError(
             f"result is {result!r:.60}; expected an estimate, or a dict of them by name."
         )
@@ -34,7 +34,7 @@ def _read_estimates(result: Any) -> dict[Any, Estimate]:
 
 def _read_plane(states: Any, result: Estimate) -> list[int]:
     if states is None:
-        groups = own.groups if (own := names_of(result)) else ()
+        groups = names.groups if (names := names_of(result)) else ()
         states = next((members[:2] for _, members in groups[:1] if len(members) > 1), (0, 1))
     size = result.mean.shape[-1]
     if np.shape(states) != (2,) or size < 2:
@@ -42,7 +42,7 @@ def _read_plane(states: Any, result: Estimate) -> list[int]:
     return [pick_state(state, result, size) for state in states]
 
 
-def _points(name: str, values: Any, run: int, columns: list[int]) -> np.ndarray:
+def _points(name: str, values: object, run: int, columns: list[int]) -> np.ndarray:
     array = one_run(values if is_ragged(values) else read_array(name, values), 2, run)
     if array.ndim != 2 or array.shape[1] <= max(columns):
         raise ValueError(
@@ -94,13 +94,17 @@ def track(
         >>> x, y = kf.simulate(0, kf.models.coordinated_turn(), 40)
         >>> ax = kf.plot.track(kf.filter(kf.models.coordinated_turn(), y), truth=x)
     """
-    estimates, _ = _read_estimates(result), read_level(level)
-    plane = _read_plane(states, first := next(iter(estimates.values())))
+    estimates = _read_estimates(result)
+    read_level(level)
+    first = next(iter(estimates.values()))
+    plane = _read_plane(states, first)
     shown = ShownRun(first, first.mean, 2, run, readings, truth)
-    steps, size = one_run(first.mean, 2, run := shown.number).shape
+    run = shown.number
+    steps, size = one_run(first.mean, 2, run).shape
     readings, truth = shown.readings(readings), shown.truth(truth, size)
     every = max(1, steps // _ELLIPSES) if every is None else read_count("every", every, 1)
-    marked, panels = slice(every - 1, None, every), Panels(ax, 1, "pass one")
+    marked = slice(every - 1, None, every)
+    panels = Panels(ax, 1, "pass one")
     (panel,) = panels.axes
     if ax is None:
         panel.figure.set_size_inches(5, 4.2)
@@ -112,10 +116,10 @@ def track(
         panel.plot(
             *path, ".-", color="black", linewidth=1.5, markersize=6, markevery=marked, label="truth"
         )
-    for (name, each), style in zip(estimates.items(), marked_styles(), strict=False):
-        mean = _points("result", each.mean, run, plane)
-        cov = one_run(each.cov, 3, run)[:, plane][:, :, plane].astype(float)
-        label = str(name) + " (failed)" * (not one_run(each.ok, 0, run))
+    for (name, estimate), style in zip(estimates.items(), marked_styles(), strict=False):
+        mean = _points("result", estimate.mean, run, plane)
+        cov = one_run(estimate.cov, 3, run)[:, plane][:, :, plane].astype(float)
+        label = str(name) if one_run(estimate.ok, 0, run) else f"{name} (failed)"
         panel.plot(*mean, label=label, **style | {"markevery": marked, "markersize": 3})
         outline = {"edgecolor": style["color"], "linestyle": style["linestyle"]}
         for centre, spread in zip(mean.T[marked], cov[marked], strict=True):

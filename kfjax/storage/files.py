@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias, get_args
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend, assemble, fields_of, with_notes
+from kfjax.core.types import PyTree
 from kfjax.data import archive
 from kfjax.data.axes import PerRun, PerStep
 from kfjax.data.diagonals import Diagonal
@@ -96,27 +97,29 @@ _ADDED: dict[type, dict[str, Any]] = {
 }
 
 
-def _as_python(name: Any) -> Any:
+def _as_python(name: Hashable) -> Hashable:
     return name.item() if isinstance(name, np.generic) else name
 
 
-def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "") -> Any:
-    def each(fields: Mapping[Any, Any]) -> dict[Any, Any]:
+def _encode(node: PyTree, role: str, arrays: dict[str, np.ndarray], mode: str = "") -> PyTree:
+    """The header's part for a value that plays this `role`. Its arrays are added to `arrays`."""
+
+    def encode_all(fields: Mapping[Any, Any]) -> dict[Any, Any]:
         return {name: _encode(value, name, arrays, mode) for name, value in fields.items()}
 
     if isinstance(node, np.ndarray | np.generic | jax.Array):
-        arrays[name := f"array{len(arrays)}"] = np.asarray(node)
+        name = f"array{len(arrays)}"
+        arrays[name] = np.asarray(node)
         return {"array": name}
     if node is None or isinstance(node, bool | int | float | str):
         return node
     if isinstance(node, Ragged):
-        return {"ragged": each({"values": node.values, "lengths": node.lengths})}
+        return {"ragged": encode_all({"values": node.values, "lengths": node.lengths})}
     if isinstance(node, Stamp):
         # One of pandas' own calendars is code, so the next piece of the data has to bring it.
-        plain = (
-            node.lattice._asdict() if node.lattice and node.lattice.calendar != "pandas" else None
-        )
-        return {"stamp": each(vars(node) | {"lattice": plain})}
+        lattice = node.lattice
+        plain = lattice._asdict() if lattice and lattice.calendar != "pandas" else None
+        return {"stamp": encode_all(vars(node) | {"lattice": plain})}
     if type(node) in _TYPES.values():
         fields = fields_of(node)
         if isinstance(node, Fit):
@@ -130,23 +133,22 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
             fields["names"] = jax.tree.map(_as_python, node.names)
         if isinstance(node, FunctionOfTime):
             fields[node.name] = fields.pop("function")
-        record = {"type": type(node).__name__, "fields": each(fields)}
+        record = {"type": type(node).__name__, "fields": encode_all(fields)}
         if isinstance(node, StateSpace) and (labels := node._notes.labels):
-            record["labels"] = each({axis: encode_index(labels[axis]) for axis in labels})
+            record["labels"] = encode_all({axis: encode_index(labels[axis]) for axis in labels})
         if isinstance(node, Gaussian) and node._notes.step is not None:
             record["step"] = _encode(node._notes.step, "step", arrays)
         names = names_of(node)
-        return record | {"names": each(dataclasses.asdict(names))} if names else record
+        return record | {"names": encode_all(dataclasses.asdict(names))} if names else record
     if type(node) in (list, tuple):
         modes = (f"{i}." if role == "models" else mode for i in range(len(node)))
         items = [_encode(item, role, arrays, next(modes)) for item in node]
         return {type(node).__name__: items}
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
-        return {"dict": list(each(node).items())}
+        return {"dict": list(encode_all(node).items())}
     if callable(node):
-        ready = [
-            name for name, function in nonlinear_catalogue.FUNCTIONS.items() if function is node
-        ]
+        catalogue = nonlinear_catalogue.FUNCTIONS
+        ready = [name for name, function in catalogue.items() if function is node]
         return {"ready": ready[0]} if ready else {"function": mode + role}
     raise ValueError(
         f"{role} holds a {type(node).__name__}, which cannot be saved without pickle; "
@@ -155,7 +157,7 @@ def _encode(node: Any, role: str, arrays: dict[str, np.ndarray], mode: str = "")
 
 
 def _with_labels(model: Record, stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
-    """Without pandas, no data can have an index to pair with them."""
+    """`model` with its `stored` labels; not without pandas, when no data can have an index."""
     if importlib.util.find_spec("pandas") is None:
         return model
     plain = {axis: _decode(node, arrays, None) for axis, node in stored.items()}
@@ -169,10 +171,10 @@ def _as_stamp(fields: dict[str, Any]) -> Stamp:
     return Stamp(**fields)
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
-    """Without `functions`, arrays stay in NumPy."""
+def _decode(node: PyTree, arrays: dict[str, np.ndarray], functions: Any) -> Any:
+    """The value that a part of the header stands for. Without `functions`, arrays stay in NumPy."""
 
-    def decode(node: Any) -> Any:
+    def decode(node: PyTree) -> Any:
         return _decode(node, arrays, functions)
 
     match node:
@@ -182,7 +184,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray], functions: Any) -> Any:
             whole = functions is not None and jax.dtypes.canonicalize_dtype(dtype) == dtype
             return jnp.asarray(arrays[name]) if whole else arrays[name]
         case {"type": name, "fields": stored}:
-            cls, fields = _TYPES[name], {key: decode(value) for key, value in stored.items()}
+            cls = _TYPES[name]
+            fields = {key: decode(value) for key, value in stored.items()}
             if cls is Fit:
                 optional = map(fields.get, ("positive", "identified", "contradictions"))
                 fields["_source"] = Uncertainty(fields["stderr"], fields["flags"], *optional)

@@ -30,14 +30,14 @@ from kfjax.models.timed import TimedModel, check_noise_of_samples
 from kfjax.runtime.execute import run_whole
 
 
-def _in_unit(unit: str | None, dt: Any, times: Any) -> dict[str, Any]:
+def _in_unit(unit: str | None, dt: object, times: object) -> dict[str, Any]:
     """The arguments `dt` or `times`, with any dates and durations in this unit of time."""
-    name, given = ("times", times) if dt is None else ("dt", dt)
-    dated = given._notes.labels.get("times") if is_marked(given) else as_times(name, given)
+    name, steps = ("times", times) if dt is None else ("dt", dt)
+    dated = steps._notes.labels.get("times") if is_marked(steps) else as_times(name, steps)
     if unit is None or dated is None:
-        return {name: given}
+        return {name: steps}
     seconds = in_seconds(dated) if dt is None else value_of(read_durations(name, dt))
-    return {name: marked(seconds / SECONDS[unit], *marks(given))}
+    return {name: marked(seconds / SECONDS[unit], *marks(steps))}
 
 
 def _read_dt(dt: object) -> Any:

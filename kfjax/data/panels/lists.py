@@ -136,9 +136,9 @@ def with_times(data: Panel, times: Any) -> Panel:
 
 def from_array(model: Any, y: object, u: object, mask: object) -> tuple[Any, dict[str, Any]]:
     """The model on the steps of a rectangular y; and y as a panel, with its u and its mask."""
-    model, given, u, mask, _ = pair_data(model, y, u, mask)
-    y = visible(read_sequence("y", given, model.observation_size).value)[1]
-    y = y.astype(enough_precision(precision(given) or model.dtype, model, y, None))
+    model, paired_y, u, mask, _ = pair_data(model, y, u, mask)
+    y = visible(read_sequence("y", paired_y, model.observation_size).value)[1]
+    y = y.astype(enough_precision(precision(paired_y) or model.dtype, model, y, None))
     if y.ndim == 2 and (runs := extent((model, read_inputs(model, u, gaps=True)), "runs")):
         y = y[None].repeat(runs, 0)
     rows = Rows(np.full(len(y) if y.ndim == 3 else 1, y.shape[-2]), single=y.ndim == 2)

@@ -9,7 +9,7 @@ about the result, is at least a Newton step. Everything here is in the filter's 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ _GUESSES = (0.25, 1.0, 2.0, -0.25)
 
 
 class Equation(NamedTuple):
-    """The coefficients, in lanes."""
+    """The coefficients of a Riccati equation, in lanes."""
 
     F: Array
     H: Array
@@ -62,7 +62,7 @@ class Linearized(NamedTuple):
 
 
 def linearize(equation: Equation, solution: Array, continuous: bool) -> Linearized:
-    """The residual is in Joseph's form, so an error in the gain is of second order."""
+    """The equation about `solution`. In Joseph's form, an error in the gain is of second order."""
     P, F, H, W, R, X = matrices(solution, *equation)
     S, cross = equations.observe(P, H, R)
     S, cross = (R, cross + X.T) if continuous else (S, cross @ F.T + X.T)
@@ -112,7 +112,7 @@ def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
 class _Refinement(NamedTuple):
     """The state between two passes of doubling."""
 
-    passes: Any
+    passes: Array | int
     P: Array
     attempt: Array  # which of `_GUESSES` it came from
     done: Array
@@ -155,7 +155,7 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
 
 def _implicit_change(continuous: bool, equation: Equation, P: Array, change: Equation) -> Array:
     """The solution's tangent, from the closed loop's Lyapunov equation in the residual's change."""
-    about, moved = jax.jvp(lambda each: linearize(each, P, continuous), (equation,), (change,))
+    about, moved = jax.jvp(lambda varied: linearize(varied, P, continuous), (equation,), (change,))
     return solve_stable_lyapunov(about.closed_loop, moved.residual, continuous)
 
 

@@ -66,7 +66,7 @@ def _hamiltonian(flow: RiccatiMap) -> Array:
 
 
 def _in_units(flow: RiccatiMap, d: Array) -> RiccatiMap:
-    """The same flow, for the states divided by d."""
+    """The `flow` of the states divided by d."""
     return RiccatiMap(
         flow.A * (transpose(d) / d), flow.C / d / transpose(d), flow.J * d * transpose(d)
     )
@@ -85,7 +85,7 @@ def _exponentiate(flow: RiccatiMap) -> RiccatiMap:
     scale = jnp.where(needed > _MOST_DOUBLINGS, jnp.nan, jnp.ldexp(jnp.ones_like(norm), -needed))
 
     @jax.checkpoint
-    def double(count: Array, state: tuple) -> tuple:
+    def double(count: Array, state: tuple[RiccatiMap, Array]) -> tuple[RiccatiMap, Array]:
         def where_needed() -> tuple:
             pending = count < needed
             return jax.tree.map(lambda a, b: jnp.where(pending, a, b), _double(*state), state)
@@ -110,7 +110,7 @@ def constant_flow(flow: RiccatiMap, lengths: Array) -> RiccatiMap:
 
 
 def anchored_flow(flow: RiccatiMap, lengths: Array, states: int) -> tuple[RiccatiMap, Array]:
-    """`constant_flow` for departures from an anchor, which is also returned.
+    """The map of each interval for departures from an anchor; and that anchor.
 
     The anchor is zero unless an unstable mode that no noise reaches would swamp the map. Then
     it is a positive covariance of the first `states`, about which the closed loop decays.
@@ -190,7 +190,7 @@ def varying_flow(
     def trial(count: Array) -> RiccatiMap:
         return _in_substeps(lambda time: lax.stop_gradient(flow_at(time)), *frozen, count)
 
-    def refine(state: tuple) -> tuple:
+    def refine(state: tuple[Array, RiccatiMap, Array]) -> tuple[Array, RiccatiMap, Array]:
         count = jnp.maximum(2 * state[0], 2)
         maps = trial(count)
         return count, maps, _close(maps, state[1])

@@ -14,6 +14,9 @@ from kfjax.methods.riccati.maps import RiccatiMap, cayley
 # Most states for which an unstable A is solved for, as a system in n² unknowns.
 LARGEST_UNSTABLE = 32
 
+# `method(A, W, continuous)` gives a solution, and whether its residual is worth refining.
+_Method = Callable[[Array, Array, bool], tuple[Array, Array]]
+
 
 def _operator(A: Array, P: Array, continuous: bool) -> Array:
     """The W that P solves the equation for."""
@@ -21,13 +24,13 @@ def _operator(A: Array, P: Array, continuous: bool) -> Array:
 
 
 def _by_doubling(A: Array, W: Array, continuous: bool) -> tuple[Array, Array]:
-    """Smith's iteration, NaN unless A is stable; and whether its residual is worth refining."""
-    return stationary_sum(
-        *(cayley(RiccatiMap(A, W, jnp.zeros_like(A)))[:2] if continuous else (A, W))
-    )
+    """Smith's iteration, which gives NaN unless A is stable."""
+    if continuous:
+        A, W, _ = cayley(RiccatiMap(A, W, jnp.zeros_like(A)))
+    return stationary_sum(A, W)
 
 
-def _refined(method: Callable, A: Array, W: Array, continuous: bool) -> Array:
+def _refined(method: _Method, A: Array, W: Array, continuous: bool) -> Array:
     d = balance(A)
     A, W = A * (transpose(d) / d), W / d / transpose(d)
 
@@ -39,7 +42,7 @@ def _refined(method: Callable, A: Array, W: Array, continuous: bool) -> Array:
 
 
 def _by_kronecker(A: Array, W: Array, continuous: bool) -> Array:
-    """NaN if two eigenvalues of A make the equation singular, to rounding."""
+    """Solve for the n² entries at once; NaN if the equation is singular, to rounding."""
     size, lanes = A.shape[-2:]
 
     def kronecker(a: Array, b: Array) -> Array:
@@ -64,7 +67,7 @@ def _by_either(A: Array, W: Array, continuous: bool) -> tuple[Array, Array]:
     return P, refinable
 
 
-def _implicitly(method: Callable, A: Array, W: Array, continuous: bool) -> Array:
+def _implicitly(method: _Method, A: Array, W: Array, continuous: bool) -> Array:
     A, W = jnp.broadcast_arrays(A, W)
     return lax.custom_linear_solve(
         lambda P: _operator(A, P, continuous),

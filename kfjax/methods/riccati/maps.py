@@ -35,7 +35,7 @@ class RiccatiMap(NamedTuple):
 
 
 def compose_with_loss(first: RiccatiMap, second: RiccatiMap) -> tuple[RiccatiMap, Array]:
-    """`compose`, and the Z for which the new transition is ``(A₂ − Z J₂) A₁``."""
+    """The composed map, and the Z for which its transition is ``(A₂ − Z J₂) A₁``."""
     size = first.A.shape[-2]
     damping = matmul(first.C, second.J, identity(size, first.A.dtype))
     both = solve(damping, concatenate([first.A, first.C], -2))
@@ -49,7 +49,7 @@ def compose_with_loss(first: RiccatiMap, second: RiccatiMap) -> tuple[RiccatiMap
 
 
 def compose(first: RiccatiMap, second: RiccatiMap) -> RiccatiMap:
-    """`first`, then `second`."""
+    """The map of the stretch `first` followed by the stretch `second`."""
     return compose_with_loss(first, second)[0]
 
 
