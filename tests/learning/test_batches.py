@@ -11,8 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kfjax as kf
-from kfjax.core import progress
-from kfjax.data import sources
 from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
 
@@ -25,9 +23,9 @@ SPIKY = np.where(np.arange(320).reshape(Y.shape) % 97 == 3, 30, Y)
 
 
 @pytest.fixture
-def on_disk(tmp_path, monkeypatch):
+def on_disk(tmp_path, thresholds):
     """Maps an array from a file, which is then read some 12 runs at a time."""
-    monkeypatch.setattr("kfjax.compiler.tuning.BATCH_NUMBERS", 100)
+    thresholds(BATCH_NUMBERS=100)
 
     def mapped(array):
         np.save(path := tmp_path / f"{len(list(tmp_path.iterdir()))}.npy", array)
@@ -129,11 +127,9 @@ def test_any_batches_give_the_likelihood_of_the_whole(cuts, gaps):
     close(found.log_likelihood, kf.log_likelihood(START, y).sum())
 
 
-def test_each_reading_has_a_bar(monkeypatch):
-    units, bar = [], progress.bar
-    monkeypatch.setattr(progress, "bar", lambda *a: units.extend(a[2:3] * a[0]) or bar(*a))
+def test_each_reading_has_a_bar(bars):
     kf.tune(START, [GAPPY[:9], GAPPY[9:]], X, "Q", progress=True)
-    assert {"run", "step"} == set(units)
+    assert {"run", "step"} == {bar.unit for bar in bars}
 
 
 TUNINGS = {
@@ -173,10 +169,9 @@ IN_STRETCHES = {
 
 
 @pytest.mark.parametrize("case", quick(IN_STRETCHES, "one run"))
-def test_a_long_run_is_read_in_stretches(case, on_disk, monkeypatch):
-    lengths, load = [], sources.load_rows
-    monkeypatch.setattr("kfjax.compiler.tuning.STRETCH_NUMBERS", 50)
-    monkeypatch.setattr(sources, "load_rows", lambda *a: lengths.append(load(*a).size) or load(*a))
+def test_a_long_run_is_read_in_stretches(case, on_disk, thresholds, spy):
+    thresholds(STRETCH_NUMBERS=50)
+    lengths = spy("kfjax.data.sources.load_rows", lambda array, rows: array[rows].size)
     found, whole = (IN_STRETCHES[case](*map(place, (LONG, LONG_X))) for place in (on_disk, SAME))
     assert max(lengths) == 50
     if case == "tune":
@@ -185,8 +180,8 @@ def test_a_long_run_is_read_in_stretches(case, on_disk, monkeypatch):
         assert_same_fit(found, whole)
 
 
-def test_memory_is_that_of_a_batch(on_disk, monkeypatch):
-    monkeypatch.setattr("kfjax.compiler.tuning.BATCH_NUMBERS", 2**15)
+def test_memory_is_that_of_a_batch(on_disk, thresholds):
+    thresholds(BATCH_NUMBERS=2**15)
     y = on_disk(np.tile(GAPPY, (500, 25, 1)))
     fit(y[:1000], max_steps=0)
     tracemalloc.start()

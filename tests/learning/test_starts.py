@@ -8,7 +8,6 @@ import pytest
 from scipy import optimize
 
 import kfjax as kf
-from kfjax.learning import separate
 from tests.oracle import close, unit_model
 from tests.tiers import quick
 
@@ -71,9 +70,8 @@ def test_each_run_keeps_its_own_best(transform):
 
 
 @pytest.mark.cpu
-def test_all_agree_on_a_single_maximum_side_by_side_and_that_is_saved(monkeypatch, tmp_path):
-    rows, search = [], separate.search
-    monkeypatch.setattr(separate, "search", lambda *a: rows.append(len(a[2])) or search(*a))
+def test_all_agree_on_a_single_maximum_side_by_side_and_that_is_saved(spy, tmp_path):
+    rows = spy("kfjax.learning.separate.search", lambda *a: len(a[2]))
     fit = kf.fit(unit_model(F=0, Q=0, P0=0), Y, "R", starts=5)
     close(fit.model.R, [[(Y**2).mean()]], 1e-5)
     kf.save(tmp_path / "fit.npz", fit)

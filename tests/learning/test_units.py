@@ -7,7 +7,7 @@ import pytest
 from statsmodels.datasets import sunspots
 
 import kfjax as kf
-from kfjax.learning import rescaling, search
+from kfjax.learning import rescaling
 from tests.oracle import close, unit_model
 from tests.tiers import quick
 
@@ -161,21 +161,21 @@ def test_the_scale_is_found_in_a_step_from_below_and_in_a_few_from_above():
         close(fit.model.R, [[y @ y / STEPS]], rescaling._NEAR)
 
 
-def test_steps_cost_nothing_until_they_are_taken(monkeypatch):
+def test_steps_cost_nothing_until_they_are_taken(thresholds):
     y, start = np.cumsum(X, 0).T[..., None], models.local_level(Q=1e-3)
     usual = kf.fit(start, y[0])
     assert usual.steps > 2
-    monkeypatch.setattr(search, "_USUAL_STEPS", 1)
+    thresholds(_USUAL_STEPS=1)
     for most in (10**9, 10**20):
         close(kf.fit(start, y[0], max_steps=most).history, usual.history)
 
 
 @pytest.mark.full
-def test_histories_that_grew_in_some_chunks_only(monkeypatch):
+def test_histories_that_grew_in_some_chunks_only(thresholds):
     y = np.tile(np.cumsum(X[:, :1], 0), (1100, 1, 1))
     y[-1] = np.cumsum(X[:, 1:], 0) + 3 * X[:, :1]
     y[:1056], start = np.nan, models.local_level(Q=1e-3)
     usual = kf.fit(start, y, per_run=True)
-    monkeypatch.setattr(search, "_USUAL_STEPS", 1)
+    thresholds(_USUAL_STEPS=1)
     close(kf.fit(start, y, per_run=True, max_steps=10**9).history, usual.history)
     assert kf.fit_em(start, y[-1], max_steps=10**9, tolerance=1).steps < 10**4

@@ -24,10 +24,10 @@ def build(size=3, **fields):
 
 
 @pytest.fixture
-def pair(monkeypatch):
+def pair(thresholds):
     """The same model, stored whole and as a large one is."""
     whole = build(Q=Q, R=R)
-    monkeypatch.setattr("kfjax.models.nonlinear.LARGEST_DENSE", 2)
+    thresholds(LARGEST_DENSE=2)
     return whole, build(Q=Q, R=R)
 
 
@@ -35,13 +35,14 @@ def numbers(model):
     return sum(leaf.size for leaf in jax.tree.leaves(model))
 
 
-def test_its_memory_is_linear_in_its_states(monkeypatch):
-    monkeypatch.setattr("kfjax.data.diagonals.Diagonal.expanded", None)
+def test_its_memory_is_linear_in_its_states(spy):
+    squares = spy("kfjax.data.diagonals.Diagonal.expanded")
     model = build(10_000).replace(Q=np.linspace(0, 1, 10_000))
     assert numbers(model) == 5 * 10_000
     x = np.asarray(kf.simulate(0, model, 2)[0])
     assert abs(x[0].var() - 3) < 0.2
     assert abs((x[1] - np.sin(x[0]))[5000:].var() - 0.75) < 0.06
+    assert not squares
 
 
 def test_its_fields_read_as_matrices(pair, tmp_path):

@@ -165,15 +165,10 @@ def test_a_pooled_refit_uses_all_rows_up_to_its_time_and_no_others(origins):
     close(found.cov[0, 0], expected.y_cov[0], 1e-4)  # as near as two fits end
 
 
-def test_many_refits_go_in_pieces(monkeypatch):
-    y, level, sizes = panel()[0], kf.models.local_level(), []
-
-    def noting(model, group, **options):
-        sizes.append(len(group.y))
-        return kf.fit(model, group, **options)
-
-    monkeypatch.setattr("kfjax.studies.backtest.fit", noting)
-    monkeypatch.setattr("kfjax.compiler.tuning.REFIT_NUMBERS", 3 * 30 * 4)
+def test_many_refits_go_in_pieces(thresholds, spy):
+    y, level = panel()[0], kf.models.local_level()
+    sizes = spy("kfjax.studies.backtest.fit", lambda model, group: len(group.y))
+    thresholds(REFIT_NUMBERS=3 * 30 * 4)
     found = kf.backtest(level, y, horizon=1, origins=5, refit=True)
     assert sizes == [3, 3]
     for k in (0, 4):

@@ -10,7 +10,6 @@ import pytest
 import scipy.stats
 
 import kfjax as kf
-from kfjax.studies import tally
 from tests.oracle import assert_identical, close, unit_model
 from tests.tiers import quick
 
@@ -25,9 +24,8 @@ def runs():
 
 
 @pytest.fixture
-def few_kept(monkeypatch):
-    monkeypatch.setattr(tally, "KEPT", 32)
-    monkeypatch.setattr(tally, "KEPT_WORST", 8)
+def few_kept(thresholds):
+    thresholds(KEPT=32, KEPT_WORST=8)
 
 
 def stderr(values):
@@ -74,11 +72,12 @@ def test_a_ready_models_groups(runs, way):
     check(study.errors("velocity"), squares[..., 2:].sum(-1), True)
 
 
-def test_the_own_filters_kernel_scores_its_runs(runs, monkeypatch):
+def test_the_own_filters_kernel_scores_its_runs(runs, spy):
     if not kf.plan(study_of).direct:
         pytest.skip("there is no kernel")
-    monkeypatch.setattr("kfjax.studies.running.compiled_task", None)
+    programs = spy("kfjax.studies.running.compiled_task")
     study = study_of(groups={"one": "north", "odd": [3, "east"]})
+    assert not programs
     squares = np.asarray(kf.filter(MODEL, runs[1]).mean - runs[0]) ** 2
     check(study.errors("one"), squares[..., 1], True)
     check(study.errors("odd"), squares[..., 0] + squares[..., 3], True)

@@ -82,14 +82,18 @@ def test_stopping_early_does_not_spoil_the_interval():
     assert_covers([work(seed).errors().average() for seed in range(600)], 0.5**0.5, 0.925, 0.99)
 
 
+@pytest.fixture
+def few_kept(thresholds):
+    thresholds(KEPT_WORST=8)
+
+
+@pytest.mark.usefixtures("few_kept")
 @given(st.integers(0, 999), st.sampled_from([3, 50, 10**6]), st.integers(1, 60))
 def test_a_tally_brackets_every_count_in_any_pieces(seed, distinct, piece):
     rng, found = np.random.default_rng(seed), tally.Tally(np.zeros(0))
     scores = np.where(rng.random(150) < 0.03, np.inf, 1e9 + rng.integers(distinct, size=150))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tally, "KEPT_WORST", 8)
-        for start in range(0, 150, piece):
-            found = tally.extend(found, scores[start : start + piece], start, 32)
+    for start in range(0, 150, piece):
+        found = tally.extend(found, scores[start : start + piece], start, 32)
     assert tally.worst_runs(found).tolist() == np.argsort(-scores, stable=True)[:8].tolist()
     for threshold in (0, *scores[np.isfinite(scores)], *scores[:20] + 0.5):
         fewest, most = tally.runs_over(found, 150, threshold)

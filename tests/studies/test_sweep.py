@@ -1,4 +1,5 @@
 import functools
+import itertools
 import math
 
 import jax
@@ -8,7 +9,6 @@ import pytest
 
 import kfjax as kf
 from kfjax.data import archive
-from kfjax.studies import running
 from tests.oracle import assert_identical, close, unit_model
 from tests.tiers import quick
 
@@ -68,15 +68,16 @@ def test_each_cell_is_its_own_study_and_more_cells_compile_nothing(steps, traces
     assert found.at(dt=0.5, R=np.float32(0.5)) is found.cells[1]
 
 
-def test_a_new_length_compiles_no_estimator_again(traces, monkeypatch):
+def test_a_new_length_compiles_no_estimator_again(traces, spy):
     work = functools.partial(kf.sweep, 0, bent, runs=21, steps=steps_for, estimator=ESTIMATORS)
     if not kf.plan(work, GRID).each_a_kernel:
         pytest.skip("there is no kernel")
-    monkeypatch.setattr("kfjax.studies.stages.compiled", None)  # which every other way needs
+    programs = spy("kfjax.studies.stages.compiled")  # which every other way needs
     work(GRID)
     traces.clear()
     work({"R": [1.0], "dt": [0.2, 0.15]})
     assert "kernel" not in traces
+    assert not programs
 
 
 @pytest.mark.full
@@ -144,18 +145,17 @@ def test_the_bound_of_each_cell_is_saved_with_it(build, tmp_path):
         close(floor**2, exact.cov[1:, 0, 0].mean())
 
 
-def test_an_interrupted_sweep_goes_on_to_more_runs_and_cells(tmp_path, monkeypatch):
-    path, calls, real = tmp_path / "sweep", [], running._studies
+def test_an_interrupted_sweep_goes_on_to_more_runs_and_cells(tmp_path, spy):
+    path, cells = tmp_path / "sweep", itertools.count(1)
     work = functools.partial(
         kf.sweep, 0, unit_model, steps=3, estimator={"a": None, "b": abs}, chunk=8
     )
 
-    def interrupt_the_second_cell(*arguments):
-        if calls.append(None) or len(calls) == 2:
+    def interrupt_the_second_cell(*_):
+        if next(cells) == 2:
             raise KeyboardInterrupt
-        return real(*arguments)
 
-    monkeypatch.setattr(running, "_studies", interrupt_the_second_cell)
+    spy("kfjax.studies.running._studies", interrupt_the_second_cell)
     with pytest.raises(KeyboardInterrupt):
         work({"R": [1, 2, 3]}, runs=20, checkpoint=path)
     header, arrays = archive.read(path)
@@ -186,10 +186,7 @@ def test_an_interrupted_sweep_goes_on_to_more_runs_and_cells(tmp_path, monkeypat
         assert path.read_bytes() == before
 
 
-def test_one_bar_counts_the_runs_of_all_cells(monkeypatch):
-    bars, real = [], kf.reports.progress.bar
-    monkeypatch.setattr("tqdm.tqdm.close", lambda _: None)
-    monkeypatch.setattr(kf.reports.progress, "bar", lambda *a: bars.append(real(*a)) or bars[-1])
+def test_one_bar_counts_the_runs_of_all_cells(bars):
     kf.sweep(0, unit_model, {"R": [1, 2]}, runs=999, steps=3, precision=0.3, progress=True)
     assert [(bar.n, bar.total) for bar in bars] == [(1998, 1998)]
 

@@ -14,13 +14,9 @@ LENGTHS = 7, 2, 6, 3, 7, 1
 
 
 @pytest.fixture
-def sharing(monkeypatch):
+def sharing(spy):
     """Grows whenever a mean half is traced with covariances that go on after its end."""
-    from kfjax.methods.kalman.linear import forward
-
-    calls, judge = [], forward.until_own_end
-    monkeypatch.setattr(forward, "until_own_end", lambda *a: calls.append(1) or judge(*a))
-    return calls
+    return spy("kfjax.methods.kalman.linear.forward.until_own_end", lambda *_: True)
 
 
 def problem(n, seed=0):
@@ -55,9 +51,9 @@ def test_a_filter_against_dense_conditioning(n, kernels, form, sharing):
 
 
 @pytest.fixture
-def means_alone(monkeypatch):
+def means_alone(thresholds):
     """Even for so little data, the means have a program to themselves."""
-    monkeypatch.setattr("kfjax.compiler.tuning.worth_a_program", lambda *_: True)
+    thresholds(worth_a_program=True)
 
 
 @pytest.mark.parametrize(
@@ -108,8 +104,8 @@ def test_a_diffuse_level_without_noise_is_each_runs_own_average():
 
 
 @pytest.mark.parametrize("kernels", quick(["auto", "scan"], "auto"))
-def test_a_breakdown_after_its_end_does_not_reach_a_run(kernels, means_alone, monkeypatch):
-    monkeypatch.setattr("kfjax.compiler.tuning.group_overhead", lambda *_: np.inf)
+def test_a_breakdown_after_its_end_does_not_reach_a_run(kernels, means_alone, thresholds):
+    thresholds(group_overhead=np.inf)
     model = kf.Model(F=np.diag([0.9, 1e30]), H=[1, 0], Q=1, R=1, P0=1)  # P overflows at step 6
     y = [np.arange(1.0, steps + 1) for steps in (12, 3, 5, 6, 1)]
     with kf.kernels(kernels):
@@ -125,8 +121,8 @@ def test_a_breakdown_after_its_end_does_not_reach_a_run(kernels, means_alone, mo
 
 @pytest.mark.full
 @pytest.mark.parametrize("kernels", ["auto", "scan"])
-def test_rounding_is_judged_over_each_runs_own_steps(kernels, monkeypatch):
-    monkeypatch.setattr("kfjax.compiler.tuning.group_overhead", lambda *_: np.inf)
+def test_rounding_is_judged_over_each_runs_own_steps(kernels, thresholds):
+    thresholds(group_overhead=np.inf)
     H = np.array([[[1.0, 0]]] * 4 + [[[1.0, 1]]] * 2)  # from step 4 on, it pins a sum
     R = np.array([1.0] * 4 + [1e-9] * 2).reshape(6, 1, 1)
     with jax.enable_x64(False), kf.kernels(kernels):

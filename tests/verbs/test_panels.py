@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler.llvm.cpu.direct import DirectKernel
 from kfjax.core.records import amend
 from kfjax.data.axes import select_steps
 from kfjax.runtime.groups import find_groups
@@ -235,11 +234,9 @@ def test_a_fixed_point_must_be_in_every_run():
         kf.fixed_point(kf.models.local_level(), [[1, 2, 3], [1]], 2)
 
 
-def test_all_groups_take_one_launch_and_share_their_covariances(monkeypatch):
-    (y, u), launches, launch = lists(), [], DirectKernel.on_jobs
-    monkeypatch.setattr(
-        DirectKernel, "on_jobs", lambda *a: launches.append(len(a[1])) or launch(*a)
-    )
+def test_all_groups_take_one_launch_and_share_their_covariances(spy):
+    y, u = lists()
+    launches = spy("kfjax.compiler.llvm.cpu.direct.DirectKernel.on_jobs", lambda *a: len(a[1]))
     y = list(map(np.nan_to_num, y))
     result = kf.filter(MODEL, y, u=u)
     mean, native = result.mean, kf.plan(kf.filter, MODEL, y, u=u).settings.native
@@ -306,11 +303,11 @@ def test_savings_end_with_each_run(name, by_scan):
         close(kf.log_likelihood(model, y)[run], filtered.log_likelihood[run])
 
 
-def test_a_panel_may_be_grouped_in_two_ways_that_have_the_same_lengths(monkeypatch):
+def test_a_panel_may_be_grouped_in_two_ways_that_have_the_same_lengths(thresholds):
     table = tracks({"a": 4, "b": 3, "c": 3, "d": 3, "e": 3, "f": 3}).drop(columns="t").sort_index()
     data, level = kf.from_frame(table, run="track", y="east"), kf.models.local_level()
     alone = [kf.log_likelihood(level, run.east.to_numpy()) for _, run in table.groupby("track")]
     for overhead in (1, 2):  # the longest run takes one of the others, and then two
-        monkeypatch.setattr("kfjax.compiler.tuning.group_overhead", lambda *_, a=overhead: a)
+        thresholds(group_overhead=overhead)
         close(kf.log_likelihood(level, data), alone)
         close(kf.filter(level, data).mean[2], kf.filter(level, table.east[7:10].to_numpy()).mean)

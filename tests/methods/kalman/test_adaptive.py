@@ -189,15 +189,13 @@ def test_it_is_an_estimator_in_a_study():
     assert study["adapt"].mse[300:].mean() < 0.6 * study["fixed"].mse[300:].mean()
 
 
-def test_long_data_go_in_pieces_under_a_bar(monkeypatch):
-    from tqdm import tqdm
-
-    y, updates = RNG.normal(size=(2, 50, 1)), []
+def test_long_data_go_in_pieces_under_a_bar(thresholds, bars):
+    y = RNG.normal(size=(2, 50, 1))
     model, learn = LEVEL.replace(R=kf.PerStep(np.arange(1.0, 51))), {"R": "scale"}
-    monkeypatch.setattr("kfjax.compiler.tuning.WORTH_A_BAR", 10)
-    monkeypatch.setattr(tqdm, "update", lambda _, count: updates.append(count))
+    thresholds(WORTH_A_BAR=10)
     shown, quiet = (kf.adapt(model, y, learn, progress=each) for each in (True, False))
-    assert sum(updates) == 50 and len(updates) > 10
+    (bar,) = bars
+    assert sum(bar.updates) == 50 and len(bar.updates) > 10
     close(shown.mean, quiet.mean)
 
 

@@ -122,8 +122,8 @@ def test_the_bell_is_gaspari_and_cohns():
 
 
 @pytest.mark.parametrize(("members", "update"), [(4, "sqrt"), (40, "sqrt"), (4, "perturbed")])
-def test_each_state_is_updated_from_the_sensors_near_it(members, update, monkeypatch):
-    monkeypatch.setattr("kfjax.compiler.tuning.LOCAL_BLOCK", 1)  # so that there are several
+def test_each_state_is_updated_from_the_sensors_near_it(members, update, thresholds):
+    thresholds(LOCAL_BLOCK=1)  # so that there are several
     rng = np.random.default_rng(0)
     states, sensors = rng.uniform(-5, 5, (19, 2)), rng.uniform(-5, 5, (12, 2))
     sample, H, R = rng.normal(size=(members, 19)), rng.normal(size=(12, 19)), rng.uniform(1, 2, 12)
@@ -201,14 +201,15 @@ def largest_array(jaxpr):
 @pytest.mark.parametrize(
     "options", [{}, {"update": "perturbed"}, {"localization": kf.Localization(3)}]
 )
-def test_ten_thousand_states_form_no_square(options, monkeypatch):
-    monkeypatch.setattr("kfjax.data.diagonals.Diagonal.expanded", None)
+def test_ten_thousand_states_form_no_square(options, spy):
+    squares = spy("kfjax.data.diagonals.Diagonal.expanded")
     model, y = kf.models.lorenz96(10_000, Q=0.1), np.zeros((3, 10_000))
     call = functools.partial(kf.ensemble_filter, 0, members=10, **options)
     assert largest_array(jax.make_jaxpr(lambda m, y: call(m, y, mask=y < 1))(model, y)) < 10**6
     if not options:
         study = kf.monte_carlo(0, model, runs=2, steps=3, estimator=kf.ensemble_filter)
         assert study.variance.shape == (3, 10_000)
+    assert not squares
 
 
 def test_a_large_covariance_is_found_when_it_is_read():

@@ -148,8 +148,8 @@ def test_memory_does_not_grow_with_the_sample_times_the_steps(name):
 
 
 @each_verb
-def test_an_accelerators_way_gives_the_same_numbers(name, monkeypatch):
-    monkeypatch.setattr("kfjax.compiler.tuning.SAMPLES_TOGETHER", 250)
+def test_an_accelerators_way_gives_the_same_numbers(name, thresholds):
+    thresholds(SAMPLES_TOGETHER=250)
     on_a_cpu = VERBS[name](0, driven(), Y, u=U)
     with known_target("tpu"):
         same(jax.jit(lambda y: VERBS[name](0, driven(), y, u=U, mask=Y == Y))(Y), on_a_cpu)
