@@ -90,7 +90,6 @@ class Pending:
     __slots__ = ()
 
     def read(self, names: Sequence[str]) -> dict[str, Any]:
-        """Compute the fields with these names."""
         raise NotImplementedError
 
     def comes_from(self, other: "Pending", name: str) -> bool:
@@ -155,7 +154,6 @@ def with_fields(record: RecordType, **changes: object) -> RecordType:
 
 
 def with_notes(record: RecordType, **notes: Any) -> RecordType:
-    """A copy with some of its `Notes` changed."""
     return with_fields(record, _notes=dataclasses.replace(record._notes, **notes))
 
 
@@ -191,7 +189,6 @@ def revised(record: RecordType, revise: Callable[[str, Any], Any], *names: str) 
 
 
 def without_labels(tree: PyTree) -> PyTree:
-    """`tree` with no names or labels on any record in it."""
 
     def is_labelled(node: object) -> bool:
         return isinstance(node, Record) and node._notes.travelling is not None

@@ -18,12 +18,10 @@ def parameters_of(function: Callable[..., object]) -> list[inspect.Parameter]:
 
 
 def without_variadic(parameters: Iterable[inspect.Parameter]) -> list[inspect.Parameter]:
-    """The `parameters` other than `*args` and `**kwargs`."""
     return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
 def accepts(function: Callable[..., object], name: str) -> bool:
-    """Whether `function` takes the keyword `name`."""
     try:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):

@@ -52,7 +52,6 @@ def write(path: str | os.PathLike, header: dict[str, Any], arrays: dict[str, np.
 
 
 def damaged(path: str | os.PathLike) -> ValueError:
-    """The error for a file that cannot be understood."""
     return ValueError(
         f"{path} is truncated, damaged or not a kfjax file; it was left as it is. "
         "Restore it from a copy, or choose another path."

@@ -222,7 +222,6 @@ def to_host(tree: PyTree) -> PyTree:
 
 
 def read_count(name: str, value: Any, least: int) -> int:
-    """A Python integer of at least `least`."""
     if type(value) is not int and is_traced(value):
         raise ValueError(f"{name} is traced; it sets array shapes, so pass a Python integer.")
     try:
@@ -242,7 +241,6 @@ def read_level(level: float) -> float:
 
 
 def read_choice(name: str, value: object, choices: tuple[object, ...]) -> Any:
-    """`value`, checked to be one of a few named options."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         raise ValueError(f"{name} is {value!r}; expected {' or '.join(map(repr, choices))}.")
     return value

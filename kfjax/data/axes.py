@@ -113,13 +113,11 @@ def value_of(field: object) -> Any:
 
 
 def marked(value: Any, per_run: bool, per_step: bool) -> Any:
-    """`value` under the markers asked for."""
     field = PerStep(value) if per_step else value
     return PerRun(field) if per_run else field
 
 
 def with_marks_of(field: object, value: object) -> Any:
-    """`value` under the markers of `field`."""
     return amend(field, value=value) if is_marked(field) else value
 
 

@@ -84,7 +84,6 @@ def _scale(matrix: np.ndarray, floor: float = 0) -> np.ndarray:
 
 
 def check_symmetric(name: str, matrix: AnyArray, floor: float = 0) -> None:
-    """Raise unless each matrix is symmetric to rounding."""
     tolerance, matrix = _tolerance(matrix), np.asarray(matrix, np.float64)
     gap = np.abs(matrix - matrix.mT)
     if (gap > tolerance * np.maximum(_scale(matrix, floor), np.abs(matrix))).any():

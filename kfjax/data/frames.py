@@ -14,7 +14,6 @@ Blocks: TypeAlias = Mapping[str, Any]
 
 
 def import_pandas() -> Any:
-    """pandas, or an error that says how to get it."""
     try:
         import pandas
     except ImportError as error:

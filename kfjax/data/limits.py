@@ -32,7 +32,6 @@ def check_size(name: str, size: int, most: int, unit: str = "") -> None:
 
 
 def read_size(name: str, value: object, least: int, most: int) -> int:
-    """A Python integer from `least` to `most`."""
     check_size(name, size := read_count(name, value, least), most)
     return size
 

@@ -29,7 +29,6 @@ def _found_in(array: Array) -> int:
 
 
 def has_nan(array: Any) -> bool:
-    """Whether a concrete array holds a NaN."""
     if is_on_one_cpu(array):
         return bool(np.isnan(np.asarray(array).min(initial=0)))
     return bool(_found_in(array) & _NAN)

@@ -29,7 +29,6 @@ class FunctionOfTime(Record):
     sizes: tuple[tuple[str, int], ...] = static()
 
     def __call__(self, time: Array) -> Array:
-        """The field at one time."""
         value = jnp.asarray(self.function(time)).astype(time.dtype)
         return read_field(self.name, value, dict(self.sizes), time.dtype)
 
@@ -134,6 +133,5 @@ def read_times(times: object) -> Grid:
 
 
 def check_invertible_noise(model: ContinuousModel) -> None:
-    """Raise if R is visibly singular."""
     if not is_traced(model.R) and not callable(model.R):
         check_invertible("R", value_of(model.R))

@@ -14,7 +14,7 @@ import numpy as np
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import with_fields, with_notes
 from kfjax.data.axes import value_of
-from kfjax.models.names import Names, names_of
+from kfjax.models.names import Named, Names, names_of
 from kfjax.models.stationary import compact_flags
 
 # Set while a study runs an estimator, whose prior is a part of what is studied.
@@ -38,7 +38,7 @@ def read_prior_of(P0: object, diffuse: bool | Sequence[bool] | None) -> dict[str
     return {"P0": float(P0) if isinstance(P0, Default) else P0, "diffuse": flat}
 
 
-def with_defaults(model: Any, **defaults: Any) -> Any:
+def with_defaults(model: Named, **defaults: Any) -> Named:
     """`model`, with these entries in its `Names`."""
     names = names_of(model) or Names(())
     return with_notes(model, names=dataclasses.replace(names, **defaults))
@@ -50,7 +50,7 @@ def noting_the_prior(model: Any, m0: object, P0: object, diffuse: object) -> Any
     return with_defaults(model, default_prior=tuple(range(model.state_size))) if left_out else model
 
 
-def noting_the_step(model: Any, dt: object) -> Any:
+def noting_the_step(model: Named, dt: object) -> Named:
     """A ready `model` that has no timed form, with a note of its `dt` if that is a default."""
     return with_defaults(model, default_dt=float(dt)) if isinstance(dt, Default) else model
 

@@ -34,7 +34,6 @@ class Names:
 
 
 def names_of(record: object) -> Names | None:
-    """The `Names` of a model or a result, if it has any."""
     return record._notes.names if isinstance(record, Record) else None
 
 
@@ -61,7 +60,6 @@ def after_changes(names: Names | None, changed: Collection[str]) -> Names | None
 
 
 def with_ids(model: Named, ids: Iterable[Hashable]) -> Named:
-    """`model`, whose runs have these ids."""
     earlier = names_of(model) or Names(())
     labels = {axis: index for axis, index in model._notes.labels.items() if axis != "runs"}
     names = dataclasses.replace(earlier, runs=tuple(map(plain_id, ids)))
@@ -76,7 +74,6 @@ def as_component(model: Named, name: str, *states: str) -> Named:
 
 
 def with_groups(model: Named, **groups: Iterable[int]) -> Named:
-    """A ready `model`, with these groups of states."""
     return with_names(model, Names((), groups=tuple((k, tuple(v)) for k, v in groups.items())))
 
 

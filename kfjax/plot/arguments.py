@@ -18,14 +18,12 @@ FEWER = "name fewer in group="
 
 
 def pick(name: str, index: int, count: int) -> int:
-    """`index`, checked to be below `count`."""
     if read_count(name, index, 0) >= count:
         raise ValueError(f"{name} is {index}; expected 0 to {count - 1}.")
     return index
 
 
 def pick_state(state: int | str, result: object, size: int) -> int:
-    """The index of a state that is given by index or by name."""
     if isinstance(state, str):
         return position("state", state, result, size)
     return pick("state", state, size)
@@ -38,7 +36,6 @@ def one_run(values: object, rank: int, run: int) -> np.ndarray:
 
 
 def read_series(name: str, values: object, run: int, column: int) -> np.ndarray:
-    """One column of one run of `values`."""
     array = one_run(read_array(name, values), 2, run)
     if array.ndim == 1:
         return array

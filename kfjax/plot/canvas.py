@@ -39,7 +39,6 @@ _ROW = 0.19  # inches that a line of a legend takes
 
 
 def import_pyplot() -> Any:
-    """pyplot, or an error that says how to get it."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -109,7 +108,6 @@ def _legend_beside(ax: Any, handles: list[Artist], labels: list[str]) -> None:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Any:
-    """Label `ax`, and give it a legend."""
     label_axes(ax, xlabel, ylabel)
     return Panels(ax, 1, "pass one").finish()
 

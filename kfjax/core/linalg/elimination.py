@@ -26,7 +26,6 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def solve_with_log_det(a: Array, b: Array) -> tuple[Array, Array]:
-    """``a⁻¹ b`` and ``log |det a|``."""
     size = a.shape[-3]
     scales = jnp.abs(a).max(-2, keepdims=True)
     work = concatenate([a, b], -2)

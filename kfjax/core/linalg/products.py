@@ -24,7 +24,6 @@ def identity(size: int, dtype: DTypeLike) -> Array:
 
 
 def identity_for(a: Array) -> Array:
-    """The shared identity with as many rows as `a`."""
     return identity(a.shape[-3], a.dtype)
 
 

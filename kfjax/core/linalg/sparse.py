@@ -103,5 +103,4 @@ class Sparse(Matrix):
 
 
 def with_pattern(array: Array, pattern: SparsityPattern | None) -> Matrix:
-    """`array` as a `Matrix`, sparse if it has a pattern."""
     return Matrix(array) if pattern is None else Sparse(array, pattern)

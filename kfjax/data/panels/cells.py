@@ -74,7 +74,6 @@ class Cells:
     def error(
         self, name: Hashable, row: int | np.integer, item: object, expected: str
     ) -> ValueError:
-        """The error for a cell that holds `item`."""
         held = "is empty" if is_missing(item) else f"holds {item!r:.40}"
         return ValueError(f"Column {name!r} {held} in row {self.places[row]}; expected {expected}")
 

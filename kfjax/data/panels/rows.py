@@ -52,11 +52,9 @@ class Rows:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def name_of(self, run: int) -> str:
-        """What a message calls a run."""
         return "the data" if self.single else f"run {self.ids[run] if self.ids else run!r}"
 
     def of_run(self, run: int) -> slice:
-        """The rows of a run."""
         return slice(self.last[run] + 1 - self.lengths[run], self.last[run] + 1)
 
     def describe(self, row: int) -> str:
@@ -108,7 +106,6 @@ class Rows:
 
     @functools.cached_property
     def last(self) -> np.ndarray:
-        """The last row of each run."""
         return np.cumsum(self.lengths) - 1
 
     @functools.cached_property
@@ -165,7 +162,6 @@ class Rows:
 
     @property
     def lacks_steps(self) -> bool:
-        """Whether some step of the lattice has no row."""
         return self.steps is not None and bool((self.steps[self.last] >= self.lengths).any())
 
     @functools.cached_property
