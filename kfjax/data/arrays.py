@@ -190,6 +190,11 @@ def namespace(array: object) -> Any:
     return np if isinstance(array, (np.ndarray, np.generic)) else jnp
 
 
+def namespace_for(*trees: PyTree) -> Any:
+    """`jax.numpy` if anything in `trees` is traced; otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
 def own_copy(array: AnyArray, dtype: DTypeLike | None = None) -> Any:
     """`array`, safe from what the caller does to theirs, since JAX may read it after we return."""
     return np.array(array, dtype, order="C") if isinstance(array, np.ndarray) else array

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Compact, Record
 from kfjax.core.types import AnyArray
-from kfjax.data.arrays import on_device
+from kfjax.data.arrays import namespace_for, on_device
 from kfjax.data.axes import core_shape, value_of, with_marks_of
 
 # A nonlinear model with more states keeps its diagonal matrices so. That decides the leaves of its
@@ -18,7 +16,8 @@ LARGEST_DENSE = 1000
 
 def diagonal_matrix(entries: AnyArray) -> Any:
     """The matrices with these `entries`, along the last axis, on their diagonals."""
-    size, xp = entries.shape[-1], jnp if is_traced(entries) else np
+    xp = namespace_for(entries)
+    size = entries.shape[-1]
     on_diagonal = xp.eye(size, dtype=bool).reshape((1,) * (entries.ndim - 1) + (size, size))
     return xp.where(on_diagonal, xp.asarray(entries)[..., None], 0)
 

@@ -4,14 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import ArrayLike, default_precision, on_device, read_array
+from kfjax.data.arrays import ArrayLike, default_precision, namespace_for, on_device, read_array
 from kfjax.data.axes import core_shape, is_marked, marks, value_of, with_marks_of
 from kfjax.data.diagonals import Diagonal, diagonal_matrix, entries_of
 from kfjax.data.nonfinite import is_finite_on_its_device
@@ -242,7 +241,7 @@ def shape_field(
     gaps = name in AT_GAPS and marks(field)[1]
     check_finite(name, value, gaps=gaps)
 
-    xp = jnp if is_traced(value) else np
+    xp = namespace_for(value)
     if diagonal:
         value = xp.broadcast_to(value.reshape(*leading, -1), leading + shape[:1])
         if xp is np:

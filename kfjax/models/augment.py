@@ -338,8 +338,7 @@ def decompose(estimate: Projectable, model: Model) -> Any:
     labels, sizes = zip(*sum_names.components, strict=True)
     members = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)[None, None, :, None]
     L = map_fields(
-        lambda H: jnp.where(members, H[:, :, None], 0).reshape(*H.shape[:2], -1, H.shape[-1]),
-        H,
+        lambda H: jnp.where(members, H[:, :, None], 0).reshape(*H.shape[:2], -1, H.shape[-1]), H
     )
     m = model.observation_size
     names = tuple(f"{label}.y{i}" if m > 1 else label for label in labels for i in range(m))

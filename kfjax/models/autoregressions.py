@@ -4,13 +4,12 @@ import functools
 import operator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import ArrayLike, read_array, read_count
+from kfjax.data.arrays import ArrayLike, namespace_for, read_array, read_count
 from kfjax.data.types import FieldLike
 from kfjax.models.augment import combine
 from kfjax.models.linear import Model
@@ -35,7 +34,7 @@ def _read_coefficients(name: str, values: ArrayLike) -> Any:
 
 
 def _arma(ar: AnyArray, ma: AnyArray, Q: FieldLike, R: FieldLike) -> Model:
-    xp = jnp if is_traced(ar, ma) else np
+    xp = namespace_for(ar, ma)
     size = max(len(ar), len(ma) + 1)
     F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
     G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
@@ -48,7 +47,7 @@ def _with_season(short: AnyArray, seasonal: AnyArray, period: int, sign: int) ->
     """The coefficients c of ``1 + sign Σ c Lᵏ``, the product of two such polynomials."""
     if not len(seasonal):
         return short
-    xp = jnp if is_traced(short, seasonal) else np
+    xp = namespace_for(short, seasonal)
     first, second = (xp.concatenate([np.ones(1, a.dtype), sign * a]) for a in (short, seasonal))
     reach = period * len(seasonal)
     terms = (c * xp.pad(first, (k * period, reach - k * period)) for k, c in enumerate(second))
@@ -144,7 +143,7 @@ def sarima(
     # The recent values of z come first. The newest takes in the differenced process.
     F = companion(delta.astype(model.dtype), 1)
     both = combine(Model(F=F, H=F[0], Q=0, R=0, diffuse=True), model)
-    xp = jnp if is_traced(model) else np
+    xp = namespace_for(model)
     size = len(delta)
     newest = np.eye(both.state_size, 1, dtype=bool)
     F, G = xp.asarray(both.F), xp.asarray(both.G)[:, size:]
@@ -189,7 +188,7 @@ def dynamic_factor(
     H = H.reshape(len(H), -1)
     k = H.shape[1]
     F = companion(read_autoregression(ar, k), k)
-    H = (jnp if is_traced(H) else np).pad(H, [(0, 0), (0, len(F) - k)])
+    H = namespace_for(H).pad(H, [(0, 0), (0, len(F) - k)])
     model = Model(F=F, G=np.eye(len(F), k, dtype=int), H=H, Q=Q, R=R, P0=0)
     model = started_stationary("ar", model, F)
     model = with_nonzero(model, F=companion(np.ones((len(F) // k, k, k)), k) != 0)

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend
 from kfjax.core.types import AnyArray
+from kfjax.data.arrays import namespace_for
 from kfjax.data.panels.ragged import visible
 from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.places import Place, Stamp
@@ -77,7 +76,7 @@ def _with_square_loadings(belief: Gaussian) -> Gaussian:
 
 
 def _end_to_end(*parts: AnyArray) -> Any:
-    return (jnp if is_traced(parts) else np).concatenate(parts)
+    return namespace_for(parts).concatenate(parts)
 
 
 def join_beliefs(beliefs: Sequence[Any]) -> Any:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.extensions import inside_transformation
@@ -14,7 +13,7 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import RecordType, with_notes
 from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import default_precision
+from kfjax.data.arrays import default_precision, namespace_for
 from kfjax.data.axes import Marked, PerRun, PerStep, is_marked, read_durations, with_marks_of
 from kfjax.data.fields import check_finite
 from kfjax.data.types import FieldLike, ScalarLike
@@ -36,7 +35,7 @@ def matrix_in(dt: ScalarLike | Marked, entries: Callable[[Any], list[list]]) -> 
     if not is_marked(dt):
         check_finite("dt", dt)
         return entries(dt)
-    xp = jnp if is_traced(dt) else np
+    xp = namespace_for(dt)
     rows = [xp.stack([entry + 0 * dt.value for entry in row], -1) for row in entries(dt.value)]
     return with_marks_of(dt, xp.stack(rows, -2))
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array
@@ -14,7 +13,7 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import with_fields, with_notes
 from kfjax.core.types import NativeTable
 from kfjax.data import limits
-from kfjax.data.arrays import read_array, read_count, read_number
+from kfjax.data.arrays import namespace_for, read_array, read_count, read_number
 from kfjax.data.axes import PerStep, core_shape, is_marked, marked, value_of
 from kfjax.data.columns import column_labels, is_table
 from kfjax.data.labels import in_column_order
@@ -168,7 +167,7 @@ def seasonal(
 
 
 def _rotation(period: float | Array, scale: float | Array = 1) -> list[list]:
-    xp = jnp if is_traced(period, scale) else np
+    xp = namespace_for(period, scale)
     cos, sin = (scale * f(2 * math.pi / period) for f in (xp.cos, xp.sin))
     return [[cos, sin], [-sin, cos]]
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, fields_of, static
-from kfjax.data.arrays import ArrayLike, read_array, read_as_given
+from kfjax.data.arrays import ArrayLike, namespace_for, read_array, read_as_given
 from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value_of
 from kfjax.data.fields import check_finite, check_invertible, read_field
 from kfjax.data.times import as_times, difference, in_seconds
@@ -121,7 +121,7 @@ def read_times(times: object) -> Grid:
         )
     grid = read_array("times", exact) if dates is None else in_seconds(dates)
     check_finite("times", grid)
-    xp = jnp if is_traced(exact) else np
+    xp = namespace_for(exact)
     exact = xp.asarray(exact)
     lengths = difference(exact[..., 1:], exact[..., :-1])
     if xp is np and (lengths < 0).any():

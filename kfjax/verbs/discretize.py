@@ -8,15 +8,7 @@ import numpy as np
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Notes, assemble, with_fields
-from kfjax.data.axes import (
-    PerRun,
-    PerStep,
-    is_marked,
-    marked,
-    marks,
-    read_durations,
-    value_of,
-)
+from kfjax.data.axes import PerRun, PerStep, is_marked, marked, marks, read_durations, value_of
 from kfjax.data.panels.clock import SECONDS
 from kfjax.data.times import as_times, in_seconds
 from kfjax.data.types import ScalarLike, SeriesLike

@@ -5,14 +5,13 @@ import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend
 from kfjax.core.text import counted
 from kfjax.core.types import AnyArray
-from kfjax.data.arrays import default_precision, read_array
+from kfjax.data.arrays import default_precision, namespace_for, read_array
 from kfjax.data.axes import PerRun, extent, marked, value_of
 from kfjax.data.columns import order_of_columns, split_columns
 from kfjax.data.digits import SINGLE, enough_precision
@@ -214,7 +213,7 @@ def _with_inputs_ahead(model: SizedModel, data: Panel, u: Any, ahead: int) -> Pa
             f"u {got}; y holds the past inputs, so expected those of the steps to forecast: "
             f"({ahead}, {size}), or ({runs}, {ahead}, {size}) for each run's own."
         )
-    xp = jnp if is_traced(future) else np
+    xp = namespace_for(future)
     return data._extended(ahead, xp.broadcast_to(future, (runs, ahead, size)))
 
 

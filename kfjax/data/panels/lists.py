@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import narwhals as nw
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend, with_notes
-from kfjax.data.arrays import precision, read_array, read_as_given
+from kfjax.data.arrays import namespace_for, precision, read_array, read_as_given
 from kfjax.data.axes import extent, is_marked, value_of
 from kfjax.data.columns import column_labels, is_table, split_columns
 from kfjax.data.dates import is_default
@@ -57,7 +56,7 @@ def _end_to_end(name: str, runs: Sequence[Any], lengths: np.ndarray | None = Non
         steps = max(len(array), 1) if lengths is None else int(lengths[i])
         if array.shape != (expected := (steps, arrays[0].shape[-1])):
             raise ValueError(f"Run {i} of {name} has shape {array.shape}; expected {expected}.")
-    return (jnp if is_traced(arrays) else np).concatenate(arrays)
+    return namespace_for(arrays).concatenate(arrays)
 
 
 def on_rows(name: str, value: Any, lengths: np.ndarray) -> Any:

@@ -5,13 +5,12 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend, static
 from kfjax.core.text import counted
 from kfjax.core.types import AnyArray
+from kfjax.data.arrays import namespace_for
 from kfjax.data.panels.grids import with_asked_times
 from kfjax.data.panels.ragged import visible
 from kfjax.data.panels.rows import Rows
@@ -117,7 +116,7 @@ class Panel(Record):
         longer = self._rearranged(*self._rows.extended(ahead))
         if u is None:
             return longer
-        xp = jnp if is_traced(self._u, u) else np
+        xp = namespace_for(self._u, u)
         both = xp.concatenate([self._u, xp.reshape(u, (-1, u.shape[-1]))])
         order = np.repeat(np.tile([0, 1], len(self)), np.c_[self.lengths, [ahead] * len(self)].flat)
         return amend(longer, _u=both.take(np.argsort(np.argsort(order, stable=True)), 0))

@@ -13,15 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.core.linalg import (
-    blocks,
-    concatenate,
-    identity,
-    matmul,
-    solve,
-    symmetrize,
-    transpose,
-)
+from kfjax.core.linalg import blocks, concatenate, identity, matmul, solve, symmetrize, transpose
 from kfjax.core.linalg.elimination import solve_with_log_det
 from kfjax.core.linalg.factors import identity_like, is_positive
 
