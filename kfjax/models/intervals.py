@@ -39,47 +39,50 @@ _MOST_DOUBLINGS = 100
 
 
 class Expansion(NamedTuple):
-    """How far the sums go. It selects a program."""
+    """How far the sums for a step go. It selects a program."""
 
     powers: int | None = None  # of A that are not zero, if there is a last one
     doublings: int | None = None  # None: as many as the numbers turn out to need
 
 
 class SampledModel(Model, kw_only=True):
-    """The steps of a timed model."""
+    """The discrete model of a timed model's steps."""
 
     # G is I, and Q is NaN unless its intensity is a covariance; so no step need look at either.
     _plain_noise: bool = static(default=False, init=False)
 
 
-def is_timed(model: Any) -> bool:
-    """Whether it, or any of its modes, takes its intervals from the data."""
+def is_timed(model: object) -> bool:
+    """Whether `model`, or any of its modes, takes its intervals from the data."""
     return any(isinstance(mode, TimedModel) for mode in modes_of(model))
 
 
 def _norm(A: Any) -> Any:
-    """In each lane, one that bounds both A and its transpose."""
+    """A norm in each lane that bounds both A and its transpose."""
     return (abs(A).sum(-2) + abs(A).sum(-3)).max(-2)
 
 
-def _matrices(model: Any) -> np.ndarray | None:
-    """Each A that it has, if they can be seen."""
-    fields, size = [value_of(mode.A) for mode in modes_of(model)], model.state_size
+def _matrices(model: TimedModel | Switching) -> np.ndarray | None:
+    """The matrices A of all modes, runs and steps, stacked; None if any is traced."""
+    fields = [value_of(mode.A) for mode in modes_of(model)]
+    size = model.state_size
     if is_traced(fields):
         return None
     return np.concatenate([np.asarray(A, float).reshape(-1, size, size) for A in fields])
 
 
-def _doublings(model: Any, series: Series) -> int | None:
-    """How many it needs, if that can be seen."""
+def _doublings(model: TimedModel | Switching, series: Series) -> int | None:
+    """The doublings that the longest interval needs; None if that interval or A is traced."""
     A, longest = _matrices(model), series.longest_interval
     if A is None or longest is None or is_traced(longest):
         return None
     return max(math.frexp(np.nan_to_num(_norm(A[..., None])).max() * longest / _REACH)[1], 0)
 
 
-def find_expansion(model: Any, series: Series, learned: bool = False) -> Expansion:
-    """The least that is exact, as far as A and the intervals can be seen."""
+def find_expansion(
+    model: TimedModel | Switching, series: Series, learned: bool = False
+) -> Expansion:
+    """The shortest expansion that is exact, as far as A and the intervals can be seen."""
     if learned or (A := _matrices(model)) is None:
         return Expansion()
     paths = links = (A != 0).any(0)
@@ -92,21 +95,21 @@ def find_expansion(model: Any, series: Series, learned: bool = False) -> Expansi
     return Expansion(None, needed + needed % 2)  # so that similar data share a program
 
 
-def with_room(model: Any, series: Series) -> Expansion | None:
-    """One that holds for an A several times as large, if a kernel can take it."""
+def with_room(model: TimedModel | Switching, series: Series) -> Expansion | None:
+    """An expansion that holds for an A several times as large, if a kernel can take it."""
     needed = _doublings(model, series)
     if needed is None or (count := max(needed + 2 + needed % 2, 4)) > tuning.WRITTEN_DOUBLINGS:
         return None
     return Expansion(None, count)
 
 
-def is_well_within(model: Any, series: Series, how: Expansion) -> bool:
-    """Whether it would still hold for twice this A."""
+def is_well_within(model: TimedModel | Switching, series: Series, expansion: Expansion) -> bool:
+    """Whether `expansion` would still hold for twice the model's A."""
     needed = _doublings(model, series)
-    return needed is not None and needed < (how.doublings or 0)
+    return needed is not None and needed < (expansion.doublings or 0)
 
 
-def _sum(first: Array, following: Any, terms: int, h: Array) -> Array:
+def _sum(first: Array, following: Callable[[Array], Array], terms: int, h: Array) -> Array:
     """``Σ c[k] hᵏ / (k + 1)!`` by Horner's rule, where `following` gives each c from the last."""
     coefficients = [first]
     for k in range(1, terms):
@@ -115,14 +118,14 @@ def _sum(first: Array, following: Any, terms: int, h: Array) -> Array:
 
 
 def _double(moves: Array, W: Array) -> tuple[Array, Array]:
-    """For twice the interval. F stays apart from I, which would round a short step away."""
+    """The moves and noise of twice the interval. F − I is kept, since F would round it away."""
     excess = moves[..., : W.shape[-2], :]
     F = excess + jnp.eye(W.shape[-2], dtype=W.dtype)[None, None, :, :, None]
     return matmul(excess, moves, 2 * moves), symmetrize(sandwich(F, W, W))
 
 
-def _doubled(count: Array, state: tuple) -> tuple:
-    """`count` times, by its binary digits, so that a gradient stores only what is computed."""
+def _doubled(count: Array, state: tuple[Array, ...]) -> tuple:
+    """`state` doubled `count` times, by binary digits, so a gradient stores only what ran."""
     for stage in range(_MOST_DOUBLINGS.bit_length()):
         again = functools.partial(loops.fori_loop, 0, 2**stage, lambda _, a: _double(*a))
         state = loops.cond((count >> stage) & 1 > 0, jax.checkpoint(again), lambda a: a, state)
@@ -130,16 +133,18 @@ def _doubled(count: Array, state: tuple) -> tuple:
 
 
 def integrate(
-    A: Array, drive: Any, W: Array, lengths: Array, how: Expansion
+    A: Array, drive: Array | None, W: Array, lengths: Array, expansion: Expansion
 ) -> tuple[Array, Array]:
     """``[F − I, ∫F drive]`` and the noise of each interval, all canonical."""
     moves = A if drive is None else concatenate([A, drive], -2)
-    terms, noise_terms, h, scaled = how.powers, 2 * (how.powers or 0) - 1, lengths, lengths
+    terms = expansion.powers
+    noise_terms = 2 * (expansion.powers or 0) - 1
+    h = scaled = lengths
     if terms is None:
         # Noise takes two terms to reach each further state, whose own digits then need the rest.
         terms = noise_terms = (12 if A.dtype.itemsize > 4 else 6) + 2 * min(A.shape[-2] - 1, 6)
         norm = lax.stop_gradient(_norm(A))[:, :, None, None]
-        count: Any = how.doublings
+        count: Any = expansion.doublings
         reach = lax.stop_gradient(norm * lengths / _REACH)
         within = reach < 1.01 * 2.0 ** (_MOST_DOUBLINGS if count is None else count)
         lengths = jnp.where(within, lengths, jnp.nan)
@@ -150,17 +155,18 @@ def integrate(
         A, scaled = A / norm, h * norm  # so that no power overflows
 
     def spread(L: Array) -> Array:
-        return (moved := matmul(A, L)) + transpose(moved)
+        moved = matmul(A, L)
+        return moved + transpose(moved)
 
     moves = h * _sum(moves, functools.partial(matmul, A), terms, scaled)
     W = h * _sum(W, spread, noise_terms, scaled)
-    if how.doublings is not None:
-        return functools.reduce(lambda a, _: _double(*a), range(how.doublings), (moves, W))
+    if expansion.doublings is not None:
+        return functools.reduce(lambda a, _: _double(*a), range(expansion.doublings), (moves, W))
     lanes = max(moves.shape[-1], W.shape[-1])
     return _doubled(count, tuple(jnp.broadcast_to(a, (*a.shape[:-1], lanes)) for a in (moves, W)))
 
 
-def _in_blocks(work: Callable, *arrays: Any) -> tuple:
+def _in_blocks(work: Callable[..., tuple[Array, Array]], *arrays: Array | None) -> tuple:
     """`work`, with each interval of each run in a lane. A gradient keeps one block at a time."""
     leaves, outline = jax.tree.flatten(arrays)
     leading = jnp.broadcast_shapes(*(a.shape[:2] for a in leaves))
@@ -172,9 +178,11 @@ def _in_blocks(work: Callable, *arrays: Any) -> tuple:
         rows = jnp.pad(rows, [(0, -count % lanes), (0, 0), (0, 0)], "edge")
         return jnp.moveaxis(rows.reshape(-1, 1, 1, lanes, *array.shape[2:4]), 3, -1)
 
-    def block(_: None, own: list) -> tuple:
-        given = (whole if part is None else part for whole, part in zip(leaves, own, strict=True))
-        return None, work(*jax.tree.unflatten(outline, given))
+    def block(_: None, parts: list[Array | None]) -> tuple:
+        operands = (
+            whole if part is None else part for whole, part in zip(leaves, parts, strict=True)
+        )
+        return None, work(*jax.tree.unflatten(outline, operands))
 
     def out_of_blocks(array: Array) -> Array:
         rows = jnp.moveaxis(array, -1, 3).reshape(-1, *array.shape[3:5])[:count]
@@ -189,9 +197,9 @@ def expansion_of(series: Series) -> Expansion:
     return (series.structure and series.structure.expansion) or Expansion()
 
 
-@functools.partial(jax.jit, static_argnames=("dtype", "how", "checked"))
+@functools.partial(jax.jit, static_argnames=("dtype", "expansion", "checked"))
 def discrete(
-    model: TimedModel, intervals: Any, dtype: Any, how: Expansion, checked: bool = True
+    model: TimedModel, intervals: Any, dtype: np.dtype, expansion: Expansion, checked: bool = True
 ) -> Model:
     """The model of steps of these marked lengths. Unless `checked`, Q may be any symmetric one."""
     fields = CanonicalModel(vars(model), dtype)
@@ -199,8 +207,8 @@ def discrete(
     drives = {"B": fields.B, "b": fields.b, "C": fields.X}
     drives = {name: part for name, part in drives.items() if part is not None}
     drive = concatenate(list(drives.values()), -2) if drives else None
-    work = functools.partial(integrate, how=how)
-    if how.powers is None and not (modes.entrywise.value and how.doublings is not None):
+    work = functools.partial(integrate, expansion=expansion)
+    if expansion.powers is None and not (modes.entrywise.value and expansion.doublings is not None):
         work = functools.partial(_in_blocks, work)
     is_covariance = not checked or by_entries(is_psd, fields.Q)
     intensity = jnp.where(is_covariance, symmetrize(fields.W), jnp.nan)
