@@ -118,7 +118,8 @@ def test_every_function_is_covered():
 
 
 @pytest.mark.parametrize(
-    "name", quick(CALLS | FITS, "filter", "fit", "monte_carlo", "update", exhaustive=ALIKE)
+    "name",
+    quick(CALLS | FITS, "filter", "monte_carlo", "update", exhaustive=[*ALIKE, "fit_parameters"]),
 )
 def test_transformations(name, traces):
     call, s = (CALLS | FITS)[name], np.array([0.8, 1.3])

@@ -155,7 +155,7 @@ def as_continuous(model):
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)
-@pytest.mark.parametrize("name", quick(AHEAD, "steady_state"))
+@pytest.mark.parametrize("name", quick(AHEAD, "gains"))
 def test_covariances_ahead_of_the_data(name, dtype):
     flags = []
 

@@ -28,7 +28,7 @@ def test_a_hessian_inside_a_scan():
     close(jax.hessian(lambda Q: lax.map(total, Q[None])[0])(jnp.zeros(())), expected)
 
 
-@pytest.mark.parametrize("verb", quick(["smooth", "fixed_lag"], "smooth"))
+@pytest.mark.parametrize("verb", quick(["smooth", "fixed_lag"], exhaustive=["fixed_lag"]))
 def test_the_hessian_of_a_state_that_dies_out(verb):
     y = RNG.normal(size=(400, 1))
     smooth = kf.smooth if verb == "smooth" else functools.partial(kf.fixed_lag, lag=398)
@@ -157,7 +157,8 @@ for name in sys.argv[1:]:
 ON_MESHES = [
     "filter",
     "gradient study",
-    "particles ensemble keys members rivals",
+    "particles ensemble",
+    "keys members rivals",
     "smooth nonlinear vmap update forecast",
     "diagnose dare sample fit simulate",
     "mistuned minibatches",

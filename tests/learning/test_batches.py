@@ -91,7 +91,9 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("case", quick(FITS, "compressed", "gaps", "separate"))
+@pytest.mark.parametrize(
+    "case", quick(FITS, "compressed", "gaps", "separate", exhaustive=["own scale", "gate", "mesh"])
+)
 def test_a_file_and_a_source_give_the_fit_of_the_whole(case, on_disk):
     y, call = FITS[case]
     whole, source = call(y), Counted(y)
@@ -143,7 +145,7 @@ TUNINGS = {
 }
 
 
-@pytest.mark.parametrize("case", quick(TUNINGS, "plain"))
+@pytest.mark.parametrize("case", quick(TUNINGS, exhaustive=["own functions"]))
 def test_tune_takes_them_too(case, on_disk):
     call = functools.partial(kf.tune, START, learn="Q", **TUNINGS[case])
     pairs = lambda: ((Y[k : k + 10], X[k : k + 10]) for k in range(0, 40, 10))  # noqa: E731
@@ -168,7 +170,9 @@ IN_STRETCHES = {
 }
 
 
-@pytest.mark.parametrize("case", quick(IN_STRETCHES, "one run"))
+@pytest.mark.parametrize(
+    "case", quick(IN_STRETCHES, "one run", exhaustive=["diffuse", "nonlinear"])
+)
 def test_a_long_run_is_read_in_stretches(case, on_disk, thresholds, spy):
     thresholds(STRETCH_NUMBERS=50)
     lengths = spy("kfjax.data.sources.load_rows", lambda array, rows: array[rows].size)
@@ -180,6 +184,7 @@ def test_a_long_run_is_read_in_stretches(case, on_disk, thresholds, spy):
         assert_same_fit(found, whole)
 
 
+@pytest.mark.full
 def test_memory_is_that_of_a_batch(on_disk, thresholds):
     thresholds(BATCH_NUMBERS=2**15)
     y = on_disk(np.tile(GAPPY, (500, 25, 1)))

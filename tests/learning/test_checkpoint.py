@@ -66,7 +66,9 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("case", quick(CALLS, "pooled", "separate"))
+@pytest.mark.parametrize(
+    "case", quick(CALLS, "pooled", "separate", exhaustive=["separate, by scan"])
+)
 @pytest.mark.cpu
 def test_it_resumes_to_the_same_numbers_without_repeating_work(case, monkeypatch, tmp_path):
     call, path = CALLS[case], tmp_path / "progress.npz"

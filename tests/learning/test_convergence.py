@@ -72,7 +72,8 @@ def test_regressors_that_repeat_each_other_are_unidentified_and_stay_small():
     assert np.isfinite(fit.stderr["R"])
 
 
-@pytest.mark.parametrize("prior", quick([1e3, 1.0], 1e3))
+@pytest.mark.full
+@pytest.mark.parametrize("prior", [1e3, 1.0])
 def test_several_curved_ridges_do_not_hide_the_maximum(prior):
     """Only the prior tells the noise of a position from its covariance with the velocity's."""
     truth = kf.Model(F=np.eye(4) + 0.1 * np.eye(4, k=2), H=np.eye(2, 4), Q=0.1, R=0.5, P0=1.0)
@@ -165,6 +166,7 @@ def test_data_lost_in_rounding_never_converge():
     assert not fit.converged and "rounding" in fit.reason
 
 
+@pytest.mark.full
 def test_standard_errors_are_those_of_the_fit_whatever_changes_later():
     y, scale = 2 + WIGGLE, [1.0]
 
@@ -199,6 +201,7 @@ def test_optimizers_with_needs_of_their_own(optimizer):
     close(fit.model.d, [2], 0.01)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("offset", [3e3, 3e4, 1e5])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_loss_that_jitters_is_climbed_or_owned_up_to(offset, seed):

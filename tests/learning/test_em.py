@@ -71,6 +71,7 @@ def test_what_has_no_closed_form_is_refused(model, learn, message):
         kf.fit_em(model, [1.0, 2.0], learn)
 
 
+@pytest.mark.full
 def test_a_structured_step_is_the_textbook_one():
     y, start = data(), TRUTH.replace(Q=[3, 1], R=[[2, 0.5], [0.5, 1]])
     joint = Joint(start, 10, U)

@@ -60,7 +60,7 @@ CASES = ["grouped", "array", "scan", "sqrt", "varying", "varying scan", "large",
 
 
 @pytest.mark.usefixtures("several_groups")
-@pytest.mark.parametrize("case", quick(CASES, "grouped", "scan", exhaustive=["large"]))
+@pytest.mark.parametrize("case", quick(CASES, "grouped", exhaustive=["large", "varying scan"]))
 def test_the_gradient_is_that_of_the_dense_likelihood(case, request):
     if "scan" in case:
         request.getfixturevalue("by_scan")
@@ -72,7 +72,7 @@ def test_the_gradient_is_that_of_the_dense_likelihood(case, request):
 
 
 @pytest.mark.usefixtures("several_groups")
-@pytest.mark.parametrize("kernels", quick(["auto", "scan"], "auto"))
+@pytest.mark.parametrize("kernels", quick(["auto", "scan"], exhaustive=["scan"]))
 def test_the_gradient_under_a_diffuse_prior(kernels):
     model, y, u = problem(correlated=False)
     with kf.kernels(kernels):
@@ -121,6 +121,7 @@ def test_rounding_is_still_noticed_in_float32(level):
         close(found.log_likelihood, expected.log_likelihood, 1e-5)
 
 
+@pytest.mark.full
 def test_any_other_difference_leaves_each_run_its_own():
     model, y = unit_model(H=[[1], [1]], R=np.eye(2)), padded(walks()).repeat(2, -1)
     assert kf.plan(kf.fit, model, y).shared

@@ -205,6 +205,7 @@ def test_a_step_into_a_non_finite_likelihood_is_backed_out_of():
     np.testing.assert_allclose(variances(fit), [1469.18, 15098.52], atol=0.1)
 
 
+@pytest.mark.full
 def test_a_penalty_gives_the_map_estimate():
     y = np.asarray(kf.simulate(0, two_sensors(), 10)[1])
 
@@ -226,12 +227,14 @@ def test_a_penalty_gives_the_map_estimate():
     close(penalty(fit.params) - fit.log_likelihood, expected.fun)
 
 
+@pytest.mark.full
 def test_a_fit_under_jit_and_with_a_bar_is_the_same():
     plain = kf.fit(LEVEL, NILE)
     close(kf.fit(LEVEL, NILE, progress=True).history, plain.history)
     close(jax.jit(lambda y: kf.fit(LEVEL, y).log_likelihood)(NILE), plain.log_likelihood)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("steps", [30, 80])
 def test_variances_that_underflow_are_no_maximum(dtype, steps):

@@ -34,6 +34,7 @@ def pooled():
     return kf.fit(DRIFTING, DATA)
 
 
+@pytest.mark.full
 def test_the_maximum_is_that_of_the_dense_likelihood(tmp_path):
     def loss(logs):
         return -dense_log_likelihood(DRIFTING.replace(Q=np.exp(logs[0]), R=np.exp(logs[1])))

@@ -14,7 +14,7 @@ from tests.tiers import quick
 pytestmark = pytest.mark.filterwarnings("ignore:.*has digits that matter")
 
 
-@pytest.mark.parametrize("way", quick(["plain", "jit"], "plain"))
+@pytest.mark.parametrize("way", quick(["plain", "jit"], exhaustive=["jit"]))
 def test_variances_that_are_best_at_zero_leave_a_filter_that_is_ok(way):
     y = 50 + np.random.default_rng(0).normal(1, 1, (200, 40, 1)).cumsum(1)
 
@@ -29,6 +29,7 @@ def test_variances_that_are_best_at_zero_leave_a_filter_that_is_ok(way):
     assert (at_zero - fits.log_likelihood)[exact].max() < 1e-6
 
 
+@pytest.mark.full
 def test_a_maximum_whose_filter_lacks_the_digits_has_not_converged():
     noise = np.random.default_rng(0).normal(size=(2, 12, 300, 1))
     offsets = np.geomspace(1e4, 3e6, 12)[:, None, None]
@@ -37,6 +38,7 @@ def test_a_maximum_whose_filter_lacks_the_digits_has_not_converged():
     assert fits.converged[0] and kf.filter(fits.model, y).ok[fits.converged].all()
 
 
+@pytest.mark.full
 def test_a_filter_that_cannot_learn_from_its_readings_says_so():
     volatility = kf.NonlinearModel(
         f=lambda x: 0.9 * x, h=lambda x, v: jnp.exp(x / 2) * v, Q=0.1, R=1, m0=0, P0=1
@@ -61,6 +63,7 @@ def test_a_summary_tells_of_a_prior_that_the_data_contradict(steps, tmp_path):
     assert "prior" not in kf.fit(unit_model(diffuse=True), y + 3000).summary()
 
 
+@pytest.mark.full
 def test_separate_fits_count_the_priors_that_are_contradicted():
     y = np.array(kf.simulate(0, unit_model(), 40, runs=30)[1])
     y[:4] += 3000

@@ -50,7 +50,7 @@ WAYS = {"plainly": plainly, "jit": jax.jit(plainly), "scan": by_scan, "adam": by
 WAYS["float32"] = lambda y: plainly(y.astype(np.float32))
 
 
-@pytest.mark.parametrize("way", quick(WAYS, "plainly"))
+@pytest.mark.parametrize("way", quick(WAYS, "plainly", exhaustive=["scan"]))
 def test_the_highest_maximum_is_found_where_one_start_misses_it(way):
     (frequency, highest), fit = by_grid(Y[0]), WAYS[way](Y[0])
     assert kf.fit_parameters(wave, START, Y[0]).log_likelihood < highest - 5
@@ -62,7 +62,9 @@ def test_the_highest_maximum_is_found_where_one_start_misses_it(way):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.exhaustive)]
+)
 def test_each_run_keeps_its_own_best(transform):
     fit = transform(lambda y: kf.fit_parameters(wave, START, y, starts=16, per_run=True))(Y)
     close(fit.log_likelihood, [by_grid(y)[1] for y in Y])

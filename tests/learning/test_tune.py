@@ -81,7 +81,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", quick(CASES, "squared", "gaps", "log-density", "function"))
+@pytest.mark.parametrize("case", quick(CASES, "squared", "gaps", "log-density"))
 def test_the_minimum_is_that_of_dense_conditioning(case):
     x, options, dense = CASES[case]
     tuned = kf.tune(START, Y, x, "Q", **options)
@@ -131,7 +131,7 @@ def test_units_change_nothing(scale):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", quick([np.float32, np.float64], exhaustive=[np.float64]))
 @pytest.mark.parametrize("prior", [{}, {"P0": 1.0, "m0": 300.0}])
 def test_level_valleys_and_plateaus_neither_trap_it_nor_lead_it_to_overflow(dtype, prior):
     """Both priors are best forgotten, which leaves only the ratio of Q and R to matter."""

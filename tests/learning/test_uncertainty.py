@@ -83,6 +83,7 @@ def two_states():
     return kf.Model(F=[[0.7, 0.4], [-0.4, 0.6]], H=H, Q=1, R=0.5, P0=1)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("learn", "parameters", "identified"),
     [

@@ -128,7 +128,7 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(SPELLINGS, "a variance", exhaustive=list(SPELLINGS)[1:]))
+@pytest.mark.parametrize("name", quick(SPELLINGS, exhaustive=list(SPELLINGS)[1:]))
 def test_sunspots(name):
     assert round(float(check_units(lambda _, y: arima(y, **SPELLINGS[name]), SPOTS)), 3) == -818.135
 

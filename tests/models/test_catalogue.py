@@ -9,6 +9,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 import kfjax as kf
 from kfjax.models.names import names_of
 from tests.oracle import Joint, close, random_problem
+from tests.tiers import quick
 
 
 def covariance_of(rows, joint):
@@ -16,6 +17,7 @@ def covariance_of(rows, joint):
     return rows @ joint.cov @ rows.T
 
 
+@pytest.mark.full
 def test_a_static_parameter_over_5000_runs():
     model, count = kf.models.static(np.eye(2), R=0.1), np.arange(1, 21)[:, None]
     y = kf.simulate(0, model, 20, runs=5000)[1]
@@ -69,7 +71,7 @@ def test_an_acceleration_with_exponential_autocovariance():
     )
 
 
-@pytest.mark.parametrize("kind", ["process", "measurement"])
+@pytest.mark.parametrize("kind", quick(["process", "measurement"], "measurement"))
 def test_colored_noise_for_a_time_varying_model(kind):
     problem, ar = random_problem(0, correlated=False), [0.6, -0.3]
     white = np.array([[1, 0.3], [0.3, 0.5]])
@@ -91,6 +93,7 @@ def test_an_autoregression_must_be_stationary():
         kf.models.colored_process_noise(kf.models.motion(), [1.0])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("root", [0.9, 0.94, 0.95, 0.96])
 def test_repeated_roots_near_the_unit_circle(root):
     weights = scipy.special.comb(np.arange(5000) + 4, 4) * root ** np.arange(5000)

@@ -29,6 +29,7 @@ def test_on_a_table_a_ready_model_starts_diffuse():
         close(kf.filter(given, track()).mean[0], [FAR[0] / 2, 0])
 
 
+@pytest.mark.full
 def test_a_fit_finds_the_noise_and_its_model_still_simulates():
     fit = kf.fit(cv(dt=None), track())
     assert fit.converged
@@ -49,6 +50,7 @@ def test_the_step_comes_from_the_data(times):
         kf.filter(kf.models.combine(cv(), kf.models.seasonal(3)), track(times, y))
 
 
+@pytest.mark.full
 def test_arrays_that_agree_keep_the_default_prior():
     for model in (cv(2), kf.models.motion(Q=100.0), kf.models.constant_acceleration()):
         y = kf.simulate(0, model, 12, runs=2000)[1]
@@ -69,6 +71,7 @@ def test_arrays_that_contradict_it_start_diffuse(y):
     close(kf.smooth(cv(), y).mean, kf.smooth(cv(diffuse=True), y).mean)
 
 
+@pytest.mark.full
 def test_other_verbs_and_sums_do_so_too():
     y, flat = FAR[:12], cv(diffuse=True)
     close(kf.forecast(cv(), y, 2).mean, kf.forecast(flat, y, 2).mean)
@@ -93,6 +96,7 @@ def test_modes_start_wide_about_the_first_reading():
     assert np.abs((found.mean - want.mean) / want.std)[2:].max() < 0.05
 
 
+@pytest.mark.full
 def test_a_study_keeps_the_prior_of_its_estimator():
     truth = cv(m0=[3000, 0])
     a, b = (
@@ -111,6 +115,7 @@ def test_a_stationary_start_has_the_stationary_mean():
     close(plain.replace(m0=3.0).replace(b=10.0).m0, [3])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("y", [[np.nan, 530.0, 560, 590], [0.0, 250, 500, 750]])
 def test_a_live_loop_and_short_pieces_judge_the_default_as_readings_come(y):
     model, belief, prior = cv(), None, None
@@ -124,6 +129,7 @@ def test_a_live_loop_and_short_pieces_judge_the_default_as_readings_come(y):
         close(found, kf.filter(cv(diffuse=True), y).mean[-1])
 
 
+@pytest.mark.full
 def test_a_fit_of_modes_is_checked_from_the_start_that_it_used():
     random = np.random.default_rng(0)
     path = np.cumsum(np.cumsum(0.3 * random.normal(size=60))) + random.normal(size=60)

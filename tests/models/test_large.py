@@ -59,6 +59,7 @@ def test_its_fields_read_as_matrices(pair, tmp_path):
         np.testing.assert_array_equal(model.R.value, whole.R.value)
 
 
+@pytest.mark.full
 def test_the_verbs_give_it_the_same_answers(pair):
     close(*(kf.smooth(model, Y).cov for model in pair))
     close(*(kf.simulate(0, model.replace(R=2.0), 3, runs=2)[1] for model in pair))

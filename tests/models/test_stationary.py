@@ -76,7 +76,7 @@ BUILDERS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(BUILDERS, "arma", "sum", "coloured w"))
+@pytest.mark.parametrize("name", quick(BUILDERS, "arma"))
 def test_replacing_is_building_again(name):
     first, second = map(BUILDERS[name], (1.0, 7.0))
     close(first.replace(Q=np.array(second.Q)).P0, second.P0)

@@ -30,7 +30,7 @@ def likelihood(theirs, params):
 
 
 @pytest.mark.parametrize(
-    ("d", "D"), quick([(1, 1), (2, 0), (0, 1), (0, 0)], (1, 1), exhaustive=[(2, 0)])
+    ("d", "D"), quick([(1, 1), (2, 0), (0, 1), (0, 0)], (0, 0), exhaustive=[(2, 0), (0, 1)])
 )
 def test_sarima(d, D):
     seasons = {"period": 4, "seasonal_ar": [0.3], "seasonal_ma": [-0.5], "seasonal_differences": D}
@@ -41,6 +41,7 @@ def test_sarima(d, D):
     close(kf.forecast(model, Y, 5).mean[:, 0], theirs.filter(params).forecast(5))
 
 
+@pytest.mark.full
 def test_a_cycle_harmonics_and_a_regression_together():
     model = kf.models.combine(
         kf.models.local_level(Q=0.5, R=1.2),
@@ -128,6 +129,7 @@ def test_mistakes(call, message):
         call()
 
 
+@pytest.mark.full
 def test_names_reach_tables_summaries_plots_and_files(tmp_path):
     table = pd.DataFrame(X[:, :1], columns=["price"])
     model = kf.models.combine(kf.models.regression(table), trend=kf.models.local_trend())
@@ -149,6 +151,7 @@ def test_names_that_nobody_chose_leave_columns_and_pytrees_alone():
     assert jax.tree.structure(model) == jax.tree.structure(unit_model(diffuse=True))
 
 
+@pytest.mark.full
 def test_columns_keep_their_whole_names():
     columns = ["price.usd", "price.eur", "tax.usd"]
     table = pd.DataFrame(RNG.normal(size=(60, 3)), columns=columns)

@@ -60,6 +60,7 @@ def test_slow_and_stiff_decay_have_their_closed_form(rate):
     close(cov.ravel(), -np.expm1(-2 * rate * table.t) / rate)
 
 
+@pytest.mark.full
 def test_intervals_enter_a_kernel_as_numbers():
     model = kf.models.constant_velocity(2, dt=None)
     planned = kf.plan(kf.filter, model, DATA)
@@ -93,7 +94,7 @@ def test_a_kinematic_model_without_dt_takes_uneven_times():
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", ["chain", "damped"])
+@pytest.mark.parametrize("name", quick(["chain", "damped"], exhaustive=["chain"]))
 def test_gradients_in_every_field(name):
     model, data = MODELS[name], kf.from_frame(TABLE, run="track", time="t", y=SENSORS, u="push")
     direction = jax.tree.map(lambda a: 0.1 * np.cos(np.asarray(a)), model)
@@ -132,6 +133,7 @@ def test_adapt_follows_the_intensity():
     assert kf.adapt(model, DATA).parameters["Q"][3].shape == (len(run), 2, 2)
 
 
+@pytest.mark.full
 def test_a_unit_that_the_model_knows_converts_other_data(tmp_path):
     run = RUNS[3].assign(t=lambda a: pd.Timestamp("2024-01-01") + pd.to_timedelta(a.t, "h"))
     model = kf.models.constant_velocity(2, dt=None, P0=1.0).replace(unit="h").named(*"xyuv")

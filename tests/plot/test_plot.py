@@ -76,6 +76,7 @@ def test_a_forecast_follows_its_history():
         kf.plot.estimate(kf.filter(kf.models.local_level(), y), y=y[:4])
 
 
+@pytest.mark.full
 def test_a_run_of_a_table_is_drawn_at_its_own_times_with_no_padding():
     table = tracks().rename(columns={"true": "position_0"})
     data = kf.from_frame(table, run="track", time="t", y=["east", "north"], x="position_0")

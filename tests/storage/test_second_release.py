@@ -100,6 +100,7 @@ def test_a_checkpoint_goes_on_to_more_runs(tmp_path):
     close(study.mse, kf.load(SAVED / "study.npz").mse, 1e-6)
 
 
+@pytest.mark.full
 def test_a_comparison_of_a_ready_model_goes_on_without_its_groups(tmp_path):
     (path := tmp_path / "compared.npz").write_bytes((SAVED / "compared.npz").read_bytes())
     estimators = {

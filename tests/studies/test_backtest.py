@@ -41,6 +41,7 @@ def test_against_dense_conditioning():
     assert np.isnan(beyond.mean[..., 0]).tolist() == [[False, False], [False, True], [True, True]]
 
 
+@pytest.mark.full
 def test_scores_of_late_starts_and_of_any_scale():
     y = panel()
     found = kf.backtest(TREND, y[..., None], horizon=3, origins=5, every=2, season=2, level=0.8)
@@ -99,6 +100,7 @@ def test_each_sensor_of_a_short_run_has_its_own_readings():
     close(found.scale[1], [[4, 8], [8, 12]])
 
 
+@pytest.mark.full
 def test_dates_in_and_dates_out(tmp_path):
     wide = pd.DataFrame(panel().T, pd.date_range("2020-01-31", periods=30, freq="ME"), list("abc"))
     data = kf.from_frame(wide)
@@ -113,6 +115,7 @@ def test_dates_in_and_dates_out(tmp_path):
     close(kf.backtest(TREND, wide.c, horizon=3, origins=["2021-12"]).mean[0], found.mean[2, 0])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("spoiled", [[17], [3, None, 30, 12]])
 def test_a_breakdown_spoils_only_the_origins_after_it(spoiled):
     clean = np.random.default_rng(0).normal(size=(len(spoiled), 34, 1)).cumsum(1)
@@ -165,6 +168,7 @@ def test_a_pooled_refit_uses_all_rows_up_to_its_time_and_no_others(origins):
     close(found.cov[0, 0], expected.y_cov[0], 1e-4)  # as near as two fits end
 
 
+@pytest.mark.full
 def test_many_refits_go_in_pieces(thresholds, spy):
     y, level = panel()[0], kf.models.local_level()
     sizes = spy("kfjax.studies.backtest.fit", lambda model, group: len(group.y))
@@ -176,6 +180,7 @@ def test_many_refits_go_in_pieces(thresholds, spy):
         close(found.cov[k], expected.y_cov, 1e-4)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
 def test_an_origin_takes_in_all_of_the_period_that_it_names(zone):
     times = pd.date_range("2021-12-30", periods=140, freq="6h", tz=zone)

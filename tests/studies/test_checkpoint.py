@@ -97,6 +97,7 @@ def test_other_files_are_left_alone(tmp_path):
         assert path.read_bytes() == before
 
 
+@pytest.mark.full
 def test_an_estimator_that_differs_only_on_rare_runs_is_refused(tmp_path):
     study = functools.partial(kf.monte_carlo, 0, unit_model(), runs=40, steps=3, chunk=8)
     for clip, path in (
@@ -120,6 +121,7 @@ def test_a_finished_study_goes_on_to_more_runs_whatever_its_names(tmp_path):
     assert "('raw', 1)" in repr(longer)
 
 
+@pytest.mark.full
 def test_another_metric_of_the_same_name_is_refused_even_after_an_upgrade(tmp_path):
     path = tmp_path / "study.npz"
     study = functools.partial(kf.monte_carlo, 0, unit_model(), runs=40, steps=3, checkpoint=path)
@@ -132,6 +134,7 @@ def test_another_metric_of_the_same_name_is_refused_even_after_an_upgrade(tmp_pa
             study(metrics={"miss": lambda error: error[0, 0]})
 
 
+@pytest.mark.full
 def test_a_state_that_has_become_an_angle_is_refused_even_after_an_upgrade(tmp_path):
     path, model = tmp_path / "study.npz", kf.models.pendulum()
     study = functools.partial(kf.monte_carlo, 0, runs=8, steps=2, checkpoint=path)

@@ -23,6 +23,7 @@ def test_it_is_the_covariance_of_a_linear_filter_even_with_singular_noise():
         close(bound.cov, Joint(model, 5).filtered(np.zeros((5, 1)))[1])
 
 
+@pytest.mark.full
 def test_against_the_recursion_of_tichavsky():
     def f(x):
         return jnp.stack([0.5 * x[0] + jnp.sin(2 * x[1]), 0.8 * x[1] + jnp.cos(x[0])])

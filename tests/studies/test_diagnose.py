@@ -23,6 +23,7 @@ def test_nile_agrees_with_statsmodels():
     assert found.summary().endswith("Nothing looks wrong.")
 
 
+@pytest.mark.full
 def test_gaps_are_left_out():
     problem = random_problem(0)
     found, joint = kf.diagnose(kf.filter(problem.model, problem.y, u=problem.u)), problem.joint()
@@ -36,6 +37,7 @@ def test_gaps_are_left_out():
     assert found.to_frame().columns.tolist() == ["y0", "y1", "nis"]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("changes", "noise", "words"),
     [
@@ -56,6 +58,7 @@ def test_the_summary_says_what_is_wrong(changes, noise, words):
             assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.035)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("count", [1, 2, 7, 1500])
 def test_a_bias_is_judged_by_students_t(count):
     y = np.full(1500, np.nan)
@@ -68,6 +71,7 @@ def test_a_bias_is_judged_by_students_t(count):
     assert "biased" not in found.summary()
 
 
+@pytest.mark.full
 def test_memory_is_bounded_by_the_result():
     innovations = jax.ShapeDtypeStruct((40_960, 200, 2), float)
     given = innovations, np.ones((200, 2, 2)), None, None, np.ones(40_960, bool)

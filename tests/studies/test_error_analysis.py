@@ -24,6 +24,7 @@ def test_two_unrelated_models_against_the_dense_filter():
     close(found.mse, bias**2 + np.einsum("tii->ti", cov))
 
 
+@pytest.mark.full
 def test_a_sweep_and_its_gradient_in_closed_form():
     def mse(R):
         return kf.error_analysis(unit_model(R=3), unit_model(R=kf.PerRun(R)), 1).mse[:, 0, 0]

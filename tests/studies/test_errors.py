@@ -61,7 +61,7 @@ def check(errors, values, root):
     assert errors.lost(np.inf).value == failed.mean()
 
 
-@pytest.mark.parametrize("way", quick(["plain", "chunks", "scan", "jit"], "plain", "jit"))
+@pytest.mark.parametrize("way", quick(["plain", "chunks", "scan", "jit"], "plain"))
 def test_a_ready_models_groups(runs, way):
     with kf.kernels("scan" if way == "scan" else "auto"):
         work = functools.partial(study_of, chunk=None if way == "plain" else 10)
@@ -83,7 +83,7 @@ def test_the_own_filters_kernel_scores_its_runs(runs, spy):
     check(study.errors("odd"), squares[..., 0] + squares[..., 3], True)
 
 
-@pytest.mark.parametrize("xp", [jnp, np])
+@pytest.mark.parametrize("xp", quick([jnp, np], np))
 def test_failed_runs_metrics_and_pairs(runs, xp):
     metrics = {
         "worst step": lambda error: xp.max(xp.abs(error[:, 0])),
@@ -118,7 +118,7 @@ def test_failed_runs_metrics_and_pairs(runs, xp):
         found["filter"].errors("signed").rmse  # noqa: B018
 
 
-@pytest.mark.parametrize("way", ["plain", "jit", "checkpoint"])
+@pytest.mark.parametrize("way", quick(["plain", "jit", "checkpoint"], "plain", "checkpoint"))
 def test_a_long_study_keeps_a_bounded_tally_however_it_is_run(runs, few_kept, way, tmp_path):
     work = functools.partial(study_of, estimator=fragile, chunk=7)
     if way == "checkpoint":
@@ -152,6 +152,7 @@ def test_runs_with_their_own_models_are_all_kept(few_kept):
     )
 
 
+@pytest.mark.full
 def test_groups_name_the_truths_states_among_those_compared(runs):
     study = study_of(states=[3, 1, 0], estimator=kf.filter)
     squares = np.asarray(kf.filter(MODEL, runs[1]).mean - runs[0]) ** 2
@@ -164,11 +165,13 @@ def test_groups_name_the_truths_states_among_those_compared(runs):
         alone.quantile(0.5)
 
 
+@pytest.mark.full
 def test_the_runs_that_fill_a_chunk_trip_no_switch_for_debugging():
     with jax.debug_nans(True), jax.debug_infs(True):
         assert kf.monte_carlo(0, unit_model(), runs=9, steps=3).errors().runs == 9
 
 
+@pytest.mark.full
 def test_an_rmse_has_a_gradient():
     def rmse(R):
         estimator = functools.partial(kf.filter, unit_model(R=R))

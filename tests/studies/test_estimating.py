@@ -6,6 +6,7 @@ import pytest
 
 import kfjax as kf
 from tests.oracle import close, unit_model
+from tests.tiers import quick
 
 MODEL = unit_model()
 study_of = functools.partial(kf.monte_carlo, 0, MODEL, runs=21, steps=3)
@@ -20,7 +21,7 @@ def jittered_in_numpy(y, key):
     return y + np.array([np.random.default_rng(s).normal(size=y.shape[1:]) for s in seeds])
 
 
-@pytest.mark.parametrize("estimator", [jittered, jittered_in_numpy])
+@pytest.mark.parametrize("estimator", quick([jittered, jittered_in_numpy], jittered_in_numpy))
 def test_each_run_has_its_own_key_whatever_the_chunk(estimator):
     (x, y), keys = kf.simulate(0, MODEL, 3, runs=21), kf.simulate_keys(0, 21)
     for chunk in (4, 21):
@@ -41,6 +42,7 @@ def test_an_estimator_keeps_a_key_or_a_truth_of_its_own():
         close(study_of(estimator=estimator).mse, expected)
 
 
+@pytest.mark.full
 def test_an_estimator_may_ask_for_the_truth_of_its_own_runs():
     truth = unit_model(R=kf.PerRun(np.arange(1.0, 8)))
     estimators = {
@@ -52,6 +54,7 @@ def test_an_estimator_may_ask_for_the_truth_of_its_own_runs():
         close(study.mse, ((kf.smooth(truth, y).mean - x) ** 2).mean(0))
 
 
+@pytest.mark.full
 def test_a_continuous_truth_comes_as_it_was_given():
     truth, times = kf.ContinuousModel(A=-1, H=1, Q=1, R=1, P0=1), np.arange(4.0)
     study = kf.monte_carlo(

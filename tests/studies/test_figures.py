@@ -116,6 +116,7 @@ def test_eight_estimators_have_one_legend_that_stays_on_the_canvas(found, name):
     assert all(ax.bbox.width > figure.dpi and not box.overlaps(ax.bbox) for ax in figure.axes)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["rmse", "distribution", "nees", "mse", "sweep"])
 def test_an_estimator_with_nothing_to_show_is_named_in_the_legend(name):
     estimators = {

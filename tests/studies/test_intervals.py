@@ -60,6 +60,7 @@ def test_one_wild_run_in_float32_leaves_an_interval_above_the_others():
     assert 0.6 < low < 0.5**0.5 < 1e10 < value < high < np.inf
 
 
+@pytest.mark.full
 def test_a_study_stops_once_it_is_precise_enough_whatever_the_chunk(tmp_path):
     work = functools.partial(kf.monte_carlo, 0, WHITE, steps=4, estimator={"a": None, "b": abs})
     found = work(runs=10**9, precision=0.05)

@@ -8,6 +8,7 @@ import scipy.stats
 
 import kfjax as kf
 from tests.oracle import close, unit_model
+from tests.tiers import quick
 
 MOTION = kf.models.motion()
 study_of = functools.partial(kf.monte_carlo, 0, MOTION, runs=103, steps=6)
@@ -67,13 +68,16 @@ def test_a_numpy_estimator_and_its_failed_runs(runs):
     assert not study.consistent
 
 
-@pytest.mark.parametrize("noise", ["gaussian", "uniform", "laplace", kf.StudentT(8)])
+@pytest.mark.parametrize(
+    "noise", quick(["gaussian", "uniform", "laplace", kf.StudentT(8)], "gaussian")
+)
 def test_the_filter_meets_its_covariance_under_any_noise(noise):
     study = kf.monte_carlo(1, MOTION, runs=20_000, steps=10, noise=noise)
     assert np.abs((study.mse - study.variance) / study.mse_stderr).max() < 4
     assert study.summary().endswith("The estimator is consistent.")
 
 
+@pytest.mark.full
 def test_a_wrong_model_is_called_inconsistent_and_matches_the_exact_analysis():
     truth = MOTION.replace(B=[0, 0.1], C=0.2, d=0.2, m0=[1, 0])
     assumed = MOTION.replace(F=[[0.9, 0.1], [0, 1]], H=[1.1, 0], B=[0, 0.2], R=0.02, P0=3, C=-0.1)
@@ -88,12 +92,14 @@ def test_a_wrong_model_is_called_inconsistent_and_matches_the_exact_analysis():
     assert "biased" in study.summary()
 
 
+@pytest.mark.full
 def test_dropouts_come_at_their_rate():
     study = kf.monte_carlo(0, unit_model(F=0), runs=20_000, steps=3, dropout=0.3)
     np.testing.assert_allclose(study.variance, 0.3 * 1 + 0.7 * 0.5, atol=0.007)
     assert study.consistent
 
 
+@pytest.mark.full
 def test_a_sweep_is_one_compiled_call_and_has_a_gradient():
     def mse(R):
         estimator = functools.partial(kf.filter, unit_model(R=R))
@@ -139,6 +145,7 @@ def test_a_diffuse_truth_cannot_be_simulated():
         kf.monte_carlo(0, kf.models.local_level(), runs=10, steps=5)
 
 
+@pytest.mark.full
 def test_a_smaller_filter_is_scored_on_the_states_that_it_has():
     truth, small = kf.models.constant_acceleration(Q=0.01), kf.models.constant_velocity()
     x, y = kf.simulate(0, truth, 6, runs=20)

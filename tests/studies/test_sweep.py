@@ -40,7 +40,9 @@ def in_numpy(truth, steps, estimator, runs=21, **options):
     return np.asarray((found if hasattr(found, "shape") else found.mean) - x) ** 2
 
 
-@pytest.mark.parametrize("steps", [5, steps_for], ids=["one length", "two lengths"])
+@pytest.mark.parametrize(
+    "steps", quick([5, steps_for], steps_for), ids=["one length", "two lengths"]
+)
 def test_each_cell_is_its_own_study_and_more_cells_compile_nothing(steps, traces):
     work = functools.partial(kf.sweep, 0, bent, runs=21, steps=steps, estimator=ESTIMATORS, chunk=8)
     found = work(GRID, burn_in=lambda dt: round(0.5 / dt))
@@ -68,6 +70,7 @@ def test_each_cell_is_its_own_study_and_more_cells_compile_nothing(steps, traces
     assert found.at(dt=0.5, R=np.float32(0.5)) is found.cells[1]
 
 
+@pytest.mark.full
 def test_a_new_length_compiles_no_estimator_again(traces, spy):
     work = functools.partial(kf.sweep, 0, bent, runs=21, steps=steps_for, estimator=ESTIMATORS)
     if not kf.plan(work, GRID).each_a_kernel:
@@ -109,6 +112,7 @@ def test_cells_of_many_lengths_with_all_options():
         )
 
 
+@pytest.mark.full
 def test_an_estimator_gets_values_as_they_were_written_or_else_as_arrays():
     def by_type(y, k):
         return y * (1 + kinds.index(type(k)) if type(k) in kinds else 0)
@@ -121,6 +125,7 @@ def test_an_estimator_gets_values_as_they_were_written_or_else_as_arrays():
     close(as_array.cells[0].mse, found.cells[2].mse)
 
 
+@pytest.mark.full
 def test_values_of_any_kind_and_one_truth_for_all(tmp_path):
     truth, methods = bent(1.0, 0.5), {"EKF": kf.Extended(), "UKF": kf.Unscented()}
     found = kf.sweep(

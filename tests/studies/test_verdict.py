@@ -54,7 +54,7 @@ def test_what_the_runs_cannot_settle_is_not_called_consistent():
 NOISES = ["gaussian", "laplace", kf.StudentT(3), kf.StudentT(2.2)]
 
 
-@pytest.mark.parametrize("noise", quick(NOISES, NOISES[2]))
+@pytest.mark.parametrize("noise", quick(NOISES, "gaussian", exhaustive=["laplace"]))
 def test_false_alarms_are_rare_under_any_tails(noise):
     found = verdicts(100, noise=noise)
     assert found["is consistent"] + found["cannot be judged"] == 100
@@ -88,7 +88,7 @@ def test_a_study_of_an_earlier_release_is_judged_afresh():
         assert dataclasses.replace(study, _noise_power=None).consistent == (factor == 1)
 
 
-@pytest.mark.parametrize("dropout", quick([0, 0.3], 0))
+@pytest.mark.parametrize("dropout", quick([0, 0.3]))
 def test_the_rounding_that_an_exact_sensor_leaves_is_no_claim(dropout):
     arma = kf.models.arma([0.5], [0.3])
     assert verdicts(5, arma, dropout=dropout) == {"is consistent": 5}

@@ -57,7 +57,8 @@ def means_alone(thresholds):
 
 
 @pytest.mark.parametrize(
-    ("n", "kernels"), quick([(3, "auto"), (3, "scan"), (26, "scan")], (3, "auto"))
+    ("n", "kernels"),
+    quick([(3, "auto"), (3, "scan"), (26, "scan")], (3, "auto"), exhaustive=[(26, "scan")]),
 )
 def test_a_smoother_shares_only_for_its_means(n, kernels, sharing, means_alone):
     model, y, u = problem(n)
@@ -75,7 +76,7 @@ def test_a_smoother_shares_only_for_its_means(n, kernels, sharing, means_alone):
 SEASONS = [(3, "auto"), (3, "scan"), (14, "scan")]
 
 
-@pytest.mark.parametrize(("period", "kernels"), quick(SEASONS, exhaustive=SEASONS[2:]))
+@pytest.mark.parametrize(("period", "kernels"), quick(SEASONS, exhaustive=SEASONS[1:]))
 def test_a_diffuse_start_is_estimated_from_each_runs_own_steps(period, kernels, means_alone):
     model = kf.models.combine(kf.models.local_trend(), kf.models.seasonal(period))
     rng = np.random.default_rng(0)

@@ -45,7 +45,7 @@ FORMS = [{}, {"form": "sqrt"}, {"parallel": True}]
 
 
 @pytest.mark.parametrize("options", quick(FORMS, {}, exhaustive=FORMS[1:]), ids=str)
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("verb", quick(VERBS, "fixed_lead", "fixed_point"))
 def test_a_diffuse_prior(verb, options):
     problem = random_problem(0, STEPS)
     found = getattr(kf, verb)(
@@ -88,7 +88,7 @@ def swinging():
 
 
 @pytest.mark.parametrize("method", quick([kf.Extended(), kf.Unscented()], kf.Extended()), ids=str)
-@pytest.mark.parametrize("verb", quick(VERBS, "fixed_lag", "fixed_lead"))
+@pytest.mark.parametrize("verb", quick(VERBS, "fixed_point"))
 def test_a_nonlinear_model_gives_the_smoother_of_the_data_so_far(verb, method):
     model, y = swinging()
     found = getattr(kf, verb)(model, y, 2, method=method)
@@ -136,6 +136,7 @@ def test_a_nonlinear_window_is_the_carry_of_a_scan():
     close(means[1:].swapaxes(0, 1), kf.fixed_lag(model, np.nan_to_num(y), 2).mean[:, :-2])
 
 
+@pytest.mark.full
 def test_roots_in_a_live_loop_keep_the_digits_that_a_covariance_loses():
     model, y = kf.models.motion(P0=1e9), np.float32([0.1, 0.3, 0.2, 0.5])
     exact = kf.filter(model, y.astype(float), form="sqrt")
@@ -153,7 +154,7 @@ def test_roots_in_a_live_loop_keep_the_digits_that_a_covariance_loses():
     assert not kf.filter(model, y).ok
 
 
-@pytest.mark.parametrize("runs", quick([0, 3], 0))
+@pytest.mark.parametrize("runs", quick([0, 3]))
 def test_a_window_compiles_once(runs, traces):
     model, y = kf.models.local_level(), np.array([[1.0], [3.0], [np.nan], [2.0]])
     readings = np.repeat(y[:, None], runs, 1) if runs else y

@@ -91,6 +91,7 @@ VERBS = {
     "ensemble_filter": (SWINGING, keyed(kf.ensemble_filter, members=8)),
 }
 RARE = ["filter, sqrt", "smooth, diffuse", "fixed_lead", "batch_mmse", "explain"]
+RARE += ["filter, parallel", "fixed_lag"]
 
 
 @pytest.mark.parametrize("gaps", quick([True, False], True, exhaustive=[False]))
@@ -291,7 +292,7 @@ STRUCTURED = {
 }
 
 
-@pytest.mark.parametrize("name", quick(STRUCTURED, "settled", exhaustive=["large"]))
+@pytest.mark.parametrize("name", quick(STRUCTURED, exhaustive=["large"]))
 def test_savings_end_with_each_run(name, by_scan):
     (model, lengths), rng = STRUCTURED[name], np.random.default_rng(0)
     y = [rng.normal(size=(count, model.observation_size)) for count in lengths]
@@ -303,6 +304,7 @@ def test_savings_end_with_each_run(name, by_scan):
         close(kf.log_likelihood(model, y)[run], filtered.log_likelihood[run])
 
 
+@pytest.mark.full
 def test_a_panel_may_be_grouped_in_two_ways_that_have_the_same_lengths(thresholds):
     table = tracks({"a": 4, "b": 3, "c": 3, "d": 3, "e": 3, "f": 3}).drop(columns="t").sort_index()
     data, level = kf.from_frame(table, run="track", y="east"), kf.models.local_level()

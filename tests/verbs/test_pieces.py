@@ -50,7 +50,7 @@ ON_ARRAYS = [("filter", name) for name in ("proper", "diffuse", "regression", "c
 ON_ARRAYS += [("gate", "diffuse"), ("imm", "modes"), ("adapt", "clocked"), ("particles", "clocked")]
 
 
-@pytest.mark.parametrize(("verb", "name"), quick(ON_ARRAYS, *ON_ARRAYS[1:4]))
+@pytest.mark.parametrize(("verb", "name"), quick(ON_ARRAYS, ON_ARRAYS[0], ON_ARRAYS[3]))
 def test_any_split_of_arrays(verb, name):
     rng, run = np.random.default_rng(1), functools.partial(VERBS[verb], MODELS[name])
     y = rng.normal(size=(2, STEPS, 1)).cumsum(1)
@@ -96,7 +96,7 @@ ON_TABLES += [(verb, name) for verb in ("particles", "ensemble") for name in ("p
 
 @pytest.mark.parametrize(
     ("verb", "name"),
-    quick(ON_TABLES, ON_TABLES[1], ON_TABLES[4], exhaustive=[ON_TABLES[i] for i in (7, 9, 11)]),
+    quick(ON_TABLES, ON_TABLES[4], exhaustive=[ON_TABLES[i] for i in (7, 9, 11)]),
 )
 def test_any_split_of_a_table(verb, name):
     rng, model = np.random.default_rng(2), MODELS[name]
@@ -114,7 +114,7 @@ def test_any_split_of_a_table(verb, name):
         close(in_pieces(run, table, ends, **roles).iloc[:, 2:].to_numpy()[known], whole[known])
 
 
-@pytest.mark.parametrize("name", quick(["timed", "clocked", "diffuse"], "timed"))
+@pytest.mark.parametrize("name", quick(["timed", "clocked", "diffuse"], exhaustive=["diffuse"]))
 def test_smoothers_forecasts_and_likelihoods_go_on_too(name):
     model, table = MODELS[name], table_of(np.random.default_rng(3), name == "timed", "ab")
     read = functools.partial(kf.from_frame, run="id", time="t", y="y")
@@ -151,6 +151,7 @@ def test_a_belief_knows_when_and_whose_it_is_also_from_a_file(tmp_path):
         kf.filter(model, dated([4, 5], [1, 2]), prior=belief)
 
 
+@pytest.mark.full
 def test_any_belief_can_start_a_scan():
     y = np.sin(np.arange(8.0))
 
@@ -171,6 +172,7 @@ def test_any_belief_can_start_a_scan():
     close(means, kf.filter(CLOCKED, y).mean[4:])
 
 
+@pytest.mark.full
 def test_one_row_at_a_time_in_any_unit():
     times = pd.Timestamp("2024") + pd.to_timedelta([0, 11, 22, 37, 40], "min")
     table, prior = pd.DataFrame({"t": times, "y": [900.0, 905, 909, 915, 915]}), None
@@ -186,6 +188,7 @@ def test_one_row_at_a_time_in_any_unit():
         kf.filter(cv(), [1.0], prior=prior)
 
 
+@pytest.mark.full
 def test_regressors_go_on_by_position_or_by_label_but_not_by_both():
     y = pd.Series(np.cos(np.arange(8.0)), pd.period_range("2001Q3", periods=8, freq="Q"))
     model, parts = MODELS["regression"], [kf.from_frame(a) for a in (y[:3], y[3:])]

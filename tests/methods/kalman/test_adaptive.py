@@ -66,6 +66,7 @@ def test_without_forgetting_it_settles_at_the_maximum_likelihood():
         assert abs(last[name] - fit.params[name]) < fit.stderr[name] / 2
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("model", "before", "after", "memories"),
     [(LEVEL, 1, 20, 3), (models.motion(), 0.1, 2, 3), (models.motion(R=2.0), 2, 0.1, 5)],
@@ -111,6 +112,7 @@ def test_one_wild_reading_counts_for_little_and_a_silent_sensor_forgets_nothing(
     assert R[401, 0] < 2.1 * R[400, 0] and R[1400, 1] == R[500, 1] > R[1401, 1] / 1.15
 
 
+@pytest.mark.full
 @given(st.integers(-30, 30), st.integers(2, 38), st.floats(0.5, 1), st.integers(0, 99))
 def test_any_units_and_any_cut_give_the_same_positive_noise(power, cut, forget, seed):
     y, scale = np.random.default_rng(seed).standard_cauchy((40, 1)), 2.0**power
@@ -129,8 +131,12 @@ def timed():
 MODELS = {"level": lambda: LEVEL, "diffuse": models.local_trend, "nonlinear": timed}
 
 
-@pytest.mark.parametrize("name", quick(MODELS, "level"))
-@pytest.mark.parametrize("runs", [(), (3,)])
+PIECES = [(name, runs) for name in MODELS for runs in [(), (3,)]]
+
+
+@pytest.mark.parametrize(
+    ("name", "runs"), quick(PIECES, PIECES[0], exhaustive=[("diffuse", (3,)), ("nonlinear", ())])
+)
 def test_it_goes_on_from_next_down_to_single_readings(name, runs, tmp_path):
     model, y = MODELS[name](), 50 + RNG.normal(size=(*runs, 12, 1)).cumsum(-2)
     y[..., 1, :] = np.nan

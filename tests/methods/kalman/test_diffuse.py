@@ -36,6 +36,7 @@ def test_a_regression_on_the_year(dtype, origin, unit, tolerance):
         close(unit * estimate.std[row, 1], 0.1 / np.sqrt(count * K[:count].var()), tolerance)
 
 
+@pytest.mark.full
 def test_a_combination_that_the_data_determine_is_finite():
     model, y = (
         kf.models.combine(kf.models.local_level(), kf.models.local_level(R=0)),
@@ -67,7 +68,7 @@ def test_a_live_loop_from_the_placeholder_prior_starts_diffuse():
     close(kf.update(model, kf.Gaussian(model.m0, model.P0), 100.0).mean, [100])
 
 
-@pytest.mark.parametrize("runs", quick([1, 3], 1))
+@pytest.mark.parametrize("runs", quick([1, 3]))
 def test_the_gradient_in_every_field(runs):
     rng, problem = np.random.default_rng(0), random_problem(0)
     model, y = (

@@ -71,7 +71,7 @@ def test_filter_smoother_and_likelihood(gate, correlated, form):
     close(kf.log_likelihood(model, y, u=u, gate=gate, form=form), total)
 
 
-@pytest.mark.parametrize("gate", quick(GATES, 0.999), ids=str)
+@pytest.mark.parametrize("gate", quick(GATES), ids=str)
 def test_a_live_loop(gate):
     model, y, u = spoiled()
     joint, kept, weights, _ = by_hand(model, y, u, gate)
@@ -111,6 +111,7 @@ def test_a_diffuse_start_rejects_nothing_until_it_is_determined(gate):
     close(found.log_likelihood, start.log_likelihood + later.log_likelihood)
 
 
+@pytest.mark.full
 def test_each_run_of_a_nonlinear_model_has_its_own_gaps():
     model = kf.models.pendulum()
     y = np.array(kf.simulate(0, model, 10, runs=3)[1])
@@ -182,6 +183,7 @@ def test_the_other_estimators_take_the_same_weights(gate):
     close(window.weights, weights[3:6])
 
 
+@pytest.mark.full
 def test_nothing_this_frame():
     model = kf.models.constant_velocity(2)
     for score in (kf.innovate, jax.jit(kf.innovate)):
@@ -191,6 +193,7 @@ def test_nothing_this_frame():
     assert kf.innovate(model, None, []).log_likelihood.shape == (0,)
 
 
+@pytest.mark.full
 def test_a_soft_gate_says_that_it_cannot_resist_without_sensor_noise():
     model, y, gate = kf.models.arma([0.7]), np.array([0.5, 0.2, -0.3, 0.4, 50]), kf.StudentT(4)
     with pytest.raises(ValueError, match=r"R is singular.*hard gate"):

@@ -159,7 +159,10 @@ def in_pieces(model, y, ends, call=kf.imm):
     return pieces
 
 
-@pytest.mark.parametrize(("y", "call"), [(Y[0], kf.imm), (Y, kf.imm), (Y, jax.jit(kf.imm))])
+@pytest.mark.parametrize(
+    ("y", "call"),
+    [(Y[0], kf.imm), (Y, kf.imm), pytest.param(Y, jax.jit(kf.imm), marks=pytest.mark.full)],
+)
 def test_going_on_from_next_gives_the_numbers_of_filterpy(y, call):
     pieces = in_pieces(TRUTH, y, [4, 5, 9], call)
     *expected, total = by_filterpy(Y[0])
@@ -170,6 +173,7 @@ def test_going_on_from_next_gives_the_numbers_of_filterpy(y, call):
     assert np.all(pieces[-1].ok) and np.all(pieces[-1].next.step == 9)
 
 
+@pytest.mark.full
 def test_next_keeps_the_time_and_a_mode_that_is_too_unlikely_for_a_float():
     def level(value):
         fields = {"Q": 0, "R": 1, "m0": 0, "P0": 1e-6}

@@ -115,6 +115,7 @@ def test_the_moments_of_a_quadratic():
     matches(found, ([9 + 0.5], [[4 * 9 * 0.5 + 2 * 0.5**2]]))
 
 
+@pytest.mark.full
 def test_iterating_finds_the_most_probable_trajectory():
     model, y = pendulum_data()
 
@@ -135,6 +136,7 @@ def wrapped(angle):
     return jnp.arctan2(jnp.sin(angle), jnp.cos(angle))
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("method", quick(METHODS[:2], METHODS[0]), ids=str)
 def test_angles_wrap(method):
     fields = {"Q": 0.01, "R": 0.01, "m0": np.radians(179), "P0": 0.01}
@@ -181,6 +183,7 @@ def test_a_radar_study_compares_the_methods():
     assert found["unscented"].nees.mean() == pytest.approx(5, rel=0.3)
 
 
+@pytest.mark.full
 def test_a_run_that_diverges_is_counted():
     model = kf.NonlinearModel(f=lambda x: x, h=jnp.sqrt, Q=0, R=1e6, m0=2, P0=1)
     x = np.asarray(kf.simulate(0, model, 2, runs=400)[0])

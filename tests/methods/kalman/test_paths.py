@@ -21,9 +21,7 @@ from tests.tiers import quick
 
 @pytest.mark.parametrize(
     ("n", "m"),
-    quick(
-        [(9, 7), (tuning.ELEMENTWISE_SHARED + 1, 2), (2, tuning.OWN_FACTOR + 1), (2, 25)], (2, 25)
-    ),
+    quick([(9, 7), (tuning.ELEMENTWISE_SHARED + 1, 2), (2, tuning.OWN_FACTOR + 1), (2, 25)]),
 )
 @pytest.mark.parametrize("per_run", [False, True])
 def test_larger_matrices(n, m, per_run):
@@ -36,6 +34,7 @@ def test_larger_matrices(n, m, per_run):
     check_runs(kf.Model(F=F, H=H, Q=Q, R=random_covariance(rng, m), P0=1), y, range(3))
 
 
+@pytest.mark.full
 def test_vmap_over_models_with_many_sensors():
     rng, m = np.random.default_rng(0), tuning.OWN_FACTOR + 1
     H, R, y = rng.normal(size=(m, 1)), random_covariance(rng, m, 2), rng.normal(size=(3, m))
@@ -71,7 +70,7 @@ def test_the_derivative_of_a_settled_covariance():
 
 @pytest.mark.parametrize(
     "options",
-    quick([{}, {"form": "sqrt"}, {"parallel": True}, "constant"], {}, "constant"),
+    quick([{}, {"form": "sqrt"}, {"parallel": True}, "constant"], "constant"),
     ids=str,
 )
 def test_the_gradient_in_every_field(options):

@@ -40,7 +40,7 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(VERBS, "filter", "smooth", "batch_mmse"))
+@pytest.mark.parametrize("name", quick(VERBS, "filter", "smooth", exhaustive=["batch_mmse"]))
 def test_an_offset_is_flagged_once_it_matters_and_not_before(name):
     for offset in 10.0 ** np.arange(8):
         exact = VERBS[name](level(offset), offset + NOISE)
@@ -50,6 +50,7 @@ def test_an_offset_is_flagged_once_it_matters_and_not_before(name):
         assert rough.ok == (offset <= 1e3) or offset == 1e4
 
 
+@pytest.mark.full
 @pytest.mark.cpu
 def test_a_large_offset_is_right_or_flagged_however_it_came():
     y = 6.4e6 + NOISE

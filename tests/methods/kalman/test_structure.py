@@ -45,9 +45,7 @@ PROBLEMS = {
 
 CASES = [(name, form) for form in ("joseph", "sqrt") for name in PROBLEMS]
 MAIN = [(name, "joseph") for name in ("collapsed", "sequential", "sparse")]
-ROOTS = [
-    (name, "sqrt") for name in ("rank 1", "an exact sensor", "sparse, exact", "large and dense")
-]
+ROOTS = [(name, "sqrt") for name in PROBLEMS if name not in ("collapsed", "sequential")]
 
 
 @pytest.mark.parametrize(("name", "form"), quick(CASES, *MAIN, exhaustive=ROOTS))
@@ -74,8 +72,7 @@ def test_estimates(name, form):
             ("collapsed", "Q"),
             ("collapsed", "R"),
             ("sequential", "H"),
-        ],
-        ("sparse", "F"),
+        ]
     ),
 )
 def test_gradients_reach_entries_that_are_zero(name, field):
@@ -94,24 +91,34 @@ def test_a_traced_diagonal_may_hold_an_exact_sensor(sharp):
     close(found, Joint(model.replace(R=variances), STEPS).log_likelihood(y))
 
 
+def long_seasonal():
+    y = np.random.default_rng(0).normal(size=300).cumsum()
+    y[[2, 3, 17, 63, 64, 200]] = np.nan
+    trend, seasons = kf.models.local_trend(Q=[0.5, 0.01]), kf.models.seasonal(12, Q=0.1)
+    return kf.models.combine(trend, seasons), y
+
+
 @pytest.mark.full
 def test_a_diffuse_start_hands_over_to_the_ordinary_recursions():
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    y = np.random.default_rng(0).normal(size=300).cumsum()
-    y[[2, 3, 17, 63, 64, 200]] = np.nan
+    model, y = long_seasonal()
     theirs = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
     theirs = theirs.smooth([1.0, 0.5, 0.01, 0.1])
-    model = kf.models.combine(kf.models.local_trend(Q=[0.5, 0.01]), kf.models.seasonal(12, Q=0.1))
     assert steps_to_determine(model, read_data(model, y, None, None)[1]) is not None
     smoothed, filtered = kf.smooth(model, y), kf.filter(model, y)
     matches(smoothed, (theirs.smoothed_state.T, theirs.smoothed_state_cov.T))
     close(smoothed.cross_cov[16:], theirs.smoothed_state_autocov.T[16:-1])  # it has none before
-    close(smoothed.cross_cov, kf.smooth(model, y, form="sqrt").cross_cov)
     close(filtered.mean[30:], theirs.filtered_state.T[30:])
     close(filtered.cov[30:], theirs.filtered_state_cov.T[30:])
     totals = smoothed.log_likelihood, filtered.log_likelihood, kf.log_likelihood(model, y)
     close(totals, [theirs.llf_obs.sum()] * 3)
+
+
+@pytest.mark.exhaustive
+def test_a_handover_has_the_cross_covariances_of_the_square_root_form():
+    model, y = long_seasonal()
+    close(kf.smooth(model, y).cross_cov, kf.smooth(model, y, form="sqrt").cross_cov)
 
 
 @pytest.mark.exhaustive
@@ -127,6 +134,7 @@ def test_a_handover_in_a_batch_and_before_a_forecast():
         close(found.project("level").std, expected.std[..., :1])
 
 
+@pytest.mark.full
 def test_the_sensors_that_are_seen_may_be_nearly_collinear():
     H = np.vander(np.geomspace(1e-3, 1, 40), 6, increasing=True)
     model = kf.models.static(H, R=1e-4, P0=100)

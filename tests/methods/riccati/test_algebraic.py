@@ -75,6 +75,7 @@ def test_against_scipy(kind, time):
         )
 
 
+@pytest.mark.full
 def test_known_solutions():
     close(kf.solve_dare([[0, 1], [0, 0]], [0, 1], np.eye(2), 1), np.diag([1, 2]))
     close(kf.steady_state(unit_model(F=2, Q=0)).predicted_cov, [[3]])
@@ -85,6 +86,7 @@ def test_known_solutions():
     assert (found.gain.item(), found.predictor_gain.item()) == (0.5, 0)
 
 
+@pytest.mark.full
 def test_nan_where_there_is_no_stabilising_solution():
     def column(*values):
         return np.array(values, float)[:, None, None]
@@ -120,6 +122,7 @@ def test_derivatives_in_both_modes(time):
     close(sum(map(np.vdot, gradient, change)), expected.sum(), 1e-7)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("time", SOLVERS)
 def test_lyapunov_equations_stable_or_not(time):
     ours, theirs = (getattr(module, f"solve_{time}_lyapunov") for module in (kf, scipy.linalg))
@@ -188,12 +191,14 @@ def test_a_sweep_has_ok_for_each():
     close(found.predicted_cov[0], [[2 + 5**0.5]])
 
 
+@pytest.mark.full
 def test_a_slow_filter_in_float32():
     with jax.enable_x64(False):
         result = kf.steady_state(kf.models.constant_velocity(dt=0.005))
     close(result.gain[:, 0], [0.00704612, 0.00498235], 1e-5)
 
 
+@pytest.mark.full
 def test_entries_from_a_third_to_a_million():
     a = np.array([[0, 0.4, 0, 0], [0, 0, 0.345, 0], [0, -5.24e5, -4.65e5, 2.62e5], [0, 0, 0, -1e6]])
     equation = a, np.array([[0], [0], [0], [1e6]]), np.diag([1.0, 0, 1, 0]), np.eye(1)

@@ -83,6 +83,7 @@ def test_a_stiff_flow_on_any_grid(R):
     np.testing.assert_allclose(found.cov.ravel(), R**0.5 * np.tanh(times / R**0.5), rtol=1e-12)
 
 
+@pytest.mark.full
 def test_unstable_modes_without_noise_on_a_coarse_grid():
     A, H = np.array([[1.0, 1.0], [0.5, 3.0]]), np.array([[1.0, 0.3]])
     found = kf.riccati_flow(kf.ContinuousModel(A=A, H=H, Q=0, R=1, P0=1), [0, 40, 2000])
@@ -192,6 +193,7 @@ def test_irregular_samples_are_fitted_through_discretize():
     close([found.params["rate"] / 0.7, found.params["Q"] / 2], [1, 1], 0.1)
 
 
+@pytest.mark.full
 def test_discretizing_correlated_noise():
     model = kf.ContinuousModel(A=-2, G=3, B=1, H=1, Q=1, R=4, C=0.5, P0=1)
     sampled = kf.discretize(model, 0.3, R_is="intensity")

@@ -30,7 +30,9 @@ def with_its_own_prior(members, sensors, seed=0, steps=3, **fields):
 SIZES = [(4, 2), (30, 2), (30, 8), (5, 8), (90, 70), (40, 45)]
 
 
-@pytest.mark.parametrize(("members", "sensors"), quick(SIZES, (4, 2), (30, 8), (40, 45)))
+@pytest.mark.parametrize(
+    ("members", "sensors"), quick(SIZES, (4, 2), (30, 8), exhaustive=[(90, 70)])
+)
 def test_the_updates_are_the_kalman_filters(members, sensors):
     model, prior, y = with_its_own_prior(members, sensors)
     joint, found = Joint(model, 3), kf.ensemble_filter(0, model, y, prior=prior)
@@ -55,9 +57,10 @@ def test_the_transform_is_the_symmetric_root():
 
 def test_an_accelerator_inverts_as_a_cpu_does():
     square = random_covariance(np.random.default_rng(0), 40)
-    close(inverses._by_cholesky(square), inverses.inverse_root(square))
+    close(jax.jit(inverses._by_cholesky)(square), jax.jit(inverses.inverse_root)(square))
 
 
+@pytest.mark.full
 def test_exact_sensors():
     model, prior, y = with_its_own_prior(30, 6, R=[0, 1, 1, 0, 1, 1])
     matches(kf.ensemble_filter(0, model, y[:2], prior=prior), Joint(model, 2).filtered(y[:2]))
@@ -66,7 +69,7 @@ def test_exact_sensors():
     assert not kf.ensemble_filter(0, twice, y[:1], prior=prior).ok
 
 
-@pytest.mark.parametrize(("members", "sensors"), quick([(30, 2), (30, 5), (5, 8)], (30, 5), (5, 8)))
+@pytest.mark.parametrize(("members", "sensors"), quick([(30, 2), (30, 5), (5, 8)], (5, 8)))
 def test_float32_is_right_or_not_ok(members, sensors):
     model, prior, y = with_its_own_prior(members, sensors)
     rng, sharpness = np.random.default_rng(0), np.repeat(np.arange(15), 8)[:, None]
@@ -80,13 +83,14 @@ def test_float32_is_right_or_not_ok(members, sensors):
     assert (np.abs(single.std / double.std - 1) < 0.03)[single.ok].all()
 
 
+@pytest.mark.full
 def test_a_run_that_rounding_spoils_is_not_ok():
     model, prior, y = with_its_own_prior(30, 8, R=1e-9)
     assert kf.ensemble_filter(0, model, y[:1], prior=prior).ok
     assert not kf.ensemble_filter(0, model, y[:1].astype(np.float32), prior=prior).ok
 
 
-@pytest.mark.parametrize("update", ["sqrt", "perturbed"])
+@pytest.mark.parametrize("update", quick(["sqrt", "perturbed"], exhaustive=["sqrt"]))
 def test_the_error_falls_as_the_root_of_the_members(update):
     problem, errors = random_problem(1), []
     mean, cov = problem.joint().filtered(problem.y)
@@ -106,6 +110,7 @@ def test_inflation_scales_the_deviations_after_a_reading_and_not_in_a_gap():
     close(found.innovation_ratio[1], [np.mean((y[0] - model.H @ model.m0) ** 2 / S), 0])
 
 
+@pytest.mark.full
 def test_noise_that_enters_through_the_functions():
     added = kf.NonlinearModel(f=jnp.sin, h=jnp.tanh, Q=4, R=9, m0=np.ones(2), P0=1)
     through = {"f": lambda x, w: jnp.sin(x) + 2 * w, "h": lambda x, v: jnp.tanh(x) + 3 * v}
@@ -184,7 +189,9 @@ PUBLISHED = {
 }
 
 
-@pytest.mark.parametrize("name", quick(PUBLISHED, "perturbed", "localised"))
+@pytest.mark.parametrize(
+    "name", quick(PUBLISHED, exhaustive=["fewer", "three states", "particles"])
+)
 def test_published_errors(name):
     model, verb, options, listed = PUBLISHED[name]
     x, y = kf.simulate(0, model, 1200, runs=3 if model is RING else 21)
@@ -198,6 +205,7 @@ def largest_array(jaxpr):
     return max([*own, *map(largest_array, inner)], default=0)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "options", [{}, {"update": "perturbed"}, {"localization": kf.Localization(3)}]
 )
@@ -212,6 +220,7 @@ def test_ten_thousand_states_form_no_square(options, spy):
     assert not squares
 
 
+@pytest.mark.full
 def test_a_large_covariance_is_found_when_it_is_read():
     model = kf.models.lorenz96(101)
     call, y = functools.partial(kf.ensemble_filter, 0, model, members=5), np.ones((2, 101))
@@ -225,6 +234,7 @@ def test_a_large_covariance_is_found_when_it_is_read():
             _ = passed.cov
 
 
+@pytest.mark.full
 def test_a_study_judges_it_by_its_variances():
     model, verb = kf.models.constant_velocity(2), functools.partial(kf.ensemble_filter, members=200)
     metrics = {"claimed": lambda cov: cov[:, 1, 1], "crossed": lambda cov: cov[:, 0, 1]}
@@ -257,6 +267,7 @@ def test_mistakes(message):
         kf.ensemble_filter(0, RING, np.ones((1, 40)), **MISTAKES[message])
 
 
+@pytest.mark.full
 def test_localisation_needs_the_sensors_places_and_independence():
     def call(model):
         return kf.ensemble_filter(0, model, np.ones((1, 40)), members=4, localization=NEAR)
@@ -268,6 +279,7 @@ def test_localisation_needs_the_sensors_places_and_independence():
     assert [jax.jit(call)(model).ok for model in (RING, RING.replace(R=TIED))] == [True, False]
 
 
+@pytest.mark.full
 def test_an_ensemble_that_has_lost_the_truth_is_not_ok_whole_or_in_pieces():
     x, y = kf.simulate(0, RING, 150, runs=3)
     for members, inflation, kept in ((12, 1.0, False), (40, 1.03, True)):
@@ -281,6 +293,7 @@ def test_an_ensemble_that_has_lost_the_truth_is_not_ok_whole_or_in_pieces():
     assert not whole.ok and not prior.ok
 
 
+@pytest.mark.full
 def test_a_loss_that_sensor_noise_hides_is_seen_and_a_wild_reading_is_none():
     model = kf.Model(F=np.eye(20), H=np.eye(20), Q=0, R=4, P0=1)
     x, y = map(np.array, kf.simulate(0, model, 400))
@@ -291,6 +304,7 @@ def test_a_loss_that_sensor_noise_hides_is_seen_and_a_wild_reading_is_none():
     assert kf.ensemble_filter(0, model, y, members=200).ok
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("localization", [kf.Localization(2), None])
 def test_inflation_does_not_blow_up_states_that_no_reading_narrows(localization):
     y = np.where(np.arange(12) < 3, np.random.default_rng(0).normal(size=(200, 12)), np.nan)

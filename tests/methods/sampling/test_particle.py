@@ -24,6 +24,7 @@ def within_their_errors(replicates, expected):
     return (np.abs(replicates.mean(0) - expected) < 4 * error).all()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("proposal", ["optimal", "bootstrap"])
 def test_the_error_falls_as_the_root_of_the_particles_and_the_likelihood_is_unbiased(proposal):
     problem = random_problem(1)
@@ -42,6 +43,7 @@ def test_the_error_falls_as_the_root_of_the_particles_and_the_likelihood_is_unbi
     close(found.next.cov.mean(0), following[1][0], 0.02)
 
 
+@pytest.mark.full
 def test_the_optimal_proposal_is_exact_at_first_and_takes_exact_sensors():
     model = kf.models.constant_velocity(2, Q=4.0, R=[0.0, 1e-8])
     y = kf.simulate(0, model.replace(G=np.eye(4), Q=1.0), 3)[1]
@@ -75,6 +77,7 @@ def test_which_sensors_are_linear(h, linear):
     assert is_affine(h, np.ones(2)) == linear
 
 
+@pytest.mark.full
 def test_a_nonlinear_model_with_linear_sensors_gets_the_optimal_proposal():
     model = kf.NonlinearModel(f=jnp.sin, h=lambda x: 3 * x + 1, Q=1, R=1e-6, m0=0, P0=1)
     y = kf.simulate(0, model, 6)[1]
@@ -132,7 +135,7 @@ ONE_STATE = {
 }
 
 
-@pytest.mark.parametrize("name", quick(ONE_STATE, "growth", "counts", "volatility"))
+@pytest.mark.parametrize("name", quick(ONE_STATE, "growth", "counts", exhaustive=["heavy tails"]))
 def test_one_state_against_a_grid(name):
     model, options, reach, transition, density = ONE_STATE[name]
     y = np.array([1.0, 4, np.nan, 0, 2, 7, 1, 3])
@@ -148,6 +151,7 @@ def test_one_state_against_a_grid(name):
     assert np.std(found.log_likelihood) < 0.1
 
 
+@pytest.mark.full
 def test_a_density_has_its_arguments_and_its_gaps():
     model = kf.NonlinearModel(
         f=lambda x: x,
@@ -181,7 +185,7 @@ def test_a_density_has_its_arguments_and_its_gaps():
         blind(y, None)
 
 
-@pytest.mark.parametrize("proposal", quick(["optimal", "bootstrap"], "bootstrap"))
+@pytest.mark.parametrize("proposal", quick(["optimal", "bootstrap"]))
 def test_the_gradient_tends_to_the_exact_one(proposal):
     def build(p):
         return kf.Model(F=p[0], H=1, Q=p[1], R=p[2], m0=p[3], P0=1)
@@ -198,6 +202,7 @@ def test_the_gradient_tends_to_the_exact_one(proposal):
     close(slopes.mean(0), exact, 0.05)
 
 
+@pytest.mark.full
 def test_an_outlier_collapses_the_weights_of_its_own_run_and_of_what_follows():
     y = np.zeros((2, 4, 1))
     y[1, 1] = 1e4
@@ -207,7 +212,7 @@ def test_an_outlier_collapses_the_weights_of_its_own_run_and_of_what_follows():
     assert np.isfinite(found.log_likelihood).all()
 
 
-@pytest.mark.parametrize("Q", [0.0, 1e-12])
+@pytest.mark.parametrize("Q", quick([0.0, 1e-12], exhaustive=[0.0]))
 def test_copies_of_a_few_particles_are_a_collapse_which_regularising_prevents(Q):
     model = kf.models.motion(Q=Q)
     y = kf.simulate(0, model, 200, runs=20)[1]
@@ -221,6 +226,7 @@ def test_copies_of_a_few_particles_are_a_collapse_which_regularising_prevents(Q)
     assert abs(np.mean(spread.std / exact.std) - 1) < 0.03
 
 
+@pytest.mark.full
 def test_a_state_that_is_known_is_no_collapse():
     model = kf.Model(F=np.eye(2), H=[1, 1], Q=[1, 0], R=1, P0=[1, 0], m0=[0, 0.7])
     found = with_seed(model, kf.simulate(0, model, 100)[1], particles=300, proposal="bootstrap")
@@ -229,6 +235,7 @@ def test_a_state_that_is_known_is_no_collapse():
     assert (found.std[:, 1] == 0).all()
 
 
+@pytest.mark.full
 @pytest.mark.cpu
 def test_a_kernel_takes_the_sines_and_changes_nothing(request):
     model = kf.models.coordinated_turn()
@@ -241,10 +248,13 @@ def test_a_kernel_takes_the_sines_and_changes_nothing(request):
     close(with_seed(model, y).mean, scanned)
 
 
+PICK = jax.jit(pick_ancestors)
+
+
 @given(st.lists(st.floats(0, 1), min_size=9, max_size=9).filter(lambda w: sum(w) > 0.01), st.data())
 def test_each_particle_is_copied_as_often_as_its_weight_says(weights, data):
     shares, offset = 9 * np.array(weights) / sum(weights), data.draw(st.floats(0, 0.999))
-    ancestors, first_copies = map(np.asarray, pick_ancestors(jnp.cumsum(shares / 9), offset))
+    ancestors, first_copies = map(np.asarray, PICK(np.cumsum(shares / 9), offset))
     counts = np.bincount(ancestors, minlength=9)
     assert (np.abs(counts - shares) < 1 + 1e-9).all()
     assert not counts[shares == 0].any()
@@ -313,7 +323,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("case", quick(EDGES, "an edge", "a choice without a jump"))
+@pytest.mark.parametrize("case", quick(EDGES, "an edge", exhaustive=["a step"]))
 def test_a_derivative_across_a_jump_is_nan_and_not_wrong(case):
     options, f, jumps = EDGES[case]
 
@@ -328,6 +338,7 @@ def test_a_derivative_across_a_jump_is_nan_and_not_wrong(case):
         close(slope, (total(1e-6) - total(-1e-6)) / 2e-6, 1e-4)
 
 
+@pytest.mark.full
 def test_an_angle_that_wraps_is_no_jump():
     model = kf.models.bearings_only()
     y = kf.simulate(0, model, 3)[1]

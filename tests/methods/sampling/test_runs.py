@@ -21,17 +21,25 @@ VERBS = {
     "sqrt": functools.partial(kf.ensemble_filter, members=9),
     "perturbed": functools.partial(kf.ensemble_filter, members=9, update="perturbed"),
 }
-each_verb = pytest.mark.parametrize("name", quick(VERBS, "optimal", "perturbed"))
+each_verb = pytest.mark.parametrize("name", quick(VERBS))
+one_of_each_filter = pytest.mark.parametrize(
+    "name", quick(VERBS, exhaustive=["bootstrap", "regularised", "sqrt"])
+)
 RNG = np.random.default_rng(0)
 Y, U, Q = RNG.normal(size=(3, 6, 1)), RNG.normal(size=(3, 6, 1)), np.array([0.5, 1, 2])
 Y[1, 2] = np.nan
 
 
-def driven(Q=1.0, R=1.0):
-    def f(x, u, t):
-        return jnp.stack([jnp.sin(x[1]) + u[0], x[0] / 2 + 0.1 * t])
+def pushed(x, u, t):
+    return jnp.stack([jnp.sin(x[1]) + u[0], x[0] / 2 + 0.1 * t])
 
-    return kf.NonlinearModel(f=f, h=lambda x: x[0], Q=Q, R=R, m0=np.zeros(2), P0=1, inputs=1)
+
+def first_state(x):
+    return x[0]
+
+
+def driven(Q=1.0, R=1.0):
+    return kf.NonlinearModel(f=pushed, h=first_state, Q=Q, R=R, m0=np.zeros(2), P0=1, inputs=1)
 
 
 def same(a, b, run=...):
@@ -40,7 +48,7 @@ def same(a, b, run=...):
     close(a.next.values[run], b.next.values)
 
 
-@each_verb
+@one_of_each_filter
 def test_a_run_depends_on_its_key_alone(name):
     verb, keys, R = (
         VERBS[name],
@@ -61,7 +69,7 @@ def test_a_run_depends_on_its_key_alone(name):
     assert len(set(repeated.log_likelihood.tolist())) == 3
 
 
-@each_verb
+@pytest.mark.parametrize("name", quick(VERBS, "optimal", "perturbed"))
 def test_pieces_give_the_numbers_of_the_whole(name):
     verb, model = VERBS[name], driven()
     whole, first = verb(0, model, Y, u=U), verb(0, model, Y[:, :3], u=U[:, :3])
@@ -72,7 +80,7 @@ def test_pieces_give_the_numbers_of_the_whole(name):
     assert second.next.step.tolist() == [6] * 3
 
 
-@each_verb
+@one_of_each_filter
 def test_a_gaussian_prior_replaces_the_models_even_a_diffuse_one(name):
     found = VERBS[name](0, kf.models.local_level(), Y[0], prior=kf.Gaussian(3.0, 2.0))
     same(found, VERBS[name](0, kf.models.local_level(m0=3.0, P0=2.0), Y[0]))
@@ -89,7 +97,7 @@ def test_units_and_origins_change_nothing(name):
     close(in_units(1e-9, 1e-6), in_units(1.0, 0.0))
 
 
-@each_verb
+@one_of_each_filter
 def test_an_offset_that_float32_cannot_hold_is_not_ok(name):
     seen, unseen = kf.PerRun([1e3, 1e7, 0]), kf.PerRun(np.array([[0, 1e3], [0, 0], [0, 4e6]]))
     model = kf.Model(F=np.eye(2), H=[1, 0], d=seen, m0=unseen, Q=1, R=1, P0=1)
@@ -98,6 +106,7 @@ def test_an_offset_that_float32_cannot_hold_is_not_ok(name):
     assert VERBS[name](0, model, y.astype(np.float32)).ok.tolist() == [True, False, False]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("verb", [kf.particle_filter, kf.ensemble_filter])
 def test_angles_have_no_seam(verb):
     def about(angle):
@@ -111,7 +120,7 @@ def test_angles_have_no_seam(verb):
     close(about(np.pi), about(0.0))
 
 
-@each_verb
+@one_of_each_filter
 def test_a_run_that_fails_leaves_the_others_and_their_gradient_alone(name):
     def total(R, y):
         found = VERBS[name](0, unit_model(R=R), y)
@@ -124,6 +133,7 @@ def test_a_run_that_fails_leaves_the_others_and_their_gradient_alone(name):
     assert not slope(-1.0, U)[1].any()
 
 
+@pytest.mark.full
 def test_the_gradient_of_regularised_runs_side_by_side():
     """That is how an accelerator takes them."""
 
@@ -136,7 +146,7 @@ def test_the_gradient_of_regularised_runs_side_by_side():
         close(together, jax.jit(jax.grad(lambda R: total(R, U)[0]))(1.0))
 
 
-@each_verb
+@one_of_each_filter
 def test_memory_does_not_grow_with_the_sample_times_the_steps(name):
     def held(steps):
         size = {"members" if "members" in VERBS[name].keywords else "particles": 5000}
@@ -155,6 +165,7 @@ def test_an_accelerators_way_gives_the_same_numbers(name, thresholds):
         same(jax.jit(lambda y: VERBS[name](0, driven(), y, u=U, mask=Y == Y))(Y), on_a_cpu)
 
 
+@pytest.mark.full
 def test_both_go_into_a_study_on_the_same_noise_as_a_kalman_filter():
     model, dropout = kf.models.motion(Q=30.0), {"dropout": 0.2}
     verbs = {"particles": functools.partial(kf.particle_filter, particles=2000)}

@@ -78,6 +78,7 @@ def test_the_pair_from_simulate_is_not_taken_for_two_runs():
 SWITCHING = kf.Switching([unit_model(), unit_model(R=9)], [[0.6, 0.4], [0.4, 0.6]])
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -97,6 +98,7 @@ def test_listed_runs_are_those_of_the_whole(model, options):
     assert np.isnan(whole).any() == ("dropout" in options)
 
 
+@pytest.mark.full
 def test_listed_runs_under_jit_and_their_modes():
     listed, model = np.array([5, 1]), kf.models.motion()
     traced = jax.jit(lambda runs: kf.simulate(0, model, 3, runs=runs)[1])(listed)
