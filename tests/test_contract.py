@@ -14,6 +14,8 @@ from tests import processes
 from tests.oracle import close, slope
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 Y, SWITCHES = np.array([0.3, -0.2, 0.9, 0.4]), [[0.9, 0.1], [0.2, 0.8]]
 
 

@@ -65,6 +65,7 @@ def test_page(page):
     run_page(page)
 
 
+@pytest.mark.versions
 def test_the_readme_prints_what_it_shows(capsys):
     def parts(text):
         """From "converged" on, since rounding may change the count of steps."""

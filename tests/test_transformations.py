@@ -13,6 +13,8 @@ from tests import processes
 from tests.oracle import close, slope, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 RNG = np.random.default_rng(0)
 
 

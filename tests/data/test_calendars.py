@@ -9,6 +9,8 @@ import kfjax as kf
 from tests.oracle import close
 from tests.panels import sampled
 
+pytestmark = pytest.mark.versions
+
 LEVEL = kf.models.local_level()
 
 

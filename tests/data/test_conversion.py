@@ -13,7 +13,7 @@ import pytest
 import kfjax as kf
 from tests.oracle import Joint, close, matches, unit_model
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("error")]
 PAIR = unit_model(H=[[1], [2]])
 CLEAN = np.array([[1.0, 2], [2, np.nan], [3, 5]])
 MASKED = np.ma.masked_equal(np.nan_to_num(CLEAN, nan=-999), -999)

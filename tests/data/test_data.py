@@ -8,6 +8,8 @@ import pytest
 import kfjax as kf
 from tests.oracle import Joint, close, matches, slope, unit_model
 
+pytestmark = pytest.mark.versions
+
 PAIR = unit_model(H=[[1], [2]])
 CLEAN = np.array([[1, 2], [np.nan, 4], [5, np.nan]])
 ROWS = [[1, 2], [None, 4], [5, None]]

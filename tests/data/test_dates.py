@@ -12,7 +12,7 @@ import kfjax as kf
 from tests.oracle import Joint, close, matches, unit_model
 from tests.tiers import quick
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("error::UserWarning")]
 models = kf.models
 QUARTERS = pd.period_range("2020Q1", periods=8, freq="Q")
 X = pd.Series([1.0, 4, 2, 8, 5, 7, 3, 6], QUARTERS)

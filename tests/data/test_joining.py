@@ -11,6 +11,8 @@ import pytest
 import kfjax as kf
 from tests.oracle import close, unit_model
 
+pytestmark = pytest.mark.versions
+
 MODEL = unit_model(D=[-10, 3], R=0.5)
 ROLES = {"run": "shop", "time": "day", "y": "y"}
 

@@ -14,7 +14,7 @@ Y, U = pd.Series([11.0, 21, 31], DATES), pd.Series([10.0, 20, 30], DATES)
 MEANS = [[0.5], [0.8], [12 / 13]]
 PAIR = unit_model(H=[[1], [2]])
 TABLE = pd.DataFrame({"near": [1.0, 2, 3], "far": [4.0, 5, 6]}, DATES)
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def test_inputs_and_masks_in_another_order():

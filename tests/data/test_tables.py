@@ -17,6 +17,8 @@ import kfjax as kf
 from tests.oracle import close
 from tests.panels import runs_of, sampled, tracks
 
+pytestmark = pytest.mark.versions
+
 LEVEL = kf.models.local_level(Q=1.0, R=2.0)
 MOVING = kf.models.constant_velocity(2, dt=None)
 LIBRARIES = {

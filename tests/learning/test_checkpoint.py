@@ -66,6 +66,7 @@ CALLS = {
 }
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "case", quick(CALLS, "pooled", "separate", exhaustive=["separate, by scan"])
 )
@@ -108,6 +109,7 @@ def test_a_fit_that_ran_out_of_steps_takes_more(per_run, tmp_path):
     close(longer.log_likelihood, fit(per_run=per_run).log_likelihood)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("case", quick(["pooled", "minibatches"], "pooled"))
 def test_a_file_of_another_release_goes_on_from_where_it_was(case, tmp_path):
     name = f"fit_checkpoint_{case}.npz"
@@ -151,6 +153,7 @@ def test_another_optimiser_is_refused(tmp_path):
         fit(optimizer=optax.adam(0.2), max_steps=5, checkpoint=tmp_path / "progress.npz")
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("changes", [{"diffuse": True}, {"F": 0.7}])
 def test_a_file_of_another_release_is_known_by_its_likelihoods(changes, tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "format_1/fit_checkpoint_pooled.npz", tmp_path)

@@ -16,6 +16,7 @@ def data():
     return y
 
 
+@pytest.mark.versions
 def test_one_iteration_is_the_textbook_m_step():
     y, start = data(), TRUTH.replace(F=0.5 * np.eye(2), Q=3, R=2, m0=0)
     joint = Joint(start, 10, U)

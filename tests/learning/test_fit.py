@@ -39,6 +39,7 @@ def assert_at_a_maximum(fit, y, moves, u=None):
         assert max(total(direction), total(-direction)) < best + 1e-9
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("Q", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("R", [1e-12, 1.0, 1e12])
 def test_nile_with_a_diffuse_prior_from_any_start(Q, R):
@@ -168,6 +169,7 @@ def test_many_sensors():
     assert np.abs((np.diag(fit.model.R) - noise) / np.diag(fit.stderr["R"])).max() < 4
 
 
+@pytest.mark.versions
 def test_separate_fits_equal_single_ones_and_survive_hopeless_series():
     rng = np.random.default_rng(0)
     other = 1e-4 * (rng.normal(size=100).cumsum() + rng.normal(size=100))
@@ -184,6 +186,7 @@ def test_separate_fits_equal_single_ones_and_survive_hopeless_series():
         np.testing.assert_allclose(fit.stderr["R"][run], alone.stderr["R"], rtol=1e-4)
 
 
+@pytest.mark.versions
 def test_any_optimizer_and_minibatches_reach_the_same_maximum():
     y = kf.simulate(0, unit_model(), 20, runs=40)[1]
     start = unit_model(Q=10, R=0.1)
@@ -197,6 +200,7 @@ def test_any_optimizer_and_minibatches_reach_the_same_maximum():
     assert len(batched.history) == batched.steps + 1
 
 
+@pytest.mark.versions
 def test_a_step_into_a_non_finite_likelihood_is_backed_out_of():
     def build(p):  # bare variances, which a long step makes negative
         return kf.models.local_level(Q=p[0], R=p[1])

@@ -58,6 +58,7 @@ def noise_of(network):
     return unit_model(F=0, Q=0, P0=0, R=kf.PerStep(network(QUALITY)[..., None]))
 
 
+@pytest.mark.versions
 @pytest.mark.filterwarnings("ignore:::statsmodels")
 @pytest.mark.parametrize("make", [of_equinox, of_flax])
 def test_a_module_goes_in_and_comes_out_as_it_is(make, tmp_path):

@@ -81,6 +81,7 @@ CASES = {
 }
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("case", quick(CASES, "squared", "gaps", "log-density"))
 def test_the_minimum_is_that_of_dense_conditioning(case):
     x, options, dense = CASES[case]

@@ -21,6 +21,7 @@ def assert_agrees(fit, peer, ours):
     close([fit.aic, fit.bic], [theirs.aic, theirs.bic], 1e-8)
 
 
+@pytest.mark.versions
 def test_nile():
     y = kf.datasets.nile().volume
     fit = kf.fit(kf.models.local_level(), y)

@@ -11,6 +11,8 @@ from kfjax.__main__ import main
 from tests.oracle import close
 from tests.panels import runs_of, tracks
 
+pytestmark = pytest.mark.versions
+
 matplotlib.use("Agg")
 
 

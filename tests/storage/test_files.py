@@ -11,6 +11,8 @@ import kfjax as kf
 from kfjax.data import archive
 from tests.oracle import assert_identical, close, random_problem, unit_model
 
+pytestmark = pytest.mark.versions
+
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 

@@ -13,6 +13,8 @@ import pytest
 import kfjax as kf
 from tests.oracle import Joint, close, matches, random_problem, unit_model
 
+pytestmark = pytest.mark.versions
+
 FORMAT_1 = Path(__file__).parents[1] / "format_1"
 Y = np.array([[1.0], [3.0], [2.0]])
 

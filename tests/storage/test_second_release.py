@@ -16,6 +16,8 @@ import pytest
 import kfjax as kf
 from tests.oracle import Joint, assert_identical, close, matches, unit_model
 
+pytestmark = pytest.mark.versions
+
 SAVED = Path(__file__).parents[1] / "format_1" / "second_release"
 Y = np.array([[1.0], [3.0], [2.0]])
 SWITCHING = kf.Switching([unit_model(), unit_model(R=2)], [[0.9, 0.1], [0.2, 0.8]])

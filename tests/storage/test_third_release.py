@@ -17,6 +17,8 @@ from kfjax.core.pickling import CLASSES
 from kfjax.core.records import Record
 from tests.oracle import Joint, close, matches, unit_model
 
+pytestmark = pytest.mark.versions
+
 SAVED = Path(__file__).parents[1] / "format_1"
 Y = np.array([[1.0], [3.0], [2.0]])
 

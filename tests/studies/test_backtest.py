@@ -25,6 +25,7 @@ def panel(steps=30):
     return y * np.array([[1], [1e-5], [1e6]])
 
 
+@pytest.mark.versions
 def test_against_dense_conditioning():
     problem, origins = random_problem(0, steps=7), [2, 5, 3]
     found, joint = (

@@ -10,6 +10,7 @@ from tests.oracle import (
 )
 
 
+@pytest.mark.versions
 def test_it_is_the_covariance_of_a_linear_filter_even_with_singular_noise():
     model = kf.models.motion()
     fields = {"Q": 1.0, "R": 0.1, "m0": [0, 0], "P0": 1.0}

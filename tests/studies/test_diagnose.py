@@ -9,6 +9,7 @@ from kfjax.studies.diagnose import _diagnose
 from tests.oracle import close, random_problem, unit_model
 
 
+@pytest.mark.versions
 def test_nile_agrees_with_statsmodels():
     y = kf.datasets.nile().volume
     found = kf.diagnose(kf.filter(kf.models.local_level(Q=1469.18, R=15098.52), y), lags=9)

@@ -6,6 +6,7 @@ import kfjax as kf
 from tests.oracle import close, random_problem, unit_model
 
 
+@pytest.mark.versions
 def test_two_unrelated_models_against_the_dense_filter():
     truth, assumed = random_problem(0), random_problem(1)
     real, believed = truth.joint(), type(truth)(assumed.model, truth.y, truth.u).joint()

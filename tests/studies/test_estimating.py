@@ -21,6 +21,7 @@ def jittered_in_numpy(y, key):
     return y + np.array([np.random.default_rng(s).normal(size=y.shape[1:]) for s in seeds])
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("estimator", quick([jittered, jittered_in_numpy], jittered_in_numpy))
 def test_each_run_has_its_own_key_whatever_the_chunk(estimator):
     (x, y), keys = kf.simulate(0, MODEL, 3, runs=21), kf.simulate_keys(0, 21)

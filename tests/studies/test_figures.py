@@ -45,6 +45,7 @@ def squares(factor, states=slice(2), **values):
     return np.asarray((mean - x)[..., states] ** 2).sum(-1)
 
 
+@pytest.mark.versions
 def test_rmse_with_its_band_and_the_bound(found):
     cell, bound = found.at(R=1, Q=1), found.bound_at(R=1, Q=1)
     panels = kf.plot.rmse(cell, bound=bound).figure.axes
@@ -100,6 +101,7 @@ def test_an_ellipse_is_where_the_estimate_claims_its_chance():
         close(scipy.stats.chi2.cdf(distances, 2), [0.9] * 3)
 
 
+@pytest.mark.versions
 @pytest.mark.filterwarnings("error:constrained_layout")
 @pytest.mark.parametrize("name", ["rmse", "distribution", "nees", "mse", "sweep", "on given axes"])
 def test_eight_estimators_have_one_legend_that_stays_on_the_canvas(found, name):

@@ -23,6 +23,7 @@ def stderr(values):
     return values.std(0, ddof=1) / np.sqrt(len(values))
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("options", [{}, {"chunk": 10}, {"chunk": 10, "progress": True}])
 def test_figures_are_those_of_the_simulated_runs_whatever_the_chunk(runs, options):
     (x, y), study = runs, study_of(**options)

@@ -40,6 +40,7 @@ def in_numpy(truth, steps, estimator, runs=21, **options):
     return np.asarray((found if hasattr(found, "shape") else found.mean) - x) ** 2
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "steps", quick([5, steps_for], steps_for), ids=["one length", "two lengths"]
 )

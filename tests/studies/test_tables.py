@@ -6,6 +6,8 @@ import scipy.stats
 import kfjax as kf
 from tests.oracle import close
 
+pytestmark = pytest.mark.versions
+
 MODEL = kf.models.constant_velocity(2)
 
 

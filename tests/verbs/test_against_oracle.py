@@ -9,6 +9,8 @@ import kfjax as kf
 from tests.oracle import close, matches, random_problem
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 FORMS = [{}, {"form": "sqrt"}, {"parallel": True}]
 seeds = st.integers(0, 2**31)
 

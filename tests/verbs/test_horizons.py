@@ -111,6 +111,7 @@ def test_nonlinear_draws_have_the_moments_of_the_smoother():
 WINDOWS = [(False, "joseph"), (True, "joseph"), (False, "sqrt")]
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(("diffuse", "form"), quick(WINDOWS, WINDOWS[0], exhaustive=WINDOWS[2:]))
 def test_a_live_window(diffuse, form):
     problem, window = random_problem(0, STEPS), None

@@ -104,6 +104,7 @@ def test_each_run_is_as_it_is_alone(name, gaps):
         same_run(together, run, verb(model, y[run], u[run], None, run=run))
 
 
+@pytest.mark.versions
 def test_against_dense_conditioning():
     problem = random_problem(0, steps=6)
     y, u = ([a[:count] for count in (6, 2, 4, 5)] for a in (problem.y, problem.u))

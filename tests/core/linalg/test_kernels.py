@@ -6,6 +6,8 @@ from kfjax.compiler import tuning
 from kfjax.core import linalg
 from tests.oracle import close, random_covariance, slope
 
+pytestmark = pytest.mark.versions
+
 
 def lanes(batch):
     return np.moveaxis(batch, 0, -1)

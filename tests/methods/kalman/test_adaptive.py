@@ -28,6 +28,7 @@ def jumping(before, after):
     return kf.PerStep(np.repeat([before, after], 600) * 1.0)
 
 
+@pytest.mark.versions
 def test_its_fields_are_the_exact_filter_of_the_noise_that_it_reports():
     problem = random_problem(0, steps=7, correlated=False)
     model, y, u = problem.model.replace(R=np.eye(2)), problem.y, problem.u
@@ -195,6 +196,7 @@ def test_it_is_an_estimator_in_a_study():
     assert study["adapt"].mse[300:].mean() < 0.6 * study["fixed"].mse[300:].mean()
 
 
+@pytest.mark.versions
 def test_long_data_go_in_pieces_under_a_bar(thresholds, bars):
     y = RNG.normal(size=(2, 50, 1))
     model, learn = LEVEL.replace(R=kf.PerStep(np.arange(1.0, 51))), {"R": "scale"}

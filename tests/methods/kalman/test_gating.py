@@ -155,6 +155,7 @@ def test_a_gate_is_a_probability(gate):
         kf.filter(unit_model(), [1.0], gate=gate)
 
 
+@pytest.mark.versions
 def test_innovate_scores_one_track_against_many_detections():
     model, _, u = spoiled()
     joint, y = Joint(model, STEPS, u), np.random.default_rng(0).normal(size=(4, 2))

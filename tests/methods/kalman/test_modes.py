@@ -44,6 +44,7 @@ def as_nonlinear(mode):
     return kf.NonlinearModel(f=lambda x: mode.F @ x, h=lambda x: mode.H @ x, **fields)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("kind", ["linear", "mixed"])
 def test_against_filterpy(kind):
     modes = MODES if kind == "linear" else [MODES[0], as_nonlinear(MODES[1])]
@@ -88,6 +89,7 @@ def test_gradient():
     close(found(0.0), slope(lambda s: by_filterpy(Y[0], TRANSITION + s * change)[3]))
 
 
+@pytest.mark.versions
 def test_a_switching_truth_follows_its_chain_and_its_modes():
     steady = [unit_model(F=0, Q=0, R=0, P0=0, m0=k, b=k, d=10 * k) for k in (0, 1)]
     truth = kf.Switching(steady, TRANSITION, [0.2, 0.8])

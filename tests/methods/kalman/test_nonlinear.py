@@ -21,6 +21,7 @@ def as_nonlinear(model, **changes):
     return kf.NonlinearModel(**fields | changes, inputs=2)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("method", quick(METHODS, METHODS[1]), ids=str)
 def test_on_a_linear_model_every_method_is_exact(method):
     problem = random_problem(0, correlated=False)

@@ -55,6 +55,7 @@ def residual(time, a, b, q, r, s, x):
     return np.abs(rest - cross @ gain + q).max()
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("time", SOLVERS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_against_scipy(kind, time):
@@ -98,6 +99,7 @@ def test_nan_where_there_is_no_stabilising_solution():
     assert np.isnan(found).ravel().tolist() == [True, True, True, False]
 
 
+@pytest.mark.versions
 def test_the_gradient_of_the_golden_ratio():
     def P(Q, R):
         return kf.steady_state(unit_model(Q=Q, R=R)).predicted_cov[0, 0]
@@ -213,6 +215,7 @@ def test_a_hundred_states_with_an_unstable_and_ill_conditioned_a():
     close(kf.solve_care(*equation), scipy.linalg.solve_continuous_are(*equation), 1e-8)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("time", SOLVERS)
 def test_lyapunov_equations_in_any_units(time):
     ours, theirs = (getattr(module, f"solve_{time}_lyapunov") for module in (kf, scipy.linalg))

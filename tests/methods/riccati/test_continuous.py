@@ -50,6 +50,7 @@ def integrate(model, y, u, times):
     return states[:, :n], states[:, n:-1].reshape(-1, n, n), states[-1, -1]
 
 
+@pytest.mark.versions
 def test_kalman_bucy_and_its_reading_against_an_ode_solver():
     model, y, u = problem()
     y[1, 0] = np.nan
@@ -76,6 +77,7 @@ def test_fields_that_are_functions_of_time():
     close(gradient, expected, 1e-6)
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("R", [1.0, 1e-8])
 def test_a_stiff_flow_on_any_grid(R):
     times = np.array([0, 1e-6, 1e-4, 1, 1000])
@@ -104,6 +106,7 @@ def test_gradients_through_the_filter():
     close(gradient, slope(lambda h: integrate(scaled(h), y, u, TIMES)[0].sum()), 1e-8)
 
 
+@pytest.mark.versions
 def test_discretize_against_quadrature():
     model, *_ = problem(False)
     found = kf.discretize(model, times=TIMES, R_is="intensity")

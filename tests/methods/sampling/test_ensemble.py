@@ -30,6 +30,7 @@ def with_its_own_prior(members, sensors, seed=0, steps=3, **fields):
 SIZES = [(4, 2), (30, 2), (30, 8), (5, 8), (90, 70), (40, 45)]
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     ("members", "sensors"), quick(SIZES, (4, 2), (30, 8), exhaustive=[(90, 70)])
 )

@@ -135,6 +135,7 @@ ONE_STATE = {
 }
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("name", quick(ONE_STATE, "growth", "counts", exhaustive=["heavy tails"]))
 def test_one_state_against_a_grid(name):
     model, options, reach, transition, density = ONE_STATE[name]

@@ -4,6 +4,8 @@ import pytest
 
 from kfjax.methods.simulation import philox
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.mark.parametrize("devices", [1, 4])
 def test_it_is_the_philox_of_jax(monkeypatch, devices):
