@@ -91,6 +91,7 @@ VERBS = {
     "live": live,
 }
 ALIKE = ["parallel", "diffuse smooth", "fixed_lead", "fixed_point", "explain", "extended"]
+ALIKE += ["fixed_lag", "batch_mmse"]
 PRECISIONS = [np.float64, np.float32]
 
 

@@ -103,7 +103,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", quick(WAYS))
+@pytest.mark.parametrize("way", quick(WAYS, exhaustive=["jit"]))
 def test_any_way_of_running_finds_it(way):
     found, usual = WAYS[way](START, Y, GAPPY, "Q"), kf.tune(START, Y, GAPPY, "Q")
     assert found.converged

@@ -156,7 +156,7 @@ def test_draws_depend_on_the_key_and_the_run_alone():
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("verb", [kf.kalman_bucy, kf.explain])
+@pytest.mark.parametrize("verb", quick([kf.kalman_bucy, kf.explain], exhaustive=[kf.explain]))
 def test_continuous_models_take_the_times(verb):
     model = kf.ContinuousModel(A=-0.5, H=1, Q=lambda t: 1 + 0.01 * t, R=1, P0=1)
     table = tracks({"a": 3, "b": 5, "c": 4})

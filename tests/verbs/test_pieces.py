@@ -96,7 +96,7 @@ ON_TABLES += [(verb, name) for verb in ("particles", "ensemble") for name in ("p
 
 @pytest.mark.parametrize(
     ("verb", "name"),
-    quick(ON_TABLES, ON_TABLES[4], exhaustive=[ON_TABLES[i] for i in (7, 9, 11)]),
+    quick(ON_TABLES, ON_TABLES[4], exhaustive=[ON_TABLES[i] for i in (7, 9, 10, 11)]),
 )
 def test_any_split_of_a_table(verb, name):
     rng, model = np.random.default_rng(2), MODELS[name]
