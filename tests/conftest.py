@@ -139,7 +139,7 @@ def as_the_options_say(request):
 @pytest.fixture
 def traces(monkeypatch):
     """Grows whenever JAX makes a new program, or kfjax a kernel that it calls by itself."""
-    from kfjax.runtime import direct as tasks
+    from kfjax.compiler import host_runs as tasks
 
     events, translate = [], tasks.translate
     monkeypatch.setattr(tasks, "translate", lambda *a: events.append("kernel") or translate(*a))

@@ -11,12 +11,12 @@ import pytest
 
 import kfjax as kf
 from kfjax.compiler.each_run import as_kernel
+from kfjax.compiler.host_runs import DirectCall, Specialization, Task
 from kfjax.compiler.llvm.cpu import direct
 from kfjax.compiler.llvm.cuda import emulator
 from kfjax.data.axes import PerRun
 from kfjax.methods.kalman.sweeps import sweep
 from kfjax.runtime import execute
-from kfjax.runtime.direct import DirectCall, Specialization, Task
 
 
 def in_a_kernel(function, *arrays, timed=False, any_length=False):

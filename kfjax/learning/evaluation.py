@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall, Task
 from kfjax.compiler.xla.modes import differentiated
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
@@ -23,7 +24,6 @@ from kfjax.models.switching import Switching
 from kfjax.models.timed import is_linear
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting
-from kfjax.runtime.direct import DirectCall, Task
 from kfjax.runtime.plan import Plan, Route
 
 

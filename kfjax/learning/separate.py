@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from kfjax.compiler.host_runs import DirectCall, Specialization, Task
 from kfjax.core import progress
 from kfjax.data.arrays import namespace
 from kfjax.data.axes import PerRun
 from kfjax.learning import lbfgs
 from kfjax.learning.point import Point
-from kfjax.runtime.direct import DirectCall, Specialization, Task
 
 
 def _pack(tree: Any, dtype: Any) -> Any:

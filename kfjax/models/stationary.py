@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.compiler import tuning
+from kfjax.compiler.host_runs import call_small
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum
@@ -17,7 +18,6 @@ from kfjax.core.records import with_fields
 from kfjax.data import limits
 from kfjax.data.arrays import read_array, to_host, to_jax
 from kfjax.data.axes import is_marked, map_fields, marks, select_steps, with_both_axes
-from kfjax.runtime.direct import call_small
 
 
 def read_autoregression(ar: Any, size: int) -> Any:

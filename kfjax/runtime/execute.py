@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.devices.examples import offer_examples
+from kfjax.compiler.host_runs import DirectCall
 from kfjax.compiler.llvm.cpu.direct import Job, aligned_empty
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.core.records import amend
@@ -24,7 +25,6 @@ from kfjax.models.linear import StateSpace
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.runtime.calls import Call
-from kfjax.runtime.direct import DirectCall
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
 

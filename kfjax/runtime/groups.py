@@ -11,6 +11,7 @@ import numpy as np
 
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall
 from kfjax.compiler.llvm.cpu.direct import Job
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Compact, Pending, amend, assemble
@@ -22,7 +23,6 @@ from kfjax.data.panels.rows import Rows
 from kfjax.data.series import Series
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
-from kfjax.runtime.direct import DirectCall
 from kfjax.runtime.execute import Planned, run_jobs
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Shortcut

@@ -14,6 +14,7 @@ from jax import Array
 from kfjax.compiler import tuning
 from kfjax.compiler.each_run import no_kernel
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall, Task
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.compiler.xla.programs import compiled
@@ -24,7 +25,6 @@ from kfjax.data.axes import marked, value_of
 from kfjax.data.panels.ragged import is_ragged
 from kfjax.models.intervals import at_intervals
 from kfjax.runtime.calls import Estimator, Output, Use
-from kfjax.runtime.direct import DirectCall, Task
 from kfjax.runtime.execute import cut, run_directly, run_in_chunks
 from kfjax.runtime.plan import Plan, Route, Shortcut
 

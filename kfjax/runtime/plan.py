@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from kfjax.compiler import tuning
+from kfjax.compiler.host_runs import Specialization
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.data.axes import extent
@@ -23,7 +24,6 @@ from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
-from kfjax.runtime.direct import Specialization
 from kfjax.runtime.structure import (
     Structure,
     find_structure,

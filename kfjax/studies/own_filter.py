@@ -14,13 +14,13 @@ from jax import Array
 
 from kfjax.compiler.each_run import as_kernel
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall, Specialization, Task
 from kfjax.compiler.xla import loops
 from kfjax.data.arrays import namespace, to_host
 from kfjax.data.axes import PerRun, is_marked, select_runs
 from kfjax.data.series import Series
 from kfjax.methods.simulation.noise import stream_seed
 from kfjax.models.linear import Model
-from kfjax.runtime.direct import DirectCall, Specialization, Task
 from kfjax.studies.chunks import counts
 from kfjax.studies.measures import Measures, after_burn_in, group_squares
 from kfjax.studies.moments import Moments, summarize

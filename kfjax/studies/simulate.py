@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall, Specialization, Task
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.staging import stage
@@ -31,7 +32,6 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
 from kfjax.runtime.calls import Simulating
-from kfjax.runtime.direct import DirectCall, Specialization, Task
 from kfjax.runtime.execute import decide, offer_numbers, run_directly, run_whole
 from kfjax.runtime.plan import Plan
 from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout

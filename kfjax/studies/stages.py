@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import DirectCall, Specialization, Task, any_length
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.staging import Staged
@@ -20,7 +21,6 @@ from kfjax.data.arrays import to_host
 from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
 from kfjax.methods.simulation.noise import is_gaussian
 from kfjax.models.switching import Switching
-from kfjax.runtime.direct import DirectCall, Specialization, Task, any_length
 from kfjax.runtime.execute import run_directly
 from kfjax.runtime.plan import Plan
 from kfjax.studies.chunks import Functions, judge

@@ -13,7 +13,7 @@ from jax import Array, lax
 from kfjax.compiler import tuning
 from kfjax.compiler.each_run import as_kernel, is_on_one_device, why_no_kernel
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps.fallback import with_fused_scans
+from kfjax.compiler.sweeps.fused_scans import with_fused_scans
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned

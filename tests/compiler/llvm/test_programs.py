@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 from kfjax.compiler.entries.graph import needed_for
+from kfjax.compiler.host_runs import program_of
 from kfjax.compiler.xla import loops
-from kfjax.runtime.direct import program_of
 from tests.kernels import by_jax, in_a_gpu_kernel, in_a_kernel
 from tests.oracle import close
 from tests.tiers import quick

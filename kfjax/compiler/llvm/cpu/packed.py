@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler.host_runs import program_of
 from kfjax.compiler.llvm import machine
 from kfjax.compiler.llvm.cpu import interrupts
 from kfjax.compiler.llvm.cpu.kernel import compile_kernel
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
-from kfjax.runtime.direct import program_of
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
