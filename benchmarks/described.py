@@ -20,7 +20,7 @@ from benchmarks.accelerators import LINEAR_WORKS
 from benchmarks.cases import Case, linear_problem
 from benchmarks.gpus import GPUS
 from benchmarks.hlo import Counter
-from kfjax.compiler.llvm.cuda import launch
+from kfjax.compiler.llvm.cuda import custom_call
 
 RUNS, STEPS = 65_536, 200
 _ANY_GPU = {
@@ -117,7 +117,7 @@ def _problem(work, per_run, library, n, dtype):
 
 def compile_case(mesh, work, per_run, library, n=4, dtype="float32"):
     """The program; and for each of an NVIDIA GPU's kernels in it, the blocks that are launched."""
-    sharding, launched, on_a_gpu = jax.NamedSharding(mesh, jax.P()), {}, launch.on_a_gpu
+    sharding, launched, on_a_gpu = jax.NamedSharding(mesh, jax.P()), {}, custom_call.on_a_gpu
 
     def noting(kernel, blocks, *arrays):
         launched[kernel] = blocks
@@ -127,7 +127,7 @@ def compile_case(mesh, work, per_run, library, n=4, dtype="float32"):
         kf.kernels("scan" if library == "dynamax" else library),
         jax.enable_x64(dtype == "float64"),
         jax.sharding.use_abstract_mesh(mesh.abstract_mesh),
-        mock.patch.object(launch, "on_a_gpu", noting),
+        mock.patch.object(custom_call, "on_a_gpu", noting),
     ):
         function, blanks = _problem(work, per_run, library, n, dtype)
         blanks = jax.tree.map(lambda a: a.update(sharding=sharding), blanks)

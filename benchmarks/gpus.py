@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfjax.compiler.llvm.cpu.direct import address_of
-from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.llvm.cuda.tiles import IN_GLOBAL_MEMORY, SECTOR, WARP
 
 KB, MB, GB = 2**10, 2**20, 2**30
@@ -120,9 +120,9 @@ def traffic(kernel):
     assert count == kernel.text.count(IN_GLOBAL_MEMORY)
     text += _NOTE.replace("LENGTH", str(_LONGEST_LOG)).replace("LOG", str(address_of(log)))
     runs = 1 if kernel.once else WARP
-    given = [np.ones(launch.shape_of(a, runs, 1), a.buffer.dtype) for a in kernel.reads]
+    given = [np.ones(custom_call.shape_of(a, runs, 1), a.buffer.dtype) for a in kernel.reads]
     sizes = [
-        math.prod(launch.shape_of(a, runs, 1)) * a.buffer.dtype.itemsize for a in kernel.writes
+        math.prod(custom_call.shape_of(a, runs, 1)) * a.buffer.dtype.itemsize for a in kernel.writes
     ]
     emulator.run(dataclasses.replace(kernel, text=text), 1, [np.uint32([runs]), *given], sizes)
     assert (log[:, 0] == log[0, 0]).all() and log[0, 0] < _LONGEST_LOG

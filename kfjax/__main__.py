@@ -10,6 +10,7 @@ import numpy as np
 
 import kfjax as kf
 from kfjax.check.report import check
+from kfjax.compiler import devices
 from kfjax.core.text import table
 from kfjax.plot.canvas import import_pyplot
 
@@ -68,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if not agreed:
             parser.exit(1, "Do not use the kernels here: run under kf.kernels('scan').\n")
         return
-    jax.config.update("jax_enable_x64", jax.default_backend() != "tpu")
+    jax.config.update("jax_enable_x64", devices.default().widest_float is np.float64)
     model, (year, flow) = kf.models.motion(), kf.datasets.nile()
     study = _measure(model)
     x, y = kf.simulate(0, model, _STEPS, runs=_RUNS)

@@ -139,10 +139,10 @@ def as_the_options_say(request):
 @pytest.fixture
 def traces(monkeypatch):
     """Grows whenever JAX makes a new program, or kfjax a kernel that it calls by itself."""
-    from kfjax.compiler import host_runs as tasks
+    from kfjax.compiler.llvm import program
 
-    events, translate = [], tasks.translate
-    monkeypatch.setattr(tasks, "translate", lambda *a: events.append("kernel") or translate(*a))
+    events, translate = [], program.translate
+    monkeypatch.setattr(program, "translate", lambda *a: events.append("kernel") or translate(*a))
 
     def listen(event, _, **__):
         events.extend([event] * ("to_mlir" in event))

@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler.each_run import as_kernel
-from kfjax.compiler.host_runs import DirectCall, Specialization, Task
+from kfjax.compiler import Specialization, Task
+from kfjax.compiler.devices import BY_PLATFORM
 from kfjax.compiler.llvm.cpu import direct
 from kfjax.compiler.llvm.cuda import emulator
+from kfjax.compiler.llvm.launch import trace_launch
 from kfjax.data.axes import PerRun
 from kfjax.methods.kalman.sweeps import sweep
 from kfjax.runtime import execute
+from kfjax.runtime.host_runs import host_runs
 
 
 def in_a_kernel(function, *arrays, timed=False, any_length=False):
@@ -26,10 +28,10 @@ def in_a_kernel(function, *arrays, timed=False, any_length=False):
         return jax.tree.map(lambda a: a[None], function(*(field.value[0] for field in fields)))
 
     fields, runs = tuple(PerRun(a, per_step=timed) for a in arrays), len(arrays[0])
-    how = Specialization(many=runs > 1, any_length=any_length)
-    call = DirectCall(Task(one_run), fields, arrays[0].shape[1] if timed else 1, how)
-    assert jax.export.is_symbolic_dim(call._traced.steps) == any_length
-    return call(runs)
+    specialization = Specialization(many=runs > 1, any_length=any_length)
+    steps = arrays[0].shape[1] if timed else 1
+    axes = host_runs(fields, specialization, runs, steps, needs_any_length=any_length)
+    return axes.trace(Task(one_run), None)()()  # past `compile`, so that a refusal is raised
 
 
 def in_a_gpu_kernel(function, *arrays, timed=False):
@@ -38,11 +40,12 @@ def in_a_gpu_kernel(function, *arrays, timed=False):
         pytest.skip(reason)
     runs, steps = len(arrays[0]), arrays[0].shape[1] if timed else 1
     with kf.kernels("interpret"):
-        call, operands, shapes = as_kernel(function, (), arrays, runs, steps)
-    assert all(
-        ".entry" in a.ptx for a in call.work.gpu_kernels(call.per_run, runs > 1, call.summed)
+        launch, operands, shapes = trace_launch(function, (), arrays, runs, steps)
+    kernels = launch.work.gpu_kernels(launch.per_run, runs > 1, launch.summed)
+    assert all(".entry" in kernel.ptx for kernel in kernels)
+    found = map(
+        np.asarray, jax.jit(lambda *a: BY_PLATFORM["cuda"].lower_runs(launch, a))(*operands)
     )
-    found = map(np.asarray, jax.jit(call.on_a_gpu)(*operands))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 

@@ -12,22 +12,43 @@ import jax
 import pytest
 
 import kfjax
-from kfjax.compiler import each_run as primitive
-from kfjax.compiler.devices import trial
-from kfjax.compiler.llvm.cuda import emulator, launch
-from kfjax.compiler.sweeps import primitive as sweeps
-from kfjax.compiler.xla import modes
-from kfjax.data import arrays
+from kfjax.compiler import devices
+from kfjax.compiler.devices import Cpu, Device, trial
+from kfjax.compiler.llvm.cuda import custom_call, emulator
+from kfjax.compiler.xla import modes, tracing
 
+GPU = devices.BY_PLATFORM["cuda"]
 PACKAGE = Path(kfjax.__file__).parent
 _Array = type(jax.device_put(0.0, jax.devices("cpu")[0]))
-_devices_of = trial.devices_of
 _READERS = "__array__", "__bool__", "__float__", "__index__", "__int__", "item", "tolist"
 
 
 def has_a_gpu():
     """A real one, of NVIDIA's."""
-    return bool(_devices_of("cuda"))
+    return bool(Device.local_devices(GPU))
+
+
+def lowering_as(patch, device):
+    """Lower this CPU's programs as `device` does, and check its kernels here afresh."""
+    usual = devices.lowering_for
+
+    def lowering_for(platform, mode):
+        return usual(platform, mode) if modes.target() == "cpu" or mode == "interpret" else device
+
+    patch.setattr(devices, "lowering_for", lowering_for)
+    patch.setattr(modes, "_knows_accelerators", lambda: True)
+    for kind in devices.BY_PLATFORM.values():
+        patch.setattr(kind, "local_devices", jax.local_devices)
+    for name, fresh in {"faults": {}, "broken": {}, "_proven": set()}.items():
+        patch.setattr(trial, name, fresh)
+
+
+class CheckedOnly(Cpu):
+    """It makes a GPU's kernels, and gives the numbers by the CPU's."""
+
+    def lower_runs(self, launch, operands):
+        GPU.check_runs(launch)
+        return super().lower_runs(launch, operands)
 
 
 def install(patch, emulating):
@@ -35,33 +56,16 @@ def install(patch, emulating):
 
     Inside `jax.default_device` of a CPU, everything is as it was.
     """
-    on_a_cpu, in_entries, visible = primitive._on_a_cpu, sweeps._in_entries, arrays.is_on_one_cpu
-
-    def on_the_default_device(*operands, call):
-        if modes.default_platform() == "cpu":
-            return on_a_cpu(*operands, call=call)
-        if emulating:
-            return call.on_a_gpu(*operands)
-        call.check_on_a_gpu()
-        return on_a_cpu(*operands, call=call)
-
-    def sweep(platform, *operands, **params):
-        standing_in = emulating and platform == "cpu" != modes.default_platform()
-        return in_entries("cuda" if standing_in else platform, *operands, **params)
+    visible = tracing.is_on_one_cpu
 
     def is_on_one_cpu(array):
         hidden = isinstance(array, jax.Array) and modes.default_platform() != "cpu"
         return not hidden and visible(array)
 
     patch.setattr(jax, "default_backend", lambda: "gpu")
-    patch.setattr(modes, "_knows_accelerators", lambda: True)
-    patch.setattr(primitive, "_on_a_cpu", on_the_default_device)
-    patch.setattr(sweeps, "_in_entries", sweep)
-    patch.setattr(trial, "devices_of", lambda _: jax.local_devices())
-    for name, fresh in {"faults": {}, "broken": {}, "_proven": set()}.items():
-        patch.setattr(trial, name, fresh)
+    lowering_as(patch, GPU if emulating else CheckedOnly("cpu"))
     if emulating:
-        patch.setattr(launch, "on_a_gpu", emulator.emulated)
+        patch.setattr(custom_call, "on_a_gpu", emulator.emulated)
     else:
         passes = trial.passes
         patch.setattr(trial, "passes", lambda *a: modes.default_platform() != "cpu" or passes(*a))

@@ -1,6 +1,7 @@
 """The work that a device is tried on: ``--check``, the device's benchmark and its tests use it."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jax import Array
 import kfjax as kf
 from kfjax.check import problems
 from kfjax.check.problems import Problem, Size, observed, unobserved
+from kfjax.compiler.devices import Device
 
 PARTICLES = 1000
 
@@ -21,7 +23,7 @@ class Case(NamedTuple):
 
     work: Callable[[Any, Any], Any]
     problem: Problem
-    kernels: tuple[str, ...] = ("cpu", "cuda")  # the platforms on which it has to get one
+    needs_a_kernel: Callable[[Device], bool] = operator.attrgetter("has_kernels")
     tolerances: tuple[float, float] = (1e-3, 1e-8)  # of its largest value, in float32 and float64
     steps: int | None = None  # for a comparison, if the usual number will not do
     runs: int | None = None
@@ -29,6 +31,10 @@ class Case(NamedTuple):
 
 _NEAR_THE_MAXIMUM = 1e-2, 1e-4  # a fit stops within a small part of a standard error
 _SAMPLING_ERROR = 0.1, 0.1  # rounding changes which particles live on, and precision the draws
+
+
+def _nowhere(_: Device) -> bool:
+    return False
 
 
 def _fields(verb: Callable, names: str, *arguments: Any, **options: Any) -> Callable:
@@ -98,7 +104,7 @@ def _sampling(verb: Callable, **options: Any) -> Case:
     def work(model: kf.Model, y: Array) -> Array:
         return verb(0, model, y, **options).mean
 
-    return Case(work, observed(_LEVEL), kernels=(), tolerances=_SAMPLING_ERROR, runs=8)
+    return Case(work, observed(_LEVEL), needs_a_kernel=_nowhere, tolerances=_SAMPLING_ERROR, runs=8)
 
 
 def _times(steps: int) -> np.ndarray:
@@ -130,7 +136,7 @@ CASES = MAIN | {
     "filter, 16 states": Case(
         _fields(kf.filter, "mean"),
         observed(problems.sixteen_states, own_noise=True),
-        kernels=("cuda",),
+        needs_a_kernel=operator.attrgetter("is_gpu"),
     ),
     "filter, every field": Case(
         _fields(kf.filter, "mean cov gain innovation log_likelihood ok"), _MOTION
@@ -142,7 +148,10 @@ CASES = MAIN | {
     "filter, range sensor": Case(_fields(kf.filter, "mean"), observed(problems.beacon)),
     "filter, soft gate": Case(_fields(kf.filter, "mean", gate=kf.StudentT(4)), _MOTION),
     "filter, parallel": Case(
-        _fields(kf.filter, "mean", parallel=True), observed(_LEVEL), kernels=(), steps=8
+        _fields(kf.filter, "mean", parallel=True),
+        observed(_LEVEL),
+        needs_a_kernel=_nowhere,
+        steps=8,
     ),
     "smoother, gaps": Case(_with_gaps, _MOTION),
     "smoother, roots of a decaying state": Case(
@@ -151,20 +160,20 @@ CASES = MAIN | {
     "gradient, shared model": Case(_gradient, _TRACKER),
     "gradient, nonlinear": Case(_gradient, observed(kf.models.pendulum), steps=20),
     "forecast": Case(_fields(kf.forecast, "mean y_cov", 3), _MOTION),
-    "fixed_lag": Case(_fields(kf.fixed_lag, "mean", 2), _MOTION, kernels=()),
+    "fixed_lag": Case(_fields(kf.fixed_lag, "mean", 2), _MOTION, needs_a_kernel=_nowhere),
     "fixed_lead": Case(_fields(kf.fixed_lead, "mean", 2), _MOTION),
     "fixed_point": Case(_fields(kf.fixed_point, "mean", 1), _MOTION),
     "explain": Case(_fields(kf.explain, "latency misfit"), _MOTION),
-    "batch_mmse": Case(_fields(kf.batch_mmse, "mean"), _MOTION, kernels=(), steps=8),
+    "batch_mmse": Case(_fields(kf.batch_mmse, "mean"), _MOTION, needs_a_kernel=_nowhere, steps=8),
     "imm": Case(_fields(kf.imm, "mean probabilities"), observed(problems.manoeuvring)),
     "adapt": Case(_fields(kf.adapt, "mean", "R"), _MOTION, tolerances=(1e-2, 1e-8)),
-    "update and predict": Case(_live, _MOTION, kernels=()),
+    "update and predict": Case(_live, _MOTION, needs_a_kernel=_nowhere),
     "innovate": Case(
         lambda model, y: kf.innovate(model, kf.Gaussian(model.m0, model.P0), y[:, 0]).nis,
         _MOTION,
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
-    "slide": Case(_slide, _MOTION, kernels=()),
+    "slide": Case(_slide, _MOTION, needs_a_kernel=_nowhere),
     "sample_posterior": Case(lambda model, y: kf.sample_posterior(0, model, y, 2), _MOTION),
     "ensemble filter": _sampling(kf.ensemble_filter, members=PARTICLES),
     "diagnose": Case(lambda model, y: kf.diagnose(kf.filter(model, y)).pooled.nis, _MOTION),
@@ -190,30 +199,30 @@ CASES = MAIN | {
             jax.random.key_data(kf.simulate_keys(0, size.runs)),
         ],
         unobserved(problems.manoeuvring),
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
     "study, nonlinear": Case(_study, unobserved(kf.models.pendulum), steps=20),
     "sweep": Case(_sweep, unobserved(kf.models.motion)),
     "cramer_rao": Case(
         lambda model, size: kf.cramer_rao(0, model, runs=size.runs, steps=size.steps).std,
         unobserved(kf.models.pendulum),
-        kernels=(),
+        needs_a_kernel=_nowhere,
         steps=20,
     ),
     "error_analysis": Case(
         lambda model, size: kf.error_analysis(model, model.replace(R=1.0), size.steps).mse,
         unobserved(kf.models.motion),
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
     "gains and steady_state": Case(
         lambda model, size: [kf.gains(model, size.steps).gain, kf.steady_state(model).gain],
         unobserved(kf.models.motion),
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
     "kalman_bucy": Case(
         lambda model, y: kf.kalman_bucy(model, y, _times(y.shape[1])).mean,
         observed(problems.continuous, truth=kf.models.motion),
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
     "riccati_flow and discretize": Case(
         lambda model, size: [
@@ -221,7 +230,7 @@ CASES = MAIN | {
             kf.discretize(model, 0.125, R_is="variance").Q,
         ],
         _CONTINUOUS,
-        kernels=(),
+        needs_a_kernel=_nowhere,
     ),
-    "Riccati and Lyapunov solvers": Case(_solvers, _CONTINUOUS, kernels=()),
+    "Riccati and Lyapunov solvers": Case(_solvers, _CONTINUOUS, needs_a_kernel=_nowhere),
 }

@@ -10,7 +10,8 @@ import numpy as np
 import kfjax as kf
 from kfjax.check.cases import Case
 from kfjax.check.problems import Size
-from kfjax.compiler.xla import events, modes
+from kfjax.compiler import devices
+from kfjax.compiler.xla import events
 
 # Several blocks of a GPU's threads and several tiles of steps, of which the last are part full.
 USUAL_SIZE = Size(333, 75)
@@ -32,7 +33,11 @@ def size_for(case: Case, size: Size) -> Size:
 
 def reference(case: Case, size: Size) -> Any:
     """A case's results on the CPU in float64, by `lax.scan`."""
-    with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True), kf.kernels("scan"):
+    with (
+        jax.default_device(devices.HOST.local_devices()[0]),
+        jax.enable_x64(True),
+        kf.kernels("scan"),
+    ):
         return jax.device_get(case.work(*case.problem(size_for(case, size))))
 
 
@@ -65,7 +70,9 @@ def first_call(work: Callable, *arguments: Any) -> tuple[Any, float, str]:
 
 def status_of(case: Case, ran: str, right: bool) -> str:
     """A `Verdict`'s status, from what `ran` and whether its numbers were `right`."""
-    lacking = ran.startswith("fallback") or (ran != "kernel" and modes.target() in case.kernels)
+    lacking = ran.startswith("fallback") or (
+        ran != "kernel" and case.needs_a_kernel(devices.target())
+    )
     return "WRONG" if not right else "NO KERNEL" if lacking else "ok"
 
 

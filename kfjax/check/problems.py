@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 import kfjax as kf
+from kfjax.compiler import devices
 
 
 @jax.tree_util.register_static
@@ -75,7 +76,7 @@ def with_own_noise(model: kf.Model, runs: int) -> kf.Model:
 @functools.lru_cache(2)
 def _simulated(truth: Callable[[], Any], size: Size) -> tuple[np.ndarray, np.ndarray]:
     """x and y, in float32. The CPU draws them, so they owe nothing to the device that is tried."""
-    with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(False):
+    with jax.default_device(devices.HOST.local_devices()[0]), jax.enable_x64(False):
         return jax.device_get(kf.simulate(0, truth(), size.steps, runs=size.runs))
 
 

@@ -9,7 +9,7 @@ import kfjax as kf
 from kfjax.check import comparison
 from kfjax.check.cases import MAIN, Case
 from kfjax.check.problems import Size
-from kfjax.compiler.xla.modes import default_platform
+from kfjax.compiler import devices
 from kfjax.core import progress
 from kfjax.core.text import table
 
@@ -39,7 +39,7 @@ def _row(case: Case, timed: Size) -> tuple[list, str | None]:
 
 def check() -> bool:
     """Print a table, and return whether each case got its kernel and agreed with the CPU."""
-    timed = Size(2**12 if default_platform() == "cpu" else 2**16, 200)
+    timed = Size(2**12 if devices.default().is_host else 2**16, 200)
     print(f"In float32, against the CPU in float64. Times are for {timed.runs} runs of 200 steps.")
     rows, faults = [], []
     with progress.bar(progress.wanted(None), len(MAIN), "check") as bar:

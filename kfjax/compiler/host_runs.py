@@ -1,64 +1,79 @@
-"""A plain call's whole program as one kernel: traced for one run, of any length if it can be."""
+"""Runs that are NumPy arrays: a plain call's whole program as one kernel, with no XLA around it.
 
-import contextlib
-import copy
+The program is traced for one run, and for any number of steps if it can be.
+"""
+
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler import tuning
-from kfjax.compiler.each_run import why_no_direct_call
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.llvm.cpu.direct import DirectKernel, Job, in_turn
-from kfjax.compiler.llvm.program import Program, translate
+from kfjax.compiler.llvm.cpu.direct import DirectKernel, Job, ShareOut, in_turn
+from kfjax.compiler.llvm.program import program_of
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.events import note_kernel
-from kfjax.core.records import amend
-from kfjax.data.arrays import is_usual_array, to_host, to_jax
-from kfjax.data.axes import is_marked, marked, marks, value_of
-from kfjax.data.series import Series
+from kfjax.compiler.xla.sizes import Size
 
 _UNKNOWN = 2  # in a pattern, beside the known 0 and 1
 
 
 class Task(NamedTuple):
-    """What to compute: `function(*operands, **dict(static))`; of a dict, only the names to `keep`.
+    """The work `function(*arguments, **dict(static))`; of a dict, only the names to `keep`.
 
-    `per_run(results)` says which of their arrays lead with runs; without it, all do.
+    The function sees one run, as an axis of length 1. `per_run(results)` says which arrays of the
+    results lead with that axis; without it, all do.
     """
 
-    function: Callable
-    static: tuple = ()
-    keep: frozenset | None = None
+    function: Callable[..., Any]
+    static: tuple[tuple[str, Hashable], ...] = ()
+    keep: frozenset[str] | None = None
     per_run: Callable[[Any], list[bool]] | None = None
     written_out: bool = False  # no long axis of an operand is to be a loop
-    summed: int = 0  # so many results, from the first on; over whole vectors of runs, on one thread
+    summed: int = 0  # leading results that are summed over whole vectors of runs, on one thread
 
 
 class Specialization(NamedTuple):
     """What a kernel is made for, besides the types of its operands."""
 
     many: bool = False  # several runs
-    among_many: bool = False  # which have their own covariances
-    any_length: bool = False
-    known: int = 0  # the zeros and ones of so many operands, from the first on
+    among_many: bool = False  # those runs have covariances of their own
+    any_length: bool = False  # it is first traced with the number of steps as a symbol
+    patterned: int = 0  # leading arguments whose zeros and ones are compiled in
 
 
-class _Operand(NamedTuple):
-    marks: tuple[bool, bool]
-    shape: tuple  # of one run
+class Structure(Protocol):
+    """What puts a task's arguments together again from their arrays. It is hashable."""
+
+    def unflatten(self, arrays: Sequence[Any], /) -> Any: ...
+
+
+class Operands(NamedTuple):
+    """A task's arguments, taken apart."""
+
+    arrays: list[Any]
+    axes: list[tuple[bool, bool]]  # whether each leads with runs, and whether steps follow
+    structure: Structure
+    patterned: int = 0  # leading arrays whose zeros and ones are compiled in
+
+
+class _OperandType(NamedTuple):
+    per_run: bool
+    per_step: bool
+    shape: tuple[Size, ...]  # for one run
     dtype: np.dtype
     weak: bool
     pattern: bytes | None
 
 
 @functools.cache
-def any_length() -> Any:
+def any_length() -> Size:
     """The symbol for the number of steps."""
     return jax.export.symbolic_shape("steps", constraints=["steps >= 2"])[0]
 
@@ -76,152 +91,185 @@ def _pattern(array: np.ndarray, leading: int) -> bytes | None:
     return pattern.tobytes()
 
 
-def _describe(field: Any, steps: Any, known: bool) -> _Operand:
-    (per_run, per_step), value = marks(field), value_of(field)
+def _type_of(
+    value: object, per_run: bool, per_step: bool, symbol: Size | None, patterned: bool
+) -> _OperandType:
     if not isinstance(value, np.ndarray | np.generic | bool | int | float):
         raise Unsupported(f"it takes a {type(value).__name__}")
-    array = np.asarray(value)
-    core, dtype = array.shape[per_run + per_step :], jax.dtypes.canonicalize_dtype(array.dtype)
-    shape = (1,) * per_run + (steps or array.shape[per_run : per_run + 1]) * per_step + core
-    pattern = _pattern(array, per_run + per_step) if known else None
-    return _Operand((per_run, per_step), shape, dtype, type(value) in (int, float), pattern)
-
-
-def _as_field(operand: _Operand, array: Any) -> Any:
-    if operand.pattern is not None:
-        shape = [1 if i < sum(operand.marks) else n for i, n in enumerate(operand.shape)]
-        pattern = np.frombuffer(operand.pattern, np.int8).reshape(shape)
-        if (pattern != _UNKNOWN).any() and not operand.weak:
-            array = jax.numpy.where(pattern == _UNKNOWN, array, pattern.astype(operand.dtype))
-    return marked(array, *operand.marks)
-
-
-def program_of(closed: Any, steps: Any, times: Mapping[int, int | None]) -> Program:
-    """`translate`, of as much of a closed jaxpr as its results need."""
-    jaxpr, known = extensions.opened(closed)
-    return translate(
-        extensions.prune(jaxpr, [True] * len(jaxpr.outvars), True)[0], known, steps, times
+    array, leading = np.asarray(value), per_run + per_step
+    shape: tuple[Size, ...] = array.shape[leading:]
+    if per_step:
+        shape = (array.shape[per_run] if symbol is None else symbol, *shape)
+    return _OperandType(
+        per_run,
+        per_step,
+        (1, *shape) if per_run else shape,
+        jax.dtypes.canonicalize_dtype(array.dtype),
+        type(value) in (int, float),
+        _pattern(array, leading) if patterned else None,
     )
 
 
-@dataclasses.dataclass
-class _Traced:
-    """A task's jaxpr for one run, and then its kernel."""
+def _with_pattern(operand: _OperandType, array: jax.Array) -> jax.Array:
+    """`array`, with constants in place of the entries that are known."""
+    if operand.pattern is None or operand.weak:
+        return array
+    leading = operand.per_run + operand.per_step
+    pattern = np.frombuffer(operand.pattern, np.int8).reshape(
+        (1,) * leading + array.shape[leading:]
+    )
+    if (pattern == _UNKNOWN).all():
+        return array
+    return jnp.where(pattern == _UNKNOWN, array, pattern.astype(operand.dtype))
+
+
+@dataclasses.dataclass(eq=False)
+class _Trace:
+    """A task for operands of certain types, with what has come of tracing it."""
 
     task: Task
-    closed: Any
-    results: Any
-    operands: tuple[_Operand, ...]
-    steps: Any
-    many: bool
+    structure: Structure
+    operands: tuple[_OperandType, ...]
+    steps: Size
+    specialization: Specialization
+    closed: extensions.Jaxpr | None = None
+    results: Any = None  # for one run, as shapes
+    refusal: str | None = None
+    needs_its_length: bool = False  # it failed with its steps as a symbol
+
+    def one_run(self, *arrays: jax.Array) -> Any:
+        arguments = self.structure.unflatten(list(map(_with_pattern, self.operands, arrays)))
+        results = self.task.function(*arguments, **dict(self.task.static))
+        return results if self.task.keep is None else {k: results[k] for k in self.task.keep}
+
+    def blanks(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in self.operands]
+
+    def _axes_of_time(self) -> dict[int, int | None]:
+        if self.task.written_out:
+            return dict.fromkeys(range(len(self.operands)))
+        timed = {i: int(a.per_run) for i, a in enumerate(self.operands) if a.per_step}
+        return {i: axis for i, axis in timed.items() if self.operands[i].shape[axis] != 1}
 
     @functools.cached_property
     def kernel(self) -> DirectKernel | str:
-        """Or why there is none."""
+        """The compiled kernel, or the reason why this task has none."""
         task, results = self.task, jax.tree.leaves(self.results)
-        each = task.per_run(self.results) if task.per_run else [True] * len(results)
-        per_run = [self.many and operand.marks[0] for operand in self.operands]
-        timed = ((i, a, int(a.marks[0])) for i, a in enumerate(self.operands) if a.marks[1])
-        times: dict[int, Any] = {i: axis for i, a, axis in timed if a.shape[axis] != 1}
-        times = dict.fromkeys(range(len(self.operands))) if task.written_out else times
+        many = self.specialization.many
+        with_runs = task.per_run(self.results) if task.per_run else [True] * len(results)
         try:
-            program = program_of(self.closed, self.steps, times)._replace(summed=task.summed)
-            return DirectKernel(program, per_run, results, [self.many and flag for flag in each])
+            program = program_of(self.closed, self.steps, self._axes_of_time())
+            return DirectKernel(
+                program._replace(summed=task.summed),
+                [many and operand.per_run for operand in self.operands],
+                results,
+                [many and flag for flag in with_runs],
+            )
         except Unsupported as reason:
             return str(reason)
 
 
 @extensions.cached(256)
-def _trace(
-    task: Task, tree: Any, operands: tuple, steps: Any, how: Specialization, _: bool
-) -> _Traced | str | None:
-    """Or why it has no kernel; None if it needs to know the length of the series."""
-
-    def one_run(*arrays: Any) -> Any:
-        results = task.function(
-            *tree.unflatten(map(_as_field, operands, arrays)), **dict(task.static)
-        )
-        return results if task.keep is None else {name: results[name] for name in task.keep}
-
-    blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak) for a in operands]
-    try:
-        with modes.tracing_one_run(how.among_many):
-            closed, results = jax.make_jaxpr(one_run, return_shape=True)(*blanks)
-    except Unsupported as reason:
-        return str(reason)
-    except Exception:
-        if how.any_length:  # any real mistake comes up again with a length
-            return None
-        raise
-    return _Traced(task, closed, results, operands, steps, how.many)
+def _remembered(_double: bool, *key: Any) -> _Trace:
+    return _Trace(*key)
 
 
-def _of_length(operands: tuple, steps: Any) -> tuple:
-    def change(node: Any) -> Any:
-        return amend(node, steps=steps) if type(node) is Series else node
+@dataclasses.dataclass(slots=True)
+class HostKernel:
+    """A task's machine code with its operands. It gives results in NumPy."""
 
-    return jax.tree.map(change, operands, is_leaf=lambda node: type(node) is Series)
+    code: DirectKernel
+    results: Any  # the structure of their pytree
+    job: Job
+    per_run: Sequence[bool]  # for each operand
+    threads: int
+    share_out: ShareOut
 
+    def __call__(self, *last: object) -> Any:
+        """The results, with other values for the `last` operands if any are given."""
+        return self.on_jobs([self.job_with(*last)])[0]
 
-class DirectCall:
-    """A task on marked NumPy operands of so many steps: traced now, and compiled when called."""
+    def job_with(self, *last: object) -> Job:
+        """Its own job, with other values for the `last` operands."""
+        operands, runs, steps = self.job
+        return Job([*operands[: len(operands) - len(last)], *last], runs, steps)
 
-    def __init__(self, task: Task, operands: tuple, steps: int, how: Specialization) -> None:
-        known = len(jax.tree.leaves(operands[: how.known], is_leaf=is_marked))
-        for length in (any_length(), steps) if how.any_length and steps > 1 else (steps,):
-            fields, tree = jax.tree.flatten(_of_length(operands, length), is_leaf=is_marked)
-            rows = () if length is steps else (length,)
-            described = tuple(_describe(field, rows, i < known) for i, field in enumerate(fields))
-            how = how._replace(any_length=bool(rows))
-            if traced := _trace(task, tree, described, length, how, jax.enable_x64.value):
-                break
-        if not isinstance(traced, _Traced):
-            raise Unsupported(traced)
-        self._traced, self.takes_any_length = traced, how.any_length
-        self._arrays, self._steps = list(map(value_of, fields)), steps
-        self._per_run = [operand.marks[0] for operand in described]
-
-    def kernel(self) -> DirectKernel:
-        """`Unsupported` if it has none."""
-        if isinstance(kernel := self._traced.kernel, str):
-            raise Unsupported(kernel)
-        note_kernel("cpu")
-        return kernel
-
-    def of_runs(self, numbers: np.ndarray, later: int = 0) -> "DirectCall":
-        """The same for some of its runs, without so many last operands, which are given `later`."""
-        some, per_run = copy.copy(self), self._per_run[: -later or None]
-        pairs = zip(self._arrays, per_run, strict=False)
-        some._arrays = [array[numbers] if own else array for array, own in pairs] + [None] * later
-        return some
-
-    def __call__(
-        self, runs: int, last: Sequence = (), threads: int = 1, share_out: Callable | None = None
-    ) -> Any:
-        """The results, in NumPy; with other values for the `last` operands, if they are given."""
-        found = self.kernel()(*self.job(runs, last), threads, share_out or in_turn)
-        return jax.tree.unflatten(jax.tree.structure(self._traced.results), found)
-
-    def job(self, runs: int, last: Sequence = ()) -> Job:
-        """Its own operands, but for the `last`."""
-        return Job([*self._arrays[: len(self._arrays) - len(last)], *last], runs, self._steps)
-
-    def on_jobs(self, jobs: Sequence[Job], threads: int, share_out: Callable) -> list:
+    def on_jobs(self, jobs: Sequence[Job]) -> list[Any]:
         """The results for several sets of operands like its own, which share the threads."""
-        found = self.kernel().on_jobs(jobs, threads, share_out)
-        outline = jax.tree.structure(self._traced.results)
-        return [jax.tree.unflatten(outline, own) for own in found]
+        return list(
+            map(self.results.unflatten, self.code.on_jobs(jobs, self.threads, self.share_out))
+        )
+
+    def of_runs(self, numbers: np.ndarray, later: int = 0) -> "HostKernel":
+        """This kernel on the runs with these `numbers`. So many last operands are given `later`."""
+        pairs = zip(self.job.operands, self.per_run[: len(self.per_run) - later], strict=False)
+        operands = [array[numbers] if per_run else array for array, per_run in pairs]
+        job = Job(operands + [None] * later, len(numbers), self.job.steps)
+        return dataclasses.replace(self, job=job)
 
 
-def _no_runs(results: Any) -> list[bool]:
-    return [False] * len(jax.tree.leaves(results))
+class HostRuns(NamedTuple):
+    """The axes of a `Task`, for so many `runs` of so many `steps`.
 
+    `operands(steps)` takes the arguments apart, with those steps wherever they state their number.
+    """
 
-def call_small(program: Callable, *operands: Any, **static: Any) -> Any:
-    """A small jitted `program` of unmarked arrays; on a CPU as a kernel, which compiles sooner."""
-    plain = not (extensions.inside_transformation() or why_no_direct_call())
-    if plain and all(map(is_usual_array, jax.tree.leaves(operands))):
-        with contextlib.suppress(Unsupported):
-            task = Task(program, tuple(static.items()), per_run=_no_runs)
-            return to_jax(DirectCall(task, to_host(operands), 1, Specialization())(1))
-    return program(*operands, **static)
+    operands: Callable[[Size], Operands]
+    runs: int = 1
+    steps: int = 1
+    specialization: Specialization = Specialization()
+    threads: int = 1
+    share_out: ShareOut = in_turn
+    needs_any_length: bool = False  # a kernel for just these steps is of no use
+
+    def _look_up(self, task: Task, symbol: Size | None) -> tuple[_Trace, Operands]:
+        """The task's trace, which may still have to be made, for these steps or for a `symbol`."""
+        steps = self.steps if symbol is None else symbol
+        operands = self.operands(steps)
+        types = tuple(
+            _type_of(array, *axes, symbol, i < operands.patterned)
+            for i, (array, axes) in enumerate(zip(operands.arrays, operands.axes, strict=True))
+        )
+        specialization = self.specialization._replace(any_length=symbol is not None)
+        key = task, operands.structure, types, steps, specialization
+        return _remembered(jax.enable_x64.value, *key), operands
+
+    def trace(self, work: Task, fallback: object) -> Callable[[], HostKernel]:
+        symbols = [any_length()] if self.specialization.any_length and self.steps > 1 else []
+        for symbol in symbols if self.needs_any_length else [*symbols, None]:
+            trace, operands = self._look_up(work, symbol)
+            if trace.closed is None and not (trace.refusal or trace.needs_its_length):
+                try:
+                    with modes.tracing_one_run(self.specialization.among_many):
+                        tracer = jax.make_jaxpr(trace.one_run, return_shape=True)
+                        closed, trace.results = tracer(*trace.blanks())
+                    trace.closed = closed  # last, since another thread takes that for the end
+                except Unsupported as reason:
+                    trace.refusal = str(reason)
+                except Exception:
+                    if symbol is None:
+                        raise
+                    trace.needs_its_length = True  # any real mistake comes up again with a length
+            if trace.refusal:
+                raise Unsupported(trace.refusal)
+            if trace.closed is not None:
+                return functools.partial(self._kernel, trace, operands)
+        raise Unsupported("it needs to know the length of the series")
+
+    def _kernel(self, trace: _Trace, operands: Operands) -> HostKernel:
+        if isinstance(code := trace.kernel, str):
+            raise Unsupported(code)
+        note_kernel("cpu")
+        job = Job(operands.arrays, self.runs, self.steps)
+        per_run = [per_run for per_run, _ in operands.axes]
+        results = jax.tree.structure(trace.results)
+        return HostKernel(code, results, job, per_run, self.threads, self.share_out)
+
+    def by_xla(self, work: Task) -> Callable[[], Any]:
+        def all_runs_at_once() -> Any:
+            operands = self.operands(self.steps)
+            return work.function(
+                *operands.structure.unflatten(operands.arrays), **dict(work.static)
+            )
+
+        return all_runs_at_once

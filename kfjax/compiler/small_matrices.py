@@ -1,31 +1,40 @@
 """Work on small matrices outside any sweep, in one launch where XLA would take many."""
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import as_kernel, is_on_one_device, why_no_kernel
-from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler import devices, tuning
+from kfjax.compiler.door import compile
+from kfjax.compiler.host_runs import HostRuns, Operands, Task
+from kfjax.compiler.obstacles import why_no_host_kernel
 from kfjax.compiler.sweeps.evaluation import evaluate, in_entries
+from kfjax.compiler.traced_runs import TracedRuns
 from kfjax.compiler.xla import modes
+from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
+from kfjax.compiler.xla.tracing import is_usual_array
+
+T = TypeVar("T")
 
 
-def _as_a_kernel(function: Callable, arrays: Sequence[Array], leading: tuple) -> Array:
-    """Each run and step is a thread of an NVIDIA GPU."""
+def _as_a_kernel(
+    function: Callable[..., Array], arrays: Sequence[Array], leading: tuple[int, ...]
+) -> Array:
+    """Each run and step is a thread of a GPU."""
 
-    def threads(a: Array) -> Array:
+    def by_thread(a: Array) -> Array:
         whole = a if math.prod(a.shape[:-3]) == 1 else jnp.broadcast_to(a, leading + a.shape[-3:])
         return whole.reshape(-1, *a.shape[-3:])
 
-    found = as_kernel(function, (), tuple(map(threads, arrays)), math.prod(leading), 1).results()
-    return found.reshape(leading + found.shape[1:])
+    threads = [by_thread(array) for array in arrays]
+    results = compile(function, TracedRuns(by_run=threads), lambda: function(*threads))()
+    return results.reshape(leading + results.shape[1:])
 
 
 def _as_a_fusion(function: Callable, arrays: Sequence[Array], leading: tuple) -> Array:
@@ -53,8 +62,20 @@ def by_entries(function: Callable[..., Array], *arrays: Array) -> Array:
     if size <= tuning.KERNEL_STATES:
         return _as_a_fusion(function, arrays, leading)
     plain = all(a.shape[-1] == 1 for a in arrays) and not any(map(is_symbolic, leading))
-    suits = plain and size <= tuning.GPU_SETUP_SIZE and modes.target() == "cuda"
-    if suits and is_on_one_device(arrays) and not why_no_kernel():
-        with contextlib.suppress(Unsupported):
-            return _as_a_kernel(function, arrays, leading)
+    if plain and size <= tuning.GPU_SETUP_SIZE and devices.target().is_gpu:
+        return _as_a_kernel(function, arrays, leading)
     return function(*arrays)
+
+
+def _no_runs(results: object) -> list[bool]:
+    return [False] * len(jax.tree.leaves(results))
+
+
+def call_small(program: Callable[..., T], *arrays: object, **static: object) -> T:
+    """A small jitted `program` of some arrays; on a CPU as a kernel, which compiles sooner."""
+    leaves, structure = jax.tree.flatten(arrays)
+    if inside_transformation() or why_no_host_kernel() or not all(map(is_usual_array, leaves)):
+        return program(*arrays, **static)
+    task = Task(program, tuple(static.items()), per_run=_no_runs)
+    operands = Operands(list(map(np.asarray, leaves)), [(False, False)] * len(leaves), structure)
+    return jax.device_put(compile(task, HostRuns(lambda _: operands))())

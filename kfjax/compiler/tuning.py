@@ -63,19 +63,9 @@ FUSION_ARRAYS = 96
 WORTH_STORING = 200
 
 
-def suits_a_cpu_kernel(n: int, m: int, nonzeros: int) -> bool:
-    """Whether a step with so many states, sensors and entries in F is quick enough to compile."""
-    return 2 * n * nonzeros + 4 * n**2 * m + m**3 <= 9000
-
-
 def suits_a_kernel_with_derivatives(n: int, m: int, count: int) -> bool:
-    """The same for a step that also carries so many derivatives, and solves for them."""
+    """Whether a step that carries so many derivatives, and solves for them, compiles quickly."""
     return (1 + 2 * count) * (2 * n**3 + 4 * n**2 * m + m**3) + count**3 <= 25_000
-
-
-def suits_a_gpu_kernel(n: int, m: int, nonzeros: int) -> bool:
-    """The same for an NVIDIA GPU, where the scan that it replaces is slower still."""
-    return max(n, m) <= 16 or suits_a_cpu_kernel(n, m, nonzeros)
 
 
 # Numbers in the samples that an accelerator advances together, and in the local analyses of a
@@ -237,9 +227,9 @@ GROUP_LANES = 8
 USUAL_EVALUATIONS = 30
 
 
-def interval_block(platform: str) -> int:
+def interval_block(on_host: bool) -> int:
     """Intervals whose steps are found together outside a kernel: a CPU's cache, or many."""
-    return 256 if platform == "cpu" else 2**16
+    return 256 if on_host else 2**16
 
 
 def worth_in_runs(size: int) -> float:

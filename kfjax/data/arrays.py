@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.programs import compiled
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.types import AnyArray, NativeTable, PyTree
 from kfjax.data.columns import is_table, split_columns
 
@@ -251,12 +251,6 @@ def read_choice(name: str, value: object, choices: tuple[object, ...]) -> Any:
     return value
 
 
-def is_on_one_cpu(array: object) -> bool:
-    """Whether NumPy can read `array` where it is, which compiles nothing."""
-    devices = array.devices() if isinstance(array, jax.Array) else ()
-    return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
-
-
 def where_it_is(array: AnyArray) -> Any:
     """A NumPy view of `array` if it is on one CPU, and otherwise the array itself."""
     return array if is_traced(array) or not is_on_one_cpu(array) else np.asarray(array)
@@ -273,15 +267,6 @@ def computed_where_it_is(function: Callable[..., Any], *arrays: PyTree, **static
         return function(*to_host(arrays), **static)
     with jax.core.eval_context():
         return compiled(function, None)(*arrays, **static)
-
-
-def is_usual_array(array: object) -> bool:
-    """Whether `array` is NumPy's, or a concrete one of JAX's that is tied to no device."""
-    if isinstance(array, (np.ndarray, np.generic)):
-        return True
-    return isinstance(array, jax.Array) and not (
-        isinstance(array, jax.core.Tracer) or array.committed
-    )
 
 
 quickly_to_jax = jax.jit(lambda *arrays: arrays)  # several times quicker than `jax.device_put`

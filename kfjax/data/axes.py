@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.records import Notes, Record, amend, describe, static, with_fields, without_labels
 from kfjax.core.types import AnyArray, PyTree
-from kfjax.data.arrays import ArrayLike, is_on_one_cpu, read_array, read_as_given, read_number
+from kfjax.data.arrays import ArrayLike, read_array, read_as_given, read_number
 from kfjax.data.columns import is_table, split_columns
 from kfjax.data.dates import is_default
 from kfjax.data.times import as_times, in_seconds

@@ -8,8 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from kfjax.compiler import devices
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.modes import default_platform
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, revised, stored
 from kfjax.core.types import PyTree
@@ -120,7 +120,7 @@ def _rounding_of_regressors(H: object) -> float:
 
 
 def _can_switch() -> bool:
-    return default_platform() == "cpu" and not inside_transformation()
+    return devices.default().is_host and not inside_transformation()
 
 
 def enough_precision(

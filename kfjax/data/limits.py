@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from kfjax.compiler import devices
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.modes import default_platform
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.data.arrays import read_count
 
@@ -47,7 +47,7 @@ def read_items(name: str, items: Iterable[object], most: int) -> list:
 
 def _memory() -> int:
     """The bytes of memory of this machine, unless the arrays may well be meant for another."""
-    here = default_platform() == "cpu" and jax.process_count() == 1 and not inside_transformation()
+    here = devices.default().is_host and jax.process_count() == 1 and not inside_transformation()
     if here and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return _MOST_BYTES

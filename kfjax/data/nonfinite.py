@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.data.arrays import is_on_one_cpu
+from kfjax.compiler.xla.tracing import is_on_one_cpu
 
 _NAN, _INFINITY = 1, 2
 _searched: dict[int, int] = {}  # by the identity of each array that is still alive

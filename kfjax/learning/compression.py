@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler import tuning
-from kfjax.compiler.xla.tracing import is_traced
-from kfjax.data.arrays import is_on_one_cpu
+from kfjax.compiler import devices, tuning
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.data.axes import take_runs
 from kfjax.data.series import Series
 from kfjax.runtime import costs
@@ -60,14 +59,14 @@ def _is_on_the_host(series: Series) -> bool:
 def pays(model: Any, series: Series, evaluations: float) -> bool:
     """Whether compressing these runs takes less time than it saves in so many `evaluations`."""
     settings = Settings.now()
-    small = has_a_small_step(model, series.structure, settings.cuda)
+    small = has_a_small_step(model, series.structure, devices.target())
     return costs.worth_compressing(
         series.y.value.shape,
         model.state_size,
         evaluations,
-        small and (settings.native or settings.cuda),
-        settings.platform,
-        "cpu" if _is_on_the_host(series) else settings.platform,
+        small and (settings.host_kernels or settings.gpu_kernels),
+        settings.kind,
+        devices.HOST if _is_on_the_host(series) else settings.kind,
     )
 
 

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall, Task
+from kfjax.compiler import HostKernel, Task, compile
 from kfjax.compiler.xla.modes import differentiated
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
@@ -24,6 +23,7 @@ from kfjax.models.switching import Switching
 from kfjax.models.timed import is_linear
 from kfjax.runtime import execute
 from kfjax.runtime.calls import Fitting
+from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan, Route
 
 
@@ -123,7 +123,7 @@ def _of_one_run(fixed: Any, objective: Objective, *given: Any, work: Callable) -
 
 def _as_one_kernel(
     objective: Objective, plan: Plan, work: Callable = _evaluate
-) -> DirectCall | None:
+) -> HostKernel | None:
     """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
     if plan.direct is None:
         return None
@@ -145,19 +145,15 @@ def _as_one_kernel(
         first = np.arange(runs) == 0
         weights = np.broadcast_to(objective.weight, runs), objective.penalty_weight * first
         given = *(PerRun(a.astype(dtype)) for a in weights), *moving
-    try:
-        call = DirectCall(
-            Task(_of_one_run, (("work", work),)),
-            (fixed, bare, *given),
-            plan.steps or 1,
-            plan.direct,
-        )
-        if objective.takes_any_length and not call.takes_any_length:
-            return None
-        call.kernel()
-    except Unsupported:
-        return None
-    return call
+    axes = host_runs(
+        (fixed, bare, *given),
+        plan.direct,
+        runs,
+        plan.steps or 1,
+        plan.settings.threads,
+        needs_any_length=bool(objective.takes_any_length),
+    )
+    return compile(Task(_of_one_run, (("work", work),)), axes).kernel
 
 
 def _starting_models(objective: Objective, *_: Any) -> Any:
@@ -234,22 +230,22 @@ class Evaluator:
 
     def _directly(self, theta: Any, shift: Any, _: None) -> Evaluation:
         assert self.direct
-        found = execute.run_directly(self.plan, self.direct, self.plan.runs or 1, theta, shift)
+        found = self.direct(theta, shift)
         with np.errstate(all="ignore"):
             return found if self.objective.per_run else pool(found)
 
     def models(self, values: Any) -> Any:
         """The model at these values; for separate fits, with each field leading with runs."""
         placed = self.objective.started_at(values)
-        if placed.per_run and (call := _as_one_kernel(placed, self.plan, _starting_models)):
-            return to_jax(execute.run_directly(self.plan, call, self.plan.runs or 1))
+        if placed.per_run and (kernel := _as_one_kernel(placed, self.plan, _starting_models)):
+            return to_jax(kernel())
         return starting_models(placed)
 
     def _of_some(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
         """For separate fits by one kernel, the objective of these runs as a function of their θ."""
         assert self.direct
-        call, shift = self.direct.of_runs(numbers), self.zero_shift[numbers]
-        return lambda theta: execute.run_directly(self.plan, call, len(theta), theta, shift).point
+        kernel, shift = self.direct.of_runs(numbers, later=2), self.zero_shift[numbers]
+        return lambda theta: kernel(theta, shift).point
 
     def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
         arguments = theta, shift, runs
@@ -284,5 +280,5 @@ class Evaluator:
 
         plan = dataclasses.replace(self.plan, steps_in_numpy=False)
         part = Part(plan, lambda thetas, *_: self.at_each(thetas), None)
-        kernels = plan.route is Route.HOST and plan.settings.native
+        kernels = plan.route is Route.HOST and plan.settings.host_kernels
         return part._replace(of_some=of_some) if kernels else part

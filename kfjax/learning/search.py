@@ -1,6 +1,5 @@
 """Running the default optimiser: its step in NumPy, compiled or as a kernel, as the plan says."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import as_kernel
-from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler import TracedRuns, compile, tuning
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.arrays import to_host, to_jax
@@ -32,13 +29,9 @@ def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) 
 
 def _step_in_a_kernel(*arguments: Any) -> lbfgs.State:
     """The optimiser's step as one launch on an NVIDIA GPU. XLA's own takes about a hundred."""
-    count = arguments[2]
-    shared, each = ((), arguments) if count.ndim else (arguments, ())
-    try:
-        found = as_kernel(lbfgs.step, shared, each, count.size, 1).results()
-    except Unsupported:
-        return _step(*arguments)
-    return found if count.ndim else jax.tree.map(lambda a: a[0], found)
+    if arguments[2].ndim:  # there is a count for each run
+        return compile(lbfgs.step, TracedRuns(by_run=arguments))()
+    return jax.tree.map(lambda array: array[0], compile(lbfgs.step, TracedRuns(arguments))())
 
 
 def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
@@ -93,10 +86,9 @@ def search(part: Part, options: FitOptions, theta: Any, count: Any, hints: Hints
         options.stage.note(state, lambda state: state.current.theta)
 
     if part.of_some and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
-        with contextlib.suppress(Unsupported):
-            show = options.show and options.polish
-            start, count, limits = to_host((start, count, limits))
-            state = separate.search(part.of_some, start, count, limits, show, note)
+        show = options.show and options.polish
+        start, count, limits = to_host((start, count, limits))
+        if state := separate.search(part.of_some, start, count, limits, show, note):
             return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)

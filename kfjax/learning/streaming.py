@@ -15,7 +15,7 @@ from kfjax.learning.evaluation import Evaluation, Evaluator, Part, pool, stack, 
 from kfjax.learning.groups import Groups
 from kfjax.learning.objective import Objective
 from kfjax.learning.stretches import StretchEvaluator, Timeline
-from kfjax.runtime.execute import Planned, run_jobs
+from kfjax.runtime.execute import Planned
 
 
 def joined(batches: list[tuple[np.ndarray, Any]]) -> Any:
@@ -35,8 +35,8 @@ def joined(batches: list[tuple[np.ndarray, Any]]) -> Any:
 
 def _in_one_launch(each: list[Any], theta: Any, shift: Any) -> Evaluation:
     """The sum of evaluators that have the same kernel."""
-    jobs = [own.direct.job(own.plan.runs, (theta, shift)) for own in each]
-    found = run_jobs(each[0].plan, each[0].direct, jobs)
+    jobs = [own.direct.job_with(theta, shift) for own in each]
+    found = each[0].direct.on_jobs(jobs)
     with np.errstate(all="ignore"):
         return pool(jax.tree.map(lambda *rows: np.concatenate(rows), *found))
 
@@ -48,7 +48,7 @@ class BatchedEvaluator(Evaluator):
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self._verb, self._kept = verb, list[tuple[np.ndarray, Evaluator]]()
         self.plan = self._first().plan
-        kernels = {own.direct and own.direct.kernel() for _, own in self._kept}
+        kernels = {own.direct and own.direct.code for _, own in self._kept}
         self._one_kernel = len(kernels) == 1 and None not in kernels
 
     def _first(self) -> Evaluator:

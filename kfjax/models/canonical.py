@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries
 from kfjax.core.linalg import blocks, diagonal, is_psd, matmul, sandwich, symmetrize, transpose
 from kfjax.data.axes import extent, marked, marks, with_both_axes
 from kfjax.data.diagonals import Diagonal

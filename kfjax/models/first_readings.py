@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.debugging import with_own_transfers
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.records import with_fields, without_labels
 from kfjax.core.types import AnyArray, PyTree
-from kfjax.data.arrays import computed_where_it_is, is_on_one_cpu, namespace
+from kfjax.data.arrays import computed_where_it_is, namespace
 from kfjax.data.axes import Marked, extent, is_marked, select_steps, take_runs, with_both_axes
 from kfjax.data.diagonals import Diagonal
 from kfjax.data.series import Series

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from kfjax.compiler.llvm.cpu.direct import aligned_empty
+from kfjax.compiler import aligned_empty
 from kfjax.compiler.xla.debugging import with_own_transfers
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.core.pickling import pickled_by_name
@@ -20,7 +20,6 @@ from kfjax.core.records import OnDemand, Record, amend, assemble
 from kfjax.data.arrays import (
     ArrayLike,
     default_precision,
-    is_on_one_cpu,
     on_device,
     precision,
     read_array,

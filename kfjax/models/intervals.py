@@ -20,8 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries, devices, tuning
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
@@ -171,7 +170,7 @@ def _in_blocks(work: Callable[..., tuple[Array, Array]], *arrays: Array | None) 
     leaves, outline = jax.tree.flatten(arrays)
     leading = jnp.broadcast_shapes(*(a.shape[:2] for a in leaves))
     count = math.prod(leading)
-    lanes = min(count, tuning.interval_block(modes.target()))
+    lanes = min(count, tuning.interval_block(devices.target().is_host))
 
     def into_blocks(array: Array) -> Array:
         rows = jnp.broadcast_to(array, leading + array.shape[2:]).reshape(count, *array.shape[2:4])

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.host_runs import call_small
+from kfjax.compiler import call_small, tuning
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum

@@ -6,6 +6,8 @@ sheet. No answer depends on them beyond rounding.
 
 from typing import NamedTuple
 
+from kfjax.compiler.devices import Device
+
 
 class Speeds(NamedTuple):
     """What a kind of device takes for the parts of a filter and of its savings."""
@@ -24,9 +26,8 @@ _ANOTHER_PROGRAM = 3e5  # starting the operations that surround a kernel
 _BETWEEN_WAITS, _MOST_UNWATCHED = 5e6, 8
 
 
-def speeds_of(platform: str) -> Speeds:
-    """The speeds of a "cpu", a "gpu" or a "tpu"."""
-    return _CPU if platform == "cpu" else _ACCELERATOR
+def speeds_of(device: Device) -> Speeds:
+    return _CPU if device.is_host else _ACCELERATOR
 
 
 def _gradient_of_a_run(speeds: Speeds, steps: int, states: int, kernel: bool) -> float:
@@ -40,13 +41,13 @@ def usual_evaluations(parameters: int) -> int:
 
 
 def worth_compressing(
-    shape: tuple[int, int, int], states: int, evaluations: float, kernel: bool, *platforms: str
+    shape: tuple[int, int, int], states: int, evaluations: float, kernel: bool, *devices: Device
 ) -> bool:
     """Whether one QR decomposition of y, of this `shape`, takes less time than it saves.
 
-    The `platforms` are that of the evaluations, and that which holds y.
+    The `devices` are that of the evaluations, and that which holds y.
     """
-    (runs, steps, sensors), (evaluating, holding) = shape, map(speeds_of, platforms)
+    (runs, steps, sensors), (evaluating, holding) = shape, map(speeds_of, devices)
     size = steps * sensors
     spared = runs - max(size + 2, evaluating.filling_runs)
     saved = evaluations * spared * _gradient_of_a_run(evaluating, steps, states, kernel)
@@ -54,10 +55,10 @@ def worth_compressing(
 
 
 def worth_collapsing(
-    shape: tuple[int, int, int], states: int, shared: bool, own_gaps: bool, platform: str
+    shape: tuple[int, int, int], states: int, shared: bool, own_gaps: bool, device: Device
 ) -> bool:
     """Whether projecting y, of this `shape`, takes less time than a kernel saves by it."""
-    (runs, steps, sensors), speeds = shape, speeds_of(platform)
+    (runs, steps, sensors), speeds = shape, speeds_of(device)
     operations = sensors**3 + 4 * states**2 * sensors - 5 * states**3
     saved = operations * max(speeds.alone, 0 if shared else runs * speeds.together)
     price = runs * sensors * speeds.collapsing * (4 if own_gaps else 1)

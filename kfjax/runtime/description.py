@@ -33,7 +33,7 @@ def _structure(plan: Any) -> list[str]:
     words += ["the filter's covariances shared up to each run's end"] * plan.ends_apart
     words += [f"a sample of {plan.sample:,} for each run"] if plan.sample else []
     words += ["these runs stand for yours, with the same likelihood"] * plan.compressed
-    words += ["the model's zeros and ones"] * bool(plan.direct and plan.direct.known)
+    words += ["the model's zeros and ones"] * bool(plan.direct and plan.direct.patterned)
     if found := plan.structure:
         words += [f"known zeros in {name}" for name in "FH" if getattr(found, name)]
         words += [_SENSORS[found.sensors]] if found.sensors else []

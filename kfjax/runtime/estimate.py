@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from kfjax.compiler.each_run import no_kernel, why_no_direct_call
+from kfjax.compiler import missing_kernel, why_no_host_kernel
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend, assemble, with_fields, with_notes
@@ -105,7 +105,7 @@ def run_estimator(
         with meshes.mesh_of_operands(operands), own_transfers():
             result = unless_a_sensor_is_exact(program, *operands)(*operands)
     elif plan.route is Route.HOST and plan.settings.kernels == "fused" and not plan.direct:
-        raise no_kernel(why_no_direct_call() or "its step is too large")
+        raise missing_kernel(why_no_host_kernel() or "its step is too large")
     else:
         deferred = Deferred(plan, estimator, operands, static)
         if not (is_linear(model) or is_timed(model)):

@@ -13,9 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.devices.examples import offer_examples
-from kfjax.compiler.host_runs import DirectCall
-from kfjax.compiler.llvm.cpu.direct import Job, aligned_empty
+from kfjax.compiler import aligned_empty, offer_examples
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_host
@@ -218,16 +216,6 @@ def run_in_chunks(
     return gather(plan, work, axes)
 
 
-def run_directly(plan: Plan, call: DirectCall, runs: int, *last: Any) -> Any:
-    """The results of a kernel, on the plan's threads; with other values for its `last` operands."""
-    return call(runs, last, plan.settings.threads, map_in_threads)
-
-
-def run_jobs(plan: Plan, call: DirectCall, jobs: Sequence[Job]) -> list:
-    """The same for several sets of operands, of any lengths."""
-    return call.on_jobs(jobs, plan.settings.threads, map_in_threads)
-
-
 def reduce_runs(plan: Plan, work: Callable, merge: Callable, total: Any, runs: range) -> Any:
     """`total` merged with `work(first, last)` of each task, in the order of the runs.
 
@@ -239,5 +227,5 @@ def reduce_runs(plan: Plan, work: Callable, merge: Callable, total: Any, runs: r
         return work(first, min(first + size, runs.stop))
 
     firsts = runs[::size]
-    parts = in_threads(plan, task, firsts) if plan.settings.platform == "cpu" else map(task, firsts)
+    parts = in_threads(plan, task, firsts) if plan.settings.kind.is_host else map(task, firsts)
     return functools.reduce(merge, parts if total is None else [total, *parts])

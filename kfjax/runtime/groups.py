@@ -9,10 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall
-from kfjax.compiler.llvm.cpu.direct import Job
+from kfjax.compiler import Job, compile, tuning
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Compact, Pending, amend, assemble
 from kfjax.data.arrays import to_jax
@@ -23,7 +20,7 @@ from kfjax.data.panels.rows import Rows
 from kfjax.data.series import Series
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
-from kfjax.runtime.execute import Planned, run_jobs
+from kfjax.runtime.execute import Planned
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Shortcut
 from kfjax.runtime.structure import shares_up_to_ends
@@ -66,7 +63,7 @@ def plan_groups(
     Work that is `causal` may share covariances between runs that end apart.
     """
     settings, size = Settings.now(), model.state_size + model.observation_size
-    any_length = settings.native and not settings.tracing and has_a_small_step(model, None)
+    any_length = settings.host_kernels and not settings.tracing and has_a_small_step(model, None)
     any_length &= not is_traced(model, data.data) and data.rows is None
     passes = max(passes, tuning.USUAL_EVALUATIONS * settings.tracing)  # it is jitted to be reused
     causal &= not settings.tracing and data.data._mask is None
@@ -118,18 +115,19 @@ class DeferredGroups(Deferred):
 
     def _compute(self, group: tuple[str, ...], shortcut: Shortcut | None, keep: set[str]) -> dict:
         choices, operands = self._program(group, shortcut)
-        call = DirectCall(*self._task(choices, operands, keep))
-        if not call.takes_any_length:
-            raise Unsupported("it needs to know the length of the series")
+        task, axes = self._as_a_task(choices, operands, keep)
+        kernel = compile(task, axes._replace(needs_any_length=True)).kernel
+        if kernel is None:
+            return {name: name == "sound" or getattr(self._in_turn(), name) for name in keep}
         series, means = operands[1:3]
         parts = {
             id(field.value): [value_of(getattr(each, name)) for each in self._each]
             for name in ("y", "u", "mask", "active", "intervals")
             if (field := getattr(series, name)) is not None
         } | ({} if means is None else {id(means.value): self._unconfirmed._parts})
-        columns = [parts.get(id(a)) or itertools.repeat(a) for a in call.job(0).operands]
+        columns = [parts.get(id(a)) or itertools.repeat(a) for a in kernel.job.operands]
         pairs = zip(zip(*columns, strict=False), self._each, strict=True)
-        found = run_jobs(self._plan, call, [Job(own, *each.y.shape[:2]) for own, each in pairs])
+        found = kernel.on_jobs([Job(own, *each.y.shape[:2]) for own, each in pairs])
         outputs = self._estimator.result._outputs
         return {
             name: _joined(self._grouping, [own[name] for own in found], _has_steps(outputs, name))
@@ -138,14 +136,6 @@ class DeferredGroups(Deferred):
 
     def _placed(self, fields: dict[str, Any]) -> dict[str, Any]:
         return _placed(fields)
-
-    def read(self, names: Sequence[str]) -> dict[str, Any]:
-        """These fields; group by group, if there turns out to be no kernel."""
-        try:
-            return super().read(names)
-        except Unsupported:
-            with self._plan.settings.applied():
-                return {name: getattr(self._in_turn(), name) for name in names}
 
 
 class SharedRows(Pending):

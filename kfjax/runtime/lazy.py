@@ -1,6 +1,5 @@
 """Fields on demand: a plain call returns at once, and computes a field when it is first read."""
 
-import contextlib
 import dataclasses
 import functools
 import types
@@ -11,10 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import no_kernel
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall, Task
+from kfjax.compiler import HostRuns, Task, compile, missing_kernel, tuning
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.compiler.xla.programs import compiled
@@ -25,7 +21,8 @@ from kfjax.data.axes import marked, value_of
 from kfjax.data.panels.ragged import is_ragged
 from kfjax.models.intervals import at_intervals
 from kfjax.runtime.calls import Estimator, Output, Use
-from kfjax.runtime.execute import cut, run_directly, run_in_chunks
+from kfjax.runtime.execute import cut, run_in_chunks
+from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan, Route, Shortcut
 
 _SOUND = Output((("runs",),), Use.USUAL)  # whether a shortcut vouches for each run
@@ -137,7 +134,7 @@ def _held_on_device(plan: Plan, model: Any, *data: Any) -> tuple:
     One program copies the model's many arrays at once. For the data, each length would compile it
     again. Data from the host that are to be padded are so there.
     """
-    if plan.settings.platform == "cpu":  # the data are on a device that is not the default
+    if plan.settings.kind.is_host:  # the data are on a device that is not the default
         return jax.device_put((model, *data), may_alias=False)
     model = _with_copies(model, lambda arrays: quickly_to_jax(*arrays), False)
     put = functools.partial(jax.device_put, may_alias=False)
@@ -198,25 +195,19 @@ class Deferred(Pending):
         choices = {"estimator": self._estimator, "static": self._static, "shortcut": shortcut}
         return choices | {"names": group}, (model, series, means, *others)
 
-    def _task(self, choices: dict, operands: tuple, keep: set[str]) -> tuple:
-        """The arguments of a `DirectCall`."""
-        how, shortcut = self._plan.direct, choices["shortcut"]
-        assert how is not None
-        how = how._replace(any_length=False) if shortcut and shortcut.options.handover else how
+    def _as_a_task(self, choices: dict, operands: tuple, keep: set[str]) -> tuple[Task, HostRuns]:
+        """`_fields` as work for one kernel, with its axes."""
+        plan, shortcut = self._plan, choices["shortcut"]
+        specialization = plan.direct
+        assert specialization is not None
+        if shortcut and shortcut.options.handover:
+            specialization = specialization._replace(any_length=False)
         task = Task(_fields, tuple(choices.items()), frozenset(keep), _per_run(self._estimator))
-        return task, operands, operands[1].steps, how
+        sizes = plan.runs or 1, operands[1].steps, plan.settings.threads
+        return task, host_runs(operands, specialization, *sizes)
 
-    def _compute(self, group: tuple[str, ...], shortcut: Shortcut | None, keep: set[str]) -> dict:
-        plan, (choices, operands) = self._plan, self._program(group, shortcut)
-        mode = plan.settings.kernels
-        if plan.direct:
-            try:
-                call = DirectCall(*self._task(choices, operands, keep))
-                return run_directly(plan, call, plan.runs or 1)
-            except Unsupported as reason:
-                if mode == "fused":
-                    raise no_kernel(reason) from reason
-                mode = "scan"
+    def _in_chunks(self, choices: dict, operands: tuple, keep: set[str], mode: str) -> dict:
+        plan = self._plan
         if operands[1].ends_apart:
             plan = dataclasses.replace(plan, chunk=plan.sharing_chunk)
         program = functools.partial(compiled(_fields, plan.effort), **choices)
@@ -225,12 +216,25 @@ class Deferred(Pending):
             axes = functools.partial(_leading_axes, self._estimator)
             return run_in_chunks(plan, program, operands, axes, keep)
 
+    def _compute(self, group: tuple[str, ...], shortcut: Shortcut | None, keep: set[str]) -> dict:
+        work, mode = (*self._program(group, shortcut), keep), self._plan.settings.kernels
+        if not self._plan.direct:
+            return self._in_chunks(*work, mode)
+
+        def by_the_scan() -> dict:
+            if mode == "fused":
+                raise missing_kernel(whole.reason)
+            return self._in_chunks(*work, "scan")
+
+        whole = compile(*self._as_a_task(*work), by_the_scan)
+        return whole()
+
     def rehearse(self) -> None:
         """Trace the estimator, so that a mistake in a function of the model shows now."""
+        group = self._groups[0]
         if self._plan.direct:
-            with contextlib.suppress(Unsupported):
-                group = self._groups[0]
-                DirectCall(*self._task(*self._program(group, None), set(group)))
+            task, axes = self._as_a_task(*self._program(group, None), set(group))
+            if compile(task, axes).reason is None:
                 return
         program: Any = self._estimator.program
         program.eval_shape(*cut(self._plan, self._operands)(0), **dict(self._static))

@@ -1,6 +1,5 @@
 """A single step's short way: straight to its compiled program, when no value needs looking at."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.compiler.each_run import as_kernel, why_no_kernel
-from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler import TracedRuns, compile, devices, why_no_kernel
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.modes import target
 from kfjax.compiler.xla.staging import stage_live
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend, with_fields, with_notes
@@ -39,18 +36,21 @@ def _traced_step(
 def _step(*arguments: Any, in_a_kernel: bool, checked: Callable, choices: tuple) -> Any:
     """`_traced_step`; on an NVIDIA GPU in one launch, where XLA would take a dozen."""
     step = functools.partial(_traced_step, checked, choices)
-    if in_a_kernel:
-        with contextlib.suppress(Unsupported):
-            return jax.tree.map(lambda a: a[0], as_kernel(step, arguments, (), 1, 1).results())
-    return step(*arguments)
+    if not in_a_kernel:
+        return step(*arguments)
+    return jax.tree.map(lambda array: array[0], compile(step, TracedRuns(arguments))())
 
 
 def _suits_a_gpu_kernel(model: Any, state: Gaussian, y: Any, *_: Any) -> bool:
     """Whether it is a plain call for one run, whose matrices are small."""
-    if target() != "cuda" or inside_transformation() or why_no_kernel():
+    if not devices.target().is_gpu or inside_transformation() or why_no_kernel():
         return False
     single = state.mean.ndim == 1 and np.ndim(y) <= 1 and extent(model, "runs") is None
-    return single and extent(model, "steps") is None and has_a_small_step(model, None, gpu=True)
+    return (
+        single
+        and extent(model, "steps") is None
+        and has_a_small_step(model, None, devices.target())
+    )
 
 
 def _plain_numbers(value: Any, state: Gaussian) -> Any:

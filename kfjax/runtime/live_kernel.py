@@ -1,21 +1,20 @@
 """The live step of one small run on a CPU, as a kernel whose belief is bytes until it is read."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import why_no_direct_call
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.llvm.cpu.packed import PackedKernel, unpack
+from kfjax.compiler import PackedKernel, PackedRun, compile, devices, tuning, why_no_host_kernel
 from kfjax.compiler.xla.debugging import is_debugging, own_transfers
 from kfjax.compiler.xla.extensions import cached
-from kfjax.compiler.xla.modes import default_platform, kernel_mode
+from kfjax.compiler.xla.flat import Packing
+from kfjax.compiler.xla.modes import kernel_mode
+from kfjax.compiler.xla.tracing import is_usual_array
 from kfjax.core.records import Pending, assemble
-from kfjax.data.arrays import is_usual_array, quickly_to_jax
+from kfjax.data.arrays import quickly_to_jax
 from kfjax.data.axes import is_marked
 from kfjax.models.gaussian import Gaussian
 from kfjax.runtime.batching.runs import has_a_small_step
@@ -32,6 +31,11 @@ class _Form(NamedTuple):
     dtype: np.dtype
 
 
+@functools.cache
+def _packing(shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Packing:
+    return Packing.of([jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
+
+
 class _Packed(Pending):
     __slots__ = "form", "numbers"
 
@@ -40,9 +44,15 @@ class _Packed(Pending):
 
     def read(self, names: Sequence[str]) -> dict[str, Any]:
         fields, shapes, dtype = self.form
-        arrays = dict(zip(fields, unpack(np.frombuffer(self.numbers, dtype), shapes), strict=True))
+        arrays = dict(
+            zip(
+                fields,
+                _packing(shapes, dtype).unpack(np.frombuffer(self.numbers, dtype)),
+                strict=True,
+            )
+        )
         with jax.core.eval_context(), jax.enable_x64(dtype.itemsize > 4), own_transfers():
-            return dict(zip(names, quickly_to_jax(*(arrays[k].copy() for k in names)), strict=True))
+            return dict(zip(names, quickly_to_jax(*(arrays[k] for k in names)), strict=True))
 
 
 def is_packed(state: Gaussian) -> bool:
@@ -86,9 +96,8 @@ class _Steps:
             return step(model, state, y, u, None if index is None else index.astype(np.int32))
 
         shapes = [*self._shapes, *form.shapes, *(shape for shape in given if shape is not None)]
-        try:
-            kernel = PackedKernel(on_arrays, shapes, self.dtype)
-        except Unsupported:
+        kernel = compile(on_arrays, PackedRun(_packing(tuple(shapes), self.dtype))).kernel
+        if kernel is None:
             return None
         found = {k: a.shape for k in _FIELDS if (a := getattr(kernel.results, k)) is not None}
         plain = kernel.results._unresolved is None
@@ -104,13 +113,17 @@ def _steps_for(tree: Any, types: tuple, _: bool) -> _Steps | None:
     return _Steps(tree, tuple(shape for shape, _ in types), model.dtype)
 
 
+class _Traced(Exception):
+    """Leaves `_read_model` without a result, so that its cache keeps no tracer."""
+
+
 @cached(16)
-def _read_model(model: Any, double: bool, *_settings: str) -> tuple[_Steps, bytes] | None:
+def _read_model(model: Any, double: bool, *_settings: Hashable) -> tuple[_Steps, bytes] | None:
     """A model never changes, so a loop reads its own only once."""
     leaves, tree = jax.tree.flatten(model)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # which must not be kept
-        raise Unsupported("its model is traced")
-    if why_no_direct_call() or not all(map(is_usual_array, leaves)):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        raise _Traced
+    if why_no_host_kernel() or not all(map(is_usual_array, leaves)):
         return None
     if any(a.size > tuning.LARGEST_PATTERN for a in leaves):
         return None
@@ -127,8 +140,8 @@ def prepare_step(
         return None
     try:
         double = jax.enable_x64.value
-        known = _read_model(model, double, kernel_mode.value, default_platform())
-    except Unsupported:
+        known = _read_model(model, double, kernel_mode.value, devices.default())
+    except _Traced:
         return None
     packed = _packed(state) if known else None  # packing brings the belief to the host
     if not (known and packed and packed.form.dtype == known[0].dtype):

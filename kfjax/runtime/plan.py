@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
-from kfjax.compiler.host_runs import Specialization
+from kfjax.compiler import Specialization, devices, tuning
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.data.axes import extent
@@ -97,7 +96,7 @@ def make_plan(call: Call, settings: Settings) -> Plan:
     route = _find_route(call.operands, settings)
     shared = is_linear(model) and extent((model, shaping_covariances(series)), "runs") is None
     runs, effort = call.runs or extent(call.operands, "runs"), None
-    if route is not Route.TRACED and settings.platform == "cpu":
+    if route is not Route.TRACED and settings.kind.is_host:
         small = all(is_linear(m) and _size(m) <= tuning.FEW_STATES for m in modes_of(model))
         effort = tuning.SMALL_LINEAR_EFFORT if small else tuning.FULL_EFFORT
     steps = series and series.steps
@@ -126,9 +125,9 @@ def _find_route(operands: Any, settings: Settings) -> Route:
     homes = [array.devices() for array in arrays if array.committed]
     if settings.debugging or settings.mesh_is_set or any(len(home) > 1 for home in homes):
         return Route.WHOLE
-    if settings.platform != "cpu":
+    if not settings.kind.is_host:
         return Route.ON_DEVICE
-    usual = all(home == {jax.local_devices(backend="cpu")[0]} for home in homes)
+    usual = all(home == {devices.HOST.local_devices()[0]} for home in homes)
     return Route.HOST if usual else Route.ON_DEVICE
 
 
@@ -151,7 +150,7 @@ def _in_chunks(call: Call, plan: Plan, paddable: bool, chunk: int | None = None)
 
 def _in_one_padded_piece(call: Call, plan: Plan, paddable: bool) -> Plan:
     """The plan for an accelerator. Small data are padded, so that a few programs serve all."""
-    if plan.settings.platform == "cpu" or call.series.y.value.size > tuning.MOST_COPIED_ON_DEVICE:
+    if plan.settings.kind.is_host or call.series.y.value.size > tuning.MOST_COPIED_ON_DEVICE:
         return plan
     arrays = (leaf for leaf in jax.tree.leaves(call.operands) if isinstance(leaf, jax.Array))
     if any(isinstance(array.sharding, jax.NamedSharding) for array in arrays):
@@ -163,7 +162,9 @@ def _in_one_padded_piece(call: Call, plan: Plan, paddable: bool) -> Plan:
 def _has_a_kernel(call: Call, plan: Plan) -> bool:
     """Whether its sweeps are small enough for a kernel on this CPU."""
     carried = call.estimator.derivatives if isinstance(call, Estimation) else 0
-    return plan.settings.native and has_a_small_step(call.model, plan.structure, False, carried)
+    return plan.settings.host_kernels and has_a_small_step(
+        call.model, plan.structure, devices.HOST, carried
+    )
 
 
 def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Plan:
@@ -330,8 +331,8 @@ def _plan_fit(call: Fitting, plan: Plan) -> Plan:
 
 def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
     few = call.parameters <= tuning.KERNEL_PARAMETERS
-    plan = dataclasses.replace(plan, steps_in_a_kernel=plan.settings.cuda and few)
-    if plan.settings.cuda and has_a_small_step(call.model, plan.structure, gpu=True):
+    plan = dataclasses.replace(plan, steps_in_a_kernel=plan.settings.gpu_kernels and few)
+    if plan.settings.gpu_kernels and has_a_small_step(call.model, plan.structure, devices.target()):
         work = plan.runs or 1, call.series.steps, _size(call.model, plan.structure), plan.shared
         plan = dataclasses.replace(plan, unwatched=costs.unwatched_evaluations(*work))
     if call.per_run or not call.divisible:
@@ -342,8 +343,8 @@ def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
 def _study_chunk(call: Studying, plan: Plan) -> int:
     """The runs in one chunk of a study, on all the devices together."""
     runs, steps, settings = plan.runs or 1, call.series.steps, plan.settings
-    devices, size = meshes.device_count(call.series.sharding), _size(call.model)
-    if settings.platform == "cpu":
+    count, size = meshes.device_count(call.series.sharding), _size(call.model)
+    if settings.kind.is_host:
         fitting = tuning.cpu_study_chunk(steps, size)
     else:
         # The processes of a mesh have to agree on the chunk, whatever each finds on its device.
@@ -352,14 +353,16 @@ def _study_chunk(call: Studying, plan: Plan) -> int:
         fitting = tuning.device_study_chunk(steps, size, numbers, plan.on_chip)
     # With few runs, only a power of two's worth, so that few programs serve all.
     enough = max(2 ** (runs - 1).bit_length(), 32)
-    chunk = min(call.chunk, runs) if call.chunk else min(devices * fitting, enough)
-    return devices * math.ceil(chunk / devices)
+    chunk = min(call.chunk, runs) if call.chunk else min(count * fitting, enough)
+    return count * math.ceil(chunk / count)
 
 
 def _plan_study(call: Studying, plan: Plan) -> Plan:
     runs, steps, size = plan.runs or 1, call.series.steps, _size(call.model)
-    on_one_gpu = plan.settings.cuda and call.series.sharding is None
-    on_chip = call.own_filter and on_one_gpu and has_a_small_step(call.model, None, gpu=True)
+    on_one_gpu = plan.settings.gpu_kernels and call.series.sharding is None
+    on_chip = (
+        call.own_filter and on_one_gpu and has_a_small_step(call.model, None, devices.target())
+    )
     chunk = _study_chunk(call, plan := dataclasses.replace(plan, on_chip=on_chip))
     on_host = plan.route is Route.HOST and call.series.sharding is None
     if call.own_filter and on_host and runs > 1 and steps * size <= tuning.LONGEST_SUMS:

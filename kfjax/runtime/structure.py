@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler import tuning
+from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.tracing import is_traced
@@ -48,14 +48,17 @@ def _weigh_alike(model: Model, dtype: Any) -> bool:
 
 def _quicker_as_they_are(model: Model, series: Series, settings: Settings) -> bool:
     """Whether a kernel can take all the sensors, in less time than collapsing them would."""
-    if not ((settings.native or settings.cuda) and has_a_small_step(model, None, settings.cuda)):
+    if not (
+        (settings.host_kernels or settings.gpu_kernels)
+        and has_a_small_step(model, None, devices.target())
+    ):
         return False
     shape = extent((model, series), "runs") or 1, series.steps, model.observation_size
     if any(map(is_symbolic, shape)):
         return False
     shared = extent((model, shaping_covariances(series)), "runs") is None
     own_gaps = marks(series.mask)[0]
-    return not costs.worth_collapsing(shape, model.state_size, shared, own_gaps, settings.platform)
+    return not costs.worth_collapsing(shape, model.state_size, shared, own_gaps, settings.kind)
 
 
 def _sensor_form(

@@ -11,12 +11,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import why_no_direct_call, why_no_kernel
-from kfjax.compiler.llvm.cpu.cores import thread_count
+from kfjax.compiler import devices, thread_count, tuning, why_no_host_kernel, why_no_kernel
+from kfjax.compiler.devices import Device
 from kfjax.compiler.xla.debugging import is_debugging, own_transfers
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.modes import default_platform, kernel_mode, target, thread_limit
+from kfjax.compiler.xla.modes import kernel_mode, thread_limit
 from kfjax.data.arrays import read_choice, read_count
 from kfjax.runtime.batching import meshes
 
@@ -96,12 +95,12 @@ class Settings(NamedTuple):
     device: Any
     threads: int
     kernels: str
-    platform: str
+    kind: Device  # of the default device
     tracing: bool
     mesh_is_set: bool
     debugging: bool
-    native: bool  # kernels can be compiled for the CPU
-    cuda: bool  # or for an NVIDIA GPU, which the work is for
+    host_kernels: bool  # a plain call can have a kernel on the CPU
+    gpu_kernels: bool  # the work is for a GPU, and can have kernels there
     memory: int  # bytes of one device
 
     @classmethod
@@ -113,12 +112,12 @@ class Settings(NamedTuple):
             config.jax_default_device,
             thread_count(_limit.get()),
             kernel_mode.value,
-            default_platform(),
+            devices.default(),
             inside_transformation(),
             not jax.sharding.get_abstract_mesh().empty,
             is_debugging(),
-            why_no_direct_call() is None,
-            target() == "cuda" and why_no_kernel() is None,
+            why_no_host_kernel() is None,
+            devices.target().is_gpu and why_no_kernel() is None,
             _memory_of(config.jax_default_device),
         )
 

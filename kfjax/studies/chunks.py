@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.compiler import devices
 from kfjax.compiler.xla.fusion import materialize
-from kfjax.compiler.xla.modes import kernel_mode, target
+from kfjax.compiler.xla.modes import kernel_mode
 from kfjax.data.axes import select_runs
 from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
 from kfjax.models.linear import Model
-from kfjax.runtime.batching.runs import Layout, why_not_in_a_kernel
+from kfjax.runtime.batching.runs import Layout, axes_of
 from kfjax.studies.consistency import (
     certain_and_wrong,
     lost_variances,
@@ -78,10 +79,10 @@ def suits_own_filter(
 
 
 def _has_a_kernel(experiment: Experiment) -> bool:
-    if kernel_mode.value in ("fused", "interpret") or target() != "cpu":
+    if kernel_mode.value in ("fused", "interpret") or not devices.target().is_host:
         return True
     layout = Layout(None, False, 0, experiment.series.sharding)
-    return not why_not_in_a_kernel(layout.sweeping(experiment.truth, experiment.series), ())
+    return not axes_of(layout.sweeping(experiment.truth, experiment.series), (), ()).why_no_kernel()
 
 
 @functools.partial(jax.jit, inline=True)

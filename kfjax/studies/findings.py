@@ -43,7 +43,7 @@ def with_all_tallied(plan: Plan, kept: int, findings: Findings) -> Findings:
         return extend(earlier[k], scores[k], findings.tallied, kept)
 
     # An accelerator's study has one thread, and leaves the host's other cores idle.
-    threads = plan.threads if plan.settings.platform == "cpu" else plan.settings.threads
+    threads = plan.threads if plan.settings.kind.is_host else plan.settings.threads
     tallies = tuple(map_in_threads(grown, range(len(scores)), threads))
     return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])
 

@@ -12,15 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax.compiler.each_run import as_kernel
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall, Specialization, Task
+from kfjax.compiler import Specialization, Task, TracedRuns, compile
 from kfjax.compiler.xla import loops
 from kfjax.data.arrays import namespace, to_host
 from kfjax.data.axes import PerRun, is_marked, select_runs
 from kfjax.data.series import Series
 from kfjax.methods.simulation.noise import stream_seed
 from kfjax.models.linear import Model
+from kfjax.runtime.host_runs import host_runs
 from kfjax.studies.chunks import counts
 from kfjax.studies.measures import Measures, after_burn_in, group_squares
 from kfjax.studies.moments import Moments, summarize
@@ -102,7 +101,7 @@ def _statistics(
 def statistics_on_the_chip(
     experiment: Experiment, first: Array, hopeful: bool
 ) -> tuple[Statistics, Array]:
-    """Of the chunk from run `first` on, which a GPU sums step by step; or `Unsupported`.
+    """Of the chunk from run `first` on, which a GPU sums step by step.
 
     Whether a run counts is known only at its end. If one does not, the chunk is summed again.
     A GPU stops at that branch for the host to decide, so a `hopeful` program leaves it out. Its
@@ -124,12 +123,9 @@ def statistics_on_the_chip(
 
     @jax.jit
     def summed(wanted: Array) -> tuple:
-        arguments = (
-            (shared, stream_seed(experiment.key, 0), experiment.measures),
-            (own, numbers, wanted),
-        )
-        traced = as_kernel(one_run, *arguments, len(numbers), experiment.series.steps)
-        return traced.results(summed=(True, False))
+        common = shared, stream_seed(experiment.key, 0), experiment.measures
+        axes = TracedRuns(common, (own, numbers, wanted), experiment.series.steps, (True, False))
+        return compile(one_run, axes)()
 
     found = summed(real)
     if not hopeful:  # the second pass gives all the results again, so that one kernel serves both
@@ -149,19 +145,16 @@ def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | No
     series, blanks = experiment.series, (np.zeros(1, np.uint32), np.zeros(1, bool))
     given = to_host((experiment.truth, series, stream_seed(experiment.key, 0), measures))
     summed = 9 + bool(_of_several_states(measures))  # the counts, and the powers
-    try:
-        call = DirectCall(
-            Task(_on_a_cpu, summed=summed), (*given, *map(PerRun, blanks)), series.steps, how
-        )
-        call.kernel()
-    except Unsupported:
+    axes = host_runs((*given, *map(PerRun, blanks)), how, 1, series.steps)
+    if (kernel := compile(Task(_on_a_cpu, summed=summed), axes).kernel) is None:
         return None
 
     def task(first: int, last: int) -> tuple[Statistics, np.ndarray]:
         places = np.arange(first, last + -(last - first) % _MOST_LANES)
         numbers, real = np.minimum(places, last - 1), places < last
-        some = call.of_runs(numbers, 2)
-        count, sound, *sums, score = some(len(numbers), (numbers.astype(np.uint32), real))
+        count, sound, *sums, score = kernel.of_runs(numbers, later=2)(
+            numbers.astype(np.uint32), real
+        )
         with np.errstate(all="ignore"):
             return _statistics(series.dtype, measures, real, (count, sound), sums, score)
 

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall, Specialization, Task
+from kfjax.compiler import Specialization, Task, compile
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.staging import stage
@@ -32,7 +31,8 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
 from kfjax.runtime.calls import Simulating
-from kfjax.runtime.execute import decide, offer_numbers, run_directly, run_whole
+from kfjax.runtime.execute import decide, offer_numbers, run_whole
+from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan
 from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout
 
@@ -131,11 +131,9 @@ def simulate_by_kernel(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """x and y of the runs with these `numbers`; None if there is no kernel."""
     given = to_host((model, series, stream_seed(key, 0), PerRun(numbers), sampler))
-    try:
-        call = DirectCall(Task(_one_run), given, series.steps, how)
-        return run_directly(plan, call, len(numbers))
-    except Unsupported:
-        return None
+    axes = host_runs(given, how, len(numbers), series.steps, plan.settings.threads)
+    kernel = compile(Task(_one_run), axes).kernel
+    return None if kernel is None else kernel()
 
 
 @with_own_transfers

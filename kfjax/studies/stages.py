@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import DirectCall, Specialization, Task, any_length
+from kfjax.compiler import Compiled, HostKernel, Specialization, Task, any_length, compile
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.staging import Staged
@@ -21,7 +20,7 @@ from kfjax.data.arrays import to_host
 from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
 from kfjax.methods.simulation.noise import is_gaussian
 from kfjax.models.switching import Switching
-from kfjax.runtime.execute import run_directly
+from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan
 from kfjax.studies.chunks import Functions, judge
 from kfjax.studies.estimating import Cell, stage_estimator
@@ -72,10 +71,11 @@ class EstimatorKernel(Record):
 
     staged: Staged
 
-    def call(self, trial: Trial) -> DirectCall:
-        """On these runs."""
-        task = Task(_estimate_one_run, per_run=_lead_with_runs)
-        return DirectCall(task, to_host((self.staged, _with_marks(trial))), trial.x.shape[1], _HOW)
+    def compiled(self, trial: Trial, threads: int = 1) -> Compiled[HostKernel]:
+        """The estimator on these runs."""
+        arguments = to_host((self.staged, _with_marks(trial)))
+        axes = host_runs(arguments, _HOW, len(trial.x), trial.x.shape[1], threads)
+        return compile(Task(_estimate_one_run, per_run=_lead_with_runs), axes)
 
 
 def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> EstimatorKernel | None:
@@ -85,9 +85,8 @@ def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> Est
     with contextlib.suppress(Exception):  # any real mistake comes up again with a length
         with modes.entrywise(True), modes.among_many(True), modes.without_collecting():
             staged = stage_estimator(estimator, cell, one_run)
-        if staged is not None:
-            (kernel := EstimatorKernel(staged)).call(blank).kernel()
-            return kernel
+        if staged is not None and EstimatorKernel(staged).compiled(blank).kernel:
+            return EstimatorKernel(staged)
     return None
 
 
@@ -96,27 +95,30 @@ def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
     return jax.tree.map(lambda a: jax.numpy.moveaxis(a, -1, 0), judged)
 
 
-def _judge_by_kernel(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged:
+def _judge_by_kernel(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged | None:
     axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
     pairs = zip((mean, cov, ok), axes, strict=True)
     estimate = tuple(a if a is None else _marked(a, *own) for a, own in pairs)
-    call = DirectCall(Task(_judge_one_run), (_with_marks(trial), estimate), mean.shape[1], _HOW)
-    judged = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), run_directly(plan, call, len(mean)))
+    runs = host_runs(
+        (_with_marks(trial), estimate), _HOW, len(mean), mean.shape[1], plan.settings.threads
+    )
+    if (kernel := compile(Task(_judge_one_run), runs).kernel) is None:
+        return None
+    judged = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), kernel())
     shared = ["variance", "degrees"] * (np.ndim(cov) < 4) + ["nees"] * (cov is None)
     return judged._replace(**{name: getattr(judged, name)[..., :1] for name in shared})
 
 
 def _judge(plan: Plan, trial: Trial, estimate: tuple) -> Judged:
-    if plan.each_a_kernel and not trial.exact:  # what counts as exact depends on all runs
-        with contextlib.suppress(Unsupported):
-            return _judge_by_kernel(plan, trial, *estimate)
-    return jax.device_get(compiled(judge, plan.effort)(trial, *estimate))
+    # What counts as exact depends on all runs.
+    by_kernel = plan.each_a_kernel and not trial.exact and _judge_by_kernel(plan, trial, *estimate)
+    return by_kernel or jax.device_get(compiled(judge, plan.effort)(trial, *estimate))
 
 
 def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
     """An estimator or a metric, however it has been staged."""
     if isinstance(function, EstimatorKernel):
-        return run_directly(plan, function.call(trial), len(trial.x))
+        return function.compiled(trial, plan.settings.threads)()
     if isinstance(function, Staged | Record | jax.tree_util.Partial):
         return jax.device_get(compiled(_call, plan.effort)(function, trial, *estimate))
     return jax.device_get(function(jax.tree.map(np.array, trial), *estimate))  # which it may change

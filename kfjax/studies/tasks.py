@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler.each_run import kernels_in
-from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler import has_checked_kernels
 from kfjax.compiler.xla import loops
-from kfjax.compiler.xla.events import note_fallback
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_jax
@@ -38,14 +36,8 @@ def _of_a_chunk(
 
 def can_sum_on_the_chip(plan: Plan, staged: Functions, experiment: Experiment) -> bool:
     """Whether a GPU has the kernel and may use it. Without it, so large a chunk would not fit."""
-    try:
-        how = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
-        for call in kernels_in(_of_a_chunk.trace(experiment, staged, np.uint32(0), **how).jaxpr):
-            call.check_on_a_gpu()
-    except Unsupported as reason:
-        note_fallback(reason)
-        return False
-    return True
+    how = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
+    return has_checked_kernels(_of_a_chunk.trace(experiment, staged, np.uint32(0), **how).jaxpr)
 
 
 def _add_runs(

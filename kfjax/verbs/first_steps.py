@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.records import Record, with_notes
-from kfjax.data.arrays import is_on_one_cpu, read_array, read_as_given
+from kfjax.data.arrays import read_array, read_as_given
 from kfjax.data.axes import extent
 from kfjax.data.columns import split_columns
 from kfjax.data.series import read_sequence, read_series

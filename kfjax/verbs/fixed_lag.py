@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler.entries.graph import Unsupported
+from kfjax.compiler import leave_to_xla
 from kfjax.compiler.xla import loops
-from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import at_most
 from kfjax.data.arrays import read_count
 from kfjax.data.series import Series
@@ -44,13 +43,8 @@ from kfjax.verbs.wrapper import verb
 # rounds, row t has seen the k observations from t on; it then hands what it knows to row t − 1.
 
 
-def _leave_to_xla() -> None:
-    if entrywise.value:  # which spares tracing all the rest to find that out
-        raise Unsupported("it has a loop that carries a whole series")
-
-
 def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
-    _leave_to_xla()
+    leave_to_xla("it has a loop that carries a whole series")
     covariances = forward_covariances(system)
     kernel = backward_kernel(system.fields, covariances.steps)
     nothing = broadcast_lanes(final_state(system), covariances.next_cov)
@@ -72,7 +66,7 @@ def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
 def _mean_half(
     system: System, _: Array, intermediates: Any, data: Data, __: Any
 ) -> tuple[Array, Array]:
-    _leave_to_xla()
+    leave_to_xla("it has a loop that carries a whole series")
     covariances, gain, choices, weights = intermediates
     means = forward_means(system, covariances, data)
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)

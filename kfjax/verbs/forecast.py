@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.sizes import is_symbolic
-from kfjax.compiler.xla.tracing import is_traced
+from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.records import amend, with_notes
 from kfjax.data import limits
-from kfjax.data.arrays import is_on_one_cpu, namespace, to_host
+from kfjax.data.arrays import namespace, to_host
 from kfjax.data.axes import (
     PerRun,
     extent,

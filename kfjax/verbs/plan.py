@@ -5,66 +5,11 @@ import functools
 import inspect
 from collections.abc import Callable
 
-import jax
-
-from kfjax.compiler.each_run import kernels_in, why_no_kernel
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.llvm import machine
-from kfjax.compiler.llvm.cuda import emulator
-from kfjax.compiler.sweeps.primitive import check_sweeps
-from kfjax.compiler.xla.modes import kernel_mode, known_target, target
+from kfjax.compiler import describe_kernel, devices
 from kfjax.runtime.execute import Planned, dry_run
 from kfjax.runtime.plan import Plan
 
 _HOMES_OF_VERBS = tuple(f"kfjax.{home}." for home in ("verbs", "learning", "methods", "studies"))
-
-
-def _what_it_lacks(found: Plan) -> str:
-    return "XLA vectorises its sample as well" if found.sample else "it has no sweep over time"
-
-
-def _describe_cpu_kernel(work: Callable[[], object], found: Plan) -> str:
-    """Which kernel `work()` gets on the CPU, or why it gets none."""
-    try:
-        if reason := why_no_kernel():
-            raise Unsupported(reason)
-        if not (found.direct and found.steps is None):  # a live step's has been compiled
-            with kernel_mode("native"):
-                calls = kernels_in(jax.make_jaxpr(work)())
-            if not calls and not found.direct:
-                raise Unsupported(_what_it_lacks(found))
-            programs = [(len(call.plain().work.program.results), call) for call in calls]
-            if programs:  # a failure of LLVM itself shows with any of them
-                min(programs, key=lambda pair: pair[0])[1].kernel()
-    except Unsupported as reason:
-        return f"none on this CPU, since {reason}"
-    except Exception as error:  # whatever a user's function raises
-        return f"not known for this CPU, since tracing it alone raises {type(error).__name__}"
-    processor = machine.host()
-    return f"LLVM's for this CPU ({processor.cpu}), in vectors of {processor.vector_bytes} bytes"
-
-
-def _describe_kernels(work: Callable[[], object], found: Plan) -> str:
-    """The same on an accelerator."""
-    mode, platform = found.settings.kernels, target()
-    if mode == "scan":
-        return "none, since kf.kernels('scan') is set"
-    try:
-        if mode == "interpret" and platform == "cuda" and (reason := emulator.why_none()):
-            raise Unsupported(reason)
-        with kernel_mode("fused"), known_target(platform):
-            traced, live = jax.make_jaxpr(work)(), found.direct and found.steps is None
-            if not (check_sweeps(traced, platform) or kernels_in(traced) or live):
-                raise Unsupported(_what_it_lacks(found))
-    except Exception as error:  # whatever Pallas or a user's function raises
-        cause = error.__cause__ if isinstance(error.__cause__, Unsupported) else error
-        if not isinstance(cause, Unsupported):
-            return f"not known, since tracing it alone raises {type(error).__name__}"
-        return f"none, since {cause}"
-    kind = "LLVM's for an NVIDIA GPU" if platform == "cuda" else f"Pallas for {platform}"
-    return kind + {"auto": ", once it has passed its check", "interpret": ", interpreted"}.get(
-        mode, ""
-    )
 
 
 def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
@@ -104,7 +49,10 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
     finally:
         dry_run.reset(token)
     traceable = {k: value for k, value in options.items() if k not in ("checkpoint", "precision")}
-    work, settings = functools.partial(verb, *arguments, **traceable), found.settings
-    if settings.platform == "cpu" and settings.kernels != "interpret":
-        return dataclasses.replace(found, kernel=_describe_cpu_kernel(work, found))
-    return dataclasses.replace(found, kernel=_describe_kernels(work, found))
+    work = functools.partial(verb, *arguments, **traceable)
+    lacks = "XLA vectorises its sample as well" if found.sample else "it has no sweep over time"
+    is_live = found.direct and found.steps is None  # whose kernel has been compiled
+    on_host = devices.target().is_host
+    has_one = found.direct and (on_host or is_live)
+    kernel = describe_kernel(None if is_live and on_host else work, None if has_one else lacks)
+    return dataclasses.replace(found, kernel=kernel)

@@ -7,7 +7,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.compiler.devices import trial
-from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.sweeps import scan
 from kfjax.compiler.xla import events
 from tests.kernels import in_a_gpu_kernel
@@ -98,7 +98,7 @@ def spoil_kernels(monkeypatch):
         found = emulator.emulated(kernel, blocks, arrays, results)
         return [a.at[5::32].multiply(1.01) if a.dtype.kind == "f" else a for a in found]
 
-    monkeypatch.setattr(launch, "on_a_gpu", launcher)
+    monkeypatch.setattr(custom_call, "on_a_gpu", launcher)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from kfjax.check.cases import CASES, MAIN
 from kfjax.check.problems import Size
 from kfjax.compiler.xla import events
 from tests import standin
+from tests.standin import GPU
 from tests.tiers import quick
 
 ONCE_REFUSED = "filter, diffuse trend", "filter, range sensor", "filter, one long run"
@@ -35,7 +36,7 @@ def test_it_is_right_plainly_and_under_jit(name, double, any_gpu):
             verdict = comparison.judge(case, size, expected, double=double, jit=jit)
         assert verdict.status == "ok", verdict
         assert not heard.fallbacks and (
-            set(heard.kernels) == {"cuda"} or "cuda" not in case.kernels
+            set(heard.kernels) == {"cuda"} or not case.needs_a_kernel(GPU)
         )
 
 

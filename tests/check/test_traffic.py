@@ -137,8 +137,8 @@ def test_an_optimiser_is_not_waited_for_at_each_step(optimizer, evaluations):
 
 @pytest.mark.parametrize("per_run", quick([False, True], False))
 def test_the_optimisers_step_is_a_kernel(per_run, monkeypatch):
-    runs, made = [], search.as_kernel
-    monkeypatch.setattr(search, "as_kernel", lambda *a: runs.append(a[3]) or made(*a))
+    runs, made = [], search.compile
+    monkeypatch.setattr(search, "compile", lambda *a: runs.append(a[1].runs) or made(*a))
     with events.listening() as heard:
         fit = kf.fit(unit_model(F=0, Q=0, P0=0, R=9.0), Y[:5], "R", per_run=per_run)
     close(fit.params["R"].ravel(), (Y[:5] ** 2).reshape(5 if per_run else 1, -1).mean(1), 1e-5)

@@ -77,7 +77,8 @@ def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         monkeypatch.setattr("kfjax.runtime.threads._pool", lambda: pool)
         monkeypatch.setattr("kfjax.compiler.llvm.cpu.cores._cores", lambda: 3)
-        monkeypatch.setattr("kfjax.runtime.execute.map_in_threads", with_all_threads)
+        for module in ("execute", "host_runs"):
+            monkeypatch.setattr(f"kfjax.runtime.{module}.map_in_threads", with_all_threads)
         monkeypatch.delenv("KFJAX_THREADS", raising=False)
         np.testing.assert_array_equal(work(), alone)
     assert max(map(len, teams)) == 3

@@ -19,6 +19,7 @@ from kfjax.runtime.plan import Route, make_plan
 from kfjax.runtime.threads import Settings
 from tests.kernels import execute_plan
 from tests.oracle import unit_model
+from tests.standin import GPU
 
 pytestmark = pytest.mark.cpu
 
@@ -81,7 +82,7 @@ def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
     assert (plan.route, plan.shortcut) == (Route.HOST, None)
     with pytest.raises(dataclasses.FrozenInstanceError):
         plan.chunk = 1
-    on_gpu = make_plan(call, settings._replace(platform="gpu"))
+    on_gpu = make_plan(call, settings._replace(kind=GPU))
     assert (on_gpu.route, on_gpu.chunk, on_gpu.effort) == (Route.ON_DEVICE, 32, None)
 
 

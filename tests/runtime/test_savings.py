@@ -1,6 +1,7 @@
 """Every route that a plan can choose gives the values, gradients and flags of the plain scan."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kfjax as kf
-from kfjax.compiler import tuning
+from kfjax.compiler import devices, tuning
 from kfjax.learning.evaluation import Evaluator
 from kfjax.runtime import costs
 from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
+from tests.standin import GPU
 from tests.tiers import quick
 
 STEPS = 5
@@ -49,7 +51,9 @@ def problem(seed, n=3, m=2, runs=2, steps=STEPS, own=False, moving=False, banded
 
 
 def on_a_device(monkeypatch):
-    monkeypatch.setattr("kfjax.runtime.threads.default_platform", lambda: "gpu")
+    monkeypatch.setattr(
+        "kfjax.runtime.threads.devices", SimpleNamespace(default=lambda: GPU, target=devices.target)
+    )
 
 
 def collapsing(monkeypatch):
@@ -58,7 +62,7 @@ def collapsing(monkeypatch):
 
 def without_kernels(monkeypatch):
     monkeypatch.setattr("kfjax.runtime.plan._has_a_kernel", lambda *_: False)
-    monkeypatch.setattr("kfjax.runtime.batching.runs._by_kernel", lambda *_: None)
+    monkeypatch.setattr("kfjax.runtime.batching.runs._has_a_sweep_to_compile", lambda _: False)
 
 
 def with_means_apart(monkeypatch):

@@ -1,21 +1,28 @@
-"""A work's kernels on an NVIDIA GPU: launched at once, after their check, or emulated."""
+"""An NVIDIA GPU: LLVM's kernels with a thread for each run, once they have passed their check."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kfjax.compiler.devices import trial
+from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.llvm.cpu.direct import DirectKernel, in_turn
-from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm import machine
+from kfjax.compiler.llvm.cpu.direct import DirectKernel, Job, in_turn
+from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.llvm.cuda.kernel import Kernel, kernels_for
+from kfjax.compiler.llvm.launch import Launch, trace_launch
 from kfjax.compiler.llvm.program import Program
 from kfjax.compiler.llvm.work import Work
+from kfjax.compiler.sweeps.loop import Sweep
+from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
 
 # Two blocks take these, so that one goes round twice; the second time, most of its threads idle.
@@ -32,7 +39,7 @@ def _results(
     *given: Array,
     **how: Any,
 ) -> list[Array]:
-    found = launch.launch(kernels, given, results, runs, **how)
+    found = custom_call.launch(kernels, given, results, runs, **how)
     return [a.sum(0) if flag else a for a, flag in zip(found, summed, strict=True)]
 
 
@@ -63,11 +70,11 @@ def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | 
     of_one_run = [a.update(shape=(1, *a.shape)) for a in work.results]
     as_on_a_gpu = program._replace(keeps_subnormals=True)
     on_the_cpu = DirectKernel(as_on_a_gpu, own, of_one_run, [many] * len(results))
-    how = {"launcher": launch.on_a_gpu, "most_blocks": _TRIAL_BLOCKS}
+    how = {"launcher": custom_call.on_a_gpu, "most_blocks": _TRIAL_BLOCKS}
     compiled = jax.jit(functools.partial(_results, kernels, results, summed, runs, **how))
 
     def expected(*operands: np.ndarray) -> list:
-        found = on_the_cpu(operands, runs, 0, 1, in_turn)
+        found = on_the_cpu.on_jobs([Job(operands, runs, 0)], 1, in_turn)[0]
         return [a.sum(0)[None] if flag else a for a, flag in zip(found, summed, strict=True)]
 
     def found(*operands: np.ndarray) -> list:
@@ -80,28 +87,56 @@ def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | 
     return trial.disagreement(found, expected, inputs)
 
 
-def checked_kernels(
-    work: Work, per_run: tuple, summed: tuple, runs: int, mode: str
-) -> tuple[Kernel, ...]:
-    """The kernels of a work; `Unsupported` if it has none, or they may not run here."""
-    if mode == "interpret" and (reason := emulator.why_none()):
-        raise Unsupported(reason)
-    if mode == "auto" and not trial.devices_of("cuda"):
-        raise Unsupported("there is no GPU to check it on")
-    kernels = work.gpu_kernels(per_run, runs > 1, summed)
-    check = functools.partial(_find_fault, work, per_run, summed, runs > 1)
-    form, has_example = (runs > 1, *(kernel.form for kernel in kernels)), bool(work.example())
-    if mode == "auto" and not trial.passes("cuda", form, check, has_example):
-        raise Unsupported("it has not passed its check")
-    return kernels
+class Cuda(Device):
+    is_gpu = True
+    has_kernels = True
+    takes_shards = True
+    kernel_name = "LLVM's for an NVIDIA GPU"
 
+    def why_no_kernel(self) -> str | None:
+        mode = modes.kernel_mode.value
+        if self.platform in trial.broken and mode != "fused":
+            return f"the first to be tried {trial.broken[self.platform]}"
+        return emulator.why_none() if mode == "interpret" else machine.why_none()
 
-def run(
-    work: Work, per_run: tuple, summed: tuple, runs: int, mode: str, operands: Sequence[Array]
-) -> list[Array]:
-    """Its results for each run, or `summed` over them; `Unsupported` if it has no kernels here."""
-    kernels = checked_kernels(work, per_run, summed, runs, mode)
-    launcher = emulator.emulated if mode == "interpret" else launch.on_a_gpu
-    results = _results(kernels, work.results, summed, runs, *operands, launcher=launcher)
-    note_kernel("emulated" if mode == "interpret" else "cuda")
-    return results
+    def takes_step(self, rows: int, columns: int, nonzeros: int) -> bool:
+        """A GPU waits longer for a kernel than a CPU does, since its scan is slower still."""
+        return max(rows, columns) <= 16 or super().takes_step(rows, columns, nonzeros)
+
+    def _checked_kernels(self, launch: Launch) -> tuple[Kernel, ...]:
+        work, many = launch.work, launch.runs > 1
+        if launch.mode == "auto" and not self.local_devices():
+            raise Unsupported("there is no GPU to check it on")
+        kernels = work.gpu_kernels(launch.per_run, many, launch.summed)
+        if launch.mode == "auto":
+            form = (many, *(kernel.form for kernel in kernels))
+            check = functools.partial(_find_fault, work, launch.per_run, launch.summed, many)
+            if not trial.passes(self, form, check, bool(work.example())):
+                raise Unsupported("it has not passed its check")
+        return kernels
+
+    def check_runs(self, launch: Launch) -> None:
+        self._checked_kernels(launch.keeping([True] * len(launch.summed))[0].plain())
+
+    def lower_runs(self, launch: Launch, operands: Sequence[Array]) -> list[Array]:
+        launch, emulated = launch.plain(), launch.mode == "interpret"
+        kernels = self._checked_kernels(launch)
+        launcher = emulator.emulated if emulated else custom_call.on_a_gpu
+        results = _results(
+            kernels, launch.work.results, launch.summed, launch.runs, *operands, launcher=launcher
+        )
+        note_kernel("emulated" if emulated else self.platform)
+        return results
+
+    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+        """The sweep as a kernel for whole runs that do nothing else."""
+        if mode != "scan":
+            with contextlib.suppress(Unsupported) if mode == "auto" else contextlib.nullcontext():
+                constants, by_run = sweep.runs_first()
+                with modes.kernel_mode(mode):
+                    work = jax.disable_jit(False)(sweep.one_run)
+                    launch, operands, _ = trace_launch(
+                        work, [constants], by_run, sweep.lanes, sweep.steps
+                    )
+                return [jnp.moveaxis(a[..., 0], 0, -1) for a in self.lower_runs(launch, operands)]
+        return super().lower_sweep(sweep, mode)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from kfjax.compiler.each_run import kernels_in
+from kfjax.compiler.each_run import launches_in
 from kfjax.compiler.entries.interpreter import called_program
 from kfjax.compiler.llvm.work import Work
 from kfjax.compiler.xla import extensions, modes
@@ -41,14 +41,16 @@ def _apply(equation: Any, operands: list, found: dict[Work, list]) -> list:
     name, params = equation.primitive.name, equation.params
     unknown = [None] * len(equation.outvars)
     if name == "for_each_run":
-        pairs = zip(operands, params["call"].per_run, strict=True)
+        pairs = zip(operands, params["launch"].per_run, strict=True)
         by_run = [a if a is None or per_run else a[None] for a, per_run in pairs]
-        found.setdefault(params["call"].work, by_run[: len(params["call"].work.operands)])
+        found.setdefault(params["launch"].work, by_run[: len(params["launch"].work.operands)])
         return unknown
     if (called := called_program(equation)) is not None:
         return _follow(called, operands, found)
     inner = [each for each in jax.tree.leaves(params) if hasattr(each, "eqns")]
-    if holding := list(filter(kernels_in, inner)):  # a loop or a branch; it takes the last operands
+    if holding := list(
+        filter(launches_in, inner)
+    ):  # a loop or a branch; it takes the last operands
         for body in holding:
             count = len(getattr(body, "jaxpr", body).invars)
             _follow(body, operands[len(operands) - count :], found)
@@ -102,7 +104,7 @@ def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None
     offers.append(True)
     closed = jax.make_jaxpr(functools.partial(program, **static))(*arguments)
     found: dict[Work, list] = {}
-    if not kernels_in(closed.jaxpr):
+    if not launches_in(closed.jaxpr):
         return
 
     @jax.jit

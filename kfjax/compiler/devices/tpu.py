@@ -1,147 +1,82 @@
-"""The sweep as one TPU kernel: a vector register for each entry, and time in stretches in VMEM."""
+"""A TPU: Pallas's kernel for each sweep, once that has passed its check there."""
 
-import math
-from typing import Any, NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from kfjax.compiler.devices import trial
+from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps.loop import Loop, Stream, padded
-
-_ROWS, _COLUMNS = 8, 128  # of a vector register
-_VMEM = 4 * 2**20  # bytes for the stretches in hand; as much again is being fetched
-_LONGEST_STRETCH = 64
-
-
-def _stored(dtype: Any) -> Any:
-    return np.dtype(np.int32) if dtype == np.bool_ else dtype
+from kfjax.compiler.llvm.work import blank_like
+from kfjax.compiler.sweeps import pallas
+from kfjax.compiler.sweeps.loop import Loop, Sweep
+from kfjax.compiler.xla.events import note_fallback, note_kernel
 
 
-class _Layout(NamedTuple):
-    """A sequence as XLA tiles it, so that it need not be copied: a matrix's rows by 128 runs.
+def _find_fault(sweep: Sweep) -> str | None:
+    """What is wrong with a sweep's kernel, held against its step under `vmap` and `lax.scan`."""
+    step, lanes = sweep.step, sweep.lanes
+    in_lanes = step.carries + step.rows
 
-    What all runs share goes to scalar memory instead.
-    """
+    def resized(i: int, array: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        shape = list(array.shape)
+        if i < in_lanes and shape[-1] > 1:
+            shape[-1] = lanes
+        if step.carries <= i < in_lanes and shape[0] > 1:
+            shape[0] = sweep.steps
+        return jax.ShapeDtypeStruct(shape, array.dtype)
 
-    steps: int
-    stream: Stream
-    lanes: int
+    operands = [None if a is None else resized(i, a) for i, a in enumerate(sweep.operands)]
+    blanks, structure = jax.tree.flatten(operands)
 
-    @property
-    def height(self) -> int:
-        return self.stream.columns if self.stream.columns > 1 else self.stream.rows
+    @jax.jit
+    def expected(*arrays: Array) -> list[Array]:
+        constants, by_run = sweep._replace(
+            operands=jax.tree.unflatten(structure, arrays)
+        ).runs_first()
+        by_run = jax.tree.map(lambda a: jnp.broadcast_to(a, (lanes, *a.shape[1:])), by_run)
+        return jax.vmap(functools.partial(sweep.one_run, constants))(*by_run)
 
-    @property
-    def groups(self) -> int:
-        return self.stream.size // self.height
+    @jax.jit
+    def by_kernel(*arrays: Array) -> list[Array]:
+        loop = Loop(sweep._replace(operands=jax.tree.unflatten(structure, arrays)))
+        return [jnp.moveaxis(a[..., :lanes], -1, 0) for a in loop.used(pallas.run(loop))]
 
-    @property
-    def padded_size(self) -> int:
-        return self.groups * _ROWS * math.ceil(self.height / _ROWS) if self.lanes > 1 else 0
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.steps, self.groups, self.lanes // _COLUMNS, self.height, _COLUMNS
-
-    def place(self, t: Any, j: int) -> tuple:
-        t = t if self.steps > 1 else 0
-        return (t, j) if self.lanes == 1 else (t, j // self.height, slice(None), j % self.height)
-
-    def store(self, array: Array) -> Array:
-        if self.lanes == 1:
-            return array[..., 0]
-        return array.reshape(self.steps, self.groups, self.height, -1, _COLUMNS).swapaxes(2, 3)
-
-    def restore(self, array: Array) -> Array:
-        return array.swapaxes(2, 3).reshape(self.steps, -1, self.lanes).astype(self.stream.dtype)
+    inputs = trial.trials(blanks, len(jax.tree.leaves(operands[:in_lanes])))
+    return trial.disagreement(by_kernel, expected, inputs)
 
 
-def trial_size(steps: int, lanes: int) -> tuple[int, int]:
-    """Small ones that take the same tile and stretch, and then a part of another of each."""
-    rows = math.ceil(lanes / _COLUMNS)
-    lanes = 1 if lanes == 1 else (rows if rows < _ROWS else _ROWS + 1) * _COLUMNS - 5
-    return min(steps, _LONGEST_STRETCH + 3), lanes
+class Tpu(Device):
+    widest_float = np.float32
+    kernel_name = "Pallas for tpu"
 
+    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+        loop = Loop(sweep)
+        if mode == "interpret":
+            return loop.used(pallas.run(loop, interpret=True))
+        if mode == "fused" or (mode == "auto" and self._may_run(sweep, loop)):
+            note_kernel(self.platform)
+            return loop.used(pallas.run(loop))
+        if mode == "auto":
+            note_fallback("Pallas's kernel does not lower here, or has not passed its check")
+        return super().lower_sweep(sweep, mode)
 
-def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
-    """The last carry, and the outputs."""
-    from jax.experimental import pallas as pl
-    from jax.experimental.pallas import tpu
-
-    rows = min(_ROWS, pl.cdiv(loop.lanes, _COLUMNS))
-    tile, tiles, steps = (rows, _COLUMNS), pl.cdiv(loop.lanes, rows * _COLUMNS), loop.steps
-    lanes = tiles * rows * _COLUMNS
-    loop.check_padding(lanes)
-    start = padded(loop.start(), lanes)[None]
-    if start.dtype.itemsize > 4 and not interpret:
-        raise Unsupported("a TPU has no float64")
-    inputs = [padded(a, lanes).astype(_stored(a.dtype)) for a in loop.inputs()]
-    initial = _Layout(1, Stream(start.shape[1], 1, start.dtype), start.shape[2])
-    state = [_Layout(1, stream, lanes) for stream in loop.carries]
-    reads = [_Layout(len(a), s, a.shape[2]) for a, s in zip(inputs, loop.reads, strict=True)]
-    writes = [_Layout(steps, stream, lanes) for stream in loop.writes]
-    moving = sum(each.padded_size for each in reads + writes if each.steps > 1)
-    fitting = _VMEM // (4 * _ROWS * _COLUMNS * max(moving, 1))
-    stretch = min(steps, 8 * max(fitting // 8, 1), _LONGEST_STRETCH)
-    stretches = pl.cdiv(steps, stretch)
-
-    def in_order(k: Array) -> Array:
-        return np.int32(stretches - 1) - k if loop.reverse else k
-
-    def spec(layout: _Layout) -> Any:
-        zero = np.int32(0)
-        span, when = (stretch, in_order) if layout.steps > 1 else (1, lambda _: zero)
-        if layout.lanes == 1:
-            block: tuple = (span, layout.stream.size)
-            return pl.BlockSpec(block, lambda _, k: (when(k), zero), memory_space=tpu.SMEM)
-        block = (span, layout.groups, rows, layout.height, _COLUMNS)
-        return pl.BlockSpec(block, lambda i, k: (when(k), zero, i, zero, zero))
-
-    def kernel(first: Any, *refs: Any) -> None:
-        sources, results = refs[: len(inputs)], refs[len(inputs) :]
-        pairs, targets = zip(results, state, strict=False), results[len(state) :]
-        last = [(ref, each.place(0, j)) for ref, each in pairs for j in range(each.stream.size)]
-
-        @pl.when(pl.program_id(1) == 0)
-        def _() -> None:
-            for j, (ref, place) in enumerate(last):
-                ref[place] = jnp.broadcast_to(first[initial.place(0, j)], tile)
-
-        begun = in_order(pl.program_id(1)) * np.int32(stretch)
-        length = jnp.minimum(np.int32(steps) - begun, np.int32(stretch))
-
-        def advance(count: Array, carry: list) -> list:
-            t = length - np.int32(1) - count if loop.reverse else count
-
-            def read(i: int, j: int) -> Array:
-                entry = jnp.broadcast_to(sources[i][reads[i].place(t, j)], tile)
-                return entry.astype(reads[i].stream.dtype)
-
-            carry, outputs = loop.advance(carry, read)
-            for target, layout, output in zip(targets, writes, outputs, strict=True):
-                for j, entry in enumerate(output):
-                    target[layout.place(t, j)] = entry.astype(target.dtype)
-            return carry
-
-        carry = lax.fori_loop(np.int32(0), length, advance, [ref[place] for ref, place in last])
-        for (ref, place), entry in zip(last, carry, strict=True):
-            ref[place] = entry
-
-    arrays = pl.pallas_call(
-        kernel,
-        [
-            jax.ShapeDtypeStruct(each.shape, _stored(each.stream.dtype))
-            for each in (*state, *writes)
-        ],
-        grid=(tiles, stretches),
-        in_specs=list(map(spec, (initial, *reads))),
-        out_specs=list(map(spec, (*state, *writes))),
-        compiler_params=tpu.CompilerParams(dimension_semantics=("parallel", "arbitrary")),
-        interpret=interpret,
-        name="kfjax_sweep",
-    )(*map(_Layout.store, (initial, *reads), (start, *inputs)))
-    arrays = list(map(_Layout.restore, (*state, *writes), arrays))
-    return [a[0] for a in arrays[: len(state)]], arrays[len(state) :]
+    def _may_run(self, sweep: Sweep, loop: Loop) -> bool:
+        """Whether Pallas's kernel lowers here and now, and has passed its check."""
+        if not (present := self.local_devices()):
+            return False
+        blanks = jax.tree.map(blank_like, list(sweep.operands))
+        kernel = jax.jit(lambda operands: pallas.run(Loop(sweep._replace(operands=operands))))
+        try:
+            kernel.trace(blanks).lower(lowering_platforms=(self.platform,))
+        except Unsupported:
+            return False
+        except Exception as error:  # as when Pallas asks the default device what to compile for
+            trial.report(present[0], "lowering", trial.describe_failure(error))
+            return False
+        steps, lanes = pallas.trial_size(sweep.steps, sweep.lanes)
+        small = sweep._replace(operands=blanks, steps=steps, lanes=lanes)
+        return trial.passes(self, (loop.form, steps, lanes), functools.partial(_find_fault, small))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.xla.notices import warn
 
 # The size of the numbers in each trial, and the share of its flags that are set.
@@ -154,14 +155,6 @@ def disagreement(kernel: Evaluation, reference: Evaluation, inputs: Iterator[lis
     return _UNCHECKED
 
 
-def devices_of(platform: str) -> list:
-    """This process's; none if it is only compiling for them."""
-    try:
-        return jax.local_devices(backend=platform)
-    except RuntimeError:
-        return []
-
-
 def describe_failure(error: Exception) -> str:
     """As a fault."""
     return f"failed ({type(error).__name__}: {str(error).partition(chr(10))[0]:.100})"
@@ -182,13 +175,17 @@ def report(device: Any, form: Hashable, fault: str | None) -> None:
 
 
 def passes(
-    platform: str, form: Hashable, find_fault: Callable[[], str | None], has_example: bool = False
+    kind_of_device: Device,
+    form: Hashable,
+    find_fault: Callable[[], str | None],
+    has_example: bool = False,
 ) -> bool:
-    """Whether `find_fault` finds none on each kind of this platform's devices, now or earlier.
+    """Whether `find_fault` finds none on each model of this kind of device, now or earlier.
 
     A kernel that could not be checked gets another try from a call that `has_example` numbers.
     """
-    kinds = {device.device_kind: device for device in reversed(devices_of(platform))}
+    platform, present = kind_of_device.platform, kind_of_device.local_devices()
+    kinds = {device.device_kind: device for device in reversed(present)}
     double = jax.enable_x64.value
 
     def attempt(device: Any) -> str | None:

@@ -12,6 +12,7 @@ from kfjax.compiler.entries.definitions import DEFINITIONS
 from kfjax.compiler.entries.graph import Entry, check_type
 from kfjax.compiler.entries.operations import constants
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
+from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.modes import without_collecting
 
 
@@ -83,3 +84,15 @@ def translate(
     return Program(
         graph, operands, list(map(written, found, (atom.aval for atom in jaxpr.outvars)))
     )
+
+
+def program_of(
+    closed: extensions.Jaxpr,
+    steps: Any,
+    times: Mapping[int, int | None],
+    results: int | None = None,
+) -> Program:
+    """`translate`, of as much of a closed jaxpr as its `results` need: the first few, or all."""
+    jaxpr, constants = extensions.opened(closed)
+    wanted = [results is None or i < results for i in range(len(jaxpr.outvars))]
+    return translate(extensions.prune(jaxpr, wanted, True)[0], constants, steps, times)

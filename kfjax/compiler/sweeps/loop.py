@@ -6,8 +6,9 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Entry, Unsupported
@@ -29,6 +30,42 @@ class TracedStep:
         return in_entries(self.jaxpr)
 
 
+class Sweep(NamedTuple):
+    """A step with its operands, whose runs are last. An operand that no result needs is None."""
+
+    step: TracedStep
+    operands: Sequence[Any]
+    used: Sequence[bool]  # for each result of the step
+    steps: int
+    lanes: int
+
+    def runs_first(self) -> tuple[list[Array], list[Array | None]]:
+        """The constants; and the start and the rows, with their lanes moved to the front."""
+        in_lanes = self.step.carries + self.step.rows
+        by_run = list(self.operands[:in_lanes])
+        by_run = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], by_run)
+        return list(self.operands[in_lanes:]), by_run
+
+    def one_run(self, constants: Sequence[Array], *start_and_rows: Array | None) -> list[Array]:
+        """The used results of the plain scan, for one of the runs that `runs_first` gives."""
+        step = self.step
+        start, given_rows = start_and_rows[: step.carries], start_and_rows[step.carries :]
+        variables = step.jaxpr.invars[step.carries : step.carries + step.rows]
+        rows = [
+            jnp.zeros((1, *variable.aval.shape), variable.aval.dtype) if row is None else row
+            for row, variable in zip(given_rows, variables, strict=True)
+        ]
+
+        def advance(carry: list[Any], moving: list[Array | None]) -> tuple[list[Any], list[Any]]:
+            row = (a[0] if b is None else b for a, b in zip(rows, moving, strict=True))
+            results = jax.core.eval_jaxpr(step.jaxpr, (), *carry, *row, *constants)
+            return results[: step.carries], results[step.carries :]
+
+        moving = [row if len(row) > 1 else None for row in rows]
+        results = lax.scan(advance, list(start), moving, self.steps, step.reverse)
+        return list(itertools.compress(jax.tree.leaves(results), self.used))
+
+
 class Stream(NamedTuple):
     """The matrix that a loop reads or writes at each step."""
 
@@ -45,9 +82,8 @@ class Stream(NamedTuple):
 class Loop:
     """The arrays that a sweep reads, and its step as a function of their entries."""
 
-    def __init__(
-        self, step: TracedStep, operands: Sequence, used: Sequence[bool], steps: int, lanes: int
-    ) -> None:
+    def __init__(self, sweep: Sweep) -> None:
+        step, operands, used, steps, lanes = sweep
         arguments, results = step.in_entries
         self.steps, self.lanes, self.reverse = steps, lanes, step.reverse
         self._step, self._used, self._operands = step, used, operands

@@ -4,7 +4,6 @@ It holds the scan over matrices, which is what it means and what derivatives go 
 step for one run, from which the other forms are made.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,18 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import no_kernel
+from kfjax.compiler import devices, tuning
+from kfjax.compiler.devices import Device
+from kfjax.compiler.door import missing_kernel
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps.choice import PALLAS, by_whole_runs, choose
-from kfjax.compiler.sweeps.loop import Loop, TracedStep
+from kfjax.compiler.sweeps.loop import Sweep, TracedStep
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.debugging import is_debugging
 from kfjax.compiler.xla.derivatives import partial_jvp
+from kfjax.compiler.xla.extensions import Jaxpr
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
-
-_ACCELERATORS = "cuda", "rocm", *PALLAS
 
 
 def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
@@ -42,37 +40,28 @@ def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
     return jax.core.eval_jaxpr(reference, (), *operands)
 
 
-def _in_entries(platform: str, *operands: Array, mode: str, **params: Any) -> list[Array]:
-    """Run a sweep as a kernel, or as the scan over entries; `Unsupported` if neither applies."""
-    step, used = params["step"], params["used"]
-    if isinstance(step, str):
+def _by_device(device: Device, *operands: Array, mode: str, **params: Any) -> list[Array]:
+    """The sweep's results as this device lowers it, which may refuse to."""
+    if isinstance(step := params["step"], str):
         raise Unsupported(step)
     avals = [variable.aval for variable in params["reference"].outvars]
-    given = [None if place is None else operands[place] for place in params["places"]]
-    size = params["steps"], max(aval.shape[-1] for aval in avals)
-
-    def shaped(arrays: list[Array]) -> list[Array]:
-        return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(arrays, avals, strict=True)]
-
-    if platform == "cuda" and mode != "scan":
-        with contextlib.suppress(*[Unsupported] * (mode == "auto")):
-            return shaped(by_whole_runs(mode, step, given, used, *size))
-    if platform not in _ACCELERATORS:
-        raise Unsupported(f"it has none on this {platform.upper()}; kf.plan says why")
-    loop = Loop(step, given, used, *size)
-    return shaped(loop.used(choose(mode, platform, step, given, used, loop)))
+    placed = [None if place is None else operands[place] for place in params["places"]]
+    lanes = max(aval.shape[-1] for aval in avals)
+    results = device.lower_sweep(Sweep(step, placed, params["used"], params["steps"], lanes), mode)
+    return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(results, avals, strict=True)]
 
 
-def _lower(platform: str, context: Any, *operands: Array, mode: str, **params: Any) -> list[Array]:
+def _lower(
+    platform: str, context: object, *operands: Array, mode: str, **params: Any
+) -> list[Array]:
     # XLA cannot partition a kernel, and an exported program may run on any device.
     if mode == "auto" and not extensions.for_one_known_device(context):
         mode = "scan"
-    platform = modes.INTERPRETED if mode == "interpret" else platform
     try:
-        return _in_entries(platform, *operands, mode=mode, **params)
+        return _by_device(devices.lowering_for(platform, mode), *operands, mode=mode, **params)
     except Unsupported as reason:
         if mode == "fused":
-            raise no_kernel(reason) from reason
+            raise missing_kernel(reason) from reason
     return _by_reference(*operands, **params)
 
 
@@ -145,7 +134,9 @@ _sweep: Any = extensions.define(
     "sweep",
     evaluate=_outside_a_program,
     result_types=lambda *_, reference, **__: [v.aval for v in reference.outvars],
-    lowerings={each: functools.partial(_lower, each or "cpu") for each in (None, *_ACCELERATORS)},
+    lowerings={
+        name: functools.partial(_lower, name or "cpu") for name in (None, *devices.BY_PLATFORM)
+    },
     jvp=_jvp,
     batch=_batch,
     drop_unused=_drop_unused,
@@ -191,7 +182,7 @@ def sweep_on_any_device(
         if mode != "fused":
             return reference(state, rows)
         if _sweep is None:
-            raise no_kernel(reason) from reason
+            raise missing_kernel(reason) from reason
         step, own = str(reason), []  # it raises only if this is the form that is lowered
     leaves, structure = jax.tree.flatten((state, rows))
     operands = [*leaves, *own]
@@ -207,10 +198,10 @@ def sweep_on_any_device(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def check_sweeps(jaxpr: Any, platform: str) -> int:
-    """How many a program that was traced as "fused" has; `Unsupported` if one lacks a kernel."""
+def check_sweeps(jaxpr: Jaxpr, device: Device) -> int:
+    """The number of sweeps in a program traced as "fused"; `Unsupported` if one has no kernel."""
     sweeps = list(extensions.equations_named("sweep", jaxpr))
     for each in sweeps:
         operands = (variable.aval for variable in each.invars)
-        jax.eval_shape(functools.partial(_in_entries, platform, **each.params), *operands)
+        jax.eval_shape(functools.partial(_by_device, device, **each.params), *operands)
     return len(sweeps)

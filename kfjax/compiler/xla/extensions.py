@@ -8,9 +8,13 @@ import importlib
 import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+
+# JAX's own classes, which it gives no stable names.
+Jaxpr: TypeAlias = Any  # open or closed
+Equation: TypeAlias = Any
 
 PIECES = {
     "jax.extend.core": ("Primitive", "Var", "get_opaque_trace_state"),

@@ -5,10 +5,15 @@ import functools
 import gc
 import importlib.util
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
+from jax import lax
+
+T = TypeVar("T")
 
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
+EXPLAINING = "explaining"  # the mode of `kf.plan`, in which a refusal is raised
 INTERPRETED = "cuda"  # whose kernels "interpret" runs
 known_target = jax.make_user_context(None)  # see `target`
 thread_limit = jax.make_user_context(None)  # see `kfjax.threads`
@@ -27,7 +32,10 @@ def _knows_accelerators() -> bool:
 
 
 @functools.cache
-def _kind_of_gpu() -> str:
+def with_kind_of_gpu(platform: str) -> str:
+    """`platform`, with "cuda" or "rocm" in place of "gpu"."""
+    if platform != "gpu":
+        return platform
     try:
         return "rocm" if jax.devices("rocm") else "cuda"
     except RuntimeError:
@@ -47,8 +55,7 @@ def target() -> str:
     if known_target.value or kernel_mode.value == "interpret":
         return known_target.value or INTERPRETED
     described = jax.sharding.get_abstract_mesh().abstract_device
-    platform = described.platform if described else default_platform()
-    return _kind_of_gpu() if platform == "gpu" else platform
+    return with_kind_of_gpu(described.platform if described else default_platform())
 
 
 def may_be_accelerated() -> bool:
@@ -56,6 +63,11 @@ def may_be_accelerated() -> bool:
     return not entrywise.value and (
         kernel_mode.value in ("fused", "interpret") or _knows_accelerators()
     )
+
+
+def by_device(*operands: object, host: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """One of two functions of the `operands`, chosen only when the program is lowered."""
+    return lax.platform_dependent(*operands, cpu=host, default=accelerator)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from kfjax.compiler import tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.fusion import materialize
-from kfjax.compiler.xla.modes import entrywise
+from kfjax.compiler.xla.modes import by_device, entrywise
 from kfjax.compiler.xla.sizes import broadcast_size
 from kfjax.core.linalg.products import (
     Matrix,
@@ -192,7 +192,7 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
     else:  # batched LAPACK can deadlock on a CPU, so there it gets one matrix at a time
         single = s.size == size * size
         on_cpu = sequential_vmap(_solve_by_cholesky) if single else _solve_by_elimination
-        result = lax.platform_dependent(*operands, cpu=on_cpu, default=_solve_by_cholesky)
+        result = by_device(*operands, host=on_cpu, accelerator=_solve_by_cholesky)
     return differentiable(s, b, *result)
 
 

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries, tuning
 from kfjax.compiler.xla import loops
 from kfjax.core.linalg import (
     Matrix,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler.sweeps.primitive import sweep_on_any_device
+from kfjax.compiler import sweep_on_any_device
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.fusion import as_one_kernel
 from kfjax.compiler.xla.modes import differentiated, keeping_its_form

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.xla import modes
+from kfjax.compiler import leave_to_xla
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.tracing import is_traced
@@ -108,8 +107,7 @@ def read_sampling(
 
     `size` is the name of the argument that sets the sample's, its value, and its default.
     """
-    if modes.entrywise.value:
-        raise Unsupported("it carries a sample")
+    leave_to_xla("it carries a sample")
     words, (name, count, default) = _read_keys(key), size
     require(verb, model, Model, TimedModel, NonlinearModel, diffuse=prior is not None)
     gaussian, particles = {}, None

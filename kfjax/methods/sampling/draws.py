@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.xla import modes
+from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.methods.simulation.philox import block, counters, uniform_at
 
@@ -65,7 +64,7 @@ class Draws(NamedTuple):
         pairs = (rows * self.size + 1) // 2
         uniform, places = functools.partial(uniform_at, self._key(purpose)), counters((2, pairs))
         # What a loop stores, XLA does not share out. Waking a thread takes longer than a few draws.
-        in_a_loop = modes.target() == "cpu" and 2 * pairs in tuning.UNTHREADED_DRAWS
+        in_a_loop = devices.target().is_host and 2 * pairs in tuning.UNTHREADED_DRAWS
         lengths, turns = lax.map(uniform, places) if in_a_loop else materialize(uniform(places))
         radii = materialize(jnp.sqrt(-2 * jnp.log(lengths + 2.0**-24)))
         draws = materialize(

@@ -1,15 +1,11 @@
 """Applying a user's function of one state to a whole sample."""
 
-import contextlib
 from collections.abc import Callable
 
 import jax
 from jax import Array
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import as_kernel, is_on_one_device, why_no_kernel
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.xla import modes
+from kfjax.compiler import TracedRuns, compile, devices, is_on_one_device, tuning, why_no_kernel
 from kfjax.compiler.xla.extensions import equations_named
 
 # On a CPU, XLA takes these one number at a time, and again for each entry that needs them.
@@ -18,7 +14,7 @@ _UNVECTORISED = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "pow", "lo
 
 def _gains_from_a_kernel(mapped: Callable, samples: tuple[Array, ...]) -> bool:
     size, rows = samples[0].shape[1], sum(map(len, samples))
-    on_cpu = modes.target() == "cpu" and is_on_one_device(samples) and not why_no_kernel()
+    on_cpu = devices.target().is_host and is_on_one_device(samples) and not why_no_kernel()
     if not on_cpu or size < tuning.KERNEL_SAMPLE or rows > 2 * tuning.KERNEL_STATES:
         return False
     jaxpr = jax.make_jaxpr(mapped)(*samples).jaxpr
@@ -29,8 +25,7 @@ def _gains_from_a_kernel(mapped: Callable, samples: tuple[Array, ...]) -> bool:
 def of_each(function: Callable[..., Array], *samples: Array) -> Array:
     """`function` of each member's column in all the `samples`, as columns again."""
     mapped = jax.vmap(function, 1, 1)
-    if _gains_from_a_kernel(mapped, samples):
-        with contextlib.suppress(Unsupported):
-            members = tuple(sample.T for sample in samples)
-            return as_kernel(function, (), members, len(members[0]), 1).results(alone=True).T
-    return mapped(*samples)
+    if not _gains_from_a_kernel(mapped, samples):
+        return mapped(*samples)
+    members = TracedRuns(by_run=[sample.T for sample in samples], one_thread=True)
+    return compile(function, members)().T

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from kfjax.compiler import tuning
+from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla import loops, modes
 from kfjax.core.linalg import factorize
 from kfjax.core.linalg.factors import safe_sqrt
@@ -28,8 +28,8 @@ def _by_cholesky(square: Array) -> Array:
 
 def inverse_root(square: Array) -> Array:
     """The lower triangular Z with ``Zᵀ Z = square⁻¹``."""
-    if modes.target() != "cpu":  # with runs side by side, `factorize` would run its fallback too
-        return lax.platform_dependent(square, cpu=_by_factors, default=_by_cholesky)
+    if not devices.target().is_host:  # with runs side by side, `factorize` would fall back too
+        return modes.by_device(square, host=_by_factors, accelerator=_by_cholesky)
     if len(square) not in tuning.BY_HALVES:
         return _by_factors(square)
     half = len(square) // 2

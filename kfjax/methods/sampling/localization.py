@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.xla import modes
+from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
 from kfjax.data import limits
@@ -134,7 +133,7 @@ def find_neighbours(given: Any, n: int, m: int) -> Neighbours:
 def analyse_locally(X: Array, readings: Readings, neighbours: Neighbours) -> Analysis:
     """The update of each state from its own sensors, with states in lanes. It has no density."""
     (states, size), most = X.shape, len(neighbours.sensors)
-    on_cpu, each = modes.target() == "cpu", size * min(size, most + 1)
+    on_cpu, each = devices.target().is_host, size * min(size, most + 1)
     fitting = max(8, (tuning.LOCAL_BLOCK if on_cpu else tuning.SAMPLES_TOGETHER) // each)
     count = -(-states // fitting)
     lanes = -(-states // count)

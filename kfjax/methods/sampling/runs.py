@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.xla import loops, modes
+from kfjax.compiler import devices, tuning
+from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
 from kfjax.data.axes import extent
@@ -56,7 +56,7 @@ def _runs_first(layout: Layout, work: Callable, split: Any) -> Any:
     if is_symbolic(runs) or may_be_partitioned(split):
         return jax.vmap(of_one)(rows)
     # One sample fills a CPU's vectors and its cache, and a run alone resamples only when it must.
-    if modes.target() == "cpu":
+    if devices.target().is_host:
         return lax.map(of_one, rows)
     return lax.map(
         of_one, rows, batch_size=min(runs, max(1, tuning.SAMPLES_TOGETHER // layout.size))

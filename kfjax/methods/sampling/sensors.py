@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries
 from kfjax.core.linalg import factorize, identity_for, is_psd, matmul, sum_rows
 from kfjax.core.linalg.factors import inverse_or_zero
 from kfjax.data.diagonals import Diagonal

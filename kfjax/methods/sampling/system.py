@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries
 from kfjax.core.linalg import diagonal, is_psd, matmul, sandwich, symmetrize, transpose
 from kfjax.core.linalg.factors import factor_and_root
 from kfjax.core.records import stored

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax.compiler import devices
 from kfjax.compiler.xla.extensions import pieces
 from kfjax.compiler.xla.integers import high_word
-from kfjax.compiler.xla.modes import target
 from kfjax.compiler.xla.special import inverse_erf
 
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
@@ -73,7 +73,7 @@ def normal_type() -> Any:
     In float32, kernels and XLA would round a draw differently, which float64 would show. A TPU's
     kernels have no float64.
     """
-    return jax.dtypes.canonicalize_dtype(np.float32 if target() == "tpu" else float)
+    return jax.dtypes.canonicalize_dtype(devices.target().widest_float)
 
 
 def uniform_at(key: Array, positions: Any) -> Array:

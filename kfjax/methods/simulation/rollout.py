@@ -32,7 +32,7 @@ from kfjax.methods.simulation.roots import columns_of, noise_roots, times
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, chain_of, modes_of
-from kfjax.runtime.batching.runs import Layout, map_runs, why_not_in_a_kernel
+from kfjax.runtime.batching.runs import Layout, axes_of, map_runs
 
 _MODE_STREAM = 3
 
@@ -166,9 +166,8 @@ def roll_out_seeded(
 
     layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
     layout, drawn = layout.sweeping(model, series), None
-    if (
-        not is_gaussian(sampler) and steps > 1 and not why_not_in_a_kernel(layout, numbers)
-    ):  # it has no keys
+    in_a_kernel = steps > 1 and not axes_of(layout, (), (numbers,)).why_no_kernel()
+    if in_a_kernel and not is_gaussian(sampler):  # a kernel has no keys for a user's sampler
         first, later = split(draw(sampler, seeded_keys(seed, numbers), (count,)))
         drawn = tuple(jnp.moveaxis(a, -1, 0)[..., None] for a in (first[None], later))
     parts = (numbers.reshape(-1, 1, 1, 1, 1), drawn, priors, rows, modes)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler.small_matrices import by_entries
+from kfjax.compiler import by_entries
 from kfjax.core.linalg import identity, is_psd, matmul, psd_root, transpose
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.data.diagonals import Diagonal

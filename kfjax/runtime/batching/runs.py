@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
-from kfjax.compiler.each_run import as_kernel, is_on_one_device, why_no_kernel
-from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps.fused_scans import with_fused_scans
+from kfjax.compiler import TracedRuns, compile, devices, tuning
+from kfjax.compiler.devices import Device
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
+from kfjax.core.types import PyTree
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
 from kfjax.runtime.batching.meshes import Sharding
+
+# The mathematics for matrices in lanes: a function of pytrees that returns a pytree.
+Work = Callable[..., PyTree]
 
 
 class Layout(NamedTuple):
@@ -35,8 +37,7 @@ class Layout(NamedTuple):
 
     def sweeping(self, model: Any, series: Any, derivatives: int = 0) -> "Layout":
         """The same, for a sweep of `model` over `series` that carries so many `derivatives`."""
-        gpu = modes.target() == "cuda" or modes.kernel_mode.value == "fused"
-        small = has_a_small_step(model, series.structure, gpu, derivatives)
+        small = has_a_small_step(model, series.structure, devices.setting_the_limits(), derivatives)
         return self._replace(steps=series.steps, small=small)
 
     def each_run(self, array: Array) -> Array:
@@ -58,15 +59,16 @@ class Layout(NamedTuple):
         return array[0] if self.shared else self.each_run(array)
 
 
-def has_a_small_step(model: Any, structure: Any, gpu: bool = False, derivatives: int = 0) -> bool:
-    """Whether it is quick enough to compile as a CPU's kernel, or as an NVIDIA GPU's."""
+def has_a_small_step(
+    model: Any, structure: Any, device: Device = devices.HOST, derivatives: int = 0
+) -> bool:
+    """Whether the model's step is small enough to compile as a kernel for this `device`."""
     n, m = model.state_size, model.observation_size
     lines = structure and structure.F and structure.F.lines
     sensors = min(m, n) if structure and structure.sensors else m
     if derivatives:
         return tuning.suits_a_kernel_with_derivatives(n, m, derivatives)
-    suits = tuning.suits_a_gpu_kernel if gpu else tuning.suits_a_cpu_kernel
-    return suits(n, sensors, n * (lines or n))
+    return device.takes_step(n, sensors, n * (lines or n))
 
 
 def _count_runs(tree: Any) -> int:
@@ -118,57 +120,26 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
     return jax.tree.map(lambda flat, a: flat.reshape(runs, *a.shape[1:]), results, shapes)
 
 
-def why_not_in_a_kernel(layout: Layout, arrays: Any) -> str | None:
-    """What keeps work on these arrays out of LLVM's kernels, as far as is known before tracing."""
+def axes_of(layout: Layout, shared: tuple[PyTree, ...], by_run: tuple[PyTree, ...]) -> TracedRuns:
+    """The axes of work on these operands, with what the `layout` knows against a kernel."""
+    obstacle = None
     if not layout.small:
-        return "its step takes too many operations"
-    if any(
-        map(is_symbolic, (layout.steps, *(n for a in jax.tree.leaves(arrays) for n in np.shape(a))))
-    ):
-        return "its sizes are symbols"
-    if layout.sharding or not is_on_one_device(arrays):
-        return "its runs are spread over devices"
-    return why_no_kernel()
+        obstacle = "its step takes too many operations"
+    elif layout.sharding:
+        obstacle = "its runs are spread over devices"
+    return TracedRuns(shared, by_run, layout.steps, one_thread=layout.in_chunks, obstacle=obstacle)
 
 
-def _by_kernel(layout: Layout, work: Callable, split: Any, shared: tuple) -> Any:
-    """`work(*shared, *split)` of each run in LLVM's kernel, runs first; None if it has none."""
-    if modes.entrywise.value or layout.steps in (None, 1):
-        return None
-    try:
-        if reason := why_not_in_a_kernel(layout, (split, shared)):
-            raise Unsupported(reason)
-        traced = as_kernel(work, shared, split, _count_runs(split), layout.steps)
-        return traced.results(alone=layout.in_chunks, fallback=with_fused_scans)
-    except Unsupported:
-        if modes.kernel_mode.value == "native":  # `kf.plan` asks why
-            raise
-        return None
+def _has_a_sweep_to_compile(layout: Layout) -> bool:
+    """Not if it has no loop over time, or is itself being traced as part of a kernel."""
+    return layout.steps not in (None, 1) and not modes.entrywise.value
 
 
-def _or_on_another_device(found: Any, in_lanes: Callable[[], Any]) -> Any:
-    """What LLVM's kernel has `found`, unless this may be compiled ahead for one of Pallas's."""
-    if modes.kernel_mode.value != "fused" or modes.target() == "cuda":
-        return found
-    return lax.platform_dependent(cpu=lambda: found, cuda=lambda: found, default=in_lanes)
-
-
-def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) -> Any:
-    """Call `work(*shared, *split)` for all runs, in lanes, and return its results runs first.
-
-    `split` holds canonical arrays. `shared` holds what all runs have in common, already in lanes.
-    """
+def _by_xla(
+    layout: Layout, work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]
+) -> Any:
+    """All runs side by side in lanes; on a CPU, in blocks that stay in its cache."""
     runs, target = _count_runs(split), tuning.cpu_block(layout.size, bool(shared))
-    own = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
-    if (sharding := layout.sharding or next(own, None)) and runs != 1:
-
-        def on_each_device(split: tuple, shared: tuple) -> Any:
-            return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
-
-        return meshes.map_shards(sharding, on_each_device, split, shared, runs)
-    if (found := _by_kernel(layout, work, split, shared)) is not None:
-        found = jax.tree.map(lambda a: a[..., 0], found)
-        return _or_on_another_device(found, lambda: _all_at_once(work, split, shared))
     few = is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1)
     if few or may_be_partitioned(split):
         return _all_at_once(work, split, shared)
@@ -176,16 +147,56 @@ def map_runs(layout: Layout, work: Callable, *split: Any, shared: tuple = ()) ->
     if layout.in_chunks:
         return blocked(split, shared)
     together = functools.partial(_all_at_once, work)
-    return lax.platform_dependent(split, shared, cpu=blocked, default=together)
+    return modes.by_device(split, shared, host=blocked, accelerator=together)
+
+
+def _with_a_lane(results: PyTree) -> PyTree:
+    """Results that lead with runs, as a kernel gives them: each run's in a lane of its own."""
+    return jax.tree.map(lambda array: array[..., None], results)
+
+
+def map_runs(layout: Layout, work: Work, *split: PyTree, shared: tuple[PyTree, ...] = ()) -> Any:
+    """Call `work(*shared, *split)` for all runs, in lanes, and return its results runs first.
+
+    `split` holds canonical arrays. `shared` holds what all runs have in common, already in lanes.
+    """
+    runs = _count_runs(split)
+    spread = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
+    if (sharding := layout.sharding or next(spread, None)) and runs != 1:
+
+        def on_each_device(split: tuple[PyTree, ...], shared: tuple[PyTree, ...]) -> Any:
+            return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
+
+        return meshes.map_shards(sharding, on_each_device, split, shared, runs)
+    if _has_a_sweep_to_compile(layout):
+        compiled = compile(
+            work,
+            axes_of(layout, shared, split),
+            lambda: _with_a_lane(_by_xla(layout, work, split, shared)),
+        )
+        return jax.tree.map(lambda array: array[..., 0], compiled())
+    return _by_xla(layout, work, split, shared)
+
+
+def _once_for_all_runs(layout: Layout, work: Work, system: PyTree) -> Any:
+    """`work(system)` in lanes, for a system that has one run."""
+    if not _has_a_sweep_to_compile(layout):
+        return work(into_lanes(system))
+
+    def by_xla() -> Any:
+        return jax.tree.map(lambda array: array[None], work(into_lanes(system)))
+
+    results = compile(work, axes_of(layout, (), (system,)), by_xla)()
+    return jax.tree.map(lambda array: array[0], results)
 
 
 def run_halves(
     layout: Layout,
-    system: Any,
-    data: Any,
-    covariance_half: Callable,
-    mean_half: Callable,
-    fused: Callable | None = None,
+    system: PyTree,
+    data: PyTree,
+    covariance_half: Work,
+    mean_half: Work,
+    fused: Work | None = None,
 ) -> tuple[Any, Any]:
     """Run an estimator's two halves, the first only once if all runs share `system`.
 
@@ -194,18 +205,11 @@ def run_halves(
     pass when nothing is shared.
     """
     if _count_runs(system) == 1 != _count_runs(data):
-        found, system = _by_kernel(layout, covariance_half, (system,), ()), into_lanes(system)
-        if found is None:
-            covariances, intermediates = covariance_half(system)
-        else:
-            found = jax.tree.map(lambda a: a[0], found)
-            covariances, intermediates = _or_on_another_device(
-                found, lambda: covariance_half(system)
-            )
-        means = map_runs(layout, mean_half, data, shared=(system, intermediates))
+        covariances, intermediates = _once_for_all_runs(layout, covariance_half, system)
+        means = map_runs(layout, mean_half, data, shared=(into_lanes(system), intermediates))
         return out_of_lanes(covariances), means
 
-    def both_halves(system: Any, data: Any) -> tuple[Any, Any]:
+    def both_halves(system: PyTree, data: PyTree) -> tuple[Any, Any]:
         covariances, intermediates = covariance_half(system)
         return covariances, mean_half(system, intermediates, data)
 

@@ -11,7 +11,7 @@ import pytest
 
 import kfjax as kf
 from kfjax.compiler import tuning
-from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.llvm.cuda.buffers import Order
 from tests import processes
 from tests.compiler.llvm.test_verbs import MOTION, RUNS, STEPS, WORKS, Y, dense_mean, means
@@ -97,7 +97,7 @@ def test_few_blocks_take_turns_with_their_scratch_memory(emulated, guards, monke
     mean = jax.jit(lambda R: kf.smooth(unit_model(R=kf.PerRun(R)), y).mean)(R)
     for run in (0, 32, 98):
         close(mean[run], Joint(unit_model(R=R[run]), 70).smoothed(y[run])[0])
-    assert launch.launched_blocks(emulated[-1], 99) == 1
+    assert custom_call.launched_blocks(emulated[-1], 99) == 1
 
 
 ALIKE = ["likelihood", "gate", "forecast", "fixed_lead", "fixed_point", "study"]

@@ -9,7 +9,7 @@ import pytest
 import kfjax as kf
 from benchmarks import gpus
 from kfjax.compiler import tuning
-from kfjax.compiler.llvm.cuda import emulator, launch
+from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.xla import modes
 from tests.compiler.llvm.test_cuda import dense_model
 from tests.compiler.llvm.test_verbs import OWN, Y
@@ -20,9 +20,9 @@ pytestmark = pytest.mark.skipif(bool(emulator.why_none()), reason="no GPU can be
 
 def kernels_for_a_gpu(function, *arguments):
     """Those that a program for a real one launches."""
-    found, on_a_gpu = [], launch.on_a_gpu
+    found, on_a_gpu = [], custom_call.on_a_gpu
     with pytest.MonkeyPatch.context() as patch, kf.kernels("fused"), modes.known_target("cuda"):
-        patch.setattr(launch, "on_a_gpu", lambda *a: found.append(a[0]) or on_a_gpu(*a))
+        patch.setattr(custom_call, "on_a_gpu", lambda *a: found.append(a[0]) or on_a_gpu(*a))
         jax.jit(lambda *a: function(*a)).trace(*arguments).lower(lowering_platforms=("cuda",))
     assert found
     return found
@@ -70,7 +70,7 @@ def test_the_count_of_sectors_sees_a_thread_that_reads_alone(monkeypatch):
 
 def runs_first(buffers, _, role, number, buffer, order):
     return buffers.arguments.setdefault(
-        (role, number), launch.Argument(role, number, buffer, order)
+        (role, number), custom_call.Argument(role, number, buffer, order)
     )
 
 

@@ -8,7 +8,7 @@ from jax import lax
 
 import kfjax as kf
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import program_of
+from kfjax.compiler.llvm.program import program_of
 from kfjax.compiler.llvm.schedule import Schedule
 from tests.compiler.llvm import generated
 from tests.kernels import by_jax, in_a_gpu_kernel, in_a_kernel

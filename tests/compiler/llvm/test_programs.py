@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from kfjax.compiler.entries.graph import needed_for
-from kfjax.compiler.host_runs import program_of
+from kfjax.compiler.llvm.program import program_of
 from kfjax.compiler.xla import loops
 from tests.kernels import by_jax, in_a_gpu_kernel, in_a_kernel
 from tests.oracle import close

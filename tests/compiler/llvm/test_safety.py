@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler.each_run import kernels_in
+from kfjax.compiler.each_run import launches_in
 from kfjax.compiler.llvm import machine
 from kfjax.compiler.llvm.cpu import direct, kernel
 from tests import processes
@@ -70,7 +70,7 @@ def test_it_compiles_for_other_processors(name):
     binding.initialize_all_asmprinters()
     processor = PROCESSORS[name]
     traced = jax.make_jaxpr(lambda: kf.filter(RADAR, kf.simulate(0, RADAR, 5, runs=9)[1]).mean)()
-    calls = kernels_in(traced)
+    calls = launches_in(traced)
     assert len(calls) == 2
     for call in calls:
         results = [True] * len(call.work.results)

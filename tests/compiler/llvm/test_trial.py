@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import each_run as primitive
+from kfjax.compiler import devices, tuning, why_no_kernel
 from kfjax.compiler.devices import trial
-from kfjax.compiler.llvm.cuda import emulator, launch
-from kfjax.compiler.sweeps import primitive as sweeps
-from kfjax.compiler.sweeps.choice import PALLAS
+from kfjax.compiler.llvm.cuda import custom_call, emulator
+from kfjax.compiler.sweeps import pallas
 from kfjax.compiler.xla import modes
+from tests import standin
 from tests.compiler.llvm import test_verbs
 from tests.oracle import Joint, close, unit_model
 from tests.tiers import quick
@@ -64,20 +64,11 @@ def device(request, monkeypatch):
         device.checks += 1
         return compare(*arguments)
 
-    def lowered_there(_, *operands, lower=sweeps._in_entries, **params):
-        return lower(device.platform, *operands, **params)
-
-    for name, fresh in {"faults": {}, "broken": {}, "_proven": set()}.items():
-        monkeypatch.setattr(trial, name, fresh)
+    standin.lowering_as(monkeypatch, devices.BY_PLATFORM[device.platform])
     monkeypatch.setattr(trial, "disagreement", counted)
-    monkeypatch.setattr(trial, "devices_of", lambda _: jax.local_devices())
-    monkeypatch.setattr(modes, "_knows_accelerators", lambda: True)
-    monkeypatch.setattr("kfjax.compiler.tuning.UNSPLIT", 999)
-    monkeypatch.setattr(sweeps, "_in_entries", lowered_there)
-    monkeypatch.setattr(primitive, "_on_a_cpu", lambda *a, call: call.on_a_gpu(*a))
-    monkeypatch.setattr(launch, "on_a_gpu", device.launcher)
-    for backend in PALLAS.values():
-        monkeypatch.setattr(backend, "run", functools.partial(device.run, backend.run))
+    monkeypatch.setattr(tuning, "UNSPLIT", 999)
+    monkeypatch.setattr(custom_call, "on_a_gpu", device.launcher)
+    monkeypatch.setattr(pallas, "run", functools.partial(device.run, pallas.run))
     jax.clear_caches()
     yield device
     jax.clear_caches()
@@ -183,7 +174,7 @@ def test_a_kernel_that_fails_gives_way_to_the_scan(device):
     assert not device.filters(4, 9)
     if device.platform == "cuda":  # where no kernel has ever run, none is traced again
         with modes.known_target("cuda"):
-            assert "no such call" in primitive.why_no_kernel()
+            assert "no such call" in why_no_kernel()
 
 
 @on("tpu")

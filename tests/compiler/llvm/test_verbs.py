@@ -50,8 +50,8 @@ WORKS = {
 @pytest.fixture
 def direct_calls(monkeypatch):
     """The runs of each kernel that is called with no XLA between."""
-    runs, call = [], DirectKernel.__call__
-    monkeypatch.setattr(DirectKernel, "__call__", lambda *a: runs.append(a[2]) or call(*a))
+    runs, call = [], DirectKernel.on_jobs
+    monkeypatch.setattr(DirectKernel, "on_jobs", lambda *a: runs.append(a[1][0].runs) or call(*a))
     return runs
 
 

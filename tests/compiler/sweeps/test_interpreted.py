@@ -15,7 +15,7 @@ from kfjax.check.cases import MAIN
 from kfjax.compiler import tuning
 from kfjax.compiler.entries import operations
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps import choice
+from kfjax.compiler.sweeps import pallas, scan
 from kfjax.compiler.xla import modes
 from tests.kernels import in_a_sweep
 from tests.oracle import (
@@ -42,9 +42,8 @@ def launches(request, monkeypatch):
     if request.param == "cuda":
         yield request.getfixturevalue("emulated")
         return
-    backend, loops = choice.PALLAS[request.param], []
-    run = backend.run
-    monkeypatch.setattr(backend, "run", lambda loop, **how: loops.append(loop) or run(loop, **how))
+    loops, run = [], pallas.run
+    monkeypatch.setattr(pallas, "run", lambda loop, **how: loops.append(loop) or run(loop, **how))
     monkeypatch.setattr(modes, "INTERPRETED", request.param)
     with kf.kernels("interpret"):
         yield loops
@@ -54,7 +53,7 @@ def launches(request, monkeypatch):
 @pytest.fixture
 def scan_over_entries(monkeypatch):
     monkeypatch.setattr(modes, "INTERPRETED", "tpu")
-    monkeypatch.setattr(choice.tpu, "run", lambda loop, **_: choice.scan.run(loop))
+    monkeypatch.setattr(pallas, "run", lambda loop, **_: scan.run(loop))
 
 
 def problem(per_run, **changes):
@@ -180,9 +179,9 @@ def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, mon
 
 @pytest.mark.full
 def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, monkeypatch):
-    found, form = [], choice.scan._recursion_last
+    found, form = [], scan._recursion_last
     monkeypatch.setattr(tuning, "FEW_RUNS", 1)
-    monkeypatch.setattr(choice.scan, "_recursion_last", lambda *a: found.append(a) or form(*a))
+    monkeypatch.setattr(scan, "_recursion_last", lambda *a: found.append(a) or form(*a))
     jax.clear_caches()
     with kf.kernels("interpret"):
         check_study(per_run=False)

@@ -17,6 +17,8 @@ from kfjax.compiler.llvm.program import Program
 _ALIGNMENT = 64  # bytes; JAX then takes an array over without a copy
 _WORTH_ALIGNING = 2**14  # bytes
 _STAGE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 4, ctypes.c_void_p)
+# `share_out(work, items, threads)` calls `work` on each item, on up to so many threads.
+ShareOut = Callable[[Callable[[Any], object], Sequence[Any], int], object]
 
 
 def address_of(array: np.ndarray) -> int:
@@ -97,14 +99,8 @@ class DirectKernel:
         block = aligned_empty([ends[-1]], dtype)
         return [block[a:b].reshape(k) for a, b, k in zip([0, *ends], ends, shapes, strict=False)]
 
-    def __call__(
-        self, operands: Sequence, runs: int, steps: int, threads: int, share_out: Callable
-    ) -> list[np.ndarray]:
-        """The results. `share_out(work, items, threads)` calls `work` on each item."""
-        return self.on_jobs([Job(operands, runs, steps)], threads, share_out)[0]
-
-    def on_jobs(self, jobs: Sequence[Job], threads: int, share_out: Callable) -> list[list]:
-        """Those of several, whose tasks share the threads."""
+    def on_jobs(self, jobs: Sequence[Job], threads: int, share_out: ShareOut) -> list[list]:
+        """The results of each job. The tasks of all jobs share the threads."""
         launches = [self._kernel.launch(job.steps, job.runs, threads) for job in jobs]
         if len(jobs) > 1:  # small ones may be worth a thread together
             steps = sum(job.runs * job.steps for job in jobs) // (runs := sum(a.runs for a in jobs))

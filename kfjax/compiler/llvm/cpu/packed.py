@@ -2,21 +2,20 @@
 
 import ctypes
 import functools
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.host_runs import program_of
 from kfjax.compiler.llvm import machine
 from kfjax.compiler.llvm.cpu import interrupts
 from kfjax.compiler.llvm.cpu.kernel import compile_kernel
+from kfjax.compiler.llvm.program import Program, program_of
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
+from kfjax.compiler.xla.flat import Packing
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
@@ -40,37 +39,18 @@ def _with_a_table() -> int:
     return machine.load(_WITH_A_TABLE, ["kfjax_with_a_table"], effort=0)[0]
 
 
-def unpack(numbers: Any, shapes: Sequence[tuple]) -> list:
-    """Arrays of these shapes, which lie one after another."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes], dtype=int).tolist()
-    return [
-        numbers[end - math.prod(s) : end].reshape(s) for s, end in zip(shapes, ends, strict=True)
-    ]
-
-
 class PackedKernel:
-    """`function(*arrays)`, for arrays of these `shapes`. Its `results` have the same `dtype`."""
+    """A `program` with one flat operand and one flat result, called on their bytes.
 
-    def __init__(self, function: Callable, shapes: Sequence[tuple], dtype: np.dtype) -> None:
-        def packed(numbers: jax.Array) -> jax.Array:
-            found = function(*unpack(numbers, shapes))
-            self.results = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
-            if any(a.dtype != dtype for a in jax.tree.leaves(found)):
-                raise Unsupported("its results are of several types")
-            return jnp.concatenate([a.ravel() for a in jax.tree.leaves(found)])
+    `results` is the pytree of shapes that the result stands for.
+    """
 
-        blank = jax.ShapeDtypeStruct((sum(map(math.prod, shapes)),), dtype)
-        with modes.tracing_one_run():
-            closed = jax.make_jaxpr(packed)(blank)
-        program = program_of(closed, 1, {0: None})
+    def __init__(self, program: Program, given: int, size: int, results: Any) -> None:
+        self.results, self._given, self._size = results, given, size
         kernel = compile_kernel(program, [False], [False])
         if not kernel.operands:
             raise Unsupported("it reads nothing")
         note_kernel("cpu")
-        self._given, self._size = (
-            blank.size * dtype.itemsize,
-            closed.out_avals[0].size * dtype.itemsize,
-        )
         self._space = ctypes.c_char * (self._size + kernel.launch(0, 1, 1).shared)
         # Keeping Python's lock is quicker, but would stop every thread for as long as a loop lasts.
         kind = ctypes.CFUNCTYPE if program.graph.may_be_endless else ctypes.PYFUNCTYPE
@@ -84,3 +64,28 @@ class PackedKernel:
         if self._call(numbers, space := self._space(), self._size):
             raise KeyboardInterrupt(interrupts.MESSAGE)
         return space.raw[: self._size]
+
+
+class PackedRun(NamedTuple):
+    """The axes of `work(*arrays)` for one run, whose arrays and results are bytes, end to end."""
+
+    arrays: Packing
+
+    def _flat(self, work: Callable[..., Any], numbers: jax.Array) -> tuple[jax.Array, Any]:
+        results = work(*self.arrays.unpack(numbers))
+        if any(leaf.dtype != numbers.dtype for leaf in jax.tree.leaves(results)):
+            raise Unsupported("its results are of several types")
+        return Packing.of(results).pack(results), results
+
+    def trace(self, work: Callable[..., Any], fallback: object) -> Callable[[], PackedKernel]:
+        dtype = self.arrays.dtype
+        with modes.tracing_one_run():
+            trace = jax.make_jaxpr(functools.partial(self._flat, work), return_shape=True)
+            closed, (flat, results) = trace(jax.ShapeDtypeStruct((self.arrays.size,), dtype))
+        program = program_of(closed, 1, {0: None}, results=1)
+        sizes = self.arrays.size * dtype.itemsize, flat.size * dtype.itemsize
+        return functools.partial(PackedKernel, program, *sizes, results)
+
+    def by_xla(self, work: Callable[..., Any]) -> Callable[[bytes], bytes]:
+        flat = jax.jit(lambda numbers: self._flat(work, numbers)[0])
+        return lambda numbers: np.asarray(flat(np.frombuffer(numbers, self.arrays.dtype))).tobytes()
