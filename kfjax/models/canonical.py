@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.compiler import by_entries
 from kfjax.core.linalg import blocks, diagonal, is_psd, matmul, sandwich, symmetrize, transpose
@@ -15,7 +16,7 @@ from kfjax.data.fields import AT_GAPS, COVARIANCES
 from kfjax.data.series import Series
 
 
-def canonical(field: Any, dtype: Any = None) -> Any:
+def canonical(field: object, dtype: DTypeLike | None = None) -> Any:
     """A field as ``(runs, steps, rows, cols, 1)``; an axis that it lacks has length 1.
 
     The last axis is the lane of `kfjax.core.linalg`, so its kernels apply as they are.
@@ -27,7 +28,7 @@ def canonical(field: Any, dtype: Any = None) -> Any:
     return array.reshape(array.shape + (1,) * (5 - array.ndim))
 
 
-def as_field(array: Array, *sources: Any) -> Any:
+def as_field(array: Array, *sources: object) -> Any:
     """A canonical array as a field, marked with each axis that any of its `sources` has."""
     runs, steps = extent(sources, "runs"), extent(sources, "steps")
     shape = (1 if size is None else size for size in (runs, steps))
@@ -41,9 +42,12 @@ class CanonicalModel:
 
     Q: Array
 
-    def __init__(self, fields: dict[str, Any], dtype: Any, series: Series | None = None) -> None:
+    def __init__(
+        self, fields: dict[str, Any], dtype: DTypeLike | None, series: Series | None = None
+    ) -> None:
         self._fields = {**fields, "u": series and series.u}
-        self._dtype, self._plain_noise = dtype, fields.get("_plain_noise", False)
+        self._dtype = dtype
+        self._plain_noise = fields.get("_plain_noise", False)
         self.independent_sensors = bool(series and series.structure and series.structure.sensors)
         self._mask: Any = series and canonical(series.mask)
         self._unknown: dict[str, Array] = {}  # where a field that may have gaps is NaN
@@ -84,7 +88,7 @@ class CanonicalModel:
         return functools.reduce(operator.or_, (a | transpose(a) for a in rows)) if rows else None
 
     def unknown_readings(self) -> Array | None:
-        """The steps at which such an entry is of sensors that were read, if there can be any."""
+        """The steps at which S is unknown for sensors that were read, if there can be any."""
         if (unknown := self.unknown_innovations()) is None:
             return None
         return (unknown & self._mask & transpose(self._mask)).any((2, 3), keepdims=True)
@@ -100,7 +104,7 @@ class CanonicalModel:
 
     @property
     def X(self) -> Any:
-        """``G C``, its covariance with the sensor noise."""
+        """``G C``, the covariance of the state's noise with the sensors'."""
         return None if self.C is None else self.pushed(self.C)
 
     @property

@@ -17,6 +17,7 @@ from kfjax.core.linalg import dense_matmul, matmul, psd_root, sandwich, transpos
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import OnDemand, Record, amend, assemble
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import (
     ArrayLike,
     default_precision,
@@ -71,7 +72,7 @@ def roots_of(variances: Any, shape: tuple[int, ...] = (), home: Any = None) -> A
 
 @with_own_transfers
 def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
-    """`roots_of` the diagonal."""
+    """The square roots of the diagonal of `cov`, broadcast against `shape`."""
     if is_ragged(cov):
         return map_groups(standard_deviation, cov)
     if is_traced(cov) or not is_on_one_cpu(cov):
@@ -81,7 +82,7 @@ def standard_deviation(cov: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 def cancellation_limit(like: Array) -> float:
-    """A sum this small beside its terms is taken to be zero."""
+    """The share of its terms below which a sum is taken to be zero."""
     return float(jnp.finfo(like.dtype).eps) ** 0.75
 
 
@@ -107,16 +108,15 @@ def carry_loadings(L: Array, loadings: Array) -> Array:
 @in_enough_precision
 @with_own_transfers
 def project_moments(
-    L: Any, mean: Array, cov: Array, unresolved: Unresolved | None
+    L: ArrayLike | PerStep, mean: Array, cov: Array, unresolved: Unresolved | None
 ) -> dict[str, Any]:
     """The fields of the estimate of ``L x``, which is infinite unless the data determine it."""
     if is_ragged(mean):
         extent({"L": L}, "steps", {"the longest run": mean.shape[1]})
 
-        def of_group(mean: Array, *rest: Any) -> dict[str, Any]:
-            return project_moments(
-                select_steps(L, slice(mean.shape[1])) if is_marked(L) else L, mean, *rest
-            )
+        def of_group(mean: Array, *rest: PyTree) -> dict[str, Any]:
+            of_steps = select_steps(L, slice(mean.shape[1])) if is_marked(L) else L
+            return project_moments(of_steps, mean, *rest)
 
         return map_groups(of_group, mean, cov, unresolved)
     keep_digits_of(mean)
@@ -203,7 +203,7 @@ class Gaussian(Record, Placed):
         return None if self.weight is None else self.weight == 0
 
     def with_root(self) -> "Gaussian":
-        """The same belief as ``form="sqrt"`` returns it, for the first carry of a `lax.scan`."""
+        """This belief as ``form="sqrt"`` returns it, for the first carry of a `lax.scan`."""
         return amend(self, _root=psd_root(self.cov[..., None])[..., 0])
 
     def project(self, L: ArrayLike) -> "Gaussian":
@@ -215,7 +215,7 @@ for _name in ("mean", "cov", "_root", "weight"):  # a live step's kernel leaves 
     setattr(Gaussian, _name, OnDemand(_name))
 
 
-def read_belief(name: str, belief: Any, size: int) -> dict[str, Any]:
+def read_belief(name: str, belief: object, size: int) -> dict[str, Any]:
     """A `Gaussian` as the fields m0 and P0 of a model, and the columns E of what is still flat."""
     if not isinstance(belief, Gaussian):
         raise ValueError(f"{name} is a {type(belief).__name__}; expected kf.Gaussian(mean, cov).")

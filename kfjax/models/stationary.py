@@ -14,12 +14,13 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum
 from kfjax.core.records import with_fields
+from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import read_array, to_host, to_jax
+from kfjax.data.arrays import ArrayLike, read_array, to_host, to_jax
 from kfjax.data.axes import is_marked, map_fields, marks, select_steps, with_both_axes
 
 
-def read_autoregression(ar: Any, size: int) -> Any:
+def read_autoregression(ar: ArrayLike, size: int) -> Any:
     """The coefficients of an autoregression with `size` components."""
     ar = read_array("ar", ar)
     ar = ar.reshape(1) if ar.ndim == 0 else ar
@@ -29,7 +30,7 @@ def read_autoregression(ar: Any, size: int) -> Any:
     return ar
 
 
-def companion(coefficients: Any, size: int) -> Any:
+def companion(coefficients: AnyArray, size: int) -> Any:
     """The transition of ``(z[t], ..., z[t−p+1])``, where z has `size` components.
 
     `coefficients` is ``(p,)``, the same for each component, or ``(p, size, size)``.
@@ -48,7 +49,7 @@ def stationary_states(model: Any) -> np.ndarray:
     return np.broadcast_to(getattr(model, "stationary", False), model.state_size)
 
 
-def with_stationary_states(model: Any, flags: Any) -> Any:
+def with_stationary_states(model: Any, flags: ArrayLike) -> Any:
     """`model`, with these states marked as starting stationary. Its P0 is left as it is."""
     return with_fields(model, stationary=compact_flags(np.asarray(flags)))
 
@@ -58,7 +59,7 @@ def compact_flags(flags: np.ndarray) -> bool | tuple[bool, ...]:
     return bool(flags.all()) if flags.all() or not flags.any() else tuple(flags.tolist())
 
 
-def instability(name: str, F: Any) -> str | None:
+def instability(name: str, F: AnyArray) -> str | None:
     """Why a visible transition has no stationary law, if it has none."""
     if is_traced(F) or (radius := np.abs(np.linalg.eigvals(F)).max(initial=0)) < 1 - 1e-12:
         return None
@@ -67,7 +68,8 @@ def instability(name: str, F: Any) -> str | None:
 
 def stationary_transition(model: Any) -> Any:
     """The block of F that moves the stationary states, at the first step."""
-    F, inside = with_both_axes(to_host(model.F))[:, 0], stationary_states(model)
+    F = with_both_axes(to_host(model.F))[:, 0]
+    inside = stationary_states(model)
     return F[:, inside][:, :, inside]
 
 
@@ -77,14 +79,14 @@ def with_stationary_prior(model: Any) -> Any:
     if not inside:
         return model
     fields = select_steps((model.F, model.G, model.Q), 0)
-    given = () if model.stationary is True else (model.P0,)
-    small = model.state_size <= tuning.FEW_STATES and not any(map(is_marked, (*fields, *given)))
+    priors = () if model.stationary is True else (model.P0,)
+    small = model.state_size <= tuning.FEW_STATES and not any(map(is_marked, (*fields, *priors)))
     program: Callable = functools.partial(call_small, _settle) if small else _settle
     settle = functools.partial(program, inside=inside)
-    return with_fields(model, P0=map_fields(settle, *fields, *given))
+    return with_fields(model, P0=map_fields(settle, *fields, *priors))
 
 
-def started_stationary(name: str, model: Any, F: Any) -> Any:
+def started_stationary(name: str, model: Any, F: AnyArray) -> Any:
     """A ready `model` in its stationary law. `F` is its transition before any rounding."""
     if marks(model.Q)[1]:
         raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")
@@ -96,10 +98,10 @@ def started_stationary(name: str, model: Any, F: Any) -> Any:
 def _settled_mean(model: Any, inside: np.ndarray) -> Any:
     """``(I − F)⁻¹ b`` of the first step at the stationary states, and 0 at the others."""
 
-    def solve(F: Any, b: Any) -> Any:
+    def solve(F: AnyArray, b: AnyArray) -> Any:
         xp = jnp if is_traced(F, b) else np
-        own = (inside & inside[:, None])[None, None]
-        system = xp.eye(len(inside), dtype=F.dtype)[None, None] - xp.where(own, F, 0)
+        in_block = (inside & inside[:, None])[None, None]
+        system = xp.eye(len(inside), dtype=F.dtype)[None, None] - xp.where(in_block, F, 0)
         return xp.linalg.solve(system, xp.where(inside[None, None], b, 0)[..., None])[..., 0]
 
     if model.b is None:
@@ -113,12 +115,12 @@ def with_stationary_mean(model: Any, before: Any) -> Any:
     if not inside.any() or model.b is before.b is None:
         return model
 
-    def follow(m0: Any, old: Any, new: Any) -> Any:
+    def follow(m0: AnyArray, old: AnyArray, new: AnyArray) -> Any:
         xp = jnp if is_traced(m0, old, new) else np
         was_settled = inside[None, None] & (abs(m0 - old) <= 1e-5 * abs(old))
         return xp.where(was_settled, new, m0).astype(m0.dtype)
 
-    means = (_settled_mean(each, inside) for each in (before, model))
+    means = (_settled_mean(version, inside) for version in (before, model))
     return with_fields(model, m0=to_jax(map_fields(follow, to_host(model.m0), *means)))
 
 
