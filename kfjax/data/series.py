@@ -50,22 +50,13 @@ class Series(Record):
     mask: Any
     steps: int = static()
     dtype: np.dtype = static()
-    # How the runs of y are spread over devices: a mesh and its axes, if they are.
-    sharding: tuple[Any, Any] | None = static(default=None)
-    in_chunks: bool = static(default=False)  # one of those that the threads of a CPU share out
-    structure: Any = static(default=None)  # of the model; see `runtime.structure`
-    active: Any = None  # of a padded series: False at the steps that were added
+    active: Any = None  # False at the steps that lie past the end of a run
     rejected: Any = None  # a gate's decisions, while a fit holds them fixed
     rows: Any = None  # which of the given model's steps these are, if not just all
     truth: Any = None  # the states that `tune` compares with; NaN where they are not known
     first_step: Any = None  # of a stretch of a longer series
     intervals: Any = None  # from each step to the next, for a timed model
-    # Every group of runs and their `Grouping`, if this is the first and stands for all.
-    groups: Any = static(default=None)
     longest_interval: Any = None  # in all the data that these are a part of
-    ends_apart: bool = static(default=False)  # `active` ends the means, and covariances go on
-    # The share of the runs that reach each step, if the mask only ends them and they are pooled.
-    reaching: Any = None
 
 
 def count_observed(series: Series, runs: int) -> Any:
@@ -248,13 +239,6 @@ def with_gaps_after_ends(series: Series) -> Series:
     return amend(
         series, mask=marked(series.active.value & own.reshape(-1, *own.shape[-2:]), True, True)
     )
-
-
-def shaping_covariances(series: Series | None) -> tuple:
-    """Those of its arrays that covariances depend on."""
-    if series is None or series.reaching is not None:
-        return ()
-    return series.mask, series.active, series.intervals
 
 
 def steps_taken(series: Series) -> Any:

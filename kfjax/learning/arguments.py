@@ -28,6 +28,7 @@ from kfjax.learning.stretches import Timeline, can_be_resumed
 from kfjax.methods.kalman.arguments import read_data
 from kfjax.methods.kalman.panels import read_panel
 from kfjax.models.first_readings import check_default_prior
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.meshes import read_mesh, shard_series
 
 
@@ -37,8 +38,8 @@ def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> 
         check_default_prior(model, series)
     series = amend(series, first_step=batch.get("first_step"))
     series = series if truth is None else truth(model, series, batch)
-    if mesh is None and series.sharding is not None and not is_traced(series):
-        mesh = series.sharding[0]
+    if mesh is None and (sharding := execution_of(series).sharding) and not is_traced(series):
+        mesh = sharding[0]
     sharding = read_mesh(mesh)
     return series if sharding is None else shard_series(series, sharding)
 

@@ -15,6 +15,7 @@ from kfjax.data.axes import extent, take_runs
 from kfjax.data.series import Series, count_observed
 from kfjax.data.sources import Batch, Source
 from kfjax.learning.compression import equivalent_to_batches
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.checkpoints.identity import digest_of_arrays
 
 Reader = Callable[[Any, Batch], Series]  # of a model and its data
@@ -69,7 +70,9 @@ class Batches(Steps):
         kinds = set()
         for numbers, series in self._each(None):
             if not self.count:
-                self.first = amend(take_runs(to_host(series), slice(1)), sharding=series.sharding)
+                self.first = planned(
+                    take_runs(to_host(series), slice(1)), sharding=execution_of(series).sharding
+                )
             if series.dtype != self.first.dtype:
                 raise ValueError(
                     f"Batch {self.count} of y is {series.dtype}, but the first is "

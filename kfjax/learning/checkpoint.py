@@ -19,11 +19,11 @@ from kfjax.data.arrays import to_host
 from kfjax.learning.batches import checksum
 from kfjax.learning.objective import Objective
 from kfjax.learning.streaming import evaluator_of
+from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.definition import (
     differing_options,
     digest_of_definition,
     digests_of_options,
-    without_execution,
 )
 from kfjax.runtime.checkpoints.files import CheckpointFile, refusal
 from kfjax.runtime.checkpoints.identity import arrays_by_name, digest_of_arrays, toolchain

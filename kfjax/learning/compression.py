@@ -18,6 +18,7 @@ from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.data.axes import take_runs
 from kfjax.data.series import Series
 from kfjax.runtime import costs
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.threads import Settings
 
@@ -59,7 +60,7 @@ def _is_on_the_host(series: Series) -> bool:
 def pays(model: Any, series: Series, evaluations: float) -> bool:
     """Whether compressing these runs takes less time than it saves in so many `evaluations`."""
     settings = Settings.now()
-    small = has_a_small_step(model, series.structure, devices.target())
+    small = has_a_small_step(model, execution_of(series).structure, devices.target())
     return costs.worth_compressing(
         series.y.value.shape,
         model.state_size,

@@ -31,6 +31,7 @@ from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finit
 from kfjax.learning.streaming import evaluator_of
 from kfjax.methods.simulation.noise import read_key
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 
 
 def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -> Ascent:
@@ -218,9 +219,9 @@ def solve(posed: Posed, options: FitOptions, key: Any, in_rounds: Callable[..., 
     """`in_rounds(run, objective)`, where each `run(objective, again=)` is a whole fit."""
     series, draws = posed.objective.series, options.batch_size or options.starts > 1
     key = key if type(key) is int and not draws else read_key(key)  # making a key compiles
-    objective, key = meshes.on_own_mesh((posed.objective, key), series.sharding)
+    objective, key = meshes.on_own_mesh((posed.objective, key), execution_of(series).sharding)
     with (
-        meshes.own_mesh(series.sharding),
+        meshes.own_mesh(execution_of(series).sharding),
         checkpointed(options.checkpoint, objective, options, key) as place,
     ):
 

@@ -10,6 +10,7 @@ from kfjax.core.records import amend
 from kfjax.data.arrays import computed_where_it_is
 from kfjax.data.axes import PerRun, marked
 from kfjax.data.series import Series
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.structure import shares_up_to_ends
 
 
@@ -31,12 +32,12 @@ def _share_seen(seen: Any) -> Any:
 
 def could_share(model: Any, series: Series, options: Options) -> bool:
     """Whether nothing but its mask gives a run covariances of its own."""
-    plain = not (options.gate or options.parallel or series.sharding)
-    return plain and shares_up_to_ends(model, series.structure, series.rows)
+    plain = not (options.gate or options.parallel or execution_of(series).sharding)
+    return plain and shares_up_to_ends(model, execution_of(series).structure, series.rows)
 
 
 def with_reach(objective: Any, _: np.ndarray) -> Any:
     """The objective of such runs, with the share of them that reach each step."""
     series = objective.series
     reaching = np.asarray(computed_where_it_is(_share_seen, series.mask.value), series.dtype)
-    return amend(objective, series=amend(series, reaching=marked(reaching, False, True)))
+    return amend(objective, series=planned(series, reaching=marked(reaching, False, True)))

@@ -22,6 +22,7 @@ from kfjax.learning.point import Point
 from kfjax.models.switching import Switching
 from kfjax.models.timed import is_linear
 from kfjax.runtime import execute
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.calls import Fitting
 from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan, Route
@@ -210,7 +211,7 @@ class Evaluator:
             weight = weight.astype(series.dtype) if plan.runs else series.dtype.type(weight[0])
             counted = series.dtype.type(0 if start else part.penalty_weight)
             part = amend(part, weight=weight, penalty_weight=counted)
-        if series.sharding is not None or plan.route is Route.TRACED:
+        if execution_of(series).sharding is not None or plan.route is Route.TRACED:
             return part
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, part)
 

@@ -31,12 +31,12 @@ from kfjax.learning.compression import equivalent_runs, pays
 from kfjax.learning.ends import could_share, has_only_ends, with_reach
 from kfjax.learning.structures import Structure
 from kfjax.methods.kalman.filtering import log_likelihoods
-from kfjax.models.intervals import at_intervals
 from kfjax.models.linear import Model
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.models.timed import is_linear
 from kfjax.runtime import costs
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
 
 
 def is_structure(node: Any) -> bool:
@@ -197,7 +197,7 @@ class Objective(Record):
             )
         model, series, weight = self.model(values), self.series, self.weight
         if runs is not None:
-            model, series = select_runs((model, amend(series, sharding=None)), runs)
+            model, series = select_runs((model, planned(series, sharding=None)), runs)
             weight = weight * self.runs / len(runs)
         totals, checked = self.log_likelihoods(model, series)
         log_likelihood = (weight * totals).sum().astype(series.dtype)
@@ -207,7 +207,7 @@ class Objective(Record):
 
     def losses(self, values: Any) -> tuple[Array, tuple[Array, Array]]:
         """`loss` for each run. Linear models go through the filter side by side, as `PerRun`."""
-        if not is_linear(self.base) or self.series.sharding is not None:
+        if not is_linear(self.base) or execution_of(self.series).sharding is not None:
             return over_runs(Objective.loss, self, values)
         models = over_runs(Objective._on_rows, self, values)
         fields = {name: getattr(models, name) for name in self.changed_fields}
@@ -223,7 +223,7 @@ class Objective(Record):
     def run(self, index: Array) -> "Objective":
         """The problem of one run by itself."""
         structures = jax.tree.map(lambda start: jnp.asarray(start)[index], self.structures)
-        base, series = select_runs((self.base, amend(self.series, sharding=None)), index)
+        base, series = select_runs((self.base, planned(self.series, sharding=None)), index)
         build = self.build and (lambda values: select_runs(self.build(values), index))
         return amend(
             self, structures=structures, base=base, series=series, build=build, per_run=False
@@ -243,7 +243,7 @@ class Objective(Record):
     def of_batch(self, numbers: np.ndarray, series: Series) -> "Objective":
         """The problem of these runs. Of a pooled fit's, only the first counts the penalty."""
         whole, first = amend(self, batches=None), not (numbers[0] or series.first_step)
-        series = amend(series, structure=self.series.structure)
+        series = planned(series, structure=execution_of(self.series).structure)
         part = amend(whole, base=take_runs(self.base, numbers), series=series)
         if self.is_tied:
             part = amend(part, build=_SomeRuns(*jax.tree.flatten(whole), numbers))
@@ -307,7 +307,7 @@ class Objective(Record):
             is None
             and (not self.batches or (self.batches.alike and size <= tuning.COMPRESSED_IN_BATCHES))
         )
-        if not (alike and 2 * size < runs) or series.sharding or self.per_run:
+        if not (alike and 2 * size < runs) or execution_of(series).sharding or self.per_run:
             return self
         evaluations = evaluations or self.usual_evaluations
         if not (self.batches or pays(self.base, series, evaluations)):  # batches are dear to read
@@ -334,6 +334,6 @@ def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:
     if not objective.per_run:
         return function(objective, *states)
     numbers = meshes.constrain(
-        jnp.arange(objective.runs or 1), objective.series.sharding, split=True
+        jnp.arange(objective.runs or 1), execution_of(objective.series).sharding, split=True
     )
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)

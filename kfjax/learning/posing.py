@@ -21,6 +21,7 @@ from kfjax.learning.scales import Scales, scales_of_fields, scales_of_parameters
 from kfjax.learning.selection import free_entries, read_structures, with_learned_prior
 from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.switching import modes_of
+from kfjax.runtime.batching.execution import planned
 from kfjax.runtime.structure import find_structure
 from kfjax.runtime.threads import Settings
 
@@ -52,7 +53,7 @@ def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Po
     structures = _at_precision(read_structures(model, learn, per_run), series)
     model = with_learned_prior(model, structures)
     learned = {k: free_entries(model, k, structures[k]) for k in "AFHR" if k in structures}
-    series = amend(series, structure=find_structure(model, series, Settings.now(), learned))
+    series = planned(series, structure=find_structure(model, series, Settings.now(), learned))
     base = stage_model(model, series.dtype)
     objective = Objective(structures, base, series, options, batches=batches)
     return Posed(objective, scales_of_fields(objective), model)
@@ -67,9 +68,9 @@ def _stage_build(build: Callable, values: Any, start: Any, series: Series) -> tu
         return stage_model(built, series.dtype)
 
     staged, structure = stage_pure("build", staged_build, values), found[0]
-    if structure and not getattr(find_structure(start, series, settings), "sensors", None):
+    if not find_structure(start, series, settings).sensors:
         structure = structure._replace(sensors=None)  # the start shows an exact sensor
-    return staged, amend(series, structure=structure)
+    return staged, planned(series, structure=structure)
 
 
 def pose_parameters(

@@ -18,6 +18,7 @@ from kfjax.learning.objective import Objective, over_runs
 from kfjax.methods.kalman.non_gaussian.gating import first_pass
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
+from kfjax.runtime.batching.execution import planned
 
 _ENOUGH_RUNS = 1000  # of a pooled fit
 _CHANCE = 1e-6
@@ -26,9 +27,14 @@ _LEAST_EXCESS = 4.0  # over the expected squares; many runs would show the sligh
 
 def _first_squares(objective: Objective, values: Any) -> Array:
     """The summed NIS of as many first readings as there are states, and its degrees of freedom."""
-    model, series = objective.model(values), amend(objective.series, rejected=None, reaching=None)
+    model, series = (
+        objective.model(values),
+        planned(amend(objective.series, rejected=None), reaching=None),
+    )
     if (objective.runs or 1) > _ENOUGH_RUNS:
-        model, series = select_runs((model, amend(series, sharding=None)), np.arange(_ENOUGH_RUNS))
+        model, series = select_runs(
+            (model, planned(series, sharding=None)), np.arange(_ENOUGH_RUNS)
+        )
 
     def nis_of(model: Any) -> Array:
         options = objective.options._replace(gate=None)

@@ -12,13 +12,15 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend
 from kfjax.learning.objective import Objective
 from kfjax.learning.result import Fit
-from kfjax.models.intervals import Expansion, expansion_of, is_timed, is_well_within, with_room
+from kfjax.models.intervals import Expansion, is_timed, is_well_within, with_room
+from kfjax.runtime.batching.execution import execution_of, expansion_of, planned
 
 
 def _expanded(objective: Objective, how: Expansion) -> Objective:
     series = objective.series
     return amend(
-        objective, series=amend(series, structure=series.structure._replace(expansion=how))
+        objective,
+        series=planned(series, structure=execution_of(series).structure._replace(expansion=how)),
     )
 
 

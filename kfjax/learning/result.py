@@ -29,6 +29,7 @@ from kfjax.learning.tables import fit_frame
 from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
 from kfjax.models.names import distinct, shown_names, with_ids
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 
 _REASONS = {
     Status.RUNNING: "not finished",
@@ -72,7 +73,11 @@ class Source(Record):
         """The fit's objective, to be evaluated now and at its own precision."""
         series = self.objective.series
         double = max(series.dtype.itemsize, default_precision().itemsize) > 4
-        with jax.core.eval_context(), jax.enable_x64(double), meshes.own_mesh(series.sharding):
+        with (
+            jax.core.eval_context(),
+            jax.enable_x64(double),
+            meshes.own_mesh(execution_of(series).sharding),
+        ):
             yield self.objective.separated() if self.per_run else self.objective
 
 

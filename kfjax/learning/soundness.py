@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import amend, fields_of
+from kfjax.core.records import fields_of
 from kfjax.data.arrays import namespace, to_host
 from kfjax.data.series import Series
 from kfjax.learning.evaluation import Evaluator
@@ -21,6 +21,7 @@ from kfjax.learning.objective import Objective
 from kfjax.learning.streaming import evaluator_of
 from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.models.switching import Switching
+from kfjax.runtime.batching.execution import planned
 from kfjax.verbs.filter import FILTER
 
 
@@ -28,7 +29,7 @@ class _Filtering(Objective):
     """An objective that is level, and accurate where the filter is ok."""
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
-        model, series = lax.stop_gradient(model), amend(series, reaching=None)
+        model, series = lax.stop_gradient(model), planned(series, reaching=None)
         if isinstance(model, Switching) and self.options.method:
             ok = run_modes(model, series, self.options.method)[0].ok
         else:

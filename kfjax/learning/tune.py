@@ -47,6 +47,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.verbs.scoring import check_metric
 
 _BOTH = ("Q", "R")
@@ -143,8 +144,8 @@ def _scored(objective: Objective, scorer: Scorer, name: str, side: tuple | None 
 def _mean_loss(scored: Scored, values: Any = None) -> tuple[Any, Any]:
     """At the start or at these `values`; and whether the estimates were ok."""
     objective = scored.objective if values is None else scored.objective.started_at(values)
-    objective = meshes.on_own_mesh(objective, objective.series.sharding)
-    with meshes.own_mesh(objective.series.sharding), np.errstate(all="ignore"):
+    objective = meshes.on_own_mesh(objective, execution_of(objective.series).sharding)
+    with meshes.own_mesh(execution_of(objective.series).sharding), np.errstate(all="ignore"):
         point = to_host(evaluator_of(objective, "tune")(objective.zeros()).point)
         return -point.log_likelihood / scored.steps, point.accurate
 

@@ -48,7 +48,6 @@ class CanonicalModel:
         self._fields = {**fields, "u": series and series.u}
         self._dtype = dtype
         self._plain_noise = fields.get("_plain_noise", False)
-        self.independent_sensors = bool(series and series.structure and series.structure.sensors)
         self._mask: Any = series and canonical(series.mask)
         self._unknown: dict[str, Array] = {}  # where a field that may have gaps is NaN
 
@@ -122,10 +121,10 @@ class CanonicalModel:
         """The covariance of w and v together."""
         return blocks([[self.Q, self.C], [None if self.C is None else transpose(self.C), self.R]])
 
-    def valid(self, prior: bool = True) -> Array:
+    def valid(self, prior: bool = True, independent_sensors: bool = False) -> Array:
         """For each run, whether the covariances are covariances; traced ones were never checked."""
         check = functools.partial(by_entries, is_psd)
-        if self.independent_sensors:
+        if independent_sensors:
             valid = check(self.Q) & (diagonal(self.R) >= 0).all(-3, keepdims=True)
         elif self._plain_noise and self.C is None:
             valid = check(self.R) & (self.Q[:, :1, :1, :1] >= 0)

@@ -24,7 +24,7 @@ from kfjax.compiler import by_entries, devices, tuning
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
-from kfjax.core.records import amend, static, with_fields
+from kfjax.core.records import static, with_fields
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
 from kfjax.models.canonical import CanonicalModel, canonical
@@ -191,11 +191,6 @@ def _in_blocks(work: Callable[..., tuple[Array, Array]], *arrays: Array | None) 
     return jax.tree.map(out_of_blocks, loops.scan(jax.checkpoint(block), None, split)[1])
 
 
-def expansion_of(series: Series) -> Expansion:
-    """The one that was planned, or else the one that serves any numbers."""
-    return (series.structure and series.structure.expansion) or Expansion()
-
-
 @functools.partial(jax.jit, static_argnames=("dtype", "expansion", "checked"))
 def discrete(
     model: TimedModel, intervals: Any, dtype: np.dtype, expansion: Expansion, checked: bool = True
@@ -220,12 +215,3 @@ def discrete(
         first += part.shape[-2]
     sampled = assemble_steps(SampledModel, model, integrals, intervals, model.R_is)
     return with_fields(sampled, _plain_noise=True)
-
-
-def at_intervals(model: Any, series: Series) -> Any:
-    """`model`, with any that is timed as the discrete one on the steps of `series`."""
-    if isinstance(model, TimedModel):
-        return discrete(model, series.intervals, series.dtype, expansion_of(series))
-    if isinstance(model, Switching) and is_timed(model):
-        return amend(model, models=tuple(at_intervals(mode, series) for mode in model.models))
-    return model

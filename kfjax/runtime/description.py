@@ -34,7 +34,7 @@ def _structure(plan: Any) -> list[str]:
     words += [f"a sample of {plan.sample:,} for each run"] if plan.sample else []
     words += ["these runs stand for yours, with the same likelihood"] * plan.compressed
     words += ["the model's zeros and ones"] * bool(plan.direct and plan.direct.patterned)
-    if found := plan.structure:
+    if any(found := plan.structure):
         words += [f"known zeros in {name}" for name in "FH" if getattr(found, name)]
         words += [_SENSORS[found.sensors]] if found.sensors else []
         if found.expansion and found.expansion.doublings is not None:

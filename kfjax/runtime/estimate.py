@@ -20,6 +20,7 @@ from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import calls_back, stage_model
 from kfjax.models.timed import is_linear
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Estimation, Estimator
 from kfjax.runtime.execute import decide, offer_numbers
 from kfjax.runtime.failures import isolating_failures
@@ -30,10 +31,15 @@ from kfjax.runtime.structure import unless_a_sensor_is_exact
 
 
 def _for_all_groups(
-    estimator: Estimator, model: Any, first: Series, others: tuple, static: dict[str, Any]
+    estimator: Estimator,
+    model: Any,
+    first: Series,
+    cut: tuple,
+    others: tuple,
+    static: dict[str, Any],
 ) -> Any:
     """By one kernel if there is one for any length, and otherwise group by group."""
-    (groups, grouping), first = first.groups, amend(first, groups=None)
+    (groups, grouping), first = cut, planned(first, groups=None)
 
     def run(series: Series, without: tuple[str, ...] = ()) -> Any:
         return run_estimator(estimator._replace(without=without), model, series, *others, **static)
@@ -58,7 +64,7 @@ def _for_all_groups(
     plan = decide(Estimation(estimator.verb, staged, first, others, **asked, groups=len(groups)))
     if not (is_linear(model) and plan.route is Route.HOST and plan.direct):
         return in_turn()
-    operands = staged, amend(first, structure=plan.structure), *others
+    operands = staged, planned(first, structure=plan.structure), *others
     waiting = DeferredGroups(plan, estimator, operands, static, (groups, grouping), in_turn)
     if known.get("mask") is not None:
         known["mask"] = Ragged(tuple(group.mask for group in groups), grouping)
@@ -79,10 +85,10 @@ def run_estimator(
     estimator: Estimator, model: Any, series: Series, *others: Any, **static: Any
 ) -> Any:
     """The result of `estimator.program(model, series, *others, **static)`, as the plan says."""
-    if series.groups:
-        for group in series.groups[0] if default_states(model) else ():
-            check_default_prior(model, series_of(amend(series, groups=None), group))
-        return _for_all_groups(estimator, model, series, others, static)
+    if cut := execution_of(series).groups:
+        for group in cut[0] if default_states(model) else ():
+            check_default_prior(model, series_of(planned(series, groups=None), group))
+        return _for_all_groups(estimator, model, series, cut, others, static)
     contradicted = check_default_prior(model, series)
     names, kind, options = names_of(model), estimator.result, static.get("options")
     if (rows := series.rows) is not None:
@@ -94,7 +100,7 @@ def run_estimator(
     outputs = {name: output for name, output in kind._outputs.items() if name not in known}
     asked: Any = {"estimator": estimator, "options": options, "outputs": outputs}
     plan = decide(Estimation(estimator.verb, model, series, others, **asked))
-    operands = model, amend(series, structure=plan.structure), *others
+    operands = model, planned(series, structure=plan.structure), *others
     program: Callable = functools.partial(estimator.program, **static)
 
     if not plan.groups:

@@ -22,6 +22,7 @@ from kfjax.data.series import Series, has_own_ends
 from kfjax.models.linear import StateSpace
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
+from kfjax.runtime.batching.execution import planned
 from kfjax.runtime.calls import Call
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings, map_in_threads
@@ -113,12 +114,12 @@ def cut(plan: Plan, operands: tuple) -> Callable[[int], tuple]:
 
     def announced(series: Series) -> Series:
         if not steps:
-            return amend(series, in_chunks=on_host)
+            return planned(series, in_chunks=on_host)
         active = marked(np.arange(*steps)[:, None] < series.steps, False, True)
         if has_own_ends(series):
             added = (0, 0), (0, steps[0] - series.steps), (0, 0)
             active = marked(np.pad(series.active.value, added), True, True)
-        return amend(series, in_chunks=on_host, steps=steps[0], active=active)
+        return planned(amend(series, steps=steps[0], active=active), in_chunks=on_host)
 
     operands = tuple(announced(a) if isinstance(a, Series) else a for a in operands)
     fields, structure = jax.tree.flatten(

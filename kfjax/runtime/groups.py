@@ -18,6 +18,7 @@ from kfjax.data.panels.arranging import Arranged, Group
 from kfjax.data.panels.ragged import Grouping, Ragged, is_ragged, visible
 from kfjax.data.panels.rows import Rows
 from kfjax.data.series import Series
+from kfjax.runtime.batching.execution import Structure
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
 from kfjax.runtime.execute import Planned
@@ -63,11 +64,11 @@ def plan_groups(
     Work that is `causal` may share covariances between runs that end apart.
     """
     settings, size = Settings.now(), model.state_size + model.observation_size
-    any_length = settings.host_kernels and not settings.tracing and has_a_small_step(model, None)
+    any_length = settings.host_kernels and not settings.tracing and has_a_small_step(model)
     any_length &= not is_traced(model, data.data) and data.rows is None
     passes = max(passes, tuning.USUAL_EVALUATIONS * settings.tracing)  # it is jitted to be reused
     causal &= not settings.tracing and data.data._mask is None
-    shared, steps = causal and shares_up_to_ends(model, None), int(data.lengths.sum())
+    shared, steps = causal and shares_up_to_ends(model, Structure()), int(data.lengths.sum())
     overhead = tuning.group_overhead(steps, size, any_length, passes, at_once)
     return _groups_of(data.data._rows, overhead, shared * tuning.worth_in_runs(size))
 

@@ -14,12 +14,12 @@ from kfjax.compiler import HostRuns, Task, compile, missing_kernel, tuning
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.compiler.xla.programs import compiled
-from kfjax.core.records import OnDemand, Pending, Record, amend
+from kfjax.core.records import OnDemand, Pending, Record
 from kfjax.data import limits
 from kfjax.data.arrays import quickly_to_jax, to_host, to_jax
 from kfjax.data.axes import marked, value_of
 from kfjax.data.panels.ragged import is_ragged
-from kfjax.models.intervals import at_intervals
+from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
 from kfjax.runtime.calls import Estimator, Output, Use
 from kfjax.runtime.execute import cut, run_in_chunks
 from kfjax.runtime.host_runs import host_runs
@@ -186,7 +186,7 @@ class Deferred(Pending):
         """The static arguments of `_fields`, and the others."""
         model, series, *others = self._operands
         if self._shares(group, shortcut):
-            series = amend(series, ends_apart=True)
+            series = planned(series, ends_apart=True)
         means: Any = self._unconfirmed if "ok" in group else None
         means = means._parts[0] if is_ragged(means) else means
         if means is not None:
@@ -208,7 +208,7 @@ class Deferred(Pending):
 
     def _in_chunks(self, choices: dict, operands: tuple, keep: set[str], mode: str) -> dict:
         plan = self._plan
-        if operands[1].ends_apart:
+        if execution_of(operands[1]).ends_apart:
             plan = dataclasses.replace(plan, chunk=plan.sharing_chunk)
         program = functools.partial(compiled(_fields, plan.effort), **choices)
         _check_alive(self._operands)

@@ -49,7 +49,7 @@ def _suits_a_gpu_kernel(model: Any, state: Gaussian, y: Any, *_: Any) -> bool:
     return (
         single
         and extent(model, "steps") is None
-        and has_a_small_step(model, None, devices.target())
+        and has_a_small_step(model, device=devices.target())
     )
 
 

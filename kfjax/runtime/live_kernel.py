@@ -108,7 +108,7 @@ class _Steps:
 def _steps_for(tree: Any, types: tuple, _: bool) -> _Steps | None:
     model = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in types)
     plain = not any(map(is_marked, jax.tree.leaves(model, is_leaf=is_marked)))
-    if not (plain and has_a_small_step(model, None) and all(a == model.dtype for _, a in types)):
+    if not (plain and has_a_small_step(model) and all(a == model.dtype for _, a in types)):
         return None
     return _Steps(tree, tuple(shape for shape, _ in types), model.dtype)
 

@@ -13,18 +13,18 @@ from kfjax.compiler import Specialization, devices, tuning
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.data.axes import extent
-from kfjax.data.series import has_own_ends, shaping_covariances
+from kfjax.data.series import has_own_ends
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.models.timed import is_linear
 from kfjax.runtime import costs
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import Structure, execution_of, shaping_covariances
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call, Estimation, Fitting, Simulating, Studying, Use
 from kfjax.runtime.description import describe_plan
 from kfjax.runtime.structure import (
-    Structure,
     find_structure,
     shares_up_to_ends,
     steps_to_determine,
@@ -63,7 +63,7 @@ class Plan:
     shared: bool  # all runs have the same covariances
     effort: int | None  # LLVM's level for programs that the host starts; None leaves all to XLA
     compressed: bool
-    structure: Structure | None = None
+    structure: Structure = Structure()
     shortcut: Shortcut | None = None
     direct: Specialization | None = None  # of a kernel for the whole program, to be tried first
     chunk: int | None = None  # runs in one program; None for all
@@ -131,9 +131,9 @@ def _find_route(operands: Any, settings: Settings) -> Route:
     return Route.HOST if usual else Route.ON_DEVICE
 
 
-def _size(model: Any, structure: Structure | None = None) -> int:
+def _size(model: Any, structure: Structure = Structure()) -> int:
     """Rows of the largest matrix that a step squares."""
-    few_sensors = structure and structure.sensors
+    few_sensors = structure.sensors
     return model.state_size if few_sensors else max(model.state_size, model.observation_size)
 
 
@@ -169,9 +169,9 @@ def _has_a_kernel(call: Call, plan: Plan) -> bool:
 
 def _as_one_kernel(call: Call, plan: Plan, any_length: bool, known: bool) -> Plan:
     """The plan with the whole program as a kernel, unless XLA has to collapse its sensors."""
-    if not _has_a_kernel(call, plan) or (plan.structure and plan.structure.sensors):
+    if not _has_a_kernel(call, plan) or plan.structure.sensors:
         return plan
-    if plan.structure and plan.structure.expansion and plan.structure.expansion.doublings is None:
+    if plan.structure.expansion and plan.structure.expansion.doublings is None:
         return plan  # their number is found for all runs together
     many = (plan.runs or 1) > 1
     known &= is_linear(call.model)  # a zero may meet a NaN in a function of the user's
@@ -223,7 +223,7 @@ def _came_from_the_host(call: Call) -> bool:
     return isinstance(call.series.y.value, np.ndarray) and not any(tied)
 
 
-def _ends_apart(call: Estimation, structure: Structure | None) -> bool:
+def _ends_apart(call: Estimation, structure: Structure) -> bool:
     """Whether only their ends would give the runs covariances of their own."""
     estimator, series = call.estimator, call.series
     forms = [Options()] if estimator.by_adjoint else [Options(), Options("sqrt")]
@@ -255,7 +255,7 @@ def _find_shortcut(call: Estimation, plan: Plan) -> Shortcut | None:
         return None
     if any(other is not None for other in call.others):
         return None
-    hands_over = estimator.hands_over and not (plan.structure and plan.structure.sensors)
+    hands_over = estimator.hands_over and not plan.structure.sensors
     options = Options(handover=steps_to_determine(model, call.series) if hands_over else None)
     small = model.state_size <= tuning.FEW_STATES
     if estimator.by_adjoint and ((plan.shared and not plan.direct) or not small):
@@ -313,13 +313,13 @@ def _group_fields(
 
 def _plan_fit(call: Fitting, plan: Plan) -> Plan:
     shared = plan.shared and not call.per_run
-    plan = dataclasses.replace(plan, structure=call.series.structure, shared=shared)
+    plan = dataclasses.replace(plan, structure=execution_of(call.series).structure, shared=shared)
     if plan.route is Route.HOST:
         in_numpy = not call.per_run and call.parameters <= tuning.FEW_PARAMETERS
         plan = dataclasses.replace(plan, steps_in_numpy=in_numpy)
-    if plan.route is Route.ON_DEVICE and call.series.sharding is None:
+    if plan.route is Route.ON_DEVICE and execution_of(call.series).sharding is None:
         return _plan_fit_on_device(call, plan)
-    if plan.route is not Route.HOST or call.series.sharding or not call.divisible:
+    if plan.route is not Route.HOST or execution_of(call.series).sharding or not call.divisible:
         return plan
     if isinstance(call.model, NonlinearModel) and call.parameters > tuning.COSTLY_PARAMETERS:
         return _in_chunks(call, plan, False, tuning.CHUNKS[0])
@@ -343,12 +343,12 @@ def _plan_fit_on_device(call: Fitting, plan: Plan) -> Plan:
 def _study_chunk(call: Studying, plan: Plan) -> int:
     """The runs in one chunk of a study, on all the devices together."""
     runs, steps, settings = plan.runs or 1, call.series.steps, plan.settings
-    count, size = meshes.device_count(call.series.sharding), _size(call.model)
+    count, size = meshes.device_count(execution_of(call.series).sharding), _size(call.model)
     if settings.kind.is_host:
         fitting = tuning.cpu_study_chunk(steps, size)
     else:
         # The processes of a mesh have to agree on the chunk, whatever each finds on its device.
-        memory = tuning.USUAL_MEMORY if call.series.sharding else settings.memory
+        memory = tuning.USUAL_MEMORY if execution_of(call.series).sharding else settings.memory
         numbers = memory // call.series.dtype.itemsize
         fitting = tuning.device_study_chunk(steps, size, numbers, plan.on_chip)
     # With few runs, only a power of two's worth, so that few programs serve all.
@@ -359,12 +359,12 @@ def _study_chunk(call: Studying, plan: Plan) -> int:
 
 def _plan_study(call: Studying, plan: Plan) -> Plan:
     runs, steps, size = plan.runs or 1, call.series.steps, _size(call.model)
-    on_one_gpu = plan.settings.gpu_kernels and call.series.sharding is None
+    on_one_gpu = plan.settings.gpu_kernels and execution_of(call.series).sharding is None
     on_chip = (
-        call.own_filter and on_one_gpu and has_a_small_step(call.model, None, devices.target())
+        call.own_filter and on_one_gpu and has_a_small_step(call.model, device=devices.target())
     )
     chunk = _study_chunk(call, plan := dataclasses.replace(plan, on_chip=on_chip))
-    on_host = plan.route is Route.HOST and call.series.sharding is None
+    on_host = plan.route is Route.HOST and execution_of(call.series).sharding is None
     if call.own_filter and on_host and runs > 1 and steps * size <= tuning.LONGEST_SUMS:
         plan = _as_one_kernel(
             call, plan, True, tuning.worth_a_pattern(runs, steps, size, plan.shared)

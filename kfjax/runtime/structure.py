@@ -1,7 +1,7 @@
 """What can be seen of a model before tracing that lets its steps be taken more cheaply."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,26 +10,17 @@ from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.linalg.sparse import SparsityPattern, find_pattern
-from kfjax.core.records import amend
+from kfjax.core.linalg.sparse import find_pattern
 from kfjax.data.axes import extent, is_marked, marks, value_of
-from kfjax.data.series import Series, has_own_ends, shaping_covariances
-from kfjax.models.intervals import Expansion, find_expansion, is_timed
+from kfjax.data.series import Series, has_own_ends
+from kfjax.models.intervals import find_expansion, is_timed
 from kfjax.models.linear import Model
 from kfjax.models.timed import TimedModel
 from kfjax.models.zeros import nonzero
 from kfjax.runtime import costs
+from kfjax.runtime.batching.execution import Structure, execution_of, planned, shaping_covariances
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.threads import Settings
-
-
-class Structure(NamedTuple):
-    """Where F and H may be nonzero, and how to take the sensors. It selects a program."""
-
-    F: SparsityPattern | None = None
-    H: SparsityPattern | None = None
-    sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.linear.sensors`
-    expansion: Expansion | None = None  # of a timed model
 
 
 def _variances(model: Model) -> Any:
@@ -50,7 +41,7 @@ def _quicker_as_they_are(model: Model, series: Series, settings: Settings) -> bo
     """Whether a kernel can take all the sensors, in less time than collapsing them would."""
     if not (
         (settings.host_kernels or settings.gpu_kernels)
-        and has_a_small_step(model, None, devices.target())
+        and has_a_small_step(model, Structure(), devices.target())
     ):
         return False
     shape = extent((model, series), "runs") or 1, series.steps, model.observation_size
@@ -91,34 +82,33 @@ def _of_timed(model: Any, series: Series, free: dict[str, Any]) -> Structure:
 
 def find_structure(
     model: Any, series: Any, settings: Settings, free: dict[str, Any] | None = None
-) -> Structure | None:
+) -> Structure:
     """The structure that `model` has whatever its `free` entries become, if any."""
     if is_timed(model):
         return _of_timed(model, series, free or {})
     if not isinstance(model, Model):
-        return None
+        return Structure()
     free, large = free or {}, model.state_size > tuning.FEW_STATES
     F, H = (find_pattern(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
     sensors = _sensor_form(model, series, settings, free)
-    structure = Structure(F if model.C is None else None, H, sensors)
-    return structure if any(structure) else None
+    return Structure(F if model.C is None else None, H, sensors)
 
 
 def unless_a_sensor_is_exact(program: Callable, model: Any, series: Series, *_: Any) -> Callable:
     """`program`, made to drop its form for many sensors if a traced R turns out to hold a zero."""
-    if not (series.structure and series.structure.sensors and is_traced(model.R)):
+    if not (execution_of(series).structure.sensors and is_traced(model.R)):
         return program
-    together = amend(series, structure=series.structure._replace(sensors=None))
+    together = planned(series, structure=execution_of(series).structure._replace(sensors=None))
     branches = (lambda *rest, own=own: program(model, own, *rest) for own in (series, together))
     return lambda *operands: loops.cond(~(_variances(model) <= 0).any(), *branches, *operands[2:])
 
 
-def shares_up_to_ends(model: Any, structure: Structure | None, *others: Any) -> bool:
+def shares_up_to_ends(model: Any, structure: Structure, *others: Any) -> bool:
     """Whether runs without gaps have the same filter covariances, as far as each of them goes.
 
     Many sensors are an exception, since they are reduced over each run's own steps.
     """
-    if not isinstance(model, Model) or (structure and structure.sensors):
+    if not isinstance(model, Model) or structure.sensors:
         return False
     return extent((model, others), "runs") is None
 
@@ -147,6 +137,6 @@ def steps_to_determine(model: Any, series: Series) -> int | None:
     return None
 
 
-def timed_structure(model: Any, series: Series) -> Structure | None:
+def timed_structure(model: Any, series: Series) -> Structure:
     """Only how to take a timed model's steps, for work that has no use for the rest."""
-    return Structure(expansion=find_expansion(model, series)) if is_timed(model) else None
+    return Structure(expansion=find_expansion(model, series)) if is_timed(model) else Structure()

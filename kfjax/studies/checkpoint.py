@@ -11,11 +11,11 @@ import numpy as np
 from kfjax.core.records import amend
 from kfjax.data import archive
 from kfjax.models.staged import StagedModel
+from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.definition import (
     differing_options,
     digest_of_definition,
     digests_of_options,
-    without_execution,
 )
 from kfjax.runtime.checkpoints.files import ProgressStore, refusal
 from kfjax.runtime.checkpoints.identity import (

@@ -16,6 +16,7 @@ from kfjax.data.axes import select_runs
 from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
 from kfjax.models.linear import Model
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of
 from kfjax.studies.consistency import (
     certain_and_wrong,
@@ -81,7 +82,7 @@ def suits_own_filter(
 def _has_a_kernel(experiment: Experiment) -> bool:
     if kernel_mode.value in ("fused", "interpret") or not devices.target().is_host:
         return True
-    layout = Layout(None, False, 0, experiment.series.sharding)
+    layout = Layout(None, False, 0, execution_of(experiment.series).sharding)
     return not axes_of(layout.sweeping(experiment.truth, experiment.series), (), ()).why_no_kernel()
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from kfjax.compiler.xla.staging import stage, stage_floats
-from kfjax.core.records import amend
 from kfjax.core.signatures import accepts
 from kfjax.data import limits
 from kfjax.data.arrays import read_count
@@ -19,6 +18,7 @@ from kfjax.methods.simulation.rollout import draws_per_run
 from kfjax.models.linear import has_exact_sensors
 from kfjax.models.switching import modes_of
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Studying
 from kfjax.runtime.plan import Route, make_plan
 from kfjax.runtime.threads import Settings
@@ -135,8 +135,10 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     place = {state: i for i, state in reversed(list(enumerate(compared)))}
     places = tuple(tuple(place[state] for state in members) for _, members in groups)
     measures = Measures(places, _read_burn_in(given.burn_in, series.steps))
-    series = amend(series, sharding=meshes.read_mesh(given.mesh))
-    key, model, series, dropout = meshes.on_own_mesh((key, model, series, dropout), series.sharding)
+    series = planned(series, sharding=meshes.read_mesh(given.mesh))
+    key, model, series, dropout = meshes.on_own_mesh(
+        (key, model, series, dropout), execution_of(series).sharding
+    )
     chunk = given.chunk if given.chunk is None else read_count("chunk", given.chunk, 1)
     # Where runs have their own models, the first few need not be like the rest.
     alike = extent((model, series), "runs") is None and bool(groups or metrics)
@@ -146,7 +148,7 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     alone = list(estimators.values()) == [None] and not metrics
     own_filter = alone and suits_own_filter(model, dropout, sampler, states, exact)
     call = dataclasses.replace(call, own_filter=own_filter)
-    with meshes.own_mesh(series.sharding):
+    with meshes.own_mesh(execution_of(series).sharding):
         early = make_plan(call, Settings.now())  # the estimators are traced for its chunk
     chunk, width = early.chunk or runs, model.state_size + 1
     # A large model's estimators are ensembles, which form no covariance.
@@ -158,7 +160,7 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     experiment = Experiment(
         key=key,
         truth=model,
-        series=amend(series, in_chunks=early.route is Route.HOST),
+        series=planned(series, in_chunks=early.route is Route.HOST),
         dropout=dropout,
         runs=np.uint32(runs),
         sampler=sampler,

@@ -15,6 +15,7 @@ from kfjax.data.arrays import to_host, to_jax
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.switching import Switching
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.checkpoints.files import ProgressStore
 from kfjax.runtime.execute import decide, reduce_runs
 from kfjax.runtime.plan import Plan, Route, make_plan
@@ -54,7 +55,7 @@ def _stage(design: Design, as_kernels: bool) -> Functions:
 
 def _on_host(design: Design, plan: Plan) -> bool:
     """Whether NumPy can read the statistics where they are, which saves compiling."""
-    return plan.route is Route.HOST and design.experiment.series.sharding is None
+    return plan.route is Route.HOST and execution_of(design.experiment.series).sharding is None
 
 
 def _task(design: Design, plan: Plan, staged: Functions, hopeful: bool) -> Callable:
@@ -168,7 +169,7 @@ def _go_through_runs(
 
 def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | Comparison:
     """Resumed from and saved to the checkpoint `file`, if any. The `bar` counts runs."""
-    with meshes.own_mesh(design.experiment.series.sharding):
+    with meshes.own_mesh(execution_of(design.experiment.series).sharding):
         staged = _stage(design, make_plan(design.call, Settings.now()).each_a_kernel)
         traced = not any(type(each) is functools.partial for part in staged for each in part)
         design = dataclasses.replace(design, call=dataclasses.replace(design.call, compiled=traced))

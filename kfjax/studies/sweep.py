@@ -22,6 +22,7 @@ from kfjax.models.linear import Model, StateSpace
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
+from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.files import SweepFile
 from kfjax.studies.cramer_rao import Bound, find_bound, require_a_bound
 from kfjax.studies.design import Design, Options, read_design
@@ -97,7 +98,7 @@ def _bound(design: Design, longest: int) -> Bound:
     key, model, series = design.experiment.key, design.experiment.truth, design.experiment.series
     runs = extent((model, series), "runs") or min(design.call.runs or 1, _BOUND_RUNS)
     steps = extent((model, series), "steps") or longest
-    found = find_bound(key, model, amend(series, steps=steps, sharding=None, in_chunks=False), runs)
+    found = find_bound(key, model, without_execution(amend(series, steps=steps)), runs)
     if steps > series.steps:
         if is_traced(found) or not found.ok:  # perhaps only after its own steps
             return _bound(design, series.steps)

@@ -15,6 +15,7 @@ from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_jax
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.plan import Plan, Route
 from kfjax.studies.chunks import Functions, chunk_statistics
@@ -75,7 +76,7 @@ def _add_runs(
     else:
         statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
     found = statistics, each.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)
-    return meshes.constrain(found, experiment.series.sharding, split=False)
+    return meshes.constrain(found, execution_of(experiment.series).sharding, split=False)
 
 
 def _program(
@@ -98,7 +99,7 @@ def compiled_task(
     For `hopeful`, see `statistics_on_the_chip`.
     """
     program, empty, _ = _program(plan, staged, experiment, hopeful)
-    if plan.route is Route.ON_DEVICE and experiment.series.sharding is None:
+    if plan.route is Route.ON_DEVICE and execution_of(experiment.series).sharding is None:
         empty = to_jax(empty)  # once, and not for each task
     return lambda first, last: program(
         amend(experiment, runs=np.uint32(last)), empty, np.uint32(first)

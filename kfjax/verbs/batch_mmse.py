@@ -18,7 +18,7 @@ from kfjax.core.linalg import (
     transpose,
 )
 from kfjax.data.axes import extent
-from kfjax.data.series import Series, shaping_covariances
+from kfjax.data.series import Series
 from kfjax.data.types import DataLike, SeriesLike
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.arguments import read_data
@@ -28,6 +28,7 @@ from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.sweeps import over_time, sweep
 from kfjax.models.linear import Model, require
 from kfjax.models.timed import TimedModel
+from kfjax.runtime.batching.execution import shaping_covariances
 from kfjax.runtime.batching.runs import run_halves
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb

@@ -22,11 +22,11 @@ from kfjax.methods.kalman.smoothing import smooth_series
 from kfjax.methods.simulation.noise import SAMPLERS, StudentT, read_key
 from kfjax.methods.simulation.rollout import roll_out
 from kfjax.models.first_readings import check_default_prior
-from kfjax.models.intervals import at_intervals
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.timed import TimedModel
+from kfjax.runtime.batching.execution import at_intervals, planned
 from kfjax.runtime.execute import run_whole
 from kfjax.runtime.structure import timed_structure
 from kfjax.verbs.wrapper import verb
@@ -123,6 +123,6 @@ def sample_posterior(
     limits.check_memory(f"{samples:,} samples", 3 * numbers, series.dtype, "Draw them in parts.")
     check_default_prior(model, series)
     model = stage_model(model, series.dtype)
-    series = amend(series, structure=timed_structure(model, series), rows=None)
+    series = planned(amend(series, rows=None), structure=timed_structure(model, series))
     operands = key, model, series, samples, options, y.numbers if isinstance(y, Group) else None
     return run_whole("sample_posterior", _sample_posterior, *operands)

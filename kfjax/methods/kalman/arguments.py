@@ -24,6 +24,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel, is_linear
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import planned
 
 
 def _read_gate(gate: Any) -> Gate | None:
@@ -112,10 +113,7 @@ def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any
     if isinstance(group := y, Group):
         y, u, mask, rows = group.y, group.u, group.mask, group.rows
         model = model if rows is None else at_rows(model, rows)
-        own = {
-            name: getattr(group, name)
-            for name in ("active", "intervals", "longest_interval", "groups")
-        }
+        own = {name: getattr(group, name) for name in ("active", "intervals", "longest_interval")}
     elif is_timed(model):
         raise ValueError(NO_TIMES)
     else:
@@ -124,6 +122,8 @@ def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any
         series = read_series(model._representative, y, u, mask, **others, switching=model)
     else:
         series = read_series(model, y, u, mask, **others)
-    return model, meshes.with_own_sharding(
-        amend(series, rows=rows, **own) if own or rows is not None else series
-    )
+    if own or rows is not None:
+        series = amend(series, rows=rows, **own)
+    if own and group.groups:
+        series = planned(series, groups=group.groups)
+    return model, meshes.with_own_sharding(series)

@@ -32,6 +32,7 @@ from kfjax.methods.kalman.results import Gains
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.linear import Model
 from kfjax.models.switching import Switching
+from kfjax.runtime.batching.execution import execution_of, reaching_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
 from kfjax.runtime.batching.runs import Layout, map_runs, run_halves
 
@@ -108,7 +109,7 @@ def run_filter(
     if system.diffuse is not None:
         halves = halves[:2]  # it has no single sweep
         halves = handover.filter_halves(options.handover, *halves) if options.handover else halves
-    elif gain is None and series.structure and series.structure.sensors:
+    elif gain is None and execution_of(series).structure.sensors:
         layout, few, collapsed, restore = reduce_sensors(model, series, **settings)
         results = run_halves(layout, few, collapsed, *halves)
         return layout, *_with_all_sensors((system, data), *results, restore)
@@ -128,7 +129,7 @@ def log_likelihoods(
         layout, _, means = run_filter(model, series, options, prior)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
-        settings = {"pooled": series.reaching is not None, **options.numerics}
+        settings = {"pooled": reaching_of(series) is not None, **options.numerics}
         layout, system, data, restore = reduce_sensors(model, series, **settings)
         totals = jax.tree.map(restore.total, reduced_log_likelihood(layout, system, data))
     return gating.total(layout.scalars(totals[0])), gating.total(layout.scalars(totals[1]))

@@ -16,6 +16,7 @@ from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 from kfjax.methods.kalman.results import Forecast
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
+from kfjax.runtime.batching.execution import execution_of, planned
 
 
 def predictions_of(model: Any, series: Series, covariances: Any, means: Any) -> dict[str, Any]:
@@ -94,7 +95,10 @@ def forecast_from(
     model, u = jax.tree.map(ahead, (model, series.u), is_leaf=is_marked)
     shape = horizon, series.y.value.shape[-1]
     y, mask = (marked(jnp.zeros(shape, kind), False, True) for kind in (series.dtype, bool))
-    future = Series(y, u, mask, horizon, series.dtype, None, series.in_chunks, series.structure)
+    future = Series(y, u, mask, horizon, series.dtype)
+    future = planned(
+        future, in_chunks=execution_of(series).in_chunks, structure=execution_of(series).structure
+    )
     plain = Options(options.form, method=options.method)
     _, covariances, later = run_filter(model, future, plain, prior)
 

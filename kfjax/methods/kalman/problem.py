@@ -32,6 +32,7 @@ from kfjax.data.axes import extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.models.canonical import CanonicalModel, canonical
+from kfjax.runtime.batching.execution import execution_of, reaching_of
 from kfjax.runtime.batching.runs import Layout
 
 
@@ -129,7 +130,9 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     if "m0" in others:
         del shaping["m0"]
     shared = extent(shaping, "runs") is None
-    return Layout(runs, shared, size, series.sharding, series.in_chunks).sweeping(model, series)
+    return Layout(
+        runs, shared, size, execution_of(series).sharding, execution_of(series).in_chunks
+    ).sweeping(model, series)
 
 
 def reduce_problem(
@@ -150,7 +153,8 @@ def reduce_problem(
     y = canonical(series.y, series.dtype)
     mask = canonical(series.mask)
     gaps = None if pooled else mask
-    valid = given.valid(not prior)
+    structure = execution_of(series).structure
+    valid = given.valid(not prior, bool(structure.sensors))
     F, H, R, P0, drift, offset = given.F, given.H, given.R, given.P0, given.drift, given.offset
     if y is not None and offset is not None:
         offset = offset if offset.shape[1] == 1 and series.steps != 1 else observed(mask, offset)
@@ -162,10 +166,9 @@ def reduce_problem(
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
-    has_noise = diagonal(R) > 0 if given.independent_sensors else sensors_with_noise(R)
+    has_noise = diagonal(R) > 0 if structure.sensors else sensors_with_noise(R)
     fields = StepModel(F, given.W, H, R, has_noise, gaps, canonical(gain, series.dtype))
-    if series.structure:
-        fields = fields._replace(F_pattern=series.structure.F, H_pattern=series.structure.H)
+    fields = fields._replace(F_pattern=structure.F, H_pattern=structure.H)
     if form == "sqrt":
         W_root, R_root = (by_entries(psd_root, cov) for cov in (given.Q, R))
         W_root = lax.stop_gradient(given.pushed(W_root))
@@ -180,9 +183,9 @@ def reduce_problem(
     root = lax.stop_gradient(given.root) if form == "sqrt" and diffuse is None else None
     active, data = canonical(series.active), Data(given.m0, StepData(y, drift, offset))
     if pooled:
-        fields = fields._replace(reaching=canonical(series.reaching, series.dtype))
+        fields = fields._replace(reaching=canonical(reaching_of(series), series.dtype))
         data = data._replace(active=mask[:, :, :1] & (True if active is None else active))
-    elif series.ends_apart:
+    elif execution_of(series).ends_apart:
         active, data = None, data._replace(active=active)
     system = System(fields, P0, valid, series.steps, parallel, diffuse, active, root)
     size = max(H.shape[-3:-1])

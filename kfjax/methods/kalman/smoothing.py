@@ -29,6 +29,7 @@ from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Smoothed
 from kfjax.methods.kalman.sweeps import shift
 from kfjax.models.linear import Model
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, run_halves
 
 
@@ -126,7 +127,9 @@ def smooth_linear(model: Model, series: Series, options: Options, prior: Any = N
     """The smoother of a linear model, from its own prior or another."""
     layout, system, data, restore = reduce_sensors(model, series, prior=prior, **options.numerics)
     halves: tuple = smoother_covariances, smoother_means, smooth_together
-    if series.ends_apart:  # then the means alone are read, which need only the filter's gains
+    if execution_of(
+        series
+    ).ends_apart:  # then the means alone are read, which need only the filter's gains
         halves = functools.partial(smoother_covariances, by_adjoint=True), smoother_means
     return as_smoothed(layout, *run_halves(layout, system, data, *halves), restore)
 

@@ -16,12 +16,15 @@ from kfjax.data.axes import extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman.sweeps import scan_rows
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout
 
 
 def layout_of_runs(model: Any, series: Series, *others: Any, numbers: int) -> Layout:
     """Its `size` is the `numbers` that one run works on at a step."""
-    return Layout(extent((model, series, others), "runs"), False, numbers, series.sharding)
+    return Layout(
+        extent((model, series, others), "runs"), False, numbers, execution_of(series).sharding
+    )
 
 
 def for_each_run(layout: Layout, work: Callable, split: Any) -> Any:

@@ -32,6 +32,7 @@ from kfjax.methods.simulation.roots import columns_of, noise_roots, times
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, chain_of, modes_of
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of, map_runs
 
 _MODE_STREAM = 3
@@ -164,7 +165,9 @@ def roll_out_seeded(
         starts = [times(at_step(root, 0), first.astype(dtype), m0[0]) for m0, root in priors]
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
-    layout = Layout(len(numbers), False, size, series.sharding, series.in_chunks)
+    layout = Layout(
+        len(numbers), False, size, execution_of(series).sharding, execution_of(series).in_chunks
+    )
     layout, drawn = layout.sweeping(model, series), None
     in_a_kernel = steps > 1 and not axes_of(layout, (), (numbers,)).why_no_kernel()
     if in_a_kernel and not is_gaussian(sampler):  # a kernel has no keys for a user's sampler

@@ -12,11 +12,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import amend
 from kfjax.data.axes import PerRun, is_marked, marked
 from kfjax.data.series import Series
-
-Sharding = tuple[Any, Any]  # a mesh, and its axes that hold the runs
+from kfjax.runtime.batching.execution import Sharding, planned
 
 
 def read_mesh(mesh: Any) -> Sharding | None:
@@ -40,7 +38,7 @@ def shard_series(series: Series, sharding: Sharding) -> Series:
     if not isinstance(series.y, PerRun):
         raise ValueError("mesh is given, but y has no runs to spread; expected (runs, T, m).")
     if len(series.y.value) % mesh.size:
-        return amend(series, sharding=sharding)
+        return planned(series, sharding=sharding)
 
     def place(field: Any) -> Any:
         if not isinstance(field, PerRun):
@@ -48,7 +46,7 @@ def shard_series(series: Series, sharding: Sharding) -> Series:
         spread = jax.NamedSharding(mesh, PartitionSpec(axes))
         return marked(jax.device_put(field.value, spread), True, True)
 
-    return amend(jax.tree.map(place, series, is_leaf=is_marked), sharding=sharding)
+    return planned(jax.tree.map(place, series, is_leaf=is_marked), sharding=sharding)
 
 
 def sharding_of(array: Any) -> Sharding | None:
@@ -63,7 +61,7 @@ def sharding_of(array: Any) -> Sharding | None:
 def with_own_sharding(series: Series) -> Series:
     """`series`, marked with how the runs of its y are already spread, if they are."""
     sharding = sharding_of(series.y.value) if isinstance(series.y, PerRun) else None
-    return series if sharding is None else amend(series, sharding=sharding)
+    return series if sharding is None else planned(series, sharding=sharding)
 
 
 def device_count(sharding: Sharding | None) -> int:

@@ -17,8 +17,8 @@ from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
 from kfjax.core.types import PyTree
 from kfjax.runtime.batching import meshes
+from kfjax.runtime.batching.execution import Sharding, Structure, execution_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
-from kfjax.runtime.batching.meshes import Sharding
 
 # The mathematics for matrices in lanes: a function of pytrees that returns a pytree.
 Work = Callable[..., PyTree]
@@ -37,7 +37,9 @@ class Layout(NamedTuple):
 
     def sweeping(self, model: Any, series: Any, derivatives: int = 0) -> "Layout":
         """The same, for a sweep of `model` over `series` that carries so many `derivatives`."""
-        small = has_a_small_step(model, series.structure, devices.setting_the_limits(), derivatives)
+        small = has_a_small_step(
+            model, execution_of(series).structure, devices.setting_the_limits(), derivatives
+        )
         return self._replace(steps=series.steps, small=small)
 
     def each_run(self, array: Array) -> Array:
@@ -60,12 +62,15 @@ class Layout(NamedTuple):
 
 
 def has_a_small_step(
-    model: Any, structure: Any, device: Device = devices.HOST, derivatives: int = 0
+    model: Any,
+    structure: Structure = Structure(),
+    device: Device = devices.HOST,
+    derivatives: int = 0,
 ) -> bool:
     """Whether the model's step is small enough to compile as a kernel for this `device`."""
     n, m = model.state_size, model.observation_size
-    lines = structure and structure.F and structure.F.lines
-    sensors = min(m, n) if structure and structure.sensors else m
+    lines = structure.F and structure.F.lines
+    sensors = min(m, n) if structure.sensors else m
     if derivatives:
         return tuning.suits_a_kernel_with_derivatives(n, m, derivatives)
     return device.takes_step(n, sensors, n * (lines or n))

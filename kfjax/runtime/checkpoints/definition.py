@@ -16,8 +16,6 @@ import numpy as np
 
 from kfjax.compiler.xla.digests import digest_of
 from kfjax.compiler.xla.staging import Staged
-from kfjax.core.records import amend
-from kfjax.data.series import Series
 
 _LIBRARIES = "jax", "kfjax", "numpy", "scipy"  # whose functions are known by their names
 _DEEPEST = 3  # of the functions that a function calls, and so on
@@ -112,8 +110,3 @@ def differing_options(saved: dict[str, Any], header: dict[str, Any]) -> list[str
     return [
         name for name, digest in header["options"].items() if earlier.get(name, digest) != digest
     ]
-
-
-def without_execution(series: Series) -> Series:
-    """`series` without the fields that say how it is run, which differ between machines."""
-    return amend(series, sharding=None, in_chunks=False, structure=None, groups=None)

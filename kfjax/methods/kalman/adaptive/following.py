@@ -39,8 +39,9 @@ from kfjax.methods.kalman.step import Correction, covariance_step, mean_step
 from kfjax.methods.kalman.sweeps import Total, at_step, broadcast_lanes, sweep
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
-from kfjax.models.intervals import at_intervals, discrete, expansion_of
+from kfjax.models.intervals import discrete
 from kfjax.models.timed import TimedModel
+from kfjax.runtime.batching.execution import at_intervals, expansion_of
 from kfjax.runtime.batching.runs import map_runs
 
 

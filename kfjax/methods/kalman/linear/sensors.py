@@ -25,6 +25,7 @@ from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed
 from kfjax.methods.kalman.problem import Data, StepData, System, reduce_problem
 from kfjax.methods.kalman.sweeps import scan_rows
+from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout
 
 _einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -151,7 +152,7 @@ def reduce_sensors(
 ) -> tuple[Layout, System, Data, Restore]:
     """`reduce_problem`, with many independent sensors made into few."""
     layout, system, data = reduce_problem(model, series, **options)
-    form = series.structure and series.structure.sensors
+    form = execution_of(series).structure.sensors
     if form is None or options.get("gain") is not None:
         return layout, system, data, Restore()
     reduced = (_collapse if form == "collapsed" else _in_turn)(system, data)

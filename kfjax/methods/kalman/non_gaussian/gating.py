@@ -32,6 +32,7 @@ from kfjax.methods.kalman.step import Correction, MeanUpdate, covariance_step, m
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
 from kfjax.models.canonical import canonical
 from kfjax.models.linear import Model
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.batching.runs import map_runs
 
 _OUTLIER = 0.05  # a weight below this
@@ -227,8 +228,8 @@ def first_pass(
 def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tuple[Any, Series]:
     """The ordinary problem whose steps count for these `weights`."""
     field = marked(weights[..., None], weights.ndim > 1, True)
-    structure = series.structure and series.structure._replace(sensors=None)
-    series = amend(series, structure=structure, rejected=None)
+    structure = execution_of(series).structure._replace(sensors=None)
+    series = planned(amend(series, rejected=None), structure=structure)
     if not soft:
         mask = series.mask or np.ones(series.y.value.shape[-1], bool)
         return model, amend(series, mask=map_fields(lambda seen, w: seen & (w > 0), mask, field))

@@ -22,6 +22,7 @@ from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.sweeps import at_step, broadcast_lanes, shift, sweep, zero_unless
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.runtime.batching.execution import Structure, planned
 from kfjax.runtime.batching.runs import Layout, map_runs
 
 
@@ -52,7 +53,7 @@ def as_linear(layout: Layout, system: System, data: Data, series: Series) -> tup
     fields |= {"m0": vector(data.m0, False), "P0": field(system.P0, False)}
     absent = dict.fromkeys("BDdC") | {"G": jnp.eye(F.shape[-1], dtype=F.dtype)}
     model = assemble(Model, **fields | absent, diffuse=False)
-    return model, amend(series, y=vector(y), u=None, structure=None)
+    return model, planned(amend(series, y=vector(y), u=None), structure=Structure())
 
 
 def linearized(
