@@ -22,7 +22,7 @@ from kfjax.compiler import tuning
 from kfjax.learning import objective
 from kfjax.methods.kalman import filtering
 from kfjax.methods.kalman.linear import score
-from kfjax.runtime import execute, live, structure
+from kfjax.runtime import deciding, live, structure
 
 
 class Saving(NamedTuple):
@@ -36,13 +36,13 @@ class Saving(NamedTuple):
 
 def planned(**changes):
     """Every plan, with these fields changed where it has them."""
-    make_plan = execute.make_plan
+    make_plan = deciding.make_plan
 
     def changed(*arguments):
         plan = make_plan(*arguments)
         return dataclasses.replace(plan, **{k: a for k, a in changes.items() if hasattr(plan, k)})
 
-    return lambda: mock.patch.object(execute, "make_plan", changed)
+    return lambda: mock.patch.object(deciding, "make_plan", changed)
 
 
 def patched(module, **values):

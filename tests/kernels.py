@@ -17,7 +17,7 @@ from kfjax.compiler.llvm.cuda import emulator
 from kfjax.compiler.llvm.launch import trace_launch
 from kfjax.data.axes import PerRun
 from kfjax.methods.kalman.sweeps import sweep
-from kfjax.runtime import execute
+from kfjax.runtime.deciding import plan_of
 from kfjax.runtime.host_runs import host_runs
 
 
@@ -74,13 +74,7 @@ def beside_a_guard(at_the_end, shape, dtype):
 
 def execute_plan(verb, *arguments, **options):
     """The plan, without the tracing that `kf.plan` does to name the kernel."""
-    token = execute.dry_run.set(verb.__name__)
-    try:
-        with pytest.raises(execute.Planned) as planned:
-            verb(*arguments, **options)
-    finally:
-        execute.dry_run.reset(token)
-    return planned.value.args[0]
+    return plan_of(lambda: verb(*arguments, **options), verb.__name__)
 
 
 def by_jax(function, *arrays):

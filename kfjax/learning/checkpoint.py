@@ -27,7 +27,7 @@ from kfjax.runtime.checkpoints.definition import (
 )
 from kfjax.runtime.checkpoints.files import CheckpointFile, refusal
 from kfjax.runtime.checkpoints.identity import arrays_by_name, digest_of_arrays, toolchain
-from kfjax.runtime.execute import dry_run
+from kfjax.runtime.deciding import is_planning
 
 
 def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
@@ -226,7 +226,7 @@ def _like(saved: Any, fresh: Any) -> Any:
 @contextlib.contextmanager
 def checkpointed(path: Any, objective: Objective, options: Any, key: Any) -> Iterator[Stage]:
     """The file at `path`, if there is to be one. It is written on the way out, by an error too."""
-    if path is None or dry_run.get():
+    if path is None or is_planning():
         yield Stage()
         return
     file = FitFile(path, objective, options, key)

@@ -37,7 +37,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide
+from kfjax.runtime.deciding import decide
 
 _HALVINGS, _USUAL_STEPS = 10, 5000
 

@@ -24,6 +24,7 @@ from kfjax.models.timed import is_linear
 from kfjax.runtime import execute
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.calls import Fitting
+from kfjax.runtime.deciding import decide
 from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan, Route
 
@@ -106,7 +107,7 @@ def plan_of(objective: Objective, verb: str, divisible: bool) -> Plan:
         paddable=paddable and any_length is None,
         any_length=any_length and not own_steps,
     )
-    return execute.decide(call)
+    return decide(call)
 
 
 def _of_one_run(fixed: Any, objective: Objective, *given: Any, work: Callable) -> Any:

@@ -1,6 +1,5 @@
 """The objective and its gradient, over data that are read a batch at a time."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -15,7 +14,7 @@ from kfjax.learning.evaluation import Evaluation, Evaluator, Part, pool, stack, 
 from kfjax.learning.groups import Groups
 from kfjax.learning.objective import Objective
 from kfjax.learning.stretches import StretchEvaluator, Timeline
-from kfjax.runtime.execute import Planned
+from kfjax.runtime.deciding import planned_in_groups
 
 
 def joined(batches: list[tuple[np.ndarray, Any]]) -> Any:
@@ -53,11 +52,8 @@ class BatchedEvaluator(Evaluator):
 
     def _first(self) -> Evaluator:
         if isinstance(self.objective.batches, Groups):  # which stay in memory in any case
-            try:
+            with planned_in_groups(len(list(self.objective.batches))):
                 self._kept = list(self._each())
-            except Planned as stop:
-                count = len(list(self.objective.batches))
-                raise Planned(dataclasses.replace(stop.args[0], groups_of_runs=count)) from None
         return next(self._each())[1]
 
     def _each(self) -> Iterator[tuple[np.ndarray, Evaluator]]:

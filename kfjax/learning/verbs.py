@@ -13,6 +13,7 @@ from kfjax.models.defaults import in_each_mode, with_prior_as_given
 from kfjax.models.linear import StateSpace
 from kfjax.models.names import after_changes, names_of, with_names
 from kfjax.models.switching import modes_of
+from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
 Arguments = ParamSpec("Arguments")
@@ -44,7 +45,7 @@ def _for_other_data(fitted: Any, start: Any, y: Any) -> Any:
 
 def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a verb of a function that learns a `model`'s fields, or the `params` of a `build`."""
-    signature, inner = inspect.signature(function), verb(by_groups=False)(function)
+    signature, inner = inspect.signature(function), verb(panels=Panels.ITSELF)(function)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -86,7 +86,7 @@ def with_stationary_prior(model: Any) -> Any:
     return with_fields(model, P0=map_fields(settle, *fields, *priors))
 
 
-def started_stationary(name: str, model: Any, F: AnyArray) -> Any:
+def started_stationary(name: str, model: Any, F: object) -> Any:
     """A ready `model` in its stationary law. `F` is its transition before any rounding."""
     if marks(model.Q)[1]:
         raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")
@@ -115,7 +115,7 @@ def with_stationary_mean(model: Any, before: Any) -> Any:
     if not inside.any() or model.b is before.b is None:
         return model
 
-    def follow(m0: AnyArray, old: AnyArray, new: AnyArray) -> Any:
+    def follow(m0: np.ndarray, old: np.ndarray, new: np.ndarray) -> Any:
         xp = jnp if is_traced(m0, old, new) else np
         was_settled = inside[None, None] & (abs(m0 - old) <= 1e-5 * abs(old))
         return xp.where(was_settled, new, m0).astype(m0.dtype)

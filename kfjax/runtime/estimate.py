@@ -22,7 +22,8 @@ from kfjax.models.timed import is_linear
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Estimation, Estimator
-from kfjax.runtime.execute import decide, offer_numbers
+from kfjax.runtime.deciding import decide
+from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.failures import isolating_failures
 from kfjax.runtime.groups import DeferredGroups, SharedRows, join, series_of
 from kfjax.runtime.lazy import Deferred, model_for

@@ -3,7 +3,6 @@
 Chunks depend on the problem alone, so any number of threads gives the same numbers.
 """
 
-import contextvars
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -14,36 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler import aligned_empty, offer_examples
-from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_host
 from kfjax.data.axes import PerRun, PerStep, is_marked, marked
 from kfjax.data.series import Series, has_own_ends
-from kfjax.models.linear import StateSpace
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import modes_of
 from kfjax.runtime.batching.execution import planned
-from kfjax.runtime.calls import Call
-from kfjax.runtime.plan import Plan, Route, make_plan
-from kfjax.runtime.threads import Settings, map_in_threads
+from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.threads import map_in_threads
 
 # For each array of some results, whether it has an axis of runs, and one of padded steps.
 LeadingAxes = Callable[[Any], list[tuple[bool, bool]]]
-
-dry_run: contextvars.ContextVar[str | None] = contextvars.ContextVar("dry_run", default=None)
-
-
-class Planned(BaseException):
-    """Stops the verb that `dry_run` names, with its plan, before it computes anything."""
-
-
-def decide(call: Call) -> Plan:
-    """The plan for `call`, under this thread's settings. Every verb comes through here."""
-    with own_transfers():
-        plan = make_plan(call, Settings.now())
-    if dry_run.get() == call.verb:
-        raise Planned(plan)
-    return plan
 
 
 def offer_numbers(model: Any, program: Callable, /, *arguments: Any, **static: Any) -> None:
@@ -53,16 +34,6 @@ def offer_numbers(model: Any, program: Callable, /, *arguments: Any, **static: A
     """
     if any(isinstance(mode, NonlinearModel) for mode in modes_of(model)):
         offer_examples(program, *arguments, **static)
-
-
-def run_whole(verb: str, program: Callable, *arguments: Any) -> Any:
-    """`program(*arguments)`, for a verb that leaves nothing to decide."""
-    if dry_run.get() == verb:
-        model = next((a for a in arguments if isinstance(a, StateSpace)), None)
-        series = next((a for a in arguments if isinstance(a, Series)), None)
-        decide(Call(verb, model, series, arguments))
-    with own_transfers():
-        return program(*arguments)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -21,7 +21,7 @@ from kfjax.data.series import Series
 from kfjax.runtime.batching.execution import Structure
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
-from kfjax.runtime.execute import Planned
+from kfjax.runtime.deciding import planned_in_groups
 from kfjax.runtime.lazy import Deferred
 from kfjax.runtime.plan import Plan, Shortcut
 from kfjax.runtime.structure import shares_up_to_ends
@@ -197,11 +197,8 @@ def each_group(
     work: Callable[[Any, Group], Any], model: Any, data: Arranged, grouping: Any
 ) -> list:
     """`work` on the model and the data of each group. A plan is that of the longest runs."""
-    try:
+    with planned_in_groups(len(grouping.numbers) if grouping else 1):
         return [
             work(model if a.numbers is None else take_runs(model, a.numbers), a)
             for a in data.groups(grouping)
         ]
-    except Planned as stop:
-        count = len(grouping.numbers) if grouping else 1
-        raise Planned(dataclasses.replace(stop.args[0], groups_of_runs=count)) from None

@@ -21,7 +21,8 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide, dry_run, offer_numbers
+from kfjax.runtime.deciding import decide, is_only_planned
+from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
 
 
@@ -146,7 +147,7 @@ def _plain_or_checked(
     plain = mask is None and _is_hashable(choices) and _plain_arguments(model, state, y, u, step)
     prepared = plain and prepare_step(_traced_step, (checked, choices), *plain)
     on_a_gpu = bool(plain and not prepared and _suits_a_gpu_kernel(*plain))
-    if dry_run.get() == choices[0]:
+    if is_only_planned(choices[0]):
         jax.eval_shape(functools.partial(checked, choices, model, state, y, u, mask, step))
         decide(Call(choices[0], model, by_kernel=bool(prepared) or on_a_gpu))
     if prepared:

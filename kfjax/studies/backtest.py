@@ -26,15 +26,16 @@ from kfjax.models.intervals import is_timed
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
-from kfjax.runtime.execute import dry_run
+from kfjax.runtime.deciding import is_only_planned
 from kfjax.studies.backtest_result import Backtest
 from kfjax.studies.origins import compare, read_origins
 from kfjax.studies.past_forecasts import for_all_groups, forecasts
 from kfjax.studies.refits import pooled, side_by_side
+from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
 
-@verb(by_groups=False)
+@verb(panels=Panels.ITSELF)
 @with_own_transfers
 def backtest(
     model: Model | TimedModel | NonlinearModel,
@@ -116,7 +117,7 @@ def backtest(
     if spare := max(int((steps + horizon - rows.lengths[:, None]).max()), 0):
         data = read_panel("backtest", model, given, spare=spare)[1]
     forecast = functools.partial(forecasts, horizon=horizon, options=options)
-    if refit is False or dry_run.get() == "backtest":
+    if refit is False or is_only_planned("backtest"):
         found = for_all_groups(forecast, model, data, steps)
     else:
         settings: Any = {

@@ -43,7 +43,7 @@ from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, shown_names, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.batching.lanes import into_lanes
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 from kfjax.studies.simulate import read_truth
 
 _STREAM = 4

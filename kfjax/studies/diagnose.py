@@ -23,7 +23,7 @@ from kfjax.data.types import IndexLike
 from kfjax.methods.kalman.gaps import observed_block
 from kfjax.methods.kalman.results import Filtered
 from kfjax.runtime.batching.runs import Layout, map_runs
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 from kfjax.studies.verdict import chi_square_bounds
 
 _LEVEL = 0.01  # for each finding in a summary

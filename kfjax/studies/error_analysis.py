@@ -31,7 +31,7 @@ from kfjax.methods.kalman.sweeps import sweep
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.linear import Model, require
 from kfjax.runtime.batching.runs import Layout, map_runs
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 class ErrorAnalysis(Record):

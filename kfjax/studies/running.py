@@ -17,7 +17,8 @@ from kfjax.models.switching import Switching
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.checkpoints.files import ProgressStore
-from kfjax.runtime.execute import decide, reduce_runs
+from kfjax.runtime.deciding import decide
+from kfjax.runtime.execute import reduce_runs
 from kfjax.runtime.plan import Plan, Route, make_plan
 from kfjax.runtime.threads import Settings
 from kfjax.studies.checkpoint import Checkpoint

@@ -19,7 +19,7 @@ from kfjax.models.linear import require
 from kfjax.models.names import names_of
 from kfjax.models.staged import stage_model
 from kfjax.models.timed import TimedModel, check_noise_of_samples
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 def _in_unit(unit: str | None, dt: object, times: object) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
+from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
 
@@ -65,7 +66,7 @@ def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options)
 FILTER = Estimator("filter", _filter, Filtered, hands_over=True, causal=True, ends_apart=True)
 
 
-@verb()
+@verb(panels=Panels.CAUSALLY, on_grid=True)
 def filter(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,

@@ -45,7 +45,7 @@ from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.runtime.groups import each_group, join, plan_groups
 from kfjax.verbs.filter import filter
-from kfjax.verbs.panels import share_of, with_sensor_order
+from kfjax.verbs.panels import Panels, share_of, with_sensor_order
 from kfjax.verbs.wrapper import verb
 
 
@@ -125,7 +125,7 @@ def _after(model: Any, series: Series, start: Any, steps: int, options: Options)
     return run_estimator(estimator, model, series, start, options=options, steps=steps)
 
 
-@verb(by_groups=False, filtered_by=lambda _: filter)
+@verb(panels=Panels.ITSELF, filtered_by=lambda _: filter)
 @with_own_transfers
 def forecast(
     model: Model | TimedModel | NonlinearModel,

@@ -8,7 +8,7 @@ from kfjax.methods.kalman.arguments import read_gain, read_options
 from kfjax.methods.kalman.filtering import series_gains
 from kfjax.methods.kalman.results import Gains
 from kfjax.models.linear import Model, require
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 def gains(

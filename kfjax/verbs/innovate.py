@@ -19,7 +19,7 @@ from kfjax.methods.kalman.step_arguments import for_first_reading, read_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 @in_enough_precision

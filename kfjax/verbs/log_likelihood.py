@@ -27,6 +27,7 @@ from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.filter import filter
 from kfjax.verbs.imm import imm, read_mixture
+from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
 
@@ -44,7 +45,10 @@ def _without_identity(model: Any) -> Model:
     return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
 
-@verb(filtered_by=lambda model: imm if isinstance(model, Switching) else filter)
+@verb(
+    panels=Panels.CAUSALLY,
+    filtered_by=lambda model: imm if isinstance(model, Switching) else filter,
+)
 def log_likelihood(
     model: Model | TimedModel | NonlinearModel | Switching,
     y: DataLike,

@@ -1,6 +1,7 @@
 """What lets a verb take a panel: each group of runs gets its share of the other arguments."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,14 @@ from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.runtime.groups import each_group, join, plan_groups
 
-# These read their arguments once for all groups, unless the groups differ in more than their data.
-_ONE_PROGRAM = ("filter", "smooth", "log_likelihood")
+
+class Panels(enum.Enum):
+    """How a verb's function takes runs of different lengths."""
+
+    ITSELF = enum.auto()  # it is given the whole panel
+    GROUP_BY_GROUP = enum.auto()  # it is called for each group of runs of similar length
+    AT_ONCE = enum.auto()  # it is called once, unless the groups differ in more than their data
+    CAUSALLY = enum.auto()  # at once, and runs that end apart may share their covariances
 
 
 def share_of(name: str, value: Any, group: Group, data: Arranged) -> Any:
@@ -75,13 +82,18 @@ def read_arguments(
 
 @with_own_transfers
 def by_groups(
-    verb: Callable, name: str, model: Any, data: Arranged, arguments: dict[str, Any]
+    verb: Callable[..., Any],
+    panels: Panels,
+    name: str,
+    model: Any,
+    data: Arranged,
+    arguments: dict[str, Any],
 ) -> Any:
     """`verb` on each group of runs, for what `read_arguments` gave."""
     alike = data.rows is None and not extent(model, "runs")
     alike &= not any(isinstance(a, Record) for a in arguments.values())  # marked, or a belief
-    at_once = alike and verb.__name__ in _ONE_PROGRAM
-    causal = at_once and verb.__name__ != "smooth" and arguments["gate"] is None
+    at_once = alike and panels in (Panels.AT_ONCE, Panels.CAUSALLY)
+    causal = at_once and panels is Panels.CAUSALLY and arguments.get("gate") is None
     grouping = plan_groups(model, data, at_once=at_once, causal=causal)
     if grouping and arguments.get("parallel") is True:  # that form cannot end a run early
         arguments["parallel"] = False

@@ -6,10 +6,10 @@ import inspect
 from collections.abc import Callable
 
 from kfjax.compiler import describe_kernel, devices
-from kfjax.runtime.execute import Planned, dry_run
+from kfjax.runtime.deciding import ANY_VERB, plan_of
 from kfjax.runtime.plan import Plan
 
-_HOMES_OF_VERBS = tuple(f"kfjax.{home}." for home in ("verbs", "learning", "methods", "studies"))
+_HOMES_OF_VERBS = "kfjax.verbs.", "kfjax.learning.", "kfjax.studies."
 
 
 def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
@@ -21,6 +21,7 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
 
     Args:
         verb: A function of kfjax that estimates, fits, simulates or solves, such as `kf.filter`.
+            Or a function of your own, which runs up to the first verb that it calls.
         *arguments: The verb's own arguments.
         **options: The verb's own keyword arguments.
 
@@ -34,20 +35,18 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
     """
     if isinstance(verb, functools.partial):
         return plan(verb.func, *verb.args, *arguments, **verb.keywords | options)
-    if not (
-        str(getattr(verb, "__module__", "")).startswith(_HOMES_OF_VERBS)
-        and inspect.isfunction(verb)
-    ):
+    module = str(getattr(verb, "__module__", ""))
+    is_kfjaxs = module.startswith("kfjax.")
+    is_a_verb = inspect.isfunction(verb) and module.startswith(_HOMES_OF_VERBS) and verb is not plan
+    found = None
+    if is_a_verb or (callable(verb) and not is_kfjaxs):
+        call = functools.partial(verb, *arguments, **options)
+        found = plan_of(call, verb.__name__ if is_kfjaxs else ANY_VERB)
+    if found is None:
         raise ValueError(
-            f"verb is {verb!r:.60}; expected one of kfjax's, such as kf.filter, uncalled."
+            f"verb is {verb!r:.60}; expected one of kfjax's, such as kf.filter, uncalled, or a "
+            "function of yours that calls one."
         )
-    token = dry_run.set(verb.__name__)
-    try:
-        verb(*arguments, **options)
-    except Planned as stop:
-        found: Plan = stop.args[0]
-    finally:
-        dry_run.reset(token)
     traceable = {k: value for k, value in options.items() if k not in ("checkpoint", "precision")}
     work = functools.partial(verb, *arguments, **traceable)
     lacks = "XLA vectorises its sample as well" if found.sample else "it has no sweep over time"

@@ -14,7 +14,7 @@ from kfjax.methods.kalman.results import RiccatiFlow
 from kfjax.models.continuous import ContinuousModel, Grid
 from kfjax.models.staged import stage_model
 from kfjax.runtime.batching.runs import map_runs
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 @jax.jit

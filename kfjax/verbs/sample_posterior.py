@@ -27,7 +27,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching.execution import at_intervals, planned
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 from kfjax.runtime.structure import timed_structure
 from kfjax.verbs.wrapper import verb
 

@@ -33,7 +33,7 @@ from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.calls import Call
-from kfjax.runtime.execute import decide
+from kfjax.runtime.deciding import decide
 
 _FIELDS = ("F", "Q", "H", "R", "b")
 _ROWS = (*_FIELDS, "y", "mask", "path", "weight")

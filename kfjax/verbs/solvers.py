@@ -17,7 +17,7 @@ from kfjax.data.fields import check_finite, check_invertible, check_symmetric
 from kfjax.methods.riccati.algebraic import Equation, solve_riccati
 from kfjax.methods.riccati.lyapunov import solve_lyapunov
 from kfjax.runtime.batching.runs import Layout, map_runs
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 _AXES = {"a": "nn", "b": "nm", "q": "nn", "r": "mm", "s": "nm"}
 

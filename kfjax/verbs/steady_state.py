@@ -16,7 +16,7 @@ from kfjax.models.canonical import CanonicalModel
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.linear import Model, require
 from kfjax.runtime.batching.runs import Layout, map_runs
-from kfjax.runtime.execute import run_whole
+from kfjax.runtime.deciding import run_whole
 
 
 @jax.jit

@@ -34,7 +34,7 @@ from kfjax.models.intervals import is_timed
 from kfjax.models.linear import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.verbs import first_steps, pieces
-from kfjax.verbs.panels import by_groups, read_arguments
+from kfjax.verbs.panels import Panels, by_groups, read_arguments
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,13 +42,14 @@ _OF_THE_DATA = ("model", "models", "y", "u", "mask", "prior", "gain", "gate")
 
 
 class _Verb(NamedTuple):
-    """A verb's own function, and how it is to be treated."""
+    """A verb's own function, and how it is to be treated. `verb` explains the fields."""
 
-    function: Callable
+    function: Callable[..., Any]
     model: str  # the name of that argument
-    by_groups: bool  # False if it takes a whole panel itself
-    diffuse: bool  # it can start from a diffuse prior
-    filtered_by: Callable[[Any], Callable] | None  # for a model, the filter, if it is not one
+    panels: Panels
+    diffuse: bool
+    filtered_by: Callable[[Any], Callable[..., Any]] | None
+    on_grid: bool
 
 
 def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
@@ -124,7 +125,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
     stamped &= "prior" in arguments and verb.filtered_by is None
     if arguments.get("prior") is not None and isinstance(whole, StateSpace):
         arguments, resumed, labels = _going_on(verb, arguments)
-    if not (verb.by_groups and is_panel(arguments["y"])):
+    if not (verb.panels is not Panels.ITSELF and is_panel(arguments["y"])):
         result = with_more_labels(verb.function(**arguments), **labels)
         if not stamped or isinstance(arguments["y"], Group):
             return result
@@ -135,7 +136,9 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
     model, data, rest = read_arguments(verb.function.__name__, verb.model, arguments, verb.diffuse)
     if stamped and is_timed(model) and pieces.can_wait(model):
         data = dataclasses.replace(data, open_end=True)
-    on_data = functools.partial(by_groups, verb.function, verb.model, model, arguments=rest)
+    on_data = functools.partial(
+        by_groups, verb.function, verb.panels, verb.model, model, arguments=rest
+    )
     labels |= {"ids": ids} if (ids := data.data._rows.ids) else {}
     result = with_more_labels(on_data(data), **labels)
     if is_timed(model) and data.data._rows.lacks_steps and isinstance(result, Record):
@@ -152,7 +155,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
 
 def _on_grid(verb: _Verb, arguments: dict[str, Any]) -> Callable[[], Any] | None:
     """What repeats a timed model's call with a row at each regular step, if it can be."""
-    if verb.function.__name__ not in ("filter", "smooth") or arguments.get("gain") is not None:
+    if not verb.on_grid or arguments.get("gain") is not None:
         return None
 
     def again() -> Any:
@@ -222,16 +225,24 @@ def _settled(verb: _Verb, arguments: dict[str, Any]) -> tuple[_Verb, dict[str, A
 
 def verb(
     *,
-    by_groups: bool = True,
+    panels: Panels = Panels.GROUP_BY_GROUP,
     diffuse: bool = True,
     filtered_by: Callable[[Any], Callable] | None = None,
+    on_grid: bool = False,
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a verb of a function of a model and y. See `_Verb` for the options."""
+    """Make a verb of a function of a model and y.
+
+    Args:
+        panels: How the function takes runs of different lengths.
+        diffuse: Whether it can start from a diffuse prior.
+        filtered_by: Gives the filter for a model, if the function's own result has no `next`.
+        on_grid: Whether its result can be found again at each regular step of a timed model.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature = inspect.signature(function)
         name = next(name for name in ("model", "models", "build") if name in signature.parameters)
-        own = _Verb(function, name, by_groups, diffuse, filtered_by)
+        own = _Verb(function, name, panels, diffuse, filtered_by, on_grid)
         defaults = {k: p.default for k, p in signature.parameters.items()}
 
         @functools.wraps(function)

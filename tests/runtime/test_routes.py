@@ -210,3 +210,16 @@ def test_sensors_are_collapsed_if_a_kernel_would_take_longer(
     assert ("collapsed" in str(execute_plan(kf.filter, model, y))) == collapsed
     with kf.kernels("scan"):
         assert "collapsed" in str(execute_plan(kf.filter, model, y))
+
+
+def test_a_users_function_has_the_plan_of_the_first_verb_that_it_calls():
+    def smoothed_error(model, y, *, truth):
+        return kf.smooth(model, y).mean - truth
+
+    y = np.zeros((300, 20, 2))
+    own = kf.plan(smoothed_error, TRACK, y, truth=0.0)
+    assert str(own) == str(kf.plan(kf.smooth, TRACK, y))
+    assert kf.plan(lambda: kf.fit(TRACK, y)).verb == "fit"
+    for no_verb in (len, kf.save, kf.Model, "filter"):
+        with pytest.raises(ValueError, match="expected one of kfjax's"):
+            kf.plan(no_verb, y)
