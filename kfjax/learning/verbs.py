@@ -10,8 +10,8 @@ from kfjax.data.frames import import_pandas
 from kfjax.data.labels import VARIANCES
 from kfjax.data.panels.panel import Panel
 from kfjax.models.defaults import in_each_mode, with_prior_as_given
-from kfjax.models.linear import StateSpace
 from kfjax.models.names import after_changes, names_of, with_names
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import modes_of
 from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb

@@ -15,7 +15,8 @@ from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value
 from kfjax.data.fields import check_finite, check_invertible, read_field
 from kfjax.data.times import as_times, difference, in_seconds
 from kfjax.data.types import FieldLike
-from kfjax.models.linear import StateSpace, read_linear_model
+from kfjax.models.linear import read_linear_model
+from kfjax.models.state_space import StateSpace
 
 _MAY_VARY = ("A", "B", "G", "H", "Q", "R")
 

@@ -1,8 +1,7 @@
-"""The discrete linear model, and what the other kinds of model share with it."""
+"""The discrete linear model, and how the fields of any model are read."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import jax
@@ -13,7 +12,6 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import (
     Notes,
-    Record,
     fields_of,
     static,
     stored,
@@ -21,10 +19,9 @@ from kfjax.core.records import (
     with_notes,
     without_labels,
 )
-from kfjax.core.text import state_names
 from kfjax.data.arrays import default_precision, precision, quickly_to_jax, read_array, read_choice
-from kfjax.data.axes import core_shape, extent, value_of, with_both_axes
-from kfjax.data.diagonals import Diagonal, size_of, variances_of
+from kfjax.data.axes import extent, value_of, with_both_axes
+from kfjax.data.diagonals import Diagonal, variances_of
 from kfjax.data.digits import offsets_need_float64
 from kfjax.data.fields import (
     AXES,
@@ -34,19 +31,14 @@ from kfjax.data.fields import (
     place_field,
     shape_field,
 )
-from kfjax.data.ids import ids_of
 from kfjax.data.labels import align_fields
 from kfjax.data.types import FieldLike
 from kfjax.models.defaults import started_proper
 from kfjax.models.names import (
-    Names,
     after_changes,
-    distinct,
     names_of,
-    shown_names,
-    with_ids,
-    with_names,
 )
+from kfjax.models.state_space import StateSpace
 from kfjax.models.stationary import (
     compact_flags,
     instability,
@@ -57,99 +49,6 @@ from kfjax.models.stationary import (
     with_stationary_states,
 )
 from kfjax.models.zeros import spelled_nonzero
-
-
-class StateSpace(Record):
-    """What every kind of model has."""
-
-    def replace(self, **changes: FieldLike | Callable | str | None) -> Self:
-        """A copy with some fields changed, read and checked like a new model.
-
-        States that start stationary stay so under a new F, G or Q, unless P0 is given too.
-
-        Examples:
-            >>> kf.models.motion().replace(R=2.0).R.tolist()
-            [[2.0]]
-        """
-        settable = [name for name, field in self.__dataclass_fields__.items() if field.init]
-        if unknown := [name for name in changes if name not in settable]:
-            raise ValueError(
-                f"{type(self).__name__} has no field {unknown[0]!r}; "
-                f"expected one of {', '.join(settable)}."
-            )
-        if (quick := _replace_alike(self, changes)) is not None:
-            return quick
-        if changes.keys() & {"m0", "P0"}:  # a start that the data made diffuse gives way to them
-            self = started_proper(self)
-        labels = {} if "models" in changes else dict(self._notes.labels)
-        unchanged = {name: field for name, field in vars(self).items() if name not in changes}
-        ids = ids_of(self) if ids_of(self) and extent(unchanged, "runs") else ()
-        labels.pop("runs", None)
-        labels |= {"runs": ids} if ids else {}
-        compact = {k: field for k, field in vars(self).items() if isinstance(field, Diagonal)}
-        model = dataclasses.replace(self, **compact | align_fields(changes, labels))
-        if getattr(self, "stationary", False) and "P0" not in changes:
-            model = _still_stationary(self, model, changes)
-        if getattr(self, "_open_ended", False):
-            model = with_fields(model, _open_ended=True)
-        kept = {name: zeros for name, zeros in self._notes.nonzero.items() if name not in changes}
-        names = names_of(self) if model.state_size == self.state_size else None
-        model = with_notes(
-            model,
-            names=after_changes(names, changes),
-            labels={**model._notes.labels, **labels},
-            nonzero={**model._notes.nonzero, **kept},
-        )
-        ids = labels.get("runs", ids_of(self))
-        if not len(ids):
-            return model
-        return with_ids(model, ids if len(ids) == extent(model, "runs") else ())
-
-    def named(self, *names: str) -> Self:
-        """A copy whose states have these names, in its results' tables, summaries and plots.
-
-        Examples:
-            >>> kf.models.motion().named("height", "climb").state_names
-            ('height', 'climb')
-        """
-        if not all(isinstance(name, str) for name in names) or distinct(names) != names:
-            raise ValueError(f"names are {names}; expected a different string for each state.")
-        states = tuple(state_names(names, self.state_size))
-        earlier = names_of(self) or Names(())
-        return with_names(self, dataclasses.replace(earlier, states=states, chosen=True))
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        """A name for each state; x0, x1, ... unless it has another."""
-        return tuple(state_names(shown_names(self, None), self.state_size))
-
-    @property
-    def state_size(self) -> int:
-        """n, the number of states."""
-        return core_shape(vars(self)["m0"])[-1]
-
-    @property
-    def observation_size(self) -> int:
-        """m, the number of components of y."""
-        return shape_of(vars(self)["R"])[-1]
-
-    @property
-    def input_size(self) -> int:
-        """p, the number of components of u; 0 if the model takes none."""
-        fields = [vars(self).get(name) for name in ("B", "D")]
-        return max((shape_of(field)[-1] for field in fields if field is not None), default=0)
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the fields."""
-        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(vars(self)["m0"])[0].dtype)
-
-
-def shape_of(field: Any) -> tuple[int, ...]:
-    """The shape of a field at one step, also if it is a function of time."""
-    if isinstance(field, Diagonal):
-        return (size_of(field),) * 2
-    return field.shape if callable(field) else core_shape(field)
 
 
 def kept_in_float64(field: object, _: object = None) -> Any:
@@ -282,6 +181,14 @@ class Model(StateSpace, kw_only=True):
                 marked = with_stationary_mean(marked, with_fields(marked, b=None))
             vars(self).update(vars(marked))
 
+    def _quickly_replaced(self, changes: dict[str, Any]) -> Self | None:
+        return _replace_alike(self, changes)
+
+    def _handed_on(self, copy: Self, changes: dict[str, Any]) -> Self:
+        if self.stationary and "P0" not in changes:
+            copy = _still_stationary(self, copy, changes)
+        return with_fields(copy, _open_ended=True) if self._open_ended else copy
+
 
 def _still_stationary(old: Any, new: Any, changes: dict[str, Any]) -> Any:
     """`new`, whose states start stationary where those of `old` did, if they can."""
@@ -352,7 +259,7 @@ def with_checked_arrays(model: Model, arrays: dict[str, np.ndarray]) -> Model:
     return with_fields(model, **dict(placed))
 
 
-def _replace_alike(model: StateSpace, changes: dict[str, Any]) -> Any:
+def _replace_alike(model: Model, changes: dict[str, Any]) -> Any:
     """A quick `replace`, if the changes are small matrices of the fields' own shapes; else None.
 
     A live loop with a new dt does this at each step.

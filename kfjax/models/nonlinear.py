@@ -20,7 +20,8 @@ from kfjax.data.diagonals import LARGEST_DENSE, size_of
 from kfjax.data.fields import check_finite, read_field, shape_field
 from kfjax.data.labels import align_fields
 from kfjax.data.types import FieldLike
-from kfjax.models.linear import StateSpace, read_fields
+from kfjax.models.linear import read_fields
+from kfjax.models.state_space import StateSpace
 
 NOISE_OF = {"f": "w", "h": "v"}
 

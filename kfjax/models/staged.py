@@ -11,9 +11,9 @@ from kfjax.compiler.xla.staging import Staged, stage
 from kfjax.core.records import amend, assemble, fields_of, stored, without_labels
 from kfjax.data.diagonals import size_of
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
-from kfjax.models.linear import StateSpace
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.nonlinear_catalogue import FUNCTIONS
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 
 

@@ -17,9 +17,10 @@ from kfjax.data.fields import place_field
 from kfjax.data.labels import align_models
 from kfjax.data.types import FieldLike
 from kfjax.models.defaults import started_proper
-from kfjax.models.linear import Model, StateSpace, require
+from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 
 

@@ -7,7 +7,8 @@ from kfjax.core.records import fields_of, static
 from kfjax.data.arrays import read_choice
 from kfjax.data.panels.clock import read_unit
 from kfjax.data.types import FieldLike
-from kfjax.models.linear import Model, StateSpace, read_linear_model
+from kfjax.models.linear import Model, read_linear_model
+from kfjax.models.state_space import StateSpace
 
 
 def check_noise_of_samples(model: Any, R_is: object) -> None:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.data.series import Series
-from kfjax.models.linear import StateSpace
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.calls import Call
 from kfjax.runtime.plan import Plan, make_plan
 from kfjax.runtime.threads import Settings

@@ -29,10 +29,11 @@ from kfjax.methods.kalman.results import Mixture
 from kfjax.models import nonlinear_catalogue
 from kfjax.models.continuous import ContinuousModel, FunctionOfTime
 from kfjax.models.gaussian import Gaussian, Unresolved
-from kfjax.models.linear import Model, StateSpace
+from kfjax.models.linear import Model
 from kfjax.models.names import Names, names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.places import Place, Stamp
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.checkpoints.files import verb_of

@@ -18,9 +18,10 @@ from kfjax.data.axes import extent
 from kfjax.data.types import KeyLike, SeriesLike
 from kfjax.methods.simulation.noise import Sampler, is_gaussian
 from kfjax.models.continuous import ContinuousModel
-from kfjax.models.linear import Model, StateSpace
+from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.files import SweepFile

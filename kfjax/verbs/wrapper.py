@@ -31,7 +31,7 @@ from kfjax.models.defaults import (
 )
 from kfjax.models.first_readings import ContradictedPrior
 from kfjax.models.intervals import is_timed
-from kfjax.models.linear import StateSpace
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.verbs import first_steps, pieces
 from kfjax.verbs.panels import Panels, by_groups, read_arguments

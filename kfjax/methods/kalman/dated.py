@@ -14,8 +14,8 @@ from kfjax.data.panels.joining import varies_only_at_sensors
 from kfjax.data.panels.reading import from_frame
 from kfjax.methods.kalman.panels import leaves_its_step_open, suited_to
 from kfjax.models.intervals import is_timed
-from kfjax.models.linear import StateSpace
 from kfjax.models.places import Stamp
+from kfjax.models.state_space import StateSpace
 
 _UNSORTED = "y's index of times is not in increasing order, and {} has no labels to follow it by. "
 _UNSORTED += "Give it y's index, or sort both."

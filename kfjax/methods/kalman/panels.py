@@ -16,10 +16,11 @@ from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import in_each_mode, priors_as_given, started_diffuse
 from kfjax.models.intervals import is_timed
-from kfjax.models.linear import Model, StateSpace, require, shape_of
+from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, with_ids
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.places import Stamp
+from kfjax.models.state_space import StateSpace, shape_of
 from kfjax.models.switching import Switching, modes_of
 from kfjax.models.timed import TimedModel
 
