@@ -27,8 +27,6 @@ from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.truth import States
-from kfjax.models.switching import Switching
-from kfjax.models.timed import is_linear
 
 _NOISES = "Q", "R", "C"
 # What scaling the parts apart may cost, in nats a parameter: the gain from chance correlations.
@@ -56,7 +54,7 @@ def _has_a_free_scale(objective: TruthObjective) -> bool:
     """Whether all of the noise may be learned, by a loss that need not tell its size."""
     if objective.loss_name == LOG_DENSITY or objective.penalty is not None:
         return False
-    if objective.build is not None or isinstance(objective.base, Switching):
+    if objective.build is not None or objective.base._switches:
         return objective.build is not None
     fixed = [stored(objective.base, name) for name in _NOISES if name not in objective.structures]
     return not any(is_traced(a) or np.any(a) for a in to_host(jax.tree.leaves(fixed)))
@@ -66,7 +64,7 @@ def _independent_parts(objective: TruthObjective) -> Parts | None:
     """Those of a linear model whose fields, as they start, do not tie all its entries together."""
     from scipy.sparse.csgraph import connected_components  # which is slow to import
 
-    if objective.build is not None or not is_linear(model := objective.base) or is_traced(model):
+    if objective.build is not None or not (model := objective.base)._is_linear or is_traced(model):
         return None
     sizes = {"n": model.state_size, "m": model.observation_size, "q": value_of(model.Q).shape[-1]}
     ends = np.cumsum(list(sizes.values()))

@@ -168,8 +168,7 @@ def fit_em(
     """
     model = suited_to(model, y)
     options = read_options("fit_em", model, form, parallel, method, gate)
-    of_linear = "CFH" * isinstance(model, Model) + "H" * isinstance(model, TimedModel)
-    read_names(model, learn, ("Q", "R", "m0", "P0", *of_linear))
+    read_names(model, learn, model._learnable_by_em)
     training = Training(options, read_in_memory(model, {"y": y, "u": u, "mask": mask}))
     objective, _, start, _ = pose_fields(model, learn, per_run, training)
     check_movable(model, objective.structures)

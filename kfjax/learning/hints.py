@@ -13,7 +13,7 @@ from kfjax.learning.constraints import Bounded
 from kfjax.learning.objective import Objective
 from kfjax.learning.scales import Scales
 from kfjax.learning.structures import Free, Structure
-from kfjax.models.nonlinear import NonlinearModel, arguments_of
+from kfjax.models.nonlinear import arguments_of
 
 _FAR_TOO_SMALL = 1e4
 
@@ -35,7 +35,7 @@ def _first_step(objective: Objective) -> Any:
     The likelihood of such a filter may be too erratic for its slope to lead there.
     """
     model, series = objective.base, objective.series
-    if not isinstance(model, NonlinearModel) or "v" in arguments_of("h", model.h):
+    if not model._has_f_and_h or "v" in arguments_of("h", model.h):
         return 0
     given = series.y, model.R, series.mask
     return to_host(computed_where_it_is(_log_excess, *given, per_run=objective.per_run))

@@ -24,7 +24,6 @@ from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.models.names import with_names
-from kfjax.models.switching import Switching
 from kfjax.verbs.filter import filter
 from kfjax.verbs.fixed_lag import fixed_lag
 from kfjax.verbs.fixed_lead import fixed_lead
@@ -255,7 +254,7 @@ class Scorer:
         self._staged: dict[Any, dict[str, Any]] = {}
 
     def _stage_estimator(self, objective: Objective, data: tuple) -> Any:
-        estimator = self._estimator or (imm if isinstance(objective.base, Switching) else filter)
+        estimator = self._estimator or (imm if objective.base._switches else filter)
         if own := _as_own_verb(estimator, self._states):
             return own
 

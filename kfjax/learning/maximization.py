@@ -23,7 +23,6 @@ from kfjax.learning.objective import Objective
 from kfjax.methods.kalman.smoothing import smooth_series
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.linear import Model
-from kfjax.models.timed import TimedModel
 
 # The fields that weigh the errors of each learned mean.
 _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}
@@ -81,7 +80,7 @@ def _complete_information(model: Any, changed: Any, series: Series, moments: Arr
         return jnp.broadcast_to(terms, (len(terms), steps))[:, :count].sum(1).mean()
 
     total = length(old.P0, moved("P0"), 1, moved("m0"), jnp.ones((1,) * 5, series.dtype))
-    if not isinstance(model, Model):
+    if not model._has_transition_matrix:
         return total + length(old.Q, moved("Q"), steps - 1) + length(old.R, moved("R"), steps)
     pushed = matmul(
         old.Q, matmul(transpose(old.G), solve_psd(old.W, moved("F"))[1])
@@ -113,7 +112,7 @@ def _by_scoring(objective: Objective, values: dict, score: dict, moments: Array)
 
 
 def _is_textbook(objective: Objective) -> bool:
-    if isinstance(model := objective.base, TimedModel):
+    if (model := objective.base)._is_timed:
         return False
     for name, part in objective.structures.items():
         size = part.start.size
@@ -122,7 +121,7 @@ def _is_textbook(objective: Objective) -> bool:
             is_marked(getattr(model, k)) for k in (name, *_WEIGHTS.get(name, ()))
         ):
             return False
-    return getattr(model, "C", None) is None and not objective.moves_the_prior
+    return not model._has_correlated_noise and not objective.moves_the_prior
 
 
 def maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:

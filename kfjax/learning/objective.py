@@ -31,9 +31,7 @@ from kfjax.learning.compression import equivalent_runs, pays
 from kfjax.learning.ends import could_share, has_only_ends, with_reach
 from kfjax.learning.structures import Structure
 from kfjax.methods.kalman.filtering import log_likelihoods
-from kfjax.models.linear import Model
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
-from kfjax.models.timed import is_linear
 from kfjax.runtime import costs
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
@@ -158,7 +156,7 @@ class Objective(Record):
 
     def _on_rows(self, values: Any) -> Any:
         model = take_steps(self.whole_model(values), self.series.rows)
-        proper = {"diffuse": False} if isinstance(model, Model) else {}
+        proper = {"diffuse": False} if model._has_transition_matrix else {}
         return amend(model, **self.belief, **proper) if self.belief else model
 
     @property
@@ -207,7 +205,7 @@ class Objective(Record):
 
     def losses(self, values: Any) -> tuple[Array, tuple[Array, Array]]:
         """`loss` for each run. Linear models go through the filter side by side, as `PerRun`."""
-        if not is_linear(self.base) or execution_of(self.series).sharding is not None:
+        if not self.base._is_linear or execution_of(self.series).sharding is not None:
             return over_runs(Objective.loss, self, values)
         models = over_runs(Objective._on_rows, self, values)
         fields = {name: getattr(models, name) for name in self.changed_fields}
@@ -300,7 +298,7 @@ class Objective(Record):
                 return self.on_each_batch(with_reach)
         size, runs = math.prod(series.y.value.shape[-2:]), self.runs or 1
         alike = (
-            is_linear(self.base)
+            self.base._is_linear
             and self.options.gate is None
             and not self.is_compressed
             and extent((self.base, series.u, series.mask, series.rows, series.intervals), "runs")

@@ -20,7 +20,6 @@ from kfjax.learning.result import Fit
 from kfjax.learning.scales import Scales, scales_of_fields, scales_of_parameters
 from kfjax.learning.selection import free_entries, read_structures, with_learned_prior
 from kfjax.models.staged import StagedModel, stage_model
-from kfjax.models.switching import modes_of
 from kfjax.runtime.batching.execution import planned
 from kfjax.runtime.structure import find_structure
 from kfjax.runtime.threads import Settings
@@ -99,7 +98,7 @@ def pose_parameters(
 
     def as_given(fit: Fit) -> Fit:
         # Its f and h may close over the parameters, so they have to be made again.
-        closed = any(isinstance(mode, StagedModel) for mode in modes_of(fit.model))
+        closed = any(isinstance(mode, StagedModel) for mode in fit.model._modes)
         model = build(fit.params) if closed else fit.model
         return amend(fit, model=model, params=rebuild(fit.params))
 

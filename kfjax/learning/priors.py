@@ -16,8 +16,6 @@ from kfjax.core.records import amend
 from kfjax.data.axes import select_runs, with_both_axes
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.methods.kalman.non_gaussian.gating import first_pass
-from kfjax.models.linear import Model
-from kfjax.models.switching import Switching
 from kfjax.runtime.batching.execution import planned
 
 _ENOUGH_RUNS = 1000  # of a pooled fit
@@ -40,11 +38,11 @@ def _first_squares(objective: Objective, values: Any) -> Array:
         options = objective.options._replace(gate=None)
         return first_pass(model, series, options, None)[1].reshape(-1, series.steps)
 
-    flat = nis_of(amend(model, diffuse=True) if isinstance(model, Model) else model)
+    flat = nis_of(amend(model, diffuse=True) if model._has_transition_matrix else model)
     seen = True if series.mask is None else with_both_axes(series.mask)
     sensors = jnp.broadcast_to(seen, (*flat.shape, series.y.value.shape[-1])).sum(-1)
     nis = flat
-    if isinstance(model, Model):
+    if model._has_transition_matrix:
         spare = jnp.maximum(sensors.sum(1) - model.state_size, 0).sum()
         share = jnp.where(spare >= 5, jnp.minimum(flat.sum() / jnp.maximum(spare, 1), 1), 1)
         noise = {name: getattr(model, name) for name in "QRC"}
@@ -61,7 +59,7 @@ def _of_each_fit(objective: Objective) -> Array:
 def count_contradictions(objective: Objective, values: Any) -> int:
     """The number of fits, of one or of one for each run, whose data contradict their prior."""
     model = objective.base
-    if isinstance(model, Switching) or np.all(getattr(model, "diffuse", False)):
+    if model._switches or np.all(model._diffuse):
         return 0
     found, runs = [], 0
     for numbers, part in objective.started_at(values).in_batches():

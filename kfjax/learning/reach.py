@@ -12,7 +12,7 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend
 from kfjax.learning.objective import Objective
 from kfjax.learning.result import Fit
-from kfjax.models.intervals import Expansion, is_timed, is_well_within, with_room
+from kfjax.models.intervals import Expansion, is_well_within, with_room
 from kfjax.runtime.batching.execution import execution_of, expansion_of, planned
 
 
@@ -27,7 +27,7 @@ def _expanded(objective: Objective, how: Expansion) -> Objective:
 def within_reach(run: Callable[..., Fit], objective: Objective, **options: Any) -> Fit:
     """`run(objective, **options)`, by the quicker steps for as long as they are exact."""
     series, hidden = objective.series, inside_transformation() or is_traced(objective)
-    if hidden or not is_timed(objective.base) or expansion_of(series).doublings is not None:
+    if hidden or not objective.base._is_timed or expansion_of(series).doublings is not None:
         return run(objective, **options)
     if (how := with_room(objective.base, series)) is None:
         return run(objective, **options)

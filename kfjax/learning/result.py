@@ -155,7 +155,7 @@ class Fit(Record):
         if not (count := self._contradictions):
             return []
         where = f" in {count} of {self.status.size} fits" * bool(self.status.ndim)
-        diffuse = "diffuse=True, or " * hasattr(self.model, "diffuse")
+        diffuse = "diffuse=True, or " * self.model._is_linear
         return [
             f"The first readings contradict the prior{where}, which distorts the estimates. Use "
             f"{diffuse}an m0 and P0 that cover the start."
@@ -224,7 +224,7 @@ class Fit(Record):
     @property
     def _charged(self) -> Any:
         """The identified parameters, and the diffuse states as in Durbin and Koopman."""
-        flags = np.broadcast_to(getattr(self.model, "diffuse", False), self.model.state_size)
+        flags = np.broadcast_to(self.model._diffuse, self.model.state_size)
         return to_host(self.identified) + int(flags.sum())
 
     @property

@@ -17,8 +17,6 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.fields import COVARIANCES
 from kfjax.learning.objective import Objective, is_structure
 from kfjax.learning.structures import Exponential, Free, Structure
-from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.switching import modes_of
 
 _MOST_TRIED = 16  # entries of a parameter, which cost a call of `build` each
 _FACTOR = 1.1
@@ -34,7 +32,7 @@ class Scales(NamedTuple):
 def scales_of_fields(objective: Objective) -> Scales:
     """Those of a fit of a model's fields."""
     names = [path[0].key for path, _ in jax.tree.leaves_with_path(objective.structures)]
-    linear = not isinstance(objective.base, NonlinearModel)
+    linear = not objective.base._has_f_and_h
     amplitude = next((k for k in "GH" if linear and k in names and "Q" not in names), None)
 
     def of_part(name: str, part: Structure) -> tuple:
@@ -68,7 +66,7 @@ def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
         _log_ratios(*(np.diagonal(a, axis1=-2, axis2=-1) for [a] in arrays(name))).ravel()
         for name in ("Q", "R", "P0")
     )
-    if isinstance(model, NonlinearModel):
+    if model._has_f_and_h:
         return None if gain or Q.any() or P0.any() else [R]
     return [Q + gain, R, P0 * (not gain)]
 
@@ -79,7 +77,7 @@ def _growth(model: Any, moved: Any) -> np.ndarray | None:
         np.shape, jax.tree.leaves(moved)
     ):
         return None
-    each = list(map(_growth_of_mode, modes_of(model), modes_of(moved)))
+    each = list(map(_growth_of_mode, model._modes, moved._modes))
     if any(found is None for found in each):
         return None
     growth = np.concatenate([part for found in each for part in found or ()])

@@ -18,13 +18,8 @@ from kfjax.data.patterns import (
 )
 from kfjax.learning.constraints import simplex
 from kfjax.learning.structures import Free, Pattern, Scale, Structure
-from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.stationary import stationary_states, with_stationary_states
-from kfjax.models.switching import Switching
-from kfjax.models.timed import TimedModel
 
-_LINEAR = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "C", "m0", "P0")
-_NONLINEAR = ("G", "Q", "R", "m0", "P0", "params")
 _CHANCES = ("transition", "probabilities")
 
 
@@ -34,7 +29,7 @@ def read_names(model: Any, learn: Any, allowed: tuple[str, ...]) -> dict[str, An
     for name in chosen:
         if getattr(model, name) is None:
             raise ValueError(f"learn has {name!r}, but the model has none; give it a start value.")
-        if name in ("m0", "P0") and getattr(model, "diffuse", False) is True:
+        if name in ("m0", "P0") and model._diffuse is True:
             raise ValueError(f"learn has {name!r}, but the prior is diffuse; set diffuse=False.")
     return chosen
 
@@ -91,8 +86,6 @@ def with_learned_prior(model: Any, structures: dict[str, Any]) -> Any:
 
 def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
     """A structure for each learned field; for `params`, a pytree of them."""
-    kinds = {NonlinearModel: _NONLINEAR, Switching: _CHANCES, TimedModel: ("A", *_LINEAR[1:])}
-    allowed = kinds.get(type(model), _LINEAR)
 
     def read(name: str, structure: Any) -> Any:
         return jax.tree.map(
@@ -101,4 +94,5 @@ def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
             is_leaf=is_marked,
         )
 
-    return {name: read(name, s) for name, s in read_names(model, learn, allowed).items()}
+    chosen = read_names(model, learn, model._learnable)
+    return {name: read(name, structure) for name, structure in chosen.items()}

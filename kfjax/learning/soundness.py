@@ -20,7 +20,6 @@ from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.streaming import evaluator_of
 from kfjax.methods.kalman.non_gaussian.modes import run_modes
-from kfjax.models.switching import Switching
 from kfjax.runtime.batching.execution import planned
 from kfjax.verbs.filter import FILTER
 
@@ -30,7 +29,7 @@ class _Filtering(Objective):
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
         model, series = lax.stop_gradient(model), planned(series, reaching=None)
-        if isinstance(model, Switching) and self.options.method:
+        if model._switches and self.options.method:
             ok = run_modes(model, series, self.options.method)[0].ok
         else:
             ok = FILTER.program(model, series, None, None, options=self.options).ok

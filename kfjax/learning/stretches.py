@@ -23,21 +23,16 @@ from kfjax.learning.batches import Reader, Steps, checksum
 from kfjax.learning.evaluation import Evaluation, Evaluator, plan_of, pool, shifted, stack
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
-from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel, arguments_of
 from kfjax.runtime.estimate import run_estimator
 from kfjax.verbs.filter import FILTER
 
 
 def can_be_resumed(model: Any, options: Options, first: Series) -> bool:
     """Whether all that the `first` stretch leaves to the next is a finite Gaussian."""
-    timeless = isinstance(model, Model) or (
-        isinstance(model, NonlinearModel)
-        and not any("t" in arguments_of(name, getattr(model, name)) for name in "fh")
-    )
+    timeless = model._has_transition_matrix or (model._has_f_and_h and not model._reads_the_step)
     if not timeless or (options.gate and options.gate.probability):
         return False
-    if not getattr(model, "diffuse", False):
+    if not model._diffuse:
         return True
     return not np.isinf(
         run_estimator(FILTER, model, first, None, None, options=options).next.cov

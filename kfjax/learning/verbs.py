@@ -12,7 +12,6 @@ from kfjax.data.panels.panel import Panel
 from kfjax.models.defaults import in_each_mode, with_prior_as_given
 from kfjax.models.names import after_changes, names_of, with_names
 from kfjax.models.state_space import StateSpace
-from kfjax.models.switching import modes_of
 from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
@@ -36,7 +35,7 @@ def _for_other_data(fitted: Any, start: Any, y: Any) -> Any:
         return fitted
     labels, sensors = dict(fitted._notes.labels), origin.columns.get("y", ())
     if labels.pop(VARIANCES, False):
-        own = iter(modes_of(start))
+        own = iter(start._modes)
         fitted = in_each_mode(lambda mode: with_fields(mode, R=next(own).R), fitted)
     if len(sensors) > 1 and origin.backend.is_pandas():
         labels.setdefault("m", import_pandas().Index(sensors))

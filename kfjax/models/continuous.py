@@ -67,6 +67,9 @@ class ContinuousModel(StateSpace, kw_only=True):
     C: FieldLike | None = None
     diffuse: bool | Sequence[bool] = static(default=False)
 
+    _is_continuous = True
+    _advice = "Convert it with kf.discretize."
+
     def __post_init__(self) -> None:
         fields = fields_of(self)
         functions = {

@@ -15,7 +15,7 @@ from kfjax.data.axes import Marked, extent, is_marked, select_steps, take_runs, 
 from kfjax.data.diagonals import Diagonal
 from kfjax.data.series import Series
 from kfjax.models.defaults import default_states, is_untouched, priors_as_given
-from kfjax.models.intervals import discrete, find_expansion, is_timed
+from kfjax.models.intervals import discrete, find_expansion
 from kfjax.models.linear import Model
 
 JUDGED, _LOOKED_AT = 3, 10  # readings: those held against the prior, and those that show the noise
@@ -149,13 +149,13 @@ def check_default_prior(model: Any, series: Series) -> jax.Array | None:
     """
     if not (states := default_states(model)) or priors_as_given.value:
         return None
-    mode = judged = getattr(model, "_representative", model)
+    mode = judged = model._representative
     is_flat = mode.diffuse is True or (mode.diffuse and mode.diffuse[states[0]])
     if is_flat or not isinstance(series.steps, int):
         return None
     if compact := {k: a.expanded() for k, a in vars(mode).items() if isinstance(a, Diagonal)}:
         mode = judged = with_fields(mode, **compact)
-    if is_timed(mode):
+    if mode._is_timed:
         judged, lengths = select_steps((mode, series.intervals), slice(2 * _LOOKED_AT))
         judged = discrete(judged, lengths, series.dtype, find_expansion(mode, series))
     arguments = series.y, series.mask, without_labels(judged), series.u

@@ -30,7 +30,8 @@ from kfjax.data.series import Series
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.discretization import assemble_steps
 from kfjax.models.linear import Model
-from kfjax.models.switching import Switching, modes_of
+from kfjax.models.state_space import StateSpace
+from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 
 _REACH = 0.25  # the norm of A h, up to which the sums are taken
@@ -53,7 +54,7 @@ class SampledModel(Model, kw_only=True):
 
 def is_timed(model: object) -> bool:
     """Whether `model`, or any of its modes, takes its intervals from the data."""
-    return any(isinstance(mode, TimedModel) for mode in modes_of(model))
+    return isinstance(model, StateSpace) and model._is_timed
 
 
 def _norm(A: Any) -> Any:
@@ -63,7 +64,7 @@ def _norm(A: Any) -> Any:
 
 def _matrices(model: TimedModel | Switching) -> np.ndarray | None:
     """The matrices A of all modes, runs and steps, stacked; None if any is traced."""
-    fields = [value_of(mode.A) for mode in modes_of(model)]
+    fields = [value_of(mode.A) for mode in model._modes]
     size = model.state_size
     if is_traced(fields):
         return None

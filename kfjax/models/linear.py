@@ -164,8 +164,11 @@ class Model(StateSpace, kw_only=True):
     C: FieldLike | None = None
     diffuse: bool | Sequence[bool] = static(default=False)
     stationary: bool | tuple[bool, ...] = static(default=False, init=False)
-    # Its steps may run on past those of y, as regressors do for a forecast.
     _open_ended: bool = static(default=False, init=False)
+
+    _is_linear = True
+    _learnable = ("F", "G", "H", "B", "D", "b", "d", "Q", "R", "C", "m0", "P0")
+    _learnable_by_em = ("Q", "R", "m0", "P0", "C", "F", "H")
 
     def __post_init__(self) -> None:
         spelled = fields_of(self)
@@ -232,17 +235,12 @@ def has_exact_sensors(model: StateSpace) -> bool:
 def require(verb: str, model: object, *kinds: type, diffuse: bool = True) -> None:
     """Raise unless `verb` can take `model`: one of `kinds`, and proper unless `diffuse`."""
     if not isinstance(model, kinds):
-        hints = {
-            "ContinuousModel": " Convert it with kf.discretize.",
-            "NonlinearModel": f" {verb} needs a linear model.",
-            "Switching": " Estimate its states with kf.imm.",
-            "TimedModel": " With no table to take its intervals from, give them to kf.discretize.",
-        }
+        advice = model._advice.format(verb=verb) if isinstance(model, StateSpace) else ""
         raise ValueError(
             f"model is a {type(model).__name__}; {verb} expected a "
-            f"{' or '.join(kind.__name__ for kind in kinds)}.{hints.get(type(model).__name__, '')}"
+            f"{' or '.join(kind.__name__ for kind in kinds)}. {advice}".rstrip()
         )
-    if not diffuse and getattr(started_proper(model), "diffuse", False):
+    if not diffuse and started_proper(model)._diffuse:
         raise ValueError(
             f"{verb} cannot take a diffuse prior; use model.replace(diffuse=False, P0=...)."
         )

@@ -48,12 +48,6 @@ def arguments_of(name: str, function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(p.name for p in parameters if p.name in offered and p.name not in bound)
 
 
-def reads_the_step(model: object) -> bool:
-    """Whether f or h of a model, or of any of its modes, has the argument t."""
-    modes = (mode for mode in getattr(model, "models", [model]) if isinstance(mode, NonlinearModel))
-    return any("t" in arguments_of(name, getattr(mode, name)) for mode in modes for name in "fh")
-
-
 def call(name: str, function: Callable[..., Any], x: Array, **offered: PyTree) -> Array:
     """`function` at one state, given the arguments that it names, as a vector."""
     result = function(x, **{key: offered[key] for key in arguments_of(name, function)})
@@ -75,7 +69,7 @@ def blank_arguments(model: StateSpace, dtype: DTypeLike) -> dict[str, Any]:
     return {
         "u": blank((model.input_size,), dtype),
         "t": blank((), np.int32),
-        "params": jax.tree.map(of_param, getattr(model, "params", None), is_leaf=is_marked),
+        "params": jax.tree.map(of_param, model._params, is_leaf=is_marked),
     }
 
 
@@ -147,7 +141,10 @@ class NonlinearModel(StateSpace, kw_only=True):
     periodic_x: int | Sequence[int] = static(default=())
     periodic_y: int | Sequence[int] = static(default=())
 
-    _may_be_compact = True
+    _has_f_and_h = _may_be_compact = True
+    _learnable = ("G", "Q", "R", "m0", "P0", "params")
+    _learnable_by_em = ("Q", "R", "m0", "P0")
+    _advice = "{verb} needs a linear model."
 
     def __post_init__(self) -> None:
         spelled = fields_of(self)
@@ -224,6 +221,10 @@ class NonlinearModel(StateSpace, kw_only=True):
     def input_size(self) -> int:
         """p, the number of components of u; 0 if the model takes none."""
         return self.inputs
+
+    @property
+    def _reads_the_step(self) -> bool:
+        return "t" in arguments_of("f", self.f) + arguments_of("h", self.h)
 
 
 for _name in ("Q", "R", "P0", "G"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from kfjax.core.records import Record, with_notes
 from kfjax.core.text import state_names
+from kfjax.core.types import PyTree
 from kfjax.data.axes import core_shape, extent
 from kfjax.data.diagonals import Diagonal, size_of
 from kfjax.data.ids import ids_of
@@ -27,7 +28,22 @@ from kfjax.models.names import (
 
 
 class StateSpace(Record):
-    """What every kind of model has."""
+    """What every kind of model has. A new kind subclasses it, and overrides what differs.
+
+    Code outside `models` asks these members, and never for a model's class. The defaults read
+    the fields by their usual names, and a field that a kind lacks counts as absent.
+    """
+
+    # How it takes a step. At most one of these is True.
+    _is_linear = False  # by matrices, so that Kalman's equations are exact
+    _has_f_and_h = False  # by functions, which are linearised or applied to a sample
+    _switches = False  # by one of its `_modes`, which a Markov chain picks
+    _is_continuous = False  # it has no steps, and is followed along a grid of times
+
+    _open_ended = False  # its steps may run on past those of y, as regressors do for a forecast
+    _learnable = tuple[str, ...]()  # the fields that `learn=` may name
+    _learnable_by_em = tuple[str, ...]()
+    _advice = ""  # what to tell a user who gives it to a {verb} that cannot take it
 
     def replace(self, **changes: FieldLike | Callable | str | None) -> Self:
         """A copy with some fields changed, read and checked like a new model.
@@ -115,6 +131,56 @@ class StateSpace(Record):
     def dtype(self) -> np.dtype:
         """The precision of the fields."""
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(vars(self)["m0"])[0].dtype)
+
+    @property
+    def _modes(self) -> tuple["StateSpace", ...]:
+        """The models between which it switches; otherwise itself alone."""
+        return (self,)
+
+    @property
+    def _representative(self) -> "StateSpace":
+        """The mode that data are read against."""
+        return self
+
+    @property
+    def _is_timed(self) -> bool:
+        """Whether it takes the length of each step from the times of its data."""
+        return False
+
+    @property
+    def _time_unit(self) -> str | None:
+        """The unit of time of a timed model's numbers, if that is known."""
+        return vars(self).get("unit")
+
+    @property
+    def _averages_readings(self) -> bool:
+        """Whether R is an intensity, so that each reading is the mean over its interval."""
+        return vars(self).get("R_is") == "intensity"
+
+    @property
+    def _has_transition_matrix(self) -> bool:
+        """Whether it is linear with F at hand, and not to be found from the data's intervals."""
+        return self._is_linear and not self._is_timed
+
+    @property
+    def _has_correlated_noise(self) -> bool:
+        """Whether a C ties the process noise to the sensor noise."""
+        return vars(self).get("C") is not None
+
+    @property
+    def _diffuse(self) -> bool | tuple[bool, ...]:
+        """True or False for all states, or a flag for each: nothing is known of it at the start."""
+        return vars(self).get("diffuse", False)
+
+    @property
+    def _reads_the_step(self) -> bool:
+        """Whether one of its functions has the argument t."""
+        return False
+
+    @property
+    def _params(self) -> PyTree:
+        """What its functions get as `params`; None if they get none."""
+        return vars(self).get("params")
 
 
 def shape_of(field: Any) -> tuple[int, ...]:

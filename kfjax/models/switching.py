@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import Notes
+from kfjax.core.records import Notes, stored
 from kfjax.data.arrays import read_array
 from kfjax.data.axes import core_shape, extent, marks, value_of, with_marks_of
 from kfjax.data.fields import place_field
@@ -68,6 +68,10 @@ class Switching(StateSpace):
     transition: FieldLike | None = None
     probabilities: FieldLike | None = None
 
+    _switches = True
+    _learnable = ("transition", "probabilities")
+    _advice = "Estimate its states with kf.imm."
+
     def __post_init__(self) -> None:
         if not isinstance(self.models, list | tuple) or not self.models:
             raise ValueError(f"models is {self.models!r:.60}; expected a list, one for each mode.")
@@ -75,7 +79,7 @@ class Switching(StateSpace):
         count = len(models)
         for model in models:
             require("A mode", model, Model, TimedModel, NonlinearModel, diffuse=False)
-            if getattr(model, "C", None) is not None:
+            if model._has_correlated_noise:
                 raise ValueError(
                     "C ties v to a w of the next mode, so no mode can have it; leave it out."
                 )
@@ -98,12 +102,31 @@ class Switching(StateSpace):
         vars(self)["_notes"] = Notes(names_of(models[0]), labels)
 
     @property
-    def _open_ended(self) -> bool:
-        return any(getattr(model, "_open_ended", False) for model in self.models)
+    def _modes(self) -> tuple[StateSpace, ...]:
+        return tuple(self.models)
 
     @property
-    def _representative(self) -> Any:
-        """The mode that data are read against."""
+    def _open_ended(self) -> bool:  # type: ignore[override]
+        return any(mode._open_ended for mode in self.models)
+
+    @property
+    def _is_timed(self) -> bool:
+        return any(mode._is_timed for mode in self.models)
+
+    @property
+    def _time_unit(self) -> str | None:
+        return self.models[0]._time_unit
+
+    @property
+    def _averages_readings(self) -> bool:
+        return any(mode._averages_readings for mode in self.models)
+
+    @property
+    def _reads_the_step(self) -> bool:
+        return any(mode._reads_the_step for mode in self.models)
+
+    @property
+    def _representative(self) -> StateSpace:
         return max(self.models, key=lambda model: model.input_size)
 
     @property
@@ -134,10 +157,10 @@ class Switching(StateSpace):
 
 def modes_of(model: object) -> Sequence:
     """The modes of a `Switching`. Any other model is its own only mode."""
-    return model.models if isinstance(model, Switching) else (model,)
+    return model._modes if isinstance(model, StateSpace) else (model,)
 
 
-def chain_of(model: Switching, dtype: DTypeLike) -> tuple[Any, Any]:
+def chain_of(model: StateSpace, dtype: DTypeLike) -> tuple[Any, Any]:
     """The transition and the first probabilities; NaN where traced ones are no chances."""
 
     def checked(chances: Array) -> Array:
@@ -145,4 +168,4 @@ def chain_of(model: Switching, dtype: DTypeLike) -> tuple[Any, Any]:
         total = chances.sum(-1, keepdims=True)
         return jnp.where((chances >= 0) & (jnp.abs(total - 1) < 1e-3), chances / total, jnp.nan)
 
-    return jax.tree.map(checked, (model.transition, model.probabilities))
+    return jax.tree.map(checked, (stored(model, "transition"), stored(model, "probabilities")))

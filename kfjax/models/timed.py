@@ -7,7 +7,7 @@ from kfjax.core.records import fields_of, static
 from kfjax.data.arrays import read_choice
 from kfjax.data.panels.clock import read_unit
 from kfjax.data.types import FieldLike
-from kfjax.models.linear import Model, read_linear_model
+from kfjax.models.linear import read_linear_model
 from kfjax.models.state_space import StateSpace
 
 
@@ -54,6 +54,11 @@ class TimedModel(StateSpace, kw_only=True):
     R_is: Literal["variance", "intensity"] = static()
     unit: str | None = static(default=None)
 
+    _is_linear = _is_timed = True
+    _learnable = ("A", "G", "H", "B", "D", "b", "d", "Q", "R", "C", "m0", "P0")
+    _learnable_by_em = ("Q", "R", "m0", "P0", "H")
+    _advice = "With no table to take its intervals from, give them to kf.discretize."
+
     def __post_init__(self) -> None:
         check_noise_of_samples(self, self.R_is)
         read_linear_model(self, fields_of(self))
@@ -62,4 +67,4 @@ class TimedModel(StateSpace, kw_only=True):
 
 def is_linear(model: object) -> bool:
     """Whether `model` is linear and moves in steps, of whatever lengths."""
-    return isinstance(model, Model | TimedModel)
+    return isinstance(model, StateSpace) and model._is_linear

@@ -22,7 +22,6 @@ from kfjax.methods.kalman.arguments import read_options
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.panels import read_panel, without_R
 from kfjax.methods.simulation.noise import StudentT
-from kfjax.models.intervals import is_timed
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
@@ -139,7 +138,7 @@ def backtest(
         lambda _, group, own: compare(group, own, horizon, season), model, data, steps
     )
     xp, made = jnp if is_traced(found) else np, found.pop("seen")[..., None]
-    if model.input_size or is_timed(model) or extent(model, "steps"):  # which end with the data
+    if model.input_size or model._is_timed or extent(model, "steps"):  # which end with the data
         made = made & (steps[..., None] + np.arange(horizon) < rows.lengths[:, None, None])
     known = made[..., None] & xp.isfinite(xp.diagonal(found["cov"], axis1=-2, axis2=-1))
     found["mean"] = xp.where(known, found["mean"], np.nan)

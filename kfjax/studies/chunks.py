@@ -15,7 +15,6 @@ from kfjax.compiler.xla.modes import kernel_mode
 from kfjax.data.axes import select_runs
 from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
-from kfjax.models.linear import Model
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of
 from kfjax.studies.consistency import (
@@ -75,7 +74,7 @@ def suits_own_filter(
     truth: Any, dropout: Any, sampler: Sampler, states: tuple | None, exact: bool
 ) -> bool:
     """Whether the truth is one that `one_sweep` can study: linear, whole, on Gaussian noise."""
-    plain = isinstance(truth, Model) and truth.C is None and dropout is None
+    plain = truth._has_transition_matrix and not truth._has_correlated_noise and dropout is None
     return plain and not (states or exact) and is_gaussian(sampler)
 
 

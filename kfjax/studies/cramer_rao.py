@@ -109,7 +109,7 @@ def _step(model: NonlinearModel, key: Array, state: tuple, row: tuple) -> tuple[
 
 @functools.partial(jax.jit, static_argnames="runs")
 def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
-    if isinstance(model, Model):
+    if model._has_transition_matrix:
         exact = series_gains(model, series, Options(), None)
         return Bound(exact.cov.reshape(-1, *exact.cov.shape[-3:]).mean(0), exact.ok.all())
     given = CanonicalModel(vars(model), series.dtype, series)
@@ -127,7 +127,7 @@ def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
 def require_a_bound(verb: str, truth: Any) -> None:
     """Raise unless `truth` has one."""
     require(verb, truth, Model, NonlinearModel, ContinuousModel, diffuse=False)
-    if isinstance(truth, NonlinearModel):
+    if truth._has_f_and_h:
         has_noise = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
         if takes_noise(truth, "h") or not has_noise:
             raise ValueError(
@@ -138,7 +138,7 @@ def require_a_bound(verb: str, truth: Any) -> None:
 
 def find_bound(key: Array, model: Any, series: Series, runs: int) -> Bound:
     """That of a truth that has been read."""
-    numbers = (series.steps + 8 * runs * isinstance(model, NonlinearModel)) * model.state_size**2
+    numbers = (series.steps + 8 * runs * model._has_f_and_h) * model.state_size**2
     limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
     return run_whole("cramer_rao", _cramer_rao, key, model, series, runs)
 

@@ -16,7 +16,6 @@ from kfjax.data.diagonals import LARGEST_DENSE
 from kfjax.methods.simulation.noise import read_key, read_noise
 from kfjax.methods.simulation.rollout import draws_per_run
 from kfjax.models.linear import has_exact_sensors
-from kfjax.models.switching import modes_of
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Studying
@@ -144,7 +143,7 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
     alike = extent((model, series), "runs") is None and bool(groups or metrics)
     kept = tally.KEPT if alike else runs
     call = Studying(verb, model, series, (key, dropout, sampler), runs, chunk=chunk, kept=kept)
-    exact = any(map(has_exact_sensors, modes_of(model)))
+    exact = any(map(has_exact_sensors, model._modes))
     alone = list(estimators.values()) == [None] and not metrics
     own_filter = alone and suits_own_filter(model, dropout, sampler, states, exact)
     call = dataclasses.replace(call, own_filter=own_filter)

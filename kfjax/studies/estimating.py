@@ -13,9 +13,7 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.staging import Staged, repeatable, stage, stage_floats
 from kfjax.core.signatures import accepts, parameters_of, without_variadic
 from kfjax.data.axes import extent
-from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import priors_as_given
-from kfjax.models.switching import Switching
 from kfjax.studies.trials import Trial
 from kfjax.verbs.filter import filter
 from kfjax.verbs.imm import imm
@@ -41,7 +39,7 @@ def _ahead_of_y(estimator: Callable) -> tuple[str, ...]:
 
 def _sees_into(estimator: Any, truth: Any) -> bool:
     """Whether it gets the truth untraced: a sampling filter looks for zeros in its covariances."""
-    return "key" in _ahead_of_y(estimator) and not isinstance(truth, ContinuousModel)
+    return "key" in _ahead_of_y(estimator) and not truth._is_continuous
 
 
 def _after_y(estimator: Any) -> list[inspect.Parameter]:
@@ -85,7 +83,7 @@ def estimate(estimator: Callable | None, known: Mapping[str, Any], trial: Trial)
     """
     size = trial.model.state_size
     if estimator is None:
-        own = (imm if isinstance(trial.model, Switching) else filter)(
+        own = (imm if trial.model._switches else filter)(
             trial.model, trial.y, u=trial.u, mask=trial.mask
         )
         return read_estimate(
@@ -126,7 +124,7 @@ def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict
     asked = asked_by(estimator, cell.values) + ["truth"] * inside
     most = {name: value for name, value in untraced(cell).items() if name in asked}
     least = {name for name in most.keys() - {"truth"} if name not in trial.values}
-    least |= most.keys() & {"truth"} if inside or isinstance(cell.truth, ContinuousModel) else set()
+    least |= most.keys() & {"truth"} if inside or cell.truth._is_continuous else set()
     whole = {name for name, value in most.items() if isinstance(value, numbers.Integral)}
     sets = dict.fromkeys(
         map(frozenset, (least | (most.keys() - {"truth"}), most, least, least | whole))

@@ -13,7 +13,6 @@ from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.models.names import Names, names_of, with_names
-from kfjax.models.switching import Switching
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.checkpoints.files import ProgressStore
@@ -92,7 +91,7 @@ def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
 
 def _studies(design: Design, plan: Plan, findings: Findings, runs: int) -> Study | Comparison:
     experiment, columns = design.experiment, design.columns
-    static: Any = {"columns": columns, "switching": isinstance(experiment.truth, Switching)}
+    static: Any = {"columns": columns, "switching": experiment.truth._switches}
     if _on_host(design, plan):
         with np.errstate(all="ignore"):
             found = conclude(to_host(findings.statistics), np.uint32(runs), **static)

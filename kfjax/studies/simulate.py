@@ -46,10 +46,10 @@ def read_truth(
     """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
     require(verb, model, Model, NonlinearModel, ContinuousModel, Switching, diffuse=False)
     model = started_proper(model)
-    for mode in getattr(model, "models", ()):
+    for mode in model._modes if model._switches else ():
         require(verb, mode, Model, NonlinearModel)
     u = read_inputs(model, u)
-    if isinstance(model, ContinuousModel):
+    if model._is_continuous:
         if times is None:
             raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
         times, lengths = read_times(times)
@@ -187,7 +187,7 @@ def simulate(
     limits.check_memory(f"{count or 1:,} runs of {series.steps:,} steps", size, series.dtype, fix)
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     rate = read_dropout(dropout, model.observation_size)
-    plain = is_gaussian(sampler) and not isinstance(model, Switching)
+    plain = is_gaussian(sampler) and not model._switches
     plan = decide(
         Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
     )

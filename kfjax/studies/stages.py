@@ -19,7 +19,6 @@ from kfjax.core.records import Record, amend
 from kfjax.data.arrays import to_host
 from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
 from kfjax.methods.simulation.noise import is_gaussian
-from kfjax.models.switching import Switching
 from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan
 from kfjax.studies.chunks import Functions, judge
@@ -126,7 +125,7 @@ def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
 
 def _simulate(plan: Plan, experiment: Experiment, first: int) -> Trial:
     drawn, truth = None, experiment.truth
-    if plan.each_a_kernel and is_gaussian(experiment.sampler) and not isinstance(truth, Switching):
+    if plan.each_a_kernel and is_gaussian(experiment.sampler) and not truth._switches:
         numbers = np.arange(first, first + experiment.chunk, dtype=np.uint32)
         numbers = np.where(numbers < experiment.runs, numbers, 0)
         model, series = select_runs((truth, experiment.series), numbers)

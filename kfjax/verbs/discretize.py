@@ -90,10 +90,10 @@ def discretize(
     if dt is None and times is None:
         if any(map(callable, shared.values())):
             raise ValueError("times is missing; fields that are functions of time need it.")
-        unit = getattr(model, "unit", None)
+        unit = model._time_unit
         return assemble(TimedModel, **shared, R_is=R_is, unit=unit, _notes=model._notes)
-    if isinstance(model, TimedModel):
-        steps = _in_unit(model.unit, dt, times)
+    if model._is_timed:
+        steps = _in_unit(model._time_unit, dt, times)
         return discretize(
             assemble(ContinuousModel, **shared, _notes=model._notes), **steps, R_is=R_is
         )

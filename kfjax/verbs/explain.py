@@ -118,7 +118,7 @@ def explain(
         (0.25, 0.25)
     """
     require("explain", model, Model, TimedModel, ContinuousModel)
-    if isinstance(model, ContinuousModel):
+    if model._is_continuous:
         if form != "joseph" or parallel or gate is not None:
             raise ValueError("form, parallel and gate are for discrete models; leave them out.")
         grid = read_grid("explain", model, times)

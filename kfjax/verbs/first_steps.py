@@ -38,8 +38,8 @@ def unjudged(belief: Any) -> Unjudged | None:
 
 def first_note(model: Any) -> Unjudged | None:
     """The note before any reading; None unless a model of fixed fields has a default prior."""
-    plain = isinstance(model, Model) and default_states(model) and not model.input_size
-    if not plain or model.diffuse is True or extent(model, "steps") or is_traced(model):
+    plain = model._has_transition_matrix and default_states(model) and not model.input_size
+    if not plain or model._diffuse is True or extent(model, "steps") or is_traced(model):
         return None
     return Unjudged(model, np.full((1, 1, model.observation_size), np.nan), lambda: None)
 

@@ -47,7 +47,7 @@ def _without_identity(model: Any) -> Model:
 
 @verb(
     panels=Panels.CAUSALLY,
-    filtered_by=lambda model: imm if isinstance(model, Switching) else filter,
+    filtered_by=lambda model: imm if model._switches else filter,
 )
 def log_likelihood(
     model: Model | TimedModel | NonlinearModel | Switching,
@@ -96,11 +96,13 @@ def log_likelihood(
         -1.51551
     """
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
-    start = read_mixture(model, prior) if isinstance(model, Switching) else read_start(model, prior)
+    start = read_mixture(model, prior) if model._switches else read_start(model, prior)
     model, series = read_data(model, y, u, mask, prior=start)
-    closed_form = isinstance(model, Model) and model.C is None and gate is start is None
+    closed_form = (
+        model._has_transition_matrix and not model._has_correlated_noise and gate is start is None
+    )
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
-    estimator = estimator._replace(paddable=not isinstance(model, Switching), ends_apart=True)
+    estimator = estimator._replace(paddable=not model._switches, ends_apart=True)
     if closed_form and is_traced(model, series):
         model, estimator = _without_identity(model), estimator._replace(own_gradient=True)
     others = () if start is None else (start,)

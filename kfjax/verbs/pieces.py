@@ -32,10 +32,7 @@ from kfjax.methods.kalman.single_step import once_determined
 from kfjax.methods.kalman.step_arguments import first_belief
 from kfjax.models.beliefs import count_runs, either_belief, join_beliefs, take_beliefs
 from kfjax.models.gaussian import Gaussian, Unresolved
-from kfjax.models.intervals import is_timed
-from kfjax.models.nonlinear import reads_the_step
 from kfjax.models.places import Place, Stamp
-from kfjax.models.switching import Switching, modes_of
 
 # `carry(model, y, prior)` gives the `next` of the verb at hand, or of the filter that it rests on.
 Carry = Callable[[Any, Any, Any], Any]
@@ -80,7 +77,7 @@ def _for_gaps(model: Any, steps: int) -> Any:
 
 def can_wait(model: Any) -> bool:
     """Whether a timed model's step can be taken later, when its length is known."""
-    plain = all(mode.C is None and mode.R_is == "variance" for mode in modes_of(model))
+    plain = not (model._has_correlated_noise or model._averages_readings)
     return plain and varies_only_at_sensors(model)
 
 
@@ -102,8 +99,8 @@ def _over_intervals(carry: Carry, model: Any, place: Place, lengths: np.ndarray)
     not made again, and it draws the same noise.
     """
     belief = place.at_last_row
-    if isinstance(model, Switching):
-        model = with_fields(model, transition=np.eye(len(model.models), dtype=model.dtype))
+    if model._switches:
+        model = with_fields(model, transition=np.eye(len(model._modes), dtype=model.dtype))
     if _has_own_step(belief):
         belief = amend(belief, step=belief.step - 1)
     runs, dtype = count_runs(belief), jax.tree.leaves(belief)[0].dtype
@@ -212,7 +209,7 @@ def _steps_between(rows: Rows, stamp: Stamp, known: np.ndarray) -> tuple[Lattice
 
 def _in_model_time(model: Any, data: Panel, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     assert data._rows.clock
-    ratio = unit_ratio(data.unit, modes_of(model)[0].unit)
+    ratio = unit_ratio(data.unit, model._time_unit)
     return ratio * data._rows.clock.between(*np.stack([later, earlier]))
 
 
@@ -226,11 +223,11 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
             f"y starts at {rows.describe(starts[run])}, but prior has seen that time already; "
             "expected only later rows."
         )
-    if is_timed(model) and place.at_last_row is not None:
+    if model._is_timed and place.at_last_row is not None:
         lengths = np.where(known, _in_model_time(model, data, first, stamp.last), 0)
         moved = _over_intervals(carry, model, place, lengths)
         return Resumed(_at_step(moved, prior.step, prior))
-    if is_timed(model):
+    if model._is_timed:
         for run in np.flatnonzero(known & (first != stamp.time))[:1]:
             raise ValueError(
                 f"y starts at {rows.describe(starts[run])}, but prior has been predicted to "
@@ -276,7 +273,7 @@ def without_place(prior: Any, model: Any) -> Any:
         return prior
     step, bare = prior.step, amend(prior, _place=None)
     bare = once_determined(bare) if type(prior) is Gaussian else bare
-    if step is None or _has_own_step(prior) or not reads_the_step(model):
+    if step is None or _has_own_step(prior) or model is None or not model._reads_the_step:
         return bare
     return _at_step(bare, step if is_traced(step) else np.asarray(step, np.int32), bare)
 
@@ -326,7 +323,7 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -
     if _has_own_step(belief):
         kept = old and old.model_steps is not None
         return amend(belief, _place=Place(None, np.int32(length))) if goes_on or kept else belief
-    if not (old or goes_on or reads_the_step(model)):
+    if not (old or goes_on or model._reads_the_step):
         return with_notes(belief, step=step)
     step = jnp.broadcast_to(step, belief.mean.shape[:-1]) if is_traced(step) else step
     step = step if is_traced(step) else np.full(belief.mean.shape[:-1], step, np.int32)
@@ -337,9 +334,9 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -
 def _following_times(model: Any, data: Arranged) -> np.ndarray | None:
     """The time of the step after each run's last; None if the data give no step."""
     rows = data.data._rows
-    if (is_timed(model) or rows.lattice is None) and (rows.lengths == 1).all():
+    if (model._is_timed or rows.lattice is None) and (rows.lengths == 1).all():
         return None
-    if not is_timed(model):
+    if not model._is_timed:
         return rows.later(rows.last, np.ones(len(rows.last), int))
     return dataclasses.replace(rows, lattice=None, steps=None).later(rows.last, 1 + 0 * rows.last)
 
@@ -393,8 +390,8 @@ def with_stamp(
             time=_following_times(model, data),
             kind=kind_of_times(rows.times, rows.clock),
             lattice=rows.lattice or resumed.lattice,
-            timed=is_timed(model),
-            unit=getattr(modes_of(model)[0], "unit", None),
+            timed=model._is_timed,
+            unit=model._time_unit,
         )
     shape = () if rows.single else rows.lengths.shape
     place = amend(

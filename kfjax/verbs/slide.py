@@ -74,7 +74,7 @@ def _belief_at(estimate: Estimate, row: int) -> Gaussian:
 def _before_the_feed(model: Any, dtype: Any, count: int, form: str) -> Memory:
     """The model's prior, after `count` filler steps that see nothing and change nothing."""
     n, m, prior = model.state_size, model.observation_size, first_belief(model)
-    xp, linear = jnp if is_traced(prior) else np, isinstance(model, Model)
+    xp, linear = jnp if is_traced(prior) else np, model._has_transition_matrix
     mean, cov = (xp.asarray(value_of(prior[name]), dtype) for name in ("m0", "P0"))
     idle = {"F": np.eye(n), "Q": np.zeros((n, n)), "H": np.zeros((m, n)), "R": np.eye(m)}
     idle |= {"b": np.zeros(n), "y": np.zeros(m), "weight": np.ones(1), "path": np.zeros(n)}

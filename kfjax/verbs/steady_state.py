@@ -21,7 +21,7 @@ from kfjax.runtime.deciding import run_whole
 
 @jax.jit
 def _steady_state(model: Model | ContinuousModel) -> SteadyState:
-    continuous = isinstance(model, ContinuousModel)
+    continuous = model._is_continuous
 
     def work(*parts: Equation | Array) -> SteadyState:
         equation, valid = broadcast_lanes(at_step(parts, 0))
@@ -71,6 +71,6 @@ def steady_state(model: Model | ContinuousModel) -> SteadyState:
             f"{timed[0]} changes with time (PerStep, or a function), so there is no steady state; "
             "expected constant fields. Use kf.gains or kf.riccati_flow."
         )
-    if isinstance(model, ContinuousModel):
+    if model._is_continuous:
         check_invertible_noise(model)
     return run_whole("steady_state", _steady_state, model)

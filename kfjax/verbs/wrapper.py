@@ -30,7 +30,6 @@ from kfjax.models.defaults import (
     with_prior_as_given,
 )
 from kfjax.models.first_readings import ContradictedPrior
-from kfjax.models.intervals import is_timed
 from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.verbs import first_steps, pieces
@@ -92,7 +91,7 @@ def _on_later_steps(verb: _Verb, arguments: dict[str, Any]) -> tuple[dict[str, A
     if isinstance(y, Group) or extent(model, "steps") is None or _goes_by_label(model, y):
         return arguments, None
     if is_panel(y):
-        data = y if not isinstance(y, Panel) or is_timed(model) else y._filled
+        data = y if not isinstance(y, Panel) or model._is_timed else y._filled
         lengths = np.array(data.lengths if isinstance(y, Panel) else list(map(len, y)))
     else:
         lengths = np.array(read_sequence("y", y, model.observation_size).value.shape[-2])
@@ -134,14 +133,14 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
             result, lambda a: pieces.with_step(a, whole, resumed.prior, steps, by_label)
         )
     model, data, rest = read_arguments(verb.function.__name__, verb.model, arguments, verb.diffuse)
-    if stamped and is_timed(model) and pieces.can_wait(model):
+    if stamped and model._is_timed and pieces.can_wait(model):
         data = dataclasses.replace(data, open_end=True)
     on_data = functools.partial(
         by_groups, verb.function, verb.panels, verb.model, model, arguments=rest
     )
     labels |= {"ids": ids} if (ids := data.data._rows.ids) else {}
     result = with_more_labels(on_data(data), **labels)
-    if is_timed(model) and data.data._rows.lacks_steps and isinstance(result, Record):
+    if model._is_timed and data.data._rows.lacks_steps and isinstance(result, Record):
         result = with_notes(result, on_grid=_on_grid(verb, arguments))
     if not stamped:
         return result

@@ -18,11 +18,11 @@ from kfjax.data.series import Series, read_series
 from kfjax.methods.kalman.nonlinear.linearization import Extended, Method
 from kfjax.methods.kalman.panels import NO_TIMES
 from kfjax.models.gaussian import read_belief
-from kfjax.models.intervals import is_timed
 from kfjax.models.linear import Model, has_exact_sensors, require
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
-from kfjax.models.timed import TimedModel, is_linear
+from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import planned
 
@@ -42,7 +42,8 @@ def check_gate(model: Any, gate: Any) -> None:
     """Raise for a soft gate that has no noise to inflate."""
     if (
         hasattr(gate, "df")
-        and isinstance(model, Model | TimedModel | NonlinearModel)
+        and isinstance(model, StateSpace)
+        and (model._is_linear or model._has_f_and_h)
         and has_exact_sensors(model)
     ):
         raise ValueError(
@@ -73,10 +74,10 @@ def read_options(
     if parallel and form == "sqrt":
         raise ValueError("form='sqrt' has no parallel version; drop it or parallel=True.")
     check_gate(model, gate)
-    if (gate := _read_gate(gate)) and (parallel or isinstance(model, Switching)):
+    if (gate := _read_gate(gate)) and (parallel or model._switches):
         other = "parallel=True" if parallel else "a Switching model"
         raise ValueError(f"gate does not go with {other}; drop it, or mask the outliers first.")
-    if is_linear(model):
+    if model._is_linear:
         return Options(form, bool(parallel), gate=gate)  # every method is exact for it
     if parallel or form == "sqrt":
         option = "parallel=True" if parallel else "form='sqrt'"
@@ -98,7 +99,7 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
     fields = read_belief(name, prior, model.state_size)
     if "E" in fields and unresolved:
         return fields
-    if getattr(model, "diffuse", False) and not is_traced(prior) and np.isinf(prior.cov).any():
+    if model._diffuse and not is_traced(prior) and np.isinf(prior.cov).any():
         raise ValueError(
             f"{name} still has an infinite variance; filter enough steps of the diffuse model in "
             "the first piece to make every variance finite, or use kf.update(model, None, y)."
@@ -114,14 +115,12 @@ def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any
         y, u, mask, rows = group.y, group.u, group.mask, group.rows
         model = model if rows is None else at_rows(model, rows)
         own = {name: getattr(group, name) for name in ("active", "intervals", "longest_interval")}
-    elif is_timed(model):
+    elif model._is_timed:
         raise ValueError(NO_TIMES)
     else:
         model, y, u, mask, rows = pair_data(model, y, u, mask)
-    if isinstance(model, Switching):
-        series = read_series(model._representative, y, u, mask, **others, switching=model)
-    else:
-        series = read_series(model, y, u, mask, **others)
+    others |= {"switching": model} if model._switches else {}
+    series = read_series(model._representative, y, u, mask, **others)
     if own or rows is not None:
         series = amend(series, rows=rows, **own)
     if own and group.groups:

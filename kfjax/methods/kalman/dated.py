@@ -13,7 +13,6 @@ from kfjax.data.labels import steps_in
 from kfjax.data.panels.joining import varies_only_at_sensors
 from kfjax.data.panels.reading import from_frame
 from kfjax.methods.kalman.panels import leaves_its_step_open, suited_to
-from kfjax.models.intervals import is_timed
 from kfjax.models.places import Stamp
 from kfjax.models.state_space import StateSpace
 
@@ -92,7 +91,7 @@ def as_panel_if_timed(model: Any, y: Any, earlier: Stamp | None) -> Any:
     goes_on = earlier is not None and earlier.last is not None
     if not (
         isinstance(model, StateSpace)
-        and (goes_on or is_timed(model) or leaves_its_step_open(model))
+        and (goes_on or model._is_timed or leaves_its_step_open(model))
     ):
         return y
     tables = [run.to_frame("y") if run.ndim == 1 else run for run in runs]
@@ -102,8 +101,8 @@ def as_panel_if_timed(model: Any, y: Any, earlier: Stamp | None) -> Any:
     else:
         whole = import_pandas().concat(tables, keys=np.arange(len(runs)), names=["_run", "_time"])
         data = from_frame(whole, run="_run", y=names)
-    if goes_on or is_timed(model):
+    if goes_on or model._is_timed:
         return data
     # Whole days or months only count the steps, since such an index says nothing of a unit.
     by_calendar = data._rows.lattice is not None and data._rows.lattice.calendar is not None
-    return y if by_calendar or not is_timed(suited_to(model, data)) else data
+    return y if by_calendar or not suited_to(model, data)._is_timed else data

@@ -31,7 +31,6 @@ from kfjax.methods.kalman.problem import Data, System, noise_regression, reduce_
 from kfjax.methods.kalman.results import Gains
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.linear import Model
-from kfjax.models.switching import Switching
 from kfjax.runtime.batching.execution import execution_of, reaching_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
 from kfjax.runtime.batching.runs import Layout, map_runs, run_halves
@@ -121,7 +120,7 @@ def log_likelihoods(
     model: Any, series: Series, options: Options, prior: Any = None
 ) -> tuple[Array, Array]:
     """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
-    if isinstance(model, Switching) and options.method:
+    if model._switches and options.method:
         estimate, total = run_modes(model, series, options.method, prior)
         return total, estimate.log_likelihood
     model, series, gating = apply_gate(model, series, options, prior)

@@ -15,13 +15,12 @@ from kfjax.data.panels.panel import Panel
 from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import in_each_mode, priors_as_given, started_diffuse
-from kfjax.models.intervals import is_timed
 from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, with_ids
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.places import Stamp
 from kfjax.models.state_space import StateSpace, shape_of
-from kfjax.models.switching import Switching, modes_of
+from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 
 NO_TIMES = (
@@ -32,7 +31,7 @@ NO_TIMES = (
 
 def leaves_its_step_open(model: Any) -> bool:
     """Whether it, or any of its modes, is a ready model that was given no dt."""
-    return any(own and (own.chain or own.default_dt) for own in map(names_of, modes_of(model)))
+    return any(own and (own.chain or own.default_dt) for own in map(names_of, model._modes))
 
 
 def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
@@ -40,7 +39,7 @@ def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
 
     def of_mode(mode: Any) -> Any:
         mode = on_any_intervals(mode) if default_step(mode) else mode
-        noted = isinstance(mode, TimedModel) and mode.unit is None
+        noted = mode._is_timed and mode._time_unit is None
         return with_fields(mode, unit=stamp and stamp.unit) if noted else mode
 
     return in_each_mode(of_mode, model) if stamp and stamp.timed else model
@@ -58,7 +57,7 @@ def _in_time_with(model: Any, data: Panel) -> Any:
                 f"model was given no dt, and y's steps are {rows.step_length:g} apart, not the "
                 f"default {dt:g}. Give it dt={rows.step_length:g}; or dt=1, to count time in steps."
             )
-    noted = isinstance(model, TimedModel) and model.unit is None and data.unit
+    noted = model._is_timed and model._time_unit is None and data.unit
     return with_fields(model, unit=data.unit) if noted else model
 
 
@@ -71,10 +70,7 @@ def _with_variances(model: Any, data: Panel) -> Any:
 
     def with_R(mode: Any) -> Any:
         others = {name: field for name, field in vars(mode).items() if name != "R"}
-        plain = (
-            getattr(mode, "R_is", "variance") == "variance"
-            and shape_of(mode.R) == R.value.shape[1:]
-        )
+        plain = not mode._averages_readings and shape_of(mode.R) == R.value.shape[1:]
         if not plain or extent(others, "steps") is not None:
             raise ValueError(
                 "y has a column R, which needs a model with no PerStep fields, whose R is the "
@@ -147,24 +143,25 @@ def read_panel(
         verb, model, Model, TimedModel, NonlinearModel, Switching, *[ContinuousModel] * continuous
     )
     model, y = suited_to(model, given["y"], diffuse), given["y"]
-    timed, has_times = is_timed(model), isinstance(y, Panel) and y._rows.clock is not None
+    timed, has_times = model._is_timed, isinstance(y, Panel) and y._rows.clock is not None
     if timed and not has_times:
         raise ValueError(NO_TIMES)
     if continuous and has_times == (given["times"] is not None):
         raise ValueError("A ContinuousModel needs times once: as y's own, or else as times=.")
     if not (timed or continuous):
         _check_fixed_steps(model, y)
-    elif isinstance(model, Switching) and not all(map(is_timed, model.models)):
+    elif any(mode._is_timed != timed for mode in model._modes):
         raise ValueError("Only some of models take their intervals from y; expected all, or none.")
-    averaged = timed and any(mode.R_is == "intensity" for mode in modes_of(model))
-    if averaged and y._rows.source is not None and (y._rows.source < 0).any():
+    if model._averages_readings and y._rows.source is not None and (y._rows.source < 0).any():
         raise ValueError(
             "y has rows between its readings, but the model averages each reading up to the next "
             "row. Use R_is='variance', with each reading's own as a column R if they differ."
         )
     data = arrange(model, given, timed or continuous, ahead, spare)
     if timed and y.unit:
-        if len(units := {mode.unit for mode in modes_of(model)}) > 1:
-            raise ValueError(f"models have the units {sorted(units)}; expected the same in each.")
+        if len(units := {mode._time_unit for mode in model._modes}) > 1:
+            raise ValueError(
+                f"models have the units {sorted(units, key=str)}; expected the same in each."
+            )
         data = dataclasses.replace(data, units=unit_ratio(y.unit, units.pop()))
     return model, data

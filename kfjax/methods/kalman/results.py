@@ -53,7 +53,7 @@ class Estimate(LazyRecord):
 
     @classmethod
     def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
-        known: dict[str, Any] = {} if getattr(model, "diffuse", False) else {"_unresolved": None}
+        known: dict[str, Any] = {} if model._diffuse else {"_unresolved": None}
         known |= {} if options and options.gate else {"weights": None}
         has_mask = "mask" in cls.__dataclass_fields__
         return known | ({"mask": value_of(series.mask)} if has_mask else {})

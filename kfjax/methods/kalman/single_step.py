@@ -109,7 +109,7 @@ def checked_step(
     if has_no_runs(state):
         of_one = functools.partial(checked_step, choices, model, step=step)
         return for_no_runs(of_one, model, state, y=y, u=u, mask=mask)
-    correlated = getattr(model, "C", None) is not None
+    correlated = model._has_correlated_noise
     if ahead and correlated and y is None:
         raise ValueError(
             "y is missing; with C, predict needs the y that updated the state (NaN if none did)."

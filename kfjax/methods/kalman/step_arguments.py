@@ -19,11 +19,8 @@ from kfjax.methods.kalman.arguments import read_data, read_prior
 from kfjax.models.defaults import default_states, started_diffuse, with_prior_as_given
 from kfjax.models.first_readings import ContradictedPrior, check_default_prior
 from kfjax.models.gaussian import Gaussian
-from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
-from kfjax.models.nonlinear import reads_the_step
 from kfjax.models.staged import stage_model
-from kfjax.models.timed import is_linear
 
 
 def _one_step(name: str, value: Any, width: int) -> Any:
@@ -38,7 +35,7 @@ def _one_step(name: str, value: Any, width: int) -> Any:
 
 def _at_step(model: Any, step: Any) -> Any:
     steps = extent(model, "steps")
-    if step is None and (steps is not None or reads_the_step(model)):
+    if step is None and (steps is not None or model._reads_the_step):
         raise ValueError("step is missing; the model changes with time, so pass step=t.")
     index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
     if steps is not None and index >= steps:
@@ -48,7 +45,7 @@ def _at_step(model: Any, step: Any) -> Any:
 
 def first_belief(model: Any) -> dict[str, Any]:
     """The model's own prior, with the columns E of its diffuse states."""
-    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
+    flags = np.broadcast_to(model._diffuse, model.state_size)
     if not flags.any():
         return {"m0": model.m0, "P0": model.P0}
     P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), model.P0)
@@ -59,8 +56,8 @@ def read_start(model: Any, prior: Any) -> dict[str, Any] | None:
     """The `prior` of a whole series, as fields of the model, with its step if f or h needs it."""
     if prior is None:
         return None
-    fields = read_prior("prior", model, prior, unresolved=is_linear(model))
-    if prior.step is None or not reads_the_step(model):
+    fields = read_prior("prior", model, prior, unresolved=model._is_linear)
+    if prior.step is None or not model._reads_the_step:
         return fields
     return fields | {"step": marked(prior.step, np.ndim(prior.step) > 0, False)}
 
@@ -68,7 +65,7 @@ def read_start(model: Any, prior: Any) -> dict[str, Any] | None:
 def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
     """A belief, as the fields of a prior. A diffuse model's m0 and P0 stand for its own prior."""
     prior = read_prior("state", model, state, unresolved=True)
-    if getattr(model, "diffuse", False) and not is_traced(state, model.m0, model.P0):
+    if model._diffuse and not is_traced(state, model.m0, model.P0):
         own = ((state.mean, model.m0), (state.cov, model.P0))
         if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
             return first_belief(model)
@@ -96,7 +93,7 @@ def read_step(
     prior = first_belief(model) if state is None else read_state(model, state)
     dtype = precision(state, y) or model.dtype
     takes_inputs, known = model.input_size, dict(model._notes.labels)
-    if isinstance(model, Model):
+    if model._has_transition_matrix:
         model = amend(model, **dict.fromkeys(unused.split()))
     steps, model = extent(model, "steps"), _at_step(model, step)
     if steps is not None and is_traced(step):  # indexing would clamp it

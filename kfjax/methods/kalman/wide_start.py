@@ -15,7 +15,7 @@ _WIDTH = 10  # in what the first two readings suggest
 def start_of_modes(model: Switching, series: Series, prior: Any) -> Any:
     """The `prior`; or if the modes are to start diffuse, a wide one about each first reading."""
     mode: Any = model.models[0]
-    if prior is not None or not getattr(mode, "diffuse", False):
+    if prior is not None or not mode._diffuse:
         return prior
     y = jnp.asarray(with_both_axes(series.y), series.dtype)
     seen = jnp.ones(y.shape[1:], bool)[None] if series.mask is None else with_both_axes(series.mask)

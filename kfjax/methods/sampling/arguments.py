@@ -77,7 +77,7 @@ def _as_sampled(model: Any, dtype: Any) -> Any:
     """Staged, with its diagonal matrices as such, and no diffuse states: a prior replaced those."""
     names = vars(model).keys() & {"F", "H", "G", "Q", "R", "P0"}
     changes = {name: _as_diagonal(stored(model, name)) for name in names}
-    changes |= {"diffuse": False} if isinstance(model, Model) else {}
+    changes |= {"diffuse": False} if model._has_transition_matrix else {}
     return with_fields(stage_model(model, dtype), **changes, _notes=model._notes)
 
 
@@ -128,7 +128,7 @@ def read_sampling(
     count = limits.read_size(name, default if count is None else count, 2, limits.SAMPLE)
     others = {"key": words, "prior": particles or gaussian, **settings}
     model, series = read_data(model, *data, **others)
-    if isinstance(model, TimedModel):
+    if model._is_timed:
         steps = discrete(model, series.intervals, series.dtype, find_expansion(model, series))
         model = with_fields(steps, _notes=Notes(model._notes.names))
 

@@ -18,7 +18,7 @@ from kfjax.data.axes import value_of
 from kfjax.data.diagonals import size_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.functions import takes_noise
-from kfjax.models.linear import Model, has_exact_sensors
+from kfjax.models.linear import has_exact_sensors
 from kfjax.models.nonlinear import blank, blank_arguments, call
 
 
@@ -99,7 +99,7 @@ def _h_is_affine(model: Any, dtype: Any, argument: str) -> bool:
 def _why_not_optimal(model: Any, dtype: Any, has_density: bool) -> str | None:
     if has_density:
         return "log_density is given"
-    if isinstance(model, Model):
+    if model._is_linear:
         return None
     if takes_noise(model, "f") or takes_noise(model, "h"):
         return "the noise is not added, but enters through f or h"
@@ -118,11 +118,11 @@ def uses_optimal_proposal(proposal: Any, model: Any, dtype: Any, has_density: bo
             f"proposal='optimal' needs linear sensors and added Gaussian noise, but {reason}; "
             "leave proposal out."
         )
-    if has_density and getattr(model, "C", None) is not None:
+    if has_density and model._has_correlated_noise:
         raise ValueError("log_density is given, but the model's C is of Gaussian noise; drop one.")
     if not reason or has_density:
         return not reason
-    if isinstance(model, Model) or not takes_noise(model, "h"):
+    if model._is_linear or not takes_noise(model, "h"):
         if has_exact_sensors(model):
             raise ValueError(
                 "R is singular, so a particle would have to match a reading exactly; give each "

@@ -33,7 +33,7 @@ from kfjax.methods.simulation.roots import (
     whole,
 )
 from kfjax.models.canonical import CanonicalModel, canonical
-from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, call
+from kfjax.models.nonlinear import NOISE_OF, call
 
 
 class LinearParts(NamedTuple):
@@ -91,7 +91,7 @@ def reduce_system(
     y = _with_gaps_filled(canonical(series.y, series.dtype), mask)
     push, coupling = _process_noise(given, mask) if has_noise else (None, None)
     linear = None
-    if not isinstance(model, NonlinearModel):
+    if not model._has_f_and_h:
         offset = given.offset  # which may be NaN at a gap
         offset = observed(mask, offset) if offset is not None and offset.shape[1] > 1 else offset
         F, H = given.compact("F"), given.compact("H")

@@ -31,7 +31,7 @@ from kfjax.methods.simulation.philox import fold_in, normal_at
 from kfjax.methods.simulation.roots import columns_of, noise_roots, times
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.switching import Switching, chain_of, modes_of
+from kfjax.models.switching import Switching, chain_of
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of, map_runs
 
@@ -60,7 +60,7 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
 
 
 def _sources(model: Any) -> int:
-    return sum(max(size_of(stored(mode, name)) for mode in modes_of(model)) for name in "QR")
+    return sum(max(size_of(stored(mode, name)) for mode in model._modes) for name in "QR")
 
 
 def draws_per_run(model: Any, steps: int) -> int:
@@ -96,7 +96,7 @@ def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
     """A mode's step, its prior's mean and root, and what the step reads besides the noise."""
     given = CanonicalModel(vars(model), series.dtype, series)
     prior_root, *roots = noise_roots(given, compact=True)
-    if isinstance(model, NonlinearModel):
+    if model._has_f_and_h:
         step = functools.partial(_nonlinear_step, model)
         return step, (given.m0, prior_root), (canonical_arguments(model, series), roots)
     return (
@@ -120,7 +120,7 @@ def roll_out(
     key: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
-    chain = draw_modes(key, model, series, numbers) if isinstance(model, Switching) else None
+    chain = draw_modes(key, model, series, numbers) if model._switches else None
     return roll_out_seeded(stream_seed(key, stream), model, series, numbers, sampler, chain)
 
 
@@ -129,7 +129,7 @@ def roll_out_seeded(
 ) -> tuple[Array, Array]:
     """`roll_out`, from the noise's `seed` and any `chain` of modes."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
-    takes, priors, rows = zip(*(_reduce(mode, series) for mode in modes_of(model)), strict=True)
+    takes, priors, rows = zip(*(_reduce(mode, series) for mode in model._modes), strict=True)
     modes: tuple = None, None  # at each step, and at the next
     if chain is not None:
         chain = chain[..., None, None, None]

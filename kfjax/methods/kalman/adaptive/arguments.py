@@ -45,7 +45,7 @@ def _read_noise(name: str, field: Any, structure: Any) -> Noise:
 
 def read_noises(model: Any, learn: Any) -> tuple[Noise, ...]:
     """What `learn` names, with Q first."""
-    if getattr(model, "C", None) is not None:
+    if model._has_correlated_noise:
         raise ValueError("model has C, which Q and R could outgrow as they drift; leave it out.")
     chosen = read_learn(learn, ("Q", "R"), "For anything else use kf.fit.")
     noises = tuple(_read_noise(name, getattr(model, name), chosen[name]) for name in sorted(chosen))

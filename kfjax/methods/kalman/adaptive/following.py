@@ -40,7 +40,6 @@ from kfjax.methods.kalman.sweeps import Total, at_step, broadcast_lanes, sweep
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
 from kfjax.models.intervals import discrete
-from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching.execution import at_intervals, expansion_of
 from kfjax.runtime.batching.runs import map_runs
 
@@ -78,7 +77,7 @@ class _Entry(NamedTuple):
 
 
 def _entry_of(model: Any, given: CanonicalModel, series: Series) -> _Entry:
-    if not isinstance(model, TimedModel):
+    if not model._is_timed:
         return _Entry(given.G)
     eye = np.eye(given.Q.shape[-2], dtype=series.dtype)
 
@@ -89,8 +88,8 @@ def _entry_of(model: Any, given: CanonicalModel, series: Series) -> _Entry:
         )
 
     units = {(i, j): of_entry(i, j) for i in range(len(eye)) for j in range(i + 1)}
-    averaged = model.R_is == "intensity"
-    return _Entry(None, units, canonical(series.intervals, series.dtype) if averaged else None)
+    intervals = canonical(series.intervals, series.dtype) if model._averages_readings else None
+    return _Entry(None, units, intervals)
 
 
 def _with_flat_start(fields: StepModel, proper: Correction, flat: Array) -> tuple:

@@ -240,7 +240,7 @@ def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tupl
 
         return map_fields(divide, getattr(model, name), field)
 
-    correlated = {} if getattr(model, "C", None) is None else {"C": divided("C", 0.5)}
+    correlated = {} if not model._has_correlated_noise else {"C": divided("C", 0.5)}
     return amend(model, R=divided("R", 1), **correlated), series
 
 

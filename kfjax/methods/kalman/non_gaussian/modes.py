@@ -26,8 +26,6 @@ from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
 from kfjax.methods.kalman.wide_start import start_of_modes
 from kfjax.models.canonical import canonical
-from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching, chain_of
 from kfjax.runtime.batching.runs import map_runs
 
@@ -113,7 +111,7 @@ def _prior_of_mode(prior: Any, index: int) -> dict[str, Any] | None:
 
 def _reduce_mode(mode: Any, series: Series, prior: Any, step: Any) -> tuple[tuple, Array, Any]:
     """A mode's prior, whether its covariances are valid, and the rows that its steps read."""
-    if isinstance(mode, NonlinearModel):
+    if mode._has_f_and_h:
         problem = reduce_nonlinear(mode, series, prior, step)[1]
         return (problem.m0, problem.P0), problem.valid, problem.rows
     _, system, (m0, (y, drift, offset, _), _) = reduce_problem(mode, series, prior=prior)
@@ -138,7 +136,7 @@ def run_modes(
         for i, mode in enumerate(model.models)
     )
     priors, valid, rows = zip(*each, strict=True)
-    linear = all(isinstance(mode, Model) for mode in model.models)
+    linear = all(mode._has_transition_matrix for mode in model.models)
 
     def work(
         priors: tuple, valid: tuple, rows: Any, transition: Array, first: Array, active: Any

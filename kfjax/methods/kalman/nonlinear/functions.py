@@ -24,7 +24,7 @@ class Arguments(NamedTuple):
 
 
 def _params(model: Any) -> tuple[list, Any]:
-    return jax.tree.flatten(getattr(model, "params", None), is_leaf=is_marked)
+    return jax.tree.flatten(model._params, is_leaf=is_marked)
 
 
 def canonical_arguments(model: Any, series: Series, first_step: Any = 0) -> Arguments:
