@@ -22,8 +22,8 @@ from kfjax.learning.structures import Pattern, Structure
 from kfjax.learning.truth import States
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.models.names import with_names
+from kfjax.models.spaces import VECTORS, Space
 from kfjax.verbs.filter import filter
 from kfjax.verbs.fixed_lag import fixed_lag
 from kfjax.verbs.fixed_lead import fixed_lead
@@ -50,7 +50,7 @@ class _Trial(NamedTuple):
     x: Any
     y: Any
     states: States
-    periodic: tuple[int, ...] = ()
+    space: Space = VECTORS
 
 
 def _estimate(estimator: Callable, states: States, model: Any, data: tuple) -> tuple:
@@ -156,7 +156,7 @@ class TruthObjective(Objective, kw_only=True):
     estimator: Any
     loss_name: str | None = static()
     loss_function: Any = None  # staged for one run, if it has no name
-    periodic: tuple[int, ...] = static(default=())  # among the compared states
+    space: Space = static(default=VECTORS)  # of the compared states
     count: Any = None  # of the true numbers, in all the data
     strict: Any = np.False_  # an estimate that is not ok has no loss, lest rounding pass for a gain
     anchor: Any = None  # the user's start
@@ -189,8 +189,8 @@ class TruthObjective(Objective, kw_only=True):
         cov = None if cov is None else jnp.expand_dims(cov, range(4 - cov.ndim))
         y = jnp.broadcast_to(y, (len(truth), *y.shape[-2:]))
         known, mean = truth == truth, mean.astype(truth.dtype)
-        trial = _Trial(jnp.where(known, truth, mean), y, None, self.periodic)
-        error = jnp.where(known, wrap(mean - trial.x, self.periodic, -1), 0)
+        trial = _Trial(jnp.where(known, truth, mean), y, None, self.space)
+        error = jnp.where(known, self.space.minus(mean, trial.x, -1), 0)
         terms = self.terms(error, known, trial, (mean, cov, ok))
         totals = -jnp.where(known.any(-1), terms, 0).sum(-1).reshape(ok.shape)
         checked = totals + jnp.where(ok, 0, jnp.nan)
@@ -279,10 +279,9 @@ class Scorer:
         shapes, outline = jax.tree.flatten(data)
         if (key := (outline, *shapes)) not in self._staged:
             states = self._states if max(self._states or [size]) < size else range(size)
-            angles = getattr(objective.base, "periodic_x", ())
             self._staged[key] = self._stage_loss(data[0], data[3]) | {
                 "estimator": self._stage_estimator(objective, data),
-                "periodic": tuple(k for k, state in enumerate(states or ()) if state in angles),
+                "space": objective.base._state_space.of_components(states or ()),
             }
         fields = {"anchor": objective.starts} | fields_of(objective) | self._staged[key]
         return TruthObjective(**fields)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import Record, fields_of, static
+from kfjax.core.records import Record, fields_of, static, stored
 from kfjax.data.arrays import ArrayLike, namespace_for, read_array, read_as_given
 from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value_of
 from kfjax.data.fields import check_finite, check_invertible, read_field
@@ -136,6 +136,6 @@ def read_times(times: object) -> Grid:
     return Grid(marked(xp.asarray(grid), per_run, True), marked(lengths, per_run, True))
 
 
-def check_invertible_noise(model: ContinuousModel) -> None:
-    if not is_traced(model.R) and not callable(model.R):
-        check_invertible("R", value_of(model.R))
+def check_invertible_noise(model: StateSpace) -> None:
+    if not (is_traced(R := stored(model, "R")) or callable(R)):
+        check_invertible("R", value_of(R))

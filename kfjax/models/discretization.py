@@ -22,6 +22,7 @@ from kfjax.data.axes import Field, extent, marked, value_of
 from kfjax.models.canonical import CanonicalModel, as_field, canonical
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 
 Discrete = TypeVar("Discrete", bound=Model)
@@ -59,12 +60,12 @@ def fields_at(model: ContinuousModel, times: Array, names: str) -> list[Any]:
     return [arrays[name] if name in arrays else getattr(evaluated, name) for name in names.split()]
 
 
-def varies(model: ContinuousModel) -> bool:
+def varies(model: StateSpace) -> bool:
     """Whether any field is a function of time."""
     return any(map(callable, fields_of(model).values()))
 
 
-def check_grid(model: ContinuousModel, lengths: Field, positive: bool) -> None:
+def check_grid(model: StateSpace, lengths: Field, positive: bool) -> None:
     """Raise unless the grid fits the model, with `positive` steps if R is to be averaged."""
     for axis in ("runs", "steps"):
         extent({"times": lengths, **vars(model)}, axis)

@@ -24,14 +24,13 @@ from kfjax.compiler import by_entries, devices, tuning
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
-from kfjax.core.records import static, with_fields
+from kfjax.core.records import static, stored, with_fields
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.discretization import assemble_steps
 from kfjax.models.linear import Model
 from kfjax.models.state_space import StateSpace
-from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 
 _REACH = 0.25  # the norm of A h, up to which the sums are taken
@@ -62,16 +61,16 @@ def _norm(A: Any) -> Any:
     return (abs(A).sum(-2) + abs(A).sum(-3)).max(-2)
 
 
-def _matrices(model: TimedModel | Switching) -> np.ndarray | None:
+def _matrices(model: StateSpace) -> np.ndarray | None:
     """The matrices A of all modes, runs and steps, stacked; None if any is traced."""
-    fields = [value_of(mode.A) for mode in model._modes]
+    fields = [value_of(stored(mode, "A")) for mode in model._modes]
     size = model.state_size
     if is_traced(fields):
         return None
     return np.concatenate([np.asarray(A, float).reshape(-1, size, size) for A in fields])
 
 
-def _doublings(model: TimedModel | Switching, series: Series) -> int | None:
+def _doublings(model: StateSpace, series: Series) -> int | None:
     """The doublings that the longest interval needs; None if that interval or A is traced."""
     A, longest = _matrices(model), series.longest_interval
     if A is None or longest is None or is_traced(longest):
@@ -79,9 +78,7 @@ def _doublings(model: TimedModel | Switching, series: Series) -> int | None:
     return max(math.frexp(np.nan_to_num(_norm(A[..., None])).max() * longest / _REACH)[1], 0)
 
 
-def find_expansion(
-    model: TimedModel | Switching, series: Series, learned: bool = False
-) -> Expansion:
+def find_expansion(model: StateSpace, series: Series, learned: bool = False) -> Expansion:
     """The shortest expansion that is exact, as far as A and the intervals can be seen."""
     if learned or (A := _matrices(model)) is None:
         return Expansion()
@@ -95,7 +92,7 @@ def find_expansion(
     return Expansion(None, needed + needed % 2)  # so that similar data share a program
 
 
-def with_room(model: TimedModel | Switching, series: Series) -> Expansion | None:
+def with_room(model: StateSpace, series: Series) -> Expansion | None:
     """An expansion that holds for an A several times as large, if a kernel can take it."""
     needed = _doublings(model, series)
     if needed is None or (count := max(needed + 2 + needed % 2, 4)) > tuning.WRITTEN_DOUBLINGS:
@@ -103,7 +100,7 @@ def with_room(model: TimedModel | Switching, series: Series) -> Expansion | None
     return Expansion(None, count)
 
 
-def is_well_within(model: TimedModel | Switching, series: Series, expansion: Expansion) -> bool:
+def is_well_within(model: StateSpace, series: Series, expansion: Expansion) -> bool:
     """Whether `expansion` would still hold for twice the model's A."""
     needed = _doublings(model, series)
     return needed is not None and needed < (expansion.doublings or 0)

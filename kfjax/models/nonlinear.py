@@ -21,6 +21,7 @@ from kfjax.data.fields import check_finite, read_field, shape_field
 from kfjax.data.labels import align_fields
 from kfjax.data.types import FieldLike
 from kfjax.models.linear import read_fields
+from kfjax.models.spaces import Space, with_angles
 from kfjax.models.state_space import StateSpace
 
 NOISE_OF = {"f": "w", "h": "v"}
@@ -221,6 +222,14 @@ class NonlinearModel(StateSpace, kw_only=True):
     def input_size(self) -> int:
         """p, the number of components of u; 0 if the model takes none."""
         return self.inputs
+
+    @property
+    def _state_space(self) -> Space:
+        return with_angles(stored(self, "periodic_x"))
+
+    @property
+    def _reading_space(self) -> Space:
+        return with_angles(stored(self, "periodic_y"))
 
     @property
     def _reads_the_step(self) -> bool:

@@ -25,6 +25,7 @@ from kfjax.models.names import (
     with_ids,
     with_names,
 )
+from kfjax.models.spaces import VECTORS, Space
 
 
 class StateSpace(Record):
@@ -131,6 +132,14 @@ class StateSpace(Record):
     def dtype(self) -> np.dtype:
         """The precision of the fields."""
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(vars(self)["m0"])[0].dtype)
+
+    @property
+    def _state_space(self) -> Space:
+        return VECTORS
+
+    @property
+    def _reading_space(self) -> Space:
+        return VECTORS
 
     @property
     def _modes(self) -> tuple["StateSpace", ...]:

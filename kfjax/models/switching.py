@@ -20,6 +20,7 @@ from kfjax.models.defaults import started_proper
 from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.spaces import Space, with_angles
 from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 
@@ -152,7 +153,11 @@ class Switching(StateSpace):
     @property
     def periodic_x(self) -> tuple[int, ...]:
         """The states that any mode takes for angles."""
-        return tuple(sorted({i for model in self.models for i in getattr(model, "periodic_x", ())}))
+        return self._state_space.angles
+
+    @property
+    def _state_space(self) -> Space:
+        return with_angles(i for mode in self.models for i in mode._state_space.angles)
 
 
 def modes_of(model: object) -> Sequence:

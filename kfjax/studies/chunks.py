@@ -13,7 +13,6 @@ from kfjax.compiler import devices
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import kernel_mode
 from kfjax.data.axes import select_runs
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of
@@ -55,7 +54,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
     """An estimate of these runs, beside their truth. A `cov` of one column is its variances."""
     (steps, size), own_claims = trial.x.shape[1:], np.ndim(cov) == 4
     mean, x = (jnp.moveaxis(a, 0, -1)[:, :, None] for a in (mean.astype(trial.x.dtype), trial.x))
-    error = materialize(wrap(mean - x, trial.periodic))
+    error = materialize(trial.space.minus(mean, x))
     if cov is None:
         unknown = jnp.full((steps, size, 1, 1), jnp.nan, error.dtype)
         values = error, unknown, unknown[:, :1], unknown[:, :1]

@@ -32,7 +32,7 @@ from kfjax.data.series import Series
 from kfjax.data.types import IndexLike, KeyLike, SeriesLike
 from kfjax.methods.kalman.filtering import series_gains
 from kfjax.methods.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
-from kfjax.methods.kalman.nonlinear.linearization import by_jacobian, wrap
+from kfjax.methods.kalman.nonlinear.linearization import by_jacobian
 from kfjax.methods.kalman.sweeps import broadcast_lanes, scan_rows
 from kfjax.methods.simulation.noise import read_key
 from kfjax.methods.simulation.roots import noise_roots
@@ -104,7 +104,7 @@ def _step(model: NonlinearModel, key: Array, state: tuple, row: tuple) -> tuple[
         Phi = _charged(matmul(-entry, taken, Phi), matmul(transpose(taken), taken))
     wide = concatenate([Phi, entry], -2)
     Phi = matmul(wide, transpose(orthonormal_rows(_mean(wide))))
-    return broadcast_lanes((wrap(following, model.periodic_x), Phi)), bound[..., 0]
+    return broadcast_lanes((model._state_space.normalize(following), Phi)), bound[..., 0]
 
 
 @functools.partial(jax.jit, static_argnames="runs")

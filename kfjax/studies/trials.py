@@ -15,6 +15,7 @@ from kfjax.data.axes import select_runs, value_of
 from kfjax.data.series import Series
 from kfjax.methods.simulation.noise import Sampler, draw, is_gaussian, run_keys, stream_seed
 from kfjax.methods.simulation.rollout import draws_per_run, roll_out
+from kfjax.models.spaces import Space
 from kfjax.studies.measures import Measures
 from kfjax.studies.moments import Moments, summarize
 
@@ -49,7 +50,7 @@ class Trial(Record):
     values: dict[str, Array]
     counted: Array  # False for the runs that fill up the last chunk
     noise: Moments | None  # of the square of each draw, unless the noise is Gaussian
-    periodic: tuple[int, ...] = static()
+    space: Space = static()  # of the compared states
     states: tuple[int, ...] | None = static()
     exact: bool = static()
 
@@ -95,18 +96,15 @@ def simulate_chunk(experiment: Experiment, first: Array, drawn: tuple | None = N
     mask = None
     if experiment.dropout is not None:
         y, mask = drop_readings(experiment.key, experiment.dropout, numbers, y)
-    angles = np.isin(np.arange(x.shape[-1]), getattr(model, "periodic_x", ()))
     compared = slice(None) if experiment.states is None else np.array(experiment.states)
-    periodic = tuple(np.flatnonzero(angles[compared]).tolist())
+    space = model._state_space.of_components(np.arange(x.shape[-1])[compared].tolist())
     noise = None
     if not is_gaussian(experiment.sampler):
         keys, count = run_keys(experiment.key, 0, numbers), draws_per_run(model, series.steps)
         noise = summarize(draw(experiment.sampler, keys, (count,)).astype(x.dtype) ** 2, counted)
     data = x[..., compared], y, value_of(series.u), mask
     offered = jax.random.key_data(keys_for_estimators(experiment.key, numbers)), experiment.values
-    return Trial(
-        model, *data, *offered, counted, noise, periodic, experiment.states, experiment.exact
-    )
+    return Trial(model, *data, *offered, counted, noise, space, experiment.states, experiment.exact)
 
 
 def shapes_of_a_trial(experiment: Experiment) -> Trial:

@@ -17,6 +17,7 @@ from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
@@ -29,7 +30,7 @@ def _imm(model: Switching, series: Series, prior: Any, options: Options) -> Mode
     return run_modes(model, series, options.method, prior)[0]
 
 
-def read_mixture(model: Switching, prior: Any) -> Any:
+def read_mixture(model: StateSpace, prior: Any) -> Any:
     """The prior of a switching model, marked: a `Mixture`, or the fields of one for all modes."""
     if prior is None or isinstance(prior, Gaussian):
         return read_start(model, prior)
@@ -38,9 +39,9 @@ def read_mixture(model: Switching, prior: Any) -> Any:
             f"prior is a {type(prior).__name__}; expected an earlier result's next, or "
             "kf.Gaussian(mean, cov) for all modes."
         )
-    if (shape := prior.means.shape[-2:]) != (len(model.models), model.state_size):
+    if (shape := prior.means.shape[-2:]) != (len(model._modes), model.state_size):
         raise ValueError(
-            f"prior has {shape[0]} modes of {shape[1]} states; expected {len(model.models)} of "
+            f"prior has {shape[0]} modes of {shape[1]} states; expected {len(model._modes)} of "
             f"{model.state_size}, as in models."
         )
     return jax.tree.map(lambda a: marked(a, prior.means.ndim > 2, False), prior)

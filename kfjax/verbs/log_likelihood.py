@@ -98,12 +98,10 @@ def log_likelihood(
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
     start = read_mixture(model, prior) if model._switches else read_start(model, prior)
     model, series = read_data(model, y, u, mask, prior=start)
-    closed_form = (
-        model._has_transition_matrix and not model._has_correlated_noise and gate is start is None
-    )
+    closed_form = model._has_transition_matrix and not model._has_correlated_noise
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)
     estimator = estimator._replace(paddable=not model._switches, ends_apart=True)
-    if closed_form and is_traced(model, series):
+    if closed_form and gate is start is None and is_traced(model, series):
         model, estimator = _without_identity(model), estimator._replace(own_gradient=True)
     others = () if start is None else (start,)
     return run_estimator(estimator, model, series, *others, options=options).log_likelihood

@@ -16,7 +16,7 @@ from kfjax.data.series import Series
 from kfjax.data.types import DataLike, Form, KeyLike, SeriesLike
 from kfjax.methods.kalman.arguments import Options, read_data, read_options
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate
-from kfjax.methods.kalman.nonlinear.linearization import Method, wrap
+from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.linearized import linearized
 from kfjax.methods.kalman.smoothing import smooth_series
 from kfjax.methods.simulation.noise import SAMPLERS, StudentT, read_key
@@ -65,8 +65,9 @@ def _sample_posterior(
     if options.method is None:
         return _of_linear(key, model, series, samples, options, numbers)
     linear, data, path, ok = linearized(model, series, options.method)
-    paths = path[..., None, :, :] + _of_linear(key, linear, data, samples, Options(), numbers)
-    return jnp.where(ok[..., None, None, None], wrap(paths, model.periodic_x, -1), jnp.nan)
+    departures = _of_linear(key, linear, data, samples, Options(), numbers)
+    paths = model._state_space.plus(path[..., None, :, :], departures, -1)
+    return jnp.where(ok[..., None, None, None], paths, jnp.nan)
 
 
 @verb()

@@ -1,6 +1,6 @@
 """A user's estimator beside the truth, and a user's function of the two, for studies and `tune`.
 
-A `trial` has the true `x` of the compared `states`, the readings `y`, and which are `periodic`.
+A `trial` has the true `x` of the compared `states`, the readings `y`, and the `space` of x.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,6 @@ from jax import Array
 
 from kfjax.core.signatures import parameters_of, without_variadic
 from kfjax.data.arrays import namespace
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.sampling.results import EnsembleEstimate
 
 _OF_A_RUN = ("error", "x", "mean", "cov", "y")
@@ -86,7 +85,7 @@ def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dic
         if np.ndim(cov) and cov.shape[-1] != shape[-1]:  # only the variances are known
             cov = jnp.where(jnp.eye(shape[-1], dtype=bool)[None, None], cov, jnp.nan)
         cov = jnp.broadcast_to(jnp.nan if cov is None else cov, shape).astype(mean.dtype)
-    error = wrap(mean - trial.x, trial.periodic, -1)
+    error = trial.space.minus(mean, trial.x, -1)
     offered = {"error": error, "x": trial.x, "mean": mean, "cov": cov, "y": trial.y}
     return {name: offered[name] for name in names}
 

@@ -20,7 +20,7 @@ from kfjax.data.series import Series
 from kfjax.data.types import Form
 from kfjax.methods.kalman.arguments import Options, read_options
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate
-from kfjax.methods.kalman.nonlinear.linearization import Method, wrap
+from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.linearized import as_linear, linearized
 from kfjax.methods.kalman.problem import reduce_problem
 from kfjax.methods.kalman.results import Estimate
@@ -147,9 +147,9 @@ def _slide(
         ahead = advance(model, series, latest, step, options, True)
     else:
         ahead = _step_through(model, series, prior, step, options)
-    mean = found.mean + jnp.broadcast_to(rows["path"].value, found.mean.shape)
-    mean, ok = wrap(mean, getattr(model, "periodic_x", ()), -1), found.ok & ahead.ok
-    ok &= gating.resisted
+    path = jnp.broadcast_to(rows["path"].value, found.mean.shape)
+    mean = model._state_space.plus(path, found.mean, -1)
+    ok = found.ok & ahead.ok & gating.resisted
     weights = None if gate is None else rows["weight"].value[..., 0]
     memory = Memory(rows, start, ahead)
     return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)

@@ -17,7 +17,6 @@ from kfjax.data.axes import PerStep, value_of
 from kfjax.data.panels.panel import Panel
 from kfjax.data.types import IndexLike
 from kfjax.methods.kalman.health import MEAN_LIMIT
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.kalman.tables import estimate_frame
 from kfjax.models.gaussian import (
     Gaussian,
@@ -60,7 +59,7 @@ class Estimate(LazyRecord):
 
     def _confirms(self, mean: Array, model: Any, active: Array | None) -> Array:
         """For each run, whether another program's `mean` agrees with this at `active` steps."""
-        gap = jnp.abs(wrap(mean - self.mean, getattr(model, "periodic_x", ()), -1))
+        gap = jnp.abs(model._state_space.minus(mean, self.mean, -1))
         # A state that is known exactly still has the rounding of the others.
         rounding = 64 * jnp.finfo(gap.dtype).eps * jnp.abs(self.mean).max((-2, -1), keepdims=True)
         near = gap <= MEAN_LIMIT * self._stored_std() + rounding

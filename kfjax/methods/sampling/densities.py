@@ -103,7 +103,7 @@ def _why_not_optimal(model: Any, dtype: Any, has_density: bool) -> str | None:
         return None
     if takes_noise(model, "f") or takes_noise(model, "h"):
         return "the noise is not added, but enters through f or h"
-    if model.periodic_y:
+    if not model._reading_space.is_flat:
         return "a sensor reads an angle"
     return None if _h_is_affine(model, dtype, "x") else "h is not plainly linear"
 

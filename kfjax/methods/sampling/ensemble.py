@@ -14,7 +14,6 @@ from kfjax.core.records import assemble
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.sampling import divergence, moments
 from kfjax.methods.sampling.analysis import Readings, analyse
 from kfjax.methods.sampling.draws import Draws, Purpose
@@ -58,7 +57,7 @@ class Summary(NamedTuple):
 
 def _readings(system: System, sample: Array, noise: SensorNoise, draws: Draws | None) -> Readings:
     """With `draws`, each member's deviation gets an innovation, from a perturbed reading."""
-    expected, deviations = moments.centre(system.observe(sample), None, system.periodic_y)
+    expected, deviations = system.model._reading_space.centre(system.observe(sample), None)
     deviations = noise.independent(observed(system.mask, deviations))
     innovations, variances = noise.independent(system.residuals(expected)), noise.variances[..., 0]
     if draws is not None:
@@ -110,7 +109,8 @@ def _step(
     else:
         noise = system.sensor_noise()
     readings = _readings(system, sample, noise, draws if options.perturbed else None)
-    mean, before = moments.centre(sample, None, system.periodic_x)
+    space = model._state_space
+    mean, before = space.centre(sample, None)
     X = before / (scale := math.sqrt(draws.size - 1))
     if neighbours is None:
         found = analyse(X, readings, options.exact)
@@ -126,9 +126,9 @@ def _step(
     after, gained = inflate(before, after, factors, gained, read)
     evidence = divergence.weigh_innovations(evidence, readings, system.mask)
     # An angle stays on its own turn.
-    sample = (sample - before if system.periodic_x else mean) + shift + after
+    sample = (mean if space.is_flat else sample - before) + shift + after
     summary = Summary(
-        wrap(mean + shift, system.periodic_x, 0)[:, 0],
+        space.plus(mean, shift, 0)[:, 0],
         moments.variances(after, None),
         moments.covariance(after, None) if options.with_cov else None,
         _innovation_ratio(readings, system.mask),
@@ -172,7 +172,7 @@ def run_ensemble(
             ok=ok,
             innovation_ratio=steps.innovation_ratio,
             log_likelihood=steps.log_likelihood.sum() if neighbours is None else None,
-            next=assemble(Particles, **following, _periodic=getattr(model, "periodic_x", ())),
+            next=assemble(Particles, **following, _periodic=model._state_space.angles),
             _variances=steps.variances,
         )
 

@@ -10,9 +10,8 @@ Copies are next to each other, and `firsts` holds the place of the first of each
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.methods.kalman.nonlinear.linearization import Indices
-from kfjax.methods.sampling.moments import centre
 from kfjax.methods.sampling.resampling import take
+from kfjax.models.spaces import Space
 
 # Shares of the variance that lie within families: enough to part them, and next to none.
 _MIXED, _CLOSE = 1 / 4, 1 / 100
@@ -26,9 +25,9 @@ def strangers(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
 
 
-def _share_within(sample: Array, firsts: Array, periodic: Indices, root: Array | None) -> Array:
+def _share_within(sample: Array, firsts: Array, space: Space, root: Array | None) -> Array:
     """The least of any state, counting the noise of this `root` that each is yet to get."""
-    deviations = centre(sample, None, periodic)[1]
+    deviations = space.centre(sample, None)[1]
     noise = 0 if root is None else (root**2).sum((1, 2))
     relatives = (firsts != strangers(len(firsts))).sum().astype(sample.dtype)
     within = ((deviations - take(deviations, firsts)) ** 2).sum(-1) / 2 + relatives * noise
@@ -37,14 +36,14 @@ def _share_within(sample: Array, firsts: Array, periodic: Indices, root: Array |
 
 
 def review(
-    sample: Array, root: Array | None, firsts: Array, weights: Array, sums: Array, periodic: Indices
+    sample: Array, root: Array | None, firsts: Array, weights: Array, sums: Array, space: Space
 ) -> tuple[Array, Array]:
     """The `firsts` of the families that remain, and whether enough of them have any weight.
 
     `sums` are the running sums of the weights.
     """
     sample, root, weights, earlier = lax.stop_gradient((sample, root, weights, sums - weights))
-    share = _share_within(sample, firsts, periodic, root)
+    share = _share_within(sample, firsts, space, root)
     # What each particle adds to the square of its family's weight.
     squares = weights * (2 * (earlier - take(earlier, firsts)) + weights)
     enough = squares.sum() * jnp.where(share < _CLOSE, _FEWEST_CLOSE, _FEWEST) <= 1

@@ -16,7 +16,7 @@ from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.extensions import equations_named
 from kfjax.compiler.xla.failures import nan_if_used
-from kfjax.methods.kalman.nonlinear.linearization import Indices, wrap
+from kfjax.models.spaces import VECTORS, Space
 
 Values = TypeVar("Values")
 
@@ -34,8 +34,8 @@ def may_jump(function: Callable[[Array], Array], sample: Array) -> bool:
     return any(sample.shape[1] in each.outvars[0].aval.shape for each in suspects)
 
 
-def has_a_jump(function: Callable[[Array], Array], sample: Array, periodic: Indices = ()) -> Array:
-    """Whether a function of columns jumps on lines between members. Some results are `periodic`.
+def has_a_jump(function: Callable[[Array], Array], sample: Array, space: Space = VECTORS) -> Array:
+    """Whether a function of columns with values in `space` jumps on lines between members.
 
     Each line is cut into parts, of which the one that changes least like the others is cut again.
     How much it stands out shrinks with its length, unless it holds a jump.
@@ -51,7 +51,8 @@ def has_a_jump(function: Callable[[Array], Array], sample: Array, periodic: Indi
         start, span = line
         points = start[:, None] + shares * span[:, None]
         along = lax.stop_gradient(function(points.reshape(len(start), -1)))
-        changes = wrap(jnp.diff(along.reshape(-1, *points.shape[1:]), axis=1), periodic, 0)
+        along = along.reshape(-1, *points.shape[1:])
+        changes = space.minus(along[:, 1:], along[:, :-1], 0)
         odd = jnp.abs(changes - changes.mean(1, keepdims=True))
         odd = jnp.where(odd > least, odd / least, 0).max(0)
         span = span / _PARTS

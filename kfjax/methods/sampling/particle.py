@@ -14,12 +14,11 @@ from kfjax.core.linalg import matmul, symmetrize, transpose
 from kfjax.core.records import Record, assemble, static
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
-from kfjax.methods.kalman.nonlinear.linearization import Indices
 from kfjax.methods.sampling import families
 from kfjax.methods.sampling.draws import Draws, Purpose
 from kfjax.methods.sampling.health import has_enough_digits
 from kfjax.methods.sampling.jumps import has_a_jump, may_jump, without_derivative_if
-from kfjax.methods.sampling.moments import centre, covariance
+from kfjax.methods.sampling.moments import covariance
 from kfjax.methods.sampling.proposals import as_dense_root, weigh_in_place, weigh_optimally
 from kfjax.methods.sampling.resampling import equal_log_weights, jitter, pick_ancestors, take
 from kfjax.methods.sampling.results import ParticleEstimate, Particles
@@ -27,6 +26,7 @@ from kfjax.methods.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.methods.sampling.start import Sampling, Start, begin, number_of
 from kfjax.methods.sampling.system import Row, System, apply
 from kfjax.methods.simulation.roots import columns_of
+from kfjax.models.spaces import Space
 
 # With an effective size below this, the sample has collapsed.
 FEWEST = 2
@@ -87,25 +87,25 @@ def _jumped(system: System, cloud: Cloud, log_density: Staged | None) -> Array |
         largest = logs(sample).max()
         found.append(has_a_jump(lambda points: jnp.exp(logs(points) - largest), sample))
     if system.row.linear is None and may_jump(system.move, sample):
-        found.append(has_a_jump(system.move, sample, system.periodic_x))
+        found.append(has_a_jump(system.move, sample, system.model._state_space))
     return jnp.stack(found).any() if found else None
 
 
-def _review(cloud: Cloud, weights: Array, sums: Array, periodic: Indices) -> tuple[Array, Array]:
-    return families.review(cloud.sample, cloud.root, cloud.firsts, weights, sums, periodic)
+def _review(cloud: Cloud, weights: Array, sums: Array, space: Space) -> tuple[Array, Array]:
+    return families.review(cloud.sample, cloud.root, cloud.firsts, weights, sums, space)
 
 
 def _resample(
-    cloud: Cloud, weights: Array, draws: Draws, bandwidth: Array | None, periodic: Indices
+    cloud: Cloud, weights: Array, draws: Draws, bandwidth: Array | None, space: Space
 ) -> tuple[Cloud, Array]:
     """Equally weighted copies, and whether enough families were left to pick from."""
     sums = jnp.cumsum(lax.stop_gradient(weights))
     ancestors, first_copies = pick_ancestors(sums, draws.uniform(Purpose.OFFSET))
-    firsts, diverse = _review(cloud, weights, sums, periodic)
+    firsts, diverse = _review(cloud, weights, sums, space)
     firsts = families.descend(firsts, ancestors, first_copies)
     sample = take(cloud.sample, ancestors)
     if bandwidth is not None:
-        deviations = centre(cloud.sample, weights, periodic)[1]
+        deviations = space.centre(cloud.sample, weights)[1]
         cov, white = covariance(deviations, weights), draws.normal(Purpose.JITTER, len(sample))
         sample += jitter(take(deviations, ancestors), cov, bandwidth, white)
     log_weights = equal_log_weights(cloud.log_weights, ancestors)
@@ -131,7 +131,7 @@ def _step(
     else:
         weighed = weigh_optimally(system, cloud.sample, cloud.root)
     weights, logs, log_likelihood = _reweigh(cloud.log_weights, weighed.log_density)
-    mean, deviations = centre(weighed.sample, weights, system.periodic_x)
+    mean, deviations = model._state_space.centre(weighed.sample, weights)
     cov, effective_size = covariance(deviations, weights), 1 / (weights**2).sum()
     if (root := weighed.root) is not None:
         cov += symmetrize(matmul(root, transpose(root)))[..., 0]
@@ -139,7 +139,7 @@ def _step(
     jumped = _jumped(system, cloud._replace(sample=weighed.sample), settings.log_density)
     cloud, diverse = loops.cond(
         (effective_size < settings.resample_below * draws.size) | (settings.resample_below >= 1),
-        lambda cloud: _resample(cloud, weights, draws, settings.bandwidth, system.periodic_x),
+        lambda cloud: _resample(cloud, weights, draws, settings.bandwidth, model._state_space),
         lambda cloud: (cloud, effective_size > 0),  # no constant, as in `equal_log_weights`
         Cloud(weighed.sample, logs, cloud.firsts, root),
     )
@@ -148,10 +148,10 @@ def _step(
     return _move(system, cloud, draws), summary
 
 
-def _ends_diverse(cloud: Cloud, periodic: Indices) -> Array:
+def _ends_diverse(cloud: Cloud, space: Space) -> Array:
     """The check that the next resampling would make. Families only ever get fewer until then."""
     weights = jnp.exp(cloud.log_weights)
-    return _review(cloud, weights, weights.cumsum(), periodic)[1]
+    return _review(cloud, weights, weights.cumsum(), space)[1]
 
 
 def _first_cloud(start: Start, draws: Draws, push: Any, optimal: bool) -> Cloud:
@@ -187,7 +187,7 @@ def run_particles(
 ) -> ParticleEstimate:
     """The filter, for all runs."""
     numbers = settings.resample_below, settings.bandwidth
-    periodic = getattr(model, "periodic_x", ())
+    space = model._state_space
 
     def one_run(split: tuple) -> ParticleEstimate:
         start, rows, (resample_below, bandwidth), active = split
@@ -205,7 +205,7 @@ def run_particles(
         sound = steps.diverse & (steps.effective_size >= FEWEST)
         ok = start.ok & (sound if active is None else sound | ~active[:, 0]).all()
         taken = series.steps if active is None else active.sum(dtype=jnp.int32)
-        ok &= _ends_diverse(cloud, periodic)
+        ok &= _ends_diverse(cloud, space)
         reads_R = settings.log_density is None and not System(model, rows).takes_noise("h")
         variances = jnp.diagonal(steps.cov, 0, 1, 2)
         ok &= jnp.isfinite(total) & has_enough_digits(steps.mean, variances, rows, reads_R)
@@ -217,7 +217,7 @@ def run_particles(
             ok=ok,
             effective_sample_size=steps.effective_size,
             log_likelihood=total,
-            next=assemble(Particles, **following, ok=ahead, _periodic=periodic),
+            next=assemble(Particles, **following, ok=ahead, _periodic=space.angles),
         )
 
     start, rows = begin(model, series, given)

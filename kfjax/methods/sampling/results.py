@@ -19,6 +19,7 @@ from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.sampling import moments
 from kfjax.models.gaussian import roots_of
 from kfjax.models.places import Place, Placed
+from kfjax.models.spaces import with_angles
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import output
 
@@ -73,11 +74,21 @@ class Particles(Record, Placed):
             log_weights=None if log_weights is None else _read_weights(log_weights, sample, dtype),
         )
 
+    @property
+    @in_enough_precision
+    @with_own_transfers
+    def weights(self) -> Float[Array, "*runs size"]:
+        """The weight of each of the `values`. They add up to 1."""
+        keep_digits_of(self.values)
+        if self.log_weights is None:
+            return jnp.full(self.values.shape[:-1], 1 / self.values.shape[-2], self.values.dtype)
+        return jnp.exp(self.log_weights)
+
     @with_own_transfers
     def _centred(self) -> tuple[Array, Array, Array | None]:
         keep_digits_of(self.values)
-        weights = None if self.log_weights is None else jnp.exp(self.log_weights)
-        return *moments.centre(self.values.mT, weights, self._periodic), weights
+        weights = None if self.log_weights is None else self.weights
+        return *with_angles(self._periodic).centre(self.values.mT, weights), weights
 
     @property
     @in_enough_precision

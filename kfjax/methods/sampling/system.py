@@ -20,7 +20,6 @@ from kfjax.methods.kalman.nonlinear.functions import (
     offered,
     takes_noise,
 )
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.kalman.problem import noise_regression
 from kfjax.methods.sampling.functions import of_each
 from kfjax.methods.sampling.sensors import SensorNoise, decorrelate
@@ -111,16 +110,6 @@ class System(NamedTuple):
     row: Row
 
     @property
-    def periodic_x(self) -> tuple[int, ...]:
-        """The states that are angles."""
-        return getattr(self.model, "periodic_x", ())
-
-    @property
-    def periodic_y(self) -> tuple[int, ...]:
-        """The sensors that read angles."""
-        return getattr(self.model, "periodic_y", ())
-
-    @property
     def y(self) -> Array:
         """The reading, as a column."""
         return self.row.y[..., 0]
@@ -156,7 +145,7 @@ class System(NamedTuple):
 
     def residuals(self, readings: Array) -> Array:
         """The reading less these; zeros at the gaps."""
-        return observed(self.mask, wrap(self.y - readings, self.periodic_y, 0))
+        return observed(self.mask, self.model._reading_space.minus(self.y, readings, 0))
 
     def move(self, sample: Array, white: Callable[[int], Array] | None = None) -> Array:
         """Each member one step on. `white(rows)` draws its noise; without it, there is none."""

@@ -17,7 +17,6 @@ from kfjax.core.records import stored
 from kfjax.data.diagonals import size_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
-from kfjax.methods.kalman.nonlinear.linearization import wrap
 from kfjax.methods.kalman.sweeps import at_step, sweep
 from kfjax.methods.simulation.noise import (
     Sampler,
@@ -56,7 +55,8 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
         return function(x) + disturbance
 
     w, v = times(w_root, noise[: columns_of(w_root)]), times(v_root, noise[-columns_of(v_root) :])
-    return apply("f", w), (wrap(x, model.periodic_x), wrap(apply("h", v), model.periodic_y))
+    following, y = apply("f", w), apply("h", v)
+    return following, (model._state_space.normalize(x), model._reading_space.normalize(y))
 
 
 def _sources(model: Any) -> int:

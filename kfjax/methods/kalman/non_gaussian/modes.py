@@ -17,7 +17,7 @@ from kfjax.core.linalg import all_finite, symmetrize, transpose
 from kfjax.data.axes import map_fields, value_of
 from kfjax.data.series import Series, steps_taken
 from kfjax.methods.kalman import health
-from kfjax.methods.kalman.nonlinear.linearization import Method, wrap
+from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.passes import Row, filter_step, predict_step, reduce_nonlinear
 from kfjax.methods.kalman.problem import StepData, layout_of, reduce_problem
 from kfjax.methods.kalman.results import Mixture, ModeEstimate
@@ -26,6 +26,7 @@ from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
 from kfjax.methods.kalman.wide_start import start_of_modes
 from kfjax.models.canonical import canonical
+from kfjax.models.spaces import Space
 from kfjax.models.switching import Switching, chain_of
 from kfjax.runtime.batching.runs import map_runs
 
@@ -45,19 +46,21 @@ def _normalize(logarithms: Array) -> tuple[Array, Array]:
     return materialize(weights / total[None]), peak + jnp.log(total)
 
 
-def _merge(weights: Array, x: Array, P: Array, periodic: tuple[int, ...]) -> tuple[Array, Array]:
+def _merge(weights: Array, x: Array, P: Array, space: Space) -> tuple[Array, Array]:
     """The mean and the covariance of a mixture along the first axis."""
 
     def average(terms: Array) -> Array:
         return materialize(functools.reduce(operator.add, weights * terms))
 
-    if periodic:  # angles are averaged about that of the likeliest mode
-        likeliest = jnp.argmax(weights, 0, keepdims=True)
-        centre = jnp.take_along_axis(x, likeliest, 0)
-        x = centre + wrap(x - centre, periodic)
-    mean = average(x)
-    spread = x - mean[None]
-    return wrap(mean, periodic), average(P + spread * transpose(spread))
+    if space.is_flat:
+        mean = average(x)
+        spread = x - mean[None]
+    else:  # it is averaged about the likeliest mode
+        origin = jnp.take_along_axis(x, jnp.argmax(weights, 0, keepdims=True), 0)
+        offsets = space.minus(x, origin)
+        shift = average(offsets)
+        mean, spread = space.plus(origin[0], shift), offsets - shift[None]
+    return mean, average(P + spread * transpose(spread))
 
 
 def _stack(trees: Sequence, axis: int = 0) -> Any:
@@ -95,8 +98,8 @@ def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
     log_posterior = log_prior + log_density - total[None]
     # Entry [i, j] weighs mode i's belief in the start of mode j's next step.
     weights, log_prior = _normalize(log_posterior[:, None] + log_transition[:, :, None, None])
-    mixed = _merge(weights, x[:, None], P[:, None], model.periodic_x)
-    estimate = _merge(probabilities, x, P, model.periodic_x)
+    mixed = _merge(weights, x[:, None], P[:, None], model._state_space)
+    estimate = _merge(probabilities, x, P, model._state_space)
     outputs = estimate, probabilities[:, 0], Total(total), health_checks
     return (in_each_mode(_predict, mixed), log_prior), outputs
 

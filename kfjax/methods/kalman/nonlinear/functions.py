@@ -90,15 +90,13 @@ def linearize(
     """f or h about ``N(mean, cov)``, which came of `predicted`. The scatter includes `noise`."""
     earlier = jnp.abs(diagonal(predicted))
     function = bind(model, name, arguments)
-    periodic = model.periodic_x if name == "f" else model.periodic_y
+    space = model._state_space if name == "f" else model._reading_space
     if takes_noise(model, name):
         size = mean.shape[-3]
         joint_mean = concatenate([mean, jnp.zeros_like(noise[:, :1])], -3)
         earlier = concatenate([earlier, diagonal(noise)], -3)
         joint_cov = blocks([[cov, None], [None, noise]])
-        value, slope, scatter = approximate(
-            method, function, joint_mean, joint_cov, earlier, periodic
-        )
+        value, slope, scatter = approximate(method, function, joint_mean, joint_cov, earlier, space)
         return Affine(value, slope[:, :size], sandwich(slope[:, size:], noise, scatter))
-    value, slope, scatter = approximate(method, function, mean, cov, earlier, periodic)
+    value, slope, scatter = approximate(method, function, mean, cov, earlier, space)
     return Affine(value, slope, noise if scatter is None else noise + scatter)

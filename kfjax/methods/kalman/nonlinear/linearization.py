@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,12 +17,10 @@ from kfjax.core.linalg import diagonal, matmul, transpose
 from kfjax.core.linalg.factors import factor_and_root
 from kfjax.core.pickling import pickled_by_name
 from kfjax.data import limits
+from kfjax.models.spaces import Space
 
 # Takes points as columns, ``(n, points, lanes)``, and returns ``(m, points, lanes)``.
 ColumnFunction = Callable[[Array], Array]
-
-
-Indices = int | Sequence[int]  # a model has read them into a tuple
 
 
 class Affine(NamedTuple):
@@ -31,20 +29,6 @@ class Affine(NamedTuple):
     value: Array
     slope: Array
     scatter: Array | None
-
-
-def _chosen(angles: Array, periodic: Indices, axis: int) -> np.ndarray:
-    shape = [1] * angles.ndim
-    shape[axis] = -1
-    return np.isin(np.arange(angles.shape[axis]), periodic).reshape(shape)
-
-
-def wrap(angles: Array, periodic: Indices, axis: int = -3) -> Array:
-    """Bring the `periodic` components along `axis` into [−π, π]."""
-    if not periodic:
-        return angles
-    chosen = _chosen(angles, periodic, axis)
-    return jnp.where(chosen, angles - 2 * math.pi * jnp.round(angles / (2 * math.pi)), angles)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,13 +129,15 @@ def _has_derivative(function: ColumnFunction, point: Array) -> bool:
     return True
 
 
-def _lost_turns(function: ColumnFunction, mean: Array, offsets: Array, changes: Array) -> Array:
-    """The whole turns that wrapping took from angles that are more than π from the centre.
+def _lost_turns(
+    function: ColumnFunction, mean: Array, offsets: Array, changes: Array, space: Space
+) -> Array:
+    """The whole turns that `minus` took from `changes` of more than half a turn.
 
     They are counted by the slope at each point, where a point and its mirror image agree.
     """
     expected = jax.jvp(function, (mean + offsets,), (offsets,))[1]
-    turns = jnp.round(lax.stop_gradient(expected - changes) / (2 * math.pi))
+    turns = space.whole_turns(lax.stop_gradient(expected - changes))
     return jnp.where(turns == -jnp.roll(turns, turns.shape[1] // 2, 1), turns, 0)
 
 
@@ -173,14 +159,14 @@ def _regress_on_sigma_points(
     mean: Array,
     cov: Array,
     earlier: Array,
-    periodic: Indices,
+    space: Space,
     radius_squared: float,
     centre_boost: float,
 ) -> Affine:
     """Statistical linearisation on the mean and the points ``± radius`` along each root column.
 
     The odd part of each pair gives the slope, and the even part the shift and the scatter.
-    Working in differences from the centre makes angles wrap and spares float32 large weights.
+    Working in differences from the centre suits any `space`, and spares float32 large weights.
     """
     size, radius = mean.shape[-3], math.sqrt(radius_squared)
     # A spread counts as none if it is what rounding left of `earlier`, or is lost beside the mean.
@@ -189,11 +175,10 @@ def _regress_on_sigma_points(
     inverse_root, root = factor_and_root(cov, lax.stop_gradient(scale))
     offsets = jnp.concatenate([jnp.zeros_like(root[:, :1]), radius * root, -radius * root], 1)
     values = materialize(function(materialize(mean + offsets)))
-    changes = wrap(values[:, 1:] - values[:, :1], periodic)
+    changes = space.minus(values[:, 1:], values[:, :1])
     smooth = _has_derivative(function, mean)
-    if periodic and smooth:
-        turns = _lost_turns(function, mean, offsets[:, 1:], changes)
-        changes += jnp.where(_chosen(changes, periodic, -3), 2 * math.pi * turns, 0)
+    if smooth and not space.is_flat:
+        changes += _lost_turns(function, mean, offsets[:, 1:], changes, space)
     odd, even = (materialize((changes[:, :size] + s * changes[:, size:]) / 2) for s in (-1, 1))
     shift = matmul(even, jnp.full((size, 1, 1), 1 / radius_squared, mean.dtype))
     residual = even - shift
@@ -212,11 +197,11 @@ def approximate(
     mean: Array,
     cov: Array,
     earlier: Array,
-    periodic: Indices,
+    space: Space,
 ) -> Affine:
     """Linearise about ``N(mean, cov)``, whose variances were `earlier` before the data.
 
-    `periodic` lists the outputs that are angles.
+    The function's values lie in `space`.
     """
     size = mean.shape[-3]
     if isinstance(method, Extended):
@@ -226,4 +211,4 @@ def approximate(
     if size + rule.kappa <= 0:
         raise ValueError(f"kappa is {rule.kappa}; expected more than {-size}, for {size} states.")
     radius_squared, boost = rule.alpha**2 * (size + rule.kappa), 1 - rule.alpha**2 + rule.beta
-    return _regress_on_sigma_points(function, mean, cov, earlier, periodic, radius_squared, boost)
+    return _regress_on_sigma_points(function, mean, cov, earlier, space, radius_squared, boost)

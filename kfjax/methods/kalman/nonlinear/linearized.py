@@ -10,7 +10,7 @@ from kfjax.compiler.xla import loops
 from kfjax.core.records import amend, assemble
 from kfjax.data.axes import marked
 from kfjax.data.series import Series
-from kfjax.methods.kalman.nonlinear.linearization import Method, wrap
+from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.passes import (
     Problem,
     forward_nonlinear,
@@ -103,5 +103,5 @@ def predictions(
 
 def about_path(model: NonlinearModel, departures: Estimate, path: Array, ok: Array) -> Estimate:
     """The estimate of the states, from that of their departures from `path`."""
-    mean = wrap(path + departures.mean, model.periodic_x, -1)
+    mean = model._state_space.plus(path, departures.mean, -1)
     return Estimate(mean, departures.cov, departures.ok & ok)

@@ -20,7 +20,7 @@ from kfjax.methods.kalman.nonlinear.functions import (
     linearize,
     takes_noise,
 )
-from kfjax.methods.kalman.nonlinear.linearization import Affine, Method, wrap
+from kfjax.methods.kalman.nonlinear.linearization import Affine, Method
 from kfjax.methods.kalman.problem import (
     Data,
     StepData,
@@ -83,7 +83,7 @@ def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -
 
 
 def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
-    return wrap(observed(row.mask, row.y - sensor.value), model.periodic_y)
+    return observed(row.mask, model._reading_space.minus(row.y, sensor.value))
 
 
 def predict_step(
@@ -93,7 +93,7 @@ def predict_step(
     x, P = belief
     motion = linearize(model, method, "f", row.arguments, x, P, row.W, earlier)
     cov = propagate(x, P, motion.slope, motion.scatter, None)[1]
-    return (wrap(motion.value, model.periodic_x), cov), motion
+    return (model._state_space.normalize(motion.value), cov), motion
 
 
 def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
@@ -125,8 +125,8 @@ def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) 
     correction = correction._replace(sensitivity=sensitivity)
     updated = updated._replace(
         predicted_mean=x,
-        predicted_y=wrap(sensor.value + updated.predicted_y, model.periodic_y),
-        mean=wrap(mean, model.periodic_x),
+        predicted_y=model._reading_space.plus(sensor.value, updated.predicted_y),
+        mean=model._state_space.normalize(mean),
         rounding=jax.tree.map(Peak, rounding),
     )
     return following, (correction, updated, linear, departures)
@@ -196,8 +196,8 @@ def _relinearize(
     following = shift(reached[-1], path, reverse=True)
     if active is not None:  # the last step of the data has no path to lead on to
         following = jnp.where(shift(active[0] & False, active, reverse=True), following, reached)
-    drift = wrap(reached - following, model.periodic_x)
-    start = wrap(problem.m0 - path[:1], model.periodic_x)
+    drift = model._state_space.minus(reached, following)
+    start = model._state_space.minus(problem.m0, path[:1])
     return System(fields, problem.P0, problem.valid, path.shape[0], active=problem.active), Data(
         start, StepData(y, drift)
     )
@@ -216,7 +216,7 @@ def smooth_nonlinear(
 
     def about(path: Array, system: System, data: Data) -> tuple:
         smoothing, means = smooth(system, data)
-        mean = wrap(path + means.steps.mean, model.periodic_x)
+        mean = model._state_space.plus(path, means.steps.mean)
         return broadcast_lanes((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
 
     def work(problem: Problem) -> tuple:
