@@ -22,7 +22,7 @@ from kfjax.learning.result import Fit
 from kfjax.learning.tune import tune
 from kfjax.learning.tuned import Losses, Tuned
 from kfjax.methods.kalman.adaptive.results import Adapted, AdaptiveState
-from kfjax.methods.kalman.nonlinear.linearization import Cubature, Extended, Unscented
+from kfjax.methods.kalman.nonlinear.linearization import Cubature, Extended, Method, Unscented
 from kfjax.methods.kalman.results import (
     ContinuousFiltered,
     Estimate,
@@ -126,6 +126,7 @@ __all__ = [
     "Invertible",
     "Localization",
     "Losses",
+    "Method",
     "Mixture",
     "ModeEstimate",
     "Model",

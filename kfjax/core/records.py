@@ -224,11 +224,13 @@ class Record:
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _notes = Notes()
     _may_be_compact = False  # some of its fields, which are `OnDemand`
+    _renamed = tuple[tuple[str, str], ...]()  # fields' names in storage, each with today's
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         options = {"init": "__init__" not in vars(cls), "kw_only": kw_only}
         dataclasses.dataclass(frozen=True, eq=False, repr=False, **options)(cls)
-        fields = cls.__dataclass_fields__
+        # A subclass drops a field by declaring it a `ClassVar`.
+        fields = cls.__dataclass_fields__ = {field.name: field for field in dataclasses.fields(cls)}
         fixed = [name for name, field in fields.items() if field.metadata.get("static")]
         traced = [name for name in fields if name not in fixed]
 
@@ -279,7 +281,8 @@ class Record:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take what any release has pickled."""
         of_notes = {"_names", "_labels", "_step", "_stepped"}
-        fields = {name: state[name] for name in state.keys() - of_notes}
+        renamed = dict(self._renamed)
+        fields = {renamed.get(name, name): state[name] for name in state.keys() - of_notes}
         if type(labels := state.get("_labels", {})) is tuple:  # those of a `PerStep`
             labels = dict(zip(("steps", "columns"), labels, strict=True))
         vars(self).update(

@@ -37,6 +37,12 @@ def _read_objects(name: str, items: Iterable[object]) -> np.ndarray:
         number = isinstance(item, _NUMBERS) and not isinstance(item, np.timedelta64)
         if number and np.isrealobj(item):
             return float(item)
+        if callable(item):
+            raise ValueError(
+                f"{name} is or holds a function; expected numbers. Pass its values, as "
+                "kf.PerStep(values) for a field that changes with time. Functions belong in a "
+                "NonlinearModel's f and h, or in a ContinuousModel's matrices."
+            )
         raise ValueError(
             f"{name} holds {item!r:.60} ({type(item).__name__}); expected real numbers. "
             "Leave out text and dates, or make them the index; kf.from_frame reads ids and times."

@@ -1,13 +1,40 @@
 """Reading `learn=`: the names in it, and which entries of each field are free."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.types import AnyArray
-from kfjax.data.fields import check_invertible
+from kfjax.data.fields import AXES, check_invertible
+
+_FIELDS = (*AXES, "params", "transition", "probabilities")
+_MISTAKEN_FOR_LEARN = {"y": "the readings", "x": "the true states", "params": "numbers to start at"}
+
+
+def _names_fields(value: object) -> bool:
+    if isinstance(value, dict) and not all(isinstance(each, str) for each in value.values()):
+        return False
+    names = list(value) if isinstance(value, list | tuple | set | dict) else [value]
+    return bool(names) and all(isinstance(name, str) and name in _FIELDS for name in names)
+
+
+def check_place_of_learn(arguments: Mapping[str, object]) -> None:
+    """Raise if a verb was given names of fields in another argument, or no names as `learn`."""
+    remedy = "Pass it as learn=." if "learn" in arguments else "To learn fields, use kf.fit."
+    for name, meaning in _MISTAKEN_FOR_LEARN.items():
+        if _names_fields(value := arguments.get(name)):
+            raise ValueError(
+                f"{name} is {value!r}, which names fields; expected {meaning}. {remedy}"
+            )
+    learn = arguments.get("learn")
+    is_numbers = getattr(getattr(learn, "dtype", None), "kind", "O") in "biuf"
+    if learn is not None and (is_numbers or not isinstance(learn, Iterable)):
+        raise ValueError(
+            f"learn is a {type(learn).__name__}; expected names of fields, such as ('Q', 'R'). "
+            "Pass the arguments after y by keyword."
+        )
 
 
 def read_learn(learn: Any, allowed: tuple[str, ...], otherwise: str) -> dict[str, Any]:

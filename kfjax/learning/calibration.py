@@ -163,7 +163,7 @@ def calibrated(fit: Fit, posed: Posed, states: States) -> Fit:
             for part in np.unique(owners := apart["n"][compared]):
                 squares, number = _sums(objective, owners == part)
                 each[part] = squares / number if squares > 0 else factors
-            if (found := tried(each, apart, _CHANCE_GAIN * fit.parameters))[1]:
+            if (found := tried(each, apart, _CHANCE_GAIN * fit.parameter_count))[1]:
                 factors, parts, share = each, apart, found[0]
     final = _scaled(posed, factors, parts)
     values = to_jax(final.objective.starts)

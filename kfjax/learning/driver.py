@@ -155,7 +155,7 @@ def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> F
         steps=to_jax(steps),
         history=to_jax(_trimmed(history, steps, total)),
         observations=to_jax(objective.observations()),
-        parameters=sum(part.degrees for part in objective.parts),
+        parameter_count=sum(part.degrees for part in objective.parts),
         _source=Source(objective, objective.per_run),
     )
 

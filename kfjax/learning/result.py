@@ -92,7 +92,7 @@ class Fit(Record):
         steps: How many steps the optimiser took.
         history: The log-likelihood at the start and after each step.
         observations: How many numbers were observed.
-        parameters: How many free parameters there are.
+        parameter_count: How many free parameters there are.
         rejected: Under a hard gate, True at the steps that `model` rejects; otherwise None.
         starts: How many starting points were tried.
         agreed: How many of several ended within 0.01 of the best log-likelihood; None for one.
@@ -105,11 +105,13 @@ class Fit(Record):
     steps: Int[Array, "*runs"]
     history: Float[Array, "*runs iterations"]
     observations: Float[Array, "*runs"]
-    parameters: int = static()
+    parameter_count: int = static()
     _source: Source | Uncertainty
     rejected: Bool[Array, "*runs T"] | None = None
     starts: int = static(default=1)
     agreed: Int[Array, "*runs"] | None = None
+
+    _renamed = (("parameters", "parameter_count"),)
 
     @property
     @with_own_transfers
@@ -216,10 +218,12 @@ class Fit(Record):
         if is_traced(self):
             raise ValueError(
                 "aic, bic and identified need the fit's Hessian, which is not found under jit or "
-                "vmap. Return the fit and read them outside, or count fit.parameters instead."
+                "vmap. Return the fit and read them outside, or use fit.parameter_count."
             )
         count = self._uncertainty.identified
-        return jnp.full(self.status.shape, self.parameters, jnp.int32) if count is None else count
+        return (
+            jnp.full(self.status.shape, self.parameter_count, jnp.int32) if count is None else count
+        )
 
     @property
     def _charged(self) -> Any:
@@ -305,8 +309,8 @@ class Fit(Record):
         figures = (total, *_criteria(self._charged, total, np.log(np.maximum(count, 1))), count)
         totals = [np.sum(np.asarray(figure), where=counted) for figure in figures]
         foot = "log-likelihood {:.4f}   AIC {:.2f}   BIC {:.2f}   observations {:.0f}"
-        if not self.status.ndim and (identified := int(self.identified)) < self.parameters:
-            foot += f"\nAIC and BIC count the {identified} of {self.parameters} identified."
+        if not self.status.ndim and (identified := int(self.identified)) < self.parameter_count:
+            foot += f"\nAIC and BIC count the {identified} of {self.parameter_count} identified."
         return Report("\n".join([*head, body, foot.format(*totals)]))
 
     @in_enough_precision

@@ -289,7 +289,7 @@ def tune(
         status=fit.status,
         steps=fit.steps,
         history=fit.history,
-        parameters=fit.parameters,
+        parameter_count=fit.parameter_count,
         starts=fit.starts,
         agreed=fit.agreed,
         _start=whole.starts,

@@ -51,7 +51,7 @@ class Tuned(Record):
         status: A code for `reason`.
         steps: How many steps the optimiser took.
         history: The loss at the start and after each step.
-        parameters: How many free parameters there are.
+        parameter_count: How many free parameters there are.
         starts: How many starting points were tried.
         agreed: How many of several ended as low as the best; None for one.
     """
@@ -63,11 +63,13 @@ class Tuned(Record):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     history: Float[Array, " iterations"]
-    parameters: int = static()
+    parameter_count: int = static()
     starts: int = static()
     agreed: Int[Array, ""] | None
     _start: PyTree
     _loss_name: str | None = static()
+
+    _renamed = (("parameters", "parameter_count"),)
 
     @property
     def loss(self) -> Float[Array, ""]:

@@ -51,6 +51,11 @@ def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         given = signature.bind(*arguments, **keywords).arguments
         start: Any = given.get("model", given.get("build"))
         if isinstance(start, StateSpace):
+            if "build" in given:
+                raise ValueError(
+                    f"build is a {type(start).__name__}; expected a function from params to a "
+                    "model. To learn a model's own fields, use kf.fit(model, y, learn)."
+                )
             learn = given.get("learn", signature.parameters["learn"].default)
             given["model"] = _with_chosen_start(start, learn)
         found: Any = inner(**given)  # type: ignore[call-arg]

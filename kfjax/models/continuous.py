@@ -10,6 +10,7 @@ from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, fields_of, static, stored
+from kfjax.core.signatures import parameters_of, without_variadic
 from kfjax.data.arrays import ArrayLike, namespace_for, read_array, read_as_given
 from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value_of
 from kfjax.data.fields import check_finite, check_invertible, read_field
@@ -19,6 +20,10 @@ from kfjax.models.linear import read_linear_model
 from kfjax.models.state_space import StateSpace
 
 _MAY_VARY = ("A", "B", "G", "H", "Q", "R")
+_OF_TIME_ALONE = (
+    "Such a function takes one time and returns the whole matrix; for dynamics that are a "
+    "function of the state, use kf.NonlinearModel."
+)
 
 
 class FunctionOfTime(Record):
@@ -68,7 +73,6 @@ class ContinuousModel(StateSpace, kw_only=True):
     diffuse: bool | Sequence[bool] = static(default=False)
 
     _is_continuous = True
-    _advice = "Convert it with kf.discretize."
 
     def __post_init__(self) -> None:
         fields = fields_of(self)
@@ -80,7 +84,14 @@ class ContinuousModel(StateSpace, kw_only=True):
         stand_ins: dict[str, Any] = {name: _stand_in(name, f) for name, f in functions.items()}
         if "Q" in functions or "R" in functions:
             stand_ins["C"] = None  # the joint covariance is checked as it is evaluated
-        read_linear_model(self, {**fields, **stand_ins})
+        try:
+            read_linear_model(self, {**fields, **stand_ins})
+        except ValueError as error:
+            if not functions or " has shape " not in str(error):
+                raise
+            returned = (f"{name}(time) has shape {stand_ins[name].shape}" for name in functions)
+            mismatch = str(error).partition(" Declare")[0]
+            raise ValueError(f"{mismatch} Here {', '.join(returned)}. {_OF_TIME_ALONE}") from None
         (n, q), m = core_shape(self.G), core_shape(self.R)[-1]
         sizes = {"n": n, "q": q, "m": m, "p": self.input_size}
         if fields["C"] is not None:
@@ -89,17 +100,27 @@ class ContinuousModel(StateSpace, kw_only=True):
             shape = core_shape(getattr(self, name))
             vars(self)[name] = FunctionOfTime(function, name, shape, tuple(sizes.items()))
 
+    @property
+    def _advice(self) -> str:  # type: ignore[override]
+        if any(map(callable, vars(self).values())):
+            return "It has functions of time, so convert it with kf.discretize(model, times=...)."
+        return "Convert it with kf.discretize."
+
 
 def _stand_in(name: str, function: Callable[[Array], ArrayLike]) -> np.ndarray:
     """Zeros of the function's shape, which go through the checks in its place."""
     if name not in _MAY_VARY:
         raise ValueError(f"{name} is a function; only {', '.join(_MAY_VARY)} may be one.")
+    needed = [p.name for p in without_variadic(parameters_of(function)) if p.default is p.empty]
+    if len(needed) > 1:
+        raise ValueError(f"{name} takes ({', '.join(needed)}); expected (time). {_OF_TIME_ALONE}")
     try:
         return np.zeros(jax.eval_shape(lambda time: jnp.asarray(function(time)), 0.0).shape, int)
     except Exception as error:
         raise ValueError(
-            f"{name} could not be traced as a function of one time. Write it with jax.numpy, "
-            f"and jnp.where instead of `if`. It raised {type(error).__name__}."
+            f"{name} could not be traced as a function of one time. It raised "
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}. "
+            f"Write it with jax.numpy, and jnp.where instead of `if`. {_OF_TIME_ALONE}"
         ) from error
 
 

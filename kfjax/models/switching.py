@@ -79,7 +79,7 @@ class Switching(StateSpace):
         models = tuple(map(started_proper, self.models))
         count = len(models)
         for model in models:
-            require("A mode", model, Model, TimedModel, NonlinearModel, diffuse=False)
+            require("Switching", model, Model, TimedModel, NonlinearModel, diffuse=False)
             if model._has_correlated_noise:
                 raise ValueError(
                     "C ties v to a w of the next mode, so no mode can have it; leave it out."

@@ -123,6 +123,7 @@ def _encode(node: PyTree, role: str, arrays: dict[str, np.ndarray], mode: str = 
         return {"stamp": encode_all(vars(node) | {"lattice": plain})}
     if type(node) in _TYPES.values():
         fields = fields_of(node)
+        fields |= {key: fields.pop(name) for key, name in node._renamed}
         if isinstance(node, Fit):
             del fields["_source"]
             fields |= node._findings._asdict()
@@ -187,6 +188,7 @@ def _decode(node: PyTree, arrays: dict[str, np.ndarray], functions: Any) -> Any:
         case {"type": name, "fields": stored}:
             cls = _TYPES[name]
             fields = {key: decode(value) for key, value in stored.items()}
+            fields |= {name: fields[key] for key, name in cls._renamed}
             if cls is Fit:
                 optional = map(fields.get, ("positive", "identified", "contradictions"))
                 fields["_source"] = Uncertainty(fields["stderr"], fields["flags"], *optional)

@@ -20,6 +20,7 @@ from kfjax.data.digits import in_enough_precision
 from kfjax.data.labels import at_rows, has_columns, steps_in
 from kfjax.data.panels.arranging import Group, is_panel
 from kfjax.data.panels.panel import Panel
+from kfjax.data.patterns import check_place_of_learn
 from kfjax.data.series import read_sequence
 from kfjax.methods.kalman.dated import as_panel_if_timed, check_no_missing_rows, in_time_order
 from kfjax.methods.kalman.panels import in_earlier_time, suited_to, without_R
@@ -204,6 +205,8 @@ def _judged_so_far(verb: _Verb, arguments: dict[str, Any], result: Any) -> Any:
 
 def _settled(verb: _Verb, arguments: dict[str, Any]) -> tuple[_Verb, dict[str, Any], bool]:
     """The verb and its arguments, with y in the form that it needs; and whether y was sorted."""
+    if "learn" in arguments or "params" in arguments:
+        check_place_of_learn(arguments)
     if verb.model == "models" and not isinstance(arguments["models"], Switching):
         chances = dict.fromkeys(("transition", "probabilities"))
         models = Switching(arguments["models"], *map(arguments.get, chances))

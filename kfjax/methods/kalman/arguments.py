@@ -15,7 +15,7 @@ from kfjax.data.labels import at_rows
 from kfjax.data.pairing import pair_data
 from kfjax.data.panels.arranging import Group
 from kfjax.data.series import Series, read_series
-from kfjax.methods.kalman.nonlinear.linearization import Extended, Method
+from kfjax.methods.kalman.nonlinear.linearization import Cubature, Extended, Unscented
 from kfjax.methods.kalman.panels import NO_TIMES
 from kfjax.models.gaussian import read_belief
 from kfjax.models.linear import Model, has_exact_sensors, require
@@ -67,7 +67,7 @@ def read_options(
     require(verb, model, Model, TimedModel, NonlinearModel, *[Switching] * switching)
     read_choice("form", form, ("joseph", "sqrt"))
     read_choice("parallel", parallel, (False, True))
-    if method is not None and not isinstance(method, Method):
+    if method is not None and not isinstance(method, Extended | Unscented | Cubature):
         raise ValueError(
             f"method is {method!r}; expected kf.Extended(), kf.Unscented() or kf.Cubature()."
         )
@@ -89,6 +89,11 @@ def read_gain(model: Any, gain: Any) -> Any:
     """A given gain, checked like a field of the model."""
     if gain is None:
         return None
+    if callable(gain) or hasattr(gain, "predictor_gain"):
+        raise ValueError(
+            f"gain is a {type(gain).__name__}; expected a matrix (n, m), such as "
+            "kf.steady_state(model).gain, or one for each step, as kf.PerStep(values)."
+        )
     require("gain=", model, Model, TimedModel, diffuse=False)
     sizes = {"n": model.state_size, "m": model.observation_size}
     return read_field("gain", gain, sizes)

@@ -79,7 +79,11 @@ class Estimate(LazyRecord):
     @with_own_transfers
     def rejected(self) -> Bool[Array, "*runs T"] | None:
         """True at the steps that a gate turned into gaps; None with no gate."""
-        return None if self.weights is None else self.weights == 0
+        return None if self._gate_weights is None else self._gate_weights == 0
+
+    @property
+    def _gate_weights(self) -> Array | None:
+        return self.weights
 
     def project(self, L: ArrayLike | PerStep | str) -> "Estimate":
         """The estimate of ``z = L x``.
@@ -91,7 +95,7 @@ class Estimate(LazyRecord):
         if isinstance(L, str):
             L, names = np.eye(size)[position("L", L, self, size)], Names((L,), chosen=True)
         moments = project_moments(L, self.mean, self.cov, self._unresolved)
-        projected = Estimate(**moments, ok=self.ok, weights=self.weights)
+        projected = Estimate(**moments, ok=self.ok, weights=self._gate_weights)
         return with_notes(projected, names=names, labels=self._notes.labels)
 
     def to_frame(

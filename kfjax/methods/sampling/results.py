@@ -1,7 +1,7 @@
 """What the sampling filters return, and go on from."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -136,6 +136,13 @@ class ParticleEstimate(Estimate):
     effective_sample_size: Float[Array, "*runs T"] = output("runs T")
     log_likelihood: Float[Array, "*runs"] = output("runs")
     next: Particles = output(*_AXES_OF_PARTICLES)
+    weights: ClassVar[Any]  # type: ignore[misc]
+    _gate_weights = None  # it has no gate
+
+    @property  # type: ignore[no-redef]
+    def weights(self) -> Float[Array, "*runs size"]:
+        """The weight of each particle in `next.values`. Those of earlier steps are not kept."""
+        return self.next.weights
 
 
 class LeftOut(Compact):

@@ -33,7 +33,11 @@ class Affine(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A way to linearise. `iterations` above 1 linearises h again about each updated estimate."""
+    """The type of `method=`, a way to linearise: `Extended`, `Unscented` or `Cubature`.
+
+    Attributes:
+        iterations: Above 1, h is linearised again about each updated estimate.
+    """
 
     iterations: int = dataclasses.field(default=1, kw_only=True)
 
