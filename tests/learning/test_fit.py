@@ -122,7 +122,7 @@ def test_full_and_diagonal_structures_on_ragged_runs_with_gaps():
     moves = [(name, move) for name in "QR" for move in corners] + [("Q", 1 - np.eye(2))]
     assert_at_a_maximum(fit, y, moves)
     assert fit.model.R[0, 1] == 0
-    assert fit.parameters == 5
+    assert fit.parameter_count == 5
     assert fit.observations == np.isfinite(y).sum()
 
 

@@ -69,7 +69,7 @@ def test_a_module_goes_in_and_comes_out_as_it_is(make, tmp_path):
     before = network(QUALITY)
     fit = kf.fit_parameters(noise_of, network, Y)
     assert fit.converged and type(fit.params) is type(network)
-    assert fit.parameters == fit.identified == 2 and np.asarray(fit.params.gain) == 2
+    assert fit.parameter_count == fit.identified == 2 and np.asarray(fit.params.gain) == 2
     close(fit.params(QUALITY)[:, 0], theirs.fittedvalues, 1e-5)
     close(fit.model.R.value[:, 0], fit.params(QUALITY))
     assert_identical(network(QUALITY), before)

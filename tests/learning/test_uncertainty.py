@@ -96,7 +96,7 @@ def two_states():
 def test_aic_and_bic_count_what_is_identified(learn, parameters, identified, tmp_path):
     model = two_states()
     fit = kf.fit(model, kf.simulate(0, model, 12, runs=2000)[1], learn)
-    assert fit.converged and (fit.parameters, fit.identified) == (parameters, identified)
+    assert fit.converged and (fit.parameter_count, fit.identified) == (parameters, identified)
     kf.save(tmp_path / "fit.npz", fit)
     for each in (fit, kf.load(tmp_path / "fit.npz")):
         close(each.aic + 2 * fit.log_likelihood, 2 * identified)

@@ -66,7 +66,7 @@ def test_intervals_enter_a_kernel_as_numbers():
     planned = kf.plan(kf.filter, model, DATA)
     assert planned.structure.expansion == (2, 0)
     assert "polynomial in its interval" in str(planned)
-    assert bool(planned.direct) == planned.settings.native
+    assert bool(planned.direct) == planned.settings.host_kernels
     assert max(leaf.size for leaf in jax.tree.leaves(model)) == 16
 
 

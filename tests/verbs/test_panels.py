@@ -241,9 +241,9 @@ def test_all_groups_take_one_launch_and_share_their_covariances(spy):
     launches = spy("kfjax.compiler.llvm.cpu.direct.DirectKernel.on_jobs", lambda *a: len(a[1]))
     y = list(map(np.nan_to_num, y))
     result = kf.filter(MODEL, y, u=u)
-    mean, native = result.mean, kf.plan(kf.filter, MODEL, y, u=u).settings.native
-    assert launches == [2] * native
-    assert np.shares_memory(result.cov[0], result.cov[3]) == native
+    mean, kernels = result.mean, kf.plan(kf.filter, MODEL, y, u=u).settings.host_kernels
+    assert launches == [2] * kernels
+    assert np.shares_memory(result.cov[0], result.cov[3]) == kernels
     assert len(mean[3]) == 4
     same_run(result, 3, kf.filter(MODEL, y[3], u=u[3]))
 
