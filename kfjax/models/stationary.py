@@ -86,7 +86,7 @@ def with_stationary_prior(model: Any) -> Any:
     return with_fields(model, P0=map_fields(settle, *fields, *priors))
 
 
-def started_stationary(name: str, model: Any, F: AnyArray) -> Any:
+def started_stationary(name: str, model: Any, F: Any) -> Any:
     """A ready `model` in its stationary law. `F` is its transition before any rounding."""
     if marks(model.Q)[1]:
         raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")

@@ -15,7 +15,7 @@ from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import marked, select_steps, value_of
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, LearnLike, ScalarLike, SeriesLike
-from kfjax.methods.kalman.adaptive.arguments import read_forget, read_noises, read_state
+from kfjax.methods.kalman.adaptive.arguments import read_adaptive_prior, read_forget, read_noises
 from kfjax.methods.kalman.adaptive.following import follow_noise
 from kfjax.methods.kalman.adaptive.noises import count_parameters
 from kfjax.methods.kalman.adaptive.results import Adapted, AdaptiveState, Followed
@@ -38,26 +38,31 @@ def _first_pass(model: Any, series: Series, state: tuple, forget: Any, **static:
     """The noise and the weight of each step, and the state after them."""
     count = count_parameters(static["noises"])
     estimator = Estimator("adapt", _follow, Followed, derivatives=count)
-    found = run_estimator(estimator, model, series, *state, forget, **static)
-    cov, unresolved, learned = found.matrices
-    fields = {"mean": found.mean_after, "cov": cov, "_unresolved": unresolved, "step": found.step}
+    followed = run_estimator(estimator, model, series, *state, forget, **static)
+    cov, unresolved, learned = followed.matrices
+    fields = {
+        "mean": followed.mean_after,
+        "cov": cov,
+        "_unresolved": unresolved,
+        "step": followed.step,
+    }
     rest = {"of_mean": learned.of_mean, "of_cov": learned.of_cov, **learned.memory._asdict()}
     fields |= {"parameters": learned.noises, "_learning": rest}
     blank = dict.fromkeys(("_root", "weight"))
-    return (found.parameters, found.weights[..., None, None]), assemble(
+    return (followed.parameters, followed.weights[..., None, None]), assemble(
         AdaptiveState, **fields, **blank, _noises=tuple(map(tuple, static["noises"]))
     )
 
 
 def _under_a_bar(model: Any, series: Series, state: tuple, forget: Any, **static: Any) -> tuple:
-    """The same in pieces of time."""
+    """`_first_pass` in pieces of time, each of which moves a progress bar."""
     length, pieces = -(-series.steps // tuning.PIECES_OF_A_BAR), []
     with progress_bar.bar(True, series.steps, "step") as bar:
         for first in range(0, series.steps, length):
-            own, part = select_steps((model, series), slice(first, first + length))
+            piece_of_model, part = select_steps((model, series), slice(first, first + length))
             part = amend(part, steps=min(length, series.steps - first))
-            rows, following = _first_pass(own, part, state, forget, **static)
-            state = read_state(model, following, static["noises"])
+            rows, following = _first_pass(piece_of_model, part, state, forget, **static)
+            state = read_adaptive_prior(model, following, static["noises"])
             pieces.append(to_host(rows))
             bar.update(part.steps)
     return to_jax(jax.tree.map(lambda *rows: np.concatenate(rows, -3), *pieces)), following
@@ -114,7 +119,7 @@ def adapt(
         (0.1, 2)
     """
     options, noises = read_options("adapt", model, method=method), read_noises(model, learn)
-    state, forget = read_state(model, prior, noises), read_forget(forget)
+    state, forget = read_adaptive_prior(model, prior, noises), read_forget(forget)
     model, series = read_data(model, y, u, mask, prior=state)
     work = series.y.value.size * count_parameters(noises)
     visible = not (inside_transformation() or is_traced(model, series, state, forget))
@@ -126,5 +131,5 @@ def adapt(
     drifting = with_names(amend(model, **fields), names_of(model))
     kept = with_weights(drifting, series, weights := weights[..., 0, 0], soft=False)
     filtered = run_estimator(FILTER, *kept, state[0], None, options=options)
-    own = {"parameters": parameters, "weights": weights, "mask": value_of(series.mask)}
-    return assemble(Adapted, **vars(filtered) | own | {"next": following})
+    added = {"parameters": parameters, "weights": weights, "mask": value_of(series.mask)}
+    return assemble(Adapted, **vars(filtered) | added | {"next": following})

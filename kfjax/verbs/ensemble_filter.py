@@ -12,7 +12,7 @@ from kfjax.data.axes import PerRun
 from kfjax.data.diagonals import Diagonal
 from kfjax.data.types import DataLike, KeyLike, ScalarLike, SeriesLike
 from kfjax.methods.sampling.arguments import read_sampling, read_setting
-from kfjax.methods.sampling.ensemble import Options, run_ensemble
+from kfjax.methods.sampling.ensemble import EnsembleOptions, run_ensemble
 from kfjax.methods.sampling.localization import Localization, find_neighbours
 from kfjax.methods.sampling.results import LARGEST_CARRIED, EnsembleEstimate, Particles
 from kfjax.models.gaussian import Gaussian
@@ -77,10 +77,10 @@ def ensemble_filter(
     """
     perturbed = read_choice("update", update, ("sqrt", "perturbed")) == "perturbed"
     factor, size = read_setting("inflation", inflation, 1), ("members", members, 50)
-    model, series, given = read_sampling(
+    model, series, sampling = read_sampling(
         "ensemble_filter", key, model, (y, u, mask), prior, size, inflation=factor
     )
-    if given.prior is not None and given.prior.log_weights is not None:
+    if sampling.prior is not None and sampling.prior.log_weights is not None:
         raise ValueError("prior has weights, which members cannot; pass kf.Particles(values).")
     neighbours = None
     if localization is not None:
@@ -88,10 +88,12 @@ def ensemble_filter(
             raise ValueError("localization needs independent sensors, but R is not diagonal.")
         neighbours = find_neighbours(localization, model.state_size, series.y.value.shape[-1])
     estimator = Estimator(
-        "ensemble_filter", _ensemble_filter, EnsembleEstimate, paddable=False, sample=given.size
+        "ensemble_filter", _ensemble_filter, EnsembleEstimate, paddable=False, sample=sampling.size
     )
-    run = functools.partial(run_estimator, estimator, model, series, given, factor, neighbours)
-    options = Options(perturbed, has_exact_sensors(model), model.state_size <= LARGEST_CARRIED)
+    run = functools.partial(run_estimator, estimator, model, series, sampling, factor, neighbours)
+    options = EnsembleOptions(
+        perturbed, has_exact_sensors(model), model.state_size <= LARGEST_CARRIED
+    )
     if options.with_cov:
         return run(options=options)
     with_cov = functools.cache(lambda: run(options=options._replace(with_cov=True)).cov)

@@ -64,11 +64,11 @@ def _covariance_half(problem: _Problem) -> tuple[tuple, SmootherGains]:
 @gated
 def _explain(model: Model, series: Series, options: Options) -> Explanation:
     layout, system, data = reduce_problem(model, series, **options.numerics)
-    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
-    regression = None if given.C is None else noise_regression(given.C, given.R, mask)
-    problem = _Problem(system, given.G, given.Q, given.C, regression)
-    found, (paths, totals) = run_halves(layout, problem, data, _covariance_half, _mean_half)
-    cov, unresolved = jax.tree.map(layout.matrices, found)
+    arrays, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
+    regression = None if arrays.C is None else noise_regression(arrays.C, arrays.R, mask)
+    problem = _Problem(system, arrays.G, arrays.Q, arrays.C, regression)
+    covariances, (paths, totals) = run_halves(layout, problem, data, _covariance_half, _mean_half)
+    cov, unresolved = jax.tree.map(layout.matrices, covariances)
     mean, w, v = map(layout.vectors, paths)
     latency, misfit, ok = map(layout.scalars, totals)
     return Explanation(mean, cov, ok, w, v, latency, misfit, _unresolved=unresolved)

@@ -24,7 +24,7 @@ MOST_STEPS, _MOST_NUMBERS = 64, 2**16  # that a belief notes
 
 
 class Unjudged(NamedTuple):
-    """What a belief that rests on a default prior notes."""
+    """The note on a belief that rests on a default prior which too few readings have tested."""
 
     model: Model
     readings: np.ndarray  # ``(runs or 1, steps, m)`` with NaN at gaps, up to the belief's own step
@@ -56,11 +56,8 @@ def copy_of_readings(model: Any, y: Any, mask: Any, *, one_step: bool) -> np.nda
         mask = None if mask is None else np.atleast_1d(read_as_given("mask", mask))[..., None, :]
     else:
         y = read_sequence("y", y, model.observation_size).value
-        mask = (
-            mask
-            if mask is None
-            else read_sequence("mask", mask, y.shape[-1], broadcasts=True).value
-        )
+        if mask is not None:
+            mask = read_sequence("mask", mask, y.shape[-1], broadcasts=True).value
     return np.where(True if mask is None else mask, y, np.nan) if y.size else None
 
 

@@ -97,8 +97,8 @@ def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estima
 @functools.partial(jax.jit, static_argnames="options")
 @gated
 def _whole_interval(model: Any, series: Series, options: Options) -> Estimate:
-    found = smooth_series(model, series, options=options)
-    return Estimate(found.mean, found.cov, found.ok, _unresolved=found._unresolved)
+    smoothed = smooth_series(model, series, options=options)
+    return Estimate(smoothed.mean, smoothed.cov, smoothed.ok, _unresolved=smoothed._unresolved)
 
 
 @verb()

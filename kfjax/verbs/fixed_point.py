@@ -62,7 +62,7 @@ def _with_copy(system: System, before: Array) -> tuple[System, Array]:
 
 
 def _smoother_of(system: System) -> tuple[System, SmootherGains, Array]:
-    """That of its proper part, and the weights of an error in its means."""
+    """The proper part of `system`, its smoother's gains, and the weights of errors in its means."""
     system = lax.stop_gradient(amend(system, diffuse=None))
     smoothing, gains = smoother_covariances(system)
     variances = diagonal(smoothing.cov), diagonal(gains.forward.steps.predicted_cov)

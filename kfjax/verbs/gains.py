@@ -47,15 +47,10 @@ def gains(
     """
     require("gains", model, Model)
     options, gain = read_options("gains", model, form, parallel), read_gain(model, gain)
-    series = blank_series(
-        model, limits.read_size("steps", steps, 1, limits.STEPS), mask=mask, gain=gain
-    )
-    numbers = (
-        4
-        * series.steps
-        * max(model.state_size, model.observation_size) ** 2
-        * (extent((model, series), "runs") or 1)
-    )
+    steps = limits.read_size("steps", steps, 1, limits.STEPS)
+    series = blank_series(model, steps, mask=mask, gain=gain)
+    runs = extent((model, series), "runs") or 1
+    numbers = 4 * runs * series.steps * max(model.state_size, model.observation_size) ** 2
     limits.check_memory(
         f"The covariances of {series.steps:,} steps", numbers, series.dtype, "See kf.steady_state."
     )

@@ -73,8 +73,8 @@ def innovate(
         y, mask = np.zeros((1, size), precision(y) or model.dtype), None
     model = for_first_reading(model, y, u, mask, step) if state is None else model
     problem = read_step(model, state, y, u, mask, step, "B b C")
-    found = run_whole("innovate", compare, *problem, step, options)
+    compared = run_whole("innovate", compare, *problem, step, options)
     if not nothing:
-        return found
-    empty = jax.tree.map(lambda a: a[:0], found)
-    return amend(empty, cov=found.cov) if found.cov.ndim == 2 else empty
+        return compared
+    empty = jax.tree.map(lambda a: a[:0], compared)
+    return amend(empty, cov=compared.cov) if compared.cov.ndim == 2 else empty

@@ -9,7 +9,7 @@ from kfjax.data.axes import PerRun
 from kfjax.data.types import DataLike, KeyLike, ScalarLike, SeriesLike
 from kfjax.methods.sampling.arguments import read_sampling, read_setting
 from kfjax.methods.sampling.densities import stage_density, uses_optimal_proposal
-from kfjax.methods.sampling.particle import Settings, run_particles
+from kfjax.methods.sampling.particle import ParticleOptions, run_particles
 from kfjax.methods.sampling.results import ParticleEstimate, Particles
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -83,13 +83,13 @@ def particle_filter(
         "regularize": None if regularize is False else read_setting("regularize", regularize, 0),
     }
     size = "particles", particles, 1000
-    model, series, given = read_sampling(
+    model, series, sampling = read_sampling(
         "particle_filter", key, model, (y, u, mask), prior, size, **numbers
     )
     optimal = uses_optimal_proposal(proposal, model, series.dtype, log_density is not None)
     density = None if log_density is None else stage_density(log_density, model, series)
-    settings = Settings(numbers["resample_below"], numbers["regularize"], density, optimal)
+    settings = ParticleOptions(numbers["resample_below"], numbers["regularize"], density, optimal)
     estimator = Estimator(
-        "particle_filter", _particle_filter, ParticleEstimate, paddable=False, sample=given.size
+        "particle_filter", _particle_filter, ParticleEstimate, paddable=False, sample=sampling.size
     )
-    return run_estimator(estimator, model, series, given, settings)
+    return run_estimator(estimator, model, series, sampling, settings)

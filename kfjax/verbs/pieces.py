@@ -53,10 +53,12 @@ def _has_own_step(belief: Any) -> bool:
 
 def _at_step(belief: Any, step: Any, after: Any) -> Any:
     """`belief` at `step`, with no time or ids. It keeps the model's length that `after` knew."""
-    known = after._place and after._place.model_steps
+    model_steps = after._place and after._place.model_steps
     if _has_own_step(belief):
-        return amend(belief, step=step, _place=None if known is None else Place(None, known))
-    return amend(belief, _place=Place(step, known))
+        return amend(
+            belief, step=step, _place=None if model_steps is None else Place(None, model_steps)
+        )
+    return amend(belief, _place=Place(step, model_steps))
 
 
 def _spoiled(belief: Any, wrong: Any) -> Any:
@@ -82,7 +84,7 @@ def can_wait(model: Any) -> bool:
 
 
 def stamp_of(prior: Any) -> Stamp | None:
-    """That of a belief from a table, unless its runs have been changed since."""
+    """The ids and times of a belief from a table, unless its runs have been changed since."""
     place: Any = getattr(prior, "_place", None)
     stamp = place and place.stamp
     if not stamp or (stamp.ids and count_runs(prior) != len(stamp.ids)):
@@ -154,21 +156,18 @@ def _by_id(prior: Any, ids: tuple) -> tuple[Any, np.ndarray, Any]:
         pool = join_beliefs(
             [take_beliefs(prior, np.arange(len(prior.ids)), len(prior.ids)), absent]
         )
-    number = {each: i for i, each in enumerate(pool.ids)}
-    found = np.array([number.get(each, -1) for each in wanted])
-    for run in np.flatnonzero(found < 0)[:1]:
+    number = {run_id: i for i, run_id in enumerate(pool.ids)}
+    places = np.array([number.get(run_id, -1) for run_id in wanted])
+    for run in np.flatnonzero(places < 0)[:1]:
         if type(prior) is not Gaussian or type(wanted[run]) not in set(map(type, number)):
             raise ValueError(
                 f"y has the id {ids[run]!r}, which prior does not; expected the earlier data's "
                 "ids. Estimate the new runs in a call of their own, with no prior."
             )
-    left = np.setdiff1d(np.arange(len(number)), found)
+    left = np.setdiff1d(np.arange(len(number)), places)
     absent = take_beliefs(pool, left, len(number)) if len(left) else None
-    return (
-        take_beliefs(pool, np.where(found < 0, found.max(), found), len(number)),
-        found >= 0,
-        absent,
-    )
+    stand_ins = np.where(places < 0, places.max(), places)  # for the ids that it lacks
+    return take_beliefs(pool, stand_ins, len(number)), places >= 0, absent
 
 
 def on_earlier_steps(data: Panel, stamp: Stamp | None) -> Panel:
@@ -187,19 +186,19 @@ def on_earlier_steps(data: Panel, stamp: Stamp | None) -> Panel:
         raise
 
 
-def _steps_between(rows: Rows, stamp: Stamp, known: np.ndarray) -> tuple[Lattice, np.ndarray]:
+def _steps_between(rows: Rows, stamp: Stamp, has_prior: np.ndarray) -> tuple[Lattice, np.ndarray]:
     """The regular steps, and how many of them are missing before each run's first row."""
     assert rows.clock and stamp.last is not None
-    pairs = np.stack([stamp.last, rows.times[first_rows(rows.lengths)]], 1)[known].ravel()
+    pairs = np.stack([stamp.last, rows.times[first_rows(rows.lengths)]], 1)[has_prior].ravel()
     within = np.arange(len(pairs) - 1) % 2 == 0
     lattice = rows.lattice or find_lattice(rows.clock, pairs, within, None)
     if isinstance(lattice, Lattice):
         counts, off = (a[::2] for a in count_steps(lattice, rows.clock, pairs))
         if not off.any():
-            missing = np.zeros(len(known), int)
-            missing[known] = counts - 1
+            missing = np.zeros(len(has_prior), int)
+            missing[has_prior] = counts - 1
             return lattice, missing
-    run = np.flatnonzero(known)[off.argmax() if isinstance(lattice, Lattice) else lattice // 2]
+    run = np.flatnonzero(has_prior)[off.argmax() if isinstance(lattice, Lattice) else lattice // 2]
     raise ValueError(
         f"y starts at {rows.describe(first_rows(rows.lengths)[run])}, which is no whole number of "
         "steps after prior's last row. Give kf.from_frame the same every= for both, or use a "
@@ -213,22 +212,24 @@ def _in_model_time(model: Any, data: Panel, later: np.ndarray, earlier: np.ndarr
     return ratio * data._rows.clock.between(*np.stack([later, earlier]))
 
 
-def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.ndarray) -> Resumed:
+def _to_first_rows(
+    carry: Carry, model: Any, data: Panel, prior: Any, has_prior: np.ndarray
+) -> Resumed:
     """The prior, carried from its own time to that of each run's first row."""
     rows, place = data._rows, prior._place
     stamp, starts = place.stamp, first_rows(rows.lengths)
     first, here = rows.times[starts], _at_step(prior, prior.step, prior)
-    for run in np.flatnonzero(known & (first <= stamp.last))[:1]:
+    for run in np.flatnonzero(has_prior & (first <= stamp.last))[:1]:
         raise ValueError(
             f"y starts at {rows.describe(starts[run])}, but prior has seen that time already; "
             "expected only later rows."
         )
     if model._is_timed and place.at_last_row is not None:
-        lengths = np.where(known, _in_model_time(model, data, first, stamp.last), 0)
+        lengths = np.where(has_prior, _in_model_time(model, data, first, stamp.last), 0)
         moved = _over_intervals(carry, model, place, lengths)
         return Resumed(_at_step(moved, prior.step, prior))
     if model._is_timed:
-        for run in np.flatnonzero(known & (first != stamp.time))[:1]:
+        for run in np.flatnonzero(has_prior & (first != stamp.time))[:1]:
             raise ValueError(
                 f"y starts at {rows.describe(starts[run])}, but prior has been predicted to "
                 "another time. A model with C, an intensity as R, or PerStep motion needs each "
@@ -237,7 +238,7 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
         return Resumed(here)
     if rows.by_row or rows.steps is None:
         return Resumed(here)
-    lattice, missing = _steps_between(rows, stamp, known)
+    lattice, missing = _steps_between(rows, stamp, has_prior)
     if not missing.any():
         return Resumed(here, lattice=lattice)
     on_lattice = dataclasses.replace(rows, lattice=lattice)
@@ -248,21 +249,21 @@ def _to_first_rows(carry: Carry, model: Any, data: Panel, prior: Any, known: np.
 
 def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
     """The `prior` for each run of `data`, by id, at the time of that run's first row."""
-    rows, known, absent = data._rows, np.ones(len(data), bool), None
+    rows, has_prior, absent = data._rows, np.ones(len(data), bool), None
     lattice = None
     if (stamp := stamp_of(prior)) is None:
         return Resumed(prior)
     if stamp.ids and rows.ids:
-        prior, known, absent = _by_id(prior, rows.ids)
+        prior, has_prior, absent = _by_id(prior, rows.ids)
     elif (count_runs(prior) is None) != rows.single or len(data) != (count_runs(prior) or 1):
         return Resumed(prior)  # one belief for all runs, or a mistake that the verb will name
-    if stamp.last is not None and known.any():
+    if stamp.last is not None and has_prior.any():
         stepped = prior._place.stepped
-        prior, _, lattice = _to_first_rows(carry, model, data, prior, known)
+        prior, _, lattice = _to_first_rows(carry, model, data, prior, has_prior)
         prior = _spoiled(prior, stepped) if is_traced(stepped) else prior
-    if not known.all():
-        step = prior.step * known.astype(np.int32)
-        started = either_belief(known, prior, _own_start(model, len(data), prior.mean))
+    if not has_prior.all():
+        step = prior.step * has_prior.astype(np.int32)
+        started = either_belief(has_prior, prior, _own_start(model, len(data), prior.mean))
         prior = _at_step(started, step, prior)
     return Resumed(prior, absent, lattice)
 
@@ -327,8 +328,8 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -
         return with_notes(belief, step=step)
     step = jnp.broadcast_to(step, belief.mean.shape[:-1]) if is_traced(step) else step
     step = step if is_traced(step) else np.full(belief.mean.shape[:-1], step, np.int32)
-    known = np.int32(length) if goes_on else old and old.model_steps
-    return amend(belief, _place=Place(step, known))
+    model_steps = np.int32(length) if goes_on else old and old.model_steps
+    return amend(belief, _place=Place(step, model_steps))
 
 
 def _following_times(model: Any, data: Arranged) -> np.ndarray | None:

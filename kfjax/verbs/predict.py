@@ -1,5 +1,7 @@
 """The time update, for a live feed or a scan of your own."""
 
+import functools
+
 from jax import Array
 
 from kfjax.data.arrays import ArrayLike
@@ -53,9 +55,5 @@ def predict(
     ahead = run_step(checked_step, choices, model, state, y, u, mask, step)
     if (note := unjudged(state)) is None:
         return ahead
-    return noted(
-        ahead,
-        note,
-        lambda a: run_step(checked_step, choices, model, a, y, u, mask, step),
-        ahead=True,
-    )
+    again = functools.partial(run_step, checked_step, choices, model)
+    return noted(ahead, note, lambda earlier: again(earlier, y, u, mask, step), ahead=True)

@@ -58,7 +58,7 @@ def _of_linear(
 def _sample_posterior(
     key: Array, model: Any, series: Series, samples: int, options: Options, numbers: Any
 ) -> Array:
-    """`numbers` are those of the runs, if they are only some."""
+    """The draws for any model. `numbers` are the runs' own, if these are only some of them."""
     model = at_intervals(model, series)
     model, series, _ = apply_gate(model, series, options)
     options = options._replace(gate=None)

@@ -18,7 +18,7 @@ _OF_A_RUN = ("error", "x", "mean", "cov", "y")
 
 
 def take_states(mean: Any, cov: Any, states: Sequence[int]) -> tuple[Any, Any]:
-    """Those of an estimate. `cov` may be None, or the variances as a column."""
+    """The mean and `cov` of only these `states`. `cov` may be None, or a column of variances."""
 
     def take(array: Any, axis: int) -> Any:
         rows = (array[(..., slice(i, i + 1), *[slice(None)] * (-1 - axis))] for i in states)
@@ -63,13 +63,13 @@ def read_estimate(result: Any, trial: Any, whole: int) -> tuple[Any, Any, Any]:
 
 
 def asked_of_a_run(metric: Callable) -> tuple[str, ...]:
-    """The arguments that it names."""
+    """The parts of a run, such as `error` and `y`, that `metric` names as arguments."""
     parameters = parameters_of(metric)
     return tuple(p.name for p in parameters if p.name in _OF_A_RUN and p.default is p.empty)
 
 
 def check_metric(argument: str, metric: Callable) -> None:
-    """Raise unless it needs something of a run, and nothing else."""
+    """Raise unless `metric` needs some part of a run, and nothing else."""
     names = [p.name for p in without_variadic(parameters_of(metric)) if p.default is p.empty]
     if not names or tuple(names) != asked_of_a_run(metric):
         raise ValueError(
@@ -79,7 +79,7 @@ def check_metric(argument: str, metric: Callable) -> None:
 
 
 def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dict[str, Array]:
-    """The arguments of these `names`, each leading with runs."""
+    """A metric's arguments of these `names`, each leading with runs."""
     mean, shape = mean.astype(trial.x.dtype), (*trial.x.shape, trial.x.shape[-1])
     if "cov" in names:
         if np.ndim(cov) and cov.shape[-1] != shape[-1]:  # only the variances are known
@@ -91,7 +91,7 @@ def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dic
 
 
 def checked_values(argument: str, values: Any, trial: Any) -> Any:
-    """``(T, runs)``, or ``(runs,)`` for one number of each."""
+    """What a metric returned, as ``(T, runs)``, or ``(runs,)`` for one number of each run."""
     steps = trial.x.shape[1]
     if values.shape[1:] not in ((), (steps,)) or values.dtype.kind not in "biuf":
         raise ValueError(

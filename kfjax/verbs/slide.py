@@ -101,7 +101,7 @@ def _append(earlier: Array, row: Array) -> Array:
 
 
 def _step_through(model: Any, series: Series, prior: Any, step: Any, options: Options) -> Gaussian:
-    """An update and a prediction."""
+    """The belief after an update and a prediction."""
     updated = advance(model, series, prior, step, options, False)
     unread = series if options.method is None else amend(series, mask=_nothing_seen(series))
     return advance(
@@ -133,26 +133,28 @@ def _slide(
     rows = {name: map_fields(_append, memory.rows[name], row[name]) for name in _ROWS}
 
     def over(steps: slice, count: int) -> tuple[Model, Series]:
-        own = select_steps(rows, steps)
-        fields = {name: own[name] for name in _FIELDS}
-        return amend(linear, **fields), amend(data, y=own["y"], mask=own["mask"], steps=count)
+        chosen = select_steps(rows, steps)
+        fields = {name: chosen[name] for name in _FIELDS}
+        return amend(linear, **fields), amend(data, y=chosen["y"], mask=chosen["mask"], steps=count)
 
     size, plain = model.state_size, Options(options.form)
     first = read_belief("window", memory.start, size)
     start = _step_through(*over(slice(1), 1), first, None, plain)
-    found = smooth_linear(*over(slice(1, None), count), plain, read_belief("window", start, size))
+    smoothed = smooth_linear(
+        *over(slice(1, None), count), plain, read_belief("window", start, size)
+    )
     rows = select_steps(rows, slice(1, None))
     if options.method is None:  # the smoother's last row is the filter's
-        latest = read_belief("window", _belief_at(found, -1), size)
+        latest = read_belief("window", _belief_at(smoothed, -1), size)
         ahead = advance(model, series, latest, step, options, True)
     else:
         ahead = _step_through(model, series, prior, step, options)
-    path = jnp.broadcast_to(rows["path"].value, found.mean.shape)
-    mean = model._state_space.plus(path, found.mean, -1)
-    ok = found.ok & ahead.ok & gating.resisted
+    path = jnp.broadcast_to(rows["path"].value, smoothed.mean.shape)
+    mean = model._state_space.plus(path, smoothed.mean, -1)
+    ok = smoothed.ok & ahead.ok & gating.resisted
     weights = None if gate is None else rows["weight"].value[..., 0]
     memory = Memory(rows, start, ahead)
-    return Window(mean, found.cov, ok, memory, weights=weights, _unresolved=found._unresolved)
+    return Window(mean, smoothed.cov, ok, memory, weights=weights, _unresolved=smoothed._unresolved)
 
 
 @in_enough_precision
@@ -209,9 +211,9 @@ def slide(
         raise ValueError(
             f"window is a {type(window).__name__}; expected what slide returned, or None."
         )
-    own = window.mean.shape[-2] - 1 if window else limits.read_size("lag", lag, 0, limits.REPEATS)
-    if lag not in (None, own):
-        raise ValueError(f"lag is {lag!r}, but the window has {own}; start a new one with None.")
+    delay = window.mean.shape[-2] - 1 if window else limits.read_size("lag", lag, 0, limits.REPEATS)
+    if lag not in (None, delay):
+        raise ValueError(f"lag is {lag!r}, but the window has {delay}; start a new one with None.")
     model = for_first_reading(model, y, u, mask, step) if window is None else model
 
     def arguments(memory: Memory | None) -> tuple:
@@ -220,15 +222,15 @@ def slide(
         seen = series.mask or jax.tree.map(np.logical_not, _nothing_seen(series))
         return now, amend(series, mask=seen), prior, step, memory
 
-    given = arguments(None if window is None else window._memory)
-    plan = decide(Call("slide", given[0], given[1], given[2:]))
+    operands = arguments(None if window is None else window._memory)
+    plan = decide(Call("slide", operands[0], operands[1], operands[2:]))
     program = compiled(_slide, plan.effort)
     if window is None:
-        numbers = 8 * (plan.runs or 1) * own * max(model.state_size, model.observation_size) ** 2
-        limits.check_memory(f"A lag of {own:,}", numbers, given[1].dtype, "Lower lag.")
-        given = arguments(_before_the_feed(model, given[1].dtype, own + 1, form))
+        numbers = 8 * (plan.runs or 1) * delay * max(model.state_size, model.observation_size) ** 2
+        limits.check_memory(f"A lag of {delay:,}", numbers, operands[1].dtype, "Lower lag.")
+        operands = arguments(_before_the_feed(model, operands[1].dtype, delay + 1, form))
         if plan.runs:
-            like = program.eval_shape(*given, options=options)._memory
-            given = arguments(_broadcast_like(given[-1], like))
-    moved = program(*given, options=options)
+            like = program.eval_shape(*operands, options=options)._memory
+            operands = arguments(_broadcast_like(operands[-1], like))
+    moved = program(*operands, options=options)
     return with_names(moved, names_of(model))

@@ -22,9 +22,9 @@ from kfjax.runtime.deciding import run_whole
 _AXES = {"a": "nn", "b": "nm", "q": "nn", "r": "mm", "s": "nm"}
 
 
-def _read(symmetric: str, **given: Any) -> tuple[dict[str, Any], Any]:
+def _read(symmetric: str, **arguments: Any) -> tuple[dict[str, Any], Any]:
     matrices, sizes = {}, {}  # type: ignore[var-annotated]
-    for name, value in given.items():
+    for name, value in arguments.items():
         matrix = read_array(name, value)
         matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
         expected = tuple(map(sizes.setdefault, _AXES[name], matrix.shape[-2:]))
@@ -39,7 +39,7 @@ def _read(symmetric: str, **given: Any) -> tuple[dict[str, Any], Any]:
         jnp.broadcast_shapes(*batches.values())
     except ValueError:
         raise ValueError(f"The leading axes are {batches}; expected them to broadcast.") from None
-    return matrices, precision(given) or default_precision()
+    return matrices, precision(arguments) or default_precision()
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 3))
@@ -92,11 +92,11 @@ def _solve_riccati(continuous: bool, matrices: dict[str, Any], dtype: Any) -> Ar
     if is_traced(solutions) or not np.isnan(solutions).any():
         return solutions
     mended, batch = np.array(solutions), solutions.shape[:-2]
-    given = {
+    on_host = {
         k: np.broadcast_to(np.asarray(m, float), batch + m.shape[-2:]) for k, m in matrices.items()
     }
     for index in map(tuple, np.argwhere(np.isnan(mended[..., 0, 0]))):
-        mended[index] = _by_schur(continuous, **{name: m[index] for name, m in given.items()})
+        mended[index] = _by_schur(continuous, **{name: m[index] for name, m in on_host.items()})
     return jnp.asarray(mended)
 
 

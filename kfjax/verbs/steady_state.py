@@ -11,7 +11,7 @@ from kfjax.methods.kalman.results import SteadyState
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step
 from kfjax.methods.kalman.sweeps import at_step, broadcast_lanes
-from kfjax.methods.riccati.algebraic import Equation, linearize, solve_riccati
+from kfjax.methods.riccati.algebraic import Equation, about_guess, solve_riccati
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.continuous import ContinuousModel, check_invertible_noise
 from kfjax.models.linear import Model, require
@@ -26,18 +26,18 @@ def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     def work(*parts: Equation | Array) -> SteadyState:
         equation, valid = broadcast_lanes(at_step(parts, 0))
         P = jnp.where(valid, solve_riccati(equation, continuous), jnp.nan)
-        L, ok = linearize(equation, P, continuous).gain, all_finite(P)[0, 0]
+        L, ok = about_guess(equation, P, continuous).gain, all_finite(P)[0, 0]
         if continuous:
             return SteadyState(P, L, ok)
         F, H, W, R, _X = equation
         update = covariance_step(FactoredCov(P), StepModel(F, W, H, R, sensors_with_noise(R)))[1]
         return SteadyState(update.filtered.cov, update.gain, ok, P, L)
 
-    given = CanonicalModel(vars(model), model.dtype)
-    X = jnp.zeros_like(transpose(given.H)) if given.C is None else given.X
-    equation = Equation(given.A if continuous else given.F, given.H, given.W, given.R, X)
+    arrays = CanonicalModel(vars(model), model.dtype)
+    X = jnp.zeros_like(transpose(arrays.H)) if arrays.C is None else arrays.X
+    equation = Equation(arrays.A if continuous else arrays.F, arrays.H, arrays.W, arrays.R, X)
     layout = Layout(extent(model, "runs"), False, max(model.state_size, model.observation_size))
-    return jax.tree.map(layout.each_run, map_runs(layout, work, equation, given.valid(False)))
+    return jax.tree.map(layout.each_run, map_runs(layout, work, equation, arrays.valid(False)))
 
 
 def steady_state(model: Model | ContinuousModel) -> SteadyState:

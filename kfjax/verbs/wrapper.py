@@ -63,15 +63,15 @@ def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
     def carry(model: Any, y: Any, prior: Any) -> Any:
         carrier = verb if verb.filtered_by is None else vars(verb.filtered_by(model))["_verb"]
         taken = inspect.signature(carrier.function).parameters
-        own = {
+        passed = {
             k: arguments.get(k, p.default) if k not in _OF_THE_DATA else None
             for k, p in taken.items()
         }
-        if isinstance(y, Group) and "inflation" in own:  # the step has been inflated already
-            own["inflation"] = 1.0
-        own |= {carrier.model: model, "y": y, "prior": prior}
-        found = _run(carrier, own, stamped=False).next
-        return pieces.without_place(found, None)
+        if isinstance(y, Group) and "inflation" in passed:  # the step has been inflated already
+            passed["inflation"] = 1.0
+        passed |= {carrier.model: model, "y": y, "prior": prior}
+        belief = _run(carrier, passed, stamped=False).next
+        return pieces.without_place(belief, None)
 
     return carry
 
@@ -147,8 +147,10 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
         return result
 
     def stamp(belief: Any) -> Any:
-        own, carry = whole if "rows" in labels else model, _carry(verb, arguments)
-        return pieces.with_stamp(belief, carry, own, data, resumed, lambda a: on_data(a).next)
+        stamped_model, carry = whole if "rows" in labels else model, _carry(verb, arguments)
+        return pieces.with_stamp(
+            belief, carry, stamped_model, data, resumed, lambda a: on_data(a).next
+        )
 
     return _with_next(result, stamp)
 
@@ -185,13 +187,8 @@ def _judged_so_far(verb: _Verb, arguments: dict[str, Any], result: Any) -> Any:
         return result
 
     def again(earlier: Any) -> Any:
-        changes = {
-            verb.model: started_diffuse(model),
-            "y": readings,
-            "mask": None,
-            "prior": earlier,
-        }
-        return _run(verb, arguments | changes)
+        data = {"y": readings, "mask": None, "prior": earlier}
+        return _run(verb, arguments | data | {verb.model: started_diffuse(model)})
 
     note = first_steps.with_readings(note, readings)
     if prior is not None and first_steps.is_contradicted(note):
@@ -244,23 +241,23 @@ def verb(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature = inspect.signature(function)
         name = next(name for name in ("model", "models", "build") if name in signature.parameters)
-        own = _Verb(function, name, panels, diffuse, filtered_by, on_grid)
+        described = _Verb(function, name, panels, diffuse, filtered_by, on_grid)
         defaults = {k: p.default for k, p in signature.parameters.items()}
 
         @functools.wraps(function)
         @in_enough_precision
         def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             bound = signature.bind(*arguments, **keywords).arguments
-            kind, given, was_sorted = _settled(own, defaults | bound)
+            kind, settled, was_sorted = _settled(described, defaults | bound)
             try:
-                result = _judged_so_far(kind, given, _run(kind, given))
+                result = _judged_so_far(kind, settled, _run(kind, settled))
             except ContradictedPrior:
                 if not kind.diffuse:
                     raise
-                result = _run(kind, given | {name: _starting_diffuse(given[name])})
+                result = _run(kind, settled | {name: _starting_diffuse(settled[name])})
             return with_more_labels(result, sorted=True) if was_sorted else result
 
-        vars(call)["_verb"] = own
+        vars(call)["_verb"] = described
         return call
 
     return decorate

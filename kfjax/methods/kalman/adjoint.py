@@ -36,15 +36,14 @@ def _means_without_storing(system: System, gains: SmootherGains, data: Data) -> 
         fields, mean, r = row
         following, correction = covariance_step(predicted, fields)
         pulled = fields.operators()[0].T @ Matrix(r)
-        return following, mean + equations.smooth_by_adjoint(
-            Matrix(correction.filtered.cov), pulled
-        ).array
+        revision = equations.smooth_by_adjoint(Matrix(correction.filtered.cov), pulled)
+        return following, mean + revision.array
 
     filtered = forward_means(system, gains.forward, data)
-    found = smoother_means(system, gains, data, filtered)
-    rows = system.fields, filtered.steps.mean, found.steps.adjoint
+    smoothed = smoother_means(system, gains, data, filtered)
+    rows = system.fields, filtered.steps.mean, smoothed.steps.adjoint
     mean = sweep(step, at_step(prior_cov(system), 0), rows, system.steps, active=system.active)[1]
-    return found._replace(steps=found.steps._replace(mean=mean))
+    return smoothed._replace(steps=smoothed.steps._replace(mean=mean))
 
 
 def smooth_by_adjoint(model: Model, series: Series, options: Options, again: bool) -> tuple:

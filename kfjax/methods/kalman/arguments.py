@@ -115,19 +115,21 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
 @with_own_transfers
 def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any, Series]:
     """The model on y's steps; and the data, checked and left on their own devices."""
-    model, own = meshes.free_of_other_meshes(model), {}
+    model, of_group = meshes.free_of_other_meshes(model), {}
     if isinstance(group := y, Group):
         y, u, mask, rows = group.y, group.u, group.mask, group.rows
         model = model if rows is None else at_rows(model, rows)
-        own = {name: getattr(group, name) for name in ("active", "intervals", "longest_interval")}
+        of_group = {
+            name: getattr(group, name) for name in ("active", "intervals", "longest_interval")
+        }
     elif model._is_timed:
         raise ValueError(NO_TIMES)
     else:
         model, y, u, mask, rows = pair_data(model, y, u, mask)
     others |= {"switching": model} if model._switches else {}
     series = read_series(model._representative, y, u, mask, **others)
-    if own or rows is not None:
-        series = amend(series, rows=rows, **own)
-    if own and group.groups:
+    if of_group or rows is not None:
+        series = amend(series, rows=rows, **of_group)
+    if of_group and group.groups:
         series = planned(series, groups=group.groups)
     return model, meshes.with_own_sharding(series)

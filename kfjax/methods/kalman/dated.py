@@ -21,7 +21,7 @@ _UNSORTED += "Give it y's index, or sort both."
 
 
 def _runs_of(y: Any) -> list:
-    """The pandas tables in y, one for each run."""
+    """The pandas tables in y, one for each run; none if y is anything else."""
     runs = y if isinstance(y, list | tuple) else [y]
     return list(runs) if runs and is_table(runs[0]) and all(map(is_table, runs)) else []
 

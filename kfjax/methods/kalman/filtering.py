@@ -47,9 +47,8 @@ def filter_covariances(system: System) -> tuple[Covariances, Any]:
 
 
 def filter_means(system: System, intermediates: Any, data: Data) -> Means:
-    """The filter's means."""
-    sweep: Callable = forward_means if system.diffuse is None else augmented.filtered_means
-    return sweep(system, *intermediates, data)
+    mean_half: Callable = forward_means if system.diffuse is None else augmented.filtered_means
+    return mean_half(system, *intermediates, data)
 
 
 def _with_all_sensors(
@@ -76,13 +75,12 @@ def _with_all_sensors(
         innovation=observed(fields.mask, equations.innovate(x, Matrix(y), H).array)[..., 0],
     )
     total = restore.total(means.log_likelihood)
-    return covariances._replace(steps=corrections), means._replace(
-        steps=updated, log_likelihood=total
-    )
+    means = means._replace(steps=updated, log_likelihood=total)
+    return covariances._replace(steps=corrections), means
 
 
 def _with_own_next(system: System, data: Data, shared: Covariances) -> Covariances:
-    """Runs first, with the prediction that follows each run's own end."""
+    """The `shared` covariances, runs first, with the prediction after each run's own end."""
     if data.active is None:
         return shared
 
@@ -119,7 +117,7 @@ def run_filter(
 def log_likelihoods(
     model: Any, series: Series, options: Options, prior: Any = None
 ) -> tuple[Array, Array]:
-    """The value as computed, which a fit climbs; and the same, NaN where rounding spoiled it."""
+    """The log-likelihood as computed, which a fit climbs; and again, NaN if rounding spoiled it."""
     if model._switches and options.method:
         estimate, total = run_modes(model, series, options.method, prior)
         return total, estimate.log_likelihood
@@ -138,8 +136,8 @@ def log_likelihoods(
 def series_gains(model: Model, series: Series, options: Options, gain: Any) -> Gains:
     """`gains`, for a mask that has been read."""
     layout, system, _ = reduce_problem(model, series, gain=gain, **options.numerics)
-    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
-    coupling = None if given.C is None else noise_regression(given.X, given.R, mask)
+    arrays, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
+    coupling = None if arrays.C is None else noise_regression(arrays.X, arrays.R, mask)
 
     def work(system: System, coupling: Array | None) -> Gains:
         steps, _, ok, *_ = filter_covariances(system)[0]

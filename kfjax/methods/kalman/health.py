@@ -133,7 +133,7 @@ def accumulated(peaks: Array, renewal: Array, weighed: Array) -> Array:
 
 
 def is_single(array: Array) -> bool:
-    """Whether it is in float32. In float64 only the cheaper checks are made; see `rounding`."""
+    """Whether `array` is in float32. In float64 only the cheaper checks are made."""
     return array.dtype.itemsize <= 4
 
 
@@ -178,7 +178,7 @@ def _handed_on(
 def sensitivity(
     model: StepModel, P: Array, factor: Factor, K: Array, keep: Array, cov: Array, next_cov: Array
 ) -> Sensitivity:
-    """Of the step from P to `cov` and on to `next_cov`, with the gain K and ``keep = I − K H``."""
+    """How the step from P to `cov` and `next_cov` answers to rounding; ``keep = I − K H``."""
     model, P, factor, K, keep, cov, next_cov = lax.stop_gradient(
         (model, P, factor, K, keep, cov, next_cov)
     )
@@ -211,14 +211,14 @@ def sensitivity(
         updated = jnp.maximum(updated, _SUM_SHARE * sums)
         predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)
     precisions = _column_sums(factor.whitener**2 * factor.weights)
-    own = _inverse(precisions, jnp.asarray(model.gain is None))
+    own_variances = _inverse(precisions, jnp.asarray(model.gain is None))
     handed_on, recurring, passing = _handed_on(model, error, terms, after, next_cov)
     # Joseph's form leaves the square of the gain's rounding in a variance.
     updated = jnp.maximum(updated, digits.eps * passed_on)
-    gain_error = digits.eps * (passed_on * scale) + recurring * (recurring * own)
+    gain_error = digits.eps * (passed_on * scale) + recurring * (recurring * own_variances)
     residual_error = digits.eps**2 * sum_rows(_product(model.H**2, after))
     compounded = jnp.maximum(passing, _RECURRING_SHARE * recurring)
-    common = updated, predicted, handed_on, compounded, gain_error, residual_error, own
+    common = updated, predicted, handed_on, compounded, gain_error, residual_error, own_variances
     if not is_single(P):
         return Sensitivity(*common)
 
@@ -246,7 +246,7 @@ def rounding(
     ahead: Array,
     data: StepData,
 ) -> Rounding:
-    """Of a step that ends at `mean` and predicts `ahead`. `weights` are the innovations'.
+    """The rounding of a step's `mean` and prediction `ahead`. `weights` are the innovations'.
 
     Float64 has so many digits to spare that it is enough to look at the readings, strictly.
     """
@@ -317,7 +317,7 @@ def smoothed_weights(model: StepModel, variances: Array, terms: Array) -> Array:
 
 
 def path_weights(model: StepModel, filtered: Array, smoothed: Array) -> Array:
-    """Those of each step's successor, for `path_error`, from the covariances at all steps."""
+    """The `smoothed_weights` of each step's successor, which `path_error` takes."""
     model, filtered, smoothed = lax.stop_gradient((model, diagonal(filtered), diagonal(smoothed)))
     terms = _product(model.F**2, jnp.abs(filtered)) + diagonal(model.W)
     return smoothed_weights(model, shift(smoothed[-1], smoothed, reverse=True), terms)

@@ -15,7 +15,6 @@ _RANKS = {"mean": 1, "innovation": 1, "cov": 2, "_root": 2, "_unresolved": 2}
 
 
 def has_no_runs(state: Any) -> bool:
-    """Whether it is a belief about no runs."""
     return isinstance(state, Gaussian) and state.mean.ndim == 2 and len(state.mean) == 0
 
 
@@ -39,5 +38,5 @@ def for_no_runs(step: Callable[..., Any], model: Any, state: Gaussian, **data: A
     if runs := extent(model, "runs"):
         raise ValueError(f"model has {runs} runs, but state has none; expected the same.")
     one = _in_runs(state, lambda a: np.zeros((1, *a.shape[1:]), a.dtype))
-    found = step(one, **{name: stand_in(name, value) for name, value in data.items()})
-    return _in_runs(found, lambda a: a[:0])
+    result = step(one, **{name: stand_in(name, value) for name, value in data.items()})
+    return _in_runs(result, lambda a: a[:0])

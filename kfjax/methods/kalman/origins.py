@@ -34,14 +34,16 @@ def predictions_of(model: Any, series: Series, covariances: Any, means: Any) -> 
 
 def _with_flat_part(model: Any, future: Series, finite: dict[str, Any], flat: Array) -> dict:
     """The covariances, infinite along what a diffuse start had left `flat` at each origin."""
-    given = CanonicalModel(vars(model), future.dtype, future)
+    arrays = CanonicalModel(vars(model), future.dtype, future)
     cov, y_cov = (finite[name][..., None] for name in ("cov", "y_cov"))
 
     def carried() -> tuple[Array, Array, Array]:
-        F = jnp.broadcast_to(given.F.swapaxes(0, 1), (future.steps, len(flat), *given.F.shape[2:]))
-        each = loops.scan(lambda E, F: (carry_loadings(F, E), E), flat[..., None], F)[1]
-        E = each.swapaxes(0, 1)
-        seen = carry_loadings(given.H, E)
+        F = jnp.broadcast_to(
+            arrays.F.swapaxes(0, 1), (future.steps, len(flat), *arrays.F.shape[2:])
+        )
+        by_step = loops.scan(lambda E, F: (carry_loadings(F, E), E), flat[..., None], F)[1]
+        E = by_step.swapaxes(0, 1)
+        seen = carry_loadings(arrays.H, E)
         return with_infinities(cov, E, E), with_infinities(y_cov, seen, seen), E
 
     def none_left() -> tuple[Array, Array, Array]:
@@ -79,10 +81,8 @@ def forecast_from(
             return field
         if not marks(field)[1]:
             return PerRun(jnp.asarray(field.value)[run])
-        array, steps = (
-            jnp.asarray(with_both_axes(field)),
-            first[:, None] + jnp.arange(horizon)[None],
-        )
+        array = jnp.asarray(with_both_axes(field))
+        steps = first[:, None] + jnp.arange(horizon)[None]
         return marked(array[run[:, None] % len(array), steps], True, True)
 
     prior = {"m0": means.steps.predicted_mean[..., 0], "P0": covariances.steps.predicted_cov}
@@ -96,9 +96,8 @@ def forecast_from(
     shape = horizon, series.y.value.shape[-1]
     y, mask = (marked(jnp.zeros(shape, kind), False, True) for kind in (series.dtype, bool))
     future = Series(y, u, mask, horizon, series.dtype)
-    future = planned(
-        future, in_chunks=execution_of(series).in_chunks, structure=execution_of(series).structure
-    )
+    execution = execution_of(series)
+    future = planned(future, in_chunks=execution.in_chunks, structure=execution.structure)
     plain = Options(options.form, method=options.method)
     _, covariances, later = run_filter(model, future, plain, prior)
 

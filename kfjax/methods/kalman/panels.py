@@ -30,8 +30,8 @@ NO_TIMES = (
 
 
 def leaves_its_step_open(model: Any) -> bool:
-    """Whether it, or any of its modes, is a ready model that was given no dt."""
-    return any(own and (own.chain or own.default_dt) for own in map(names_of, model._modes))
+    """Whether `model`, or any of its modes, is a ready model that was given no dt."""
+    return any(names and (names.chain or names.default_dt) for names in map(names_of, model._modes))
 
 
 def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
@@ -46,9 +46,9 @@ def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
 
 
 def _in_time_with(model: Any, data: Panel) -> Any:
-    """One mode. A kinematic model that was given no dt takes its steps from the data."""
-    rows, own = data._rows, names_of(model)
-    dt = rows.clock and own and (default_step(model) or own.default_dt)
+    """One mode, in the time of `data`. If kinematic with no dt, it takes their intervals."""
+    rows, names = data._rows, names_of(model)
+    dt = rows.clock and names and (default_step(model) or names.default_dt)
     if dt and not rows.by_row and not (rows.lattice and np.isclose(rows.step_length, dt)):
         if default_step(model):
             model = on_any_intervals(model)
@@ -104,10 +104,10 @@ def suited_to(model: Any, y: Any, diffuse: bool = True, earlier: Stamp | None = 
         model = started_diffuse(model)
     if earlier and len(earlier.columns) > 1 and "m" not in model._notes.labels:
         model = with_notes(model, labels={**model._notes.labels, "m": earlier.columns})
-    if wanted and (own := ids_of(model)) and own != wanted and (runs := extent(model, "runs")):
-        if runs != len(own):
-            raise ValueError(f"model has {runs} runs, but {len(own)} ids; pick runs with model_of.")
-        model = with_ids(take_runs(model, find_ids("An id in y", wanted, own)), wanted)
+    if wanted and (ids := ids_of(model)) and ids != wanted and (runs := extent(model, "runs")):
+        if runs != len(ids):
+            raise ValueError(f"model has {runs} runs, but {len(ids)} ids; pick runs with model_of.")
+        model = with_ids(take_runs(model, find_ids("An id in y", wanted, ids)), wanted)
     return model if y._rows.origin.variances is None else _with_variances(model, y)
 
 
@@ -131,22 +131,22 @@ def _check_fixed_steps(model: Any, y: Any) -> None:
 def read_panel(
     verb: str,
     model: Any,
-    given: dict[str, Any],
+    inputs: dict[str, Any],
     ahead: int = 0,
     spare: int = 0,
     *,
     diffuse: bool = True,
 ) -> tuple[Any, Arranged]:
     """The model, and the data on its steps. See `arrange`."""
-    continuous = "times" in given
+    continuous = "times" in inputs
     require(
         verb, model, Model, TimedModel, NonlinearModel, Switching, *[ContinuousModel] * continuous
     )
-    model, y = suited_to(model, given["y"], diffuse), given["y"]
+    model, y = suited_to(model, inputs["y"], diffuse), inputs["y"]
     timed, has_times = model._is_timed, isinstance(y, Panel) and y._rows.clock is not None
     if timed and not has_times:
         raise ValueError(NO_TIMES)
-    if continuous and has_times == (given["times"] is not None):
+    if continuous and has_times == (inputs["times"] is not None):
         raise ValueError("A ContinuousModel needs times once: as y's own, or else as times=.")
     if not (timed or continuous):
         _check_fixed_steps(model, y)
@@ -157,7 +157,7 @@ def read_panel(
             "y has rows between its readings, but the model averages each reading up to the next "
             "row. Use R_is='variance', with each reading's own as a column R if they differ."
         )
-    data = arrange(model, given, timed or continuous, ahead, spare)
+    data = arrange(model, inputs, timed or continuous, ahead, spare)
     if timed and y.unit:
         if len(units := {mode._time_unit for mode in model._modes}) > 1:
             raise ValueError(

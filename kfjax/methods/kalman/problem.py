@@ -130,9 +130,9 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
     if "m0" in others:
         del shaping["m0"]
     shared = extent(shaping, "runs") is None
-    return Layout(
-        runs, shared, size, execution_of(series).sharding, execution_of(series).in_chunks
-    ).sweeping(model, series)
+    execution = execution_of(series)
+    layout = Layout(runs, shared, size, execution.sharding, execution.in_chunks)
+    return layout.sweeping(model, series)
 
 
 def reduce_problem(
@@ -149,39 +149,46 @@ def reduce_problem(
 
     If `pooled`, the mask only ends the runs, and is kept from the covariances; see `Series`.
     """
-    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
+    arrays = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y = canonical(series.y, series.dtype)
     mask = canonical(series.mask)
     gaps = None if pooled else mask
     structure = execution_of(series).structure
-    valid = given.valid(not prior, bool(structure.sensors))
-    F, H, R, P0, drift, offset = given.F, given.H, given.R, given.P0, given.drift, given.offset
+    valid = arrays.valid(not prior, bool(structure.sensors))
+    F, H, R, P0, drift, offset = (
+        arrays.F,
+        arrays.H,
+        arrays.R,
+        arrays.P0,
+        arrays.drift,
+        arrays.offset,
+    )
     if y is not None and offset is not None:
         offset = offset if offset.shape[1] == 1 and series.steps != 1 else observed(mask, offset)
         y = y - offset
-    if given.C is not None:
-        regression = noise_regression(given.C, R, gaps)
-        given.Q = symmetrize(matmul(-regression, transpose(given.C), given.Q))
-        coupling = given.pushed(regression)
+    if arrays.C is not None:
+        regression = noise_regression(arrays.C, R, gaps)
+        arrays.Q = symmetrize(matmul(-regression, transpose(arrays.C), arrays.Q))
+        coupling = arrays.pushed(regression)
         F = matmul(-coupling, H, F)
         drift = drift if y is None else matmul(coupling, observed(mask, y), drift)
 
     has_noise = diagonal(R) > 0 if structure.sensors else sensors_with_noise(R)
-    fields = StepModel(F, given.W, H, R, has_noise, gaps, canonical(gain, series.dtype))
+    fields = StepModel(F, arrays.W, H, R, has_noise, gaps, canonical(gain, series.dtype))
     fields = fields._replace(F_pattern=structure.F, H_pattern=structure.H)
     if form == "sqrt":
-        W_root, R_root = (by_entries(psd_root, cov) for cov in (given.Q, R))
-        W_root = lax.stop_gradient(given.pushed(W_root))
+        W_root, R_root = (by_entries(psd_root, cov) for cov in (arrays.Q, R))
+        W_root = lax.stop_gradient(arrays.pushed(W_root))
         fields = fields._replace(W_root=W_root, R_root=R_root)
 
-    flags, diffuse = np.broadcast_to(False if prior else model.diffuse, model.state_size), given.E
+    flags, diffuse = np.broadcast_to(False if prior else model.diffuse, model.state_size), arrays.E
     if flags.any():
         diffuse = canonical(np.eye(len(flags))[:, flags], series.dtype)
         P0 = jnp.where((flags | flags[:, None])[None, None, :, :, None], 0, P0)
     if diffuse is not None:
         P0 = P0 + _proper_part(fields, diffuse)
-    root = lax.stop_gradient(given.root) if form == "sqrt" and diffuse is None else None
-    active, data = canonical(series.active), Data(given.m0, StepData(y, drift, offset))
+    root = lax.stop_gradient(arrays.root) if form == "sqrt" and diffuse is None else None
+    active, data = canonical(series.active), Data(arrays.m0, StepData(y, drift, offset))
     if pooled:
         fields = fields._replace(reaching=canonical(reaching_of(series), series.dtype))
         data = data._replace(active=mask[:, :, :1] & (True if active is None else active))

@@ -52,10 +52,10 @@ class Estimate(LazyRecord):
 
     @classmethod
     def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
-        known: dict[str, Any] = {} if model._diffuse else {"_unresolved": None}
-        known |= {} if options and options.gate else {"weights": None}
+        fields: dict[str, Any] = {} if model._diffuse else {"_unresolved": None}
+        fields |= {} if options and options.gate else {"weights": None}
         has_mask = "mask" in cls.__dataclass_fields__
-        return known | ({"mask": value_of(series.mask)} if has_mask else {})
+        return fields | ({"mask": value_of(series.mask)} if has_mask else {})
 
     def _confirms(self, mean: Array, model: Any, active: Array | None) -> Array:
         """For each run, whether another program's `mean` agrees with this at `active` steps."""
@@ -148,8 +148,8 @@ class Filtered(Estimate):
 
     @classmethod
     def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
-        known = super()._known_fields(model, series, options)
-        return known if model.state_size > tuning.FEW_STATES else known | {"_variances": None}
+        fields = super()._known_fields(model, series, options)
+        return fields if model.state_size > tuning.FEW_STATES else fields | {"_variances": None}
 
     def _stored_std(self) -> Array:
         if self._variances is None:
@@ -189,7 +189,7 @@ class Mixture(Record, Placed):
 
     @property
     def probabilities(self) -> Float[Array, "*runs modes"]:
-        """Of each mode."""
+        """The probability of each mode, ``(modes,)``."""
         return jnp.exp(self.log_probabilities)
 
 

@@ -114,8 +114,9 @@ def checked_step(
         raise ValueError(
             "y is missing; with C, predict needs the y that updated the state (NaN if none did)."
         )
-    unused = "B b C" if not ahead else "" if correlated else "D d"
-    y, mask = (None, None) if unused == "D d" else (y, mask)
+    unused = "" if ahead else "B b C"
+    if ahead and not correlated:
+        y, mask, unused = None, None, "D d"
     model = for_first_reading(model, y, u, mask, step) if state is None else model
     model, series, prior = read_step(model, state, y, u, mask, step, unused)
     if ahead and correlated and (weight := getattr(state, "weight", None)) is not None:

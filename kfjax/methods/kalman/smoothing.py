@@ -34,7 +34,7 @@ from kfjax.runtime.batching.runs import Layout, run_halves
 
 
 class SmoothedMeans(NamedTuple):
-    """What the mean half finds."""
+    """What the mean half of a smoother finds."""
 
     steps: SmoothedStep
     first_adjoint: Array
@@ -43,7 +43,7 @@ class SmoothedMeans(NamedTuple):
 
 
 class SmootherGains(NamedTuple):
-    """What the covariance half hands to the mean half."""
+    """What a smoother's covariance half hands to its mean half."""
 
     forward: Covariances
     backward: Smoothing | None = None  # without it, the means keep to the adjoint form
@@ -98,7 +98,7 @@ def smoother_means(
 
 
 def smooth_together(system: System, data: Data) -> tuple[Smoothing, SmoothedMeans]:
-    """Both halves, with one forward sweep where that will do."""
+    """Both halves of the smoother, with one forward sweep where that will do."""
     covariances, means = forward(system, data) if system.diffuse is None else (None, None)
     smoothing, gains = smoother_covariances(system, covariances)
     return smoothing, smoother_means(system, gains, data, means)
@@ -127,9 +127,7 @@ def smooth_linear(model: Model, series: Series, options: Options, prior: Any = N
     """The smoother of a linear model, from its own prior or another."""
     layout, system, data, restore = reduce_sensors(model, series, prior=prior, **options.numerics)
     halves: tuple = smoother_covariances, smoother_means, smooth_together
-    if execution_of(
-        series
-    ).ends_apart:  # then the means alone are read, which need only the filter's gains
+    if execution_of(series).ends_apart:  # only the means are read, which need the filter's gains
         halves = functools.partial(smoother_covariances, by_adjoint=True), smoother_means
     return as_smoothed(layout, *run_halves(layout, system, data, *halves), restore)
 

@@ -76,10 +76,8 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
     if model.large:
         cov = equations.joseph_by_corrections(P, cross, K, H, R)
         next_cov = equations.predict_covariance(cov, F, W)
-    filtered, following = (
-        FactoredCov(symmetrize(mirrored(cov.stored()))),
-        FactoredCov(mirrored(next_cov.array)),
-    )
+    filtered = FactoredCov(symmetrize(mirrored(cov.stored())))
+    following = FactoredCov(mirrored(next_cov.array))
     if root is not None:
         if model.gain is not None:
             root = concatenate(
@@ -125,7 +123,7 @@ def mean_step(
 
 
 def propagate(mean: Array, cov: Array, F: Array, W: Array | None, drift: Array | None) -> tuple:
-    """One step ahead with no observation."""
+    """The mean and the covariance one step ahead, with no observation."""
     ahead = equations.predict(*matrices(mean, F, drift))
     return ahead.stored(), symmetrize(
         mirrored(equations.predict_covariance(*matrices(cov, F, W)).stored())

@@ -66,8 +66,8 @@ def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
     """A belief, as the fields of a prior. A diffuse model's m0 and P0 stand for its own prior."""
     prior = read_prior("state", model, state, unresolved=True)
     if model._diffuse and not is_traced(state, model.m0, model.P0):
-        own = ((state.mean, model.m0), (state.cov, model.P0))
-        if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in own):
+        pairs = ((state.mean, model.m0), (state.cov, model.P0))
+        if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in pairs):
             return first_belief(model)
     return prior
 
@@ -92,7 +92,7 @@ def read_step(
     keep_digits_of(getattr(state, "mean", None))
     prior = first_belief(model) if state is None else read_state(model, state)
     dtype = precision(state, y) or model.dtype
-    takes_inputs, known = model.input_size, dict(model._notes.labels)
+    takes_inputs, labels = model.input_size, dict(model._notes.labels)
     if model._has_transition_matrix:
         model = amend(model, **dict.fromkeys(unused.split()))
     steps, model = extent(model, "steps"), _at_step(model, step)
@@ -101,8 +101,8 @@ def read_step(
         prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
     u = None if takes_inputs and not model.input_size else u
     size = model.observation_size
-    given = (("y", y, "m"), ("u", u, "p"), ("mask", mask, "m"))
-    y, u, mask = (in_column_order(name, row, known, axis) for name, row, axis in given)
+    rows = (("y", y, "m"), ("u", u, "p"), ("mask", mask, "m"))
+    y, u, mask = (in_column_order(name, row, labels, axis) for name, row, axis in rows)
     if y is None:
         y, mask = np.zeros(size), False
     y, mask = _one_step("y", y, size), _one_step("mask", mask, size)

@@ -121,7 +121,7 @@ def _select(condition: Array, a: Array, b: Array) -> Array:
 
 
 def _without_derivative_unless(active: Array, step: Callable, *arguments: Any) -> tuple:
-    """All that `step` reads is cut off, or a NaN in it would meet the zero cotangent."""
+    """`step`, cut off from all it reads unless `active`, lest a NaN meet a zero cotangent."""
 
     def cut_off(a: Array) -> Array:
         floating = jnp.issubdtype(a.dtype, jnp.floating)

@@ -51,8 +51,8 @@ class Equation(NamedTuple):
     X: Array
 
 
-class Linearized(NamedTuple):
-    """The equation about a guess P: its gain, closed loop, residual and information."""
+class AboutGuess(NamedTuple):
+    """A Riccati equation about a guess P: its gain, closed loop, residual and information."""
 
     gain: Array
     closed_loop: Array
@@ -61,7 +61,7 @@ class Linearized(NamedTuple):
     terms: Array  # the size of what was summed into each diagonal entry of the residual
 
 
-def linearize(equation: Equation, solution: Array, continuous: bool) -> Linearized:
+def about_guess(equation: Equation, solution: Array, continuous: bool) -> AboutGuess:
     """The equation about `solution`. In Joseph's form, an error in the gain is of second order."""
     P, F, H, W, R, X = matrices(solution, *equation)
     S, cross = equations.observe(P, H, R)
@@ -80,7 +80,7 @@ def linearize(equation: Equation, solution: Array, continuous: bool) -> Lineariz
     terms = matmul(matmul(gain, H, F), P)
     terms = terms if continuous else matmul(terms, transpose(loop), P)
     terms = diagonal(terms + sandwich(gain, R, W))
-    return Linearized(L.array, A.stored(), symmetrize(residual.stored()), information, terms)
+    return AboutGuess(L.array, A.stored(), symmetrize(residual.stored()), information, terms)
 
 
 def _scales(equation: Equation, continuous: bool) -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
 
     def improve(state: _Refinement) -> _Refinement:
         count, P, attempt, done, _ = state
-        about = linearize(equation, P, continuous)
+        about = about_guess(equation, P, continuous)
         stretch = RiccatiMap(about.closed_loop, about.residual, about.information)
         stretch = cayley(stretch) if continuous else stretch
         limit, stable = double_until_decayed(compose, stretch, ~done)
@@ -155,7 +155,9 @@ def _by_doubling(equation: Equation, continuous: bool) -> Array:
 
 def _implicit_change(continuous: bool, equation: Equation, P: Array, change: Equation) -> Array:
     """The solution's tangent, from the closed loop's Lyapunov equation in the residual's change."""
-    about, moved = jax.jvp(lambda varied: linearize(varied, P, continuous), (equation,), (change,))
+    about, moved = jax.jvp(
+        lambda varied: about_guess(varied, P, continuous), (equation,), (change,)
+    )
     return solve_stable_lyapunov(about.closed_loop, moved.residual, continuous)
 
 

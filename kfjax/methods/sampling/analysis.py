@@ -21,7 +21,7 @@ from kfjax.methods.sampling.moments import dot
 
 
 class Readings(NamedTuple):
-    """A row for each sensor. Any axes after the second hold separate problems."""
+    """What the sensors say of an ensemble, a row each. Later axes hold separate problems."""
 
     Y: Array
     variances: Array  # a column
@@ -38,7 +38,7 @@ class Analysis(NamedTuple):
 
 
 def _product(a: Array, b: Array) -> Array:
-    """In lanes it is written out, unless it is long: a reduction does not vectorise over them."""
+    """``a @ b``. In lanes a short sum is written out, since a reduction does not vectorise."""
     if a.ndim == 2:
         return dot(a, b)
     if len(b) > tuning.LONGEST_LOCAL_SUM:
@@ -55,15 +55,15 @@ def one_by_one(X: Array, readings: Readings) -> Analysis:
     (states, size, *lanes), eps = X.shape, jnp.finfo(X.dtype).eps
     of_weights = size < states + len(readings.Y)
 
-    def of_sensor(rows: Array, index: Array, own: Array) -> Array:
+    def of_sensor(rows: Array, index: Array, loadings: Array) -> Array:
         if of_weights:
-            return _product(own[None], rows)
+            return _product(loadings[None], rows)
         return lax.dynamic_index_in_dim(rows, states + index)
 
     def update(carry: tuple[Array, Array], sensor: tuple) -> tuple:
-        (rows, corrections), (index, floor, (own, variance, innovations)) = carry, sensor
-        seen = of_sensor(rows, index, own)
-        left = innovations[None] - of_sensor(corrections, index, own)
+        (rows, corrections), (index, floor, (loadings, variance, innovations)) = carry, sensor
+        seen = of_sensor(rows, index, loadings)
+        left = innovations[None] - of_sensor(corrections, index, loadings)
         total = _product(seen, seen.swapaxes(0, 1)) + variance[None]
         weight = materialize(inverse_or_zero(total, floor[None]))
         gain = _product(rows, seen.swapaxes(0, 1)) * weight
@@ -78,8 +78,8 @@ def one_by_one(X: Array, readings: Readings) -> Analysis:
     start = rows, jnp.zeros((len(rows), *readings.innovations.shape[1:]), X.dtype)
     spreads = (readings.Y**2).sum(1, keepdims=True)
     floors = jnp.where(readings.variances > 0, 0, (100 * eps) ** 2 * spreads)
-    found, (weights, left) = loops.scan(update, start, (jnp.arange(len(floors)), floors, readings))
-    X, corrections = (_product(X, a) if of_weights else a[:states] for a in found)
+    last, (weights, left) = loops.scan(update, start, (jnp.arange(len(floors)), floors, readings))
+    X, corrections = (_product(X, a) if of_weights else a[:states] for a in last)
     log_density = (jnp.log(jnp.where(weights == 0, 1, weights)) - weights * left**2).sum() / 2
     rounding = eps**0.5 * (jnp.abs(readings.innovations[:, :1]) + jnp.sqrt(spreads))
     agrees = (weights > 0) | (jnp.abs(left) <= rounding)
@@ -87,7 +87,7 @@ def one_by_one(X: Array, readings: Readings) -> Analysis:
 
 
 def _among_sensors(X: Array, Y: Array, innovations: Array, transform: bool) -> Analysis:
-    """For white sensors that are fewer than the members."""
+    """The update in the space of white sensors, for when they are fewer than the members."""
     inverted = invert(jnp.eye(len(Y), dtype=X.dtype) + dot(Y, Y.T))
     cross, white, sound = dot(X, Y.T), dot(inverted.root, innovations), inverted.sound
     if transform:
@@ -99,7 +99,7 @@ def _among_sensors(X: Array, Y: Array, innovations: Array, transform: bool) -> A
 
 
 def _among_members(X: Array, Y: Array, innovations: Array, transform: bool) -> Analysis:
-    """For more of them."""
+    """The update in the space of the members, for when white sensors are at least as many."""
     gram, size = dot(Y.T, Y), Y.shape[1]
     # Deviations add up to 0, so that direction can have any eigenvalue: best one like the others.
     lift = lax.stop_gradient(jnp.diagonal(gram).mean())
@@ -122,8 +122,8 @@ def all_together(X: Array, readings: Readings) -> Analysis:
     scale, (sensors, size) = lax.rsqrt(readings.variances), readings.Y.shape
     in_fewer = _among_sensors if sensors < size else _among_members
     transform = readings.innovations.shape[1] == 1
-    found = in_fewer(X, readings.Y * scale, readings.innovations * scale, transform)
-    return found._replace(log_density=found.log_density + jnp.log(scale).sum())
+    analysis = in_fewer(X, readings.Y * scale, readings.innovations * scale, transform)
+    return analysis._replace(log_density=analysis.log_density + jnp.log(scale).sum())
 
 
 def analyse(X: Array, readings: Readings, exact: bool) -> Analysis:

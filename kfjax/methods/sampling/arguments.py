@@ -74,7 +74,7 @@ def _as_diagonal(field: Any) -> Any:
 
 
 def _as_sampled(model: Any, dtype: Any) -> Any:
-    """Staged, with its diagonal matrices as such, and no diffuse states: a prior replaced those."""
+    """`model` staged, with diagonal matrices as such, and a prior for its diffuse states."""
     names = vars(model).keys() & {"F", "H", "G", "Q", "R", "P0"}
     changes = {name: _as_diagonal(stored(model, name)) for name in names}
     changes |= {"diffuse": False} if model._has_transition_matrix else {}
@@ -82,15 +82,15 @@ def _as_sampled(model: Any, dtype: Any) -> Any:
 
 
 def _read_particles(model: Any, prior: Particles, name: str, size: Any) -> tuple[Particles, int]:
-    *runs, own, states = prior.values.shape
+    *runs, count, states = prior.values.shape
     if states != model.state_size or len(runs) > 1:
         raise ValueError(
             f"prior has values of shape {prior.values.shape}; expected (size, {model.state_size}) "
             f"or (runs, size, {model.state_size})."
         )
-    if size is not None and size != own:
-        raise ValueError(f"{name} is {size!r}, but prior has {own}; leave {name} out.")
-    return jax.tree.map(lambda a: marked(a, bool(runs), False), prior), own
+    if size is not None and size != count:
+        raise ValueError(f"{name} is {size!r}, but prior has {count}; leave {name} out.")
+    return jax.tree.map(lambda a: marked(a, bool(runs), False), prior), count
 
 
 @with_own_transfers

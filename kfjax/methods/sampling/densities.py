@@ -23,7 +23,7 @@ from kfjax.models.nonlinear import blank, blank_arguments, call
 
 
 def _names_asked(function: Any, offered: list[str]) -> tuple[bool, list[str]]:
-    """Whether it takes x ahead of y, and what it asks for after those."""
+    """Whether a user's density takes x ahead of y, and what it asks for after those."""
     if not callable(function):
         raise ValueError(f"log_density is {function!r:.60}; expected a function of y and x.")
     try:
@@ -43,15 +43,15 @@ def _names_asked(function: Any, offered: list[str]) -> tuple[bool, list[str]]:
 
 
 def stage_density(function: Callable, model: Any, series: Series) -> Staged:
-    """A function of x, and by name of y and what else it asks for, with one term or m."""
+    """A user's density, as a function of x, and by name of y and the rest, with one term or m."""
     m, dtype = series.y.value.shape[-1], series.dtype
     blanks = blank_arguments(model, dtype) | {"y": blank((m,), dtype), "mask": blank((m,), bool)}
     has = {"u": model.input_size, "t": True, "params": blanks["params"] is not None, "mask": True}
     swapped, asked = _names_asked(function, [name for name in has if has[name]])
 
     def terms(x: Array, y: Array, **named: Any) -> Array:
-        found = function(*((x, y) if swapped else (y, x)), **named)
-        return jnp.atleast_1d(jnp.asarray(found)).astype(dtype)
+        logs = function(*((x, y) if swapped else (y, x)), **named)
+        return jnp.atleast_1d(jnp.asarray(logs)).astype(dtype)
 
     named = {name: blanks[name] for name in ("y", *asked)}
     try:
@@ -69,11 +69,8 @@ def stage_density(function: Callable, model: Any, series: Series) -> Staged:
             f"log_density returned shape {shape}; expected one number, or one for each of the {m} "
             "sensors if they are independent."
         )
-    if (
-        shape != (m,)
-        and "mask" not in asked
-        and not (series.mask is None or is_traced(series.mask))
-    ):
+    has_visible_gaps = not (series.mask is None or is_traced(series.mask))
+    if has_visible_gaps and shape != (m,) and "mask" not in asked:
         seen = np.asarray(value_of(series.mask))
         if (seen.any(-1) != seen.all(-1)).any():
             raise ValueError(
@@ -84,7 +81,7 @@ def stage_density(function: Callable, model: Any, series: Series) -> Staged:
 
 
 def _h_is_affine(model: Any, dtype: Any, argument: str) -> bool:
-    """In "x", or in the noise "v"."""
+    """Whether h is affine in its `argument`: the state "x", or the noise "v"."""
     blanks = blank_arguments(model, dtype) | {
         "x": blank((model.state_size,), dtype),
         "v": blank((size_of(stored(model, "R")),), dtype),
@@ -109,7 +106,7 @@ def _why_not_optimal(model: Any, dtype: Any, has_density: bool) -> str | None:
 
 
 def uses_optimal_proposal(proposal: Any, model: Any, dtype: Any, has_density: bool) -> bool:
-    """Whether it does, after checking that the readings have a density to weigh particles by."""
+    """Whether particles are drawn given their reading. Raises if that has no density."""
     if proposal is not None:
         read_choice("proposal", proposal, ("bootstrap", "optimal"))
     reason = "asked" if proposal == "bootstrap" else _why_not_optimal(model, dtype, has_density)

@@ -34,7 +34,7 @@ def seed_of_run(words: Array, number: Array) -> Array:
 
 
 def _cosine(turns: Array) -> Array:
-    """Of angles in whole turns, to float32's digits. A CPU's own takes one number at a time."""
+    """The cosine of angles in whole turns, to float32's digits. A CPU's own is not vectorised."""
     complement = (0.25 - jnp.abs(turns - jnp.round(turns))) * (2 * math.pi)
     series: Any = 1
     for k in (10, 8, 6, 4, 2):
@@ -43,7 +43,7 @@ def _cosine(turns: Array) -> Array:
 
 
 class Draws(NamedTuple):
-    """Those of one step, for a sample of this size."""
+    """The random numbers of one step, for a sample of this size."""
 
     seed: Array
     step: Array
@@ -77,5 +77,4 @@ class Draws(NamedTuple):
         return uniform_at(self._key(purpose), jnp.uint32(0)).astype(self.dtype)
 
     def following(self) -> "Draws":
-        """Those of the next step."""
         return self._replace(step=self.step + 1)

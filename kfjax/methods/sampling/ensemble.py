@@ -24,11 +24,11 @@ from kfjax.methods.sampling.results import EnsembleEstimate, LeftOut, Particles
 from kfjax.methods.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.methods.sampling.sensors import SensorNoise, decorrelate, log_normalizer
 from kfjax.methods.sampling.start import Sampling, Start, begin, number_of
-from kfjax.methods.sampling.system import Row, System
+from kfjax.methods.sampling.system import Dynamics, SampleRow
 
 
-class Options(NamedTuple):
-    """Those of `ensemble_filter` that select a program."""
+class EnsembleOptions(NamedTuple):
+    """The options of `ensemble_filter` that select a program."""
 
     perturbed: bool
     exact: bool  # a sensor is seen to have no noise
@@ -43,8 +43,8 @@ class Ensemble(NamedTuple):
     evidence: Array  # see `divergence`
 
 
-class Summary(NamedTuple):
-    """What is kept of a step."""
+class EnsembleStep(NamedTuple):
+    """What the ensemble filter keeps of a step."""
 
     mean: Array
     variances: Array
@@ -55,8 +55,8 @@ class Summary(NamedTuple):
     informed: Array  # the members would have read differently
 
 
-def _readings(system: System, sample: Array, noise: SensorNoise, draws: Draws | None) -> Readings:
-    """With `draws`, each member's deviation gets an innovation, from a perturbed reading."""
+def _readings(system: Dynamics, sample: Array, noise: SensorNoise, draws: Draws | None) -> Readings:
+    """What the sensors say of the members. With `draws`, each gets a perturbed reading."""
     expected, deviations = system.model._reading_space.centre(system.observe(sample), None)
     deviations = noise.independent(observed(system.mask, deviations))
     innovations, variances = noise.independent(system.residuals(expected)), noise.variances[..., 0]
@@ -70,9 +70,8 @@ def _readings(system: System, sample: Array, noise: SensorNoise, draws: Draws | 
 def _innovation_ratio(readings: Readings, mask: Array | None) -> Array:
     predicted = (readings.Y**2).sum(1) + readings.variances[:, 0]
     total = (readings.innovations[:, 0] ** 2 * inverse_or_zero(predicted, 0 * predicted)).sum()
-    return total / (
-        len(predicted) if mask is None else jnp.maximum(mask.sum(), 1).astype(total.dtype)
-    )
+    read = len(predicted) if mask is None else jnp.maximum(mask.sum(), 1).astype(total.dtype)
+    return total / read
 
 
 def _reached(mask: Array | None, neighbours: Neighbours | None) -> Array:
@@ -95,15 +94,15 @@ def _first_ensemble(start: Start, draws: Draws, sensors: int) -> Ensemble:
 
 def _step(
     model: Any,
-    options: Options,
+    options: EnsembleOptions,
     neighbours: Neighbours | None,
     inflation: Array,
     draws: Draws,
     ensemble: Ensemble,
-    row: Row,
-) -> tuple[Ensemble, Summary]:
+    row: SampleRow,
+) -> tuple[Ensemble, EnsembleStep]:
     sample, gained, evidence = ensemble
-    system, draws = System(model, row), draws._replace(step=row.arguments.t.reshape(()))
+    system, draws = Dynamics(model, row), draws._replace(step=row.arguments.t.reshape(()))
     if system.takes_noise("h"):
         noise = decorrelate(system.noise_through_h(sample).mean(-1, keepdims=True), row.mask)
     else:
@@ -113,26 +112,26 @@ def _step(
     mean, before = space.centre(sample, None)
     X = before / (scale := math.sqrt(draws.size - 1))
     if neighbours is None:
-        found = analyse(X, readings, options.exact)
-        sound = found.sound
+        analysis = analyse(X, readings, options.exact)
+        sound = analysis.sound
     else:  # whitening would move correlated sensors from their places
-        found, whitener = analyse_locally(X, readings, neighbours), noise.whitener
-        sound = found.sound & (whitener is None or (whitener == identity_for(whitener)).all())
+        analysis, whitener = analyse_locally(X, readings, neighbours), noise.whitener
+        sound = analysis.sound & (whitener is None or (whitener == identity_for(whitener)).all())
 
-    shift = found.corrections[:, :1]
-    after = before + found.corrections[:, 1:] if options.perturbed else found.X * scale
+    shift = analysis.corrections[:, :1]
+    after = before + analysis.corrections[:, 1:] if options.perturbed else analysis.X * scale
     factors = jnp.where(_reached(system.mask, neighbours), inflation, 1)
     read = evidence.shape[1] if system.mask is None else system.mask.sum()
     after, gained = inflate(before, after, factors, gained, read)
     evidence = divergence.weigh_innovations(evidence, readings, system.mask)
     # An angle stays on its own turn.
     sample = (mean if space.is_flat else sample - before) + shift + after
-    summary = Summary(
+    summary = EnsembleStep(
         space.plus(mean, shift, 0)[:, 0],
         moments.variances(after, None),
         moments.covariance(after, None) if options.with_cov else None,
         _innovation_ratio(readings, system.mask),
-        found.log_density + log_normalizer(system.mask, readings.Y),
+        analysis.log_density + log_normalizer(system.mask, readings.Y),
         sound & ~divergence.is_lost(evidence),
         (readings.Y != 0).any(),
     )
@@ -143,22 +142,21 @@ def _step(
 def run_ensemble(
     model: Any,
     series: Series,
-    given: Sampling,
+    sampling: Sampling,
     inflation: Any,
     neighbours: Neighbours | None,
-    options: Options,
+    options: EnsembleOptions,
 ) -> EnsembleEstimate:
-    """The filter, for all runs."""
 
     def one_run(split: tuple) -> EnsembleEstimate:
-        start, rows, own_inflation, active = split
-        draws = start.draws(given.size, series.dtype)
-        step = functools.partial(_step, model, options, neighbours, own_inflation, draws)
+        start, rows, factor, active = split
+        draws = start.draws(sampling.size, series.dtype)
+        step = functools.partial(_step, model, options, neighbours, factor, draws)
         again = jax.checkpoint(step, prevent_cse=False)  # so a gradient keeps only the members
         first = _first_ensemble(start, draws, series.y.value.shape[-1])
         (sample, gained, evidence), steps = scan_run(again, first, rows, series.steps, active)
         taken = series.steps if active is None else active.sum(dtype=jnp.int32)
-        reads_R = not System(model, rows).takes_noise("h")
+        reads_R = not Dynamics(model, rows).takes_noise("h")
         ok = start.ok & steps.sound.all()
         if not reads_R:  # where x only scales the noise in h, the gain is always 0
             ok &= steps.informed.any() | (steps.innovation_ratio == 0).all()
@@ -176,10 +174,10 @@ def run_ensemble(
             _variances=steps.variances,
         )
 
-    start, rows = begin(model, series, given)
-    size = given.size * max(model.state_size, series.y.value.shape[-1])
+    start, rows = begin(model, series, sampling)
+    size = sampling.size * max(model.state_size, series.y.value.shape[-1])
     size *= 1 if neighbours is None else len(neighbours.sensors)
-    layout = layout_of_runs(model, series, given, inflation, numbers=size)
+    layout = layout_of_runs(model, series, sampling, inflation, numbers=size)
     return for_each_run(
         layout, one_run, (start, rows, number_of(inflation, series.dtype), value_of(series.active))
     )

@@ -26,7 +26,7 @@ def strangers(size: int) -> Array:
 
 
 def _share_within(sample: Array, firsts: Array, space: Space, root: Array | None) -> Array:
-    """The least of any state, counting the noise of this `root` that each is yet to get."""
+    """The least share of any state's variance within families, with the noise of `root` to come."""
     deviations = space.centre(sample, None)[1]
     noise = 0 if root is None else (root**2).sum((1, 2))
     relatives = (firsts != strangers(len(firsts))).sum().astype(sample.dtype)

@@ -18,8 +18,8 @@ def _gains_from_a_kernel(mapped: Callable, samples: tuple[Array, ...]) -> bool:
     if not on_cpu or size < tuning.KERNEL_SAMPLE or rows > 2 * tuning.KERNEL_STATES:
         return False
     jaxpr = jax.make_jaxpr(mapped)(*samples).jaxpr
-    slow = (each for name in _UNVECTORISED for each in equations_named(name, jaxpr))
-    return any(size in each.outvars[0].aval.shape for each in slow)
+    slow = (call for name in _UNVECTORISED for call in equations_named(name, jaxpr))
+    return any(size in call.outvars[0].aval.shape for call in slow)
 
 
 def of_each(function: Callable[..., Array], *samples: Array) -> Array:

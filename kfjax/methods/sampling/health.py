@@ -8,7 +8,7 @@ from kfjax.core.linalg.factors import is_positive
 from kfjax.data.diagonals import Diagonal
 from kfjax.methods.kalman.gaps import observed
 from kfjax.methods.kalman.health import MEAN_LIMIT
-from kfjax.methods.sampling.system import Row
+from kfjax.methods.sampling.system import SampleRow
 
 
 def _resolved(values: Array, variances: Array) -> Array:
@@ -16,8 +16,8 @@ def _resolved(values: Array, variances: Array) -> Array:
     return ~(is_positive(variances) & (rounding**2 > variances)).any()
 
 
-def has_enough_digits(mean: Array, variances: Array, rows: Row, reads_R: bool) -> Array:
-    """For one run's moments, ``(T, n)``; and for its readings, if it `reads_R` as their noise."""
+def has_enough_digits(mean: Array, variances: Array, rows: SampleRow, reads_R: bool) -> Array:
+    """Whether one run's means have digits for their spread; and if it `reads_R`, its readings."""
     finite = jnp.isfinite(mean).all() & jnp.isfinite(variances).all()
     states = _resolved(jnp.abs(mean).max(0), variances.max(0))
     if not reads_R:

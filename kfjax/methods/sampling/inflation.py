@@ -18,8 +18,8 @@ def inflate(
     With a sensor `read` for each state, the readings themselves end that growth, as in textbooks.
     """
     old, new = ((a**2).sum(1) for a in (before, after))
-    known = is_positive(old) & is_positive(new)
-    gained = gained * jnp.sqrt(jnp.where(known, new, 1) / jnp.where(known, old, 1))
+    has_spread = is_positive(old) & is_positive(new)
+    gained = gained * jnp.sqrt(jnp.where(has_spread, new, 1) / jnp.where(has_spread, old, 1))
     room = jnp.maximum(factors, MOST_GAINED) / gained
     all_read = read >= len(after)
     factors = jnp.where(

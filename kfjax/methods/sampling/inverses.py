@@ -50,14 +50,14 @@ class Inverted(NamedTuple):
 
 
 def invert(square: Array) -> Inverted:
-    """By a triangular factor."""
+    """`square` with its inverse root and log-determinant, by a triangular factor."""
     pivots = jnp.diagonal(root := inverse_root(square)) ** 2
     lost = jnp.diagonal(square) * pivots * jnp.finfo(square.dtype).eps
     return Inverted(square, root, -jnp.log(pivots).sum(), ((lost > 0) & (lost < _MOST_LOST)).all())
 
 
 def _improve(root: Array, inverse: Array, least: Array) -> tuple[Array, Array, Array]:
-    """One step, for a product ``inverse root`` with eigenvalues from `least` squared up to 1."""
+    """One Newton–Schulz step, where ``inverse root`` has eigenvalues from `least` squared to 1."""
     scale = jnp.sqrt(3 / (1 + least + least**2))
     factor = scale / 2 * (3 * jnp.eye(len(root), dtype=root.dtype) - scale**2 * dot(inverse, root))
     least *= scale * (3 - (scale * least) ** 2) / 2

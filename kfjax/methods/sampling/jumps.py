@@ -29,9 +29,9 @@ def may_jump(function: Callable[[Array], Array], sample: Array) -> bool:
     """Whether the trace of a function of columns compares or rounds numbers of each column."""
     jaxpr = jax.make_jaxpr(function)(sample).jaxpr
     casts = equations_named("convert_element_type", jaxpr)
-    suspects = [each for each in casts if each.outvars[0].aval.dtype.kind in "iu"]
-    suspects += [each for name in _STEPPED for each in equations_named(name, jaxpr)]
-    return any(sample.shape[1] in each.outvars[0].aval.shape for each in suspects)
+    suspects = [call for call in casts if call.outvars[0].aval.dtype.kind in "iu"]
+    suspects += [call for name in _STEPPED for call in equations_named(name, jaxpr)]
+    return any(sample.shape[1] in call.outvars[0].aval.shape for call in suspects)
 
 
 def has_a_jump(function: Callable[[Array], Array], sample: Array, space: Space = VECTORS) -> Array:

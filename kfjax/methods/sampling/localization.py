@@ -87,54 +87,60 @@ def bell(distance: np.ndarray) -> np.ndarray:
     return np.where(z <= 1, near, far)
 
 
-def _places(given: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Those of the states and of the sensors, and the period of each dimension."""
-    states = np.arange(n, dtype=float)[:, None] if given.states is None else given.states
-    if given.sensors is None and m != n:
+def _places(localization: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places of the states and of the sensors, and the period of each dimension."""
+    states = (
+        np.arange(n, dtype=float)[:, None] if localization.states is None else localization.states
+    )
+    if localization.sensors is None and m != n:
         raise ValueError(
             f"localization has no sensors=; expected the places of the model's {m} sensors, since "
             f"they are not one for each of its {n} states."
         )
-    sensors = states if given.sensors is None else given.sensors
+    sensors = states if localization.sensors is None else localization.sensors
     dimensions = states.shape[1]
     for name, array, shapes in (
         ("states", states, [(n, dimensions)]),
         ("sensors", sensors, [(m, dimensions)]),
-        ("period", given.period, [(dimensions,), ()]),
+        ("period", localization.period, [(dimensions,), ()]),
     ):
         if array.shape not in shapes:
             raise ValueError(
                 f"localization's {name} has shape {array.shape}; expected {shapes[0]}."
             )
-    return states, sensors, np.broadcast_to(given.period, dimensions)
+    return states, sensors, np.broadcast_to(localization.period, dimensions)
 
 
-def find_neighbours(given: Any, n: int, m: int) -> Neighbours:
-    """By a tree, so that no table of all distances is formed."""
+def find_neighbours(localization: Any, n: int, m: int) -> Neighbours:
+    """The sensors near each of n states, found by a tree, with no table of all distances."""
     from scipy.spatial import KDTree  # which would add a fifth to the time of importing kfjax
 
-    if not isinstance(given, Localization):
-        raise ValueError(f"localization is {given!r:.60}; expected kf.Localization(radius, ...).")
-    states, sensors, period = _places(given, n, m)
+    if not isinstance(localization, Localization):
+        raise ValueError(
+            f"localization is {localization!r:.60}; expected kf.Localization(radius, ...)."
+        )
+    states, sensors, period = _places(localization, n, m)
     box = np.where(np.isinf(period), 0, period)
     length = np.where(box > 0, box, 1)  # a tiny negative place has the period itself as remainder
     states, sensors = (np.where(box > 0, a % length % length, a) for a in (states, sensors))
     tree = KDTree(sensors, boxsize=box)
-    most = max(1, int(tree.query_ball_point(states, given.radius, return_length=True).max()))
+    most = max(1, int(tree.query_ball_point(states, localization.radius, return_length=True).max()))
     limits.check_memory("localization", 4 * n * most, states.dtype, "Use a smaller radius.")
-    distances, found = tree.query(states, range(1, most + 1), distance_upper_bound=given.radius)
+    distances, nearest = tree.query(
+        states, range(1, most + 1), distance_upper_bound=localization.radius
+    )
     # Taken in the same order, sensors leave neighbouring states with nearly the same transform.
-    order = np.argsort(found, 1)
-    distances, found = (np.take_along_axis(a, order, 1).T for a in (distances, found))
-    weights = bell(np.where(found < m, np.nan_to_num(distances) / given.radius, 1))
-    return Neighbours(np.minimum(found, m - 1).astype(np.int32), weights)
+    order = np.argsort(nearest, 1)
+    distances, nearest = (np.take_along_axis(a, order, 1).T for a in (distances, nearest))
+    weights = bell(np.where(nearest < m, np.nan_to_num(distances) / localization.radius, 1))
+    return Neighbours(np.minimum(nearest, m - 1).astype(np.int32), weights)
 
 
 def analyse_locally(X: Array, readings: Readings, neighbours: Neighbours) -> Analysis:
     """The update of each state from its own sensors, with states in lanes. It has no density."""
     (states, size), most = X.shape, len(neighbours.sensors)
-    on_cpu, each = devices.target().is_host, size * min(size, most + 1)
-    fitting = max(8, (tuning.LOCAL_BLOCK if on_cpu else tuning.SAMPLES_TOGETHER) // each)
+    on_cpu, per_state = devices.target().is_host, size * min(size, most + 1)
+    fitting = max(8, (tuning.LOCAL_BLOCK if on_cpu else tuning.SAMPLES_TOGETHER) // per_state)
     count = -(-states // fitting)
     lanes = -(-states // count)
 
@@ -143,11 +149,11 @@ def analyse_locally(X: Array, readings: Readings, neighbours: Neighbours) -> Ana
         return padded.reshape(len(columns), count, lanes).swapaxes(0, 1)
 
     def of_block(block: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        own, sensors, weights = block
+        deviations, sensors, weights = block
         Y, variances, innovations = (rows[sensors].swapaxes(1, 2) for rows in readings)
         scale = jnp.sqrt(weights.astype(X.dtype))[:, None]
-        found = one_by_one(own[None], Readings(Y * scale, variances, innovations * scale))
-        return found.corrections[0].T, found.X[0].T, found.sound
+        analysis = one_by_one(deviations[None], Readings(Y * scale, variances, innovations * scale))
+        return analysis.corrections[0].T, analysis.X[0].T, analysis.sound
 
     corrections, X, sound = lax.map(of_block, tuple(map(in_blocks, (X.T, *neighbours))))
     corrections, X = (a.reshape(count * lanes, -1)[:states] for a in (corrections, X))

@@ -24,7 +24,7 @@ from kfjax.methods.sampling.resampling import equal_log_weights, jitter, pick_an
 from kfjax.methods.sampling.results import ParticleEstimate, Particles
 from kfjax.methods.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.methods.sampling.start import Sampling, Start, begin, number_of
-from kfjax.methods.sampling.system import Row, System, apply
+from kfjax.methods.sampling.system import Dynamics, SampleRow, apply
 from kfjax.methods.simulation.roots import columns_of
 from kfjax.models.spaces import Space
 
@@ -32,7 +32,7 @@ from kfjax.models.spaces import Space
 FEWEST = 2
 
 
-class Settings(Record):
+class ParticleOptions(Record):
     """The options of `particle_filter`, once checked. Its numbers may be marked."""
 
     resample_below: Any
@@ -50,8 +50,8 @@ class Cloud(NamedTuple):
     root: Array | None  # for the optimal proposal: of the noise that each has yet to get
 
 
-class Summary(NamedTuple):
-    """What is kept of a step."""
+class ParticleStep(NamedTuple):
+    """What the particle filter keeps of a step."""
 
     mean: Array
     cov: Array
@@ -76,19 +76,19 @@ def _reweigh(log_weights: Array, log_density: Array) -> tuple[Array, Array, Arra
     return scaled * (1 / total), joint - largest - jnp.log(total), average
 
 
-def _jumped(system: System, cloud: Cloud, log_density: Staged | None) -> Array | None:
+def _jumped(system: Dynamics, cloud: Cloud, log_density: Staged | None) -> Array | None:
     """Whether the reading's density or f has a jump among the particles."""
 
     def logs(sample: Array) -> Array:
         return weigh_in_place(system, sample, log_density).log_density[None]
 
-    sample, found = cloud.sample, []
+    sample, jumps = cloud.sample, []
     if cloud.root is None and may_jump(logs, sample):
         largest = logs(sample).max()
-        found.append(has_a_jump(lambda points: jnp.exp(logs(points) - largest), sample))
+        jumps.append(has_a_jump(lambda points: jnp.exp(logs(points) - largest), sample))
     if system.row.linear is None and may_jump(system.move, sample):
-        found.append(has_a_jump(system.move, sample, system.model._state_space))
-    return jnp.stack(found).any() if found else None
+        jumps.append(has_a_jump(system.move, sample, system.model._state_space))
+    return jnp.stack(jumps).any() if jumps else None
 
 
 def _review(cloud: Cloud, weights: Array, sums: Array, space: Space) -> tuple[Array, Array]:
@@ -112,8 +112,8 @@ def _resample(
     return Cloud(sample, log_weights, firsts, cloud.root), diverse
 
 
-def _move(system: System, cloud: Cloud, draws: Draws) -> Cloud:
-    """To the next step. The optimal proposal leaves that step's noise until it has its reading."""
+def _move(system: Dynamics, cloud: Cloud, draws: Draws) -> Cloud:
+    """The cloud one step on. The optimal proposal leaves that step's noise until its reading."""
     if cloud.root is None:
         white = functools.partial(draws.following().normal, Purpose.STATE)
         return cloud._replace(sample=system.move(cloud.sample, white))
@@ -123,9 +123,9 @@ def _move(system: System, cloud: Cloud, draws: Draws) -> Cloud:
 
 
 def _step(
-    model: Any, settings: Settings, draws: Draws, cloud: Cloud, row: Row
-) -> tuple[Cloud, Summary]:
-    system, draws = System(model, row), draws._replace(step=row.arguments.t.reshape(()))
+    model: Any, settings: ParticleOptions, draws: Draws, cloud: Cloud, row: SampleRow
+) -> tuple[Cloud, ParticleStep]:
+    system, draws = Dynamics(model, row), draws._replace(step=row.arguments.t.reshape(()))
     if cloud.root is None:
         weighed = weigh_in_place(system, cloud.sample, settings.log_density)
     else:
@@ -144,7 +144,7 @@ def _step(
         Cloud(weighed.sample, logs, cloud.firsts, root),
     )
     effective_size = jnp.where(log_likelihood == -jnp.inf, 0, effective_size)
-    summary = Summary(mean[:, 0], cov, effective_size, log_likelihood, diverse, jumped)
+    summary = ParticleStep(mean[:, 0], cov, effective_size, log_likelihood, diverse, jumped)
     return _move(system, cloud, draws), summary
 
 
@@ -183,30 +183,29 @@ def _following(cloud: Cloud, draws: Draws) -> dict[str, Any]:
 
 
 def run_particles(
-    model: Any, series: Series, given: Sampling, settings: Settings
+    model: Any, series: Series, sampling: Sampling, settings: ParticleOptions
 ) -> ParticleEstimate:
-    """The filter, for all runs."""
     numbers = settings.resample_below, settings.bandwidth
     space = model._state_space
 
     def one_run(split: tuple) -> ParticleEstimate:
         start, rows, (resample_below, bandwidth), active = split
-        own = Settings(resample_below, bandwidth, settings.log_density, settings.optimal)
-        draws = start.draws(given.size, series.dtype)
+        of_run = ParticleOptions(resample_below, bandwidth, settings.log_density, settings.optimal)
+        draws = start.draws(sampling.size, series.dtype)
         cloud = _first_cloud(start, draws, rows.push, settings.optimal)
-        step = jax.checkpoint(functools.partial(_step, model, own, draws), prevent_cse=False)
+        step = jax.checkpoint(functools.partial(_step, model, of_run, draws), prevent_cse=False)
         cloud, steps = scan_run(step, cloud, rows, series.steps, active)
         if steps.jumped is not None:
             causes = start, rows, settings.log_density, [getattr(model, k, None) for k in "fh"]
             numeric = steps[:4], cloud[:2]
             moments, cloud_numbers = without_derivative_if(steps.jumped.any(), numeric, causes)
-            steps, cloud = Summary(*moments, *steps[4:]), Cloud(*cloud_numbers, *cloud[2:])
+            steps, cloud = ParticleStep(*moments, *steps[4:]), Cloud(*cloud_numbers, *cloud[2:])
         total = steps.log_likelihood.sum()
         sound = steps.diverse & (steps.effective_size >= FEWEST)
         ok = start.ok & (sound if active is None else sound | ~active[:, 0]).all()
         taken = series.steps if active is None else active.sum(dtype=jnp.int32)
         ok &= _ends_diverse(cloud, space)
-        reads_R = settings.log_density is None and not System(model, rows).takes_noise("h")
+        reads_R = settings.log_density is None and not Dynamics(model, rows).takes_noise("h")
         variances = jnp.diagonal(steps.cov, 0, 1, 2)
         ok &= jnp.isfinite(total) & has_enough_digits(steps.mean, variances, rows, reads_R)
         following = _following(cloud, draws._replace(step=draws.step + taken))
@@ -220,8 +219,8 @@ def run_particles(
             next=assemble(Particles, **following, ok=ahead, _periodic=space.angles),
         )
 
-    start, rows = begin(model, series, given)
-    size = given.size * max(model.state_size, series.y.value.shape[-1])
-    layout = layout_of_runs(model, series, given, numbers, numbers=size)
+    start, rows = begin(model, series, sampling)
+    size = sampling.size * max(model.state_size, series.y.value.shape[-1])
+    layout = layout_of_runs(model, series, sampling, numbers, numbers=size)
     split = start, rows, tuple(number_of(a, series.dtype) for a in numbers), value_of(series.active)
     return for_each_run(layout, one_run, split)

@@ -21,7 +21,7 @@ from kfjax.core.linalg.factors import inverse_or_zero
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.methods.sampling.functions import of_each
 from kfjax.methods.sampling.sensors import SensorNoise, decorrelate
-from kfjax.methods.sampling.system import System, apply
+from kfjax.methods.sampling.system import Dynamics, apply
 from kfjax.methods.simulation.roots import DenseOrDiagonal, whole
 
 
@@ -33,7 +33,7 @@ class Weighed(NamedTuple):
     root: Array | None = None
 
 
-def _by_own_density(system: System, sample: Array, log_density: Staged) -> Array:
+def _by_own_density(system: Dynamics, sample: Array, log_density: Staged) -> Array:
     y, mask = system.y[:, 0], None if system.mask is None else system.mask[:, 0]
     offered = system.offered() | {"y": y, "mask": jnp.ones(len(y), bool) if mask is None else mask}
     named = {name: offered[name] for name in log_density.keywords}
@@ -42,12 +42,12 @@ def _by_own_density(system: System, sample: Array, log_density: Staged) -> Array
         return terms.sum(0)
     if len(terms) == len(y):
         return jnp.where(mask[:, None], terms, 0).sum(0)
-    known = mask.any() if "mask" in named else mask.all()
-    return jnp.where(known, terms[0], jnp.where(mask.any(), jnp.nan, 0))
+    has_density = mask.any() if "mask" in named else mask.all()
+    return jnp.where(has_density, terms[0], jnp.where(mask.any(), jnp.nan, 0))
 
 
-def weigh_in_place(system: System, sample: Array, log_density: Staged | None) -> Weighed:
-    """The bootstrap filter's way, by the model's Gaussian noise or else the user's density."""
+def weigh_in_place(system: Dynamics, sample: Array, log_density: Staged | None) -> Weighed:
+    """The bootstrap filter's weighing, by the model's Gaussian noise or the user's density."""
     if log_density is not None:
         return Weighed(sample, _by_own_density(system, sample, log_density))
     if system.takes_noise("h"):
@@ -65,7 +65,7 @@ def as_dense_root(root: DenseOrDiagonal | None, like: Array) -> Array:
     return jnp.pad(root, [(0, 0), (0, like.shape[1] - root.shape[1]), (0, 0)])
 
 
-def weigh_optimally(system: System, centres: Array, root: Array) -> Weighed:
+def weigh_optimally(system: Dynamics, centres: Array, root: Array) -> Weighed:
     """A Kalman update of each Gaussian ``N(centre, root rootᵀ)``, for sensors that are linear.
 
     It is taken in the white noise behind the root, whose covariance is I whatever the rank of Q.

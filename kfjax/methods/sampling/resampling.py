@@ -20,13 +20,12 @@ def pick_ancestors(sums: Array, offset: Array) -> tuple[Array, Array]:
     passed = (
         jnp.zeros(size, jnp.int32).at[ends[:-1]].add(1, mode="drop", wrap_negative_indices=False)
     )
-    return jnp.cumsum(passed, dtype=jnp.int32), jnp.concatenate(
-        [jnp.zeros(1, jnp.int32), ends[:-1]]
-    )
+    first_copies = jnp.concatenate([jnp.zeros(1, jnp.int32), ends[:-1]])
+    return jnp.cumsum(passed, dtype=jnp.int32), first_copies
 
 
 def take(rows: Array, places: Array) -> Array:
-    """Along the last axis. Indexed as one row, so that XLA does not transpose the result."""
+    """The entries at `places` along the last axis, indexed as one row lest XLA transpose them."""
     if rows.ndim == 2:
         places = places[None] + rows.shape[1] * jnp.arange(len(rows), dtype=places.dtype)[:, None]
     return rows.ravel().at[places].get(mode="clip", wrap_negative_indices=False)

@@ -93,13 +93,13 @@ class Particles(Record, Placed):
     @property
     @in_enough_precision
     def mean(self) -> Float[Array, "*runs n"]:
-        """Their weighted mean."""
+        """The weighted mean of the `values`."""
         return self._centred()[0][..., 0]
 
     @property
     @in_enough_precision
     def cov(self) -> Float[Array, "*runs n n"]:
-        """Their weighted covariance; without weights, the unbiased one."""
+        """The weighted covariance of the `values`; without weights, the unbiased one."""
         return moments.covariance(*self._centred()[1:])
 
     @property
@@ -149,7 +149,7 @@ class LeftOut(Compact):
     """Stands for covariances that are found only if they are read."""
 
     def expanded(self, record: Record) -> Array:
-        """By running the filter again."""
+        """The covariances, found by running the filter again."""
         if (find_cov := record._notes.find_cov) is None:
             raise ValueError(
                 f"cov of more than {LARGEST_CARRIED} states is left out when a result is pickled "
@@ -183,8 +183,8 @@ class EnsembleEstimate(Estimate):
 
     @classmethod
     def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
-        known = super()._known_fields(model, series, None)
-        return known if options.with_cov else known | {"cov": LeftOut()}
+        fields = super()._known_fields(model, series, None)
+        return fields if options.with_cov else fields | {"cov": LeftOut()}
 
     def _stored_std(self) -> Array:
         return roots_of(self._variances)

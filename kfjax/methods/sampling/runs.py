@@ -21,7 +21,7 @@ from kfjax.runtime.batching.runs import Layout
 
 
 def layout_of_runs(model: Any, series: Series, *others: Any, numbers: int) -> Layout:
-    """Its `size` is the `numbers` that one run works on at a step."""
+    """A layout whose `size` is the `numbers` that one run works on at a step."""
     return Layout(
         extent((model, series, others), "runs"), False, numbers, execution_of(series).sharding
     )
@@ -39,8 +39,8 @@ def for_each_run(layout: Layout, work: Callable, split: Any) -> Any:
 def _runs_first(layout: Layout, work: Callable, split: Any) -> Any:
     leaves, structure = jax.tree.flatten(split)
     runs = broadcast_size(leaf.shape[0] for leaf in leaves)
-    own = filter(None, map(meshes.sharding_of, leaves))
-    if (sharding := layout.sharding or next(own, None)) and runs != 1:
+    shardings = filter(None, map(meshes.sharding_of, leaves))
+    if (sharding := layout.sharding or next(shardings, None)) and runs != 1:
 
         def on_each_device(split: Any, _: tuple) -> Any:
             return _runs_first(layout._replace(sharding=None), work, split)

@@ -15,18 +15,18 @@ from kfjax.methods.simulation.roots import DenseOrDiagonal
 
 
 class SensorNoise(NamedTuple):
-    """In lanes. A sensor that was not read has the variance 1, and is to have a residual of 0."""
+    """Independent noises, in lanes. An unread sensor has variance 1, and needs a residual of 0."""
 
     whitener: Array | None  # takes from each sensor what the earlier ones explain
     variances: Array  # of what is left; NaN if a traced R is no covariance
 
     def independent(self, residuals: Array) -> Array:
-        """Those, ``(m, size)``, of the independent components."""
+        """The `residuals`, ``(m, size)``, as those of the independent components."""
         whitener = self.whitener
         return residuals if whitener is None else matmul(whitener, residuals[:, None])[:, 0]
 
     def log_density(self, residuals: Array, mask: Array | None) -> Array:
-        """Of each column. It is NaN if a sensor is exact."""
+        """The log-density of each column of `residuals`; NaN if a sensor is exact."""
         squares = self.independent(residuals)[:, None] ** 2 * (1 / self.variances)
         total = sum_rows(squares) + sum_rows(jnp.log(self.variances))
         return -total[0, 0] / 2 + log_normalizer(mask, residuals)

@@ -11,12 +11,12 @@ from kfjax.data.axes import is_marked, with_both_axes
 from kfjax.data.series import Series
 from kfjax.methods.sampling.draws import Draws, Purpose, seed_of_run
 from kfjax.methods.sampling.results import Particles
-from kfjax.methods.sampling.system import Row, apply, reduce_system
+from kfjax.methods.sampling.system import SampleRow, apply, reduce_for_samples
 from kfjax.methods.simulation.roots import columns_of
 
 
 class Sampling(Record):
-    """What both filters are given besides the model and the data. Arrays may be `PerRun`."""
+    """What a sampling filter is given besides the model and the data. Arrays may be `PerRun`."""
 
     words: Any  # of each run's key
     number: Any  # of the run, among those that share that key
@@ -26,7 +26,7 @@ class Sampling(Record):
 
 
 class Start(NamedTuple):
-    """That of one run; or of all, with a leading axis."""
+    """Where one run starts; or where all do, along a leading axis."""
 
     words: Array
     number: Array
@@ -36,16 +36,16 @@ class Start(NamedTuple):
 
     @property
     def ok(self) -> Array | bool:
-        """False if it goes on from a filter that had failed."""
+        """False if the run goes on from a filter that had failed."""
         return self.particles is None or self.particles.ok
 
     def draws(self, size: int, dtype: Any) -> Draws:
-        """Those of the first step."""
+        """The random numbers of the first step."""
         step = jnp.int32(0) if self.particles is None else self.particles.step
         return Draws(seed_of_run(self.words, self.number), step, size, dtype)
 
     def sample(self, draws: Draws) -> Array:
-        """Of the first state."""
+        """A sample of the first state."""
         if self.particles is not None:
             return self.particles.values.T
         return apply(self.root, draws.normal(Purpose.STATE, columns_of(self.root)), self.m0)
@@ -61,10 +61,12 @@ def number_of(field: Any, dtype: Any = None) -> Any:
     return jax.tree.map(lead, field, is_leaf=is_marked)
 
 
-def begin(model: Any, series: Series, given: Sampling) -> tuple[Start, Row]:
+def begin(model: Any, series: Series, sampling: Sampling) -> tuple[Start, SampleRow]:
     """The start and the rows of all runs."""
-    words, number, prior = number_of((given.words, given.number, given.prior), series.dtype)
+    words, number, prior = number_of(
+        (sampling.words, sampling.number, sampling.prior), series.dtype
+    )
     first_step = 0 if prior is None else prior.step
-    rows, gaussian = reduce_system(model, series, first_step, given.has_noise)
+    rows, gaussian = reduce_for_samples(model, series, first_step, sampling.has_noise)
     m0, root = jax.tree.map(lambda a: a[:, 0], gaussian) if prior is None else (None, None)
     return Start(words, number, m0, root, prior), rows

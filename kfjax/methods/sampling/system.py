@@ -36,7 +36,7 @@ from kfjax.models.nonlinear import NOISE_OF, call
 
 
 class LinearParts(NamedTuple):
-    """Those of a linear model."""
+    """The matrices and offsets that a linear model applies to a sample."""
 
     F: DenseOrDiagonal
     H: DenseOrDiagonal
@@ -45,8 +45,8 @@ class LinearParts(NamedTuple):
     coupling: Array | None  # ``G C R⁻``: what the sensor noise gives away of the process noise
 
 
-class Row(NamedTuple):
-    """What a step reads. Arrays are `canonical`, and lose their runs and steps on the way there."""
+class SampleRow(NamedTuple):
+    """What a sample's step reads. Arrays are `canonical`, and lose runs and steps on the way."""
 
     y: Array
     mask: Array | None
@@ -63,51 +63,54 @@ def apply(matrix: DenseOrDiagonal, sample: Array, addend: Array | None = None) -
 
 
 def _with_gaps_filled(y: Array, mask: Array | None) -> Array:
-    """By each sensor's first reading, at which any density and its derivative are defined."""
+    """y with each sensor's first reading at its gaps, where any density has a derivative."""
     if mask is None:
         return y
     y, mask = jnp.broadcast_arrays(observed(mask, y), mask)
     return jnp.where(mask, y, jnp.take_along_axis(y, mask.argmax(1, keepdims=True), 1))
 
 
-def _process_noise(given: CanonicalModel, mask: Array | None) -> tuple[Any, Array | None]:
-    """The root of as much of it as is independent of the sensor noise, and the coupling."""
-    G = given.compact("G")
-    if given.C is None:
-        return pushed(G, root_of(given.compact("Q"))), None
-    regression = noise_regression(given.C, given.R, mask)
-    rest = symmetrize(matmul(-regression, transpose(given.C), given.Q))
-    root = factor_and_root(rest, diagonal(given.Q))[1]
-    root = jnp.where(by_entries(is_psd, given.noise), root, jnp.nan)
+def _process_noise(arrays: CanonicalModel, mask: Array | None) -> tuple[Any, Array | None]:
+    """The root of the process noise that is independent of the sensor noise, and the coupling."""
+    G = arrays.compact("G")
+    if arrays.C is None:
+        return pushed(G, root_of(arrays.compact("Q"))), None
+    regression = noise_regression(arrays.C, arrays.R, mask)
+    rest = symmetrize(matmul(-regression, transpose(arrays.C), arrays.Q))
+    root = factor_and_root(rest, diagonal(arrays.Q))[1]
+    root = jnp.where(by_entries(is_psd, arrays.noise), root, jnp.nan)
     return pushed(G, root), pushed(G, regression)
 
 
-def reduce_system(
+def reduce_for_samples(
     model: Any, series: Series, first_step: Any, has_noise: bool
-) -> tuple[Row, tuple[Array, Any]]:
+) -> tuple[SampleRow, tuple[Array, Any]]:
     """The rows of all steps of all runs, and the prior's mean and root."""
-    given, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
+    arrays, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)
     y = _with_gaps_filled(canonical(series.y, series.dtype), mask)
-    push, coupling = _process_noise(given, mask) if has_noise else (None, None)
+    push, coupling = _process_noise(arrays, mask) if has_noise else (None, None)
     linear = None
     if not model._has_f_and_h:
-        offset = given.offset  # which may be NaN at a gap
+        offset = arrays.offset  # which may be NaN at a gap
         offset = observed(mask, offset) if offset is not None and offset.shape[1] > 1 else offset
-        F, H = given.compact("F"), given.compact("H")
-        linear = LinearParts(F, H, given.drift, offset, coupling)
-    R = given.compact("R")
-    if (unknown := given.unknown_readings()) is not None:
+        F, H = arrays.compact("F"), arrays.compact("H")
+        linear = LinearParts(F, H, arrays.drift, offset, coupling)
+    R = arrays.compact("R")
+    if (unknown := arrays.unknown_readings()) is not None:
         y = jnp.where(unknown, jnp.nan, y)
     noise = decorrelate(R, None) if mask is None else None
     arguments = canonical_arguments(model, series, first_step)
-    return Row(y, mask, arguments, push, R, noise, linear), (given.m0, root_of(given.compact("P0")))
+    return SampleRow(y, mask, arguments, push, R, noise, linear), (
+        arrays.m0,
+        root_of(arrays.compact("P0")),
+    )
 
 
-class System(NamedTuple):
+class Dynamics(NamedTuple):
     """A model at one step of one run."""
 
     model: Any
-    row: Row
+    row: SampleRow
 
     @property
     def y(self) -> Array:
@@ -130,9 +133,9 @@ class System(NamedTuple):
     def _of_each(self, name: str, sample: Array, noise: Array | None, rows: int) -> Array:
         function, arguments = getattr(self.model, name), self.offered()
 
-        def of_one(x: Array, own: Array | None = None) -> Array:
-            own = jnp.zeros(rows, x.dtype) if own is None else own
-            return call(name, function, x, **arguments, **{NOISE_OF[name]: own})
+        def of_one(x: Array, disturbance: Array | None = None) -> Array:
+            disturbance = jnp.zeros(rows, x.dtype) if disturbance is None else disturbance
+            return call(name, function, x, **arguments, **{NOISE_OF[name]: disturbance})
 
         taken = [noise] if noise is not None and self.takes_noise(name) else []
         return of_each(of_one, sample, *taken)
@@ -144,7 +147,7 @@ class System(NamedTuple):
         return self._of_each("h", sample, v, columns_of(self.row.R))
 
     def residuals(self, readings: Array) -> Array:
-        """The reading less these; zeros at the gaps."""
+        """y less each column of `readings`; zeros at the gaps."""
         return observed(self.mask, self.model._reading_space.minus(self.y, readings, 0))
 
     def move(self, sample: Array, white: Callable[[int], Array] | None = None) -> Array:
@@ -171,5 +174,5 @@ class System(NamedTuple):
         return symmetrize(sandwich(slopes, whole(self.row.R)))
 
     def sensor_noise(self) -> SensorNoise:
-        """That which is added to the sensors that were read."""
+        """The noise that is added to the sensors that were read."""
         return decorrelate(self.row.R, self.row.mask) if self.row.noise is None else self.row.noise

@@ -157,7 +157,7 @@ def run_keys(key: Array, stream: int, runs: Array) -> Array:
 
 
 def is_gaussian(sampler: Sampler) -> bool:
-    """Whether it is the default, which `philox.normal_at` draws too."""
+    """Whether `sampler` is the default, whose numbers `philox.normal_at` draws too."""
     return getattr(sampler, "func", None) is _gaussian
 
 

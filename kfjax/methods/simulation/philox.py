@@ -83,7 +83,7 @@ def uniform_at(key: Array, positions: Any) -> Array:
 
 
 def normal_at(key: Array, positions: Any) -> Array:
-    """Likewise, `jax.random.normal`."""
+    """What `jax.random.normal` draws at these positions, from the key's two words."""
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = uniform_at(key, positions) * (1 - lowest) + lowest
     return math.sqrt(2) * inverse_erf(jnp.maximum(lowest, uniform), normal_type())

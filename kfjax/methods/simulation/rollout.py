@@ -94,26 +94,22 @@ def draw_modes(key: Array, model: Switching, series: Series, numbers: Array) -> 
 
 def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
     """A mode's step, its prior's mean and root, and what the step reads besides the noise."""
-    given = CanonicalModel(vars(model), series.dtype, series)
-    prior_root, *roots = noise_roots(given, compact=True)
+    arrays = CanonicalModel(vars(model), series.dtype, series)
+    prior_root, *roots = noise_roots(arrays, compact=True)
     if model._has_f_and_h:
         step = functools.partial(_nonlinear_step, model)
-        return step, (given.m0, prior_root), (canonical_arguments(model, series), roots)
-    return (
-        linear_step,
-        (given.m0, prior_root),
-        ((given.F, given.H, given.drift, given.offset), roots),
-    )
+        return step, (arrays.m0, prior_root), (canonical_arguments(model, series), roots)
+    fields = arrays.F, arrays.H, arrays.drift, arrays.offset
+    return linear_step, (arrays.m0, prior_root), (fields, roots)
 
 
-def _of_mode(mode: Any, each: list[Array]) -> Array:
+def _of_mode(mode: Any, by_mode: list[Array]) -> Array:
     if mode is None:
-        return each[0]
-    return functools.reduce(
-        lambda a, i: jnp.where(mode == i, each[i], a),
-        range(len(each)),
-        jnp.array(jnp.nan, each[0].dtype),
-    )
+        return by_mode[0]
+    chosen = jnp.array(jnp.nan, by_mode[0].dtype)
+    for index, value in enumerate(by_mode):
+        chosen = jnp.where(mode == index, value, chosen)
+    return chosen
 
 
 def roll_out(
@@ -139,21 +135,22 @@ def roll_out_seeded(
 
     def step(x: Array, row: tuple) -> tuple:
         rows, (now, following), noise = row
-        each = [take(x, (*own, noise.astype(dtype))) for take, own in zip(takes, rows, strict=True)]
-        seen = (_of_mode(now, [found[1][i] for found in each]) for i in (0, 1))
-        return _of_mode(following, [found[0] for found in each]), tuple(seen)
+        by_mode = [
+            take(x, (*of_mode, noise.astype(dtype)))
+            for take, of_mode in zip(takes, rows, strict=True)
+        ]
+        seen = (_of_mode(now, [outputs[1][i] for outputs in by_mode]) for i in (0, 1))
+        return _of_mode(following, [outputs[0] for outputs in by_mode]), tuple(seen)
 
     def split(noise: Array) -> tuple[Array, Array]:
-        """From ``(draws, lanes)``, that of x[0] and that of each step."""
+        """The noise of x[0] and that of each step, from ``(draws, lanes)``."""
         return noise[:size, None], noise[size:].reshape(steps, sources, 1, -1)
 
     def white_noise(seed: Array, numbers: Array) -> tuple[Array, Array]:
         if not (entrywise.value and is_gaussian(sampler)):
             return split(materialize(draw(sampler, seeded_keys(seed, numbers), (count,))))
-        key, firsts = (
-            fold_in(seed, numbers[0]),
-            size + sources * jnp.arange(steps, dtype=jnp.uint32),
-        )
+        key = fold_in(seed, numbers[0])
+        firsts = size + sources * jnp.arange(steps, dtype=jnp.uint32)
         positions = firsts[:, None] + np.arange(sources, dtype=np.uint32)[None]
         start = normal_at(key, np.arange(size, dtype=np.uint32))
         return start[:, None, None], normal_at(key, positions)[..., None, None]
@@ -165,9 +162,8 @@ def roll_out_seeded(
         starts = [times(at_step(root, 0), first.astype(dtype), m0[0]) for m0, root in priors]
         return sweep(step, _of_mode(at_step(modes[0], 0), starts), (rows, modes, noise), steps)[1]
 
-    layout = Layout(
-        len(numbers), False, size, execution_of(series).sharding, execution_of(series).in_chunks
-    )
+    execution = execution_of(series)
+    layout = Layout(len(numbers), False, size, execution.sharding, execution.in_chunks)
     layout, drawn = layout.sweeping(model, series), None
     in_a_kernel = steps > 1 and not axes_of(layout, (), (numbers,)).why_no_kernel()
     if in_a_kernel and not is_gaussian(sampler):  # a kernel has no keys for a user's sampler

@@ -16,12 +16,11 @@ DenseOrDiagonal: TypeAlias = Array | Diagonal  # in lanes; a diagonal is a colum
 
 
 def columns_of(matrix: DenseOrDiagonal) -> int:
-    """How many it has."""
     return matrix.entries.shape[-3] if isinstance(matrix, Diagonal) else matrix.shape[-2]
 
 
 def whole(matrix: DenseOrDiagonal) -> Array:
-    """With its zeros."""
+    """`matrix` as a dense array, with its zeros."""
     if not isinstance(matrix, Diagonal):
         return matrix
     return jnp.where(identity(columns_of(matrix), bool), matrix.entries, 0)
@@ -52,15 +51,15 @@ def pushed(G: DenseOrDiagonal | None, root: DenseOrDiagonal) -> Any:
     return G * transpose(root.entries)
 
 
-def noise_roots(given: CanonicalModel, *, compact: bool = False) -> tuple[Any, Any, Any]:
+def noise_roots(arrays: CanonicalModel, *, compact: bool = False) -> tuple[Any, Any, Any]:
     """What turns white noise into the prior's error, the push on the state and the sensor noise.
 
     They are whole matrices, unless they may be `compact`.
     """
-    field: Any = given.compact if compact else functools.partial(getattr, given)
-    if given.C is None:
+    field: Any = arrays.compact if compact else functools.partial(getattr, arrays)
+    if arrays.C is None:
         w_root, v_root = root_of(field("Q")), root_of(field("R"))
     else:
-        root, q = root_of(given.noise), given.Q.shape[-2]
+        root, q = root_of(arrays.noise), arrays.Q.shape[-2]
         w_root, v_root = root[..., :q, :q, :], root[..., q:, :, :]
     return root_of(field("P0")), pushed(field("G"), w_root), v_root

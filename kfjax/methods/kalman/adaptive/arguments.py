@@ -20,7 +20,7 @@ from kfjax.data.patterns import (
 from kfjax.methods.kalman.adaptive.following import Learned
 from kfjax.methods.kalman.adaptive.noises import Noise, count_parameters
 from kfjax.methods.kalman.adaptive.results import AdaptiveState
-from kfjax.methods.kalman.adaptive.scoring import Memory
+from kfjax.methods.kalman.adaptive.scoring import NoiseHistory
 from kfjax.methods.kalman.arguments import read_prior
 from kfjax.methods.kalman.single_step import once_determined
 from kfjax.methods.kalman.step_arguments import read_start
@@ -44,7 +44,7 @@ def _read_noise(name: str, field: Any, structure: Any) -> Noise:
 
 
 def read_noises(model: Any, learn: Any) -> tuple[Noise, ...]:
-    """What `learn` names, with Q first."""
+    """The covariances that `learn` names, with Q first."""
     if model._has_correlated_noise:
         raise ValueError("model has C, which Q and R could outgrow as they drift; leave it out.")
     chosen = read_learn(learn, ("Q", "R"), "For anything else use kf.fit.")
@@ -59,7 +59,7 @@ def read_noises(model: Any, learn: Any) -> tuple[Noise, ...]:
 
 
 def read_forget(forget: Any) -> Any:
-    """A number from 0 to 1; NaN if a traced one is not."""
+    """The forgetting factor, above 0 and at most 1; NaN if a traced one is out of range."""
     if is_traced(forget := read_number("forget", forget)):
         return jax.numpy.where((forget > 0) & (forget <= 1), forget, np.nan)
     if not 0 < forget <= 1:
@@ -70,7 +70,9 @@ def read_forget(forget: Any) -> Any:
     return np.float64(forget)
 
 
-def read_state(model: Any, prior: Any, noises: tuple[Noise, ...]) -> tuple[Any, Learned | None]:
+def read_adaptive_prior(
+    model: Any, prior: Any, noises: tuple[Noise, ...]
+) -> tuple[Any, Learned | None]:
     """The belief as fields of a model, and what has been learned; both marked."""
     if not isinstance(prior, AdaptiveState):
         if hasattr(prior, "next"):
@@ -82,10 +84,10 @@ def read_state(model: Any, prior: Any, noises: tuple[Noise, ...]) -> tuple[Any, 
             "prior comes from a call with another learn; pass the same. To change it, start from "
             "a model with its parameters, and prior=kf.Gaussian(prior.mean, prior.cov)."
         )
-    own = prior._learning
-    unscreened = 0 * own["last_z"]  # for a state that was saved before readings were screened
-    memory = Memory(*(own.get(name, unscreened) for name in Memory._fields))
-    learned = Learned(prior.parameters, own["of_mean"], own["of_cov"], memory)
+    learning = prior._learning
+    unscreened = 0 * learning["last_z"]  # for a state that was saved before readings were screened
+    history = NoiseHistory(*(learning.get(name, unscreened) for name in NoiseHistory._fields))
+    learned = Learned(prior.parameters, learning["of_mean"], learning["of_cov"], history)
     step, learned = jax.tree.map(
         lambda a: marked(a, prior.mean.ndim > 1, False), (prior.step, learned)
     )

@@ -30,7 +30,7 @@ from kfjax.data.series import Series, steps_taken
 from kfjax.methods.kalman.adaptive import scoring, screening
 from kfjax.methods.kalman.adaptive.noises import Noise, count_parameters, kinds_of
 from kfjax.methods.kalman.adaptive.results import Followed
-from kfjax.methods.kalman.adaptive.scoring import Evidence, Memory
+from kfjax.methods.kalman.adaptive.scoring import Evidence, NoiseHistory
 from kfjax.methods.kalman.gaps import observed
 from kfjax.methods.kalman.nonlinear.passes import filter_step, reduce_nonlinear
 from kfjax.methods.kalman.problem import StepModel, reduce_problem
@@ -45,12 +45,12 @@ from kfjax.runtime.batching.runs import map_runs
 
 
 class Learned(NamedTuple):
-    """All that is carried besides the belief. Each is a matrix."""
+    """What the filter carries besides its belief. Each array is a matrix."""
 
     noises: dict[str, Array]  # see `Noise`
     of_mean: Array  # the prediction's derivatives, a row for each parameter
     of_cov: Array
-    memory: Memory
+    memory: NoiseHistory
 
 
 class _Carry(NamedTuple):
@@ -68,18 +68,19 @@ class _Entry(NamedTuple):
     intervals: Array | None = None  # that an intensity R is averaged over
 
     def noise(self, values: dict[str, Array]) -> tuple[Array, Array]:
-        """W and R."""
-        Q, R = values["Q"], values["R"] if self.intervals is None else values["R"] / self.intervals
+        """The step's W and R, for these `values` of Q and R."""
+        Q, R = values["Q"], values["R"]
+        R = R if self.intervals is None else R / self.intervals
         if self.of_entries:
             terms = (Q[i, j][None, None] * W for (i, j), W in self.of_entries.items())
             return functools.reduce(jnp.add, terms), R
         return Q if self.G is None else sandwich(self.G, Q), R
 
 
-def _entry_of(model: Any, given: CanonicalModel, series: Series) -> _Entry:
+def _entry_of(model: Any, arrays: CanonicalModel, series: Series) -> _Entry:
     if not model._is_timed:
-        return _Entry(given.G)
-    eye = np.eye(given.Q.shape[-2], dtype=series.dtype)
+        return _Entry(arrays.G)
+    eye = np.eye(arrays.Q.shape[-2], dtype=series.dtype)
 
     def of_entry(i: int, j: int) -> Array:
         unit = amend(model, Q=np.maximum(np.outer(eye[i], eye[j]), np.outer(eye[j], eye[i])))
@@ -125,15 +126,15 @@ def _linear_step(row: tuple, kept: Any, x: Array, P: Array, flat: Any, W: Array,
 def _nonlinear_step(
     model: Any, method: Any, row: Any, kept: Any, x: Array, P: Array, _: None, W: Array, R: Array
 ) -> tuple:
-    following, found = filter_step(model, method, (x, P), _if_kept(row, kept)._replace(W=W, R=R))
-    return following, *found[:2], None, False
+    following, halves = filter_step(model, method, (x, P), _if_kept(row, kept)._replace(W=W, R=R))
+    return following, *halves[:2], None, False
 
 
 def _noise_and_changes(noises: tuple[Noise, ...], carried: dict, starts: dict) -> tuple:
-    """Q and R at this step, each noise's directions, and how those change Q and R."""
+    """Q and R at this step, the directions of each noise, and what they do to Q and R."""
     directions = {noise: noise.directions(carried[noise.name]) for noise in noises}
-    values = starts | {own.name: own.value(carried[own.name], starts[own.name]) for own in noises}
-    values = broadcast_lanes(values)
+    values = {noise.name: noise.value(carried[noise.name], starts[noise.name]) for noise in noises}
+    values = broadcast_lanes(starts | values)
 
     def changes(name: str) -> Array:
         rows = (
@@ -147,16 +148,16 @@ def _noise_and_changes(noises: tuple[Noise, ...], carried: dict, starts: dict) -
 
 
 def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) -> tuple:
-    (x, P, flat, learned), (own, y, entry, starts, forget) = carry, row
+    (x, P, flat, learned), (step_fields, y, entry, starts, forget) = carry, row
     values, directions, changes = _noise_and_changes(noises, learned.noises, starts)
-    _, trial, tried, _, resolving = take(own, None, x, P, flat, *entry.noise(values))
+    _, trial, tried, _, resolving = take(step_fields, None, x, P, flat, *entry.noise(values))
     read, z = trial.factor.weights > 0, safe_sqrt(trial.factor.weights) * tried.whitened
     z = jnp.where(resolving, 0, z)
     screened, verdict = screening.screen(learned.memory, y, read, tried.innovation, z, forget)
 
     def advance(x: Array, P: Array, values: dict[str, Array]) -> tuple:
         belief, correction, updated, *start = take(
-            own, ~verdict.rejected, x, P, flat, *entry.noise(values)
+            step_fields, ~verdict.rejected, x, P, flat, *entry.noise(values)
         )
         rest = correction.factor, updated.log_likelihood.term, *start
         return (*belief, updated.innovation, correction.innovation_cov), rest
@@ -166,8 +167,8 @@ def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) 
 
     count = len(changes["Q"])
     earlier = learned.of_mean.reshape(count, *x.shape), learned.of_cov.reshape(count, *P.shape)
-    found, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(*earlier, changes)
-    (x, P, innovation, _), (factor, term, flat, resolving) = found, rest
+    advanced, slopes, rest = jax.vmap(along, out_axes=(None, 0, None))(*earlier, changes)
+    (x, P, innovation, _), (factor, term, flat, resolving) = advanced, rest
     telling = (factor.weights > 0) & ~verdict.stuck
     whitener = safe_sqrt(factor.weights * telling) * factor.whitener
     of_z, of_cov = matmul(whitener, slopes[2]), sandwich(whitener, slopes[3])
@@ -176,24 +177,25 @@ def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) 
     z = matmul(whitener, innovation)
     evidence = Evidence(z, of_z, of_cov, seen, verdict.repeated, verdict.changing)
     kinds = kinds_of(noises, x.dtype)
-    memory, (change, factors, lasting) = scoring.take_in(learned.memory, evidence, forget, kinds)
+    history, (change, factors, lasting) = scoring.take_in(learned.memory, evidence, forget, kinds)
 
     moved, first = {}, 0
     for noise in noises:
-        rows = slice(first, first := first + len(noise.places))
+        rows = slice(first, first + len(noise.places))
+        first = rows.stop
         carried = learned.noises[noise.name]
         moved[noise.name] = noise.moved(carried, directions[noise], change[rows], factors[rows])
     # A gap teaches nothing and forgets nothing; so for a reading that only finds the start.
     teaches = telling.any(-3, keepdims=True) & ~jnp.asarray(resolving)
-    moved, memory = jax.tree.map(
-        functools.partial(jnp.where, teaches), (moved, memory), (learned.noises, learned.memory)
+    moved, history = jax.tree.map(
+        functools.partial(jnp.where, teaches), (moved, history), (learned.noises, learned.memory)
     )
-    memory = memory._replace(**{name: getattr(screened, name) for name in screening.FIELDS})
+    history = history._replace(**{name: getattr(screened, name) for name in screening.FIELDS})
     kept = jnp.where(teaches, lasting, 1)
     of_mean, of_P = (
         a.reshape(count, -1, a.shape[-1]) * kept for a in (slopes[0], mirrored(slopes[1]))
     )
-    following = _Carry(x, P, flat, Learned(moved, of_mean, of_P, memory))
+    following = _Carry(x, P, flat, Learned(moved, of_mean, of_P, history))
     used = {noise.name: values[noise.name] for noise in noises}
     return following, (used, 1 - verdict.rejected.astype(x.dtype), Total(term))
 
@@ -203,9 +205,12 @@ def _blank(noises: tuple[Noise, ...], starts: dict[str, Array], size: int) -> Le
     one = jnp.ones((1, 1, 1, 1, 1), dtype)
     zeros = [jnp.zeros((count, columns, 1), dtype) for columns in (size, size**2)]
     blank = jax.tree.map(
-        lambda a: a[None, None], (*zeros, scoring.blank_memory(count, starts["R"].shape[-2], dtype))
+        lambda a: a[None, None],
+        (*zeros, scoring.blank_history(count, starts["R"].shape[-2], dtype)),
     )
-    return Learned({own.name: starts[own.name] if own.entries else one for own in noises}, *blank)
+    return Learned(
+        {noise.name: starts[noise.name] if noise.entries else one for noise in noises}, *blank
+    )
 
 
 def follow_noise(
@@ -220,20 +225,17 @@ def follow_noise(
 ) -> Followed:
     """The noise at each step, and the state after the last. `prior` and `learned` are marked."""
     take: Callable
-    own: Any
+    step_rows: Any
     if options.method is None:
         layout, system, data = reduce_problem(at_intervals(model, series), series, prior=prior)
-        take, own, belief = (
-            _linear_step,
-            (system.fields, data.inputs),
-            (data.m0, system.P0, system.diffuse),
-        )
+        take, step_rows = _linear_step, (system.fields, data.inputs)
+        belief = data.m0, system.P0, system.diffuse
     else:
         layout, problem = reduce_nonlinear(model, series, prior)
-        take, own = functools.partial(_nonlinear_step, model, options.method), problem.rows
+        take, step_rows = functools.partial(_nonlinear_step, model, options.method), problem.rows
         belief = problem.m0, problem.P0, None
-    given = CanonicalModel(vars(model), series.dtype, series)
-    starts, size = {"Q": given.Q, "R": given.R}, model.state_size
+    arrays = CanonicalModel(vars(model), series.dtype, series)
+    starts, size = {"Q": arrays.Q, "R": arrays.R}, model.state_size
     if learned is None:
         learned = _blank(noises, starts, size)
     else:
@@ -249,20 +251,24 @@ def follow_noise(
         return last._replace(cov=cov), whole, values, weights, total[0]
 
     layout = layout.sweeping(model, series, count_parameters(noises))
-    rows = own, canonical(series.y, series.dtype), _entry_of(model, given, series), starts, forget
+    rows = (
+        step_rows,
+        canonical(series.y, series.dtype),
+        _entry_of(model, arrays, series),
+        starts,
+        forget,
+    )
     last, cov, values, weights, total = map_runs(
         layout, work, _Carry(*belief, learned), rows, canonical(series.active)
     )
     first = value_of(prior.get("step", 0)) if prior else 0
-    total, unresolved = (
-        layout.scalars(total),
-        last.flat is not None and Unresolved(last.cov, last.flat),
-    )
+    total = layout.scalars(total)
+    unresolved = None if last.flat is None else Unresolved(last.cov, last.flat)
     return Followed(
         parameters=jax.tree.map(layout.each_run, values),
         weights=layout.each_run(weights[..., 0, 0]),
         log_likelihood=total,
         mean_after=layout.vectors(last.mean),
         step=jnp.full(total.shape, first + steps_taken(series), jnp.int32),
-        matrices=jax.tree.map(layout.each_run, (cov, unresolved or None, last.learned)),
+        matrices=jax.tree.map(layout.each_run, (cov, unresolved, last.learned)),
     )

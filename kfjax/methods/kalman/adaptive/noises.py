@@ -21,12 +21,12 @@ class Noise(NamedTuple):
 
     @property
     def places(self) -> tuple[tuple[int, int], ...]:
-        """Those of its parameters, in what is carried."""
+        """The row and column of each parameter, in the matrix that is carried."""
         return self.entries or ((0, 0),)
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether all its parameters are variances."""
+        """Whether every parameter is a variance."""
         return all(i == j for i, j in self.places)
 
     def value(self, carried: Array, start: Array) -> Array:
@@ -52,7 +52,7 @@ class Noise(NamedTuple):
     def moved(
         self, carried: Array, directions: list[Array], changes: Array, factors: Array
     ) -> Array:
-        """After these `changes`; and with each variance times its entry of `factors`."""
+        """The `carried` matrix after these `changes`, with its variances times `factors`."""
         for k, direction in enumerate(directions):
             carried = carried + changes[k : k + 1] * direction
         spread = np.zeros((len(carried), len(self.places), 1), carried.dtype)
@@ -64,7 +64,7 @@ class Noise(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    """Columns with a row for each parameter."""
+    """What kind each parameter is, as columns with a row for each."""
 
     variances: np.ndarray
     of_process: np.ndarray  # the variances of Q
@@ -73,7 +73,6 @@ class Kinds(NamedTuple):
 
 
 def kinds_of(noises: tuple[Noise, ...], dtype: Any) -> Kinds:
-    """Those of all their parameters."""
     rows = [
         (i == j, i == j and noise.name == "Q", 1 if i == j else 0.4 / noise.places[-1][0])
         for noise in noises
@@ -84,5 +83,4 @@ def kinds_of(noises: tuple[Noise, ...], dtype: Any) -> Kinds:
 
 
 def count_parameters(noises: tuple[Noise, ...]) -> int:
-    """In all."""
     return sum(len(noise.places) for noise in noises)

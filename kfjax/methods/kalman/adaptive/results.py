@@ -40,7 +40,7 @@ class Adapted(Filtered):
 
 
 class Followed(LazyRecord):
-    """What the first pass finds, all in one program."""
+    """What the first pass of `adapt` finds, all in one program."""
 
     parameters: dict[str, Array] = output("runs T n n", use=Use.MEAN)
     weights: Array = output("runs T", use=Use.MEAN)  # 0 for an outlier, and else 1

@@ -41,8 +41,8 @@ FAR_TOO_LARGE, SMALL_IN_A_ROW = 100.0, 8
 ALIKE_IN_A_ROW = 30
 
 
-class Memory(NamedTuple):
-    """What the readings so far have left. The names are part of the file format."""
+class NoiseHistory(NamedTuple):
+    """What the readings so far say of the noise. The names are part of the file format."""
 
     information: Array
     recent: Array  # its diagonal for one reading, over a short memory
@@ -59,12 +59,14 @@ class Memory(NamedTuple):
     resolution: Array  # the least by which its reading has changed; 0 before it has
 
 
-def blank_memory(size: int, sensors: int, dtype: Any) -> Memory:
-    """Before any reading, in one lane."""
+def blank_history(size: int, sensors: int, dtype: Any) -> NoiseHistory:
+    """The history before any reading, in one lane."""
     rows = {"weight": 1, "readings": 1, "surprised": 1}
     rows |= dict.fromkeys(("last_z", "last_y", "equal", "resolution"), sensors)
-    columns = {name: jnp.zeros((rows.get(name, size), 1, 1), dtype) for name in Memory._fields}
-    return Memory(**columns | {"information": jnp.zeros((size, size, 1), dtype)})
+    columns = {
+        name: jnp.zeros((rows.get(name, size), 1, 1), dtype) for name in NoiseHistory._fields
+    }
+    return NoiseHistory(**columns | {"information": jnp.zeros((size, size, 1), dtype)})
 
 
 class Evidence(NamedTuple):
@@ -102,7 +104,6 @@ def _flat(matrix: Array) -> Array:
 
 
 def _score_and_information(evidence: Evidence) -> tuple[Array, Array]:
-    """Those of the innovation's Gaussian log-density."""
     z = jnp.clip(evidence.z, -MOST_SURPRISE, MOST_SURPRISE)
     largest, limit = jnp.abs(evidence.of_z).max(-2, keepdims=True), MOST_SURPRISE / 4
     of_z, spread = evidence.of_z * (limit / jnp.maximum(largest, limit)), z * transpose(z)
@@ -111,47 +112,62 @@ def _score_and_information(evidence: Evidence) -> tuple[Array, Array]:
     return matmul(slopes, residuals), matmul(slopes, transpose(slopes))
 
 
-def _remember(memory: Memory, score: Array, news: Array, seen: Array, forget: Array) -> Memory:
-    """With one more reading.
+def _remember(
+    history: NoiseHistory, score: Array, news: Array, seen: Array, forget: Array
+) -> NoiseHistory:
+    """The history with one more reading's `score`, and its information, `news`.
 
     Once a variance is dwarfed by another, what was known of it before would keep it from growing
     back. So no more is kept of it than recent readings could have made, many times over.
     """
-    weight = forget * memory.weight + 1
-    recent = memory.recent + seen * (diagonal(news) - memory.recent) / RECENT_READINGS
-    own, most = diagonal(memory.information), STALE * weight * recent
-    stale = jnp.where(own > most, most, 1) / jnp.where(own > most, own, 1)
+    weight = forget * history.weight + 1
+    recent = history.recent + seen * (diagonal(news) - history.recent) / RECENT_READINGS
+    accumulated, most = diagonal(history.information), STALE * weight * recent
+    stale = jnp.where(accumulated > most, most, 1) / jnp.where(accumulated > most, accumulated, 1)
     fading, kept = (safe_sqrt(jnp.where(seen, share, 1)) for share in (forget, forget * stale))
-    return memory._replace(
-        information=mirrored(kept * transpose(kept) * memory.information + news),
+    return history._replace(
+        information=mirrored(kept * transpose(kept) * history.information + news),
         recent=recent,
-        scores=kept * fading * memory.scores + score,
+        scores=kept * fading * history.scores + score,
         weight=weight,
-        readings=jnp.minimum(memory.readings + 1, START_READINGS),
+        readings=jnp.minimum(history.readings + 1, START_READINGS),
     )
 
 
-def _scoring_step(memory: Memory, score: Array, kinds: Kinds) -> tuple[Memory, Array]:
+def _scoring_step(history: NoiseHistory, score: Array, kinds: Kinds) -> tuple[NoiseHistory, Array]:
     """Damping would hold a variance that is far too small, so it grows while its scores insist."""
-    own, damping = diagonal(memory.information), DAMPING * (2 - memory.readings / START_READINGS)
-    change = solve_psd(memory.information + identity_for(own) * damping, score)[1]
-    change = jnp.clip(change, -kinds.most / (1 + kinds.variances).astype(own.dtype), kinds.most)
-    held = kinds.variances & (own < DAMPING) & (memory.scores > SIGNIFICANT * safe_sqrt(own))
-    growth = 1 + held.astype(own.dtype) / 2
-    information = growth * transpose(growth) * memory.information  # it acts by its size
-    grown = memory._replace(information=information, scores=growth * memory.scores)
+    precisions, damping = (
+        diagonal(history.information),
+        DAMPING * (2 - history.readings / START_READINGS),
+    )
+    change = solve_psd(history.information + identity_for(precisions) * damping, score)[1]
+    change = jnp.clip(
+        change, -kinds.most / (1 + kinds.variances).astype(precisions.dtype), kinds.most
+    )
+    held = (
+        kinds.variances
+        & (precisions < DAMPING)
+        & (history.scores > SIGNIFICANT * safe_sqrt(precisions))
+    )
+    growth = 1 + held.astype(precisions.dtype) / 2
+    information = growth * transpose(growth) * history.information  # it acts by its size
+    grown = history._replace(information=information, scores=growth * history.scores)
     return grown, jnp.where(held, growth - 1, change)
 
 
 def _ratios(evidence: Evidence, kinds: Kinds) -> tuple[Array, Array]:
     """The squared innovation over its variance, where each variance acts; and its share of that."""
     z = evidence.z
-    share, found = (evidence.along_each(a) for a in (identity_for(z), z * transpose(z)))
-    known = kinds.variances & evidence.seen & (share > 0) & (found > 0)
-    return jnp.where(known, found, 1) / jnp.where(known, share, 1), jnp.where(known, share, 0)
+    share, squares = (evidence.along_each(a) for a in (identity_for(z), z * transpose(z)))
+    informative = kinds.variances & evidence.seen & (share > 0) & (squares > 0)
+    return jnp.where(informative, squares, 1) / jnp.where(informative, share, 1), jnp.where(
+        informative, share, 0
+    )
 
 
-def _far_too_large(memory: Memory, evidence: Evidence, kinds: Kinds) -> tuple[Memory, Array]:
+def _far_too_large(
+    history: NoiseHistory, evidence: Evidence, kinds: Kinds
+) -> tuple[NoiseHistory, Array]:
     """Scoring takes at most `1 − forget` off a variance, so one in the wrong units is cut at once.
 
     Innovations that are small beside a vague prior, or a noise that is not learned, do not count.
@@ -160,37 +176,39 @@ def _far_too_large(memory: Memory, evidence: Evidence, kinds: Kinds) -> tuple[Me
     ratios, share = _ratios(evidence, kinds)
     learned = matmul(evidence.of_cov, transpose(sum_rows(evidence.of_cov * kinds.variances)))
     counts = (share > 0) & (learned > share / 2) & evidence.is_news()
-    small = jnp.where(counts, (memory.small + 1) * (ratios < 1 / FAR_TOO_LARGE), memory.small)
-    log_ratios = jnp.where(small > 0, memory.log_ratios + counts * jnp.log(ratios), 0)
+    small = jnp.where(counts, (history.small + 1) * (ratios < 1 / FAR_TOO_LARGE), history.small)
+    log_ratios = jnp.where(small > 0, history.log_ratios + counts * jnp.log(ratios), 0)
     due = small >= SMALL_IN_A_ROW
     factors = jnp.where(due, jnp.exp(log_ratios / SMALL_IN_A_ROW), 1)
-    return memory._replace(small=small * ~due, log_ratios=log_ratios * ~due), factors
+    return history._replace(small=small * ~due, log_ratios=log_ratios * ~due), factors
 
 
-def _lagging(memory: Memory, evidence: Evidence, kinds: Kinds) -> tuple[Memory, Array]:
+def _lagging(history: NoiseHistory, evidence: Evidence, kinds: Kinds) -> tuple[NoiseHistory, Array]:
     """A filter whose Q is negligible drifts off, and R grows to excuse it. Q then grows tenfold."""
     share = _ratios(evidence, kinds)[1]
-    product = evidence.along_each(evidence.z * transpose(memory.last_z))
-    alike = (memory.alike + 1) * (kinds.of_process & (product > 0) & (share < 0.1))
-    alike = jnp.where(evidence.is_news(), alike, memory.alike)
+    product = evidence.along_each(evidence.z * transpose(history.last_z))
+    alike = (history.alike + 1) * (kinds.of_process & (product > 0) & (share < 0.1))
+    alike = jnp.where(evidence.is_news(), alike, history.alike)
     due = alike >= ALIKE_IN_A_ROW
-    return memory._replace(last_z=evidence.z, alike=alike * ~due), 1 + 9 * due.astype(alike.dtype)
+    return history._replace(last_z=evidence.z, alike=alike * ~due), 1 + 9 * due.astype(alike.dtype)
 
 
-def take_in(memory: Memory, evidence: Evidence, forget: Array, kinds: Kinds) -> tuple[Memory, Move]:
-    """The memory after a reading, and what to do about it."""
+def take_in(
+    history: NoiseHistory, evidence: Evidence, forget: Array, kinds: Kinds
+) -> tuple[NoiseHistory, Move]:
+    """The history after a reading, and the move that the parameters are to make."""
     score, news = _score_and_information(evidence)
-    taught = _remember(memory, score, news, evidence.seen, forget)
+    taught = _remember(history, score, news, evidence.seen, forget)
     taught, change = _scoring_step(taught, score, kinds)
 
     # Surprise upon surprise says that the noise is far too small, but not which. All grow alike.
     beyond = _ratios(evidence, kinds)[0] > MOST_SURPRISE**2
     lost = beyond.any(-3, keepdims=True) & evidence.changing
     change = jnp.where(lost, beyond * jnp.minimum(MOST_SURPRISE**2 / taught.weight, 1), change)
-    memory = jax.tree.map(functools.partial(jnp.where, lost), memory, taught)
+    history = jax.tree.map(functools.partial(jnp.where, lost), history, taught)
 
-    memory, cuts = _far_too_large(memory, evidence, kinds)
-    memory, raises = _lagging(memory, evidence, kinds)
+    history, cuts = _far_too_large(history, evidence, kinds)
+    history, raises = _lagging(history, evidence, kinds)
     uncut = (cuts == 1).all(-3, keepdims=True)
-    afresh = {name: getattr(memory, name) * uncut for name in Memory._fields[:5]}
-    return memory._replace(**afresh), Move(change * uncut, cuts * raises, forget * uncut)
+    afresh = {name: getattr(history, name) * uncut for name in NoiseHistory._fields[:5]}
+    return history._replace(**afresh), Move(change * uncut, cuts * raises, forget * uncut)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.methods.kalman.adaptive.scoring import Memory
+from kfjax.methods.kalman.adaptive.scoring import NoiseHistory
 
 WILD = 5.0  # standard deviations
 # Wild readings are counted with this fading. Up to three in a row stay within the limit.
@@ -17,7 +17,7 @@ _FADING, _MOST_OUTLIERS = 0.8, 2.0
 # The count at the start. Until eight readings have fitted, the model is likelier wrong than they.
 _UNPROVEN = 10.0
 _MOST_REPEATS = 100  # that teach, and no more than the memory is long
-FIELDS = "surprised", "last_y", "equal", "resolution"  # those of `Memory` that are kept here
+FIELDS = "surprised", "last_y", "equal", "resolution"  # those of `NoiseHistory` that are kept here
 
 
 class Screened(NamedTuple):
@@ -30,26 +30,26 @@ class Screened(NamedTuple):
 
 
 def screen(
-    memory: Memory, y: Array, seen: Array, innovation: Array, z: Array, forget: Array
-) -> tuple[Memory, Screened]:
-    """The memory's `FIELDS` after the readings y, whose innovation is z when whitened."""
-    change, started = jnp.abs(y - memory.last_y), memory.equal > 0
+    history: NoiseHistory, y: Array, seen: Array, innovation: Array, z: Array, forget: Array
+) -> tuple[NoiseHistory, Screened]:
+    """The history's `FIELDS` after the readings y, whose innovation is z when whitened."""
+    change, started = jnp.abs(y - history.last_y), history.equal > 0
     repeated, changed = seen & started & (change == 0), seen & started & (change > 0)
-    finer = changed & ((memory.resolution == 0) | (change < memory.resolution))
-    resolution = jnp.where(finer, change, memory.resolution)
+    finer = changed & ((history.resolution == 0) | (change < history.resolution))
+    resolution = jnp.where(finer, change, history.resolution)
     # One step of a sensor's last digit is no outlier, however rare. Only repeats show such a digit.
-    digit = jnp.where(memory.equal > 1, resolution, memory.resolution)
+    digit = jnp.where(history.equal > 1, resolution, history.resolution)
     wild = seen & (jnp.abs(z) > WILD) & (jnp.abs(innovation) > 1.5 * digit)
     wild = wild.any(-3, keepdims=True) & jnp.isfinite(z).all(-3, keepdims=True)
 
-    count = jnp.where(started.any(-3, keepdims=True), memory.surprised, _UNPROVEN)
+    count = jnp.where(started.any(-3, keepdims=True), history.surprised, _UNPROVEN)
     changing = count > _MOST_OUTLIERS
-    equal = jnp.where(repeated, jnp.minimum(memory.equal, _MOST_REPEATS) + 1, 1)
+    equal = jnp.where(repeated, jnp.minimum(history.equal, _MOST_REPEATS) + 1, 1)
     stuck = repeated & ((equal > _MOST_REPEATS) | ((equal - 1) * (1 - forget) > 1))
-    following = memory._replace(
+    following = history._replace(
         surprised=jnp.where(seen.any(-3, keepdims=True), _FADING * count + wild, count),
-        last_y=jnp.where(seen, y, memory.last_y),
-        equal=jnp.where(seen, equal, memory.equal),
+        last_y=jnp.where(seen, y, history.last_y),
+        equal=jnp.where(seen, equal, history.equal),
         resolution=resolution,
     )
     return following, Screened(wild & ~changing, changing, repeated, stuck)

@@ -44,7 +44,7 @@ class Sensors(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """What the covariance half reads."""
+    """What the covariance half of the Kalman–Bucy filter reads."""
 
     maps: RiccatiMap
     anchor: Array
@@ -53,7 +53,7 @@ class Intervals(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """What it finds at each time, and for the interval that follows."""
+    """What the covariance half finds at each time, and for the interval that follows."""
 
     cov: Array
     gain: Array

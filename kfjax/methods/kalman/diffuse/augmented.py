@@ -85,8 +85,8 @@ def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
     error = lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen)))
     std = jnp.linalg.norm(lax.stop_gradient(root), axis=-2, keepdims=True)
-    known = jnp.abs(unseen) <= error * std
-    unseen = jnp.where(known & (identity_like(unseen) == 0), 0, unseen)
+    negligible = jnp.abs(unseen) <= error * std
+    unseen = jnp.where(negligible & (identity_like(unseen) == 0), 0, unseen)
     gram = factorize_root(transpose(unseen))
     orthonormalizer = transpose(gram.whitener * safe_sqrt(gram.weights))
     start = StartEstimate(root, unseen, error, orthonormalizer, factor.log_det() + gram.log_det())
@@ -116,7 +116,7 @@ def diffuse_response(system: System, covariances: Covariances) -> Response:
 
 
 def response_to_own_ends(system: System, shared: Response, active: Array | None) -> Response:
-    """With what each run's own steps say of δ. The means' rows after its end are left in."""
+    """The response, with what each run's own steps say of δ. Later means are left in."""
     if active is None:
         return shared
     A, (design, noise) = shared.means, zero_unless(active, (shared.design, shared.noise))
@@ -149,7 +149,7 @@ class Exposure(NamedTuple):
 
 
 def expose(start: StartEstimate, response: Array, size: Array) -> Exposure:
-    """Of an estimate with this `response`, which was computed from terms of this `size`."""
+    """The exposure of an estimate whose `response` was computed from terms of this `size`."""
     seen = matmul(response, start.root)
     start, response, size, root = lax.stop_gradient((start, response, size, seen))
     part = matmul(response, start.unseen)
@@ -199,7 +199,7 @@ def _moved(steps: MeanUpdate, A: MeanUpdate, before: Array, after: Array) -> Mea
 
 
 def _ended(steps: MeanUpdate, active: Array | None) -> MeanUpdate:
-    """Without what δ moved after each run's end, which may have overflowed."""
+    """`steps`, without what δ moved after each run's end, which may have overflowed."""
     moved = {name: getattr(steps, name) for name in ("mean", *_PREDICTED)}
     return steps._replace(**zero_unless(active, moved))
 
@@ -223,9 +223,11 @@ def means_from_estimated_start(
         peaks = jax.tree.map(lambda a: a.max(0, keepdims=True), rounding)
         # The states that never move have no variance but δ's.
         variances = (response.final.root**2).sum(-2, keepdims=True)
-        own = jnp.where(is_positive(variances), health.last_digit(delta, 1 / variances), 0)
-        own = own.max(-3, keepdims=True)
-        steps = steps._replace(rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, own)))
+        of_start = jnp.where(is_positive(variances), health.last_digit(delta, 1 / variances), 0)
+        of_start = of_start.max(-3, keepdims=True)
+        steps = steps._replace(
+            rounding=peaks._replace(sensors=jnp.maximum(peaks.sensors, of_start))
+        )
     else:
         gains = health.gain_rounding(corrections.sensitivity, steps.weighted, data.inputs)
         steps = steps._replace(rounding=steps.rounding._replace(gains=gains.max(0, keepdims=True)))

@@ -54,16 +54,16 @@ def _data(data: Data, rows: slice, m0: Array) -> Data:
 
 
 def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> tuple:
-    """The halves of a filter that has these diffuse ones up to `step`."""
+    """A filter's two halves, which are the diffuse ones given here up to `step`."""
 
     def covariances(system: System) -> tuple[Covariances, tuple]:
         early, parts = covariance_half(_head(system, step))
         late = forward_covariances(_tail(system, step, early.next_cov))
         nothing = jnp.zeros((system.steps - step, *system.diffuse.shape[1:]), system.P0.dtype)
-        known = tuple(
+        resolved = tuple(
             Unresolved(P, nothing) for P in (late.steps.filtered.cov, late.steps.predicted_cov)
         )
-        rows, unresolved = _join((early.steps, early.unresolved), (late.steps, known))
+        rows, unresolved = _join((early.steps, early.unresolved), (late.steps, resolved))
         following = Unresolved(late.next_cov, nothing[0])
         joined = Covariances(rows, late.next_cov, late.ok, unresolved, following)
         return joined, (parts, early.next_cov, late)
@@ -74,7 +74,7 @@ def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> 
         rest = _data(data, slice(step, None), early.next_mean[None])
         late = forward_means(_tail(system, step, P), later, rest)
         total = early.steps.log_likelihood + late.steps.log_likelihood
-        parts = (each.steps._replace(log_likelihood=None) for each in (early, late))
+        parts = (stretch.steps._replace(log_likelihood=None) for stretch in (early, late))
         rows = _join(*parts)._replace(log_likelihood=total)
         return Means(
             rows, late.next_mean, early.ok & late.ok, early.log_likelihood + late.log_likelihood
@@ -125,7 +125,7 @@ def smoothed_covariances(step: int, system: System) -> tuple[Smoothing, Junction
 
 
 def smoothed_means(step: int, system: System, junction: Junction, data: Data) -> SmoothedMeans:
-    """The mean half."""
+    """The mean half of a smoother that hands over at `step`."""
     (gains, later, P, C), head = junction, _head(system, step)
     first = _data(data, slice(step), data.m0)
     filtered = means_from_best_start(head, gains.forward, gains.response, first)

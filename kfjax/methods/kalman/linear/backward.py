@@ -57,7 +57,7 @@ class BackwardKernel(NamedTuple):
 
 
 class BackwardState(NamedTuple):
-    """What the steps after t pass back to it."""
+    """What the steps after t pass back to step t."""
 
     information: Array  # N
     peak: Array  # the largest diagonal of N so far, which sizes its rounding error
@@ -91,14 +91,19 @@ def information_step(N: Array, fields: StepModel, correction: Correction) -> Arr
         return mirrored(
             equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
         )
-    own = sensor_information(fields, correction)
-    return mirrored(equations.information_back(Matrix(N), Matrix(correction.transition), own).array)
+    from_sensors = sensor_information(fields, correction)
+    return mirrored(
+        equations.information_back(Matrix(N), Matrix(correction.transition), from_sensors).array
+    )
 
 
 def entering_information(system: System, corrections: Correction) -> Array:
     """N at every step, in logarithmic depth."""
-    A, own = transpose(corrections.transition), sensor_information(system.fields, corrections).array
-    return entering_covariances(jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
+    A, from_sensors = (
+        transpose(corrections.transition),
+        sensor_information(system.fields, corrections).array,
+    )
+    return entering_covariances(jnp.zeros_like(system.P0[0]), A, from_sensors, system.steps, True)
 
 
 def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: Array) -> tuple:
@@ -140,7 +145,7 @@ def differentiable_gain(kernel: BackwardKernel, unused: Array) -> Array:
 
 
 def final_state(system: System) -> BackwardState:
-    """What enters the last step."""
+    """The backward state that enters the last step, which no later data inform."""
     zeros = jnp.zeros_like(system.P0[0])
     return BackwardState(
         zeros, diagonal(zeros), FactoredCov(zeros, zeros if system.sqrt else None), zeros
@@ -161,15 +166,15 @@ def _choose(
     """
     future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
     eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
-    own, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
+    filtered, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
     adjoint = _adjoint_terms(P, kernel.FP, future.peak)
     passed_on = future.error + eye * diagonal(kernel.next_cov)
-    recursive = sandwich(kernel.gain, passed_on, eye * own)
+    recursive = sandwich(kernel.gain, passed_on, eye * filtered)
     # A variance that smoothing takes to zero must not drown out the others.
-    variances = jnp.abs(diagonal(direct)) + eps**0.5 * own
+    variances = jnp.abs(diagonal(direct)) + eps**0.5 * filtered
 
     def worst(errors: Array) -> Array:
-        return fold_rows(jnp.maximum, jnp.where(is_positive(own), errors / variances, 0))
+        return fold_rows(jnp.maximum, jnp.where(is_positive(filtered), errors / variances, 0))
 
     by_recursion = worst(adjoint) > bias * worst(jnp.abs(diagonal(recursive)))
     by_adjoint = ~by_recursion | (sum_rows(future.peak) == 0)
@@ -185,10 +190,12 @@ def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Ar
     terms, P, cov, kernel = lax.stop_gradient((terms, P, cov, kernel))
     (whitener, weights), spread = kernel.factor, diagonal(kernel.next_cov)
     condition = sum_rows(weights * matmul(whitener**2, spread))
-    own = matmul(kernel.gain**2, spread) + jnp.abs(diagonal(P))
-    bound = 2 * jnp.sqrt(own) * jnp.sqrt(condition * jnp.abs(diagonal(cov)))
+    of_this_step = matmul(kernel.gain**2, spread) + jnp.abs(diagonal(P))
+    bound = 2 * jnp.sqrt(of_this_step) * jnp.sqrt(condition * jnp.abs(diagonal(cov)))
     invertible = fold_rows(jnp.logical_and, weights > 0)
-    return jnp.where(invertible & (bound < own), jnp.maximum(terms - own, 0) + bound, terms)
+    return jnp.where(
+        invertible & (bound < of_this_step), jnp.maximum(terms - of_this_step, 0) + bound, terms
+    )
 
 
 def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
@@ -199,7 +206,7 @@ def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
 def smoothing_step(
     future: BackwardState, row: tuple, choice: Any = None
 ) -> tuple[BackwardState, Smoothing]:
-    """The covariance half, on rows `(fields, correction, kernel or None)`."""
+    """One backward step of the covariances, on a row `(fields, correction, kernel or None)`."""
     fields, correction, kernel = row
     kernel = kernel or backward_kernel(fields, correction)
     P, later = correction.filtered.cov, future.smoothed
@@ -216,8 +223,10 @@ def smoothing_step(
     if later.root is not None:
         smoothed = square_root.from_parts(smoothed.cov, kernel.root, matmul(J, later.root))
         unchanged = sum_rows(future.peak) == 0
-        own = jnp.where(unchanged, triangularize(correction.filtered.root), psd_root(direct))
-        root = lax.stop_gradient(jnp.where(by_adjoint, own, smoothed.root))
+        adjoint_root = jnp.where(
+            unchanged, triangularize(correction.filtered.root), psd_root(direct)
+        )
+        root = lax.stop_gradient(jnp.where(by_adjoint, adjoint_root, smoothed.root))
     cov = symmetrize(mirrored(jnp.where(by_adjoint, direct, smoothed.cov)))
 
     by_roots = ~by_adjoint & (later.root is not None)
@@ -244,8 +253,8 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
     J = differentiable_gain(kernel, choice[0])
     A = jnp.where(choice[0], 0, J)
-    own = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
-    later = entering_covariances(nothing.smoothed.cov, A, own, system.steps, True)
+    added = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
+    later = entering_covariances(nothing.smoothed.cov, A, added, system.steps, True)
     future = future._replace(smoothed=FactoredCov(later))
     return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
 
@@ -290,7 +299,7 @@ class SmoothedStep(NamedTuple):
 def smoothing_mean_step(
     carry: tuple[Array, Array], row: tuple
 ) -> tuple[tuple[Array, Array], SmoothedStep]:
-    """The mean half. It carries r, and the smoothed less the predicted mean of the next step.
+    """One backward step of the means. It carries r, and the next step's revision.
 
     Without the smoother's covariances (`smoothing` is None) it always takes the adjoint form.
     Without `weights`, it is not checked.

@@ -53,10 +53,10 @@ class Means(NamedTuple):
 
 def prior_cov(system: System) -> FactoredCov:
     """P0, with its root in the square-root form."""
-    P0, given = mirrored(system.P0), system.P0_root  # so that a kernel carries one triangle
+    P0, root = mirrored(system.P0), system.P0_root  # so that a kernel carries one triangle
     if not system.sqrt:
         return FactoredCov(P0)
-    return FactoredCov(P0, psd_root(lax.stop_gradient(P0)) if given is None else given)
+    return FactoredCov(P0, psd_root(lax.stop_gradient(P0)) if root is None else root)
 
 
 def _in_order(
@@ -69,7 +69,7 @@ def _in_order(
 def _until_settled(
     start: FactoredCov, fields: StepModel, active: Any, steps: int
 ) -> tuple[Array, Correction]:
-    """For constant fields: repeat the last step once only rounding still moves the covariance."""
+    """The covariances of constant fields, repeating a step once only rounding moves them."""
     start = broadcast_lanes(start, fields)
     one_step = jax.jit(
         lambda factored: sweep(covariance_step, factored, fields, _STRETCH), inline=True
@@ -115,7 +115,7 @@ def _settles(system: System) -> bool:
 
 
 def finish_covariances(system: System, last: Array, corrections: Correction) -> Covariances:
-    """Judge the covariances. Whatever is not finite at any step reaches the last one."""
+    """The covariances with their verdict. What is not finite at any step reaches the last."""
     return Covariances(corrections, symmetrize(last), system.valid[0] & all_finite(last))
 
 
@@ -134,7 +134,7 @@ def forward_covariances(system: System) -> Covariances:
 
 
 def finish_means(covariances: Covariances, last: Array, updated: MeanUpdate) -> Means:
-    """Judge each run, as `finish_covariances` does."""
+    """The means, with each run's verdict and its checked log-likelihood."""
     total = jnp.where(covariances.ok, updated.log_likelihood[0], jnp.nan)
     accurate, likely = health.verdict(covariances.steps.sensitivity, updated.rounding)
     ok = all_finite(last) & all_finite(total) & accurate
@@ -143,7 +143,7 @@ def finish_means(covariances: Covariances, last: Array, updated: MeanUpdate) -> 
 
 
 def judged_to_own_ends(system: System, shared: Covariances, active: Array | None) -> Covariances:
-    """For each run's verdict, in which nothing after its end must count."""
+    """The `shared` covariances, with nothing after a run's end counting in its verdict."""
     if active is None:
         return shared
     steps, ends = shared.steps, (shared.steps.predicted_cov, shared.next_cov)
@@ -162,7 +162,7 @@ def forward_means(system: System, covariances: Covariances, data: Data) -> Means
 
 
 def whole_step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> tuple[tuple, tuple]:
-    """Both halves. The sensitivities, which only the verdict reads then, are reduced over time."""
+    """Both halves of a step. Its sensitivities are reduced over time, for the verdict alone."""
     factored, correction = covariance_step(carry[0], row[0])
     x, updated = mean_step(carry[1], ((row[0], correction), row[1]))
     reduced = health.for_a_verdict(correction.sensitivity)
@@ -170,7 +170,7 @@ def whole_step(carry: tuple[FactoredCov, Array], row: tuple[StepModel, Any]) -> 
 
 
 def forward(system: System, data: Data) -> tuple[Covariances, Means]:
-    """Both halves; in a single sweep where possible, so that gains need not be stored."""
+    """Both halves of the filter; in one sweep where possible, so that no gain is stored."""
     if system.parallel or _settles(system) or data.active is not None:
         covariances = forward_covariances(system)
         return covariances, forward_means(system, covariances, data)

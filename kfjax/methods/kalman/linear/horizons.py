@@ -21,7 +21,7 @@ from kfjax.runtime.batching.runs import run_halves
 
 
 class Horizon(NamedTuple):
-    """Such an estimator, written for a proper prior.
+    """An estimator whose row t has seen the data up to another step, written for a proper prior.
 
     Besides the reduced problem, its halves are given F, W and the drift as they are with no y,
     where C plays no part.
@@ -41,36 +41,41 @@ def _after_seeing(horizon: Horizon, steps: int, nothing: Any, after: Any) -> Any
 
 def _covariance_half(horizon: Horizon, parts: tuple[System, Array, Array]) -> tuple[tuple, Any]:
     system, F, _ = parts
-    cov, own = horizon.covariance_half(*parts)
+    cov, intermediates = horizon.covariance_half(*parts)
     if system.diffuse is None:
-        return (cov, None), (own, None)
+        return (cov, None), (intermediates, None)
     covariances = forward_covariances(system)
     response = augmented.diffuse_response(system, covariances)
     before, after = augmented.running_estimates(system, response)
     start = _after_seeing(horizon, system.steps, before, after)
-    A = horizon.mean_half(system, F, own, augmented.start_alone(system), None)[0]
+    A = horizon.mean_half(system, F, intermediates, augmented.start_alone(system), None)[0]
     exposure = augmented.expose(start, A, response.means.steps.predicted_mean)
-    return augmented.add_start(cov, start, exposure), (own, (covariances, response, after, A))
+    return augmented.add_start(cov, start, exposure), (
+        intermediates,
+        (covariances, response, after, A),
+    )
 
 
 def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tuple) -> tuple:
-    (system, F, _), (own, flat), (data, drift) = parts, intermediates, inputs
+    (system, F, _), (proper, flat), (data, drift) = parts, intermediates, inputs
     if flat is None:
-        return horizon.mean_half(system, F, own, data, drift)
+        return horizon.mean_half(system, F, proper, data, drift)
     covariances, response, after, A = flat
     delta, means = augmented.means_from_estimated_start(system, covariances, response, data)
     departures = augmented.running_departures(covariances, response, after, delta, means)
     located = data._replace(m0=matmul(system.diffuse, delta, data.m0))
-    mean, ok = horizon.mean_half(system, F, own, located, drift)
+    mean, ok = horizon.mean_half(system, F, proper, located, drift)
     return matmul(A, _after_seeing(horizon, system.steps, -delta, departures), mean), ok & means.ok
 
 
 def run_horizon(horizon: Horizon, model: Model, series: Series, options: Options) -> Estimate:
-    """Its estimates for a linear model."""
+    """The estimates of `horizon` for a linear model."""
     layout, system, data = reduce_problem(model, series, **options.numerics)
     layout = layout._replace(size=max(layout.size, horizon.width * model.state_size))
     plain = CanonicalModel(vars(model), series.dtype, series)
     halves = (functools.partial(half, horizon) for half in (_covariance_half, _mean_half))
-    found, (mean, ok) = run_halves(layout, (system, plain.F, plain.W), (data, plain.drift), *halves)
-    cov, unresolved = jax.tree.map(layout.matrices, found)
+    covariances, (mean, ok) = run_halves(
+        layout, (system, plain.F, plain.W), (data, plain.drift), *halves
+    )
+    cov, unresolved = jax.tree.map(layout.matrices, covariances)
     return Estimate(layout.vectors(mean), cov, layout.scalars(ok), _unresolved=unresolved)

@@ -43,10 +43,8 @@ def covariances_in_parallel(system: System) -> tuple[Array, Correction, Array]:
     ) -> tuple[FactoredCov, tuple[Correction, Array]]:
         following, correction = covariance_step(factored, fields)
         tolerance = jnp.finfo(after.dtype).eps ** 0.25
-        return following, (
-            correction,
-            covariances_agree(following.cov, after, diagonal(after), tolerance),
-        )
+        agrees = covariances_agree(following.cov, after, diagonal(after), tolerance)
+        return following, (correction, agrees)
 
     entering = FactoredCov(shift(system.P0[0], symmetrize(after)))
     last, (corrections, agreed) = all_steps(checked_step, entering, fields, steps)

@@ -55,9 +55,9 @@ def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
 
 def _forward(system: System) -> tuple[Covariances, Any]:
     covariances = forward_covariances(system)
-    return covariances, None if system.diffuse is None else augmented.diffuse_response(
-        system, covariances
-    )
+    if system.diffuse is None:
+        return covariances, None
+    return covariances, augmented.diffuse_response(system, covariances)
 
 
 def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
@@ -70,7 +70,7 @@ def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
 
 
 def _covariance_terms(N: Array, fields: StepModel, correction: Correction) -> Scores:
-    """The terms in N."""
+    """One step's terms of the scores that hold N, S and K, and so never see y."""
     F = fields.operators()[0]
     L = (F @ Matrix(correction.gain)).stored()
     LN = matmul(transpose(L), N)
@@ -163,8 +163,8 @@ def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[
         columns = means.steps.predicted_mean, means.steps.weighted
         scores = _quadratic_scores(dict(wanted), system, parts[0].steps, *columns)
         if system.diffuse is not None and data.active is not None:  # it depends on the run's end
-            own = parts[0], augmented.response_to_own_ends(system, parts[1], data.active)
-            scores = _add(scores, _start_scores(dict(wanted), for_means(system, data), *own))
+            to_own_end = parts[0], augmented.response_to_own_ends(system, parts[1], data.active)
+            scores = _add(scores, _start_scores(dict(wanted), for_means(system, data), *to_own_end))
         return _totals(means), scores
 
     covariance_half = functools.partial(_covariance_scores, dict(wanted))

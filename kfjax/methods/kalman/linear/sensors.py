@@ -46,7 +46,7 @@ class Restore(NamedTuple):
         return jax.tree.map(lambda a: a[:, self.stride - 1 :: self.stride], tree)
 
     def total(self, log_likelihood: Array) -> Array:
-        """That of the original readings."""
+        """The log-likelihood of the original readings, from that of the fewer sensors."""
         if self.remainder is None:
             return log_likelihood
         return log_likelihood + lax.expand_dims(self.remainder, range(1, log_likelihood.ndim))
@@ -86,18 +86,18 @@ def _step_by_step(function: Callable, *arrays: Any) -> Any:
     """`function` of canonical arrays, for one step at a time, which bounds its memory."""
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0)[:, :, None], arrays)
     steps = broadcast_size(a.shape[0] for a in jax.tree.leaves(rows))
-    found = scan_rows(lambda _, row: (None, function(*row)), None, rows, steps, False)[1]
-    return jax.tree.map(lambda a: jnp.moveaxis(a[:, :, 0], 0, 1), found)
+    results = scan_rows(lambda _, row: (None, function(*row)), None, rows, steps, False)[1]
+    return jax.tree.map(lambda a: jnp.moveaxis(a[:, :, 0], 0, 1), results)
 
 
 def _collapse(system: System, data: Data) -> tuple[System, Data, Restore]:
     fields, (y, drift, offset, _) = system.fields, data.inputs
     n, parts = fields.H.shape[-2], (fields.H, jnp.sqrt(diagonal(fields.R)), fields.mask, y, offset)
-    found, accurate = _project(*parts)
+    projected, accurate = _project(*parts)
     if fields.mask is not None:
         afresh = functools.partial(_step_by_step, lambda *a: _project(*a, seen=a[2])[0], *parts)
-        found = loops.cond(accurate, lambda: found, afresh)
-    H, inputs, terms = found
+        projected = loops.cond(accurate, lambda: projected, afresh)
+    H, inputs, terms = projected
     terms -= n * math.log(2 * math.pi)
     terms = terms if system.active is None else jnp.where(system.active[..., 0, 0, 0], terms, 0)
     eye = identity(n, y.dtype)[None, None]
@@ -112,11 +112,10 @@ def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
     m, n = fields.H.shape[-3:-1]
 
     def spread(array: Array) -> Array:
-        """From ``(runs, steps, sensors, rows, columns, 1)``."""
+        """An array ``(runs, steps, sensors, rows, columns, 1)``, with a step for each sensor."""
         shape = array.shape[3:]
-        return jnp.broadcast_to(array, (len(array), steps, m, *shape)).reshape(
-            len(array), -1, *shape
-        )
+        array = jnp.broadcast_to(array, (len(array), steps, m, *shape))
+        return array.reshape(len(array), -1, *shape)
 
     def row_by_row(array: Any) -> Any:
         return None if array is None else spread(array[:, :, :, None])
@@ -140,11 +139,8 @@ def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
     )
     active = None if system.active is None else spread(system.active[:, :, None])
     inputs = StepData(row_by_row(y), at_the_end(drift), row_by_row(offset))
-    return (
-        amend(system, fields=fields, steps=steps * m, active=active),
-        Data(data.m0, inputs),
-        Restore(m),
-    )
+    system = amend(system, fields=fields, steps=steps * m, active=active)
+    return system, Data(data.m0, inputs), Restore(m)
 
 
 def reduce_sensors(

@@ -47,7 +47,7 @@ class InnovationStats(NamedTuple):
 
 
 class Gating(NamedTuple):
-    """What the first pass found, in the shapes of a result."""
+    """What a gate's first pass found, in the shapes of a result."""
 
     weights: Any = None
     excess: Any = None  # of the log-likelihood, over the Gaussian one of the weighted data
@@ -124,16 +124,13 @@ def _with_flat_start(
     size, start = len(root) - 1, row_numbers(root) < len(root) - 1
     lengths = jnp.sqrt((lax.stop_gradient(joined) ** 2).sum(-2, keepdims=True))
     grown = triangularize(joined, 64 * jnp.finfo(root.dtype).eps * lengths * start)
-    pivots = [diagonal(each)[:size] for each in (grown, root)]
-    ranks, logs = (
-        [sum_rows(term(a)) for a in pivots]
-        for term in (lambda a: (a > 0).astype(a.dtype), lambda a: jnp.log(jnp.where(a > 0, a, 1)))
-    )
+    pivots = [diagonal(factor)[:size] for factor in (grown, root)]
+    ranks = [sum_rows((a > 0).astype(a.dtype)) for a in pivots]
+    logs = [sum_rows(jnp.log(jnp.where(a > 0, a, 1))) for a in pivots]
     degrees = proper.degrees - (ranks[0] - ranks[1])
     nis = jnp.where(degrees > 0, grown[size:, size:] ** 2, 0)
-    return grown * start.swapaxes(0, 1), InnovationStats(
-        nis, degrees, proper.normalizer + 2 * (logs[0] - logs[1])
-    )
+    normalizer = proper.normalizer + 2 * (logs[0] - logs[1])
+    return grown * start.swapaxes(0, 1), InnovationStats(nis, degrees, normalizer)
 
 
 class _Belief(NamedTuple):
@@ -197,7 +194,7 @@ def _nonlinear_pass(model: Any, series: Series, options: Any, prior: Any, first:
 def first_pass(
     model: Any, series: Series, options: Options, prior: Any, gain: Any = None, first_step: Any = 0
 ) -> tuple[Gating, Array]:
-    """The weights, and each step's NIS. Without a gate, all weights are 1."""
+    """The gate's weights, and each step's NIS. Without a gate, all weights are 1."""
     gate, sensors = options.gate or Gate(probability=1.0), series.y.value.shape[-1]
     options = options._replace(gate=gate)
     if options.method is None:
@@ -206,13 +203,13 @@ def first_pass(
         layout, take, start, rows = _nonlinear_pass(model, series, options, prior, first_step)
 
     def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
-        own = row[0] if options.method else row[0][0]
+        fields = row[0] if options.method else row[0][0]
         stats = take(state, row[0], None)[1]
         weight, density = _weigh(gate, stats, sensors, row[1])
         state, weighted = take(state, row[0], weight)
         excess = density + (weighted.normalizer + weighted.nis) / 2
         excess = excess if gate.df else jnp.where(weight == 0, excess, 0)
-        exact = ~own.has_noise if own.mask is None else own.mask & ~own.has_noise
+        exact = ~fields.has_noise if fields.mask is None else fields.mask & ~fields.has_noise
         followed = sum_rows(exact.astype(weight.dtype)) * (weight < _OUTLIER) * bool(gate.df)
         return state, (weight, stats.nis, Total(excess), Total(followed))
 

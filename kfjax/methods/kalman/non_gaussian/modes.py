@@ -90,8 +90,10 @@ def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
     def in_each_mode(take: Callable, beliefs: tuple) -> tuple:
         if not isinstance(rows, list):
             return take(None, method, beliefs, rows)
-        each = enumerate(zip(model.models, rows, strict=True))
-        return _stack([take(mode, method, at_step(beliefs, i), own) for i, (mode, own) in each])
+        numbered = enumerate(zip(model.models, rows, strict=True))
+        return _stack(
+            [take(mode, method, at_step(beliefs, i), of_mode) for i, (mode, of_mode) in numbered]
+        )
 
     x, P, log_density, health_checks = in_each_mode(_update, beliefs)
     probabilities, total = _normalize(log_prior + log_density)
@@ -105,7 +107,7 @@ def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
 
 
 def _prior_of_mode(prior: Any, index: int) -> dict[str, Any] | None:
-    """Its m0 and P0 in a marked `Mixture`; any other prior is that of all modes."""
+    """One mode's m0 and P0 in a marked `Mixture`; any other prior is common to all modes."""
     if not isinstance(prior, Mixture):
         return prior
     fields = {"m0": prior.means, "P0": prior.covs}
@@ -134,11 +136,11 @@ def run_modes(
     if isinstance(prior, Mixture):
         first_step, sound = value_of(prior.step), value_of(prior.ok)
         first = canonical(prior.log_probabilities, series.dtype)
-    each = (
+    reduced = (
         _reduce_mode(mode, series, _prior_of_mode(prior, i), first_step)
         for i, mode in enumerate(model.models)
     )
-    priors, valid, rows = zip(*each, strict=True)
+    priors, valid, rows = zip(*reduced, strict=True)
     linear = all(mode._has_transition_matrix for mode in model.models)
 
     def work(
@@ -158,8 +160,10 @@ def run_modes(
         return *estimate, chances, following, ok, total, total + jnp.where(likely, 0, jnp.nan)
 
     layout = layout_of(model, series, max(model.state_size, model.observation_size), prior=prior)
-    found = map_runs(layout, work, priors, valid, rows, transition, first, canonical(series.active))
-    mean, cov, chances, (means, covs, logarithms), *verdicts = found
+    results = map_runs(
+        layout, work, priors, valid, rows, transition, first, canonical(series.active)
+    )
+    mean, cov, chances, (means, covs, logarithms), *verdicts = results
     ok, total, checked = map(layout.scalars, verdicts)
     mean, chances = layout.vectors(mean), layout.vectors(chances)
     cov, means, covs = map(layout.each_run, (cov, means, covs))

@@ -39,9 +39,9 @@ def as_linear(layout: Layout, system: System, data: Data, series: Series) -> tup
     """A reduced problem with its runs first and no lanes, as a model and its data."""
 
     def field(array: Array, per_step: bool = True) -> Any:
-        own = layout.runs is not None and (len(array) > 1 or layout.runs == 1)
-        array = array if own else array[0]
-        return marked(array if per_step else array[..., 0, :, :], own, per_step)
+        per_run = layout.runs is not None and (len(array) > 1 or layout.runs == 1)
+        array = array if per_run else array[0]
+        return marked(array if per_step else array[..., 0, :, :], per_run, per_step)
 
     def vector(columns: Any, per_step: bool = True) -> Any:
         return jax.tree.map(lambda a: a[..., 0], field(columns, per_step))

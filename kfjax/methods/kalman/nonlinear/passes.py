@@ -39,9 +39,11 @@ from kfjax.runtime.batching.runs import Layout, map_runs
 # A filter for which h has had no slope at so many readings, and never any, is blind to them.
 _FLAT_READINGS = 10
 
+Moments = tuple[Array, Array]  # a mean and its covariance
+
 
 class Row(NamedTuple):
-    """What a step reads."""
+    """What one step of a nonlinear filter reads."""
 
     y: Array
     mask: Array | None
@@ -65,15 +67,16 @@ def reduce_nonlinear(
     model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
 ) -> tuple[Layout, Problem]:
     """`reduce_problem`, for a nonlinear model."""
-    given = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
-    y, m0 = canonical(series.y, series.dtype), given.m0
+    arrays = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
+    y, m0 = canonical(series.y, series.dtype), arrays.m0
     first_step = value_of(prior.get("step", first_step)) if prior else first_step
     arguments = canonical_arguments(model, series, first_step)
-    rows = Row(y, canonical(series.mask), given.W, given.R, sensors_with_noise(given.R), arguments)
-    layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
-    return layout._replace(shared=layout.runs is None), Problem(
-        m0, given.P0, given.valid(not prior), rows, canonical(series.active)
+    rows = Row(
+        y, canonical(series.mask), arrays.W, arrays.R, sensors_with_noise(arrays.R), arguments
     )
+    layout = layout_of(model, series, max(m0.shape[-3], y.shape[-3]), **(prior or {}))
+    problem = Problem(m0, arrays.P0, arrays.valid(not prior), rows, canonical(series.active))
+    return layout._replace(shared=layout.runs is None), problem
 
 
 def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
@@ -134,14 +137,14 @@ def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) 
 
 def _watched_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
     """`filter_step`; with the size of h's slope at the sensors that were read, and if any was."""
-    following, found = filter_step(model, method, belief, row)
-    read, slope = found[0].factor.weights > 0, jax.lax.stop_gradient(found[2].H)
+    following, outputs = filter_step(model, method, belief, row)
+    read, slope = outputs[0].factor.weights > 0, jax.lax.stop_gradient(outputs[2].H)
     size = sum_rows(transpose(sum_rows(jnp.where(read, jnp.abs(slope), 0))))
-    return following, (*found, Peak(size), Total(read.any(-3, keepdims=True).astype(size.dtype)))
+    return following, (*outputs, Peak(size), Total(read.any(-3, keepdims=True).astype(size.dtype)))
 
 
 def _unless_blind(model: NonlinearModel, means: Means, slope: Array, readings: Array) -> Means:
-    """Flagged if no reading could move the estimate, as where x only scales the noise in h."""
+    """`means`, flagged if no reading could move them, as where x only scales the noise in h."""
     blind = (slope[0] == 0) & (readings[0] >= (1 if takes_noise(model, "h") else _FLAT_READINGS))
     checked = means.log_likelihood + jnp.where(blind, jnp.nan, 0)
     return means._replace(ok=means.ok & ~blind, log_likelihood=checked)
@@ -150,20 +153,14 @@ def _unless_blind(model: NonlinearModel, means: Means, slope: Array, readings: A
 def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], mirrored(problem.P0[0]))
-    (x, P), (corrections, updated, fields, inputs, *sight) = sweep(
-        lambda belief, row: _watched_step(model, method, belief, row),
-        start,
-        problem.rows,
-        steps,
-        active=problem.active,
-    )
-    system = System(
-        fields._replace(mask=problem.rows.mask),
-        problem.P0,
-        problem.valid,
-        steps,
-        active=problem.active,
-    )
+
+    def step(belief: Moments, row: Row) -> tuple:
+        return _watched_step(model, method, belief, row)
+
+    (x, P), outputs = sweep(step, start, problem.rows, steps, active=problem.active)
+    corrections, updated, fields, inputs, *sight = outputs
+    fields = fields._replace(mask=problem.rows.mask)
+    system = System(fields, problem.P0, problem.valid, steps, active=problem.active)
     covariances = finish_covariances(system, P, corrections)
     data = Data(jnp.zeros_like(problem.m0), inputs)
     means = _unless_blind(model, finish_means(covariances, x, updated), *sight)
@@ -173,10 +170,10 @@ def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -
 def filter_nonlinear(
     model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
 ) -> tuple[Layout, Covariances, Means]:
-    """The filter, with its results runs first."""
+    """The filter of a nonlinear model, with its results runs first."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
-    found = map_runs(layout, lambda own: forward_nonlinear(model, method, own)[:2], problem)
-    return layout, found[0], found[1]
+    halves = map_runs(layout, lambda part: forward_nonlinear(model, method, part)[:2], problem)
+    return layout, halves[0], halves[1]
 
 
 def _relinearize(
@@ -198,9 +195,8 @@ def _relinearize(
         following = jnp.where(shift(active[0] & False, active, reverse=True), following, reached)
     drift = model._state_space.minus(reached, following)
     start = model._state_space.minus(problem.m0, path[:1])
-    return System(fields, problem.P0, problem.valid, path.shape[0], active=problem.active), Data(
-        start, StepData(y, drift)
-    )
+    system = System(fields, problem.P0, problem.valid, path.shape[0], active=active)
+    return system, Data(start, StepData(y, drift))
 
 
 def smooth_nonlinear(
@@ -229,9 +225,8 @@ def smooth_nonlinear(
         first = about(means.steps.predicted_mean, system, data)
         smoothing, last = loops.fori_loop(1, iterations, again, first) if iterations > 1 else first
         # Departures are small, so only the filter has seen how large the states are.
-        log_likelihood = last.log_likelihood + jnp.where(
-            jnp.isnan(means.log_likelihood), jnp.nan, 0
-        )
+        spoiled = jnp.isnan(means.log_likelihood)
+        log_likelihood = last.log_likelihood + jnp.where(spoiled, jnp.nan, 0)
         return smoothing, last._replace(ok=last.ok & means.ok, log_likelihood=log_likelihood)
 
     return layout, *map_runs(layout, work, problem)
