@@ -19,14 +19,13 @@ from kfjax.data.axes import PerRun, extent, is_marked, value_of
 from kfjax.data.series import Series
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
-from kfjax.models.switching import Switching
-from kfjax.models.timed import is_linear
-from kfjax.runtime import execute
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.calls import Fitting
+from kfjax.runtime.chunks import Chunks, offer_numbers
 from kfjax.runtime.deciding import decide
 from kfjax.runtime.host_runs import host_runs
-from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.parts import Parts
+from kfjax.runtime.plan import FitPlan, Route
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +39,7 @@ class Evaluation(NamedTuple):
 class Part(NamedTuple):
     """What one state of an optimiser is advanced on: a pooled fit, or some separate ones."""
 
-    plan: Plan
+    plan: FitPlan
     evaluate: Callable[[Any, Any, Any], Evaluation]  # of θ, a shift and the numbers of some runs
     zero_shift: Any
     # Where kernels can be had: for the numbers of some rows of θ, their `point_at`.
@@ -86,13 +85,13 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
     return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
 
 
-def plan_of(objective: Objective, verb: str, divisible: bool) -> Plan:
+def plan_of(objective: Objective, verb: str, divisible: bool) -> FitPlan:
     """How it is evaluated."""
     # What a start or `build` holds for each step or each run cannot be cut or padded.
     base = objective.base
     fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
     own_steps = objective.series.rows is not None or extent(fixed, "steps") is not None
-    paddable = not (own_steps or objective.options.parallel or isinstance(base, Switching))
+    paddable = not (own_steps or objective.options.parallel or base._switches)
     any_length = objective.takes_any_length
     call = Fitting(
         verb,
@@ -124,7 +123,7 @@ def _of_one_run(fixed: Any, objective: Objective, *given: Any, work: Callable) -
 
 
 def _as_one_kernel(
-    objective: Objective, plan: Plan, work: Callable = _evaluate
+    objective: Objective, plan: FitPlan, work: Callable = _evaluate
 ) -> HostKernel | None:
     """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
     if plan.direct is None:
@@ -133,7 +132,7 @@ def _as_one_kernel(
     names = [
         k
         for k in "AFGHQR"
-        if is_linear(objective.base)
+        if objective.base._is_linear
         and hasattr(objective.base, k)
         and k not in objective.changed_fields
     ]
@@ -187,30 +186,31 @@ class Evaluator:
     def __init__(self, objective: Objective, verb: str = "fit", *, divisible: bool = True) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self.plan = plan = plan_of(objective, verb, divisible)
-        self.direct, self.parts = _as_one_kernel(objective, plan), dict[int, Objective]()
+        self.direct = _as_one_kernel(objective, plan)
         if self.direct:
             return
         self._program = compiled(_evaluate, plan.effort)
-        chunk = execute.cut(plan, (objective.base, objective.series))
-        self.parts = {start: self._part(start, *chunk(start)) for start in execute.starts(plan)}
-        first = self.parts[0], objective.zeros(), self.zero_shift, None
-        execute.offer_numbers(objective.base, self._program, *first)
+        chunks = Chunks(plan, (objective.base, objective.series))
+        self.parts: Parts[Any] = chunks.prepared(functools.partial(self._objective_of, chunks))
+        first = next(iter(self.parts))[1], objective.zeros(), self.zero_shift, None
+        offer_numbers(objective.base, self._program, *first)
 
     @property
     def chunks(self) -> int | None:
-        """How many times `each_part` works, for separate fits."""
-        return len(self.parts) or 1
+        """How many times `each_part` works, for separate fits; None if that is not known ahead."""
+        return 1 if self.direct else len(list(self.parts))
 
-    def _part(self, start: int, base: Any, series: Series) -> Objective:
+    def _objective_of(self, chunks: Chunks, numbers: slice, share: tuple[Any, Series]) -> Objective:
         """The objective of one chunk, moved to its device once instead of at each evaluation."""
-        plan, part = self.plan, amend(self.objective, base=base, series=series)
+        (base, series), plan = share, self.plan
+        part = amend(self.objective, base=base, series=series)
         if plan.chunk and part.per_run:
-            part = amend(part, structures=execute.chunk_rows(plan, part.structures, start))
+            part = amend(part, structures=chunks.rows_of(part.structures, numbers))
         elif plan.chunk:
-            weight = execute.chunk_rows(plan, np.broadcast_to(part.weight, plan.runs or 1), start)
-            weight = np.where(start + np.arange(plan.chunk) < (plan.runs or 1), weight, 0)
+            weight = chunks.rows_of(np.broadcast_to(part.weight, chunks.runs), numbers)
+            weight = np.where(np.arange(numbers.start, numbers.stop) < chunks.runs, weight, 0)
             weight = weight.astype(series.dtype) if plan.runs else series.dtype.type(weight[0])
-            counted = series.dtype.type(0 if start else part.penalty_weight)
+            counted = series.dtype.type(0 if numbers.start else part.penalty_weight)
             part = amend(part, weight=weight, penalty_weight=counted)
         if execution_of(series).sharding is not None or plan.route is Route.TRACED:
             return part
@@ -223,12 +223,11 @@ class Evaluator:
         if not self.objective.per_run:
             return work(Part(self.plan, self._pooled, self.zero_shift), *arrays)
 
-        def on_chunk(start: int) -> Any:
-            evaluate = functools.partial(self._program, self.parts[start])
-            zero_shift, own = execute.chunk_rows(self.plan, (self.zero_shift, arrays), start)
-            return work(Part(self.plan, evaluate, zero_shift), *own)
+        def on_chunk(numbers: slice, chunk: Objective) -> Any:
+            zero_shift, rows = self.parts.rows_of((self.zero_shift, arrays), numbers)
+            return work(Part(self.plan, functools.partial(self._program, chunk), zero_shift), *rows)
 
-        return execute.gather(self.plan, on_chunk)
+        return self.parts.join(on_chunk)
 
     def _directly(self, theta: Any, shift: Any, _: None) -> Evaluation:
         assert self.direct
@@ -250,12 +249,12 @@ class Evaluator:
         return lambda theta: kernel(theta, shift).point
 
     def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
-        arguments = theta, shift, runs
-        if len(self.parts) == 1:
-            return self._program(self.parts[0], *arguments)
-        parts = list(self.parts.values())
-        each = execute.in_threads(self.plan, lambda part: self._program(part, *arguments), parts)
-        return pool(stack(each))
+        def on_chunk(_: slice, chunk: Objective) -> Evaluation:
+            evaluation = self._program(chunk, theta, shift, runs)
+            return jax.block_until_ready(evaluation) if self.plan.threads > 1 else evaluation
+
+        evaluations = self.parts.map(on_chunk)
+        return evaluations[0] if len(evaluations) == 1 else pool(stack(evaluations))
 
     def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
         """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""

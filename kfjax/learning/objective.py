@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,6 +35,7 @@ from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.runtime import costs
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
+from kfjax.runtime.parts import Parts
 
 
 def is_structure(node: Any) -> bool:
@@ -253,11 +254,12 @@ class Objective(Record):
             part = amend(part, penalty_weight=self.penalty_weight * first)
         return functools.reduce(lambda part, step: step(part, numbers), self.batches.steps, part)
 
-    def in_batches(self) -> Iterator[tuple[np.ndarray, "Objective"]]:
-        """The numbers of some runs and their problem, in turn; in memory, of all at once."""
+    def in_batches(self) -> Parts["Objective"]:
+        """The problem of each batch of runs, for one reading; in memory, of all runs at once."""
+        runs = self.runs or 1
         if self.batches is None:
-            return iter([(np.arange(self.runs or 1), self)])
-        return ((numbers, self.of_batch(numbers, series)) for numbers, series in self.batches)
+            return Parts([(np.arange(runs), self)], runs)
+        return Parts(((k, self.of_batch(k, series)) for k, series in self.batches), runs)
 
     def on_each_batch(self, step: Callable, *, ordered: bool = False) -> Any:
         """`step(objective, numbers)`: now, or on each batch as it is read."""

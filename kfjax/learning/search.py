@@ -17,7 +17,7 @@ from kfjax.learning.evaluation import Part
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, FitOptions, first_history, iterate
 from kfjax.learning.point import Point
-from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.plan import FitPlan, Route
 from kfjax.runtime.threads import in_background
 
 _JUDGING_STEPS = _USUAL_STEPS = 500
@@ -39,7 +39,7 @@ def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
         return lbfgs.step(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
 
 
-def _prepare_step(plan: Plan, start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
+def _prepare_step(plan: FitPlan, start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
     """The optimiser's step. What it has to compile is begun now, while the filter is traced."""
     if plan.steps_in_numpy:
         in_background(lambda: lbfgs.compile_directions(start))

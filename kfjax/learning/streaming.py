@@ -1,8 +1,7 @@
 """The objective and its gradient, over data that are read a batch at a time."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,21 +14,7 @@ from kfjax.learning.groups import Groups
 from kfjax.learning.objective import Objective
 from kfjax.learning.stretches import StretchEvaluator, Timeline
 from kfjax.runtime.deciding import planned_in_groups
-
-
-def joined(batches: list[tuple[np.ndarray, Any]]) -> Any:
-    """The arrays of these numbered runs, in order. Shorter histories repeat their end."""
-    numbers, parts = zip(*batches, strict=True)
-    order = np.argsort(np.concatenate(numbers))
-
-    def join(*arrays: np.ndarray) -> np.ndarray:
-        shape: Any = np.max([a.shape for a in arrays], 0)
-        margins = ([(0, 0), *((0, k) for k in (shape - a.shape)[1:])] for a in arrays)
-        return np.concatenate([np.pad(a, m, "edge") for a, m in zip(arrays, margins, strict=True)])[
-            order
-        ]
-
-    return jax.tree.map(join, *to_host(parts))
+from kfjax.runtime.parts import Parts
 
 
 def _in_one_launch(each: list[Any], theta: Any, shift: Any) -> Evaluation:
@@ -45,22 +30,20 @@ class BatchedEvaluator(Evaluator):
 
     def __init__(self, objective: Objective, verb: str) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
-        self._verb, self._kept = verb, list[tuple[np.ndarray, Evaluator]]()
-        self.plan = self._first().plan
-        kernels = {own.direct and own.direct.code for _, own in self._kept}
+        self._verb = verb
+        self._kept: Parts[Evaluator] | None = None
+        if isinstance(objective.batches, Groups):  # which stay in memory in any case
+            with planned_in_groups(len(list(objective.batches))):
+                self._kept = objective.in_batches().prepared(lambda _, part: Evaluator(part, verb))
+        self.plan = next(iter(self._evaluators()))[1].plan
+        kernels = {part.direct and part.direct.code for _, part in self._kept or ()}
         self._one_kernel = len(kernels) == 1 and None not in kernels
 
-    def _first(self) -> Evaluator:
-        if isinstance(self.objective.batches, Groups):  # which stay in memory in any case
-            with planned_in_groups(len(list(self.objective.batches))):
-                self._kept = list(self._each())
-        return next(self._each())[1]
-
-    def _each(self) -> Iterator[tuple[np.ndarray, Evaluator]]:
-        parts = iter(()) if self._kept else self.objective.in_batches()
-        return itertools.chain(
-            self._kept, ((own, Evaluator(part, self._verb)) for own, part in parts)
-        )
+    def _evaluators(self) -> Parts[Evaluator]:
+        if self._kept:
+            return self._kept
+        batches = self.objective.in_batches()
+        return Parts(((k, Evaluator(part, self._verb)) for k, part in batches), batches.runs)
 
     @functools.cached_property
     def _minibatch(self) -> Callable:
@@ -68,20 +51,19 @@ class BatchedEvaluator(Evaluator):
 
     @property
     def chunks(self) -> int | None:
-        """Not known ahead."""
         return None
 
     def _summed(self, evaluate: Callable[[Evaluator], Evaluation]) -> Evaluation:
         def add(total: Evaluation, part: Evaluation) -> Evaluation:
             return pool(stack([total, part]), np.float64)
 
-        each = (evaluate(own) for _, own in self._each())
+        each = (evaluate(own) for _, own in self._evaluators())
         total = functools.reduce(add, map(to_host, each))
         return pool(stack([total]), self.objective.series.dtype)
 
     def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
         if runs is None and self._one_kernel:
-            return _in_one_launch([own for _, own in self._kept], theta, shift)
+            return _in_one_launch([part for _, part in self._evaluators()], theta, shift)
         if runs is None:
             return self._summed(lambda evaluate: evaluate(theta, shift))
         numbers, series = self._minibatch(np.asarray(runs))
@@ -97,10 +79,8 @@ class BatchedEvaluator(Evaluator):
         if not self.objective.per_run:
             return work(Part(self.plan, self._pooled, self.zero_shift), *arrays)
 
-        def on_batch(numbers: np.ndarray, evaluate: Evaluator) -> Any:
-            return evaluate.each_part(work, *jax.tree.map(lambda a: a[numbers], to_host(arrays)))
-
-        return joined([(numbers, on_batch(numbers, own)) for numbers, own in self._each()])
+        parts = self._evaluators()
+        return parts.join(lambda k, evaluate: evaluate.each_part(work, *parts.rows_of(arrays, k)))
 
     def in_turn(self, thetas: Any) -> Evaluation:
         """In one reading, for a pooled fit."""
@@ -115,10 +95,8 @@ class BatchedEvaluator(Evaluator):
         placed = self.objective.started_at(values)
         if not placed.per_run:
             return starting_models(placed)
-        each = ((numbers, Evaluator(part, self._verb)) for numbers, part in placed.in_batches())
-        return to_jax(
-            joined([(numbers, own.models(own.objective.starts)) for numbers, own in each])
-        )
+        parts = placed.in_batches()
+        return to_jax(parts.join(lambda _, part: Evaluator(part, self._verb).models(part.starts)))
 
 
 def evaluator_of(objective: Objective, verb: str = "fit", *, divisible: bool = True) -> Evaluator:

@@ -24,6 +24,7 @@ from kfjax.learning.evaluation import Evaluation, Evaluator, plan_of, pool, shif
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
 from kfjax.runtime.estimate import run_estimator
+from kfjax.runtime.parts import Parts
 from kfjax.verbs.filter import FILTER
 
 
@@ -97,7 +98,7 @@ class StretchEvaluator(Evaluator):
     def __init__(self, objective: Objective, verb: str) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self.plan = plan_of(self._stretch(0), verb, divisible=False)
-        self.direct, self.parts = None, {}
+        self.direct, self.parts = None, Parts([(None, objective)], 1)
 
     def _stretch(self, index: int) -> Objective:
         return self.objective.of_batch(*self.objective.batches[index])

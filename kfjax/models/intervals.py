@@ -51,11 +51,6 @@ class SampledModel(Model, kw_only=True):
     _plain_noise: bool = static(default=False, init=False)
 
 
-def is_timed(model: object) -> bool:
-    """Whether `model`, or any of its modes, takes its intervals from the data."""
-    return isinstance(model, StateSpace) and model._is_timed
-
-
 def _norm(A: Any) -> Any:
     """A norm in each lane that bounds both A and its transpose."""
     return (abs(A).sum(-2) + abs(A).sum(-3)).max(-2)

@@ -160,11 +160,6 @@ class Switching(StateSpace):
         return with_angles(i for mode in self.models for i in mode._state_space.angles)
 
 
-def modes_of(model: object) -> Sequence:
-    """The modes of a `Switching`. Any other model is its own only mode."""
-    return model._modes if isinstance(model, StateSpace) else (model,)
-
-
 def chain_of(model: StateSpace, dtype: DTypeLike) -> tuple[Any, Any]:
     """The transition and the first probabilities; NaN where traced ones are no chances."""
 

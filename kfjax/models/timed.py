@@ -63,8 +63,3 @@ class TimedModel(StateSpace, kw_only=True):
         check_noise_of_samples(self, self.R_is)
         read_linear_model(self, fields_of(self))
         vars(self)["unit"] = read_unit(self.unit)
-
-
-def is_linear(model: object) -> bool:
-    """Whether `model` is linear and moves in steps, of whatever lengths."""
-    return isinstance(model, StateSpace) and model._is_linear

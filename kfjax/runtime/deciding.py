@@ -9,8 +9,9 @@ from typing import TypeVar
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.data.series import Series
 from kfjax.models.state_space import StateSpace
-from kfjax.runtime.calls import Call
-from kfjax.runtime.plan import Plan, make_plan
+from kfjax.runtime.calls import Call, P
+from kfjax.runtime.plan import Plan
+from kfjax.runtime.planning import make_plan
 from kfjax.runtime.threads import Settings
 
 Result = TypeVar("Result")
@@ -56,7 +57,7 @@ def planned_in_groups(count: int) -> Iterator[None]:
         raise _Planned(dataclasses.replace(stop.plan, groups_of_runs=count)) from None
 
 
-def decide(call: Call) -> Plan:
+def decide(call: Call[P]) -> P:
     """The plan for `call`, under this thread's settings. Every verb comes through here."""
     with own_transfers():
         plan = make_plan(call, Settings.now())

@@ -11,11 +11,13 @@ from jax import Array, lax
 from kfjax.compiler.xla.derivatives import nonzero_tangents, partial_jvp
 from kfjax.compiler.xla.failures import nan_if_used
 from kfjax.core.records import amend, stored
+from kfjax.core.types import PyTree
 from kfjax.data.axes import PerRun, is_marked, with_marks_of
 from kfjax.runtime.calls import Output
+from kfjax.runtime.chunks import Operands
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
@@ -24,7 +26,7 @@ def _failed(result: Any) -> Array:
     return ~(finite & jnp.isfinite(getattr(result, "log_likelihood", 0)))
 
 
-def _repair(operands: tuple, failed: Array) -> tuple:
+def _repair(operands: Operands, failed: Array) -> Operands:
     """Finite data, and a healthy run's numbers in place of each failed one's."""
 
     def replace(field: Any) -> Any:
@@ -40,26 +42,23 @@ def _repair(operands: tuple, failed: Array) -> tuple:
     return model, amend(series, y=y), *others
 
 
-def isolating_failures(estimator: Callable, *operands: Any) -> Any:
+def isolating_failures(estimator: Callable[..., Any]) -> Callable[..., Any]:
     """`estimator(model, series, ...)`, differentiated on repaired data where a run has failed.
 
     A failed run's own derivative is NaN. Left alone, its zero cotangent would meet that NaN and
     spoil whatever the runs share.
     """
-    leaves, structure = jax.tree.flatten(operands)
+    isolated: Any = jax.custom_jvp(estimator)
 
-    @jax.custom_jvp
-    def call(*leaves: Any) -> Any:
-        return estimator(*jax.tree.unflatten(structure, leaves))
-
-    def rule(primals: tuple, tangents: tuple) -> tuple:
-        result = call(*primals)
+    def rule(operands: Operands, tangents: Operands) -> tuple[Any, Any]:
+        result = isolated(*operands)
         failed = _failed(result)
+        primals, structure = jax.tree.flatten(operands)
 
-        def repaired(*leaves: Any) -> Any:
+        def repaired(*leaves: Array) -> Any:
             return estimator(*_repair(jax.tree.unflatten(structure, leaves), failed))
 
-        def mark(output: Output, tangents: Any) -> Any:
+        def mark(output: Output, tangents: PyTree) -> PyTree:
             """Covariances do not depend on the data, so a failure leaves theirs as they are."""
             arrays, outline = jax.tree.flatten(tangents)
             return jax.tree.unflatten(
@@ -72,9 +71,9 @@ def isolating_failures(estimator: Callable, *operands: Any) -> Any:
                 ],
             )
 
-        change = partial_jvp(repaired, primals, nonzero_tangents(tangents))[1]
+        change = partial_jvp(repaired, primals, nonzero_tangents(jax.tree.leaves(tangents)))[1]
         fields = {name: mark(out, stored(change, name)) for name, out in result._outputs.items()}
         return result, amend(change, **fields)
 
-    call.defjvp(rule, symbolic_zeros=True)
-    return call(*leaves)
+    isolated.defjvp(rule, symbolic_zeros=True)
+    return isolated

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,156 +12,158 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.staging import stage_live
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend, with_fields, with_notes
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.axes import extent, value_of
 from kfjax.data.digits import in_enough_precision, keep_digits_of
 from kfjax.data.nonfinite import has_nan, is_finite_on_its_device
 from kfjax.models.gaussian import Gaussian
-from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Call
+from kfjax.runtime.chunks import offer_numbers
 from kfjax.runtime.deciding import decide, is_only_planned
-from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, take_step
 
+# `checked(choices, model, state, y, u, mask, step)` is a verb's own step, with all its checks.
+# Its `choices` are the verb's name, and then its options.
+CheckedStep = Callable[..., Gaussian]
+Choices = tuple[Any, ...]
 
-def _traced_step(
-    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, step: Any
-) -> Any:
+
+class _Step(NamedTuple):
+    """The arguments of one step, as the user gave them."""
+
+    model: Any
+    state: Any
+    y: Any
+    u: Any
+    mask: Any
+    step: Any
+
+
+def _traced_step(checked: CheckedStep, choices: Choices, *arguments: Any) -> Gaussian:
     """The `checked` step, traced. Its checks of shapes thus run once, and a step is arithmetic."""
+    model, state, y, u, step = arguments
     return checked(choices, model, state, y, u, None if y is None or y.ndim > 1 else y == y, step)
 
 
 @functools.partial(jax.jit, static_argnames=("in_a_kernel", "checked", "choices"))
-def _step(*arguments: Any, in_a_kernel: bool, checked: Callable, choices: tuple) -> Any:
-    """`_traced_step`; on an NVIDIA GPU in one launch, where XLA would take a dozen."""
+def _step(*arguments: PyTree, in_a_kernel: bool, checked: CheckedStep, choices: Choices) -> Any:
+    """`_traced_step`; on a GPU in one launch, where XLA would take a dozen."""
     step = functools.partial(_traced_step, checked, choices)
     if not in_a_kernel:
         return step(*arguments)
     return jax.tree.map(lambda array: array[0], compile(step, TracedRuns(arguments))())
 
 
-def _suits_a_gpu_kernel(model: Any, state: Gaussian, y: Any, *_: Any) -> bool:
-    """Whether it is a plain call for one run, whose matrices are small."""
-    if not devices.target().is_gpu or inside_transformation() or why_no_kernel():
+def _suits_a_gpu_kernel(model: StateSpace, state: Gaussian, y: AnyArray | None) -> bool:
+    """Whether the step is a plain call for one run, whose matrices are small."""
+    device = devices.target()
+    if not device.is_gpu or inside_transformation() or why_no_kernel():
         return False
-    single = state.mean.ndim == 1 and np.ndim(y) <= 1 and extent(model, "runs") is None
-    return (
-        single
-        and extent(model, "steps") is None
-        and has_a_small_step(model, device=devices.target())
-    )
+    is_one_run = state.mean.ndim == 1 and (y is None or y.ndim <= 1)
+    is_constant = extent(model, "runs") is None and extent(model, "steps") is None
+    return is_one_run and is_constant and has_a_small_step(model, device=device)
 
 
 def _plain_numbers(value: Any, state: Gaussian) -> Any:
     """`value` as the compiled step takes it; NotImplemented if it needs reading with care."""
     kind = type(value)
     if kind is np.ndarray or isinstance(value, np.generic):
-        return (
-            np.array(value) if value.dtype.char in "df" and value.dtype.isnative else NotImplemented
-        )
+        is_float = value.dtype.char in "df" and value.dtype.isnative
+        return np.array(value) if is_float else NotImplemented
     if kind in (float, int) or (kind in (list, tuple) and all(type(a) is float for a in value)):
         return np.array(value, precision_of(state))
-    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    return value if concrete else NotImplemented
+    is_concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return value if is_concrete else NotImplemented
 
 
-def _needs_a_look(model: Any, state: Gaussian, y: Any, u: Any, step: Any) -> bool:
+def _may_be_a_diffuse_start(model: Any, state: Gaussian) -> bool:
+    if not model._diffuse or is_packed(state) or state._notes.from_a_step:
+        return False
+    if is_traced(state):
+        return True
+    return bool(np.isinf(state.cov).any()) or np.array_equal(state.cov, value_of(model.P0))
+
+
+def _needs_a_look(model: StateSpace, state: Gaussian, y: Any, u: Any, step: object) -> bool:
     """Whether the checks might raise or warn at these values, which tracing would hide."""
-    if (
-        y is NotImplemented
-        or u is NotImplemented
-        or isinstance(vars(state)["mean"], jax.core.Tracer)
-    ):
+    if y is NotImplemented or u is NotImplemented:
         return True
-    if step is not None and not (
-        type(step) is int and 0 <= step < (extent(model, "steps") or 2**31)
-    ):
+    if isinstance(vars(state)["mean"], jax.core.Tracer) or _may_be_a_diffuse_start(model, state):
         return True
-    if (
-        getattr(model, "diffuse", False)
-        and not (is_packed(state) or state._notes.from_a_step)
-        and (
-            is_traced(state)
-            or np.isinf(state.cov).any()
-            or np.array_equal(state.cov, value_of(model.P0))
-        )
-    ):
-        return True
-    gaps_by_run = y is not None and y.ndim > 1 and has_nan(y)
-    finite = u is None or is_finite_on_its_device(u, gaps=False) or np.isfinite(u).all()
-    return bool(gaps_by_run or not finite)
+    if step is not None:
+        is_valid = type(step) is int and 0 <= step < (extent(model, "steps") or 2**31)
+        if not is_valid:
+            return True
+    has_gaps_by_run = y is not None and y.ndim > 1 and has_nan(y)
+    u_is_finite = u is None or is_finite_on_its_device(u, gaps=False) or np.isfinite(u).all()
+    return bool(has_gaps_by_run or not u_is_finite)
 
 
-def _plain_arguments(model: Any, state: Any, y: Any, u: Any, step: Any) -> tuple | None:
-    """They, as a compiled step takes them, if no value needs looking at."""
-    if type(state) is not Gaussian or state._unresolved is not None:
+def _plain_arguments(given: _Step) -> tuple[Any, ...] | None:
+    """The arguments of `_traced_step`, if no value needs looking at."""
+    model, state, y, u, mask, step = given
+    if mask is not None or type(state) is not Gaussian or state._unresolved is not None:
         return None
     if type(mean := vars(state)["mean"]) is np.ndarray:
         keep_digits_of(mean)
-    reading = None if y is None else _plain_numbers(y, state)
-    inputs = None if u is None else _plain_numbers(u, state)
-    if not isinstance(model, (Model, NonlinearModel)) or _needs_a_look(
-        model, state, reading, inputs, step
-    ):
+    y = None if y is None else _plain_numbers(y, state)
+    u = None if u is None else _plain_numbers(u, state)
+    takes_a_step = isinstance(model, StateSpace) and (
+        model._has_transition_matrix or model._has_f_and_h
+    )
+    if not takes_a_step or _needs_a_look(model, state, y, u, step):
         return None
-    if type(model) is not Model:
-        dtypes = [precision_of(state)] + ([] if reading is None else [reading.dtype])
-        model = stage_model(
-            model, jax.dtypes.canonicalize_dtype(np.result_type(*dtypes)), stage_live
-        )
-    return model, state, reading, inputs, step
+    if model._has_f_and_h:
+        dtype = precision_of(state) if y is None else np.result_type(precision_of(state), y.dtype)
+        model = stage_model(model, jax.dtypes.canonicalize_dtype(dtype), stage_live)
+    return model, state, y, u, step
 
 
-def run_step(
-    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
-) -> Gaussian:
-    """`checked(choices, model, state, y, u, mask, step)`. The first choice is the verb."""
-    fields = vars(state) if isinstance(state, Gaussian) else None
+def run_step(checked: CheckedStep, choices: Choices, *arguments: object) -> Gaussian:
+    """`checked(choices, model, state, y, u, mask, step)`, by the shortest way that is safe."""
+    given = _Step._make(arguments)
+    fields = vars(given.state) if isinstance(given.state, Gaussian) else None
     if fields and fields.get("_place") is not None:
-        return _in_its_place(checked, choices, model, state, y, u, mask, step)
+        return _in_its_place(checked, choices, given)
     if fields is None or type(fields["mean"]) is np.ndarray:  # as float64 is kept if JAX is without
-        return in_enough_precision(_plain_or_checked)(
-            checked, choices, model, state, y, u, mask, step
-        )
-    return _plain_or_checked(checked, choices, model, state, y, u, mask, step)
+        return in_enough_precision(_plain_or_checked)(checked, choices, given)
+    return _plain_or_checked(checked, choices, given)
 
 
-def _in_its_place(
-    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
-) -> Gaussian:
+def _in_its_place(checked: CheckedStep, choices: Choices, given: _Step) -> Gaussian:
     """A step of a belief that knows its place, which stays in its pytree for a `lax.scan`."""
-    place = state._place
+    place, step = given.state._place, given.step
     if step is None and np.ndim(place.step) == 0:
         step = place.step if is_traced(place.step) or place.step is None else int(place.step)
-    moved = run_step(checked, choices, model, amend(state, _place=None), y, u, mask, step)
+    given = given._replace(state=amend(given.state, _place=None), step=step)
+    moved = run_step(checked, choices, *given)
     counted = None if place.step is None else place.step + (choices[0] == "predict")
     stepped = None if place.stepped is None else place.stepped | True
     return with_fields(moved, _place=amend(place, step=counted, stepped=stepped))
 
 
-def _plain_or_checked(
-    checked: Callable, choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
-) -> Gaussian:
-    plain = mask is None and _is_hashable(choices) and _plain_arguments(model, state, y, u, step)
+def _plain_or_checked(checked: CheckedStep, choices: Choices, given: _Step) -> Gaussian:
+    plain = _plain_arguments(given) if _is_hashable(choices) else None
     prepared = plain and prepare_step(_traced_step, (checked, choices), *plain)
-    on_a_gpu = bool(plain and not prepared and _suits_a_gpu_kernel(*plain))
-    if is_only_planned(choices[0]):
-        jax.eval_shape(functools.partial(checked, choices, model, state, y, u, mask, step))
-        decide(Call(choices[0], model, by_kernel=bool(prepared) or on_a_gpu))
+    on_a_gpu = bool(plain and not prepared and _suits_a_gpu_kernel(*plain[:3]))
+    if is_only_planned(verb := choices[0]):
+        jax.eval_shape(functools.partial(checked, choices, *given))
+        decide(Call(verb, given.model, by_kernel=bool(prepared) or on_a_gpu))
     if prepared:
         return take_step(*prepared)
-    if plain:
-        how = {"in_a_kernel": on_a_gpu, "checked": checked, "choices": choices}
-        if on_a_gpu:
-            offer_numbers(model, _step, *plain, **how)
-        belief = _step(*plain, **how)
-        return with_notes(belief, from_a_step=True) if getattr(model, "diffuse", 0) else belief
-    return checked(choices, model, state, y, u, mask, step)
+    if not plain:
+        return checked(choices, *given)
+    static = {"in_a_kernel": on_a_gpu, "checked": checked, "choices": choices}
+    if on_a_gpu:
+        offer_numbers(given.model, _step, *plain, **static)
+    belief = _step(*plain, **static)
+    return with_notes(belief, from_a_step=True) if given.model._diffuse else belief
 
 
-def _is_hashable(choices: tuple) -> bool:
+def _is_hashable(choices: Choices) -> bool:
     try:
         hash(choices)
     except TypeError:

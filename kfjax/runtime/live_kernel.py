@@ -7,17 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.compiler import PackedKernel, PackedRun, compile, devices, tuning, why_no_host_kernel
+from kfjax.compiler import PackedKernel, PackedRun, compile, tuning, why_no_host_kernel
+from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.debugging import is_debugging, own_transfers
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.flat import Packing
 from kfjax.compiler.xla.modes import kernel_mode
 from kfjax.compiler.xla.tracing import is_usual_array
 from kfjax.core.records import Pending, assemble
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import quickly_to_jax
 from kfjax.data.axes import is_marked
 from kfjax.models.gaussian import Gaussian
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import has_a_small_step
+
+Shape = tuple[int, ...]
 
 _FIELDS = "mean", "cov", "_root", "weight"
 _EXACT_STEPS = 2**24  # an index goes in as a float
@@ -56,12 +61,12 @@ class _Packed(Pending):
 
 
 def is_packed(state: Gaussian) -> bool:
-    """Whether a kernel made it, and its covariance has not been read."""
+    """Whether a kernel made this belief, and its covariance has not been read."""
     return type(vars(state)["cov"]) is _Packed
 
 
 def precision_of(state: Gaussian) -> np.dtype:
-    """That of its mean, which is left unread."""
+    """The precision of a belief's mean, found without reading that."""
     return vars(state)["cov"].form.dtype if is_packed(state) else state.mean.dtype
 
 
@@ -81,14 +86,14 @@ def _packed(state: Gaussian) -> _Packed | None:
 class _Steps:
     """The kernels for models of one structure, by the choices and the shapes of a call."""
 
-    def __init__(self, tree: Any, shapes: tuple, dtype: np.dtype) -> None:
+    def __init__(self, tree: Any, shapes: tuple[Shape, ...], dtype: np.dtype) -> None:
         self._tree, self._shapes, self.dtype = tree, shapes, dtype
         self.kernels: dict[tuple, tuple[PackedKernel, _Form] | None] = {}
 
     def compile(
-        self, step: Callable, form: _Form, given: tuple
+        self, step: Callable[..., Gaussian], form: _Form, given: tuple[Shape | None, ...]
     ) -> tuple[PackedKernel, _Form] | None:
-        def on_arrays(*arrays: Any) -> Gaussian:
+        def on_arrays(*arrays: jax.Array) -> Gaussian:
             rest = iter(arrays)
             model = self._tree.unflatten([next(rest) for _ in self._shapes])
             state = assemble(Gaussian, **{name: next(rest) for name in form.names})
@@ -105,7 +110,9 @@ class _Steps:
 
 
 @cached(256)
-def _steps_for(tree: Any, types: tuple, _: bool) -> _Steps | None:
+def _steps_for(
+    tree: Any, types: tuple[tuple[Shape, np.dtype], ...], _double: bool
+) -> _Steps | None:
     model = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in types)
     plain = not any(map(is_marked, jax.tree.leaves(model, is_leaf=is_marked)))
     if not (plain and has_a_small_step(model) and all(a == model.dtype for _, a in types)):
@@ -118,8 +125,10 @@ class _Traced(Exception):
 
 
 @cached(16)
-def _read_model(model: Any, double: bool, *_settings: Hashable) -> tuple[_Steps, bytes] | None:
-    """A model never changes, so a loop reads its own only once."""
+def _read_model(
+    model: StateSpace, double: bool, *_settings: Hashable
+) -> tuple[_Steps, bytes] | None:
+    """A model's kernels and its bytes. A model never changes, so a loop reads it only once."""
     leaves, tree = jax.tree.flatten(model)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         raise _Traced
@@ -133,36 +142,49 @@ def _read_model(model: Any, double: bool, *_settings: Hashable) -> tuple[_Steps,
 
 
 def prepare_step(
-    step: Callable, choices: tuple, model: Any, state: Gaussian, y: Any, u: Any, index: int | None
+    step: Callable[..., Gaussian],
+    choices: tuple[Hashable, ...],
+    model: StateSpace,
+    state: Gaussian,
+    y: AnyArray | None,
+    u: AnyArray | None,
+    index: int | None,
 ) -> tuple[PackedKernel, _Form, bytes] | None:
     """The arguments of `take_step` for `step(*choices, model, state, y, u, index)`, or None."""
     if is_debugging() or (index or 0) >= _EXACT_STEPS:
         return None
+    double = jax.enable_x64.value
     try:
-        double = jax.enable_x64.value
-        known = _read_model(model, double, kernel_mode.value, devices.default())
+        read = _read_model(model, double, kernel_mode.value, modes.default_platform())
     except _Traced:
         return None
-    packed = _packed(state) if known else None  # packing brings the belief to the host
-    if not (known and packed and packed.form.dtype == known[0].dtype):
+    if read is None:
         return None
-    steps, numbers, dtype, shapes = known[0], known[1] + packed.numbers, packed.form.dtype, []
+    steps, numbers = read
+    packed = _packed(state)  # only now, since packing brings the belief to the host
+    if packed is None or packed.form.dtype != steps.dtype:
+        return None
+    numbers += packed.numbers
+    dtype, shapes = steps.dtype, list[Shape | None]()
+    array: Any
     for array in (y, u, None if index is None else dtype.type(index)):
         shapes.append(None if array is None else array.shape)
-        if array is not None:
-            if type(array) is not np.ndarray or array.dtype != dtype:
-                other_type = array.dtype != dtype and (double or array.dtype.kind != "f")
-                if other_type or not is_usual_array(array):
-                    return None
-                array = np.asarray(array, dtype)
-            if array.ndim > 1:
+        if array is None:
+            continue
+        if type(array) is not np.ndarray or array.dtype != dtype:
+            needs_promotion = array.dtype != dtype and (double or array.dtype.kind != "f")
+            if needs_promotion or not is_usual_array(array):
                 return None
-            numbers += array.tobytes()
-    if (found := steps.kernels.get(key := (choices, packed.form, *shapes), False)) is False:
-        found = steps.kernels[key] = steps.compile(
-            functools.partial(step, *choices), packed.form, key[2:]
-        )
-    return (*found, numbers) if isinstance(found, tuple) else None
+            array = np.asarray(array, dtype)
+        if array.ndim > 1:
+            return None
+        numbers += array.tobytes()
+    key = choices, packed.form, *shapes
+    compiled = steps.kernels.get(key, False)
+    if compiled is False:
+        work = functools.partial(step, *choices)
+        compiled = steps.kernels[key] = steps.compile(work, packed.form, tuple(shapes))
+    return (*compiled, numbers) if isinstance(compiled, tuple) else None
 
 
 def take_step(kernel: PackedKernel, form: _Form, numbers: bytes) -> Gaussian:

@@ -1,6 +1,6 @@
 """What can be seen of a model before tracing that lets its steps be taken more cheaply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg.sparse import find_pattern
 from kfjax.data.axes import extent, is_marked, marks, value_of
 from kfjax.data.series import Series, has_own_ends
-from kfjax.models.intervals import find_expansion, is_timed
+from kfjax.models.intervals import find_expansion
 from kfjax.models.linear import Model
-from kfjax.models.timed import TimedModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.zeros import nonzero
 from kfjax.runtime import costs
 from kfjax.runtime.batching.execution import Structure, execution_of, planned, shaping_covariances
@@ -28,7 +28,7 @@ def _variances(model: Model) -> Any:
     return (jnp if is_traced(R) else np).diagonal(R, axis1=-2, axis2=-1)
 
 
-def _weigh_alike(model: Model, dtype: Any) -> bool:
+def _weigh_alike(model: Model, dtype: np.dtype) -> bool:
     """Whether no sensors are so much sharper than the rest that those would round away."""
     H = np.asarray(value_of(model.H), float)
     H = H.reshape(-1, *H.shape[-2:]) / np.sqrt(_variances(model)).reshape(-1, H.shape[-2], 1)
@@ -53,7 +53,7 @@ def _quicker_as_they_are(model: Model, series: Series, settings: Settings) -> bo
 
 
 def _sensor_form(
-    model: Model, series: Series, settings: Settings, free: dict[str, Any]
+    model: Model, series: Series, settings: Settings, free: Mapping[str, np.ndarray]
 ) -> str | None:
     n, m = model.state_size, model.observation_size
     if m < max(tuning.COLLAPSED_SENSORS, 2 * n) or model.C is not None:
@@ -65,15 +65,16 @@ def _sensor_form(
         return None
     if not is_traced(model.R) and (_variances(model) <= 0).any():
         return None  # exact sensors may repeat each other, which only the whole of S shows
-    fixed = not any(k in free or is_traced(a := getattr(model, k)) or marks(a)[1] for k in "HR")
+    fields = {name: getattr(model, name) for name in "HR"}
+    fixed = not any(k in free or is_traced(a) or marks(a)[1] for k, a in fields.items())
     if fixed and _weigh_alike(model, series.dtype):
         return "collapsed"
     return "sequential" if m >= max(tuning.SEQUENTIAL_SENSORS, 4 * n) else None
 
 
-def _of_timed(model: Any, series: Series, free: dict[str, Any]) -> Structure:
+def _of_timed(model: Any, series: Series, free: Mapping[str, np.ndarray]) -> Structure:
     expansion = find_expansion(model, series, "A" in free)
-    if not isinstance(model, TimedModel) or model.state_size <= tuning.FEW_STATES:
+    if not model._is_linear or model.state_size <= tuning.FEW_STATES:
         return Structure(expansion=expansion)
     links, H = (nonzero(model, name) | free.get(name, False) for name in "AH")
     F = np.linalg.matrix_power(links | np.eye(len(links), dtype=bool), len(links))
@@ -81,12 +82,12 @@ def _of_timed(model: Any, series: Series, free: dict[str, Any]) -> Structure:
 
 
 def find_structure(
-    model: Any, series: Any, settings: Settings, free: dict[str, Any] | None = None
+    model: Any, series: Any, settings: Settings, free: Mapping[str, np.ndarray] | None = None
 ) -> Structure:
     """The structure that `model` has whatever its `free` entries become, if any."""
-    if is_timed(model):
+    if model._is_timed:
         return _of_timed(model, series, free or {})
-    if not isinstance(model, Model):
+    if not model._has_transition_matrix:
         return Structure()
     free, large = free or {}, model.state_size > tuning.FEW_STATES
     F, H = (find_pattern(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
@@ -94,7 +95,9 @@ def find_structure(
     return Structure(F if model.C is None else None, H, sensors)
 
 
-def unless_a_sensor_is_exact(program: Callable, model: Any, series: Series, *_: Any) -> Callable:
+def unless_a_sensor_is_exact(
+    program: Callable[..., Any], model: Any, series: Series
+) -> Callable[..., Any]:
     """`program`, made to drop its form for many sensors if a traced R turns out to hold a zero."""
     if not (execution_of(series).structure.sensors and is_traced(model.R)):
         return program
@@ -103,12 +106,12 @@ def unless_a_sensor_is_exact(program: Callable, model: Any, series: Series, *_: 
     return lambda *operands: loops.cond(~(_variances(model) <= 0).any(), *branches, *operands[2:])
 
 
-def shares_up_to_ends(model: Any, structure: Structure, *others: Any) -> bool:
+def shares_up_to_ends(model: StateSpace, structure: Structure, *others: object) -> bool:
     """Whether runs without gaps have the same filter covariances, as far as each of them goes.
 
     Many sensors are an exception, since they are reduced over each run's own steps.
     """
-    if not isinstance(model, Model) or structure.sensors:
+    if not model._has_transition_matrix or structure.sensors:
         return False
     return extent((model, others), "runs") is None
 
@@ -117,7 +120,7 @@ def steps_to_determine(model: Any, series: Series) -> int | None:
     """When the data will have determined a large diffuse start well, if that is early on."""
     flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
     size, mask = int(flags.sum()), series.mask
-    if size <= tuning.FEW_STATES or is_timed(model) or has_own_ends(series):
+    if size <= tuning.FEW_STATES or model._is_timed or has_own_ends(series):
         return None
     if is_marked(model.F) or is_marked(model.H) or marks(mask)[0]:
         return None
@@ -137,6 +140,6 @@ def steps_to_determine(model: Any, series: Series) -> int | None:
     return None
 
 
-def timed_structure(model: Any, series: Series) -> Structure:
-    """Only how to take a timed model's steps, for work that has no use for the rest."""
-    return Structure(expansion=find_expansion(model, series)) if is_timed(model) else Structure()
+def timed_structure(model: StateSpace, series: Series) -> Structure:
+    """The expansion of a timed model's steps alone, for work that uses no other structure."""
+    return Structure(expansion=find_expansion(model, series)) if model._is_timed else Structure()

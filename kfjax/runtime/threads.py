@@ -7,7 +7,7 @@ import contextvars
 import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 
@@ -18,6 +18,9 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.modes import kernel_mode, thread_limit
 from kfjax.data.arrays import read_choice, read_count
 from kfjax.runtime.batching import meshes
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
 
@@ -82,7 +85,7 @@ def _pool() -> concurrent.futures.ThreadPoolExecutor:
 
 
 @functools.cache
-def _memory_of(chosen: Any) -> int:
+def _memory_of(chosen: jax.Device | str | None) -> int:
     """The bytes that JAX may use on the `chosen` default device."""
     device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
     return (device.memory_stats() or {}).get("bytes_limit", tuning.USUAL_MEMORY)
@@ -105,7 +108,6 @@ class Settings(NamedTuple):
 
     @classmethod
     def now(cls) -> "Settings":
-        """Those of this thread."""
         config: Any = jax.config
         return cls(
             config.jax_enable_x64,
@@ -123,7 +125,7 @@ class Settings(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Work as under these, and outside any transformation, mesh or switch for debugging."""
+        """Work under these settings, and outside any transformation, mesh or switch for debugging."""
         with (
             jax.core.eval_context(),
             meshes.own_mesh(None),
@@ -135,8 +137,9 @@ class Settings(NamedTuple):
             own_transfers(),
             contextlib.ExitStack() as switches,
         ):
-            for switch in (jax.disable_jit, jax.debug_nans, jax.debug_infs) * is_debugging():
-                switches.enter_context(switch(False))
+            if is_debugging():
+                for switch in (jax.disable_jit, jax.debug_nans, jax.debug_infs):
+                    switches.enter_context(switch(False))
             yield
 
 
@@ -154,7 +157,9 @@ def _submit(work: Callable[[], Any]) -> concurrent.futures.Future:
         return concurrent.futures.Future()
 
 
-def map_in_threads(work: Callable[[Any], Any], items: Sequence, count: int) -> list:
+def map_in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], count: int
+) -> list[Result]:
     """`work` on each item. The caller takes part, so Ctrl-C stops all after the items in hand."""
     results: list = [None] * len(items)
     pending = collections.deque(range(len(items)))

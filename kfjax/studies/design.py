@@ -19,7 +19,8 @@ from kfjax.models.linear import has_exact_sensors
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Studying
-from kfjax.runtime.plan import Route, make_plan
+from kfjax.runtime.plan import Route
+from kfjax.runtime.planning import make_plan
 from kfjax.runtime.threads import Settings
 from kfjax.studies import tally
 from kfjax.studies.chunks import suits_own_filter

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.data.arrays import namespace
-from kfjax.runtime.plan import Plan
+from kfjax.runtime.plan import StudyPlan
 from kfjax.runtime.threads import map_in_threads
 from kfjax.studies.errors import Errors
 from kfjax.studies.measures import Groups
@@ -32,7 +32,7 @@ def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings
     return earlier._replace(statistics=statistics, scores=earlier.scores + later.scores)
 
 
-def with_all_tallied(plan: Plan, kept: int, findings: Findings) -> Findings:
+def with_all_tallied(plan: StudyPlan, kept: int, findings: Findings) -> Findings:
     """On the plan's threads. So many scores are `kept` as they are."""
     if not findings.scores or not len(findings.scores[0][0]):
         return findings._replace(scores=())

@@ -14,7 +14,7 @@ from kfjax.core.options import Options
 from kfjax.data.arrays import to_host
 from kfjax.data.axes import PerRun, marked
 from kfjax.data.panels.arranging import Arranged, Group
-from kfjax.runtime.groups import each_group, plan_groups
+from kfjax.runtime.groups import LengthGroups, plan_groups
 from kfjax.verbs.forecast import at_origins
 
 Found = dict[str, Any]  # fields of a `Backtest`, which lead with runs and origins
@@ -91,5 +91,4 @@ def for_all_groups(
     def of_group(own: Any, group: Group) -> Found:
         return work(own, group, origins if group.numbers is None else origins[group.numbers])
 
-    parts = each_group(of_group, model, data, grouping)
-    return jax.tree.map(lambda *own: grouping.in_order(own), *parts) if grouping else parts[0]
+    return LengthGroups(data, grouping).estimate(of_group, model)

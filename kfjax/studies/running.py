@@ -16,9 +16,10 @@ from kfjax.models.names import Names, names_of, with_names
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.checkpoints.files import ProgressStore
+from kfjax.runtime.chunks import reduce_runs
 from kfjax.runtime.deciding import decide
-from kfjax.runtime.execute import reduce_runs
-from kfjax.runtime.plan import Plan, Route, make_plan
+from kfjax.runtime.plan import Route, StudyPlan
+from kfjax.runtime.planning import make_plan
 from kfjax.runtime.threads import Settings
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.chunks import Functions
@@ -53,12 +54,12 @@ def _stage(design: Design, as_kernels: bool) -> Functions:
     return Functions(list(map(staged, design.estimators.values())), metrics)
 
 
-def _on_host(design: Design, plan: Plan) -> bool:
+def _on_host(design: Design, plan: StudyPlan) -> bool:
     """Whether NumPy can read the statistics where they are, which saves compiling."""
     return plan.route is Route.HOST and execution_of(design.experiment.series).sharding is None
 
 
-def _task(design: Design, plan: Plan, staged: Functions, hopeful: bool) -> Callable:
+def _task(design: Design, plan: StudyPlan, staged: Functions, hopeful: bool) -> Callable:
     """A function from a task's first and last runs to their statistics and scores."""
     if plan.each_a_kernel or not design.call.compiled:
         return functools.partial(task_in_stages, plan, staged, design.experiment)
@@ -66,7 +67,7 @@ def _task(design: Design, plan: Plan, staged: Functions, hopeful: bool) -> Calla
     return by_kernel or compiled_task(plan, staged, design.experiment, hopeful)
 
 
-def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
+def _adder(design: Design, plan: StudyPlan, staged: Functions) -> Callable:
     """A function that adds a range of runs to the findings so far, if there are any."""
     in_numpy = plan.each_a_kernel or not design.call.compiled or _on_host(design, plan)
     merge = merge_on_host if in_numpy else compiled(merge_statistics, plan.effort)
@@ -89,7 +90,7 @@ def _adder(design: Design, plan: Plan, staged: Functions) -> Callable:
     return add
 
 
-def _studies(design: Design, plan: Plan, findings: Findings, runs: int) -> Study | Comparison:
+def _studies(design: Design, plan: StudyPlan, findings: Findings, runs: int) -> Study | Comparison:
     experiment, columns = design.experiment, design.columns
     static: Any = {"columns": columns, "switching": experiment.truth._switches}
     if _on_host(design, plan):
@@ -138,7 +139,7 @@ def _next_look(done: int) -> int:
 
 
 def _go_through_runs(
-    design: Design, plan: Plan, add: Callable, checkpoint: Checkpoint | None, bar: Any
+    design: Design, plan: StudyPlan, add: Callable, checkpoint: Checkpoint | None, bar: Any
 ) -> Study | Comparison:
     runs, kept, precision = plan.runs or 0, design.call.kept, design.precision
     tallied = functools.partial(with_all_tallied, plan, kept)

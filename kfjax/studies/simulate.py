@@ -31,8 +31,8 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
 from kfjax.models.switching import Switching
 from kfjax.runtime.calls import Simulating
+from kfjax.runtime.chunks import offer_numbers
 from kfjax.runtime.deciding import decide, run_whole
-from kfjax.runtime.execute import offer_numbers
 from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import Plan
 from kfjax.studies.trials import drop_readings, keys_for_estimators, read_dropout

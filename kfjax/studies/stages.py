@@ -20,7 +20,7 @@ from kfjax.data.arrays import to_host
 from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
 from kfjax.methods.simulation.noise import is_gaussian
 from kfjax.runtime.host_runs import host_runs
-from kfjax.runtime.plan import Plan
+from kfjax.runtime.plan import StudyPlan
 from kfjax.studies.chunks import Functions, judge
 from kfjax.studies.estimating import Cell, stage_estimator
 from kfjax.studies.simulate import simulate_by_kernel
@@ -94,7 +94,7 @@ def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
     return jax.tree.map(lambda a: jax.numpy.moveaxis(a, -1, 0), judged)
 
 
-def _judge_by_kernel(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged | None:
+def _judge_by_kernel(plan: StudyPlan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged | None:
     axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
     pairs = zip((mean, cov, ok), axes, strict=True)
     estimate = tuple(a if a is None else _marked(a, *own) for a, own in pairs)
@@ -108,13 +108,13 @@ def _judge_by_kernel(plan: Plan, trial: Trial, mean: Any, cov: Any, ok: Any) -> 
     return judged._replace(**{name: getattr(judged, name)[..., :1] for name in shared})
 
 
-def _judge(plan: Plan, trial: Trial, estimate: tuple) -> Judged:
+def _judge(plan: StudyPlan, trial: Trial, estimate: tuple) -> Judged:
     # What counts as exact depends on all runs.
     by_kernel = plan.each_a_kernel and not trial.exact and _judge_by_kernel(plan, trial, *estimate)
     return by_kernel or jax.device_get(compiled(judge, plan.effort)(trial, *estimate))
 
 
-def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
+def _apply(plan: StudyPlan, function: Any, trial: Trial, *estimate: tuple) -> Any:
     """An estimator or a metric, however it has been staged."""
     if isinstance(function, EstimatorKernel):
         return function.compiled(trial, plan.settings.threads)()
@@ -123,7 +123,7 @@ def _apply(plan: Plan, function: Any, trial: Trial, *estimate: tuple) -> Any:
     return jax.device_get(function(jax.tree.map(np.array, trial), *estimate))  # which it may change
 
 
-def _simulate(plan: Plan, experiment: Experiment, first: int) -> Trial:
+def _simulate(plan: StudyPlan, experiment: Experiment, first: int) -> Trial:
     drawn, truth = None, experiment.truth
     if plan.each_a_kernel and is_gaussian(experiment.sampler) and not truth._switches:
         numbers = np.arange(first, first + experiment.chunk, dtype=np.uint32)
@@ -142,7 +142,7 @@ def merge_on_host(a: Statistics, b: Statistics) -> Statistics:
 
 
 def task_in_stages(
-    plan: Plan, staged: Functions, experiment: Experiment, first: int, last: int
+    plan: StudyPlan, staged: Functions, experiment: Experiment, first: int, last: int
 ) -> tuple[Statistics, np.ndarray]:
     """The statistics and the scores of the runs from `first` up to `last`."""
 

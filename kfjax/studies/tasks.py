@@ -16,8 +16,8 @@ from kfjax.core.records import amend
 from kfjax.data.arrays import to_jax
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
-from kfjax.runtime.execute import offer_numbers
-from kfjax.runtime.plan import Plan, Route
+from kfjax.runtime.chunks import offer_numbers
+from kfjax.runtime.plan import Route, StudyPlan
 from kfjax.studies.chunks import Functions, chunk_statistics
 from kfjax.studies.findings import Findings
 from kfjax.studies.own_filter import statistics_on_the_chip
@@ -35,7 +35,7 @@ def _of_a_chunk(
     return chunk_statistics(experiment, staged, first)
 
 
-def can_sum_on_the_chip(plan: Plan, staged: Functions, experiment: Experiment) -> bool:
+def can_sum_on_the_chip(plan: StudyPlan, staged: Functions, experiment: Experiment) -> bool:
     """Whether a GPU has the kernel and may use it. Without it, so large a chunk would not fit."""
     how = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
     return has_checked_kernels(_of_a_chunk.trace(experiment, staged, np.uint32(0), **how).jaxpr)
@@ -80,7 +80,7 @@ def _add_runs(
 
 
 def _program(
-    plan: Plan, staged: Functions, experiment: Experiment, hopeful: bool = False
+    plan: StudyPlan, staged: Functions, experiment: Experiment, hopeful: bool = False
 ) -> tuple[Callable, Any, int]:
     """`_add_runs` of an experiment, statistics and a first run; no statistics; and the columns."""
     given, how = (experiment, staged, np.uint32(0)), {"on_chip": plan.on_chip, "hopeful": hopeful}
@@ -92,7 +92,7 @@ def _program(
 
 
 def compiled_task(
-    plan: Plan, staged: Functions, experiment: Experiment, hopeful: bool = False
+    plan: StudyPlan, staged: Functions, experiment: Experiment, hopeful: bool = False
 ) -> Callable:
     """A function from a task's first and last runs to their statistics and scores.
 
@@ -106,7 +106,9 @@ def compiled_task(
     )
 
 
-def all_tasks_traced(plan: Plan, staged: Functions, experiment: Experiment, kept: int) -> Findings:
+def all_tasks_traced(
+    plan: StudyPlan, staged: Functions, experiment: Experiment, kept: int
+) -> Findings:
     """The whole study as part of a user's own program, which has no host to keep the tallies."""
     (program, empty, columns), runs = _program(plan, staged, experiment), plan.runs or 0
     if runs <= (size := plan.task or runs):

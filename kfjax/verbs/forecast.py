@@ -43,7 +43,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
-from kfjax.runtime.groups import each_group, join, plan_groups
+from kfjax.runtime.groups import LengthGroups, plan_groups
 from kfjax.verbs.filter import filter
 from kfjax.verbs.panels import Panels, share_of, with_sensor_order
 from kfjax.verbs.wrapper import verb
@@ -92,7 +92,7 @@ def at_origins(
     rows = value_of(origins).shape[-1] * horizon
     estimator = Estimator(name, forecast_from, Forecast, rows=rows, as_one_kernel=False)
     origins = jax.tree.map(lambda a: a.astype(np.int32), origins)
-    static = {"options": options, "horizon": horizon, "of_sensors": of_sensors}
+    static: dict[str, Any] = {"options": options, "horizon": horizon, "of_sensors": of_sensors}
     return run_estimator(estimator, model, amend(series, rows=None), origins, start, **static)
 
 
@@ -112,8 +112,7 @@ def _of_panel(
         series = amend(series, rows=select_steps(series.rows, slice(-steps, None)))
         return _after(own, series, start, steps, options)
 
-    results = each_group(of_group, model, data, grouping)
-    result = join(grouping, results, ragged=False) if grouping else results[0]
+    result = LengthGroups(data, grouping).estimate(of_group, model, ragged=False)
     return with_sensor_order(
         result, model, past=past, **{"ids": ids} if (ids := data.data._rows.ids) else {}
     )

@@ -17,9 +17,8 @@ from kfjax.methods.kalman.panels import read_panel
 from kfjax.methods.kalman.results import Mixture
 from kfjax.methods.sampling.results import Particles
 from kfjax.models.beliefs import take_beliefs
-from kfjax.models.continuous import ContinuousModel
 from kfjax.models.gaussian import Gaussian
-from kfjax.runtime.groups import each_group, join, plan_groups
+from kfjax.runtime.groups import LengthGroups, plan_groups
 
 
 class Panels(enum.Enum):
@@ -72,7 +71,7 @@ def read_arguments(
     """The model of this `name`, the panel that is y, and the rest with their runs in its order."""
     rest = dict(arguments)
     model, given = rest.pop(name), {key: rest.pop(key, None) for key in ("y", "u", "mask")}
-    if "times" in rest and isinstance(model, ContinuousModel):
+    if "times" in rest and getattr(model, "_is_continuous", False):
         given["times"] = rest.pop("times")
     model, data = read_panel(verb, model, given, diffuse=diffuse)
     if ids := data.data._rows.ids:
@@ -100,7 +99,7 @@ def by_groups(
 
     def work(own: Any, group: Group) -> Any:
         shares = {k: share_of(k, a, group, data) if grouping else a for k, a in arguments.items()}
-        if isinstance(model, ContinuousModel):
+        if model._is_continuous:
             shares["times"] = _times_of(data, group)
             group = dataclasses.replace(group, intervals=None, longest_interval=None)
         return verb(**{name: own}, y=group, **shares)
@@ -110,5 +109,4 @@ def by_groups(
         return with_sensor_order(
             work(model, dataclasses.replace(first, groups=(groups, grouping))), model
         )
-    results = each_group(work, model, data, grouping)
-    return with_sensor_order(join(grouping, results) if grouping else results[0], model)
+    return with_sensor_order(LengthGroups(data, grouping).estimate(work, model), model)

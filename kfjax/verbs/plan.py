@@ -49,7 +49,11 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
         )
     traceable = {k: value for k, value in options.items() if k not in ("checkpoint", "precision")}
     work = functools.partial(verb, *arguments, **traceable)
-    lacks = "XLA vectorises its sample as well" if found.sample else "it has no sweep over time"
+    lacks = (
+        "XLA vectorises its sample as well"
+        if getattr(found, "sample", None)
+        else "it has no sweep over time"
+    )
     is_live = found.direct and found.steps is None  # whose kernel has been compiled
     on_host = devices.target().is_host
     has_one = found.direct and (on_host or is_live)

@@ -12,8 +12,8 @@ import kfjax as kf
 from kfjax.compiler import tuning
 from kfjax.core import equations
 from kfjax.core.records import amend
-from kfjax.runtime import lazy
-from kfjax.runtime.execute import cut
+from kfjax.runtime import deferred
+from kfjax.runtime.chunks import Chunks
 from tests.oracle import Joint, close, slope, unit_model
 from tests.tiers import quick
 
@@ -30,20 +30,20 @@ def large(monkeypatch):
 @pytest.fixture
 def programs(monkeypatch):
     """The fields of each program that is run, and whether that was a shortcut."""
-    runs, compute = [], lazy.Deferred._compute
+    runs, compute = [], deferred.Deferred._compute
 
-    def noted(deferred, group, shortcut, keep):
-        runs.append((group, bool(shortcut)))
-        return compute(deferred, group, shortcut, keep)
+    def noted(call, program, keep):
+        runs.append((program.names, bool(program.shortcut)))
+        return compute(call, program, keep)
 
-    monkeypatch.setattr(lazy.Deferred, "_compute", noted)
+    monkeypatch.setattr(deferred.Deferred, "_compute", noted)
     return runs
 
 
 def test_an_unscented_filter_of_200_radar_runs_is_one_program():
     radar = kf.models.coordinated_turn()
     plan = kf.plan(kf.filter, radar, np.ones((200, 200, 2)), method=kf.Unscented())
-    assert {"mean", "cov", "ok", "log_likelihood"} <= {*plan.groups[0]} & plan.kept
+    assert {"mean", "cov", "ok", "log_likelihood"} <= {*plan.programs[0]} & plan.kept
 
 
 @pytest.mark.cpu
@@ -61,7 +61,7 @@ def test_the_usual_fields_are_computed_once_in_any_order(programs, traces):
 def test_the_means_of_something_large_are_all_that_is_stored():
     swept = kf.models.constant_velocity(2, R=kf.PerRun(np.ones(4096)))
     plan = kf.plan(kf.filter, swept, np.zeros((4096, 200, 2)))
-    assert plan.groups[0] == ("mean",) and "cov" not in plan.kept
+    assert plan.programs[0] == ("mean",) and "cov" not in plan.kept
     wide = kf.plan(kf.filter, kf.models.seasonal(300, P0=1), np.zeros(2000))
     assert "cov" not in wide.groups[0]
 
@@ -179,14 +179,14 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
 
 def temporary_bytes(monkeypatch, read):
     """The most that a program takes, besides its arguments and results, for `read()`."""
-    sizes, run_in_chunks = [], lazy.run_in_chunks
+    sizes, run_in_chunks = [], deferred.run_in_chunks
 
     def noted(plan, program, operands, *rest):
-        lowered = program.func.lower(*cut(plan, operands)(0), **program.keywords)
+        lowered = program.func.lower(*Chunks(plan, operands).first(), **program.keywords)
         sizes.append(lowered.compile().memory_analysis().temp_size_in_bytes)
         return run_in_chunks(plan, program, operands, *rest)
 
-    monkeypatch.setattr(lazy, "run_in_chunks", noted)
+    monkeypatch.setattr(deferred, "run_in_chunks", noted)
     return read(), max(sizes)
 
 

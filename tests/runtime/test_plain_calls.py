@@ -77,7 +77,7 @@ def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         monkeypatch.setattr("kfjax.runtime.threads._pool", lambda: pool)
         monkeypatch.setattr("kfjax.compiler.llvm.cpu.cores._cores", lambda: 3)
-        for module in ("execute", "host_runs"):
+        for module in ("chunks", "parts", "host_runs"):
             monkeypatch.setattr(f"kfjax.runtime.{module}.map_in_threads", with_all_threads)
         monkeypatch.delenv("KFJAX_THREADS", raising=False)
         np.testing.assert_array_equal(work(), alone)

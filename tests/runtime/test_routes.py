@@ -15,7 +15,8 @@ import kfjax as kf
 from kfjax.core.options import Options
 from kfjax.methods.kalman.arguments import read_data
 from kfjax.runtime.calls import Estimation, Estimator
-from kfjax.runtime.plan import Route, make_plan
+from kfjax.runtime.plan import Route
+from kfjax.runtime.planning import make_plan
 from kfjax.runtime.threads import Settings
 from tests.kernels import execute_plan
 from tests.oracle import unit_model
@@ -137,7 +138,7 @@ def test_every_verb_has_a_plan_that_computes_nothing(name, tmp_path):
 
 
 def test_a_plan_checks_its_arguments(tmp_path):
-    for other in (kf.save, kf.models.motion, kf.Estimate, "filter", lambda: None):
+    for other in (kf.save, kf.models.motion, kf.Estimate, "filter", lambda *_: None):
         with pytest.raises(ValueError, match="verb is"):
             kf.plan(other, tmp_path / "model", TRACK)
     assert not list(tmp_path.iterdir())

@@ -61,7 +61,7 @@ def collapsing(monkeypatch):
 
 
 def without_kernels(monkeypatch):
-    monkeypatch.setattr("kfjax.runtime.plan._has_a_kernel", lambda *_: False)
+    monkeypatch.setattr("kfjax.runtime.planning.choices.has_a_host_kernel", lambda *_: False)
     monkeypatch.setattr("kfjax.runtime.batching.runs._has_a_sweep_to_compile", lambda _: False)
 
 

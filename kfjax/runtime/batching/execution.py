@@ -8,9 +8,7 @@ from kfjax.data.axes import Marked
 from kfjax.data.panels.arranging import Group
 from kfjax.data.panels.ragged import Grouping
 from kfjax.data.series import Series
-from kfjax.models.intervals import Expansion, discrete, is_timed
-from kfjax.models.switching import Switching
-from kfjax.models.timed import TimedModel
+from kfjax.models.intervals import Expansion, discrete
 
 Sharding = tuple[Any, Any]  # a mesh, and its axes that hold the runs
 
@@ -83,8 +81,8 @@ def expansion_of(series: Series) -> Expansion:
 
 def at_intervals(model: Any, series: Series) -> Any:
     """`model`, with any mode that is timed as the discrete model on the steps of `series`."""
-    if isinstance(model, TimedModel):
+    if model._is_timed and model._is_linear:
         return discrete(model, series.intervals, series.dtype, expansion_of(series))
-    if isinstance(model, Switching) and is_timed(model):
+    if model._switches and model._is_timed:
         return amend(model, models=tuple(at_intervals(mode, series) for mode in model.models))
     return model

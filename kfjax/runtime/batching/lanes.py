@@ -1,12 +1,13 @@
 """Moving the axis of runs to the back, where kernels vectorise over it, and forward again."""
 
 import math
-from typing import Any
+from typing import PyTree
 
 import jax
 from jax import Array
 
 from kfjax.compiler.xla.modes import entrywise, may_be_accelerated
+from kfjax.core.types import PyTree
 
 
 def _swap(array: Array, axes: int) -> Array:
@@ -20,11 +21,11 @@ def _swap(array: Array, axes: int) -> Array:
     return array.reshape(math.prod(front), math.prod(back)).T.reshape(*back, *front)
 
 
-def into_lanes(tree: Any) -> Any:
+def into_lanes(tree: PyTree) -> PyTree:
     """Each array from ``(runs, steps, rows, cols, 1)`` to ``(steps, rows, cols, runs)``."""
     return jax.tree.map(lambda a: _swap(a.reshape(a.shape[:-1]), 1), tree)
 
 
-def out_of_lanes(tree: Any) -> Any:
+def out_of_lanes(tree: PyTree) -> PyTree:
     """Each array with its lanes back at the front."""
     return jax.tree.map(lambda a: _swap(a, a.ndim - 1), tree)

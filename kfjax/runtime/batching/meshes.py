@@ -12,12 +12,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import PyTree
 from kfjax.data.axes import PerRun, is_marked, marked
 from kfjax.data.series import Series
 from kfjax.runtime.batching.execution import Sharding, planned
 
 
-def read_mesh(mesh: Any) -> Sharding | None:
+def read_mesh(mesh: object) -> Sharding | None:
     """The sharding that spreads runs over all axes of `mesh`."""
     if mesh is None:
         return None
@@ -40,7 +41,7 @@ def shard_series(series: Series, sharding: Sharding) -> Series:
     if len(series.y.value) % mesh.size:
         return planned(series, sharding=sharding)
 
-    def place(field: Any) -> Any:
+    def place(field: object) -> Any:
         if not isinstance(field, PerRun):
             return field
         spread = jax.NamedSharding(mesh, PartitionSpec(axes))
@@ -49,7 +50,7 @@ def shard_series(series: Series, sharding: Sharding) -> Series:
     return planned(jax.tree.map(place, series, is_leaf=is_marked), sharding=sharding)
 
 
-def sharding_of(array: Any) -> Sharding | None:
+def sharding_of(array: object) -> Sharding | None:
     """How the first axis of `array` is spread, as far as can be seen."""
     if not isinstance(array, jax.Array):
         return None
@@ -69,7 +70,7 @@ def device_count(sharding: Sharding | None) -> int:
     return math.prod(sharding[0].shape[a] for a in np.atleast_1d(sharding[1])) if sharding else 1
 
 
-def constrain(tree: Any, sharding: Sharding | None, *, split: bool) -> Any:
+def constrain(tree: PyTree, sharding: Sharding | None, *, split: bool) -> Any:
     """Keep `tree` split along its first axis, or else whole on every device and process."""
     if sharding is None:
         return tree
@@ -79,7 +80,13 @@ def constrain(tree: Any, sharding: Sharding | None, *, split: bool) -> Any:
     return place(tree, jax.NamedSharding(sharding[0], spec))
 
 
-def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs: int) -> Any:
+def map_shards(
+    sharding: Sharding,
+    work: Callable[[PyTree, PyTree], PyTree],
+    split: PyTree,
+    whole: PyTree,
+    runs: int,
+) -> Any:
     """`work(split, whole)` on each device's share of the runs; some are repeated to fill up."""
     (mesh, axes), spare = sharding, -runs % device_count(sharding)
     if spare:
@@ -96,7 +103,7 @@ def map_shards(sharding: Sharding, work: Callable, split: Any, whole: Any, runs:
     return mapped(split, whole)
 
 
-def mesh_of_operands(operands: Any) -> contextlib.AbstractContextManager:
+def mesh_of_operands(operands: PyTree) -> contextlib.AbstractContextManager:
     """The mesh in the operands' types as the context, which `vmap` needs to spread constants."""
     meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(operands) if is_traced(a))
     mesh: Any = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -104,12 +111,12 @@ def mesh_of_operands(operands: Any) -> contextlib.AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh) if unset else contextlib.nullcontext()
 
 
-def on_own_mesh(tree: Any, sharding: Sharding | None) -> Any:
+def on_own_mesh(tree: PyTree, sharding: Sharding | None) -> Any:
     """`tree` for use under `own_mesh`: arrays made under the user's mesh have it in their type."""
     if sharding is None:
         return tree
 
-    def move(leaf: Any) -> Any:
+    def move(leaf: object) -> Any:
         if not isinstance(leaf, jax.Array) or is_traced(leaf):
             return leaf
         placed = leaf.sharding
@@ -130,7 +137,7 @@ def free_of_other_meshes(model: Any) -> Any:
     if current.empty:
         return model
 
-    def free(leaf: Any) -> Any:
+    def free(leaf: object) -> Any:
         if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.is_fully_replicated:
             return leaf
         made_under = jax.typeof(leaf).sharding.mesh

@@ -13,9 +13,11 @@ from jax import Array, lax
 from kfjax.compiler import TracedRuns, compile, devices, tuning
 from kfjax.compiler.devices import Device
 from kfjax.compiler.xla import loops, modes
-from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
+from kfjax.compiler.xla.sizes import Size, broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
 from kfjax.core.types import PyTree
+from kfjax.data.series import Series
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import Sharding, Structure, execution_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
@@ -32,11 +34,11 @@ class Layout(NamedTuple):
     size: int  # rows of the largest matrix
     sharding: Sharding | None = None
     in_chunks: bool = False  # these runs are one of the chunks of a CPU's threads
-    steps: Any = None  # of the work's sweep, if it has one
+    steps: Size = None  # of the work's sweep, if it has one
     small: bool = False  # and its step is small enough for a kernel of LLVM's
 
-    def sweeping(self, model: Any, series: Any, derivatives: int = 0) -> "Layout":
-        """The same, for a sweep of `model` over `series` that carries so many `derivatives`."""
+    def sweeping(self, model: StateSpace, series: Series, derivatives: int = 0) -> "Layout":
+        """This layout, for a sweep of `model` over `series` that carries so many `derivatives`."""
         small = has_a_small_step(
             model, execution_of(series).structure, devices.setting_the_limits(), derivatives
         )
@@ -62,7 +64,7 @@ class Layout(NamedTuple):
 
 
 def has_a_small_step(
-    model: Any,
+    model: StateSpace,
     structure: Structure = Structure(),
     device: Device = devices.HOST,
     derivatives: int = 0,
@@ -76,16 +78,18 @@ def has_a_small_step(
     return device.takes_step(n, sensors, n * (lines or n))
 
 
-def _count_runs(tree: Any) -> int:
+def _count_runs(tree: PyTree) -> int:
     return broadcast_size(leaf.shape[0] for leaf in jax.tree.leaves(tree))
 
 
-def _all_at_once(work: Callable, split: tuple, shared: tuple) -> Any:
+def _all_at_once(work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]) -> Any:
     results, runs = out_of_lanes(work(*shared, *into_lanes(split))), _count_runs(split)
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
 
 
-def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> Any:
+def _in_blocks(
+    work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...], *, target: int
+) -> Any:
     """Blocks of about `target` runs. The last overlaps its neighbour, so nothing is padded."""
     runs = _count_runs(split)
     count = math.ceil(runs / target)
@@ -102,7 +106,12 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
     ]
 
     @functools.partial(jax.jit, inline=True)
-    def block(start: Array, own_constants: list, rows: list[Array], shared: tuple) -> Any:
+    def block(
+        start: Array,
+        own_constants: list[Array | None],
+        rows: list[Array],
+        shared: tuple[PyTree, ...],
+    ) -> Any:
         def part(leaf: Array, flat: Array, own: Array | None) -> Array:
             if own is None:
                 own = flat if len(flat) == 1 else lax.dynamic_slice_in_dim(flat, start, size)
@@ -111,7 +120,7 @@ def _in_blocks(work: Callable, split: tuple, shared: tuple, *, target: int) -> A
         parts = jax.tree.unflatten(structure, map(part, leaves, rows, own_constants))
         return out_of_lanes(work(*shared, *into_lanes(parts)))
 
-    def advance(results: Any, item: tuple[Array, list]) -> tuple[Any, None]:
+    def advance(results: PyTree, item: tuple[Array, list]) -> tuple[Any, None]:
         def store(result: Array, part: Array) -> Array:
             part = jnp.broadcast_to(part, (size, *part.shape[1:])).reshape(size, result.shape[1])
             return lax.dynamic_update_slice_in_dim(result, part, item[0], 0)

@@ -21,7 +21,7 @@ _LIBRARIES = "jax", "kfjax", "numpy", "scipy"  # whose functions are known by th
 _DEEPEST = 3  # of the functions that a function calls, and so on
 
 
-def _is_described_whole(node: Any) -> bool:
+def _is_described_whole(node: object) -> bool:
     return isinstance(node, Staged | functools.partial)
 
 
@@ -32,7 +32,7 @@ def _describe_structure(structure: Any, depth: int) -> str:
 
 
 def _describe_function(function: types.FunctionType, depth: int) -> str:
-    """By its code and the values that it reads, for a function that has not been traced."""
+    """Describe a function that has not been traced by its code and the values that it reads."""
     if str(function.__module__).partition(".")[0] in _LIBRARIES or depth > _DEEPEST:
         return function.__qualname__
     variables = inspect.getclosurevars(function)
@@ -44,7 +44,7 @@ def _describe_function(function: types.FunctionType, depth: int) -> str:
 
 
 def _describe_object(value: Any, depth: int) -> str:
-    """Of any other class. One that a function merely reads may change as it runs, as a log does."""
+    """Describe an instance of any other class. One that a function only reads may be its log."""
     kind = type(value)
     if dataclasses.is_dataclass(value) and (not depth or kind.__dataclass_params__.frozen):
         fields = [
@@ -92,20 +92,20 @@ def _describe(value: Any, depth: int = 0) -> str:
     return _describe_object(value, depth)
 
 
-def digest_of_definition(*parts: Any) -> str:
-    """Of arrays, functions and static fields at any depth. It holds under one `toolchain`."""
+def digest_of_definition(*parts: object) -> str:
+    """A digest of arrays, functions and static fields at any depth, under one `toolchain`."""
     return hashlib.sha256(_describe(parts).encode()).hexdigest()
 
 
 def digests_of_options(model: Any) -> dict[str, str]:
-    """Of each static field that a user gives to a model, by name. They hold in any release."""
+    """A digest of each static field that a user gives to a model. These hold in any release."""
     static = (field.name for field in dataclasses.fields(model) if field.metadata.get("static"))
     given = {name: getattr(model, name) for name in static if not name.startswith("_")}
     return {name: digest_of_definition(a)[:16] for name, a in given.items() if not callable(a)}
 
 
 def differing_options(saved: dict[str, Any], header: dict[str, Any]) -> list[str]:
-    """The names of those that two headers of checkpoints both record, with other digests."""
+    """The names of the options that two headers of checkpoints both record, with other digests."""
     earlier = saved.get("options", {})
     return [
         name for name, digest in header["options"].items() if earlier.get(name, digest) != digest

@@ -9,18 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.core.types import PyTree
 from kfjax.data import archive
 from kfjax.data.axes import is_marked, marks, value_of
 
 
-def arrays_by_name(tree: Any) -> dict[str, Any]:
-    """Its leaves, by their paths."""
+def arrays_by_name(tree: PyTree) -> dict[str, Any]:
+    """The leaves of a pytree, by their paths."""
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def digest_of_arrays(tree: Any) -> str:
-    """Of their places, marks, types and values."""
+def digest_of_arrays(tree: PyTree) -> str:
+    """A digest of the places, marks, types and values of a pytree's arrays."""
     digest = hashlib.sha256()
     for path, field in jax.tree.leaves_with_path(tree, is_leaf=is_marked):
         array = np.asarray(value_of(field))
@@ -38,7 +39,7 @@ def toolchain() -> str:
     return f"Python {sys.version_info[0]}.{sys.version_info[1]}, JAX {jax.__version__}, kfjax {own}"
 
 
-def plain_name(name: Any) -> Any:
+def plain_name(name: object) -> Any:
     """A name as it comes back from JSON."""
     if isinstance(name, tuple):
         return list(map(plain_name, name))
