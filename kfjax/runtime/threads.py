@@ -125,7 +125,7 @@ class Settings(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Work under these settings, and outside any transformation, mesh or switch for debugging."""
+        """Work under these settings, outside any transformation, mesh or switch for debugging."""
         with (
             jax.core.eval_context(),
             meshes.own_mesh(None),

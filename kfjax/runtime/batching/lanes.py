@@ -1,7 +1,6 @@
 """Moving the axis of runs to the back, where kernels vectorise over it, and forward again."""
 
 import math
-from typing import PyTree
 
 import jax
 from jax import Array
