@@ -63,7 +63,7 @@ def test_the_means_of_something_large_are_all_that_is_stored():
     plan = kf.plan(kf.filter, swept, np.zeros((4096, 200, 2)))
     assert plan.programs[0] == ("mean",) and "cov" not in plan.kept
     wide = kf.plan(kf.filter, kf.models.seasonal(300, P0=1), np.zeros(2000))
-    assert "cov" not in wide.groups[0]
+    assert "cov" not in wide.programs[0]
 
 
 @pytest.mark.cpu
