@@ -34,6 +34,7 @@ from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.runtime.calls import Call
 from kfjax.runtime.deciding import decide
+from kfjax.runtime.plan import Plan
 
 _FIELDS = ("F", "Q", "H", "R", "b")
 _ROWS = (*_FIELDS, "y", "mask", "path", "weight")
@@ -223,7 +224,7 @@ def slide(
         return now, amend(series, mask=seen), prior, step, memory
 
     operands = arguments(None if window is None else window._memory)
-    plan = decide(Call("slide", operands[0], operands[1], operands[2:]))
+    plan = decide(Call[Plan]("slide", operands[0], operands[1], operands[2:]))
     program = compiled(_slide, plan.effort)
     if window is None:
         numbers = 8 * (plan.runs or 1) * delay * max(model.state_size, model.observation_size) ** 2
