@@ -14,6 +14,7 @@ import kfjax as kf
 from kfjax.check import problems
 from kfjax.check.problems import Problem, Size, observed, unobserved
 from kfjax.compiler.devices import Device
+from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
 PARTICLES = 1000
 
@@ -37,7 +38,7 @@ def _nowhere(_: Device) -> bool:
     return False
 
 
-def _fields(verb: Callable, names: str, *arguments: Any, **options: Any) -> Callable:
+def _fields(verb: PyTreeFunction, names: str, *arguments: PyTree, **options: object) -> Callable:
     """The work of reading these fields of ``verb(model, y, *arguments, **options)``."""
 
     def work(model: Any, y: Any) -> list[Array]:
@@ -54,7 +55,7 @@ def _gradient(model: Any, y: Array) -> list[Array]:
     return jax.tree.leaves(jax.grad(total, (0, 1))(model.Q, model.R))
 
 
-def _fit(verb: Callable, **options: Any) -> Callable:
+def _fit(verb: PyTreeFunction, **options: object) -> Callable:
     def work(model: Any, y: Any) -> list[Array]:
         data = y[::-1] if isinstance(y, tuple) else (y,)
         found = verb(model.replace(Q=4 * model.Q, R=model.R / 4), *data, **options)
@@ -71,7 +72,7 @@ def _study(model: Any, size: Size) -> Array:
     return kf.monte_carlo(0, model, runs=size.runs, steps=size.steps).mse
 
 
-def _sweep(_: Any, size: Size) -> list[Array]:
+def _sweep(_: object, size: Size) -> list[Array]:
     found = kf.sweep(0, kf.models.motion, {"R": [0.1, 1.0]}, runs=size.runs, steps=size.steps)
     return [cell.mse for cell in found.cells]  # type: ignore[union-attr]
 
@@ -98,7 +99,7 @@ def _solvers(model: Any, _: Size) -> list[Array]:
     return [*riccati, kf.solve_discrete_lyapunov(A / 2, eye), kf.solve_continuous_lyapunov(A, eye)]
 
 
-def _sampling(verb: Callable, **options: Any) -> Case:
+def _sampling(verb: PyTreeFunction, **options: object) -> Case:
     """The case of a filter that draws samples: its means, for a few random walks."""
 
     def work(model: kf.Model, y: Array) -> Array:

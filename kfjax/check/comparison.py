@@ -12,6 +12,7 @@ from kfjax.check.cases import Case
 from kfjax.check.problems import Size
 from kfjax.compiler import devices
 from kfjax.compiler.xla import events
+from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
 # Several blocks of a GPU's threads and several tiles of steps, of which the last are part full.
 USUAL_SIZE = Size(333, 75)
@@ -27,7 +28,6 @@ class Verdict(NamedTuple):
 
 
 def size_for(case: Case, size: Size) -> Size:
-    """`size`, unless the case needs another."""
     return Size(case.runs or size.runs, case.steps or size.steps)
 
 
@@ -42,7 +42,7 @@ def reference(case: Case, size: Size) -> Any:
 
 
 @np.errstate(all="ignore")
-def difference(found: Any, expected: Any) -> float:
+def difference(found: PyTree, expected: PyTree) -> float:
     """The largest error in any array, over that array's largest value; inf for a stray NaN."""
     worst = 0.0
     for ours, right in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
@@ -56,7 +56,7 @@ def difference(found: Any, expected: Any) -> float:
     return worst
 
 
-def first_call(work: Callable, *arguments: Any) -> tuple[Any, float, str]:
+def first_call(work: PyTreeFunction, *arguments: PyTree) -> tuple[Any, float, str]:
     """The results and the seconds of `work` that is not compiled yet, and `Verdict.ran` for it."""
     jax.block_until_ready(arguments)
     with events.listening() as heard:
@@ -76,7 +76,7 @@ def status_of(case: Case, ran: str, right: bool) -> str:
     return "WRONG" if not right else "NO KERNEL" if lacking else "ok"
 
 
-def judge(case: Case, size: Size, expected: Any, *, double: bool, jit: bool) -> Verdict:
+def judge(case: Case, size: Size, expected: PyTree, *, double: bool, jit: bool) -> Verdict:
     """Run a case in float32, or in `double` precision, and compare it with the `reference`."""
     with jax.enable_x64(double):
         work = jax.jit(case.work) if jit else case.work

@@ -22,8 +22,8 @@ from kfjax.compiler.sweeps.fused_scans import with_fused_scans
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.debugging import is_debugging
 from kfjax.compiler.xla.events import note_fallback
-from kfjax.compiler.xla.extensions import Equation, Jaxpr
 from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.types import Equation, Jaxpr, PyTree
 
 
 def _by_vmap(
@@ -78,7 +78,9 @@ def _jvp(
     return results, tangents
 
 
-def _transpose(cotangents: Sequence[Array], *operands: Any, launch: Launch) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Array], *operands: PyTree, launch: Launch
+) -> list[Array | None]:
     count = len(operands) - len(launch.moved)
     unknown = [i for i, operand in enumerate(operands) if not hasattr(operand, "dtype")]
     if launch.moved and min(unknown) >= count:  # the pullback of the work itself is traced sooner

@@ -12,7 +12,7 @@ from kfjax.compiler.obstacles import why_no_kernel
 from kfjax.compiler.sweeps.primitive import check_sweeps
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_fallback
-from kfjax.compiler.xla.extensions import Jaxpr
+from kfjax.compiler.xla.types import Jaxpr
 
 
 def _has_a_kernel_on_the_host(work: Callable[[], object]) -> bool:

@@ -20,6 +20,7 @@ from kfjax.compiler.llvm.program import program_of
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.events import note_kernel
 from kfjax.compiler.xla.sizes import Size
+from kfjax.compiler.xla.types import Jaxpr
 
 _UNKNOWN = 2  # in a pattern, beside the known 0 and 1
 
@@ -132,7 +133,7 @@ class _Trace:
     operands: tuple[_OperandType, ...]
     steps: Size
     specialization: Specialization
-    closed: extensions.Jaxpr | None = None
+    closed: Jaxpr | None = None
     results: Any = None  # for one run, as shapes
     refusal: str | None = None
     needs_its_length: bool = False  # it failed with its steps as a symbol

@@ -19,6 +19,7 @@ from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.tracing import is_usual_array
+from kfjax.compiler.xla.types import PyTreeFunction
 
 T = TypeVar("T")
 
@@ -37,7 +38,9 @@ def _as_a_kernel(
     return results.reshape(leading + results.shape[1:])
 
 
-def _as_a_fusion(function: Callable, arrays: Sequence[Array], leading: tuple) -> Array:
+def _as_a_fusion(
+    function: PyTreeFunction, arrays: Sequence[Array], leading: tuple[int, ...]
+) -> Array:
     blanks = (jax.ShapeDtypeStruct((*a.shape[-3:-1], 1), a.dtype) for a in arrays)
     with modes.entrywise(True):
         program = jax.make_jaxpr(function)(*blanks)

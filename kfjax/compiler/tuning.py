@@ -181,13 +181,13 @@ def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1)
 
 
 def sampled_runs(runs: int, steps: int, size: int, sample: int) -> int:
-    """The same for a filter that carries a `sample`: enough to hide the start of each chunk."""
+    """Runs in a chunk of a filter that carries a `sample`: enough to hide each chunk's start."""
     most = min(runs / 4, 4e6 / (steps * (size * sample + 100)))
     return max(count for count in (1, 4, 16, 64) if count == 1 or count <= most)
 
 
 def shared_flow_runs(runs: int) -> int:
-    """The same in continuous time, where shared covariances cost as much as thousands of means."""
+    """Runs in a chunk in continuous time, where shared covariances cost thousands of means."""
     return next((count for count in (1, *CHUNKS) if count >= runs), 4 * CHUNKS[-1])
 
 

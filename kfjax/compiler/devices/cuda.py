@@ -54,8 +54,10 @@ def _landmarks(program: Program) -> list[float]:
     return sorted(centre for centre in centres if abs(centre) < _LARGEST_LANDMARK)
 
 
-def _find_fault(work: Work, per_run: tuple, summed: tuple, many: bool) -> str | None:
-    """Against the CPU's kernel, which compiles sooner than a scan and rounds just as these do."""
+def _find_fault(
+    work: Work, per_run: tuple[bool, ...], summed: tuple[bool, ...], many: bool
+) -> str | None:
+    """What is wrong with a work's kernels, held against the CPU's, which round just as they do."""
     program, own = work.short_program(), [many and flag for flag in per_run]
     if program is work.program:
         kernels = work.gpu_kernels(per_run, many, summed)

@@ -5,7 +5,7 @@ of each long axis is followed. A number that cannot be followed is None, and the
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from kfjax.compiler.each_run import launches_in
 from kfjax.compiler.entries.interpreter import called_program
 from kfjax.compiler.llvm.work import Work
 from kfjax.compiler.xla import extensions, modes
+from kfjax.compiler.xla.extensions import without_constants
+from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree, PyTreeFunction
 
 _LONGEST = 69  # runs or steps
 
@@ -36,7 +38,7 @@ def _start_of(value: Any) -> np.ndarray | None:
     return np.asarray(value if whole else value[tuple(map(slice, _cut(shape)))])
 
 
-def _apply(equation: Any, operands: list, found: dict[Work, list]) -> list:
+def _apply(equation: Equation, operands: list[np.ndarray | None], found: dict[Work, list]) -> list:
     """The results of one equation on cut operands. Those of a kernel are added to `found`."""
     name, params = equation.primitive.name, equation.params
     unknown = [None] * len(equation.outvars)
@@ -66,16 +68,18 @@ def _apply(equation: Any, operands: list, found: dict[Work, list]) -> list:
         return unknown
 
 
-def _follow(program: Any, arguments: Sequence, found: dict[Work, list]) -> list:
+def _follow(
+    program: Jaxpr, arguments: Sequence[np.ndarray | None], found: dict[Work, list]
+) -> list:
     """The results of a jaxpr on cut arguments."""
-    jaxpr, values = getattr(program, "jaxpr", program), {}
+    jaxpr, values = without_constants(program), {}
 
-    def write(variables: Sequence, given: Sequence) -> None:
+    def write(variables: Sequence[Atom], given: Sequence[np.ndarray | None]) -> None:
         for variable, value in zip(variables, given, strict=True):
             fits = value is not None and np.shape(value) == _cut(variable.aval.shape)
             values[variable] = value if fits else None
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> Any:
         return _start_of(atom.val) if extensions.is_literal(atom) else values[atom]
 
     constants = map(_start_of, getattr(program, "consts", ()))
@@ -86,12 +90,12 @@ def _follow(program: Any, arguments: Sequence, found: dict[Work, list]) -> list:
 
 
 @extensions.cached(256)
-def _offers(*_key: Any) -> list[bool]:
+def _offers(*_key: object) -> list[bool]:
     """Empty until numbers have been offered for this program and these types."""
     return []
 
 
-def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None:
+def offer_examples(program: PyTreeFunction, /, *arguments: PyTree, **static: object) -> None:
     """Give the kernels of a jitted `program` the numbers of this call, if a GPU will check them."""
     if modes.kernel_mode.value != "auto" or modes.target() != "cuda":
         return
@@ -108,7 +112,7 @@ def offer_examples(program: Callable, /, *arguments: Any, **static: Any) -> None
         return
 
     @jax.jit
-    def operands_of_kernels(*starts: Any) -> list:
+    def operands_of_kernels(*starts: np.ndarray | None) -> list:
         _follow(closed, starts, found)
         return list(found.values())
 

@@ -8,9 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.xla.notices import warn
+from kfjax.compiler.xla.types import Shaped
 
 # The size of the numbers in each trial, and the share of its flags that are set.
 _TRIALS = (0.1, 0.8), (0.5, 1.0), (5.0, 1.0)
@@ -27,8 +29,8 @@ broken: dict[str, str] = {}  # platforms on which kernels have only ever failed,
 _proven: set[str] = set()
 
 
-def _numbers(rng: np.random.Generator, like: Any, size: float, flags: float, lanes: bool) -> Any:
-    """Random ones, in which every square matrix is both a covariance and a stable transition."""
+def _numbers(rng: np.random.Generator, like: Shaped, size: float, flags: float, lanes: bool) -> Any:
+    """Random numbers, in which every square matrix is a covariance and a stable transition."""
     if like.dtype.kind == "b":
         return rng.uniform(size=like.shape) < flags
     if like.dtype.kind != "f":
@@ -47,12 +49,12 @@ def _numbers(rng: np.random.Generator, like: Any, size: float, flags: float, lan
     return np.moveaxis(values, 0, -1) if lanes else values
 
 
-def _from_example(rng: np.random.Generator, like: Any, example: np.ndarray) -> np.ndarray:
+def _from_example(rng: np.random.Generator, like: Shaped, example: np.ndarray) -> np.ndarray:
     """An array `like` this from the start of a real one, which leads with some runs.
 
     A series stays at its last step. Floats mix two real runs, so that no two runs are the same.
     """
-    shape = like.shape[like.ndim - example.ndim + 1 :]
+    shape = like.shape[len(like.shape) - example.ndim + 1 :]
     rows = example[np.ix_(range(len(example)), *map(_held, shape, example.shape[1:]))]
     if shape == like.shape:
         return rows[0].astype(like.dtype)
@@ -70,7 +72,7 @@ def _held(size: int, known: int) -> np.ndarray:
 
 
 def trials(
-    operands: Sequence,
+    operands: Sequence[Shaped],
     in_lanes: int = 0,
     example: Sequence[np.ndarray | None] = (),
     landmarks: Sequence[float] = (),
@@ -103,7 +105,7 @@ def trials(
         yield [moved(array, landmark) for array in first]
 
 
-def _by_run(results: Sequence) -> list[np.ndarray]:
+def _by_run(results: Sequence[ArrayLike]) -> list[np.ndarray]:
     return [np.asarray(a, float).reshape(len(a), -1) for a in map(np.asarray, results)]
 
 
@@ -156,11 +158,11 @@ def disagreement(kernel: Evaluation, reference: Evaluation, inputs: Iterator[lis
 
 
 def describe_failure(error: Exception) -> str:
-    """As a fault."""
+    """An exception in the words of a kernel's fault."""
     return f"failed ({type(error).__name__}: {str(error).partition(chr(10))[0]:.100})"
 
 
-def report(device: Any, form: Hashable, fault: str | None) -> None:
+def report(device: jax.Device, form: Hashable, fault: str | None) -> None:
     """Remember a verdict. The first fault on a kind of device is warned of."""
     kind = device.device_kind
     if fault and not any(found for (own, _), found in faults.items() if own == kind):
@@ -188,7 +190,7 @@ def passes(
     kinds = {device.device_kind: device for device in reversed(present)}
     double = jax.enable_x64.value
 
-    def attempt(device: Any) -> str | None:
+    def attempt(device: jax.Device) -> str | None:
         with jax.enable_x64(double), jax.default_device(device):
             try:
                 fault = find_fault()

@@ -14,7 +14,7 @@ import numpy as np
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Entry, Unsupported, where
 from kfjax.compiler.entries.recursion import LoopGraph
-from kfjax.compiler.xla.sizes import at_most
+from kfjax.compiler.xla.sizes import Size, at_most
 
 
 class EntryArray(NamedTuple):
@@ -26,11 +26,11 @@ class EntryArray(NamedTuple):
 
     @property
     def shape(self) -> tuple:
-        """That of the array that it stands for."""
+        """The shape of the array that these entries stand for."""
         return tuple(self.length if i == self.time else n for i, n in enumerate(self.entries.shape))
 
     def with_entries(self, entries: Iterable[Entry]) -> "EntryArray":
-        """An array of its shape, from as many of `entries` as that takes."""
+        """An array of this shape, from as many of `entries` as that takes."""
         return self._replace(entries=objects(entries, self.entries.shape))
 
 
@@ -50,7 +50,6 @@ def each(function: Callable[..., Entry], *entries: np.ndarray) -> np.ndarray:
 
 
 def at(graph: LoopGraph, a: EntryArray, step: Entry) -> np.ndarray:
-    """The entries at one step."""
     return objects(graph.at(a.entries.flat, step), a.entries.shape)
 
 
@@ -88,8 +87,9 @@ def aligned(graph: LoopGraph, arrays: Sequence[EntryArray]) -> tuple[list[np.nda
     return [written_out(graph, a).entries for a in arrays], ()
 
 
-def elementwise(graph: LoopGraph, function: Callable, *arrays: EntryArray) -> EntryArray:
-    """`function` of each entry."""
+def elementwise(
+    graph: LoopGraph, function: Callable[..., Entry], *arrays: EntryArray
+) -> EntryArray:
     entries, time = aligned(graph, arrays)
     return EntryArray(each(function, *entries), *time)
 
@@ -103,7 +103,7 @@ def choose(index: Entry, choices: Sequence[np.ndarray]) -> np.ndarray:
     return functools.reduce(unless_later, reversed(range(len(choices) - 1)), choices[-1])
 
 
-def time_axis(graph: LoopGraph, shape: Sequence, axes: Iterable[int]) -> int | None:
+def time_axis(graph: LoopGraph, shape: Sequence[Size], axes: Iterable[int]) -> int | None:
     """Which of these `axes` of a new array not to write out. A wrong guess only costs time."""
     axes = [i for i in axes if shape[i] != 1]
     long = (i for i in axes if not at_most(shape[i], tuning.LONGEST_WRITTEN_OUT))
@@ -113,7 +113,7 @@ def time_axis(graph: LoopGraph, shape: Sequence, axes: Iterable[int]) -> int | N
     return next(long, next(like_time, None)) if graph.steps is not None else None
 
 
-def stored_shape(shape: Sequence, time: int | None) -> list[int]:
+def stored_shape(shape: Sequence[Size], time: int | None) -> list[int]:
     """The shape of an array's entries."""
     stored = [1 if i == time else size for i, size in enumerate(shape)]
     if not all(at_most(size, tuning.MOST_ENTRIES) for size in stored):
@@ -121,7 +121,9 @@ def stored_shape(shape: Sequence, time: int | None) -> list[int]:
     return stored
 
 
-def broadcast(graph: LoopGraph, a: EntryArray, shape: Sequence, axes: Sequence[int]) -> EntryArray:
+def broadcast(
+    graph: LoopGraph, a: EntryArray, shape: Sequence[Size], axes: Sequence[int]
+) -> EntryArray:
     """`a`, whose axes become these `axes` of `shape`."""
     sizes = [1] * len(shape)
     for axis, size in zip(axes, a.entries.shape, strict=True):
@@ -133,12 +135,11 @@ def broadcast(graph: LoopGraph, a: EntryArray, shape: Sequence, axes: Sequence[i
 
 
 def transpose(a: EntryArray, order: Sequence[int]) -> EntryArray:
-    """`a` with its axes in this order."""
     time = None if a.time is None else list(order).index(a.time)
     return EntryArray(a.entries.transpose(order), time, a.length)
 
 
-def reshape(graph: LoopGraph, a: EntryArray, shape: Sequence) -> EntryArray:
+def reshape(graph: LoopGraph, a: EntryArray, shape: Sequence[Size]) -> EntryArray:
     """`a` in another shape, in which time may share an axis with what comes after it."""
     if a.time is None:
         return EntryArray(a.entries.reshape(shape))
@@ -163,7 +164,6 @@ def reshape(graph: LoopGraph, a: EntryArray, shape: Sequence) -> EntryArray:
 
 
 def reverse(graph: LoopGraph, a: EntryArray, axes: Sequence[int]) -> EntryArray:
-    """`a` backwards along `axes`."""
     if a.time in axes:
         a = a._replace(entries=at(graph, a, graph.size(a.length - 1) - graph.time))
     return a._replace(entries=np.flip(a.entries, tuple(axes)))

@@ -11,7 +11,7 @@ from kfjax.compiler.entries.special import SPECIAL
 
 
 def _extremum(beats: Callable[[Entry, Entry], Entry], on_flags: str, a: Entry, b: Entry) -> Entry:
-    """A NaN wins."""
+    """A maximum or a minimum, in which a NaN wins."""
     if a.dtype == BOOL:
         return a.apply(on_flags, b)
     if a.dtype.kind != "f" or (b.value is not None and b.value == b.value):
@@ -24,7 +24,7 @@ def _sign(x: Entry) -> Entry:
 
 
 def _integer_division(op: str, a: Entry, b: Entry) -> Entry | None:
-    """As XLA has it where a processor would trap: by 0, and of the least number by −1."""
+    """XLA's result where a processor would trap: dividing by 0, or the least number by −1."""
     if a.dtype.kind == "f":
         return a.apply("routine", b, detail="remainder") if op == "rem" else None
     ones = np.invert(a.dtype.type(0))

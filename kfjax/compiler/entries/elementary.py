@@ -17,7 +17,7 @@ _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436026")
 
 
 def polynomial(coefficients: Sequence[float], x: Entry) -> Entry:
-    """By Horner's rule. The constant comes first."""
+    """A polynomial by Horner's rule. The constant is the first coefficient."""
     return functools.reduce(lambda total, c: total * x + c, reversed(coefficients), x.like(0))
 
 
@@ -110,17 +110,16 @@ def _log1p(x: Entry) -> Entry:
 
 
 def is_negative(x: Entry) -> Entry:
-    """By its sign bit, so −0 is."""
+    """Whether the sign bit is set, as it is for −0."""
     return x.view(f"i{x.dtype.itemsize}") < 0
 
 
 def with_sign_of(x: Entry, size: Entry) -> Entry:
-    """`size` or its negative."""
     return where(is_negative(x), -size, size)
 
 
 def upper_half(x: Entry) -> Entry:
-    """The first half of its digits. A product of two such is exact."""
+    """The first half of a number's digits. A product of two such halves is exact."""
     return (x.view(f"i{x.dtype.itemsize}") & -1 << np.finfo(x.dtype).nmant // 2 + 1).view(x.dtype)
 
 

@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kfjax.compiler import tuning
+
+Number = float | np.generic
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 TIME = 1  # among an entry's scopes: it stands for one number at each step
@@ -40,7 +43,7 @@ class Unsupported(Exception):
     """The program has no form in entries, or no kernel; the message says why."""
 
 
-def check_type(dtype: Any) -> np.dtype:
+def check_type(dtype: DTypeLike) -> np.dtype:
     """`dtype`, if entries can have it."""
     if not isinstance(dtype, np.dtype) or dtype.char not in "?bBhHiIlLqQfd":
         raise Unsupported(f"it computes in {dtype}")
@@ -48,8 +51,8 @@ def check_type(dtype: Any) -> np.dtype:
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[["Entry", Any], "Entry"]:
-    def method(self: "Entry", other: Any) -> "Entry":
-        other = other if type(other) is Entry else self.like(other)
+    def method(self: "Entry", other: "Entry | Number") -> "Entry":
+        other = other if isinstance(other, Entry) else self.like(other)
         return self.graph.apply(op, other, self) if reflected else self.graph.apply(op, self, other)
 
     return method
@@ -69,21 +72,20 @@ class Entry:
     ready: int  # when it can be had; see `Recursion.order`
     value: Any = None  # of a constant
 
-    def like(self, value: Any) -> "Entry":
-        """A constant of its type."""
+    def like(self, value: Number) -> "Entry":
+        """A constant of this entry's type."""
         return self.graph.constant(value, self.dtype)
 
-    def apply(self, op: str, *others: Any, detail: Any = None) -> "Entry":
-        """`op` of it and `others`, which may be plain numbers."""
-        entries = (a if type(a) is Entry else self.like(a) for a in others)
+    def apply(self, op: str, *others: "Entry | Number", detail: Any = None) -> "Entry":
+        """`op` of this entry and `others`, which may be plain numbers."""
+        entries = (a if isinstance(a, Entry) else self.like(a) for a in others)
         return self.graph.apply(op, self, *entries, detail=detail)
 
-    def astype(self, dtype: Any) -> "Entry":
-        """The same number in another type."""
+    def astype(self, dtype: DTypeLike) -> "Entry":
         return self.apply("convert", detail=np.dtype(dtype))
 
-    def view(self, dtype: Any) -> "Entry":
-        """The same bits in another type."""
+    def view(self, dtype: DTypeLike) -> "Entry":
+        """This entry's bits as a number of another type."""
         return self.apply("bitcast", detail=np.dtype(dtype))
 
     __add__ = __radd__ = _operator("add")
@@ -106,7 +108,7 @@ class Entry:
 
 
 def where(condition: Entry, if_true: Any, if_false: Any) -> Entry:
-    """One of two, of which one may be a plain number."""
+    """`if_true` or `if_false`, of which one may be a plain number."""
     if type(if_true) is not Entry:
         if_true = if_false.like(if_true)
     return condition.apply(
@@ -172,7 +174,6 @@ class Graph:
 
     @property
     def entries(self) -> Iterable[Entry]:
-        """Every entry that has been made in this graph."""
         return self._made.values()
 
     def make(
@@ -184,7 +185,7 @@ class Graph:
         scopes: int = 0,
         ready: int = 0,
     ) -> Entry:
-        """Exactly this entry."""
+        """The entry with exactly these parts, made once and not simplified."""
         key = op, dtype, operands, detail
         if (entry := self._made.get(key)) is None:
             for operand in operands:
@@ -196,8 +197,7 @@ class Graph:
             self._made[key] = entry
         return entry
 
-    def constant(self, value: Any, dtype: Any) -> Entry:
-        """A number that is known."""
+    def constant(self, value: Number, dtype: np.dtype) -> Entry:
         value = check_type(dtype).type(value)
         entry = self.make("constant", dtype, (), value.tobytes())
         entry.value = value
@@ -226,7 +226,9 @@ class Graph:
             return self.make("read", entry.dtype, operands, entry.detail)
         return self.apply(entry.op, *operands, detail=entry.detail)
 
-    def substitute(self, entries: Iterable[Entry], scope: int, known: dict) -> list[Entry]:
+    def substitute(
+        self, entries: Iterable[Entry], scope: int, known: dict[Entry, Entry]
+    ) -> list[Entry]:
         """`entries`, with the replacements in `known`, all of this `scope`. `known` is added to."""
         entries = list(entries)
         pending = [entry for entry in entries if entry.scopes & scope]
@@ -240,7 +242,6 @@ class Graph:
         return [known.get(entry, entry) for entry in entries]
 
     def at(self, entries: Iterable[Entry], step: Entry) -> list[Entry]:
-        """`entries` at one step."""
         if step is self.time:
             return list(entries)
         return self.substitute(entries, TIME, self._at.setdefault(step, {self.time: step}))

@@ -13,8 +13,9 @@ from kfjax.compiler.entries.graph import Entry, Unsupported, where
 from kfjax.compiler.entries.operations import RULES, constants, stack, unstack
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
 from kfjax.compiler.entries.rule import ALL_TYPES, Rule
-from kfjax.compiler.xla.extensions import is_literal
+from kfjax.compiler.xla.extensions import is_literal, without_constants
 from kfjax.compiler.xla.sizes import at_most
+from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, Params
 
 Arrays = Sequence[EntryArray]
 
@@ -60,7 +61,13 @@ def _carried(graph: LoopGraph, parts: Arrays) -> list[EntryArray]:
     return [written_out(graph, a) for a in parts]
 
 
-def _unrolled(graph: LoopGraph, step: Callable, carry: Arrays, xs: Arrays, params: dict) -> list:
+def _unrolled(
+    graph: LoopGraph,
+    step: Callable[..., list[EntryArray]],
+    carry: Arrays,
+    xs: Arrays,
+    params: Params,
+) -> list:
     rows, outputs, count = [unstack(graph, a, 0) for a in xs], {}, len(carry)
     for t in range(params["length"])[:: -1 if params["reverse"] else 1]:
         results = step([*carry, *(row[t] for row in rows)])
@@ -69,14 +76,14 @@ def _unrolled(graph: LoopGraph, step: Callable, carry: Arrays, xs: Arrays, param
     return [*carry, *(stack(graph, parts, 0) for parts in each)]
 
 
-def called_program(equation: Any) -> Any:
+def called_program(equation: Equation) -> Any:
     """The jaxpr that an equation merely calls, as `jit` does; None for any other equation."""
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
-def operand_counts(equation: Any) -> tuple[int, int]:
+def operand_counts(equation: Equation) -> tuple[int, int]:
     """How many constants and how many carries a scan takes, ahead of its sequences."""
     inner = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
     # JAX's versions count the kinds of operand in different ways. A sequence has an axis more.
@@ -87,7 +94,7 @@ def operand_counts(equation: Any) -> tuple[int, int]:
     return end - count, count
 
 
-def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+def _scan(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     first, count = operand_counts(equation)
     known, start, xs = operands[:first], operands[first : first + count], operands[first + count :]
@@ -120,7 +127,7 @@ def _scan(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]
     ]
 
 
-def _while(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+def _while(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     params = equation.params
     first, second = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
     start = _carried(graph, operands[second:])
@@ -146,7 +153,7 @@ def _while(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray
 
 
 def _only_if(
-    graph: LoopGraph, taken: Entry, branch: Any, operands: Arrays, otherwise: Arrays
+    graph: LoopGraph, taken: Entry, branch: Jaxpr, operands: Arrays, otherwise: Arrays
 ) -> list[EntryArray]:
     """A branch, as a loop of at most one step, so that it costs nothing where no run takes it."""
     otherwise = _carried(graph, otherwise)
@@ -158,7 +165,7 @@ def _only_if(
     return _shaped(graph.repeat([taken, *_flat(otherwise)], lambda c: c[0], step)[1:], otherwise)
 
 
-def _cond(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+def _cond(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     branches, index, operands = (
         equation.params["branches"],
         operands[0].entries.item(),
@@ -186,16 +193,16 @@ def _cond(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]
     return results
 
 
-def _linear_solve(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+def _linear_solve(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     _, first, end, rest = itertools.accumulate(equation.params["const_lengths"])
     return run(graph, equation.params["jaxprs"].solve, [*operands[first:end], *operands[rest:]])
 
 
-def _identity(_: LoopGraph, equation: Any, operands: Arrays) -> Arrays:
+def _identity(_: LoopGraph, equation: Equation, operands: Arrays) -> Arrays:
     return operands[-len(equation.outvars) :]
 
 
-def _call(graph: LoopGraph, equation: Any, operands: Arrays) -> list[EntryArray]:
+def _call(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     return run(graph, called_program(equation), operands)
 
 
@@ -214,7 +221,7 @@ _CONTROL = {
 }
 
 
-def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Arrays:
+def _equation(graph: LoopGraph, equation: Equation, operands: list[EntryArray]) -> Arrays:
     name = equation.primitive.name
     if (rule := RULES.get(name) or _CONTROL.get(name)) is None:
         raise Unsupported(f"it uses {name}")
@@ -230,15 +237,14 @@ def _equation(graph: LoopGraph, equation: Any, operands: list[EntryArray]) -> Ar
     return results
 
 
-def run(graph: LoopGraph, program: Any, arguments: Arrays) -> list[EntryArray]:
-    """The results of a jaxpr."""
-    jaxpr, given = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+def run(graph: LoopGraph, program: Jaxpr, arguments: Arrays) -> list[EntryArray]:
+    jaxpr, given = without_constants(program), getattr(program, "consts", ())
     if jaxpr.effects or any(isinstance(a, jax.core.Tracer) for a in given):
         raise Unsupported("it has effects, such as printing")
     known = [constants(graph, a, a.dtype) for a in given]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *arguments], strict=True))
 
-    def read(atom: Any) -> EntryArray:
+    def read(atom: Atom) -> EntryArray:
         return constants(graph, atom.val, atom.aval.dtype) if is_literal(atom) else values[atom]
 
     for equation in jaxpr.eqns:

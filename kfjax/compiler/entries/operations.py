@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from kfjax.compiler import tuning
 from kfjax.compiler.entries import arrays, windows
@@ -25,6 +26,8 @@ from kfjax.compiler.entries.rule import (
     Rule,
     is_unset,
 )
+from kfjax.compiler.xla.sizes import Size
+from kfjax.compiler.xla.types import Jaxpr, Params, Shaped
 
 # These keep their names as entries; each target computes them in its own way, or refuses them.
 _PLAIN_BY_TYPES = {
@@ -42,8 +45,7 @@ _FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and",
 _ON_FLAGS = {"max": "or", "min": "and"}
 
 
-def constants(graph: LoopGraph, value: Any, dtype: Any) -> EntryArray:
-    """An array that is known."""
+def constants(graph: LoopGraph, value: ArrayLike, dtype: np.dtype) -> EntryArray:
     if (value := np.asarray(value, check_type(dtype))).size > tuning.MOST_COMPILED:
         raise Unsupported(f"it holds an array of shape {value.shape}")
     return EntryArray(arrays.objects((graph.constant(a, dtype) for a in value.flat), value.shape))
@@ -63,7 +65,7 @@ def _select(which: Entry, *cases: Entry) -> Entry:
     return functools.reduce(lambda later, c: where(which <= c[0], c[1], later), earlier, cases[-1])
 
 
-def _round(x: Entry, rounding_method: Any) -> Entry:
+def _round(x: Entry, rounding_method: lax.RoundingMethod) -> Entry:
     if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
         return x.apply("rint")
     down = abs(x).apply("floor")
@@ -100,8 +102,9 @@ def _over_time(
     return arrays.objects(map(result, terms, totals), a.entries.shape)
 
 
-def reduce(graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype: Any) -> EntryArray:
-    """`op` along `axes`."""
+def reduce(
+    graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype: np.dtype
+) -> EntryArray:
     op = _ON_FLAGS.get(op, op) if dtype == BOOL else op
     kept = [i for i in range(a.entries.ndim) if i not in axes]
     shape = [a.entries.shape[i] for i in kept]
@@ -116,7 +119,7 @@ def reduce(graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype:
     return EntryArray(entries, None if a.time is None else kept.index(a.time), a.length)
 
 
-def _running(op: str, graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+def _running(op: str, graph: LoopGraph, out: Shaped, a: EntryArray, params: Params) -> EntryArray:
     axis, order = params["axis"], -1 if params["reverse"] else 1
     if axis == a.time:
         return a._replace(entries=_over_time(graph, op, a, out.dtype, params["reverse"]))
@@ -125,7 +128,13 @@ def _running(op: str, graph: LoopGraph, out: Any, a: EntryArray, params: dict) -
     return a._replace(entries=np.concatenate(list(itertools.accumulate(rows, step))[::order], axis))
 
 
-def _best(beats: Callable, graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+def _best(
+    beats: Callable[[Entry, Entry], Entry],
+    graph: LoopGraph,
+    out: Shaped,
+    a: EntryArray,
+    params: Params,
+) -> EntryArray:
     """The index of the first NaN, or else of the first entry that no other `beats`."""
 
     def along(row: np.ndarray) -> Entry:
@@ -143,7 +152,7 @@ def _best(beats: Callable, graph: LoopGraph, out: Any, a: EntryArray, params: di
 
 
 def _product(zero: Entry, row: np.ndarray, columns: list[list[Entry]]) -> list[Entry]:
-    """Of a row and a matrix, in a time that goes by the row's nonzero entries."""
+    """The product of a row and a matrix, in a time that goes by the row's nonzero entries."""
     apply, factors = zero.graph.apply, [(k, a) for k, a in enumerate(row) if a is not zero]
     sums = []
     for column in columns:
@@ -160,7 +169,7 @@ def _check_product_types(factors: Sequence[np.dtype], result: np.dtype) -> None:
         raise Unsupported(f"it multiplies {' by '.join(map(str, factors))} to get {result}")
 
 
-def _dot(graph: LoopGraph, out: Any, a: EntryArray, b: EntryArray, params: dict) -> EntryArray:
+def _dot(graph: LoopGraph, out: Shaped, a: EntryArray, b: EntryArray, params: Params) -> EntryArray:
     _check_product_types([x.entries.flat[0].dtype for x in (a, b) if x.entries.size], out.dtype)
     summed, paired = params["dimension_numbers"]
     shared, factors = len(summed[0]) + len(paired[0]), []
@@ -185,7 +194,7 @@ def _dot(graph: LoopGraph, out: Any, a: EntryArray, b: EntryArray, params: dict)
     )
 
 
-def _iota(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
+def _iota(graph: LoopGraph, out: Shaped, params: Params) -> EntryArray:
     axis = params["dimension"]
     if arrays.time_axis(graph, out.shape, [axis]) is None:
         line = constants(
@@ -196,13 +205,13 @@ def _iota(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
     return arrays.broadcast(graph, line, out.shape, [axis])
 
 
-def _reshape(graph: LoopGraph, out: Any, a: EntryArray, params: dict) -> EntryArray:
+def _reshape(graph: LoopGraph, out: Shaped, a: EntryArray, params: Params) -> EntryArray:
     order = params["dimensions"]
     return arrays.reshape(graph, arrays.transpose(a, order) if order else a, out.shape)
 
 
-def _split(graph: LoopGraph, a: EntryArray, sizes: Sequence, axis: int) -> list[EntryArray]:
-    def piece(first: Any, end: Any) -> EntryArray:
+def _split(graph: LoopGraph, a: EntryArray, sizes: Sequence[Size], axis: int) -> list[EntryArray]:
+    def piece(first: Size, end: Size) -> EntryArray:
         starts, ends = [0] * a.entries.ndim, list(a.shape)
         starts[axis], ends[axis] = first, end
         return windows.part(graph, a, starts, ends, None)
@@ -211,25 +220,23 @@ def _split(graph: LoopGraph, a: EntryArray, sizes: Sequence, axis: int) -> list[
 
 
 def stack(graph: LoopGraph, parts: Sequence[EntryArray], axis: int) -> EntryArray:
-    """`parts`, along a new axis."""
     shape = [*parts[0].shape[:axis], 1, *parts[0].shape[axis:]]
     return windows.concatenate(graph, [arrays.reshape(graph, a, shape) for a in parts], axis)
 
 
 def unstack(graph: LoopGraph, a: EntryArray, axis: int) -> list[EntryArray]:
-    """The parts along an axis, without it."""
     shape = [*a.shape[:axis], *a.shape[axis + 1 :]]
     return [arrays.reshape(graph, x, shape) for x in _split(graph, a, [1] * a.shape[axis], axis)]
 
 
-def _tile(graph: LoopGraph, _: Any, a: EntryArray, params: dict) -> EntryArray:
+def _tile(graph: LoopGraph, _: object, a: EntryArray, params: Params) -> EntryArray:
     for axis, count in enumerate(params["reps"]):
         copies = [a] * count or _split(graph, a, [0], axis)
         a = windows.concatenate(graph, copies, axis) if count != 1 else a
     return a
 
 
-def _platform_index(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
+def _platform_index(graph: LoopGraph, out: Shaped, params: Params) -> EntryArray:
     each = params["platforms"]
     fitting = [i for i, names in enumerate(each) if names is None or graph.platform in names]
     if not fitting:
@@ -237,7 +244,7 @@ def _platform_index(graph: LoopGraph, out: Any, params: dict) -> EntryArray:
     return constants(graph, fitting[0], out.dtype)
 
 
-def _zeros(graph: LoopGraph, out: Any, _: dict) -> EntryArray:
+def _zeros(graph: LoopGraph, out: Shaped, _: Params) -> EntryArray:
     return arrays.broadcast(graph, constants(graph, 0, out.dtype), out.shape, ())
 
 
@@ -245,10 +252,12 @@ def _scalars(operands: Sequence[EntryArray]) -> list[Entry]:
     return [a.entries.item() for a in operands]
 
 
-def _elementwise(function: Callable, types: str, *read: str, unread: Sequence[str] = ()) -> Rule:
+def _elementwise(
+    function: Callable[..., Entry], types: str, *read: str, unread: Sequence[str] = ()
+) -> Rule:
     """The rule for a `function` of entries, and then of the parameters that are `read`."""
 
-    def translate(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
+    def translate(graph: LoopGraph, _: object, *operands: Any) -> EntryArray:
         settings = [operands[-1][name] for name in read]
         given = (lambda *entries: function(*entries, *settings)) if read else function
         return elementwise(graph, given, *operands[:-1])
@@ -257,7 +266,7 @@ def _elementwise(function: Callable, types: str, *read: str, unread: Sequence[st
 
 
 def _plain(op: str) -> Rule:
-    def translate(graph: LoopGraph, _: Any, *operands: Any) -> EntryArray:
+    def translate(graph: LoopGraph, _: object, *operands: EntryArray) -> EntryArray:
         return elementwise(graph, functools.partial(graph.apply, op), *operands[:-1])
 
     return Rule(translate, PLAIN[op], (), _AS_USUAL)
@@ -271,12 +280,12 @@ def _running_reduction(op: str) -> Rule:
     return Rule(functools.partial(_running, op), PLAIN[op], ["axis", "reverse"])
 
 
-def _is_plain_precision(precision: Any) -> bool:
+def _is_plain_precision(precision: object) -> bool:
     """Whether it names no algorithm, which would round the factors in its own way."""
     return all(isinstance(each, lax.Precision) for each in jax.tree.leaves(precision))
 
 
-def _is_usual_mode(mode: Any) -> bool:
+def _is_usual_mode(mode: object) -> bool:
     modes = lax.GatherScatterMode
     return mode in (modes.CLIP, modes.FILL_OR_DROP, modes.PROMISE_IN_BOUNDS)
 
@@ -284,7 +293,7 @@ def _is_usual_mode(mode: Any) -> bool:
 def _scattering(op: str | None) -> Rule:
     """The rule for a scatter that combines the old and the new by `op`, or else overwrites."""
 
-    def is_that_function(update: Any) -> bool:
+    def is_that_function(update: Jaxpr) -> bool:
         if update is None or op is None:
             return update is op
         return [equation.primitive.name for equation in update.eqns] == [op]

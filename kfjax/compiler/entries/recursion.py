@@ -2,12 +2,12 @@
 
 import collections
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from kfjax.compiler.entries.graph import INDEX, Entry, Graph, Unsupported, where
-from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.sizes import Size, is_symbolic
 
 _MOST_GUESSES = 6
 
@@ -19,7 +19,7 @@ class Recursion:
     its own step alone, and so can be computed within it, and at one more if it needs any others.
     """
 
-    def __init__(self, graph: "LoopGraph", length: Any, reverse: bool) -> None:
+    def __init__(self, graph: "LoopGraph", length: Size, reverse: bool) -> None:
         self.graph, self.length, self.reverse, self.outer = graph, length, reverse, graph.scopes
         self.order = len(graph.recursions) + 1
         self.scope = 1 << self.order
@@ -98,7 +98,11 @@ class LoopGraph(Graph):
     """
 
     def __init__(
-        self, definitions: Any, steps: Any = None, platform: str | None = None, left_out: int = 0
+        self,
+        definitions: Mapping[str, Callable[..., Entry | None]],
+        steps: Size = None,
+        platform: str | None = None,
+        left_out: int = 0,
     ) -> None:
         super().__init__(definitions)
         self.platform, self.left_out = platform, left_out
@@ -117,7 +121,7 @@ class LoopGraph(Graph):
         """A length, less the steps `left_out` of each whole series in it."""
         return size - self.left_out * round(size / self.steps) if self.left_out else size
 
-    def _affine(self, size: Any) -> tuple[int, int]:
+    def _affine(self, size: Size) -> tuple[int, int]:
         """a and b of ``size = a · steps + b``, where a is 0 unless `steps` is a symbol."""
         self.sizes.add(size)
         for slope in range(65 if is_symbolic(self.steps) else 1):
@@ -125,23 +129,22 @@ class LoopGraph(Graph):
                 return slope, self.shortened(int(rest))
         raise Unsupported(f"it has an axis of length {size}")
 
-    def size(self, size: Any) -> Entry:
-        """A length as an entry."""
+    def size(self, size: Size) -> Entry:
         slope, rest = self.affine(size)
         return self.make("steps", INDEX) * slope + rest
 
     @contextmanager
-    def loop(self, length: Any = None, reverse: bool = False) -> Iterator[Recursion]:
-        """A new recursion, within which are those that are made meanwhile."""
+    def loop(self, length: Size = None, reverse: bool = False) -> Iterator[Recursion]:
+        """A new recursion. Any recursion that is made meanwhile lies within it."""
         self.recursions.append(recursion := Recursion(self, length, reverse))
         self.scopes |= recursion.scope
         yield recursion
         self.scopes = recursion.outer
 
     def over_time(
-        self, entries: Sequence[Entry], length: Any, reverse: bool | None = None
+        self, entries: Sequence[Entry], length: Size, reverse: bool | None = None
     ) -> tuple[Recursion, list[Entry]]:
-        """The first loop that can compute `entries` as it goes, or a new one; and them in it."""
+        """The first loop that can compute `entries` as it goes, or a new one; and them inside."""
         ready = max((entry.ready for entry in entries), default=0)
         for found in () if self.scopes else self.recursions[max((ready + 1) // 2 - 1, 0) :]:
             if not found.outer and found.length == length and reverse in (None, found.reverse):
@@ -152,7 +155,7 @@ class LoopGraph(Graph):
         return found, self.at(entries, found.index)
 
     def accumulate(
-        self, op: str, start: Entry, terms: Sequence[Entry], length: Any, reverse: bool | None
+        self, op: str, start: Entry, terms: Sequence[Entry], length: Size, reverse: bool | None
     ) -> tuple[Recursion, list[Entry]]:
         """A loop that applies `op` to the `terms` at each step, and what it carries for each."""
         recursion, terms = self.over_time(terms, length, reverse)
@@ -169,7 +172,11 @@ class LoopGraph(Graph):
         self._used_where.pop()
 
     def repeat(
-        self, start: Sequence[Entry], test: Callable, step: Callable, may_be_endless: bool = False
+        self,
+        start: Sequence[Entry],
+        test: Callable[[list[Entry]], Entry],
+        step: Callable[[Recursion, list[Entry]], Sequence[Entry]],
+        may_be_endless: bool = False,
     ) -> list[Entry]:
         """`step(recursion, carry)` while `test(carry)` holds, in each run by itself."""
         with self.loop() as recursion:

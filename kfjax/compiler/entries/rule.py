@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfjax.compiler.entries.graph import Unsupported, check_type
+from kfjax.compiler.xla.types import Equation
 
 # Sets of types, in NumPy's letters.
 FLAGS, INTEGERS, FLOATS = "?", np.typecodes["AllInteger"], "fd"
@@ -40,7 +41,7 @@ class Rule(NamedTuple):
     parameters: Sequence[str] = ()
     restricted: Mapping[str, Callable[[Any], bool]] = MappingProxyType({})
 
-    def check(self, equation: Any) -> None:
+    def check(self, equation: Equation) -> None:
         """Raise `Unsupported` unless the equation's types and parameters are all handled."""
         primitive = equation.primitive.name
         for atom in (*equation.invars, *equation.outvars):

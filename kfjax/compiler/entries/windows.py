@@ -12,20 +12,23 @@ from kfjax.compiler.entries import arrays
 from kfjax.compiler.entries.arrays import EntryArray, at, each, written_out
 from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, Unsupported, where
 from kfjax.compiler.entries.recursion import LoopGraph
-from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.sizes import Size, is_symbolic
+from kfjax.compiler.xla.types import Params
 
 
 def _along(axis: int, *part: Any) -> tuple:
     return (*[slice(None)] * axis, slice(*part))
 
 
-def _clamped(graph: LoopGraph, start: Entry, room: Any) -> Entry:
+def _clamped(graph: LoopGraph, start: Entry, room: Size) -> Entry:
     if start.value == 0 or room == 0:
         return graph.size(0)
     return start.astype(INDEX).apply("min", graph.size(room)).apply("max", 0)
 
 
-def read(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence) -> EntryArray:
+def read(
+    graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]
+) -> EntryArray:
     """The window of these `sizes`, moved inside `a` if it is not."""
     shape = a.shape
     if a.time is not None:
@@ -44,8 +47,9 @@ def read(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequen
     return a._replace(entries=entries)
 
 
-def part(graph: LoopGraph, a: EntryArray, starts: Sequence, ends: Sequence, strides: Any) -> Any:
-    """A slice."""
+def part(
+    graph: LoopGraph, a: EntryArray, starts: Sequence[Size], ends: Sequence[Size], strides: Any
+) -> Any:
     strides = strides or [1] * len(starts)
     if a.time is not None and strides[a.time] != 1:
         a = written_out(graph, a)
@@ -96,13 +100,12 @@ def write(
     return a._replace(entries=entries)
 
 
-def _filled(fill: np.ndarray, shape: Sequence, time: int | None) -> EntryArray:
+def _filled(fill: np.ndarray, shape: Sequence[Size], time: int | None) -> EntryArray:
     entries = np.broadcast_to(fill, arrays.stored_shape(shape, time))
     return EntryArray(entries, time, None if time is None else shape[time])
 
 
 def concatenate(graph: LoopGraph, parts: Sequence[EntryArray], axis: int) -> EntryArray:
-    """`parts`, joined along `axis`."""
     parts = [a for a in parts if a.shape[axis] != 0] or parts[:1]
     if all(a.time != axis for a in parts):
         entries, time = arrays.aligned(graph, parts)
@@ -155,7 +158,7 @@ def _corners(
     return corners
 
 
-def _fits(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence) -> Entry:
+def _fits(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]) -> Entry:
     tests = (
         (start >= 0) & (start <= graph.size(whole - size))
         for start, whole, size in zip(starts, a.shape, sizes, strict=True)
@@ -164,8 +167,7 @@ def _fits(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Seque
     return functools.reduce(Entry.__and__, tests, graph.constant(True, BOOL))
 
 
-def gather(graph: LoopGraph, a: EntryArray, indices: EntryArray, params: dict) -> EntryArray:
-    """`lax.gather`."""
+def gather(graph: LoopGraph, a: EntryArray, indices: EntryArray, params: Params) -> EntryArray:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     if indices.time == indices.entries.ndim - 1:
         indices = written_out(graph, indices)
@@ -198,9 +200,8 @@ def scatter(
     a: EntryArray,
     indices: EntryArray,
     updates: EntryArray,
-    params: dict,
+    params: Params,
 ) -> EntryArray:
-    """`lax.scatter` and its kin."""
     numbers, indices = params["dimension_numbers"], written_out(graph, indices)
     if updates.time not in numbers.update_window_dims:
         updates = written_out(graph, updates)

@@ -20,7 +20,7 @@ class Carried(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Its `lines` leave it by a branch to the label `after`."""
+    """A loop, whose `lines` leave it by a branch to the label `after`."""
 
     carried: list[Carried]
     lines: list["str | Loop"]
@@ -32,7 +32,7 @@ Line = str | Loop
 
 
 class Code:
-    """A loop joins the lines around it only once it is whole, so those can grow till then."""
+    """A function's lines. A loop joins them only when it is whole, so they can grow till then."""
 
     def __init__(self) -> None:
         self.lines = collections.defaultdict[Scope, list[Line]](list)
@@ -51,7 +51,7 @@ class Code:
         return name
 
     def add(self, scope: Scope, *lines: str) -> None:
-        """Instructions and labels that belong together."""
+        """Append instructions and labels that belong together."""
         self.lines[scope].append("\n".join(lines))
 
     def index(self, scope: Scope, first: str | int, stride: str | int, offset: str | int) -> str:
@@ -68,7 +68,6 @@ class Code:
         return self.value(scope, f"getelementptr {element}, {element}* {pointer}, i64 {count}")
 
     def cast(self, scope: Scope, old: str, pointer: str, new: str) -> str:
-        """A pointer to another type."""
         return pointer if old == new else self.value(scope, f"bitcast {old}* {pointer} to {new}*")
 
 
@@ -78,7 +77,6 @@ def label(name: str) -> str:
 
 
 def flattened(lines: Iterable[Line], ahead_of_loops: str = "") -> Iterator[str]:
-    """The text of `lines`."""
     for line in lines:
         if isinstance(line, str):
             yield line

@@ -20,10 +20,10 @@ class Target(Protocol):
     code: Code
 
     def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
-        """An entry of an operand."""
+        """Load an entry of an operand."""
 
     def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
-        """A result's entries."""
+        """Store a result's entries."""
 
     def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
         """Store the row that the stage's memory has for this `scope`."""
@@ -32,7 +32,7 @@ class Target(Protocol):
         """What `memory` keeps of `entry` at a `step`."""
 
     def in_any_run(self, scope: Scope, flag: str) -> str:
-        """Whether it is set in any of the runs that go through a loop together."""
+        """Whether the flag is set in any of the runs that go through a loop together."""
 
     def leave_if_interrupted(self, loop: Recursion, steps_done: str) -> None:
         """Give Ctrl-C a way out of a loop that may never end, if the device has one."""
@@ -109,7 +109,7 @@ class _Emitter:
         return self.target.in_any_run(scope, name) if flag in self.schedule.varying else name
 
     def _multiply_add(self, entry: Entry, product: Entry, scope: Scope, lanes: int) -> str:
-        """Fused here and not by LLVM, so that every target rounds alike."""
+        """A product and a sum, fused here and not by LLVM, so that every target rounds alike."""
         first = entry.operands[0] is product
         a, b, c = (self._widened(e, lanes) for e in (*product.operands, entry.operands[first]))
         if entry.op == "add":
@@ -175,7 +175,7 @@ class _Emitter:
                 self.target.write(scope, number, values, step)
 
     def loop(self, loop: Recursion) -> None:
-        """Emit it, unless that has been done."""
+        """Emit a recursion, unless that has been done."""
         if loop in self.finished:
             return
         self.finished.add(loop)

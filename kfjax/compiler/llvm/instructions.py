@@ -23,14 +23,14 @@ def vector(element: str, lanes: int) -> str:
 
 @functools.cache
 def type_of(dtype: np.dtype, lanes: int = 1) -> str:
-    """In a register."""
+    """LLVM's type for an entry in a register."""
     floats = {4: "float", 8: "double"}
     bits = 1 if dtype == BOOL else 8 * dtype.itemsize
     return vector(floats[dtype.itemsize] if dtype.kind == "f" else f"i{bits}", lanes)
 
 
 def stored_type(dtype: np.dtype, lanes: int = 1) -> str:
-    """In memory, where a flag takes a byte."""
+    """LLVM's type in memory, where a flag takes a byte."""
     return vector("i8", lanes) if dtype == BOOL else type_of(dtype, lanes)
 
 

@@ -24,7 +24,7 @@ class Machine(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
-        """Those that a kernel takes at a time; two registers' worth where they are narrow."""
+        """The bytes that a kernel takes at a time: two registers' worth where those are narrow."""
         return 64 if "+avx512dq" in self.features else 32
 
     @contextlib.contextmanager
@@ -36,7 +36,7 @@ class Machine(NamedTuple):
             yield module
 
     def compile(self, text: str, effort: int = 1) -> bytes:
-        """An object file."""
+        """The object file for LLVM's text."""
         with self._module(text) as module:
             return _target(self, effort).emit_object(module)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from kfjax.compiler.entries import arrays, interpreter
 from kfjax.compiler.entries.arrays import EntryArray
@@ -14,6 +15,8 @@ from kfjax.compiler.entries.operations import constants
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.modes import without_collecting
+from kfjax.compiler.xla.sizes import Size
+from kfjax.compiler.xla.types import Jaxpr, Shaped
 
 
 class Buffer(NamedTuple):
@@ -25,8 +28,8 @@ class Buffer(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, dtype: np.dtype, shape: Sequence, time: int | None) -> "Buffer":
-        """For an array with this axis of `time`, if it has one."""
+    def of(cls, dtype: np.dtype, shape: Sequence[Size], time: int | None) -> "Buffer":
+        """The buffer for an array with this axis of `time`, if it has one."""
         if time is None:
             return cls(dtype, 1, 1, math.prod(shape))
         return cls(dtype, math.prod(shape[:time]), shape[time], math.prod(shape[time + 1 :]))
@@ -52,7 +55,11 @@ class Program(NamedTuple):
 
 @without_collecting()
 def translate(
-    jaxpr: Any, known: Sequence, steps: Any, times: Mapping[int, int | None], left_out: int = 0
+    jaxpr: Jaxpr,
+    known: Sequence[ArrayLike],
+    steps: Size,
+    times: Mapping[int, int | None],
+    left_out: int = 0,
 ) -> Program:
     """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
 
@@ -74,7 +81,7 @@ def translate(
         )
         operands.append(Buffer.of(dtype, shape, time))
 
-    def written(a: EntryArray, aval: Any) -> Result:
+    def written(a: EntryArray, aval: Shaped) -> Result:
         buffer, entries = Buffer.of(aval.dtype, a.shape, a.time), list(a.entries.flat)
         if a.time is None:
             return Result(buffer, None, entries)
@@ -87,8 +94,8 @@ def translate(
 
 
 def program_of(
-    closed: extensions.Jaxpr,
-    steps: Any,
+    closed: Jaxpr,
+    steps: Size,
     times: Mapping[int, int | None],
     results: int | None = None,
 ) -> Program:

@@ -12,7 +12,7 @@ from kfjax.compiler.llvm.program import Program
 
 
 def recursion_of(entry: Entry) -> Recursion | None:
-    """The innermost one in which it changes."""
+    """The innermost recursion in which an entry changes."""
     return entry.graph.recursions[entry.scopes.bit_length() - 2] if entry.scopes > 1 else None  # type: ignore[attr-defined]
 
 
@@ -55,7 +55,9 @@ class Memory:
     Sizes are bytes, as ``(a, b)`` for ``a · steps + b``.
     """
 
-    def __init__(self, program: Program, entries: Iterable[Entry], size: Callable) -> None:
+    def __init__(
+        self, program: Program, entries: Iterable[Entry], size: Callable[[Entry], int]
+    ) -> None:
         self.rows = collections.defaultdict[Recursion | None, list[Entry]](list)
         for entry in sorted(entries, key=lambda entry: (-size(entry), entry.number)):
             self.rows[recursion_of(entry)].append(entry)
@@ -81,7 +83,7 @@ class Stage:
     products: dict[Entry, Entry]  # by the sum or difference that takes each in one instruction
 
     def operations(self, program: Program) -> tuple[int, int]:
-        """Roughly how many it carries out, as ``(a, b)`` for ``a · steps + b``."""
+        """Roughly how many operations the stage takes, as ``(a, b)`` for ``a · steps + b``."""
         counts = collections.Counter(map(recursion_of, self.computed))
         terms = [
             [count * n for n in program.graph.affine(1 if r is None else r.length or 8)]

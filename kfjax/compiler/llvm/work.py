@@ -3,10 +3,10 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from kfjax.compiler import tuning
 from kfjax.compiler.llvm.cpu.kernel import Kernel, compile_kernel
@@ -14,15 +14,14 @@ from kfjax.compiler.llvm.cuda import kernel as cuda
 from kfjax.compiler.llvm.program import Program, translate
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.derivatives import partial_jvp
+from kfjax.compiler.xla.types import Jaxpr, PyTree, PyTreeFunction, Shaped
 
 
-def blank_like(aval: Any) -> jax.ShapeDtypeStruct:
-    """Its shape and type alone."""
+def blank_like(aval: Shaped) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
 def kept(items: Sequence, flags: Sequence[bool]) -> list:
-    """The items whose flags are set."""
     return [item for item, flag in zip(items, flags, strict=True) if flag]
 
 
@@ -34,7 +33,7 @@ class Work:
     """
 
     def __init__(
-        self, jaxpr: Any, known: list, steps: int, example: Callable[[], list] = list
+        self, jaxpr: Jaxpr, known: list[ArrayLike], steps: int, example: Callable[[], list] = list
     ) -> None:
         self.jaxpr, self.known, self.steps, self.example = jaxpr, known, steps, example
         self.operands = [blank_like(variable.aval) for variable in jaxpr.invars[len(known) :]]
@@ -49,13 +48,11 @@ class Work:
     def __repr__(self) -> str:
         return str(self.jaxpr)
 
-    def __call__(self, *operands: Any) -> list[Array]:
-        """Its results for one run."""
+    def __call__(self, *operands: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *self.known, *operands)
 
     @functools.cached_property
     def program(self) -> Program:
-        """In entries."""
         return translate(self.jaxpr, self.known, self.steps, {})
 
     def short_program(self) -> Program:
@@ -76,7 +73,9 @@ class Work:
         own = [many and flag for flag in per_run]
         return compile_kernel(self.program, own, [many] * len(self.results))
 
-    def _gpu_kernels(self, per_run: tuple, many: bool, summed: tuple) -> tuple[cuda.Kernel, ...]:
+    def _gpu_kernels(
+        self, per_run: tuple[bool, ...], many: bool, summed: tuple[bool, ...]
+    ) -> tuple[cuda.Kernel, ...]:
         return cuda.kernels_for(self.program, [many and flag for flag in per_run], many, summed)
 
     def _pruned(self, wanted: tuple[bool, ...]) -> tuple["Work", list[bool]]:
@@ -90,7 +89,7 @@ class Work:
 
         return Work(jaxpr, known, self.steps, example), needed
 
-    def _derived(self, function: Callable, added: Sequence) -> "Work":
+    def _derived(self, function: PyTreeFunction, added: Sequence[jax.ShapeDtypeStruct]) -> "Work":
         count = len(self.operands)
         with modes.entrywise(True), modes.without_collecting():
             traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
@@ -98,13 +97,13 @@ class Work:
         return Work(jaxpr, known, self.steps, lambda: self.example())
 
     def _tangent(self, moved: tuple[int, ...]) -> "Work":
-        def change(primals: tuple, tangents: tuple) -> list:
+        def change(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> list:
             return partial_jvp(self, primals, dict(zip(moved, tangents, strict=True)))[1]
 
         return self._derived(change, [self.operands[i] for i in moved])
 
     def _cotangent(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Work":
-        def pull_back(primals: tuple, cotangents: tuple) -> tuple:
+        def pull_back(primals: tuple[PyTree, ...], cotangents: tuple[Array, ...]) -> tuple:
             def of_moved(*changed: Array) -> list:
                 new = dict(zip(moved, changed, strict=True))
                 results = self(*(new.get(i, a) for i, a in enumerate(primals)))
@@ -115,8 +114,8 @@ class Work:
         return self._derived(pull_back, [self.results[i] for i in given])
 
 
-def work_of(closed: Any, steps: int) -> tuple[Work, list]:
-    """That of a closed jaxpr, and the arrays that it takes after its arguments.
+def work_of(closed: Jaxpr, steps: int) -> tuple[Work, list]:
+    """The work of a closed jaxpr, and the arrays that the work takes after its arguments.
 
     Small constants that it closes over are known to it instead.
     """

@@ -13,7 +13,9 @@ from kfjax.compiler.entries.definitions import DEFINITIONS
 from kfjax.compiler.entries.graph import BOOL, Entry, Unsupported, where
 from kfjax.compiler.entries.recursion import LoopGraph
 from kfjax.compiler.entries.special import SPECIAL
+from kfjax.compiler.xla.extensions import without_constants
 from kfjax.compiler.xla.integers import high_word_by_halves
+from kfjax.compiler.xla.types import Jaxpr, Shaped
 
 _SAME_NAMES = """
     abs add atan2 ceil cos div eq exp floor is_finite le log log1p logistic lt max min mul ne neg
@@ -48,21 +50,21 @@ _DEFINITIONS: dict[str, Callable] = {
 }
 
 
-def in_entries(program: Any) -> tuple[list[list[Entry]], list[list[Entry]]]:
+def in_entries(program: Jaxpr) -> tuple[list[list[Entry]], list[list[Entry]]]:
     """The entries of each argument of a jaxpr, and of each result."""
     made = LoopGraph(_DEFINITIONS)
 
-    def given(i: int, aval: Any) -> EntryArray:
+    def given(i: int, aval: Shaped) -> EntryArray:
         inputs = (made.make("input", aval.dtype, (), (i, j)) for j in range(aval.size))
         return EntryArray(arrays.objects(inputs, aval.shape))
 
-    variables = getattr(program, "jaxpr", program).invars
+    variables = without_constants(program).invars
     arguments = [given(i, variable.aval) for i, variable in enumerate(variables)]
     results = interpreter.run(made, program, arguments)
     return [list(a.entries.flat) for a in arguments], [list(a.entries.flat) for a in results]
 
 
-def needed_for(results: Sequence, known: Container = ()) -> set[Entry]:
+def needed_for(results: Sequence[Entry], known: Container[Entry] = ()) -> set[Entry]:
     """The entries that `results` are computed from, themselves included, as far back as `known`."""
     found = graph.needed_for(filter(None, results), lambda e: () if e in known else e.operands)
     return {entry for entry in found if entry.value is None}
@@ -75,7 +77,10 @@ def check_operations(entries: set[Entry]) -> None:
 
 
 def evaluate(
-    results: Sequence, read: Callable[[Entry], Any], shape: tuple, known: Container = ()
+    results: Sequence[Entry],
+    read: Callable[[Entry], Any],
+    shape: tuple[int, ...],
+    known: Container[Entry] = (),
 ) -> list[jax.Array]:
     """`results` as arrays of `shape`, from the inputs and the `known` entries that `read` gives."""
     values: dict[Entry, Any] = {}

@@ -5,7 +5,6 @@ Under a bare `vmap`, XLA would launch every small product of a step by itself.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,10 @@ from kfjax.compiler.entries.interpreter import called_program, operand_counts
 from kfjax.compiler.sweeps import scan
 from kfjax.compiler.sweeps.loop import Loop, Sweep, TracedStep
 from kfjax.compiler.xla import extensions
+from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree
 
 
-def _in_lanes(equation: Any, operands: Sequence[Array], lanes: int) -> list[Array]:
+def _in_lanes(equation: Equation, operands: Sequence[Array], lanes: int) -> list[Array]:
     """A scan of operands that end with an axis of runs, or of 1; so do its results."""
     body, params = equation.params["jaxpr"], equation.params
     body, (constants, carries) = getattr(body, "jaxpr", body), operand_counts(equation)
@@ -37,7 +37,7 @@ def _in_lanes(equation: Any, operands: Sequence[Array], lanes: int) -> list[Arra
     return [a.reshape(*variable.aval.shape, lanes) for a, variable in pairs]
 
 
-def _scan(equation: Any, *operands: Array) -> list[Array]:
+def _scan(equation: Equation, *operands: Array) -> list[Array]:
     def for_runs(runs: int, mapped: Sequence[bool], *operands: Array) -> tuple[list, list[bool]]:
         pairs = zip(operands, mapped, strict=True)
         try:
@@ -61,11 +61,11 @@ def _scan(equation: Any, *operands: Array) -> list[Array]:
     return for_one_run(*operands)
 
 
-def with_fused_scans(jaxpr: Any, constants: Sequence, *arguments: Any) -> list[Array]:
+def with_fused_scans(jaxpr: Jaxpr, constants: Sequence[Array], *arguments: PyTree) -> list[Array]:
     """`jax.core.eval_jaxpr`, for one run of many under `vmap`. It has no derivative."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(atom: Any) -> Array:
+    def read(atom: Atom) -> Array:
         if extensions.is_literal(atom):
             return jnp.asarray(atom.val, atom.aval.dtype)
         return jnp.asarray(values[atom])

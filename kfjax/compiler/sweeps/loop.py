@@ -13,6 +13,7 @@ from jax import Array, lax
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Entry, Unsupported
 from kfjax.compiler.sweeps.evaluation import check_operations, evaluate, in_entries, needed_for
+from kfjax.compiler.xla.types import Shaped
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +76,6 @@ class Stream(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Its entries."""
         return self.rows * self.columns
 
 
@@ -117,19 +117,22 @@ class Loop:
             raise Unsupported("it carries nothing, or numbers of several types")
 
     @staticmethod
-    def _stream(aval: Any) -> Stream:
+    def _stream(aval: Shaped) -> Stream:
         rows = aval.shape[0] if aval.shape else 1
         return Stream(rows, aval.size // rows, aval.dtype)
 
-    def _live(self, roots: list) -> set[Entry]:
+    def _live(self, roots: list[Entry]) -> set[Entry]:
         needed = needed_for(roots)
-        while more := needed_for([self._following.get(e) for e in needed]) - needed:
+        while (
+            more := needed_for([self._following[e] for e in needed if e in self._following])
+            - needed
+        ):
             needed |= more
         return needed
 
     @property
     def form(self) -> tuple:
-        """What it computes from which arrays, whatever its steps and lanes."""
+        """What the loop computes from which arrays, whatever its steps and lanes."""
         entries = sorted(needed_for(self._results()), key=lambda entry: entry.number)
         places = {entry: i for i, entry in enumerate(entries)}
 
@@ -181,7 +184,10 @@ class Loop:
         return evaluate(entries, read, (self.steps, self.lanes))
 
     def advance(
-        self, carry: list, read: Callable[[int, int], Array], known: dict | None = None
+        self,
+        carry: list[Array],
+        read: Callable[[int, int], Array],
+        known: dict[Entry, Array] | None = None,
     ) -> tuple[list, list[list]]:
         """The next carry and the outputs' entries, where `read(i, j)` is entry j of input i."""
         given = dict(zip(self._carried, carry, strict=True)) | (known or {})
@@ -196,12 +202,12 @@ class Loop:
         carry = [next(values) for _ in carry]
         return carry, [[next(values) for _ in output] for output in self._outputs]
 
-    def split(self, carry: Any) -> list:
+    def split(self, carry: Array | list[Array]) -> list:
         """The entries that are carried, matrix by matrix."""
         ends = itertools.accumulate(stream.size for stream in self.carries)
         return [carry[end - s.size : end] for s, end in zip(self.carries, ends, strict=True)]
 
-    def used(self, found: tuple) -> list[Array]:
+    def used(self, found: tuple[list[Array], list[Array]]) -> list[Array]:
         """The used results, ``([steps,] entries, lanes)``, of a last carry and the outputs."""
         last, outputs = found
         return [a for a, i in zip(last, self._carries, strict=True) if self._used[i]] + outputs

@@ -16,7 +16,7 @@ _VMEM = 4 * 2**20  # bytes for the stretches in hand; as much again is being fet
 _LONGEST_STRETCH = 64
 
 
-def _stored(dtype: Any) -> Any:
+def _stored(dtype: np.dtype) -> Any:
     return np.dtype(np.int32) if dtype == np.bool_ else dtype
 
 
@@ -46,7 +46,7 @@ class _Layout(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.steps, self.groups, self.lanes // _COLUMNS, self.height, _COLUMNS
 
-    def place(self, t: Any, j: int) -> tuple:
+    def place(self, t: Array | int, j: int) -> tuple:
         t = t if self.steps > 1 else 0
         return (t, j) if self.lanes == 1 else (t, j // self.height, slice(None), j % self.height)
 
@@ -60,7 +60,7 @@ class _Layout(NamedTuple):
 
 
 def trial_size(steps: int, lanes: int) -> tuple[int, int]:
-    """Small ones that take the same tile and stretch, and then a part of another of each."""
+    """Few steps and lanes that take the same tile and stretch, and a part of another of each."""
     rows = math.ceil(lanes / _COLUMNS)
     lanes = 1 if lanes == 1 else (rows if rows < _ROWS else _ROWS + 1) * _COLUMNS - 5
     return min(steps, _LONGEST_STRETCH + 3), lanes
@@ -113,7 +113,7 @@ def run(loop: Loop, interpret: bool = False) -> tuple[list[Array], list[Array]]:
         begun = in_order(pl.program_id(1)) * np.int32(stretch)
         length = jnp.minimum(np.int32(steps) - begun, np.int32(stretch))
 
-        def advance(count: Array, carry: list) -> list:
+        def advance(count: Array, carry: list[Array]) -> list:
             t = length - np.int32(1) - count if loop.reverse else count
 
             def read(i: int, j: int) -> Array:

@@ -5,7 +5,7 @@ step for one run, from which the other forms are made.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,23 +20,23 @@ from kfjax.compiler.sweeps.loop import Sweep, TracedStep
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.debugging import is_debugging
 from kfjax.compiler.xla.derivatives import partial_jvp
-from kfjax.compiler.xla.extensions import Jaxpr
-from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.sizes import Size, is_symbolic
+from kfjax.compiler.xla.types import Equation, Jaxpr, PyTree, PyTreeFunction
 from kfjax.compiler.xla.versions import may_be_partitioned
 
 
-def _open_jaxpr(function: Callable, *arguments: Any) -> tuple[Any, list, Any]:
+def _open_jaxpr(function: PyTreeFunction, *arguments: PyTree) -> tuple[Any, list, Any]:
     """A jaxpr of the arguments and then of the closed-over arrays; those arrays; its shapes."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     count = len(arguments)
 
-    def opened(*operands: Any) -> list:
+    def opened(*operands: PyTree) -> list:
         return jax.core.eval_jaxpr(closed.jaxpr, operands[count:], *operands[:count])
 
     return jax.make_jaxpr(opened)(*arguments, *closed.consts).jaxpr, list(closed.consts), shapes
 
 
-def _by_reference(*operands: Array, reference: Any, **_: Any) -> list[Array]:
+def _by_reference(*operands: Array, reference: Jaxpr, **_: object) -> list[Array]:
     return jax.core.eval_jaxpr(reference, (), *operands)
 
 
@@ -65,7 +65,7 @@ def _lower(
     return _by_reference(*operands, **params)
 
 
-def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(wanted: list[bool], equation: Equation) -> tuple[list[bool], Any]:
     """Remove the results that nobody reads, which XLA cannot do inside a kernel."""
     if not any(wanted):
         return [False] * len(equation.invars), None
@@ -92,11 +92,13 @@ def _drop_unused(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _jvp(primals: Sequence, moved: dict, **params: Any) -> tuple[list, list]:
+def _jvp(primals: Sequence[Array], moved: dict[int, Array], **params: Any) -> tuple[list, list]:
     return partial_jvp(functools.partial(_by_reference, **params), primals, moved)
 
 
-def _batch(operands: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], **params: Any
+) -> tuple[list, list]:
     """A batch of single runs becomes lanes, which is how separate fits get kernels."""
     step, places = params["step"], params["places"]
     mapped = functools.partial(_by_reference, **params)
@@ -143,7 +145,9 @@ _sweep: Any = extensions.define(
 )
 
 
-def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: bool) -> tuple:
+def _trace_step(
+    advance: PyTreeFunction, state: PyTree, rows: PyTree, steps: Size, reverse: bool
+) -> tuple:
     """The step for one run, and the arrays that it closes over."""
     carries, sequences = jax.tree.leaves(state), jax.tree.leaves(rows)
     if _sweep is None:
@@ -169,7 +173,12 @@ def _trace_step(advance: Callable, state: Any, rows: Any, steps: Any, reverse: b
 
 
 def sweep_on_any_device(
-    reference: Callable, advance: Callable, state: Any, rows: Any, steps: Any, reverse: bool
+    reference: PyTreeFunction,
+    advance: PyTreeFunction,
+    state: PyTree,
+    rows: PyTree,
+    steps: Size,
+    reverse: bool,
 ) -> Any:
     """`reference(state, rows)`, a scan of `advance`, in whichever form suits the device."""
     mode = modes.kernel_mode.value

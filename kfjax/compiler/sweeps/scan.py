@@ -11,6 +11,7 @@ from kfjax.compiler.entries.graph import Entry
 from kfjax.compiler.sweeps.evaluation import needed_for
 from kfjax.compiler.sweeps.loop import Loop, Stream
 from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
 _rows = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _with_rows = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
@@ -25,7 +26,7 @@ def _size(streams: list[Stream]) -> int:
 
 
 def _in_order(
-    loop: Loop, advance: Callable, inputs: list[Array], writes: list[Stream], operations: int
+    loop: Loop, advance: PyTreeFunction, inputs: list[Array], writes: list[Stream], operations: int
 ) -> tuple[Array, list[Array]]:
     """The last carry and the outputs of `advance`, which is called like `Loop.advance`."""
     lanes = loop.lanes
@@ -35,7 +36,7 @@ def _in_order(
     arrays = len(inputs) + 2 * _size(loop.carries) + stride * _size(writes)
     apart = lanes > tuning.FEW_RUNS and arrays <= tuning.FUSION_ARRAYS
 
-    def stretch(state: tuple, first: Array | int, count: int) -> tuple:
+    def stretch(state: tuple[PyTree, list[Array]], first: Array | int, count: int) -> tuple:
         rows = [a if len(a) == 1 else _rows(a, first, count) for a in inputs]
         carry, steps = list(state[0]), {}
         for t in range(count)[:: -1 if loop.reverse else 1]:
@@ -51,7 +52,7 @@ def _in_order(
             for whole, part in zip(state[1], parts, strict=True)
         ]
 
-    def next_stretch(i: Array, state: tuple) -> tuple:
+    def next_stretch(i: Array, state: tuple[PyTree, list[Array]]) -> tuple:
         return stretch(state, loop.steps - (i + 1) * stride if loop.reverse else i * stride, stride)
 
     whole, spare = divmod(loop.steps, stride)
@@ -66,7 +67,7 @@ def _in_order(
 def _recursion_first(loop: Loop) -> tuple[Array, list[Array]]:
     """Scan the carry alone, and then compute the outputs from it for all steps at once."""
 
-    def advance(carry: list, read: Callable) -> tuple[list, list[list]]:
+    def advance(carry: list[Array], read: Callable[[int, int], Array]) -> tuple[list, list[list]]:
         return loop.advance(carry, read)[0], [carry]
 
     carried = Stream(_size(loop.carries), 1, loop.carries[0].dtype)
@@ -80,7 +81,7 @@ def _recursion_last(loop: Loop, early: list[Entry]) -> tuple[Array, list[Array]]
     """Compute the `early` entries, which need no carry, for all steps at once; scan the rest."""
     inputs = [*loop.inputs(), jnp.stack(loop.at_every_step(early), 1)]
 
-    def advance(carry: list, read: Callable) -> tuple[list, list[list]]:
+    def advance(carry: list[Array], read: Callable[[int, int], Array]) -> tuple[list, list[list]]:
         return loop.advance(carry, read, {e: read(-1, j) for j, e in enumerate(early)})
 
     return _in_order(loop, advance, inputs, loop.writes, loop.operations - len(needed_for(early)))

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from kfjax.compiler.xla.types import PyTree
+
 Function = TypeVar("Function", bound=Callable)
 _GUARDS: Any = jax.transfer_guard_host_to_device, jax.transfer_guard_device_to_host
 
@@ -24,10 +26,9 @@ def own_transfers() -> contextlib.AbstractContextManager:
 
 
 def with_own_transfers(function: Function) -> Function:
-    """`function` under `own_transfers`."""
 
     @functools.wraps(function)
-    def allowed(*arguments: Any, **keywords: Any) -> Any:
+    def allowed(*arguments: PyTree, **keywords: PyTree) -> Any:
         with own_transfers():
             return function(*arguments, **keywords)
 
@@ -35,10 +36,10 @@ def with_own_transfers(function: Function) -> Function:
 
 
 def searching(function: Function) -> Function:
-    """The same for a search, which steps to where there is no number and backs out again."""
+    """`with_own_transfers` for a search, which may step to a NaN and back out again."""
 
     @functools.wraps(function)
-    def unchecked(*arguments: Any, **keywords: Any) -> Any:
+    def unchecked(*arguments: PyTree, **keywords: PyTree) -> Any:
         with own_transfers(), jax.debug_nans(False), jax.debug_infs(False):
             return function(*arguments, **keywords)
 

@@ -15,34 +15,39 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from kfjax.compiler.xla import extensions, versions
+from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
 # `rule(inputs, values, tangents of the inputs)` gives the tangents of the values.
 Rule = Callable[[Any, Any, Any], Any]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _by_custom_jvp(rule: Rule, inputs: Any, values: Any) -> Any:
+def _by_custom_jvp(rule: Rule, inputs: PyTree, values: PyTree) -> Any:
     return values
 
 
 @_by_custom_jvp.defjvp
-def _apply_rule(rule: Rule, primals: tuple, tangents: tuple) -> tuple:
+def _apply_rule(rule: Rule, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple:
     values = _by_custom_jvp(rule, *primals)
     return values, rule(primals[0], values, tangents[0])
 
 
-def _select_values(*leaves: Any, rule: Rule, trees: tuple) -> list:
+def _select_values(*leaves: jax.Array, rule: Rule, trees: tuple) -> list:
     return list(leaves[trees[0].num_leaves :])
 
 
-def _jvp(primals: Sequence, moved: dict, *, rule: Rule, trees: tuple) -> tuple[list, list]:
+def _jvp(
+    primals: Sequence[jax.Array], moved: dict[int, jax.Array], *, rule: Rule, trees: tuple
+) -> tuple[list, list]:
     inputs, values = primals[: trees[0].num_leaves], _by_primitive(*primals, rule=rule, trees=trees)
     tangents = [moved[i] if i in moved else zero_from_primal(a) for i, a in enumerate(inputs)]
     changes = rule(*map(jax.tree.unflatten, (*trees, trees[0]), (inputs, values, tangents)))
     return values, jax.tree.leaves(changes)
 
 
-def _batch(leaves: Sequence, axes: Sequence, *, rule: Rule, trees: tuple) -> tuple[list, list]:
+def _batch(
+    leaves: Sequence[jax.Array], axes: Sequence[int | None], *, rule: Rule, trees: tuple
+) -> tuple[list, list]:
     pairs = list(zip(leaves, axes, strict=True))
     size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
     front = [lax.broadcast(a, (size,)) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
@@ -60,7 +65,7 @@ _by_primitive: Any = extensions.define(
 )
 
 
-def with_derivative(rule: Rule, inputs: Any, values: Any) -> Any:
+def with_derivative(rule: Rule, inputs: PyTree, values: PyTree) -> Any:
     """`values`, which `rule` differentiates. Compute them from `lax.stop_gradient(inputs)`."""
     if not (versions.FORGETS_CUSTOM_JVP and _by_primitive):
         return _by_custom_jvp(rule, inputs, values)
@@ -69,21 +74,23 @@ def with_derivative(rule: Rule, inputs: Any, values: Any) -> Any:
     return jax.tree.unflatten(trees[1], leaves)
 
 
-def nonzero_tangents(tangents: Sequence) -> dict[int, Any]:
-    """Those that are not symbolic zeros, by index."""
+def nonzero_tangents(tangents: Sequence[PyTree]) -> dict[int, Any]:
+    """The tangents that are not symbolic zeros, by index."""
     return {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
 
-def partial_jvp(function: Callable, primals: Sequence, moved: dict[int, Any]) -> tuple:
+def partial_jvp(
+    function: PyTreeFunction, primals: Sequence[jax.Array], moved: dict[int, Any]
+) -> tuple:
     """`jax.jvp` of `function(*primals)`, in those arguments that have a tangent in `moved`."""
 
-    def of_moved(changed: dict) -> Any:
+    def of_moved(changed: dict[int, jax.Array]) -> Any:
         return function(*(changed.get(i, a) for i, a in enumerate(primals)))
 
     return jax.jvp(of_moved, ({i: primals[i] for i in moved},), (moved,))
 
 
-def opaque_call(function: Callable, *arguments: Any) -> Any:
+def opaque_call(function: PyTreeFunction, *arguments: PyTree) -> Any:
     """`function(*arguments)`, for use in a derivative's rule.
 
     JAX splits a rule into what is known and what is linear, and goes through every loop to do so.
@@ -91,7 +98,7 @@ def opaque_call(function: Callable, *arguments: Any) -> Any:
     """
     leaves, structure = jax.tree.flatten(arguments)
 
-    def flat(*leaves: Any) -> Any:
+    def flat(*leaves: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
     whole = jax.custom_jvp(flat)

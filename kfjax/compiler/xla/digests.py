@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.extensions import is_literal, pieces
+from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree
 
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
 _HIGHEST_ORDER = 4  # of rules within rules; the Hessian of an extended filter takes three
@@ -26,14 +27,14 @@ _described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 def digest_of(array: Any) -> str:
-    """Of an array's type, shape and bytes."""
+    """A digest of an array's type, shape and bytes."""
     if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)
     return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).hexdigest()
 
 
-def _describe_value(value: Any, objects: list, rules: tuple) -> str:
+def _describe_value(value: Any, objects: list[object], rules: tuple[object, ...]) -> str:
     if hasattr(value, "eqns"):
         inner = getattr(value, "jaxpr", value)
         if rules:
@@ -54,7 +55,7 @@ def _describe_value(value: Any, objects: list, rules: tuple) -> str:
     return _ADDRESS.sub("", repr(value))
 
 
-def _using_its_rule(jaxpr: Any, equation: Any) -> Callable:
+def _using_its_rule(jaxpr: Jaxpr, equation: Equation) -> Callable:
     """A function of the equation's operands that makes JAX run its rule."""
     operands, results = (
         [pieces.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars)
@@ -62,11 +63,11 @@ def _using_its_rule(jaxpr: Any, equation: Any) -> Callable:
     alone = equation.replace(invars=operands, outvars=results)
     jaxpr = jaxpr.replace(constvars=[], invars=operands, outvars=results, eqns=[alone])
 
-    def use(*values: Any) -> Any:
+    def use(*values: PyTree) -> Any:
         first = equation.params.get("num_consts", 0)
         moving = {i: a for i, a in enumerate(values) if i >= first and _is_float(a)}
 
-        def call(moved: dict) -> list:
+        def call(moved: dict[int, jax.Array]) -> list:
             found = jax.core.eval_jaxpr(jaxpr, (), *(moved.get(i, a) for i, a in enumerate(values)))
             return list(filter(_is_float, found))
 
@@ -84,8 +85,10 @@ def _is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
-def _describe_rule(jaxpr: Any, equation: Any, call: str, objects: list, rules: tuple) -> str:
-    """That of an equation which is otherwise described as `call`, inside these other `rules`."""
+def _describe_rule(
+    jaxpr: Jaxpr, equation: Equation, call: str, objects: list[object], rules: tuple[object, ...]
+) -> str:
+    """Describe the derivative rule of an equation, which is `call`, inside these other `rules`."""
     written = (
         getattr(value, "debug_info", None) for value in map(equation.params.get, sorted(_RULES))
     )
@@ -109,15 +112,15 @@ def _describe_rule(jaxpr: Any, equation: Any, call: str, objects: list, rules: t
     return _describe_value(traced, objects, (*rules, key))
 
 
-def describe_jaxpr(jaxpr: Any, rules: tuple = ()) -> tuple[str, tuple]:
-    """Its digest, which holds between processes; and what has none, such as its callbacks."""
+def describe_jaxpr(jaxpr: Jaxpr, rules: tuple[object, ...] = ()) -> tuple[str, tuple]:
+    """A jaxpr's digest, which holds between processes; and what has none, such as callbacks."""
     numbers: dict[Any, int] = {}
     objects: list = []
 
-    def label(atom: Any) -> Any:
+    def label(atom: Atom) -> Any:
         return digest_of(atom.val) if is_literal(atom) else numbers.setdefault(atom, len(numbers))
 
-    def atoms(*each: Any) -> str:
+    def atoms(*each: Atom) -> str:
         return " ".join(f"{label(atom)}{atom.aval}" for atom in each)
 
     lines = [atoms(*jaxpr.constvars, *jaxpr.invars)]

@@ -8,13 +8,11 @@ import importlib
 import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 
-# JAX's own classes, which it gives no stable names.
-Jaxpr: TypeAlias = Any  # open or closed
-Equation: TypeAlias = Any
+from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree, PyTreeFunction
 
 PIECES = {
     "jax.extend.core": ("Primitive", "Var", "get_opaque_trace_state"),
@@ -55,7 +53,7 @@ def inside_transformation() -> bool:
 def cached(size: int) -> Callable[[Callable], Any]:
     """`functools.lru_cache`, for what `jax.clear_caches` is to clear too."""
 
-    def decorate(function: Callable) -> Any:
+    def decorate(function: PyTreeFunction) -> Any:
         cache = functools.lru_cache(size)(function)
         if register := _find("jax.extend.backend", "register_backend_cache"):
             register(cache, f"kfjax.{function.__name__}")
@@ -64,19 +62,19 @@ def cached(size: int) -> Callable[[Callable], Any]:
     return decorate
 
 
-def is_literal(atom: Any) -> bool:
+def is_literal(atom: Atom) -> bool:
     """Whether an operand in a jaxpr is a constant, not a variable."""
     return hasattr(atom, "val")
 
 
-def bind(equation: Any, *operands: Any, **changed: Any) -> list:
+def bind(equation: Equation, *operands: PyTree, **changed: object) -> list:
     """The results of an equation's primitive on these operands, with any `changed` parameters."""
     results = equation.primitive.bind(*operands, **{**equation.params, **changed})
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def equations_named(name: str, jaxpr: Any) -> Iterator:
-    """Those of a primitive, at any depth."""
+def equations_named(name: str, jaxpr: Jaxpr) -> Iterator:
+    """The equations of the primitive with this name, at any depth."""
     for equation in jaxpr.eqns:
         if equation.primitive.name == name:
             yield equation
@@ -85,24 +83,29 @@ def equations_named(name: str, jaxpr: Any) -> Iterator:
             yield from equations_named(name, inner) if hasattr(inner, "eqns") else ()
 
 
-def opened(closed: Any) -> tuple[Any, list]:
+def without_constants(program: Jaxpr) -> Jaxpr:
+    """The open jaxpr inside a closed one, or an open one as it is."""
+    return getattr(program, "jaxpr", program)
+
+
+def opened(closed: Jaxpr) -> tuple[Any, list]:
     """A jaxpr that takes the constants of a `closed` one ahead of its arguments; and those."""
     jaxpr = closed.jaxpr
     return with_arguments(jaxpr, [*jaxpr.constvars, *jaxpr.invars]), list(closed.consts)
 
 
-def with_arguments(jaxpr: Any, variables: list) -> Any:
+def with_arguments(jaxpr: Jaxpr, variables: list[Atom]) -> Any:
     """`jaxpr`, taking these and closing over nothing."""
     unnamed = jaxpr.debug_info._replace(arg_names=None)
     return jaxpr.replace(constvars=[], invars=variables, debug_info=unnamed)
 
 
-def prune(jaxpr: Any, wanted: Sequence[bool], keep_arguments: bool = False) -> tuple[Any, list]:
+def prune(jaxpr: Jaxpr, wanted: Sequence[bool], keep_arguments: bool = False) -> tuple[Any, list]:
     """An open jaxpr with the `wanted` results alone; and which arguments it still takes."""
     return pieces.dce_jaxpr(jaxpr, list(wanted), instantiate=keep_arguments)
 
 
-def zero_tangent(array: Any) -> Any:
+def zero_tangent(array: jax.Array) -> Any:
     """The symbol for a tangent that is zero."""
     return pieces.Zero(jax.typeof(array).to_tangent_aval())
 
@@ -117,13 +120,13 @@ def for_one_known_device(context: Any) -> bool:
 def define(
     name: str,
     *,
-    evaluate: Callable,
-    result_types: Callable,
+    evaluate: PyTreeFunction,
+    result_types: PyTreeFunction,
     lowerings: dict[str | None, Callable],
-    jvp: Callable,
-    batch: Callable,
-    transpose: Callable | None = None,
-    drop_unused: Callable | None = None,
+    jvp: PyTreeFunction,
+    batch: PyTreeFunction,
+    transpose: PyTreeFunction | None = None,
+    drop_unused: PyTreeFunction | None = None,
 ) -> Callable | None:
     """A primitive that returns a list of arrays, as a function; None if JAX lacks a piece.
 
@@ -148,14 +151,16 @@ def define(
     primitive.def_impl(evaluate)
     primitive.def_abstract_eval(result_types)
 
-    def lower(rule: Callable, context: Any, /, *operands: Any, **params: Any) -> Any:
+    def lower(rule: PyTreeFunction, context: Any, /, *operands: PyTree, **params: Any) -> Any:
         return pieces.lower_fun(functools.partial(rule, context))(context, *operands, **params)
 
-    def jvp_rule(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
+    def jvp_rule(primals: Sequence[jax.Array], tangents: Sequence[PyTree], **params: Any) -> tuple:
         moved = {i: t for i, t in enumerate(tangents) if not isinstance(t, pieces.Zero)}
         return jvp(primals, moved, **params)
 
-    def batch_rule(_: Any, operands: Sequence, axes: Sequence, **params: Any) -> tuple:
+    def batch_rule(
+        _: object, operands: Sequence[jax.Array], axes: Sequence[int | None], **params: Any
+    ) -> tuple:
         if any(axis is not None for axis in axes):
             return batch(operands, axes, **params)
         results = primitive.bind(*operands, **params)

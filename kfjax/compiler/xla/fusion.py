@@ -5,7 +5,6 @@ earlier CPU backends the barrier is dropped before fusion and each operation is 
 itself, which together cost a factor of five; the stand-ins here are for those alone.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from kfjax.compiler import tuning
 from kfjax.compiler.xla import extensions, versions
 from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import at_most
+from kfjax.compiler.xla.types import Jaxpr, PyTree, PyTreeFunction
 
 # What XLA can put in one kernel. It hands products and reductions to libraries, which it cannot.
 _PLAIN = set(
@@ -28,7 +28,7 @@ _PLAIN = set(
 )
 
 
-def _through_an_empty_loop(_: Any, a: Array) -> list[Array]:
+def _through_an_empty_loop(_: object, a: Array) -> list[Array]:
     never = lax.optimization_barrier(jnp.array(False))
     return [lax.while_loop(lambda _: never, jnp.negative, a)]
 
@@ -58,7 +58,7 @@ def materialize(a: Array, *, however_small: bool = False) -> Array:
     return a if cheap or a.dtype.kind != "f" else _fence(a)[0]
 
 
-def _is_plain(program: Any) -> bool:
+def _is_plain(program: Jaxpr) -> bool:
     """Whether a jaxpr, or a parameter of one of its equations, holds only plain operations."""
     if isinstance(program, tuple | list):
         return all(map(_is_plain, program))
@@ -68,7 +68,7 @@ def _is_plain(program: Any) -> bool:
     )
 
 
-def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
+def as_one_kernel(loop: PyTreeFunction, carry: PyTree, rows: PyTree) -> Any:
     """`loop(carry, rows)`, compiled whole if it is plain arithmetic on small matrices."""
     leaves = jax.tree.leaves((carry, rows))
     small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
@@ -83,10 +83,10 @@ def as_one_kernel(loop: Callable, carry: Any, rows: Any) -> Any:
 
     # XLA aborts on a kernel with an unused argument. Handing all on to an inner call uses each.
     @jax.jit
-    def kernel(carry: Any, rows: Any) -> Any:
+    def kernel(carry: PyTree, rows: PyTree) -> Any:
         return set_xla_metadata(compiled(carry, rows), inlineable="false")
 
-    def tagged(carry: Any, rows: Any) -> Any:
+    def tagged(carry: PyTree, rows: PyTree) -> Any:
         return set_xla_metadata(kernel(carry, rows), xla_cpu_small_call="true", inlineable="false")
 
     return lax.platform_dependent(carry, rows, cpu=tagged, default=compiled)

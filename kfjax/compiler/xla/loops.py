@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.compiler.xla.modes import entrywise, keeping_its_form
-from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.compiler.xla.sizes import Size, is_symbolic
+from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
 
-def _kept(loop: Callable, *functions: Callable) -> Callable:
+def _kept(loop: PyTreeFunction, *functions: PyTreeFunction) -> Callable:
     return keeping_its_form(functools.partial(functools.partial, loop), *functions)
 
 
-def varying_axes(value: Any) -> frozenset:
-    """Those of the mesh that it varies over, inside a `shard_map` that keeps track."""
+def varying_axes(value: Array) -> frozenset:
+    """The axes of the mesh that a value varies over, inside a `shard_map` that keeps track."""
     return jax.typeof(value).manual_axis_type.varying
 
 
@@ -29,24 +30,24 @@ def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def varying_like(tree: Any, other: Any) -> Any:
+def varying_like(tree: PyTree, other: PyTree) -> Any:
     """`tree`, marked as varying over every axis that the same leaf of `other` does."""
 
-    def mark(a: Any, b: Any) -> Any:
+    def mark(a: Array, b: Array) -> Any:
         missing = tuple(varying_axes(b) - varying_axes(a))
         return lax.pcast(a, missing, to="varying") if missing else a
 
     return jax.tree.map(mark, tree, other) if _in_shard_map() else tree
 
 
-def varying_alike(tree: Any) -> Any:
+def varying_alike(tree: PyTree) -> Any:
     """`tree`, with each leaf marked as varying over every axis that any does."""
     for leaf in jax.tree.leaves(tree) if _in_shard_map() else ():
         tree = varying_like(tree, jax.tree.map(lambda _, leaf=leaf: leaf, tree))
     return tree
 
 
-def _steady(step: Callable, carry: Any) -> Any:
+def _steady(step: PyTreeFunction, carry: PyTree) -> Any:
     """`carry` at the type that `step` leads it to. The trial steps are dead code."""
     while _in_shard_map():
         before, carry = carry, varying_like(carry, step(carry))
@@ -56,12 +57,15 @@ def _steady(step: Callable, carry: Any) -> Any:
 
 
 def scan(
-    step: Callable, carry: Any, rows: Any = None, length: Any = None, reverse: bool = False
+    step: PyTreeFunction,
+    carry: PyTree,
+    rows: PyTree = None,
+    length: Size = None,
+    reverse: bool = False,
 ) -> Any:
-    """`lax.scan`."""
     carry = _steady(lambda carry: step(carry, jax.tree.map(lambda a: a[0], rows))[0], carry)
 
-    def typed(old: Any, row: Any) -> tuple:
+    def typed(old: PyTree, row: PyTree) -> tuple:
         new, outputs = step(old, row)
         return varying_like(new, old), outputs
 
@@ -71,18 +75,17 @@ def scan(
     return _kept(lax.scan, typed)(carry, rows, length, reverse)
 
 
-def fori_loop(lower: Any, upper: Any, step: Callable, carry: Any) -> Any:
-    """`lax.fori_loop`."""
+def fori_loop(lower: int | Array, upper: int | Array, step: PyTreeFunction, carry: PyTree) -> Any:
     if entrywise.value and isinstance(lower, int) and isinstance(upper, int):
         return functools.reduce(lambda old, i: step(i, old), range(lower, upper), carry)
     carry = _steady(lambda carry: step(jnp.asarray(lower), carry), carry)
     return lax.fori_loop(lower, upper, lambda i, old: varying_like(step(i, old), old), carry)
 
 
-def while_loop(unfinished: Callable, step: Callable, carry: Any) -> Any:
+def while_loop(unfinished: PyTreeFunction, step: PyTreeFunction, carry: PyTree) -> Any:
     """`lax.while_loop`. Each device stops by itself, so the carry varies as the test does."""
 
-    def typed(old: Any) -> Any:
+    def typed(old: PyTree) -> Any:
         new = step(old)
         return (
             varying_like(new, jax.tree.map(lambda _: unfinished(old), new))
@@ -95,8 +98,9 @@ def while_loop(unfinished: Callable, step: Callable, carry: Any) -> Any:
     )
 
 
-def cond(condition: Array, if_true: Callable, if_false: Callable, *operands: Any) -> Any:
-    """`lax.cond`."""
+def cond(
+    condition: Array, if_true: PyTreeFunction, if_false: PyTreeFunction, *operands: PyTree
+) -> Any:
     if not _in_shard_map():
         return lax.cond(condition, if_true, if_false, *operands)
     # `vmap` would make them so, behind the back of the branches.

@@ -10,6 +10,8 @@ from typing import TypeVar
 import jax
 from jax import lax
 
+from kfjax.compiler.xla.types import PyTreeFunction
+
 T = TypeVar("T")
 
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
@@ -84,7 +86,7 @@ def without_collecting() -> Iterator[None]:
 
 @contextlib.contextmanager
 def tracing_one_run(many: bool = False) -> Iterator[None]:
-    """While a run, which may stand for `many`, is traced for a kernel.
+    """The settings under which a run, which may stand for `many`, is traced for a kernel.
 
     Each function of `jax.numpy` is jitted, and tracing those apart would double the wait.
     """
@@ -92,7 +94,9 @@ def tracing_one_run(many: bool = False) -> Iterator[None]:
         yield
 
 
-def keeping_its_form(transform: Callable, *functions: Callable) -> Callable:
+def keeping_its_form(
+    transform: Callable[..., PyTreeFunction], *functions: PyTreeFunction
+) -> Callable:
     """`transform(*functions)`, a `jit` or a loop, which `tracing_one_run` would write out."""
     if not (entrywise.value and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
         return transform(*functions)

@@ -2,16 +2,16 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from kfjax.compiler.xla import versions
+from kfjax.compiler.xla.types import PyTreeFunction
 
 
 @functools.cache
-def compiled(function: Callable, effort: int | None) -> Any:
+def compiled(function: PyTreeFunction, effort: int | None) -> Any:
     """`jax.jit(function)` with its keyword-only arguments static; for a CPU, at LLVM's `effort`."""
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]

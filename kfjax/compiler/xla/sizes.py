@@ -10,12 +10,11 @@ Size: TypeAlias = Any
 
 
 def is_symbolic(size: Size) -> bool:
-    """Whether it is known only when the exported program runs."""
+    """Whether `size` is known only when the exported program runs."""
     return jax.export.is_symbolic_dim(size)
 
 
 def broadcast_size(sizes: Iterable[Size]) -> Size:
-    """The size that these broadcast to."""
     return next((size for size in sizes if size != 1), 1)
 
 

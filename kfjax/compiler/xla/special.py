@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax.compiler.xla import versions
@@ -15,10 +16,10 @@ _TAIL = (-2.00214257e-4, 1.00950558e-4, 1.34934322e-3, -3.67342844e-3, 5.7395077
 _TAIL_END = (-7.6224613e-3, 9.43887047e-3, 1.00167406, 2.83297682)
 
 
-def inverse_erf(x: Array, dtype: Any) -> Array:
-    """For float32 strictly between −1 and 1, and as accurate as that; but computed in `dtype`."""
+def inverse_erf(x: Array, dtype: np.dtype) -> Array:
+    """The inverse of erf strictly between −1 and 1, computed in `dtype` to float32's accuracy."""
 
-    def polynomial(coefficients: tuple, at: Array) -> Array:
+    def polynomial(coefficients: tuple[Any, ...], at: Array) -> Array:
         return functools.reduce(lambda total, c: total * at + c, coefficients)
 
     square, x = (x * x).astype(dtype), x.astype(dtype)

@@ -18,6 +18,7 @@ import numpy as np
 
 from kfjax.compiler.xla.digests import describe_jaxpr, digest_of
 from kfjax.compiler.xla.extensions import is_literal, pieces
+from kfjax.compiler.xla.types import Atom, Jaxpr, PyTree, PyTreeFunction
 
 _lifted: contextvars.ContextVar[type | None] = contextvars.ContextVar("lifted", default=None)
 
@@ -41,8 +42,8 @@ class Staged:
     constants: list
     program: _Program
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        """Evaluate it, on arguments of the shapes that it was traced with."""
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> Any:
+        """Evaluate the function, on arguments of the shapes that it was traced with."""
         jaxpr, leaves = self.program.jaxpr, self.program.inputs.flatten_up_to((arguments, keywords))
         leaves = [
             jnp.asarray(a, var.aval.dtype) if a.dtype != var.aval.dtype else a
@@ -53,33 +54,32 @@ class Staged:
 
     @property
     def keywords(self) -> tuple[str, ...]:
-        """The names of the arguments that it takes by name."""
+        """The names of the arguments that the function takes by name."""
         return tuple(self.program.inputs.children()[1].node_data()[1])
 
     @property
     def calls_back(self) -> bool:
-        """Whether it runs Python, which reads its variables only then."""
+        """Whether the function calls back into Python, which reads its variables only then."""
         return any(map(callable, self.program.objects))
 
     def reads_first_argument(self) -> bool:
-        """Whether anything is computed from it."""
         jaxpr = self.program.jaxpr
         read = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
         return any(atom is jaxpr.invars[0] for atom in read)
 
     def digest(self) -> str:
-        """Of the program and of the values that it read, in one version of JAX."""
+        """A digest of the program and of the values that it read, in one version of JAX."""
         values = (
             str(a.aval) if isinstance(a, jax.core.Tracer) else digest_of(a) for a in self.constants
         )
         return hashlib.sha256("".join([self.program.digest, *values]).encode()).hexdigest()
 
 
-def _with_numbers_as_arguments(jaxpr: Any, kind: type) -> tuple[Any, list]:
+def _with_numbers_as_arguments(jaxpr: Jaxpr, kind: type) -> tuple[Any, list]:
     """`jaxpr`, with an argument for each number of this `kind` in its own equations; and those."""
     numbers = {}
 
-    def lift(atom: Any) -> Any:
+    def lift(atom: Atom) -> Any:
         if not (is_literal(atom) and jnp.issubdtype(atom.aval.dtype, kind)):
             return atom
         numbers[variable := pieces.Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)
@@ -90,7 +90,12 @@ def _with_numbers_as_arguments(jaxpr: Any, kind: type) -> tuple[Any, list]:
     return lifted, list(numbers.values())
 
 
-def _stage(function: Callable, arguments: tuple, keywords: dict, lifted: type | None) -> Staged:
+def _stage(
+    function: PyTreeFunction,
+    arguments: tuple[PyTree, ...],
+    keywords: dict[str, PyTree],
+    lifted: type | None,
+) -> Staged:
     fresh = lambda arguments, keywords: function(*arguments, **keywords)  # noqa: E731
     closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(arguments, keywords)
     trees = jax.tree.structure((arguments, keywords)), jax.tree.structure(shapes)
@@ -101,12 +106,12 @@ def _stage(function: Callable, arguments: tuple, keywords: dict, lifted: type | 
     return Staged(constants + numbers, _Program(*describe_jaxpr(jaxpr), *trees, jaxpr))
 
 
-def stage(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+def stage(function: PyTreeFunction, *arguments: PyTree, **keywords: PyTree) -> Staged:
     """Trace `function` now, for arguments of these shapes and types."""
     return _stage(function, arguments, keywords, _lifted.get())
 
 
-def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+def stage_live(function: PyTreeFunction, *arguments: PyTree, **keywords: PyTree) -> Staged:
     """`stage`, with plain numbers as data too, such as a dt that is new at each step.
 
     A whole call keeps them in its program, where XLA can simplify with them.
@@ -114,7 +119,7 @@ def stage_live(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
     return _stage(function, arguments, keywords, np.number)
 
 
-def stage_floats(function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+def stage_floats(function: PyTreeFunction, *arguments: PyTree, **keywords: PyTree) -> Staged:
     """`stage_live` for floats alone, which differ between a sweep's cells as indices seldom do.
 
     So it is for what `function` stages in turn, such as the f and h of a model that it builds.
@@ -130,13 +135,17 @@ class Unrepeatable(ValueError):
     """A function gave two different traces."""
 
 
-def stage_pure(name: str, function: Callable, *arguments: Any, **keywords: Any) -> Staged:
+def stage_pure(
+    name: str, function: PyTreeFunction, *arguments: PyTree, **keywords: PyTree
+) -> Staged:
     """`stage`, for a function that must trace the same way twice."""
     return repeatable(name, stage, function, *arguments, **keywords)
 
 
-def repeatable(name: str, tracer: Callable, /, *arguments: Any, **keywords: Any) -> Staged:
-    """The same for any `tracer`."""
+def repeatable(
+    name: str, tracer: Callable[..., Staged], /, *arguments: PyTree, **keywords: PyTree
+) -> Staged:
+    """`stage_pure`, with any `tracer` in place of `stage`."""
     first, second = (tracer(*arguments, **keywords) for _ in range(2))
     if first.digest() != second.digest():
         raise Unrepeatable(
@@ -147,6 +156,6 @@ def repeatable(name: str, tracer: Callable, /, *arguments: Any, **keywords: Any)
 
 
 @jax.jit
-def run_staged(function: Staged, *arguments: Any) -> Any:
+def run_staged(function: Staged, *arguments: PyTree) -> Any:
     """`function(*arguments)`, compiled once for all functions with its trace."""
     return function(*arguments)

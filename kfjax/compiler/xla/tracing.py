@@ -10,7 +10,7 @@ def is_traced(*trees: object) -> bool:
 
 
 def is_usual_array(array: object) -> bool:
-    """Whether it is an array of NumPy's, or a concrete one of JAX's that is tied to no device."""
+    """Whether `array` is NumPy's, or a concrete one of JAX's that is tied to no device."""
     if isinstance(array, (np.ndarray, np.generic)):
         return True
     return isinstance(array, jax.Array) and not (

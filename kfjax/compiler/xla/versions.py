@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from kfjax.compiler.xla import extensions
+from kfjax.compiler.xla.types import PyTree
 
 _BEFORE_0_12 = jax.__version_info__ < (0, 12)
 
@@ -15,13 +16,13 @@ FORGETS_CUSTOM_JVP = _BEFORE_0_12
 ROUNDS_SQUARE_IN_ERF_INV = _BEFORE_0_12
 
 
-def may_be_partitioned(tree: Any) -> bool:
+def may_be_partitioned(tree: PyTree) -> bool:
     """Whether XLA may spread these arrays over devices, which blocks and hints would undo."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return jax.device_count() > 1 and any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
 
 
-def needs_fusion_hints(*arrays: Any) -> bool:
+def needs_fusion_hints(*arrays: PyTree) -> bool:
     """Before 0.12, the CPU backend drops barriers and dispatches a loop's operations one by one."""
     return _BEFORE_0_12 and not extensions.MISSING and not may_be_partitioned(arrays)
 

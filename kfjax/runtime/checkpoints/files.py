@@ -20,11 +20,11 @@ _WORK_FOR_EACH_WRITE = 10  # times as long as it took, so that a large file does
 
 
 def verb_of(header: dict[str, Any]) -> str:
-    """That which wrote a checkpoint."""
+    """The verb that wrote a checkpoint."""
     return header.get("verb", "sweep" if "cells" in header else "monte_carlo")
 
 
-def refusal(path: Any, *differing: str, work: str = "study") -> ValueError:
+def refusal(path: str | os.PathLike[str], *differing: str, work: str = "study") -> ValueError:
     """The error for a study or a fit that is not the file's own."""
     return ValueError(
         f"checkpoint {path} is from a {work} with another {' and '.join(differing)}; "
@@ -42,9 +42,9 @@ class ProgressStore(NamedTuple):
 
 
 class CheckpointFile:
-    """Of several processes, the first writes."""
+    """A checkpoint on disk. Of several processes, only the first writes it."""
 
-    def __init__(self, path: Any, verb: str = "monte_carlo") -> None:
+    def __init__(self, path: str | os.PathLike[str], verb: str = "monte_carlo") -> None:
         if inside_transformation():
             raise ValueError("checkpoint cannot be written under jit or vmap; call it outside.")
         if not isinstance(path, str | os.PathLike):
@@ -59,11 +59,11 @@ class CheckpointFile:
             )
 
     def whole(self) -> ProgressStore:
-        """All of it, for one study."""
+        """The whole file, as the place of one study."""
         return ProgressStore(self.path, self.saved, self.save, self.is_due)
 
     def has_no_groups(self) -> bool:
-        """Whether it holds a study that scored none."""
+        """Whether the file holds a study that scored no groups of states."""
         settings = self.saved and self.saved[0].get("settings")
         return isinstance(settings, dict) and not settings.get("groups")
 
@@ -72,7 +72,6 @@ class CheckpointFile:
         return time.monotonic() > self._due
 
     def save(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Write it now."""
         began = time.monotonic()
         if jax.process_index() == 0:
             archive.write(self.path, header, arrays)
@@ -83,7 +82,7 @@ class CheckpointFile:
 class SweepFile:
     """The progress of each cell, which is known by its labels. Cells of other grids are kept."""
 
-    def __init__(self, path: Any, places: list[dict[str, Any]]) -> None:
+    def __init__(self, path: str | os.PathLike[str], places: list[dict[str, Any]]) -> None:
         self._file, self._unwritten = CheckpointFile(path, "sweep"), False
         self._names = [json.dumps(plain_name(tuple(sorted(place.items())))) for place in places]
         self._cells: dict[str, Saved] = {}
@@ -107,7 +106,6 @@ class SweepFile:
         return sorted(range(len(self._names)), key=lambda i: self._names[i] not in self._cells)
 
     def of_cell(self, index: int) -> ProgressStore:
-        """That cell's place."""
 
         def save(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
             first = not self._cells  # a path that cannot be written shows before long work
@@ -119,7 +117,7 @@ class SweepFile:
         return ProgressStore(self._file.path, self._cells.get(name), save, self._file.is_due)
 
     def flush(self) -> None:
-        """Write what has not been."""
+        """Write any progress that has not been saved."""
         if self._unwritten:
             self._unwritten, (headers, own) = False, zip(*self._cells.values(), strict=True)
             arrays = {f"{i}.{name}": a for i, each in enumerate(own) for name, a in each.items()}

@@ -72,7 +72,6 @@ class Buffers:
         return parts[0]
 
     def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
-        """An entry of an operand, in its stored type."""
         code, buffer, lanes = self.code, self._schedule.program.operands[operand], self._lanes
         place, element = self._schedule.operands.index(operand), stored_type(buffer.dtype)
         group, column = divmod(number, buffer.width)
@@ -92,7 +91,7 @@ class Buffers:
         return whole if size == 1 else code.value(scope, shuffle(kind, whole, "undef", order))
 
     def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
-        """A result's entries, in their stored type: for each lane, or for all runs."""
+        """Store a result's entries, in their stored type: for each lane, or for all runs."""
         values = list(values)
         code, buffer, lanes = self.code, self._schedule.program.results[result].buffer, self._lanes
         place, element = len(self._schedule.operands) + result, stored_type(buffer.dtype)
@@ -122,7 +121,7 @@ class Buffers:
                 store(i, group, piece[0], size, code.value(scope, part))
 
     def _add(self, scope: Scope, result: int, values: Sequence[str], step: str) -> None:
-        """The same for a sum, which lies as ``(groups, length, width, lanes)``."""
+        """Add a result's entries to a sum, which lies as ``(groups, length, width, lanes)``."""
         code, buffer, lanes = self.code, self._schedule.program.results[result].buffer, self._lanes
         kind, own = vector("double", lanes), stored_type(buffer.dtype, lanes)
         start = self._address(len(self._schedule.operands) + result, kind)
@@ -138,18 +137,15 @@ class Buffers:
             code.add(scope, f"store {kind} {total}, {kind}* {pointer}, align 1")
 
     def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
-        """Store the row that the stage's memory has for this `scope`."""
         for entry, value in zip(self._stage.memory.rows[scope], values, strict=True):
             kind, pointer = self._stored(scope, self._stage.memory, entry, step)
             self.code.add(scope, f"store {kind} {value}, {kind}* {pointer}, align 1")
 
     def recall(self, scope: Scope, memory: Memory, entry: Entry, step: str) -> str:
-        """What `memory` keeps of `entry` at a `step`."""
         kind, pointer = self._stored(scope, memory, entry, step)
         return self.code.value(scope, f"load {kind}, {kind}* {pointer}, align 1")
 
     def in_any_run(self, scope: Scope, flag: str) -> str:
-        """Whether it is set in any lane."""
         lanes = self._lanes
         bits = self.code.value(scope, f"bitcast {vector('i1', lanes)} {flag} to i{lanes}")
         return self.code.value(scope, f"icmp ne i{lanes} {bits}, 0")

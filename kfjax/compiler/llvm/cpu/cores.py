@@ -8,7 +8,7 @@ def _cores() -> int:
 
 
 def thread_count(limit: int | None) -> int:
-    """One for each core that the process may run on, up to `limit` or else ``KFJAX_THREADS``."""
+    """A thread for each core that the process may use, up to `limit` or ``KFJAX_THREADS``."""
     if limit is None and (text := os.environ.get("KFJAX_THREADS", "")):
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"KFJAX_THREADS is {text!r}; expected a whole number from 1 up.")

@@ -259,17 +259,21 @@ def _register(name: str, once: int, each: int) -> None:
 
 
 def register(kernel: Kernel) -> None:
-    """Make the kernel known to XLA."""
+    """Make the kernel known to XLA as a custom call."""
     with machine.lock:
         _register(kernel.name, kernel.shared, kernel.runs)
 
 
 def call(
-    kernel: Kernel, operands: Sequence, results: Sequence, runs: int, threads: int
+    kernel: Kernel,
+    operands: Sequence[jax.Array],
+    results: Sequence[jax.ShapeDtypeStruct],
+    runs: int,
+    threads: int,
 ) -> list[Any]:
-    """Arrays like `results`, for a kernel whose series have a length that is known."""
+    """The kernel's `results` inside a program of XLA, for series whose length is known."""
     register(kernel)
-    launch = kernel.launch(0, runs, threads)
+    launch = kernel.divide(0, runs, threads)
     lines = (launch.shared + launch.threads * launch.own) // 64 + 1
     memory = jax.ShapeDtypeStruct((lines, 64), np.uint8)
     words = np.array([runs, *launch], np.int64).view(np.uint32)

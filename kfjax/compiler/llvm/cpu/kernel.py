@@ -57,7 +57,7 @@ _loaded: dict[str, list[int]] = {}
 def schedule_for(
     processor: machine.Machine, program: Program, per_run: Sequence[bool], results: Sequence[bool]
 ) -> Schedule:
-    """With as many lanes as the processor has for the program's widest floats."""
+    """A schedule with as many lanes as the processor has for the program's widest floats."""
     buffers = [*program.operands, *(result.buffer for result in program.results)]
     size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
     size = 4 if program.summed else size  # a study spends its time on words of noise
@@ -84,7 +84,7 @@ def as_text(processor: machine.Machine, schedule: Schedule) -> str:
     return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
 
 
-class Launch(NamedTuple):
+class Division(NamedTuple):
     """How a call's runs are shared out, and the bytes that it needs."""
 
     task: int  # runs that a thread takes at a time
@@ -107,11 +107,11 @@ class Kernel:
     shared_operations: int  # in a step
 
     def threads_for_shared(self, steps: Sequence[int], threads: int) -> int:
-        """For the shared stages of calls of these lengths, of which the first is the longest."""
+        """The threads for the shared stages of calls of these lengths; the first is the longest."""
         return threads if self.shared_operations * sum(steps[1:]) >= tuning.WORTH_A_THREAD else 1
 
-    def launch(self, steps: int, runs: int, threads: int) -> Launch:
-        """For a call of this size. No number depends on it."""
+    def divide(self, steps: int, runs: int, threads: int) -> Division:
+        """How to share out a call of this size. No number depends on it."""
         blocks, each = (
             math.ceil(runs / self.lanes),
             1 + self.operations[0] * steps + self.operations[1],
@@ -121,12 +121,12 @@ class Kernel:
         tasks = threads * min(4, max(1, blocks * each // (4 * threads * tuning.WORTH_A_THREAD)))
         task = max(1, min(math.ceil(blocks / tasks), tuning.LONGEST_TASK // each))
         sizes = (-(-(slope * steps + rest) // 64) * 64 for slope, rest in self.memory)
-        return Launch(task * self.lanes, threads, *sizes)
+        return Division(task * self.lanes, threads, *sizes)
 
 
 @without_collecting()
 def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
-    """For this processor, given which operands and which results have an axis of runs."""
+    """A kernel for this processor, given which operands and results have an axis of runs."""
     schedule = schedule_for(processor := machine.host(), program, per_run, results)
     text = as_text(processor, schedule)
     name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]

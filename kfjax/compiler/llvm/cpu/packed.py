@@ -16,6 +16,7 @@ from kfjax.compiler.llvm.program import Program, program_of
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
 from kfjax.compiler.xla.flat import Packing
+from kfjax.compiler.xla.types import PyTree
 
 # Making a kernel's table in Python would take as long as all the rest of the call.
 _WITH_A_TABLE = """
@@ -45,20 +46,19 @@ class PackedKernel:
     `results` is the pytree of shapes that the result stands for.
     """
 
-    def __init__(self, program: Program, given: int, size: int, results: Any) -> None:
+    def __init__(self, program: Program, given: int, size: int, results: PyTree) -> None:
         self.results, self._given, self._size = results, given, size
         kernel = compile_kernel(program, [False], [False])
         if not kernel.operands:
             raise Unsupported("it reads nothing")
         note_kernel("cpu")
-        self._space = ctypes.c_char * (self._size + kernel.launch(0, 1, 1).shared)
+        self._space = ctypes.c_char * (self._size + kernel.divide(0, 1, 1).shared)
         # Keeping Python's lock is quicker, but would stop every thread for as long as a loop lasts.
         kind = ctypes.CFUNCTYPE if program.graph.may_be_endless else ctypes.PYFUNCTYPE
         signature = kind(ctypes.c_int64, *[ctypes.c_void_p] * 3, ctypes.c_int64)
         self._call = functools.partial(signature(_with_a_table()), kernel.shared)
 
     def __call__(self, numbers: bytes) -> bytes:
-        """The results' bytes."""
         if len(numbers) != self._given:
             raise Unsupported("its arrays are not of the size that it was made for")
         if self._call(numbers, space := self._space(), self._size):

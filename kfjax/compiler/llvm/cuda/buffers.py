@@ -42,12 +42,12 @@ class Argument:
 
     @property
     def name(self) -> str:
-        """In LLVM's text."""
+        """The array's name in LLVM's text."""
         return f"%{self.role}.{self.number}"
 
     @property
     def entries(self) -> int:
-        """Those of one run."""
+        """The number of entries of one run."""
         return self.buffer.groups * self.buffer.length * self.buffer.width
 
 
@@ -99,7 +99,7 @@ class WarpBuffers:
         return tile if worthwhile or order is not Order.RUNS_FIRST else None
 
     def _argument(self, scope: Scope, role: str, number: int, buffer: Buffer, order: Order) -> Any:
-        """In the `order` that the caller has it in, if a tile makes that worth its while."""
+        """An array, in the `order` that the caller has it in if a tile makes that worthwhile."""
         if (role, number) not in self.arguments:
             buffer = buffer._replace(length=self._schedule.program.graph.shortened(buffer.length))
             few_steps = scope is None and buffer.length > tuning.LONGEST_WRITTEN_OUT
@@ -218,7 +218,6 @@ class WarpBuffers:
         code.add(scope, *lines)
 
     def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
-        """An entry of an operand."""
         order = Order.RUNS_FIRST if self._schedule.per_run[operand] else Order.COMMON
         buffer = self._schedule.program.operands[operand]
         return self._load(
@@ -226,7 +225,6 @@ class WarpBuffers:
         )
 
     def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
-        """A result's entries."""
         buffer = self._schedule.program.results[result].buffer
         summed = self._summed[result] and buffer.dtype.kind == "f"
         order = Order.SUMMED if summed else Order.RUNS_FIRST
@@ -238,7 +236,7 @@ class WarpBuffers:
             )
 
     def _kept(self, scope: Scope, memory: Memory, entry: Entry) -> tuple[Argument, int, bool]:
-        """Its array and its column; and whether it is written only once, as a tile needs."""
+        """A kept entry's array and column; and whether it is written only once, as a tile needs."""
         own = memory is self._schedule.runs.memory
         number, buffer, column = self._columns[own][entry]
         role, order = ("scratch", Order.SCRATCH) if own else ("handed", Order.COMMON)
@@ -246,7 +244,6 @@ class WarpBuffers:
         return self._argument(scope, role, number, buffer, order), column, not (loop and loop.outer)
 
     def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
-        """Store the row that the stage's memory has for this `scope`."""
         rows = collections.defaultdict[tuple[Argument, bool], list[str]](list)
         for entry, value in zip(self._stage.memory.rows[scope], values, strict=True):
             array, _, once = self._kept(scope, self._stage.memory, entry)
@@ -255,15 +252,14 @@ class WarpBuffers:
             self._store(scope, array, row, step, once)
 
     def recall(self, scope: Scope, memory: Memory, entry: Entry, step: str) -> str:
-        """What `memory` keeps of `entry` at a `step`."""
         array, column, once = self._kept(scope, memory, entry)
         return self._load(scope, array, column, step, once)
 
     def in_any_run(self, scope: Scope, flag: str) -> str:
-        """Whether it is set in any thread. They all take the same way, as tiles need."""
+        """Whether the flag is set in any thread. All threads take the same way, as tiles need."""
         name = self.code.name()
         self.code.add(scope, f"{name} = call i1 @llvm.nvvm.vote.any.sync(i32 -1, i1 {flag})")
         return name
 
     def leave_if_interrupted(self, loop: Scope, steps_done: str) -> None:
-        """Nothing, since no signal reaches a GPU."""
+        """Do nothing, since no signal reaches a GPU."""

@@ -19,7 +19,9 @@ CUSTOM_CALL = "__gpu$xla.gpu.ptx"
 Launcher = Callable[[Kernel, int, Sequence, Sequence[jax.ShapeDtypeStruct]], Sequence[Array]]
 
 
-def on_a_gpu(kernel: Kernel, blocks: int, arrays: Sequence, results: Sequence) -> Sequence[Array]:
+def on_a_gpu(
+    kernel: Kernel, blocks: int, arrays: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]
+) -> Sequence[Array]:
     """XLA hands the PTX to the driver, and launches it."""
     escaped = kernel.ptx.translate({ord(c): f"\\{ord(c):02X}" for c in '\\"\n\t'})
     config = (
@@ -34,7 +36,7 @@ def on_a_gpu(kernel: Kernel, blocks: int, arrays: Sequence, results: Sequence) -
 
 
 def launched_blocks(kernel: Kernel, runs: int) -> int:
-    """One for each warp of runs, unless their scratch memory would be too much."""
+    """A block for each warp of runs, unless their scratch memory would be too much."""
     scratch = (a for a in kernel.writes if a.order is Order.SCRATCH)
     each = WARP * sum(a.entries * a.buffer.dtype.itemsize for a in scratch)
     warps = 1 if kernel.once else math.ceil(runs / WARP)
@@ -43,7 +45,7 @@ def launched_blocks(kernel: Kernel, runs: int) -> int:
 
 
 def shape_of(argument: Argument, runs: int, blocks: int) -> tuple[int, ...]:
-    """That of its array, for so many runs in so many launched blocks."""
+    """The shape of an argument's array, for so many runs in so many launched blocks."""
     entries, warps = argument.entries, math.ceil(runs / WARP)
     return {
         Order.COMMON: (entries,),

@@ -16,12 +16,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from kfjax.compiler.llvm import machine
 from kfjax.compiler.llvm.cpu.direct import address_of, aligned_empty
 from kfjax.compiler.llvm.cuda.kernel import Kernel
 from kfjax.compiler.llvm.cuda.tiles import WARP
 from kfjax.compiler.llvm.instructions import stored_type
+from kfjax.compiler.xla.types import Shaped
 
 _CONTEXT, _STACK = 2**13, 2**19  # bytes, for each thread
 _LINK, _STACK_START, _STACK_SIZE = 1, 2, 4  # words of glibc's `ucontext_t`
@@ -102,7 +104,7 @@ def why_none() -> str | None:
 
 
 def _for_a_cpu(kernel: Kernel) -> str:
-    """Its text, with what is particular to a GPU given by `_WARP`."""
+    """A kernel's text, with what is particular to a GPU given by `_WARP`."""
     text = re.sub(r"^(declare .*@llvm\.nvvm|@shared).*$", "", kernel.text, flags=re.MULTILINE)
     for register, word in (("tid", _LANE), ("ctaid", _BLOCK), ("nctaid", _BLOCKS)):
         text = text.replace(f"@llvm.nvvm.read.ptx.sreg.{register}.x()", f"@short(i64 {word})")
@@ -148,8 +150,10 @@ def _keeping_subnormals() -> Iterator[None]:
         libm.fesetenv(saved)
 
 
-def run(kernel: Kernel, blocks: int, arrays: Sequence, sizes: Sequence[int]) -> list[np.ndarray]:
-    """The bytes of what it writes, which has these `sizes`, from the `arrays` that it reads."""
+def run(
+    kernel: Kernel, blocks: int, arrays: Sequence[ArrayLike], sizes: Sequence[int]
+) -> list[np.ndarray]:
+    """The bytes that a kernel writes, of these `sizes`, from the `arrays` that it reads."""
     given = [np.frombuffer(np.asarray(a).tobytes(), np.uint8) for a in arrays]
     buffers = [allocate(size) for size in (*map(len, given), *sizes)]
     for buffer, content in zip(buffers, [*given, *[255] * len(sizes)], strict=True):
@@ -174,14 +178,19 @@ def run(kernel: Kernel, blocks: int, arrays: Sequence, sizes: Sequence[int]) -> 
     return buffers[len(given) :]
 
 
-def emulated(kernel: Kernel, blocks: int, arrays: Sequence, results: Sequence) -> list[Array]:
+def emulated(
+    kernel: Kernel,
+    blocks: int,
+    arrays: Sequence[Array],
+    results: Sequence[jax.ShapeDtypeStruct],
+) -> list[Array]:
     """A `Launcher` for any device. Arrays go as bytes, since a callback may lack float64."""
 
     def as_bytes(array: Array) -> Array:
         flags = array.dtype == np.bool_
         return array.astype(np.uint8) if flags else lax.bitcast_convert_type(array, np.uint8)
 
-    def restored(numbers: Array, like: Any) -> Array:
+    def restored(numbers: Array, like: Shaped) -> Array:
         if like.dtype.itemsize == 1:
             return numbers.astype(like.dtype).reshape(like.shape)
         return lax.bitcast_convert_type(numbers.reshape(*like.shape, -1), like.dtype)

@@ -91,12 +91,12 @@ class Kernel:
 
     @functools.cached_property
     def name(self) -> str:
-        """Of its function."""
+        """The name of the kernel's function."""
         return "kfjax_" + hashlib.sha256(self.text.encode()).hexdigest()[:24]
 
     @functools.cached_property
     def ptx(self) -> str:
-        """`Unsupported` if LLVM cannot make it."""
+        """The text for the GPU's driver; `Unsupported` if LLVM cannot make it."""
         try:
             return _assemble(self.text.replace("@NAME", f"@{self.name}"))
         except Exception as error:
@@ -106,7 +106,7 @@ class Kernel:
 
 
 def _place_slots(slots: Slots, first: int) -> tuple[list[str], int]:
-    """Lines that define their pointers, and where shared memory then ends.
+    """Lines that define the slots' pointers, and where shared memory then ends.
 
     The busiest lie there, from the byte `first` on. Any others are in the thread's local memory.
     """
@@ -173,7 +173,7 @@ def _kernel(schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> Kernel:
 def kernels_for(
     program: Program, per_run: Sequence[bool], many: bool, summed: Sequence[bool]
 ) -> tuple[Kernel, ...]:
-    """In their order, for one run or `many`. The results that are `summed` are so for each warp."""
+    """A program's kernels in their order. A result that is `summed` has a sum for each warp."""
     schedule = Schedule(program, per_run, [many] * len(program.results), 1)
     stages = (a for a in (schedule.shared, schedule.runs) if a.results or a.memory.rows)
     return tuple(kernel for a in stages if (kernel := _kernel(schedule, a, summed)).writes)

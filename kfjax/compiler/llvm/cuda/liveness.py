@@ -16,7 +16,7 @@ _MOST_OPERANDS = 40  # of an expression that is moved as one
 
 
 def is_exit(line: Line) -> bool:
-    """Whether a loop is left there."""
+    """Whether this line leaves a loop."""
     return isinstance(line, str) and line.startswith("br i1") and line.count("\n") == 1
 
 
@@ -39,14 +39,14 @@ class Liveness:
         return defined, [name for name in dict.fromkeys(NAME.findall(text)) if name not in inside]
 
     def names(self, line: Line) -> tuple[list[str], list[str]]:
-        """Those that it defines for later lines, and those that it takes from earlier ones."""
+        """The names that a line defines for later lines, and those it takes from earlier ones."""
         if isinstance(line, str):
             return self._of_text(line)
         starts = [each.first for each in line.carried]
         return [each.name for each in line.carried], list({*starts} | self.invariants(line).keys())
 
     def invariants(self, loop: Loop) -> collections.Counter[str]:
-        """How often it uses each value from outside."""
+        """How often a loop uses each value from outside it."""
         uses = collections.Counter(each.following for each in loop.carried)
         own = [each.name for each in loop.carried]
         for defined, used in map(self.names, loop.lines):
@@ -57,11 +57,11 @@ class Liveness:
         return uses
 
     def weight(self, names: Iterable[str]) -> int:
-        """The registers that they take."""
+        """The registers that these values take."""
         return sum(self.weights.get(name, 0) for name in names)
 
     def peak(self, loop: Loop) -> int:
-        """The most registers that its own values take at once."""
+        """The most registers that a scope's own values take at once."""
         outside, most = self.invariants(loop), 0
         alive = {each.following for each in loop.carried} - outside.keys()
         taken = self.weight(alive)

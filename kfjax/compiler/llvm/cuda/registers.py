@@ -25,18 +25,17 @@ class Slots:
         self._free = collections.defaultdict[int, list[int]](list)
 
     def take(self, kind: str) -> int:
-        """The number of a free one for a value of this kind."""
+        """The number of a free slot for a value of this kind."""
         if free := self._free[REGISTERS[kind]]:
             return free.pop()
         self.words.append(REGISTERS[kind])
         return len(self.words) - 1
 
     def release(self, slot: int) -> None:
-        """Make it free."""
         self._free[self.words[slot]].append(slot)
 
     def pointer(self, slot: int, kind: str, depth: int) -> str:
-        """For one access, inside so many loops."""
+        """A slot's pointer for one access, inside so many loops."""
         self.accesses[slot] += 100**depth
         self.pointers[name := f"%slot.{slot}.{kind}"] = slot, kind
         return f"{kind}* {name}"
@@ -66,7 +65,7 @@ class _Allocation:
         return self.slots.pointer(self.waiting[value], self.liveness.types[value], self.depth)
 
     def _drop(self, value: str) -> None:
-        """Free its register, and save it if it is needed later and cannot be had again."""
+        """Free a value's register, and save it if it is needed later and cannot be redone."""
         name, kind = self.held.pop(value), self.liveness.types[value]
         self.taken -= self.liveness.weights[value]
         if self.uses[value] and value not in self.waiting and value not in self.function.loads:
@@ -114,7 +113,7 @@ class _Allocation:
                     self.slots.release(self.waiting.pop(value))
 
     def run(self, lines: Sequence[Line], given: Sequence[str], kept: Sequence[str]) -> list[str]:
-        """For the `given` values, which are in registers. The names that those `kept` end with."""
+        """Rewrite the scope, given these values in registers; return the names of those `kept`."""
         names = [*map(self.liveness.names, lines), ([], list(dict.fromkeys(kept)))]
         for i, (_, used) in reversed(list(enumerate(names))):
             for value in used:

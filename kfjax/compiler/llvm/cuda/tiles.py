@@ -33,7 +33,7 @@ class Tile(NamedTuple):
 
     @property
     def runs(self) -> int:
-        """Those that it is a part of in global memory."""
+        """The runs of the array in global memory that the tile is a part of."""
         return 1 if self.summed else self.rows
 
     @property
@@ -48,13 +48,13 @@ class Tile(NamedTuple):
 
     @property
     def stride(self) -> int:
-        """From row to row: an odd number of words, which puts each in a bank of its own."""
+        """Elements from row to row: an odd number of words, which gives each row its own bank."""
         word = max(4 // self.buffer.dtype.itemsize, 1)
         return (math.ceil(self.columns / word) | 1) * word
 
     @property
     def size(self) -> int:
-        """In bytes."""
+        """The tile's bytes."""
         return -(-self.rows * self.stride * self.buffer.dtype.itemsize // 8) * 8
 
     @property
@@ -65,7 +65,7 @@ class Tile(NamedTuple):
 
     @property
     def threads(self) -> int:
-        """Those that move one run together."""
+        """The threads that move one run together."""
         fitting = _REQUEST // (self.unit * self.buffer.dtype.itemsize)
         return WARP if self.runs == 1 else min(WARP, fitting)
 
@@ -95,7 +95,7 @@ class Tile(NamedTuple):
 
 
 def tile_for(buffer: Buffer, rows: int, summed: bool = False) -> Tile:
-    """The smallest that uses its sectors well."""
+    """The smallest tile that uses the sectors of global memory well."""
     # One row takes little room, and a longer one is waited for less often.
     least = _REQUEST * (4 if rows == 1 else 1) / (buffer.width * buffer.dtype.itemsize)
     counts = itertools.count(math.ceil(least)) if buffer.length > 1 else [1]
@@ -171,7 +171,7 @@ class _Copy:
         return self.value(f"load {self.element}, {self.element}* {pointer}")
 
     def _sum(self, near: str, rows: range) -> str:
-        """By halves, which loses the fewest digits."""
+        """Add up by halves, which loses the fewest digits."""
         if len(rows) == 1:
             return self._from_the_tile(near, rows[0] * self.tile.stride)
         a, b = (self._sum(near, rows[i::2]) for i in (0, 1))
