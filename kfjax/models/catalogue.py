@@ -119,7 +119,7 @@ def default_step(model: object) -> float | None:
     return dt if same and all(getattr(model, name) is None for name in "BbC") else None
 
 
-def on_any_intervals(model: Model) -> TimedModel:
+def on_any_intervals(model: Any) -> TimedModel:
     """The timed form of a model that has a `default_step`."""
     names: Any = names_of(model)
     kept = {name: getattr(model, name) for name in ("H", "Q", "R", "m0", "P0", "D", "d", "diffuse")}

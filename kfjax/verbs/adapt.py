@@ -16,16 +16,18 @@ from kfjax.data.axes import marked, select_steps, value_of
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, LearnLike, ScalarLike, SeriesLike
 from kfjax.methods.kalman.adaptive.arguments import read_adaptive_prior, read_forget, read_noises
-from kfjax.methods.kalman.adaptive.following import follow_noise
+from kfjax.methods.kalman.adaptive.following import Learned, follow_noise
 from kfjax.methods.kalman.adaptive.noises import count_parameters
 from kfjax.methods.kalman.adaptive.results import Adapted, AdaptiveState, Followed
 from kfjax.methods.kalman.arguments import read_data, read_options
 from kfjax.methods.kalman.non_gaussian.gating import with_weights
 from kfjax.methods.kalman.nonlinear.linearization import Method
+from kfjax.methods.types import PriorFields
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.filter import FILTER
@@ -34,7 +36,13 @@ from kfjax.verbs.wrapper import verb
 _follow = jax.jit(follow_noise, static_argnames=("options", "noises"))
 
 
-def _first_pass(model: Any, series: Series, state: tuple, forget: Any, **static: Any) -> tuple:
+def _first_pass(
+    model: StateSpace,
+    series: Series,
+    state: tuple[PriorFields | None, Learned | None],
+    forget: ScalarLike,
+    **static: Any,
+) -> tuple:
     """The noise and the weight of each step, and the state after them."""
     count = count_parameters(static["noises"])
     estimator = Estimator("adapt", _follow, Followed, derivatives=count)
@@ -54,7 +62,13 @@ def _first_pass(model: Any, series: Series, state: tuple, forget: Any, **static:
     )
 
 
-def _under_a_bar(model: Any, series: Series, state: tuple, forget: Any, **static: Any) -> tuple:
+def _under_a_bar(
+    model: StateSpace,
+    series: Series,
+    state: tuple[PriorFields | None, Learned | None],
+    forget: ScalarLike,
+    **static: Any,
+) -> tuple:
     """`_first_pass` in pieces of time, each of which moves a progress bar."""
     length, pieces = -(-series.steps // tuning.PIECES_OF_A_BAR), []
     with progress_bar.bar(True, series.steps, "step") as bar:

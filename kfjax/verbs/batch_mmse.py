@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.core.linalg import (
+    Factor,
     all_finite,
     concatenate,
     diagonal,
@@ -84,7 +85,9 @@ def _covariance_half(system: System) -> tuple[Array, Any]:
     return cov, (by_step(gain), ok, factor, gain_error)
 
 
-def _mean_half(system: System, intermediates: Any, data: Data) -> tuple[Array, Array]:
+def _mean_half(
+    system: System, intermediates: tuple[Array, Array, Factor, Array], data: Data
+) -> tuple[Array, Array]:
     (gain, ok, factor, gain_error), rows = intermediates, (system.fields.F, data.inputs.drift)
     x = sweep(lambda x, row: (matmul(row[0], x, row[1]), x), data.m0[0], rows, system.steps)[1]
     innovation = observed(system.fields.mask, matmul(-system.fields.H, x, data.inputs.y))

@@ -1,7 +1,6 @@
 """The Kalman filter."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from kfjax.compiler import tuning
 from kfjax.core.linalg import diagonal
 from kfjax.core.records import assemble
-from kfjax.data.axes import value_of
+from kfjax.data.axes import Field, value_of
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, FieldLike, Form, SeriesLike
 from kfjax.methods.kalman.arguments import Options, read_data, read_gain, read_options
@@ -19,10 +18,12 @@ from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Filtered
 from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.methods.simulation.noise import StudentT
+from kfjax.methods.types import PriorFields
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.panels import Panels
@@ -30,7 +31,13 @@ from kfjax.verbs.wrapper import verb
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _filter(model: Any, series: Series, prior: Any, gain: Any, options: Options) -> Filtered:
+def _filter(
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None,
+    gain: Field | None,
+    options: Options,
+) -> Filtered:
     mask = value_of(series.mask)
     model, series, gating = apply_gate(model, series, options, prior, gain)
     layout, covariances, means = run_filter(model, series, options, prior, gain)

@@ -12,13 +12,14 @@ import numpy as np
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.records import Record, with_notes
-from kfjax.data.arrays import read_array, read_as_given
+from kfjax.data.arrays import ArrayLike, read_array, read_as_given
 from kfjax.data.axes import extent
 from kfjax.data.columns import split_columns
 from kfjax.data.series import read_sequence, read_series
 from kfjax.models.defaults import default_states, started_diffuse
 from kfjax.models.first_readings import JUDGED, ContradictedPrior, check_default_prior
-from kfjax.models.linear import Model
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.state_space import StateSpace
 
 MOST_STEPS, _MOST_NUMBERS = 64, 2**16  # that a belief notes
 
@@ -26,17 +27,17 @@ MOST_STEPS, _MOST_NUMBERS = 64, 2**16  # that a belief notes
 class Unjudged(NamedTuple):
     """The note on a belief that rests on a default prior which too few readings have tested."""
 
-    model: Model
+    model: StateSpace
     readings: np.ndarray  # ``(runs or 1, steps, m)`` with NaN at gaps, up to the belief's own step
     from_a_diffuse_start: Callable[[], Any]
 
 
-def unjudged(belief: Any) -> Unjudged | None:
+def unjudged(belief: object) -> Unjudged | None:
     """The note of a belief whose readings are too few to judge its default prior; or None."""
     return belief._notes.unjudged if isinstance(belief, Record) else None
 
 
-def first_note(model: Any) -> Unjudged | None:
+def first_note(model: StateSpace) -> Unjudged | None:
     """The note before any reading; None unless a model of fixed fields has a default prior."""
     plain = model._has_transition_matrix and default_states(model) and not model.input_size
     if not plain or model._diffuse is True or extent(model, "steps") or is_traced(model):
@@ -44,7 +45,9 @@ def first_note(model: Any) -> Unjudged | None:
     return Unjudged(model, np.full((1, 1, model.observation_size), np.nan), lambda: None)
 
 
-def copy_of_readings(model: Any, y: Any, mask: Any, *, one_step: bool) -> np.ndarray | None:
+def copy_of_readings(
+    model: StateSpace, y: ArrayLike | None, mask: ArrayLike | None, *, one_step: bool
+) -> np.ndarray | None:
     """y with NaN at its gaps; None if it is large, labelled or out of sight."""
     if inside_transformation() or is_traced(y, mask) or not is_on_one_cpu(y):
         return None
@@ -81,7 +84,7 @@ def is_contradicted(note: Unjudged) -> bool:
     return False
 
 
-def noted(belief: Any, note: Unjudged, again: Callable[[Any], Any], *, ahead: bool) -> Any:
+def noted(belief: Record, note: Unjudged, again: Callable[[Any], Any], *, ahead: bool) -> Any:
     """`belief`, with the note while that is needed. `again` finds it from the belief before.
 
     If `ahead`, it is at the step after the note's last.
@@ -94,14 +97,20 @@ def noted(belief: Any, note: Unjudged, again: Callable[[Any], Any], *, ahead: bo
     return with_notes(belief, unjudged=later)
 
 
-def early_update(step: Callable, model: Any, state: Any, y: Any, mask: Any) -> Any:
+def early_update(
+    step: Callable[..., Gaussian],
+    model: StateSpace,
+    state: Gaussian | None,
+    y: ArrayLike | None,
+    mask: ArrayLike | None,
+) -> Any:
     """`step(model, state, y, mask)`, from no belief or from one with a note."""
     belief = step(model, state, y, mask)
     note = first_note(model) if state is None else unjudged(state)
     if note is None or (readings := copy_of_readings(model, y, mask, one_step=True)) is None:
         return belief
 
-    def again(earlier: Any) -> Any:
+    def again(earlier: Gaussian | None) -> Any:
         return step(started_diffuse(model), earlier, readings[..., 0, :], None)
 
     note = with_readings(note, readings)

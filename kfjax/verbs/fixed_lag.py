@@ -10,6 +10,7 @@ from jax import Array
 from kfjax.compiler import leave_to_xla
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import at_most
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import read_count
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, Form, SeriesLike
@@ -23,7 +24,7 @@ from kfjax.methods.kalman.linear.backward import (
     smoothing_mean_step,
     smoothing_step,
 )
-from kfjax.methods.kalman.linear.forward import forward_covariances, forward_means
+from kfjax.methods.kalman.linear.forward import Covariances, forward_covariances, forward_means
 from kfjax.methods.kalman.linear.horizons import Horizon, run_horizon
 from kfjax.methods.kalman.non_gaussian.gating import gated
 from kfjax.methods.kalman.nonlinear.linearization import Method
@@ -35,6 +36,7 @@ from kfjax.methods.kalman.sweeps import broadcast_lanes, over_time, shift
 from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb
@@ -49,7 +51,7 @@ def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
     kernel = backward_kernel(system.fields, covariances.steps)
     nothing = broadcast_lanes(final_state(system), covariances.next_cov)
 
-    def advance(state: tuple, _: None) -> tuple[tuple, tuple]:
+    def advance(state: tuple[PyTree, Array], _: None) -> tuple[tuple, tuple]:
         future, smoothed = smoothing_step(state[0], (system.fields, covariances.steps, kernel))
         outputs = smoothed.by_adjoint, smoothed.variance_error.max(0)
         return (shift(nothing, future, reverse=True), smoothed.cov), outputs
@@ -64,7 +66,11 @@ def _covariance_half(lag: int, system: System, *_: Array) -> tuple[Array, Any]:
 
 
 def _mean_half(
-    system: System, _: Array, intermediates: Any, data: Data, __: Any
+    system: System,
+    _: Array,
+    intermediates: tuple[Covariances, Array, Array, Array],
+    data: Data,
+    __: Array | None,
 ) -> tuple[Array, Array]:
     leave_to_xla("it has a loop that carries a whole series")
     covariances, gain, choices, weights = intermediates
@@ -72,7 +78,7 @@ def _mean_half(
     inputs = (means.steps.mean, means.steps.innovation, means.steps.weighted)
     nothing = (jnp.zeros_like(means.next_mean),) * 2
 
-    def advance(state: tuple, by_adjoint: Array) -> tuple[tuple, Array]:
+    def advance(state: tuple[PyTree, Array], by_adjoint: Array) -> tuple[tuple, Array]:
         guide = Smoothing(None, None, gain, by_adjoint)  # type: ignore[arg-type]
         carry, smoothed = smoothing_mean_step(
             state[0], ((system.fields, covariances.steps, guide, weights), inputs)
@@ -86,7 +92,7 @@ def _mean_half(
 
 @functools.partial(jax.jit, static_argnames=("lag", "options"))
 @gated
-def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estimate:
+def _fixed_lag(model: StateSpace, series: Series, lag: int, options: Options) -> Estimate:
     horizon = Horizon(functools.partial(_covariance_half, lag), _mean_half, lag)
     if options.method is None:
         return run_horizon(horizon, model, series, options)
@@ -96,7 +102,7 @@ def _fixed_lag(model: Any, series: Series, lag: int, options: Options) -> Estima
 
 @functools.partial(jax.jit, static_argnames="options")
 @gated
-def _whole_interval(model: Any, series: Series, options: Options) -> Estimate:
+def _whole_interval(model: StateSpace, series: Series, options: Options) -> Estimate:
     smoothed = smooth_series(model, series, options=options)
     return Estimate(smoothed.mean, smoothed.cov, smoothed.ok, _unresolved=smoothed._unresolved)
 

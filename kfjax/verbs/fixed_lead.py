@@ -14,7 +14,7 @@ from kfjax.data.series import Series
 from kfjax.data.types import DataLike, Form, SeriesLike
 from kfjax.methods.kalman.arguments import Options, read_data, read_options
 from kfjax.methods.kalman.filtering import run_filter
-from kfjax.methods.kalman.linear.forward import forward_covariances, forward_means
+from kfjax.methods.kalman.linear.forward import Covariances, forward_covariances, forward_means
 from kfjax.methods.kalman.linear.horizons import Horizon, run_horizon
 from kfjax.methods.kalman.non_gaussian.gating import gated
 from kfjax.methods.kalman.nonlinear.linearization import Method
@@ -23,14 +23,18 @@ from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.sweeps import broadcast_lanes, shift
 from kfjax.methods.simulation.noise import StudentT
+from kfjax.methods.types import Transport
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb
 
 
-def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offset: Any) -> Array:
+def _look_ahead(
+    lead: int, apply: Transport, prior: Array, rows: Array, F: Array, offset: Array | None
+) -> Array:
     """From one-step predictions to `lead`-step ones, moving all rows on together."""
 
     def advance(_: int, rows: Array) -> Array:
@@ -41,7 +45,7 @@ def _look_ahead(lead: int, apply: Any, prior: Array, rows: Array, F: Array, offs
 
 @functools.partial(jax.jit, static_argnames=("lead", "options"))
 @gated
-def _fixed_lead(model: Any, series: Series, lead: int, options: Options) -> Estimate:
+def _fixed_lead(model: StateSpace, series: Series, lead: int, options: Options) -> Estimate:
     if options.method is not None and lead:
         return predictions(model, series, options.method, lead)
     if options.method is not None:
@@ -54,7 +58,9 @@ def _fixed_lead(model: Any, series: Series, lead: int, options: Options) -> Esti
         ahead = _look_ahead(lead, sandwich, system.P0, covariances.steps.predicted_cov, F, W)
         return symmetrize(ahead) if lead else covariances.steps.filtered.cov, covariances
 
-    def mean_half(system: System, F: Array, covariances: Any, data: Data, drift: Any) -> tuple:
+    def mean_half(
+        system: System, F: Array, covariances: Covariances, data: Data, drift: Array | None
+    ) -> tuple:
         means = forward_means(system, covariances, data)
         ahead = _look_ahead(lead, matmul, data.m0, means.steps.predicted_mean, F, drift)
         return ahead if lead else means.steps.mean, means.ok

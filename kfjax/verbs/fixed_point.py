@@ -1,6 +1,7 @@
 """The estimate of one state as the data come in."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from kfjax.core.linalg import (
     symmetrize,
 )
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import read_count
 from kfjax.data.series import Series, has_own_ends, steps_taken
 from kfjax.data.types import DataLike, Form, SeriesLike
@@ -37,6 +39,7 @@ from kfjax.methods.kalman.sweeps import over_time, shift, sweep
 from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb
@@ -69,7 +72,9 @@ def _smoother_of(system: System) -> tuple[System, SmootherGains, Array]:
     return system, gains, health.smoothed_weights(system.fields, *variances)
 
 
-def _agrees_with(smoother: tuple, data: Data, step: Array, last: Array) -> Array:
+def _agrees_with(
+    smoother: tuple[System, SmootherGains, Array], data: Data, step: Array, last: Array
+) -> Array:
     """Whether the `last` estimate is the smoother's.
 
     Data that contradict the model multiply the rounding of the copy's covariance.
@@ -83,11 +88,11 @@ def _agrees_with(smoother: tuple, data: Data, step: Array, last: Array) -> Array
 
 @functools.partial(jax.jit, static_argnames="options")
 @gated
-def _fixed_point(model: Model, series: Series, step: Array, options: Options) -> Estimate:
+def _fixed_point(model: StateSpace, series: Series, step: Array, options: Options) -> Estimate:
     size, steps = model.state_size, series.steps
     before = jnp.arange(steps).reshape(-1, 1, 1, 1) < step
 
-    def to_target(apply: Any, transfer: Array, pushes: Array) -> Array:
+    def to_target(apply: Callable[[Array, Array], Array], transfer: Array, pushes: Array) -> Array:
         """What the `pushes` of the steps after each one add up to at the target."""
         arriving = jnp.where(before, apply(transfer, pushes), 0)
         return shift(0 * arriving[0], jnp.cumsum(arriving[::-1], 0)[::-1], reverse=True)
@@ -112,7 +117,9 @@ def _fixed_point(model: Model, series: Series, step: Array, options: Options) ->
         cov = jnp.where(before, predicted, covariances.steps.filtered.cov[:, size:, size:])
         return cov, (system, both, covariances, transfer, smoother)
 
-    def mean_half(_: System, __: Array, intermediates: Any, data: Data, drift: Any) -> tuple:
+    def mean_half(
+        _: System, __: Array, intermediates: PyTree, data: Data, drift: Array | None
+    ) -> tuple:
         (system, both, covariances, transfer, smoother), (m0, inputs, _active) = intermediates, data
         if inputs.drift is not None:
             inputs = inputs._replace(drift=matmul(both, inputs.drift))
@@ -129,7 +136,7 @@ def _fixed_point(model: Model, series: Series, step: Array, options: Options) ->
 
 @functools.partial(jax.jit, static_argnames=("step", "options"))
 @gated
-def _nonlinear(model: Any, series: Series, step: int, options: Options) -> Estimate:
+def _nonlinear(model: StateSpace, series: Series, step: int, options: Options) -> Estimate:
     """`fixed_point` for a nonlinear model. Rows before `step` are predicted by the model itself."""
     assert options.method is not None
     # The filter's linearisation has seen later data, so it cannot serve for those rows.

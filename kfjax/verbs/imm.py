@@ -14,6 +14,7 @@ from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Mixture, ModeEstimate
 from kfjax.methods.kalman.step_arguments import read_start
+from kfjax.methods.types import PriorFields
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -25,12 +26,14 @@ from kfjax.verbs.wrapper import verb
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def _imm(model: Switching, series: Series, prior: Any, options: Options) -> ModeEstimate:
+def _imm(
+    model: StateSpace, series: Series, prior: Mixture | PriorFields | None, options: Options
+) -> ModeEstimate:
     assert options.method is not None
     return run_modes(model, series, options.method, prior)[0]
 
 
-def read_mixture(model: StateSpace, prior: Any) -> Any:
+def read_mixture(model: StateSpace, prior: Gaussian | Mixture | None) -> Any:
     """The prior of a switching model, marked: a `Mixture`, or the fields of one for all modes."""
     if prior is None or isinstance(prior, Gaussian):
         return read_start(model, prior)

@@ -1,6 +1,7 @@
 """The innovation log-likelihood."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.records import assemble
+from kfjax.core.records import assemble, stored
 from kfjax.data.axes import is_marked
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, Form, SeriesLike
@@ -19,9 +20,11 @@ from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Likelihood, Mixture
 from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.methods.simulation.noise import StudentT
+from kfjax.methods.types import PriorFields
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
@@ -33,14 +36,18 @@ from kfjax.verbs.wrapper import verb
 
 @functools.partial(jax.jit, static_argnames="options")
 def _log_likelihood(
-    model: Any, series: Series, prior: Any = None, *, options: Options
+    model: StateSpace,
+    series: Series,
+    prior: Mixture | PriorFields | None = None,
+    *,
+    options: Options,
 ) -> Likelihood:
     return Likelihood(log_likelihoods(model, series, options, prior)[1])
 
 
-def _without_identity(model: Any) -> Model:
+def _without_identity(model: StateSpace) -> Any:
     """`model` with no G, if that is plainly I, which saves two products and their derivatives."""
-    G = model.G
+    G = stored(model, "G")
     plain = not (is_traced(G) or is_marked(G)) and np.array_equal(G, np.eye(model.state_size))
     return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
@@ -96,7 +103,8 @@ def log_likelihood(
         -1.51551
     """
     options = read_options("log_likelihood", model, form, parallel, method, gate, switching=True)
-    start = read_mixture(model, prior) if model._switches else read_start(model, prior)
+    read: Callable[..., Any] = read_mixture if model._switches else read_start
+    start = read(model, prior)
     model, series = read_data(model, y, u, mask, prior=start)
     closed_form = model._has_transition_matrix and not model._has_correlated_noise
     estimator = Estimator("log_likelihood", _log_likelihood, Likelihood, hands_over=True)

@@ -5,6 +5,7 @@ from typing import Literal
 
 import jax
 
+from kfjax.data.arrays import ArrayLike
 from kfjax.data.axes import PerRun
 from kfjax.data.types import DataLike, KeyLike, ScalarLike, SeriesLike
 from kfjax.methods.sampling.arguments import read_sampling, read_setting
@@ -31,7 +32,7 @@ def particle_filter(
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     prior: Particles | Gaussian | None = None,
-    log_density: Callable | None = None,
+    log_density: Callable[..., ArrayLike] | None = None,
     proposal: Literal["bootstrap", "optimal"] | None = None,
     resample_below: ScalarLike | PerRun = 0.5,
     regularize: bool | ScalarLike | PerRun = False,

@@ -6,7 +6,7 @@ put in the order of the data's ids and carried over the time between the pieces.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend, assemble, with_fields, with_notes
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import to_host
 from kfjax.data.axes import extent, marked, with_both_axes
 from kfjax.data.dates import is_default
@@ -28,14 +29,18 @@ from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.ragged import first_rows, steps_of_rows, visible
 from kfjax.data.panels.rows import Rows
 from kfjax.methods.kalman.adaptive.results import AdaptiveState
+from kfjax.methods.kalman.results import Mixture
 from kfjax.methods.kalman.single_step import once_determined
 from kfjax.methods.kalman.step_arguments import first_belief
+from kfjax.methods.sampling.results import Particles
 from kfjax.models.beliefs import count_runs, either_belief, join_beliefs, take_beliefs
 from kfjax.models.gaussian import Gaussian, Unresolved
 from kfjax.models.places import Place, Stamp
+from kfjax.models.state_space import StateSpace
 
+Belief = Gaussian | Mixture | Particles
 # `carry(model, y, prior)` gives the `next` of the verb at hand, or of the filter that it rests on.
-Carry = Callable[[Any, Any, Any], Any]
+Carry = Callable[[StateSpace, Panel | Group, Belief], Any]
 _BY_LABEL = -1  # see `Place.model_steps`
 
 
@@ -47,11 +52,11 @@ class Resumed(NamedTuple):
     lattice: Lattice | None = None  # the regular steps, if it took both pieces to show them
 
 
-def _has_own_step(belief: Any) -> bool:
+def _has_own_step(belief: Belief) -> bool:
     return "step" in belief.__dataclass_fields__
 
 
-def _at_step(belief: Any, step: Any, after: Any) -> Any:
+def _at_step(belief: Belief, step: AnyArray, after: Belief) -> Any:
     """`belief` at `step`, with no time or ids. It keeps the model's length that `after` knew."""
     model_steps = after._place and after._place.model_steps
     if _has_own_step(belief):
@@ -61,29 +66,29 @@ def _at_step(belief: Any, step: Any, after: Any) -> Any:
     return amend(belief, _place=Place(step, model_steps))
 
 
-def _spoiled(belief: Any, wrong: Any) -> Any:
+def _spoiled(belief: Belief, wrong: AnyArray) -> Any:
     """NaN in place of a belief that has turned out `wrong`, where that is traced."""
 
-    def spoil(array: Any) -> Any:
+    def spoil(array: AnyArray) -> Any:
         return jnp.where(jnp.any(wrong), jnp.nan, array) if array.dtype.kind == "f" else array
 
     return jax.tree.map(spoil, belief)
 
 
-def _for_gaps(model: Any, steps: int) -> Any:
+def _for_gaps(model: StateSpace, steps: int) -> Any:
     """`model` on so many steps at which nothing is read, if its motion is always the same."""
     if extent(model, "steps") is None or not varies_only_at_sensors(model):
         return model
     return at_rows(model, marked(np.zeros(steps, np.int32), False, True))
 
 
-def can_wait(model: Any) -> bool:
+def can_wait(model: StateSpace) -> bool:
     """Whether a timed model's step can be taken later, when its length is known."""
     plain = not (model._has_correlated_noise or model._averages_readings)
     return plain and varies_only_at_sensors(model)
 
 
-def stamp_of(prior: Any) -> Stamp | None:
+def stamp_of(prior: object) -> Stamp | None:
     """The ids and times of a belief from a table, unless its runs have been changed since."""
     place: Any = getattr(prior, "_place", None)
     stamp = place and place.stamp
@@ -94,7 +99,7 @@ def stamp_of(prior: Any) -> Stamp | None:
     return stamp
 
 
-def _over_intervals(carry: Carry, model: Any, place: Place, lengths: np.ndarray) -> Any:
+def _over_intervals(carry: Carry, model: StateSpace, place: Place, lengths: np.ndarray) -> Any:
     """A timed model's belief at its last row, predicted over these intervals.
 
     The step from that row was taken with no length, and has been counted. Its change of mode is
@@ -117,7 +122,12 @@ def _over_intervals(carry: Carry, model: Any, place: Place, lengths: np.ndarray)
 
 
 def _over_missing_rows(
-    carry: Carry, model: Any, belief: Any, rows: Rows, last: Any, counts: Any
+    carry: Carry,
+    model: StateSpace,
+    belief: Belief,
+    rows: Rows,
+    last: np.ndarray,
+    counts: np.ndarray,
 ) -> Any:
     """A belief after the rows at the times `last`, predicted over so many missing ones."""
     assert rows.lattice and rows.clock
@@ -136,7 +146,7 @@ def _over_missing_rows(
     return either_belief(counts > 0, moved, belief)
 
 
-def _own_start(model: Any, runs: int, like: Any) -> Gaussian:
+def _own_start(model: StateSpace, runs: int, like: AnyArray) -> Gaussian:
     """The model's own prior, for runs that an earlier piece did not have."""
     fields, size = first_belief(model), model.state_size
     mean, cov = (np.asarray(with_both_axes(fields[k])[:, 0], like.dtype) for k in ("m0", "P0"))
@@ -147,7 +157,7 @@ def _own_start(model: Any, runs: int, like: Any) -> Gaussian:
     )
 
 
-def _by_id(prior: Any, ids: tuple) -> tuple[Any, np.ndarray, Any]:
+def _by_id(prior: Any, ids: tuple[Hashable, ...]) -> tuple[Any, np.ndarray, Any]:
     """The prior for these ids; which of them it has; and the belief about the ids that are left."""
     pool, wanted = prior, tuple(map(plain_id, ids))
     if wanted == prior.ids:
@@ -206,14 +216,16 @@ def _steps_between(rows: Rows, stamp: Stamp, has_prior: np.ndarray) -> tuple[Lat
     )
 
 
-def _in_model_time(model: Any, data: Panel, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def _in_model_time(
+    model: StateSpace, data: Panel, later: np.ndarray, earlier: np.ndarray
+) -> np.ndarray:
     assert data._rows.clock
     ratio = unit_ratio(data.unit, model._time_unit)
     return ratio * data._rows.clock.between(*np.stack([later, earlier]))
 
 
 def _to_first_rows(
-    carry: Carry, model: Any, data: Panel, prior: Any, has_prior: np.ndarray
+    carry: Carry, model: StateSpace, data: Panel, prior: Any, has_prior: np.ndarray
 ) -> Resumed:
     """The prior, carried from its own time to that of each run's first row."""
     rows, place = data._rows, prior._place
@@ -247,7 +259,7 @@ def _to_first_rows(
     return Resumed(_at_step(moved, step, prior), lattice=lattice)
 
 
-def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
+def resume(carry: Carry, model: StateSpace, data: Panel, prior: Any) -> Resumed:
     """The `prior` for each run of `data`, by id, at the time of that run's first row."""
     rows, has_prior, absent = data._rows, np.ones(len(data), bool), None
     lattice = None
@@ -268,18 +280,18 @@ def resume(carry: Carry, model: Any, data: Panel, prior: Any) -> Resumed:
     return Resumed(prior, absent, lattice)
 
 
-def without_place(prior: Any, model: Any) -> Any:
+def without_place(prior: Belief, model: StateSpace | None) -> Any:
     """`prior` as a verb's program takes it: with no more of its place than a step that f needs."""
     if not hasattr(prior, "_place"):
         return prior
     step, bare = prior.step, amend(prior, _place=None)
-    bare = once_determined(bare) if type(prior) is Gaussian else bare
+    bare = once_determined(bare) if type(bare) is Gaussian else bare
     if step is None or _has_own_step(prior) or model is None or not model._reads_the_step:
         return bare
     return _at_step(bare, step if is_traced(step) else np.asarray(step, np.int32), bare)
 
 
-def later_steps(model: Any, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
+def later_steps(model: StateSpace, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
     """The prior, and the marked rows of `model` for runs of these `lengths` that go on from it.
 
     There are no such rows if the model's steps are plainly those of this piece.
@@ -310,7 +322,9 @@ def later_steps(model: Any, prior: Any, lengths: np.ndarray) -> tuple[Any, Any]:
     return prior, marked(rows, rows.ndim > 1, True)
 
 
-def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -> Any:
+def with_step(
+    belief: Any, model: StateSpace, prior: Belief | None, steps: AnyArray, by_label: bool
+) -> Any:
     """A result's `next`, which follows a `prior` by so many `steps`.
 
     The step is in the pytree only where it matters, so that any belief can start a `lax.scan`.
@@ -332,7 +346,7 @@ def with_step(belief: Any, model: Any, prior: Any, steps: Any, by_label: bool) -
     return amend(belief, _place=Place(step, model_steps))
 
 
-def _following_times(model: Any, data: Arranged) -> np.ndarray | None:
+def _following_times(model: StateSpace, data: Arranged) -> np.ndarray | None:
     """The time of the step after each run's last; None if the data give no step."""
     rows = data.data._rows
     if (model._is_timed or rows.lattice is None) and (rows.lengths == 1).all():
@@ -343,7 +357,7 @@ def _following_times(model: Any, data: Arranged) -> np.ndarray | None:
 
 
 def _at_last_row(
-    belief: Any, model: Any, data: Arranged, again: Callable[[Arranged], Any]
+    belief: Belief, model: StateSpace, data: Arranged, again: Callable[[Arranged], Any]
 ) -> Place:
     """What a timed model keeps until it knows its next interval.
 
@@ -361,9 +375,9 @@ def _at_last_row(
 
 
 def with_stamp(
-    belief: Any,
+    belief: Belief,
     carry: Carry,
-    model: Any,
+    model: StateSpace,
     data: Arranged,
     resumed: Resumed,
     again: Callable[[Arranged], Any],

@@ -1,7 +1,6 @@
 """Whole trajectories, drawn given the data."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,7 @@ from kfjax.models.first_readings import check_default_prior
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching.execution import at_intervals, planned
 from kfjax.runtime.deciding import run_whole
@@ -33,7 +33,12 @@ from kfjax.verbs.wrapper import verb
 
 
 def _of_linear(
-    key: Array, model: Model, series: Series, samples: int, options: Options, numbers: Any
+    key: Array,
+    model: StateSpace,
+    series: Series,
+    samples: int,
+    options: Options,
+    numbers: Array | None,
 ) -> Array:
     """Durbin and Koopman's simulation smoother, with each sample of each run as one run."""
     runs = extent((model, series), "runs")
@@ -56,7 +61,12 @@ def _of_linear(
 
 @functools.partial(jax.jit, static_argnames=("samples", "options"))
 def _sample_posterior(
-    key: Array, model: Any, series: Series, samples: int, options: Options, numbers: Any
+    key: Array,
+    model: StateSpace,
+    series: Series,
+    samples: int,
+    options: Options,
+    numbers: Array | None,
 ) -> Array:
     """The draws for any model. `numbers` are the runs' own, if these are only some of them."""
     model = at_intervals(model, series)

@@ -1,23 +1,35 @@
-"""A user's estimator beside the truth, and a user's function of the two, for studies and `tune`.
-
-A `trial` has the true `x` of the compared `states`, the readings `y`, and the `space` of x.
-"""
+"""A user's estimator beside the truth, and a user's function of the two, for studies and `tune`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kfjax.core.signatures import parameters_of, without_variadic
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace
 from kfjax.methods.sampling.results import EnsembleEstimate
+from kfjax.models.spaces import Space
 
 _OF_A_RUN = ("error", "x", "mean", "cov", "y")
 
 
-def take_states(mean: Any, cov: Any, states: Sequence[int]) -> tuple[Any, Any]:
+class Scored(Protocol):
+    """Runs with a known truth: the true `x` of the compared `states`, and the readings `y`."""
+
+    @property
+    def x(self) -> Array: ...
+    @property
+    def y(self) -> Array: ...
+    @property
+    def states(self) -> Sequence[int] | None: ...
+    @property
+    def space(self) -> Space: ...
+
+
+def take_states(mean: AnyArray, cov: AnyArray | None, states: Sequence[int]) -> tuple[Any, Any]:
     """The mean and `cov` of only these `states`. `cov` may be None, or a column of variances."""
 
     def take(array: Any, axis: int) -> Any:
@@ -29,7 +41,7 @@ def take_states(mean: Any, cov: Any, states: Sequence[int]) -> tuple[Any, Any]:
     return take(mean, -1), None if cov is None else take(cov, -2)
 
 
-def read_estimate(result: Any, trial: Any, whole: int) -> tuple[Any, Any, Any]:
+def read_estimate(result: Any, trial: Scored, whole: int) -> tuple[Any, Any, Any]:
     """The mean, covariance and `ok` in what an estimator returned; the last two may be None."""
     mean: Any
     cov: Any
@@ -62,13 +74,13 @@ def read_estimate(result: Any, trial: Any, whole: int) -> tuple[Any, Any, Any]:
     return mean, cov, ok
 
 
-def asked_of_a_run(metric: Callable) -> tuple[str, ...]:
+def asked_of_a_run(metric: Callable[..., object]) -> tuple[str, ...]:
     """The parts of a run, such as `error` and `y`, that `metric` names as arguments."""
     parameters = parameters_of(metric)
     return tuple(p.name for p in parameters if p.name in _OF_A_RUN and p.default is p.empty)
 
 
-def check_metric(argument: str, metric: Callable) -> None:
+def check_metric(argument: str, metric: Callable[..., object]) -> None:
     """Raise unless `metric` needs some part of a run, and nothing else."""
     names = [p.name for p in without_variadic(parameters_of(metric)) if p.default is p.empty]
     if not names or tuple(names) != asked_of_a_run(metric):
@@ -78,7 +90,9 @@ def check_metric(argument: str, metric: Callable) -> None:
         )
 
 
-def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dict[str, Array]:
+def of_each_run(
+    trial: Scored, mean: Array, cov: Any, _: object, *, names: tuple[str, ...]
+) -> dict[str, Array]:
     """A metric's arguments of these `names`, each leading with runs."""
     mean, shape = mean.astype(trial.x.dtype), (*trial.x.shape, trial.x.shape[-1])
     if "cov" in names:
@@ -90,7 +104,7 @@ def of_each_run(trial: Any, mean: Any, cov: Any, _: Any, *, names: tuple) -> dic
     return {name: offered[name] for name in names}
 
 
-def checked_values(argument: str, values: Any, trial: Any) -> Any:
+def checked_values(argument: str, values: AnyArray, trial: Scored) -> Any:
     """What a metric returned, as ``(T, runs)``, or ``(runs,)`` for one number of each run."""
     steps = trial.x.shape[1]
     if values.shape[1:] not in ((), (steps,)) or values.dtype.kind not in "biuf":

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.programs import compiled
@@ -28,10 +29,12 @@ from kfjax.methods.kalman.single_step import advance
 from kfjax.methods.kalman.smoothing import smooth_linear
 from kfjax.methods.kalman.step_arguments import first_belief, for_first_reading, read_step
 from kfjax.methods.simulation.noise import StudentT
+from kfjax.methods.types import PriorFields, StepIndex
 from kfjax.models.gaussian import Gaussian, Unresolved, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.calls import Call
 from kfjax.runtime.deciding import decide
 from kfjax.runtime.plan import Plan
@@ -72,11 +75,12 @@ def _belief_at(estimate: Estimate, row: int) -> Gaussian:
     return assemble(Gaussian, mean=mean, cov=cov, _unresolved=flat)
 
 
-def _before_the_feed(model: Any, dtype: Any, count: int, form: str) -> Memory:
+def _before_the_feed(model: StateSpace, dtype: DTypeLike, count: int, form: str) -> Memory:
     """The model's prior, after `count` filler steps that see nothing and change nothing."""
     n, m, prior = model.state_size, model.observation_size, first_belief(model)
     xp, linear = jnp if is_traced(prior) else np, model._has_transition_matrix
     mean, cov = (xp.asarray(value_of(prior[name]), dtype) for name in ("m0", "P0"))
+    idle: dict[str, np.ndarray]
     idle = {"F": np.eye(n), "Q": np.zeros((n, n)), "H": np.zeros((m, n)), "R": np.eye(m)}
     idle |= {"b": np.zeros(n), "y": np.zeros(m), "weight": np.ones(1), "path": np.zeros(n)}
     idle = {name: a.astype(dtype) for name, a in idle.items()} | {"mask": np.zeros(m, bool)}
@@ -101,7 +105,13 @@ def _append(earlier: Array, row: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(a, (runs, *a.shape[1:])) for a in (earlier, row)], 1)
 
 
-def _step_through(model: Any, series: Series, prior: Any, step: Any, options: Options) -> Gaussian:
+def _step_through(
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None,
+    step: StepIndex | None,
+    options: Options,
+) -> Gaussian:
     """The belief after an update and a prediction."""
     updated = advance(model, series, prior, step, options, False)
     unread = series if options.method is None else amend(series, mask=_nothing_seen(series))
@@ -115,7 +125,13 @@ def _nothing_seen(series: Series) -> Any:
 
 
 def _slide(
-    model: Any, series: Series, prior: Any, step: Any, memory: Memory, *, options: Options
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None,
+    step: StepIndex | None,
+    memory: Memory,
+    *,
+    options: Options,
 ) -> Window:
     first_step, count = 0 if step is None else step, memory.rows["y"].value.shape[-2]
     model, series, gating = apply_gate(model, series, options, prior, None, first_step)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from kfjax.compiler.xla.tracing import is_traced
@@ -22,7 +23,7 @@ from kfjax.runtime.deciding import run_whole
 _AXES = {"a": "nn", "b": "nm", "q": "nn", "r": "mm", "s": "nm"}
 
 
-def _read(symmetric: str, **arguments: Any) -> tuple[dict[str, Any], Any]:
+def _read(symmetric: str, **arguments: ArrayLike) -> tuple[dict[str, Any], Any]:
     matrices, sizes = {}, {}  # type: ignore[var-annotated]
     for name, value in arguments.items():
         matrix = read_array(name, value)
@@ -43,7 +44,9 @@ def _read(symmetric: str, **arguments: Any) -> tuple[dict[str, Any], Any]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 3))
-def _batched(solver: Callable, continuous: bool, matrices: dict[str, Array], dtype: Any) -> Array:
+def _batched(
+    solver: Callable[..., Array], continuous: bool, matrices: dict[str, Array], dtype: DTypeLike
+) -> Array:
     batch = jnp.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices.values()))
 
     def canonical(matrix: Array) -> Array:
@@ -58,7 +61,9 @@ def _batched(solver: Callable, continuous: bool, matrices: dict[str, Array], dty
     return solution.reshape(*batch, size, size)
 
 
-def _riccati(continuous: bool, a: Array, b: Array, q: Array, r: Array, s: Any = None) -> Array:
+def _riccati(
+    continuous: bool, a: Array, b: Array, q: Array, r: Array, s: Array | None = None
+) -> Array:
     s = jnp.zeros_like(b) if s is None else s
     dual = Equation(transpose(a), transpose(b), symmetrize(q), symmetrize(r), s)
     return solve_riccati(dual, continuous)
@@ -68,7 +73,14 @@ def _lyapunov(continuous: bool, a: Array, q: Array) -> Array:
     return solve_lyapunov(a, -q if continuous else q, continuous)
 
 
-def _by_schur(continuous: bool, a: Any, b: Any, q: Any, r: Any, s: Any = None) -> Any:
+def _by_schur(
+    continuous: bool,
+    a: np.ndarray,
+    b: np.ndarray,
+    q: np.ndarray,
+    r: np.ndarray,
+    s: np.ndarray | None = None,
+) -> Any:
     """SciPy's solution, if it is strictly stabilising and solves the equation; else NaN."""
     from scipy import linalg
 
@@ -86,7 +98,7 @@ def _by_schur(continuous: bool, a: Any, b: Any, q: Any, r: Any, s: Any = None) -
     return x if stable.all() and np.abs(terms.sum(0)).max() < 1e-4 * np.abs(terms).max() else np.nan
 
 
-def _solve_riccati(continuous: bool, matrices: dict[str, Any], dtype: Any) -> Array:
+def _solve_riccati(continuous: bool, matrices: dict[str, Any], dtype: DTypeLike) -> Array:
     """Solve by doubling, and then give each concrete equation that defeated it to SciPy."""
     solutions = _batched(_riccati, continuous, matrices, dtype)
     if is_traced(solutions) or not np.isnan(solutions).any():

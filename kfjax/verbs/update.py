@@ -1,7 +1,5 @@
 """The measurement update, for a live feed or a scan of your own."""
 
-from typing import Any
-
 from jax import Array
 
 from kfjax.data.arrays import ArrayLike
@@ -60,7 +58,12 @@ def update(
     if state is not None and unjudged(state) is None:
         return run_step(checked_step, choices, model, state, y, u, mask, step)
 
-    def take(model: Model | NonlinearModel, state: Gaussian | None, y: Any, mask: Any) -> Gaussian:
+    def take(
+        model: Model | NonlinearModel,
+        state: Gaussian | None,
+        y: ArrayLike | None,
+        mask: ArrayLike | None,
+    ) -> Gaussian:
         return run_step(checked_step, choices, model, state, y, u, mask, step)
 
     return early_update(take, model, state, y, mask)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from kfjax.core.records import Record, revised, with_more_labels, with_notes
+from kfjax.core.types import PyTree
 from kfjax.data.axes import extent
 from kfjax.data.columns import is_table
 from kfjax.data.dates import is_default
@@ -35,6 +36,7 @@ from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.verbs import first_steps, pieces
 from kfjax.verbs.panels import Panels, by_groups, read_arguments
+from kfjax.verbs.pieces import Belief
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -60,7 +62,7 @@ def _with_next(result: Any, revise: Callable[[Any], Any]) -> Any:
 def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
     """What takes a belief over gaps, with the options of this call."""
 
-    def carry(model: Any, y: Any, prior: Any) -> Any:
+    def carry(model: StateSpace, y: object, prior: Belief | None) -> Any:
         carrier = verb if verb.filtered_by is None else vars(verb.filtered_by(model))["_verb"]
         taken = inspect.signature(carrier.function).parameters
         passed = {
@@ -76,7 +78,7 @@ def _carry(verb: _Verb, arguments: dict[str, Any]) -> pieces.Carry:
     return carry
 
 
-def _goes_by_label(model: Any, y: Any) -> bool:
+def _goes_by_label(model: StateSpace, y: object) -> bool:
     """Whether the model's steps are paired with y's rows by their labels."""
     index, first = steps_in(model._notes.labels), y[0] if isinstance(y, list | tuple) and y else y
     if isinstance(y, Panel) and y._rows.origin:
@@ -146,7 +148,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
     if not stamped:
         return result
 
-    def stamp(belief: Any) -> Any:
+    def stamp(belief: Belief) -> Any:
         stamped_model, carry = whole if "rows" in labels else model, _carry(verb, arguments)
         return pieces.with_stamp(
             belief, carry, stamped_model, data, resumed, lambda a: on_data(a).next
@@ -166,7 +168,7 @@ def _on_grid(verb: _Verb, arguments: dict[str, Any]) -> Callable[[], Any] | None
     return functools.cache(in_enough_precision(again))
 
 
-def _starting_diffuse(model: Any) -> Any:
+def _starting_diffuse(model: StateSpace | Callable[[PyTree], StateSpace]) -> Any:
     """A model with a diffuse start for its default prior, or a function that builds such."""
     if isinstance(model, StateSpace):
         return started_diffuse(model)
@@ -186,7 +188,7 @@ def _judged_so_far(verb: _Verb, arguments: dict[str, Any], result: Any) -> Any:
     if readings is None:
         return result
 
-    def again(earlier: Any) -> Any:
+    def again(earlier: Belief | None) -> Any:
         data = {"y": readings, "mask": None, "prior": earlier}
         return _run(verb, arguments | data | {verb.model: started_diffuse(model)})
 

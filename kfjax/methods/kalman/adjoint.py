@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from kfjax.core import equations
 from kfjax.core.linalg import Matrix, diagonal
@@ -14,7 +15,7 @@ from kfjax.methods.kalman import health
 from kfjax.methods.kalman.diffuse import handover
 from kfjax.methods.kalman.linear.forward import forward_means, prior_cov
 from kfjax.methods.kalman.linear.sensors import reduce_sensors
-from kfjax.methods.kalman.problem import Data, System
+from kfjax.methods.kalman.problem import Data, StepModel, System
 from kfjax.methods.kalman.smoothing import (
     SmoothedMeans,
     SmootherGains,
@@ -25,14 +26,14 @@ from kfjax.methods.kalman.smoothing import (
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step
 from kfjax.methods.kalman.sweeps import at_step, sweep
-from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import run_halves
 
 
 def _means_without_storing(system: System, gains: SmootherGains, data: Data) -> SmoothedMeans:
     """`smoother_means` of a proper prior, which finds each covariance again as it needs it."""
 
-    def step(predicted: FactoredCov, row: tuple) -> tuple:
+    def step(predicted: FactoredCov, row: tuple[StepModel, Array, Array]) -> tuple:
         fields, mean, r = row
         following, correction = covariance_step(predicted, fields)
         pulled = fields.operators()[0].T @ Matrix(r)
@@ -46,7 +47,7 @@ def _means_without_storing(system: System, gains: SmootherGains, data: Data) -> 
     return smoothed._replace(steps=smoothed.steps._replace(mean=mean))
 
 
-def smooth_by_adjoint(model: Model, series: Series, options: Options, again: bool) -> tuple:
+def smooth_by_adjoint(model: StateSpace, series: Series, options: Options, again: bool) -> tuple:
     """The estimate; and for each run, whether its means are sound, and whether the rest is.
 
     The means read no stored covariance if they are to find them `again`.

@@ -17,7 +17,7 @@ from kfjax.data.panels.arranging import Group
 from kfjax.data.series import Series, read_series
 from kfjax.methods.kalman.nonlinear.linearization import Cubature, Extended, Unscented
 from kfjax.methods.kalman.panels import NO_TIMES
-from kfjax.models.gaussian import read_belief
+from kfjax.models.gaussian import Gaussian, read_belief
 from kfjax.models.linear import Model, has_exact_sensors, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.state_space import StateSpace
@@ -38,7 +38,7 @@ def _read_gate(gate: Any) -> Gate | None:
     return Gate(probability=float(gate))
 
 
-def check_gate(model: Any, gate: Any) -> None:
+def check_gate(model: object, gate: object) -> None:
     """Raise for a soft gate that has no noise to inflate."""
     if (
         hasattr(gate, "df")
@@ -55,11 +55,11 @@ def check_gate(model: Any, gate: Any) -> None:
 
 def read_options(
     verb: str,
-    model: Any,
+    model: StateSpace,
     form: str = "joseph",
     parallel: bool = False,
-    method: Any = None,
-    gate: Any = None,
+    method: object = None,
+    gate: object = None,
     *,
     switching: bool = False,
 ) -> Options:
@@ -85,7 +85,7 @@ def read_options(
     return Options(method=method or Extended(), gate=gate)
 
 
-def read_gain(model: Any, gain: Any) -> Any:
+def read_gain(model: StateSpace, gain: object) -> Any:
     """A given gain, checked like a field of the model."""
     if gain is None:
         return None
@@ -99,7 +99,9 @@ def read_gain(model: Any, gain: Any) -> Any:
     return read_field("gain", gain, sizes)
 
 
-def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -> dict[str, Any]:
+def read_prior(
+    name: str, model: StateSpace, prior: Gaussian, *, unresolved: bool = False
+) -> dict[str, Any]:
     """A belief to go on from. If `unresolved`, it may be one that a diffuse start left flat."""
     fields = read_belief(name, prior, model.state_size)
     if "E" in fields and unresolved:
@@ -113,7 +115,7 @@ def read_prior(name: str, model: Any, prior: Any, *, unresolved: bool = False) -
 
 
 @with_own_transfers
-def read_data(model: Any, y: Any, u: Any, mask: Any, **others: Any) -> tuple[Any, Series]:
+def read_data(model: StateSpace, y: Any, u: Any, mask: Any, **others: object) -> tuple[Any, Series]:
     """The model on y's steps; and the data, checked and left on their own devices."""
     model, of_group = meshes.free_of_other_meshes(model), {}
     if isinstance(group := y, Group):

@@ -20,13 +20,13 @@ _UNSORTED = "y's index of times is not in increasing order, and {} has no labels
 _UNSORTED += "Give it y's index, or sort both."
 
 
-def _runs_of(y: Any) -> list:
+def _runs_of(y: object) -> list:
     """The pandas tables in y, one for each run; none if y is anything else."""
     runs = y if isinstance(y, list | tuple) else [y]
     return list(runs) if runs and is_table(runs[0]) and all(map(is_table, runs)) else []
 
 
-def _has_labels(value: Any) -> bool:
+def _has_labels(value: object) -> bool:
     runs = _runs_of(value)
     return bool(runs) and not any(is_default(run.index) for run in runs)
 
@@ -59,7 +59,7 @@ def in_time_order(name: str, arguments: dict[str, Any]) -> tuple[dict[str, Any],
     return arguments | changes, True
 
 
-def check_no_missing_rows(model: Any, y: Any) -> None:
+def check_no_missing_rows(model: object, y: object) -> None:
     """Raise if a model of fixed steps would pass over rows that a regular index plainly lacks.
 
     Holidays among working days are no steps, and uneven times leave each row a step.
@@ -84,7 +84,7 @@ def check_no_missing_rows(model: Any, y: Any) -> None:
                 )
 
 
-def as_panel_if_timed(model: Any, y: Any, earlier: Stamp | None) -> Any:
+def as_panel_if_timed(model: object, y: object, earlier: Stamp | None) -> Any:
     """y as `from_frame` reads it, if the model or an `earlier` table needs its index's times."""
     if not ((runs := _runs_of(y)) and all(run.index.dtype.kind in "Mmf" for run in runs)):
         return y

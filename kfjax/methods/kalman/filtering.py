@@ -10,6 +10,8 @@ from jax import Array
 from kfjax.core import equations
 from kfjax.core.linalg import Matrix, all_finite, diagonal, matmul, matrices, symmetrize, transpose
 from kfjax.core.options import Options
+from kfjax.core.types import PyTree
+from kfjax.data.axes import Field
 from kfjax.data.series import Series
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.diffuse import augmented, handover
@@ -29,8 +31,9 @@ from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.methods.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.methods.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.methods.kalman.results import Gains
+from kfjax.methods.types import PriorFields
 from kfjax.models.canonical import CanonicalModel, canonical
-from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, reaching_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
 from kfjax.runtime.batching.runs import Layout, map_runs, run_halves
@@ -46,7 +49,7 @@ def filter_covariances(system: System) -> tuple[Covariances, Any]:
     return augmented.filtered_covariances(system, *parts), parts
 
 
-def filter_means(system: System, intermediates: Any, data: Data) -> Means:
+def filter_means(system: System, intermediates: PyTree, data: Data) -> Means:
     mean_half: Callable = forward_means if system.diffuse is None else augmented.filtered_means
     return mean_half(system, *intermediates, data)
 
@@ -95,7 +98,11 @@ def _with_own_next(system: System, data: Data, shared: Covariances) -> Covarianc
 
 
 def run_filter(
-    model: Any, series: Series, options: Options, prior: Any = None, gain: Any = None
+    model: StateSpace,
+    series: Series,
+    options: Options,
+    prior: PriorFields | None = None,
+    gain: Field | None = None,
 ) -> tuple[Layout, Covariances, Means]:
     """The filter of any model, with its results runs first."""
     if options.method is not None:
@@ -115,7 +122,7 @@ def run_filter(
 
 
 def log_likelihoods(
-    model: Any, series: Series, options: Options, prior: Any = None
+    model: StateSpace, series: Series, options: Options, prior: Any = None
 ) -> tuple[Array, Array]:
     """The log-likelihood as computed, which a fit climbs; and again, NaN if rounding spoiled it."""
     if model._switches and options.method:
@@ -133,7 +140,7 @@ def log_likelihoods(
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def series_gains(model: Model, series: Series, options: Options, gain: Any) -> Gains:
+def series_gains(model: StateSpace, series: Series, options: Options, gain: Field | None) -> Gains:
     """`gains`, for a mask that has been read."""
     layout, system, _ = reduce_problem(model, series, gain=gain, **options.numerics)
     arrays, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)

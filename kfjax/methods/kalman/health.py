@@ -97,7 +97,7 @@ def judge_sensors(factor: Factor, scale: Array, model: StepModel) -> tuple[Array
 
 
 def variance_error(
-    terms: Array, variances: Array, model: StepModel, by_roots: Any = False
+    terms: Array, variances: Array, model: StepModel, by_roots: Array | bool = False
 ) -> Array:
     """The worst relative rounding error of `variances` that are sums of `terms`.
 

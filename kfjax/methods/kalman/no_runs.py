@@ -6,29 +6,33 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import read_array
 from kfjax.data.axes import extent, value_of
 from kfjax.models.gaussian import Gaussian
+from kfjax.models.state_space import StateSpace
 
 # The axes of one run's part of each field that a step returns.
 _RANKS = {"mean": 1, "innovation": 1, "cov": 2, "_root": 2, "_unresolved": 2}
 
 
-def has_no_runs(state: Any) -> bool:
+def has_no_runs(state: object) -> bool:
     return isinstance(state, Gaussian) and state.mean.ndim == 2 and len(state.mean) == 0
 
 
-def _in_runs(record: Any, change: Callable[[Any], Any]) -> Any:
+def _in_runs(record: PyTree, change: Callable[[Any], Any]) -> Any:
     """`record`, with `change` of each array that leads with runs."""
     return jax.tree.map_with_path(
         lambda path, a: change(a) if a.ndim > _RANKS.get(path[0].name, 0) else a, record
     )
 
 
-def for_no_runs(step: Callable[..., Any], model: Any, state: Gaussian, **data: Any) -> Any:
+def for_no_runs(
+    step: Callable[..., Any], model: StateSpace, state: Gaussian, **data: object
+) -> Any:
     """The empty result of `step(state, **data)`, which checks its arguments on one stand-in run."""
 
-    def stand_in(name: str, value: Any) -> Any:
+    def stand_in(name: str, value: object) -> Any:
         shape: tuple[int, ...] = () if value is None else read_array(name, value_of(value)).shape
         if len(shape) == 2 and shape[0]:
             raise ValueError(f"{name} has {shape[0]} runs, but state has none; expected the same.")

@@ -9,17 +9,22 @@ from jax import Array
 
 from kfjax.compiler.xla import loops
 from kfjax.core.options import Options
-from kfjax.data.axes import PerRun, is_marked, marked, marks, value_of, with_both_axes
+from kfjax.data.axes import Field, PerRun, is_marked, marked, marks, value_of, with_both_axes
 from kfjax.data.series import Series
 from kfjax.methods.kalman.filtering import run_filter
+from kfjax.methods.kalman.linear.forward import Covariances, Means
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 from kfjax.methods.kalman.results import Forecast
+from kfjax.methods.types import PriorFields
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, planned
 
 
-def predictions_of(model: Any, series: Series, covariances: Any, means: Any) -> dict[str, Any]:
+def predictions_of(
+    model: StateSpace, series: Series, covariances: Covariances, means: Means
+) -> dict[str, Any]:
     """The fields of a `Forecast` at each step of a filter, runs first; means are columns."""
     offset = CanonicalModel(vars(model), series.dtype, series).offset
     y_mean = means.steps.predicted_y
@@ -32,7 +37,7 @@ def predictions_of(model: Any, series: Series, covariances: Any, means: Any) -> 
     }
 
 
-def _with_flat_part(model: Any, future: Series, finite: dict[str, Any], flat: Array) -> dict:
+def _with_flat_part(model: StateSpace, future: Series, finite: dict[str, Any], flat: Array) -> dict:
     """The covariances, infinite along what a diffuse start had left `flat` at each origin."""
     arrays = CanonicalModel(vars(model), future.dtype, future)
     cov, y_cov = (finite[name][..., None] for name in ("cov", "y_cov"))
@@ -55,10 +60,10 @@ def _with_flat_part(model: Any, future: Series, finite: dict[str, Any], flat: Ar
 
 @functools.partial(jax.jit, static_argnames=("options", "horizon", "of_sensors"))
 def forecast_from(
-    model: Any,
+    model: StateSpace,
     series: Series,
-    origins: Any,
-    start: Any,
+    origins: Field,
+    start: PriorFields | None,
     options: Options,
     horizon: int,
     of_sensors: bool,
@@ -76,7 +81,7 @@ def forecast_from(
     def at_origins(array: Array) -> PerRun:
         return PerRun(array[run % len(array), first])
 
-    def ahead(field: Any) -> Any:
+    def ahead(field: Field) -> Any:
         if not is_marked(field):
             return field
         if not marks(field)[1]:

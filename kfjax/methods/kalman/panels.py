@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.core.records import with_fields, with_notes
+from kfjax.core.records import stored, with_fields, with_notes
 from kfjax.data.axes import PerStep, extent, take_runs
 from kfjax.data.ids import find_ids, ids_of
 from kfjax.data.labels import VARIANCES
 from kfjax.data.panels.arranging import Arranged, arrange, in_the_models_order
 from kfjax.data.panels.clock import unit_ratio
 from kfjax.data.panels.panel import Panel
+from kfjax.data.types import LearnLike
 from kfjax.models.catalogue import default_step, on_any_intervals
 from kfjax.models.continuous import ContinuousModel
 from kfjax.models.defaults import in_each_mode, priors_as_given, started_diffuse
@@ -29,15 +30,15 @@ NO_TIMES = (
 )
 
 
-def leaves_its_step_open(model: Any) -> bool:
+def leaves_its_step_open(model: StateSpace) -> bool:
     """Whether `model`, or any of its modes, is a ready model that was given no dt."""
     return any(names and (names.chain or names.default_dt) for names in map(names_of, model._modes))
 
 
-def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
+def in_earlier_time(model: StateSpace, stamp: Stamp | None) -> Any:
     """`model`, timed and in its unit if an earlier piece of its data made it so."""
 
-    def of_mode(mode: Any) -> Any:
+    def of_mode(mode: StateSpace) -> Any:
         mode = on_any_intervals(mode) if default_step(mode) else mode
         noted = mode._is_timed and mode._time_unit is None
         return with_fields(mode, unit=stamp and stamp.unit) if noted else mode
@@ -45,7 +46,7 @@ def in_earlier_time(model: Any, stamp: Stamp | None) -> Any:
     return in_each_mode(of_mode, model) if stamp and stamp.timed else model
 
 
-def _in_time_with(model: Any, data: Panel) -> Any:
+def _in_time_with(model: StateSpace, data: Panel) -> Any:
     """One mode, in the time of `data`. If kinematic with no dt, it takes their intervals."""
     rows, names = data._rows, names_of(model)
     dt = rows.clock and names and (default_step(model) or names.default_dt)
@@ -61,16 +62,16 @@ def _in_time_with(model: Any, data: Panel) -> Any:
     return with_fields(model, unit=data.unit) if noted else model
 
 
-def _with_variances(model: Any, data: Panel) -> Any:
+def _with_variances(model: StateSpace, data: Panel) -> Any:
     """`model`, whose R is that of each reading, as the table has it."""
     assert data._rows.origin
     order = in_the_models_order(model, data, "y")
     variances = data._rows.origin.variances[:, order]
     R = PerStep(variances[..., None] * np.eye(variances.shape[1])[None])
 
-    def with_R(mode: Any) -> Any:
+    def with_R(mode: StateSpace) -> Any:
         others = {name: field for name, field in vars(mode).items() if name != "R"}
-        plain = not mode._averages_readings and shape_of(mode.R) == R.value.shape[1:]
+        plain = not mode._averages_readings and shape_of(stored(mode, "R")) == R.value.shape[1:]
         if not plain or extent(others, "steps") is not None:
             raise ValueError(
                 "y has a column R, which needs a model with no PerStep fields, whose R is the "
@@ -81,7 +82,7 @@ def _with_variances(model: Any, data: Panel) -> Any:
     return with_notes(in_each_mode(with_R, model), labels={**model._notes.labels, VARIANCES: True})
 
 
-def without_R(learn: Any, y: Any) -> Any:
+def without_R(learn: LearnLike, y: object) -> Any:
     """`learn`, less an R that is there by default, if a column of y's table gives it."""
     if not (isinstance(y, Panel) and y._rows.origin and y._rows.origin.variances is not None):
         return learn
@@ -92,7 +93,9 @@ def without_R(learn: Any, y: Any) -> Any:
     return learn
 
 
-def suited_to(model: Any, y: Any, diffuse: bool = True, earlier: Stamp | None = None) -> Any:
+def suited_to(
+    model: StateSpace, y: object, diffuse: bool = True, earlier: Stamp | None = None
+) -> Any:
     """`model` as it applies to a table: in its time, with no default prior, and by its ids.
 
     The `earlier` piece of the data has said in which order the sensors come.
@@ -111,7 +114,7 @@ def suited_to(model: Any, y: Any, diffuse: bool = True, earlier: Stamp | None = 
     return model if y._rows.origin.variances is None else _with_variances(model, y)
 
 
-def _check_fixed_steps(model: Any, y: Any) -> None:
+def _check_fixed_steps(model: StateSpace, y: object) -> None:
     """Raise if the times are uneven, unless the model may have been told of them."""
     if (
         isinstance(y, Panel)
@@ -130,7 +133,7 @@ def _check_fixed_steps(model: Any, y: Any) -> None:
 
 def read_panel(
     verb: str,
-    model: Any,
+    model: StateSpace,
     inputs: dict[str, Any],
     ahead: int = 0,
     spare: int = 0,

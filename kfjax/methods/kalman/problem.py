@@ -28,10 +28,11 @@ from kfjax.core.linalg import (
 )
 from kfjax.core.linalg.sparse import with_pattern
 from kfjax.core.records import Record, fields_of, static
-from kfjax.data.axes import extent
+from kfjax.data.axes import Field, extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.models.canonical import CanonicalModel, canonical
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, reaching_of
 from kfjax.runtime.batching.runs import Layout
 
@@ -123,7 +124,7 @@ def arrival_variances(F: Array, noise: Array) -> Array:
     return by_entries(spread, F, noise)
 
 
-def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
+def layout_of(model: StateSpace, series: Series, size: int, **others: object) -> Layout:
     """Which results have an axis of runs. Entries of `others` named m0 leave covariances alone."""
     shaping = {**fields_of(model), "mask": series.mask, "active": series.active, **others}
     runs = extent({**shaping, "y": series.y, "u": series.u}, "runs")
@@ -136,11 +137,11 @@ def layout_of(model: Any, series: Series, size: int, **others: Any) -> Layout:
 
 
 def reduce_problem(
-    model: Any,
+    model: StateSpace,
     series: Series,
     *,
     prior: dict[str, Any] | None = None,
-    gain: Any = None,
+    gain: Field | None = None,
     form: str = "joseph",
     parallel: bool = False,
     pooled: bool = False,
@@ -181,7 +182,7 @@ def reduce_problem(
         W_root = lax.stop_gradient(arrays.pushed(W_root))
         fields = fields._replace(W_root=W_root, R_root=R_root)
 
-    flags, diffuse = np.broadcast_to(False if prior else model.diffuse, model.state_size), arrays.E
+    flags, diffuse = np.broadcast_to(False if prior else model._diffuse, model.state_size), arrays.E
     if flags.any():
         diffuse = canonical(np.eye(len(flags))[:, flags], series.dtype)
         P0 = jnp.where((flags | flags[:, None])[None, None, :, :, None], 0, P0)

@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from kfjax.compiler import tuning
 from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.core.options import Options
 from kfjax.core.records import Record, with_notes
 from kfjax.data.arrays import ArrayLike
 from kfjax.data.axes import PerStep, value_of
 from kfjax.data.panels.panel import Panel
+from kfjax.data.series import Series
 from kfjax.data.types import IndexLike
 from kfjax.methods.kalman.health import MEAN_LIMIT
 from kfjax.methods.kalman.tables import estimate_frame
@@ -27,6 +29,7 @@ from kfjax.models.gaussian import (
 )
 from kfjax.models.names import Names, position
 from kfjax.models.places import Place, Placed
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import LazyRecord, output
 
@@ -51,13 +54,15 @@ class Estimate(LazyRecord):
     weights: Float[Array, "*runs T"] | None = output("runs T", default=None, kw_only=True)
 
     @classmethod
-    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+    def _known_fields(
+        cls, model: StateSpace, series: Series, options: Options | None
+    ) -> dict[str, Any]:
         fields: dict[str, Any] = {} if model._diffuse else {"_unresolved": None}
         fields |= {} if options and options.gate else {"weights": None}
         has_mask = "mask" in cls.__dataclass_fields__
         return fields | ({"mask": value_of(series.mask)} if has_mask else {})
 
-    def _confirms(self, mean: Array, model: Any, active: Array | None) -> Array:
+    def _confirms(self, mean: Array, model: StateSpace, active: Array | None) -> Array:
         """For each run, whether another program's `mean` agrees with this at `active` steps."""
         gap = jnp.abs(model._state_space.minus(mean, self.mean, -1))
         # A state that is known exactly still has the rounding of the others.
@@ -147,7 +152,9 @@ class Filtered(Estimate):
     _variances: Float[Array, "*#runs T n"] | None = output("#runs T n", default=None, kw_only=True)
 
     @classmethod
-    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+    def _known_fields(
+        cls, model: StateSpace, series: Series, options: Options | None
+    ) -> dict[str, Any]:
         fields = super()._known_fields(model, series, options)
         return fields if model.state_size > tuning.FEW_STATES else fields | {"_variances": None}
 

@@ -1,7 +1,6 @@
 """One step at a time, for a live feed or a scan of your own."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import matmul, triangularize
 from kfjax.core.records import amend, assemble
+from kfjax.core.types import PyTree
+from kfjax.data.arrays import ArrayLike
 from kfjax.data.series import Series
 from kfjax.methods.kalman import square_root
 from kfjax.methods.kalman.arguments import Options, read_options
@@ -19,16 +20,19 @@ from kfjax.methods.kalman.filtering import run_filter
 from kfjax.methods.kalman.linear.forward import prior_cov
 from kfjax.methods.kalman.no_runs import for_no_runs, has_no_runs
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate, first_pass, with_weights
+from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.methods.kalman.problem import Data, System, reduce_problem
 from kfjax.methods.kalman.results import Innovation
 from kfjax.methods.kalman.step import propagate
 from kfjax.methods.kalman.step_arguments import for_first_reading, read_step
+from kfjax.methods.types import PriorFields, StepIndex
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout, map_runs
 
 
-def _belief(layout: Layout, moments: tuple, ok: Array) -> Gaussian:
+def _belief(layout: Layout, moments: tuple[Array, PyTree], ok: Array) -> Gaussian:
     """A `Gaussian` from `moments`: the mean, and the covariance with its flat part and its root."""
     mean, matrices = moments
     cov, unresolved, root = jax.tree.map(layout.matrices, matrices)
@@ -51,7 +55,9 @@ def _predict(system: System, data: Data) -> tuple:
     return mean, (cov, None, root)
 
 
-def _filter_one(model: Any, series: Series, prior: Any, step: Any, options: Options) -> tuple:
+def _filter_one(
+    model: StateSpace, series: Series, prior: PriorFields | None, step: StepIndex, options: Options
+) -> tuple:
     if options.method is None:
         return run_filter(model, series, options, prior)
     return filter_nonlinear(model, series, options.method, prior, step)
@@ -59,7 +65,12 @@ def _filter_one(model: Any, series: Series, prior: Any, step: Any, options: Opti
 
 @functools.partial(jax.jit, static_argnames=("options", "ahead"))
 def advance(
-    model: Any, series: Series, prior: Any, step: Any, options: Options, ahead: bool
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None,
+    step: StepIndex | None,
+    options: Options,
+    ahead: bool,
 ) -> Gaussian:
     """One update, or one prediction if `ahead`, for arguments that have been read."""
     step = 0 if step is None else step
@@ -79,7 +90,13 @@ def advance(
 
 
 @functools.partial(jax.jit, static_argnames="options")
-def compare(model: Any, series: Series, prior: Any, step: Any, options: Options) -> Innovation:
+def compare(
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None,
+    step: StepIndex | None,
+    options: Options,
+) -> Innovation:
     """`innovate`, for arguments that have been read."""
     step = 0 if step is None else step
     layout, covariances, means = _filter_one(model, series, prior, step, options)
@@ -101,12 +118,18 @@ def once_determined(belief: Gaussian) -> Gaussian:
 
 @with_own_transfers
 def checked_step(
-    choices: tuple, model: Any, state: Any, y: Any, u: Any, mask: Any, step: Any
+    choices: tuple[str, str, Method | None, object],
+    model: StateSpace,
+    state: Gaussian | None,
+    y: ArrayLike | None,
+    u: ArrayLike | None,
+    mask: ArrayLike | None,
+    step: StepIndex | None,
 ) -> Gaussian:
     """An update or a prediction. The `choices` are that verb, the form, the method and the gate."""
     verb, form, method, gate = choices
     options, ahead = read_options(verb, model, form, False, method, gate), verb == "predict"
-    if has_no_runs(state):
+    if state is not None and has_no_runs(state):
         of_one = functools.partial(checked_step, choices, model, step=step)
         return for_no_runs(of_one, model, state, y=y, u=u, mask=mask)
     correlated = model._has_correlated_noise

@@ -28,7 +28,8 @@ from kfjax.methods.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Smoothed
 from kfjax.methods.kalman.sweeps import shift
-from kfjax.models.linear import Model
+from kfjax.methods.types import PriorFields
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, run_halves
 
@@ -123,7 +124,9 @@ def as_smoothed(
     )
 
 
-def smooth_linear(model: Model, series: Series, options: Options, prior: Any = None) -> Smoothed:
+def smooth_linear(
+    model: StateSpace, series: Series, options: Options, prior: PriorFields | None = None
+) -> Smoothed:
     """The smoother of a linear model, from its own prior or another."""
     layout, system, data, restore = reduce_sensors(model, series, prior=prior, **options.numerics)
     halves: tuple = smoother_covariances, smoother_means, smooth_together
@@ -134,7 +137,12 @@ def smooth_linear(model: Model, series: Series, options: Options, prior: Any = N
 
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
 def smooth_series(
-    model: Any, series: Series, prior: Any = None, *, options: Options, iterations: int = 1
+    model: StateSpace,
+    series: Series,
+    prior: PriorFields | None = None,
+    *,
+    options: Options,
+    iterations: int = 1,
 ) -> Smoothed:
     """`smooth`, for data that have been read."""
     model, series, gating = apply_gate(model, series, options, prior)

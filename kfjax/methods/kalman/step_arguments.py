@@ -10,20 +10,22 @@ from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.staging import stage_live
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import amend
-from kfjax.data.arrays import precision, read_array, read_as_given, read_count
-from kfjax.data.axes import extent, map_fields, marked, select_steps, value_of
+from kfjax.data.arrays import ArrayLike, precision, read_array, read_as_given, read_count
+from kfjax.data.axes import Field, extent, map_fields, marked, select_steps, value_of
 from kfjax.data.digits import DOUBLE, enough_precision, keep_digits_of
 from kfjax.data.labels import in_column_order
 from kfjax.data.series import Series
 from kfjax.methods.kalman.arguments import read_data, read_prior
+from kfjax.methods.types import StepIndex
 from kfjax.models.defaults import default_states, started_diffuse, with_prior_as_given
 from kfjax.models.first_readings import ContradictedPrior, check_default_prior
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.names import names_of, with_names
 from kfjax.models.staged import stage_model
+from kfjax.models.state_space import StateSpace
 
 
-def _one_step(name: str, value: Any, width: int) -> Any:
+def _one_step(name: str, value: ArrayLike | None, width: int) -> Any:
     """A scalar, ``(width,)`` or ``(runs, width)`` as a series of one step."""
     if value is None:
         return None
@@ -33,26 +35,31 @@ def _one_step(name: str, value: Any, width: int) -> Any:
     return array.reshape(1, 1) if array.ndim == 0 else array[..., None, :]
 
 
-def _at_step(model: Any, step: Any) -> Any:
+def _at_step(model: StateSpace, step: StepIndex | None) -> Any:
     steps = extent(model, "steps")
     if step is None and (steps is not None or model._reads_the_step):
         raise ValueError("step is missing; the model changes with time, so pass step=t.")
     index = 0 if step is None or is_traced(step) else read_count("step", step, 0)
     if steps is not None and index >= steps:
         raise ValueError(f"step is {step}; expected 0 to {steps - 1}, like the model's fields.")
-    return model if steps is None else select_steps(model, step)
+    return model if steps is None or step is None else select_steps(model, step)
 
 
-def first_belief(model: Any) -> dict[str, Any]:
+def _own_prior(model: Any) -> tuple[Field, Field]:
+    return model.m0, model.P0
+
+
+def first_belief(model: StateSpace) -> dict[str, Any]:
     """The model's own prior, with the columns E of its diffuse states."""
     flags = np.broadcast_to(model._diffuse, model.state_size)
+    m0, P0 = _own_prior(model)
     if not flags.any():
-        return {"m0": model.m0, "P0": model.P0}
-    P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), model.P0)
-    return {"m0": model.m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
+        return {"m0": m0, "P0": P0}
+    P0 = map_fields(lambda P0: jnp.where((flags | flags[:, None])[None, None], 0, P0), P0)
+    return {"m0": m0, "P0": P0, "E": np.eye(len(flags), dtype=model.dtype)[:, flags]}
 
 
-def read_start(model: Any, prior: Any) -> dict[str, Any] | None:
+def read_start(model: StateSpace, prior: Gaussian | None) -> dict[str, Any] | None:
     """The `prior` of a whole series, as fields of the model, with its step if f or h needs it."""
     if prior is None:
         return None
@@ -62,17 +69,23 @@ def read_start(model: Any, prior: Any) -> dict[str, Any] | None:
     return fields | {"step": marked(prior.step, np.ndim(prior.step) > 0, False)}
 
 
-def read_state(model: Any, state: Gaussian) -> dict[str, Any]:
+def read_state(model: StateSpace, state: Gaussian) -> dict[str, Any]:
     """A belief, as the fields of a prior. A diffuse model's m0 and P0 stand for its own prior."""
     prior = read_prior("state", model, state, unresolved=True)
-    if model._diffuse and not is_traced(state, model.m0, model.P0):
-        pairs = ((state.mean, model.m0), (state.cov, model.P0))
+    if model._diffuse and not is_traced(state, _own_prior(model)):
+        pairs = zip((state.mean, state.cov), _own_prior(model), strict=True)
         if "E" not in prior and all(np.array_equal(a, value_of(b)) for a, b in pairs):
             return first_belief(model)
     return prior
 
 
-def for_first_reading(model: Any, y: Any, u: Any, mask: Any, step: Any) -> Any:
+def for_first_reading(
+    model: StateSpace,
+    y: ArrayLike | None,
+    u: ArrayLike | None,
+    mask: ArrayLike | None,
+    step: StepIndex | None,
+) -> Any:
     """`model`, which starts diffuse if it has a default prior that y contradicts."""
     if not default_states(model) or is_traced(model, y, u, mask, step):
         return model
@@ -86,7 +99,13 @@ def for_first_reading(model: Any, y: Any, u: Any, mask: Any, step: Any) -> Any:
 
 @with_own_transfers
 def read_step(
-    model: Any, state: Gaussian | None, y: Any, u: Any, mask: Any, step: Any, unused: str
+    model: StateSpace,
+    state: Gaussian | None,
+    y: ArrayLike | None,
+    u: ArrayLike | None,
+    mask: ArrayLike | None,
+    step: StepIndex | None,
+    unused: str,
 ) -> tuple[Any, Series, dict[str, Any]]:
     """The model at `step` without its `unused` fields, the data as a series, and the belief."""
     keep_digits_of(getattr(state, "mean", None))
@@ -96,7 +115,7 @@ def read_step(
     if model._has_transition_matrix:
         model = amend(model, **dict.fromkeys(unused.split()))
     steps, model = extent(model, "steps"), _at_step(model, step)
-    if steps is not None and is_traced(step):  # indexing would clamp it
+    if steps is not None and step is not None and is_traced(step):  # indexing would clamp it
         inside = (step >= 0) & (step < steps)
         prior["m0"] = jax.tree.map(lambda mean: jnp.where(inside, mean, jnp.nan), prior["m0"])
     u = None if takes_inputs and not model.input_size else u

@@ -5,7 +5,6 @@ leading axes. Given the carry that enters each step, it can therefore take all s
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,9 @@ from kfjax.compiler.xla.sizes import broadcast_size
 from kfjax.core.linalg import concatenate, identity, matmul, sandwich
 from kfjax.core.linalg.affine import compose_affine
 from kfjax.core.linalg.summation import add_compensated
+from kfjax.core.types import PyTree
+from kfjax.methods.kalman.problem import System
+from kfjax.methods.types import Step, Transport
 
 
 class Total(NamedTuple):
@@ -35,29 +37,29 @@ class Peak(NamedTuple):
     term: Array
 
 
-def _is_reduced(node: Any) -> bool:
+def _is_reduced(node: object) -> bool:
     return isinstance(node, Total | Peak)
 
 
-def broadcast_lanes(tree: Any, *others: Any) -> Any:
+def broadcast_lanes(tree: PyTree, *others: PyTree) -> Any:
     """`tree` with as many lanes as the widest of it and `others`."""
     lanes = broadcast_size(leaf.shape[-1] for leaf in jax.tree.leaves((tree, others)))
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
 
 
-def over_time(tree: Any, steps: int) -> Any:
+def over_time(tree: PyTree, steps: int) -> Any:
     """`tree` with constants repeated for each step."""
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (steps, *a.shape[-3:])), tree)
 
 
-def at_step(tree: Any, step: int) -> Any:
+def at_step(tree: PyTree, step: int) -> Any:
     """The row of each sequence, constant or not, at one step."""
     return jax.tree.map(
         lambda a: lax.index_in_dim(a, step if a.shape[0] != 1 else 0, 0, False), tree
     )
 
 
-def shift(first: Any, sequence: Any, reverse: bool = False) -> Any:
+def shift(first: PyTree, sequence: PyTree, reverse: bool = False) -> Any:
     """`sequence` one step later with `first` in front; or one step earlier with it behind."""
 
     def move(first: Array, rows: Array) -> Array:
@@ -75,7 +77,12 @@ def _accumulate(total: tuple[Array, Array], output: Total | Peak) -> tuple[Array
 
 
 def sweep(
-    step: Callable, start: Any, rows: Any, steps: int, reverse: bool = False, active: Any = None
+    step: Step,
+    start: PyTree,
+    rows: PyTree,
+    steps: int,
+    reverse: bool = False,
+    active: Array | None = None,
 ) -> tuple:
     """`lax.scan`, for rows that may be constant and outputs that may be a `Total` or a `Peak`.
 
@@ -90,11 +97,11 @@ def sweep(
 
     terms = {i: part.term for i, part in enumerate(parts) if _is_reduced(part)}
 
-    def loop(start: Any, rows: Any) -> tuple:
+    def loop(start: PyTree, rows: PyTree) -> tuple:
         totals = {i: (jnp.zeros(term.shape, term.dtype),) * 2 for i, term in terms.items()}
         return scan_rows(advance, (start, totals), rows, steps, reverse)
 
-    def reference(state: tuple, rows: Any) -> tuple:
+    def reference(state: PyTree, rows: PyTree) -> tuple:
         start = broadcast_lanes(state[0], rows)
         return loop(start, rows) if steps == 1 else as_one_kernel(loop, start, rows)
 
@@ -106,7 +113,7 @@ def sweep(
     return carry, jax.tree.unflatten(outline, outputs)
 
 
-def zero_unless(active: Any, tree: Any) -> Any:
+def zero_unless(active: Array | None, tree: PyTree) -> Any:
     """`tree`, with zeros at the steps that padding added."""
     if active is None:
         return tree
@@ -120,7 +127,7 @@ def _select(condition: Array, a: Array, b: Array) -> Array:
     return jnp.where(condition.reshape(condition.shape[condition.ndim - a.ndim :]), a, b)
 
 
-def _without_derivative_unless(active: Array, step: Callable, *arguments: Any) -> tuple:
+def _without_derivative_unless(active: Array, step: Step, *arguments: PyTree) -> tuple:
     """`step`, cut off from all it reads unless `active`, lest a NaN meet a zero cotangent."""
 
     def cut_off(a: Array) -> Array:
@@ -131,7 +138,7 @@ def _without_derivative_unless(active: Array, step: Callable, *arguments: Any) -
     return closed(*jax.tree.map(cut_off, (*arguments, *constants)))
 
 
-def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
+def _if_active(step: Step, carry: PyTree, row: PyTree) -> tuple:
     if differentiated.value:
         step = functools.partial(_without_derivative_unless, row[1], step)
     following, outputs = step(carry, row[0])
@@ -139,7 +146,7 @@ def _if_active(step: Callable, carry: Any, row: tuple) -> tuple:
     return kept, zero_unless(row[1], outputs)
 
 
-def _with_totals(step: Callable, state: tuple[Any, dict], row: Any) -> tuple[tuple, list]:
+def _with_totals(step: Step, state: tuple[Any, dict], row: PyTree) -> tuple[tuple, list]:
     carry, outputs = step(state[0], row)
     outputs = jax.tree.flatten(outputs, is_leaf=_is_reduced)[0]
     sums = {i: _accumulate(total, outputs[i]) for i, total in state[1].items()}
@@ -147,24 +154,26 @@ def _with_totals(step: Callable, state: tuple[Any, dict], row: Any) -> tuple[tup
     return (broadcast_lanes(carry, state[0]), sums), stacked
 
 
-def scan_rows(advance: Callable, state: Any, rows: Any, steps: int, reverse: bool) -> tuple:
+def scan_rows(advance: Step, state: PyTree, rows: PyTree, steps: int, reverse: bool) -> tuple:
     """`lax.scan`, for rows that may be constant. Unlike in `sweep`, a step may mix lanes."""
     leaves, structure = jax.tree.flatten(rows)
     constants = [leaf[0] if leaf.shape[0] == 1 else None for leaf in leaves]
     varying = [leaf if leaf.shape[0] != 1 else None for leaf in leaves]
 
-    def with_constants(state: Any, row: list) -> tuple:
+    def with_constants(state: PyTree, row: list[Array | None]) -> tuple:
         merged = [b if a is None else a for a, b in zip(constants, row, strict=True)]
         return advance(state, jax.tree.unflatten(structure, merged))
 
     return loops.scan(with_constants, state, varying, steps, reverse)
 
 
-def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: bool = False) -> tuple:
+def all_steps(
+    step: Step, entering: PyTree, rows: PyTree, steps: int, reverse: bool = False
+) -> tuple:
     """What `sweep` returns, from the carry that enters each step."""
     carry, outputs = step(entering, rows)
 
-    def finish(output: Any) -> Array:
+    def finish(output: PyTree) -> Array:
         if _is_reduced(output):
             reduce = jnp.sum if isinstance(output, Total) else jnp.max
             return reduce(over_time(output.term, steps), 0, keepdims=True)
@@ -175,7 +184,7 @@ def all_steps(step: Callable, entering: Any, rows: Any, steps: int, reverse: boo
 
 
 def entering_values(
-    apply: Callable, start: Array, A: Array, offset: Array, steps: int, reverse: bool
+    apply: Transport, start: Array, A: Array, offset: Array, steps: int, reverse: bool
 ) -> Array:
     """The value before each step of ``x ← apply(A[t], x, offset[t])``, in logarithmic depth.
 
@@ -189,7 +198,12 @@ def entering_values(
 
 
 def affine_sweep(
-    step: Callable, start: Any, coefficients: Any, inputs: Any, system: Any, reverse: bool = False
+    step: Step,
+    start: PyTree,
+    coefficients: PyTree,
+    inputs: PyTree,
+    system: System,
+    reverse: bool = False,
 ) -> tuple:
     """Sweep a mean half: a step on rows `(coefficients, inputs)`, linear in carry and inputs."""
     rows = (coefficients, inputs)
@@ -202,7 +216,7 @@ def affine_sweep(
     def split(stacked: Array) -> Any:
         return jax.tree.unflatten(structure, jnp.split(stacked, edges[:-1], -3))
 
-    def image(stacked: Array, inputs: Any) -> Array:
+    def image(stacked: Array, inputs: PyTree) -> Array:
         carry = step(split(stacked[None]), (coefficients, inputs))[0]
         return concatenate(jax.tree.leaves(carry), -3)
 

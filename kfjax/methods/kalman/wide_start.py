@@ -7,14 +7,14 @@ from jax import Array, lax
 
 from kfjax.data.axes import extent, marked, with_both_axes
 from kfjax.data.series import Series
-from kfjax.models.switching import Switching
+from kfjax.models.state_space import StateSpace
 
 _WIDTH = 10  # in what the first two readings suggest
 
 
-def start_of_modes(model: Switching, series: Series, prior: Any) -> Any:
+def start_of_modes(model: StateSpace, series: Series, prior: Any) -> Any:
     """The `prior`; or if the modes are to start diffuse, a wide one about each first reading."""
-    mode: Any = model.models[0]
+    mode: Any = model._modes[0]
     if prior is not None or not mode._diffuse:
         return prior
     y = jnp.asarray(with_both_axes(series.y), series.dtype)

@@ -60,7 +60,7 @@ def one_by_one(X: Array, readings: Readings) -> Analysis:
             return _product(loadings[None], rows)
         return lax.dynamic_index_in_dim(rows, states + index)
 
-    def update(carry: tuple[Array, Array], sensor: tuple) -> tuple:
+    def update(carry: tuple[Array, Array], sensor: tuple[Array, Array, Readings]) -> tuple:
         (rows, corrections), (index, floor, (loadings, variance, innovations)) = carry, sensor
         seen = of_sensor(rows, index, loadings)
         left = innovations[None] - of_sensor(corrections, index, loadings)

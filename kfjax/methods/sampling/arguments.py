@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from kfjax.compiler import leave_to_xla
 from kfjax.compiler.xla.debugging import with_own_transfers
@@ -18,6 +19,7 @@ from kfjax.data.axes import PerRun, extent, marked, marks, value_of, with_marks_
 from kfjax.data.diagonals import Diagonal, entries_of, size_of
 from kfjax.data.panels.arranging import Group
 from kfjax.data.series import Series
+from kfjax.data.types import DataLike, KeyLike, SeriesLike
 from kfjax.methods.kalman.arguments import read_data, read_prior
 from kfjax.methods.sampling.results import Particles
 from kfjax.methods.sampling.start import Sampling
@@ -27,10 +29,11 @@ from kfjax.models.intervals import discrete, find_expansion
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 
 
-def read_setting(name: str, value: Any, least: float, most: float = math.inf) -> Any:
+def read_setting(name: str, value: object, least: float, most: float = math.inf) -> Any:
     """A number in this range, which may be traced or `PerRun`."""
     array = read_array(name, value_of(value))
     inside = is_traced(array) or ((np.asarray(array) >= least) & (np.asarray(array) <= most)).all()
@@ -62,7 +65,7 @@ def _read_keys(key: Any) -> Any:
         ) from None
 
 
-def _as_diagonal(field: Any) -> Any:
+def _as_diagonal(field: object) -> Any:
     """A matrix as its `Diagonal`, if that can be seen to be all of it."""
     if field is None or isinstance(field, Diagonal) or is_traced(field):
         return field
@@ -73,7 +76,7 @@ def _as_diagonal(field: Any) -> Any:
     return Diagonal(with_marks_of(field, entries.copy())) if plain else field
 
 
-def _as_sampled(model: Any, dtype: Any) -> Any:
+def _as_sampled(model: StateSpace, dtype: DTypeLike) -> Any:
     """`model` staged, with diagonal matrices as such, and a prior for its diffuse states."""
     names = vars(model).keys() & {"F", "H", "G", "Q", "R", "P0"}
     changes = {name: _as_diagonal(stored(model, name)) for name in names}
@@ -81,7 +84,9 @@ def _as_sampled(model: Any, dtype: Any) -> Any:
     return with_fields(stage_model(model, dtype), **changes, _notes=model._notes)
 
 
-def _read_particles(model: Any, prior: Particles, name: str, size: Any) -> tuple[Particles, int]:
+def _read_particles(
+    model: StateSpace, prior: Particles, name: str, size: int | None
+) -> tuple[Particles, int]:
     *runs, count, states = prior.values.shape
     if states != model.state_size or len(runs) > 1:
         raise ValueError(
@@ -96,12 +101,12 @@ def _read_particles(model: Any, prior: Particles, name: str, size: Any) -> tuple
 @with_own_transfers
 def read_sampling(
     verb: str,
-    key: Any,
-    model: Any,
-    data: tuple,
-    prior: Any,
+    key: KeyLike,
+    model: StateSpace,
+    data: tuple[DataLike, SeriesLike | None, SeriesLike | None],
+    prior: object,
     size: tuple[str, Any, int],
-    **settings: Any,
+    **settings: object,
 ) -> tuple[Any, Series, Sampling]:
     """The staged model, the `data` (y, u and the mask), and where the runs start.
 

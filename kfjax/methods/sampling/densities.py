@@ -8,21 +8,24 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.linearity import is_affine
 from kfjax.compiler.xla.staging import Staged, Unrepeatable, stage_pure
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import stored
-from kfjax.data.arrays import read_choice
+from kfjax.core.types import PyTree
+from kfjax.data.arrays import ArrayLike, read_choice
 from kfjax.data.axes import value_of
 from kfjax.data.diagonals import size_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.functions import takes_noise
 from kfjax.models.linear import has_exact_sensors
 from kfjax.models.nonlinear import blank, blank_arguments, call
+from kfjax.models.state_space import StateSpace
 
 
-def _names_asked(function: Any, offered: list[str]) -> tuple[bool, list[str]]:
+def _names_asked(function: object, offered: list[str]) -> tuple[bool, list[str]]:
     """Whether a user's density takes x ahead of y, and what it asks for after those."""
     if not callable(function):
         raise ValueError(f"log_density is {function!r:.60}; expected a function of y and x.")
@@ -42,14 +45,14 @@ def _names_asked(function: Any, offered: list[str]) -> tuple[bool, list[str]]:
     return swapped, [p.name for p in later if p.name in offered and p.name not in bound]
 
 
-def stage_density(function: Callable, model: Any, series: Series) -> Staged:
+def stage_density(function: Callable[..., ArrayLike], model: StateSpace, series: Series) -> Staged:
     """A user's density, as a function of x, and by name of y and the rest, with one term or m."""
     m, dtype = series.y.value.shape[-1], series.dtype
     blanks = blank_arguments(model, dtype) | {"y": blank((m,), dtype), "mask": blank((m,), bool)}
     has = {"u": model.input_size, "t": True, "params": blanks["params"] is not None, "mask": True}
     swapped, asked = _names_asked(function, [name for name in has if has[name]])
 
-    def terms(x: Array, y: Array, **named: Any) -> Array:
+    def terms(x: Array, y: Array, **named: PyTree) -> Array:
         logs = function(*((x, y) if swapped else (y, x)), **named)
         return jnp.atleast_1d(jnp.asarray(logs)).astype(dtype)
 
@@ -80,7 +83,7 @@ def stage_density(function: Callable, model: Any, series: Series) -> Staged:
     return staged
 
 
-def _h_is_affine(model: Any, dtype: Any, argument: str) -> bool:
+def _h_is_affine(model: StateSpace, dtype: DTypeLike, argument: str) -> bool:
     """Whether h is affine in its `argument`: the state "x", or the noise "v"."""
     blanks = blank_arguments(model, dtype) | {
         "x": blank((model.state_size,), dtype),
@@ -88,12 +91,12 @@ def _h_is_affine(model: Any, dtype: Any, argument: str) -> bool:
     }
 
     def h(value: Array, others: dict[str, Any]) -> Array:
-        return call("h", model.h, **others | {argument: value})
+        return call("h", stored(model, "h"), **others | {argument: value})
 
     return is_affine(h, blanks[argument], blanks)
 
 
-def _why_not_optimal(model: Any, dtype: Any, has_density: bool) -> str | None:
+def _why_not_optimal(model: StateSpace, dtype: DTypeLike, has_density: bool) -> str | None:
     if has_density:
         return "log_density is given"
     if model._is_linear:
@@ -105,7 +108,9 @@ def _why_not_optimal(model: Any, dtype: Any, has_density: bool) -> str | None:
     return None if _h_is_affine(model, dtype, "x") else "h is not plainly linear"
 
 
-def uses_optimal_proposal(proposal: Any, model: Any, dtype: Any, has_density: bool) -> bool:
+def uses_optimal_proposal(
+    proposal: object, model: StateSpace, dtype: DTypeLike, has_density: bool
+) -> bool:
     """Whether particles are drawn given their reading. Raises if that has no density."""
     if proposal is not None:
         read_choice("proposal", proposal, ("bootstrap", "optimal"))

@@ -11,7 +11,7 @@ from jax import Array
 from kfjax.core.linalg import identity_for
 from kfjax.core.linalg.factors import inverse_or_zero, safe_sqrt
 from kfjax.core.records import assemble
-from kfjax.data.axes import value_of
+from kfjax.data.axes import Field, value_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed
 from kfjax.methods.sampling import divergence, moments
@@ -25,6 +25,7 @@ from kfjax.methods.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.methods.sampling.sensors import SensorNoise, decorrelate, log_normalizer
 from kfjax.methods.sampling.start import Sampling, Start, begin, number_of
 from kfjax.methods.sampling.system import Dynamics, SampleRow
+from kfjax.models.state_space import StateSpace
 
 
 class EnsembleOptions(NamedTuple):
@@ -93,7 +94,7 @@ def _first_ensemble(start: Start, draws: Draws, sensors: int) -> Ensemble:
 
 
 def _step(
-    model: Any,
+    model: StateSpace,
     options: EnsembleOptions,
     neighbours: Neighbours | None,
     inflation: Array,
@@ -140,15 +141,15 @@ def _step(
 
 
 def run_ensemble(
-    model: Any,
+    model: StateSpace,
     series: Series,
     sampling: Sampling,
-    inflation: Any,
+    inflation: Field,
     neighbours: Neighbours | None,
     options: EnsembleOptions,
 ) -> EnsembleEstimate:
 
-    def one_run(split: tuple) -> EnsembleEstimate:
+    def one_run(split: tuple[Start, SampleRow, Array, Array | None]) -> EnsembleEstimate:
         start, rows, factor, active = split
         draws = start.draws(sampling.size, series.dtype)
         step = functools.partial(_step, model, options, neighbours, factor, draws)

@@ -12,7 +12,7 @@ from kfjax.compiler.xla.extensions import equations_named
 _UNVECTORISED = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "pow", "log1p", "lgamma"
 
 
-def _gains_from_a_kernel(mapped: Callable, samples: tuple[Array, ...]) -> bool:
+def _gains_from_a_kernel(mapped: Callable[..., Array], samples: tuple[Array, ...]) -> bool:
     size, rows = samples[0].shape[1], sum(map(len, samples))
     on_cpu = devices.target().is_host and is_on_one_device(samples) and not why_no_kernel()
     if not on_cpu or size < tuning.KERNEL_SAMPLE or rows > 2 * tuning.KERNEL_STATES:

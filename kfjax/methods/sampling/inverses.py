@@ -75,7 +75,7 @@ def symmetric_roots(inverted: Inverted) -> tuple[Array, Array, Array]:
     largest = 1 + jnp.linalg.norm(lax.stop_gradient(square) - eye)
     condition = largest * jnp.minimum(1, (lax.stop_gradient(inverted.root) ** 2).sum())
 
-    def unless_converged(_: int, state: tuple) -> tuple:
+    def unless_converged(_: int, state: tuple[Array, Array, Array]) -> tuple:
         return loops.cond(state[2] < 1 - 8 * eps, _improve, lambda *same: same, *state)
 
     most = math.ceil(-math.log(eps) / 2 / math.log(2.5)) + 4

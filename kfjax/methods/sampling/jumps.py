@@ -64,7 +64,9 @@ def has_a_jump(function: Callable[[Array], Array], sample: Array, space: Space =
     return ((odd[-1] > 0) & (odd[-1] > odd[-2] / 2)).any()
 
 
-def _unknown_if_jumped(inputs: tuple, _: Values, changes: tuple) -> Values:
+def _unknown_if_jumped(
+    inputs: tuple[Values, Array, Array], _: Values, changes: tuple[Values, Array, Array]
+) -> Values:
     jumped = inputs[1] > 0
     caused = jnp.where(jumped, changes[2], 0)
     return jax.tree.map(lambda change: nan_if_used(change + caused, jumped), changes[0])

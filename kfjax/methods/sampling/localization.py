@@ -16,13 +16,13 @@ from kfjax.data.fields import check_finite
 from kfjax.methods.sampling.analysis import Analysis, Readings, one_by_one
 
 
-def _read_concrete(name: str, value: Any) -> np.ndarray:
+def _read_concrete(name: str, value: object) -> np.ndarray:
     if is_traced(value):
         raise ValueError(f"{name} is traced; it sets array shapes, so pass plain numbers.")
     return np.array(read_array(name, value), float)
 
 
-def _read_places(name: str, places: Any) -> np.ndarray | None:
+def _read_places(name: str, places: object) -> np.ndarray | None:
     if places is None:
         return None
     array = _read_concrete(name, places)
@@ -111,7 +111,7 @@ def _places(localization: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray, 
     return states, sensors, np.broadcast_to(localization.period, dimensions)
 
 
-def find_neighbours(localization: Any, n: int, m: int) -> Neighbours:
+def find_neighbours(localization: object, n: int, m: int) -> Neighbours:
     """The sensors near each of n states, found by a tree, with no table of all distances."""
     from scipy.spatial import KDTree  # which would add a fifth to the time of importing kfjax
 

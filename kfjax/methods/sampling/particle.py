@@ -12,6 +12,7 @@ from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.staging import Staged
 from kfjax.core.linalg import matmul, symmetrize, transpose
 from kfjax.core.records import Record, assemble, static
+from kfjax.core.types import PyTree
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
 from kfjax.methods.sampling import families
@@ -25,8 +26,9 @@ from kfjax.methods.sampling.results import ParticleEstimate, Particles
 from kfjax.methods.sampling.runs import for_each_run, layout_of_runs, scan_run
 from kfjax.methods.sampling.start import Sampling, Start, begin, number_of
 from kfjax.methods.sampling.system import Dynamics, SampleRow, apply
-from kfjax.methods.simulation.roots import columns_of
+from kfjax.methods.simulation.roots import DenseOrDiagonal, columns_of
 from kfjax.models.spaces import Space
+from kfjax.models.state_space import StateSpace
 
 # With an effective size below this, the sample has collapsed.
 FEWEST = 2
@@ -123,7 +125,7 @@ def _move(system: Dynamics, cloud: Cloud, draws: Draws) -> Cloud:
 
 
 def _step(
-    model: Any, settings: ParticleOptions, draws: Draws, cloud: Cloud, row: SampleRow
+    model: StateSpace, settings: ParticleOptions, draws: Draws, cloud: Cloud, row: SampleRow
 ) -> tuple[Cloud, ParticleStep]:
     system, draws = Dynamics(model, row), draws._replace(step=row.arguments.t.reshape(()))
     if cloud.root is None:
@@ -154,7 +156,7 @@ def _ends_diverse(cloud: Cloud, space: Space) -> Array:
     return _review(cloud, weights, weights.cumsum(), space)[1]
 
 
-def _first_cloud(start: Start, draws: Draws, push: Any, optimal: bool) -> Cloud:
+def _first_cloud(start: Start, draws: Draws, push: DenseOrDiagonal | None, optimal: bool) -> Cloud:
     prior, size = start.particles, draws.size
     log_weights, firsts = jnp.full(size, -math.log(size), draws.dtype), families.strangers(size)
     if prior is not None:
@@ -183,12 +185,12 @@ def _following(cloud: Cloud, draws: Draws) -> dict[str, Any]:
 
 
 def run_particles(
-    model: Any, series: Series, sampling: Sampling, settings: ParticleOptions
+    model: StateSpace, series: Series, sampling: Sampling, settings: ParticleOptions
 ) -> ParticleEstimate:
     numbers = settings.resample_below, settings.bandwidth
     space = model._state_space
 
-    def one_run(split: tuple) -> ParticleEstimate:
+    def one_run(split: tuple[Start, SampleRow, PyTree, Array | None]) -> ParticleEstimate:
         start, rows, (resample_below, bandwidth), active = split
         of_run = ParticleOptions(resample_below, bandwidth, settings.log_density, settings.optimal)
         draws = start.draws(sampling.size, series.dtype)

@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Compact, Record, static
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import ArrayLike, default_precision, on_device, precision, read_array
 from kfjax.data.digits import in_enough_precision, keep_digits_of
 from kfjax.data.fields import check_finite
+from kfjax.data.series import Series
 from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.sampling import moments
 from kfjax.models.gaussian import roots_of
 from kfjax.models.places import Place, Placed
 from kfjax.models.spaces import with_angles
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.calls import Use
 from kfjax.runtime.lazy import output
 
@@ -109,7 +113,7 @@ class Particles(Record, Placed):
         return roots_of(moments.variances(*self._centred()[1:]))
 
 
-def _read_weights(log_weights: Any, sample: Any, dtype: Any) -> Array:
+def _read_weights(log_weights: ArrayLike, sample: AnyArray, dtype: DTypeLike) -> Array:
     logs = read_array("log_weights", log_weights)
     if logs.shape != sample.shape[:-1]:
         raise ValueError(f"log_weights has shape {logs.shape}; expected {sample.shape[:-1]}.")
@@ -182,7 +186,7 @@ class EnsembleEstimate(Estimate):
     _may_be_compact = True
 
     @classmethod
-    def _known_fields(cls, model: Any, series: Any, options: Any) -> dict[str, Any]:
+    def _known_fields(cls, model: StateSpace, series: Series, options: Any) -> dict[str, Any]:
         fields = super()._known_fields(model, series, None)
         return fields if options.with_cov else fields | {"cov": LeftOut()}
 

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.core.records import Record, static
-from kfjax.data.axes import is_marked, with_both_axes
+from kfjax.core.types import PyTree
+from kfjax.data.axes import Field, is_marked, with_both_axes
 from kfjax.data.series import Series
 from kfjax.methods.sampling.draws import Draws, Purpose, seed_of_run
 from kfjax.methods.sampling.results import Particles
 from kfjax.methods.sampling.system import SampleRow, apply, reduce_for_samples
 from kfjax.methods.simulation.roots import columns_of
+from kfjax.models.state_space import StateSpace
 
 
 class Sampling(Record):
@@ -39,7 +42,7 @@ class Start(NamedTuple):
         """False if the run goes on from a filter that had failed."""
         return self.particles is None or self.particles.ok
 
-    def draws(self, size: int, dtype: Any) -> Draws:
+    def draws(self, size: int, dtype: DTypeLike) -> Draws:
         """The random numbers of the first step."""
         step = jnp.int32(0) if self.particles is None else self.particles.step
         return Draws(seed_of_run(self.words, self.number), step, size, dtype)
@@ -51,17 +54,17 @@ class Start(NamedTuple):
         return apply(self.root, draws.normal(Purpose.STATE, columns_of(self.root)), self.m0)
 
 
-def number_of(field: Any, dtype: Any = None) -> Any:
+def number_of(field: PyTree, dtype: DTypeLike | None = None) -> Any:
     """Fields that may be `PerRun`, with a leading axis of runs or of 1; floats in `dtype`."""
 
-    def lead(leaf: Any) -> Array:
+    def lead(leaf: Field) -> Array:
         array = jnp.asarray(with_both_axes(leaf))[:, 0]
         return array.astype(dtype) if array.dtype.kind == "f" else array
 
     return jax.tree.map(lead, field, is_leaf=is_marked)
 
 
-def begin(model: Any, series: Series, sampling: Sampling) -> tuple[Start, SampleRow]:
+def begin(model: StateSpace, series: Series, sampling: Sampling) -> tuple[Start, SampleRow]:
     """The start and the rows of all runs."""
     words, number, prior = number_of(
         (sampling.words, sampling.number, sampling.prior), series.dtype

@@ -31,8 +31,10 @@ from kfjax.methods.simulation.roots import (
     times,
     whole,
 )
+from kfjax.methods.types import StepIndex
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.nonlinear import NOISE_OF, call
+from kfjax.models.state_space import StateSpace
 
 
 class LinearParts(NamedTuple):
@@ -83,7 +85,7 @@ def _process_noise(arrays: CanonicalModel, mask: Array | None) -> tuple[Any, Arr
 
 
 def reduce_for_samples(
-    model: Any, series: Series, first_step: Any, has_noise: bool
+    model: StateSpace, series: Series, first_step: StepIndex, has_noise: bool
 ) -> tuple[SampleRow, tuple[Array, Any]]:
     """The rows of all steps of all runs, and the prior's mean and root."""
     arrays, mask = CanonicalModel(vars(model), series.dtype, series), canonical(series.mask)

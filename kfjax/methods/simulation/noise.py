@@ -15,6 +15,7 @@ from jax import Array
 from kfjax.compiler.xla.staging import Staged, stage_pure
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
+from kfjax.data.types import KeyLike
 from kfjax.methods.simulation.philox import counters, key_type, normal_at, normal_type
 
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -100,7 +101,7 @@ def _draw_staged(staged: Staged, key: Array, _: tuple[int, ...]) -> Array:
     return staged(key)
 
 
-def read_noise(noise: Any, count: int) -> Sampler:
+def read_noise(noise: str | Sampler, count: int) -> Sampler:
     """A sampler of `count` draws, by name or as a function, as a pytree."""
     if type(noise) is StudentT:
         return jax.tree_util.Partial(noise)
@@ -114,7 +115,7 @@ def read_noise(noise: Any, count: int) -> Sampler:
     return jax.tree_util.Partial(SAMPLERS[noise])
 
 
-def _key_of_seed(seed: Any) -> Array:
+def _key_of_seed(seed: KeyLike) -> Array:
     """A key from all of a seed's bits. Without float64, `jax.random.key` keeps only 32."""
     if is_traced(seed) or -(2**63) <= int(seed) < 2**32:
         return jax.random.key(seed)

@@ -6,6 +6,7 @@ It draws several times faster than JAX's default generator. JAX has its own Phil
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from kfjax.compiler import devices
 from kfjax.compiler.xla.extensions import pieces
 from kfjax.compiler.xla.integers import high_word
 from kfjax.compiler.xla.special import inverse_erf
+from kfjax.core.types import AnyArray
 
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
 _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
@@ -24,7 +26,7 @@ _BITS, _SPLIT, _FOLD = range(3)  # the second word of the counter keeps the uses
 
 
 @jax.jit
-def block(key: Array, counter: Array, use: Any) -> tuple[Array, ...]:
+def block(key: Array, counter: Array, use: int) -> tuple[Array, ...]:
     """The four words for the counter ``(counter, use, 0, 0)``."""
     zeros, (k0, k1) = jnp.zeros_like(counter), jnp.asarray(key)
     a, b, c, d = counter, zeros + jnp.uint32(use), zeros, zeros
@@ -35,19 +37,19 @@ def block(key: Array, counter: Array, use: Any) -> tuple[Array, ...]:
     return a, b, c, d
 
 
-def counters(shape: Any) -> Array:
+def counters(shape: Sequence[int]) -> Array:
     """The position of each draw in an array of this shape."""
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _bits(key: Array, width: int, shape: Any) -> Array:
+def _bits(key: Array, width: int, shape: Sequence[int]) -> Array:
     words = block(key, counters(shape), _BITS)
     if width == 64:
         return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
     return words[0].astype(f"uint{width}")
 
 
-def fold_in(key: Array, data: Any) -> Array:
+def fold_in(key: Array, data: AnyArray | int) -> Array:
     """The two words of the key that `jax.random.fold_in` gives, along a new first axis."""
     return jnp.stack(block(key, jnp.uint32(data), _FOLD)[:2])
 
@@ -76,13 +78,13 @@ def normal_type() -> Any:
     return jax.dtypes.canonicalize_dtype(devices.target().widest_float)
 
 
-def uniform_at(key: Array, positions: Any) -> Array:
+def uniform_at(key: Array, positions: AnyArray) -> Array:
     """What `jax.random.uniform` draws at these positions in float32, from the key's two words."""
     words = block(key, positions, _BITS)[0] >> 9 | np.uint32(0x3F800000)
     return lax.bitcast_convert_type(words, np.float32) - 1
 
 
-def normal_at(key: Array, positions: Any) -> Array:
+def normal_at(key: Array, positions: AnyArray) -> Array:
     """What `jax.random.normal` draws at these positions, from the key's two words."""
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = uniform_at(key, positions) * (1 - lowest) + lowest

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import entrywise
 from kfjax.core.linalg import concatenate, matmul
 from kfjax.core.records import stored
+from kfjax.core.types import PyTree
 from kfjax.data.diagonals import size_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.functions import bind, canonical_arguments, takes_noise
@@ -29,15 +29,15 @@ from kfjax.methods.simulation.noise import (
 from kfjax.methods.simulation.philox import fold_in, normal_at
 from kfjax.methods.simulation.roots import columns_of, noise_roots, times
 from kfjax.models.canonical import CanonicalModel, canonical
-from kfjax.models.nonlinear import NonlinearModel
-from kfjax.models.switching import Switching, chain_of
+from kfjax.models.state_space import StateSpace
+from kfjax.models.switching import chain_of
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of, map_runs
 
 _MODE_STREAM = 3
 
 
-def linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
+def linear_step(x: Array, row: PyTree) -> tuple[Array, tuple[Array, Array]]:
     """The next state, and this step's x and y, from white noise of unit variance."""
     (F, H, drift, offset), (w_root, v_root), noise = row
     w = matmul(w_root, noise[: w_root.shape[-2]], drift)
@@ -45,7 +45,7 @@ def linear_step(x: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
     return matmul(F, x, w), (x, matmul(H, x, v))
 
 
-def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array, tuple]:
+def _nonlinear_step(model: StateSpace, x: Array, row: PyTree) -> tuple[Array, tuple]:
     arguments, (w_root, v_root), noise = row
 
     def apply(name: str, disturbance: Array) -> Array:
@@ -59,16 +59,16 @@ def _nonlinear_step(model: NonlinearModel, x: Array, row: tuple) -> tuple[Array,
     return following, (model._state_space.normalize(x), model._reading_space.normalize(y))
 
 
-def _sources(model: Any) -> int:
+def _sources(model: StateSpace) -> int:
     return sum(max(size_of(stored(mode, name)) for mode in model._modes) for name in "QR")
 
 
-def draws_per_run(model: Any, steps: int) -> int:
+def draws_per_run(model: StateSpace, steps: int) -> int:
     """How many numbers a run takes from its sampler: for x[0], then for w and v at each step."""
     return model.state_size + steps * _sources(model)
 
 
-def draw_modes(key: Array, model: Switching, series: Series, numbers: Array) -> Array:
+def draw_modes(key: Array, model: StateSpace, series: Series, numbers: Array) -> Array:
     """The mode at each step and at the one after the last, ``(runs, steps + 1)``."""
 
     def pick(chances: Array, uniform: Array) -> Array:
@@ -92,7 +92,7 @@ def draw_modes(key: Array, model: Switching, series: Series, numbers: Array) -> 
     return jnp.concatenate([start[None], later]).T
 
 
-def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
+def _reduce(model: StateSpace, series: Series) -> tuple[Callable, tuple, tuple]:
     """A mode's step, its prior's mean and root, and what the step reads besides the noise."""
     arrays = CanonicalModel(vars(model), series.dtype, series)
     prior_root, *roots = noise_roots(arrays, compact=True)
@@ -103,7 +103,7 @@ def _reduce(model: Any, series: Series) -> tuple[Callable, tuple, tuple]:
     return linear_step, (arrays.m0, prior_root), (fields, roots)
 
 
-def _of_mode(mode: Any, by_mode: list[Array]) -> Array:
+def _of_mode(mode: Array | None, by_mode: list[Array]) -> Array:
     if mode is None:
         return by_mode[0]
     chosen = jnp.array(jnp.nan, by_mode[0].dtype)
@@ -113,7 +113,7 @@ def _of_mode(mode: Any, by_mode: list[Array]) -> Array:
 
 
 def roll_out(
-    key: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
+    key: Array, model: StateSpace, series: Series, numbers: Array, sampler: Sampler, stream: int = 0
 ) -> tuple[Array, Array]:
     """States and observations, runs first, for the runs with these `numbers`."""
     chain = draw_modes(key, model, series, numbers) if model._switches else None
@@ -121,7 +121,12 @@ def roll_out(
 
 
 def roll_out_seeded(
-    seed: Array, model: Any, series: Series, numbers: Array, sampler: Sampler, chain: Any = None
+    seed: Array,
+    model: StateSpace,
+    series: Series,
+    numbers: Array,
+    sampler: Sampler,
+    chain: Array | None = None,
 ) -> tuple[Array, Array]:
     """`roll_out`, from the noise's `seed` and any `chain` of modes."""
     dtype, steps, size = series.dtype, series.steps, model.state_size
@@ -133,7 +138,7 @@ def roll_out_seeded(
 
     sources, count = _sources(model), draws_per_run(model, steps)
 
-    def step(x: Array, row: tuple) -> tuple:
+    def step(x: Array, row: PyTree) -> tuple:
         rows, (now, following), noise = row
         by_mode = [
             take(x, (*of_mode, noise.astype(dtype)))
@@ -156,7 +161,7 @@ def roll_out_seeded(
         return start[:, None, None], normal_at(key, positions)[..., None, None]
 
     def work(
-        seed: Array, numbers: Array, drawn: Any, priors: tuple, rows: tuple, modes: tuple
+        seed: Array, numbers: Array, drawn: PyTree, priors: PyTree, rows: PyTree, modes: PyTree
     ) -> tuple:
         first, noise = (drawn[0][0], drawn[1]) if drawn else white_noise(seed, numbers[0, 0, 0])
         starts = [times(at_step(root, 0), first.astype(dtype), m0[0]) for m0, root in priors]

@@ -8,7 +8,7 @@ import numpy as np
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data import limits
 from kfjax.data.arrays import read_number
-from kfjax.data.axes import core_shape, marked, marks, value_of
+from kfjax.data.axes import Field, core_shape, marked, marks, value_of
 from kfjax.data.patterns import (
     check_free_part,
     check_scalable,
@@ -17,6 +17,7 @@ from kfjax.data.patterns import (
     read_free,
     read_learn,
 )
+from kfjax.data.types import LearnLike, ScalarLike
 from kfjax.methods.kalman.adaptive.following import Learned
 from kfjax.methods.kalman.adaptive.noises import Noise, count_parameters
 from kfjax.methods.kalman.adaptive.results import AdaptiveState
@@ -24,9 +25,11 @@ from kfjax.methods.kalman.adaptive.scoring import NoiseHistory
 from kfjax.methods.kalman.arguments import read_prior
 from kfjax.methods.kalman.single_step import once_determined
 from kfjax.methods.kalman.step_arguments import read_start
+from kfjax.models.gaussian import Gaussian
+from kfjax.models.state_space import StateSpace
 
 
-def _read_noise(name: str, field: Any, structure: Any) -> Noise:
+def _read_noise(name: str, field: Field, structure: object) -> Noise:
     start = value_of(field)
     if isinstance(structure, str) and structure == "scale":
         check_scalable(name, start)
@@ -43,7 +46,7 @@ def _read_noise(name: str, field: Any, structure: Any) -> Noise:
     return Noise(name, lower_entries(free))
 
 
-def read_noises(model: Any, learn: Any) -> tuple[Noise, ...]:
+def read_noises(model: StateSpace, learn: LearnLike) -> tuple[Noise, ...]:
     """The covariances that `learn` names, with Q first."""
     if model._has_correlated_noise:
         raise ValueError("model has C, which Q and R could outgrow as they drift; leave it out.")
@@ -58,7 +61,7 @@ def read_noises(model: Any, learn: Any) -> tuple[Noise, ...]:
     return noises
 
 
-def read_forget(forget: Any) -> Any:
+def read_forget(forget: ScalarLike) -> Any:
     """The forgetting factor, above 0 and at most 1; NaN if a traced one is out of range."""
     if is_traced(forget := read_number("forget", forget)):
         return jax.numpy.where((forget > 0) & (forget <= 1), forget, np.nan)
@@ -71,7 +74,7 @@ def read_forget(forget: Any) -> Any:
 
 
 def read_adaptive_prior(
-    model: Any, prior: Any, noises: tuple[Noise, ...]
+    model: StateSpace, prior: Gaussian | None, noises: tuple[Noise, ...]
 ) -> tuple[Any, Learned | None]:
     """The belief as fields of a model, and what has been learned; both marked."""
     if not isinstance(prior, AdaptiveState):

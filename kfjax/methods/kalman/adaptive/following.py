@@ -25,21 +25,25 @@ from kfjax.core.linalg import (
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.core.options import Options
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.data.axes import is_marked, value_of
 from kfjax.data.series import Series, steps_taken
+from kfjax.data.types import ScalarLike
 from kfjax.methods.kalman.adaptive import scoring, screening
 from kfjax.methods.kalman.adaptive.noises import Noise, count_parameters, kinds_of
 from kfjax.methods.kalman.adaptive.results import Followed
 from kfjax.methods.kalman.adaptive.scoring import Evidence, NoiseHistory
 from kfjax.methods.kalman.gaps import observed
-from kfjax.methods.kalman.nonlinear.passes import filter_step, reduce_nonlinear
-from kfjax.methods.kalman.problem import StepModel, reduce_problem
+from kfjax.methods.kalman.nonlinear.linearization import Method
+from kfjax.methods.kalman.nonlinear.passes import Row, filter_step, reduce_nonlinear
+from kfjax.methods.kalman.problem import StepData, StepModel, reduce_problem
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import Correction, covariance_step, mean_step
 from kfjax.methods.kalman.sweeps import Total, at_step, broadcast_lanes, sweep
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
 from kfjax.models.intervals import discrete
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import at_intervals, expansion_of
 from kfjax.runtime.batching.runs import map_runs
 
@@ -77,7 +81,7 @@ class _Entry(NamedTuple):
         return Q if self.G is None else sandwich(self.G, Q), R
 
 
-def _entry_of(model: Any, arrays: CanonicalModel, series: Series) -> _Entry:
+def _entry_of(model: StateSpace, arrays: CanonicalModel, series: Series) -> _Entry:
     if not model._is_timed:
         return _Entry(arrays.G)
     eye = np.eye(arrays.Q.shape[-2], dtype=series.dtype)
@@ -104,15 +108,23 @@ def _with_flat_start(fields: StepModel, proper: Correction, flat: Array) -> tupl
     return extra, carry_loadings(fields.F, left), determined.any(-2, keepdims=True)
 
 
-def _if_kept(sensors: Any, kept: Array | None) -> Any:
+def _if_kept(sensors: StepModel | Row, kept: Array | None) -> Any:
     """A step's fields, as those of a gap unless it is `kept`."""
     if kept is None:
         return sensors
-    kept = jnp.broadcast_to(kept, (len(sensors.has_noise), *kept.shape[1:]))
-    return sensors._replace(mask=kept if sensors.mask is None else sensors.mask & kept)
+    seen = jnp.broadcast_to(kept, (len(sensors.has_noise), *kept.shape[1:]))
+    return sensors._replace(mask=seen if sensors.mask is None else sensors.mask & seen)
 
 
-def _linear_step(row: tuple, kept: Any, x: Array, P: Array, flat: Any, W: Array, R: Array) -> tuple:
+def _linear_step(
+    row: tuple[StepModel, StepData],
+    kept: Array | None,
+    x: Array,
+    P: Array,
+    flat: Array | None,
+    W: Array,
+    R: Array,
+) -> tuple:
     fields, resolving = _if_kept(row[0], kept)._replace(W=W, R=R), False
     following, correction = covariance_step(FactoredCov(P), fields)
     if flat is not None:
@@ -124,13 +136,23 @@ def _linear_step(row: tuple, kept: Any, x: Array, P: Array, flat: Any, W: Array,
 
 
 def _nonlinear_step(
-    model: Any, method: Any, row: Any, kept: Any, x: Array, P: Array, _: None, W: Array, R: Array
+    model: StateSpace,
+    method: Method,
+    row: Row,
+    kept: Array | None,
+    x: Array,
+    P: Array,
+    _: None,
+    W: Array,
+    R: Array,
 ) -> tuple:
     following, halves = filter_step(model, method, (x, P), _if_kept(row, kept)._replace(W=W, R=R))
     return following, *halves[:2], None, False
 
 
-def _noise_and_changes(noises: tuple[Noise, ...], carried: dict, starts: dict) -> tuple:
+def _noise_and_changes(
+    noises: tuple[Noise, ...], carried: dict[str, Array], starts: dict[str, Array]
+) -> tuple:
     """Q and R at this step, the directions of each noise, and what they do to Q and R."""
     directions = {noise: noise.directions(carried[noise.name]) for noise in noises}
     values = {noise.name: noise.value(carried[noise.name], starts[noise.name]) for noise in noises}
@@ -147,7 +169,9 @@ def _noise_and_changes(noises: tuple[Noise, ...], carried: dict, starts: dict) -
     return values, directions, {name: changes(name) for name in values}
 
 
-def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) -> tuple:
+def _step(
+    take: Callable[..., PyTree], noises: tuple[Noise, ...], carry: _Carry, row: PyTree
+) -> tuple:
     (x, P, flat, learned), (step_fields, y, entry, starts, forget) = carry, row
     values, directions, changes = _noise_and_changes(noises, learned.noises, starts)
     _, trial, tried, _, resolving = take(step_fields, None, x, P, flat, *entry.noise(values))
@@ -162,7 +186,7 @@ def _step(take: Callable, noises: tuple[Noise, ...], carry: _Carry, row: tuple) 
         rest = correction.factor, updated.log_likelihood.term, *start
         return (*belief, updated.innovation, correction.innovation_cov), rest
 
-    def along(*tangents: Any) -> tuple:
+    def along(*tangents: PyTree) -> tuple:
         return jax.jvp(advance, (x, P, values), tangents, has_aux=True)
 
     count = len(changes["Q"])
@@ -214,11 +238,11 @@ def _blank(noises: tuple[Noise, ...], starts: dict[str, Array], size: int) -> Le
 
 
 def follow_noise(
-    model: Any,
+    model: StateSpace,
     series: Series,
     prior: dict[str, Any] | None,
     learned: Learned | None,
-    forget: Any,
+    forget: ScalarLike,
     *,
     options: Options,
     noises: tuple[Noise, ...],
@@ -242,7 +266,7 @@ def follow_noise(
         learned = jax.tree.map(lambda a: canonical(a, series.dtype), learned, is_leaf=is_marked)
     forget = jnp.asarray(forget, series.dtype).reshape(1, 1, 1, 1, 1)
 
-    def work(start: _Carry, rows: tuple, active: Array | None) -> tuple:
+    def work(start: _Carry, rows: PyTree, active: Array | None) -> tuple:
         start = at_step(start._replace(cov=mirrored(start.cov)), 0)
         step = functools.partial(_step, take, noises)
         last, (values, weights, total) = sweep(step, start, rows, series.steps, active=active)

@@ -1,10 +1,11 @@
 """The learned covariances, and the directions in which each can change."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.core.linalg import matmul, mirrored, psd_root, transpose
 
@@ -72,7 +73,7 @@ class Kinds(NamedTuple):
     most: np.ndarray
 
 
-def kinds_of(noises: tuple[Noise, ...], dtype: Any) -> Kinds:
+def kinds_of(noises: tuple[Noise, ...], dtype: DTypeLike) -> Kinds:
     rows = [
         (i == j, i == j and noise.name == "Q", 1 if i == j else 0.4 / noise.places[-1][0])
         for noise in noises

@@ -11,11 +11,12 @@ have no units, neither has any constant here. Arrays are in lanes, with a row fo
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.core.linalg import (
     concatenate,
@@ -59,7 +60,7 @@ class NoiseHistory(NamedTuple):
     resolution: Array  # the least by which its reading has changed; 0 before it has
 
 
-def blank_history(size: int, sensors: int, dtype: Any) -> NoiseHistory:
+def blank_history(size: int, sensors: int, dtype: DTypeLike) -> NoiseHistory:
     """The history before any reading, in one lane."""
     rows = {"weight": 1, "readings": 1, "surprised": 1}
     rows |= dict.fromkeys(("last_z", "last_y", "equal", "resolution"), sensors)

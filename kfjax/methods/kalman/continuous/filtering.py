@@ -21,6 +21,7 @@ from kfjax.core.linalg import (
     sandwich,
     transpose,
 )
+from kfjax.core.types import PyTree
 from kfjax.data.series import Series
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
@@ -32,7 +33,10 @@ from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.continuous import ContinuousModel, Grid, check_invertible_noise, read_times
 from kfjax.models.discretization import fields_at, varies
 from kfjax.models.linear import require
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout
+
+HeldData = tuple[Array, tuple[Array, Array | None]]  # m0, and the y and u of each interval
 
 
 class Sensors(NamedTuple):
@@ -63,7 +67,7 @@ class Flow(NamedTuple):
     renewal: tuple[Array, Array, Array]  # see `health.weigh_states`
 
 
-def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
+def _sensors(model: ContinuousModel, times: Array, mask: Array | None) -> Sensors:
     H, D, R, X = fields_at(model, times, "H D R X")
     weight = factorize(observed_block(mask, R)).inverse()
     regular = (factorize(R).weights > 0).all(-3, keepdims=True)
@@ -74,7 +78,7 @@ def _sensors(model: ContinuousModel, times: Array, mask: Any) -> Sensors:
 
 
 def reduce_intervals(
-    model: ContinuousModel, series: Series, grid: Grid, misfit_weight: Any = 1
+    model: ContinuousModel, series: Series, grid: Grid, misfit_weight: Array | float = 1
 ) -> tuple[Layout, Intervals, Any]:
     """The intervals, and the data `(m0, held values)`. `misfit_weight` scales R⁻¹."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
@@ -129,10 +133,10 @@ def with_held(x: Array, held: tuple[Array, Array | None]) -> Array:
     return concatenate([*parts, jnp.ones((1, 1, 1), x.dtype)], -3)
 
 
-def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
+def flow_means(flow: Flow, data: HeldData) -> tuple[Array, Array]:
     """The estimate at each time, and whether all went well."""
 
-    def step(x: Array, row: tuple) -> tuple[Array, tuple]:
+    def step(x: Array, row: PyTree) -> tuple[Array, tuple]:
         ahead = matmul(row[0], with_held(x, row[1]))
         return ahead, (x, Peak(health.last_digit(ahead, row[2])))
 
@@ -143,7 +147,7 @@ def flow_means(flow: Flow, data: tuple) -> tuple[Array, Array]:
     return means, flow.ok & all_finite(last) & accurate
 
 
-def read_grid(verb: str, model: Any, times: Any) -> Grid:
+def read_grid(verb: str, model: StateSpace, times: object) -> Grid:
     """Check a continuous model for filtering, and read its times."""
     require(verb, model, ContinuousModel, diffuse=False)
     check_invertible_noise(model)

@@ -8,6 +8,7 @@ from kfjax.core.linalg import matmul, sandwich, symmetrize, transpose
 from kfjax.data.series import Series
 from kfjax.methods.kalman.continuous.filtering import (
     Flow,
+    HeldData,
     Intervals,
     flow_covariances,
     flow_means,
@@ -35,7 +36,9 @@ def _covariance_half(parts: tuple[Intervals, ...]) -> tuple[Array, Flow]:
     return sweep(step, jnp.zeros_like(flow.cov[0]), rows, len(flow.cov), reverse=True)[1], flow
 
 
-def _mean_half(parts: tuple, flow: Flow, data: tuple) -> tuple:
+def _mean_half(
+    parts: tuple[Intervals, Array, Array, Array | None, Array], flow: Flow, data: HeldData
+) -> tuple:
     (intervals, G, Q, C, R), (filtered, ok) = parts, flow_means(flow, data)
     n, z = filtered.shape[-3], with_held(filtered, data[1])
     pull = matmul(flow.cost, z)

@@ -159,7 +159,9 @@ def expose(start: StartEstimate, response: Array, size: Array) -> Exposure:
     return Exposure(seen, jnp.where(real, part, 0))
 
 
-def add_start(cov: Array, start: StartEstimate, left: Exposure, right: Any = None) -> tuple:
+def add_start(
+    cov: Array, start: StartEstimate, left: Exposure, right: Exposure | None = None
+) -> tuple:
     """Add the uncertainty of δ to the covariance of two estimates; infinite where it is unseen.
 
     Also returns what `project` needs to tell which combinations are finite all the same.

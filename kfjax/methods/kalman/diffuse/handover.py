@@ -10,6 +10,7 @@ from jax import Array
 from kfjax.core.linalg import concatenate, diagonal, identity_for, matmul, symmetrize, transpose
 from kfjax.core.linalg.factors import is_positive
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.diffuse.augmented import means_from_best_start
 from kfjax.methods.kalman.linear.backward import Smoothing, backward_means, covariances_by_adjoint
@@ -30,11 +31,11 @@ from kfjax.methods.kalman.sweeps import shift
 from kfjax.models.gaussian import Unresolved
 
 
-def _rows(tree: Any, rows: slice) -> Any:
+def _rows(tree: PyTree, rows: slice) -> Any:
     return jax.tree.map(lambda a: a if len(a) == 1 else a[rows], tree)
 
 
-def _join(early: Any, late: Any) -> Any:
+def _join(early: PyTree, late: PyTree) -> Any:
     return jax.tree.map(lambda a, b: concatenate([a, b], -4), early, late)
 
 
@@ -53,7 +54,11 @@ def _data(data: Data, rows: slice, m0: Array) -> Data:
     return Data(m0, _rows(data.inputs, rows))
 
 
-def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> tuple:
+def filter_halves(
+    step: int,
+    covariance_half: Callable[[System], tuple[Covariances, PyTree]],
+    mean_half: Callable[[System, PyTree, Data], Means],
+) -> tuple:
     """A filter's two halves, which are the diffuse ones given here up to `step`."""
 
     def covariances(system: System) -> tuple[Covariances, tuple]:
@@ -68,7 +73,9 @@ def filter_halves(step: int, covariance_half: Callable, mean_half: Callable) -> 
         joined = Covariances(rows, late.next_cov, late.ok, unresolved, following)
         return joined, (parts, early.next_cov, late)
 
-    def means(system: System, intermediates: tuple, data: Data) -> Means:
+    def means(
+        system: System, intermediates: tuple[PyTree, Array, Covariances], data: Data
+    ) -> Means:
         parts, P, later = intermediates
         early = mean_half(_head(system, step), parts, _data(data, slice(step), data.m0))
         rest = _data(data, slice(step, None), early.next_mean[None])

@@ -7,6 +7,7 @@ amplifies rounding where noise hardly reaches some state. Each step takes the on
 whose estimated rounding error is smaller; in exact arithmetic they are equal.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +32,7 @@ from kfjax.core.linalg import (
     triangularize,
 )
 from kfjax.core.linalg.factors import differentiable, is_positive
+from kfjax.core.types import PyTree
 from kfjax.methods.kalman import health, square_root
 from kfjax.methods.kalman.linear.forward import Covariances, Means
 from kfjax.methods.kalman.problem import StepModel, System
@@ -74,6 +76,9 @@ class Smoothing(NamedTuple):
     by_adjoint: Any
     variance_error: Any = None  # relative, of the worst variance
     unresolved: Any = None
+
+
+MeanCoefficients = tuple[StepModel, Correction, Smoothing | None, Array | None]
 
 
 def sensor_information(fields: StepModel, correction: Correction) -> Matrix:
@@ -204,7 +209,9 @@ def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
 
 
 def smoothing_step(
-    future: BackwardState, row: tuple, choice: Any = None
+    future: BackwardState,
+    row: tuple[StepModel, Correction, BackwardKernel | None],
+    choice: tuple[Array, Array] | None = None,
 ) -> tuple[BackwardState, Smoothing]:
     """One backward step of the covariances, on a row `(fields, correction, kernel or None)`."""
     fields, correction, kernel = row
@@ -297,7 +304,7 @@ class SmoothedStep(NamedTuple):
 
 
 def smoothing_mean_step(
-    carry: tuple[Array, Array], row: tuple
+    carry: tuple[Array, Array], row: tuple[MeanCoefficients, tuple[Array, Array, Array]]
 ) -> tuple[tuple[Array, Array], SmoothedStep]:
     """One backward step of the means. It carries r, and the next step's revision.
 
@@ -321,8 +328,8 @@ def backward_means(
     corrections: Correction,
     smoothing: Smoothing | None,
     means: Means,
-    last: Any = None,
-    weights: Any = None,
+    last: Array | None = None,
+    weights: Array | None = None,
 ) -> tuple[Array, SmoothedStep]:
     """The gradient of the log-likelihood in m0, and smoothed means at every step.
 
@@ -337,7 +344,9 @@ def backward_means(
     return r, smoothed
 
 
-def information_sweep(system: System, corrections: Correction, emit: Any) -> tuple[Array, Any]:
+def information_sweep(
+    system: System, corrections: Correction, emit: Callable[[Array, StepModel, Correction], PyTree]
+) -> tuple[Array, Any]:
     """N before the first step, and `emit(N[t], fields, correction)` at every step."""
 
     def step(N: Array, row: tuple[StepModel, Correction]) -> tuple[Array, Any]:

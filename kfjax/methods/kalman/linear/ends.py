@@ -30,7 +30,7 @@ def after_own_end(system: System, active: Array, rows: Array, last: Array) -> Ar
 def until_own_end(system: System, active: Array, sensitivity: health.Sensitivity) -> Any:
     """All that a verdict reads of the shared `sensitivity`, over each run's own steps."""
 
-    def step(_: None, row: tuple) -> tuple[None, health.Sensitivity]:
+    def step(_: None, row: tuple[Array, health.Sensitivity]) -> tuple[None, health.Sensitivity]:
         return None, health.for_a_verdict(zero_unless(*row))
 
     return sweep(step, None, (active, sensitivity), system.steps)[1]

@@ -14,6 +14,7 @@ from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.core.linalg import all_finite, diagonal, mirrored, psd_root, symmetrize
+from kfjax.core.types import PyTree
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.linear.ends import after_own_end, for_means, until_own_end
 from kfjax.methods.kalman.linear.parallel import covariances_agree, covariances_in_parallel
@@ -60,14 +61,14 @@ def prior_cov(system: System) -> FactoredCov:
 
 
 def _in_order(
-    start: FactoredCov, fields: StepModel, active: Any, steps: int
+    start: FactoredCov, fields: StepModel, active: Array | None, steps: int
 ) -> tuple[Array, Correction]:
     last, corrections = sweep(covariance_step, start, fields, steps, active=active)
     return last.cov, corrections
 
 
 def _until_settled(
-    start: FactoredCov, fields: StepModel, active: Any, steps: int
+    start: FactoredCov, fields: StepModel, active: Array | None, steps: int
 ) -> tuple[Array, Correction]:
     """The covariances of constant fields, repeating a step once only rounding moves them."""
     start = broadcast_lanes(start, fields)
@@ -89,7 +90,9 @@ def _until_settled(
     def repeat(factored: FactoredCov, last: Correction) -> tuple[tuple, Correction]:
         return (jnp.array(True), factored, last), over_time(last, _STRETCH)
 
-    def stretch(state: tuple, _: None) -> tuple[tuple, tuple[Array, Correction]]:
+    def stretch(
+        state: tuple[Array, FactoredCov, Correction], _: None
+    ) -> tuple[tuple, tuple[Array, Correction]]:
         state, rows = loops.cond(state[0], repeat, compute, *state[1:])
         return state, (rows.predicted_cov[end % _STRETCH], rows)
 
@@ -99,7 +102,7 @@ def _until_settled(
     return ends[end // _STRETCH], zero_unless(active, rows)
 
 
-def _change_at_every_step(steps: int, problem: tuple, _: Any, change: tuple) -> Any:
+def _change_at_every_step(steps: int, problem: PyTree, _: PyTree, change: PyTree) -> Any:
     """The covariances' tangents, found at every step, since they settle later than the values."""
     return jax.jvp(functools.partial(_in_order, steps=steps), problem, change)[1]
 

@@ -10,13 +10,14 @@ from jax import Array
 
 from kfjax.core.linalg import concatenate, matmul
 from kfjax.core.options import Options
+from kfjax.core.types import PyTree
 from kfjax.data.series import Series
 from kfjax.methods.kalman.diffuse import augmented
 from kfjax.methods.kalman.linear.forward import forward_covariances
-from kfjax.methods.kalman.problem import System, reduce_problem
+from kfjax.methods.kalman.problem import Data, System, reduce_problem
 from kfjax.methods.kalman.results import Estimate
 from kfjax.models.canonical import CanonicalModel
-from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import run_halves
 
 
@@ -33,7 +34,7 @@ class Horizon(NamedTuple):
     width: int = 1  # the copies of the state that it carries
 
 
-def _after_seeing(horizon: Horizon, steps: int, nothing: Any, after: Any) -> Any:
+def _after_seeing(horizon: Horizon, steps: int, nothing: PyTree, after: PyTree) -> Any:
     """For each row, the entry of `after` at its last observation; `nothing` if it has none."""
     seen = jnp.clip(jnp.arange(steps) + horizon.offset + 1, 0, steps)
     return jax.tree.map(lambda a, b: concatenate([a[:1], b], -4)[seen], nothing, after)
@@ -56,7 +57,12 @@ def _covariance_half(horizon: Horizon, parts: tuple[System, Array, Array]) -> tu
     )
 
 
-def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tuple) -> tuple:
+def _mean_half(
+    horizon: Horizon,
+    parts: tuple[System, Array, Array],
+    intermediates: PyTree,
+    inputs: tuple[Data, Array | None],
+) -> tuple:
     (system, F, _), (proper, flat), (data, drift) = parts, intermediates, inputs
     if flat is None:
         return horizon.mean_half(system, F, proper, data, drift)
@@ -68,7 +74,7 @@ def _mean_half(horizon: Horizon, parts: tuple, intermediates: tuple, inputs: tup
     return matmul(A, _after_seeing(horizon, system.steps, -delta, departures), mean), ok & means.ok
 
 
-def run_horizon(horizon: Horizon, model: Model, series: Series, options: Options) -> Estimate:
+def run_horizon(horizon: Horizon, model: StateSpace, series: Series, options: Options) -> Estimate:
     """The estimates of `horizon` for a linear model."""
     layout, system, data = reduce_problem(model, series, **options.numerics)
     layout = layout._replace(size=max(layout.size, horizon.width * model.state_size))

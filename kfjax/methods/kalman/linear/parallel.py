@@ -1,11 +1,10 @@
 """The covariance half in logarithmic depth."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax.core.linalg import diagonal, identity_for, matmul, symmetrize, transpose
+from kfjax.data.types import ScalarLike
 from kfjax.methods.kalman.problem import StepModel, System, arrival_variances
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import Correction, covariance_step
@@ -13,7 +12,7 @@ from kfjax.methods.kalman.sweeps import all_steps, broadcast_lanes, over_time, s
 from kfjax.methods.riccati.maps import RiccatiMap, compose
 
 
-def covariances_agree(a: Array, b: Array, variances: Array, tolerance: Any) -> Array:
+def covariances_agree(a: Array, b: Array, variances: Array, tolerance: ScalarLike) -> Array:
     """Whether two covariances are equal, relative to standard deviations."""
     std = jnp.sqrt(jnp.abs(variances))
     floor = 4 * jnp.finfo(a.dtype).tiny  # what underflows may do so a step apart

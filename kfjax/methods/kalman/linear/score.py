@@ -60,7 +60,9 @@ def _forward(system: System) -> tuple[Covariances, Any]:
     return covariances, augmented.diffuse_response(system, covariances)
 
 
-def _quadratic_step(r: Array, row: tuple) -> tuple[Array, Scores]:
+def _quadratic_step(
+    r: Array, row: tuple[tuple[StepModel, Correction], tuple[Array, Array]]
+) -> tuple[Array, Scores]:
     """The terms in r, e and x, summed over the columns of the forward means."""
     (fields, correction), (predicted, weighted) = row
     earlier, _, error = adjoint_step(r, fields, correction, weighted)
@@ -97,7 +99,9 @@ def _quadratic_scores(
     predicted: Array,
     weighted: Array,
 ) -> Scores:
-    def step(r: Array, row: tuple) -> tuple[Array, Scores]:
+    def step(
+        r: Array, row: tuple[tuple[StepModel, Correction], tuple[Array, Array]]
+    ) -> tuple[Array, Scores]:
         earlier, scores = _quadratic_step(r, row)
         return earlier, _keep(scores, wanted)
 
@@ -107,7 +111,7 @@ def _quadratic_scores(
 
 
 def _start_scores(
-    wanted: dict[str, bool], system: System, covariances: Covariances, response: Any
+    wanted: dict[str, bool], system: System, covariances: Covariances, response: augmented.Response
 ) -> Scores:
     """What the uncertainty of a diffuse start adds."""
     A = response.means.steps
@@ -155,7 +159,9 @@ def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[tuple, Scores]:
+def _scores(
+    layout: Layout, wanted: tuple[tuple[str, bool], ...], system: System, data: Data
+) -> tuple[tuple, Scores]:
     """Each run's log-likelihoods, and their gradients; zero for a run that failed."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
@@ -179,7 +185,7 @@ def _scores(layout: Layout, wanted: tuple, system: System, data: Data) -> tuple[
 
 
 @jax.jit
-def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
+def _changes(totals: tuple[Array, Array], scores: Scores, moved: dict[str, Array]) -> tuple:
     terms = ((scores[name] * tangent[..., 0]).sum((1, 2, 3)) for name, tangent in moved.items())
     change = sum(terms, jnp.zeros_like(totals[0]))
     # In float64, a gradient alone does not pay for the checks.
@@ -187,7 +193,9 @@ def _changes(totals: tuple, scores: Scores, moved: dict[str, Array]) -> tuple:
     return tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
 
 
-def _log_likelihood_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
+def _log_likelihood_jvp(
+    layout: Layout, primals: tuple[System, Data], tangents: tuple[System, Data]
+) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()

@@ -21,10 +21,12 @@ from kfjax.core.linalg import diagonal, identity, matmul, transpose
 from kfjax.core.linalg.factors import factor_and_root
 from kfjax.core.linalg.gram_schmidt import orthonormal_rows
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed
 from kfjax.methods.kalman.problem import Data, StepData, System, reduce_problem
 from kfjax.methods.kalman.sweeps import scan_rows
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout
 
@@ -37,11 +39,11 @@ class Restore(NamedTuple):
     stride: int = 1
     remainder: Any = None  # of each run's log-likelihood
 
-    def before(self, tree: Any) -> Any:
+    def before(self, tree: PyTree) -> Any:
         """The rows ahead of each step's first sensor."""
         return jax.tree.map(lambda a: a[:, :: self.stride], tree)
 
-    def after(self, tree: Any) -> Any:
+    def after(self, tree: PyTree) -> Any:
         """The rows after each step's last sensor."""
         return jax.tree.map(lambda a: a[:, self.stride - 1 :: self.stride], tree)
 
@@ -52,7 +54,15 @@ class Restore(NamedTuple):
         return log_likelihood + lax.expand_dims(self.remainder, range(1, log_likelihood.ndim))
 
 
-def _project(H: Array, std: Array, mask: Any, y: Array, offset: Any, *, seen: Any = None) -> tuple:
+def _project(
+    H: Array,
+    std: Array,
+    mask: Array | None,
+    y: Array,
+    offset: Array | None,
+    *,
+    seen: Array | None = None,
+) -> tuple:
     """H, y and its offset in an orthonormal basis of the weighted H, and −2 log p of the rest.
 
     The basis is that of the sensors `seen` in one step. Or it is that of all, and each step's gaps
@@ -82,7 +92,7 @@ def _project(H: Array, std: Array, mask: Any, y: Array, offset: Any, *, seen: An
     return (H, StepData(few, None, offset, squares), (squares + constants)[..., 0, 0, 0]), accurate
 
 
-def _step_by_step(function: Callable, *arrays: Any) -> Any:
+def _step_by_step(function: Callable[..., PyTree], *arrays: Array | None) -> Any:
     """`function` of canonical arrays, for one step at a time, which bounds its memory."""
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0)[:, :, None], arrays)
     steps = broadcast_size(a.shape[0] for a in jax.tree.leaves(rows))
@@ -117,10 +127,10 @@ def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
         array = jnp.broadcast_to(array, (len(array), steps, m, *shape))
         return array.reshape(len(array), -1, *shape)
 
-    def row_by_row(array: Any) -> Any:
+    def row_by_row(array: Array | None) -> Any:
         return None if array is None else spread(array[:, :, :, None])
 
-    def at_the_end(array: Any, otherwise: Any = 0) -> Any:
+    def at_the_end(array: Array | None, otherwise: Array | int = 0) -> Any:
         last = (jnp.arange(m) == m - 1).reshape(1, 1, m, 1, 1, 1)
         return None if array is None else spread(jnp.where(last, array[:, :, None], otherwise))
 
@@ -144,7 +154,7 @@ def _in_turn(system: System, data: Data) -> tuple[System, Data, Restore]:
 
 
 def reduce_sensors(
-    model: Any, series: Series, **options: Any
+    model: StateSpace, series: Series, **options: Any
 ) -> tuple[Layout, System, Data, Restore]:
     """`reduce_problem`, with many independent sensors made into few."""
     layout, system, data = reduce_problem(model, series, **options)

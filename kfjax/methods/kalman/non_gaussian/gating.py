@@ -21,17 +21,20 @@ from kfjax.core.linalg import concatenate, diagonal, sum_rows, transpose, triang
 from kfjax.core.linalg.factors import row_numbers, safe_sqrt
 from kfjax.core.options import Gate, Options
 from kfjax.core.records import amend
-from kfjax.data.axes import map_fields, marked
+from kfjax.core.types import PyTree
+from kfjax.data.axes import Field, map_fields, marked
 from kfjax.data.series import Series
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.linear.forward import prior_cov
-from kfjax.methods.kalman.nonlinear.passes import filter_step, reduce_nonlinear
+from kfjax.methods.kalman.nonlinear.passes import Row, filter_step, reduce_nonlinear
 from kfjax.methods.kalman.problem import StepData, reduce_problem
+from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import Correction, MeanUpdate, covariance_step, mean_step
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
+from kfjax.methods.types import Moments, PriorFields, StepIndex
 from kfjax.models.canonical import canonical
-from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.batching.runs import map_runs
 
@@ -73,7 +76,7 @@ def _innovation_stats(correction: Correction, updated: MeanUpdate, y: Array) -> 
     return InnovationStats(nis, sum_rows((weights > 0).astype(nis.dtype)), correction.normalizer)
 
 
-def _by_degrees(function: Callable, degrees: Array, most: int) -> Array:
+def _by_degrees(function: Callable[[int], float], degrees: Array, most: int) -> Array:
     """`function` of a count of sensors, looked up; 0 for none."""
     values = jnp.zeros_like(degrees)
     for count in range(1, most + 1):
@@ -81,7 +84,9 @@ def _by_degrees(function: Callable, degrees: Array, most: int) -> Array:
     return values
 
 
-def _weigh(gate: Gate, stats: InnovationStats, sensors: int, rejected: Any) -> tuple[Array, Array]:
+def _weigh(
+    gate: Gate, stats: InnovationStats, sensors: int, rejected: Array | None
+) -> tuple[Array, Array]:
     """The step's weight, and the log-density of its innovation."""
     nis, k, normalizer = stats
     if (df := gate.df) is not None:
@@ -142,7 +147,7 @@ class _Belief(NamedTuple):
 
 
 def _linear_step(
-    gate: Gate, state: _Belief, row: tuple, weight: Any
+    gate: Gate, state: _Belief, row: PyTree, weight: Array | None
 ) -> tuple[_Belief, InnovationStats]:
     (factored, x, flat), (fields, inputs, uncoupled) = state, row
     if weight is not None:
@@ -168,22 +173,32 @@ def _linear_step(
     return _Belief(factored, x, (A, root)), stats
 
 
-def _linear_pass(model: Model, series: Series, options: Any, prior: Any, gain: Any) -> tuple:
-    settings = {"prior": prior, "gain": gain, "form": options.form}
+def _linear_pass(
+    model: StateSpace,
+    series: Series,
+    options: Options,
+    prior: PriorFields | None,
+    gain: Field | None,
+) -> tuple:
+    settings: dict[str, Any] = {"prior": prior, "gain": gain, "form": options.form}
     layout, system, data = reduce_problem(model, series, **settings)
     uncoupled, flat = None, None
-    if model.C is not None:
+    if model._has_correlated_noise:
         _, plain, inputs = reduce_problem(amend(model, C=None), series, **settings)
         uncoupled = plain.fields.F, plain.fields.W, plain.fields.W_root, inputs.inputs.drift
     if (E := system.diffuse) is not None:
         flat = E, jnp.zeros((1, 1, E.shape[-2] + 1, E.shape[-2] + 1, 1), E.dtype)
     start, rows = _Belief(prior_cov(system), data.m0, flat), (system.fields, data.inputs, uncoupled)
-    return layout, functools.partial(_linear_step, options.gate), start, rows
+    return layout, _linear_step, start, rows
 
 
-def _nonlinear_pass(model: Any, series: Series, options: Any, prior: Any, first: Any) -> tuple:
-    def take(belief: tuple, row: Any, weight: Any) -> tuple[tuple, InnovationStats]:
-        row = row if weight is None else _weighted(options.gate, row, weight)
+def _nonlinear_pass(
+    model: StateSpace, series: Series, options: Options, prior: PriorFields | None, first: StepIndex
+) -> tuple:
+    def take(
+        gate: Gate, belief: Moments, row: Row, weight: Array | None
+    ) -> tuple[tuple, InnovationStats]:
+        row = row if weight is None else _weighted(gate, row, weight)
         following, (correction, updated, *_) = filter_step(model, options.method, belief, row)
         return following, _innovation_stats(correction, updated, row.y)
 
@@ -192,28 +207,32 @@ def _nonlinear_pass(model: Any, series: Series, options: Any, prior: Any, first:
 
 
 def first_pass(
-    model: Any, series: Series, options: Options, prior: Any, gain: Any = None, first_step: Any = 0
+    model: StateSpace,
+    series: Series,
+    options: Options,
+    prior: PriorFields | None,
+    gain: Field | None = None,
+    first_step: StepIndex = 0,
 ) -> tuple[Gating, Array]:
     """The gate's weights, and each step's NIS. Without a gate, all weights are 1."""
     gate, sensors = options.gate or Gate(probability=1.0), series.y.value.shape[-1]
-    options = options._replace(gate=gate)
     if options.method is None:
         layout, take, start, rows = _linear_pass(model, series, options, prior, gain)
     else:
         layout, take, start, rows = _nonlinear_pass(model, series, options, prior, first_step)
 
-    def step(state: tuple, row: tuple) -> tuple[tuple, tuple]:
+    def step(state: PyTree, row: PyTree) -> tuple[tuple, tuple]:
         fields = row[0] if options.method else row[0][0]
-        stats = take(state, row[0], None)[1]
+        stats = take(gate, state, row[0], None)[1]
         weight, density = _weigh(gate, stats, sensors, row[1])
-        state, weighted = take(state, row[0], weight)
+        state, weighted = take(gate, state, row[0], weight)
         excess = density + (weighted.normalizer + weighted.nis) / 2
         excess = excess if gate.df else jnp.where(weight == 0, excess, 0)
         exact = ~fields.has_noise if fields.mask is None else fields.mask & ~fields.has_noise
         followed = sum_rows(exact.astype(weight.dtype)) * (weight < _OUTLIER) * bool(gate.df)
         return state, (weight, stats.nis, Total(excess), Total(followed))
 
-    def work(start: tuple, rows: tuple, active: Array | None) -> tuple:
+    def work(start: PyTree, rows: PyTree, active: Array | None) -> tuple:
         return sweep(step, at_step(start, 0), rows, series.steps, active=active)[1]
 
     parts = start, (rows, canonical(series.rejected)), canonical(series.active)
@@ -222,7 +241,9 @@ def first_pass(
     return Gating(weights, layout.scalars(excess), layout.scalars(followed) == 0), nis
 
 
-def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tuple[Any, Series]:
+def with_weights(
+    model: StateSpace, series: Series, weights: Array, soft: bool
+) -> tuple[Any, Series]:
     """The ordinary problem whose steps count for these `weights`."""
     field = marked(weights[..., None], weights.ndim > 1, True)
     structure = execution_of(series).structure._replace(sensors=None)
@@ -242,7 +263,11 @@ def with_weights(model: Any, series: Series, weights: Array, soft: bool) -> tupl
 
 
 def apply_gate(
-    model: Any, series: Series, options: Options, prior: Any = None, *rest: Any
+    model: StateSpace,
+    series: Series,
+    options: Options,
+    prior: PriorFields | None = None,
+    *rest: Any,
 ) -> tuple[Any, Series, Gating]:
     """The ordinary problem that the gate leaves, if there is a gate. See `first_pass`."""
     if options.gate is None:
@@ -251,12 +276,12 @@ def apply_gate(
     return *with_weights(model, series, gating.weights, options.gate.df is not None), gating
 
 
-def gated(estimator: Callable) -> Callable:
+def gated(estimator: Callable[..., Estimate]) -> Callable:
     """`estimator(model, series, ..., options=)`, on the data that its gate leaves."""
 
     @functools.wraps(estimator)
     def behind_the_gate(
-        model: Any, series: Series, *others: Any, options: Options, **rest: Any
+        model: StateSpace, series: Series, *others: object, options: Options, **rest: object
     ) -> Any:
         model, series, gating = apply_gate(model, series, options)
         ordinary = options._replace(gate=None)

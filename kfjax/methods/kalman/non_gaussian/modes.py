@@ -14,21 +14,26 @@ from jax import Array, lax
 
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.core.linalg import all_finite, symmetrize, transpose
+from kfjax.core.types import PyTree
 from kfjax.data.axes import map_fields, value_of
 from kfjax.data.series import Series, steps_taken
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.passes import Row, filter_step, predict_step, reduce_nonlinear
-from kfjax.methods.kalman.problem import StepData, layout_of, reduce_problem
+from kfjax.methods.kalman.problem import StepData, StepModel, layout_of, reduce_problem
 from kfjax.methods.kalman.results import Mixture, ModeEstimate
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
 from kfjax.methods.kalman.wide_start import start_of_modes
+from kfjax.methods.types import Moments, PriorFields, StepIndex
 from kfjax.models.canonical import canonical
 from kfjax.models.spaces import Space
-from kfjax.models.switching import Switching, chain_of
+from kfjax.models.state_space import StateSpace
+from kfjax.models.switching import chain_of
 from kfjax.runtime.batching.runs import map_runs
+
+ModeRow = Row | tuple[StepModel, StepData]  # what a nonlinear or a linear mode reads at a step
 
 
 def _logarithm(chances: Array) -> Array:
@@ -63,11 +68,11 @@ def _merge(weights: Array, x: Array, P: Array, space: Space) -> tuple[Array, Arr
     return mean, average(P + spread * transpose(spread))
 
 
-def _stack(trees: Sequence, axis: int = 0) -> Any:
+def _stack(trees: Sequence[PyTree], axis: int = 0) -> Any:
     return jax.tree.map(lambda *arrays: jnp.stack(jnp.broadcast_arrays(*arrays), axis), *trees)
 
 
-def _update(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
+def _update(mode: StateSpace, method: Method, belief: Moments, row: ModeRow) -> tuple:
     """One mode's updated mean and covariance, the log-density of y, and its health checks."""
     if isinstance(row, Row):
         correction, updated = filter_step(mode, method, belief, row)[1][:2]
@@ -78,19 +83,19 @@ def _update(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
     return updated.mean, correction.filtered.cov, updated.log_likelihood.term, health_checks
 
 
-def _predict(mode: Any, method: Method, belief: tuple, row: Any) -> tuple:
+def _predict(mode: StateSpace, method: Method, belief: Moments, row: ModeRow) -> tuple:
     if isinstance(row, Row):
         return predict_step(mode, method, belief, row, belief[1])[0]
     return propagate(belief[0], belief[1], row[0].F, row[0].W, row[1].drift)
 
 
-def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
+def _step(model: StateSpace, method: Method, state: tuple[Moments, Array], row: PyTree) -> tuple:
     (beliefs, log_prior), (rows, log_transition) = state, row
 
-    def in_each_mode(take: Callable, beliefs: tuple) -> tuple:
+    def in_each_mode(take: Callable[..., PyTree], beliefs: Moments) -> tuple:
         if not isinstance(rows, list):
             return take(None, method, beliefs, rows)
-        numbered = enumerate(zip(model.models, rows, strict=True))
+        numbered = enumerate(zip(model._modes, rows, strict=True))
         return _stack(
             [take(mode, method, at_step(beliefs, i), of_mode) for i, (mode, of_mode) in numbered]
         )
@@ -106,7 +111,7 @@ def _step(model: Switching, method: Method, state: tuple, row: tuple) -> tuple:
     return (in_each_mode(_predict, mixed), log_prior), outputs
 
 
-def _prior_of_mode(prior: Any, index: int) -> dict[str, Any] | None:
+def _prior_of_mode(prior: Mixture | PriorFields | None, index: int) -> dict[str, Any] | None:
     """One mode's m0 and P0 in a marked `Mixture`; any other prior is common to all modes."""
     if not isinstance(prior, Mixture):
         return prior
@@ -114,7 +119,9 @@ def _prior_of_mode(prior: Any, index: int) -> dict[str, Any] | None:
     return {name: map_fields(lambda a: a[:, :, index], field) for name, field in fields.items()}
 
 
-def _reduce_mode(mode: Any, series: Series, prior: Any, step: Any) -> tuple[tuple, Array, Any]:
+def _reduce_mode(
+    mode: StateSpace, series: Series, prior: PriorFields | None, step: StepIndex
+) -> tuple[tuple, Array, Any]:
     """A mode's prior, whether its covariances are valid, and the rows that its steps read."""
     if mode._has_f_and_h:
         problem = reduce_nonlinear(mode, series, prior, step)[1]
@@ -128,7 +135,7 @@ def _reduce_mode(mode: Any, series: Series, prior: Any, step: Any) -> tuple[tupl
 
 
 def run_modes(
-    model: Switching, series: Series, method: Method, prior: Any = None
+    model: StateSpace, series: Series, method: Method, prior: Mixture | PriorFields | None = None
 ) -> tuple[ModeEstimate, Array]:
     """The estimate, and the log-likelihood as computed, whether or not rounding spoiled it."""
     transition, first = (_logarithm(canonical(a)) for a in chain_of(model, series.dtype))
@@ -138,13 +145,18 @@ def run_modes(
         first = canonical(prior.log_probabilities, series.dtype)
     reduced = (
         _reduce_mode(mode, series, _prior_of_mode(prior, i), first_step)
-        for i, mode in enumerate(model.models)
+        for i, mode in enumerate(model._modes)
     )
     priors, valid, rows = zip(*reduced, strict=True)
-    linear = all(mode._has_transition_matrix for mode in model.models)
+    linear = all(mode._has_transition_matrix for mode in model._modes)
 
     def work(
-        priors: tuple, valid: tuple, rows: Any, transition: Array, first: Array, active: Any
+        priors: tuple[Moments, ...],
+        valid: tuple[Array, ...],
+        rows: PyTree,
+        transition: Array,
+        first: Array,
+        active: Array | None,
     ) -> tuple:
         start = _stack(at_step(priors, 0)), first[0][:, None]
         rows = _stack(rows, 1) if linear else list(rows)

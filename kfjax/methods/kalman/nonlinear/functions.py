@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.core.linalg import blocks, concatenate, diagonal, sandwich
-from kfjax.data.axes import core_shape, is_marked, with_both_axes
+from kfjax.data.axes import Field, core_shape, is_marked, with_both_axes
 from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.linearization import Affine, ColumnFunction, Method, approximate
+from kfjax.methods.types import StepIndex
 from kfjax.models.canonical import canonical
-from kfjax.models.nonlinear import NOISE_OF, NonlinearModel, arguments_of, call
+from kfjax.models.nonlinear import NOISE_OF, arguments_of, call
+from kfjax.models.state_space import StateSpace
 
 
 class Arguments(NamedTuple):
@@ -23,14 +25,14 @@ class Arguments(NamedTuple):
     params: list[Array]
 
 
-def _params(model: Any) -> tuple[list, Any]:
+def _params(model: StateSpace) -> tuple[list, Any]:
     return jax.tree.flatten(model._params, is_leaf=is_marked)
 
 
-def canonical_arguments(model: Any, series: Series, first_step: Any = 0) -> Arguments:
+def canonical_arguments(model: StateSpace, series: Series, first_step: StepIndex = 0) -> Arguments:
     """The arguments at every step, as canonical arrays."""
 
-    def column(leaf: Any) -> Array:
+    def column(leaf: Field) -> Array:
         array = jnp.asarray(with_both_axes(leaf))
         array = array.astype(series.dtype) if array.dtype.kind == "f" else array
         return array.reshape(*array.shape[:2], math.prod(array.shape[2:]), 1, 1)
@@ -43,12 +45,12 @@ def canonical_arguments(model: Any, series: Series, first_step: Any = 0) -> Argu
     return Arguments(t, canonical(series.u, series.dtype), params)
 
 
-def takes_noise(model: NonlinearModel, name: str) -> bool:
+def takes_noise(model: StateSpace, name: str) -> bool:
     """Whether noise enters through f or h instead of being added."""
     return NOISE_OF[name] in arguments_of(name, getattr(model, name))
 
 
-def offered(model: Any, arguments: Arguments) -> dict[str, Any]:
+def offered(model: StateSpace, arguments: Arguments) -> dict[str, Any]:
     """The arguments of one step of one run, by name and in their own shapes."""
     leaves, structure = _params(model)
     shaped = [a.reshape(core_shape(b)) for a, b in zip(arguments.params, leaves, strict=True)]
@@ -59,7 +61,7 @@ def offered(model: Any, arguments: Arguments) -> dict[str, Any]:
     }
 
 
-def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFunction:
+def bind(model: StateSpace, name: str, arguments: Arguments) -> ColumnFunction:
     """f or h at one step, as a function of columns: the state, over any noise that it takes."""
     size = model.state_size
 
@@ -78,7 +80,7 @@ def bind(model: NonlinearModel, name: str, arguments: Arguments) -> ColumnFuncti
 
 
 def linearize(
-    model: NonlinearModel,
+    model: StateSpace,
     method: Method,
     name: str,
     arguments: Arguments,

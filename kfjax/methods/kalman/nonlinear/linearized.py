@@ -13,6 +13,7 @@ from kfjax.data.series import Series
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.passes import (
     Problem,
+    Row,
     forward_nonlinear,
     predict_step,
     reduce_nonlinear,
@@ -20,8 +21,9 @@ from kfjax.methods.kalman.nonlinear.passes import (
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.sweeps import at_step, broadcast_lanes, shift, sweep, zero_unless
+from kfjax.methods.types import Moments, PriorFields, StepIndex
 from kfjax.models.linear import Model
-from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import Structure, planned
 from kfjax.runtime.batching.runs import Layout, map_runs
 
@@ -43,7 +45,7 @@ def as_linear(layout: Layout, system: System, data: Data, series: Series) -> tup
         array = array if per_run else array[0]
         return marked(array if per_step else array[..., 0, :, :], per_run, per_step)
 
-    def vector(columns: Any, per_step: bool = True) -> Any:
+    def vector(columns: Array, per_step: bool = True) -> Any:
         return jax.tree.map(lambda a: a[..., 0], field(columns, per_step))
 
     F, y, drift = system.fields.F, data.inputs.y, data.inputs.drift
@@ -57,7 +59,11 @@ def as_linear(layout: Layout, system: System, data: Data, series: Series) -> tup
 
 
 def linearized(
-    model: NonlinearModel, series: Series, method: Method, prior: Any = None, first_step: Any = 0
+    model: StateSpace,
+    series: Series,
+    method: Method,
+    prior: PriorFields | None = None,
+    first_step: StepIndex = 0,
 ) -> Linearization:
     """Run the filter, and keep its linearisation of each step."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
@@ -73,7 +79,7 @@ def linearized(
 
 
 def predictions(
-    model: NonlinearModel, series: Series, method: Method, lead: int, target: int | None = None
+    model: StateSpace, series: Series, method: Method, lead: int, target: int | None = None
 ) -> Estimate:
     """Each state from the data `lead` steps before; or state `target` from each step before it."""
     layout, problem = reduce_nonlinear(model, series)
@@ -82,11 +88,11 @@ def predictions(
         covariances, means = forward_nonlinear(model, method, problem)[:2]
         rows, prior = problem.rows, (problem.m0[0], problem.P0[0])
 
-        def step(_: None, item: tuple) -> tuple:
+        def step(_: None, item: tuple[Moments, Row]) -> tuple:
             belief, row = item
             return None, predict_step(model, method, belief, row, belief[1])[0]
 
-        def advance(beliefs: tuple, _: None) -> tuple:
+        def advance(beliefs: Moments, _: None) -> tuple:
             moved = shift(prior, sweep(step, None, (beliefs, rows), series.steps)[1])
             return moved, None if target is None else at_step(beliefs, target)
 
@@ -101,7 +107,7 @@ def predictions(
     return Estimate(layout.vectors(mean), layout.matrices(cov), ok)
 
 
-def about_path(model: NonlinearModel, departures: Estimate, path: Array, ok: Array) -> Estimate:
+def about_path(model: StateSpace, departures: Estimate, path: Array, ok: Array) -> Estimate:
     """The estimate of the states, from that of their departures from `path`."""
     mean = model._state_space.plus(path, departures.mean, -1)
     return Estimate(mean, departures.cov, departures.ok & ok)

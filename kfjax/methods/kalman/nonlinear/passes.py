@@ -9,6 +9,7 @@ from jax import Array
 
 from kfjax.compiler.xla import loops
 from kfjax.core.linalg import identity_for, matmul, mirrored, sum_rows, transpose
+from kfjax.core.types import PyTree
 from kfjax.data.axes import value_of
 from kfjax.data.series import Series
 from kfjax.methods.kalman import health
@@ -32,14 +33,13 @@ from kfjax.methods.kalman.problem import (
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Peak, Total, broadcast_lanes, shift, sweep
+from kfjax.methods.types import Moments, PriorFields, StepIndex
 from kfjax.models.canonical import CanonicalModel, canonical
-from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout, map_runs
 
 # A filter for which h has had no slope at so many readings, and never any, is blind to them.
 _FLAT_READINGS = 10
-
-Moments = tuple[Array, Array]  # a mean and its covariance
 
 
 class Row(NamedTuple):
@@ -64,7 +64,7 @@ class Problem(NamedTuple):
 
 
 def reduce_nonlinear(
-    model: NonlinearModel, series: Series, prior: Any = None, first_step: Any = 0
+    model: StateSpace, series: Series, prior: PriorFields | None = None, first_step: StepIndex = 0
 ) -> tuple[Layout, Problem]:
     """`reduce_problem`, for a nonlinear model."""
     arrays = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
@@ -79,18 +79,18 @@ def reduce_nonlinear(
     return layout._replace(shared=layout.runs is None), problem
 
 
-def _fields(model: NonlinearModel, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
+def _fields(model: StateSpace, row: Row, sensor: Affine, F: Array, W: Any) -> StepModel:
     R: Any = sensor.scatter
     has_noise = sensors_with_noise(R) if takes_noise(model, "h") else row.has_noise
     return StepModel(F, W, sensor.slope, R, has_noise, row.mask)
 
 
-def _residual(model: NonlinearModel, row: Row, sensor: Affine) -> Array:
+def _residual(model: StateSpace, row: Row, sensor: Affine) -> Array:
     return observed(row.mask, model._reading_space.minus(row.y, sensor.value))
 
 
 def predict_step(
-    model: NonlinearModel, method: Method, belief: tuple, row: Row, earlier: Array
+    model: StateSpace, method: Method, belief: Moments, row: Row, earlier: Array
 ) -> tuple[tuple, Affine]:
     """The belief one step on, and f as linearised. `earlier` is its covariance before any data."""
     x, P = belief
@@ -99,7 +99,7 @@ def predict_step(
     return (model._state_space.normalize(motion.value), cov), motion
 
 
-def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+def filter_step(model: StateSpace, method: Method, belief: Moments, row: Row) -> tuple:
     """The next prediction; and this step's two halves, its linear model, and that model's data."""
     x, P = belief
     eye = identity_for(P)
@@ -135,7 +135,7 @@ def filter_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) 
     return following, (correction, updated, linear, departures)
 
 
-def _watched_step(model: NonlinearModel, method: Method, belief: tuple, row: Row) -> tuple:
+def _watched_step(model: StateSpace, method: Method, belief: Moments, row: Row) -> tuple:
     """`filter_step`; with the size of h's slope at the sensors that were read, and if any was."""
     following, outputs = filter_step(model, method, belief, row)
     read, slope = outputs[0].factor.weights > 0, jax.lax.stop_gradient(outputs[2].H)
@@ -143,14 +143,14 @@ def _watched_step(model: NonlinearModel, method: Method, belief: tuple, row: Row
     return following, (*outputs, Peak(size), Total(read.any(-3, keepdims=True).astype(size.dtype)))
 
 
-def _unless_blind(model: NonlinearModel, means: Means, slope: Array, readings: Array) -> Means:
+def _unless_blind(model: StateSpace, means: Means, slope: Array, readings: Array) -> Means:
     """`means`, flagged if no reading could move them, as where x only scales the noise in h."""
     blind = (slope[0] == 0) & (readings[0] >= (1 if takes_noise(model, "h") else _FLAT_READINGS))
     checked = means.log_likelihood + jnp.where(blind, jnp.nan, 0)
     return means._replace(ok=means.ok & ~blind, log_likelihood=checked)
 
 
-def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -> tuple:
+def forward_nonlinear(model: StateSpace, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], mirrored(problem.P0[0]))
 
@@ -168,7 +168,11 @@ def forward_nonlinear(model: NonlinearModel, method: Method, problem: Problem) -
 
 
 def filter_nonlinear(
-    model: NonlinearModel, series: Series, method: Method, prior: Any, first_step: Any = 0
+    model: StateSpace,
+    series: Series,
+    method: Method,
+    prior: PriorFields | None,
+    first_step: StepIndex = 0,
 ) -> tuple[Layout, Covariances, Means]:
     """The filter of a nonlinear model, with its results runs first."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
@@ -177,7 +181,7 @@ def filter_nonlinear(
 
 
 def _relinearize(
-    model: NonlinearModel, method: Method, problem: Problem, path: Array, *covs: Array
+    model: StateSpace, method: Method, problem: Problem, path: Array, *covs: Array
 ) -> tuple[System, Data]:
     """The linear problem in departures from `path`, given its smoothed and predicted `covs`."""
 
@@ -200,12 +204,12 @@ def _relinearize(
 
 
 def smooth_nonlinear(
-    model: NonlinearModel,
+    model: StateSpace,
     series: Series,
     method: Method,
     iterations: int,
-    smooth: Callable,
-    prior: Any = None,
+    smooth: Callable[[System, Data], tuple[PyTree, PyTree]],
+    prior: PriorFields | None = None,
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
     layout, problem = reduce_nonlinear(model, series, prior)
@@ -216,7 +220,7 @@ def smooth_nonlinear(
         return broadcast_lanes((smoothing, means._replace(steps=means.steps._replace(mean=mean))))
 
     def work(problem: Problem) -> tuple:
-        def again(_: int, last: tuple) -> tuple:
+        def again(_: int, last: PyTree) -> tuple:
             path = last[1].steps.mean
             return about(path, *_relinearize(model, method, problem, path, last[0].cov, predicted))
 

@@ -1,0 +1,19 @@
+"""Names for the types that recur in the mathematics."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from jax import Array
+
+from kfjax.core.types import AnyArray, PyTree
+
+# A belief as the fields that stand in for a model's own: m0 and P0, and any E, root or step.
+PriorFields: TypeAlias = dict[str, Any]
+# A mean and its covariance.
+Moments: TypeAlias = tuple[Array, Array]
+# The index t of a step: one number, or one for each run.
+StepIndex: TypeAlias = int | AnyArray
+# From a carry and a row, the next carry and that step's outputs.
+Step: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+# ``apply(A, x, addend)``: `matmul` for vectors, and `sandwich` for covariances.
+Transport: TypeAlias = Callable[[Array, Array, Array | None], Array]
