@@ -1,1 +1,1 @@
-"""How a call is run: `plan` decides, and `execute` carries it out. None of it is mathematics."""
+"""How a call is run: `planning` decides, and the rest carries that out. None is mathematics."""

@@ -1,7 +1,8 @@
 """Philox 4×32-10 (Salmon and others, 2011) as a kind of JAX key.
 
 It draws several times faster than JAX's default generator. JAX has its own Philox, but before
-0.12 that one does not compile for more than one device.
+0.12 that one does not compile for more than one device. This one stays in any case, since the
+runs of released seeds depend on its numbers.
 """
 
 import functools
