@@ -53,6 +53,9 @@ def pytest_configure(config):
             shutil.rmtree(COMPILED)
         set_everywhere("jax_compilation_cache_dir", str(COMPILED))
     set_everywhere("jax_persistent_cache_min_compile_time_secs", 0)
+    set_everywhere(
+        "jax_traceback_in_locations_limit", 0
+    )  # a program need not hold its source lines
     if config.getoption("gpu") and not config.getoption("standin"):
         from tests import standin
 
@@ -70,6 +73,10 @@ def pytest_collection_modifyitems(config, items):
         wanted = {item: bool(item.get_closest_marker("gpu")) for item in items}
     config.hook.pytest_deselected(items=[item for item in items if not wanted[item]])
     items[:] = filter(wanted.get, items)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, so it need not be searched for cycles again
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -108,26 +115,24 @@ def by_scan():
 
 
 @pytest.fixture
-def emulated(monkeypatch):
+def emulated(spy):
     """Emulates an NVIDIA GPU, and grows with each of its kernels that runs. Some must."""
     import kfjax as kf
     from kfjax.compiler.llvm.cuda import emulator
 
     if reason := emulator.why_none():
         pytest.skip(reason)
-    kernels, run = [], emulator.run
-    monkeypatch.setattr(emulator, "run", lambda *a: kernels.append(a[0]) or run(*a))
+    kernels = spy("kfjax.compiler.llvm.cuda.emulator.run", lambda kernel, *_: kernel)
     with kf.kernels("interpret"):
         yield kernels
     assert kernels
 
 
 @pytest.fixture(params=["all", "few"])
-def registers(request, monkeypatch):
+def registers(request, thresholds):
     """With few, even a small step of a GPU's kernel has to keep values in slots."""
     if request.param == "few":
-        monkeypatch.setattr("kfjax.compiler.tuning.THREAD_REGISTERS", 10)
-        monkeypatch.setattr("kfjax.compiler.tuning.REGISTERS_BESIDE_CALLS", [10])
+        thresholds(THREAD_REGISTERS=10, REGISTERS_BESIDE_CALLS=[10])
 
 
 @pytest.fixture(autouse=True)
@@ -137,12 +142,9 @@ def as_the_options_say(request):
 
 
 @pytest.fixture
-def traces(monkeypatch):
+def traces(spy):
     """Grows whenever JAX makes a new program, or kfjax a kernel that it calls by itself."""
-    from kfjax.compiler.llvm import program
-
-    events, translate = [], program.translate
-    monkeypatch.setattr(program, "translate", lambda *a: events.append("kernel") or translate(*a))
+    events = spy("kfjax.compiler.llvm.program.translate", lambda *_: "kernel")
 
     def listen(event, _, **__):
         events.extend([event] * ("to_mlir" in event))
@@ -153,7 +155,6 @@ def traces(monkeypatch):
 
 
 @pytest.fixture
-def several_groups(monkeypatch):
+def several_groups(thresholds):
     """Even a few short runs are grouped by their lengths."""
-    monkeypatch.setattr("kfjax.compiler.tuning.group_overhead", lambda *_: 0)
-    monkeypatch.setattr("kfjax.compiler.tuning.worth_in_runs", lambda *_: 0)
+    thresholds(group_overhead=0, worth_in_runs=0)

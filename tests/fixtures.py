@@ -1,5 +1,6 @@
-"""The three ways in which a test reaches inside the package, where `kf.plan` cannot show enough."""
+"""How a test reaches inside the package, where `kf.plan` and `kf.kernels` are not enough."""
 
+import functools
 import inspect
 import pkgutil
 
@@ -12,25 +13,25 @@ NOT_IN_TUNING = {
     "KEPT_WORST": "kfjax.studies.tally",
     "LARGEST_DENSE": "kfjax.models.nonlinear",
     "_USUAL_STEPS": "kfjax.learning.search",
+    "worth_collapsing": "kfjax.runtime.costs",
+    "worth_compressing": "kfjax.runtime.costs",
 }
+
+
+def set_thresholds(patch, **values):
+    """A rule, such as `worth_a_program`, takes a function or the answer that it always gives."""
+    for name, value in values.items():
+        module = pkgutil.resolve_name(NOT_IN_TUNING.get(name, TUNING))
+        if inspect.isfunction(getattr(module, name)) and not callable(value):
+            patch.setattr(module, name, lambda *_, answer=value, **__: answer)
+        else:
+            patch.setattr(module, name, value)
 
 
 @pytest.fixture
 def thresholds(monkeypatch):
-    """`thresholds(NAME=value)` makes small data take the path of large data, until the test ends.
-
-    A rule, such as `worth_a_program`, takes a function or the answer that it must always give.
-    """
-
-    def set_thresholds(**values):
-        for name, value in values.items():
-            module = pkgutil.resolve_name(NOT_IN_TUNING.get(name, TUNING))
-            if inspect.isfunction(getattr(module, name)) and not callable(value):
-                monkeypatch.setattr(module, name, lambda *_, answer=value, **__: answer)
-            else:
-                monkeypatch.setattr(module, name, value)
-
-    return set_thresholds
+    """`thresholds(NAME=value)` makes small data take the path of large data, for one test."""
+    return functools.partial(set_thresholds, monkeypatch)
 
 
 @pytest.fixture

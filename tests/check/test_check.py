@@ -8,7 +8,6 @@ import pytest
 import kfjax as kf
 from kfjax.compiler.devices import trial
 from kfjax.compiler.llvm.cuda import custom_call, emulator
-from kfjax.compiler.sweeps import scan
 from kfjax.compiler.xla import events
 from tests.kernels import in_a_gpu_kernel
 from tests.oracle import Joint, all_close, close, unit_model
@@ -114,16 +113,9 @@ def test_a_wrong_kernel_is_still_refused(name, steps, emulated_gpu, monkeypatch)
 
 
 @pytest.fixture
-def checked_shapes(monkeypatch):
+def checked_shapes(spy):
     """Grows with the shapes of the operands of each check."""
-    shapes, trials = [], trial.trials
-
-    def noting(operands, *rest, **options):
-        shapes.append([a.shape for a in operands])
-        return trials(operands, *rest, **options)
-
-    monkeypatch.setattr(trial, "trials", noting)
-    return shapes
+    return spy("kfjax.compiler.devices.trial.trials", lambda arrays, *_: [a.shape for a in arrays])
 
 
 LONG = {
@@ -209,11 +201,11 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", quick(REFUSED, "smoother", exhaustive=["gradient"]))
-def test_a_refused_kernel_gives_way_to_the_scan_over_entries(name, emulated_gpu, monkeypatch):
+def test_a_refused_kernel_gives_way_to_the_scan_over_entries(name, emulated_gpu, monkeypatch, spy):
     """That is what `kf.kernels("scan")` runs on a GPU, in a fifth of a bare `vmap`'s launches."""
-    (work, model), fused, run = REFUSED[name], [], scan.run
+    work, model = REFUSED[name]
     monkeypatch.setattr(trial, "passes", lambda *_: False)
-    monkeypatch.setattr(scan, "run", lambda loop: fused.append(loop.steps) or run(loop))
+    fused = spy("kfjax.compiler.sweeps.scan.run", lambda loop: loop.steps)
     y = on_the_cpu(lambda: kf.simulate(0, model(), 11, runs=4)[1])
     all_close(jax.jit(work)(model(), y), on_the_cpu(work, model(), y))
     assert 11 in fused

@@ -11,11 +11,7 @@ from kfjax.compiler import tuning
 from kfjax.compiler.devices import trial
 from kfjax.compiler.xla import events
 from kfjax.data.axes import PerRun
-from kfjax.learning import search
-from kfjax.learning.evaluation import Evaluator
-from kfjax.runtime import costs
 from kfjax.runtime.plan import Route
-from kfjax.studies import running
 from tests.kernels import execute_plan
 from tests.oracle import Joint, all_close, close, matches, unit_model
 from tests.standin import copies_to_the_host
@@ -89,8 +85,8 @@ def test_an_array_is_searched_for_gaps_once():
         assert kf.filter(MOTION, y).mask is not None
 
 
-def test_large_data_are_not_copied_and_small_ones_may_be_donated(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_COPIED_ON_DEVICE", Y.size - 1)
+def test_large_data_are_not_copied_and_small_ones_may_be_donated(thresholds):
+    thresholds(MOST_COPIED_ON_DEVICE=Y.size - 1)
     large, small, model = jnp.array(Y), jnp.array(Y[0]), kf.models.motion()
     of_large, of_small = kf.filter(MOTION, large), kf.filter(model, small)
     held = vars(of_large)["mean"]._operands[1].y.value
@@ -114,11 +110,9 @@ def test_a_live_step_copies_nothing(model):
 
 
 @pytest.fixture
-def evaluations(monkeypatch):
+def evaluations(spy):
     """Grows with each of a fit's."""
-    calls, pooled = [], Evaluator._pooled
-    monkeypatch.setattr(Evaluator, "_pooled", lambda *a: calls.append(1) or pooled(*a))
-    return calls
+    return spy("kfjax.learning.evaluation.Evaluator._pooled", lambda *_: True)
 
 
 @pytest.mark.parametrize("optimizer", quick([None, optax.adam], None))
@@ -136,9 +130,8 @@ def test_an_optimiser_is_not_waited_for_at_each_step(optimizer, evaluations):
 
 
 @pytest.mark.parametrize("per_run", quick([False, True], False))
-def test_the_optimisers_step_is_a_kernel(per_run, monkeypatch):
-    runs, made = [], search.compile
-    monkeypatch.setattr(search, "compile", lambda *a: runs.append(a[1].runs) or made(*a))
+def test_the_optimisers_step_is_a_kernel(per_run, spy):
+    runs = spy("kfjax.learning.search.compile", lambda *a: a[1].runs)
     with events.listening() as heard:
         fit = kf.fit(unit_model(F=0, Q=0, P0=0, R=9.0), Y[:5], "R", per_run=per_run)
     close(fit.params["R"].ravel(), (Y[:5] ** 2).reshape(5 if per_run else 1, -1).mean(1), 1e-5)
@@ -221,12 +214,9 @@ def test_a_study_fills_the_device(states, steps, float32):
     assert sums <= plan.settings.memory / 4
 
 
-def test_the_host_waits_for_no_chunk_of_a_study(monkeypatch):
-    waits, block = [], jax.block_until_ready
-    monkeypatch.setattr(jax, "block_until_ready", lambda a: waits.append(a) or block(a))
-    programs, task = [], running.compiled_task
-    monkeypatch.setattr(running, "compiled_task", lambda *a: programs.append(a) or task(*a))
-    monkeypatch.setattr(tuning, "STUDY_TASK", 1)
+def test_the_host_waits_for_no_chunk_of_a_study(thresholds, spy):
+    waits, programs = spy("jax.block_until_ready"), spy("kfjax.studies.running.compiled_task")
+    thresholds(STUDY_TASK=1)
     with copies_to_the_host() as copies:
         study = kf.monte_carlo(0, MOTION, runs=RUNS, steps=STEPS, chunk=32, groups={})
     assert not waits and len([a for a in copies if "running.py" in a.where]) == 1
@@ -235,22 +225,21 @@ def test_the_host_waits_for_no_chunk_of_a_study(monkeypatch):
     close(study.mse, ((kf.filter(MOTION, y).mean - x) ** 2).mean(0))
 
 
-def test_a_study_whose_kernel_is_refused_takes_chunks_that_fit(monkeypatch):
-    chunks, fitting = [], tuning.device_study_chunk
+def test_a_study_whose_kernel_is_refused_takes_chunks_that_fit(monkeypatch, thresholds, spy):
+    fitting = tuning.device_study_chunk
     monkeypatch.setattr(trial, "passes", lambda *_: False)
-    monkeypatch.setattr(tuning, "device_study_chunk", lambda *a: min(fitting(*a), 8 + 99 * a[-1]))
-    task = running.compiled_task
-    monkeypatch.setattr(running, "compiled_task", lambda *a: chunks.append(a[2].chunk) or task(*a))
+    thresholds(device_study_chunk=lambda *a: min(fitting(*a), 8 + 99 * a[-1]))
+    chunks = spy("kfjax.studies.running.compiled_task", lambda *a: a[2].chunk)
     study = kf.monte_carlo(0, unit_model(), runs=50, steps=3)
     with jax.default_device(jax.devices("cpu")[0]):
         close(study.mse, kf.monte_carlo(0, unit_model(), runs=50, steps=3).mse)
     assert chunks == [8]
 
 
-def test_a_fit_is_compressed_on_the_device_only_if_that_pays(monkeypatch):
+def test_a_fit_is_compressed_on_the_device_only_if_that_pays(thresholds):
     many = jnp.zeros((50_000, 200, 1), np.float32)
     assert not execute_plan(kf.fit, MOTION, many).compressed
-    monkeypatch.setattr(costs, "worth_compressing", lambda *_: True)
+    thresholds(worth_compressing=True)
     y, model = jax.device_put(Y), unit_model(F=0, Q=0, P0=0)
     assert execute_plan(kf.fit, model, y, "R").compressed
     with copies_to_the_host() as copies:

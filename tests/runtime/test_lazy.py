@@ -9,10 +9,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import tuning
-from kfjax.core import equations
 from kfjax.core.records import amend
-from kfjax.runtime import deferred
 from kfjax.runtime.chunks import Chunks
 from tests.oracle import Joint, close, slope, unit_model
 from tests.tiers import quick
@@ -22,22 +19,18 @@ MODEL = unit_model()
 
 
 @pytest.fixture
-def large(monkeypatch):
+def large(thresholds):
     """Any call counts as so large that its means get a program of their own."""
-    monkeypatch.setattr(tuning, "worth_a_program", lambda *_: True)
+    thresholds(worth_a_program=True)
 
 
 @pytest.fixture
-def programs(monkeypatch):
+def programs(spy):
     """The fields of each program that is run, and whether that was a shortcut."""
-    runs, compute = [], deferred.Deferred._compute
-
-    def noted(call, program, keep):
-        runs.append((program.names, bool(program.shortcut)))
-        return compute(call, program, keep)
-
-    monkeypatch.setattr(deferred.Deferred, "_compute", noted)
-    return runs
+    return spy(
+        "kfjax.runtime.deferred.Deferred._compute",
+        lambda _, program, keep: (program.names, bool(program.shortcut)),
+    )
 
 
 def test_an_unscented_filter_of_200_radar_runs_is_one_program():
@@ -68,10 +61,10 @@ def test_the_means_of_something_large_are_all_that_is_stored():
 
 @pytest.mark.cpu
 def test_a_field_too_large_to_store_unasked_is_computed_again_without_a_wait(
-    large, monkeypatch, programs, traces, by_scan
+    large, programs, traces, by_scan, thresholds
 ):
     model = unit_model(R=kf.PerRun(np.linspace(1, 2, 200)))
-    monkeypatch.setattr(tuning, "MOST_UNASKED", 7000)  # a chunk's covariances, but not all
+    thresholds(MOST_UNASKED=7000)  # a chunk's covariances, but not all
     found = kf.filter(model, np.tile(Y, (10, 1, 1)))
     assert np.all(found.ok)
     traces.clear()
@@ -130,6 +123,7 @@ def test_a_large_diffuse_start_is_handed_over(programs):
     assert [shortcut for _, shortcut in programs] == [True] * 3
 
 
+@pytest.mark.full
 def test_a_gradient_in_chunks_and_its_own_derivative(by_scan):
     R, y = np.linspace(1, 2, 200), np.tile(Y, (10, 1, 1))
 
@@ -156,7 +150,7 @@ def test_declared_axes_are_those_of_the_annotations():
 @pytest.mark.parametrize("runs", [1, 300])
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.cpu
-def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatch):
+def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, spy):
     class Reached(Exception):
         pass
 
@@ -166,7 +160,7 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
             [frame.function for frame in inspect.stack(0) if frame.filename.startswith(home)]
         )
 
-    monkeypatch.setattr(equations, "joseph", count_frames)
+    spy("kfjax.core.equations.joseph", count_frames)
     model, y = unit_model(R=kf.PerRun(np.ones(runs)) if own else 1), np.ones((runs, 7, 1))
     for call in (lambda y: kf.filter(model, y).mean, jax.jit(lambda y: kf.filter(model, y))):
         jax.clear_caches()
@@ -177,16 +171,14 @@ def test_the_equations_are_at_most_15_frames_from_the_call(runs, own, monkeypatc
         assert 1 + own <= 15 and len(frames) - own <= 3  # the others are the wrapper of all verbs
 
 
-def temporary_bytes(monkeypatch, read):
+def temporary_bytes(spy, read):
     """The most that a program takes, besides its arguments and results, for `read()`."""
-    sizes, run_in_chunks = [], deferred.run_in_chunks
 
-    def noted(plan, program, operands, *rest):
+    def size(plan, program, operands, *_):
         lowered = program.func.lower(*Chunks(plan, operands).first(), **program.keywords)
-        sizes.append(lowered.compile().memory_analysis().temp_size_in_bytes)
-        return run_in_chunks(plan, program, operands, *rest)
+        return lowered.compile().memory_analysis().temp_size_in_bytes
 
-    monkeypatch.setattr(deferred, "run_in_chunks", noted)
+    sizes = spy("kfjax.runtime.deferred.run_in_chunks", size)
     return read(), max(sizes)
 
 
@@ -197,23 +189,22 @@ LARGE_READS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(LARGE_READS, "std"))
-def test_many_states_store_no_covariance_that_is_not_read(name, monkeypatch):
+@pytest.mark.parametrize("name", quick(LARGE_READS))
+def test_many_states_store_no_covariance_that_is_not_read(name, thresholds, spy):
     n, steps, rng = 60, 500, np.random.default_rng(0)
     model = kf.Model(F=rng.normal(size=(n, n)) / 12, H=rng.normal(size=n), Q=1, R=1, P0=1)
     y, read = rng.normal(size=steps), LARGE_READS[name]
     expected = jax.jit(read)(model, y)
-    for limit in ("MOST_UNASKED", "MOST_STORED"):
-        monkeypatch.setattr(tuning, limit, 2**20)
-    found, size = temporary_bytes(monkeypatch, lambda: read(model, y))
+    thresholds(MOST_UNASKED=2**20, MOST_STORED=2**20)
+    found, size = temporary_bytes(spy, lambda: read(model, y))
     close(found, expected)
     assert size < 0.3 * steps * n * n * 8
 
 
-def test_many_sensors_take_memory_in_proportion(monkeypatch):
+def test_many_sensors_take_memory_in_proportion(spy):
     model = kf.models.dynamic_factor(np.random.default_rng(0).normal(size=(500, 3)), [0.5])
     found = kf.filter(model, np.ones((200, 500)))
-    assert temporary_bytes(monkeypatch, lambda: (found.ok, found.std))[1] < 20 * 200 * 500 * 8
+    assert temporary_bytes(spy, lambda: (found.ok, found.std))[1] < 20 * 200 * 500 * 8
 
 
 @pytest.mark.cpu

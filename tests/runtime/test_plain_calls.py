@@ -53,10 +53,9 @@ def test_a_result_outlives_its_data_and_its_settings():
 )
 @pytest.mark.parametrize("mode", ["auto", "scan"])
 @pytest.mark.cpu
-def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch):
+def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch, thresholds):
     """Three threads are made to take part, however many cores there are."""
-    monkeypatch.setattr(tuning, "WORTH_A_THREAD", 1)
-    monkeypatch.setattr(tuning, "KERNEL_STUDY_TASK", tuning.STUDY_TASK)
+    thresholds(WORTH_A_THREAD=1, KERNEL_STUDY_TASK=tuning.STUDY_TASK)
     work = kf.kernels(mode)(work)
     with kf.threads(1):
         alone = work()

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from unittest import mock
 
 import jax
 import numpy as np
@@ -175,7 +174,7 @@ def test_the_kernel_or_why_there_is_none(mode, model, options, said):
         (8192, 1000, {"starts": 20}, True),
     ],
 )
-def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options, compressed):
+def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options, compressed, spy):
     class Asked(Exception):
         pass
 
@@ -184,7 +183,8 @@ def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options,
 
     y = np.zeros((runs, steps, 1))
     outcome = pytest.raises(Asked) if compressed else contextlib.nullcontext()
-    with mock.patch("kfjax.learning.objective.equivalent_runs", stop), outcome:
+    spy("kfjax.learning.objective.equivalent_runs", stop)
+    with outcome:
         assert not execute_plan(kf.fit, kf.models.motion(), y, **options).compressed
 
 

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kfjax as kf
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.learning.evaluation import Evaluator
-from kfjax.runtime import costs
+from tests.fixtures import set_thresholds
 from tests.kernels import execute_plan
 from tests.oracle import Joint, close, random_covariance, slope
 from tests.standin import GPU
@@ -57,7 +57,7 @@ def on_a_device(monkeypatch):
 
 
 def collapsing(monkeypatch):
-    monkeypatch.setattr(costs, "worth_collapsing", lambda *_: True)
+    set_thresholds(monkeypatch, worth_collapsing=True)
 
 
 def without_kernels(monkeypatch):
@@ -67,7 +67,7 @@ def without_kernels(monkeypatch):
 
 def with_means_apart(monkeypatch):
     without_kernels(monkeypatch)
-    monkeypatch.setattr(tuning, "worth_a_program", lambda *_: True)
+    set_thresholds(monkeypatch, worth_a_program=True)
 
 
 # A verb, its problem, what the plan has to say, and what makes it choose so at a small size.

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import tuning
 from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.llvm.cuda.buffers import Order
 from tests import processes
@@ -90,8 +89,8 @@ def test_more_states_than_registers_hold(n, emulated, guards):
     assert any("%slot." in kernel.text for kernel in emulated)
 
 
-def test_few_blocks_take_turns_with_their_scratch_memory(emulated, guards, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_SCRATCH", 1)
+def test_few_blocks_take_turns_with_their_scratch_memory(emulated, guards, thresholds):
+    thresholds(MOST_SCRATCH=1)
     guards(True)
     R, y = np.linspace(1, 2, 99), np.random.default_rng(0).normal(size=(99, 70, 1))
     mean = jax.jit(lambda R: kf.smooth(unit_model(R=kf.PerRun(R)), y).mean)(R)

@@ -8,7 +8,6 @@ import pytest
 
 import kfjax as kf
 from benchmarks import gpus
-from kfjax.compiler import tuning
 from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.xla import modes
 from tests.compiler.llvm.test_cuda import dense_model
@@ -60,9 +59,9 @@ def test_most_of_each_sector_is_used(work, runs, n, m, steps, dtype):
     assert asked / moved >= 0.8
 
 
-def test_the_count_of_sectors_sees_a_thread_that_reads_alone(monkeypatch):
+def test_the_count_of_sectors_sees_a_thread_that_reads_alone(monkeypatch, thresholds):
     monkeypatch.setattr("kfjax.compiler.llvm.cuda.buffers.WarpBuffers._argument", runs_first)
-    monkeypatch.setattr(tuning, "LARGEST_TILE", 0)
+    thresholds(LARGEST_TILE=0)
     (kernel,) = kernels_for_a_gpu(lambda y: kf.filter(OWN, y).mean, Y)
     asked, moved = gpus.traffic(kernel)
     assert asked / moved < 0.3

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import devices, tuning, why_no_kernel
+from kfjax.compiler import devices, why_no_kernel
 from kfjax.compiler.devices import trial
 from kfjax.compiler.llvm.cuda import custom_call, emulator
 from kfjax.compiler.sweeps import pallas
@@ -26,7 +26,7 @@ class StandIn:
     """A device whose kernels' results go through `spoil`, with their runs on the last axis."""
 
     def __init__(self, platform):
-        self.platform, self.spoil, self.checks = platform, lambda results, steps: results, 0
+        self.platform, self.spoil = platform, lambda results, steps: results
 
     def launcher(self, kernel, blocks, arrays, results):
         found = emulator.emulated(kernel, blocks, arrays, results)
@@ -55,18 +55,12 @@ class StandIn:
 
 
 @pytest.fixture
-def device(request, monkeypatch):
-    device, compare = StandIn(request.param), trial.disagreement
+def device(request, monkeypatch, thresholds):
+    device = StandIn(request.param)
     if reason := device.platform == "cuda" and emulator.why_none():
         pytest.skip(reason)
-
-    def counted(*arguments):
-        device.checks += 1
-        return compare(*arguments)
-
     standin.lowering_as(monkeypatch, devices.BY_PLATFORM[device.platform])
-    monkeypatch.setattr(trial, "disagreement", counted)
-    monkeypatch.setattr(tuning, "UNSPLIT", 999)
+    thresholds(UNSPLIT=999)
     monkeypatch.setattr(custom_call, "on_a_gpu", device.launcher)
     monkeypatch.setattr(pallas, "run", functools.partial(device.run, pallas.run))
     jax.clear_caches()
@@ -155,12 +149,13 @@ def test_a_block_that_takes_a_second_turn_is_tried(device, monkeypatch):
 
 
 @on("cuda", "tpu")
-def test_the_verdict_holds_for_other_sizes(device):
+def test_the_verdict_holds_for_other_sizes(device, spy):
+    checks = spy("kfjax.compiler.devices.trial.disagreement")
     assert not device.filters(140, 80) and passed()
-    checks = device.checks
+    assert len(checks) == 1
     for runs, steps in ((141, 80), (200, 96), (130, 120)):
         assert not device.filters(runs, steps)
-    assert device.checks == checks == 1
+    assert len(checks) == 1
 
 
 @on("cuda", "tpu")

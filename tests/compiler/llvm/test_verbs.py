@@ -10,9 +10,6 @@ import pytest
 from jax import lax
 
 import kfjax as kf
-from kfjax.compiler import tuning
-from kfjax.compiler.llvm.cpu import handler
-from kfjax.compiler.llvm.cpu.direct import DirectKernel
 from kfjax.learning import separate
 from kfjax.runtime.live_kernel import is_packed
 from tests.kernels import kernel_calls
@@ -48,11 +45,9 @@ WORKS = {
 
 
 @pytest.fixture
-def direct_calls(monkeypatch):
+def direct_calls(spy):
     """The runs of each kernel that is called with no XLA between."""
-    runs, call = [], DirectKernel.on_jobs
-    monkeypatch.setattr(DirectKernel, "on_jobs", lambda *a: runs.append(a[1][0].runs) or call(*a))
-    return runs
+    return spy("kfjax.compiler.llvm.cpu.direct.DirectKernel.on_jobs", lambda *a: a[1][0].runs)
 
 
 @pytest.mark.parametrize("name", quick(WORKS, "filter", "sigma points", "study"))
@@ -76,8 +71,8 @@ def test_one_kernel_serves_any_number_of_runs_and_steps(traces):
     assert not traces
 
 
-def test_a_kernel_for_a_models_zeros_is_not_used_for_other_numbers(monkeypatch):
-    monkeypatch.setattr(tuning, "WORTH_A_PATTERN", 0)
+def test_a_kernel_for_a_models_zeros_is_not_used_for_other_numbers(thresholds):
+    thresholds(WORTH_A_PATTERN=0)
     assert "zeros and ones" in str(kf.plan(kf.filter, MOTION, Y))
     dense, steps = [[0.9, 0.1], [0.2, 0.8]], [np.eye(2)] * (STEPS - 2)
     for F in (
@@ -133,12 +128,11 @@ def test_under_vmap_and_scan(runs, batch):
     close(both, expected)
 
 
-def test_under_jit_the_threads_keep_to_the_limit_and_change_no_bit(monkeypatch):
+def test_under_jit_the_threads_keep_to_the_limit_and_change_no_bit(monkeypatch, thresholds, spy):
     monkeypatch.setattr("kfjax.compiler.llvm.cpu.cores._cores", lambda: 5)
-    monkeypatch.setattr(tuning, "WORTH_A_THREAD", 1)
+    thresholds(WORTH_A_THREAD=1)
     monkeypatch.delenv("KFJAX_THREADS", raising=False)
-    limits, call = [], handler.call
-    monkeypatch.setattr(handler, "call", lambda *a: limits.append(a[-1]) or call(*a))
+    limits = spy("kfjax.compiler.llvm.cpu.handler.call", lambda *a: a[-1])
     y = np.random.default_rng(0).normal(size=(1003, 50, 1))
     work = jax.jit(lambda R: kf.smooth(MOTION.replace(R=kf.PerRun(R)), y))
     found = [work(R := np.linspace(1, 2, len(y)))]

@@ -12,7 +12,6 @@ from jax import lax
 import kfjax as kf
 from kfjax.__main__ import main
 from kfjax.check.cases import MAIN
-from kfjax.compiler import tuning
 from kfjax.compiler.entries import operations
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.sweeps import pallas, scan
@@ -36,14 +35,13 @@ RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
 
 
 @pytest.fixture(params=quick(["cuda", "tpu"], "cuda"))
-def launches(request, monkeypatch):
+def launches(request, monkeypatch, spy):
     """Interprets one platform's kernels, and grows with each."""
     jax.clear_caches()
     if request.param == "cuda":
         yield request.getfixturevalue("emulated")
         return
-    loops, run = [], pallas.run
-    monkeypatch.setattr(pallas, "run", lambda loop, **how: loops.append(loop) or run(loop, **how))
+    loops = spy("kfjax.compiler.sweeps.pallas.run")
     monkeypatch.setattr(modes, "INTERPRETED", request.param)
     with kf.kernels("interpret"):
         yield loops
@@ -160,10 +158,9 @@ def test_vmap_forward_mode_hessians_and_fits(launches):
 @pytest.mark.parametrize(
     ("few_runs", "fusion_arrays"), quick([(64, 96), (1, 96), (1, 0)], (64, 96)), ids=str
 )
-def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, monkeypatch):
+def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, thresholds):
     """With the recursion first; with the carry's entries apart; and with them in one array."""
-    monkeypatch.setattr(tuning, "FEW_RUNS", few_runs)
-    monkeypatch.setattr(tuning, "FUSION_ARRAYS", fusion_arrays)
+    thresholds(FEW_RUNS=few_runs, FUSION_ARRAYS=fusion_arrays)
     jax.clear_caches()
     y = np.random.default_rng(0).normal(size=(3, STEPS, 1))
     with kf.kernels("interpret"):
@@ -178,10 +175,9 @@ def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, mon
 
 
 @pytest.mark.full
-def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, monkeypatch):
-    found, form = [], scan._recursion_last
-    monkeypatch.setattr(tuning, "FEW_RUNS", 1)
-    monkeypatch.setattr(scan, "_recursion_last", lambda *a: found.append(a) or form(*a))
+def test_the_scan_draws_a_studys_noise_ahead(scan_over_entries, thresholds, spy):
+    thresholds(FEW_RUNS=1)
+    found = spy("kfjax.compiler.sweeps.scan._recursion_last")
     jax.clear_caches()
     with kf.kernels("interpret"):
         check_study(per_run=False)
@@ -281,11 +277,17 @@ def test_every_operation_lowers_for_pallas():
         assert CALLS["tpu"] in lowered("tpu", work, *operands())
 
 
-@pytest.mark.full
-def test_the_check_of_a_device(capsys, monkeypatch):
+@pytest.mark.exhaustive
+def test_the_check_of_a_device(capsys):
     main(["--check"])
     assert capsys.readouterr().out.count(" yes ") == 6
+
+
+@pytest.mark.full
+def test_the_check_of_a_device_says_what_became_of_a_case(capsys, monkeypatch):
     monkeypatch.setattr("kfjax.check.report.MAIN", dict([next(iter(MAIN.items()))]))
+    main(["--check"])
+    assert capsys.readouterr().out.count(" yes ") == 1
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(
             "kfjax.compiler.llvm.cpu.handler.call", mock.Mock(side_effect=Unsupported("it is late"))

@@ -207,8 +207,8 @@ def test_a_sweep_sets_their_options():
 def test_the_plan_shares_out_whole_runs_and_finds_their_fields_together():
     y, model = np.zeros((64, 100, 1)), kf.models.growth()
     plans = [kf.plan(kf.particle_filter, 0, model, y, particles=n) for n in (100, 10**4)]
-    assert [(plan.chunk, len(plan.groups)) for plan in plans] == [(16, 1), (1, 1)]
-    assert "cov" not in kf.plan(kf.ensemble_filter, 0, model, y).groups[0]
+    assert [(plan.chunk, len(plan.programs)) for plan in plans] == [(16, 1), (1, 1)]
+    assert "cov" not in kf.plan(kf.ensemble_filter, 0, model, y).programs[0]
 
 
 @pytest.mark.parametrize("verb", [kf.particle_filter, kf.ensemble_filter])
