@@ -63,7 +63,9 @@ def assert_it_gets_kernels(work, model, steps=30, tolerance=1e-9):
     all_close(found, on_the_cpu(work, model, y), tolerance)
 
 
-@pytest.mark.parametrize("name", quick(MODELS, "narrow"))
+@pytest.mark.parametrize(
+    "name", quick(MODELS, "narrow", exhaustive=["signal strength", "barometer"])
+)
 def test_a_nonlinear_model_is_checked_on_its_own_numbers(name, emulated_gpu):
     assert_it_gets_kernels(WORKS["filter"], MODELS[name]())
 
@@ -73,7 +75,9 @@ def test_so_it_is_by_any_way_in(name, emulated_gpu):
     assert_it_gets_kernels(WORKS[name], MODELS["narrow"]())
 
 
-@pytest.mark.parametrize("name", quick(list(MODELS)[:-1], "tank"))
+@pytest.mark.parametrize(
+    "name", quick(list(MODELS)[:-1], exhaustive=["signal strength", "barometer"])
+)
 def test_a_traced_model_is_tried_at_other_scales(name, emulated_gpu):
     assert_it_gets_kernels(jax.jit(WORKS["filter"]), MODELS[name]())
 
@@ -100,9 +104,7 @@ def spoil_kernels(monkeypatch):
     monkeypatch.setattr(custom_call, "on_a_gpu", launcher)
 
 
-@pytest.mark.parametrize(
-    ("name", "steps"), quick([("narrow", 30), ("range", 1500)], ("narrow", 30))
-)
+@pytest.mark.parametrize(("name", "steps"), quick([("narrow", 30), ("range", 1500)]))
 def test_a_wrong_kernel_is_still_refused(name, steps, emulated_gpu, monkeypatch):
     spoil_kernels(monkeypatch)
     y = on_the_cpu(lambda: kf.simulate(0, MODELS[name](), steps, runs=8)[1])
@@ -135,6 +137,7 @@ def test_a_long_series_is_checked_on_a_short_stretch(name, emulated_gpu, checked
     assert max(size for shapes in checked_shapes for shape in shapes for size in shape) < 500
 
 
+@pytest.mark.full
 def test_other_lengths_need_no_other_check(emulated_gpu, checked_shapes):
     model, work = kf.models.constant_velocity(2), jax.jit(LONG["filter"])
     for steps in range(100, 104):
@@ -150,7 +153,7 @@ def test_the_emulator_keeps_subnormal_numbers_and_leaves_the_thread_as_it_was(dt
     assert not jax.jit(lambda x: x * 0.25)(jax.device_put(tiny, jax.devices("cpu")[0])).any()
 
 
-@pytest.mark.parametrize(("double", "steps"), quick([(False, 150), (True, 1000)], (False, 150)))
+@pytest.mark.parametrize(("double", "steps"), quick([(False, 150), (True, 1000)]))
 def test_a_diffuse_start_that_dies_away_passes(double, steps, emulated_gpu):
     y = np.ones((3, steps, 1), np.float32).astype(float if double else np.float32)
     with jax.enable_x64(double), events.listening() as heard:

@@ -20,6 +20,8 @@ from tests import standin
 from tests.standin import GPU
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 ONCE_REFUSED = "filter, diffuse trend", "filter, range sensor", "filter, one long run"
 OTHERS = [name for name in CASES if name not in (*MAIN, *ONCE_REFUSED)]
 

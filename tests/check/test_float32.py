@@ -10,6 +10,8 @@ import kfjax as kf
 from tests.oracle import Joint, all_close, close, slope, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 RUNS, STEPS = 35, 9
 Y = np.random.default_rng(0).normal(size=(RUNS, STEPS, 1)).astype(np.float32)
 TOLERANCE = 1e-5
@@ -57,6 +59,7 @@ def test_a_fit():
     close(fit.params["R"].item(), (Y.astype(float) ** 2).mean(), 1e-3)
 
 
+@pytest.mark.full
 def test_a_simulation_and_its_study():
     model = kf.models.motion()
     x, y = map(np.asarray, kf.simulate(3, model, STEPS, runs=RUNS))

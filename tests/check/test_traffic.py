@@ -70,6 +70,7 @@ def test_mistakes_in_data_on_the_device_are_still_named():
         kf.filter(MOTION, y, mask=y)
 
 
+@pytest.mark.full
 def test_an_array_is_searched_for_gaps_once():
     y, first = jax.device_put(Y), kf.filter(MOTION, Y[:2]).mean
     for searches in (1, 0):
@@ -172,6 +173,7 @@ def test_nor_does_a_fit_of_a_new_length():
     assert not heard.kernels
 
 
+@pytest.mark.full
 def test_runs_on_a_mesh_of_one_device_keep_their_places():
     y = jax.device_put(Y[:5], jax.NamedSharding(jax.make_mesh((1,), ("runs",)), jax.P("runs")))
     mean = kf.filter(MOTION, y).mean
@@ -184,6 +186,7 @@ def test_one_long_run_takes_the_kernel_and_not_the_parallel_form():
     assert plan.shortcut is None and "NVIDIA" in plan.kernel
 
 
+@pytest.mark.full
 def test_the_default_device_restores_the_cpus_route():
     belief = kf.Gaussian(MOTION.m0, MOTION.P0)
     calls = (kf.filter, MOTION, Y), (kf.update, MOTION, belief, 1.0), (kf.fit, MOTION, Y)
@@ -214,6 +217,7 @@ def test_a_study_fills_the_device(states, steps, float32):
     assert sums <= plan.settings.memory / 4
 
 
+@pytest.mark.full
 def test_the_host_waits_for_no_chunk_of_a_study(thresholds, spy):
     waits, programs = spy("jax.block_until_ready"), spy("kfjax.studies.running.compiled_task")
     thresholds(STUDY_TASK=1)
@@ -225,6 +229,7 @@ def test_the_host_waits_for_no_chunk_of_a_study(thresholds, spy):
     close(study.mse, ((kf.filter(MOTION, y).mean - x) ** 2).mean(0))
 
 
+@pytest.mark.full
 def test_a_study_whose_kernel_is_refused_takes_chunks_that_fit(monkeypatch, thresholds, spy):
     fitting = tuning.device_study_chunk
     monkeypatch.setattr(trial, "passes", lambda *_: False)
@@ -236,6 +241,7 @@ def test_a_study_whose_kernel_is_refused_takes_chunks_that_fit(monkeypatch, thre
     assert chunks == [8]
 
 
+@pytest.mark.full
 def test_a_fit_is_compressed_on_the_device_only_if_that_pays(thresholds):
     many = jnp.zeros((50_000, 200, 1), np.float32)
     assert not execute_plan(kf.fit, MOTION, many).compressed

@@ -9,6 +9,8 @@ import kfjax as kf
 from tests.oracle import Joint, close, matches, unit_model
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 Y = np.array([[1.0], [3.0], [2.0], [4.0]])
 MODEL = unit_model()
 

@@ -103,9 +103,8 @@ def assert_same_estimates(found, expected, tolerance):
         close(np.asarray(found.std)[ok], np.asarray(expected.std)[ok], tolerance)
 
 
-@pytest.mark.parametrize(
-    "name", quick(ROUTES, "padded", "kernel", "collapsed", exhaustive=["collapsed filter"])
-)
+@pytest.mark.versions
+@pytest.mark.parametrize("name", quick(ROUTES, "padded", "kernel", exhaustive=["collapsed filter"]))
 @pytest.mark.cpu
 def test_values_and_flags(name, monkeypatch):
     (verb, options, said, arrange), plain = ROUTES[name], plainly(ROUTES[name][0])
@@ -244,7 +243,9 @@ def draw_failing(seed):
     return p, np.array(STEPS + rng.integers(0, 2, 1)), 3 * p + 0.1 * rng.normal(size=(2, STEPS, 1))
 
 
-@pytest.mark.parametrize("name", quick(NONLINEAR, "filter", exhaustive=list(NONLINEAR)[3::2]))
+@pytest.mark.parametrize(
+    "name", quick(NONLINEAR, "filter", exhaustive=["sigma points", "fixed_lag", "fixed_point"])
+)
 @pytest.mark.parametrize("padded", [False, True])
 def test_functions_that_fail_past_the_data(name, padded, monkeypatch):
     if padded:
@@ -262,7 +263,7 @@ def test_functions_that_fail_past_the_data(name, padded, monkeypatch):
     check()
 
 
-@pytest.mark.parametrize("gate", quick([None, kf.StudentT(4)], None))
+@pytest.mark.parametrize("gate", quick([None, kf.StudentT(4)]))
 @pytest.mark.parametrize("said", ["one kernel", "padded to"])
 @pytest.mark.cpu
 def test_their_gradients(gate, said, monkeypatch):

@@ -47,7 +47,7 @@ def guards(monkeypatch):
 SIZES = [(33, 37), (2, 2), (31, 64), (32, 5), (65, 50), (1, 41)]
 
 
-@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32"))
+@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32", exhaustive=["float64"]))
 @pytest.mark.parametrize(("runs", "steps"), quick(SIZES, SIZES[0], exhaustive=SIZES[3:]))
 @pytest.mark.parametrize("own", [False, True])
 def test_ragged_sizes_touch_nothing_beyond_a_buffer(own, runs, steps, dtype, emulated, guards):
@@ -106,7 +106,7 @@ def is_all_in_kernels(function, *arguments):
     return "stablehlo.while" not in jax.jit(function).lower(*arguments).as_text()
 
 
-@pytest.mark.parametrize("name", quick(WORKS, "filter", "diffuse", exhaustive=ALIKE))
+@pytest.mark.parametrize("name", quick(WORKS, "filter", exhaustive=ALIKE))
 def test_each_verb_has_kernels_with_the_numbers_of_the_scan(name, emulated):
     with kf.kernels("scan"):
         expected = WORKS[name](Y)

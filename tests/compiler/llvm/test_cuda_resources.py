@@ -47,6 +47,7 @@ LINEAR = {
     quick(
         [(4, 2, 200, "float32"), (3, 1, 77, "float32"), (5, 3, 99, "float64")],
         (3, 1, 77, "float32"),
+        exhaustive=[(4, 2, 200, "float32")],
     ),
 )
 @pytest.mark.parametrize("runs", quick([None, 64], 64))

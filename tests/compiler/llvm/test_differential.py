@@ -16,7 +16,10 @@ from tests.oracle import close
 from tests.tiers import quick
 
 # JAX warns of some mixtures of types that it still takes.
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.versions,
+    pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning"),
+]
 
 SIZES = [(9, 4), (1, 5), (1, 12), (3, 3)]  # runs and steps
 

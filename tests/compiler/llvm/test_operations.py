@@ -14,6 +14,9 @@ from kfjax.compiler.entries import operations
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.methods.simulation import philox
 from tests.kernels import by_jax, in_a_gpu_kernel, in_a_kernel
+from tests.tiers import quick
+
+pytestmark = pytest.mark.versions
 
 EXACT = "abs ceil floor is_finite neg sign sqrt square".split()  # noqa: SIM905
 ROUNDED = """acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log log1p
@@ -178,7 +181,7 @@ def test_flags(
     check(run, functions | {"and not": lambda a, b: a & ~b}, *pairs(np.array([False, True])))
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("double", quick([False, True], False))
 def test_a_seed_draws_the_same_noise_run(run, double):
     """To the last digits of float32, in which XLA's own versions differ too."""
     words, key = np.arange(2**20, dtype=np.uint32), np.array([7, 11], np.uint32)

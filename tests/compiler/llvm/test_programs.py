@@ -13,6 +13,8 @@ from tests.kernels import by_jax, in_a_gpu_kernel, in_a_kernel
 from tests.oracle import close
 from tests.tiers import quick
 
+pytestmark = pytest.mark.versions
+
 
 def filtered(x, reverse=False):
     return loops.scan(lambda a, b: (0.5 * a + jnp.sin(b), a * b), x[0], x, reverse=reverse)

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.cpu
 Y = np.random.default_rng(0).normal(size=(19, 6, 1))
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("dtype", quick(["float64", "float32"], "float64"))
 @pytest.mark.parametrize("own", [False, True])
 def test_ragged_sizes_touch_nothing_beyond_a_buffer(own, dtype, monkeypatch):
@@ -62,7 +63,8 @@ PROCESSORS = {
 RADAR = kf.models.coordinated_turn()
 
 
-@pytest.mark.parametrize("name", quick(PROCESSORS, "ARM", "without AVX2"))
+@pytest.mark.versions
+@pytest.mark.parametrize("name", quick(PROCESSORS, "without AVX2"))
 def test_it_compiles_for_other_processors(name):
     from llvmlite import binding
 
@@ -79,7 +81,7 @@ def test_it_compiles_for_other_processors(name):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it runs code for x86")
-@pytest.mark.parametrize("name", quick(["without AVX2", "AVX2"], "without AVX2"))
+@pytest.mark.parametrize("name", quick(["without AVX2", "AVX2"]))
 def test_code_for_an_older_x86_gives_the_same_numbers(name, monkeypatch):
     def work():
         y = kf.simulate(0, RADAR, 5, runs=9)[1]
@@ -95,6 +97,7 @@ def test_code_for_an_older_x86_gives_the_same_numbers(name, monkeypatch):
     jax.tree.map(close, found, expected)
 
 
+@pytest.mark.full
 def test_without_llvmlite_the_scan_runs_and_the_plan_says_why():
     code = """
 import sys; sys.modules["llvmlite"] = None
@@ -133,6 +136,7 @@ def test_a_function_with_an_operation_that_entries_lack():
         kf.filter(model, Y).mean.block_until_ready()
 
 
+@pytest.mark.versions
 def test_an_exported_program_holds_no_kernel():
     exported = jax.export.export(jax.jit(lambda y: kf.smooth(unit_model(), y).mean))(Y)
     assert "kfjax_" not in exported.mlir_module()
@@ -208,9 +212,11 @@ for work in (
 """
 
 
+@pytest.mark.full
 def test_ctrl_c_stops_a_loop_that_never_ends():
     assert processes.finish(processes.start(ENDLESS)) == "interrupted\n" * 3
 
 
+@pytest.mark.full
 def test_a_fork_an_interrupt_and_an_exit_with_kernels_running():
     assert processes.finish(processes.start(ENDINGS)) == "interrupted\n"

@@ -83,11 +83,12 @@ def test_a_right_kernel_passes(device, runs, steps):
 
 
 # The slowest to check, each of a kind that another of the works has too.
-SLOW_TO_CHECK = ["extended", "roots", "smoother", "fixed_point", "gate"]
+SLOW_TO_CHECK = ["extended", "roots", "smoother", "fixed_point", "gate", "soft gate"]
+SLOW_TO_CHECK += ["diffuse", "study"]  # which `tests/check` takes through the check too
 
 
 @on("cuda")
-@pytest.mark.parametrize("name", quick(test_verbs.WORKS, "sigma points", exhaustive=SLOW_TO_CHECK))
+@pytest.mark.parametrize("name", quick(test_verbs.WORKS, "likelihood", exhaustive=SLOW_TO_CHECK))
 def test_every_verb_passes(device, name):
     work = test_verbs.WORKS[name]
     found, said = device.said_by(work, test_verbs.Y)
@@ -129,6 +130,7 @@ def test_a_wrong_kernel_gives_way_to_the_scan(device, fault):
     assert not device.filters(41, 9)  # it is said once
 
 
+@pytest.mark.full
 @on("tpu")
 def test_a_second_stretch_is_tried(device):
     device.spoil = lambda a, _: a.at[64:].multiply(2)
@@ -148,6 +150,7 @@ def test_a_block_that_takes_a_second_turn_is_tried(device, monkeypatch):
     assert device.filters(3, 9)
 
 
+@pytest.mark.full
 @on("cuda", "tpu")
 def test_the_verdict_holds_for_other_sizes(device, spy):
     checks = spy("kfjax.compiler.devices.trial.disagreement")

@@ -16,7 +16,7 @@ from tests.kernels import kernel_calls
 from tests.oracle import Joint, assert_identical, close, matches, slope, unit_model
 from tests.tiers import quick
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.versions, pytest.mark.cpu]
 
 RUNS, STEPS = 19, 7
 Y = np.random.default_rng(0).normal(size=(RUNS, STEPS, 1))
@@ -50,7 +50,7 @@ def direct_calls(spy):
     return spy("kfjax.compiler.llvm.cpu.direct.DirectKernel.on_jobs", lambda *a: a[1][0].runs)
 
 
-@pytest.mark.parametrize("name", quick(WORKS, "filter", "sigma points", "study"))
+@pytest.mark.parametrize("name", quick(WORKS, "filter", "sigma points"))
 def test_it_has_a_kernel_with_the_numbers_of_the_scan(name, direct_calls):
     work = WORKS[name]
     with kf.kernels("scan"):

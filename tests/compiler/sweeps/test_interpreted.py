@@ -28,7 +28,7 @@ from tests.oracle import (
 )
 from tests.tiers import quick
 
-pytestmark = pytest.mark.cpu
+pytestmark = [pytest.mark.versions, pytest.mark.cpu]
 
 PROBLEMS = [(True, {}), (False, {}), (True, {"R": [0, 1]})]
 RUNS, STEPS = 35, 11  # a whole number of neither blocks nor stretches
@@ -128,7 +128,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", quick(OTHERS, "angles"))
+@pytest.mark.parametrize("name", quick(OTHERS, exhaustive=["sigma points"]))
 def test_angles_sigma_points_and_modes(launches, name):
     with kf.kernels("scan"):
         y = kf.simulate(0, RADAR, STEPS, runs=RUNS)[1]
@@ -155,9 +155,7 @@ def test_vmap_forward_mode_hessians_and_fits(launches):
     close(fit.params["R"].ravel(), (y**2).mean((1, 2)), 1e-5)
 
 
-@pytest.mark.parametrize(
-    ("few_runs", "fusion_arrays"), quick([(64, 96), (1, 96), (1, 0)], (64, 96)), ids=str
-)
+@pytest.mark.parametrize(("few_runs", "fusion_arrays"), quick([(64, 96), (1, 96), (1, 0)]), ids=str)
 def test_each_layout_of_the_scan(few_runs, fusion_arrays, scan_over_entries, thresholds):
     """With the recursion first; with the carry's entries apart; and with them in one array."""
     thresholds(FEW_RUNS=few_runs, FUSION_ARRAYS=fusion_arrays)

@@ -9,6 +9,8 @@ import kfjax as kf
 from kfjax.compiler.xla.extensions import PIECES
 from tests import processes
 
+pytestmark = pytest.mark.versions
+
 # One process imports kfjax afresh for each piece. JAX's own programs stay compiled meanwhile.
 WITHOUT_EACH = """
 import importlib, sys, warnings

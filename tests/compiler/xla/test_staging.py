@@ -10,6 +10,8 @@ import kfjax as kf
 from kfjax.compiler.xla.staging import stage
 from tests.oracle import Joint, close, matches, unit_model
 
+pytestmark = pytest.mark.versions
+
 
 def test_an_estimator_that_reads_a_variable():
     gain, (x, y) = 0.0, kf.simulate(0, unit_model(), 3, runs=50)

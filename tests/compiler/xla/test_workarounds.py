@@ -11,6 +11,8 @@ from kfjax.compiler.xla.failures import nan_if_used
 from kfjax.compiler.xla.fusion import as_one_kernel, materialize
 from tests.oracle import close
 
+pytestmark = pytest.mark.versions
+
 X = np.linspace(0.1, 2, 48).reshape(4, 4, 3)
 
 

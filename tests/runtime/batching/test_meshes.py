@@ -78,6 +78,7 @@ def test_studies_and_fits_on_four_devices_that_do_not_divide_the_runs():
     assert_same_as_here(processes.finish(child), (28, 30))
 
 
+@pytest.mark.full
 def test_sharded_data_stay_sharded_and_are_never_gathered():
     processes.finish(processes.start(SHARDED, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4"))
 

@@ -4,11 +4,14 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import kfjax as kf
 from kfjax.core.records import Record, static
 from kfjax.runtime.checkpoints.definition import digest_of_definition
 from tests import processes
+
+pytestmark = pytest.mark.versions
 
 
 class Holder(Record):
