@@ -7,8 +7,8 @@ from jax import Array
 
 from kfjax.core.types import AnyArray, PyTree
 
-# A belief as the fields that stand in for a model's own: m0 and P0, and any E, root or step.
-PriorFields: TypeAlias = dict[str, Any]
+# A belief as fields of a model: m0 and P0, and any E, root or step. None is the model's own.
+Prior: TypeAlias = dict[str, Any] | None
 # A mean and its covariance.
 Moments: TypeAlias = tuple[Array, Array]
 # The index t of a step: one number, or one for each run.

@@ -27,12 +27,7 @@ from kfjax.data.arrays import (
     read_count,
 )
 from kfjax.data.axes import PerRun, PerStep, extent, is_marked, marked, select_steps, value_of
-from kfjax.data.digits import (
-    in_enough_precision,
-    keep_digits_of,
-    kept_whole,
-    offsets_need_float64,
-)
+from kfjax.data.digits import in_enough_precision, keep_digits_of, kept_whole, offsets_need_float64
 from kfjax.data.fields import check_finite, place_field, shape_field
 from kfjax.data.panels.ragged import is_ragged, map_groups
 from kfjax.models.linear import kept_in_float64

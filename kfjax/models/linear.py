@@ -34,10 +34,7 @@ from kfjax.data.fields import (
 from kfjax.data.labels import align_fields
 from kfjax.data.types import FieldLike
 from kfjax.models.defaults import started_proper
-from kfjax.models.names import (
-    after_changes,
-    names_of,
-)
+from kfjax.models.names import after_changes, names_of
 from kfjax.models.state_space import StateSpace
 from kfjax.models.stationary import (
     compact_flags,

@@ -212,7 +212,6 @@ class NonlinearModel(StateSpace, kw_only=True):
 
     @property
     def observation_size(self) -> int:
-        """m, the number of components of y."""
         size = size_of(stored(self, "R"))
         if "v" not in arguments_of("h", self.h):
             return size
@@ -220,7 +219,6 @@ class NonlinearModel(StateSpace, kw_only=True):
 
     @property
     def input_size(self) -> int:
-        """p, the number of components of u; 0 if the model takes none."""
         return self.inputs
 
     @property

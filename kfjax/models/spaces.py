@@ -25,7 +25,6 @@ class Space:
 
     @property
     def angles(self) -> tuple[int, ...]:
-        """The components that are angles."""
         return ()
 
     @property

@@ -132,22 +132,18 @@ class Switching(StateSpace):
 
     @property
     def state_size(self) -> int:
-        """n, the number of states."""
         return self._representative.state_size
 
     @property
     def observation_size(self) -> int:
-        """m, the number of components of y."""
         return self._representative.observation_size
 
     @property
     def input_size(self) -> int:
-        """p, the number of components of u; 0 if no mode takes any."""
         return self._representative.input_size
 
     @property
     def dtype(self) -> np.dtype:
-        """The precision of the fields."""
         return np.result_type(*(model.dtype for model in self.models))
 
     @property

@@ -22,7 +22,7 @@ from kfjax.methods.kalman.adaptive.results import Adapted, AdaptiveState, Follow
 from kfjax.methods.kalman.arguments import read_data, read_options
 from kfjax.methods.kalman.non_gaussian.gating import with_weights
 from kfjax.methods.kalman.nonlinear.linearization import Method
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
@@ -39,7 +39,7 @@ _follow = jax.jit(follow_noise, static_argnames=("options", "noises"))
 def _first_pass(
     model: StateSpace,
     series: Series,
-    state: tuple[PriorFields | None, Learned | None],
+    state: tuple[Prior, Learned | None],
     forget: ScalarLike,
     **static: Any,
 ) -> tuple:
@@ -65,7 +65,7 @@ def _first_pass(
 def _under_a_bar(
     model: StateSpace,
     series: Series,
-    state: tuple[PriorFields | None, Learned | None],
+    state: tuple[Prior, Learned | None],
     forget: ScalarLike,
     **static: Any,
 ) -> tuple:

@@ -18,7 +18,7 @@ from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Filtered
 from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.methods.simulation.noise import StudentT
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -32,11 +32,7 @@ from kfjax.verbs.wrapper import verb
 
 @functools.partial(jax.jit, static_argnames="options")
 def _filter(
-    model: StateSpace,
-    series: Series,
-    prior: PriorFields | None,
-    gain: Field | None,
-    options: Options,
+    model: StateSpace, series: Series, prior: Prior, gain: Field | None, options: Options
 ) -> Filtered:
     mask = value_of(series.mask)
     model, series, gating = apply_gate(model, series, options, prior, gain)

@@ -15,6 +15,8 @@ from kfjax.core.records import amend, with_notes
 from kfjax.data import limits
 from kfjax.data.arrays import namespace, to_host
 from kfjax.data.axes import (
+    Field,
+    Marked,
     PerRun,
     extent,
     marked,
@@ -38,9 +40,11 @@ from kfjax.methods.kalman.panels import read_panel
 from kfjax.methods.kalman.results import Forecast
 from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.methods.simulation.noise import StudentT
+from kfjax.methods.types import Prior
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.runtime.groups import LengthGroups, plan_groups
@@ -49,8 +53,8 @@ from kfjax.verbs.panels import Panels, share_of, with_sensor_order
 from kfjax.verbs.wrapper import verb
 
 
-def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
-    def extend(field: Any) -> Any:
+def _with_the_future_as_a_gap(series: Series, u: Field | None, steps: int) -> Series:
+    def extend(field: Marked) -> Marked:
         xp, widths = namespace(field.value), [(0, steps), (0, 0)]
         return amend(field, value=xp.pad(field.value, [(0, 0)] * (field.value.ndim - 2) + widths))
 
@@ -61,7 +65,9 @@ def _with_the_future_as_a_gap(series: Series, u: Any, steps: int) -> Series:
 
 
 @functools.partial(jax.jit, static_argnames=("options", "steps"))
-def _forecast(model: Any, series: Series, prior: Any, options: Options, steps: int) -> Forecast:
+def _forecast(
+    model: StateSpace, series: Series, prior: Prior, options: Options, steps: int
+) -> Forecast:
     past = (series.steps if series.active is None else series.active.value.sum()) - steps
 
     def future(rows: Array) -> Array:
@@ -77,9 +83,9 @@ def _forecast(model: Any, series: Series, prior: Any, options: Options, steps: i
 
 def at_origins(
     name: str,
-    model: Any,
+    model: StateSpace,
     group: Group,
-    origins: Any,
+    origins: Field,
     horizon: int,
     options: Options,
     *,
@@ -97,28 +103,31 @@ def at_origins(
 
 
 def _of_panel(
-    model: Any, given: dict[str, Any], steps: int, options: Options, prior: Any
+    model: StateSpace, inputs: dict[str, Any], steps: int, options: Options, prior: Gaussian | None
 ) -> Forecast:
-    """Each run goes on from its own end."""
-    model, data = read_panel("forecast", model, given, ahead=steps)
+    """The forecast of a panel, in which each run goes on from its own end."""
+    model, data = read_panel("forecast", model, inputs, ahead=steps)
     past, grouping = data.lengths - steps, plan_groups(model, data)
 
-    def of_group(own: Any, group: Group) -> Forecast:
+    def of_group(of_runs: StateSpace, group: Group) -> Forecast:
         if grouping:
             origins = PerRun(past[group.numbers, None])
             serial, share = options._replace(parallel=False), share_of("prior", prior, group, data)
-            return at_origins("forecast", own, group, origins, steps, serial, prior=share)
-        own, series = read_data(own, group, None, None, prior=(start := read_start(own, prior)))
+            return at_origins("forecast", of_runs, group, origins, steps, serial, prior=share)
+        of_runs, series = read_data(
+            of_runs, group, None, None, prior=(start := read_start(of_runs, prior))
+        )
         series = amend(series, rows=select_steps(series.rows, slice(-steps, None)))
-        return _after(own, series, start, steps, options)
+        return _after(of_runs, series, start, steps, options)
 
     result = LengthGroups(data, grouping).estimate(of_group, model, ragged=False)
-    return with_sensor_order(
-        result, model, past=past, **{"ids": ids} if (ids := data.data._rows.ids) else {}
-    )
+    labels = {"ids": ids} if (ids := data.data._rows.ids) else {}
+    return with_sensor_order(result, model, past=past, **labels)
 
 
-def _after(model: Any, series: Series, start: Any, steps: int, options: Options) -> Forecast:
+def _after(
+    model: StateSpace, series: Series, start: Prior, steps: int, options: Options
+) -> Forecast:
     """The forecast of the last `steps` of a series, which are gaps."""
     estimator = Estimator("forecast", _forecast, Forecast, rows=steps, hands_over=True)
     return run_estimator(estimator, model, series, start, options=options, steps=steps)
@@ -191,13 +200,10 @@ def forecast(
         if per_step and not name.startswith("params") and not is_traced(field):
             future = np.asarray(with_both_axes(field))[:, past : past + steps]
             check_finite(f"After the data, {name}", future if per_run else future[0])
-    known_model, known_u = select_steps((model, u), slice(past))
-    series = read_data(known_model, y, known_u, mask, prior=(start := read_start(model, prior)))[1]
-    numbers = (
-        (extent((model, series), "runs") or 1)
-        * steps
-        * (model.state_size + 2 * model.observation_size)
-    )
+    past_model, past_u = select_steps((model, u), slice(past))
+    series = read_data(past_model, y, past_u, mask, prior=(start := read_start(model, prior)))[1]
+    runs = extent((model, series), "runs") or 1
+    numbers = runs * steps * (model.state_size + 2 * model.observation_size)
     limits.check_memory(f"A forecast of {steps:,} steps", numbers, series.dtype, "Lower steps.")
     series = _with_the_future_as_a_gap(series, select_steps(u, slice(past + steps)), steps)
     series = amend(series, rows=select_steps(rows, slice(-steps, None)))

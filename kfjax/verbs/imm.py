@@ -14,7 +14,7 @@ from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Mixture, ModeEstimate
 from kfjax.methods.kalman.step_arguments import read_start
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -27,7 +27,7 @@ from kfjax.verbs.wrapper import verb
 
 @functools.partial(jax.jit, static_argnames="options")
 def _imm(
-    model: StateSpace, series: Series, prior: Mixture | PriorFields | None, options: Options
+    model: StateSpace, series: Series, prior: Mixture | Prior, options: Options
 ) -> ModeEstimate:
     assert options.method is not None
     return run_modes(model, series, options.method, prior)[0]

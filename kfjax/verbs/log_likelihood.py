@@ -20,7 +20,7 @@ from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Likelihood, Mixture
 from kfjax.methods.kalman.step_arguments import read_start
 from kfjax.methods.simulation.noise import StudentT
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
@@ -36,11 +36,7 @@ from kfjax.verbs.wrapper import verb
 
 @functools.partial(jax.jit, static_argnames="options")
 def _log_likelihood(
-    model: StateSpace,
-    series: Series,
-    prior: Mixture | PriorFields | None = None,
-    *,
-    options: Options,
+    model: StateSpace, series: Series, prior: Mixture | Prior = None, *, options: Options
 ) -> Likelihood:
     return Likelihood(log_likelihoods(model, series, options, prior)[1])
 
@@ -52,10 +48,7 @@ def _without_identity(model: StateSpace) -> Any:
     return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
 
-@verb(
-    panels=Panels.CAUSALLY,
-    filtered_by=lambda model: imm if model._switches else filter,
-)
+@verb(panels=Panels.CAUSALLY, filtered_by=lambda model: imm if model._switches else filter)
 def log_likelihood(
     model: Model | TimedModel | NonlinearModel | Switching,
     y: DataLike,

@@ -18,6 +18,7 @@ from kfjax.methods.kalman.results import Mixture
 from kfjax.methods.sampling.results import Particles
 from kfjax.models.beliefs import take_beliefs
 from kfjax.models.gaussian import Gaussian
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.groups import LengthGroups, plan_groups
 
 
@@ -46,7 +47,7 @@ def share_of(name: str, value: Any, group: Group, data: Arranged) -> Any:
 
 
 def _times_of(data: Arranged, group: Group) -> Any:
-    """For a continuous model: numbers as they are, and dates from each run's first."""
+    """A group's times for a continuous model: numbers as they are, dates from each run's first."""
     rows, lengths = data.data._rows, group.intervals.value
     if group.active is not None:  # no time passes after a run's end
         lengths = lengths * np.roll(group.active.value[..., 0], -1, 1)
@@ -57,8 +58,8 @@ def _times_of(data: Arranged, group: Group) -> Any:
     return times[0] if group.active is None and (times == times[:1]).all() else PerRun(times)
 
 
-def with_sensor_order(result: Any, model: Any, **labels: Any) -> Any:
-    """With a note of a model's labelled sensors, whose order may not be that of the columns."""
+def with_sensor_order(result: Any, model: StateSpace, **labels: object) -> Any:
+    """`result`, noting a model's labelled sensors, whose order may not be the columns'."""
     if (sensors := model._notes.labels.get("m")) is not None:
         labels["m"] = sensors
     return with_more_labels(result, **labels)
@@ -70,10 +71,10 @@ def read_arguments(
 ) -> tuple[Any, Arranged, dict[str, Any]]:
     """The model of this `name`, the panel that is y, and the rest with their runs in its order."""
     rest = dict(arguments)
-    model, given = rest.pop(name), {key: rest.pop(key, None) for key in ("y", "u", "mask")}
+    model, inputs = rest.pop(name), {key: rest.pop(key, None) for key in ("y", "u", "mask")}
     if "times" in rest and getattr(model, "_is_continuous", False):
-        given["times"] = rest.pop("times")
-    model, data = read_panel(verb, model, given, diffuse=diffuse)
+        inputs["times"] = rest.pop("times")
+    model, data = read_panel(verb, model, inputs, diffuse=diffuse)
     if ids := data.data._rows.ids:
         rest |= {k: with_runs_of(k, a, ids) for k, a in rest.items() if isinstance(a, PerRun)}
     return model, data, rest
@@ -84,7 +85,7 @@ def by_groups(
     verb: Callable[..., Any],
     panels: Panels,
     name: str,
-    model: Any,
+    model: StateSpace,
     data: Arranged,
     arguments: dict[str, Any],
 ) -> Any:
@@ -97,16 +98,15 @@ def by_groups(
     if grouping and arguments.get("parallel") is True:  # that form cannot end a run early
         arguments["parallel"] = False
 
-    def work(own: Any, group: Group) -> Any:
+    def work(of_runs: StateSpace, group: Group) -> Any:
         shares = {k: share_of(k, a, group, data) if grouping else a for k, a in arguments.items()}
         if model._is_continuous:
             shares["times"] = _times_of(data, group)
             group = dataclasses.replace(group, intervals=None, longest_interval=None)
-        return verb(**{name: own}, y=group, **shares)
+        return verb(**{name: of_runs}, y=group, **shares)
 
     if grouping and at_once:
         first, *_ = groups = data.groups(grouping)
-        return with_sensor_order(
-            work(model, dataclasses.replace(first, groups=(groups, grouping))), model
-        )
+        together = dataclasses.replace(first, groups=(groups, grouping))
+        return with_sensor_order(work(model, together), model)
     return with_sensor_order(LengthGroups(data, grouping).estimate(work, model), model)

@@ -38,11 +38,11 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
     module = str(getattr(verb, "__module__", ""))
     is_kfjaxs = module.startswith("kfjax.")
     is_a_verb = inspect.isfunction(verb) and module.startswith(_HOMES_OF_VERBS) and verb is not plan
-    found = None
+    planned = None
     if is_a_verb or (callable(verb) and not is_kfjaxs):
         call = functools.partial(verb, *arguments, **options)
-        found = plan_of(call, verb.__name__ if is_kfjaxs else ANY_VERB)
-    if found is None:
+        planned = plan_of(call, verb.__name__ if is_kfjaxs else ANY_VERB)
+    if planned is None:
         raise ValueError(
             f"verb is {verb!r:.60}; expected one of kfjax's, such as kf.filter, uncalled, or a "
             "function of yours that calls one."
@@ -51,11 +51,11 @@ def plan(verb: Callable, /, *arguments: object, **options: object) -> Plan:
     work = functools.partial(verb, *arguments, **traceable)
     lacks = (
         "XLA vectorises its sample as well"
-        if getattr(found, "sample", None)
+        if getattr(planned, "sample", None)
         else "it has no sweep over time"
     )
-    is_live = found.direct and found.steps is None  # whose kernel has been compiled
+    is_live = planned.direct and planned.steps is None  # whose kernel has been compiled
     on_host = devices.target().is_host
-    has_one = found.direct and (on_host or is_live)
+    has_one = planned.direct and (on_host or is_live)
     kernel = describe_kernel(None if is_live and on_host else work, None if has_one else lacks)
-    return dataclasses.replace(found, kernel=kernel)
+    return dataclasses.replace(planned, kernel=kernel)

@@ -81,7 +81,6 @@ def asked_of_a_run(metric: Callable[..., object]) -> tuple[str, ...]:
 
 
 def check_metric(argument: str, metric: Callable[..., object]) -> None:
-    """Raise unless `metric` needs some part of a run, and nothing else."""
     names = [p.name for p in without_variadic(parameters_of(metric)) if p.default is p.empty]
     if not names or tuple(names) != asked_of_a_run(metric):
         raise ValueError(

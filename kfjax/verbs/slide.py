@@ -29,7 +29,7 @@ from kfjax.methods.kalman.single_step import advance
 from kfjax.methods.kalman.smoothing import smooth_linear
 from kfjax.methods.kalman.step_arguments import first_belief, for_first_reading, read_step
 from kfjax.methods.simulation.noise import StudentT
-from kfjax.methods.types import PriorFields, StepIndex
+from kfjax.methods.types import Prior, StepIndex
 from kfjax.models.gaussian import Gaussian, Unresolved, read_belief
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of, with_names
@@ -106,13 +106,8 @@ def _append(earlier: Array, row: Array) -> Array:
 
 
 def _step_through(
-    model: StateSpace,
-    series: Series,
-    prior: PriorFields | None,
-    step: StepIndex | None,
-    options: Options,
+    model: StateSpace, series: Series, prior: Prior, step: StepIndex | None, options: Options
 ) -> Gaussian:
-    """The belief after an update and a prediction."""
     updated = advance(model, series, prior, step, options, False)
     unread = series if options.method is None else amend(series, mask=_nothing_seen(series))
     return advance(
@@ -127,7 +122,7 @@ def _nothing_seen(series: Series) -> Any:
 def _slide(
     model: StateSpace,
     series: Series,
-    prior: PriorFields | None,
+    prior: Prior,
     step: StepIndex | None,
     memory: Memory,
     *,

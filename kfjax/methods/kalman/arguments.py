@@ -86,7 +86,6 @@ def read_options(
 
 
 def read_gain(model: StateSpace, gain: object) -> Any:
-    """A given gain, checked like a field of the model."""
     if gain is None:
         return None
     if callable(gain) or hasattr(gain, "predictor_gain"):

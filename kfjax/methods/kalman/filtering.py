@@ -31,7 +31,7 @@ from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.methods.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.methods.kalman.problem import Data, System, noise_regression, reduce_problem
 from kfjax.methods.kalman.results import Gains
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, reaching_of
@@ -40,7 +40,6 @@ from kfjax.runtime.batching.runs import Layout, map_runs, run_halves
 
 
 def filter_covariances(system: System) -> tuple[Covariances, Any]:
-    """The filter's covariances, under a proper or a diffuse prior."""
     covariances = forward_covariances(system)
     if system.diffuse is None:
         return covariances, (covariances,)
@@ -101,7 +100,7 @@ def run_filter(
     model: StateSpace,
     series: Series,
     options: Options,
-    prior: PriorFields | None = None,
+    prior: Prior = None,
     gain: Field | None = None,
 ) -> tuple[Layout, Covariances, Means]:
     """The filter of any model, with its results runs first."""

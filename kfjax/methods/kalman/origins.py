@@ -15,7 +15,7 @@ from kfjax.methods.kalman.filtering import run_filter
 from kfjax.methods.kalman.linear.forward import Covariances, Means
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 from kfjax.methods.kalman.results import Forecast
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
 from kfjax.models.state_space import StateSpace
@@ -63,7 +63,7 @@ def forecast_from(
     model: StateSpace,
     series: Series,
     origins: Field,
-    start: PriorFields | None,
+    start: Prior,
     options: Options,
     horizon: int,
     of_sensors: bool,

@@ -31,6 +31,7 @@ from kfjax.core.records import Record, fields_of, static
 from kfjax.data.axes import Field, extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed, observed_block
+from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, reaching_of
@@ -140,7 +141,7 @@ def reduce_problem(
     model: StateSpace,
     series: Series,
     *,
-    prior: dict[str, Any] | None = None,
+    prior: Prior = None,
     gain: Field | None = None,
     form: str = "joseph",
     parallel: bool = False,

@@ -224,7 +224,6 @@ class Likelihood(LazyRecord):
 
     @property
     def ok(self) -> Bool[Array, "*runs"]:
-        """False for a run that broke down."""
         return jnp.isfinite(self.log_likelihood)
 
 

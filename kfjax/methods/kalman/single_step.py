@@ -26,7 +26,7 @@ from kfjax.methods.kalman.problem import Data, System, reduce_problem
 from kfjax.methods.kalman.results import Innovation
 from kfjax.methods.kalman.step import propagate
 from kfjax.methods.kalman.step_arguments import for_first_reading, read_step
-from kfjax.methods.types import PriorFields, StepIndex
+from kfjax.methods.types import Prior, StepIndex
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout, map_runs
@@ -56,7 +56,7 @@ def _predict(system: System, data: Data) -> tuple:
 
 
 def _filter_one(
-    model: StateSpace, series: Series, prior: PriorFields | None, step: StepIndex, options: Options
+    model: StateSpace, series: Series, prior: Prior, step: StepIndex, options: Options
 ) -> tuple:
     if options.method is None:
         return run_filter(model, series, options, prior)
@@ -67,7 +67,7 @@ def _filter_one(
 def advance(
     model: StateSpace,
     series: Series,
-    prior: PriorFields | None,
+    prior: Prior,
     step: StepIndex | None,
     options: Options,
     ahead: bool,
@@ -91,11 +91,7 @@ def advance(
 
 @functools.partial(jax.jit, static_argnames="options")
 def compare(
-    model: StateSpace,
-    series: Series,
-    prior: PriorFields | None,
-    step: StepIndex | None,
-    options: Options,
+    model: StateSpace, series: Series, prior: Prior, step: StepIndex | None, options: Options
 ) -> Innovation:
     """`innovate`, for arguments that have been read."""
     step = 0 if step is None else step

@@ -28,7 +28,7 @@ from kfjax.methods.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Smoothed
 from kfjax.methods.kalman.sweeps import shift
-from kfjax.methods.types import PriorFields
+from kfjax.methods.types import Prior
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, run_halves
@@ -125,9 +125,8 @@ def as_smoothed(
 
 
 def smooth_linear(
-    model: StateSpace, series: Series, options: Options, prior: PriorFields | None = None
+    model: StateSpace, series: Series, options: Options, prior: Prior = None
 ) -> Smoothed:
-    """The smoother of a linear model, from its own prior or another."""
     layout, system, data, restore = reduce_sensors(model, series, prior=prior, **options.numerics)
     halves: tuple = smoother_covariances, smoother_means, smooth_together
     if execution_of(series).ends_apart:  # only the means are read, which need the filter's gains
@@ -137,12 +136,7 @@ def smooth_linear(
 
 @functools.partial(jax.jit, static_argnames=("options", "iterations"))
 def smooth_series(
-    model: StateSpace,
-    series: Series,
-    prior: PriorFields | None = None,
-    *,
-    options: Options,
-    iterations: int = 1,
+    model: StateSpace, series: Series, prior: Prior = None, *, options: Options, iterations: int = 1
 ) -> Smoothed:
     """`smooth`, for data that have been read."""
     model, series, gating = apply_gate(model, series, options, prior)

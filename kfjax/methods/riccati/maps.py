@@ -41,7 +41,6 @@ def compose_with_loss(first: RiccatiMap, second: RiccatiMap) -> tuple[RiccatiMap
 
 
 def compose(first: RiccatiMap, second: RiccatiMap) -> RiccatiMap:
-    """The map of the stretch `first` followed by the stretch `second`."""
     return compose_with_loss(first, second)[0]
 
 

@@ -40,5 +40,4 @@ def weigh_innovations(evidence: Array, readings: Readings, mask: Array | None) -
 
 
 def is_lost(evidence: Array) -> Array:
-    """Whether any sensor has shown that the ensemble lost the truth."""
     return evidence[1:].max() > _ENOUGH

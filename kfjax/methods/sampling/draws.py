@@ -73,7 +73,6 @@ class Draws(NamedTuple):
         return draws.ravel()[: rows * self.size].reshape(rows, self.size).astype(self.dtype)
 
     def uniform(self, purpose: Purpose) -> Array:
-        """One number from 0 up to 1."""
         return uniform_at(self._key(purpose), jnp.uint32(0)).astype(self.dtype)
 
     def following(self) -> "Draws":

@@ -50,7 +50,6 @@ class Inverted(NamedTuple):
 
 
 def invert(square: Array) -> Inverted:
-    """`square` with its inverse root and log-determinant, by a triangular factor."""
     pivots = jnp.diagonal(root := inverse_root(square)) ** 2
     lost = jnp.diagonal(square) * pivots * jnp.finfo(square.dtype).eps
     return Inverted(square, root, -jnp.log(pivots).sum(), ((lost > 0) & (lost < _MOST_LOST)).all())

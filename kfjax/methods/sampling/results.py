@@ -153,7 +153,6 @@ class LeftOut(Compact):
     """Stands for covariances that are found only if they are read."""
 
     def expanded(self, record: Record) -> Array:
-        """The covariances, found by running the filter again."""
         if (find_cov := record._notes.find_cov) is None:
             raise ValueError(
                 f"cov of more than {LARGEST_CARRIED} states is left out when a result is pickled "

@@ -43,12 +43,10 @@ class Start(NamedTuple):
         return self.particles is None or self.particles.ok
 
     def draws(self, size: int, dtype: DTypeLike) -> Draws:
-        """The random numbers of the first step."""
         step = jnp.int32(0) if self.particles is None else self.particles.step
         return Draws(seed_of_run(self.words, self.number), step, size, dtype)
 
     def sample(self, draws: Draws) -> Array:
-        """A sample of the first state."""
         if self.particles is not None:
             return self.particles.values.T
         return apply(self.root, draws.normal(Purpose.STATE, columns_of(self.root)), self.m0)

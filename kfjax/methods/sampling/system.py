@@ -176,5 +176,4 @@ class Dynamics(NamedTuple):
         return symmetrize(sandwich(slopes, whole(self.row.R)))
 
     def sensor_noise(self) -> SensorNoise:
-        """The noise that is added to the sensors that were read."""
         return decorrelate(self.row.R, self.row.mask) if self.row.noise is None else self.row.noise

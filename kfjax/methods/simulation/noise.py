@@ -146,7 +146,6 @@ def stream_seed(key: Array, stream: int) -> Array:
 
 
 def seeded_keys(seed: Array, runs: Array) -> Array:
-    """A key for each run number."""
     return jax.vmap(jax.random.fold_in, (None, 0))(
         jax.random.wrap_key_data(seed, impl=key_type()), runs
     )

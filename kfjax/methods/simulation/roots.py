@@ -20,7 +20,6 @@ def columns_of(matrix: DenseOrDiagonal) -> int:
 
 
 def whole(matrix: DenseOrDiagonal) -> Array:
-    """`matrix` as a dense array, with its zeros."""
     if not isinstance(matrix, Diagonal):
         return matrix
     return jnp.where(identity(columns_of(matrix), bool), matrix.entries, 0)

@@ -47,7 +47,6 @@ def _read_noise(name: str, field: Field, structure: object) -> Noise:
 
 
 def read_noises(model: StateSpace, learn: LearnLike) -> tuple[Noise, ...]:
-    """The covariances that `learn` names, with Q first."""
     if model._has_correlated_noise:
         raise ValueError("model has C, which Q and R could outgrow as they drift; leave it out.")
     chosen = read_learn(learn, ("Q", "R"), "For anything else use kf.fit.")

@@ -40,6 +40,7 @@ from kfjax.methods.kalman.problem import StepData, StepModel, reduce_problem
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import Correction, covariance_step, mean_step
 from kfjax.methods.kalman.sweeps import Total, at_step, broadcast_lanes, sweep
+from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.gaussian import Unresolved, carry_loadings, with_infinities
 from kfjax.models.intervals import discrete
@@ -240,7 +241,7 @@ def _blank(noises: tuple[Noise, ...], starts: dict[str, Array], size: int) -> Le
 def follow_noise(
     model: StateSpace,
     series: Series,
-    prior: dict[str, Any] | None,
+    prior: Prior,
     learned: Learned | None,
     forget: ScalarLike,
     *,

@@ -27,7 +27,6 @@ class Noise(NamedTuple):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether every parameter is a variance."""
         return all(i == j for i, j in self.places)
 
     def value(self, carried: Array, start: Array) -> Array:

@@ -61,7 +61,6 @@ class NoiseHistory(NamedTuple):
 
 
 def blank_history(size: int, sensors: int, dtype: DTypeLike) -> NoiseHistory:
-    """The history before any reading, in one lane."""
     rows = {"weight": 1, "readings": 1, "surprised": 1}
     rows |= dict.fromkeys(("last_z", "last_y", "equal", "resolution"), sensors)
     columns = {

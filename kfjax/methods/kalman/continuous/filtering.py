@@ -109,7 +109,6 @@ def reduce_intervals(
 
 
 def flow_covariances(intervals: Intervals) -> Flow:
-    """Follow the covariance from interval to interval."""
     n, size = intervals.P0.shape[-2], intervals.anchor.shape[-2]
     eye = identity(size, intervals.P0.dtype)
 

@@ -61,7 +61,6 @@ def _mean_half(
 
 @jax.jit
 def explain_continuous(model: ContinuousModel, series: Series, grid: Grid) -> Explanation:
-    """`explain`, for a continuous model."""
     noise = fields_at(model, canonical(grid.times, series.dtype), "G Q C R")
 
     def least_cost(misfit_weight: Array) -> tuple[Array, tuple]:

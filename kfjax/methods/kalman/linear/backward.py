@@ -267,7 +267,6 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
 
 
 def backward_covariances(system: System, covariances: Covariances) -> Smoothing:
-    """Smoothed covariances at every step."""
     if system.parallel:
         return _smooth_in_parallel(system, covariances.steps)
     rows = (system.fields, covariances.steps, None)

@@ -123,7 +123,6 @@ def finish_covariances(system: System, last: Array, corrections: Correction) -> 
 
 
 def forward_covariances(system: System) -> Covariances:
-    """Covariances and gains at every step."""
     if system.parallel:
         last, corrections, agreed = covariances_in_parallel(system)
         updated = finish_covariances(system, last, corrections)

@@ -75,7 +75,6 @@ def _mean_half(
 
 
 def run_horizon(horizon: Horizon, model: StateSpace, series: Series, options: Options) -> Estimate:
-    """The estimates of `horizon` for a linear model."""
     layout, system, data = reduce_problem(model, series, **options.numerics)
     layout = layout._replace(size=max(layout.size, horizon.width * model.state_size))
     plain = CanonicalModel(vars(model), series.dtype, series)

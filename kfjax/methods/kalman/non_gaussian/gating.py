@@ -32,7 +32,7 @@ from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import Correction, MeanUpdate, covariance_step, mean_step
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
-from kfjax.methods.types import Moments, PriorFields, StepIndex
+from kfjax.methods.types import Moments, Prior, StepIndex
 from kfjax.models.canonical import canonical
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, planned
@@ -174,11 +174,7 @@ def _linear_step(
 
 
 def _linear_pass(
-    model: StateSpace,
-    series: Series,
-    options: Options,
-    prior: PriorFields | None,
-    gain: Field | None,
+    model: StateSpace, series: Series, options: Options, prior: Prior, gain: Field | None
 ) -> tuple:
     settings: dict[str, Any] = {"prior": prior, "gain": gain, "form": options.form}
     layout, system, data = reduce_problem(model, series, **settings)
@@ -193,7 +189,7 @@ def _linear_pass(
 
 
 def _nonlinear_pass(
-    model: StateSpace, series: Series, options: Options, prior: PriorFields | None, first: StepIndex
+    model: StateSpace, series: Series, options: Options, prior: Prior, first: StepIndex
 ) -> tuple:
     def take(
         gate: Gate, belief: Moments, row: Row, weight: Array | None
@@ -210,7 +206,7 @@ def first_pass(
     model: StateSpace,
     series: Series,
     options: Options,
-    prior: PriorFields | None,
+    prior: Prior,
     gain: Field | None = None,
     first_step: StepIndex = 0,
 ) -> tuple[Gating, Array]:
@@ -263,11 +259,7 @@ def with_weights(
 
 
 def apply_gate(
-    model: StateSpace,
-    series: Series,
-    options: Options,
-    prior: PriorFields | None = None,
-    *rest: Any,
+    model: StateSpace, series: Series, options: Options, prior: Prior = None, *rest: Any
 ) -> tuple[Any, Series, Gating]:
     """The ordinary problem that the gate leaves, if there is a gate. See `first_pass`."""
     if options.gate is None:

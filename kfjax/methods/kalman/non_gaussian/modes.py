@@ -26,7 +26,7 @@ from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Total, at_step, sweep
 from kfjax.methods.kalman.wide_start import start_of_modes
-from kfjax.methods.types import Moments, PriorFields, StepIndex
+from kfjax.methods.types import Moments, Prior, StepIndex
 from kfjax.models.canonical import canonical
 from kfjax.models.spaces import Space
 from kfjax.models.state_space import StateSpace
@@ -111,7 +111,7 @@ def _step(model: StateSpace, method: Method, state: tuple[Moments, Array], row: 
     return (in_each_mode(_predict, mixed), log_prior), outputs
 
 
-def _prior_of_mode(prior: Mixture | PriorFields | None, index: int) -> dict[str, Any] | None:
+def _prior_of_mode(prior: Mixture | Prior, index: int) -> dict[str, Any] | None:
     """One mode's m0 and P0 in a marked `Mixture`; any other prior is common to all modes."""
     if not isinstance(prior, Mixture):
         return prior
@@ -120,7 +120,7 @@ def _prior_of_mode(prior: Mixture | PriorFields | None, index: int) -> dict[str,
 
 
 def _reduce_mode(
-    mode: StateSpace, series: Series, prior: PriorFields | None, step: StepIndex
+    mode: StateSpace, series: Series, prior: Prior, step: StepIndex
 ) -> tuple[tuple, Array, Any]:
     """A mode's prior, whether its covariances are valid, and the rows that its steps read."""
     if mode._has_f_and_h:
@@ -135,7 +135,7 @@ def _reduce_mode(
 
 
 def run_modes(
-    model: StateSpace, series: Series, method: Method, prior: Mixture | PriorFields | None = None
+    model: StateSpace, series: Series, method: Method, prior: Mixture | Prior = None
 ) -> tuple[ModeEstimate, Array]:
     """The estimate, and the log-likelihood as computed, whether or not rounding spoiled it."""
     transition, first = (_logarithm(canonical(a)) for a in chain_of(model, series.dtype))

@@ -30,7 +30,6 @@ def _params(model: StateSpace) -> tuple[list, Any]:
 
 
 def canonical_arguments(model: StateSpace, series: Series, first_step: StepIndex = 0) -> Arguments:
-    """The arguments at every step, as canonical arrays."""
 
     def column(leaf: Field) -> Array:
         array = jnp.asarray(with_both_axes(leaf))

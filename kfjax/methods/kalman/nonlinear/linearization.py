@@ -113,7 +113,6 @@ class Cubature(Method):
 
 
 def by_jacobian(function: ColumnFunction, mean: Array) -> Affine:
-    """The value and the Jacobian at `mean`."""
     size = mean.shape[-3]
     value, derivative = jax.linearize(function, mean)
     # Its leaves are the sines and the like, which XLA would compute again for each entry.
@@ -196,12 +195,7 @@ def _regress_on_sigma_points(
 
 
 def approximate(
-    method: Method,
-    function: ColumnFunction,
-    mean: Array,
-    cov: Array,
-    earlier: Array,
-    space: Space,
+    method: Method, function: ColumnFunction, mean: Array, cov: Array, earlier: Array, space: Space
 ) -> Affine:
     """Linearise about ``N(mean, cov)``, whose variances were `earlier` before the data.
 

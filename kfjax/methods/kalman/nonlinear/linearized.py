@@ -21,7 +21,7 @@ from kfjax.methods.kalman.nonlinear.passes import (
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Estimate
 from kfjax.methods.kalman.sweeps import at_step, broadcast_lanes, shift, sweep, zero_unless
-from kfjax.methods.types import Moments, PriorFields, StepIndex
+from kfjax.methods.types import Moments, Prior, StepIndex
 from kfjax.models.linear import Model
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import Structure, planned
@@ -62,7 +62,7 @@ def linearized(
     model: StateSpace,
     series: Series,
     method: Method,
-    prior: PriorFields | None = None,
+    prior: Prior = None,
     first_step: StepIndex = 0,
 ) -> Linearization:
     """Run the filter, and keep its linearisation of each step."""

@@ -33,7 +33,7 @@ from kfjax.methods.kalman.problem import (
 from kfjax.methods.kalman.square_root import FactoredCov
 from kfjax.methods.kalman.step import covariance_step, mean_step, propagate
 from kfjax.methods.kalman.sweeps import Peak, Total, broadcast_lanes, shift, sweep
-from kfjax.methods.types import Moments, PriorFields, StepIndex
+from kfjax.methods.types import Moments, Prior, StepIndex
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout, map_runs
@@ -64,9 +64,8 @@ class Problem(NamedTuple):
 
 
 def reduce_nonlinear(
-    model: StateSpace, series: Series, prior: PriorFields | None = None, first_step: StepIndex = 0
+    model: StateSpace, series: Series, prior: Prior = None, first_step: StepIndex = 0
 ) -> tuple[Layout, Problem]:
-    """`reduce_problem`, for a nonlinear model."""
     arrays = CanonicalModel({**vars(model), **(prior or {})}, series.dtype, series)
     y, m0 = canonical(series.y, series.dtype), arrays.m0
     first_step = value_of(prior.get("step", first_step)) if prior else first_step
@@ -168,13 +167,8 @@ def forward_nonlinear(model: StateSpace, method: Method, problem: Problem) -> tu
 
 
 def filter_nonlinear(
-    model: StateSpace,
-    series: Series,
-    method: Method,
-    prior: PriorFields | None,
-    first_step: StepIndex = 0,
+    model: StateSpace, series: Series, method: Method, prior: Prior, first_step: StepIndex = 0
 ) -> tuple[Layout, Covariances, Means]:
-    """The filter of a nonlinear model, with its results runs first."""
     layout, problem = reduce_nonlinear(model, series, prior, first_step)
     halves = map_runs(layout, lambda part: forward_nonlinear(model, method, part)[:2], problem)
     return layout, halves[0], halves[1]
@@ -209,7 +203,7 @@ def smooth_nonlinear(
     method: Method,
     iterations: int,
     smooth: Callable[[System, Data], tuple[PyTree, PyTree]],
-    prior: PriorFields | None = None,
+    prior: Prior = None,
 ) -> tuple:
     """Apply the linear smoother `smooth(system, data)` to the model, linearised."""
     layout, problem = reduce_nonlinear(model, series, prior)
