@@ -1,8 +1,11 @@
-"""What a user's function asks for, by the names of its arguments."""
+"""What a user's function asks for, by the names of its arguments, and how it fails."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+
+from kfjax.compiler.xla.staging import Unrepeatable
 
 
 def parameters_of(function: Callable[..., object]) -> list[inspect.Parameter]:
@@ -27,3 +30,18 @@ def accepts(function: Callable[..., object], name: str) -> bool:
     except (TypeError, ValueError):
         return False
     return name in parameters or any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+
+
+@contextlib.contextmanager
+def tracing(name: str, where: str, advice: str = "") -> Iterator[None]:
+    """Say which of a user's functions could not be traced, and how to write it."""
+    try:
+        yield
+    except Unrepeatable:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
+        raise ValueError(
+            f"{name} could not be traced {where}. Write it with jax.numpy instead of numpy or "
+            f"math, and jnp.where instead of `if`. It raised {cause}. {advice}".rstrip()
+        ) from error

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import jax
+import numpy as np
 
 from kfjax.core.records import Notes, Record, with_fields, with_notes, without_labels
 from kfjax.core.types import NativeTable, PandasIndex
@@ -39,6 +40,8 @@ class SizedModel(Protocol):
     def observation_size(self) -> int: ...
     @property
     def input_size(self) -> int: ...
+    @property
+    def dtype(self) -> np.dtype: ...
 
 
 def has_columns(labels: Mapping[str, Any]) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,23 +23,8 @@ from kfjax.data.axes import PerRun, extent, marked, marks, value_of, with_both_a
 from kfjax.data.diagonals import entries_of
 from kfjax.data.digits import enough_precision
 from kfjax.data.fields import AT_GAPS, check_finite
+from kfjax.data.labels import SizedModel
 from kfjax.data.nonfinite import has_nan
-
-
-class Sized(Protocol):
-    """What reading data needs to know of a model."""
-
-    @property
-    def observation_size(self) -> int:
-        """m."""
-
-    @property
-    def input_size(self) -> int:
-        """p."""
-
-    @property
-    def dtype(self) -> np.dtype:
-        """Its precision."""
 
 
 class Series(Record):
@@ -108,7 +93,7 @@ def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False
     return marked(array, array.ndim == 3, True)
 
 
-def read_inputs(model: Sized, u: Any, *, gaps: bool = False) -> Any:
+def read_inputs(model: SizedModel, u: Any, *, gaps: bool = False) -> Any:
     """u, marked; None for a model without inputs. With `gaps`, the caller checks its NaNs."""
     linear = hasattr(model, "B")
     if u is None:
@@ -130,7 +115,7 @@ def _are_flags(numbers: Any) -> Any:
     return ((numbers == 0) | (numbers == 1)).all()
 
 
-def read_mask(model: Sized, mask: Any) -> Any:
+def read_mask(model: SizedModel, mask: Any) -> Any:
     """The mask, marked; one flag for a step stands for all its components."""
     if mask is None:
         return None
@@ -189,7 +174,7 @@ def _check_unknowns(model: Any, u: Any, mask: Any) -> None:
         check_finite(name, np.where(bad.reshape(field.value.shape), np.nan, 0))
 
 
-def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Series:
+def read_series(model: SizedModel, y: Any, u: Any, mask: Any, **others: Any) -> Series:
     """Read the data, and check that it, the model and `others` agree on steps and runs."""
     typed = not isinstance(y, list | tuple) or (y and hasattr(y[0], "dtype"))
     given, y = y, read_sequence("y", y, model.observation_size)
@@ -205,7 +190,7 @@ def read_series(model: Sized, y: Any, u: Any, mask: Any, **others: Any) -> Serie
 
 
 def blank_series(
-    model: Sized, steps: int, u: Any = None, mask: Any = None, **others: Any
+    model: SizedModel, steps: int, u: Any = None, mask: Any = None, **others: Any
 ) -> Series:
     """A series without observations, for work that comes ahead of the data."""
     data = {"u": u, "mask": read_mask(model, mask)}

@@ -10,7 +10,7 @@ from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, fields_of, static, stored
-from kfjax.core.signatures import parameters_of, without_variadic
+from kfjax.core.signatures import parameters_of, tracing, without_variadic
 from kfjax.data.arrays import ArrayLike, namespace_for, read_array, read_as_given
 from kfjax.data.axes import Marked, PerRun, core_shape, is_marked, marked, value_of
 from kfjax.data.fields import check_finite, check_invertible, read_field
@@ -114,14 +114,8 @@ def _stand_in(name: str, function: Callable[[Array], ArrayLike]) -> np.ndarray:
     needed = [p.name for p in without_variadic(parameters_of(function)) if p.default is p.empty]
     if len(needed) > 1:
         raise ValueError(f"{name} takes ({', '.join(needed)}); expected (time). {_OF_TIME_ALONE}")
-    try:
+    with tracing(name, "as a function of one time", _OF_TIME_ALONE):
         return np.zeros(jax.eval_shape(lambda time: jnp.asarray(function(time)), 0.0).shape, int)
-    except Exception as error:
-        raise ValueError(
-            f"{name} could not be traced as a function of one time. It raised "
-            f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}. "
-            f"Write it with jax.numpy, and jnp.where instead of `if`. {_OF_TIME_ALONE}"
-        ) from error
 
 
 class Grid(NamedTuple):

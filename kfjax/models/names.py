@@ -37,15 +37,11 @@ def names_of(record: object) -> Names | None:
     return record._notes.names if isinstance(record, Record) else None
 
 
-def _without_defaults(names: Names) -> Names:
-    return Names(names.states, names.components, names.chosen, names.groups, names.runs)
-
-
 def with_names(record: Named, names: Names | None) -> Named:
     """`record`, with these names if there are any. Only a model has defaults."""
-    if names and (names.chain or names.default_dt or names.default_prior):
-        is_model = hasattr(record, "state_size")
-        names = names if is_model else _without_defaults(names)
+    has_defaults = names and (names.chain or names.default_dt or names.default_prior)
+    if names and has_defaults and not hasattr(record, "state_size"):
+        names = Names(names.states, names.components, names.chosen, names.groups, names.runs)
     return record if names is None else with_notes(record, names=names)
 
 

@@ -12,8 +12,9 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from kfjax.compiler.xla.staging import Staged, Unrepeatable, stage_pure
+from kfjax.compiler.xla.staging import Staged, stage_pure
 from kfjax.core.records import OnDemand, fields_of, static, stored
+from kfjax.core.signatures import tracing
 from kfjax.data.arrays import default_precision, own_copy, precision, read_as_given, read_count
 from kfjax.data.axes import core_shape, extent, is_marked, value_of, with_marks_of
 from kfjax.data.diagonals import LARGEST_DENSE, size_of
@@ -194,16 +195,8 @@ class NonlinearModel(StateSpace, kw_only=True):
     def _output_size(self, name: str, states: int, noise: dict[str, int], dtype: DTypeLike) -> int:
         """Trace f or h, to find its size and to fail early if it cannot be traced."""
         blanks = states, noise.get(NOISE_OF[name], 0), dtype
-        try:
+        with tracing(name, f"at a state of shape ({states},)"):
             staged = self._trace(name, functools.partial(stage_pure, name), *blanks)
-        except Unrepeatable:
-            raise
-        except Exception as error:
-            raise ValueError(
-                f"{name} could not be traced at a state of shape ({states},). Write it with "
-                "jax.numpy instead of numpy or math, and jnp.where instead of `if`. "
-                f"It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
-            ) from error
         shape = staged.program.jaxpr.outvars[0].aval.shape
         if len(shape) != 1 or (name == "f" and shape != (states,)):
             expected = f"({states},), like m0" if name == "f" else "a vector (m,)"

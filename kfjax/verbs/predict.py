@@ -28,8 +28,8 @@ def predict(
 ) -> Gaussian:
     """Carry a belief about x[t] to x[t+1]: ``x ← F x + B u + b``, ``P ← F P Fᵀ + G Q Gᵀ``.
 
-    With correlated noise (C), y[t] says something about
-    w[t], so pass the same `y` and `mask` as to `update`; otherwise they are not used.
+    With correlated noise (C), y[t] says something about w[t], so pass the same `y` and `mask` as
+    to `update`; otherwise they are not used.
 
     Args:
         model: A linear or nonlinear model.

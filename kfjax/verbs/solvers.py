@@ -182,8 +182,7 @@ def solve_care(
 def solve_discrete_lyapunov(a: ArrayLike, q: ArrayLike) -> Float[Array, "*batch n n"]:
     """The solution X of ``a X aᵀ − X + q = 0``; NaN if it is not unique.
 
-    An unstable `a` is solved for up to
-    32 states, and gives NaN beyond.
+    An unstable `a` is solved for up to 32 states, and gives NaN beyond.
 
     Args:
         a: ``(n, n)``. Leading axes of any argument are batches.

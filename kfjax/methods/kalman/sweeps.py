@@ -17,7 +17,7 @@ from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.fusion import as_one_kernel
 from kfjax.compiler.xla.modes import differentiated, keeping_its_form
 from kfjax.compiler.xla.sizes import broadcast_size
-from kfjax.core.linalg import concatenate, identity, matmul, sandwich
+from kfjax.core.linalg import concatenate, identity, matmul
 from kfjax.core.linalg.affine import compose_affine
 from kfjax.core.linalg.summation import add_compensated
 from kfjax.core.types import PyTree
@@ -226,8 +226,3 @@ def affine_sweep(
     offset = image(jnp.zeros_like(stacked), inputs)
     entering = entering_values(matmul, stacked, A, offset, system.steps, reverse)
     return all_steps(step, split(entering), rows, system.steps, reverse)
-
-
-def entering_covariances(start: Array, A: Array, W: Array, steps: int, reverse: bool) -> Array:
-    """`entering_values` for ``X ← A X Aᵀ + W``."""
-    return entering_values(sandwich, start, A, W, steps, reverse)

@@ -11,9 +11,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from kfjax.compiler.xla.linearity import is_affine
-from kfjax.compiler.xla.staging import Staged, Unrepeatable, stage_pure
+from kfjax.compiler.xla.staging import Staged, stage_pure
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import stored
+from kfjax.core.signatures import tracing
 from kfjax.core.types import PyTree
 from kfjax.data.arrays import ArrayLike, read_choice
 from kfjax.data.axes import value_of
@@ -57,16 +58,9 @@ def stage_density(function: Callable[..., ArrayLike], model: StateSpace, series:
         return jnp.atleast_1d(jnp.asarray(logs)).astype(dtype)
 
     named = {name: blanks[name] for name in ("y", *asked)}
-    try:
+    where = f"at y of shape ({m},) and x of shape ({model.state_size},)"
+    with tracing("log_density", where, "Densities are in jax.scipy.stats."):
         staged = stage_pure("log_density", terms, blank((model.state_size,), dtype), **named)
-    except Unrepeatable:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"log_density could not be traced at y of shape ({m},) and x of shape "
-            f"({model.state_size},). Write it with jax.numpy or jax.scipy.stats, and jnp.where "
-            f"instead of `if`. It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        ) from error
     if (shape := staged.program.jaxpr.outvars[0].aval.shape) not in ((1,), (m,)):
         raise ValueError(
             f"log_density returned shape {shape}; expected one number, or one for each of the {m} "

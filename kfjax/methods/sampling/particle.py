@@ -93,17 +93,13 @@ def _jumped(system: Dynamics, cloud: Cloud, log_density: Staged | None) -> Array
     return jnp.stack(jumps).any() if jumps else None
 
 
-def _review(cloud: Cloud, weights: Array, sums: Array, space: Space) -> tuple[Array, Array]:
-    return families.review(cloud.sample, cloud.root, cloud.firsts, weights, sums, space)
-
-
 def _resample(
     cloud: Cloud, weights: Array, draws: Draws, bandwidth: Array | None, space: Space
 ) -> tuple[Cloud, Array]:
     """Equally weighted copies, and whether enough families were left to pick from."""
     sums = jnp.cumsum(lax.stop_gradient(weights))
     ancestors, first_copies = pick_ancestors(sums, draws.uniform(Purpose.OFFSET))
-    firsts, diverse = _review(cloud, weights, sums, space)
+    firsts, diverse = families.review(cloud.sample, cloud.root, cloud.firsts, weights, sums, space)
     firsts = families.descend(firsts, ancestors, first_copies)
     sample = take(cloud.sample, ancestors)
     if bandwidth is not None:
@@ -153,7 +149,9 @@ def _step(
 def _ends_diverse(cloud: Cloud, space: Space) -> Array:
     """The check that the next resampling would make. Families only ever get fewer until then."""
     weights = jnp.exp(cloud.log_weights)
-    return _review(cloud, weights, weights.cumsum(), space)[1]
+    return families.review(
+        cloud.sample, cloud.root, cloud.firsts, weights, weights.cumsum(), space
+    )[1]
 
 
 def _first_cloud(start: Start, draws: Draws, push: DenseOrDiagonal | None, optimal: bool) -> Cloud:

@@ -43,7 +43,7 @@ from kfjax.methods.kalman.sweeps import (
     affine_sweep,
     all_steps,
     broadcast_lanes,
-    entering_covariances,
+    entering_values,
     sweep,
 )
 
@@ -108,7 +108,9 @@ def entering_information(system: System, corrections: Correction) -> Array:
         transpose(corrections.transition),
         sensor_information(system.fields, corrections).array,
     )
-    return entering_covariances(jnp.zeros_like(system.P0[0]), A, from_sensors, system.steps, True)
+    return entering_values(
+        sandwich, jnp.zeros_like(system.P0[0]), A, from_sensors, system.steps, True
+    )
 
 
 def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: Array) -> tuple:
@@ -261,7 +263,7 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     J = differentiable_gain(kernel, choice[0])
     A = jnp.where(choice[0], 0, J)
     added = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
-    later = entering_covariances(nothing.smoothed.cov, A, added, system.steps, True)
+    later = entering_values(sandwich, nothing.smoothed.cov, A, added, system.steps, True)
     future = future._replace(smoothed=FactoredCov(later))
     return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
 

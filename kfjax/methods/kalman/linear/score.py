@@ -84,10 +84,6 @@ def _covariance_terms(N: Array, fields: StepModel, correction: Correction) -> Sc
     return {"W": -N / 2, "R": -sensors.array / 2, "F": matmul(-N, AP), "H": H}
 
 
-def _of_the_prior(r: Array) -> Scores:
-    return {"m0": r[None], "P0": _outer(r, r)[None] / 2}
-
-
 def _add(scores: Scores, others: Scores) -> Scores:
     return scores | {name: scores[name] + score for name, score in others.items()}
 
@@ -107,7 +103,7 @@ def _quadratic_scores(
 
     rows = (system.fields, corrections), (predicted, weighted)
     first, scores = affine_sweep(step, jnp.zeros_like(predicted[0]), *rows, system, True)
-    return scores | _of_the_prior(first)
+    return scores | {"m0": first[None], "P0": _outer(first, first)[None] / 2}
 
 
 def _start_scores(
