@@ -55,8 +55,9 @@ class StateSpace(Record):
             >>> kf.models.motion().replace(R=2.0).R.tolist()
             [[2.0]]
         """
-        settable = [name for name, field in self.__dataclass_fields__.items() if field.init]
-        if unknown := [name for name in changes if name not in settable]:
+        fields = self.__dataclass_fields__
+        if unknown := [name for name in changes if name not in fields or not fields[name].init]:
+            settable = [name for name, field in fields.items() if field.init]
             raise ValueError(
                 f"{type(self).__name__} has no field {unknown[0]!r}; "
                 f"expected one of {', '.join(settable)}."

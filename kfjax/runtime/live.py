@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,17 +29,7 @@ from kfjax.runtime.live_kernel import is_packed, precision_of, prepare_step, tak
 # Its `choices` are the verb's name, and then its options.
 CheckedStep = Callable[..., Gaussian]
 Choices = tuple[Any, ...]
-
-
-class _Step(NamedTuple):
-    """The arguments of one step, as the user gave them."""
-
-    model: Any
-    state: Any
-    y: Any
-    u: Any
-    mask: Any
-    step: Any
+Arguments = tuple[Any, ...]  # the model, state, y, u, mask and step, as the user gave them
 
 
 def _traced_step(checked: CheckedStep, choices: Choices, *arguments: Any) -> Gaussian:
@@ -80,7 +70,7 @@ def _plain_numbers(value: Any, state: Gaussian) -> Any:
 
 
 def _may_be_a_diffuse_start(model: Any, state: Gaussian) -> bool:
-    if not model._diffuse or is_packed(state) or state._notes.from_a_step:
+    if is_packed(state) or not model._diffuse or state._notes.from_a_step:
         return False
     if is_traced(state):
         return True
@@ -102,7 +92,7 @@ def _needs_a_look(model: StateSpace, state: Gaussian, y: Any, u: Any, step: obje
     return bool(has_gaps_by_run or not u_is_finite)
 
 
-def _plain_arguments(given: _Step) -> tuple[Any, ...] | None:
+def _plain_arguments(given: Arguments) -> tuple[Any, ...] | None:
     """The arguments of `_traced_step`, if no value needs looking at."""
     model, state, y, u, mask, step = given
     if mask is not None or type(state) is not Gaussian or state._unresolved is not None:
@@ -122,10 +112,10 @@ def _plain_arguments(given: _Step) -> tuple[Any, ...] | None:
     return model, state, y, u, step
 
 
-def run_step(checked: CheckedStep, choices: Choices, *arguments: object) -> Gaussian:
+def run_step(checked: CheckedStep, choices: Choices, *given: Any) -> Gaussian:
     """`checked(choices, model, state, y, u, mask, step)`, by the shortest way that is safe."""
-    given = _Step._make(arguments)
-    fields = vars(given.state) if isinstance(given.state, Gaussian) else None
+    state = given[1]
+    fields = vars(state) if isinstance(state, Gaussian) else None
     if fields and fields.get("_place") is not None:
         return _in_its_place(checked, choices, given)
     if fields is None or type(fields["mean"]) is np.ndarray:  # as float64 is kept if JAX is without
@@ -133,34 +123,35 @@ def run_step(checked: CheckedStep, choices: Choices, *arguments: object) -> Gaus
     return _plain_or_checked(checked, choices, given)
 
 
-def _in_its_place(checked: CheckedStep, choices: Choices, given: _Step) -> Gaussian:
+def _in_its_place(checked: CheckedStep, choices: Choices, given: Arguments) -> Gaussian:
     """A step of a belief that knows its place, which stays in its pytree for a `lax.scan`."""
-    place, step = given.state._place, given.step
+    model, state, y, u, mask, step = given
+    place = state._place
     if step is None and np.ndim(place.step) == 0:
         step = place.step if is_traced(place.step) or place.step is None else int(place.step)
-    given = given._replace(state=amend(given.state, _place=None), step=step)
-    moved = run_step(checked, choices, *given)
+    moved = run_step(checked, choices, model, amend(state, _place=None), y, u, mask, step)
     counted = None if place.step is None else place.step + (choices[0] == "predict")
     stepped = None if place.stepped is None else place.stepped | True
     return with_fields(moved, _place=amend(place, step=counted, stepped=stepped))
 
 
-def _plain_or_checked(checked: CheckedStep, choices: Choices, given: _Step) -> Gaussian:
+def _plain_or_checked(checked: CheckedStep, choices: Choices, given: Arguments) -> Gaussian:
+    model = given[0]
     plain = _plain_arguments(given) if _is_hashable(choices) else None
     prepared = plain and prepare_step(_traced_step, (checked, choices), *plain)
     on_a_gpu = bool(plain and not prepared and _suits_a_gpu_kernel(*plain[:3]))
     if is_only_planned(verb := choices[0]):
         jax.eval_shape(functools.partial(checked, choices, *given))
-        decide(Call(verb, given.model, by_kernel=bool(prepared) or on_a_gpu))
+        decide(Call(verb, model, by_kernel=bool(prepared) or on_a_gpu))
     if prepared:
         return take_step(*prepared)
     if not plain:
         return checked(choices, *given)
     static = {"in_a_kernel": on_a_gpu, "checked": checked, "choices": choices}
     if on_a_gpu:
-        offer_numbers(given.model, _step, *plain, **static)
+        offer_numbers(model, _step, *plain, **static)
     belief = _step(*plain, **static)
-    return with_notes(belief, from_a_step=True) if given.model._diffuse else belief
+    return with_notes(belief, from_a_step=True) if model._diffuse else belief
 
 
 def _is_hashable(choices: Choices) -> bool:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from kfjax.compiler import PackedKernel, PackedRun, compile, tuning, why_no_host_kernel
-from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.debugging import is_debugging, own_transfers
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.flat import Packing
@@ -134,9 +133,9 @@ def _read_model(
         raise _Traced
     if why_no_host_kernel() or not all(map(is_usual_array, leaves)):
         return None
-    if any(a.size > tuning.LARGEST_PATTERN for a in leaves):
-        return None
     arrays = list(map(np.asarray, leaves))
+    if any(array.size > tuning.LARGEST_PATTERN for array in arrays):
+        return None
     steps = _steps_for(tree, tuple((a.shape, a.dtype) for a in arrays), double)
     return steps and (steps, b"".join(map(np.ndarray.tobytes, arrays)))
 
@@ -155,7 +154,7 @@ def prepare_step(
         return None
     double = jax.enable_x64.value
     try:
-        read = _read_model(model, double, kernel_mode.value, modes.default_platform())
+        read = _read_model(model, double, kernel_mode.value, jax.default_device.value)
     except _Traced:
         return None
     if read is None:
@@ -165,7 +164,8 @@ def prepare_step(
     if packed is None or packed.form.dtype != steps.dtype:
         return None
     numbers += packed.numbers
-    dtype, shapes = steps.dtype, list[Shape | None]()
+    dtype = steps.dtype
+    shapes: list[Shape | None] = []
     array: Any
     for array in (y, u, None if index is None else dtype.type(index)):
         shapes.append(None if array is None else array.shape)
