@@ -54,6 +54,7 @@ def test_a_slip_is_named_with_its_remedy(message):
         SLIPS[message]()
 
 
+@pytest.mark.full
 def test_a_particle_filter_has_the_weights_of_its_particles():
     def run(y):
         return kf.particle_filter(0, MODEL, y, particles=50, resample_below=0)

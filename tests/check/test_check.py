@@ -130,7 +130,7 @@ LONG = {
 }
 
 
-@pytest.mark.parametrize("name", quick(LONG, "smoother"))
+@pytest.mark.parametrize("name", quick(LONG))
 def test_a_long_series_is_checked_on_a_short_stretch(name, emulated_gpu, checked_shapes):
     work = LONG[name] if name == "study" else jax.jit(LONG[name])
     assert_it_gets_kernels(work, unit_model(F=0.9), steps=3001)

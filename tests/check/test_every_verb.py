@@ -48,6 +48,7 @@ def test_every_verb_has_a_case():
     assert verbs - named == {"save", "load", "plan", "threads", "kernels", "from_frame"}
 
 
+@pytest.mark.full
 def test_a_verdict_sees_wrong_numbers_and_a_missing_kernel():
     case, size = CASES["filter, shared model"], Size(3, 4)
     (expected,) = comparison.reference(case, size)

@@ -116,7 +116,7 @@ def evaluations(spy):
     return spy("kfjax.learning.evaluation.Evaluator._pooled", lambda *_: True)
 
 
-@pytest.mark.parametrize("optimizer", quick([None, optax.adam], None))
+@pytest.mark.parametrize("optimizer", quick([None, optax.adam]))
 def test_an_optimiser_is_not_waited_for_at_each_step(optimizer, evaluations):
     options = {"optimizer": optimizer(0.1), "max_steps": 43} if optimizer else {}
     with copies_to_the_host() as copies:

@@ -113,6 +113,7 @@ def test_tune_takes_a_module(make, tmp_path):
     assert_identical(kf.load(path, params=make()).params(QUALITY), tuned.params(QUALITY))
 
 
+@pytest.mark.full
 def test_a_module_of_plain_numbers_is_a_pytree_like_any_other():
     class Plain(library("equinox").Module):
         level: float

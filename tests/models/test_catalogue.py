@@ -9,7 +9,6 @@ from statsmodels.tsa.arima_process import arma_acovf
 import kfjax as kf
 from kfjax.models.names import names_of
 from tests.oracle import Joint, close, random_problem
-from tests.tiers import quick
 
 
 def covariance_of(rows, joint):
@@ -71,7 +70,8 @@ def test_an_acceleration_with_exponential_autocovariance():
     )
 
 
-@pytest.mark.parametrize("kind", quick(["process", "measurement"], "measurement"))
+@pytest.mark.full
+@pytest.mark.parametrize("kind", ["process", "measurement"])
 def test_colored_noise_for_a_time_varying_model(kind):
     problem, ar = random_problem(0, correlated=False), [0.6, -0.3]
     white = np.array([[1, 0.3], [0.3, 0.5]])

@@ -72,6 +72,7 @@ def test_all_harmonics_span_the_same_seasons_as_dummies():
     close(found, np.tile(means - means.mean(), 3))
 
 
+@pytest.mark.full
 def test_dynamic_factor():
     y, loadings = RNG.normal(size=(20, 3)), RNG.normal(size=(3, 2))
     ar = np.array([[[0.5, 0.1], [0, 0.3]], [[0.1, 0], [-0.2, 0.2]]])

@@ -18,6 +18,7 @@ from tests.oracle import (
     matches,
     unit_model,
 )
+from tests.tiers import quick
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(1300, 30, 1))
@@ -51,7 +52,7 @@ def test_a_result_outlives_its_data_and_its_settings():
         pytest.param(lambda: kf.fit(MODEL, Y, "R").params["R"], marks=pytest.mark.full),
     ],
 )
-@pytest.mark.parametrize("mode", ["auto", "scan"])
+@pytest.mark.parametrize("mode", quick(["auto", "scan"], "auto"))
 @pytest.mark.cpu
 def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch, thresholds):
     """Three threads are made to take part, however many cores there are."""
@@ -83,6 +84,7 @@ def test_the_number_of_threads_changes_no_bit(work, mode, monkeypatch, threshold
     assert max(map(len, teams)) == 3
 
 
+@pytest.mark.full
 def test_a_thread_that_outlives_the_main_one_can_still_filter():
     code = """
 import threading, numpy as np, kfjax as kf

@@ -86,6 +86,7 @@ def test_a_plan_is_frozen_and_depends_on_its_arguments_alone():
     assert (on_gpu.route, on_gpu.chunk, on_gpu.effort) == (Route.ON_DEVICE, 32, None)
 
 
+@pytest.mark.full
 def test_fits_and_studies():
     y = np.zeros((4096, 20, 2))
     pooled, separate = (kf.plan(kf.fit, TRACK, y, per_run=each) for each in (False, True))

@@ -39,6 +39,7 @@ def test_figures_are_those_of_the_simulated_runs_whatever_the_chunk(runs, option
     assert (study.runs, study.failed) == (103, 0)
 
 
+@pytest.mark.full
 def test_estimators_are_compared_on_the_same_noise(runs):
     def naive(y):
         return jnp.concatenate([y, 0 * y], -1)

@@ -187,6 +187,7 @@ def test_transformations():
     close(result.mean[3], kf.filter(flat, run.east.to_numpy()).mean)
 
 
+@pytest.mark.full
 def test_a_ragged_field_is_used_like_an_array():
     y, u = lists()
     result = pickle.loads(pickle.dumps(kf.filter(MODEL, y, u=u)))

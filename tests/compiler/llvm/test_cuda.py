@@ -49,7 +49,7 @@ SIZES = [(33, 37), (2, 2), (31, 64), (32, 5), (65, 50), (1, 41)]
 
 @pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32", exhaustive=["float64"]))
 @pytest.mark.parametrize(("runs", "steps"), quick(SIZES, SIZES[0], exhaustive=SIZES[3:]))
-@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.parametrize("own", quick([False, True], True))
 def test_ragged_sizes_touch_nothing_beyond_a_buffer(own, runs, steps, dtype, emulated, guards):
     model = dense_model(3, 2, dtype)
     y = np.random.default_rng(0).normal(size=(runs, steps, 2)).astype(dtype)

@@ -181,7 +181,7 @@ def test_flags(
     check(run, functions | {"and not": lambda a, b: a & ~b}, *pairs(np.array([False, True])))
 
 
-@pytest.mark.parametrize("double", quick([False, True], False))
+@pytest.mark.parametrize("double", quick([False, True]))
 def test_a_seed_draws_the_same_noise_run(run, double):
     """To the last digits of float32, in which XLA's own versions differ too."""
     words, key = np.arange(2**20, dtype=np.uint32), np.array([7, 11], np.uint32)

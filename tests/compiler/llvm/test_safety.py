@@ -113,6 +113,7 @@ print(kf.plan(kf.filter, model, y))
     assert "none on this CPU, since llvmlite is missing" in said and "chunks of" in said
 
 
+@pytest.mark.full
 def test_where_llvm_fails_the_scan_runs_and_the_plan_says_why(monkeypatch):
     def fail(*_):
         raise RuntimeError("no such instruction")

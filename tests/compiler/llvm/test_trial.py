@@ -98,7 +98,7 @@ def test_every_verb_passes(device, name):
 
 
 @on("cuda", "tpu")
-@pytest.mark.parametrize("dtype", quick(["float32", "float64"], "float32", exhaustive=["float64"]))
+@pytest.mark.parametrize("dtype", quick(["float32", "float64"], exhaustive=["float64"]))
 def test_the_gradient_of_a_radar_passes(device, dtype):
     def slope(y):
         radar = kf.models.coordinated_turn()
@@ -175,6 +175,7 @@ def test_a_kernel_that_fails_gives_way_to_the_scan(device):
             assert "no such call" in why_no_kernel()
 
 
+@pytest.mark.full
 @on("tpu")
 def test_so_does_one_that_fails_only_at_the_real_size(device):
     def fail(results, steps):

@@ -128,6 +128,7 @@ def test_under_vmap_and_scan(runs, batch):
     close(both, expected)
 
 
+@pytest.mark.full
 def test_under_jit_the_threads_keep_to_the_limit_and_change_no_bit(monkeypatch, thresholds, spy):
     monkeypatch.setattr("kfjax.compiler.llvm.cpu.cores._cores", lambda: 5)
     thresholds(WORTH_A_THREAD=1)

@@ -281,9 +281,13 @@ def test_the_check_of_a_device(capsys):
     assert capsys.readouterr().out.count(" yes ") == 6
 
 
-@pytest.mark.full
-def test_the_check_of_a_device_says_what_became_of_a_case(capsys, monkeypatch):
+@pytest.fixture
+def one_case(monkeypatch):
     monkeypatch.setattr("kfjax.check.report.MAIN", dict([next(iter(MAIN.items()))]))
+
+
+@pytest.mark.full
+def test_the_check_of_a_device_says_what_ran(one_case, capsys, monkeypatch):
     main(["--check"])
     assert capsys.readouterr().out.count(" yes ") == 1
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
@@ -293,6 +297,9 @@ def test_the_check_of_a_device_says_what_became_of_a_case(capsys, monkeypatch):
         jax.clear_caches()
         main(["--check"])
     assert "what ran was the fallback, since it is late" in capsys.readouterr().out
+
+
+def test_the_check_of_a_device_says_what_failed(one_case, capsys, monkeypatch):
     monkeypatch.setattr(
         "kfjax.compiler.llvm.cpu.handler.call", mock.Mock(side_effect=OSError("no driver"))
     )

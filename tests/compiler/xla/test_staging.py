@@ -9,6 +9,7 @@ import pytest
 import kfjax as kf
 from kfjax.compiler.xla.staging import stage
 from tests.oracle import Joint, close, matches, unit_model
+from tests.tiers import quick
 
 pytestmark = pytest.mark.versions
 
@@ -114,7 +115,7 @@ def model_of(f):
 
 
 @pytest.mark.parametrize("make", [with_jvp, with_jvps, rule_in_a_loop])
-@pytest.mark.parametrize("kind", [float, np.atleast_1d, jax.numpy.atleast_1d])
+@pytest.mark.parametrize("kind", quick([float, np.atleast_1d, jax.numpy.atleast_1d], float))
 def test_a_derivative_rule_that_reads_a_variable(make, kind):
     y = np.array([[1.0], [2.0], [3.0]])
     for k in (1.0, 3.0):

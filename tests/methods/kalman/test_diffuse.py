@@ -52,6 +52,7 @@ def test_a_combination_that_the_data_determine_is_finite():
     close(std[:, 0], [0.8557, 0.7676, 0.7676, 0.8557], 1e-4)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("model", [kf.models.local_level(Q=0.01), kf.models.local_trend(R=0)])
 def test_a_live_loop_starts_from_none(model):
     y, belief = [100.0, 101.0, 99.0], None

@@ -13,8 +13,8 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("shared", quick([False, True], False))
-@pytest.mark.parametrize("name", quick(MODELS, "linear", exhaustive=["nonlinear"]))
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("name", quick(MODELS, exhaustive=["nonlinear"]))
 def test_no_runs_go_through_each_step(name, shared):
     model = MODELS[name]
     n, m = model.state_size, model.observation_size

@@ -91,6 +91,14 @@ def test_a_traced_diagonal_may_hold_an_exact_sensor(sharp):
     close(found, Joint(model.replace(R=variances), STEPS).log_likelihood(y))
 
 
+def test_constant_states_are_running_averages_across_a_handover(thresholds):
+    thresholds(FEW_STATES=3)
+    model, y = kf.models.static(np.eye(4), P0=None), np.random.default_rng(0).normal(size=(128, 4))
+    assert "handed over" in str(kf.plan(kf.filter, model, y))
+    counts = np.arange(1, 129)[:, None]
+    matches(kf.filter(model, y), (y.cumsum(0) / counts, np.eye(4) / counts[..., None]))
+
+
 def long_seasonal():
     y = np.random.default_rng(0).normal(size=300).cumsum()
     y[[2, 3, 17, 63, 64, 200]] = np.nan

@@ -148,6 +148,7 @@ def random_model(correlated):
     return rng.normal(size=(3, 3)) / 2, fields
 
 
+@pytest.mark.full
 def test_the_steady_state_is_the_limit_of_the_gains():
     F, fields = random_model(True)
     model = kf.Model(F=F, **fields)

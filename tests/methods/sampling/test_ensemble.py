@@ -31,9 +31,7 @@ SIZES = [(4, 2), (30, 2), (30, 8), (5, 8), (90, 70), (40, 45)]
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize(
-    ("members", "sensors"), quick(SIZES, (4, 2), (30, 8), exhaustive=[(90, 70)])
-)
+@pytest.mark.parametrize(("members", "sensors"), quick(SIZES, (30, 8), exhaustive=[(90, 70)]))
 def test_the_updates_are_the_kalman_filters(members, sensors):
     model, prior, y = with_its_own_prior(members, sensors)
     joint, found = Joint(model, 3), kf.ensemble_filter(0, model, y, prior=prior)

@@ -69,7 +69,7 @@ def test_a_run_depends_on_its_key_alone(name):
     assert len(set(repeated.log_likelihood.tolist())) == 3
 
 
-@pytest.mark.parametrize("name", quick(VERBS, "optimal", "perturbed"))
+@pytest.mark.parametrize("name", quick(VERBS, "optimal"))
 def test_pieces_give_the_numbers_of_the_whole(name):
     verb, model = VERBS[name], driven()
     whole, first = verb(0, model, Y, u=U), verb(0, model, Y[:, :3], u=U[:, :3])
