@@ -44,6 +44,7 @@ def test_a_result_outlives_its_data_and_its_settings():
     close(leaves[0], Joint(kf.models.motion(), 30).filtered(Y[0])[0])
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize(
     "work",
     [
