@@ -1,4 +1,6 @@
-"""Few runs that stand for many.
+"""Less work for pooled runs: few that stand for many, or one set of covariances for all.
+
+Runs that differ only in where they end share the covariances of the longest.
 
 When only y differs between runs, the pooled likelihood is quadratic in it. Then any weighted runs
 with the same mean and scatter will do: the T m + 1 corners of a simplex, and its centre.
@@ -15,11 +17,15 @@ import numpy as np
 
 from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
-from kfjax.data.axes import take_runs
+from kfjax.core.options import Options
+from kfjax.core.records import amend
+from kfjax.data.arrays import computed_where_it_is
+from kfjax.data.axes import PerRun, marked, take_runs
 from kfjax.data.series import Series
 from kfjax.runtime import costs
-from kfjax.runtime.batching.execution import execution_of
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.batching.runs import has_a_small_step
+from kfjax.runtime.structure import shares_up_to_ends
 from kfjax.runtime.threads import Settings
 
 _MOST_DOUBLINGS = 5
@@ -108,3 +114,32 @@ def equivalent_to_batches(batches: Iterable[Series]) -> tuple[Any, Any]:
     triangle = np.linalg.qr(np.concatenate(rows), mode="r")
     mean = (triangle[0, 1:] / triangle[0, 0]).reshape(1, *y.shape[1:])
     return _simplex(np, origin, mean, triangle[1:, 1:], runs, series.dtype)
+
+
+def has_only_ends(series: Series) -> bool:
+    """Whether its gaps are the whole steps after each run's end, and some run has none."""
+    if not isinstance(series.mask, PerRun) or is_traced(series):
+        return False
+    return bool(computed_where_it_is(_only_ends, series.mask.value))
+
+
+def _only_ends(seen: Any) -> Any:
+    whole_steps = (seen[..., 1:] == seen[..., :-1]).all()
+    return seen[:, -1].any() & (seen[:, 1:] <= seen[:, :-1]).all() & whole_steps
+
+
+def _share_seen(seen: Any) -> Any:
+    return seen[..., :1].sum(0) / len(seen)
+
+
+def could_share(model: Any, series: Series, options: Options) -> bool:
+    """Whether nothing but its mask gives a run covariances of its own."""
+    plain = not (options.gate or options.parallel or execution_of(series).sharding)
+    return plain and shares_up_to_ends(model, execution_of(series).structure, series.rows)
+
+
+def with_reach(objective: Any, _: np.ndarray) -> Any:
+    """The objective of such runs, with the share of them that reach each step."""
+    series = objective.series
+    reaching = np.asarray(computed_where_it_is(_share_seen, series.mask.value), series.dtype)
+    return amend(objective, series=planned(series, reaching=marked(reaching, False, True)))

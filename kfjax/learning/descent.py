@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from kfjax.learning.branches import choose
 from kfjax.learning.objective import Objective
-from kfjax.learning.point import Point
+from kfjax.learning.point import Point, choose
 
 
 class Descent(NamedTuple):

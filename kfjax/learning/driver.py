@@ -19,12 +19,11 @@ from kfjax.data.axes import is_marked, marked, marks, value_of
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator, Part
-from kfjax.learning.hints import Hints, find_hints
+from kfjax.learning.hints import Hints, Scales, find_hints
 from kfjax.learning.iteration import Ascent, FitOptions, iterate
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit, Source
-from kfjax.learning.scales import Scales
 from kfjax.learning.search import search
 from kfjax.learning.soundness import with_a_sound_filter
 from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finite

@@ -12,16 +12,15 @@ from jaxtyping import PyTree
 from kfjax.compiler.xla.debugging import searching
 from kfjax.data.types import DataLike, Form, KeyLike, LearnLike, SeriesLike, SourceLike
 from kfjax.learning.arguments import (
+    learning_verb,
     read_fit_options,
     read_training,
 )
 from kfjax.learning.driver import solve
 from kfjax.learning.iteration import FitOptions
-from kfjax.learning.outliers import fit_with_gate
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
-from kfjax.learning.reach import within_reach
 from kfjax.learning.result import Fit, with_ids_of
-from kfjax.learning.verbs import learning_verb
+from kfjax.learning.rounds import fit_with_gate, within_reach
 from kfjax.methods.kalman.arguments import read_options
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.panels import suited_to

@@ -1,5 +1,12 @@
-"""What the optimiser is told of the parameters: which are scales, and which can saturate."""
+"""What the optimiser is told of the parameters: which are scales, and which can saturate.
 
+For a linear model those are the variances, or H or G where Q is not learned. The states of a
+nonlinear one have their units from f and h, and too large a Q makes its filter erratic, so there
+it is R alone.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +16,129 @@ import numpy as np
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.arrays import computed_where_it_is, namespace, to_host
 from kfjax.data.axes import with_both_axes
-from kfjax.learning.constraints import Bounded
-from kfjax.learning.objective import Objective
-from kfjax.learning.scales import Scales
-from kfjax.learning.structures import Free, Structure
+from kfjax.data.fields import COVARIANCES
+from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.structures import Bounded, Exponential, Free, Structure
 from kfjax.models.nonlinear import arguments_of
 
+_MOST_TRIED = 16  # entries of a parameter, which cost a call of `build` each
+_FACTOR = 1.1
 _FAR_TOO_SMALL = 1e4
+
+
+class Scales(NamedTuple):
+    """For each coordinate of θ."""
+
+    rates: Any = 0  # see `Rescaling`
+    added: Any = False  # θ is added to the start, instead of being its logarithm
+
+
+def scales_of_fields(objective: Objective) -> Scales:
+    """Those of a fit of a model's fields."""
+    names = [path[0].key for path, _ in jax.tree.leaves_with_path(objective.structures)]
+    linear = not objective.base._has_f_and_h
+    amplitude = next((k for k in "GH" if linear and k in names and "Q" not in names), None)
+
+    def of_part(name: str, part: Structure) -> tuple:
+        if name == amplitude and isinstance(part, Free):
+            return np.full(part.size, 0.5), np.ones(part.size, bool)
+        variance = name in COVARIANCES if linear else name == "R"
+        return part.log_scales() * variance, np.zeros(part.size, bool)
+
+    return Scales(*map(np.concatenate, zip(*map(of_part, names, objective.parts), strict=True)))
+
+
+def _log_ratios(old: Any, new: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(old == new, 0, np.log(np.asarray(new, float) / old))
+
+
+def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
+    def arrays(name: str) -> list:
+        return [jax.tree.leaves(jax.device_get(getattr(each, name))) for each in (model, moved)]
+
+    gain = 0.0  # on all that y feels of the states
+    for name in model.__dataclass_fields__.keys() - {*COVARIANCES, "C", "f", "h", "R_is", "unit"}:
+        for old, new in zip(*arrays(name), strict=True):
+            if np.array_equal(old, new, equal_nan=True):
+                continue
+            ratios = _log_ratios(old, new)[(old != 0) | (new != 0)] if name in "GH" else None
+            if ratios is None or not np.ptp(ratios) < 1e-5:
+                return None
+            gain += 2 * ratios[0]
+    Q, R, P0 = (
+        _log_ratios(*(np.diagonal(a, axis1=-2, axis2=-1) for [a] in arrays(name))).ravel()
+        for name in ("Q", "R", "P0")
+    )
+    if model._has_f_and_h:
+        return None if gain or Q.any() or P0.any() else [R]
+    return [Q + gain, R, P0 * (not gain)]
+
+
+def _growth(model: Any, moved: Any) -> np.ndarray | None:
+    """The logarithms of the factors on the variances, if nothing else differs."""
+    if is_traced(moved) or jax.tree.map(np.shape, jax.tree.leaves(model)) != jax.tree.map(
+        np.shape, jax.tree.leaves(moved)
+    ):
+        return None
+    each = list(map(_growth_of_mode, model._modes, moved._modes))
+    if any(found is None for found in each):
+        return None
+    growth = np.concatenate([part for found in each for part in found or ()])
+    return growth if np.isfinite(growth).all() and growth.any() else None
+
+
+def _elasticity(growth: Callable, part: Structure, where: np.ndarray) -> tuple[Any, bool] | None:
+    """The variances' growth for a unit of a logarithm, and whether θ is added to the start."""
+    start, bare = np.asarray(part.start, float), isinstance(part, Free)
+    single = bare and where.sum() == 1
+    change = (_FACTOR - 1) * where * np.where(single & (start == 0), 1, start)
+    if (once := growth(start + change)) is None:
+        return None
+    twice = growth(start + 2 * change) if single else None
+    if twice is not None and np.allclose(twice, 2 * once, 1e-3, 0):
+        return once / change.sum(), False  # `build` takes its exponential
+    return (once / np.log(_FACTOR), bare) if start[where].any() else None
+
+
+def _scales_in(growth: Callable, part: Structure) -> list[tuple]:
+    """The direction in its θ, and the `_elasticity`, of each entry that is a scale; or of all."""
+    found, shape = [], part.start.shape
+    if isinstance(part, Exponential | Free) and part.size <= _MOST_TRIED:
+        found = [(a, _elasticity(growth, part, a.reshape(shape) > 0)) for a in np.eye(part.size)]
+    whole = np.ones(part.size) if isinstance(part, Free) else part.log_scales()
+    if len(found) != 1 and whole.any() and not any(each for _, each in found):
+        found = [(whole, _elasticity(growth, part, np.ones(shape, bool)))]
+    return [(direction, *each) for direction, each in found if each]
+
+
+def scales_of_parameters(build: Callable, structures: Any, model: Any) -> Scales:
+    """Those of a fit of `build`, found by moving each from the start that gave `model`."""
+    parts, outline = jax.tree.flatten(structures, is_leaf=is_structure)
+    positive = np.concatenate([part.log_scales() for part in parts])
+    if is_traced(parts, model):  # then only a lone positive number can be taken for a variance
+        return Scales(positive * (positive.sum() == 1))
+
+    def growth(k: int, value: np.ndarray) -> np.ndarray | None:
+        values = [part.start for part in parts]
+        values[k] = value.astype(values[k].dtype)
+        try:
+            return _growth(model, build(jax.tree.unflatten(outline, map(jnp.asarray, values))))
+        except ValueError:  # it has left its domain, which no scale does
+            return None
+
+    ends = np.cumsum([part.size for part in parts])
+    found = [
+        (np.pad(direction, (end - part.size, ends[-1] - end)), *rest)
+        for k, (part, end) in enumerate(zip(parts, ends, strict=True))
+        for direction, *rest in _scales_in(functools.partial(growth, k), part)
+    ]
+    if not found:
+        return Scales()
+    directions, growths, added = map(np.array, zip(*found, strict=True))
+    # Every variance that can grow is to do so by the same factor, also if it is a product.
+    rates = np.linalg.lstsq(growths.T, growths.any(0), rcond=1e-3)[0].round(3)
+    return Scales(rates @ directions, directions[added].any(0))
 
 
 class Hints(NamedTuple):

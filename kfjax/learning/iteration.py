@@ -10,7 +10,7 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.core import progress
 from kfjax.data.arrays import to_host
 from kfjax.learning.checkpoint import Stage
-from kfjax.learning.scales import Scales
+from kfjax.learning.hints import Scales
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01

@@ -25,10 +25,9 @@ from kfjax.compiler import tuning
 from kfjax.compiler.xla.programs import compiled
 from kfjax.data.arrays import namespace
 from kfjax.learning import line_search, rescaling, saturation
-from kfjax.learning.branches import choose, only_if
 from kfjax.learning.hints import Hints
 from kfjax.learning.line_search import Line
-from kfjax.learning.point import Point
+from kfjax.learning.point import Point, choose, only_if
 from kfjax.learning.probing import Probing, blank_probing, next_probe, observe, restart
 from kfjax.learning.rescaling import Rescaling
 from kfjax.learning.saturation import Retreat

@@ -27,8 +27,7 @@ from kfjax.data.axes import (
     with_marks_of,
 )
 from kfjax.data.series import Series, count_observed
-from kfjax.learning.compression import equivalent_runs, pays
-from kfjax.learning.ends import could_share, has_only_ends, with_reach
+from kfjax.learning.compression import could_share, equivalent_runs, has_only_ends, pays, with_reach
 from kfjax.learning.structures import Structure
 from kfjax.methods.kalman.filtering import log_likelihoods
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior

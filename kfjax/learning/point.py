@@ -1,10 +1,20 @@
-"""What the optimisers are told of the objective."""
+"""What the optimisers share: a point of the objective, and branches for NumPy and for JAX.
 
-from typing import NamedTuple
+In NumPy a branch can skip work. Traced, it can't.
+"""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax.data.arrays import namespace
+
+Tree = TypeVar("Tree")
+_NUMPY = np.ndarray, np.generic
 
 
 class Point(NamedTuple):
@@ -20,3 +30,17 @@ class Point(NamedTuple):
         """Whether the loss and its gradient are numbers."""
         xp = namespace(self.gradient)
         return xp.isfinite(self.loss) & xp.isfinite(self.gradient).all()
+
+
+def choose(condition: Any, a: Tree, b: Tree) -> Tree:
+    """`a` if the scalar `condition` holds, else `b`."""
+    if isinstance(condition, _NUMPY):
+        return a if condition else b
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
+
+
+def only_if(condition: Any, compute: Callable[[], Any], otherwise: Tree) -> Tree:
+    """`choose`, for a first branch that is worth skipping."""
+    if isinstance(condition, _NUMPY) and not condition:
+        return otherwise
+    return choose(condition, compute(), otherwise)

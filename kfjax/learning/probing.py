@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 
 from kfjax.data.arrays import namespace
-from kfjax.learning.branches import choose
 from kfjax.learning.conjugacy import Conjugate, Difference, curvature_reach, make_conjugate
-from kfjax.learning.point import Point
+from kfjax.learning.point import Point, choose
 from kfjax.learning.step_sizing import CURVATURE, WINDOW, Bracket, Probe, Sizing, judge, measure
 
 _ESCAPES = 3

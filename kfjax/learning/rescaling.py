@@ -13,8 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from kfjax.data.arrays import namespace
-from kfjax.learning.branches import choose
-from kfjax.learning.point import Point
+from kfjax.learning.point import Point, choose
 
 _TRIES = 16
 _NEAR = 1e-3

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from jax import Array
 
 from kfjax.data.arrays import namespace
-from kfjax.learning.branches import choose
+from kfjax.learning.point import choose
 
 _SATURATED, _NEAREST, _GROWTH = 4, 0.6, 3
 

@@ -9,13 +9,12 @@ import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.arrays import to_host
-from kfjax.learning.constraints import Bounded, Simplex
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, iterate
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
-from kfjax.learning.structures import Free, Pattern, Structure
+from kfjax.learning.structures import Bounded, Free, Pattern, Simplex, Structure
 
 _LOG_REACH = 5.0  # a factor of 150 either way
 _HALVINGS = 6

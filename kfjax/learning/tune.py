@@ -19,15 +19,15 @@ from kfjax.data.arrays import namespace, read_choice, read_count, to_host, to_ja
 from kfjax.data.axes import extent
 from kfjax.data.panels.panel import Panel
 from kfjax.data.types import DataLike, KeyLike, LearnLike, SeriesLike, SourceLike
-from kfjax.learning.arguments import read_fit_options, read_training
-from kfjax.learning.calibration import calibrated
+from kfjax.learning.arguments import learning_verb, read_fit_options, read_training
+from kfjax.learning.calibration import Scored, calibrated, fit_in_units
 from kfjax.learning.driver import solve
+from kfjax.learning.hints import Scales
 from kfjax.learning.iteration import FitOptions
 from kfjax.learning.losses import LOG_DENSITY, LOSSES, Scorer, count_known
-from kfjax.learning.networks import numbers_of
 from kfjax.learning.objective import Objective
+from kfjax.learning.parameters import numbers_of
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
-from kfjax.learning.scales import Scales
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.truth import (
     HeldOut,
@@ -37,8 +37,6 @@ from kfjax.learning.truth import (
     with_truth,
 )
 from kfjax.learning.tuned import Losses, Tuned
-from kfjax.learning.units import Scored, fit_in_units
-from kfjax.learning.verbs import learning_verb
 from kfjax.methods.kalman.arguments import read_options
 from kfjax.methods.kalman.panels import suited_to
 from kfjax.models.linear import Model

@@ -11,7 +11,7 @@ from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.core.records import Record, describe, static
 from kfjax.core.text import Report, table
 from kfjax.learning.lbfgs import Status
-from kfjax.learning.networks import numbers_of
+from kfjax.learning.parameters import numbers_of
 from kfjax.learning.result import MOST_ROWS, describe_starts
 
 _REASONS = {

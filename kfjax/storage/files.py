@@ -20,7 +20,7 @@ from kfjax.data.frames import import_pandas
 from kfjax.data.panels.clock import Lattice
 from kfjax.data.panels.ragged import Ragged, from_values
 from kfjax.data.stored_labels import decode_index, encode_index
-from kfjax.learning.networks import numbers_of, with_numbers
+from kfjax.learning.parameters import numbers_of, with_numbers
 from kfjax.learning.result import Fit
 from kfjax.learning.tuned import Losses, Tuned
 from kfjax.learning.uncertainty import Uncertainty

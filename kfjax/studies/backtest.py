@@ -27,9 +27,14 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.deciding import is_only_planned
 from kfjax.studies.backtest_result import Backtest
-from kfjax.studies.origins import compare, read_origins
-from kfjax.studies.past_forecasts import for_all_groups, forecasts
-from kfjax.studies.refits import pooled, side_by_side
+from kfjax.studies.past_forecasts import (
+    compare,
+    for_all_groups,
+    forecasts,
+    pooled,
+    read_origins,
+    side_by_side,
+)
 from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 

@@ -1,7 +1,10 @@
-"""One chunk of a study: simulate it, estimate it, and reduce it to moments."""
+"""One chunk of a study: simulate it, estimate it, and reduce it to moments.
+
+The truth's own filter is studied in one sweep, which stores only what it has to average.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +15,153 @@ from jax import Array
 from kfjax.compiler import devices
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import kernel_mode
+from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows, transpose
+from kfjax.core.linalg.factors import inverse_or_zero
 from kfjax.data.axes import select_runs
-from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
-from kfjax.runtime.batching.execution import execution_of
-from kfjax.runtime.batching.runs import Layout, axes_of
-from kfjax.studies.consistency import (
-    certain_and_wrong,
-    lost_variances,
-    normalized_square,
-    read_reported,
+from kfjax.data.series import Series
+from kfjax.methods.kalman.linear.forward import (
+    Covariances,
+    finish_covariances,
+    finish_means,
+    forward_covariances,
+    prior_cov,
+    whole_step,
 )
+from kfjax.methods.kalman.problem import StepData, StepModel, System, reduce_problem
+from kfjax.methods.kalman.step import mean_step
+from kfjax.methods.kalman.sweeps import at_step, sweep
+from kfjax.methods.simulation.noise import Sampler, is_gaussian, stream_seed
+from kfjax.methods.simulation.philox import fold_in, normal_at
+from kfjax.methods.simulation.rollout import linear_step
+from kfjax.methods.simulation.roots import noise_roots
+from kfjax.models.canonical import CanonicalModel
+from kfjax.models.linear import Model
+from kfjax.runtime.batching.execution import execution_of
+from kfjax.runtime.batching.runs import Layout, axes_of, run_halves
 from kfjax.studies.estimating import own_filter
-from kfjax.studies.one_sweep import filter_errors
 from kfjax.studies.statistics import Judged, Statistics, reduce_judged
 from kfjax.studies.trials import Experiment, Trial, run_numbers, simulate_chunk
+
+
+class ReportedCovariance(NamedTuple):
+    """A covariance, in the forms that a study needs."""
+
+    variance: Array
+    degrees: Array  # of freedom: its rank, without the states of infinite variance
+    whitener: Array | None  # with `weights`, its `Factor`; None if only the variances are reported
+    weights: Array
+
+
+def lost_variances(x: Array) -> Array:
+    """For each state, the size of the terms that an exact sensor cancels in its variance.
+
+    What is left of them is rounding, as is the error, and the ratio of the two means nothing.
+    """
+    change = (jnp.diff(x, axis=0) ** 2).sum(0, keepdims=True) / max(len(x) - 1, 1)
+    level = jnp.finfo(x.dtype).eps * (x**2).mean(0, keepdims=True)
+    return jnp.nanmean(100 * change + 1e3 * level, -1, keepdims=True)
+
+
+def read_reported(cov: Array, lost: Array | None = None) -> ReportedCovariance:
+    """Each lane's covariance, in those forms. Variances within rounding of `lost` count as 0.
+
+    A single column holds the variances alone.
+    """
+    if cov.shape[-2] != cov.shape[-3]:
+        floor = 0 * cov if lost is None else 3 * jnp.finfo(cov.dtype).eps * lost
+        variance, whitener, weights = cov, None, inverse_or_zero(cov, floor)
+    else:
+        known = ~jnp.isinf(variance := diagonal(cov))
+        finite = jnp.where(known & transpose(known), cov, 0)
+        scale = None if lost is None else jnp.abs(diagonal(finite)) + lost
+        whitener, weights = factorize(finite, scale)
+    degrees = sum_rows((weights > 0).astype(cov.dtype))
+    return ReportedCovariance(variance, degrees, whitener, weights)
+
+
+def normalized_square(reported: ReportedCovariance, error: Array) -> Array:
+    """The NEES, ``eᵀ P⁻¹ e``."""
+    whitened = error if reported.whitener is None else matmul(reported.whitener, error)
+    return sum_rows(reported.weights * whitened**2)
+
+
+def certain_and_wrong(reported: ReportedCovariance, error: Array, x: Array) -> Array:
+    """Whether a state that has no variance, and so no part in the NEES, is off beyond rounding."""
+    rounding = jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(x).max((0, 1), keepdims=True)
+    return ((reported.variance <= 0) & (jnp.abs(error) > rounding)).any(1, keepdims=True)
+
+
+def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows: Any) -> tuple:
+    """Sweep `step((carry, mean), rows, inputs, x)` beside the truth, which is drawn as it goes."""
+    keys, m0, (prior_root, *roots), (_, drift, offset, _) = data
+    size, sources = m0.shape[-3], sum(root.shape[-2] for root in roots)
+
+    def draw(keys: Array, first: Any, count: int) -> Array:
+        positions = first + np.arange(count, dtype=np.uint32).reshape(-1, 1, 1)
+        return normal_at(keys[:, None], positions).astype(m0.dtype)
+
+    def both(carry: tuple, row: tuple) -> tuple:
+        own, known, roots, keys, first = row
+        following, (x, y) = linear_step(carry[0], (known, roots, draw(keys, first, sources)))
+        drift, offset = known[2:]
+        inputs = StepData(y if offset is None else y - offset, drift, offset)
+        belief, outputs = step(carry[1], own, inputs, x)
+        return (following, belief), outputs
+
+    firsts = (size + sources * jnp.arange(system.steps, dtype=jnp.uint32)).reshape(-1, 1, 1, 1)
+    carry = matmul(prior_root[0], draw(keys[0], 0, size), m0[0]), (start, m0[0])
+    rows = rows, (system.fields.F, system.fields.H, drift, offset), roots, keys, firsts
+    (_, last), outputs = sweep(both, carry, rows, system.steps)
+    return last, outputs
+
+
+def _covariance_half(system: System) -> tuple[tuple, tuple[Covariances, ReportedCovariance]]:
+    covariances = forward_covariances(system)
+    reported = read_reported(covariances.steps.filtered.cov)
+    return (reported.variance, reported.degrees), (covariances, reported)
+
+
+def _mean_half(
+    system: System, shared: tuple[Covariances, ReportedCovariance], data: tuple
+) -> tuple:
+    def step(belief: tuple, coefficients: tuple, inputs: StepData, x: Array) -> tuple:
+        predicted, updated = mean_step(belief[1], (coefficients, inputs))
+        return (None, predicted), (updated, updated.mean - x)
+
+    covariances, reported = shared
+    rows = system.fields, covariances.steps
+    (_, last), (updated, error) = _on_drawn_data(system, data, step, None, rows)
+    return error, normalized_square(reported, error), finish_means(covariances, last, updated).ok
+
+
+def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
+    def step(belief: tuple, fields: StepModel, inputs: StepData, x: Array) -> tuple:
+        belief, (correction, updated) = whole_step(belief, (fields, inputs))
+        reported, error = read_reported(correction.filtered.cov), updated.mean - x
+        judged = (reported.variance, reported.degrees), error, normalized_square(reported, error)
+        return belief, (correction, updated, judged)
+
+    start = at_step(prior_cov(system), 0)
+    (factored, last), outputs = _on_drawn_data(system, data, step, start, system.fields)
+    corrections, updated, (reported, error, nees) = outputs
+    covariances = finish_covariances(system, factored.cov, corrections)
+    return reported, (error, nees, finish_means(covariances, last, updated).ok)
+
+
+def filter_errors(seed: Array, model: Model, series: Series, numbers: Array) -> tuple:
+    """Of the runs that `roll_out` makes from this `seed` of Gaussian noise, with the runs last.
+
+    The errors, the variances, the NEES, its degrees of freedom, and `ok`.
+    """
+    layout, system, data = reduce_problem(model, series)
+    layout = layout._replace(runs=len(numbers))
+    keys = fold_in(seed, numbers).T[:, None, :, None, None]
+    roots = noise_roots(CanonicalModel(vars(model), series.dtype, series))
+    inputs = keys, data.m0, roots, data.inputs
+    (variance, degrees), (error, nees, ok) = run_halves(
+        layout, system, inputs, _covariance_half, _mean_half, _both_halves
+    )
+    return *(jnp.moveaxis(a, 0, -1) for a in (error, variance, nees, degrees)), layout.scalars(ok)
 
 
 class Functions(NamedTuple):

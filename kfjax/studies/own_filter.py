@@ -20,11 +20,16 @@ from kfjax.data.series import Series
 from kfjax.methods.simulation.noise import stream_seed
 from kfjax.models.linear import Model
 from kfjax.runtime.host_runs import host_runs
-from kfjax.studies.chunks import counts
+from kfjax.studies.chunks import counts, filter_errors
 from kfjax.studies.measures import Measures, after_burn_in, group_squares
-from kfjax.studies.moments import Moments, summarize
-from kfjax.studies.one_sweep import filter_errors
-from kfjax.studies.statistics import ColumnMoments, StateMoments, Statistics, scores_of
+from kfjax.studies.statistics import (
+    ColumnMoments,
+    Moments,
+    StateMoments,
+    Statistics,
+    scores_of,
+    summarize,
+)
 from kfjax.studies.trials import Experiment, run_numbers
 
 _MOST_LANES = 16  # a task is filled up to a multiple of this with runs that do not count

@@ -17,7 +17,7 @@ from kfjax.methods.simulation.noise import Sampler, draw, is_gaussian, run_keys,
 from kfjax.methods.simulation.rollout import draws_per_run, roll_out
 from kfjax.models.spaces import Space
 from kfjax.studies.measures import Measures
-from kfjax.studies.moments import Moments, summarize
+from kfjax.studies.statistics import Moments, summarize
 
 _DROPOUT_STREAM, _ESTIMATOR_STREAM = 2, 5
 

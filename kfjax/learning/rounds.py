@@ -1,7 +1,10 @@
-"""Fitting under a hard gate, whose likelihood jumps wherever a step crosses the threshold.
+"""Fits that take several rounds: under a hard gate, and of a timed model's A.
 
 A smooth fit with heavy tails comes first, since a gate at a poor start would reject good data. Then
 the gate's decisions are held while the parameters are fitted, and made afresh, until they repeat.
+
+The fit starts with room to spare, beyond which the likelihood is NaN. If it ends near that limit,
+it goes on from there with the steps that serve any A.
 """
 
 from collections.abc import Callable
@@ -24,6 +27,8 @@ from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.result import Fit
 from kfjax.methods.kalman.filtering import log_likelihoods
 from kfjax.methods.kalman.non_gaussian.gating import apply_gate
+from kfjax.models.intervals import Expansion, is_well_within, with_room
+from kfjax.runtime.batching.execution import execution_of, expansion_of, planned
 
 _ROUNDS, _TRACED_ROUNDS = 12, 3
 _FIRST = Gate(df=4.0)
@@ -93,3 +98,25 @@ def fit_with_gate(run: Callable[..., Fit], objective: Objective, tolerance: Any)
     status = jnp.where(fit.converged & ~settled, Status.STALLED.value, fit.status)
     fit = amend(fit, starts=first.starts, agreed=first.agreed)
     return amend(fit, status=status, steps=steps, log_likelihood=total, rejected=rejected)
+
+
+def _expanded(objective: Objective, how: Expansion) -> Objective:
+    series = objective.series
+    return amend(
+        objective,
+        series=planned(series, structure=execution_of(series).structure._replace(expansion=how)),
+    )
+
+
+def within_reach(run: Callable[..., Fit], objective: Objective, **options: Any) -> Fit:
+    """`run(objective, **options)`, by the quicker steps for as long as they are exact."""
+    series, hidden = objective.series, inside_transformation() or is_traced(objective)
+    if hidden or not objective.base._is_timed or expansion_of(series).doublings is not None:
+        return run(objective, **options)
+    if (how := with_room(objective.base, series)) is None:
+        return run(objective, **options)
+    first = run(_expanded(objective, how), **options)
+    if is_well_within(first.model, series, how):
+        return first
+    fit = run(objective.started_at(first.params), again=True)
+    return amend(fit, steps=first.steps + fit.steps, starts=first.starts, agreed=first.agreed)
