@@ -21,7 +21,7 @@ from kfjax.data.panels.arranging import Arranged, Group, is_panel
 from kfjax.data.panels.panel import Panel
 from kfjax.data.series import Series
 from kfjax.data.sources import Batch, is_source, source_of, stretches_of
-from kfjax.learning.batches import Batches, Groups, as_batch, grouping_for
+from kfjax.learning.batches import Batches, GroupedRuns, as_batch, grouping_for
 from kfjax.learning.descent import default_for_minibatches
 from kfjax.learning.iteration import FitOptions
 from kfjax.learning.lbfgs import tolerances
@@ -55,14 +55,14 @@ def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> 
     return series if sharding is None else shard_series(series, sharding)
 
 
-def read_in_memory(model: Any, given: Batch, mesh: Any = None, truth: Any = None) -> Series:
-    """The data, which must hold something to learn from."""
-    if is_panel(given["y"]):
-        data = read_panel("fit", model, given)[1]
-        given = as_batch(*data.groups(grouping_for(model, data, together=True)))
-    if is_source(given["y"]):
+def read_in_memory(model: Any, batch: Batch, mesh: Any = None, truth: Any = None) -> Series:
+    """The data as one series, which must hold something to learn from."""
+    if is_panel(batch["y"]):
+        data = read_panel("fit", model, batch)[1]
+        batch = as_batch(*data.groups(grouping_for(model, data, together=True)))
+    if is_source(batch["y"]):
         raise ValueError("y gives batches, which EM cannot take; use kf.fit, for the same maximum.")
-    series = _read_batch(mesh, truth, model, given)
+    series = _read_batch(mesh, truth, model, batch)
     if series.mask is not None and not is_traced(series.mask):
         with jax.ensure_compile_time_eval():
             if not series.mask.value.any():
@@ -73,7 +73,7 @@ def read_in_memory(model: Any, given: Batch, mesh: Any = None, truth: Any = None
 def read_training(
     model: Any,
     options: Options,
-    given: Batch,
+    batch: Batch,
     mesh: Any,
     progress: Any,
     in_time: bool,
@@ -81,18 +81,18 @@ def read_training(
     *,
     together: bool = False,
 ) -> Training:
-    """The same for data of any size. `truth(model, series, batch)` adds that to a series.
+    """Data of any size, ready to fit. `truth(model, series, batch)` adds the true states.
 
     `in_time` says whether the other arguments let a long run be taken in stretches, and
     `together` whether runs of different lengths must be in one array, as for minibatches.
     """
     read, show = functools.partial(_read_batch, mesh, truth), progress_bar.wanted(progress)
-    if isinstance(data := given["y"], Arranged) or is_panel(data):
-        data = data if isinstance(data, Arranged) else read_panel("fit", model, given)[1]
+    if isinstance(data := batch["y"], Arranged) or is_panel(data):
+        data = data if isinstance(data, Arranged) else read_panel("fit", model, batch)[1]
         pooled = in_time and truth is None and options.gate is None
         grouping = grouping_for(model, data, together or mesh is not None, pooled)
         if grouping and len(grouping.numbers) > 1:
-            groups = Groups(data, grouping, model, read)
+            groups = GroupedRuns(data, grouping, model, read)
             return Training(options, groups.first, groups)
         return Training(
             options, read_in_memory(model, as_batch(*data.groups(grouping)), mesh, truth)
@@ -100,18 +100,17 @@ def read_training(
     if isinstance(data, Group):
         return Training(options, read_in_memory(model, as_batch(data), mesh, truth))
     in_time &= mesh is None and extent(model, "steps") is None
-    long = stretches_of(given) if in_time else None
-    if long and can_be_resumed(model, options, read(model, long[0])):
-        timeline = Timeline(long, model, read, show)
+    stretches = stretches_of(batch) if in_time else None
+    if stretches and can_be_resumed(model, options, read(model, stretches[0])):
+        timeline = Timeline(stretches, model, read, show)
         return Training(options, timeline.first, timeline)
-    if (source := source_of(given)) is None:
-        return Training(options, read_in_memory(model, given, mesh, truth))
+    if (source := source_of(batch)) is None:
+        return Training(options, read_in_memory(model, batch, mesh, truth))
     batches = Batches(source, model, read, show)
     return Training(options, batches.first, batches)
 
 
 def read_tolerance(tolerance: Any) -> float | None:
-    """None, or a positive number of nats."""
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise ValueError(f"tolerance is {tolerance!r}; expected a positive number of nats.")
     return None if tolerance is None else float(tolerance)
@@ -123,7 +122,6 @@ def read_max_steps(max_steps: Any) -> int:
 
 
 def read_per_run(per_run: Any, objective: Objective) -> bool:
-    """Whether each run is fitted by itself."""
     if read_choice("per_run", per_run, (False, True)) and objective.runs is None:
         raise ValueError("per_run is True, but y has no axis of runs; expected (runs, T, m).")
     return per_run
@@ -176,8 +174,8 @@ def _for_other_data(fitted: Any, start: Any, y: Any) -> Any:
         return fitted
     labels, sensors = dict(fitted._notes.labels), origin.columns.get("y", ())
     if labels.pop(VARIANCES, False):
-        own = iter(start._modes)
-        fitted = in_each_mode(lambda mode: with_fields(mode, R=next(own).R), fitted)
+        start_modes = iter(start._modes)
+        fitted = in_each_mode(lambda mode: with_fields(mode, R=next(start_modes).R), fitted)
     if len(sensors) > 1 and origin.backend.is_pandas():
         labels.setdefault("m", import_pandas().Index(sensors))
     return with_notes(fitted, labels=labels)
@@ -189,19 +187,19 @@ def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        given = signature.bind(*arguments, **keywords).arguments
-        start: Any = given.get("model", given.get("build"))
+        passed = signature.bind(*arguments, **keywords).arguments
+        start: Any = passed.get("model", passed.get("build"))
         if isinstance(start, StateSpace):
-            if "build" in given:
+            if "build" in passed:
                 raise ValueError(
                     f"build is a {type(start).__name__}; expected a function from params to a "
                     "model. To learn a model's own fields, use kf.fit(model, y, learn)."
                 )
-            learn = given.get("learn", signature.parameters["learn"].default)
-            given["model"] = _with_chosen_start(start, learn)
-        found: Any = inner(**given)  # type: ignore[call-arg]
-        if VARIANCES in found.model._notes.labels and not isinstance(start, StateSpace):
-            start = start(found.params)
-        return with_fields(found, model=_for_other_data(found.model, start, given["y"]))
+            learn = passed.get("learn", signature.parameters["learn"].default)
+            passed["model"] = _with_chosen_start(start, learn)
+        result: Any = inner(**passed)  # type: ignore[call-arg]
+        if VARIANCES in result.model._notes.labels and not isinstance(start, StateSpace):
+            start = start(result.params)
+        return with_fields(result, model=_for_other_data(result.model, start, passed["y"]))
 
     return call

@@ -33,7 +33,7 @@ def _scrambled(places: np.ndarray) -> np.ndarray:
 
 
 def checksum(series: Series, numbers: np.ndarray | None = None) -> np.ndarray:
-    """Of its arrays, to be added up over batches. Given the runs' `numbers`, their order counts."""
+    """Sums of the data's bits, to add up over batches. With `numbers`, the runs' order counts."""
     hidden = jax.tree.map(np.logical_not, to_host(series.mask))  # so that no mask adds nothing
     sums, runs = np.zeros(4, np.uint64), extent(series, "runs") or 1
     for k, field in enumerate(to_host((series.y, series.u, hidden, series.truth))):
@@ -59,7 +59,7 @@ class Steps:
     has_only_ends = False  # in every part, as far as is known
 
     def then(self, step: Callable | None = None, *, ordered: bool = False) -> Self:
-        """The same, with one more `step(objective, numbers)`; or whose order has to last."""
+        """A copy with one more `step(objective, numbers)`, or whose runs must keep their order."""
         other = copy.copy(self)
         other.steps, other.ordered = (*self.steps, *filter(None, [step])), self.ordered or ordered
         return other
@@ -74,7 +74,7 @@ class Batches(Steps):
         self.runs, self.observations, self.count = 0, 0, 0
         self.checksums = np.zeros((2, 4), np.uint64)
         kinds = set()
-        for numbers, series in self._each(None):
+        for numbers, series in self._reading(None):
             if not self.count:
                 self.first = planned(
                     take_runs(to_host(series), slice(1)), sharding=execution_of(series).sharding
@@ -111,7 +111,7 @@ class Batches(Steps):
             reason = "the model has fewer runs." if type(error) is IndexError else error
             raise ValueError(f"In runs {numbers[0]} to {numbers[-1]} of y: {reason}") from error
 
-    def _each(self, total: int | None) -> Iterator[tuple[np.ndarray, Series]]:
+    def _reading(self, total: int | None) -> Iterator[tuple[np.ndarray, Series]]:
         with progress.bar(self._show, total, "run") as bar:
             for numbers, batch in self._source:
                 yield numbers, self._series(numbers, batch)
@@ -120,7 +120,7 @@ class Batches(Steps):
     def __iter__(self) -> Iterator[tuple[np.ndarray, Series]]:
         """The numbers of each batch's runs, and their data."""
         sums, runs = np.zeros(4, np.uint64), 0
-        for numbers, series in self._each(self.runs):
+        for numbers, series in self._reading(self.runs):
             sums, runs = sums + checksum(series, numbers if self.ordered else None), numbers[-1] + 1
             if runs > self.runs:
                 break
@@ -133,7 +133,7 @@ class Batches(Steps):
             )
 
     def minibatches(self) -> Callable[[np.ndarray], tuple[np.ndarray, Series]]:
-        """A function from some numbers to those runs; or, of a source, to its next so many."""
+        """A function from run numbers to those runs, or to as many of a stream's next runs."""
         waiting: list = []
         coming: Iterator = iter(())
 
@@ -143,26 +143,27 @@ class Batches(Steps):
                 numbers = np.sort(numbers)
                 return numbers, self._series(numbers, self._source.pick(numbers))
             if not waiting:
-                own, series = next(coming, None) or next(coming := iter(self))
-                pieces = (slice(k, k + len(numbers)) for k in range(0, len(own), len(numbers)))
-                waiting.extend((own[piece], take_runs(series, piece)) for piece in pieces)
+                batch_numbers, series = next(coming, None) or next(coming := iter(self))
+                pieces = (
+                    slice(k, k + len(numbers)) for k in range(0, len(batch_numbers), len(numbers))
+                )
+                waiting.extend((batch_numbers[piece], take_runs(series, piece)) for piece in pieces)
             return waiting.pop(0)
 
         return take
 
     @functools.cached_property
     def observations_of_runs(self) -> np.ndarray:
-        """How many numbers each has."""
         return np.concatenate([count_observed(series, len(numbers)) for numbers, series in self])
 
     @functools.cached_property
     def compressed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Runs that stand for all, and their weights, if they are `alike`."""
+        """Runs that stand for all, and their weights, for batches that are `alike`."""
         return equivalent_to_batches(series for _, series in self)
 
 
 def as_batch(group: Group) -> Batch:
-    """Gaps after a run's end change neither its likelihood nor its estimates."""
+    """The group with gaps after each run's end, which change no likelihood or estimate."""
     group = group.with_gaps()
     return {"y": group, "u": None, "mask": None, "x": group.x}
 
@@ -176,27 +177,29 @@ def grouping_for(
     return plan_groups(model, data, tuning.USUAL_EVALUATIONS, causal=pooled)
 
 
-class Groups(Steps):
-    """What `Batches` offers. Each group's runs are in order, but the groups' are interleaved."""
+class GroupedRuns(Steps):
+    """Runs of different lengths, in memory. Each group is in order, but groups interleave."""
 
     alike, ordered = False, True
 
     def __init__(self, data: Arranged, grouping: Grouping, model: Any, read: Reader) -> None:
         groups = zip(grouping.numbers, data.groups(grouping), strict=True)
-        self._each = [(own, read(take_runs(model, own), as_batch(group))) for own, group in groups]
+        self._groups = [
+            (numbers, read(take_runs(model, numbers), as_batch(group))) for numbers, group in groups
+        ]
         counts = [count_observed(series, len(numbers)) for numbers, series in self]
         self.observations_of_runs = grouping.in_order(counts)
         self.runs, self.observations = len(data.lengths), int(self.observations_of_runs.sum())
-        self.first = take_runs(to_host(self._each[0][1]), slice(1))
+        self.first = take_runs(to_host(self._groups[0][1]), slice(1))
         self.has_only_ends = all(has_only_ends(series) for _, series in self)
         if not self.observations:
             raise ValueError("y has nothing observed: all is NaN or masked. Check y and mask.")
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, Series]]:
-        return iter(self._each)
+        return iter(self._groups)
 
     @property
     def checksums(self) -> np.ndarray:
-        """As for `Batches`, without and with the runs' order."""
+        """The sum of each group's `checksum`, without and with the runs' order."""
         sums = [[checksum(series), checksum(series, numbers)] for numbers, series in self]
         return np.sum(sums, 0, np.uint64)

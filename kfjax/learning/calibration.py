@@ -5,7 +5,7 @@ does at the best variance. That weight is known only at the minimum, so the fit 
 until its weight is that of where it ended.
 
 No mean moves if Q, R and P0 are multiplied alike, so a loss of the means leaves that factor to
-chance. It is set so that the squared errors are on average as large as the variances. Parts of a
+chance. It is set so that the squared errors are on average as large as the variances. Blocks of a
 model that have nothing to do with each other, such as the axes of a track, each have their own.
 """
 
@@ -39,10 +39,10 @@ from kfjax.learning.truth import States
 _ROUNDS, _TRACED_ROUNDS = 8, 3
 _STRIDE = 5.0  # in the logarithm of a variance
 _NOISES = "Q", "R", "C"
-# What scaling the parts apart may cost, in nats a parameter: the gain from chance correlations.
+# What scaling the blocks apart may cost, in nats a parameter: the gain from chance correlations.
 _CHANCE_GAIN = 2.0
 
-Parts = dict[str, np.ndarray]  # for each axis of the model's fields, the part of each entry
+Blocks = dict[str, np.ndarray]  # for each axis of the model's fields, the block of each entry
 
 
 class Scored(NamedTuple):
@@ -53,7 +53,7 @@ class Scored(NamedTuple):
 
 
 def _weight(scored: Scored, loss: Any) -> Any:
-    """For this mean `loss`."""
+    """The weight at which each true number counts for half a nat, given the mean `loss`."""
     xp, objective = jnp if is_traced(loss, scored) else np, scored.objective
     if objective.loss_name == LOG_DENSITY:
         return objective.series.dtype.type(1)
@@ -117,10 +117,10 @@ def fit_in_units(run: Callable[..., Fit], scored: Scored, options: FitOptions, l
         ended = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
         if scored.objective.loss_name == LOG_DENSITY or not (is_traced(ended) or ended):
             return objective, weight, np.False_
-        right = _weight(scored, fit.log_likelihood)
-        values, gains = _off_a_plateau(weighed(objective, right), margin)
-        wanted = ended & (gains | (right > 2 * weight) | (right < weight / 2))
-        return objective.started_at(values), choose(wanted, right, weight), wanted
+        fitting_weight = _weight(scored, fit.log_likelihood)
+        values, gains = _off_a_plateau(weighed(objective, fitting_weight), margin)
+        wanted = ended & (gains | (fitting_weight > 2 * weight) | (fitting_weight < weight / 2))
+        return objective.started_at(values), choose(wanted, fitting_weight, weight), wanted
 
     # An optimiser of the user's has taken its steps, and is only judged again.
     later = options._replace(optimizer=None, batch_size=None)
@@ -143,11 +143,11 @@ class _Ratios(TruthObjective, kw_only=True):
 
     emphasis: Any
 
-    def terms(self, error: Array, known: Array, trial: Any, estimate: tuple) -> Array:
+    def terms(self, error: Array, has_truth: Array, trial: Any, estimate: tuple) -> Array:
         if (cov := estimate[1]) is None:
             return jnp.zeros(error.shape[:-1], error.dtype)
         variances = cov[..., 0] if cov.shape[-1] == 1 else diagonal(cov[..., None])[..., 0, 0]
-        usable = known & (variances > 0) & (variances < jnp.inf)
+        usable = has_truth & (variances > 0) & (variances < jnp.inf)
         of_ratio, of_one = self.emphasis[:, None, None]
         terms = jnp.where(usable, of_ratio * error**2 / variances + of_one, 0)
         return lax.stop_gradient(terms.sum(-1).astype(error.dtype))
@@ -163,8 +163,8 @@ def _has_a_free_scale(objective: TruthObjective) -> bool:
     return not any(is_traced(a) or np.any(a) for a in to_host(jax.tree.leaves(fixed)))
 
 
-def _independent_parts(objective: TruthObjective) -> Parts | None:
-    """Those of a linear model whose fields, as they start, do not tie all its entries together."""
+def _independent_blocks(objective: TruthObjective) -> Blocks | None:
+    """The block of each state, sensor and noise of a linear model; None if there is one block."""
     from scipy.sparse.csgraph import connected_components  # which is slow to import
 
     if objective.build is not None or not (model := objective.base)._is_linear or is_traced(model):
@@ -204,20 +204,20 @@ def _sums(objective: TruthObjective, chosen: np.ndarray) -> list:
     return list(map(total, np.eye(2)))
 
 
-def _scaled_field(name: str, field: Any, factors: Any, parts: Parts | None) -> Any:
-    def scaled(own: Any) -> Any:
-        array, factor = value_of(own), factors
-        if parts is not None:
-            rows, columns = (factors[parts[axis]] for axis in AXES[name])
+def _scaled_field(name: str, field: Any, factors: Any, blocks: Blocks | None) -> Any:
+    def scaled(leaf: Any) -> Any:
+        array, factor = value_of(leaf), factors
+        if blocks is not None:
+            rows, columns = (factors[blocks[axis]] for axis in AXES[name])
             factor = rows if isinstance(field, Diagonal) else (rows[:, None] * columns[None]) ** 0.5
             factor = factor.reshape((1,) * (array.ndim - factor.ndim) + factor.shape)
-        return with_marks_of(own, to_jax((array * factor).astype(array.dtype)))
+        return with_marks_of(leaf, to_jax((array * factor).astype(array.dtype)))
 
     return jax.tree.map(scaled, to_host(field), is_leaf=is_marked)
 
 
-def _scaled(posed: Posed, factors: Any, parts: Parts | None) -> Posed:
-    """The problem that starts with all variances times one factor, or each part's own."""
+def _scaled(posed: Posed, factors: Any, blocks: Blocks | None) -> Posed:
+    """The problem that starts with all variances times one factor, or one for each block."""
     objective = posed.objective
     if objective.build is not None:
         rates = np.where(posed.scales.added, 0, posed.scales.rates)
@@ -225,11 +225,11 @@ def _scaled(posed: Posed, factors: Any, parts: Parts | None) -> Posed:
         values = objective.values(theta.astype(objective.series.dtype))
         return posed._replace(objective=objective.started_at(values))
     values = {
-        name: _scaled_field(name, value, factors, parts) if name in (*_NOISES, "P0") else value
+        name: _scaled_field(name, value, factors, blocks) if name in (*_NOISES, "P0") else value
         for name, value in objective.starts.items()
     }
     base, start = (
-        with_fields(model, P0=_scaled_field("P0", stored(model, "P0"), factors, parts))
+        with_fields(model, P0=_scaled_field("P0", stored(model, "P0"), factors, blocks))
         for model in (objective.base, posed.start)
     )
     return posed._replace(objective=amend(objective.started_at(values), base=base), start=start)
@@ -248,27 +248,27 @@ def calibrated(fit: Fit, posed: Posed, states: States) -> Fit:
     compared = np.array(states if states and max(states) < size else range(size))
     before, (count, loss) = _total(objective), to_host((objective.count, fit.log_likelihood))
 
-    def tried(factors: Any, parts: Parts | None, allowed: float) -> tuple[Any, Any]:
+    def tried(factors: Any, blocks: Blocks | None, allowed: float) -> tuple[Any, Any]:
         """The loss with these factors as a share of that without, and whether it is low enough."""
-        share = _total(_scaled(posed, factors, parts).objective) / before
+        share = _total(_scaled(posed, factors, blocks).objective) / before
         return share, abs(share - 1) <= 2 * allowed / count + 32 * np.finfo(dtype).eps
 
     with np.errstate(all="ignore"):
         squares, number = _sums(objective, np.ones(len(compared)))
-        factors, parts = squares / number, None
+        factors, blocks = squares / number, None
         share, harmless = tried(factors, None, tolerances(dtype).at_best)
         if is_traced(harmless):
             factors, share = (jnp.where(harmless, a, 1) for a in (factors, share))
         elif not harmless:
             return fit
-        elif apart := _independent_parts(objective):
-            each = np.full(1 + max(a.max() for a in apart.values()), factors)
-            for part in np.unique(owners := apart["n"][compared]):
-                squares, number = _sums(objective, owners == part)
-                each[part] = squares / number if squares > 0 else factors
-            if (found := tried(each, apart, _CHANCE_GAIN * fit.parameter_count))[1]:
-                factors, parts, share = each, apart, found[0]
-    final = _scaled(posed, factors, parts)
+        elif apart := _independent_blocks(objective):
+            by_block = np.full(1 + max(a.max() for a in apart.values()), factors)
+            for block in np.unique(owners := apart["n"][compared]):
+                squares, number = _sums(objective, owners == block)
+                by_block[block] = squares / number if squares > 0 else factors
+            if (attempt := tried(by_block, apart, _CHANCE_GAIN * fit.parameter_count))[1]:
+                factors, blocks, share = by_block, apart, attempt[0]
+    final = _scaled(posed, factors, blocks)
     values = to_jax(final.objective.starts)
     model = fitted_model(evaluator_of(final.objective, "tune"), final.start, values)
     return amend(fit, model=model, params=values, log_likelihood=to_jax(loss * share))

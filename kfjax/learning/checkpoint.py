@@ -31,8 +31,8 @@ from kfjax.runtime.deciding import is_planning
 
 
 def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
-    """By the names of the user's arguments. They are the same in any release."""
-    batches, own = objective.batches, objective.options
+    """What defines a fit in any release, by the names of the user's arguments."""
+    batches, filtering = objective.batches, objective.options
     sums = (
         batches.checksums[int(batches.ordered)]
         if batches
@@ -43,9 +43,9 @@ def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
         **{name: str(a) for name, a in zip(("y", "u", "mask", "x"), sums, strict=True)},
         "start": digest_of_arrays(objective.starts),
         "learn": [[part.size, part.degrees] for part in objective.parts],
-        "form": own.form,
-        "method": own.method and type(own.method).__name__,
-        "gate": own.gate and list(own.gate),
+        "form": filtering.form,
+        "method": filtering.method and type(filtering.method).__name__,
+        "gate": filtering.gate and list(filtering.gate),
         "per_run": objective.per_run,
         "starts": options.starts,
         "batch_size": options.batch_size,
@@ -77,8 +77,11 @@ def _has_been_at(objective: Objective, verb: str, theta: np.ndarray, history: np
     if shape not in (theta.shape, theta.shape[1:]) or not history.any():
         return True
     points = (evaluate if theta.shape == shape else evaluate.at_each)(theta).point
-    found, tolerance = to_host(points.log_likelihood)[..., None], np.finfo(theta.dtype).eps ** 0.5
-    seen = np.isclose(history, found, tolerance, tolerance) | ~np.isfinite(found)
+    likelihood, tolerance = (
+        to_host(points.log_likelihood)[..., None],
+        np.finfo(theta.dtype).eps ** 0.5,
+    )
+    seen = np.isclose(history, likelihood, tolerance, tolerance) | ~np.isfinite(likelihood)
     return bool(seen.any(-1).all())
 
 
@@ -106,8 +109,8 @@ class FitFile:
 
     def _open(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         try:
-            own = self._header["settings"]
-            differing = [name for name in own if header["settings"][name] != own[name]]
+            settings = self._header["settings"]
+            differing = [name for name in settings if header["settings"][name] != settings[name]]
             if differing := differing + differing_options(header, self._header):
                 raise self.refusal(*differing)
             comparable = header["toolchain"] == toolchain()
@@ -135,7 +138,6 @@ class FitFile:
                     raise self.refusal("model or function")
 
     def refusal(self, *differing: str) -> ValueError:
-        """The error for a fit that is not the file's own."""
         return refusal(self._file.path, *differing, work="fit")
 
     def note(self, label: str, arrays: Callable[[], dict]) -> None:
@@ -146,12 +148,11 @@ class FitFile:
             self.flush()
 
     def flush(self) -> None:
-        """Write what has not been."""
         with self._lock:
             if self._latest:
                 self.saved |= {label: arrays() for label, arrays in self._latest.items()}
                 self._latest, stages = {}, self.saved.items()
-                named = {f"{label}.{k}": a for label, own in stages for k, a in own.items()}
+                named = {f"{label}.{k}": a for label, fields in stages for k, a in fields.items()}
                 self._file.save(self._header, named)
 
 
@@ -163,14 +164,14 @@ class Stage(NamedTuple):
     program: str = ""  # a digest of the optimiser, if it is the user's
 
     def within(self, *starting_from: Any) -> "Stage":
-        """That of a part of this one's work, which is known by where it starts."""
+        """The stage of a part of this stage's work, which is known by where it starts."""
         if self.file is None:
             return self
-        own = digest_of_arrays(jax.tree.leaves(starting_from))[:12]
-        return self._replace(label=f"{self.label}-{own}")
+        digest = digest_of_arrays(jax.tree.leaves(starting_from))[:12]
+        return self._replace(label=f"{self.label}-{digest}")
 
     def next_round(self, objective: Objective) -> "Stage":
-        """That of the next whole run of the optimisers."""
+        """The stage of the next whole run of the optimisers."""
         if self.file is None:
             return self
         stage = self._replace(label=str(next(self.file.rounds))).within(objective.starts)
@@ -200,10 +201,10 @@ class Stage(NamedTuple):
 
         def arrays() -> dict[str, np.ndarray]:
             now = state()
-            own = arrays_by_name({"state": jax.tree.map(_as_numbers, now)})
-            own |= {"theta": theta_of(now), "steps": now.steps, "history": now.history}
+            named = arrays_by_name({"state": jax.tree.map(_as_numbers, now)})
+            named |= {"theta": theta_of(now), "steps": now.steps, "history": now.history}
             program = np.frombuffer(self.program.encode(), np.uint8)
-            return jax.tree.map(np.array, own) | {"program": program}
+            return jax.tree.map(np.array, named) | {"program": program}
 
         if self.file is not None:
             self.file.note(self.label, arrays)
@@ -218,7 +219,7 @@ def _as_numbers(array: Any) -> Any:
 
 
 def _like(saved: Any, fresh: Any) -> Any:
-    """An optimiser that adds noise keeps a key in its state."""
+    """The `saved` array, as a key if `fresh` is one: an optimiser that adds noise keeps a key."""
     impl = _is_key(fresh) and jax.random.key_impl(fresh)
     return jax.random.wrap_key_data(saved, impl=impl) if impl else saved
 

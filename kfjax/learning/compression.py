@@ -47,7 +47,7 @@ def _readings(xp: Any, series: Series) -> Any:
 
 
 def _simplex(xp: Any, origin: Any, mean: Any, root: Any, runs: int, dtype: Any) -> tuple[Any, Any]:
-    """For so many `runs` with this `mean` from the `origin`, and this `root` of their scatter."""
+    """Stand-ins for `runs` runs with this `mean` from `origin`, and `root` of their scatter."""
     count = len(root) + 1
     # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
     share, total = count**-0.5, root.sum(0, keepdims=True)
@@ -83,8 +83,8 @@ def equivalent_runs(series: Series) -> tuple[Any, Any]:
     if not _is_on_the_host(series):
         return _on_their_device(series)
     runs, size = len(series.y.value), math.prod(series.y.value.shape[1:])
-    if runs > (each := max(tuning.BATCH_NUMBERS // size, 2 * size)):
-        parts = (take_runs(series, slice(k, k + each)) for k in range(0, runs, each))
+    if runs > (batch_size := max(tuning.BATCH_NUMBERS // size, 2 * size)):
+        parts = (take_runs(series, slice(k, k + batch_size)) for k in range(0, runs, batch_size))
         return equivalent_to_batches(parts)  # with no copy of all the data
     return _at_once(np, series)
 
@@ -103,7 +103,7 @@ _on_their_device = jax.jit(functools.partial(_at_once, jnp))
 
 @np.errstate(invalid="ignore", divide="ignore")
 def equivalent_to_batches(batches: Iterable[Series]) -> tuple[Any, Any]:
-    """The same in one reading. Beside a column of ones, a triangle holds the mean and the root."""
+    """`equivalent_runs` in one reading. QR beside a column of ones gives the mean and the root."""
     origin, rows, runs = None, [], 0
     for series in batches:
         y = _readings(np, series)
@@ -117,7 +117,7 @@ def equivalent_to_batches(batches: Iterable[Series]) -> tuple[Any, Any]:
 
 
 def has_only_ends(series: Series) -> bool:
-    """Whether its gaps are the whole steps after each run's end, and some run has none."""
+    """Whether the only gaps are the whole steps after each run's end, and some run has none."""
     if not isinstance(series.mask, PerRun) or is_traced(series):
         return False
     return bool(computed_where_it_is(_only_ends, series.mask.value))
@@ -139,7 +139,7 @@ def could_share(model: Any, series: Series, options: Options) -> bool:
 
 
 def with_reach(objective: Any, _: np.ndarray) -> Any:
-    """The objective of such runs, with the share of them that reach each step."""
+    """The objective of runs that `has_only_ends`, with the share of them that reach each step."""
     series = objective.series
     reaching = np.asarray(computed_where_it_is(_share_seen, series.mask.value), series.dtype)
     return amend(objective, series=planned(series, reaching=marked(reaching, False, True)))

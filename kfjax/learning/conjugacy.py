@@ -15,7 +15,7 @@ from kfjax.data.arrays import namespace
 MOST_REDIRECTIONS = 8
 
 
-class Difference(NamedTuple):
+class Secant(NamedTuple):
     """A step along a direction, and what it did to the gradient."""
 
     direction: Any
@@ -41,18 +41,18 @@ def curvature_reach(dtype: Any) -> float:
 
 
 def make_conjugate(
-    found: Difference, convex: Any, basis: Any, widths: Any, redirections: Any
+    secant: Secant, convex: Any, basis: Any, widths: Any, redirections: Any
 ) -> Conjugate:
-    """Against the rows of `basis`, along each of which a standard deviation is its width."""
-    xp, curvature = namespace(found.change), found.curvature
-    overlaps = widths * (basis * found.change[..., None, :]).sum(-1)
+    """Take out the rows of `basis`, along each of which a standard deviation is its width."""
+    xp, curvature = namespace(secant.change), secant.curvature
+    overlaps = widths * (basis * secant.change[..., None, :]).sum(-1)
     explained = (overlaps**2).sum(-1)
     # Directions that are not quite conjugate explain a curvature twice, and would overshoot.
     overlaps *= xp.where(convex & (explained > 1.5 * curvature), curvature / explained, 1)[
         ..., None
     ]
-    shared = (basis * (widths * overlaps)[..., None]).sum(-2) / found.step[..., None]
+    shared = (basis * (widths * overlaps)[..., None]).sum(-2) / secant.step[..., None]
     remaining = curvature - explained
     redirect = convex & (remaining < curvature / 4) & (redirections < MOST_REDIRECTIONS)
-    next_step = found.step * xp.clip(xp.sqrt(curvature / xp.abs(remaining)), 1, 100)
-    return Conjugate(found.direction - shared, explained, remaining, redirect, next_step)
+    next_step = secant.step * xp.clip(xp.sqrt(curvature / xp.abs(remaining)), 1, 100)
+    return Conjugate(secant.direction - shared, explained, remaining, redirect, next_step)

@@ -41,7 +41,6 @@ def _as_parameters(theta: Array, memory: Any) -> Any:
 
 
 def initial_descent(optimizer: Any, max_steps: int, _: Objective, theta: Array) -> Descent:
-    """The state before the first step."""
     one = jnp.ones((), theta.dtype)
     memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(theta))
     history, count = jnp.zeros(max_steps + 1, theta.dtype), jnp.zeros((), jnp.int32)
@@ -50,12 +49,12 @@ def initial_descent(optimizer: Any, max_steps: int, _: Objective, theta: Array) 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def minibatch(key: Array, step: Array, runs: int, size: int) -> Array:
-    """The numbers of the runs for this step."""
+    """The numbers of the runs in the minibatch of this step."""
     return jax.random.choice(jax.random.fold_in(key, step), runs, (size,), replace=False)
 
 
 def _update(optimizer: Any, arguments: tuple, extras: dict[str, Any]) -> tuple:
-    """Its update, with those `extras` that it takes. No signature shows them for a chain."""
+    """The optimiser's update, with the `extras` that it takes. No signature shows a chain's."""
     try:
         return optax.with_extra_args_support(optimizer).update(*arguments, **extras)
     except TypeError as error:

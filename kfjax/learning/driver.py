@@ -18,12 +18,12 @@ from kfjax.data.arrays import namespace, to_host, to_jax
 from kfjax.data.axes import is_marked, marked, marks, value_of
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
-from kfjax.learning.evaluation import Evaluator, Part
+from kfjax.learning.evaluation import Evaluator, Subproblem
 from kfjax.learning.hints import Hints, Scales, find_hints
 from kfjax.learning.iteration import Ascent, FitOptions, iterate
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.posing import Posed
-from kfjax.learning.result import Fit, Source
+from kfjax.learning.result import Fit, FittedObjective
 from kfjax.learning.search import search
 from kfjax.learning.soundness import with_a_sound_filter
 from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finite
@@ -121,14 +121,14 @@ def _polish(evaluate: Evaluator, options: FitOptions, theta: Any, earlier: Ascen
     quieter = options._replace(show=options.show and not in_chunks)
     with progress.bar(options.show and in_chunks, evaluate.chunks, "chunk") as bar:
 
-        def on_part(part: Part, numbers: Any, theta: Any, *rest: Any) -> Ascent:
+        def on_part(part: Subproblem, numbers: Any, theta: Any, *rest: Any) -> Ascent:
             result = search(part, quieter.within(numbers, theta), theta, *rest)
             bar.update()
             return result
 
         numbers = np.arange(len(theta) if objective.per_run else 0)
         arguments = numbers, theta, objective.observations(), _hints(objective, options)
-        best, history, steps, status = evaluate.each_part(on_part, *arguments)
+        best, history, steps, status = evaluate.each_subproblem(on_part, *arguments)
     history, steps, earlier = to_host((history, steps, earlier))
     history = history[..., : options.max_steps + 1]
     if earlier is not None and options.polish:
@@ -155,7 +155,7 @@ def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> F
         history=to_jax(_trimmed(history, steps, total)),
         observations=to_jax(objective.observations()),
         parameter_count=sum(part.degrees for part in objective.parts),
-        _source=Source(objective, objective.per_run),
+        _source=FittedObjective(objective, objective.per_run),
     )
 
 
@@ -175,7 +175,7 @@ def finish(
 
 
 def _from_each(evaluate: Evaluator, options: FitOptions, descend: Callable, thetas: Any) -> Ascent:
-    """The end of each start. Separate fits already fill a device, and so take them in turn."""
+    """Where the fit from each start ends. Separate fits fill a device, so starts go in turn."""
     objective = evaluate.objective
     if options.optimizer is None and options.polish and not objective.per_run:
         count, hints = jax.tree.map(

@@ -93,7 +93,7 @@ def _closed_form(objective: Objective, values: dict, score: dict, moments: Array
 
 def _complete_information(model: Any, changed: Any, series: Series, moments: Array) -> Array:
     """Half the squared length of a change in the fields, by the information in x and y together."""
-    old, new = (CanonicalModel(vars(each), series.dtype, series) for each in (model, changed))
+    old, new = (CanonicalModel(vars(fields), series.dtype, series) for fields in (model, changed))
     steps, second = series.steps, moments[None, ..., None]
 
     def moved(name: str) -> Any:
@@ -172,11 +172,11 @@ def check_movable(model: Any, structures: dict[str, Any]) -> None:
     """Raise if noise does not reach a learned row of a mean: the E step would hold it fast."""
     if is_traced(model):
         return
-    given = CanonicalModel(vars(model), model.dtype)
+    canonical = CanonicalModel(vars(model), model.dtype)
     for name in filter(structures.__contains__, _WEIGHTS):
         part, label = structures[name], "G Q Gᵀ" if name == "F" else _WEIGHTS[name][0]
         with jax.ensure_compile_time_eval():
-            cov = np.asarray(given.W if name == "F" else getattr(given, label), float)
+            cov = np.asarray(canonical.W if name == "F" else getattr(canonical, label), float)
         cov = np.nan_to_num(cov[..., 0]).mean((0, 1))
         std = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
         silent = scipy.linalg.null_space(
@@ -192,8 +192,6 @@ def check_movable(model: Any, structures: dict[str, Any]) -> None:
 
 
 class Iterate(NamedTuple):
-    """Everything between two iterations."""
-
     values: dict[str, Array]
     proposal: dict[str, Array]
     total: Any  # the log-likelihood of `values`
@@ -222,9 +220,9 @@ def _step(objective: Objective, tolerance: float, state: Iterate) -> Iterate:
 
 @functools.partial(jax.jit, static_argnames="tolerance")
 def _iterate(objective: Objective, most: Array, tolerance: float, state: Iterate) -> Iterate:
-    def stretch(own: Objective, state: Iterate) -> Iterate:
+    def stretch(problem: Objective, state: Iterate) -> Iterate:
         last = jnp.minimum(state.steps + _STRETCH, most)
-        step = functools.partial(_step, own, tolerance)
+        step = functools.partial(_step, problem, tolerance)
         return loops.while_loop(lambda state: ~state.done & (state.steps < last), step, state)
 
     return over_runs(stretch, objective, state)

@@ -36,17 +36,16 @@ class Evaluation(NamedTuple):
     slope: Array  # the gradient in the free parameters themselves
 
 
-class Part(NamedTuple):
+class Subproblem(NamedTuple):
     """What one state of an optimiser is advanced on: a pooled fit, or some separate ones."""
 
     plan: FitPlan
     evaluate: Callable[[Any, Any, Any], Evaluation]  # of θ, a shift and the numbers of some runs
     zero_shift: Any
     # Where kernels can be had: for the numbers of some rows of θ, their `point_at`.
-    of_some: Callable[[np.ndarray], Callable[[Any], Point]] | None = None
+    points_of_runs: Callable[[np.ndarray], Callable[[Any], Point]] | None = None
 
     def point_at(self, theta: Any) -> Point:
-        """The objective at θ."""
         return self.evaluate(theta, self.zero_shift, None).point
 
 
@@ -85,8 +84,7 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
     return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
 
 
-def plan_of(objective: Objective, verb: str, divisible: bool) -> FitPlan:
-    """How it is evaluated."""
+def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan:
     # What a start or `build` holds for each step or each run cannot be cut or padded.
     base = objective.base
     fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
@@ -109,10 +107,10 @@ def plan_of(objective: Objective, verb: str, divisible: bool) -> FitPlan:
     return decide(call)
 
 
-def _of_one_run(fixed: Any, objective: Objective, *given: Any, work: Callable) -> Any:
-    """`work`, with each result leading with the one run. See `_as_one_kernel`."""
+def _of_one_run(fixed: Any, objective: Objective, *operands: Any, work: Callable) -> Any:
+    """The body of `_as_one_kernel`: `work`, with each result leading with the one run."""
     weight, penalty_weight, structures, theta, shift = jax.tree.map(
-        value_of, given, is_leaf=is_marked
+        value_of, operands, is_leaf=is_marked
     )
     part = amend(objective, build=fixed[0], base=amend(objective.base, **fixed[1]))
     part = amend(part, structures=structures, weight=weight, penalty_weight=penalty_weight)
@@ -141,13 +139,13 @@ def _as_one_kernel(
     bare = amend(bare, base=amend(objective.base, **dict.fromkeys(names)))
     moving = objective.structures, objective.zeros(), objective.zeros("degrees")
     if objective.per_run:
-        given = objective.weight, objective.penalty_weight, *jax.tree.map(PerRun, moving)
+        operands = objective.weight, objective.penalty_weight, *jax.tree.map(PerRun, moving)
     else:
         first = np.arange(runs) == 0
         weights = np.broadcast_to(objective.weight, runs), objective.penalty_weight * first
-        given = *(PerRun(a.astype(dtype)) for a in weights), *moving
+        operands = *(PerRun(a.astype(dtype)) for a in weights), *moving
     axes = host_runs(
-        (fixed, bare, *given),
+        (fixed, bare, *operands),
         plan.direct,
         runs,
         plan.steps or 1,
@@ -158,12 +156,11 @@ def _as_one_kernel(
 
 
 def _starting_models(objective: Objective, *_: Any) -> Any:
-    return over_runs(lambda own: own.whole_model(own.starts), objective)
+    return over_runs(lambda problem: problem.whole_model(problem.starts), objective)
 
 
-def stack(each: list[Evaluation]) -> Evaluation:
-    """Along a first axis, in NumPy."""
-    return jax.tree.map(lambda *rows: np.stack(rows), *each)
+def stack(evaluations: list[Evaluation]) -> Evaluation:
+    return jax.tree.map(lambda *rows: np.stack(rows), *evaluations)
 
 
 def starting_models(objective: Objective) -> Any:
@@ -171,13 +168,13 @@ def starting_models(objective: Objective) -> Any:
     return compiled(_starting_models, None)(amend(objective, batches=None))
 
 
-def pool(each: Evaluation, dtype: Any = None) -> Evaluation:
+def pool(stacked: Evaluation, dtype: Any = None) -> Evaluation:
     """The sum of evaluations along a first axis."""
-    point, dtype = each.point, dtype or each.slope.dtype
-    terms = point.loss, point.gradient, point.log_likelihood, each.slope
+    point, dtype = stacked.point, dtype or stacked.slope.dtype
+    terms = point.loss, point.gradient, point.log_likelihood, stacked.slope
     loss, gradient, total, slope = (a.sum(0, np.float64).astype(dtype) for a in terms)
     point = Point(point.theta[0], loss, gradient, total, point.accurate.all(0))
-    return Evaluation(point, jax.tree.map(lambda a: a[0], each.values), slope)
+    return Evaluation(point, jax.tree.map(lambda a: a[0], stacked.values), slope)
 
 
 class Evaluator:
@@ -185,7 +182,7 @@ class Evaluator:
 
     def __init__(self, objective: Objective, verb: str = "fit", *, divisible: bool = True) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
-        self.plan = plan = plan_of(objective, verb, divisible)
+        self.plan = plan = plan_evaluation(objective, verb, divisible)
         self.direct = _as_one_kernel(objective, plan)
         if self.direct:
             return
@@ -197,7 +194,7 @@ class Evaluator:
 
     @property
     def chunks(self) -> int | None:
-        """How many times `each_part` works, for separate fits; None if that is not known ahead."""
+        """The number of chunks of separate fits; None if that is not known ahead."""
         return 1 if self.direct else len(list(self.parts))
 
     def _objective_of(self, chunks: Chunks, numbers: slice, share: tuple[Any, Series]) -> Objective:
@@ -216,24 +213,29 @@ class Evaluator:
             return part
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, part)
 
-    def each_part(self, work: Callable, *arrays: Any) -> Any:
-        """`work(part, *arrays)`. Separate fits take it chunk by chunk."""
+    def each_subproblem(self, work: Callable, *arrays: Any) -> Any:
+        """`work(subproblem, *arrays)`. Separate fits take it chunk by chunk."""
         if self.direct:
-            return work(Part(self.plan, self._directly, self.zero_shift, self._of_some), *arrays)
+            return work(
+                Subproblem(self.plan, self._directly, self.zero_shift, self._points_of_runs),
+                *arrays,
+            )
         if not self.objective.per_run:
-            return work(Part(self.plan, self._pooled, self.zero_shift), *arrays)
+            return work(Subproblem(self.plan, self._pooled, self.zero_shift), *arrays)
 
         def on_chunk(numbers: slice, chunk: Objective) -> Any:
             zero_shift, rows = self.parts.rows_of((self.zero_shift, arrays), numbers)
-            return work(Part(self.plan, functools.partial(self._program, chunk), zero_shift), *rows)
+            return work(
+                Subproblem(self.plan, functools.partial(self._program, chunk), zero_shift), *rows
+            )
 
         return self.parts.join(on_chunk)
 
     def _directly(self, theta: Any, shift: Any, _: None) -> Evaluation:
         assert self.direct
-        found = self.direct(theta, shift)
+        by_run = self.direct(theta, shift)
         with np.errstate(all="ignore"):
-            return found if self.objective.per_run else pool(found)
+            return by_run if self.objective.per_run else pool(by_run)
 
     def models(self, values: Any) -> Any:
         """The model at these values; for separate fits, with each field leading with runs."""
@@ -242,7 +244,7 @@ class Evaluator:
             return to_jax(kernel())
         return starting_models(placed)
 
-    def _of_some(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
+    def _points_of_runs(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
         """For separate fits by one kernel, the objective of these runs as a function of their θ."""
         assert self.direct
         kernel, shift = self.direct.of_runs(numbers, later=2), self.zero_shift[numbers]
@@ -257,29 +259,29 @@ class Evaluator:
         return evaluations[0] if len(evaluations) == 1 else pool(stack(evaluations))
 
     def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
-        """At θ, with the free parameters moved by `shift`, on the numbered `runs` or on all."""
+        """Evaluate at θ, with the free parameters moved by `shift`, on these `runs` or on all."""
         shift = self.zero_shift if shift is None else shift
-        return self.each_part(lambda part, *a: part.evaluate(*a, runs), theta, shift)
+        return self.each_subproblem(lambda part, *a: part.evaluate(*a, runs), theta, shift)
 
     def at_each(self, thetas: Any) -> Evaluation:
-        """At each θ along a first axis. On a CPU, one alone has all the cores."""
+        """Evaluate at each θ along a first axis. On a CPU, one alone has all the cores."""
         if self.plan.route in (Route.TRACED, Route.ON_DEVICE):
             return jax.vmap(self)(thetas)
         return self.in_turn(thetas)
 
     def in_turn(self, thetas: Any) -> Evaluation:
-        """The same in the memory of one."""
+        """Evaluate at each θ along a first axis, one after another to save memory."""
         if self.plan.route is Route.TRACED:
             return jax.lax.map(self, thetas)
         return stack(list(map(self, to_host(thetas))))
 
-    def for_several_starts(self) -> Part:
+    def for_several_starts(self) -> Subproblem:
         """A pooled fit, with a row of θ for each start."""
 
-        def of_some(_: np.ndarray) -> Callable[[Any], Point]:
+        def points_of_runs(_: np.ndarray) -> Callable[[Any], Point]:
             return lambda thetas: self.at_each(thetas).point
 
         plan = dataclasses.replace(self.plan, steps_in_numpy=False)
-        part = Part(plan, lambda thetas, *_: self.at_each(thetas), None)
+        part = Subproblem(plan, lambda thetas, *_: self.at_each(thetas), None)
         kernels = plan.route is Route.HOST and plan.settings.host_kernels
-        return part._replace(of_some=of_some) if kernels else part
+        return part._replace(points_of_runs=points_of_runs) if kernels else part

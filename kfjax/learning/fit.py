@@ -111,9 +111,9 @@ def fit(
     """
     model = suited_to(model, y)
     options = read_options("fit", model, form, parallel, method, gate, switching=True)
-    given, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
+    batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
     training = read_training(
-        model, options, given, mesh, progress, in_time, together=bool(batch_size)
+        model, options, batch, mesh, progress, in_time, together=bool(batch_size)
     )
     posed = pose_fields(model, learn, per_run, training)
     asked = FitOptions("fit", max_steps, tolerance, optimizer, batch_size)
@@ -193,9 +193,9 @@ def fit_parameters(
     def read(model: Any) -> Training:
         verb = "fit_parameters, from build,"
         options = read_options(verb, model, form, parallel, method, gate, switching=True)
-        given, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
+        batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
         return read_training(
-            model, options, given, mesh, progress, in_time, together=bool(batch_size)
+            model, options, batch, mesh, progress, in_time, together=bool(batch_size)
         )
 
     posed = pose_parameters(lambda values: suited_to(build(values), y), params, penalty, read)

@@ -17,8 +17,8 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.arrays import computed_where_it_is, namespace, to_host
 from kfjax.data.axes import with_both_axes
 from kfjax.data.fields import COVARIANCES
-from kfjax.learning.objective import Objective, is_structure
-from kfjax.learning.structures import Bounded, Exponential, Free, Structure
+from kfjax.learning.objective import Objective, is_family
+from kfjax.learning.structures import Bounded, Exponential, Family, Free
 from kfjax.models.nonlinear import arguments_of
 
 _MOST_TRIED = 16  # entries of a parameter, which cost a call of `build` each
@@ -27,19 +27,18 @@ _FAR_TOO_SMALL = 1e4
 
 
 class Scales(NamedTuple):
-    """For each coordinate of θ."""
+    """How each coordinate of θ follows the scale of y."""
 
     rates: Any = 0  # see `Rescaling`
     added: Any = False  # θ is added to the start, instead of being its logarithm
 
 
 def scales_of_fields(objective: Objective) -> Scales:
-    """Those of a fit of a model's fields."""
     names = [path[0].key for path, _ in jax.tree.leaves_with_path(objective.structures)]
     linear = not objective.base._has_f_and_h
     amplitude = next((k for k in "GH" if linear and k in names and "Q" not in names), None)
 
-    def of_part(name: str, part: Structure) -> tuple:
+    def of_part(name: str, part: Family) -> tuple:
         if name == amplitude and isinstance(part, Free):
             return np.full(part.size, 0.5), np.ones(part.size, bool)
         variance = name in COVARIANCES if linear else name == "R"
@@ -55,7 +54,7 @@ def _log_ratios(old: Any, new: Any) -> np.ndarray:
 
 def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
     def arrays(name: str) -> list:
-        return [jax.tree.leaves(jax.device_get(getattr(each, name))) for each in (model, moved)]
+        return [jax.tree.leaves(jax.device_get(getattr(mode, name))) for mode in (model, moved)]
 
     gain = 0.0  # on all that y feels of the states
     for name in model.__dataclass_fields__.keys() - {*COVARIANCES, "C", "f", "h", "R_is", "unit"}:
@@ -81,14 +80,14 @@ def _growth(model: Any, moved: Any) -> np.ndarray | None:
         np.shape, jax.tree.leaves(moved)
     ):
         return None
-    each = list(map(_growth_of_mode, model._modes, moved._modes))
-    if any(found is None for found in each):
+    by_mode = list(map(_growth_of_mode, model._modes, moved._modes))
+    if any(of_mode is None for of_mode in by_mode):
         return None
-    growth = np.concatenate([part for found in each for part in found or ()])
+    growth = np.concatenate([part for of_mode in by_mode for part in of_mode or ()])
     return growth if np.isfinite(growth).all() and growth.any() else None
 
 
-def _elasticity(growth: Callable, part: Structure, where: np.ndarray) -> tuple[Any, bool] | None:
+def _elasticity(growth: Callable, part: Family, where: np.ndarray) -> tuple[Any, bool] | None:
     """The variances' growth for a unit of a logarithm, and whether θ is added to the start."""
     start, bare = np.asarray(part.start, float), isinstance(part, Free)
     single = bare and where.sum() == 1
@@ -101,20 +100,22 @@ def _elasticity(growth: Callable, part: Structure, where: np.ndarray) -> tuple[A
     return (once / np.log(_FACTOR), bare) if start[where].any() else None
 
 
-def _scales_in(growth: Callable, part: Structure) -> list[tuple]:
+def _scales_in(growth: Callable, part: Family) -> list[tuple]:
     """The direction in its θ, and the `_elasticity`, of each entry that is a scale; or of all."""
-    found, shape = [], part.start.shape
+    candidates, shape = [], part.start.shape
     if isinstance(part, Exponential | Free) and part.size <= _MOST_TRIED:
-        found = [(a, _elasticity(growth, part, a.reshape(shape) > 0)) for a in np.eye(part.size)]
+        candidates = [
+            (a, _elasticity(growth, part, a.reshape(shape) > 0)) for a in np.eye(part.size)
+        ]
     whole = np.ones(part.size) if isinstance(part, Free) else part.log_scales()
-    if len(found) != 1 and whole.any() and not any(each for _, each in found):
-        found = [(whole, _elasticity(growth, part, np.ones(shape, bool)))]
-    return [(direction, *each) for direction, each in found if each]
+    if len(candidates) != 1 and whole.any() and not any(elasticity for _, elasticity in candidates):
+        candidates = [(whole, _elasticity(growth, part, np.ones(shape, bool)))]
+    return [(direction, *elasticity) for direction, elasticity in candidates if elasticity]
 
 
 def scales_of_parameters(build: Callable, structures: Any, model: Any) -> Scales:
-    """Those of a fit of `build`, found by moving each from the start that gave `model`."""
-    parts, outline = jax.tree.flatten(structures, is_leaf=is_structure)
+    """The scales among the parameters, found by moving each from the start that gave `model`."""
+    parts, outline = jax.tree.flatten(structures, is_leaf=is_family)
     positive = np.concatenate([part.log_scales() for part in parts])
     if is_traced(parts, model):  # then only a lone positive number can be taken for a variance
         return Scales(positive * (positive.sum() == 1))
@@ -128,14 +129,14 @@ def scales_of_parameters(build: Callable, structures: Any, model: Any) -> Scales
             return None
 
     ends = np.cumsum([part.size for part in parts])
-    found = [
+    scales = [
         (np.pad(direction, (end - part.size, ends[-1] - end)), *rest)
         for k, (part, end) in enumerate(zip(parts, ends, strict=True))
         for direction, *rest in _scales_in(functools.partial(growth, k), part)
     ]
-    if not found:
+    if not scales:
         return Scales()
-    directions, growths, added = map(np.array, zip(*found, strict=True))
+    directions, growths, added = map(np.array, zip(*scales, strict=True))
     # Every variance that can grow is to do so by the same factor, also if it is a product.
     rates = np.linalg.lstsq(growths.T, growths.any(0), rcond=1e-3)[0].round(3)
     return Scales(rates @ directions, directions[added].any(0))
@@ -153,15 +154,15 @@ class Hints(NamedTuple):
 
 
 def _first_step(objective: Objective) -> Any:
-    """From R to the variance of y's changes, if a nonlinear model's R is far below that.
+    """The log of the variance of y's changes over R, if a nonlinear model's R is far below it.
 
     The likelihood of such a filter may be too erratic for its slope to lead there.
     """
     model, series = objective.base, objective.series
     if not model._has_f_and_h or "v" in arguments_of("h", model.h):
         return 0
-    given = series.y, model.R, series.mask
-    return to_host(computed_where_it_is(_log_excess, *given, per_run=objective.per_run))
+    fields = series.y, model.R, series.mask
+    return to_host(computed_where_it_is(_log_excess, *fields, per_run=objective.per_run))
 
 
 def _log_excess(*fields: Any, per_run: bool) -> Any:
@@ -178,18 +179,19 @@ def _log_excess(*fields: Any, per_run: bool) -> Any:
 
 
 def find_hints(objective: Objective, scales: Scales) -> Hints:
-    """Those for its structures, of which these are the `scales`."""
     zeros, xp = objective.zeros(), jnp if is_traced(objective.structures) else np
 
-    def of_part(part: Structure, start: Any) -> tuple:
+    def of_part(part: Family, start: Any) -> tuple:
         rows, blank = xp.asarray(start).reshape(*zeros.shape[:-1], -1), zeros[..., : part.size]
         starts = rows[..., np.array(part.entries)] if isinstance(part, Free) else blank
         centres = -part.unbounded(rows.T).T if isinstance(part, Bounded) else -starts
         unknown = isinstance(part, Free) and objective.build is not None
         return starts, centres, blank + isinstance(part, Bounded), blank + unknown
 
-    each = map(of_part, objective.parts, jax.tree.leaves(objective.structures))
-    starts, centres, bounded, unknown = (xp.concatenate(a, -1) for a in zip(*each, strict=True))
+    by_parameter = map(of_part, objective.parts, jax.tree.leaves(objective.structures))
+    starts, centres, bounded, unknown = (
+        xp.concatenate(a, -1) for a in zip(*by_parameter, strict=True)
+    )
     rates, added = (np.broadcast_to(a, zeros.shape) for a in scales)
     step = zeros[..., 0] + (_first_step(objective) if rates.any() else 0)
     # An amplitude that starts at 0 has no logarithm to move.

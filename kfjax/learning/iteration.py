@@ -18,8 +18,6 @@ _TRACED_HISTORY = 10_000
 
 
 class FitOptions(NamedTuple):
-    """How to fit."""
-
     verb: str
     max_steps: int = 0
     tolerance: float | None = None
@@ -33,7 +31,6 @@ class FitOptions(NamedTuple):
     stage: Stage = Stage()  # in that file
 
     def within(self, *starting_from: Any) -> "FitOptions":
-        """The same, for a part of the work; see `Stage.within`."""
         return self._replace(stage=self.stage.within(*starting_from))
 
 

@@ -129,14 +129,13 @@ def initial_state(theta: Any, history: int, hints: Hints | None = None) -> State
     if hints is None:
         return state
     rescaling, retreat = (
-        each._replace(**{k: a for k, a in hints._asdict().items() if k in each._fields})
-        for each in (state.rescaling, state.retreat)
+        phase._replace(**{k: a for k, a in hints._asdict().items() if k in phase._fields})
+        for phase in (state.rescaling, state.retreat)
     )
     return state._replace(rescaling=rescaling, retreat=retreat)
 
 
 def tolerances(dtype: Any) -> Tolerances:
-    """Those of this precision."""
     return Tolerances(1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else Tolerances(1e-6, 1e-4, 3e-2)
 
 

@@ -11,8 +11,6 @@ _TRIES = 20
 
 
 class Line(NamedTuple):
-    """A line search in progress."""
-
     direction: Array
     coordinates: Array  # of the direction, in the round's basis
     slope: Array  # where the search began
@@ -27,7 +25,7 @@ def sufficient_decrease(change: Array, length: Array, slope: Array, noise: Array
 
 
 def approximate_decrease(change: Array, before: Array, after: Array, noise: Array) -> Array:
-    """The same from the slopes, for a change within rounding (Hager and Zhang, 2005)."""
+    """Armijo's condition from the slopes, for a change within rounding (Hager and Zhang, 2005)."""
     return (change <= noise) & (after < -0.8 * before)
 
 

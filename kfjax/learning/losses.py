@@ -18,7 +18,7 @@ from kfjax.data.axes import PerRun, is_marked, value_of
 from kfjax.data.series import Series
 from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.objective import Objective
-from kfjax.learning.structures import Pattern, Structure
+from kfjax.learning.structures import Family, Pattern
 from kfjax.learning.truth import States
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
@@ -45,7 +45,7 @@ _OWN_VERBS = (filter, fixed_lag, fixed_lead, imm, smooth)
 
 
 class _Trial(NamedTuple):
-    """See `kfjax.verbs.scoring`."""
+    """The runs that an estimate is compared with, as `kfjax.verbs.scoring` reads them."""
 
     x: Any
     y: Any
@@ -56,8 +56,8 @@ class _Trial(NamedTuple):
 def _estimate(estimator: Callable, states: States, model: Any, data: tuple) -> tuple:
     """The mean, covariance and `ok` of the compared states. `data` is y, u, the mask and x."""
     y, u, mask, x = map(value_of, data)
-    given = {name: array for name, array in (("u", u), ("mask", mask)) if array is not None}
-    size, result = model.state_size, estimator(model, y, **given)
+    inputs = {name: array for name, array in (("u", u), ("mask", mask)) if array is not None}
+    size, result = model.state_size, estimator(model, y, **inputs)
     if states and len(states) == size and max(states) >= size:
         states = None  # they are places in a truth that has more
     mean, cov, ok = read_estimate(result, _Trial(x, y, states), size)
@@ -81,15 +81,17 @@ class _OwnEstimator(Record):
 def _for_each_run(function: Callable, *arguments: Any) -> tuple:
     """`function` on batches of one run, so that one trace serves any number of them."""
     fields, outline = jax.tree.flatten(arguments, is_leaf=is_marked)
-    own = {i: field.value[:, None] for i, field in enumerate(fields) if isinstance(field, PerRun)}
+    per_run = {
+        i: field.value[:, None] for i, field in enumerate(fields) if isinstance(field, PerRun)
+    }
 
-    def of_one(own: dict[int, Array]) -> tuple:
-        placed = (amend(a, value=own[i]) if i in own else a for i, a in enumerate(fields))
+    def of_one(per_run: dict[int, Array]) -> tuple:
+        placed = (amend(a, value=per_run[i]) if i in per_run else a for i, a in enumerate(fields))
         mean, cov, ok = function(*jax.tree.unflatten(outline, placed))
         cov = None if cov is None else jnp.broadcast_to(cov, (*mean.shape, cov.shape[-1]))[0]
         return mean[0], cov, ok[0]
 
-    return jax.vmap(of_one)(own) if own else function(*arguments)
+    return jax.vmap(of_one)(per_run) if per_run else function(*arguments)
 
 
 def _of_one_run(tree: Any) -> Any:
@@ -106,26 +108,26 @@ def _data_of(series: Series) -> tuple:
     return series.y, series.u, series.mask, series.truth
 
 
-def _minus_log_density(error: Array, cov: Any, known: Array, x: Array) -> Array:
-    """Of the known states, but for those that a diffuse start has yet to determine."""
+def _minus_log_density(error: Array, cov: Any, has_truth: Array, x: Array) -> Array:
+    """Minus the log-density of the true states, less those that a diffuse start leaves open."""
     if cov is None or cov.shape[-1] != error.shape[-1]:
         raise ValueError(
             "loss is 'log_density', but estimator returns no whole covariance; expected an "
             "estimate that has one, or a pair (mean, cov)."
         )
     cov = jnp.broadcast_to(cov, (*error.shape, error.shape[-1]))[..., None].astype(error.dtype)
-    error, known, x = (a[..., None, None] for a in (error, known, x))
-    known &= diagonal(cov) != jnp.inf
-    factor = factorize(cov := observed_block(known, cov))
-    whitened, kept = matmul(factor.whitener, observed(known, error)), factor.weights > 0
+    error, has_truth, x = (a[..., None, None] for a in (error, has_truth, x))
+    has_truth &= diagonal(cov) != jnp.inf
+    factor = factorize(cov := observed_block(has_truth, cov))
+    whitened, kept = matmul(factor.whitener, observed(has_truth, error)), factor.weights > 0
     exact_scale = jnp.where(kept, jnp.inf, jnp.sqrt(jnp.abs(lax.stop_gradient(diagonal(cov)))))
     squares = health.squared_innovations(whitened, factor.weights, x, exact_scale)
     constant = math.log(2 * math.pi) * sum_rows(kept.astype(error.dtype))
     return (constant + factor.log_det() + squares)[..., 0, 0, 0] / 2
 
 
-def _excursion(part: Structure, value: Array, start: Any) -> Any:
-    """Half the mean square of how far the logarithms of its variances are beyond a free reach."""
+def _excursion(part: Family, value: Array, start: Any) -> Any:
+    """Half the mean square of how far a parameter's log variances are beyond a free reach."""
     if not part.log_scales().any():
         return 0
     variances = (start > 0) & (part.positive_entries() if isinstance(part, Pattern) else True)
@@ -139,8 +141,8 @@ def _change_of_shape(R: Array, start: Array) -> Array:
 
     It is half the sum of their squared changes, but grows only linearly for large ones.
     """
-    known = jnp.diagonal(start) > 0
-    now, first = (jnp.sqrt(jnp.where(known, jnp.diagonal(a), 1)) for a in (R, start))
+    noisy = jnp.diagonal(start) > 0
+    now, first = (jnp.sqrt(jnp.where(noisy, jnp.diagonal(a), 1)) for a in (R, start))
     turned = R / jnp.outer(now, now) - start / jnp.outer(first, first)
     growth = 2 * jnp.log(now / first)
     changes = jnp.concatenate([turned.ravel(), growth - growth.mean()])
@@ -168,36 +170,36 @@ class TruthObjective(Objective, kw_only=True):
         """A kernel for one length would write out each step of a short series, for minutes."""
         return isinstance(self.estimator, _OwnEstimator) and self.loss_function is None
 
-    def terms(self, error: Array, known: Array, trial: _Trial, estimate: tuple) -> Array:
+    def terms(self, error: Array, has_truth: Array, trial: _Trial, estimate: tuple) -> Array:
         """The loss of each run at each step, or at all, for an estimate's mean, cov and `ok`."""
         if self.loss_name == SQUARED:
             return (error * error).sum(-1)
         if self.loss_name == LOG_DENSITY:
-            return _minus_log_density(error, estimate[1], known, trial.x)
+            return _minus_log_density(error, estimate[1], has_truth, trial.x)
         runs = of_each_run(trial, *estimate, names=self.loss_function.keywords)
         values = checked_values("loss", jax.vmap(self.loss_function)(**runs), trial)
         return values.T if values.ndim > 1 else values[:, None]
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
         """Minus each run's loss; and the same, NaN where its estimate cannot be trusted."""
-        own = isinstance(self.estimator, _OwnEstimator)
-        call = self.estimator if own else functools.partial(_for_each_run, self.estimator)
+        is_verb = isinstance(self.estimator, _OwnEstimator)
+        call = self.estimator if is_verb else functools.partial(_for_each_run, self.estimator)
         mean, cov, ok = call(model, _data_of(series))
         truth, y = series.truth.value, series.y.value
         if truth.ndim == 2:
             mean, truth = mean[None], truth[None]
         cov = None if cov is None else jnp.expand_dims(cov, range(4 - cov.ndim))
         y = jnp.broadcast_to(y, (len(truth), *y.shape[-2:]))
-        known, mean = truth == truth, mean.astype(truth.dtype)
-        trial = _Trial(jnp.where(known, truth, mean), y, None, self.space)
-        error = jnp.where(known, self.space.minus(mean, trial.x, -1), 0)
-        terms = self.terms(error, known, trial, (mean, cov, ok))
-        totals = -jnp.where(known.any(-1), terms, 0).sum(-1).reshape(ok.shape)
+        has_truth, mean = truth == truth, mean.astype(truth.dtype)
+        trial = _Trial(jnp.where(has_truth, truth, mean), y, None, self.space)
+        error = jnp.where(has_truth, self.space.minus(mean, trial.x, -1), 0)
+        terms = self.terms(error, has_truth, trial, (mean, cov, ok))
+        totals = -jnp.where(has_truth.any(-1), terms, 0).sum(-1).reshape(ok.shape)
         checked = totals + jnp.where(ok, 0, jnp.nan)
         return jnp.where(self.strict, checked, totals), checked
 
     def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
-        """See `Objective.loss`.
+        """`Objective.loss`, with weak pulls along the directions in which no mean changes.
 
         Means do not change if all variances grow alike, and along such a level valley an optimiser
         drifts to overflow. So variances far from their start are drawn back, by less than counts.
@@ -207,8 +209,8 @@ class TruthObjective(Objective, kw_only=True):
         if self.loss_name == LOG_DENSITY:
             return loss, extras
         strength = (self.penalty_weight > 0) * tolerances(self.series.dtype).at_best / 100
-        each = map(_excursion, self.parts, *map(jax.tree.leaves, (values, self.anchor)))
-        loss += strength * sum(each)
+        excursions = map(_excursion, self.parts, *map(jax.tree.leaves, (values, self.anchor)))
+        loss += strength * sum(excursions)
         both = self.build is None and {"Q", "R"} <= values.keys()
         if both and values["R"].ndim == 2 and len(values["R"]) > 1:
             held = _change_of_shape(values["R"], self.anchor["R"])
@@ -218,7 +220,6 @@ class TruthObjective(Objective, kw_only=True):
         return loss.astype(self.series.dtype), extras
 
     def settings(self) -> dict[str, Any]:
-        """See `Objective.settings`."""
         return {"loss": self.loss_name, "x, states or validation": float(self.count)}
 
     def observations(self) -> Any:
@@ -226,15 +227,14 @@ class TruthObjective(Objective, kw_only=True):
         return self.count
 
     def compressed(self, evaluations: float | None = None) -> Objective:
-        """Itself."""
         return self
 
 
 def count_known(series: Series) -> Any:
     """How many true numbers are known, and at how many steps."""
     truth = series.truth.value
-    xp, known = jnp if is_traced(truth) else np, truth == truth
-    return xp.stack([known.sum(), known.any(-1).sum()])
+    xp, has_truth = jnp if is_traced(truth) else np, truth == truth
+    return xp.stack([has_truth.sum(), has_truth.any(-1).sum()])
 
 
 def _as_own_verb(estimator: Callable, states: States) -> _OwnEstimator | None:
@@ -242,8 +242,8 @@ def _as_own_verb(estimator: Callable, states: States) -> _OwnEstimator | None:
     if isinstance(estimator, functools.partial) and not estimator.args:
         verb, keywords = estimator.func, estimator.keywords
     plain = all(isinstance(a, int | str) for a in keywords.values()) and "parallel" not in keywords
-    own = plain and any(verb is each for each in _OWN_VERBS)
-    return _OwnEstimator(verb, tuple(sorted(keywords.items())), states) if own else None
+    is_ours = plain and any(verb is ours for ours in _OWN_VERBS)
+    return _OwnEstimator(verb, tuple(sorted(keywords.items())), states) if is_ours else None
 
 
 class Scorer:
@@ -255,8 +255,8 @@ class Scorer:
 
     def _stage_estimator(self, objective: Objective, data: tuple) -> Any:
         estimator = self._estimator or (imm if objective.base._switches else filter)
-        if own := _as_own_verb(estimator, self._states):
-            return own
+        if verb := _as_own_verb(estimator, self._states):
+            return verb
 
         def estimate(model: Any, data: tuple) -> tuple:
             return _estimate(estimator, self._states, with_names(model, self._names), data)
@@ -274,7 +274,7 @@ class Scorer:
         return {"loss_name": None, "loss_function": function}
 
     def __call__(self, objective: Objective) -> TruthObjective:
-        """For the data that `objective` holds."""
+        """The objective of the truth on the data that `objective` holds."""
         data, size = _of_one_run(_data_of(objective.series)), objective.base.state_size
         shapes, outline = jax.tree.flatten(data)
         if (key := (outline, *shapes)) not in self._staged:

@@ -28,7 +28,7 @@ from kfjax.data.axes import (
 )
 from kfjax.data.series import Series, count_observed
 from kfjax.learning.compression import could_share, equivalent_runs, has_only_ends, pays, with_reach
-from kfjax.learning.structures import Structure
+from kfjax.learning.structures import Family
 from kfjax.methods.kalman.filtering import log_likelihoods
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.runtime import costs
@@ -37,9 +37,8 @@ from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
 from kfjax.runtime.parts import Parts
 
 
-def is_structure(node: Any) -> bool:
-    """Whether `node` is a leaf of a pytree of structures."""
-    return isinstance(node, Structure)
+def is_family(node: Any) -> bool:
+    return isinstance(node, Family)
 
 
 class Objective(Record):
@@ -70,13 +69,13 @@ class Objective(Record):
 
     @property
     def takes_any_length(self) -> bool | None:
-        """None if it takes padded steps, as a likelihood does; else whether one trace will do."""
+        """None if padded steps will do, as for a likelihood; else whether one trace fits any T."""
         return None
 
     @property
-    def parts(self) -> list[Structure]:
+    def parts(self) -> list[Family]:
         """The structures, in the order of θ. With `per_run`, only their shapes mean anything."""
-        parts = jax.tree.leaves(self.structures, is_leaf=is_structure)
+        parts = jax.tree.leaves(self.structures, is_leaf=is_family)
         if not self.per_run:
             return parts
         return jax.tree.map(lambda a: np.empty(a.shape[1:], a.dtype), parts)
@@ -84,10 +83,10 @@ class Objective(Record):
     @property
     def starts(self) -> Any:
         """The parameters at θ = 0."""
-        return jax.tree.map(lambda part: part.start, self.structures, is_leaf=is_structure)
+        return jax.tree.map(lambda part: part.start, self.structures, is_leaf=is_family)
 
     def settings(self) -> dict[str, Any]:
-        """What a checkpoint knows it by in any release, besides the data and the options."""
+        """What a checkpoint knows this objective by in any release, besides data and options."""
         return {}
 
     def unflatten(self, vector: Any, sizes: list[int], each: Callable) -> Any:
@@ -95,7 +94,7 @@ class Objective(Record):
         pieces = [
             vector[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)
         ]
-        outline = jax.tree.structure(self.structures, is_leaf=is_structure)
+        outline = jax.tree.structure(self.structures, is_leaf=is_family)
         return jax.tree.unflatten(outline, map(each, self.parts, pieces))
 
     def zeros(self, size: str = "size") -> np.ndarray:
@@ -106,9 +105,9 @@ class Objective(Record):
         )
 
     def started_at(self, values: Any) -> "Objective":
-        """The same objective, with θ = 0 at these values."""
+        """This objective with θ = 0 at these values."""
         moved = jax.tree.map(
-            lambda part, a: amend(part, start=a), self.structures, values, is_leaf=is_structure
+            lambda part, a: amend(part, start=a), self.structures, values, is_leaf=is_family
         )
         return amend(self, structures=moved)
 
@@ -117,7 +116,7 @@ class Objective(Record):
         if self.per_run:
             return self
 
-        def for_each(field: Any, part: Structure) -> Any:
+        def for_each(field: Any, part: Family) -> Any:
             start, xp = part.start, jnp if is_traced(part) else np
             return (
                 start
@@ -130,7 +129,7 @@ class Objective(Record):
             if self.build
             else {name: getattr(self.base, name) for name in self.structures}
         )
-        leaf = lambda node: is_marked(node) or is_structure(node)  # noqa: E731
+        leaf = lambda node: is_marked(node) or is_family(node)  # noqa: E731
         return amend(
             self.started_at(jax.tree.map(for_each, fields, self.structures, is_leaf=leaf)),
             per_run=True,
@@ -151,7 +150,7 @@ class Objective(Record):
         return with_stationary_mean(model, self.base) if self.moves_the_mean else model
 
     def model(self, values: Any) -> Any:
-        """The same on the steps of the data."""
+        """The model for these parameters, on the steps of the data."""
         return at_intervals(self._on_rows(values), self.series)
 
     def _on_rows(self, values: Any) -> Any:
@@ -167,20 +166,20 @@ class Objective(Record):
 
     @property
     def moves_the_mean(self) -> bool:
-        """Whether the mean that such states settle to does, and is not learned by itself."""
+        """Whether the mean of stationary states depends on a learned field, and is not learned."""
         stationary = self.build is None and getattr(self.base, "stationary", False)
         learned = self.structures.keys() if stationary and self.base.b is not None else ()
         return "m0" not in learned and ("F" in learned or "b" in learned)
 
     @property
     def changed_fields(self) -> list[str]:
-        """Those of the model that the parameters can change."""
+        """The fields of the model that the parameters can change."""
         if self.build is None:
             return [*self.structures, *["P0"] * self.moves_the_prior, *["m0"] * self.moves_the_mean]
         return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
-        """Of each run: as computed, and NaN where rounding spoiled it."""
+        """Each run's log-likelihood: as computed, and with NaN where rounding spoiled it."""
         return log_likelihoods(model, series, self.options)
 
     def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
@@ -229,7 +228,6 @@ class Objective(Record):
 
     @property
     def runs(self) -> int | None:
-        """The number of runs, if there is such an axis."""
         return self.batches.runs if self.batches else extent((self.base, self.series), "runs")
 
     @property
@@ -271,10 +269,10 @@ class Objective(Record):
         if batches := self.batches:
             count = batches.observations_of_runs if self.per_run else batches.observations
             return np.asarray(count, self.series.dtype)
-        each = count_observed(self.series, self.runs or 1)
-        xp = jnp if is_traced(each, self.weight) else np
+        by_run = count_observed(self.series, self.runs or 1)
+        xp = jnp if is_traced(by_run, self.weight) else np
         return xp.asarray(
-            each if self.per_run else xp.round((self.weight * each).sum()), self.series.dtype
+            by_run if self.per_run else xp.round((self.weight * by_run).sum()), self.series.dtype
         )
 
     @property
@@ -284,11 +282,11 @@ class Objective(Record):
 
     @property
     def usual_evaluations(self) -> int:
-        """About how often L-BFGS and the standard errors evaluate it."""
+        """About how many evaluations L-BFGS and the standard errors take."""
         return costs.usual_evaluations(sum(part.degrees for part in self.parts))
 
     def compressed(self, evaluations: float | None = None) -> "Objective":
-        """The same objective for less work, if runs differ only in y, or in where they end.
+        """An equal objective for less work, if runs differ only in y, or in where they end.
 
         It is to be evaluated about so many times; by default, as often as a fit does.
         """

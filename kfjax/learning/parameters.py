@@ -21,10 +21,10 @@ from kfjax.data.patterns import check_definite, lower_entries
 from kfjax.learning.structures import (
     BetweenLimits,
     Exponential,
+    Family,
     Free,
     Pattern,
     StablePolynomial,
-    Structure,
     partial_autocorrelations,
     simplex,
 )
@@ -173,11 +173,10 @@ class Probabilities(Record):
 
 
 def is_marker(node: Any) -> bool:
-    """Whether `node` is one of the above."""
     return isinstance(node, (Between, Covariance, Invertible, Positive, Probabilities, Stationary))
 
 
-def _structure(leaf: Any) -> Structure:
+def _structure(leaf: Any) -> Family:
     if isinstance(leaf, Positive):
         return Exponential(leaf.start)
     if isinstance(leaf, Between):
@@ -194,7 +193,6 @@ def _structure(leaf: Any) -> Structure:
 
 
 def read_parameters(params: Any) -> Any:
-    """The pytree with a structure for each parameter."""
     if not jax.tree.leaves(params):
         raise ValueError("params is empty; expected a pytree of starting values.")
     return jax.tree.map(_structure, params, is_leaf=is_marker)
@@ -226,7 +224,7 @@ def _is_of_flax(node: Any) -> bool:
 
 
 def _split_pytree(tree: Any) -> tuple[dict[str, Any], Rebuild]:
-    """Its arrays of floats by name. All else, Python's floats too, is a setting."""
+    """A module's arrays of floats by name. All else, Python's floats too, is a setting."""
     named, outline = jax.tree.flatten_with_path(tree, is_leaf=is_marker)
     leaves = {_name(path): leaf for path, leaf in named}
     weights = {name: leaf for name, leaf in leaves.items() if _is_weight(leaf)}
@@ -275,13 +273,13 @@ def numbers_of(params: Any) -> Any:
 
 def with_numbers(params: Any, values: Any) -> Any:
     """`params`, with the saved `values` of others like them."""
-    own, rebuild = split_networks(params)
+    numbers, rebuild = split_networks(params)
     shapes = [
         {_name(path): jnp.shape(a.start if is_marker(a) else a) for path, a in leaves}
-        for leaves in (jax.tree.leaves_with_path(each, is_marker) for each in (own, values))
+        for leaves in (jax.tree.leaves_with_path(tree, is_marker) for tree in (numbers, values))
     ]
     for name in sorted(shapes[0].keys() | shapes[1].keys()):
-        here, saved = (each.get(name) for each in shapes)
+        here, saved = (tree.get(name) for tree in shapes)
         # Separate fits have an axis of runs in front.
         if here is None or saved is None or here not in (saved, saved[1:]):
             raise ValueError(

@@ -27,13 +27,11 @@ class Point(NamedTuple):
     accurate: Array  # rounding has not spoiled the likelihood
 
     def finite(self) -> Array:
-        """Whether the loss and its gradient are numbers."""
         xp = namespace(self.gradient)
         return xp.isfinite(self.loss) & xp.isfinite(self.gradient).all()
 
 
 def choose(condition: Any, a: Tree, b: Tree) -> Tree:
-    """`a` if the scalar `condition` holds, else `b`."""
     if isinstance(condition, _NUMPY):
         return a if condition else b
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)

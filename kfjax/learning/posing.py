@@ -26,10 +26,10 @@ from kfjax.data.patterns import (
 )
 from kfjax.data.series import Series
 from kfjax.learning.hints import Scales, scales_of_fields, scales_of_parameters
-from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.objective import Objective, is_family
 from kfjax.learning.parameters import read_parameters, split_networks
 from kfjax.learning.result import Fit
-from kfjax.learning.structures import Free, Pattern, Scale, Structure, simplex
+from kfjax.learning.structures import Family, Free, Pattern, Scale, simplex
 from kfjax.models.staged import StagedModel, stage_model
 from kfjax.models.stationary import stationary_states, with_stationary_states
 from kfjax.runtime.batching.execution import planned
@@ -58,7 +58,7 @@ def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
     return Pattern(start, lower_entries(free), in_blocks)
 
 
-def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structure:
+def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Family:
     start, (has_runs, has_steps) = value_of(field), marks(field)
     concrete = None if is_traced(start) else np.asarray(start)
     if name in _CHANCES:
@@ -86,7 +86,7 @@ def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Structur
 
 
 def free_entries(model: Any, name: str, part: Any) -> np.ndarray:
-    """Where a learned field may change."""
+    """Which entries of a learned field may change."""
     if is_traced(part) or np.ndim(part.start) > len(core_shape(getattr(model, name))):
         return np.ones(core_shape(getattr(model, name)), bool)
     return np.asarray(part.change(np.ones(part.degrees))) != 0
@@ -115,8 +115,6 @@ def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
 
 
 class Training(NamedTuple):
-    """The data, and how to filter them."""
-
     options: Options
     series: Series
     batches: Any = None  # see `Objective`
@@ -136,7 +134,6 @@ def _at_precision(structures: Any, series: Series) -> Any:
 
 
 def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Posed:
-    """The problem of the fields that `learn` names."""
     options, series, batches = training
     structures = _at_precision(read_structures(model, learn, per_run), series)
     model = with_learned_prior(model, structures)
@@ -149,13 +146,13 @@ def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Po
 
 def _stage_build(build: Callable, values: Any, start: Any, series: Series) -> tuple[Any, Series]:
     """`build`, traced; and `series`, marked with the structure of all that it can build."""
-    found, settings = [], Settings.now()
+    structures_seen, settings = [], Settings.now()
 
     def staged_build(values: Any) -> Any:
-        found.append(find_structure(built := build(values), series, settings))
+        structures_seen.append(find_structure(built := build(values), series, settings))
         return stage_model(built, series.dtype)
 
-    staged, structure = stage_pure("build", staged_build, values), found[0]
+    staged, structure = stage_pure("build", staged_build, values), structures_seen[0]
     if not find_structure(start, series, settings).sensors:
         structure = structure._replace(sensors=None)  # the start shows an exact sensor
     return staged, planned(series, structure=structure)
@@ -175,13 +172,13 @@ def pose_parameters(
     # Under `jit` too, the start is built from plain numbers, which shows the scales among them.
     eagerly = jax.ensure_compile_time_eval if inside_transformation() else contextlib.nullcontext
     with eagerly():
-        starts = jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_structure)
+        starts = jax.tree.map(lambda s: jnp.asarray(s.start), structures, is_leaf=is_family)
         model = build(starts)
     options, series, batches = read(model)
     with eagerly():
         scales = scales_of_parameters(build, structures, model)
     structures = _at_precision(structures, series)
-    values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_structure)
+    values = jax.tree.map(lambda part: part.start, structures, is_leaf=is_family)
     staged, series = _stage_build(build, values, model, series)
     charged = penalty and stage_pure("penalty", penalty, values)
 

@@ -53,7 +53,7 @@ def _first_squares(objective: Objective, values: Any) -> Array:
 
 @jax.jit
 def _of_each_fit(objective: Objective) -> Array:
-    return over_runs(lambda own: _first_squares(own, own.starts), objective)
+    return over_runs(lambda problem: _first_squares(problem, problem.starts), objective)
 
 
 def count_contradictions(objective: Objective, values: Any) -> int:
@@ -61,13 +61,13 @@ def count_contradictions(objective: Objective, values: Any) -> int:
     model = objective.base
     if model._switches or np.all(model._diffuse):
         return 0
-    found, runs = [], 0
+    by_batch, runs = [], 0
     for numbers, part in objective.started_at(values).in_batches():
-        found.append(np.asarray(_of_each_fit(part), float).reshape(-1, 2))
+        by_batch.append(np.asarray(_of_each_fit(part), float).reshape(-1, 2))
         runs += len(numbers)
         if part.series.first_step is not None or (runs >= _ENOUGH_RUNS and not part.per_run):
             break
-    rows = np.concatenate(found)
+    rows = np.concatenate(by_batch)
     squares, degrees = rows.T if objective.per_run else rows.sum(0)
     unlikely = special.chdtrc(degrees, squares) < _CHANCE
     return int(np.sum(unlikely & (squares > _LEAST_EXCESS * degrees)))

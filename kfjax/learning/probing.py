@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from kfjax.data.arrays import namespace
-from kfjax.learning.conjugacy import Conjugate, Difference, curvature_reach, make_conjugate
+from kfjax.learning.conjugacy import Conjugate, Secant, curvature_reach, make_conjugate
 from kfjax.learning.point import Point, choose
 from kfjax.learning.step_sizing import CURVATURE, WINDOW, Bracket, Probe, Sizing, judge, measure
 
@@ -79,7 +79,7 @@ def _along_axis(steps: Array, coordinate: Array) -> Search:
 
 
 def blank_probing(theta: Array) -> Probing:
-    """What there is before any pass: the coordinates as they are."""
+    """The state before any pass, whose directions are the coordinates' own axes."""
     xp, size = namespace(theta), len(theta)
     basis = xp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype)
     zeros, ones, count = xp.zeros_like(theta), xp.ones_like(theta), xp.zeros((), xp.int32)
@@ -126,9 +126,9 @@ def _examine(probing: Probing, current: Point, trial: Point, noise: Array) -> Fi
     probe = measure(direction, search.step, current, trial, noise, search.redirections == 0)
     sizing = judge(search.bracket, search.step, probe, search.width, search.mirrored)
     change = xp.where(sizing.convex | sizing.flat, trial.gradient - current.gradient, 0)
-    found, widths = Difference(direction, search.step, change, probe.curvature), probing.widths
+    secant, widths = Secant(direction, search.step, change, probe.curvature), probing.widths
     conjugate = make_conjugate(
-        found, sizing.convex, basis, widths[: len(basis)], search.redirections
+        secant, sizing.convex, basis, widths[: len(basis)], search.redirections
     )
     return Finding(probe, sizing, conjugate)
 
@@ -225,7 +225,7 @@ def observe(probing: Probing, current: Point, trial: Point, noise: Array) -> tup
     done = (finding.settled() & ~mirror) | together
 
     chosen = xp.arange(size) == probing.coordinate
-    on_axis, found = chosen & (search.redirections == 0), chosen & done
+    on_axis, recorded = chosen & (search.redirections == 0), chosen & done
     scaled = xp.where(
         sizing.right & ~sizing.bracket.closed(), search.step, xp.minimum(search.step, 4)
     )
@@ -242,9 +242,11 @@ def observe(probing: Probing, current: Point, trial: Point, noise: Array) -> tup
         coordinate=probing.coordinate + done,
         search=choose(done, _along_axis(steps, probing.coordinate + 1), again),
         steps=steps,
-        basis=xp.where(found[: len(probing.basis), None], conjugate.direction[None], probing.basis),
-        widths=xp.where(found, width, probing.widths),
-        scales=xp.where(found, scale, probing.scales),
+        basis=xp.where(
+            recorded[: len(probing.basis), None], conjugate.direction[None], probing.basis
+        ),
+        widths=xp.where(recorded, width, probing.widths),
+        scales=xp.where(recorded, scale, probing.scales),
         dead=probing.dead | (on_axis & no_slope),
         escapes=probing.escapes + escaped,
         shortfall=probing.shortfall + xp.where(done, xp.where(together, escaped, gain), 0),

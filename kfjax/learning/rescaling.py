@@ -32,7 +32,7 @@ class Rescaling(NamedTuple):
 
 
 def theta_at(rescaling: Rescaling, origin: Array) -> Array:
-    """θ for its s, from that for 0."""
+    """θ at the search's current s, given the `origin` at which s is 0."""
     xp, (rates, starts, s, *_) = namespace(origin), rescaling
     return xp.where(
         starts == 0, origin + rates * s, origin + (origin + starts) * xp.expm1(rates * s)

@@ -50,13 +50,12 @@ _Z95 = 1.959963984540054
 
 
 def _criteria(parameters: Any, log_likelihood: Any, log_count: Any) -> tuple[Any, Any]:
-    """AIC and BIC."""
     parameters = parameters.astype(log_likelihood.dtype)
     return 2 * parameters - 2 * log_likelihood, parameters * log_count - 2 * log_likelihood
 
 
 def describe_starts(starts: int, agreed: Any) -> list[str]:
-    """A line on how many agreed, if there were several."""
+    """A line on how many starts agreed, if there were several."""
     if agreed is None:
         return []
     least, most = int(np.min(agreed)), int(np.max(agreed))
@@ -64,11 +63,13 @@ def describe_starts(starts: int, agreed: Any) -> list[str]:
     return [f"{count} of {starts} starts agreed on the best{'; try more' * (least == 1)}."]
 
 
-class Source(Record):
+class FittedObjective(Record):
     """What standard errors are computed from, when they are first asked for."""
 
     objective: Objective
     per_run: bool = static()
+
+    _pickled_as = "Source"
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Objective]:
@@ -108,7 +109,7 @@ class Fit(Record):
     history: Float[Array, "*runs iterations"]
     observations: Float[Array, "*runs"]
     parameter_count: int = static()
-    _source: Source | Uncertainty
+    _source: FittedObjective | Uncertainty
     rejected: Bool[Array, "*runs T"] | None = None
     starts: int = static(default=1)
     agreed: Int[Array, "*runs"] | None = None
@@ -272,7 +273,9 @@ class Fit(Record):
                 if (flag[at] != FIXED).any() and not (symmetric and index[0] < index[1]):
                     axes = self._axis_names(name, table)
                     axes = axes if len(axes) == len(index) else [None] * len(index)
-                    words = (own[i] if own else str(i) for own, i in zip(axes, index, strict=True))
+                    words = (
+                        names[i] if names else str(i) for names, i in zip(axes, index, strict=True)
+                    )
                     label = name if value[0].size == 1 else f"{name}[{', '.join(words)}]"
                     rows.append((label, value[at], error[at], flag[at], low[at], high[at]))
         return rows
@@ -361,7 +364,6 @@ def _by_id(fit: Any, entries: list[tuple], words: np.ndarray, data: Panel) -> Na
 
 
 def fit_frame(fit: Any, words: np.ndarray, data: Panel | None) -> NativeTable:
-    """The table of `Fit.to_frame`. `words` has the word for each value of a flag."""
     data = data if data is None else read_data_of(data)
     entries = fit._entries(table=True)
     if data is not None and fit.status.ndim:

@@ -38,20 +38,22 @@ _FIRST = Gate(df=4.0)
 def _decide_in_memory(objective: Objective, values: Any) -> tuple[Array, Array]:
     """The steps that the gate rejects at these values, and the log-likelihood."""
 
-    def one(own: Objective, values: Any) -> tuple[Array, Array]:
-        problem = own.model(values), own.series, own.options
-        return apply_gate(*problem)[2].weights == 0, log_likelihoods(*problem)[0].sum()
+    def one(problem: Objective, values: Any) -> tuple[Array, Array]:
+        arguments = problem.model(values), problem.series, problem.options
+        return apply_gate(*arguments)[2].weights == 0, log_likelihoods(*arguments)[0].sum()
 
     return over_runs(one, objective, values)
 
 
 def _decide(objective: Objective, values: Any) -> tuple[Any, Any]:
-    """The same for data of any size. Runs that are shorter than others end in False."""
+    """`_decide_in_memory` for data of any size. Runs that are shorter than others end in False."""
     if objective.batches is None:
         return _decide_in_memory(objective, values)
     parts = objective.started_at(values).in_batches()
-    each = ((numbers, *to_host(_decide_in_memory(part, part.starts))) for numbers, part in parts)
-    numbers, steps, totals = zip(*each, strict=True)
+    decisions = (
+        (numbers, *to_host(_decide_in_memory(part, part.starts))) for numbers, part in parts
+    )
+    numbers, steps, totals = zip(*decisions, strict=True)
     order = np.argsort(np.concatenate(numbers))
     longest = max(a.shape[-1] for a in steps)
     rejected = np.concatenate([np.pad(a, [(0, 0), (0, longest - a.shape[-1])]) for a in steps])
@@ -65,14 +67,16 @@ def _holding(objective: Objective, rejected: Any) -> Objective:
 
 
 def _frozen(objective: Objective, values: Any, rejected: Any) -> Objective:
-    """From these `values` on, with the gate's decisions there. Batches make theirs again."""
+    """The objective from `values` on, with the gate's decisions held. Batches make theirs again."""
     placed = objective.started_at(values)
     if objective.batches is None:
         return _holding(placed, rejected)
 
     def decided(part: Objective, numbers: np.ndarray) -> Objective:
-        own = jax.tree.map(lambda a: a[numbers], to_host(values)) if part.per_run else values
-        return _holding(part, _decide_in_memory(part, own)[0])
+        batch_values = (
+            jax.tree.map(lambda a: a[numbers], to_host(values)) if part.per_run else values
+        )
+        return _holding(part, _decide_in_memory(part, batch_values)[0])
 
     return placed.on_each_batch(decided)
 
@@ -100,11 +104,13 @@ def fit_with_gate(run: Callable[..., Fit], objective: Objective, tolerance: Any)
     return amend(fit, status=status, steps=steps, log_likelihood=total, rejected=rejected)
 
 
-def _expanded(objective: Objective, how: Expansion) -> Objective:
+def _expanded(objective: Objective, expansion: Expansion) -> Objective:
     series = objective.series
     return amend(
         objective,
-        series=planned(series, structure=execution_of(series).structure._replace(expansion=how)),
+        series=planned(
+            series, structure=execution_of(series).structure._replace(expansion=expansion)
+        ),
     )
 
 
@@ -113,10 +119,10 @@ def within_reach(run: Callable[..., Fit], objective: Objective, **options: Any) 
     series, hidden = objective.series, inside_transformation() or is_traced(objective)
     if hidden or not objective.base._is_timed or expansion_of(series).doublings is not None:
         return run(objective, **options)
-    if (how := with_room(objective.base, series)) is None:
+    if (expansion := with_room(objective.base, series)) is None:
         return run(objective, **options)
-    first = run(_expanded(objective, how), **options)
-    if is_well_within(first.model, series, how):
+    first = run(_expanded(objective, expansion), **options)
+    if is_well_within(first.model, series, expansion):
         return first
     fit = run(objective.started_at(first.params), again=True)
     return amend(fit, steps=first.steps + fit.steps, starts=first.starts, agreed=first.agreed)

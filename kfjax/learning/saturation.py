@@ -47,7 +47,7 @@ def begin(retreat: Retreat, theta: Array, level: Array) -> tuple[Retreat, Array]
 
 
 def theta_at(retreat: Retreat, theta: Array) -> Array:
-    """Where to look."""
+    """θ, with the coordinates that are being tried moved towards their centres."""
     xp, distance = namespace(theta), retreat.distance
     nearer = retreat.centres + xp.clip(theta - retreat.centres, -distance, distance)
     return xp.where(_tried(retreat), nearer, theta)

@@ -13,7 +13,7 @@ from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.learning import lbfgs, separate
-from kfjax.learning.evaluation import Part
+from kfjax.learning.evaluation import Subproblem
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, FitOptions, first_history, iterate
 from kfjax.learning.point import Point
@@ -54,7 +54,7 @@ def _prepare_step(plan: FitPlan, start: lbfgs.State, count: Any, limits: lbfgs.L
 
 
 def _first_state(options: FitOptions, theta: Any, history: int, hints: Hints) -> lbfgs.State:
-    """At θ, or where a checkpoint left off; then with more steps, if it ran out and has more."""
+    """The state at θ, or from a checkpoint. One that ran out of steps goes on if it has more."""
 
     def restart(theta: Any, steps: Any, history: Any) -> lbfgs.State:
         fresh = lbfgs.initial_state(theta, history.shape[-1], hints)
@@ -67,16 +67,18 @@ def _first_state(options: FitOptions, theta: Any, history: int, hints: Hints) ->
     return state
 
 
-def search(part: Part, options: FitOptions, theta: Any, count: Any, hints: Hints) -> Ascent:
+def search(
+    problem: Subproblem, options: FitOptions, theta: Any, count: Any, hints: Hints
+) -> Ascent:
     """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
-    plan, dtype = part.plan, count.dtype
+    plan, dtype = problem.plan, count.dtype
     usual = lbfgs.tolerances(dtype)
     accepted, at_best = options.tolerance or usual.accepted, options.tolerance or usual.at_best
     steps, floor = options.max_steps, -np.inf
     if not options.polish:
         margin, steps = options.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
         accepted, at_best = margin / 100, max(margin, at_best)
-        floor = to_host(part.point_at(theta).loss) - margin
+        floor = to_host(problem.point_at(theta).loss) - margin
     xp = jnp if is_traced(floor) else np
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
@@ -85,19 +87,19 @@ def search(part: Part, options: FitOptions, theta: Any, count: Any, hints: Hints
     def note(state: Callable[[], lbfgs.State]) -> None:
         options.stage.note(state, lambda state: state.current.theta)
 
-    if part.of_some and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
+    if problem.points_of_runs and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
         show = options.show and options.polish
         start, count, limits = to_host((start, count, limits))
-        if state := separate.search(part.of_some, start, count, limits, show, note):
+        if state := separate.search(problem.points_of_runs, start, count, limits, show, note):
             return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)
     if plan.route is Route.ON_DEVICE:  # once, and not at each step
-        count, limits, zero_shift = to_jax((count, limits, part.zero_shift))
-        part = part._replace(zero_shift=zero_shift)
+        count, limits, zero_shift = to_jax((count, limits, problem.zero_shift))
+        problem = problem._replace(zero_shift=zero_shift)
 
     def advance(state: lbfgs.State) -> lbfgs.State:
-        following = step(state, part.point_at(state.trial), count, limits)
+        following = step(state, problem.point_at(state.trial), count, limits)
         note(lambda: following)
         return following
 

@@ -30,7 +30,7 @@ def _step(rows: PerRun, *trial: PerRun, packing: Packing) -> tuple[Array, ...]:
 
 
 def search(
-    evaluate_some: Callable[[np.ndarray], Callable[[Any], Point]],
+    points_of_runs: Callable[[np.ndarray], Callable[[Any], Point]],
     start: lbfgs.State,
     count: np.ndarray,
     limits: lbfgs.Limits,
@@ -39,7 +39,7 @@ def search(
 ) -> lbfgs.State | None:
     """The state in which each run ends; None if the step has no kernel.
 
-    `evaluate_some(numbers)` is a function from the θ of these runs to what the objective is there.
+    `points_of_runs(numbers)` is a function from the θ of these runs to what the objective is there.
     After each step, `note` is given a function that puts the state together.
     """
     history: Any = np.array(start.history)
@@ -51,7 +51,7 @@ def search(
     packing = Packing.of(packed, leading=1)
     final = rows = packing.pack(packed)
     numbers, theta = np.arange(runs), start.trial
-    evaluate = evaluate_some(numbers)
+    evaluate = points_of_runs(numbers)
     operands = tuple(map(PerRun, (rows, *start.current)))
     task = Task(_step, (("packing", packing),), written_out=True)
     step = compile(task, host_runs(operands, Specialization(many=True), runs, 1)).kernel
@@ -73,6 +73,6 @@ def search(
             if (running := status == lbfgs.Status.RUNNING.value).mean() <= 7 / 8:
                 final[numbers] = rows
                 numbers, rows, theta = numbers[running], rows[running], theta[running]
-                evaluate, step = evaluate_some(numbers), step.of_runs(numbers, later=len(operands))
+                evaluate, step = points_of_runs(numbers), step.of_runs(numbers, later=len(operands))
                 bar.update(len(running) - len(numbers))
     return whole(numbers, rows)

@@ -46,8 +46,8 @@ def _with_variances_raised(evaluate: Evaluator, theta: Array) -> Array:
     # Near zero the loss is linear in a variance, so its slope in the logarithm is all that it adds.
     budget, added = tolerances(theta.dtype).accepted / 2, xp.abs(point.gradient)
     rises = np.log(budget) - xp.log(xp.where(added > 0, xp.minimum(added, budget), budget))
-    each = np.eye(len(axes), dtype=bool)[axes].reshape(-1, *(1,) * (theta.ndim - 1), len(axes))
-    moves = xp.where(each, rises[None], 0).astype(theta.dtype)
+    one_hot = np.eye(len(axes), dtype=bool)[axes].reshape(-1, *(1,) * (theta.ndim - 1), len(axes))
+    moves = xp.where(one_hot, rises[None], 0).astype(theta.dtype)
     losses = to_host(evaluate.in_turn(theta[None] + moves).point.loss)
     allowed = point.loss + 2 * budget + 16 * digits.eps * xp.abs(point.loss)
     return theta + xp.where((losses <= allowed[None])[..., None], moves, 0).sum(0)

@@ -14,19 +14,19 @@ from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, iterate
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
-from kfjax.learning.structures import Bounded, Free, Pattern, Simplex, Structure
+from kfjax.learning.structures import Bounded, Family, Free, Pattern, Simplex
 
 _LOG_REACH = 5.0  # a factor of 150 either way
 _HALVINGS = 6
 
 
-def _reach(part: Structure, start: Any) -> Any:
+def _reach(part: Family, start: Any) -> Any:
     """How far to each side the starts lie, in each coordinate of θ. `start` is flat."""
     xp, logarithms = jnp if is_traced(start) else np, part.log_scales()
     if isinstance(part, Free):  # which has no scale but that of its start
         typical = xp.sqrt((start**2).mean(-1, keepdims=True))
-        own = xp.maximum(xp.abs(start[..., np.array(part.entries)]), typical)
-        return xp.where(own > 0, 2 * own, 1)
+        magnitude = xp.maximum(xp.abs(start[..., np.array(part.entries)]), typical)
+        return xp.where(magnitude > 0, 2 * magnitude, 1)
     if isinstance(part, Bounded | Simplex):
         return np.full(part.size, 2.0)
     correlations_move = not isinstance(part, Pattern) or part.in_blocks
@@ -65,7 +65,7 @@ def where_finite(points_at: Callable[[Any], Point], thetas: Any) -> Any:
 
 
 def stacked(ends: list[Ascent]) -> Ascent:
-    """On a first axis, with histories of one length."""
+    """The `ends` on a first axis, with their histories padded to one length."""
     longest = max(end.history.shape[-1] for end in ends)
 
     def padded(history: np.ndarray) -> np.ndarray:

@@ -28,13 +28,10 @@ class Bracket(NamedTuple):
     tries: Array
 
     def closed(self) -> Array:
-        """Whether it has both ends."""
         return (self.short > 0) & namespace(self.long).isfinite(self.long)
 
 
 class Probe(NamedTuple):
-    """What one step showed."""
-
     before: Array  # the slope at its start
     after: Array
     curvature: Array  # the size of their difference, times the step
@@ -60,7 +57,7 @@ class Sizing(NamedTuple):
 def measure(
     direction: Array, step: Array, current: Point, trial: Point, noise: Any, on_axis: Any
 ) -> Probe:
-    """Of the `step` from `current` to `trial`. Only along an axis can a slope count as faded."""
+    """What the `step` from `current` to `trial` shows. Only along an axis can a slope fade."""
     xp = namespace(direction)
     before, after = (xp.sum(direction * point.gradient) for point in (current, trial))
     faded = (before < 0) & (after <= 0) & (after > 0.02 * before) & on_axis

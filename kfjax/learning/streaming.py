@@ -20,12 +20,12 @@ from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import extent, marked
 from kfjax.data.series import Series, count_observed
 from kfjax.data.sources import Stretches
-from kfjax.learning.batches import Groups, Reader, Steps, checksum
+from kfjax.learning.batches import GroupedRuns, Reader, Steps, checksum
 from kfjax.learning.evaluation import (
     Evaluation,
     Evaluator,
-    Part,
-    plan_of,
+    Subproblem,
+    plan_evaluation,
     pool,
     shifted,
     stack,
@@ -52,7 +52,7 @@ def can_be_resumed(model: Any, options: Options, first: Series) -> bool:
 
 
 class Timeline(Steps):
-    """The stretches, surveyed once as they are opened. It stands in for `Batches`."""
+    """Stretches of time, surveyed once as they are opened. It stands in for `Batches`."""
 
     alike, ordered = False, True
 
@@ -108,7 +108,7 @@ class StretchEvaluator(Evaluator):
 
     def __init__(self, objective: Objective, verb: str) -> None:
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
-        self.plan = plan_of(self._stretch(0), verb, divisible=False)
+        self.plan = plan_evaluation(self._stretch(0), verb, divisible=False)
         self.direct, self.parts = None, Parts([(None, objective)], 1)
 
     def _stretch(self, index: int) -> Objective:
@@ -131,12 +131,12 @@ class StretchEvaluator(Evaluator):
     at_each = Evaluator.in_turn
 
 
-def _in_one_launch(each: list[Any], theta: Any, shift: Any) -> Evaluation:
+def _in_one_launch(evaluators: list[Any], theta: Any, shift: Any) -> Evaluation:
     """The sum of evaluators that have the same kernel."""
-    jobs = [own.direct.job_with(theta, shift) for own in each]
-    found = each[0].direct.on_jobs(jobs)
+    jobs = [evaluator.direct.job_with(theta, shift) for evaluator in evaluators]
+    by_job = evaluators[0].direct.on_jobs(jobs)
     with np.errstate(all="ignore"):
-        return pool(jax.tree.map(lambda *rows: np.concatenate(rows), *found))
+        return pool(jax.tree.map(lambda *rows: np.concatenate(rows), *by_job))
 
 
 class BatchedEvaluator(Evaluator):
@@ -146,7 +146,7 @@ class BatchedEvaluator(Evaluator):
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self._verb = verb
         self._kept: Parts[Evaluator] | None = None
-        if isinstance(objective.batches, Groups):  # which stay in memory in any case
+        if isinstance(objective.batches, GroupedRuns):  # which stay in memory in any case
             with planned_in_groups(len(list(objective.batches))):
                 self._kept = objective.in_batches().prepared(lambda _, part: Evaluator(part, verb))
         self.plan = next(iter(self._evaluators()))[1].plan
@@ -171,8 +171,8 @@ class BatchedEvaluator(Evaluator):
         def add(total: Evaluation, part: Evaluation) -> Evaluation:
             return pool(stack([total, part]), np.float64)
 
-        each = (evaluate(own) for _, own in self._evaluators())
-        total = functools.reduce(add, map(to_host, each))
+        evaluations = (evaluate(evaluator) for _, evaluator in self._evaluators())
+        total = functools.reduce(add, map(to_host, evaluations))
         return pool(stack([total]), self.objective.series.dtype)
 
     def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
@@ -188,16 +188,17 @@ class BatchedEvaluator(Evaluator):
         part = amend(part, weight=part.weight / share, penalty_weight=self.objective.penalty_weight)
         return Evaluator(part, self._verb)(theta, shift)
 
-    def each_part(self, work: Callable, *arrays: Any) -> Any:
-        """See `Evaluator.each_part`."""
+    def each_subproblem(self, work: Callable, *arrays: Any) -> Any:
         if not self.objective.per_run:
-            return work(Part(self.plan, self._pooled, self.zero_shift), *arrays)
+            return work(Subproblem(self.plan, self._pooled, self.zero_shift), *arrays)
 
         parts = self._evaluators()
-        return parts.join(lambda k, evaluate: evaluate.each_part(work, *parts.rows_of(arrays, k)))
+        return parts.join(
+            lambda k, evaluate: evaluate.each_subproblem(work, *parts.rows_of(arrays, k))
+        )
 
     def in_turn(self, thetas: Any) -> Evaluation:
-        """In one reading, for a pooled fit."""
+        """Evaluate at each θ along a first axis; for a pooled fit, in one reading of the data."""
         if self.objective.per_run:
             return stack(list(map(self, to_host(thetas))))
         return self._summed(lambda evaluate: evaluate.in_turn(thetas))
@@ -205,7 +206,6 @@ class BatchedEvaluator(Evaluator):
     at_each = in_turn
 
     def models(self, values: Any) -> Any:
-        """See `Evaluator.models`."""
         placed = self.objective.started_at(values)
         if not placed.per_run:
             return starting_models(placed)
@@ -214,7 +214,6 @@ class BatchedEvaluator(Evaluator):
 
 
 def evaluator_of(objective: Objective, verb: str = "fit", *, divisible: bool = True) -> Evaluator:
-    """The one that suits its data."""
     if objective.batches is None:
         return Evaluator(objective, verb, divisible=divisible)
     in_time = isinstance(objective.batches, Timeline)

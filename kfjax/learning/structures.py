@@ -13,7 +13,7 @@ from kfjax.core.records import Record, static
 from kfjax.data.arrays import namespace
 
 
-class Structure(Record):
+class Family(Record):
     """A starting value, and the family of values around it that a fit may reach."""
 
     start: Any
@@ -66,8 +66,8 @@ class Structure(Record):
 def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     """Zeros of `shape`, with `values` at each set of flat `places`. It keeps NumPy in NumPy."""
     source = np.full(math.prod(shape), -1)
-    for each in places:
-        source[each] = np.arange(len(values))
+    for indices in places:
+        source[indices] = np.arange(len(values))
     if np.array_equal(source, np.arange(len(values))):
         return values.reshape(shape)
     return namespace(values).where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
@@ -82,88 +82,74 @@ def _unless_underflowed(value: Array, positive: Any) -> Array:
 
 
 def along_each(values: np.ndarray) -> list:
-    """The `Structure.edges` of parameters that are each this far from their own."""
+    """The `edges` of parameters that each have a boundary of their own, at these distances."""
     return [(row, value, row > 0) for row, value in zip(np.eye(len(values)), values, strict=True)]
 
 
-class Free(Structure):
+class Free(Family):
     """Any values at the flat indices `entries`."""
 
     entries: tuple[int, ...] = static()
 
     @property
     def degrees(self) -> int:
-        """The number of free parameters."""
         return len(self.entries)
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         return self.start + self.change(theta)
 
     def change(self, natural: Array) -> Array:
-        """See `Structure.change`."""
         return _place(natural, self.start.shape, np.array(self.entries, int))
 
 
-class Scale(Structure):
+class Scale(Family):
     """A multiple of the start; a positive one for a covariance."""
 
     positive: bool = static()
 
     @property
     def degrees(self) -> int:
-        """The number of free parameters."""
         return 1
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         if not self.positive:
             return self.start * (1 + theta[0])
         return _unless_underflowed(self.start * jnp.exp(theta[0]), self.start > 0)
 
     def change(self, natural: Array) -> Array:
-        """See `Structure.change`."""
         return self.start * natural[0]
 
     def coordinates(self, value: np.ndarray) -> np.ndarray:
-        """See `Structure.coordinates`."""
         return np.array([np.abs(value).sum() / np.abs(self.start).sum()])
 
     def edges(self, value: np.ndarray) -> list:
-        """See `Structure.edges`."""
         return along_each(self.coordinates(value)) if self.positive else []
 
     def positive_entries(self) -> np.ndarray:
-        """See `Structure.positive_entries`."""
         return (np.asarray(self.start) > 0) & self.positive
 
     def log_scales(self) -> np.ndarray:
-        """See `Structure.log_scales`."""
         return np.full(1, float(self.positive))
 
 
-class Exponential(Structure):
+class Exponential(Family):
     """Positive values, ``start · exp(θ)``."""
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         value = self.start * jnp.exp(theta).reshape(self.start.shape)
         return _unless_underflowed(value, self.start > 0)
 
     def edges(self, value: np.ndarray) -> list:
-        """See `Structure.edges`."""
         return along_each(value.ravel())
 
     def positive_entries(self) -> np.ndarray:
-        """See `Structure.positive_entries`."""
         return np.ones(self.start.shape, bool)
 
     def log_scales(self) -> np.ndarray:
-        """See `Structure.log_scales`."""
         return np.ones(self.size)
 
 
-class Pattern(Structure):
+class Pattern(Family):
     """A covariance whose `entries` in the lower triangle are free, and whose others are fixed.
 
     Where the entries fill blocks, each is ``D M Mᵀ D``: D is diagonal and exponential in θ, for
@@ -186,16 +172,13 @@ class Pattern(Structure):
 
     @property
     def degrees(self) -> int:
-        """The number of free parameters."""
         return len(self.entries)
 
     @property
     def size(self) -> int:
-        """The length of θ."""
         return sum(row == column for row, column in self.entries) + int(self._movable().sum())
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         variances = self.positive_entries() & (self.start > 0)
         return _unless_underflowed(self._covariance(theta), variances)
 
@@ -218,7 +201,6 @@ class Pattern(Structure):
         return jnp.where(free, (value + value.T) / 2, start)
 
     def change(self, natural: Array) -> Array:
-        """See `Structure.change`."""
         rows, columns = self._indices()
         size = len(self.start)
         return _place(natural, self.start.shape, rows * size + columns, columns * size + rows)
@@ -241,11 +223,9 @@ class Pattern(Structure):
         return edges
 
     def positive_entries(self) -> np.ndarray:
-        """See `Structure.positive_entries`."""
         return np.eye(len(self.start), dtype=bool)
 
     def log_scales(self) -> np.ndarray:
-        """See `Structure.log_scales`."""
         return 1.0 * (np.arange(self.size) < self.size - self._movable().sum())
 
 
@@ -262,12 +242,12 @@ def _stretch(inside: Any) -> Any:
 
 
 def partial_autocorrelations(ar: Any) -> Any:
-    """Of an autoregression, which is stationary if all lie in (−1, 1)."""
-    xp, found = jnp if is_traced(ar) else np, []
+    """An autoregression is stationary if all of its partial autocorrelations lie in (−1, 1)."""
+    xp, partials = jnp if is_traced(ar) else np, []
     while len(ar):
-        found.append(last := ar[-1])
+        partials.append(last := ar[-1])
         ar = (ar[:-1] + last * ar[-2::-1]) / (1 - last * last)
-    return xp.stack(found[::-1])
+    return xp.stack(partials[::-1])
 
 
 def _autoregression(partials: Any) -> Any:
@@ -278,7 +258,7 @@ def _autoregression(partials: Any) -> Any:
     return ar
 
 
-class Bounded(Structure):
+class Bounded(Family):
     """Values whose θ is squashed between limits."""
 
     def unbounded(self, entries: Any) -> Any:
@@ -293,20 +273,16 @@ class BetweenLimits(Bounded):
     high: float = static()
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
         return centre + radius * _squash(self.unbounded(self.start) + self.change(theta))
 
     def unbounded(self, entries: Any) -> Any:
-        """See `Bounded.unbounded`."""
         return _stretch((entries - (self.high + self.low) / 2) / ((self.high - self.low) / 2))
 
     def edges(self, value: np.ndarray) -> list:
-        """See `Structure.edges`."""
         return along_each(np.minimum(value - self.low, self.high - value).ravel())
 
     def positive_entries(self) -> np.ndarray:
-        """See `Structure.positive_entries`."""
         return np.full(self.start.shape, self.low >= 0)
 
 
@@ -316,12 +292,10 @@ class StablePolynomial(Bounded):
     sign: int = static()
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         partials = _squash(self.unbounded(self.start.ravel()) + theta)
         return self.change(self.sign * _autoregression(partials))
 
     def unbounded(self, entries: Any) -> Any:
-        """See `Bounded.unbounded`."""
         return _stretch(partial_autocorrelations(self.sign * entries))
 
     def edges(self, value: np.ndarray) -> list:
@@ -333,7 +307,7 @@ class StablePolynomial(Bounded):
         return [(step, 1 - abs(r), step != 0) for step, r in zip(steps, partials, strict=True)]
 
 
-class Simplex(Structure):
+class Simplex(Family):
     """Rows that sum to one. Zeros stay, and one entry of each is what the free `entries` leave."""
 
     entries: tuple[int, ...] = static()
@@ -341,7 +315,6 @@ class Simplex(Structure):
 
     @property
     def degrees(self) -> int:
-        """The number of free parameters."""
         return len(self.entries)
 
     def _basis(self) -> np.ndarray:
@@ -349,34 +322,29 @@ class Simplex(Structure):
         return eye[list(self.entries)] - eye[list(self.remainders)]
 
     def value(self, theta: Array) -> Array:
-        """The value at θ."""
         growth = jnp.exp((theta[:, None] * (self._basis() > 0)).sum(0))
         weights = self.start * growth.reshape(self.start.shape)
         return weights / weights.sum(-1, keepdims=True)
 
     def change(self, natural: Array) -> Array:
-        """See `Structure.change`."""
         return (natural[:, None] * self._basis()).sum(0).reshape(self.start.shape)
 
     def errors(self, natural: np.ndarray) -> np.ndarray:
-        """That of a remainder of several would need their correlations, so it is NaN."""
+        """Each entry's standard error; NaN for a remainder of several, which needs correlations."""
         errors = np.zeros(self.start.size)
         errors[list(self.entries)] = errors[list(self.remainders)] = natural
         errors[np.bincount(self.remainders, minlength=errors.size) > 1] = np.nan
         return errors.reshape(self.start.shape)
 
     def edges(self, value: np.ndarray) -> list:
-        """See `Structure.edges`."""
         flat = value.ravel()
         return along_each(np.minimum(flat[list(self.entries)], flat[list(self.remainders)]))
 
     def positive_entries(self) -> np.ndarray:
-        """See `Structure.positive_entries`."""
         return np.ones(self.start.shape, bool)
 
 
 def simplex(name: str, start: Any) -> Simplex:
-    """The structure of chances that start so."""
     rows = (np.ones(start.shape) if is_traced(start) else np.asarray(start)).reshape(
         -1, start.shape[-1]
     )

@@ -37,7 +37,7 @@ def _first_table(x: Any) -> Any:
 
 
 def _column_names(model: Any, x: Any) -> list[str]:
-    """Those of x, if it is a table whose columns are all named after states."""
+    """The columns of x, if it is a table whose columns are all named after states."""
     columns = list(getattr(_first_table(x), "columns", ()))
     return columns if set(columns) <= set(model.state_names) else []
 
@@ -46,13 +46,13 @@ def read_states(model: Any, states: Any, x: Any) -> States:
     """The states to compare, by index: those that are asked for, or else that x names."""
     if states is None and not (states := _column_names(model, x)):
         return None
-    own, chosen = names_of(model), list[int]()
-    groups = dict(own.groups if own else ())
+    names, chosen = names_of(model), list[int]()
+    state_groups = dict(names.groups if names else ())
     for item in [states] if isinstance(states, str) or not np.iterable(states) else states:
         if not isinstance(item, str):
             chosen.append(read_count("A state of states", item, 0))
         else:
-            chosen += groups.get(item) or [position("states", item, model, model.state_size)]
+            chosen += state_groups.get(item) or [position("states", item, model, model.state_size)]
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError(f"states is {states!r:.60}; expected one or more different states.")
     return tuple(chosen)
@@ -91,20 +91,22 @@ def read_truth(model: Any, states: Any, y: Any, x: Any) -> tuple[States, Any, An
     if isinstance(x, Panel):
         raise ValueError("x is a Panel; join its table to y's, and name its columns as x= there.")
     origin = y._rows.origin if isinstance(y, Panel) else None
-    own, names = (
+    x_columns, names = (
         origin.columns.get("x", ()) if origin else (),
         column_names(model, None, model.state_size),
     )
-    if origin and not own and (own := tuple(value_columns(x, y._rows))):  # a table beside y
-        names = names if set(own) <= set(names) else list(model.state_names)
-        if set(own) <= set(names):
+    if (
+        origin and not x_columns and (x_columns := tuple(value_columns(x, y._rows)))
+    ):  # a table beside y
+        names = names if set(x_columns) <= set(names) else list(model.state_names)
+        if set(x_columns) <= set(names):
             y, x = amend(y, _x=join("x", x, y._rows)), None
-    if not own or not set(own) <= set(names):
+    if not x_columns or not set(x_columns) <= set(names):
         states = read_states(model, states, x)
         return states, y, _by_label(model, x, y, states) if differ_in_length(x) else x
-    states = read_states(model, list(map(names.index, own)) if states is None else states, x)
-    wanted = _wanted_columns(names, states, own)
-    return states, amend(y, _x=y._x[:, np.array(list(map(own.index, wanted)))]), x
+    states = read_states(model, list(map(names.index, x_columns)) if states is None else states, x)
+    wanted = _wanted_columns(names, states, x_columns)
+    return states, amend(y, _x=y._x[:, np.array(list(map(x_columns.index, wanted)))]), x
 
 
 def _compared_columns(x: Any, size: int, states: States) -> Any:
@@ -119,11 +121,11 @@ def _compared_columns(x: Any, size: int, states: States) -> Any:
     raise ValueError(f"x has {width} columns; expected the model's {size} states{other}.")
 
 
-def with_truth(model: Any, series: Series, given: dict, states: States, burn_in: int) -> Series:
-    """`series`, with the compared columns of the x that was `given` beside its y."""
-    if (x := given["x"]) is None:
+def with_truth(model: Any, series: Series, batch: dict, states: States, burn_in: int) -> Series:
+    """`series`, with the compared columns of the x that `batch` has beside its y."""
+    if (x := batch["x"]) is None:
         raise ValueError("x is missing; expected the true states. Without them, use kf.fit.")
-    truth = read_array("x", value_of(_by_label(model, x, given["y"], states)))
+    truth = read_array("x", value_of(_by_label(model, x, batch["y"], states)))
     runs = extent((model, series), "runs")
     leading = (series.steps,) if runs is None else (runs, series.steps)
     truth = truth[..., None] if truth.shape == leading else truth
@@ -143,7 +145,7 @@ def _times(series: Series) -> np.ndarray:
 
 
 def _known_where(series: Series, kept: np.ndarray) -> Series:
-    """With the truth of other steps forgotten. `kept` broadcasts against (runs, T)."""
+    """`series` with its truth forgotten where not `kept`, which broadcasts against (runs, T)."""
     truth = series.truth.value
     kept = np.broadcast_to(kept, truth.shape[:-1])[..., None]
     forgotten = namespace(truth).where(kept, truth, np.nan)
@@ -177,6 +179,6 @@ def read_validation(validation: Any, runs: int | None, steps: int) -> HeldOut | 
 
 
 def one_side(series: Series, numbers: Any, runs: int | None, split: int, held_out: bool) -> Series:
-    """With the truth of only one side of the `split`. Its runs have these `numbers` among all."""
+    """`series` with the truth of one side of the `split` alone. Its runs have these `numbers`."""
     places = numbers[:, None] if runs and runs > 1 else _times(series)
     return _known_where(series, (places >= split) == held_out)

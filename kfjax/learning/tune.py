@@ -96,14 +96,14 @@ class _Task:
         def read(model: Any) -> Training:
             options = read_options("tune", model, switching=True)
             self.states, y, x = read_truth(model, self.states, data.y, data.x)
-            given = {"y": y, "x": x, "u": data.u, "mask": data.mask}
+            batch = {"y": y, "x": x, "u": data.u, "mask": data.mask}
             truth = functools.partial(with_truth, states=self.states, burn_in=self.burn_in)
             # A function of a run needs all of it, and so may any estimator but the filter.
             in_time = not (self.estimator or callable(self.loss) or self.minibatches)
             return read_training(
                 model,
                 options,
-                given,
+                batch,
                 self.mesh,
                 self.progress,
                 in_time,
@@ -131,8 +131,8 @@ def _scored(objective: Objective, scorer: Scorer, name: str, side: tuple | None 
         return amend(part, series=one_side(part.series, numbers, runs, *side or ()))
 
     objective = objective.on_each_batch(on_one_side, ordered=True) if side else objective
-    each = (count_known(part.series) for _, part in objective.in_batches())
-    count, steps = functools.reduce(operator.add, each).astype(objective.series.dtype)
+    counts = (count_known(part.series) for _, part in objective.in_batches())
+    count, steps = functools.reduce(operator.add, counts).astype(objective.series.dtype)
     if not is_traced(count) and not count:
         raise ValueError(f"{name} has nothing known: all is NaN, held out or within burn_in.")
     scored = amend(scorer(objective), count=count)
@@ -140,7 +140,7 @@ def _scored(objective: Objective, scorer: Scorer, name: str, side: tuple | None 
 
 
 def _mean_loss(scored: Scored, values: Any = None) -> tuple[Any, Any]:
-    """At the start or at these `values`; and whether the estimates were ok."""
+    """The mean loss at the start or at these `values`, and whether the estimates were ok."""
     objective = scored.objective if values is None else scored.objective.started_at(values)
     objective = meshes.on_own_mesh(objective, execution_of(objective.series).sharding)
     with meshes.own_mesh(execution_of(objective.series).sharding), np.errstate(all="ignore"):

@@ -73,7 +73,7 @@ class Tuned(Record):
 
     @property
     def loss(self) -> Float[Array, ""]:
-        """That of `model` on the data that it was tuned on."""
+        """The loss of `model` on the data that it was tuned on."""
         return self.training.after
 
     @property
@@ -108,9 +108,9 @@ class Tuned(Record):
         """The loss before and after, and the parameters that moved, as a screen of text."""
         head = [f"After {int(self.steps)} steps: {self.reason}."]
         losses = []
-        for name, each in (("training", self.training), ("validation", self.validation)):
-            if each is not None:
-                before, after = float(each.before), float(each.after)
+        for name, pair in (("training", self.training), ("validation", self.validation)):
+            if pair is not None:
+                before, after = float(pair.before), float(pair.after)
                 # Only a squared error is sure to have a natural zero.
                 relative = self._loss_name == "squared" and before > 0
                 change = f"{after / before - 1:+.1%}" if relative else f"{after - before:+.4g}"

@@ -12,10 +12,10 @@ import numpy as np
 
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import amend
-from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Difference, curvature_reach, make_conjugate
-from kfjax.learning.objective import Objective, is_structure
+from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Secant, curvature_reach, make_conjugate
+from kfjax.learning.objective import Objective, is_family
 from kfjax.learning.streaming import evaluator_of
-from kfjax.learning.structures import Free, Structure
+from kfjax.learning.structures import Family, Free
 
 _TRIES = 12
 # Flags, which are part of the file format.
@@ -24,13 +24,13 @@ ESTIMATED, FIXED, BOUNDARY, UNIDENTIFIED = range(4)
 _ON_EDGE = 0.01  # an estimate this many of its own standard errors from a boundary is on it
 
 
-def width_of(found: Difference) -> np.ndarray:
+def width_of(secant: Secant) -> np.ndarray:
     """A standard deviation along the direction; infinite unless the loss curves upwards."""
-    return np.where(found.curvature > 0, np.abs(found.step) / np.sqrt(found.curvature), np.inf)
+    return np.where(secant.curvature > 0, np.abs(secant.step) / np.sqrt(secant.curvature), np.inf)
 
 
-def _difference(direction: np.ndarray, step: np.ndarray, change: np.ndarray) -> Difference:
-    return Difference(direction, step, change, step * (change * direction).sum(1))
+def _secant(direction: np.ndarray, step: np.ndarray, change: np.ndarray) -> Secant:
+    return Secant(direction, step, change, step * (change * direction).sum(1))
 
 
 class Neighbourhood:
@@ -45,23 +45,23 @@ class Neighbourhood:
         self.reach = np.full(self.runs, 1e-3 if self.dtype.itemsize > 4 else 0.05)
 
     def at(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and its gradient."""
+        """The loss and its gradient, with the free parameters moved by `shift`."""
         shift = shift.reshape(*self._theta.shape[:-1], -1).astype(self.dtype)
         result = self._evaluate(self._theta, shift)
         loss, slope = np.asarray(result.point.loss, float), np.asarray(result.slope, float)
         slope = np.where(np.isfinite(loss)[..., None], slope, np.nan)
         return loss.reshape(-1), slope.reshape(self.runs, -1)
 
-    def _forward(self, direction: np.ndarray, step: np.ndarray) -> Difference:
-        return _difference(direction, step, self.at(step[:, None] * direction)[1] - self._slope)
+    def _forward(self, direction: np.ndarray, step: np.ndarray) -> Secant:
+        return _secant(direction, step, self.at(step[:, None] * direction)[1] - self._slope)
 
-    def central(self, forward: Difference) -> Difference:
+    def central(self, forward: Secant) -> Secant:
         """`forward`, averaged with the step back wherever that is allowed."""
         back = self._forward(forward.direction, -forward.step).change
         change = np.where(np.isfinite(back), (forward.change - back) / 2, forward.change)
-        return _difference(forward.direction, forward.step, change)
+        return _secant(forward.direction, forward.step, change)
 
-    def search(self, direction: np.ndarray, step: np.ndarray, longest: Any = np.inf) -> Difference:
+    def search(self, direction: np.ndarray, step: np.ndarray, longest: Any = np.inf) -> Secant:
         """The step, from this guess, over which the loss curves by about `reach` squared."""
         longest = np.minimum(longest, np.finfo(self.dtype).max ** 0.4)
         short, long = np.zeros(self.runs), np.full(self.runs, np.inf)
@@ -82,33 +82,33 @@ class Neighbourhood:
             step = np.where(done, step, guess)
         return result
 
-    def is_quadratic(self, found: Difference) -> np.ndarray:
+    def is_quadratic(self, secant: Secant) -> np.ndarray:
         """Whether twice the step curves four times as much. Along a curved ridge it is sixteen."""
-        twice = self.central(self._forward(found.direction, 2 * found.step))
-        return np.abs(twice.curvature / found.curvature - 4) < 1.5
+        twice = self.central(self._forward(secant.direction, 2 * secant.step))
+        return np.abs(twice.curvature / secant.curvature - 4) < 1.5
 
 
 def standard_errors(
-    near: Neighbourhood, axes: list[Difference], free: np.ndarray
+    near: Neighbourhood, axes: list[Secant], free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the `free` parameters, with the others held; and the rank of their information.
+    """The errors of the `free` parameters with the others held, and their information's rank.
 
     The error is NaN for a parameter that a flat direction moves.
     """
     widths = np.stack(list(map(width_of, axes)), 1)
     root = np.zeros((near.runs, near.size, near.size))  # rows of unit curvature, conjugate
     unidentified = ~free | np.isinf(widths)
-    for k, found in enumerate(axes):
+    for k, secant in enumerate(axes):
         pending, longest = ~unidentified[:, k], widths[:, k] * curvature_reach(near.dtype)
-        found = found._replace(direction=found.direction * pending[:, None])
+        secant = secant._replace(direction=secant.direction * pending[:, None])
         for count in range((MOST_REDIRECTIONS + 1) * bool(pending.any())):
-            found = near.central(found)
-            convex = pending & (found.curvature > near.reach**2 / 16)
-            conjugate = make_conjugate(found, convex, root[:, :k], 1, count)
-            firm = convex & (conjugate.remaining >= found.curvature / 4)
+            secant = near.central(secant)
+            convex = pending & (secant.curvature > near.reach**2 / 16)
+            conjugate = make_conjugate(secant, convex, root[:, :k], 1, count)
+            firm = convex & (conjugate.remaining >= secant.curvature / 4)
             if count and firm.any():
-                firm &= near.is_quadratic(found)
-            width = found.step / np.sqrt(conjugate.remaining)
+                firm &= near.is_quadratic(secant)
+            width = secant.step / np.sqrt(conjugate.remaining)
             root[firm, k] = (conjugate.direction * width[:, None])[firm]
             flat = pending & ~firm & ~conjugate.redirect
             moved = np.abs(np.nan_to_num(conjugate.direction, nan=1.0)) / widths
@@ -116,7 +116,7 @@ def standard_errors(
             if not (pending := conjugate.redirect).any():
                 break
             direction = np.where(pending[:, None], conjugate.direction, 0)
-            found = near.search(direction, np.where(pending, conjugate.next_step, 1), longest)
+            secant = near.search(direction, np.where(pending, conjugate.next_step, 1), longest)
     return np.where(unidentified, np.nan, np.sqrt((root**2).sum(1))), root.any(2).sum(1)
 
 
@@ -131,15 +131,15 @@ class Uncertainty(NamedTuple):
     contradictions: int | None = None  # see `priors`; only for a fit that has left its data behind
 
 
-def _free_values(parts: list[Structure], values: list) -> np.ndarray:
+def _free_values(parts: list[Family], values: list) -> np.ndarray:
     """The size of each free parameter."""
     return np.concatenate(
         [part.coordinates(value) for part, value in zip(parts, values, strict=True)]
     )
 
 
-def _edges(parts: list[Structure], values: list, size: int) -> list[tuple]:
-    """`Structure.edges`, over all the free parameters."""
+def _edges(parts: list[Family], values: list, size: int) -> list[tuple]:
+    """`Family.edges`, over all the free parameters."""
     edges, first = [], 0
     for part, value in zip(parts, values, strict=True):
         margins = (first, size - (first := first + part.degrees))
@@ -170,11 +170,11 @@ def _behind_a_transform(near: Neighbourhood, widths: np.ndarray, k: int) -> np.n
     )
 
 
-def _measure(objective: Objective, each: list[Objective], converged: np.ndarray) -> tuple:
+def _measure(objective: Objective, problems: list[Objective], converged: np.ndarray) -> tuple:
     """Each run's standard errors and flags, by free parameter, and how many are identified."""
     near = Neighbourhood(objective)
     near.loss = np.where(converged, near.loss, np.nan)
-    starts = [(own.parts, [part.start for part in own.parts]) for own in each]
+    starts = [(problem.parts, [part.start for part in problem.parts]) for problem in problems]
     sizes = np.abs([_free_values(*start) for start in starts])
     eye, guesses = np.ones((near.runs, 1)), np.where(sizes > 0, sizes, 1) * near.reach[:, None] / 4
     axes = [near.search(eye * np.eye(1, near.size, k), guesses[:, k]) for k in range(near.size)]
@@ -187,7 +187,7 @@ def _measure(objective: Objective, each: list[Objective], converged: np.ndarray)
 
     boundary = _on_boundary(near, widths, [_edges(*start, near.size) for start in starts])
     bare = np.repeat(
-        [isinstance(p, Free) for p in each[0].parts], [p.degrees for p in each[0].parts]
+        [isinstance(p, Free) for p in problems[0].parts], [p.degrees for p in problems[0].parts]
     )
     for k in np.flatnonzero(bare & (objective.build is not None)).tolist():
         boundary[:, k] |= _behind_a_transform(near, widths, k)
@@ -197,11 +197,13 @@ def _measure(objective: Objective, each: list[Objective], converged: np.ndarray)
     return errors, flags, np.where(converged, rank + boundary.sum(1), near.size)
 
 
-def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray, count: int) -> Uncertainty:
-    degrees = [part.degrees for part in own.parts]
+def _in_shape(problem: Objective, errors: np.ndarray, flags: np.ndarray, count: int) -> Uncertainty:
+    degrees = [part.degrees for part in problem.parts]
 
     def magnitudes(natural: np.ndarray) -> Any:
-        return own.unflatten(natural * 1.0, degrees, lambda part, piece: np.abs(part.change(piece)))
+        return problem.unflatten(
+            natural * 1.0, degrees, lambda part, piece: np.abs(part.change(piece))
+        )
 
     def flag(*reached: np.ndarray) -> np.ndarray:
         codes = np.select([a > 0 for a in reached], [BOUNDARY, UNIDENTIFIED, ESTIMATED], FIXED)
@@ -210,29 +212,29 @@ def _in_shape(own: Objective, errors: np.ndarray, flags: np.ndarray, count: int)
     codes = jax.tree.map(
         flag, *map(magnitudes, (flags == BOUNDARY, flags == UNIDENTIFIED, flags >= 0))
     )
-    placed = own.unflatten(errors, degrees, lambda part, piece: part.errors(piece))
+    placed = problem.unflatten(errors, degrees, lambda part, piece: part.errors(piece))
     stderr = jax.tree.map(
-        lambda e, f: np.where(f == FIXED, 0, e).astype(own.series.dtype), placed, codes
+        lambda e, f: np.where(f == FIXED, 0, e).astype(problem.series.dtype), placed, codes
     )
-    positive = jax.tree.map(lambda s: s.positive_entries(), own.structures, is_leaf=is_structure)
+    positive = jax.tree.map(lambda s: s.positive_entries(), problem.structures, is_leaf=is_family)
     return Uncertainty(stderr, codes, positive, np.int32(count))
 
 
 def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertainty:
-    """Of the estimate `values`; nothing is measured for a fit that has not `converged`."""
+    """The uncertainty of the estimate `values`. Nothing is measured unless a fit `converged`."""
     placed = objective.started_at(values)
     structures = jax.device_get(placed.structures)
     runs = range(len(converged)) if objective.per_run else [...]
-    each = [
+    problems = [
         amend(objective, structures=jax.tree.map(lambda a, i=i: a[i], structures), per_run=False)
         for i in runs
     ]
     with np.errstate(all="ignore"):
         if converged.any():
-            errors, flags, counts = _measure(placed, each, converged)
+            errors, flags, counts = _measure(placed, problems, converged)
         else:
             errors = np.full_like(np.atleast_2d(objective.zeros("degrees")), np.nan)
             flags, counts = np.full(errors.shape, UNIDENTIFIED), [errors.shape[1]] * len(errors)
-    rows = list(map(_in_shape, each, errors, flags, counts))
+    rows = list(map(_in_shape, problems, errors, flags, counts))
     stacked = jax.tree.map(lambda *a: np.stack(a), *rows) if objective.per_run else rows[0]
     return jax.device_put(stacked)

@@ -105,10 +105,10 @@ def backtest(
         read_count("season", season, 1),
     )
     read_level(level)
-    given: dict[str, Any] = {"y": y, "u": u, "mask": mask}
+    batch: dict[str, Any] = {"y": y, "u": u, "mask": mask}
     if not is_panel(y):
-        model, given = from_array(model, **given)
-    model, data = read_panel("backtest", model, given)
+        model, batch = from_array(model, **batch)
+    model, data = read_panel("backtest", model, batch)
     rows, sensors = data.data._rows, model._notes.labels.get("m")
     if rows.single and extent(model, "runs"):
         raise ValueError("model has fields for each run, but y is one; pick one with model_of.")
@@ -119,10 +119,10 @@ def backtest(
     numbers = 4 * steps.size * horizon * model.observation_size**2
     limits.check_memory("The forecasts", numbers, model.dtype, "Ask for fewer origins.")
     if spare := max(int((steps + horizon - rows.lengths[:, None]).max()), 0):
-        data = read_panel("backtest", model, given, spare=spare)[1]
+        data = read_panel("backtest", model, batch, spare=spare)[1]
     forecast = functools.partial(forecasts, horizon=horizon, options=options)
     if refit is False or is_only_planned("backtest"):
-        found = for_all_groups(forecast, model, data, steps)
+        fields = for_all_groups(forecast, model, data, steps)
     else:
         settings: Any = {
             "form": form,
@@ -134,23 +134,26 @@ def backtest(
             fit, learn=without_R(("Q", "R") if refit is True else refit, y), **settings
         )
         if read_choice("per_run", per_run, (False, True)) or len(steps) == 1:
-            found = for_all_groups(
+            fields = for_all_groups(
                 functools.partial(side_by_side, refit=learn, forecast=forecast), model, data, steps
             )
         else:
-            found = pooled(model, data, starts, learn, forecast)
-    found |= for_all_groups(
-        lambda _, group, own: compare(group, own, horizon, season), model, data, steps
+            fields = pooled(model, data, starts, learn, forecast)
+    fields |= for_all_groups(
+        lambda _, group, group_origins: compare(group, group_origins, horizon, season),
+        model,
+        data,
+        steps,
     )
-    xp, made = jnp if is_traced(found) else np, found.pop("seen")[..., None]
+    xp, made = jnp if is_traced(fields) else np, fields.pop("seen")[..., None]
     if model.input_size or model._is_timed or extent(model, "steps"):  # which end with the data
         made = made & (steps[..., None] + np.arange(horizon) < rows.lengths[:, None, None])
-    known = made[..., None] & xp.isfinite(xp.diagonal(found["cov"], axis1=-2, axis2=-1))
-    found["mean"] = xp.where(known, found["mean"], np.nan)
-    found["cov"] = xp.where(made[..., None, None], found["cov"], np.nan)
-    found = {"converged": None, **found, "origins": steps.astype(np.int32)}
-    found = jax.tree.map(lambda a: a[0], found) if rows.single else found
+    determined = made[..., None] & xp.isfinite(xp.diagonal(fields["cov"], axis1=-2, axis2=-1))
+    fields["mean"] = xp.where(determined, fields["mean"], np.nan)
+    fields["cov"] = xp.where(made[..., None, None], fields["cov"], np.nan)
+    fields = {"converged": None, **fields, "origins": steps.astype(np.int32)}
+    fields = jax.tree.map(lambda a: a[0], fields) if rows.single else fields
     sensors = None if sensors is None else tuple(map(plain_id, sensors))
     return Backtest(
-        **to_jax(found | {"_lengths": rows.lengths}), level=float(level), _sensors=sensors
+        **to_jax(fields | {"_lengths": rows.lengths}), level=float(level), _sensors=sensors
     )

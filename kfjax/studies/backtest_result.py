@@ -31,7 +31,7 @@ from kfjax.models.gaussian import standard_deviation
 
 @pickled_by_name
 class Scores(NamedTuple):
-    """Of the forecasts that could be compared with a reading; NaN where there is none.
+    """The scores of the forecasts that could be compared with a reading; NaN where none could.
 
     Attributes:
         rmse: The root of the mean squared error, ``(horizon, m)``.

@@ -72,9 +72,9 @@ def _decode(like: Findings, arrays: dict[str, np.ndarray], done: int) -> Finding
 def _witnesses(findings: Findings) -> dict[str, np.ndarray]:
     """Figures of the first runs, by which estimators and metrics are known after an upgrade."""
     errors = jax.device_get(findings.statistics.errors)
-    found = {"witness": np.array([(e.squared.mean, e.variance.mean) for e in errors])}
+    witness = {"witness": np.array([(e.squared.mean, e.variance.mean) for e in errors])}
     sizes = [np.abs(t.first[np.isfinite(t.first)]).sum() for t in findings.tallies]
-    return found | ({"witness_scores": np.array(sizes)} if sizes else {})
+    return witness | ({"witness_scores": np.array(sizes)} if sizes else {})
 
 
 class Checkpoint:
@@ -103,15 +103,18 @@ class Checkpoint:
             "burn_in": int(experiment.measures.burn_in) or None,
             "grid": digest_of_arrays(experiment.values) if experiment.values else None,
         }
-        given = [*design.estimators.values(), *design.metrics.values()]
-        pairs = list(zip(given, [*staged.estimators, *staged.metrics], strict=True))
-        known = [own if own is None or type(t) is functools.partial else t for own, t in pairs]
+        as_written = [*design.estimators.values(), *design.metrics.values()]
+        pairs = list(zip(as_written, [*staged.estimators, *staged.metrics], strict=True))
+        definitions = [
+            written if written is None or type(t) is functools.partial else t
+            for written, t in pairs
+        ]
         # A study may go on to more runs, and in other chunks.
         whole = amend(
             experiment, runs=None, chunk=None, series=without_execution(experiment.series)
         )
-        code = digest_of_definition(whole, known, design.cell.values)
-        kernels = any(isinstance(each, EstimatorKernel) for each in staged.estimators)
+        code = digest_of_definition(whole, definitions, design.cell.values)
+        kernels = any(isinstance(estimator, EstimatorKernel) for estimator in staged.estimators)
         # A trace holds the size of its chunk, and differs for a kernel.
         versions = f"{toolchain()}, chunks of {experiment.chunk}{', as kernels' * kernels}"
         self.header = {
@@ -123,7 +126,7 @@ class Checkpoint:
         self._stored = 0
 
     def resume(self, first: int, first_runs: Callable[[int], Findings]) -> tuple[int, Findings]:
-        """The number of runs done and their findings; if there are none, of the `first` so many."""
+        """The number of runs done, and their findings. A new file starts with the `first` runs."""
         if self.file.saved is None:
             self.witnessed, findings = first, first_runs(first)
             self.witnesses = _witnesses(findings)

@@ -63,7 +63,7 @@ def lost_variances(x: Array) -> Array:
 
 
 def read_reported(cov: Array, lost: Array | None = None) -> ReportedCovariance:
-    """Each lane's covariance, in those forms. Variances within rounding of `lost` count as 0.
+    """Factorise each lane's covariance. Variances within rounding of `lost` count as 0.
 
     A single column holds the variances alone.
     """
@@ -71,8 +71,8 @@ def read_reported(cov: Array, lost: Array | None = None) -> ReportedCovariance:
         floor = 0 * cov if lost is None else 3 * jnp.finfo(cov.dtype).eps * lost
         variance, whitener, weights = cov, None, inverse_or_zero(cov, floor)
     else:
-        known = ~jnp.isinf(variance := diagonal(cov))
-        finite = jnp.where(known & transpose(known), cov, 0)
+        determined = ~jnp.isinf(variance := diagonal(cov))
+        finite = jnp.where(determined & transpose(determined), cov, 0)
         scale = None if lost is None else jnp.abs(diagonal(finite)) + lost
         whitener, weights = factorize(finite, scale)
     degrees = sum_rows((weights > 0).astype(cov.dtype))
@@ -101,11 +101,11 @@ def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows
         return normal_at(keys[:, None], positions).astype(m0.dtype)
 
     def both(carry: tuple, row: tuple) -> tuple:
-        own, known, roots, keys, first = row
-        following, (x, y) = linear_step(carry[0], (known, roots, draw(keys, first, sources)))
-        drift, offset = known[2:]
+        filter_row, affine, roots, keys, first = row
+        following, (x, y) = linear_step(carry[0], (affine, roots, draw(keys, first, sources)))
+        drift, offset = affine[2:]
         inputs = StepData(y if offset is None else y - offset, drift, offset)
-        belief, outputs = step(carry[1], own, inputs, x)
+        belief, outputs = step(carry[1], filter_row, inputs, x)
         return (following, belief), outputs
 
     firsts = (size + sources * jnp.arange(system.steps, dtype=jnp.uint32)).reshape(-1, 1, 1, 1)
@@ -149,9 +149,9 @@ def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
 
 
 def filter_errors(seed: Array, model: Model, series: Series, numbers: Array) -> tuple:
-    """Of the runs that `roll_out` makes from this `seed` of Gaussian noise, with the runs last.
+    """Filter the runs that `roll_out` makes from this `seed` of Gaussian noise; runs come last.
 
-    The errors, the variances, the NEES, its degrees of freedom, and `ok`.
+    Returns the errors, the variances, the NEES, its degrees of freedom, and `ok`.
     """
     layout, system, data = reduce_problem(model, series)
     layout = layout._replace(runs=len(numbers))
@@ -165,7 +165,7 @@ def filter_errors(seed: Array, model: Model, series: Series, numbers: Array) -> 
 
 
 class Functions(NamedTuple):
-    """The user's, staged: an estimator takes a trial, and a metric an estimate too."""
+    """The user's functions, staged: an estimator takes a trial, and a metric an estimate too."""
 
     estimators: list
     metrics: list
@@ -226,14 +226,16 @@ def chunk_statistics(
 ) -> tuple[Statistics, Array]:
     """`reduce_judged` for the runs from number `first` on."""
     numbers, real = run_numbers(experiment, first)
-    alone = [getattr(each, "func", None) for each in staged.estimators] == [own_filter]
+    alone = [getattr(estimator, "func", None) for estimator in staged.estimators] == [own_filter]
     drawn = experiment.truth, experiment.dropout, experiment.sampler
     suits = suits_own_filter(*drawn, experiment.states, experiment.exact)
     if staged.metrics or not (alone and suits and _has_a_kernel(experiment)):
         trial = simulate_chunk(experiment, first)
         judged = [
-            judge(trial, *found)._replace(metrics=tuple(m(trial, found) for m in staged.metrics))
-            for found in (estimator(trial) for estimator in staged.estimators)
+            judge(trial, *estimate)._replace(
+                metrics=tuple(m(trial, estimate) for m in staged.metrics)
+            )
+            for estimate in (estimator(trial) for estimator in staged.estimators)
         ]
         return reduce_judged(judged, experiment.measures, real, trial.noise)
     model, series = select_runs((experiment.truth, experiment.series), numbers)

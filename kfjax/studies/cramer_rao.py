@@ -112,9 +112,9 @@ def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
     if model._has_transition_matrix:
         exact = series_gains(model, series, Options(), None)
         return Bound(exact.cov.reshape(-1, *exact.cov.shape[-3:]).mean(0), exact.ok.all())
-    given = CanonicalModel(vars(model), series.dtype, series)
-    prior_root, noise_root, _ = noise_roots(given)
-    parts = (given.m0, prior_root), (canonical_arguments(model, series), noise_root, given.R)
+    fields = CanonicalModel(vars(model), series.dtype, series)
+    prior_root, noise_root, _ = noise_roots(fields)
+    parts = (fields.m0, prior_root), (canonical_arguments(model, series), noise_root, fields.R)
     (m0, prior_root), rows = into_lanes(parts)
     first, later = jax.random.split(jax.random.fold_in(key, _STREAM))
     white = jax.random.normal(first, (model.state_size, 1, runs), jnp.float32)
@@ -125,7 +125,6 @@ def _cramer_rao(key: Array, model: Any, series: Series, runs: int) -> Bound:
 
 
 def require_a_bound(verb: str, truth: Any) -> None:
-    """Raise unless `truth` has one."""
     require(verb, truth, Model, NonlinearModel, ContinuousModel, diffuse=False)
     if truth._has_f_and_h:
         has_noise = is_traced(truth.R) or is_plainly_definite(np.asarray(value_of(truth.R), float))
@@ -137,7 +136,6 @@ def require_a_bound(verb: str, truth: Any) -> None:
 
 
 def find_bound(key: Array, model: Any, series: Series, runs: int) -> Bound:
-    """That of a truth that has been read."""
     numbers = (series.steps + 8 * runs * model._has_f_and_h) * model.state_size**2
     limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
     return run_whole("cramer_rao", _cramer_rao, key, model, series, runs)

@@ -25,14 +25,14 @@ from kfjax.runtime.threads import Settings
 from kfjax.studies import tally
 from kfjax.studies.chunks import suits_own_filter
 from kfjax.studies.estimating import Cell, read_estimators
-from kfjax.studies.measures import Groups, Measures, read_groups, read_metrics
+from kfjax.studies.measures import Measures, StateGroups, read_groups, read_metrics
 from kfjax.studies.simulate import read_truth
 from kfjax.studies.trials import Experiment, read_dropout
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """As `monte_carlo` takes them."""
+class StudyArguments:
+    """The arguments of `monte_carlo`, before they are checked."""
 
     key: Any
     runs: Any
@@ -59,12 +59,12 @@ class Design:
     call: Studying
     experiment: Experiment
     estimators: dict[Any, Callable | None]
-    groups: Groups
+    groups: StateGroups
     metrics: dict[str, Callable]
     precision: float | None
 
     @property
-    def columns(self) -> Groups:
+    def columns(self) -> StateGroups:
         """The groups, and then the metrics, which have no states."""
         return (*self.groups, *((name, ()) for name in self.metrics))
 
@@ -80,8 +80,8 @@ def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
 
 def _read_estimators(estimator: Any, dropout: Any, cell: Cell) -> dict[Any, Callable | None]:
     named = read_estimators(estimator, cell.values)
-    for each in named.values():
-        if each is not None and dropout is not None and not accepts(each, "mask"):
+    for function in named.values():
+        if function is not None and dropout is not None and not accepts(function, "mask"):
             raise ValueError(
                 "estimator must take mask= when there is dropout, as in "
                 "lambda y, mask: kf.smooth(model, y, mask=mask)."
@@ -95,7 +95,7 @@ def _read_burn_in(burn_in: Any, steps: int) -> np.int32:
     return np.int32(burn_in)
 
 
-def _read_precision(precision: Any, groups: Groups, route: Route) -> float | None:
+def _read_precision(precision: Any, groups: StateGroups, route: Route) -> float | None:
     if precision is None:
         return None
     if route is Route.TRACED:
@@ -108,38 +108,38 @@ def _read_precision(precision: Any, groups: Groups, route: Route) -> float | Non
 
 
 def _as_numbers(values: Any, dtype: Any) -> dict[str, Any]:
-    """Those of a cell's values that are numbers, as floats, whose powers do not wrap round."""
-    found = {}
+    """A cell's numeric values, as floats, whose powers do not wrap round."""
+    numeric = {}
     for name, value in values.items():
         plain = isinstance(value, numbers.Real | list | tuple) or hasattr(value, "dtype")
         try:
             if plain and np.asarray(value).dtype.kind in "iuf":
-                found[name] = np.asarray(value, dtype)
+                numeric[name] = np.asarray(value, dtype)
         except (TypeError, ValueError):  # a ragged list, a key or a tracer
             continue
-    return found
+    return numeric
 
 
-def read_design(verb: str, cell: Cell, given: Options) -> Design:
+def read_design(verb: str, cell: Cell, asked: StudyArguments) -> Design:
     """Every mistake that shows before the estimators are traced is caught here."""
-    key, runs = read_key(given.key), limits.read_size("runs", given.runs, 1, limits.RUNS)
+    key, runs = read_key(asked.key), limits.read_size("runs", asked.runs, 1, limits.RUNS)
     tracer = stage_floats if cell.values else stage
-    model, series, _ = read_truth(verb, cell.truth, given.steps, given.times, runs, given.u, tracer)
-    sampler = read_noise(given.noise, draws_per_run(model, series.steps))
-    states = _read_states(given.states, model.state_size)
+    model, series, _ = read_truth(verb, cell.truth, asked.steps, asked.times, runs, asked.u, tracer)
+    sampler = read_noise(asked.noise, draws_per_run(model, series.steps))
+    states = _read_states(asked.states, model.state_size)
     compared = list(states or range(model.state_size))
-    dropout = read_dropout(given.dropout, model.observation_size)
-    estimators = _read_estimators(given.estimator, dropout, cell)
-    groups = read_groups(given.groups, cell.truth, compared)
-    metrics = read_metrics(given.metrics, [name for name, _ in groups])
+    dropout = read_dropout(asked.dropout, model.observation_size)
+    estimators = _read_estimators(asked.estimator, dropout, cell)
+    groups = read_groups(asked.groups, cell.truth, compared)
+    metrics = read_metrics(asked.metrics, [name for name, _ in groups])
     place = {state: i for i, state in reversed(list(enumerate(compared)))}
     places = tuple(tuple(place[state] for state in members) for _, members in groups)
-    measures = Measures(places, _read_burn_in(given.burn_in, series.steps))
-    series = planned(series, sharding=meshes.read_mesh(given.mesh))
+    measures = Measures(places, _read_burn_in(asked.burn_in, series.steps))
+    series = planned(series, sharding=meshes.read_mesh(asked.mesh))
     key, model, series, dropout = meshes.on_own_mesh(
         (key, model, series, dropout), execution_of(series).sharding
     )
-    chunk = given.chunk if given.chunk is None else read_count("chunk", given.chunk, 1)
+    chunk = asked.chunk if asked.chunk is None else read_count("chunk", asked.chunk, 1)
     # Where runs have their own models, the first few need not be like the rest.
     alike = extent((model, series), "runs") is None and bool(groups or metrics)
     kept = tally.KEPT if alike else runs
@@ -170,5 +170,5 @@ def read_design(verb: str, cell: Cell, given: Options) -> Design:
         states=states,
         exact=exact,
     )
-    precision = _read_precision(given.precision, groups, early.route)
+    precision = _read_precision(asked.precision, groups, early.route)
     return Design(cell, call, experiment, estimators, groups, metrics, precision)

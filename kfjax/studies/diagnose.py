@@ -137,7 +137,7 @@ class _Sums(NamedTuple):
 
 
 def _sums(z: Array, centre: Array | None, lags: int) -> _Sums:
-    """Of each lane of z, which is NaN where unseen; by default about its own mean."""
+    """The sums of each lane of z, which is NaN where unseen; by default about its own mean."""
     seen = (z == z).astype(z.dtype)
     z = jnp.where(z == z, z, 0)
     count, total = seen.sum(0), z.sum(0)
@@ -204,20 +204,24 @@ def _diagnose(
     """In blocks of runs, so that nothing as large as the data is held besides the result."""
 
     def canonical(array: Any, axes: int) -> Any:
-        """With its runs first, and its last `axes` as steps, rows and columns."""
+        """`array` with its runs first, and its last `axes` as steps, rows and columns."""
         shape = array.shape[array.ndim - axes :]
         return array.reshape(-1, *shape, *(1,) * (4 - axes))
 
     layout = Layout(len(ok) if ok.ndim else None, False, 1)
-    given = innovation, cov, mask, None if weights is None else weights > 0, ok
+    arrays = innovation, cov, mask, None if weights is None else weights > 0, ok
     parts = [
-        None if a is None else canonical(a, k) for a, k in zip(given, (2, 3, 2, 1, 0), strict=True)
+        None if a is None else canonical(a, k) for a, k in zip(arrays, (2, 3, 2, 1, 0), strict=True)
     ]
-    z, nis, own = map_runs(layout, functools.partial(_standardize, lags), *parts)
-    centre = jnp.nan_to_num(own.total.sum(0) / own.seen.sum(0))[None, None, ..., None]
+    z, nis, run_sums = map_runs(layout, functools.partial(_standardize, lags), *parts)
+    centre = jnp.nan_to_num(run_sums.total.sum(0) / run_sums.seen.sum(0))[None, None, ..., None]
     pooled = map_runs(layout, lambda z, centre: _sums(z, centre[0], lags), z[..., None], centre)
-    z, nis, each = jax.tree.map(layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(own)))
-    return Diagnostics(z, nis, each, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags)
+    z, nis, run_tests = jax.tree.map(
+        layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(run_sums))
+    )
+    return Diagnostics(
+        z, nis, run_tests, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags
+    )
 
 
 def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
@@ -246,8 +250,8 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     if lags >= max(steps, 2):
         raise ValueError(f"lags is {lags}; expected fewer than the {steps} steps.")
     fields = filtered.innovation, filtered.innovation_cov, filtered.mask, filtered.weights
-    found = run_whole(
+    result = run_whole(
         "diagnose", _diagnose, *map(padded, fields), filtered.ok, lags
     )  # NaN is a gap
-    by_step = {k: grouped_like(fields[0], getattr(found, k)) for k in ("standardized", "nis")}
-    return with_fields(found, **by_step, _notes=filtered._notes)
+    by_step = {k: grouped_like(fields[0], getattr(result, k)) for k in ("standardized", "nis")}
+    return with_fields(result, **by_step, _notes=filtered._notes)

@@ -60,8 +60,8 @@ class ErrorAnalysis(Record):
 def _affine_parts(model: CanonicalModel) -> list[Array]:
     """F, H, the drift, the sensor offset and m0, with zeros for what is absent."""
     terms = ((model.drift, model.F), (model.offset, model.H))
-    known = [jnp.zeros_like(M[:1, :1, :, :1]) if term is None else term for term, M in terms]
-    return [model.F, model.H, *known, model.m0]
+    constants = [jnp.zeros_like(M[:1, :1, :, :1]) if term is None else term for term, M in terms]
+    return [model.F, model.H, *constants, model.m0]
 
 
 def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:

@@ -65,7 +65,7 @@ class Errors(Record):
 
     @property
     def rmse_stderr(self) -> Float[Array, " T"]:
-        """Its standard error."""
+        """The standard error of `rmse`."""
         return self.stderr / namespace(self.mean).where(self._mse() > 0, 2 * self.rmse, 1)
 
     def _on_host(self) -> Any:
@@ -78,28 +78,28 @@ class Errors(Record):
 
     def _scores(self) -> tuple[Tally, int]:
         """The tally in the error's own units, and the number of runs."""
-        own = self._on_host()
-        if own._tally is None:
+        host = self._on_host()
+        if host._tally is None:
             raise ValueError(
                 f"This study did not score {self.name!r} run by run; run it with "
                 f"groups={{{self.name!r}: {list(self.states)}}}."
             )
-        scores = {name: getattr(own._tally, name) for name in ("first", "worst")}
+        scores = {name: getattr(host._tally, name) for name in ("first", "worst")}
         power = 0.5 if self.states else 1
         scaled = {name: a.astype(float) ** power for name, a in scores.items() if a is not None}
-        return amend(own._tally, **scaled), int(own.runs)
+        return amend(host._tally, **scaled), int(host.runs)
 
     def _band(self) -> np.ndarray:
         """The RMSE, or the metric's mean, at each step; and the ends of its 95% interval."""
-        own = self._on_host()
-        reach = intervals.student(int(own.runs - own.left_out), 0.025) * own.stderr.astype(float)
-        band = np.stack([own.mean, own.mean - reach, own.mean + reach])
+        host = self._on_host()
+        reach = intervals.student(int(host.runs - host.left_out), 0.025) * host.stderr.astype(float)
+        band = np.stack([host.mean, host.mean - reach, host.mean + reach])
         return np.sqrt(np.maximum(band, 0)) if self.states else band
 
     def _mean_interval(self, level: float) -> Interval:
-        own, tail = self._on_host(), read_level(level)
-        sample = np.zeros(0) if own._tally is None else own._tally.first
-        moments = float(own._average), float(own._average_stderr), int(own.runs - own.left_out)
+        host, tail = self._on_host(), read_level(level)
+        sample = np.zeros(0) if host._tally is None else host._tally.first
+        moments = float(host._average), float(host._average_stderr), int(host.runs - host.left_out)
         return intervals.of_a_mean(*moments, sample, tail)
 
     def average(self, level: float = 0.95) -> Interval:
@@ -108,9 +108,9 @@ class Errors(Record):
         Args:
             level: The chance that the interval holds the true figure.
         """
-        found = self._mean_interval(level)
-        found = intervals.of_a_root(found) if self.states else found
-        return dataclasses.replace(found, left_out=int(self.left_out))
+        interval = self._mean_interval(level)
+        interval = intervals.of_a_root(interval) if self.states else interval
+        return dataclasses.replace(interval, left_out=int(self.left_out))
 
     @property
     def precision(self) -> float:
@@ -120,7 +120,7 @@ class Errors(Record):
         return reach and (reach / abs(value) if value else math.inf)
 
     def quantile(self, q: ArrayLike) -> Any:
-        """Of the runs' scores, as `numpy.quantile` gives it; infinite for runs without one.
+        """A quantile of the runs' scores, as `numpy.quantile` gives it; failed runs are infinite.
 
         Args:
             q: A share of the runs from 0 to 1, such as 0.5 for the median; or an array of them.

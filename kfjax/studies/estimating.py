@@ -31,14 +31,14 @@ class Cell(NamedTuple):
 
 
 def _ahead_of_y(estimator: Callable) -> tuple[str, ...]:
-    """The arguments that it leaves open there, as kfjax's own verbs do."""
+    """The arguments that an estimator leaves open before y, as kfjax's own verbs do."""
     names = tuple(p.name for p in parameters_of(estimator))
     forms = ("model",), ("key", "model")
     return next((ahead for ahead in forms if names[: len(ahead) + 1] == (*ahead, "y")), ())
 
 
 def _sees_into(estimator: Any, truth: Any) -> bool:
-    """Whether it gets the truth untraced: a sampling filter looks for zeros in its covariances."""
+    """Whether to pass the truth untraced: a sampling filter looks for zeros in its covariances."""
     return "key" in _ahead_of_y(estimator) and not truth._is_continuous
 
 
@@ -47,7 +47,7 @@ def _after_y(estimator: Any) -> list[inspect.Parameter]:
 
 
 def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:
-    """Which of `key`, `truth` and a sweep's `axes` it names.
+    """Which of `key`, `truth` and a sweep's `axes` an estimator names.
 
     A key or a truth that it holds as a default is its own.
     """
@@ -60,14 +60,14 @@ def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:
 
 
 def read_estimators(estimator: Any, axes: Collection[str]) -> dict[Any, Callable | None]:
-    """By name, which is None for a single one."""
+    """The estimators by name. A single one has the name None."""
     named = dict(estimator) if isinstance(estimator, Mapping) else {None: estimator}
-    if not named or not all(each is None or callable(each) for each in named.values()):
+    if not named or not all(function is None or callable(function) for function in named.values()):
         raise ValueError(
             f"estimator is {estimator!r:.60}; expected a function of y, or a dict of them by name."
         )
     offered = ("u", "mask", "key", "truth", *axes)
-    for parameter in (p for each in named.values() for p in _after_y(each)):
+    for parameter in (p for function in named.values() for p in _after_y(function)):
         if parameter.default is parameter.empty and parameter.name not in offered:
             raise ValueError(
                 f"estimator has an argument named {parameter.name!r}; after y, expected only "
@@ -76,27 +76,29 @@ def read_estimators(estimator: Any, axes: Collection[str]) -> dict[Any, Callable
     return named
 
 
-def estimate(estimator: Callable | None, known: Mapping[str, Any], trial: Trial) -> tuple:
+def estimate(estimator: Callable | None, constants: Mapping[str, Any], trial: Trial) -> tuple:
     """The estimator's mean, covariance and `ok`; the last two may be None.
 
-    What it asks for by name comes from `known`, or else from the trial, where it is traced.
+    What it asks for by name comes from `constants`, or else from the trial, where it is traced.
     """
     size = trial.model.state_size
     if estimator is None:
-        own = (imm if trial.model._switches else filter)(
+        filtered = (imm if trial.model._switches else filter)(
             trial.model, trial.y, u=trial.u, mask=trial.mask
         )
         return read_estimate(
-            own.project(np.eye(size)[list(trial.states)]) if trial.states else own, trial, size
+            filtered.project(np.eye(size)[list(trial.states)]) if trial.states else filtered,
+            trial,
+            size,
         )
     data = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
-    offered = {**trial.values, "key": trial.keys, "truth": trial.model, **known}
+    offered = {**trial.values, "key": trial.keys, "truth": trial.model, **constants}
     asked = {name: offered[name] for name in asked_by(estimator, offered.keys() - RESERVED)}
     model = offered["truth"] if _sees_into(estimator, offered["truth"]) else trial.model
     ahead = dict.fromkeys(_ahead_of_y(estimator), model)
-    for each in (asked, ahead):
-        if "key" in each:
-            each["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
+    for arguments in (asked, ahead):
+        if "key" in arguments:
+            arguments["key"] = jax.random.wrap_key_data(trial.keys, impl="threefry2x32")
     asked |= {name: array for name, array in data.items() if array is not None}
     with priors_as_given(True):
         result = estimator(*ahead.values(), trial.y, **asked)
@@ -141,9 +143,9 @@ def stage_estimator(estimator: Callable | None, cell: Cell, trial: Trial) -> Sta
     shapes, structure = jax.tree.flatten(trial)
     outline = id(estimator), structure, tuple((a.shape, a.dtype) for a in shapes)
     errors = []
-    for known in attempts:
-        if (place := (*outline, *((k, id(v)) for k, v in known.items()))) not in cell.traces:
-            work = functools.partial(estimate, estimator, known)
+    for constants in attempts:
+        if (place := (*outline, *((k, id(v)) for k, v in constants.items()))) not in cell.traces:
+            work = functools.partial(estimate, estimator, constants)
             try:
                 cell.traces[place] = repeatable("estimator", tracer, work, trial)
             except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:

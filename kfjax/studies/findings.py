@@ -11,14 +11,14 @@ from kfjax.data.arrays import namespace
 from kfjax.runtime.plan import StudyPlan
 from kfjax.runtime.threads import map_in_threads
 from kfjax.studies.errors import Errors
-from kfjax.studies.measures import Groups
+from kfjax.studies.measures import StateGroups
 from kfjax.studies.results import Difference, Study
 from kfjax.studies.statistics import StateMoments, Statistics, pairs_of
 from kfjax.studies.tally import Tally, extend
 
 
 class Findings(NamedTuple):
-    """Of some runs in a row. Scores and tallies are of each estimator's measures in turn."""
+    """What consecutive runs gave. Scores and tallies take each estimator's measures in turn."""
 
     statistics: Statistics
     scores: tuple = ()  # for each task that is in no tally yet, an array and how many runs it holds
@@ -27,13 +27,13 @@ class Findings(NamedTuple):
 
 
 def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings:
-    """Both, where the `later` have no tallies."""
+    """The findings of two ranges of runs, of which the `later` has no tallies."""
     statistics = merge(earlier.statistics, later.statistics)
     return earlier._replace(statistics=statistics, scores=earlier.scores + later.scores)
 
 
 def with_all_tallied(plan: StudyPlan, kept: int, findings: Findings) -> Findings:
-    """On the plan's threads. So many scores are `kept` as they are."""
+    """Move all scores into the tallies, on the plan's threads. The first `kept` stay exact."""
     if not findings.scores or not len(findings.scores[0][0]):
         return findings._replace(scores=())
     scores = np.concatenate([part[:, :runs] for part, runs in jax.device_get(findings.scores)], 1)
@@ -48,7 +48,9 @@ def with_all_tallied(plan: StudyPlan, kept: int, findings: Findings) -> Findings
     return Findings(findings.statistics, (), tallies, findings.tallied + scores.shape[1])
 
 
-def _errors(statistics: Statistics, i: int, runs: Array, columns: Groups) -> tuple[Errors, ...]:
+def _errors(
+    statistics: Statistics, i: int, runs: Array, columns: StateGroups
+) -> tuple[Errors, ...]:
     if statistics.measures is None:
         return ()
     by_step, score = jax.tree.map(lambda a: a[i], statistics.measures)
@@ -74,7 +76,7 @@ def _differences(statistics: Statistics, columns: slice) -> tuple[tuple[Differen
 
 
 def conclude(
-    statistics: Statistics, runs: Any, *, columns: Groups, switching: bool
+    statistics: Statistics, runs: Any, *, columns: StateGroups, switching: bool
 ) -> tuple[tuple[Study, ...], tuple, tuple]:
     """Each estimator's study, without its tallies; and each pair's differences, in the states and
     in the measures. `columns` are the groups, and then the metrics, which have no states.
@@ -104,7 +106,7 @@ def conclude(
 
     size = statistics.errors[0].error.mean.shape[-1]
     return (
-        tuple(study(*each) for each in enumerate(statistics.errors)),
+        tuple(study(*numbered) for numbered in enumerate(statistics.errors)),
         _differences(statistics, slice(size)),
         _differences(statistics, slice(size, None)) if columns else (),
     )

@@ -43,8 +43,8 @@ def _read_axis(name: str, values: Any) -> dict[Any, Any]:
         listed = np.asarray(values) if isinstance(values, jax.Array) else values
         listed = limits.read_items(f"grid[{name!r}]", listed, limits.CELLS)
         # A NumPy number would impose its precision on the model.
-        own = (label_of(v) if isinstance(v, np.integer | np.floating) else v for v in listed)
-        pairs = [(value, value) for value in own]
+        plain = (label_of(v) if isinstance(v, np.integer | np.floating) else v for v in listed)
+        pairs = [(value, value) for value in plain]
     axis = {label_of(label): value for label, value in pairs}
     if not pairs or len(axis) < len(pairs) or any(label != label for label in axis):
         raise ValueError(
@@ -55,7 +55,6 @@ def _read_axis(name: str, values: Any) -> dict[Any, Any]:
 
 
 def read_grid(grid: Any) -> Grid:
-    """Its axes, checked."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(k, str) for k in grid):
         raise ValueError(
             f"grid is {grid!r:.60}; expected lists of values by name, such as {{'R': [0.1, 1.0]}}."
@@ -72,11 +71,11 @@ def read_grid(grid: Any) -> Grid:
 
 def places(labels: Mapping[str, Collection]) -> Iterator[dict[str, Any]]:
     """The labels of each cell. The last axis changes fastest."""
-    return (dict(zip(labels, each, strict=True)) for each in itertools.product(*labels.values()))
+    return (dict(zip(labels, cell, strict=True)) for cell in itertools.product(*labels.values()))
 
 
 def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[str]:
-    """Those that `function` takes."""
+    """The `axes` that `function` takes as arguments."""
     named = without_variadic(parameters := parameters_of(function))
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in axes:
@@ -89,14 +88,14 @@ def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[st
 
 
 def position_of(axis: str, value: Any, labels: Sequence) -> int:
-    """That of a value among an axis's `labels`. A number may be off by its rounding."""
+    """The place of a value among an axis's `labels`. A number may be off by its rounding."""
     if (label := label_of(value)) in labels:
         return labels.index(label)
     near = [
         i
-        for i, each in enumerate(labels)
-        if all(isinstance(a, numbers.Real) for a in (each, label))
-        and math.isclose(each, label, rel_tol=1e-6)
+        for i, candidate in enumerate(labels)
+        if all(isinstance(a, numbers.Real) for a in (candidate, label))
+        and math.isclose(candidate, label, rel_tol=1e-6)
     ]
     if len(near) != 1:
         raise ValueError(

@@ -74,28 +74,28 @@ def _without_skew(mean: float, stderr: float, skew: float, runs: int, tail: floa
 
 
 def of_a_mean(mean: float, stderr: float, runs: int, sample: np.ndarray, tail: float) -> Interval:
-    """That of so many runs, whose shape is that of the finite values in `sample`."""
+    """The interval of a mean of `runs` values, shaped like the finite ones in `sample`."""
     values = sample[np.isfinite(sample)].astype(float)
     if not math.isfinite(stderr) and len(values) > 1:  # fourth powers overflow soon in float32
         stderr = float(values.std(ddof=1)) / math.sqrt(runs)
-    found = _without_skew(mean, stderr, _skewness(values), runs, tail)
+    interval = _without_skew(mean, stderr, _skewness(values), runs, tail)
     if not _FEWEST_TO_CAP <= len(values) == runs:
-        return found
+        return interval
     # One wild run can put the lower end anywhere, yet capping the values can only lower their mean.
     capped = np.minimum(values, np.quantile(values, 0.9))
     moments = capped.mean(), capped.std(ddof=1) / math.sqrt(runs), _skewness(capped)
     floor = _without_skew(*moments, runs, tail).low
-    return dataclasses.replace(found, low=floor) if found.low < floor < mean else found
+    return dataclasses.replace(interval, low=floor) if interval.low < floor < mean else interval
 
 
 def of_a_root(square: Interval) -> Interval:
-    """That of an RMS, from that of the mean square."""
+    """The interval of an RMS, from the interval of the mean square."""
     value, low, high = np.sqrt(np.maximum(list(square), 0)).tolist()
     return Interval(value, low, high, square.stderr / (2 * value) if value else square.stderr)
 
 
 def of_a_share(fewest: int, most: int, runs: int, tail: float) -> Interval:
-    """Clopper and Pearson's, which holds at least as often as it says, even of no runs at all."""
+    """Clopper and Pearson's interval, which holds at least as often as it says, even of no runs."""
     low = special.betaincinv(fewest, runs - fewest + 1, tail) if fewest else 0
     high = special.betaincinv(most + 1, runs - most, 1 - tail) if most < runs else 1
     share = (fewest + most) / (2 * runs)

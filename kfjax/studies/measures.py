@@ -16,14 +16,14 @@ from kfjax.data.arrays import namespace, read_count
 from kfjax.models.names import names_of, position
 from kfjax.verbs.scoring import asked_of_a_run, check_metric, checked_values, of_each_run
 
-Groups = tuple[tuple[str, tuple[int, ...]], ...]  # each name, with states of the truth
+StateGroups = tuple[tuple[str, tuple[int, ...]], ...]  # each name, with states of the truth
 GroupsLike = Mapping[str, int | str | Sequence[int | str]]
 
 _MOST_ALONE = 8  # states that are each a group by default
 
 
 class Measures(Record):
-    """Those that a compiled program has to know."""
+    """What a compiled program has to know to score a run."""
 
     groups: tuple[tuple[int, ...], ...] = static()  # places among the compared states
     burn_in: Any
@@ -37,9 +37,9 @@ class Measured(NamedTuple):
     counted: Array  # (1, columns, runs)
 
 
-def _default_groups(truth: Any, compared: Sequence[int]) -> Groups:
-    own = names_of(truth)
-    if ready := tuple(g for g in (own.groups if own else ()) if set(g[1]) <= set(compared)):
+def _default_groups(truth: Any, compared: Sequence[int]) -> StateGroups:
+    names = names_of(truth)
+    if ready := tuple(g for g in (names.groups if names else ()) if set(g[1]) <= set(compared)):
         return ready
     if len(compared) > _MOST_ALONE:
         return (("state", tuple(compared)),)
@@ -64,8 +64,8 @@ def _read_group(name: str, members: Any, truth: Any, compared: Sequence[int]) ->
     return tuple(states)
 
 
-def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> Groups:
-    """By default a ready model's own, or else each state by itself, or else all as one."""
+def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> StateGroups:
+    """The groups of states: by default a ready model's own, or else each state, or all as one."""
     if groups is None:
         return _default_groups(truth, compared)
     if not isinstance(groups, Mapping) or not all(isinstance(name, str) for name in groups):
@@ -77,10 +77,10 @@ def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> Groups:
 
 
 def read_metrics(metrics: Any, taken: Sequence[str]) -> dict[str, Callable]:
-    """Functions by name. The names of groups are `taken`."""
+    """The metrics by name. The names of groups are `taken`."""
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping) or not all(
-        isinstance(name, str) and callable(each) for name, each in metrics.items()
+        isinstance(name, str) and callable(metric) for name, metric in metrics.items()
     ):
         raise ValueError(
             f"metrics is {metrics!r:.60}; expected a dict of functions by name, such as "
@@ -103,19 +103,19 @@ class _StagedMetric(Record):
 
 
 def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) -> np.ndarray:
-    """Only to runs that have an estimate, since NumPy code may raise on others."""
+    """The metric of each run that has an estimate, since NumPy code may raise on the others."""
     runs = jax.tree.map(np.array, of_each_run(trial, *estimate, names=asked_of_a_run(metric)))
     usable = np.isfinite(estimate[0]).all((1, 2))
-    found = {int(i): metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
-    blank = np.full(np.shape(next(iter(found.values()), 0)), np.nan)
-    values = np.array([found.get(i, blank) for i in range(len(usable))])
+    by_run = {int(i): metric(**{k: a[i] for k, a in runs.items()}) for i in np.flatnonzero(usable)}
+    blank = np.full(np.shape(next(iter(by_run.values()), 0)), np.nan)
+    values = np.array([by_run.get(i, blank) for i in range(len(usable))])
     return checked_values(f"metrics[{name!r}]", values, trial)
 
 
 def stage_metric(name: str, metric: Callable, trial: Any) -> Callable:
     """A function of a trial and an estimate; a pytree, unless the metric needs NumPy arrays."""
-    each = functools.partial(of_each_run, names=asked_of_a_run(metric))
-    runs = jax.eval_shape(each, trial, trial.x, None, None)
+    arguments_of_runs = functools.partial(of_each_run, names=asked_of_a_run(metric))
+    runs = jax.eval_shape(arguments_of_runs, trial, trial.x, None, None)
     one = {k: jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for k, a in runs.items()}
     try:
         staged = stage_pure(f"metrics[{name!r}]", lambda **run: jnp.asarray(metric(**run)), **one)
@@ -136,7 +136,7 @@ def group_squares(groups: Sequence[Sequence[int]], squared: Any) -> Any:
 
 
 def after_burn_in(values: Any, burn_in: Any) -> Any:
-    """The mean along the first axis, which is kept, from that step on."""
+    """The mean along the first axis, which is kept, from step `burn_in` on."""
     xp, steps = namespace(values), values.shape[0]
     later = (xp.arange(steps) >= burn_in).reshape(-1, *(1,) * (values.ndim - 1))
     return xp.where(later, values, 0).sum(0, keepdims=True) / xp.asarray(
@@ -145,15 +145,14 @@ def after_burn_in(values: Any, burn_in: Any) -> Any:
 
 
 def measured(values: Any, counted: Any, burn_in: Any) -> Measured:
-    """Columns ``(T, k, runs)`` of the runs that are `counted`."""
+    """Score the columns ``(T, k, runs)`` of the runs that are `counted`."""
     score = after_burn_in(values, burn_in)
     return Measured(values, score, namespace(values).broadcast_to(counted, score.shape))
 
 
 def side_by_side(parts: Sequence[Measured]) -> Measured:
-    """All their columns."""
     xp = namespace(parts[0].score)
-    return Measured(*(xp.concatenate(each, 1) for each in zip(*parts, strict=True)))
+    return Measured(*(xp.concatenate(columns, 1) for columns in zip(*parts, strict=True)))
 
 
 def measure(measures: Measures, squared: Any, metrics: Sequence, counted: Any) -> Measured | None:
@@ -163,6 +162,6 @@ def measure(measures: Measures, squared: Any, metrics: Sequence, counted: Any) -
         parts.append(measured(group_squares(measures.groups, squared), counted, measures.burn_in))
     for values in metrics:
         by_step = xp.broadcast_to(values, (len(squared), len(counted)))[:, None]
-        own = measured(by_step, counted & xp.isfinite(by_step).all((0, 1)), measures.burn_in)
-        parts.append(own if values.ndim > 1 else own._replace(score=values[None, None]))
+        column = measured(by_step, counted & xp.isfinite(by_step).all((0, 1)), measures.burn_in)
+        parts.append(column if values.ndim > 1 else column._replace(score=values[None, None]))
     return side_by_side(parts) if parts else None

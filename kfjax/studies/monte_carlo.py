@@ -16,7 +16,7 @@ from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.runtime.checkpoints.files import CheckpointFile
-from kfjax.studies.design import Options, read_design
+from kfjax.studies.design import StudyArguments, read_design
 from kfjax.studies.estimating import Cell
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
@@ -94,8 +94,8 @@ def monte_carlo(
     if groups is None and precision is None and file and file.has_no_groups():
         groups = {}  # as in the first releases, whose checkpoints go on as they began
     data, scoring = (u, noise, dropout, times), (states, groups, metrics, burn_in, precision)
-    given = Options(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
-    design = read_design("monte_carlo", Cell(truth, {}, {}), given)
+    asked = StudyArguments(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
+    design = read_design("monte_carlo", Cell(truth, {}, {}), asked)
     with progress_bar.bar(progress_bar.wanted(progress), design.call.runs, "run") as bar:
         result = carry_out(design, file.whole() if file else None, bar)
     warn_if_imprecise(design.precision, [result])

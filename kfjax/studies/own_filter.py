@@ -48,7 +48,7 @@ def _of_several_states(measures: Measures) -> list[tuple[int, ...]]:
 
 
 def _score(error: Array, counted: Array, measures: Measures) -> Array | None:
-    """One run's, ``(1, groups)``."""
+    """One run's score in each group, ``(1, groups)``."""
     if not measures.groups:
         return None
     squares = group_squares(measures.groups, error[..., 0, 0] ** 2)
@@ -74,7 +74,7 @@ def _on_a_cpu(
 def _statistics(
     dtype: Any, measures: Measures, real: Any, runs: Sequence, sums: Sequence, score: Any
 ) -> tuple[Statistics, Any]:
-    """As `reduce_judged` gives them, for so many `runs` that count and that are also ok."""
+    """What `reduce_judged` gives, from sums. `runs` are how many count, and how many are ok."""
     xp, (count, sound) = namespace(sums[0]), (a.astype(np.int32) for a in runs)
 
     def moments(total: Any, squares: Any = 0) -> Moments:
@@ -106,21 +106,21 @@ def _statistics(
 def statistics_on_the_chip(
     experiment: Experiment, first: Array, hopeful: bool
 ) -> tuple[Statistics, Array]:
-    """Of the chunk from run `first` on, which a GPU sums step by step.
+    """The statistics of the chunk from run `first` on, which a GPU sums step by step.
 
     Whether a run counts is known only at its end. If one does not, the chunk is summed again.
     A GPU stops at that branch for the host to decide, so a `hopeful` program leaves it out. Its
     statistics are right only if they count every run.
     """
     numbers, real = run_numbers(experiment, first)
-    given = select_runs((experiment.truth, experiment.series), numbers)
-    fields, outline = jax.tree.flatten(given, is_leaf=is_marked)
-    own = {i: field for i, field in enumerate(fields) if isinstance(field, PerRun)}
-    shared = {i: field for i, field in enumerate(fields) if i not in own}
+    problem = select_runs((experiment.truth, experiment.series), numbers)
+    fields, outline = jax.tree.flatten(problem, is_leaf=is_marked)
+    per_run = {i: field for i, field in enumerate(fields) if isinstance(field, PerRun)}
+    shared = {i: field for i, field in enumerate(fields) if i not in per_run}
 
-    def one_run(shared: dict, seed: Array, measures: Measures, *each: Any) -> tuple:
-        own, number, wanted = jax.tree.map(lambda a: a[None], each)
-        model, series = jax.tree.unflatten(outline, map((shared | own).get, range(len(fields))))
+    def one_run(shared: dict, seed: Array, measures: Measures, *of_run: Any) -> tuple:
+        per_run, number, wanted = jax.tree.map(lambda a: a[None], of_run)
+        model, series = jax.tree.unflatten(outline, map((shared | per_run).get, range(len(fields))))
         values, counted, sound = _judged(model, series, seed, number, wanted)
         powers = jnp.concatenate(_powers(values, wanted, measures), 1)
         score = _score(values[0], counted, measures)
@@ -129,14 +129,16 @@ def statistics_on_the_chip(
     @jax.jit
     def summed(wanted: Array) -> tuple:
         common = shared, stream_seed(experiment.key, 0), experiment.measures
-        axes = TracedRuns(common, (own, numbers, wanted), experiment.series.steps, (True, False))
+        axes = TracedRuns(
+            common, (per_run, numbers, wanted), experiment.series.steps, (True, False)
+        )
         return compile(one_run, axes)()
 
-    found = summed(real)
+    totals = summed(real)
     if not hopeful:  # the second pass gives all the results again, so that one kernel serves both
-        once, counted = found, found[1][0]
-        found = loops.cond((counted == real).all(), lambda: once, lambda: summed(counted))
-    sums, (counted, sound, score) = found
+        once, counted = totals, totals[1][0]
+        totals = loops.cond((counted == real).all(), lambda: once, lambda: summed(counted))
+    sums, (counted, sound, score) = totals
     n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
     parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
     return _statistics(
@@ -144,13 +146,13 @@ def statistics_on_the_chip(
     )
 
 
-def task_by_kernel(experiment: Experiment, how: Specialization) -> Callable | None:
+def task_by_kernel(experiment: Experiment, specialization: Specialization) -> Callable | None:
     """A function from a task's first and last runs to their statistics, if there is a kernel."""
     measures = experiment.measures
     series, blanks = experiment.series, (np.zeros(1, np.uint32), np.zeros(1, bool))
-    given = to_host((experiment.truth, series, stream_seed(experiment.key, 0), measures))
+    shared = to_host((experiment.truth, series, stream_seed(experiment.key, 0), measures))
     summed = 9 + bool(_of_several_states(measures))  # the counts, and the powers
-    axes = host_runs((*given, *map(PerRun, blanks)), how, 1, series.steps)
+    axes = host_runs((*shared, *map(PerRun, blanks)), specialization, 1, series.steps)
     if (kernel := compile(Task(_on_a_cpu, summed=summed), axes).kernel) is None:
         return None
 

@@ -27,7 +27,7 @@ from kfjax.data.times import as_times
 from kfjax.runtime.groups import LengthGroups, plan_groups
 from kfjax.verbs.forecast import at_origins
 
-Found = dict[str, Any]  # fields of a `Backtest`, which lead with runs and origins
+Forecasts = dict[str, Any]  # fields of a `Backtest`, which lead with runs and origins
 
 
 class Origins(NamedTuple):
@@ -97,7 +97,6 @@ def _at_dates(origins: Any, rows: Rows, y: Any) -> tuple[np.ndarray, np.ndarray]
 
 
 def read_origins(origins: Any, horizon: int, every: Any, rows: Rows, y: Any) -> Origins:
-    """The `origins` argument of `backtest`, checked."""
     lengths, every = rows.lengths[:, None], read_count("every", every, 1)
     if not hasattr(origins, "__len__") or isinstance(origins, str):
         count = read_count("origins", origins, 1)
@@ -168,7 +167,7 @@ def seen_until(group: Group, steps: np.ndarray) -> Group:
     return dataclasses.replace(group, y=y, mask=mask)
 
 
-def where_chosen(chosen: np.ndarray, new: Found, old: Found) -> Found:
+def where_chosen(chosen: np.ndarray, new: Forecasts, old: Forecasts) -> Forecasts:
     """The `new` forecasts at the `chosen` runs and origins, and the `old` ones elsewhere."""
     xp = jnp if is_traced(new, old) else np
     return jax.tree.map(
@@ -178,11 +177,13 @@ def where_chosen(chosen: np.ndarray, new: Found, old: Found) -> Found:
 
 def _in_one_pass(
     model: Any, group: Group, origins: np.ndarray, horizon: int, options: Options
-) -> Found:
+) -> Forecasts:
     """The forecasts from one pass of the filter, whose `ok` is that of each whole run."""
-    given = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
-    found = at_origins("backtest", model, group, given, horizon, options, of_sensors=True)
-    mean, cov, ok = to_host((found.y_mean, found.y_cov, found.ok))
+    marked_origins = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
+    predicted = at_origins(
+        "backtest", model, group, marked_origins, horizon, options, of_sensors=True
+    )
+    mean, cov, ok = to_host((predicted.y_mean, predicted.y_cov, predicted.ok))
     shape = (*origins.shape, horizon, mean.shape[-1])
     ok = ok.reshape(-1, 1).repeat(origins.shape[1], 1)
     return {"mean": mean.reshape(shape), "cov": cov.reshape(*shape, shape[-1]), "ok": ok}
@@ -190,88 +191,95 @@ def _in_one_pass(
 
 def forecasts(
     model: Any, group: Group, origins: np.ndarray, horizon: int, options: Options
-) -> Found:
-    """From `origins`, ``(runs, origins)``. A filter that breaks down spoils only later origins."""
+) -> Forecasts:
+    """The forecasts from `origins`, ``(runs, origins)``. A breakdown spoils only later origins."""
 
-    def up_to(last: np.ndarray) -> Found:
-        """With each run ended at its `last` origin, which also stands in for any later one."""
+    def up_to(last: np.ndarray) -> Forecasts:
+        """Forecast with each run ended at its `last` origin, which stands in for later ones."""
         active = np.arange(group.y.shape[-2])[None, :, None] <= last[:, None, None]
         ended = dataclasses.replace(seen_until(group, last), active=marked(active, True, True))
         return _in_one_pass(model, ended, np.minimum(origins, last[:, None]), horizon, options)
 
     if inside_transformation():  # where `ok` cannot choose the passes
         return _in_one_pass(model, seen_until(group, origins.max(1)), origins, horizon, options)
-    found = _in_one_pass(model, group, origins, horizon, options)
+    best = _in_one_pass(model, group, origins, horizon, options)
     # Bisect for how many of each run's origins come before its breakdown; most often, all do.
     ordered, count = np.sort(origins, 1), origins.shape[1]
-    sound, spoiled = count * found["ok"][:, 0], np.full(len(origins), count + 1)
+    sound, spoiled = count * best["ok"][:, 0], np.full(len(origins), count + 1)
     tried = spoiled - 1
     while (spoiled - sound > 1).any():
         last = ordered[np.arange(len(origins)), np.maximum(tried, 1) - 1]
         ok = (shorter := up_to(last))["ok"][:, 0]
         gained = (ok & (tried > sound))[:, None] & (origins <= last[:, None])
-        found = where_chosen(gained, shorter, found)
+        best = where_chosen(gained, shorter, best)
         unsettled = tried > sound
         sound, spoiled = np.where(ok, tried, sound), np.where(unsettled & ~ok, tried, spoiled)
         tried = (sound + spoiled) // 2
-    return found
+    return best
 
 
 def for_all_groups(
-    work: Callable[[Any, Group, np.ndarray], Found], model: Any, data: Arranged, origins: np.ndarray
-) -> Found:
+    work: Callable[[Any, Group, np.ndarray], Forecasts],
+    model: Any,
+    data: Arranged,
+    origins: np.ndarray,
+) -> Forecasts:
     """`work(model, group, its origins)` for all runs, in their order."""
     grouping = plan_groups(model, data)
 
-    def of_group(own: Any, group: Group) -> Found:
-        return work(own, group, origins if group.numbers is None else origins[group.numbers])
+    def of_group(group_model: Any, group: Group) -> Forecasts:
+        return work(
+            group_model, group, origins if group.numbers is None else origins[group.numbers]
+        )
 
     return LengthGroups(data, grouping).estimate(of_group, model)
 
 
-def _joined(parts: list[Found], axis: int) -> Found:
-    return jax.tree.map(lambda *own: (jnp if is_traced(own) else np).concatenate(own, axis), *parts)
+def _joined(parts: list[Forecasts], axis: int) -> Forecasts:
+    return jax.tree.map(
+        lambda *arrays: (jnp if is_traced(arrays) else np).concatenate(arrays, axis), *parts
+    )
 
 
 def side_by_side(
     model: Any, group: Group, origins: np.ndarray, refit: Callable, forecast: Callable
-) -> Found:
+) -> Forecasts:
     """Each origin of each run becomes a run, which is fitted by itself to what it has seen."""
     runs, count = origins.shape
 
-    def of_some(places: np.ndarray) -> Found:
+    def of_piece(places: np.ndarray) -> Forecasts:
         source, own_origins = places // count, origins.ravel()[places]
         arrays = {name: getattr(group, name) for name in ("y", "u", "mask")}
-        own = {name: a[source] for name, a in arrays.items() if np.ndim(a) == 3}
-        own |= take_runs({k: getattr(group, k) for k in ("active", "intervals", "rows")}, source)
-        each = seen_until(dataclasses.replace(group, numbers=None, **own), own_origins)
-        fitted = refit(take_runs(model, source), each, per_run=True)
+        copied = {name: a[source] for name, a in arrays.items() if np.ndim(a) == 3}
+        copied |= take_runs({k: getattr(group, k) for k in ("active", "intervals", "rows")}, source)
+        pasts = seen_until(dataclasses.replace(group, numbers=None, **copied), own_origins)
+        fitted = refit(take_runs(model, source), pasts, per_run=True)
         converged = to_host(fitted.converged)[:, None]
-        return forecast(fitted.model, each, own_origins[:, None]) | {"converged": converged}
+        return forecast(fitted.model, pasts, own_origins[:, None]) | {"converged": converged}
 
     # Each origin has a copy of its run, so they go in pieces; of one size, which compiles once.
     numbers = group.y.shape[-2] * (model.state_size + model.observation_size) ** 2
     pieces = math.ceil(origins.size / max(tuning.REFIT_NUMBERS // numbers, 1))
     places = np.minimum(np.arange(pieces * math.ceil(origins.size / pieces)), origins.size - 1)
-    found = _joined(list(map(of_some, places.reshape(pieces, -1))), 0)
-    return {k: a[: origins.size].reshape(runs, count, *a.shape[2:]) for k, a in found.items()}
+    joined = _joined(list(map(of_piece, places.reshape(pieces, -1))), 0)
+    return {k: a[: origins.size].reshape(runs, count, *a.shape[2:]) for k, a in joined.items()}
 
 
 def pooled(
     model: Any, data: Arranged, origins: Origins, refit: Callable, forecast: Callable
-) -> Found:
-    """One model for all runs at each origin."""
+) -> Forecasts:
+    """The forecasts of one model that is refitted to all runs at each origin."""
     panel, steps = data.data, steps_of_rows(data.lengths)
 
-    def at_origin(column: np.ndarray, pasts: Iterator[tuple[np.ndarray, np.ndarray]]) -> Found:
-        found: Found = {}
+    def at_origin(column: np.ndarray, pasts: Iterator[tuple[np.ndarray, np.ndarray]]) -> Forecasts:
+        so_far: Forecasts = {}
         for chosen, past in pasts:
             seen = (steps < past.repeat(data.lengths))[:, None].repeat(panel._y.shape[1], 1)
-            known = amend(panel, _mask=seen if panel._mask is None else seen & panel._mask)
-            fitted = refit(model, dataclasses.replace(data, data=known))
-            own = for_all_groups(forecast, fitted.model, data, column[:, None])
-            own["converged"] = to_host(fitted.converged) & (column[:, None] >= 0)
-            found = where_chosen(chosen[:, None], own, found or own)
-        return found
+            masked = amend(panel, _mask=seen if panel._mask is None else seen & panel._mask)
+            fitted = refit(model, dataclasses.replace(data, data=masked))
+            latest = for_all_groups(forecast, fitted.model, data, column[:, None])
+            latest["converged"] = to_host(fitted.converged) & (column[:, None] >= 0)
+            so_far = where_chosen(chosen[:, None], latest, so_far or latest)
+        return so_far
 
     return _joined([at_origin(a, origins.pasts(k)) for k, a in enumerate(origins.steps.T)], 1)

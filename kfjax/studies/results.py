@@ -60,21 +60,21 @@ class Study(Record):
     @property
     def groups(self) -> tuple[str, ...]:
         """The names of its groups, and then of its metrics; if it has none, of its states."""
-        return tuple(each.name for each in self._errors) or self._state_names()
+        return tuple(errors.name for errors in self._errors) or self._state_names()
 
     def _state_names(self) -> tuple[str, ...]:
         numbers = self._states or range(self.mse.shape[-1])
         return tuple(shown_names(self, None) or (f"x{i}" for i in numbers))
 
     def errors(self, group: str | None = None) -> Errors:
-        """The RMSE, the tails and the lost tracks of a group; or the same of a metric.
+        """The RMSE, the tails and the lost tracks of a group of states, or of a metric.
 
         Args:
             group: Its name; the first by default. A state that is no group gives its RMSE alone.
         """
         group, states = self.groups[0] if group is None else group, self._state_names()
-        if found := [each for each in self._errors if each.name == group]:
-            return found[0]
+        if named := [errors for errors in self._errors if errors.name == group]:
+            return named[0]
         if group not in states:
             raise ValueError(
                 f"group is {group!r}; expected one of {', '.join(self.groups)}. Others are "
@@ -84,9 +84,9 @@ class Study(Record):
         mean, stderr = self.mse[..., i], self.mse_stderr[..., i]
         # However the steps are correlated, a mean of them spreads no more than they do on average.
         averages = mean[..., self._burn_in :].mean(-1), stderr[..., self._burn_in :].mean(-1)
-        own = (self._states[i] if self._states else i,)
+        members = (self._states[i] if self._states else i,)
         figures = mean, stderr, self.runs, self.failed, *averages
-        return Errors(group, own, self._burn_in, *figures, _left_out=self._left_out)
+        return Errors(group, members, self._burn_in, *figures, _left_out=self._left_out)
 
     @property
     def nees_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +121,7 @@ class Study(Record):
             f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.{since}",
             table(("state", "MSE", "claimed", "bias"), rows),
         ]
-        if any(len(each.states) != 1 for each in self._errors):
+        if any(len(errors.states) != 1 for errors in self._errors):
             lines.append(as_text(rows_of(self, by="group"), leave_out=("nees", "runs")))
         if np.isfinite(self.nees).all():
             low, high = self.nees_bounds
@@ -212,13 +212,13 @@ class Comparison(Record, Mapping[str, Study]):
         i, j = self._position(first), self._position(second)
         if i == j:
             raise ValueError(f"first and second are both {first!r}; expected two estimators.")
-        found = self.differences[max(i, j)][min(i, j)]
+        gap = self.differences[max(i, j)][min(i, j)]
         if group is not None:
             columns = (study := self.studies[0])._state_names()
             if study.errors(group) in study._errors:
-                found, columns = self._measured[max(i, j)][min(i, j)], study.groups
-            found = jax.tree.map(lambda a: a[..., columns.index(group)], found)
-        return found if j < i else amend(found, mse=-found.mse, average=-found.average)
+                gap, columns = self._measured[max(i, j)][min(i, j)], study.groups
+            gap = jax.tree.map(lambda a: a[..., columns.index(group)], gap)
+        return gap if j < i else amend(gap, mse=-gap.mse, average=-gap.average)
 
     def to_frame(
         self,

@@ -81,9 +81,9 @@ def _adder(design: Design, plan: StudyPlan, staged: Functions) -> Callable:
     def add(earlier: Findings | None, runs: range) -> Findings:
         nonlocal task, hopeful
         if hopeful:
-            found = reduce_runs(plan, findings, join, None, runs)
-            if to_host(found.statistics.errors[0].error.runs) == len(runs):
-                return found if earlier is None else join(earlier, found)
+            added = reduce_runs(plan, findings, join, None, runs)
+            if to_host(added.statistics.errors[0].error.runs) == len(runs):
+                return added if earlier is None else join(earlier, added)
             task, hopeful = _task(design, plan, staged, False), False
         return reduce_runs(plan, findings, join, earlier, runs)
 
@@ -95,18 +95,20 @@ def _studies(design: Design, plan: StudyPlan, findings: Findings, runs: int) -> 
     static: Any = {"columns": columns, "switching": experiment.truth._switches}
     if _on_host(design, plan):
         with np.errstate(all="ignore"):
-            found = conclude(to_host(findings.statistics), np.uint32(runs), **static)
-        found, tallies = jax.device_put((found, findings.tallies))
+            concluded = conclude(to_host(findings.statistics), np.uint32(runs), **static)
+        concluded, tallies = jax.device_put((concluded, findings.tallies))
     else:
-        found = compiled(conclude, plan.effort)(findings.statistics, np.uint32(runs), **static)
+        concluded = compiled(conclude, plan.effort)(findings.statistics, np.uint32(runs), **static)
         tallies = to_jax(findings.tallies)
-    (studies, *differences), burn_in = found, int(experiment.measures.burn_in)
+    (studies, *differences), burn_in = concluded, int(experiment.measures.burn_in)
     tallies = iter(tallies)
     if (names := names_of(design.cell.truth)) and names.states and experiment.states:
         names = Names(tuple(names.states[i] for i in experiment.states), chosen=names.chosen)
 
     def whole(study: Study) -> Study:
-        errors = tuple(amend(each, burn_in=burn_in, _tally=next(tallies)) for each in study._errors)
+        errors = tuple(
+            amend(column, burn_in=burn_in, _tally=next(tallies)) for column in study._errors
+        )
         study = amend(study, _errors=errors, _burn_in=burn_in, _states=experiment.states)
         return with_names(study, names if names and names.states else None)
 
@@ -115,19 +117,21 @@ def _studies(design: Design, plan: StudyPlan, findings: Findings, runs: int) -> 
 
 
 def _reached(result: Study | Comparison) -> float:
-    """That of the group and the estimator that are known least well."""
+    """The precision of the group and the estimator that are known least well."""
     studies = result.studies if isinstance(result, Comparison) else [result]
-    each = [errors.precision for study in studies for errors in study._errors if errors.states]
-    return float(np.max(each))
+    precisions = [
+        errors.precision for study in studies for errors in study._errors if errors.states
+    ]
+    return float(np.max(precisions))
 
 
 def warn_if_imprecise(precision: float | None, results: Sequence[Study | Comparison]) -> None:
-    """If any of them ran out of runs first."""
+    """Warn if any study ran out of runs before it reached the `precision`."""
     if precision and (missed := [p for p in map(_reached, results) if not p <= precision]):
         where = f" in {len(missed)} of {len(results)} cells" * (len(results) > 1)
-        known = f"to {np.max(missed):.2%}" if np.isfinite(missed).all() else "not at all"
+        share = f"to {np.max(missed):.2%}" if np.isfinite(missed).all() else "not at all"
         warn(
-            f"precision={precision} was not reached{where}: an MSE is known {known}. Raise runs; "
+            f"precision={precision} was not reached{where}: an MSE is known {share}. Raise runs; "
             "or if a few lost tracks make most of it, report quantiles and the share that is lost."
         )
 
@@ -169,10 +173,12 @@ def _go_through_runs(
 
 
 def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | Comparison:
-    """Resumed from and saved to the checkpoint `file`, if any. The `bar` counts runs."""
+    """Run a study, resumed from and saved to the checkpoint `file`, if any. `bar` counts runs."""
     with meshes.own_mesh(execution_of(design.experiment.series).sharding):
         staged = _stage(design, make_plan(design.call, Settings.now()).each_a_kernel)
-        traced = not any(type(each) is functools.partial for part in staged for each in part)
+        traced = not any(
+            type(function) is functools.partial for part in staged for function in part
+        )
         design = dataclasses.replace(design, call=dataclasses.replace(design.call, compiled=traced))
         plan = decide(design.call)
         if plan.on_chip and not can_sum_on_the_chip(plan, staged, design.experiment):

@@ -85,7 +85,7 @@ def read_numbers(runs: Any) -> Any:
 
 
 class _Runs(NamedTuple):
-    """Those that are to be drawn."""
+    """The runs that are to be drawn."""
 
     model: Any
     series: Series
@@ -99,11 +99,11 @@ class _Runs(NamedTuple):
 def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any) -> _Runs:
     if (listed := read_numbers(runs)) is None:
         return _Runs(*read_truth(verb, model, steps, times, runs, u), None)
-    model, series, own = read_truth(verb, model, steps, times, None, u)
-    if own is not None and not is_traced(listed) and listed.max() >= own:
+    model, series, total = read_truth(verb, model, steps, times, None, u)
+    if total is not None and not is_traced(listed) and listed.max() >= total:
         raise ValueError(
-            f"runs lists run {listed.max()}, but the model or u has {own} runs; expected numbers "
-            f"from 0 to {own - 1}."
+            f"runs lists run {listed.max()}, but the model or u has {total} runs; expected numbers "
+            f"from 0 to {total - 1}."
         )
     model, series = select_runs((model, series), listed)
     return _Runs(model, series, len(listed), listed)
@@ -123,7 +123,7 @@ def _one_run(model: Any, series: Series, seed: Array, number: PerRun, sampler: S
 
 def simulate_by_kernel(
     plan: Plan,
-    how: Specialization,
+    specialization: Specialization,
     key: Array,
     model: Any,
     series: Series,
@@ -131,8 +131,8 @@ def simulate_by_kernel(
     numbers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """x and y of the runs with these `numbers`; None if there is no kernel."""
-    given = to_host((model, series, stream_seed(key, 0), PerRun(numbers), sampler))
-    axes = host_runs(given, how, len(numbers), series.steps, plan.settings.threads)
+    operands = to_host((model, series, stream_seed(key, 0), PerRun(numbers), sampler))
+    axes = host_runs(operands, specialization, len(numbers), series.steps, plan.settings.threads)
     kernel = compile(Task(_one_run), axes).kernel
     return None if kernel is None else kernel()
 
@@ -192,18 +192,18 @@ def simulate(
         Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
     )
     if plan.direct and (
-        found := simulate_by_kernel(
+        drawn := simulate_by_kernel(
             plan, plan.direct, key, model, series, sampler, wanted.numbers()
         )
     ):
-        x, y = to_jax(tuple(a if count else a[0] for a in found))
+        x, y = to_jax(tuple(a if count else a[0] for a in drawn))
     else:
-        program, given = compiled(_simulate, plan.effort), (key, model, series, sampler, listed)
-        offer_numbers(model, program, *given, runs=count)
-        x, y = program(*given, runs=count)
+        program, operands = compiled(_simulate, plan.effort), (key, model, series, sampler, listed)
+        offer_numbers(model, program, *operands, runs=count)
+        x, y = program(*operands, runs=count)
     if rate is not None:
-        each = y.reshape(-1, *y.shape[-2:])
-        y = drop_readings(key, rate, wanted.numbers(), each)[0].reshape(y.shape)
+        by_run = y.reshape(-1, *y.shape[-2:])
+        y = drop_readings(key, rate, wanted.numbers(), by_run)[0].reshape(y.shape)
     return remember_pair((x, y))
 
 

@@ -27,16 +27,16 @@ from kfjax.studies.simulate import simulate_by_kernel
 from kfjax.studies.statistics import Judged, Statistics, merge_statistics, reduce_judged
 from kfjax.studies.trials import Experiment, Trial, simulate_chunk
 
-_HOW = Specialization(many=True, among_many=True, any_length=True)
+_ANY_LENGTH = Specialization(many=True, among_many=True, any_length=True)
 _DATA = ("x", "y", "u", "mask", "keys", "counted")
 
 
 def _with_marks(trial: Trial) -> Trial:
-    """As a kernel takes it, which has no use for the moments of the noise."""
+    """The trial as a kernel takes it, which has no use for the moments of the noise."""
     axes = dict.fromkeys(_DATA, (True, True)) | dict.fromkeys(("keys", "counted"), (True, False))
     axes["u"] = getattr(trial.u, "ndim", 0) == 3, True
-    given = {name: array for name in _DATA if (array := getattr(trial, name)) is not None}
-    return amend(trial, noise=None, **{k: _marked(a, *axes[k]) for k, a in given.items()})
+    present = {name: array for name in _DATA if (array := getattr(trial, name)) is not None}
+    return amend(trial, noise=None, **{k: _marked(a, *axes[k]) for k, a in present.items()})
 
 
 def _marked(array: Any, per_run: bool, per_step: bool) -> Any:
@@ -71,14 +71,13 @@ class EstimatorKernel(Record):
     staged: Staged
 
     def compiled(self, trial: Trial, threads: int = 1) -> Compiled[HostKernel]:
-        """The estimator on these runs."""
         arguments = to_host((self.staged, _with_marks(trial)))
-        axes = host_runs(arguments, _HOW, len(trial.x), trial.x.shape[1], threads)
+        axes = host_runs(arguments, _ANY_LENGTH, len(trial.x), trial.x.shape[1], threads)
         return compile(Task(_estimate_one_run, per_run=_lead_with_runs), axes)
 
 
 def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> EstimatorKernel | None:
-    """None if it needs to know the length, or does what no kernel can. `trial` has shapes alone."""
+    """None if the estimator needs the length, or does what no kernel can. `trial` is of shapes."""
     one_run = _without_marks(jax.tree.map(_of_one_run, _with_marks(trial), is_leaf=is_marked))
     blank = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), trial)
     with contextlib.suppress(Exception):  # any real mistake comes up again with a length
@@ -97,9 +96,9 @@ def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
 def _judge_by_kernel(plan: StudyPlan, trial: Trial, mean: Any, cov: Any, ok: Any) -> Judged | None:
     axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
     pairs = zip((mean, cov, ok), axes, strict=True)
-    estimate = tuple(a if a is None else _marked(a, *own) for a, own in pairs)
+    estimate = tuple(a if a is None else _marked(a, *marks_of_array) for a, marks_of_array in pairs)
     runs = host_runs(
-        (_with_marks(trial), estimate), _HOW, len(mean), mean.shape[1], plan.settings.threads
+        (_with_marks(trial), estimate), _ANY_LENGTH, len(mean), mean.shape[1], plan.settings.threads
     )
     if (kernel := compile(Task(_judge_one_run), runs).kernel) is None:
         return None
@@ -130,13 +129,12 @@ def _simulate(plan: StudyPlan, experiment: Experiment, first: int) -> Trial:
         numbers = np.where(numbers < experiment.runs, numbers, 0)
         model, series = select_runs((truth, experiment.series), numbers)
         drawn = simulate_by_kernel(
-            plan, _HOW, experiment.key, model, series, experiment.sampler, numbers
+            plan, _ANY_LENGTH, experiment.key, model, series, experiment.sampler, numbers
         )
     return jax.device_get(simulate_chunk(experiment, np.uint32(first), drawn))
 
 
 def merge_on_host(a: Statistics, b: Statistics) -> Statistics:
-    """`merge_statistics` in NumPy."""
     with np.errstate(all="ignore"):
         return merge_statistics(*to_host((a, b)))
 
@@ -154,10 +152,12 @@ def task_in_stages(
     statistics, scores = None, []
     for start in range(first, last, experiment.chunk):
         trial = _simulate(plan, amend(experiment, runs=np.uint32(last)), start)
-        each = [judged(trial, estimator) for estimator in staged.estimators]
+        by_estimator = [judged(trial, estimator) for estimator in staged.estimators]
         with np.errstate(all="ignore"):
-            own, found = reduce_judged(each, experiment.measures, trial.counted, trial.noise)
-        statistics = own if statistics is None else merge_on_host(statistics, own)
-        scores.append(found)
+            of_chunk, chunk_scores = reduce_judged(
+                by_estimator, experiment.measures, trial.counted, trial.noise
+            )
+        statistics = of_chunk if statistics is None else merge_on_host(statistics, of_chunk)
+        scores.append(chunk_scores)
     assert statistics is not None
     return statistics, np.concatenate(scores, 1)

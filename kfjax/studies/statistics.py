@@ -34,7 +34,7 @@ class Moments(NamedTuple):
 
 
 def summarize(values: Array, counted: Array) -> Moments:
-    """Over the lanes, the last axis, where `counted`. Values in one lane stand for all.
+    """The moments over the last axis, the lanes, where `counted`. One lane stands for all.
 
     `counted` has the lanes alone, or as many axes as the values.
     """
@@ -72,7 +72,7 @@ class Judged(NamedTuple):
 
 
 class StateMoments(NamedTuple):
-    """One estimator's, over the runs that have each figure."""
+    """The moments of one estimator's errors, over the runs that have each figure."""
 
     error: Moments
     squared: Moments
@@ -82,7 +82,7 @@ class StateMoments(NamedTuple):
 
 
 class ColumnMoments(NamedTuple):
-    """Those of what is `Measured`."""
+    """The moments of `Measured` columns."""
 
     by_step: Moments
     score: Moments
@@ -104,7 +104,6 @@ def pairs_of(estimators: int) -> list[tuple[int, int]]:
 
 
 def merge_statistics(a: Statistics, b: Statistics) -> Statistics:
-    """Those of the runs of both."""
     return jax.tree.map(merge, a, b, is_leaf=lambda node: isinstance(node, Moments))
 
 
@@ -120,22 +119,22 @@ def _row(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda a: a[index], tree)
 
 
-def _summarize_pairs(each: Measured) -> ColumnMoments:
-    """`each` leads with the estimators. All pairs share one loop, which is compiled once."""
+def _summarize_pairs(columns: Measured) -> ColumnMoments:
+    """The moments of each pair's gap, in one loop. `columns` lead with the estimators."""
 
     def of_pair(pair: Any) -> ColumnMoments:
-        first, second = _row(each, pair[0]), _row(each, pair[1])
+        first, second = _row(columns, pair[0]), _row(columns, pair[1])
         gaps = first.by_step - second.by_step, first.score - second.score
         return _summarize_columns(Measured(*gaps, first.counted & second.counted))
 
-    pairs = pairs_of(len(each.score))
-    if namespace(each.score) is np or len(pairs) == 1:
+    pairs = pairs_of(len(columns.score))
+    if namespace(columns.score) is np or len(pairs) == 1:
         return _stack(map(of_pair, pairs))
     return loops.scan(lambda _, pair: (None, of_pair(pair)), None, np.array(pairs, np.int32))[1]
 
 
 def scores_of(score: Any, counted: Any, real: Any) -> Any:
-    """``(columns, runs)``: infinite for a run without one, and 0 for one that fills a chunk."""
+    """Scores ``(columns, runs)``: infinite for a run without one, and 0 for a chunk's filler."""
     xp = namespace(score)
     return xp.where(real[None], xp.where(counted, score, np.inf), 0)
 
@@ -145,24 +144,34 @@ def reduce_judged(
 ) -> tuple[Statistics, Any]:
     """The statistics of a chunk, and the scores of its runs: each estimator's measures in turn."""
     xp, errors, alike = namespace(judged[0].error), [], []
-    for each in judged:
-        values = each.error, each.error**2, each.variance, each.nees, each.degrees
-        claimed = each.sound | (each.counted & ~xp.isnan(each.nees.sum((0, 1))))
-        runs = each.counted, each.counted, claimed, claimed, each.sound
+    for estimate in judged:
+        values = (
+            estimate.error,
+            estimate.error**2,
+            estimate.variance,
+            estimate.nees,
+            estimate.degrees,
+        )
+        claimed = estimate.sound | (estimate.counted & ~xp.isnan(estimate.nees.sum((0, 1))))
+        runs = estimate.counted, estimate.counted, claimed, claimed, estimate.sound
         errors.append(StateMoments(*map(summarize, values, runs)))
-        alike.append((values[1], each.metrics, each.counted))
+        alike.append((values[1], estimate.metrics, estimate.counted))
 
     def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:
-        own = measure(measures, squared, metrics, counted)
-        scores = scores_of(own.score[0], own.counted[0], real) if own else squared[0, :0]
+        measurements = measure(measures, squared, metrics, counted)
+        scores = (
+            scores_of(measurements.score[0], measurements.counted[0], real)
+            if measurements
+            else squared[0, :0]
+        )
         compared = None
         if len(judged) > 1:
             states = measured(squared, counted, measures.burn_in)
-            compared = side_by_side([states, own]) if own else states
-        return own and _summarize_columns(own), scores, compared
+            compared = side_by_side([states, measurements]) if measurements else states
+        return measurements and _summarize_columns(measurements), scores, compared
 
     if xp is np:
-        columns, scores, compared = _stack(of_an_estimator(*each) for each in alike)
+        columns, scores, compared = _stack(of_an_estimator(*estimate) for estimate in alike)
     else:  # compiled once for all
         columns, scores, compared = jax.vmap(of_an_estimator)(*_stack(alike))
     statistics = Statistics(tuple(errors), columns, compared and _summarize_pairs(compared), noise)

@@ -26,7 +26,7 @@ from kfjax.models.switching import Switching
 from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.files import SweepFile
 from kfjax.studies.cramer_rao import Bound, find_bound, require_a_bound
-from kfjax.studies.design import Design, Options, read_design
+from kfjax.studies.design import Design, StudyArguments, read_design
 from kfjax.studies.estimating import Cell, asked_by, read_estimators
 from kfjax.studies.grid import Grid, axes_of, places, read_grid
 from kfjax.studies.measures import GroupsLike
@@ -47,7 +47,7 @@ def _in_the_cell(place: Mapping[str, Any]) -> Iterator[None]:
 
 
 def _check_axes(grid: Grid, takes: Mapping[str, list[str]], estimators: Iterable) -> None:
-    """That each reaches something, and no option of a verb by accident."""
+    """Raise unless each axis reaches something, and none an option of a verb by accident."""
     unused = set(grid).difference(*takes.values())
     for estimator in estimators:
         verb, asked = getattr(estimator, "func", estimator), asked_by(estimator, grid)
@@ -65,26 +65,28 @@ def _check_axes(grid: Grid, takes: Mapping[str, list[str]], estimators: Iterable
         )
 
 
-def _read_designs(build: Any, grid: Grid, given: Options) -> list[Design]:
-    """Of all cells, so that a mistake in the last is caught before the first is run."""
+def _read_designs(build: Any, grid: Grid, asked: StudyArguments) -> list[Design]:
+    """Read all cells at once, so that a mistake in the last is caught before the first is run."""
     if not (callable(build) or isinstance(build, StateSpace)):
         raise ValueError(f"build is {build!r:.60}; expected a function that returns a model.")
-    arguments = {"build": build} | {name: getattr(given, name) for name in _BY_CELL}
+    arguments = {"build": build} | {name: getattr(asked, name) for name in _BY_CELL}
     takes = {name: axes_of(name, f, grid) for name, f in arguments.items() if callable(f)}
-    _check_axes(grid, takes, read_estimators(given.estimator, grid).values())
+    _check_axes(grid, takes, read_estimators(asked.estimator, grid).values())
     designs, traces = [], dict[Any, Any]()
     for place in places(grid):
         values = {axis: grid[axis][label] for axis, label in place.items()}
         with _in_the_cell(place):
-            own = {k: arguments[k](**{a: values[a] for a in axes}) for k, axes in takes.items()}
-            truth = own.pop("build", build)
+            of_cell = {k: arguments[k](**{a: values[a] for a in axes}) for k, axes in takes.items()}
+            truth = of_cell.pop("build", build)
             designs.append(
-                read_design("sweep", Cell(truth, values, traces), dataclasses.replace(given, **own))
+                read_design(
+                    "sweep", Cell(truth, values, traces), dataclasses.replace(asked, **of_cell)
+                )
             )
     many = len({design.experiment.series.steps for design in designs}) > 1
     return [
-        dataclasses.replace(each, call=dataclasses.replace(each.call, many_lengths=many))
-        for each in designs
+        dataclasses.replace(design, call=dataclasses.replace(design.call, many_lengths=many))
+        for design in designs
     ]
 
 
@@ -95,16 +97,16 @@ def _require_bounds(design: Design) -> None:
 
 
 def _bound(design: Design, longest: int) -> Bound:
-    """Found for the `longest` series where it can be, so that all cells share one program."""
+    """A cell's bound: for the `longest` series if it can be, so that all cells share a program."""
     key, model, series = design.experiment.key, design.experiment.truth, design.experiment.series
     runs = extent((model, series), "runs") or min(design.call.runs or 1, _BOUND_RUNS)
     steps = extent((model, series), "steps") or longest
-    found = find_bound(key, model, without_execution(amend(series, steps=steps)), runs)
+    bound = find_bound(key, model, without_execution(amend(series, steps=steps)), runs)
     if steps > series.steps:
-        if is_traced(found) or not found.ok:  # perhaps only after its own steps
+        if is_traced(bound) or not bound.ok:  # perhaps only after its own steps
             return _bound(design, series.steps)
-        found = Bound(to_jax(np.asarray(found.cov)[: series.steps]), found.ok)
-    return with_names(found, names_of(design.cell.truth))
+        bound = Bound(to_jax(np.asarray(bound.cov)[: series.steps]), bound.ok)
+    return with_names(bound, names_of(design.cell.truth))
 
 
 @with_own_transfers
@@ -170,8 +172,8 @@ def sweep(
     """
     axes, bound = read_grid(grid), read_choice("bound", bound, (False, True))
     data, scoring = (u, noise, dropout, times), (states, groups, metrics, burn_in, precision)
-    given = Options(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
-    designs, cells = _read_designs(build, axes, given), list(places(axes))
+    asked = StudyArguments(key, runs, steps, estimator, *data, *scoring, chunk, mesh)
+    designs, cells = _read_designs(build, axes, asked), list(places(axes))
     for place, design in zip(cells, designs, strict=True) if bound else ():
         with _in_the_cell(place):
             _require_bounds(design)

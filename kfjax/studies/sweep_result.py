@@ -32,13 +32,13 @@ class Sweep(Record):
 
     def _index(self, values: dict[str, Any]) -> int:
         grid = self.grid
-        given = {name: labels[0] for name, labels in grid.items() if len(labels) == 1} | values
-        if given.keys() != grid.keys():
+        labelled = {name: labels[0] for name, labels in grid.items() if len(labels) == 1} | values
+        if labelled.keys() != grid.keys():
             raise ValueError(
                 f"The cell is given by {', '.join(values) or 'nothing'}; expected a value for each "
                 f"of {', '.join(grid)}."
             )
-        index = [position_of(name, given[name], labels) for name, labels in grid.items()]
+        index = [position_of(name, labelled[name], labels) for name, labels in grid.items()]
         return int(np.ravel_multi_index(index, list(map(len, grid.values()))))
 
     def at(self, **values: object) -> Any:
@@ -61,8 +61,8 @@ class Sweep(Record):
         return rows_of(self.cells[cell], by, group, lost, self.bounds and self.bounds[cell])
 
     def _rows(self, by: str, group: Any, lost: Any) -> list[Rows]:
-        each = enumerate(places(self.grid))
-        return [place | rows for i, place in each for rows in self._rows_of(i, by, group, lost)]
+        cells = enumerate(places(self.grid))
+        return [place | rows for i, place in cells for rows in self._rows_of(i, by, group, lost)]
 
     def to_frame(
         self,

@@ -60,7 +60,7 @@ def count(tally: Any, scores: Any, start: Any) -> Tally:
 
 
 def extend(tally: Tally, scores: np.ndarray, start: int, kept: int) -> Tally:
-    """The same on the host, for a tally that holds all scores for as long as they are `kept`."""
+    """`count` on the host, for a tally that holds all scores for as long as they are `kept`."""
     if tally.below is not None:
         return count(tally, scores, start)
     scores = np.concatenate([tally.first, scores])
@@ -78,14 +78,14 @@ def at_ranks(tally: Any, runs: int, ranks: np.ndarray) -> np.ndarray:
 
 def runs_over(tally: Any, runs: int, threshold: float) -> tuple[int, int]:
     """The fewest and the most of the `runs` that can have a higher score."""
-    known = tally.first if tally.below is None else tally.worst
-    if tally.below is None or threshold >= known.min():
-        return (int((known > threshold).sum()),) * 2
+    kept = tally.first if tally.below is None else tally.worst
+    if tally.below is None or threshold >= kept.min():
+        return (int((kept > threshold).sum()),) * 2
     i = int(np.searchsorted(tally.first, threshold, "right"))
     most = runs - int(tally.at_most[i - 1] if i else 0)
     if i and tally.first[i - 1] == threshold:
         return most, most
-    return max(runs - int(tally.below[i]) if i < len(tally.first) else 0, len(known)), most
+    return max(runs - int(tally.below[i]) if i < len(tally.first) else 0, len(kept)), most
 
 
 def worst_runs(tally: Any) -> np.ndarray:

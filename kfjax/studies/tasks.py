@@ -37,8 +37,8 @@ def _of_a_chunk(
 
 def can_sum_on_the_chip(plan: StudyPlan, staged: Functions, experiment: Experiment) -> bool:
     """Whether a GPU has the kernel and may use it. Without it, so large a chunk would not fit."""
-    how = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
-    return has_checked_kernels(_of_a_chunk.trace(experiment, staged, np.uint32(0), **how).jaxpr)
+    flags = {"on_chip": True, "hopeful": plan.route is not Route.TRACED}
+    return has_checked_kernels(_of_a_chunk.trace(experiment, staged, np.uint32(0), **flags).jaxpr)
 
 
 def _add_runs(
@@ -55,12 +55,12 @@ def _add_runs(
 
     Their scores come too, with zeros for the rest.
     """
-    how = {"on_chip": on_chip, "hopeful": hopeful}
-    scores = _of_a_chunk.eval_shape(experiment, staged, first, **how)[1]
+    flags = {"on_chip": on_chip, "hopeful": hopeful}
+    scores = _of_a_chunk.eval_shape(experiment, staged, first, **flags)[1]
 
     def with_chunk(statistics: Statistics, start: Array) -> tuple[Statistics, Array]:
-        own, scores = _of_a_chunk(experiment, staged, start, **how)
-        return merge_statistics(statistics, own), lax.stop_gradient(scores)
+        of_chunk, scores = _of_a_chunk(experiment, staged, start, **flags)
+        return merge_statistics(statistics, of_chunk), lax.stop_gradient(scores)
 
     def add(statistics: Statistics, index: Array) -> tuple[Statistics, Array]:
         needed = (experiment.runs - first + (experiment.chunk - 1)) // experiment.chunk
@@ -72,21 +72,24 @@ def _add_runs(
 
     if chunks == 1:  # a GPU would stop at the loop and at the branch, for the host to decide
         statistics, only = with_chunk(statistics, first)
-        each = only[None]
+        by_chunk = only[None]
     else:
-        statistics, each = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
-    found = statistics, each.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)
-    return meshes.constrain(found, execution_of(experiment.series).sharding, split=False)
+        statistics, by_chunk = loops.scan(add, statistics, jnp.arange(chunks, dtype=jnp.uint32))
+    results = statistics, by_chunk.swapaxes(0, 1).reshape(len(scores), chunks * experiment.chunk)
+    return meshes.constrain(results, execution_of(experiment.series).sharding, split=False)
 
 
 def _program(
     plan: StudyPlan, staged: Functions, experiment: Experiment, hopeful: bool = False
 ) -> tuple[Callable, Any, int]:
     """`_add_runs` of an experiment, statistics and a first run; no statistics; and the columns."""
-    given, how = (experiment, staged, np.uint32(0)), {"on_chip": plan.on_chip, "hopeful": hopeful}
-    shapes, scores = _of_a_chunk.eval_shape(*given, **how)
-    offer_numbers(experiment.truth, _of_a_chunk, *given, **how)
-    static = {"chunks": (plan.task or 0) // experiment.chunk, **how}
+    operands, flags = (
+        (experiment, staged, np.uint32(0)),
+        {"on_chip": plan.on_chip, "hopeful": hopeful},
+    )
+    shapes, scores = _of_a_chunk.eval_shape(*operands, **flags)
+    offer_numbers(experiment.truth, _of_a_chunk, *operands, **flags)
+    static = {"chunks": (plan.task or 0) // experiment.chunk, **flags}
     program = functools.partial(compiled(_add_runs, plan.effort), staged, **static)
     return program, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), len(scores)
 
@@ -115,15 +118,15 @@ def all_tasks_traced(
         statistics, scores = program(experiment, empty, np.uint32(0))
         return Findings(statistics, (), tuple(Tally(row[:runs]) for row in scores))
 
-    def add(found: tuple, first: Array) -> tuple[tuple, None]:
-        statistics, scores = program(experiment, found[0], first)
+    def add(so_far: tuple, first: Array) -> tuple[tuple, None]:
+        statistics, scores = program(experiment, so_far[0], first)
         scores = jnp.where(first + jnp.arange(size, dtype=jnp.uint32)[None] < runs, scores, jnp.nan)
-        marks = jnp.where(first == 0, jnp.sort(scores[:, :kept]), found[1].first)
+        marks = jnp.where(first == 0, jnp.sort(scores[:, :kept]), so_far[1].first)
         counting = jax.vmap(count, (0, 0, None))
-        return (statistics, counting(amend(found[1], first=marks), scores, jnp.int32(first))), None
+        return (statistics, counting(amend(so_far[1], first=marks), scores, jnp.int32(first))), None
 
     blank = jax.vmap(with_marks)(jnp.zeros((columns, kept), experiment.series.dtype))
     firsts = jnp.arange(0, runs, size, dtype=jnp.uint32)
     statistics, tallies = loops.scan(add, (empty, blank), firsts)[0]
-    each = tuple(jax.tree.map(lambda a, k=k: a[k], tallies) for k in range(columns))
-    return Findings(statistics, (), each)
+    by_column = tuple(jax.tree.map(lambda a, k=k: a[k], tallies) for k in range(columns))
+    return Findings(statistics, (), by_column)

@@ -56,7 +56,7 @@ class Trial(Record):
 
 
 def run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
-    """Those of a chunk, and which of them are not just filling it up."""
+    """The numbers of a chunk's runs, and which of them are not just filling it up."""
     numbers = first + jnp.arange(experiment.chunk, dtype=jnp.uint32)
     counted = numbers < experiment.runs
     return jnp.where(counted, numbers, 0), counted
@@ -82,9 +82,9 @@ def drop_readings(key: Array, dropout: Any, numbers: Array, y: Array) -> tuple[A
 
 @functools.partial(jax.jit, inline=True)
 def keys_for_estimators(key: Array, numbers: Array) -> Array:
-    """One for each run, independent of its noise, and of the kind that all JAX's samplers take."""
-    own = jax.random.wrap_key_data(stream_seed(key, _ESTIMATOR_STREAM), impl="threefry2x32")
-    return jax.vmap(jax.random.fold_in, (None, 0))(own, numbers)
+    """A key for each run, independent of its noise, of the kind that all JAX's samplers take."""
+    stream = jax.random.wrap_key_data(stream_seed(key, _ESTIMATOR_STREAM), impl="threefry2x32")
+    return jax.vmap(jax.random.fold_in, (None, 0))(stream, numbers)
 
 
 @functools.partial(jax.jit, inline=True)
@@ -108,7 +108,7 @@ def simulate_chunk(experiment: Experiment, first: Array, drawn: tuple | None = N
 
 
 def shapes_of_a_trial(experiment: Experiment) -> Trial:
-    """Found without tracing the roll-out."""
+    """The shapes of a chunk's `Trial`, found without tracing the roll-out."""
     truth, series = experiment.truth, experiment.series
     sizes = truth.state_size, truth.observation_size
     drawn = tuple(

@@ -69,9 +69,9 @@ class _Tests(NamedTuple):
         return bool((certain & (mean > claimed * self.bounds(degrees)[1])).any())
 
     def too_low(self, mean: Any, stderr: Any, claimed: Any, degrees: Any) -> bool:
-        """Heavy tails keep much of their variance in draws that most samples lack.
+        """Whether a mean is too low, though heavy tails keep much variance in draws that most lack.
 
-        So does a rare mode, which the runs may all but miss at a step, and not at every step.
+        A rare mode does too. The runs may all but miss it at one step, but not at every step.
         """
         if self.switching:
             mean, stderr, claimed, degrees = (
@@ -84,7 +84,7 @@ class _Tests(NamedTuple):
         )
 
     def unexplained(self, nees: Any, degrees: Any) -> bool:
-        """Whether it is too high at a step; or on average, which spreads less than one step can."""
+        """Whether the NEES is too high at a step; or on average, which spreads less than a step."""
         allowed = 1 + _SPREAD_ALLOWED * (self.bounds(degrees)[1] - 1)
         overall = self._replace(tail=FALSE_ALARM / 4).bounds(degrees.mean())[1]
         excused = min(self.strongest, _MOST_EXCUSED)
@@ -101,8 +101,8 @@ def judge(study: Any) -> Verdict:
     )
     if used < 2 or not np.isfinite(variance).any():
         return Verdict([], "cannot be judged, without covariances from at least two runs")
-    known = study._noise_power is not None and np.isfinite(study._noise_power).all()
-    weakest, strongest = study._noise_power if known else _POWER_IF_UNKNOWN
+    recorded = study._noise_power is not None and np.isfinite(study._noise_power).all()
+    weakest, strongest = study._noise_power if recorded else _POWER_IF_UNKNOWN
     # Bonferroni's correction needs no independence.
     tail = FALSE_ALARM / (2 * mse.size + nees.size) / 2
     # If no draw reached its variance, the sampler is at fault, which excuses nothing.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from kfjax.learning import lbfgs, line_search, probing, step_sizing
-from kfjax.learning.conjugacy import Difference, make_conjugate
+from kfjax.learning.conjugacy import Secant, make_conjugate
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.point import Point
 from tests.oracle import close, random_covariance
@@ -64,7 +64,7 @@ def test_a_line_search_ends_where_wolfes_conditions_hold(length):
 
 def test_a_direction_is_made_conjugate_and_what_remains_is_the_pivot():
     hessian = random_covariance(np.random.default_rng(0), 2)
-    found = Difference(np.array([0.0, 1]), np.float64(0.1), 0.1 * hessian[1], 0.01 * hessian[1, 1])
+    found = Secant(np.array([0.0, 1]), np.float64(0.1), 0.1 * hessian[1], 0.01 * hessian[1, 1])
     result = make_conjugate(found, np.True_, np.eye(1, 2), hessian[0, :1] ** -0.5, 0)
     close(result.direction, [-hessian[0, 1] / hessian[0, 0], 1])
     close(result.remaining / 0.01, 1 / np.linalg.inv(hessian)[1, 1])
@@ -72,7 +72,7 @@ def test_a_direction_is_made_conjugate_and_what_remains_is_the_pivot():
 
 @pytest.mark.parametrize(("correlation", "again"), [(0.8, False), (0.9, True)])
 def test_a_direction_is_measured_again_if_under_a_quarter_remains(correlation, again):
-    found = Difference(np.array([0.0, 1]), np.float64(1), np.array([correlation, 1]), np.float64(1))
+    found = Secant(np.array([0.0, 1]), np.float64(1), np.array([correlation, 1]), np.float64(1))
     assert make_conjugate(found, np.True_, np.eye(1, 2), 1, 0).redirect == again
     assert not make_conjugate(found, np.True_, np.eye(1, 2), 1, 8).redirect
 
