@@ -77,9 +77,8 @@ def read_training(
     mesh: Any,
     progress: Any,
     in_time: bool,
-    truth: Any = None,
-    *,
     together: bool = False,
+    truth: Any = None,
 ) -> Training:
     """Data of any size, ready to fit. `truth(model, series, batch)` adds the true states.
 
@@ -94,9 +93,7 @@ def read_training(
         if grouping and len(grouping.numbers) > 1:
             groups = GroupedRuns(data, grouping, model, read)
             return Training(options, groups.first, groups)
-        return Training(
-            options, read_in_memory(model, as_batch(*data.groups(grouping)), mesh, truth)
-        )
+        [data] = data.groups(grouping)
     if isinstance(data, Group):
         return Training(options, read_in_memory(model, as_batch(data), mesh, truth))
     in_time &= mesh is None and extent(model, "steps") is None

@@ -76,9 +76,8 @@ class Batches(Steps):
         kinds = set()
         for numbers, series in self._reading(None):
             if not self.count:
-                self.first = planned(
-                    take_runs(to_host(series), slice(1)), sharding=execution_of(series).sharding
-                )
+                first_run = take_runs(to_host(series), slice(1))
+                self.first = planned(first_run, sharding=execution_of(series).sharding)
             if series.dtype != self.first.dtype:
                 raise ValueError(
                     f"Batch {self.count} of y is {series.dtype}, but the first is "
@@ -144,9 +143,8 @@ class Batches(Steps):
                 return numbers, self._series(numbers, self._source.pick(numbers))
             if not waiting:
                 batch_numbers, series = next(coming, None) or next(coming := iter(self))
-                pieces = (
-                    slice(k, k + len(numbers)) for k in range(0, len(batch_numbers), len(numbers))
-                )
+                size = len(numbers)
+                pieces = (slice(k, k + size) for k in range(0, len(batch_numbers), size))
                 waiting.extend((batch_numbers[piece], take_runs(series, piece)) for piece in pieces)
             return waiting.pop(0)
 
@@ -184,9 +182,7 @@ class GroupedRuns(Steps):
 
     def __init__(self, data: Arranged, grouping: Grouping, model: Any, read: Reader) -> None:
         groups = zip(grouping.numbers, data.groups(grouping), strict=True)
-        self._groups = [
-            (numbers, read(take_runs(model, numbers), as_batch(group))) for numbers, group in groups
-        ]
+        self._groups = [(k, read(take_runs(model, k), as_batch(group))) for k, group in groups]
         counts = [count_observed(series, len(numbers)) for numbers, series in self]
         self.observations_of_runs = grouping.in_order(counts)
         self.runs, self.observations = len(data.lengths), int(self.observations_of_runs.sum())

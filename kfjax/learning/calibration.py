@@ -21,7 +21,7 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import diagonal
 from kfjax.core.records import amend, fields_of, stored, with_fields
-from kfjax.data.arrays import namespace, to_host, to_jax
+from kfjax.data.arrays import namespace, namespace_for, to_host, to_jax
 from kfjax.data.axes import is_marked, value_of, with_marks_of
 from kfjax.data.diagonals import Diagonal
 from kfjax.data.fields import AXES
@@ -54,7 +54,7 @@ class Scored(NamedTuple):
 
 def _weight(scored: Scored, loss: Any) -> Any:
     """The weight at which each true number counts for half a nat, given the mean `loss`."""
-    xp, objective = jnp if is_traced(loss, scored) else np, scored.objective
+    xp, objective = namespace_for(loss, scored), scored.objective
     if objective.loss_name == LOG_DENSITY:
         return objective.series.dtype.type(1)
     with np.errstate(all="ignore"):
@@ -65,11 +65,10 @@ def _weight(scored: Scored, loss: Any) -> Any:
 def _joined(earlier: Fit, later: Fit, wanted: Any) -> Fit:
     """Both rounds as one, if the later one was `wanted`."""
     names = "model", "params", "log_likelihood", "status"
-    fields = choose(
-        wanted, *({name: getattr(fit, name) for name in names} for fit in (later, earlier))
-    )
+    outcomes = ({name: getattr(fit, name) for name in names} for fit in (later, earlier))
+    fields = choose(wanted, *outcomes)
     first, second, last = to_host((earlier.history, later.history[1:], earlier.log_likelihood))
-    xp = jnp if is_traced(first, second, wanted) else np
+    xp = namespace_for(first, second, wanted)
     history = xp.concatenate([first, xp.where(wanted, second, last)])
     return amend(earlier, **fields, steps=earlier.steps + wanted * later.steps, history=history)
 
@@ -175,10 +174,8 @@ def _independent_blocks(objective: TruthObjective) -> Blocks | None:
     ties = np.zeros((ends[-1], ends[-1]), bool)
     for name in ("F", "A", "G", "H", "P0", *_NOISES):
         if (field := getattr(model, name, None)) is not None:
-            entries, block = (
-                np.asarray(value_of(field)) != 0,
-                tuple(map(places.__getitem__, AXES[name])),
-            )
+            entries = np.asarray(value_of(field)) != 0
+            block = tuple(places[axis] for axis in AXES[name])
             ties[block] |= entries.reshape(-1, *entries.shape[-2:]).any(0)
     count, numbers = connected_components(ties, directed=False)
     return {axis: numbers[place] for axis, place in places.items()} if count > 1 else None
@@ -240,11 +237,8 @@ def calibrated(fit: Fit, posed: Posed, states: States) -> Fit:
     objective: Any = posed.objective.started_at(fit.params)
     if not (np.any(posed.scales.rates) and _has_a_free_scale(objective)):
         return fit
-    posed, dtype, size = (
-        posed._replace(objective=objective),
-        objective.series.dtype,
-        fit.model.state_size,
-    )
+    posed = posed._replace(objective=objective)
+    dtype, size = objective.series.dtype, fit.model.state_size
     compared = np.array(states if states and max(states) < size else range(size))
     before, (count, loss) = _total(objective), to_host((objective.count, fit.log_likelihood))
 

@@ -33,11 +33,10 @@ from kfjax.runtime.deciding import is_planning
 def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
     """What defines a fit in any release, by the names of the user's arguments."""
     batches, filtering = objective.batches, objective.options
-    sums = (
-        batches.checksums[int(batches.ordered)]
-        if batches
-        else checksum(objective.series, np.arange(objective.runs or 1))
-    )
+    if batches:
+        sums = batches.checksums[int(batches.ordered)]
+    else:
+        sums = checksum(objective.series, np.arange(objective.runs or 1))
     random = options.batch_size or options.starts > 1
     return {
         **{name: str(a) for name, a in zip(("y", "u", "mask", "x"), sums, strict=True)},
@@ -77,10 +76,8 @@ def _has_been_at(objective: Objective, verb: str, theta: np.ndarray, history: np
     if shape not in (theta.shape, theta.shape[1:]) or not history.any():
         return True
     points = (evaluate if theta.shape == shape else evaluate.at_each)(theta).point
-    likelihood, tolerance = (
-        to_host(points.log_likelihood)[..., None],
-        np.finfo(theta.dtype).eps ** 0.5,
-    )
+    likelihood = to_host(points.log_likelihood)[..., None]
+    tolerance = np.finfo(theta.dtype).eps ** 0.5
     seen = np.isclose(history, likelihood, tolerance, tolerance) | ~np.isfinite(likelihood)
     return bool(seen.any(-1).all())
 

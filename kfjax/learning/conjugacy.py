@@ -48,9 +48,8 @@ def make_conjugate(
     overlaps = widths * (basis * secant.change[..., None, :]).sum(-1)
     explained = (overlaps**2).sum(-1)
     # Directions that are not quite conjugate explain a curvature twice, and would overshoot.
-    overlaps *= xp.where(convex & (explained > 1.5 * curvature), curvature / explained, 1)[
-        ..., None
-    ]
+    damping = xp.where(convex & (explained > 1.5 * curvature), curvature / explained, 1)
+    overlaps *= damping[..., None]
     shared = (basis * (widths * overlaps)[..., None]).sum(-2) / secant.step[..., None]
     remaining = curvature - explained
     redirect = convex & (remaining < curvature / 4) & (redirections < MOST_REDIRECTIONS)

@@ -14,7 +14,7 @@ from kfjax.compiler.xla.staging import run_staged, stage
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core import progress
 from kfjax.core.records import amend, with_notes
-from kfjax.data.arrays import namespace, to_host, to_jax
+from kfjax.data.arrays import namespace, namespace_for, to_host, to_jax
 from kfjax.data.axes import is_marked, marked, marks, value_of
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
@@ -37,19 +37,15 @@ def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -
     objective, count = evaluate.objective, evaluate.objective.observations()
 
     def begin(objective: Objective, theta: Array) -> Descent:
-        return over_runs(
-            functools.partial(initial_descent, options.optimizer, options.max_steps),
-            objective,
-            theta,
-        )
+        initial = functools.partial(initial_descent, options.optimizer, options.max_steps)
+        return over_runs(initial, objective, theta)
 
     def update(runs: Any, objective: Objective, *rest: Any) -> Descent:
         return over_runs(functools.partial(descend, options.optimizer, runs), objective, *rest)
 
     def arguments(state: Descent) -> tuple:
-        runs = options.batch_size and minibatch(
-            key, state.steps, objective.runs, options.batch_size
-        )
+        size = options.batch_size
+        runs = minibatch(key, state.steps, objective.runs, size) if size else None
         return runs, objective, state, evaluate(state.trial, runs=runs).point, count
 
     def steps_left(state: Descent) -> Any:
@@ -104,7 +100,7 @@ def fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
 
 def _trimmed(history: Any, steps: Any, last: Any) -> Any:
     """The history up to the last step of any run, and level after that of each."""
-    xp = jnp if is_traced(history, steps) else np
+    xp = namespace_for(history, steps)
     rows = np.arange(history.shape[-1]).reshape((1,) * steps.ndim + (-1,))
     history = xp.where(rows > steps[..., None], last[..., None], history)
     return history if xp is jnp else history[..., : int(np.max(steps)) + 1]

@@ -113,25 +113,18 @@ def _complete_information(model: Any, changed: Any, series: Series, moments: Arr
     total = length(old.P0, moved("P0"), 1, moved("m0"), jnp.ones((1,) * 5, series.dtype))
     if not model._has_transition_matrix:
         return total + length(old.Q, moved("Q"), steps - 1) + length(old.R, moved("R"), steps)
-    pushed = matmul(
-        old.Q, matmul(transpose(old.G), solve_psd(old.W, moved("F"))[1])
-    )  # in w's terms
+    in_terms_of_w = matmul(transpose(old.G), solve_psd(old.W, moved("F"))[1])
+    pushed = matmul(old.Q, in_terms_of_w)
     if old.C is None:
-        return (
-            total
-            + length(old.Q, moved("Q"), steps - 1, pushed)
-            + length(old.R, moved("R"), steps, moved("H"))
-        )
+        total += length(old.Q, moved("Q"), steps - 1, pushed)
+        return total + length(old.R, moved("R"), steps, moved("H"))
     return total + length(old.noise, moved("noise"), steps, concatenate([pushed, moved("H")], -3))
 
 
 def _by_scoring(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
     """The M step by Fisher scoring: exact for blocks, scales and means, and otherwise uphill."""
-    model, degrees = objective.model(values), [part.degrees for part in objective.parts]
-
-    def moved(step: Array) -> dict:
-        changes = objective.unflatten(step, degrees, lambda part, piece: part.change(piece))
-        return jax.tree.map(jnp.add, values, changes)
+    model = objective.model(values)
+    moved = functools.partial(objective.shifted, values)
 
     def length(step: Array) -> Array:
         return _complete_information(model, objective.model(moved(step)), objective.series, moments)
@@ -148,9 +141,8 @@ def _is_textbook(objective: Objective) -> bool:
     for name, part in objective.structures.items():
         size = part.start.size
         whole = (size + len(part.start)) // 2 if name in COVARIANCES else size
-        if part.degrees < whole or any(
-            is_marked(getattr(model, k)) for k in (name, *_WEIGHTS.get(name, ()))
-        ):
+        varies = any(is_marked(getattr(model, k)) for k in (name, *_WEIGHTS.get(name, ())))
+        if part.degrees < whole or varies:
             return False
     return not model._has_correlated_noise and not objective.moves_the_prior
 
@@ -179,12 +171,10 @@ def check_movable(model: Any, structures: dict[str, Any]) -> None:
             cov = np.asarray(canonical.W if name == "F" else getattr(canonical, label), float)
         cov = np.nan_to_num(cov[..., 0]).mean((0, 1))
         std = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
-        silent = scipy.linalg.null_space(
-            cov / np.outer(std, std), len(cov) * np.finfo(model.dtype).eps
-        )
-        free = (np.asarray(part.change(np.ones(part.degrees))) != 0).reshape(
-            -1, *core_shape(getattr(model, name))
-        )
+        rounding = len(cov) * np.finfo(model.dtype).eps
+        silent = scipy.linalg.null_space(cov / np.outer(std, std), rounding)
+        free = np.asarray(part.change(np.ones(part.degrees))) != 0
+        free = free.reshape(-1, *core_shape(getattr(model, name)))
         if (np.abs(silent[free.reshape(len(free), len(cov), -1).any((0, 2))]) > 1e-6).any():
             raise ValueError(
                 f"{label} is singular, and EM cannot move {name} where it has no noise; use kf.fit."
@@ -230,23 +220,17 @@ def _iterate(objective: Objective, most: Array, tolerance: float, state: Iterate
 
 def _run(objective: Objective, fitting: FitOptions, start: Any, again: bool = False) -> Fit:
     decide(Call(fitting.verb, objective.base, objective.series, compressed=objective.is_compressed))
-    values = {name: structure.start for name, structure in objective.structures.items()}
+    values = {name: family.start for name, family in objective.structures.items()}
     count = np.zeros(objective.zeros().shape[:-1], np.int32)
     usual = min(fitting.max_steps, _USUAL_STEPS)
-    history = np.zeros(
-        (*count.shape, first_history(fitting.max_steps, usual)), objective.series.dtype
-    )
+    length = first_history(fitting.max_steps, usual)
+    history = np.zeros((*count.shape, length), objective.series.dtype)
+    tolerance = fitting.tolerance / 100 if fitting.tolerance else 1e-10
+    zero = history[..., 0]
     state = iterate(
-        functools.partial(
-            _iterate,
-            objective,
-            np.int32(fitting.max_steps),
-            fitting.tolerance / 100 if fitting.tolerance else 1e-10,
-        ),
+        functools.partial(_iterate, objective, np.int32(fitting.max_steps), tolerance),
         lambda state: (~state.done & (state.steps < fitting.max_steps)).any(),
-        Iterate(
-            values, values, history[..., 0], history[..., 0], count > 0, count - 1, count, history
-        ),
+        Iterate(values, values, zero, zero, count > 0, count - 1, count, history),
         fitting.show,
         fitting.max_steps,
         _STRETCH * (fitting.max_steps > usual),

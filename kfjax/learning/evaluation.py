@@ -51,18 +51,15 @@ class Subproblem(NamedTuple):
 
 def shifted(objective: Objective, theta: Array, shift: Array) -> Any:
     """The parameters at θ, with the free ones then moved by `shift`."""
-    degrees = [part.degrees for part in objective.parts]
-    changes = objective.unflatten(shift, degrees, lambda part, piece: part.change(piece))
-    return jax.tree.map(jnp.add, objective.values(theta), changes)
+    return objective.shifted(objective.values(theta), shift)
 
 
 def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Array:
     """Whether a parameter is almost too small to hold, and the likelihood still wants it less."""
-    limits, sizes = jnp.finfo(gradient.dtype), [part.size for part in objective.parts]
-    steep = objective.unflatten(gradient, sizes, lambda _, piece: (jnp.abs(piece) > 0.1).any())
-    held = jax.tree.map(
-        lambda a, pushed: pushed & ((a > 0) & (a < limits.tiny / limits.eps)).any(), values, steep
-    )
+    limits = jnp.finfo(gradient.dtype)
+    floor = limits.tiny / limits.eps
+    steep = objective.unflatten(gradient, lambda _, piece: (jnp.abs(piece) > 0.1).any(), "size")
+    held = jax.tree.map(lambda a, pushed: pushed & ((a > 0) & (a < floor)).any(), values, steep)
     return jax.tree.reduce(jnp.logical_or, held)
 
 
@@ -87,7 +84,7 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Ev
 def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan:
     # What a start or `build` holds for each step or each run cannot be cut or padded.
     base = objective.base
-    fixed = base if objective.build else [getattr(base, name) for name in objective.structures]
+    fixed = base if objective.build else objective.learned_fields
     own_steps = objective.series.rows is not None or extent(fixed, "steps") is not None
     paddable = not (own_steps or objective.options.parallel or base._switches)
     any_length = objective.takes_any_length
@@ -109,9 +106,8 @@ def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan
 
 def _of_one_run(fixed: Any, objective: Objective, *operands: Any, work: Callable) -> Any:
     """The body of `_as_one_kernel`: `work`, with each result leading with the one run."""
-    weight, penalty_weight, structures, theta, shift = jax.tree.map(
-        value_of, operands, is_leaf=is_marked
-    )
+    arrays = jax.tree.map(value_of, operands, is_leaf=is_marked)
+    weight, penalty_weight, structures, theta, shift = arrays
     part = amend(objective, build=fixed[0], base=amend(objective.base, **fixed[1]))
     part = amend(part, structures=structures, weight=weight, penalty_weight=penalty_weight)
     if objective.per_run:
@@ -127,12 +123,9 @@ def _as_one_kernel(
     if plan.direct is None:
         return None
     objective, runs, dtype = to_host(objective), plan.runs or 1, objective.series.dtype
+    matrices = "AFGHQR" if objective.base._is_linear else ""
     names = [
-        k
-        for k in "AFGHQR"
-        if objective.base._is_linear
-        and hasattr(objective.base, k)
-        and k not in objective.changed_fields
+        k for k in matrices if hasattr(objective.base, k) and k not in objective.changed_fields
     ]
     fixed = objective.build, {name: getattr(objective.base, name) for name in names}
     bare = amend(objective, build=None, structures=None, weight=None, penalty_weight=None)
@@ -216,18 +209,15 @@ class Evaluator:
     def each_subproblem(self, work: Callable, *arrays: Any) -> Any:
         """`work(subproblem, *arrays)`. Separate fits take it chunk by chunk."""
         if self.direct:
-            return work(
-                Subproblem(self.plan, self._directly, self.zero_shift, self._points_of_runs),
-                *arrays,
-            )
+            whole = Subproblem(self.plan, self._directly, self.zero_shift, self._points_of_runs)
+            return work(whole, *arrays)
         if not self.objective.per_run:
             return work(Subproblem(self.plan, self._pooled, self.zero_shift), *arrays)
 
         def on_chunk(numbers: slice, chunk: Objective) -> Any:
             zero_shift, rows = self.parts.rows_of((self.zero_shift, arrays), numbers)
-            return work(
-                Subproblem(self.plan, functools.partial(self._program, chunk), zero_shift), *rows
-            )
+            evaluate = functools.partial(self._program, chunk)
+            return work(Subproblem(self.plan, evaluate, zero_shift), *rows)
 
         return self.parts.join(on_chunk)
 

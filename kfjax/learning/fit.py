@@ -11,11 +11,7 @@ from jaxtyping import PyTree
 
 from kfjax.compiler.xla.debugging import searching
 from kfjax.data.types import DataLike, Form, KeyLike, LearnLike, SeriesLike, SourceLike
-from kfjax.learning.arguments import (
-    learning_verb,
-    read_fit_options,
-    read_training,
-)
+from kfjax.learning.arguments import learning_verb, read_fit_options, read_training
 from kfjax.learning.driver import solve
 from kfjax.learning.iteration import FitOptions
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
@@ -112,9 +108,7 @@ def fit(
     model = suited_to(model, y)
     options = read_options("fit", model, form, parallel, method, gate, switching=True)
     batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
-    training = read_training(
-        model, options, batch, mesh, progress, in_time, together=bool(batch_size)
-    )
+    training = read_training(model, options, batch, mesh, progress, in_time, bool(batch_size))
     posed = pose_fields(model, learn, per_run, training)
     asked = FitOptions("fit", max_steps, tolerance, optimizer, batch_size)
     asked = asked._replace(show=progress, starts=starts, checkpoint=checkpoint)
@@ -194,9 +188,7 @@ def fit_parameters(
         verb = "fit_parameters, from build,"
         options = read_options(verb, model, form, parallel, method, gate, switching=True)
         batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None
-        return read_training(
-            model, options, batch, mesh, progress, in_time, together=bool(batch_size)
-        )
+        return read_training(model, options, batch, mesh, progress, in_time, bool(batch_size))
 
     posed = pose_parameters(lambda values: suited_to(build(values), y), params, penalty, read)
     asked = FitOptions("fit_parameters", max_steps, tolerance, optimizer, batch_size)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.data.arrays import computed_where_it_is, namespace, to_host
+from kfjax.data.arrays import computed_where_it_is, namespace, namespace_for, to_host
 from kfjax.data.axes import with_both_axes
 from kfjax.data.fields import COVARIANCES
 from kfjax.learning.objective import Objective, is_family
@@ -76,9 +76,8 @@ def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
 
 def _growth(model: Any, moved: Any) -> np.ndarray | None:
     """The logarithms of the factors on the variances, if nothing else differs."""
-    if is_traced(moved) or jax.tree.map(np.shape, jax.tree.leaves(model)) != jax.tree.map(
-        np.shape, jax.tree.leaves(moved)
-    ):
+    shapes, moved_shapes = (list(map(np.shape, jax.tree.leaves(a))) for a in (model, moved))
+    if is_traced(moved) or shapes != moved_shapes:
         return None
     by_mode = list(map(_growth_of_mode, model._modes, moved._modes))
     if any(of_mode is None for of_mode in by_mode):
@@ -104,9 +103,8 @@ def _scales_in(growth: Callable, part: Family) -> list[tuple]:
     """The direction in its θ, and the `_elasticity`, of each entry that is a scale; or of all."""
     candidates, shape = [], part.start.shape
     if isinstance(part, Exponential | Free) and part.size <= _MOST_TRIED:
-        candidates = [
-            (a, _elasticity(growth, part, a.reshape(shape) > 0)) for a in np.eye(part.size)
-        ]
+        axes = np.eye(part.size)
+        candidates = [(a, _elasticity(growth, part, a.reshape(shape) > 0)) for a in axes]
     whole = np.ones(part.size) if isinstance(part, Free) else part.log_scales()
     if len(candidates) != 1 and whole.any() and not any(elasticity for _, elasticity in candidates):
         candidates = [(whole, _elasticity(growth, part, np.ones(shape, bool)))]
@@ -179,7 +177,7 @@ def _log_excess(*fields: Any, per_run: bool) -> Any:
 
 
 def find_hints(objective: Objective, scales: Scales) -> Hints:
-    zeros, xp = objective.zeros(), jnp if is_traced(objective.structures) else np
+    zeros, xp = objective.zeros(), namespace_for(objective.structures)
 
     def of_part(part: Family, start: Any) -> tuple:
         rows, blank = xp.asarray(start).reshape(*zeros.shape[:-1], -1), zeros[..., : part.size]
@@ -188,10 +186,10 @@ def find_hints(objective: Objective, scales: Scales) -> Hints:
         unknown = isinstance(part, Free) and objective.build is not None
         return starts, centres, blank + isinstance(part, Bounded), blank + unknown
 
-    by_parameter = map(of_part, objective.parts, jax.tree.leaves(objective.structures))
-    starts, centres, bounded, unknown = (
-        xp.concatenate(a, -1) for a in zip(*by_parameter, strict=True)
+    columns = zip(
+        *map(of_part, objective.parts, jax.tree.leaves(objective.structures)), strict=True
     )
+    starts, centres, bounded, unknown = (xp.concatenate(a, -1) for a in columns)
     rates, added = (np.broadcast_to(a, zeros.shape) for a in scales)
     step = zeros[..., 0] + (_first_step(objective) if rates.any() else 0)
     # An amplitude that starts at 0 has no logarithm to move.

@@ -142,9 +142,8 @@ def tolerances(dtype: Any) -> Tolerances:
 def verdict(state: State, limits: Limits) -> Array:
     """The status at the end of a pass of probing; the first that applies."""
     xp = namespace(state.trial)
-    near = state.probing.shortfall <= xp.where(
-        state.idle_rounds > 0, limits.at_best, limits.accepted
-    )
+    allowed = xp.where(state.idle_rounds > 0, limits.at_best, limits.accepted)
+    near = state.probing.shortfall <= allowed
     endings = (
         (near & state.current.accurate, Status.CONVERGED),
         (near, Status.STALLED),  # a maximum that rounding made, as of data fitted exactly, is none
@@ -244,12 +243,10 @@ def _next_trial(state: State) -> Array:
     current, line, phase = state.current, state.line, state.phase
     trial = current.theta + line.length * line.direction
     trial = only_if(phase == _PROBE, lambda: next_probe(state.probing, current), trial)
-    trial = only_if(
-        phase == _START, lambda: rescaling.theta_at(state.rescaling, state.origin), trial
-    )
-    return only_if(
-        phase == _RETREAT, lambda: saturation.theta_at(state.retreat, current.theta), trial
-    )
+    rescaled = functools.partial(rescaling.theta_at, state.rescaling, state.origin)
+    retreated = functools.partial(saturation.theta_at, state.retreat, current.theta)
+    trial = only_if(phase == _START, rescaled, trial)
+    return only_if(phase == _RETREAT, retreated, trial)
 
 
 def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[State, Progress]:

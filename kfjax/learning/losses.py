@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.compiler.xla.staging import stage_pure
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows
 from kfjax.core.records import Record, amend, fields_of, static
+from kfjax.data.arrays import namespace_for
 from kfjax.data.axes import PerRun, is_marked, value_of
 from kfjax.data.series import Series
 from kfjax.learning.lbfgs import tolerances
@@ -81,9 +81,7 @@ class _OwnEstimator(Record):
 def _for_each_run(function: Callable, *arguments: Any) -> tuple:
     """`function` on batches of one run, so that one trace serves any number of them."""
     fields, outline = jax.tree.flatten(arguments, is_leaf=is_marked)
-    per_run = {
-        i: field.value[:, None] for i, field in enumerate(fields) if isinstance(field, PerRun)
-    }
+    per_run = {i: a.value[:, None] for i, a in enumerate(fields) if isinstance(a, PerRun)}
 
     def of_one(per_run: dict[int, Array]) -> tuple:
         placed = (amend(a, value=per_run[i]) if i in per_run else a for i, a in enumerate(fields))
@@ -214,9 +212,8 @@ class TruthObjective(Objective, kw_only=True):
         both = self.build is None and {"Q", "R"} <= values.keys()
         if both and values["R"].ndim == 2 and len(values["R"]) > 1:
             held = _change_of_shape(values["R"], self.anchor["R"])
-            loss += (
-                (self.penalty_weight > 0) * jnp.minimum(self.count / _NUMBERS_FOR_A_NAT, 1) * held
-            )
+            nats = jnp.minimum(self.count / _NUMBERS_FOR_A_NAT, 1)
+            loss += (self.penalty_weight > 0) * nats * held
         return loss.astype(self.series.dtype), extras
 
     def settings(self) -> dict[str, Any]:
@@ -233,7 +230,7 @@ class TruthObjective(Objective, kw_only=True):
 def count_known(series: Series) -> Any:
     """How many true numbers are known, and at how many steps."""
     truth = series.truth.value
-    xp, has_truth = jnp if is_traced(truth) else np, truth == truth
+    xp, has_truth = namespace_for(truth), truth == truth
     return xp.stack([has_truth.sum(), has_truth.any(-1).sum()])
 
 

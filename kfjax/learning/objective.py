@@ -1,6 +1,7 @@
 """What a fit maximises: the log-likelihood as a function of one flat vector."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.compiler import tuning
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.core.records import Record, amend, static
-from kfjax.data.arrays import to_host
+from kfjax.core.types import PyTree
+from kfjax.data.arrays import namespace_for, to_host
 from kfjax.data.axes import (
     PerRun,
     extent,
@@ -85,24 +86,30 @@ class Objective(Record):
         """The parameters at θ = 0."""
         return jax.tree.map(lambda part: part.start, self.structures, is_leaf=is_family)
 
+    @property
+    def learned_fields(self) -> dict[str, Any]:
+        return {name: getattr(self.base, name) for name in self.structures}
+
     def settings(self) -> dict[str, Any]:
         """What a checkpoint knows this objective by in any release, besides data and options."""
         return {}
 
-    def unflatten(self, vector: Any, sizes: list[int], each: Callable) -> Any:
-        """`each(structure, its piece of vector)`, in the shape of the structures' pytree."""
-        pieces = [
-            vector[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)
-        ]
+    def unflatten(self, vector: Any, read: Callable[..., Any], size: str = "degrees") -> PyTree:
+        """`read(family, its piece of vector)` for each parameter. `size` is as in `zeros`."""
+        ends = itertools.accumulate((getattr(part, size) for part in self.parts), initial=0)
+        pieces = [vector[first:end] for first, end in itertools.pairwise(ends)]
         outline = jax.tree.structure(self.structures, is_leaf=is_family)
-        return jax.tree.unflatten(outline, map(each, self.parts, pieces))
+        return jax.tree.unflatten(outline, map(read, self.parts, pieces))
+
+    def shifted(self, values: PyTree, shift: Any) -> PyTree:
+        """`values`, with their free parameters moved by `shift`."""
+        changes = self.unflatten(shift, lambda part, piece: part.change(piece))
+        return jax.tree.map(jnp.add, values, changes)
 
     def zeros(self, size: str = "size") -> np.ndarray:
         """θ at the start; or for "degrees", no change in the free parameters."""
-        leading = (self.runs or 1,) * self.per_run
-        return np.zeros(
-            (*leading, sum(getattr(part, size) for part in self.parts)), self.series.dtype
-        )
+        length = sum(getattr(part, size) for part in self.parts)
+        return np.zeros((self.runs or 1, length) if self.per_run else length, self.series.dtype)
 
     def started_at(self, values: Any) -> "Objective":
         """This objective with θ = 0 at these values."""
@@ -117,28 +124,19 @@ class Objective(Record):
             return self
 
         def for_each(field: Any, part: Family) -> Any:
-            start, xp = part.start, jnp if is_traced(part) else np
-            return (
-                start
-                if isinstance(field, PerRun)
-                else xp.broadcast_to(start, (self.runs, *start.shape))
-            )
+            if isinstance(field, PerRun):
+                return part.start
+            return namespace_for(part).broadcast_to(part.start, (self.runs, *part.start.shape))
 
-        fields = (
-            self.structures
-            if self.build
-            else {name: getattr(self.base, name) for name in self.structures}
-        )
+        fields = self.structures if self.build else self.learned_fields
         leaf = lambda node: is_marked(node) or is_family(node)  # noqa: E731
-        return amend(
-            self.started_at(jax.tree.map(for_each, fields, self.structures, is_leaf=leaf)),
-            per_run=True,
-            batches=self.batches and self.batches.then(ordered=True),
-        )
+        starts = jax.tree.map(for_each, fields, self.structures, is_leaf=leaf)
+        batches = self.batches and self.batches.then(ordered=True)
+        return amend(self.started_at(starts), per_run=True, batches=batches)
 
     def values(self, theta: Array) -> Any:
         """The parameters at θ."""
-        return self.unflatten(theta, [part.size for part in self.parts], lambda s, t: s.value(t))
+        return self.unflatten(theta, lambda part, piece: part.value(piece), "size")
 
     def whole_model(self, values: Any) -> Any:
         """The model for these parameters, with any steps that it has beyond the data's."""
@@ -175,7 +173,8 @@ class Objective(Record):
     def changed_fields(self) -> list[str]:
         """The fields of the model that the parameters can change."""
         if self.build is None:
-            return [*self.structures, *["P0"] * self.moves_the_prior, *["m0"] * self.moves_the_mean]
+            following = {"P0": self.moves_the_prior, "m0": self.moves_the_mean}
+            return [*self.structures, *(name for name, moves in following.items() if moves)]
         return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
     def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
@@ -222,9 +221,8 @@ class Objective(Record):
         structures = jax.tree.map(lambda start: jnp.asarray(start)[index], self.structures)
         base, series = select_runs((self.base, planned(self.series, sharding=None)), index)
         build = self.build and (lambda values: select_runs(self.build(values), index))
-        return amend(
-            self, structures=structures, base=base, series=series, build=build, per_run=False
-        )
+        alone = amend(self, per_run=False)
+        return amend(alone, structures=structures, base=base, series=series, build=build)
 
     @property
     def runs(self) -> int | None:
@@ -233,7 +231,7 @@ class Objective(Record):
     @property
     def is_tied(self) -> bool:
         """Whether the parameters give a field of which each run has its own."""
-        moved = self.base if self.build else [getattr(self.base, name) for name in self.structures]
+        moved = self.base if self.build else self.learned_fields
         return extent(moved, "runs") is not None and bool(self.build or not self.per_run)
 
     def of_batch(self, numbers: np.ndarray, series: Series) -> "Objective":
@@ -244,9 +242,8 @@ class Objective(Record):
         if self.is_tied:
             part = amend(part, build=_SomeRuns(*jax.tree.flatten(whole), numbers))
         if self.per_run:
-            part = amend(
-                part, structures=jax.tree.map(lambda a: a[numbers], to_host(self.structures))
-            )
+            structures = jax.tree.map(lambda a: a[numbers], to_host(self.structures))
+            part = amend(part, structures=structures)
         else:
             part = amend(part, penalty_weight=self.penalty_weight * first)
         return functools.reduce(lambda part, step: step(part, numbers), self.batches.steps, part)
@@ -270,10 +267,9 @@ class Objective(Record):
             count = batches.observations_of_runs if self.per_run else batches.observations
             return np.asarray(count, self.series.dtype)
         by_run = count_observed(self.series, self.runs or 1)
-        xp = jnp if is_traced(by_run, self.weight) else np
-        return xp.asarray(
-            by_run if self.per_run else xp.round((self.weight * by_run).sum()), self.series.dtype
-        )
+        xp = namespace_for(by_run, self.weight)
+        count = by_run if self.per_run else xp.round((self.weight * by_run).sum())
+        return xp.asarray(count, self.series.dtype)
 
     @property
     def is_compressed(self) -> bool:
@@ -330,7 +326,6 @@ def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:
     """`function(objective, *states)`; with `per_run`, for each run's own problem."""
     if not objective.per_run:
         return function(objective, *states)
-    numbers = meshes.constrain(
-        jnp.arange(objective.runs or 1), execution_of(objective.series).sharding, split=True
-    )
+    sharding = execution_of(objective.series).sharding
+    numbers = meshes.constrain(jnp.arange(objective.runs or 1), sharding, split=True)
     return jax.vmap(lambda i, *states: function(objective.run(i), *states))(numbers, *states)

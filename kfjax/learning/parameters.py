@@ -109,11 +109,9 @@ def _read_polynomial(name: str, start: Any, sign: int) -> Any:
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{name} has shape {array.shape}; expected a vector of coefficients.")
     with np.errstate(all="ignore"):
-        if (
-            not is_traced(array)
-            and not (abs(partial_autocorrelations(sign * np.ravel(array))) < 1).all()
-        ):
-            raise ValueError(f"{name} starts at {array}, which is not {name.lower()}; try zeros.")
+        partials = 0 if is_traced(array) else partial_autocorrelations(sign * np.ravel(array))
+    if not np.all(abs(partials) < 1):
+        raise ValueError(f"{name} starts at {array}, which is not {name.lower()}; try zeros.")
     return array
 
 

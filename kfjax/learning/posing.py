@@ -1,6 +1,7 @@
 """What is learned, posed as an objective: the fields in `learn=`, or a function's parameters."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -104,11 +105,8 @@ def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
     """A structure for each learned field; for `params`, a pytree of them."""
 
     def read(name: str, structure: Any) -> Any:
-        return jax.tree.map(
-            lambda field: _structure(name, field, structure, per_run),
-            getattr(model, name),
-            is_leaf=is_marked,
-        )
+        of_field = functools.partial(_structure, name, structure=structure, per_run=per_run)
+        return jax.tree.map(of_field, getattr(model, name), is_leaf=is_marked)
 
     chosen = read_names(model, learn, model._learnable)
     return {name: read(name, structure) for name, structure in chosen.items()}

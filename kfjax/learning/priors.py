@@ -25,14 +25,11 @@ _LEAST_EXCESS = 4.0  # over the expected squares; many runs would show the sligh
 
 def _first_squares(objective: Objective, values: Any) -> Array:
     """The summed NIS of as many first readings as there are states, and its degrees of freedom."""
-    model, series = (
-        objective.model(values),
-        planned(amend(objective.series, rejected=None), reaching=None),
-    )
+    model = objective.model(values)
+    series = planned(amend(objective.series, rejected=None), reaching=None)
     if (objective.runs or 1) > _ENOUGH_RUNS:
-        model, series = select_runs(
-            (model, planned(series, sharding=None)), np.arange(_ENOUGH_RUNS)
-        )
+        unsharded = planned(series, sharding=None)
+        model, series = select_runs((model, unsharded), np.arange(_ENOUGH_RUNS))
 
     def nis_of(model: Any) -> Array:
         options = objective.options._replace(gate=None)

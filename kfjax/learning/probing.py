@@ -95,9 +95,8 @@ def restart(probing: Probing) -> Probing:
 
 
 def _downhill(search: Search, current: Point) -> Array:
-    return choose(
-        (current.gradient * search.direction).sum() > 0, -search.direction, search.direction
-    )
+    uphill = (current.gradient * search.direction).sum() > 0
+    return choose(uphill, -search.direction, search.direction)
 
 
 def next_probe(probing: Probing, current: Point) -> Array:
@@ -126,10 +125,9 @@ def _examine(probing: Probing, current: Point, trial: Point, noise: Array) -> Fi
     probe = measure(direction, search.step, current, trial, noise, search.redirections == 0)
     sizing = judge(search.bracket, search.step, probe, search.width, search.mirrored)
     change = xp.where(sizing.convex | sizing.flat, trial.gradient - current.gradient, 0)
-    secant, widths = Secant(direction, search.step, change, probe.curvature), probing.widths
-    conjugate = make_conjugate(
-        secant, sizing.convex, basis, widths[: len(basis)], search.redirections
-    )
+    secant = Secant(direction, search.step, change, probe.curvature)
+    widths = probing.widths[: len(basis)]
+    conjugate = make_conjugate(secant, sizing.convex, basis, widths, search.redirections)
     return Finding(probe, sizing, conjugate)
 
 
@@ -226,9 +224,8 @@ def observe(probing: Probing, current: Point, trial: Point, noise: Array) -> tup
 
     chosen = xp.arange(size) == probing.coordinate
     on_axis, recorded = chosen & (search.redirections == 0), chosen & done
-    scaled = xp.where(
-        sizing.right & ~sizing.bracket.closed(), search.step, xp.minimum(search.step, 4)
-    )
+    trusted = sizing.right & ~sizing.bracket.closed()
+    scaled = xp.where(trusted, search.step, xp.minimum(search.step, 4))
     steps = xp.where(on_axis & (done | conjugate.redirect), scaled, probing.steps)
     again = search._replace(
         step=xp.where(mirror, search.step, sizing.next_step),

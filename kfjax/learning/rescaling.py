@@ -34,9 +34,8 @@ class Rescaling(NamedTuple):
 def theta_at(rescaling: Rescaling, origin: Array) -> Array:
     """θ at the search's current s, given the `origin` at which s is 0."""
     xp, (rates, starts, s, *_) = namespace(origin), rescaling
-    return xp.where(
-        starts == 0, origin + rates * s, origin + (origin + starts) * xp.expm1(rates * s)
-    )
+    added = (origin + starts) * xp.expm1(rates * s)
+    return xp.where(starts == 0, origin + rates * s, origin + added)
 
 
 def advance(rescaling: Rescaling, trial: Point, count: Array) -> tuple[Rescaling, Array]:

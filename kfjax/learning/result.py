@@ -139,9 +139,8 @@ class Fit(Record):
             return self._source
         with self._source.opened() as objective:
             objective = objective if objective.per_run else objective.compressed()
-            return assess(
-                objective, self._numbers, np.asarray(self.status).ravel() == Status.CONVERGED
-            )
+            converged = np.asarray(self.status).ravel() == Status.CONVERGED
+            return assess(objective, self._numbers, converged)
 
     @functools.cached_property
     @searching
@@ -223,10 +222,9 @@ class Fit(Record):
                 "aic, bic and identified need the fit's Hessian, which is not found under jit or "
                 "vmap. Return the fit and read them outside, or use fit.parameter_count."
             )
-        count = self._uncertainty.identified
-        return (
-            jnp.full(self.status.shape, self.parameter_count, jnp.int32) if count is None else count
-        )
+        if (count := self._uncertainty.identified) is None:
+            return jnp.full(self.status.shape, self.parameter_count, jnp.int32)
+        return count
 
     @property
     def _charged(self) -> Any:
@@ -274,7 +272,7 @@ class Fit(Record):
                     axes = self._axis_names(name, table)
                     axes = axes if len(axes) == len(index) else [None] * len(index)
                     words = (
-                        names[i] if names else str(i) for names, i in zip(axes, index, strict=True)
+                        axis[i] if axis else str(i) for axis, i in zip(axes, index, strict=True)
                     )
                     label = name if value[0].size == 1 else f"{name}[{', '.join(words)}]"
                     rows.append((label, value[at], error[at], flag[at], low[at], high[at]))
@@ -285,27 +283,21 @@ class Fit(Record):
         if self.status.ndim:
             good = np.asarray(self.status) == Status.CONVERGED
             head = [f"{good.sum()} of {len(good)} fits converged."]
-            head += [
-                f"{self.reason.count(r)}: {r}" for r in sorted(set(self.reason) - {"converged"})
-            ]
-            rows = [
-                (
-                    name,
-                    *np.percentile(value[good], [50, 2.5, 97.5]),
-                    int((flag[good] >= BOUNDARY).sum()),
-                )
-                for name, value, _, flag, *_ in (self._entries() if good.any() else [])
-            ]
-            body = table(
-                ("", "median", "2.5% of runs", "97.5% of runs", "flagged"), rows[:MOST_ROWS]
-            )
+            failures = sorted(set(self.reason) - {"converged"})
+            head += [f"{self.reason.count(reason)}: {reason}" for reason in failures]
+            columns: tuple[str, ...] = "", "median", "2.5% of runs", "97.5% of runs", "flagged"
+            rows = []
+            for name, value, _, flag, *_ in self._entries() if good.any() else []:
+                flagged = int((flag[good] >= BOUNDARY).sum())
+                rows.append((name, *np.percentile(value[good], [50, 2.5, 97.5]), flagged))
         else:
             head = [f"After {int(self.steps)} steps: {self.reason}."]
             rows = [
                 (name, value[0], error[0], low[0], high[0], _FLAGS[flag[0]])
                 for name, value, error, flag, low, high in self._entries()
             ]
-            body = table(("", "estimate", "std. error", "95% from", "95% to", ""), rows[:MOST_ROWS])
+            columns = "", "estimate", "std. error", "95% from", "95% to", ""
+        body = table(columns, rows[:MOST_ROWS])
         head += describe_starts(self.starts, self.agreed) + self._describe_prior()
         if len(rows) > MOST_ROWS:
             body += f"\n... and {len(rows) - MOST_ROWS} more; to_frame() lists them all."

@@ -50,9 +50,7 @@ def _decide(objective: Objective, values: Any) -> tuple[Any, Any]:
     if objective.batches is None:
         return _decide_in_memory(objective, values)
     parts = objective.started_at(values).in_batches()
-    decisions = (
-        (numbers, *to_host(_decide_in_memory(part, part.starts))) for numbers, part in parts
-    )
+    decisions = ((k, *to_host(_decide_in_memory(part, part.starts))) for k, part in parts)
     numbers, steps, totals = zip(*decisions, strict=True)
     order = np.argsort(np.concatenate(numbers))
     longest = max(a.shape[-1] for a in steps)
@@ -73,10 +71,8 @@ def _frozen(objective: Objective, values: Any, rejected: Any) -> Objective:
         return _holding(placed, rejected)
 
     def decided(part: Objective, numbers: np.ndarray) -> Objective:
-        batch_values = (
-            jax.tree.map(lambda a: a[numbers], to_host(values)) if part.per_run else values
-        )
-        return _holding(part, _decide_in_memory(part, batch_values)[0])
+        rows = jax.tree.map(lambda a: a[numbers], to_host(values)) if part.per_run else values
+        return _holding(part, _decide_in_memory(part, rows)[0])
 
     return placed.on_each_batch(decided)
 
@@ -105,13 +101,8 @@ def fit_with_gate(run: Callable[..., Fit], objective: Objective, tolerance: Any)
 
 
 def _expanded(objective: Objective, expansion: Expansion) -> Objective:
-    series = objective.series
-    return amend(
-        objective,
-        series=planned(
-            series, structure=execution_of(series).structure._replace(expansion=expansion)
-        ),
-    )
+    structure = execution_of(objective.series).structure._replace(expansion=expansion)
+    return amend(objective, series=planned(objective.series, structure=structure))
 
 
 def within_reach(run: Callable[..., Fit], objective: Objective, **options: Any) -> Fit:

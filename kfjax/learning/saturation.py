@@ -34,9 +34,8 @@ def _tried(retreat: Retreat) -> Array:
 def _next_turn(retreat: Retreat, after: Array) -> tuple[Retreat, Array]:
     xp, size = namespace(retreat.centres), len(retreat.centres)
     turns = xp.append(retreat.chosen, retreat.chosen.sum() > 1) & (xp.arange(size + 1) > after)
-    return retreat._replace(
-        turn=turns.argmax(), distance=0 * retreat.distance + _NEAREST
-    ), ~turns.any()
+    nearest = 0 * retreat.distance + _NEAREST
+    return retreat._replace(turn=turns.argmax(), distance=nearest), ~turns.any()
 
 
 def begin(retreat: Retreat, theta: Array, level: Array) -> tuple[Retreat, Array]:

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kfjax.compiler import TracedRuns, compile, tuning
 from kfjax.compiler.xla.programs import compiled
-from kfjax.compiler.xla.tracing import is_traced
-from kfjax.data.arrays import to_host, to_jax
+from kfjax.data.arrays import namespace_for, to_host, to_jax
 from kfjax.learning import lbfgs, separate
 from kfjax.learning.evaluation import Subproblem
 from kfjax.learning.hints import Hints
@@ -79,7 +77,7 @@ def search(
         margin, steps = options.tolerance or LOOSE_TOLERANCE, _JUDGING_STEPS
         accepted, at_best = margin / 100, max(margin, at_best)
         floor = to_host(problem.point_at(theta).loss) - margin
-    xp = jnp if is_traced(floor) else np
+    xp = namespace_for(floor)
     given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
     limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
     start = _first_state(options, theta, first_history(steps, _USUAL_STEPS), hints)

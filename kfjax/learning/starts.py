@@ -4,11 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.xla.tracing import is_traced
-from kfjax.data.arrays import to_host
+from kfjax.data.arrays import namespace_for, to_host
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, iterate
 from kfjax.learning.lbfgs import Status, tolerances
@@ -22,7 +20,7 @@ _HALVINGS = 6
 
 def _reach(part: Family, start: Any) -> Any:
     """How far to each side the starts lie, in each coordinate of θ. `start` is flat."""
-    xp, logarithms = jnp if is_traced(start) else np, part.log_scales()
+    xp, logarithms = namespace_for(start), part.log_scales()
     if isinstance(part, Free):  # which has no scale but that of its start
         typical = xp.sqrt((start**2).mean(-1, keepdims=True))
         magnitude = xp.maximum(xp.abs(start[..., np.array(part.entries)]), typical)
@@ -35,7 +33,7 @@ def _reach(part: Family, start: Any) -> Any:
 
 def spread_starts(objective: Objective, hints: Hints, count: int, key: Any) -> Any:
     """θ of each start, on a first axis: the user's own, and then a Latin hypercube."""
-    zeros, xp = objective.zeros(), jnp if is_traced(objective.structures, key) else np
+    zeros, xp = objective.zeros(), namespace_for(objective.structures, key)
     leading, size = zeros.shape[:-1], zeros.shape[-1]
     reaches = (
         xp.broadcast_to(_reach(part, to_host(start).reshape(*leading, -1)), (*leading, part.size))
@@ -56,7 +54,7 @@ def where_finite(points_at: Callable[[Any], Point], thetas: Any) -> Any:
     def halve(state: tuple) -> tuple:
         thetas, _, tries = state
         loss = to_host(points_at(thetas).loss)
-        xp = jnp if is_traced(loss, thetas) else np
+        xp = namespace_for(loss, thetas)
         bad = ~xp.isfinite(loss)
         return xp.where(bad[..., None], thetas / 2, thetas), bad.any(), tries + 1
 
@@ -82,7 +80,7 @@ def keep_best(ends: Ascent, points: Point, tolerance: float | None) -> tuple[Asc
     that converged is kept.
     """
     ends, points = to_host((ends, points))
-    xp, dtype = jnp if is_traced(ends, points) else np, points.loss.dtype
+    xp, dtype = namespace_for(ends, points), points.loss.dtype
     finite = xp.isfinite(points.loss)
     sound = finite & points.accurate
     losses = xp.where(xp.where(sound.any(0, keepdims=True), sound, finite), points.loss, xp.inf)

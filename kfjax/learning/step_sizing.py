@@ -70,9 +70,8 @@ def judge(bracket: Bracket, step: Array, probe: Probe, width: Array, accepted: A
     """Whether the step is right, as an `accepted` one is. `width` limits how far one may go."""
     xp, curvature = namespace(step), probe.curvature
     # Going on where the slope has faded would only underflow the variance.
-    too_long = ~accepted & (
-        ~probe.finite | (curvature > WINDOW * CURVATURE) | probe.faded | probe.rose
-    )
+    overshot = ~probe.finite | (curvature > WINDOW * CURVATURE) | probe.faded | probe.rose
+    too_long = ~accepted & overshot
     too_short = ~accepted & ~too_long & (curvature < CURVATURE / WINDOW)
     right = ~too_long & ~too_short
     only_rose = probe.rose & probe.finite & (curvature <= WINDOW * CURVATURE)

@@ -46,9 +46,8 @@ def can_be_resumed(model: Any, options: Options, first: Series) -> bool:
         return False
     if not model._diffuse:
         return True
-    return not np.isinf(
-        run_estimator(FILTER, model, first, None, None, options=options).next.cov
-    ).any()
+    belief = run_estimator(FILTER, model, first, None, None, options=options).next
+    return not np.isinf(belief.cov).any()
 
 
 class Timeline(Steps):
@@ -181,10 +180,8 @@ class BatchedEvaluator(Evaluator):
         if runs is None:
             return self._summed(lambda evaluate: evaluate(theta, shift))
         numbers, series = self._minibatch(np.asarray(runs))
-        part, share = (
-            self.objective.of_batch(numbers, series),
-            len(numbers) / self.objective.batches.runs,
-        )
+        part = self.objective.of_batch(numbers, series)
+        share = len(numbers) / self.objective.batches.runs
         part = amend(part, weight=part.weight / share, penalty_weight=self.objective.penalty_weight)
         return Evaluator(part, self._verb)(theta, shift)
 
@@ -193,9 +190,7 @@ class BatchedEvaluator(Evaluator):
             return work(Subproblem(self.plan, self._pooled, self.zero_shift), *arrays)
 
         parts = self._evaluators()
-        return parts.join(
-            lambda k, evaluate: evaluate.each_subproblem(work, *parts.rows_of(arrays, k))
-        )
+        return parts.join(lambda k, batch: batch.each_subproblem(work, *parts.rows_of(arrays, k)))
 
     def in_turn(self, thetas: Any) -> Evaluation:
         """Evaluate at each θ along a first axis; for a pooled fit, in one reading of the data."""

@@ -10,7 +10,7 @@ from jax import Array
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import dense_matmul, psd_root
 from kfjax.core.records import Record, static
-from kfjax.data.arrays import namespace
+from kfjax.data.arrays import namespace, namespace_for
 
 
 class Family(Record):
@@ -243,7 +243,7 @@ def _stretch(inside: Any) -> Any:
 
 def partial_autocorrelations(ar: Any) -> Any:
     """An autoregression is stationary if all of its partial autocorrelations lie in (−1, 1)."""
-    xp, partials = jnp if is_traced(ar) else np, []
+    xp, partials = namespace_for(ar), []
     while len(ar):
         partials.append(last := ar[-1])
         ar = (ar[:-1] + last * ar[-2::-1]) / (1 - last * last)
@@ -252,7 +252,7 @@ def partial_autocorrelations(ar: Any) -> Any:
 
 def _autoregression(partials: Any) -> Any:
     """Durbin and Levinson's recursion, the inverse of `partial_autocorrelations`."""
-    xp, ar = jnp if is_traced(partials) else np, partials[:1]
+    xp, ar = namespace_for(partials), partials[:1]
     for k in range(1, len(partials)):
         ar = xp.concatenate([ar - partials[k] * ar[::-1], partials[k : k + 1]])
     return ar
@@ -301,9 +301,8 @@ class StablePolynomial(Bounded):
     def edges(self, value: np.ndarray) -> list:
         """A partial autocorrelation may reach ±1. The coefficients are linear in each."""
         partials = partial_autocorrelations(self.sign * value.ravel())
-        steps = (
-            _autoregression(partials + e) - _autoregression(partials) for e in np.eye(value.size)
-        )
+        unmoved = _autoregression(partials)
+        steps = (_autoregression(partials + e) - unmoved for e in np.eye(value.size))
         return [(step, 1 - abs(r), step != 0) for step, r in zip(steps, partials, strict=True)]
 
 
@@ -345,9 +344,8 @@ class Simplex(Family):
 
 
 def simplex(name: str, start: Any) -> Simplex:
-    rows = (np.ones(start.shape) if is_traced(start) else np.asarray(start)).reshape(
-        -1, start.shape[-1]
-    )
+    chances = np.ones(start.shape) if is_traced(start) else np.asarray(start)
+    rows = chances.reshape(-1, start.shape[-1])
     remainders = (np.arange(len(rows)) * rows.shape[1] + rows.argmax(1)).repeat(rows.shape[1])
     free = np.flatnonzero((rows.ravel() > 0) & (np.arange(rows.size) != remainders))
     if not len(free):

@@ -91,10 +91,8 @@ def read_truth(model: Any, states: Any, y: Any, x: Any) -> tuple[States, Any, An
     if isinstance(x, Panel):
         raise ValueError("x is a Panel; join its table to y's, and name its columns as x= there.")
     origin = y._rows.origin if isinstance(y, Panel) else None
-    x_columns, names = (
-        origin.columns.get("x", ()) if origin else (),
-        column_names(model, None, model.state_size),
-    )
+    x_columns = origin.columns.get("x", ()) if origin else ()
+    names = column_names(model, None, model.state_size)
     if (
         origin and not x_columns and (x_columns := tuple(value_columns(x, y._rows)))
     ):  # a table beside y

@@ -29,13 +29,7 @@ from kfjax.learning.objective import Objective
 from kfjax.learning.parameters import numbers_of
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
 from kfjax.learning.streaming import evaluator_of
-from kfjax.learning.truth import (
-    HeldOut,
-    one_side,
-    read_truth,
-    read_validation,
-    with_truth,
-)
+from kfjax.learning.truth import HeldOut, one_side, read_truth, read_validation, with_truth
 from kfjax.learning.tuned import Losses, Tuned
 from kfjax.methods.kalman.arguments import read_options
 from kfjax.methods.kalman.panels import suited_to
@@ -101,22 +95,13 @@ class _Task:
             # A function of a run needs all of it, and so may any estimator but the filter.
             in_time = not (self.estimator or callable(self.loss) or self.minibatches)
             return read_training(
-                model,
-                options,
-                batch,
-                self.mesh,
-                self.progress,
-                in_time,
-                truth,
-                together=self.minibatches,
+                model, options, batch, self.mesh, self.progress, in_time, self.minibatches, truth
             )
 
         if callable(self.model):
+            build = data.build or self.model
             posed = pose_parameters(
-                lambda values: suited_to((data.build or self.model)(values), data.y),
-                self.params,
-                self.penalty,
-                read,
+                lambda values: suited_to(build(values), data.y), self.params, self.penalty, read
             )
         else:
             self.model = suited_to(self.model, data.y)  # as which it also meets the held-out data

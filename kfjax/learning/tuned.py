@@ -106,7 +106,6 @@ class Tuned(Record):
 
     def summary(self) -> Report:
         """The loss before and after, and the parameters that moved, as a screen of text."""
-        head = [f"After {int(self.steps)} steps: {self.reason}."]
         losses = []
         for name, pair in (("training", self.training), ("validation", self.validation)):
             if pair is not None:
@@ -116,12 +115,11 @@ class Tuned(Record):
                 change = f"{after / before - 1:+.1%}" if relative else f"{after - before:+.4g}"
                 losses.append((name, before, after, change))
         changes = self._changes()
-        lines = [
-            *head,
-            *describe_starts(self.starts, self.agreed),
-            table((_TITLES[self._loss_name], "before", "after", "change"), losses),
-            *[table(("", "start", "tuned"), changes[:MOST_ROWS])] * bool(changes),
-        ]
+        lines = [f"After {int(self.steps)} steps: {self.reason}."]
+        lines += describe_starts(self.starts, self.agreed)
+        lines.append(table((_TITLES[self._loss_name], "before", "after", "change"), losses))
+        if changes:
+            lines.append(table(("", "start", "tuned"), changes[:MOST_ROWS]))
         if len(changes) > MOST_ROWS:
             lines.append(f"... and {len(changes) - MOST_ROWS} more, in params.")
         if self._loss_name == "squared":

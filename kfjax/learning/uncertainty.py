@@ -131,21 +131,18 @@ class Uncertainty(NamedTuple):
     contradictions: int | None = None  # see `priors`; only for a fit that has left its data behind
 
 
-def _free_values(parts: list[Family], values: list) -> np.ndarray:
-    """The size of each free parameter."""
-    return np.concatenate(
-        [part.coordinates(value) for part, value in zip(parts, values, strict=True)]
-    )
+def _free_values(parts: list[Family]) -> np.ndarray:
+    return np.concatenate([part.coordinates(part.start) for part in parts])
 
 
-def _edges(parts: list[Family], values: list, size: int) -> list[tuple]:
-    """`Family.edges`, over all the free parameters."""
+def _edges(parts: list[Family], size: int) -> list[tuple]:
+    """Each family's `edges` at its start, padded out to all `size` free parameters."""
     edges, first = [], 0
-    for part, value in zip(parts, values, strict=True):
-        margins = (first, size - (first := first + part.degrees))
-        edges += [
-            (np.pad(d * 1.0, margins), gap, np.pad(i, margins)) for d, gap, i in part.edges(value)
-        ]
+    for part in parts:
+        margins = first, size - first - part.degrees
+        for direction, distance, involved in part.edges(part.start):
+            edges.append((np.pad(direction * 1.0, margins), distance, np.pad(involved, margins)))
+        first += part.degrees
     return edges
 
 
@@ -165,17 +162,16 @@ def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> 
 def _behind_a_transform(near: Neighbourhood, widths: np.ndarray, k: int) -> np.ndarray:
     """Whether parameter k is at a boundary inside `build`: one way, the loss hardly rises."""
     step = np.eye(1, near.size, k) * np.where(np.isfinite(widths), widths, 0)
-    return np.isfinite(widths[:, k]) & (
-        np.fmin(near.at(step)[0], near.at(-step)[0]) - near.loss < 0.02
-    )
+    least_rise = np.fmin(near.at(step)[0], near.at(-step)[0]) - near.loss
+    return np.isfinite(widths[:, k]) & (least_rise < 0.02)
 
 
 def _measure(objective: Objective, problems: list[Objective], converged: np.ndarray) -> tuple:
     """Each run's standard errors and flags, by free parameter, and how many are identified."""
     near = Neighbourhood(objective)
     near.loss = np.where(converged, near.loss, np.nan)
-    starts = [(problem.parts, [part.start for part in problem.parts]) for problem in problems]
-    sizes = np.abs([_free_values(*start) for start in starts])
+    families = [problem.parts for problem in problems]
+    sizes = np.abs([_free_values(parts) for parts in families])
     eye, guesses = np.ones((near.runs, 1)), np.where(sizes > 0, sizes, 1) * near.reach[:, None] / 4
     axes = [near.search(eye * np.eye(1, near.size, k), guesses[:, k]) for k in range(near.size)]
     widths = np.stack(list(map(width_of, axes)), 1)
@@ -185,10 +181,8 @@ def _measure(objective: Objective, problems: list[Objective], converged: np.ndar
         near.reach = np.fmax(near.reach, needed)
         axes = [near.search(eye * np.eye(1, near.size, k), axes[k].step) for k in range(near.size)]
 
-    boundary = _on_boundary(near, widths, [_edges(*start, near.size) for start in starts])
-    bare = np.repeat(
-        [isinstance(p, Free) for p in problems[0].parts], [p.degrees for p in problems[0].parts]
-    )
+    boundary = _on_boundary(near, widths, [_edges(parts, near.size) for parts in families])
+    bare = np.repeat([isinstance(p, Free) for p in families[0]], [p.degrees for p in families[0]])
     for k in np.flatnonzero(bare & (objective.build is not None)).tolist():
         boundary[:, k] |= _behind_a_transform(near, widths, k)
     boundary &= converged[:, None]
@@ -198,24 +192,17 @@ def _measure(objective: Objective, problems: list[Objective], converged: np.ndar
 
 
 def _in_shape(problem: Objective, errors: np.ndarray, flags: np.ndarray, count: int) -> Uncertainty:
-    degrees = [part.degrees for part in problem.parts]
-
     def magnitudes(natural: np.ndarray) -> Any:
-        return problem.unflatten(
-            natural * 1.0, degrees, lambda part, piece: np.abs(part.change(piece))
-        )
+        return problem.unflatten(natural * 1.0, lambda part, piece: np.abs(part.change(piece)))
 
     def flag(*reached: np.ndarray) -> np.ndarray:
         codes = np.select([a > 0 for a in reached], [BOUNDARY, UNIDENTIFIED, ESTIMATED], FIXED)
         return codes.astype(np.int8)
 
-    codes = jax.tree.map(
-        flag, *map(magnitudes, (flags == BOUNDARY, flags == UNIDENTIFIED, flags >= 0))
-    )
-    placed = problem.unflatten(errors, degrees, lambda part, piece: part.errors(piece))
-    stderr = jax.tree.map(
-        lambda e, f: np.where(f == FIXED, 0, e).astype(problem.series.dtype), placed, codes
-    )
+    kinds = flags == BOUNDARY, flags == UNIDENTIFIED, flags >= 0
+    codes, dtype = jax.tree.map(flag, *map(magnitudes, kinds)), problem.series.dtype
+    placed = problem.unflatten(errors, lambda part, piece: part.errors(piece))
+    stderr = jax.tree.map(lambda e, f: np.where(f == FIXED, 0, e).astype(dtype), placed, codes)
     positive = jax.tree.map(lambda s: s.positive_entries(), problem.structures, is_leaf=is_family)
     return Uncertainty(stderr, codes, positive, np.int32(count))
 
@@ -225,10 +212,8 @@ def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertai
     placed = objective.started_at(values)
     structures = jax.device_get(placed.structures)
     runs = range(len(converged)) if objective.per_run else [...]
-    problems = [
-        amend(objective, structures=jax.tree.map(lambda a, i=i: a[i], structures), per_run=False)
-        for i in runs
-    ]
+    by_run = (jax.tree.map(lambda a, i=i: a[i], structures) for i in runs)
+    problems = [amend(objective, structures=families, per_run=False) for families in by_run]
     with np.errstate(all="ignore"):
         if converged.any():
             errors, flags, counts = _measure(placed, problems, converged)

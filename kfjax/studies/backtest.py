@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.debugging import with_own_transfers
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data import limits
-from kfjax.data.arrays import read_choice, read_count, read_level, to_jax
+from kfjax.data.arrays import namespace_for, read_choice, read_count, read_level, to_jax
 from kfjax.data.axes import extent
 from kfjax.data.ids import plain_id
 from kfjax.data.panels.arranging import is_panel
@@ -100,10 +98,8 @@ def backtest(
         ((20, 3, 1), (3, 1))
     """
     options = read_options("backtest", model, form, method=method, gate=gate)
-    horizon, season = (
-        limits.read_size("horizon", horizon, 1, limits.STEPS),
-        read_count("season", season, 1),
-    )
+    horizon = limits.read_size("horizon", horizon, 1, limits.STEPS)
+    season = read_count("season", season, 1)
     read_level(level)
     batch: dict[str, Any] = {"y": y, "u": u, "mask": mask}
     if not is_panel(y):
@@ -124,28 +120,17 @@ def backtest(
     if refit is False or is_only_planned("backtest"):
         fields = for_all_groups(forecast, model, data, steps)
     else:
-        settings: Any = {
-            "form": form,
-            "method": method,
-            "gate": gate,
-            "progress": progress,
-        }
-        learn = functools.partial(
-            fit, learn=without_R(("Q", "R") if refit is True else refit, y), **settings
-        )
+        settings: Any = {"form": form, "method": method, "gate": gate, "progress": progress}
+        learned = without_R(("Q", "R") if refit is True else refit, y)
+        learn = functools.partial(fit, learn=learned, **settings)
         if read_choice("per_run", per_run, (False, True)) or len(steps) == 1:
-            fields = for_all_groups(
-                functools.partial(side_by_side, refit=learn, forecast=forecast), model, data, steps
-            )
+            separately = functools.partial(side_by_side, refit=learn, forecast=forecast)
+            fields = for_all_groups(separately, model, data, steps)
         else:
             fields = pooled(model, data, starts, learn, forecast)
-    fields |= for_all_groups(
-        lambda _, group, group_origins: compare(group, group_origins, horizon, season),
-        model,
-        data,
-        steps,
-    )
-    xp, made = jnp if is_traced(fields) else np, fields.pop("seen")[..., None]
+    comparing = functools.partial(compare, horizon=horizon, season=season)
+    fields |= for_all_groups(lambda _, *part: comparing(*part), model, data, steps)
+    xp, made = namespace_for(fields), fields.pop("seen")[..., None]
     if model.input_size or model._is_timed or extent(model, "steps"):  # which end with the data
         made = made & (steps[..., None] + np.arange(horizon) < rows.lengths[:, None, None])
     determined = made[..., None] & xp.isfinite(xp.diagonal(fields["cov"], axis1=-2, axis2=-1))
@@ -154,6 +139,5 @@ def backtest(
     fields = {"converged": None, **fields, "origins": steps.astype(np.int32)}
     fields = jax.tree.map(lambda a: a[0], fields) if rows.single else fields
     sensors = None if sensors is None else tuple(map(plain_id, sensors))
-    return Backtest(
-        **to_jax(fields | {"_lengths": rows.lengths}), level=float(level), _sensors=sensors
-    )
+    fields = to_jax(fields | {"_lengths": rows.lengths})
+    return Backtest(**fields, level=float(level), _sensors=sensors)

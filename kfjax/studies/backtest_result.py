@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import Record, describe, static
 from kfjax.core.text import Report, table
-from kfjax.data.arrays import to_host, to_jax
+from kfjax.data.arrays import namespace_for, to_host, to_jax
 from kfjax.data.frames import named_index, product_frame
 from kfjax.data.panels.panel import Panel
 from kfjax.data.panels.ragged import first_rows
@@ -81,20 +79,17 @@ class Backtest(Record):
         return standard_deviation(self.cov)
 
     def _scores(self, axes: tuple[int, ...]) -> Scores:
-        xp = jnp if is_traced(self) else np
-        mean, actual, std, scale, ok = to_host(
-            (self.mean, self.actual, self.std, self.scale, self.ok)
-        )
+        xp = namespace_for(self)
+        mean, std, ok = to_host((self.mean, self.std, self.ok))
+        actual, scale = to_host((self.actual, self.scale))
         used = xp.isfinite(mean) & xp.isfinite(actual) & ok[..., None, None]
         error = abs(xp.where(used, actual, 0) - xp.where(used, mean, 0))
         error = error.astype(float) if xp is np else error  # whose square float32 may not hold
         scaled = used & (scale[..., None, :] > 0)
 
         def average(values: Any, where: Any) -> Any:
-            count = where.sum(axes)
-            return xp.where(
-                count > 0, xp.where(where, values, 0).sum(axes) / xp.maximum(count, 1), np.nan
-            )
+            total, count = xp.where(where, values, 0).sum(axes), where.sum(axes)
+            return xp.where(count > 0, total / xp.maximum(count, 1), np.nan)
 
         relative = error / xp.where(scaled, scale[..., None, :], 1)
         inside = error <= half_width(self.level) * std
@@ -128,27 +123,20 @@ class Backtest(Record):
     def summary(self) -> Report:
         """The scores by horizon, and what they leave out."""
         scores, ok = to_host((self._pooled, self.ok))
-        rows = [
-            (
-                f"{h + 1}{f', y{i}' * (scores.compared.shape[1] > 1)}",
-                *(a[h, i].item() for a in scores),
-            )
-            for h, i in np.ndindex(scores.compared.shape)
-        ]
-        lines = [
-            table(("horizon", "RMSE", "MASE", f"{100 * self.level:g}% coverage", "compared"), rows)
-        ]
-        notes = {
-            "had seen too little to forecast, and are left out": np.isnan(self.mean).all((-2, -1))
-            & ok,
-            "broke down, and are left out": ~ok,
-            "come from a fit that did not converge": self.converged is not None
-            and ~to_host(self.converged),
+        rows = []
+        for h, i in np.ndindex(scores.compared.shape):
+            label = f"{h + 1}, y{i}" if scores.compared.shape[1] > 1 else f"{h + 1}"
+            rows.append((label, *(score[h, i].item() for score in scores)))
+        head = "horizon", "RMSE", "MASE", f"{100 * self.level:g}% coverage", "compared"
+        too_early = np.isnan(self.mean).all((-2, -1)) & ok
+        unconverged = self.converged is not None and ~to_host(self.converged)
+        counts = {
+            "had seen too little to forecast, and are left out": np.sum(too_early),
+            "broke down, and are left out": np.sum(~ok),
+            "come from a fit that did not converge": np.sum(unconverged),
         }
-        lines += [
-            f"{np.sum(a)} of {ok.size} origins {note}." for note, a in notes.items() if np.any(a)
-        ]
-        return Report("\n".join(lines))
+        notes = [f"{count} of {ok.size} origins {note}." for note, count in counts.items() if count]
+        return Report("\n".join([table(head, rows), *notes]))
 
     def to_frame(self, data: Panel | None = None, names: Sequence[str] | None = None) -> Any:
         """A table of the scores by horizon; or given the `data`, of each forecast.
@@ -169,9 +157,8 @@ class Backtest(Record):
         rows = view._rows.extended(horizon)[0]
         kept = np.flatnonzero(np.asarray(self.origins).ravel().repeat(horizon) > 0)
         runs, ahead = kept // (origins * horizon), kept % horizon + 1
-        last = (
-            first_rows(rows.lengths)[runs] + np.asarray(self.origins).ravel()[kept // horizon] - 1
-        )
+        seen = np.asarray(self.origins).ravel()[kept // horizon]
+        last = first_rows(rows.lengths)[runs] + seen - 1
         columns = [
             ("origin", times_of(rows, last)[1]),
             ("horizon", ahead),

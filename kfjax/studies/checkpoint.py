@@ -41,9 +41,8 @@ def _encode(findings: Findings) -> dict[str, np.ndarray]:
     statistics, tallies = jax.device_get((findings.statistics, findings.tallies))
     arrays = arrays_by_name(statistics._replace(pairs=None)) | arrays_by_name({"tallies": tallies})
     for k, (i, j) in enumerate(pairs_of(len(statistics.errors))):
-        arrays |= {
-            f"pairs.{i}.{j}.{n}": a[k] for n, a in arrays_by_name(tuple(statistics.pairs)).items()
-        }
+        named = arrays_by_name(tuple(statistics.pairs))
+        arrays |= {f"pairs.{i}.{j}.{name}": a[k] for name, a in named.items()}
     return arrays
 
 
@@ -104,15 +103,13 @@ class Checkpoint:
             "grid": digest_of_arrays(experiment.values) if experiment.values else None,
         }
         as_written = [*design.estimators.values(), *design.metrics.values()]
-        pairs = list(zip(as_written, [*staged.estimators, *staged.metrics], strict=True))
+        pairs = zip(as_written, [*staged.estimators, *staged.metrics], strict=True)
         definitions = [
-            written if written is None or type(t) is functools.partial else t
-            for written, t in pairs
+            f if f is None or type(trace) is functools.partial else trace for f, trace in pairs
         ]
         # A study may go on to more runs, and in other chunks.
-        whole = amend(
-            experiment, runs=None, chunk=None, series=without_execution(experiment.series)
-        )
+        series = without_execution(experiment.series)
+        whole = amend(experiment, runs=None, chunk=None, series=series)
         code = digest_of_definition(whole, definitions, design.cell.values)
         kernels = any(isinstance(estimator, EstimatorKernel) for estimator in staged.estimators)
         # A trace holds the size of its chunk, and differs for a kernel.
@@ -150,10 +147,8 @@ class Checkpoint:
             tolerance = max(np.finfo(arrays["witness"].dtype).eps ** 0.5, 1e-5)
             alike = (np.allclose(a, arrays[k], tolerance, 0, True) for k, a in fresh.items())
             if not (same and all(alike)):
-                raise refuse(
-                    "estimator, noise or model function"
-                    + ", or metric" * bool(saved.get("metrics"))
-                )
+                or_metric = ", or metric" if saved.get("metrics") else ""
+                raise refuse(f"estimator, noise or model function{or_metric}")
             self._stored = done
             return done, _decode(findings, arrays, done)
         except (KeyError, TypeError) as error:

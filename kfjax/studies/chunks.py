@@ -179,9 +179,8 @@ def counts(wanted: Array, error: Array, nees: Array | None) -> Array:
 
 def _judged(columns: Sequence[Array], wanted: Array, ok: Any, has_claims: bool = True) -> Judged:
     counted = counts(wanted, columns[0], None)
-    sound = counts(
-        wanted if ok is None else wanted & ok, columns[0], columns[2] if has_claims else None
-    )
+    unflagged = wanted if ok is None else wanted & ok
+    sound = counts(unflagged, columns[0], columns[2] if has_claims else None)
     error, variance, nees, degrees = (a[:, :, 0] for a in columns)
     return Judged(error, variance, nees, degrees, counted, sound)
 
@@ -231,12 +230,11 @@ def chunk_statistics(
     suits = suits_own_filter(*drawn, experiment.states, experiment.exact)
     if staged.metrics or not (alone and suits and _has_a_kernel(experiment)):
         trial = simulate_chunk(experiment, first)
-        judged = [
-            judge(trial, *estimate)._replace(
-                metrics=tuple(m(trial, estimate) for m in staged.metrics)
-            )
-            for estimate in (estimator(trial) for estimator in staged.estimators)
-        ]
+        judged = []
+        for estimator in staged.estimators:
+            verdict = judge(trial, *(estimate := estimator(trial)))
+            metrics = tuple(metric(trial, estimate) for metric in staged.metrics)
+            judged.append(verdict._replace(metrics=metrics))
         return reduce_judged(judged, experiment.measures, real, trial.noise)
     model, series = select_runs((experiment.truth, experiment.series), numbers)
     *values, ok = filter_errors(stream_seed(experiment.key, 0), model, series, numbers)

@@ -96,9 +96,8 @@ def _step(model: NonlinearModel, key: Array, state: tuple, row: tuple) -> tuple[
     else:
         value, F, _ = by_jacobian(f, x)
         following, Phi, entry = value + push, matmul(F, Phi), noise_root
-        variances = lax.stop_gradient(
-            _mean((Phi**2).sum(1, keepdims=True) + (entry**2).sum(1, keepdims=True))
-        )
+        squares = (Phi**2).sum(1, keepdims=True) + (entry**2).sum(1, keepdims=True)
+        variances = lax.stop_gradient(_mean(squares))
         reach = transpose(entry / jnp.where(variances > 0, variances, 1))
         taken = solve_psd(matmul(reach, entry), matmul(reach, Phi - _mean(Phi)))[1]
         Phi = _charged(matmul(-entry, taken, Phi), matmul(transpose(taken), taken))

@@ -136,9 +136,8 @@ def read_design(verb: str, cell: Cell, asked: StudyArguments) -> Design:
     places = tuple(tuple(place[state] for state in members) for _, members in groups)
     measures = Measures(places, _read_burn_in(asked.burn_in, series.steps))
     series = planned(series, sharding=meshes.read_mesh(asked.mesh))
-    key, model, series, dropout = meshes.on_own_mesh(
-        (key, model, series, dropout), execution_of(series).sharding
-    )
+    sharding = execution_of(series).sharding
+    key, model, series, dropout = meshes.on_own_mesh((key, model, series, dropout), sharding)
     chunk = asked.chunk if asked.chunk is None else read_count("chunk", asked.chunk, 1)
     # Where runs have their own models, the first few need not be like the rest.
     alike = extent((model, series), "runs") is None and bool(groups or metrics)

@@ -95,10 +95,9 @@ class Diagnostics(Record):
             "are not normal: look for outliers or a changing variance.",
         )
         for name, *sensor_pvalues in rows:
-            bad = [
-                m for m, p in zip(meanings, sensor_pvalues, strict=True) if p < _LEVEL / len(rows)
-            ]
-            findings += [f"The innovations of {name} {meaning}" for meaning in bad]
+            for meaning, pvalue in zip(meanings, sensor_pvalues, strict=True):
+                if pvalue < _LEVEL / len(rows):
+                    findings.append(f"The innovations of {name} {meaning}")
         if failed := int(np.sum(~self.ok)):
             findings.append(f"The filter failed in {failed} runs, which are left out.")
         if np.isnan(pvalues).any():
@@ -186,9 +185,8 @@ def _standardize(
     lags: int, innovation: Array, cov: Array, mask: Any, kept: Any, ok: Array
 ) -> tuple:
     """In lanes: the standardised innovations, the NIS, and each run's own sums."""
-    seen = functools.reduce(
-        jnp.logical_and, (a for a in (mask, kept) if a is not None), jnp.isfinite(diagonal(cov))
-    )
+    masks = (a for a in (mask, kept) if a is not None)
+    seen = functools.reduce(jnp.logical_and, masks, jnp.isfinite(diagonal(cov)))
     whitener, weights = factorize(observed_block(seen, cov))
     used = (weights > 0) & ok
     z = jnp.where(used, jnp.sqrt(jnp.where(used, weights, 1)) * matmul(whitener, innovation), 0)
@@ -210,18 +208,15 @@ def _diagnose(
 
     layout = Layout(len(ok) if ok.ndim else None, False, 1)
     arrays = innovation, cov, mask, None if weights is None else weights > 0, ok
-    parts = [
-        None if a is None else canonical(a, k) for a, k in zip(arrays, (2, 3, 2, 1, 0), strict=True)
-    ]
+    ranks = 2, 3, 2, 1, 0
+    parts = [None if a is None else canonical(a, k) for a, k in zip(arrays, ranks, strict=True)]
     z, nis, run_sums = map_runs(layout, functools.partial(_standardize, lags), *parts)
     centre = jnp.nan_to_num(run_sums.total.sum(0) / run_sums.seen.sum(0))[None, None, ..., None]
     pooled = map_runs(layout, lambda z, centre: _sums(z, centre[0], lags), z[..., None], centre)
-    z, nis, run_tests = jax.tree.map(
-        layout.each_run, (z[..., 0], nis[..., 0], jax.vmap(_tests)(run_sums))
-    )
-    return Diagnostics(
-        z, nis, run_tests, _tests(jax.tree.map(lambda a: a.sum(0), pooled)), ok, lags
-    )
+    by_run = z[..., 0], nis[..., 0], jax.vmap(_tests)(run_sums)
+    z, nis, run_tests = jax.tree.map(layout.each_run, by_run)
+    pooled_tests = _tests(jax.tree.map(lambda a: a.sum(0), pooled))
+    return Diagnostics(z, nis, run_tests, pooled_tests, ok, lags)
 
 
 def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
@@ -250,8 +245,7 @@ def diagnose(filtered: Filtered, *, lags: int | None = None) -> Diagnostics:
     if lags >= max(steps, 2):
         raise ValueError(f"lags is {lags}; expected fewer than the {steps} steps.")
     fields = filtered.innovation, filtered.innovation_cov, filtered.mask, filtered.weights
-    result = run_whole(
-        "diagnose", _diagnose, *map(padded, fields), filtered.ok, lags
-    )  # NaN is a gap
+    # The NaN that pads a shorter run counts as a gap.
+    result = run_whole("diagnose", _diagnose, *map(padded, fields), filtered.ok, lags)
     by_step = {k: grouped_like(fields[0], getattr(result, k)) for k in ("standardized", "nis")}
     return with_fields(result, **by_step, _notes=filtered._notes)

@@ -10,14 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from kfjax.compiler import tuning
-from kfjax.core.linalg import (
-    blocks,
-    concatenate,
-    diagonal,
-    identity_for,
-    matmul,
-    sandwich,
-)
+from kfjax.core.linalg import blocks, concatenate, diagonal, identity_for, matmul, sandwich
 from kfjax.core.records import Record
 from kfjax.data import limits
 from kfjax.data.axes import extent, marked
@@ -159,8 +152,7 @@ def error_analysis(
     gain, steps = read_gain(assumed, gain), limits.read_size("steps", steps, 1, limits.STEPS)
     series = blank_series(assumed, steps, u, mask, truth=truth, gain=gain)
     numbers = 4 * steps * truth.state_size**2 * (extent((truth, assumed, series), "runs") or 1)
-    limits.check_memory(
-        f"The covariances of {steps:,} steps", numbers, series.dtype, "Lower steps."
-    )
+    what = f"The covariances of {steps:,} steps"
+    limits.check_memory(what, numbers, series.dtype, "Lower steps.")
     options = read_options("error_analysis", assumed, form, parallel)
     return run_whole("error_analysis", _error_analysis, truth, assumed, series, gain, options)

@@ -83,14 +83,11 @@ def estimate(estimator: Callable | None, constants: Mapping[str, Any], trial: Tr
     """
     size = trial.model.state_size
     if estimator is None:
-        filtered = (imm if trial.model._switches else filter)(
-            trial.model, trial.y, u=trial.u, mask=trial.mask
-        )
-        return read_estimate(
-            filtered.project(np.eye(size)[list(trial.states)]) if trial.states else filtered,
-            trial,
-            size,
-        )
+        verb = imm if trial.model._switches else filter
+        filtered: Any = verb(trial.model, trial.y, u=trial.u, mask=trial.mask)
+        if trial.states:
+            filtered = filtered.project(np.eye(size)[list(trial.states)])
+        return read_estimate(filtered, trial, size)
     data = {"u": trial.u if accepts(estimator, "u") else None, "mask": trial.mask}
     offered = {**trial.values, "key": trial.keys, "truth": trial.model, **constants}
     asked = {name: offered[name] for name in asked_by(estimator, offered.keys() - RESERVED)}
@@ -123,14 +120,13 @@ def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict
     failing. Numbers are traced only for an estimator that needs them to be JAX's arrays.
     """
     inside = _sees_into(estimator, cell.truth)
-    asked = asked_by(estimator, cell.values) + ["truth"] * inside
+    asked = asked_by(estimator, cell.values) + (["truth"] if inside else [])
     most = {name: value for name, value in untraced(cell).items() if name in asked}
     least = {name for name in most.keys() - {"truth"} if name not in trial.values}
     least |= most.keys() & {"truth"} if inside or cell.truth._is_continuous else set()
     whole = {name for name, value in most.items() if isinstance(value, numbers.Integral)}
-    sets = dict.fromkeys(
-        map(frozenset, (least | (most.keys() - {"truth"}), most, least, least | whole))
-    )
+    in_turn = least | (most.keys() - {"truth"}), most, least, least | whole
+    sets = dict.fromkeys(map(frozenset, in_turn))
     return [{name: most[name] for name in most if name in names} for names in sets]
 
 

@@ -105,8 +105,6 @@ def conclude(
         )
 
     size = statistics.errors[0].error.mean.shape[-1]
-    return (
-        tuple(study(*numbered) for numbered in enumerate(statistics.errors)),
-        _differences(statistics, slice(size)),
-        _differences(statistics, slice(size, None)) if columns else (),
-    )
+    studies = tuple(study(i, errors) for i, errors in enumerate(statistics.errors))
+    in_states = _differences(statistics, slice(size))
+    return studies, in_states, _differences(statistics, slice(size, None)) if columns else ()

@@ -91,12 +91,9 @@ def position_of(axis: str, value: Any, labels: Sequence) -> int:
     """The place of a value among an axis's `labels`. A number may be off by its rounding."""
     if (label := label_of(value)) in labels:
         return labels.index(label)
-    near = [
-        i
-        for i, candidate in enumerate(labels)
-        if all(isinstance(a, numbers.Real) for a in (candidate, label))
-        and math.isclose(candidate, label, rel_tol=1e-6)
-    ]
+    is_number = isinstance(label, numbers.Real)
+    numeric = {i: a for i, a in enumerate(labels) if is_number and isinstance(a, numbers.Real)}
+    near = [i for i, a in numeric.items() if math.isclose(a, label, rel_tol=1e-6)]
     if len(near) != 1:
         raise ValueError(
             f"{axis} is {value!r:.60}; expected one of {', '.join(map(repr, labels))}."

@@ -49,10 +49,9 @@ def _default_groups(truth: Any, compared: Sequence[int]) -> StateGroups:
 def _read_group(name: str, members: Any, truth: Any, compared: Sequence[int]) -> tuple[int, ...]:
     argument, size = f"groups[{name!r}]", truth.state_size
     items = [members] if isinstance(members, str) or not np.iterable(members) else list(members)
+    what = f"A state of {argument}"
     states = [
-        position(f"A state of {argument}", item, truth, size)
-        if isinstance(item, str)
-        else read_count(f"A state of {argument}", item, 0)
+        position(what, item, truth, size) if isinstance(item, str) else read_count(what, item, 0)
         for item in items
     ]
     if not states or len(set(states)) < len(states) or not set(states) <= set(compared):
@@ -139,9 +138,8 @@ def after_burn_in(values: Any, burn_in: Any) -> Any:
     """The mean along the first axis, which is kept, from step `burn_in` on."""
     xp, steps = namespace(values), values.shape[0]
     later = (xp.arange(steps) >= burn_in).reshape(-1, *(1,) * (values.ndim - 1))
-    return xp.where(later, values, 0).sum(0, keepdims=True) / xp.asarray(
-        steps - burn_in, values.dtype
-    )
+    total = xp.where(later, values, 0).sum(0, keepdims=True)
+    return total / xp.asarray(steps - burn_in, values.dtype)
 
 
 def measured(values: Any, counted: Any, burn_in: Any) -> Measured:

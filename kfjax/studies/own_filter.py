@@ -98,9 +98,8 @@ def _statistics(
     counted = xp.isfinite(score) & real[None]
     overall = summarize(score[None], counted[None])
     columns = ColumnMoments(by_step._replace(runs=overall.runs), overall)
-    return Statistics(errors, jax.tree.map(lambda a: a[None], columns)), scores_of(
-        score, counted, real
-    )
+    statistics = Statistics(errors, jax.tree.map(lambda a: a[None], columns))
+    return statistics, scores_of(score, counted, real)
 
 
 def statistics_on_the_chip(
@@ -129,9 +128,8 @@ def statistics_on_the_chip(
     @jax.jit
     def summed(wanted: Array) -> tuple:
         common = shared, stream_seed(experiment.key, 0), experiment.measures
-        axes = TracedRuns(
-            common, (per_run, numbers, wanted), experiment.series.steps, (True, False)
-        )
+        by_run = per_run, numbers, wanted
+        axes = TracedRuns(common, by_run, experiment.series.steps, (True, False))
         return compile(one_run, axes)()
 
     totals = summed(real)
@@ -141,9 +139,8 @@ def statistics_on_the_chip(
     sums, (counted, sound, score) = totals
     n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
     parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
-    return _statistics(
-        sums.dtype, experiment.measures, real, (counted.sum(), sound.sum()), parts, score
-    )
+    runs = counted.sum(), sound.sum()
+    return _statistics(sums.dtype, experiment.measures, real, runs, parts, score)
 
 
 def task_by_kernel(experiment: Experiment, specialization: Specialization) -> Callable | None:
@@ -159,9 +156,8 @@ def task_by_kernel(experiment: Experiment, specialization: Specialization) -> Ca
     def task(first: int, last: int) -> tuple[Statistics, np.ndarray]:
         places = np.arange(first, last + -(last - first) % _MOST_LANES)
         numbers, real = np.minimum(places, last - 1), places < last
-        count, sound, *sums, score = kernel.of_runs(numbers, later=2)(
-            numbers.astype(np.uint32), real
-        )
+        of_task = kernel.of_runs(numbers, later=2)
+        count, sound, *sums, score = of_task(numbers.astype(np.uint32), real)
         with np.errstate(all="ignore"):
             return _statistics(series.dtype, measures, real, (count, sound), sums, score)
 

@@ -8,16 +8,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler import tuning
 from kfjax.compiler.xla.extensions import inside_transformation
-from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.core.records import amend
 from kfjax.data import limits
-from kfjax.data.arrays import read_count, to_host
+from kfjax.data.arrays import namespace_for, read_count, to_host
 from kfjax.data.axes import PerRun, marked, take_runs
 from kfjax.data.columns import is_table
 from kfjax.data.panels.arranging import Arranged, Group
@@ -132,7 +130,7 @@ def read_origins(origins: Any, horizon: int, every: Any, rows: Rows, y: Any) -> 
 def compare(group: Group, origins: np.ndarray, horizon: int, season: int) -> dict[str, Any]:
     """The readings after each origin; and before it, their scale and whether there were any."""
     group = group.with_gaps()
-    xp, y = jnp if is_traced(group.y, group.mask) else np, to_host(group.y)
+    xp, y = namespace_for(group.y, group.mask), to_host(group.y)
     y = y if group.mask is None else xp.where(group.mask.reshape(-1, *y.shape[-2:]), y, np.nan)
     y = xp.broadcast_to(y, (len(origins), *y.shape[-2:]))
     runs = np.arange(len(origins))[:, None]
@@ -144,9 +142,8 @@ def compare(group: Group, origins: np.ndarray, horizon: int, season: int) -> dic
 
     with np.errstate(invalid="ignore"):  # of infinite readings
         changes = abs(y[:, season:] - y[:, :-season])
-    total, count = (
-        before(a, season) for a in (xp.where(changes == changes, changes, 0), changes == changes)
-    )
+    total = before(xp.where(changes == changes, changes, 0), season)
+    count = before(changes == changes, season)
     return {
         "actual": y[runs[..., None], origins[..., None] + np.arange(horizon)],
         "scale": xp.where(count > 0, total / xp.maximum(count, 1), np.nan).astype(y.dtype),
@@ -156,7 +153,7 @@ def compare(group: Group, origins: np.ndarray, horizon: int, season: int) -> dic
 
 def seen_until(group: Group, steps: np.ndarray) -> Group:
     """`group` with gaps in place of all but the first so many `steps` of each run."""
-    xp = jnp if is_traced(group.y, group.mask) else np
+    xp = namespace_for(group.y, group.mask)
     shape = len(steps), *group.y.shape[-2:]
     seen = np.broadcast_to(np.arange(shape[1])[None, :, None] < steps[:, None, None], shape)
     y = xp.where(seen, group.y.reshape(-1, *shape[1:]), 0)
@@ -169,7 +166,7 @@ def seen_until(group: Group, steps: np.ndarray) -> Group:
 
 def where_chosen(chosen: np.ndarray, new: Forecasts, old: Forecasts) -> Forecasts:
     """The `new` forecasts at the `chosen` runs and origins, and the `old` ones elsewhere."""
-    xp = jnp if is_traced(new, old) else np
+    xp = namespace_for(new, old)
     return jax.tree.map(
         lambda a, b: xp.where(np.expand_dims(chosen, tuple(range(2, a.ndim))), a, b), new, old
     )
@@ -179,10 +176,8 @@ def _in_one_pass(
     model: Any, group: Group, origins: np.ndarray, horizon: int, options: Options
 ) -> Forecasts:
     """The forecasts from one pass of the filter, whose `ok` is that of each whole run."""
-    marked_origins = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
-    predicted = at_origins(
-        "backtest", model, group, marked_origins, horizon, options, of_sensors=True
-    )
+    starts = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
+    predicted = at_origins("backtest", model, group, starts, horizon, options, of_sensors=True)
     mean, cov, ok = to_host((predicted.y_mean, predicted.y_cov, predicted.ok))
     shape = (*origins.shape, horizon, mean.shape[-1])
     ok = ok.reshape(-1, 1).repeat(origins.shape[1], 1)
@@ -228,17 +223,14 @@ def for_all_groups(
     grouping = plan_groups(model, data)
 
     def of_group(group_model: Any, group: Group) -> Forecasts:
-        return work(
-            group_model, group, origins if group.numbers is None else origins[group.numbers]
-        )
+        its_origins = origins if group.numbers is None else origins[group.numbers]
+        return work(group_model, group, its_origins)
 
     return LengthGroups(data, grouping).estimate(of_group, model)
 
 
 def _joined(parts: list[Forecasts], axis: int) -> Forecasts:
-    return jax.tree.map(
-        lambda *arrays: (jnp if is_traced(arrays) else np).concatenate(arrays, axis), *parts
-    )
+    return jax.tree.map(lambda *arrays: namespace_for(arrays).concatenate(arrays, axis), *parts)
 
 
 def side_by_side(

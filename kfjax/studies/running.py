@@ -106,9 +106,7 @@ def _studies(design: Design, plan: StudyPlan, findings: Findings, runs: int) -> 
         names = Names(tuple(names.states[i] for i in experiment.states), chosen=names.chosen)
 
     def whole(study: Study) -> Study:
-        errors = tuple(
-            amend(column, burn_in=burn_in, _tally=next(tallies)) for column in study._errors
-        )
+        errors = tuple(amend(e, burn_in=burn_in, _tally=next(tallies)) for e in study._errors)
         study = amend(study, _errors=errors, _burn_in=burn_in, _states=experiment.states)
         return with_names(study, names if names and names.states else None)
 
@@ -119,10 +117,8 @@ def _studies(design: Design, plan: StudyPlan, findings: Findings, runs: int) -> 
 def _reached(result: Study | Comparison) -> float:
     """The precision of the group and the estimator that are known least well."""
     studies = result.studies if isinstance(result, Comparison) else [result]
-    precisions = [
-        errors.precision for study in studies for errors in study._errors if errors.states
-    ]
-    return float(np.max(precisions))
+    groups = [errors for study in studies for errors in study._errors if errors.states]
+    return float(np.max([errors.precision for errors in groups]))
 
 
 def warn_if_imprecise(precision: float | None, results: Sequence[Study | Comparison]) -> None:
@@ -176,9 +172,7 @@ def carry_out(design: Design, file: ProgressStore | None, bar: Any) -> Study | C
     """Run a study, resumed from and saved to the checkpoint `file`, if any. `bar` counts runs."""
     with meshes.own_mesh(execution_of(design.experiment.series).sharding):
         staged = _stage(design, make_plan(design.call, Settings.now()).each_a_kernel)
-        traced = not any(
-            type(function) is functools.partial for part in staged for function in part
-        )
+        traced = functools.partial not in map(type, (*staged.estimators, *staged.metrics))
         design = dataclasses.replace(design, call=dataclasses.replace(design.call, compiled=traced))
         plan = decide(design.call)
         if plan.on_chip and not can_sum_on_the_chip(plan, staged, design.experiment):

@@ -54,20 +54,16 @@ def read_truth(
             raise ValueError("times is missing; a ContinuousModel is simulated on a grid, times=.")
         times, lengths = read_times(times)
         check_grid(model, lengths, positive=True)
-        model = averaged_model(
-            stage_model(model, model.dtype, tracer), times, lengths, unobserved_flow
-        )
+        staged = stage_model(model, model.dtype, tracer)
+        model = averaged_model(staged, times, lengths, unobserved_flow)
     elif times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; pass steps.")
     steps = extent((model, u), "steps") if steps is None else steps
     series = blank_series(model, limits.read_size("steps", steps, 1, limits.STEPS), u)
     limits.check_size("steps", draws_per_run(model, series.steps), 2**32, "random numbers a run")
     asked = {} if runs is None else {"runs=": limits.read_size("runs", runs, 1, limits.RUNS)}
-    return (
-        stage_model(model, series.dtype, tracer),
-        series,
-        extent({**vars(model), "u": u}, "runs", asked),
-    )
+    staged = stage_model(model, series.dtype, tracer)
+    return staged, series, extent({**vars(model), "u": u}, "runs", asked)
 
 
 def read_numbers(runs: Any) -> Any:
@@ -188,14 +184,11 @@ def simulate(
     sampler = read_noise(noise, draws_per_run(model, series.steps))
     rate = read_dropout(dropout, model.observation_size)
     plain = is_gaussian(sampler) and not model._switches
-    plan = decide(
-        Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
-    )
-    if plan.direct and (
-        drawn := simulate_by_kernel(
-            plan, plan.direct, key, model, series, sampler, wanted.numbers()
-        )
-    ):
+    call = Simulating("simulate", model, series, (key, sampler, listed), count, gaussian=plain)
+    plan, drawn = decide(call), None
+    if plan.direct:
+        drawn = simulate_by_kernel(plan, plan.direct, key, model, series, sampler, wanted.numbers())
+    if drawn:
         x, y = to_jax(tuple(a if count else a[0] for a in drawn))
     else:
         program, operands = compiled(_simulate, plan.effort), (key, model, series, sampler, listed)
@@ -236,11 +229,9 @@ def simulate_modes(
         [0, 1, 0, 1]
     """
     require("simulate_modes", model, Switching)
-    u = (
-        np.zeros((limits.read_size("steps", steps, 1, limits.STEPS), model.input_size))
-        if model.input_size
-        else None
-    )
+    u = None
+    if model.input_size:
+        u = np.zeros((limits.read_size("steps", steps, 1, limits.STEPS), model.input_size))
     truth = _read_runs("simulate_modes", model, steps, None, runs, u)
     numbers = (truth.size or 1) * truth.series.steps
     limits.check_memory("So many runs and steps", numbers, truth.series.dtype, "Draw fewer.")

@@ -97,13 +97,13 @@ def _judge_by_kernel(plan: StudyPlan, trial: Trial, mean: Any, cov: Any, ok: Any
     axes = (True, True), (np.ndim(cov) == 4, np.ndim(cov) > 2), (np.ndim(ok) == 1, False)
     pairs = zip((mean, cov, ok), axes, strict=True)
     estimate = tuple(a if a is None else _marked(a, *marks_of_array) for a, marks_of_array in pairs)
-    runs = host_runs(
-        (_with_marks(trial), estimate), _ANY_LENGTH, len(mean), mean.shape[1], plan.settings.threads
-    )
+    operands = _with_marks(trial), estimate
+    runs = host_runs(operands, _ANY_LENGTH, len(mean), mean.shape[1], plan.settings.threads)
     if (kernel := compile(Task(_judge_one_run), runs).kernel) is None:
         return None
     judged = jax.tree.map(lambda a: np.moveaxis(a, 0, -1), kernel())
-    shared = ["variance", "degrees"] * (np.ndim(cov) < 4) + ["nees"] * (cov is None)
+    shared = ["variance", "degrees"] if np.ndim(cov) < 4 else []
+    shared += ["nees"] if cov is None else []
     return judged._replace(**{name: getattr(judged, name)[..., :1] for name in shared})
 
 
@@ -128,9 +128,8 @@ def _simulate(plan: StudyPlan, experiment: Experiment, first: int) -> Trial:
         numbers = np.arange(first, first + experiment.chunk, dtype=np.uint32)
         numbers = np.where(numbers < experiment.runs, numbers, 0)
         model, series = select_runs((truth, experiment.series), numbers)
-        drawn = simulate_by_kernel(
-            plan, _ANY_LENGTH, experiment.key, model, series, experiment.sampler, numbers
-        )
+        key, sampler = experiment.key, experiment.sampler
+        drawn = simulate_by_kernel(plan, _ANY_LENGTH, key, model, series, sampler, numbers)
     return jax.device_get(simulate_chunk(experiment, np.uint32(first), drawn))
 
 
@@ -152,12 +151,12 @@ def task_in_stages(
     statistics, scores = None, []
     for start in range(first, last, experiment.chunk):
         trial = _simulate(plan, amend(experiment, runs=np.uint32(last)), start)
-        by_estimator = [judged(trial, estimator) for estimator in staged.estimators]
+        estimates = [judged(trial, estimator) for estimator in staged.estimators]
         with np.errstate(all="ignore"):
-            of_chunk, chunk_scores = reduce_judged(
-                by_estimator, experiment.measures, trial.counted, trial.noise
+            added, scored = reduce_judged(
+                estimates, experiment.measures, trial.counted, trial.noise
             )
-        statistics = of_chunk if statistics is None else merge_on_host(statistics, of_chunk)
-        scores.append(chunk_scores)
+        statistics = added if statistics is None else merge_on_host(statistics, added)
+        scores.append(scored)
     assert statistics is not None
     return statistics, np.concatenate(scores, 1)

@@ -145,30 +145,23 @@ def reduce_judged(
     """The statistics of a chunk, and the scores of its runs: each estimator's measures in turn."""
     xp, errors, alike = namespace(judged[0].error), [], []
     for estimate in judged:
-        values = (
-            estimate.error,
-            estimate.error**2,
-            estimate.variance,
-            estimate.nees,
-            estimate.degrees,
-        )
+        squared = estimate.error**2
+        values = estimate.error, squared, estimate.variance, estimate.nees, estimate.degrees
         claimed = estimate.sound | (estimate.counted & ~xp.isnan(estimate.nees.sum((0, 1))))
         runs = estimate.counted, estimate.counted, claimed, claimed, estimate.sound
         errors.append(StateMoments(*map(summarize, values, runs)))
-        alike.append((values[1], estimate.metrics, estimate.counted))
+        alike.append((squared, estimate.metrics, estimate.counted))
 
     def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:
-        measurements = measure(measures, squared, metrics, counted)
+        columns = measure(measures, squared, metrics, counted)
         scores = (
-            scores_of(measurements.score[0], measurements.counted[0], real)
-            if measurements
-            else squared[0, :0]
+            scores_of(columns.score[0], columns.counted[0], real) if columns else squared[0, :0]
         )
         compared = None
         if len(judged) > 1:
             states = measured(squared, counted, measures.burn_in)
-            compared = side_by_side([states, measurements]) if measurements else states
-        return measurements and _summarize_columns(measurements), scores, compared
+            compared = side_by_side([states, columns]) if columns else states
+        return columns and _summarize_columns(columns), scores, compared
 
     if xp is np:
         columns, scores, compared = _stack(of_an_estimator(*estimate) for estimate in alike)

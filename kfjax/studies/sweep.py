@@ -77,12 +77,8 @@ def _read_designs(build: Any, grid: Grid, asked: StudyArguments) -> list[Design]
         values = {axis: grid[axis][label] for axis, label in place.items()}
         with _in_the_cell(place):
             of_cell = {k: arguments[k](**{a: values[a] for a in axes}) for k, axes in takes.items()}
-            truth = of_cell.pop("build", build)
-            designs.append(
-                read_design(
-                    "sweep", Cell(truth, values, traces), dataclasses.replace(asked, **of_cell)
-                )
-            )
+            cell = Cell(of_cell.pop("build", build), values, traces)
+            designs.append(read_design("sweep", cell, dataclasses.replace(asked, **of_cell)))
     many = len({design.experiment.series.steps for design in designs}) > 1
     return [
         dataclasses.replace(design, call=dataclasses.replace(design.call, many_lengths=many))

@@ -86,11 +86,8 @@ def _averaged(
 def _of_each_step(study: Any, errors: Errors, _: object, floor: np.ndarray | None) -> Rows:
     rows = dict(zip((_name_of_mean(errors), "low", "high"), errors._band(), strict=True))
     rows |= {} if floor is None else {"bound": np.sqrt(floor)}
-    return rows | {
-        "step": np.arange(len(errors.mean)),
-        "nees": study.nees,
-        "failed": int(errors.failed),
-    }
+    steps = np.arange(len(errors.mean))
+    return rows | {"step": steps, "nees": study.nees, "failed": int(errors.failed)}
 
 
 def _of_each_run(_: object, errors: Errors, threshold: float | None, __: object) -> Rows:

@@ -44,10 +44,8 @@ def count(tally: Any, scores: Any, start: Any) -> Tally:
     """`tally`, with the scores of the runs from number `start` on. NaN stands for no run."""
     xp = namespace(scores)
     ordered = xp.sort(scores)
-    below, at_most = (
-        old + xp.searchsorted(ordered, tally.first, side).astype(np.int32)
-        for old, side in ((tally.below, "left"), (tally.at_most, "right"))
-    )
+    below = tally.below + xp.searchsorted(ordered, tally.first, "left").astype(np.int32)
+    at_most = tally.at_most + xp.searchsorted(ordered, tally.first, "right").astype(np.int32)
     # Where shapes may vary, only those that can be among the worst are ranked.
     places = _candidates(tally, scores, ordered) if xp is np else xp.arange(len(scores))
     values = xp.concatenate([tally.worst, xp.fmax(scores[places], -np.inf)])

@@ -83,10 +83,8 @@ def _program(
     plan: StudyPlan, staged: Functions, experiment: Experiment, hopeful: bool = False
 ) -> tuple[Callable, Any, int]:
     """`_add_runs` of an experiment, statistics and a first run; no statistics; and the columns."""
-    operands, flags = (
-        (experiment, staged, np.uint32(0)),
-        {"on_chip": plan.on_chip, "hopeful": hopeful},
-    )
+    operands = experiment, staged, np.uint32(0)
+    flags = {"on_chip": plan.on_chip, "hopeful": hopeful}
     shapes, scores = _of_a_chunk.eval_shape(*operands, **flags)
     offer_numbers(experiment.truth, _of_a_chunk, *operands, **flags)
     static = {"chunks": (plan.task or 0) // experiment.chunk, **flags}

@@ -110,8 +110,8 @@ def simulate_chunk(experiment: Experiment, first: Array, drawn: tuple | None = N
 def shapes_of_a_trial(experiment: Experiment) -> Trial:
     """The shapes of a chunk's `Trial`, found without tracing the roll-out."""
     truth, series = experiment.truth, experiment.series
-    sizes = truth.state_size, truth.observation_size
-    drawn = tuple(
-        jax.ShapeDtypeStruct((experiment.chunk, series.steps, k), series.dtype) for k in sizes
+    shapes = (
+        (experiment.chunk, series.steps, k) for k in (truth.state_size, truth.observation_size)
     )
+    drawn = tuple(jax.ShapeDtypeStruct(shape, series.dtype) for shape in shapes)
     return simulate_chunk.eval_shape(experiment, np.uint32(0), drawn)

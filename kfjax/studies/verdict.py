@@ -79,9 +79,8 @@ class _Tests(NamedTuple):
             )
         below = self.bounds(degrees)[0]
         least = claimed * np.minimum(below, self.weakest * np.sqrt(below))
-        return bool(
-            (np.isfinite(claimed) & (mean < np.fmin(least, claimed - self.margin(stderr)))).any()
-        )
+        least = np.fmin(least, claimed - self.margin(stderr))
+        return bool((np.isfinite(claimed) & (mean < least)).any())
 
     def unexplained(self, nees: Any, degrees: Any) -> bool:
         """Whether the NEES is too high at a step; or on average, which spreads less than a step."""
@@ -96,9 +95,8 @@ def judge(study: Any) -> Verdict:
     """The verdict on a `Study` of NumPy arrays."""
     used = int(study.runs - study.left_out)
     rounding = np.finfo(study.mse.dtype).eps * 1e3 * study.mse.max()
-    mse, variance, nees, degrees = (
-        np.asarray(a, float) for a in (study.mse, study.variance, study.nees, study.degrees)
-    )
+    figures = study.mse, study.variance, study.nees, study.degrees
+    mse, variance, nees, degrees = (np.asarray(a, float) for a in figures)
     if used < 2 or not np.isfinite(variance).any():
         return Verdict([], "cannot be judged, without covariances from at least two runs")
     recorded = study._noise_power is not None and np.isfinite(study._noise_power).all()
@@ -106,9 +104,8 @@ def judge(study: Any) -> Verdict:
     # Bonferroni's correction needs no independence.
     tail = FALSE_ALARM / (2 * mse.size + nees.size) / 2
     # If no draw reached its variance, the sampler is at fault, which excuses nothing.
-    tests = _Tests(
-        used, tail, float(weakest / min(strongest, 1)), max(float(strongest), 1), study._switching
-    )
+    weakest, strongest = float(weakest / min(strongest, 1)), max(float(strongest), 1)
+    tests = _Tests(used, tail, weakest, strongest, study._switching)
     omitted = f", of which the figures leave out {int(study.left_out)}" * bool(study.left_out)
     with np.errstate(all="ignore"):
         normalized = nees, study.nees_stderr, degrees, degrees
