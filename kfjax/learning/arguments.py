@@ -22,8 +22,7 @@ from kfjax.data.panels.panel import Panel
 from kfjax.data.series import Series
 from kfjax.data.sources import Batch, is_source, source_of, stretches_of
 from kfjax.learning.batches import Batches, GroupedRuns, as_batch, grouping_for
-from kfjax.learning.descent import default_for_minibatches
-from kfjax.learning.iteration import FitOptions
+from kfjax.learning.iteration import FitOptions, default_for_minibatches
 from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.posing import Training

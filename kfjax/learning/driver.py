@@ -17,10 +17,17 @@ from kfjax.core.records import amend, with_notes
 from kfjax.data.arrays import namespace, namespace_for, to_host, to_jax
 from kfjax.data.axes import is_marked, marked, marks, value_of
 from kfjax.learning.checkpoint import checkpointed
-from kfjax.learning.descent import Descent, descend, initial_descent, minibatch
 from kfjax.learning.evaluation import Evaluator, Subproblem
 from kfjax.learning.hints import Hints, Scales, find_hints
-from kfjax.learning.iteration import Ascent, FitOptions, iterate
+from kfjax.learning.iteration import (
+    Ascent,
+    Descent,
+    FitOptions,
+    descend,
+    initial_descent,
+    iterate,
+    minibatch,
+)
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.posing import Posed
 from kfjax.learning.result import Fit, FittedObjective

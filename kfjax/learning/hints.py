@@ -1,8 +1,8 @@
 """What the optimiser is told of the parameters: which are scales, and which can saturate.
 
-For a linear model those are the variances, or H or G where Q is not learned. The states of a
-nonlinear one have their units from f and h, and too large a Q makes its filter erratic, so there
-it is R alone.
+Scales move in `rescaling`. For a linear model they are the variances, or H or G where Q is not
+learned. The states of a nonlinear one have their units from f and h, and too large a Q makes its
+filter erratic, so there it is R alone.
 """
 
 import functools

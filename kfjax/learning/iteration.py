@@ -1,9 +1,14 @@
-"""The loop of any optimiser: on the host, or as one program under `jit`."""
+"""The loop of any optimiser, on the host or under `jit`; and the step of one of optax's."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import Array
 
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.extensions import inside_transformation
@@ -11,6 +16,8 @@ from kfjax.core import progress
 from kfjax.data.arrays import to_host
 from kfjax.learning.checkpoint import Stage
 from kfjax.learning.hints import Scales
+from kfjax.learning.objective import Objective
+from kfjax.learning.point import Point, choose
 
 # An optimiser without a line search is judged converged this close to the maximum, in nats.
 LOOSE_TOLERANCE = 0.01
@@ -81,3 +88,93 @@ def iterate(
             if show:
                 bar.update(max(int(np.max(state.steps)) - bar.n, 0))
     return state
+
+
+class Descent(NamedTuple):
+    """Everything between two steps."""
+
+    theta: Any  # for a lookahead optimiser, its fast and slow copies
+    memory: Any
+    best: Array
+    best_loss: Array
+    damping: Array  # scales the steps; halved by each one that had to be taken back
+    steps: Array
+    history: Array
+
+    @property
+    def trial(self) -> Array:
+        """Where to evaluate next."""
+        return getattr(self.theta, "fast", self.theta)
+
+
+def default_for_minibatches(steps: int) -> optax.GradientTransformation:
+    """Adam, slowing to a halt so that the noise of the batches averages out."""
+    return optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1)))
+
+
+def _as_parameters(theta: Array, memory: Any) -> Any:
+    is_lookahead = lambda node: isinstance(node, optax.LookaheadState)  # noqa: E731
+    ahead = any(map(is_lookahead, jax.tree.leaves(memory, is_leaf=is_lookahead)))
+    return optax.LookaheadParams.init_synced(theta) if ahead else theta
+
+
+def initial_descent(optimizer: Any, max_steps: int, _: Objective, theta: Array) -> Descent:
+    one = jnp.ones((), theta.dtype)
+    memory = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), optimizer.init(theta))
+    history, count = jnp.zeros(max_steps + 1, theta.dtype), jnp.zeros((), jnp.int32)
+    return Descent(_as_parameters(theta, memory), memory, theta, one * jnp.inf, one, count, history)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def minibatch(key: Array, step: Array, runs: int, size: int) -> Array:
+    """The numbers of the runs in the minibatch of this step."""
+    return jax.random.choice(jax.random.fold_in(key, step), runs, (size,), replace=False)
+
+
+def _update(optimizer: Any, arguments: tuple, extras: dict[str, Any]) -> tuple:
+    """The optimiser's update, with the `extras` that it takes. No signature shows a chain's."""
+    try:
+        return optax.with_extra_args_support(optimizer).update(*arguments, **extras)
+    except TypeError as error:
+        taken = {k: v for k, v in extras.items() if f"keyword argument {k!r}" not in str(error)}
+        if len(taken) == len(extras):
+            raise
+    return _update(optimizer, arguments, taken)
+
+
+def descend(
+    optimizer: Any,
+    runs: Array | None,
+    objective: Objective,
+    state: Descent,
+    point: Point,
+    count: Array,
+) -> Descent:
+    """One step from `point`, which was evaluated on these `runs`.
+
+    The optimiser sees the loss over the `count` observations, so that a learning rate suits any
+    amount of data.
+    """
+
+    # A line search hands it the other extras, and refuses any that it does not name.
+    def mean_loss(theta: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+        return objective.loss(objective.values(theta), runs)[0] / count
+
+    loss, gradient, finite = point.loss / count, point.gradient / count, point.finite()
+    extras = {"value": loss, "grad": gradient, "value_fn": mean_loss, "obj_fn": mean_loss}
+    extras["grad_fn"] = lambda theta, _: jax.grad(mean_loss)(theta)
+    change, memory = _update(optimizer, (gradient, state.memory, state.theta), extras)
+    moved = jax.tree.map(lambda a, b: a + state.damping * b, state.theta, change)
+    # The losses of two minibatches cannot be compared, so there the latest point counts.
+    better = finite & ((loss < state.best_loss) | (runs is not None))
+    logged = jnp.where(finite, point.log_likelihood, state.history[jnp.maximum(state.steps - 1, 0)])
+    following = Descent(
+        choose(finite, moved, _as_parameters(state.best, memory)),
+        choose(finite, memory, state.memory),
+        jnp.where(better, state.trial, state.best),
+        jnp.where(better, loss, state.best_loss),
+        jnp.where(finite, state.damping, state.damping / 2),
+        state.steps + 1,
+        state.history.at[state.steps].set(logged),
+    )
+    return jax.tree.map(lambda new, like: new.astype(like.dtype), following, state)

@@ -27,8 +27,7 @@ from kfjax.data.panels.writing import read_data_of, table_of
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.objective import Objective
 from kfjax.learning.parameters import numbers_of
-from kfjax.learning.priors import count_contradictions
-from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess
+from kfjax.learning.uncertainty import BOUNDARY, FIXED, Uncertainty, assess, count_contradictions
 from kfjax.models.names import distinct, shown_names, with_ids
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of

@@ -1,10 +1,11 @@
 """Fits that take several rounds: under a hard gate, and of a timed model's A.
 
-A smooth fit with heavy tails comes first, since a gate at a poor start would reject good data. Then
-the gate's decisions are held while the parameters are fitted, and made afresh, until they repeat.
+A hard gate's likelihood jumps wherever a step crosses the threshold. A smooth fit with heavy tails
+comes first, since a gate at a poor start would reject good data. Then the gate's decisions are held
+while the parameters are fitted, and made afresh, until they repeat.
 
-The fit starts with room to spare, beyond which the likelihood is NaN. If it ends near that limit,
-it goes on from there with the steps that serve any A.
+A kernel has to know how large A may become. The fit starts with room to spare, beyond which the
+likelihood is NaN. If it ends near that limit, it goes on with the steps that serve any A.
 """
 
 from collections.abc import Callable

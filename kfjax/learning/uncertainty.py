@@ -1,27 +1,40 @@
-"""Standard errors in the parameters' own units, and which parameters have none.
+"""How far a fit can be trusted: its standard errors, and whether the data contradict its prior.
 
-Each free parameter's direction is made conjugate to those before it, as in `probing`. All arrays
-here are NumPy's and lead with runs; a pooled fit has one.
+The observed information comes from differences of the gradient that the fit has already compiled.
+Each free parameter's direction is made conjugate to those before it, as in `probing`. Its arrays
+are NumPy's and lead with runs; a pooled fit has one.
+
+A fit makes the noise larger to excuse readings that contradict its prior. So for a linear model it
+is first brought back to the size that the same data give it under a diffuse prior.
 """
 
 import itertools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from scipy import special
 
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import amend
+from kfjax.data.axes import select_runs, with_both_axes
 from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Secant, curvature_reach, make_conjugate
-from kfjax.learning.objective import Objective, is_family
+from kfjax.learning.objective import Objective, is_family, over_runs
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.structures import Family, Free
+from kfjax.methods.kalman.non_gaussian.gating import first_pass
+from kfjax.runtime.batching.execution import planned
 
 _TRIES = 12
 # Flags, which are part of the file format.
 ESTIMATED, FIXED, BOUNDARY, UNIDENTIFIED = range(4)
 
 _ON_EDGE = 0.01  # an estimate this many of its own standard errors from a boundary is on it
+_ENOUGH_RUNS = 1000  # of a pooled fit
+_CHANCE = 1e-6
+_LEAST_EXCESS = 4.0  # over the expected squares; many runs would show the slightest misfit
 
 
 def width_of(secant: Secant) -> np.ndarray:
@@ -128,7 +141,7 @@ class Uncertainty(NamedTuple):
     flags: Any
     positive: Any = None  # which entries cannot be negative; the first release did not record it
     identified: Any = None  # how many parameters, in each run; nor did the second record this
-    contradictions: int | None = None  # see `priors`; only for a fit that has left its data behind
+    contradictions: int | None = None  # only for a fit that has left its data behind
 
 
 def _free_values(parts: list[Family]) -> np.ndarray:
@@ -223,3 +236,50 @@ def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertai
     rows = list(map(_in_shape, problems, errors, flags, counts))
     stacked = jax.tree.map(lambda *a: np.stack(a), *rows) if objective.per_run else rows[0]
     return jax.device_put(stacked)
+
+
+def _first_squares(objective: Objective, values: Any) -> Array:
+    """The summed NIS of as many first readings as there are states, and its degrees of freedom."""
+    model = objective.model(values)
+    series = planned(amend(objective.series, rejected=None), reaching=None)
+    if (objective.runs or 1) > _ENOUGH_RUNS:
+        unsharded = planned(series, sharding=None)
+        model, series = select_runs((model, unsharded), np.arange(_ENOUGH_RUNS))
+
+    def nis_of(model: Any) -> Array:
+        options = objective.options._replace(gate=None)
+        return first_pass(model, series, options, None)[1].reshape(-1, series.steps)
+
+    flat = nis_of(amend(model, diffuse=True) if model._has_transition_matrix else model)
+    seen = True if series.mask is None else with_both_axes(series.mask)
+    sensors = jnp.broadcast_to(seen, (*flat.shape, series.y.value.shape[-1])).sum(-1)
+    nis = flat
+    if model._has_transition_matrix:
+        spare = jnp.maximum(sensors.sum(1) - model.state_size, 0).sum()
+        share = jnp.where(spare >= 5, jnp.minimum(flat.sum() / jnp.maximum(spare, 1), 1), 1)
+        noise = {name: getattr(model, name) for name in "QRC"}
+        nis = nis_of(amend(model, **jax.tree.map(lambda a: a * share.astype(a.dtype), noise)))
+    first = (sensors > 0).cumsum(1) <= model.state_size
+    return jnp.stack([jnp.where(first, a, 0).sum().astype(nis.dtype) for a in (nis, sensors)])
+
+
+@jax.jit
+def _of_each_fit(objective: Objective) -> Array:
+    return over_runs(lambda problem: _first_squares(problem, problem.starts), objective)
+
+
+def count_contradictions(objective: Objective, values: Any) -> int:
+    """The number of fits, of one or of one for each run, whose data contradict their prior."""
+    model = objective.base
+    if model._switches or np.all(model._diffuse):
+        return 0
+    by_batch, runs = [], 0
+    for numbers, part in objective.started_at(values).in_batches():
+        by_batch.append(np.asarray(_of_each_fit(part), float).reshape(-1, 2))
+        runs += len(numbers)
+        if part.series.first_step is not None or (runs >= _ENOUGH_RUNS and not part.per_run):
+            break
+    rows = np.concatenate(by_batch)
+    squares, degrees = rows.T if objective.per_run else rows.sum(0)
+    unlikely = special.chdtrc(degrees, squares) < _CHANCE
+    return int(np.sum(unlikely & (squares > _LEAST_EXCESS * degrees)))

@@ -18,9 +18,8 @@ from kfjax.plot.arguments import (
 )
 from kfjax.plot.canvas import BAND, BOUND, Panels, label_axes, marked_styles
 from kfjax.plot.scales import fit_scale, magnify_around
-from kfjax.studies.grid import places, position_of
 from kfjax.studies.results import Study
-from kfjax.studies.sweep_result import Sweep
+from kfjax.studies.sweep_result import Sweep, places, position_of
 from kfjax.studies.tables import Rows, Thresholds, read_thresholds
 
 if TYPE_CHECKING:

@@ -27,11 +27,10 @@ from kfjax.studies.design import Design
 from kfjax.studies.estimating import estimate, own_filter, stage_estimator, untraced
 from kfjax.studies.findings import Findings, conclude, followed_by, with_all_tallied
 from kfjax.studies.measures import stage_metric
-from kfjax.studies.own_filter import task_by_kernel
 from kfjax.studies.results import Comparison, Study
 from kfjax.studies.stages import merge_on_host, stage_as_kernel, task_in_stages
 from kfjax.studies.statistics import merge_statistics
-from kfjax.studies.tasks import all_tasks_traced, can_sum_on_the_chip, compiled_task
+from kfjax.studies.tasks import all_tasks_traced, can_sum_on_the_chip, compiled_task, task_by_kernel
 from kfjax.studies.trials import shapes_of_a_trial
 
 _STRETCH = 40  # of XLA's tasks, which are short, between two updates of the bar

@@ -28,10 +28,9 @@ from kfjax.runtime.checkpoints.files import SweepFile
 from kfjax.studies.cramer_rao import Bound, find_bound, require_a_bound
 from kfjax.studies.design import Design, StudyArguments, read_design
 from kfjax.studies.estimating import Cell, asked_by, read_estimators
-from kfjax.studies.grid import Grid, axes_of, places, read_grid
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
-from kfjax.studies.sweep_result import Sweep
+from kfjax.studies.sweep_result import Grid, Sweep, axes_of, places, read_grid
 
 _BY_CELL = ("steps", "u", "times", "dropout", "burn_in")
 _BOUND_RUNS = 10_000  # at most, since a bound holds all its runs at once
