@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import Mesh
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core import progress as progress_bar
@@ -38,11 +39,12 @@ from kfjax.runtime.batching.meshes import read_mesh, shard_series
 from kfjax.verbs.panels import Panels
 from kfjax.verbs.wrapper import verb
 
+AddTruth = Callable[[StateSpace, Series, Batch], Series]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> Series:
+def _read_batch(mesh: Mesh | None, truth: AddTruth | None, model: Any, batch: Batch) -> Series:
     series = read_data(model, batch["y"], batch["u"], batch["mask"])[1]
     if not batch.get("first_step"):
         check_default_prior(model, series)
@@ -54,7 +56,9 @@ def _read_batch(mesh: Any, truth: Callable | None, model: Any, batch: Batch) -> 
     return series if sharding is None else shard_series(series, sharding)
 
 
-def read_in_memory(model: Any, batch: Batch, mesh: Any = None, truth: Any = None) -> Series:
+def read_in_memory(
+    model: StateSpace, batch: Batch, mesh: Mesh | None = None, truth: AddTruth | None = None
+) -> Series:
     """The data as one series, which must hold something to learn from."""
     if is_panel(batch["y"]):
         data = read_panel("fit", model, batch)[1]
@@ -70,14 +74,14 @@ def read_in_memory(model: Any, batch: Batch, mesh: Any = None, truth: Any = None
 
 
 def read_training(
-    model: Any,
+    model: StateSpace,
     options: Options,
     batch: Batch,
-    mesh: Any,
-    progress: Any,
+    mesh: Mesh | None,
+    progress: bool | None,
     in_time: bool,
     together: bool = False,
-    truth: Any = None,
+    truth: AddTruth | None = None,
 ) -> Training:
     """Data of any size, ready to fit. `truth(model, series, batch)` adds the true states.
 
@@ -106,24 +110,24 @@ def read_training(
     return Training(options, batches.first, batches)
 
 
-def read_tolerance(tolerance: Any) -> float | None:
+def read_tolerance(tolerance: float | None) -> float | None:
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise ValueError(f"tolerance is {tolerance!r}; expected a positive number of nats.")
     return None if tolerance is None else float(tolerance)
 
 
-def read_max_steps(max_steps: Any) -> int:
+def read_max_steps(max_steps: int) -> int:
     """A count of steps. One that no fit could reach stands for the most that can be counted."""
     return min(read_count("max_steps", max_steps, 0), 2**31 - 2**10)
 
 
-def read_per_run(per_run: Any, objective: Objective) -> bool:
+def read_per_run(per_run: bool, objective: Objective) -> bool:
     if read_choice("per_run", per_run, (False, True)) and objective.runs is None:
         raise ValueError("per_run is True, but y has no axis of runs; expected (runs, T, m).")
     return per_run
 
 
-def read_fit_options(asked: FitOptions, objective: Objective, per_run: Any) -> FitOptions:
+def read_fit_options(asked: FitOptions, objective: Objective, per_run: bool) -> FitOptions:
     """The options as they were `asked` for, checked and with their defaults."""
     max_steps, runs = read_max_steps(asked.max_steps), objective.runs
     optimizer, batch_size = asked.optimizer, asked.batch_size
@@ -154,7 +158,7 @@ def read_fit_options(asked: FitOptions, objective: Objective, per_run: Any) -> F
     return checked._replace(starts=starts, checkpoint=asked.checkpoint)
 
 
-def _with_chosen_start(model: Any, learn: Any) -> Any:
+def _with_chosen_start(model: StateSpace, learn: object) -> Any:
     """`model`, whose fields are no defaults for the data to replace if they are to be learned."""
     names = [learn] if isinstance(learn, str) else learn
     if not (isinstance(model, StateSpace) and isinstance(names, list | tuple | dict | set)):
@@ -164,7 +168,7 @@ def _with_chosen_start(model: Any, learn: Any) -> Any:
     return in_each_mode(lambda a: with_names(a, after_changes(names_of(a), names)), model)
 
 
-def _for_other_data(fitted: Any, start: Any, y: Any) -> Any:
+def _for_other_data(fitted: StateSpace, start: Any, y: object) -> Any:
     """A model that was fitted to a table, with the names of its sensors and without its R."""
     if not (isinstance(y, Panel) and (origin := y._rows.origin)):
         return fitted

@@ -20,10 +20,12 @@ from kfjax.data.panels.ragged import Grouping
 from kfjax.data.series import Series, count_observed
 from kfjax.data.sources import Batch, Source
 from kfjax.learning.compression import equivalent_to_batches, has_only_ends
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.checkpoints.identity import digest_of_arrays
 from kfjax.runtime.groups import find_groups, plan_groups
 
+BatchStep = Callable[[Any, np.ndarray], Any]  # of a batch's objective, and its runs' numbers
 Reader = Callable[[Any, Batch], Series]  # of a model and its data
 
 
@@ -58,7 +60,7 @@ class Steps:
     ordered: bool
     has_only_ends = False  # in every part, as far as is known
 
-    def then(self, step: Callable | None = None, *, ordered: bool = False) -> Self:
+    def then(self, step: BatchStep | None = None, *, ordered: bool = False) -> Self:
         """A copy with one more `step(objective, numbers)`, or whose runs must keep their order."""
         other = copy.copy(self)
         other.steps, other.ordered = (*self.steps, *filter(None, [step])), self.ordered or ordered
@@ -68,7 +70,7 @@ class Steps:
 class Batches(Steps):
     """Batches of runs, surveyed once as they are opened."""
 
-    def __init__(self, source: Source, model: Any, read: Reader, show: bool) -> None:
+    def __init__(self, source: Source, model: StateSpace, read: Reader, show: bool) -> None:
         self._source, self._model, self._read, self._show = source, model, read, show
         self.ordered = bool(source.runs_of_arrays) or extent(model, "runs") is not None
         self.runs, self.observations, self.count = 0, 0, 0
@@ -125,7 +127,7 @@ class Batches(Steps):
                 break
             yield numbers, series
         if runs != self.runs or (sums != self.checksums[int(self.ordered)]).any():
-            order = ", in the same order, since each has its own place here" * self.ordered
+            order = ", in the same order, since each has its own place here" if self.ordered else ""
             raise ValueError(
                 f"y gave other data when it was read again ({runs} runs, after {self.runs}); "
                 f"expected the same runs each time{order}."
@@ -167,7 +169,7 @@ def as_batch(group: Group) -> Batch:
 
 
 def grouping_for(
-    model: Any, data: Arranged, together: bool, pooled: bool = False
+    model: StateSpace, data: Arranged, together: bool, pooled: bool = False
 ) -> Grouping | None:
     """One group if all runs have to be `together`, as they do under a transformation."""
     if together or inside_transformation() or is_traced(model, data.data):
@@ -180,7 +182,7 @@ class GroupedRuns(Steps):
 
     alike, ordered = False, True
 
-    def __init__(self, data: Arranged, grouping: Grouping, model: Any, read: Reader) -> None:
+    def __init__(self, data: Arranged, grouping: Grouping, model: StateSpace, read: Reader) -> None:
         groups = zip(grouping.numbers, data.groups(grouping), strict=True)
         self._groups = [(k, read(take_runs(model, k), as_batch(group))) for k, group in groups]
         counts = [count_observed(series, len(numbers)) for numbers, series in self]
@@ -196,6 +198,5 @@ class GroupedRuns(Steps):
 
     @property
     def checksums(self) -> np.ndarray:
-        """The sum of each group's `checksum`, without and with the runs' order."""
         sums = [[checksum(series), checksum(series, numbers)] for numbers, series in self]
         return np.sum(sums, 0, np.uint64)

@@ -21,14 +21,15 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import diagonal
 from kfjax.core.records import amend, fields_of, stored, with_fields
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace, namespace_for, to_host, to_jax
-from kfjax.data.axes import is_marked, value_of, with_marks_of
+from kfjax.data.axes import Field, is_marked, value_of, with_marks_of
 from kfjax.data.diagonals import Diagonal
 from kfjax.data.fields import AXES
 from kfjax.learning.driver import fitted_model
 from kfjax.learning.iteration import LOOSE_TOLERANCE, FitOptions
 from kfjax.learning.lbfgs import Status, tolerances
-from kfjax.learning.losses import LOG_DENSITY, TruthObjective
+from kfjax.learning.losses import LOG_DENSITY, Estimated, TruthObjective
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import choose
 from kfjax.learning.posing import Posed
@@ -52,7 +53,7 @@ class Scored(NamedTuple):
     steps: Any  # whose truth is known
 
 
-def _weight(scored: Scored, loss: Any) -> Any:
+def _weight(scored: Scored, loss: AnyArray) -> Any:
     """The weight at which each true number counts for half a nat, given the mean `loss`."""
     xp, objective = namespace_for(loss, scored), scored.objective
     if objective.loss_name == LOG_DENSITY:
@@ -62,8 +63,7 @@ def _weight(scored: Scored, loss: Any) -> Any:
     return xp.where(xp.isfinite(weight) & (weight > 0), weight, 1).astype(objective.count.dtype)
 
 
-def _joined(earlier: Fit, later: Fit, wanted: Any) -> Fit:
-    """Both rounds as one, if the later one was `wanted`."""
+def _joined(earlier: Fit, later: Fit, wanted: AnyArray) -> Fit:
     names = "model", "params", "log_likelihood", "status"
     outcomes = ({name: getattr(fit, name) for name in names} for fit in (later, earlier))
     fields = choose(wanted, *outcomes)
@@ -100,17 +100,17 @@ def fit_in_units(run: Callable[..., Fit], scored: Scored, options: FitOptions, l
     margin = max(options.tolerance or 0, 2 * tolerances(scored.objective.series.dtype).at_best)
     margin = margin if options.polish else options.tolerance or LOOSE_TOLERANCE
 
-    def weighed(objective: Objective, weight: Any) -> Objective:
+    def weighed(objective: Objective, weight: AnyArray) -> Objective:
         return amend(objective, weight=weight, penalty_weight=weight * scored.steps)
 
-    def one_round(objective: Objective, weight: Any, **settings: Any) -> Fit:
+    def one_round(objective: Objective, weight: AnyArray, **settings: object) -> Fit:
         fit = run(weighed(objective, weight), **settings)
         totals = to_host((fit.log_likelihood, fit.history))
         with np.errstate(all="ignore"):
             loss, history = (-total / (weight * scored.steps) for total in totals)
         return amend(fit, log_likelihood=loss, history=history)
 
-    def way_on(fit: Fit, weight: Any) -> tuple[Any, Any, Any]:
+    def way_on(fit: Fit, weight: AnyArray) -> tuple[Any, Any, Any]:
         """The objective and the weight of another round, and whether a minimum needs one."""
         objective, status = scored.objective.started_at(fit.params), to_host(fit.status)
         ended = (status == Status.CONVERGED.value) | (status == Status.STALLED.value)
@@ -142,7 +142,7 @@ class _Ratios(TruthObjective, kw_only=True):
 
     emphasis: Any
 
-    def terms(self, error: Array, has_truth: Array, trial: Any, estimate: tuple) -> Array:
+    def terms(self, error: Array, has_truth: Array, trial: object, estimate: Estimated) -> Array:
         if (cov := estimate[1]) is None:
             return jnp.zeros(error.shape[:-1], error.dtype)
         variances = cov[..., 0] if cov.shape[-1] == 1 else diagonal(cov[..., None])[..., 0, 0]
@@ -201,8 +201,8 @@ def _sums(objective: TruthObjective, chosen: np.ndarray) -> list:
     return list(map(total, np.eye(2)))
 
 
-def _scaled_field(name: str, field: Any, factors: Any, blocks: Blocks | None) -> Any:
-    def scaled(leaf: Any) -> Any:
+def _scaled_field(name: str, field: Field, factors: AnyArray, blocks: Blocks | None) -> Any:
+    def scaled(leaf: Field) -> Any:
         array, factor = value_of(leaf), factors
         if blocks is not None:
             rows, columns = (factors[blocks[axis]] for axis in AXES[name])
@@ -213,7 +213,7 @@ def _scaled_field(name: str, field: Any, factors: Any, blocks: Blocks | None) ->
     return jax.tree.map(scaled, to_host(field), is_leaf=is_marked)
 
 
-def _scaled(posed: Posed, factors: Any, blocks: Blocks | None) -> Posed:
+def _scaled(posed: Posed, factors: AnyArray, blocks: Blocks | None) -> Posed:
     """The problem that starts with all variances times one factor, or one for each block."""
     objective = posed.objective
     if objective.build is not None:
@@ -242,7 +242,7 @@ def calibrated(fit: Fit, posed: Posed, states: States) -> Fit:
     compared = np.array(states if states and max(states) < size else range(size))
     before, (count, loss) = _total(objective), to_host((objective.count, fit.log_likelihood))
 
-    def tried(factors: Any, blocks: Blocks | None, allowed: float) -> tuple[Any, Any]:
+    def tried(factors: AnyArray, blocks: Blocks | None, allowed: float) -> tuple[Any, Any]:
         """The loss with these factors as a share of that without, and whether it is low enough."""
         share = _total(_scaled(posed, factors, blocks).objective) / before
         return share, abs(share - 1) <= 2 * allowed / count + 32 * np.finfo(dtype).eps

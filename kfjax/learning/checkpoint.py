@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data import archive
 from kfjax.data.arrays import to_host
 from kfjax.learning.batches import checksum
@@ -30,7 +32,7 @@ from kfjax.runtime.checkpoints.identity import arrays_by_name, digest_of_arrays,
 from kfjax.runtime.deciding import is_planning
 
 
-def _settings(objective: Objective, options: Any, key: Any) -> dict[str, Any]:
+def _settings(objective: Objective, options: Any, key: Array) -> dict[str, Any]:
     """What defines a fit in any release, by the names of the user's arguments."""
     batches, filtering = objective.batches, objective.options
     if batches:
@@ -85,7 +87,7 @@ def _has_been_at(objective: Objective, verb: str, theta: np.ndarray, history: np
 class FitFile:
     """The states that were saved, and the latest ones."""
 
-    def __init__(self, path: Any, objective: Objective, options: Any, key: Any) -> None:
+    def __init__(self, path: Any, objective: Objective, options: Any, key: Array) -> None:
         self._file, self._lock = CheckpointFile(path, options.verb), threading.Lock()
         self.path, self.rounds = path, itertools.count()
         self._verb, self._on_minibatches = options.verb, bool(options.batch_size)
@@ -160,7 +162,7 @@ class Stage(NamedTuple):
     label: str = ""
     program: str = ""  # a digest of the optimiser, if it is the user's
 
-    def within(self, *starting_from: Any) -> "Stage":
+    def within(self, *starting_from: PyTree) -> "Stage":
         """The stage of a part of this stage's work, which is known by where it starts."""
         if self.file is None:
             return self
@@ -175,7 +177,7 @@ class Stage(NamedTuple):
         self.file.check_round(stage.label, objective)
         return stage
 
-    def resumed(self, fresh: Any, restart: Callable[[Any, Any, Any], Any]) -> Any:
+    def resumed(self, fresh: PyTree, restart: Callable[[Any, Any, Any], Any]) -> Any:
         """The saved state, or else the `fresh` one.
 
         Of another release's, only θ, the steps and the history mean anything, and go to `restart`.
@@ -207,22 +209,22 @@ class Stage(NamedTuple):
             self.file.note(self.label, arrays)
 
 
-def _is_key(array: Any) -> bool:
+def _is_key(array: AnyArray) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _as_numbers(array: Any) -> Any:
+def _as_numbers(array: AnyArray) -> Any:
     return jax.random.key_data(array) if _is_key(array) else array
 
 
-def _like(saved: Any, fresh: Any) -> Any:
+def _like(saved: Any, fresh: PyTree) -> Any:
     """The `saved` array, as a key if `fresh` is one: an optimiser that adds noise keeps a key."""
     impl = _is_key(fresh) and jax.random.key_impl(fresh)
     return jax.random.wrap_key_data(saved, impl=impl) if impl else saved
 
 
 @contextlib.contextmanager
-def checkpointed(path: Any, objective: Objective, options: Any, key: Any) -> Iterator[Stage]:
+def checkpointed(path: Any, objective: Objective, options: Any, key: Array) -> Iterator[Stage]:
     """The file at `path`, if there is to be one. It is written on the way out, by an error too."""
     if path is None or is_planning():
         yield Stage()

@@ -9,6 +9,7 @@ with the same mean and scatter will do: the T m + 1 corners of a simplex, and it
 import functools
 import math
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -19,9 +20,11 @@ from kfjax.compiler import devices, tuning
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
 from kfjax.core.options import Options
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import computed_where_it_is
 from kfjax.data.axes import PerRun, marked, take_runs
 from kfjax.data.series import Series
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime import costs
 from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.batching.runs import has_a_small_step
@@ -31,7 +34,7 @@ from kfjax.runtime.threads import Settings
 _MOST_DOUBLINGS = 5
 
 
-def _magnification(xp: Any, centre: Any, corners: Any) -> Any:
+def _magnification(xp: ModuleType, centre: AnyArray, corners: AnyArray) -> Any:
     """A power of two to move the corners out by, with no sensor's readings more than doubled.
 
     Far from the origin, float32 rounds a corner coarsely, and its weight multiplies that error.
@@ -41,12 +44,14 @@ def _magnification(xp: Any, centre: Any, corners: Any) -> Any:
     return 2 ** xp.clip(xp.nan_to_num(xp.floor(xp.log2(room))), 0, _MOST_DOUBLINGS)
 
 
-def _readings(xp: Any, series: Series) -> Any:
+def _readings(xp: ModuleType, series: Series) -> Any:
     y = xp.asarray(series.y.value, np.float64 if xp is np else series.dtype)
     return y if series.mask is None else xp.where(series.mask.value[None], y, 0)
 
 
-def _simplex(xp: Any, origin: Any, mean: Any, root: Any, runs: int, dtype: Any) -> tuple[Any, Any]:
+def _simplex(
+    xp: ModuleType, origin: Any, mean: AnyArray, root: AnyArray, runs: int, dtype: np.dtype
+) -> tuple[Any, Any]:
     """Stand-ins for `runs` runs with this `mean` from `origin`, and `root` of their scatter."""
     count = len(root) + 1
     # Reflecting the last axis onto (1, ..., 1) gives orthonormal columns that sum to zero.
@@ -63,7 +68,7 @@ def _is_on_the_host(series: Series) -> bool:
     return not is_traced(series) and is_on_one_cpu(series.y.value)
 
 
-def pays(model: Any, series: Series, evaluations: float) -> bool:
+def pays(model: StateSpace, series: Series, evaluations: float) -> bool:
     """Whether compressing these runs takes less time than it saves in so many `evaluations`."""
     settings = Settings.now()
     small = has_a_small_step(model, execution_of(series).structure, devices.target())
@@ -89,7 +94,7 @@ def equivalent_runs(series: Series) -> tuple[Any, Any]:
     return _at_once(np, series)
 
 
-def _at_once(xp: Any, series: Series) -> tuple[Any, Any]:
+def _at_once(xp: ModuleType, series: Series) -> tuple[Any, Any]:
     y = _readings(xp, series)
     # About one of the runs first: the rounding of a large mean would pass for scatter.
     origin, y = y[:1], y - y[:1]
@@ -123,16 +128,16 @@ def has_only_ends(series: Series) -> bool:
     return bool(computed_where_it_is(_only_ends, series.mask.value))
 
 
-def _only_ends(seen: Any) -> Any:
+def _only_ends(seen: AnyArray) -> Any:
     whole_steps = (seen[..., 1:] == seen[..., :-1]).all()
     return seen[:, -1].any() & (seen[:, 1:] <= seen[:, :-1]).all() & whole_steps
 
 
-def _share_seen(seen: Any) -> Any:
+def _share_seen(seen: AnyArray) -> Any:
     return seen[..., :1].sum(0) / len(seen)
 
 
-def could_share(model: Any, series: Series, options: Options) -> bool:
+def could_share(model: StateSpace, series: Series, options: Options) -> bool:
     """Whether nothing but its mask gives a run covariances of its own."""
     plain = not (options.gate or options.parallel or execution_of(series).sharding)
     return plain and shares_up_to_ends(model, execution_of(series).structure, series.rows)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace
 
 MOST_REDIRECTIONS = 8
@@ -25,8 +26,6 @@ class Secant(NamedTuple):
 
 
 class Conjugate(NamedTuple):
-    """A direction with the earlier ones taken out."""
-
     direction: Any
     explained: Any  # of the curvature, by the earlier directions
     remaining: Any
@@ -34,14 +33,14 @@ class Conjugate(NamedTuple):
     next_step: Any  # for that
 
 
-def curvature_reach(dtype: Any) -> float:
+def curvature_reach(dtype: np.dtype) -> float:
     """How many of an axis's widths a step can span before rounding fakes a curvature."""
     eps = float(np.finfo(dtype).eps)
     return min(3e-6 / eps, eps**-0.5)
 
 
 def make_conjugate(
-    secant: Secant, convex: Any, basis: Any, widths: Any, redirections: Any
+    secant: Secant, convex: AnyArray, basis: AnyArray, widths: Any, redirections: AnyArray | int
 ) -> Conjugate:
     """Take out the rows of `basis`, along each of which a standard deviation is its width."""
     xp, curvature = namespace(secant.change), secant.curvature

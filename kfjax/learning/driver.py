@@ -14,8 +14,10 @@ from kfjax.compiler.xla.staging import run_staged, stage
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core import progress
 from kfjax.core.records import amend, with_notes
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace, namespace_for, to_host, to_jax
-from kfjax.data.axes import is_marked, marked, marks, value_of
+from kfjax.data.axes import Field, is_marked, marked, marks, value_of
+from kfjax.data.types import KeyLike
 from kfjax.learning.checkpoint import checkpointed
 from kfjax.learning.evaluation import Evaluator, Subproblem
 from kfjax.learning.hints import Hints, Scales, find_hints
@@ -36,18 +38,19 @@ from kfjax.learning.soundness import with_a_sound_filter
 from kfjax.learning.starts import keep_best, spread_starts, stacked, where_finite
 from kfjax.learning.streaming import evaluator_of
 from kfjax.methods.simulation.noise import read_key
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
 
 
-def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -> Ascent:
+def _descend(evaluate: Evaluator, options: FitOptions, theta: AnyArray, key: Array) -> Ascent:
     objective, count = evaluate.objective, evaluate.objective.observations()
 
     def begin(objective: Objective, theta: Array) -> Descent:
         initial = functools.partial(initial_descent, options.optimizer, options.max_steps)
         return over_runs(initial, objective, theta)
 
-    def update(runs: Any, objective: Objective, *rest: Any) -> Descent:
+    def update(runs: Array | None, objective: Objective, *rest: PyTree) -> Descent:
         return over_runs(functools.partial(descend, options.optimizer, runs), objective, *rest)
 
     def arguments(state: Descent) -> tuple:
@@ -68,7 +71,7 @@ def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -
         place.note(lambda: following, lambda state: state.best)
         return following
 
-    def restart(theta: Any, steps: Any, history: Any) -> Descent:
+    def restart(theta: AnyArray, steps: AnyArray, history: AnyArray) -> Descent:
         return run_staged(first, objective, theta)._replace(steps=steps, history=history)
 
     state = place.resumed(state, restart)
@@ -77,10 +80,10 @@ def _descend(evaluate: Evaluator, options: FitOptions, theta: Any, key: Array) -
     return Ascent(state.best, state.history, to_host(state.steps) - 1)
 
 
-def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
+def _per_run_model(objective: Objective, start: StateSpace, batched: StateSpace) -> Any:
     """The starting model, with the fields that differ between runs taken from `batched`."""
 
-    def mark(field: Any, rows: Any) -> Any:
+    def mark(field: Field, rows: Field) -> Any:
         rows = value_of(rows)
         if objective.build is not None and not is_traced(rows, field):
             unmoved = np.broadcast_to(value_of(field), rows.shape)
@@ -95,7 +98,7 @@ def _per_run_model(objective: Objective, start: Any, batched: Any) -> Any:
     return amend(start, **{name: merge(name) for name in objective.changed_fields})
 
 
-def fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
+def fitted_model(evaluate: Evaluator, start: StateSpace, values: PyTree) -> Any:
     """The model at these values, with the user's own functions and unlearned fields untouched."""
     if (objective := evaluate.objective).build or objective.per_run:
         model = evaluate.models(values)
@@ -105,7 +108,7 @@ def fitted_model(evaluate: Evaluator, start: Any, values: Any) -> Any:
     return with_notes(model, names=start._notes.names, labels=start._notes.labels)
 
 
-def _trimmed(history: Any, steps: Any, last: Any) -> Any:
+def _trimmed(history: AnyArray, steps: AnyArray, last: AnyArray) -> Any:
     """The history up to the last step of any run, and level after that of each."""
     xp = namespace_for(history, steps)
     rows = np.arange(history.shape[-1]).reshape((1,) * steps.ndim + (-1,))
@@ -124,7 +127,7 @@ def _polish(evaluate: Evaluator, options: FitOptions, theta: Any, earlier: Ascen
     quieter = options._replace(show=options.show and not in_chunks)
     with progress.bar(options.show and in_chunks, evaluate.chunks, "chunk") as bar:
 
-        def on_part(part: Subproblem, numbers: Any, theta: Any, *rest: Any) -> Ascent:
+        def on_part(part: Subproblem, numbers: np.ndarray, theta: AnyArray, *rest: Any) -> Ascent:
             result = search(part, quieter.within(numbers, theta), theta, *rest)
             bar.update()
             return result
@@ -144,7 +147,7 @@ def _polish(evaluate: Evaluator, options: FitOptions, theta: Any, earlier: Ascen
     return Ascent(best if options.polish else theta, history, steps, status)
 
 
-def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> Fit:
+def _report(whole: Objective, evaluate: Evaluator, start: StateSpace, end: Ascent) -> Fit:
     end = with_a_sound_filter(whole, evaluate, end)
     objective, (point, values, _) = evaluate.objective, evaluate(end.theta)
     history, steps, total = to_host((end.history, end.steps, point.log_likelihood))
@@ -165,7 +168,7 @@ def _report(whole: Objective, evaluate: Evaluator, start: Any, end: Ascent) -> F
 def finish(
     evaluate: Evaluator,
     options: FitOptions,
-    start: Any,
+    start: StateSpace,
     earlier: Ascent | None,
     whole: Objective | None = None,
 ) -> Fit:
@@ -177,7 +180,9 @@ def finish(
     return _report(whole or evaluate.objective, evaluate, start, end)
 
 
-def _from_each(evaluate: Evaluator, options: FitOptions, descend: Callable, thetas: Any) -> Ascent:
+def _from_each(
+    evaluate: Evaluator, options: FitOptions, descend: Callable[..., Any], thetas: AnyArray
+) -> Ascent:
     """Where the fit from each start ends. Separate fits fill a device, so starts go in turn."""
     objective = evaluate.objective
     if options.optimizer is None and options.polish and not objective.per_run:
@@ -188,14 +193,14 @@ def _from_each(evaluate: Evaluator, options: FitOptions, descend: Callable, thet
         end = search(evaluate.for_several_starts(), options.within(thetas), thetas, count, hints)
         return end._replace(history=to_host(end.history)[..., : options.max_steps + 1])
 
-    def ascend(theta: Any) -> Ascent:
+    def ascend(theta: AnyArray) -> Ascent:
         return _polish(evaluate, options, theta, descend(theta))
 
     return jax.vmap(ascend)(thetas) if inside_transformation() else stacked([*map(ascend, thetas)])
 
 
 def run_fit(
-    objective: Objective, options: FitOptions, start: Any, key: Any, again: bool = False
+    objective: Objective, options: FitOptions, start: StateSpace, key: Array, again: bool = False
 ) -> Fit:
     """Fit from the `start`, which is the model as the user gave it; `again`, from it alone."""
     options = options._replace(stage=options.stage.next_round(objective))
@@ -204,7 +209,7 @@ def run_fit(
     evaluations = options.starts * (objective.usual_evaluations + descending)
     evaluate = evaluator_of(objective.compressed(evaluations), options.verb)
 
-    def descend(theta: Any) -> Ascent | None:
+    def descend(theta: AnyArray) -> Ascent | None:
         return options.optimizer and _descend(minibatches or evaluate, options, theta, key)
 
     if options.starts == 1 or again:
@@ -217,7 +222,7 @@ def run_fit(
     return amend(fit, starts=options.starts, agreed=to_jax(agreed))
 
 
-def solve(posed: Posed, options: FitOptions, key: Any, in_rounds: Callable[..., Fit]) -> Fit:
+def solve(posed: Posed, options: FitOptions, key: KeyLike, in_rounds: Callable[..., Fit]) -> Fit:
     """`in_rounds(run, objective)`, where each `run(objective, again=)` is a whole fit."""
     series, draws = posed.objective.series, options.batch_size or options.starts > 1
     key = key if type(key) is int and not draws else read_key(key)  # making a key compiles

@@ -47,10 +47,12 @@ from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.calls import Call
 from kfjax.runtime.deciding import decide
 
+Fields = dict[str, Array]
 # The fields that weigh the errors of each learned mean.
 _WEIGHTS = {"F": ("G", "Q"), "H": ("R",), "m0": ("P0",)}
 _HALVINGS, _USUAL_STEPS = 10, 5000
@@ -67,7 +69,7 @@ def _second_moments(model: Model, objective: Objective, shares: Array) -> Array:
     return cov + dense_matmul(mean * shares[None, None], mean.mT)
 
 
-def _closed_form(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
+def _closed_form(objective: Objective, values: Fields, score: Fields, moments: Array) -> dict:
     """The textbook M step, for fields that are constant and learned whole."""
     model, steps, new = objective.model(values), objective.series.steps, dict(values)
     dtype = objective.series.dtype
@@ -91,7 +93,7 @@ def _closed_form(objective: Objective, values: dict, score: dict, moments: Array
     return new
 
 
-def _complete_information(model: Any, changed: Any, series: Series, moments: Array) -> Array:
+def _complete_information(model: Any, changed: StateSpace, series: Series, moments: Array) -> Array:
     """Half the squared length of a change in the fields, by the information in x and y together."""
     old, new = (CanonicalModel(vars(fields), series.dtype, series) for fields in (model, changed))
     steps, second = series.steps, moments[None, ..., None]
@@ -100,7 +102,7 @@ def _complete_information(model: Any, changed: Any, series: Series, moments: Arr
         return getattr(new, name) - getattr(old, name)
 
     def length(
-        cov: Array, spread: Array, count: int, mean: Any = None, moment: Any = second
+        cov: Array, spread: Array, count: int, mean: Array | None = None, moment: Array = second
     ) -> Array:
         """Of a change in the covariance and the mean of noise that enters `count` times."""
         inverse = factorize(cov).inverse()
@@ -121,7 +123,7 @@ def _complete_information(model: Any, changed: Any, series: Series, moments: Arr
     return total + length(old.noise, moved("noise"), steps, concatenate([pushed, moved("H")], -3))
 
 
-def _by_scoring(objective: Objective, values: dict, score: dict, moments: Array) -> dict:
+def _by_scoring(objective: Objective, values: Fields, score: Fields, moments: Array) -> dict:
     """The M step by Fisher scoring: exact for blocks, scales and means, and otherwise uphill."""
     model = objective.model(values)
     moved = functools.partial(objective.shifted, values)
@@ -160,7 +162,7 @@ def maximize(objective: Objective, values: dict[str, Array]) -> tuple[Array, dic
     return total, step(objective, values, score, moments)
 
 
-def check_movable(model: Any, structures: dict[str, Any]) -> None:
+def check_movable(model: StateSpace, structures: dict[str, Any]) -> None:
     """Raise if noise does not reach a learned row of a mean: the E step would hold it fast."""
     if is_traced(model):
         return
@@ -218,7 +220,7 @@ def _iterate(objective: Objective, most: Array, tolerance: float, state: Iterate
     return over_runs(stretch, objective, state)
 
 
-def _run(objective: Objective, fitting: FitOptions, start: Any, again: bool = False) -> Fit:
+def _run(objective: Objective, fitting: FitOptions, start: StateSpace, again: bool = False) -> Fit:
     decide(Call(fitting.verb, objective.base, objective.series, compressed=objective.is_compressed))
     values = {name: family.start for name, family in objective.structures.items()}
     count = np.zeros(objective.zeros().shape[:-1], np.int32)

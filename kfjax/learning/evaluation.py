@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kfjax.compiler import HostKernel, Task, compile
 from kfjax.compiler.xla.modes import differentiated
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import PerRun, extent, is_marked, value_of
 from kfjax.data.series import Series
@@ -45,16 +47,15 @@ class Subproblem(NamedTuple):
     # Where kernels can be had: for the numbers of some rows of θ, their `point_at`.
     points_of_runs: Callable[[np.ndarray], Callable[[Any], Point]] | None = None
 
-    def point_at(self, theta: Any) -> Point:
+    def point_at(self, theta: AnyArray) -> Point:
         return self.evaluate(theta, self.zero_shift, None).point
 
 
 def shifted(objective: Objective, theta: Array, shift: Array) -> Any:
-    """The parameters at θ, with the free ones then moved by `shift`."""
     return objective.shifted(objective.values(theta), shift)
 
 
-def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Array:
+def _held_by_underflow(objective: Objective, values: PyTree, gradient: Array) -> Array:
     """Whether a parameter is almost too small to hold, and the likelihood still wants it less."""
     limits = jnp.finfo(gradient.dtype)
     floor = limits.tiny / limits.eps
@@ -63,7 +64,7 @@ def _held_by_underflow(objective: Objective, values: Any, gradient: Array) -> Ar
     return jax.tree.reduce(jnp.logical_or, held)
 
 
-def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Any) -> Evaluation:
+def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Array | None) -> Evaluation:
     """The loss and its gradients at θ, with the free parameters then moved by `shift`."""
 
     def total(theta: Array, shift: Array) -> tuple[Array, tuple]:
@@ -104,7 +105,7 @@ def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan
     return decide(call)
 
 
-def _of_one_run(fixed: Any, objective: Objective, *operands: Any, work: Callable) -> Any:
+def _of_one_run(fixed: PyTree, objective: Objective, *operands: PyTree, work: Callable) -> Any:
     """The body of `_as_one_kernel`: `work`, with each result leading with the one run."""
     arrays = jax.tree.map(value_of, operands, is_leaf=is_marked)
     weight, penalty_weight, structures, theta, shift = arrays
@@ -117,7 +118,7 @@ def _of_one_run(fixed: Any, objective: Objective, *operands: Any, work: Callable
 
 
 def _as_one_kernel(
-    objective: Objective, plan: FitPlan, work: Callable = _evaluate
+    objective: Objective, plan: FitPlan, work: Callable[..., PyTree] = _evaluate
 ) -> HostKernel | None:
     """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
     if plan.direct is None:
@@ -148,7 +149,7 @@ def _as_one_kernel(
     return compile(Task(_of_one_run, (("work", work),)), axes).kernel
 
 
-def _starting_models(objective: Objective, *_: Any) -> Any:
+def _starting_models(objective: Objective, *_: object) -> Any:
     return over_runs(lambda problem: problem.whole_model(problem.starts), objective)
 
 
@@ -161,7 +162,7 @@ def starting_models(objective: Objective) -> Any:
     return compiled(_starting_models, None)(amend(objective, batches=None))
 
 
-def pool(stacked: Evaluation, dtype: Any = None) -> Evaluation:
+def pool(stacked: Evaluation, dtype: DTypeLike | None = None) -> Evaluation:
     """The sum of evaluations along a first axis."""
     point, dtype = stacked.point, dtype or stacked.slope.dtype
     terms = point.loss, point.gradient, point.log_likelihood, stacked.slope
@@ -206,7 +207,7 @@ class Evaluator:
             return part
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, part)
 
-    def each_subproblem(self, work: Callable, *arrays: Any) -> Any:
+    def each_subproblem(self, work: Callable[..., PyTree], *arrays: PyTree) -> Any:
         """`work(subproblem, *arrays)`. Separate fits take it chunk by chunk."""
         if self.direct:
             whole = Subproblem(self.plan, self._directly, self.zero_shift, self._points_of_runs)
@@ -221,13 +222,13 @@ class Evaluator:
 
         return self.parts.join(on_chunk)
 
-    def _directly(self, theta: Any, shift: Any, _: None) -> Evaluation:
+    def _directly(self, theta: AnyArray, shift: AnyArray, _: None) -> Evaluation:
         assert self.direct
         by_run = self.direct(theta, shift)
         with np.errstate(all="ignore"):
             return by_run if self.objective.per_run else pool(by_run)
 
-    def models(self, values: Any) -> Any:
+    def models(self, values: PyTree) -> Any:
         """The model at these values; for separate fits, with each field leading with runs."""
         placed = self.objective.started_at(values)
         if placed.per_run and (kernel := _as_one_kernel(placed, self.plan, _starting_models)):
@@ -240,7 +241,7 @@ class Evaluator:
         kernel, shift = self.direct.of_runs(numbers, later=2), self.zero_shift[numbers]
         return lambda theta: kernel(theta, shift).point
 
-    def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
+    def _pooled(self, theta: AnyArray, shift: AnyArray, runs: Array | None) -> Evaluation:
         def on_chunk(_: slice, chunk: Objective) -> Evaluation:
             evaluation = self._program(chunk, theta, shift, runs)
             return jax.block_until_ready(evaluation) if self.plan.threads > 1 else evaluation
@@ -248,18 +249,18 @@ class Evaluator:
         evaluations = self.parts.map(on_chunk)
         return evaluations[0] if len(evaluations) == 1 else pool(stack(evaluations))
 
-    def __call__(self, theta: Any, shift: Any = None, runs: Any = None) -> Evaluation:
+    def __call__(self, theta: AnyArray, shift: Any = None, runs: Array | None = None) -> Evaluation:
         """Evaluate at θ, with the free parameters moved by `shift`, on these `runs` or on all."""
         shift = self.zero_shift if shift is None else shift
         return self.each_subproblem(lambda part, *a: part.evaluate(*a, runs), theta, shift)
 
-    def at_each(self, thetas: Any) -> Evaluation:
+    def at_each(self, thetas: AnyArray) -> Evaluation:
         """Evaluate at each θ along a first axis. On a CPU, one alone has all the cores."""
         if self.plan.route in (Route.TRACED, Route.ON_DEVICE):
             return jax.vmap(self)(thetas)
         return self.in_turn(thetas)
 
-    def in_turn(self, thetas: Any) -> Evaluation:
+    def in_turn(self, thetas: AnyArray) -> Evaluation:
         """Evaluate at each θ along a first axis, one after another to save memory."""
         if self.plan.route is Route.TRACED:
             return jax.lax.map(self, thetas)

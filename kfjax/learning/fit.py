@@ -14,6 +14,7 @@ from kfjax.data.types import DataLike, Form, KeyLike, LearnLike, SeriesLike, Sou
 from kfjax.learning.arguments import learning_verb, read_fit_options, read_training
 from kfjax.learning.driver import solve
 from kfjax.learning.iteration import FitOptions
+from kfjax.learning.objective import Objective
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
 from kfjax.learning.result import Fit, with_ids_of
 from kfjax.learning.rounds import fit_with_gate, within_reach
@@ -23,15 +24,16 @@ from kfjax.methods.kalman.panels import suited_to
 from kfjax.methods.simulation.noise import StudentT
 from kfjax.models.linear import Model
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 
 
-def _solve(posed: Posed, asked: FitOptions, per_run: bool, key: Any) -> Fit:
+def _solve(posed: Posed, asked: FitOptions, per_run: bool, key: KeyLike) -> Fit:
     options = read_fit_options(asked, posed.objective, per_run)._replace(scales=posed.scales)
     posed = posed._replace(objective=posed.objective.separated()) if per_run else posed
 
-    def in_rounds(run: Callable[..., Fit], objective: Any) -> Fit:
+    def in_rounds(run: Callable[..., Fit], objective: Objective) -> Fit:
         return fit_with_gate(functools.partial(within_reach, run), objective, options.tolerance)
 
     return solve(posed, options, key, in_rounds)
@@ -184,7 +186,7 @@ def fit_parameters(
     if not callable(build):
         raise ValueError(f"build is a {type(build).__name__}; expected a function of params.")
 
-    def read(model: Any) -> Training:
+    def read(model: StateSpace) -> Training:
         verb = "fit_parameters, from build,"
         options = read_options(verb, model, form, parallel, method, gate, switching=True)
         batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None

@@ -14,13 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import computed_where_it_is, namespace, namespace_for, to_host
-from kfjax.data.axes import with_both_axes
+from kfjax.data.axes import Field, with_both_axes
 from kfjax.data.fields import COVARIANCES
 from kfjax.learning.objective import Objective, is_family
 from kfjax.learning.structures import Bounded, Exponential, Family, Free
 from kfjax.models.nonlinear import arguments_of
+from kfjax.models.state_space import StateSpace
 
+Build = Callable[[PyTree], StateSpace]
+Growth = Callable[[np.ndarray], np.ndarray | None]  # of the log variances, for a parameter's value
 _MOST_TRIED = 16  # entries of a parameter, which cost a call of `build` each
 _FACTOR = 1.1
 _FAR_TOO_SMALL = 1e4
@@ -47,12 +51,12 @@ def scales_of_fields(objective: Objective) -> Scales:
     return Scales(*map(np.concatenate, zip(*map(of_part, names, objective.parts), strict=True)))
 
 
-def _log_ratios(old: Any, new: Any) -> np.ndarray:
+def _log_ratios(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.where(old == new, 0, np.log(np.asarray(new, float) / old))
 
 
-def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
+def _growth_of_mode(model: StateSpace, moved: StateSpace) -> list[np.ndarray] | None:
     def arrays(name: str) -> list:
         return [jax.tree.leaves(jax.device_get(getattr(mode, name))) for mode in (model, moved)]
 
@@ -74,7 +78,7 @@ def _growth_of_mode(model: Any, moved: Any) -> list[np.ndarray] | None:
     return [Q + gain, R, P0 * (not gain)]
 
 
-def _growth(model: Any, moved: Any) -> np.ndarray | None:
+def _growth(model: StateSpace, moved: StateSpace) -> np.ndarray | None:
     """The logarithms of the factors on the variances, if nothing else differs."""
     shapes, moved_shapes = (list(map(np.shape, jax.tree.leaves(a))) for a in (model, moved))
     if is_traced(moved) or shapes != moved_shapes:
@@ -86,7 +90,7 @@ def _growth(model: Any, moved: Any) -> np.ndarray | None:
     return growth if np.isfinite(growth).all() and growth.any() else None
 
 
-def _elasticity(growth: Callable, part: Family, where: np.ndarray) -> tuple[Any, bool] | None:
+def _elasticity(growth: Growth, part: Family, where: np.ndarray) -> tuple[Any, bool] | None:
     """The variances' growth for a unit of a logarithm, and whether θ is added to the start."""
     start, bare = np.asarray(part.start, float), isinstance(part, Free)
     single = bare and where.sum() == 1
@@ -99,7 +103,7 @@ def _elasticity(growth: Callable, part: Family, where: np.ndarray) -> tuple[Any,
     return (once / np.log(_FACTOR), bare) if start[where].any() else None
 
 
-def _scales_in(growth: Callable, part: Family) -> list[tuple]:
+def _scales_in(growth: Growth, part: Family) -> list[tuple]:
     """The direction in its θ, and the `_elasticity`, of each entry that is a scale; or of all."""
     candidates, shape = [], part.start.shape
     if isinstance(part, Exponential | Free) and part.size <= _MOST_TRIED:
@@ -111,7 +115,7 @@ def _scales_in(growth: Callable, part: Family) -> list[tuple]:
     return [(direction, *elasticity) for direction, elasticity in candidates if elasticity]
 
 
-def scales_of_parameters(build: Callable, structures: Any, model: Any) -> Scales:
+def scales_of_parameters(build: Build, structures: PyTree, model: StateSpace) -> Scales:
     """The scales among the parameters, found by moving each from the start that gave `model`."""
     parts, outline = jax.tree.flatten(structures, is_leaf=is_family)
     positive = np.concatenate([part.log_scales() for part in parts])
@@ -163,7 +167,7 @@ def _first_step(objective: Objective) -> Any:
     return to_host(computed_where_it_is(_log_excess, *fields, per_run=objective.per_run))
 
 
-def _log_excess(*fields: Any, per_run: bool) -> Any:
+def _log_excess(*fields: Field | None, per_run: bool) -> Any:
     """The log of the variance of y's changes over R, or 0; the `fields` are y, R and the mask."""
     y, R, mask = (a if a is None else with_both_axes(a) for a in fields)
     xp = namespace(y)
@@ -179,7 +183,7 @@ def _log_excess(*fields: Any, per_run: bool) -> Any:
 def find_hints(objective: Objective, scales: Scales) -> Hints:
     zeros, xp = objective.zeros(), namespace_for(objective.structures)
 
-    def of_part(part: Family, start: Any) -> tuple:
+    def of_part(part: Family, start: AnyArray) -> tuple:
         rows, blank = xp.asarray(start).reshape(*zeros.shape[:-1], -1), zeros[..., : part.size]
         starts = rows[..., np.array(part.entries)] if isinstance(part, Free) else blank
         centres = -part.unbounded(rows.T).T if isinstance(part, Bounded) else -starts

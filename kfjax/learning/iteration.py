@@ -13,6 +13,7 @@ from jax import Array
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.core import progress
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host
 from kfjax.learning.checkpoint import Stage
 from kfjax.learning.hints import Scales
@@ -37,13 +38,11 @@ class FitOptions(NamedTuple):
     checkpoint: Any = None  # a path
     stage: Stage = Stage()  # in that file
 
-    def within(self, *starting_from: Any) -> "FitOptions":
+    def within(self, *starting_from: PyTree) -> "FitOptions":
         return self._replace(stage=self.stage.within(*starting_from))
 
 
 class Ascent(NamedTuple):
-    """Where an optimiser ended, and how it got there."""
-
     theta: Any
     history: Any
     steps: Any
@@ -55,7 +54,7 @@ def first_history(max_steps: int, usual: int) -> int:
     return 1 + (min(max(max_steps, usual), _TRACED_HISTORY) if inside_transformation() else usual)
 
 
-def _with_room(state: Any, ahead: int) -> Any:
+def _with_room(state: PyTree, ahead: int) -> Any:
     """`state`, with a history that holds `ahead` more steps."""
     length = state.history.shape[-1]
     if np.max(to_host(state.steps)) + ahead < length:
@@ -65,11 +64,11 @@ def _with_room(state: Any, ahead: int) -> Any:
 
 
 def iterate(
-    advance: Callable,
-    steps_left: Callable,
-    state: Any,
+    advance: Callable[[PyTree], PyTree],
+    steps_left: Callable[[PyTree], AnyArray | int],
+    state: PyTree,
     show: bool,
-    total: Any = None,
+    total: int | None = None,
     ahead: int = 0,
     unwatched: int = 1,
 ) -> Any:
@@ -103,7 +102,6 @@ class Descent(NamedTuple):
 
     @property
     def trial(self) -> Array:
-        """Where to evaluate next."""
         return getattr(self.theta, "fast", self.theta)
 
 
@@ -112,7 +110,7 @@ def default_for_minibatches(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1)))
 
 
-def _as_parameters(theta: Array, memory: Any) -> Any:
+def _as_parameters(theta: Array, memory: PyTree) -> Any:
     is_lookahead = lambda node: isinstance(node, optax.LookaheadState)  # noqa: E731
     ahead = any(map(is_lookahead, jax.tree.leaves(memory, is_leaf=is_lookahead)))
     return optax.LookaheadParams.init_synced(theta) if ahead else theta
@@ -127,11 +125,10 @@ def initial_descent(optimizer: Any, max_steps: int, _: Objective, theta: Array) 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def minibatch(key: Array, step: Array, runs: int, size: int) -> Array:
-    """The numbers of the runs in the minibatch of this step."""
     return jax.random.choice(jax.random.fold_in(key, step), runs, (size,), replace=False)
 
 
-def _update(optimizer: Any, arguments: tuple, extras: dict[str, Any]) -> tuple:
+def _update(optimizer: Any, arguments: tuple[PyTree, ...], extras: dict[str, Any]) -> tuple:
     """The optimiser's update, with the `extras` that it takes. No signature shows a chain's."""
     try:
         return optax.with_extra_args_support(optimizer).update(*arguments, **extras)
@@ -143,7 +140,7 @@ def _update(optimizer: Any, arguments: tuple, extras: dict[str, Any]) -> tuple:
 
 
 def descend(
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     runs: Array | None,
     objective: Objective,
     state: Descent,
@@ -157,7 +154,7 @@ def descend(
     """
 
     # A line search hands it the other extras, and refuses any that it does not name.
-    def mean_loss(theta: Array, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+    def mean_loss(theta: Array, obj_fn: object = None, grad_fn: object = None) -> Array:
         return objective.loss(objective.values(theta), runs)[0] / count
 
     loss, gradient, finite = point.loss / count, point.gradient / count, point.finite()

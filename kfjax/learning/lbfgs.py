@@ -23,6 +23,7 @@ from jax import Array
 
 from kfjax.compiler import tuning
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace
 from kfjax.learning import line_search, rescaling, saturation
 from kfjax.learning.hints import Hints
@@ -115,12 +116,12 @@ def _blank_state(theta: Array, history: int) -> State:
 
 
 @functools.cache
-def _shapes(size: int, dtype: Any, history: int) -> State:
+def _shapes(size: int, dtype: np.dtype, history: int) -> State:
     blank = functools.partial(_blank_state, history=history)
     return jax.eval_shape(blank, jax.ShapeDtypeStruct((size,), dtype))
 
 
-def initial_state(theta: Any, history: int, hints: Hints | None = None) -> State:
+def initial_state(theta: AnyArray, history: int, hints: Hints | None = None) -> State:
     """The state before the first evaluation, with the leading axes of θ. It compiles nothing."""
     *runs, size = theta.shape
     shapes = _shapes(size, theta.dtype, history)
@@ -135,7 +136,7 @@ def initial_state(theta: Any, history: int, hints: Hints | None = None) -> State
     return state._replace(rescaling=rescaling, retreat=retreat)
 
 
-def tolerances(dtype: Any) -> Tolerances:
+def tolerances(dtype: np.dtype) -> Tolerances:
     return Tolerances(1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else Tolerances(1e-6, 1e-4, 3e-2)
 
 
@@ -154,11 +155,11 @@ def verdict(state: State, limits: Limits) -> Array:
     return xp.select(conditions, list(map(xp.int32, statuses)), xp.int32(Status.RUNNING))
 
 
-def _update_direction(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+def _update_direction(gradient: Array, memory: PyTree, position: Array) -> tuple[Array, Any]:
     return _direction_finder(len(gradient)).update(gradient, memory, position)
 
 
-def _ascent(gradient: Array, memory: Any, position: Array) -> tuple[Array, Any]:
+def _ascent(gradient: Array, memory: PyTree, position: Array) -> tuple[Array, Any]:
     """The inverse Hessian of L-BFGS times the gradient, and its new memory."""
     effort = tuning.NO_EFFORT if namespace(gradient) is np else None
     with jax.disable_jit(False):  # its loops stay loops in a kernel too
@@ -171,7 +172,6 @@ def compile_directions(state: State) -> None:
 
 
 def _search_direction(state: State, first: Array) -> tuple[Line, Any]:
-    """The next line of L-BFGS, and its memory."""
     scales, basis, gradient = state.probing.scales, state.probing.basis, state.current.gradient
     xp, whole = namespace(gradient), len(basis) == len(scales)
     scaled = scales * ((basis * gradient[None]).sum(1) if whole else gradient)

@@ -13,8 +13,9 @@ from jax import Array, lax
 from kfjax.compiler.xla.staging import stage_pure
 from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows
 from kfjax.core.records import Record, amend, fields_of, static
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace_for
-from kfjax.data.axes import PerRun, is_marked, value_of
+from kfjax.data.axes import Field, PerRun, is_marked, value_of
 from kfjax.data.series import Series
 from kfjax.learning.lbfgs import tolerances
 from kfjax.learning.objective import Objective
@@ -22,8 +23,9 @@ from kfjax.learning.structures import Family, Pattern
 from kfjax.learning.truth import States
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
-from kfjax.models.names import with_names
+from kfjax.models.names import Names, with_names
 from kfjax.models.spaces import VECTORS, Space
+from kfjax.models.state_space import StateSpace
 from kfjax.verbs.filter import filter
 from kfjax.verbs.fixed_lag import fixed_lag
 from kfjax.verbs.fixed_lead import fixed_lead
@@ -37,6 +39,8 @@ from kfjax.verbs.scoring import (
 )
 from kfjax.verbs.smooth import smooth
 
+Data = tuple[Field | None, ...]  # y, u, the mask and x
+Estimated = tuple[Any, Any, Any]  # the mean, the covariance and `ok`
 SQUARED, LOG_DENSITY = LOSSES = "squared", "log_density"
 _FREE_REACH = 5.0  # of the logarithm of a variance
 # R's shape is held by a nat for so many true numbers, and by one nat at most.
@@ -53,8 +57,8 @@ class _Trial(NamedTuple):
     space: Space = VECTORS
 
 
-def _estimate(estimator: Callable, states: States, model: Any, data: tuple) -> tuple:
-    """The mean, covariance and `ok` of the compared states. `data` is y, u, the mask and x."""
+def _estimate(estimator: Callable[..., object], states: States, model: Any, data: Data) -> tuple:
+    """The mean, covariance and `ok` of the compared states."""
     y, u, mask, x = map(value_of, data)
     inputs = {name: array for name, array in (("u", u), ("mask", mask)) if array is not None}
     size, result = model.state_size, estimator(model, y, **inputs)
@@ -73,12 +77,12 @@ class _OwnEstimator(Record):
     keywords: tuple = static()
     states: States = static()
 
-    def __call__(self, model: Any, data: tuple) -> tuple:
+    def __call__(self, model: StateSpace, data: Data) -> tuple:
         verb = functools.partial(self.verb, **dict(self.keywords))
         return _estimate(verb, self.states, model, data)
 
 
-def _for_each_run(function: Callable, *arguments: Any) -> tuple:
+def _for_each_run(function: Callable[..., PyTree], *arguments: PyTree) -> tuple:
     """`function` on batches of one run, so that one trace serves any number of them."""
     fields, outline = jax.tree.flatten(arguments, is_leaf=is_marked)
     per_run = {i: a.value[:, None] for i, a in enumerate(fields) if isinstance(a, PerRun)}
@@ -92,8 +96,8 @@ def _for_each_run(function: Callable, *arguments: Any) -> tuple:
     return jax.vmap(of_one)(per_run) if per_run else function(*arguments)
 
 
-def _of_one_run(tree: Any) -> Any:
-    def blank(field: Any) -> Any:
+def _of_one_run(tree: PyTree) -> Any:
+    def blank(field: Field) -> Any:
         array = value_of(field)
         shape = (1, *array.shape[1:]) if isinstance(field, PerRun) else array.shape
         array = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(array.dtype))
@@ -106,7 +110,7 @@ def _data_of(series: Series) -> tuple:
     return series.y, series.u, series.mask, series.truth
 
 
-def _minus_log_density(error: Array, cov: Any, has_truth: Array, x: Array) -> Array:
+def _minus_log_density(error: Array, cov: Array | None, has_truth: Array, x: Array) -> Array:
     """Minus the log-density of the true states, less those that a diffuse start leaves open."""
     if cov is None or cov.shape[-1] != error.shape[-1]:
         raise ValueError(
@@ -124,7 +128,7 @@ def _minus_log_density(error: Array, cov: Any, has_truth: Array, x: Array) -> Ar
     return (constant + factor.log_det() + squares)[..., 0, 0, 0] / 2
 
 
-def _excursion(part: Family, value: Array, start: Any) -> Any:
+def _excursion(part: Family, value: Array, start: AnyArray) -> Any:
     """Half the mean square of how far a parameter's log variances are beyond a free reach."""
     if not part.log_scales().any():
         return 0
@@ -168,7 +172,7 @@ class TruthObjective(Objective, kw_only=True):
         """A kernel for one length would write out each step of a short series, for minutes."""
         return isinstance(self.estimator, _OwnEstimator) and self.loss_function is None
 
-    def terms(self, error: Array, has_truth: Array, trial: _Trial, estimate: tuple) -> Array:
+    def terms(self, error: Array, has_truth: Array, trial: _Trial, estimate: Estimated) -> Array:
         """The loss of each run at each step, or at all, for an estimate's mean, cov and `ok`."""
         if self.loss_name == SQUARED:
             return (error * error).sum(-1)
@@ -178,7 +182,7 @@ class TruthObjective(Objective, kw_only=True):
         values = checked_values("loss", jax.vmap(self.loss_function)(**runs), trial)
         return values.T if values.ndim > 1 else values[:, None]
 
-    def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
+    def log_likelihoods(self, model: StateSpace, series: Series) -> tuple[Array, Array]:
         """Minus each run's loss; and the same, NaN where its estimate cannot be trusted."""
         is_verb = isinstance(self.estimator, _OwnEstimator)
         call = self.estimator if is_verb else functools.partial(_for_each_run, self.estimator)
@@ -196,7 +200,7 @@ class TruthObjective(Objective, kw_only=True):
         checked = totals + jnp.where(ok, 0, jnp.nan)
         return jnp.where(self.strict, checked, totals), checked
 
-    def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
         """`Objective.loss`, with weak pulls along the directions in which no mean changes.
 
         Means do not change if all variances grow alike, and along such a level valley an optimiser
@@ -234,7 +238,7 @@ def count_known(series: Series) -> Any:
     return xp.stack([has_truth.sum(), has_truth.any(-1).sum()])
 
 
-def _as_own_verb(estimator: Callable, states: States) -> _OwnEstimator | None:
+def _as_own_verb(estimator: Callable[..., object], states: States) -> _OwnEstimator | None:
     verb, keywords = estimator, {}
     if isinstance(estimator, functools.partial) and not estimator.args:
         verb, keywords = estimator.func, estimator.keywords
@@ -246,16 +250,16 @@ def _as_own_verb(estimator: Callable, states: States) -> _OwnEstimator | None:
 class Scorer:
     """Makes an objective one of the truth. The user's functions are traced once for each length."""
 
-    def __init__(self, estimator: Any, loss: Any, states: States, names: Any) -> None:
+    def __init__(self, estimator: Any, loss: Any, states: States, names: Names | None) -> None:
         self._estimator, self._loss, self._states, self._names = estimator, loss, states, names
         self._staged: dict[Any, dict[str, Any]] = {}
 
-    def _stage_estimator(self, objective: Objective, data: tuple) -> Any:
+    def _stage_estimator(self, objective: Objective, data: Data) -> Any:
         estimator = self._estimator or (imm if objective.base._switches else filter)
         if verb := _as_own_verb(estimator, self._states):
             return verb
 
-        def estimate(model: Any, data: tuple) -> tuple:
+        def estimate(model: StateSpace, data: Data) -> tuple:
             return _estimate(estimator, self._states, with_names(model, self._names), data)
 
         model = _of_one_run(jax.eval_shape(objective.model, objective.starts))
@@ -284,7 +288,7 @@ class Scorer:
         return TruthObjective(**fields)
 
 
-def _traced(name: str, function: Callable, *arguments: Any, **keywords: Any) -> Any:
+def _traced(name: str, function: Callable[..., PyTree], *arguments: Any, **keywords: PyTree) -> Any:
     try:
         return stage_pure(name, function, *arguments, **keywords)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from kfjax.compiler import tuning
 from kfjax.core.options import Options
 from kfjax.core.records import Record, amend, static
-from kfjax.core.types import PyTree
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace_for, to_host
 from kfjax.data.axes import (
     PerRun,
@@ -28,9 +28,11 @@ from kfjax.data.axes import (
     with_marks_of,
 )
 from kfjax.data.series import Series, count_observed
+from kfjax.learning.batches import BatchStep
 from kfjax.learning.compression import could_share, equivalent_runs, has_only_ends, pays, with_reach
 from kfjax.learning.structures import Family
 from kfjax.methods.kalman.filtering import log_likelihoods
+from kfjax.models.state_space import StateSpace
 from kfjax.models.stationary import with_stationary_mean, with_stationary_prior
 from kfjax.runtime import costs
 from kfjax.runtime.batching import meshes
@@ -38,7 +40,7 @@ from kfjax.runtime.batching.execution import at_intervals, execution_of, planned
 from kfjax.runtime.parts import Parts
 
 
-def is_family(node: Any) -> bool:
+def is_family(node: object) -> bool:
     return isinstance(node, Family)
 
 
@@ -101,7 +103,7 @@ class Objective(Record):
         outline = jax.tree.structure(self.structures, is_leaf=is_family)
         return jax.tree.unflatten(outline, map(read, self.parts, pieces))
 
-    def shifted(self, values: PyTree, shift: Any) -> PyTree:
+    def shifted(self, values: PyTree, shift: AnyArray) -> PyTree:
         """`values`, with their free parameters moved by `shift`."""
         changes = self.unflatten(shift, lambda part, piece: part.change(piece))
         return jax.tree.map(jnp.add, values, changes)
@@ -111,19 +113,17 @@ class Objective(Record):
         length = sum(getattr(part, size) for part in self.parts)
         return np.zeros((self.runs or 1, length) if self.per_run else length, self.series.dtype)
 
-    def started_at(self, values: Any) -> "Objective":
-        """This objective with θ = 0 at these values."""
+    def started_at(self, values: PyTree) -> "Objective":
         moved = jax.tree.map(
             lambda part, a: amend(part, start=a), self.structures, values, is_leaf=is_family
         )
         return amend(self, structures=moved)
 
     def separated(self) -> "Objective":
-        """One objective for each run."""
         if self.per_run:
             return self
 
-        def for_each(field: Any, part: Family) -> Any:
+        def for_each(field: object, part: Family) -> Any:
             if isinstance(field, PerRun):
                 return part.start
             return namespace_for(part).broadcast_to(part.start, (self.runs, *part.start.shape))
@@ -138,7 +138,7 @@ class Objective(Record):
         """The parameters at θ."""
         return self.unflatten(theta, lambda part, piece: part.value(piece), "size")
 
-    def whole_model(self, values: Any) -> Any:
+    def whole_model(self, values: PyTree) -> Any:
         """The model for these parameters, with any steps that it has beyond the data's."""
         if self.build is not None:
             return self.build(values)
@@ -147,11 +147,11 @@ class Objective(Record):
         model = with_stationary_prior(model) if self.moves_the_prior else model
         return with_stationary_mean(model, self.base) if self.moves_the_mean else model
 
-    def model(self, values: Any) -> Any:
+    def model(self, values: PyTree) -> Any:
         """The model for these parameters, on the steps of the data."""
         return at_intervals(self._on_rows(values), self.series)
 
-    def _on_rows(self, values: Any) -> Any:
+    def _on_rows(self, values: PyTree) -> Any:
         model = take_steps(self.whole_model(values), self.series.rows)
         proper = {"diffuse": False} if model._has_transition_matrix else {}
         return amend(model, **self.belief, **proper) if self.belief else model
@@ -171,17 +171,16 @@ class Objective(Record):
 
     @property
     def changed_fields(self) -> list[str]:
-        """The fields of the model that the parameters can change."""
         if self.build is None:
             following = {"P0": self.moves_the_prior, "m0": self.moves_the_mean}
             return [*self.structures, *(name for name, moves in following.items() if moves)]
         return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
-    def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
+    def log_likelihoods(self, model: StateSpace, series: Series) -> tuple[Array, Array]:
         """Each run's log-likelihood: as computed, and with NaN where rounding spoiled it."""
         return log_likelihoods(model, series, self.options)
 
-    def loss(self, values: Any, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
         """The penalty less the log-likelihood, the log-likelihood, and whether that is accurate.
 
         Given the numbers of some `runs`, those stand for all.
@@ -201,7 +200,7 @@ class Objective(Record):
         accurate = jnp.isfinite(lax.stop_gradient(checked)).all()
         return (penalty - log_likelihood).astype(series.dtype), (log_likelihood, accurate)
 
-    def losses(self, values: Any) -> tuple[Array, tuple[Array, Array]]:
+    def losses(self, values: PyTree) -> tuple[Array, tuple[Array, Array]]:
         """`loss` for each run. Linear models go through the filter side by side, as `PerRun`."""
         if not self.base._is_linear or execution_of(self.series).sharding is not None:
             return over_runs(Objective.loss, self, values)
@@ -255,7 +254,7 @@ class Objective(Record):
             return Parts([(np.arange(runs), self)], runs)
         return Parts(((k, self.of_batch(k, series)) for k, series in self.batches), runs)
 
-    def on_each_batch(self, step: Callable, *, ordered: bool = False) -> Any:
+    def on_each_batch(self, step: BatchStep, *, ordered: bool = False) -> Any:
         """`step(objective, numbers)`: now, or on each batch as it is read."""
         if self.batches is None:
             return step(self, np.arange(self.runs or 1))
@@ -278,7 +277,6 @@ class Objective(Record):
 
     @property
     def usual_evaluations(self) -> int:
-        """About how many evaluations L-BFGS and the standard errors take."""
         return costs.usual_evaluations(sum(part.degrees for part in self.parts))
 
     def compressed(self, evaluations: float | None = None) -> "Objective":
@@ -317,12 +315,12 @@ class _SomeRuns(Record):
     outline: Any = static()
     numbers: Any
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: PyTree) -> Any:
         whole = jax.tree.unflatten(self.outline, self.leaves)
         return select_runs(whole.whole_model(values), self.numbers)
 
 
-def over_runs(function: Callable, objective: Objective, *states: Any) -> Any:
+def over_runs(function: Callable[..., PyTree], objective: Objective, *states: PyTree) -> Any:
     """`function(objective, *states)`; with `per_run`, for each run's own problem."""
     if not objective.per_run:
         return function(objective, *states)

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 from jaxtyping import Float
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, static
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import ArrayLike, read_array
 from kfjax.data.fields import check_covariance, check_finite
 from kfjax.data.patterns import check_definite, lower_entries
@@ -104,7 +106,7 @@ class Between(Record):
         vars(self).update(start=array, low=low, high=high)
 
 
-def _read_polynomial(name: str, start: Any, sign: int) -> Any:
+def _read_polynomial(name: str, start: ArrayLike, sign: int) -> Any:
     array = read_array(name, start)
     if array.ndim > 1 or not array.size:
         raise ValueError(f"{name} has shape {array.shape}; expected a vector of coefficients.")
@@ -170,11 +172,11 @@ class Probabilities(Record):
         read_probabilities("Probabilities", array, array.shape or (1,), None)
 
 
-def is_marker(node: Any) -> bool:
+def is_marker(node: object) -> bool:
     return isinstance(node, (Between, Covariance, Invertible, Positive, Probabilities, Stationary))
 
 
-def _structure(leaf: Any) -> Family:
+def _structure(leaf: object) -> Family:
     if isinstance(leaf, Positive):
         return Exponential(leaf.start)
     if isinstance(leaf, Between):
@@ -190,26 +192,26 @@ def _structure(leaf: Any) -> Family:
     return Free(start, tuple(range(start.size)))
 
 
-def read_parameters(params: Any) -> Any:
+def read_parameters(params: PyTree) -> Any:
     if not jax.tree.leaves(params):
         raise ValueError("params is empty; expected a pytree of starting values.")
     return jax.tree.map(_structure, params, is_leaf=is_marker)
 
 
-def _name(path: tuple) -> str:
+def _name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_weight(leaf: Any) -> bool:
+def _is_weight(leaf: object) -> bool:
     floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     return floating or is_marker(leaf)
 
 
-def _is_layer(node: Any) -> bool:
+def _is_layer(node: object) -> bool:
     return type(node).__module__.startswith("equinox.nn")
 
 
-def _is_of_equinox(node: Any) -> bool:
+def _is_of_equinox(node: object) -> bool:
     """A module with no layer, and nothing but numbers, is a pytree like any other."""
     if not isinstance(node, getattr(sys.modules.get("equinox"), "Module", ())):
         return False
@@ -217,11 +219,11 @@ def _is_of_equinox(node: Any) -> bool:
     return not all(_is_weight(a) or type(a) in (float, int) for a in leaves)
 
 
-def _is_of_flax(node: Any) -> bool:
+def _is_of_flax(node: object) -> bool:
     return isinstance(node, getattr(sys.modules.get("flax.nnx"), "Module", ()))
 
 
-def _split_pytree(tree: Any) -> tuple[dict[str, Any], Rebuild]:
+def _split_pytree(tree: PyTree) -> tuple[dict[str, Any], Rebuild]:
     """A module's arrays of floats by name. All else, Python's floats too, is a setting."""
     named, outline = jax.tree.flatten_with_path(tree, is_leaf=is_marker)
     leaves = {_name(path): leaf for path, leaf in named}
@@ -229,7 +231,7 @@ def _split_pytree(tree: Any) -> tuple[dict[str, Any], Rebuild]:
     return weights, lambda values: jax.tree.unflatten(outline, (leaves | values).values())
 
 
-def _split_flax(module: Any) -> tuple[dict[str, Any], Rebuild]:
+def _split_flax(module: object) -> tuple[dict[str, Any], Rebuild]:
     """Each `Param` by name. Modules that are rebuilt share no variable with the user's."""
     nnx = sys.modules["flax.nnx"]
     graph, params, rest = nnx.split(module, nnx.Param, ...)
@@ -243,13 +245,13 @@ def _split_flax(module: Any) -> tuple[dict[str, Any], Rebuild]:
     return {short: weights[name] for short, name in names.items()}, merge
 
 
-def _split(node: Any) -> tuple[Any, Rebuild]:
+def _split(node: object) -> tuple[Any, Rebuild]:
     if _is_of_flax(node):
         return _split_flax(node)
     return _split_pytree(node) if _is_of_equinox(node) else (node, lambda value: value)
 
 
-def split_networks(params: Any) -> tuple[Any, Rebuild]:
+def split_networks(params: PyTree) -> tuple[Any, Rebuild]:
     """`params` with a dict of its weights for each network, and the function that undoes that."""
     outline: Any
     nodes, outline = jax.tree.flatten(
@@ -257,19 +259,19 @@ def split_networks(params: Any) -> tuple[Any, Rebuild]:
     )
     pieces = list(map(_split, nodes))
 
-    def rebuild(values: Any) -> Any:
+    def rebuild(values: PyTree) -> Any:
         pairs = zip(pieces, outline.flatten_up_to(values), strict=True)
         return outline.unflatten(undo(value) for (_, undo), value in pairs)
 
     return outline.unflatten(weights for weights, _ in pieces), rebuild
 
 
-def numbers_of(params: Any) -> Any:
+def numbers_of(params: PyTree) -> Any:
     """All that is learned in `params`."""
     return split_networks(params)[0]
 
 
-def with_numbers(params: Any, values: Any) -> Any:
+def with_numbers(params: PyTree, values: PyTree) -> Any:
     """`params`, with the saved `values` of others like them."""
     numbers, rebuild = split_networks(params)
     shapes = [

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace
 
 Tree = TypeVar("Tree")
@@ -31,13 +32,13 @@ class Point(NamedTuple):
         return xp.isfinite(self.loss) & xp.isfinite(self.gradient).all()
 
 
-def choose(condition: Any, a: Tree, b: Tree) -> Tree:
+def choose(condition: AnyArray | np.bool_, a: Tree, b: Tree) -> Tree:
     if isinstance(condition, _NUMPY):
         return a if condition else b
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
-def only_if(condition: Any, compute: Callable[[], Any], otherwise: Tree) -> Tree:
+def only_if(condition: AnyArray | np.bool_, compute: Callable[[], Any], otherwise: Tree) -> Tree:
     """`choose`, for a first branch that is worth skipping."""
     if isinstance(condition, _NUMPY) and not condition:
         return otherwise

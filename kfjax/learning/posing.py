@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.staging import stage_pure
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Options
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import on_device, read_array
-from kfjax.data.axes import core_shape, is_marked, marks, value_of
+from kfjax.data.axes import Field, core_shape, is_marked, marks, value_of
 from kfjax.data.fields import COVARIANCES
 from kfjax.data.patterns import (
     check_free_part,
@@ -26,12 +28,14 @@ from kfjax.data.patterns import (
     read_learn,
 )
 from kfjax.data.series import Series
-from kfjax.learning.hints import Scales, scales_of_fields, scales_of_parameters
+from kfjax.data.types import LearnLike
+from kfjax.learning.hints import Build, Scales, scales_of_fields, scales_of_parameters
 from kfjax.learning.objective import Objective, is_family
 from kfjax.learning.parameters import read_parameters, split_networks
 from kfjax.learning.result import Fit
 from kfjax.learning.structures import Family, Free, Pattern, Scale, simplex
 from kfjax.models.staged import StagedModel, stage_model
+from kfjax.models.state_space import StateSpace
 from kfjax.models.stationary import stationary_states, with_stationary_states
 from kfjax.runtime.batching.execution import planned
 from kfjax.runtime.structure import find_structure
@@ -40,7 +44,7 @@ from kfjax.runtime.threads import Settings
 _CHANCES = ("transition", "probabilities")
 
 
-def read_names(model: Any, learn: Any, allowed: tuple[str, ...]) -> dict[str, Any]:
+def read_names(model: StateSpace, learn: LearnLike, allowed: tuple[str, ...]) -> dict[str, Any]:
     """`learn` as a dict from name to structure, with each name checked."""
     chosen = read_learn(learn, allowed, "For anything else use kf.fit_parameters.")
     for name in chosen:
@@ -51,7 +55,7 @@ def read_names(model: Any, learn: Any, allowed: tuple[str, ...]) -> dict[str, An
     return chosen
 
 
-def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
+def _covariance(name: str, start: AnyArray, free: np.ndarray) -> Pattern:
     if (free != free.T).any():
         raise ValueError(f"learn[{name!r}] is not symmetric; expected a mask like its transpose.")
     check_free_part(name, start, free)
@@ -59,7 +63,7 @@ def _covariance(name: str, start: Any, free: np.ndarray) -> Pattern:
     return Pattern(start, lower_entries(free), in_blocks)
 
 
-def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Family:
+def _structure(name: str, field: Field, structure: str | ArrayLike, per_run: bool) -> Family:
     start, (has_runs, has_steps) = value_of(field), marks(field)
     concrete = None if is_traced(start) else np.asarray(start)
     if name in _CHANCES:
@@ -86,14 +90,13 @@ def _structure(name: str, field: Any, structure: Any, per_run: bool) -> Family:
     return Free(start, tuple(np.flatnonzero(free).tolist()))
 
 
-def free_entries(model: Any, name: str, part: Any) -> np.ndarray:
-    """Which entries of a learned field may change."""
+def free_entries(model: StateSpace, name: str, part: Any) -> np.ndarray:
     if is_traced(part) or np.ndim(part.start) > len(core_shape(getattr(model, name))):
         return np.ones(core_shape(getattr(model, name)), bool)
     return np.asarray(part.change(np.ones(part.degrees))) != 0
 
 
-def with_learned_prior(model: Any, structures: dict[str, Any]) -> Any:
+def with_learned_prior(model: StateSpace, structures: dict[str, Any]) -> Any:
     """`model`, whose states no longer start stationary if their P0 is learned by itself."""
     inside = stationary_states(model)
     if "P0" in structures and free_entries(model, "P0", structures["P0"])[inside].any():
@@ -101,10 +104,10 @@ def with_learned_prior(model: Any, structures: dict[str, Any]) -> Any:
     return model
 
 
-def read_structures(model: Any, learn: Any, per_run: bool) -> dict[str, Any]:
+def read_structures(model: StateSpace, learn: LearnLike, per_run: bool) -> dict[str, Any]:
     """A structure for each learned field; for `params`, a pytree of them."""
 
-    def read(name: str, structure: Any) -> Any:
+    def read(name: str, structure: str | ArrayLike) -> Any:
         of_field = functools.partial(_structure, name, structure=structure, per_run=per_run)
         return jax.tree.map(of_field, getattr(model, name), is_leaf=is_marked)
 
@@ -119,19 +122,17 @@ class Training(NamedTuple):
 
 
 class Posed(NamedTuple):
-    """An objective, and what a fit of it needs besides."""
-
     objective: Objective
     scales: Scales
     start: Any  # the model as the user gave or built it
     as_given: Callable[[Fit], Fit] = lambda fit: fit  # a result, in the user's own terms
 
 
-def _at_precision(structures: Any, series: Series) -> Any:
+def _at_precision(structures: PyTree, series: Series) -> Any:
     return jax.tree.map(lambda a: on_device(read_array("params", a), series.dtype), structures)
 
 
-def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Posed:
+def pose_fields(model: StateSpace, learn: LearnLike, per_run: bool, training: Training) -> Posed:
     options, series, batches = training
     structures = _at_precision(read_structures(model, learn, per_run), series)
     model = with_learned_prior(model, structures)
@@ -142,11 +143,11 @@ def pose_fields(model: Any, learn: Any, per_run: bool, training: Training) -> Po
     return Posed(objective, scales_of_fields(objective), model)
 
 
-def _stage_build(build: Callable, values: Any, start: Any, series: Series) -> tuple[Any, Series]:
+def _stage_build(build: Build, values: PyTree, start: Any, series: Series) -> tuple[Any, Series]:
     """`build`, traced; and `series`, marked with the structure of all that it can build."""
     structures_seen, settings = [], Settings.now()
 
-    def staged_build(values: Any) -> Any:
+    def staged_build(values: PyTree) -> Any:
         structures_seen.append(find_structure(built := build(values), series, settings))
         return stage_model(built, series.dtype)
 
@@ -157,13 +158,13 @@ def _stage_build(build: Callable, values: Any, start: Any, series: Series) -> tu
 
 
 def pose_parameters(
-    build: Callable, params: Any, penalty: Any, read: Callable[[Any], Training]
+    build: Build, params: PyTree, penalty: Any, read: Callable[[Any], Training]
 ) -> Posed:
     """The problem of `params`. The data are `read` against the model that they start at."""
     numbers, rebuild = split_networks(params)
     structures = read_parameters(numbers)
 
-    def of_numbers(function: Callable) -> Callable:
+    def of_numbers(function: Callable[[PyTree], Any]) -> Callable:
         return lambda values: function(rebuild(values))
 
     build, penalty = of_numbers(build), penalty and of_numbers(penalty)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 from jaxtyping import Bool, Float, Int, PyTree
 
 from kfjax.compiler.xla.debugging import searching, with_own_transfers
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, amend, describe, static, with_fields
 from kfjax.core.text import Report, table
-from kfjax.core.types import NativeTable
+from kfjax.core.types import AnyArray, NativeTable
 from kfjax.data.arrays import default_precision, to_host
 from kfjax.data.axes import is_marked, select_runs
 from kfjax.data.digits import in_enough_precision, keep_digits_of
@@ -48,13 +49,12 @@ MOST_ROWS = 20
 _Z95 = 1.959963984540054
 
 
-def _criteria(parameters: Any, log_likelihood: Any, log_count: Any) -> tuple[Any, Any]:
+def _criteria(parameters: AnyArray, log_likelihood: AnyArray, log_count: Any) -> tuple[Any, Any]:
     parameters = parameters.astype(log_likelihood.dtype)
     return 2 * parameters - 2 * log_likelihood, parameters * log_count - 2 * log_likelihood
 
 
-def describe_starts(starts: int, agreed: Any) -> list[str]:
-    """A line on how many starts agreed, if there were several."""
+def describe_starts(starts: int, agreed: AnyArray | None) -> list[str]:
     if agreed is None:
         return []
     least, most = int(np.min(agreed)), int(np.max(agreed))
@@ -157,8 +157,8 @@ class Fit(Record):
     def _describe_prior(self) -> list[str]:
         if not (count := self._contradictions):
             return []
-        where = f" in {count} of {self.status.size} fits" * bool(self.status.ndim)
-        diffuse = "diffuse=True, or " * self.model._is_linear
+        where = f" in {count} of {self.status.size} fits" if self.status.ndim else ""
+        diffuse = "diffuse=True, or " if self.model._is_linear else ""
         return [
             f"The first readings contradict the prior{where}, which distorts the estimates. Use "
             f"{diffuse}an m0 and P0 that cover the start."
@@ -191,11 +191,11 @@ class Fit(Record):
         Those of a positive parameter are found for its logarithm, so they stay positive.
         """
 
-        def of_covariance(path: tuple, value: Any) -> Any:
+        def of_covariance(path: KeyPath, value: AnyArray) -> Any:
             name = jax.tree_util.keystr(path, simple=True)
             return name in COVARIANCES and np.ndim(value) > 1 and np.eye(value.shape[-1]) > 0
 
-        def end(z: float, value: Any, error: Any, positive: Any) -> np.ndarray:
+        def end(z: float, value: AnyArray, error: AnyArray, positive: AnyArray) -> np.ndarray:
             value, step = np.asarray(value), z * np.asarray(error)
             with np.errstate(all="ignore"):
                 logged = np.asarray(positive) & (value > 0)
@@ -310,7 +310,7 @@ class Fit(Record):
         return Report("\n".join([*head, body, foot.format(*totals)]))
 
     @in_enough_precision
-    def model_of(self, run: Any) -> Any:
+    def model_of(self, run: object) -> Any:
         """With `per_run=True`, one run's model: by its id, or for arrays by its number."""
         if not self.status.ndim:
             raise ValueError("This fit has one model for all runs, `model`; pass per_run=True.")
@@ -334,13 +334,13 @@ class Fit(Record):
         return f"Fit({', '.join(f'{name}={describe(value)}' for name, value in shown.items())})"
 
 
-def with_ids_of(y: Any, fit: Fit) -> Fit:
+def with_ids_of(y: object, fit: Fit) -> Fit:
     """`fit`; if it is one for each run of a table, with their ids in its model."""
     ids = y._rows.ids if isinstance(y, Panel) and fit.status.ndim else None
     return amend(fit, model=with_ids(fit.model, ids)) if ids else fit
 
 
-def _by_id(fit: Any, entries: list[tuple], words: np.ndarray, data: Panel) -> NativeTable:
+def _by_id(fit: Fit, entries: list[tuple], words: np.ndarray, data: Panel) -> NativeTable:
     """A table like `data`, with a row for each id and that run's parameters side by side."""
     runs = np.arange(len(data))
     ids = ids_of(fit.model)
@@ -354,7 +354,7 @@ def _by_id(fit: Any, entries: list[tuple], words: np.ndarray, data: Panel) -> Na
     return table_of(data._rows, runs, columns)
 
 
-def fit_frame(fit: Any, words: np.ndarray, data: Panel | None) -> NativeTable:
+def fit_frame(fit: Fit, words: np.ndarray, data: Panel | None) -> NativeTable:
     data = data if data is None else read_data_of(data)
     entries = fit._entries(table=True)
     if data is not None and fit.status.ndim:

@@ -20,6 +20,7 @@ from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.options import Gate
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import marked
 from kfjax.learning.iteration import LOOSE_TOLERANCE
@@ -36,17 +37,17 @@ _FIRST = Gate(df=4.0)
 
 
 @jax.jit
-def _decide_in_memory(objective: Objective, values: Any) -> tuple[Array, Array]:
+def _decide_in_memory(objective: Objective, values: PyTree) -> tuple[Array, Array]:
     """The steps that the gate rejects at these values, and the log-likelihood."""
 
-    def one(problem: Objective, values: Any) -> tuple[Array, Array]:
+    def one(problem: Objective, values: PyTree) -> tuple[Array, Array]:
         arguments = problem.model(values), problem.series, problem.options
         return apply_gate(*arguments)[2].weights == 0, log_likelihoods(*arguments)[0].sum()
 
     return over_runs(one, objective, values)
 
 
-def _decide(objective: Objective, values: Any) -> tuple[Any, Any]:
+def _decide(objective: Objective, values: PyTree) -> tuple[Any, Any]:
     """`_decide_in_memory` for data of any size. Runs that are shorter than others end in False."""
     if objective.batches is None:
         return _decide_in_memory(objective, values)
@@ -60,12 +61,12 @@ def _decide(objective: Objective, values: Any) -> tuple[Any, Any]:
     return to_jax((rejected[order], total.astype(objective.series.dtype)))
 
 
-def _holding(objective: Objective, rejected: Any) -> Objective:
+def _holding(objective: Objective, rejected: AnyArray) -> Objective:
     held = marked(rejected[..., None], rejected.ndim > 1, True)
     return amend(objective, series=amend(objective.series, rejected=held))
 
 
-def _frozen(objective: Objective, values: Any, rejected: Any) -> Objective:
+def _frozen(objective: Objective, values: PyTree, rejected: AnyArray) -> Objective:
     """The objective from `values` on, with the gate's decisions held. Batches make theirs again."""
     placed = objective.started_at(values)
     if objective.batches is None:
@@ -78,7 +79,7 @@ def _frozen(objective: Objective, values: Any, rejected: Any) -> Objective:
     return placed.on_each_batch(decided)
 
 
-def fit_with_gate(run: Callable[..., Fit], objective: Objective, tolerance: Any) -> Fit:
+def fit_with_gate(run: Callable[..., Fit], objective: Objective, tolerance: float | None) -> Fit:
     """`run(objective)`; under a hard gate, in rounds, until one changes no decision.
 
     The later rounds are `run(objective, again=True)`, from where the last one ended.
@@ -106,7 +107,7 @@ def _expanded(objective: Objective, expansion: Expansion) -> Objective:
     return amend(objective, series=planned(objective.series, structure=structure))
 
 
-def within_reach(run: Callable[..., Fit], objective: Objective, **options: Any) -> Fit:
+def within_reach(run: Callable[..., Fit], objective: Objective, **options: object) -> Fit:
     """`run(objective, **options)`, by the quicker steps for as long as they are exact."""
     series, hidden = objective.series, inside_transformation() or is_traced(objective)
     if hidden or not objective.base._is_timed or expansion_of(series).doublings is not None:

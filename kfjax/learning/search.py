@@ -9,6 +9,7 @@ from jax import Array
 
 from kfjax.compiler import TracedRuns, compile, tuning
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace_for, to_host, to_jax
 from kfjax.learning import lbfgs, separate
 from kfjax.learning.evaluation import Subproblem
@@ -25,14 +26,14 @@ def _step(state: lbfgs.State, trial: Point, count: Array, limits: lbfgs.Limits) 
     return (jax.vmap(lbfgs.step) if count.ndim else lbfgs.step)(state, trial, count, limits)
 
 
-def _step_in_a_kernel(*arguments: Any) -> lbfgs.State:
+def _step_in_a_kernel(*arguments: PyTree) -> lbfgs.State:
     """The optimiser's step as one launch on an NVIDIA GPU. XLA's own takes about a hundred."""
     if arguments[2].ndim:  # there is a count for each run
         return compile(lbfgs.step, TracedRuns(by_run=arguments))()
     return jax.tree.map(lambda array: array[0], compile(lbfgs.step, TracedRuns(arguments))())
 
 
-def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: Any) -> lbfgs.State:
+def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: PyTree) -> lbfgs.State:
     with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
         return lbfgs.step(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
 
@@ -51,10 +52,10 @@ def _prepare_step(plan: FitPlan, start: lbfgs.State, count: Any, limits: lbfgs.L
     return step
 
 
-def _first_state(options: FitOptions, theta: Any, history: int, hints: Hints) -> lbfgs.State:
+def _first_state(options: FitOptions, theta: AnyArray, history: int, hints: Hints) -> lbfgs.State:
     """The state at θ, or from a checkpoint. One that ran out of steps goes on if it has more."""
 
-    def restart(theta: Any, steps: Any, history: Any) -> lbfgs.State:
+    def restart(theta: AnyArray, steps: Array, history: Array) -> lbfgs.State:
         fresh = lbfgs.initial_state(theta, history.shape[-1], hints)
         return fresh._replace(steps=steps, history=history)
 
@@ -66,7 +67,7 @@ def _first_state(options: FitOptions, theta: Any, history: int, hints: Hints) ->
 
 
 def search(
-    problem: Subproblem, options: FitOptions, theta: Any, count: Any, hints: Hints
+    problem: Subproblem, options: FitOptions, theta: AnyArray, count: AnyArray, hints: Hints
 ) -> Ascent:
     """L-BFGS from θ. To judge θ, it goes on only until it has gained more than the tolerance."""
     plan, dtype = problem.plan, count.dtype
@@ -78,8 +79,8 @@ def search(
         accepted, at_best = margin / 100, max(margin, at_best)
         floor = to_host(problem.point_at(theta).loss) - margin
     xp = namespace_for(floor)
-    given = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
-    limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in given))
+    typed = zip((accepted, at_best, steps, floor), (dtype, dtype, np.int32, dtype), strict=True)
+    limits = lbfgs.Limits(*(xp.full(count.shape, value, kind) for value, kind in typed))
     start = _first_state(options, theta, first_history(steps, _USUAL_STEPS), hints)
 
     def note(state: Callable[[], lbfgs.State]) -> None:

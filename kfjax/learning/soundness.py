@@ -4,8 +4,6 @@ A likelihood stays good for longer than the estimates do. Above all, a variance 
 sinks far below what rounding leaves of the others. It is then raised to where it is about to count.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +18,7 @@ from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
 from kfjax.learning.streaming import evaluator_of
 from kfjax.methods.kalman.non_gaussian.modes import run_modes
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import planned
 from kfjax.verbs.filter import FILTER
 
@@ -27,7 +26,7 @@ from kfjax.verbs.filter import FILTER
 class _Filtering(Objective):
     """An objective that is level, and accurate where the filter is ok."""
 
-    def log_likelihoods(self, model: Any, series: Series) -> tuple[Array, Array]:
+    def log_likelihoods(self, model: StateSpace, series: Series) -> tuple[Array, Array]:
         model, series = lax.stop_gradient(model), planned(series, reaching=None)
         if model._switches and self.options.method:
             ok = run_modes(model, series, self.options.method)[0].ok

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace_for, to_host
 from kfjax.learning.hints import Hints
 from kfjax.learning.iteration import LOOSE_TOLERANCE, Ascent, iterate
@@ -18,7 +20,7 @@ _LOG_REACH = 5.0  # a factor of 150 either way
 _HALVINGS = 6
 
 
-def _reach(part: Family, start: Any) -> Any:
+def _reach(part: Family, start: AnyArray) -> Any:
     """How far to each side the starts lie, in each coordinate of θ. `start` is flat."""
     xp, logarithms = namespace_for(start), part.log_scales()
     if isinstance(part, Free):  # which has no scale but that of its start
@@ -31,7 +33,7 @@ def _reach(part: Family, start: Any) -> Any:
     return np.where(logarithms > 0, _LOG_REACH, float(correlations_move))
 
 
-def spread_starts(objective: Objective, hints: Hints, count: int, key: Any) -> Any:
+def spread_starts(objective: Objective, hints: Hints, count: int, key: Array) -> Any:
     """θ of each start, on a first axis: the user's own, and then a Latin hypercube."""
     zeros, xp = objective.zeros(), namespace_for(objective.structures, key)
     leading, size = zeros.shape[:-1], zeros.shape[-1]
@@ -48,10 +50,10 @@ def spread_starts(objective: Objective, hints: Hints, count: int, key: Any) -> A
     return xp.concatenate([zeros[None], others]).astype(zeros.dtype)
 
 
-def where_finite(points_at: Callable[[Any], Point], thetas: Any) -> Any:
+def where_finite(points_at: Callable[[Any], Point], thetas: AnyArray) -> Any:
     """`thetas`, each moved towards the user's start for as long as its loss is no number."""
 
-    def halve(state: tuple) -> tuple:
+    def halve(state: tuple[AnyArray, ...]) -> tuple:
         thetas, _, tries = state
         loss = to_host(points_at(thetas).loss)
         xp = namespace_for(loss, thetas)
@@ -63,7 +65,6 @@ def where_finite(points_at: Callable[[Any], Point], thetas: Any) -> Any:
 
 
 def stacked(ends: list[Ascent]) -> Ascent:
-    """The `ends` on a first axis, with their histories padded to one length."""
     longest = max(end.history.shape[-1] for end in ends)
 
     def padded(history: np.ndarray) -> np.ndarray:
@@ -90,7 +91,7 @@ def keep_best(ends: Ascent, points: Point, tolerance: float | None) -> tuple[Asc
     converged = agree & (ends.status == Status.CONVERGED.value)
     chosen = xp.where(converged.any(0), converged.argmax(0), losses.argmin(0))
 
-    def take(rows: Any) -> Any:
+    def take(rows: AnyArray) -> Any:
         index = chosen.reshape(1, *chosen.shape, *(1,) * (rows.ndim - 1 - chosen.ndim))
         return xp.take_along_axis(rows, index, 0)[0]
 

@@ -6,7 +6,7 @@ the change in slope is well above rounding and still local, as Gill, Murray, Sau
 one step was too short and another too long, it bisects their logarithms.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -42,8 +42,6 @@ class Probe(NamedTuple):
 
 
 class Sizing(NamedTuple):
-    """The verdict on a step."""
-
     bracket: Bracket
     next_step: Array
     convex: Array  # the step is right, and the slope grew
@@ -55,7 +53,7 @@ class Sizing(NamedTuple):
 
 
 def measure(
-    direction: Array, step: Array, current: Point, trial: Point, noise: Any, on_axis: Any
+    direction: Array, step: Array, current: Point, trial: Point, noise: Array, on_axis: Array
 ) -> Probe:
     """What the `step` from `current` to `trial` shows. Only along an axis can a slope fade."""
     xp = namespace(direction)

@@ -11,11 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core import progress
 from kfjax.core.options import Options
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import extent, marked
 from kfjax.data.series import Series, count_observed
@@ -33,13 +35,14 @@ from kfjax.learning.evaluation import (
 )
 from kfjax.learning.objective import Objective
 from kfjax.learning.point import Point
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.deciding import planned_in_groups
 from kfjax.runtime.estimate import run_estimator
 from kfjax.runtime.parts import Parts
 from kfjax.verbs.filter import FILTER
 
 
-def can_be_resumed(model: Any, options: Options, first: Series) -> bool:
+def can_be_resumed(model: StateSpace, options: Options, first: Series) -> bool:
     """Whether all that the `first` stretch leaves to the next is a finite Gaussian."""
     timeless = model._has_transition_matrix or (model._has_f_and_h and not model._reads_the_step)
     if not timeless or (options.gate and options.gate.probability):
@@ -55,7 +58,7 @@ class Timeline(Steps):
 
     alike, ordered = False, True
 
-    def __init__(self, source: Stretches, model: Any, read: Reader, show: bool) -> None:
+    def __init__(self, source: Stretches, model: StateSpace, read: Reader, show: bool) -> None:
         self._source, self._model, self._read, self.show = source, model, read, show
         self.first, self.count, self.length = read(model, source[0]), len(source), source.steps
         self.runs = extent((model, self.first), "runs")
@@ -81,17 +84,19 @@ class Timeline(Steps):
         return map(self.__getitem__, range(self.count))
 
 
-def _belief_after(objective: Objective, theta: Any, shift: Any, belief: Any) -> dict[str, Any]:
+def _belief_after(objective: Objective, theta: Any, shift: Array, belief: PyTree) -> dict[str, Any]:
     model = amend(objective, belief=belief).model(shifted(objective, theta, shift))
     after = FILTER.program(model, objective.series, None, None, options=objective.options).next
     mean, cov = after.mean, after.cov
     return {"m0": marked(mean, mean.ndim > 1, False), "P0": marked(cov, cov.ndim > 2, False)}
 
 
-def _pull_back(objective: Objective, theta: Any, shift: Any, belief: Any, later: Any) -> tuple:
+def _pull_back(
+    objective: Objective, theta: Array, shift: Array, belief: PyTree, later: PyTree
+) -> tuple:
     """A stretch's share of the evaluation; and the gradient in its `belief`, given the `later`."""
 
-    def total(theta: Any, shift: Any, belief: Any) -> tuple:
+    def total(theta: Array, shift: Array, belief: PyTree) -> tuple:
         values = shifted(objective, theta, shift)
         loss, extras = amend(objective, belief=belief).loss(values)
         after = later and _belief_after(objective, theta, shift, belief)
@@ -113,8 +118,9 @@ class StretchEvaluator(Evaluator):
     def _stretch(self, index: int) -> Objective:
         return self.objective.of_batch(*self.objective.batches[index])
 
-    def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
-        timeline, beliefs, each, later = self.objective.batches, [None], list[Evaluation](), None
+    def _pooled(self, theta: AnyArray, shift: AnyArray, runs: Array | None) -> Evaluation:
+        timeline = self.objective.batches
+        beliefs, later, total = [None], None, list[Evaluation]()
         forward, back = (compiled(work, self.plan.effort) for work in (_belief_after, _pull_back))
         with progress.bar(timeline.show, 2 * timeline.count - 1, "stretch") as bar:
             for index in range(timeline.count - 1):
@@ -122,15 +128,15 @@ class StretchEvaluator(Evaluator):
                 bar.update()
             for index in reversed(range(timeline.count)):
                 part = self._stretch(index)
-                found, later = to_host(back(part, theta, shift, beliefs.pop(), later))
-                each = [pool(stack([*each, found]), np.float64)]
+                share, later = to_host(back(part, theta, shift, beliefs.pop(), later))
+                total = [pool(stack([*total, share]), np.float64)]
                 bar.update()
-        return pool(stack(each), self.objective.series.dtype)
+        return pool(stack(total), self.objective.series.dtype)
 
     at_each = Evaluator.in_turn
 
 
-def _in_one_launch(evaluators: list[Any], theta: Any, shift: Any) -> Evaluation:
+def _in_one_launch(evaluators: list[Any], theta: AnyArray, shift: AnyArray) -> Evaluation:
     """The sum of evaluators that have the same kernel."""
     jobs = [evaluator.direct.job_with(theta, shift) for evaluator in evaluators]
     by_job = evaluators[0].direct.on_jobs(jobs)
@@ -174,7 +180,7 @@ class BatchedEvaluator(Evaluator):
         total = functools.reduce(add, map(to_host, evaluations))
         return pool(stack([total]), self.objective.series.dtype)
 
-    def _pooled(self, theta: Any, shift: Any, runs: Any) -> Evaluation:
+    def _pooled(self, theta: AnyArray, shift: AnyArray, runs: Array | None) -> Evaluation:
         if runs is None and self._one_kernel:
             return _in_one_launch([part for _, part in self._evaluators()], theta, shift)
         if runs is None:
@@ -185,14 +191,14 @@ class BatchedEvaluator(Evaluator):
         part = amend(part, weight=part.weight / share, penalty_weight=self.objective.penalty_weight)
         return Evaluator(part, self._verb)(theta, shift)
 
-    def each_subproblem(self, work: Callable, *arrays: Any) -> Any:
+    def each_subproblem(self, work: Callable[..., PyTree], *arrays: PyTree) -> Any:
         if not self.objective.per_run:
             return work(Subproblem(self.plan, self._pooled, self.zero_shift), *arrays)
 
         parts = self._evaluators()
         return parts.join(lambda k, batch: batch.each_subproblem(work, *parts.rows_of(arrays, k)))
 
-    def in_turn(self, thetas: Any) -> Evaluation:
+    def in_turn(self, thetas: AnyArray) -> Evaluation:
         """Evaluate at each θ along a first axis; for a pooled fit, in one reading of the data."""
         if self.objective.per_run:
             return stack(list(map(self, to_host(thetas))))
@@ -200,7 +206,7 @@ class BatchedEvaluator(Evaluator):
 
     at_each = in_turn
 
-    def models(self, values: Any) -> Any:
+    def models(self, values: PyTree) -> Any:
         placed = self.objective.started_at(values)
         if not placed.per_run:
             return starting_models(placed)

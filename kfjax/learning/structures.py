@@ -10,6 +10,7 @@ from jax import Array
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.linalg import dense_matmul, psd_root
 from kfjax.core.records import Record, static
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace, namespace_for
 
 
@@ -63,7 +64,7 @@ class Family(Record):
         return np.zeros(self.size)
 
 
-def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
+def _place(values: AnyArray, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     """Zeros of `shape`, with `values` at each set of flat `places`. It keeps NumPy in NumPy."""
     source = np.full(math.prod(shape), -1)
     for indices in places:
@@ -73,7 +74,7 @@ def _place(values: Any, shape: tuple[int, ...], *places: np.ndarray) -> Any:
     return namespace(values).where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
 
 
-def _unless_underflowed(value: Array, positive: Any) -> Array:
+def _unless_underflowed(value: Array, positive: AnyArray) -> Array:
     """NaN where a `positive` entry has reached zero, so that a fit backs out of the step.
 
     Readings with no variance left would drop out of the likelihood, which then looks level.
@@ -234,14 +235,14 @@ def _squash(free: Array) -> Array:
     return free / jnp.sqrt(1 + free * free)
 
 
-def _stretch(inside: Any) -> Any:
+def _stretch(inside: AnyArray) -> Any:
     """The inverse of `_squash`, as far out as rounding leaves its first digit alone."""
     xp = namespace(inside)
     least = (10 * float(xp.finfo(inside.dtype).eps)) ** (2 / 3)
     return inside / xp.sqrt(xp.maximum((1 - inside) * (1 + inside), least))
 
 
-def partial_autocorrelations(ar: Any) -> Any:
+def partial_autocorrelations(ar: AnyArray) -> Any:
     """An autoregression is stationary if all of its partial autocorrelations lie in (−1, 1)."""
     xp, partials = namespace_for(ar), []
     while len(ar):
@@ -250,7 +251,7 @@ def partial_autocorrelations(ar: Any) -> Any:
     return xp.stack(partials[::-1])
 
 
-def _autoregression(partials: Any) -> Any:
+def _autoregression(partials: AnyArray) -> Any:
     """Durbin and Levinson's recursion, the inverse of `partial_autocorrelations`."""
     xp, ar = namespace_for(partials), partials[:1]
     for k in range(1, len(partials)):
@@ -261,7 +262,7 @@ def _autoregression(partials: Any) -> Any:
 class Bounded(Family):
     """Values whose θ is squashed between limits."""
 
-    def unbounded(self, entries: Any) -> Any:
+    def unbounded(self, entries: AnyArray) -> Any:
         """What is squashed to give the value whose `entries` are along the first axis."""
         raise NotImplementedError
 
@@ -276,7 +277,7 @@ class BetweenLimits(Bounded):
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
         return centre + radius * _squash(self.unbounded(self.start) + self.change(theta))
 
-    def unbounded(self, entries: Any) -> Any:
+    def unbounded(self, entries: AnyArray) -> Any:
         return _stretch((entries - (self.high + self.low) / 2) / ((self.high - self.low) / 2))
 
     def edges(self, value: np.ndarray) -> list:
@@ -295,7 +296,7 @@ class StablePolynomial(Bounded):
         partials = _squash(self.unbounded(self.start.ravel()) + theta)
         return self.change(self.sign * _autoregression(partials))
 
-    def unbounded(self, entries: Any) -> Any:
+    def unbounded(self, entries: AnyArray) -> Any:
         return _stretch(partial_autocorrelations(self.sign * entries))
 
     def edges(self, value: np.ndarray) -> list:
@@ -343,7 +344,7 @@ class Simplex(Family):
         return np.ones(self.start.shape, bool)
 
 
-def simplex(name: str, start: Any) -> Simplex:
+def simplex(name: str, start: AnyArray) -> Simplex:
     chances = np.ones(start.shape) if is_traced(start) else np.asarray(start)
     rows = chances.reshape(-1, start.shape[-1])
     remainders = (np.arange(len(rows)) * rows.shape[1] + rows.argmax(1)).repeat(rows.shape[1])

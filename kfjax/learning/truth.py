@@ -1,12 +1,13 @@
 """The true states that `tune` compares with: read, paired with y, and parted for validation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, NativeTable
 from kfjax.data.arrays import namespace, read_array, read_count, where_it_is
 from kfjax.data.axes import extent, marked, value_of, with_marks_of
 from kfjax.data.columns import is_table
@@ -15,14 +16,14 @@ from kfjax.data.panels.joining import join, value_columns
 from kfjax.data.panels.lists import differ_in_length
 from kfjax.data.panels.panel import Panel
 from kfjax.data.series import Series
+from kfjax.data.sources import Batch
 from kfjax.models.names import column_names, names_of, position
+from kfjax.models.state_space import StateSpace
 
 States = tuple[int, ...] | None
 
 
 class HeldOut(NamedTuple):
-    """Data to validate on."""
-
     y: Any
     x: Any = None
     u: Any = None
@@ -30,19 +31,19 @@ class HeldOut(NamedTuple):
     build: Any = None
 
 
-def _first_table(x: Any) -> Any:
+def _first_table(x: object) -> Any:
     first = x[0] if isinstance(x, list | tuple) and x else x
     named = all(isinstance(name, str) for name in getattr(first, "columns", [None]))
     return first if is_table(first) or named else None
 
 
-def _column_names(model: Any, x: Any) -> list[str]:
+def _column_names(model: StateSpace, x: object) -> list[str]:
     """The columns of x, if it is a table whose columns are all named after states."""
     columns = list(getattr(_first_table(x), "columns", ()))
     return columns if set(columns) <= set(model.state_names) else []
 
 
-def read_states(model: Any, states: Any, x: Any) -> States:
+def read_states(model: StateSpace, states: Any, x: object) -> States:
     """The states to compare, by index: those that are asked for, or else that x names."""
     if states is None and not (states := _column_names(model, x)):
         return None
@@ -58,7 +59,7 @@ def read_states(model: Any, states: Any, x: Any) -> States:
     return tuple(chosen)
 
 
-def _wanted_columns(names: Any, states: States, columns: Any) -> list[str]:
+def _wanted_columns(names: Sequence[str], states: States, columns: Sequence[str]) -> list[str]:
     """The `names` of these states, each of which must be among the `columns` of x."""
     wanted = [names[i] for i in states or () if i < len(names)]
     if missing := [name for name in wanted if name not in columns]:
@@ -66,7 +67,7 @@ def _wanted_columns(names: Any, states: States, columns: Any) -> list[str]:
     return wanted
 
 
-def _by_label(model: Any, x: Any, y: Any, states: States) -> Any:
+def _by_label(model: StateSpace, x: NativeTable, y: NativeTable, states: States) -> Any:
     """A table on the rows of y, where one that it lacks is a gap, and in the order of `states`."""
     if isinstance(x, list | tuple) and _first_table(x) is not None:
         runs = y if isinstance(y, list | tuple) and len(y) == len(x) else [None] * len(x)
@@ -86,7 +87,7 @@ def _by_label(model: Any, x: Any, y: Any, states: States) -> Any:
     return x.reindex(y.index)
 
 
-def read_truth(model: Any, states: Any, y: Any, x: Any) -> tuple[States, Any, Any]:
+def read_truth(model: StateSpace, states: Any, y: Any, x: Any) -> tuple[States, Any, Any]:
     """The states to compare, y and x. A panel's columns of x that name states are put in order."""
     if isinstance(x, Panel):
         raise ValueError("x is a Panel; join its table to y's, and name its columns as x= there.")
@@ -107,7 +108,7 @@ def read_truth(model: Any, states: Any, y: Any, x: Any) -> tuple[States, Any, An
     return states, amend(y, _x=y._x[:, np.array(list(map(x_columns.index, wanted)))]), x
 
 
-def _compared_columns(x: Any, size: int, states: States) -> Any:
+def _compared_columns(x: AnyArray, size: int, states: States) -> Any:
     width, wanted = x.shape[-1], len(states) if states else size
     if states and wanted != size and max(states) >= size:
         raise ValueError(f"states is {list(states)}; expected indices from 0 to {size - 1}.")
@@ -119,7 +120,7 @@ def _compared_columns(x: Any, size: int, states: States) -> Any:
     raise ValueError(f"x has {width} columns; expected the model's {size} states{other}.")
 
 
-def with_truth(model: Any, series: Series, batch: dict, states: States, burn_in: int) -> Series:
+def with_truth(model: Any, series: Series, batch: Batch, states: States, burn_in: int) -> Series:
     """`series`, with the compared columns of the x that `batch` has beside its y."""
     if (x := batch["x"]) is None:
         raise ValueError("x is missing; expected the true states. Without them, use kf.fit.")
@@ -150,7 +151,7 @@ def _known_where(series: Series, kept: np.ndarray) -> Series:
     return amend(series, truth=with_marks_of(series.truth, forgotten))
 
 
-def read_validation(validation: Any, runs: int | None, steps: int) -> HeldOut | int | None:
+def read_validation(validation: object, runs: int | None, steps: int) -> HeldOut | int | None:
     """Other data; or else the first run that is held out, or the first step of a single run."""
     if validation is None:
         return None

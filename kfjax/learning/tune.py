@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import optax
+from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
@@ -24,10 +25,11 @@ from kfjax.learning.calibration import Scored, calibrated, fit_in_units
 from kfjax.learning.driver import solve
 from kfjax.learning.hints import Scales
 from kfjax.learning.iteration import FitOptions
-from kfjax.learning.losses import LOG_DENSITY, LOSSES, Scorer, count_known
+from kfjax.learning.losses import LOG_DENSITY, LOSSES, Scorer, TruthObjective, count_known
 from kfjax.learning.objective import Objective
 from kfjax.learning.parameters import numbers_of
 from kfjax.learning.posing import Posed, Training, pose_fields, pose_parameters
+from kfjax.learning.result import Fit
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.truth import HeldOut, one_side, read_truth, read_validation, with_truth
 from kfjax.learning.tuned import Losses, Tuned
@@ -36,6 +38,7 @@ from kfjax.methods.kalman.panels import suited_to
 from kfjax.models.linear import Model
 from kfjax.models.names import names_of
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching import meshes
@@ -87,7 +90,7 @@ class _Task:
     def pose(self, data: HeldOut) -> tuple[Posed, Scorer]:
         """The problem on these data, and what makes it one of the truth."""
 
-        def read(model: Any) -> Training:
+        def read(model: StateSpace) -> Training:
             options = read_options("tune", model, switching=True)
             self.states, y, x = read_truth(model, self.states, data.y, data.x)
             batch = {"y": y, "x": x, "u": data.u, "mask": data.mask}
@@ -124,7 +127,7 @@ def _scored(objective: Objective, scorer: Scorer, name: str, side: tuple | None 
     return Scored(scored.on_each_batch(lambda part, _: scorer(part)), steps)
 
 
-def _mean_loss(scored: Scored, values: Any = None) -> tuple[Any, Any]:
+def _mean_loss(scored: Scored, values: PyTree = None) -> tuple[Any, Any]:
     """The mean loss at the start or at these `values`, and whether the estimates were ok."""
     objective = scored.objective if values is None else scored.objective.started_at(values)
     objective = meshes.on_own_mesh(objective, execution_of(objective.series).sharding)
@@ -133,12 +136,12 @@ def _mean_loss(scored: Scored, values: Any = None) -> tuple[Any, Any]:
         return -point.log_likelihood / scored.steps, point.accurate
 
 
-def _validate(held: Scored, params: Any) -> Losses:
+def _validate(held: Scored, params: PyTree) -> Losses:
     (before, _), (after, ok) = (_mean_loss(held, values) for values in (None, numbers_of(params)))
     return Losses(before, namespace(after).where(ok, after, np.nan))
 
 
-def _held_out(task: _Task, data: HeldOut, start: Any) -> Scored:
+def _held_out(task: _Task, data: HeldOut, start: StateSpace) -> Scored:
     if data.build is not None and not (callable(task.model) and callable(data.build)):
         raise ValueError("validation has a build; expected a function, as model must then be.")
     # What a build makes for each step may come from features of the training data.
@@ -165,11 +168,11 @@ def tune(
     learn: LearnLike = _BOTH,
     *,
     params: PyTree = None,
-    loss: Literal["squared", "log_density"] | Callable = "squared",
-    estimator: Callable | None = None,
+    loss: Literal["squared", "log_density"] | Callable[..., Array] = "squared",
+    estimator: Callable[..., object] | None = None,
     states: int | str | Sequence[int | str] | None = None,
     burn_in: int = 0,
-    validation: float | tuple | Panel | Mapping[str, Any] | None = None,
+    validation: float | tuple[Any, Any] | Panel | Mapping[str, Any] | None = None,
     u: SeriesLike | None = None,
     mask: SeriesLike | None = None,
     penalty: Callable[[Any], Any] | None = None,
@@ -257,7 +260,7 @@ def tune(
 
     validated: list[Losses | None] = []
 
-    def in_rounds(run: Callable, objective: Any) -> Any:
+    def in_rounds(run: Callable[..., Fit], objective: TruthObjective) -> Any:
         fit = fit_in_units(run, training._replace(objective=objective), options, before)
         # The held-out data meet the starting P0, so they are scored before it is scaled.
         validated.append(held and to_jax(_validate(held, fit.params)))

@@ -19,12 +19,14 @@ from scipy import special
 
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.data.axes import select_runs, with_both_axes
 from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Secant, curvature_reach, make_conjugate
 from kfjax.learning.objective import Objective, is_family, over_runs
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.structures import Family, Free
 from kfjax.methods.kalman.non_gaussian.gating import first_pass
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import planned
 
 _TRIES = 12
@@ -58,7 +60,6 @@ class Neighbourhood:
         self.reach = np.full(self.runs, 1e-3 if self.dtype.itemsize > 4 else 0.05)
 
     def at(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and its gradient, with the free parameters moved by `shift`."""
         shift = shift.reshape(*self._theta.shape[:-1], -1).astype(self.dtype)
         result = self._evaluate(self._theta, shift)
         loss, slope = np.asarray(result.point.loss, float), np.asarray(result.slope, float)
@@ -220,7 +221,7 @@ def _in_shape(problem: Objective, errors: np.ndarray, flags: np.ndarray, count: 
     return Uncertainty(stderr, codes, positive, np.int32(count))
 
 
-def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertainty:
+def assess(objective: Objective, values: PyTree, converged: np.ndarray) -> Uncertainty:
     """The uncertainty of the estimate `values`. Nothing is measured unless a fit `converged`."""
     placed = objective.started_at(values)
     structures = jax.device_get(placed.structures)
@@ -238,7 +239,7 @@ def assess(objective: Objective, values: Any, converged: np.ndarray) -> Uncertai
     return jax.device_put(stacked)
 
 
-def _first_squares(objective: Objective, values: Any) -> Array:
+def _first_squares(objective: Objective, values: PyTree) -> Array:
     """The summed NIS of as many first readings as there are states, and its degrees of freedom."""
     model = objective.model(values)
     series = planned(amend(objective.series, rejected=None), reaching=None)
@@ -246,7 +247,7 @@ def _first_squares(objective: Objective, values: Any) -> Array:
         unsharded = planned(series, sharding=None)
         model, series = select_runs((model, unsharded), np.arange(_ENOUGH_RUNS))
 
-    def nis_of(model: Any) -> Array:
+    def nis_of(model: StateSpace) -> Array:
         options = objective.options._replace(gate=None)
         return first_pass(model, series, options, None)[1].reshape(-1, series.steps)
 
@@ -268,7 +269,7 @@ def _of_each_fit(objective: Objective) -> Array:
     return over_runs(lambda problem: _first_squares(problem, problem.starts), objective)
 
 
-def count_contradictions(objective: Objective, values: Any) -> int:
+def count_contradictions(objective: Objective, values: PyTree) -> int:
     """The number of fits, of one or of one for each run, whose data contradict their prior."""
     model = objective.base
     if model._switches or np.all(model._diffuse):

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import Record, describe, static
 from kfjax.core.text import Report, table
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace_for, to_host, to_jax
 from kfjax.data.frames import named_index, product_frame
 from kfjax.data.panels.panel import Panel
@@ -87,7 +88,7 @@ class Backtest(Record):
         error = error.astype(float) if xp is np else error  # whose square float32 may not hold
         scaled = used & (scale[..., None, :] > 0)
 
-        def average(values: Any, where: Any) -> Any:
+        def average(values: AnyArray, where: AnyArray) -> Any:
             total, count = xp.where(where, values, 0).sum(axes), where.sum(axes)
             return xp.where(count > 0, total / xp.maximum(count, 1), np.nan)
 

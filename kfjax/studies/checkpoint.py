@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from kfjax.core.records import amend
+from kfjax.core.types import PyTree
 from kfjax.data import archive
 from kfjax.models.staged import StagedModel
 from kfjax.runtime.batching.execution import without_execution
@@ -32,7 +33,7 @@ from kfjax.studies.statistics import ColumnMoments, pairs_of
 from kfjax.studies.tally import Tally, with_marks
 
 
-def _from_names(like: Any, arrays: dict[str, Any], prefix: str = "") -> Any:
+def _from_names(like: PyTree, arrays: dict[str, Any], prefix: str = "") -> Any:
     leaves = [arrays[prefix + name] for name in arrays_by_name(like)]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

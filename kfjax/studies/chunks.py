@@ -17,6 +17,7 @@ from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import kernel_mode
 from kfjax.core.linalg import diagonal, factorize, matmul, sum_rows, transpose
 from kfjax.core.linalg.factors import inverse_or_zero
+from kfjax.core.types import PyTree
 from kfjax.data.axes import select_runs
 from kfjax.data.series import Series
 from kfjax.methods.kalman.linear.forward import (
@@ -36,6 +37,7 @@ from kfjax.methods.simulation.rollout import linear_step
 from kfjax.methods.simulation.roots import noise_roots
 from kfjax.models.canonical import CanonicalModel
 from kfjax.models.linear import Model
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import Layout, axes_of, run_halves
 from kfjax.studies.estimating import own_filter
@@ -91,16 +93,18 @@ def certain_and_wrong(reported: ReportedCovariance, error: Array, x: Array) -> A
     return ((reported.variance <= 0) & (jnp.abs(error) > rounding)).any(1, keepdims=True)
 
 
-def _on_drawn_data(system: System, data: tuple, step: Callable, start: Any, rows: Any) -> tuple:
+def _on_drawn_data(
+    system: System, data: PyTree, step: Callable[..., PyTree], start: PyTree, rows: PyTree
+) -> tuple:
     """Sweep `step((carry, mean), rows, inputs, x)` beside the truth, which is drawn as it goes."""
     keys, m0, (prior_root, *roots), (_, drift, offset, _) = data
     size, sources = m0.shape[-3], sum(root.shape[-2] for root in roots)
 
-    def draw(keys: Array, first: Any, count: int) -> Array:
+    def draw(keys: Array, first: Array | int, count: int) -> Array:
         positions = first + np.arange(count, dtype=np.uint32).reshape(-1, 1, 1)
         return normal_at(keys[:, None], positions).astype(m0.dtype)
 
-    def both(carry: tuple, row: tuple) -> tuple:
+    def both(carry: PyTree, row: PyTree) -> tuple:
         filter_row, affine, roots, keys, first = row
         following, (x, y) = linear_step(carry[0], (affine, roots, draw(keys, first, sources)))
         drift, offset = affine[2:]
@@ -122,9 +126,9 @@ def _covariance_half(system: System) -> tuple[tuple, tuple[Covariances, Reported
 
 
 def _mean_half(
-    system: System, shared: tuple[Covariances, ReportedCovariance], data: tuple
+    system: System, shared: tuple[Covariances, ReportedCovariance], data: PyTree
 ) -> tuple:
-    def step(belief: tuple, coefficients: tuple, inputs: StepData, x: Array) -> tuple:
+    def step(belief: PyTree, coefficients: PyTree, inputs: StepData, x: Array) -> tuple:
         predicted, updated = mean_step(belief[1], (coefficients, inputs))
         return (None, predicted), (updated, updated.mean - x)
 
@@ -134,8 +138,8 @@ def _mean_half(
     return error, normalized_square(reported, error), finish_means(covariances, last, updated).ok
 
 
-def _both_halves(system: System, data: tuple) -> tuple[tuple, tuple]:
-    def step(belief: tuple, fields: StepModel, inputs: StepData, x: Array) -> tuple:
+def _both_halves(system: System, data: PyTree) -> tuple[tuple, tuple]:
+    def step(belief: PyTree, fields: StepModel, inputs: StepData, x: Array) -> tuple:
         belief, (correction, updated) = whole_step(belief, (fields, inputs))
         reported, error = read_reported(correction.filtered.cov), updated.mean - x
         judged = (reported.variance, reported.degrees), error, normalized_square(reported, error)
@@ -205,7 +209,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
 
 
 def suits_own_filter(
-    truth: Any, dropout: Any, sampler: Sampler, states: tuple | None, exact: bool
+    truth: StateSpace, dropout: Any, sampler: Sampler, states: tuple[int, ...] | None, exact: bool
 ) -> bool:
     """Whether the truth is one that `one_sweep` can study: linear, whole, on Gaussian noise."""
     plain = truth._has_transition_matrix and not truth._has_correlated_noise and dropout is None

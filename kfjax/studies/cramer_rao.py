@@ -24,6 +24,7 @@ from kfjax.core.linalg.factors import factor_and_root
 from kfjax.core.linalg.gram_schmidt import orthonormal_rows
 from kfjax.core.options import Options
 from kfjax.core.records import Record
+from kfjax.core.types import PyTree
 from kfjax.data import limits
 from kfjax.data.axes import value_of
 from kfjax.data.fields import is_plainly_definite
@@ -42,6 +43,7 @@ from kfjax.models.gaussian import standard_deviation
 from kfjax.models.linear import Model, require
 from kfjax.models.names import names_of, shown_names, with_names
 from kfjax.models.nonlinear import NonlinearModel
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.lanes import into_lanes
 from kfjax.runtime.deciding import run_whole
 from kfjax.studies.simulate import read_truth
@@ -80,7 +82,7 @@ def _charged(perturbation: Array, information: Array) -> Array:
     return matmul(perturbation, transpose(factor_and_root(total)[0]))
 
 
-def _step(model: NonlinearModel, key: Array, state: tuple, row: tuple) -> tuple[tuple, Array]:
+def _step(model: NonlinearModel, key: Array, state: tuple, row: PyTree) -> tuple[tuple, Array]:
     (x, Phi), (arguments, noise_root, R) = state, row
     seen = matmul(by_jacobian(bind(model, "h", arguments), x).slope, Phi)
     factor, weighted = solve_psd(R, seen)
@@ -134,7 +136,7 @@ def require_a_bound(verb: str, truth: Any) -> None:
             )
 
 
-def find_bound(key: Array, model: Any, series: Series, runs: int) -> Bound:
+def find_bound(key: Array, model: StateSpace, series: Series, runs: int) -> Bound:
     numbers = (series.steps + 8 * runs * model._has_f_and_h) * model.state_size**2
     limits.check_memory("So many runs and steps", numbers, series.dtype, "Lower runs or steps.")
     return run_whole("cramer_rao", _cramer_rao, key, model, series, runs)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from kfjax.compiler.xla.staging import stage, stage_floats
 from kfjax.core.signatures import accepts
@@ -53,8 +54,6 @@ class StudyArguments:
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """One study, ready to be carried out."""
-
     cell: Cell
     call: Studying
     experiment: Experiment
@@ -69,7 +68,7 @@ class Design:
         return (*self.groups, *((name, ()) for name in self.metrics))
 
 
-def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
+def _read_states(states: ArrayLike | None, size: int) -> tuple[int, ...] | None:
     if states is None:
         return None
     array = np.atleast_1d(states)
@@ -78,7 +77,7 @@ def _read_states(states: Any, size: int) -> tuple[int, ...] | None:
     return tuple(array.tolist())
 
 
-def _read_estimators(estimator: Any, dropout: Any, cell: Cell) -> dict[Any, Callable | None]:
+def _read_estimators(estimator: object, dropout: object, cell: Cell) -> dict[Any, Callable | None]:
     named = read_estimators(estimator, cell.values)
     for function in named.values():
         if function is not None and dropout is not None and not accepts(function, "mask"):
@@ -89,13 +88,13 @@ def _read_estimators(estimator: Any, dropout: Any, cell: Cell) -> dict[Any, Call
     return named
 
 
-def _read_burn_in(burn_in: Any, steps: int) -> np.int32:
+def _read_burn_in(burn_in: int, steps: int) -> np.int32:
     if read_count("burn_in", burn_in, 0) >= steps:
         raise ValueError(f"burn_in is {burn_in}; expected fewer than the {steps} steps.")
     return np.int32(burn_in)
 
 
-def _read_precision(precision: Any, groups: StateGroups, route: Route) -> float | None:
+def _read_precision(precision: object, groups: StateGroups, route: Route) -> float | None:
     if precision is None:
         return None
     if route is Route.TRACED:
@@ -107,7 +106,7 @@ def _read_precision(precision: Any, groups: StateGroups, route: Route) -> float 
     return float(precision)
 
 
-def _as_numbers(values: Any, dtype: Any) -> dict[str, Any]:
+def _as_numbers(values: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
     """A cell's numeric values, as floats, whose powers do not wrap round."""
     numeric = {}
     for name, value in values.items():

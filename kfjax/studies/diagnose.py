@@ -182,7 +182,7 @@ def _tests(sums: _Sums) -> InnovationTests:
 
 
 def _standardize(
-    lags: int, innovation: Array, cov: Array, mask: Any, kept: Any, ok: Array
+    lags: int, innovation: Array, cov: Array, mask: Array | None, kept: Array | None, ok: Array
 ) -> tuple:
     """In lanes: the standardised innovations, the NIS, and each run's own sums."""
     masks = (a for a in (mask, kept) if a is not None)
@@ -197,11 +197,11 @@ def _standardize(
 
 @functools.partial(jax.jit, static_argnames="lags")
 def _diagnose(
-    innovation: Array, cov: Array, mask: Any, weights: Any, ok: Array, lags: int
+    innovation: Array, cov: Array, mask: Array | None, weights: Array | None, ok: Array, lags: int
 ) -> Diagnostics:
     """In blocks of runs, so that nothing as large as the data is held besides the result."""
 
-    def canonical(array: Any, axes: int) -> Any:
+    def canonical(array: Array, axes: int) -> Any:
         """`array` with its runs first, and its last `axes` as steps, rows and columns."""
         shape = array.shape[array.ndim - axes :]
         return array.reshape(-1, *shape, *(1,) * (4 - axes))

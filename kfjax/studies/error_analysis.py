@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float
 from kfjax.compiler import tuning
 from kfjax.core.linalg import blocks, concatenate, diagonal, identity_for, matmul, sandwich
 from kfjax.core.records import Record
+from kfjax.core.types import PyTree
 from kfjax.data import limits
-from kfjax.data.axes import extent, marked
+from kfjax.data.axes import Field, extent, marked
 from kfjax.data.frames import frame
 from kfjax.data.series import Series, blank_series, read_inputs
 from kfjax.data.types import FieldLike, Form, IndexLike, SeriesLike
@@ -57,7 +58,7 @@ def _affine_parts(model: CanonicalModel) -> list[Array]:
     return [model.F, model.H, *constants, model.m0]
 
 
-def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+def _step(joint: tuple[Array, Array], row: PyTree) -> tuple[tuple, tuple]:
     """Advance the law of (x, e), where e is the prediction less x.
 
     Carrying e rather than the prediction keeps a growing x from swamping it.
@@ -75,7 +76,7 @@ def _step(joint: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
 
 @functools.partial(jax.jit, static_argnames="options")
 def _error_analysis(
-    truth: Model, assumed: Model, series: Series, gain: Any, options: Options
+    truth: Model, assumed: Model, series: Series, gain: Field | None, options: Options
 ) -> ErrorAnalysis:
     true, wrong = (CanonicalModel(vars(m), series.dtype, series) for m in (truth, assumed))
     design = series_gains(assumed, series, options, gain)
@@ -86,7 +87,7 @@ def _error_analysis(
     start = concatenate([real[4], m0_off], -3), blocks([[P0, -P0], [-P0, P0]])
     rows = ((real[0], real[2], G, noise), believed[:2], off, (K, L))
 
-    def work(mean: Array, cov: Array, rows: tuple) -> tuple[Array, Array, Array]:
+    def work(mean: Array, cov: Array, rows: PyTree) -> tuple[Array, Array, Array]:
         bias, cov = sweep(_step, (mean[0], cov[0]), rows, series.steps)[1]
         return (bias**2 + diagonal(cov))[:, :, 0], bias[:, :, 0], cov
 

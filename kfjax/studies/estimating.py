@@ -19,6 +19,7 @@ from kfjax.verbs.filter import filter
 from kfjax.verbs.imm import imm
 from kfjax.verbs.scoring import read_estimate
 
+Estimator = Callable[..., Any] | None  # None stands for the truth's own filter
 RESERVED = ("y", "u", "mask", "key", "truth", "model")
 
 
@@ -30,7 +31,7 @@ class Cell(NamedTuple):
     traces: dict  # of the estimators, which all cells of a sweep share
 
 
-def _ahead_of_y(estimator: Callable) -> tuple[str, ...]:
+def _ahead_of_y(estimator: Callable[..., object]) -> tuple[str, ...]:
     """The arguments that an estimator leaves open before y, as kfjax's own verbs do."""
     names = tuple(p.name for p in parameters_of(estimator))
     forms = ("model",), ("key", "model")
@@ -46,7 +47,7 @@ def _after_y(estimator: Any) -> list[inspect.Parameter]:
     return without_variadic(parameters_of(estimator)[1 + len(_ahead_of_y(estimator)) :])
 
 
-def asked_by(estimator: Callable | None, axes: Collection[str]) -> list[str]:
+def asked_by(estimator: Estimator, axes: Collection[str]) -> list[str]:
     """Which of `key`, `truth` and a sweep's `axes` an estimator names.
 
     A key or a truth that it holds as a default is its own.
@@ -76,7 +77,7 @@ def read_estimators(estimator: Any, axes: Collection[str]) -> dict[Any, Callable
     return named
 
 
-def estimate(estimator: Callable | None, constants: Mapping[str, Any], trial: Trial) -> tuple:
+def estimate(estimator: Estimator, constants: Mapping[str, Any], trial: Trial) -> tuple:
     """The estimator's mean, covariance and `ok`; the last two may be None.
 
     What it asks for by name comes from `constants`, or else from the trial, where it is traced.
@@ -103,7 +104,6 @@ def estimate(estimator: Callable | None, constants: Mapping[str, Any], trial: Tr
 
 
 def own_filter(trial: Trial) -> tuple:
-    """The default estimator."""
     return estimate(None, {}, trial)
 
 
@@ -113,7 +113,7 @@ def untraced(cell: Cell) -> dict[str, Any]:
     return {**cell.values} | ({} if own_models else {"truth": cell.truth})
 
 
-def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict[str, Any]]:
+def _attempts(estimator: Estimator, cell: Cell, trial: Trial) -> list[dict[str, Any]]:
     """What to leave untraced, in turn.
 
     A cell's values come as they were written, since Python can tell a tracer from them without
@@ -130,7 +130,7 @@ def _attempts(estimator: Callable | None, cell: Cell, trial: Trial) -> list[dict
     return [{name: most[name] for name in most if name in names} for names in sets]
 
 
-def stage_estimator(estimator: Callable | None, cell: Cell, trial: Trial) -> Staged | None:
+def stage_estimator(estimator: Estimator, cell: Cell, trial: Trial) -> Staged | None:
     """`estimate` for this estimator and the shapes of `trial`; None if it needs NumPy arrays.
 
     That is so if it cannot be traced, or if it draws from NumPy, which a trace would freeze.

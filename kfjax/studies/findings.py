@@ -26,7 +26,7 @@ class Findings(NamedTuple):
     tallied: int = 0
 
 
-def followed_by(merge: Callable, earlier: Findings, later: Findings) -> Findings:
+def followed_by(merge: Callable[..., Statistics], earlier: Findings, later: Findings) -> Findings:
     """The findings of two ranges of runs, of which the `later` has no tallies."""
     statistics = merge(earlier.statistics, later.statistics)
     return earlier._replace(statistics=statistics, scores=earlier.scores + later.scores)

@@ -39,7 +39,7 @@ class Interval:
 
     def __format__(self, style: str) -> str:
         text = "{} [{}, {}]".format(*(format(number, style or ".4g") for number in self))
-        return text + f" without {self.left_out} failed" * bool(self.left_out)
+        return f"{text} without {self.left_out} failed" if self.left_out else text
 
     def __repr__(self) -> str:
         return format(self)
@@ -89,7 +89,6 @@ def of_a_mean(mean: float, stderr: float, runs: int, sample: np.ndarray, tail: f
 
 
 def of_a_root(square: Interval) -> Interval:
-    """The interval of an RMS, from the interval of the mean square."""
     value, low, high = np.sqrt(np.maximum(list(square), 0)).tolist()
     return Interval(value, low, high, square.stderr / (2 * value) if value else square.stderr)
 

@@ -12,10 +12,14 @@ from jax import Array
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.staging import Staged, stage_pure
 from kfjax.core.records import Record, static
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace, read_count
 from kfjax.models.names import names_of, position
-from kfjax.verbs.scoring import asked_of_a_run, check_metric, checked_values, of_each_run
+from kfjax.models.state_space import StateSpace
+from kfjax.verbs.scoring import Scored, asked_of_a_run, check_metric, checked_values, of_each_run
 
+Metric = Callable[..., Any]
+Estimated = tuple[Any, Any, Any]  # the mean; and the covariance and `ok`, which may be None
 StateGroups = tuple[tuple[str, tuple[int, ...]], ...]  # each name, with states of the truth
 GroupsLike = Mapping[str, int | str | Sequence[int | str]]
 
@@ -37,7 +41,7 @@ class Measured(NamedTuple):
     counted: Array  # (1, columns, runs)
 
 
-def _default_groups(truth: Any, compared: Sequence[int]) -> StateGroups:
+def _default_groups(truth: StateSpace, compared: Sequence[int]) -> StateGroups:
     names = names_of(truth)
     if ready := tuple(g for g in (names.groups if names else ()) if set(g[1]) <= set(compared)):
         return ready
@@ -46,7 +50,7 @@ def _default_groups(truth: Any, compared: Sequence[int]) -> StateGroups:
     return tuple(dict.fromkeys((truth.state_names[i], (i,)) for i in compared))
 
 
-def _read_group(name: str, members: Any, truth: Any, compared: Sequence[int]) -> tuple[int, ...]:
+def _read_group(name: str, members: object, truth: Any, compared: Sequence[int]) -> tuple[int, ...]:
     argument, size = f"groups[{name!r}]", truth.state_size
     items = [members] if isinstance(members, str) or not np.iterable(members) else list(members)
     what = f"A state of {argument}"
@@ -63,7 +67,7 @@ def _read_group(name: str, members: Any, truth: Any, compared: Sequence[int]) ->
     return tuple(states)
 
 
-def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> StateGroups:
+def read_groups(groups: object, truth: StateSpace, compared: Sequence[int]) -> StateGroups:
     """The groups of states: by default a ready model's own, or else each state, or all as one."""
     if groups is None:
         return _default_groups(truth, compared)
@@ -75,7 +79,7 @@ def read_groups(groups: Any, truth: Any, compared: Sequence[int]) -> StateGroups
     return tuple((k, _read_group(k, members, truth, compared)) for k, members in groups.items())
 
 
-def read_metrics(metrics: Any, taken: Sequence[str]) -> dict[str, Callable]:
+def read_metrics(metrics: object, taken: Sequence[str]) -> dict[str, Callable]:
     """The metrics by name. The names of groups are `taken`."""
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping) or not all(
@@ -96,12 +100,12 @@ class _StagedMetric(Record):
     name: str = static()
     function: Staged
 
-    def __call__(self, trial: Any, estimate: tuple) -> Array:
+    def __call__(self, trial: Scored, estimate: Estimated) -> Array:
         runs = of_each_run(trial, *estimate, names=self.function.keywords)
         return checked_values(f"metrics[{self.name!r}]", jax.vmap(self.function)(**runs), trial)
 
 
-def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) -> np.ndarray:
+def _apply_in_numpy(name: str, metric: Metric, trial: Scored, estimate: Estimated) -> np.ndarray:
     """The metric of each run that has an estimate, since NumPy code may raise on the others."""
     runs = jax.tree.map(np.array, of_each_run(trial, *estimate, names=asked_of_a_run(metric)))
     usable = np.isfinite(estimate[0]).all((1, 2))
@@ -111,7 +115,7 @@ def _apply_in_numpy(name: str, metric: Callable, trial: Any, estimate: tuple) ->
     return checked_values(f"metrics[{name!r}]", values, trial)
 
 
-def stage_metric(name: str, metric: Callable, trial: Any) -> Callable:
+def stage_metric(name: str, metric: Metric, trial: Scored) -> Callable:
     """A function of a trial and an estimate; a pytree, unless the metric needs NumPy arrays."""
     arguments_of_runs = functools.partial(of_each_run, names=asked_of_a_run(metric))
     runs = jax.eval_shape(arguments_of_runs, trial, trial.x, None, None)
@@ -125,7 +129,7 @@ def stage_metric(name: str, metric: Callable, trial: Any) -> Callable:
     return _StagedMetric(name, staged)
 
 
-def group_squares(groups: Sequence[Sequence[int]], squared: Any) -> Any:
+def group_squares(groups: Sequence[Sequence[int]], squared: AnyArray) -> Any:
     """The squared error of each group, from that of each state on the second axis."""
     xp = namespace(squared)
     if max(map(len, groups)) > _MOST_ALONE:
@@ -134,15 +138,14 @@ def group_squares(groups: Sequence[Sequence[int]], squared: Any) -> Any:
     return xp.stack(list(sums), 1)
 
 
-def after_burn_in(values: Any, burn_in: Any) -> Any:
-    """The mean along the first axis, which is kept, from step `burn_in` on."""
+def after_burn_in(values: AnyArray, burn_in: AnyArray) -> Any:
     xp, steps = namespace(values), values.shape[0]
     later = (xp.arange(steps) >= burn_in).reshape(-1, *(1,) * (values.ndim - 1))
     total = xp.where(later, values, 0).sum(0, keepdims=True)
     return total / xp.asarray(steps - burn_in, values.dtype)
 
 
-def measured(values: Any, counted: Any, burn_in: Any) -> Measured:
+def measured(values: Any, counted: AnyArray, burn_in: AnyArray) -> Measured:
     """Score the columns ``(T, k, runs)`` of the runs that are `counted`."""
     score = after_burn_in(values, burn_in)
     return Measured(values, score, namespace(values).broadcast_to(counted, score.shape))
@@ -153,7 +156,9 @@ def side_by_side(parts: Sequence[Measured]) -> Measured:
     return Measured(*(xp.concatenate(columns, 1) for columns in zip(*parts, strict=True)))
 
 
-def measure(measures: Measures, squared: Any, metrics: Sequence, counted: Any) -> Measured | None:
+def measure(
+    measures: Measures, squared: AnyArray, metrics: Sequence[Array], counted: AnyArray
+) -> Measured | None:
     """The groups, and then the metrics, of an estimate with these `squared` errors."""
     xp, parts = namespace(squared), []
     if measures.groups:

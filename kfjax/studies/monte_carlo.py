@@ -17,7 +17,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.switching import Switching
 from kfjax.runtime.checkpoints.files import CheckpointFile
 from kfjax.studies.design import StudyArguments, read_design
-from kfjax.studies.estimating import Cell
+from kfjax.studies.estimating import Cell, Estimator
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
 
@@ -29,7 +29,7 @@ def monte_carlo(
     *,
     runs: int,
     steps: int | None = None,
-    estimator: Callable | Mapping[Any, Callable | None] | None = None,
+    estimator: Estimator | Mapping[Any, Estimator] = None,
     u: SeriesLike | None = None,
     noise: str | Sampler = "gaussian",
     dropout: ArrayLike = 0.0,

@@ -14,6 +14,7 @@ from kfjax.compiler import tuning
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.core.options import Options
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, NativeTable
 from kfjax.data import limits
 from kfjax.data.arrays import namespace_for, read_count, to_host
 from kfjax.data.axes import PerRun, marked, take_runs
@@ -22,10 +23,13 @@ from kfjax.data.panels.arranging import Arranged, Group
 from kfjax.data.panels.ragged import first_rows, steps_of_rows
 from kfjax.data.panels.rows import Rows
 from kfjax.data.times import as_times
+from kfjax.learning.result import Fit
+from kfjax.models.state_space import StateSpace
 from kfjax.runtime.groups import LengthGroups, plan_groups
 from kfjax.verbs.forecast import at_origins
 
 Forecasts = dict[str, Any]  # fields of a `Backtest`, which lead with runs and origins
+Forecaster = Callable[[StateSpace, Group, np.ndarray], Forecasts]  # of the origins
 
 
 class Origins(NamedTuple):
@@ -52,7 +56,7 @@ def _count_in_runs(flags: np.ndarray, rows: Rows) -> np.ndarray:
     return np.add.reduceat(flags, first_rows(rows.lengths), dtype=int)
 
 
-def _span(origin: Any) -> tuple[Any, Any, bool]:
+def _span(origin: object) -> tuple[Any, Any, bool]:
     """The first and the last instant that a date stands for, and whether it has a time zone."""
     if isinstance(origin, str) and re.search(r":\d\d(\.\d+)? ?(Z|[+-][\d:]+)$", origin):
         origin = datetime.datetime.fromisoformat(origin)
@@ -66,7 +70,7 @@ def _span(origin: Any) -> tuple[Any, Any, bool]:
     return dates[0], dates[1], getattr(origin, "tzinfo", None) is not None
 
 
-def _at_dates(origins: Any, rows: Rows, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _at_dates(origins: Any, rows: Rows, y: NativeTable) -> tuple[np.ndarray, np.ndarray]:
     """The steps of each run up to and including each date, and whether it had ended before.
 
     A date without a zone is local.
@@ -94,7 +98,7 @@ def _at_dates(origins: Any, rows: Rows, y: Any) -> tuple[np.ndarray, np.ndarray]
     return np.stack(steps, 1), np.stack(ended, 1)
 
 
-def read_origins(origins: Any, horizon: int, every: Any, rows: Rows, y: Any) -> Origins:
+def read_origins(origins: Any, horizon: int, every: int, rows: Rows, y: NativeTable) -> Origins:
     lengths, every = rows.lengths[:, None], read_count("every", every, 1)
     if not hasattr(origins, "__len__") or isinstance(origins, str):
         count = read_count("origins", origins, 1)
@@ -135,7 +139,7 @@ def compare(group: Group, origins: np.ndarray, horizon: int, season: int) -> dic
     y = xp.broadcast_to(y, (len(origins), *y.shape[-2:]))
     runs = np.arange(len(origins))[:, None]
 
-    def before(values: Any, late: int) -> Any:
+    def before(values: AnyArray, late: int) -> Any:
         """Sums over the steps before each origin, of values that start so many steps `late`."""
         sums = xp.cumsum(xp.pad(values, [(0, 0), (late + 1, 0), (0, 0)]), 1)
         return sums[runs, origins]
@@ -173,7 +177,7 @@ def where_chosen(chosen: np.ndarray, new: Forecasts, old: Forecasts) -> Forecast
 
 
 def _in_one_pass(
-    model: Any, group: Group, origins: np.ndarray, horizon: int, options: Options
+    model: StateSpace, group: Group, origins: np.ndarray, horizon: int, options: Options
 ) -> Forecasts:
     """The forecasts from one pass of the filter, whose `ok` is that of each whole run."""
     starts = origins[0] if (origins == origins[:1]).all() else PerRun(origins)
@@ -185,7 +189,7 @@ def _in_one_pass(
 
 
 def forecasts(
-    model: Any, group: Group, origins: np.ndarray, horizon: int, options: Options
+    model: StateSpace, group: Group, origins: np.ndarray, horizon: int, options: Options
 ) -> Forecasts:
     """The forecasts from `origins`, ``(runs, origins)``. A breakdown spoils only later origins."""
 
@@ -214,15 +218,12 @@ def forecasts(
 
 
 def for_all_groups(
-    work: Callable[[Any, Group, np.ndarray], Forecasts],
-    model: Any,
-    data: Arranged,
-    origins: np.ndarray,
+    work: Forecaster, model: StateSpace, data: Arranged, origins: np.ndarray
 ) -> Forecasts:
     """`work(model, group, its origins)` for all runs, in their order."""
     grouping = plan_groups(model, data)
 
-    def of_group(group_model: Any, group: Group) -> Forecasts:
+    def of_group(group_model: StateSpace, group: Group) -> Forecasts:
         its_origins = origins if group.numbers is None else origins[group.numbers]
         return work(group_model, group, its_origins)
 
@@ -234,7 +235,7 @@ def _joined(parts: list[Forecasts], axis: int) -> Forecasts:
 
 
 def side_by_side(
-    model: Any, group: Group, origins: np.ndarray, refit: Callable, forecast: Callable
+    model: Any, group: Group, origins: np.ndarray, refit: Callable[..., Fit], forecast: Forecaster
 ) -> Forecasts:
     """Each origin of each run becomes a run, which is fitted by itself to what it has seen."""
     runs, count = origins.shape
@@ -258,7 +259,7 @@ def side_by_side(
 
 
 def pooled(
-    model: Any, data: Arranged, origins: Origins, refit: Callable, forecast: Callable
+    model: Any, data: Arranged, origins: Origins, refit: Callable[..., Fit], forecast: Forecaster
 ) -> Forecasts:
     """The forecasts of one model that is refitted to all runs at each origin."""
     panel, steps = data.data, steps_of_rows(data.lengths)

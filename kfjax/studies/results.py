@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from kfjax.core.records import Record, amend, describe, static
 from kfjax.core.text import Report, state_names, table
+from kfjax.core.types import AnyArray
 from kfjax.data.frames import frame
 from kfjax.data.types import IndexLike
 from kfjax.models.names import shown_names
@@ -94,7 +95,7 @@ class Study(Record):
         used = np.asarray(self.runs - self.left_out, float)[..., None]
         return chi_square_bounds(used * np.asarray(self.degrees), used)
 
-    def _time_average(self, values: Any) -> np.ndarray:
+    def _time_average(self, values: AnyArray) -> np.ndarray:
         return np.asarray(values)[self._burn_in :].mean(0)
 
     def _verdict(self) -> Verdict:
@@ -116,7 +117,7 @@ class Study(Record):
         complaints, doubt = self._verdict()
         columns = map(self._time_average, (self.mse, self.variance, self.bias))
         rows = list(zip(state_names(names, self.mse.shape[-1]), *columns, strict=True))
-        since = f" Averages are from step {self._burn_in} on." * bool(self._burn_in)
+        since = f" Averages are from step {self._burn_in} on." if self._burn_in else ""
         lines = [
             f"{int(self.runs)} runs of {len(self.mse)} steps; {int(self.failed)} failed.{since}",
             table(("state", "MSE", "claimed", "bias"), rows),

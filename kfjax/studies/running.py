@@ -24,7 +24,7 @@ from kfjax.runtime.threads import Settings
 from kfjax.studies.checkpoint import Checkpoint
 from kfjax.studies.chunks import Functions
 from kfjax.studies.design import Design
-from kfjax.studies.estimating import estimate, own_filter, stage_estimator, untraced
+from kfjax.studies.estimating import Estimator, estimate, own_filter, stage_estimator, untraced
 from kfjax.studies.findings import Findings, conclude, followed_by, with_all_tallied
 from kfjax.studies.measures import stage_metric
 from kfjax.studies.results import Comparison, Study
@@ -41,7 +41,7 @@ def _stage(design: Design, as_kernels: bool) -> Functions:
     """Each function in the best form that it can take; at worst a `partial`, for NumPy arrays."""
     cell, trial = design.cell, functools.cache(lambda: shapes_of_a_trial(design.experiment))
 
-    def staged(estimator: Callable | None) -> Any:
+    def staged(estimator: Estimator) -> Any:
         if as_kernels and (kernel := stage_as_kernel(estimator, cell, trial())):
             return kernel
         if estimator is None:
@@ -121,9 +121,8 @@ def _reached(result: Study | Comparison) -> float:
 
 
 def warn_if_imprecise(precision: float | None, results: Sequence[Study | Comparison]) -> None:
-    """Warn if any study ran out of runs before it reached the `precision`."""
     if precision and (missed := [p for p in map(_reached, results) if not p <= precision]):
-        where = f" in {len(missed)} of {len(results)} cells" * (len(results) > 1)
+        where = f" in {len(missed)} of {len(results)} cells" if len(results) > 1 else ""
         share = f"to {np.max(missed):.2%}" if np.isfinite(missed).all() else "not at all"
         warn(
             f"precision={precision} was not reached{where}: an MSE is known {share}. Raise runs; "

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int, Key
 from kfjax.compiler import Specialization, Task, compile
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.programs import compiled
-from kfjax.compiler.xla.staging import stage
+from kfjax.compiler.xla.staging import Staged, stage
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.data import limits
 from kfjax.data.arrays import ArrayLike, to_host, to_jax
@@ -29,6 +29,7 @@ from kfjax.models.discretization import averaged_model, check_grid
 from kfjax.models.linear import Model, require
 from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.staged import stage_model
+from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.runtime.calls import Simulating
 from kfjax.runtime.chunks import offer_numbers
@@ -41,7 +42,13 @@ RunNumbers: TypeAlias = Sequence[int] | np.ndarray | Array
 
 
 def read_truth(
-    verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any, tracer: Callable = stage
+    verb: str,
+    model: StateSpace,
+    steps: int | None,
+    times: SeriesLike | None,
+    runs: int | None,
+    u: SeriesLike | None,
+    tracer: Callable[..., Staged] = stage,
 ) -> tuple[Any, Series, int | None]:
     """A discrete model to simulate, its inputs, and the number of runs if there is an axis."""
     require(verb, model, Model, NonlinearModel, ContinuousModel, Switching, diffuse=False)
@@ -81,8 +88,6 @@ def read_numbers(runs: Any) -> Any:
 
 
 class _Runs(NamedTuple):
-    """The runs that are to be drawn."""
-
     model: Any
     series: Series
     size: int | None  # None for one run that has no axis
@@ -92,7 +97,9 @@ class _Runs(NamedTuple):
         return np.arange(self.size or 1, dtype=np.uint32) if self.listed is None else self.listed
 
 
-def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any) -> _Runs:
+def _read_runs(
+    verb: str, model: StateSpace, steps: int | None, times: Any, runs: Any, u: SeriesLike | None
+) -> _Runs:
     if (listed := read_numbers(runs)) is None:
         return _Runs(*read_truth(verb, model, steps, times, runs, u), None)
     model, series, total = read_truth(verb, model, steps, times, None, u)
@@ -106,7 +113,13 @@ def _read_runs(verb: str, model: Any, steps: Any, times: Any, runs: Any, u: Any)
 
 
 def _simulate(
-    key: Array, model: Any, series: Series, sampler: Sampler, listed: Any, *, runs: int | None
+    key: Array,
+    model: StateSpace,
+    series: Series,
+    sampler: Sampler,
+    listed: Any,
+    *,
+    runs: int | None,
 ) -> tuple[Array, Array]:
     numbers = jnp.arange(runs or 1, dtype=jnp.uint32) if listed is None else listed
     x, y = roll_out(key, model, series, numbers, sampler)
@@ -121,7 +134,7 @@ def simulate_by_kernel(
     plan: Plan,
     specialization: Specialization,
     key: Array,
-    model: Any,
+    model: StateSpace,
     series: Series,
     sampler: Sampler,
     numbers: np.ndarray,
@@ -202,7 +215,7 @@ def simulate(
 
 @functools.partial(jax.jit, static_argnames="runs")
 def _simulate_modes(
-    key: Array, model: Switching, series: Series, runs: int | None, listed: Any
+    key: Array, model: Switching, series: Series, runs: int | None, listed: Array | None
 ) -> Array:
     numbers = jnp.arange(runs or 1, dtype=jnp.uint32) if listed is None else listed
     modes = draw_modes(key, model, series, numbers)[:, :-1]

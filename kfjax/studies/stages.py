@@ -16,13 +16,15 @@ from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.programs import compiled
 from kfjax.compiler.xla.staging import Staged
 from kfjax.core.records import Record, amend
+from kfjax.core.types import PyTree
 from kfjax.data.arrays import to_host
-from kfjax.data.axes import is_marked, marked, marks, select_runs, value_of, with_marks_of
+from kfjax.data.axes import Field, is_marked, marked, marks, select_runs, value_of, with_marks_of
 from kfjax.methods.simulation.noise import is_gaussian
 from kfjax.runtime.host_runs import host_runs
 from kfjax.runtime.plan import StudyPlan
 from kfjax.studies.chunks import Functions, judge
-from kfjax.studies.estimating import Cell, stage_estimator
+from kfjax.studies.estimating import Cell, Estimator, stage_estimator
+from kfjax.studies.measures import Estimated
 from kfjax.studies.simulate import simulate_by_kernel
 from kfjax.studies.statistics import Judged, Statistics, merge_statistics, reduce_judged
 from kfjax.studies.trials import Experiment, Trial, simulate_chunk
@@ -39,7 +41,7 @@ def _with_marks(trial: Trial) -> Trial:
     return amend(trial, noise=None, **{k: _marked(a, *axes[k]) for k, a in present.items()})
 
 
-def _marked(array: Any, per_run: bool, per_step: bool) -> Any:
+def _marked(array: object, per_run: bool, per_step: bool) -> Any:
     return with_marks_of(marked(np.zeros((1, 1)), per_run, per_step), array)  # shapes will do too
 
 
@@ -47,13 +49,13 @@ def _without_marks(trial: Trial) -> Trial:
     return amend(trial, **{name: value_of(getattr(trial, name)) for name in _DATA})
 
 
-def _of_one_run(field: Any) -> Any:
+def _of_one_run(field: Field) -> Any:
     (per_run, per_step), array = marks(field), value_of(field)
     shape = (1,) * per_run + (any_length(),) * per_step + array.shape[per_run + per_step :]
     return with_marks_of(field, jax.ShapeDtypeStruct(shape, array.dtype))
 
 
-def _call(function: Callable, *arguments: Any) -> Any:
+def _call(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
     return function(*arguments)
 
 
@@ -61,7 +63,7 @@ def _estimate_one_run(estimator: Staged, trial: Trial) -> tuple:
     return estimator(_without_marks(trial))
 
 
-def _lead_with_runs(estimate: tuple) -> list[bool]:
+def _lead_with_runs(estimate: Estimated) -> list[bool]:
     return [a.ndim == rank for a, rank in zip(estimate, (3, 4, 1), strict=True) if a is not None]
 
 
@@ -76,7 +78,7 @@ class EstimatorKernel(Record):
         return compile(Task(_estimate_one_run, per_run=_lead_with_runs), axes)
 
 
-def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> EstimatorKernel | None:
+def stage_as_kernel(estimator: Estimator, cell: Cell, trial: Trial) -> EstimatorKernel | None:
     """None if the estimator needs the length, or does what no kernel can. `trial` is of shapes."""
     one_run = _without_marks(jax.tree.map(_of_one_run, _with_marks(trial), is_leaf=is_marked))
     blank = jax.tree.map(lambda a: np.broadcast_to(np.zeros((), a.dtype), a.shape), trial)
@@ -88,7 +90,7 @@ def stage_as_kernel(estimator: Callable | None, cell: Cell, trial: Trial) -> Est
     return None
 
 
-def _judge_one_run(trial: Trial, estimate: tuple) -> Judged:
+def _judge_one_run(trial: Trial, estimate: Estimated) -> Judged:
     judged = judge(_without_marks(trial), *map(value_of, estimate))
     return jax.tree.map(lambda a: jax.numpy.moveaxis(a, -1, 0), judged)
 
@@ -107,13 +109,13 @@ def _judge_by_kernel(plan: StudyPlan, trial: Trial, mean: Any, cov: Any, ok: Any
     return judged._replace(**{name: getattr(judged, name)[..., :1] for name in shared})
 
 
-def _judge(plan: StudyPlan, trial: Trial, estimate: tuple) -> Judged:
+def _judge(plan: StudyPlan, trial: Trial, estimate: Estimated) -> Judged:
     # What counts as exact depends on all runs.
     by_kernel = plan.each_a_kernel and not trial.exact and _judge_by_kernel(plan, trial, *estimate)
     return by_kernel or jax.device_get(compiled(judge, plan.effort)(trial, *estimate))
 
 
-def _apply(plan: StudyPlan, function: Any, trial: Trial, *estimate: tuple) -> Any:
+def _apply(plan: StudyPlan, function: Callable[..., PyTree], trial: Trial, *estimate: tuple) -> Any:
     """An estimator or a metric, however it has been staged."""
     if isinstance(function, EstimatorKernel):
         return function.compiled(trial, plan.settings.threads)()
@@ -141,9 +143,8 @@ def merge_on_host(a: Statistics, b: Statistics) -> Statistics:
 def task_in_stages(
     plan: StudyPlan, staged: Functions, experiment: Experiment, first: int, last: int
 ) -> tuple[Statistics, np.ndarray]:
-    """The statistics and the scores of the runs from `first` up to `last`."""
 
-    def judged(trial: Trial, estimator: Any) -> Judged:
+    def judged(trial: Trial, estimator: Callable[..., PyTree]) -> Judged:
         estimate = _apply(plan, estimator, trial)
         metrics = tuple(_apply(plan, metric, trial, estimate) for metric in staged.metrics)
         return _judge(plan, trial, estimate)._replace(metrics=metrics)

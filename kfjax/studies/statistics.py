@@ -10,6 +10,7 @@ from jax import Array
 from kfjax.compiler.xla import loops
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.core.linalg.summation import add_compensated
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace
 from kfjax.studies.measures import Measured, Measures, measure, measured, side_by_side
 
@@ -82,8 +83,6 @@ class StateMoments(NamedTuple):
 
 
 class ColumnMoments(NamedTuple):
-    """The moments of `Measured` columns."""
-
     by_step: Moments
     score: Moments
 
@@ -111,18 +110,18 @@ def _summarize_columns(columns: Measured) -> ColumnMoments:
     return ColumnMoments(*(summarize(a, columns.counted) for a in columns[:2]))
 
 
-def _stack(trees: Iterable) -> Any:
+def _stack(trees: Iterable[PyTree]) -> Any:
     return jax.tree.map(lambda *a: namespace(a[0]).stack(a), *trees)
 
 
-def _row(tree: Any, index: Any) -> Any:
+def _row(tree: PyTree, index: AnyArray | int) -> Any:
     return jax.tree.map(lambda a: a[index], tree)
 
 
 def _summarize_pairs(columns: Measured) -> ColumnMoments:
     """The moments of each pair's gap, in one loop. `columns` lead with the estimators."""
 
-    def of_pair(pair: Any) -> ColumnMoments:
+    def of_pair(pair: Sequence[int]) -> ColumnMoments:
         first, second = _row(columns, pair[0]), _row(columns, pair[1])
         gaps = first.by_step - second.by_step, first.score - second.score
         return _summarize_columns(Measured(*gaps, first.counted & second.counted))
@@ -133,14 +132,14 @@ def _summarize_pairs(columns: Measured) -> ColumnMoments:
     return loops.scan(lambda _, pair: (None, of_pair(pair)), None, np.array(pairs, np.int32))[1]
 
 
-def scores_of(score: Any, counted: Any, real: Any) -> Any:
+def scores_of(score: AnyArray, counted: AnyArray, real: AnyArray) -> Any:
     """Scores ``(columns, runs)``: infinite for a run without one, and 0 for a chunk's filler."""
     xp = namespace(score)
     return xp.where(real[None], xp.where(counted, score, np.inf), 0)
 
 
 def reduce_judged(
-    judged: Sequence[Judged], measures: Measures, real: Any, noise: Moments | None = None
+    judged: Sequence[Judged], measures: Measures, real: AnyArray, noise: Moments | None = None
 ) -> tuple[Statistics, Any]:
     """The statistics of a chunk, and the scores of its runs: each estimator's measures in turn."""
     xp, errors, alike = namespace(judged[0].error), [], []
@@ -152,7 +151,7 @@ def reduce_judged(
         errors.append(StateMoments(*map(summarize, values, runs)))
         alike.append((squared, estimate.metrics, estimate.counted))
 
-    def of_an_estimator(squared: Any, metrics: tuple, counted: Any) -> tuple:
+    def of_an_estimator(squared: AnyArray, metrics: tuple[Array, ...], counted: AnyArray) -> tuple:
         columns = measure(measures, squared, metrics, counted)
         scores = (
             scores_of(columns.score[0], columns.counted[0], real) if columns else squared[0, :0]

@@ -27,7 +27,7 @@ from kfjax.runtime.batching.execution import without_execution
 from kfjax.runtime.checkpoints.files import SweepFile
 from kfjax.studies.cramer_rao import Bound, find_bound, require_a_bound
 from kfjax.studies.design import Design, StudyArguments, read_design
-from kfjax.studies.estimating import Cell, asked_by, read_estimators
+from kfjax.studies.estimating import Cell, Estimator, asked_by, read_estimators
 from kfjax.studies.measures import GroupsLike
 from kfjax.studies.running import carry_out, warn_if_imprecise
 from kfjax.studies.sweep_result import Grid, Sweep, axes_of, places, read_grid
@@ -107,20 +107,20 @@ def _bound(design: Design, longest: int) -> Bound:
 @with_own_transfers
 def sweep(
     key: KeyLike,
-    build: Callable | Model | NonlinearModel | ContinuousModel | Switching,
+    build: Callable[..., Any] | Model | NonlinearModel | ContinuousModel | Switching,
     grid: Mapping[str, Iterable],
     *,
     runs: int,
-    steps: int | Callable | None = None,
-    estimator: Callable | Mapping[Any, Callable | None] | None = None,
-    u: SeriesLike | Callable | None = None,
+    steps: int | Callable[..., int] | None = None,
+    estimator: Estimator | Mapping[Any, Estimator] = None,
+    u: SeriesLike | Callable[..., SeriesLike] | None = None,
     noise: str | Sampler = "gaussian",
-    dropout: ArrayLike | Callable = 0.0,
-    times: SeriesLike | Callable | None = None,
+    dropout: ArrayLike | Callable[..., ArrayLike] = 0.0,
+    times: SeriesLike | Callable[..., SeriesLike] | None = None,
     states: int | Sequence[int] | None = None,
     groups: GroupsLike | None = None,
     metrics: Mapping[str, Callable] | None = None,
-    burn_in: int | Callable = 0,
+    burn_in: int | Callable[..., int] = 0,
     precision: float | None = None,
     bound: bool = False,
     chunk: int | None = None,

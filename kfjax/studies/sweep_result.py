@@ -22,7 +22,7 @@ from kfjax.studies.tables import COLUMNS, By, Rows, Thresholds, as_frame, as_tex
 Grid = dict[str, dict[Any, Any]]  # for each axis, its values by their labels
 
 
-def label_of(value: Any) -> Any:
+def label_of(value: object) -> Any:
     """What stands for a value in tables and files: itself, a tuple for an array, or its name."""
     if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind in "biufU":
         array = np.asarray(value)
@@ -35,7 +35,7 @@ def label_of(value: Any) -> Any:
     return value if plain else " ".join(describe(value).split())
 
 
-def _read_axis(name: str, values: Any) -> dict[Any, Any]:
+def _read_axis(name: str, values: object) -> dict[Any, Any]:
     if is_traced(values):
         raise ValueError(f"grid[{name!r}] is traced; pass numbers, or map monte_carlo with vmap.")
     if isinstance(values, Mapping):
@@ -57,7 +57,7 @@ def _read_axis(name: str, values: Any) -> dict[Any, Any]:
     return axis
 
 
-def read_grid(grid: Any) -> Grid:
+def read_grid(grid: object) -> Grid:
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(k, str) for k in grid):
         raise ValueError(
             f"grid is {grid!r:.60}; expected lists of values by name, such as {{'R': [0.1, 1.0]}}."
@@ -77,8 +77,7 @@ def places(labels: Mapping[str, Collection]) -> Iterator[dict[str, Any]]:
     return (dict(zip(labels, cell, strict=True)) for cell in itertools.product(*labels.values()))
 
 
-def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[str]:
-    """The `axes` that `function` takes as arguments."""
+def axes_of(argument: str, function: Callable[..., object], axes: Collection[str]) -> list[str]:
     named = without_variadic(parameters := parameters_of(function))
     for parameter in named:
         if parameter.default is parameter.empty and parameter.name not in axes:
@@ -90,7 +89,7 @@ def axes_of(argument: str, function: Callable, axes: Collection[str]) -> list[st
     return list(axes) if takes_all else [p.name for p in named if p.name in axes]
 
 
-def position_of(axis: str, value: Any, labels: Sequence) -> int:
+def position_of(axis: str, value: object, labels: Sequence[Any]) -> int:
     """The place of a value among an axis's `labels`. A number may be off by its rounding."""
     if (label := label_of(value)) in labels:
         return labels.index(label)
@@ -148,10 +147,10 @@ class Sweep(Record):
     def __iter__(self) -> Iterator[tuple[dict[str, Any], Any]]:
         return zip(places(self.grid), self.cells, strict=True)
 
-    def _rows_of(self, cell: int, by: str, group: Any, lost: Any) -> list[Rows]:
+    def _rows_of(self, cell: int, by: str, group: Any, lost: Thresholds | None) -> list[Rows]:
         return rows_of(self.cells[cell], by, group, lost, self.bounds and self.bounds[cell])
 
-    def _rows(self, by: str, group: Any, lost: Any) -> list[Rows]:
+    def _rows(self, by: str, group: str | Sequence[str] | None, lost: Any) -> list[Rows]:
         cells = enumerate(places(self.grid))
         return [place | rows for i, place in cells for rows in self._rows_of(i, by, group, lost)]
 

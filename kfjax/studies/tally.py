@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kfjax.core.records import Record
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace
 
 KEPT = 2**16  # scores of the first runs
@@ -26,7 +27,7 @@ class Tally(Record):
     worst_runs: Any = None
 
 
-def with_marks(first: Any) -> Tally:
+def with_marks(first: AnyArray) -> Tally:
     """A tally that has counted nothing yet against these scores."""
     xp = namespace(first)
     none, places = xp.zeros(len(first), np.int32), xp.zeros(KEPT_WORST, np.int32)
@@ -40,7 +41,7 @@ def _candidates(tally: Tally, scores: np.ndarray, ordered: np.ndarray) -> np.nda
     return np.flatnonzero((scores >= least) & (scores > tally.worst.min()))
 
 
-def count(tally: Any, scores: Any, start: Any) -> Tally:
+def count(tally: Tally, scores: Any, start: AnyArray | int) -> Tally:
     """`tally`, with the scores of the runs from number `start` on. NaN stands for no run."""
     xp = namespace(scores)
     ordered = xp.sort(scores)
@@ -65,7 +66,7 @@ def extend(tally: Tally, scores: np.ndarray, start: int, kept: int) -> Tally:
     return Tally(scores) if len(scores) <= kept else count(with_marks(scores[:kept]), scores, 0)
 
 
-def at_ranks(tally: Any, runs: int, ranks: np.ndarray) -> np.ndarray:
+def at_ranks(tally: Tally, runs: int, ranks: np.ndarray) -> np.ndarray:
     """The scores that have so many of the `runs` before them, in ascending order."""
     if tally.below is None:
         return np.sort(tally.first)[ranks]
@@ -74,7 +75,7 @@ def at_ranks(tally: Any, runs: int, ranks: np.ndarray) -> np.ndarray:
     return np.where(among_worst >= 0, np.sort(tally.worst)[np.maximum(among_worst, 0)], marks)
 
 
-def runs_over(tally: Any, runs: int, threshold: float) -> tuple[int, int]:
+def runs_over(tally: Tally, runs: int, threshold: float) -> tuple[int, int]:
     """The fewest and the most of the `runs` that can have a higher score."""
     kept = tally.first if tally.below is None else tally.worst
     if tally.below is None or threshold >= kept.min():
@@ -86,7 +87,7 @@ def runs_over(tally: Any, runs: int, threshold: float) -> tuple[int, int]:
     return max(runs - int(tally.below[i]) if i < len(tally.first) else 0, len(kept)), most
 
 
-def worst_runs(tally: Any) -> np.ndarray:
+def worst_runs(tally: Tally) -> np.ndarray:
     """The numbers of the runs whose scores are kept, worst first, and earliest among equals."""
     if tally.below is None:
         return np.argsort(-tally.first, stable=True)

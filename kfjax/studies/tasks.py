@@ -18,8 +18,9 @@ from kfjax.compiler import Specialization, Task, TracedRuns, compile, has_checke
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.programs import compiled
 from kfjax.core.records import amend
+from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace, to_host, to_jax
-from kfjax.data.axes import PerRun, is_marked, select_runs
+from kfjax.data.axes import Field, PerRun, is_marked, select_runs
 from kfjax.data.series import Series
 from kfjax.methods.simulation.noise import stream_seed
 from kfjax.models.linear import Model
@@ -46,7 +47,7 @@ from kfjax.studies.trials import Experiment, run_numbers
 _MOST_LANES = 16  # a task is filled up to a multiple of this with runs that do not count
 
 
-def _powers(values: tuple, counted: Array, measures: Measures) -> list[Array]:
+def _powers(values: Sequence[Array], counted: Array, measures: Measures) -> list[Array]:
     """What one run adds to each sum, ``(steps, columns)``, from the values of `filter_errors`."""
     error, variance, nees, degrees = (jnp.where(counted[0], a[..., 0, 0], 0) for a in values)
     powers = [error, error**2, error**4, nees, nees**2, variance, degrees]
@@ -83,12 +84,12 @@ def _on_a_cpu(
 
 
 def _statistics(
-    dtype: Any, measures: Measures, real: Any, runs: Sequence, sums: Sequence, score: Any
+    dtype: np.dtype, measures: Measures, real: Any, runs: PyTree, sums: PyTree, score: Any
 ) -> tuple[Statistics, Any]:
     """What `reduce_judged` gives, from sums. `runs` are how many count, and how many are ok."""
     xp, (count, sound) = namespace(sums[0]), (a.astype(np.int32) for a in runs)
 
-    def moments(total: Any, squares: Any = 0) -> Moments:
+    def moments(total: AnyArray, squares: AnyArray | int = 0) -> Moments:
         mean = total / xp.maximum(count, 1).astype(total.dtype)
         spread = xp.maximum(squares - xp.where(xp.isfinite(total), total * mean, 0), 0)
         return Moments(count, *(a.astype(dtype) for a in (mean, spread, xp.zeros_like(mean))))
@@ -128,7 +129,7 @@ def statistics_on_the_chip(
     per_run = {i: field for i, field in enumerate(fields) if isinstance(field, PerRun)}
     shared = {i: field for i, field in enumerate(fields) if i not in per_run}
 
-    def one_run(shared: dict, seed: Array, measures: Measures, *of_run: Any) -> tuple:
+    def one_run(shared: dict[int, Field], seed: Array, measures: Measures, *of_run: Any) -> tuple:
         per_run, number, wanted = jax.tree.map(lambda a: a[None], of_run)
         model, series = jax.tree.unflatten(outline, map((shared | per_run).get, range(len(fields))))
         values, counted, sound = _judged(model, series, seed, number, wanted)
@@ -148,8 +149,11 @@ def statistics_on_the_chip(
         once, counted = totals, totals[1][0]
         totals = loops.cond((counted == real).all(), lambda: once, lambda: summed(counted))
     sums, (counted, sound, score) = totals
-    n, wide = experiment.truth.state_size, bool(_of_several_states(experiment.measures))
-    parts = jnp.split(sums, np.cumsum([n, n, n, 1, 1, n] + [1] * wide), 1)
+    n = experiment.truth.state_size
+    widths = (
+        [n, n, n, 1, 1, n, 1] if _of_several_states(experiment.measures) else [n, n, n, 1, 1, n]
+    )
+    parts = jnp.split(sums, np.cumsum(widths), 1)
     runs = counted.sum(), sound.sum()
     return _statistics(sums.dtype, experiment.measures, real, runs, parts, score)
 
@@ -177,7 +181,7 @@ def task_by_kernel(experiment: Experiment, specialization: Specialization) -> Ca
 
 @functools.partial(jax.jit, inline=True, static_argnames=("on_chip", "hopeful"))
 def _of_a_chunk(
-    experiment: Experiment, staged: Functions, first: Any, on_chip: bool, hopeful: bool
+    experiment: Experiment, staged: Functions, first: Array, on_chip: bool, hopeful: bool
 ) -> tuple:
     if on_chip:
         return statistics_on_the_chip(experiment, first, hopeful)
@@ -194,7 +198,7 @@ def _add_runs(
     staged: Functions,
     experiment: Experiment,
     statistics: Statistics,
-    first: Any,
+    first: Array,
     *,
     chunks: int,
     on_chip: bool,
@@ -265,7 +269,7 @@ def all_tasks_traced(
         statistics, scores = program(experiment, empty, np.uint32(0))
         return Findings(statistics, (), tuple(Tally(row[:runs]) for row in scores))
 
-    def add(so_far: tuple, first: Array) -> tuple[tuple, None]:
+    def add(so_far: tuple[Statistics, Tally], first: Array) -> tuple[tuple, None]:
         statistics, scores = program(experiment, so_far[0], first)
         scores = jnp.where(first + jnp.arange(size, dtype=jnp.uint32)[None] < runs, scores, jnp.nan)
         marks = jnp.where(first == 0, jnp.sort(scores[:, :kept]), so_far[1].first)

@@ -10,6 +10,7 @@ from jax import Array
 
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import Record, static
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import read_array
 from kfjax.data.axes import select_runs, value_of
 from kfjax.data.series import Series
@@ -23,8 +24,6 @@ _DROPOUT_STREAM, _ESTIMATOR_STREAM = 2, 5
 
 
 class Experiment(Record):
-    """Everything that defines a study."""
-
     key: Array
     truth: Any
     series: Series
@@ -62,7 +61,7 @@ def run_numbers(experiment: Experiment, first: Array) -> tuple[Array, Array]:
     return jnp.where(counted, numbers, 0), counted
 
 
-def read_dropout(dropout: Any, sensors: int) -> Any:
+def read_dropout(dropout: object, sensors: int) -> Any:
     """The chance that each sensor's reading is lost; None if none is."""
     rate = read_array("dropout", dropout)
     inside = is_traced(rate) or ((np.asarray(rate) >= 0) & (np.asarray(rate) <= 1)).all()
@@ -72,7 +71,7 @@ def read_dropout(dropout: Any, sensors: int) -> Any:
 
 
 @functools.partial(jax.jit, inline=True)
-def drop_readings(key: Array, dropout: Any, numbers: Array, y: Array) -> tuple[Array, Array]:
+def drop_readings(key: Array, dropout: AnyArray, numbers: Array, y: Array) -> tuple[Array, Array]:
     """y with NaN for the readings that these runs lose, and the mask of the others."""
     keys = run_keys(key, _DROPOUT_STREAM, numbers)
     chance = draw(lambda key, shape: jax.random.uniform(key, shape, jnp.float32), keys, y.shape[1:])

@@ -35,7 +35,7 @@ def chi_square_bounds(degrees: Any, count: Any, level: float = 0.95) -> tuple[An
     return low, high
 
 
-def evidence_of_excess(mean: Any, stderr: Any, claimed: Any, runs: int) -> np.ndarray:
+def evidence_of_excess(mean: Any, stderr: np.ndarray, claimed: np.ndarray, runs: int) -> np.ndarray:
     """The log-likelihood ratio against a mean of `claimed`, for values from 0 up with any tails.
 
     Of all samples with this mean and spread, the least telling has k equal values and zeros. The
@@ -57,18 +57,22 @@ class _Tests(NamedTuple):
     strongest: float
     switching: bool
 
-    def margin(self, stderr: Any) -> Any:
+    def margin(self, stderr: np.ndarray) -> Any:
         return np.float64(student(self.runs, self.tail)) * stderr  # in float64 for any study
 
-    def bounds(self, degrees: Any) -> tuple[Any, Any]:
+    def bounds(self, degrees: np.ndarray | float) -> tuple[Any, Any]:
         return chi_square_bounds(self.runs * degrees, self.runs * degrees, 1 - 2 * self.tail)
 
-    def too_high(self, mean: Any, stderr: Any, claimed: Any, degrees: Any) -> bool:
+    def too_high(
+        self, mean: np.ndarray, stderr: np.ndarray, claimed: np.ndarray, degrees: np.ndarray | float
+    ) -> bool:
         certain = evidence_of_excess(mean, stderr, claimed, self.runs) > -np.log(self.tail)
         certain |= mean > claimed + self.margin(stderr)
         return bool((certain & (mean > claimed * self.bounds(degrees)[1])).any())
 
-    def too_low(self, mean: Any, stderr: Any, claimed: Any, degrees: Any) -> bool:
+    def too_low(
+        self, mean: np.ndarray, stderr: np.ndarray, claimed: np.ndarray, degrees: Any
+    ) -> bool:
         """Whether a mean is too low, though heavy tails keep much variance in draws that most lack.
 
         A rare mode does too. The runs may all but miss it at one step, but not at every step.
@@ -82,7 +86,7 @@ class _Tests(NamedTuple):
         least = np.fmin(least, claimed - self.margin(stderr))
         return bool((np.isfinite(claimed) & (mean < least)).any())
 
-    def unexplained(self, nees: Any, degrees: Any) -> bool:
+    def unexplained(self, nees: np.ndarray, degrees: np.ndarray) -> bool:
         """Whether the NEES is too high at a step; or on average, which spreads less than a step."""
         allowed = 1 + _SPREAD_ALLOWED * (self.bounds(degrees)[1] - 1)
         overall = self._replace(tail=FALSE_ALARM / 4).bounds(degrees.mean())[1]
@@ -106,7 +110,7 @@ def judge(study: Any) -> Verdict:
     # If no draw reached its variance, the sampler is at fault, which excuses nothing.
     weakest, strongest = float(weakest / min(strongest, 1)), max(float(strongest), 1)
     tests = _Tests(used, tail, weakest, strongest, study._switching)
-    omitted = f", of which the figures leave out {int(study.left_out)}" * bool(study.left_out)
+    omitted = f", of which the figures leave out {int(study.left_out)}" if study.left_out else ""
     with np.errstate(all="ignore"):
         normalized = nees, study.nees_stderr, degrees, degrees
         high = tests.too_high(mse, study.mse_stderr, variance + rounding, 1)
