@@ -116,4 +116,4 @@ class Studying(Call[StudyPlan]):
     kept: int  # the most runs whose scores are held one by one
     many_lengths: bool = False  # it is a cell of a sweep, whose other cells differ in their steps
     compiled: bool = True  # False if a function of the user's has to be given NumPy arrays
-    own_filter: bool = False  # see `studies.own_filter`
+    own_filter: bool = False  # see `studies.tasks`

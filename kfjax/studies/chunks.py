@@ -211,7 +211,7 @@ def judge(trial: Trial, mean: Array, cov: Any, ok: Any) -> Judged:
 def suits_own_filter(
     truth: StateSpace, dropout: Any, sampler: Sampler, states: tuple[int, ...] | None, exact: bool
 ) -> bool:
-    """Whether the truth is one that `one_sweep` can study: linear, whole, on Gaussian noise."""
+    """Whether `filter_errors` can study this truth: linear, whole, on Gaussian noise."""
     plain = truth._has_transition_matrix and not truth._has_correlated_noise and dropout is None
     return plain and not (states or exact) and is_gaussian(sampler)
 
