@@ -7,7 +7,7 @@ import jax
 import kfjax as kf
 from benchmarks import ours, report
 from benchmarks.cases import Case
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 
 SIZES = (4, 8, 12, 16, 24, 32)
 KINDS = {

@@ -18,7 +18,7 @@ import numpy as np
 
 import kfjax as kf
 from benchmarks import report
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.learning import objective
 from kfjax.methods.kalman import filtering
 from kfjax.methods.kalman.linear import score

@@ -7,7 +7,7 @@ import pkgutil
 import pytest
 import tqdm
 
-TUNING = "kfjax.compiler.tuning"
+TUNING = "kfjax.core.tuning", "kfjax.compiler.tuning"
 NOT_IN_TUNING = {
     "KEPT": "kfjax.studies.tally",
     "KEPT_WORST": "kfjax.studies.tally",
@@ -21,7 +21,8 @@ NOT_IN_TUNING = {
 def set_thresholds(patch, **values):
     """A rule, such as `worth_a_program`, takes a function or the answer that it always gives."""
     for name, value in values.items():
-        module = pkgutil.resolve_name(NOT_IN_TUNING.get(name, TUNING))
+        homes = map(pkgutil.resolve_name, (*TUNING, NOT_IN_TUNING.get(name)))
+        module = next(home for home in homes if hasattr(home, name))
         if inspect.isfunction(getattr(module, name)) and not callable(value):
             patch.setattr(module, name, lambda *_, answer=value, **__: answer)
         else:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.core import tuning
 from kfjax.data.arrays import read_as_given
 from kfjax.data.axes import is_marked, value_of
 from kfjax.data.columns import split_columns

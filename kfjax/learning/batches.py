@@ -8,10 +8,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core import progress
+from kfjax.core import progress, tuning
 from kfjax.core.records import amend
 from kfjax.data.arrays import to_host
 from kfjax.data.axes import extent, take_runs

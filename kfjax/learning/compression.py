@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
+from kfjax.core import tuning
 from kfjax.core.options import Options
 from kfjax.core.records import amend
 from kfjax.core.types import AnyArray

@@ -21,8 +21,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core import tuning
 from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace
 from kfjax.learning import line_search, rescaling, saturation

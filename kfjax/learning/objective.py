@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.core.options import Options
 from kfjax.core.records import Record, amend, static
 from kfjax.core.types import AnyArray, PyTree

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.compiler import TracedRuns, compile, tuning
+from kfjax.compiler import TracedRuns, compile
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core import tuning
 from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import namespace_for, to_host, to_jax
 from kfjax.learning import lbfgs, separate

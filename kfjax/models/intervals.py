@@ -20,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import by_entries, devices, tuning
+from kfjax.compiler import by_entries, devices
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.linalg import concatenate, is_psd, matmul, sandwich, symmetrize, transpose
 from kfjax.core.records import static, stored, with_fields
 from kfjax.data.axes import value_of

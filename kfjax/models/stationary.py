@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import call_small, tuning
+from kfjax.compiler import call_small
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.linalg import sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum
 from kfjax.core.records import with_fields

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from kfjax.compiler import HostRuns, Task, compile, missing_kernel, tuning
+from kfjax.compiler import HostRuns, Task, compile, missing_kernel
 from kfjax.compiler.xla.extensions import cached
 from kfjax.compiler.xla.modes import entrywise, keeping_its_form, kernel_mode
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core import tuning
 from kfjax.core.records import Pending
 from kfjax.core.types import PyTree
 from kfjax.data import limits

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.compiler import Job, compile, tuning
+from kfjax.compiler import Job, compile
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.records import Compact, Pending, amend, assemble
 from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_jax

@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.linalg.sparse import find_pattern
 from kfjax.data.axes import extent, is_marked, marks, value_of
 from kfjax.data.series import Series, has_own_ends

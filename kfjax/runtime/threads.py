@@ -11,11 +11,12 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 
-from kfjax.compiler import devices, thread_count, tuning, why_no_host_kernel, why_no_kernel
+from kfjax.compiler import devices, thread_count, why_no_host_kernel, why_no_kernel
 from kfjax.compiler.devices import Device
 from kfjax.compiler.xla.debugging import is_debugging, own_transfers
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.modes import kernel_mode, thread_limit
+from kfjax.core import tuning
 from kfjax.data.arrays import read_choice, read_count
 from kfjax.runtime.batching import meshes
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.core.linalg import blocks, concatenate, diagonal, identity_for, matmul, sandwich
 from kfjax.core.records import Record
 from kfjax.core.types import PyTree

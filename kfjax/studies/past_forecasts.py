@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.extensions import inside_transformation
+from kfjax.core import tuning
 from kfjax.core.options import Options
 from kfjax.core.records import amend
 from kfjax.core.types import AnyArray, NativeTable

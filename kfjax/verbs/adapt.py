@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.extensions import inside_transformation
 from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core import progress as progress_bar
+from kfjax.core import tuning
 from kfjax.core.records import amend, assemble
 from kfjax.data.arrays import to_host, to_jax
 from kfjax.data.axes import marked, select_steps, value_of

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.core.linalg import diagonal
 from kfjax.core.records import assemble
 from kfjax.data.axes import Field, value_of

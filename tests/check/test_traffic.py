@@ -7,9 +7,9 @@ import optax
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import tuning
 from kfjax.compiler.devices import trial
 from kfjax.compiler.xla import events
+from kfjax.core import tuning
 from kfjax.data.axes import PerRun
 from kfjax.runtime.plan import Route
 from tests.kernels import execute_plan

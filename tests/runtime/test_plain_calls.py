@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.runtime.threads import map_in_threads
 from tests import processes
 from tests.oracle import (

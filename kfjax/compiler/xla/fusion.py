@@ -71,7 +71,7 @@ def _is_plain(program: Jaxpr) -> bool:
 def as_one_kernel(loop: PyTreeFunction, carry: PyTree, rows: PyTree) -> Any:
     """`loop(carry, rows)`, compiled whole if it is plain arithmetic on small matrices."""
     leaves = jax.tree.leaves((carry, rows))
-    small = all(max(leaf.shape[-3:-1]) <= tuning.ELEMENTWISE_LANES for leaf in leaves)
+    small = all(max(leaf.shape[-3:-1]) <= tuning.LARGEST_IN_A_WHOLE_LOOP for leaf in leaves)
     # XLA does the same by itself for the tiniest loops, and cannot nest one such in another.
     tiny = at_most(sum(leaf.size for leaf in jax.tree.leaves(carry)), tuning.TINY)
     if entrywise.value or not versions.needs_fusion_hints(carry, rows) or tiny or not small:

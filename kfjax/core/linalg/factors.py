@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import by_device, entrywise
 from kfjax.compiler.xla.sizes import broadcast_size
+from kfjax.core import tuning
 from kfjax.core.linalg.products import (
     Matrix,
     diagonal,

@@ -7,9 +7,9 @@ row (a missing sensor, a known state) without spending a column on it.
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.sizes import at_most
+from kfjax.core import tuning
 from kfjax.core.linalg.factors import (
     Factor,
     for_each_pivot,

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.fusion import materialize
 from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import at_most, broadcast_size
+from kfjax.core import tuning
 
 
 def identity(size: int, dtype: DTypeLike) -> Array:

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import by_entries, tuning
+from kfjax.compiler import by_entries
 from kfjax.compiler.xla import loops
+from kfjax.core import tuning
 from kfjax.core.linalg import (
     Matrix,
     diagonal,

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla.debugging import with_own_transfers
+from kfjax.core import tuning
 from kfjax.core.options import Options
 from kfjax.core.records import Record, with_notes
 from kfjax.data.arrays import ArrayLike

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.fusion import materialize
+from kfjax.core import tuning
 from kfjax.core.linalg.factors import inverse_or_zero, safe_sqrt
 from kfjax.methods.kalman.health import MEAN_LIMIT
 from kfjax.methods.sampling.inverses import inverse_root, invert, symmetric_roots

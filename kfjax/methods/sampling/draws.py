@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla.fusion import materialize
+from kfjax.core import tuning
 from kfjax.methods.simulation.philox import block, counters, uniform_at
 
 

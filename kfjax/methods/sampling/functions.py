@@ -5,8 +5,10 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from kfjax.compiler import TracedRuns, compile, devices, is_on_one_device, tuning, why_no_kernel
+from kfjax.compiler import TracedRuns, compile, devices, is_on_one_device, why_no_kernel
+from kfjax.compiler.tuning import KERNEL_STATES
 from kfjax.compiler.xla.extensions import equations_named
+from kfjax.core import tuning
 
 # On a CPU, XLA takes these one number at a time, and again for each entry that needs them.
 _UNVECTORISED = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "pow", "log1p", "lgamma"
@@ -15,7 +17,7 @@ _UNVECTORISED = "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "pow", "lo
 def _gains_from_a_kernel(mapped: Callable[..., Array], samples: tuple[Array, ...]) -> bool:
     size, rows = samples[0].shape[1], sum(map(len, samples))
     on_cpu = devices.target().is_host and is_on_one_device(samples) and not why_no_kernel()
-    if not on_cpu or size < tuning.KERNEL_SAMPLE or rows > 2 * tuning.KERNEL_STATES:
+    if not on_cpu or size < tuning.KERNEL_SAMPLE or rows > 2 * KERNEL_STATES:
         return False
     jaxpr = jax.make_jaxpr(mapped)(*samples).jaxpr
     slow = (call for name in _UNVECTORISED for call in equations_named(name, jaxpr))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla import loops, modes
+from kfjax.core import tuning
 from kfjax.core.linalg import factorize
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.methods.sampling.moments import dot

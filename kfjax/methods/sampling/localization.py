@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.pickling import pickled_by_name
 from kfjax.data import limits
 from kfjax.data.arrays import ArrayLike, read_array

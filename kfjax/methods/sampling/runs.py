@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
+from kfjax.core import tuning
 from kfjax.core.types import PyTree
 from kfjax.data.axes import extent
 from kfjax.data.series import Series

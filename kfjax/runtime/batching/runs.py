@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax.compiler import TracedRuns, compile, devices, tuning
+from kfjax.compiler import TracedRuns, compile, devices
 from kfjax.compiler.devices import Device
 from kfjax.compiler.xla import loops, modes
 from kfjax.compiler.xla.sizes import Size, broadcast_size, is_symbolic
 from kfjax.compiler.xla.versions import may_be_partitioned
+from kfjax.core import tuning
 from kfjax.core.types import PyTree
 from kfjax.data.series import Series
 from kfjax.models.state_space import StateSpace

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 
-from kfjax.compiler import Specialization, devices, tuning
+from kfjax.compiler import Specialization, devices
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.data.axes import extent
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import Structure, shaping_covariances

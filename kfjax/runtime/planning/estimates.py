@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from kfjax.core.options import Options
 from kfjax.data.axes import extent
 from kfjax.data.series import has_own_ends

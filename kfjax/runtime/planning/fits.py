@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
+from kfjax.core import tuning
 from kfjax.runtime import costs
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import has_a_small_step

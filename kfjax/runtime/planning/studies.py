@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from kfjax.compiler import devices, tuning
+from kfjax.compiler import devices
+from kfjax.core import tuning
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.runs import has_a_small_step

@@ -2,8 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from kfjax.compiler import tuning
-from kfjax.core import linalg
+from kfjax.core import linalg, tuning
 from tests.oracle import close, random_covariance, slope
 
 pytestmark = pytest.mark.versions

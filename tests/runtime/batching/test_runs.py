@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import tuning
+from kfjax.core import tuning
 from tests.oracle import Joint, check_runs, close, matches, random_covariance, random_problem, slope
 from tests.tiers import quick
 

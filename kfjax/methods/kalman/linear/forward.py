@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax.compiler import tuning
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import is_symbolic
+from kfjax.core import tuning
 from kfjax.core.linalg import all_finite, diagonal, mirrored, psd_root, symmetrize
 from kfjax.core.types import PyTree
 from kfjax.methods.kalman import health
