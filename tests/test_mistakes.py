@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from tests.oracle import unit_model
 
 MODEL, Y, X = kf.models.motion(P0=1.0), np.arange(8.0) / 10, np.zeros((8, 2))
 REST = {"H": [1, 0], "Q": 1, "R": 1, "P0": 1}
@@ -78,3 +79,25 @@ def test_a_stored_count_of_parameters_has_its_new_name():
         old = object.__new__(kind)
         old.__setstate__({"parameters": 3})
         assert old.parameter_count == 3
+
+
+UNIT, ONES = unit_model(), np.ones(3)
+REMEDIES = {
+    "mask is or holds a function; expected numbers, such as its values": lambda: kf.filter(
+        UNIT, ONES, mask=np.isfinite
+    ),
+    r"Q is or holds a function.*kf\.PerStep": lambda: unit_model(Q=abs),
+    r"gain is a str.*steady_state\(model\)\.gain": lambda: kf.filter(UNIT, ONES, gain="steady"),
+    r"y is or holds a Model; expected real numbers\.$": lambda: kf.filter(UNIT, UNIT),
+    r"prior is a Filtered.*\.next": lambda: kf.filter(UNIT, ONES, prior=kf.filter(UNIT, ONES)),
+    r"model is a function.*fit_parameters": lambda: kf.fit(lambda _: UNIT, ONES),
+    "is a Smoothed; expected kf.filter's result": lambda: kf.plot.innovations(
+        kf.smooth(UNIT, ONES)
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REMEDIES)
+def test_the_remedy_suits_the_slip(message):
+    with pytest.raises(ValueError, match=message):
+        REMEDIES[message]()

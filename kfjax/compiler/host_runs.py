@@ -191,7 +191,7 @@ class HostKernel:
         return self.on_jobs([self.job_with(*last)])[0]
 
     def job_with(self, *last: object) -> Job:
-        """Its own job, with other values for the `last` operands."""
+        """The kernel's job, with other values for the `last` operands."""
         operands, runs, steps = self.job
         return Job([*operands[: len(operands) - len(last)], *last], runs, steps)
 

@@ -1,5 +1,6 @@
 """Numbers as people hold them, read into arrays."""
 
+import dataclasses
 import itertools
 import numbers
 import operator
@@ -27,6 +28,7 @@ class Table(Protocol):
 ArrayLike: TypeAlias = jax.Array | np.ndarray | np.generic | float | Sequence[Any] | Table
 
 _NUMBERS: Any = (numbers.Number, np.bool_, jax.Array)
+_MAY_CHANGE_WITH_TIME = {*"AFGHQRBDbdC"}  # a model's fields
 _PLAIN: Any = (float, int, np.number, np.bool_, jax.Array, jax.core.Tracer)
 
 
@@ -37,12 +39,18 @@ def _read_objects(name: str, items: Iterable[object]) -> np.ndarray:
         number = isinstance(item, _NUMBERS) and not isinstance(item, np.timedelta64)
         if number and np.isrealobj(item):
             return float(item)
+        if callable(item) and name not in _MAY_CHANGE_WITH_TIME:
+            raise ValueError(
+                f"{name} is or holds a function; expected numbers, such as its values."
+            )
         if callable(item):
             raise ValueError(
                 f"{name} is or holds a function; expected numbers. Pass its values, as "
                 "kf.PerStep(values) for a field that changes with time. Functions belong in a "
                 "NonlinearModel's f and h, or in a ContinuousModel's matrices."
             )
+        if dataclasses.is_dataclass(item):
+            raise ValueError(f"{name} is or holds a {type(item).__name__}; expected real numbers.")
         raise ValueError(
             f"{name} holds {item!r:.60} ({type(item).__name__}); expected real numbers. "
             "Leave out text and dates, or make them the index; kf.from_frame reads ids and times."

@@ -69,7 +69,7 @@ def _is_pair(given: Any) -> bool:
 
 
 def read_sequence(name: str, given: Any, width: int, *, broadcasts: bool = False) -> Any:
-    """``(T,)``, ``(T, width)`` or ``(runs, T, width)``, marked."""
+    """A sequence of shape ``(T,)``, ``(T, width)`` or ``(runs, T, width)``, marked."""
     if _is_pair(given):
         raise ValueError(
             f"{name} is the pair (x, y) that simulate returns; write x, y = kf.simulate(...), "
@@ -212,12 +212,12 @@ def check_extents(model: Any, data: dict[str, Any], known: dict[str, int] | None
 
 
 def has_own_ends(series: Series) -> bool:
-    """Whether its runs are padded from different lengths."""
+    """Whether a series' runs are padded from different lengths."""
     return isinstance(series.active, PerRun)
 
 
 def with_gaps_after_ends(series: Series) -> Series:
-    """The same with a mask that hides each run's padding, for work that does not skip it."""
+    """`series` with a mask that hides each run's padding, for work that does not skip it."""
     if not has_own_ends(series):
         return series
     own = np.ones(series.y.value.shape[-2:], bool) if series.mask is None else series.mask.value
@@ -227,5 +227,5 @@ def with_gaps_after_ends(series: Series) -> Series:
 
 
 def steps_taken(series: Series) -> Any:
-    """Without any padding; one number for each run, if they differ."""
+    """The steps of a series without any padding; one number for each run, if they differ."""
     return series.steps if series.active is None else series.active.value.sum((-2, -1))

@@ -104,7 +104,7 @@ def _complete_information(model: Any, changed: StateSpace, series: Series, momen
     def length(
         cov: Array, spread: Array, count: int, mean: Array | None = None, moment: Array = second
     ) -> Array:
-        """Of a change in the covariance and the mean of noise that enters `count` times."""
+        """The length of a change in the covariance and mean of noise that enters `count` times."""
         inverse = factorize(cov).inverse()
         terms = (relative := matmul(inverse, spread)) * transpose(relative) / 4
         terms = terms.sum((2, 3, 4))

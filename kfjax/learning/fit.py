@@ -107,6 +107,10 @@ def fit(
         >>> bool(nile.converged), round(float(nile.model.Q[0, 0])), round(float(nile.model.R[0, 0]))
         (True, 1469, 15099)
     """
+    if callable(model):
+        raise ValueError(
+            "model is a function; expected a model. kf.fit_parameters takes a function."
+        )
     model = suited_to(model, y)
     options = read_options("fit", model, form, parallel, method, gate, switching=True)
     batch, in_time = {"y": y, "u": u, "mask": mask}, not per_run and batch_size is None

@@ -213,7 +213,10 @@ for _name in ("mean", "cov", "_root", "weight"):  # a live step's kernel leaves 
 def read_belief(name: str, belief: object, size: int) -> dict[str, Any]:
     """A `Gaussian` as the fields m0 and P0 of a model, and the columns E of what is still flat."""
     if not isinstance(belief, Gaussian):
-        raise ValueError(f"{name} is a {type(belief).__name__}; expected kf.Gaussian(mean, cov).")
+        raise ValueError(
+            f"{name} is a {type(belief).__name__}; expected kf.Gaussian(mean, cov), or a "
+            "filter's .next."
+        )
     if belief.mean.shape[-1:] != (size,) or belief.cov.shape[-2:] != (size, size):
         raise ValueError(
             f"{name} has a mean of shape {belief.mean.shape}; expected ({size},) or (runs, {size})."

@@ -154,7 +154,7 @@ class StateSpace(Record):
 
     @property
     def _is_timed(self) -> bool:
-        """Whether it takes the length of each step from the times of its data."""
+        """Whether the model takes the length of each step from the times of its data."""
         return False
 
     @property
@@ -169,7 +169,7 @@ class StateSpace(Record):
 
     @property
     def _has_transition_matrix(self) -> bool:
-        """Whether it is linear with F at hand, and not to be found from the data's intervals."""
+        """Whether the model is linear, with an F that does not wait for the data's intervals."""
         return self._is_linear and not self._is_timed
 
     @property

@@ -77,7 +77,7 @@ def innovations(
         >>> ax = kf.plot.innovations(kf.diagnose(result), kind="autocorrelation")
     """
     read_choice("kind", kind, ("series", "autocorrelation", "histogram"))
-    diagnostics = diagnose(diagnostics) if isinstance(diagnostics, Filtered) else diagnostics
+    diagnostics = diagnostics if isinstance(diagnostics, Diagnostics) else diagnose(diagnostics)
     ax = own_axes(ax)
     z = np.asarray(diagnostics.standardized)
     z = z[..., pick("sensor", sensor, z.shape[-1])]

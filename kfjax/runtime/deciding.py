@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import jax
+
 from kfjax.compiler.xla.debugging import own_transfers
 from kfjax.data.series import Series
 from kfjax.models.state_space import StateSpace
@@ -18,6 +20,8 @@ Result = TypeVar("Result")
 
 ANY_VERB = "*"
 _asked_about: contextvars.ContextVar[str | None] = contextvars.ContextVar("verb", default=None)
+# Part of `jit`'s key, so that a function which has already been compiled calls its verbs again.
+_retracing = jax.make_user_context(False)
 
 
 class _Planned(BaseException):
@@ -40,7 +44,8 @@ def plan_of(call: Callable[[], object], verb: str) -> Plan | None:
     """The plan that `verb`, or `ANY_VERB`, first gets in `call()`; None if that runs to its end."""
     token = _asked_about.set(verb)
     try:
-        call()
+        with _retracing(verb == ANY_VERB):
+            call()
     except _Planned as stop:
         return stop.plan
     finally:

@@ -77,7 +77,7 @@ class Parts(Generic[Part]):
         return map_in_threads(lambda item: work(*item), self._parts, self._threads)
 
     def prepared(self, prepare: Callable[[Any, Part], Other]) -> "Parts[Other]":
-        """The same runs, with `prepare(numbers, part)` made once and kept in place of each part."""
+        """These runs, with `prepare(numbers, part)` made once and kept in place of each part."""
         parts: Any = copy.copy(self)
         parts._parts = [(numbers, prepare(numbers, part)) for numbers, part in self]
         return parts

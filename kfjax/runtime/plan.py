@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kfjax.compiler import Specialization
 from kfjax.core.options import Options
@@ -52,6 +52,17 @@ class Plan:
     compressed: bool = False  # these few runs stand for more
     groups_of_runs: int = 1  # of different lengths; `steps` are those of the longest
     kernel: str = ""  # only `kfjax.plan` fills it in, since that takes tracing
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release pickled all kinds of plan as one class, with `groups` of fields."""
+        if "groups" in state:
+            kind: type[Plan] = StudyPlan if state["task"] else EstimatePlan
+            object.__setattr__(self, "__class__", FitPlan if state["steps_in_numpy"] else kind)
+            state |= {
+                "programs": state.pop("groups"),
+                "structure": state["structure"] or Structure(),
+            }
+        vars(self).update(state)
 
     def _describe_route(self) -> list[str]:
         if self.direct and not self.kernel.startswith("none"):

@@ -105,7 +105,7 @@ class Settings(NamedTuple):
     debugging: bool
     host_kernels: bool  # a plain call can have a kernel on the CPU
     gpu_kernels: bool  # the work is for a GPU, and can have kernels there
-    memory: int  # bytes of one device
+    memory: int = tuning.USUAL_MEMORY  # bytes of one device
 
     @classmethod
     def now(cls) -> "Settings":

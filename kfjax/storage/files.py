@@ -250,8 +250,8 @@ def save(path: str | os.PathLike, value: Saved) -> None:
     if not isinstance(value, _SAVED) or is_traced(value):
         raise ValueError(
             f"value is a {type(value).__name__}; expected a model, a Fit, a Study, a "
-            "Comparison, a Sweep, a Backtest, what tune or adapt returned, or a filter's next; "
-            "outside jit."
+            "Comparison, a Sweep, a Backtest, what tune or adapt returned, or a Kalman filter's "
+            "next; outside jit."
         )
     arrays: dict[str, np.ndarray] = {}
     archive.write(path, {"kind": "value", "value": _encode(value, "value", arrays)}, arrays)

@@ -8,13 +8,18 @@ import importlib.resources
 import sys
 import types
 
+from kfjax import compiler
+from kfjax.core.linalg import sparse
 from kfjax.core.pickling import CLASSES
-from kfjax.models import nonlinear_catalogue, standard_problems
+from kfjax.models import intervals, nonlinear_catalogue, standard_problems
+
+# The homes of the functions of ready models, and of the parts of a plan.
+_OTHER_HOMES = nonlinear_catalogue, standard_problems, compiler, sparse, intervals
 
 
 def restore_old_paths(*public_modules: types.ModuleType) -> None:
     """Let `pickle` find each name under the path that it had."""
-    homes = [vars(module) for module in (*public_modules, nonlinear_catalogue, standard_problems)]
+    homes = [vars(module) for module in (*public_modules, *_OTHER_HOMES)]
     listing = importlib.resources.files(__package__).joinpath("old_pickles.txt").read_text()
     for line in listing.splitlines():
         path, *names = f"kfjax.{line}".split()

@@ -19,6 +19,7 @@ from kfjax.methods.sampling.results import Particles
 from kfjax.models.beliefs import take_beliefs
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.state_space import StateSpace
+from kfjax.runtime.batching.execution import FirstGroup
 from kfjax.runtime.groups import LengthGroups, plan_groups
 
 
@@ -107,6 +108,6 @@ def by_groups(
 
     if grouping and at_once:
         first, *_ = groups = data.groups(grouping)
-        together = dataclasses.replace(first, groups=(groups, grouping))
+        together = FirstGroup(**vars(first), groups=(groups, grouping))
         return with_sensor_order(work(model, together), model)
     return with_sensor_order(LengthGroups(data, grouping).estimate(work, model), model)

@@ -235,7 +235,7 @@ def verb(
 
     Args:
         panels: How the function takes runs of different lengths.
-        diffuse: Whether it can start from a diffuse prior.
+        diffuse: Whether a default prior may be made diffuse. It refuses no model; `require` does.
         filtered_by: Gives the filter for a model, if the function's own result has no `next`.
         on_grid: Whether its result can be found again at each regular step of a timed model.
     """

@@ -222,6 +222,8 @@ def test_a_users_function_has_the_plan_of_the_first_verb_that_it_calls():
     own = kf.plan(smoothed_error, TRACK, y, truth=0.0)
     assert str(own) == str(kf.plan(kf.smooth, TRACK, y))
     assert kf.plan(lambda: kf.fit(TRACK, y)).verb == "fit"
+    (compiled := jax.jit(lambda y: kf.filter(unit_model(), y).mean))(np.ones(3))
+    assert kf.plan(compiled, np.ones(3)).route is Route.TRACED
     for no_verb in (len, kf.save, kf.Model, "filter"):
         with pytest.raises(ValueError, match="expected one of kfjax's"):
             kf.plan(no_verb, y)

@@ -1,6 +1,6 @@
 """What the third release pickled opens whole, and today's pickles name no module that may move.
 
-The file in format_1/third_release is never to be written again.
+The files in format_1/third_release are never to be written again.
 """
 
 import copy
@@ -55,6 +55,12 @@ def test_pickled_results(old):
     close(old["comparison"]["a"].mse, old["study"].mse)
     assert old["fit of a panel"].stderr["R"] > 0 and old["adapt"].next.mean.shape == (1,)
     assert all(map(repr, old.values()))
+
+
+def test_pickled_plans_say_what_they_said():
+    plans = pickle.loads((SAVED / "third_release" / "plans.pickle").read_bytes())
+    for plan, text in plans.values():
+        assert str(plan) == text == str(pickle.loads(pickle.dumps(plan)))
 
 
 def test_pickled_functions_and_classes_are_todays(old):

@@ -281,7 +281,7 @@ def _running_reduction(op: str) -> Rule:
 
 
 def _is_plain_precision(precision: object) -> bool:
-    """Whether it names no algorithm, which would round the factors in its own way."""
+    """Whether `precision` names no algorithm, which would round the factors in its own way."""
     return all(isinstance(each, lax.Precision) for each in jax.tree.leaves(precision))
 
 

@@ -114,7 +114,7 @@ class LoopGraph(Graph):
 
     @property
     def may_be_endless(self) -> bool:
-        """Whether it has a loop that only its own test ends."""
+        """Whether the graph has a loop that only its own test ends."""
         return any(loop.may_be_endless for loop in self.recursions)
 
     def shortened(self, size: int) -> int:

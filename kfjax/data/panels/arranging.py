@@ -40,7 +40,6 @@ class Group:
     intervals: Any = None
     rows: Any = None  # of the model's steps
     longest_interval: Any = None  # in all the data
-    groups: Any = None  # all groups and their `Grouping`, if this one stands for them
 
     def with_gaps(self) -> "Group":
         """This group with gaps and no truth after each run's end, for work without `active`."""

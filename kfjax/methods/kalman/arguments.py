@@ -24,7 +24,7 @@ from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.batching import meshes
-from kfjax.runtime.batching.execution import planned
+from kfjax.runtime.batching.execution import FirstGroup, planned
 
 
 def _read_gate(gate: Any) -> Gate | None:
@@ -88,7 +88,7 @@ def read_options(
 def read_gain(model: StateSpace, gain: object) -> Any:
     if gain is None:
         return None
-    if callable(gain) or hasattr(gain, "predictor_gain"):
+    if callable(gain) or isinstance(gain, str | StateSpace) or hasattr(gain, "predictor_gain"):
         raise ValueError(
             f"gain is a {type(gain).__name__}; expected a matrix (n, m), such as "
             "kf.steady_state(model).gain, or one for each step, as kf.PerStep(values)."
@@ -131,6 +131,6 @@ def read_data(model: StateSpace, y: Any, u: Any, mask: Any, **others: object) ->
     series = read_series(model._representative, y, u, mask, **others)
     if of_group or rows is not None:
         series = amend(series, rows=rows, **of_group)
-    if of_group and group.groups:
+    if isinstance(group, FirstGroup):
         series = planned(series, groups=group.groups)
     return model, meshes.with_own_sharding(series)

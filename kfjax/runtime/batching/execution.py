@@ -1,5 +1,6 @@
 """The plan's choices as a program sees them: beside the series, whose data know nothing of them."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from kfjax.core.linalg.sparse import SparsityPattern
@@ -31,6 +32,13 @@ class Execution(NamedTuple):
     ends_apart: bool = False  # `Series.active` ends the means, and shared covariances go on
     # All groups of runs, if the series is the first of them and stands for the others.
     groups: tuple[list[Group], Grouping] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FirstGroup(Group):
+    """A group that stands for all, so that a verb reads its arguments only once."""
+
+    groups: tuple[list[Group], Grouping]
 
 
 class PlannedSeries(Series):
