@@ -29,7 +29,7 @@ class Work:
     """An open jaxpr for one run of so many steps, whose first arguments are `known`.
 
     It keeps what has been derived from it. `example()` gives real numbers for as many of its
-    operands as is known, each with an axis of runs or as None; see `native.examples`.
+    operands as is known, each with an axis of runs or as None; see `devices.examples`.
     """
 
     def __init__(
