@@ -199,7 +199,7 @@ def _once_for_all_runs(layout: Layout, work: Work, system: PyTree) -> Any:
         return work(into_lanes(system))
 
     def by_xla() -> Any:
-        return jax.tree.map(lambda array: array[None], work(into_lanes(system)))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), work(into_lanes(system)))
 
     results = compile(work, axes_of(layout, (), (system,)), by_xla)()
     return jax.tree.map(lambda array: array[0], results)
