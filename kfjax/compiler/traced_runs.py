@@ -14,7 +14,7 @@ from kfjax.compiler.each_run import for_each_run
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.llvm.launch import trace_launch
 from kfjax.compiler.obstacles import is_on_one_device, why_no_kernel
-from kfjax.compiler.xla.sizes import broadcast_size, is_symbolic
+from kfjax.compiler.xla.sizes import count_runs, is_symbolic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +33,14 @@ class TracedRuns:
 
     @property
     def runs(self) -> int:
-        return broadcast_size([1, *(leaf.shape[0] for leaf in jax.tree.leaves(self.by_run))])
+        return count_runs(self.by_run)
 
     def why_no_kernel(self) -> str | None:
         """What keeps any work on these operands out of a kernel."""
-        operands = self.shared, self.by_run
-        sizes = [size for leaf in jax.tree.leaves(operands) for size in np.shape(leaf)]
         if self.obstacle:
             return self.obstacle
+        operands = self.shared, self.by_run
+        sizes = [size for leaf in jax.tree.leaves(operands) for size in np.shape(leaf)]
         if any(map(is_symbolic, (self.steps, *sizes))):
             return "its sizes are symbols"
         if not is_on_one_device(operands):

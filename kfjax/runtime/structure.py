@@ -119,7 +119,7 @@ def shares_up_to_ends(model: StateSpace, structure: Structure, *others: object) 
 
 def steps_to_determine(model: Any, series: Series) -> int | None:
     """When the data will have determined a large diffuse start well, if that is early on."""
-    flags = np.broadcast_to(getattr(model, "diffuse", False), model.state_size)
+    flags = np.broadcast_to(model._diffuse, model.state_size)
     size, mask = int(flags.sum()), series.mask
     if size <= tuning.FEW_STATES or model._is_timed or has_own_ends(series):
         return None

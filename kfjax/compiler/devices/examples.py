@@ -54,7 +54,7 @@ def _apply(equation: Equation, operands: list[np.ndarray | None], found: dict[Wo
         filter(launches_in, inner)
     ):  # a loop or a branch; it takes the last operands
         for body in holding:
-            count = len(getattr(body, "jaxpr", body).invars)
+            count = len(without_constants(body).invars)
             _follow(body, operands[len(operands) - count :], found)
         return unknown
     shapes = [atom.aval.shape for atom in (*equation.invars, *equation.outvars)]

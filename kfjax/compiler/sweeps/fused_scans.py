@@ -22,7 +22,7 @@ from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree
 def _in_lanes(equation: Equation, operands: Sequence[Array], lanes: int) -> list[Array]:
     """A scan of operands that end with an axis of runs, or of 1; so do its results."""
     body, params = equation.params["jaxpr"], equation.params
-    body, (constants, carries) = getattr(body, "jaxpr", body), operand_counts(equation)
+    body, (constants, carries) = extensions.without_constants(body), operand_counts(equation)
     if body.constvars or not all(variable.aval.size for variable in body.invars + body.outvars):
         raise Unsupported("its step closes over arrays, or has an empty one")
     carried = body.invars[constants : constants + carries]
@@ -74,7 +74,7 @@ def with_fused_scans(jaxpr: Jaxpr, constants: Sequence[Array], *arguments: PyTre
         name, operands = equation.primitive.name, map(read, equation.invars)
         if (inner := called_program(equation)) is not None:
             closed_over = getattr(inner, "consts", ())
-            results = with_fused_scans(getattr(inner, "jaxpr", inner), closed_over, *operands)
+            results = with_fused_scans(extensions.without_constants(inner), closed_over, *operands)
         else:
             results = (_scan if name == "scan" else extensions.bind)(equation, *operands)
         values.update(zip(equation.outvars, results, strict=True))

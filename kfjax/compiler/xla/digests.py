@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kfjax.compiler.xla.extensions import is_literal, pieces
+from kfjax.compiler.xla.extensions import is_literal, pieces, without_constants
 from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree
 
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
@@ -36,7 +36,7 @@ def digest_of(array: Any) -> str:
 
 def _describe_value(value: Any, objects: list[object], rules: tuple[object, ...]) -> str:
     if hasattr(value, "eqns"):
-        inner = getattr(value, "jaxpr", value)
+        inner = without_constants(value)
         if rules:
             text, own = describe_jaxpr(inner, rules)
         else:

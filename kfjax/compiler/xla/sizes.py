@@ -18,6 +18,11 @@ def broadcast_size(sizes: Iterable[Size]) -> Size:
     return next((size for size in sizes if size != 1), 1)
 
 
+def count_runs(tree: object) -> Size:
+    """The runs of a pytree whose arrays all lead with those, or with 1."""
+    return broadcast_size(leaf.shape[0] for leaf in jax.tree.leaves(tree))
+
+
 def at_most(size: Size, limit: int) -> bool:
     """Whether `size` is known not to exceed `limit`."""
     return not is_symbolic(size) and size <= limit

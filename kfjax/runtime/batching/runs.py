@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from jax import Array, lax
 from kfjax.compiler import TracedRuns, compile, devices
 from kfjax.compiler.devices import Device
 from kfjax.compiler.xla import loops, modes
-from kfjax.compiler.xla.sizes import Size, broadcast_size, is_symbolic
+from kfjax.compiler.xla.sizes import Size, count_runs, is_symbolic
+from kfjax.compiler.xla.types import PyTreeFunction
 from kfjax.compiler.xla.versions import may_be_partitioned
 from kfjax.core import tuning
 from kfjax.core.types import PyTree
@@ -22,9 +22,6 @@ from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching import meshes
 from kfjax.runtime.batching.execution import Sharding, Structure, execution_of
 from kfjax.runtime.batching.lanes import into_lanes, out_of_lanes
-
-# The mathematics for matrices in lanes: a function of pytrees that returns a pytree.
-Work = Callable[..., PyTree]
 
 
 class Layout(NamedTuple):
@@ -79,20 +76,18 @@ def has_a_small_step(
     return device.takes_step(n, sensors, n * (lines or n))
 
 
-def _count_runs(tree: PyTree) -> int:
-    return broadcast_size(leaf.shape[0] for leaf in jax.tree.leaves(tree))
-
-
-def _all_at_once(work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]) -> Any:
-    results, runs = out_of_lanes(work(*shared, *into_lanes(split))), _count_runs(split)
+def _all_at_once(
+    work: PyTreeFunction, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]
+) -> Any:
+    results, runs = out_of_lanes(work(*shared, *into_lanes(split))), count_runs(split)
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), results)
 
 
 def _in_blocks(
-    work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...], *, target: int
+    work: PyTreeFunction, split: tuple[PyTree, ...], shared: tuple[PyTree, ...], *, target: int
 ) -> Any:
     """Blocks of about `target` runs. The last overlaps its neighbour, so nothing is padded."""
-    runs = _count_runs(split)
+    runs = count_runs(split)
     count = math.ceil(runs / target)
     size = min(target, 8 * math.ceil(runs / count / 8))
     starts = np.minimum(np.arange(count) * size, runs - size).astype(np.int32)
@@ -151,10 +146,10 @@ def _has_a_sweep_to_compile(layout: Layout) -> bool:
 
 
 def _by_xla(
-    layout: Layout, work: Work, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]
+    layout: Layout, work: PyTreeFunction, split: tuple[PyTree, ...], shared: tuple[PyTree, ...]
 ) -> Any:
     """All runs side by side in lanes; on a CPU, in blocks that stay in its cache."""
-    runs, target = _count_runs(split), tuning.cpu_block(layout.size, bool(shared))
+    runs, target = count_runs(split), tuning.cpu_block(layout.size, bool(shared))
     few = is_symbolic(runs) or runs <= (tuning.UNSPLIT if target > 1 else 1)
     if few or may_be_partitioned(split):
         return _all_at_once(work, split, shared)
@@ -170,12 +165,14 @@ def _with_a_lane(results: PyTree) -> PyTree:
     return jax.tree.map(lambda array: array[..., None], results)
 
 
-def map_runs(layout: Layout, work: Work, *split: PyTree, shared: tuple[PyTree, ...] = ()) -> Any:
+def map_runs(
+    layout: Layout, work: PyTreeFunction, *split: PyTree, shared: tuple[PyTree, ...] = ()
+) -> Any:
     """Call `work(*shared, *split)` for all runs, in lanes, and return its results runs first.
 
     `split` holds canonical arrays. `shared` holds what all runs have in common, already in lanes.
     """
-    runs = _count_runs(split)
+    runs = count_runs(split)
     spread = filter(None, map(meshes.sharding_of, jax.tree.leaves(split)))
     if (sharding := layout.sharding or next(spread, None)) and runs != 1:
 
@@ -193,7 +190,7 @@ def map_runs(layout: Layout, work: Work, *split: PyTree, shared: tuple[PyTree, .
     return _by_xla(layout, work, split, shared)
 
 
-def _once_for_all_runs(layout: Layout, work: Work, system: PyTree) -> Any:
+def _once_for_all_runs(layout: Layout, work: PyTreeFunction, system: PyTree) -> Any:
     """`work(system)` in lanes, for a system that has one run."""
     if not _has_a_sweep_to_compile(layout):
         return work(into_lanes(system))
@@ -209,9 +206,9 @@ def run_halves(
     layout: Layout,
     system: PyTree,
     data: PyTree,
-    covariance_half: Work,
-    mean_half: Work,
-    fused: Work | None = None,
+    covariance_half: PyTreeFunction,
+    mean_half: PyTreeFunction,
+    fused: PyTreeFunction | None = None,
 ) -> tuple[Any, Any]:
     """Run an estimator's two halves, the first only once if all runs share `system`.
 
@@ -219,7 +216,7 @@ def run_halves(
     `mean_half(system, intermediates, data)` the rest. `fused(system, data)` may do both in one
     pass when nothing is shared.
     """
-    if _count_runs(system) == 1 != _count_runs(data):
+    if count_runs(system) == 1 != count_runs(data):
         covariances, intermediates = _once_for_all_runs(layout, covariance_half, system)
         means = map_runs(layout, mean_half, data, shared=(into_lanes(system), intermediates))
         return out_of_lanes(covariances), means
@@ -228,6 +225,6 @@ def run_halves(
         covariances, intermediates = covariance_half(system)
         return covariances, mean_half(system, intermediates, data)
 
-    if modes.entrywise.value and _count_runs((system, data)) == 1:  # a kernel parts them by itself
+    if modes.entrywise.value and count_runs((system, data)) == 1:  # a kernel parts them by itself
         return out_of_lanes((fused or both_halves)(*into_lanes((system, data))))
     return map_runs(layout, fused or both_halves, system, data)
