@@ -8,9 +8,9 @@ from kfjax.compiler.devices.examples import offer_examples
 from kfjax.compiler.door import Compiled, compile, leave_to_xla, missing_kernel
 from kfjax.compiler.explaining import describe_kernel, has_checked_kernels
 from kfjax.compiler.host_runs import (
+    FlatArguments,
     HostKernel,
     HostRuns,
-    Operands,
     Specialization,
     Task,
     any_length,
@@ -25,10 +25,10 @@ from kfjax.compiler.traced_runs import TracedRuns
 
 __all__ = [
     "Compiled",
+    "FlatArguments",
     "HostKernel",
     "HostRuns",
     "Job",
-    "Operands",
     "PackedKernel",
     "PackedRun",
     "Specialization",

@@ -49,18 +49,18 @@ class Specialization(NamedTuple):
     patterned: int = 0  # leading arguments whose zeros and ones are compiled in
 
 
-class Structure(Protocol):
+class Unflattening(Protocol):
     """What puts a task's arguments together again from their arrays. It is hashable."""
 
     def unflatten(self, arrays: Sequence[Any], /) -> Any: ...
 
 
-class Operands(NamedTuple):
+class FlatArguments(NamedTuple):
     """A task's arguments, taken apart."""
 
     arrays: list[Any]
     axes: list[tuple[bool, bool]]  # whether each leads with runs, and whether steps follow
-    structure: Structure
+    structure: Unflattening
     patterned: int = 0  # leading arrays whose zeros and ones are compiled in
 
 
@@ -129,7 +129,7 @@ class _Trace:
     """A task for operands of certain types, with what has come of tracing it."""
 
     task: Task
-    structure: Structure
+    structure: Unflattening
     operands: tuple[_OperandType, ...]
     steps: Size
     specialization: Specialization
@@ -215,7 +215,7 @@ class HostRuns(NamedTuple):
     `operands(steps)` takes the arguments apart, with those steps wherever they state their number.
     """
 
-    operands: Callable[[Size], Operands]
+    operands: Callable[[Size], FlatArguments]
     runs: int = 1
     steps: int = 1
     specialization: Specialization = Specialization()
@@ -223,7 +223,7 @@ class HostRuns(NamedTuple):
     share_out: ShareOut = in_turn
     needs_any_length: bool = False  # a kernel for just these steps is of no use
 
-    def _look_up(self, task: Task, symbol: Size | None) -> tuple[_Trace, Operands]:
+    def _look_up(self, task: Task, symbol: Size | None) -> tuple[_Trace, FlatArguments]:
         """The task's trace, which may still have to be made, for these steps or for a `symbol`."""
         steps = self.steps if symbol is None else symbol
         operands = self.operands(steps)
@@ -257,7 +257,7 @@ class HostRuns(NamedTuple):
                 return functools.partial(self._kernel, trace, operands)
         raise Unsupported("it needs to know the length of the series")
 
-    def _kernel(self, trace: _Trace, operands: Operands) -> HostKernel:
+    def _kernel(self, trace: _Trace, operands: FlatArguments) -> HostKernel:
         if isinstance(code := trace.kernel, str):
             raise Unsupported(code)
         note_kernel("cpu")

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from kfjax.compiler import devices, tuning
 from kfjax.compiler.door import compile
-from kfjax.compiler.host_runs import HostRuns, Operands, Task
+from kfjax.compiler.host_runs import FlatArguments, HostRuns, Task
 from kfjax.compiler.obstacles import why_no_host_kernel
 from kfjax.compiler.sweeps.evaluation import evaluate, in_entries
 from kfjax.compiler.traced_runs import TracedRuns
@@ -80,5 +80,7 @@ def call_small(program: Callable[..., T], *arrays: object, **static: object) -> 
     if inside_transformation() or why_no_host_kernel() or not all(map(is_usual_array, leaves)):
         return program(*arrays, **static)
     task = Task(program, tuple(static.items()), per_run=_no_runs)
-    operands = Operands(list(map(np.asarray, leaves)), [(False, False)] * len(leaves), structure)
+    operands = FlatArguments(
+        list(map(np.asarray, leaves)), [(False, False)] * len(leaves), structure
+    )
     return jax.device_put(compile(task, HostRuns(lambda _: operands))())

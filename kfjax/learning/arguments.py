@@ -36,7 +36,7 @@ from kfjax.models.names import after_changes, names_of, with_names
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import execution_of
 from kfjax.runtime.batching.meshes import read_mesh, shard_series
-from kfjax.verbs.panels import Panels
+from kfjax.verbs.panels import TakesPanels
 from kfjax.verbs.wrapper import verb
 
 AddTruth = Callable[[StateSpace, Series, Batch], Series]
@@ -183,7 +183,7 @@ def _for_other_data(fitted: StateSpace, start: Any, y: object) -> Any:
 
 def learning_verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a verb of a function that learns a `model`'s fields, or the `params` of a `build`."""
-    signature, inner = inspect.signature(function), verb(panels=Panels.ITSELF)(function)
+    signature, inner = inspect.signature(function), verb(panels=TakesPanels.ITSELF)(function)
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

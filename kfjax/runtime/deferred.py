@@ -35,7 +35,7 @@ SOUND = "sound"  # a further field, which says for each run whether a shortcut v
 _SOUND = Output((("runs",),), Use.USUAL)
 
 
-class Program(NamedTuple):
+class FieldProgram(NamedTuple):
     """Which fields of an estimator are computed together, and how. It selects the compiled code."""
 
     estimator: Estimator
@@ -56,7 +56,7 @@ def model_for(estimator: Estimator, model: StateSpace, series: Series) -> Any:
 
 
 def _fields(
-    model: Any, series: Series, returned: Marked | None, *others: PyTree, program: Program
+    model: Any, series: Series, returned: Marked | None, *others: PyTree, program: FieldProgram
 ) -> Fields:
     """The `program`'s fields. Its `ok` also answers for the means that were already `returned`."""
     estimator, static, names, shortcut = program
@@ -172,13 +172,13 @@ class Deferred(Pending):
 
     def rehearse(self) -> None:
         """Trace the estimator, so that a mistake in a function of the model shows now."""
-        program = Program(self._estimator, self._static, self._programs[0], None)
+        program = FieldProgram(self._estimator, self._static, self._programs[0], None)
         if self._plan.direct and not compile(*self._as_a_task(program, set(program.names))).reason:
             return
         jitted: Any = self._estimator.program
         jitted.eval_shape(*Chunks(self._plan, self._operands).first(), **dict(self._static))
 
-    def _program_for(self, missing: Sequence[str]) -> Program:
+    def _program_for(self, missing: Sequence[str]) -> FieldProgram:
         for name in missing:
             fix = "Read only the fields that you need, or pass the data in pieces."
             limits.check_memory(name, self._plan.sizes.get(name, 0), self._dtype, fix)
@@ -187,9 +187,9 @@ class Deferred(Pending):
         self._programs = names, *self._programs
         if shortcut and shortcut.means_only and names != ("mean",):
             shortcut = None
-        return Program(self._estimator, self._static, names, shortcut)
+        return FieldProgram(self._estimator, self._static, names, shortcut)
 
-    def _operands_of(self, program: Program) -> Operands:
+    def _operands_of(self, program: FieldProgram) -> Operands:
         """The arguments of `_fields`."""
         model, series, *others = self._operands
         # A smoother's covariances depend on the end. Its means need them once the adjoint fails.
@@ -202,7 +202,7 @@ class Deferred(Pending):
             return model, series, None, *others
         return model, series, marked(means, means.ndim > 2, not self._estimator.rows), *others
 
-    def _as_a_task(self, program: Program, keep: set[str]) -> tuple[Task, HostRuns]:
+    def _as_a_task(self, program: FieldProgram, keep: set[str]) -> tuple[Task, HostRuns]:
         """`program` as work for one kernel, with its axes."""
         plan, operands = self._plan, self._operands_of(program)
         specialization = plan.direct
@@ -214,7 +214,7 @@ class Deferred(Pending):
         sizes = plan.runs or 1, operands[1].steps, plan.settings.threads
         return task, host_runs(operands, specialization, *sizes)
 
-    def _compute(self, program: Program, keep: set[str]) -> Fields:
+    def _compute(self, program: FieldProgram, keep: set[str]) -> Fields:
         mode = self._plan.settings.kernels
         if not self._plan.direct:
             return self._in_chunks(program, keep, mode)
@@ -224,7 +224,7 @@ class Deferred(Pending):
             raise missing_kernel(whole.reason)
         return whole()
 
-    def _in_chunks(self, program: Program, keep: set[str], mode: str) -> Fields:
+    def _in_chunks(self, program: FieldProgram, keep: set[str], mode: str) -> Fields:
         plan, operands = self._plan, self._operands_of(program)
         if execution_of(operands[1]).ends_apart:
             plan = dataclasses.replace(plan, chunk=plan.sharing_chunk)

@@ -25,7 +25,7 @@ from kfjax.runtime.batching.runs import has_a_small_step
 from kfjax.runtime.calls import Estimator, Output
 from kfjax.runtime.chunks import Operands
 from kfjax.runtime.deciding import planned_in_groups
-from kfjax.runtime.deferred import SOUND, Deferred, Fields, Program
+from kfjax.runtime.deferred import SOUND, Deferred, FieldProgram, Fields
 from kfjax.runtime.lazy import LazyRecord
 from kfjax.runtime.parts import Parts
 from kfjax.runtime.plan import EstimatePlan
@@ -127,7 +127,7 @@ class DeferredGroups(Deferred):
         self._groups, self._grouping = groups, grouping
         self._group_by_group = functools.cache(group_by_group)
 
-    def _compute(self, program: Program, keep: set[str]) -> Fields:
+    def _compute(self, program: FieldProgram, keep: set[str]) -> Fields:
         task, axes = self._as_a_task(program, keep)
         kernel = compile(task, axes._replace(needs_any_length=True)).kernel
         if kernel is None:
@@ -139,7 +139,7 @@ class DeferredGroups(Deferred):
             for name in keep
         }
 
-    def _jobs_like(self, first: Job, program: Program) -> list[Job]:
+    def _jobs_like(self, first: Job, program: FieldProgram) -> list[Job]:
         """The `first` group's job for each group, with its own arrays in place of the first's."""
         _, series, means, *_ = self._operands_of(program)
         by_group = {

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from kfjax.compiler import HostRuns, Operands, Specialization
+from kfjax.compiler import FlatArguments, HostRuns, Specialization
 from kfjax.compiler.xla.sizes import Size
 from kfjax.core.records import amend
 from kfjax.core.types import PyTree
@@ -41,7 +41,7 @@ def host_runs(
     """The axes of a task on these `arguments`, whose arrays are NumPy's."""
     patterned = len(jax.tree.leaves(arguments[: specialization.patterned], is_leaf=is_marked))
 
-    def operands(length: Size) -> Operands:
+    def operands(length: Size) -> FlatArguments:
         resized = jax.tree.map(
             lambda node: amend(node, steps=length) if _is_series(node) else node,
             arguments,
@@ -50,7 +50,7 @@ def host_runs(
         fields, structure = jax.tree.flatten(resized, is_leaf=is_marked)
         axes = list(map(marks, fields))
         arrays = list(map(value_of, fields))
-        return Operands(arrays, axes, _MarkedStructure(structure, tuple(axes)), patterned)
+        return FlatArguments(arrays, axes, _MarkedStructure(structure, tuple(axes)), patterned)
 
     return HostRuns(
         operands, runs, steps, specialization, threads, map_in_threads, needs_any_length

@@ -33,11 +33,11 @@ from kfjax.studies.past_forecasts import (
     read_origins,
     side_by_side,
 )
-from kfjax.verbs.panels import Panels
+from kfjax.verbs.panels import TakesPanels
 from kfjax.verbs.wrapper import verb
 
 
-@verb(panels=Panels.ITSELF)
+@verb(panels=TakesPanels.ITSELF)
 @with_own_transfers
 def backtest(
     model: Model | TimedModel | NonlinearModel,

@@ -26,7 +26,7 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.state_space import StateSpace
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
-from kfjax.verbs.panels import Panels
+from kfjax.verbs.panels import TakesPanels
 from kfjax.verbs.wrapper import verb
 
 
@@ -69,7 +69,7 @@ def _filter(
 FILTER = Estimator("filter", _filter, Filtered, hands_over=True, causal=True, ends_apart=True)
 
 
-@verb(panels=Panels.CAUSALLY, on_grid=True)
+@verb(panels=TakesPanels.CAUSALLY, on_grid=True)
 def filter(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,

@@ -49,7 +49,7 @@ from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.runtime.groups import LengthGroups, plan_groups
 from kfjax.verbs.filter import filter
-from kfjax.verbs.panels import Panels, share_of, with_sensor_order
+from kfjax.verbs.panels import TakesPanels, share_of, with_sensor_order
 from kfjax.verbs.wrapper import verb
 
 
@@ -133,7 +133,7 @@ def _after(
     return run_estimator(estimator, model, series, start, options=options, steps=steps)
 
 
-@verb(panels=Panels.ITSELF, filtered_by=lambda _: filter)
+@verb(panels=TakesPanels.ITSELF, filtered_by=lambda _: filter)
 @with_own_transfers
 def forecast(
     model: Model | TimedModel | NonlinearModel,

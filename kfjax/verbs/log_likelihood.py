@@ -30,7 +30,7 @@ from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.filter import filter
 from kfjax.verbs.imm import imm, read_mixture
-from kfjax.verbs.panels import Panels
+from kfjax.verbs.panels import TakesPanels
 from kfjax.verbs.wrapper import verb
 
 
@@ -48,7 +48,7 @@ def _without_identity(model: StateSpace) -> Any:
     return assemble(Model, **vars(model) | {"G": None}) if plain else model
 
 
-@verb(panels=Panels.CAUSALLY, filtered_by=lambda model: imm if model._switches else filter)
+@verb(panels=TakesPanels.CAUSALLY, filtered_by=lambda model: imm if model._switches else filter)
 def log_likelihood(
     model: Model | TimedModel | NonlinearModel | Switching,
     y: DataLike,

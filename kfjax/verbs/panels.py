@@ -23,7 +23,7 @@ from kfjax.runtime.batching.execution import FirstGroup
 from kfjax.runtime.groups import LengthGroups, plan_groups
 
 
-class Panels(enum.Enum):
+class TakesPanels(enum.Enum):
     """How a verb's function takes runs of different lengths."""
 
     ITSELF = enum.auto()  # it is given the whole panel
@@ -84,7 +84,7 @@ def read_arguments(
 @with_own_transfers
 def by_groups(
     verb: Callable[..., Any],
-    panels: Panels,
+    panels: TakesPanels,
     name: str,
     model: StateSpace,
     data: Arranged,
@@ -93,8 +93,8 @@ def by_groups(
     """`verb` on each group of runs, for what `read_arguments` gave."""
     alike = data.rows is None and not extent(model, "runs")
     alike &= not any(isinstance(a, Record) for a in arguments.values())  # marked, or a belief
-    at_once = alike and panels in (Panels.AT_ONCE, Panels.CAUSALLY)
-    causal = at_once and panels is Panels.CAUSALLY and arguments.get("gate") is None
+    at_once = alike and panels in (TakesPanels.AT_ONCE, TakesPanels.CAUSALLY)
+    causal = at_once and panels is TakesPanels.CAUSALLY and arguments.get("gate") is None
     grouping = plan_groups(model, data, at_once=at_once, causal=causal)
     if grouping and arguments.get("parallel") is True:  # that form cannot end a run early
         arguments["parallel"] = False

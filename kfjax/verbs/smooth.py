@@ -15,11 +15,11 @@ from kfjax.models.nonlinear import NonlinearModel
 from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.filter import filter
-from kfjax.verbs.panels import Panels
+from kfjax.verbs.panels import TakesPanels
 from kfjax.verbs.wrapper import verb
 
 
-@verb(panels=Panels.AT_ONCE, filtered_by=lambda _: filter, on_grid=True)
+@verb(panels=TakesPanels.AT_ONCE, filtered_by=lambda _: filter, on_grid=True)
 def smooth(
     model: Model | TimedModel | NonlinearModel,
     y: DataLike,

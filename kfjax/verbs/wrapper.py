@@ -35,7 +35,7 @@ from kfjax.models.first_readings import ContradictedPrior
 from kfjax.models.state_space import StateSpace
 from kfjax.models.switching import Switching
 from kfjax.verbs import first_steps, pieces
-from kfjax.verbs.panels import Panels, by_groups, read_arguments
+from kfjax.verbs.panels import TakesPanels, by_groups, read_arguments
 from kfjax.verbs.pieces import Belief
 
 Arguments = ParamSpec("Arguments")
@@ -48,7 +48,7 @@ class _Verb(NamedTuple):
 
     function: Callable[..., Any]
     model: str  # the name of that argument
-    panels: Panels
+    panels: TakesPanels
     diffuse: bool
     filtered_by: Callable[[Any], Callable[..., Any]] | None
     on_grid: bool
@@ -127,7 +127,7 @@ def _run(verb: _Verb, arguments: dict[str, Any], stamped: bool = True) -> Any:
     stamped &= "prior" in arguments and verb.filtered_by is None
     if arguments.get("prior") is not None and isinstance(whole, StateSpace):
         arguments, resumed, labels = _going_on(verb, arguments)
-    if not (verb.panels is not Panels.ITSELF and is_panel(arguments["y"])):
+    if not (verb.panels is not TakesPanels.ITSELF and is_panel(arguments["y"])):
         result = with_more_labels(verb.function(**arguments), **labels)
         if not stamped or isinstance(arguments["y"], Group):
             return result
@@ -226,7 +226,7 @@ def _settled(verb: _Verb, arguments: dict[str, Any]) -> tuple[_Verb, dict[str, A
 
 def verb(
     *,
-    panels: Panels = Panels.GROUP_BY_GROUP,
+    panels: TakesPanels = TakesPanels.GROUP_BY_GROUP,
     diffuse: bool = True,
     filtered_by: Callable[[Any], Callable] | None = None,
     on_grid: bool = False,

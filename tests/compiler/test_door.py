@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 
 import kfjax as kf
-from kfjax.compiler import HostRuns, Operands, PackedRun, Specialization, Task, TracedRuns, compile
+from kfjax.compiler import (
+    FlatArguments,
+    HostRuns,
+    PackedRun,
+    Specialization,
+    Task,
+    TracedRuns,
+    compile,
+)
 from kfjax.compiler.xla.flat import Packing
 from tests.oracle import close
 
@@ -26,7 +34,7 @@ WORKS = {"has a kernel": (jnp.tanh, np.tanh(X)), "has none": (spectrum, np.fft.f
 
 
 def on_the_host(work):
-    operands = Operands([X], [(True, False)], jax.tree.structure((X,)))
+    operands = FlatArguments([X], [(True, False)], jax.tree.structure((X,)))
     return compile(Task(work), HostRuns(lambda _: operands, len(X), 1, Specialization(many=True)))
 
 

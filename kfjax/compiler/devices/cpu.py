@@ -12,7 +12,7 @@ from kfjax.compiler.llvm.cpu import handler
 from kfjax.compiler.llvm.cpu.cores import thread_count
 from kfjax.compiler.llvm.cpu.kernel import Kernel
 from kfjax.compiler.llvm.launch import Launch
-from kfjax.compiler.sweeps.loop import Sweep
+from kfjax.compiler.sweeps.loop import SweepCall
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
 
@@ -49,6 +49,6 @@ class Cpu(Device):
         note_kernel(self.platform)
         return launch.added_up(results)
 
-    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+    def lower_sweep(self, sweep: SweepCall, mode: str) -> list[Array]:
         """A sweep that is not part of a kernel is quickest as the scan over matrices."""
         raise Unsupported("it has none on this CPU; kf.plan says why")

@@ -21,7 +21,7 @@ from kfjax.compiler.llvm.cuda.kernel import Kernel, kernels_for
 from kfjax.compiler.llvm.launch import Launch, trace_launch
 from kfjax.compiler.llvm.program import Program
 from kfjax.compiler.llvm.work import Work
-from kfjax.compiler.sweeps.loop import Sweep
+from kfjax.compiler.sweeps.loop import SweepCall
 from kfjax.compiler.xla import modes
 from kfjax.compiler.xla.events import note_kernel
 
@@ -130,7 +130,7 @@ class Cuda(Device):
         note_kernel("emulated" if emulated else self.platform)
         return results
 
-    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+    def lower_sweep(self, sweep: SweepCall, mode: str) -> list[Array]:
         """The sweep as a kernel for whole runs that do nothing else."""
         if mode != "scan":
             with contextlib.suppress(Unsupported) if mode == "auto" else contextlib.nullcontext():

@@ -12,11 +12,11 @@ from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.llvm.work import blank_like
 from kfjax.compiler.sweeps import pallas
-from kfjax.compiler.sweeps.loop import Loop, Sweep
+from kfjax.compiler.sweeps.loop import Loop, SweepCall
 from kfjax.compiler.xla.events import note_fallback, note_kernel
 
 
-def _find_fault(sweep: Sweep) -> str | None:
+def _find_fault(sweep: SweepCall) -> str | None:
     """What is wrong with a sweep's kernel, held against its step under `vmap` and `lax.scan`."""
     step, lanes = sweep.step, sweep.lanes
     in_lanes = step.carries + step.rows
@@ -53,7 +53,7 @@ class Tpu(Device):
     widest_float = np.float32
     kernel_name = "Pallas for tpu"
 
-    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+    def lower_sweep(self, sweep: SweepCall, mode: str) -> list[Array]:
         loop = Loop(sweep)
         if mode == "interpret":
             return loop.used(pallas.run(loop, interpret=True))
@@ -64,7 +64,7 @@ class Tpu(Device):
             note_fallback("Pallas's kernel does not lower here, or has not passed its check")
         return super().lower_sweep(sweep, mode)
 
-    def _may_run(self, sweep: Sweep, loop: Loop) -> bool:
+    def _may_run(self, sweep: SweepCall, loop: Loop) -> bool:
         """Whether Pallas's kernel lowers here and now, and has passed its check."""
         if not (present := self.local_devices()):
             return False

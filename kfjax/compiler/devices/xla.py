@@ -9,7 +9,7 @@ from jax import Array
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.llvm.launch import Launch
 from kfjax.compiler.sweeps import scan
-from kfjax.compiler.sweeps.loop import Loop, Sweep
+from kfjax.compiler.sweeps.loop import Loop, SweepCall
 
 
 class Device:
@@ -58,7 +58,7 @@ class Device:
         """The results of whole runs, by one kernel."""
         raise Unsupported(self.why_no_kernel())
 
-    def lower_sweep(self, sweep: Sweep, mode: str) -> list[Array]:
+    def lower_sweep(self, sweep: SweepCall, mode: str) -> list[Array]:
         """The used results of one loop over time, with their runs last."""
         loop = Loop(sweep)
         return loop.used(scan.run(loop))

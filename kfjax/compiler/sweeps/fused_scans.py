@@ -14,7 +14,7 @@ from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.entries.interpreter import called_program, operand_counts
 from kfjax.compiler.sweeps import scan
-from kfjax.compiler.sweeps.loop import Loop, Sweep, TracedStep
+from kfjax.compiler.sweeps.loop import Loop, SweepCall, TracedStep
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, PyTree
 
@@ -32,7 +32,7 @@ def _in_lanes(equation: Equation, operands: Sequence[Array], lanes: int) -> list
     body = extensions.with_arguments(body, body.invars[constants:] + body.invars[:constants])
     step = TracedStep(body, carries, len(operands) - carries, params["reverse"])
     given = [*operands[constants:], *(a[None] for a in operands[:constants])]
-    loop = Loop(Sweep(step, given, [True] * len(body.outvars), params["length"], lanes))
+    loop = Loop(SweepCall(step, given, [True] * len(body.outvars), params["length"], lanes))
     pairs = zip(loop.used(scan.run(loop)), equation.outvars, strict=True)
     return [a.reshape(*variable.aval.shape, lanes) for a, variable in pairs]
 

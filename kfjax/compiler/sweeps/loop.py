@@ -31,7 +31,7 @@ class TracedStep:
         return in_entries(self.jaxpr)
 
 
-class Sweep(NamedTuple):
+class SweepCall(NamedTuple):
     """A step with its operands, whose runs are last. An operand that no result needs is None."""
 
     step: TracedStep
@@ -82,7 +82,7 @@ class Stream(NamedTuple):
 class Loop:
     """The arrays that a sweep reads, and its step as a function of their entries."""
 
-    def __init__(self, sweep: Sweep) -> None:
+    def __init__(self, sweep: SweepCall) -> None:
         step, operands, used, steps, lanes = sweep
         arguments, results = step.in_entries
         self.steps, self.lanes, self.reverse = steps, lanes, step.reverse

@@ -16,7 +16,7 @@ from kfjax.compiler import devices, tuning
 from kfjax.compiler.devices import Device
 from kfjax.compiler.door import missing_kernel
 from kfjax.compiler.entries.graph import Unsupported
-from kfjax.compiler.sweeps.loop import Sweep, TracedStep
+from kfjax.compiler.sweeps.loop import SweepCall, TracedStep
 from kfjax.compiler.xla import extensions, modes
 from kfjax.compiler.xla.debugging import is_debugging
 from kfjax.compiler.xla.derivatives import partial_jvp
@@ -47,7 +47,9 @@ def _by_device(device: Device, *operands: Array, mode: str, **params: Any) -> li
     avals = [variable.aval for variable in params["reference"].outvars]
     placed = [None if place is None else operands[place] for place in params["places"]]
     lanes = max(aval.shape[-1] for aval in avals)
-    results = device.lower_sweep(Sweep(step, placed, params["used"], params["steps"], lanes), mode)
+    results = device.lower_sweep(
+        SweepCall(step, placed, params["used"], params["steps"], lanes), mode
+    )
     return [a[..., : v.shape[-1]].reshape(v.shape) for a, v in zip(results, avals, strict=True)]
 
 
