@@ -121,7 +121,8 @@ def adjoint_step(r: Array, fields: StepModel, correction: Correction, weighted: 
     return tuple(part.array for part in parts)
 
 
-def _conditional_cov(fields: StepModel, cov: Array, gain: Array) -> Array:
+def conditional_cov(fields: StepModel, cov: Array, gain: Array) -> Array:
+    """The covariance of x[t] given x[t+1] and the data up to t."""
     P, eye, J, F, W = matrices(cov, identity_for(cov), gain, fields.F, fields.W)
     return equations.joseph(P, eye, J, F, W)[1].array
 
@@ -164,8 +165,8 @@ def _adjoint_terms(P: Array, FP: Array, peak: Array) -> Array:
     return jnp.abs(diagonal(P)) + transpose(matmul(transpose(jnp.sqrt(peak)), jnp.abs(FP))) ** 2
 
 
-def _choose(
-    future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, bias: float
+def choose_form(
+    future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, parallel: bool = False
 ) -> tuple[Array, Array]:
     """Whether the adjoint form, `direct`, is the more accurate, and the error of the form chosen.
 
@@ -174,6 +175,8 @@ def _choose(
     future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
     eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
     filtered, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
+    # Only the recursion has a square-root form, so that form leaves it reluctantly.
+    bias = float(eps) ** -0.25 if parallel else 4 if kernel.root is None else 1 / 64
     adjoint = _adjoint_terms(P, kernel.FP, future.peak)
     passed_on = future.error + eye * diagonal(kernel.next_cov)
     recursive = sandwich(kernel.gain, passed_on, eye * filtered)
@@ -205,9 +208,22 @@ def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Ar
     )
 
 
-def _by_adjoint(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
+def adjoint_form(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
+    """The smoothed covariance and its cross covariance, from N."""
     parts = equations.smooth_covariance_by_adjoint(*matrices(P, kernel.FP, N, kernel.next_cov))
     return [part.stored() for part in parts]
+
+
+def smoothing_error(
+    fields: StepModel, P: Array, cov: Array, kernel: BackwardKernel, choice: tuple[Array, Array]
+) -> Array:
+    """The relative error of the worst variance in `cov`, which P became by the form chosen."""
+    by_adjoint, error = choice
+    by_roots = ~by_adjoint & (kernel.root is not None)
+    terms = jnp.where(is_positive(diagonal(P)), diagonal(error), 0)
+    if health.is_single(P) and kernel.root is None and not fields.large:
+        terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
+    return health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
 
 
 def smoothing_step(
@@ -219,13 +235,11 @@ def smoothing_step(
     fields, correction, kernel = row
     kernel = kernel or backward_kernel(fields, correction)
     P, later = correction.filtered.cov, future.smoothed
-    # Only the recursion has a square-root form, so that form leaves it reluctantly.
-    bias = 4 if later.root is None else 1 / 64
-    direct, direct_cross = _by_adjoint(future.information, P, kernel)
-    by_adjoint, error = choice or _choose(future, P, direct, kernel, bias)
+    direct, direct_cross = adjoint_form(future.information, P, kernel)
+    by_adjoint, error = choice or choose_form(future, P, direct, kernel)
 
     J = differentiable_gain(kernel, by_adjoint)
-    conditional = _conditional_cov(fields, P, J)
+    conditional = conditional_cov(fields, P, J)
     recursive, cross = equations.smooth_back_covariance(*matrices(J, later.cov, conditional))
     smoothed = FactoredCov(recursive.stored())
     root = None
@@ -237,12 +251,7 @@ def smoothing_step(
         )
         root = lax.stop_gradient(jnp.where(by_adjoint, adjoint_root, smoothed.root))
     cov = symmetrize(mirrored(jnp.where(by_adjoint, direct, smoothed.cov)))
-
-    by_roots = ~by_adjoint & (later.root is not None)
-    terms = jnp.where(is_positive(diagonal(P)), diagonal(error), 0)
-    if health.is_single(P) and later.root is None and not fields.large:
-        terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
-    lost = health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
+    lost = smoothing_error(fields, P, cov, kernel, (by_adjoint, error))
 
     N = information_step(future.information, fields, correction)
     peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
@@ -258,11 +267,11 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     N = entering_information(system, corrections)
     peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
     future = BackwardState(N, peak, nothing.smoothed, nothing.error[None])
-    direct = _by_adjoint(N, P, kernel)[0]
-    choice = _choose(future, P, direct, kernel, float(jnp.finfo(P.dtype).eps) ** -0.25)
+    direct = adjoint_form(N, P, kernel)[0]
+    choice = choose_form(future, P, direct, kernel, parallel=True)
     J = differentiable_gain(kernel, choice[0])
     A = jnp.where(choice[0], 0, J)
-    added = jnp.where(choice[0], direct, _conditional_cov(system.fields, P, J))
+    added = jnp.where(choice[0], direct, conditional_cov(system.fields, P, J))
     later = entering_values(sandwich, nothing.smoothed.cov, A, added, system.steps, True)
     future = future._replace(smoothed=FactoredCov(later))
     return smoothing_step(future, (system.fields, corrections, kernel), choice)[1]
