@@ -21,9 +21,13 @@ from benchmarks.cases import (
 )
 
 
+def on_device(function, *arguments):
+    return functools.partial(function, *jax.block_until_ready(jax.device_put(arguments)))
+
+
 def compiled(function, *arguments):
     """Everything is an argument, so that nothing is folded at compile time."""
-    return functools.partial(jax.jit(function), *jax.block_until_ready(jax.device_put(arguments)))
+    return on_device(jax.jit(function), *arguments)
 
 
 def model_of(case, fields):
@@ -32,9 +36,9 @@ def model_of(case, fields):
     return kf.Model(**{name: markers.get(name, lambda a: a)(a) for name, a in fields.items()})
 
 
-def _gradient(model, y, mask):
+def noise_gradient(model, y, **options):
     def total(Q, R):
-        return kf.log_likelihood(model.replace(Q=Q, R=R), y, mask=mask).sum()
+        return kf.log_likelihood(model.replace(Q=Q, R=R), y, **options).sum()
 
     return jax.tree.leaves(jax.grad(total, (0, 1))(model.Q, model.R))
 
@@ -54,12 +58,8 @@ _LINEAR = {
     "fixed_lag": lambda model, y, mask: kf.fixed_lag(model, y, 5, mask=mask).mean,
     "everything": lambda model, y, mask: kf.filter(model, y, mask=mask),
     "likelihood": lambda model, y, mask: kf.log_likelihood(model, y, mask=mask),
-    "gradient": _gradient,
+    "gradient": lambda model, y, mask: noise_gradient(model, y, mask=mask),
 }
-
-
-def _plain(function, *arguments):
-    return functools.partial(function, *jax.block_until_ready(jax.device_put(arguments)))
 
 
 def _gaussian(key, shape):
@@ -112,7 +112,7 @@ def _network(case):
 
 
 def prepare(case):
-    call = compiled if case.jit else _plain
+    call = compiled if case.jit else on_device
     if case.work == "nile_again":
         _nile_fit(100)
     if case.work.startswith("nile"):

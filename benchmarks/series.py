@@ -9,7 +9,7 @@ _WEEKLY = {"level": 0.05, "slope": 1e-6, "season": 1e-3, "noise": 0.05}
 _EXACT = {"use_exact_diffuse": True}
 
 
-def _data(case):
+def data_of(case):
     rng = np.random.default_rng(0)
     if case.work.startswith("co2"):
         from statsmodels.datasets import co2
@@ -33,7 +33,7 @@ def _data(case):
 
 
 def ours(case):
-    data, models = _data(case), kf.models
+    data, models = data_of(case), kf.models
 
     def co2_fit():
         model = models.combine(models.local_trend(), models.seasonal(12))
@@ -79,14 +79,14 @@ def rustima(case):
 
     orders = ((2, 0, 1), (0, 0, 0, 0)) if case.work == "arma" else ((0, 1, 1), (0, 1, 1, 12))
     options = {"concentrate_scale": True, "simple_differencing": case.work.endswith("differenced")}
-    data = list(_data(case))
+    data = list(data_of(case))
     return lambda: np.array([fit["loglike"] for fit in sarimax_batch_fit(data, *orders, **options)])
 
 
 def statsmodels(case):
     from statsmodels.tsa.statespace import kalman_filter, kalman_smoother, sarimax, structural
 
-    data = _data(case)
+    data = data_of(case)
 
     def co2_fit():
         model = structural.UnobservedComponents(data, "lltrend", seasonal=12, **_EXACT)

@@ -1,0 +1,1 @@
+"""Models of more than a dozen states: how fast they are, and how long their first calls take."""
