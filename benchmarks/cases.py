@@ -28,6 +28,9 @@ class Case:
     fresh: bool = False  # each timing is the first call of a new process
     sample: int = 0  # particles or members
 
+    def compares(self, library):
+        return self.tolerance is not None
+
     def in_float32(self):
         tolerance = self.tolerance and max(self.tolerance, 1e-3)
         return replace(self, dtype="float32", tolerance=tolerance)
@@ -107,7 +110,8 @@ def _cases():
     yield Case("learning", "2,000 network weights, first call", "network", ("optax",), **network)
 
     statistics = {"peers": ("statsmodels",), "runs": 1}
-    yield Case("series", "monthly CO2, 13 states: fit with errors", "co2_fit", **statistics)
+    fitters = ("statsmodels", "ssfortran")
+    yield Case("series", "monthly CO2, 13 states: fit with errors", "co2_fit", fitters, runs=1)
     yield Case("series", "weekly CO2, 53 states: smooth", "co2_smooth", **statistics)
     yield Case("series", "a drifting regression: fit", "regression", steps=500, **statistics)
     arma = {"runs": 200, "tolerance": 1e-4, "misses": ("rustima",)}

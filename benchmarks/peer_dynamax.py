@@ -27,7 +27,7 @@ def _over_runs(case, function):
     def batched(fields, y):
         if case.runs == 1:
             return one(fields, y[0])[None]
-        own = ("seen", "Q", "R") if case.per_run else ("seen",)
+        own = ["seen", *(name for name in "QR" if fields[name].ndim == 3)]
         return jax.vmap(one, ({name: 0 if name in own else None for name in fields}, 0))(fields, y)
 
     return batched

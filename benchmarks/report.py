@@ -21,20 +21,23 @@ def _peers(result):
     return {name: entry for name, entry in result.items() if name not in own}
 
 
-def _why_untimed(entry):
+def why_untimed(entry):
     if "difference" in entry:
         return f"DIFFERS by {entry['difference']:.2g} of the largest value"
     return f"timed out at {entry['timeout']:.0f} s" if "timeout" in entry else "not installed"
 
 
+def disagrees(entry):
+    return "difference" in entry and "first" not in entry
+
+
 def any_disagree(results):
-    entries = [entry for result in results for entry in _peers(result).values()]
-    return any("difference" in entry and "first" not in entry for entry in entries)
+    return any(disagrees(entry) for result in results for entry in _peers(result).values())
 
 
 def agreement(results):
     def verdict(entry):
-        return f"agrees to {entry['difference']:.1e}" if "first" in entry else _why_untimed(entry)
+        return f"agrees to {entry['difference']:.1e}" if "first" in entry else why_untimed(entry)
 
     return "\n".join(
         f"{result['label']}: {name} {verdict(entry)}"
@@ -43,23 +46,27 @@ def agreement(results):
     )
 
 
-def _median(entry):
+def median(entry):
     return np.median(entry["seconds"])
 
 
-def _time(entry):
+def milliseconds(entry):
     """The median in ms, with half the interquartile range."""
     if "seconds" not in entry:
-        return _why_untimed(entry)
+        return why_untimed(entry)
     low, high = np.percentile(entry["seconds"], [25, 75])
-    spread = f" ±{(high - low) / 2 / _median(entry):.0%}" if len(entry["seconds"]) > 1 else ""
-    return f"{float(f'{1e3 * _median(entry):.3g}'):,g}{spread}"
+    spread = f" ±{(high - low) / 2 / median(entry):.0%}" if len(entry["seconds"]) > 1 else ""
+    return f"{float(f'{1e3 * median(entry):.3g}'):,g}{spread}"
 
 
 def ratio(result):
     """How many times faster kfjax is than the fastest peer that finished."""
-    times = [_median(entry) for entry in _peers(result).values() if "seconds" in entry]
-    return min(times) / _median(result["kfjax"]) if times else None
+    times = [median(entry) for entry in _peers(result).values() if "seconds" in entry]
+    return min(times) / median(result["kfjax"]) if times else None
+
+
+def markdown(rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def table(results):
@@ -73,11 +80,11 @@ def table(results):
             memories = [f"{e['memory'] / 1e6:.0f}" for e in (ours, peer) if "memory" in e]
             if result["group"] == "scaling":
                 memories = [f"{memories[0]} (process: {ours['process_memory'] / 1e6:.0f})"]
-            gain = f"{_median(peer) / _median(ours):.3g}×" if "seconds" in peer else ""
-            times = [_time(ours), name, _time(peer) if name else ""]
+            gain = f"{median(peer) / median(ours):.3g}×" if "seconds" in peer else ""
+            times = [milliseconds(ours), name, milliseconds(peer) if name else ""]
             extras = [" / ".join(firsts), " / ".join(memories), cores]
             rows.append([result["label"], *times, gain, *extras])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return markdown(rows)
 
 
 def plot(results, path):

@@ -83,6 +83,19 @@ def rustima(case):
     return lambda: np.array([fit["loglike"] for fit in sarimax_batch_fit(data, *orders, **options)])
 
 
+def ssfortran(case):
+    """Its own structural model, whose filter, score and optimiser are all in Fortran."""
+    import ssfortran as ss
+
+    data = data_of(case)
+
+    def co2_fit():
+        fit = ss.StructuralModel(data, [ss.Irregular(), ss.Trend(), ss.Seasonal(12)]).fit()
+        return fit.llf if len(fit.bse) else None
+
+    return co2_fit
+
+
 def statsmodels(case):
     from statsmodels.tsa.statespace import kalman_filter, kalman_smoother, sarimax, structural
 

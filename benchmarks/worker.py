@@ -12,7 +12,7 @@ from benchmarks.processes import Process
 _SHORT = 1.0  # seconds
 
 
-def _prepare(library, case, ours):
+def prepare_case(library, case, ours):
     if (case.group == "series" or case.work == "arma") and library != "dynamax-gradient":
         from benchmarks import series
 
@@ -38,7 +38,7 @@ def _prepare(library, case, ours):
     return getattr(peer_others, library.replace("-", "_"))(case)
 
 
-def _serve(pipe, library):
+def _serve(pipe, library, prepare, clock):
     import warnings
 
     import jax
@@ -47,9 +47,9 @@ def _serve(pipe, library):
     work = None
 
     def timed():
-        start = time.perf_counter()
+        start = clock()
         result = jax.block_until_ready(work())
-        return time.perf_counter() - start, result
+        return clock() - start, result
 
     for command, *arguments in iter(pipe.recv, None):
         try:
@@ -58,7 +58,7 @@ def _serve(pipe, library):
                 jax.clear_caches()
                 gc.collect()
                 jax.config.update("jax_enable_x64", arguments[0].dtype == "float64")
-                work = _prepare(library, *arguments)
+                work = prepare(library, *arguments)
                 reply = None
             elif command == "first":
                 seconds, result = timed()
@@ -81,12 +81,29 @@ def _serve(pipe, library):
 
 
 class Worker(Process):
-    def __init__(self, library):
-        super().__init__(_serve, library)
-
     def ask(self, limit, *message):
         """The reply, or TimeoutError after `limit` seconds."""
         self.send(*message)
         if isinstance(reply := self.receive(limit), Exception):
             raise reply
         return reply
+
+
+class Workers(dict):
+    """A worker for each library that is asked for, until the context ends.
+
+    `prepare(library, case, our_result)` returns the call that `clock` times.
+    """
+
+    def __init__(self, prepare=prepare_case, clock=time.perf_counter):
+        self._options = prepare, clock
+
+    def __missing__(self, library):
+        return self.setdefault(library, Worker(_serve, library, *self._options))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for worker in self.values():
+            worker.stop()

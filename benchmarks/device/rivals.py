@@ -2,9 +2,8 @@
 
 import jax
 
-from benchmarks import peer_dynamax
+from benchmarks import peer_dynamax, plain
 from benchmarks.cases import Case
-from benchmarks.device import plain
 
 
 def dynamax(work, size):

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.device import plain
+from benchmarks import plain
 from benchmarks.ours import readme_example
 from kfjax.check import comparison
 from kfjax.check.cases import CASES, PARTICLES

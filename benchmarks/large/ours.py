@@ -6,9 +6,9 @@ Verbs are called plainly, and gradients under `jit`, as their users call them.
 import jax
 
 import kfjax as kf
+from benchmarks.large.problems import LAG, STUDY_RUNS, STUDY_STEPS
 from benchmarks.ours import compiled, noise_gradient, on_device
 
-LAG = 20
 _VARIANCES = {"Q": "diagonal", "R": "diagonal"}
 
 
@@ -43,7 +43,7 @@ def weights_gradient(problem):
     return compiled(jax.grad(total), problem.model.params, problem.model, problem.y)
 
 
-def study(model, runs=2048, steps=100):
+def study(model, runs=STUDY_RUNS, steps=STUDY_STEPS):
     """Each state's mean squared error and the NEES of a state, both averaged over time."""
 
     def run():

@@ -9,6 +9,9 @@ import kfjax as kf
 from benchmarks import series
 from benchmarks.cases import Case
 
+LAG = 20
+STUDY_RUNS, STUDY_STEPS = 2048, 100
+
 
 class Problem(NamedTuple):
     model: Any

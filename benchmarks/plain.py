@@ -53,17 +53,50 @@ def _filter(fields, y):
     return lax.scan(step, (fields["m0"], fields["P0"]), y)[1]
 
 
+def _smoother_gain(fields, P):
+    F = fields["F"]
+    return cho_solve((jnp.linalg.cholesky(F @ P @ F.T + state_noise(fields)), True), F @ P).T
+
+
 def _smoothed_means(fields, y):
-    F, W, (means, covs, _) = fields["F"], state_noise(fields), _filter(fields, y)
+    means, covs, _ = _filter(fields, y)
 
     def step(later, filtered):
         x, P = filtered
-        root = jnp.linalg.cholesky(F @ P @ F.T + W)
-        x = x + cho_solve((root, True), F @ P).T @ (later - F @ x)
+        x = x + _smoother_gain(fields, P) @ (later - fields["F"] @ x)
         return x, x
 
     earlier = lax.scan(step, means[-1], (means[:-1], covs[:-1]), reverse=True)[1]
     return jnp.concatenate([earlier, means[-1:]])
+
+
+def _lagged_means(lag, fields, y):
+    """Each pass gives every step the news of one more reading."""
+    means, covs, _ = _filter(fields, y)
+    gains = lax.map(functools.partial(_smoother_gain, fields), covs[:-1])
+
+    def one_more(_, lagged):
+        news = lagged[1:] - means[:-1] @ fields["F"].T
+        return means.at[:-1].add(jnp.einsum("tij,tj->ti", gains, news))
+
+    return lax.fori_loop(0, lag, one_more, means)
+
+
+def _extended_filter(model, f, y, u):
+    """The means and the likelihood's terms, for dynamics f(x, u)."""
+
+    def linearised(function, x):
+        slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        return value, slope
+
+    def step(belief, row):
+        (x, P), (reading, inputs) = belief, row
+        expected, H = linearised(model.h, x)
+        x, P, term = _update(x, P, reading - expected, H @ P @ H.T + model.R, P @ H.T)
+        ahead, F = linearised(lambda x: f(x, inputs), x)
+        return (ahead, F @ P @ F.T + model.Q), (x, term)
+
+    return lax.scan(step, (model.m0, model.P0), (y, u))[1]
 
 
 def _log_likelihood(fields, y):
@@ -95,13 +128,48 @@ def smoothed_means(model, y):
     return _over_runs(_smoothed_means)(fields_of(model), y)
 
 
+@functools.partial(jax.jit, static_argnames="lag")
+def lagged_means(model, y, lag):
+    return _over_runs(functools.partial(_lagged_means, lag))(fields_of(model), y)
+
+
+def _symmetric(slopes):
+    return [(slopes[name] + slopes[name].mT) / 2 for name in "QR"]
+
+
 @jax.jit
 def gradient(model, y):
     fields = fields_of(model)
     slopes = jax.grad(lambda noise: _log_likelihood(fields | noise, y))(
         {k: fields[k] for k in "QR"}
     )
-    return [(slopes[name] + slopes[name].mT) / 2 for name in "QR"]
+    return _symmetric(slopes)
+
+
+@jax.jit
+def extended_means(model, y, u):
+    """For a model with f(x, u)."""
+    return jax.vmap(functools.partial(_extended_filter, model, model.f))(y, u)[0]
+
+
+@jax.jit
+def extended_gradient(model, y, u):
+    def total(noise):
+        changed = model.replace(**noise)
+        return jax.vmap(functools.partial(_extended_filter, changed, model.f))(y, u)[1].sum()
+
+    return _symmetric(jax.grad(total)({"Q": model.Q, "R": model.R}))
+
+
+@jax.jit
+def weights_gradient(model, y):
+    """For a model with f(x, params)."""
+
+    def total(params):
+        run = functools.partial(_extended_filter, model, lambda x, _: model.f(x, params), u=None)
+        return jax.vmap(run)(y)[1].sum()
+
+    return jax.grad(total)(model.params)
 
 
 @jax.jit
