@@ -161,7 +161,7 @@ CASES = MAIN | {
     "gradient, shared model": Case(_gradient, _TRACKER),
     "gradient, nonlinear": Case(_gradient, observed(kf.models.pendulum), steps=20),
     "forecast": Case(_fields(kf.forecast, "mean y_cov", 3), _MOTION),
-    "fixed_lag": Case(_fields(kf.fixed_lag, "mean", 2), _MOTION, needs_a_kernel=_nowhere),
+    "fixed_lag": Case(_fields(kf.fixed_lag, "mean", 2), _MOTION),
     "fixed_lead": Case(_fields(kf.fixed_lead, "mean", 2), _MOTION),
     "fixed_point": Case(_fields(kf.fixed_point, "mean", 1), _MOTION),
     "explain": Case(_fields(kf.explain, "latency misfit"), _MOTION),

@@ -30,7 +30,7 @@ from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 from kfjax.methods.kalman.non_gaussian.modes import run_modes
 from kfjax.methods.kalman.nonlinear.passes import filter_nonlinear
 from kfjax.methods.kalman.problem import Data, System, noise_regression, reduce_problem
-from kfjax.methods.kalman.results import Gains
+from kfjax.methods.kalman.results import Estimate, Gains
 from kfjax.methods.types import Prior
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.state_space import StateSpace
@@ -118,6 +118,15 @@ def run_filter(
         return layout, *_with_all_sensors((system, data), *results, restore)
     covariances, means = run_halves(layout, system, data, *halves)
     return layout, _with_own_next(system, data, covariances), means
+
+
+def filtered_estimate(model: StateSpace, series: Series, options: Options) -> Estimate:
+    """The filter's means and covariances alone, which is what a lag or a lead of 0 gives."""
+    layout, covariances, means = run_filter(model, series, options)
+    parts = covariances.steps.filtered.cov, covariances.unresolved[0]
+    cov, unresolved = jax.tree.map(layout.matrices, parts)
+    mean, ok = layout.vectors(means.steps.mean), layout.scalars(means.ok)
+    return Estimate(mean, cov, ok, _unresolved=unresolved)
 
 
 def log_likelihoods(

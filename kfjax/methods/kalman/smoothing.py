@@ -27,6 +27,7 @@ from kfjax.methods.kalman.non_gaussian.gating import apply_gate
 from kfjax.methods.kalman.nonlinear.passes import smooth_nonlinear
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Smoothed
+from kfjax.methods.kalman.step import Correction
 from kfjax.methods.kalman.sweeps import shift
 from kfjax.methods.types import Prior
 from kfjax.models.state_space import StateSpace
@@ -53,6 +54,21 @@ class SmootherGains(NamedTuple):
     weights: Any = None  # of `health.path_weights`
 
 
+def guide_for_means(
+    system: System, corrections: Correction, smoothing: Smoothing
+) -> tuple[Smoothing | None, Array]:
+    """`smoothing`, if the means are to take the forms that it chose; and whether it is accurate."""
+    # Where each run has its own covariances, choosing a form for the means would triple their
+    # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
+    shared = smoothing.cov.shape[-1] == 1 and not among_many.value
+    guide = smoothing if smoothing.gain is not None and (system.sqrt or shared) else None
+    error = smoothing.variance_error
+    if guide is None:
+        variances = diagonal(corrections.filtered.cov), diagonal(smoothing.cov), system.fields
+        error = jnp.maximum(error, health.variance_error(*lax.stop_gradient(variances)))
+    return guide, health.smoothed_accurately(corrections.sensitivity, error, system.sqrt)
+
+
 def smoother_covariances(
     system: System, covariances: Covariances | None = None, by_adjoint: bool = False
 ) -> tuple[Smoothing, SmootherGains]:
@@ -62,15 +78,7 @@ def smoother_covariances(
         smoothing = covariances_by_adjoint(system, covariances)[1]
     else:
         smoothing = backward_covariances(system, covariances)
-    # Where each run has its own covariances, choosing a form for the means would triple their
-    # cost. They keep to the adjoint form, which loses the digits that smoothing takes from P.
-    shared = smoothing.cov.shape[-1] == 1 and not among_many.value
-    guide = smoothing if not by_adjoint and (system.sqrt or shared) else None
-    error = smoothing.variance_error
-    if guide is None:
-        variances = diagonal(covariances.steps.filtered.cov), diagonal(smoothing.cov), system.fields
-        error = jnp.maximum(error, health.variance_error(*lax.stop_gradient(variances)))
-    accurate = health.smoothed_accurately(covariances.steps.sensitivity, error, system.sqrt)
+    guide, accurate = guide_for_means(system, covariances.steps, smoothing)
     weights = health.path_weights(system.fields, covariances.steps.filtered.cov, smoothing.cov)
     if system.diffuse is None:
         return smoothing, SmootherGains(covariances, guide, accurate, None, weights)

@@ -37,6 +37,7 @@ WORKS = {
     "imm": lambda y: kf.imm([MOTION, MOTION.replace(Q=9.0)], y).mean,
     "seasonal": lambda y: kf.filter(SEASONAL, y).mean,
     "forecast": lambda y: kf.forecast(MOTION, y, 3).mean,
+    "fixed_lag": lambda y: kf.fixed_lag(MOTION, y, 2).mean,
     "fixed_lead": lambda y: kf.fixed_lead(MOTION, y, 2).mean,
     "fixed_point": lambda y: kf.fixed_point(MOTION, y, 1).mean,
     "simulation": lambda y: kf.simulate(0, PENDULUM, STEPS, runs=len(y))[1],
