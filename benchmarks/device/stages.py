@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import plain
+from benchmarks.large.problems import dense_model
 from benchmarks.ours import readme_example
 from kfjax.check import comparison
-from kfjax.check.cases import CASES, PARTICLES
+from kfjax.check.cases import CASES, PARTICLES, Case
 from kfjax.check.comparison import first_call, warm_seconds
-from kfjax.check.problems import Size
+from kfjax.check.problems import Size, observed
 
 README = "the README's example"
 _REHEARSAL = Size(37, 12)
@@ -38,6 +39,16 @@ class Timed(NamedTuple):
     dynamax: str | None = None  # its work in `benchmarks.peer_dynamax`
     agreement: float = 1e-2  # with those two, in the median run; see `_disagreement`
     rehearsed_runs: int = 256
+    case: Case | None = None  # unless `CASES` has one of the same name
+
+
+def _dense(states, work, size, scan):
+    """A dense model with half as many sensors, and with Q and R for each run."""
+    problem = observed(functools.partial(dense_model, states), own_noise=True)
+    small = CASES[f"{'smoother' if work == 'smooth' else work}, Q and R per run"]
+    case = CASES["filter, 16 states"]._replace(work=small.work, problem=problem)
+    numbers = states // 2 + states * (work != "gradient")
+    return Timed(size, numbers, scan, work, rehearsed_runs=8, case=case)
 
 
 _MAIN = Size(2**16, 200)
@@ -54,6 +65,11 @@ TIMED = {
     # Each particle and its weight are read and written.
     "particle filter": Timed(Size(1024, 100), 4 * PARTICLES, plain.particle_means, None, 0.1, 4),
     "filter, 16 states": Timed(Size(2**14, 200), 8 + 16, plain.filtered_means, "filter"),
+    "filter, 32 states": _dense(32, "filter", Size(2**13, 100), plain.filtered_means),
+    # The rivals store several matrices for each step of these, so there are fewer runs.
+    "smoother, 16 states": _dense(16, "smooth", Size(2**13, 100), plain.smoothed_means),
+    "gradient, 16 states": _dense(16, "gradient", Size(2**13, 100), plain.gradient),
+    "gradient, 32 states": _dense(32, "gradient", Size(2**11, 100), plain.gradient),
 }
 
 
@@ -116,7 +132,8 @@ def _with_new_data(work, model, y):
 
 def speed(name, rehearsing):
     """The first and the warm call of kfjax, and then of its rivals, whose numbers must agree."""
-    case, timed = CASES[name], TIMED[name]
+    timed = TIMED[name]
+    case = timed.case or CASES[name]
     size = Size(timed.rehearsed_runs, 20) if rehearsing else timed.size
     arguments, ours = case.problem(size), []
     sizes = vars(size) | {"bytes": 4 * timed.numbers * size.runs * size.steps}
