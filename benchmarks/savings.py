@@ -1,14 +1,14 @@
 """python -m benchmarks.savings: what each fast path earns, timed with it and without it.
 
 A saving is switched off by changing the plan that a call gets, or one threshold. Both ways must
-give the same numbers. All work runs on one thread, in float64.
+give the same numbers. All work runs on one thread, in float64. The last column says whether a
+kernel ran each way, since a saving that only the scan uses earns nothing where one does.
 """
 
 import argparse
 import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 from unittest import mock
@@ -17,7 +17,8 @@ import jax
 import numpy as np
 
 import kfjax as kf
-from benchmarks import report
+from benchmarks import report, timing
+from kfjax.check.comparison import first_call
 from kfjax.core import tuning
 from kfjax.learning import objective
 from kfjax.methods.kalman import filtering
@@ -64,6 +65,10 @@ def track(**options):
 
 def with_own_noise(model, runs):
     return model.replace(R=kf.PerRun(np.linspace(1, 2, runs)))
+
+
+def with_moving_sensors(model, steps):
+    return model.replace(H=kf.PerStep(readings(steps, *model.H.shape)))
 
 
 def seasonal(period, **options):
@@ -165,6 +170,11 @@ SAVINGS = {
         patched(tuning, UNSPLIT=2**30),
         kernels="scan",
     ),
+    "blocks, of a large model": Saving(
+        "16 states under jit, 1024 × 50",
+        lambda: jax.jit(means(kf.filter, with_own_noise(dense(16, 8), 1024), 1024, 50)),
+        patched(tuning, UNSPLIT=2**30),
+    ),
     "the stop at the steady state": Saving(
         "20 states, 10,000 steps",
         lambda: likelihood(dense(20, 4), 10_000),
@@ -175,15 +185,35 @@ SAVINGS = {
         lambda: means(kf.smooth, dense(20, 4), 1000),
         planned(shortcut=None),
     ),
+    "the adjoint smoother, of many runs": Saving(
+        "20 states, R for each run, 96 × 100",
+        lambda: means(kf.smooth, with_own_noise(dense(20, 4), 96), 96, 100),
+        planned(shortcut=None),
+    ),
     "sparse products": Saving(
         "53 seasonal states, 500 steps",
         lambda: likelihood(seasonal(52, P0=1.0), 500),
+        patched(structure, find_pattern=lambda _: None),
+    ),
+    "sparse products, of many runs": Saving(
+        "53 seasonal states, R for each run, 16 × 200",
+        lambda: likelihood(with_own_noise(seasonal(52, P0=1.0), 16), 16, 200),
         patched(structure, find_pattern=lambda _: None),
     ),
     "collapsed sensors": Saving(
         "100 sensors of 4 states, 500 steps",
         lambda: likelihood(dense(4, 100), 500),
         patched(tuning, COLLAPSED_SENSORS=2**30),
+    ),
+    "collapsed sensors, of a large model": Saving(
+        "200 sensors of 20 states, 200 steps",
+        lambda: likelihood(dense(20, 200), 200),
+        patched(tuning, COLLAPSED_SENSORS=2**30),
+    ),
+    "sequential sensors": Saving(
+        "100 moving sensors of 4 states, 500 steps",
+        lambda: likelihood(with_moving_sensors(dense(4, 100), 500), 500),
+        patched(tuning, SEQUENTIAL_SENSORS=2**30),
     ),
     "compression of runs": Saving(
         "a fit of 100,000 × 20",
@@ -193,32 +223,38 @@ SAVINGS = {
 }
 
 
-def measure(saving, context):
-    """The result, and the seconds of the first call or of the quickest later one."""
+def measure(saving, context, clock):
+    """The result, the seconds of the first call or of the quickest later one, and what ran."""
     jax.clear_caches()
     with kf.threads(1), kf.kernels(saving.kernels), context():
         work, seconds = saving.prepare(), []
-        while len(seconds) < 3 or (sum(seconds[1:]) < 0.5 and len(seconds) < 200):
-            began = time.perf_counter()
-            result = jax.block_until_ready(work())
-            seconds.append(time.perf_counter() - began)
-    return result, seconds[0] if saving.first_call else min(seconds[1:])
+        began = clock()
+        result, _, ran = first_call(work)
+        first = clock() - began
+        while len(seconds) < 2 or (sum(seconds) < 0.5 and len(seconds) < 200):
+            began = clock()
+            jax.block_until_ready(work())
+            seconds.append(clock() - began)
+    return result, first if saving.first_call else min(seconds), ran.partition(",")[0]
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.savings", description=__doc__)
     parser.add_argument("only", nargs="*", help="words from the names of some savings")
-    only = parser.parse_args(arguments).only or [""]
+    parser.add_argument("--cpu-time", action="store_true", help=timing.HELP)
+    options = parser.parse_args(arguments)
+    clock = timing.choose_clock(options.cpu_time)
     jax.config.update("jax_enable_x64", True)
-    print(report.setting())
-    print("| saving | work | with it, ms | without it, ms | ratio |\n" + "| --- " * 5 + "|")
+    print(report.setting() + timing.NOTE * options.cpu_time)
+    headings = ["saving", "work", "with it, ms", "without it, ms", "ratio", "ran with; without"]
+    print(report.markdown([headings, ["---"] * len(headings)]))
     for name, saving in SAVINGS.items():
-        if any(word in name for word in only):
-            expected, without = measure(saving, saving.switched_off)
-            result, with_it = measure(saving, contextlib.nullcontext)
+        if any(word in name for word in options.only or [""]):
+            expected, without, ran_without = measure(saving, saving.switched_off, clock)
+            result, with_it, ran = measure(saving, contextlib.nullcontext, clock)
             np.testing.assert_allclose(result, expected, saving.tolerance, saving.tolerance)
             figures = f"{1e3 * with_it:.2f} | {1e3 * without:.2f} | {without / with_it:.1f}"
-            print(f"| {name} | {saving.work} | {figures} |", flush=True)
+            print(f"| {name} | {saving.work} | {figures} | {ran}; {ran_without} |", flush=True)
 
 
 if __name__ == "__main__":

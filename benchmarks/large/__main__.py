@@ -7,7 +7,6 @@ import argparse
 import json
 import os
 import sys
-import time
 from pathlib import Path
 
 from benchmarks import racing, report, timing
@@ -61,9 +60,8 @@ def measure(row, workers, repeats, limit):
     return found | timed
 
 
-def _run_rows(options):
+def _run_rows(options, clock):
     """The results by label, and whether each row ran and agreed with its peers."""
-    clock = time.process_time if options.cpu_time else time.perf_counter
     results, sound = {}, True
     with Workers(rows.prepare, clock) as workers:
         for row in (row.alone() if options.alone else row for row in options.rows):
@@ -86,10 +84,9 @@ def main(arguments=None):
         print("\n".join(f"{row.group} {row.label}" for row in options.rows))
         return
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    if options.cpu_time:
-        timing.keep_to_one_core()
+    clock = timing.choose_clock(options.cpu_time)
     print(f"{report.setting()}{timing.NOTE * options.cpu_time}\n\n{table.HEAD}", flush=True)
-    results, sound = _run_rows(options)
+    results, sound = _run_rows(options, clock)
     times = curve.step_times(results, options.sizes)
     for name, sides in times.items():
         print(f"\n{curve.table(name, sides)}")
