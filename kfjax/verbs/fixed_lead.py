@@ -4,16 +4,17 @@ import functools
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.sizes import at_most
-from kfjax.core.linalg import matmul, sandwich, symmetrize
+from kfjax.core.linalg import identity_for, matmul, sandwich, symmetrize
 from kfjax.data.arrays import read_count
 from kfjax.data.series import Series
 from kfjax.data.types import DataLike, Form, SeriesLike
 from kfjax.methods.kalman.arguments import Options, read_data, read_options
-from kfjax.methods.kalman.filtering import run_filter
+from kfjax.methods.kalman.filtering import filtered_estimate
 from kfjax.methods.kalman.linear.forward import Covariances, forward_covariances, forward_means
 from kfjax.methods.kalman.linear.horizons import Horizon, run_horizon
 from kfjax.methods.kalman.non_gaussian.gating import gated
@@ -21,7 +22,8 @@ from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.nonlinear.linearized import predictions
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Estimate
-from kfjax.methods.kalman.sweeps import broadcast_lanes, shift
+from kfjax.methods.kalman.sweeps import broadcast_lanes, over_time, shift
+from kfjax.methods.kalman.windows import Algebra, over_windows
 from kfjax.methods.simulation.noise import StudentT
 from kfjax.methods.types import Transport
 from kfjax.models.linear import Model
@@ -31,39 +33,43 @@ from kfjax.models.timed import TimedModel
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb
 
+# The longest lead that is cheaper to take step by step than as a sliding window.
+_SHORT_LEAD = 16
+
 
 def _look_ahead(
-    lead: int, apply: Transport, prior: Array, rows: Array, F: Array, offset: Array | None
+    system: System, lead: int, apply: Transport, rows: Array, F: Array, offset: Array | None
 ) -> Array:
-    """From one-step predictions to `lead`-step ones, moving all rows on together."""
-
-    def advance(_: int, rows: Array) -> Array:
-        return shift(prior[0], apply(F, rows, offset))
-
-    return loops.fori_loop(1, lead, advance, broadcast_lanes(rows, F, offset))
+    """From one-step predictions, of which the first is the prior, to `lead`-step ones."""
+    rows = broadcast_lanes(rows, F, offset)
+    if lead <= _SHORT_LEAD:
+        return loops.fori_loop(1, lead, lambda _, a: shift(rows[0], apply(F, a, offset)), rows)
+    # Row t gets the map that leads into x[t]. Windows look towards later rows, so time is reversed.
+    F, offset = over_time((F, jnp.zeros_like(rows[0]) if offset is None else offset), system.steps)
+    arriving = shift((F[0], rows[0]), (F, offset))
+    maps, ends = jax.tree.map(lambda a: lax.rev(a, (0,)), (arriving, rows))
+    algebra = Algebra(identity_for(F), matmul, apply)
+    return lax.rev(over_windows(algebra, maps, jnp.int32(lead - 1), system, ends), (0,))
 
 
 @functools.partial(jax.jit, static_argnames=("lead", "options"))
 @gated
 def _fixed_lead(model: StateSpace, series: Series, lead: int, options: Options) -> Estimate:
-    if options.method is not None and lead:
-        return predictions(model, series, options.method, lead)
+    if not lead:
+        return filtered_estimate(model, series, options)
     if options.method is not None:
-        layout, covariances, means = run_filter(model, series, options)
-        cov = layout.matrices(covariances.steps.filtered.cov)
-        return Estimate(layout.vectors(means.steps.mean), cov, layout.scalars(means.ok))
+        return predictions(model, series, options.method, lead)
 
     def covariance_half(system: System, F: Array, W: Array) -> tuple[Array, Any]:
         covariances = forward_covariances(system)
-        ahead = _look_ahead(lead, sandwich, system.P0, covariances.steps.predicted_cov, F, W)
-        return symmetrize(ahead) if lead else covariances.steps.filtered.cov, covariances
+        ahead = _look_ahead(system, lead, sandwich, covariances.steps.predicted_cov, F, W)
+        return symmetrize(ahead), covariances
 
     def mean_half(
         system: System, F: Array, covariances: Covariances, data: Data, drift: Array | None
     ) -> tuple:
         means = forward_means(system, covariances, data)
-        ahead = _look_ahead(lead, matmul, data.m0, means.steps.predicted_mean, F, drift)
-        return ahead if lead else means.steps.mean, means.ok
+        return _look_ahead(system, lead, matmul, means.steps.predicted_mean, F, drift), means.ok
 
     return run_horizon(Horizon(covariance_half, mean_half, -lead), model, series, options)
 
@@ -87,8 +93,8 @@ def fixed_lead(
     x̂[t] = E[ x[t] | y[0], ..., y[t − lead] ]
     ```
 
-    While t < lead that is the propagated prior. A lead of 0 is the filter. The cost is T times
-    the lead.
+    While t < lead that is the propagated prior. A lead of 0 is the filter. The cost is linear in
+    T for any lead; for a nonlinear model it is T times the lead.
 
     Args:
         model: The model, as in `filter`.

@@ -68,6 +68,15 @@ def test_fixed_lead(lead):
     matches(found, problem.joint().estimates(problem.y, [(t, t - lead) for t in range(5)]))
 
 
+@pytest.mark.parametrize(
+    ("lead", "parallel"), quick([(18, False), (39, False), (99, False), (18, True)], (18, False))
+)
+def test_a_long_lead(lead, parallel):
+    problem = random_problem(2, 40)
+    found = kf.fixed_lead(problem.model, problem.y, lead, u=problem.u, parallel=parallel)
+    matches(found, problem.joint().estimates(problem.y, [(t, t - lead) for t in range(40)]))
+
+
 @pytest.mark.parametrize("form", quick(["joseph", "sqrt"], "joseph"))
 @pytest.mark.parametrize("step", range(5))
 def test_fixed_point(step, form):

@@ -101,6 +101,31 @@ def test_a_nonlinear_model_gives_the_smoother_of_the_data_so_far(verb, method):
 
 
 @pytest.mark.full
+@pytest.mark.cpu
+@pytest.mark.parametrize("lead", [1, 4])
+def test_a_nonlinear_lead_or_point_has_a_kernel(lead):
+    model, y = kf.models.pendulum(dt=0.2), np.zeros((2, 70, 1))
+    assert "all in one kernel" in str(kf.plan(kf.fixed_lead, model, y, lead))
+    expected = kf.forecast(model, y[:, :-lead], lead)
+    close(kf.fixed_lead(model, y, lead).cov[:, -1], expected.cov[:, -1])
+    assert "all in one kernel" in str(kf.plan(kf.fixed_point, model, y, lead))
+    expected = kf.forecast(model, y[:, :1], lead)
+    close(kf.fixed_point(model, y, lead).cov[:, 0], expected.cov[:, -1])
+
+
+@pytest.mark.full
+def test_a_long_lead_of_runs_that_differ_under_a_diffuse_prior():
+    rng, Q = np.random.default_rng(0), [0.5, 2.0]
+    runs = [rng.normal(size=(steps, 1)) for steps in (30, 24)]
+    found = kf.fixed_lead(kf.models.local_trend(Q=kf.PerRun(Q), diffuse=True), runs, 20)
+    for mean, cov, q, y in zip(found.mean, found.cov, Q, runs, strict=True):
+        expected = kf.forecast(kf.models.local_trend(Q=q, diffuse=True), y[:-20], 20)
+        close(mean[-1], expected.mean[-1])
+        close(cov[-1], expected.cov[-1])
+        assert np.isinf(cov[20]).any()
+
+
+@pytest.mark.full
 def test_nonlinear_draws_have_the_moments_of_the_smoother():
     (model, y), samples = swinging(), 20_000
     paths, found = np.asarray(kf.sample_posterior(0, model, y, samples)), kf.smooth(model, y)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax.compiler import leave_to_xla
 from kfjax.compiler.xla import loops
 from kfjax.core.records import amend, assemble
 from kfjax.data.axes import marked
@@ -20,12 +21,22 @@ from kfjax.methods.kalman.nonlinear.passes import (
 )
 from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.results import Estimate
-from kfjax.methods.kalman.sweeps import at_step, broadcast_lanes, shift, sweep, zero_unless
+from kfjax.methods.kalman.sweeps import (
+    at_step,
+    broadcast_lanes,
+    over_time,
+    shift,
+    sweep,
+    zero_unless,
+)
 from kfjax.methods.types import Moments, Prior, StepIndex
 from kfjax.models.linear import Model
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.execution import Structure, planned
 from kfjax.runtime.batching.runs import Layout, map_runs
+
+# A kernel has a sweep for each step of a lead, so beyond this XLA's one loop compiles sooner.
+_LONGEST_WRITTEN_LEAD = 24
 
 
 class Linearization(NamedTuple):
@@ -92,15 +103,22 @@ def predictions(
             belief, row = item
             return None, predict_step(model, method, belief, row, belief[1])[0]
 
-        def advance(beliefs: Moments, _: None) -> tuple:
-            moved = shift(prior, sweep(step, None, (beliefs, rows), series.steps)[1])
-            return moved, None if target is None else at_step(beliefs, target)
+        def advance(beliefs: Moments) -> Moments:
+            return shift(prior, sweep(step, None, (beliefs, rows), series.steps)[1])
 
+        def aim(_: int, state: tuple[Moments, Moments]) -> tuple[Moments, Moments]:
+            """Put in front the target's prediction from one step earlier."""
+            assert target is not None
+            return advance(state[0]), shift(at_step(state[0], target), state[1])
+
+        if lead > _LONGEST_WRITTEN_LEAD:
+            leave_to_xla(f"it predicts a nonlinear model over {_LONGEST_WRITTEN_LEAD} steps ahead")
         first = broadcast_lanes((means.steps.predicted_mean, covariances.steps.predicted_cov))
-        last, aimed = loops.scan(advance, first, length=lead - (target is None))
-        if target is None:
-            return zero_unless(problem.active, last), means.ok
-        return jax.tree.map(lambda a: a[::-1], aimed), means.ok
+        if target is not None:
+            blank = over_time(jax.tree.map(jnp.zeros_like, at_step(first, 0)), lead)
+            return loops.fori_loop(0, lead, aim, (first, blank))[1], means.ok
+        last = loops.fori_loop(1, lead, lambda _, beliefs: advance(beliefs), first)
+        return zero_unless(problem.active, last), means.ok
 
     (mean, cov), ok = map_runs(layout, work, problem)
     ok = layout.scalars(ok) & layout.each_run(jnp.isfinite(mean).all((1, 2, 3)))
