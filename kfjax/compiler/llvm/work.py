@@ -94,6 +94,8 @@ class Work:
         with modes.entrywise(True), modes.without_collecting():
             traced = jax.make_jaxpr(lambda *a: function(a[:count], a[count:]))
             jaxpr, known = extensions.opened(traced(*self.operands, *added))
+        # JAX leaves unused tangents of integers behind, whose type entries lack.
+        jaxpr = extensions.prune(jaxpr, [True] * len(jaxpr.outvars), True)[0]
         return Work(jaxpr, known, self.steps, lambda: self.example())
 
     def _tangent(self, moved: tuple[int, ...]) -> "Work":
