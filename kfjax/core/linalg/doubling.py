@@ -51,7 +51,7 @@ def balance(A: Array) -> Array:
         scaled = links * (transpose(d) / d)
         rows, columns = scaled.sum(-2, keepdims=True), transpose(scaled.sum(-3, keepdims=True))
         ratio = jnp.where(is_positive(rows) & is_positive(columns), rows / columns, 1)
-        return d * ratio**0.25, None
+        return d * jnp.sqrt(jnp.sqrt(ratio)), None
 
     d = loops.scan(adjust, jnp.ones_like(diagonal(A)), length=24)[0]
     return jnp.exp2(jnp.round(jnp.log2(d)))
