@@ -223,7 +223,6 @@ CASES = MAIN | {
     "kalman_bucy": Case(
         lambda model, y: kf.kalman_bucy(model, y, _times(y.shape[1])).mean,
         observed(problems.continuous, truth=kf.models.motion),
-        needs_a_kernel=_nowhere,
     ),
     "riccati_flow and discretize": Case(
         lambda model, size: [

@@ -122,7 +122,9 @@ def explain(
         if form != "joseph" or parallel or gate is not None:
             raise ValueError("form, parallel and gate are for discrete models; leave them out.")
         grid = read_grid("explain", model, times)
-        estimator = Estimator("explain", explain_continuous, Explanation, paddable=False)
+        estimator = Estimator(
+            "explain", explain_continuous, Explanation, paddable=False, as_one_kernel=False
+        )
         return run_estimator(estimator, *read_data(model, y, u, mask, times=grid.times), grid)
     if times is not None:
         raise ValueError("times is given, but only a ContinuousModel takes it; leave it out.")

@@ -16,6 +16,7 @@ from kfjax.methods.kalman.continuous.filtering import (
 )
 from kfjax.methods.kalman.results import ContinuousFiltered
 from kfjax.models.continuous import ContinuousModel, Grid
+from kfjax.models.discretization import varies
 from kfjax.runtime.batching.runs import run_halves
 from kfjax.runtime.estimate import Estimator, run_estimator
 from kfjax.verbs.wrapper import verb
@@ -75,5 +76,11 @@ def kalman_bucy(
         0.76159
     """
     grid = read_grid("kalman_bucy", model, times)
-    estimator = Estimator("kalman_bucy", _kalman_bucy, ContinuousFiltered, paddable=False)
+    estimator = Estimator(
+        "kalman_bucy",
+        _kalman_bucy,
+        ContinuousFiltered,
+        paddable=False,
+        as_one_kernel=not varies(model),
+    )
     return run_estimator(estimator, *read_data(model, y, u, mask, times=grid.times), grid)

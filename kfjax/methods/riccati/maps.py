@@ -19,23 +19,36 @@ from kfjax.core.linalg.factors import identity_like, is_positive
 
 
 class RiccatiMap(NamedTuple):
-    """Transition A, noise C and information J of a stretch of time."""
+    """Transition A, noise C and information J of a stretch of time.
+
+    If the last states are held constant, A may lack their rows, and C their rows and columns.
+    """
 
     A: Array
     C: Array
     J: Array
 
 
+def with_held_rows(A: Array) -> Array:
+    """The square transition, with the rows of the states that are held constant."""
+    moving, size = A.shape[-3:-1]
+    return A if moving == size else concatenate([A, identity(size, A.dtype)[moving:]], -3)
+
+
 def compose_with_loss(first: RiccatiMap, second: RiccatiMap) -> tuple[RiccatiMap, Array]:
     """The composed map, and the Z for which its transition is ``(A₂ − Z J₂) A₁``."""
-    size = first.A.shape[-2]
-    damping = matmul(first.C, second.J, identity(size, first.A.dtype))
-    both = solve(damping, concatenate([first.A, first.C], -2))
-    A, loss = both[..., :size, :], matmul(second.A, both[..., size:, :])
+    moving, size = first.A.shape[-3:-1]
+    damping = matmul(first.C, second.J[..., :moving, :moving, :], identity(moving, first.A.dtype))
+    undamped = first.A
+    if moving < size:
+        pull = matmul(-first.C, second.J[..., :moving, moving:, :], first.A[..., moving:, :])
+        undamped = concatenate([first.A[..., :moving, :], pull], -2)
+    both, onward = solve(damping, concatenate([undamped, first.C], -2)), second.A[..., :moving, :]
+    A, loss = with_held_rows(both[..., :size, :]), matmul(onward, both[..., size:, :])
     composed = RiccatiMap(
         matmul(second.A, A),
-        symmetrize(matmul(loss, transpose(second.A), second.C)),
-        symmetrize(matmul(transpose(first.A), matmul(second.J, A), first.J)),
+        symmetrize(matmul(loss, transpose(onward), second.C)),
+        symmetrize(matmul(transpose(with_held_rows(first.A)), matmul(second.J, A), first.J)),
     )
     return composed, loss
 

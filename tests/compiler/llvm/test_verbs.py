@@ -22,6 +22,7 @@ RUNS, STEPS = 19, 7
 Y = np.random.default_rng(0).normal(size=(RUNS, STEPS, 1))
 MOTION, PENDULUM = kf.models.motion(), kf.models.pendulum()
 OWN = MOTION.replace(R=kf.PerRun(np.linspace(0.5, 2, RUNS)))
+SPRING = kf.ContinuousModel(A=[[0, 1], [-1, -0.2]], G=[0, 1], H=[1, 0], Q=2, R=0.5, P0=1)
 SEASONAL = kf.models.combine(kf.models.local_trend(P0=1), kf.models.seasonal(12, P0=1))
 
 WORKS = {
@@ -40,6 +41,7 @@ WORKS = {
     "fixed_lag": lambda y: kf.fixed_lag(MOTION, y, 2).mean,
     "fixed_lead": lambda y: kf.fixed_lead(MOTION, y, 2).mean,
     "fixed_point": lambda y: kf.fixed_point(MOTION, y, 1).mean,
+    "kalman_bucy": lambda y: kf.kalman_bucy(SPRING, y, np.arange(STEPS) ** 1.5).mean,
     "simulation": lambda y: kf.simulate(0, PENDULUM, STEPS, runs=len(y))[1],
     "study": lambda y: kf.monte_carlo(0, OWN, runs=len(y), steps=STEPS).mse,
 }

@@ -8,7 +8,9 @@ import scipy.linalg
 from scipy.integrate import quad_vec, solve_ivp
 
 import kfjax as kf
+from tests.kernels import kernel_calls
 from tests.oracle import close, matches, random_fields, slope
+from tests.tiers import quick
 
 TIMES = np.array([0, 0.3, 0.4, 1.5, 1.6])
 
@@ -91,6 +93,38 @@ def test_unstable_modes_without_noise_on_a_coarse_grid():
     found = kf.riccati_flow(kf.ContinuousModel(A=A, H=H, Q=0, R=1, P0=1), [0, 40, 2000])
     limit = scipy.linalg.solve_continuous_are(A.T, H.T, np.zeros((2, 2)), 1)
     close(found.cov[1:], [limit, limit])
+
+
+@pytest.mark.cpu
+def test_one_kernel_serves_any_grid(traces):
+    model, rng = SPRING.replace(b=[0, 0.3], d=[0.1]), np.random.default_rng(0)
+    y = rng.normal(size=(3, 5, 1))
+    assert "all in one kernel" in str(kf.plan(kf.kalman_bucy, model, y, TIMES))
+    assert kernel_calls(lambda model: kf.riccati_flow(model, TIMES).cov, model)
+    assert kf.kalman_bucy(model, y, TIMES).ok.all()
+    traces.clear()
+    y, times = rng.normal(size=(11, 8, 1)), np.cumsum([0, 1e-9, 0.01, 7, 0.3, 2, 1e-3, 1])
+    found = kf.kalman_bucy(model, y, times)
+    means, covs = np.asarray(found.mean), np.asarray(found.cov)
+    assert not traces
+    mean, cov, _ = integrate(model, y[-1], None, times)
+    close(means[-1], mean, 1e-11)
+    close(covs, cov, 1e-11)
+
+
+@pytest.mark.parametrize("mode", quick(["auto", "scan"], "auto"))
+def test_runs_that_need_their_own_doublings_and_anchors(mode):
+    """With no noise, 1 / P and x / P obey linear equations."""
+    a, times = np.array([-3.0, 1e-3, 0.5, 2.0, 40.0]), np.array([0, 0.01, 1, 30, 31])
+    model = kf.ContinuousModel(A=kf.PerRun(a[:, None, None]), H=1, Q=0, R=1, P0=1)
+    with kf.kernels(mode):
+        found = kf.kalman_bucy(model, np.ones((5, 5, 1)), times)
+        mean, cov, ok = found.mean[..., 0], found.cov[..., 0, 0], found.ok
+    exponent, a = -a[:, None] * times, a[:, None]
+    information = np.exp(2 * exponent) - np.expm1(2 * exponent) / (2 * a)
+    assert ok.all()
+    np.testing.assert_allclose(cov, 1 / information, rtol=1e-11)
+    np.testing.assert_allclose(mean, -np.expm1(exponent) / a / information, rtol=1e-11)
 
 
 @pytest.mark.full

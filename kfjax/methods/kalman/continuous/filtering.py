@@ -27,7 +27,7 @@ from kfjax.methods.kalman import health
 from kfjax.methods.kalman.gaps import observed, observed_block
 from kfjax.methods.kalman.problem import layout_of
 from kfjax.methods.kalman.sweeps import Peak, shift, sweep
-from kfjax.methods.riccati.flow import anchored_flow, pad_square, varying_flow
+from kfjax.methods.riccati.flow import anchored_flow, varying_flow
 from kfjax.methods.riccati.maps import RiccatiMap, compose
 from kfjax.models.canonical import CanonicalModel, canonical
 from kfjax.models.continuous import ContinuousModel, Grid, check_invertible_noise, read_times
@@ -83,7 +83,11 @@ def reduce_intervals(
     """The intervals, and the data `(m0, held values)`. `misfit_weight` scales R⁻¹."""
     dtype, mask, n = series.dtype, canonical(series.mask), model.state_size
     times, lengths = (canonical(part, dtype) for part in grid)
-    lengths = lengths.at[:, -1].set(0)  # the record ends at the last time
+    is_last = jnp.arange(series.steps).reshape(1, -1, 1, 1, 1) == series.steps - 1
+    lengths = jnp.where(is_last, 0, lengths)  # the record ends at the last time
+    layout = layout_of(
+        model, series, n + model.observation_size + model.input_size + 1, times=grid.times
+    )
 
     def flow_at(times: Array) -> RiccatiMap:
         A, B, W, X = fields_at(model, times, "A B W X")
@@ -91,34 +95,32 @@ def reduce_intervals(
         A = matmul(-coupling, misfit, concatenate([A, jnp.zeros_like(coupling), B], -2))
         if X is not None:
             W = matmul(-coupling, transpose(X), W)
-        size = misfit.shape[-2]
         information = misfit_weight * sandwich(transpose(misfit), weight)
-        return RiccatiMap(pad_square(A, size), pad_square(W, size), information)
+        return RiccatiMap(A, W, information)
 
     if varies(model):
-        maps = varying_flow(flow_at, times, lengths)
+        maps = varying_flow(flow_at, times, lengths, layout)
         anchor = jnp.zeros_like(maps.C[:1, :1])
     else:
-        maps, anchor = anchored_flow(flow_at(times), lengths, n)
+        maps, anchor = anchored_flow(flow_at(times), lengths, layout)
     prior = CanonicalModel(vars(model), dtype)
     m0, P0 = prior.m0, jnp.where(is_psd(prior.P0), prior.P0, jnp.nan)
-    layout = layout_of(model, series, anchor.shape[-2], times=grid.times)
     y = None if series.y is None else observed(mask, canonical(series.y, dtype))
     data = (m0, (y, canonical(series.u, dtype)))
     return layout, Intervals(maps, anchor, _sensors(model, times, mask), P0), data
 
 
 def flow_covariances(intervals: Intervals) -> Flow:
-    n, size = intervals.P0.shape[-2], intervals.anchor.shape[-2]
+    n, size = intervals.P0.shape[-2], intervals.maps.J.shape[-2]
     eye = identity(size, intervals.P0.dtype)
 
     def step(P: Array, row: tuple[RiccatiMap, Array, Sensors]) -> tuple[Array, tuple]:
         stretch, anchor, (misfit, weight, coupling) = row
-        both = compose(RiccatiMap(eye, pad_square(P, size) - anchor, 0 * eye), stretch)
+        both = compose(RiccatiMap(eye[:n], P - anchor, 0 * eye), stretch)
         gain = matmul(matmul(P, transpose(misfit[:, :n])), weight, coupling)
-        return (both.C + anchor)[:n, :n], (P, gain, both.A[:n], both.J)
+        return both.C + anchor, (P, gain, both.A, both.J)
 
-    steps, rows = len(intervals.maps.A), (intervals.maps, intervals.anchor, intervals.sensors)
+    steps, rows = intervals.maps.A.shape[0], (intervals.maps, intervals.anchor, intervals.sensors)
     last, (cov, gain, transition, cost) = sweep(step, intervals.P0[0], rows, steps)
     P, A = lax.stop_gradient((cov, transition[:, :, :n]))
     ahead = diagonal(shift(lax.stop_gradient(last), P, reverse=True))
@@ -141,7 +143,7 @@ def flow_means(flow: Flow, data: HeldData) -> tuple[Array, Array]:
 
     renewal, weights, weighed = flow.renewal
     rows = flow.transition, data[1], weights
-    last, (means, peaks) = sweep(step, data[0][0], rows, len(flow.cov))
+    last, (means, peaks) = sweep(step, data[0][0], rows, flow.cov.shape[0])
     accurate = health.accumulated(peaks[0], renewal, weighed) <= health.MEAN_LIMIT**2
     return means, flow.ok & all_finite(last) & accurate
 
