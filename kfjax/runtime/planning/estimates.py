@@ -57,7 +57,9 @@ def _on_the_host(call: Estimation, plan: EstimatePlan) -> EstimatePlan:
     if model._is_continuous:
         shares_its_flow = extent((model, series.mask, call.others), "runs") is None
         chunk = tuning.shared_flow_runs(runs) if shares_its_flow else None
-        return in_chunks(call, plan, paddable, chunk)
+        plan = in_chunks(call, plan, paddable, chunk)
+        whole = call.estimator.as_one_kernel
+        return as_one_kernel(call, plan, any_length=True, patterned=False) if whole else plan
     plan = in_chunks(call, plan, paddable)
     if _is_parallel(call) or not call.estimator.as_one_kernel:
         return plan
