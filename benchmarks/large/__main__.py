@@ -22,7 +22,7 @@ def _read_options(arguments):
     add("--alone", action="store_true", help="leave out the peers, and so the check of numbers")
     add("--cpu-time", action="store_true", help=timing.HELP)
     add("--repeats", type=int, help="timings of each side; 5, or 1 of a first call")
-    add("--limit", type=float, default=120, help="seconds that one call may take")
+    add("--limit", type=float, default=300, help="seconds that one call may take")
     add("--sizes", type=int, nargs="+", default=curve.SIZES, help="numbers of states in the curve")
     add("--json", type=Path, help="write the raw figures here")
     add("--plot", type=Path, help="draw the curve here")
