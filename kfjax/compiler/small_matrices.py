@@ -65,7 +65,7 @@ def by_entries(function: Callable[..., Array], *arrays: Array) -> Array:
     if size <= tuning.KERNEL_STATES:
         return _as_a_fusion(function, arrays, leading)
     plain = all(a.shape[-1] == 1 for a in arrays) and not any(map(is_symbolic, leading))
-    if plain and size <= tuning.GPU_SETUP_SIZE and devices.target().is_gpu:
+    if plain and size <= tuning.LARGEST_IN_A_THREAD and devices.target().is_gpu:
         return _as_a_kernel(function, arrays, leading)
     return function(*arrays)
 

@@ -16,16 +16,26 @@ MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
 WORTH_A_STAGE = 32
 # The longest axis that is written out entry by entry, where its steps meet each other.
 LONGEST_WRITTEN_OUT = 64
+# A program may have loops over its matrices if a product has one of more entries than the first.
+# It has them if one has more than the second, or if writing all out takes too many entries.
+SMALL_MATRIX, LARGE_MATRIX, MOST_WRITTEN_OUT = 36, 400, 12_000
+# In such a program, the most entries of an array that is still written out; the most operations
+# that are written out for one operation on sparse arrays; and the largest such array.
+FEW_ENTRIES, FEW_OPERATIONS, LARGEST_SPARSE = 8, 96, 1024
+# The rows of the largest matrices that a CPU multiplies for several runs side by side.
+LARGEST_IN_LANES = 28
+# The rows of the largest matrix that a kernel is meant for, and the longest axis of any block.
+LARGEST_MATRIX, LONGEST_BLOCK = 256, 4096
 # The most entries of an array whose zeros and ones are looked for.
-LARGEST_PATTERN = 2048
+LARGEST_PATTERN = 2**16
 # Operations on a vector of runs: those that are worth waking a thread, and the most in one task.
 WORTH_A_THREAD, LONGEST_TASK = 400_000, 50_000_000
 # Of a GPU thread's 255 registers, those for entries; the rest are for addresses and for copying.
 THREAD_REGISTERS = 178
 # A routine that is called takes some more, unless shared memory could not hold the rest.
 REGISTERS_BESIDE_CALLS = 144, 168
-# The largest matrix that a GPU factorises in a kernel, ahead of a sweep.
-GPU_SETUP_SIZE = 32
+# The rows of the largest matrix that a thread of a GPU takes.
+LARGEST_IN_A_THREAD = 32
 # Bytes of a warp's shared memory: for one tile, for those of one loop, and for those outside any.
 LARGEST_TILE, TILES_OF_A_LOOP, LASTING_TILES = 13 * 2**10, 24 * 2**10, 16 * 2**10
 # Bytes that a GPU's kernel keeps between its passes. Beyond, fewer blocks take turns.

@@ -7,11 +7,15 @@ ELEMENTWISE_LANES = 24  # both have
 
 # Largest matrix that is factorised in straight-line code; larger ones use a loop.
 UNROLLED_FACTOR = 6
+# Largest matrix that a kernel never factorises in loops.
+TINY_FACTOR = 4
 # Largest matrix that is factorised without the library's Cholesky.
 OWN_FACTOR = 12
 
 # With more states than this, a step is taken by low-rank corrections and passes over known zeros.
 FEW_STATES = 8
+# The fewest readings that a kernel takes into a large diffuse start at a time.
+SHORTEST_STRETCH = 32
 # Independent sensors may be collapsed from this many on, or else taken in turn from this many.
 COLLAPSED_SENSORS, SEQUENTIAL_SENSORS = 9, 32
 
@@ -26,11 +30,6 @@ SETTLE_STEPS = 1024
 REFIT_NUMBERS = 2**24
 # The work that pays for a kernel that holds only for a model's own zeros and ones.
 WORTH_A_PATTERN = 2e7
-
-
-def suits_a_kernel_with_derivatives(n: int, m: int, count: int) -> bool:
-    """Whether a step that carries so many derivatives, and solves for them, compiles quickly."""
-    return (1 + 2 * count) * (2 * n**3 + 4 * n**2 * m + m**3) + count**3 <= 25_000
 
 
 # Numbers in the samples that an accelerator advances together, and in the local analyses of a

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from kfjax.compiler import call_small
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core import tuning
 from kfjax.core.linalg import sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum
 from kfjax.core.records import with_fields
@@ -81,8 +80,8 @@ def with_stationary_prior(model: Any) -> Any:
         return model
     fields = select_steps((model.F, model.G, model.Q), 0)
     priors = () if model.stationary is True else (model.P0,)
-    small = model.state_size <= tuning.FEW_STATES and not any(map(is_marked, (*fields, *priors)))
-    program: Callable = functools.partial(call_small, _settle) if small else _settle
+    is_one = not any(map(is_marked, (*fields, *priors)))
+    program: Callable = functools.partial(call_small, _settle) if is_one else _settle
     settle = functools.partial(program, inside=inside)
     return with_fields(model, P0=map_fields(settle, *fields, *priors))
 

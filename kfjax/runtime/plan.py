@@ -77,7 +77,7 @@ class Plan:
 
     def _describe(self) -> dict[str, list[str]]:
         """The words for each line that a plan prints, by the line's label."""
-        F, H, sensors, expansion = self.structure
+        F, H, sensors, expansion, worth_watching = self.structure
         is_polynomial = expansion and expansion.doublings is not None
         structure = {
             "covariances shared by all runs": self.shared and self.runs,
@@ -86,6 +86,7 @@ class Plan:
             "known zeros in F": F,
             "known zeros in H": H,
             _SENSORS.get(sensors or "", ""): sensors,
+            "constant covariances stop at their steady state": worth_watching,
             "each step is a polynomial in its interval": is_polynomial,
         }
         route = [self.route.value, *self._describe_route()]

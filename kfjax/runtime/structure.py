@@ -93,7 +93,8 @@ def find_structure(
     free, large = free or {}, model.state_size > tuning.FEW_STATES
     F, H = (find_pattern(nonzero(model, k) | free.get(k, False)) if large else None for k in "FH")
     sensors = _sensor_form(model, series, settings, free)
-    return Structure(F if model.C is None else None, H, sensors)
+    is_long = not is_symbolic(series.steps) and series.steps >= tuning.SETTLE_STEPS
+    return Structure(F if model.C is None else None, H, sensors, None, large and is_long)
 
 
 def unless_a_sensor_is_exact(

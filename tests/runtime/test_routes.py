@@ -153,7 +153,8 @@ def test_a_plan_checks_its_arguments(tmp_path):
     [
         ("interpret", unit_model(), {}, "NVIDIA GPU"),
         ("auto", SEASONAL, {}, "LLVM"),
-        ("auto", kf.models.seasonal(99, P0=1), {}, "too many operations"),
+        ("auto", kf.models.seasonal(129, P0=1), {}, "LLVM"),
+        ("auto", kf.models.seasonal(130, P0=1), {}, "too large"),
         ("scan", unit_model(), {}, "'scan'"),
         ("interpret", kf.models.seasonal(99, P0=1), {}, "over 8 states"),
         ("interpret", kf.models.pendulum(), {"method": kf.Unscented()}, "NVIDIA GPU"),
@@ -198,7 +199,7 @@ def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options,
         (2, 19, 1, 20, "shared", False),
         (6, 14, 512, 200, "own noise", True),
         (6, 14, 512, 200, "own gaps", False),
-        (2, 50, 2048, 200, "shared", True),
+        (2, 200, 2048, 200, "shared", True),
     ],
 )
 def test_sensors_are_collapsed_if_a_kernel_would_take_longer(

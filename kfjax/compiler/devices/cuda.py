@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.compiler import tuning
 from kfjax.compiler.devices import trial
 from kfjax.compiler.devices.xla import Device
 from kfjax.compiler.entries.graph import Unsupported
@@ -101,9 +102,9 @@ class Cuda(Device):
             return f"the first to be tried {trial.broken[self.platform]}"
         return emulator.why_none() if mode == "interpret" else machine.why_none()
 
-    def takes_step(self, rows: int, columns: int, nonzeros: int) -> bool:
-        """A GPU waits longer for a kernel than a CPU does, since its scan is slower still."""
-        return max(rows, columns) <= 16 or super().takes_step(rows, columns, nonzeros)
+    def takes_step(self, rows: int, columns: int) -> bool:
+        """Larger matrices are better shared out over many threads, as XLA's library does."""
+        return max(rows, columns) <= tuning.LARGEST_IN_A_THREAD
 
     def _checked_kernels(self, launch: Launch) -> tuple[Kernel, ...]:
         work, many = launch.work, launch.runs > 1

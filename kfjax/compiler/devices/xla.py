@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.llvm.launch import Launch
 from kfjax.compiler.sweeps import scan
@@ -42,13 +43,12 @@ class Device:
         """What keeps this device from having any kernel for whole runs just now."""
         return f"it is for {self.platform}"
 
-    def takes_step(self, rows: int, columns: int, nonzeros: int) -> bool:
-        """Whether a kernel compiles quickly enough for a step on matrices of these sizes.
+    def takes_step(self, rows: int, columns: int) -> bool:
+        """Whether a kernel is meant for a step on matrices of these sizes.
 
-        The step carries a square of so many `rows`, multiplies it by a matrix with so many
-        `nonzeros`, and factorises a square of so many `columns`.
+        The step carries a square of so many `rows`, and factorises one of so many `columns`.
         """
-        return 2 * rows * nonzeros + 4 * rows**2 * columns + columns**3 <= 9000
+        return 2 * rows <= tuning.LARGEST_MATRIX and columns <= tuning.LARGEST_MATRIX
 
     def check_runs(self, launch: Launch) -> None:
         """Refuse now if `lower_runs` would."""

@@ -12,22 +12,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfjax.compiler import tuning
-from kfjax.compiler.entries.graph import Entry, Unsupported, where
+from kfjax.compiler.entries.blocks import BlockGraph
+from kfjax.compiler.entries.graph import Entry, Shape, Unsupported, where
 from kfjax.compiler.entries.recursion import LoopGraph
-from kfjax.compiler.xla.sizes import Size, at_most
+from kfjax.compiler.xla.sizes import Size, at_most, is_symbolic
 
 
 class EntryArray(NamedTuple):
-    """`entries` has length 1 along the axis `time`, which stands for `length` steps."""
+    """`entries` has length 1 along the axis `time`, which stands for `length` steps.
+
+    An array that is `looped` over has that shape, with 1 for time, and is held in a single entry:
+    a block with the axes that are longer than 1, or a number that fills them.
+    """
 
     entries: np.ndarray
     time: int | None = None
     length: Any = None
+    looped: Shape | None = None
+
+    @property
+    def stored(self) -> Shape:
+        """The shape of one step."""
+        return self.looped or self.entries.shape
 
     @property
     def shape(self) -> tuple:
         """The shape of the array that these entries stand for."""
-        return tuple(self.length if i == self.time else n for i, n in enumerate(self.entries.shape))
+        return tuple(self.length if i == self.time else n for i, n in enumerate(self.stored))
 
     def with_entries(self, entries: Iterable[Entry]) -> "EntryArray":
         """An array of this shape, from as many of `entries` as that takes."""
@@ -53,11 +64,16 @@ def at(graph: LoopGraph, a: EntryArray, step: Entry) -> np.ndarray:
     return objects(graph.at(a.entries.flat, step), a.entries.shape)
 
 
+def longest_written_out(graph: LoopGraph) -> int:
+    """Among large matrices, even a long axis may have been taken for time in error."""
+    return tuning.LARGEST_MATRIX if isinstance(graph, BlockGraph) else tuning.LONGEST_WRITTEN_OUT
+
+
 def written_out(graph: LoopGraph, a: EntryArray) -> EntryArray:
     """`a` with an entry for each step."""
     if a.time is None:
         return a
-    if not at_most(a.length, tuning.LONGEST_WRITTEN_OUT):
+    if not at_most(a.length, longest_written_out(graph)):
         raise Unsupported("it mixes the steps of a long series")
     return EntryArray(
         np.concatenate([at(graph, a, graph.size(t)) for t in range(a.length)], a.time)
@@ -103,10 +119,17 @@ def choose(index: Entry, choices: Sequence[np.ndarray]) -> np.ndarray:
     return functools.reduce(unless_later, reversed(range(len(choices) - 1)), choices[-1])
 
 
+def _is_a_series(graph: LoopGraph, size: int) -> bool:
+    """Whether an axis is longer than any matrix, and about as long as the series."""
+    known = graph.steps is not None and not is_symbolic(graph.steps)
+    return known and size > tuning.LARGEST_MATRIX and abs(size - graph.steps) <= 2
+
+
 def time_axis(graph: LoopGraph, shape: Sequence[Size], axes: Iterable[int]) -> int | None:
     """Which of these `axes` of a new array not to write out. A wrong guess only costs time."""
     axes = [i for i in axes if shape[i] != 1]
-    long = (i for i in axes if not at_most(shape[i], tuning.LONGEST_WRITTEN_OUT))
+    longest = tuning.LONGEST_BLOCK if isinstance(graph, BlockGraph) else tuning.LONGEST_WRITTEN_OUT
+    long = (i for i in axes if not at_most(shape[i], longest) or _is_a_series(graph, shape[i]))
     # Time comes first or after the runs, and never in the rows and columns of a matrix in lanes.
     early = (i for i in axes if i < 2 and len(shape) - i not in (2, 3) and not graph.scopes)
     like_time = (i for i in early if shape[i] == graph.steps)

@@ -11,12 +11,13 @@ from numpy.typing import DTypeLike
 from kfjax.compiler import tuning
 
 Number = float | np.generic
+Shape = tuple[int, ...]
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 TIME = 1  # among an entry's scopes: it stands for one number at each step
 COMPARISONS = {"eq", "ne", "lt", "le"}
 _COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
-_ON_CONSTANTS: dict[str, Callable] = {
+ON_CONSTANTS: dict[str, Callable] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -43,6 +44,10 @@ class Unsupported(Exception):
     """The program has no form in entries, or no kernel; the message says why."""
 
 
+class TooManyEntries(Unsupported):
+    """The program makes more entries than its graph allows."""
+
+
 def check_type(dtype: DTypeLike) -> np.dtype:
     """`dtype`, if entries can have it."""
     if not isinstance(dtype, np.dtype) or dtype.char not in "?bBhHiIlLqQfd":
@@ -60,7 +65,10 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Entry", Any], "Ent
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
 class Entry:
-    """One number of a run: `op` of its `operands`, or what `detail` names."""
+    """One number of a run: `op` of its `operands`, or what `detail` names.
+
+    An entry with a `shape` is a whole array of such numbers, called a block; see `blocks`.
+    """
 
     graph: "Graph"
     number: int
@@ -70,6 +78,7 @@ class Entry:
     detail: Any
     scopes: int  # a bit for `TIME`, and for each recursion that it changes within
     ready: int  # when it can be had; see `Recursion.order`
+    shape: Shape = ()
     value: Any = None  # of a constant
 
     def like(self, value: Number) -> "Entry":
@@ -155,8 +164,8 @@ def _simplified(op: str, operands: tuple[Entry, ...], detail: Any) -> Entry | No
     with np.errstate(all="ignore"):
         if op == "convert" and (a.dtype.kind != "f" or detail.kind in "fb"):
             return a.graph.constant(a.value.astype(detail), detail)
-        if op in _ON_CONSTANTS and (op != "div" or a.dtype.kind == "f"):
-            value = _ON_CONSTANTS[op](*(each.value for each in operands))
+        if op in ON_CONSTANTS and (op != "div" or a.dtype.kind == "f"):
+            value = ON_CONSTANTS[op](*(each.value for each in operands))
             return a.graph.constant(value, value.dtype)
     return None
 
@@ -169,6 +178,7 @@ class Graph:
 
     def __init__(self, definitions: Mapping[str, Callable[..., Entry | None]]) -> None:
         self._definitions, self._made = definitions, dict[tuple, Entry]()
+        self.most_entries = tuning.MOST_ENTRIES
         self.time = self.make("time", INDEX, scopes=TIME)
         self._at: dict[Entry, dict[Entry, Entry]] = {}
 
@@ -184,16 +194,22 @@ class Graph:
         detail: Any = None,
         scopes: int = 0,
         ready: int = 0,
+        shape: Shape | None = None,
     ) -> Entry:
-        """The entry with exactly these parts, made once and not simplified."""
-        key = op, dtype, operands, detail
+        """The entry with exactly these parts, made once and not simplified.
+
+        Without a `shape` it has that of its operands, among which a number stands for any block.
+        """
+        key, common = (op, dtype, operands, detail, shape), tuple[int, ...]()
         if (entry := self._made.get(key)) is None:
             for operand in operands:
                 scopes |= operand.scopes
                 ready = operand.ready if operand.ready > ready else ready
-            if (number := len(self._made)) > tuning.MOST_ENTRIES:
-                raise Unsupported(f"it takes over {tuning.MOST_ENTRIES:,} operations")
-            entry = Entry(self, number, op, dtype, operands, detail, scopes, ready)
+                common = operand.shape or common
+            if (number := len(self._made)) > self.most_entries:
+                raise TooManyEntries(f"it takes over {self.most_entries:,} operations")
+            shape = common if shape is None else shape
+            entry = Entry(self, number, op, dtype, operands, detail, scopes, ready, shape)
             self._made[key] = entry
         return entry
 
@@ -202,6 +218,10 @@ class Graph:
         entry = self.make("constant", dtype, (), value.tobytes())
         entry.value = value
         return entry
+
+    def read(self, dtype: np.dtype, step: Entry, place: tuple[int, int], shape: Shape) -> Entry:
+        """What an operand holds at a `step`. The `place` is its number, and that of the entry."""
+        return self.make("read", dtype, (step,), place, shape=shape)
 
     def apply(self, op: str, *operands: Entry, detail: Any = None) -> Entry:
         """`op` of the operands. The `detail` of a conversion is the new type."""
@@ -217,13 +237,14 @@ class Graph:
             return self.make(op, BOOL, operands)
         return self.make(op, detail if op in ("convert", "bitcast") else b.dtype, operands, detail)
 
-    def _remade(self, entry: Entry, operands: tuple[Entry, ...]) -> Entry:
+    def remade(self, entry: Entry, operands: tuple[Entry, ...]) -> Entry:
+        """`entry` with other `operands`, in its simplest form."""
         if operands == entry.operands:
             return entry
         if entry.op == "recall":
             return entry.detail[0].recall(entry.detail[1], *operands)
         if entry.op == "read":
-            return self.make("read", entry.dtype, operands, entry.detail)
+            return self.read(entry.dtype, operands[0], entry.detail, entry.shape)
         return self.apply(entry.op, *operands, detail=entry.detail)
 
     def substitute(
@@ -237,7 +258,7 @@ class Graph:
                 if waiting := [a for a in entry.operands if a.scopes & scope and a not in known]:
                     pending += waiting
                     continue
-                known[entry] = self._remade(entry, tuple([known.get(a, a) for a in entry.operands]))
+                known[entry] = self.remade(entry, tuple([known.get(a, a) for a in entry.operands]))
             pending.pop()
         return [known.get(entry, entry) for entry in entries]
 

@@ -6,15 +6,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
+from jax.typing import ArrayLike
 
-from kfjax.compiler.entries import arrays
-from kfjax.compiler.entries.arrays import EntryArray, written_out
-from kfjax.compiler.entries.graph import Entry, Unsupported, where
-from kfjax.compiler.entries.operations import RULES, constants, stack, unstack
+from kfjax.compiler import tuning
+from kfjax.compiler.entries import arrays, large, looped, operations
+from kfjax.compiler.entries.arrays import EntryArray
+from kfjax.compiler.entries.blocks import BlockGraph, without_ones
+from kfjax.compiler.entries.graph import Entry, Shape, Unsupported, check_type, where
+from kfjax.compiler.entries.operations import RULES
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
-from kfjax.compiler.entries.rule import ALL_TYPES, Rule
-from kfjax.compiler.xla.extensions import is_literal, without_constants
-from kfjax.compiler.xla.sizes import at_most
+from kfjax.compiler.entries.rule import ALL_TYPES, FLOATS, Rule
+from kfjax.compiler.xla import modes
+from kfjax.compiler.xla.extensions import equations_named, is_literal, without_constants
+from kfjax.compiler.xla.sizes import Size, at_most
 from kfjax.compiler.xla.types import Atom, Equation, Jaxpr, Params
 
 Arrays = Sequence[EntryArray]
@@ -43,7 +48,9 @@ _CALLS = {
 }
 _LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
-_CHEAP_BRANCH = 12  # equations, which cost less than asking whether any run needs them
+_MOST_UNROLLED = 16  # steps of a scan
+_MOST_PIVOTS = 4  # of a factorisation that is written out even among large matrices
+_CHEAP_BRANCH = 12  # equations
 
 
 def _flat(parts: Arrays) -> list[Entry]:
@@ -55,25 +62,76 @@ def _shaped(entries: Sequence[Entry], like: Arrays) -> list[EntryArray]:
     return [a.with_entries(remaining) for a in like]
 
 
+def _block_shapes(parts: Arrays) -> list[Shape]:
+    """The shape of each entry of `parts`, when it is carried."""
+    return [without_ones(a.looped or ()) for a in parts for _ in a.entries.flat]
+
+
+def constants(graph: LoopGraph, value: ArrayLike, dtype: np.dtype) -> EntryArray:
+    if isinstance(graph, BlockGraph):
+        return large.constants(graph, np.asarray(value, check_type(dtype)))
+    return operations.constants(graph, value, dtype)
+
+
+def _without_time(graph: Any, a: EntryArray) -> EntryArray:
+    return (looped.without_time if a.looped else arrays.written_out)(graph, a)
+
+
+def _elementwise(graph: Any, function: Callable[..., Entry], *parts: EntryArray) -> EntryArray:
+    on_entries = functools.partial(arrays.elementwise, graph, function)
+    if any(a.looped for a in parts):
+        return looped.elementwise(graph, on_entries, parts)
+    return on_entries(*parts)
+
+
+def _row(graph: Any, a: EntryArray, index: Entry) -> EntryArray:
+    """``a[index]``."""
+    if a.looped:
+        timed = looped.with_time(graph, a, 0)
+        row = looped.holding(arrays.at(graph, timed, index).item(), timed.stored[1:])
+        return large.settled(graph, row)
+    if a.time == 0:
+        return EntryArray(arrays.at(graph, a, index)[0, ...])
+    rows = arrays.written_out(graph, a).entries
+    return EntryArray(arrays.choose(index, [rows[t, ...] for t in range(len(rows))]))
+
+
 def _carried(graph: LoopGraph, parts: Arrays) -> list[EntryArray]:
-    if not all(a.time is None or at_most(a.length, _LONGEST_CARRIED) for a in parts):
+    def longest(a: EntryArray) -> int:
+        is_a_matrix = isinstance(graph, BlockGraph) and not any(e.ready for e in a.entries.flat)
+        return tuning.LARGEST_MATRIX if is_a_matrix else _LONGEST_CARRIED
+
+    if not all(a.time is None or at_most(a.length, longest(a)) for a in parts):
         raise Unsupported("it has a loop that carries a whole series")
-    return [written_out(graph, a) for a in parts]
+    parts = [_without_time(graph, a) for a in parts]
+    if not isinstance(graph, BlockGraph):
+        return parts
+    return [
+        looped.as_block(graph, a)
+        if large.size_of(a) > tuning.FEW_ENTRIES
+        else looped.as_entries(graph, a)
+        for a in parts
+    ]
+
+
+def _stacked(graph: Any, parts: Arrays) -> EntryArray:
+    return (looped if any(a.looped for a in parts) else operations).stack(graph, parts, 0)
 
 
 def _unrolled(
-    graph: LoopGraph,
+    graph: Any,
     step: Callable[..., list[EntryArray]],
     carry: Arrays,
     xs: Arrays,
     params: Params,
 ) -> list:
-    rows, outputs, count = [unstack(graph, a, 0) for a in xs], {}, len(carry)
+    rows = [(looped if a.looped else operations).unstack(graph, a, 0) for a in xs]
+    outputs, count = {}, len(carry)
     for t in range(params["length"])[:: -1 if params["reverse"] else 1]:
         results = step([*carry, *(row[t] for row in rows)])
         carry, outputs[t] = results[:count], results[count:]
     each = zip(*(outputs[t] for t in sorted(outputs)), strict=True)
-    return [*carry, *(stack(graph, parts, 0) for parts in each)]
+    return [*carry, *(_stacked(graph, parts) for parts in each)]
 
 
 def called_program(equation: Equation) -> Any:
@@ -102,28 +160,27 @@ def _scan(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryA
     def step(given: Arrays) -> list[EntryArray]:
         return run(graph, body, [*known, *given])
 
-    if length == 1 or graph.steps is None:
+    # A loop that asks to be written out is so among small matrices, or if it carries a series.
+    unroll = equation.params["unroll"]
+    asks = at_most(length, _MOST_UNROLLED) and (unroll == 0 or unroll >= length)
+    pays = not isinstance(graph, BlockGraph) or any(a.time is not None for a in operands)
+    if length == 1 or graph.steps is None or (asks and pays):
         return _unrolled(graph, step, start, xs, equation.params)
-
-    def row(a: EntryArray, index: Entry) -> EntryArray:
-        if a.time == 0:
-            return EntryArray(arrays.at(graph, a, index)[0, ...])
-        rows = written_out(graph, a).entries
-        return EntryArray(arrays.choose(index, [rows[t, ...] for t in range(length)]))
 
     start = _carried(graph, start)
     with graph.loop(length, equation.params["reverse"]) as recursion:
-        carry = list(map(recursion.carry, _flat(start)))
-        results = step([*_shaped(carry, start), *(row(a, recursion.index) for a in xs)])
+        carry = list(map(recursion.carry, _flat(start), _block_shapes(start)))
+        results = step([*_shaped(carry, start), *(_row(graph, a, recursion.index) for a in xs)])
         results = _carried(graph, results[:count]) + [
-            written_out(graph, a) for a in results[count:]
+            _without_time(graph, a) for a in results[count:]
         ]
         recursion.following = dict(zip(carry, _flat(results[:count]), strict=True))
         entries = recursion.drop_repeats(carry + _flat(results[count:]))
     last = _shaped(list(map(recursion.last, entries[: len(carry)])), start)
     recalled = [recursion.recall(entry, graph.time) for entry in entries[len(carry) :]]
     return last + [
-        EntryArray(a.entries[None], 0, length) for a in _shaped(recalled, results[count:])
+        EntryArray(a.entries[None], 0, length, a.looped and (1, *a.looped))
+        for a in _shaped(recalled, results[count:])
     ]
 
 
@@ -149,7 +206,7 @@ def _while(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[Entry
         if not going:
             return _shaped(carry, start)
         carry = step(None, carry)
-    return _shaped(graph.repeat(_flat(start), test, step, may_be_endless=True), start)
+    return _shaped(graph.repeat(_flat(start), test, step, True, _block_shapes(start)), start)
 
 
 def _only_if(
@@ -162,7 +219,22 @@ def _only_if(
         given = _shaped(list(map(recursion.inside, _flat(operands))), operands)
         return [taken.like(False), *_flat(_carried(graph, run(graph, branch, given)))]
 
-    return _shaped(graph.repeat([taken, *_flat(otherwise)], lambda c: c[0], step)[1:], otherwise)
+    start, shapes = [taken, *_flat(otherwise)], [(), *_block_shapes(otherwise)]
+    return _shaped(graph.repeat(start, lambda carry: carry[0], step, shapes=shapes)[1:], otherwise)
+
+
+def _is_cheap(graph: LoopGraph, branch: Jaxpr) -> bool:
+    """Whether a branch costs less than asking whether any run needs it."""
+    if isinstance(graph, BlockGraph):
+        return not branch.eqns
+    has_a_loop = any(next(equations_named(name, branch), None) for name in ("scan", "while"))
+    return len(branch.eqns) <= _CHEAP_BRANCH and not has_a_loop
+
+
+def _filled(graph: LoopGraph, number: EntryArray, shape: Sequence[Size]) -> EntryArray:
+    if isinstance(graph, BlockGraph) and 0 not in shape:
+        return large.settled(graph, looped.broadcast(graph, number, shape, ()))
+    return arrays.broadcast(graph, number, shape, ())
 
 
 def _cond(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
@@ -177,17 +249,15 @@ def _cond(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryA
     long = any(arrays.time_axis(graph, shape, range(len(shape))) is not None for shape in shapes)
     in_place = long or graph.steps is None or any(a.time is not None for a in operands)
     zeros = (constants(graph, 0, variable.aval.dtype) for variable in equation.outvars)
-    results = [
-        arrays.broadcast(graph, a, shape, ()) for a, shape in zip(zeros, shapes, strict=True)
-    ]
+    results = [_filled(graph, a, shape) for a, shape in zip(zeros, shapes, strict=True)]
     index = index.apply("max", 0).apply("min", len(branches) - 1)
     for i, branch in enumerate(branches):
         taken = index.apply("eq", i)
-        if in_place or at_most(len(branch.eqns), _CHEAP_BRANCH):
+        if in_place or _is_cheap(graph, branch):
             with graph.only_where(taken):
                 pairs = zip(run(graph, branch, operands), results, strict=True)
             choose = functools.partial(where, taken) if i else lambda new, _: new
-            results = [arrays.elementwise(graph, choose, *pair) for pair in pairs]
+            results = [_elementwise(graph, choose, *pair) for pair in pairs]
         else:
             results = _only_if(graph, taken, branch, operands, results)
     return results
@@ -196,6 +266,17 @@ def _cond(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryA
 def _linear_solve(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
     _, first, end, rest = itertools.accumulate(equation.params["const_lengths"])
     return run(graph, equation.params["jaxprs"].solve, [*operands[first:end], *operands[rest:]])
+
+
+def _eliminate(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
+    if isinstance(graph, BlockGraph) and operands[0].shape[-2] > _MOST_PIVOTS:
+        return large.eliminate(graph, *operands)
+    types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    with modes.tracing_one_run(), jax.enable_x64(types[0].dtype.itemsize == 8):
+        plain = jax.make_jaxpr(equation.params["plain"])(*types)
+    if isinstance(graph, BlockGraph):
+        operands = [looped.as_entries(graph, a) for a in operands]
+    return run(graph, plain, operands)
 
 
 def _identity(_: LoopGraph, equation: Equation, operands: Arrays) -> Arrays:
@@ -212,6 +293,7 @@ _CONTROL = {
     **{name: Rule(_call, ALL_TYPES, names.split()) for name, names in _CALLS.items()},
     "cond": Rule(_cond, ALL_TYPES, ["branches", "branches_platforms"]),
     "custom_linear_solve": Rule(_linear_solve, ALL_TYPES, ["const_lengths", "jaxprs"]),
+    "eliminate": Rule(_eliminate, FLOATS, ["plain"]),
     "scan": Rule(
         _scan,
         ALL_TYPES,
@@ -228,7 +310,11 @@ def _equation(graph: LoopGraph, equation: Equation, operands: list[EntryArray]) 
     rule.check(equation)
     if name in _CONTROL:
         return rule.translate(graph, equation, operands)
-    results = rule.translate(graph, equation.outvars[0].aval, *operands, equation.params)
+    out = equation.outvars[0].aval
+    if isinstance(graph, BlockGraph):
+        results = large.translate(graph, name, out, operands, equation.params)
+    else:
+        results = rule.translate(graph, out, *operands, equation.params)
     results = results if equation.primitive.multiple_results else [results]
     for found, variable in zip(results, equation.outvars, strict=True):
         other_type = found.entries.size and found.entries.flat[0].dtype != variable.aval.dtype

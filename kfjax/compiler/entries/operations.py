@@ -26,6 +26,7 @@ from kfjax.compiler.entries.rule import (
     Rule,
     is_unset,
 )
+from kfjax.compiler.xla.modes import KERNEL
 from kfjax.compiler.xla.sizes import Size
 from kfjax.compiler.xla.types import Jaxpr, Params, Shaped
 
@@ -41,8 +42,8 @@ _PLAIN_BY_TYPES = {
     ALL_TYPES: "eq le lt max min ne",
 }
 PLAIN = {op: types for types, names in _PLAIN_BY_TYPES.items() for op in names.split()}
-_FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_ON_FLAGS = {"max": "or", "min": "and"}
+FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+ON_FLAGS = {"max": "or", "min": "and"}
 
 
 def constants(graph: LoopGraph, value: ArrayLike, dtype: np.dtype) -> EntryArray:
@@ -72,7 +73,7 @@ def _round(x: Entry, rounding_method: lax.RoundingMethod) -> Entry:
     return x.apply("sign") * where(abs(x) - down >= 0.5, down + 1, down)
 
 
-def _neutral(graph: LoopGraph, op: str, dtype: np.dtype) -> Entry:
+def neutral(graph: LoopGraph, op: str, dtype: np.dtype) -> Entry:
     if op in ("add", "mul", "and", "or"):
         value: Any = np.invert(dtype.type(0)) if op == "and" else op == "mul"
     else:
@@ -89,7 +90,7 @@ def _over_time(
     """`op` of all steps; or, given a direction, of those up to each."""
     # A long sum in float32 would lose most of its digits.
     wide = np.dtype(np.float64) if op == "add" and dtype.kind == "f" else dtype
-    start, terms = _neutral(graph, op, wide), [entry.astype(wide) for entry in a.entries.flat]
+    start, terms = neutral(graph, op, wide), [entry.astype(wide) for entry in a.entries.flat]
     recursion, totals = graph.accumulate(op, start, terms, a.length, reverse)
 
     def result(term: Entry, total: Entry) -> Entry:
@@ -105,14 +106,14 @@ def _over_time(
 def reduce(
     graph: LoopGraph, op: str, a: EntryArray, axes: Sequence[int], dtype: np.dtype
 ) -> EntryArray:
-    op = _ON_FLAGS.get(op, op) if dtype == BOOL else op
+    op = ON_FLAGS.get(op, op) if dtype == BOOL else op
     kept = [i for i in range(a.entries.ndim) if i not in axes]
     shape = [a.entries.shape[i] for i in kept]
     rows: Any = (
         a.entries.transpose(*kept, *axes).reshape(math.prod(shape), -1) if a.entries.size else []
     )
     fold = functools.partial(functools.reduce, functools.partial(graph.apply, op))
-    empty = itertools.repeat(_neutral(graph, op, dtype))
+    empty = itertools.repeat(neutral(graph, op, dtype))
     entries = arrays.objects(map(fold, rows) if len(rows) else empty, shape)
     if a.time in axes:
         return EntryArray(_over_time(graph, op, a._replace(entries=entries), dtype, None))
@@ -161,7 +162,7 @@ def _product(zero: Entry, row: np.ndarray, columns: list[list[Entry]]) -> list[E
     return sums
 
 
-def _check_product_types(factors: Sequence[np.dtype], result: np.dtype) -> None:
+def check_product_types(factors: Sequence[np.dtype], result: np.dtype) -> None:
     """Factors are converted to the result's type, which is right only if it is of their kind."""
     types = {dtype.char for dtype in factors}
     floating = not types.isdisjoint(FLOATS)
@@ -170,7 +171,7 @@ def _check_product_types(factors: Sequence[np.dtype], result: np.dtype) -> None:
 
 
 def _dot(graph: LoopGraph, out: Shaped, a: EntryArray, b: EntryArray, params: Params) -> EntryArray:
-    _check_product_types([x.entries.flat[0].dtype for x in (a, b) if x.entries.size], out.dtype)
+    check_product_types([x.entries.flat[0].dtype for x in (a, b) if x.entries.size], out.dtype)
     summed, paired = params["dimension_numbers"]
     shared, factors = len(summed[0]) + len(paired[0]), []
     for x, inner, batch in zip((a, b), summed, paired, strict=True):
@@ -238,7 +239,8 @@ def _tile(graph: LoopGraph, _: object, a: EntryArray, params: Params) -> EntryAr
 
 def _platform_index(graph: LoopGraph, out: Shaped, params: Params) -> EntryArray:
     each = params["platforms"]
-    fitting = [i for i, names in enumerate(each) if names is None or graph.platform in names]
+    fitting = [i for i, names in enumerate(each) if names and KERNEL in names]
+    fitting += [i for i, names in enumerate(each) if names is None or graph.platform in names]
     if not fitting:
         raise Unsupported("it is written for other platforms")
     return constants(graph, fitting[0], out.dtype)
@@ -262,14 +264,14 @@ def _elementwise(
         given = (lambda *entries: function(*entries, *settings)) if read else function
         return elementwise(graph, given, *operands[:-1])
 
-    return Rule(translate, types, (*read, *unread), _AS_USUAL)
+    return Rule(translate, types, (*read, *unread), _AS_USUAL, elementwise=True)
 
 
 def _plain(op: str) -> Rule:
     def translate(graph: LoopGraph, _: object, *operands: EntryArray) -> EntryArray:
         return elementwise(graph, functools.partial(graph.apply, op), *operands[:-1])
 
-    return Rule(translate, PLAIN[op], (), _AS_USUAL)
+    return Rule(translate, PLAIN[op], (), _AS_USUAL, elementwise=True)
 
 
 def _reduction(op: str) -> Rule:
@@ -315,8 +317,8 @@ _INDEXING = "dimension_numbers", "indices_are_sorted", "unique_indices"
 # Each is called with the graph, the type of the first result, the operands, and the parameters.
 RULES: dict[str, Rule] = {
     **{op: _plain(op) for op in PLAIN},
-    **{f"reduce_{name}": _reduction(op) for name, op in _FOLDS.items()},
-    **{f"cum{name}": _running_reduction(_FOLDS[name]) for name in ("sum", "prod", "max", "min")},
+    **{f"reduce_{name}": _reduction(op) for name, op in FOLDS.items()},
+    **{f"cum{name}": _running_reduction(FOLDS[name]) for name in ("sum", "prod", "max", "min")},
     "add_any": _elementwise(Entry.__add__, NUMBERS),
     "argmax": Rule(functools.partial(_best, Entry.__gt__), ALL_TYPES, ["axes", "index_dtype"]),
     "argmin": Rule(functools.partial(_best, Entry.__lt__), ALL_TYPES, ["axes", "index_dtype"]),

@@ -1,12 +1,11 @@
 """Loops in entries: scans, sums over time, and loops that stop by a test."""
 
-import collections
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from kfjax.compiler.entries.graph import INDEX, Entry, Graph, Unsupported, where
+from kfjax.compiler.entries.graph import INDEX, Entry, Graph, Shape, Unsupported, where
 from kfjax.compiler.xla.sizes import Size, is_symbolic
 
 _MOST_GUESSES = 6
@@ -30,16 +29,16 @@ class Recursion:
         self.start: dict[Entry, Entry] = {}  # both by the entry that is carried
         self.following: dict[Entry, Entry] = {}
 
-    def carry(self, start: Entry) -> Entry:
-        """A new entry that is carried from step to step."""
+    def carry(self, start: Entry, shape: Shape = ()) -> Entry:
+        """A new entry, or a block of this `shape`, that is carried from step to step."""
         place = self, len(self.start)
-        carried = self.graph.make("carry", start.dtype, (), place, self.index.scopes)
+        carried = self.graph.make("carry", start.dtype, (), place, self.index.scopes, 0, shape)
         self.start[carried] = start
         return carried
 
     def inside(self, entry: Entry) -> Entry:
         """`entry`, such that nothing made from it is computed unless the loop is entered."""
-        if entry.value is not None:
+        if entry.op in ("constant", "table"):
             return entry
         return self.graph.make("inside", entry.dtype, (entry,), self, self.index.scopes)
 
@@ -47,22 +46,27 @@ class Recursion:
         """What is `carried` out of the last step."""
         if not carried.scopes & self.scope:
             return carried
-        place = self, carried
-        return self.graph.make("last", carried.dtype, (), place, self.outer, 2 * self.order + 1)
+        place, ready = (self, carried), 2 * self.order + 1
+        return self.graph.make("last", carried.dtype, (), place, self.outer, ready, carried.shape)
 
     def recall(self, entry: Entry, step: Entry) -> Entry:
         """What `entry` was at a `step`."""
         if step is self.index or not entry.scopes & self.scope:
             return entry
         if entry.op == "read" and entry.operands[0] is self.index:  # it is stored already
-            return self.graph.make("read", entry.dtype, (step,), entry.detail)
-        ready = 2 * self.order + (step is not self.graph.time)
-        return self.graph.make("recall", entry.dtype, (step,), (self, entry), self.outer, ready)
+            return self.graph.read(entry.dtype, step, entry.detail, entry.shape)
+        if self.graph.is_rearrangement(entry):  # what it rearranges may be stored in any case
+            operands = self.recall(entry.operands[0], step), *entry.operands[1:]
+            return self.graph.remade(entry, operands)
+        place, ready = (self, entry), 2 * self.order + (step is not self.graph.time)
+        return self.graph.make(
+            "recall", entry.dtype, (step,), place, self.outer, ready, entry.shape
+        )
 
     def _merged(self, kinds: dict[Entry, Any], fixed: set[Entry]) -> dict[Entry, Entry]:
         first: dict[Any, Entry] = {}
         return {
-            each: self.start[each] if each in fixed else first.setdefault(kind, each)
+            each: self.start[each] if each in fixed else first.setdefault((kind, each.shape), each)
             for each, kind in kinds.items()
         }
 
@@ -117,6 +121,10 @@ class LoopGraph(Graph):
         """Whether the graph has a loop that only its own test ends."""
         return any(loop.may_be_endless for loop in self.recursions)
 
+    def is_rearrangement(self, entry: Entry) -> bool:
+        """Whether `entry` is all of its first operand, in another order or repeated."""
+        return False
+
     def shortened(self, size: int) -> int:
         """A length, less the steps `left_out` of each whole series in it."""
         return size - self.left_out * round(size / self.steps) if self.left_out else size
@@ -159,7 +167,7 @@ class LoopGraph(Graph):
     ) -> tuple[Recursion, list[Entry]]:
         """A loop that applies `op` to the `terms` at each step, and what it carries for each."""
         recursion, terms = self.over_time(terms, length, reverse)
-        totals = collections.defaultdict[Entry, Entry](lambda: recursion.carry(start))
+        totals = {term: recursion.carry(start, term.shape) for term in dict.fromkeys(terms)}
         for term in terms:
             recursion.following[totals[term]] = totals[term].apply(op, term)
         return recursion, [totals[term] for term in terms]
@@ -177,10 +185,14 @@ class LoopGraph(Graph):
         test: Callable[[list[Entry]], Entry],
         step: Callable[[Recursion, list[Entry]], Sequence[Entry]],
         may_be_endless: bool = False,
+        shapes: Sequence[Shape] = (),
     ) -> list[Entry]:
-        """`step(recursion, carry)` while `test(carry)` holds, in each run by itself."""
+        """`step(recursion, carry)` while `test(carry)` holds, in each run by itself.
+
+        The `shapes` are those of what is carried, if that holds any block.
+        """
         with self.loop() as recursion:
-            carry = list(map(recursion.carry, start))
+            carry = list(map(recursion.carry, start, shapes or [()] * len(start)))
             condition = test(carry)
             if may_be_endless:  # a run that has no use for the loop might never leave it
                 condition = functools.reduce(Entry.__and__, self._used_where, condition)

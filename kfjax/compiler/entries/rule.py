@@ -34,12 +34,14 @@ class Rule(NamedTuple):
         types: Those that its operands and results may have.
         parameters: Those that may have any value: they are read, or they change no number.
         restricted: A test of the value, for each parameter of which only some values are handled.
+        elementwise: Whether each entry of the result comes from the same entry of the operands.
     """
 
     translate: Callable
     types: str
     parameters: Sequence[str] = ()
     restricted: Mapping[str, Callable[[Any], bool]] = MappingProxyType({})
+    elementwise: bool = False
 
     def check(self, equation: Equation) -> None:
         """Raise `Unsupported` unless the equation's types and parameters are all handled."""

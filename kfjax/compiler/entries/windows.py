@@ -20,7 +20,7 @@ def _along(axis: int, *part: Any) -> tuple:
     return (*[slice(None)] * axis, slice(*part))
 
 
-def _clamped(graph: LoopGraph, start: Entry, room: Size) -> Entry:
+def clamped(graph: LoopGraph, start: Entry, room: Size) -> Entry:
     if start.value == 0 or room == 0:
         return graph.size(0)
     return start.astype(INDEX).apply("min", graph.size(room)).apply("max", 0)
@@ -33,7 +33,7 @@ def read(
     shape = a.shape
     if a.time is not None:
         size = sizes[a.time]
-        start = _clamped(graph, starts[a.time], a.length - size)
+        start = clamped(graph, starts[a.time], a.length - size)
         if size == 0 or size == 1:
             a = EntryArray(at(graph, a, start)[_along(a.time, size)])
         else:
@@ -41,7 +41,7 @@ def read(
     entries = a.entries
     for axis, size in enumerate(sizes):
         if a.shape[axis] != size:
-            start = _clamped(graph, starts[axis], room := shape[axis] - size)
+            start = clamped(graph, starts[axis], room := shape[axis] - size)
             firsts = range(room + 1) if start.value is None else [int(start.value)]
             entries = arrays.choose(start, [entries[_along(axis, i, i + size)] for i in firsts])
     return a._replace(entries=entries)
@@ -76,7 +76,7 @@ def write(
         a, new = written_out(graph, a), written_out(graph, new)
     inside, values, places = graph.constant(True, BOOL), new.entries, []
     for axis, (whole, size) in enumerate(zip(a.shape, new.shape, strict=True)):
-        start = _clamped(graph, starts[axis], whole - size)
+        start = clamped(graph, starts[axis], whole - size)
         if axis != a.time:
             firsts = range(whole - size + 1) if start.value is None else [start.value]
             places.append([(slice(i, i + size), start.apply("eq", i)) for i in firsts])
@@ -84,7 +84,7 @@ def write(
         step = graph.time - start
         if size != whole:
             inside = (step >= 0) & (step < graph.size(size))
-            step = _clamped(graph, step, size - 1)
+            step = clamped(graph, step, size - 1)
         places.append([(slice(None), inside)])
         timed = new.time is not None
         values = (

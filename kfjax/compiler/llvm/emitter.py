@@ -5,52 +5,30 @@ It knows nothing of the device but the number of lanes, and reaches memory throu
 
 import collections
 from collections.abc import Iterable
-from typing import Protocol
 
 from kfjax.compiler.entries.graph import BOOL, Entry
 from kfjax.compiler.entries.recursion import Recursion
-from kfjax.compiler.llvm.code import Carried, Code, Line, Loop, Scope, label
+from kfjax.compiler.llvm.arithmetic import Arithmetic, operands_of
+from kfjax.compiler.llvm.code import Carried, Line, Loop, Scope, label
 from kfjax.compiler.llvm.instructions import Instructions, literal, shuffle, stored_type, type_of
-from kfjax.compiler.llvm.schedule import Memory, Schedule, Stage, recursion_of
-
-
-class Target(Protocol):
-    """What differs between devices. Values are in their stored types."""
-
-    code: Code
-
-    def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
-        """Load an entry of an operand."""
-
-    def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
-        """Store a result's entries."""
-
-    def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
-        """Store the row that the stage's memory has for this `scope`."""
-
-    def recall(self, scope: Scope, memory: Memory, entry: Entry, step: str) -> str:
-        """What `memory` keeps of `entry` at a `step`."""
-
-    def in_any_run(self, scope: Scope, flag: str) -> str:
-        """Whether the flag is set in any of the runs that go through a loop together."""
-
-    def leave_if_interrupted(self, loop: Recursion, steps_done: str) -> None:
-        """Give Ctrl-C a way out of a loop that may never end, if the device has one."""
+from kfjax.compiler.llvm.loops.emitter import BlockEmitter
+from kfjax.compiler.llvm.loops.fusion import has_loops
+from kfjax.compiler.llvm.schedule import Schedule, Stage, recursion_of
+from kfjax.compiler.llvm.target import Target
 
 
 class _Emitter:
     def __init__(
         self, schedule: Schedule, stage: Stage, instructions: Instructions, target: Target
     ) -> None:
-        self.schedule, self.stage, self.instructions = schedule, stage, instructions
+        self.schedule, self.stage, self.lanes = schedule, stage, schedule.lanes_of
         self.target, self.code = target, target.code
+        self.arithmetic = Arithmetic(target.code, instructions)
+        self.blocks = BlockEmitter(schedule, stage, instructions, target, self.value)
         self.names, self.finished = dict[Entry, str](), set[Recursion]()
         self.carried = collections.defaultdict[Recursion, list[Entry]](list)
         for entry in sorted((e for e in stage.computed if e.op == "carry"), key=lambda e: e.number):
             self.carried[entry.detail[0]].append(entry)
-
-    def lanes(self, entry: Entry) -> int:
-        return self.schedule.lanes if entry in self.schedule.varying else 1
 
     def value(self, entry: Entry, lanes: int | None = None) -> str:
         """The name of `entry`, in its own lanes or in so many; it is computed on first demand."""
@@ -58,9 +36,12 @@ class _Emitter:
         fetched, products = self.stage.fetched, self.stage.products
         while pending:
             if (last := pending[-1]) not in names:
-                given = last.operands if last not in fetched or last.op == "recall" else ()
-                if product := products.get(last):
-                    given = *product.operands, *(a for a in given if a is not product)
+                if last in fetched and last.op != "recall":
+                    given: Iterable[Entry] = ()
+                elif has_loops(last):
+                    given = self.blocks.fusion.leaves(last)
+                else:
+                    given = operands_of(last, products.get(last))
                 if waiting := [a for a in given if a not in names]:
                     pending += reversed(waiting)
                     continue
@@ -102,44 +83,13 @@ class _Emitter:
             stored, step = entry.detail[1], self.names[entry.operands[0]]
             if entry not in self.stage.fetched:
                 self.loop(entry.detail[0])
+        if entry.shape:
+            return self.blocks.recall(entry, memory, stored, step)
         return self._loaded(entry, self.target.recall(scope, memory, stored, step))
 
     def _any(self, scope: Scope, flag: Entry) -> str:
         name = self.value(flag)
         return self.target.in_any_run(scope, name) if flag in self.schedule.varying else name
-
-    def _multiply_add(self, entry: Entry, product: Entry, scope: Scope, lanes: int) -> str:
-        """A product and a sum, fused here and not by LLVM, so that every target rounds alike."""
-        first = entry.operands[0] is product
-        a, b, c = (self._widened(e, lanes) for e in (*product.operands, entry.operands[first]))
-        if entry.op == "add":
-            return self.code.value(scope, self.instructions.multiply_add(entry, lanes, a, b, c))
-        negated, name = self.code.name(), self.code.name()
-        terms = (a, b, negated) if first else (negated, b, c)
-        self.code.add(
-            scope,
-            f"{negated} = fneg {type_of(entry.dtype, lanes)} {c if first else a}",
-            f"{name} = {self.instructions.multiply_add(entry, lanes, *terms)}",
-        )
-        return name
-
-    def _routine_if(self, entry: Entry, scope: Scope, lanes: int, given: list[str]) -> str:
-        """The second operand, except in the rare lanes where the first asks for a routine."""
-        code, kind = self.code, type_of(entry.dtype, lanes)
-        asked = given[0] if lanes == 1 else self.target.in_any_run(scope, given[0])
-        flags = type_of(BOOL, lanes)
-        before, rare, after, found, chosen, name = (code.name() for _ in range(6))
-        code.add(
-            scope,
-            *(f"br label {before}", label(before)),
-            f"br i1 {asked}, label {rare}, label {after}, !prof !0",
-            label(rare),
-            f"{found} = {self.instructions.routine(entry.detail, entry.dtype, lanes, given[2:])}",
-            f"{chosen} = select {flags} {given[0]}, {kind} {found}, {kind} {given[1]}",
-            *(f"br label {after}", label(after)),
-            f"{name} = phi {kind} [{given[1]}, {before}], [{chosen}, {rare}]",
-        )
-        return name
 
     def _compute(self, entry: Entry) -> str:
         op, scope, lanes = entry.op, recursion_of(entry), self.lanes(entry)
@@ -151,28 +101,34 @@ class _Emitter:
             return "%steps"
         if op == "last":
             self.loop(entry.detail[0])
+            if entry.shape:
+                self.blocks.alias(entry, entry.detail[1])
             return self.names[entry.detail[1]]
-        if product := self.stage.products.get(entry):
-            return self._multiply_add(entry, product, scope, lanes)
-        given = [self._widened(a, lanes if op != "read" else 1) for a in entry.operands]
+        if has_loops(entry):
+            return self.blocks.compute(entry, self._step)
         if op == "read":
-            return self._loaded(
-                entry, self.target.read(scope, entry.detail[0], entry.detail[1], given[0])
-            )
-        if op == "routine_if":
-            return self._routine_if(entry, scope, lanes, given)
-        return self.code.value(scope, self.instructions.operation(entry, lanes, given))
+            (operand, number), step = entry.detail, self.names[entry.operands[0]]
+            return self._loaded(entry, self.target.read(scope, operand, number, step))
+        product = self.stage.products.get(entry)
+        given = [self._widened(a, lanes) for a in operands_of(entry, product)]
+        return self.arithmetic.compute(scope, entry, lanes, given, product)
 
     def stores(self, scope: Scope) -> None:
         """Write what is kept, and the results, of a step of this `scope`."""
         step, each = self._step(scope), self.stage is self.schedule.runs
-        if row := self.stage.memory.rows.get(scope):
+        if row := self.stage.memory.numbers(scope):
             self.target.keep(scope, (self._to_store(a, self.lanes(a)) for a in row), step)
+        for block in sorted(self.stage.memory.rows.get(scope, ()), key=lambda e: e.number):
+            if block.shape:
+                self.blocks.keep(scope, block, step)
         for number in self.stage.results:
             if (result := self.schedule.program.results[number]).recursion is scope:
                 lanes = self.schedule.lanes if each else 1
-                values = (self._to_store(a, lanes) for a in result.entries)
-                self.target.write(scope, number, values, step)
+                if result.shape:
+                    self.blocks.write(scope, number, result, lanes, step)
+                else:
+                    values = (self._to_store(a, lanes) for a in result.entries)
+                    self.target.write(scope, number, values, step)
 
     def loop(self, loop: Recursion) -> None:
         """Emit a recursion, unless that has been done."""
@@ -182,6 +138,8 @@ class _Emitter:
         code, carried = self.code, self.carried[loop]
         body, after, done, more = (code.name() for _ in range(4))
         self.names |= {entry: code.name() for entry in carried}
+        for block in (entry for entry in carried if entry.shape):
+            self.blocks.begin(loop, block, self.names[block])
         if loop.count is None:
             assert loop.condition
             going = self._any(loop, loop.condition)
@@ -197,12 +155,15 @@ class _Emitter:
         for following in sorted(map(loop.following.__getitem__, carried), key=lambda e: e.number):
             self.value(following)
         handed = [Carried(done, "i64", "0", more)]
+        around = loop.graph.recursions[loop.outer.bit_length() - 2] if loop.outer else None
         for entry in carried:
+            if entry.shape:
+                handed += self.blocks.hand_on(loop, around, entry)
+                continue
             lanes = self.lanes(entry)
             ends = (self.value(a[entry], lanes) for a in (loop.start, loop.following))
             handed.append(Carried(self.names[entry], type_of(entry.dtype, lanes), *ends))
         code.add(loop, f"{more} = add i64 {done}, 1")
-        around = loop.graph.recursions[loop.outer.bit_length() - 2] if loop.outer else None
         code.lines[around].append(Loop(handed, code.lines.pop(loop), after))
 
 
@@ -218,5 +179,8 @@ def emit(
         ):
             emitter.loop(loop)
     emitter.stores(None)
-    target.code.types |= {name: type_of(entry.dtype) for entry, name in emitter.names.items()}
-    return target.code.lines[None]
+    numbers = ((entry, name) for entry, name in emitter.names.items() if not entry.shape)
+    target.code.types |= {name: type_of(entry.dtype) for entry, name in numbers}
+    lines = target.code.lines[None]
+    lines[:0] = target.workspace.definitions(lines)
+    return lines

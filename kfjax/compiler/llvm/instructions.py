@@ -1,6 +1,7 @@
 """LLVM's spelling of types, constants and operations, in the text that versions 15 on all read."""
 
 import functools
+import hashlib
 import itertools
 import struct
 from collections.abc import Sequence
@@ -63,9 +64,16 @@ class Instructions:
         self.functions[name] = f"declare {result} @llvm.{name}({kind})"
         return f"call {result} @llvm.{name}({kind} {argument})"
 
-    def multiply_add(self, entry: Entry, lanes: int, a: str, b: str, c: str) -> str:
-        """``a b + c`` in the type of `entry`, rounded once on any processor that can."""
-        kind, name = type_of(entry.dtype, lanes), f"llvm.fmuladd.{_suffix(entry.dtype, lanes)}"
+    def constants(self, array: np.ndarray) -> str:
+        """What gives a pointer to a copy of `array`."""
+        content, kind = array.tobytes(), f"[{array.nbytes} x i8]"
+        name, escaped = f"@table.{hashlib.sha256(content).hexdigest()[:16]}", content.hex("\\")
+        self.functions[name] = f'{name} = internal constant {kind} c"\\{escaped}", align 64'
+        return f"bitcast {kind}* {name} to {stored_type(array.dtype)}*"
+
+    def multiply_add(self, dtype: np.dtype, lanes: int, a: str, b: str, c: str) -> str:
+        """``a b + c``, rounded once on any processor that can."""
+        kind, name = type_of(dtype, lanes), f"llvm.fmuladd.{_suffix(dtype, lanes)}"
         self.functions[name] = f"declare {kind} @{name}({kind}, {kind}, {kind})"
         return f"call {kind} @{name}({kind} {a}, {kind} {b}, {kind} {c})"
 

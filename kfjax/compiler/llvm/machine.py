@@ -27,6 +27,11 @@ class Machine(NamedTuple):
         """The bytes that a kernel takes at a time: two registers' worth where those are narrow."""
         return 64 if "+avx512dq" in self.features else 32
 
+    @property
+    def vector_registers(self) -> int:
+        """How many vectors of `vector_bytes` the registers hold."""
+        return 32 if "+avx512dq" in self.features else 16
+
     @contextlib.contextmanager
     def _module(self, text: str) -> Iterator[Any]:
         llvm = _binding()

@@ -1,5 +1,6 @@
 """A jaxpr for one run, as entries that read and write buffers."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from kfjax.compiler.entries import arrays, interpreter
+from kfjax.compiler import tuning
+from kfjax.compiler.entries import arrays, interpreter, looped
 from kfjax.compiler.entries.arrays import EntryArray
+from kfjax.compiler.entries.blocks import BlockGraph, without_ones
 from kfjax.compiler.entries.definitions import DEFINITIONS
-from kfjax.compiler.entries.graph import Entry, check_type
-from kfjax.compiler.entries.operations import constants
+from kfjax.compiler.entries.graph import Entry, Shape, TooManyEntries, check_type
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.modes import without_collecting
-from kfjax.compiler.xla.sizes import Size
+from kfjax.compiler.xla.sizes import Size, is_symbolic
 from kfjax.compiler.xla.types import Jaxpr, Shaped
 
 
@@ -41,6 +43,7 @@ class Result(NamedTuple):
     buffer: Buffer
     recursion: Recursion | None
     entries: list[Entry]
+    shape: Shape = ()  # of the block that its single entry fills, if it is looped over
 
 
 class Program(NamedTuple):
@@ -51,6 +54,49 @@ class Program(NamedTuple):
     results: list[Result]
     summed: int = 0  # of so many results, from the first on, each lane adds its runs' up in float64
     keeps_subnormals: bool = False  # on a CPU too, as it does on a GPU
+
+
+def _largest_matrix(jaxpr: Jaxpr, steps: Size) -> int:
+    """The entries of the largest array in a product or a factorisation, apart from its steps."""
+
+    def entries(shape: Sequence[Size]) -> int:
+        sizes = [size for size in shape if not is_symbolic(size)]
+        return math.prod(sizes) // (steps if sizes.count(steps) == 1 else 1)
+
+    names = "dot_general", "eliminate"
+    equations = (each for name in names for each in extensions.equations_named(name, jaxpr))
+    atoms = (atom for each in equations for atom in (*each.invars, *each.outvars))
+    return max((entries(atom.aval.shape) for atom in atoms), default=0)
+
+
+def _operand(graph: LoopGraph, number: int, aval: Shaped, time: int | None) -> EntryArray:
+    stored, dtype = arrays.stored_shape(aval.shape, time), check_type(aval.dtype)
+    step, length = (graph.size(0), None) if time is None else (graph.time, aval.shape[time])
+    if isinstance(graph, BlockGraph) and math.prod(stored) > tuning.FEW_ENTRIES:
+        block = graph.read(dtype, step, (number, 0), without_ones(stored))
+        return looped.holding(block, stored, time, length)
+    reads = (graph.read(dtype, step, (number, j), ()) for j in range(math.prod(stored)))
+    return EntryArray(arrays.objects(reads, stored), time, length)
+
+
+def _result(graph: LoopGraph, a: EntryArray, aval: Shaped) -> Result:
+    buffer, entries = Buffer.of(aval.dtype, a.shape, a.time), list(a.entries.flat)
+    loop, entries = (None, entries) if a.time is None else graph.over_time(entries, a.length)
+    return Result(buffer, loop, entries, without_ones(a.looped or ()))
+
+
+def _translated(
+    graph: LoopGraph, jaxpr: Jaxpr, known: Sequence[ArrayLike], times: Mapping[int, int | None]
+) -> Program:
+    pairs, operands = zip(known, jaxpr.invars, strict=False), []
+    given = [interpreter.constants(graph, a, variable.aval.dtype) for a, variable in pairs]
+    for i, variable in enumerate(jaxpr.invars[len(known) :]):
+        shape = variable.aval.shape
+        time = times.get(i, arrays.time_axis(graph, shape, range(len(shape))))
+        given.append(_operand(graph, i, variable.aval, time))
+        operands.append(Buffer.of(variable.aval.dtype, shape, time))
+    found = zip(interpreter.run(graph, jaxpr, given), jaxpr.outvars, strict=True)
+    return Program(graph, operands, [_result(graph, a, atom.aval) for a, atom in found])
 
 
 @without_collecting()
@@ -64,33 +110,18 @@ def translate(
     """The program of an open jaxpr on series of so many `steps`; `Unsupported` if it has none.
 
     Its first arguments are `known`. `times` has the axis of time of any other that declares one.
-    For `left_out`, see `LoopGraph`.
+    For `left_out`, see `LoopGraph`. Matrices are written out if they are small, or so sparse that
+    this takes few entries; otherwise they are looped over.
     """
-    graph, operands = LoopGraph(DEFINITIONS, steps, "cpu", left_out), []
-    given = [constants(graph, a, v.aval.dtype) for a, v in zip(known, jaxpr.invars, strict=False)]
-    for i, variable in enumerate(jaxpr.invars[len(known) :]):
-        shape, dtype = variable.aval.shape, check_type(variable.aval.dtype)
-        time = times.get(i, arrays.time_axis(graph, shape, range(len(shape))))
-        stored, step = (
-            arrays.stored_shape(shape, time),
-            graph.size(0) if time is None else graph.time,
-        )
-        reads = (graph.make("read", dtype, (step,), (i, j)) for j in range(math.prod(stored)))
-        given.append(
-            EntryArray(arrays.objects(reads, stored), time, time is not None and shape[time])
-        )
-        operands.append(Buffer.of(dtype, shape, time))
-
-    def written(a: EntryArray, aval: Shaped) -> Result:
-        buffer, entries = Buffer.of(aval.dtype, a.shape, a.time), list(a.entries.flat)
-        if a.time is None:
-            return Result(buffer, None, entries)
-        return Result(buffer, *graph.over_time(entries, a.length))
-
-    found = interpreter.run(graph, jaxpr, given)
-    return Program(
-        graph, operands, list(map(written, found, (atom.aval for atom in jaxpr.outvars)))
-    )
+    settings, largest = (DEFINITIONS, steps, "cpu", left_out), _largest_matrix(jaxpr, steps)
+    if largest <= tuning.SMALL_MATRIX:
+        return _translated(LoopGraph(*settings), jaxpr, known, times)
+    if largest <= tuning.LARGE_MATRIX:
+        graph = LoopGraph(*settings)
+        graph.most_entries = tuning.MOST_WRITTEN_OUT
+        with contextlib.suppress(TooManyEntries):
+            return _translated(graph, jaxpr, known, times)
+    return _translated(BlockGraph(*settings), jaxpr, known, times)
 
 
 def program_of(

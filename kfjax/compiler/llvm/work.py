@@ -65,7 +65,8 @@ class Work:
         sizes = self.program.graph.sizes.union(*shapes)
         beyond = max(abs(size - self.steps * round(size / self.steps)) for size in sizes | {0})
         left_out = (self.steps - max(tuning.TRIAL_STEPS, 4 * beyond)) // 64 * 64
-        if left_out < tuning.WORTH_LEAVING_OUT:
+        longest = max(max(entry.shape, default=0) for entry in self.program.graph.entries)
+        if left_out < tuning.WORTH_LEAVING_OUT or 2 * longest >= self.steps:  # blocks never shrink
             return self.program
         return translate(self.jaxpr, self.known, self.steps, {}, left_out)
 

@@ -16,6 +16,9 @@ from kfjax.compiler.xla.modes import entrywise, keeping_its_form
 from kfjax.compiler.xla.sizes import Size, is_symbolic
 from kfjax.compiler.xla.types import PyTree, PyTreeFunction
 
+# Passes of a loop in a kernel that are traced one by one, and that may be written out later.
+_MOST_TRACED, _MOST_WRITTEN_OUT = 6, 16
+
 
 def _kept(loop: PyTreeFunction, *functions: PyTreeFunction) -> Callable:
     return keeping_its_form(functools.partial(functools.partial, loop), *functions)
@@ -77,7 +80,11 @@ def scan(
 
 def fori_loop(lower: int | Array, upper: int | Array, step: PyTreeFunction, carry: PyTree) -> Any:
     if entrywise.value and isinstance(lower, int) and isinstance(upper, int):
-        return functools.reduce(lambda old, i: step(i, old), range(lower, upper), carry)
+        if upper - lower <= _MOST_TRACED:
+            return functools.reduce(lambda old, i: step(i, old), range(lower, upper), carry)
+        indices = jnp.arange(lower, upper, dtype=jnp.int32)
+        loop = _kept(lax.scan, lambda old, i: (step(i, old), None))
+        return loop(carry, indices, unroll=len(indices) <= _MOST_WRITTEN_OUT)[0]
     carry = _steady(lambda carry: step(jnp.asarray(lower), carry), carry)
     return lax.fori_loop(lower, upper, lambda i, old: varying_like(step(i, old), old), carry)
 

@@ -17,6 +17,7 @@ T = TypeVar("T")
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
 EXPLAINING = "explaining"  # the mode of `kf.plan`, in which a refusal is raised
 INTERPRETED = "cuda"  # whose kernels "interpret" runs
+KERNEL = "kernel"  # a platform for `by_device`, which XLA never compiles for
 known_target = jax.make_user_context(None)  # see `target`
 thread_limit = jax.make_user_context(None)  # see `kfjax.threads`
 # Set while one run is traced to be taken apart into entries, which needs no hints for XLA.
@@ -67,9 +68,23 @@ def may_be_accelerated() -> bool:
     )
 
 
-def by_device(*operands: object, host: Callable[..., T], accelerator: Callable[..., T]) -> T:
-    """One of two functions of the `operands`, chosen only when the program is lowered."""
-    return lax.platform_dependent(*operands, cpu=host, default=accelerator)
+def _entrywise(function: Callable[..., T], *operands: object) -> T:
+    with entrywise(True):
+        return function(*operands)
+
+
+def by_device(
+    *operands: object,
+    host: Callable[..., T],
+    accelerator: Callable[..., T],
+    kernel: Callable[..., T] | None = None,
+) -> T:
+    """One of these functions of the `operands`, chosen only when the program is lowered.
+
+    The third serves if what has been traced for XLA later becomes part of a kernel.
+    """
+    others = {KERNEL: functools.partial(_entrywise, kernel)} if kernel else {}
+    return lax.platform_dependent(*operands, cpu=host, default=accelerator, **others)
 
 
 @contextlib.contextmanager

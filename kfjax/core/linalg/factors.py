@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from kfjax.compiler.elimination import eliminate
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.fusion import materialize
@@ -125,7 +126,8 @@ def _eliminate(s: Array, floor: Array) -> Factor:
 
 
 def _solve_by_elimination(s: Array, b: Array, floor: Array) -> tuple[Factor, Array]:
-    factor = _eliminate(s, floor)
+    is_tiny = s.shape[-3] <= tuning.TINY_FACTOR
+    factor = _eliminate(s, floor) if is_tiny else Factor(*eliminate(_eliminate, s, floor))
     return factor, factor.solve(b)
 
 
@@ -192,7 +194,9 @@ def solve_psd(s: Array, b: Array, scale: Array | None = None) -> tuple[Factor, A
     else:  # batched LAPACK can deadlock on a CPU, so there it gets one matrix at a time
         single = s.size == size * size
         on_cpu = sequential_vmap(_solve_by_cholesky) if single else _solve_by_elimination
-        result = by_device(*operands, host=on_cpu, accelerator=_solve_by_cholesky)
+        result = by_device(
+            *operands, host=on_cpu, accelerator=_solve_by_cholesky, kernel=_solve_by_elimination
+        )
     return differentiable(s, b, *result)
 
 

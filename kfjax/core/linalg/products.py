@@ -17,6 +17,14 @@ from kfjax.compiler.xla.modes import entrywise
 from kfjax.compiler.xla.sizes import at_most, broadcast_size
 from kfjax.core import tuning
 
+_REDUCTIONS: dict[Callable, Callable[..., Array]] = {
+    operator.add: jnp.sum,
+    jnp.maximum: jnp.max,
+    jnp.minimum: jnp.min,
+    jnp.logical_and: jnp.all,
+    jnp.logical_or: jnp.any,
+}
+
 
 def identity(size: int, dtype: DTypeLike) -> Array:
     """The identity, shared by all lanes."""
@@ -53,6 +61,8 @@ def diagonal(a: Array) -> Array:
 
 def fold_rows(operation: Callable[[Array, Array], Array], a: Array) -> Array:
     """Combine the rows into one. Written out, this vectorises over lanes; a reduction does not."""
+    if entrywise.value and a.shape[-3] > tuning.FEW_STATES:  # a kernel makes a loop of it
+        return _REDUCTIONS[operation](a, -3, keepdims=True)
     rows = (lax.slice_in_dim(a, i, i + 1, axis=a.ndim - 3) for i in range(a.shape[-3]))
     return functools.reduce(operation, rows)
 
@@ -138,7 +148,9 @@ def _product(a: Array, b: Array) -> Array:
         # The fewest equations, since tracing them is most of the wait for a kernel.
         numbers = ((1,), (0,)), ((), ())
         return lax.dot_general(lax.squeeze(a, [2]), b, numbers, lax.Precision.HIGHEST)
-    if _by_library(a, b):
+    if _by_library(a, b) or (
+        entrywise.value and max(*a.shape[-3:-1], b.shape[-2]) > tuning.FEW_STATES
+    ):
         return _dot(a, b)
     terms = (
         lax.slice_in_dim(a, k, k + 1, axis=a.ndim - 2)

@@ -1,15 +1,14 @@
-"""Products with a matrix whose zeros are known, in code that does not grow with its size."""
+"""Where a large matrix may be nonzero, whatever numbers it holds."""
 
 import dataclasses
-import functools
-import operator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from kfjax.core.linalg.products import Matrix, diagonal, transpose
+from kfjax.compiler.xla.modes import entrywise
+from kfjax.core.linalg.products import Matrix
 
 _MOST_LINES = 12
 
@@ -23,13 +22,10 @@ class SparsityPattern:
     rows: tuple[int, ...]
     columns: tuple[int, ...]
 
-    @property
-    def lines(self) -> int:
-        return len(self.diagonals) + len(self.rows) + len(self.columns)
-
-    @property
-    def T(self) -> "SparsityPattern":
-        return SparsityPattern(tuple(-k for k in self.diagonals), self.columns, self.rows)
+    def flags(self, height: int, width: int) -> np.ndarray:
+        """The entries that lie on the lines."""
+        i, j = np.indices((height, width))
+        return np.isin(j - i, self.diagonals) | np.isin(i, self.rows) | np.isin(j, self.columns)
 
 
 def find_pattern(nonzero: np.ndarray) -> SparsityPattern | None:
@@ -47,60 +43,8 @@ def find_pattern(nonzero: np.ndarray) -> SparsityPattern | None:
     return SparsityPattern(*(tuple(sorted(of_kind)) for of_kind in lines)) if any(lines) else None
 
 
-def _part(a: Array, first: int, count: int, axis: int) -> Array:
-    return lax.slice_in_dim(a, first, first + count, axis=a.ndim + axis)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3), inline=True)
-def _product(a: Array, b: Array, pattern: SparsityPattern, axis: int) -> Array:
-    """`a` applied along an `axis` of `b`: ``a b`` for its rows (-3), ``b aᵀ`` for its columns."""
-    a, b = (lax.expand_dims(x, range(max(a.ndim, b.ndim) - x.ndim)) for x in (a, b))
-    height, width = a.shape[-3:-1]
-
-    def along(column: Array) -> Array:
-        return column if axis == -3 else transpose(column)
-
-    def flags(values: np.ndarray) -> Array:
-        return along(jnp.asarray(values).reshape((1,) * (a.ndim - 3) + (-1, 1, 1)))
-
-    terms = [along(_part(a, j, 1, -2)) * _part(b, j, 1, axis) for j in pattern.columns]
-    for k in pattern.diagonals:
-        row, column = max(-k, 0), max(k, 0)
-        count = min(height - row, width - column)
-        entries = along(diagonal(_part(_part(a, row, count, -3), column, count, -2)))
-        entries = jnp.where(flags(np.isin(column + np.arange(count), pattern.columns)), 0, entries)
-        edges = [(0, 0)] * a.ndim
-        edges[axis] = row, height - row - count
-        terms.append(jnp.pad(entries * _part(b, column, count, axis), edges))
-    total = functools.reduce(operator.add, terms) if terms else 0
-    for i in pattern.rows:
-        row_of_a = Matrix(_part(a, i, 1, -3))
-        whole = row_of_a @ Matrix(b) if axis == -3 else Matrix(b) @ row_of_a.T
-        total = jnp.where(flags(np.arange(height) == i), whole.stored(), total)
-    return jnp.asarray(total)
-
-
-class Sparse(Matrix):
-    """A `Matrix` that is zero outside its `pattern`."""
-
-    def __init__(self, array: Array, pattern: SparsityPattern, transposed: bool = False) -> None:
-        super().__init__(transpose(array) if transposed else array)
-        self._untransposed, self._pattern, self._transposed = array, pattern, transposed
-
-    @property
-    def T(self) -> "Sparse":
-        return Sparse(self._untransposed, self._pattern, not self._transposed)
-
-    def _apply(self, other: Matrix, axis: int) -> Matrix:
-        pattern = self._pattern.T if self._transposed else self._pattern
-        return Matrix(_product(self.array, other.stored(), pattern, axis), True)
-
-    def __matmul__(self, other: Matrix) -> Matrix:
-        return self._apply(other, -3)
-
-    def __rmatmul__(self, other: Matrix) -> Matrix:
-        return self.T._apply(other, -2)
-
-
 def with_pattern(array: Array, pattern: SparsityPattern | None) -> Matrix:
-    return Matrix(array) if pattern is None else Sparse(array, pattern)
+    """A matrix that is zero outside its `pattern`. A kernel is told so, and passes over those."""
+    if pattern is None or not entrywise.value:
+        return Matrix(array)
+    return Matrix(jnp.where(pattern.flags(*array.shape[-3:-1])[..., None], array, 0))

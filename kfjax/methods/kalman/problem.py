@@ -77,6 +77,7 @@ class System(Record):
     diffuse: Any = None  # columns that span the flat part of the prior
     active: Any = None  # False at the steps that padding added
     P0_root: Any = None  # as a live loop hands it on
+    worth_watching: bool = static(default=False)  # see `Structure`
 
     @property
     def sqrt(self) -> bool:
@@ -197,7 +198,9 @@ def reduce_problem(
         data = data._replace(active=mask[:, :, :1] & (True if active is None else active))
     elif execution_of(series).ends_apart:
         active, data = None, data._replace(active=active)
-    system = System(fields, P0, valid, series.steps, parallel, diffuse, active, root)
+    system = System(
+        fields, P0, valid, series.steps, parallel, diffuse, active, root, structure.worth_watching
+    )
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
     layout = layout._replace(steps=None) if parallel else layout

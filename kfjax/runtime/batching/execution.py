@@ -21,6 +21,7 @@ class Structure(NamedTuple):
     H: SparsityPattern | None = None
     sensors: str | None = None  # "collapsed" or "sequential"; see `kalman.linear.sensors`
     expansion: Expansion | None = None  # of a timed model's steps
+    worth_watching: bool = False  # for a steady state, in a kernel: it is large, and the run long
 
 
 class Execution(NamedTuple):

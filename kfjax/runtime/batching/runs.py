@@ -69,11 +69,8 @@ def has_a_small_step(
 ) -> bool:
     """Whether the model's step is small enough to compile as a kernel for this `device`."""
     n, m = model.state_size, model.observation_size
-    lines = structure.F and structure.F.lines
     sensors = min(m, n) if structure.sensors else m
-    if derivatives:
-        return tuning.suits_a_kernel_with_derivatives(n, m, derivatives)
-    return device.takes_step(n, sensors, n * (lines or n))
+    return device.takes_step(n, max(sensors, derivatives))
 
 
 def _all_at_once(
@@ -134,7 +131,7 @@ def axes_of(layout: Layout, shared: tuple[PyTree, ...], by_run: tuple[PyTree, ..
     """The axes of work on these operands, with what the `layout` knows against a kernel."""
     obstacle = None
     if not layout.small:
-        obstacle = "its step takes too many operations"
+        obstacle = "its step is too large"
     elif layout.sharding:
         obstacle = "its runs are spread over devices"
     return TracedRuns(shared, by_run, layout.steps, one_thread=layout.in_chunks, obstacle=obstacle)

@@ -192,9 +192,9 @@ class Draws:
         return getattr(self, self.pick(names.split()))(x)
 
 
-def arguments(seed, runs, steps):
+def arguments(seed, runs, steps, rows=((), (3,), (2, 3), (2,), (3,))):
     """Arrays of several types, which lead with runs and steps."""
-    rng, rows = np.random.default_rng(seed), [(), (3,), (2, 3), (2,), (3,)]
+    rng = np.random.default_rng(seed)
     types = "float64", "float64", "float32", "int32", "bool"
     quarters = (rng.integers(-12, 13, (runs, steps, *row)) / 4 for row in rows)
     return [a > 0 if t == "bool" else a.astype(t) for a, t in zip(quarters, types, strict=True)]

@@ -77,7 +77,7 @@ def test_it_compiles_for_other_processors(name):
     for call in calls:
         results = [True] * len(call.work.results)
         schedule = kernel.schedule_for(processor, call.work.program, call.per_run, results)
-        assert b"NAME.runs" in processor.compile(kernel.as_text(processor, schedule))
+        assert b"NAME.runs" in processor.compile(kernel.as_text(processor, schedule)[0])
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it runs code for x86")

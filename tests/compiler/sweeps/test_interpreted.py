@@ -198,7 +198,7 @@ def test_an_amd_gpu_gets_the_scan():
 
 def test_fused_raises_where_there_is_no_kernel():
     with kf.kernels("fused"), pytest.raises(ValueError, match="too large"):
-        kf.filter(kf.models.seasonal(99, P0=1), [1.0, 2.0])
+        kf.filter(kf.models.seasonal(130, P0=1), [1.0, 2.0])
     for platform, period in (("tpu", 12), ("cuda", 99)):
         with pytest.raises(ValueError, match="over 8 states"):
             lowered(platform, WORKS["filter"], kf.models.seasonal(period, P0=1), np.ones(5))

@@ -208,13 +208,10 @@ def test_long_data_go_in_pieces_under_a_bar(thresholds, bars):
 
 
 @pytest.mark.cpu
-def test_it_has_a_kernel_unless_it_carries_too_much(request):
-    few, many = (
-        str(kf.plan(kf.adapt, unit_model(F=np.eye(n), H=np.eye(n)), np.ones((9, n))))
-        for n in (1, 6)
-    )
-    assert ("all in one kernel" in few) != request.config.getoption("scan")
-    assert "too many operations" in many or request.config.getoption("scan")
+def test_it_has_a_kernel_with_few_derivatives_and_with_many(request):
+    for n in (1, 6):
+        plan = str(kf.plan(kf.adapt, unit_model(F=np.eye(n), H=np.eye(n)), np.ones((9, n))))
+        assert ("all in one kernel" in plan) != request.config.getoption("scan")
 
 
 def test_the_result_is_saved_and_pickled(tmp_path):

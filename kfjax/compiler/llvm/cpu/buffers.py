@@ -7,10 +7,15 @@ run repeats that run, so nothing beyond a buffer is touched.
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from kfjax.compiler.entries.graph import Entry
+import numpy as np
+
+from kfjax.compiler.entries.graph import Entry, Shape
+from kfjax.compiler.llvm.arithmetic import in_any_lane
 from kfjax.compiler.llvm.code import Code, Scope
 from kfjax.compiler.llvm.cpu import interrupts
 from kfjax.compiler.llvm.instructions import shuffle, stored_type, vector
+from kfjax.compiler.llvm.loops.layout import LINE, Outside, Place, axes_after_time
+from kfjax.compiler.llvm.loops.workspace import Workspace
 from kfjax.compiler.llvm.program import Buffer
 from kfjax.compiler.llvm.schedule import Memory, Schedule, Stage
 
@@ -27,7 +32,7 @@ class Buffers:
 
     def __init__(self, schedule: Schedule, stage: Stage) -> None:
         self.code, self._schedule, self._stage = Code(), schedule, stage
-        self._lanes = schedule.lanes
+        self._lanes, self.vectors, self.workspace = schedule.lanes, schedule.vectors, Workspace()
 
     def _address(self, place: int, element: str) -> str:
         code = self.code
@@ -81,8 +86,8 @@ class Buffers:
             pointer = code.cast(scope, element, code.advance(scope, element, row, first), kind)
             return code.value(scope, f"load {kind}, {kind}* {pointer}, align 1")
 
-        if not self._schedule.per_run[operand]:
-            return load(None, column, 1)
+        if not self._schedule.per_run[operand] or lanes == 1:
+            return load(0 if self._schedule.per_run[operand] else None, column, 1)
         piece = next(piece for piece in _pieces(buffer.width) if column in piece)
         size = len(piece)
         whole = self._joined(scope, element, size, [load(i, piece[0], size) for i in range(lanes)])
@@ -103,9 +108,9 @@ class Buffers:
             pointer = code.cast(scope, element, code.advance(scope, element, row, first), kind)
             code.add(scope, f"store {kind} {value}, {kind}* {pointer}, align 1")
 
-        if self._stage is self._schedule.shared:
+        if (is_shared := self._stage is self._schedule.shared) or lanes == 1:
             for number, value in enumerate(values):
-                store(None, *divmod(number, buffer.width), 1, value)
+                store(None if is_shared else 0, *divmod(number, buffer.width), 1, value)
             return
         for group, piece in itertools.product(range(buffer.groups), _pieces(buffer.width)):
             size, kind = len(piece), vector(element, len(piece) * lanes)
@@ -137,7 +142,7 @@ class Buffers:
             code.add(scope, f"store {kind} {total}, {kind}* {pointer}, align 1")
 
     def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
-        for entry, value in zip(self._stage.memory.rows[scope], values, strict=True):
+        for entry, value in zip(self._stage.memory.numbers(scope), values, strict=True):
             kind, pointer = self._stored(scope, self._stage.memory, entry, step)
             self.code.add(scope, f"store {kind} {value}, {kind}* {pointer}, align 1")
 
@@ -145,10 +150,59 @@ class Buffers:
         kind, pointer = self._stored(scope, memory, entry, step)
         return self.code.value(scope, f"load {kind}, {kind}* {pointer}, align 1")
 
+    def _outside(
+        self, scope: Scope, place: int, buffer: Buffer, shape: Shape, per_run: bool, step: str
+    ) -> Outside:
+        row, runs = self._row(scope, place, buffer, 0 if per_run else None, 0, step), None
+        if per_run and self._lanes > 1:
+            last = self.code.index(None, "%first", -1, self.code.index(None, "%runs", 1, -1))
+            runs = self._size(buffer.length, buffer.groups * buffer.width), last
+        axes, between = (
+            axes_after_time(shape, buffer.width),
+            self._size(buffer.length, buffer.width),
+        )
+        return Outside(Place(row, buffer.dtype, (1,)), axes, between, runs)
+
+    def operand(self, scope: Scope, number: int, shape: Shape, step: str) -> Outside:
+        place, buffer = (
+            self._schedule.operands.index(number),
+            self._schedule.program.operands[number],
+        )
+        return self._outside(scope, place, buffer, shape, self._schedule.per_run[number], step)
+
+    def result(self, scope: Scope, number: int, shape: Shape, step: str) -> Outside:
+        place, lanes = len(self._schedule.operands) + number, self._lanes
+        buffer = self._schedule.program.results[number].buffer
+        if number >= self._schedule.program.summed:
+            return self._outside(
+                scope, place, buffer, shape, self._stage is self._schedule.runs, step
+            )
+        first = self.code.index(scope, step, buffer.width * lanes, 0)
+        row = self.code.advance(scope, "double", self._address(place, "double"), first)
+        axes, between = (
+            axes_after_time(shape, buffer.width),
+            self._size(buffer.length, buffer.width),
+        )
+        return Outside(Place(row, np.dtype(float), (lanes,), lanes), axes, between, summed=True)
+
+    def locate(self, scope: Scope, memory: Memory, block: Entry, step: str) -> tuple[str, int]:
+        return self._stored(scope, memory, block, step)[1], 1
+
+    def workspace_lines(self) -> list[str]:
+        """What defines the workspace, which follows the stage's memory at the next whole line."""
+        slope, rest = self._stage.memory.size
+        lines = [f"%kept = mul i64 %steps, {slope}", f"%beyond = add i64 %kept, {rest + LINE - 1}"]
+        if self._stage is self._schedule.runs:
+            lines.append("%memory = ptrtoint i8* %own to i64")
+        else:
+            place = len(self._schedule.operands) + len(self._schedule.program.results)
+            lines.append(f"%memory.at = getelementptr i64, i64* %table, i64 {place}")
+            lines.append("%memory = load i64, i64* %memory.at")
+        lines += "%unaligned = add i64 %memory, %beyond", f"%aligned = and i64 %unaligned, {-LINE}"
+        return [*lines, f"{Workspace.arena(None)} = inttoptr i64 %aligned to i8*"]
+
     def in_any_run(self, scope: Scope, flag: str) -> str:
-        lanes = self._lanes
-        bits = self.code.value(scope, f"bitcast {vector('i1', lanes)} {flag} to i{lanes}")
-        return self.code.value(scope, f"icmp ne i{lanes} {bits}, 0")
+        return in_any_lane(self.code, scope, flag, self._lanes)
 
     def leave_if_interrupted(self, loop: Scope, steps_done: str) -> None:
         """Return true from the function after a Ctrl-C."""
@@ -156,7 +210,7 @@ class Buffers:
 
     def _stored(self, scope: Scope, memory: Memory, entry: Entry, step: str) -> tuple[str, str]:
         """The type in which `memory` keeps `entry`, and a pointer to it at a `step`."""
-        kind = stored_type(entry.dtype, self._lanes if entry in self._schedule.varying else 1)
+        kind = stored_type(entry.dtype, 1 if entry.shape else self._schedule.lanes_of(entry))
         code, schedule, (start, stride, offset) = self.code, self._schedule, memory.places[entry]
         base = "%own"
         if memory is schedule.shared.memory:

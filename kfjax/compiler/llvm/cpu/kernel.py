@@ -13,6 +13,7 @@ from kfjax.compiler.llvm.cpu import interrupts
 from kfjax.compiler.llvm.cpu.buffers import Buffers
 from kfjax.compiler.llvm.emitter import emit
 from kfjax.compiler.llvm.instructions import Instructions
+from kfjax.compiler.llvm.loops.layout import Vectors
 from kfjax.compiler.llvm.program import Program
 from kfjax.compiler.llvm.schedule import Schedule
 from kfjax.compiler.xla.modes import without_collecting
@@ -51,6 +52,7 @@ _ARM = (
 call void @llvm.aarch64.set.fpcr(i64 %new)""",
     "call void @llvm.aarch64.set.fpcr(i64 %old)",
 )
+_SPARE = 256  # bytes for aligning the workspace, and for a vector that reads past the last row
 _loaded: dict[str, list[int]] = {}
 
 
@@ -60,28 +62,37 @@ def schedule_for(
     """A schedule with as many lanes as the processor has for the program's widest floats."""
     buffers = [*program.operands, *(result.buffer for result in program.results)]
     size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
-    size = 4 if program.summed else size  # a study spends its time on words of noise
-    return Schedule(program, per_run, results, processor.vector_bytes // size)
+    width = processor.vector_bytes // size
+    lanes = processor.vector_bytes // 4 if program.summed else width  # for a study's words of noise
+    sums = processor.vector_registers - 2
+    return Schedule(program, per_run, results, lanes, Vectors(width, (sums, sums * width // lanes)))
 
 
-def as_text(processor: machine.Machine, schedule: Schedule) -> str:
-    """A module with the functions `NAME.shared` and `NAME.runs`.
+def as_text(processor: machine.Machine, schedule: Schedule) -> tuple[str, list[tuple[int, int]]]:
+    """A module with the functions `NAME.shared` and `NAME.runs`; and the memory that each needs.
 
     Each returns 1 if Ctrl-C stopped it, and otherwise 0.
     """
     instructions, lines = Instructions(), list[str]()
+    memory = []
     declarations, flush, restore = _X86 if processor.triple.startswith("x86") else _ARM
     flush, restore = ("", "") if schedule.program.keeps_subnormals else (flush, restore)
     for name, stage in (("shared", schedule.shared), ("runs", schedule.runs)):
-        body = "\n".join(flattened(emit(schedule, stage, instructions, Buffers(schedule, stage))))
+        buffers, (slope, rest) = Buffers(schedule, stage), stage.memory.size
+        body = "\n".join(flattened(emit(schedule, stage, instructions, buffers)))
         body = _BLOCKS.format(body, schedule.lanes) if stage is schedule.runs else body
-        lines += f"define internal i1 @{name}({ARGUMENTS}) #0 {{\nentry:", body, "ret i1 false\n}"
+        lines.append(f"define internal i1 @{name}({ARGUMENTS}) #0 {{\nentry:")
+        if workspace := buffers.workspace.sizes[None]:
+            lines += buffers.workspace_lines()
+        lines += body, "ret i1 false\n}"
+        has_blocks = workspace or any(entry.shape for entry in stage.memory.places)
+        memory.append((slope, rest + workspace + (_SPARE if has_blocks else 0)))
         lines += f"define i64 @NAME.{name}({ARGUMENTS}) #0 {{", flush
         lines += f"%stopped = call i1 @{name}({ARGUMENTS})", restore
         lines.append("%status = zext i1 %stopped to i64\nret i64 %status\n}")
     lines += declarations, interrupts.DECLARATIONS, *instructions.functions.values()
     lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
-    return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}'])
+    return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}']), memory
 
 
 class Division(NamedTuple):
@@ -102,7 +113,7 @@ class Kernel:
     runs: int
     operands: tuple[int, ...]  # those that it reads
     lanes: int
-    memory: tuple[tuple[int, int], tuple[int, int]]
+    memory: tuple[tuple[int, int], ...]
     operations: tuple[int, int]  # for a block of runs
     shared_operations: int  # in a step
 
@@ -128,7 +139,7 @@ class Kernel:
 def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
     """A kernel for this processor, given which operands and results have an axis of runs."""
     schedule = schedule_for(processor := machine.host(), program, per_run, results)
-    text = as_text(processor, schedule)
+    text, memory = as_text(processor, schedule)
     name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]
     with machine.lock:
         if program.graph.may_be_endless:
@@ -137,8 +148,12 @@ def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[
             names = [f"{name}.shared", f"{name}.runs"]
             _loaded[name] = machine.load(text.replace("@NAME.", f"@{name}."), names)
         addresses = _loaded[name]
-    memory = schedule.shared.memory.size, schedule.runs.memory.size
-    figures = tuple(schedule.operands), schedule.lanes, memory, schedule.runs.operations(program)
+    figures = (
+        tuple(schedule.operands),
+        schedule.lanes,
+        tuple(memory),
+        schedule.runs.operations(program),
+    )
     return Kernel(
         name, addresses[0], addresses[1], *figures, schedule.shared.operations(program)[0]
     )

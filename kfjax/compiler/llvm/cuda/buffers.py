@@ -3,14 +3,18 @@
 import collections
 import dataclasses
 import enum
+import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from kfjax.compiler import tuning
-from kfjax.compiler.entries.graph import Entry
+from kfjax.compiler.entries.graph import Entry, Shape
 from kfjax.compiler.llvm.code import Code, Scope, label
 from kfjax.compiler.llvm.cuda.tiles import IN_GLOBAL_MEMORY, WARP, Tile, copy, tile_for
 from kfjax.compiler.llvm.instructions import stored_type
+from kfjax.compiler.llvm.loops.layout import Outside, Place, axes_after_time
+from kfjax.compiler.llvm.loops.workspace import Workspace
 from kfjax.compiler.llvm.program import Buffer
 from kfjax.compiler.llvm.schedule import Memory, Schedule, Stage, recursion_of
 
@@ -33,7 +37,7 @@ class Order(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Argument:
-    """An array of a kernel. Its `role` is "operand", "result", "handed" or "scratch"."""
+    """An array of a kernel. Its `role` is "operand", "result", "handed", "scratch" or "arena"."""
 
     role: str
     number: int
@@ -52,16 +56,20 @@ class Argument:
 
 
 def _columns(memory: Memory) -> dict[Entry, tuple[int, Buffer, int]]:
-    """An array for each loop and type: each entry's number of that, its form, and its column."""
+    """Each entry's array, by number and form, and its first column in that.
+
+    Each loop has an array for its numbers of each type, and another for its blocks.
+    """
     rows = collections.defaultdict(list)
     for scope, row in memory.rows.items():
         for entry in row:
-            rows[scope, entry.dtype].append(entry)
-    return {
-        entry: (number, Buffer(dtype, 1, scope.length if scope else 1, len(row)), column)
-        for number, ((scope, dtype), row) in enumerate(rows.items())
-        for column, entry in enumerate(row)
-    }
+            rows[scope, entry.dtype, bool(entry.shape)].append(entry)
+    columns: dict[Entry, tuple[int, Buffer, int]] = {}
+    for number, ((scope, dtype, _), row) in enumerate(rows.items()):
+        *firsts, width = itertools.accumulate((math.prod(entry.shape) for entry in row), initial=0)
+        buffer = Buffer(dtype, 1, scope.length if scope else 1, width)
+        columns |= {entry: (number, buffer, i) for entry, i in zip(row, firsts, strict=True)}
+    return columns
 
 
 def _outermost(scope: Scope) -> Scope:
@@ -80,6 +88,11 @@ class WarpBuffers:
     def __init__(self, schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> None:
         self.code, self._schedule, self._stage, self._summed = Code(), schedule, stage, summed
         self._columns = _columns(schedule.shared.memory), _columns(schedule.runs.memory)
+        # The threads share out the loops of what all runs share, and otherwise each has its own.
+        is_shared = stage is schedule.shared
+        self.vectors = schedule.vectors._replace(team=WARP if is_shared else 1)
+        self.workspace = Workspace(1 if is_shared else WARP, by_type=True)
+        self._looped = {e.detail[0] for e in stage.computed if e.op == "read" and e.shape}
         self._rows: dict[tuple, str | None] = {}
         self.arguments: dict[tuple[str, int], Argument] = {}
         self.used = collections.Counter[Scope]()  # bytes of tiles, by outermost loop
@@ -100,6 +113,14 @@ class WarpBuffers:
 
     def _argument(self, scope: Scope, role: str, number: int, buffer: Buffer, order: Order) -> Any:
         """An array, in the `order` that the caller has it in if a tile makes that worthwhile."""
+        results = self._schedule.program.results
+        is_looped = (
+            results[number].shape
+            if role == "result"
+            else role == "operand" and number in self._looped
+        )
+        if is_looped and order is not Order.COMMON:
+            order = Order.INTERLEAVED
         if (role, number) not in self.arguments:
             buffer = buffer._replace(length=self._schedule.program.graph.shortened(buffer.length))
             few_steps = scope is None and buffer.length > tuning.LONGEST_WRITTEN_OUT
@@ -217,22 +238,60 @@ class WarpBuffers:
             lines = self._only_if(full, lines)
         code.add(scope, *lines)
 
-    def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
-        order = Order.RUNS_FIRST if self._schedule.per_run[operand] else Order.COMMON
-        buffer = self._schedule.program.operands[operand]
-        return self._load(
-            scope, self._argument(scope, "operand", operand, buffer, order), number, step, True
+    def _operand(self, scope: Scope, number: int) -> Argument:
+        order = Order.RUNS_FIRST if self._schedule.per_run[number] else Order.COMMON
+        return self._argument(
+            scope, "operand", number, self._schedule.program.operands[number], order
         )
 
-    def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
-        buffer = self._schedule.program.results[result].buffer
-        summed = self._summed[result] and buffer.dtype.kind == "f"
+    def _result(self, scope: Scope, number: int) -> Argument:
+        buffer = self._schedule.program.results[number].buffer
+        summed = self._summed[number] and buffer.dtype.kind == "f"
         order = Order.SUMMED if summed else Order.RUNS_FIRST
         order = Order.COMMON if self._stage is self._schedule.shared else order
+        return self._argument(scope, "result", number, buffer, order)
+
+    def read(self, scope: Scope, operand: int, number: int, step: str) -> str:
+        return self._load(scope, self._operand(scope, operand), number, step, True)
+
+    def write(self, scope: Scope, result: int, values: Iterable[str], step: str) -> None:
         values = list(values)  # what they need takes its tiles first
         if values:
-            self._store(
-                scope, self._argument(scope, "result", result, buffer, order), values, step, True
+            self._store(scope, self._result(scope, result), values, step, True)
+
+    def _outside(self, scope: Scope, array: Argument, shape: Shape, step: str) -> Outside:
+        buffer, pointer = array.buffer, self._directly(scope, array, 0, step)
+        place = Place(pointer, buffer.dtype, (1 if array.order is Order.COMMON else WARP,))
+        return Outside(
+            place, axes_after_time(shape, buffer.width), str(buffer.length * buffer.width)
+        )
+
+    def operand(self, scope: Scope, number: int, shape: Shape, step: str) -> Outside:
+        return self._outside(scope, self._operand(scope, number), shape, step)
+
+    def result(self, scope: Scope, number: int, shape: Shape, step: str) -> Outside:
+        return self._outside(scope, self._result(scope, number), shape, step)
+
+    def locate(self, scope: Scope, memory: Memory, block: Entry, step: str) -> tuple[str, int]:
+        array, column, _ = self._kept(scope, memory, block)
+        return self._directly(
+            scope, array, column, step
+        ), 1 if array.order is Order.COMMON else WARP
+
+    def add_workspace(self) -> None:
+        """Give each arena of the workspace an array, once the stage has been emitted."""
+        is_own = self._stage is self._schedule.runs
+        for number, (dtype, size) in enumerate(self.workspace.sizes.items()):
+            assert dtype is not None
+            count, element = size // dtype.itemsize, stored_type(dtype)
+            order, thread = (Order.SCRATCH, "%thread") if is_own else (Order.COMMON, "0")
+            array = self._argument(None, "arena", number, Buffer(dtype, 1, 1, count), order)
+            name = Workspace.arena(dtype)
+            self.variables += (
+                f"{name}.warp = mul i64 %launched, {WARP * count}",
+                f"{name}.first = add i64 {name}.warp, {thread}",
+                f"{name}.own = getelementptr {element}, {element}* {array.name}, i64 {name}.first",
+                f"{name} = bitcast {element}* {name}.own to i8*",
             )
 
     def _kept(self, scope: Scope, memory: Memory, entry: Entry) -> tuple[Argument, int, bool]:
@@ -245,7 +304,7 @@ class WarpBuffers:
 
     def keep(self, scope: Scope, values: Iterable[str], step: str) -> None:
         rows = collections.defaultdict[tuple[Argument, bool], list[str]](list)
-        for entry, value in zip(self._stage.memory.rows[scope], values, strict=True):
+        for entry, value in zip(self._stage.memory.numbers(scope), values, strict=True):
             array, _, once = self._kept(scope, self._stage.memory, entry)
             rows[array, once].append(value)
         for (array, once), row in rows.items():

@@ -92,7 +92,7 @@ def launch(
     """Arrays like `results`, which lead with the runs, or with the warps that have summed them."""
     arrays = {("operand", i): array for i, array in enumerate(operands)}
     # A result that is empty is written by no kernel.
-    found = [jnp.zeros((1, *a.shape), a.dtype) for a in results]
+    found = [jnp.zeros((runs, *a.shape), a.dtype) for a in results]
     for kernel in kernels:
         blocks = min(launched_blocks(kernel, runs), most_blocks)
         count = np.array([1 if kernel.once else runs], np.uint32)

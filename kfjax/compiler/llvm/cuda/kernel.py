@@ -132,7 +132,7 @@ def _form(stage: Stage, arguments: Iterable[Argument]) -> bytes:
     """A digest of the operations and of the arrays' layouts, without constants or lengths."""
     entries = sorted((e for e in stage.computed if e.value is None), key=lambda e: e.number)
     places = {entry: i for i, entry in enumerate(entries)}
-    operations = [(e.op, e.dtype.char, *map(places.get, e.operands)) for e in entries]
+    operations = [(e.op, e.dtype.char, e.shape, *map(places.get, e.operands)) for e in entries]
     layouts = [(a.role, a.number, a.order, a.buffer._replace(length=None)) for a in arguments]
     return hashlib.sha256(repr((operations, layouts)).encode()).digest()
 
@@ -140,6 +140,7 @@ def _form(stage: Stage, arguments: Iterable[Argument]) -> bytes:
 def _kernel(schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> Kernel:
     instructions, buffers = Instructions(), WarpBuffers(schedule, stage, summed)
     emit(schedule, stage, instructions, buffers)
+    buffers.add_workspace()
     lasting = buffers.used.pop(None, 0)
     tiles = lasting + max(buffers.used.values(), default=0)
     calls = any("define" in text for text in instructions.functions.values())

@@ -10,7 +10,7 @@ from kfjax.compiler.llvm.code import Line, Loop
 
 NAME, _DEFINED = re.compile(r"%v\d+\b"), re.compile(r"^(%v\d+) = ", re.MULTILINE)
 REGISTERS = {"float": 1, "i32": 1, "double": 2, "i64": 2}
-_STAYS = re.compile(r"^br |= load |@llvm\.nvvm", re.MULTILINE)
+_STAYS = re.compile(r"^br |= load |@llvm\.nvvm|@loops", re.MULTILINE)
 _ADDRESS = re.compile(r"%v\d+ = (getelementptr|add i64|mul i64) .*")
 _MOST_OPERANDS = 40  # of an expression that is moved as one
 

@@ -9,12 +9,17 @@ The least-squares problem is solved by orthogonalising its rows, never by normal
 each column is held against its own rounding. So its rank depends on neither units nor origins.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.modes import entrywise
+from kfjax.core import tuning
 from kfjax.core.linalg import (
     concatenate,
     diagonal,
@@ -24,7 +29,7 @@ from kfjax.core.linalg import (
     transpose,
     triangularize,
 )
-from kfjax.core.linalg.factors import identity_like, is_positive, safe_sqrt
+from kfjax.core.linalg.factors import identity_like, is_positive, row_numbers, safe_sqrt
 from kfjax.core.linalg.gram_schmidt import factorize_root
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.linear.ends import after_own_end
@@ -93,7 +98,39 @@ def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     return start._replace(root=start.project(root))
 
 
+def _joined(root: Array, columns: Array) -> Array:
+    return triangularize(concatenate([root, columns], -2))
+
+
+def _is_a_large_kernel(design: Array) -> bool:
+    """Whether orthogonalising is a loop in a kernel, which cannot carry the whole series."""
+    return entrywise.value and design.shape[-2] > tuning.FEW_STATES
+
+
+def _root_by_stretches(design: Array) -> Array:
+    """A root of the information in all steps. It takes in a stretch of them at a time."""
+    sensors, size, lanes = design.shape[-3:]
+    count = math.ceil(max(size, tuning.SHORTEST_STRETCH) / sensors)
+
+    def step(carry: tuple[Array, Array, Array], rows: Array) -> tuple[tuple, None]:
+        root, latest, waiting = carry
+        latest, full = concatenate([rows, latest[:-sensors]], -3), waiting == count - 1
+        root = loops.cond(full, lambda: _joined(root, transpose(latest)), lambda: root)
+        return (root, latest, jnp.where(full, 0, waiting + 1)), None
+
+    root, latest = (
+        jnp.zeros((rows, size, lanes), design.dtype) for rows in (size, count * sensors)
+    )
+    (root, latest, waiting), _ = loops.scan(
+        step, (root, latest, np.int32(0)), design, design.shape[0]
+    )
+    left = jnp.where(row_numbers(latest) < waiting * sensors, latest, 0)
+    return concatenate([root, transpose(left)], -2)
+
+
 def _from_all_steps(design: Array, noise: Array) -> StartEstimate:
+    if _is_a_large_kernel(design):
+        return _estimate_start(_root_by_stretches(design)[None], noise)
     return _estimate_start(transpose(design.reshape(1, -1, *design.shape[-2:])), noise)
 
 
@@ -126,17 +163,17 @@ def response_to_own_ends(system: System, shared: Response, active: Array | None)
 
 def running_estimates(system: System, response: Response) -> RunningEstimates:
     """The least-squares estimates of δ from the data up to each step."""
-
-    def join(root: Array, columns: Array) -> Array:
-        return triangularize(concatenate([root, columns], -2))
-
     columns = transpose(response.design)
     eye = identity_like(columns[0])
     if system.parallel:
-        roots = lax.associative_scan(join, triangularize(columns))
+        roots = lax.associative_scan(_joined, triangularize(columns))
     else:
-        roots = sweep(lambda *both: (join(*both),) * 2, 0 * eye, columns, system.steps)[1]
-    after = _estimate_start(roots, response.noise)
+        roots = sweep(lambda *both: (_joined(*both),) * 2, 0 * eye, columns, system.steps)[1]
+    if _is_a_large_kernel(response.design):
+        rows = roots, response.noise
+        after = sweep(lambda _, row: (None, _estimate_start(*row)), None, rows, system.steps)[1]
+    else:
+        after = _estimate_start(roots, response.noise)
     nothing = StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1])
     return RunningEstimates(shift(nothing, after), after)
 
