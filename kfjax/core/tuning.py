@@ -209,4 +209,4 @@ def worth_a_program(stored: int, steps: int, n: int, m: int, shared: bool, linea
     That is so once they take a five-hundredth of the time that one more program takes to compile.
     """
     checks = 4 * (m + 1) if shared else 2 * (n + m) ** 2
-    return 500 * 1e-9 * (3 * stored + checks * steps) > (1 if linear else 12)
+    return 500 * 1e-9 * (3 * stored + checks * steps) > (1 if linear or n > FEW_STATES else 12)
