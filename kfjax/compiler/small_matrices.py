@@ -27,7 +27,7 @@ T = TypeVar("T")
 def _as_a_kernel(
     function: Callable[..., Array], arrays: Sequence[Array], leading: tuple[int, ...]
 ) -> Array:
-    """Each run and step is a thread of a GPU."""
+    """Each run and step is a run of the kernel."""
 
     def by_thread(a: Array) -> Array:
         whole = a if math.prod(a.shape[:-3]) == 1 else jnp.broadcast_to(a, leading + a.shape[-3:])
@@ -58,14 +58,16 @@ def _as_a_fusion(
 def by_entries(function: Callable[..., Array], *arrays: Array) -> Array:
     """`function` of matrices with equally many axes, without a derivative."""
     arrays = lax.stop_gradient(arrays)
-    if not modes.may_be_accelerated():
+    if modes.entrywise.value:
         return function(*arrays)
     size = max(n for a in arrays for n in a.shape[-3:-1])
     leading = tuple(map(broadcast_size, zip(*(a.shape[:-3] for a in arrays), strict=True)))
     if size <= tuning.KERNEL_STATES:
-        return _as_a_fusion(function, arrays, leading)
+        is_fused = modes.may_be_accelerated()
+        return _as_a_fusion(function, arrays, leading) if is_fused else function(*arrays)
+    device = devices.target()
     plain = all(a.shape[-1] == 1 for a in arrays) and not any(map(is_symbolic, leading))
-    if plain and size <= tuning.LARGEST_IN_A_THREAD and devices.target().is_gpu:
+    if plain and device.has_kernels and device.takes_step(1, size):
         return _as_a_kernel(function, arrays, leading)
     return function(*arrays)
 

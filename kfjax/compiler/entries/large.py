@@ -4,24 +4,27 @@ An array stays written out while that takes few operations, as for the sparse Ja
 function. A primitive that has no rule here takes its operands entry by entry.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from kfjax.compiler import tuning
-from kfjax.compiler.entries import arrays, looped, operations
+from kfjax.compiler.entries import arrays, looped, operations, windows
 from kfjax.compiler.entries.arrays import EntryArray
 from kfjax.compiler.entries.blocks import BlockGraph, Product, constant_values, without_ones
-from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, needed_for
+from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, needed_for, where
 from kfjax.compiler.entries.looped import as_block, as_entries, block_of, holding
 from kfjax.compiler.entries.operations import FOLDS, ON_FLAGS, RULES
-from kfjax.compiler.xla.sizes import at_most
+from kfjax.compiler.xla.sizes import Size, at_most
 from kfjax.compiler.xla.types import Params, Shaped
 
 Arrays = Sequence[EntryArray]
 
+_SHORT = 12  # entries of a dense vector that stays written out
 _THIN = 4  # columns of a window that is written out, as the cotangent of a sparse Jacobian must be
 
 
@@ -70,7 +73,7 @@ def _operations(name: str, operands: Arrays, params: Params) -> float:
     if not (RULES[name].elementwise or name.startswith("reduce_")):
         return 0
     size = math.prod(np.broadcast_shapes(*(a.stored for a in operands)))
-    if size <= tuning.FEW_OPERATIONS or size > tuning.LARGEST_SPARSE:
+    if size <= _SHORT or size > tuning.LARGEST_SPARSE:
         return size
     if name == "mul":
         return int(np.sum(_flags(operands[0], nonzero=True) & _flags(operands[1], nonzero=True)))
@@ -89,10 +92,12 @@ def _is_looped(graph: BlockGraph, name: str, out: Shaped, operands: Arrays, para
     if all(map(_is_constant, operands)):
         return bool(blocks) or not at_most(math.prod(out.shape), tuning.FEW_ENTRIES)
     steps = next((a.length for a in operands if a.time is not None), graph.steps)
-    known = (size for size in out.shape if at_most(size, tuning.LONGEST_BLOCK) and size != steps)
+    known = [size for size in out.shape if at_most(size, tuning.LONGEST_BLOCK) and size != steps]
     if math.prod(known) > tuning.LARGEST_SPARSE:
         return True
-    return _operations(name, operands, params) > tuning.FEW_OPERATIONS
+    count, shape = _operations(name, operands, params), without_ones(known)
+    is_a_dense_vector = RULES[name].elementwise and shape == (count,) and count > _SHORT
+    return is_a_dense_vector or count > tuning.FEW_OPERATIONS
 
 
 def _reduce(graph: BlockGraph, op: str, a: EntryArray, axes: Sequence[int]) -> EntryArray:
@@ -131,11 +136,9 @@ def _running(name: str) -> Callable[..., EntryArray | None]:
     return translate
 
 
-def _multiplied(graph: BlockGraph, a: EntryArray, b: EntryArray) -> EntryArray:
-    def multiply(*numbers: EntryArray) -> EntryArray:
-        return arrays.elementwise(graph, Entry.__mul__, *numbers)
-
-    return looped.elementwise(graph, multiply, [a, b])
+def _combined(graph: BlockGraph, op: str, a: EntryArray, b: EntryArray) -> EntryArray:
+    on_entries = functools.partial(arrays.elementwise, graph, functools.partial(graph.apply, op))
+    return looped.elementwise(graph, on_entries, [a, b])
 
 
 def _dot(
@@ -163,7 +166,7 @@ def _dot(
     if column is None:  # a vector goes first, so that a CPU's vectors lie along the result
         a, b, row, column = b, a, None, row
     if inner is None or column is None or out.dtype.kind != "f":
-        return _reduce(graph, "add", _multiplied(graph, a, b), range(first))
+        return _reduce(graph, "add", _combined(graph, "mul", a, b), range(first))
     batch = [i for i in range(rank) if i not in (inner, row, column)]
 
     def as_matrices(x: EntryArray, *axes: int | None) -> Entry:
@@ -222,11 +225,75 @@ def _comes_from_data(starts: Sequence[Entry]) -> bool:
     return any(entry.op == "read" or entry.dtype.kind == "f" for entry in needed_for(starts))
 
 
-def _dynamic_slice(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArray | None:
-    starts = [block_of(start).astype(INDEX) for start in rest[:-1]]
+def _window(
+    graph: BlockGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]
+) -> EntryArray | None:
     if _comes_from_data([start for i, start in enumerate(starts) if i != a.time]):
         return None
-    return looped.read(graph, as_block(graph, a), starts, out.shape)
+    return looped.read(graph, as_block(graph, a), starts, sizes)
+
+
+def _dynamic_slice(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArray | None:
+    return _window(graph, a, [block_of(start).astype(INDEX) for start in rest[:-1]], out.shape)
+
+
+def _corner(
+    graph: BlockGraph, indices: EntryArray, rank: int, axes: Sequence[int]
+) -> list[Entry] | None:
+    """Where the window of a gather or a scatter starts, if there is only one."""
+    if indices.time is not None or size_of(indices) != len(axes):
+        return None
+    starts = dict(zip(axes, as_entries(graph, indices).entries.flat, strict=True))
+    return [starts[i].astype(INDEX) if i in starts else graph.size(0) for i in range(rank)]
+
+
+def _gather(
+    graph: BlockGraph, out: Shaped, a: EntryArray, indices: EntryArray, params: Params
+) -> EntryArray | None:
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    starts = _corner(graph, indices, len(sizes), numbers.start_index_map)
+    if not (a.looped and starts) or (window := _window(graph, a, starts, sizes)) is None:
+        return None
+    if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        fits = windows.fits(graph, a, starts, sizes)
+        window = window.with_entries([where(fits, block_of(window), params["fill_value"])])
+    return looped.reshape(graph, window, out.shape)
+
+
+def _dynamic_update(
+    graph: BlockGraph, _: Shaped, a: EntryArray, new: EntryArray, *rest: Any
+) -> EntryArray | None:
+    return (
+        looped.write(graph, a, new, [block_of(start) for start in rest[:-1]]) if a.looped else None
+    )
+
+
+def _scattering(op: str | None) -> Callable[..., EntryArray | None]:
+    """The rule for a scatter that combines the old and the new by `op`, or else overwrites."""
+
+    def translate(
+        graph: BlockGraph,
+        _: Shaped,
+        a: EntryArray,
+        indices: EntryArray,
+        new: EntryArray,
+        params: Params,
+    ) -> EntryArray | None:
+        numbers, rank = params["dimension_numbers"], len(a.shape)
+        starts = _corner(graph, indices, rank, numbers.scatter_dims_to_operand_dims)
+        if not starts or not (a.looped or new.looped):
+            return None
+        dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+        lengths = iter(new.shape[i] for i in numbers.update_window_dims)
+        sizes = [1 if i in dropped else next(lengths) for i in range(rank)]
+        if not windows.fits(graph, a, starts, sizes).value:
+            return None
+        a, new = as_block(graph, a), looped.reshape(graph, as_block(graph, new), sizes)
+        if op is not None:
+            new = _combined(graph, op, looped.read(graph, a, starts, sizes), new)
+        return looped.write(graph, a, new, starts)
+
+    return translate
 
 
 def _pad(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArray | None:
@@ -264,10 +331,15 @@ _RULES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda g, _, *a: looped.concatenate(g, a[:-1], a[-1]["dimension"]),
     "dot_general": _dot,
     "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "gather": _gather,
     "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,
     "rev": lambda g, _, a, p: looped.reverse(g, as_block(g, a), p["dimensions"]),
+    "scatter": _scattering(None),
+    "scatter-add": _scattering("add"),
+    "scatter-mul": _scattering("mul"),
     "slice": _slice,
     "split": _split,
     "squeeze": _reshape,

@@ -215,6 +215,30 @@ def read(
     return holding(viewed(graph, a, shape, moves, starts), shape, *a[1:3])
 
 
+def write(
+    graph: BlockGraph, a: EntryArray, new: EntryArray, starts: Sequence[Entry]
+) -> EntryArray | None:
+    """`a`, with `new` in a window: one of whole steps, or one at a known place in every step."""
+    a, new = as_block(graph, a), as_block(graph, new)
+    partial = [
+        i for i, (size, whole) in enumerate(zip(new.shape, a.shape, strict=True)) if size != whole
+    ]
+    if a.time is not None and partial == [a.time]:
+        new = without_time(graph, new) if new.shape[a.time] == 1 else with_time(graph, new, a.time)
+        steps = new._replace(looped=None)
+        return along_time(a, lambda single: windows.write(graph, single, steps, starts))
+    if a.time in partial or new.time in partial or any(starts[i].value is None for i in partial):
+        return None
+    a, new = with_one_time(graph, [a, new])
+    firsts = np.clip([start.value or 0 for start in starts], 0, np.subtract(a.stored, new.stored))
+    places = (
+        _everywhere(a.stored),
+        _window(a.stored, new.stored, firsts.tolist(), [1] * len(starts)),
+    )
+    block = graph.join(without_ones(a.stored), [block_of(a), block_of(new)], places)
+    return a.with_entries([block])
+
+
 def split(graph: BlockGraph, a: EntryArray, sizes: Sequence[Size], axis: int) -> list[EntryArray]:
     def piece(first: Size, size: Size) -> EntryArray:
         starts, shape = [graph.size(0)] * len(a.shape), list(a.shape)

@@ -158,7 +158,8 @@ def _corners(
     return corners
 
 
-def _fits(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]) -> Entry:
+def fits(graph: LoopGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]) -> Entry:
+    """Whether a window lies inside `a`."""
     tests = (
         (start >= 0) & (start <= graph.size(whole - size))
         for start, whole, size in zip(starts, a.shape, sizes, strict=True)
@@ -180,8 +181,8 @@ def gather(graph: LoopGraph, a: EntryArray, indices: EntryArray, params: Params)
         window = read(graph, a, starts, sizes)
         entries = window.entries.squeeze(dropped)
         if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
-            fits = _fits(graph, a, starts, sizes)
-            entries = each(lambda x, fits=fits: where(fits, x, params["fill_value"]), entries)
+            inside = fits(graph, a, starts, sizes)
+            entries = each(lambda x, inside=inside: where(inside, x, params["fill_value"]), entries)
         windows.append(entries)
     if not windows:
         raise Unsupported("it gathers nothing")
@@ -219,6 +220,8 @@ def scatter(
         new = EntryArray(
             np.expand_dims(updates.entries[(*place, ...)], dropped), time, updates.length
         )
-        fits = graph.constant(True, BOOL) if clips else _fits(graph, a, starts, new.shape)
-        a = write(graph, a, new, starts, lambda x, y, fits=fits: where(fits, combine(x, y), x))  # type: ignore[misc]
+        inside = graph.constant(True, BOOL) if clips else fits(graph, a, starts, new.shape)
+        a = write(
+            graph, a, new, starts, lambda x, y, inside=inside: where(inside, combine(x, y), x)
+        )  # type: ignore[misc]
     return a

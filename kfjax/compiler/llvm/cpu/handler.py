@@ -20,7 +20,7 @@ from kfjax.compiler.llvm.cpu.kernel import Kernel
 
 # A call's state is on the heap, since a helper may start only when the call is over. The last
 # thread to let go of it frees it. These are its words.
-_STATE = "holders taken finished places table runs task own memory stopped".split()  # noqa: SIM905
+_STATE = "holders taken finished places table runs task own memory stopped each".split()  # noqa: SIM905
 _MESSAGE = ctypes.create_string_buffer(interrupts.MESSAGE.encode())
 
 # `[x + k]` is a pointer to the word k bytes after the address x.
@@ -39,6 +39,8 @@ entry:
   %memory = load i64, [%state + MEMORY]
   %offset = mul i64 %place, %size
   %own = add i64 %memory, %offset
+  %address = load i64, [%state + EACH]
+  %each = inttoptr i64 %address to STAGE
   br label %take
 take:
   %start = atomicrmw add [%state + TAKEN], i64 %task seq_cst
@@ -52,7 +54,7 @@ run:
   %end = add i64 %start, %task
   %short = icmp slt i64 %runs, %end
   %stop = select i1 %short, i64 %runs, i64 %end
-  %stopped = call i64 EACH(i64 %table, i64 0, i64 %runs, i64 %start, i64 %stop, i64 %own)
+  %stopped = call i64 %each(i64 %table, i64 0, i64 %runs, i64 %start, i64 %stop, i64 %own)
   %others = atomicrmw or [%state + STOPPED], i64 %stopped seq_cst
   br label %count
 count:
@@ -146,8 +148,10 @@ done:
   ret i64 0
 }
 
-define i64 @NAME(i64 %frame) {
+define i64 @kfjax_handler(i64 %frame, i64 %once.at, i64 %each.at) {
 entry:
+  %for.all = inttoptr i64 %once.at to STAGE
+  %for.each = inttoptr i64 %each.at to STAGE
   %extension = load i64, [%frame + 8]
   %extended = icmp ne i64 %extension, 0
   br i1 %extended, label %look, label %call
@@ -186,15 +190,15 @@ call:
   %final = getelementptr i64, i64* %end, i64 -1
   %common = load i64, i64* %final
   %memory = add i64 %common, %shared
-  %once = call i64 ONCE(i64 %table, i64 0, i64 %runs, i64 0, i64 0, i64 0)
+  %once = call i64 %for.all(i64 %table, i64 0, i64 %runs, i64 0, i64 0, i64 0)
   %ready = icmp eq i64 %once, 0
   br i1 %ready, label %each, label %leave
 each:
-  %state = call i64 @kfjax.calloc(i64 10, i64 8)
+  %state = call i64 @kfjax.calloc(i64 11, i64 8)
   %alone = icmp eq i64 %state, 0
   br i1 %alone, label %whole, label %share
 whole:
-  %unshared = call i64 EACH(i64 %table, i64 0, i64 %runs, i64 0, i64 %runs, i64 %memory)
+  %unshared = call i64 %for.each(i64 %table, i64 0, i64 %runs, i64 0, i64 %runs, i64 %memory)
   br label %leave
 share:
   store i64 %threads, [%state + HOLDERS]
@@ -203,6 +207,7 @@ share:
   store i64 %task, [%state + TASK]
   store i64 %own, [%state + OWN]
   store i64 %memory, [%state + MEMORY]
+  store i64 %each.at, [%state + EACH]
   br label %enough
 enough:
   %started = phi i64 [1, %share], [%another, %recruit]
@@ -232,6 +237,14 @@ leave:
   ret i64 %error
 }
 """
+# XLA knows a kernel by an address of its own.
+_ENTRY = """
+define i64 @{name}(i64 %frame) {{
+  %handler = inttoptr i64 {handler} to i64 (i64, i64, i64)*
+  %error = call i64 %handler(i64 %frame, i64 {once}, i64 {each})
+  ret i64 %error
+}}
+"""
 
 
 def _with_pointers(line: str, number: int) -> str:
@@ -244,12 +257,17 @@ def _with_pointers(line: str, number: int) -> str:
 
 
 @functools.cache
-def _register(name: str, once: int, each: int) -> None:
+def _handler() -> int:
     text = "\n".join(_with_pointers(line, i) for i, line in enumerate(_HANDLER.splitlines()))
-    for word, address in (("ONCE", once), ("EACH", each)):
-        text = text.replace(word, f"inttoptr (i64 {address} to i64 ({', '.join(['i64'] * 6)})*)")
+    text = text.replace("STAGE", f"i64 ({', '.join(['i64'] * 6)})*")
     text = text.replace("MESSAGE", str(ctypes.addressof(_MESSAGE)))
-    (address,) = machine.load(text.replace("NAME", name), [name], effort=0)
+    return machine.load(text, ["kfjax_handler"], effort=0)[0]
+
+
+@functools.cache
+def _register(name: str, once: int, each: int) -> None:
+    text = _ENTRY.format(name=name, handler=_handler(), once=once, each=each)
+    (address,) = machine.load(text, [name], effort=0)
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(address)
     try:
         jax.local_devices(backend="cpu")  # or a refusal would come only when that starts

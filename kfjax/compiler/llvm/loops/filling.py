@@ -20,6 +20,13 @@ from kfjax.compiler.llvm.loops.zeros import Zeros
 Indices = tuple[Index, ...]
 
 _UNROLLED = 4  # vectors of a short row, and sums of a reduction, that are taken together
+# A formula of so many operations waits for itself, unless it is computed for several vectors.
+_LONG_CHAIN, _CHAINS = 48, 4
+
+
+def _vectors(first: Index, count: int, width: int) -> list[Index]:
+    """The indices of so many neighbouring vectors."""
+    return [first.plus(i * width)._replace(wide=width) for i in range(count)]
 
 
 class Filler:
@@ -72,20 +79,27 @@ class Filler:
 
     def at(self, top: Entry, index: Indices, known: Mapping[Use, Value] | None = None) -> Value:
         """One entry of `top`, or one vector of them."""
-        values = dict(known or {})
+        return self._at_each(top, [index], known or {})[0]
+
+    def _at_each(
+        self, top: Entry, indices: Sequence[Indices], known: Mapping[Use, Value]
+    ) -> list[Value]:
+        """Several entries, an operation at a time, so that a processor has some to overlap."""
+        found = [dict(known) for _ in indices]
         for use in self._expression(top):
-            entry = use.entry
-            if use in values:
-                continue
-            if self.fusion.is_leaf(entry, self.root):
-                values[use] = self._leaf(entry, self.through(use.path, index))
-            elif entry.op in SUMS:
-                (values[use],) = self._sums(entry, [self.through(use.path, index)])
-            elif entry.op in MOVES:
-                values[use] = values[self.fusion.operands(use)[0]]
-            else:
-                values[use] = self._operation(entry, [values[a] for a in self.fusion.operands(use)])
-        return values[Use(top)]
+            if use not in known:
+                for index, values in zip(indices, found, strict=True):
+                    values[use] = self._value(use, index, values)
+        return [values[Use(top)] for values in found]
+
+    def _value(self, use: Use, index: Indices, values: Mapping[Use, Value]) -> Value:
+        entry = use.entry
+        if self.fusion.is_leaf(entry, self.root):
+            return self._leaf(entry, self.through(use.path, index))
+        if entry.op in SUMS:
+            return self._sums(entry, [self.through(use.path, index)])[0]
+        given = [values[operand] for operand in self.fusion.operands(use)]
+        return given[0] if entry.op in MOVES else self._operation(entry, given)
 
     def _combined(self, fold: Fold, total: Value, term: Value) -> Value:
         def value(entry: Entry) -> Value:
@@ -166,23 +180,28 @@ class Filler:
         return self._fill_rows(place, top, shape, width)
 
     def _fill_rows(self, place: Place, top: Entry, shape: Shape, width: int) -> None:
-        nest, columns = self.nest, shape[-1]
+        nest, columns, length = self.nest, shape[-1], len(self._expression(top))
         whole = columns if place.padded else columns - columns % width
-        is_short = whole <= _UNROLLED * width and len(self._expression(top)) <= 2 * _UNROLLED
+        count, together = math.ceil(whole / width), 1
+        if nest.vectors.width > 1 and length > _LONG_CHAIN:
+            together = min(
+                count, _CHAINS * nest.vectors.width // max(place.lanes, nest.vectors.width)
+            )
+        elif width > 1 and count <= _UNROLLED and length <= 2 * _UNROLLED:
+            together = count
         with nest.grid(shape[:-1]) as outer:
 
-            def store(column: Index, wide: int) -> None:
-                index = *outer, column._replace(wide=wide)
-                nest.store(place, index, self.at(top, index))
+            def store(first: Index, count: int, wide: int) -> None:
+                indices = [(*outer, column) for column in _vectors(first, count, wide)]
+                for index, value in zip(indices, self._at_each(top, indices, {}), strict=True):
+                    nest.store(place, index, value)
 
-            if is_short and width > 1:
-                for first in range(0, whole, width):
-                    store(Index(first), width)
-            elif whole:
-                with nest.each(whole, width, shared=True) as column:
-                    store(column, width)
+            if whole:
+                with nest.each(whole, together * width, shared=True) as first:
+                    last = (count - together) * width
+                    store(nest.least(first, last) if count % together else first, together, width)
             if whole < columns:
-                store(Index(whole), columns - whole)
+                store(Index(whole), 1, columns - whole)
 
     def _fill_tiles(self, place: Place, top: Entry, total: Use, width: int, lower: bool) -> None:
         """Fill a block that is a sum, or that takes each of its entries from one."""
@@ -192,15 +211,12 @@ class Filler:
             for index, value in zip(indices, self._sums(total.entry, indices, *terms), strict=True):
                 nest.store(place, index, self.at(top, index, {total: value}))
 
-        def columns(first: Index, count: int) -> list[Index]:
-            return [first.plus(i * width)._replace(wide=width) for i in range(count)]
-
         if total.entry.op == "fold":
             count = math.ceil(shape[-1] / width)
             together = min(count, _UNROLLED)
             with nest.grid(shape[:-1]) as outer, nest.each(shape[-1], together * width, True) as j:
                 first = nest.least(j, (count - together) * width)
-                store([(*outer, column) for column in columns(first, together)])
+                store([(*outer, column) for column in _vectors(first, together, width)])
             return
         sizes, sums = total.entry.detail, nest.vectors.sums[self.lanes_of(total.entry) > 1]
         tiles = tiling(*self.zeros.factors(total.entry), width, sums, lower and sizes.rows > 1)
@@ -208,6 +224,8 @@ class Filler:
             i, j, *terms = (nest.look_up(column, tile) for column in tiles.table.T)
             rows = [(i.plus(k),) for k in range(tiles.rows)] if sizes.rows > 1 else [()]
             indices = [
-                (*outer, *row, column) for row in rows for column in columns(j, tiles.vectors)
+                (*outer, *row, column)
+                for row in rows
+                for column in _vectors(j, tiles.vectors, width)
             ]
             store(indices, terms, tiles.terms)
