@@ -134,7 +134,10 @@ def _dot(a: Array, b: Array) -> Array:
 
 def _by_library(a: Array, b: Array) -> bool:
     limits = (tuning.ELEMENTWISE_SINGLE, tuning.ELEMENTWISE_SHARED, tuning.ELEMENTWISE_LANES)
-    return not at_most(a.shape[-2], limits[(a.shape[-1] != 1) + (b.shape[-1] != 1)])
+    limit = limits[(a.shape[-1] != 1) + (b.shape[-1] != 1)]
+    if a.shape[-1] == b.shape[-1] == 1 and max(a.ndim, b.ndim) > 4:  # once, ahead of any sweep
+        limit = tuning.FEW_STATES
+    return not at_most(a.shape[-2], limit)
 
 
 def _same_rank(a: Array, b: Array) -> Iterator[Array]:
