@@ -16,10 +16,7 @@ MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
 WORTH_A_STAGE = 32
 # The longest axis that is written out entry by entry, where its steps meet each other.
 LONGEST_WRITTEN_OUT = 64
-# A program may have loops over its matrices if a product has one of more entries than the first.
-# It has them if one has more than the second, or if writing all out takes too many entries.
-SMALL_MATRIX, LARGE_MATRIX, MOST_WRITTEN_OUT = 36, 400, 12_000
-# In such a program, the most entries of an array that is still written out; the most operations
+# In a program with loops over its matrices, the most entries of an array that is still written out; the most operations
 # that are written out for one operation on sparse arrays; and the largest such array.
 FEW_ENTRIES, FEW_OPERATIONS, LARGEST_SPARSE = 8, 96, 1024
 # The rows of the largest matrices that a CPU multiplies for several runs side by side.
@@ -47,6 +44,18 @@ TRIAL_STEPS, WORTH_LEAVING_OUT = 128, 768
 FUSION_ARRAYS = 96
 # Operations behind an entry of a step, from which it is cheaper to store than to wait for.
 WORTH_STORING = 200
+
+
+def most_written_out(largest: int, has_steps: bool) -> int:
+    """The entries up to which a program is written out, if its `largest` matrix has so many.
+
+    Loops compile sooner, and are as quick on dense matrices from about 8 × 8. Sparse ones are
+    quicker written out, but finding that a program is too long takes time as well.
+    """
+    if largest <= 36:
+        return MOST_ENTRIES
+    budget = 45_000 if largest <= 100 else 12_000 if largest <= 400 else 0
+    return budget if has_steps else budget // 4
 
 
 def unrolled_steps(operations: int, lanes: int) -> int:

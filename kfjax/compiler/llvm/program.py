@@ -114,11 +114,9 @@ def translate(
     this takes few entries; otherwise they are looped over.
     """
     settings, largest = (DEFINITIONS, steps, "cpu", left_out), _largest_matrix(jaxpr, steps)
-    if largest <= tuning.SMALL_MATRIX:
-        return _translated(LoopGraph(*settings), jaxpr, known, times)
-    if largest <= tuning.LARGE_MATRIX:
+    if budget := tuning.most_written_out(largest, has_steps=steps != 1):
         graph = LoopGraph(*settings)
-        graph.most_entries = tuning.MOST_WRITTEN_OUT
+        graph.most_entries = budget
         with contextlib.suppress(TooManyEntries):
             return _translated(graph, jaxpr, known, times)
     return _translated(BlockGraph(*settings), jaxpr, known, times)

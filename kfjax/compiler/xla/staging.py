@@ -60,7 +60,8 @@ class Staged:
     @property
     def calls_back(self) -> bool:
         """Whether the function calls back into Python, which reads its variables only then."""
-        return any(map(callable, self.program.objects))
+        meshes = jax.sharding.Mesh | jax.sharding.AbstractMesh  # which any inner `jit` holds
+        return any(callable(a) and not isinstance(a, meshes) for a in self.program.objects)
 
     def reads_first_argument(self) -> bool:
         jaxpr = self.program.jaxpr

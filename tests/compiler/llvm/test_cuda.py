@@ -81,7 +81,7 @@ def test_tiles_of_any_width_in_both_directions(width, dtype, emulated, guards):
 
 @pytest.mark.parametrize("n", quick([9, 12], 9))
 def test_more_states_than_registers_hold(n, emulated, guards, thresholds):
-    thresholds(MOST_WRITTEN_OUT=10**6)
+    thresholds(most_written_out=10**6)
     model, y = dense_model(n, n // 2, runs=33), np.random.default_rng(0).normal(size=(33, 3, n))
     guards(True)
     mean = jax.jit(lambda y: kf.filter(model, y).mean)(y := y[..., : n // 2])
