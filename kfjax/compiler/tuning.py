@@ -16,8 +16,8 @@ MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
 WORTH_A_STAGE = 32
 # The longest axis that is written out entry by entry, where its steps meet each other.
 LONGEST_WRITTEN_OUT = 64
-# In a program with loops over its matrices, the most entries of an array that is still written out; the most operations
-# that are written out for one operation on sparse arrays; and the largest such array.
+# In a program with loops over its matrices: the most entries of an array that is written out; the
+# most operations that are written out for one on sparse arrays; and the largest such array.
 FEW_ENTRIES, FEW_OPERATIONS, LARGEST_SPARSE = 8, 96, 1024
 # The rows of the largest matrices that a CPU multiplies for several runs side by side.
 LARGEST_IN_LANES = 28

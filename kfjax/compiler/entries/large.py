@@ -251,8 +251,16 @@ def _gather(
     graph: BlockGraph, out: Shaped, a: EntryArray, indices: EntryArray, params: Params
 ) -> EntryArray | None:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    if not a.looped:
+        return None
+    whole = all(size == a.shape[i] for i, size in enumerate(sizes) if i != a.time)
+    if whole and numbers.start_index_map == numbers.collapsed_slice_dims == (a.time,):
+        ones = params | {"slice_sizes": (1,) * len(sizes)}
+        steps = windows.gather(graph, a._replace(looped=None), as_entries(graph, indices), ones)
+        if steps.entries.size == 1:
+            return steps._replace(looped=tuple(arrays.stored_shape(out.shape, steps.time)))
     starts = _corner(graph, indices, len(sizes), numbers.start_index_map)
-    if not (a.looped and starts) or (window := _window(graph, a, starts, sizes)) is None:
+    if not starts or (window := _window(graph, a, starts, sizes)) is None:
         return None
     if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
         fits = windows.fits(graph, a, starts, sizes)

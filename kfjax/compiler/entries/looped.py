@@ -63,20 +63,40 @@ def _identity(rank: int) -> np.ndarray:
     return np.eye(rank, dtype=int)
 
 
+def _picked_from(graph: BlockGraph, entries: np.ndarray) -> Entry | None:
+    """The view that `entries` are, if they were picked from one block at even distances."""
+    whole = entries.flat[0].operands[:1]
+    if any(entry.op != "view" or entry.operands[:1] != whole for entry in entries.flat):
+        return None
+    picked = [[start.value for start in entry.operands[1:]] for entry in entries.flat]
+    if any(None in index for index in picked):
+        return None
+    places = np.reshape(picked, (*entries.shape, -1))
+    moves = np.array([places[tuple(unit)] - picked[0] for unit in _identity(entries.ndim)])
+    is_even = np.array_equal(places, picked[0] + np.stack(np.indices(entries.shape), -1) @ moves)
+    starts = entries.flat[0].operands[1:]
+    return graph.view(whole[0], entries.shape, starts, moves) if is_even else None
+
+
+def _packed(graph: BlockGraph, entries: np.ndarray) -> Entry:
+    """The block of these entries, which have no axis of length 1."""
+    if entries.ndim and (view := _picked_from(graph, entries)) is not None:
+        return view
+    varying = {index: entry for index, entry in np.ndenumerate(entries) if entry.value is None}
+    parts, places = list(varying.values()), [Window((), index, ()) for index in varying]
+    if len(varying) < entries.size:
+        values = [0 if entry.value is None else entry.value for entry in entries.flat]
+        table = np.array(values, entries.flat[0].dtype).reshape(entries.shape)
+        parts, places = [graph.table(table), *parts], [_everywhere(entries.shape), *places]
+    return graph.join(entries.shape, parts, places)
+
+
 def as_block(graph: BlockGraph, a: EntryArray) -> EntryArray:
     """`a`, looped over."""
     if a.looped or a.entries.size == 1:
         return a._replace(looped=a.stored or None)
     once = a.entries[tuple(slice(None if stride else 1) for stride in a.entries.strides)]
-    entries = once.reshape(shape := without_ones(once.shape))
-    varying = {index: entry for index, entry in np.ndenumerate(entries) if entry.value is None}
-    parts, places = list(varying.values()), [Window((), index, ()) for index in varying]
-    if len(varying) < entries.size:
-        values = np.array(
-            [0 if e.value is None else e.value for e in entries.flat], once.flat[0].dtype
-        )
-        parts, places = [graph.table(values.reshape(shape)), *parts], [_everywhere(shape), *places]
-    packed = holding(graph.join(shape, parts, places), once.shape)
+    packed = holding(_packed(graph, once.reshape(without_ones(once.shape))), once.shape)
     return holding(viewed(graph, packed, a.stored, _identity(once.ndim)), a.stored, *a[1:3])
 
 

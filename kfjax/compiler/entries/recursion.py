@@ -9,6 +9,7 @@ from kfjax.compiler.entries.graph import INDEX, Entry, Graph, Shape, Unsupported
 from kfjax.compiler.xla.sizes import Size, is_symbolic
 
 _MOST_GUESSES = 6
+_STEEPEST = 512  # numbers for each step, in an axis that holds all steps
 
 
 class Recursion:
@@ -132,7 +133,7 @@ class LoopGraph(Graph):
     def _affine(self, size: Size) -> tuple[int, int]:
         """a and b of ``size = a · steps + b``, where a is 0 unless `steps` is a symbol."""
         self.sizes.add(size)
-        for slope in range(65 if is_symbolic(self.steps) else 1):
+        for slope in range(_STEEPEST if is_symbolic(self.steps) else 1):
             if not is_symbolic(rest := size - slope * self.steps if slope else size):
                 return slope, self.shortened(int(rest))
         raise Unsupported(f"it has an axis of length {size}")

@@ -24,9 +24,9 @@ pytestmark = [
 SIZES = [(9, 4), (1, 5), (1, 12), (3, 3)]  # runs and steps
 
 
-def compare_generated(run, seed):
+def compare_generated(run, seed, *rows):
     runs, steps = SIZES[seed % len(SIZES)]
-    arrays = generated.arguments(seed, runs, steps)
+    arrays = generated.arguments(seed, runs, steps, *rows)
 
     def has_a_kernel(traced):
         try:
@@ -52,6 +52,28 @@ def test_generated_functions(first):
             continue
         compared += 1
     assert compared >= 6
+
+
+@pytest.mark.parametrize("first", quick(range(0, 240, 8), exhaustive=range(16, 240, 8)))
+def test_generated_functions_with_loops(first, thresholds):
+    """Either every array is looped over, or only those that are longer than a vector."""
+    compared = 0
+    for seed in range(first, first + 8):
+        is_long = seed % 8 >= len(SIZES)
+        few = (
+            {"FEW_ENTRIES": 8, "FEW_OPERATIONS": 24}
+            if is_long
+            else {"FEW_ENTRIES": 1, "FEW_OPERATIONS": 0}
+        )
+        thresholds(most_written_out=0, LARGEST_IN_LANES=0 if seed % 7 == 0 else 99, **few)
+        rows = [((), (9,), (3, 11), (2,), (17,))] if is_long else []
+        try:
+            compare_generated(in_a_gpu_kernel if seed % 5 == 4 else in_a_kernel, seed, *rows)
+        except Unsupported as reason:
+            assert "index a long array" in str(reason)
+            continue
+        compared += 1
+    assert compared >= 5
 
 
 def moved_by(f, start):

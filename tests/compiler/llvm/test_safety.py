@@ -25,9 +25,11 @@ Y = np.random.default_rng(0).normal(size=(19, 6, 1))
 @pytest.mark.versions
 @pytest.mark.parametrize("dtype", quick(["float64", "float32"], "float64"))
 @pytest.mark.parametrize("own", [False, True])
-def test_ragged_sizes_touch_nothing_beyond_a_buffer(own, dtype, monkeypatch):
+@pytest.mark.parametrize("n", quick([3, 21], 3, 21))
+def test_ragged_sizes_touch_nothing_beyond_a_buffer(n, own, dtype, monkeypatch):
     rng, given = np.random.default_rng(0), direct.DirectKernel._given
-    fields = {"F": rng.normal(size=(3, 3)) / 2, "H": rng.normal(size=(3, 3)), "P0": np.eye(3)}
+    F, H = rng.normal(size=(2, n, n)) / n**0.5
+    fields = {"F": 0.8 * F, "H": H, "P0": np.eye(n)}
     model = kf.Model(**{k: a.astype(dtype) for k, a in fields.items()}, Q=1, R=1)
     for at_the_end, runs, steps in itertools.product((0, 1), (2, 7, 8, 9, 17, 33), (2, 5)):
         made = []
@@ -44,7 +46,7 @@ def test_ragged_sizes_touch_nothing_beyond_a_buffer(own, dtype, monkeypatch):
 
         monkeypatch.setattr(direct, "aligned_empty", guarded)
         monkeypatch.setattr(direct.DirectKernel, "_given", copied)
-        y = rng.normal(size=(runs, steps, 3)).astype(dtype)
+        y = rng.normal(size=(runs, steps, n)).astype(dtype)
         y[slice(-1, None) if own else slice(None), 1, 0] = np.nan
         found = kf.smooth(model, y, mask=~np.isnan(y if own else y[0]))
         mean, cov = Joint(model, steps).smoothed(y[-1])

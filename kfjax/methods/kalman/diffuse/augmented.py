@@ -103,8 +103,8 @@ def _joined(root: Array, columns: Array) -> Array:
 
 
 def _is_a_large_kernel(design: Array) -> bool:
-    """Whether orthogonalising is a loop in a kernel, which cannot carry the whole series."""
-    return entrywise.value and design.shape[-2] > tuning.FEW_STATES
+    """Whether this is a kernel with loops over the design, which cannot carry a whole series."""
+    return entrywise.value and max(design.shape[-3:-1]) > tuning.FEW_STATES
 
 
 def _root_by_stretches(design: Array) -> Array:
