@@ -7,6 +7,8 @@ operation is the same for blocks as for numbers. The other operations on blocks 
     view       a window of its operand, in any order of axes; or one number of it
     spread     its operand, repeated along new axes
     flat       its operand's entries in one axis
+    take       the entries of a vector at the places that a second block holds
+    put        a vector, with other entries at such places
     join       its operands, each in its own window
     fold       a reduction of the first axis
     product    matrices times matrices, for each index of the leading axes
@@ -199,6 +201,31 @@ class BlockGraph(LoopGraph):
             return self.table(np.broadcast_to(values, whole.shape).ravel())
         return self.make("flat", whole.dtype, (whole,), shape=(math.prod(whole.shape),))
 
+    def take(self, vector: Entry, places: Entry) -> Entry:
+        if not vector.shape:
+            return vector
+        if places.value is not None:
+            return self.view(vector, (), [places], ())
+        if vector.op == "table" and places.op == "table":
+            return self.table(vector.detail.array[places.detail.array])
+        shape = places.shape or (2,)  # a single number is taken twice, to make a block of it
+        taken = self.make("take", vector.dtype, (vector, places), shape=shape)
+        return taken if places.shape else self.view(taken, (), [self.size(0)], ())
+
+    def put(
+        self, op: str | None, vector: Entry, places: Entry, new: Entry, size: int, shape: Shape
+    ) -> Entry:
+        """A `vector` of this `size`, changed by `op` with `new` at `places` of this `shape`.
+
+        Without an `op`, entries are replaced. The result has one more place, for what is dropped.
+        """
+        detail = op, self._folding(op, new.like(0)) if op else None, shape
+        return self.make("put", new.dtype, (vector, places, new), detail, shape=(size + 1,))
+
+    def _folding(self, op: str, start: Entry) -> Fold:
+        total, term = (self.make("argument", start.dtype, (), role) for role in Fold._fields[1:3])
+        return Fold(start, total, term, total.apply(op, term))
+
     def join(self, shape: Shape, parts: Sequence[Entry], windows: Sequence[Window]) -> Entry:
         """The block that `parts` fill, each in its window. A later part covers an earlier one."""
         if not parts[0].shape and all(part is parts[0] for part in parts):
@@ -215,8 +242,7 @@ class BlockGraph(LoopGraph):
         """`op` along the first axis of `terms`, which have this `shape`."""
         if not terms.shape and (op not in ("add", "mul") or terms is start):
             return terms
-        total, term = (self.make("argument", terms.dtype, (), role) for role in Fold._fields[1:3])
-        detail = op, Fold(start, total, term, total.apply(op, term)), shape[0]
+        detail = op, self._folding(op, start), shape[0]
         return self.make("fold", terms.dtype, (terms,), detail, shape=shape[1:])
 
     def product(self, a: Entry, b: Entry, sizes: Product) -> Entry:
@@ -299,6 +325,10 @@ class BlockGraph(LoopGraph):
                 return self.view(first, shape, [self.size(0)] * len(detail), moves)
             case "flat":
                 return self.flat(first)
+            case "take":
+                return self.take(first, operands[1])
+            case "put":
+                return self.put(detail[0], first, operands[1], operands[2], shape[0] - 1, detail[2])
             case "join":
                 return self.join(shape, operands, detail)
             case "fold":

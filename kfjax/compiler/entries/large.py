@@ -4,22 +4,20 @@ An array stays written out while that takes few operations, as for the sparse Ja
 function. A primitive that has no rule here takes its operands entry by entry.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from kfjax.compiler import tuning
-from kfjax.compiler.entries import arrays, looped, operations, windows
+from kfjax.compiler.entries import arrays, indexing, looped, operations
 from kfjax.compiler.entries.arrays import EntryArray
 from kfjax.compiler.entries.blocks import BlockGraph, Product, constant_values, without_ones
-from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, needed_for, where
+from kfjax.compiler.entries.graph import BOOL, Entry
 from kfjax.compiler.entries.looped import as_block, as_entries, block_of, holding
 from kfjax.compiler.entries.operations import FOLDS, ON_FLAGS, RULES
-from kfjax.compiler.xla.sizes import Size, at_most
+from kfjax.compiler.xla.sizes import at_most
 from kfjax.compiler.xla.types import Params, Shaped
 
 Arrays = Sequence[EntryArray]
@@ -136,11 +134,6 @@ def _running(name: str) -> Callable[..., EntryArray | None]:
     return translate
 
 
-def _combined(graph: BlockGraph, op: str, a: EntryArray, b: EntryArray) -> EntryArray:
-    on_entries = functools.partial(arrays.elementwise, graph, functools.partial(graph.apply, op))
-    return looped.elementwise(graph, on_entries, [a, b])
-
-
 def _dot(
     graph: BlockGraph, out: Shaped, a: EntryArray, b: EntryArray, params: Params
 ) -> EntryArray:
@@ -166,7 +159,7 @@ def _dot(
     if column is None:  # a vector goes first, so that a CPU's vectors lie along the result
         a, b, row, column = b, a, None, row
     if inner is None or column is None or out.dtype.kind != "f":
-        return _reduce(graph, "add", _combined(graph, "mul", a, b), range(first))
+        return _reduce(graph, "add", looped.combined(graph, "mul", a, b), range(first))
     batch = [i for i in range(rank) if i not in (inner, row, column)]
 
     def as_matrices(x: EntryArray, *axes: int | None) -> Entry:
@@ -220,90 +213,6 @@ def _split(graph: BlockGraph, _: Shaped, a: EntryArray, params: Params) -> list[
     return [_thin_written_out(graph, part) for part in parts]
 
 
-def _comes_from_data(starts: Sequence[Entry]) -> bool:
-    """Whether indices may differ between runs, which then cannot share a loop over a window."""
-    return any(entry.op == "read" or entry.dtype.kind == "f" for entry in needed_for(starts))
-
-
-def _window(
-    graph: BlockGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]
-) -> EntryArray | None:
-    if _comes_from_data([start for i, start in enumerate(starts) if i != a.time]):
-        return None
-    return looped.read(graph, as_block(graph, a), starts, sizes)
-
-
-def _dynamic_slice(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArray | None:
-    return _window(graph, a, [block_of(start).astype(INDEX) for start in rest[:-1]], out.shape)
-
-
-def _corner(
-    graph: BlockGraph, indices: EntryArray, rank: int, axes: Sequence[int]
-) -> list[Entry] | None:
-    """Where the window of a gather or a scatter starts, if there is only one."""
-    if indices.time is not None or size_of(indices) != len(axes):
-        return None
-    starts = dict(zip(axes, as_entries(graph, indices).entries.flat, strict=True))
-    return [starts[i].astype(INDEX) if i in starts else graph.size(0) for i in range(rank)]
-
-
-def _gather(
-    graph: BlockGraph, out: Shaped, a: EntryArray, indices: EntryArray, params: Params
-) -> EntryArray | None:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
-    if not a.looped:
-        return None
-    whole = all(size == a.shape[i] for i, size in enumerate(sizes) if i != a.time)
-    if whole and numbers.start_index_map == numbers.collapsed_slice_dims == (a.time,):
-        ones = params | {"slice_sizes": (1,) * len(sizes)}
-        steps = windows.gather(graph, a._replace(looped=None), as_entries(graph, indices), ones)
-        if steps.entries.size == 1:
-            return steps._replace(looped=tuple(arrays.stored_shape(out.shape, steps.time)))
-    starts = _corner(graph, indices, len(sizes), numbers.start_index_map)
-    if not starts or (window := _window(graph, a, starts, sizes)) is None:
-        return None
-    if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
-        fits = windows.fits(graph, a, starts, sizes)
-        window = window.with_entries([where(fits, block_of(window), params["fill_value"])])
-    return looped.reshape(graph, window, out.shape)
-
-
-def _dynamic_update(
-    graph: BlockGraph, _: Shaped, a: EntryArray, new: EntryArray, *rest: Any
-) -> EntryArray | None:
-    return (
-        looped.write(graph, a, new, [block_of(start) for start in rest[:-1]]) if a.looped else None
-    )
-
-
-def _scattering(op: str | None) -> Callable[..., EntryArray | None]:
-    """The rule for a scatter that combines the old and the new by `op`, or else overwrites."""
-
-    def translate(
-        graph: BlockGraph,
-        _: Shaped,
-        a: EntryArray,
-        indices: EntryArray,
-        new: EntryArray,
-        params: Params,
-    ) -> EntryArray | None:
-        numbers, rank = params["dimension_numbers"], len(a.shape)
-        starts = _corner(graph, indices, rank, numbers.scatter_dims_to_operand_dims)
-        if not starts or not (a.looped or new.looped):
-            return None
-        dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-        lengths = iter(new.shape[i] for i in numbers.update_window_dims)
-        sizes = [1 if i in dropped else next(lengths) for i in range(rank)]
-        if not windows.fits(graph, a, starts, sizes).value:
-            return None
-        a, new = as_block(graph, a), looped.reshape(graph, as_block(graph, new), sizes)
-        if op is not None:
-            new = _combined(graph, op, looped.read(graph, a, starts, sizes), new)
-        return looped.write(graph, a, new, starts)
-
-    return translate
-
-
 def _pad(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArray | None:
     config = rest[1]["padding_config"]
     if any(
@@ -338,16 +247,16 @@ _RULES: dict[str, Callable[..., Any]] = {
     ),
     "concatenate": lambda g, _, *a: looped.concatenate(g, a[:-1], a[-1]["dimension"]),
     "dot_general": _dot,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update,
-    "gather": _gather,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update,
+    "gather": indexing.gather,
     "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,
     "rev": lambda g, _, a, p: looped.reverse(g, as_block(g, a), p["dimensions"]),
-    "scatter": _scattering(None),
-    "scatter-add": _scattering("add"),
-    "scatter-mul": _scattering("mul"),
+    "scatter": indexing.scattering(None),
+    "scatter-add": indexing.scattering("add"),
+    "scatter-mul": indexing.scattering("mul"),
     "slice": _slice,
     "split": _split,
     "squeeze": _reshape,

@@ -4,6 +4,7 @@ Time stays outside a block. An operation that acts along time does so on the sin
 functions for arrays that are written out.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -73,7 +74,9 @@ def _picked_from(graph: BlockGraph, entries: np.ndarray) -> Entry | None:
         return None
     places = np.reshape(picked, (*entries.shape, -1))
     moves = np.array([places[tuple(unit)] - picked[0] for unit in _identity(entries.ndim)])
-    is_even = np.array_equal(places, picked[0] + np.stack(np.indices(entries.shape), -1) @ moves)
+    is_even = np.array_equal(
+        places, picked[0] + np.moveaxis(np.indices(entries.shape), 0, -1) @ moves
+    )
     starts = entries.flat[0].operands[1:]
     return graph.view(whole[0], entries.shape, starts, moves) if is_even else None
 
@@ -168,6 +171,12 @@ def elementwise(
     blocks = (viewed(graph, a, shape, np.eye(len(shape), len(a.stored), dtype=int)) for a in parts)
     result = function(*(holding(block, ()) for block in blocks))
     return holding(block_of(result), shape, *time)
+
+
+def combined(graph: BlockGraph, op: str, a: EntryArray, b: EntryArray) -> EntryArray:
+    """`op` of the entries of two arrays."""
+    on_entries = functools.partial(arrays.elementwise, graph, functools.partial(graph.apply, op))
+    return elementwise(graph, on_entries, [a, b])
 
 
 def broadcast(

@@ -195,6 +195,10 @@ def gather(graph: LoopGraph, a: EntryArray, indices: EntryArray, params: Params)
     return arrays.transpose(result, np.argsort([*places, *numbers.offset_dims]).tolist())
 
 
+def _if_inside(combine: Callable[..., Entry], inside: Entry, old: Entry, new: Entry) -> Entry:
+    return where(inside, combine(old, new), old)
+
+
 def scatter(
     graph: LoopGraph,
     combine: Callable[[Entry, Entry], Entry],
@@ -221,7 +225,5 @@ def scatter(
             np.expand_dims(updates.entries[(*place, ...)], dropped), time, updates.length
         )
         inside = graph.constant(True, BOOL) if clips else fits(graph, a, starts, new.shape)
-        a = write(
-            graph, a, new, starts, lambda x, y, inside=inside: where(inside, combine(x, y), x)
-        )  # type: ignore[misc]
+        a = write(graph, a, new, starts, functools.partial(_if_inside, combine, inside))
     return a

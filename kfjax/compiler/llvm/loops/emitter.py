@@ -1,5 +1,6 @@
 """The blocks of a stage: where each one is, and the calls that fill it."""
 
+import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -52,6 +53,8 @@ class BlockEmitter:
                 yield from (entry.detail[0].start[entry], entry.detail[0].following[entry])
             elif entry.op == "inside":
                 yield entry.operands[0]
+            elif entry.op in ("take", "put"):
+                yield from entry.operands
 
     def _room(self, dtype: np.dtype, shape: Shape, lanes: int) -> Place:
         room = self._workspace.room(dtype, self._vectors.numbers(shape, lanes, dtype))
@@ -145,6 +148,27 @@ class BlockEmitter:
             if not window.shape:
                 self._put(scope, place, window.starts, part)
 
+    def _in_memory(self, scope: Scope, entry: Entry, shape: Shape, lanes: int) -> Place:
+        """The place of `entry` as a block of this `shape`, in so many lanes."""
+        if not isinstance(place := self._leaf(entry), Place) or place.lanes != lanes:
+            self._copy(scope, entry, place := self._room(entry.dtype, shape, lanes), shape)
+        return place
+
+    def _index(self, scope: Scope, filler: Filler, entry: Entry, place: Place) -> None:
+        """Take from a vector, or put into one."""
+        nest, (vector, places, *new) = filler.nest, entry.operands
+        shape = (entry.detail[2] if new else entry.shape) or (1,)
+        indices = nest.take(self._in_memory(scope, places, shape, self._lanes(places)))
+        source = new[0] if new else vector
+        values = nest.take(self._in_memory(scope, source, shape, self._lanes(source)))
+        if not new:
+            return moving.take(nest, place, indices, values, shape)
+        filler.fill(place, vector, (entry.shape[0] - 1,))
+        nest.wait()
+        rule = entry.detail[1]
+        combine = functools.partial(filler.combined, rule) if rule else lambda _, value: value
+        return moving.put(nest, place, indices, values, shape, combine)
+
     def _fill(self, scope: Scope, entry: Entry, place: Place) -> None:
         filler, shape = self._filler(entry), entry.shape
         nest, inside = filler.nest, filler.nest.take(place)
@@ -159,6 +183,8 @@ class BlockEmitter:
             filler.fill(inside, entry.operands[0], shape, lower=True)
             nest.wait()
             moving.mirror(nest, inside, shape)
+        elif entry.op in ("take", "put"):
+            self._index(scope, filler, entry, inside)
         elif entry.op == "flat":
             (whole,) = entry.operands
             strides = dense_strides(whole.shape, place.strides[0])
@@ -195,10 +221,7 @@ class BlockEmitter:
 
     def write(self, scope: Scope, number: int, result: Result, lanes: int, step: str) -> None:
         (entry,) = result.entries
-        if not isinstance(place := self._leaf(entry), Place) or place.lanes != lanes:
-            self._copy(
-                scope, entry, place := self._room(entry.dtype, result.shape, lanes), result.shape
-            )
+        place = self._in_memory(scope, entry, result.shape, lanes)
         nest = Nest(self._instructions, self._vectors)
         outside = self._target.result(scope, number, result.shape, step)
         moving.transfer(nest, nest.take(place), outside, result.shape, inward=False)

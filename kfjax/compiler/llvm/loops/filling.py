@@ -101,7 +101,7 @@ class Filler:
         given = [values[operand] for operand in self.fusion.operands(use)]
         return given[0] if entry.op in MOVES else self._operation(entry, given)
 
-    def _combined(self, fold: Fold, total: Value, term: Value) -> Value:
+    def combined(self, fold: Fold, total: Value, term: Value) -> Value:
         def value(entry: Entry) -> Value:
             if entry.operands:
                 return self._operation(entry, list(map(value, entry.operands)))
@@ -118,7 +118,7 @@ class Filler:
     def _with_term(self, entry: Entry, index: Indices, k: Index, total: Value) -> Value:
         """The `total` of a sum's entry, with one more term."""
         if entry.op == "fold":
-            return self._combined(entry.detail[1], total, self.at(entry.operands[0], (k, *index)))
+            return self.combined(entry.detail[1], total, self.at(entry.operands[0], (k, *index)))
         batch = len(entry.detail.batch)
         a = self.at(entry.operands[0], (*index[:-1], k))
         b = self.at(entry.operands[1], (*index[:batch], k, index[-1]))
@@ -156,17 +156,17 @@ class Filler:
         whole = count - count % width
         with nest.loop(whole, 0, width, [neutral]) as body:
             term = self.at(terms, (body.index._replace(wide=width),))
-            body.following = [self._combined(rule, body.totals[0], term)]
+            body.following = [self.combined(rule, body.totals[0], term)]
         (total,) = body.totals
         if whole < count:
             name = nest.widened(self.at(terms, (Index(whole, (), width),)), width)
             order = [i if whole + i < count else width + i for i in range(width)]
-            total = self._combined(
+            total = self.combined(
                 rule, total, nest.shuffled(neutral._replace(name=name), neutral, order)
             )
         while half := total.lanes // 2:
             halves = (nest.shuffled(total, None, range(i, i + half)) for i in (0, half))
-            total = self._combined(rule, *halves)
+            total = self.combined(rule, *halves)
         return total
 
     def fill(self, place: Place, top: Entry, shape: Shape, lower: bool = False) -> None:

@@ -10,7 +10,7 @@ from kfjax.compiler.llvm.arithmetic import operands_of
 
 MOVES = {"view", "spread"}  # they compute nothing
 _GIVEN = {"carry", "inside", "last", "read", "recall", "table"}  # they are in memory from the start
-_ALWAYS_STORED = {"eliminate", "flat", "join", "mirror"}
+_ALWAYS_STORED = {"eliminate", "flat", "join", "mirror", "put", "take"}
 SUMS = {"product", "fold"}
 _MOST_AFTER_A_SUM = 4  # operations that are repeated for each entry of a tile
 
@@ -87,7 +87,7 @@ class Fusion:
         if entry.op not in SUMS:
             return root.scopes != entry.scopes
         # A sum joins one other loop, at the same index or for only a few of its entries.
-        is_plain = root.shape and root.op not in ("join", "flat", "eliminate")
+        is_plain = root.shape and root.op not in _ALWAYS_STORED - {"mirror"}
         is_part = all(isinstance(view, Entry) for view in path) and (
             not path or 2 * math.prod(root.shape) <= math.prod(entry.shape)
         )

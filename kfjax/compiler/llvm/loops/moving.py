@@ -1,6 +1,7 @@
 """Loops that only move entries: transposes, mirror images, and copies of operands and results."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 from kfjax.compiler.entries.graph import INDEX, Shape
 from kfjax.compiler.llvm.instructions import literal, type_of
@@ -61,6 +62,42 @@ def transpose(
             tile = [entry(index(_wide(i, height), j.plus(k))) for k in range(width)]
             for k, row in enumerate(_transposed(nest, tile)):
                 nest.store(place, index(i.plus(k), _wide(j, width)), row)
+
+
+@contextlib.contextmanager
+def _at_each_index(
+    nest: Nest, indices: Place, shape: Shape, *others: Place
+) -> Iterator[tuple[list[Index], Index, list[Index], list[Place]]]:
+    """Loops over a block of `indices`, and over its lanes if it has any.
+
+    It gives the place in the block, the index that is there, the lane, and the `others` by lanes.
+    """
+    places = [indices, *others]
+    if indices.lanes > 1:
+        places = [a._replace(lanes=1, strides=(*a.strides, int(a.lanes > 1))) for a in places]
+    with nest.grid(shape) as where, nest.grid([indices.lanes] * (indices.lanes > 1)) as lane:
+        yield where, variable(nest.load(places[0], [*where, *lane]).name), lane, places[1:]
+
+
+def take(nest: Nest, place: Place, indices: Place, vector: Place, shape: Shape) -> None:
+    """Fill `place` with the entries of a `vector` at these `indices`."""
+    with _at_each_index(nest, indices, shape, place, vector) as (where, i, lane, (place, vector)):
+        nest.store(place, [*where, *lane], nest.load(vector, [i, *lane]))
+
+
+def put(
+    nest: Nest,
+    vector: Place,
+    indices: Place,
+    new: Place,
+    shape: Shape,
+    combine: Callable[[Value, Value], Value],
+) -> None:
+    """Combine the entries of a `vector` at these `indices` with the `new` ones, in order."""
+    loops = _at_each_index(nest, indices, shape, vector, new)
+    with nest.each(1, shared=True), loops as (where, i, lane, (vector, new)):
+        old, value = nest.load(vector, [i, *lane]), nest.load(new, [*where, *lane])
+        nest.store(vector, [i, *lane], combine(old, value))
 
 
 def mirror(nest: Nest, place: Place, shape: Shape) -> None:
