@@ -17,6 +17,7 @@ from kfjax.models.names import as_component
 from kfjax.models.stationary import (
     companion,
     read_autoregression,
+    started_moving_average,
     started_stationary,
     with_stationary_states,
 )
@@ -36,10 +37,10 @@ def _read_coefficients(name: str, values: ArrayLike) -> Any:
 def _arma(ar: AnyArray, ma: AnyArray, Q: FieldLike, R: FieldLike) -> Model:
     xp = namespace_for(ar, ma)
     size = max(len(ar), len(ma) + 1)
-    F = companion(xp.pad(ar, (0, size - len(ar))), 1).T
+    F = companion(namespace_for(ar).pad(ar, (0, size - len(ar))), 1).T
     G = xp.pad(xp.concatenate([xp.ones(1, ma.dtype), ma]), (0, size - len(ma) - 1))
     model = Model(F=F, G=G, H=np.eye(size, dtype=int)[0], Q=Q, R=R, P0=0)
-    model = started_stationary("ar", model, F)
+    model = started_stationary("ar", model, F) if len(ar) else started_moving_average(model)
     return with_nonzero(model, F=companion(np.ones(size), 1).T != 0)
 
 

@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from kfjax.compiler import call_small
 from kfjax.compiler.xla.tracing import is_traced
-from kfjax.core.linalg import sandwich, symmetrize, transpose
+from kfjax.core.linalg import dense_matmul, sandwich, symmetrize, transpose
 from kfjax.core.linalg.doubling import stationary_sum
 from kfjax.core.records import with_fields
 from kfjax.core.types import AnyArray
 from kfjax.data import limits
-from kfjax.data.arrays import ArrayLike, read_array, to_host, to_jax
+from kfjax.data.arrays import ArrayLike, namespace_for, on_device, read_array, to_host, to_jax
 from kfjax.data.axes import is_marked, map_fields, marks, select_steps, with_both_axes
 
 
@@ -86,10 +86,31 @@ def with_stationary_prior(model: Any) -> Any:
     return with_fields(model, P0=map_fields(settle, *fields, *priors))
 
 
-def started_stationary(name: str, model: Any, F: Any) -> Any:
-    """A ready `model` in its stationary law. `F` is its transition before any rounding."""
+def _check_constant_noise(name: str, model: Any) -> None:
     if marks(model.Q)[1]:
         raise ValueError(f"The noise that drives {name} is PerStep, so it has no stationary law.")
+
+
+def started_moving_average(model: Any) -> Any:
+    """A ready `model` whose F only moves each state up one place, in its stationary law.
+
+    The sum over the powers of F is then finite, and is one product.
+    """
+    _check_constant_noise("ar", model)
+    G, Q = to_host((model.G, model.Q))
+    xp, size = namespace_for(G), len(G)
+    padded = xp.pad(G, [(0, size), (0, 0)])
+    responses = xp.concatenate([padded[k : k + size] for k in range(size)], 1)  # each is F^k G
+    spread = (np.matmul if xp is np else dense_matmul)(responses, responses.T)
+    spread = (spread + spread.T) / 2
+    P0 = map_fields(lambda variance: variance * spread[None, None], Q)
+    P0 = jax.tree.map(lambda array: on_device(array, array.dtype), P0)
+    return with_fields(with_stationary_states(model, True), P0=P0)
+
+
+def started_stationary(name: str, model: Any, F: Any) -> Any:
+    """A ready `model` in its stationary law. `F` is its transition before any rounding."""
+    _check_constant_noise(name, model)
     if reason := instability(name, F):
         raise ValueError(f"{reason}; expected all roots inside the unit circle.")
     return with_stationary_prior(with_stationary_states(model, True))

@@ -162,3 +162,11 @@ def test_columns_keep_their_whole_names():
     close(found.project("b").mean, found.mean[:, 1:2])
     nested = kf.models.combine(a=kf.models.combine(kf.models.local_trend(), kf.models.seasonal(3)))
     assert nested.state_names == ("a", "a.slope", "a.seasonal", "a.1")
+
+
+def test_a_moving_average_starts_where_any_arma_process_does():
+    ma, Q = np.array([0.4, -0.3, 0.2]), kf.PerRun([1.0, 3.0])
+    expected = kf.models.arma([0.0], ma, Q=Q).P0.value
+    close(kf.models.arma(ma=ma, Q=Q).P0.value, expected)
+    close(jax.jit(lambda ma, Q: kf.models.arma(ma=ma, Q=Q).P0.value)(ma, Q), expected)
+    close(jax.jit(lambda Q: kf.models.arma(ma=ma, Q=Q).P0.value)(Q), expected)
