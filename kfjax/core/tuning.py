@@ -28,6 +28,8 @@ UNSPLIT = 120
 SETTLE_STEPS = 1024
 # A backtest refits so many origins at a time that their steps, times (states + sensors)², are this.
 REFIT_NUMBERS = 2**24
+# The most steps and numbers that one kernel forecasts from an origin, and origins of a run's own.
+KERNEL_HORIZON, KERNEL_FORECAST, OWN_ORIGINS = 64, 1024, 8
 # The work that pays for a kernel that holds only for a model's own zeros and ones.
 WORTH_A_PATTERN = 2e7
 
@@ -127,8 +129,10 @@ def worth_a_pattern(runs: int, steps: int, size: int, shared: bool) -> bool:
 def chunk_runs(runs: int, steps: int, size: int, shared: bool, sensors: int = 1) -> int:
     """Runs in each chunk of a plain call."""
     work = _work(steps, size, shared)
-    if runs == 1 or cpu_block(size, shared) == 1:
+    if runs == 1:
         return 1
+    if cpu_block(size, shared) == 1:  # runs go in turn, but short ones share the start of a program
+        return CHUNKS[0] if runs >= 4 * CHUNKS[0] and work <= _CHUNK_WORK else 1
     if runs < CHUNKS[0] and work > _CHUNK_WORK:
         return runs
     # Each chunk finds shared covariances again, so it has to hold enough runs to pay for that.

@@ -11,6 +11,7 @@ from jax import Array, lax
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.sizes import is_symbolic
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
+from kfjax.core import tuning
 from kfjax.core.records import amend, with_notes
 from kfjax.data import limits
 from kfjax.data.arrays import namespace, to_host
@@ -81,6 +82,18 @@ def _forecast(
     return Forecast(**means_ahead, **jax.tree.map(layout.matrices, fields), ok=ok)
 
 
+def _suits_one_kernel(model: StateSpace, series: Series, origins: Field, horizon: int) -> bool:
+    """Whether a kernel can take the origins in turn. XLA takes them side by side."""
+    numbers = horizon * model.observation_size**2
+    if not model._is_linear or horizon > tuning.KERNEL_HORIZON or numbers > tuning.KERNEL_FORECAST:
+        return False
+    if not marks(origins)[0]:
+        return True
+    # Each run then searches all its steps for each of its origins, and can pick only one row.
+    is_constant = extent((model, series.u, series.intervals), "steps") is None
+    return is_constant and value_of(origins).shape[-1] <= tuning.OWN_ORIGINS
+
+
 def at_origins(
     name: str,
     model: StateSpace,
@@ -96,7 +109,8 @@ def at_origins(
     start = read_start(model, prior)
     model, series = read_data(model, group, None, None, prior=start)
     rows = value_of(origins).shape[-1] * horizon
-    estimator = Estimator(name, forecast_from, Forecast, rows=rows, as_one_kernel=False)
+    in_turn = _suits_one_kernel(model, series, origins, horizon)
+    estimator = Estimator(name, forecast_from, Forecast, rows=rows, as_one_kernel=in_turn)
     origins = jax.tree.map(lambda a: a.astype(np.int32), origins)
     static: dict[str, Any] = {"options": options, "horizon": horizon, "of_sensors": of_sensors}
     return run_estimator(estimator, model, amend(series, rows=None), origins, start, **static)

@@ -211,3 +211,20 @@ def test_an_origin_takes_in_all_of_the_period_that_it_names(zone):
 def test_mistakes_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         kf.backtest(TREND, np.arange(10.0), **{"horizon": 2, "origins": 2} | changes)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("length", quick([40, 33], 33))
+def test_one_kernel_takes_the_origins_in_turn(length):
+    model = kf.models.combine(TREND, kf.models.seasonal(12))
+    y = [np.random.default_rng(k).normal(size=(k, 1)).cumsum(0) for k in (40, length)]
+    with kf.kernels("fused"):
+        found = kf.backtest(model, y, horizon=3, origins=3, every=10)
+    for run, origins in enumerate(found.origins):
+        for k, origin in enumerate(origins):
+            if origin > model.state_size:
+                ahead = kf.forecast(model, y[run][:origin], 3)
+                close(found.mean[run, k], ahead.y_mean)
+                close(found.cov[run, k], ahead.y_cov)
+            else:  # the start is not yet determined
+                assert np.isinf(found.cov[run, k]).all()
