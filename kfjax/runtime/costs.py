@@ -18,10 +18,11 @@ class Speeds(NamedTuple):
     means: float  # the likelihood's gradient with shared covariances, over a CPU's time
     factorising: float  # a QR decomposition, over a CPU's time
     collapsing: float  # projecting one reading
+    own_gaps: float  # allowing for one step's gaps in that, for each entry of a covariance
 
 
-_CPU = Speeds(0.16, 0.012, 0, 1, 1, 1.3)
-_ACCELERATOR = Speeds(1, 1e-4, 2**15, 0.01, 0.1, 0.01)
+_CPU = Speeds(0.02, 0.02, 0, 1, 1, 4, 70)
+_ACCELERATOR = Speeds(1, 1e-4, 2**15, 0.01, 0.1, 0.01, 0.03)
 _ANOTHER_PROGRAM = 3e5  # starting the operations that surround a kernel
 _BETWEEN_WAITS, _MOST_UNWATCHED = 5e6, 8
 
@@ -61,8 +62,9 @@ def worth_collapsing(
     (runs, steps, sensors), speeds = shape, speeds_of(device)
     operations = sensors**3 + 4 * states**2 * sensors - 5 * states**3
     saved = operations * max(speeds.alone, 0 if shared else runs * speeds.together)
-    price = runs * sensors * speeds.collapsing * (4 if own_gaps else 1)
-    return steps * (saved - price) > _ANOTHER_PROGRAM
+    saved += runs * speeds.means * 0.03 * sensors**2  # each run whitens its own innovations
+    price = (sensors + 25) * speeds.collapsing + own_gaps * states**2 * speeds.own_gaps
+    return steps * (saved - runs * price) > _ANOTHER_PROGRAM
 
 
 def unwatched_evaluations(runs: int, steps: int, states: int, shared: bool) -> int:

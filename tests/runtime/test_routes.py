@@ -26,8 +26,8 @@ pytestmark = pytest.mark.cpu
 TRACK, RADAR = kf.models.constant_velocity(2), kf.models.coordinated_turn()
 SWEPT = TRACK.replace(R=kf.PerRun(np.ones(4096)))
 SEASONAL = kf.models.combine(kf.models.local_trend(), kf.models.seasonal(12))
-SENSORS = kf.models.dynamic_factor(np.linspace(1, 2, 40), [0.5])
-MOVING_SENSORS = SENSORS.replace(H=kf.PerStep(np.ones((50, 40, 1))))
+SENSORS = kf.models.dynamic_factor(np.linspace(1, 2, 100), [0.5])
+MOVING_SENSORS = SENSORS.replace(H=kf.PerStep(np.ones((50, 100, 1))))
 
 # A verb, its model, the runs and steps of y, and options;
 # then the runs in a chunk, the padded steps, the shortcut and the form of the sensors.
@@ -195,9 +195,11 @@ def test_runs_are_compressed_if_the_evaluations_pay_for_it(runs, steps, options,
     [
         (2, 10, 2048, 200, "shared", False),
         (2, 19, 2048, 200, "shared", False),
-        (2, 19, 1, 2000, "shared", True),
-        (2, 19, 1, 20, "shared", False),
-        (6, 14, 512, 200, "own noise", True),
+        (2, 40, 1, 2000, "shared", True),
+        (2, 40, 1, 20, "shared", False),
+        (6, 24, 512, 200, "own noise", True),
+        (48, 100, 64, 100, "own noise", True),
+        (48, 100, 64, 100, "own gaps", False),
         (6, 14, 512, 200, "own gaps", False),
         (2, 200, 2048, 200, "shared", True),
     ],
