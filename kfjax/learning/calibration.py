@@ -87,7 +87,7 @@ def _off_a_plateau(objective: Objective, margin: float) -> tuple[Any, Any]:
     moves = np.concatenate([sign * np.arange(_STRIDE, far, _STRIDE) for sign in (1, -1)])
     thetas = (axes[:, None] * moves[None, :, None]).reshape(-1, len(zeros))
     thetas = np.vstack([zeros, thetas]).astype(zeros.dtype)
-    point, values, _ = to_host(evaluator_of(objective, "tune").in_turn(thetas))
+    point, values, *_ = to_host(evaluator_of(objective, "tune").in_turn(thetas))
     xp = namespace(point.loss)
     best = xp.where(xp.isfinite(point.loss) & point.accurate, point.loss, xp.inf).argmin()
     noise = 16 * np.finfo(zeros.dtype).eps * xp.abs(point.loss[0])

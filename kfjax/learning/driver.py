@@ -100,7 +100,10 @@ def _per_run_model(objective: Objective, start: StateSpace, batched: StateSpace)
 
 def fitted_model(evaluate: Evaluator, start: StateSpace, values: PyTree) -> Any:
     """The model at these values, with the user's own functions and unlearned fields untouched."""
-    if (objective := evaluate.objective).build or objective.per_run:
+    objective = evaluate.objective
+    if objective.per_run and not objective.build and {*objective.changed_fields} == {*values}:
+        model = _per_run_model(objective, start, amend(start, **values))  # which compiles nothing
+    elif objective.build or objective.per_run:
         model = evaluate.models(values)
         model = _per_run_model(objective, start, model) if objective.per_run else model
     else:
@@ -148,8 +151,9 @@ def _polish(evaluate: Evaluator, options: FitOptions, theta: Any, earlier: Ascen
 
 
 def _report(whole: Objective, evaluate: Evaluator, start: StateSpace, end: Ascent) -> Fit:
-    end = with_a_sound_filter(whole, evaluate, end)
-    objective, (point, values, _) = evaluate.objective, evaluate(end.theta)
+    objective, last = evaluate.objective, evaluate(end.theta)
+    checked = with_a_sound_filter(whole, evaluate, end, last)
+    end, (point, values, *_) = checked, last if checked is end else evaluate(checked.theta)
     history, steps, total = to_host((end.history, end.steps, point.log_likelihood))
     values, status, log_likelihood = to_jax((values, end.status, point.log_likelihood))
     return Fit(

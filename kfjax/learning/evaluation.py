@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax.typing import DTypeLike
 from kfjax.compiler import HostKernel, Task, compile
 from kfjax.compiler.xla.modes import differentiated
 from kfjax.compiler.xla.programs import compiled
+from kfjax.core import tuning
 from kfjax.core.records import amend
 from kfjax.core.types import AnyArray, PyTree
 from kfjax.data.arrays import to_host, to_jax
@@ -21,7 +23,9 @@ from kfjax.data.axes import PerRun, extent, is_marked, value_of
 from kfjax.data.series import Series
 from kfjax.learning.objective import Objective, over_runs
 from kfjax.learning.point import Point
-from kfjax.runtime.batching.execution import execution_of
+from kfjax.learning.structures import Pattern
+from kfjax.models.zeros import nonzero
+from kfjax.runtime.batching.execution import execution_of, planned
 from kfjax.runtime.calls import Fitting
 from kfjax.runtime.chunks import Chunks, offer_numbers
 from kfjax.runtime.deciding import decide
@@ -36,6 +40,7 @@ class Evaluation(NamedTuple):
     point: Point
     values: Any
     slope: Array  # the gradient in the free parameters themselves
+    filter_ok: Any = None  # if the same kernel has found out
 
 
 class Subproblem(NamedTuple):
@@ -64,7 +69,9 @@ def _held_by_underflow(objective: Objective, values: PyTree, gradient: Array) ->
     return jax.tree.reduce(jnp.logical_or, held)
 
 
-def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Array | None) -> Evaluation:
+def _evaluate_and_judge(
+    objective: Objective, theta: Array, shift: Array, runs: Array | None
+) -> Evaluation:
     """The loss and its gradients at θ, with the free parameters then moved by `shift`."""
 
     def total(theta: Array, shift: Array) -> tuple[Array, tuple]:
@@ -79,7 +86,13 @@ def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Array | No
     with differentiated(padded and bool(objective.options.method or objective.options.gate)):
         slopes, (values, loss, extras) = jax.grad(total, (0, 1), has_aux=True)(theta, shift)
     accurate = extras[1] & ~over_runs(_held_by_underflow, objective, values, slopes[0])
-    return Evaluation(Point(theta, loss, slopes[0], extras[0], accurate), values, slopes[1])
+    point = Point(theta, loss, slopes[0], extras[0], accurate)
+    return Evaluation(point, values, slopes[1], *extras[2:])
+
+
+def _evaluate(objective: Objective, theta: Array, shift: Array, runs: Array | None) -> Evaluation:
+    """The same, without the time that the filter's verdict takes."""
+    return _evaluate_and_judge(objective, theta, shift, runs)._replace(filter_ok=None)
 
 
 def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan:
@@ -105,8 +118,26 @@ def plan_evaluation(objective: Objective, verb: str, divisible: bool) -> FitPlan
     return decide(call)
 
 
+def _with_diagonal_changes(objective: Objective) -> Objective:
+    """`objective`, marked with those of W = G Q Gᵀ and R in which θ moves only variances."""
+    model, learned = objective.base, objective.structures
+    is_plain = objective.build is None and objective.is_a_likelihood and not model._switches
+    if not (is_plain and model._has_transition_matrix and model.C is None):
+        return objective
+
+    def moves_variances(name: str) -> bool:
+        part = learned.get(name)
+        return isinstance(part, Pattern) and all(row == column for row, column in part.entries)
+
+    names = "R" * moves_variances("R")
+    if moves_variances("Q") and "G" not in learned:
+        driven = nonzero(model, "G")[:, [row for row, _ in learned["Q"].entries]]
+        names += "W" * bool((driven.sum(0) <= 1).all())
+    return amend(objective, series=planned(objective.series, diagonal_changes=names))
+
+
 def _of_one_run(fixed: PyTree, objective: Objective, *operands: PyTree, work: Callable) -> Any:
-    """The body of `_as_one_kernel`: `work`, with each result leading with the one run."""
+    """The body of `objective_kernel`: `work`, with each result leading with the one run."""
     arrays = jax.tree.map(value_of, operands, is_leaf=is_marked)
     weight, penalty_weight, structures, theta, shift = arrays
     part = amend(objective, build=fixed[0], base=amend(objective.base, **fixed[1]))
@@ -117,8 +148,8 @@ def _of_one_run(fixed: PyTree, objective: Objective, *operands: PyTree, work: Ca
     return jax.tree.map(lambda a: a[None], work(part, theta, shift, None))
 
 
-def _as_one_kernel(
-    objective: Objective, plan: FitPlan, work: Callable[..., PyTree] = _evaluate
+def objective_kernel(
+    objective: Objective, plan: FitPlan, work: Callable[..., PyTree]
 ) -> HostKernel | None:
     """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
     if plan.direct is None:
@@ -157,27 +188,42 @@ def stack(evaluations: list[Evaluation]) -> Evaluation:
     return jax.tree.map(lambda *rows: np.stack(rows), *evaluations)
 
 
-def starting_models(objective: Objective) -> Any:
+def starting_models(objective: Objective, plan: FitPlan) -> Any:
     """The model at θ = 0; for separate fits, with each field leading with runs."""
-    return compiled(_starting_models, None)(amend(objective, batches=None))
+    effort = None if plan.effort is None else tuning.NO_EFFORT  # it runs once
+    return compiled(_starting_models, effort)(amend(objective, batches=None))
 
 
 def pool(stacked: Evaluation, dtype: DTypeLike | None = None) -> Evaluation:
     """The sum of evaluations along a first axis."""
     point, dtype = stacked.point, dtype or stacked.slope.dtype
+    if len(point.loss) == 1 and dtype == stacked.slope.dtype:
+        return jax.tree.map(operator.itemgetter(0), stacked)
     terms = point.loss, point.gradient, point.log_likelihood, stacked.slope
     loss, gradient, total, slope = (a.sum(0, np.float64).astype(dtype) for a in terms)
     point = Point(point.theta[0], loss, gradient, total, point.accurate.all(0))
-    return Evaluation(point, jax.tree.map(lambda a: a[0], stacked.values), slope)
+    filter_ok = None if stacked.filter_ok is None else stacked.filter_ok.all(0)
+    return Evaluation(point, jax.tree.map(lambda a: a[0], stacked.values), slope, filter_ok)
 
 
 class Evaluator:
     """Evaluates an objective: by one kernel, or else in the chunks that its plan gives."""
 
-    def __init__(self, objective: Objective, verb: str = "fit", *, divisible: bool = True) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        verb: str = "fit",
+        *,
+        divisible: bool = True,
+        whole: bool = False,
+    ) -> None:
+        """If it has the `whole` of the data, its kernel may also say whether the filter is ok."""
         self.objective, self.zero_shift = objective, objective.zeros("degrees")
         self.plan = plan = plan_evaluation(objective, verb, divisible)
-        self.direct = _as_one_kernel(objective, plan)
+        # The verdict spares a second kernel, which only many small runs would rather have.
+        judges = whole and ((plan.runs or 1) == 1 or objective.base.state_size > tuning.FEW_STATES)
+        work = _evaluate_and_judge if judges else _evaluate
+        self.direct = objective_kernel(_with_diagonal_changes(objective), plan, work)
         if self.direct:
             return
         self._program = compiled(_evaluate, plan.effort)
@@ -231,9 +277,9 @@ class Evaluator:
     def models(self, values: PyTree) -> Any:
         """The model at these values; for separate fits, with each field leading with runs."""
         placed = self.objective.started_at(values)
-        if placed.per_run and (kernel := _as_one_kernel(placed, self.plan, _starting_models)):
+        if placed.per_run and (kernel := objective_kernel(placed, self.plan, _starting_models)):
             return to_jax(kernel())
-        return starting_models(placed)
+        return starting_models(placed, self.plan)
 
     def _points_of_runs(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
         """For separate fits by one kernel, the objective of these runs as a function of their θ."""

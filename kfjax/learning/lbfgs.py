@@ -18,24 +18,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from kfjax.compiler.xla.programs import compiled
-from kfjax.core import tuning
-from kfjax.core.types import AnyArray, PyTree
+from kfjax.core.types import AnyArray
 from kfjax.data.arrays import namespace
-from kfjax.learning import line_search, rescaling, saturation
+from kfjax.learning import directions, line_search, rescaling, saturation
 from kfjax.learning.hints import Hints
 from kfjax.learning.line_search import Line
-from kfjax.learning.point import Point, choose, only_if
+from kfjax.learning.point import Point, choose, only_if, with_types_of
 from kfjax.learning.probing import Probing, blank_probing, next_probe, observe, restart
 from kfjax.learning.rescaling import Rescaling
 from kfjax.learning.saturation import Retreat
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
 _MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further
-_START, _PROBE, _LINE, _RETREAT = range(4)
+_START, _PROBE, _LINE, _RETREAT = np.arange(4, dtype=np.int32)
 
 
 class Status(enum.IntEnum):
@@ -88,10 +85,6 @@ class State(NamedTuple):
     history: Array
 
 
-def _direction_finder(size: int) -> optax.GradientTransformation:
-    return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 30))
-
-
 def _blank_state(theta: Array, history: int) -> State:
     zero, count, no = jnp.zeros((), theta.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
     return State(
@@ -105,7 +98,7 @@ def _blank_state(theta: Array, history: int) -> State:
         ending=count,
         probing=blank_probing(theta),
         line=Line(theta, theta, zero, zero, count, no),
-        memory=_direction_finder(len(theta)).init(theta),
+        memory=directions.blank_memory(theta),
         position=theta,
         round_loss=zero,
         round_end=count,
@@ -155,31 +148,15 @@ def verdict(state: State, limits: Limits) -> Array:
     return xp.select(conditions, list(map(xp.int32, statuses)), xp.int32(Status.RUNNING))
 
 
-def _update_direction(gradient: Array, memory: PyTree, position: Array) -> tuple[Array, Any]:
-    return _direction_finder(len(gradient)).update(gradient, memory, position)
-
-
-def _ascent(gradient: Array, memory: PyTree, position: Array) -> tuple[Array, Any]:
-    """The inverse Hessian of L-BFGS times the gradient, and its new memory."""
-    effort = tuning.NO_EFFORT if namespace(gradient) is np else None
-    with jax.disable_jit(False):  # its loops stay loops in a kernel too
-        return compiled(_update_direction, effort)(gradient, memory, position)
-
-
-def compile_directions(state: State) -> None:
-    """Compile the one part of a step in NumPy that is JAX's."""
-    _ascent(state.position, state.memory, state.position)
-
-
 def _search_direction(state: State, first: Array) -> tuple[Line, Any]:
     scales, basis, gradient = state.probing.scales, state.probing.basis, state.current.gradient
     xp, whole = namespace(gradient), len(basis) == len(scales)
     scaled = scales * ((basis * gradient[None]).sum(1) if whole else gradient)
     scaled, position = scaled.astype(gradient.dtype), state.position.astype(gradient.dtype)
-    ascent, memory = jax.tree.map(xp.asarray, _ascent(scaled, state.memory, position))
+    ascent, memory = directions.ascent(scaled, state.memory, position)
     direction = -(basis * (scales * ascent)[:, None]).sum(0) if whole else -scales * ascent
     # L-BFGS starts with a step of at most 1; in this basis the whole gradient is Newton's.
-    length = xp.where(first, xp.clip(xp.sqrt(xp.sum(scaled**2)), 1, 30), 1)
+    length = only_if(first, lambda: xp.clip(xp.sqrt(xp.sum(scaled**2)), 1, 30), 1)
     slope = -xp.sum(scaled * ascent)
     return Line(direction, -ascent, slope, length, 0 * state.steps, xp.array(False)), memory
 
@@ -215,9 +192,10 @@ def _rescale(old: State, trial: Point, count: Array) -> tuple[State, Array]:
     return old._replace(rescaling=search, current=current, steps=steps), over
 
 
-def _look_back(old: State, trial: Point, least_gain: Array) -> State:
+def _look_back(old: State, trial: Point, noise: Array, limits: Limits) -> State:
     """Take in a trial of the last phase. After a gain, the fit goes on from there."""
     xp = namespace(trial.theta)
+    least_gain = xp.clip(noise, limits.accepted, limits.at_best)
     retreat, over = saturation.advance(old.retreat, old.current.theta)
     ended = old._replace(retreat=retreat, status=xp.where(over, old.ending, old.status))
     resumed = old._replace(
@@ -262,11 +240,11 @@ def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[Stat
     )
     old, started = only_if(starting, lambda: _rescale(old, trial, count), (old, no))
     current = choose(probe_moves | line_moves, trial, old.current)
-    probing = only_if(starting, lambda: blank_probing(trial.theta), probing)
+    probing = only_if(starting, lambda: blank_probing(trial.theta, count), probing)
     probed = in_probing & probing.finished()
-    idle = xp.where(old.round_loss - current.loss <= noise, old.idle_rounds + 1, 0)
+    idle = choose(old.round_loss - current.loss <= noise, old.idle_rounds + 1, np.int32(0))
     # A round that looked idle under too low an estimate of rounding does not count.
-    idle = xp.where(probed, idle, old.idle_rounds) * (probing.jitter == old.probing.jitter)
+    idle = choose(probed, idle, old.idle_rounds) * (probing.jitter == old.probing.jitter)
     return old._replace(
         current=current,
         probing=probing,
@@ -274,7 +252,7 @@ def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[Stat
         steps=old.steps + searched,
         position=old.position + xp.where(line_moves, old.line.length * old.line.coordinates, 0),
         idle_rounds=idle,
-        round_loss=xp.where(starting, xp.inf, old.round_loss),
+        round_loss=choose(starting, xp.inf, old.round_loss),
     ), Progress(started, probed, searched)
 
 
@@ -297,7 +275,7 @@ def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[St
     cut_short = many & round_over & promising & (line.slope < -2 * limits.at_best)
     line, memory = choose(to_line, (line, memory), old)
     return state._replace(
-        phase=xp.where(to_line, _LINE, xp.where(to_probing, _PROBE, state.phase)),
+        phase=choose(to_line, _LINE, choose(to_probing, _PROBE, state.phase)),
         probing=only_if(to_probing, lambda: restart(state.probing), state.probing),
         line=line,
         memory=memory,
@@ -311,19 +289,16 @@ def step(old: State, trial: Point, count: Array, limits: Limits) -> State:
     seen, ended = _take_in(old, trial, noise, count)
     state, cut_short = _begin_next_phase(seen, ended, limits)
     state = only_if(ended.probed, lambda: _conclude(state, verdict(seen, limits)), state)
-    least_gain = xp.clip(noise, limits.accepted, limits.at_best)
-    state = only_if(old.phase == _RETREAT, lambda: _look_back(old, trial, least_gain), state)
+    state = only_if(old.phase == _RETREAT, lambda: _look_back(old, trial, noise, limits), state)
     spent = cut_short | (state.current.loss < limits.floor)
-    status = xp.where(spent, Status.OUT_OF_STEPS.value, state.status)
-    status = xp.where(ended.started & ~state.current.finite(), Status.NOT_FINITE.value, status)
+    status = choose(spent, Status.OUT_OF_STEPS.value, state.status)
+    status = choose(ended.started & ~state.current.finite(), Status.NOT_FINITE.value, status)
     rows = xp.arange(len(state.history))
-    logged = (first | (state.steps > 0)) & (rows == xp.minimum(state.steps, rows[-1]))
+    logged = rows == choose(first | (state.steps > 0), xp.minimum(state.steps, len(rows) - 1), -1)
     state = state._replace(
-        status=xp.where(count == 0, Status.NO_DATA.value, status),
+        status=choose(count == 0, Status.NO_DATA.value, status),
         trial=_next_trial(state),
         history=xp.where(logged, state.current.log_likelihood, state.history),
     )
     state = choose(old.status == Status.RUNNING.value, state, old)
-    return jax.tree.map(
-        lambda new, like: like if new is like else xp.asarray(new, like.dtype)[()], state, old
-    )
+    return with_types_of(old, state)

@@ -200,7 +200,7 @@ class TruthObjective(Objective, kw_only=True):
         checked = totals + jnp.where(ok, 0, jnp.nan)
         return jnp.where(self.strict, checked, totals), checked
 
-    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, ...]]:
         """`Objective.loss`, with weak pulls along the directions in which no mean changes.
 
         Means do not change if all variances grow alike, and along such a level valley an optimiser

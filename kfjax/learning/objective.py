@@ -176,14 +176,15 @@ class Objective(Record):
             return [*self.structures, *(name for name, moves in following.items() if moves)]
         return list(dict.fromkeys(path[0].name for path, _ in jax.tree.leaves_with_path(self.base)))
 
-    def log_likelihoods(self, model: StateSpace, series: Series) -> tuple[Array, Array]:
-        """Each run's log-likelihood: as computed, and with NaN where rounding spoiled it."""
+    def log_likelihoods(self, model: StateSpace, series: Series) -> tuple[Array, ...]:
+        """Each run's log-likelihood: as computed, and checked; and perhaps its filter's `ok`."""
         return log_likelihoods(model, series, self.options)
 
-    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+    def loss(self, values: PyTree, runs: Array | None = None) -> tuple[Array, tuple[Array, ...]]:
         """The penalty less the log-likelihood, the log-likelihood, and whether that is accurate.
 
-        Given the numbers of some `runs`, those stand for all.
+        Whether the filter is ok comes last, if that is known. Given the numbers of some `runs`,
+        those stand for all.
         """
         if self.batches is not None:
             raise ValueError(
@@ -194,13 +195,14 @@ class Objective(Record):
         if runs is not None:
             model, series = select_runs((model, planned(series, sharding=None)), runs)
             weight = weight * self.runs / len(runs)
-        totals, checked = self.log_likelihoods(model, series)
+        totals, checked, *ok = self.log_likelihoods(model, series)
         log_likelihood = (weight * totals).sum().astype(series.dtype)
         penalty = 0 if self.penalty is None else self.penalty_weight * self.penalty(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked)).all()
-        return (penalty - log_likelihood).astype(series.dtype), (log_likelihood, accurate)
+        extras = log_likelihood, accurate, *map(jnp.all, ok)
+        return (penalty - log_likelihood).astype(series.dtype), extras
 
-    def losses(self, values: PyTree) -> tuple[Array, tuple[Array, Array]]:
+    def losses(self, values: PyTree) -> tuple[Array, tuple[Array, ...]]:
         """`loss` for each run. Linear models go through the filter side by side, as `PerRun`."""
         if not self.base._is_linear or execution_of(self.series).sharding is not None:
             return over_runs(Objective.loss, self, values)
@@ -210,10 +212,10 @@ class Objective(Record):
             lambda a: marked(value_of(a), True, is_marked(a)), fields, is_leaf=is_marked
         )
         model = amend(take_steps(self.base, self.series.rows), **fields)
-        totals, checked = self.log_likelihoods(at_intervals(model, self.series), self.series)
+        totals, checked, *ok = self.log_likelihoods(at_intervals(model, self.series), self.series)
         penalty = 0 if self.penalty is None else jax.vmap(self.penalty)(values)
         accurate = jnp.isfinite(lax.stop_gradient(checked))
-        return (penalty - totals).astype(self.series.dtype), (totals, accurate)
+        return (penalty - totals).astype(self.series.dtype), (totals, accurate, *ok)
 
     def run(self, index: Array) -> "Objective":
         """The problem of one run by itself."""

@@ -78,12 +78,16 @@ def _along_axis(steps: Array, coordinate: Array) -> Search:
     return Search(axis, step, Bracket(zero, endless, zero, count), count, endless, count > 0, axis)
 
 
-def blank_probing(theta: Array) -> Probing:
-    """The state before any pass, whose directions are the coordinates' own axes."""
+def blank_probing(theta: Array, readings: Array | int = 1) -> Probing:
+    """The state before any pass, whose directions are the coordinates' own axes.
+
+    Where the coordinates share many `readings`, each curves sooner, so the first steps are shorter.
+    """
     xp, size = namespace(theta), len(theta)
     basis = xp.eye(min(size, MOST_CONJUGATE), size, dtype=theta.dtype)
     zeros, ones, count = xp.zeros_like(theta), xp.ones_like(theta), xp.zeros((), xp.int32)
-    first = _along_axis(steps := xp.full_like(theta, 0.01), count)
+    step = xp.minimum(0.01, xp.sqrt(WINDOW * CURVATURE * size / xp.maximum(readings, 1)))
+    first = _along_axis(steps := ones * step.astype(theta.dtype), count)
     return Probing(count, first, steps, basis, zeros, ones, zeros > 0, count, zeros[0], ones[0])
 
 

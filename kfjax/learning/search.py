@@ -36,13 +36,12 @@ def _step_in_a_kernel(*arguments: PyTree) -> lbfgs.State:
 
 def _step_in_numpy(state: lbfgs.State, trial: Point, *rest: PyTree) -> lbfgs.State:
     with np.errstate(all="ignore"):  # a step too far is infinite, and is handled as such
-        return lbfgs.step(state, jax.tree.map(lambda a: np.asarray(a)[()], trial), *rest)
+        return lbfgs.step(state, Point._make(np.asarray(a)[()] for a in trial), *rest)
 
 
 def _prepare_step(plan: FitPlan, start: lbfgs.State, count: Any, limits: lbfgs.Limits) -> Callable:
     """The optimiser's step. What it has to compile is begun now, while the filter is traced."""
     if plan.steps_in_numpy:
-        in_background(lambda: lbfgs.compile_directions(start))
         return _step_in_numpy
     if plan.steps_in_a_kernel:  # Python makes it, so another thread would not help
         return compiled(_step_in_a_kernel, None)

@@ -12,7 +12,7 @@ from kfjax.compiler.xla.tracing import is_traced
 from kfjax.core.records import fields_of
 from kfjax.data.arrays import namespace, to_host
 from kfjax.data.series import Series
-from kfjax.learning.evaluation import Evaluator
+from kfjax.learning.evaluation import Evaluation, Evaluator
 from kfjax.learning.iteration import Ascent
 from kfjax.learning.lbfgs import Status, tolerances
 from kfjax.learning.objective import Objective
@@ -52,16 +52,22 @@ def _with_variances_raised(evaluate: Evaluator, theta: Array) -> Array:
     return theta + xp.where((losses <= allowed[None])[..., None], moves, 0).sum(0)
 
 
-def with_a_sound_filter(objective: Objective, evaluate: Evaluator, end: Ascent) -> Ascent:
+def with_a_sound_filter(
+    objective: Objective, evaluate: Evaluator, end: Ascent, last: Evaluation
+) -> Ascent:
     """Where a fit ended, moved if need be so that its filter is ok; or else marked as stalled.
 
-    `evaluate` may be of fewer runs that stand for those of the `objective`.
+    `evaluate` may be of fewer runs that stand for those of the `objective`. `last` is what it
+    gave at the end.
     """
     theta, status = to_host((end.theta, end.status))
     converged, traced = status == Status.CONVERGED.value, is_traced(theta, status)
     if not objective.is_a_likelihood or not (traced or converged.any()):
         return end
     objective = evaluate.objective if objective.batches else objective  # they are dear to read
+    is_judged = last.filter_ok is not None and evaluate.objective is objective
+    if is_judged and (last.filter_ok | ~converged).all():
+        return end
     check = evaluator_of(_Filtering(**fields_of(objective)))
     if not traced and (to_host(check(theta).point.accurate) | ~converged).all():
         return end

@@ -104,7 +104,7 @@ def _pull_back(
         return loss + onward, (values, loss, extras)
 
     slopes, (values, loss, extras) = jax.grad(total, (0, 1, 2), has_aux=True)(theta, shift, belief)
-    return Evaluation(Point(theta, loss, slopes[0], *extras), values, slopes[1]), slopes[2]
+    return Evaluation(Point(theta, loss, slopes[0], *extras[:2]), values, slopes[1]), slopes[2]
 
 
 class StretchEvaluator(Evaluator):
@@ -209,13 +209,13 @@ class BatchedEvaluator(Evaluator):
     def models(self, values: PyTree) -> Any:
         placed = self.objective.started_at(values)
         if not placed.per_run:
-            return starting_models(placed)
+            return starting_models(placed, self.plan)
         parts = placed.in_batches()
         return to_jax(parts.join(lambda _, part: Evaluator(part, self._verb).models(part.starts)))
 
 
 def evaluator_of(objective: Objective, verb: str = "fit", *, divisible: bool = True) -> Evaluator:
     if objective.batches is None:
-        return Evaluator(objective, verb, divisible=divisible)
+        return Evaluator(objective, verb, divisible=divisible, whole=True)
     in_time = isinstance(objective.batches, Timeline)
     return (StretchEvaluator if in_time else BatchedEvaluator)(objective, verb)

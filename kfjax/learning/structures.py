@@ -71,7 +71,8 @@ def _place(values: AnyArray, shape: tuple[int, ...], *places: np.ndarray) -> Any
         source[indices] = np.arange(len(values))
     if np.array_equal(source, np.arange(len(values))):
         return values.reshape(shape)
-    return namespace(values).where(source < 0, 0, values[np.maximum(source, 0)]).reshape(shape)
+    source = source.reshape(shape)  # a kernel would take one long, flat axis for time
+    return namespace(values).where(source < 0, 0, values[np.maximum(source, 0)])
 
 
 def _unless_underflowed(value: Array, positive: AnyArray) -> Array:
@@ -204,6 +205,9 @@ class Pattern(Family):
     def change(self, natural: Array) -> Array:
         rows, columns = self._indices()
         size = len(self.start)
+        if np.array_equal(rows, columns):  # a kernel then places a column, and not each entry
+            variances = _place(natural, (size, 1), rows)
+            return namespace(natural).where(np.eye(size, dtype=bool), variances, 0)
         return _place(natural, self.start.shape, rows * size + columns, columns * size + rows)
 
     def edges(self, value: np.ndarray) -> list:

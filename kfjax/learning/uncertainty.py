@@ -17,11 +17,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from kfjax.compiler.xla.programs import compiled
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import amend
 from kfjax.core.types import PyTree
 from kfjax.data.axes import select_runs, with_both_axes
 from kfjax.learning.conjugacy import MOST_REDIRECTIONS, Secant, curvature_reach, make_conjugate
+from kfjax.learning.evaluation import objective_kernel, plan_evaluation
 from kfjax.learning.objective import Objective, is_family, over_runs
 from kfjax.learning.streaming import evaluator_of
 from kfjax.learning.structures import Family, Free
@@ -264,9 +266,17 @@ def _first_squares(objective: Objective, values: PyTree) -> Array:
     return jnp.stack([jnp.where(first, a, 0).sum().astype(nis.dtype) for a in (nis, sensors)])
 
 
-@jax.jit
-def _of_each_fit(objective: Objective) -> Array:
+def _of_each_fit(objective: Objective, *_: object) -> Array:
     return over_runs(lambda problem: _first_squares(problem, problem.starts), objective)
+
+
+def _squares_of(objective: Objective) -> Any:
+    """`_first_squares` of each fit. A kernel sees one run, so it takes no fit that pools them."""
+    if objective.per_run or (objective.runs or 1) == 1:
+        plan = plan_evaluation(objective, "fit", divisible=True)
+        if kernel := objective_kernel(objective, plan, _of_each_fit):
+            return kernel()
+    return compiled(_of_each_fit, None)(objective)
 
 
 def count_contradictions(objective: Objective, values: PyTree) -> int:
@@ -276,7 +286,7 @@ def count_contradictions(objective: Objective, values: PyTree) -> int:
         return 0
     by_batch, runs = [], 0
     for numbers, part in objective.started_at(values).in_batches():
-        by_batch.append(np.asarray(_of_each_fit(part), float).reshape(-1, 2))
+        by_batch.append(np.asarray(_squares_of(part), float).reshape(-1, 2))
         runs += len(numbers)
         if part.series.first_step is not None or (runs >= _ENOUGH_RUNS and not part.per_run):
             break

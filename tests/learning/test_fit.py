@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 
 import kfjax as kf
+from kfjax.learning.streaming import evaluator_of
 from tests.oracle import Joint, close, unit_model
 
 NILE = kf.datasets.nile().volume
@@ -275,3 +276,22 @@ def test_a_fit_in_numpy_takes_the_steps_of_a_compiled_one():
 def test_mistakes_name_the_fix(model, options, message):
     with pytest.raises(ValueError, match=message):
         kf.fit(model, [1.0, 2.0], **options)
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize(("states", "mixed"), [(20, False), (3, True)])
+def test_one_kernel_finds_the_slopes_of_variances(states, mixed):
+    rng = np.random.default_rng(0)
+    F, G, H = np.split(rng.normal(size=(2 * states + 2, states)) / states, [states, 2 * states])
+    model = kf.Model(F=F, G=G if mixed else np.eye(states), H=H, Q=1.0, R=1.0, P0=1.0)
+    y = rng.normal(size=(3, 30, 2))
+    y[:, 4, 0] = np.nan
+    fit = kf.fit(model, y, {"Q": "diagonal", "R": "diagonal"}, max_steps=1)
+    with fit._source.opened() as objective:
+        evaluate = evaluator_of(objective)
+        assert evaluate.direct
+        found = evaluate(objective.zeros())
+    slopes = jax.grad(lambda noise: kf.log_likelihood(model.replace(**noise), y).sum())(
+        {"Q": model.Q, "R": model.R}
+    )
+    close(-found.slope, np.concatenate([np.diagonal(slopes[name]) for name in "QR"]))

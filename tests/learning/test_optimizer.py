@@ -1,9 +1,11 @@
 """Each phase and condition of the optimiser by itself, on functions whose answers are known."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from kfjax.learning import lbfgs, line_search, probing, step_sizing
+from kfjax.learning import directions, lbfgs, line_search, probing, step_sizing
 from kfjax.learning.conjugacy import Secant, make_conjugate
 from kfjax.learning.lbfgs import Status
 from kfjax.learning.point import Point
@@ -162,3 +164,19 @@ def test_the_phases_follow_each_other_to_the_minimum():
     assert state.status == Status.CONVERGED
     assert phases == [0, 1, 2, 1]  # the start, probing, a round of lines, and probing to certify
     close(state.current.theta, np.full(3, 5), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_directions_in_numpy_are_those_of_optax(dtype):
+    rng = np.random.default_rng(0)
+    hessian = random_covariance(rng, 3).astype(dtype)
+    theirs = directions.blank_memory(jnp.zeros(3, dtype))
+    ours = jax.device_get(theirs)
+    positions = rng.normal(size=(12, 3)).astype(dtype)  # more than the memory holds
+    positions[5] = positions[4]
+    for position in positions:
+        gradient = hessian @ position
+        found, ours = directions.ascent(gradient, ours, position)
+        expected, theirs = directions.ascent(jnp.asarray(gradient), theirs, position)
+        assert type(found) is np.ndarray and found.dtype == dtype
+        np.testing.assert_allclose(found, expected, 1e3 * np.finfo(dtype).eps)

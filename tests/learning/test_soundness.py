@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.learning.streaming import evaluator_of
 from tests.oracle import close, unit_model
 from tests.tiers import quick
 
@@ -68,3 +69,15 @@ def test_separate_fits_count_the_priors_that_are_contradicted():
     y = np.array(kf.simulate(0, unit_model(), 40, runs=30)[1])
     y[:4] += 3000
     assert "the prior in 4 of 30 fits" in kf.fit(unit_model(), y, per_run=True).summary()
+
+
+@pytest.mark.cpu
+def test_the_kernel_of_a_fit_knows_whether_the_filter_is_ok():
+    y = np.random.default_rng(0).normal(size=40).cumsum()
+    with kf.fit(kf.models.local_trend(), y, "R")._source.opened() as objective:
+        evaluate, verdicts = evaluator_of(objective), set()
+        for theta in np.linspace(0, -120, 13)[:, None]:
+            found = evaluate(theta)
+            verdicts.add(bool(found.filter_ok))
+            assert found.filter_ok == kf.filter(objective.model(found.values), y).ok
+    assert verdicts == {False, True}

@@ -131,20 +131,28 @@ def filtered_estimate(model: StateSpace, series: Series, options: Options) -> Es
 
 def log_likelihoods(
     model: StateSpace, series: Series, options: Options, prior: Any = None
-) -> tuple[Array, Array]:
-    """The log-likelihood as computed, which a fit climbs; and again, NaN if rounding spoiled it."""
+) -> tuple[Array, ...]:
+    """The log-likelihood as computed, which a fit climbs; and again, NaN if rounding spoiled it.
+
+    Where it is found by just the steps that the filter takes, the filter's `ok` comes third.
+    """
     if model._switches and options.method:
         estimate, total = run_modes(model, series, options.method, prior)
         return total, estimate.log_likelihood
     model, series, gating = apply_gate(model, series, options, prior)
+    verdicts = []
     if options.method is not None or options.handover or prior is not None:
         layout, _, means = run_filter(model, series, options, prior)
         totals = means.steps.log_likelihood, means.log_likelihood
     else:
         settings = {"pooled": reaching_of(series) is not None, **options.numerics}
         layout, system, data, restore = reduce_sensors(model, series, **settings)
-        totals = jax.tree.map(restore.total, reduced_log_likelihood(layout, system, data))
-    return gating.total(layout.scalars(totals[0])), gating.total(layout.scalars(totals[1]))
+        execution = execution_of(series)
+        found = reduced_log_likelihood(layout, execution.diagonal_changes, system, data)
+        totals = restore.total(found.computed), restore.total(found.checked)
+        if not (options.gate or settings["pooled"] or execution.structure.sensors):
+            verdicts.append(layout.scalars(found.filtered) == 0)
+    return *(gating.total(layout.scalars(total)) for total in totals), *verdicts
 
 
 @functools.partial(jax.jit, static_argnames="options")

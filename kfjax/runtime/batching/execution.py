@@ -33,6 +33,7 @@ class Execution(NamedTuple):
     ends_apart: bool = False  # `Series.active` ends the means, and shared covariances go on
     # All groups of runs, if the series is the first of them and stands for the others.
     groups: tuple[list[Group], Grouping] | None = None
+    diagonal_changes: str = ""  # which of W and R change only in their variances, in a derivative
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ Only the sum of such runs' gradients means anything.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from kfjax.compiler.xla.derivatives import opaque_call
 from kfjax.compiler.xla.failures import nan_if_used
-from kfjax.core.linalg import Matrix, matmul, transpose
+from kfjax.core.linalg import Matrix, diagonal, matmul, transpose
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.diffuse import augmented
 from kfjax.methods.kalman.linear.backward import adjoint_step, information_sweep
@@ -38,6 +38,14 @@ from kfjax.runtime.batching.runs import Layout, run_halves
 Scores = dict[str, Any]
 
 
+class Wanted(NamedTuple):
+    """The scores to find."""
+
+    names: tuple[str, ...]
+    by_step: tuple[str, ...]  # the others are of constants, and are summed over time as they go
+    diagonals: str  # of W or R, a column of the variances' scores will do
+
+
 def _arguments(system: System, data: Data) -> dict[str, Any]:
     """Every array that the likelihood has a derivative in."""
     arrays = {name: getattr(system.fields, name) for name in "FWHR"}
@@ -48,9 +56,17 @@ def _outer(a: Array, b: Array) -> Array:
     return (Matrix(a) @ Matrix(b).T).array
 
 
-def _keep(scores: Scores, wanted: dict[str, bool]) -> Scores:
-    """The wanted scores; that of a constant is summed over time as it goes."""
-    return {k: v if wanted[k] else Total(v) for k, v in scores.items() if k in wanted}
+def _half_square(a: Array, diagonal_only: bool) -> Array:
+    return (a * a).sum(-2, keepdims=True) / 2 if diagonal_only else _outer(a, a) / 2
+
+
+def _keep(scores: Scores, wanted: Wanted) -> Scores:
+    kept = {name: score for name, score in scores.items() if name in wanted.names}
+    return {name: a if name in wanted.by_step else Total(a) for name, a in kept.items()}
+
+
+def _diagonals(matrices: Scores, names: str) -> Scores:
+    return matrices | {name: diagonal(matrices[name]) for name in names if name in matrices}
 
 
 def _forward(system: System) -> tuple[Covariances, Any]:
@@ -61,14 +77,14 @@ def _forward(system: System) -> tuple[Covariances, Any]:
 
 
 def _quadratic_step(
-    r: Array, row: tuple[tuple[StepModel, Correction], tuple[Array, Array]]
+    r: Array, row: tuple[tuple[StepModel, Correction], tuple[Array, Array]], diagonals: str
 ) -> tuple[Array, Scores]:
     """The terms in r, e and x, summed over the columns of the forward means."""
     (fields, correction), (predicted, weighted) = row
     earlier, _, error = adjoint_step(r, fields, correction, weighted)
     x = matmul(correction.predicted_cov, earlier, predicted)
-    scores = {"W": _outer(r, r) / 2, "R": _outer(error, error) / 2, "drift": r, "y": -error}
-    return earlier, scores | {"F": _outer(r, x), "H": _outer(error, x)}
+    scores = {"W": _half_square(r, "W" in diagonals), "R": _half_square(error, "R" in diagonals)}
+    return earlier, scores | {"drift": r, "y": -error, "F": _outer(r, x), "H": _outer(error, x)}
 
 
 def _covariance_terms(N: Array, fields: StepModel, correction: Correction) -> Scores:
@@ -89,7 +105,7 @@ def _add(scores: Scores, others: Scores) -> Scores:
 
 
 def _quadratic_scores(
-    wanted: dict[str, bool],
+    wanted: Wanted,
     system: System,
     corrections: Correction,
     predicted: Array,
@@ -98,7 +114,7 @@ def _quadratic_scores(
     def step(
         r: Array, row: tuple[tuple[StepModel, Correction], tuple[Array, Array]]
     ) -> tuple[Array, Scores]:
-        earlier, scores = _quadratic_step(r, row)
+        earlier, scores = _quadratic_step(r, row, wanted.diagonals)
         return earlier, _keep(scores, wanted)
 
     rows = (system.fields, corrections), (predicted, weighted)
@@ -107,7 +123,7 @@ def _quadratic_scores(
 
 
 def _start_scores(
-    wanted: dict[str, bool], system: System, covariances: Covariances, response: augmented.Response
+    wanted: Wanted, system: System, covariances: Covariances, response: augmented.Response
 ) -> Scores:
     """What the uncertainty of a diffuse start adds."""
     A = response.means.steps
@@ -123,12 +139,12 @@ def _weighed(system: System, corrections: Correction) -> Correction:
     return corrections._replace(factor=factor._replace(weights=reaching * factor.weights))
 
 
-def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores, Any]:
+def _covariance_scores(wanted: Wanted, system: System) -> tuple[Scores, Any]:
     covariances, response = _forward(system)
     first, scores = information_sweep(
         system,
         _weighed(system, covariances.steps),
-        lambda *step: _keep(_covariance_terms(*step), wanted),
+        lambda *step: _keep(_diagonals(_covariance_terms(*step), wanted.diagonals), wanted),
     )
     scores["P0"] = -first[None] / 2
     if response is not None and system.fields.reaching is None:
@@ -136,13 +152,23 @@ def _covariance_scores(wanted: dict[str, bool], system: System) -> tuple[Scores,
     return scores, (covariances, response)
 
 
-def _totals(means: Means) -> tuple[Array, Array]:
-    return means.steps.log_likelihood[0, 0], means.log_likelihood[0, 0]
+class Totals(NamedTuple):
+    """Each run's log-likelihood, and what the checks say of it."""
+
+    computed: Array
+    checked: Array  # NaN where rounding has spoiled it
+    filtered: Array  # 0 where the filter's estimates are ok too, and otherwise NaN
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[Array, Array]:
-    """For each run, the value as computed, and the same with NaN where rounding has spoiled it."""
+def _totals(means: Means) -> Totals:
+    total = means.steps.log_likelihood[0, 0]
+    filtered = jnp.where(means.ok[0, 0], jnp.zeros_like(total), jnp.nan)
+    return Totals(total, means.log_likelihood[0, 0], filtered)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def reduced_log_likelihood(layout: Layout, diagonals: str, system: System, data: Data) -> Totals:
+    """The log-likelihood of each run. The `diagonals`, of W and R, change only in variances."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         return _totals(augmented.means_from_best_start(system, *parts, data))
@@ -155,51 +181,51 @@ def reduced_log_likelihood(layout: Layout, system: System, data: Data) -> tuple[
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _scores(
-    layout: Layout, wanted: tuple[tuple[str, bool], ...], system: System, data: Data
-) -> tuple[tuple, Scores]:
+def _scores(layout: Layout, wanted: Wanted, system: System, data: Data) -> tuple[tuple, Scores]:
     """Each run's log-likelihoods, and their gradients; zero for a run that failed."""
 
     def mean_half(system: System, parts: tuple[Covariances, Any], data: Data) -> tuple:
         means = augmented.means_from_best_start(system, *parts, data)
         columns = means.steps.predicted_mean, means.steps.weighted
-        scores = _quadratic_scores(dict(wanted), system, parts[0].steps, *columns)
+        scores = _quadratic_scores(wanted, system, parts[0].steps, *columns)
         if system.diffuse is not None and data.active is not None:  # it depends on the run's end
             to_own_end = parts[0], augmented.response_to_own_ends(system, parts[1], data.active)
-            scores = _add(scores, _start_scores(dict(wanted), for_means(system, data), *to_own_end))
+            scores = _add(scores, _start_scores(wanted, for_means(system, data), *to_own_end))
         return _totals(means), scores
 
-    covariance_half = functools.partial(_covariance_scores, dict(wanted))
+    covariance_half = functools.partial(_covariance_scores, wanted)
     from_covariances, (totals, from_means) = run_halves(
         layout, system, data, covariance_half, mean_half
     )
     failed = ~jnp.isfinite(totals[0])[:, None, None, None]
     return totals, {
         name: jnp.where(failed, 0, from_means[name] + from_covariances.get(name, 0))
-        for name, _ in wanted
+        for name in wanted.names
     }
 
 
 @jax.jit
-def _changes(totals: tuple[Array, Array], scores: Scores, moved: dict[str, Array]) -> tuple:
+def _changes(totals: Totals, scores: Scores, moved: dict[str, Array]) -> Totals:
     terms = ((scores[name] * tangent[..., 0]).sum((1, 2, 3)) for name, tangent in moved.items())
     change = sum(terms, jnp.zeros_like(totals[0]))
     # In float64, a gradient alone does not pay for the checks.
-    judged = totals if health.is_single(change) else (totals[0],) * 2
-    return tuple(nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
+    judged = totals.computed, totals.checked if health.is_single(change) else totals.computed
+    computed, checked = (nan_if_used(change, ~jnp.isfinite(total)) for total in judged)
+    return Totals(computed, checked, jnp.zeros_like(totals.filtered))
 
 
 def _log_likelihood_jvp(
-    layout: Layout, primals: tuple[System, Data], tangents: tuple[System, Data]
+    layout: Layout, diagonals: str, primals: tuple[System, Data], tangents: tuple[System, Data]
 ) -> tuple:
     moved = {
         name: tangent
         for name, tangent in _arguments(*tangents).items()
         if tangent is not None and not isinstance(tangent, SymbolicZero)
     }
-    wanted = tuple((name, tangent.shape[1] != 1) for name, tangent in moved.items())
+    by_step = tuple(name for name, tangent in moved.items() if tangent.shape[1] != 1)
+    wanted = Wanted(tuple(moved), by_step, diagonals)
     totals, scores = opaque_call(functools.partial(_scores, layout, wanted), *primals)
-    return totals, _changes(totals, scores, moved)
+    return totals, _changes(totals, scores, _diagonals(moved, diagonals))
 
 
 reduced_log_likelihood.defjvp(_log_likelihood_jvp, symbolic_zeros=True)
