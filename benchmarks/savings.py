@@ -20,7 +20,7 @@ import kfjax as kf
 from benchmarks import report, timing
 from kfjax.check.comparison import first_call
 from kfjax.core import tuning
-from kfjax.learning import objective
+from kfjax.learning import evaluation, objective
 from kfjax.methods.kalman import filtering
 from kfjax.methods.kalman.linear import score
 from kfjax.runtime import deciding, live, structure
@@ -113,6 +113,11 @@ def fit(runs, steps, **options):
     return lambda: kf.fit(track(), y, {"Q": "scale", "R": "diagonal"}, **options).log_likelihood
 
 
+def variances(model, runs, steps):
+    y = np.asarray(kf.simulate(0, model.replace(Q=0.3), steps, runs=runs)[1])
+    return lambda: kf.fit(model, y, {"Q": "diagonal", "R": "diagonal"}).log_likelihood
+
+
 def ragged():
     model, y = dense(12, 2), [readings(n, 2) for n in np.geomspace(10, 300, 500).astype(int)]
     return lambda: kf.log_likelihood(model, y)
@@ -145,6 +150,11 @@ SAVINGS = {
         lambda: gradient(dense(16, 4), 64, 100),
         by_autodiff,
     ),
+    "scores of variances alone": Saving(
+        "a fit of diagonal Q and R, 20 states, 64 × 200",
+        lambda: variances(dense(20, 10), 64, 200),
+        patched(evaluation, _with_diagonal_changes=lambda objective: objective),
+    ),
     "shared ends": Saving(
         "500 runs of 10 to 300 steps",
         ragged,
@@ -159,10 +169,11 @@ SAVINGS = {
         "a first fit", lambda: fit(8, 100), planned(steps_in_numpy=False), first_call=True
     ),
     "padding": Saving(
-        "first calls at five lengths, 20 states",
+        "the scan's first calls at five lengths, 20 states",
         new_lengths,
         planned(padded_steps=None),
         first_call=True,
+        kernels="scan",
     ),
     "blocks": Saving(
         "the scan under jit, 4096 × 100",
@@ -170,44 +181,24 @@ SAVINGS = {
         patched(tuning, UNSPLIT=2**30),
         kernels="scan",
     ),
-    "blocks, of a large model": Saving(
-        "16 states under jit, 1024 × 50",
-        lambda: jax.jit(means(kf.filter, with_own_noise(dense(16, 8), 1024), 1024, 50)),
-        patched(tuning, UNSPLIT=2**30),
-    ),
     "the stop at the steady state": Saving(
         "20 states, 10,000 steps",
         lambda: likelihood(dense(20, 4), 10_000),
         patched(tuning, SETTLE_STEPS=2**30),
     ),
     "the adjoint smoother": Saving(
-        "20 states, 1000 steps",
-        lambda: means(kf.smooth, dense(20, 4), 1000),
+        "64 states, 1000 steps",
+        lambda: means(kf.smooth, dense(64, 4), 1000),
         planned(shortcut=None),
     ),
-    "the adjoint smoother, of many runs": Saving(
-        "20 states, R for each run, 96 × 100",
-        lambda: means(kf.smooth, with_own_noise(dense(20, 4), 96), 96, 100),
-        planned(shortcut=None),
-    ),
-    "sparse products": Saving(
-        "53 seasonal states, 500 steps",
-        lambda: likelihood(seasonal(52, P0=1.0), 500),
-        patched(structure, find_pattern=lambda _: None),
-    ),
-    "sparse products, of many runs": Saving(
-        "53 seasonal states, R for each run, 16 × 200",
-        lambda: likelihood(with_own_noise(seasonal(52, P0=1.0), 16), 16, 200),
+    "known zeros under jit": Saving(
+        "a gradient of 53 seasonal states, 500 steps",
+        lambda: gradient(seasonal(52, P0=1.0), 500),
         patched(structure, find_pattern=lambda _: None),
     ),
     "collapsed sensors": Saving(
         "100 sensors of 4 states, 500 steps",
         lambda: likelihood(dense(4, 100), 500),
-        patched(tuning, COLLAPSED_SENSORS=2**30),
-    ),
-    "collapsed sensors, of a large model": Saving(
-        "200 sensors of 20 states, 200 steps",
-        lambda: likelihood(dense(20, 200), 200),
         patched(tuning, COLLAPSED_SENSORS=2**30),
     ),
     "sequential sensors": Saving(
