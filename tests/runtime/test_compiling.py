@@ -30,7 +30,7 @@ PROGRAMS = {
     "a large filter": (lambda: read(kf.filter(unit_model(), Y), *USUAL), 2),
     "every field": (lambda: jax.tree.leaves(kf.filter(unit_model(), Y)), 1),
     "a likelihood": (lambda: kf.log_likelihood(unit_model(), Y), 1),
-    "a fit": (lambda: kf.fit(unit_model(), Y[0]).stderr, 3),  # one checks the fitted filter
+    "a fit": (lambda: kf.fit(unit_model(), Y[0]).stderr, 1),
     "a study": (lambda: kf.monte_carlo(0, unit_model(), runs=2000, steps=100), 4),
     "a live loop": (live_loop, 2),
 }
