@@ -16,6 +16,7 @@ from kfjax.compiler.entries.arrays import EntryArray
 from kfjax.compiler.entries.blocks import BlockGraph, Window, without_ones
 from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, Shape, needed_for, where
 from kfjax.compiler.entries.looped import as_block, as_entries, block_of, holding
+from kfjax.compiler.entries.recursion import sources_of
 from kfjax.compiler.xla.sizes import Size
 from kfjax.compiler.xla.types import Params, Shaped
 
@@ -83,7 +84,8 @@ def _window(
     graph: BlockGraph, a: EntryArray, starts: Sequence[Entry], sizes: Sequence[Size]
 ) -> EntryArray | None:
     """A window. If its place comes from data, it may differ between runs, as no view can."""
-    a, sources = as_block(graph, a), needed_for(s for i, s in enumerate(starts) if i != a.time)
+    a = as_block(graph, a)
+    sources = needed_for((start for i, start in enumerate(starts) if i != a.time), sources_of)
     if not any(entry.op == "read" or entry.dtype.kind == "f" for entry in sources):
         return looped.read(graph, a, starts, sizes)
     if a.time is not None:

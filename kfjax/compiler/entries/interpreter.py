@@ -98,7 +98,8 @@ def _row(graph: Any, a: EntryArray, index: Entry) -> EntryArray:
 
 def _carried(graph: LoopGraph, parts: Arrays) -> list[EntryArray]:
     def longest(a: EntryArray) -> int:
-        is_a_matrix = isinstance(graph, BlockGraph) and not any(e.ready for e in a.entries.flat)
+        is_a_series = not graph.scopes and any(entry.ready for entry in a.entries.flat)
+        is_a_matrix = isinstance(graph, BlockGraph) and not is_a_series
         return tuning.LARGEST_MATRIX if is_a_matrix else _LONGEST_CARRIED
 
     if not all(a.time is None or at_most(a.length, longest(a)) for a in parts):

@@ -1,7 +1,7 @@
 """Loops in entries: scans, sums over time, and loops that stop by a test."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -94,6 +94,21 @@ class Recursion:
             )
         self.following = dict(zip(carried, found, strict=True))
         return self.graph.substitute(entries, self.scope, known)
+
+
+def control_of(recursion: Recursion | None) -> list[Entry]:
+    """The entries that say how long a loop runs."""
+    return [a for a in (recursion.count, recursion.condition) if a] if recursion else []
+
+
+def sources_of(entry: Entry) -> Iterable[Entry]:
+    """All that an entry depends on, through loops too, as far as those have been made."""
+    if entry.op == "carry":
+        recursion = entry.detail[0]
+        return recursion.start[entry], recursion.following.get(entry, entry), *control_of(recursion)
+    if entry.op in ("last", "recall"):
+        return *entry.operands, entry.detail[1], *control_of(entry.detail[0])
+    return entry.operands
 
 
 class LoopGraph(Graph):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Entry, Unsupported, needed_for
-from kfjax.compiler.entries.recursion import Recursion
+from kfjax.compiler.entries.recursion import Recursion, control_of, sources_of
 from kfjax.compiler.llvm.loops.fusion import keeps_rows
 from kfjax.compiler.llvm.loops.layout import LINE, SCALARS, Vectors
 from kfjax.compiler.llvm.loops.zeros import Zeros
@@ -19,19 +19,6 @@ from kfjax.compiler.llvm.program import Program
 def recursion_of(entry: Entry) -> Recursion | None:
     """The innermost recursion in which an entry changes."""
     return entry.graph.recursions[entry.scopes.bit_length() - 2] if entry.scopes > 1 else None  # type: ignore[attr-defined]
-
-
-def _control(recursion: Recursion | None) -> list[Entry]:
-    return [a for a in (recursion.count, recursion.condition) if a] if recursion else []
-
-
-def _sources(entry: Entry) -> Iterable[Entry]:
-    if entry.op == "carry":
-        recursion = entry.detail[0]
-        return recursion.start[entry], recursion.following[entry], *_control(recursion)
-    if entry.op in ("last", "recall"):
-        return *entry.operands, entry.detail[1], *_control(entry.detail[0])
-    return entry.operands
 
 
 def _indices(entry: Entry) -> Sequence[Entry]:
@@ -49,14 +36,14 @@ def _fills_the_cache(entry: Entry) -> bool:
 def _reached_from(seeds: Iterable[Entry], needed: set[Entry]) -> set[Entry]:
     users = collections.defaultdict(list)
     for entry in needed:
-        for source in _sources(entry):
+        for source in sources_of(entry):
             users[source].append(entry)
     return needed_for(seeds, users.__getitem__)
 
 
 def _fusable_products(computed: set[Entry], written: list[Entry]) -> dict[Entry, Entry]:
     """For each sum or difference of floats, a product in it that nothing else needs."""
-    uses = collections.Counter(itertools.chain(written, *map(_sources, computed)))
+    uses = collections.Counter(itertools.chain(written, *map(sources_of, computed)))
     return {
         entry: term
         for entry in computed
@@ -143,7 +130,7 @@ class Schedule:
         own, common = (
             [i for i, flag in enumerate(results) if flag is kind] for kind in (True, False)
         )
-        self._needed = needed = needed_for(self._written(own + common), _sources)
+        self._needed = needed = needed_for(self._written(own + common), sources_of)
         if len(needed) > tuning.MOST_COMPILED:
             raise Unsupported(f"it takes {len(needed):,} operations")
         reads = [entry for entry in needed if entry.op == "read"]
@@ -159,14 +146,14 @@ class Schedule:
 
         def unless_shared(entry: Entry) -> Iterable[Entry]:
             if not self._is_worth_sharing(entry):
-                return _sources(entry)
+                return sources_of(entry)
             fetched.add(entry)
             return entry.operands if entry.op == "recall" else ()
 
         each = needed_for(self._written(own), unless_shared) - fetched
         handed = [entry.detail[1] if entry.op == "recall" else entry for entry in fetched]
-        loops = [a for entry in handed for a in _control(recursion_of(entry))]
-        once = needed_for([*self._written(common), *handed, *loops], _sources)
+        loops = [a for entry in handed for a in control_of(recursion_of(entry))]
+        once = needed_for([*self._written(common), *handed, *loops], sources_of)
         if (
             not common
             and sum(map(_operations, once)) < tuning.WORTH_A_STAGE
@@ -185,7 +172,7 @@ class Schedule:
 
     def _written(self, numbers: Sequence[int]) -> list[Entry]:
         results = (self.program.results[i] for i in numbers)
-        return [entry for each in results for entry in (*each.entries, *_control(each.recursion))]
+        return [entry for each in results for entry in (*each.entries, *control_of(each.recursion))]
 
     def _is_worth_sharing(self, entry: Entry) -> bool:
         if entry in self.varying or entry.op in ("constant", "steps", "index", "table", "spread"):
