@@ -136,8 +136,8 @@ CASES = MAIN | {
     "particle filter": _sampling(kf.particle_filter, particles=PARTICLES),
     "filter, 16 states": Case(
         _fields(kf.filter, "mean"),
-        observed(problems.sixteen_states, own_noise=True),
-        needs_a_kernel=operator.attrgetter("is_gpu"),
+        observed(functools.partial(problems.dense, 16), own_noise=True),
+        needs_a_kernel=operator.attrgetter("has_kernels"),
     ),
     "filter, every field": Case(
         _fields(kf.filter, "mean cov gain innovation log_likelihood ok"), _MOTION

@@ -32,10 +32,10 @@ def tracker() -> kf.Model:
     return kf.models.constant_velocity(2)
 
 
-def sixteen_states() -> kf.Model:
-    """A dense model with eight sensors."""
+def dense(n: int) -> kf.Model:
+    """A dense model with half as many sensors as states."""
     rng = np.random.default_rng(0)
-    F, H = 0.95 * np.linalg.qr(rng.normal(size=(16, 16)))[0], rng.normal(size=(8, 16))
+    F, H = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(n // 2, n))
     return kf.Model(F=F, H=H, Q=0.1, R=1.0, P0=1.0)
 
 

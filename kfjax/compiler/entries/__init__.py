@@ -4,6 +4,8 @@ Slices, transposes and the like only move entries about, so they leave nothing b
 known zeros and ones. What remains is the same for any number of runs side by side, which is what
 the lanes of a vector or the threads of a GPU can take.
 
+A program with large matrices holds each of them in one entry instead; see `blocks` and `large`.
+
 To give entries another primitive, add a `Rule` to `operations.RULES`, and an operation to the
-generated programs of the tests.
+generated programs of the tests. It then takes large arrays entry by entry, until `large` has a rule.
 """

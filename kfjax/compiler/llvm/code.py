@@ -9,6 +9,13 @@ from kfjax.compiler.entries.recursion import Recursion
 
 Scope = Recursion | None
 
+# What ends every module: the marks of a branch that is rare, and of a loop that stays rolled.
+METADATA = """
+!0 = !{!"branch_weights", i32 1, i32 100000}
+!1 = distinct !{!1, !2}
+!2 = !{!"llvm.loop.unroll.disable"}
+"""
+
 
 class Carried(NamedTuple):
     """A value that a loop hands from step to step."""
@@ -25,6 +32,7 @@ class Loop(NamedTuple):
     carried: list[Carried]
     lines: list["str | Loop"]
     after: str
+    stays_rolled: bool = False  # a GPU's assembler takes six times as long if it may unroll it
 
 
 # A string may hold several lines, and blocks, which then stay together.
@@ -87,4 +95,5 @@ def flattened(lines: Iterable[Line], ahead_of_loops: str = "") -> Iterator[str]:
         for name, kind, first, following in line.carried:
             yield f"{name} = phi {kind} [{first}, {before}], [{following}, {end}]"
         yield from flattened(line.lines, ahead_of_loops)
-        yield from (f"br label {end}", label(end), f"br label {head}", label(line.after))
+        again = f"br label {head}{', !llvm.loop !1' * line.stays_rolled}"
+        yield from (f"br label {end}", label(end), again, label(line.after))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from kfjax.compiler import tuning
 from kfjax.compiler.llvm import machine
-from kfjax.compiler.llvm.code import flattened
+from kfjax.compiler.llvm.code import METADATA, flattened
 from kfjax.compiler.llvm.cpu import interrupts
 from kfjax.compiler.llvm.cpu.buffers import Buffers
 from kfjax.compiler.llvm.emitter import emit
@@ -92,7 +92,7 @@ def as_text(processor: machine.Machine, schedule: Schedule) -> tuple[str, list[t
         lines.append("%status = zext i1 %stopped to i64\nret i64 %status\n}")
     lines += declarations, interrupts.DECLARATIONS, *instructions.functions.values()
     lines.append('attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }')
-    return "\n".join([*lines, '!0 = !{!"branch_weights", i32 1, i32 100000}']), memory
+    return "\n".join([*lines, METADATA]), memory
 
 
 class Division(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from kfjax.compiler import tuning
 from kfjax.compiler.entries.graph import Unsupported
 from kfjax.compiler.llvm import machine
-from kfjax.compiler.llvm.code import flattened
+from kfjax.compiler.llvm.code import METADATA, flattened
 from kfjax.compiler.llvm.cuda.buffers import Argument, WarpBuffers
 from kfjax.compiler.llvm.cuda.registers import Slots, fit_registers
 from kfjax.compiler.llvm.cuda.tiles import SYNCHRONIZE, WARP
@@ -74,7 +74,7 @@ declare void @llvm.nvvm.bar.warp.sync(i32)
 declare i1 @llvm.nvvm.vote.any.sync(i32, i1)
 {functions}
 attributes #0 = {{ nounwind }}
-!0 = !{{!"branch_weights", i32 1, i32 100000}}
+{metadata}
 """
 
 
@@ -162,6 +162,7 @@ def _kernel(schedule: Schedule, stage: Stage, summed: Sequence[bool]) -> Kernel:
         size=max(size, 1),
         arguments=", ".join(["i32* noalias readonly %sizes", *declared]),
         lasting=lasting,
+        metadata=METADATA,
         variables="\n".join([*buffers.variables, *pointers]),
         # No thread begins on a loop's tiles while another still reads those that they replace.
         body="\n".join(flattened(lines, SYNCHRONIZE)),

@@ -189,6 +189,8 @@ class Filler:
             )
         elif width > 1 and count <= _UNROLLED and length <= 2 * _UNROLLED:
             together = count
+        elif nest.vectors.width == nest.vectors.team == 1 and length <= _LONG_CHAIN:
+            together = min(count, _UNROLLED)  # a GPU's thread then waits for their loads at once
         with nest.grid(shape[:-1]) as outer:
 
             def store(first: Index, count: int, wide: int) -> None:

@@ -208,7 +208,7 @@ class Nest:
             )
         code.add(body, f"{more} = add i64 {counter}, {step}")  # type: ignore[arg-type]
         lines = code.lines.pop(self.scopes.pop())
-        code.lines[self.scopes[-1]].append(Loop(carried, lines, after))
+        code.lines[self.scopes[-1]].append(Loop(carried, lines, after, stays_rolled=True))
 
     @contextlib.contextmanager
     def each(
