@@ -7,5 +7,5 @@ the lanes of a vector or the threads of a GPU can take.
 A program with large matrices holds each of them in one entry instead; see `blocks` and `large`.
 
 To give entries another primitive, add a `Rule` to `operations.RULES`, and an operation to the
-generated programs of the tests. It then takes large arrays entry by entry, until `large` has a rule.
+generated programs of the tests. Without a rule in `large` too, it writes large arrays out.
 """

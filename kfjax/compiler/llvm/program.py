@@ -13,7 +13,7 @@ from kfjax.compiler.entries import arrays, interpreter, looped
 from kfjax.compiler.entries.arrays import EntryArray
 from kfjax.compiler.entries.blocks import BlockGraph, without_ones
 from kfjax.compiler.entries.definitions import DEFINITIONS
-from kfjax.compiler.entries.graph import Entry, Shape, TooManyEntries, check_type
+from kfjax.compiler.entries.graph import Entry, Shape, TooManyEntries, Unsupported, check_type
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.modes import without_collecting
@@ -117,7 +117,8 @@ def translate(
     if budget := tuning.most_written_out(largest, has_steps=steps != 1):
         graph = LoopGraph(*settings)
         graph.most_entries = budget
-        with contextlib.suppress(TooManyEntries):
+        # Among large matrices, a long axis may also have been taken for time.
+        with contextlib.suppress(Unsupported if budget < tuning.MOST_ENTRIES else TooManyEntries):
             return _translated(graph, jaxpr, known, times)
     return _translated(BlockGraph(*settings), jaxpr, known, times)
 
