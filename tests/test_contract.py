@@ -190,9 +190,10 @@ def test_large_matrices_lower_at_full_precision_with_all_runs_together(verb, per
     def call(model, y):
         return verb(model, y).mean.sum() + kf.log_likelihood(model, y).sum()
 
-    text = lowered(call, wide(24, per_run), np.ones((500, 3, 24), np.float32))
-    assert "dot_general" in text
-    assert "tensor<24x1x500xf32>" in text
+    arguments = wide(24, per_run), np.ones((500, 3, 24), np.float32)
+    assert "dot_general" in lowered(call, *arguments)
+    with kf.kernels("scan"):
+        assert "tensor<24x1x500xf32>" in lowered(call, *arguments)
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

@@ -23,6 +23,8 @@ FEW_ENTRIES, FEW_OPERATIONS, LARGEST_SPARSE = 8, 96, 1024
 LARGEST_IN_LANES = 28
 # The rows of the largest matrix that a kernel is meant for, and the longest axis of any block.
 LARGEST_MATRIX, LONGEST_BLOCK = 256, 4096
+# The most entries of a matrix in a product. A library's, which goes by the caches, is then quicker.
+LARGEST_PRODUCT = 2**20
 # The most entries of an array whose zeros and ones are looked for.
 LARGEST_PATTERN = 2**16
 # Operations on a vector of runs: those that are worth waking a thread, and the most in one task.

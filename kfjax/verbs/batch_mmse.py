@@ -105,7 +105,7 @@ def _mean_half(
 @jax.jit
 def _batch_mmse(model: Model, series: Series) -> Estimate:
     layout, system, data = reduce_problem(model, series)
-    layout = layout._replace(size=layout.size * series.steps)
+    layout = layout._replace(size=layout.size * series.steps, small=False)
     cov, (mean, ok) = run_halves(layout, system, data, _covariance_half, _mean_half)
     return Estimate(layout.vectors(mean), layout.matrices(cov), layout.scalars(ok))
 
@@ -153,6 +153,5 @@ def batch_mmse(
             f"y has {series.steps} steps, for which batch_mmse would need {needed / 2**30:.3g} GiB "
             "of memory; use kf.smooth, which gives the same answer in linear time."
         )
-    return run_estimator(
-        Estimator("batch_mmse", _batch_mmse, Estimate, paddable=False), model, series
-    )
+    estimator = Estimator("batch_mmse", _batch_mmse, Estimate, paddable=False, as_one_kernel=False)
+    return run_estimator(estimator, model, series)

@@ -125,7 +125,8 @@ def test_an_optimiser_is_not_waited_for_at_each_step(optimizer, evaluations):
     assert 0 < len(waits) <= len(evaluations) / 4
     with jax.default_device(jax.devices("cpu")[0]):
         usual = kf.fit(unit_model(Q=9.0), Y, **options)
-    all_close(fit.params, usual.params, 1e-6)
+    # Together, since a variance that is best at zero has no digits of its own.
+    close(*(np.stack(jax.tree.leaves(each.params)) for each in (fit, usual)), 1e-6)
     assert fit.converged == usual.converged and (not optimizer or fit.steps == 43)
     close(fit.history[-1], usual.history[-1])
 

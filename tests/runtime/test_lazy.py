@@ -178,8 +178,12 @@ def temporary_bytes(spy, read):
         lowered = program.func.lower(*Chunks(plan, operands).first(), **program.keywords)
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
+    def of_a_kernel(kernel, steps, *_):
+        return sum(slope * steps + rest for slope, rest in kernel.memory)
+
     sizes = spy("kfjax.runtime.deferred.run_in_chunks", size)
-    return read(), max(sizes)
+    in_kernels = spy("kfjax.compiler.llvm.cpu.kernel.Kernel.divide", of_a_kernel)
+    return read(), max(sizes + in_kernels)
 
 
 LARGE_READS = {
@@ -189,14 +193,16 @@ LARGE_READS = {
 }
 
 
+@pytest.mark.parametrize("mode", ["auto", "scan"])
 @pytest.mark.parametrize("name", quick(LARGE_READS))
-def test_many_states_store_no_covariance_that_is_not_read(name, thresholds, spy):
+def test_many_states_store_no_covariance_that_is_not_read(name, mode, thresholds, spy):
     n, steps, rng = 60, 500, np.random.default_rng(0)
     model = kf.Model(F=rng.normal(size=(n, n)) / 12, H=rng.normal(size=n), Q=1, R=1, P0=1)
     y, read = rng.normal(size=steps), LARGE_READS[name]
     expected = jax.jit(read)(model, y)
     thresholds(MOST_UNASKED=2**20, MOST_STORED=2**20)
-    found, size = temporary_bytes(spy, lambda: read(model, y))
+    with kf.kernels(mode):
+        found, size = temporary_bytes(spy, lambda: read(model, y))
     close(found, expected)
     assert size < 0.3 * steps * n * n * 8
 

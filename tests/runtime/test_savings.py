@@ -78,7 +78,7 @@ ROUTES = {
     "shared kernel": (kf.smooth, {}, "all in one kernel", None),
     "collapsed": (kf.smooth, {"n": 5, "m": 16}, "collapsed", collapsing),
     "collapsed filter": (kf.filter, {"n": 5, "m": 16, "own": True}, "collapsed", collapsing),
-    "in turn": (kf.smooth, {"m": 32, "moving": True}, "taken in turn", None),
+    "in turn": (kf.smooth, {"m": 32, "moving": True}, "taken in turn", collapsing),
     "known zeros": (kf.smooth, {"n": 12, "banded": True}, "known zeros in F", None),
     "means apart": (kf.smooth, {}, "adjoint form for the means", with_means_apart),
     "padded on a device": (kf.smooth, {"own": True}, "padded to", on_a_device),

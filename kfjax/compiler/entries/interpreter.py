@@ -310,13 +310,14 @@ def _equation(graph: LoopGraph, equation: Equation, operands: list[EntryArray]) 
         raise Unsupported(f"it uses {name}")
     rule.check(equation)
     if name in _CONTROL:
-        return rule.translate(graph, equation, operands)
-    out = equation.outvars[0].aval
-    if isinstance(graph, BlockGraph):
-        results = large.translate(graph, name, out, operands, equation.params)
+        results = rule.translate(graph, equation, operands)
     else:
-        results = rule.translate(graph, out, *operands, equation.params)
-    results = results if equation.primitive.multiple_results else [results]
+        out, params = equation.outvars[0].aval, equation.params
+        if isinstance(graph, BlockGraph):
+            results = large.translate(graph, name, out, operands, params)
+        else:
+            results = rule.translate(graph, out, *operands, params)
+        results = results if equation.primitive.multiple_results else [results]
     for found, variable in zip(results, equation.outvars, strict=True):
         other_type = found.entries.size and found.entries.flat[0].dtype != variable.aval.dtype
         if other_type or found.shape != variable.aval.shape:

@@ -225,6 +225,10 @@ def _pad(graph: BlockGraph, out: Shaped, a: EntryArray, *rest: Any) -> EntryArra
 def eliminate(graph: BlockGraph, matrices: EntryArray, floors: EntryArray) -> list[EntryArray]:
     """The results of the primitive in `compiler.elimination`."""
     *leading, rows, columns, lanes = range(len(matrices.shape))
+    matrices, floors = (  # as many rows as steps may have been taken for time
+        a if a.time in leading else looped.without_time(graph, as_block(graph, a))
+        for a in (matrices, floors)
+    )
     matrices = looped.transpose(graph, matrices, [*leading, lanes, rows, columns])
     floors = looped.transpose(graph, floors, [*leading, lanes, columns, rows])
     matrices, floors = looped.with_one_time(graph, [matrices, floors])

@@ -114,6 +114,8 @@ def translate(
     this takes few entries; otherwise they are looped over.
     """
     settings, largest = (DEFINITIONS, steps, "cpu", left_out), _largest_matrix(jaxpr, steps)
+    if largest > tuning.LARGEST_PRODUCT:
+        raise Unsupported(f"it multiplies a matrix of {largest:,} entries")
     if budget := tuning.most_written_out(largest, has_steps=steps != 1):
         graph = LoopGraph(*settings)
         graph.most_entries = budget

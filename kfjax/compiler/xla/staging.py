@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kfjax.compiler.xla.digests import describe_jaxpr, digest_of
-from kfjax.compiler.xla.extensions import is_literal, pieces
+from kfjax.compiler.xla.extensions import equations_named, is_literal, pieces
 from kfjax.compiler.xla.types import Atom, Jaxpr, PyTree, PyTreeFunction
 
 _lifted: contextvars.ContextVar[type | None] = contextvars.ContextVar("lifted", default=None)
@@ -59,9 +59,12 @@ class Staged:
 
     @property
     def calls_back(self) -> bool:
-        """Whether the function calls back into Python, which reads its variables only then."""
+        """Whether the function has a callback or a rule in Python, which reads variables later."""
         meshes = jax.sharding.Mesh | jax.sharding.AbstractMesh  # which any inner `jit` holds
-        return any(callable(a) and not isinstance(a, meshes) for a in self.program.objects)
+        if any(callable(a) and not isinstance(a, meshes) for a in self.program.objects):
+            return True
+        rules = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+        return any(next(equations_named(name, self.program.jaxpr), None) for name in rules)
 
     def reads_first_argument(self) -> bool:
         jaxpr = self.program.jaxpr

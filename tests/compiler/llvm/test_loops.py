@@ -79,6 +79,15 @@ def test_a_factorisation_drops_just_the_pivots_that_are_zero(size, way, loops):
     close(weights[..., 0, 0], np.where(pivots > 0, 1 / np.maximum(pivots, 1), 0), 1e-13)
 
 
+def test_as_many_rows_as_steps_are_still_a_matrix(loops):
+    def weights(y):
+        return factorize((jnp.outer(y, y) + jnp.eye(len(y)))[..., None]).weights[:, 0, 0]
+
+    y = np.random.default_rng(0).normal(size=(3, 11))
+    totals = 1 + np.cumsum(y**2, 1)
+    close(in_a_kernel(weights, y, timed=True), (totals - y**2) / totals, 1e-13)
+
+
 def test_tiles_pass_over_zeros_and_the_upper_triangle():
     def terms(a, b, lower=False):
         tiles = tiling(a, b, 1, 30, lower)

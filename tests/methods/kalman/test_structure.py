@@ -143,7 +143,8 @@ def test_a_handover_in_a_batch_and_before_a_forecast():
 
 
 @pytest.mark.full
-def test_the_sensors_that_are_seen_may_be_nearly_collinear():
+def test_the_sensors_that_are_seen_may_be_nearly_collinear(thresholds):
+    thresholds(worth_collapsing=True)
     H = np.vander(np.geomspace(1e-3, 1, 40), 6, increasing=True)
     model = kf.models.static(H, R=1e-4, P0=100)
     y = np.array(kf.simulate(0, model, 2)[1])

@@ -61,15 +61,11 @@ def _in_order(
     return last.cov, corrections
 
 
-def _unless_settled(
-    system: System, plain: PyTreeFunction, settling: PyTreeFunction, *problem: PyTree
-) -> Any:
-    """`plain(*problem)`, by way of `settling` if its covariances may settle.
+def _by_settling(plain: PyTreeFunction, settling: PyTreeFunction, *problem: PyTree) -> Any:
+    """`plain(*problem)`, by way of `settling`.
 
-    Their tangents are still found at every step, since those settle later than the values.
+    The tangents are still found at every step, since they settle later than the values.
     """
-    if not may_settle(system):
-        return plain(*problem)
     settled = settling(*lax.stop_gradient(problem))
     return with_derivative(lambda at, _, change: jax.jvp(plain, at, change)[1], problem, settled)
 
@@ -85,8 +81,10 @@ def forward_covariances(system: System) -> Covariances:
         updated = finish_covariances(system, last, corrections)
         return updated._replace(ok=updated.ok & agreed)
     problem = at_step(prior_cov(system), 0), system.fields, system.active
+    if not may_settle(system):
+        return finish_covariances(system, *_in_order(*problem, system.steps))
     ways = (functools.partial(way, steps=system.steps) for way in (_in_order, until_settled))
-    return finish_covariances(system, *_unless_settled(system, *ways, *problem))
+    return finish_covariances(system, *_by_settling(*ways, *problem))
 
 
 def finish_means(covariances: Covariances, last: Array, updated: MeanUpdate) -> Means:
@@ -127,25 +125,30 @@ def whole_step(
     return (factored, x), (correction._replace(sensitivity=reduced), updated)
 
 
-def forward(system: System, data: Data) -> tuple[Covariances, Means]:
-    """Both halves of the filter; in one sweep where possible, so that no gain is stored."""
-    settles_by_stretches = may_settle(system) and not entrywise.value
-    if system.parallel or settles_by_stretches or data.active is not None:
-        covariances = forward_covariances(system)
-        return covariances, forward_means(system, covariances, data)
-    steps = system.steps
+def _forward_until_settled(start: tuple, rows: tuple, steps: int, active: Array | None) -> tuple:
+    """The sweep of `whole_step`, for a kernel whose covariances may settle."""
 
-    def plain(prior: FactoredCov, m0: Array, rows: tuple, active: Array | None) -> tuple:
-        return sweep(whole_step, (prior, m0), rows, steps, active=active)
+    def plain(start: tuple, rows: tuple, active: Array | None) -> tuple:
+        return sweep(whole_step, start, rows, steps, active=active)
 
-    def settling(prior: FactoredCov, m0: Array, rows: tuple, active: Array | None) -> tuple:
+    def settling(start: tuple, rows: tuple, active: Array | None) -> tuple:
         step = functools.partial(whole_step, of_covariances=watched_step)
-        (watch, x), found = sweep(
-            step, (Watch.start(prior, rows[0]), m0), rows, steps, active=active
-        )
+        watching = Watch.start(start[0], rows[0]), start[1]
+        (watch, x), found = sweep(step, watching, rows, steps, active=active)
         return (watch.predicted, x), found
 
-    problem = at_step(prior_cov(system), 0), data.m0[0], (system.fields, data.inputs), system.active
-    (factored, x), (corrections, updated) = _unless_settled(system, plain, settling, *problem)
+    return _by_settling(plain, settling, start, rows, active)
+
+
+def forward(system: System, data: Data) -> tuple[Covariances, Means]:
+    """Both halves of the filter; in one sweep where possible, so that no gain is stored."""
+    settles = may_settle(system)
+    if system.parallel or (settles and not entrywise.value) or data.active is not None:
+        covariances = forward_covariances(system)
+        return covariances, forward_means(system, covariances, data)
+
+    start, rows = (at_step(prior_cov(system), 0), data.m0[0]), (system.fields, data.inputs)
+    take = _forward_until_settled if settles else functools.partial(sweep, whole_step)
+    (factored, x), (corrections, updated) = take(start, rows, system.steps, active=system.active)
     covariances = finish_covariances(system, factored.cov, corrections)
     return covariances, finish_means(covariances, x, updated)
