@@ -1,6 +1,7 @@
 """Where a large matrix may be nonzero, whatever numbers it holds."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +33,9 @@ def find_pattern(nonzero: np.ndarray) -> SparsityPattern | None:
     """The lines that cover the `nonzero` entries, greedily; None unless they leave most out."""
     i, j = np.nonzero(nonzero)
     lines: list[list[int]] = [[], [], []]
+    most = math.ceil(min(_MOST_LINES, 0.45 * min(nonzero.shape)))
     while len(i):
-        if sum(map(len, lines)) >= min(_MOST_LINES, 0.45 * min(nonzero.shape)):
+        if len(i) > (most - sum(map(len, lines))) * max(nonzero.shape):
             return None
         labels = j - i, i, j
         tallies = [np.unique(label, return_counts=True) for label in labels]
