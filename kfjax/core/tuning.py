@@ -1,4 +1,4 @@
-"""Sizes at which the library changes path. ``docs/performance.md`` has the measurements."""
+"""Sizes at which the library changes path. ``python -m benchmarks.savings`` measures them."""
 
 # Longest inner dimension of a product that is written elementwise rather than as a `dot`.
 ELEMENTWISE_SINGLE = 16  # neither side has lanes
@@ -62,6 +62,12 @@ STUDY_TASK, KERNEL_STUDY_TASK = 100_000, 1_000_000
 USUAL_MEMORY = 12 * 2**30
 # The most steps times states for which a study's kernel keeps a sum in each lane.
 LONGEST_SUMS = 100_000
+
+
+def kernel_study_task(steps: int, size: int) -> float:
+    """A thread's runs at a time: fewer of a large model, but enough to pay for its gains."""
+    usual = KERNEL_STUDY_TASK / steps
+    return usual if size <= FEW_STATES else min(usual, max(usual * (4 / size) ** 2, 12 * size))
 
 
 def cpu_study_chunk(steps: int, size: int) -> int:

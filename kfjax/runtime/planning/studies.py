@@ -36,8 +36,10 @@ def plan_study(call: Studying, settings: Settings) -> StudyPlan:
     chunk = _runs_in_a_chunk(call, plan)
     if plan.route is Route.TRACED:
         wanted: float = min(runs, call.kept)
+    elif plan.direct:
+        wanted = tuning.kernel_study_task(steps, size)
     else:
-        wanted = (tuning.KERNEL_STUDY_TASK if plan.direct else tuning.STUDY_TASK) / steps
+        wanted = tuning.STUDY_TASK / steps
     task = chunk * math.ceil(wanted / chunk)
     is_threaded = on_host and call.compiled and not plan.each_a_kernel
     threads = min(settings.threads, math.ceil(runs / task)) if is_threaded else 1
