@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from kfjax.compiler.entries.blocks import Window
 from kfjax.compiler.entries.graph import BOOL, Entry, Shape
 from kfjax.compiler.entries.recursion import Recursion
 from kfjax.compiler.llvm.code import Carried, Scope
@@ -132,7 +131,7 @@ class BlockEmitter:
         self._code.add(scope, self._workspace.note(line, place.rooms))
 
     def _join(self, scope: Scope, entry: Entry, place: Place) -> None:
-        filler, window = self._filler(entry), Window((), (), ())
+        filler = self._filler(entry)
         for part, window in zip(entry.operands, entry.detail, strict=True):
             if window.shape:
                 inside = filler.nest.window(filler.nest.take(place), window, entry.shape)
