@@ -102,9 +102,10 @@ def variance_error(
     """The worst relative rounding error of `variances` that are sums of `terms`.
 
     With an exact sensor a variance may truly vanish, so it is held against its process noise.
+    Any other that has come out negative is lost.
     """
     noise = diagonal(model.W)
-    has_noise, variances = fold_rows(jnp.logical_and, model.has_noise), jnp.abs(variances)
+    has_noise = fold_rows(jnp.logical_and, model.has_noise)
     floor = jnp.where(has_noise, 0, jnp.where(noise > 0, noise, jnp.inf))
     # As a product, so that all checks of the same variances share one division.
     weights = 1 / jnp.maximum(variances, jnp.maximum(floor, jnp.finfo(terms.dtype).tiny))
@@ -143,8 +144,8 @@ def _column_sums(a: Array) -> Array:
 
 def _handed_on(
     model: StepModel, error: Array, terms: Array, after: Array, next_cov: Array
-) -> tuple[Array, Array, Array]:
-    """The relative error that the variances `after` an update hand on; and that, compounded.
+) -> tuple[Array, Array, Array, Array]:
+    """The relative error of the variances `after` an update, and of the next; and those compounded.
 
     An update that cancels digits does so in a covariance which may have lost as many before. That
     recurs at every step where F makes states grow. Under a vague prior it passes, once F no longer
@@ -172,7 +173,7 @@ def _handed_on(
     ratio = jnp.where(few, ratio * jnp.sqrt(ratio), ratio)
     recurring = error * jnp.minimum(ratio, (growth - 1) * growth**3 / 4)
     passing = jnp.minimum(error, ahead) * spread / 2
-    return error, recurring * (_ROOT_MARGIN if by_roots else 1), passing
+    return error, ahead, recurring * (_ROOT_MARGIN if by_roots else 1), passing
 
 
 def sensitivity(
@@ -212,9 +213,9 @@ def sensitivity(
         predicted = jnp.maximum(predicted, _LIKELIHOOD_SUM_SHARE * sums)
     precisions = _column_sums(factor.whitener**2 * factor.weights)
     own_variances = _inverse(precisions, jnp.asarray(model.gain is None))
-    handed_on, recurring, passing = _handed_on(model, error, terms, after, next_cov)
+    handed_on, ahead, recurring, passing = _handed_on(model, error, terms, after, next_cov)
     # Joseph's form leaves the square of the gain's rounding in a variance.
-    updated = jnp.maximum(updated, digits.eps * passed_on)
+    updated = jnp.maximum(jnp.maximum(updated, ahead), digits.eps * passed_on)
     gain_error = digits.eps * (passed_on * scale) + recurring * (recurring * own_variances)
     residual_error = digits.eps**2 * sum_rows(_product(model.H**2, after))
     compounded = jnp.maximum(passing, _RECURRING_SHARE * recurring)

@@ -6,6 +6,7 @@ lagged estimates are sliding windows of those maps. A step chooses by the adjoin
 Earlier windows end sooner, and lose no more to rounding at that step.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,9 +27,9 @@ from kfjax.core.linalg import (
 )
 from kfjax.methods.kalman import health
 from kfjax.methods.kalman.linear import backward
-from kfjax.methods.kalman.linear.backward import BackwardKernel, Smoothing
+from kfjax.methods.kalman.linear.backward import BackwardKernel, RoundingError, Smoothing
 from kfjax.methods.kalman.linear.forward import forward_covariances, forward_means
-from kfjax.methods.kalman.problem import Data, StepModel, System
+from kfjax.methods.kalman.problem import Data, System
 from kfjax.methods.kalman.smoothing import SmootherGains, guide_for_means
 from kfjax.methods.kalman.step import Correction
 from kfjax.methods.kalman.sweeps import all_steps, sweep
@@ -47,7 +48,7 @@ class _Choice(NamedTuple):
     """The form that a step takes, and its map of covariances."""
 
     by_adjoint: Array
-    error: Array
+    error: RoundingError
     gain: Array  # as in `_Stretch`
     cov: Array  # what the step gives for zeros
     kernel: BackwardKernel
@@ -65,10 +66,11 @@ def _spread(A: Array, cov: Array, addend: Array) -> Array:
     return mirrored(sandwich(A, cov, addend))
 
 
-def _on_information(A: Array, later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple:
-    """N, and the largest diagonal that it has had."""
+def _on_information(by_roots: bool, A: Array, later: tuple, own: tuple) -> tuple[Array, Array]:
+    """N, and the largest terms that its diagonal has had."""
     N = _spread(A, later[0], own[0])
-    return N, jnp.maximum(jnp.maximum(later[1], own[1]), jnp.abs(diagonal(N)))
+    peak = jnp.maximum(later[1], own[1])
+    return N, jnp.maximum(peak, backward.information_terms(N, later[0], A, by_roots))
 
 
 def _on_covariances(stretch: _Stretch, later: tuple[Array, Array], own: tuple) -> tuple:
@@ -96,12 +98,12 @@ def _stretches(system: System, apply: Any) -> Algebra:
 
 def _choose_forms(system: System, steps: Correction, sensed: Array, lag: Array) -> _Choice:
     """The more accurate form at each step. `sensed` is the information in each step's readings."""
-    algebra = Algebra(identity_for(system.P0), matmul, _on_information)
+    algebra = Algebra(identity_for(system.P0), matmul, partial(_on_information, system.sqrt))
     maps = transpose(steps.transition), (sensed, jnp.abs(diagonal(sensed)))
     information = over_windows(algebra, lax.stop_gradient(maps), lag, system)
     nothing = backward.final_state(system)
 
-    def choose(error: Array, row: tuple[StepModel, Correction, tuple]) -> tuple[Array, _Choice]:
+    def choose(error: RoundingError, row: tuple) -> tuple[RoundingError, _Choice]:
         fields, correction, (N, peak) = row
         P, kernel = correction.filtered.cov, backward.backward_kernel(fields, correction)
         future = nothing._replace(information=N, peak=peak, error=error)
@@ -114,7 +116,10 @@ def _choose_forms(system: System, steps: Correction, sensed: Array, lag: Array) 
 
     rows = system.fields, steps, information
     if system.parallel:
-        return all_steps(choose, nothing.error[None], rows, system.steps, True)[1]
+        entering = RoundingError(nothing.error.of_cov[None])
+        chosen = all_steps(choose, entering, rows, system.steps, True)[1]
+        error = backward.with_inherited_error(system, chosen.kernel, chosen[:2])[1]
+        return chosen._replace(error=error)
     return sweep(choose, nothing.error, rows, system.steps, True, system.active)[1]
 
 

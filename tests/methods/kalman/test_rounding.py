@@ -224,6 +224,40 @@ def test_a_filter_whose_states_grow_fiftyfold_is_right_or_flagged(dtype, largest
     assert found.ok[errors < 1e-4].mean() > 0.85
 
 
+def smoothed_without_noise(F, H, R, P0, steps, lag):
+    """The variances of a model with Q = 0, which is a regression on x[0], to 80 digits."""
+    F, H, R, P0 = map(np.frompyfunc(lambda a: decimal.Decimal(float(a)), 1, 1), (F, H, R, P0))
+    powers, covs = [0 * F + np.eye(F.shape[-1], dtype=int)], [P0]
+    with decimal.localcontext(prec=80):
+        for _ in range(steps):
+            row, P = H @ powers[-1], covs[-1]
+            covs.append(P - (P @ row.mT) @ (row @ P) / (row @ P @ row.mT + R))
+            powers.append(F @ powers[-1])
+        ends = np.minimum(np.arange(steps) + lag + 1, steps)
+        rows = [(A @ covs[end] * A).sum(-1) for A, end in zip(powers, ends, strict=False)]
+    return np.stack(rows, 1).astype(float)
+
+
+@pytest.mark.parametrize("lag", quick([60, 15], 60))
+@pytest.mark.parametrize(
+    "options", quick([{"form": "sqrt"}, {}, {"parallel": True}], {"form": "sqrt"}), ids=str
+)
+def test_states_that_grow_and_die_without_noise_are_smoothed_right_or_flagged(options, lag):
+    rng, runs, steps = np.random.default_rng(0), 300, 60
+    F = np.diag([1.1, 0.4, 1]) + 0.1 * np.triu(rng.normal(size=(runs, 3, 3)), 1)
+    R, P0 = 10 ** rng.uniform([[-3], [0]], [[1], [2.8]], (2, runs))[..., None, None]
+    fields = [np.float32(a) for a in (F, rng.normal(size=(runs, 1, 3)), R, P0 * np.eye(3))]
+    model = kf.Model(**dict(zip(["F", "H", "R", "P0"], map(kf.PerRun, fields), strict=True)), Q=0)
+    y = np.zeros((runs, steps, 1), np.float32)
+    found = (
+        kf.smooth(model, y, **options) if lag == steps else kf.fixed_lag(model, y, lag, **options)
+    )
+    exact = smoothed_without_noise(*fields, steps, lag)
+    errors = np.where(exact > 1e-30, np.abs(found.std**2 / exact - 1), 0).max((1, 2))
+    assert errors[found.ok].max() < 0.1 < errors.max()
+    assert found.ok[errors < 1e-4].mean() > 0.85
+
+
 @pytest.mark.parametrize(
     "prior", [{"P0": 0}, {"P0": [0, 1]}, {"P0": [1e-20, 1]}, {"diffuse": True}]
 )

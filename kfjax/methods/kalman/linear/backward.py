@@ -8,8 +8,10 @@ whose estimated rounding error is smaller; in exact arithmetic they are equal.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,6 +49,8 @@ from kfjax.methods.kalman.sweeps import (
     sweep,
 )
 
+_ROOT_ADVANTAGE = 64  # only the recursion has a square-root form, which is left reluctantly
+
 
 class BackwardKernel(NamedTuple):
     """The law of x[t] given x[t+1] and the data up to t."""
@@ -58,13 +62,27 @@ class BackwardKernel(NamedTuple):
     factor: Factor  # of `next_cov`
 
 
+class RoundingError(NamedTuple):
+    """The rounding that a smoothed covariance holds, as the sizes of the terms that made it.
+
+    The recursion hands both parts on. Rounding of a covariance costs twice as many digits as that
+    of its root, so what the adjoint form has lost is kept apart from what the roots lose.
+    """
+
+    of_cov: Array
+    of_root: Any = None
+
+
+Choice = tuple[Array, RoundingError]  # whether a step takes the adjoint form, and its error then
+
+
 class BackwardState(NamedTuple):
     """What the steps after t pass back to step t."""
 
     information: Array  # N
-    peak: Array  # the largest diagonal of N so far, which sizes its rounding error
+    peak: Array  # the largest terms of N's diagonal so far, which size its rounding error
     smoothed: FactoredCov
-    error: Array  # the rounding error of `smoothed`, in units of eps
+    error: RoundingError  # of `smoothed`
 
 
 class Smoothing(NamedTuple):
@@ -100,6 +118,17 @@ def information_step(N: Array, fields: StepModel, correction: Correction) -> Arr
     return mirrored(
         equations.information_back(Matrix(N), Matrix(correction.transition), from_sensors).array
     )
+
+
+def information_terms(N: Array, later: Array, A: Array, by_roots: bool) -> Array:
+    """The size of the terms on the diagonal of ``N = A later Aᵀ + ...``.
+
+    A large gain makes them far larger than N. The default form's filter cancels as much, and
+    reports that itself; the square-root form's does not.
+    """
+    N, later, A = lax.stop_gradient((N, later, A))
+    size = jnp.abs(diagonal(N))
+    return jnp.maximum(size, matmul(A**2, jnp.abs(diagonal(later)))) if by_roots else size
 
 
 def entering_information(system: System, corrections: Correction) -> Array:
@@ -155,9 +184,8 @@ def differentiable_gain(kernel: BackwardKernel, unused: Array) -> Array:
 def final_state(system: System) -> BackwardState:
     """The backward state that enters the last step, which no later data inform."""
     zeros = jnp.zeros_like(system.P0[0])
-    return BackwardState(
-        zeros, diagonal(zeros), FactoredCov(zeros, zeros if system.sqrt else None), zeros
-    )
+    nothing = zeros, zeros if system.sqrt else None
+    return BackwardState(zeros, diagonal(zeros), FactoredCov(*nothing), RoundingError(*nothing))
 
 
 def _adjoint_terms(P: Array, FP: Array, peak: Array) -> Array:
@@ -167,28 +195,46 @@ def _adjoint_terms(P: Array, FP: Array, peak: Array) -> Array:
 
 def choose_form(
     future: BackwardState, P: Array, direct: Array, kernel: BackwardKernel, parallel: bool = False
-) -> tuple[Array, Array]:
+) -> Choice:
     """Whether the adjoint form, `direct`, is the more accurate, and the error of the form chosen.
 
-    Each is judged by its worst variance. The adjoint form is taken until it is `bias` times worse.
+    Each is judged by its worst variance. The adjoint form is taken until it is a few times worse.
     """
     future, P, direct, kernel = lax.stop_gradient((future, P, direct, kernel))
     eye = identity_for(P).reshape((1,) * (P.ndim - 3) + (*P.shape[-3:-1], 1))
     filtered, eps = jnp.abs(diagonal(P)), jnp.finfo(P.dtype).eps
-    # Only the recursion has a square-root form, so that form leaves it reluctantly.
-    bias = float(eps) ** -0.25 if parallel else 4 if kernel.root is None else 1 / 64
-    adjoint = _adjoint_terms(P, kernel.FP, future.peak)
-    passed_on = future.error + eye * diagonal(kernel.next_cov)
-    recursive = sandwich(kernel.gain, passed_on, eye * filtered)
+    adjoint, is_last = _adjoint_terms(P, kernel.FP, future.peak), sum_rows(future.peak) == 0
+
+    def after_this_step(later: Array) -> Array:
+        return sandwich(kernel.gain, later + eye * diagonal(kernel.next_cov), eye * filtered)
+
+    if kernel.root is None:
+        of_adjoint = RoundingError(eye * adjoint)
+        of_recursion = RoundingError(after_this_step(future.error.of_cov))
+        recursive = diagonal(of_recursion.of_cov) * (float(eps) ** -0.25 if parallel else 4)
+    else:  # a step that no later data inform keeps the filter's root
+        of_adjoint = RoundingError(*(eye * jnp.where(a, 0, adjoint) for a in (is_last, ~is_last)))
+        # What the adjoint form took off a covariance may be rounded again at each step.
+        again = jnp.minimum(diagonal(future.error.of_cov), diagonal(kernel.next_cov))
+        inherited = sandwich(kernel.gain, future.error.of_cov + eye * again)
+        of_recursion = RoundingError(inherited, after_this_step(future.error.of_root))
+        recursive = diagonal(inherited) + diagonal(of_recursion.of_root) / _ROOT_ADVANTAGE
     # A variance that smoothing takes to zero must not drown out the others.
     variances = jnp.abs(diagonal(direct)) + eps**0.5 * filtered
 
     def worst(errors: Array) -> Array:
         return fold_rows(jnp.maximum, jnp.where(is_positive(filtered), errors / variances, 0))
 
-    by_recursion = worst(adjoint) > bias * worst(jnp.abs(diagonal(recursive)))
-    by_adjoint = ~by_recursion | (sum_rows(future.peak) == 0)
-    return by_adjoint, jnp.where(by_adjoint, eye * adjoint, recursive)
+    by_adjoint = ~(worst(adjoint) > worst(jnp.abs(recursive))) | is_last
+    return by_adjoint, jax.tree.map(partial(jnp.where, by_adjoint), of_adjoint, of_recursion)
+
+
+def with_inherited_error(system: System, kernel: BackwardKernel, choice: Choice) -> Choice:
+    """The `choice` that all steps made at once, with the error that the recursion hands on."""
+    by_adjoint, (own, _) = choice
+    A = lax.stop_gradient(jnp.where(by_adjoint, 0, kernel.gain))
+    later = entering_values(sandwich, jnp.zeros_like(system.P0[0]), A, own, system.steps, True)
+    return by_adjoint, RoundingError(sandwich(A, later, own))
 
 
 def _sharpened(terms: Array, P: Array, cov: Array, kernel: BackwardKernel) -> Array:
@@ -215,21 +261,24 @@ def adjoint_form(N: Array, P: Array, kernel: BackwardKernel) -> list[Array]:
 
 
 def smoothing_error(
-    fields: StepModel, P: Array, cov: Array, kernel: BackwardKernel, choice: tuple[Array, Array]
+    fields: StepModel, P: Array, cov: Array, kernel: BackwardKernel, choice: Choice
 ) -> Array:
     """The relative error of the worst variance in `cov`, which P became by the form chosen."""
     by_adjoint, error = choice
-    by_roots = ~by_adjoint & (kernel.root is not None)
-    terms = jnp.where(is_positive(diagonal(P)), diagonal(error), 0)
+    terms, root_terms = jax.tree.map(
+        lambda a: jnp.where(is_positive(diagonal(P)), diagonal(a), 0), error
+    )
     if health.is_single(P) and kernel.root is None and not fields.large:
         terms = jnp.where(by_adjoint, terms, _sharpened(terms, P, cov, kernel))
-    return health.variance_error(*lax.stop_gradient((terms, diagonal(cov), fields)), by_roots)
+    against = lax.stop_gradient((diagonal(cov), fields))
+    lost = health.variance_error(terms, *against)
+    return lost if root_terms is None else lost + health.variance_error(root_terms, *against, True)
 
 
 def smoothing_step(
     future: BackwardState,
     row: tuple[StepModel, Correction, BackwardKernel | None],
-    choice: tuple[Array, Array] | None = None,
+    choice: Choice | None = None,
 ) -> tuple[BackwardState, Smoothing]:
     """One backward step of the covariances, on a row `(fields, correction, kernel or None)`."""
     fields, correction, kernel = row
@@ -254,9 +303,10 @@ def smoothing_step(
     lost = smoothing_error(fields, P, cov, kernel, (by_adjoint, error))
 
     N = information_step(future.information, fields, correction)
-    peak = jnp.maximum(future.peak, jnp.abs(diagonal(lax.stop_gradient(N))))
+    A = transpose(correction.transition)
+    terms = information_terms(N, future.information, A, root is not None)
     cross_cov = jnp.where(by_adjoint, direct_cross, cross.array)
-    state = BackwardState(N, peak, FactoredCov(cov, root), error)
+    state = BackwardState(N, jnp.maximum(future.peak, terms), FactoredCov(cov, root), error)
     return state, Smoothing(cov, cross_cov, J, by_adjoint, lost)
 
 
@@ -266,9 +316,9 @@ def _smooth_in_parallel(system: System, corrections: Correction) -> Smoothing:
     kernel = backward_kernel(system.fields, corrections)
     N = entering_information(system, corrections)
     peak = lax.cummax(jnp.abs(diagonal(lax.stop_gradient(N))), 0, reverse=True)
-    future = BackwardState(N, peak, nothing.smoothed, nothing.error[None])
+    future = BackwardState(N, peak, nothing.smoothed, RoundingError(nothing.error.of_cov[None]))
     direct = adjoint_form(N, P, kernel)[0]
-    choice = choose_form(future, P, direct, kernel, parallel=True)
+    choice = with_inherited_error(system, kernel, choose_form(future, P, direct, kernel, True))
     J = differentiable_gain(kernel, choice[0])
     A = jnp.where(choice[0], 0, J)
     added = jnp.where(choice[0], direct, conditional_cov(system.fields, P, J))
