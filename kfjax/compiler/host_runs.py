@@ -38,6 +38,7 @@ class Task(NamedTuple):
     per_run: Callable[[Any], list[bool]] | None = None
     written_out: bool = False  # no long axis of an operand is to be a loop
     summed: int = 0  # leading results that are summed over whole vectors of runs, on one thread
+    hasty: bool = False  # it runs for so little time that only its compiling counts
 
 
 class Specialization(NamedTuple):
@@ -165,6 +166,7 @@ class _Trace:
                 [many and operand.per_run for operand in self.operands],
                 results,
                 [many and flag for flag in with_runs],
+                effort=int(not task.hasty),
             )
         except Unsupported as reason:
             return str(reason)

@@ -48,16 +48,18 @@ FUSION_ARRAYS = 96
 WORTH_STORING = 200
 
 
-def most_written_out(largest: int, has_steps: bool) -> int:
+def most_written_out(largest: int, operations: int, has_steps: bool) -> int:
     """The entries up to which a program is written out, if its `largest` matrix has so many.
 
     Loops compile sooner, and are as quick on dense matrices from about 8 × 8. Sparse ones are
-    quicker written out, but finding that a program is too long takes time as well.
+    quicker written out, but finding that a program is too long takes time as well. Zeros are
+    found to spare at most half of the `operations` that dense matrices would take.
     """
     if largest <= 36:
         return MOST_ENTRIES
     budget = 45_000 if largest <= 100 else 12_000 if largest <= 400 else 0
-    return budget if has_steps else budget // 4
+    budget = budget if has_steps else budget // 4
+    return budget if operations <= 2 * budget else 0
 
 
 def unrolled_steps(operations: int, lanes: int) -> int:

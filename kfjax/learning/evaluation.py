@@ -149,9 +149,12 @@ def _of_one_run(fixed: PyTree, objective: Objective, *operands: PyTree, work: Ca
 
 
 def objective_kernel(
-    objective: Objective, plan: FitPlan, work: Callable[..., PyTree]
+    objective: Objective, plan: FitPlan, work: Callable[..., PyTree], once: bool = False
 ) -> HostKernel | None:
-    """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned."""
+    """A kernel of θ and the shift, which knows the zeros and ones of all that is not learned.
+
+    A fit calls it many times, unless it is said to be needed only `once`.
+    """
     if plan.direct is None:
         return None
     objective, runs, dtype = to_host(objective), plan.runs or 1, objective.series.dtype
@@ -177,7 +180,7 @@ def objective_kernel(
         plan.settings.threads,
         needs_any_length=bool(objective.takes_any_length),
     )
-    return compile(Task(_of_one_run, (("work", work),)), axes).kernel
+    return compile(Task(_of_one_run, (("work", work),), hasty=once), axes).kernel
 
 
 def _starting_models(objective: Objective, *_: object) -> Any:
@@ -277,9 +280,8 @@ class Evaluator:
     def models(self, values: PyTree) -> Any:
         """The model at these values; for separate fits, with each field leading with runs."""
         placed = self.objective.started_at(values)
-        if placed.per_run and (kernel := objective_kernel(placed, self.plan, _starting_models)):
-            return to_jax(kernel())
-        return starting_models(placed, self.plan)
+        kernel = placed.per_run and objective_kernel(placed, self.plan, _starting_models, once=True)
+        return to_jax(kernel()) if kernel else starting_models(placed, self.plan)
 
     def _points_of_runs(self, numbers: np.ndarray) -> Callable[[np.ndarray], Point]:
         """For separate fits by one kernel, the objective of these runs as a function of their θ."""

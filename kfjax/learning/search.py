@@ -89,7 +89,7 @@ def search(
     if problem.points_of_runs and count.ndim and theta.shape[-1] <= tuning.KERNEL_PARAMETERS:
         show = options.show and options.polish
         start, count, limits = to_host((start, count, limits))
-        if state := separate.search(problem.points_of_runs, start, count, limits, show, note):
+        if state := separate.search(problem, start, count, limits, show, note):
             return Ascent(state.current.theta, state.history, state.steps, state.status)
     step = _prepare_step(plan, start, count, limits)
     start, count = to_host((start, count)) if plan.steps_in_numpy else (start, count)

@@ -16,6 +16,7 @@ from kfjax.compiler.xla.flat import Packing
 from kfjax.core import progress
 from kfjax.data.axes import PerRun
 from kfjax.learning import lbfgs
+from kfjax.learning.evaluation import Subproblem
 from kfjax.learning.point import Point
 from kfjax.runtime.host_runs import host_runs
 
@@ -30,7 +31,7 @@ def _step(rows: PerRun, *trial: PerRun, packing: Packing) -> tuple[Array, ...]:
 
 
 def search(
-    points_of_runs: Callable[[np.ndarray], Callable[[Any], Point]],
+    problem: Subproblem,
     start: lbfgs.State,
     count: np.ndarray,
     limits: lbfgs.Limits,
@@ -39,11 +40,11 @@ def search(
 ) -> lbfgs.State | None:
     """The state in which each run ends; None if the step has no kernel.
 
-    `points_of_runs(numbers)` is a function from the θ of these runs to what the objective is there.
     After each step, `note` is given a function that puts the state together.
     """
     history: Any = np.array(start.history)
-    runs = len(count)
+    runs, points_of_runs = len(count), problem.points_of_runs
+    assert points_of_runs
     # The kernel's history is of the latest step alone.
     reached = history[np.arange(runs), start.steps, None]
     # One row for each run, since a kernel's call costs time for each of its arrays.
@@ -53,7 +54,7 @@ def search(
     numbers, theta = np.arange(runs), start.trial
     evaluate = points_of_runs(numbers)
     operands = tuple(map(PerRun, (rows, *start.current)))
-    task = Task(_step, (("packing", packing),), written_out=True)
+    task = Task(_step, (("packing", packing),), written_out=True, hasty=problem.plan.costly)
     step = compile(task, host_runs(operands, Specialization(many=True), runs, 1)).kernel
     if step is None:
         return None

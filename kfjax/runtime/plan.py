@@ -158,6 +158,7 @@ class FitPlan(Plan):
     steps_in_numpy: bool = False  # the optimiser is not compiled
     steps_in_a_kernel: bool = False  # the optimiser steps in a GPU's kernel
     unwatched: int = 1  # steps of the optimiser between two waits for the device
+    costly: bool = False  # an evaluation takes far longer than a step of the optimiser
 
     def _describe(self) -> dict[str, list[str]]:
         lines = super()._describe()

@@ -234,6 +234,10 @@ def _joined(parts: list[Forecasts], axis: int) -> Forecasts:
     return jax.tree.map(lambda *arrays: namespace_for(arrays).concatenate(arrays, axis), *parts)
 
 
+def _converged(fitted: Fit) -> Any:
+    return amend(fitted, status=to_host(fitted.status)).converged  # NumPy compiles nothing
+
+
 def side_by_side(
     model: Any, group: Group, origins: np.ndarray, refit: Callable[..., Fit], forecast: Forecaster
 ) -> Forecasts:
@@ -247,7 +251,7 @@ def side_by_side(
         copied |= take_runs({k: getattr(group, k) for k in ("active", "intervals", "rows")}, source)
         pasts = seen_until(dataclasses.replace(group, numbers=None, **copied), own_origins)
         fitted = refit(take_runs(model, source), pasts, per_run=True)
-        converged = to_host(fitted.converged)[:, None]
+        converged = _converged(fitted)[:, None]
         return forecast(fitted.model, pasts, own_origins[:, None]) | {"converged": converged}
 
     # Each origin has a copy of its run, so they go in pieces; of one size, which compiles once.
@@ -271,7 +275,7 @@ def pooled(
             masked = amend(panel, _mask=seen if panel._mask is None else seen & panel._mask)
             fitted = refit(model, dataclasses.replace(data, data=masked))
             latest = for_all_groups(forecast, fitted.model, data, column[:, None])
-            latest["converged"] = to_host(fitted.converged) & (column[:, None] >= 0)
+            latest["converged"] = _converged(fitted) & (column[:, None] >= 0)
             so_far = where_chosen(chosen[:, None], latest, so_far or latest)
         return so_far
 

@@ -14,6 +14,7 @@ from kfjax.compiler.entries.arrays import EntryArray
 from kfjax.compiler.entries.blocks import BlockGraph, without_ones
 from kfjax.compiler.entries.definitions import DEFINITIONS
 from kfjax.compiler.entries.graph import Entry, Shape, TooManyEntries, Unsupported, check_type
+from kfjax.compiler.entries.operations import RULES
 from kfjax.compiler.entries.recursion import LoopGraph, Recursion
 from kfjax.compiler.xla import extensions
 from kfjax.compiler.xla.modes import without_collecting
@@ -56,17 +57,28 @@ class Program(NamedTuple):
     keeps_subnormals: bool = False  # on a CPU too, as it does on a GPU
 
 
-def _largest_matrix(jaxpr: Jaxpr, steps: Size) -> int:
-    """The entries of the largest array in a product or a factorisation, apart from its steps."""
+def _measure(jaxpr: Jaxpr, steps: Size) -> tuple[int, int]:
+    """The entries of the largest array in a product or a factorisation; and the operations.
+
+    Both are for one step, and as if no entry were known to be zero.
+    """
 
     def entries(shape: Sequence[Size]) -> int:
         sizes = [size for size in shape if not is_symbolic(size)]
-        return math.prod(sizes) // (steps if sizes.count(steps) == 1 else 1)
+        return math.prod(sizes) // (steps if not is_symbolic(steps) and sizes.count(steps) == 1 else 1)
 
-    names = "dot_general", "eliminate"
-    equations = (each for name in names for each in extensions.equations_named(name, jaxpr))
-    atoms = (atom for each in equations for atom in (*each.invars, *each.outvars))
-    return max((entries(atom.aval.shape) for atom in atoms), default=0)
+    largest = operations = 0
+    for equation in extensions.equations_in(jaxpr):
+        name, first = equation.primitive.name, equation.invars[:1]
+        if name in ("dot_general", "eliminate"):
+            atoms = *equation.invars, *equation.outvars
+            largest = max(largest, *(entries(atom.aval.shape) for atom in atoms))
+        if name == "dot_general":
+            summed = [first[0].aval.shape[i] for i in equation.params["dimension_numbers"][0][0]]
+            operations += entries([*equation.outvars[0].aval.shape, *summed])
+        elif name in RULES and RULES[name].elementwise:
+            operations += entries(equation.outvars[0].aval.shape)
+    return largest, operations
 
 
 def _operand(graph: LoopGraph, number: int, aval: Shaped, time: int | None) -> EntryArray:
@@ -113,10 +125,10 @@ def translate(
     For `left_out`, see `LoopGraph`. Matrices are written out if they are small, or so sparse that
     this takes few entries; otherwise they are looped over.
     """
-    settings, largest = (DEFINITIONS, steps, "cpu", left_out), _largest_matrix(jaxpr, steps)
+    settings, (largest, operations) = (DEFINITIONS, steps, "cpu", left_out), _measure(jaxpr, steps)
     if largest > tuning.LARGEST_PRODUCT:
         raise Unsupported(f"it multiplies a matrix of {largest:,} entries")
-    if budget := tuning.most_written_out(largest, has_steps=steps != 1):
+    if budget := tuning.most_written_out(largest, operations, has_steps=steps != 1):
         graph = LoopGraph(*settings)
         graph.most_entries = budget
         # Among large matrices, a long axis may also have been taken for time.

@@ -73,14 +73,18 @@ def bind(equation: Equation, *operands: PyTree, **changed: object) -> list:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def equations_named(name: str, jaxpr: Jaxpr) -> Iterator:
-    """The equations of the primitive with this name, at any depth."""
+def equations_in(jaxpr: Jaxpr, closed: str | None = None) -> Iterator[Equation]:
+    """The equations of a jaxpr at any depth, but for those inside the primitive named `closed`."""
     for equation in jaxpr.eqns:
-        if equation.primitive.name == name:
-            yield equation
-            continue
-        for inner in jax.tree.leaves(dict(equation.params)):
-            yield from equations_named(name, inner) if hasattr(inner, "eqns") else ()
+        yield equation
+        if equation.primitive.name != closed:
+            for inner in jax.tree.leaves(dict(equation.params)):
+                yield from equations_in(inner, closed) if hasattr(inner, "eqns") else ()
+
+
+def equations_named(name: str, jaxpr: Jaxpr) -> Iterator[Equation]:
+    """The equations of the primitive with this name, at any depth."""
+    return (each for each in equations_in(jaxpr, name) if each.primitive.name == name)
 
 
 def without_constants(program: Jaxpr) -> Jaxpr:

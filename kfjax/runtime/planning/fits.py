@@ -27,6 +27,7 @@ def plan_fit(call: Fitting, settings: Settings) -> FitPlan:
         structure=execution.structure,
         shared=plan.shared and not call.per_run,
         steps_in_numpy=plan.route is Route.HOST and has_few_parameters,
+        costly=call.series.steps * call.model.state_size**2 > tuning.COSTLY_RUN * call.parameters,
     )
     if execution.sharding:
         return plan

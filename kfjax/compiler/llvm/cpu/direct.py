@@ -70,8 +70,9 @@ class DirectKernel:
         per_run: Sequence[bool],
         results: Sequence[Shaped],
         each: Sequence[bool],
+        effort: int = 1,
     ) -> None:
-        self._kernel = kernel = compile_kernel(program, per_run, each)
+        self._kernel = kernel = compile_kernel(program, per_run, each, effort)
         self._shared, self._runs = _STAGE(kernel.shared), _STAGE(kernel.runs)
         affine, self._each, self._summed = program.graph.affine, each, program.summed
         self._results = [(list(map(affine, a.shape)), a.dtype) for a in results]

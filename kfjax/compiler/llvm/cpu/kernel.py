@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,6 +55,8 @@ call void @llvm.aarch64.set.fpcr(i64 %new)""",
 )
 _SPARE = 256  # bytes for aligning the workspace, and for a vector that reads past the last row
 _loaded: dict[str, list[int]] = {}
+_NEST = re.compile(r"^define internal ([^@\n]+@(loops\.\w+)\(.*\) #0) \{$(?s:.*?)^\}", re.MULTILINE)
+_loaded_nests: set[str] = set()
 
 
 def schedule_for(
@@ -135,18 +138,40 @@ class Kernel:
         return Division(task * self.lanes, threads, *sizes)
 
 
+def _load(name: str, text: str, effort: int) -> list[int]:
+    """A kernel's two functions. Kernels of one model have most nests of loops in common."""
+    nests = set()
+
+    def shared(nest: re.Match) -> str:
+        if nest[2] in _loaded_nests:
+            return f"declare {nest[1]}"
+        if not effort:
+            return nest[0]
+        nests.add(nest[2])
+        return nest[0].replace("internal ", "", 1)
+
+    text = _NEST.sub(shared, text.replace("@NAME.", f"@{name}."))
+    addresses = machine.load(text, [f"{name}.shared", f"{name}.runs"], effort)
+    _loaded_nests.update(nests)
+    return addresses
+
+
 @without_collecting()
-def compile_kernel(program: Program, per_run: Sequence[bool], results: Sequence[bool]) -> Kernel:
-    """A kernel for this processor, given which operands and results have an axis of runs."""
+def compile_kernel(
+    program: Program, per_run: Sequence[bool], results: Sequence[bool], effort: int = 1
+) -> Kernel:
+    """A kernel for this processor, given which operands and results have an axis of runs.
+
+    With no `effort`, LLVM takes a third of the time or less, and the kernel a few times as long.
+    """
     schedule = schedule_for(processor := machine.host(), program, per_run, results)
     text, memory = as_text(processor, schedule)
-    name = "kfjax_" + hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:24]
+    name = "kfjax_" + hashlib.sha256(f"{processor}{effort}{text}".encode()).hexdigest()[:24]
     with machine.lock:
         if program.graph.may_be_endless:
             interrupts.load_counter()
         if name not in _loaded:
-            names = [f"{name}.shared", f"{name}.runs"]
-            _loaded[name] = machine.load(text.replace("@NAME.", f"@{name}."), names)
+            _loaded[name] = _load(name, text, effort)
         addresses = _loaded[name]
     figures = (
         tuple(schedule.operands),
