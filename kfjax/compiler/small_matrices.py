@@ -62,12 +62,11 @@ def by_entries(function: Callable[..., Array], *arrays: Array) -> Array:
         return function(*arrays)
     size = max(n for a in arrays for n in a.shape[-3:-1])
     leading = tuple(map(broadcast_size, zip(*(a.shape[:-3] for a in arrays), strict=True)))
-    if size <= tuning.KERNEL_STATES:
-        is_fused = modes.may_be_accelerated()
-        return _as_a_fusion(function, arrays, leading) if is_fused else function(*arrays)
+    if size <= tuning.KERNEL_STATES and modes.may_be_accelerated():
+        return _as_a_fusion(function, arrays, leading)
     device = devices.target()
     plain = all(a.shape[-1] == 1 for a in arrays) and not any(map(is_symbolic, leading))
-    if plain and device.has_kernels and device.takes_step(1, size):
+    if plain and size > tuning.QUICK_FOR_XLA and device.has_kernels and device.takes_step(1, size):
         return _as_a_kernel(function, arrays, leading)
     return function(*arrays)
 

@@ -10,6 +10,8 @@ FEW_RUNS = 64
 # The largest step of a sweep that is taken apart by itself, as for Pallas, whose registers must
 # hold it; and the bytes that filling up a kernel's lanes may waste.
 KERNEL_STATES, KERNEL_OPERATIONS, KERNEL_PADDING = 8, 40_000, 2**28
+# The rows of a matrix whose factorisation XLA compiles for a CPU as soon as a kernel would be.
+QUICK_FOR_XLA = 3
 # The most entries that a program may make, and the most that are then compiled.
 MOST_ENTRIES, MOST_COMPILED = 400_000, 150_000
 # Entries outside any loop that are worth finding once for all runs, which costs a GPU a launch.

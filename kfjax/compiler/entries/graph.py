@@ -1,6 +1,7 @@
 """Entries, and the graph that makes each one once and in its simplest form."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -161,6 +162,12 @@ def _simplified(op: str, operands: tuple[Entry, ...], detail: Any) -> Entry | No
         return None
     if a.value is None:
         return _with_a_constant(op, a, b) if len(operands) == 2 else None
+    return a.graph.folded(op, operands, detail)
+
+
+def _folded(op: str, operands: tuple[Entry, ...], detail: Any) -> Entry | None:
+    """The constant that an operation on constants comes to, if NumPy gives what a kernel would."""
+    a = operands[0]
     with np.errstate(all="ignore"):
         if op == "convert" and (a.dtype.kind != "f" or detail.kind in "fb"):
             return a.graph.constant(a.value.astype(detail), detail)
@@ -179,6 +186,7 @@ class Graph:
     def __init__(self, definitions: Mapping[str, Callable[..., Entry | None]]) -> None:
         self._definitions, self._made = definitions, dict[tuple, Entry]()
         self.most_entries = tuning.MOST_ENTRIES
+        self.folded = functools.cache(_folded)  # sparse matrices combine the same few constants
         self.time = self.make("time", INDEX, scopes=TIME)
         self._at: dict[Entry, dict[Entry, Entry]] = {}
 

@@ -55,11 +55,18 @@ def viewed(
     starts: Sequence[Entry] | None = None,
 ) -> Entry:
     """A view of one step of `a`. The `moves` and `starts` have all of its axes."""
+    if not (block := block_of(a)).shape:
+        return block
     axes = _long_axes(a.stored)
+    if not starts and without_ones(shape) == block.shape:  # most only add or move axes of 1
+        rows = moves.tolist()
+        if [[rows[i][j] for j in axes] for i in _long_axes(shape)] == _identity(len(axes)).tolist():
+            return block
     firsts = [starts[i] if starts else graph.size(0) for i in axes]
-    return graph.view(block_of(a), shape, firsts, moves[:, axes])
+    return graph.view(block, shape, firsts, moves[:, axes])
 
 
+@functools.cache
 def _identity(rank: int) -> np.ndarray:
     return np.eye(rank, dtype=int)
 
@@ -168,7 +175,7 @@ def elementwise(
     parts = with_one_time(graph, operands)
     shape = np.broadcast_shapes(*(a.stored for a in parts))
     time = next((a[1:3] for a in parts if a.time is not None), ())
-    blocks = (viewed(graph, a, shape, np.eye(len(shape), len(a.stored), dtype=int)) for a in parts)
+    blocks = (viewed(graph, a, shape, _identity(len(shape))) for a in parts)
     result = function(*(holding(block, ()) for block in blocks))
     return holding(block_of(result), shape, *time)
 

@@ -130,7 +130,7 @@ class LoopGraph(Graph):
         self.scopes = 0  # of the loops that are being made
         self._used_where: list[Entry] = []
         self.sizes: set[Any] = set()  # every length and position that `affine` was asked about
-        self.affine = functools.cache(self._affine)
+        self.affine, self.size = functools.cache(self._affine), functools.cache(self._size)
 
     @property
     def may_be_endless(self) -> bool:
@@ -153,7 +153,7 @@ class LoopGraph(Graph):
                 return slope, self.shortened(int(rest))
         raise Unsupported(f"it has an axis of length {size}")
 
-    def size(self, size: Size) -> Entry:
+    def _size(self, size: Size) -> Entry:
         slope, rest = self.affine(size)
         return self.make("steps", INDEX) * slope + rest
 

@@ -65,7 +65,9 @@ def _measure(jaxpr: Jaxpr, steps: Size) -> tuple[int, int]:
 
     def entries(shape: Sequence[Size]) -> int:
         sizes = [size for size in shape if not is_symbolic(size)]
-        return math.prod(sizes) // (steps if not is_symbolic(steps) and sizes.count(steps) == 1 else 1)
+        return math.prod(sizes) // (
+            steps if not is_symbolic(steps) and sizes.count(steps) == 1 else 1
+        )
 
     largest = operations = 0
     for equation in extensions.equations_in(jaxpr):

@@ -106,11 +106,12 @@ class Work:
         return self._derived(change, [self.operands[i] for i in moved])
 
     def _cotangent(self, moved: tuple[int, ...], given: tuple[int, ...]) -> "Work":
+        work, needed = self.pruned(tuple(i in given for i in range(len(self.results))))
+
         def pull_back(primals: tuple[PyTree, ...], cotangents: tuple[Array, ...]) -> tuple:
             def of_moved(*changed: Array) -> list:
                 new = dict(zip(moved, changed, strict=True))
-                results = self(*(new.get(i, a) for i, a in enumerate(primals)))
-                return [results[i] for i in given]
+                return work(*kept([new.get(i, a) for i, a in enumerate(primals)], needed))
 
             return jax.vjp(of_moved, *(primals[i] for i in moved))[1](list(cotangents))
 

@@ -44,13 +44,21 @@ class Filler:
         self.nest, self.fusion, self.zeros, self.root = nest, fusion, zeros, root
         self._outside, self.lanes_of = outside, lanes_of
         self._arithmetic = Arithmetic(nest.code, nest.instructions)
+        self._argument = functools.cache(self._as_argument)
         self._expression = functools.cache(lambda top: fusion.expression(top, root))
 
     def _leaf(self, entry: Entry, index: Indices) -> Value:
         if entry.value is not None:
             return Value(literal(entry.value, 1), entry.dtype, 1)
+        return (
+            self.nest.load(leaf, index)
+            if isinstance(leaf := self._argument(entry), Place)
+            else leaf
+        )
+
+    def _as_argument(self, entry: Entry) -> Place | Value:
         if isinstance(leaf := self._outside(entry), Place):
-            return self.nest.load(self.nest.take(leaf), index)
+            return self.nest.take(leaf)
         return leaf._replace(name=self.nest.argument(type_of(leaf.dtype, leaf.lanes), leaf.name))
 
     def through(self, path: Path, index: Indices) -> Indices:
@@ -105,13 +113,7 @@ class Filler:
         def value(entry: Entry) -> Value:
             if entry.operands:
                 return self._operation(entry, list(map(value, entry.operands)))
-            return (
-                total
-                if entry is fold.total
-                else term
-                if entry is fold.term
-                else self._leaf(entry, ())
-            )
+            return {fold.total: total, fold.term: term}.get(entry) or self._leaf(entry, ())
 
         return value(fold.combined)
 

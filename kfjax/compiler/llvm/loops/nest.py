@@ -1,6 +1,7 @@
 """A function with loops over blocks, in the making."""
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -65,6 +66,7 @@ class Nest:
         self.rooms: set[str] = set()
         self._depths: dict[str, int] = {}
         self._arguments: dict[tuple[str, str], str] = {}
+        self._moved = functools.cache(self._move)
         self.wait()  # for any thread that still reads what was in a room before
 
     def value(self, text: str, depth: int = -1) -> str:
@@ -106,20 +108,25 @@ class Nest:
         below = self.value(f"icmp slt i64 {number}, {limit}")
         return variable(self.value(f"select i1 {below}, i64 {number}, i64 {limit}"))
 
-    def _address(self, place: Place, index: Sequence[Index], kind: str) -> str:
-        offset, element, pointer = Index(), stored_type(place.dtype), place.pointer
-        for each, stride in zip(index, place.strides, strict=True):
-            offset = offset.plus(each, stride)
+    def _move(self, pointer: str, element: str, *terms: tuple[str, int]) -> str:
+        """`pointer` plus multiples of variables, each added in the outermost loop that can."""
         depth = self._depths.get(pointer, 0)
-        for name, multiple in sorted(offset.terms, key=lambda term: self._depths.get(term[0], 0)):
-            depth, count = (
-                max(depth, self._depths.get(name, 0)),
-                self.number(Index(0, ((name, multiple),))),
-            )
+        for name, multiple in sorted(terms, key=lambda term: self._depths.get(term[0], 0)):
+            depth = max(depth, self._depths.get(name, 0))
+            count = self.number(Index(0, ((name, multiple),)))
             pointer = self.value(
                 f"getelementptr {element}, {element}* {pointer}, i64 {count}", depth
             )
-        pointer = self.code.advance(self.scopes[-1], element, pointer, offset.constant)
+        return pointer
+
+    def _address(self, place: Place, index: Sequence[Index], kind: str) -> str:
+        constant, terms, element = 0, dict[str, int](), stored_type(place.dtype)
+        for each, stride in zip(index, place.strides, strict=True):
+            constant += each.constant * stride
+            for name, multiple in each.terms if stride else ():
+                terms[name] = terms.get(name, 0) + multiple * stride
+        pointer = self._moved(place.pointer, element, *terms.items())
+        pointer = self.code.advance(self.scopes[-1], element, pointer, constant)
         pointer = self.code.cast(self.scopes[-1], element, pointer, kind)
         return f"{kind}* {pointer}, align {place.dtype.itemsize}"
 
