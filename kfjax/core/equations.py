@@ -57,9 +57,12 @@ def joseph(P: M, F: M, L: M, H: M, R: M, W: M | None = None) -> tuple[M, M]:
 
 
 def joseph_by_corrections(P: M, cross: M, K: M, H: M, R: M) -> M:
-    """``(I − K H) P (I − K H)ᵀ + K R Kᵀ`` from ``cross = H P``, with no product of two squares."""
-    half = P - K @ cross
-    return half - (half @ H.T - K @ R) @ K.T
+    """``(I − K H) P (I − K H)ᵀ + K R Kᵀ`` from ``cross = H P``, with no product of two squares.
+
+    P has to be symmetric. Every product then has a column for each state, which fills vectors.
+    """
+    half = P - cross.T @ K.T
+    return half - K @ (H @ half - R @ K.T)
 
 
 def closed_loop(F: M, L: M, H: M, R: M, W: M | None = None) -> tuple[M, M]:

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.compiler.xla.fusion import materialize
-from kfjax.compiler.xla.sizes import at_most
-from kfjax.core import tuning
 from kfjax.core.linalg.factors import (
     Factor,
     for_each_pivot,
@@ -22,45 +20,40 @@ from kfjax.core.linalg.factors import (
 from kfjax.core.linalg.products import matmul, sum_rows, transpose
 
 
-def _inner(a: Array, b: Array) -> Array:
-    """The inner product of each row of `a` with `b`."""
-    few = at_most(a.shape[-2], tuning.ELEMENTWISE_LANES)
-    return transpose(sum_rows(transpose(a * b))) if few else (a * b).sum(-2, keepdims=True)
-
-
 def _orthogonalize(
     root: Array, count: int, noise: Array | None = None
 ) -> tuple[Array, Array, Array, Array]:
     """Take the first `count` rows, in turn, out of the rows below them.
 
     What is left of a row counts as zero if it is within the `noise` of the rows that made it; by
-    default, within the rounding of the row itself.
+    default, within the rounding of the row itself. The loop holds the rows as columns, so that a
+    kernel's vectors run across them and no inner product needs a transpose.
     """
-    rows = row_numbers(root)
-    columns = rows.swapaxes(-3, -2)[..., :count, :]
+    vectors, numbers = transpose(root), row_numbers(root)
+    places, pivots = numbers.swapaxes(-3, -2), numbers[..., :count, :, :]
     rounding = jnp.asarray(root.shape[-2] + 2, root.dtype) * jnp.finfo(root.dtype).eps
-    row_floors = rounding**2 * _inner(root, root)
+    floors = rounding**2 * sum_rows(vectors * vectors)
 
     def step(j: int, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        rest, inverse, lower, weights = carry
-        row, combination = take(rest, j, -3), take(inverse, j, -3)
+        rest, inverse, upper, weights = carry
+        vector, combination = take(rest, j, -2), take(inverse, j, -2)
         if noise is None:
-            floor = take(row_floors, j, -3)
+            floor = take(floors, j, -2)
         else:
-            floor = matmul(jnp.abs(combination), noise) ** 2
-        overlaps = materialize(_inner(rest, row))
-        weight = inverse_or_zero(take(overlaps, j, -3), floor)
-        multipliers = materialize(jnp.where(rows > j, overlaps * weight, 0))
+            floor = matmul(transpose(jnp.abs(combination)), noise) ** 2
+        overlaps = materialize(sum_rows(rest * vector))
+        weight = inverse_or_zero(take(overlaps, j, -2), floor)
+        multipliers = materialize(jnp.where(places > j, overlaps * weight, 0))
         return (
-            materialize(rest - multipliers * row),
+            materialize(rest - multipliers * vector),
             materialize(inverse - multipliers * combination),
-            jnp.where((columns == j) & (rows >= j), overlaps * safe_sqrt(weight), lower),
-            jnp.where(rows == j, weight, weights),
+            jnp.where((pivots == j) & (places >= j), overlaps * safe_sqrt(weight), upper),
+            jnp.where(places == j, weight, weights),
         )
 
-    inverse = identity_like(root)[..., :count, :]
-    start = (root, inverse, jnp.zeros_like(inverse), jnp.zeros_like(row_floors))
-    return for_each_pivot(count, step, start)
+    inverse = identity_like(root)[..., :count, :, :]
+    start = (vectors, inverse, jnp.zeros_like(inverse), jnp.zeros_like(floors))
+    return tuple(map(transpose, for_each_pivot(count, step, start)))  # type: ignore[return-value]
 
 
 def factorize_root(root: Array, noise: Array | None = None) -> Factor:

@@ -69,7 +69,7 @@ def fold_rows(operation: Callable[[Array, Array], Array], a: Array) -> Array:
 
 def sum_rows(a: Array) -> Array:
     """The sum down each column."""
-    few = a.shape[-3] <= tuning.ELEMENTWISE_LANES
+    few = at_most(a.shape[-3], tuning.ELEMENTWISE_LANES)
     return fold_rows(operator.add, a) if few else a.sum(-3, keepdims=True)
 
 

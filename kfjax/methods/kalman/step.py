@@ -75,7 +75,7 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
     transition, next_cov = equations.joseph(P, F, F @ K, H, R, W)
     if model.large:
         cov = equations.joseph_by_corrections(P, cross, K, H, R)
-        next_cov = equations.predict_covariance(cov, F, W)
+        next_cov = Matrix(symmetrize(mirrored(equations.predict_covariance(cov, F, W).stored())))
     filtered = FactoredCov(symmetrize(mirrored(cov.stored())))
     following = FactoredCov(mirrored(next_cov.array))
     if root is not None:
@@ -86,6 +86,8 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         filtered = square_root.from_root(filtered.cov, root)
         following = square_root.from_parts(following.cov, matmul(model.F, root), model.W_root)
 
+    # Only the diagonal of this is read, which a large kernel has without mirroring the rest.
+    updated = cov.stored() if model.large and root is None else filtered.cov
     return following, Correction(
         symmetrize(P.array),
         symmetrize(S.array),
@@ -95,9 +97,9 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         transition.array,
         *health.judge_sensors(factor, scale, model),
         health.sensitivity(
-            model, P.array, factor, K.array, keep.array, filtered.cov, following.cov
+            model, P.array, factor, K.array, keep.array, updated, following.cov
         ),
-        diagonal(filtered.cov) if model.large else None,
+        diagonal(updated) if model.large else None,
     )
 
 

@@ -111,9 +111,8 @@ def information_step(N: Array, fields: StepModel, correction: Correction) -> Arr
         (F, H), K = fields.operators(), Matrix(correction.gain)
         pulled = equations.predict_covariance(Matrix(N), F.T)
         S_inverse = Matrix(correction.factor.inverse())
-        return mirrored(
-            equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse).array
-        )
+        earlier = equations.joseph_by_corrections(pulled, K.T @ pulled, H.T, K.T, S_inverse)
+        return symmetrize(mirrored(earlier.stored()))
     from_sensors = sensor_information(fields, correction)
     return mirrored(
         equations.information_back(Matrix(N), Matrix(correction.transition), from_sensors).array

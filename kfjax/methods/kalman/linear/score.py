@@ -57,7 +57,8 @@ def _outer(a: Array, b: Array) -> Array:
 
 
 def _half_square(a: Array, diagonal_only: bool) -> Array:
-    return (a * a).sum(-2, keepdims=True) / 2 if diagonal_only else _outer(a, a) / 2
+    """``a aᵀ / 2``; or the terms of its diagonal, which are added up once, after the sweep."""
+    return a * a / 2 if diagonal_only else _outer(a, a) / 2
 
 
 def _keep(scores: Scores, wanted: Wanted) -> Scores:
@@ -119,6 +120,7 @@ def _quadratic_scores(
 
     rows = (system.fields, corrections), (predicted, weighted)
     first, scores = affine_sweep(step, jnp.zeros_like(predicted[0]), *rows, system, True)
+    scores |= {k: a.sum(-2, keepdims=True) for k, a in scores.items() if k in [*wanted.diagonals]}
     return scores | {"m0": first[None], "P0": _outer(first, first)[None] / 2}
 
 
