@@ -31,6 +31,7 @@ from kfjax.learning.rescaling import Rescaling
 from kfjax.learning.saturation import Retreat
 
 _FIRST_ROUND = 12  # iterations; scales found far from the optimum soon go stale
+_UNPROBED_ROUND = 40  # the same for logarithms of variances alone, whose scales are known ahead
 _MOST_PROBED_FIRST = 200  # parameters; with more, probing waits until L-BFGS can get no further
 _START, _PROBE, _LINE, _RETREAT = np.arange(4, dtype=np.int32)
 
@@ -129,6 +130,7 @@ def initial_state(theta: AnyArray, history: int, hints: Hints | None = None) -> 
     return state._replace(rescaling=rescaling, retreat=retreat)
 
 
+@functools.cache
 def tolerances(dtype: np.dtype) -> Tolerances:
     return Tolerances(1e-13, 1e-9, 1e-4) if dtype.itemsize > 4 else Tolerances(1e-6, 1e-4, 3e-2)
 
@@ -155,9 +157,12 @@ def _search_direction(state: State, first: Array) -> tuple[Line, Any]:
     scaled, position = scaled.astype(gradient.dtype), state.position.astype(gradient.dtype)
     ascent, memory = directions.ascent(scaled, state.memory, position)
     direction = -(basis * (scales * ascent)[:, None]).sum(0) if whole else -scales * ascent
+    # A variance with nothing left to gain stays, or the others would drag it on to underflow.
+    spent = state.rescaling.logarithms() & (abs(gradient) < tolerances(gradient.dtype).aimed_for)
+    direction = xp.where(spent & (direction < 0), 0, direction)
     # L-BFGS starts with a step of at most 1; in this basis the whole gradient is Newton's.
-    length = only_if(first, lambda: xp.clip(xp.sqrt(xp.sum(scaled**2)), 1, 30), 1)
-    slope = -xp.sum(scaled * ascent)
+    length = only_if(first, lambda: xp.clip(xp.sqrt((scaled**2).sum()), 1, 30), 1)
+    slope = -(scaled * ascent).sum()
     return Line(direction, -ascent, slope, length, 0 * state.steps, xp.array(False)), memory
 
 
@@ -227,6 +232,15 @@ def _next_trial(state: State) -> Array:
     return only_if(phase == _RETREAT, retreated, trial)
 
 
+def _before_probing(state: State, count: Array) -> Probing:
+    """Logarithms of variances need no probing at first: in any units, they share the readings."""
+    xp, probing = namespace(state.trial), blank_probing(state.trial, count)
+    width = xp.sqrt(4 * len(state.trial) / xp.maximum(count, 1))
+    return probing._replace(
+        scales=xp.where(state.rescaling.logarithms().all(), width, probing.scales)
+    )
+
+
 def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[State, Progress]:
     """Hand the evaluation to the phase that asked for it."""
     xp, evidence = namespace(trial.theta), (old.current, trial, noise)
@@ -240,7 +254,7 @@ def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[Stat
     )
     old, started = only_if(starting, lambda: _rescale(old, trial, count), (old, no))
     current = choose(probe_moves | line_moves, trial, old.current)
-    probing = only_if(starting, lambda: blank_probing(trial.theta, count), probing)
+    probing = only_if(starting, lambda: _before_probing(old, count), probing)
     probed = in_probing & probing.finished()
     idle = choose(old.round_loss - current.loss <= noise, old.idle_rounds + 1, np.int32(0))
     # A round that looked idle under too low an estimate of rounding does not count.
@@ -263,9 +277,15 @@ def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[St
     parameters that is worth knowing, since probing them is dear.
     """
     xp, many = namespace(state.current.theta), len(state.trial) > _MOST_PROBED_FIRST
-    begun = ended.probed | (ended.started & many)
-    end = limits.steps if many else xp.minimum(_FIRST_ROUND + 3 * state.steps, limits.steps)
-    state = only_if(begun, lambda: _new_round(state, end), state)
+    begun = ended.probed | only_if(
+        ended.started, lambda: state.rescaling.logarithms().all() | many, np.False_
+    )
+
+    def new_round() -> State:
+        end = xp.where(ended.probed, _FIRST_ROUND + 3 * state.steps, _UNPROBED_ROUND)
+        return _new_round(state, limits.steps if many else xp.minimum(end, limits.steps))
+
+    state = only_if(begun, new_round, state)
     old = state.line, state.memory
     line, memory = only_if(begun | ended.searched, lambda: _search_direction(state, begun), old)
     promising = state.line.moved & (line.slope < -tolerances(state.trial.dtype).aimed_for)

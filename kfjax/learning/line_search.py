@@ -37,10 +37,11 @@ def flattened(slope: Array, first_slope: Array) -> Array:
 def advance(line: Line, current: Point, trial: Point, noise: Array) -> tuple[Line, Array, Array]:
     """The line after a trial, whether to move to that, and whether the search is over."""
     xp, change = namespace(current.theta), trial.loss - current.loss
-    before, after = (xp.sum(point.gradient * line.direction) for point in (current, trial))
+    before, after = ((point.gradient * line.direction).sum() for point in (current, trial))
     lower = sufficient_decrease(change, line.length, before, noise)
     move = trial.finite() & (lower | approximate_decrease(change, before, after, noise))
     secant = xp.where(trial.finite() & (after > before), before / (before - after), 0.2)
-    length = line.length * xp.where(move, xp.where(line.tries > 0, 2, 4), xp.clip(secant, 0.1, 0.5))
+    shorter = xp.minimum(xp.maximum(secant, 0.1), 0.5)
+    length = line.length * xp.where(move, xp.where(line.tries > 0, 2, 4), shorter)
     over = (move & flattened(after, line.slope)) | (line.tries >= _TRIES)
     return line._replace(length=length, tries=line.tries + 1, moved=line.moved | move), move, over

@@ -30,6 +30,10 @@ class Rescaling(NamedTuple):
     slope: Array  # where that step began
     tries: Array
 
+    def logarithms(self) -> Array:
+        """Which entries of θ are themselves the logarithms of variances."""
+        return (self.rates == 1) & (self.starts == 0)
+
 
 def theta_at(rescaling: Rescaling, origin: Array) -> Array:
     """θ at the search's current s, given the `origin` at which s is 0."""

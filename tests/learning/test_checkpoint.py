@@ -172,7 +172,9 @@ def test_the_same_fit_goes_on_after_an_upgrade(case, monkeypatch, tmp_path):
     counted(monkeypatch, call, path, 2 * total // 3)
     header, arrays = archive.read(path)
     archive.write(path, header | {"toolchain": "another", "code": "another"}, arrays)
-    close(call(checkpoint=path).history[..., 0], whole.history[..., 0])
+    # A gate's last round starts at the maximum of another, which is known to 1e-6 of its width.
+    resumed, tolerance = call(checkpoint=path), 1e-8 if case == "gate" else 1e-9
+    close(resumed.history[..., 0], whole.history[..., 0], tolerance)
 
 
 def test_other_bounds_are_refused(tmp_path):

@@ -1,5 +1,7 @@
 """`converged` on problems that are hard to judge along the axes."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -215,3 +217,18 @@ def test_a_loss_that_jitters_is_climbed_or_owned_up_to(offset, seed):
         assert abs(rough.params[name] - exact.params[name]) < 0.5 * exact.stderr[name]
     if not rough.converged:
         assert_owned_up_to(rough, kf.log_likelihood(rough.model, y.astype(float)))
+
+
+def test_a_variance_that_is_best_at_zero_is_not_dragged_on_to_underflow():
+    rng, F = np.random.default_rng(0), np.kron(np.eye(2), [[1, 1], [0, 1]])
+    model = kf.Model(F=F, H=np.eye(4)[::2], Q=np.eye(4), R=np.eye(2), diffuse=True)
+    y = rng.normal(size=(64, 80, 2)).cumsum(1) + 0.3 * rng.normal(size=(64, 80, 2))
+    fit = kf.fit(model, y, {"Q": "diagonal", "R": "diagonal"}, per_run=True)
+    assert fit.converged.all() and 1e-50 < np.diagonal(fit.params["Q"], 0, 1, 2).min() < 1e-12
+
+
+@pytest.mark.cpu
+def test_variances_alone_are_probed_only_to_certify_their_maximum(spy):
+    phases = spy("kfjax.learning.lbfgs.step", lambda state, *_: int(state.phase))
+    assert kf.fit(kf.models.local_level(), kf.datasets.nile().volume).converged
+    assert [phase for phase, _ in itertools.groupby(phases)] == [0, 2, 1]  # scale, lines, probes

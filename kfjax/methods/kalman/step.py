@@ -96,9 +96,7 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
         filtered,
         transition.array,
         *health.judge_sensors(factor, scale, model),
-        health.sensitivity(
-            model, P.array, factor, K.array, keep.array, updated, following.cov
-        ),
+        health.sensitivity(model, P.array, factor, K.array, keep.array, updated, following.cov),
         diagonal(updated) if model.large else None,
     )
 
