@@ -101,7 +101,7 @@ BATCH_NUMBERS, COMPRESSED_IN_BATCHES = 2**21, 1024
 # The same of a run that is longer than that, of which a gradient stores every step.
 STRETCH_NUMBERS = 2**17
 # Entries of a run's covariances, for each parameter, beside which an optimiser's step is nothing.
-COSTLY_RUN = 2000
+COSTLY_RUN = 4000
 # LLVM's levels in XLA. For small linear models, the highest compiles for longer, to slower code.
 NO_EFFORT, SMALL_LINEAR_EFFORT, FULL_EFFORT = 0, 2, 3
 # The most bytes of a field that are computed, or stored, before anyone has read it.

@@ -60,15 +60,23 @@ _loaded_nests: set[str] = set()
 
 
 def schedule_for(
-    processor: machine.Machine, program: Program, per_run: Sequence[bool], results: Sequence[bool]
+    processor: machine.Machine,
+    program: Program,
+    per_run: Sequence[bool],
+    results: Sequence[bool],
+    effort: int = 1,
 ) -> Schedule:
-    """A schedule with as many lanes as the processor has for the program's widest floats."""
+    """A schedule with as many lanes as the processor has for the program's widest floats.
+
+    With no `effort` it takes one run at a time, since LLVM's quick path is for single numbers.
+    """
     buffers = [*program.operands, *(result.buffer for result in program.results)]
     size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
     width = processor.vector_bytes // size
     lanes = processor.vector_bytes // 4 if program.summed else width  # for a study's words of noise
+    lanes = lanes if effort else 1
     sums = processor.vector_registers - 2
-    return Schedule(program, per_run, results, lanes, Vectors(width, (sums, sums * width // lanes)))
+    return Schedule(program, per_run, results, lanes, Vectors(width, (sums, sums * width // max(lanes, width))))
 
 
 def as_text(processor: machine.Machine, schedule: Schedule) -> tuple[str, list[tuple[int, int]]]:
@@ -164,7 +172,7 @@ def compile_kernel(
 
     With no `effort`, LLVM takes a third of the time or less, and the kernel a few times as long.
     """
-    schedule = schedule_for(processor := machine.host(), program, per_run, results)
+    schedule = schedule_for(processor := machine.host(), program, per_run, results, effort)
     text, memory = as_text(processor, schedule)
     name = "kfjax_" + hashlib.sha256(f"{processor}{effort}{text}".encode()).hexdigest()[:24]
     with machine.lock:

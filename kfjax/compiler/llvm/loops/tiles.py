@@ -1,9 +1,12 @@
 """The tiles in which a product is computed, and the terms that each of them needs."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
+
+Flags = tuple[bytes, tuple[int, ...]]  # a matrix of them, and its shape
 
 _LATENCY = 4  # cycles of a multiply-add, of which two start in each cycle, as do two loads
 _TILE_OVERHEAD = 14  # cycles
@@ -44,6 +47,12 @@ def tiling(a: np.ndarray, b: np.ndarray, width: int, sums: int, lower: bool) -> 
         sums: The vectors that registers can hold beside the factors' entries.
         lower: Whether the lower triangle is all that is needed.
     """
+    return _tiling(*((flags.tobytes(), flags.shape) for flags in (a, b)), width, sums, lower)
+
+
+@functools.lru_cache(256)  # a program has many products of the same kind
+def _tiling(first: Flags, second: Flags, width: int, sums: int, lower: bool) -> Tiling:
+    a, b = (np.frombuffer(content, bool).reshape(shape) for content, shape in (first, second))
     b = np.logical_or.reduceat(b, np.arange(0, b.shape[1], width), 1).T  # by vectors, then terms
     sides = (range(1, min(len(flags), _LONGEST_SIDE) + 1) for flags in (a, b))
     sizes = [(r, v) for r, v in itertools.product(*sides) if r * v + v <= sums]
