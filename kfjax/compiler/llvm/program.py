@@ -78,6 +78,8 @@ def _measure(jaxpr: Jaxpr, steps: Size) -> tuple[int, int]:
         if name == "dot_general":
             summed = [first[0].aval.shape[i] for i in equation.params["dimension_numbers"][0][0]]
             operations += entries([*equation.outvars[0].aval.shape, *summed])
+        elif name == "eliminate":
+            operations += 2 * entries([*first[0].aval.shape, first[0].aval.shape[-2]])
         elif name in RULES and RULES[name].elementwise:
             operations += entries(equation.outvars[0].aval.shape)
     return largest, operations

@@ -5,13 +5,14 @@ import functools
 import gc
 import importlib.util
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax import lax
 
 from kfjax.compiler.xla.types import PyTreeFunction
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 kernel_mode = jax.make_user_context("auto")  # see `kfjax.kernels`
@@ -109,10 +110,25 @@ def tracing_one_run(many: bool = False) -> Iterator[None]:
         yield
 
 
+def _is_written_out() -> bool:
+    return entrywise.value and jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def traced_once(function: Callable[P, T]) -> Callable[P, T]:
+    """A `function` of arrays alone, whose trace for one kernel serves the later ones too."""
+    remembered = jax.disable_jit(False)(jax.jit(jax.disable_jit(True)(function), inline=True))
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return (remembered if _is_written_out() else function)(*arguments, **keywords)
+
+    return call
+
+
 def keeping_its_form(
     transform: Callable[..., PyTreeFunction], *functions: PyTreeFunction
 ) -> Callable:
     """`transform(*functions)`, a `jit` or a loop, which `tracing_one_run` would write out."""
-    if not (entrywise.value and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
+    if not _is_written_out():
         return transform(*functions)
     return jax.disable_jit(False)(transform(*map(jax.disable_jit(True), functions)))

@@ -15,7 +15,7 @@ from kfjax.compiler.elimination import eliminate
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.derivatives import with_derivative
 from kfjax.compiler.xla.fusion import materialize
-from kfjax.compiler.xla.modes import by_device, entrywise
+from kfjax.compiler.xla.modes import by_device, entrywise, traced_once
 from kfjax.compiler.xla.sizes import broadcast_size
 from kfjax.core import tuning
 from kfjax.core.linalg.products import (
@@ -231,6 +231,7 @@ def psd_root(s: Array) -> Array:
     return factor_and_root(s)[1]
 
 
+@traced_once
 def is_psd(s: Array) -> Array:
     """Whether each lane is finite and positive semidefinite to rounding, as a 1×1 matrix."""
     s = lax.stop_gradient(s)

@@ -147,13 +147,16 @@ def _same_rank(a: Array, b: Array) -> Iterator[Array]:
 @functools.partial(jax.jit, inline=True)
 def _product(a: Array, b: Array) -> Array:
     a, b = _same_rank(a, b)
-    if entrywise.value and a.ndim == 3 and a.shape[-1] == b.shape[-1] == 1 and a.dtype == b.dtype:
+    is_large = entrywise.value and not all(
+        at_most(n, tuning.FEW_STATES) for n in (*a.shape[-3:-1], b.shape[-2])
+    )
+    is_plain = a.shape[-1] == b.shape[-1] == 1 and a.shape[:-3] == b.shape[:-3]
+    if entrywise.value and is_plain and a.dtype == b.dtype and (a.ndim == 3 or is_large):
         # The fewest equations, since tracing them is most of the wait for a kernel.
-        numbers = ((1,), (0,)), ((), ())
-        return lax.dot_general(lax.squeeze(a, [2]), b, numbers, lax.Precision.HIGHEST)
-    if _by_library(a, b) or (
-        entrywise.value and max(*a.shape[-3:-1], b.shape[-2]) > tuning.FEW_STATES
-    ):
+        leading = tuple(range(a.ndim - 3))
+        numbers = ((a.ndim - 2,), (a.ndim - 3,)), (leading, leading)
+        return lax.dot_general(lax.squeeze(a, [-1]), b, numbers, lax.Precision.HIGHEST)
+    if is_large or _by_library(a, b):
         return _dot(a, b)
     terms = (
         lax.slice_in_dim(a, k, k + 1, axis=a.ndim - 2)

@@ -76,7 +76,9 @@ def schedule_for(
     lanes = processor.vector_bytes // 4 if program.summed else width  # for a study's words of noise
     lanes = lanes if effort else 1
     sums = processor.vector_registers - 2
-    return Schedule(program, per_run, results, lanes, Vectors(width, (sums, sums * width // max(lanes, width))))
+    return Schedule(
+        program, per_run, results, lanes, Vectors(width, (sums, sums * width // max(lanes, width)))
+    )
 
 
 def as_text(processor: machine.Machine, schedule: Schedule) -> tuple[str, list[tuple[int, int]]]:

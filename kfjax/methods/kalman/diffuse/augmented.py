@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax.compiler.xla import loops
-from kfjax.compiler.xla.modes import entrywise
+from kfjax.compiler.xla.modes import entrywise, traced_once
 from kfjax.core import tuning
 from kfjax.core.linalg import (
     concatenate,
@@ -83,6 +83,7 @@ class RunningEstimates(NamedTuple):
     after: StartEstimate
 
 
+@traced_once
 def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     """The estimate of δ, from a root of its information whose rows have this much `noise`."""
     factor = factorize_root(columns, noise)
@@ -98,6 +99,7 @@ def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
     return start._replace(root=start.project(root))
 
 
+@traced_once
 def _joined(root: Array, columns: Array) -> Array:
     return triangularize(concatenate([root, columns], -2))
 
