@@ -74,6 +74,16 @@ def with_derivative(rule: Rule, inputs: PyTree, values: PyTree) -> Any:
     return jax.tree.unflatten(trees[1], leaves)
 
 
+def moving_with(carry: PyTree, others: PyTree) -> Any:
+    """`carry` as it is, but with a tangent whenever any of the `others` has one.
+
+    JAX would else differentiate a scan's step twice: first to find out that the carry gets one.
+    """
+    floats = (a for a in jax.tree.leaves(others) if jnp.issubdtype(a.dtype, jnp.floating))
+    unused = sum(a[(0,) * a.ndim] for a in floats if 0 not in a.shape)
+    return jax.tree.map(lambda a: jnp.where(True, a, jnp.asarray(unused, a.dtype)), carry)
+
+
 def nonzero_tangents(tangents: Sequence[PyTree]) -> dict[int, Any]:
     """The tangents that are not symbolic zeros, by index."""
     return {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax.compiler.xla import loops
+from kfjax.compiler.xla.derivatives import moving_with
+from kfjax.compiler.xla.modes import entrywise
 from kfjax.core.linalg import identity_for, matmul, mirrored, sum_rows, transpose
 from kfjax.core.types import PyTree
 from kfjax.data.axes import value_of
@@ -152,6 +154,7 @@ def _unless_blind(model: StateSpace, means: Means, slope: Array, readings: Array
 def forward_nonlinear(model: StateSpace, method: Method, problem: Problem) -> tuple:
     """The filter, and the linear problem in departures from its predictions that it solved."""
     steps, start = problem.rows.y.shape[0], (problem.m0[0], mirrored(problem.P0[0]))
+    start = moving_with(start, (start, problem.rows)) if entrywise.value else start
 
     def step(belief: Moments, row: Row) -> tuple:
         return _watched_step(model, method, belief, row)
