@@ -277,9 +277,8 @@ def _begin_next_phase(state: State, ended: Progress, limits: Limits) -> tuple[St
     parameters that is worth knowing, since probing them is dear.
     """
     xp, many = namespace(state.current.theta), len(state.trial) > _MOST_PROBED_FIRST
-    begun = ended.probed | only_if(
-        ended.started, lambda: state.rescaling.logarithms().all() | many, np.False_
-    )
+    unprobed = many | state.rescaling.logarithms().all()
+    begun = ended.probed | (ended.started & unprobed)
 
     def new_round() -> State:
         end = xp.where(ended.probed, _FIRST_ROUND + 3 * state.steps, _UNPROBED_ROUND)

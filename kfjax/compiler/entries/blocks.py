@@ -37,6 +37,11 @@ def without_ones(shape: Sequence[int]) -> Shape:
     return tuple(size for size in shape if size != 1)
 
 
+def dense_strides(shape: Sequence[int], apart: int = 1) -> Shape:
+    """The strides of an array without padding, whose entries lie so far `apart`."""
+    return tuple(apart * math.prod(shape[i + 1 :]) for i in range(len(shape)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """The constants of a block."""

@@ -13,7 +13,7 @@ from jax import lax
 
 from kfjax.compiler.entries import arrays, looped, windows
 from kfjax.compiler.entries.arrays import EntryArray
-from kfjax.compiler.entries.blocks import BlockGraph, Window, without_ones
+from kfjax.compiler.entries.blocks import BlockGraph, Window, dense_strides, without_ones
 from kfjax.compiler.entries.graph import BOOL, INDEX, Entry, Shape, needed_for, where
 from kfjax.compiler.entries.looped import as_block, as_entries, block_of, holding
 from kfjax.compiler.entries.recursion import sources_of
@@ -35,7 +35,7 @@ def _places(
     Along each axis, a window begins at its entry of the `starts` and has these `offsets`. It is
     moved inside if it is not.
     """
-    strides = [math.prod(whole[axis + 1 :]) for axis in range(len(whole))]
+    strides = dense_strides(whole)
     within = sum(
         (offset * strides[axis] for axis, offset in offsets.items()), np.zeros(part, INDEX)
     )

@@ -49,7 +49,6 @@ _CALLS = {
 _LONGEST_CARRIED = 8  # of an axis that was taken for time, perhaps only for being as long
 _MOST_FORESEEN = 8  # steps of a loop whose test is known, for it to be written out
 _MOST_UNROLLED = 16  # steps of a scan
-_MOST_PIVOTS = 4  # of a factorisation that is written out even among large matrices
 _CHEAP_BRANCH = 12  # equations
 
 
@@ -270,13 +269,11 @@ def _linear_solve(graph: LoopGraph, equation: Equation, operands: Arrays) -> lis
 
 
 def _eliminate(graph: LoopGraph, equation: Equation, operands: Arrays) -> list[EntryArray]:
-    if isinstance(graph, BlockGraph) and operands[0].shape[-2] > _MOST_PIVOTS:
+    if isinstance(graph, BlockGraph):
         return large.eliminate(graph, *operands)
     types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     with modes.tracing_one_run(), jax.enable_x64(types[0].dtype.itemsize == 8):
         plain = jax.make_jaxpr(equation.params["plain"])(*types)
-    if isinstance(graph, BlockGraph):
-        operands = [looped.as_entries(graph, a) for a in operands]
     return run(graph, plain, operands)
 
 

@@ -13,7 +13,13 @@ import numpy as np
 
 from kfjax.compiler.entries import arrays, windows
 from kfjax.compiler.entries.arrays import EntryArray
-from kfjax.compiler.entries.blocks import BlockGraph, Window, constant_values, without_ones
+from kfjax.compiler.entries.blocks import (
+    BlockGraph,
+    Window,
+    constant_values,
+    dense_strides,
+    without_ones,
+)
 from kfjax.compiler.entries.graph import Entry, Shape, Unsupported
 from kfjax.compiler.xla.sizes import Size, at_most
 
@@ -225,7 +231,7 @@ def reshape(graph: BlockGraph, a: EntryArray, shape: Sequence[Size]) -> EntryArr
             a = without_time(graph, a)
     stored, block = arrays.stored_shape(shape, time), block_of(as_block(graph, a))
     if without_ones(stored) != without_ones(a.stored):
-        moves = tuple((math.prod(stored[i + 1 :]),) for i in range(len(stored)))
+        moves = tuple((stride,) for stride in dense_strides(stored))
         block = graph.window(graph.flat(block), Window(tuple(stored), (0,), moves))
     return holding(block, stored, time, a.length)
 

@@ -63,25 +63,23 @@ def _measure(jaxpr: Jaxpr, steps: Size) -> tuple[int, int]:
     Both are for one step, and as if no entry were known to be zero.
     """
 
-    def entries(shape: Sequence[Size]) -> int:
+    def entries(*shape: Size) -> int:
         sizes = [size for size in shape if not is_symbolic(size)]
-        return math.prod(sizes) // (
-            steps if not is_symbolic(steps) and sizes.count(steps) == 1 else 1
-        )
+        has_steps = not is_symbolic(steps) and sizes.count(steps) == 1
+        return math.prod(sizes) // (steps if has_steps else 1)
 
     largest = operations = 0
     for equation in extensions.equations_in(jaxpr):
-        name, first = equation.primitive.name, equation.invars[:1]
-        if name in ("dot_general", "eliminate"):
-            atoms = *equation.invars, *equation.outvars
-            largest = max(largest, *(entries(atom.aval.shape) for atom in atoms))
+        if (name := equation.primitive.name) in ("dot_general", "eliminate"):
+            shapes = [atom.aval.shape for atom in (*equation.invars, *equation.outvars)]
+            largest = max(largest, *(entries(*shape) for shape in shapes))
         if name == "dot_general":
-            summed = [first[0].aval.shape[i] for i in equation.params["dimension_numbers"][0][0]]
-            operations += entries([*equation.outvars[0].aval.shape, *summed])
-        elif name == "eliminate":
-            operations += 2 * entries([*first[0].aval.shape, first[0].aval.shape[-2]])
+            summed = (shapes[0][i] for i in equation.params["dimension_numbers"][0][0])
+            operations += entries(*shapes[-1], *summed)
+        elif name == "eliminate":  # each pivot changes the matrix and its whitener
+            operations += 2 * entries(*shapes[0], shapes[0][-2])
         elif name in RULES and RULES[name].elementwise:
-            operations += entries(equation.outvars[0].aval.shape)
+            operations += entries(*equation.outvars[0].aval.shape)
     return largest, operations
 
 

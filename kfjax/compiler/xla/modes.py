@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import importlib.util
+import inspect
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -114,17 +115,6 @@ def _is_written_out() -> bool:
     return entrywise.value and jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
-def traced_once(function: Callable[P, T]) -> Callable[P, T]:
-    """A `function` of arrays alone, whose trace for one kernel serves the later ones too."""
-    remembered = jax.disable_jit(False)(jax.jit(jax.disable_jit(True)(function), inline=True))
-
-    @functools.wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
-        return (remembered if _is_written_out() else function)(*arguments, **keywords)
-
-    return call
-
-
 def keeping_its_form(
     transform: Callable[..., PyTreeFunction], *functions: PyTreeFunction
 ) -> Callable:
@@ -132,3 +122,23 @@ def keeping_its_form(
     if not _is_written_out():
         return transform(*functions)
     return jax.disable_jit(False)(transform(*map(jax.disable_jit(True), functions)))
+
+
+_jit = functools.partial(jax.jit, inline=True)
+_kept_jit = functools.lru_cache(64)(functools.partial(keeping_its_form, _jit))
+
+
+def jitted(function: PyTreeFunction) -> Callable:
+    """`jax.jit`, in a kernel too. There a function that is no closure is traced once for all."""
+    lasts = inspect.isfunction(function) and not function.__closure__
+    return _kept_jit(function) if lasts and _is_written_out() else keeping_its_form(_jit, function)
+
+
+def traced_once(function: Callable[P, T]) -> Callable[P, T]:
+    """A `function` of arrays alone, whose trace for one kernel serves the later ones too."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        return (_kept_jit(function) if _is_written_out() else function)(*arguments, **keywords)
+
+    return call

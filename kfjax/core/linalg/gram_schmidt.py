@@ -4,6 +4,7 @@ Modified Gram–Schmidt is as stable here as Householder's method, and it passes
 row (a missing sensor, a known state) without spending a column on it.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,7 +54,7 @@ def _orthogonalize(
 
     inverse = identity_like(root)[..., :count, :, :]
     start = (vectors, inverse, jnp.zeros_like(inverse), jnp.zeros_like(floors))
-    return tuple(map(transpose, for_each_pivot(count, step, start)))  # type: ignore[return-value]
+    return jax.tree.map(transpose, for_each_pivot(count, step, start))
 
 
 def factorize_root(root: Array, noise: Array | None = None) -> Factor:

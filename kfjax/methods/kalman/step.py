@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from kfjax.compiler.xla.modes import traced_once
 from kfjax.core import equations
 from kfjax.core.linalg import (
     Factor,
@@ -56,7 +55,6 @@ class MeanUpdate(NamedTuple):
     rounding: Rounding
 
 
-@traced_once
 def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredCov, Correction]:
     """The half of a step that never sees y: update, then predict."""
     mask, root = model.mask, predicted.root
@@ -103,7 +101,6 @@ def covariance_step(predicted: FactoredCov, model: StepModel) -> tuple[FactoredC
     )
 
 
-@traced_once
 def mean_step(
     predicted: Array, row: tuple[tuple[StepModel, Correction], StepData]
 ) -> tuple[Array, MeanUpdate]:

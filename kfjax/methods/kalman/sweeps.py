@@ -15,7 +15,7 @@ from jax import Array, lax
 from kfjax.compiler import sweep_on_any_device
 from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.fusion import as_one_kernel
-from kfjax.compiler.xla.modes import differentiated, keeping_its_form
+from kfjax.compiler.xla.modes import differentiated, jitted
 from kfjax.compiler.xla.sizes import broadcast_size
 from kfjax.core.linalg import concatenate, identity, matmul
 from kfjax.core.linalg.affine import compose_affine
@@ -88,7 +88,7 @@ def sweep(
 
     A step that is not `active` leaves the carry as it is, gives zeros, and has no derivative.
     """
-    step = keeping_its_form(functools.partial(jax.jit, inline=True), step)
+    step = jitted(step)
     shapes = jax.eval_shape(step, broadcast_lanes(start, rows), at_step(rows, 0))[1]
     if active is not None:
         step, rows = jax.jit(functools.partial(_if_active, step), inline=True), (rows, active)

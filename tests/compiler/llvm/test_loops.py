@@ -1,11 +1,14 @@
 """Large matrices as loops: against NumPy and dense conditioning, at sizes that fill no tile."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import kfjax as kf
+from kfjax.compiler.entries.blocks import BlockGraph
 from kfjax.compiler.llvm import machine
 from kfjax.compiler.llvm.loops.tiles import tiling
 from kfjax.core import tuning
@@ -119,15 +122,49 @@ def test_filter_and_smoother_against_dense_conditioning(n, m, kind):
         assert found.ok.all()
 
 
-def test_the_code_is_as_long_for_any_size(spy, request):
+@pytest.fixture
+def loaded(spy, request):
+    """The text and the effort of each kernel that LLVM is given."""
     if request.config.getoption("scan"):
         pytest.skip("there are no kernels")
-    texts, lengths = spy("kfjax.compiler.llvm.machine.load", lambda text, *_: text), []
+    return spy("kfjax.compiler.llvm.machine.load", lambda text, _, effort=0: (text, effort))
+
+
+def test_the_code_is_as_long_for_any_size(loaded):
+    lengths = []
     for n in (37, 123):
         assert kf.log_likelihood(dense_model(n, n // 2), np.zeros((3, n // 2))) < 0
-        lengths.append(texts[-1].count("\n"))
-        assert "@loops." in texts[-1]
+        lengths.append(loaded[-1][0].count("\n"))
+        assert "@loops." in loaded[-1][0]
     assert lengths[1] < 1.3 * lengths[0]
+
+
+def test_a_second_kernel_of_a_model_reuses_the_trace_and_the_loops_of_the_first(loaded, spy):
+    model, y = dense_model(21, 5), np.random.default_rng(0).normal(size=(3, 5))
+    steps = spy("kfjax.methods.kalman.health.sensitivity")
+    close(kf.log_likelihood(model, y), Joint(model, 3).log_likelihood(y), 1e-12)
+    close(kf.filter(model, y).mean, Joint(model, 3).filtered(y)[0], 1e-12)
+    made, reused = (
+        set(re.findall(rf"{word} void @(loops\.\w+)", text))
+        for word, (text, _) in zip(("define", "declare"), loaded[-2:], strict=True)
+    )
+    assert len(steps) == 1 and len(made & reused) > len(made) / 2
+
+
+def test_a_program_that_is_plainly_too_long_is_not_written_out_on_trial(loaded, spy):
+    attempts = spy("kfjax.compiler.llvm.program._translated", lambda graph, *_: type(graph))
+    assert kf.log_likelihood(dense_model(18, 6), np.zeros((3, 6))) < 0
+    assert attempts == [BlockGraph]
+
+
+@pytest.mark.full
+def test_separate_fits_of_a_large_model_optimise_only_the_likelihoods_code(loaded):
+    model = kf.models.combine(kf.models.local_level(), kf.models.seasonal(11))
+    y = np.random.default_rng(0).normal(size=(3, 110, 1)).cumsum(1)
+    together = kf.fit(model, y, {"Q": "diagonal", "R": "full"}, per_run=True)
+    assert [effort for text, effort in loaded if "%own" in text] == [1, 0]
+    alone = kf.fit(model, y[1], {"Q": "diagonal", "R": "full"})
+    close(together.log_likelihood[1], alone.log_likelihood)
 
 
 @pytest.mark.parametrize("own", [False, True])

@@ -75,7 +75,7 @@ def test_it_compiles_for_other_processors(name):
     processor = PROCESSORS[name]
     traced = jax.make_jaxpr(lambda: kf.filter(RADAR, kf.simulate(0, RADAR, 5, runs=9)[1]).mean)()
     calls = launches_in(traced)
-    assert len(calls) == 2
+    assert sum(call.runs == 9 for call in calls) == 2  # any others check the covariances
     for call in calls:
         results = [True] * len(call.work.results)
         schedule = kernel.schedule_for(processor, call.work.program, call.per_run, results)

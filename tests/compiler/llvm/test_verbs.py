@@ -162,8 +162,12 @@ def test_a_nonlinear_fit_and_its_errors_are_kernels(direct_calls):
 def test_separate_fits_drop_out_as_they_finish(monkeypatch):
     sizes, search = [], separate.search
 
-    def noted(evaluate_some, *rest):
-        return search(lambda numbers: sizes.append(len(numbers)) or evaluate_some(numbers), *rest)
+    def noted(problem, *rest):
+        def points_of_runs(numbers):
+            sizes.append(len(numbers))
+            return problem.points_of_runs(numbers)
+
+        return search(problem._replace(points_of_runs=points_of_runs), *rest)
 
     monkeypatch.setattr(separate, "search", noted)
     y = Y * np.geomspace(1e-3, 1e3, RUNS)[:, None, None]

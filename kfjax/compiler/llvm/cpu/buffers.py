@@ -157,11 +157,11 @@ class Buffers:
         if per_run and self._lanes > 1:
             last = self.code.index(None, "%first", -1, self.code.index(None, "%runs", 1, -1))
             runs = self._size(buffer.length, buffer.groups * buffer.width), last
-        axes, between = (
-            axes_after_time(shape, buffer.width),
-            self._size(buffer.length, buffer.width),
-        )
-        return Outside(Place(row, buffer.dtype, (1,)), axes, between, runs)
+        return Outside(Place(row, buffer.dtype, (1,)), *self._groups(buffer, shape), runs)
+
+    def _groups(self, buffer: Buffer, shape: Shape) -> tuple[int, str]:
+        """The axes of a block that come after time, and the entries from one group to the next."""
+        return axes_after_time(shape, buffer.width), self._size(buffer.length, buffer.width)
 
     def operand(self, scope: Scope, number: int, shape: Shape, step: str) -> Outside:
         place, buffer = (
@@ -179,11 +179,8 @@ class Buffers:
             )
         first = self.code.index(scope, step, buffer.width * lanes, 0)
         row = self.code.advance(scope, "double", self._address(place, "double"), first)
-        axes, between = (
-            axes_after_time(shape, buffer.width),
-            self._size(buffer.length, buffer.width),
-        )
-        return Outside(Place(row, np.dtype(float), (lanes,), lanes), axes, between, summed=True)
+        sums = Place(row, np.dtype(float), (lanes,), lanes)
+        return Outside(sums, *self._groups(buffer, shape), summed=True)
 
     def locate(self, scope: Scope, memory: Memory, block: Entry, step: str) -> tuple[str, int]:
         return self._stored(scope, memory, block, step)[1], 1

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from kfjax.compiler.entries.blocks import dense_strides
 from kfjax.compiler.entries.graph import BOOL, Entry, Shape
 from kfjax.compiler.entries.recursion import Recursion
 from kfjax.compiler.llvm.code import Carried, Scope
@@ -13,7 +14,7 @@ from kfjax.compiler.llvm.loops import moving
 from kfjax.compiler.llvm.loops.elimination import eliminate
 from kfjax.compiler.llvm.loops.filling import Filler
 from kfjax.compiler.llvm.loops.fusion import Fusion, along_rows_of
-from kfjax.compiler.llvm.loops.layout import Place, dense_strides
+from kfjax.compiler.llvm.loops.layout import Place
 from kfjax.compiler.llvm.loops.nest import Nest, Value
 from kfjax.compiler.llvm.program import Result
 from kfjax.compiler.llvm.schedule import Memory, Schedule, Stage, recursion_of

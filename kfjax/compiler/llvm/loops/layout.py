@@ -49,11 +49,6 @@ class Vectors(NamedTuple):
 SCALARS = Vectors()
 
 
-def dense_strides(shape: Shape, apart: int = 1) -> Shape:
-    """The strides of an array without padding, whose entries lie so far `apart`."""
-    return tuple(apart * math.prod(shape[i + 1 :]) for i in range(len(shape)))
-
-
 class Place(NamedTuple):
     """Where a block is, at some step."""
 

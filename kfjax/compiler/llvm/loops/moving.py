@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 
+from kfjax.compiler.entries.blocks import dense_strides
 from kfjax.compiler.entries.graph import INDEX, Shape
 from kfjax.compiler.llvm.instructions import literal, type_of
-from kfjax.compiler.llvm.loops.layout import Outside, Place, dense_strides
+from kfjax.compiler.llvm.loops.layout import Outside, Place
 from kfjax.compiler.llvm.loops.nest import Index, Nest, Value, variable
 
 _LONGEST_SIDE = 8  # of a square that is transposed in registers
