@@ -57,7 +57,8 @@ def _batched(
         return solver(continuous, **{name: part[0] for name, part in parts.items()})
 
     size = matrices["a"].shape[-1]
-    solution = map_runs(Layout(None, False, size), work, jax.tree.map(canonical, matrices))
+    layout = Layout(None, False, size).iterating(size, matrices.get("b", matrices["a"]).shape[-1])
+    solution = map_runs(layout, work, jax.tree.map(canonical, matrices))
     return solution.reshape(*batch, size, size)
 
 

@@ -36,7 +36,8 @@ def _steady_state(model: Model | ContinuousModel) -> SteadyState:
     arrays = CanonicalModel(vars(model), model.dtype)
     X = jnp.zeros_like(transpose(arrays.H)) if arrays.C is None else arrays.X
     equation = Equation(arrays.A if continuous else arrays.F, arrays.H, arrays.W, arrays.R, X)
-    layout = Layout(extent(model, "runs"), False, max(model.state_size, model.observation_size))
+    sizes = model.state_size, model.observation_size
+    layout = Layout(extent(model, "runs"), False, max(sizes)).iterating(*sizes)
     return jax.tree.map(layout.each_run, map_runs(layout, work, equation, arrays.valid(False)))
 
 

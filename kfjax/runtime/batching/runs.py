@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     in_chunks: bool = False  # these runs are one of the chunks of a CPU's threads
     steps: Size = None  # of the work's sweep, if it has one
     small: bool = False  # and its step is small enough for a kernel of LLVM's
+    iterates: bool = False  # it has no sweep, but loops that are worth a kernel
 
     def sweeping(self, model: StateSpace, series: Series, derivatives: int = 0) -> "Layout":
         """This layout, for a sweep of `model` over `series` that carries so many `derivatives`."""
@@ -41,6 +42,12 @@ class Layout(NamedTuple):
             model, execution_of(series).structure, devices.setting_the_limits(), derivatives
         )
         return self._replace(steps=series.steps, small=small)
+
+    def iterating(self, states: int, sensors: int) -> "Layout":
+        """This layout, for a solver's iterations on a system of this size. A CPU compiles them."""
+        device = devices.target()
+        small = device.takes_step(states, sensors)
+        return self._replace(steps=1, small=small, iterates=device.is_host)
 
     def each_run(self, array: Array) -> Array:
         """A runs-first result, with the axis of runs that the caller expects."""
@@ -137,9 +144,9 @@ def axes_of(layout: Layout, shared: tuple[PyTree, ...], by_run: tuple[PyTree, ..
     return TracedRuns(shared, by_run, layout.steps, one_thread=layout.in_chunks, obstacle=obstacle)
 
 
-def _has_a_sweep_to_compile(layout: Layout) -> bool:
-    """Not if it has no loop over time, or is itself being traced as part of a kernel."""
-    return layout.steps not in (None, 1) and not modes.entrywise.value
+def _has_a_loop_to_compile(layout: Layout) -> bool:
+    """Not if it has no loop, or is itself being traced as part of a kernel."""
+    return (layout.iterates or layout.steps not in (None, 1)) and not modes.entrywise.value
 
 
 def _by_xla(
@@ -177,7 +184,7 @@ def map_runs(
             return map_runs(layout._replace(sharding=None), work, *split, shared=shared)
 
         return meshes.map_shards(sharding, on_each_device, split, shared, runs)
-    if _has_a_sweep_to_compile(layout):
+    if _has_a_loop_to_compile(layout):
         compiled = compile(
             work,
             axes_of(layout, shared, split),
@@ -189,7 +196,7 @@ def map_runs(
 
 def _once_for_all_runs(layout: Layout, work: PyTreeFunction, system: PyTree) -> Any:
     """`work(system)` in lanes, for a system that has one run."""
-    if not _has_a_sweep_to_compile(layout):
+    if not _has_a_loop_to_compile(layout):
         return work(into_lanes(system))
 
     def by_xla() -> Any:

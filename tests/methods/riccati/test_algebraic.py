@@ -5,7 +5,9 @@ import pytest
 import scipy.linalg
 
 import kfjax as kf
+from tests.kernels import kernel_calls
 from tests.oracle import close, random_covariance, slope, unit_model
+from tests.tiers import quick
 
 SOLVERS = {
     "discrete": (kf.solve_dare, scipy.linalg.solve_discrete_are),
@@ -225,3 +227,13 @@ def test_lyapunov_equations_in_any_units(time):
     units = np.array([[1e-6], [1], [1e6]])
     for x, *equation in zip(ours(a * units / units.T, q * units * units.T), a, q, strict=True):
         close(np.asarray(x) / units / units.T, theirs(*equation))
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("time", quick(SOLVERS, "discrete"))
+def test_large_equations_are_solved_in_a_kernel(time, request):
+    rng, (ours, theirs) = np.random.default_rng(0), SOLVERS[time]
+    a, b = rng.normal(size=(11, 19, 19)) / 4, rng.normal(size=(11, 19, 5))
+    q, r = np.eye(19), np.eye(5)
+    assert kernel_calls(ours, a, b, q, r) == (not request.config.getoption("scan"))
+    close(ours(a, b, q, r)[-1], theirs(a[-1], b[-1], q, r))
