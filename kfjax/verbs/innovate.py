@@ -14,7 +14,7 @@ from kfjax.methods.kalman.arguments import read_options
 from kfjax.methods.kalman.no_runs import for_no_runs, has_no_runs
 from kfjax.methods.kalman.nonlinear.linearization import Method
 from kfjax.methods.kalman.results import Innovation
-from kfjax.methods.kalman.single_step import compare
+from kfjax.methods.kalman.single_step import call_step, compare
 from kfjax.methods.kalman.step_arguments import for_first_reading, read_step
 from kfjax.models.gaussian import Gaussian
 from kfjax.models.linear import Model
@@ -73,7 +73,8 @@ def innovate(
         y, mask = np.zeros((1, size), precision(y) or model.dtype), None
     model = for_first_reading(model, y, u, mask, step) if state is None else model
     problem = read_step(model, state, y, u, mask, step, "B b C")
-    compared = run_whole("innovate", compare, *problem, step, options)
+    program = functools.partial(call_step, compare, options=options)
+    compared = run_whole("innovate", program, *problem, step)
     if not nothing:
         return compared
     empty = jax.tree.map(lambda a: a[:0], compared)

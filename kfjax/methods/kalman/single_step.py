@@ -1,18 +1,23 @@
 """One step at a time, for a live feed or a scan of your own."""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax.compiler import call_small
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.tracing import is_traced
+from kfjax.core import tuning
 from kfjax.core.linalg import matmul, triangularize
 from kfjax.core.records import amend, assemble
 from kfjax.core.types import PyTree
 from kfjax.data.arrays import ArrayLike
+from kfjax.data.axes import extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman import square_root
 from kfjax.methods.kalman.arguments import Options, read_options
@@ -30,6 +35,8 @@ from kfjax.methods.types import Prior, StepIndex
 from kfjax.models.gaussian import Gaussian, Unresolved, carry_loadings, with_infinities
 from kfjax.models.state_space import StateSpace
 from kfjax.runtime.batching.runs import Layout, map_runs
+
+Result = TypeVar("Result")
 
 
 def _belief(layout: Layout, moments: tuple[Array, PyTree], ok: Array) -> Gaussian:
@@ -105,6 +112,21 @@ def compare(
     )
 
 
+def call_step(
+    program: Callable[..., Result],
+    model: StateSpace,
+    series: Series,
+    prior: Prior,
+    step: StepIndex | None,
+    **static: object,
+) -> Result:
+    """`advance` or `compare`. One run of many states gets a kernel, for XLA would take seconds."""
+    arrays = model, series, prior, np.int32(step) if isinstance(step, int) else step
+    if model.state_size > tuning.FEW_STATES and extent(arrays, "runs") is None:
+        return call_small(program, *arrays, **static)
+    return program(model, series, prior, step, **static)
+
+
 def once_determined(belief: Gaussian) -> Gaussian:
     """`belief` as an ordinary one, as soon as it can be seen that the data have determined it."""
     if belief._unresolved is None or is_traced(belief) or np.any(belief._unresolved.loadings):
@@ -141,4 +163,5 @@ def checked_step(
     if ahead and correlated and (weight := getattr(state, "weight", None)) is not None:
         for soft in (False, True):  # y says as much of w as the gate let it say of x
             model, series = with_weights(model, series, weight[..., None], soft)
-    return once_determined(advance(model, series, prior, step, options, ahead))
+    belief = call_step(advance, model, series, prior, step, options=options, ahead=ahead)
+    return once_determined(belief)

@@ -158,6 +158,22 @@ def test_a_program_that_is_plainly_too_long_is_not_written_out_on_trial(loaded, 
 
 
 @pytest.mark.full
+def test_the_first_live_steps_of_a_large_diffuse_model_are_kernels(loaded, spy):
+    model = kf.models.combine(kf.models.local_trend(), kf.models.seasonal(9))
+    y, belief = np.random.default_rng(0).normal(size=14).cumsum(), None
+    calls = spy("kfjax.compiler.llvm.cpu.direct.DirectKernel.on_jobs")
+    for reading in y[:-1]:
+        belief = kf.predict(model, kf.update(model, belief, reading))
+    nis = kf.innovate(model, belief, y[-1]).nis
+    assert len(calls) >= 2 * model.state_size
+    with kf.kernels("scan"):
+        expected = kf.filter(model, y)
+        close(belief.mean, expected.predicted_mean[-1])
+        close(belief.cov, expected.predicted_cov[-1])
+        close(nis, expected.innovation[-1, 0] ** 2 / expected.innovation_cov[-1, 0, 0])
+
+
+@pytest.mark.full
 def test_separate_fits_of_a_large_model_optimise_only_the_likelihoods_code(loaded):
     model = kf.models.combine(kf.models.local_level(), kf.models.seasonal(11))
     y = np.random.default_rng(0).normal(size=(3, 110, 1)).cumsum(1)
