@@ -233,12 +233,11 @@ def _next_trial(state: State) -> Array:
 
 
 def _before_probing(state: State, count: Array) -> Probing:
-    """Logarithms of variances need no probing at first: in any units, they share the readings."""
+    """Logarithms of variances need no first pass: their share of the readings gives their scale."""
     xp, probing = namespace(state.trial), blank_probing(state.trial, count)
     width = xp.sqrt(4 * len(state.trial) / xp.maximum(count, 1))
-    return probing._replace(
-        scales=xp.where(state.rescaling.logarithms().all(), width, probing.scales)
-    )
+    scales = xp.where(state.rescaling.logarithms().all(), width, probing.scales)
+    return probing._replace(scales=scales)
 
 
 def _take_in(old: State, trial: Point, noise: Array, count: Array) -> tuple[State, Progress]:

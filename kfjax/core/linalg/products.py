@@ -147,9 +147,8 @@ def _same_rank(a: Array, b: Array) -> Iterator[Array]:
 @functools.partial(jax.jit, inline=True)
 def _product(a: Array, b: Array) -> Array:
     a, b = _same_rank(a, b)
-    is_large = entrywise.value and not all(
-        at_most(n, tuning.FEW_STATES) for n in (*a.shape[-3:-1], b.shape[-2])
-    )
+    sizes = *a.shape[-3:-1], b.shape[-2]
+    is_large = entrywise.value and not all(at_most(size, tuning.FEW_STATES) for size in sizes)
     is_plain = a.shape[-1] == b.shape[-1] == 1 and a.shape[:-3] == b.shape[:-3]
     if entrywise.value and is_plain and a.dtype == b.dtype and (a.ndim == 3 or is_large):
         # The fewest equations, since tracing them is most of the wait for a kernel.

@@ -10,6 +10,7 @@ import pytest
 import kfjax as kf
 from kfjax.compiler.entries.blocks import BlockGraph
 from kfjax.compiler.llvm import machine
+from kfjax.compiler.llvm.cpu import kernel as cpu_kernel
 from kfjax.compiler.llvm.loops.tiles import tiling
 from kfjax.core import tuning
 from kfjax.core.linalg import factorize, matmul, mirrored
@@ -130,9 +131,10 @@ def loaded(spy, request):
     return spy("kfjax.compiler.llvm.machine.load", lambda text, _, effort=0: (text, effort))
 
 
-def test_the_code_is_as_long_for_any_size(loaded):
+def test_the_code_is_as_long_for_any_size(loaded, monkeypatch):
     lengths = []
     for n in (37, 123):
+        monkeypatch.setattr(cpu_kernel, "_loaded_nests", set())  # so that none is left out
         assert kf.log_likelihood(dense_model(n, n // 2), np.zeros((3, n // 2))) < 0
         lengths.append(loaded[-1][0].count("\n"))
         assert "@loops." in loaded[-1][0]

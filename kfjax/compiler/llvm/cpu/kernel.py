@@ -55,6 +55,7 @@ call void @llvm.aarch64.set.fpcr(i64 %new)""",
 )
 _SPARE = 256  # bytes for aligning the workspace, and for a vector that reads past the last row
 _loaded: dict[str, list[int]] = {}
+# The definition of a nest of loops: its signature, and in that its name, which is its text's hash.
 _NEST = re.compile(r"^define internal ([^@\n]+@(loops\.\w+)\(.*\) #0) \{$(?s:.*?)^\}", re.MULTILINE)
 _loaded_nests: set[str] = set()
 
@@ -74,11 +75,9 @@ def schedule_for(
     size = max((each.dtype.itemsize for each in buffers if each.dtype.kind == "f"), default=8)
     width = processor.vector_bytes // size
     lanes = processor.vector_bytes // 4 if program.summed else width  # for a study's words of noise
-    lanes = lanes if effort else 1
     sums = processor.vector_registers - 2
-    return Schedule(
-        program, per_run, results, lanes, Vectors(width, (sums, sums * width // max(lanes, width)))
-    )
+    vectors = Vectors(width, (sums, sums * width // lanes))
+    return Schedule(program, per_run, results, lanes if effort else 1, vectors)
 
 
 def as_text(processor: machine.Machine, schedule: Schedule) -> tuple[str, list[tuple[int, int]]]:
@@ -150,7 +149,7 @@ class Kernel:
 
 def _load(name: str, text: str, effort: int) -> list[int]:
     """A kernel's two functions. Kernels of one model have most nests of loops in common."""
-    nests = set()
+    nests = set()  # that later kernels may call; none that was compiled without effort
 
     def shared(nest: re.Match) -> str:
         if nest[2] in _loaded_nests:

@@ -212,7 +212,8 @@ def choose_form(
         of_recursion = RoundingError(after_this_step(future.error.of_cov))
         recursive = diagonal(of_recursion.of_cov) * (float(eps) ** -0.25 if parallel else 4)
     else:  # a step that no later data inform keeps the filter's root
-        of_adjoint = RoundingError(*(eye * jnp.where(a, 0, adjoint) for a in (is_last, ~is_last)))
+        of_the_root = jnp.where(is_last, adjoint, 0)
+        of_adjoint = RoundingError(eye * jnp.where(is_last, 0, adjoint), eye * of_the_root)
         # What the adjoint form took off a covariance may be rounded again at each step.
         again = jnp.minimum(diagonal(future.error.of_cov), diagonal(kernel.next_cov))
         inherited = sandwich(kernel.gain, future.error.of_cov + eye * again)
