@@ -46,6 +46,12 @@ def width_of(secant: Secant) -> np.ndarray:
     return np.where(secant.curvature > 0, np.abs(secant.step) / np.sqrt(secant.curvature), np.inf)
 
 
+def _unsigned(secant: Secant, reach: np.ndarray) -> Secant:
+    """`secant`, with any curvature downwards that is beyond rounding taken as one upwards."""
+    is_real = secant.curvature < -(reach**2) / 16
+    return secant._replace(curvature=np.where(is_real, -secant.curvature, secant.curvature))
+
+
 def _secant(direction: np.ndarray, step: np.ndarray, change: np.ndarray) -> Secant:
     return Secant(direction, step, change, step * (change * direction).sum(1))
 
@@ -170,7 +176,7 @@ def _on_boundary(near: Neighbourhood, widths: np.ndarray, edges: list[list]) -> 
         width = np.where(direction != 0, widths / np.abs(direction), np.inf).min(1)
         if ((direction != 0).sum(1) > 1).any():
             guess = near.reach * np.where(np.isfinite(width), width, 1)
-            width = width_of(near.search(direction, guess))
+            width = width_of(_unsigned(near.search(direction, guess), near.reach))
         flagged |= involved & (np.isfinite(width) & (distance < _ON_EDGE * width))[:, None]
     return flagged
 
@@ -197,7 +203,9 @@ def _measure(objective: Objective, problems: list[Objective], converged: np.ndar
         near.reach = np.fmax(near.reach, needed)
         axes = [near.search(eye * np.eye(1, near.size, k), axes[k].step) for k in range(near.size)]
 
-    boundary = _on_boundary(near, widths, [_edges(parts, near.size) for parts in families])
+    # The loss may curve down as it rises from a boundary, which it never does at an inner maximum.
+    reaches = np.stack([width_of(_unsigned(secant, near.reach)) for secant in axes], 1)
+    boundary = _on_boundary(near, reaches, [_edges(parts, near.size) for parts in families])
     bare = np.repeat([isinstance(p, Free) for p in families[0]], [p.degrees for p in families[0]])
     for k in np.flatnonzero(bare & (objective.build is not None)).tolist():
         boundary[:, k] |= _behind_a_transform(near, widths, k)

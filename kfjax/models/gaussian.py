@@ -13,7 +13,15 @@ from jaxtyping import Bool, Float
 from kfjax.compiler import aligned_empty
 from kfjax.compiler.xla.debugging import with_own_transfers
 from kfjax.compiler.xla.tracing import is_on_one_cpu, is_traced
-from kfjax.core.linalg import dense_matmul, matmul, psd_root, sandwich, transpose
+from kfjax.core.linalg import (
+    dense_matmul,
+    diagonal,
+    identity_for,
+    matmul,
+    psd_root,
+    sandwich,
+    transpose,
+)
 from kfjax.core.linalg.factors import safe_sqrt
 from kfjax.core.pickling import pickled_by_name
 from kfjax.core.records import OnDemand, Record, amend, assemble
@@ -81,6 +89,11 @@ def cancellation_limit(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.75
 
 
+def unless_cancelled(sums: Array, terms: Array) -> Array:
+    """`sums`, with exact zeros where no more than rounding is left of their `terms`."""
+    return jnp.where(jnp.abs(sums) > cancellation_limit(sums) * terms, sums, 0)
+
+
 def with_infinities(cov: Array, left: Array, right: Array) -> Array:
     """``cov + ∞ · left rightᵀ``, in lanes."""
 
@@ -96,8 +109,16 @@ def with_infinities(cov: Array, left: Array, right: Array) -> Array:
 
 def carry_loadings(L: Array, loadings: Array) -> Array:
     """``L @ loadings`` in lanes, with exact zeros where they cancel."""
-    moved, terms = matmul(L, loadings), matmul(jnp.abs(L), jnp.abs(loadings))
-    return jnp.where(jnp.abs(moved) > cancellation_limit(moved) * terms, moved, 0)
+    return unless_cancelled(matmul(L, loadings), matmul(jnp.abs(L), jnp.abs(loadings)))
+
+
+def _projected(L: Array, cov: Array) -> Array:
+    """``L cov Lᵀ`` in lanes. A variance is never less than the rounding of its terms."""
+    terms = lax.stop_gradient(matmul(jnp.abs(L), safe_sqrt(diagonal(cov)))) ** 2
+    projected = sandwich(L, cov)
+    lacking = jnp.finfo(cov.dtype).eps * terms - lax.stop_gradient(diagonal(projected))
+    eye = jnp.broadcast_to(identity_for(projected), projected.shape)
+    return projected + jnp.where((eye > 0) & (lacking > 0), lacking, 0)
 
 
 @in_enough_precision
@@ -127,7 +148,7 @@ def project_moments(
         )
         parts = Unresolved(jnp.where(jnp.isinf(cov), 0, cov), eye * jnp.isinf(cov))
     finite, loadings = (part[..., None] for part in unresolved or parts)
-    finite = sandwich(matrix[..., None], finite)
+    finite = _projected(matrix[..., None], finite)
     loadings = carry_loadings(matrix[..., None], loadings)
     return {
         "mean": dense_matmul(matrix, mean[..., None])[..., 0],

@@ -121,3 +121,19 @@ def test_aic_inside_jit_is_refused_and_right_outside():
         jax.jit(lambda y: kf.fit(kf.models.local_level(), y))(y).aic,
         kf.fit(kf.models.local_level(), y).aic,
     )
+
+
+@pytest.mark.full
+def test_a_variance_at_zero_is_on_a_boundary_though_the_loss_curves_down_from_there():
+    rng = np.random.default_rng(1)
+    level, season = 20 + rng.normal(0.05, 0.5, 120).cumsum(), np.resize(rng.normal(0, 3, 12), 120)
+    y = 0.2 * level + season + rng.normal(size=120)
+    model = kf.models.combine(kf.models.local_trend(), kf.models.seasonal(12))
+    fit = kf.fit(model, y, {"Q": "diagonal", "R": "full"})
+
+    def loss(slope):
+        return -kf.log_likelihood(fit.model.replace(Q=fit.model.Q.at[1, 1].set(slope)), y)
+
+    assert loss(0) < (loss(0) + loss(2e-6)) / 2 < loss(1e-6)
+    assert "boundary" in str(fit.summary()) and "unidentified" not in str(fit.summary())
+    assert fit.identified == 4

@@ -62,7 +62,7 @@ def collapsing(monkeypatch):
 
 def without_kernels(monkeypatch):
     monkeypatch.setattr("kfjax.runtime.planning.choices.has_a_host_kernel", lambda *_: False)
-    monkeypatch.setattr("kfjax.runtime.batching.runs._has_a_sweep_to_compile", lambda _: False)
+    monkeypatch.setattr("kfjax.runtime.batching.runs._has_a_loop_to_compile", lambda _: False)
 
 
 def with_means_apart(monkeypatch):

@@ -28,7 +28,7 @@ from kfjax.core.linalg import (
     transpose,
 )
 from kfjax.core.linalg.sparse import with_pattern
-from kfjax.core.records import Record, fields_of, static
+from kfjax.core.records import Record, amend, fields_of, static
 from kfjax.data.axes import Field, extent
 from kfjax.data.series import Series
 from kfjax.methods.kalman.gaps import observed, observed_block
@@ -78,6 +78,7 @@ class System(Record):
     active: Any = None  # False at the steps that padding added
     P0_root: Any = None  # as a live loop hands it on
     worth_watching: bool = static(default=False)  # see `Structure`
+    resumed: bool = static(default=False)  # `diffuse` is what earlier data left of a flat prior
 
     @property
     def sqrt(self) -> bool:
@@ -201,6 +202,7 @@ def reduce_problem(
     system = System(
         fields, P0, valid, series.steps, parallel, diffuse, active, root, structure.worth_watching
     )
+    system = amend(system, resumed=arrays.E is not None)
     size = max(H.shape[-3:-1])
     layout = layout_of(model, series, size, gain=gain, **(prior or {}))
     layout = layout._replace(steps=None) if parallel else layout

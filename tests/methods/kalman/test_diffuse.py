@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import kfjax as kf
 from tests.oracle import close, direction_for, matches, moved, random_problem, slope
@@ -85,3 +86,62 @@ def test_the_gradient_in_every_field(runs):
         change = direction_for(model, name, rng)
         expected = slope(lambda h, n=name, c=change: total(moved(model, n, h * c)))
         close((jax.tree.leaves(getattr(gradient, name))[0] * change).sum(), expected, 1e-8)
+
+
+def undetermined(model, y):
+    """For each step and state, whether the readings so far leave it free; by singular values."""
+    F, H = np.asarray(model.F, float), np.asarray(model.H, float)
+    response, rows, flags = np.eye(len(F)), [0 * H[0]], []
+    for reading in y:
+        rows += [H[0] @ response] * bool(np.isfinite(reading))
+        free = scipy.linalg.null_space(np.array(rows), rcond=1e-9)
+        flags.append(np.linalg.norm(response @ free, axis=1) > 1e-6)
+        response = F @ response
+    return np.array(flags)
+
+
+@pytest.mark.parametrize(
+    ("periods", "dtype"),
+    quick([((12,), np.float32), ((24,), np.float64), ((4, 12), np.float64)], ((12,), np.float32)),
+    ids=str,
+)
+def test_pieces_and_live_steps_know_which_states_are_still_free(periods, dtype):
+    model = kf.models.combine(kf.models.local_trend(), *map(kf.models.seasonal, periods))
+    rng, model = np.random.default_rng(1), jax.tree.map(dtype, model)
+    y = dtype(np.where(rng.random(45) < 0.2, np.nan, 20 + rng.normal(size=45).cumsum()))
+    free, whole, belief = undetermined(model, y), kf.filter(model, y), None
+    assert np.array_equal(np.isinf(whole.std), free) and free[12].any()
+    for split in range(1, 26):
+        early = kf.filter(model, y[:split])
+        late = kf.filter(model, y[split:], prior=early.next)
+        assert late.ok and np.array_equal(np.isinf(late.std), free[split:])
+        total = early.log_likelihood + late.log_likelihood
+        close(total, whole.log_likelihood, 300 * np.finfo(dtype).eps)
+    for reading, expected in zip(y, free, strict=True):
+        belief = kf.update(model, belief, reading)
+        assert np.array_equal(np.isinf(belief.std), expected)
+        belief = kf.predict(model, belief)
+
+
+@pytest.mark.full
+def test_a_long_season_on_a_short_series_is_right_or_flagged():
+    season = kf.models.trigonometric_seasonal(365.25, 4, Q=1e-4)
+    model = kf.models.combine(kf.models.local_trend(Q=[0.1, 1e-4]), season)
+    y = np.float32(np.random.default_rng(0).normal(size=200))
+    for steps in (30, 60):
+        rough = kf.filter(model, y[:steps])
+        assert not rough.ok and np.isnan(rough.log_likelihood)
+    rough, exact = kf.filter(model, y), kf.filter(model, np.float64(y))
+    assert rough.ok and exact.ok and np.isfinite(rough.std[-1]).all()
+    finite = np.isfinite(rough.std)
+    assert np.abs(np.asarray(rough.std)[finite] / np.asarray(exact.std)[finite] - 1).max() < 0.02
+    # Fewer readings cannot know the signal better, however much of its variance cancels.
+    few, more = (kf.smooth(model, np.float64(y[:n])).project(model.H).std[10] for n in (30, 100))
+    assert few > more > 0.4
+
+
+@pytest.mark.full
+def test_states_that_no_data_can_tell_apart_raise_no_alarm_on_a_long_series():
+    parts = kf.models.local_trend(), kf.models.seasonal(4), kf.models.seasonal(12)
+    y = np.float32(np.random.default_rng(0).normal(size=5000).cumsum())
+    assert kf.filter(kf.models.combine(*parts), y).ok

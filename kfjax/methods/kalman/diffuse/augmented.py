@@ -7,6 +7,8 @@ recursions, and needs no second kind of update.
 
 The least-squares problem is solved by orthogonalising its rows, never by normal equations, and
 each column is held against its own rounding. So its rank depends on neither units nor origins.
+Where columns fade into that rounding by degrees, as a long season's do on a short series, the rank
+is in doubt: whatever may depend on a lost column is then infinite, and there is no likelihood.
 """
 
 import math
@@ -21,6 +23,7 @@ from kfjax.compiler.xla import loops
 from kfjax.compiler.xla.modes import entrywise, traced_once
 from kfjax.core import tuning
 from kfjax.core.linalg import (
+    Factor,
     concatenate,
     diagonal,
     matmul,
@@ -41,10 +44,18 @@ from kfjax.methods.kalman.linear.forward import (
     judged_to_own_ends,
 )
 from kfjax.methods.kalman.problem import Data, StepData, System
-from kfjax.methods.kalman.step import MeanUpdate
+from kfjax.methods.kalman.step import MeanUpdate, mean_step
 from kfjax.methods.kalman.sweeps import shift, sweep, zero_unless
-from kfjax.models.gaussian import Unresolved, cancellation_limit, with_infinities
+from kfjax.models.gaussian import (
+    Unresolved,
+    cancellation_limit,
+    carry_loadings,
+    unless_cancelled,
+    with_infinities,
+)
 
+_FAINT = 0.25  # the power of eps from which a column's share of rounding shows it to be fading
+_HANDED_ON = 4  # times the usual rounding, in the columns that an earlier piece hands on
 _PREDICTED = "predicted_mean", "predicted_y", "innovation", "whitened", "weighted"
 
 
@@ -55,7 +66,7 @@ class StartEstimate(NamedTuple):
     unseen: Array  # columns that span the directions that they say nothing about
     unseen_error: Array  # a row: the rounding of each column, in standard deviations of δ
     orthonormalizer: Array  # `unseen` times this has orthonormal columns
-    log_det: Array  # of the information, within the directions seen
+    log_det: Array  # of the information, within the directions seen; NaN if those are in doubt
 
     def project(self, delta: Array) -> Array:
         """The part of `delta` that the data have seen."""
@@ -73,6 +84,7 @@ class Response(NamedTuple):
     means: Means
     design: Array  # the response of the standardised innovations
     noise: Array  # the rounding of each column of the design, up to each step
+    readings: Array  # the rows of the design that are not zero, up to each step
     final: StartEstimate
 
 
@@ -83,19 +95,29 @@ class RunningEstimates(NamedTuple):
     after: StartEstimate
 
 
+def _has_no_clear_rank(factor: Factor, noise: Array, readings: Array) -> Array:
+    """Whether a column was lost that the readings could have held, and another is nearly lost."""
+    rank, columns = (sum_rows((a > 0).astype(noise.dtype)) for a in (factor.weights, noise))
+    shares = matmul(jnp.abs(factor.whitener), noise) * jnp.sqrt(factor.weights)
+    is_faint = shares.max(-3, keepdims=True) > jnp.finfo(noise.dtype).eps ** _FAINT
+    return is_faint & (rank < jnp.minimum(columns, readings))
+
+
 @traced_once
-def _estimate_start(columns: Array, noise: Array) -> StartEstimate:
-    """The estimate of δ, from a root of its information whose rows have this much `noise`."""
+def _estimate_start(columns: Array, noise: Array, readings: Array) -> StartEstimate:
+    """The estimate of δ from so many `readings`: a root of its information, with this `noise`."""
     factor = factorize_root(columns, noise)
+    in_doubt = _has_no_clear_rank(lax.stop_gradient(factor), noise, readings)
     root = transpose(factor.whitener * safe_sqrt(factor.weights))
     unseen = transpose(jnp.where(factor.weights == 0, factor.whitener, 0))
-    error = lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen)))
+    error = jnp.where(in_doubt, 0, lax.stop_gradient(matmul(transpose(noise), jnp.abs(unseen))))
     std = jnp.linalg.norm(lax.stop_gradient(root), axis=-2, keepdims=True)
     negligible = jnp.abs(unseen) <= error * std
     unseen = jnp.where(negligible & (identity_like(unseen) == 0), 0, unseen)
     gram = factorize_root(transpose(unseen))
     orthonormalizer = transpose(gram.whitener * safe_sqrt(gram.weights))
-    start = StartEstimate(root, unseen, error, orthonormalizer, factor.log_det() + gram.log_det())
+    log_det = factor.log_det() + gram.log_det() + jnp.where(in_doubt, jnp.nan, 0)
+    start = StartEstimate(root, unseen, error, orthonormalizer, log_det)
     return start._replace(root=start.project(root))
 
 
@@ -130,10 +152,10 @@ def _root_by_stretches(design: Array) -> Array:
     return concatenate([root, transpose(left)], -2)
 
 
-def _from_all_steps(design: Array, noise: Array) -> StartEstimate:
+def _from_all_steps(design: Array, noise: Array, readings: Array) -> StartEstimate:
     if _is_a_large_kernel(design):
-        return _estimate_start(_root_by_stretches(design)[None], noise)
-    return _estimate_start(transpose(design.reshape(1, -1, *design.shape[-2:])), noise)
+        return _estimate_start(_root_by_stretches(design)[None], noise, readings)
+    return _estimate_start(transpose(design.reshape(1, -1, *design.shape[-2:])), noise, readings)
 
 
 def start_alone(system: System) -> Data:
@@ -142,25 +164,60 @@ def start_alone(system: System) -> Data:
     return Data(system.diffuse, StepData(jnp.zeros((1, H.shape[-3], 1, 1), H.dtype), None))
 
 
+def _step_to_exact_zeros(predicted: Array, row: tuple) -> tuple[Array, MeanUpdate]:
+    """`mean_step`, with a zero for each entry of the response that cancels."""
+    coefficients, data = row
+    F, H = coefficients[0].F, coefficients[0].H
+
+    def cleaned(sums: Array, terms: Array) -> Array:
+        return sums - lax.stop_gradient(sums - unless_cancelled(sums, _HANDED_ON * terms))
+
+    read = cleaned(matmul(H, predicted), matmul(jnp.abs(H), jnp.abs(predicted)))
+    change = mean_step(jnp.zeros_like(predicted), (coefficients, data._replace(y=-read)))[1]
+    mean = cleaned(predicted + change.mean, jnp.abs(predicted))
+    following = cleaned(matmul(F, mean), matmul(jnp.abs(F), jnp.abs(mean)))
+    return following, change._replace(predicted_mean=predicted, predicted_y=read, mean=mean)
+
+
+def _means_of_the_start(system: System, covariances: Covariances) -> Means:
+    """The response to δ.
+
+    The columns that an earlier piece hands on are rounded. What they leave where they should cancel
+    would pass for a faint direction of its own.
+    """
+    data = start_alone(system)
+    if not system.resumed:
+        return forward_means(system, covariances, data)
+    rows = (system.fields, covariances.steps), data.inputs
+    found = sweep(_step_to_exact_zeros, data.m0[0], rows, system.steps, active=system.active)
+    return finish_means(covariances, *found)
+
+
 def diffuse_response(system: System, covariances: Covariances) -> Response:
     """The covariance half of the diffuse prior."""
     H, (whitener, weights) = system.fields.H, covariances.steps.factor
-    means = forward_means(system, covariances, start_alone(system))
+    means = _means_of_the_start(system, covariances)
     design = safe_sqrt(weights) * means.steps.whitened
     terms = matmul(jnp.abs(whitener), matmul(jnp.abs(H), jnp.abs(means.steps.predicted_mean)))
     squares = lax.stop_gradient(transpose(sum_rows(weights * terms * terms)))
     counts = jnp.cumsum((squares > 0).astype(H.dtype), 0)
-    noise = jnp.finfo(H.dtype).eps * (32 + 2 * jnp.sqrt(counts)) * jnp.sqrt(jnp.cumsum(squares, 0))
-    return Response(means, design, noise, _from_all_steps(design, noise[-1:]))
+    share = jnp.finfo(H.dtype).eps * (32 + 2 * jnp.sqrt(counts))
+    share += system.resumed * _HANDED_ON * cancellation_limit(H)
+    noise = share * jnp.sqrt(jnp.cumsum(squares, 0))
+    readings = jnp.cumsum(sum_rows((design != 0).any(-2, keepdims=True).astype(H.dtype)), 0)
+    final = _from_all_steps(design, noise[-1:], readings[-1:])
+    return Response(means, design, noise, readings, final)
 
 
 def response_to_own_ends(system: System, shared: Response, active: Array | None) -> Response:
     """The response, with what each run's own steps say of δ. Later means are left in."""
     if active is None:
         return shared
-    A, (design, noise) = shared.means, zero_unless(active, (shared.design, shared.noise))
+    A = shared.means
+    design, *so_far = zero_unless(active, (shared.design, shared.noise, shared.readings))
     A = A._replace(next_mean=after_own_end(system, active, A.steps.predicted_mean, A.next_mean))
-    return Response(A, design, noise, _from_all_steps(design, noise.max(0, keepdims=True)))
+    final = _from_all_steps(design, *(a.max(0, keepdims=True) for a in so_far))
+    return Response(A, design, so_far[0], so_far[1], final)
 
 
 def running_estimates(system: System, response: Response) -> RunningEstimates:
@@ -171,11 +228,11 @@ def running_estimates(system: System, response: Response) -> RunningEstimates:
         roots = lax.associative_scan(_joined, triangularize(columns))
     else:
         roots = sweep(lambda *both: (_joined(*both),) * 2, 0 * eye, columns, system.steps)[1]
+    rows = roots, response.noise, response.readings
     if _is_a_large_kernel(response.design):
-        rows = roots, response.noise
         after = sweep(lambda _, row: (None, _estimate_start(*row)), None, rows, system.steps)[1]
     else:
-        after = _estimate_start(roots, response.noise)
+        after = _estimate_start(*rows)
     nothing = StartEstimate(0 * eye, eye, 0 * eye[:1], eye, 0 * eye[:1, :1])
     return RunningEstimates(shift(nothing, after), after)
 
@@ -300,8 +357,8 @@ def filtered_covariances(
     last = response.means.next_mean[None], matmul(jnp.abs(system.fields.F[-1:]), size[-1:])
     next_cov, flat = widened(covariances.next_cov[None], response.final, *last)
     # With orthonormal directions of δ, the likelihoods of two pieces add up to that of both.
-    flat = Unresolved(flat.cov[0], matmul(flat.loadings, response.final.orthonormalizer)[0])
-    ahead = matmul(unresolved_ahead.loadings, before.orthonormalizer)
+    flat = Unresolved(flat.cov[0], carry_loadings(flat.loadings, response.final.orthonormalizer)[0])
+    ahead = carry_loadings(unresolved_ahead.loadings, before.orthonormalizer)
     both = unresolved, unresolved_ahead._replace(loadings=ahead)
     return Covariances(steps, next_cov[0], covariances.ok, both, flat)
 
