@@ -8,7 +8,7 @@ from jax import Array
 
 from kfjax.compiler import by_entries
 from kfjax.core.linalg import identity, is_psd, matmul, psd_root, transpose
-from kfjax.core.linalg.factors import safe_sqrt
+from kfjax.core.linalg.factors import row_numbers, safe_sqrt
 from kfjax.data.diagonals import Diagonal
 from kfjax.models.canonical import CanonicalModel
 
@@ -36,7 +36,8 @@ def root_of(cov: DenseOrDiagonal) -> Any:
     """A root of the covariance; NaN for a traced matrix that is no covariance."""
     if isinstance(cov, Diagonal):
         return Diagonal(jnp.where(cov.entries >= 0, safe_sqrt(cov.entries), jnp.nan))
-    return jnp.where(by_entries(is_psd, cov), psd_root(cov), jnp.nan)
+    root, rows = jnp.where(by_entries(is_psd, cov), psd_root(cov), jnp.nan), row_numbers(cov)
+    return jnp.where(rows >= rows.swapaxes(-3, -2), root, 0)  # zeros that a kernel passes over
 
 
 def pushed(G: DenseOrDiagonal | None, root: DenseOrDiagonal) -> Any:
